@@ -1,0 +1,61 @@
+"""Writes the runtime's `abi.h`: `python -m adidbg.abi.header > abi.h`."""
+
+import re
+from collections.abc import Iterator
+from enum import Enum
+from types import ModuleType
+
+from adidbg.abi import journal, launch, patch, state
+from adidbg.abi.layout import field_codes, size_of
+
+C_TYPES = {"B": "uint8_t", "H": "uint16_t", "I": "uint32_t", "i": "int32_t", "Q": "uint64_t"}
+
+
+def _snake(name: str) -> str:
+    return re.sub(r"(?<=.)(?=[A-Z])", "_", name).lower()
+
+
+def _struct(layout: type) -> Iterator[str]:
+    name = _snake(layout.__name__)
+    yield f"struct {name} {{"
+    for field, code in field_codes(layout).items():
+        if code.endswith("s"):
+            yield f"    uint8_t {field}[{code[:-1]}];"
+        else:
+            yield f"    {C_TYPES[code]} {field};"
+    yield "};"
+    yield f'_Static_assert(sizeof(struct {name}) == {size_of(layout)}, "{name} has padding");'
+
+
+def _enum(kind: type[Enum]) -> Iterator[str]:
+    prefix = _snake(kind.__name__).upper().removesuffix("_FLAG")
+    for name, member in kind.__members__.items():
+        yield f"#define {prefix}_{name} {member.value}"
+    yield f"#define {prefix}_MEMBERS {len(kind.__members__)}"
+
+
+def _definitions(module: ModuleType) -> Iterator[str]:
+    for name, value in vars(module).items():
+        if isinstance(value, type) and value.__module__ == module.__name__:
+            yield from _enum(value) if issubclass(value, Enum) else _struct(value)
+        elif name.isupper() and isinstance(value, int):
+            # The assembler takes no suffix, and needs only the small ones.
+            yield f"#define {name} {value:#x}{'UL' if value >= 1 << 16 else ''}"
+        elif name.isupper() and isinstance(value, str):
+            yield f'#define {name} "{value}"'
+
+
+def text() -> str:
+    lines = ["// Generated from adidbg/abi.", "#pragma once", "#include <stdint.h>"]
+    for module in (state, journal, patch, launch):
+        lines += _definitions(module)
+    for name, (word, shift, width) in state.SLOT_BITS.items():
+        lines += [
+            f"#define SLOT_{name.upper()}(slot) ((slot).{word} >> {shift} & ((1UL << {width}) - 1))",
+            f"#define SLOT_{name.upper()}_SHIFT {shift}",
+        ]
+    return "\n".join(lines) + "\n"
+
+
+if __name__ == "__main__":
+    print(text(), end="")

@@ -1,0 +1,109 @@
+"""What checked processes tell adidbg: records, appended whole to one file in the run folder."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+from adidbg.abi.layout import U32, U64
+
+JOURNAL_NAME = "journal"
+RECORD_MAGIC = 0x5249_4441  # "ADIR"
+RECORD_LIMIT = 1 << 16
+LINES_AROUND = 4
+
+
+class Tag(IntEnum):
+    """What a record's payload is."""
+
+    START = 1  # a program began; its arguments, each ended by NUL
+    MODULE = 2  # state.Module, then its path and its note, each ended by NUL
+    ERROR = 3  # Error, then records: one each of COMMAND and LINES, any of BLOCK, STACK, MODULE
+    COUNT = 4  # Count; written at powers of two, and when the process ends or execs
+    TALLY = 5  # U64: blocks that this image has allocated so far; written like COUNT
+    NOTE = 6  # Note
+    EXEC = 7  # the path about to be executed; a START of the same pid follows if it is checked
+    EXEC_FAILED = 8  # empty
+    COMMAND = 9  # as START
+    LINES = 10  # table entries from LINES_AROUND before the bad byte's line to as many after
+    BLOCK = 11  # Block
+    STACK = 12  # Frames, then U64 frames as in state.Stack
+
+
+class Record(NamedTuple):
+    """Followed by `size` bytes of payload, then zeros up to a multiple of 8."""
+
+    magic: U32
+    tag: U32
+    size: U32
+    pid: U32
+    image: U64  # random, and new after each fork and exec
+    checksum: U64  # sum of the padded payload's U64 words
+
+
+class Operation(IntEnum):
+    READ = 0
+    WRITE = 1  # read-modify-write too
+    FREE = 2
+    REALLOC = 3
+    CRASH = 4  # a fatal signal with no handler; `detail` is its number
+
+
+class Via(IntEnum):
+    INSTRUCTION = 0
+    ROUTINE = 1  # `detail` is a patch.Routine; the stack starts at its caller
+    SYSCALL = 2  # `detail` is its number
+
+
+class Error(NamedTuple):
+    """The facts of one error. Its kind is for `adidbg.heap` to work out."""
+
+    address: U64  # of the access, or the pointer freed
+    size: U64
+    bad: U64  # the first byte that may not be accessed
+    base: U64  # the base register or the range's start, a hint at the block meant; or 0
+    index: U32  # among this image's errors
+    operation: U32
+    via: U32
+    detail: U32
+    family: U32  # state.Family of a FREE or REALLOC
+    thread: U32
+    tid: U32
+    stack: U32
+
+
+class Block(NamedTuple):
+    """A block that may explain an error.
+
+    An error has: every remembered block of the bad byte's slot; the newest block of `base`'s slot;
+    and on either side the next slot's newest block, and the nearest with the pointer's version.
+    """
+
+    offset: U64
+    slot_size: U64
+    low: U64  # state.Slot
+    high: U64
+    age: U32  # 0 for the slot's newest block
+    depth: U32  # how many earlier blocks the slot can remember
+
+
+class Frames(NamedTuple):
+    id: U32
+    thread: U32
+
+
+class Count(NamedTuple):
+    index: U64
+    count: U64  # so far, the first time included
+
+
+class Notice(IntEnum):
+    NO_ADDRESS_SPACE = 1  # the runtime could not start; `value` is the errno
+    HEAP_FULL = 2  # a block of `value` bytes went to the C library's allocator, unchecked
+    TABLE_DISPLACED = 3  # the program mapped memory at `value`, so inline checks are off
+    THREAD_NOT_STOPPED = 4  # a fork copied the heap while a thread ran
+    ERRORS_DROPPED = 5  # more than `value` distinct errors
+    STACKS_DROPPED = 6  # the store of stacks is full
+
+
+class Note(NamedTuple):
+    notice: U64
+    value: U64

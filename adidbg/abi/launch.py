@@ -1,0 +1,51 @@
+"""How adidbg configures the runtime, and how the runtime asks it for help."""
+
+from enum import IntEnum, IntFlag
+from typing import Annotated, NamedTuple
+
+from adidbg.abi.layout import U32, U64
+
+# A program is checked when LD_AUDIT names the runtime and this variable holds, in hexadecimal,
+# Settings followed by two NUL-terminated paths: the run folder and the cache prefix.
+#
+# The runtime looks for a file's patch at the cache prefix plus "DEV-INODE-SIZE-CTIME_NS", each in
+# lower-case hexadecimal. With an empty prefix, or without a sound patch there, it asks adidbg.
+SETTINGS_VARIABLE = "ADIDBG_SETTINGS"
+
+# Address space that the runtime reserves, and so what `ulimit -v` must allow.
+RESERVATION = (1 << 42) + (1 << 37) + (1 << 32)
+
+
+class Option(IntFlag):
+    DEBUGGER = 1  # call the debugger's hooks, and leave fatal signals to it
+    WRITES_ONLY = 2
+    HIDDEN = 4  # the runtime put its variables back at an exec, so the program must not see them
+
+
+class Settings(NamedTuple):
+    options: U32  # Option
+    only_pid: U32  # if not 0, no other process is checked
+    uid: U32  # of the adidbg that listens
+    frames: U32  # kept per allocation and free, up to state.MAX_FRAMES
+    history: U64  # earlier blocks remembered per slot, 1 to 15; 0 lets the runtime choose
+    quarantine: U64  # bytes of slots that rest after using up their versions
+    seed: U64
+    socket: Annotated[bytes, "24s"]  # name of an abstract SOCK_SEQPACKET socket, all 24 bytes
+    token: Annotated[bytes, "16s"]  # any local user can connect, so requests carry a secret
+
+
+class Ask(IntEnum):
+    # The payload is the file's path, and a descriptor of it is attached. The answer is one byte,
+    # with a descriptor of the patch attached if there is one.
+    PATCH = 1
+    # The payload is journal records that the process could not append itself. The answer is one
+    # byte, sent once they are stored.
+    APPEND = 2
+
+
+class Request(NamedTuple):
+    """Starts the one message of a connection; the payload follows."""
+
+    token: Annotated[bytes, "16s"]
+    ask: U32
+    pid: U32

@@ -1,0 +1,47 @@
+"""Little-endian structs, declared as named tuples whose fields carry their width."""
+
+import struct
+from collections.abc import Iterator
+from functools import cache
+from typing import Annotated, Any, TypeVar
+
+U8 = Annotated[int, "B"]
+U16 = Annotated[int, "H"]
+U32 = Annotated[int, "I"]
+I32 = Annotated[int, "i"]
+U64 = Annotated[int, "Q"]
+
+T = TypeVar("T", bound=tuple[Any, ...])
+
+
+def field_codes(layout: type) -> dict[str, str]:
+    """The `struct` code of each field, in order."""
+    return {name: hint.__metadata__[0] for name, hint in layout.__annotations__.items()}
+
+
+@cache
+def codec(layout: type) -> struct.Struct:
+    """The packer of a layout. Nothing is padded: `abi.h` asserts that C agrees."""
+    return struct.Struct("<" + "".join(field_codes(layout).values()))
+
+
+def size_of(layout: type) -> int:
+    return codec(layout).size
+
+
+def offset_of(layout: type, field: str) -> int:
+    codes = field_codes(layout)
+    return struct.calcsize("<" + "".join(list(codes.values())[: list(codes).index(field)]))
+
+
+def pack(value: tuple[Any, ...]) -> bytes:
+    return codec(type(value)).pack(*value)
+
+
+def unpack(layout: type[T], data: bytes | memoryview, offset: int = 0) -> T:
+    """Raises `struct.error` if the data is too short."""
+    return tuple.__new__(layout, codec(layout).unpack_from(data, offset))
+
+
+def unpack_all(layout: type[T], data: bytes | memoryview) -> Iterator[T]:
+    return (tuple.__new__(layout, row) for row in codec(layout).iter_unpack(data))

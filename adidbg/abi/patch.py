@@ -1,0 +1,213 @@
+"""The patch file, and how its stubs reach the runtime.
+
+Addresses in a patch are the module's own link-time addresses, unless called stub offsets.
+"""
+
+from enum import IntEnum, IntFlag
+from typing import Annotated, NamedTuple
+
+from adidbg.abi.layout import I32, U8, U16, U32, U64
+
+# These lie below 2 GiB so that a check reaches them with a 32-bit displacement.
+GATE = 0x7FF0_0000
+VERDICTS = 0x7FF1_0000
+TABLE = 0x7FFF_0000
+
+# A check of `size` <= 64 bytes at `address` suspects it if this byte is not zero:
+#     VERDICTS[pext(address, tag_mask) + TABLE[pext(address, line_mask)] + size]
+# Without BMI2, the first term is (address & plain_tag_mask) * 0x40000001 >> 30.
+# The masks are read from the gate: zeroing them turns every check off.
+LINE_MASK = (1 << 36) - 64
+TAG_MASK = 0x7FF << 36 | 63
+PLAIN_TAG_MASK = 0x1FF << 38 | 63
+
+
+class Gate(NamedTuple):
+    """At GATE, followed by a U64 code address for each Routine."""
+
+    line_mask: U64
+    tag_mask: U64
+    plain_tag_mask: U64
+    slow_path: U64
+
+
+class Routine(IntEnum):
+    """A function that the runtime takes over, by `lea r9, [the original]; jmp [its gate slot]`."""
+
+    MALLOC = 0
+    FREE = 1
+    CALLOC = 2
+    REALLOC = 3
+    MEMALIGN = 4
+    ALIGNED_ALLOC = 5  # only where it is not an alias of memalign
+    POSIX_MEMALIGN = 6
+    VALLOC = 7
+    PVALLOC = 8
+    MALLOC_USABLE_SIZE = 9
+    NEW = 10  # nothrow forms too
+    NEW_ARRAY = 11
+    NEW_ALIGNED = 12
+    NEW_ARRAY_ALIGNED = 13
+    DELETE = 14  # sized, aligned and nothrow forms too
+    DELETE_ARRAY = 15
+    # String routines. Each also serves the variants that touch the same bytes.
+    MEMCPY = 16  # memmove, mempcpy, their _chk forms
+    MEMSET = 17  # __memset_chk
+    MEMCMP = 18  # bcmp, __memcmpeq
+    MEMCHR = 19
+    MEMRCHR = 20
+    RAWMEMCHR = 21
+    STRLEN = 22
+    STRNLEN = 23
+    STRCHR = 24  # index, strchrnul
+    STRRCHR = 25  # rindex
+    STRCMP = 26
+    STRNCMP = 27
+    STRCASECMP = 28  # strcasecmp_l
+    STRNCASECMP = 29  # strncasecmp_l
+    STRCPY = 30  # stpcpy
+    STRNCPY = 31  # stpncpy
+    STRCAT = 32
+    STRNCAT = 33
+    STRSPN = 34
+    STRCSPN = 35  # strpbrk
+    STRSTR = 36
+    WMEMSET = 37  # __wmemset_chk
+    WMEMCMP = 38
+    WMEMCHR = 39
+    WCSLEN = 40
+    WCSNLEN = 41
+    WCSCHR = 42
+    WCSRCHR = 43
+    WCSCMP = 44
+    WCSNCMP = 45
+    WCSCPY = 46  # wcpcpy
+    WCSNCPY = 47  # wcpncpy
+    WCSCAT = 48
+    WCSNCAT = 49
+
+
+PATCH_MAGIC = 0x3148_4354_5049_4441  # "ADIPTCH1"
+
+
+class Trait(IntFlag):
+    LIBC = 1  # its whole malloc family is taken over
+    OWN_MALLOC = 2  # it is not the C library, and exports malloc
+    OWN_OPERATORS = 4  # it is not the shared C++ library, and has an operator new or delete
+    SKIPPED = 8  # no checks; the note says why
+
+
+class PatchHeader(NamedTuple):
+    """Starts the file, whose size is a multiple of 8. Tables are a file offset and a count."""
+
+    magic: U64
+    checksum: U64  # sum of all the file's U64 words after this one
+    file_size: U64
+    stubs_address: U64  # what the stubs are linked for; wraps below 0 for a PIC module
+    stubs: U32  # page-aligned file offset
+    stubs_size: U32
+    cold: U32  # stub offset of the first cold entry; they go on to the end of the stubs
+    note: U32  # file offset of a NUL-terminated text
+    edits: U32  # Edit, by address
+    edit_count: U32
+    fixups: U32  # U32 stub offsets of the rel32 fields that point into the module
+    fixup_count: U32
+    rows: U32  # Row, by stub offset
+    row_count: U32
+    regions: U32  # Region, by address; only in straight patches
+    region_count: U32
+    sites: U32
+    checked: U32
+    traits: U32
+    reserved: U32
+
+
+class Edit(NamedTuple):
+    """Up to five bytes to change in the module's code."""
+
+    address: U32
+    length: U8
+    to_stubs: U8  # the last four bytes are a rel32 into the stubs, and move with them
+    new: Annotated[bytes, "5s"]
+    old: Annotated[bytes, "5s"]
+
+
+RED_ZONE = 128
+NO_REGISTER = 0xFF  # registers are numbered as in the instruction encoding: rax 0 to r15 15
+ROW_LINEAR = 0x80
+
+
+class Row(NamedTuple):
+    """From this stub offset to the next row's, the program is about to execute `home`.
+
+    `shift` is how many words rsp is below the program's; with ROW_LINEAR added, the row is a
+    byte-for-byte copy and `home` advances with the pc. The program's value of register `saved[i]`
+    is at rsp + 8 * i if rsp is shifted, and otherwise at rsp - RED_ZONE + 8 * i.
+
+    `home` never decreases from row to row, and the first row of each `home` has no shift. Stubs
+    that stand for no instruction come last, in one row whose `home` is NO_HOME.
+    """
+
+    stub: U32
+    home: U32
+    shift: U8
+    saved: Annotated[bytes, "3s"]
+
+
+NO_HOME = 0xFFFF_FFFF
+
+
+class SiteKind(IntEnum):
+    READ = 0
+    WRITE = 1
+    REP_MOVS = 2  # these four have their operands in registers; `size` is the element's
+    REP_STOS = 3
+    REP_CMPS = 4  # `mask` is 1 for repe and 0 for repne
+    REP_SCAS = 5  # likewise
+    SYSCALL = 6  # if the runtime makes the call itself, the program goes on at `home` + 2
+
+
+MASK_OPMASK = 0x10  # + the number of the k register
+MASK_VECTOR = 0x20  # + the number of the register whose elements' sign bits select
+
+# A suspected access jumps to its cold entry, COLD_SIZE bytes long:
+#      0  lea rsp, [rsp - RED_ZONE]
+#      5  call [gate.slow_path]       preserves everything, and returns with `ret RED_ZONE`
+#     12  jmp rel32                   back, or on to the next entry of the same check
+#     20  Site
+COLD_SIZE = 40
+COLD_CALL = 5
+COLD_RETURN = 12
+COLD_SITE = 20
+
+
+class Site(NamedTuple):
+    """An access of `size` bytes at base + index * scale + displacement, by the code at `home`."""
+
+    home: U32
+    displacement: I32
+    size: U16
+    kind: U8
+    base: U8
+    index: U8
+    scale: U8
+    mask: U8  # 0, or MASK_OPMASK or MASK_VECTOR with a register
+    element: U8  # bytes that each mask bit selects
+    shift: U8  # as in Row, at the entry's start
+    saved: Annotated[bytes, "3s"]
+
+
+class RegionFlag(IntFlag):
+    FOREIGN_HOLE = 1  # its hop lands in another source line; the region is one instruction
+    ROUTINE = 2  # a function's entry, whose stub goes to the runtime and not back
+    CALL = 4  # it ends with a displaced call, which returns to its end
+
+
+class Region(NamedTuple):
+    """Straight-line instructions replaced by a jump to a stub, which ends by jumping past them."""
+
+    address: U32
+    length: U16
+    flags: U16  # RegionFlag
+    stub: U32  # stub offset
+    hole: U32  # address of the five-byte jump that its two-byte hop leads to, or 0

@@ -1,0 +1,168 @@
+"""The tagged heap as it lies in the checked process: plain data behind one header."""
+
+from enum import IntEnum, IntFlag
+from typing import NamedTuple
+
+from adidbg.abi.layout import U32, U64
+
+# address = VIEWS | version << VERSION_SHIFT | offset, with offset < HEAP_LIMIT
+VIEWS = 1 << 42
+VERSION_SHIFT = 38
+HEAP_LIMIT = 1 << 36
+LINE = 64
+UNIT = 1 << 16  # spans are made of whole units
+
+# Line versions 0 and 15 match any pointer, and a pointer of version 0 matches any line.
+VERSION_FREE = 1
+VERSION_FIRST = 2
+VERSION_LAST = 14
+
+# The table has a U16 per line: (ENTRY_BIAS - version) << 8 | (ENTRY_REACH - valid), where
+# `valid` counts the block's bytes from this line's start, capped at ENTRY_REACH so that an access
+# may cross into the next line. Entry 0 says nothing: no block has had the line, or it belongs to
+# a large block, whose lines are filled in on first use. Its slot's record then decides.
+ENTRY_BIAS = 16
+ENTRY_REACH = 128
+
+STATE = 0x3E0_0000_0000
+STATE_MAGIC = 0x3150_4145_4849_4441  # "ADIHEAP1"
+FORMAT = 1
+
+
+class StateFlag(IntFlag):
+    HEAP_HOOKED = 1  # the C library's malloc leads to the tagged heap
+    OWN_OPERATORS = 2  # a module brings its own new, delete or malloc, so pairs are not compared
+    UNTRACKED_BLOCKS = 4  # the C library's allocator has given out blocks too
+    CHECKS_OFF = 8
+    THREADED = 16
+
+
+class Header(NamedTuple):
+    """At STATE. Arrays are given by address, with the number of elements or bytes in use."""
+
+    magic: U64
+    format: U32
+    flags: U32  # StateFlag
+    pid: U32
+    threads: U32  # how many have been numbered; the first is 1
+    image: U64  # see journal.Record
+    serial: U64  # no block has a higher one
+    seed: U64
+    runtime_base: U64  # where the runtime's ELF file is loaded
+    runtime_end: U64
+    table: U64
+    units: U64  # a U32 per unit of offsets: the index of its span, or 0
+    spans: U64  # index 0 is unused, and counted
+    span_count: U64
+    span_stride: U64
+    stacks: U64
+    stacks_used: U64
+    stacks_dropped: U64
+    modules: U64  # index 0 is unused, and counted
+    module_count: U64
+    journal: U64  # this process's START, NOTE and ERROR records
+    journal_used: U64
+    error_counts: U64  # a U64 per error, by its index
+    error_count: U64
+    errors_dropped: U64
+    pending_module: U64  # a module whose edits a debugger may write; it then stores 0 here
+
+
+class SpanFlag(IntFlag):
+    LARGE = 1  # private memory: the bytes exist only in the view of their block's version
+
+
+class Span(NamedTuple):
+    """A run of equal slots. It keeps its place and slot size for the life of the process."""
+
+    offset: U64
+    slot_size: U64
+    records: U64  # (1 + depth) arrays of `slots` Slot each: the newest blocks, then the history
+    slots: U32
+    used: U32  # slots from here on have never held a block
+    depth: U32
+    flags: U32  # SpanFlag
+
+
+class Family(IntEnum):
+    MALLOC = 0
+    NEW = 1
+    NEW_ARRAY = 2
+    ANY = 3
+
+
+class Slot(NamedTuple):
+    """One block, packed as SLOT_BITS says. All zero if there is none.
+
+    When a slot is reused, its record moves to history array `turn`, and the new record's `turn`
+    is the next, modulo the span's depth. So the block `age` reuses ago (1 is the last) is in
+    history array `(turn - age) % depth`.
+    """
+
+    low: U64
+    high: U64
+
+
+# name: (word, first bit, width). `allocated` and `freed` are stack ids.
+SLOT_BITS = {
+    "size": ("low", 0, 36),
+    "version": ("low", 36, 4),
+    "live": ("low", 40, 1),
+    "allocated": ("low", 41, 23),
+    "serial": ("high", 0, 35),
+    "turn": ("high", 35, 4),
+    "family": ("high", 39, 2),
+    "freed": ("high", 41, 23),
+}
+
+STACK_ALIGN = 16
+MAX_FRAMES = 64
+# A frame is module index << FRAME_MODULE_SHIFT | pc. The pc is a return address, unless
+# FRAME_EXACT says that it is the instruction itself. Module 0 is code outside any module.
+FRAME_MODULE_SHIFT = 48
+FRAME_EXACT = 1 << 47
+
+
+class Stack(NamedTuple):
+    """At `stacks + id * STACK_ALIGN`, followed by `count` U64 words. Id 0 is no stack.
+
+    With `thread` 0 the words are frames, innermost first, and the thread is number 1. Otherwise
+    the one word is the id of the stack that has the frames, so that threads share them.
+    """
+
+    next: U32  # hash chain
+    hash: U32
+    thread: U32
+    count: U32
+
+
+class ModuleStatus(IntEnum):
+    PATCHED = 0  # `note` says why, if sites were left out wholesale
+    EXEMPT = 1  # the dynamic loader, the vDSO and the runtime itself
+    UNREADABLE = 2
+    NO_PATCH = 3  # not cached, and adidbg did not answer
+    CHANGED = 4  # the code in memory is not the file's
+    NO_ROOM = 5  # no free addresses for the stubs within a jump's reach
+    READ_ONLY = 6  # the system refuses to let code be changed
+
+
+class Module(NamedTuple):
+    """An ELF file that is or was loaded. An index is never given to another file."""
+
+    bias: U64
+    start: U64
+    end: U64
+    eh_frame_hdr: U64
+    patch: U64  # where the whole patch file is mapped, or 0
+    stubs: U64  # where its stubs run
+    stubs_size: U64
+    file_size: U64
+    file_mtime_ns: U64
+    path: U64  # of a NUL-terminated string
+    note: U64  # likewise
+    sites: U32
+    checked: U32
+    traits: U32  # patch.Trait
+    status: U32  # ModuleStatus
+    loaded: U32
+    index: U32
