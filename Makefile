@@ -1,0 +1,43 @@
+BIN := .venv/bin
+BUILD_PACKAGES := python3-venv ca-certificates gcc libc6-dev binutils
+TEST_PACKAGES := g++ gdb git make clang llvm dwz libc6-dbg xz-utils
+BENCH_PACKAGES = $(shell $(BIN)/python benchmarks/compare.py --list-packages)
+
+.PHONY: demo test lint bench runtime build-packages
+# Two runs of apt or pip at once would fight over their locks.
+.NOTPARALLEL:
+
+demo: .venv/installed runtime
+	@mkdir -p build
+	$(CC) -g examples/stale.c -o build/stale
+	$(BIN)/adidbg run build/stale; test $$? -eq 66
+
+test: lint runtime
+	@scripts/need-packages $(TEST_PACKAGES)
+	$(BIN)/pytest $(PYTEST_ARGS)
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+
+bench: .venv/installed runtime
+	@scripts/need-packages $(BENCH_PACKAGES)
+	ADIDBG=$(BIN)/adidbg $(BIN)/python benchmarks/compare.py $(BENCH_ARGS)
+
+runtime: build-packages
+	python3 runtime/build.py --werror
+
+build-packages:
+	@scripts/need-packages $(BUILD_PACKAGES)
+
+$(BIN)/pip: | build-packages
+	python3 -m venv .venv
+
+.venv/installed: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install -q -e .
+	@touch $@
+
+.venv/installed-dev: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install -q -e '.[dev]'
+	@touch $@ .venv/installed

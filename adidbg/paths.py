@@ -1,0 +1,26 @@
+"""Where the files that ship beside the Python code are, in an install or in a checkout."""
+
+from pathlib import Path
+
+from adidbg.errors import AdidbgError
+
+_PACKAGE = Path(__file__).resolve().parent
+
+
+def runtime_library() -> Path:
+    library = _PACKAGE / "lib" / "libadidbg.so"
+    if not library.is_file():
+        raise AdidbgError(
+            f"the runtime library {library} is missing",
+            "run `make runtime` in a checkout, or reinstall adidbg",
+        )
+    return library
+
+
+def gdb_loader() -> Path:
+    # A wheel has the scripts inside the package; a checkout has them beside it.
+    for root in (_PACKAGE, _PACKAGE.parent):
+        loader = root / "gdb_scripts" / "adi_gdb.py"
+        if loader.is_file():
+            return loader
+    raise AdidbgError(f"gdb_scripts/adi_gdb.py is missing from {_PACKAGE}", "reinstall adidbg")

@@ -1,0 +1,28 @@
+"""Compiles the runtime when a wheel is built."""
+
+import runpy
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from hatchling.builders.hooks.plugin.interface import BuildHookInterface
+
+SCRIPT_FOLDERS = ("gdb_scripts",)
+
+
+class RuntimeHook(BuildHookInterface):  # type: ignore[type-arg]
+    def initialize(self, version: str, build_data: dict[str, Any]) -> None:
+        build = runpy.run_path(str(Path(self.root, "runtime", "build.py")))["build"]
+        build_data["pure_python"] = False
+        build_data["tag"] = "py3-none-linux_x86_64"
+        if version == "editable":
+            # Files forced into site-packages/adidbg would shadow the checkout.
+            build()
+            return
+        self._scratch = tempfile.TemporaryDirectory()
+        library = Path(self._scratch.name, "libadidbg.so")
+        build(library)
+        build_data["force_include"][str(library)] = f"adidbg/lib/{library.name}"
+        for folder in SCRIPT_FOLDERS:
+            for script in Path(self.root, folder).glob("*.py"):
+                build_data["force_include"][str(script)] = f"adidbg/{folder}/{script.name}"

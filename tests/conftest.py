@@ -1,0 +1,55 @@
+"""Fixtures that every test may use."""
+
+import os
+import sys
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from subprocess import CompletedProcess
+from typing import Any
+
+import pytest
+from support.programs import TIMEOUT_SECONDS, run
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_cache(tmp_path_factory: pytest.TempPathFactory) -> Iterator[Path]:
+    """Keeps the user's patch cache out of the tests, and patches libc only once for them all."""
+    cache = tmp_path_factory.mktemp("cache")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_CACHE_HOME", str(cache))
+        yield cache
+
+
+@pytest.fixture(scope="session")
+def build(tmp_path_factory: pytest.TempPathFactory) -> Callable[..., Path]:
+    """Compiles source text, or the file at a `Path`, with -g, into a folder of its own.
+
+    Text is saved as `program.c` (or with `suffix`) beside the result. `-g0` undoes the -g.
+    """
+
+    def build(
+        source: str | Path, *flags: str | Path, suffix: str = ".c", compiler: str | None = None
+    ) -> Path:
+        folder = tmp_path_factory.mktemp("build")
+        if isinstance(source, str):
+            text, source = source, folder / f"program{suffix}"
+            source.write_text(text)
+        compiler = compiler or ("g++" if source.suffix in (".cpp", ".cc") else "gcc")
+        output = folder / source.stem
+        result = run([compiler, "-g", source.absolute(), *flags, "-o", output], cwd=folder)
+        assert result.returncode == 0, result.stderr
+        return output
+
+    return build
+
+
+@pytest.fixture(scope="session")
+def adidbg() -> Callable[..., CompletedProcess[str]]:
+    """Runs the command line, capturing its output as text."""
+
+    def adidbg(
+        *args: str | os.PathLike[str], timeout: float = TIMEOUT_SECONDS, **options: Any
+    ) -> CompletedProcess[str]:
+        return run([sys.executable, "-m", "adidbg", *args], timeout=timeout, **options)
+
+    return adidbg
