@@ -1,0 +1,1 @@
+"""Starts programs under the runtime and looks after them."""

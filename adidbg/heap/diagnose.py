@@ -1,0 +1,204 @@
+"""Works out which block a pointer was made for. These are pure functions of the evidence.
+
+`blocks` is what `journal.Block` lists: every remembered block of the slot that was reached, and
+some blocks around it. One block in 13 has any given version, so a version alone proves little.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from adidbg.abi import journal
+from adidbg.abi.journal import Operation
+from adidbg.abi.state import LINE, VERSION_FIRST, VERSION_FREE, VERSION_LAST, Family
+from adidbg.heap.address import heap_offset, in_heap, version_of
+from adidbg.heap.evidence import SlotBlock
+from adidbg.model import Doubt, Kind, Verdict
+
+_VERSIONS = VERSION_LAST - VERSION_FIRST + 1
+# With nothing else to go by, a block is blamed this far away, or as far as it is long.
+_PLAUSIBLE_REACH = 4096
+
+
+class Finding(NamedTuple):
+    """A verdict, and the blocks of a `model.Blame` before their stacks are looked up."""
+
+    verdict: Verdict
+    block: SlotBlock | None = None
+    owner: SlotBlock | None = None
+    alternative: SlotBlock | None = None
+    doubt: Doubt | None = None
+
+
+class Diagnosis(NamedTuple):
+    kind: Kind
+    finding: Finding
+
+
+class _Scene:
+    """An access among the blocks around it, all as offsets in the heap."""
+
+    def __init__(
+        self, address: int, size: int, bad: int, base: int, blocks: Iterable[SlotBlock]
+    ) -> None:
+        self.start = heap_offset(address)
+        self.end = self.start + size
+        self.bad = heap_offset(bad)
+        blocks = sorted(blocks, key=lambda block: block.age)
+        self.slot = [block for block in blocks if block.offset <= self.bad < block.slot_end]
+        self.newest = self.slot[0] if self.slot else None
+        self.owner = self.newest if self.newest and self.newest.live else None
+        # An unversioned pointer matches whatever is there.
+        self.version = version_of(address) or (self.newest.version if self.newest else 0)
+        self.base = heap_offset(base) if version_of(base) == self.version else None
+        matching = [block for block in blocks if block.version == self.version]
+        self.own = [block for block in matching if block in self.slot]
+        self.neighbour = min(
+            (block for block in matching if block not in self.slot),
+            key=lambda b: (not self.ties(b), not self.adjoins(b), not b.live, self.gap(b)),
+            default=None,
+        )
+
+    def gap(self, block: SlotBlock) -> int:
+        return max(block.offset - self.end, self.bad - block.end, 0)
+
+    def ties(self, block: SlotBlock) -> bool:
+        """Whether the access starts in the block, or was computed from a pointer into it."""
+        anchors = (self.start,) if self.base is None else (self.start, self.base)
+        return any(block.offset <= anchor < max(block.end, block.offset + 1) for anchor in anchors)
+
+    def adjoins(self, block: SlotBlock) -> bool:
+        if self.newest:
+            return block.slot_end == self.newest.offset or block.offset == self.newest.slot_end
+        return max(block.offset - self.end, self.bad - block.slot_end) < block.slot_size
+
+    def forgot(self) -> bool:
+        """Whether the slot may have had a block of the pointer's version that it cannot recall."""
+        full = bool(self.slot) and self.slot[-1].age >= self.slot[-1].depth
+        return full and VERSION_FIRST <= self.version <= VERSION_LAST
+
+    def after_free(
+        self, block: SlotBlock | None, other: SlotBlock | None = None, doubt: Doubt | None = None
+    ) -> Finding:
+        verdict = Verdict.STALE if self.owner else Verdict.FREED
+        return Finding(verdict, block, self.owner, other, doubt)
+
+    def beyond(
+        self, block: SlotBlock, other: SlotBlock | None = None, doubt: Doubt | None = None
+    ) -> Finding:
+        verdict = Verdict.OUT_OF_BOUNDS if block.live else Verdict.FREED
+        return Finding(verdict, block, self.owner, other, doubt)
+
+
+def _earlier_block_or_neighbour(scene: _Scene, old: SlotBlock) -> Finding:
+    rival = scene.neighbour
+    if rival and scene.ties(rival):
+        return scene.beyond(rival, old, Doubt.AMBIGUOUS)
+    if not rival or not rival.live or not scene.adjoins(rival):
+        # Versions come round, so the slot itself may remember two such blocks.
+        if len(scene.own) > 1:
+            return scene.after_free(old, scene.own[1], Doubt.AMBIGUOUS)
+        return scene.after_free(old)
+    if scene.bad >= old.end or (scene.gap(rival) == 0 and old.age > 1):
+        return scene.beyond(rival, old, Doubt.AMBIGUOUS)
+    return scene.after_free(old, rival, Doubt.AMBIGUOUS)
+
+
+def _forgotten_block_or_neighbour(scene: _Scene) -> Finding:
+    rival = scene.neighbour
+    if not rival or not (rival.live and scene.adjoins(rival)):
+        if rival and len(scene.slot) >= _VERSIONS and _within_reach(scene, rival):
+            return scene.beyond(rival, doubt=Doubt.DISTANT)
+        return scene.after_free(None, doubt=Doubt.OVERWRITTEN)
+    from_slot_start = scene.base == scene.slot[0].offset
+    if scene.gap(rival) == 0 or (scene.gap(rival) < LINE and not from_slot_start):
+        return scene.beyond(rival, doubt=Doubt.OVERWRITTEN)
+    return scene.after_free(None, rival, Doubt.OVERWRITTEN)
+
+
+def _within_reach(scene: _Scene, block: SlotBlock) -> bool:
+    return scene.gap(block) <= max(_PLAUSIBLE_REACH, block.size)
+
+
+def _locate(scene: _Scene) -> Finding:
+    """Explains an access that is known to be bad."""
+    if scene.own and scene.own[0].live:
+        return Finding(Verdict.OUT_OF_BOUNDS, scene.own[0])
+    if scene.own:
+        return _earlier_block_or_neighbour(scene, scene.own[0])
+    rival = scene.neighbour
+    if rival and scene.ties(rival):
+        return scene.beyond(rival)
+    if scene.forgot():
+        return _forgotten_block_or_neighbour(scene)
+    if rival and scene.adjoins(rival):
+        return scene.beyond(rival)
+    if rival and _within_reach(scene, rival):
+        return scene.beyond(rival, doubt=Doubt.DISTANT)
+    return Finding(Verdict.UNALLOCATED, None, scene.owner, rival, Doubt.DISTANT if rival else None)
+
+
+def check_pointer(address: int, size: int, blocks: Iterable[SlotBlock]) -> Finding:
+    """May `size` bytes at `address` be used? `blocks` are those around `address`.
+
+    A VALID finding's alternative is an earlier block here that had the same version. Whether a
+    pointer outside the tagged heap is UNTRACKED rather than NOT_HEAP is for the caller to know.
+    """
+    if not in_heap(address):
+        return Finding(Verdict.NOT_HEAP)
+    scene = _Scene(address, size, address, address, blocks)
+    if scene.own and scene.own[0].live and scene.end <= scene.own[0].end:
+        block, *earlier = scene.own
+        if earlier:
+            return Finding(Verdict.VALID, block, None, earlier[0], Doubt.AMBIGUOUS)
+        return Finding(Verdict.VALID, block)
+    return _locate(scene)
+
+
+def memory_version(address: int, blocks: Iterable[SlotBlock]) -> int | None:
+    """The version of a line by its slot's record, for where the table does not say."""
+    if not in_heap(address):
+        return None
+    offset = heap_offset(address)
+    for block in blocks:
+        if block.age == 0 and block.offset <= offset < block.slot_end:
+            return block.version if block.live else VERSION_FREE
+    return None
+
+
+def _diagnose_release(error: journal.Error, blocks: Iterable[SlotBlock]) -> Diagnosis:
+    if not in_heap(error.address):
+        return Diagnosis(Kind.BFM, Finding(Verdict.NOT_HEAP))
+    scene = _Scene(error.address, 1, error.address, 0, blocks)
+    at_start = scene.newest is not None and scene.newest.offset == scene.start
+    if scene.own and scene.own[0].live:
+        block = scene.own[0]
+        mismatched = block.family != error.family and Family.ANY not in (block.family, error.family)
+        # A sound release is refused only when another thread got there first.
+        kind = Kind.BFM if not at_start else Kind.FMM if mismatched else Kind.DFM
+        inside = at_start or scene.start < block.end
+        return Diagnosis(kind, Finding(Verdict.VALID if inside else Verdict.OUT_OF_BOUNDS, block))
+    if at_start and scene.own:
+        old, *older = scene.own
+        finding = scene.after_free(old, older[0], Doubt.AMBIGUOUS) if older else None
+        return Diagnosis(Kind.DFM, finding or scene.after_free(old))
+    if at_start and scene.forgot():
+        rival = scene.neighbour
+        past_end_of = rival if rival and rival.live and rival.end == scene.start else None
+        return Diagnosis(Kind.DFM, scene.after_free(None, past_end_of, Doubt.OVERWRITTEN))
+    return Diagnosis(Kind.BFM, _locate(scene))
+
+
+def diagnose(error: journal.Error, blocks: Iterable[SlotBlock]) -> Diagnosis:
+    """The kind of a read, write, free or realloc that the runtime objected to."""
+    if error.operation in (Operation.FREE, Operation.REALLOC):
+        return _diagnose_release(error, blocks)
+    if in_heap(error.address):
+        finding = _locate(_Scene(error.address, error.size, error.bad, error.base, blocks))
+    else:
+        finding = Finding(Verdict.NOT_HEAP)
+    write = error.operation == Operation.WRITE
+    if finding.verdict is Verdict.OUT_OF_BOUNDS:
+        return Diagnosis(Kind.ABW if write else Kind.ABR, finding)
+    if finding.verdict in (Verdict.FREED, Verdict.STALE):
+        return Diagnosis(Kind.FMW if write else Kind.FMR, finding)
+    return Diagnosis(Kind.UAW if write else Kind.UAR, finding)

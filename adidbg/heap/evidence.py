@@ -1,0 +1,76 @@
+"""The facts that a diagnosis starts from, whether they come from a record or a live heap."""
+
+from typing import NamedTuple
+
+from adidbg.abi import journal, state
+
+
+class SlotBlock(NamedTuple):
+    """A block as its slot remembers it. It starts where the slot does."""
+
+    offset: int
+    slot_size: int
+    age: int  # 0 for the slot's newest block
+    depth: int  # how many earlier blocks the slot can remember
+    serial: int
+    size: int
+    version: int
+    live: bool
+    family: state.Family
+    allocated: int  # stack id, or 0
+    freed: int
+
+    @property
+    def end(self) -> int:
+        return self.offset + self.size
+
+    @property
+    def slot_end(self) -> int:
+        return self.offset + self.slot_size
+
+
+def slot_block(record: journal.Block) -> SlotBlock | None:
+    """Unpacks a slot's record; None if it holds no block."""
+    if not record.low and not record.high:
+        return None
+    words = {"low": record.low, "high": record.high}
+    bits = {
+        name: words[word] >> shift & (1 << width) - 1
+        for name, (word, shift, width) in state.SLOT_BITS.items()
+    }
+    return SlotBlock(
+        offset=record.offset,
+        slot_size=record.slot_size,
+        age=record.age,
+        depth=record.depth,
+        serial=bits["serial"],
+        size=bits["size"],
+        version=bits["version"],
+        live=bool(bits["live"]) and record.age == 0,
+        family=state.Family(bits["family"]),
+        allocated=bits["allocated"],
+        freed=bits["freed"],
+    )
+
+
+class LoadedModule(NamedTuple):
+    facts: state.Module
+    path: str
+    note: str
+
+
+class RawStack(NamedTuple):
+    thread: int
+    words: tuple[int, ...]  # frames as in state.Stack
+
+
+class Evidence(NamedTuple):
+    """One ERROR record, decoded."""
+
+    error: journal.Error
+    pid: int
+    command: tuple[str, ...]
+    entries: tuple[int, ...]  # of the table, around the bad byte's line
+    blocks: tuple[SlotBlock, ...]
+    stacks: dict[int, RawStack]  # by id
+    modules: dict[int, LoadedModule]  # by index

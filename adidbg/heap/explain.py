@@ -1,0 +1,97 @@
+"""Joins a diagnosis and its stacks into the errors that reports show."""
+
+from collections.abc import Callable, Hashable
+
+from adidbg.abi import journal
+from adidbg.abi.journal import Operation, Via
+from adidbg.abi.patch import Routine
+from adidbg.abi.state import Family
+from adidbg.heap.address import decode_line, in_heap, stamp, version_of
+from adidbg.heap.diagnose import Finding, diagnose, memory_version
+from adidbg.heap.evidence import Evidence, SlotBlock
+from adidbg.heap.stacks import StackResolver
+from adidbg.heap.syscalls import syscall_name
+from adidbg.model import Access, Blame, Block, Crash, HeapError, Stack, Verdict
+
+StackById = Callable[[int], Stack | None]
+
+_DEALLOCATORS = {Family.NEW: "delete", Family.NEW_ARRAY: "delete[]"}
+_ROUTINES = {int(routine): routine.name.lower() for routine in Routine}
+
+
+def describe_block(block: SlotBlock, stack: StackById) -> Block:
+    return Block(
+        serial=block.serial,
+        address=stamp(block.offset, block.version),
+        size=block.size,
+        version=block.version,
+        live=block.live,
+        family=block.family,
+        allocated=stack(block.allocated) if block.allocated else None,
+        freed=stack(block.freed) if block.freed and not block.live else None,
+    )
+
+
+def describe_finding(finding: Finding, stack: StackById) -> Blame:
+    block, owner, alternative = (
+        describe_block(block, stack) if block else None
+        for block in (finding.block, finding.owner, finding.alternative)
+    )
+    return Blame(block, owner, alternative, finding.doubt)
+
+
+def _routine(error: journal.Error) -> str | None:
+    if error.operation == Operation.REALLOC:
+        return "realloc"
+    if error.operation == Operation.FREE:
+        return _DEALLOCATORS.get(Family(error.family), "free")
+    if error.via == Via.SYSCALL:
+        return syscall_name(error.detail)
+    return _ROUTINES.get(error.detail) if error.via == Via.ROUTINE else None
+
+
+def explain(evidence: Evidence, resolver: StackResolver) -> HeapError | Crash:
+    def stack_by_id(stack_id: int) -> Stack | None:
+        raw = evidence.stacks.get(stack_id)
+        return resolver.resolve(raw, evidence.modules) if raw else None
+
+    error = evidence.error
+    stack = (stack_by_id(error.stack) or Stack(()))._replace(thread=error.thread or None)
+    if error.operation == Operation.CRASH:
+        return Crash(error.detail, error.address, stack, evidence.pid, evidence.command)
+
+    kind, finding = diagnose(error, evidence.blocks)
+    release = error.operation in (Operation.FREE, Operation.REALLOC)
+    bad = error.address if release else error.bad
+    lines = tuple(map(decode_line, evidence.entries)) if in_heap(bad) else ()
+    version = lines[len(lines) // 2].version if lines else None
+    access = Access(
+        operation=Operation(error.operation),
+        address=error.address,
+        size=None if release else error.size,
+        bad=bad,
+        pointer_version=version_of(error.address),
+        memory_version=memory_version(bad, evidence.blocks) if version is None else version,
+        routine=_routine(error),
+        system_call=error.via == Via.SYSCALL,
+    )
+    return HeapError(
+        kind=kind,
+        stale=finding.verdict is Verdict.STALE,
+        access=access,
+        stack=stack,
+        blame=describe_finding(finding, stack_by_id),
+        lines=lines,
+        pid=evidence.pid,
+        tid=error.tid,
+        command=evidence.command,
+    )
+
+
+def identity(error: HeapError) -> Hashable:
+    """Equal for errors that are reported as one: those of one kind at one place in the source."""
+    places = tuple(
+        (frame.function, frame.file, frame.line) if frame.line else (frame.module, frame.offset)
+        for frame in error.stack.frames
+    )
+    return error.kind, places

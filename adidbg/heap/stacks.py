@@ -1,0 +1,88 @@
+"""Turns the runtime's frames into source-level stacks."""
+
+import os
+from collections.abc import Mapping, Sequence
+
+from adidbg.abi.patch import Trait
+from adidbg.abi.state import FRAME_EXACT, FRAME_MODULE_SHIFT
+from adidbg.elf.symbolize import Symbolizer
+from adidbg.errors import BadElf
+from adidbg.heap.evidence import LoadedModule, RawStack
+from adidbg.model import Frame, Stack
+
+_LIBC_START = ("__libc_start_main", "__libc_start_main_impl", "__libc_start_call_main")
+# None is here because a stripped C library has no names for its local functions.
+_THREAD_START = (None, "start_thread", "clone", "__clone", "clone3", "__clone3", "__GI___clone3")
+
+
+def _unchanged(module: LoadedModule) -> bool:
+    try:
+        now = os.stat(module.path)
+    except (OSError, ValueError):
+        return False
+    return (now.st_size, now.st_mtime_ns) == (module.facts.file_size, module.facts.file_mtime_ns)
+
+
+def _without_start_up(frames: list[Frame], libc: set[str]) -> list[Frame]:
+    """Ends a stack at main, or at its thread's start function."""
+    names = [frame.function for frame in frames]
+    if "main" in names:
+        return frames[: len(names) - names[::-1].index("main")]
+    end = next((i for i, name in enumerate(names) if name in _LIBC_START), len(names))
+    while end and frames[end - 1].module in libc and names[end - 1] in _THREAD_START:
+        end -= 1
+    return frames[:end] or frames
+
+
+class StackResolver:
+    """Symbolises stacks, but never from a file that is no longer the one that was loaded."""
+
+    def __init__(self, debug_dirs: Sequence[str] | None = None) -> None:
+        self.changed: set[str] = set()  # files that were replaced or removed too soon
+        self._debug_dirs = debug_dirs
+        self._symbolizer = self._new_symbolizer()
+        self._versions: dict[str, tuple[int, int]] = {}
+        self._known: dict[tuple[str, int, int], list[Frame]] = {}
+
+    def resolve(self, raw: RawStack, modules: Mapping[int, LoadedModule]) -> Stack:
+        frames = []
+        libc = set()
+        for word in raw.words:
+            pc = word & FRAME_EXACT - 1
+            module = modules.get(word >> FRAME_MODULE_SHIFT)
+            if module is None:
+                frames.append(Frame(None, None, None, None, pc))
+                continue
+            if module.facts.traits & Trait.LIBC:
+                libc.add(module.path)
+            offset = pc - module.facts.bias
+            # A return address may belong to the line, or even the function, after the call.
+            found = self._frames(module, offset if word & FRAME_EXACT else offset - 1)
+            frames += [frame._replace(pc=pc, offset=offset) for frame in found]
+        return Stack(tuple(_without_start_up(frames, libc)), raw.thread)
+
+    def _new_symbolizer(self) -> Symbolizer:
+        return Symbolizer() if self._debug_dirs is None else Symbolizer(self._debug_dirs)
+
+    def _frames(self, module: LoadedModule, address: int) -> list[Frame]:
+        key = (module.path, module.facts.file_mtime_ns, address)
+        if key not in self._known:
+            unnamed = Frame(None, None, None, module.path, 0)
+            self._known[key] = self._look_up(module, address) or [unnamed]
+        return self._known[key]
+
+    def _look_up(self, module: LoadedModule, address: int) -> list[Frame]:
+        if not _unchanged(module):
+            if module.facts.file_size:
+                self.changed.add(module.path)
+            return []
+        # The symbolizer knows files by path, and a program may be rebuilt during a run.
+        version = (module.facts.file_size, module.facts.file_mtime_ns)
+        if self._versions.setdefault(module.path, version) != version:
+            self._symbolizer = self._new_symbolizer()
+            self._versions = {module.path: version}
+        try:
+            found = self._symbolizer.frames(module.path, address)
+        except (BadElf, OSError):
+            return []
+        return [Frame(f.function, f.file, f.line, module.path, 0, None, f.inlined) for f in found]

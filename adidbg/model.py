@@ -1,0 +1,206 @@
+"""What adidbg has found, in the terms of its reports.
+
+These are named tuples because importing `dataclasses` would slow every run's start.
+"""
+
+from enum import Enum
+from typing import NamedTuple
+
+from adidbg.abi.journal import Operation
+from adidbg.abi.state import VERSION_SHIFT, Family
+
+_SYSTEM_LIBRARIES = ("/lib/", "/lib64/", "/usr/lib/", "/usr/lib64/")
+_SYSTEM_HEADERS = ("/usr/include/", "/usr/lib/", "/usr/lib64/")
+
+
+class Kind(Enum):
+    ABR = "ABR"
+    ABW = "ABW"
+    FMR = "FMR"
+    FMW = "FMW"
+    UAR = "UAR"
+    UAW = "UAW"
+    DFM = "DFM"
+    BFM = "BFM"
+    FMM = "FMM"
+
+    @property
+    def meaning(self) -> str:
+        return _MEANINGS[self]
+
+
+_MEANINGS = {
+    Kind.ABR: "heap buffer overflow",
+    Kind.ABW: "heap buffer overflow",
+    Kind.FMR: "use after free",
+    Kind.FMW: "use after free",
+    Kind.UAR: "unallocated memory",
+    Kind.UAW: "unallocated memory",
+    Kind.DFM: "double free",
+    Kind.BFM: "bad free",
+    Kind.FMM: "mismatched free",
+}
+
+
+class Verdict(Enum):
+    """Whether a pointer may be used."""
+
+    VALID = "valid"
+    FREED = "freed"
+    STALE = "stale"
+    OUT_OF_BOUNDS = "out-of-bounds"
+    UNALLOCATED = "unallocated"
+    UNTRACKED = "untracked"
+    NOT_HEAP = "not-heap"
+
+
+class Doubt(Enum):
+    """Why the block that a pointer was made for is not known for sure."""
+
+    OVERWRITTEN = "history-overwritten"
+    AMBIGUOUS = "ambiguous"  # the alternative has the pointer's version too
+    DISTANT = "distant"  # only its version links the block to the pointer
+
+
+class Frame(NamedTuple):
+    function: str | None
+    file: str | None
+    line: int | None
+    module: str | None
+    pc: int
+    offset: int | None = None  # the pc as the module was linked
+    inlined: bool = False
+
+    @property
+    def is_system(self) -> bool:
+        """Whether this is code of a system library or header, rather than the user's."""
+        in_library = (self.module or "").startswith(_SYSTEM_LIBRARIES)
+        return in_library or (self.file or "").startswith(_SYSTEM_HEADERS)
+
+
+class Stack(NamedTuple):
+    frames: tuple[Frame, ...]  # innermost first
+    thread: int | None = None
+
+    @property
+    def site(self) -> Frame | None:
+        """The first frame outside system headers and libraries, failing that the first."""
+        first = self.frames[0] if self.frames else None
+        return next((frame for frame in self.frames if not frame.is_system), first)
+
+
+class Block(NamedTuple):
+    serial: int
+    address: int  # stamped with `version`
+    size: int
+    version: int
+    live: bool
+    family: Family
+    allocated: Stack | None
+    freed: Stack | None
+
+    def offset_of(self, address: int) -> int:
+        """How far a heap address of any version is from the block's start."""
+        mask = (1 << VERSION_SHIFT) - 1
+        return (address & mask) - (self.address & mask)
+
+
+class Blame(NamedTuple):
+    """The blocks that explain a pointer."""
+
+    block: Block | None = None  # the one it was made for
+    owner: Block | None = None  # another, live one that has the memory
+    alternative: Block | None = None  # another that it may have been made for
+    doubt: Doubt | None = None
+
+
+class Line(NamedTuple):
+    version: int | None  # None if the table does not say
+    valid: int  # how many of its bytes belong to a live block
+
+
+class Access(NamedTuple):
+    """A read, a write, or the release of a pointer."""
+
+    operation: Operation
+    address: int
+    size: int | None
+    bad: int  # the first byte that may not be accessed
+    pointer_version: int | None
+    memory_version: int | None
+    routine: str | None = None  # the library function, deallocator or system call that did it
+    system_call: bool = False
+
+
+class HeapError(NamedTuple):
+    kind: Kind
+    stale: bool
+    access: Access
+    stack: Stack
+    blame: Blame
+    lines: tuple[Line, ...]  # the bad byte's is in the middle
+    pid: int
+    tid: int
+    command: tuple[str, ...]
+    times: int = 1
+
+
+class Crash(NamedTuple):
+    """A process died of a signal. This is not counted as a heap error."""
+
+    signal: int
+    address: int
+    stack: Stack
+    pid: int
+    command: tuple[str, ...]
+
+
+class ModuleCoverage(NamedTuple):
+    path: str
+    sites: int
+    checked: int
+    status: str
+    estimated: bool  # the module was never decoded, so `sites` comes from its size
+    note: str | None
+
+
+class Coverage(NamedTuple):
+    blocks: int = 0
+    processes: int = 0
+    modules: tuple[ModuleCoverage, ...] = ()
+
+    @property
+    def sites(self) -> int:
+        return sum(module.sites for module in self.modules)
+
+    @property
+    def checked(self) -> int:
+        return sum(module.checked for module in self.modules)
+
+
+class Exit(NamedTuple):
+    """How a program ended: exactly one of these is set."""
+
+    code: int | None
+    signal: int | None
+
+    @property
+    def status(self) -> int:
+        """As a shell gives it."""
+        return 128 + self.signal if self.signal else self.code or 0
+
+
+class Report(NamedTuple):
+    command: tuple[str, ...]
+    exit: Exit | None  # None if the program was never started
+    seed: int
+    errors: tuple[HeapError, ...] = ()
+    crashes: tuple[Crash, ...] = ()
+    coverage: Coverage = Coverage()
+    warnings: tuple[str, ...] = ()  # something went unchecked
+    notes: tuple[str, ...] = ()
+    failure: str | None = None  # why the run says nothing about the program
+
+    @property
+    def total(self) -> int:
+        return sum(error.times for error in self.errors)

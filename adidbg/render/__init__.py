@@ -1,0 +1,1 @@
+"""Turns the model into output, one format a file."""

@@ -1,0 +1,120 @@
+"""Reports as JSON values. docs/run.md has the schema."""
+
+import json
+
+from adidbg.model import Blame, Block, Coverage, Crash, Frame, HeapError, Report, Stack
+
+SCHEMA = 1
+
+Object = dict[str, object]
+
+
+def frame_json(frame: Frame) -> Object:
+    return {
+        "function": frame.function,
+        "file": frame.file,
+        "line": frame.line,
+        "module": frame.module,
+        "pc": hex(frame.pc),
+        "offset": None if frame.offset is None else hex(frame.offset),
+        "inlined": frame.inlined,
+    }
+
+
+def stack_json(stack: Stack | None) -> list[Object] | None:
+    return None if stack is None else [frame_json(frame) for frame in stack.frames]
+
+
+def block_json(block: Block | None, address: int | None = None) -> Object | None:
+    """`offset` is that of `address` from the block's start."""
+    if block is None:
+        return None
+    return {
+        "serial": block.serial,
+        "address": hex(block.address),
+        "size": block.size,
+        "offset": None if address is None else block.offset_of(address),
+        "version": block.version,
+        "state": "live" if block.live else "freed",
+        "family": block.family.name.lower(),
+        "allocated": stack_json(block.allocated),
+        "allocated_thread": block.allocated.thread if block.allocated else None,
+        "freed": stack_json(block.freed),
+        "freed_thread": block.freed.thread if block.freed else None,
+    }
+
+
+def blame_json(address: int, blame: Blame) -> Object:
+    return {
+        "block": block_json(blame.block, address),
+        "owner": block_json(blame.owner, address),
+        "alternative": block_json(blame.alternative, address),
+        "doubt": blame.doubt.value if blame.doubt else None,
+    }
+
+
+def error_json(error: HeapError) -> Object:
+    access = error.access
+    return {
+        "kind": error.kind.name,
+        "stale": error.stale,
+        "count": error.times,
+        "pid": error.pid,
+        "thread": error.stack.thread,
+        "command": list(error.command),
+        "access": {
+            "operation": access.operation.name.lower(),
+            "address": hex(access.address),
+            "size": access.size,
+            "first_bad_byte": hex(access.bad),
+            "pointer_version": access.pointer_version,
+            "memory_version": access.memory_version,
+            "routine": access.routine,
+            "system_call": access.system_call,
+        },
+        "stack": stack_json(error.stack),
+        **blame_json(access.address, error.blame),
+        "lines": [line._asdict() for line in error.lines],
+    }
+
+
+def crash_json(crash: Crash) -> Object:
+    return {
+        "signal": crash.signal,
+        "address": hex(crash.address),
+        "pid": crash.pid,
+        "thread": crash.stack.thread,
+        "command": list(crash.command),
+        "stack": stack_json(crash.stack),
+    }
+
+
+def coverage_json(coverage: Coverage) -> Object:
+    return {
+        "blocks": coverage.blocks,
+        "processes": coverage.processes,
+        "sites": coverage.sites,
+        "checked": coverage.checked,
+        "modules": [module._asdict() for module in coverage.modules],
+    }
+
+
+def report_json(report: Report) -> Object:
+    return {
+        "schema": SCHEMA,
+        "command": list(report.command),
+        "exit": report.exit._asdict() if report.exit else None,
+        "seed": report.seed,
+        "failure": report.failure,
+        "errors": [error_json(error) for error in report.errors],
+        "crashes": [crash_json(crash) for crash in report.crashes],
+        "leaks": None,
+        "coverage": coverage_json(report.coverage),
+        "warnings": list(report.warnings),
+        "notes": list(report.notes),
+        "summary": {"unique": len(report.errors), "total": report.total, "suppressed": 0},
+    }
+
+
+def report_text(report: Report) -> str:
+    return json.dumps(report_json(report), indent=1)

@@ -1,0 +1,233 @@
+"""Reports as text. Functions return lines, with everything that came from the program escaped."""
+
+import os
+import signal
+
+from adidbg.abi.journal import Operation
+from adidbg.abi.state import LINE, VERSION_FREE, Family
+from adidbg.model import (
+    Access,
+    Blame,
+    Block,
+    Crash,
+    Doubt,
+    Frame,
+    HeapError,
+    Kind,
+    Line,
+    Report,
+    Stack,
+)
+from adidbg.render.source import excerpt
+from adidbg.render.words import command_line, counted, printable, signal_name
+
+_ALLOCATORS = {Family.MALLOC: "malloc", Family.NEW: "new", Family.NEW_ARRAY: "new[]"}
+
+
+def _short_path(path: str) -> str:
+    try:
+        return path.removeprefix(os.getcwd() + os.sep)
+    except OSError:
+        return path
+
+
+def frame_place(frame: Frame) -> str:
+    """`file:line`, or failing that the place in the module."""
+    if frame.file and frame.line:
+        return printable(f"{_short_path(frame.file)}:{frame.line}")
+    if frame.module and frame.offset is not None:
+        return printable(f"{_short_path(frame.module)}+{frame.offset:#x}")
+    return f"{frame.pc:#x}"
+
+
+def frame_text(frame: Frame) -> str:
+    inlined = " (inlined)" if frame.inlined else ""
+    return f"{printable(frame.function or '??')}  {frame_place(frame)}{inlined}"
+
+
+def _excerpt_lines(frame: Frame, before: int) -> list[str]:
+    found = excerpt(frame.file, frame.line, before) if frame.file and frame.line else []
+    width = len(str(frame.line))
+    return [
+        f"      {'=>' if number == frame.line else '  '} {number:>{width}} | {printable(text)}"
+        for number, text in found
+    ]
+
+
+def stack_lines(stack: Stack | None, context: int | None = 0) -> list[str]:
+    """A stack, with its site's source line and `context` lines before it, unless that is None."""
+    if stack is None or not stack.frames:
+        return ["    (no stack was kept)"]
+    lines = []
+    for number, frame in enumerate(stack.frames):
+        lines.append(f"    #{number} {frame_text(frame)}")
+        if context is not None and frame.line and not frame.is_system:
+            lines += _excerpt_lines(frame, context)
+            context = None
+    return lines
+
+
+def block_name(block: Block) -> str:
+    return f"block #{block.serial} ({counted(block.size, 'byte')}, v{block.version})"
+
+
+def _by_thread(stack: Stack | None) -> str:
+    return f" by thread {stack.thread}" if stack and stack.thread else ""
+
+
+def block_lines(block: Block, lead: str = "") -> list[str]:
+    """A block's life. `lead` is the start of the sentence that names it."""
+    cpp = block.family in (Family.NEW, Family.NEW_ARRAY)
+    how = f" with {_ALLOCATORS[block.family]}" if cpp else ""
+    lines = [f"  {lead}{block_name(block)}, allocated{how}{_by_thread(block.allocated)}"]
+    lines += stack_lines(block.allocated)
+    if not block.live:
+        lines += [f"  freed{_by_thread(block.freed)}", *stack_lines(block.freed)]
+    return lines
+
+
+def position(address: int, block: Block) -> str:
+    """Where an address is, as in "8 bytes into"."""
+    offset = block.offset_of(address)
+    if offset < 0:
+        return f"{counted(-offset, 'byte')} before"
+    if offset >= block.size:
+        return f"{counted(offset - block.size, 'byte')} after"
+    return f"{counted(offset, 'byte')} into"
+
+
+def blame_lines(address: int, blame: Blame) -> list[str]:
+    """Which block `address` was meant for, who has the memory, and what is in doubt."""
+    block, owner, alternative, doubt = blame
+    lines = []
+    if block:
+        lines += block_lines(block, f"{position(address, block)} ")
+        if doubt is Doubt.DISTANT:
+            lines.append("  that block is a guess: it is the nearest with the pointer's version")
+        elif doubt is Doubt.OVERWRITTEN:
+            lines.append("  or the pointer is stale: older history of this memory was overwritten")
+    elif doubt is Doubt.OVERWRITTEN:
+        lines.append(
+            "  the block it was made for is unknown: the history of this memory was overwritten"
+            " (a higher --history keeps more)"
+        )
+    if owner:
+        reused = block.offset_of(owner.address) == 0 if block else doubt is Doubt.OVERWRITTEN
+        lines += block_lines(owner, f"the memory {'now ' if reused else ''}belongs to ")
+    if alternative:
+        place = position(address, alternative)
+        lines += block_lines(alternative, f"the pointer's version also fits {place} ")
+    return lines
+
+
+def neighbourhood(lines: tuple[Line, ...]) -> str:
+    """Each line's version, with its valid bytes where a block ends in it."""
+    cells = []
+    for line in lines:
+        partial = line.version != VERSION_FREE and 0 < line.valid < LINE
+        version = "." if line.version is None else str(line.version)
+        cells.append(f"{version}:{line.valid}" if partial else version)
+    middle = len(cells) // 2
+    cells[middle] = f"[{cells[middle]}]"
+    return "  lines: " + " ".join(cells)
+
+
+def _versions(access: Access) -> str:
+    if access.pointer_version is None:
+        return ""
+    memory = "never used" if access.memory_version is None else f"v{access.memory_version}"
+    if access.memory_version == VERSION_FREE:
+        memory = "free"
+    return f" (pointer v{access.pointer_version}, memory {memory})"
+
+
+def _what_happened(error: HeapError) -> str:
+    access, block = error.access, error.blame.block
+    if access.size is None:
+        text = f"{access.routine} of {'the stale pointer ' * error.stale}{access.address:#x}"
+        if error.kind is Kind.FMM and block and block.family in _ALLOCATORS:
+            return f"{text}, which came from {_ALLOCATORS[block.family]}"
+        if error.kind is Kind.BFM:
+            outside = access.pointer_version is None
+            text += ", which is not " + ("in the heap" if outside else "the start of a block")
+        return text + _versions(access)
+    verb = "write" if access.operation is Operation.WRITE else "read"
+    text = f"{verb} of {counted(access.size, 'byte')}"
+    if access.routine:
+        text += f" by {'the system call ' * access.system_call}{access.routine}"
+    if error.stale:
+        text += " through a stale pointer"
+    return f"{text} at {access.address:#x}{_versions(access)}"
+
+
+def headline(error: HeapError, number: int) -> str:
+    return f"ERROR {number} ({error.kind.name}, {error.kind.meaning}): {_what_happened(error)}"
+
+
+def _whereabouts(event: HeapError | Crash, name_process: bool) -> list[str]:
+    thread = event.stack.thread
+    parts = [f"thread {thread}"] if thread and thread != 1 else []
+    if name_process:
+        parts.append(f"process {event.pid}: {command_line(event.command)}")
+    return [f"  in {' of '.join(parts)}"] if parts else []
+
+
+def error_lines(error: HeapError, number: int, *, name_process: bool = False) -> list[str]:
+    access = error.access
+    lines = [headline(error, number), *_whereabouts(error, name_process)]
+    lines += stack_lines(error.stack, context=1)
+    if access.bad > access.address:
+        lines.append(f"  it goes wrong after {counted(access.bad - access.address, 'byte')}:")
+    if error.kind in (Kind.UAR, Kind.UAW):
+        lines.append("  no block of this version has had the memory: a wild index or pointer")
+    lines += blame_lines(access.bad, error.blame)
+    if any(line.version is not None for line in error.lines):
+        lines.append(neighbourhood(error.lines))
+    if error.times > 1:
+        lines.append(f"  happened {error.times:,} times")
+    return lines
+
+
+def crash_lines(crash: Crash, *, name_process: bool = False) -> list[str]:
+    faulted = crash.signal in (signal.SIGSEGV, signal.SIGBUS)
+    where = f" at address {crash.address:#x}" if faulted else ""
+    return [
+        f"CRASH: {signal_name(crash.signal)}{where} (not counted as a heap error)",
+        *_whereabouts(crash, name_process),
+        *stack_lines(crash.stack, context=1),
+    ]
+
+
+def share(checked: int, sites: int) -> str:
+    """A percentage rounded down, so that 100% means all."""
+    return f"{checked * 1000 // sites / 10 if sites else 0:g}%"
+
+
+def summary_line(report: Report) -> str:
+    coverage = report.coverage
+    about = "about " if any(module.estimated for module in coverage.modules) else ""
+    return (
+        f"SUMMARY: {len(report.errors)} unique error{'s' * (len(report.errors) != 1)}"
+        f" ({report.total:,} total) in {counted(coverage.processes, 'process', 'processes')};"
+        f" {counted(coverage.blocks, 'block')} tracked;"
+        f" {share(coverage.checked, coverage.sites)} of {about}{coverage.sites:,}"
+        " access sites checked" + (f"; seed {report.seed}" if report.seed else "")
+    )
+
+
+def closing_lines(report: Report, *, quiet: bool = False) -> list[str]:
+    """What follows the errors, which were shown as they happened."""
+    lines = [
+        f"adidbg: error {number} ({error.kind.name}) happened {error.times:,} times"
+        for number, error in enumerate(report.errors, 1)
+        if error.times > 1
+    ]
+    if not quiet:
+        lines += [f"adidbg: note: {printable(note)}" for note in report.notes]
+    lines += [f"adidbg: warning: {printable(warning)}" for warning in report.warnings]
+    if report.exit and report.exit.signal and not quiet:
+        lines.append(f"adidbg: the program was killed by {signal_name(report.exit.signal)}")
+    # A summary of no errors would make a failed run look clean.
+    if report.errors or not (quiet or report.failure):
+        lines.append(summary_line(report))
+    return lines
