@@ -1,0 +1,1 @@
+"""x86-64: what an instruction accesses, and the code that checks it."""

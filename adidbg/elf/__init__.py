@@ -1,0 +1,1 @@
+"""Reading ELF files: segments, unwind rules, symbols and line tables."""

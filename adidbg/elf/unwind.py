@@ -1,0 +1,235 @@
+"""What .eh_frame says of functions: their bounds, landing pads and frame pointers."""
+
+import struct
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from adidbg.elf.image import Image
+
+_OMITTED = 0xFF
+_ULEB, _SLEB = 0x01, 0x09
+_PC_RELATIVE, _DATA_RELATIVE = 0x10, 0x30
+_FIXED = {
+    0x00: struct.Struct("<Q"),
+    0x02: struct.Struct("<H"),
+    0x03: struct.Struct("<I"),
+    0x04: struct.Struct("<Q"),
+    0x0A: struct.Struct("<h"),
+    0x0B: struct.Struct("<i"),
+    0x0C: struct.Struct("<q"),
+}
+_U16, _U32 = 0x02, 0x03
+
+# Call-frame instructions. The first two keep an operand in their low six bits.
+_ADVANCE, _OFFSET = 1, 2
+_SET_LOC, _ADVANCE_1, _ADVANCE_2, _ADVANCE_4 = 0x01, 0x02, 0x03, 0x04
+_REMEMBER, _RESTORE = 0x0A, 0x0B
+_DEF_CFA, _DEF_CFA_REGISTER, _DEF_CFA_EXPRESSION, _DEF_CFA_SF = 0x0C, 0x0D, 0x0F, 0x12
+_EXPRESSIONS = (0x10, 0x16)
+_ONE_NUMBER = (0x06, 0x07, 0x08, 0x0E, 0x13, 0x2E)
+_TWO_NUMBERS = (0x05, 0x09, 0x11, 0x14, 0x15, 0x2F)
+_OP_BREG = 0x70
+
+
+class Fde(NamedTuple):
+    """A function, or a part of one that the compiler moved away."""
+
+    start: int
+    end: int
+    signal_frame: bool
+    lsda: int  # or 0
+    cie: int  # address
+    program: int  # address of its call-frame instructions
+    program_end: int
+
+
+@dataclass(frozen=True)
+class _Cie:
+    code_alignment: int
+    pointer_encoding: int
+    lsda_encoding: int
+    augmented: bool
+    signal_frame: bool
+
+
+class _Cursor:
+    """Reads DWARF's encodings at an address. Running off the file raises a built-in error."""
+
+    def __init__(self, image: Image, address: int) -> None:
+        self._data = image.data
+        self._shift = image.offset_of(address) - address
+        self.address = address
+
+    def byte(self) -> int:
+        self.address += 1
+        return self._data[self.address + self._shift - 1]
+
+    def leb(self, signed: bool = False) -> int:
+        value = 0
+        for bits in range(0, 70, 7):
+            byte = self.byte()
+            value |= (byte & 0x7F) << bits
+            if byte < 0x80:
+                return value - (0x80 << bits) if signed and byte & 0x40 else value
+        raise ValueError("endless number")
+
+    def number(self, encoding: int) -> int:
+        form = encoding & 0x0F
+        if form in (_ULEB, _SLEB):
+            return self.leb(form == _SLEB)
+        layout = _FIXED[form]
+        value: int = layout.unpack_from(self._data, self.address + self._shift)[0]
+        self.address += layout.size
+        return value
+
+    def pointer(self, encoding: int, data_base: int = 0) -> int:
+        base = {_PC_RELATIVE: self.address, _DATA_RELATIVE: data_base}.get(encoding & 0x70, 0)
+        value = self.number(encoding)
+        return value and value + base
+
+
+class UnwindTables:
+    def __init__(self, image: Image) -> None:
+        self._image = image
+        self._cies: dict[int, _Cie] = {}
+
+    def functions(self) -> list[Fde]:
+        """By address. Empty if the module has no .eh_frame_hdr with a search table."""
+        header = self._image.eh_frame_hdr
+        if header is None:
+            return []
+        with self._parsing():
+            cursor = _Cursor(self._image, header)
+            version, frame_encoding, count_encoding, encoding = (cursor.byte() for _ in range(4))
+            if version != 1 or _OMITTED in (count_encoding, encoding):
+                return []
+            cursor.number(frame_encoding)
+            found = []
+            for _ in range(cursor.number(count_encoding)):
+                cursor.number(encoding)
+                found.append(self._fde(cursor.pointer(encoding, header)))
+        return sorted(found)
+
+    def landing_pads(self, fde: Fde) -> list[int]:
+        if not fde.lsda:
+            return []
+        with self._parsing():
+            cursor = _Cursor(self._image, fde.lsda)
+            encoding = cursor.byte()
+            base = fde.start if encoding == _OMITTED else cursor.pointer(encoding)
+            if cursor.byte() != _OMITTED:
+                cursor.leb()
+            encoding = cursor.byte()
+            end = cursor.leb() + cursor.address
+            pads = []
+            while cursor.address < end:
+                _, _, pad = (cursor.number(encoding) for _ in range(3))
+                cursor.leb()
+                if pad:
+                    pads.append(base + pad)
+            return pads
+
+    def framed_ranges(self, fde: Fde, register: int) -> list[range]:
+        """Where the frame is found through this DWARF register, which so points into the stack."""
+        program = self._image.read_some(fde.program, fde.program_end - fde.program)
+        if register not in program and _OP_BREG + register not in program:
+            return []
+        ranges = []
+        since = None
+        with self._parsing():
+            for address, base in self._frame_bases(fde):
+                if base == register and since is None:
+                    since = address
+                elif base != register and since is not None:
+                    ranges.append(range(since, address))
+                    since = None
+        return ranges if since is None else [*ranges, range(since, fde.end)]
+
+    def _frame_bases(self, fde: Fde) -> Iterator[tuple[int, int | None]]:
+        """Each address at which the register that the CFA is computed from may change."""
+        cie = self._cie(fde.cie)
+        cursor = _Cursor(self._image, fde.program)
+        address = fde.start
+        base: int | None = None
+        remembered = []
+        while cursor.address < fde.program_end:
+            code = cursor.byte()
+            if code >> 6 == _ADVANCE:
+                address += (code & 0x3F) * cie.code_alignment
+            elif code >> 6 == _OFFSET or code in _ONE_NUMBER:
+                cursor.leb()
+            elif code == _ADVANCE_1:
+                address += cursor.byte() * cie.code_alignment
+            elif code in (_ADVANCE_2, _ADVANCE_4):
+                address += cursor.number(_U16 if code == _ADVANCE_2 else _U32) * cie.code_alignment
+            elif code == _SET_LOC:
+                address = cursor.pointer(cie.pointer_encoding)
+            elif code in _TWO_NUMBERS:
+                cursor.leb()
+                cursor.leb()
+            elif code in _EXPRESSIONS:
+                cursor.leb()
+                cursor.address = cursor.leb() + cursor.address
+            elif code == _REMEMBER:
+                remembered.append(base)
+            elif code == _RESTORE:
+                base = remembered.pop() if remembered else None
+                yield address, base
+            elif code in (_DEF_CFA, _DEF_CFA_SF, _DEF_CFA_REGISTER):
+                base = cursor.leb()
+                if code != _DEF_CFA_REGISTER:
+                    cursor.leb()
+                yield address, base
+            elif code == _DEF_CFA_EXPRESSION:
+                # A function that realigns its stack has gcc load the CFA from its frame.
+                end = cursor.leb() + cursor.address
+                base = cursor.byte() - _OP_BREG
+                cursor.address = end
+                yield address, base
+
+    def _fde(self, address: int) -> Fde:
+        cursor = _Cursor(self._image, address)
+        end = cursor.number(_U32) + cursor.address
+        cie_address = cursor.address - cursor.number(_U32)
+        cie = self._cie(cie_address)
+        start = cursor.pointer(cie.pointer_encoding)
+        size = cursor.number(cie.pointer_encoding)
+        lsda = 0
+        if cie.augmented:
+            program = cursor.leb() + cursor.address
+            if cie.lsda_encoding != _OMITTED:
+                lsda = cursor.pointer(cie.lsda_encoding)
+            cursor.address = program
+        return Fde(start, start + size, cie.signal_frame, lsda, cie_address, cursor.address, end)
+
+    def _cie(self, address: int) -> _Cie:
+        if address in self._cies:
+            return self._cies[address]
+        cursor = _Cursor(self._image, address + 8)
+        cursor.byte()  # version
+        augmentation = bytes(iter(cursor.byte, 0)).decode("ascii")
+        code_alignment = cursor.leb()
+        cursor.leb()  # data alignment
+        cursor.leb()  # return address column
+        pointers, lsda = 0, _OMITTED
+        for letter in augmentation:
+            if letter == "z":
+                cursor.leb()
+            elif letter == "R":
+                pointers = cursor.byte()
+            elif letter == "L":
+                lsda = cursor.byte()
+            elif letter == "P":
+                cursor.number(cursor.byte())
+        cie = _Cie(code_alignment, pointers, lsda, "z" in augmentation, "S" in augmentation)
+        self._cies[address] = cie
+        return cie
+
+    @contextmanager
+    def _parsing(self) -> Iterator[None]:
+        try:
+            yield
+        except (LookupError, ValueError, OverflowError, struct.error) as error:
+            raise self._image.damaged("its unwind tables make no sense") from error

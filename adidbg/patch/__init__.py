@@ -1,0 +1,1 @@
+"""ELF file in, patch file out."""

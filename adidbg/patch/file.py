@@ -1,0 +1,100 @@
+"""Reading a patch file. Debuggers import this, so it needs no decoder."""
+
+from bisect import bisect_right
+from dataclasses import dataclass
+from functools import cached_property
+
+from adidbg.abi.layout import T, offset_of, size_of, unpack, unpack_all
+from adidbg.abi.patch import (
+    COLD_SITE,
+    COLD_SIZE,
+    PATCH_MAGIC,
+    Edit,
+    PatchHeader,
+    Region,
+    Row,
+    Site,
+    Trait,
+)
+
+_SUMMED_FROM = offset_of(PatchHeader, "file_size")
+
+
+def checksum(data: bytes | bytearray) -> int:
+    return sum(memoryview(data)[_SUMMED_FROM:].cast("Q")) % (1 << 64)
+
+
+def is_sound(data: bytes) -> bool:
+    """Whether these bytes are a whole, undamaged patch file."""
+    if len(data) < size_of(PatchHeader) or len(data) % 8:
+        return False
+    header = unpack(PatchHeader, data)
+    return (
+        header.magic == PATCH_MAGIC
+        and header.file_size == len(data)
+        and header.checksum == checksum(data)
+    )
+
+
+@dataclass(frozen=True)
+class PatchFile:
+    """A sound patch file. Each table is decoded when first asked for."""
+
+    data: bytes
+
+    @cached_property
+    def header(self) -> PatchHeader:
+        return unpack(PatchHeader, self.data)
+
+    @property
+    def traits(self) -> Trait:
+        return Trait(self.header.traits)
+
+    @property
+    def note(self) -> str:
+        start = self.header.note
+        return self.data[start : self.data.index(0, start)].decode(errors="replace")
+
+    @property
+    def stubs(self) -> bytes:
+        return self.data[self.header.stubs : self.header.stubs + self.header.stubs_size]
+
+    @cached_property
+    def edits(self) -> list[Edit]:
+        return self._table(Edit, self.header.edits, self.header.edit_count)
+
+    @cached_property
+    def fixups(self) -> list[int]:
+        start = self.header.fixups
+        return list(memoryview(self.data)[start : start + 4 * self.header.fixup_count].cast("I"))
+
+    @cached_property
+    def rows(self) -> list[Row]:
+        return self._table(Row, self.header.rows, self.header.row_count)
+
+    @cached_property
+    def regions(self) -> list[Region]:
+        return self._table(Region, self.header.regions, self.header.region_count)
+
+    @cached_property
+    def sites(self) -> dict[int, Site]:
+        """By the stub offset of their cold entry."""
+        header = self.header
+        return {
+            entry: unpack(Site, self.data, header.stubs + entry + COLD_SITE)
+            for entry in range(header.cold, header.stubs_size - COLD_SIZE + 1, COLD_SIZE)
+        }
+
+    def row_at(self, stub_offset: int) -> Row | None:
+        """The row that covers a stub offset. Cold entries have a Site instead."""
+        index = bisect_right(self.rows, stub_offset, key=lambda row: row.stub)
+        return self.rows[index - 1] if index and stub_offset < self.header.cold else None
+
+    def region_at(self, address: int) -> Region | None:
+        index = bisect_right(self.regions, address, key=lambda region: region.address)
+        if index and address < self.regions[index - 1].address + self.regions[index - 1].length:
+            return self.regions[index - 1]
+        return None
+
+    def _table(self, layout: type[T], start: int, count: int) -> list[T]:
+        return list(unpack_all(layout, self.data[start : start + count * size_of(layout)]))

@@ -1,0 +1,46 @@
+"""The ways in which one module can be patched. Imported at every start, so it stays light."""
+
+from dataclasses import dataclass
+from enum import Enum
+
+_ZEN_3_FAMILY = 0x19
+_MICROCODED_PEXT_VENDORS = ("AuthenticAMD", "HygonGenuine")
+
+
+class Checks(Enum):
+    ALL = "all"
+    WRITES = "writes"
+    NONE = "none"  # system calls are hooked, and nothing else
+
+
+@dataclass(frozen=True)
+class Variant:
+    linked: bool  # stubs branch to one another; otherwise each is straight, as debuggers need
+    pext: bool
+    checks: Checks
+
+    @property
+    def name(self) -> str:
+        """Short, and safe in a file name."""
+        shape = "linked" if self.linked else "straight"
+        return f"{shape}-{'pext' if self.pext else 'plain'}-{self.checks.value}"
+
+
+def fast_pext() -> bool:
+    """Whether this processor has `pext` in hardware. AMD's took hundreds of cycles before Zen 3."""
+    fields = {}
+    try:
+        with open("/proc/cpuinfo", encoding="ascii", errors="replace") as lines:
+            for line in lines:
+                name, _, value = line.partition(":")
+                fields[name.strip()] = value.strip()
+                if "flags" in fields:
+                    break
+    except OSError:
+        return False
+    if "bmi2" not in fields.get("flags", "").split():
+        return False
+    if fields.get("vendor_id") not in _MICROCODED_PEXT_VENDORS:
+        return True
+    family = fields.get("cpu family", "")
+    return family.isdigit() and int(family) >= _ZEN_3_FAMILY
