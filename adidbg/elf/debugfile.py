@@ -1,0 +1,102 @@
+"""Finds debug information that was split from a module, in the places where gdb looks."""
+
+import os
+import zlib
+from collections.abc import Iterator, Sequence
+
+from adidbg.elf.sections import Sections
+
+SYSTEM_DEBUG_DIR = "/usr/lib/debug"
+
+
+def find_debug_file(path: str, debug_dirs: Sequence[str] = ()) -> str | None:
+    """The separate debug file of this very build of `path`, if one is on this machine."""
+    found = _separate(Sections(path), debug_dirs)
+    return found.path if found else None
+
+
+def debug_sections(module: Sections, debug_dirs: Sequence[str] = ()) -> Sections:
+    """The file that holds the module's DWARF, or the module itself if none does."""
+    return module if ".debug_info" in module else _separate(module, debug_dirs) or module
+
+
+def find_supplement(debug: Sections, debug_dirs: Sequence[str]) -> Sections | None:
+    """The file into which dwz moved what several debug files have in common."""
+    name, _, build_id = debug[".gnu_debugaltlink"].partition(b"\0")
+    if not name:
+        name = debug[".debug_sup"][3:].partition(b"\0")[0]  # after a version and a flag
+    if not name:
+        return None
+    named = os.path.join(_folder(debug), os.fsdecode(name))
+    moved = [folder + named.removeprefix(SYSTEM_DEBUG_DIR) for folder in debug_dirs]
+    for path in (named, *moved, *_by_build_id(build_id, debug_dirs)):
+        found = Sections(path)
+        if ".debug_str" in found and (not build_id or found.build_id == build_id):
+            return found
+    return None
+
+
+def split_unit_paths(debug: Sections, recorded: str, debug_dirs: Sequence[str]) -> list[str]:
+    """Where a -gsplit-dwarf unit may be: where it was compiled, or moved along with the module."""
+    name = os.path.basename(recorded)
+    return [recorded, *(os.path.join(folder, name) for folder in (_folder(debug), *debug_dirs))]
+
+
+def _folder(file: Sections) -> str:
+    # Resolving also turns /proc/PID/fd/N into the file's own name.
+    return os.path.dirname(os.path.realpath(file.path))
+
+
+def _separate(module: Sections, debug_dirs: Sequence[str]) -> Sections | None:
+    link = module[".gnu_debuglink"]
+    name, crc = os.fsdecode(link.partition(b"\0")[0]), int.from_bytes(link[-4:], "little")
+    paths = list(_by_build_id(module.build_id, debug_dirs))
+    if name:
+        paths += _by_link(_folder(module), name, debug_dirs)
+    for path in paths:
+        found = Sections(path)
+        if ".debug_info" not in found and ".symtab" not in found:
+            continue
+        if os.path.realpath(path) == os.path.realpath(module.path):
+            continue
+        if module.build_id and found.build_id:
+            if module.build_id == found.build_id:
+                return found
+        elif name and _crc(path) == crc:
+            return found
+    return None
+
+
+def _by_build_id(build_id: bytes | None, debug_dirs: Sequence[str]) -> Iterator[str]:
+    if not build_id:
+        return
+    digits = build_id.hex()
+    for folder in (*debug_dirs, SYSTEM_DEBUG_DIR):
+        yield os.path.join(folder, ".build-id", digits[:2], f"{digits[2:]}.debug")
+    user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    for cache in (
+        os.environ.get("DEBUGINFOD_CACHE_PATH"),
+        os.path.join(user_cache, "debuginfod_client"),
+        os.path.expanduser("~/.debuginfod_client_cache"),
+    ):
+        if cache:
+            yield os.path.join(cache, digits, "debuginfo")
+
+
+def _by_link(home: str, name: str, debug_dirs: Sequence[str]) -> Iterator[str]:
+    yield os.path.join(home, name)
+    yield os.path.join(home, ".debug", name)
+    for folder in (*debug_dirs, SYSTEM_DEBUG_DIR):
+        yield os.path.join(folder + home, name)
+        yield os.path.join(folder, name)
+
+
+def _crc(path: str) -> int | None:
+    crc = 0
+    try:
+        with open(path, "rb") as file:
+            while chunk := file.read(1 << 20):
+                crc = zlib.crc32(chunk, crc)
+    except OSError:
+        return None
+    return crc

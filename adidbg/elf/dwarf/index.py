@@ -1,0 +1,87 @@
+"""Leads from an address to its unit and its line, reading no other unit where that is possible."""
+
+import os
+from bisect import bisect_right
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from functools import cached_property
+
+from adidbg.elf.debugfile import find_supplement, split_unit_paths
+from adidbg.elf.dwarf.codes import At
+from adidbg.elf.dwarf.line_program import LineProgram
+from adidbg.elf.dwarf.ranges import code_ranges, listed_unit_ranges
+from adidbg.elf.dwarf.units import DebugInfo, Unit
+from adidbg.elf.sections import DAMAGE, Sections
+from adidbg.elf.spans import Spans
+
+
+class UnitSource:
+    """One compilation's line table and entries."""
+
+    def __init__(self, unit: Unit, debug_dirs: Sequence[str]) -> None:
+        self._unit = unit
+        self._debug_dirs = debug_dirs
+        self.files: dict[int, str] = {}
+        sequences = []
+        with suppress(*DAMAGE):
+            program = LineProgram(unit.info.section("line"), unit.root.values[At.STMT_LIST][1])
+            self.files = program.files(unit)
+            for rows, end in program.sequences():
+                if unit.info.sections.is_code(rows[0][0]):
+                    sequences.append((rows[0][0], end, rows))
+        self._sequences = Spans(sequences)
+
+    def position(self, address: int) -> tuple[str | None, int | None]:
+        for rows in self._sequences.covering(address):
+            _, file, line, _, _ = rows[bisect_right(rows, address, key=lambda row: row[0]) - 1]
+            return self.files.get(file), line
+        return None, None
+
+    @cached_property
+    def entries(self) -> Unit:
+        """The unit itself, or the one that -gsplit-dwarf moved its entries to."""
+        skeleton = self._unit
+        name = skeleton.root.string(At.DWO_NAME) or skeleton.root.string(At.GNU_DWO_NAME)
+        if name:
+            recorded = os.path.join(skeleton.root.string(At.COMP_DIR) or "", name)
+            for path in split_unit_paths(skeleton.info.sections, recorded, self._debug_dirs):
+                info = DebugInfo(Sections(path), skeleton=skeleton)
+                for unit in map(info.unit, info.unit_offsets):
+                    if unit.split_id == skeleton.split_id:
+                        return unit
+        return skeleton
+
+
+class UnitIndex:
+    def __init__(self, debug: Sections, debug_dirs: Sequence[str]) -> None:
+        supplement = find_supplement(debug, debug_dirs)
+        self._info = DebugInfo(debug, DebugInfo(supplement) if supplement else None)
+        self._debug_dirs = debug_dirs
+        self._sources: dict[int, UnitSource] = {}
+        listed: list[tuple[int, int, int]] = []
+        with suppress(*DAMAGE):
+            listed += listed_unit_ranges(self._info)
+        self._listed = Spans(listed)
+        self._listed_units = {unit for _, _, unit in listed}
+
+    def source_at(self, address: int) -> UnitSource | None:
+        for offset in self._units_at(address):
+            if offset not in self._sources:
+                self._sources[offset] = UnitSource(self._info.unit(offset), self._debug_dirs)
+            return self._sources[offset]
+        return None
+
+    def _units_at(self, address: int) -> Iterator[int]:
+        yield from self._listed.covering(address)
+        yield from self._unlisted.covering(address)
+
+    @cached_property
+    def _unlisted(self) -> Spans[int]:
+        """clang writes no `.debug_aranges`, and its units may be linked with gcc's."""
+        spans: list[tuple[int, int, int]] = []
+        for offset in self._info.unit_offsets:
+            if offset not in self._listed_units:
+                with suppress(*DAMAGE):
+                    ranges = code_ranges(self._info.unit(offset).root)
+                    spans += ((start, end, offset) for start, end in ranges)
+        return Spans(spans)

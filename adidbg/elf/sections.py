@@ -1,0 +1,145 @@
+"""The sections of an ELF file by name, read and decompressed on first use.
+
+pyelftools is not used here: it cannot read zstd sections, and importing it takes longer than
+symbolizing a small report does.
+"""
+
+import io
+import os
+import struct
+import zlib
+from dataclasses import dataclass
+from functools import cached_property
+from typing import BinaryIO
+
+# What reading a missing, truncated or scribbled file can raise.
+DAMAGE = (OSError, ValueError, LookupError, TypeError, ArithmeticError, MemoryError, struct.error)
+
+_IDENT = b"\x7fELF\x02\x01"  # 64-bit, little-endian
+_FILE_HEADER = struct.Struct("<40xQ12xHH")
+_SECTION_HEADER = struct.Struct("<IIQQQQI20x")
+_COMPRESSION_HEADER = struct.Struct("<I4xQ8x")
+_NOTE_HEADER = struct.Struct("<III")
+_SHN_XINDEX = 0xFFFF
+_SHT_NOTE, _SHT_NOBITS = 7, 8
+_SHF_EXECINSTR, _SHF_COMPRESSED = 0x4, 0x800
+_ELFCOMPRESS_ZSTD = 2
+_NT_GNU_BUILD_ID = 3
+_ZDEBUG_HEADER_SIZE = 12
+
+
+@dataclass(frozen=True)
+class _Header:
+    name: int
+    type: int
+    flags: int
+    address: int
+    offset: int
+    size: int
+    link: int
+
+
+class Sections:
+    """A file that is missing, foreign or damaged has no sections; a damaged section is empty."""
+
+    def __init__(self, path: str, image: bytes | None = None) -> None:
+        self.path = path
+        self._image = image
+        self._contents: dict[str, bytes] = {}
+        try:
+            self._headers = self._read_headers()
+        except DAMAGE:
+            self._headers = {}
+        self._code = [
+            (header.address, header.address + header.size)
+            for header in self._headers.values()
+            if header.flags & _SHF_EXECINSTR
+        ]
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._headers and self._headers[name].type != _SHT_NOBITS
+
+    def __getitem__(self, name: str) -> bytes:
+        if name not in self._contents:
+            try:
+                self._contents[name] = self._load(name) if name in self else b""
+            except (*DAMAGE, zlib.error):
+                self._contents[name] = b""
+        return self._contents[name]
+
+    def is_code(self, address: int) -> bool:
+        """False for the addresses that linkers leave in the debug info of discarded functions."""
+        return any(start <= address < end for start, end in self._code)
+
+    @cached_property
+    def build_id(self) -> bytes | None:
+        for name, header in self._headers.items():
+            notes = self[name] if header.type == _SHT_NOTE else b""
+            at = 0
+            while at + _NOTE_HEADER.size <= len(notes):
+                owner_size, size, kind = _NOTE_HEADER.unpack_from(notes, at)
+                owner = at + _NOTE_HEADER.size
+                start = owner + (owner_size + 3 & ~3)
+                if kind == _NT_GNU_BUILD_ID and notes[owner:start] == b"GNU\0":
+                    return notes[start : start + size]
+                at = start + (size + 3 & ~3)
+        return None
+
+    def _open(self) -> BinaryIO:
+        if self._image is not None:
+            return io.BytesIO(self._image)
+        if not os.path.isfile(self.path):  # opening a FIFO would block
+            raise FileNotFoundError(self.path)
+        return open(self.path, "rb")
+
+    def _read(self, offset: int, size: int) -> bytes:
+        with self._open() as file:
+            if offset + size > file.seek(0, os.SEEK_END):
+                raise ValueError("beyond the end of the file")
+            file.seek(offset)
+            return file.read(size)
+
+    def _read_headers(self) -> dict[str, _Header]:
+        start = self._read(0, _FILE_HEADER.size)
+        table, count, names_index = _FILE_HEADER.unpack(start)
+        if not start.startswith(_IDENT) or not table:
+            return {}
+        first = _Header(*_SECTION_HEADER.unpack(self._read(table, _SECTION_HEADER.size)))
+        raw = self._read(table, (count or first.size) * _SECTION_HEADER.size)
+        headers = [_Header(*fields) for fields in _SECTION_HEADER.iter_unpack(raw)]
+        strings = headers[first.link if names_index == _SHN_XINDEX else names_index]
+        names = self._read(strings.offset, strings.size)
+        return {
+            c_string(names, header.name).replace(".zdebug", ".debug"): header for header in headers
+        }
+
+    def _load(self, name: str) -> bytes:
+        header = self._headers[name]
+        data = self._read(header.offset, header.size)
+        if header.flags & _SHF_COMPRESSED:
+            method, size = _COMPRESSION_HEADER.unpack_from(data)
+            data = data[_COMPRESSION_HEADER.size :]
+            return _unzstd(data, size) if method == _ELFCOMPRESS_ZSTD else zlib.decompress(data)
+        if name.startswith(".debug") and data.startswith(b"ZLIB\0"):
+            return zlib.decompress(data[_ZDEBUG_HEADER_SIZE:])
+        return data
+
+
+def c_string(data: bytes, offset: int) -> str:
+    return os.fsdecode(data[offset : data.index(0, offset)])
+
+
+def _unzstd(data: bytes, size: int) -> bytes:
+    """Python has no zstd before 3.14, but dpkg and rpm both need the library."""
+    import ctypes
+    import mmap
+
+    decompress = ctypes.CDLL("libzstd.so.1").ZSTD_decompress
+    decompress.argtypes = (ctypes.c_void_p, ctypes.c_size_t, ctypes.c_char_p, ctypes.c_size_t)
+    decompress.restype = ctypes.c_size_t
+    # Untouched pages cost nothing, so a damaged size cannot exhaust memory.
+    with mmap.mmap(-1, size) as output:
+        address = ctypes.addressof(ctypes.c_char.from_buffer(output))
+        if decompress(address, size, data, len(data)) != size:
+            raise ValueError("damaged zstd data")
+        return output[:]

@@ -1,0 +1,122 @@
+"""Names the function, file and line of an address in a module, inlined calls included."""
+
+import os
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+
+from adidbg.elf.debugfile import debug_sections
+from adidbg.elf.demangle import demangle
+from adidbg.elf.dwarf.codes import At
+from adidbg.elf.dwarf.functions import Functions
+from adidbg.elf.dwarf.index import UnitIndex, UnitSource
+from adidbg.elf.dwarf.units import Entry
+from adidbg.elf.sections import DAMAGE, Sections
+from adidbg.elf.symbols import Symbols
+
+
+@dataclass(frozen=True)
+class SourceFrame:
+    """`inlined` says that this function was inlined into the next frame's.
+
+    `file` is absolute, unless the build hid its folder and the file is not found from the module's
+    either: distributions' debug packages say just `malloc/malloc.c`.
+    """
+
+    function: str | None
+    file: str | None
+    line: int | None
+    inlined: bool
+
+
+class Symbolizer:
+    """Remembers what it has read, so keep one for a whole report."""
+
+    def __init__(self, debug_dirs: Sequence[str] = ()) -> None:
+        self._debug_dirs = tuple(debug_dirs)
+        self._modules: dict[str, _Module] = {}
+        self._frames: dict[tuple[str, int], list[SourceFrame]] = {}
+
+    def frames(self, path: str, address: int) -> list[SourceFrame]:
+        """The frames of the instruction at a link-time address: innermost first, at least one.
+
+        For a return address, pass the byte before it. What a missing or damaged file cannot tell
+        is None.
+        """
+        if path not in self._modules:
+            self._modules[path] = _Module(path, self._debug_dirs)
+        if (path, address) not in self._frames:
+            self._frames[path, address] = self._modules[path].frames(address)
+        return list(self._frames[path, address])
+
+
+class _Module:
+    def __init__(self, path: str, debug_dirs: Sequence[str]) -> None:
+        self._sections = Sections(path)
+        self._debug = debug_sections(self._sections, debug_dirs)
+        self._debug_dirs = debug_dirs
+        self._functions = Functions()
+
+    @cached_property
+    def _symbols(self) -> Symbols:
+        return Symbols(self._sections, self._debug)
+
+    @cached_property
+    def _units(self) -> UnitIndex:
+        return UnitIndex(self._debug, self._debug_dirs)
+
+    def frames(self, address: int) -> list[SourceFrame]:
+        source: UnitSource | None = None
+        calls: list[Entry] = []
+        with suppress(*DAMAGE):
+            if source := self._units.source_at(address):
+                calls = self._functions.calls_at(source.entries, address)
+        file, line = source.position(address) if source else (None, None)
+        frames = []
+        while source and len(calls) > 1:
+            call = calls.pop()
+            frames.append(self._frame(self._inlined_name(call), file, line, inlined=True))
+            number = call.number(At.CALL_FILE)
+            file = None if number is None else source.files.get(number)
+            line = call.number(At.CALL_LINE)
+        name = self._outer_name(calls[0] if calls else None, address)
+        return [*frames, self._frame(name, file, line, inlined=False)]
+
+    def _inlined_name(self, call: Entry) -> str | None:
+        with suppress(*DAMAGE):
+            return self._functions.linkage_name(call) or self._functions.scoped_name(call)
+        return None
+
+    def _outer_name(self, function: Entry | None, address: int) -> str | None:
+        declared = symbol = None
+        with suppress(*DAMAGE):
+            if function:
+                if name := self._functions.linkage_name(function):
+                    return name
+                declared = self._functions.scoped_name(function)
+        with suppress(*DAMAGE):
+            symbol = self._symbols.name(address)
+        if not symbol:
+            return declared
+        # libc declares `__strdup` and `_IO_puts`, but their callers know them by an alias.
+        if not declared or (declared.startswith("_") and not symbol.startswith("_")):
+            return demangle(symbol) or symbol
+        return demangle(symbol) or declared
+
+    def _frame(
+        self, function: str | None, file: str | None, line: int | None, *, inlined: bool
+    ) -> SourceFrame:
+        # Line 0 is code that the compiler could not attribute to one line.
+        known_line = line if line and line > 0 else None
+        return SourceFrame(function, self._normalise(file) if file else None, known_line, inlined)
+
+    def _normalise(self, file: str) -> str:
+        if not os.path.isabs(file):
+            beside = os.path.join(os.path.dirname(os.path.realpath(self._sections.path)), file)
+            file = beside if os.path.exists(beside) else file
+        plain = os.path.normpath(file)
+        # `..` after a symbolic link, as in clang's /bin/../lib/gcc/../../include.
+        if not os.path.exists(plain) and os.path.exists(file):
+            return os.path.realpath(file)
+        return plain
