@@ -1,0 +1,57 @@
+"""Every program in tests/cases gets the report that its markers call for."""
+
+import json
+
+import pytest
+from support.markers import CASES, all_cases, load_case
+from support.programs import run
+
+
+@pytest.mark.parametrize(
+    ("case", "level"),
+    [
+        pytest.param(case, level, id=f"{case.path.parent.name}/{case.path.stem}-{level}")
+        for case in all_cases()
+        for level in case.levels
+    ],
+)
+def test_case(case, level, build, adidbg, tmp_path):
+    flags = ["-w", f"-{level}", f"-I{CASES}", *case.flags]
+    command = [build(case.path, *flags)]
+    if case.plugin:
+        command.append(build(case.path, *flags, "-DPLUGIN", "-shared", "-fPIC"))
+    output = tmp_path / "report.json"
+
+    checked = adidbg("run", "--json", output, "--", *command, cwd=tmp_path)
+
+    assert output.exists(), checked.stderr
+    report = json.loads(output.read_text())
+    errors = report["errors"]
+    assert case.problems(errors) == [], checked.stderr
+    assert report["schema"] == 1
+    assert report["summary"]["unique"] == len(errors)
+    assert report["summary"]["total"] == sum(error["count"] for error in errors)
+    if case.errors:
+        assert checked.returncode == 66, checked.stderr
+    else:
+        native = run(command, cwd=tmp_path, check=True)
+        assert (checked.returncode, checked.stdout) == (0, native.stdout), checked.stderr
+
+
+def test_the_judge_notices_each_kind_of_wrong_report(tmp_path):
+    source = tmp_path / "case.c"
+    source.write_text("a // @allocated\nb // @error ABW\nc // @may ABR\n")
+    case = load_case(source)
+
+    def error(kind, line, allocated=1):
+        def stack(line):
+            return [{"file": "/lib/other.c", "line": 2}, {"file": str(source), "line": line}]
+
+        return {"kind": kind, "stack": stack(line), "block": {"allocated": stack(allocated)}}
+
+    assert case.problems([error("ABW", 2), error("ABR", 3)]) == []
+    assert case.problems([]) == ["missed ABW at line 2"]
+    assert case.problems([error("FMW", 2)]) == ["missed ABW at line 2", "unmarked FMW at line 2"]
+    assert case.problems([error("ABW", 2, allocated=2)]) == [
+        "ABW at line 2: the block's `allocated` stack lacks line 1"
+    ]

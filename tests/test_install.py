@@ -1,0 +1,77 @@
+"""An installed adidbg does its main job with no checkout in sight, under a path with a space."""
+
+import os
+import shutil
+import sys
+from pathlib import Path
+
+import pytest
+from support.programs import run
+
+CHECKOUT = Path(__file__).resolve().parent.parent
+INSTALL_SECONDS = 600
+
+
+@pytest.fixture
+def source(tmp_path):
+    """A copy of the working tree, as git would commit it."""
+    copy = tmp_path / "source tree"
+    listing = ["git", "ls-files", "-z", "--cached", "--others", "--exclude-standard"]
+    for name in run(listing, cwd=CHECKOUT, check=True).stdout.split("\0"):
+        if (CHECKOUT / name).is_file():
+            (copy / name).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copy(CHECKOUT / name, copy / name)
+    return copy
+
+
+def package(folder, target, **options):
+    command = [sys.executable, "-m", "hatchling", "build", "-t", target]
+    return run(command, cwd=folder, timeout=INSTALL_SECONDS, **options)
+
+
+def wheel_by_way_of_sdist(source):
+    package(source, "sdist", check=True)
+    (sdist,) = source.glob("dist/*.tar.gz")
+    run(["tar", "xf", sdist], cwd=sdist.parent, check=True)
+    unpacked = sdist.parent / sdist.name.removesuffix(".tar.gz")
+    package(unpacked, "wheel", check=True)
+    (wheel,) = unpacked.glob("dist/*-py3-none-linux_x86_64.whl")
+    return wheel
+
+
+def git_url(source):
+    env = os.environ | {"GIT_CONFIG_GLOBAL": os.devnull}
+    identity = ["-c", "user.name=Test", "-c", "user.email=test@example.invalid"]
+    for command in (["init"], ["add", "."], [*identity, "commit", "-m", "Test"]):
+        run(["git", *command], cwd=source, env=env, check=True)
+    return f"git+{source.as_uri()}"
+
+
+@pytest.mark.parametrize("requirement", [wheel_by_way_of_sdist, git_url])
+def test_installed_copy_finds_a_stale_pointer(requirement, source, build, tmp_path):
+    venv = tmp_path / "my tools"
+    env = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+    run([sys.executable, "-m", "venv", venv], check=True)
+    install = [venv / "bin/python", "-m", "pip", "install", requirement(source)]
+    run(install, env=env, timeout=INSTALL_SECONDS, check=True)
+    shutil.rmtree(source)
+    program = build(CHECKOUT / "examples/stale.c")
+
+    def installed(*args):
+        return run([venv / "bin/adidbg", *args], cwd=tmp_path, env=env)
+
+    loader = Path(installed("path", "gdb").stdout.rstrip("\n"))
+    assert loader.is_file() and loader.is_relative_to(venv)
+
+    result = installed("run", program)
+    assert result.returncode == 66, result.stderr
+    assert "ERROR 1 (FMW" in result.stderr and "stale pointer" in result.stderr
+
+    result = installed("gdb", "-nx", "-batch", "-ex", "run", "--", program)
+    assert "ERROR 1 (FMW" in result.stdout + result.stderr
+
+
+def test_building_without_a_compiler_says_what_to_install(source):
+    result = package(source, "wheel", env=os.environ | {"CC": "no-such-compiler"})
+    assert result.returncode != 0
+    assert "needs a C compiler" in result.stderr and "Traceback" not in result.stderr
