@@ -6,7 +6,6 @@ from collections.abc import Mapping, Sequence
 from adidbg.abi.patch import Trait
 from adidbg.abi.state import FRAME_EXACT, FRAME_MODULE_SHIFT
 from adidbg.elf.symbolize import Symbolizer
-from adidbg.errors import BadElf
 from adidbg.heap.evidence import LoadedModule, RawStack
 from adidbg.model import Frame, Stack
 
@@ -37,10 +36,10 @@ def _without_start_up(frames: list[Frame], libc: set[str]) -> list[Frame]:
 class StackResolver:
     """Symbolises stacks, but never from a file that is no longer the one that was loaded."""
 
-    def __init__(self, debug_dirs: Sequence[str] | None = None) -> None:
+    def __init__(self, debug_dirs: Sequence[str] = ()) -> None:
         self.changed: set[str] = set()  # files that were replaced or removed too soon
         self._debug_dirs = debug_dirs
-        self._symbolizer = self._new_symbolizer()
+        self._symbolizer = Symbolizer(self._debug_dirs)
         self._versions: dict[str, tuple[int, int]] = {}
         self._known: dict[tuple[str, int, int], list[Frame]] = {}
 
@@ -61,9 +60,6 @@ class StackResolver:
             frames += [frame._replace(pc=pc, offset=offset) for frame in found]
         return Stack(tuple(_without_start_up(frames, libc)), raw.thread)
 
-    def _new_symbolizer(self) -> Symbolizer:
-        return Symbolizer() if self._debug_dirs is None else Symbolizer(self._debug_dirs)
-
     def _frames(self, module: LoadedModule, address: int) -> list[Frame]:
         key = (module.path, module.facts.file_mtime_ns, address)
         if key not in self._known:
@@ -79,10 +75,7 @@ class StackResolver:
         # The symbolizer knows files by path, and a program may be rebuilt during a run.
         version = (module.facts.file_size, module.facts.file_mtime_ns)
         if self._versions.setdefault(module.path, version) != version:
-            self._symbolizer = self._new_symbolizer()
+            self._symbolizer = Symbolizer(self._debug_dirs)
             self._versions = {module.path: version}
-        try:
-            found = self._symbolizer.frames(module.path, address)
-        except (BadElf, OSError):
-            return []
+        found = self._symbolizer.frames(module.path, address)
         return [Frame(f.function, f.file, f.line, module.path, 0, None, f.inlined) for f in found]

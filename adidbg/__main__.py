@@ -1,0 +1,5 @@
+import sys
+
+from adidbg.cli.main import main
+
+sys.exit(main())

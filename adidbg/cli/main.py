@@ -1,0 +1,75 @@
+"""Chooses the verb. Each is a module with `main(arguments) -> int`, loaded only when used."""
+
+import contextlib
+import importlib
+import os
+import signal
+import sys
+from collections.abc import Sequence
+
+from adidbg import __version__
+from adidbg.errors import STATUS_FAILED, AdidbgError
+from adidbg.render.words import printable
+
+VERBS = {
+    "run": "check a program and its children",
+    "gdb": "debug a program in gdb, stopping before each heap error",
+    "prepare": "fill the patch cache ahead of time",
+    "path": "print where an installed file is",
+    "doctor": "try what works on this machine, and give the fix for what does not",
+}
+
+
+def _usage() -> str:
+    verbs = "\n".join(f"  {verb:<9}{purpose}" for verb, purpose in VERBS.items())
+    return (
+        "usage: adidbg COMMAND [ARGUMENTS]\n\n"
+        "Finds heap errors in unmodified programs, and explains them.\n\n"
+        f"{verbs}\n\n"
+        "Start with `adidbg run ./a.out`. Each command takes --help."
+    )
+
+
+def _dispatch(arguments: Sequence[str]) -> int:
+    if not arguments:
+        print(_usage(), file=sys.stderr)
+        return STATUS_FAILED
+    verb, *rest = arguments
+    if verb in ("-h", "--help", "help"):
+        print(_usage())
+        return 0
+    if verb in ("-V", "--version"):
+        print(f"adidbg {__version__}")
+        return 0
+    if verb not in VERBS:
+        fix = f"try `adidbg run {verb}`" if os.path.isfile(verb) else f"use {', '.join(VERBS)}"
+        raise AdidbgError(f"{verb!r} is not a command", fix)
+    status: int = importlib.import_module(f"adidbg.cli.{verb}").main(rest)
+    return status
+
+
+def _reserve_standard_streams() -> None:
+    """Keeps our own files off closed standard descriptors. A program still finds them closed."""
+    while (fd := os.open(os.devnull, os.O_RDWR)) <= 2:
+        pass
+    os.close(fd)
+
+
+def _complain(error: AdidbgError) -> int:
+    with contextlib.suppress(OSError):
+        os.write(2, f"adidbg: {printable(str(error))}\n".encode())
+    return error.status
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    try:
+        _reserve_standard_streams()
+        return _dispatch(sys.argv[1:] if arguments is None else arguments)
+    except AdidbgError as error:
+        return _complain(error)
+    except BrokenPipeError:
+        return 128 + signal.SIGPIPE
+    except OSError as error:
+        return _complain(AdidbgError(str(error), "run `adidbg doctor` to see what is missing"))
+    except KeyboardInterrupt:
+        return 128 + signal.SIGINT

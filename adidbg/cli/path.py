@@ -1,0 +1,19 @@
+"""`adidbg path`"""
+
+from collections.abc import Sequence
+
+from adidbg.cli.options import Parser
+from adidbg.paths import gdb_loader, runtime_library
+
+_FILES = {"gdb": gdb_loader, "lib": runtime_library}
+
+
+def main(arguments: Sequence[str]) -> int:
+    parser = Parser("path", "|".join(_FILES), "Prints where an installed file is.")
+    parser.add_argument(
+        "what",
+        choices=_FILES,
+        help="gdb: the script that adds `adi` to a plain gdb; lib: the runtime library",
+    )
+    print(_FILES[parser.parse_args(arguments).what]())
+    return 0

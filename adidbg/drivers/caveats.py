@@ -1,0 +1,182 @@
+"""What a run could not see, so that no errors is never mistaken for no bugs."""
+
+import os
+from collections.abc import Collection, Iterable, Iterator, Mapping
+
+from adidbg.abi.journal import Notice
+from adidbg.abi.patch import Trait
+from adidbg.abi.state import ModuleStatus
+from adidbg.drivers.coverage import why_unchecked
+from adidbg.drivers.ledger import Image, Ledger
+from adidbg.drivers.preflight import examine
+from adidbg.errors import AdidbgError, ProgramNotFound
+from adidbg.model import Exit
+from adidbg.render.words import command_line, counted, signal_name
+
+_NOTICES: dict[int, str] = {
+    Notice.HEAP_FULL: (
+        "the tagged heap had no room for a block of {value:,} bytes;"
+        " that block, and any like it, went unchecked"
+    ),
+    Notice.TABLE_DISPLACED: (
+        "the program mapped memory at {value:#x}, where the checks keep their table,"
+        " so that process's accesses went unchecked from then on; map it elsewhere"
+    ),
+    Notice.THREAD_NOT_STOPPED: (
+        "a thread kept running while a fork copied the heap, so the child's copy may be"
+        " inconsistent; distrust errors in that child"
+    ),
+    Notice.ERRORS_DROPPED: (
+        "a process made more than {value:,} distinct errors, and the rest were dropped;"
+        " mend these and run again"
+    ),
+    Notice.STACKS_DROPPED: (
+        "the store of stacks filled up, so later blocks have none; lower --num-callers"
+    ),
+}
+
+# By the start of a module's file name: who keeps blocks of its own, and the way round that.
+_PRIVATE_ALLOCATORS = {
+    ("libapr-1.",): ("APR", "configure APR with --enable-pool-debug"),
+    ("libgc.",): ("the Boehm collector", "build the program to use malloc"),
+    ("libruby",): ("Ruby", "only what it gets from malloc is checked"),
+    ("libjvm.",): ("the Java VM", "only what it gets from malloc is checked"),
+    ("libnode.", "libv8."): ("V8", "only what it gets from malloc is checked"),
+    ("libtbbmalloc",): ("TBB", "build the program without tbbmalloc"),
+    ("nginx",): ("nginx", "build it with -DNGX_DEBUG_PALLOC=1"),
+    ("postgres",): ("PostgreSQL", "only what it gets from malloc is checked"),
+}
+
+
+def _no_address_space(number: int) -> AdidbgError:
+    return AdidbgError(
+        f"the runtime could not reserve its addresses ({os.strerror(number)})",
+        "lift `ulimit -v`, use a build without sanitizers, or run `adidbg doctor`",
+    )
+
+
+def _why_untracked(image: Image, failures: Mapping[str, str]) -> str:
+    libc = image.libc or next(
+        (m for m in image.modules if os.path.basename(m.path).startswith(("libc.so", "libc-"))),
+        None,
+    )
+    if libc is None:
+        return "it never loaded the C library; see that it starts without adidbg, and uses glibc"
+    reason = why_unchecked(libc, failures) or "it is not a glibc that adidbg knows; report this"
+    return f"malloc in {libc.path} was not taken over: {reason}"
+
+
+def failure(ledger: Ledger, pid: int, end: Exit, failures: Mapping[str, str]) -> str | None:
+    """Why the program that the user named was not checked at all, if it was not."""
+    first = next((image for image in ledger.images.values() if image.pid == pid), None)
+    if first and first.tracked:
+        return None
+    if Notice.NO_ADDRESS_SPACE in ledger.notes:
+        reason = str(_no_address_space(ledger.notes[Notice.NO_ADDRESS_SPACE]))
+    elif end.signal and not (first and first.libc):
+        reason = f"{signal_name(end.signal)} ended the program as it was loading"
+        reason += "; if you did not send it, run `adidbg doctor`"
+    elif first:
+        reason = _why_untracked(first, failures)
+    else:
+        reason = "the runtime never started in the program; run `adidbg doctor`"
+    return f"nothing was checked: {reason}"
+
+
+def _why_never_started(path: str) -> str:
+    try:
+        examine(path)
+    except ProgramNotFound:
+        pass  # it has been removed, or the path is relative to another folder
+    except AdidbgError as error:
+        return str(error)
+    return "the runtime did not start in it (it may be static, setuid, 32-bit, or killed early)"
+
+
+def unchecked_processes(
+    ledger: Ledger, failures: Mapping[str, str], only_pid: int | None
+) -> Iterator[str]:
+    for path in dict.fromkeys(p for pid, p in ledger.execs.items() if only_pid in (None, pid)):
+        yield f"{path} ran unchecked: {_why_never_started(path)}"
+    for image in ledger.images.values():
+        if not image.tracked:
+            name = command_line(image.command[:1])
+            yield f"{name} ran unchecked: {_why_untracked(image, failures)}"
+
+
+def survivors_warning(pids: Collection[int]) -> str:
+    listed = ", ".join(map(str, sorted(pids)[:8])) + ", ..." * (len(pids) > 8)
+    return (
+        f"{counted(len(pids), 'process', 'processes')} outlived the program (pid {listed}),"
+        " and errors there from now on are not reported;"
+        " keep daemons in the foreground, or wait for them"
+    )
+
+
+def record_warnings(ledger: Ledger) -> Iterator[str]:
+    for notice, value in ledger.notes.items():
+        if notice == Notice.NO_ADDRESS_SPACE:
+            yield f"a process ran unchecked: {_no_address_space(value)}"
+        elif notice in _NOTICES:
+            yield _NOTICES[notice].format(value=value)
+    if ledger.damaged:
+        yield "some records were lost, so errors may be missing; see that TMPDIR has free space"
+    for path in sorted(ledger.changed_files):
+        yield f"{path} was changed or removed during the run, so its frames have no names"
+
+
+def _names(image: Image) -> list[str]:
+    return [os.path.basename(module.path) for module in image.modules]
+
+
+def _is_cpython(image: Image) -> bool:
+    return any(
+        name == "python" or name.removeprefix("lib").startswith("python3") for name in _names(image)
+    )
+
+
+def _ignores_environment(arguments: Iterable[str]) -> bool:
+    """Whether CPython was given -E or -I."""
+    for argument in arguments:
+        if not argument.startswith("-") or argument[:2] in ("-c", "-m"):
+            break
+        if argument[1:2] not in "-WX" and ("E" in argument or "I" in argument):
+            return True
+    return False
+
+
+def _replacement_mallocs(image: Image) -> Iterator[str]:
+    # Symbols are looked up in the order of loading, so one after the C library replaces nothing.
+    for module in image.modules:
+        if module.facts.traits & Trait.LIBC:
+            break
+        if module.facts.traits & Trait.OWN_MALLOC and module.facts.status != ModuleStatus.EXEMPT:
+            yield module.path
+
+
+def allocator_warnings(ledger: Ledger, environment: Mapping[str, str]) -> Iterator[str]:
+    """`environment` is the user's own."""
+    hidden = "errors within its own pools are not seen"
+    choice = environment.get("PYTHONMALLOC") or "malloc"
+    for image in ledger.images.values():
+        for path in _replacement_mallocs(image):
+            yield f"{path} brings its own malloc, whose blocks are not checked; link without it"
+        if _is_cpython(image):
+            if not choice.startswith("malloc"):
+                yield f"CPython ran with PYTHONMALLOC={choice}, so {hidden}; unset that"
+            elif _ignores_environment(image.command[1:]):
+                yield f"CPython ignores PYTHONMALLOC under -E and -I, so {hidden}; drop the option"
+        for name in _names(image):
+            if name.startswith(("php", "libphp")) and environment.get("USE_ZEND_ALLOC") != "0":
+                yield f"PHP has a private allocator, so {hidden}; set USE_ZEND_ALLOC=0"
+            for prefixes, (who, fix) in _PRIVATE_ALLOCATORS.items():
+                if name.startswith(prefixes):
+                    yield f"{who} has a private allocator, so {hidden}; {fix}"
+
+
+def allocator_notes(ledger: Ledger, environment: Mapping[str, str]) -> Iterator[str]:
+    if not environment.get("PYTHONMALLOC") and any(map(_is_cpython, ledger.images.values())):
+        yield "PYTHONMALLOC=malloc was set, so that CPython's objects are checked too"
+    for module in ledger.modules.values():
+        if module.facts.traits & Trait.OWN_OPERATORS:
+            yield f"{module.path} has its own new or delete, so mismatches (FMM) are not checked"

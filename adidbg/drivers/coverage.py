@@ -1,0 +1,81 @@
+"""Says how much of the code was checked, and names what was not."""
+
+import os
+from collections.abc import Iterable, Iterator, Mapping
+
+from adidbg.abi.patch import Trait
+from adidbg.abi.state import ModuleStatus
+from adidbg.elf.glance import glance_at
+from adidbg.heap.evidence import LoadedModule
+from adidbg.model import ModuleCoverage
+from adidbg.patch.policy import estimate_sites
+
+_STATUSES = {int(status): status.name.lower().replace("_", "-") for status in ModuleStatus}
+_REASONS: dict[int, str] = {
+    ModuleStatus.UNREADABLE: "the process could not read the file; make it readable",
+    ModuleStatus.NO_PATCH: (
+        "it is not in the cache, and the process could not reach adidbg;"
+        " run `adidbg prepare` on it first"
+    ),
+    ModuleStatus.CHANGED: (
+        "its code in memory is not the file's;"
+        " run without whatever rewrites it, or link it without text relocations"
+    ),
+    ModuleStatus.NO_ROOM: (
+        "there were no free addresses near it for the checks; build it position-independent"
+    ),
+    ModuleStatus.READ_ONLY: (
+        "the system does not let code be changed in memory;"
+        " lift MemoryDenyWriteExecute, or SELinux's execmod rule, for this run"
+    ),
+}
+
+
+def why_unchecked(module: LoadedModule, failures: Mapping[str, str]) -> str | None:
+    """The cause and the fix. `failures` are the patcher's, by real path."""
+    status = module.facts.status
+    if status == ModuleStatus.PATCHED:
+        return module.note if module.facts.traits & Trait.SKIPPED else None
+    failure = failures.get(os.path.realpath(module.path))
+    return failure or _REASONS.get(status, "the runtime is of another version; reinstall adidbg")
+
+
+def _coverage(module: LoadedModule, failures: Mapping[str, str]) -> ModuleCoverage:
+    facts = module.facts
+    status = _STATUSES.get(facts.status, "unknown")
+    reason = why_unchecked(module, failures)
+    if reason is None:
+        note = module.note or None
+        return ModuleCoverage(module.path, facts.sites, facts.checked, status, False, note)
+    sites = facts.sites
+    if not sites:
+        elf = glance_at(module.path)
+        sites = estimate_sites(elf.code_size if elf else facts.end - facts.start)
+    skipped = facts.status == ModuleStatus.PATCHED
+    estimated = skipped or not facts.sites
+    return ModuleCoverage(
+        module.path, sites, 0, "skipped" if skipped else status, estimated, reason
+    )
+
+
+def module_coverage(
+    modules: Iterable[LoadedModule], failures: Mapping[str, str]
+) -> tuple[ModuleCoverage, ...]:
+    """Each file once, as it fared in the process where it fared worst."""
+    files: dict[tuple[str, int, int], ModuleCoverage] = {}
+    for module in modules:
+        if module.facts.status == ModuleStatus.EXEMPT:
+            continue
+        key = (os.path.realpath(module.path), module.facts.file_size, module.facts.file_mtime_ns)
+        found = _coverage(module, failures)
+        if key not in files or found.checked < files[key].checked:
+            files[key] = found
+    return tuple(files.values())
+
+
+def coverage_warnings(modules: Iterable[ModuleCoverage]) -> Iterator[str]:
+    for module in modules:
+        if module.status != _STATUSES[ModuleStatus.PATCHED]:
+            yield f"{module.path} was not checked: {module.note}"
+        elif module.note:
+            yield f"{module.path} was checked only in part: {module.note}"

@@ -1,0 +1,170 @@
+"""Starts a program as a shell would have, and stands between it and signals until it ends."""
+
+import _thread
+import contextlib
+import errno
+import os
+import resource
+import signal
+from collections.abc import Callable, Mapping, Sequence
+from typing import NoReturn
+
+from adidbg.drivers.preflight import SHELL
+from adidbg.errors import ProgramNotFound, ProgramNotRunnable
+from adidbg.model import Exit
+
+_FORWARDED = {
+    signal.SIGHUP,
+    signal.SIGINT,
+    signal.SIGQUIT,
+    signal.SIGTERM,
+    signal.SIGUSR1,
+    signal.SIGUSR2,
+    signal.SIGALRM,
+    signal.SIGABRT,
+    signal.SIGWINCH,
+    signal.SIGPWR,
+    *range(signal.SIGRTMIN, signal.SIGRTMAX + 1),
+}
+_AWAITED = _FORWARDED | {signal.SIGCHLD}
+_PR_SET_CHILD_SUBREAPER = 36
+
+
+def original_environment() -> dict[str, str]:
+    """Our environment, without the LC_CTYPE that Python sets for itself in the C locale."""
+    environment = dict(os.environ)
+    if "LC_CTYPE" in environment:
+        with contextlib.suppress(OSError), open("/proc/self/environ", "rb") as file:
+            _, found, rest = (b"\0" + file.read()).partition(b"\0LC_CTYPE=")
+            environment["LC_CTYPE"] = os.fsdecode(rest.partition(b"\0")[0])
+            if not found:
+                del environment["LC_CTYPE"]
+    return environment
+
+
+def _adopt_orphans() -> None:
+    """Makes daemons our children, which is the only sure way to learn that they are there."""
+    with contextlib.suppress(ImportError):
+        import ctypes
+
+        ctypes.CDLL(None).prctl(*map(ctypes.c_ulong, (_PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)))
+
+
+def _children() -> set[int]:
+    try:
+        with open(f"/proc/self/task/{os.getpid()}/children", "rb") as file:
+            return set(map(int, file.read().split()))
+    except OSError:
+        return set()
+
+
+def _descends_from(pid: int, ancestor: int) -> bool:
+    with contextlib.suppress(OSError):
+        while pid > 1 and pid != ancestor:
+            with open(f"/proc/{pid}/stat", "rb") as file:
+                pid = int(file.read().rpartition(b")")[2].split()[1])
+    return pid == ancestor
+
+
+class Program:
+    """A running program. `ended` becomes readable once `exit` is set.
+
+    This takes over the process's signals and children for good, so that the report is written
+    whatever arrives. `environment` is called in the child, with its pid.
+    """
+
+    def __init__(
+        self,
+        path: str,
+        command: Sequence[str],
+        environment: Callable[[int], Mapping[str, str]],
+        address_space: tuple[int, int],
+    ) -> None:
+        self.exit: Exit | None = None
+        self._inherited = _children()  # of a shell that exec'ed us
+        # SIGTTOU would stop a report while the program has given the terminal to another group.
+        self._mask = signal.pthread_sigmask(signal.SIG_BLOCK, _AWAITED | {signal.SIGTTOU})
+        self._ignored_children = signal.signal(signal.SIGCHLD, signal.SIG_DFL) == signal.SIG_IGN
+        _adopt_orphans()
+        failure, failure_writer = os.pipe()
+        self.pid = os.fork()
+        if self.pid == 0:
+            self._become(path, command, environment, address_space, failure_writer)
+        os.close(failure_writer)
+        with open(failure, "rb") as pipe:
+            number = int(pipe.read() or 0)
+        if number:
+            os.waitpid(self.pid, 0)
+            kind = ProgramNotFound if number == errno.ENOENT else ProgramNotRunnable
+            raise kind(f"{path} cannot be run ({os.strerror(number)})", "try it without adidbg")
+        self.ended, self._ended_writer = os.pipe()
+        _thread.start_new_thread(self._watch, ())
+
+    def survivors(self) -> set[int]:
+        """The processes that the program left running, and any that we have started since."""
+        return _children() - self._inherited
+
+    def _become(
+        self,
+        path: str,
+        command: Sequence[str],
+        environment: Callable[[int], Mapping[str, str]],
+        address_space: tuple[int, int],
+        failure: int,
+    ) -> NoReturn:
+        number: int | None = None
+        try:
+            variables = environment(os.getpid())
+            resource.setrlimit(resource.RLIMIT_AS, address_space)
+            # Python ignores these two from its start, and does not keep what they were.
+            signal.signal(signal.SIGPIPE, signal.SIG_DFL)
+            signal.signal(signal.SIGXFSZ, signal.SIG_DFL)
+            if signal.getsignal(signal.SIGINT) != signal.SIG_IGN:
+                signal.signal(signal.SIGINT, signal.SIG_DFL)
+            if self._ignored_children:
+                signal.signal(signal.SIGCHLD, signal.SIG_IGN)
+            signal.pthread_sigmask(signal.SIG_SETMASK, self._mask)
+            try:
+                os.execve(path, list(command), variables)
+            except OSError as error:
+                if error.errno != errno.ENOEXEC:
+                    raise
+                os.execve(SHELL, [SHELL, path, *command[1:]], variables)
+        except OSError as error:
+            number = error.errno
+        finally:
+            os.write(failure, b"%d" % (number or errno.EINVAL))
+            os._exit(1)
+
+    def _watch(self) -> None:
+        """Reaps and forwards in one thread, so that no signal goes to a recycled pid."""
+        late = 0
+        while True:
+            info = signal.sigwaitinfo(_AWAITED)
+            if info.si_signo == signal.SIGCHLD:
+                self._reap()
+            elif self.exit is None:
+                if self._only_we_got(info):
+                    with contextlib.suppress(OSError):
+                        os.kill(self.pid, info.si_signo)
+            elif info.si_signo in (signal.SIGINT, signal.SIGTERM):
+                # The first may be the one that ended the program. A second means us.
+                late += 1
+                if late > 1:
+                    os._exit(128 + info.si_signo)
+
+    def _only_we_got(self, info: signal.struct_siginfo) -> bool:
+        if info.si_code > 0:
+            # The terminal signals its whole foreground group, but hangs up on the leader alone.
+            hung_up = info.si_signo == signal.SIGHUP and os.getsid(0) == os.getpid()
+            return hung_up or info.si_signo == signal.SIGALRM
+        return not _descends_from(info.si_pid, self.pid)
+
+    def _reap(self) -> None:
+        with contextlib.suppress(ChildProcessError):
+            while (found := os.waitpid(-1, os.WNOHANG))[0]:
+                pid, status = found
+                if pid == self.pid and self.exit is None:
+                    code = os.waitstatus_to_exitcode(status)
+                    self.exit = Exit(code, None) if code >= 0 else Exit(None, -code)
+                    os.write(self._ended_writer, b"\0")

@@ -1,0 +1,134 @@
+"""Keeps account of a run's journal: its errors, processes and modules."""
+
+from collections.abc import Hashable, Iterator
+from typing import TYPE_CHECKING
+
+from adidbg.abi import journal
+from adidbg.abi.journal import Tag
+from adidbg.abi.layout import unpack
+from adidbg.abi.patch import Trait
+from adidbg.abi.state import ModuleStatus
+from adidbg.heap.evidence import LoadedModule
+from adidbg.heap.records import (
+    MALFORMED,
+    Decoder,
+    Entry,
+    decode_error,
+    decode_module,
+    decode_strings,
+)
+from adidbg.model import Crash, HeapError
+
+if TYPE_CHECKING:
+    from adidbg.heap.stacks import StackResolver
+
+
+class Image:
+    """One program in one process, from its exec to the next."""
+
+    def __init__(self, pid: int, command: tuple[str, ...]) -> None:
+        self.pid = pid
+        self.command = command
+        self.modules: list[LoadedModule] = []  # in the order of loading
+
+    @property
+    def libc(self) -> LoadedModule | None:
+        return next((module for module in self.modules if module.facts.traits & Trait.LIBC), None)
+
+    @property
+    def tracked(self) -> bool:
+        """Whether its malloc led to the tagged heap."""
+        return self.libc is not None and self.libc.facts.status == ModuleStatus.PATCHED
+
+
+class Ledger:
+    def __init__(self) -> None:
+        self.images: dict[int, Image] = {}  # without forked children, which have no START
+        self.modules: dict[Hashable, LoadedModule] = {}  # each file once for each fate it had
+        self.pids: set[int] = set()
+        self.crashes: list[Crash] = []
+        self.notes: dict[int, int] = {}  # the first value of each journal.Notice
+        self.execs: dict[int, str] = {}  # by pid: programs in which the runtime has not started
+        self._decoder = Decoder()
+        self._malformed = 0
+        self._resolver: StackResolver | None = None
+        self._tallies: dict[int, int] = {}
+        self._errors: list[HeapError] = []
+        self._places: dict[Hashable, int] = {}  # into `_errors`, by an error's identity
+        self._sources: dict[tuple[int, int], int] = {}  # likewise, by image and index
+        self._counts: dict[tuple[int, int], int] = {}
+
+    @property
+    def blocks(self) -> int:
+        return sum(self._tallies.values())
+
+    @property
+    def damaged(self) -> bool:
+        return bool(self._decoder.lost or self._malformed)
+
+    @property
+    def changed_files(self) -> set[str]:
+        return self._resolver.changed if self._resolver else set()
+
+    def errors(self) -> tuple[HeapError, ...]:
+        """The distinct errors in the order of their numbers, each with its count."""
+        times = [0] * len(self._errors)
+        for source, place in self._sources.items():
+            times[place] += self._counts.get(source, 1)
+        return tuple(e._replace(times=n) for e, n in zip(self._errors, times, strict=True))
+
+    def feed(self, data: bytes, *, last: bool = False) -> Iterator[HeapError | Crash]:
+        """Takes more of the journal, and yields what is new in it."""
+        for entry in self._decoder.feed(data, last=last):
+            self.pids.add(entry.pid)
+            try:
+                if entry.tag != Tag.ERROR:
+                    self._note(entry)
+                elif event := self._error(entry):
+                    yield event
+            except MALFORMED:
+                self._malformed += 1
+
+    def _note(self, entry: Entry) -> None:
+        if entry.tag == Tag.START:
+            self.images[entry.image] = Image(entry.pid, decode_strings(entry.payload))
+            self.execs.pop(entry.pid, None)
+        elif entry.tag == Tag.MODULE:
+            module = decode_module(entry.payload)
+            # A long build loads the same few libraries many thousands of times.
+            facts = module.facts
+            key = (module.path, facts.file_size, facts.file_mtime_ns, facts.status, facts.traits)
+            module = self.modules.setdefault(key, module)
+            if entry.image in self.images:
+                self.images[entry.image].modules.append(module)
+        elif entry.tag == Tag.COUNT:
+            index, count = unpack(journal.Count, entry.payload)
+            source = (entry.image, index)
+            self._counts[source] = max(count, self._counts.get(source, 1))
+        elif entry.tag == Tag.TALLY:
+            self._tallies[entry.image] = int.from_bytes(entry.payload[:8], "little")
+        elif entry.tag == Tag.NOTE:
+            note = unpack(journal.Note, entry.payload)
+            self.notes.setdefault(note.notice, note.value)
+        elif entry.tag == Tag.EXEC:
+            self.execs[entry.pid] = "".join(decode_strings(entry.payload)[:1])
+        elif entry.tag == Tag.EXEC_FAILED:
+            self.execs.pop(entry.pid, None)
+
+    def _error(self, entry: Entry) -> HeapError | Crash | None:
+        # A clean run never pays for importing the symbolizer.
+        from adidbg.heap.explain import explain, identity
+        from adidbg.heap.stacks import StackResolver
+
+        self._resolver = self._resolver or StackResolver()
+        evidence = decode_error(entry)
+        event = explain(evidence, self._resolver)
+        if isinstance(event, Crash):
+            self.crashes.append(event)
+            return event
+        place = self._places.setdefault(identity(event), len(self._errors))
+        self._sources[entry.image, evidence.error.index] = place
+        if place < len(self._errors):
+            return None
+        self._errors.append(event)
+        return event

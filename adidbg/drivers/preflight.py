@@ -1,0 +1,152 @@
+"""Finds out before a program starts whether it can be run and checked, and if not, why."""
+
+import os
+import resource
+import stat
+
+from adidbg.abi.launch import RESERVATION
+from adidbg.elf.glance import ET_DYN, ET_EXEC, Glance, glance
+from adidbg.errors import AdidbgError, ProgramNotFound, ProgramNotRunnable
+
+SHELL = "/bin/sh"
+_MOST_INTERPRETERS = 5  # as the kernel has it
+_MACHINES = {3: "x86", 8: "MIPS", 20: "PowerPC", 21: "PowerPC", 22: "s390", 40: "Arm"}
+_MACHINES |= {62: "x32", 183: "AArch64", 243: "RISC-V", 258: "LoongArch"}
+
+
+def find_program(name: str) -> str:
+    """The file that a shell would run."""
+    if os.sep in name:
+        return name
+    candidates = [os.path.join(folder or ".", name) for folder in os.get_exec_path()]
+    files = [path for path in candidates if os.path.isfile(path)]
+    if not files:
+        here = f"write ./{name} for the one in this folder" if os.path.isfile(name) else None
+        raise ProgramNotFound(f"{name!r} is not on the PATH", here or "give the program's path")
+    return next((path for path in files if os.access(path, os.X_OK)), files[0])
+
+
+def _require_executable(path: str) -> os.stat_result:
+    try:
+        status = os.stat(path)
+    except (FileNotFoundError, NotADirectoryError):
+        raise ProgramNotFound(f"{path} does not exist", "check the path, or build it") from None
+    except OSError as error:
+        raise ProgramNotRunnable(f"{path}: {error.strerror}", "check the path") from None
+    if not stat.S_ISREG(status.st_mode):
+        what = "a directory" if stat.S_ISDIR(status.st_mode) else "not a regular file"
+        raise ProgramNotRunnable(f"{path} is {what}", "name a program")
+    if not os.access(path, os.X_OK):
+        if os.statvfs(path).f_flag & os.ST_NOEXEC:
+            raise ProgramNotRunnable(f"{path} is on a noexec mount", "copy it elsewhere")
+        raise ProgramNotRunnable(f"{path} is not executable", "`chmod +x` it if it is a program")
+    return status
+
+
+def _gains_privileges(path: str, status: os.stat_result) -> str | None:
+    """The loader ignores LD_AUDIT in a program that does."""
+    setgid = stat.S_ISGID | stat.S_IXGRP
+    if status.st_mode & stat.S_ISUID and status.st_uid != os.getuid():
+        how = "is setuid"
+    elif status.st_mode & setgid == setgid and status.st_gid != os.getgid():
+        how = "is setgid"
+    elif os.getuid() != 0 and _has_capabilities(path):
+        how = "has file capabilities"
+    else:
+        return None
+    with open("/proc/self/status", "rb") as file:
+        forbidden = b"NoNewPrivs:\t1" in file.read()
+    return None if forbidden or os.statvfs(path).f_flag & os.ST_NOSUID else how
+
+
+def _has_capabilities(path: str) -> bool:
+    try:
+        return bool(os.getxattr(path, "security.capability"))
+    except OSError:
+        return False
+
+
+def _require_checkable(path: str, elf: Glance) -> None:
+    if not elf.native:
+        machine = _MACHINES.get(elf.machine, f"machine {elf.machine}")
+        raise AdidbgError(
+            f"{path} is a {elf.bits}-bit {machine} program, and adidbg checks only x86-64",
+            "build it for x86-64",
+        )
+    if elf.truncated:
+        raise ProgramNotRunnable(f"{path} is cut short or damaged", "build or copy it again")
+    if elf.type not in (ET_EXEC, ET_DYN):
+        raise ProgramNotRunnable(f"{path} is an object or core file", "name a linked program")
+    if elf.interpreter is None:
+        if os.path.basename(os.path.realpath(path)).startswith(("ld-linux", "ld-2.")):
+            return  # the loader itself, which honours LD_AUDIT
+        raise AdidbgError(
+            f"{path} is statically linked (or a library), so the runtime cannot be loaded into it",
+            "link the program without -static or -static-pie",
+        )
+    if "ld-musl" in elf.interpreter:
+        raise AdidbgError(f"{path} uses musl, and adidbg needs glibc", "build it against glibc")
+    if not os.path.exists(elf.interpreter):
+        raise ProgramNotFound(
+            f"{path} needs the loader {elf.interpreter}, which does not exist",
+            "install that, or build the program on this system",
+        )
+
+
+def _interpreter(path: str, head: bytes) -> str:
+    line = os.fsdecode(head[2:].partition(b"\n")[0].partition(b"\0")[0])
+    name = line.replace("\t", " ").strip(" ").partition(" ")[0]
+    if not name:
+        return SHELL
+    if not os.path.exists(name):
+        crlf = name.endswith("\r")
+        raise ProgramNotFound(
+            f"the interpreter {name!r} on the #! line of {path} does not exist",
+            "convert the script's CRLF line ends to LF" if crlf else "install it, or mend the line",
+        )
+    return name
+
+
+def examine(path: str) -> str:
+    """The ELF file that executing `path` runs. Raises if it cannot be run and checked."""
+    for _ in range(_MOST_INTERPRETERS):
+        status = _require_executable(path)
+        try:
+            with open(path, "rb", buffering=0) as file:
+                head, elf = file.read(256), glance(file.fileno())
+        except OSError as error:
+            raise AdidbgError(
+                f"{path} cannot be read ({error.strerror}), so it cannot be checked",
+                "make it readable",
+            ) from None
+        if elf:
+            _require_checkable(path, elf)
+            if how := _gains_privileges(path, status):
+                raise AdidbgError(
+                    f"{path} {how}, so the loader refuses to load the runtime into it",
+                    "check a plain copy of it, made with `cp`",
+                )
+            return path
+        if head.startswith(b"#!"):
+            path = _interpreter(path, head)
+        elif b"\0" in head.partition(b"\n")[0]:
+            raise ProgramNotRunnable(f"{path} is neither ELF nor a script", "name a Linux program")
+        else:
+            path = SHELL
+    raise ProgramNotRunnable(f"the #! lines that lead to {path} go round", "name a real program")
+
+
+def address_space_limit() -> tuple[int, int]:
+    """The `ulimit -v` that leaves a program what it had, beside the runtime's reservation."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_AS)
+    if soft == resource.RLIM_INFINITY:
+        return soft, hard
+    if hard == resource.RLIM_INFINITY:
+        return min(soft + RESERVATION, (1 << 63) - 1), hard
+    if hard <= RESERVATION:
+        raise AdidbgError(
+            f"`ulimit -v` is {hard >> 10} KiB, and the tagged heap reserves {RESERVATION >> 10} KiB"
+            " of addresses (not of memory)",
+            "run without that limit, or set only the soft one (`ulimit -S -v`)",
+        )
+    return min(soft + RESERVATION, hard), hard

@@ -1,0 +1,56 @@
+"""Shows on stderr why a program has not started yet."""
+
+import contextlib
+import os
+import time
+from collections.abc import Collection
+
+from adidbg.patch.builds import Build
+from adidbg.render.words import printable
+
+_BAR_AFTER_SECONDS = 0.3
+_LINE_AFTER_SECONDS = 1.0
+_BAR_WIDTH = 20
+_ERASE_LINE = "\r\x1b[K"
+
+
+def _write(text: str) -> None:
+    with contextlib.suppress(OSError):
+        os.write(2, text.encode())
+
+
+class Progress:
+    """A bar on a terminal; elsewhere, one line for each file that is slow to patch."""
+
+    def __init__(self) -> None:
+        self._terminal = os.isatty(2) and os.environ.get("TERM") != "dumb"
+        self._bar = ""
+        self._announced: set[str] = set()
+
+    def show(self, builds: Collection[Build]) -> None:
+        patience = _BAR_AFTER_SECONDS if self._terminal else _LINE_AFTER_SECONDS
+        slow = [build for build in builds if time.monotonic() - build.started >= patience]
+        if not slow:
+            self.clear()
+        elif self._terminal:
+            self._draw(slow[0], len(builds) - 1)
+        else:
+            for path in {build.order.path for build in slow} - self._announced:
+                self._announced.add(path)
+                _write(f"adidbg: preparing checks for {printable(path)} (first use only)\n")
+
+    def clear(self) -> None:
+        if self._bar:
+            self._bar = ""
+            _write(_ERASE_LINE)
+
+    def _draw(self, build: Build, others: int) -> None:
+        filled = "#" * int(build.fraction * _BAR_WIDTH)
+        name = printable(os.path.basename(build.order.path))
+        bar = f"adidbg: [{filled:<{_BAR_WIDTH}}] preparing checks for {name}"
+        bar += f" and {others} more" if others else ""
+        with contextlib.suppress(OSError):
+            bar = bar[: (os.get_terminal_size(2).columns or 80) - 1]
+        if bar != self._bar:
+            self._bar = bar
+            _write(_ERASE_LINE + bar)

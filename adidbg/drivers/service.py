@@ -1,0 +1,98 @@
+"""A session in a process of its own, for a debugger, which cannot serve while it waits."""
+
+import contextlib
+import json
+import os
+import signal
+import subprocess
+import sys
+from collections.abc import Mapping, Sequence
+
+from adidbg.drivers.session import Session, Tuning, checked_environment
+from adidbg.errors import AdidbgError
+from adidbg.patch.variant import Checks
+from adidbg.render.words import printable
+
+_TICK_SECONDS = 0.1
+
+
+class Service:
+    """Serves patches for debugging until it is closed or this process ends.
+
+    `python` is an interpreter that has adidbg's dependencies; inside a debugger, `sys.executable`
+    is not one. `programs` are checked whatever their size.
+    """
+
+    def __init__(
+        self, tuning: Tuning, programs: Sequence[str] = (), python: str = sys.executable
+    ) -> None:
+        root = os.path.dirname(os.path.dirname(os.path.dirname(os.path.abspath(__file__))))
+        order = {
+            "tuning": tuning._asdict() | {"checks": tuning.checks.name},
+            "programs": list(programs),
+            "parent": os.getpid(),
+        }
+        # Not the current folder, where a user's file could stand in for a standard module.
+        start = (
+            f"import sys; sys.path[:] = [*filter(None, sys.path), {root!a}];"
+            " from adidbg.drivers.service import serve; serve(sys.argv[1])"
+        )
+        try:
+            self._process = subprocess.Popen(
+                [python, "-c", start, json.dumps(order)],
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.PIPE,
+                start_new_session=True,  # Ctrl-C is for the debugger
+            )
+            assert self._process.stdout
+            with self._process.stdout as pipe:
+                reply = json.loads(pipe.readline())
+        except (OSError, ValueError) as error:
+            raise AdidbgError(
+                f"the patch server did not start with {python}", "run `adidbg doctor`"
+            ) from error
+        if "cause" in reply:
+            self.close()
+            raise AdidbgError(reply["cause"], reply["fix"])
+        self.folder: str = reply["folder"]
+        self.journal: str = reply["journal"]
+        self.runtime: str = reply["runtime"]
+        self.settings: str = reply["settings"]
+
+    def environment(self, base: Mapping[str, str]) -> dict[str, str]:
+        """The variables to add to `base`, the environment that the program would have had."""
+        return checked_environment(base, self.runtime, self.settings)
+
+    def close(self) -> None:
+        self._process.terminate()
+        self._process.wait()
+
+
+def _problems(session: Session) -> set[str]:
+    supply = session.supply
+    problems = {f"{path} is not checked: {reason}" for path, reason in supply.failures.items()}
+    return problems | {str(supply.cache_problem)} if supply.cache_problem else problems
+
+
+def serve(argument: str) -> None:
+    """The other process's side of `Service`."""
+    order = json.loads(argument)
+    tuning = Tuning(**order["tuning"] | {"checks": Checks[order["tuning"]["checks"]]})
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit())
+    signal.pthread_sigmask(signal.SIG_SETMASK, ())
+    try:
+        session = Session(tuning, debugger=True)
+    except AdidbgError as error:
+        print(json.dumps({"cause": error.cause, "fix": error.fix}))
+        return
+    with contextlib.closing(session):
+        for program in order["programs"]:
+            session.want(program)
+        reply = {"folder": session.folder, "journal": session.journal, "runtime": session.runtime}
+        print(json.dumps(reply | {"settings": session.settings()}), flush=True)
+        told: set[str] = set()
+        while os.getppid() == order["parent"]:
+            session.serve(_TICK_SECONDS)
+            for problem in _problems(session) - told:
+                told.add(problem)
+                print(f"adidbg: warning: {printable(problem)}", file=sys.stderr)

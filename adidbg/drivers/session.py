@@ -1,0 +1,156 @@
+"""Everything outside a process that checking it needs: a run folder, patches and settings."""
+
+import contextlib
+import os
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+from adidbg.abi.journal import JOURNAL_NAME
+from adidbg.abi.launch import SETTINGS_VARIABLE, Option, Settings
+from adidbg.abi.layout import pack
+from adidbg.drivers.progress import Progress
+from adidbg.errors import AdidbgError
+from adidbg.patch.server import Server
+from adidbg.patch.supply import Supply
+from adidbg.patch.variant import Checks, Variant, fast_pext
+from adidbg.paths import runtime_library
+
+_READ_SIZE = 1 << 22
+
+
+class Tuning(NamedTuple):
+    """The user's choices about checking, whoever starts the program."""
+
+    checks: Checks = Checks.ALL
+    frames: int = 24
+    history: int = 0  # the runtime chooses
+    quarantine: int = 32 << 20
+    seed: int = 0
+    children: bool = True
+    quiet: bool = False
+
+    def variant(self, *, debugger: bool = False) -> Variant:
+        return Variant(linked=not debugger, pext=fast_pext(), checks=self.checks)
+
+
+def checked_environment(base: Mapping[str, str], runtime: str, settings: str) -> dict[str, str]:
+    """The variables to add to `base` so that a program is checked."""
+    # Under another adidbg, two runtimes would fight over the same addresses.
+    others = [
+        entry
+        for entry in base.get("LD_AUDIT", "").split(":")
+        if entry and os.path.basename(entry) != os.path.basename(runtime)
+    ]
+    return {
+        "LD_AUDIT": ":".join([runtime, *others]),
+        SETTINGS_VARIABLE: settings,
+        # Always, since any child may turn out to be CPython, whose pools would hide its blocks.
+        "PYTHONMALLOC": base.get("PYTHONMALLOC") or "malloc",
+    }
+
+
+def _make_folder() -> str:
+    problem = None
+    for parent in filter(None, (os.environ.get("TMPDIR"), "/tmp", "/dev/shm")):
+        folder = os.path.join(os.path.abspath(parent), f"adidbg-{os.urandom(8).hex()}")
+        if ":" in folder:  # it may have to hold a link that LD_AUDIT names
+            continue
+        try:
+            os.mkdir(folder, 0o700)
+        except OSError as error:
+            problem = problem or f"{parent}: {error.strerror}"
+        else:
+            return folder
+    raise AdidbgError(
+        f"there is nowhere to keep this run's records ({problem})",
+        "set TMPDIR to a folder that you can write to",
+    )
+
+
+class Session:
+    """Call `serve` in a loop for as long as checked processes run."""
+
+    def __init__(self, tuning: Tuning, *, debugger: bool = False) -> None:
+        self.tuning = tuning
+        self.runtime = str(runtime_library())
+        self._options = Option.DEBUGGER if debugger else Option(0)
+        if tuning.checks is Checks.WRITES:
+            self._options |= Option.WRITES_ONLY
+        self._progress = None if tuning.quiet else Progress()
+        self._unwritten = b""
+        with contextlib.ExitStack() as cleanup:
+            self.folder = _make_folder()
+            cleanup.callback(self._remove_folder)
+            self.journal = os.path.join(self.folder, JOURNAL_NAME)
+            self._reader = os.open(self.journal, os.O_RDONLY | os.O_CREAT, 0o600)
+            cleanup.callback(os.close, self._reader)
+            if ":" in self.runtime or "$" in self.runtime:  # LD_AUDIT can quote neither
+                link = os.path.join(self.folder, os.path.basename(self.runtime))
+                os.symlink(self.runtime, link)
+                self.runtime = link
+            self.supply = Supply(tuning.variant(debugger=debugger))
+            cleanup.callback(self.supply.close)
+            self._server = Server(self.supply, self._append)
+            cleanup.callback(self._server.close)
+            cleanup.callback(self.clear_progress)
+            self._cleanup = cleanup.pop_all()
+
+    def want(self, path: str) -> None:
+        """Has a file checked whatever its size, because the user named it."""
+        with contextlib.suppress(OSError):
+            self.supply.want(os.stat(path))
+
+    def settings(self, only_pid: int = 0) -> str:
+        """The value of the runtime's variable."""
+        settings = Settings(
+            options=self._options,
+            only_pid=only_pid,
+            uid=os.geteuid(),
+            frames=self.tuning.frames,
+            history=self.tuning.history,
+            quarantine=self.tuning.quarantine,
+            seed=self.tuning.seed,
+            socket=self._server.name,
+            token=self._server.token,
+        )
+        return (pack(settings) + os.fsencode(f"{self.folder}\0{self.supply.prefix}\0")).hex()
+
+    def environment(self, base: Mapping[str, str], only_pid: int = 0) -> dict[str, str]:
+        """The variables to add to `base`."""
+        return checked_environment(base, self.runtime, self.settings(only_pid))
+
+    def serve(self, timeout: float, also: Iterable[int] = ()) -> None:
+        """Answers requests. Returns after any, after the timeout, or when one of `also` is ready."""
+        self._server.serve(timeout, also)
+        if self._progress:
+            self._progress.show(self.supply.builds.values())
+
+    def read_journal(self) -> bytes:
+        """Some of what was appended since the last call; nothing only if there is no more."""
+        data = os.read(self._reader, _READ_SIZE)
+        if not data:
+            data, self._unwritten = self._unwritten, b""
+        return data
+
+    def clear_progress(self) -> None:
+        if self._progress:
+            self._progress.clear()
+
+    def close(self) -> None:
+        self._cleanup.close()
+
+    def _append(self, records: bytes) -> None:
+        try:
+            # Not created: if the program has removed the journal, a new one would go unread.
+            with open(os.open(self.journal, os.O_WRONLY | os.O_APPEND), "wb", buffering=0) as file:
+                written = file.write(records)
+        except OSError:
+            written = 0
+        if written != len(records):
+            self._unwritten += records
+
+    def _remove_folder(self) -> None:
+        with contextlib.suppress(OSError):
+            for entry in os.scandir(self.folder):
+                os.unlink(entry.path)
+            os.rmdir(self.folder)

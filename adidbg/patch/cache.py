@@ -1,0 +1,172 @@
+"""The user's folder of patches.
+
+A patch is stored under a digest of the file's content. The names by which the runtime finds it,
+from `stat` alone, are hard links. Every name appears by rename, so readers need no lock.
+"""
+
+import contextlib
+import os
+import stat
+import zlib
+from collections.abc import Iterator
+
+from adidbg.errors import AdidbgError
+from adidbg.patch.variant import Variant
+
+SIZE_LIMIT = 2 << 30
+_ENTRY_COST = 4096  # so that empty markers are not kept for ever
+_SUBFOLDER = "patches"
+_LOCK = "lock"
+_PATCHER_PACKAGES = ("abi", "arch", "elf", "patch")
+
+
+class CacheUnusable(AdidbgError):
+    def __init__(self, folder: str, problem: str) -> None:
+        super().__init__(
+            f"the patch cache {folder} cannot be used ({problem})",
+            "mend that, or set ADIDBG_CACHE to a folder of your own",
+        )
+
+
+def cache_folder() -> str:
+    shared = os.environ.get("XDG_CACHE_HOME", "")
+    if not os.path.isabs(shared):
+        shared = os.path.expanduser("~/.cache")
+    return os.path.abspath(os.environ.get("ADIDBG_CACHE") or os.path.join(shared, "adidbg"))
+
+
+def _source_stamps(folder: str) -> Iterator[str]:
+    for entry in os.scandir(folder):
+        if entry.name.endswith(".py"):
+            status = entry.stat()
+            yield f"{entry.name} {status.st_size} {status.st_mtime_ns}"
+        elif entry.is_dir() and entry.name != "__pycache__":
+            yield from _source_stamps(entry.path)
+
+
+def patcher_version() -> str:
+    """Changes whenever a source file does that a patch may depend on."""
+    package = os.path.dirname(os.path.dirname(os.path.abspath(__file__)))
+    stamps = (s for name in _PATCHER_PACKAGES for s in _source_stamps(f"{package}/{name}"))
+    return f"{zlib.crc32(os.fsencode(' '.join(sorted(stamps)))):08x}"
+
+
+def stat_key(status: os.stat_result) -> str:
+    """A file's identity, as `abi.launch` spells it."""
+    return f"{status.st_dev:x}-{status.st_ino:x}-{status.st_size:x}-{status.st_ctime_ns:x}"
+
+
+def debug_key(path: str, variant: Variant) -> str:
+    """The rest of a patch's name: straight patches follow the line table, wherever that is."""
+    if variant.linked:
+        return ""
+    from adidbg.elf.debugfile import find_debug_file
+
+    debug_file = find_debug_file(path)
+    return f"-debug-{stat_key(os.stat(debug_file))}" if debug_file else ""
+
+
+def _claim(folder: str) -> None:
+    """Patches are code that will run, so nobody else may be able to put one here."""
+    os.makedirs(folder, 0o700, exist_ok=True)
+    status = os.stat(folder)
+    if status.st_uid != os.geteuid():
+        raise CacheUnusable(folder, "it belongs to another user")
+    if status.st_mode & (stat.S_IWGRP | stat.S_IWOTH):
+        raise CacheUnusable(folder, "other users may write to it; `chmod 700` it")
+
+
+class Cache:
+    """The patches of one variant, by key. Raises `CacheUnusable` if the folder is not safe."""
+
+    def __init__(self, root: str, variant: Variant, version: str | None = None) -> None:
+        self.root = root
+        # Eviction removes whatever it finds, so it gets a folder that nothing else uses.
+        self.folder = os.path.join(root, _SUBFOLDER)
+        self.version = version or patcher_version()
+        self.prefix = f"{self.folder}/{self.version}-{variant.name}-"
+        try:
+            _claim(root)
+            _claim(self.folder)
+            self.executable = not os.statvfs(self.folder).f_flag & os.ST_NOEXEC
+        except OSError as error:
+            raise CacheUnusable(root, error.strerror or str(error)) from error
+
+    def open(self, key: str) -> int | None:
+        """A descriptor of the patch, if it is there and undamaged."""
+        from adidbg.patch.file import is_sound  # a warm run never gets here
+
+        try:
+            fd = os.open(self.prefix + key, os.O_RDONLY | os.O_NONBLOCK)
+        except OSError:
+            return None
+        with contextlib.suppress(OSError):
+            if is_sound(os.pread(fd, os.fstat(fd).st_size, 0)):
+                return fd
+        os.close(fd)
+        return None
+
+    def store(self, key: str, patch: bytes) -> None:
+        self.trim(SIZE_LIMIT - len(patch))
+        with self._replacing(key) as draft, open(draft, "xb") as file:
+            file.write(patch)
+
+    def link(self, key: str, alias: str) -> None:
+        with self._replacing(alias) as draft:
+            try:
+                os.link(self.prefix + key, draft)
+            except PermissionError:  # a file system without hard links
+                os.symlink(self.prefix + key, draft)
+
+    def mark_prepared(self, status: os.stat_result) -> None:
+        """Notes that the user wants this file checked whatever its size, in every variant."""
+        os.close(os.open(self._marker(status), os.O_WRONLY | os.O_CREAT, 0o600))
+
+    def was_prepared(self, status: os.stat_result) -> bool:
+        return os.path.exists(self._marker(status))
+
+    @contextlib.contextmanager
+    def building(self, key: str) -> Iterator[None]:
+        """Waits for another run that is making the same patch. This only saves work."""
+        import fcntl
+
+        with contextlib.ExitStack() as held:
+            with contextlib.suppress(OSError):
+                lock = held.enter_context(open(os.path.join(self.folder, _LOCK), "ab"))
+                fcntl.lockf(lock, fcntl.LOCK_EX, 1, zlib.crc32(key.encode()))
+            yield
+
+    def trim(self, limit: int) -> None:
+        """Removes the least recently used patches, with all their names, down to `limit` bytes."""
+        names: dict[int, list[str]] = {}
+        files: dict[int, os.stat_result] = {}
+        for entry in os.scandir(self.folder):
+            with contextlib.suppress(OSError):
+                status = entry.stat(follow_symlinks=False)
+                names.setdefault(status.st_ino, []).append(entry.path)
+                files[status.st_ino] = status
+        total = sum(status.st_size + _ENTRY_COST for status in files.values())
+        # The runtime reads patches without telling us; the access time is all there is to go by.
+        for status in sorted(files.values(), key=lambda s: max(s.st_atime, s.st_mtime)):
+            if total <= limit:
+                break
+            if status.st_size == 0 and total <= 2 * limit:
+                continue  # a marker frees next to nothing, and holds a choice of the user's
+            total -= status.st_size + _ENTRY_COST
+            for name in names[status.st_ino]:
+                with contextlib.suppress(OSError):
+                    os.unlink(name)
+
+    def _marker(self, status: os.stat_result) -> str:
+        return f"{self.folder}/prepared-{stat_key(status)}"
+
+    @contextlib.contextmanager
+    def _replacing(self, key: str) -> Iterator[str]:
+        draft = f"{self.folder}/draft-{os.urandom(8).hex()}"
+        try:
+            yield draft
+            os.replace(draft, self.prefix + key)
+        finally:
+            # Renaming one link of a file over another leaves both.
+            with contextlib.suppress(FileNotFoundError):
+                os.unlink(draft)

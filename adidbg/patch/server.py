@@ -1,0 +1,93 @@
+"""Answers the runtime's requests, as `abi.launch` defines them."""
+
+import contextlib
+import os
+import select
+import socket
+import stat
+import struct
+from collections.abc import Callable, Iterable
+
+from adidbg.abi.journal import RECORD_LIMIT
+from adidbg.abi.launch import Ask, Request
+from adidbg.abi.layout import size_of, unpack
+from adidbg.patch.supply import Supply
+
+_MESSAGE_LIMIT = 4 * RECORD_LIMIT
+# Any local user can connect and then say nothing.
+_MOST_SILENT = 256
+_FD = struct.Struct("i")
+
+
+def _answer(connection: socket.socket, patch: int | None = None) -> None:
+    attached = [] if patch is None else [(socket.SOL_SOCKET, socket.SCM_RIGHTS, _FD.pack(patch))]
+    with connection, contextlib.suppress(OSError):  # the process may be gone
+        connection.sendmsg([b"\0"], attached, socket.MSG_NOSIGNAL)
+
+
+class Server:
+    def __init__(self, supply: Supply, append: Callable[[bytes], None]) -> None:
+        self.name = b"adidbg-" + os.urandom(9).hex()[:17].encode()
+        self.token = os.urandom(16)
+        self._supply = supply
+        self._append = append
+        self._silent: dict[int, socket.socket] = {}
+        self._listener = socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET)
+        self._listener.bind(b"\0" + self.name)
+        self._listener.listen(socket.SOMAXCONN)
+        self._listener.setblocking(False)
+
+    def serve(self, timeout: float, also: Iterable[int] = ()) -> None:
+        """Does what is ready, waiting for that, for the timeout, or for one of `also`."""
+        poll = select.poll()
+        for fd in (self._listener.fileno(), *self._silent, *self._supply.builds, *also):
+            poll.register(fd, select.POLLIN)
+        ready = {fd for fd, _ in poll.poll(timeout * 1000)}
+        # Sorted out first, because handling one may close a descriptor and reuse its number.
+        pipes = ready & self._supply.builds.keys()
+        for fd in ready & self._silent.keys():
+            self._receive(self._silent.pop(fd))
+        for fd in pipes:
+            self._supply.advance(fd)
+        if self._listener.fileno() in ready:
+            self._accept()
+
+    def close(self) -> None:
+        for connection in (self._listener, *self._silent.values()):
+            connection.close()
+
+    def _accept(self) -> None:
+        with contextlib.suppress(OSError):
+            connection, _ = self._listener.accept()
+            connection.setblocking(False)
+            self._silent[connection.fileno()] = connection
+        if len(self._silent) > _MOST_SILENT:
+            self._silent.pop(next(iter(self._silent))).close()
+
+    def _receive(self, connection: socket.socket) -> None:
+        files: list[int] = []
+        try:
+            message, attached, _, _ = connection.recvmsg(
+                _MESSAGE_LIMIT, socket.CMSG_SPACE(_FD.size), socket.MSG_CMSG_CLOEXEC
+            )
+            for _, kind, data in attached:
+                if kind == socket.SCM_RIGHTS:
+                    files += [fd for (fd,) in _FD.iter_unpack(data)]
+            self._handle(connection, message, files)
+        except OSError:
+            connection.close()
+        finally:
+            for fd in files:
+                os.close(fd)
+
+    def _handle(self, connection: socket.socket, message: bytes, files: list[int]) -> None:
+        request = unpack(Request, message) if len(message) >= size_of(Request) else None
+        if request is None or request.token != self.token:
+            connection.close()
+        elif request.ask == Ask.APPEND:
+            self._append(message[size_of(Request) :])
+            _answer(connection)
+        elif request.ask == Ask.PATCH and files and stat.S_ISREG(os.fstat(files[0]).st_mode):
+            self._supply.request(files[0], lambda patch: _answer(connection, patch))
+        else:
+            _answer(connection)

@@ -1,0 +1,142 @@
+"""Gets each file's patch, from the cache or from a worker, without blocking."""
+
+import os
+from collections.abc import Callable
+from typing import NamedTuple
+
+from adidbg.patch.builds import Build, Order
+from adidbg.patch.cache import Cache, CacheUnusable, cache_folder, debug_key, stat_key
+from adidbg.patch.policy import skip_reason
+from adidbg.patch.variant import Variant
+
+# Is lent a descriptor of the patch, or None if there is none.
+Delivery = Callable[[int | None], None]
+
+
+class _Queued(NamedTuple):
+    order: Order
+    file: int
+
+
+def _in_memory(fd: int) -> int:
+    copy = os.memfd_create("adidbg-patch")
+    with open(fd, "rb") as source, open(copy, "wb", closefd=False) as target:
+        target.write(source.read())
+    return copy
+
+
+class Supply:
+    """Its owner polls the keys of `builds`, and calls `advance` with each that is readable."""
+
+    def __init__(self, variant: Variant) -> None:
+        self.variant = variant
+        self.builds: dict[int, Build] = {}
+        self.failures: dict[str, str] = {}  # by path
+        self.cache_problem: CacheUnusable | None = None
+        self.cache: Cache | None = None
+        try:
+            self.cache = Cache(cache_folder(), variant)
+        except CacheUnusable as problem:
+            self.cache_problem = problem
+        self._wanted: set[tuple[int, int]] = set()
+        self._waiting: dict[str, list[Delivery]] = {}
+        self._queue: list[_Queued] = []
+        self._uncached: dict[str, int | None] = {}
+        self._most_builds = max(2, len(os.sched_getaffinity(0)))
+
+    @property
+    def prefix(self) -> str:
+        """Where the runtime may help itself; empty if it must always ask."""
+        cache = self.cache
+        return cache.prefix if cache and cache.executable and self.variant.linked else ""
+
+    def want(self, status: os.stat_result) -> None:
+        """Exempts a file from the size policy, because the user named it."""
+        self._wanted.add((status.st_dev, status.st_ino))
+
+    def request(self, file: int, deliver: Delivery) -> None:
+        """Calls `deliver` now or later. The caller keeps `file`."""
+        order = self._order(file)
+        if order.key in self._waiting:
+            self._waiting[order.key].append(deliver)
+        elif order.key in self._uncached:
+            deliver(self._uncached[order.key])
+        elif (patch := self._cached(order.key)) is not None:
+            deliver(patch)
+            os.close(patch)
+        else:
+            self._queue.append(_Queued(order, os.dup(file)))
+            self._waiting[order.key] = [deliver]
+            self._start_queued()
+
+    def advance(self, pipe: int) -> None:
+        build = self.builds[pipe]
+        if build.read():
+            return
+        del self.builds[pipe]
+        build.close()
+        if build.unstored and self.cache:
+            self.cache_problem = CacheUnusable(self.cache.root, build.unstored)
+        if not build.done:
+            os.close(build.patch)
+            self._fail(build.order, build.failure)
+        elif (patch := self._cached(build.order.key)) is not None:
+            os.close(build.patch)
+            self._deliver(build.order, patch)
+            os.close(patch)
+        else:
+            self._uncached[build.order.key] = build.patch
+            self._deliver(build.order, build.patch)
+        self._start_queued()
+
+    def close(self) -> None:
+        for build in self.builds.values():
+            build.close()
+            os.close(build.patch)
+        for fd in (*self._uncached.values(), *(queued.file for queued in self._queue)):
+            if fd is not None:
+                os.close(fd)
+        self.builds, self._uncached, self._queue = {}, {}, []
+
+    def _order(self, file: int) -> Order:
+        status = os.fstat(file)
+        path = os.readlink(f"/proc/self/fd/{file}")
+        cache = self.cache
+        key = stat_key(status) + debug_key(path, self.variant)
+        skip = skip_reason(path, file)
+        if skip and (
+            (status.st_dev, status.st_ino) in self._wanted
+            or (cache and (cache.was_prepared(status) or os.path.exists(cache.prefix + key)))
+        ):
+            skip = None
+        if skip:
+            # Never under the name that the runtime looks for, where it would shadow a full patch.
+            key = f"skipped-{key}"
+        root, version = (cache.root, cache.version) if cache else (None, None)
+        variant = (self.variant.linked, self.variant.pext, self.variant.checks.value)
+        return Order(path, key, variant, skip, root, version)
+
+    def _cached(self, key: str) -> int | None:
+        if self.cache is None or (patch := self.cache.open(key)) is None:
+            return None
+        return patch if self.cache.executable else _in_memory(patch)
+
+    def _start_queued(self) -> None:
+        while self._queue and len(self.builds) < self._most_builds:
+            order, file = self._queue.pop(0)
+            try:
+                build = Build(order, file)
+                self.builds[build.pipe] = build
+            except OSError as error:
+                self._fail(order, f"the patcher could not be started ({error.strerror})")
+            finally:
+                os.close(file)
+
+    def _fail(self, order: Order, reason: str) -> None:
+        self.failures[order.path] = reason
+        self._uncached[order.key] = None
+        self._deliver(order, None)
+
+    def _deliver(self, order: Order, patch: int | None) -> None:
+        for deliver in self._waiting.pop(order.key):
+            deliver(patch)

@@ -1,0 +1,78 @@
+"""Makes one patch, in a process of its own, because patching forks a pool and takes seconds.
+
+`builds.py` starts it, and reads one message a line from its stdout.
+"""
+
+import contextlib
+import hashlib
+import os
+
+from adidbg.errors import AdidbgError
+from adidbg.patch.builds import FILE_FD, PATCH_FD, Message, Order
+from adidbg.patch.cache import Cache, debug_key, stat_key
+from adidbg.patch.variant import Checks, Variant
+
+
+def _tell(message: Message, text: str = "") -> None:
+    os.write(1, os.fsencode(f"\n{message.value} {' '.join(text.split())}\n"))
+
+
+def _content_key() -> str:
+    digest = hashlib.sha256()
+    offset = 0
+    while chunk := os.pread(FILE_FD, 1 << 20, offset):
+        digest.update(chunk)
+        offset += len(chunk)
+    return digest.hexdigest()[:32]
+
+
+def _build(order: Order, variant: Variant) -> bytes:
+    from adidbg.patch.build import build_patch
+
+    # The descriptor is the file that was loaded; its name may lead to another by now.
+    path = f"/proc/self/fd/{FILE_FD}"
+    with contextlib.suppress(OSError):
+        if os.path.samefile(order.path, path):
+            path = order.path
+
+    def progress(done: int, total: int) -> None:
+        _tell(Message.PROGRESS, str(done / max(total, 1)))
+
+    return build_patch(path, variant, skip=order.skip, progress=progress)
+
+
+def _obtain(order: Order, variant: Variant, cache: Cache) -> bytes:
+    before = stat_key(os.fstat(FILE_FD))
+    key = order.key if order.skip else _content_key() + debug_key(order.path, variant)
+    with cache.building(key):
+        cached = cache.open(key)
+        if cached is None:
+            patch = _build(order, variant)
+        else:
+            with open(cached, "rb") as file:
+                patch = file.read()
+        if stat_key(os.fstat(FILE_FD)) != before:
+            return patch  # it may not be the patch of the content that was hashed
+        try:
+            if cached is None:
+                cache.store(key, patch)
+            cache.link(key, order.key)
+        except OSError as error:
+            _tell(Message.UNSTORED, error.strerror or str(error))
+    return patch
+
+
+def main(order: Order) -> None:
+    linked, pext, checks = order.variant
+    variant = Variant(linked, pext, Checks(checks))
+    try:
+        if order.cache_root:
+            patch = _obtain(order, variant, Cache(order.cache_root, variant, order.version))
+        else:
+            patch = _build(order, variant)
+        with open(PATCH_FD, "wb") as file:
+            file.write(patch)
+    except (AdidbgError, OSError) as error:
+        _tell(Message.FAILED, str(error))
+    else:
+        _tell(Message.DONE)
