@@ -1,0 +1,84 @@
+"""`adidbg gdb`"""
+
+import os
+import resource
+import shutil
+import signal
+import sys
+from collections.abc import Sequence
+
+from adidbg.cli.options import Parser, add_tuning, tuning
+from adidbg.drivers.launcher import original_environment
+from adidbg.drivers.preflight import SHELL, address_space_limit, examine, find_program
+from adidbg.drivers.session import Tuning
+from adidbg.errors import AdidbgError
+from adidbg.paths import gdb_loader, runtime_library
+
+_NO_NEW_PROCESS = ("p", "pid", "c", "core")
+
+
+def _parser() -> Parser:
+    parser = Parser(
+        "gdb",
+        "[OPTIONS] [GDB OPTIONS] -- PROGRAM [ARGUMENTS]",
+        "Starts gdb with checking on and the `adi` commands loaded. Other options go to gdb.",
+    )
+    add_tuning(parser)
+    return parser
+
+
+def _split(parser: Parser, arguments: Sequence[str]) -> tuple[list[str], list[str], list[str]]:
+    """Our options, gdb's and the program's command. argparse would misread gdb's `-batch`."""
+    known = {word.strip("[],") for word in parser.format_help().split() if word.startswith("--")}
+    ours: list[str] = []
+    gdbs: list[str] = []
+    words = iter(arguments)
+    for word in words:
+        name, equals, _ = word.partition("=")
+        if word in ("--", "--args", "-args"):
+            break
+        if word in ("-h", "--help") or (name in known and equals):
+            ours.append(word)
+        elif name in known:
+            ours += [word, next(words, "")]
+        else:
+            gdbs.append(word)
+    return ours, gdbs, list(words)
+
+
+def _as_executed(command: Sequence[str]) -> list[str]:
+    """The command with the interpreters that the kernel would add, since gdb loads only ELF."""
+    command = [find_program(command[0]), *command[1:]]
+    elf_file = examine(command[0])
+    while command[0] != elf_file:
+        with open(command[0], "rb") as file:
+            line = file.readline(256)
+        words = line[2:].split(maxsplit=1) if line.startswith(b"#!") else []
+        command[:0] = [os.fsdecode(word.strip()) for word in words] or [SHELL]
+    return command
+
+
+def _configuration(choices: Tuning) -> str:
+    settings = choices._asdict() | {"checks": choices.checks.name, "python": sys.executable}
+    session = "__import__('sys').modules['adidbg.drivers.debugging'].SESSION"
+    return f"python {session}.configure(**{settings!a})"
+
+
+def main(arguments: Sequence[str]) -> int:
+    parser = _parser()
+    ours, gdbs, command = _split(parser, arguments)
+    choices = tuning(parser.parse_args(ours))
+    gdb = shutil.which("gdb")
+    if gdb is None:
+        raise AdidbgError("gdb is not on the PATH", "install it (on Debian: apt install gdb)")
+    runtime_library()
+    argv = [gdb, "-ix", str(gdb_loader()), "-iex", _configuration(choices)]
+    options = {word.lstrip("-").partition("=")[0] for word in gdbs if word.startswith("-")}
+    if options.isdisjoint(_NO_NEW_PROCESS):
+        argv += ["-ex", "adi start"]
+    argv += [*gdbs, "--args", *_as_executed(command)] if command else gdbs
+    resource.setrlimit(resource.RLIMIT_AS, address_space_limit())
+    # Python ignores these, and the program would inherit that through gdb.
+    for number in (signal.SIGPIPE, signal.SIGXFSZ):
+        signal.signal(number, signal.SIG_DFL)
+    os.execve(gdb, argv, original_environment())

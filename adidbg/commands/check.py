@@ -1,0 +1,105 @@
+"""`adi check EXPR`."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from adidbg.abi.journal import LINES_AROUND
+from adidbg.abi.state import LINE, VERSION_FREE, StateFlag
+from adidbg.commands.command import Arguments, Command, Option
+from adidbg.commands.context import Context
+from adidbg.errors import AdidbgError
+from adidbg.heap.address import in_heap, version_of
+from adidbg.heap.diagnose import check_pointer, memory_version
+from adidbg.heap.explain import describe_finding
+from adidbg.heap.state import HeapState
+from adidbg.model import Blame, Line, Verdict
+from adidbg.render.json import Object, blame_json
+from adidbg.render.text import blame_lines, neighbourhood
+from adidbg.render.words import counted
+
+SIZE = Option("--size", "check N bytes; the default is 1", "N")
+
+_MEANINGS = {
+    Verdict.VALID: "may be used",
+    Verdict.FREED: "points to memory that was freed",
+    Verdict.STALE: "was made for a block that is freed, and another has the memory now",
+    Verdict.OUT_OF_BOUNDS: "reaches beyond its block",
+    Verdict.UNALLOCATED: "points to heap memory that no block of its version has had",
+    Verdict.UNTRACKED: "is outside the tagged heap, perhaps in a block of the C library's own",
+    Verdict.NOT_HEAP: "is outside the heap, and is not checked",
+}
+
+
+@dataclass(frozen=True)
+class Checked:
+    address: int
+    size: int
+    verdict: Verdict
+    memory_version: int | None
+    blame: Blame
+    around: tuple[Line, ...]
+
+    def lines(self) -> Iterator[str]:
+        extent = f", for {counted(self.size, 'byte')}," * (self.size > 1)
+        text = f"{self.verdict.value}: {self.address:#x}{extent} {_MEANINGS[self.verdict]}"
+        if in_heap(self.address):
+            names = {None: "never used", VERSION_FREE: "free"}
+            memory = names.get(self.memory_version, f"v{self.memory_version}")
+            text += f" (pointer v{version_of(self.address)}, memory {memory})"
+        yield text
+        yield from blame_lines(self.address, self.blame)
+        if any(line.version is not None for line in self.around):
+            yield neighbourhood(self.around)
+
+    def json(self) -> Object:
+        return {
+            "verdict": self.verdict.value,
+            "address": hex(self.address),
+            "size": self.size,
+            "pointer_version": version_of(self.address),
+            "memory_version": self.memory_version,
+            **blame_json(self.address, self.blame),
+        }
+
+
+def _may_be_untracked(heap: HeapState, address: int) -> bool:
+    in_module = any(m.loaded and m.start <= address < m.end for m in heap.module_facts())
+    return bool(address and heap.header.flags & StateFlag.UNTRACKED_BLOCKS) and not in_module
+
+
+def run(context: Context, arguments: Arguments) -> Checked:
+    size = arguments.number(SIZE)
+    if size == 0:
+        raise AdidbgError("--size 0 checks nothing", "give 1 or more")
+    size = size or 1
+    heap = context.heap()
+    address = context.address(arguments.operand)
+    if not in_heap(address):
+        verdict = Verdict.UNTRACKED if _may_be_untracked(heap, address) else Verdict.NOT_HEAP
+        return Checked(address, size, verdict, None, Blame(), ())
+    blocks = heap.blocks_around(address)
+    finding = check_pointer(address, size, blocks)
+    around = tuple(heap.lines(address - LINES_AROUND * LINE, 2 * LINES_AROUND + 1))
+    version = around[LINES_AROUND].version
+    return Checked(
+        address=address,
+        size=size,
+        verdict=finding.verdict,
+        memory_version=memory_version(address, blocks) if version is None else version,
+        blame=describe_finding(finding, context.stacks(heap)),
+        around=around,
+    )
+
+
+COMMAND = Command(
+    name="check",
+    summary="Say whether a pointer may be used, and if not, why.",
+    details=(
+        "EXPR is a pointer, an address, or #N for the block with that serial number.\n"
+        "Names the block that the pointer was made for, who freed it, and who has the memory now."
+    ),
+    example="adi check --size 8 node->next",
+    run=run,
+    operand="EXPR",
+    options=(SIZE,),
+)

@@ -1,0 +1,108 @@
+"""What a command is, and how its arguments are parsed.
+
+Options come first and the rest of the line is one operand, so an expression needs no quoting.
+"""
+
+import re
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Protocol
+
+from adidbg.commands.context import Context
+from adidbg.errors import AdidbgError
+from adidbg.render.json import Object
+
+_OPTION = re.compile(r"(--[a-z][a-z-]*)(?:=(\S*))?(?:\s+|$)")
+_WORD = re.compile(r"(\S*)\s*")
+
+
+class Result(Protocol):
+    def lines(self) -> Iterable[str]: ...
+
+    def json(self) -> Object: ...
+
+
+@dataclass(frozen=True)
+class Option:
+    name: str
+    help: str
+    value: str | None = None  # what the help calls its value; None for a switch
+
+
+JSON = Option("--json", "print one line of JSON")
+
+
+@dataclass(frozen=True)
+class Arguments:
+    options: Mapping[str, str]
+    operand: str
+
+    def __contains__(self, option: Option) -> bool:
+        return option.name in self.options
+
+    def number(self, option: Option) -> int | None:
+        text = self.options.get(option.name)
+        return None if text is None else parse_number(text, option.name)
+
+
+def parse_number(text: str, what: str) -> int:
+    if not re.fullmatch(r"0x[0-9a-fA-F]{1,16}|[0-9]{1,20}", text):
+        raise AdidbgError(f"{what} needs a number, not `{text}`", "give one such as 16 or 0x10")
+    return int(text, 16 if text.startswith("0x") else 10)
+
+
+@dataclass(frozen=True)
+class Command:
+    name: str
+    summary: str
+    details: str
+    example: str
+    run: Callable[[Context, Arguments], Result]
+    operand: str = ""  # as the help shows it; EXPR is completed as an expression
+    options: tuple[Option, ...] = ()
+
+    @property
+    def all_options(self) -> tuple[Option, ...]:
+        return (JSON, *self.options)
+
+    def help(self) -> str:
+        forms = {f"{each.name} {each.value or ''}".strip(): each.help for each in self.all_options}
+        usage = " ".join(["adi", self.name, *(f"[{form}]" for form in forms), self.operand])
+        width = max(map(len, forms))
+        table = "\n".join(f"  {form:<{width}}  {text}" for form, text in forms.items())
+        return (
+            f"{self.summary}\nUsage: {usage.strip()}\n\n{self.details}\n\n{table}\n\n"
+            f"Example: {self.example}"
+        )
+
+    def parse(self, text: str) -> Arguments:
+        known = {option.name: option for option in self.all_options}
+        options = {}
+        text = text.strip()
+        while match := _OPTION.match(text):
+            name, value = match.groups()
+            if name not in known:
+                raise self._misuse(f"has no option {name}")
+            text = text[match.end() :]
+            if known[name].value and value is None and (word := _WORD.match(text)):
+                value, text = word[1], text[word.end() :]
+            options[name] = value or ""
+        if late := next((word for word in text.split() if word in known), None):
+            raise self._misuse(f"takes {late} before {self.operand.strip('[]') or 'the rest'}")
+        if text and not self.operand:
+            raise self._misuse(f"does not take `{text}`")
+        if not text and self.operand and not self.operand.startswith("["):
+            raise self._misuse(f"needs {self.operand}")
+        return Arguments(options, text)
+
+    def complete(self, text: str) -> list[str] | None:
+        """Whole words that may end `text`; None where an expression is to be completed."""
+        word = text.rpartition(" ")[2]
+        if word.startswith("-") or "EXPR" not in self.operand:
+            return [option.name for option in self.all_options if option.name.startswith(word)]
+        return None
+
+    def _misuse(self, complaint: str) -> AdidbgError:
+        return AdidbgError(
+            f"`adi {self.name}` {complaint}", f"try `{self.example}`, or `help adi {self.name}`"
+        )

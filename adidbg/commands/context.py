@@ -1,0 +1,115 @@
+"""What a command has to work with."""
+
+import re
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Protocol
+
+from adidbg.engines.host import Host
+from adidbg.engines.inline import InlineEngine
+from adidbg.errors import AdidbgError
+from adidbg.heap.address import stamp
+from adidbg.heap.census import find_block
+from adidbg.heap.explain import StackById
+from adidbg.heap.records import Entry
+from adidbg.heap.stacks import StackResolver
+from adidbg.heap.state import HeapState
+from adidbg.model import Exit, Report
+
+_SERIAL = re.compile(r"""(['"]?)#([0-9]{1,20})\1""")
+
+
+@dataclass(frozen=True)
+class Process:
+    host: Host
+    engine: InlineEngine
+
+
+class Session(Protocol):
+    """Gets the runtime into the programs that a debugger starts, and collects what they report.
+
+    `heap` is that of the process being debugged, if any, which knows more than it has reported.
+    """
+
+    @property
+    def on(self) -> bool: ...
+
+    def start(self, programs: Sequence[str]) -> None:
+        """`programs` are checked whatever their size."""
+
+    def environment(self, base: Mapping[str, str]) -> dict[str, str]:
+        """The variables to add to `base`, the environment that the program would have had."""
+
+    def begin_run(self, pid: int) -> None:
+        """Forgets the last run."""
+
+    def report(self, heap: HeapState | None) -> Report | None:
+        """The run so far; None if nothing has been checked."""
+
+    def announce(self, error: Entry) -> list[str]:
+        """The text of an error that a thread is stopping at; none if the user has seen it."""
+
+    def news(self, debugged: Collection[int]) -> list[str]:
+        """The errors not yet shown, except in the `debugged` processes, which will stop at them."""
+
+    def closing(self, end: Exit | None) -> list[str]:
+        """What to say when the program has ended."""
+
+    def close(self) -> None: ...
+
+
+class Context:
+    def __init__(
+        self,
+        session: Session,
+        find_process: Callable[[], Process | None],
+        start: Callable[[], None],
+    ) -> None:
+        """`start` starts the session, and has the debugger use it from its next run on."""
+        self.session = session
+        self.find_process = find_process
+        self.start = start
+        self._resolver = StackResolver()
+
+    def find_heap(self) -> HeapState | None:
+        process = self.find_process()
+        return HeapState.open(process.host) if process else None
+
+    def process(self) -> Process:
+        if process := self.find_process():
+            return process
+        start = "" if self.session.on else "`adi start`, then "
+        raise AdidbgError("no program is running", f"{start}`run` it to a breakpoint or an error")
+
+    def heap(self) -> HeapState:
+        if heap := HeapState.open(self.process().host):
+            return heap
+        if self.session.on:
+            raise AdidbgError(
+                "adidbg's runtime has not started in this process",
+                "go on to `main` if it is still loading; a static program cannot be checked",
+            )
+        raise AdidbgError("this process is not being checked", "`kill` it, `adi start` and `run`")
+
+    def stacks(self, heap: HeapState) -> StackById:
+        return cache(lambda stack_id: self._resolver.resolve(heap.stack(stack_id), heap.modules))
+
+    def address(self, expression: str) -> int:
+        """The value of a command's EXPR."""
+        match = _SERIAL.fullmatch(expression)
+        if match is None:
+            return self.process().host.evaluate(expression)
+        block = find_block(self.heap(), int(match[2]))
+        if block is None:
+            raise AdidbgError(
+                f"block #{match[2]} has not been allocated, or its history was overwritten",
+                "`adi heap` lists the blocks",
+            )
+        return stamp(block.offset, block.version)
+
+    def report(self) -> Report:
+        # "No errors" must not be said of a program that nothing has checked.
+        report = self.session.report(self.find_heap()) or self.session.report(self.heap())
+        assert report is not None
+        return report

@@ -1,0 +1,75 @@
+"""`adi errors`."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from adidbg.commands.command import Arguments, Command, parse_number
+from adidbg.commands.context import Context
+from adidbg.errors import AdidbgError
+from adidbg.model import HeapError, Report
+from adidbg.render.json import Object, error_json
+from adidbg.render.text import error_lines, frame_text, headline
+from adidbg.render.words import command_line, counted
+
+
+def _json(number: int, error: HeapError) -> Object:
+    return {"number": number, **error_json(error)}
+
+
+@dataclass(frozen=True)
+class Listing:
+    report: Report
+
+    def lines(self) -> Iterator[str]:
+        report = self.report
+        for number, error in enumerate(report.errors, 1):
+            yield headline(error, number)
+            facts = [frame_text(error.stack.site)] if error.stack.site else []
+            facts.append(counted(error.times, "time"))
+            if report.coverage.processes > 1:
+                facts.append(f"in process {error.pid}: {command_line(error.command)}")
+            yield "    " + ", ".join(facts)
+        if report.errors:
+            unique = counted(len(report.errors), "unique error")
+            yield f"{unique} ({report.total:,} total); `adi errors N` shows one in full"
+        else:
+            yield "No errors so far."
+
+    def json(self) -> Object:
+        return {
+            "errors": [_json(*each) for each in enumerate(self.report.errors, 1)],
+            "summary": {"unique": len(self.report.errors), "total": self.report.total},
+        }
+
+
+@dataclass(frozen=True)
+class OneError:
+    number: int
+    error: HeapError
+    name_process: bool
+
+    def lines(self) -> list[str]:
+        return error_lines(self.error, self.number, name_process=self.name_process)
+
+    def json(self) -> Object:
+        return _json(self.number, self.error)
+
+
+def run(context: Context, arguments: Arguments) -> Listing | OneError:
+    report = context.report()
+    if not arguments.operand:
+        return Listing(report)
+    number = parse_number(arguments.operand, "`adi errors`")
+    if not 1 <= number <= len(report.errors):
+        raise AdidbgError(f"there is no error {number}", "`adi errors` lists those so far")
+    return OneError(number, report.errors[number - 1], report.coverage.processes > 1)
+
+
+COMMAND = Command(
+    name="errors",
+    summary="List this run's errors, or show one in full.",
+    details="Includes those of child processes, and still works after the program has ended.",
+    example="adi errors 1",
+    run=run,
+    operand="[N]",
+)

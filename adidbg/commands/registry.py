@@ -1,0 +1,18 @@
+"""All the commands, for a host to offer."""
+
+import json
+from collections.abc import Iterable
+
+from adidbg.commands import check, errors, heap, start, status
+from adidbg.commands.command import JSON, Command
+from adidbg.commands.context import Context
+
+SUMMARY = "Find and explain heap errors with adidbg."
+COMMANDS = (check.COMMAND, errors.COMMAND, heap.COMMAND, start.COMMAND, status.COMMAND)
+
+
+def execute(command: Command, context: Context, text: str) -> Iterable[str]:
+    """The lines to print for what the user typed after the command's name."""
+    arguments = command.parse(text)
+    result = command.run(context, arguments)
+    return [json.dumps(result.json())] if JSON in arguments else result.lines()

@@ -1,0 +1,156 @@
+"""The session behind the `adi` commands. It lives inside the debugger, whichever that is."""
+
+import contextlib
+import os
+from collections.abc import Collection, Mapping, Sequence
+from pathlib import Path
+
+from adidbg.abi import journal
+from adidbg.abi.layout import unpack
+from adidbg.drivers import caveats
+from adidbg.drivers.coverage import coverage_warnings, module_coverage
+from adidbg.drivers.ledger import Ledger
+from adidbg.drivers.service import Service
+from adidbg.drivers.session import Tuning
+from adidbg.errors import AdidbgError
+from adidbg.heap.records import MALFORMED, Entry
+from adidbg.heap.state import HeapState, damaged
+from adidbg.hosts.bootstrap import interpreter
+from adidbg.model import Coverage, Exit, Report
+from adidbg.patch.variant import Checks
+from adidbg.render.text import closing_lines, error_lines
+from adidbg.render.words import printable
+
+
+class _LiveLedger(Ledger):
+    """Also takes what a stopped process knows: the journal's counts lag until it ends."""
+
+    def add_error(self, entry: Entry) -> int:
+        """Returns its place among the distinct errors."""
+        try:
+            source = (entry.image, unpack(journal.Error, entry.payload).index)
+            if source not in self._sources:
+                self._error(entry)
+            return self._sources[source]
+        except (KeyError, *MALFORMED):
+            raise damaged("an error") from None
+
+    def add_heap(self, heap: HeapState) -> None:
+        header = heap.header
+        self.pids.add(header.pid)
+        for entry in heap.journal():
+            if entry.tag == journal.Tag.ERROR:
+                self.add_error(entry)
+        for index, count in enumerate(heap.error_counts()):
+            self._counts[header.image, index] = max(count, 1)
+
+
+class DebugSession:
+    """Implements `commands.context.Session`."""
+
+    def __init__(self) -> None:
+        self._tuning = Tuning()
+        self._python: str | None = None
+        self._service: Service | None = None
+        self._read = 0
+        self._base: Mapping[str, str] = {}
+        self._pid: int | None = None
+        self._ledger = _LiveLedger()
+        self._shown: set[int] = set()
+
+    def configure(self, python: str, checks: str, **tuning: int) -> None:
+        """For the command line, which knows its own interpreter and the user's options."""
+        self._python = python
+        self._tuning = Tuning(Checks[checks])._replace(**tuning)  # type: ignore[arg-type]
+
+    @property
+    def on(self) -> bool:
+        return self._service is not None
+
+    def start(self, programs: Sequence[str]) -> None:
+        python = self._python or interpreter(Path(__file__).resolve().parents[1])
+        if python is None:
+            raise AdidbgError("adidbg's own Python was not found", "put `adidbg` on the PATH")
+        self._service = self._service or Service(self._tuning, programs, python)
+
+    def environment(self, base: Mapping[str, str]) -> dict[str, str]:
+        self._base = base
+        return self._service.environment(base) if self._service else {}
+
+    def begin_run(self, pid: int) -> None:
+        self._pid = pid
+        self._ledger = _LiveLedger()
+        self._shown = set()
+
+    def report(self, heap: HeapState | None) -> Report | None:
+        self._catch_up()
+        ledger = self._ledger
+        loaded = list(ledger.modules.values())
+        blocks = ledger.blocks
+        if heap:
+            ledger.add_heap(heap)
+            loaded += heap.modules.values()
+            blocks = max(blocks, heap.header.serial)
+        elif not ledger.images:
+            return None
+        modules = module_coverage(loaded, {})
+        warnings = (
+            *coverage_warnings(modules),
+            *caveats.unchecked_processes(ledger, {}, None),
+            *caveats.allocator_warnings(ledger, self._base),
+            *caveats.record_warnings(ledger),
+        )
+        return Report(
+            command=next((image.command for image in ledger.images.values()), ()),
+            exit=None,
+            seed=self._tuning.seed,
+            errors=ledger.errors(),
+            coverage=Coverage(blocks, len(ledger.pids), modules),
+            warnings=tuple(dict.fromkeys(warnings)),
+            notes=tuple(dict.fromkeys(caveats.allocator_notes(ledger, self._base))),
+        )
+
+    def announce(self, error: Entry) -> list[str]:
+        self._catch_up()
+        place = self._ledger.add_error(error)
+        return [] if place in self._shown else self._show(place)
+
+    def news(self, debugged: Collection[int]) -> list[str]:
+        self._catch_up()
+        lines = []
+        for place, error in enumerate(self._ledger.errors()):
+            if place not in self._shown and error.pid not in debugged:
+                lines += [*self._show(place), ""]
+        return lines
+
+    def closing(self, end: Exit | None) -> list[str]:
+        lines = self.news(())
+        if self._pid is None or end is None:
+            return lines
+        report = self.report(None)
+        if failure := caveats.failure(self._ledger, self._pid, end, {}):
+            return [*lines, f"adidbg: {printable(failure)}"]
+        return lines + (closing_lines(report, quiet=self._tuning.quiet) if report else [])
+
+    def close(self) -> None:
+        if self._service:
+            self._service.close()
+            self._service = None
+
+    def _show(self, place: int) -> list[str]:
+        self._shown.add(place)
+        error = self._ledger.errors()[place]
+        return error_lines(error, place + 1, name_process=error.pid != self._pid)
+
+    def _catch_up(self) -> None:
+        if self._service is None:
+            return
+        with contextlib.suppress(OSError), open(self._service.journal, "rb") as file:
+            file.seek(self._read, os.SEEK_SET)
+            data = file.read()
+            self._read += len(data)
+            for _ in self._ledger.feed(data):
+                pass
+
+
+SESSION = DebugSession()

@@ -1,0 +1,1 @@
+"""What validates accesses under a debugger, written once against `host.Host`."""

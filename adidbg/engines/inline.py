@@ -1,0 +1,256 @@
+"""The debugger's part in inline checks: writing patches, and keeping their stubs out of sight.
+
+A host calls `on_loader_break` at LOADER_HOOK; at each stop `settle`, then `rewind` for a thread at
+ERROR_HOOK; and `before_resume` each time the user lets the program go.
+"""
+
+from collections.abc import Iterable, Iterator
+from contextlib import closing
+from dataclasses import dataclass
+from itertools import islice
+
+from adidbg.abi import journal, patch, state
+from adidbg.abi.journal import Operation, Via
+from adidbg.abi.layout import offset_of, unpack
+from adidbg.abi.patch import Site, SiteKind
+from adidbg.engines.host import REGISTERS, Host
+from adidbg.engines.lifting import Lifter
+from adidbg.engines.stubs import PatchedModule, PatchedRegion, Position, runs_of
+from adidbg.heap.address import in_heap, version_of
+from adidbg.heap.records import Entry
+from adidbg.heap.state import HeapState, damaged
+from adidbg.target import read_struct, read_word
+
+LOADER_HOOK = "_dl_debug_state"
+ERROR_HOOK = "adi_error_hook"
+
+_PAGE = 4096
+_WORD = (1 << 64) - 1
+# How far from the pc one step is taken to reach: in its own function, and after each return.
+_STEP_REACH = (4096, 512, 512)
+_RUNTIME_DEPTH = 32
+
+
+@dataclass(frozen=True)
+class _Retry:
+    """A thread will run a check again, which the runtime will count as a repeat."""
+
+    pc: int
+    error: int
+
+
+class InlineEngine:
+    """Serves one program image; an exec or a new run needs a new engine."""
+
+    def __init__(self, host: Host) -> None:
+        self._host = host
+        self._modules: dict[int, PatchedModule] = {}
+        self._runtime = range(0)
+        self._lifter = Lifter(host, self._suspects)
+        self._retries: dict[int, _Retry] = {}
+
+    def close(self) -> None:
+        self._lifter.forget(lambda region: True)
+
+    def owns(self, pc: int) -> bool:
+        """Whether this is code of adidbg's: the runtime, or a stub."""
+        return pc in self._runtime or any(pc in each.stubs for each in self._modules.values())
+
+    def position(self, pc: int) -> Position | None:
+        """None outside the stubs."""
+        module = next((each for each in self._modules.values() if pc in each.stubs), None)
+        return module.position(pc) if module else None
+
+    def unchecked(self) -> list[PatchedRegion]:
+        """The regions that have made way for the user's breakpoints."""
+        return self._lifter.pinned()
+
+    def on_loader_break(self) -> None:
+        """Writes a new module's edits. Were the process to, breakpoints there would undo them."""
+        heap = self._refresh()
+        if heap is None or not heap.header.pending_module:
+            return
+        facts = read_struct(heap, state.Module, heap.header.pending_module)
+        self._lifter.forget(lambda region: region.module.facts.index == facts.index)
+        module = self._modules[facts.index] = PatchedModule(self._host, facts)
+        # On a mismatch the runtime finds the same, and records why the module is unchecked.
+        if self._write_edits(module):
+            self._host.write(state.STATE + offset_of(state.Header, "pending_module"), bytes(8))
+            self.on_breakpoints_changed()
+
+    def on_breakpoints_changed(self) -> None:
+        self._lifter.pin(self._in_the_way())
+
+    def refuses_breakpoint(self, address: int) -> bool:
+        """Whether a breakpoint here would break a jump that cannot be taken out."""
+        return any(not region.can_be_lifted for region in self._covering(address))
+
+    def before_resume(self, stepper: int | None) -> None:
+        """`stepper` is the thread that is about to step by lines, if any. Sets no register."""
+        heap = self._refresh()
+        if heap is None:
+            return
+        pinned = list(self._in_the_way())
+        path = set() if stepper is None else set(self._path(stepper))
+        if not (pinned or path or self._lifter or self._retries):
+            return
+        pcs = {thread: self._pc(thread) for thread in self._host.threads()}
+        self._lifter.arrange(pinned, path, stepper, pcs)
+        while self._retries:
+            thread, retry = self._retries.popitem()
+            if pcs.get(thread) == retry.pc and self._still_bad(thread, retry.pc):
+                count = heap.header.error_counts + 8 * retry.error
+                self._host.write(count, (read_word(heap, count) - 1 & _WORD).to_bytes(8, "little"))
+
+    def error_of(self, thread: int) -> Entry:
+        """The record of a thread that is at the error hook."""
+        heap = HeapState.open(self._host)
+        if heap is None:
+            raise damaged("the heap")
+        with closing(self._host.frames(thread)) as frames:
+            return heap.error_at(next(frames).register("rdi"))
+
+    def rewind(self, thread: int) -> None:
+        """Takes a thread that is stopped at the error hook back to its access, where it can."""
+        error = unpack(journal.Error, self.error_of(thread).payload)
+        if error.via == Via.INSTRUCTION and error.operation in (Operation.READ, Operation.WRITE):
+            home = self._go_home(thread, from_runtime=True)
+            if home and home.region and home.home == home.region.start:
+                self._retries[thread] = _Retry(home.home, error.index)
+
+    def settle(self, threads: Iterable[int]) -> None:
+        """Moves threads stopped in a stub, or on a hole, to the instruction they are at."""
+        self._refresh()
+        pcs = {thread: self._pc(thread) for thread in threads}
+        # Holes come first, because bringing a thread home can lift the region that holds one.
+        for thread, pc in pcs.items():
+            module = self._module_at(pc)
+            for region in module.hops_into(range(pc, pc + 1)) if module else ():
+                if region.hole == pc and not self._lifter.is_lifted(region):
+                    self._host.set_registers(thread, {"rip": region.start})
+        for thread, pc in pcs.items():
+            if self.position(pc):
+                self._go_home(thread, from_runtime=False)
+
+    def _go_home(self, thread: int, *, from_runtime: bool) -> Position | None:
+        with closing(self._host.frames(thread)) as frames:
+            outside = (f for f in islice(frames, _RUNTIME_DEPTH) if f.pc not in self._runtime)
+            frame = next(outside, None)
+            position = self.position(frame.pc) if frame else None
+            if not (frame and position and position.region and position.region.can_be_lifted):
+                return None
+            if from_runtime and not self._can_retry(position):
+                return None
+            names = (*REGISTERS, "eflags") if from_runtime else ("rsp",)
+            values = {name: frame.register(name) for name in names}
+        for number, place in position.saved.items():
+            values[REGISTERS[number]] = read_word(self._host, values["rsp"] + place)
+        values |= {"rsp": values["rsp"] + position.rsp, "rip": position.home}
+        if position.region.start < position.home < position.region.end:
+            self._lifter.admit(thread, position.region, position.home)
+        self._host.set_registers(thread, values)
+        return position
+
+    def _can_retry(self, position: Position) -> bool:
+        # A debugger would report its breakpoint at the place again, having stopped elsewhere since.
+        sites = position.region.sites().get(position.home, ()) if position.region else ()
+        plain = all(site.kind in (SiteKind.READ, SiteKind.WRITE) for site in sites)
+        return plain and position.home not in self._host.breakpoints()
+
+    def _still_bad(self, thread: int, pc: int) -> bool:
+        """Whether the check will fail again: the user may have mended the pointer, or lifted it."""
+        module = self._module_at(pc)
+        region = module.region_at(pc) if module else None
+        if region is None or self._lifter.is_lifted(region):
+            return False
+        return any(self._suspects(thread, site) for site in region.sites().get(pc, ()))
+
+    def _refresh(self) -> HeapState | None:
+        heap = HeapState.open(self._host)
+        if heap is None:
+            return None
+        self._runtime = range(heap.header.runtime_base, heap.header.runtime_end)
+        modules = {}
+        for facts in heap.module_facts():
+            if facts.loaded and facts.stubs and facts.status == state.ModuleStatus.PATCHED:
+                known = self._modules.get(facts.index)
+                same = known and (known.facts.bias, known.facts.stubs) == (facts.bias, facts.stubs)
+                modules[facts.index] = known if known and same else PatchedModule(self._host, facts)
+        self._modules = modules
+        self._lifter.forget(lambda region: region.module not in modules.values())
+        return heap
+
+    def _write_edits(self, module: PatchedModule) -> bool:
+        """All of them or none. Pages without an edit stay shared with the file."""
+        pieces = []
+        for run in runs_of(module.file.edits, _PAGE):
+            first, last = run[0].address, run[-1].address + run[-1].length
+            code = bytearray(self._host.read(module.facts.bias + first, last - first))
+            for edit in run:
+                place = slice(edit.address - first, edit.address - first + edit.length)
+                if code[place] != edit.old[: edit.length]:
+                    return False
+                code[place] = module.new_bytes(edit)
+            pieces.append((module.facts.bias + first, bytes(code)))
+        for address, piece in pieces:
+            self._host.write(address, piece)
+        return True
+
+    def _module_at(self, address: int) -> PatchedModule | None:
+        return next((each for each in self._modules.values() if address in each.code), None)
+
+    def _covering(self, address: int) -> list[PatchedRegion]:
+        """The regions that a breakpoint here would break, or that would keep it from being hit."""
+        module = self._module_at(address)
+        if module is None:
+            return []
+        region = module.region_at(address)
+        inside = [region] if region and region.start < address else []
+        return inside + module.hops_into(range(address, address + 1))
+
+    def _in_the_way(self) -> Iterator[PatchedRegion]:
+        for address in self._host.breakpoints():
+            yield from (region for region in self._covering(address) if region.can_be_lifted)
+
+    def _path(self, thread: int) -> Iterator[PatchedRegion]:
+        """The regions that would mislead the next step."""
+        with closing(self._host.frames(thread)) as frames:
+            patched = (frame for frame in frames if not self.owns(frame.pc))
+            places = list(zip(_STEP_REACH, patched, strict=False))
+        for reach, frame in places:
+            module = self._module_at(frame.pc)
+            if module is None:
+                continue
+            near = range(frame.pc - reach, frame.pc + reach)
+            if frame.function:
+                near = range(
+                    max(near.start, frame.function.start), min(near.stop, frame.function.stop)
+                )
+            for region in module.regions_in(near):
+                if region.misleads_stepping and region.can_be_lifted:
+                    yield region
+
+    def _pc(self, thread: int) -> int:
+        with closing(self._host.frames(thread)) as frames:
+            return next(frames).pc
+
+    def _suspects(self, thread: int, site: Site) -> bool:
+        """The stub's check, for a thread at the site's instruction. In doubt it says yes."""
+        if site.kind not in (SiteKind.READ, SiteKind.WRITE):
+            return True
+        address = site.displacement
+        with closing(self._host.frames(thread)) as frames:
+            frame = next(frames)
+            for number, scale in ((site.base, 1), (site.index, site.scale)):
+                if number != patch.NO_REGISTER:
+                    address += frame.register(REGISTERS[number]) * scale
+        address &= _WORD
+        heap = HeapState.open(self._host) if in_heap(address) and version_of(address) else None
+        if heap is None:
+            return False
+        end = address % state.LINE + site.size
+        lines = heap.lines(address, -(-end // state.LINE))
+        return not all(
+            line.version == version_of(address) and line.valid >= min(state.LINE, end - start)
+            for start, line in zip(range(0, end, state.LINE), lines, strict=True)
+        )

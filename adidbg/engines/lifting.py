@@ -1,0 +1,164 @@
+"""Gives regions their original bytes back for as long as a debugger needs to see them.
+
+Taking a jump out is always safe: a thread in the stub returns to the region's end. Putting it back
+is safe only while no thread is between the region's instructions. Other threads run during a trap,
+so a lifted region has traps at both ends that keep the list of its occupants, and one on each
+access that does the stub's check.
+"""
+
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+
+from adidbg.abi.patch import Site
+from adidbg.engines.host import Host
+from adidbg.engines.stubs import PatchedRegion
+
+# A trap costs about 0.2 ms, so a loop that one `next` runs through must get its jumps back.
+PASSES_PER_STEP = 32
+
+
+@dataclass
+class _Lift:
+    region: PatchedRegion
+    pinned: bool = False  # by a breakpoint; then it has no traps and is not checked
+    passes: int = 0  # how many more times the stepping thread may run the original bytes
+    occupants: set[int] = field(default_factory=set)
+    traps: dict[int, Callable[[], None]] = field(default_factory=dict)
+
+    def remove_traps(self) -> None:
+        while self.traps:
+            self.traps.popitem()[1]()
+
+
+def _with_guests(regions: Iterable[PatchedRegion]) -> set[PatchedRegion]:
+    return {each for region in regions for each in (region, *region.guests())}
+
+
+class Lifter:
+    def __init__(self, host: Host, suspects: Callable[[int, Site], bool]) -> None:
+        """`suspects(thread, site)` says whether the runtime should look at that access."""
+        self._host = host
+        self._suspects = suspects
+        self._lifts: dict[PatchedRegion, _Lift] = {}
+        self._stepper: int | None = None
+
+    def __bool__(self) -> bool:
+        return bool(self._lifts)
+
+    def is_lifted(self, region: PatchedRegion) -> bool:
+        return region in self._lifts
+
+    def pinned(self) -> list[PatchedRegion]:
+        return [region for region, lift in self._lifts.items() if lift.pinned]
+
+    def pin(self, regions: Iterable[PatchedRegion]) -> None:
+        """Lifts regions so that they can hold breakpoints, until `arrange` is told otherwise."""
+        for lift in self._lift(_with_guests(regions)):
+            lift.pinned = True
+            lift.remove_traps()
+
+    def admit(self, thread: int, region: PatchedRegion, pc: int) -> None:
+        """Makes `pc`, which is inside the region, a place where a stopped thread can be."""
+        lifts = self._lift(_with_guests([region]))
+        self._lifts[region].occupants.add(thread)
+        for lift in lifts:
+            self._guard(lift, {pc})
+
+    def arrange(
+        self,
+        pinned: Iterable[PatchedRegion],
+        path: Collection[PatchedRegion],
+        stepper: int | None,
+        pcs: Mapping[int, int],
+    ) -> None:
+        """Lifts what the next run needs, and puts back the rest. All threads must be stopped."""
+        self._stepper = stepper
+        pinned = _with_guests(pinned)
+        at_risk = {pc for thread, pc in pcs.items() if self._suspects_at(thread, pc, path)}
+        path = {
+            region
+            for region in path
+            if not any(
+                each.start in at_risk or each.hole in pcs.values()
+                for each in _with_guests([region])
+            )
+        }
+        occupied = {
+            region
+            for region in self._lifts
+            if any(region.start < pc < region.end for pc in pcs.values())
+        }
+        path = _with_guests(path)
+        wanted = pinned | path | _with_guests(occupied)
+        # A hop needs its hole, so the regions that hold holes go back first.
+        for region in sorted(self._lifts.keys() - wanted, key=lambda each: each.hole is not None):
+            self._put_back(self._lifts[region])
+        self.pin(pinned)
+        for lift in self._lift(wanted - pinned):
+            region = lift.region
+            lift.pinned = False
+            lift.passes = PASSES_PER_STEP if region in path else 0
+            lift.occupants = {t for t, pc in pcs.items() if region.start <= pc < region.end}
+            self._guard(lift, pcs.values())
+
+    def forget(self, gone: Callable[[PatchedRegion], bool]) -> None:
+        """Drops regions whose memory no longer exists."""
+        for region in [region for region in self._lifts if gone(region)]:
+            self._lifts.pop(region).remove_traps()
+
+    def _suspects_at(self, thread: int, pc: int, regions: Iterable[PatchedRegion]) -> bool:
+        return any(
+            self._suspects(thread, site)
+            for region in regions
+            if region.start <= pc < region.end
+            for site in region.sites().get(pc, ())
+        )
+
+    def _lift(self, regions: Collection[PatchedRegion]) -> list[_Lift]:
+        for region in sorted(regions, key=lambda each: each.hole is None):
+            if region not in self._lifts:
+                for change in region.changes():
+                    self._host.write(change.address, change.old)
+                self._lifts[region] = _Lift(region)
+        return [self._lifts[region] for region in regions]
+
+    def _guard(self, lift: _Lift, pcs: Collection[int]) -> None:
+        region = lift.region
+        if lift.pinned:
+            return
+        # A thread that is already at an access has had that access checked.
+        inner = (pc for pc in region.sites() if pc not in pcs)
+        for pc in {region.start, region.end, *inner} - lift.traps.keys():
+            lift.traps[pc] = self._host.trap(pc, partial(self._on_trap, lift, pc))
+
+    def _put_back(self, lift: _Lift) -> None:
+        # The jump at the start comes last, and the trap there outlives the write.
+        for change in reversed(lift.region.changes()):
+            self._host.write(change.address, change.new)
+        del self._lifts[lift.region]
+        lift.remove_traps()
+
+    def _try_put_back(self, lift: _Lift) -> bool:
+        if lift.pinned or lift.occupants:
+            return False
+        owner = self._lifts.get(each) if (each := lift.region.hole_owner()) else None
+        if owner and not self._try_put_back(owner):
+            return False
+        self._put_back(lift)
+        return True
+
+    def _on_trap(self, lift: _Lift, pc: int, thread: int) -> None:
+        region = lift.region
+        lift.occupants.discard(thread)
+        if pc == region.end:
+            if lift.passes <= 0:
+                self._try_put_back(lift)
+            return
+        entering = pc == region.start
+        welcome = not entering or (thread == self._stepper and lift.passes > 0)
+        lift.passes -= entering
+        if welcome and not self._suspects_at(thread, pc, [region]):
+            lift.occupants.add(thread)
+        elif not (entering and self._try_put_back(lift)):
+            self._host.set_registers(thread, {"rip": region.stub_for(pc)})

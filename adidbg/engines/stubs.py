@@ -1,0 +1,202 @@
+"""A module's patch as it lies in a process: its regions, and where each stub instruction is from.
+
+Addresses here are the process's, where the patch file has link-time ones.
+"""
+
+from bisect import bisect_left, bisect_right
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from adidbg.abi import patch
+from adidbg.abi.patch import RED_ZONE, Edit, PatchHeader, Region, RegionFlag, Site
+from adidbg.abi.state import Module
+from adidbg.heap.state import damaged
+from adidbg.patch.file import PatchFile
+from adidbg.target import Target, read_struct
+
+JUMP_SIZE = 5
+
+_MAX_PATCH = 1 << 32
+
+
+@dataclass(frozen=True)
+class Change:
+    address: int
+    old: bytes
+    new: bytes
+
+
+@dataclass(frozen=True)
+class Position:
+    """The program's own state, at an instruction of a stub."""
+
+    region: "PatchedRegion | None"  # None in a stub that stands for no instruction
+    home: int  # the instruction that the program is about to execute
+    rsp: int  # how far the program's rsp is above the real one
+    saved: Mapping[int, int]  # by register number, where its value is relative to the real rsp
+
+    @property
+    def is_tail_call(self) -> bool:
+        """Whether the stub stands for a function's entry, with the return address on top."""
+        return self.region is None or (self.region.is_routine and self.home == self.region.start)
+
+
+class PatchedModule:
+    def __init__(self, target: Target, facts: Module) -> None:
+        self._target = target
+        self.facts = facts
+        self.code = range(facts.start, facts.end)
+        self.stubs = range(facts.stubs, facts.stubs + facts.stubs_size)
+
+    @cached_property
+    def file(self) -> PatchFile:
+        header = read_struct(self._target, PatchHeader, self.facts.patch)
+        if header.magic != patch.PATCH_MAGIC or header.file_size > _MAX_PATCH:
+            raise damaged("a module's patch")
+        return PatchFile(self._target.read(self.facts.patch, header.file_size))
+
+    @cached_property
+    def _drift(self) -> int:
+        """How far the stubs are from where they were linked for."""
+        return self.facts.stubs - self.facts.bias - self.file.header.stubs_address
+
+    @cached_property
+    def hops(self) -> list[Region]:
+        """The regions that reach their stub through a hole, by the hole's address."""
+        return sorted((each for each in self.file.regions if each.hole), key=lambda each: each.hole)
+
+    @cached_property
+    def sites_by_home(self) -> Mapping[int, list[Site]]:
+        sites = defaultdict(list)
+        for site in self.file.sites.values():
+            sites[self.facts.bias + site.home].append(site)
+        return dict(sites)
+
+    def new_bytes(self, edit: Edit) -> bytes:
+        new = edit.new[: edit.length]
+        if edit.to_stubs and self._drift % (1 << 32):
+            moved = (int.from_bytes(new[-4:], "little") + self._drift) % (1 << 32)
+            return new[:-4] + moved.to_bytes(4, "little")
+        return new
+
+    def region_at(self, address: int) -> "PatchedRegion | None":
+        region = self.file.region_at(address - self.facts.bias)
+        return PatchedRegion(self, region) if region else None
+
+    def regions_in(self, addresses: range) -> list["PatchedRegion"]:
+        regions, bias = self.file.regions, self.facts.bias
+        first, last = (
+            bisect_left(regions, bound - bias, key=lambda region: region.address)
+            for bound in (addresses.start, addresses.stop)
+        )
+        return [PatchedRegion(self, region) for region in regions[first:last]]
+
+    def hops_into(self, addresses: range) -> list["PatchedRegion"]:
+        """The regions whose hole overlaps these addresses."""
+        first, last = (
+            bisect_left(self.hops, bound - self.facts.bias, key=lambda region: region.hole)
+            for bound in (addresses.start - JUMP_SIZE + 1, addresses.stop)
+        )
+        return [PatchedRegion(self, region) for region in self.hops[first:last]]
+
+    def position(self, pc: int) -> Position:
+        """`pc` must be among the stubs."""
+        offset, file, bias = pc - self.facts.stubs, self.file, self.facts.bias
+        if row := file.row_at(offset):
+            if row.home == patch.NO_HOME:
+                return Position(None, 0, 0, {})
+            home = bias + row.home + (offset - row.stub if row.shift & patch.ROW_LINEAR else 0)
+            index = bisect_right(file.regions, offset, key=lambda region: region.stub)
+            region = PatchedRegion(self, file.regions[index - 1])
+            return _position(region, home, row.shift & ~patch.ROW_LINEAR, row.saved, 0)
+        within = (offset - file.header.cold) % patch.COLD_SIZE
+        site = file.sites.get(offset - within)
+        if site is None:
+            return Position(None, 0, 0, {})
+        home = bias + site.home
+        below = RED_ZONE if patch.COLD_CALL <= within < patch.COLD_RETURN else 0
+        return _position(self.region_at(home), home, site.shift, site.saved, below)
+
+
+def _position(
+    region: "PatchedRegion | None", home: int, shift: int, saved: bytes, below: int
+) -> Position:
+    first = below if shift else below - RED_ZONE
+    places = {n: first + 8 * i for i, n in enumerate(saved) if n != patch.NO_REGISTER}
+    return Position(region, home, below + 8 * shift, places)
+
+
+@dataclass(frozen=True)
+class PatchedRegion:
+    module: PatchedModule
+    region: Region
+
+    @property
+    def start(self) -> int:
+        return self.module.facts.bias + self.region.address
+
+    @property
+    def end(self) -> int:
+        return self.start + self.region.length
+
+    @property
+    def hole(self) -> int | None:
+        return self.module.facts.bias + self.region.hole if self.region.hole else None
+
+    @property
+    def is_routine(self) -> bool:
+        return bool(self.region.flags & RegionFlag.ROUTINE)
+
+    @property
+    def misleads_stepping(self) -> bool:
+        """A foreign hole looks like another line, and a call from a stub cannot be stepped into."""
+        return bool(self.region.flags & (RegionFlag.FOREIGN_HOLE | RegionFlag.CALL))
+
+    @property
+    def can_be_lifted(self) -> bool:
+        """Without its jump, malloc would hand out the C library's own blocks."""
+        return not any(region.is_routine for region in (self, *self.guests()))
+
+    def guests(self) -> list["PatchedRegion"]:
+        """The regions whose holes are in this one's overwritten bytes."""
+        return self.module.hops_into(range(self.start, self.end))
+
+    def hole_owner(self) -> "PatchedRegion | None":
+        return None if self.hole is None else self.module.region_at(self.hole)
+
+    def changes(self) -> list[Change]:
+        """By address: the region's own jump, then its guests'."""
+        edits, bias = self.module.file.edits, self.module.facts.bias
+        first, last = (
+            bisect_left(edits, bound - bias, key=lambda edit: edit.address)
+            for bound in (self.start, self.end)
+        )
+        return [
+            Change(bias + edit.address, edit.old[: edit.length], self.module.new_bytes(edit))
+            for edit in edits[first:last]
+        ]
+
+    def sites(self) -> Mapping[int, Sequence[Site]]:
+        """By the address of their instruction."""
+        known = self.module.sites_by_home
+        return {pc: known[pc] for pc in range(self.start, self.end) if pc in known}
+
+    def stub_for(self, pc: int) -> int:
+        """Where the stub takes over from the region's start, or from one of its accesses."""
+        offset = self.region.stub
+        if pc != self.start:
+            rows = self.module.file.rows
+            home = pc - self.module.facts.bias
+            offset = rows[bisect_left(rows, home, key=lambda row: row.home)].stub
+        return self.module.facts.stubs + offset
+
+
+def runs_of(edits: Sequence[Edit], gap: int) -> Iterator[Sequence[Edit]]:
+    """Splits edits wherever more than `gap` bytes lie between two."""
+    first = 0
+    for index in range(1, len(edits) + 1):
+        if index == len(edits) or edits[index].address - edits[index - 1].address > gap:
+            yield edits[first:index]
+            first = index

@@ -1,0 +1,233 @@
+"""Reads the runtime's state out of a process or core, which may have overwritten any of it."""
+
+import os
+import struct
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import islice
+
+from adidbg.abi import journal, state
+from adidbg.abi.layout import size_of, unpack, unpack_all
+from adidbg.abi.state import HEAP_LIMIT, LINE, UNIT, Header, Slot, Span
+from adidbg.errors import AdidbgError, DamagedState, MissingMemory
+from adidbg.heap.address import decode_line, heap_offset, in_heap, version_of
+from adidbg.heap.evidence import LoadedModule, RawStack, SlotBlock, slot_block
+from adidbg.heap.records import Entry, decode_records
+from adidbg.model import Line
+from adidbg.target import Target, read_string, read_struct
+
+SLOT_SIZE = size_of(Slot)
+
+_UNITS = HEAP_LIMIT // UNIT
+_MAX_DEPTH = 15
+_MAX_MODULES = 1 << 64 - state.FRAME_MODULE_SHIFT
+_MAX_JOURNAL = 1 << 28
+_MAX_SPAN_STRIDE = 1024
+# How many slots on either side are searched for a block of the pointer's version.
+_NEIGHBOURS = 64
+
+
+def damaged(what: str) -> DamagedState:
+    return DamagedState(
+        f"adidbg's record of {what} is damaged, most likely by a wild write of the program",
+        "run again and look into the first error",
+    )
+
+
+def _bits(slot: Slot, name: str) -> int:
+    word, shift, width = state.SLOT_BITS[name]
+    return (slot.low if word == "low" else slot.high) >> shift & (1 << width) - 1
+
+
+def _sound(span: Span) -> Span:
+    if not (
+        span.offset % UNIT == 0
+        and span.slot_size % LINE == 0 < span.slot_size
+        and span.offset + span.slots * span.slot_size <= HEAP_LIMIT
+        and span.used <= span.slots
+        and span.depth <= _MAX_DEPTH
+    ):
+        raise damaged("the heap's spans")
+    return span
+
+
+def checked_block(span: Span, index: int, slot: Slot, age: int = 0) -> SlotBlock | None:
+    """The block in a slot's record; None if there is none."""
+    offset = span.offset + index * span.slot_size
+    block = slot_block(journal.Block(offset, span.slot_size, *slot, age, span.depth))
+    if block and not (
+        block.size <= span.slot_size and state.VERSION_FIRST <= block.version <= state.VERSION_LAST
+    ):
+        raise damaged(f"the block at heap offset {offset:#x}")
+    return block
+
+
+class HeapState:
+    """The state at one moment. Once the program has run, open it again."""
+
+    def __init__(self, target: Target, header: Header) -> None:
+        self._target = target
+        self.header = header
+
+    @classmethod
+    def open(cls, target: Target) -> "HeapState | None":
+        """None if the runtime has not started in this process."""
+        try:
+            header = read_struct(target, Header, state.STATE)
+        except MissingMemory:
+            return None
+        if not any(header):
+            return None
+        if header.magic != state.STATE_MAGIC:
+            raise damaged("the heap")
+        if header.format != state.FORMAT:
+            raise AdidbgError(
+                f"the heap is in format {header.format}, and this adidbg reads {state.FORMAT}",
+                "use the version of adidbg that ran the program",
+            )
+        if (
+            header.span_count > _UNITS + 1
+            or not size_of(Span) <= header.span_stride <= _MAX_SPAN_STRIDE
+            or header.module_count > _MAX_MODULES
+            or max(header.journal_used, header.error_count * 8) > _MAX_JOURNAL
+        ):
+            raise damaged("the heap")
+        return cls(target, header)
+
+    def read(self, address: int, size: int) -> bytes:
+        """For addresses that the state itself gave, where a hole means damage."""
+        try:
+            return self._target.read(address, size)
+        except MissingMemory:
+            raise damaged(f"the table at {address:#x}") from None
+
+    def spans(self) -> list[Span]:
+        """Those that have had a block."""
+        stride = self.header.span_stride
+        data = self.read(self.header.spans, self.header.span_count * stride)
+        spans = (unpack(Span, data, at) for at in range(stride, len(data), stride))
+        return [_sound(span) for span in spans if span.used]
+
+    def span_at(self, offset: int) -> Span | None:
+        if not 0 <= offset < HEAP_LIMIT:
+            return None
+        (index,) = struct.unpack("<I", self.read(self.header.units + offset // UNIT * 4, 4))
+        if not index:
+            return None
+        if index >= self.header.span_count:
+            raise damaged("the heap's spans")
+        span = _sound(read_struct(self, Span, self.header.spans + index * self.header.span_stride))
+        if offset < span.offset:
+            raise damaged("the heap's spans")
+        return span
+
+    def records(self, span: Span, first: int, count: int, array: int = 0) -> bytes:
+        """Packed `Slot`s. Array 0 has the newest blocks, and the others the history."""
+        start = span.records + (array * span.slots + first) * SLOT_SIZE
+        return self.read(start, count * SLOT_SIZE)
+
+    def history(self, span: Span, index: int) -> list[SlotBlock]:
+        """Every block that a slot remembers, newest first."""
+        if index >= span.used:
+            return []
+        slots = [unpack(Slot, self.records(span, index, 1))]
+        turn = _bits(slots[0], "turn")
+        arrays = (1 + (turn - age) % span.depth for age in range(1, span.depth + 1))
+        slots += (unpack(Slot, self.records(span, index, 1, array)) for array in arrays)
+        blocks = (checked_block(span, index, slot, age) for age, slot in enumerate(slots))
+        return [block for block in blocks if block]
+
+    def blocks_around(self, address: int) -> list[SlotBlock]:
+        """What `diagnose.check_pointer` needs to know about an address."""
+        if not in_heap(address):
+            return []
+        offset = heap_offset(address)
+        span = self.span_at(offset)
+        blocks = self.history(span, (offset - span.offset) // span.slot_size) if span else []
+        for step in (-1, 1):
+            side = list(islice(self._neighbours(offset, step), _NEIGHBOURS))
+            twins = [block for block in side if block.version == version_of(address)]
+            blocks += dict.fromkeys(side[:1] + twins[:1])
+        return blocks
+
+    def _neighbours(self, offset: int, step: int) -> Iterator[SlotBlock]:
+        """The newest blocks of the slots before or after `offset`'s, nearest first."""
+        own = self.span_at(offset)
+        beyond = offset + step * UNIT
+        if own:
+            end = own.offset + own.slots * own.slot_size
+            beyond = own.offset - 1 if step < 0 else -(-end // UNIT) * UNIT
+        for span in filter(None, (own, self.span_at(beyond))):
+            index = (offset - span.offset) // span.slot_size
+            if step < 0:
+                last = min(index, span.used)
+                indices = range(max(0, last - _NEIGHBOURS), last)
+            else:
+                first = max(index + 1, 0)
+                indices = range(first, min(first + _NEIGHBOURS, span.used))
+            slots = unpack_all(Slot, self.records(span, indices.start, len(indices)))
+            blocks = [checked_block(span, *each) for each in zip(indices, slots, strict=True)]
+            yield from filter(None, blocks[::step])
+
+    def lines(self, address: int, count: int) -> list[Line]:
+        """The table's entries from a heap address's line on; nothing is known outside the heap."""
+        first = heap_offset(address) // LINE
+        inside = max(0, min(count, HEAP_LIMIT // LINE - first))
+        data = self.read(self.header.table + first * 2, inside * 2).ljust(count * 2, b"\0")
+        return [decode_line(entry) for entry in struct.unpack(f"<{count}H", data)]
+
+    def stack(self, stack_id: int) -> RawStack:
+        thread, words = self._stack_words(stack_id)
+        if thread:
+            shared, words = self._stack_words(words[0]) if len(words) == 1 else (thread, ())
+            if shared:
+                raise damaged("a stack")
+        return RawStack(thread or 1, words)
+
+    def _stack_words(self, stack_id: int) -> tuple[int, tuple[int, ...]]:
+        if not stack_id:
+            return 0, ()
+        at = stack_id * state.STACK_ALIGN
+        if at >= self.header.stacks_used:
+            raise damaged("a stack")
+        stack = read_struct(self, state.Stack, self.header.stacks + at)
+        if stack.count > state.MAX_FRAMES:
+            raise damaged("a stack")
+        data = self.read(self.header.stacks + at + size_of(state.Stack), stack.count * 8)
+        return stack.thread, struct.unpack(f"<{stack.count}Q", data)
+
+    def module_facts(self) -> list[state.Module]:
+        size = size_of(state.Module)
+        data = self.read(self.header.modules, self.header.module_count * size)
+        return list(unpack_all(state.Module, data[size:]))
+
+    @cached_property
+    def modules(self) -> dict[int, LoadedModule]:
+        """By index, those since unloaded too."""
+        return {
+            index: LoadedModule(facts, self._text(facts.path), self._text(facts.note))
+            for index, facts in enumerate(self.module_facts(), 1)
+        }
+
+    def _text(self, address: int) -> str:
+        try:
+            return os.fsdecode(read_string(self._target, address)) if address else ""
+        except MissingMemory:
+            return ""  # a note lies in its module's patch, which goes when the module does
+
+    def journal(self) -> list[Entry]:
+        """The records that the process keeps in memory, oldest first."""
+        return decode_records(self.read(self.header.journal, self.header.journal_used))
+
+    def error_at(self, address: int) -> Entry:
+        """The record that the runtime passed to the debugger's hook."""
+        size = min(read_struct(self, journal.Record, address).size, journal.RECORD_LIMIT)
+        entries = decode_records(self.read(address, size_of(journal.Record) + size + 7 & ~7))
+        if not entries or entries[0].tag != journal.Tag.ERROR:
+            raise damaged("an error")
+        return entries[0]
+
+    def error_counts(self) -> tuple[int, ...]:
+        """How often each error has happened, by its index."""
+        count = self.header.error_count
+        return struct.unpack(f"<{count}Q", self.read(self.header.error_counts, count * 8))

@@ -1,0 +1,1 @@
+"""Adapters for debuggers: the only code that imports their modules."""

@@ -1,0 +1,57 @@
+"""Makes adidbg importable in a debugger's Python, which is not the one that it was installed for.
+
+Loaders run this file by its path, so it imports nothing of adidbg's. It exposes three packages and
+never a whole site-packages, whose other contents may be built for another version of Python.
+"""
+
+import os
+import shutil
+import sys
+from collections.abc import Iterator, Sequence
+from importlib.machinery import ModuleSpec, PathFinder
+from pathlib import Path
+
+DEPENDENCIES = ("elftools", "iced_x86")
+
+
+def _prefixes(package: Path) -> Iterator[Path]:
+    if package.parent.name in ("site-packages", "dist-packages"):
+        yield package.parents[3]
+        return
+    # An editable install leaves no trace in the checkout of the environment that has it.
+    yield package.parent / ".venv"
+    if "VIRTUAL_ENV" in os.environ:
+        yield Path(os.environ["VIRTUAL_ENV"])
+    if command := shutil.which("adidbg"):
+        yield Path(command).resolve().parent.parent
+
+
+def interpreter(package: Path) -> str | None:
+    """The Python that adidbg was installed for, which runs its work outside the debugger."""
+    for prefix in _prefixes(package):
+        if (prefix / "pyvenv.cfg").is_file():
+            return str(prefix / "bin" / "python")
+    version = package.parent.parent.name  # as in ~/.local/lib/python3.11/site-packages
+    name = version if version.startswith("python") else "python3"
+    folders = [str(prefix / "bin") for prefix in _prefixes(package)]
+    return shutil.which(name, path=os.pathsep.join([*folders, *os.get_exec_path()]))
+
+
+class _Finder:
+    def __init__(self, package: Path) -> None:
+        self._package = package
+
+    def find_spec(
+        self, name: str, path: Sequence[str] | None = None, target: object = None
+    ) -> ModuleSpec | None:
+        if name != "adidbg" and name not in DEPENDENCIES:
+            return None
+        folders = [self._package.parent]
+        for prefix in _prefixes(self._package):
+            folders += prefix.glob("lib/python3*/site-packages")
+        return PathFinder.find_spec(name, [str(folder) for folder in folders])
+
+
+def expose(package: Path) -> None:
+    if "adidbg" not in sys.modules:
+        sys.meta_path.insert(0, _Finder(package))

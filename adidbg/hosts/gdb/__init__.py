@@ -1,0 +1,1 @@
+"""adidbg inside gdb. `extension.register` is the way in."""

@@ -1,0 +1,35 @@
+"""Puts the parts together inside gdb."""
+
+import re
+from functools import cache
+
+import gdb
+
+from adidbg.commands.context import Context, Session
+
+# Older ones cannot list a breakpoint's locations, nor see a library that LD_AUDIT loaded.
+OLDEST_GDB = 13
+
+
+@cache  # an init file and the command line may both ask
+def register(session: Session) -> None:
+    version = re.search(r"\d+", gdb.VERSION)
+    if version and int(version[0]) < OLDEST_GDB:
+        gdb.write(f"adidbg: gdb {gdb.VERSION} is too old; use gdb {OLDEST_GDB}, or `adidbg run`\n")
+        return
+
+    from adidbg.hosts.gdb import commands, frames
+    from adidbg.hosts.gdb.hooks import hook
+    from adidbg.hosts.gdb.processes import current_process
+    from adidbg.hosts.gdb.runs import Runs
+    from adidbg.hosts.gdb.stops import Stops
+
+    runs = Runs(session)
+    stops = Stops(session)
+
+    def start() -> None:
+        runs.start()
+        hook("stop", stops.before_stop_is_shown)
+
+    frames.register()
+    commands.register(Context(session, current_process, start))

@@ -1,0 +1,94 @@
+"""Tells gdb how to unwind stubs, and leaves adidbg's frames out of backtraces.
+
+A stub is shown as a function without source, called from its region and returning to the region's
+end. gdb steps over such a call by itself.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+
+import gdb
+import gdb.unwinder
+
+from adidbg.engines.host import REGISTERS
+from adidbg.hosts.gdb.host import WORD, stack
+from adidbg.hosts.gdb.output import guarded
+from adidbg.hosts.gdb.processes import current_process
+from adidbg.target import read_word
+
+_NAME = "adidbg"
+_SEARCH_DEPTH = 64
+
+
+@dataclass(frozen=True)
+class _FrameId:
+    sp: gdb.Value
+    pc: gdb.Value
+
+
+@guarded
+def _unwind(frame: gdb.PendingFrame) -> gdb.UnwindInfo | None:
+    process = current_process()
+    if process is None:
+        return None
+    pc = frame.read_register("rip")
+    position = None if pc.is_optimized_out else process.engine.position(int(pc))
+    if position is None:
+        return None
+
+    def word(number: int) -> gdb.Value:
+        return gdb.Value((number & WORD).to_bytes(8, "little"), pc.type)
+
+    real_rsp = int(frame.read_register("rsp"))
+    rsp = real_rsp + position.rsp
+    caller = {name: frame.read_register(name) for name in (*REGISTERS, "eflags")}
+    for number, place in position.saved.items():
+        caller[REGISTERS[number]] = word(read_word(process.host, real_rsp + place))
+    if position.region and not position.is_tail_call:
+        entry = position.region.stub_for(position.region.start)
+        caller |= {"rip": word(position.region.end), "rsp": word(rsp)}
+    else:
+        entry = int(pc)
+        caller |= {"rip": word(read_word(process.host, rsp)), "rsp": word(rsp + 8)}
+    info = frame.create_unwind_info(_FrameId(caller["rsp"], word(entry)))
+    for name, value in caller.items():
+        if not value.is_optimized_out:
+            info.add_saved_register(name, value)
+    return info
+
+
+class _StubUnwinder(gdb.unwinder.Unwinder):
+    def __call__(self, pending_frame: gdb.PendingFrame) -> gdb.UnwindInfo | None:
+        return _unwind(pending_frame)
+
+
+def is_ours(frame: gdb.Frame) -> bool:
+    process = current_process()
+    return process is not None and process.engine.owns(frame.pc())
+
+
+class _OwnFrameFilter:
+    name = _NAME
+    priority = 1000
+
+    def __init__(self) -> None:
+        self._wanted = True
+
+    @property
+    def enabled(self) -> bool:
+        """Only when there is something to hide: any filter changes how gdb lays out a backtrace."""
+        return self._wanted and any(map(is_ours, islice(stack(), _SEARCH_DEPTH)))
+
+    @enabled.setter
+    def enabled(self, wanted: bool) -> None:
+        self._wanted = wanted
+
+    def filter(self, iterator: Iterator[Any]) -> Iterator[Any]:
+        return (frame for frame in iterator if not is_ours(frame.inferior_frame()))
+
+
+def register() -> None:
+    gdb.unwinder.register_unwinder(None, _StubUnwinder(_NAME), replace=True)
+    gdb.frame_filters[_NAME] = _OwnFrameFilter()

@@ -1,0 +1,34 @@
+"""Each inferior's host and engine, which last as long as its program image."""
+
+from dataclasses import dataclass
+
+import gdb
+
+from adidbg.commands.context import Process
+from adidbg.engines.inline import InlineEngine
+from adidbg.hosts.gdb.host import GdbHost
+
+
+@dataclass(frozen=True)
+class GdbProcess(Process):
+    host: GdbHost
+
+
+_processes: dict[int, GdbProcess] = {}
+
+
+def current_process() -> GdbProcess | None:
+    """The selected inferior's, unless it has no process."""
+    inferior = gdb.selected_inferior()
+    if not inferior.pid:
+        return None
+    if inferior.num not in _processes:
+        host = GdbHost(inferior)
+        _processes[inferior.num] = GdbProcess(host, InlineEngine(host))
+    return _processes[inferior.num]
+
+
+def end_process(inferior: gdb.Inferior) -> None:
+    if process := _processes.pop(inferior.num, None):
+        process.engine.close()
+        process.host.delete_spent_traps()

@@ -1,0 +1,106 @@
+"""The start and end of each run: getting the runtime into the program, and the closing report."""
+
+import shlex
+
+import gdb
+
+from adidbg.abi.launch import SETTINGS_VARIABLE
+from adidbg.commands.context import Session
+from adidbg.heap.state import HeapState
+from adidbg.hosts.gdb.hooks import hook
+from adidbg.hosts.gdb.output import guarded, show, warn
+from adidbg.hosts.gdb.processes import current_process
+from adidbg.model import Exit
+
+
+def _program_environment() -> dict[str, str]:
+    lines = gdb.execute("show environment", to_string=True).splitlines()
+    return {name: value for name, _, value in (line.partition("=") for line in lines)}
+
+
+def _wrapper(variables: dict[str, str], users: str) -> str:
+    """gdb has a shell run `exec WRAPPER PROGRAM`, and expects the wrapper to exec exactly once."""
+    settings = " ".join(f"{name}={shlex.quote(value)}" for name, value in variables.items())
+    if users:
+        return f"; export {settings}; exec {users}"
+    if "=" in (
+        gdb.selected_inferior().progspace.filename or ""
+    ):  # env would take it for a variable
+        return "/bin/sh -c " + shlex.quote(f'export {settings}; exec "$0" "$@"')
+    return f"env {settings}"
+
+
+def _has_settings(pid: int) -> bool:
+    try:
+        with open(f"/proc/{pid}/environ", "rb") as file:
+            return f"\0{SETTINGS_VARIABLE}=".encode() in b"\0" + file.read()
+    except OSError:
+        return False
+
+
+def _debugged() -> set[int]:
+    return {inferior.pid for inferior in gdb.inferiors()}
+
+
+class Runs:
+    def __init__(self, session: Session) -> None:
+        self._session = session
+        self._users_wrapper = ""
+        self._our_wrapper = ""
+        self._pid = 0
+        gdb.events.cont.connect(self._on_resume)
+        gdb.events.stop.connect(self._on_stop)
+        gdb.events.exited.connect(self._on_exit)
+        gdb.events.gdb_exiting.connect(self._on_quit)
+
+    def start(self) -> None:
+        program = gdb.selected_inferior().progspace.filename
+        self._session.start([program] if program else [])
+        self._prepare()
+        # The user may yet change the environment, or set a wrapper.
+        for command in ("run", "start", "starti"):
+            hook(command, guarded(self._prepare))
+
+    def _prepare(self) -> None:
+        variables = self._session.environment(_program_environment())
+        if not gdb.parameter("startup-with-shell"):
+            for name, value in variables.items():
+                gdb.execute(f"set environment {name}={value}")
+            return
+        # With `set environment`, the start-up shell would be checked too.
+        wrapper = str(gdb.parameter("exec-wrapper") or "")
+        if wrapper != self._our_wrapper:
+            self._users_wrapper = wrapper
+        gdb.execute(f"set exec-wrapper {_wrapper(variables, self._users_wrapper)}")
+        self._our_wrapper = str(gdb.parameter("exec-wrapper"))
+
+    @guarded
+    def _on_resume(self, event: gdb.ThreadEvent) -> None:
+        pid = gdb.selected_inferior().pid
+        if pid == self._pid or not self._session.on:
+            return
+        self._pid = pid
+        process = current_process()
+        # A forked child has its heap from the start, and belongs to the same run.
+        if process and HeapState.open(process.host) is None:
+            show(self._session.news(_debugged()))
+            self._session.begin_run(pid)
+            if not _has_settings(pid):
+                warn("this process is not being checked; `kill` it, `adi start` again and `run`")
+
+    @guarded
+    def _on_stop(self, event: gdb.StopEvent) -> None:
+        show(self._session.news(_debugged()))
+
+    @guarded
+    def _on_exit(self, event: gdb.ExitedEvent) -> None:
+        # The event also comes for `kill` and `detach`, and when gdb leaves a parent for its child.
+        others = any(each.pid for each in gdb.inferiors() if each != event.inferior)
+        code = getattr(event, "exit_code", None)
+        if not others:
+            show(self._session.closing(None if code is None else Exit(code, None)))
+
+    @guarded
+    def _on_quit(self, event: gdb.GdbExitingEvent) -> None:
+        show(self._session.news(()))
+        self._session.close()

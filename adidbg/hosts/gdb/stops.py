@@ -1,0 +1,236 @@
+"""Connects the inline engine to gdb's events, and decides where a stop leaves the user."""
+
+import re
+import signal
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import gdb
+
+from adidbg.commands.context import Session
+from adidbg.engines.inline import ERROR_HOOK, LOADER_HOOK
+from adidbg.hosts.gdb.frames import is_ours
+from adidbg.hosts.gdb.host import stack, user_locations
+from adidbg.hosts.gdb.output import describe, guarded, show, warn
+from adidbg.hosts.gdb.processes import GdbProcess, current_process, end_process
+from adidbg.model import Frame
+
+# si_code of a SIGTRAP: TRAP_BRKPT, TRAP_TRACE and SI_KERNEL end steps; TRAP_HWBKPT is a watchpoint.
+_STEP_CODES = (1, 2, 0x80)
+_WATCHPOINT_CODE = 4
+# gdb's Python does not say which command resumes the program. But `next`, `step`, `until`,
+# `advance` and `finish` set these momentary breakpoints, and `continue` does not.
+_STEPPING = re.compile(r"^0 +(longjmp|exception) +keep", re.MULTILINE)
+_LOADER = re.compile(r"/ld-[^/]*\.so[.\d]*$")
+_RUNTIME = re.compile(r"/libadidbg\.so$")
+
+
+class _Hook(gdb.Breakpoint):
+    """Set by name, so that gdb finds it again after an exec and in each new run."""
+
+    def __init__(self, function: str, should_stop: Callable[[], bool | None]) -> None:
+        super().__init__(function=function, qualified=True, internal=True)
+        self.silent = True
+        self._should_stop = should_stop
+
+    def stop(self) -> bool:
+        return bool(self._should_stop())
+
+
+@dataclass(frozen=True)
+class _Step:
+    thread: gdb.InferiorThread
+    frame: gdb.Frame | None  # the one that the user is stepping in, if it is not the innermost
+
+
+def _is_users(frame: gdb.Frame) -> bool:
+    source = frame.find_sal().symtab
+    place = Frame(None, source.filename if source else None, None, gdb.solib_name(frame.pc()), 0)
+    return not is_ours(frame) and not place.is_system
+
+
+def _stop_signal() -> tuple[int, int]:
+    info = gdb.parse_and_eval("$_siginfo")
+    return int(info["si_signo"]), int(info["si_code"])
+
+
+class Stops:
+    def __init__(self, session: Session) -> None:
+        self._session = session
+        self._hooks: dict[str, _Hook] = {}
+        self._at_fault: dict[gdb.InferiorThread, list[str]] = {}  # with the error's text
+        self._chosen: gdb.Frame | None = None  # the frame that the last stop selected for the user
+        self._step: _Step | None = None
+        self._handled = True
+        self._leaving = False
+        gdb.events.new_objfile.connect(self._on_new_objfile)
+        gdb.events.free_objfile.connect(self._on_free_objfile)
+        gdb.events.cont.connect(self._on_resume)
+        gdb.events.stop.connect(self._on_stop)
+        gdb.events.exited.connect(self._on_exit)
+        gdb.events.breakpoint_created.connect(self._on_breakpoint)
+        gdb.events.breakpoint_modified.connect(self._on_breakpoint)
+
+    @guarded
+    def before_stop_is_shown(self) -> None:
+        """For gdb's hook-stop, the only place that comes before gdb prints where it is."""
+        if not self._at_fault:
+            self._handle_stop(shown=False)
+
+    @guarded
+    def _on_new_objfile(self, event: gdb.NewObjFileEvent) -> None:
+        name = event.new_objfile.username or ""
+        if _LOADER.search(name) and LOADER_HOOK not in self._hooks and self._session.on:
+            self._hooks[LOADER_HOOK] = _Hook(LOADER_HOOK, self._on_loader_break)
+        if _RUNTIME.search(name) and ERROR_HOOK not in self._hooks:
+            self._hooks[ERROR_HOOK] = _Hook(ERROR_HOOK, self._on_error_hook)
+
+    @guarded
+    def _on_free_objfile(self, event: gdb.FreeObjFileEvent) -> None:
+        if _RUNTIME.search(event.objfile.username or ""):
+            for inferior in gdb.inferiors():
+                if inferior.progspace == event.objfile.progspace:
+                    end_process(inferior)
+
+    @guarded
+    def _on_exit(self, event: gdb.ExitedEvent) -> None:
+        end_process(event.inferior)
+        # After a fork, gdb may go on with the child alone.
+        if not any(each.pid for each in gdb.inferiors() if each != event.inferior):
+            self._handled = True
+
+    @guarded
+    def _on_loader_break(self) -> bool:
+        if process := current_process():
+            process.engine.on_loader_break()
+        return False
+
+    def _on_error_hook(self) -> bool:
+        thread, process = gdb.selected_thread(), current_process()
+        if process is None:
+            return False
+        try:
+            text = self._session.announce(process.engine.error_of(thread.num))
+        except Exception as error:
+            text = [f"adidbg: a heap error, which cannot be explained: {describe(error)}"]
+        if text:
+            self._at_fault[thread] = text
+        return bool(text)
+
+    @guarded
+    def _on_breakpoint(self, breakpoint: gdb.Breakpoint) -> None:
+        """A library's breakpoints are set while the program runs, with no resume to follow."""
+        process = current_process()
+        if process and breakpoint.visible and not self._handled and not breakpoint.hit_count:
+            self._refuse_breakpoints(process)
+            process.engine.on_breakpoints_changed()
+
+    def _refuse_breakpoints(self, process: GdbProcess) -> None:
+        for breakpoint, location in list(user_locations()):
+            if process.engine.refuses_breakpoint(location.address):
+                location.enabled = False
+                warn(
+                    f"breakpoint {breakpoint.number} is off at {location.address:#x}, inside the"
+                    " jump to the tagged heap; use `break *FUNCTION` to stop at the entry"
+                )
+
+    @guarded
+    def _on_resume(self, event: gdb.ThreadEvent) -> None:
+        """The threads are still stopped here, but gdb 13 crashes if a register is written."""
+        process = current_process()
+        if process is None or not self._handled:
+            return  # gdb also announces each new thread
+        self._handled = False
+        thread = gdb.selected_thread()
+        stepping = _STEPPING.search(gdb.execute("maintenance info breakpoints", to_string=True))
+        self._step = None
+        if stepping:
+            kept = self._chosen and self._chosen.is_valid() and self._chosen == gdb.selected_frame()
+            self._step = _Step(thread, self._chosen if kept else None)
+        self._chosen = None
+        self._refuse_breakpoints(process)
+        process.engine.before_resume(thread.num if stepping else None)
+
+    @guarded
+    def _on_stop(self, event: gdb.StopEvent) -> None:
+        self._handle_stop(shown=True)
+
+    def _handle_stop(self, *, shown: bool) -> None:
+        process = current_process()
+        # A call made by hand stops without having announced a resume.
+        if self._handled and not self._at_fault:
+            return
+        self._handled = True
+        if process is None or gdb.selected_thread() is None:
+            return
+        process.host.delete_spent_traps()
+        thread = gdb.selected_thread()
+        others = [t.num for t in process.host.inferior.threads() if t != thread and t.is_stopped()]
+        if thread in self._at_fault:
+            show(["", *self._at_fault.pop(thread), ""])
+            process.engine.settle(others)
+            process.engine.rewind(thread.num)
+            self._choose_frame(_is_users)
+            return
+        frame = gdb.newest_frame()
+        pc = frame.pc()
+        number, code = _stop_signal()
+        interrupted = number != signal.SIGTRAP or code == _WATCHPOINT_CODE
+        step = self._step
+        if (
+            step
+            and step.thread == thread
+            and not (interrupted or self._leaving)
+            and code in _STEP_CODES
+            and pc not in process.host.breakpoints()
+            and self._leave(step.frame)
+        ):
+            return
+        # `stepi` is left where it got to, or it would never get further.
+        process.engine.settle([*others, thread.num] if interrupted else others)
+        if interrupted and is_ours(gdb.newest_frame()):
+            self._choose_frame(lambda frame: not is_ours(frame), show_it=shown)
+        elif shown and gdb.newest_frame().pc() != pc:
+            gdb.execute("frame")
+
+    def _choose_frame(self, suits: Callable[[gdb.Frame], bool], *, show_it: bool = True) -> None:
+        frame = next(filter(suits, stack()), None)
+        frame = frame or next((each for each in stack() if not is_ours(each)), None)
+        if frame:
+            frame.select()
+            self._chosen = frame if frame.level() else None
+        if show_it:
+            gdb.execute("frame")
+
+    def _leave(self, target: gdb.Frame | None) -> bool:
+        """Finishes a step that has ended short of the user's frame. Says whether it had."""
+        if not (target and target.is_valid() and target.level()):
+            if not is_ours(gdb.newest_frame()):
+                return False
+            target = next((frame for frame in stack() if not is_ours(frame)), None)
+        if target is None:
+            return False
+        line = target.find_sal().line
+        self._leaving = True
+        try:
+            with gdb.with_parameter("suppress-cli-notifications", True):
+                inner = target.newer()
+                assert inner is not None
+                inner.select()
+                gdb.execute("finish", to_string=True)
+                if self._is_mid_line(target, line):
+                    gdb.execute("next", to_string=True)
+        finally:
+            self._leaving = False
+        if current_process():
+            gdb.execute("frame")
+        return True
+
+    def _is_mid_line(self, target: gdb.Frame, line: int) -> bool:
+        """Whether `finish` has arrived, and `next` would not have stopped here."""
+        process = current_process()
+        if process is None or not target.is_valid() or target.level():
+            return False
+        place = target.find_sal()
+        at_start = place.pc == target.pc() and place.line != line
+        return bool(line) and not at_start and target.pc() not in process.host.breakpoints()

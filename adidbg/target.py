@@ -1,0 +1,32 @@
+"""The memory of a checked process, live or dead: all that the heap reader needs."""
+
+from typing import Protocol, TypeVar
+
+from adidbg.abi.layout import size_of, unpack
+
+T = TypeVar("T", bound=tuple[object, ...])
+
+_PAGE = 4096
+
+
+class Target(Protocol):
+    def read(self, address: int, size: int) -> bytes:
+        """Exactly `size` bytes, or `MissingMemory`."""
+
+
+def read_struct(target: Target, layout: type[T], address: int) -> T:
+    return unpack(layout, target.read(address, size_of(layout)))
+
+
+def read_word(target: Target, address: int) -> int:
+    return int.from_bytes(target.read(address, 8), "little")
+
+
+def read_string(target: Target, address: int, limit: int = _PAGE) -> bytes:
+    """The bytes before the next NUL, cut at `limit`."""
+    text = b""
+    while len(text) < limit and b"\0" not in text:
+        # The string may end just before a page that is missing.
+        here = address + len(text)
+        text += target.read(here, _PAGE - here % _PAGE)
+    return text.partition(b"\0")[0][:limit]

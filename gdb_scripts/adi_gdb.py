@@ -1,0 +1,20 @@
+"""Adds the `adi` commands to gdb: `gdb -x "$(adidbg path gdb)"`, or `source` it in ~/.gdbinit."""
+
+
+def _load_adidbg() -> None:
+    import runpy
+    from pathlib import Path
+
+    # A wheel has this folder inside the package; a checkout has it beside the package.
+    above = Path(__file__).resolve().parent.parent
+    package = above if (above / "hosts").is_dir() else above / "adidbg"
+    runpy.run_path(str(package / "hosts" / "bootstrap.py"))["expose"](package)
+
+    from adidbg.drivers.debugging import SESSION
+    from adidbg.hosts.gdb.extension import register
+
+    register(SESSION)
+
+
+_load_adidbg()
+del _load_adidbg
