@@ -1,0 +1,191 @@
+// The ways into and out of the runtime that C cannot express. See entry.h.
+
+#define RED_ZONE 128
+
+.macro function name
+    .p2align 4
+    .globl \name
+    .hidden \name
+    .type \name, @function
+\name:
+    .cfi_startproc
+.endm
+
+.macro end_function name
+    .cfi_endproc
+    .size \name, . - \name
+.endm
+
+.macro save register
+    push %\register
+    .cfi_adjust_cfa_offset 8
+    .cfi_rel_offset %\register, 0
+.endm
+
+.macro restore register
+    pop %\register
+    .cfi_adjust_cfa_offset -8
+    .cfi_restore %\register
+.endm
+
+    .text
+
+// Called by a cold entry. The C behind it uses no vector registers, so they need no saving.
+function slow_path_entry
+    .cfi_val_offset %rsp, RED_ZONE
+    pushfq
+    .cfi_adjust_cfa_offset 8
+    .irp register, r15, r14, r13, r12, r11, r10, r9, r8, rdi, rsi, rbp
+    save \register
+    .endr
+    push %rax                   // the place of rsp
+    .cfi_adjust_cfa_offset 8
+    .irp register, rbx, rdx, rcx, rax
+    save \register
+    .endr
+    mov %rsp, %rbp
+    .cfi_def_cfa_register %rbp
+    and $-16, %rsp
+    cld
+    mov %rbp, %rdi
+    call slow_path
+    mov %rbp, %rsp
+    .cfi_def_cfa_register %rsp
+
+    // Not popfq: it is slow, and would keep the trap flag of a debugger that stepped over pushfq.
+    mov 128(%rsp), %ecx
+    test $0x400, %ecx           // direction
+    jz 1f
+    std
+1:  mov %ch, %al
+    and $0x08, %al              // overflow: set if the next addition passes 127
+    add $0x78, %al
+    mov %cl, %ah
+    sahf
+    .irp register, rax, rcx, rdx, rbx
+    restore \register
+    .endr
+    lea 8(%rsp), %rsp
+    .cfi_adjust_cfa_offset -8
+    .irp register, rbp, rsi, rdi, r8, r9, r10, r11, r12, r13, r14, r15
+    restore \register
+    .endr
+    lea 8(%rsp), %rsp
+    .cfi_adjust_cfa_offset -8
+    ret $RED_ZONE
+    .globl slow_path_entry_end
+    .hidden slow_path_entry_end
+slow_path_entry_end:
+end_function slow_path_entry
+
+// The kernel's handler for every signal that the program handles. It jumps to the program's
+// handler, so that no frame of ours lies between that and the signal frame.
+function signal_entry
+    mov (%rsp), %rcx
+    .irp register, rdi, rsi, rdx
+    save \register
+    .endr
+    call signal_arrived
+    .irp register, rdx, rsi, rdi
+    restore \register
+    .endr
+    mov %rax, %r11
+    xor %eax, %eax
+    test %r11, %r11
+    jz 1f
+    jmp *%r11
+1:  ret
+end_function signal_entry
+
+// DW_CFA_expression: the register is saved at rsp + the offset of gregs[index] in ucontext_t.
+.macro in_context dwarf_register, index
+    .cfi_escape 0x10, \dwarf_register, 3, 0x77, (40 + 8 * \index) & 0x7f | 0x80, (40 + 8 * \index) >> 7
+.endm
+
+// Where handlers return. Debuggers know a signal frame by this name.
+    .p2align 4
+    .cfi_startproc simple
+    .cfi_signal_frame
+    .cfi_escape 0x0f, 4, 0x77, 0xa0, 1, 0x06    // DW_CFA_def_cfa_expression: *(rsp + 160), REG_RSP
+    in_context 8, 0
+    in_context 9, 1
+    in_context 10, 2
+    in_context 11, 3
+    in_context 12, 4
+    in_context 13, 5
+    in_context 14, 6
+    in_context 15, 7
+    in_context 5, 8
+    in_context 4, 9
+    in_context 6, 10
+    in_context 3, 11
+    in_context 1, 12
+    in_context 0, 13
+    in_context 2, 14
+    in_context 7, 15
+    in_context 16, 16
+    nop                         // unwinders look up the byte before a return address
+    .globl __restore_rt
+    .hidden __restore_rt
+    .type __restore_rt, @function
+__restore_rt:
+    mov %rsp, %rdi
+    call signal_returning
+    mov $15, %rax               // rt_sigreturn
+    syscall
+end_function __restore_rt
+
+function call_on_stack
+    save rbp
+    mov %rsp, %rbp
+    .cfi_def_cfa_register %rbp
+    mov %rdx, %rsp
+    call *%rsi
+    mov %rbp, %rsp
+    .cfi_def_cfa_register %rsp
+    restore rbp
+    ret
+end_function call_on_stack
+
+function resume_on_stack
+    .cfi_undefined %rip
+    mov %rdi, %r11
+    mov %rsi, %rcx
+    mov 0(%r11), %rax
+    mov 16(%r11), %rdx
+    mov 24(%r11), %rbx
+    .set offset, 40
+    .irp register, rbp, rsi, rdi, r8, r9, r10
+    mov offset(%r11), %\register
+    .set offset, offset + 8
+    .endr
+    .irp register, r12, r13, r14, r15
+    .set offset, offset + 8
+    mov offset(%r11), %\register
+    .endr
+    mov 136(%r11), %r11         // like rcx, not kept by a system call
+    mov %rcx, %rsp
+    jmp *%r11
+end_function resume_on_stack
+
+function read_opmask
+    .irp number, 1, 2, 3, 4, 5, 6, 7
+    cmp $\number, %edi
+    jne 1f
+    kmovq %k\number, %rax
+1:
+    .endr
+    ret
+end_function read_opmask
+
+function read_vector
+    .irp number, 0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15
+    cmp $\number, %edi
+    jne 1f
+    vmovdqu %ymm\number, (%rsi)
+1:
+    .endr
+    ret
+end_function read_vector
+
+    .section .note.GNU-stack, "", @progbits

@@ -1,0 +1,129 @@
+// Sees to it that a program executed from here is checked too, whatever environment it is given.
+// This may run in the child of a vfork, which must leave the parent's memory as it is.
+#include <elf.h>
+#include <fcntl.h>
+#include <unistd.h>
+
+#include "syscalls.h"
+
+#define AUDIT_PREFIX "LD_AUDIT="
+#define SETTINGS_PREFIX SETTINGS_VARIABLE "="
+#define SMALL_ENVIRONMENT 256
+
+static char audit_variable[sizeof AUDIT_PREFIX + PAGE];
+static char hidden_settings[sizeof SETTINGS_PREFIX + 2 * (sizeof settings + 2 * PAGE)];
+
+static char *append_hex(char *end, const void *bytes, u64 size)
+{
+    for (const u8 *byte = bytes; size--; byte++)
+        end = append_number(append_number(end, *byte >> 4, 16), *byte & 15, 16);
+    return end;
+}
+
+void remember_environment(char **environment, const char *runtime_path)
+{
+    struct settings hidden = settings;
+    hidden.options |= OPTION_HIDDEN;
+    append_text(append_text(audit_variable, AUDIT_PREFIX), runtime_path);
+    char *end = append_hex(append_text(hidden_settings, SETTINGS_PREFIX), &hidden, sizeof hidden);
+    append_hex(end, run_folder, cache_prefix + text_length(cache_prefix) + 1 - run_folder);
+
+    u64 count = 0;
+    while (environment[count])
+        count++;
+    if (settings.options & OPTION_HIDDEN && count >= 2 &&
+        same_text(environment[count - 2], audit_variable)) {
+        // Code that looks for the auxiliary vector behind the environment meets an entry to ignore.
+        environment[count - 2] = NULL;
+        environment[count - 1] = (char *)AT_IGNORE;
+    }
+}
+
+static bool names_runtime(const char *variable)
+{
+    const char *runtime = audit_variable + sizeof AUDIT_PREFIX - 1;
+    for (const char *list = after_prefix(variable, AUDIT_PREFIX); list && *list; list++)
+        if (after_prefix(list, runtime))
+            return true;
+    return false;
+}
+
+// A 32-bit loader would complain about the runtime on the program's stderr.
+static bool is_32_bit(long folder, const char *path)
+{
+    u8 identity[EI_NIDENT] = {0};
+    long file = sys(openat, folder, path, O_RDONLY | O_CLOEXEC | O_NONBLOCK | O_NOCTTY);
+    if (!failed(file)) {
+        sys(pread64, file, identity, sizeof identity, 0);
+        sys(close, file);
+    }
+    return same_bytes(identity, ELFMAG, SELFMAG) && identity[EI_CLASS] == ELFCLASS32;
+}
+
+static void announce(long folder, const char *path)
+{
+    char link[48], resolved[PAGE];
+    long length = -ENOENT, file = sys(openat, folder, path, O_PATH | O_CLOEXEC);
+    append_number(append_text(link, "/proc/self/fd/"), *path ? file : folder, 10);
+    if (*path != '/')
+        length = sys(readlink, link, resolved, sizeof resolved);
+    if (!failed(file))
+        sys(close, file);
+    journal_send(TAG_EXEC, failed(length) ? path : resolved,
+                 failed(length) ? text_length(path) : (u64)length);
+}
+
+static long execute_with(struct call *call, u64 *environment_argument, bool checked)
+{
+    char *const *given = (char **)*environment_argument;
+    u64 count = 0;
+    bool has_runtime = false, has_settings = false;
+    for (; given && given[count]; count++) {
+        has_runtime |= names_runtime(given[count]);
+        has_settings |= after_prefix(given[count], SETTINGS_PREFIX) != NULL;
+    }
+    if (has_runtime == checked && has_settings == checked)
+        return perform(call);
+
+    char *small[SMALL_ENVIRONMENT], **changed = small;
+    u64 size = (count + 3) * sizeof *changed, kept = 0;
+    if (size > sizeof small &&
+        failed((long)(changed = (char **)map_memory(0, size, READ_WRITE, PRIVATE_MEMORY))))
+        return perform(call);
+    for (u64 i = 0; i < count; i++)
+        if (!same_text(given[i], audit_variable) && !after_prefix(given[i], SETTINGS_PREFIX))
+            changed[kept++] = given[i];
+    if (checked) {
+        changed[kept++] = audit_variable;
+        changed[kept++] = hidden_settings;
+    }
+    changed[kept] = NULL;
+    *environment_argument = (u64)changed;
+    long failure = perform(call);
+    if (changed != small)
+        sys(munmap, changed, size);
+    return failure;
+}
+
+long on_exec(struct call *call)
+{
+    bool relative = call->number == SYS_execveat;
+    long folder = relative ? (int)call->argument[0] : AT_FDCWD, pid = sys(getpid);
+    const char *path = (const char *)call->argument[relative];
+    u64 *environment = &call->argument[2 + relative];
+    // A search of PATH fails many times over.
+    long access = sys(faccessat, folder, path, F_OK);
+    if (access == -EFAULT || (access && *path) ||
+        (*environment && !readable(*environment, sizeof(char *))))
+        return perform(call);
+
+    bool wanted = !settings.only_pid || settings.only_pid == pid;
+    if (pid == header->pid)
+        report_ending(false);
+    if (wanted)
+        announce(folder, path);
+    long failure = execute_with(call, environment, wanted && !is_32_bit(folder, path));
+    if (wanted)
+        journal_send(TAG_EXEC_FAILED, NULL, 0);
+    return failure;
+}

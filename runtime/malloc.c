@@ -1,0 +1,397 @@
+// The malloc family and C++'s operators.
+//
+// The patched entry of each jumps here with the original function as a sixth argument. A request
+// that must fail is passed to the original as an impossible one, so that errno, new handlers and
+// std::bad_alloc are the library's own work.
+#include "report.h"
+#include "stacks.h"
+#include "table.h"
+
+typedef u64 original_function(u64, u64, u64);
+#define ORIGINAL u64 unused4, u64 unused5, original_function *original
+#pragma GCC diagnostic ignored "-Wunused-parameter"
+
+#define IMPOSSIBLE (-1UL)
+#define ALWAYS_MOVED_UP_TO 512 // so that a pointer kept across a growing realloc is caught
+#define EXACT_SERIALS 4096     // after so many blocks, a thread among others takes serials in lots
+
+static NOINLINE void take_serials(struct cache *cache)
+{
+    u64 count = cache->blocks < EXACT_SERIALS ? 1 : 64;
+    u64 before = fetch_add(&header->serial, count);
+    cache->serial = before;
+    cache->serial_end = before + count;
+}
+
+INLINE u64 next_serial(struct cache *cache)
+{
+    if (likely(!state_has(STATE_THREADED)))
+        return ++header->serial;
+    if (unlikely(cache->serial == cache->serial_end))
+        take_serials(cache);
+    return ++cache->serial;
+}
+
+// Blocks are made of whole lines, so these two may overrun `size` up to the next 32 bytes.
+INLINE void zero_block(u64 address, u64 size)
+{
+    if (size > 256) {
+        fill_bytes((void *)address, 0, size);
+        return;
+    }
+    for (volatile u64 *word = (u64 *)address; (u64)word < address + size; word += 4)
+        word[0] = 0, word[1] = 0, word[2] = 0, word[3] = 0;
+}
+
+INLINE void copy_block(u64 to, u64 from, u64 size)
+{
+    if (size > 128) {
+        copy_bytes((void *)to, (void *)from, size);
+        return;
+    }
+    for (u64 i = 0; i * sizeof(u64) < size; i++)
+        ((volatile u64 *)to)[i] = ((u64 *)from)[i];
+}
+
+// Natively the kernel refuses what it could never back. Our mappings exist already, so ask it.
+static COLD bool kernel_would_grant(u64 size)
+{
+    long trial = map_memory(0, size, READ_WRITE, MAP_PRIVATE | MAP_ANONYMOUS);
+    return !failed(trial) && !sys(munmap, trial, size);
+}
+
+static NOINLINE u64 allocate_unusual(struct cache *cache, u64 alignment, const struct birth *birth,
+                                     bool zeroed)
+{
+    if (birth->size >= GIB && !kernel_would_grant(birth->size))
+        return 0;
+    if (birth->size > SLAB_LIMIT || alignment >= PAGE)
+        return large_allocate(alignment, birth, zeroed);
+    // Spans are aligned, so slots whose size is a power of two are too.
+    return slab_allocate(cache, 1UL << log2_up(max(birth->size, alignment)), birth);
+}
+
+INLINE u64 allocate_in(struct thread *thread, u64 size, u64 alignment, u32 family, u32 stack,
+                       bool zeroed)
+{
+    struct cache *cache = &thread->cache;
+    struct birth birth = {size, next_serial(cache), stack, family};
+    u64 address;
+    if (likely(size <= SLAB_LIMIT && alignment <= LINE)) {
+        address = slab_allocate(cache, size, &birth);
+        if (zeroed && address)
+            zero_block(address, size);
+    } else {
+        address = allocate_unusual(cache, alignment, &birth, zeroed);
+    }
+    if (likely(address)) {
+        u64 blocks = ++cache->blocks;
+        // A process that is killed has then said roughly how much was tracked.
+        if (unlikely(!(blocks & (blocks - 1))) && (blocks >= 64 * KIB || birth.serial == 1))
+            report_tally();
+    }
+    return address;
+}
+
+static NOINLINE u64 allocate(u64 size, u64 alignment, u32 family, bool zeroed, const u64 *frame)
+{
+    struct thread *thread = enter_thread();
+    if (unlikely(!thread))
+        return 0;
+    // When new fails, the library's own tries again through malloc, or memalign.
+    if (unlikely(thread->new_failed) && size - thread->failed_size < PAGE)
+        family = FAMILY_ANY;
+    u64 address = allocate_in(thread, size, alignment, family, caller_stack(thread, frame), zeroed);
+    if (unlikely(!address) && family != FAMILY_MALLOC) {
+        thread->new_failed = true;
+        thread->failed_size = size;
+    }
+    leave_thread(thread);
+    return address;
+}
+
+// The size to ask of the original allocator after ours could not serve: the true one if only our
+// addresses have run out, so that the program goes on with an unchecked block.
+static COLD u64 fallback_size(u64 size)
+{
+    if (size >= 1UL << 47 || !within_allowance(size) || !kernel_would_grant(size))
+        return IMPOSSIBLE;
+    set_state_flag(STATE_UNTRACKED_BLOCKS);
+    notify_once(NOTICE_HEAP_FULL, size);
+    return size;
+}
+
+INLINE bool untracked(u64 address)
+{
+    return !in_views(address) && state_has(STATE_UNTRACKED_BLOCKS);
+}
+
+// The slot of the live block that starts exactly here, if there is one.
+INLINE struct place live_block(u64 address)
+{
+    struct place place = in_views(address) ? place_of(offset_of(address)) : (struct place){0};
+    if (likely(place.slab)) {
+        struct slot record = *slot_record(place.slab, place.index);
+        if (likely(slot_offset(place.slab, place.index) == offset_of(address) &&
+                   SLOT_LIVE(record) &&
+                   (SLOT_VERSION(record) == version_of(address) || !version_of(address)))) {
+            return place;
+        }
+    }
+    return (struct place){0};
+}
+
+INLINE void check_family(struct place place, u64 address, u32 operation, u32 family)
+{
+    u32 made_by = SLOT_FAMILY(*slot_record(place.slab, place.index));
+    if (unlikely(made_by != family) && made_by != FAMILY_ANY && !state_has(STATE_OWN_OPERATORS))
+        report_bad_free(address, operation, family);
+}
+
+// False if another thread has just freed the block.
+INLINE bool release_in(struct thread *thread, struct place place, u32 stack)
+{
+    struct slot *record = slot_record(place.slab, place.index);
+    u64 live = record->low | 1UL << SLOT_LIVE_SHIFT, freed = live & ~(1UL << SLOT_LIVE_SHIFT);
+    if (likely(!state_has(STATE_THREADED)))
+        record->low = freed;
+    else if (unlikely(!compare_and_swap(&record->low, live, freed)))
+        return false;
+    record->high |= (u64)stack << SLOT_FREED_SHIFT;
+    if (unlikely(place.slab->span.flags & SPAN_LARGE)) {
+        large_release(place.slab, place.index);
+    } else {
+        paint_free(slot_offset(place.slab, place.index), SLOT_SIZE(*record));
+        slab_release(&thread->cache, place.slab, place.index);
+    }
+    return true;
+}
+
+static NOINLINE void release(u64 address, u32 family, const u64 *frame)
+{
+    struct place place = live_block(address);
+    if (likely(place.slab)) {
+        check_family(place, address, OPERATION_FREE, family);
+        struct thread *thread = enter_thread();
+        if (unlikely(!thread))
+            return;
+        bool released = release_in(thread, place, caller_stack(thread, frame));
+        leave_thread(thread);
+        if (likely(released))
+            return;
+    }
+    report_bad_free(address, OPERATION_FREE, family);
+}
+
+static bool resize_in_place(struct place place, u64 size)
+{
+    struct slab *slab = place.slab;
+    struct slot *record = slot_record(slab, place.index);
+    u64 old = SLOT_SIZE(*record), offset = slot_offset(slab, place.index);
+    bool large = slab->span.flags & SPAN_LARGE;
+    if (large ? size > slab->span.slot_size - LINE || size < slab->span.slot_size / 4
+              : size > slab->span.slot_size || class_of(size) + 1 < slab->class) {
+        return false;
+    }
+    if (size > old && size <= ALWAYS_MOVED_UP_TO)
+        return false;
+    record->low += size - old;
+    // Only the lines that change are painted; an entry looks two lines ahead.
+    u64 unchanged = min(old, size) < ENTRY_REACH ? 0 : (min(old, size) - ENTRY_REACH) & -LINE;
+    if (large) {
+        forget_lines(offset + unchanged, old - unchanged);
+        u64 needed = round_up(size, PAGE);
+        if (old > needed + 16 * PAGE)
+            sys(madvise, stamp(offset + needed, SLOT_VERSION(*record)), old - needed,
+                MADV_DONTNEED);
+    } else {
+        if (size < old)
+            paint_free(offset + unchanged, old - unchanged);
+        paint_live(offset + unchanged, size - unchanged, SLOT_VERSION(*record));
+    }
+    return true;
+}
+
+// Realloc of something that is no live block. The program goes on with a new block, which has
+// the old contents if they are still there.
+static COLD u64 reallocate_badly(u64 address, u64 size, const u64 *frame)
+{
+    report_bad_free(address, OPERATION_REALLOC, FAMILY_MALLOC);
+    u64 fresh = allocate(size, 0, FAMILY_MALLOC, false, frame);
+    struct place place = in_views(address) ? place_of(offset_of(address)) : (struct place){0};
+    u64 known = place.slab ? slot_offset(place.slab, place.index + 1) - offset_of(address)
+                           : PAGE - address % PAGE;
+    if (fresh && readable(address, min(size, known)))
+        copy_bytes((void *)fresh, (void *)address, min(size, known));
+    return fresh;
+}
+
+static NOINLINE u64 reallocate(u64 address, u64 size, original_function *original, const u64 *frame)
+{
+    struct place place = live_block(address);
+    if (unlikely(!place.slab))
+        return reallocate_badly(address, size, frame);
+    check_family(place, address, OPERATION_REALLOC, FAMILY_MALLOC);
+    if (resize_in_place(place, size))
+        return address;
+
+    struct thread *thread = enter_thread();
+    if (unlikely(!thread))
+        return original(0, IMPOSSIBLE, 0);
+    u32 stack = caller_stack(thread, frame);
+    u64 common = min(size, SLOT_SIZE(*slot_record(place.slab, place.index)));
+    bool by_pages = common >= MIB;
+    u64 fresh = allocate_in(thread, size, 0, FAMILY_MALLOC, stack, by_pages);
+    if (unlikely(!fresh)) {
+        by_pages = false;
+        fresh = original(0, fallback_size(size), 0);
+    }
+    if (likely(fresh)) {
+        if (!by_pages || !large_move(fresh, address, common))
+            copy_block(fresh, address, common);
+        release_in(thread, place, stack);
+    }
+    leave_thread(thread);
+    return fresh;
+}
+
+// Each entry point keeps its frame until it has the result, since the stack is read from there.
+#define FRAME __builtin_frame_address(0)
+
+static u64 on_malloc(u64 size, u64 unused2, u64 unused3, ORIGINAL)
+{
+    return allocate(size, 0, FAMILY_MALLOC, false, FRAME) ?: original(fallback_size(size), 0, 0);
+}
+
+static u64 on_calloc(u64 count, u64 each, u64 unused3, ORIGINAL)
+{
+    u64 size;
+    if (__builtin_mul_overflow(count, each, &size))
+        return original(count, each, 0);
+    return allocate(size, 0, FAMILY_MALLOC, true, FRAME) ?: original(fallback_size(size), 1, 0);
+}
+
+INLINE u64 free_as(u32 family, u64 address, u64 second, u64 third, original_function *original,
+                   const u64 *frame)
+{
+    if (unlikely(untracked(address) || (family != FAMILY_MALLOC && state_has(STATE_OWN_OPERATORS))))
+        return original(address, second, third);
+    if (address)
+        release(address, family, frame);
+    compiler_fence();
+    return 0;
+}
+
+static u64 on_free(u64 address, u64 unused2, u64 unused3, ORIGINAL)
+{
+    return free_as(FAMILY_MALLOC, address, 0, 0, original, FRAME);
+}
+
+static u64 on_realloc(u64 address, u64 size, u64 unused3, ORIGINAL)
+{
+    if (!address)
+        return allocate(size, 0, FAMILY_MALLOC, false, FRAME)
+                   ?: original(0, fallback_size(size), 0);
+    if (unlikely(untracked(address)))
+        return original(address, size, 0);
+    if (!size)
+        return free_as(FAMILY_MALLOC, address, 0, 0, original, FRAME);
+    u64 result = reallocate(address, size, original, FRAME);
+    compiler_fence();
+    return result;
+}
+
+INLINE bool power_of_two(u64 value) { return value && !(value & (value - 1)); }
+
+static u64 on_memalign(u64 alignment, u64 size, u64 unused3, ORIGINAL)
+{
+    if (alignment > 1UL << 62)
+        return original(alignment, IMPOSSIBLE, 0);
+    return allocate(size, 1UL << log2_up(alignment), FAMILY_MALLOC, false, FRAME)
+               ?: original(alignment,
+                           fallback_size(size + alignment) == IMPOSSIBLE ? IMPOSSIBLE : size, 0);
+}
+
+static u64 on_aligned_alloc(u64 alignment, u64 size, u64 unused3, ORIGINAL)
+{
+    if (!power_of_two(alignment))
+        return original(alignment, IMPOSSIBLE, 0); // which sets EINVAL
+    return allocate(size, alignment, FAMILY_MALLOC, false, FRAME)
+               ?: original(alignment, fallback_size(size), 0);
+}
+
+static u64 on_posix_memalign(u64 *result, u64 alignment, u64 size, ORIGINAL)
+{
+    if (!power_of_two(alignment) || alignment < sizeof(void *))
+        return EINVAL;
+    u64 address = allocate(size, alignment, FAMILY_MALLOC, false, FRAME);
+    if (!address)
+        return original((u64)result, alignment, fallback_size(size));
+    check_routine_range((u64)result, sizeof *result, OPERATION_WRITE, ROUTINE_POSIX_MEMALIGN);
+    *result = address;
+    return 0;
+}
+
+static u64 on_valloc(u64 size, u64 unused2, u64 unused3, ORIGINAL)
+{
+    return allocate(size, PAGE, FAMILY_MALLOC, false, FRAME) ?: original(fallback_size(size), 0, 0);
+}
+
+static u64 on_pvalloc(u64 size, u64 unused2, u64 unused3, ORIGINAL)
+{
+    return allocate(max(size, round_up(size, PAGE)), PAGE, FAMILY_MALLOC, false, FRAME)
+               ?: original(fallback_size(size), 0, 0);
+}
+
+static u64 on_malloc_usable_size(u64 address, u64 unused2, u64 unused3, ORIGINAL)
+{
+    if (untracked(address))
+        return original(address, 0, 0);
+    struct place place = live_block(address);
+    return place.slab ? SLOT_SIZE(*slot_record(place.slab, place.index)) : 0;
+}
+
+// Where the program has operators or a malloc of its own, the library's operators must call them.
+#define OPERATOR_NEW(name, family, alignment)                                                      \
+    static u64 name(u64 size, u64 second, u64 third, ORIGINAL)                                     \
+    {                                                                                              \
+        u64 address = 0;                                                                           \
+        if (likely(!state_has(STATE_OWN_OPERATORS) && power_of_two(alignment)))                    \
+            address = allocate(size, alignment, family, false, FRAME);                             \
+        return address ?: original(size, second, third);                                           \
+    }
+
+OPERATOR_NEW(on_new, FAMILY_NEW, 16)
+OPERATOR_NEW(on_new_array, FAMILY_NEW_ARRAY, 16)
+OPERATOR_NEW(on_new_aligned, FAMILY_NEW, second)
+OPERATOR_NEW(on_new_array_aligned, FAMILY_NEW_ARRAY, second)
+
+static u64 on_delete(u64 address, u64 second, u64 third, ORIGINAL)
+{
+    return free_as(FAMILY_NEW, address, second, third, original, FRAME);
+}
+
+static u64 on_delete_array(u64 address, u64 second, u64 third, ORIGINAL)
+{
+    return free_as(FAMILY_NEW_ARRAY, address, second, third, original, FRAME);
+}
+
+void install_allocator(void)
+{
+    gate_routines[ROUTINE_MALLOC] = (u64)on_malloc;
+    gate_routines[ROUTINE_FREE] = (u64)on_free;
+    gate_routines[ROUTINE_CALLOC] = (u64)on_calloc;
+    gate_routines[ROUTINE_REALLOC] = (u64)on_realloc;
+    gate_routines[ROUTINE_MEMALIGN] = (u64)on_memalign;
+    gate_routines[ROUTINE_ALIGNED_ALLOC] = (u64)on_aligned_alloc;
+    gate_routines[ROUTINE_POSIX_MEMALIGN] = (u64)on_posix_memalign;
+    gate_routines[ROUTINE_VALLOC] = (u64)on_valloc;
+    gate_routines[ROUTINE_PVALLOC] = (u64)on_pvalloc;
+    gate_routines[ROUTINE_MALLOC_USABLE_SIZE] = (u64)on_malloc_usable_size;
+    gate_routines[ROUTINE_NEW] = (u64)on_new;
+    gate_routines[ROUTINE_NEW_ARRAY] = (u64)on_new_array;
+    gate_routines[ROUTINE_NEW_ALIGNED] = (u64)on_new_aligned;
+    gate_routines[ROUTINE_NEW_ARRAY_ALIGNED] = (u64)on_new_array_aligned;
+    gate_routines[ROUTINE_DELETE] = (u64)on_delete;
+    gate_routines[ROUTINE_DELETE_ARRAY] = (u64)on_delete_array;
+}

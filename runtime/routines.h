@@ -1,0 +1,5 @@
+#pragma once
+
+#include "base.h"
+
+void install_string_checks(void); // strings.c

@@ -1,0 +1,147 @@
+#include "signals.h"
+
+#include "modules.h"
+#include "syscalls.h"
+
+#define SIGNALS 64
+#define SA_RESTORER 0x04000000
+
+struct kernel_action {
+    u64 handler, flags, restorer, mask;
+};
+
+// What the program believes it has set, where the kernel has signal_entry in its place. Handlers
+// are kept apart from defaults: the child of a vfork shares this memory, and resets its handlers.
+static struct {
+    u64 handler, restorer;
+    struct kernel_action as_default;
+} actions[SIGNALS + 1];
+
+INLINE bool is_handler(u64 handler) { return handler > (u64)SIG_IGN; }
+
+u64 block_signals(void)
+{
+    // Blocked, an ignored SIGCHLD would be queued, and then interrupt another thread's sleep.
+    u64 blocked = actions[SIGCHLD].handler ? -1UL : ~(1UL << (SIGCHLD - 1)), before;
+    sys(rt_sigprocmask, SIG_BLOCK, &blocked, &before, sizeof blocked);
+    return before;
+}
+
+void set_signal_mask(u64 mask) { sys(rt_sigprocmask, SIG_SETMASK, &mask, NULL, sizeof mask); }
+
+static bool is_caught_when_fatal(u64 number)
+{
+    return !(settings.options & OPTION_DEBUGGER) &&
+           (number == SIGSEGV || number == SIGBUS || number == SIGFPE || number == SIGILL ||
+            number == SIGABRT);
+}
+
+// Reports where the program died, then lets it die at that very place, so that a core shows it.
+static void on_fatal_signal(int number, siginfo_t *info, ucontext_t *context)
+{
+    long pid = sys(getpid), tid = sys(gettid);
+    if (pid == header->pid) {
+        const greg_t *saved = context->uc_mcontext.gregs;
+        leave_stub(context);
+        u64 address =
+            info->si_code > 0 && (number == SIGSEGV || number == SIGBUS) ? (u64)info->si_addr : 0;
+        struct access access = {address,         0,      address, 0, OPERATION_CRASH,
+                                VIA_INSTRUCTION, number, 0};
+        report_error(&access,
+                     (struct cursor){saved[REG_RIP], saved[REG_RSP], saved[REG_RBP], true});
+        report_ending(true);
+        make_large_blocks_dumpable();
+    }
+    sys(rt_sigaction, number, &(struct kernel_action){0}, NULL, sizeof(u64));
+    sys(rt_tgsigqueueinfo, pid, tid, number, info);
+    *(u64 *)&context->uc_sigmask = ~(1UL << (number - 1));
+    // Returning would go back into the stub.
+    __asm__ volatile("mov %0, %%rsp; syscall" : : "r"(context), "a"(SYS_rt_sigreturn) : "memory");
+    __builtin_unreachable();
+}
+
+static struct kernel_action fatal_action(void)
+{
+    return (struct kernel_action){(u64)on_fatal_signal, SA_SIGINFO | SA_ONSTACK | SA_RESTORER,
+                                  (u64)__restore_rt, -1UL};
+}
+
+void catch_fatal_signals(void)
+{
+    for (u64 number = 1; number < 32; number++) {
+        struct kernel_action inherited, ours = fatal_action();
+        if (is_caught_when_fatal(number) &&
+            !sys(rt_sigaction, number, &ours, &inherited, sizeof(u64)) &&
+            inherited.handler != (u64)SIG_DFL) {
+            sys(rt_sigaction, number, &inherited, NULL, sizeof(u64));
+        }
+    }
+}
+
+void catch_stop_signal(void)
+{
+    struct kernel_action present;
+    sys(rt_sigaction, STOP_SIGNAL, NULL, &present, sizeof(u64));
+    if (present.handler == (u64)signal_entry)
+        return;
+    actions[STOP_SIGNAL].handler = is_handler(present.handler) ? present.handler : 0;
+    present = (struct kernel_action){(u64)signal_entry,
+                                     SA_SIGINFO | SA_RESTART | SA_ONSTACK | SA_RESTORER,
+                                     (u64)__restore_rt, 0};
+    sys(rt_sigaction, STOP_SIGNAL, &present, NULL, sizeof(u64));
+}
+
+long on_sigaction(u64 number, u64 wanted_address, u64 previous_address, u64 mask_size)
+{
+    struct kernel_action wanted, previous, *result = (void *)previous_address;
+    number = (u32)number;
+    if (number - 1 >= SIGNALS || number == SIGKILL || number == SIGSTOP ||
+        mask_size != sizeof(u64) || (wanted_address && !readable(wanted_address, sizeof wanted))) {
+        return sys(rt_sigaction, number, wanted_address, previous_address, mask_size);
+    }
+
+    __auto_type before = actions[number];
+    if (wanted_address) {
+        wanted = *(struct kernel_action *)wanted_address;
+        if (is_handler(wanted.handler) && wanted.handler != (u64)signal_entry &&
+            sys(getpid) == header->pid) {
+            actions[number].restorer = wanted.restorer;
+            store_release(&actions[number].handler, wanted.handler);
+            wanted = (struct kernel_action){(u64)signal_entry, wanted.flags | SA_RESTORER,
+                                            (u64)__restore_rt, wanted.mask};
+        } else if (wanted.handler == (u64)SIG_DFL && is_caught_when_fatal(number)) {
+            actions[number].as_default = wanted;
+            wanted = fatal_action();
+        }
+    }
+    long failure = sys(rt_sigaction, number, wanted_address ? &wanted : NULL, result, mask_size);
+    if (failure || !result)
+        return failure;
+    previous = *result;
+    if (previous.handler == (u64)on_fatal_signal) {
+        *result = before.as_default;
+    } else if (previous.restorer == (u64)__restore_rt) {
+        result->handler = previous.handler == (u64)signal_entry ? before.handler : previous.handler;
+        result->restorer = before.restorer;
+    }
+    return 0;
+}
+
+// Gives the handler to run, if any. A language's runtime that found signal_entry by a system call
+// that we do not see may call it like any handler; the signal frame is then not ours to change.
+CALLED_FROM_ASSEMBLY void *signal_arrived(int number, siginfo_t *info, ucontext_t *context,
+                                          const void *returns_to)
+{
+    bool is_stop = handle_stop_request(number, info, context);
+    if (returns_to == __restore_rt)
+        leave_stub(context);
+    if (is_stop)
+        return NULL;
+    struct thread *thread =
+        state_has(STATE_THREADED) ? find_thread(own_control_block(), false) : NULL;
+    if (thread)
+        thread->signals_handled++;
+    return (void *)load_acquire(&actions[number].handler);
+}
+
+CALLED_FROM_ASSEMBLY void signal_returning(ucontext_t *context) { return_to_stub(context); }

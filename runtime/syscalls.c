@@ -1,0 +1,60 @@
+#include "syscalls.h"
+
+#include "signals.h"
+
+#define SYSCALL_LENGTH 2
+
+void skip_system_call(struct trap *trap, long result)
+{
+    trap->registers[RAX] = result;
+    trap->resume = trap_home(trap) + SYSCALL_LENGTH;
+}
+
+void before_system_call(struct trap *trap, u64 link_time_address)
+{
+    const u64 *r = trap->registers;
+    struct call call = {(u32)r[RAX], {r[RDI], r[RSI], r[RDX], r[R10], r[R8], r[R9]}};
+    check_buffers(trap, &call);
+    if (state_has(STATE_THREADED))
+        note_sleep(&call, link_time_address + SYSCALL_LENGTH);
+
+    switch (call.number) {
+    case SYS_rt_sigaction:
+        skip_system_call(trap, on_sigaction(call.argument[0], call.argument[1], call.argument[2],
+                                            call.argument[3]));
+        break;
+    case SYS_fork:
+    case SYS_clone:
+    case SYS_clone3:
+        on_clone(trap, &call);
+        break;
+    case SYS_execve:
+    case SYS_execveat:
+        skip_system_call(trap, on_exec(&call));
+        break;
+    case SYS_exit:
+        if (!state_has(STATE_THREADED) && sys(getpid) == header->pid)
+            report_ending(true);
+        thread_ending();
+        break;
+    case SYS_exit_group:
+        if (sys(getpid) == header->pid) // not the child of a vfork
+            report_ending(true);
+        break;
+    case SYS_mmap:
+    case SYS_munmap:
+    case SYS_mremap:
+    case SYS_mprotect:
+    case SYS_madvise:
+    case SYS_mlock:
+    case SYS_mlock2:
+    case SYS_mlockall:
+        on_mapping_call(trap, &call);
+        break;
+    case SYS_getrlimit:
+    case SYS_setrlimit:
+    case SYS_prlimit64:
+        on_limit_call(trap, &call);
+        break;
+    }
+}

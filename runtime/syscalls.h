@@ -1,0 +1,44 @@
+// What the runtime does before the program's system calls, and sometimes in their place.
+#pragma once
+
+#include "entry.h"
+#include "report.h"
+
+struct call {
+    u64 number, argument[6];
+};
+
+INLINE long perform(const struct call *call)
+{
+    const u64 *a = call->argument;
+    return system_call(call->number, a[0], a[1], a[2], a[3], a[4], a[5]);
+}
+
+// check.c
+u64 trap_home(const struct trap *trap);
+void report_at_trap(const struct trap *trap, const struct access *access);
+
+// syscalls.c
+void before_system_call(struct trap *trap, u64 link_time_address);
+void skip_system_call(struct trap *trap, long result);
+
+// buffers.c
+void check_buffers(const struct trap *trap, const struct call *call);
+
+// fork.c
+void on_clone(struct trap *trap, struct call *call);
+
+// exec.c
+void remember_environment(char **environment, const char *runtime_path);
+long on_exec(struct call *call);
+
+// mappings.c
+void read_address_limit(void);
+void on_mapping_call(struct trap *trap, struct call *call);
+void on_limit_call(struct trap *trap, struct call *call);
+
+// world.c
+void note_sleep(const struct call *call, u64 link_time_address);
+bool stop_other_threads(void); // false if one may still be running
+void resume_other_threads(void);
+bool handle_stop_request(int number, const siginfo_t *info, ucontext_t *context);

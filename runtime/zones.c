@@ -1,0 +1,297 @@
+// Hands out offsets for spans, and maps the memory behind them.
+//
+// Slabs lie in segments: shared memory that all 16 views map. Large spans are private memory,
+// apart in each view. A fork cannot copy segments by itself, so it takes a snapshot of them.
+#include "table.h"
+
+#define GRANULES (HEAP_LIMIT / GRANULE)
+#define FIRST_GRANULE (16 * GIB / GRANULE) // the offsets of low fixed addresses are taken last
+#define UNITS_PER_PAGE (HUGE_PAGE / UNIT)
+#define IDLE_PAGES_KEPT 16
+#define DEEP_HISTORY 12
+#define DEEP_HISTORY_BUDGET (48 * MIB)
+
+struct lock heap_lock;
+u64 heap_allowance = -1UL;
+static u64 heap_bytes;
+
+enum granule_use { UNCLAIMED, SEGMENT, PRIVATE };
+static struct granule {
+    u8 use;
+    u8 pages; // huge pages of a segment that spans have reached
+    u64 snapshot;
+} granules[GRANULES];
+
+static struct huge_page {
+    u8 busy_units;
+    bool present;
+} huge_pages[HEAP_LIMIT / HUGE_PAGE];
+
+bool within_allowance(u64 size)
+{
+    return size <= heap_allowance && heap_bytes <= heap_allowance - size;
+}
+void count_heap_bytes(long change) { heap_bytes += change; }
+
+static bool alias_views(u64 object, u64 offset)
+{
+    u64 home = stamp(offset, 0);
+    if (failed(sys(mremap, object, GRANULE, GRANULE, MREMAP_MAYMOVE | MREMAP_FIXED, home)))
+        return false;
+    sys(madvise, home, GRANULE, MADV_DONTDUMP);
+    for (u32 version = 1; version < 16; version++)
+        if (failed(sys(mremap, home, 0, GRANULE, MREMAP_MAYMOVE | MREMAP_FIXED,
+                       stamp(offset, version))))
+            return false;
+    return true;
+}
+
+// Shared memory for one segment, aligned so that it can have huge pages; 0 on failure.
+static u64 new_object(void)
+{
+    long room = map_memory(0, GRANULE + HUGE_PAGE, PROT_NONE, PRIVATE_MEMORY);
+    if (failed(room))
+        return 0;
+    u64 object = round_up(room, HUGE_PAGE);
+    if (failed(map_memory(object, GRANULE, READ_WRITE, SHARED_MEMORY | MAP_FIXED))) {
+        sys(munmap, room, GRANULE + HUGE_PAGE);
+        return 0;
+    }
+    if (object != (u64)room)
+        sys(munmap, room, object - room);
+    sys(munmap, object + GRANULE, room + HUGE_PAGE - object);
+    return object;
+}
+
+// With small pages each view faults on each page, and takes its own TLB entry for it.
+static void make_huge(u64 address)
+{
+    (void)*(volatile char *)address; // the kernel collapses only a range that has a page
+    sys(madvise, address, HUGE_PAGE, MADV_COLLAPSE);
+}
+
+static bool map_granules(u64 offset, u64 size, enum granule_use use)
+{
+    u64 entries = (u64)(line_table + offset / LINE), entries_size = size / LINE * sizeof(u16);
+    if (failed(sys(mprotect, entries, entries_size, READ_WRITE)))
+        return false;
+    sys(madvise, (UNITS + offset / UNIT * sizeof(u32)) & -PAGE, size / UNIT * sizeof(u32),
+        MADV_DODUMP);
+    if (use == SEGMENT) {
+        u64 object = new_object();
+        return object && alias_views(object, offset);
+    }
+    for (u32 version = VERSION_FIRST; version <= VERSION_LAST; version++)
+        if (failed(sys(mprotect, stamp(offset, version), size, READ_WRITE)))
+            return false;
+    return true;
+}
+
+// Granule 0 is never claimed, so offset 0 means failure.
+static u64 claim(u64 size, enum granule_use use)
+{
+    u64 wanted = size / GRANULE, run = 0;
+    for (u64 step = 0; step < 2 * GRANULES; step++) {
+        u64 last = (FIRST_GRANULE + step) % GRANULES;
+        run = last && granules[last].use == UNCLAIMED ? run + 1 : 0;
+        if (run < wanted)
+            continue;
+        u64 first = last + 1 - wanted;
+        if (!map_granules(first * GRANULE, size, use))
+            return 0;
+        for (u64 i = first; i <= last; i++)
+            granules[i].use = use;
+        return first * GRANULE;
+    }
+    return 0;
+}
+
+static u64 take_offsets(u64 size, bool large)
+{
+    static struct zone {
+        u64 next, end;
+    } zones[2];
+    if (size >= GRANULE)
+        return claim(size, PRIVATE);
+    struct zone *zone = &zones[large];
+    u64 alignment = large ? size : UNIT;
+    if (round_up(zone->next, alignment) + size > zone->end) {
+        u64 granule = claim(GRANULE, large ? PRIVATE : SEGMENT);
+        if (!granule)
+            return 0;
+        // A spare unit lets an underflow of the first block land in memory.
+        *zone = (struct zone){granule + UNIT, granule + GRANULE};
+    }
+    u64 offset = round_up(zone->next, alignment);
+    zone->next = offset + size;
+    return offset;
+}
+
+// History costs memory only as slots are reused, but for small slots it soon outweighs them.
+static u32 history_depth(u64 slot_size, u64 slots)
+{
+    static u64 deep_bytes;
+    if (settings.history)
+        return min(settings.history, 15);
+    if (deep_bytes >= DEEP_HISTORY_BUDGET)
+        return min(DEEP_HISTORY, max(2, slot_size / 128));
+    deep_bytes += slots * DEEP_HISTORY * sizeof(struct slot);
+    return DEEP_HISTORY;
+}
+
+struct slab *new_span(u64 slot_size, u32 class, bool large)
+{
+    u64 size = large ? max(slot_size, UNIT) : round_up(2 * slot_size + LINE, UNIT);
+    u64 slots = (large ? size : size - LINE) / slot_size; // a large slot has its own spare line
+    u64 offset = take_offsets(size, large);
+    if (!offset)
+        return NULL;
+    u32 depth = history_depth(slot_size, slots);
+    void *records =
+        arena_take(&record_arena, round_up((1 + depth) * slots * sizeof(struct slot), LINE));
+    void *sets = arena_take(&spare_arena, large ? LINE : sizeof(struct slot_sets));
+    struct slab *slab = records && sets ? arena_take(&span_arena, sizeof *slab) : NULL;
+    if (!slab)
+        return NULL;
+    slab->span =
+        (struct span){offset, slot_size, (u64)records, slots, 0, depth, large ? SPAN_LARGE : 0};
+    slab->reciprocal = ((1UL << 24) + slot_size / LINE - 1) / (slot_size / LINE);
+    slab->class = class;
+    slab->phase = (scramble(header->seed + header->span_count) >> 32) % VERSIONS;
+    slab->sets = sets;
+    slab->units = size / UNIT;
+    for (u64 unit = 0; unit < slab->units; unit++)
+        store_release((u32 *)UNITS + offset / UNIT + unit, header->span_count);
+    header->span_count++;
+    return slab;
+}
+
+static void make_present(u64 page)
+{
+    struct granule *granule = &granules[page * HUGE_PAGE / GRANULE];
+    u64 offset = page * HUGE_PAGE;
+    make_huge(stamp(offset, 0));
+    huge_pages[page].present = true;
+    count_heap_bytes(HUGE_PAGE);
+    if (offset % GRANULE / HUGE_PAGE >= granule->pages) {
+        granule->pages = offset % GRANULE / HUGE_PAGE + 1;
+        sys(madvise, stamp(offset, 0), HUGE_PAGE, MADV_DODUMP);
+        sys(madvise, line_table + offset / LINE, HUGE_PAGE / LINE * sizeof(u16), MADV_DODUMP);
+    }
+}
+
+void span_busy(struct slab *slab)
+{
+    for (u64 unit = slab->span.offset / UNIT, end = unit + slab->units; unit < end; unit++) {
+        huge_pages[unit / UNITS_PER_PAGE].busy_units++;
+        if (!huge_pages[unit / UNITS_PER_PAGE].present)
+            make_present(unit / UNITS_PER_PAGE);
+    }
+}
+
+// Memory goes back to the system in whole huge pages, the longest idle first.
+static void page_idle(u32 page)
+{
+    static u32 queue[IDLE_PAGES_KEPT], turn;
+    u32 oldest = queue[turn];
+    for (u32 i = 0; i < IDLE_PAGES_KEPT; i++)
+        if (queue[i] == page)
+            return;
+    queue[turn] = page;
+    turn = (turn + 1) % IDLE_PAGES_KEPT;
+    if (huge_pages[oldest].present && !huge_pages[oldest].busy_units) {
+        sys(madvise, stamp(oldest * HUGE_PAGE, 0), HUGE_PAGE, MADV_REMOVE);
+        huge_pages[oldest].present = false;
+        count_heap_bytes(-HUGE_PAGE);
+    }
+}
+
+void span_idle(struct slab *slab)
+{
+    for (u64 unit = slab->span.offset / UNIT, end = unit + slab->units; unit < end; unit++)
+        if (!--huge_pages[unit / UNITS_PER_PAGE].busy_units)
+            page_idle(unit / UNITS_PER_PAGE);
+}
+
+// What the program has done by mprotect to pages of small blocks, oldest first, for a child to
+// redo.
+static struct protection {
+    u64 address, size;
+    int protection;
+} protections[1024];
+static u32 protection_count;
+
+void note_protection(u64 address, u64 size, int protection)
+{
+    u32 kept = 0;
+    bool overlaps = false;
+    for (u32 i = 0; i < protection_count; i++) {
+        struct protection *old = &protections[i];
+        if (old->address >= address && old->address + old->size <= address + size)
+            continue;
+        overlaps |= old->address < address + size && address < old->address + old->size;
+        protections[kept++] = *old;
+    }
+    if ((overlaps || protection != READ_WRITE) && kept < COUNT_OF(protections))
+        protections[kept++] = (struct protection){address, size, protection};
+    protection_count = kept;
+}
+
+// The bytes of this unit that a block has ever had.
+static u64 unit_extent(u64 offset)
+{
+    struct slab *slab = slab_at(offset);
+    u64 end = slab ? slot_offset(slab, slab->span.used) : 0;
+    return end > offset ? min(end - offset, UNIT) : 0;
+}
+
+static void copy_page(u64 to, u64 offset)
+{
+    u64 total = 0;
+    for (u64 at = 0; at < HUGE_PAGE; at += UNIT)
+        total += round_up(unit_extent(offset + at), PAGE);
+    if (total > HUGE_PAGE / 16)
+        make_huge(to);
+    for (u64 at = 0; at < HUGE_PAGE; at += UNIT)
+        copy_bytes((void *)(to + at), (void *)stamp(offset + at, 0), unit_extent(offset + at));
+}
+
+bool take_snapshot(void)
+{
+    for (u64 i = 0; i < GRANULES; i++) {
+        if (granules[i].use != SEGMENT)
+            continue;
+        if (!(granules[i].snapshot = new_object()))
+            return false;
+        for (u64 at = 0; at < granules[i].pages * HUGE_PAGE; at += HUGE_PAGE)
+            if (huge_pages[(i * GRANULE + at) / HUGE_PAGE].present)
+                copy_page(granules[i].snapshot + at, i * GRANULE + at);
+    }
+    return true;
+}
+
+void enter_snapshot(void)
+{
+    for (u64 i = 0; i < GRANULES; i++) {
+        if (!granules[i].snapshot)
+            continue;
+        if (!alias_views(granules[i].snapshot, i * GRANULE)) {
+            complain("cannot give a forked child its own heap; raise vm.max_map_count");
+            sys(exit_group, 125); // going on would write to the parent's
+        }
+        sys(madvise, stamp(i * GRANULE, 0), granules[i].pages * HUGE_PAGE, MADV_DODUMP);
+        granules[i].snapshot = 0;
+    }
+    for (u32 i = 0; i < protection_count; i++)
+        sys(mprotect, protections[i].address, protections[i].size, protections[i].protection);
+}
+
+void drop_snapshot(void)
+{
+    for (u64 i = 0; i < GRANULES; i++) {
+        if (granules[i].snapshot) {
+            sys(munmap, granules[i].snapshot, GRANULE);
+            granules[i].snapshot = 0;
+        }
+    }
+}
