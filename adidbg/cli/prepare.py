@@ -23,7 +23,7 @@ _TICK_MILLISECONDS = 100
 
 
 def _files(names: Sequence[str]) -> list[str]:
-    files = []
+    files: list[str] = []
     for name in names:
         path = name if os.path.exists(name) else find_program(name)
         if not os.path.exists(path):

@@ -71,7 +71,7 @@ class _Run:
         modules = module_coverage(ledger.modules.values(), supply.failures)
         failure = caveats.failure(ledger, pid, end, supply.failures)
         errors = ledger.errors()
-        warnings = []
+        warnings: list[str] = []
         if not failure:
             only_pid = None if self._session.tuning.children else pid
             warnings += coverage_warnings(modules)

@@ -120,7 +120,7 @@ class Session:
         return checked_environment(base, self.runtime, self.settings(only_pid))
 
     def serve(self, timeout: float, also: Iterable[int] = ()) -> None:
-        """Answers requests. Returns after any, after the timeout, or when one of `also` is ready."""
+        """Answers requests. Returns after any, at the timeout, or when one of `also` is ready."""
         self._server.serve(timeout, also)
         if self._progress:
             self._progress.show(self.supply.builds.values())

@@ -1,0 +1,157 @@
+"""The cache and the server, asked as the runtime asks them."""
+
+import contextlib
+import os
+import shutil
+import socket
+import time
+from pathlib import Path
+
+import pytest
+
+from adidbg.abi.launch import Ask, Request
+from adidbg.abi.layout import pack, unpack
+from adidbg.abi.patch import PatchHeader, Trait
+from adidbg.drivers.service import Service
+from adidbg.drivers.session import Tuning
+from adidbg.patch import policy
+from adidbg.patch.cache import Cache, stat_key
+from adidbg.patch.file import is_sound
+from adidbg.patch.server import Server
+from adidbg.patch.supply import Supply
+
+VARIANT = Tuning().variant()
+
+
+@pytest.fixture(autouse=True)
+def cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("ADIDBG_CACHE", str(tmp_path / "cache"))
+    return tmp_path / "cache"
+
+
+@pytest.fixture(scope="module")
+def library(build):
+    return build("int get(int *p) { return p[1] + p[2]; }", "-shared", "-fPIC", "-O1")
+
+
+class Client:
+    def __init__(self):
+        self.supply = Supply(VARIANT)
+        self.appended = []
+        self.server = Server(self.supply, self.appended.append)
+        self.workers = set()
+
+    def send(self, ask, path=None, token=None, payload=b""):
+        connection = socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET)
+        connection.connect(b"\0" + self.server.name)
+        with open(path or os.devnull, "rb") as file:
+            message = pack(Request(token or self.server.token, ask, 1)) + payload
+            socket.send_fds(connection, [message], [file.fileno()])
+        connection.setblocking(False)
+        return connection
+
+    def answer(self, connection):
+        deadline = time.monotonic() + 60
+        with connection:
+            while time.monotonic() < deadline:
+                self.server.serve(0.01)
+                self.workers |= {build.pid for build in self.supply.builds.values()}
+                with contextlib.suppress(BlockingIOError):
+                    byte, fds, _, _ = socket.recv_fds(connection, 1, 1)
+                    if not fds:
+                        return None if byte else "refused"
+                    with open(fds[0], "rb") as file:
+                        return os.pread(file.fileno(), 1 << 24, 0)
+        raise TimeoutError
+
+    def patch(self, path):
+        return self.answer(self.send(Ask.PATCH, path))
+
+    def link(self, path):
+        return Path(self.supply.prefix + stat_key(os.stat(path)))
+
+
+@pytest.fixture
+def connect():
+    with contextlib.ExitStack() as cleanup:
+
+        def connect():
+            client = Client()
+            cleanup.callback(client.supply.close)
+            cleanup.callback(client.server.close)
+            return client
+
+        yield connect
+
+
+def test_requests_are_merged_and_then_cached(connect, library, cache):
+    client = connect()
+    first, second = client.send(Ask.PATCH, library), client.send(Ask.PATCH, library)
+    patch = client.answer(first)
+    assert is_sound(patch)
+    assert client.answer(second) == client.patch(library) == patch
+    assert len(client.workers) == 1
+    assert client.link(library).read_bytes() == patch
+    assert cache.stat().st_mode & 0o777 == 0o700
+
+
+def test_a_copy_shares_its_patch(connect, library, tmp_path):
+    client, copy = connect(), shutil.copy(library, tmp_path)
+    client.patch(library), client.patch(copy)
+    assert client.link(library).samefile(client.link(copy))
+
+
+def test_a_damaged_entry_is_rebuilt(connect, library):
+    client = connect()
+    patch = client.patch(library)
+    client.link(library).write_bytes(patch[:-8] + b"damaged!")
+    assert client.patch(library) == patch == client.link(library).read_bytes()
+
+
+def test_a_cache_that_others_can_write_is_not_used(connect, library, cache):
+    cache.mkdir()
+    cache.chmod(0o777)
+    client = connect()
+    assert is_sound(client.patch(library))
+    assert (client.supply.prefix, os.listdir(cache)) == ("", [])
+    assert "chmod" in str(client.supply.cache_problem)
+
+
+def test_bad_requests(connect, library):
+    client = connect()
+    assert client.answer(client.send(Ask.APPEND, token=b"x" * 16, payload=b"no")) == "refused"
+    assert client.answer(client.send(Ask.APPEND, payload=b"yes")) is None
+    assert client.appended == [b"yes"]
+    assert client.patch(os.devnull) is None
+    assert client.patch(__file__) is None
+    assert os.path.realpath(__file__) in client.supply.failures
+
+
+def test_a_skip_does_not_shadow_a_later_wish(connect, library, monkeypatch):
+    monkeypatch.setattr(policy, "CODE_BUDGET", 1)
+    monkeypatch.setattr(policy, "_SYSTEM_FOLDERS", ("/",))
+    client = connect()
+    skipped = client.patch(library)
+    assert unpack(PatchHeader, skipped).traits & Trait.SKIPPED
+    assert b"adidbg prepare" in skipped
+    assert not client.link(library).exists()
+    client.supply.want(library.stat())
+    assert unpack(PatchHeader, client.patch(library)).checked
+
+
+def test_the_least_recently_used_go_first_with_all_their_names(cache):
+    store = Cache(str(cache), VARIANT)
+    for key, used in (("a", 3), ("b", 1), ("c", 2)):
+        store.store(key, bytes(100_000))
+        store.link(key, f"{key}-link")
+        os.utime(store.prefix + key, (used, 0))
+    store.trim(250_000)
+    left = sorted(name.rpartition(f"{VARIANT.name}-")[2] for name in os.listdir(store.folder))
+    assert left == ["a", "a-link", "c", "c-link"]
+
+
+def test_the_service_cleans_up():
+    with contextlib.closing(Service(Tuning())) as service:
+        assert os.path.exists(service.journal)
+        assert service.environment({"LD_AUDIT": "other.so"})["LD_AUDIT"].endswith(".so:other.so")
+    assert not os.path.exists(service.folder)
