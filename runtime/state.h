@@ -3,8 +3,8 @@
 
 #include "base.h"
 
-#define header ((struct header *)STATE)
-#define gate ((struct gate *)GATE)
+static struct header *const header = (struct header *)STATE;
+static struct gate *const gate = (struct gate *)GATE;
 #define gate_routines ((u64 *)(gate + 1))
 
 #define TABLE_SIZE (HEAP_LIMIT / LINE * sizeof(u16))
