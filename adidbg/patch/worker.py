@@ -35,8 +35,8 @@ def _build(order: Order, variant: Variant) -> bytes:
         if os.path.samefile(order.path, path):
             path = order.path
 
-    def progress(done: int, total: int) -> None:
-        _tell(Message.PROGRESS, str(done / max(total, 1)))
+    def progress(fraction: float) -> None:
+        _tell(Message.PROGRESS, f"{fraction:.3f}")
 
     return build_patch(path, variant, skip=order.skip, progress=progress)
 
