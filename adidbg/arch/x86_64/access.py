@@ -1,0 +1,147 @@
+"""Which bytes an instruction reads or writes, as far as they can be in the heap."""
+
+from dataclasses import dataclass
+
+from iced_x86 import (
+    Instruction,
+    InstructionInfo,
+    InstructionInfoFactory,
+    MemorySizeExt,
+    Mnemonic,
+    OpAccess,
+    OpKind,
+    Register,
+    RegisterExt,
+)
+
+from adidbg.abi.patch import MASK_OPMASK, MASK_VECTOR, NO_REGISTER, SiteKind
+from adidbg.arch.x86_64.registers import RDI, RSI
+
+WIDEST = 64
+
+
+@dataclass(frozen=True, slots=True)
+class Access:
+    """`size` bytes at base + index * scale + displacement. The fields mean what a Site's do."""
+
+    kind: SiteKind
+    size: int = 0
+    base: int = NO_REGISTER
+    index: int = NO_REGISTER
+    scale: int = 1
+    displacement: int = 0
+    mask: int = 0
+    element: int = 0
+
+    @property
+    def has_address(self) -> bool:
+        """False for `rep` and `syscall`, whose ranges only their registers tell."""
+        return self.kind <= SiteKind.WRITE
+
+    @property
+    def only_reads(self) -> bool:
+        return self.kind in (SiteKind.READ, SiteKind.REP_CMPS, SiteKind.REP_SCAS)
+
+
+def _mnemonics(*prefixes: str) -> frozenset[int]:
+    return frozenset(value for name, value in vars(Mnemonic).items() if name.startswith(prefixes))
+
+
+_NO_DATA = _mnemonics("PREFETCH", "CLFLUSH", "CLWB", "CLDEMOTE", "BND", "UD0", "UD1")
+# Their bytes are not those that the operand and the mask name.
+_IRREGULAR = _mnemonics(
+    "VCOMPRESS", "VPCOMPRESS", "VEXPAND", "VPEXPAND", "MASKMOV", "VMASKMOVDQU", "XLAT", "TILE"
+)
+_BIT_TESTS = frozenset((Mnemonic.BT, Mnemonic.BTS, Mnemonic.BTR, Mnemonic.BTC))
+_VECTOR_MASKED: dict[int, int] = {
+    Mnemonic.VMASKMOVPS: 4,
+    Mnemonic.VMASKMOVPD: 8,
+    Mnemonic.VPMASKMOVD: 4,
+    Mnemonic.VPMASKMOVQ: 8,
+}
+_REPEATED = {
+    mnemonic: kind
+    for stem, kind in (
+        ("MOVS", SiteKind.REP_MOVS),
+        ("STOS", SiteKind.REP_STOS),
+        ("CMPS", SiteKind.REP_CMPS),
+        ("SCAS", SiteKind.REP_SCAS),
+    )
+    for mnemonic in (getattr(Mnemonic, stem + width) for width in "BWDQ")
+}
+_STRING_OPERANDS: dict[int, int] = {OpKind.MEMORY_SEG_RSI: RSI, OpKind.MEMORY_ESRDI: RDI}
+_NUMBERS: dict[int, int] = {Register.RAX + number: number for number in range(16)}
+_NUMBERS[Register.NONE] = NO_REGISTER
+_NEVER_HEAP = (Register.RSP, Register.RIP, Register.ESP, Register.EIP)
+_READS = (OpAccess.READ, OpAccess.COND_READ)
+_FACTORY = InstructionInfoFactory()
+
+
+def classify(
+    instruction: Instruction, info: InstructionInfo | None = None
+) -> tuple[Access, ...] | None:
+    """The accesses that may reach the heap, or None if there is one that cannot be described.
+
+    Operands relative to rip, rsp, fs or gs, and absolute ones, are not in the heap. Whether rbp
+    is a frame pointer is for the caller to know.
+    """
+    if instruction.mnemonic == Mnemonic.SYSCALL:
+        return (Access(SiteKind.SYSCALL),)
+    if instruction.segment_prefix in (Register.FS, Register.GS):
+        return ()
+    if instruction.is_string_instruction:
+        return _string_accesses(instruction, info or _FACTORY.info(instruction))
+    if instruction.memory_base in _NEVER_HEAP:
+        return ()
+    if instruction.mnemonic in _IRREGULAR and instruction.op0_kind == OpKind.MEMORY_SEG_RDI:
+        return None
+    if instruction.memory_base == instruction.memory_index == Register.NONE:
+        return ()
+    for operand in range(instruction.op_count):
+        if instruction.op_kind(operand) == OpKind.MEMORY:
+            use = (info or _FACTORY.info(instruction)).op_access(operand)
+            if use in (OpAccess.NONE, OpAccess.NO_MEM_ACCESS) or instruction.mnemonic in _NO_DATA:
+                break
+            return _operand_access(instruction, SiteKind.READ if use in _READS else SiteKind.WRITE)
+    return ()
+
+
+def _operand_access(instruction: Instruction, kind: SiteKind) -> tuple[Access] | None:
+    mnemonic = instruction.mnemonic
+    base, index = _NUMBERS.get(instruction.memory_base), _NUMBERS.get(instruction.memory_index)
+    size = MemorySizeExt.size(instruction.memory_size)
+    if base is None or index is None or not 0 < size <= WIDEST or mnemonic in _IRREGULAR:
+        return None
+    if mnemonic in _BIT_TESTS and instruction.op1_kind == OpKind.REGISTER:
+        return None
+    mask = element = 0
+    if instruction.op_mask != Register.NONE:
+        mask = MASK_OPMASK + RegisterExt.number(instruction.op_mask)
+        element = MemorySizeExt.element_size(instruction.memory_size)
+    elif mnemonic in _VECTOR_MASKED:
+        mask = MASK_VECTOR + RegisterExt.number(instruction.op1_register)
+        element = _VECTOR_MASKED[mnemonic]
+    scale = instruction.memory_index_scale
+    return (Access(kind, size, base, index, scale, displacement_of(instruction), mask, element),)
+
+
+def displacement_of(instruction: Instruction) -> int:
+    return (instruction.memory_displacement + (1 << 31)) % (1 << 32) - (1 << 31)
+
+
+def _string_accesses(instruction: Instruction, info: InstructionInfo) -> tuple[Access, ...] | None:
+    size = MemorySizeExt.size(instruction.memory_size)
+    accesses = tuple(
+        Access(SiteKind.READ if info.op_access(operand) in _READS else SiteKind.WRITE, size, base)
+        for operand in range(instruction.op_count)
+        if (base := _STRING_OPERANDS.get(instruction.op_kind(operand))) is not None
+    )
+    if not accesses:  # 32-bit addresses
+        return None
+    if not instruction.has_rep_prefix and not instruction.has_repne_prefix:
+        return accesses
+    kind = _REPEATED.get(instruction.mnemonic)
+    if kind is None:
+        return None
+    compares = kind in (SiteKind.REP_CMPS, SiteKind.REP_SCAS)
+    return (Access(kind, size, mask=int(compares and instruction.has_repe_prefix)),)

@@ -1,0 +1,235 @@
+"""Machine code as lists of what the patcher needs to know.
+
+Programs repeat themselves, so each distinct instruction is analysed once and its Op is shared.
+"""
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+from iced_x86 import (
+    Code,
+    Decoder,
+    FlowControl,
+    Instruction,
+    InstructionInfo,
+    InstructionInfoFactory,
+    Mnemonic,
+    OpAccess,
+    OpKind,
+    Register,
+    RegisterExt,
+)
+
+from adidbg.arch.x86_64 import registers
+from adidbg.arch.x86_64.access import Access, classify, displacement_of
+from adidbg.arch.x86_64.registers import FLAGS, FLAGS_SHIFT, mask_of
+
+
+class Flow(IntEnum):
+    """Those from CALL on work only at their own address."""
+
+    NEXT = 0
+    LANDING = 1  # endbr64
+    BRANCH = 2
+    JUMP = 3
+    INDIRECT_JUMP = 4
+    RETURN = 5
+    CALL = 6
+    INDIRECT_CALL = 7
+    SYSCALL = 8
+    FIXED = 9  # int3, xbegin, loop and the like; some have a target
+    TRAP = 10
+    INVALID = 11
+
+
+ENDS = frozenset((Flow.JUMP, Flow.INDIRECT_JUMP, Flow.RETURN, Flow.TRAP))
+SYSCALL_BYTES = bytes((0x0F, 0x05))
+LOCK_PREFIX = 0xF0
+_ENDBR64 = bytes((0xF3, 0x0F, 0x1E, 0xFA))
+_BND_PREFIX = bytes((0xF2,))
+_JMP_THROUGH_RIP = bytes((0xFF, 0x25))
+
+
+@dataclass(slots=True, eq=False)
+class Op:
+    """An instruction apart from its address. Register sets are masks that include the flags."""
+
+    flow: Flow
+    reads: int = 0
+    writes: int = 0  # wholly, partly or perhaps
+    kills: int = 0  # wholly and surely
+    accesses: tuple[Access, ...] | None = ()  # as `classify` gives them
+    relative: bool = False  # it has a branch target or a rip-relative operand
+    rip_field: int = 0  # where in its bytes a rip-relative displacement starts
+    takes_address: bool = False  # lea
+    adds: bool = False  # its result may be a base plus an offset
+    condition: int = 0  # of a BRANCH, as encoded
+    constant: int = 0  # what it moves or pushes
+    stack_reach: int = 0  # how far below rsp its operand lies
+    copies_rsp: bool = False
+    padding: bool = False
+    preserving_call: bool = False  # a TLS descriptor's `call [rax]`, which keeps all registers
+
+
+@dataclass(frozen=True, slots=True)
+class Listing:
+    addresses: list[int]  # one more than there are instructions: the last is the end
+    ops: list[Op]
+    targets: dict[int, int]  # by index, for each relative Op
+
+
+_CACHE_LIMIT = 200_000
+_by_bytes: dict[bytes, Op] = {}
+_by_bytes_around_target: dict[tuple[bytes, bytes], Op] = {}
+_FACTORY = InstructionInfoFactory()
+
+
+def decode(code: bytes, address: int) -> Listing:
+    if len(_by_bytes) > _CACHE_LIMIT:
+        _by_bytes.clear()
+        _by_bytes_around_target.clear()
+    addresses, ops, targets = [address], [], {}
+    known = _by_bytes.get
+    decoder = Decoder(64, code, ip=address)
+    start = 0
+    for instruction in decoder:
+        end = start + len(instruction)
+        raw = code[start:end]
+        op = known(raw) or _learn(decoder, instruction, raw)
+        if op.relative:
+            targets[len(addresses) - 1] = (
+                instruction.memory_displacement if op.rip_field else instruction.near_branch_target
+            )
+        ops.append(op)
+        addresses.append(address + end)
+        start = end
+    return Listing(addresses, ops, targets)
+
+
+def is_plt_entry(code: bytes) -> bool:
+    """Whether the code starts with `[endbr64]; [bnd] jmp [rip + slot]`."""
+    return code.removeprefix(_ENDBR64).removeprefix(_BND_PREFIX).startswith(_JMP_THROUGH_RIP)
+
+
+_INVALID = Op(Flow.INVALID)
+
+
+def _learn(decoder: Decoder, instruction: Instruction, raw: bytes) -> Op:
+    rip_field = 0
+    if instruction.op0_kind == OpKind.NEAR_BRANCH64:
+        short = len(raw) < 5
+        key = raw[: -1 if short else -4], b""
+    elif instruction.memory_base == Register.RIP:
+        short = False
+        rip_field = decoder.get_constant_offsets(instruction).displacement_offset
+        key = raw[:rip_field], raw[rip_field + 4 :]
+    elif instruction.code == Code.INVALID:
+        return _INVALID
+    else:
+        op = _by_bytes[raw] = _analyse(instruction, 0)
+        return op
+    shared = _by_bytes_around_target.get(key)
+    if shared is None:
+        shared = _by_bytes_around_target[key] = _analyse(instruction, rip_field)
+    if short:
+        _by_bytes[raw] = shared
+    return shared
+
+
+# iced's number for each part of a general register: its bit, and whether a write replaces it all.
+_PARTS: dict[int, tuple[int, bool]] = {
+    part: (1 << RegisterExt.number(RegisterExt.full_register(part)), RegisterExt.size(part) >= 4)
+    for name, part in vars(Register).items()
+    if name.isupper() and RegisterExt.is_gpr(part)
+}
+_READING = (OpAccess.READ, OpAccess.COND_READ, OpAccess.READ_WRITE, OpAccess.READ_COND_WRITE)
+_NOT_WRITING = (OpAccess.READ, OpAccess.COND_READ, OpAccess.NONE, OpAccess.NO_MEM_ACCESS)
+_SHIFTS = frozenset(
+    getattr(Mnemonic, name) for name in "SHL SAL SHR SAR ROL ROR RCL RCR SHLD SHRD".split()
+)
+_ADDITIONS = (Mnemonic.ADD, Mnemonic.SUB, Mnemonic.LEA)
+_CONSTANTS = {
+    Code.MOV_R32_IMM32: 1,
+    Code.MOV_R64_IMM64: 1,
+    Code.MOV_RM32_IMM32: 1,
+    Code.MOV_RM64_IMM32: 1,
+    Code.PUSHQ_IMM32: 0,
+}
+_SYSCALL_READS = mask_of(
+    registers.RAX, registers.RDI, registers.RSI, registers.RDX, registers.R10, registers.R8
+) | mask_of(registers.R9)
+
+
+def _analyse(instruction: Instruction, rip_field: int) -> Op:
+    mnemonic = instruction.mnemonic
+    if mnemonic == Mnemonic.NOP and not rip_field:
+        return Op(Flow.NEXT, padding=True)
+    info = _FACTORY.info(instruction)
+    op = Op(_flow(instruction), accesses=classify(instruction, info), rip_field=rip_field)
+    _note_registers(op, instruction, info)
+    op.relative = bool(rip_field) or instruction.op0_kind == OpKind.NEAR_BRANCH64
+    op.takes_address = mnemonic == Mnemonic.LEA
+    op.adds = mnemonic in _ADDITIONS and not rip_field
+    if instruction.code in _CONSTANTS:
+        op.constant = instruction.immediate(_CONSTANTS[instruction.code])
+    if instruction.memory_base == Register.RSP:
+        op.stack_reach = max(0, -displacement_of(instruction))
+        op.copies_rsp = op.takes_address and instruction.op0_register != Register.RSP
+    elif instruction.op1_register == Register.RSP:
+        op.copies_rsp = True
+    if op.flow:
+        op.padding = mnemonic == Mnemonic.INT3
+        op.condition = instruction.condition_code - 1
+        op.preserving_call = (
+            instruction.code == Code.CALL_RM64
+            and instruction.memory_base == Register.RAX
+            and len(instruction) == 2
+        )
+    return op
+
+
+def _note_registers(op: Op, instruction: Instruction, info: InstructionInfo) -> None:
+    if op.flow == Flow.SYSCALL:
+        op.reads = _SYSCALL_READS
+        op.writes = op.kills = mask_of(registers.RAX, registers.RCX, registers.R11)
+        return
+    reads = instruction.rflags_read << FLAGS_SHIFT & FLAGS
+    writes = kills = instruction.rflags_modified << FLAGS_SHIFT & FLAGS
+    for used in info.used_registers():
+        part = _PARTS.get(used.register)
+        if part:
+            bit, whole = part
+            use = used.access
+            if use in _READING:
+                reads |= bit
+            if use not in _NOT_WRITING:
+                writes |= bit
+                if whole and use == OpAccess.WRITE:
+                    kills |= bit
+    # A count of zero leaves the flags as they were.
+    counted = instruction.mnemonic in _SHIFTS or instruction.is_string_instruction
+    if counted and reads >> registers.RCX & 1:
+        kills &= ~FLAGS
+    op.reads, op.writes, op.kills = reads, writes, kills
+
+
+def _flow(instruction: Instruction) -> Flow:
+    mnemonic = instruction.mnemonic
+    if instruction.memory_base == Register.EIP:
+        return Flow.FIXED
+    if mnemonic == Mnemonic.HLT or instruction.flow_control == FlowControl.EXCEPTION:
+        return Flow.TRAP
+    if instruction.flow_control == FlowControl.NEXT:
+        return Flow.LANDING if mnemonic == Mnemonic.ENDBR64 else Flow.NEXT
+    for flow, applies in (
+        (Flow.BRANCH, instruction.is_jcc_short_or_near),
+        (Flow.JUMP, instruction.is_jmp_short_or_near),
+        (Flow.INDIRECT_JUMP, instruction.is_jmp_near_indirect),
+        (Flow.RETURN, mnemonic == Mnemonic.RET),
+        (Flow.CALL, instruction.is_call_near),
+        (Flow.INDIRECT_CALL, instruction.is_call_near_indirect),
+        (Flow.SYSCALL, mnemonic == Mnemonic.SYSCALL),
+    ):
+        if applies:
+            return flow
+    return Flow.FIXED

@@ -1,0 +1,176 @@
+"""The few instructions that stubs are made of. Operands are in Intel order."""
+
+import struct
+from functools import cache
+from typing import NamedTuple
+
+from adidbg.abi.patch import NO_REGISTER
+from adidbg.arch.x86_64.registers import RBP, RSP
+
+REL32 = struct.Struct("<i")
+JUMP_SIZE = 5
+HOP_SIZE = 2
+
+# Less its rel32, which the caller appends.
+JMP = bytes((0xE9,))
+
+_JCC = 0x80
+_ESCAPE = 0x0F
+_LEA = 0x8D
+
+LAHF = bytes((0x9F,))
+SAHF = bytes((0x9E,))
+SETO_AL = bytes((_ESCAPE, 0x90, 0xC0))
+INT3 = bytes((0xCC,))
+PUSH_RAX = bytes((0x50,))
+POP_RAX = bytes((0x58,))
+NOT_EQUAL = 5
+
+_REX, _REX_W = 0x40, 0x48
+_NO_INDEX = RSP  # how a SIB byte says so
+_REGISTER_MODE = 0xC0
+
+
+class Memory(NamedTuple):
+    base: int = NO_REGISTER
+    displacement: int = 0
+    index: int = NO_REGISTER
+    scale: int = 1
+
+
+def _operand(register: int, memory: Memory) -> tuple[int, bytes]:
+    """The R, X and B bits for the prefix, and ModRM with what follows it."""
+    base, displacement, index, scale = memory
+    needs_sib = index != NO_REGISTER or base == NO_REGISTER or base & 7 == RSP
+    if index == NO_REGISTER:
+        index = _NO_INDEX
+    if base == NO_REGISTER:
+        base, mode, tail = RBP, 0, REL32.pack(displacement)
+    elif displacement == 0 and base & 7 != RBP:
+        mode, tail = 0, b""
+    elif -128 <= displacement < 128:
+        mode, tail = 1, bytes((displacement & 0xFF,))
+    else:
+        mode, tail = 2, REL32.pack(displacement)
+    if needs_sib:
+        tail = bytes((scale.bit_length() - 1 << 6 | (index & 7) << 3 | base & 7,)) + tail
+    modrm = mode << 6 | (register & 7) << 3 | (RSP if needs_sib else base & 7)
+    return register >> 3 << 2 | index >> 3 << 1 | base >> 3, bytes((modrm,)) + tail
+
+
+def _with_memory(rex: int, opcode: tuple[int, ...], register: int, memory: Memory) -> bytes:
+    extensions, operand = _operand(register, memory)
+    prefix = () if rex | extensions == _REX else (rex | extensions,)
+    return bytes(prefix + opcode) + operand
+
+
+def _with_register(opcode: int, register: int, other: int) -> bytes:
+    modrm = _REGISTER_MODE | (register & 7) << 3 | other & 7
+    return bytes((_REX_W | register >> 3 << 2 | other >> 3, opcode, modrm))
+
+
+def lea(register: int, memory: Memory) -> bytes:
+    return _with_memory(_REX_W, (_LEA,), register, memory)
+
+
+def lea_rip(register: int) -> bytes:
+    """`lea register, [rip + ...]`, less its rel32."""
+    return bytes((_REX_W | register >> 3 << 2, _LEA, (register & 7) << 3 | RBP))
+
+
+def move_rsp(distance: int) -> bytes:
+    """`lea rsp, [rsp + distance]`, which keeps the flags."""
+    return lea(RSP, Memory(RSP, distance))
+
+
+def mov(register: int, source: int) -> bytes:
+    return _with_register(0x8B, register, source)
+
+
+def load(register: int, memory: Memory) -> bytes:
+    return _with_memory(_REX_W, (0x8B,), register, memory)
+
+
+def store(memory: Memory, register: int) -> bytes:
+    return _with_memory(_REX_W, (0x89,), register, memory)
+
+
+def movzx_byte(register: int, memory: Memory) -> bytes:
+    return _with_memory(_REX, (_ESCAPE, 0xB6), register, memory)
+
+
+def movzx_word(register: int, memory: Memory) -> bytes:
+    return _with_memory(_REX, (_ESCAPE, 0xB7), register, memory)
+
+
+def and_(register: int, memory: Memory) -> bytes:
+    return _with_memory(_REX_W, (0x23,), register, memory)
+
+
+def shr(register: int, count: int) -> bytes:
+    return _with_register(0xC1, 5, register) + bytes((count,))
+
+
+def imul(register: int, factor: int) -> bytes:
+    return _with_register(0x69, register, register) + REL32.pack(factor)
+
+
+def add_al(value: int) -> bytes:
+    return bytes((0x04, value))
+
+
+def cmp_byte(memory: Memory, value: int) -> bytes:
+    return _with_memory(_REX, (0x80,), 7, memory) + bytes((value,))
+
+
+def pext(register: int, source: int, mask: Memory) -> bytes:
+    """VEX.LZ.F3.0F38.W1 F5 /r"""
+    vex3, map_0f38, wide, prefix_f3 = 0xC4, 2, 0x80, 2
+    extensions, operand = _operand(register, mask)
+    vex = vex3, (~extensions & 7) << 5 | map_0f38, wide | (~source & 15) << 3 | prefix_f3
+    return bytes((*vex, 0xF5)) + operand
+
+
+def call_through(memory: Memory) -> bytes:
+    return _with_memory(_REX, (0xFF,), 2, memory)
+
+
+def jmp_through(memory: Memory) -> bytes:
+    return _with_memory(_REX, (0xFF,), 4, memory)
+
+
+def jcc(condition: int) -> bytes:
+    """Less its rel32."""
+    return bytes((_ESCAPE, _JCC | condition))
+
+
+def jcc_short(condition: int, distance: int) -> bytes:
+    return bytes((0x70 | condition, distance & 0xFF))
+
+
+def jmp_short(distance: int) -> bytes:
+    return bytes((0xEB, distance & 0xFF))
+
+
+def jrcxz(distance: int) -> bytes:
+    return bytes((0xE3, distance & 0xFF))
+
+
+@cache
+def nops(size: int) -> bytes:
+    """As few instructions as fill `size` bytes."""
+    operand_size, nop = bytes((0x66,)), bytes((0x90,))
+
+    def long_nop(memory: Memory) -> bytes:
+        return _with_memory(_REX, (_ESCAPE, 0x1F), 0, memory)
+
+    five, eight = long_nop(Memory(0, 1, 0)), long_nop(Memory(0, 128, 0))
+    forms = [b"", nop, operand_size + nop, long_nop(Memory(0)), long_nop(Memory(0, 1)), five]
+    forms += operand_size + five, long_nop(Memory(0, 128))
+    return eight * (size // 8) + forms[size % 8]
+
+
+# push rbp; mov rbp, rsp, whose move has two encodings
+FRAME_SETUPS = tuple(
+    bytes((PUSH_RAX[0] + RBP,)) + move for move in (_with_register(0x89, RSP, RBP), mov(RBP, RSP))
+)

@@ -1,0 +1,200 @@
+"""One function, decoded, with the places where control can enter it."""
+
+from dataclasses import dataclass, replace
+
+from adidbg.arch.x86_64.decode import ENDS, Flow, Op
+from adidbg.arch.x86_64.encode import JUMP_SIZE
+from adidbg.patch.sites import find_sites
+from adidbg.patch.text import ENTERED, LABELLED, POINTED, Text
+from adidbg.patch.variant import Checks
+
+_PADDED_TO = 8
+_LONGEST_PADDING = 64
+_JUMP_SETUP_LENGTH = 8
+
+
+@dataclass(slots=True)
+class Run:
+    """Instructions that are entered only at the first, or one that must stay where it is."""
+
+    first: int
+    end: int  # index after the last instruction; padding is left out
+    room: int  # bytes that a jump may overwrite, padding included
+    successors: list[int]  # the `first` of each run that it branches or falls to
+    falls: bool
+
+
+class Body:
+    """Instructions are given by index. An anchor is one that control may jump or return to.
+
+    Only the first byte of an anchor may be overwritten, so the code at home stays runnable from
+    any anchor, whether or not control was expected there.
+    """
+
+    def __init__(self, text: Text, index: int, checks: Checks) -> None:
+        self.function = function = text.functions[index]
+        self.code = text.image.read(function.start, function.end - function.start)
+        self.listing = listing = text.listing(function.start, function.end)
+        self.ops, self.addresses, self.targets = listing.ops, listing.addresses, listing.targets
+        self.count = len(self.ops)
+        self.index_of = dict(zip(self.addresses, range(self.count), strict=False))
+        self.controls = [at for at, op in enumerate(self.ops) if op.flow]
+        self._fix_skipped_prefixes()
+        sites = find_sites(text, function, listing, checks)
+        self.sites = sites.checkable
+        self.site_count = len(sites.checkable) + sites.uncheckable
+
+        self._marks = {
+            self.index_of[address]: mark
+            for address, mark in text.marks(function.start, function.end).items()
+            if address in self.index_of
+        }
+        self.entered = {at for at, mark in self._marks.items() if mark & ENTERED}
+        pads = text.unwind.landing_pads(function)
+        self.arrivals = {*self._marks, *(self.index_of[p] for p in pads if p in self.index_of)}
+        self.anchors: set[int] = set()
+        self.padding: dict[int, int] = {}  # first index: index after
+        self.orphans: set[int] = set()  # they follow a jump, and no known branch leads to them
+        self._find_anchors()
+        self.limit = self._padded_end(text, index)
+        self.reserved = 0  # so many instructions make way for the jump to a routine
+
+    def bytes_of(self, first: int, end: int) -> bytes:
+        start = self.function.start
+        return self.code[self.addresses[first] - start : self.addresses[end] - start]
+
+    def branch_target(self, at: int) -> int | None:
+        """The index that a direct branch leads to, if that is in this function."""
+        op = self.ops[at]
+        return self.index_of.get(self.targets[at]) if op.relative and not op.rip_field else None
+
+    def pointed(self) -> list[int]:
+        """The addresses, other than its start, that an indirect jump may lead to."""
+        marked = {at for at, mark in self._marks.items() if at and mark & (POINTED | LABELLED)}
+        return [self.addresses[at] for at in marked | self.orphans]
+
+    def is_understood(self) -> bool:
+        """False if it may hold data, or jump to places that no table names."""
+        labels = {at for at, mark in self._marks.items() if at and mark & LABELLED}
+        jumps = [at for at in self.controls if self.ops[at].flow is Flow.INDIRECT_JUMP]
+        if not jumps:
+            return not any(self.ops[at - 1].flow in ENDS or at in self.orphans for at in labels)
+        if any(at and mark & POINTED for at, mark in self._marks.items()):
+            return True
+        return not labels and not any(map(self._is_computed, jumps))
+
+    def reserve_entry(self) -> int:
+        """Sets the first instructions aside, and returns the room that they leave for a jump."""
+        first = end = int(self.ops[0].flow is Flow.LANDING)
+        room = 0
+        while end < self.count and room < JUMP_SIZE and (end == first or end not in self.anchors):
+            flow = self.ops[end].flow
+            if flow > Flow.CALL or flow is Flow.LANDING:
+                break
+            end += 1
+            room = self._room_end(end) - self.addresses[first]
+            if flow in ENDS or flow is Flow.CALL:
+                break
+        self.reserved = self.padding.get(end, end)
+        onward = {self.reserved, *map(self.branch_target, range(first, end))}
+        self.arrivals.update(at for at in onward if at is not None and at < self.count)
+        self.anchors |= self.arrivals
+        return room
+
+    def runs(self) -> dict[int, Run]:
+        """By first instruction, in order."""
+        firsts = {at for at in self.controls if self.ops[at].flow >= Flow.CALL} | self.anchors
+        firsts.difference_update(*(range(*span) for span in self.padding.items()))
+        bounds = [at for at in sorted(firsts) if at >= self.reserved]
+        runs = {}
+        controls = iter(self.controls)
+        control = next(controls, self.count)
+        for first, end in zip(bounds, [*bounds[1:], self.count], strict=False):
+            run = runs[first] = Run(first, end, 0, [], falls=True)
+            while control < run.end:
+                if control >= first:
+                    target = self.branch_target(control)
+                    if target is not None and target >= self.reserved:
+                        run.successors.append(target)
+                    if self.ops[control].flow in ENDS:
+                        run.end, run.falls = control + 1, False
+                control = next(controls, self.count)
+            flow = self.ops[first].flow
+            if flow >= Flow.CALL:
+                run.successors.clear()  # wherever it leads is an arrival
+                continue
+            if run.falls and end < self.count:
+                run.successors.append(end)
+            if flow is not Flow.LANDING:
+                run.room = self._room_end(run.end) - self.addresses[first]
+        return runs
+
+    def _room_end(self, end: int) -> int:
+        end = self.padding.get(end, end)
+        return self.limit if end == self.count else self.addresses[end]
+
+    def _fix_skipped_prefixes(self) -> None:
+        """An instruction stays at home if a branch skips its lock prefix."""
+        for at in list(self.controls):
+            target = self.targets.get(at, 0)
+            if target not in self.index_of and target < self.function.end:
+                locked = self.index_of.get(target - 1)
+                if locked is not None and not self.ops[at].rip_field:
+                    op = self.ops[locked]
+                    accesses = None if op.accesses else op.accesses
+                    self.ops[locked] = replace(op, flow=Flow.FIXED, accesses=accesses)
+                    self.controls = sorted({*self.controls, locked})
+
+    def _find_anchors(self) -> None:
+        ops, anchors, arrivals = self.ops, self.anchors, self.arrivals
+        ends = []
+        for at in self.controls:
+            flow = ops[at].flow
+            target = self.branch_target(at)
+            if target is not None:
+                (arrivals if flow >= Flow.CALL else anchors).add(target)
+            if flow in ENDS:
+                ends.append(at + 1)
+            elif flow is Flow.LANDING:
+                arrivals.add(at)
+                anchors.add(at + 1)
+            elif flow >= Flow.CALL and not (ops[at].padding and self._follows_end(at)):
+                arrivals.add(at + 1)
+        anchors |= arrivals
+        for first in ends:
+            end = first
+            while end < self.count and ops[end].padding and end not in anchors:
+                end += 1
+            if end > first and (end == self.count or self.addresses[end] % _PADDED_TO == 0):
+                self.padding[first] = end
+            else:
+                end = first
+            if end not in anchors or self._marks.get(end) == LABELLED:
+                self.orphans.add(end)
+        # What follows a run of int3 that turned out not to be padding.
+        dead = {at for span in self.padding.items() for at in range(*span)}
+        arrivals.update(at + 1 for at in self.controls if ops[at].padding and at not in dead)
+        for found in self.orphans, arrivals, anchors:
+            found.discard(self.count)
+        arrivals |= self.orphans
+        anchors |= arrivals
+
+    def _follows_end(self, at: int) -> bool:
+        return at > 0 and (self.ops[at - 1].padding or self.ops[at - 1].flow in ENDS)
+
+    def _padded_end(self, text: Text, index: int) -> int:
+        """The end of the padding after the function, if nothing can run into it."""
+        gap = text.gap_after(index)
+        closed = self.ops[-1].flow in ENDS or self.count in self.padding.values()
+        if not closed or not 0 < len(gap) <= _LONGEST_PADDING or text.marks(gap.start, gap.stop):
+            return gap.start
+        is_padding = all(op.padding for op in text.listing(gap.start, gap.stop).ops)
+        return gap.stop if is_padding else gap.start
+
+    def _is_computed(self, jump: int) -> bool:
+        """Whether the register that it jumps to was last set by an addition."""
+        if self.ops[jump].accesses or self.ops[jump].rip_field:
+            return False
+        setup: list[Op] = self.ops[max(jump - _JUMP_SETUP_LENGTH, 0) : jump]
+        writers = [op for op in setup if op.writes & self.ops[jump].reads]
+        return bool(writers) and writers[-1].adds

@@ -1,0 +1,196 @@
+"""ELF file in, patch file out. docs/patching.md explains the method."""
+
+import gc
+import struct
+from bisect import bisect_left
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, replace
+
+from adidbg.abi.patch import Routine, Trait
+from adidbg.elf.image import Image
+from adidbg.patch import routines, survey
+from adidbg.patch.conventions import Conventions
+from adidbg.patch.generate import Batch, Job, Treatment, generate
+from adidbg.patch.link import Linker
+from adidbg.patch.routines import StringRoutines
+from adidbg.patch.sites import sample_sites
+from adidbg.patch.stubs import Piece
+from adidbg.patch.survey import Summary
+from adidbg.patch.text import Text
+from adidbg.patch.variant import Checks, Variant
+from adidbg.patch.workers import Workers
+
+_BATCH_SIZE = 48 << 10  # bytes of code
+_SURVEY_SHARE, _GENERATE_SHARE = 0.3, 0.6  # of the time
+_LARGEST_MODULE = 1 << 30  # its stubs must reach all of it with a rel32
+
+_Progress = Callable[[float], None]
+
+
+def build_patch(
+    path: str, variant: Variant, *, skip: str | None = None, progress: _Progress | None = None
+) -> bytes:
+    """The patch file for a module. With `skip`, it has no checks, and that reason as its note.
+
+    Large modules are patched by forked processes, so the caller must have no other threads.
+    `progress` is told the fraction done. A file that cannot be understood raises BadElf.
+    """
+    image = Image.load(path)
+    if image.end - image.start > _LARGEST_MODULE or image.end >> 32:
+        note = skip or "it is too large for a jump to cross"
+        return _without_stubs(image, len(image.data) // 32, note)
+    report = progress or (lambda _fraction: None)
+    with _no_cycle_collection():
+        text = Text(image)
+        if image.has_text_relocations:
+            skip = skip or "its code is changed by relocations; rebuild it with -fPIC"
+        if skip is not None and not routines.is_libc(image):
+            patch = _without_stubs(image, sample_sites(text, variant.checks), skip)
+        else:
+            patch = _Build(text, variant, skip, report).run()
+    report(1.0)
+    return patch
+
+
+def _without_stubs(image: Image, sites: int, note: str) -> bytes:
+    traits = routines.traits_of(image, None) | Trait.SKIPPED
+    return Linker(image, [], []).file(sites, 0, traits, note)
+
+
+@contextmanager
+def _no_cycle_collection() -> Iterator[None]:
+    """Patching makes millions of objects and no cycles; looking for some takes a fifth longer."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+@dataclass(frozen=True)
+class _Portion:
+    functions: range  # of indices
+    gaps: list[range]
+    checks: Checks
+
+
+@dataclass(frozen=True)
+class _Findings:
+    functions: list[Summary]
+    gaps: list[Summary]
+    gap_sites: int
+
+
+def _survey(text: Text, portion: _Portion) -> _Findings:
+    functions = [survey.summarize_function(text, index) for index in portion.functions]
+    gaps = [survey.summarize_gap(text, gap, portion.checks) for gap in portion.gaps]
+    referring = [gap for gap, _ in gaps if gap.calls or gap.jumps or gap.addresses]
+    return _Findings(functions, referring, sum(sites for _, sites in gaps))
+
+
+class _Build:
+    def __init__(self, text: Text, variant: Variant, skip: str | None, report: _Progress) -> None:
+        self._text = text
+        self._asked = variant
+        self._variant = variant if skip is None else replace(variant, checks=Checks.NONE)
+        self._skip = skip
+        self._report = report
+        self._groups = list(self._function_groups())
+        self._entries: dict[int, Routine] = {}
+        if variant.checks is not Checks.NONE:
+            self._entries = routines.entries_to_take(text.image)
+
+    def run(self) -> bytes:
+        text, checks = self._text, self._variant.checks
+        with closing(Workers(text)) as workers:
+            found = self._survey(workers)
+            strings = StringRoutines()
+            if routines.is_libc(text.image) and checks is not Checks.NONE:
+                strings = routines.find_string_routines(text, found.functions, checks)
+            pieces = []
+            for piece in workers.map(generate, self._batches(found, strings)):
+                pieces.append(piece)
+                self._report(_SURVEY_SHARE + _GENERATE_SHARE * len(pieces) / len(self._groups))
+        return self._link(pieces, strings, found.gap_sites)
+
+    def _function_groups(self) -> Iterator[range]:
+        functions = self._text.functions
+        first = 0
+        for index, function in enumerate(functions):
+            if function.end - functions[first].start >= _BATCH_SIZE or index == len(functions) - 1:
+                yield range(first, index + 1)
+                first = index + 1
+
+    def _portions(self) -> Iterator[_Portion]:
+        checks = self._variant.checks
+        yield from (_Portion(group, [], checks) for group in self._groups)
+        gaps: list[range] = []
+        size = 0
+        for gap in self._text.gaps():
+            for start in range(gap.start, gap.stop, _BATCH_SIZE):
+                gaps.append(range(start, min(start + _BATCH_SIZE, gap.stop)))
+                size += len(gaps[-1])
+                if size >= _BATCH_SIZE:
+                    yield _Portion(range(0), gaps, checks)
+                    gaps, size = [], 0
+        yield _Portion(range(0), gaps, checks)
+
+    def _survey(self, workers: Workers) -> _Findings:
+        functions, gaps, gap_sites = [], [], 0
+        portions = list(self._portions())
+        for done, found in enumerate(workers.map(_survey, portions), 1):
+            functions += found.functions
+            gaps += found.gaps
+            gap_sites += found.gap_sites
+            self._report(_SURVEY_SHARE * done / len(portions))
+        return _Findings(functions, gaps, gap_sites)
+
+    def _batches(self, found: _Findings, strings: StringRoutines) -> Iterator[Batch]:
+        functions = self._text.functions
+        unsafe = survey.mark_arrivals(self._text, found.functions, found.gaps) | strings.unknown
+        conventions = Conventions(self._text, found.functions, found.gaps)
+        lines = self._line_addresses()
+        for group in self._groups:
+            jobs = [
+                Job(
+                    index,
+                    Treatment.COUNT if index in unsafe else Treatment.PATCH,
+                    conventions.of(index),
+                    self._entries.get(functions[index].start),
+                )
+                for index in group
+                if index not in strings.exempt and not functions[index].signal_frame
+            ]
+            first = bisect_left(lines, functions[group[0]].start)
+            end = bisect_left(lines, functions[group[-1]].end)
+            yield Batch(self._variant, jobs, lines[first:end])
+
+    def _line_addresses(self) -> Sequence[int]:
+        if self._variant.linked:
+            return []
+        from adidbg.elf.lines import row_addresses  # brings in the DWARF readers
+
+        return sorted(row_addresses(self._text.image.path))
+
+    def _link(self, pieces: list[Piece], strings: StringRoutines, gap_sites: int) -> bytes:
+        text, image = self._text, self._text.image
+        bodies = len({selection.body for selection in strings.selections})
+        sites = sum(piece.sites for piece in pieces) + bodies + gap_sites
+        checked = sum(piece.checked for piece in pieces) + bodies
+        taken = {entry.function for piece in pieces for entry in piece.taken}
+        traits = routines.traits_of(image, taken if self._entries else None)
+        note = "it has no unwind tables" if sites and not text.functions else ""
+        if self._skip is not None:
+            sites, checked, note = sample_sites(text, self._asked.checks), 0, self._skip
+            traits |= Trait.SKIPPED
+        linker = Linker(image, pieces, strings.selections)
+        try:
+            linker.link(with_regions=not self._variant.linked)
+        except struct.error:
+            return _without_stubs(
+                image, sites, "its code refers to addresses out of a jump's reach"
+            )
+        return linker.file(sites, checked, traits, note)

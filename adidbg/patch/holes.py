@@ -1,0 +1,44 @@
+"""Bytes at home that nothing runs, where a two-byte hop can find a five-byte jump."""
+
+from enum import Enum
+
+from adidbg.arch.x86_64.encode import HOP_SIZE, JUMP_SIZE
+
+
+class Spare(Enum):
+    PADDING = b"\1"  # between functions
+    INTERIOR = b"\2"  # within one
+
+
+def reach_of(hop: int) -> range:
+    """The bytes in which a hole may lie, for a hop at this address."""
+    return range(hop + HOP_SIZE - 128, hop + HOP_SIZE + 127 + JUMP_SIZE)
+
+
+def overlap(one: range, other: range) -> range:
+    return range(max(one.start, other.start), min(one.stop, other.stop))
+
+
+class Holes:
+    def __init__(self, span: range) -> None:
+        self._span = span
+        self._kinds = bytearray(len(span))
+
+    def add(self, start: int, end: int, kind: Spare = Spare.INTERIOR) -> None:
+        if start < end:
+            base = self._span.start
+            self._kinds[start - base : end - base] = kind.value * (end - start)
+
+    def take(self, within: range, *kinds: Spare) -> int | None:
+        base = self._span.start
+        within = overlap(within, self._span)
+        if not within:
+            return None
+        for kind in kinds or Spare:
+            found = self._kinds.find(
+                kind.value * JUMP_SIZE, within.start - base, within.stop - base
+            )
+            if found >= 0:
+                self._kinds[found : found + JUMP_SIZE] = bytes(JUMP_SIZE)
+                return base + found
+        return None

@@ -1,0 +1,192 @@
+"""Joining pieces into a patch file."""
+
+from array import array
+from collections.abc import Iterable, Sequence
+
+from adidbg.abi.layout import codec, offset_of, pack, size_of
+from adidbg.abi.patch import (
+    NO_HOME,
+    NO_REGISTER,
+    PATCH_MAGIC,
+    Edit,
+    PatchHeader,
+    Region,
+    RegionFlag,
+    Routine,
+    Row,
+    Trait,
+)
+from adidbg.arch.x86_64 import checks, encode
+from adidbg.arch.x86_64.encode import HOP_SIZE, JUMP_SIZE, REL32
+from adidbg.arch.x86_64.registers import R9
+from adidbg.elf.image import Image
+from adidbg.patch.file import checksum
+from adidbg.patch.routines import Selection
+from adidbg.patch.stubs import SPILL_SLOTS, Piece
+
+_PAGE = 4096
+_PIECE_ALIGNMENT = 64  # keeps the alignment of the loops in a piece
+_GATE_STUB_SIZE = 16
+# A program that is not position-independent has too little room below it, and its heap above.
+_FIXED_STUBS_END = 0x7000_0000
+_EDIT = codec(Edit)
+_ROW_WORDS = size_of(Row) // 4
+
+
+def _round_up(size: int, boundary: int) -> int:
+    return size + -size % boundary
+
+
+class Linker:
+    """The stubs are laid out as: each piece's hot code, the ways into routines, cold entries."""
+
+    def __init__(self, image: Image, pieces: list[Piece], selections: Sequence[Selection]) -> None:
+        self._image = image
+        self._pieces = pieces
+        self._selections = selections
+        self._bases = []
+        position = 0
+        for piece in pieces:
+            self._bases.append(position)
+            position += _round_up(len(piece.hot), _PIECE_ALIGNMENT)
+        self._gates = self._next_gate = position
+        gate_count = len(selections) + sum(len(piece.taken) for piece in pieces)
+        self._cold = position + gate_count * _GATE_STUB_SIZE
+        size = self._cold + sum(len(piece.cold) for piece in pieces)
+        self._stubs = bytearray(encode.INT3) * size
+        below_module = image.pic or image.end > _FIXED_STUBS_END // 2
+        end = image.start - image.start % _PAGE if below_module else _FIXED_STUBS_END
+        self._address = end - _round_up(size, _PAGE)
+        self._copies: dict[int, int] = {}
+        self._edits: dict[int, bytes] = {}
+        self._fixups = array("I")
+        self._rows = array("I")
+        self._regions: list[Region] = []
+
+    def link(self, with_regions: bool) -> None:
+        """Consumes the pieces. Raises `struct.error` if the module is too large for a rel32."""
+        for piece, base in zip(self._pieces, self._bases, strict=True):
+            self._copies.update((home, base + offset) for home, offset in piece.copies.items())
+            self._link_routines(piece, base, with_regions)
+        self._link_selections()
+        cold = self._cold
+        for base in self._bases:
+            piece = self._pieces.pop(0)
+            self._link_code(piece, base, cold)
+            self._link_home(piece, base)
+            cold += len(piece.cold)
+        if self._cold > self._gates:
+            self._rows.frombytes(
+                pack(Row(self._gates, NO_HOME, 0, bytes((NO_REGISTER,)) * SPILL_SLOTS))
+            )
+
+    def file(self, sites: int, checked: int, traits: Trait, note: str) -> bytes:
+        data = bytearray(size_of(PatchHeader))
+
+        def append(table: bytes | bytearray, alignment: int = 8) -> int:
+            data.extend(bytes(-len(data) % alignment))
+            data.extend(table)
+            return len(data) - len(table)
+
+        header = PatchHeader(
+            magic=PATCH_MAGIC,
+            checksum=0,
+            stubs_address=self._address % (1 << 64),
+            stubs_size=len(self._stubs),
+            cold=self._cold,
+            note=append(note.encode(errors="replace") + b"\0"),
+            edits=append(b"".join(self._edits[address] for address in sorted(self._edits))),
+            edit_count=len(self._edits),
+            fixups=append(self._fixups.tobytes()),
+            fixup_count=len(self._fixups),
+            rows=append(self._rows.tobytes()),
+            row_count=len(self._rows) // _ROW_WORDS,
+            regions=append(b"".join(map(pack, sorted(self._regions)))),
+            region_count=len(self._regions),
+            stubs=append(self._stubs, _PAGE),
+            file_size=append(b""),
+            sites=sites,
+            checked=checked,
+            traits=traits,
+            reserved=0,
+        )
+        data[: size_of(PatchHeader)] = pack(header)
+        at = offset_of(PatchHeader, "checksum")
+        data[at : at + 8] = checksum(data).to_bytes(8, "little")
+        return bytes(data)
+
+    def _link_routines(self, piece: Piece, base: int, with_regions: bool) -> None:
+        for entry in piece.taken:
+            gate, field = self._add_gate(entry.routine)
+            self._point_at_stub(field, base + entry.continuation)
+            self._edit_to_stub(entry.jump, encode.JMP, gate)
+            self._copies[entry.function] = gate
+            if with_regions:
+                hole = 0 if entry.jump == entry.address else entry.jump
+                region = Region(entry.address, entry.length, RegionFlag.ROUTINE, gate, hole)
+                self._regions.append(region)
+
+    def _link_selections(self) -> None:
+        for selection in self._selections:
+            gate, field = self._add_gate(selection.routine)
+            self._point_at_home(field, selection.body)
+            self._edit_to_stub(selection.field, b"", gate)
+
+    def _add_gate(self, routine: Routine) -> tuple[int, int]:
+        """Writes `lea r9, [...]; jmp [slot]`. Returns its offset and that of the blank rel32."""
+        gate, lea = self._next_gate, encode.lea_rip(R9)
+        code = lea + bytes(REL32.size) + checks.jump_to_routine(routine)
+        self._stubs[gate : gate + len(code)] = code
+        self._next_gate += _GATE_STUB_SIZE
+        return gate, gate + len(lea)
+
+    def _link_code(self, piece: Piece, base: int, cold: int) -> None:
+        _adjust(piece.hot, piece.hot_to_cold, cold - base)
+        _adjust(piece.cold, piece.cold_to_hot, base - cold)
+        self._stubs[base : base + len(piece.hot)] = piece.hot
+        self._stubs[cold : cold + len(piece.cold)] = piece.cold
+        for field, home in _pairs(piece.to_home):
+            self._point_at_home(base + field, home)
+        for field, home in _pairs(piece.to_copy):
+            if home in self._copies:
+                self._point_at_stub(base + field, self._copies[home])
+            else:
+                self._point_at_home(base + field, home)
+        rows = piece.rows
+        rows[::_ROW_WORDS] = array("I", [base + stub for stub in rows[::_ROW_WORDS]])
+        self._rows += rows
+        self._regions += [region._replace(stub=base + region.stub) for region in piece.regions]
+
+    def _link_home(self, piece: Piece, base: int) -> None:
+        for address, offset in piece.jumps.items():
+            self._edit_to_stub(address, encode.JMP, base + offset)
+        for address, hole in piece.hops.items():
+            self._edit(address, encode.jmp_short(hole - address - HOP_SIZE), to_stubs=False)
+        for field, target in piece.calls.items():
+            if target in self._copies:
+                self._edit_to_stub(field, b"", self._copies[target])
+
+    def _point_at_stub(self, field: int, offset: int) -> None:
+        REL32.pack_into(self._stubs, field, offset - field - REL32.size)
+
+    def _point_at_home(self, field: int, home: int) -> None:
+        REL32.pack_into(self._stubs, field, home - self._address - field - REL32.size)
+        self._fixups.append(field)
+
+    def _edit_to_stub(self, address: int, opcode: bytes, offset: int) -> None:
+        distance = self._address + offset - address - len(opcode) - REL32.size
+        self._edit(address, opcode + REL32.pack(distance), to_stubs=True)
+
+    def _edit(self, address: int, new: bytes, to_stubs: bool) -> None:
+        assert len(new) <= JUMP_SIZE
+        old = self._image.read_some(address, len(new))
+        self._edits[address] = _EDIT.pack(address, len(new), to_stubs, new, old)
+
+
+def _pairs(numbers: "array[int]") -> Iterable[tuple[int, int]]:
+    return zip(numbers[::2], numbers[1::2], strict=True)
+
+
+def _adjust(code: bytearray, fields: Iterable[int], distance: int) -> None:
+    for field in fields:
+        REL32.pack_into(code, field, REL32.unpack_from(code, field)[0] + distance)

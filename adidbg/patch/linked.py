@@ -1,0 +1,236 @@
+"""Linked stubs: a function runs from a checked copy, and comes home only to make calls."""
+
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterable
+
+from adidbg.arch.x86_64 import encode
+from adidbg.arch.x86_64.decode import Flow
+from adidbg.arch.x86_64.encode import HOP_SIZE, JUMP_SIZE, REL32
+from adidbg.patch.body import Body, Run
+from adidbg.patch.entries import can_displace
+from adidbg.patch.holes import Holes, overlap, reach_of
+from adidbg.patch.merging import place_checks
+from adidbg.patch.stubs import StubWriter
+
+_FUNCTION_ALIGNMENT = 16
+_LOOP_ALIGNMENT = 32
+_TIGHT_LOOP = 48  # instructions
+_LOOKAHEAD = 12
+
+
+def patch_linked(body: Body, live: list[int], writer: StubWriter, holes: Holes) -> int:
+    """Returns how many sites are checked."""
+    plan = _Plan(body, holes)
+    _Copier(body, plan, live, writer).write()
+    return len(body.sites) - sum(len(plan.sites_in(plan.runs[at])) for at in plan.at_home)
+
+
+class _Plan:
+    """Decides where execution at home is diverted to the copy. Runs are named by `first`."""
+
+    def __init__(self, body: Body, holes: Holes) -> None:
+        self._body = body
+        self._holes = holes
+        self._sites = list(body.sites)
+        self.runs = body.runs()
+        self.entries: dict[int, int] = {}  # run: the address of its five-byte jump
+        self.at_home: set[int] = set()  # runs that may execute without the copy
+        self.worthwhile = self._leading_to_sites()
+        self._donors = [run for run in self.runs.values() if run.room >= 2 * JUMP_SIZE]
+        self._donor_addresses = [body.addresses[run.first] for run in self._donors]
+        self._free_padding()
+
+        arrivals = body.arrivals & self.runs.keys()
+        reached = self.closure(arrivals)
+        for first in self.runs:
+            if first not in reached:  # a loop that only an unknown jump can enter
+                arrivals.add(first)
+                reached |= self.closure([first])
+        self._divert(sorted(arrivals))
+
+    def sites_in(self, run: Run) -> list[int]:
+        return self._sites[bisect_left(self._sites, run.first) : bisect_left(self._sites, run.end)]
+
+    def closure(self, roots: Iterable[int]) -> set[int]:
+        found = set(roots)
+        pending = list(found)
+        while pending:
+            for first in self.runs[pending.pop()].successors:
+                if first not in found:
+                    found.add(first)
+                    pending.append(first)
+        return found
+
+    def _leading_to_sites(self) -> set[int]:
+        predecessors: dict[int, list[int]] = {first: [] for first in self.runs}
+        for run in self.runs.values():
+            for first in run.successors:
+                predecessors[first].append(run.first)
+        firsts = list(self.runs)
+        found = {firsts[bisect_right(firsts, site) - 1] for site in self._sites}
+        pending = list(found)
+        while pending:
+            for first in predecessors[pending.pop()]:
+                if first not in found:
+                    found.add(first)
+                    pending.append(first)
+        return found
+
+    def _free_padding(self) -> None:
+        addresses = self._body.addresses
+        for run in self.runs.values():
+            if not run.falls and run.room:
+                start = addresses[run.first]
+                self._holes.add(max(addresses[run.end], start + JUMP_SIZE), start + run.room)
+
+    def _divert(self, pending: list[int]) -> None:
+        seen = set(pending)
+        cramped: list[Run] = []
+        while pending or cramped:
+            # Jumps go first, because they make the holes that hops need.
+            if pending:
+                run = self.runs[pending.pop()]
+                if run.first not in self.worthwhile or run.first in self.entries:
+                    continue
+                if run.room >= JUMP_SIZE:
+                    self._enter(run)
+                    continue
+                if not self._can_wait(run):
+                    cramped.append(run)
+                    continue
+            else:
+                run = cramped.pop()
+                if self._squeeze_in(run):
+                    continue
+            self.at_home.add(run.first)
+            pending += [first for first in set(run.successors) if first not in seen]
+            seen.update(run.successors)
+
+    def _can_wait(self, run: Run) -> bool:
+        """Whether to let it run at home, which is a jump cheaper than a hop."""
+        return not self.sites_in(run) and all(
+            self.runs[first].room >= JUMP_SIZE or first not in self.worthwhile
+            for first in run.successors
+        )
+
+    def _enter(self, run: Run) -> None:
+        addresses = self._body.addresses
+        start = self.entries[run.first] = addresses[run.first]
+        self._holes.add(start + JUMP_SIZE, addresses[run.end])
+
+    def _squeeze_in(self, run: Run) -> bool:
+        body = self._body
+        start, room = body.addresses[run.first], run.room
+        if body.ops[run.first].flow >= Flow.CALL and can_displace(body, run.first):
+            room = body.addresses[run.end] - start
+        if room < HOP_SIZE:
+            return False
+        jump = start if room >= JUMP_SIZE else self._find_hole(reach_of(start))
+        if jump is not None:
+            self.entries[run.first] = jump
+        return jump is not None
+
+    def _find_hole(self, reach: range) -> int | None:
+        hole = self._holes.take(reach)
+        nearby = max(bisect_left(self._donor_addresses, reach.start) - 1, 0)
+        for run in self._donors[nearby : bisect_left(self._donor_addresses, reach.stop)]:
+            if hole is not None:
+                break
+            addresses = self._body.addresses
+            interior = range(addresses[run.first] + JUMP_SIZE, addresses[run.end])
+            if run.first not in self.entries and len(overlap(interior, reach)) >= JUMP_SIZE:
+                self._enter(run)
+                hole = self._holes.take(reach)
+        return hole
+
+
+class _Copier:
+    def __init__(self, body: Body, plan: _Plan, live: list[int], writer: StubWriter) -> None:
+        self._body = body
+        self._plan = plan
+        self._live = live
+        self._writer = writer
+        self._shortcuts = body.entered & plan.worthwhile  # other functions' stubs come here
+        self._copied = {
+            first
+            for first in plan.closure(plan.entries.keys() | self._shortcuts)
+            if body.ops[first].flow < Flow.CALL or first in body.sites
+        }
+        self._labels: dict[int, int] = {}
+        self._forward: list[tuple[int, int]] = []  # a rel32 field, and the run that it leads to
+
+    def write(self) -> None:
+        body, writer, piece = self._body, self._writer, self._writer.piece
+        loops = self._tight_loops()
+        for first in sorted(self._copied):
+            home = body.addresses[first]
+            if first in loops:
+                writer.align(home, _LOOP_ALIGNMENT)
+            elif first == 0:
+                writer.align(home, _FUNCTION_ALIGNMENT)
+            self._labels[first] = len(writer.hot)
+            self._write_run(self._plan.runs[first])
+        for field, first in self._forward:
+            REL32.pack_into(writer.hot, field, self._labels[first] - field - REL32.size)
+        for first in self._shortcuts:
+            piece.copies[body.addresses[first]] = self._labels[first]
+        for first, jump in self._plan.entries.items():
+            piece.jumps[jump] = self._labels[first]
+            if jump != body.addresses[first]:
+                piece.hops[body.addresses[first]] = jump
+
+    def _tight_loops(self) -> set[int]:
+        """The heads of short loops that are one run, and so make no calls."""
+        return {
+            run.first
+            for run in self._plan.runs.values()
+            if run.first in run.successors and run.end - run.first <= _TIGHT_LOOP
+        }
+
+    def _write_run(self, run: Run) -> None:
+        body, writer, live = self._body, self._writer, self._live
+        ops, addresses = body.ops, body.addresses
+        checks = place_checks(body, run, live) if self._plan.sites_in(run) else {}
+        for at in range(run.first, run.end):
+            op = ops[at]
+            if at in checks:
+                upcoming = ops[at : min(at + _LOOKAHEAD, run.end)]
+                for check in checks[at]:
+                    writer.check(addresses[at], check, live[at], upcoming)
+            flow = op.flow
+            if not flow:
+                if not op.padding:
+                    writer.copy(body, at)
+            elif flow is Flow.BRANCH or flow is Flow.JUMP:
+                self._write_branch(at)
+            elif flow >= Flow.CALL:
+                if at in self._plan.entries:
+                    writer.displace(body, at)
+                else:
+                    writer.go_home(addresses[at])
+                return
+            elif flow is not Flow.LANDING:
+                writer.copy(body, at)
+        if run.falls:
+            writer.restore(addresses[run.end])
+            if run.end not in self._copied:
+                writer.go_home(addresses[run.end])
+
+    def _write_branch(self, at: int) -> None:
+        body, writer = self._body, self._writer
+        op, home = body.ops[at], body.addresses[at]
+        conditional = op.flow is Flow.BRANCH
+        opcode = encode.jcc(op.condition) if conditional else encode.JMP
+        target = body.branch_target(at)
+        if target is None or target not in self._copied:
+            writer.branch_out(home, opcode, body.targets[at], to_copy=target is None)
+            return
+        writer.restore(home)
+        distance = self._labels[target] - len(writer.hot) - HOP_SIZE if target <= at else None
+        if distance is None or distance < -128:
+            writer.branch(home, opcode + bytes(REL32.size))
+            self._forward.append((len(writer.hot) - REL32.size, target))
+        elif conditional:
+            writer.branch(home, encode.jcc_short(op.condition, distance))
+        else:
+            writer.branch(home, encode.jmp_short(distance))

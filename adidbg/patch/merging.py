@@ -1,0 +1,79 @@
+"""Placing the checks of a run: as few as cover its accesses, and where the flags are free."""
+
+from collections import defaultdict
+
+from adidbg.abi.patch import SiteKind
+from adidbg.arch.x86_64.access import WIDEST, Access
+from adidbg.arch.x86_64.registers import FLAGS, mask_of
+from adidbg.patch.body import Body, Run
+from adidbg.patch.stubs import Check
+
+_FURTHEST_HOIST = 8
+
+_Registers = tuple[int, int, int]  # base, index, scale
+
+
+def place_checks(body: Body, run: Run, live: list[int]) -> dict[int, list[Check]]:
+    """The checks, by the instruction that they come before.
+
+    A check never moves above a branch, since the access might then not happen.
+    """
+    placed: defaultdict[int, list[Check]] = defaultdict(list)
+    earlier: dict[_Registers, list[tuple[int, Check]]] = {}  # with the block that each is in
+    watched = 0
+    block = run.first
+    for at in range(run.first, run.end):
+        for access in body.sites.get(at, ()):
+            home = body.addresses[at]
+            if not access.has_address:
+                placed[at].append(Check.of(home, access))
+                continue
+            used = mask_of(access.base, access.index)
+            peers = earlier.setdefault((access.base, access.index, access.scale), [])
+            watched |= used
+            if not access.mask and _join(peers, block, home, access):
+                continue
+            check = Check.of(home, access)
+            placed[_hoist(body, at, block, used, live) if live[at] & FLAGS else at].append(check)
+            if not access.mask:
+                peers.append((block, check))
+        op = body.ops[at]
+        if op.flow:
+            block = at + 1
+        if op.writes & watched:
+            earlier = {key: peers for key, peers in earlier.items() if not _uses(key, op.writes)}
+            watched &= ~op.writes
+    return placed
+
+
+def _uses(key: _Registers, registers: int) -> bool:
+    return bool((1 << key[0] | 1 << key[1]) & registers)
+
+
+def _join(peers: list[tuple[int, Check]], block: int, home: int, access: Access) -> bool:
+    """Lets an earlier check stand for this access too, if one can."""
+    start, end = access.displacement, access.displacement + access.size
+    for peer_block, check in reversed(peers):
+        if peer_block == block:
+            low, high = min(check.low, start), max(check.high, end)
+            if high - low <= WIDEST:
+                check.low, check.high = low, high
+                check.members.append((home, access))
+                return True
+        elif access.kind is SiteKind.READ and any(
+            read.kind is SiteKind.READ
+            and read.displacement <= start
+            and end <= read.displacement + read.size
+            for _, read in check.members
+        ):
+            return True
+    return False
+
+
+def _hoist(body: Body, site: int, block: int, used: int, live: list[int]) -> int:
+    for at in range(site - 1, max(block, site - _FURTHEST_HOIST) - 1, -1):
+        if body.ops[at].writes & used:
+            break
+        if not live[at] & FLAGS:
+            return at
+    return site

@@ -1,0 +1,298 @@
+"""Writing stubs: copies of instructions, checks, and the rows that describe every step."""
+
+from array import array
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from adidbg.abi.layout import codec
+from adidbg.abi.patch import (
+    COLD_RETURN,
+    COLD_SIZE,
+    NO_REGISTER,
+    RED_ZONE,
+    ROW_LINEAR,
+    Region,
+    Routine,
+    Site,
+)
+from adidbg.arch.x86_64 import checks, encode
+from adidbg.arch.x86_64.access import Access
+from adidbg.arch.x86_64.decode import Flow, Op
+from adidbg.arch.x86_64.encode import JUMP_SIZE, REL32, Memory
+from adidbg.arch.x86_64.registers import CALLER_SAVED, FLAGS, GENERAL, RAX, RSP, mask_of
+from adidbg.patch.body import Body
+
+SPILL_SLOTS = 3
+_SHIFT = RED_ZONE // 8 + SPILL_SLOTS
+_NONE_SAVED = bytes((NO_REGISTER,)) * SPILL_SLOTS
+_SITE = codec(Site)
+_BLANK = bytes(REL32.size)
+_TO_NEXT_ENTRY = REL32.pack(COLD_SIZE - COLD_RETURN - JUMP_SIZE)
+
+
+def _numbers() -> "array[int]":
+    return array("q")
+
+
+@dataclass(frozen=True)
+class TakenEntry:
+    """The entry of a function that the runtime takes over."""
+
+    routine: Routine
+    function: int
+    address: int  # of the instructions that made way
+    length: int
+    jump: int  # address of the five-byte jump: `address`, or a hole
+    continuation: int  # stub offset
+
+
+@dataclass
+class Piece:
+    """The stubs of some neighbouring functions. Offsets count from its own `hot` or `cold`."""
+
+    hot: bytearray = field(default_factory=bytearray)
+    cold: bytearray = field(default_factory=bytearray)
+    rows: "array[int]" = field(default_factory=lambda: array("I"))  # three words each, as a Row
+    # rel32 fields that hold the right value if `hot` and `cold` both start at 0:
+    hot_to_cold: "array[int]" = field(default_factory=_numbers)
+    cold_to_hot: "array[int]" = field(default_factory=_numbers)
+    # Pairs of a blank rel32 field in `hot` and an address:
+    to_home: "array[int]" = field(default_factory=_numbers)
+    to_copy: "array[int]" = field(default_factory=_numbers)  # to its copy, if `copies` has one
+    copies: dict[int, int] = field(default_factory=dict)  # address: offset
+    jumps: dict[int, int] = field(default_factory=dict)  # address of a jump to write: offset
+    hops: dict[int, int] = field(default_factory=dict)  # address: its hole
+    calls: dict[int, int] = field(default_factory=dict)  # address of a call's rel32: its target
+    regions: list[Region] = field(default_factory=list)
+    taken: list[TakenEntry] = field(default_factory=list)
+    sites: int = 0
+    checked: int = 0
+
+
+@dataclass(slots=True)
+class Check:
+    """One look-up, for one access or for several that differ only in displacement."""
+
+    low: int  # displacement
+    high: int
+    members: list[tuple[int, Access]]  # each with its instruction's address
+
+    @classmethod
+    def of(cls, home: int, access: Access) -> "Check":
+        return cls(access.displacement, access.displacement + access.size, [(home, access)])
+
+
+class StubWriter:
+    """Between its calls rsp is the program's, and some registers may wait in the spill slots."""
+
+    def __init__(self, pext: bool) -> None:
+        self.piece = Piece()
+        self.hot = self.piece.hot
+        self.red_zone_free = False
+        self.spilled = 0  # a mask of `_saved`
+        self._pext = pext
+        self._saved = _NONE_SAVED
+        self._shift = 0
+        self._linear_at = -1  # the home that the last row gives the next byte, if it is linear
+
+    def mark(self, home: int, linear: int = 0) -> None:
+        """Says that what is written next stands just before the instruction at `home`."""
+        rows = self.piece.rows
+        state = self._shift | linear | int.from_bytes(self._saved, "little") << 8
+        self._linear_at = -1
+        if rows and rows[-3] == len(self.hot):
+            rows[-2], rows[-1] = home, state
+        elif linear or not rows or rows[-2] != home or rows[-1] != state:
+            rows.extend((len(self.hot), home, state))
+
+    def align(self, home: int, boundary: int) -> None:
+        if size := -len(self.hot) % boundary:
+            self.mark(home)
+            self.hot += encode.nops(size)
+
+    def copy(self, body: Body, at: int) -> None:
+        """Copies an instruction that means the same anywhere, once its operand is adjusted."""
+        op, home, end = body.ops[at], body.addresses[at], body.addresses[at + 1]
+        replaced = 0
+        if self.spilled:
+            replaced = self.spilled & op.kills & ~op.reads
+            if op.flow or op.writes >> RSP & 1 or op.stack_reach:
+                self.restore(home)
+            elif needed := (op.reads | op.writes) & self.spilled & ~replaced:
+                self.restore(home, needed)
+        if self._linear_at != home:
+            self.mark(home, ROW_LINEAR)
+        if op.rip_field:
+            after = end - home - op.rip_field - REL32.size
+            self.piece.to_home.extend((len(self.hot) + op.rip_field, body.targets[at] - after))
+        start = body.function.start
+        self.hot += body.code[home - start : end - start]
+        self._linear_at = end
+        if replaced:
+            self._forget(replaced)
+
+    def branch(self, home: int, code: bytes) -> None:
+        """Writes a branch that stands for the instruction at `home`, or leads to it."""
+        if self.spilled:
+            self.restore(home)
+        if self._linear_at != home:
+            self.mark(home)
+        self.hot += code
+        self._linear_at = -1
+
+    def branch_out(self, home: int, opcode: bytes, target: int, to_copy: bool = False) -> None:
+        self.branch(home, opcode + _BLANK)
+        fields = self.piece.to_copy if to_copy else self.piece.to_home
+        fields.extend((len(self.hot) - REL32.size, target))
+
+    def go_home(self, home: int) -> None:
+        self.branch_out(home, encode.JMP, home)
+
+    def emulate_call(self, body: Body, at: int) -> None:
+        """Pushes the return address that the call would have pushed at home, and jumps."""
+        home, accesses = body.addresses[at], body.ops[at].accesses
+        self.restore(home)
+        self.mark(home)
+        self._step(home, encode.PUSH_RAX, 1, _NONE_SAVED)
+        self._step(home, encode.PUSH_RAX, 2, bytes((RAX,)) + _NONE_SAVED[1:])
+        self.hot += encode.lea_rip(RAX) + _BLANK
+        self.piece.to_home.extend((len(self.hot) - REL32.size, body.addresses[at + 1]))
+        self._step(home, encode.store(Memory(RSP, 8), RAX) + encode.POP_RAX, 1, _NONE_SAVED)
+        if accesses:
+            self.hot += encode.jmp_through(_operand(accesses[0], accesses[0].displacement))
+        else:
+            self.branch_out(home, encode.JMP, body.targets[at])
+        self._shift = 0
+
+    def displace(self, body: Body, at: int) -> None:
+        """Does what an instruction that belongs at home would do there, and goes on from it."""
+        flow = body.ops[at].flow
+        if flow is Flow.CALL or flow is Flow.INDIRECT_CALL:
+            self.emulate_call(body, at)
+            return
+        self.copy(body, at)
+        if flow is Flow.SYSCALL:
+            self.go_home(body.addresses[at + 1])
+
+    def check(self, home: int, check: Check, live: int, upcoming: Sequence[Op] = ()) -> None:
+        """Writes a check just before `home`. Spills last, unless rsp had to move for them."""
+        access = check.members[0][1]
+        if not access.has_address:
+            self.branch(home, encode.JMP)
+            self._cold_entries(check)
+            return
+        address = _operand(access, check.low)
+        used = mask_of(access.base, access.index)
+        if self.spilled & used:
+            self.restore(home, used)
+        self.mark(home)
+        keep_flags = bool(live & FLAGS)
+        fixed = checks.fixed_scratch(self._pext, keep_flags)
+        tag, entry = self._claim(home, fixed, live | used, used, upcoming)
+        self.hot += checks.check(
+            address, check.high - check.low, tag, entry, self._pext, keep_flags
+        )
+        self._cold_entries(check)
+        if self._shift:
+            self.restore(home)
+
+    def restore(self, home: int, registers: int = GENERAL) -> None:
+        registers &= self.spilled
+        if not registers:
+            return
+        self.mark(home)
+        for slot, register in enumerate(self._saved):
+            if registers >> register & 1:
+                self.hot += encode.load(register, self._slot(slot))
+        if self._shift:
+            self.hot += encode.move_rsp(8 * self._shift)
+            self._shift = 0
+        self._forget(registers)
+
+    def _claim(
+        self, home: int, fixed: tuple[int, ...], live: int, used: int, upcoming: Sequence[Op]
+    ) -> tuple[int, int]:
+        """Two scratch registers, the first of them `fixed[0]` if there is one."""
+        busy = live & ~self.spilled
+        if not fixed and not busy & _FIRST_CHOICE:
+            return CALLER_SAVED[0], CALLER_SAVED[1]
+        wanted = 1 if fixed else 2
+        chosen = [r for r in CALLER_SAVED if not busy >> r & 1 and r not in fixed][:wanted]
+        while len(chosen) < wanted:
+            chosen.append(_least_needed(used | mask_of(*fixed, *chosen), upcoming))
+        victims = [register for register in (*fixed, *chosen) if busy >> register & 1]
+        if len(victims) > self._saved.count(NO_REGISTER):
+            self.restore(home)
+            self.mark(home)
+            return self._claim(home, fixed, live, used, upcoming)
+        if victims:
+            self._spill(home, victims)
+        return (*fixed, *chosen)[0], chosen[-1]
+
+    def _spill(self, home: int, victims: list[int]) -> None:
+        if not self.red_zone_free:
+            self._step(home, encode.move_rsp(-8 * _SHIFT), _SHIFT, _NONE_SAVED)
+        saved = bytearray(self._saved)
+        code = b""
+        for register in victims:
+            slot = saved.index(NO_REGISTER)
+            saved[slot] = register
+            code += encode.store(self._slot(slot), register)
+        self.spilled |= mask_of(*victims)
+        self._step(home, code, self._shift, bytes(saved))
+
+    def _forget(self, registers: int) -> None:
+        self.spilled &= ~registers
+        self._saved = bytes(NO_REGISTER if registers >> r & 1 else r for r in self._saved)
+        self._linear_at = -1
+
+    def _step(self, home: int, code: bytes, shift: int, saved: bytes) -> None:
+        """Writes code that leaves the stack in a new state."""
+        self.hot += code
+        self._shift, self._saved = shift, saved
+        self.mark(home)
+
+    def _slot(self, slot: int) -> Memory:
+        return Memory(RSP, 8 * slot if self._shift else 8 * slot - RED_ZONE)
+
+    def _cold_entries(self, check: Check) -> None:
+        """Completes the jump that `hot` ends with."""
+        piece, hot, cold = self.piece, self.hot, self.piece.cold
+        piece.hot_to_cold.append(len(hot))
+        hot += REL32.pack(len(cold) - len(hot) - REL32.size)
+        for home, access in check.members:
+            cold += checks.COLD_HEAD + _TO_NEXT_ENTRY + checks.COLD_GAP
+            cold += _SITE.pack(
+                home,
+                access.displacement,
+                access.size,
+                access.kind,
+                access.base,
+                access.index,
+                access.scale,
+                access.mask,
+                access.element,
+                self._shift,
+                self._saved,
+            )
+        back = len(cold) - COLD_SIZE + len(checks.COLD_HEAD)
+        piece.cold_to_hot.append(back)
+        REL32.pack_into(cold, back, len(hot) - back - REL32.size)
+
+
+_FIRST_CHOICE = mask_of(*CALLER_SAVED[:2])
+
+
+def _operand(access: Access, displacement: int) -> Memory:
+    return Memory(access.base, displacement, access.index, access.scale)
+
+
+def _least_needed(excluded: int, upcoming: Sequence[Op]) -> int:
+    """The caller-saved register that the coming instructions leave alone for longest."""
+    candidates = mask_of(*CALLER_SAVED) & ~excluded
+    for op in upcoming:
+        untouched = candidates & ~(op.reads | op.writes)
+        if op.flow or not untouched:
+            break
+        candidates = untouched
+    return next(register for register in CALLER_SAVED if candidates >> register & 1)
