@@ -35,6 +35,7 @@ function slow_path_entry
     .cfi_val_offset %rsp, RED_ZONE
     pushfq
     .cfi_adjust_cfa_offset 8
+    .cfi_rel_offset 49, 0       // rflags, for a debugger that takes the thread back to its access
     .irp register, r15, r14, r13, r12, r11, r10, r9, r8, rdi, rsi, rbp
     save \register
     .endr
@@ -72,6 +73,7 @@ function slow_path_entry
     .endr
     lea 8(%rsp), %rsp
     .cfi_adjust_cfa_offset -8
+    .cfi_restore 49
     ret $RED_ZONE
     .globl slow_path_entry_end
     .hidden slow_path_entry_end

@@ -201,6 +201,7 @@ class RegionFlag(IntFlag):
     FOREIGN_HOLE = 1  # its hop lands in another source line; the region is one instruction
     ROUTINE = 2  # a function's entry, whose stub goes to the runtime and not back
     CALL = 4  # it ends with a displaced call, which returns to its end
+    IRREGULAR = 8  # it is a displaced jump, or moves rsp before its last instruction
 
 
 class Region(NamedTuple):

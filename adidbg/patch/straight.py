@@ -12,7 +12,7 @@ from adidbg.abi.patch import Region, RegionFlag
 from adidbg.arch.x86_64 import encode
 from adidbg.arch.x86_64.decode import Flow
 from adidbg.arch.x86_64.encode import HOP_SIZE, JUMP_SIZE
-from adidbg.arch.x86_64.registers import EVERYTHING
+from adidbg.arch.x86_64.registers import EVERYTHING, RSP
 from adidbg.patch.body import Body
 from adidbg.patch.entries import can_displace
 from adidbg.patch.holes import Holes, Spare, overlap, reach_of
@@ -179,6 +179,9 @@ class _Plan:
 def _write(body: Body, span: _Span, has_rider: bool, writer: StubWriter) -> int:
     start, end = body.addresses[span.first], body.addresses[span.end]
     piece, stub = writer.piece, len(writer.hot)
+    jumps = body.ops[span.first].flow is Flow.INDIRECT_JUMP
+    if jumps or any(op.writes >> RSP & 1 for op in body.ops[span.first : span.end - 1]):
+        span.flags |= RegionFlag.IRREGULAR
     piece.regions.append(Region(start, end - start, span.flags, stub, span.hole))
     piece.jumps[span.hole or start] = stub
     if span.hole:
