@@ -3,15 +3,20 @@
 
 #include "report.h"
 
+EXPORTED __attribute__((noipa)) void adi_module_hook(void) { __asm__ volatile("" : : : "memory"); }
+
 // A debugger must write a module's edits itself, or it would later put back the bytes that it
-// remembers under its breakpoints. It is reached through the dynamic loader's hook, because it
-// may not know our own symbols this early.
+// remembers under its breakpoints. Until it has read our symbols, it is reached through the dynamic
+// loader's hook. That cannot serve throughout: there gdb would look at the C library before it is
+// relocated, and give up on libthread_db.
 bool debugger_wrote_edits(struct module *module)
 {
-    if (!(settings.options & OPTION_DEBUGGER) || !_r_debug.r_brk)
+    if (!(settings.options & OPTION_DEBUGGER))
         return false;
     store_release(&header->pending_module, (u64)module);
-    ((void (*)(void))_r_debug.r_brk)();
+    adi_module_hook();
+    if (load_acquire(&header->pending_module) && _r_debug.r_brk)
+        ((void (*)(void))_r_debug.r_brk)();
     return !exchange(&header->pending_module, 0);
 }
 

@@ -1,7 +1,7 @@
 """The debugger's part in inline checks: writing patches, and keeping their stubs out of sight.
 
-A host calls `on_loader_break` at LOADER_HOOK; at each stop `settle`, then `rewind` for a thread at
-ERROR_HOOK; and `before_resume` each time the user lets the program go.
+A host calls `on_module` at LOADER_HOOK and MODULE_HOOK; at each stop `settle`, then `rewind` for a
+thread at ERROR_HOOK; and `before_resume` each time the user lets the program go.
 """
 
 from collections.abc import Iterable, Iterator
@@ -22,6 +22,7 @@ from adidbg.heap.state import HeapState, damaged
 from adidbg.target import read_struct, read_word
 
 LOADER_HOOK = "_dl_debug_state"
+MODULE_HOOK = "adi_module_hook"
 ERROR_HOOK = "adi_error_hook"
 
 _PAGE = 4096
@@ -29,6 +30,7 @@ _WORD = (1 << 64) - 1
 # How far from the pc one step is taken to reach: in its own function, and after each return.
 _STEP_REACH = (4096, 512, 512)
 _RUNTIME_DEPTH = 32
+_TRAP_FLAG = 0x100  # saved with the others if a debugger was single-stepping
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,9 @@ class InlineEngine:
     def close(self) -> None:
         self._lifter.forget(lambda region: True)
 
+    def in_runtime(self, pc: int) -> bool:
+        return pc in self._runtime
+
     def owns(self, pc: int) -> bool:
         """Whether this is code of adidbg's: the runtime, or a stub."""
         return pc in self._runtime or any(pc in each.stubs for each in self._modules.values())
@@ -65,7 +70,7 @@ class InlineEngine:
         """The regions that have made way for the user's breakpoints."""
         return self._lifter.pinned()
 
-    def on_loader_break(self) -> None:
+    def on_module(self) -> None:
         """Writes a new module's edits. Were the process to, breakpoints there would undo them."""
         heap = self._refresh()
         if heap is None or not heap.header.pending_module:
@@ -146,6 +151,8 @@ class InlineEngine:
         for number, place in position.saved.items():
             values[REGISTERS[number]] = read_word(self._host, values["rsp"] + place)
         values |= {"rsp": values["rsp"] + position.rsp, "rip": position.home}
+        if from_runtime:
+            values["eflags"] &= ~_TRAP_FLAG
         if position.region.start < position.home < position.region.end:
             self._lifter.admit(thread, position.region, position.home)
         self._host.set_registers(thread, values)

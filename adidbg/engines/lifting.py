@@ -111,7 +111,7 @@ class Lifter:
         return any(
             self._suspects(thread, site)
             for region in regions
-            if region.start <= pc < region.end
+            if region.start <= pc <= region.end
             for site in region.sites().get(pc, ())
         )
 
@@ -150,8 +150,11 @@ class Lifter:
 
     def _on_trap(self, lift: _Lift, pc: int, thread: int) -> None:
         region = lift.region
+        came_through = thread in lift.occupants
         lift.occupants.discard(thread)
         if pc == region.end:
+            if came_through and self._suspects_at(thread, pc, [region]):
+                self._host.set_registers(thread, {"rip": region.stub_for(pc)})
             if lift.passes <= 0:
                 self._try_put_back(lift)
             return

@@ -3,7 +3,7 @@
 Addresses here are the process's, where the patch file has link-time ones.
 """
 
-from bisect import bisect_left, bisect_right
+from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -19,6 +19,7 @@ from adidbg.target import Target, read_struct
 JUMP_SIZE = 5
 
 _MAX_PATCH = 1 << 32
+_MISLEADING = RegionFlag.FOREIGN_HOLE | RegionFlag.CALL | RegionFlag.IRREGULAR
 
 
 @dataclass(frozen=True)
@@ -108,8 +109,7 @@ class PatchedModule:
             if row.home == patch.NO_HOME:
                 return Position(None, 0, 0, {})
             home = bias + row.home + (offset - row.stub if row.shift & patch.ROW_LINEAR else 0)
-            index = bisect_right(file.regions, offset, key=lambda region: region.stub)
-            region = PatchedRegion(self, file.regions[index - 1])
+            region = self._region_of(home, offset)
             return _position(region, home, row.shift & ~patch.ROW_LINEAR, row.saved, 0)
         within = (offset - file.header.cold) % patch.COLD_SIZE
         site = file.sites.get(offset - within)
@@ -117,7 +117,12 @@ class PatchedModule:
             return Position(None, 0, 0, {})
         home = bias + site.home
         below = RED_ZONE if patch.COLD_CALL <= within < patch.COLD_RETURN else 0
-        return _position(self.region_at(home), home, site.shift, site.saved, below)
+        return _position(self._region_of(home, offset), home, site.shift, site.saved, below)
+
+    def _region_of(self, home: int, stub_offset: int) -> "PatchedRegion | None":
+        """A stub's last rows have its region's end as their home, where another may start."""
+        here, before = self.region_at(home), self.region_at(home - 1)
+        return here if here and (not before or here.region.stub <= stub_offset) else before
 
 
 def _position(
@@ -151,8 +156,9 @@ class PatchedRegion:
 
     @property
     def misleads_stepping(self) -> bool:
-        """A foreign hole looks like another line, and a call from a stub cannot be stepped into."""
-        return bool(self.region.flags & (RegionFlag.FOREIGN_HOLE | RegionFlag.CALL))
+        """Whether a debugger would not take the way through the stub for a plain call."""
+        in_padding = self.hole is not None and self.hole_owner() is None
+        return in_padding or bool(self.region.flags & _MISLEADING)
 
     @property
     def can_be_lifted(self) -> bool:
@@ -179,9 +185,10 @@ class PatchedRegion:
         ]
 
     def sites(self) -> Mapping[int, Sequence[Site]]:
-        """By the address of their instruction."""
+        """By the address of their instruction. A call just after the region may ride on it."""
         known = self.module.sites_by_home
-        return {pc: known[pc] for pc in range(self.start, self.end) if pc in known}
+        stop = self.end + (self.module.region_at(self.end) is None)
+        return {pc: known[pc] for pc in range(self.start, stop) if pc in known}
 
     def stub_for(self, pc: int) -> int:
         """Where the stub takes over from the region's start, or from one of its accesses."""

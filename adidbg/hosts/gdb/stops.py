@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import gdb
 
 from adidbg.commands.context import Session
-from adidbg.engines.inline import ERROR_HOOK, LOADER_HOOK
+from adidbg.engines.inline import ERROR_HOOK, LOADER_HOOK, MODULE_HOOK
 from adidbg.hosts.gdb.frames import is_ours
 from adidbg.hosts.gdb.host import stack, user_locations
 from adidbg.hosts.gdb.output import describe, guarded, show, warn
@@ -80,10 +80,15 @@ class Stops:
     @guarded
     def _on_new_objfile(self, event: gdb.NewObjFileEvent) -> None:
         name = event.new_objfile.username or ""
-        if _LOADER.search(name) and LOADER_HOOK not in self._hooks and self._session.on:
-            self._hooks[LOADER_HOOK] = _Hook(LOADER_HOOK, self._on_loader_break)
-        if _RUNTIME.search(name) and ERROR_HOOK not in self._hooks:
-            self._hooks[ERROR_HOOK] = _Hook(ERROR_HOOK, self._on_error_hook)
+        if _LOADER.search(name) and self._session.on:
+            self._hook(LOADER_HOOK, self._on_module)
+        if _RUNTIME.search(name):
+            self._hook(MODULE_HOOK, self._on_module)
+            self._hook(ERROR_HOOK, self._on_error)
+
+    def _hook(self, function: str, should_stop: Callable[[], bool | None]) -> None:
+        if function not in self._hooks:
+            self._hooks[function] = _Hook(function, should_stop)
 
     @guarded
     def _on_free_objfile(self, event: gdb.FreeObjFileEvent) -> None:
@@ -100,12 +105,12 @@ class Stops:
             self._handled = True
 
     @guarded
-    def _on_loader_break(self) -> bool:
+    def _on_module(self) -> bool:
         if process := current_process():
-            process.engine.on_loader_break()
+            process.engine.on_module()
         return False
 
-    def _on_error_hook(self) -> bool:
+    def _on_error(self) -> bool:
         thread, process = gdb.selected_thread(), current_process()
         if process is None:
             return False
@@ -127,7 +132,10 @@ class Stops:
 
     def _refuse_breakpoints(self, process: GdbProcess) -> None:
         for breakpoint, location in list(user_locations()):
-            if process.engine.refuses_breakpoint(location.address):
+            meant = (breakpoint.location or "").startswith(("*", "adi_"))
+            if process.engine.in_runtime(location.address) and not meant:
+                location.enabled = False  # a function of ours happens to have the name
+            elif process.engine.refuses_breakpoint(location.address):
                 location.enabled = False
                 warn(
                     f"breakpoint {breakpoint.number} is off at {location.address:#x}, inside the"
