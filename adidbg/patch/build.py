@@ -5,7 +5,7 @@ import struct
 from bisect import bisect_left
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from adidbg.abi.patch import Routine, Trait
 from adidbg.elf.image import Image
@@ -95,7 +95,7 @@ class _Build:
     def __init__(self, text: Text, variant: Variant, skip: str | None, report: _Progress) -> None:
         self._text = text
         self._asked = variant
-        self._variant = variant if skip is None else replace(variant, checks=Checks.NONE)
+        self._variant = variant if skip is None else variant._replace(checks=Checks.NONE)
         self._skip = skip
         self._report = report
         self._groups = list(self._function_groups())

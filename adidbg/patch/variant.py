@@ -1,7 +1,7 @@
 """The ways in which one module can be patched. Imported at every start, so it stays light."""
 
-from dataclasses import dataclass
 from enum import Enum
+from typing import NamedTuple
 
 _ZEN_3_FAMILY = 0x19
 _MICROCODED_PEXT_VENDORS = ("AuthenticAMD", "HygonGenuine")
@@ -13,8 +13,7 @@ class Checks(Enum):
     NONE = "none"  # system calls are hooked, and nothing else
 
 
-@dataclass(frozen=True)
-class Variant:
+class Variant(NamedTuple):
     linked: bool  # stubs branch to one another; otherwise each is straight, as debuggers need
     pext: bool
     checks: Checks
