@@ -1,36 +1,25 @@
-// A server remembers its last guest after the guest has left, and later credits someone else.
+// A server remembers a guest after all have left, and later credits a member by mistake.
 #include <stdio.h>
 #include <stdlib.h>
 
 struct account {
-    char name[32];
     long credit;
+    char name[32];
 };
-
-static struct account *open_account(const char *name)
-{
-    struct account *account = calloc(1, sizeof *account);
-    snprintf(account->name, sizeof account->name, "%s", name);
-    return account;
-}
 
 int main(void)
 {
-    struct account *guest = open_account("guest");
-    free(guest);
+    struct account *guests[20];
+    for (int i = 0; i < 20; i++)
+        guests[i] = calloc(1, sizeof(struct account));
+    struct account *first_guest = guests[0];
+    for (int i = 0; i < 20; i++)
+        free(guests[i]);
 
-    for (int i = 0; i < 100; i++) // visitors come and go
-        free(open_account("visitor"));
-    struct account *members[100];
-    for (int i = 0; i < 100; i++) // members stay, and one of them gets the guest's memory
-        members[i] = open_account("member");
+    struct account *member = calloc(1, sizeof *member);
+    first_guest->credit = 500;
 
-    guest->credit = 500;
-
-    for (int i = 0; i < 100; i++) {
-        if (members[i]->credit)
-            printf("member %d has a credit of %ld\n", i, members[i]->credit);
-        free(members[i]);
-    }
+    printf("the member has a credit of %ld\n", member->credit);
+    free(member);
     return 0;
 }

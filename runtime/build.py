@@ -31,7 +31,7 @@ COMPILE = (
 # Checks run between two of the program's instructions, with its vector registers live. Only the
 # string routines' checks start at a call boundary, and they stay out of LTO so that their vector
 # code is never inlined elsewhere.
-SCALAR = ("-mgeneral-regs-only", "-flto")
+SCALAR = ("-mgeneral-regs-only", "-flto", "-flto-partition=one")
 VECTOR_SOURCES = {"strings.c"}
 LINK = (
     "-shared",
