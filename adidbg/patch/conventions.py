@@ -42,7 +42,7 @@ class Conventions:
         members = [self._functions[member] for member in family]
         kept = mentioned = 0
         callees = {}
-        rejoins = set()
+        rejoins: set[int] = set()
         for member, summary in zip(family, members, strict=True):
             kept |= self._kept[member]
             mentioned |= summary.mentioned

@@ -24,7 +24,7 @@ def find_sites(text: Text, function: Fde, listing: Listing, checks: Checks) -> S
     checkable = {}
     uncheckable = 0
     framed = None
-    image = text.image
+    globals_ = range(0) if text.image.pic else range(text.image.start, text.image.end)
     for index, op in enumerate(listing.ops):
         accesses = op.accesses
         if not accesses:
@@ -37,9 +37,8 @@ def find_sites(text: Text, function: Fde, listing: Listing, checks: Checks) -> S
             address = listing.addresses[index]
             if framed and any(address in stretch for stretch in framed):
                 continue
-        elif access.base == NO_REGISTER and not image.pic:
-            if image.start <= access.displacement < image.end:
-                continue
+        elif access.base == NO_REGISTER and access.displacement in globals_:
+            continue
         if checks is not Checks.ALL:
             accesses = tuple(access for access in accesses if _is_wanted(access, checks))
         if accesses:

@@ -7,6 +7,7 @@ the program can see is changed, dead or not, because the debugger may show it.
 from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 from adidbg.abi.patch import Region, RegionFlag
 from adidbg.arch.x86_64 import encode
@@ -95,8 +96,8 @@ class _Plan:
         cuts = {0, body.count, *body.anchors, *fixed, *(at + 1 for at in fixed)}
         cuts.update(body.index_of[line] for line in self._lines if line in body.index_of)
         bounds = sorted(cuts)
-        stretches = []
-        for first, end in zip(bounds, bounds[1:], strict=False):
+        stretches: list[_Stretch] = []
+        for first, end in pairwise(bounds):
             if first not in fixed:
                 starts = range(first, max(end - JUMP_SIZE, first + 1), _LONGEST_STRETCH)
                 stretches += map(_Stretch, starts, [*starts[1:], end])

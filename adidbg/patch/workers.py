@@ -16,16 +16,11 @@ _Result = TypeVar("_Result")
 
 _BYTES_PER_WORKER = 128 << 10  # less than this does not pay for a process
 _MOST_WORKERS = 16
-_text: Text
-
-
-def _adopt(text: Text) -> None:
-    global _text
-    _text = text
+_inherited: list[Text] = []  # in a worker, the module: it comes through fork, not as a pickle
 
 
 def _run(work: Callable[[Text, _Task], _Result], task: _Task) -> _Result:
-    return work(_text, task)
+    return work(_inherited[0], task)
 
 
 class Workers:
@@ -40,7 +35,7 @@ class Workers:
         if self._count > 1:
             try:
                 context = multiprocessing.get_context("fork")
-                self._pool = ProcessPoolExecutor(self._count, context, _adopt, (text,))
+                self._pool = ProcessPoolExecutor(self._count, context, _inherited.append, (text,))
             except (OSError, NotImplementedError):  # no /dev/shm, so no semaphores
                 self._pool = None
 

@@ -47,7 +47,7 @@ def check(address: Memory, size: int, tag: int, entry: int, pext: bool, keep_fla
     It overwrites `tag` and `entry`. With `keep_flags`, `tag` is rcx. Only `tag` and the other
     `fixed_scratch` registers may be part of the address.
     """
-    plain = address.index == NO_REGISTER and not address.displacement
+    plain = address.scaled == NO_REGISTER and not address.displacement
     if pext and plain:
         return _lookup(address.base, size, tag, entry, pext, keep_flags)
     return encode.lea(tag, address) + _lookup(tag, size, tag, entry, pext, keep_flags)
@@ -55,7 +55,7 @@ def check(address: Memory, size: int, tag: int, entry: int, pext: bool, keep_fla
 
 @cache
 def _lookup(source: int, size: int, tag: int, entry: int, pext: bool, keep_flags: bool) -> bytes:
-    table = Memory(displacement=TABLE, index=entry, scale=2)
+    table = Memory(displacement=TABLE, scaled=entry, scale=2)
     verdict = Memory(tag, VERDICTS + size, entry)
     if pext:
         code = [

@@ -20,9 +20,21 @@ from iced_x86 import (
     RegisterExt,
 )
 
-from adidbg.arch.x86_64 import registers
 from adidbg.arch.x86_64.access import Access, classify, displacement_of
-from adidbg.arch.x86_64.registers import FLAGS, FLAGS_SHIFT, mask_of
+from adidbg.arch.x86_64.registers import (
+    FLAGS,
+    FLAGS_SHIFT,
+    R8,
+    R9,
+    R10,
+    R11,
+    RAX,
+    RCX,
+    RDI,
+    RDX,
+    RSI,
+    mask_of,
+)
 
 
 class Flow(IntEnum):
@@ -144,9 +156,8 @@ _PARTS: dict[int, tuple[int, bool]] = {
 }
 _READING = (OpAccess.READ, OpAccess.COND_READ, OpAccess.READ_WRITE, OpAccess.READ_COND_WRITE)
 _NOT_WRITING = (OpAccess.READ, OpAccess.COND_READ, OpAccess.NONE, OpAccess.NO_MEM_ACCESS)
-_SHIFTS = frozenset(
-    getattr(Mnemonic, name) for name in "SHL SAL SHR SAR ROL ROR RCL RCR SHLD SHRD".split()
-)
+_SHIFTS = {Mnemonic.SHL, Mnemonic.SAL, Mnemonic.SHR, Mnemonic.SAR, Mnemonic.SHLD, Mnemonic.SHRD}
+_SHIFTS |= {Mnemonic.ROL, Mnemonic.ROR, Mnemonic.RCL, Mnemonic.RCR}
 _ADDITIONS = (Mnemonic.ADD, Mnemonic.SUB, Mnemonic.LEA)
 _CONSTANTS = {
     Code.MOV_R32_IMM32: 1,
@@ -155,9 +166,7 @@ _CONSTANTS = {
     Code.MOV_RM64_IMM32: 1,
     Code.PUSHQ_IMM32: 0,
 }
-_SYSCALL_READS = mask_of(
-    registers.RAX, registers.RDI, registers.RSI, registers.RDX, registers.R10, registers.R8
-) | mask_of(registers.R9)
+_SYSCALL_READS = mask_of(RAX, RDI, RSI, RDX, R10, R8, R9)
 
 
 def _analyse(instruction: Instruction, rip_field: int) -> Op:
@@ -191,7 +200,7 @@ def _analyse(instruction: Instruction, rip_field: int) -> Op:
 def _note_registers(op: Op, instruction: Instruction, info: InstructionInfo) -> None:
     if op.flow == Flow.SYSCALL:
         op.reads = _SYSCALL_READS
-        op.writes = op.kills = mask_of(registers.RAX, registers.RCX, registers.R11)
+        op.writes = op.kills = mask_of(RAX, RCX, R11)
         return
     reads = instruction.rflags_read << FLAGS_SHIFT & FLAGS
     writes = kills = instruction.rflags_modified << FLAGS_SHIFT & FLAGS
@@ -208,7 +217,7 @@ def _note_registers(op: Op, instruction: Instruction, info: InstructionInfo) -> 
                     kills |= bit
     # A count of zero leaves the flags as they were.
     counted = instruction.mnemonic in _SHIFTS or instruction.is_string_instruction
-    if counted and reads >> registers.RCX & 1:
+    if counted and reads >> RCX & 1:
         kills &= ~FLAGS
     op.reads, op.writes, op.kills = reads, writes, kills
 

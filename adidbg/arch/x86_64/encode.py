@@ -34,7 +34,7 @@ _REGISTER_MODE = 0xC0
 class Memory(NamedTuple):
     base: int = NO_REGISTER
     displacement: int = 0
-    index: int = NO_REGISTER
+    scaled: int = NO_REGISTER  # the index register
     scale: int = 1
 
 
