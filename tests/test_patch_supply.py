@@ -117,6 +117,15 @@ def test_a_cache_that_others_can_write_is_not_used(connect, library, cache):
     assert "chmod" in str(client.supply.cache_problem)
 
 
+def test_a_patch_that_cannot_be_stored_is_still_served(connect, library):
+    client = connect()
+    client.link(library).mkdir()
+    assert is_sound(client.patch(library))
+    assert is_sound(client.patch(library))
+    assert len(client.workers) == 1
+    assert "ADIDBG_CACHE" in str(client.supply.cache_problem)
+
+
 def test_bad_requests(connect, library):
     client = connect()
     assert client.answer(client.send(Ask.APPEND, token=b"x" * 16, payload=b"no")) == "refused"

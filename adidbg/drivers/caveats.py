@@ -90,7 +90,7 @@ def _why_never_started(path: str) -> str:
         pass  # it has been removed, or the path is relative to another folder
     except AdidbgError as error:
         return str(error)
-    return "the runtime did not start in it (it may be static, setuid, 32-bit, or killed early)"
+    return "the runtime did not start in it; give it to `adidbg run` directly to learn why"
 
 
 def unchecked_processes(

@@ -208,7 +208,7 @@ def summary_line(report: Report) -> str:
     about = "about " if any(module.estimated for module in coverage.modules) else ""
     return (
         f"SUMMARY: {len(report.errors)} unique error{'s' * (len(report.errors) != 1)}"
-        f" ({report.total:,} total) in {counted(coverage.processes, 'process', 'processes')};"
+        f" ({report.total} total) in {counted(coverage.processes, 'process', 'processes')};"
         f" {counted(coverage.blocks, 'block')} tracked;"
         f" {share(coverage.checked, coverage.sites)} of {about}{coverage.sites:,}"
         " access sites checked" + (f"; seed {report.seed}" if report.seed else "")
