@@ -1,6 +1,7 @@
 """Chooses the verb. Each is a module with `main(arguments) -> int`, loaded only when used."""
 
 import contextlib
+import gc
 import importlib
 import os
 import signal
@@ -44,7 +45,12 @@ def _dispatch(arguments: Sequence[str]) -> int:
     if verb not in VERBS:
         fix = f"try `adidbg run {verb}`" if os.path.isfile(verb) else f"use {', '.join(VERBS)}"
         raise AdidbgError(f"{verb!r} is not a command", fix)
-    status: int = importlib.import_module(f"adidbg.cli.{verb}").main(rest)
+    # What importing makes lives to the end, and searching it for cycles slows a short run.
+    gc.disable()
+    module = importlib.import_module(f"adidbg.cli.{verb}")
+    gc.freeze()
+    gc.enable()
+    status: int = module.main(rest)
     return status
 
 
