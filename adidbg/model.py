@@ -42,8 +42,10 @@ _MEANINGS = {
 }
 
 
-class Verdict(Enum):
-    """Whether a pointer may be used."""
+class Verdict(str, Enum):
+    """Whether a pointer may be used. Each is equal to its name in JSON, and prints as that."""
+
+    __str__ = str.__str__
 
     VALID = "valid"
     FREED = "freed"
@@ -155,6 +157,18 @@ class Crash(NamedTuple):
     command: tuple[str, ...]
 
 
+class Leak(NamedTuple):
+    """Live blocks from one allocation stack that the program can no longer reach."""
+
+    size: int  # of them all
+    blocks: int
+    direct: bool  # otherwise other leaked blocks point to them, and the fix is likely there
+    allocated: Stack | None
+    pid: int
+    command: tuple[str, ...]
+    serials: tuple[int, ...] = ()  # of the oldest few
+
+
 class ModuleCoverage(NamedTuple):
     path: str
     sites: int
@@ -200,6 +214,7 @@ class Report(NamedTuple):
     warnings: tuple[str, ...] = ()  # something went unchecked
     notes: tuple[str, ...] = ()
     failure: str | None = None  # why the run says nothing about the program
+    leaks: tuple[Leak, ...] | None = None  # direct first, largest first; None if none were sought
 
     @property
     def total(self) -> int:

@@ -1,6 +1,6 @@
 """The memory of a checked process, live or dead: all that the heap reader needs."""
 
-from typing import Protocol, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 from adidbg.abi.layout import size_of, unpack
 
@@ -12,6 +12,14 @@ _PAGE = 4096
 class Target(Protocol):
     def read(self, address: int, size: int) -> bytes:
         """Exactly `size` bytes, or `MissingMemory`."""
+
+
+class Region(NamedTuple):
+    """A mapping of the process."""
+
+    start: int
+    end: int
+    writable: bool
 
 
 def read_struct(target: Target, layout: type[T], address: int) -> T:

@@ -12,7 +12,7 @@ from adidbg.heap.address import in_heap, version_of
 from adidbg.heap.diagnose import check_pointer, memory_version
 from adidbg.heap.explain import describe_finding
 from adidbg.heap.state import HeapState
-from adidbg.model import Blame, Line, Verdict
+from adidbg.model import Blame, Block, Line, Verdict
 from adidbg.render.json import Object, blame_json
 from adidbg.render.text import blame_lines, neighbourhood
 from adidbg.render.words import counted
@@ -38,6 +38,15 @@ class Checked:
     memory_version: int | None
     blame: Blame
     around: tuple[Line, ...]
+
+    @property
+    def block(self) -> Block | None:
+        """The block that the pointer was made for."""
+        return self.blame.block
+
+    @property
+    def pointer_version(self) -> int | None:
+        return version_of(self.address)
 
     def lines(self) -> Iterator[str]:
         extent = f", for {counted(self.size, 'byte')}," * (self.size > 1)
@@ -67,13 +76,10 @@ def _may_be_untracked(heap: HeapState, address: int) -> bool:
     return bool(address and heap.header.flags & StateFlag.UNTRACKED_BLOCKS) and not in_module
 
 
-def run(context: Context, arguments: Arguments) -> Checked:
-    size = arguments.number(SIZE)
-    if size == 0:
-        raise AdidbgError("--size 0 checks nothing", "give 1 or more")
-    size = size or 1
+def check_address(context: Context, address: int, size: int) -> Checked:
+    if size < 1:
+        raise AdidbgError(f"--size {size} checks nothing", "give 1 or more")
     heap = context.heap()
-    address = context.address(arguments.operand)
     if not in_heap(address):
         verdict = Verdict.UNTRACKED if _may_be_untracked(heap, address) else Verdict.NOT_HEAP
         return Checked(address, size, verdict, None, Blame(), ())
@@ -89,6 +95,11 @@ def run(context: Context, arguments: Arguments) -> Checked:
         blame=describe_finding(finding, context.stacks(heap)),
         around=around,
     )
+
+
+def run(context: Context, arguments: Arguments) -> Checked:
+    size = arguments.number(SIZE)
+    return check_address(context, context.address(arguments.operand), 1 if size is None else size)
 
 
 COMMAND = Command(

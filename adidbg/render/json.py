@@ -2,7 +2,7 @@
 
 import json
 
-from adidbg.model import Blame, Block, Coverage, Crash, Frame, HeapError, Report, Stack
+from adidbg.model import Blame, Block, Coverage, Crash, Frame, HeapError, Leak, Report, Stack
 
 SCHEMA = 1
 
@@ -89,6 +89,19 @@ def crash_json(crash: Crash) -> Object:
     }
 
 
+def leak_json(leak: Leak) -> Object:
+    return {
+        "kind": "MLK",
+        "bytes": leak.size,
+        "blocks": leak.blocks,
+        "direct": leak.direct,
+        "allocated": stack_json(leak.allocated),
+        "serials": list(leak.serials),
+        "pid": leak.pid,
+        "command": list(leak.command),
+    }
+
+
 def coverage_json(coverage: Coverage) -> Object:
     return {
         "blocks": coverage.blocks,
@@ -108,7 +121,7 @@ def report_json(report: Report) -> Object:
         "failure": report.failure,
         "errors": [error_json(error) for error in report.errors],
         "crashes": [crash_json(crash) for crash in report.crashes],
-        "leaks": None,
+        "leaks": None if report.leaks is None else [leak_json(leak) for leak in report.leaks],
         "coverage": coverage_json(report.coverage),
         "warnings": list(report.warnings),
         "notes": list(report.notes),

@@ -14,6 +14,7 @@ from adidbg.model import (
     Frame,
     HeapError,
     Kind,
+    Leak,
     Line,
     Report,
     Stack,
@@ -196,6 +197,25 @@ def crash_lines(crash: Crash, *, name_process: bool = False) -> list[str]:
         *_whereabouts(crash, name_process),
         *stack_lines(crash.stack, context=1),
     ]
+
+
+def leak_headline(leak: Leak, number: int) -> str:
+    how = "directly" if leak.direct else "indirectly"
+    amount = f"{counted(leak.size, 'byte')} in {counted(leak.blocks, 'block')}"
+    return f"ERROR {number} (MLK, memory leak): {amount} lost {how}"
+
+
+def leak_lines(leak: Leak, number: int, *, name_process: bool = False) -> list[str]:
+    lines = [leak_headline(leak, number)]
+    if name_process:
+        lines.append(f"  in process {leak.pid}: {command_line(leak.command)}")
+    if not leak.direct:
+        lines.append("  only other leaked blocks point here")
+    serials = [f"#{serial}" for serial in leak.serials] + ["..."] * (
+        leak.blocks > len(leak.serials)
+    )
+    which = f"block{'s' * (leak.blocks > 1)} {', '.join(serials)} " if leak.serials else ""
+    return [*lines, f"  {which}allocated at", *stack_lines(leak.allocated)]
 
 
 def share(checked: int, sites: int) -> str:

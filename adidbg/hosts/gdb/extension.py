@@ -6,6 +6,7 @@ from functools import cache
 import gdb
 
 from adidbg.commands.context import Context, Session
+from adidbg.commands.scripting import make_current
 
 # Older ones cannot list a breakpoint's locations, nor see a library that LD_AUDIT loaded.
 OLDEST_GDB = 13
@@ -32,4 +33,6 @@ def register(session: Session) -> None:
         hook("stop", stops.before_stop_is_shown)
 
     frames.register()
-    commands.register(Context(session, current_process, start))
+    context = Context(session, current_process, start)
+    commands.register(context)
+    make_current(context)

@@ -1,0 +1,62 @@
+"""The heap as typed objects, for scripts in a debugger or on a core. docs/scripting.md has more."""
+
+from collections.abc import Iterator
+
+from adidbg.commands import check
+from adidbg.commands.context import Context
+from adidbg.errors import AdidbgError
+from adidbg.heap.census import find_block, take_census
+from adidbg.heap.explain import describe_block
+from adidbg.model import Block, HeapError
+
+
+class Heap:
+    """The heap of a stopped process or a core. Each call reads it afresh.
+
+    A `pointer` is an address, or a string with what an `adi` command takes as EXPR. Failures
+    raise `adidbg.errors.AdidbgError`.
+    """
+
+    def __init__(self, context: Context) -> None:
+        self._context = context
+
+    def check(self, pointer: int | str, size: int = 1) -> check.Checked:
+        """Whether `size` bytes at the pointer may be used, and if not, why."""
+        return check.check_address(self._context, self._address(pointer), size)
+
+    def blocks(self, *, freed: bool = False) -> Iterator[Block]:
+        """The live blocks, oldest first; or the freed ones whose memory is not in use again."""
+        heap = self._context.heap()
+        stacks = self._context.stacks(heap)
+        return (describe_block(each, stacks) for each in take_census(heap, freed=freed).blocks)
+
+    def block(self, serial: int) -> Block | None:
+        """Block number `serial`, live or freed; None if it is not remembered."""
+        heap = self._context.heap()
+        block = find_block(heap, serial)
+        return describe_block(block, self._context.stacks(heap)) if block else None
+
+    def errors(self) -> tuple[HeapError, ...]:
+        """The distinct errors so far, in the order of their numbers."""
+        return self._context.report().errors
+
+    def _address(self, pointer: int | str) -> int:
+        return self._context.address(pointer) if isinstance(pointer, str) else int(pointer)
+
+
+_current: Heap | None = None
+
+
+def make_current(context: Context) -> None:
+    """For a host to call once, as it loads."""
+    global _current  # noqa: PLW0603
+    _current = Heap(context)
+
+
+def current() -> Heap:
+    if _current is None:
+        raise AdidbgError(
+            "`adidbg.current()` needs a debugger that has loaded adidbg",
+            "run the script under `adidbg gdb` or `adidbg lldb`",
+        )
+    return _current
