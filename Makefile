@@ -27,6 +27,7 @@ bench: .venv/installed runtime
 
 runtime: build-packages
 	python3 runtime/build.py --werror
+	@python3 -m compileall -q adidbg  # a checkout starts slowly without, where Python may not write them
 
 build-packages:
 	@scripts/need-packages $(BUILD_PACKAGES)

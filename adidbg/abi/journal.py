@@ -60,7 +60,7 @@ class Error(NamedTuple):
     size: U64
     bad: U64  # the first byte that may not be accessed
     base: U64  # the base register or the range's start, a hint at the block meant; or 0
-    index: U32  # among this image's errors
+    index: U32  # type: ignore[assignment]  # among this image's errors
     operation: U32
     via: U32
     detail: U32
@@ -91,8 +91,8 @@ class Frames(NamedTuple):
 
 
 class Count(NamedTuple):
-    index: U64
-    count: U64  # so far, the first time included
+    index: U64  # type: ignore[assignment]
+    count: U64  # type: ignore[assignment]  # so far, the first time included
 
 
 class Notice(IntEnum):

@@ -1,4 +1,7 @@
-"""Little-endian structs, declared as named tuples whose fields carry their width."""
+"""Little-endian structs, declared as named tuples whose fields carry their width.
+
+A field called `count` or `index` hides the tuple's method, which mypy must be told to allow.
+"""
 
 import struct
 from collections.abc import Iterator

@@ -189,7 +189,7 @@ class Site(NamedTuple):
     size: U16
     kind: U8
     base: U8
-    index: U8
+    index: U8  # type: ignore[assignment]
     scale: U8
     mask: U8  # 0, or MASK_OPMASK or MASK_VECTOR with a register
     element: U8  # bytes that each mask bit selects

@@ -133,7 +133,7 @@ class Stack(NamedTuple):
     next: U32  # hash chain
     hash: U32
     thread: U32
-    count: U32
+    count: U32  # type: ignore[assignment]
 
 
 class ModuleStatus(IntEnum):
@@ -165,4 +165,4 @@ class Module(NamedTuple):
     traits: U32  # patch.Trait
     status: U32  # ModuleStatus
     loaded: U32
-    index: U32
+    index: U32  # type: ignore[assignment]
