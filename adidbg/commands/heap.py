@@ -8,7 +8,7 @@ from adidbg.commands.context import Context
 from adidbg.heap.census import Census, take_census
 from adidbg.heap.explain import describe_block
 from adidbg.model import Block, Frame
-from adidbg.render.json import Object, frame_json
+from adidbg.render.json import Object
 from adidbg.render.text import frame_text
 from adidbg.render.words import counted
 
@@ -20,6 +20,10 @@ LIMIT = Option("--limit", f"list the newest N; the default is {PAGE}, and all in
 
 def _site(block: Block) -> Frame | None:
     return block.allocated.site if block.allocated else None
+
+
+def _site_json(site: Frame | None) -> Object | None:
+    return {"function": site.function, "file": site.file, "line": site.line} if site else None
 
 
 def _state(block: Block) -> str:
@@ -57,7 +61,7 @@ class Listing:
                     "size": block.size,
                     "version": block.version,
                     "state": _state(block),
-                    "site": frame_json(site) if (site := _site(block)) else None,
+                    "site": _site_json(_site(block)),
                 }
                 for block in self.blocks
             ],

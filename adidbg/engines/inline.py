@@ -14,7 +14,7 @@ from adidbg.abi.journal import Operation, Via
 from adidbg.abi.layout import offset_of, unpack
 from adidbg.abi.patch import Site, SiteKind
 from adidbg.engines.host import REGISTERS, Host
-from adidbg.engines.lifting import Lifter
+from adidbg.engines.lifting import Lifter, Step
 from adidbg.engines.stubs import PatchedModule, PatchedRegion, Position, runs_of
 from adidbg.heap.address import in_heap, version_of
 from adidbg.heap.records import Entry
@@ -66,6 +66,14 @@ class InlineEngine:
         module = next((each for each in self._modules.values() if pc in each.stubs), None)
         return module.position(pc) if module else None
 
+    def position_at_hole(self, pc: int) -> Position | None:
+        """For a pc in padding, on the way from a hop to its stub. Nothing else describes it."""
+        module = self._module_at(pc)
+        for region in module.hops_into(range(pc, pc + 1)) if module else ():
+            if region.hole == pc and not (region.hole_owner() or region.misleads_stepping):
+                return Position(region, region.start, 0, {})
+        return None
+
     def unchecked(self) -> list[PatchedRegion]:
         """The regions that have made way for the user's breakpoints."""
         return self._lifter.pinned()
@@ -90,17 +98,17 @@ class InlineEngine:
         """Whether a breakpoint here would break a jump that cannot be taken out."""
         return any(not region.can_be_lifted for region in self._covering(address))
 
-    def before_resume(self, stepper: int | None) -> None:
-        """`stepper` is the thread that is about to step by lines, if any. Sets no register."""
+    def before_resume(self, stepper: int | None, *, certain: bool = True) -> None:
+        """`stepper` is the thread that is, or may be, about to step by lines. Sets no register."""
         heap = self._refresh()
         if heap is None:
             return
         pinned = list(self._in_the_way())
-        path = set() if stepper is None else set(self._path(stepper))
-        if not (pinned or path or self._lifter or self._retries):
+        step = None if stepper is None else self._plan(stepper, certain)
+        if not (pinned or step or self._lifter or self._retries):
             return
         pcs = {thread: self._pc(thread) for thread in self._host.threads()}
-        self._lifter.arrange(pinned, path, stepper, pcs)
+        self._lifter.arrange(pinned, step, pcs)
         while self._retries:
             thread, retry = self._retries.popitem()
             if pcs.get(thread) == retry.pc and self._still_bad(thread, retry.pc):
@@ -218,6 +226,21 @@ class InlineEngine:
     def _in_the_way(self) -> Iterator[PatchedRegion]:
         for address in self._host.breakpoints():
             yield from (region for region in self._covering(address) if region.can_be_lifted)
+
+    def _plan(self, stepper: int, certain: bool) -> Step | None:
+        path = set(self._path(stepper))
+        if not path:
+            return None
+        height = self._height(stepper)
+        return Step(
+            path, lambda thread: thread == stepper and self._height(thread) >= height, certain
+        )
+
+    def _height(self, thread: int) -> int:
+        """A stack address that is lower in deeper calls, and constant within one."""
+        with closing(self._host.frames(thread)) as frames:
+            caller = next(islice((f for f in frames if not self.owns(f.pc)), 1, None), None)
+            return caller.register("rsp") if caller else _WORD
 
     def _path(self, thread: int) -> Iterator[PatchedRegion]:
         """The regions that would mislead the next step."""

@@ -9,20 +9,22 @@ access that does the stub's check.
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
+from time import monotonic
 
 from adidbg.abi.patch import Site
 from adidbg.engines.host import Host
 from adidbg.engines.stubs import PatchedRegion
 
-# A trap costs about 0.2 ms, so a loop that one `next` runs through must get its jumps back.
-PASSES_PER_STEP = 32
+# A trap costs about 0.2 ms. So when a step waits this long for a call, while deeper calls or other
+# threads run through the code that was lifted for it, that code gets its jumps back.
+PATIENCE_SECONDS = 0.1
 
 
 @dataclass
 class _Lift:
     region: PatchedRegion
     pinned: bool = False  # by a breakpoint; then it has no traps and is not checked
-    passes: int = 0  # how many more times the stepping thread may run the original bytes
+    on_path: bool = False  # of the step in progress
     occupants: set[int] = field(default_factory=set)
     traps: dict[int, Callable[[], None]] = field(default_factory=dict)
 
@@ -35,13 +37,21 @@ def _with_guests(regions: Iterable[PatchedRegion]) -> set[PatchedRegion]:
     return {each for region in regions for each in (region, *region.guests())}
 
 
+@dataclass(frozen=True)
+class Step:
+    path: Collection[PatchedRegion]  # the regions that would mislead it
+    is_stepping: Callable[[int], bool]  # whether the debugger is single-stepping this thread now
+    certain: bool  # otherwise it may be a `continue`, which must soon be at full speed
+
+
 class Lifter:
     def __init__(self, host: Host, suspects: Callable[[int, Site], bool]) -> None:
         """`suspects(thread, site)` says whether the runtime should look at that access."""
         self._host = host
         self._suspects = suspects
         self._lifts: dict[PatchedRegion, _Lift] = {}
-        self._stepper: int | None = None
+        self._step: Step | None = None
+        self._deadline = 0.0
 
     def __bool__(self) -> bool:
         return bool(self._lifts)
@@ -68,12 +78,12 @@ class Lifter:
     def arrange(
         self,
         pinned: Iterable[PatchedRegion],
-        path: Collection[PatchedRegion],
-        stepper: int | None,
+        step: Step | None,
         pcs: Mapping[int, int],
     ) -> None:
         """Lifts what the next run needs, and puts back the rest. All threads must be stopped."""
-        self._stepper = stepper
+        self._step = step
+        path = step.path if step else ()
         pinned = _with_guests(pinned)
         at_risk = {pc for thread, pc in pcs.items() if self._suspects_at(thread, pc, path)}
         path = {
@@ -98,9 +108,10 @@ class Lifter:
         for lift in self._lift(wanted - pinned):
             region = lift.region
             lift.pinned = False
-            lift.passes = PASSES_PER_STEP if region in path else 0
+            lift.on_path = region in path
             lift.occupants = {t for t, pc in pcs.items() if region.start <= pc < region.end}
             self._guard(lift, pcs.values())
+        self._deadline = monotonic() + PATIENCE_SECONDS
 
     def forget(self, gone: Callable[[PatchedRegion], bool]) -> None:
         """Drops regions whose memory no longer exists."""
@@ -131,6 +142,11 @@ class Lifter:
         inner = (pc for pc in region.sites() if pc not in pcs)
         for pc in {region.start, region.end, *inner} - lift.traps.keys():
             lift.traps[pc] = self._host.trap(pc, partial(self._on_trap, lift, pc))
+        # gdb aborts if a stepping thread is moved out of its line, unless to another breakpoint.
+        for pc in {
+            region.stub_for(pc) for pc in (region.start, *region.sites())
+        } - lift.traps.keys():
+            lift.traps[pc] = self._host.trap(pc, lambda thread: None)
 
     def _put_back(self, lift: _Lift) -> None:
         # The jump at the start comes last, and the trap there outlives the write.
@@ -155,13 +171,24 @@ class Lifter:
         if pc == region.end:
             if came_through and self._suspects_at(thread, pc, [region]):
                 self._host.set_registers(thread, {"rip": region.stub_for(pc)})
-            if lift.passes <= 0:
+            if not lift.on_path:
                 self._try_put_back(lift)
             return
         entering = pc == region.start
-        welcome = not entering or (thread == self._stepper and lift.passes > 0)
-        lift.passes -= entering
-        if welcome and not self._suspects_at(thread, pc, [region]):
+        if entering and not self._welcomes(lift, thread):
+            needed = lift.on_path and monotonic() < self._deadline
+            diverted = needed or not self._try_put_back(lift)
+        elif self._suspects_at(thread, pc, [region]):
+            diverted = not (entering and self._try_put_back(lift))
+        else:
             lift.occupants.add(thread)
-        elif not (entering and self._try_put_back(lift)):
+            diverted = False
+        if diverted:
             self._host.set_registers(thread, {"rip": region.stub_for(pc)})
+
+    def _welcomes(self, lift: _Lift, thread: int) -> bool:
+        if not (lift.on_path and self._step and self._step.is_stepping(thread)):
+            return False
+        if self._step.certain:
+            self._deadline = monotonic() + PATIENCE_SECONDS
+        return monotonic() < self._deadline

@@ -157,8 +157,7 @@ class PatchedRegion:
     @property
     def misleads_stepping(self) -> bool:
         """Whether a debugger would not take the way through the stub for a plain call."""
-        in_padding = self.hole is not None and self.hole_owner() is None
-        return in_padding or bool(self.region.flags & _MISLEADING)
+        return bool(self.region.flags & _MISLEADING)
 
     @property
     def can_be_lifted(self) -> bool:

@@ -62,11 +62,11 @@ def checked_gdb(
 ) -> Transcript:
     """`adidbg gdb`."""
     launcher = [sys.executable, "-m", "adidbg", "gdb", *flags]
-    return _drive(launcher, commands, ["--", program, *args], **options)
+    return _drive(launcher, commands, ["--", program, *args], cwd=program.parent, **options)
 
 
 def plain_gdb(program: Path, *commands: str, **options) -> Transcript:
-    return _drive(["gdb"], commands, [program], **options)
+    return _drive(["gdb"], commands, [program], cwd=program.parent, **options)
 
 
 def line_of(source: str, marker: str) -> int:

@@ -34,7 +34,11 @@ def _unwind(frame: gdb.PendingFrame) -> gdb.UnwindInfo | None:
     if process is None:
         return None
     pc = frame.read_register("rip")
-    position = None if pc.is_optimized_out else process.engine.position(int(pc))
+    if pc.is_optimized_out:
+        return None
+    position = process.engine.position(int(pc))
+    if position is None and frame.level() == 0:
+        position = process.engine.position_at_hole(int(pc))
     if position is None:
         return None
 

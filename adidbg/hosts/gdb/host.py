@@ -44,7 +44,11 @@ def _function(frame: gdb.Frame) -> range | None:
     return range(outermost.start, outermost.end) if outermost else None
 
 
-class _Trap(gdb.Breakpoint):
+class OwnBreakpoint(gdb.Breakpoint):
+    """One of adidbg's. Other scripts' internal breakpoints count as the user's."""
+
+
+class _Trap(OwnBreakpoint):
     def __init__(self, address: int, inferior: gdb.Inferior, on_hit: Callable[[int], None]) -> None:
         super().__init__(f"*{address:#x}", internal=True)
         self._inferior = inferior
@@ -59,6 +63,7 @@ class _Trap(gdb.Breakpoint):
 class GdbHost:
     def __init__(self, inferior: gdb.Inferior) -> None:
         self.inferior = inferior
+        self.destinations: set[int] = set()  # of the `until` or `advance` in progress
         self._spent_traps: list[_Trap] = []
 
     def read(self, address: int, size: int) -> bytes:
@@ -106,7 +111,7 @@ class GdbHost:
                     gdb.parse_and_eval(f"${name} = {value:#x}")
 
     def breakpoints(self) -> Collection[int]:
-        return {location.address for _, location in user_locations()}
+        return {location.address for _, location in user_locations()} | self.destinations
 
     def trap(self, address: int, on_hit: Callable[[int], None]) -> Callable[[], None]:
         trap = _Trap(address, self.inferior, on_hit)
@@ -141,5 +146,7 @@ class GdbHost:
 def user_locations() -> Iterator[tuple[gdb.Breakpoint, gdb.BreakpointLocation]]:
     """Where the code breakpoints that are not adidbg's own are set."""
     for breakpoint in gdb.breakpoints():
+        if isinstance(breakpoint, OwnBreakpoint):
+            continue
         if breakpoint.enabled and breakpoint.location is not None:
             yield from ((breakpoint, each) for each in breakpoint.locations if each.enabled)

@@ -10,7 +10,7 @@ import gdb
 from adidbg.commands.context import Session
 from adidbg.engines.inline import ERROR_HOOK, LOADER_HOOK, MODULE_HOOK
 from adidbg.hosts.gdb.frames import is_ours
-from adidbg.hosts.gdb.host import stack, user_locations
+from adidbg.hosts.gdb.host import OwnBreakpoint, stack, user_locations
 from adidbg.hosts.gdb.output import describe, guarded, show, warn
 from adidbg.hosts.gdb.processes import GdbProcess, current_process, end_process
 from adidbg.model import Frame
@@ -21,11 +21,13 @@ _WATCHPOINT_CODE = 4
 # gdb's Python does not say which command resumes the program. But `next`, `step`, `until`,
 # `advance` and `finish` set these momentary breakpoints, and `continue` does not.
 _STEPPING = re.compile(r"^0 +(longjmp|exception) +keep", re.MULTILINE)
+_RUNNING_TO = re.compile(r"^0 +(until|finish) +keep", re.MULTILINE)
+_DESTINATION = re.compile(r"^0 +until +keep +y +(0x[0-9a-f]+)", re.MULTILINE)
 _LOADER = re.compile(r"/ld-[^/]*\.so[.\d]*$")
 _RUNTIME = re.compile(r"/libadidbg\.so$")
 
 
-class _Hook(gdb.Breakpoint):
+class _Hook(OwnBreakpoint):
     """Set by name, so that gdb finds it again after an exec and in each new run."""
 
     def __init__(self, function: str, should_stop: Callable[[], bool | None]) -> None:
@@ -60,6 +62,7 @@ class Stops:
         self._hooks: dict[str, _Hook] = {}
         self._at_fault: dict[gdb.InferiorThread, list[str]] = {}  # with the error's text
         self._chosen: gdb.Frame | None = None  # the frame that the last stop selected for the user
+        self._places: dict[int, tuple[GdbProcess, list[int]]] = {}  # by breakpoint number
         self._step: _Step | None = None
         self._handled = True
         self._leaving = False
@@ -124,9 +127,14 @@ class Stops:
 
     @guarded
     def _on_breakpoint(self, breakpoint: gdb.Breakpoint) -> None:
-        """A library's breakpoints are set while the program runs, with no resume to follow."""
+        """No resume is announced after a library's breakpoints are set, nor for a call by hand."""
         process = current_process()
-        if process and breakpoint.visible and not self._handled and not breakpoint.hit_count:
+        if process is None or isinstance(breakpoint, OwnBreakpoint) or not breakpoint.location:
+            return
+        # The event also comes at every hit.
+        places = [each.address for each in breakpoint.locations if breakpoint.enabled]
+        if self._places.get(breakpoint.number) != (process, places):
+            self._places[breakpoint.number] = (process, places)
             self._refuse_breakpoints(process)
             process.engine.on_breakpoints_changed()
 
@@ -150,14 +158,21 @@ class Stops:
             return  # gdb also announces each new thread
         self._handled = False
         thread = gdb.selected_thread()
-        stepping = _STEPPING.search(gdb.execute("maintenance info breakpoints", to_string=True))
+        table = gdb.execute("maintenance info breakpoints", to_string=True)
+        stepping = _STEPPING.search(table)
+        process.host.destinations = {int(text, 16) for text in _DESTINATION.findall(table)}
         self._step = None
         if stepping:
             kept = self._chosen and self._chosen.is_valid() and self._chosen == gdb.selected_frame()
             self._step = _Step(thread, self._chosen if kept else None)
         self._chosen = None
         self._refuse_breakpoints(process)
-        process.engine.before_resume(thread.num if stepping else None)
+        if stepping and not _RUNNING_TO.search(table):
+            process.engine.before_resume(thread.num)
+        else:
+            # `finish` single-steps out of an inlined call, and then looks just like `continue`.
+            inlined = not stepping and gdb.selected_frame().type() == gdb.INLINE_FRAME
+            process.engine.before_resume(thread.num if inlined else None, certain=False)
 
     @guarded
     def _on_stop(self, event: gdb.StopEvent) -> None:

@@ -1,0 +1,138 @@
+"""The `adi` commands, in a real gdb."""
+
+import pytest
+from support.debuggers import checked_gdb, line_of
+
+from adidbg.abi.layout import offset_of
+from adidbg.abi.state import STATE, Header
+from adidbg.commands.registry import COMMANDS
+
+HEAP = r"""
+#include <stdlib.h>
+int global;
+int main(int argc, char **argv)
+{
+    char *old = malloc(200); // old
+    free(old);
+    char *heir;
+    do
+        heir = malloc(200), free(heir);
+    while ((unsigned)(long)heir != (unsigned)(long)old);
+    do
+        heir = malloc(200);
+    while ((unsigned)(long)heir != (unsigned)(long)old);
+    char *live = malloc(10), *freed = malloc(1000), *large = malloc(1 << 22);
+    free(freed);
+    for (int i = argc > 1 ? atoi(argv[1]) : 0; i > 0; i--)
+        live = malloc(10);
+    live[1] = live[2] + live[3];
+    return 0; // end
+}
+"""
+TO_THE_END = (f"break {line_of(HEAP, 'end')}", "run")
+
+
+@pytest.fixture(scope="module")
+def program(build):
+    return build(HEAP)
+
+
+def test_verdicts(program):
+    verdicts = {
+        "live": "valid",
+        "--size 10 live": "valid",
+        "--size=11 live": "out-of-bounds",
+        "live + 10": "out-of-bounds",
+        "large + 3000000": "valid",
+        "freed": "freed",
+        "old": "stale",
+        "#1": "stale",
+        "live + (1L << 35)": "unallocated",
+        "&global": "not-heap",
+        "0": "not-heap",
+    }
+    commands = {f"adi check --json {text}": verdict for text, verdict in verdicts.items()}
+    seen = checked_gdb(program, *TO_THE_END, "adi check old", *commands)
+    assert {command: seen.json(command)["verdict"] for command in commands} == commands
+    stale = seen.json("adi check --json old")
+    assert stale["block"]["allocated"][0]["line"] == line_of(HEAP, "old")
+    assert stale["owner"]["version"] == stale["memory_version"] != stale["pointer_version"]
+    assert "the memory now belongs to block #" in seen.of("adi check old")
+
+
+def test_heap_listing(program):
+    commands = ("adi heap --json", "adi heap --limit 2", "adi heap --json --freed")
+    seen = checked_gdb(program, *TO_THE_END, *commands)
+    heap = seen.json("adi heap --json")
+    sizes = [block["size"] for block in heap["blocks"]]
+    assert sizes[-2:] == [10, 1 << 22]
+    assert (heap["live_blocks"], heap["live_bytes"]) == (len(sizes), sum(sizes))
+    assert "4,194,304" in seen.of("adi heap --limit 2")
+    assert seen.of("adi heap --limit 2").count("program.c:") == 2
+    assert seen.json("adi heap --json --freed")["blocks"][-1]["size"] == 1000
+
+
+def test_many_blocks(program):
+    commands = ("adi heap --json --limit 3", "adi check --json #150000")
+    seen = checked_gdb(program, *TO_THE_END, *commands, args=["200000"])
+    heap = seen.json(commands[0])
+    assert heap["live_blocks"] > 200000 and heap["omitted"] == heap["live_blocks"] - 3
+    assert seen.json(commands[1])["block"]["serial"] == 150000
+
+
+def test_status_names_what_a_breakpoint_leaves_unchecked(program):
+    breaks = [
+        "python f = gdb.selected_frame(); end = f.pc()",
+        "python start = gdb.decode_line(str(f.find_sal().line - 1))[1][0].pc",
+        "python pcs = [each['addr'] for each in f.architecture().disassemble(start, end)]",
+        "python for pc in pcs: gdb.Breakpoint(f'*{pc}')",
+    ]
+    status = "adi status --json"
+    seen = checked_gdb(
+        program, status, *TO_THE_END, status, *breaks, "next", status, "delete", "next", status
+    )
+    before, running, lifted, restored = (seen.json(status, n) for n in range(4))
+    assert before["checking"] and before["coverage"] is None
+    assert running["coverage"]["checked"] > 0.9 * running["coverage"]["sites"] > 1000
+    assert lifted["lifted"] and not running["lifted"] and not restored["lifted"]
+
+
+def test_mistakes_get_one_line_with_the_next_step(program):
+    early = ["adi heap", "adi check live", "adi errors"]
+    late = [
+        "adi nonsense",
+        "adi check",
+        "adi check missing",
+        "adi check 1.5",
+        "adi check ((",
+        "adi check #99999999999",
+        "adi check live --json",
+        "adi check --size 0 live",
+        "adi heap --limit many",
+        "adi heap --limit",
+        "adi heap --\x1b[2J",
+        "adi errors 1",
+    ]
+    seen = checked_gdb(program, *early, *TO_THE_END, *late)
+    for command in early + late:
+        assert seen.of(command).count("\n") == 1 and "; " in seen.of(command), command
+        assert "\x1b" not in seen.of(command)
+
+
+@pytest.mark.parametrize("field", ["magic", "spans", "span_count", "span_stride", "stacks"])
+def test_overwritten_state_is_reported(program, field):
+    scribble = f"set *(long *) {STATE + offset_of(Header, field)} = -2"
+    seen = checked_gdb(program, *TO_THE_END, scribble, "adi heap", "print 1")
+    assert "damaged" in seen.of("adi heap") and seen.of("print 1") == "$1 = 1\n"
+
+
+def test_help_and_completion(program):
+    helps = [f"help adi {command.name}" for command in COMMANDS]
+    completions = {
+        "complete adi st": "adi start\nadi status\n",
+        "complete adi heap --l": "adi heap --limit\n",
+        "complete adi check --json globa": "adi check --json global\n",
+    }
+    seen = checked_gdb(program, *helps, *completions)
+    assert all("Example: adi " in seen.of(each) and "--json" in seen.of(each) for each in helps)
+    assert {each: seen.of(each) for each in completions} == completions

@@ -1,0 +1,238 @@
+"""With checks on, gdb shows what it shows for the unpatched program."""
+
+import random
+import re
+
+import pytest
+from support.debuggers import checked_gdb, line_of, plain_gdb
+
+C = r"""
+#include <stdlib.h>
+#include <string.h>
+struct node { struct node *next; int value; char tag[4]; int (*score)(struct node *); };
+
+static inline int twice(struct node *n) { return n->value * 2; }
+
+__attribute__((noinline)) static int score(struct node *n)
+{
+    int s = twice(n);
+    if (n->next)
+        s += n->next->value;
+    n->tag[0] = s;
+    return s;
+}
+
+__attribute__((noinline)) static struct node *push(struct node *head, int value)
+{
+    struct node *n = malloc(sizeof *n);
+    n->next = head;
+    n->value = value;
+    n->score = score;
+    memset(n->tag, 0, value % 4);
+    return n;
+}
+
+__attribute__((noinline)) static int sum(int *values, int count)
+{
+    int total = 0;
+    for (int i = 0; i < count; i++) {
+        total += values[i]; // add
+        values[i] = total;
+    }
+    return total;
+}
+
+int main(void)
+{
+    struct node *head = NULL;
+    int *values = calloc(8, sizeof *values);
+    for (int round = 0; round < 60; round++) {
+        head = push(head, round); // top
+        int i = round % 3;
+        values[i] = head->score(head);
+        values[i + 1] += head->value;
+        head->value = sum(values, i + 1) & 255;
+        if (head->next && head->value & 1) {
+            struct node *old = head->next;
+            head->next = old->next;
+            free(old);
+        }
+    }
+    return 0;
+}
+"""
+
+CPP = r"""
+struct Shape {
+    int hits = 0;
+    virtual ~Shape() {}
+    virtual int area() = 0;
+    int count() { return ++hits; }
+};
+struct Square : Shape {
+    int side;
+    Square(int side) : side(side) {}
+    int area() override
+    {
+        count();
+        return side * side;
+    }
+};
+struct Line : Shape {
+    int area() override { return count(); }
+};
+
+__attribute__((noinline)) static Shape *make(int i)
+{
+    if (i % 3)
+        return new Square(i);
+    return new Line;
+}
+
+__attribute__((noinline)) static int sum(int *values, int count)
+{
+    int total = 0;
+    for (int i = 0; i < count; i++)
+        total += values[i]; // add
+    return total;
+}
+
+int main()
+{
+    int *values = new int[8]();
+    for (int round = 0; round < 60; round++) {
+        Shape *shape = make(round); // top
+        values[round % 3] = shape->area();
+        values[3] += shape->hits;
+        values[4] = sum(values, 3) & shape->area();
+        delete shape;
+    }
+    delete[] values;
+}
+"""
+
+# With the C library's debug information, gdb would step into the malloc that adidbg replaces.
+SETUP = ("set debug-file-directory /nonexistent", "set print frame-arguments none")
+BUILDS = [
+    pytest.param(source, suffix, compiler, level, id=f"{compiler}{level}")
+    for source, suffix, compilers in ((C, ".c", "gcc clang"), (CPP, ".cpp", "g++ clang++"))
+    for compiler in compilers.split()
+    for level in ("-O0", "-O2")
+]
+
+
+def same_with_checks(program, *commands):
+    plain = plain_gdb(program, *SETUP, *commands).comparable()
+    checked = checked_gdb(program, *SETUP, *commands)
+    for number, (ours, theirs) in enumerate(zip(checked.comparable(), plain, strict=True)):
+        if not theirs.startswith("run\n"):
+            ours = re.sub("SUMMARY: 0 unique.*\n", "", ours)  # noqa: PLW2901
+            assert ours == theirs, "after:\n" + "".join(plain[max(0, number - 4) : number])
+    return checked
+
+
+@pytest.mark.parametrize(("source", "suffix", "compiler", "level"), BUILDS)
+def test_generated_sessions(build, source, suffix, compiler, level):
+    # A tail call would take the session into operator delete, which adidbg replaces.
+    program = build(source, level, "-fno-optimize-sibling-calls", suffix=suffix, compiler=compiler)
+    choose = random.Random(compiler + level).choices
+    moves = choose(["next", "step", "until", "bt", "finish"], [8, 12, 1, 3, 2], k=150)
+    same_with_checks(program, f"tbreak {line_of(source, 'top')}", "run", *moves, "continue")
+
+
+def test_variables_conditions_and_calls(build):
+    same_with_checks(
+        build(C),
+        f"break {line_of(C, 'add')} if values[i] > 40",
+        "run",
+        "info locals",
+        "bt",
+        "print sum(values, 2)",
+        "next",
+        "up",
+        "print head->value",
+        "continue",
+        "delete",
+        "finish",
+        "continue",
+    )
+
+
+@pytest.mark.parametrize("level", ["-O0", "-O2"])
+def test_a_breakpoint_on_every_instruction(build, level):
+    program = build(C, level)
+    listing = plain_gdb(program, "disassemble score").text
+    offsets = [line.split("<+")[1].split(">")[0] for line in listing.splitlines() if "<+" in line]
+    breaks = [f"break *score+{offset}" for offset in offsets]
+    same_with_checks(program, *breaks, "run", *["continue"] * 2 * len(breaks), "delete", "continue")
+    advances = [f"advance *score+{offset}" for offset in offsets[1:8]]
+    same_with_checks(program, "tbreak *score", "run", *advances, "continue")
+
+
+def test_a_watchpoint_fires_at_the_users_line(build):
+    program = build(C)
+    stops = ["continue", "bt", "next"] * 3
+    same_with_checks(program, "tbreak sum", "run", "watch -l values[0]", *stops)
+
+
+BUSY = r"""
+#include <pthread.h>
+#include <stdlib.h>
+struct job { long (*work)(long *); long *cells; };
+static volatile int done;
+__attribute__((noinline)) static long work(long *cells) { return cells[1] += cells[0]; }
+__attribute__((noinline)) static long turn(struct job *job, int reach)
+{
+    long *cells = job->cells;
+    cells[0] = 1;
+    long result = job->work(cells);
+    cells[2] += result;
+    cells[reach] = 0; // reach
+    return result + job->work(cells);
+}
+static void *spin(void *rounds)
+{
+    struct job *job = malloc(sizeof *job);
+    *job = (struct job){work, calloc(4, sizeof(long))};
+    for (long i = 0; rounds ? i < (long)rounds : !done; i++) {
+        int reach = 3 + (rounds && i == 6);
+        if (turn(job, reach) != 4 * i + 3) // top
+            abort();
+    }
+    return 0;
+}
+int main(void)
+{
+    pthread_t threads[3];
+    for (int i = 0; i < 3; i++)
+        pthread_create(&threads[i], 0, spin, 0);
+    spin((void *)100);
+    done = 1;
+    for (int i = 0; i < 3; i++)
+        pthread_join(threads[i], 0);
+}
+"""
+
+
+@pytest.mark.parametrize("compiler", ["gcc", "clang"])
+@pytest.mark.parametrize("level", ["-O0", "-O2"])
+def test_stepping_while_other_threads_run_the_same_code(build, compiler, level):
+    program = build(BUSY, level, "-pthread", compiler=compiler)
+    start = ["start", f"tbreak {line_of(BUSY, 'top')} thread 1", "continue"]
+    seen = checked_gdb(program, *start, *["step"] * 110, "continue")
+    steps = "".join(seen.outputs[len(start) : -1])
+    assert "ERROR 1 (ABW" in steps and "work (" in steps and "??" not in steps
+    assert "exited normally" in seen.text and "SUMMARY: 1 unique error (1 total)" in seen.text
+
+
+def test_stepping_finds_the_errors_that_running_finds(build):
+    source = C.replace("calloc(8,", "calloc(3,").replace("free(old);", "free(head);")
+    source = source.replace("round < 60", "round < 6")
+    for compiler in ("gcc", "clang"):
+        program = build(source, "-O2", compiler=compiler)
+        found = []
+        for moves in (["continue"] * 40, ["step"] * 400):
+            seen = checked_gdb(program, *SETUP, "start", *moves, "adi errors --json")
+            errors = seen.json("adi errors --json")["errors"]
+            found.append([(e["kind"], e["stack"][0]["line"], e["count"]) for e in errors])
+        assert found[0] and found[0] == found[1]
