@@ -15,7 +15,7 @@ class Target(Protocol):
 
 
 class Region(NamedTuple):
-    """A mapping of the process."""
+    """A mapping of the process that can be read."""
 
     start: int
     end: int

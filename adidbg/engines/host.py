@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection, Generator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-from adidbg.target import Target
+from adidbg.target import Region, Target
 
 # In the order of the instruction encoding, which is how patches number them.
 REGISTERS = (
@@ -37,6 +37,9 @@ class Host(Target, Protocol):
 
     def evaluate(self, expression: str) -> int:
         """In the selected frame. An object that is neither pointer nor integer gives its place."""
+
+    def regions(self) -> Sequence[Region]:
+        """By address."""
 
     def threads(self) -> Sequence[int]: ...
 

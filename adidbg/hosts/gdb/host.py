@@ -9,6 +9,8 @@ import gdb
 from adidbg.engines.host import Frame
 from adidbg.errors import AdidbgError, MissingMemory
 from adidbg.hosts.gdb.output import guarded
+from adidbg.hosts.gdb.regions import regions
+from adidbg.target import Region
 
 WORD = (1 << 64) - 1
 
@@ -93,6 +95,9 @@ class GdbHost:
             f"cannot use `{expression}`: {problem}",
             "give a pointer or an address that `print` accepts in this frame",
         )
+
+    def regions(self) -> Sequence[Region]:
+        return regions()
 
     def threads(self) -> Sequence[int]:
         return [thread.num for thread in self.inferior.threads()]
