@@ -72,6 +72,7 @@ class Frame(NamedTuple):
     pc: int
     offset: int | None = None  # the pc as the module was linked
     inlined: bool = False
+    symbol: str | None = None  # the mangled name, where there is one
 
     @property
     def is_system(self) -> bool:
@@ -214,6 +215,7 @@ class Report(NamedTuple):
     warnings: tuple[str, ...] = ()  # something went unchecked
     notes: tuple[str, ...] = ()
     failure: str | None = None  # why the run says nothing about the program
+    suppressed: int = 0  # occurrences
     leaks: tuple[Leak, ...] | None = None  # direct first, largest first; None if none were sought
 
     @property

@@ -14,7 +14,7 @@ extern const Elf64_Ehdr __ehdr_start;
 
 static bool started;
 static struct {
-    const char *first_argument;
+    const char *first_argument, *executed;
     const Elf64_Phdr *segments;
     u64 segment_count, loader, vdso;
 } process;
@@ -29,6 +29,8 @@ static void read_auxiliary_vector(char **environment)
             process.segments = (const void *)entry->a_un.a_val;
         if (entry->a_type == AT_PHNUM)
             process.segment_count = entry->a_un.a_val;
+        if (entry->a_type == AT_EXECFN)
+            process.executed = (const char *)entry->a_un.a_val;
         if (entry->a_type == AT_BASE)
             process.loader = entry->a_un.a_val;
         if (entry->a_type == AT_SYSINFO_EHDR)
@@ -65,6 +67,9 @@ __attribute__((constructor)) static void start(int argc, char **argv, char **env
 {
     if (!read_settings(environment) || (settings.only_pid && settings.only_pid != sys(getpid)))
         return;
+    read_auxiliary_vector(environment);
+    if (!is_chosen(process.executed))
+        return;
     long failure = reserve_state();
     if (failure) {
         // When adidbg runs under adidbg, the runtime is named twice.
@@ -73,7 +78,6 @@ __attribute__((constructor)) static void start(int argc, char **argv, char **env
         return;
     }
     process.first_argument = argc ? argv[0] : "";
-    read_auxiliary_vector(environment);
     journal_start(argc, argv);
 
     struct loaded_file self = file_in_memory(own_path(environment), &__ehdr_start);

@@ -11,7 +11,7 @@
 #define SMALL_ENVIRONMENT 256
 
 static char audit_variable[sizeof AUDIT_PREFIX + PAGE];
-static char hidden_settings[sizeof SETTINGS_PREFIX + 2 * (sizeof settings + 2 * PAGE)];
+static char hidden_settings[sizeof SETTINGS_PREFIX + 2 * (sizeof settings + 3 * PAGE)];
 
 static char *append_hex(char *end, const void *bytes, u64 size)
 {
@@ -26,7 +26,7 @@ void remember_environment(char **environment, const char *runtime_path)
     hidden.options |= OPTION_HIDDEN;
     append_text(append_text(audit_variable, AUDIT_PREFIX), runtime_path);
     char *end = append_hex(append_text(hidden_settings, SETTINGS_PREFIX), &hidden, sizeof hidden);
-    append_hex(end, run_folder, cache_prefix + text_length(cache_prefix) + 1 - run_folder);
+    append_hex(end, run_folder, only_programs + text_length(only_programs) + 1 - run_folder);
 
     u64 count = 0;
     while (environment[count])

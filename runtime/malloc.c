@@ -11,6 +11,8 @@ typedef u64 original_function(u64, u64, u64);
 #define ORIGINAL u64 unused4, u64 unused5, original_function *original
 #pragma GCC diagnostic ignored "-Wunused-parameter"
 
+// The common entry points have zeroing twins instead, so that they need not test this.
+#define ZEROFILL (settings.options & OPTION_ZEROFILL)
 #define IMPOSSIBLE (-1UL)
 #define ALWAYS_MOVED_UP_TO 512 // so that a pointer kept across a growing realloc is caught
 #define EXACT_SERIALS 4096     // after so many blocks, a thread among others takes serials in lots
@@ -68,7 +70,10 @@ static NOINLINE u64 allocate_unusual(struct cache *cache, u64 alignment, const s
     if (birth->size > SLAB_LIMIT || alignment >= PAGE)
         return large_allocate(alignment, birth, zeroed);
     // Spans are aligned, so slots whose size is a power of two are too.
-    return slab_allocate(cache, 1UL << log2_up(max(birth->size, alignment)), birth);
+    u64 address = slab_allocate(cache, 1UL << log2_up(max(birth->size, alignment)), birth);
+    if (zeroed && address)
+        zero_block(address, birth->size);
+    return address;
 }
 
 INLINE u64 allocate_in(struct thread *thread, u64 size, u64 alignment, u32 family, u32 stack,
@@ -217,7 +222,7 @@ static bool resize_in_place(struct place place, u64 size)
 static COLD u64 reallocate_badly(u64 address, u64 size, const u64 *frame)
 {
     report_bad_free(address, OPERATION_REALLOC, FAMILY_MALLOC);
-    u64 fresh = allocate(size, 0, FAMILY_MALLOC, false, frame);
+    u64 fresh = allocate(size, 0, FAMILY_MALLOC, ZEROFILL, frame);
     struct place place = in_views(address) ? place_of(offset_of(address)) : (struct place){0};
     u64 known = place.slab ? slot_offset(place.slab, place.index + 1) - offset_of(address)
                            : PAGE - address % PAGE;
@@ -301,13 +306,34 @@ static u64 on_realloc(u64 address, u64 size, u64 unused3, ORIGINAL)
     return result;
 }
 
+static u64 on_malloc_zeroing(u64 size, u64 unused2, u64 unused3, ORIGINAL)
+{
+    return allocate(size, 0, FAMILY_MALLOC, true, FRAME) ?: original(fallback_size(size), 0, 0);
+}
+
+static u64 on_realloc_zeroing(u64 address, u64 size, u64 unused3, ORIGINAL)
+{
+    if (!address)
+        return allocate(size, 0, FAMILY_MALLOC, true, FRAME) ?: original(0, fallback_size(size), 0);
+    if (untracked(address))
+        return original(address, size, 0);
+    if (!size)
+        return free_as(FAMILY_MALLOC, address, 0, 0, original, FRAME);
+    struct place place = live_block(address);
+    u64 old = place.slab ? SLOT_SIZE(*slot_record(place.slab, place.index)) : size;
+    u64 result = reallocate(address, size, original, FRAME);
+    if (result && size > old)
+        fill_bytes((void *)(result + old), 0, size - old);
+    return result;
+}
+
 INLINE bool power_of_two(u64 value) { return value && !(value & (value - 1)); }
 
 static u64 on_memalign(u64 alignment, u64 size, u64 unused3, ORIGINAL)
 {
     if (alignment > 1UL << 62)
         return original(alignment, IMPOSSIBLE, 0);
-    return allocate(size, 1UL << log2_up(alignment), FAMILY_MALLOC, false, FRAME)
+    return allocate(size, 1UL << log2_up(alignment), FAMILY_MALLOC, ZEROFILL, FRAME)
                ?: original(alignment,
                            fallback_size(size + alignment) == IMPOSSIBLE ? IMPOSSIBLE : size, 0);
 }
@@ -316,7 +342,7 @@ static u64 on_aligned_alloc(u64 alignment, u64 size, u64 unused3, ORIGINAL)
 {
     if (!power_of_two(alignment))
         return original(alignment, IMPOSSIBLE, 0); // which sets EINVAL
-    return allocate(size, alignment, FAMILY_MALLOC, false, FRAME)
+    return allocate(size, alignment, FAMILY_MALLOC, ZEROFILL, FRAME)
                ?: original(alignment, fallback_size(size), 0);
 }
 
@@ -324,7 +350,7 @@ static u64 on_posix_memalign(u64 *result, u64 alignment, u64 size, ORIGINAL)
 {
     if (!power_of_two(alignment) || alignment < sizeof(void *))
         return EINVAL;
-    u64 address = allocate(size, alignment, FAMILY_MALLOC, false, FRAME);
+    u64 address = allocate(size, alignment, FAMILY_MALLOC, ZEROFILL, FRAME);
     if (!address)
         return original((u64)result, alignment, fallback_size(size));
     check_routine_range((u64)result, sizeof *result, OPERATION_WRITE, ROUTINE_POSIX_MEMALIGN);
@@ -334,12 +360,13 @@ static u64 on_posix_memalign(u64 *result, u64 alignment, u64 size, ORIGINAL)
 
 static u64 on_valloc(u64 size, u64 unused2, u64 unused3, ORIGINAL)
 {
-    return allocate(size, PAGE, FAMILY_MALLOC, false, FRAME) ?: original(fallback_size(size), 0, 0);
+    return allocate(size, PAGE, FAMILY_MALLOC, ZEROFILL, FRAME)
+               ?: original(fallback_size(size), 0, 0);
 }
 
 static u64 on_pvalloc(u64 size, u64 unused2, u64 unused3, ORIGINAL)
 {
-    return allocate(max(size, round_up(size, PAGE)), PAGE, FAMILY_MALLOC, false, FRAME)
+    return allocate(max(size, round_up(size, PAGE)), PAGE, FAMILY_MALLOC, ZEROFILL, FRAME)
                ?: original(fallback_size(size), 0, 0);
 }
 
@@ -352,19 +379,21 @@ static u64 on_malloc_usable_size(u64 address, u64 unused2, u64 unused3, ORIGINAL
 }
 
 // Where the program has operators or a malloc of its own, the library's operators must call them.
-#define OPERATOR_NEW(name, family, alignment)                                                      \
+#define OPERATOR_NEW(name, family, alignment, zeroed)                                              \
     static u64 name(u64 size, u64 second, u64 third, ORIGINAL)                                     \
     {                                                                                              \
         u64 address = 0;                                                                           \
         if (likely(!state_has(STATE_OWN_OPERATORS) && power_of_two(alignment)))                    \
-            address = allocate(size, alignment, family, false, FRAME);                             \
+            address = allocate(size, alignment, family, zeroed, FRAME);                            \
         return address ?: original(size, second, third);                                           \
     }
 
-OPERATOR_NEW(on_new, FAMILY_NEW, 16)
-OPERATOR_NEW(on_new_array, FAMILY_NEW_ARRAY, 16)
-OPERATOR_NEW(on_new_aligned, FAMILY_NEW, second)
-OPERATOR_NEW(on_new_array_aligned, FAMILY_NEW_ARRAY, second)
+OPERATOR_NEW(on_new, FAMILY_NEW, 16, false)
+OPERATOR_NEW(on_new_array, FAMILY_NEW_ARRAY, 16, false)
+OPERATOR_NEW(on_new_zeroing, FAMILY_NEW, 16, true)
+OPERATOR_NEW(on_new_array_zeroing, FAMILY_NEW_ARRAY, 16, true)
+OPERATOR_NEW(on_new_aligned, FAMILY_NEW, second, ZEROFILL)
+OPERATOR_NEW(on_new_array_aligned, FAMILY_NEW_ARRAY, second, ZEROFILL)
 
 static u64 on_delete(u64 address, u64 second, u64 third, ORIGINAL)
 {
@@ -378,18 +407,18 @@ static u64 on_delete_array(u64 address, u64 second, u64 third, ORIGINAL)
 
 void install_allocator(void)
 {
-    gate_routines[ROUTINE_MALLOC] = (u64)on_malloc;
+    gate_routines[ROUTINE_MALLOC] = (u64)(ZEROFILL ? on_malloc_zeroing : on_malloc);
     gate_routines[ROUTINE_FREE] = (u64)on_free;
     gate_routines[ROUTINE_CALLOC] = (u64)on_calloc;
-    gate_routines[ROUTINE_REALLOC] = (u64)on_realloc;
+    gate_routines[ROUTINE_REALLOC] = (u64)(ZEROFILL ? on_realloc_zeroing : on_realloc);
     gate_routines[ROUTINE_MEMALIGN] = (u64)on_memalign;
     gate_routines[ROUTINE_ALIGNED_ALLOC] = (u64)on_aligned_alloc;
     gate_routines[ROUTINE_POSIX_MEMALIGN] = (u64)on_posix_memalign;
     gate_routines[ROUTINE_VALLOC] = (u64)on_valloc;
     gate_routines[ROUTINE_PVALLOC] = (u64)on_pvalloc;
     gate_routines[ROUTINE_MALLOC_USABLE_SIZE] = (u64)on_malloc_usable_size;
-    gate_routines[ROUTINE_NEW] = (u64)on_new;
-    gate_routines[ROUTINE_NEW_ARRAY] = (u64)on_new_array;
+    gate_routines[ROUTINE_NEW] = (u64)(ZEROFILL ? on_new_zeroing : on_new);
+    gate_routines[ROUTINE_NEW_ARRAY] = (u64)(ZEROFILL ? on_new_array_zeroing : on_new_array);
     gate_routines[ROUTINE_NEW_ALIGNED] = (u64)on_new_aligned;
     gate_routines[ROUTINE_NEW_ARRAY_ALIGNED] = (u64)on_new_array_aligned;
     gate_routines[ROUTINE_DELETE] = (u64)on_delete;

@@ -53,15 +53,22 @@ static bool map_patch(struct module *module, long file)
     return false;
 }
 
-static long open_patch(struct module *module, const struct loaded_file *file)
+static long open_stored(const char *prefix, const char *more, const struct loaded_file *file)
 {
     struct stat status;
-    if (*cache_prefix && !sys(fstat, file->descriptor, &status)) {
-        append_identity(append_text(path_buffer, cache_prefix), &status);
-        long cached = sys(openat, AT_FDCWD, path_buffer, O_RDONLY | O_CLOEXEC | O_NONBLOCK);
-        if (map_patch(module, cached))
-            return cached;
-    }
+    if (!*prefix || sys(fstat, file->descriptor, &status))
+        return -ENOENT;
+    append_identity(append_text(append_text(path_buffer, prefix), more), &status);
+    return sys(openat, AT_FDCWD, path_buffer, O_RDONLY | O_CLOEXEC | O_NONBLOCK);
+}
+
+static long open_patch(struct module *module, const struct loaded_file *file)
+{
+    long stored;
+    if ((settings.options & OPTION_UNATTENDED &&
+         map_patch(module, stored = open_stored(run_folder, "/" FOLDER_PATCHES, file))) ||
+        map_patch(module, stored = open_stored(cache_prefix, "", file)))
+        return stored;
     long made = ask_for_patch(file->descriptor, file->path);
     return map_patch(module, made) ? made : -ENOENT;
 }

@@ -2,7 +2,7 @@
 #include "heap.h"
 
 struct settings settings;
-const char *run_folder, *cache_prefix;
+const char *run_folder, *cache_prefix, *only_programs;
 
 #define STATE_SIZE (128 * GIB)
 #define ERROR_COUNTS (STATE + PAGE)
@@ -18,12 +18,12 @@ static u8 hex_digit(char digit) { return digit <= '9' ? digit - '0' : digit - 'a
 
 bool read_settings(char **environment)
 {
-    static char decoded[sizeof settings + 2 * PAGE];
+    static char decoded[sizeof settings + 3 * PAGE];
     const char *text = NULL;
     for (; *environment && !text; environment++)
         text = after_prefix(*environment, SETTINGS_VARIABLE "=");
     u64 size = text ? text_length(text) / 2 : 0;
-    if (size <= sizeof settings || size > sizeof decoded - 2)
+    if (size <= sizeof settings || size > sizeof decoded - 3)
         return false;
     for (u64 i = 0; i < size; i++)
         decoded[i] = hex_digit(text[2 * i]) << 4 | hex_digit(text[2 * i + 1]);
@@ -31,6 +31,7 @@ bool read_settings(char **environment)
     settings.frames = min(settings.frames, MAX_FRAMES);
     run_folder = decoded + sizeof settings;
     cache_prefix = run_folder + text_length(run_folder) + 1;
+    only_programs = cache_prefix + text_length(cache_prefix) + 1;
     return text_length(run_folder) < PAGE - 128 && text_length(cache_prefix) < PAGE - 128;
 }
 

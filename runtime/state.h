@@ -18,11 +18,12 @@ static struct gate *const gate = (struct gate *)GATE;
 #define STACKS (STATE + 1 * GIB)
 
 extern struct settings settings;
-extern const char *run_folder, *cache_prefix;
+extern const char *run_folder, *cache_prefix, *only_programs;
 extern struct arena span_arena, stack_arena, module_arena, journal_arena, record_arena, spare_arena;
 
 bool read_settings(char **environment);
-long reserve_state(void); // 0 or -errno
+bool is_chosen(const char *executed); // by --only, given the path that exec was given
+long reserve_state(void);             // 0 or -errno
 void renew_identity(void);
 void turn_checks_off(void);
 void set_state_flag(u32 flag);

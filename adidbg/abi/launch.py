@@ -6,11 +6,15 @@ from typing import Annotated, NamedTuple
 from adidbg.abi.layout import U32, U64
 
 # A program is checked when LD_AUDIT names the runtime and this variable holds, in hexadecimal,
-# Settings followed by two NUL-terminated paths: the run folder and the cache prefix.
+# Settings followed by three NUL-terminated strings: the run folder, the cache prefix, and the globs
+# of --only, each ended by a newline.
 #
 # The runtime looks for a file's patch at the cache prefix plus "DEV-INODE-SIZE-CTIME_NS", each in
 # lower-case hexadecimal. With an empty prefix, or without a sound patch there, it asks adidbg.
 SETTINGS_VARIABLE = "ADIDBG_SETTINGS"
+# Under Option.UNATTENDED it first tries the run folder, a slash and this prefix.
+FOLDER_PATCHES = "patches/"
+ONLY_LIMIT = 4000  # bytes of globs
 
 # Address space that the runtime reserves, and so what `ulimit -v` must allow.
 RESERVATION = (1 << 42) + (1 << 37) + (1 << 32)
@@ -20,18 +24,20 @@ class Option(IntFlag):
     DEBUGGER = 1  # call the debugger's hooks, and leave fatal signals to it
     WRITES_ONLY = 2
     HIDDEN = 4  # the runtime put its variables back at an exec, so the program must not see them
+    ZEROFILL = 0x100
+    UNATTENDED = 0x200  # no adidbg listens
 
 
 class Settings(NamedTuple):
     options: U32  # Option
     only_pid: U32  # if not 0, no other process is checked
     uid: U32  # of the adidbg that listens
-    frames: U32  # kept per allocation and free, up to state.MAX_FRAMES
-    history: U64  # earlier blocks remembered per slot, 1 to 15; 0 lets the runtime choose
-    quarantine: U64  # bytes of slots that rest after using up their versions
-    seed: U64
-    socket: Annotated[bytes, "24s"]  # name of an abstract SOCK_SEQPACKET socket, all 24 bytes
-    token: Annotated[bytes, "16s"]  # any local user can connect, so requests carry a secret
+    frames: U32 = 0  # kept per allocation and free, up to state.MAX_FRAMES
+    history: U64 = 0  # earlier blocks remembered per slot, 1 to 15; 0 lets the runtime choose
+    quarantine: U64 = 0  # bytes of slots that rest after using up their versions
+    seed: U64 = 0
+    socket: Annotated[bytes, "24s"] = b""  # name of an abstract SOCK_SEQPACKET socket, all 24 bytes
+    token: Annotated[bytes, "16s"] = b""  # any local user can connect, so requests carry a secret
 
 
 class Ask(IntEnum):

@@ -15,6 +15,7 @@ from adidbg.errors import AdidbgError
 from adidbg.paths import gdb_loader, runtime_library
 
 _NO_NEW_PROCESS = ("p", "pid", "c", "core")
+_FLAGS = ("--zerofill",)  # our options that take no value
 
 
 def _parser() -> Parser:
@@ -37,7 +38,7 @@ def _split(parser: Parser, arguments: Sequence[str]) -> tuple[list[str], list[st
         name, equals, _ = word.partition("=")
         if word in ("--", "--args", "-args"):
             break
-        if word in ("-h", "--help") or (name in known and equals):
+        if word in ("-h", "--help") or (name in known and equals) or name in _FLAGS:
             ours.append(word)
         elif name in known:
             ours += [word, next(words, "")]

@@ -5,13 +5,16 @@ import os
 from collections.abc import Callable
 from typing import NoReturn
 
+from adidbg.abi.launch import ONLY_LIMIT
 from adidbg.abi.state import HEAP_LIMIT, MAX_FRAMES
+from adidbg.drivers.reports import Destinations
 from adidbg.drivers.session import Tuning
 from adidbg.errors import AdidbgError
 from adidbg.patch.variant import Checks
 
 _UNITS = {"": 0, "K": 10, "M": 20, "G": 30}
 _DEFAULTS = Tuning()
+ERROR_STATUS = 66
 
 
 class Parser(argparse.ArgumentParser):
@@ -100,9 +103,57 @@ def add_tuning(parser: argparse.ArgumentParser) -> None:
         metavar="N|random",
         help="varies the versions that blocks get (default: %(default)s)",
     )
+    parser.add_argument("--zerofill", action="store_true", help="fill new blocks with zeros")
+    for option, purpose in (
+        ("--only", "check only programs so named"),
+        ("--skip-module", "put no checks in programs or libraries so named"),
+    ):
+        parser.add_argument(option, action="append", default=[], metavar="GLOB", help=purpose)
+
+
+def add_reports(parser: argparse.ArgumentParser) -> None:
+    """Which errors are reported, which `tuning` reads, and where, which `destinations` reads."""
+    parser.add_argument("--log-file", metavar="F", help="write the text report here; - is stdout")
+    parser.add_argument("--json", metavar="F", help="also write a JSON report; - is stdout")
+    parser.add_argument(
+        "--suppressions",
+        action="append",
+        default=[],
+        metavar="F",
+        help="leave out the errors that this Valgrind suppression file names",
+    )
+    parser.add_argument(
+        "--gen-suppressions", action="store_true", help="print a suppression after each error"
+    )
+    parser.add_argument(
+        "--max-errors",
+        type=number_between(0, 10**9),
+        default=0,
+        metavar="N",
+        help="report only the first N unique errors (default: 0, all)",
+    )
+
+
+def add_error_exitcode(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--error-exitcode",
+        type=number_between(0, 255),
+        default=ERROR_STATUS,
+        metavar="N",
+        help="exit status after errors; 0 ignores them (default: %(default)s)",
+    )
+
+
+def destinations(options: argparse.Namespace) -> Destinations:
+    return Destinations(*(getattr(options, name, None) for name in Destinations._fields))  # type: ignore[arg-type]
 
 
 def tuning(options: argparse.Namespace) -> Tuning:
+    only = os.fsencode(" ".join(options.only))
+    if len(only) >= ONLY_LIMIT or b"\n" in only:
+        raise AdidbgError(
+            f"the globs of --only have a newline, or over {ONLY_LIMIT} bytes", "use fewer, with *"
+        )
     return Tuning(
         checks=chosen_checks(options),
         frames=options.num_callers,
@@ -111,4 +162,9 @@ def tuning(options: argparse.Namespace) -> Tuning:
         seed=options.seed,
         children=not getattr(options, "no_children", False),
         quiet=getattr(options, "quiet", False),
+        zerofill=options.zerofill,
+        only=options.only,
+        skip_modules=options.skip_module,
+        suppressions=getattr(options, "suppressions", ()),
+        max_errors=getattr(options, "max_errors", 0),
     )

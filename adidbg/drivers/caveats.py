@@ -11,6 +11,7 @@ from adidbg.drivers.ledger import Image, Ledger
 from adidbg.drivers.preflight import examine
 from adidbg.errors import AdidbgError, ProgramNotFound
 from adidbg.model import Exit
+from adidbg.patch.policy import is_named, is_skipped_module
 from adidbg.render.words import command_line, counted, signal_name
 
 _NOTICES: dict[int, str] = {
@@ -69,10 +70,15 @@ def _why_untracked(image: Image, failures: Mapping[str, str]) -> str:
 def failure(ledger: Ledger, pid: int, end: Exit, failures: Mapping[str, str]) -> str | None:
     """Why the program that the user named was not checked at all, if it was not."""
     first = next((image for image in ledger.images.values() if image.pid == pid), None)
+    if ledger.tuning.only:
+        first = max(ledger.images.values(), key=lambda image: image.tracked, default=None)
     if first and first.tracked:
         return None
     if Notice.NO_ADDRESS_SPACE in ledger.notes:
         reason = str(_no_address_space(ledger.notes[Notice.NO_ADDRESS_SPACE]))
+    elif ledger.tuning.only and not first:
+        reason = f"no program that ran matches --only {', '.join(ledger.tuning.only)}"
+        reason += "; give a file's name or its whole path"
     elif end.signal and not (first and first.libc):
         reason = f"{signal_name(end.signal)} ended the program as it was loading"
         reason += "; if you did not send it, run `adidbg doctor`"
@@ -97,7 +103,8 @@ def unchecked_processes(
     ledger: Ledger, failures: Mapping[str, str], only_pid: int | None
 ) -> Iterator[str]:
     for path in dict.fromkeys(p for pid, p in ledger.execs.items() if only_pid in (None, pid)):
-        yield f"{path} ran unchecked: {_why_never_started(path)}"
+        if not ledger.tuning.only or is_named(path, ledger.tuning.only):
+            yield f"{path} ran unchecked: {_why_never_started(path)}"
     for image in ledger.images.values():
         if not image.tracked:
             name = command_line(image.command[:1])
@@ -113,7 +120,16 @@ def survivors_warning(pids: Collection[int]) -> str:
     )
 
 
+def omitted_warning(count: int) -> str:
+    return f"--max-errors left out {counted(count, 'more unique error')}"
+
+
 def record_warnings(ledger: Ledger) -> Iterator[str]:
+    if ledger.omitted:
+        yield omitted_warning(ledger.omitted)
+    for glob in ledger.tuning.skip_modules:
+        if not any(is_skipped_module(module.path, [glob]) for module in ledger.modules.values()):
+            yield f"--skip-module {glob} matched no file that was loaded"
     for notice, value in ledger.notes.items():
         if notice == Notice.NO_ADDRESS_SPACE:
             yield f"a process ran unchecked: {_no_address_space(value)}"

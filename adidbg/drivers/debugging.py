@@ -25,14 +25,14 @@ from adidbg.render.words import printable
 class _LiveLedger(Ledger):
     """Also takes what a stopped process knows: the journal's counts lag until it ends."""
 
-    def add_error(self, entry: Entry) -> int:
-        """Returns its place among the distinct errors."""
+    def add_error(self, entry: Entry) -> int | None:
+        """Returns its place among the distinct errors, or None if it is not to be reported."""
         try:
             source = (entry.image, unpack(journal.Error, entry.payload).index)
             if source not in self._sources:
                 self._error(entry)
-            return self._sources[source]
-        except (KeyError, *MALFORMED):
+            return self._sources.get(source)
+        except MALFORMED:
             raise damaged("an error") from None
 
     def add_heap(self, heap: HeapState) -> None:
@@ -79,7 +79,7 @@ class DebugSession:
 
     def begin_run(self, pid: int) -> None:
         self._pid = pid
-        self._ledger = _LiveLedger()
+        self._ledger = _LiveLedger(self._tuning)
         self._shown = set()
 
     def report(self, heap: HeapState | None) -> Report | None:
@@ -108,12 +108,13 @@ class DebugSession:
             coverage=Coverage(blocks, len(ledger.pids), modules),
             warnings=tuple(dict.fromkeys(warnings)),
             notes=tuple(dict.fromkeys(caveats.allocator_notes(ledger, self._base))),
+            suppressed=ledger.suppressed,
         )
 
     def announce(self, error: Entry) -> list[str]:
         self._catch_up()
         place = self._ledger.add_error(error)
-        return [] if place in self._shown else self._show(place)
+        return [] if place is None or place in self._shown else self._show(place)
 
     def news(self, debugged: Collection[int]) -> list[str]:
         self._catch_up()

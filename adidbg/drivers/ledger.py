@@ -8,6 +8,7 @@ from adidbg.abi.journal import Tag
 from adidbg.abi.layout import unpack
 from adidbg.abi.patch import Trait
 from adidbg.abi.state import ModuleStatus
+from adidbg.drivers.session import Tuning
 from adidbg.heap.evidence import LoadedModule
 from adidbg.heap.records import (
     MALFORMED,
@@ -21,6 +22,7 @@ from adidbg.model import Crash, HeapError
 
 if TYPE_CHECKING:
     from adidbg.heap.stacks import StackResolver
+    from adidbg.heap.suppress import Suppressions
 
 
 class Image:
@@ -42,7 +44,13 @@ class Image:
 
 
 class Ledger:
-    def __init__(self) -> None:
+    def __init__(self, tuning: Tuning | None = None) -> None:
+        self.tuning = tuning or Tuning()
+        self.suppressions: Suppressions | None = None
+        if self.tuning.suppressions:
+            from adidbg.heap import suppress
+
+            self.suppressions = suppress.Suppressions.read(self.tuning.suppressions)
         self.images: dict[int, Image] = {}  # without forked children, which have no START
         self.modules: dict[Hashable, LoadedModule] = {}  # each file once for each fate it had
         self.pids: set[int] = set()
@@ -57,6 +65,17 @@ class Ledger:
         self._places: dict[Hashable, int] = {}  # into `_errors`, by an error's identity
         self._sources: dict[tuple[int, int], int] = {}  # likewise, by image and index
         self._counts: dict[tuple[int, int], int] = {}
+        self._suppressed: set[tuple[int, int]] = set()  # sources
+        self._omitted: dict[tuple[int, int], Hashable] = {}  # identities, by source
+
+    @property
+    def suppressed(self) -> int:
+        return sum(self._counts.get(source, 1) for source in self._suppressed)
+
+    @property
+    def omitted(self) -> int:
+        """How many distinct errors came after --max-errors was reached."""
+        return len(set(self._omitted.values()))
 
     @property
     def blocks(self) -> int:
@@ -126,8 +145,14 @@ class Ledger:
         if isinstance(event, Crash):
             self.crashes.append(event)
             return event
-        place = self._places.setdefault(identity(event), len(self._errors))
-        self._sources[entry.image, evidence.error.index] = place
+        source, key = (entry.image, evidence.error.index), identity(event)
+        if self.suppressions and self.suppressions.cover(event):
+            self._suppressed.add(source)
+            return None
+        if key not in self._places and 0 < self.tuning.max_errors <= len(self._errors):
+            self._omitted[source] = key
+            return None
+        place = self._sources[source] = self._places.setdefault(key, len(self._errors))
         if place < len(self._errors):
             return None
         self._errors.append(event)

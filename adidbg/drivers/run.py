@@ -27,7 +27,7 @@ class _Run:
         self._session = session
         self._command = tuple(command)
         self._tell = tell
-        self._ledger = Ledger()
+        self._ledger = Ledger(session.tuning)
         self._environment = original_environment()
         self._program = Program(path, command, self._variables, address_space_limit())
 
@@ -97,6 +97,7 @@ class _Run:
             warnings=tuple(dict.fromkeys(warnings)),
             notes=tuple(dict.fromkeys(caveats.allocator_notes(ledger, self._environment))),
             failure=failure,
+            suppressed=ledger.suppressed,
         )
 
 

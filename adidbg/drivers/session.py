@@ -2,7 +2,7 @@
 
 import contextlib
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from adidbg.abi.journal import JOURNAL_NAME
@@ -28,9 +28,27 @@ class Tuning(NamedTuple):
     seed: int = 0
     children: bool = True
     quiet: bool = False
+    zerofill: bool = False
+    only: Sequence[str] = ()  # globs of programs
+    skip_modules: Sequence[str] = ()  # globs
+    suppressions: Sequence[str] = ()  # paths
+    max_errors: int = 0  # no limit
 
     def variant(self, *, debugger: bool = False) -> Variant:
         return Variant(linked=not debugger, pext=fast_pext(), checks=self.checks)
+
+    def settings(self, link: Settings, folder: str, prefix: str) -> str:
+        """The value of the runtime's variable. `link` has the fields that are not choices."""
+        options = link.options | (Option.ZEROFILL if self.zerofill else 0)
+        settings = link._replace(
+            options=options | (Option.WRITES_ONLY if self.checks is Checks.WRITES else 0),
+            frames=self.frames,
+            history=self.history,
+            quarantine=self.quarantine,
+            seed=self.seed,
+        )
+        only = "".join(f"{glob}\n" for glob in self.only)
+        return (pack(settings) + os.fsencode(f"{folder}\0{prefix}\0{only}\0")).hex()
 
 
 def checked_environment(base: Mapping[str, str], runtime: str, settings: str) -> dict[str, str]:
@@ -74,8 +92,6 @@ class Session:
         self.tuning = tuning
         self.runtime = str(runtime_library())
         self._options = Option.DEBUGGER if debugger else Option(0)
-        if tuning.checks is Checks.WRITES:
-            self._options |= Option.WRITES_ONLY
         self._progress = None if tuning.quiet else Progress()
         self._unwritten = b""
         with contextlib.ExitStack() as cleanup:
@@ -88,7 +104,7 @@ class Session:
                 link = os.path.join(self.folder, os.path.basename(self.runtime))
                 os.symlink(self.runtime, link)
                 self.runtime = link
-            self.supply = Supply(tuning.variant(debugger=debugger))
+            self.supply = Supply(tuning.variant(debugger=debugger), tuning.skip_modules)
             cleanup.callback(self.supply.close)
             self._server = Server(self.supply, self._append)
             cleanup.callback(self._server.close)
@@ -102,18 +118,14 @@ class Session:
 
     def settings(self, only_pid: int = 0) -> str:
         """The value of the runtime's variable."""
-        settings = Settings(
+        link = Settings(
             options=self._options,
             only_pid=only_pid,
             uid=os.geteuid(),
-            frames=self.tuning.frames,
-            history=self.tuning.history,
-            quarantine=self.tuning.quarantine,
-            seed=self.tuning.seed,
             socket=self._server.name,
             token=self._server.token,
         )
-        return (pack(settings) + os.fsencode(f"{self.folder}\0{self.supply.prefix}\0")).hex()
+        return self.tuning.settings(link, self.folder, self.supply.prefix)
 
     def environment(self, base: Mapping[str, str], only_pid: int = 0) -> dict[str, str]:
         """The variables to add to `base`."""

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from adidbg.elf.debugfile import debug_sections
@@ -28,6 +28,7 @@ class SourceFrame:
     file: str | None
     line: int | None
     inlined: bool
+    symbol: str | None = field(default=None, compare=False)  # mangled; not of an inlined call
 
 
 class Symbolizer:
@@ -81,7 +82,15 @@ class _Module:
             file = None if number is None else source.files.get(number)
             line = call.number(At.CALL_LINE)
         name = self._outer_name(calls[0] if calls else None, address)
-        return [*frames, self._frame(name, file, line, inlined=False)]
+        symbol = self._mangled_name(calls[0] if calls else None, address)
+        return [*frames, replace(self._frame(name, file, line, inlined=False), symbol=symbol)]
+
+    def _mangled_name(self, function: Entry | None, address: int) -> str | None:
+        with suppress(*DAMAGE):
+            name = self._symbols.name(address)
+            name = name or (self._functions.mangled_name(function) if function else None)
+            return name if name and demangle(name) else None
+        return None
 
     def _inlined_name(self, call: Entry) -> str | None:
         with suppress(*DAMAGE):

@@ -78,4 +78,7 @@ class StackResolver:
             self._symbolizer = Symbolizer(self._debug_dirs)
             self._versions = {module.path: version}
         found = self._symbolizer.frames(module.path, address)
-        return [Frame(f.function, f.file, f.line, module.path, 0, None, f.inlined) for f in found]
+        return [
+            Frame(f.function, f.file, f.line, module.path, 0, None, f.inlined, f.symbol)
+            for f in found
+        ]

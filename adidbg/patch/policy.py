@@ -1,10 +1,32 @@
 """Which files are too large to patch unasked."""
 
+import os
+from collections.abc import Sequence
+
 from adidbg.elf.glance import glance
 
 CODE_BUDGET = 8_000_000
 _SYSTEM_FOLDERS = ("/usr/", "/lib/", "/lib64/", "/bin/", "/sbin/")
 _BYTES_PER_SITE = 32
+SKIPPED_BY_USER = "--skip-module names it"
+
+
+def is_named(path: str, globs: Sequence[str]) -> bool:
+    """Whether a glob matches the path or its last part."""
+    if not globs:
+        return False
+    from fnmatch import fnmatchcase
+
+    return any(fnmatchcase(name, glob) for glob in globs for name in (path, os.path.basename(path)))
+
+
+def is_skipped_module(path: str, globs: Sequence[str]) -> bool:
+    """Users know libz.so.1.2.13 by its links too, as libz.so.1 and libz.so."""
+    while not is_named(path, globs):
+        path, _, version = path.rpartition(".")
+        if not (version.isdigit() and ".so" in path):
+            return False
+    return True
 
 
 def skip_reason(path: str, fd: int) -> str | None:

@@ -1,12 +1,12 @@
 """Gets each file's patch, from the cache or from a worker, without blocking."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from adidbg.patch.builds import Build, Order
 from adidbg.patch.cache import Cache, CacheUnusable, cache_folder, debug_key, stat_key
-from adidbg.patch.policy import skip_reason
+from adidbg.patch.policy import SKIPPED_BY_USER, is_skipped_module, skip_reason
 from adidbg.patch.variant import Variant
 
 # Is lent a descriptor of the patch, or None if there is none.
@@ -28,7 +28,8 @@ def _in_memory(fd: int) -> int:
 class Supply:
     """Its owner polls the keys of `builds`, and calls `advance` with each that is readable."""
 
-    def __init__(self, variant: Variant) -> None:
+    def __init__(self, variant: Variant, skipped: Sequence[str] = ()) -> None:
+        self._skipped = skipped  # globs
         self.variant = variant
         self.builds: dict[int, Build] = {}
         self.failures: dict[str, str] = {}  # by path
@@ -47,7 +48,8 @@ class Supply:
     @property
     def prefix(self) -> str:
         """Where the runtime may help itself; empty if it must always ask."""
-        cache = self.cache
+        # A full patch that the runtime found for itself would override a skip.
+        cache = None if self._skipped else self.cache
         return cache.prefix if cache and cache.executable and self.variant.linked else ""
 
     def want(self, status: os.stat_result) -> None:
@@ -109,7 +111,9 @@ class Supply:
             or (cache and (cache.was_prepared(status) or os.path.exists(cache.prefix + key)))
         ):
             skip = None
-        if skip:
+        if is_skipped_module(path, self._skipped):
+            skip, key = SKIPPED_BY_USER, f"unwanted-{key}"
+        elif skip:
             # Never under the name that the runtime looks for, where it would shadow a full patch.
             key = f"skipped-{key}"
         root, version = (cache.root, cache.version) if cache else (None, None)

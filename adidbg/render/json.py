@@ -18,6 +18,7 @@ def frame_json(frame: Frame) -> Object:
         "pc": hex(frame.pc),
         "offset": None if frame.offset is None else hex(frame.offset),
         "inlined": frame.inlined,
+        "symbol": frame.symbol,
     }
 
 
@@ -125,7 +126,11 @@ def report_json(report: Report) -> Object:
         "coverage": coverage_json(report.coverage),
         "warnings": list(report.warnings),
         "notes": list(report.notes),
-        "summary": {"unique": len(report.errors), "total": report.total, "suppressed": 0},
+        "summary": {
+            "unique": len(report.errors),
+            "total": report.total,
+            "suppressed": report.suppressed,
+        },
     }
 
 

@@ -231,7 +231,9 @@ def summary_line(report: Report) -> str:
         f" ({report.total} total) in {counted(coverage.processes, 'process', 'processes')};"
         f" {counted(coverage.blocks, 'block')} tracked;"
         f" {share(coverage.checked, coverage.sites)} of {about}{coverage.sites:,}"
-        " access sites checked" + (f"; seed {report.seed}" if report.seed else "")
+        " access sites checked"
+        + (f"; {report.suppressed:,} suppressed" if report.suppressed else "")
+        + (f"; seed {report.seed}" if report.seed else "")
     )
 
 

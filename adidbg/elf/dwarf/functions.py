@@ -58,9 +58,13 @@ class Functions:
 
     def linkage_name(self, function: Entry) -> str | None:
         """Demangled, so with scopes and parameters. gcc gives none to what has internal linkage."""
+        name = self.mangled_name(function)
+        return demangle(name) if name else None
+
+    def mangled_name(self, function: Entry) -> str | None:
         for entry in _declarations(function):
             if name := entry.string(At.LINKAGE_NAME) or entry.string(At.MIPS_LINKAGE_NAME):
-                return demangle(name)
+                return name
         return None
 
     def scoped_name(self, function: Entry) -> str | None:

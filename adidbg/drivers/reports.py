@@ -1,0 +1,92 @@
+"""Writes one report to all the places that the user chose."""
+
+import importlib
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from adidbg.drivers.output import Output
+from adidbg.errors import AdidbgError
+from adidbg.model import Crash, HeapError, Report
+from adidbg.render import text
+from adidbg.render.words import printable
+
+# Each is an option, a field of `Destinations`, and a module of `render` with `report_text`.
+FORMATS = ("json", "html", "sarif")
+
+
+class Destinations(NamedTuple):
+    log_file: str | None = None  # None is stderr
+    json: str | None = None
+    html: str | None = None
+    sarif: str | None = None
+    gen_suppressions: bool = False
+
+    def error_lines(self, error: HeapError, number: int, *, name_process: bool) -> list[str]:
+        lines = text.error_lines(error, number, name_process=name_process)
+        if self.gen_suppressions:
+            from adidbg.heap.suppress import suppression_for
+
+            lines += suppression_for(error)
+        return lines
+
+
+class Reports:
+    """The files are emptied at once, since an old one could pass for new.
+
+    None of them may be one of `inputs`.
+    """
+
+    def __init__(self, where: Destinations, *, quiet: bool, inputs: Iterable[str] = ()) -> None:
+        self._where = where
+        self._quiet = quiet
+        self._errors = 0
+        self._log = Output(where.log_file)
+        paths = {name: path for name in FORMATS if (path := getattr(where, name)) is not None}
+        self._documents = {name: Output(path) for name, path in paths.items()}
+        outputs = {"log-file": self._log} | self._documents
+        inputs = tuple(inputs)
+        for name, output in outputs.items():
+            for other, path in paths.items():
+                if other != name and (output.is_file(path) or paths.get(name) == path == "-"):
+                    raise AdidbgError(
+                        f"--{name} and --{other} name the same file", "give each its own"
+                    )
+            for path in filter(output.is_file, inputs):
+                raise AdidbgError(f"the report would overwrite {path}", "name another file")
+        for output in outputs.values():
+            output.empty()
+
+    def log(self, lines: Iterable[str]) -> None:
+        self._log.write(lines)
+
+    def tell(self, event: HeapError | Crash, in_child: bool) -> None:
+        if isinstance(event, Crash):
+            lines = text.crash_lines(event, name_process=in_child)
+        else:
+            self._errors += 1
+            lines = self._where.error_lines(event, self._errors, name_process=in_child)
+        self.log([*lines, ""])
+
+    def finish(self, report: Report) -> None:
+        self.log(text.closing_lines(report, quiet=self._quiet))
+        if report.failure:
+            line = f"adidbg: {printable(report.failure)}"
+            self.log([line])
+            if self._where.log_file is not None:
+                Output(None).write([line])
+        self.write_documents(report)
+
+    def write_documents(self, report: Report) -> None:
+        """Replaces those of an earlier call."""
+        for name, output in self._documents.items():
+            document = self._render(name, report)
+            output.empty()
+            output.write([document])
+        # A closed stderr loses nothing that the user asked for.
+        asked = [] if self._where.log_file is None else [self._log]
+        for output in (*asked, *self._documents.values()):
+            if output.problem:
+                raise output.problem
+
+    def _render(self, name: str, report: Report) -> str:
+        return str(importlib.import_module(f"adidbg.render.{name}").report_text(report))
