@@ -11,6 +11,7 @@ from adidbg.patch.variant import Checks
 _PADDED_TO = 8
 _LONGEST_PADDING = 64
 _JUMP_SETUP_LENGTH = 8
+_STRAY_ORPHANS = 8  # compilers leave a little dead code
 
 
 @dataclass(slots=True)
@@ -57,6 +58,7 @@ class Body:
         self.orphans: set[int] = set()  # they follow a jump, and no known branch leads to them
         self._find_anchors()
         self.limit = self._padded_end(text, index)
+        self.entry = int(self.ops[0].flow is Flow.LANDING)  # the first that may be overwritten
         self.reserved = 0  # so many instructions make way for the jump to a routine
 
     def bytes_of(self, first: int, end: int) -> bytes:
@@ -78,28 +80,37 @@ class Body:
         labels = {at for at, mark in self._marks.items() if at and mark & LABELLED}
         jumps = [at for at in self.controls if self.ops[at].flow is Flow.INDIRECT_JUMP]
         if not jumps:
-            return not any(self.ops[at - 1].flow in ENDS or at in self.orphans for at in labels)
-        if any(at and mark & POINTED for at, mark in self._marks.items()):
+            return not (labels and self.orphans)
+        cases = sum(bool(at and mark & POINTED) for at, mark in self._marks.items())
+        if len(self.orphans) > max(_STRAY_ORPHANS, cases // 2):
+            return False  # it has a table in a form of its own, as LuaJIT's interpreter does
+        if cases:
             return True
         return not labels and not any(map(self._is_computed, jumps))
 
     def reserve_entry(self) -> int:
         """Sets the first instructions aside, and returns the room that they leave for a jump."""
-        first = end = int(self.ops[0].flow is Flow.LANDING)
+        first = end = self.entry
         room = 0
         while end < self.count and room < JUMP_SIZE and (end == first or end not in self.anchors):
             flow = self.ops[end].flow
-            if flow > Flow.CALL or flow is Flow.LANDING:
+            calls = flow is Flow.CALL or (flow is Flow.INDIRECT_CALL and self.ops[end].relative)
+            if (flow > Flow.CALL and not calls) or flow is Flow.LANDING:
                 break
             end += 1
             room = self._room_end(end) - self.addresses[first]
-            if flow in ENDS or flow is Flow.CALL:
+            if flow in ENDS or calls:
                 break
         self.reserved = self.padding.get(end, end)
         onward = {self.reserved, *map(self.branch_target, range(first, end))}
         self.arrivals.update(at for at in onward if at is not None and at < self.count)
         self.anchors |= self.arrivals
         return room
+
+    def trailing_padding(self) -> range:
+        """What follows the function and is not needed by the jump to a routine."""
+        overhang = self.addresses[self.entry] + JUMP_SIZE if self.reserved else 0
+        return range(max(self.function.end, overhang), self.limit)
 
     def runs(self) -> dict[int, Run]:
         """By first instruction, in order."""

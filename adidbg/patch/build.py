@@ -60,7 +60,7 @@ def _without_stubs(image: Image, sites: int, note: str) -> bytes:
 
 @contextmanager
 def _no_cycle_collection() -> Iterator[None]:
-    """Patching makes millions of objects and no cycles; looking for some takes a fifth longer."""
+    """Patching makes millions of objects and no cycles, so looking for some is wasted time."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:
@@ -87,7 +87,7 @@ class _Findings:
 def _survey(text: Text, portion: _Portion) -> _Findings:
     functions = [survey.summarize_function(text, index) for index in portion.functions]
     gaps = [survey.summarize_gap(text, gap, portion.checks) for gap in portion.gaps]
-    referring = [gap for gap, _ in gaps if gap.calls or gap.jumps or gap.addresses]
+    referring = [gap for gap, _ in gaps if gap.calls or gap.jumps or gap.addresses or gap.constants]
     return _Findings(functions, referring, sum(sites for _, sites in gaps))
 
 

@@ -144,7 +144,10 @@ def _spread(
 
 
 def _leaves_spill_slots_free(members: Sequence[Summary]) -> bool:
-    """A call would overwrite the red zone. A leaf can reach it only from rsp, or a copy of rsp."""
+    """A call would overwrite the red zone. A leaf can reach it only from rsp, or a copy of rsp.
+
+    One call proves nothing: -pg and -fsplit-stack put one at the start of a leaf.
+    """
     if any(not m.clean or m.stack_reach > RED_ZONE - 8 * SPILL_SLOTS for m in members):
         return False
-    return any(m.makes_calls for m in members) or not any(m.copies_rsp for m in members)
+    return sum(m.call_count for m in members) > 1 or not any(m.copies_rsp for m in members)

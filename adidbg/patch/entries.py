@@ -25,15 +25,14 @@ def can_displace(body: Body, at: int) -> bool:
 def take_entry(body: Body, routine: Routine, writer: StubWriter, holes: Holes) -> None:
     """Frees the function's entry for a jump, and writes the stub that still runs the original."""
     room = body.reserve_entry()
-    first = int(body.ops[0].flow is Flow.LANDING)
+    first = body.entry
     address = body.addresses[first]
-    jump: int | None = address
+    jump = address
     if room < JUMP_SIZE:
-        jump = holes.take(reach_of(address)) if room >= HOP_SIZE else None
-        if jump is None:
+        hole = holes.take(reach_of(address)) if room >= HOP_SIZE else None
+        if hole is None:
             return
-        writer.piece.hops[address] = jump
-    assert jump is not None
+        jump = writer.piece.hops[address] = hole
     length = max(min(room, JUMP_SIZE), body.addresses[body.reserved] - address)
     taken = TakenEntry(routine, body.function.start, address, length, jump, len(writer.hot))
     writer.piece.taken.append(taken)
@@ -45,6 +44,6 @@ def take_entry(body: Body, routine: Routine, writer: StubWriter, holes: Holes) -
             writer.branch_out(home, encode.JMP, body.targets[at])
         else:
             writer.displace(body, at)
-        if op.flow in ENDS or op.flow is Flow.CALL:
+        if op.flow in ENDS or op.flow >= Flow.CALL:
             return
     writer.go_home(body.addresses[body.reserved])

@@ -46,7 +46,7 @@ def generate(text: Text, batch: Batch) -> Piece:
         holes = Holes(range(start, text.gap_after(batch.jobs[-1].function).stop))
         for job in batch.jobs:
             _patch_function(text, batch, job, writer, holes)
-    return writer.piece
+    return writer.finish()
 
 
 def _patch_function(text: Text, batch: Batch, job: Job, writer: StubWriter, holes: Holes) -> None:
@@ -64,6 +64,7 @@ def _patch_function(text: Text, batch: Batch, job: Job, writer: StubWriter, hole
                 piece.calls[body.addresses[at + 1] - REL32.size] = body.targets[at]
     body.sites = {at: accesses for at, accesses in body.sites.items() if at >= body.reserved}
     if not body.sites:
+        holes.add_padding(body.trailing_padding())
         return
     writer.red_zone_free = job.convention.red_zone_free
     if linked:

@@ -29,6 +29,9 @@ class Holes:
             base = self._span.start
             self._kinds[start - base : end - base] = kind.value * (end - start)
 
+    def add_padding(self, padding: range) -> None:
+        self.add(padding.start, padding.stop, Spare.PADDING)
+
     def take(self, within: range, *kinds: Spare) -> int | None:
         base = self._span.start
         within = overlap(within, self._span)

@@ -199,7 +199,9 @@ class _Copier:
                     writer.check(addresses[at], check, live[at], upcoming)
             flow = op.flow
             if not flow:
-                if not op.padding:
+                if op.padding:
+                    writer.pass_over(addresses[at])
+                else:
                     writer.copy(body, at)
             elif flow is Flow.BRANCH or flow is Flow.JUMP:
                 self._write_branch(at)

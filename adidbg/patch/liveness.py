@@ -73,7 +73,7 @@ def live_before(
         elif flow is Flow.INDIRECT_JUMP:
             jumps[index] = count
             reads[index] |= leaving | _hidden_arguments(ops, index, bool(cases), convention)
-            if len(parts) <= len(convention.fellows):
+            if len(parts) <= len(convention.fellows):  # a table may lead into a fellow
                 reads[index] |= rejoining & GENERAL
         elif flow is Flow.FIXED or flow is Flow.INVALID:
             reads[index] = EVERYTHING

@@ -60,8 +60,7 @@ class _Plan:
         for first, end in body.padding.items():
             if first >= body.reserved:
                 holes.add(body.addresses[first], body.addresses[end])
-        padding = max(body.function.end, body.addresses[0] + 2 * JUMP_SIZE if body.reserved else 0)
-        holes.add(padding, body.limit, Spare.PADDING)
+        holes.add_padding(body.trailing_padding())
 
         cramped = []
         for stretch in self._stretches:
@@ -73,6 +72,8 @@ class _Plan:
             else:
                 for at in wanted:
                     self._cover(stretch, at)
+        # The runtime must see system calls, so they have the first pick of the holes.
+        cramped.sort(key=lambda entry: not self._precedes_syscall(entry[1]))
         for stretch, at in cramped:
             if span := self._single(at):
                 stretch.spans.append(span)
@@ -85,6 +86,9 @@ class _Plan:
     def _size(self, first: int, end: int) -> int:
         return self._body.addresses[end] - self._body.addresses[first]
 
+    def _precedes_syscall(self, at: int) -> bool:
+        return self._can_ride(at + 1) and self._body.ops[at + 1].flow is Flow.SYSCALL
+
     def _can_ride(self, at: int) -> bool:
         body = self._body
         return at in body.sites and bool(body.ops[at].flow) and at not in body.anchors
@@ -92,6 +96,10 @@ class _Plan:
     def _find_stretches(self) -> list[_Stretch]:
         body = self._body
         fixed = {*body.controls, *range(body.reserved), *self._frame_setup()}
+        # Debuggers put breakpoints of their own on static probes, which are one-byte nops.
+        fixed.update(
+            at for at, op in enumerate(body.ops) if op.padding and self._size(at, at + 1) == 1
+        )
         fixed.update(*(range(*span) for span in body.padding.items()))
         cuts = {0, body.count, *body.anchors, *fixed, *(at + 1 for at in fixed)}
         cuts.update(body.index_of[line] for line in self._lines if line in body.index_of)
@@ -106,7 +114,7 @@ class _Plan:
     def _frame_setup(self) -> range:
         """Debuggers recognise `push rbp; mov rbp, rsp` by its bytes."""
         body = self._body
-        first = int(body.ops[0].flow is Flow.LANDING)
+        first = body.entry
         if first + 2 <= body.count and body.bytes_of(first, first + 2) in encode.FRAME_SETUPS:
             return range(first, first + 2)
         return range(0)
@@ -128,7 +136,7 @@ class _Plan:
 
     def _place_control_sites(self) -> None:
         body = self._body
-        ends = {stretch.spans[-1].end for stretch in self._stretches if stretch.spans}
+        ends = {span.end for stretch in self._stretches for span in stretch.spans}
         for at in body.sites:
             flow = body.ops[at].flow
             if at in ends and self._can_ride(at):

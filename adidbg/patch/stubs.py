@@ -110,6 +110,17 @@ class StubWriter:
             self.mark(home)
             self.hot += encode.nops(size)
 
+    def pass_over(self, home: int) -> None:
+        """Stands for a nop of any length, at which a signal handler may choose to go on."""
+        self.mark(home)
+        self.hot += encode.nops(1)
+
+    def finish(self) -> Piece:
+        """Ends the last row, which if linear would take in whatever comes after the piece."""
+        if self._linear_at >= 0:
+            self.go_home(self._linear_at)
+        return self.piece
+
     def copy(self, body: Body, at: int) -> None:
         """Copies an instruction that means the same anywhere, once its operand is adjusted."""
         op, home, end = body.ops[at], body.addresses[at], body.addresses[at + 1]
@@ -135,10 +146,8 @@ class StubWriter:
         """Writes a branch that stands for the instruction at `home`, or leads to it."""
         if self.spilled:
             self.restore(home)
-        if self._linear_at != home:
-            self.mark(home)
+        self.mark(home)
         self.hot += code
-        self._linear_at = -1
 
     def branch_out(self, home: int, opcode: bytes, target: int, to_copy: bool = False) -> None:
         self.branch(home, opcode + _BLANK)
@@ -161,7 +170,8 @@ class StubWriter:
         if accesses:
             self.hot += encode.jmp_through(_operand(accesses[0], accesses[0].displacement))
         else:
-            self.branch_out(home, encode.JMP, body.targets[at])
+            opcode = encode.JMP_THROUGH_RIP if body.ops[at].rip_field else encode.JMP
+            self.branch_out(home, opcode, body.targets[at])
         self._shift = 0
 
     def displace(self, body: Body, at: int) -> None:

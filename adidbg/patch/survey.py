@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
+from adidbg.abi.patch import NO_REGISTER
 from adidbg.arch.x86_64.decode import ENDS, LOCK_PREFIX, Flow, Listing, Op
 from adidbg.arch.x86_64.registers import FLAGS
 from adidbg.patch import liveness
@@ -25,10 +26,12 @@ class Summary:
     jumps: set[int] = field(default_factory=set)  # those that leave it, and falling off its end
     flag_results: set[int] = field(default_factory=set)  # callees whose flags it reads
     addresses: set[int] = field(default_factory=set)  # of code or data, that it computes
+    constants: set[int] = field(default_factory=set)  # numbers that may be addresses of code
+    tables: set[int] = field(default_factory=set)  # absolute addresses that it indexes
     code_reads: set[int] = field(default_factory=set)
     mentioned: int = 0
     takes: int = 0
-    makes_calls: bool = False
+    call_count: int = 0  # of distinct ones
     makes_abi_call: bool = False
     stack_reach: int = 0
     copies_rsp: bool = False
@@ -52,9 +55,9 @@ def summarize_function(text: Text, index: int) -> Summary:
         if op.copies_rsp:
             summary.copies_rsp = True
         if op.flow is Flow.INDIRECT_CALL:
-            summary.makes_calls = True
+            summary.call_count += 1
             summary.makes_abi_call |= not op.preserving_call
-    summary.makes_calls |= bool(summary.calls)
+    summary.call_count += len(summary.calls)
     summary.mentioned = used & SPARE
     if _may_take(listing.ops, summary.mentioned | FLAGS):
         summary.takes = liveness.inputs(listing)
@@ -92,7 +95,13 @@ def _references(text: Text, listing: Listing) -> Summary:
         else:
             summary.jumps.add(target)
     if not text.image.pic:
-        summary.addresses.update(op.constant for op in distinct if op.constant in text.span)
+        summary.constants = {op.constant for op in distinct if op.constant in text.span}
+        indexed = (op.accesses[0] for op in distinct if op.accesses)
+        summary.tables = {
+            access.displacement
+            for access in indexed
+            if access.base == NO_REGISTER and access.size == 4
+        }
     starts = set(listing.addresses)
     for target in inner - starts:
         # Old glibc skips a lock prefix while there is only one thread.
@@ -130,6 +139,8 @@ def mark_arrivals(text: Text, functions: Sequence[Summary], gaps: Sequence[Summa
     unsafe = {index for index, summary in enumerate(functions) if not summary.clean}
     misread: set[int] = set()
     addresses: set[int] = set()
+    trusted: set[int] = set()  # those of them that do not come from decoding what may be data
+    pointers = text.image.pointers_into(text.span)
     for summary in (*functions, *gaps):
         for target in summary.calls | summary.jumps:
             text.mark(target, ENTERED)
@@ -137,15 +148,17 @@ def mark_arrivals(text: Text, functions: Sequence[Summary], gaps: Sequence[Summa
                 misread.add(target)
         if summary.clean:
             misread |= summary.code_reads
+            trusted |= summary.addresses
+        pointers |= summary.constants
         addresses |= summary.addresses
         _mark_label_differences(text, summary)
     for address in addresses:
         if text.may_start_instruction(address):
-            text.mark(address, LABELLED if text.image.pic else POINTED)
-        elif text.image.pic:  # elsewhere it may be a mere number
+            text.mark(address, LABELLED)
+        elif address in trusted:
             misread.add(address)
         _mark_table(text, address, address)
-    for address in text.image.pointers_into(text.span):
+    for address in pointers:
         text.mark(address, POINTED)
     unsafe.update(index for index in map(text.function_at, misread) if index is not None)
     return unsafe
@@ -153,19 +166,20 @@ def mark_arrivals(text: Text, functions: Sequence[Summary], gaps: Sequence[Summa
 
 def _mark_label_differences(text: Text, summary: Summary) -> None:
     """A computed goto may add an entry of a table to a label, as glibc's printf does."""
-    for label in summary.addresses:
+    for label in summary.addresses | summary.constants:
         index = text.function_at(label) if label in text.span else None
         if index is not None and label != text.functions[index].start:
-            for table in summary.addresses:
+            for table in summary.addresses | summary.tables:
                 _mark_table(text, table, label)
 
 
 def _mark_table(text: Text, table: int, base: int) -> None:
-    """Takes any address for a table of 32-bit offsets, for as long as they lead to instructions."""
-    for entry in range(table, table + 4 * _LONGEST_TABLE, 4):
-        offset = text.image.read_some(entry, 4)
-        target = base + int.from_bytes(offset, "little", signed=True)
-        if not offset or target == table or not text.may_start_instruction(target):
-            break
-        if target != base:
-            text.mark(target, POINTED)
+    """Takes any address for a table of offsets, for as long as they lead to instructions."""
+    for width in 4, 8:  # the large code model has the wider ones
+        for entry in range(table, table + width * _LONGEST_TABLE, width):
+            offset = text.image.read_some(entry, width)
+            target = base + int.from_bytes(offset, "little", signed=True)
+            if not offset or target == table or not text.may_start_instruction(target):
+                break
+            if target != base:
+                text.mark(target, POINTED)

@@ -21,6 +21,7 @@ from iced_x86 import (
 )
 
 from adidbg.arch.x86_64.access import Access, classify, displacement_of
+from adidbg.arch.x86_64.encode import JMP_THROUGH_RIP
 from adidbg.arch.x86_64.registers import (
     FLAGS,
     FLAGS_SHIFT,
@@ -59,7 +60,6 @@ SYSCALL_BYTES = bytes((0x0F, 0x05))
 LOCK_PREFIX = 0xF0
 _ENDBR64 = bytes((0xF3, 0x0F, 0x1E, 0xFA))
 _BND_PREFIX = bytes((0xF2,))
-_JMP_THROUGH_RIP = bytes((0xFF, 0x25))
 
 
 @dataclass(slots=True, eq=False)
@@ -120,7 +120,7 @@ def decode(code: bytes, address: int) -> Listing:
 
 def is_plt_entry(code: bytes) -> bool:
     """Whether the code starts with `[endbr64]; [bnd] jmp [rip + slot]`."""
-    return code.removeprefix(_ENDBR64).removeprefix(_BND_PREFIX).startswith(_JMP_THROUGH_RIP)
+    return code.removeprefix(_ENDBR64).removeprefix(_BND_PREFIX).startswith(JMP_THROUGH_RIP)
 
 
 _INVALID = Op(Flow.INVALID)

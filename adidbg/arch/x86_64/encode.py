@@ -11,8 +11,9 @@ REL32 = struct.Struct("<i")
 JUMP_SIZE = 5
 HOP_SIZE = 2
 
-# Less its rel32, which the caller appends.
+# Less their rel32, which the caller appends.
 JMP = bytes((0xE9,))
+JMP_THROUGH_RIP = bytes((0xFF, 0x25))
 
 _JCC = 0x80
 _ESCAPE = 0x0F
