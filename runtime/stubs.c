@@ -63,17 +63,26 @@ static u32 rows_below(const struct module *module, bool by_home, u64 value)
     return low;
 }
 
+enum { JMP_REL32 = 0xe9, JMP_SIZE = 5 };
+
+static u64 jump_target(u64 jump)
+{
+    int distance;
+    __builtin_memcpy(&distance, (const u8 *)jump + 1, sizeof distance);
+    return jump + JMP_SIZE + distance;
+}
+
 // A row for exactly this pc. `below` is how far rsp has dropped since.
 static struct row row_at(const struct module *module, u64 pc, u64 *below)
 {
     u64 offset = pc - module->stubs, cold = patch_of(module)->cold;
     *below = 0;
     if (offset >= cold) {
+        // A check may come before its site's instruction, so go by where it returns to.
         u64 within = (offset - cold) % COLD_SIZE;
-        const struct site *site = (const void *)(pc - within + COLD_SITE);
         *below = within == COLD_CALL ? RED_ZONE : 0;
-        return (struct row){
-            offset, site->home, site->shift, {site->saved[0], site->saved[1], site->saved[2]}};
+        for (offset -= within; offset >= cold;)
+            offset = jump_target(module->stubs + offset + COLD_RETURN) - module->stubs;
     }
     u32 count = rows_below(module, false, offset + 1);
     struct row row = count ? rows_of(module)[count - 1] : (struct row){.home = NO_HOME};
@@ -99,12 +108,37 @@ static void disguise_return_address(ucontext_t *context)
     ((u64 *)cursor.sp)[-1] = module->bias + row.home + 1;
 }
 
+// The jump that a two-byte hop leads to lies amid other code, even in another function, so its
+// address says nothing true. Gives the stub that the pc is about to jump to, or else the pc.
+static u64 past_jump_to_stub(u64 pc)
+{
+    const struct module *module = module_at(pc);
+    if (!module || !module->stubs)
+        return pc;
+    const struct edit *edits = (const void *)(module->patch + patch_of(module)->edits);
+    for (u32 low = 0, high = patch_of(module)->edit_count; low < high;) {
+        u32 middle = low + (high - low) / 2;
+        u64 address = module->bias + edits[middle].address, below;
+        if (address < pc)
+            low = middle + 1;
+        else if (address > pc)
+            high = middle;
+        else if (*(const u8 *)pc == JMP_REL32 && module_with_stub(jump_target(pc)) == module &&
+                 row_at(module, jump_target(pc), &below).home != NO_HOME)
+            return jump_target(pc);
+        else
+            break;
+    }
+    return pc;
+}
+
 void leave_stub(ucontext_t *context)
 {
     greg_t *saved = context->uc_mcontext.gregs;
     struct stash *stash = stash_of(context);
     stash->stub_pc = 0;
     stash->return_place = NULL;
+    saved[REG_RIP] = past_jump_to_stub(saved[REG_RIP]);
     const struct module *module = module_with_stub(saved[REG_RIP]);
     u64 below;
     struct row row =
