@@ -1,0 +1,155 @@
+// Code that a patcher can get wrong. Each function takes a block of 64 bytes in rdi.
+.intel_syntax noprefix
+#define FUNCTION(name) .globl name; .type name, @function; name: .cfi_startproc
+#define END(name) .cfi_endproc; .size name, . - name
+
+.text
+FUNCTION(flags_across_access)
+    xor eax, eax
+    mov rcx, rdi
+    mov edx, 0x7fffffff
+    add edx, 1
+    lea rcx, [rcx + 8]
+    mov edx, [rcx]
+    seto al
+    adc eax, [rdi + 16]
+    add eax, edx
+    ret
+END(flags_across_access)
+
+FUNCTION(every_register_live)
+    .irp register, rax, rcx, rdx, rsi, r8, r9, r10, r11
+    mov \register, [rdi + 8]
+    lea \register, [\register + \register * 2 + 1]
+    mov rdi, rdi
+    .endr
+    cmp rax, rcx
+    xchg rdi, rcx
+    mov [rcx + 24], rax
+    xchg rdi, rcx
+    .irp register, rcx, rdx, rsi, r8, r9, r10, r11
+    adc rax, \register
+    .endr
+    ret
+END(every_register_live)
+
+FUNCTION(whole_red_zone)
+    mov r10d, 10
+    mov r11d, 11
+    .irp offset, 128, 120, 112, 8
+    mov qword ptr [rsp - \offset], \offset
+    .endr
+    mov rax, [rdi]
+    .irp offset, 128, 120, 112, 8
+    add rax, [rsp - \offset]
+    .endr
+    add rax, r10
+    add rax, r11
+    ret
+END(whole_red_zone)
+
+// Takes r11, returns r10 and the carry, and must leave the rest alone.
+FUNCTION(private_helper)
+    mov r10, [rdi]
+    add r10, r11
+    stc
+    mov [rdi + 32], r10
+    ret
+END(private_helper)
+
+FUNCTION(untouching_leaf)
+    mov rax, [rdi + 8]
+    add rax, [rdi + 16]
+    ret
+END(untouching_leaf)
+
+FUNCTION(private_convention)
+    mov r11d, 5
+    call private_helper
+    adc r10, 0
+    mov r11d, 7
+    call untouching_leaf
+    add rax, r10
+    add rax, r11
+    ret
+END(private_convention)
+
+FUNCTION(short_blocks)
+    xor eax, eax
+    xor esi, esi
+    mov rcx, 4
+1:  add eax, [rdi]
+2:  add esi, [rdi]
+3:  loop 1b
+    test esi, esi
+    jz 2b
+    js 3b
+    add eax, esi
+    ret
+END(short_blocks)
+
+FUNCTION(skipped_lock)
+    mov eax, 3
+    cmp qword ptr [rdi], 0
+    jne 1f
+    lock
+1:  xadd [rdi + 8], rax
+    add rax, [rdi + 8]
+    ret
+END(skipped_lock)
+
+FUNCTION(table_in_text)
+    lea rax, [rip + 1f]
+    mov rax, [rax]
+    add rax, [rdi]
+    ret
+1:  .byte 0x48, 0x8b, 0x07, 0x48, 0x8b, 0x07, 0x90, 0xc3 // would decode as two sites
+END(table_in_text)
+
+FUNCTION(computed_jump)
+    xor eax, eax
+    lea rdx, [rip + 1f]
+    add rdx, 3
+    jmp rdx
+1:  .rept 6
+    add rax, [rdi]
+    .endr
+    ret
+END(computed_jump)
+
+FUNCTION(calls_back_to_back)
+    push rbx
+    .cfi_adjust_cfa_offset 8
+    mov rbx, rdi
+    lea rax, [rip + untouching_leaf]
+    mov [rbx + 40], rax
+    call untouching_leaf
+    call [rbx + 40]
+    call [rbx + 40]
+    mov qword ptr [rbx + 40], 0
+    pop rbx
+    .cfi_adjust_cfa_offset -8
+    ret
+END(calls_back_to_back)
+
+FUNCTION(string_instructions)
+    mov rsi, rdi
+    add rdi, 32
+    movsq
+    mov ecx, 8
+    rep movsb
+    lodsq
+    stosq
+    ret
+END(string_instructions)
+
+FUNCTION(syscall_after_label)
+    mov eax, 39 // getpid
+    jmp 1f
+    .p2align 4
+1:  syscall
+    mov rax, [rdi]
+    ret
+END(syscall_after_label)
+
+.section .note.GNU-stack, "", @progbits
