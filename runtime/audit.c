@@ -90,6 +90,8 @@ __attribute__((constructor)) static void start(int argc, char **argv, char **env
     catch_fatal_signals();
     read_address_limit();
     remember_environment(environment, self.path);
+    if (process.loader)
+        expect_first_libraries(argv, environment, process.executed);
     started = true;
 }
 
@@ -148,6 +150,8 @@ EXPORTED unsigned la_objopen(struct link_map *map, Lmid_t namespace, uintptr_t *
             &file, is_vdso || (!is_program && map->l_addr == _r_debug.r_ldbase));
     if (!failed(descriptor))
         sys(close, descriptor);
+    if (*cookie && !is_program)
+        make_room_for_tls(&file);
     return 0;
 }
 
@@ -164,6 +168,8 @@ EXPORTED unsigned la_objclose(uintptr_t *cookie)
 EXPORTED void la_activity(uintptr_t *cookie, unsigned activity)
 {
     (void)cookie;
+    if (activity == LA_ACT_CONSISTENT)
+        first_libraries_loaded();
     if (activity != LA_ACT_CONSISTENT || !closing)
         return;
     closing = false;

@@ -33,6 +33,11 @@ struct module *module_at(u64 pc);
 struct module *module_with_stub(u64 pc);
 struct record *describe_module(const struct module *module); // begins a MODULE record
 
+// tls.c
+void expect_first_libraries(char **argv, char **envp, const char *executed_path);
+void make_room_for_tls(const struct loaded_file *library);
+void first_libraries_loaded(void);
+
 // patches.c
 u32 apply_patch(struct module *module, const struct loaded_file *file); // a module status
 void unmap_patch(struct module *module);

@@ -50,8 +50,9 @@ def text() -> str:
     for module in (state, journal, patch, launch):
         lines += _definitions(module)
     for name, (word, shift, width) in state.SLOT_BITS.items():
+        mask = (1 << width) - 1
         lines += [
-            f"#define SLOT_{name.upper()}(slot) ((slot).{word} >> {shift} & ((1UL << {width}) - 1))",
+            f"#define SLOT_{name.upper()}(slot) ((slot).{word} >> {shift} & {mask:#x}UL)",
             f"#define SLOT_{name.upper()}_SHIFT {shift}",
         ]
     return "\n".join(lines) + "\n"

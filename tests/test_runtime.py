@@ -1,0 +1,31 @@
+"""Programs whose needs the runtime must meet, and that are more than one source file."""
+
+LIBRARY_WITH_TLS = """
+__thread char scratch[20000] __attribute__((tls_model("initial-exec")));
+char *own_scratch(void) { return scratch; }
+"""
+
+USES_LIBRARY = """
+#include <stdio.h>
+#include <stdlib.h>
+char *own_scratch(void);
+int main(int argc, char **argv)
+{
+    printf("%d %s %d\\n", argc, argv[argc - 1], own_scratch()[19999]);
+    return ((volatile char *)malloc(1))[1];
+}
+"""
+
+
+def test_a_library_may_have_much_static_tls(adidbg, build, tmp_path):
+    program = build(USES_LIBRARY, build(LIBRARY_WITH_TLS, "-shared", "-fPIC"))
+    script = tmp_path / "script"
+    script.write_text(f"#!{program} option\n")
+    script.chmod(0o755)
+    for command, expected in (
+        ([program, "last"], "2 last 0\n"),
+        (["env", "-i", script, "last"], "4 last 0\n"),
+    ):
+        result = adidbg("run", *command)
+        assert (result.stdout, result.returncode) == (expected, 66), result.stderr
+        assert "ERROR 1 (ABR" in result.stderr
