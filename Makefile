@@ -3,7 +3,7 @@ BUILD_PACKAGES := python3-venv ca-certificates gcc libc6-dev binutils
 TEST_PACKAGES := g++ gdb git make clang llvm dwz libc6-dbg xz-utils
 BENCH_PACKAGES = $(shell $(BIN)/python benchmarks/compare.py --list-packages)
 
-.PHONY: demo test lint bench runtime build-packages
+.PHONY: demo test lint bench soak runtime build-packages
 # Two runs of apt or pip at once would fight over their locks.
 .NOTPARALLEL:
 
@@ -24,6 +24,10 @@ lint: .venv/installed-dev
 bench: .venv/installed runtime
 	@scripts/need-packages $(BENCH_PACKAGES)
 	ADIDBG=$(BIN)/adidbg $(BIN)/python benchmarks/compare.py $(BENCH_ARGS)
+
+soak: .venv/installed runtime
+	@scripts/need-packages $(shell python3 benchmarks/soak.py --list-packages $(SOAK))
+	ADIDBG=$(BIN)/adidbg $(BIN)/python benchmarks/soak.py $(SOAK)
 
 runtime: build-packages
 	python3 runtime/build.py --werror

@@ -1,0 +1,11 @@
+# Modules of CPython's own test suite.
+# packages: python3 libpython{python}-testsuite
+modules="threading subprocess ctypes thread signal fork1 wait4 mmap select selectors poll posix
+    json re struct array bytes dict list set deque heapq itertools weakref zlib hashlib csv
+    queue memoryview resource faulthandler"
+for module in $modules; do
+    python3 -m test "test_$module" --timeout 900 > log 2>&1 && result=passed || result=failed
+    echo "$module $result"
+    grep -E '^(FAIL|ERROR): ' log || true
+    [ $result = passed ] || tail -n 60 log >&2
+done
