@@ -131,6 +131,9 @@ class Ledger:
             self.notes.setdefault(note.notice, note.value)
         elif entry.tag == Tag.EXEC:
             self.execs[entry.pid] = "".join(decode_strings(entry.payload)[:1])
+            # The runtime may start a program afresh before its libraries are all loaded.
+            if entry.image in self.images and not self.images[entry.image].libc:
+                del self.images[entry.image]
         elif entry.tag == Tag.EXEC_FAILED:
             self.execs.pop(entry.pid, None)
 
