@@ -205,7 +205,7 @@ def test_threads_at_fault_at_once(build):
     assert names == {"first", "second", "third"}
     assert all(int(seen.of("print i", n).split()[-1]) % 5 == 4 for n in range(3))
     assert "exited normally" in seen.text
-    assert "SUMMARY: 3 unique errors (240,000 total)" in seen.text
+    assert "SUMMARY: 3 unique errors (240000 total)" in seen.text
 
 
 def test_a_library_loaded_twice_with_a_pending_breakpoint(build):

@@ -105,7 +105,7 @@ class InlineEngine:
             return
         pinned = list(self._in_the_way())
         step = None if stepper is None else self._plan(stepper, certain)
-        if not (pinned or step or self._lifter or self._retries):
+        if not (pinned or (step and step.path) or self._lifter or self._retries):
             return
         pcs = {thread: self._pc(thread) for thread in self._host.threads()}
         self._lifter.arrange(pinned, step, pcs)
@@ -227,14 +227,9 @@ class InlineEngine:
         for address in self._host.breakpoints():
             yield from (region for region in self._covering(address) if region.can_be_lifted)
 
-    def _plan(self, stepper: int, certain: bool) -> Step | None:
-        path = set(self._path(stepper))
-        if not path:
-            return None
-        height = self._height(stepper)
-        return Step(
-            path, lambda thread: thread == stepper and self._height(thread) >= height, certain
-        )
+    def _plan(self, thread: int, certain: bool) -> Step:
+        height = self._height(thread)
+        return Step(thread, set(self._path(thread)), lambda: self._height(thread) < height, certain)
 
     def _height(self, thread: int) -> int:
         """A stack address that is lower in deeper calls, and constant within one."""

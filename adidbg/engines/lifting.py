@@ -39,8 +39,9 @@ def _with_guests(regions: Iterable[PatchedRegion]) -> set[PatchedRegion]:
 
 @dataclass(frozen=True)
 class Step:
+    thread: int
     path: Collection[PatchedRegion]  # the regions that would mislead it
-    is_stepping: Callable[[int], bool]  # whether the debugger is single-stepping this thread now
+    in_call: Callable[[], bool]  # whether it is running freely through a call that it steps over
     certain: bool  # otherwise it may be a `continue`, which must soon be at full speed
 
 
@@ -166,6 +167,8 @@ class Lifter:
 
     def _on_trap(self, lift: _Lift, pc: int, thread: int) -> None:
         region = lift.region
+        if self._lifts.get(region) is not lift:
+            return  # another trap at this address has just put it back
         came_through = thread in lift.occupants
         lift.occupants.discard(thread)
         if pc == region.end:
@@ -175,20 +178,15 @@ class Lifter:
                 self._try_put_back(lift)
             return
         entering = pc == region.start
-        if entering and not self._welcomes(lift, thread):
-            needed = lift.on_path and monotonic() < self._deadline
-            diverted = needed or not self._try_put_back(lift)
-        elif self._suspects_at(thread, pc, [region]):
-            diverted = not (entering and self._try_put_back(lift))
+        step = self._step if self._step and self._step.thread == thread else None
+        if step and step.certain and lift.on_path and not step.in_call():
+            self._deadline = monotonic() + PATIENCE_SECONDS
+        needed = lift.on_path and monotonic() < self._deadline
+        suspect = (step is not None or not entering) and self._suspects_at(thread, pc, [region])
+        if entering and (suspect or not needed) and self._try_put_back(lift):
+            return
+        # The stepping thread is left on its way if at all possible: its debugger would lose track.
+        if suspect or (entering and step is None):
+            self._host.set_registers(thread, {"rip": region.stub_for(pc)})
         else:
             lift.occupants.add(thread)
-            diverted = False
-        if diverted:
-            self._host.set_registers(thread, {"rip": region.stub_for(pc)})
-
-    def _welcomes(self, lift: _Lift, thread: int) -> bool:
-        if not (lift.on_path and self._step and self._step.is_stepping(thread)):
-            return False
-        if self._step.certain:
-            self._deadline = monotonic() + PATIENCE_SECONDS
-        return monotonic() < self._deadline
