@@ -49,8 +49,9 @@ struct slab {
     u32 has_returned;
     u32 units;
     u8 listed;
-    u8 moved; // large spans: a bit for each slot whose pages came from another
-    u8 unused[14];
+    u8 moved;  // large spans: a bit for each slot whose pages came from another
+    u8 marked; // likewise, for each slot that was marked as dumpable by itself
+    u8 unused[13];
 };
 _Static_assert(sizeof(struct slab) == 128, "spans are indexed by a shift");
 
@@ -194,7 +195,7 @@ u64 large_allocate(u64 alignment, const struct birth *birth, bool zeroed);
 void large_release(struct slab *slab, u32 index);
 bool large_move(u64 to, u64 from, u64 size);
 void large_tampered(u64 address, u64 size);
-void make_large_blocks_dumpable(void);
+void large_resized(const struct slab *slab, u64 address, u64 old, u64 size);
 
 // malloc.c
 void install_allocator(void);

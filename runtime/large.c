@@ -4,7 +4,8 @@
 
 #define KEPT_BLOCKS 16
 #define KEPT_BYTES (64 * MIB)
-#define MOVED_LIMIT 4096 // each moved block splits a mapping, and a process may have only so many
+#define MOVED_LIMIT 4096  // each moved block splits a mapping, and a process may have only so many
+#define MARKED_LIMIT 4096 // likewise
 
 static struct queue {
     u32 first, last, length;
@@ -23,17 +24,58 @@ static u32 reuse_delay(u64 slot_size)
     return slot_size <= 16 * MIB ? 16 : slot_size <= 256 * MIB;
 }
 
+// Cores must hold the blocks that have pages, and gcore writes out all of whatever is dumpable. So
+// each block is marked by itself, which splits a mapping. Past the limit, a block's whole granule
+// is marked in its view.
+static u32 marked_count;
+static u16 marked_views[HEAP_LIMIT / GRANULE];
+
+static u64 marked_size(const struct slab *slab, u64 size)
+{
+    return round_up(max(size, 1), max(PAGE, slab->span.slot_size / 64));
+}
+
+static bool in_marked_view(u64 address)
+{
+    return marked_views[offset_of(address) / GRANULE] >> version_of(address) & 1;
+}
+
+static void mark_dumpable(struct place place, u64 address, u64 size)
+{
+    if (in_marked_view(address))
+        return;
+    if (marked_count < MARKED_LIMIT || place.slab->span.slot_size >= GRANULE) {
+        sys(madvise, address, marked_size(place.slab, size), MADV_DODUMP);
+        place.slab->marked |= 1 << place.index % 8;
+        marked_count++;
+    } else {
+        sys(madvise, address & -GRANULE, GRANULE, MADV_DODUMP);
+        marked_views[offset_of(address) / GRANULE] |= 1 << version_of(address);
+    }
+}
+
+void large_resized(const struct slab *slab, u64 address, u64 old, u64 size)
+{
+    if (marked_size(slab, size) > marked_size(slab, old))
+        sys(madvise, address, marked_size(slab, size), MADV_DODUMP);
+}
+
 // Gives a slot's pages back, and undoes whatever was done to their mapping.
 static void discard(u64 address)
 {
     struct place place = place_of(offset_of(address));
     struct slab *slab = place.slab;
     bool moved = slab->moved >> place.index % 8 & 1;
-    if (moved || slab->tampered ||
+    bool marked = slab->marked >> place.index % 8 & 1;
+    // Only a new mapping is sure to merge with those on both sides.
+    if (moved || marked || slab->tampered ||
         failed(sys(madvise, address, slab->span.slot_size, MADV_DONTNEED))) {
         map_memory(address, slab->span.slot_size, READ_WRITE, PRIVATE_MEMORY | MAP_FIXED);
-        sys(madvise, address, slab->span.slot_size, MADV_DONTDUMP);
+        if (!in_marked_view(address))
+            sys(madvise, address, slab->span.slot_size, MADV_DONTDUMP);
     }
+    slab->marked &= ~(1 << place.index % 8);
+    marked_count -= marked;
     slab->moved &= ~(1 << place.index % 8);
     moved_count -= moved;
 }
@@ -103,6 +145,7 @@ u64 large_allocate(u64 alignment, const struct birth *birth, bool zeroed)
         address = stamp(slot_offset(place.slab, place.index), version);
         record_birth(place.slab, place.index, version, birth);
         count_heap_bytes(place.slab->span.slot_size / 2);
+        mark_dumpable(place, address, birth->size);
         if (!zeroed)
             inherit_pages(address, birth->size);
     }
@@ -155,19 +198,5 @@ void large_tampered(u64 address, u64 size)
             return;
         slab->tampered = true;
         at = slab->span.offset + slab->units * UNIT;
-    }
-}
-
-// Doing this at each allocation would split a mapping for each block.
-void make_large_blocks_dumpable(void)
-{
-    for (struct slab *slab = (struct slab *)SPANS + 1;
-         slab < (struct slab *)SPANS + header->span_count; slab++) {
-        for (u32 index = 0; slab->span.flags & SPAN_LARGE && index < slab->span.used; index++) {
-            struct slot record = *slot_record(slab, index);
-            if (SLOT_LIVE(record))
-                sys(madvise, stamp(slot_offset(slab, index), SLOT_VERSION(record)),
-                    round_up(SLOT_SIZE(record), PAGE), MADV_DODUMP);
-        }
     }
 }

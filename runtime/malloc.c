@@ -205,6 +205,7 @@ static bool resize_in_place(struct place place, u64 size)
     u64 unchanged = min(old, size) < ENTRY_REACH ? 0 : (min(old, size) - ENTRY_REACH) & -LINE;
     if (large) {
         forget_lines(offset + unchanged, old - unchanged);
+        large_resized(slab, stamp(offset, SLOT_VERSION(*record)), old, size);
         u64 needed = round_up(size, PAGE);
         if (old > needed + 16 * PAGE)
             sys(madvise, stamp(offset + needed, SLOT_VERSION(*record)), old - needed,

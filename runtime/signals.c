@@ -50,7 +50,6 @@ static void on_fatal_signal(int number, siginfo_t *info, ucontext_t *context)
         report_error(&access,
                      (struct cursor){saved[REG_RIP], saved[REG_RSP], saved[REG_RBP], true});
         report_ending(true);
-        make_large_blocks_dumpable();
     }
     sys(rt_sigaction, number, &(struct kernel_action){0}, NULL, sizeof(u64));
     sys(rt_tgsigqueueinfo, pid, tid, number, info);

@@ -81,6 +81,7 @@ static bool map_granules(u64 offset, u64 size, enum granule_use use)
         u64 object = new_object();
         return object && alias_views(object, offset);
     }
+    sys(madvise, entries, entries_size, MADV_DODUMP);
     for (u32 version = VERSION_FIRST; version <= VERSION_LAST; version++)
         if (failed(sys(mprotect, stamp(offset, version), size, READ_WRITE)))
             return false;
