@@ -3,6 +3,9 @@
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from collections.abc import Sequence
+    from os import PathLike
+
     from adidbg.commands.scripting import Heap
 
 __version__ = "0.1.0"
@@ -13,3 +16,21 @@ def current() -> "Heap":
     from adidbg.commands import scripting
 
     return scripting.current()
+
+
+def open_core(
+    core: "str | PathLike[str]",
+    program: "str | PathLike[str] | None" = None,
+    *,
+    sysroot: "str | PathLike[str] | None" = None,
+    debug_dirs: "Sequence[str | PathLike[str]]" = (),
+) -> "Heap":
+    """The heap in a core. The other arguments say where its files are, if they have moved."""
+    from os import fspath
+
+    from adidbg.commands.scripting import Heap
+    from adidbg.drivers.postmortem import CoreFiles, core_context
+
+    program, sysroot = (fspath(each) if each else None for each in (program, sysroot))
+    files = CoreFiles(fspath(core), program, sysroot, [fspath(each) for each in debug_dirs])
+    return Heap(core_context(files.open()))

@@ -37,3 +37,7 @@ class MissingMemory(AdidbgError):
 
 class DamagedState(AdidbgError):
     """The runtime's state makes no sense, most likely because the program overwrote it."""
+
+
+class LostMemory(MissingMemory):
+    """The process had these bytes, but its core was cut short."""

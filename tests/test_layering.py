@@ -7,8 +7,8 @@ from pathlib import Path
 
 PACKAGE = Path(__file__).resolve().parent.parent / "adidbg"
 LAYERS = (
-    "__init__", "__main__", "cli", "shell", "drivers", "hosts", "commands", "render", "engines",
-    "heap", "patch", "arch", "elf",
+    "__init__", "__main__", "cli", "shell", "drivers", "hosts", "commands", "render", "cores",
+    "engines", "heap", "patch", "arch", "elf",
 )  # fmt: skip
 
 

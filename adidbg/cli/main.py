@@ -15,6 +15,7 @@ from adidbg.render.words import printable
 VERBS = {
     "run": "check a program and its children",
     "gdb": "debug a program in gdb, stopping before each heap error",
+    "core": "examine a core, with no debugger",
     "prepare": "fill the patch cache ahead of time",
     "path": "print where an installed file is",
     "doctor": "try what works on this machine, and give the fix for what does not",

@@ -44,6 +44,9 @@ class Session(Protocol):
     def begin_run(self, pid: int) -> None:
         """Forgets the last run."""
 
+    def examine(self, resolver: StackResolver) -> None:
+        """Forgets the last run, for a core, whose files `resolver` knows where to find."""
+
     def report(self, heap: HeapState | None) -> Report | None:
         """The run so far; None if nothing has been checked."""
 
@@ -70,7 +73,7 @@ class Context:
         self.session = session
         self.find_process = find_process
         self.start = start
-        self._resolver = StackResolver()
+        self.resolver = StackResolver()
 
     def find_heap(self) -> HeapState | None:
         process = self.find_process()
@@ -93,7 +96,7 @@ class Context:
         raise AdidbgError("this process is not being checked", "`kill` it, `adi start` and `run`")
 
     def stacks(self, heap: HeapState) -> StackById:
-        return cache(lambda stack_id: self._resolver.resolve(heap.stack(stack_id), heap.modules))
+        return cache(lambda stack_id: self.resolver.resolve(heap.stack(stack_id), heap.modules))
 
     def address(self, expression: str) -> int:
         """The value of a command's EXPR."""
@@ -107,6 +110,10 @@ class Context:
                 "`adi heap` lists the blocks",
             )
         return stamp(block.offset, block.version)
+
+    def examine(self, resolver: StackResolver) -> None:
+        self.resolver = resolver
+        self.session.examine(resolver)
 
     def report(self) -> Report:
         # "No errors" must not be said of a program that nothing has checked.

@@ -14,6 +14,7 @@ from adidbg.drivers.service import Service
 from adidbg.drivers.session import Tuning
 from adidbg.errors import AdidbgError
 from adidbg.heap.records import MALFORMED, Entry
+from adidbg.heap.stacks import StackResolver
 from adidbg.heap.state import HeapState, damaged
 from adidbg.hosts.bootstrap import interpreter
 from adidbg.model import Coverage, Exit, Report
@@ -35,12 +36,21 @@ class _LiveLedger(Ledger):
         except MALFORMED:
             raise damaged("an error") from None
 
+    def resolve_with(self, resolver: StackResolver) -> None:
+        self._resolver = resolver
+
     def add_heap(self, heap: HeapState) -> None:
         header = heap.header
         self.pids.add(header.pid)
         for entry in heap.journal():
             if entry.tag == journal.Tag.ERROR:
                 self.add_error(entry)
+            elif entry.image not in self.images or entry.tag == journal.Tag.NOTE:
+                # Nothing has read the run's journal: this is a core, or was started elsewhere.
+                with contextlib.suppress(*MALFORMED):
+                    self._note(entry)
+                if entry.tag == journal.Tag.START:
+                    self.images[entry.image].modules += heap.modules.values()
         for index, count in enumerate(heap.error_counts()):
             self._counts[header.image, index] = max(count, 1)
 
@@ -82,6 +92,10 @@ class DebugSession:
         self._ledger = _LiveLedger(self._tuning)
         self._shown = set()
 
+    def examine(self, resolver: StackResolver) -> None:
+        self._ledger = _LiveLedger(self._tuning)
+        self._ledger.resolve_with(resolver)
+
     def report(self, heap: HeapState | None) -> Report | None:
         self._catch_up()
         ledger = self._ledger
@@ -103,7 +117,7 @@ class DebugSession:
         return Report(
             command=next((image.command for image in ledger.images.values()), ()),
             exit=None,
-            seed=self._tuning.seed,
+            seed=heap.header.seed if heap else self._tuning.seed,
             errors=ledger.errors(),
             coverage=Coverage(blocks, len(ledger.pids), modules),
             warnings=tuple(dict.fromkeys(warnings)),

@@ -1,11 +1,14 @@
 """What .eh_frame says of functions: their bounds, landing pads and frame pointers."""
 
 import struct
+from bisect import bisect_right
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
+from adidbg.elf.frame_rules import FrameRules
 from adidbg.elf.image import Image
 
 _OMITTED = 0xFF
@@ -52,6 +55,8 @@ class _Cie:
     lsda_encoding: int
     augmented: bool
     signal_frame: bool
+    data_alignment: int
+    program: range  # the instructions that come before each function's own
 
 
 class _Cursor:
@@ -97,20 +102,38 @@ class UnwindTables:
 
     def functions(self) -> list[Fde]:
         """By address. Empty if the module has no .eh_frame_hdr with a search table."""
+        with self._parsing():
+            return sorted(self._fde(address) for _, address in self._index)
+
+    def function_at(self, address: int) -> Fde | None:
+        with self._parsing():
+            count = bisect_right(self._index, address, key=lambda entry: entry[0])
+            fde = self._fde(self._index[count - 1][1]) if count else None
+        return fde if fde and address < fde.end else None
+
+    def rules(self, fde: Fde, address: int) -> FrameRules:
+        cie = self._cie(fde.cie)
+        common = self._image.read(cie.program.start, len(cie.program))
+        own = self._image.read(fde.program, fde.program_end - fde.program)
+        with self._parsing():
+            scales = cie.code_alignment, cie.data_alignment
+            return FrameRules(common, own, scales, address - fde.start)
+
+    @cached_property
+    def _index(self) -> list[tuple[int, int]]:
+        """Each function's start, and the address of its FDE."""
         header = self._image.eh_frame_hdr
         if header is None:
             return []
-        with self._parsing():
-            cursor = _Cursor(self._image, header)
-            version, frame_encoding, count_encoding, encoding = (cursor.byte() for _ in range(4))
-            if version != 1 or _OMITTED in (count_encoding, encoding):
-                return []
-            cursor.number(frame_encoding)
-            found = []
-            for _ in range(cursor.number(count_encoding)):
-                cursor.number(encoding)
-                found.append(self._fde(cursor.pointer(encoding, header)))
-        return sorted(found)
+        cursor = _Cursor(self._image, header)
+        version, frame_encoding, count_encoding, encoding = (cursor.byte() for _ in range(4))
+        if version != 1 or _OMITTED in (count_encoding, encoding):
+            return []
+        cursor.number(frame_encoding)
+        return [
+            (cursor.pointer(encoding, header), cursor.pointer(encoding, header))
+            for _ in range(cursor.number(count_encoding))
+        ]
 
     def landing_pads(self, fde: Fde) -> list[int]:
         if not fde.lsda:
@@ -207,11 +230,13 @@ class UnwindTables:
     def _cie(self, address: int) -> _Cie:
         if address in self._cies:
             return self._cies[address]
-        cursor = _Cursor(self._image, address + 8)
+        cursor = _Cursor(self._image, address)
+        end = cursor.number(_U32) + cursor.address
+        cursor.number(_U32)  # its id
         cursor.byte()  # version
         augmentation = bytes(iter(cursor.byte, 0)).decode("ascii")
         code_alignment = cursor.leb()
-        cursor.leb()  # data alignment
+        data_alignment = cursor.leb(signed=True)
         cursor.leb()  # return address column
         pointers, lsda = 0, _OMITTED
         for letter in augmentation:
@@ -223,7 +248,9 @@ class UnwindTables:
                 lsda = cursor.byte()
             elif letter == "P":
                 cursor.number(cursor.byte())
-        cie = _Cie(code_alignment, pointers, lsda, "z" in augmentation, "S" in augmentation)
+        traits = "z" in augmentation, "S" in augmentation
+        program = range(cursor.address, end)
+        cie = _Cie(code_alignment, pointers, lsda, *traits, data_alignment, program)
         self._cies[address] = cie
         return cie
 

@@ -1,7 +1,7 @@
 """Turns the runtime's frames into source-level stacks."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from adidbg.abi.patch import Trait
 from adidbg.abi.state import FRAME_EXACT, FRAME_MODULE_SHIFT
@@ -22,6 +22,10 @@ def _unchanged(module: LoadedModule) -> bool:
     return (now.st_size, now.st_mtime_ns) == (module.facts.file_size, module.facts.file_mtime_ns)
 
 
+def _in_place(module: LoadedModule) -> str | None:
+    return module.path if _unchanged(module) else None
+
+
 def _without_start_up(frames: list[Frame], libc: set[str]) -> list[Frame]:
     """Ends a stack at main, or at its thread's start function."""
     names = [frame.function for frame in frames]
@@ -36,7 +40,13 @@ def _without_start_up(frames: list[Frame], libc: set[str]) -> list[Frame]:
 class StackResolver:
     """Symbolises stacks, but never from a file that is no longer the one that was loaded."""
 
-    def __init__(self, debug_dirs: Sequence[str] = ()) -> None:
+    def __init__(
+        self,
+        debug_dirs: Sequence[str] = (),
+        locate: Callable[[LoadedModule], str | None] = _in_place,
+    ) -> None:
+        """`locate` gives this machine's copy of the very file that was loaded."""
+        self.locate = locate
         self.changed: set[str] = set()  # files that were replaced or removed too soon
         self._debug_dirs = debug_dirs
         self._symbolizer = Symbolizer(self._debug_dirs)
@@ -68,7 +78,8 @@ class StackResolver:
         return self._known[key]
 
     def _look_up(self, module: LoadedModule, address: int) -> list[Frame]:
-        if not _unchanged(module):
+        path = self.locate(module)
+        if path is None:
             if module.facts.file_size:
                 self.changed.add(module.path)
             return []
@@ -77,7 +88,7 @@ class StackResolver:
         if self._versions.setdefault(module.path, version) != version:
             self._symbolizer = Symbolizer(self._debug_dirs)
             self._versions = {module.path: version}
-        found = self._symbolizer.frames(module.path, address)
+        found = self._symbolizer.frames(path, address)
         return [
             Frame(f.function, f.file, f.line, module.path, 0, None, f.inlined, f.symbol)
             for f in found

@@ -9,7 +9,7 @@ from itertools import islice
 from adidbg.abi import journal, state
 from adidbg.abi.layout import size_of, unpack, unpack_all
 from adidbg.abi.state import HEAP_LIMIT, LINE, UNIT, Header, Slot, Span
-from adidbg.errors import AdidbgError, DamagedState, MissingMemory
+from adidbg.errors import AdidbgError, DamagedState, LostMemory, MissingMemory
 from adidbg.heap.address import decode_line, heap_offset, in_heap, version_of
 from adidbg.heap.evidence import LoadedModule, RawStack, SlotBlock, slot_block
 from adidbg.heap.records import Entry, decode_records
@@ -74,6 +74,8 @@ class HeapState:
         """None if the runtime has not started in this process."""
         try:
             header = read_struct(target, Header, state.STATE)
+        except LostMemory:
+            raise
         except MissingMemory:
             return None
         if not any(header):
@@ -98,6 +100,8 @@ class HeapState:
         """For addresses that the state itself gave, where a hole means damage."""
         try:
             return self._target.read(address, size)
+        except LostMemory:
+            raise
         except MissingMemory:
             raise damaged(f"the table at {address:#x}") from None
 

@@ -1,0 +1,214 @@
+"""A core as a `Target`. Memory is read from the file as it is asked for, and never made up."""
+
+import contextlib
+import os
+from bisect import bisect_right
+from collections.abc import Iterator
+from functools import cached_property
+from pathlib import Path
+
+from adidbg.abi.state import STATE, STATE_MAGIC, Header
+from adidbg.cores.compression import open_plain, require_file
+from adidbg.cores.files import DELETED, Finder, build_id, first_page_of, same_build
+from adidbg.cores.views import unwritten_tables, with_all_views
+from adidbg.elf import notes
+from adidbg.elf.corefile import PF_W, Load, read_contents
+from adidbg.elf.glance import ELF_MAGIC
+from adidbg.elf.notes import PAGE, MappedFile, NoteType, Signal, Thread
+from adidbg.errors import AdidbgError, LostMemory, MissingMemory
+from adidbg.heap.evidence import LoadedModule
+from adidbg.target import Region, read_struct
+
+# A core that adidbg wrote has this note, with the ranges of addresses that its source had lost.
+OWN_NOTE = (b"ADIDBG", 0x4144_4901)
+
+_AT_ENTRY = 9
+_LOST = 1 << 62  # a file offset that no file reaches
+# Nothing asks for more at once, unless a damaged count tells it to.
+_LARGEST_READ = 1 << 28
+
+
+class Core:
+    """`program` and `sysroot` say where the process's files are on this machine."""
+
+    def __init__(self, path: str, program: str | None = None, sysroot: str | None = None) -> None:
+        self.path = path
+        self._file = open_plain(path)
+        self.fd = self._file.fileno()
+        self.size = os.fstat(self.fd).st_size
+        self.notes, self.dumped, self.full_size = read_contents(self.fd, path)
+        own = [note for note in self.notes if note[:2] == OWN_NOTE]
+        self.repaired = bool(own)
+        lost = [Load(*pair, _LOST, PF_W) for note in own for pair in notes.read_pairs(note.data)]
+        self.truncated = self.size < self.full_size or bool(lost)
+        self.loads = with_all_views(sorted([*self.dumped, *lost]))
+        self._starts = [load.start for load in self.loads]
+        self.threads: list[Thread] = list(filter(None, map(notes.read_thread, self.notes)))
+        self.pid, self.command = notes.read_process(self._note(NoteType.PRPSINFO))
+        self.files = notes.read_files(self._note(NoteType.FILE))
+        self._finder = Finder(sysroot, os.path.dirname(os.path.abspath(path)))
+        self._found: dict[str, str | None] = {}
+        self._zeros: list[range] = []
+        with contextlib.suppress(MissingMemory):
+            header = read_struct(self, Header, STATE)
+            self._zeros = unwritten_tables(header) if header.magic == STATE_MAGIC else []
+        self._program = program and self._accept(program)
+
+    def __del__(self) -> None:
+        with contextlib.suppress(AttributeError):
+            self._file.close()
+
+    @property
+    def checked(self) -> bool:
+        """Whether the process ran under adidbg."""
+        return self._load_at(STATE) is not None
+
+    @property
+    def signal(self) -> Signal | None:
+        """What the first thread was stopped or killed by."""
+        number = self.threads[0].signal if self.threads else 0
+        details = notes.read_signal(self._note(NoteType.SIGINFO))
+        if details and details.number == number:
+            return details
+        return Signal(number, 0, 0) if number else None
+
+    @cached_property
+    def executable(self) -> str | None:
+        """The program's path in the process."""
+        entry = dict(notes.read_pairs(self._note(NoteType.AUXV))).get(_AT_ENTRY, 0)
+        mapping = self.file_at(entry)
+        return mapping.path if mapping else None
+
+    @cached_property
+    def modules(self) -> dict[str, int]:
+        """Where each ELF file begins, by its path in the process, with the program first."""
+        found: dict[str, int] = {}
+        for each in sorted(self.files, key=lambda each: each.path != self.executable):
+            if not each.offset and self._first_page(each.start):
+                found.setdefault(each.path, each.start)
+        return found
+
+    def file_at(self, address: int) -> MappedFile | None:
+        index = bisect_right(self.files, address, key=lambda each: each.start)
+        return self.files[index - 1] if index and address < self.files[index - 1].end else None
+
+    def find(self, path: str) -> str | None:
+        """This machine's copy of a file that the process had mapped."""
+        if path not in self._found:
+            dumped = self._first_page(self.modules[path]) if path in self.modules else None
+            self._found[path] = self._finder.find(
+                path, dumped, lambda place: place.endswith(path) and not path.endswith(DELETED)
+            )
+        return self._found[path]
+
+    def locate(self, module: LoadedModule) -> str | None:
+        """Likewise for a module in the runtime's records, which may have been unloaded since."""
+        facts = module.facts
+
+        def suits(place: str) -> bool:
+            status = os.stat(place)
+            # Copying a file need not keep its time.
+            unchanged = place != module.path or status.st_mtime_ns == facts.file_mtime_ns
+            return status.st_size == facts.file_size and unchanged
+
+        mapping = self.file_at(facts.start)
+        if mapping and Path(mapping.path.removesuffix(DELETED)).name == Path(module.path).name:
+            return self.find(mapping.path)
+        if self._program and facts.index == 1 and os.path.getsize(self._program) == facts.file_size:
+            return self._program
+        return self._finder.find(module.path, None, suits)
+
+    def read(self, address: int, size: int) -> bytes:
+        if size > _LARGEST_READ:
+            raise MissingMemory(f"{size:,} bytes are too many to read at once", "ask for fewer")
+        parts = []
+        end = address + size
+        while address < end:
+            parts.append(self._read_some(address, end - address))
+            address += len(parts[-1])
+        return b"".join(parts)
+
+    def regions(self) -> list[Region]:
+        """What the core holds, with the pieces of a mapping joined again."""
+        regions: list[Region] = []
+        last = None
+        for load in self.loads:
+            kind = (load.flags, self.file_at(load.start))
+            if kind == last and regions[-1].end == load.start:
+                regions[-1] = regions[-1]._replace(end=load.end)
+            else:
+                regions.append(Region(load.start, load.end, bool(load.flags & PF_W)))
+            last = kind
+        return regions
+
+    def held_end(self, load: Load) -> int:
+        """Where the bytes that the file really has of a load end."""
+        return min(load.end, load.start + max(0, self.size - load.offset))
+
+    def extents(self, load: Load) -> Iterator[range]:
+        """The parts of a load that are not holes in the file."""
+        at, shift = load.offset, load.start - load.offset
+        while at + shift < load.end:
+            try:
+                start = os.lseek(self.fd, at, os.SEEK_DATA)
+            except OSError:  # there is only a hole left
+                return
+            at = os.lseek(self.fd, start, os.SEEK_HOLE)
+            # gcore does not align its segments in the file.
+            first, last = (start + shift) & -PAGE, (at + shift + PAGE - 1) & -PAGE
+            if first < load.end:
+                yield range(max(first, load.start), min(last, load.end))
+
+    def _note(self, kind: NoteType) -> bytes:
+        return next((note.data for note in self.notes if note.is_a(kind)), b"")
+
+    def _load_at(self, address: int) -> Load | None:
+        index = bisect_right(self._starts, address)
+        return self.loads[index - 1] if index and address < self.loads[index - 1].end else None
+
+    def _first_page(self, address: int) -> bytes | None:
+        load = self._load_at(address)
+        page = os.pread(self.fd, PAGE, load.part(address, load.end).offset) if load else b""
+        return page if len(page) == PAGE and page.startswith(ELF_MAGIC) else None
+
+    def _accept(self, program: str) -> str:
+        require_file(program)
+        page = first_page_of(program) or b""
+        recorded = self.executable
+        fix = f"name the build of {recorded or 'the program'} that made it, or leave it out"
+        if not page.startswith(ELF_MAGIC):
+            raise AdidbgError(f"{program} is not an ELF program", fix)
+        dumped = self._first_page(self.modules[recorded]) if recorded in self.modules else None
+        if dumped and not same_build(dumped, page):
+            wanted = build_id(dumped)
+            detail = f", whose build id is {wanted.hex()}" if wanted else ""
+            raise AdidbgError(f"{program} is not the program of {self.path}{detail}", fix)
+        program = os.path.abspath(program)
+        if recorded:
+            self._found[recorded] = program
+        return program
+
+    def _read_some(self, address: int, size: int) -> bytes:
+        """At least one byte."""
+        if load := self._load_at(address):
+            offset = load.offset + address - load.start
+            if data := os.pread(self.fd, min(size, load.end - address), offset):
+                return data
+            raise LostMemory(
+                f"{self.path} is truncated, and has lost the memory at {address:#x}",
+                "get a whole core: raise `ulimit -c`, or copy it again",
+            )
+        following = bisect_right(self._starts, address)
+        if following < len(self.loads):
+            size = min(size, self._starts[following] - address)
+        for zeros in self._zeros:
+            if address in zeros:
+                return bytes(min(size, zeros.stop - address))
+        # A mapped file's pages are left out only while they are unchanged.
+        mapping = self.file_at(address)
+        if mapping and (path := self.find(mapping.path)):
+            with contextlib.suppress(OSError), open(path, "rb") as file:
+                file.seek(mapping.offset + address - mapping.start)
+                if data := file.read(min(size, mapping.end - address)):
+                    return data
+        raise MissingMemory(f"the core has no memory at {address:#x}", "check the address")

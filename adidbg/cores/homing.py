@@ -1,0 +1,59 @@
+"""Gives a thread that was caught in a check the registers that its program believes it has.
+
+No debugger can unwind a stub by itself, since stubs belong to no ELF file.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
+
+from adidbg.abi.state import Module
+from adidbg.cores.unwinder import State, Unwinder
+from adidbg.elf.notes import MappedFile, Note, NoteType, read_thread, with_registers
+from adidbg.errors import AdidbgError
+from adidbg.heap.state import HeapState
+from adidbg.target import Target
+
+_LEGACY_VECTORS, _EXTENDED_VECTORS = 416, 512  # the kernel has its own notes between these
+
+
+class Threads:
+    """The stacks of a stopped process, whether or not it has the runtime in it."""
+
+    def __init__(
+        self, target: Target, files: Sequence[MappedFile], find: Callable[[str], str | None]
+    ) -> None:
+        self._target = target
+        self._runtime = range(0)
+        self.modules: list[Module] = []
+        with suppress(AdidbgError):
+            if heap := HeapState.open(target):
+                self._runtime = range(heap.header.runtime_base, heap.header.runtime_end)
+                self.modules = [facts for facts in heap.module_facts() if facts.loaded]
+        self.unwinder = Unwinder(target, files, find, self.modules)
+
+    def is_ours(self, pc: int) -> bool:
+        return pc in self._runtime or self.unwinder.in_stub(pc)
+
+    def home(self, registers: Mapping[str, int]) -> State:
+        """Leaves a thread in a call such as `free` as it is, since that unwinds like any other."""
+        best = State(registers)
+        for state in self.unwinder.states(registers):
+            best = state if state.exact else best
+            if not self.is_ours(state.pc):
+                break
+        return best
+
+    def notes_at_home(self, notes: Sequence[Note]) -> Iterator[Note]:
+        """A thread's other registers are in the notes that follow its status."""
+        vectors = 0
+        for note in notes:
+            data = note.data
+            if thread := read_thread(note):
+                registers, _, vectors = self.home(thread.registers)
+                data = with_registers(note, registers).data
+            elif vectors and (note.is_a(NoteType.FPREGSET) or note.is_a(NoteType.X86_XSTATE)):
+                with suppress(AdidbgError):
+                    saved = self._target.read(vectors, len(data))
+                    own = data[_LEGACY_VECTORS:_EXTENDED_VECTORS]
+                    data = saved[:_LEGACY_VECTORS] + own + saved[_EXTENDED_VECTORS:]
+            yield note._replace(data=data)

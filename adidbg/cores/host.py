@@ -1,0 +1,97 @@
+"""`Host` for a core, so that commands need no debugger to read one."""
+
+from collections.abc import Callable, Collection, Generator, Mapping, Sequence
+from contextlib import suppress
+from functools import cached_property
+from itertools import islice
+
+from adidbg.abi.state import FRAME_EXACT, FRAME_MODULE_SHIFT, Module
+from adidbg.cores.core import Core
+from adidbg.cores.expressions import Expressions
+from adidbg.cores.homing import Threads
+from adidbg.cores.unwinder import State
+from adidbg.elf.sections import DAMAGE
+from adidbg.engines.host import Frame
+from adidbg.errors import AdidbgError
+from adidbg.heap.evidence import LoadedModule, RawStack
+from adidbg.heap.stacks import StackResolver
+from adidbg.model import Stack
+from adidbg.target import Region
+
+_STACK_DEPTH = 24
+_NO_MODULE = Module._make([0] * len(Module._fields))
+
+
+def no_process() -> AdidbgError:
+    return AdidbgError("a core cannot be run or changed", "use `adidbg gdb` on the program")
+
+
+class CoreHost:
+    """Threads are numbered from 1, in the core's order, which puts the one that died first."""
+
+    def __init__(self, core: Core, debug_dirs: Sequence[str] = ()) -> None:
+        self.core = core
+        self.resolver = StackResolver(debug_dirs, core.locate)
+        self.expressions = Expressions(core, debug_dirs, self._bias)
+
+    @cached_property
+    def stacks(self) -> Threads:
+        return Threads(self.core, self.core.files, self.core.find)
+
+    def read(self, address: int, size: int) -> bytes:
+        return self.core.read(address, size)
+
+    def regions(self) -> Sequence[Region]:
+        return self.core.regions()
+
+    def evaluate(self, expression: str) -> int:
+        wanted = "$" in expression and self.core.threads
+        return self.expressions.evaluate(expression, self._home(1).registers if wanted else {})
+
+    def threads(self) -> Sequence[int]:
+        return range(1, len(self.core.threads) + 1)
+
+    def frames(self, thread: int) -> Generator[Frame, None, None]:
+        for state in self.stacks.unwinder.states(self._home(thread).registers):
+            yield Frame(state.pc, None, state.registers.__getitem__)
+
+    def backtrace(self, thread: int) -> Stack:
+        """Without adidbg's own frames."""
+        states = self.stacks.unwinder.states(self.core.threads[thread - 1].registers)
+        words: list[int] = []
+        modules = {}
+        for state in islice((s for s in states if not self.stacks.is_ours(s.pc)), _STACK_DEPTH):
+            index = len(words) + 1
+            if mapping := self.core.file_at(state.pc):
+                start = self.core.modules.get(mapping.path, mapping.start)
+                facts = _NO_MODULE._replace(bias=self._bias(start), start=start)
+                modules[index] = LoadedModule(facts, mapping.path, "")
+            exact = FRAME_EXACT * state.exact
+            words.append(index << FRAME_MODULE_SHIFT | exact | state.pc % FRAME_EXACT)
+        return self.resolver.resolve(RawStack(0, tuple(words)), modules)
+
+    def is_stranded(self, thread: int) -> bool:
+        """Whether it is in a stub, and the patch that tells the way out is not on this machine."""
+        return self.stacks.unwinder.in_stub(self._home(thread).pc) and not any(
+            islice(self.frames(thread), 1, None)
+        )
+
+    def breakpoints(self) -> Collection[int]:
+        return ()
+
+    def write(self, address: int, data: bytes) -> None:
+        raise no_process()
+
+    def set_registers(self, thread: int, values: Mapping[str, int]) -> None:
+        raise no_process()
+
+    def trap(self, address: int, on_hit: Callable[[int], None]) -> Callable[[], None]:
+        raise no_process()
+
+    def _home(self, thread: int) -> State:
+        return self.stacks.home(self.core.threads[thread - 1].registers)
+
+    def _bias(self, start: int) -> int:
+        with suppress(AdidbgError, *DAMAGE):
+            return self.stacks.unwinder.bias_at(start)[1]
+        return start

@@ -1,0 +1,128 @@
+"""Walks the stack of a stopped thread without a debugger, through adidbg's stubs too."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cache, partial
+from typing import NamedTuple
+
+from adidbg.abi.state import Module
+from adidbg.elf.image import Image
+from adidbg.elf.notes import PAGE, MappedFile
+from adidbg.elf.sections import DAMAGE
+from adidbg.elf.spans import Spans
+from adidbg.elf.unwind import UnwindTables
+from adidbg.engines.host import REGISTERS
+from adidbg.engines.stubs import PatchedModule
+from adidbg.errors import AdidbgError
+from adidbg.target import Target, read_word
+
+_DWARF_NAMES = dict(
+    enumerate(("rax", "rdx", "rcx", "rbx", "rsi", "rdi", "rbp", "rsp", *REGISTERS[8:], "rip"))
+) | {49: "eflags"}
+_CONTEXT_FLAGS, _CONTEXT_VECTORS = 176, 224  # in ucontext_t
+_MOST_FRAMES = 1 << 16
+
+
+class State(NamedTuple):
+    registers: Mapping[str, int]
+    exact: bool = True  # the pc is not a return address, and scratch registers are right too
+    vectors: int = 0  # where a signal frame has the vector registers, if they are not the present
+
+    @property
+    def pc(self) -> int:
+        return self.registers["rip"]
+
+
+class Unwinder:
+    """`find` gives this machine's copy of a mapped file. `modules` are the runtime's."""
+
+    def __init__(
+        self,
+        target: Target,
+        files: Sequence[MappedFile],
+        find: Callable[[str], str | None],
+        modules: Sequence[Module] = (),
+    ) -> None:
+        self._target = target
+        self._files = Spans((each.start, each.end, each) for each in files)
+        self._find = find
+        self._patched = [PatchedModule(target, facts) for facts in modules]
+        self._tables = cache(self._read_tables)
+
+    def in_stub(self, pc: int) -> bool:
+        return any(pc in module.stubs for module in self._patched)
+
+    def states(self, registers: Mapping[str, int]) -> Iterator[State]:
+        """Innermost first, as far as they can be found. A stub's is followed by its program's."""
+        state: State | None = State(registers)
+        seen: set[tuple[int, int]] = set()
+        while state and state.registers.get("rip") and "rsp" in state.registers:
+            place = (state.pc, state.registers["rsp"])
+            if place in seen or len(seen) == _MOST_FRAMES:
+                return
+            seen.add(place)
+            yield state
+            try:
+                state = self._out_of_stub(state) or self._caller(state)
+            except (AdidbgError, *DAMAGE):
+                return
+
+    def bias_at(self, address: int) -> tuple[str, int]:
+        """The file that has this address, and how far it was loaded from where it was linked."""
+        for mapping in self._files.covering(address):
+            offset = mapping.offset + address - mapping.start
+            for segment in self._tables(mapping.path)[0].segments:
+                if (
+                    segment.offset & -PAGE
+                    <= offset
+                    < segment.offset + segment.end - segment.address
+                ):
+                    return mapping.path, address - (segment.address + offset - segment.offset)
+        raise LookupError(address)
+
+    def _read_tables(self, path: str) -> tuple[Image, UnwindTables]:
+        found = self._find(path)
+        if found is None:
+            raise LookupError(path)
+        image = Image.load(found)
+        return image, UnwindTables(image)
+
+    def _out_of_stub(self, state: State) -> State | None:
+        module = next((each for each in self._patched if state.pc in each.stubs), None)
+        if module is None:
+            return None
+        position = module.position(state.pc)
+        if not position.home:
+            return self._after_entry(state)
+        registers = dict(state.registers)
+        for number, place in position.saved.items():
+            registers[REGISTERS[number]] = read_word(self._target, registers["rsp"] + place)
+        registers |= {"rsp": registers["rsp"] + position.rsp, "rip": position.home}
+        # The slow path saves every register, so nothing was lost if the stub had called it.
+        return State(registers, True, state.vectors)
+
+    def _after_entry(self, state: State) -> State:
+        """The caller of code that has not touched the stack."""
+        rsp = state.registers["rsp"]
+        return State(
+            {**state.registers, "rip": read_word(self._target, rsp), "rsp": rsp + 8}, False
+        )
+
+    def _caller(self, state: State) -> State | None:
+        pc = state.pc - (not state.exact)
+        if state.exact and not any(self._files.covering(pc)):
+            return self._after_entry(state)  # a call through a bad pointer
+        path, bias = self.bias_at(pc)
+        tables = self._tables(path)[1]
+        fde = tables.function_at(pc - bias)
+        if fde is None:
+            return None
+        registers = state.registers
+        numbered = {n: registers[name] for n, name in _DWARF_NAMES.items() if name in registers}
+        load = partial(read_word, self._target)
+        found = tables.rules(fde, pc - bias).caller(numbered, load)
+        caller = {name: value for name, value in registers.items() if name != "rip"}
+        caller |= {name: found[n] for n, name in _DWARF_NAMES.items() if n in found}
+        if not fde.signal_frame:
+            return State(caller, False, state.vectors)
+        caller["eflags"] = load(registers["rsp"] + _CONTEXT_FLAGS)
+        return State(caller, True, load(registers["rsp"] + _CONTEXT_VECTORS))

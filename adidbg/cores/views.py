@@ -1,0 +1,34 @@
+"""What a core leaves out of the tagged heap because it can be told from the rest."""
+
+from bisect import bisect_right
+from collections.abc import Sequence
+
+from adidbg.abi.patch import TABLE
+from adidbg.abi.state import HEAP_LIMIT, LINE, UNIT, VIEWS, Header, StateFlag
+from adidbg.elf.corefile import Load
+from adidbg.heap.address import heap_offset, stamp
+
+
+def with_all_views(loads: Sequence[Load]) -> list[Load]:
+    """Only view 0 of the shared memory is dumped. This gives the other 15 the same bytes."""
+    ends = [load.end for load in loads]
+    added = []
+    for load in loads:
+        if not VIEWS <= load.start < load.end <= VIEWS + HEAP_LIMIT:
+            continue
+        for version in range(1, 16):
+            start = stamp(heap_offset(load.start), version)
+            alias = load._replace(start=start, end=start + load.end - load.start)
+            following = bisect_right(ends, start)
+            if following == len(loads) or alias.end <= loads[following].start:
+                added.append(alias)
+    return sorted([*loads, *added])
+
+
+def unwritten_tables(header: Header) -> list[range]:
+    """The runtime makes a part of these dumpable before it writes there, so the rest is zeros."""
+    table = header.table if header.flags & StateFlag.CHECKS_OFF else TABLE
+    return [
+        range(table, table + HEAP_LIMIT // LINE * 2),
+        range(header.units, header.units + HEAP_LIMIT // UNIT * 4),
+    ]

@@ -1,0 +1,189 @@
+"""The container of a core: its notes, and where in the file each piece of memory is.
+
+pyelftools takes a second for every few thousand segments, and gives up on a file that is cut.
+"""
+
+import os
+import struct
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+from adidbg.elf.glance import ELF_MAGIC, EM_X86_64
+from adidbg.elf.notes import PAGE, Note, pack_notes, read_notes
+from adidbg.errors import BadElf
+
+ET_CORE = 4
+PT_LOAD, PT_NOTE = 1, 4
+PF_X, PF_W, PF_R = 1, 2, 4
+HEADER = struct.Struct("<16sHHIQQQIHHHHHH")
+SEGMENT = struct.Struct("<IIQQQQQQ")
+
+_IDENT = ELF_MAGIC + b"\x02\x01\x01"
+_SECTION = struct.Struct("<44xI16x")  # sh_info has the number of segments past _PN_XNUM
+_PN_XNUM = 0xFFFF
+_MOST_SEGMENTS = 1 << 21
+_MOST_NOTE_BYTES = 1 << 28
+_CHUNK = 1 << 20
+_ZERO_PAGE = bytes(PAGE)
+# Zeros at least this long get no place of their own in the file, but share one hole.
+_LONG_GAP = 1 << 18
+_MOST_GAP_SEGMENTS = 2048
+
+
+class Load(NamedTuple):
+    """Memory from `start` to `end`, whose bytes are at `offset` in the file."""
+
+    start: int
+    end: int
+    offset: int
+    flags: int
+
+    def part(self, start: int, end: int) -> "Load":
+        return Load(start, end, self.offset + start - self.start, self.flags)
+
+
+class Contents(NamedTuple):
+    notes: list[Note]
+    loads: list[Load]  # by address; a cut file does not have all their bytes
+    size: int  # what the file should have
+
+
+def is_core(path: str) -> bool:
+    with open(path, "rb") as file:
+        head = file.read(18)
+    return head.startswith(ELF_MAGIC) and ET_CORE in head[16:]
+
+
+def read_contents(fd: int, path: str) -> Contents:
+    file_size = os.fstat(fd).st_size
+
+    def read(offset: int, size: int) -> bytes:
+        return os.pread(fd, min(size, file_size - offset), offset) if offset < file_size else b""
+
+    head = read(0, HEADER.size)
+    if not head.startswith(ELF_MAGIC):
+        what = "is not a core" if head else "is empty"
+        raise BadElf(f"{path} {what}", "name an ELF core; `ulimit -c unlimited` lets one be made")
+    cut = BadElf(f"{path} is truncated inside its headers", "copy it again, or raise `ulimit -c`")
+    if len(head) < HEADER.size:
+        raise cut
+    ident, kind, machine, _, _, table, sections, _, _, stride, count, *_ = HEADER.unpack(head)
+    if not ident.startswith(_IDENT[:6]) or machine != EM_X86_64:
+        raise BadElf(f"{path} is not from x86-64", "adidbg reads only 64-bit x86 cores")
+    if kind != ET_CORE:
+        raise BadElf(f"{path} is a program or library, not a core", "name the core too")
+    if count == _PN_XNUM:
+        first = read(sections, _SECTION.size)
+        if len(first) < _SECTION.size:
+            raise cut
+        (count,) = _SECTION.unpack(first)
+    if stride != SEGMENT.size or count > _MOST_SEGMENTS:
+        raise BadElf(f"{path} has damaged headers", "copy it again")
+    segments = read(table, count * stride)
+    if len(segments) < count * stride:
+        raise cut
+
+    notes: list[Note] = []
+    loads: list[Load] = []
+    expected, note_budget = 0, _MOST_NOTE_BYTES
+    rows = sorted(SEGMENT.iter_unpack(segments), key=lambda row: row[3])
+    for segment, flags, offset, start, _, size, memory_size, _ in rows:
+        if not size or offset + size >= 1 << 62:
+            continue
+        if segment == PT_NOTE:
+            data = read(offset, min(size, note_budget))
+            note_budget -= len(data)
+            notes += read_notes(data)
+        elif segment != PT_LOAD or size > memory_size or start + size >= 1 << 64:
+            continue
+        elif not loads or loads[-1].end <= start:
+            loads.append(Load(start, start + size, offset, flags))
+        expected = max(expected, offset + size)
+    return Contents(notes, loads, expected)
+
+
+# Gives the parts of a load that may hold anything but zeros, as ranges of addresses, in order.
+Extents = Callable[[Load], Iterable[range]]
+
+
+def _pieces(load: Load, extents: Extents) -> Iterator[tuple[Load, bool]]:
+    """Splits a load at its long runs of zeros, and says of each piece whether it is one."""
+    start = end = load.start
+    for extent in (*extents(load), range(load.end, load.end)):
+        if extent.start - end >= _LONG_GAP:
+            if start < end:
+                yield load.part(start, end), False
+            yield load.part(end, extent.start), True
+            start = extent.start
+        end = extent.stop
+    if start < load.end:
+        yield load.part(start, load.end), False
+
+
+def _copy(source: int, offset: int, size: int, out: int, place: int) -> None:
+    """Leaves holes for pages of zeros."""
+    for done in range(0, size, _CHUNK):
+        wanted = min(_CHUNK, size - done)
+        data = os.pread(source, wanted, offset + done)
+        if len(data) < wanted:
+            raise OSError(f"only {len(data)} of {wanted} bytes could be read at {offset + done:#x}")
+        first = 0
+        for at in range(0, wanted + PAGE, PAGE):
+            if at >= wanted or data.startswith(_ZERO_PAGE, at):
+                while first < min(at, wanted):
+                    first += os.pwrite(out, memoryview(data)[first:at], place + done + first)
+                first = at + PAGE
+
+
+def _whole_pages(size: int) -> int:
+    return size + -size % PAGE
+
+
+def write_core(
+    out: int, notes: Sequence[Note], loads: Sequence[Load], source: int, extents: Extents
+) -> None:
+    """Copies `loads` from the file `source`. Those with the same bytes there share them here."""
+    splits: dict[tuple[int, int], list[tuple[Load, bool]]] = {}
+    pieces = []
+    for load in loads:
+        key = (load.offset, load.end - load.start)
+        if key not in splits:
+            splits[key] = list(_pieces(load, extents))
+        for piece, zeros in splits[key]:
+            start = load.start + piece.offset - load.offset
+            pieces.append((load.part(start, start + piece.end - piece.start), zeros))
+    gaps = [piece.end - piece.start for piece, zeros in pieces if zeros]
+    hole = _whole_pages(max(_LONG_GAP, sum(gaps) // _MOST_GAP_SEGMENTS)) if gaps else 0
+    count = 1 + len(pieces) - len(gaps) + sum(-(-gap // hole) for gap in gaps)
+
+    # The headers and notes come first, so that a copy that is cut short still opens.
+    note_data = pack_notes(notes)
+    sections = HEADER.size + count * SEGMENT.size
+    notes_at = sections + _SECTION.size
+    hole_at = _whole_pages(notes_at + len(note_data))
+    end = hole_at + hole
+    rows = [(PT_NOTE, PF_R, notes_at, 0, 0, len(note_data), 0, 4)]
+    places: dict[tuple[int, int], int] = {}
+    for piece, zeros in pieces:
+        size = piece.end - piece.start
+        if zeros:
+            for start in range(piece.start, piece.end, hole):
+                size = min(hole, piece.end - start)
+                rows.append((PT_LOAD, piece.flags, hole_at, start, 0, size, size, PAGE))
+            continue
+        if (piece.offset, size) not in places:
+            places[piece.offset, size] = end
+            _copy(source, piece.offset, size, out, end)
+            end += _whole_pages(size)
+        place = places[piece.offset, size]
+        rows.append((PT_LOAD, piece.flags, place, piece.start, 0, size, size, PAGE))
+    many = count >= _PN_XNUM
+    header = HEADER.pack(
+        *(_IDENT, ET_CORE, EM_X86_64, 1, 0, HEADER.size, sections * many, 0, HEADER.size),
+        *(SEGMENT.size, min(count, _PN_XNUM), _SECTION.size * many, many, 0),
+    )
+    with open(out, "wb", closefd=False) as file:
+        file.seek(0)
+        file.writelines([header, *(SEGMENT.pack(*row) for row in rows)])
+        file.writelines([_SECTION.pack(count), note_data])
+    os.ftruncate(out, end)

@@ -1,0 +1,152 @@
+"""ELF notes, and what those of an x86-64 Linux core say."""
+
+import os
+import struct
+from collections.abc import Iterable, Iterator, Mapping
+from enum import IntEnum
+from typing import NamedTuple
+
+PAGE = 4096
+# In the order of the kernel's user_regs_struct.
+REGISTER_NAMES = (
+    "r15", "r14", "r13", "r12", "rbp", "rbx", "r11", "r10", "r9", "r8", "rax", "rcx", "rdx", "rsi",
+    "rdi", "orig_rax", "rip", "cs", "eflags", "rsp", "ss", "fs_base", "gs_base", "ds", "es", "fs",
+    "gs",
+)  # fmt: skip
+REGISTER_SET = struct.Struct(f"<{len(REGISTER_NAMES)}Q")
+
+_HEADER = struct.Struct("<III")
+_STATUS = struct.Struct("<i8xH18xI76x")  # si_signo, pr_cursig, pr_pid; the registers follow
+_STATUS_SIZE = _STATUS.size + REGISTER_SET.size + 8
+_PROCESS = struct.Struct("<24xI12x16s80s")
+_SIGNAL = struct.Struct("<i4xi4xQ")
+_PAIR = struct.Struct("<QQ")
+_FILE = struct.Struct("<QQQ")
+
+
+class NoteType(IntEnum):
+    PRSTATUS = 1
+    FPREGSET = 2
+    PRPSINFO = 3
+    AUXV = 6
+    X86_XSTATE = 0x202
+    SIGINFO = 0x5349_4749
+    FILE = 0x4649_4C45
+
+
+class Note(NamedTuple):
+    owner: bytes
+    type: int
+    data: bytes
+
+    def is_a(self, kind: NoteType) -> bool:
+        return self.type == kind and self.owner in (b"CORE", b"LINUX")
+
+
+class Thread(NamedTuple):
+    tid: int
+    signal: int
+    registers: Mapping[str, int]
+
+
+class Signal(NamedTuple):
+    number: int
+    code: int  # above 0 if the kernel raised it
+    address: int
+
+
+class MappedFile(NamedTuple):
+    start: int
+    end: int
+    offset: int
+    path: str
+
+
+def _padded(data: bytes) -> bytes:
+    return data + bytes(-len(data) % 4)
+
+
+def read_notes(data: bytes) -> Iterator[Note]:
+    """Those that are whole."""
+    at = 0
+    while at + _HEADER.size <= len(data):
+        owner_size, size, kind = _HEADER.unpack_from(data, at)
+        owner = at + _HEADER.size
+        start = owner + (owner_size + 3 & ~3)
+        if not owner_size or start + size > len(data):
+            return
+        yield Note(data[owner : owner + owner_size].rstrip(b"\0"), kind, data[start : start + size])
+        at = start + (size + 3 & ~3)
+
+
+def pack_notes(notes: Iterable[Note]) -> bytes:
+    return b"".join(
+        _HEADER.pack(len(owner) + 1, len(data), kind) + _padded(owner + b"\0") + _padded(data)
+        for owner, kind, data in notes
+    )
+
+
+def core_note(kind: NoteType, data: bytes) -> Note:
+    return Note(b"LINUX" if kind is NoteType.X86_XSTATE else b"CORE", kind, data)
+
+
+def read_thread(note: Note) -> Thread | None:
+    if not note.is_a(NoteType.PRSTATUS) or len(note.data) < _STATUS_SIZE:
+        return None
+    _, signal, tid = _STATUS.unpack_from(note.data)
+    values = REGISTER_SET.unpack_from(note.data, _STATUS.size)
+    return Thread(tid, signal, dict(zip(REGISTER_NAMES, values, strict=True)))
+
+
+def thread_note(thread: Thread) -> Note:
+    status = _STATUS.pack(thread.signal, thread.signal, thread.tid).ljust(_STATUS_SIZE, b"\0")
+    return with_registers(core_note(NoteType.PRSTATUS, status), thread.registers)
+
+
+def with_registers(status: Note, registers: Mapping[str, int]) -> Note:
+    data = bytearray(status.data)
+    values = (registers.get(name, 0) % (1 << 64) for name in REGISTER_NAMES)
+    REGISTER_SET.pack_into(data, _STATUS.size, *values)
+    return status._replace(data=bytes(data))
+
+
+def read_process(data: bytes) -> tuple[int, str]:
+    """The pid, and the first 80 bytes of the command line."""
+    pid, _, arguments = _PROCESS.unpack_from(data.ljust(_PROCESS.size, b"\0"))
+    return pid, os.fsdecode(arguments.partition(b"\0")[0]).strip()
+
+
+def process_note(pid: int, name: bytes, arguments: bytes) -> Note:
+    line = arguments.replace(b"\0", b" ").strip()
+    return core_note(NoteType.PRPSINFO, _PROCESS.pack(pid, name[:15], line[:79]))
+
+
+def read_signal(data: bytes) -> Signal | None:
+    return Signal(*_SIGNAL.unpack_from(data)) if len(data) >= _SIGNAL.size else None
+
+
+def read_pairs(data: bytes) -> list[tuple[int, int]]:
+    return list(_PAIR.iter_unpack(data[: len(data) - len(data) % _PAIR.size]))
+
+
+def pack_pairs(pairs: Iterable[tuple[int, int]]) -> bytes:
+    return b"".join(_PAIR.pack(*pair) for pair in pairs)
+
+
+def read_files(data: bytes) -> list[MappedFile]:
+    count, page = _PAIR.unpack_from(data.ljust(_PAIR.size, b"\0"))
+    names = _PAIR.size + count * _FILE.size
+    if names > len(data):
+        return []
+    rows = _FILE.iter_unpack(data[_PAIR.size : names])
+    return sorted(
+        MappedFile(start, end, offset * page, os.fsdecode(path))
+        for (start, end, offset), path in zip(rows, data[names:].split(b"\0"), strict=False)
+        if start < end and offset * page < 1 << 62
+    )
+
+
+def files_note(files: list[MappedFile]) -> Note:
+    rows = b"".join(_FILE.pack(each.start, each.end, each.offset // PAGE) for each in files)
+    names = b"".join(os.fsencode(each.path) + b"\0" for each in files)
+    return core_note(NoteType.FILE, _PAIR.pack(len(files), PAGE) + rows + names)
