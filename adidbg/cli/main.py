@@ -6,7 +6,7 @@ import importlib
 import os
 import signal
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from adidbg import __version__
 from adidbg.errors import STATUS_FAILED, AdidbgError
@@ -16,6 +16,8 @@ VERBS = {
     "run": "check a program and its children",
     "gdb": "debug a program in gdb, stopping before each heap error",
     "core": "examine a core, with no debugger",
+    "report": "merge reports, and write them as text, HTML, SARIF or JSON",
+    "env": "print variables that check a program which something else starts",
     "prepare": "fill the patch cache ahead of time",
     "path": "print where an installed file is",
     "doctor": "try what works on this machine, and give the fix for what does not",
@@ -69,9 +71,14 @@ def _complain(error: AdidbgError) -> int:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    return guarded(_dispatch, sys.argv[1:] if arguments is None else arguments)
+
+
+def guarded(command: Callable[[Sequence[str]], int], arguments: Sequence[str]) -> int:
+    """Runs a command line, turning its failures into one line and a status."""
     try:
         _reserve_standard_streams()
-        return _dispatch(sys.argv[1:] if arguments is None else arguments)
+        return command(arguments)
     except AdidbgError as error:
         return _complain(error)
     except BrokenPipeError:

@@ -115,6 +115,8 @@ def add_reports(parser: argparse.ArgumentParser) -> None:
     """Which errors are reported, which `tuning` reads, and where, which `destinations` reads."""
     parser.add_argument("--log-file", metavar="F", help="write the text report here; - is stdout")
     parser.add_argument("--json", metavar="F", help="also write a JSON report; - is stdout")
+    parser.add_argument("--html", metavar="F", help="also write a report for a browser")
+    parser.add_argument("--sarif", metavar="F", help="also write SARIF 2.1.0, for code scanning")
     parser.add_argument(
         "--suppressions",
         action="append",

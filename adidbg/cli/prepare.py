@@ -4,7 +4,7 @@ import contextlib
 import os
 import select
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from adidbg.abi.layout import size_of, unpack
 from adidbg.abi.patch import PatchHeader
@@ -22,7 +22,7 @@ from adidbg.render.words import printable
 _TICK_MILLISECONDS = 100
 
 
-def _files(names: Sequence[str]) -> list[str]:
+def files_with_libraries(names: Sequence[str]) -> list[str]:
     files: list[str] = []
     for name in names:
         path = name if os.path.exists(name) else find_program(name)
@@ -42,17 +42,12 @@ def _files(names: Sequence[str]) -> list[str]:
     return list(dict.fromkeys(files))
 
 
-def _prepare(path: str, supply: Supply, progress: Progress | None) -> PatchHeader | None:
-    headers = []
-
-    def deliver(patch: int | None) -> None:
-        if patch is not None:
-            headers.append(unpack(PatchHeader, os.pread(patch, size_of(PatchHeader), 0)))
-
+def obtain_patch(
+    path: str, supply: Supply, progress: Progress | None, use: Callable[[int], None]
+) -> None:
+    """Lends `use` a descriptor of the file's patch, if one can be made."""
     with open(path, "rb") as file:
-        if supply.cache:
-            supply.cache.mark_prepared(os.fstat(file.fileno()))
-        supply.request(file.fileno(), deliver)
+        supply.request(file.fileno(), lambda patch: None if patch is None else use(patch))
     while supply.builds:
         poll = select.poll()
         for pipe in supply.builds:
@@ -61,6 +56,17 @@ def _prepare(path: str, supply: Supply, progress: Progress | None) -> PatchHeade
             supply.advance(pipe)
         if progress:
             progress.show(supply.builds.values())
+
+
+def _prepare(path: str, supply: Supply, progress: Progress | None) -> PatchHeader | None:
+    headers = []
+
+    def note_header(patch: int) -> None:
+        headers.append(unpack(PatchHeader, os.pread(patch, size_of(PatchHeader), 0)))
+
+    if supply.cache:
+        supply.cache.mark_prepared(os.stat(path))
+    obtain_patch(path, supply, progress, note_header)
     return headers[0] if headers else None
 
 
@@ -76,7 +82,7 @@ def main(arguments: Sequence[str]) -> int:
     parser.add_argument("--debugger", action="store_true", help="for `adidbg gdb`, not for `run`")
     parser.add_argument("-q", "--quiet", action="store_true", help="print only problems")
     options = parser.parse_args(arguments)
-    files = _files(options.files)
+    files = files_with_libraries(options.files)
     variant = Tuning(chosen_checks(options)).variant(debugger=options.debugger)
     progress = None if options.quiet else Progress()
     with contextlib.closing(Supply(variant)) as supply:

@@ -38,6 +38,12 @@ class Output:
             return False
         return same and stat.S_ISREG(status.st_mode) and not self.is_stream
 
+    def shares_stderr(self) -> bool:
+        try:
+            return os.path.sameopenfile(self._fd, 2)
+        except OSError:
+            return False
+
     def empty(self) -> None:
         if not self.is_stream and stat.S_ISREG(os.fstat(self._fd).st_mode):
             os.ftruncate(self._fd, 0)

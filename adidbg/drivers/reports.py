@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from adidbg.drivers.output import Output
 from adidbg.errors import AdidbgError
-from adidbg.model import Crash, HeapError, Report
+from adidbg.model import Crash, HeapError, Leak, Report
 from adidbg.render import text
 from adidbg.render.words import printable
 
@@ -21,8 +21,11 @@ class Destinations(NamedTuple):
     sarif: str | None = None
     gen_suppressions: bool = False
 
-    def error_lines(self, error: HeapError, number: int, *, name_process: bool) -> list[str]:
-        lines = text.error_lines(error, number, name_process=name_process)
+    def error_lines(self, error: HeapError | Leak, number: int, *, name_process: bool) -> list[str]:
+        if isinstance(error, Leak):
+            lines = text.leak_lines(error, number, name_process=name_process)
+        else:
+            lines = text.error_lines(error, number, name_process=name_process)
         if self.gen_suppressions:
             from adidbg.heap.suppress import suppression_for
 
@@ -59,7 +62,7 @@ class Reports:
     def log(self, lines: Iterable[str]) -> None:
         self._log.write(lines)
 
-    def tell(self, event: HeapError | Crash, in_child: bool) -> None:
+    def tell(self, event: HeapError | Leak | Crash, in_child: bool) -> None:
         if isinstance(event, Crash):
             lines = text.crash_lines(event, name_process=in_child)
         else:
@@ -72,14 +75,14 @@ class Reports:
         if report.failure:
             line = f"adidbg: {printable(report.failure)}"
             self.log([line])
-            if self._where.log_file is not None:
+            if self._where.log_file is not None and not self._log.shares_stderr():
                 Output(None).write([line])
         self.write_documents(report)
 
     def write_documents(self, report: Report) -> None:
         """Replaces those of an earlier call."""
         for name, output in self._documents.items():
-            document = self._render(name, report)
+            document = self.render(name, report)
             output.empty()
             output.write([document])
         # A closed stderr loses nothing that the user asked for.
@@ -88,5 +91,5 @@ class Reports:
             if output.problem:
                 raise output.problem
 
-    def _render(self, name: str, report: Report) -> str:
+    def render(self, name: str, report: Report) -> str:
         return str(importlib.import_module(f"adidbg.render.{name}").report_text(report))

@@ -12,7 +12,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from adidbg.heap.suppression_file import ANY_FRAMES, Pattern, Suppression, read_suppressions
-from adidbg.model import Access, Frame, HeapError, Stack
+from adidbg.model import Access, Frame, HeapError, Leak, Stack
 
 _ADDR_SIZES = (1, 2, 4, 8, 16, 32)
 _REPLACEMENTS = (
@@ -32,6 +32,16 @@ _VARIANTS = {
     "strncpy": ("strncpy", "stpncpy"),
     "strcspn": ("strcspn", "strpbrk"),
 }
+# A leak does not say which of these made its blocks.
+_ALLOCATORS = (
+    *("malloc", "calloc", "realloc", "memalign", "posix_memalign", "aligned_alloc", "valloc"),
+    *(
+        f"_Zn{array}m{aligned}{nothrow}"
+        for array in "wa"
+        for aligned in ("", "St11align_val_t")
+        for nothrow in ("", "RKSt9nothrow_t")
+    ),
+)
 _BELOW_MAIN = ("(below main)", "libc_start_call_main", "libc_start_main", "start")
 _BELOW_THREAD = ("start_thread", "clone", "clone3")
 _COPY_SUFFIX = re.compile(r"(\.(cold|part|isra|constprop|lto_priv|llvm|\d+))+$")
@@ -155,7 +165,15 @@ class Suppressions:
     def read(cls, paths: Iterable[str]) -> "Suppressions":
         return cls(entry for path in paths for entry in read_suppressions(path))
 
-    def cover(self, error: HeapError) -> bool:
+    def cover(self, error: HeapError | Leak) -> bool:
+        if isinstance(error, Leak):
+            kind = "definite" if error.direct else "indirect"
+            return any(
+                entry.kind == "Leak"
+                and kind in entry.details
+                and _matches(entry.frames, error.allocated or Stack(()), _ALLOCATORS)
+                for entry in self._entries
+            )
         return any(
             _is_of_kind(entry, error.access)
             and _matches(entry.frames, error.stack, _routines(error.access))
@@ -179,8 +197,18 @@ def _frame_lines(stack: Stack, routines: tuple[str, ...]) -> Iterator[str]:
         yield f"fun:{_literal(name)}" if name else f"obj:{_literal(frame.module or '*')}"
 
 
-def suppression_for(error: HeapError) -> list[str]:
+def _entry(code: str, kind: list[str], stack: Stack, routines: tuple[str, ...]) -> list[str]:
+    if stack.site is None:
+        return ["# no suppression can name this error, because it has no stack"]
+    name = f"{code} in {_literal(stack.site.function or '??')}"
+    return ["{", *(f"   {line}" for line in (name, *kind, *_frame_lines(stack, routines))), "}"]
+
+
+def suppression_for(error: HeapError | Leak) -> list[str]:
     """The lines of an entry that covers this error."""
+    if isinstance(error, Leak):
+        kind = ["Memcheck:Leak", f"match-leak-kinds: {'definite' if error.direct else 'indirect'}"]
+        return _entry("MLK", kind, error.allocated or Stack(()), ("*",))
     access = error.access
     if access.size is None:
         kind = ["Memcheck:Free"]
@@ -189,9 +217,4 @@ def suppression_for(error: HeapError) -> list[str]:
     else:
         whole = access.routine is None and access.size in _ADDR_SIZES
         kind = [f"Memcheck:Addr{access.size if whole else 1}"]
-    frames = list(_frame_lines(error.stack, _routines(access)))
-    if not frames:
-        return ["# no suppression can name this error, because it has no stack"]
-    site = error.stack.site
-    name = f"{error.kind.name} in {_literal(site.function or '??') if site else '??'}"
-    return ["{", *(f"   {line}" for line in (name, *kind, *frames)), "}"]
+    return _entry(error.kind.name, kind, error.stack, _routines(access))

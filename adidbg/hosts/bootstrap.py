@@ -1,6 +1,6 @@
 """Makes adidbg importable in a debugger's Python, which is not the one that it was installed for.
 
-Loaders run this file by its path, so it imports nothing of adidbg's. It exposes three packages and
+Loaders run this file by its path, so it imports nothing of adidbg's. It exposes a few packages and
 never a whole site-packages, whose other contents may be built for another version of Python.
 """
 
@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
 
-DEPENDENCIES = ("elftools", "iced_x86")
+DEPENDENCIES = ("elftools", "iced_x86", "jinja2", "markupsafe")
 
 
 def _prefixes(package: Path) -> Iterator[Path]:

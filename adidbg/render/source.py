@@ -18,15 +18,15 @@ def _contents(path: str) -> bytes:
         return b""
 
 
-def excerpt(path: str, line: int, before: int = 1) -> list[tuple[int, str]]:
-    """A line and those just before it, numbered; nothing if the file does not have it."""
+def excerpt(path: str, line: int, before: int = 1, after: int = 0) -> list[tuple[int, str]]:
+    """A line and those around it, numbered; nothing if the file does not have it."""
     lines = _contents(path).removeprefix(b"\xef\xbb\xbf").splitlines()
     if not 1 <= line <= len(lines):
         return []
     found = []
-    for number in range(max(1, line - before), line + 1):
+    for number in range(max(1, line - before), min(line + after, len(lines)) + 1):
         text = lines[number - 1][: 4 * _WIDTH_LIMIT].decode("utf-8", "surrogateescape")
         text = text.expandtabs(4).rstrip()
-        if text or number == line:
+        if text or number == line or after:
             found.append((number, text[:_WIDTH_LIMIT] + "..." * (len(text) > _WIDTH_LIMIT)))
     return found

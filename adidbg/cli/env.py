@@ -1,0 +1,69 @@
+"""`adidbg env`"""
+
+import contextlib
+import os
+import shlex
+import sys
+from collections.abc import Iterator, Sequence
+from functools import partial
+
+from adidbg.cli.options import Parser, add_tuning, tuning
+from adidbg.cli.prepare import files_with_libraries, obtain_patch
+from adidbg.drivers.preflight import SHELL
+from adidbg.drivers.progress import Progress
+from adidbg.drivers.unattended import RecordFolder
+from adidbg.errors import AdidbgError
+from adidbg.patch.cache import stat_key
+from adidbg.patch.supply import Supply
+from adidbg.render.words import printable
+
+
+def _say(kind: str, words: str) -> None:
+    print(f"adidbg: {kind}: {printable(words)}", file=sys.stderr)
+
+
+def _earlier(folder: RecordFolder) -> Iterator[str]:
+    # The shell brings the C library, without which no block is tracked.
+    for path in dict.fromkeys((SHELL, *folder.earlier_files())):
+        try:
+            yield from files_with_libraries([path])
+        except AdidbgError as error:
+            _say("warning", str(error))
+
+
+def main(arguments: Sequence[str]) -> int:
+    parser = Parser(
+        "env",
+        "[OPTIONS] DIR [FILE...]",
+        "Prints the variables that have a program checked when something else starts it. Its"
+        " records go to DIR, for `adidbg report DIR`. Only prepared files are checked: each FILE"
+        " with its libraries, what `adidbg prepare` has cached, and what DIR's records say was"
+        " missed before.",
+    )
+    parser.add_argument("folder", metavar="DIR", help="the record folder; it is made if need be")
+    parser.add_argument("files", nargs="*", metavar="FILE", help="a program or plugin to prepare")
+    parser.add_argument("--user", metavar="NAME", help="the user that the program runs as")
+    parser.add_argument("--export", action="store_true", help="print commands for a shell's eval")
+    parser.add_argument("-q", "--quiet", action="store_true", help="no progress and no notes")
+    add_tuning(parser)
+    options = parser.parse_intermixed_args(arguments)
+    choices = tuning(options)
+    named = files_with_libraries(options.files)
+    folder = RecordFolder(options.folder, options.user)
+    files = dict.fromkeys((*named, *_earlier(folder)))
+    progress = None if options.quiet else Progress()
+    with contextlib.closing(Supply(choices.variant(), choices.skip_modules)) as supply:
+        for path in files:
+            status = os.stat(path)
+            supply.want(status)
+            obtain_patch(path, supply, progress, partial(folder.keep_patch, stat_key(status)))
+        for path, reason in supply.failures.items():
+            _say("warning", f"{path} was not prepared: {reason}")
+        variables = folder.variables(choices, "" if options.user else supply.prefix, files)
+    for warning in folder.warnings():
+        _say("warning", warning)
+    if not options.files and not options.quiet:
+        _say("note", "only prepared files are checked; name the program and its plugins after DIR")
+    for name, value in variables.items():
+        print(f"{'export ' * options.export}{name}={shlex.quote(value)}")
+    return 0

@@ -1,0 +1,59 @@
+"""`adidbg report`"""
+
+import json
+from collections.abc import Sequence
+
+from adidbg.cli.options import Parser, add_error_exitcode, add_reports, destinations
+from adidbg.drivers.merging import Document, find_sources, load, merge, sift
+from adidbg.drivers.reports import FORMATS, Reports
+from adidbg.errors import STATUS_FAILED, AdidbgError
+from adidbg.heap.suppress import Suppressions
+from adidbg.model import Report
+from adidbg.render.story import stories
+
+
+class _MergedReports(Reports):
+    document: Document | None = None
+
+    def render(self, name: str, report: Report) -> str:
+        if name == "json" and self.document:
+            return json.dumps(self.document, indent=1)
+        return super().render(name, report)
+
+
+def main(arguments: Sequence[str]) -> int:
+    parser = Parser(
+        "report",
+        "[OPTIONS] FILE_OR_DIR...",
+        "Merges JSON reports and the record folders of `adidbg env` into one report, with each"
+        " error once. Folders are searched for both.",
+    )
+    parser.add_argument("names", nargs="+", metavar="FILE_OR_DIR", help="- is stdin")
+    add_reports(parser)
+    add_error_exitcode(parser)
+    parser.add_argument("-q", "--quiet", action="store_true", help="only errors and warnings")
+    options = parser.parse_intermixed_args(arguments)
+    outputs = [path for name in FORMATS if (path := getattr(options, name))]
+    if options.log_file is None and "-" not in outputs:
+        options.log_file = "-"
+    sources = find_sources(options.names, outputs)
+    inputs = [*options.suppressions, *(source.path for source in sources)]
+    reports = _MergedReports(destinations(options), quiet=options.quiet, inputs=inputs)
+    try:
+        suppressions = Suppressions.read(options.suppressions)
+        merged = merge(load(sources))
+        if merged is None:
+            raise AdidbgError(
+                f"there is no report in {', '.join(options.names)}",
+                "name files that --json wrote, or folders of `adidbg env`",
+            )
+        _, reports.document, report = sift(merged, suppressions, options.max_errors)
+    except AdidbgError as error:
+        reports.write_documents(Report((), None, 0, failure=str(error)))
+        raise
+    for story in stories(report):
+        reports.tell(story.source, report.coverage.processes > 1)
+    reports.finish(report)
+    if report.failure:
+        return STATUS_FAILED
+    return int(options.error_exitcode) if report.errors or report.leaks else 0

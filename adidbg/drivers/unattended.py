@@ -1,0 +1,206 @@
+"""Record folders: all that a program needs to be checked while no adidbg is listening."""
+
+import contextlib
+import json
+import os
+import pwd
+import shlex
+import stat
+from collections.abc import Collection, Iterator
+
+from adidbg.abi.journal import JOURNAL_NAME, RECORD_MAGIC
+from adidbg.abi.launch import FOLDER_PATCHES, Option, Settings
+from adidbg.abi.state import ModuleStatus
+from adidbg.drivers import caveats
+from adidbg.drivers.coverage import coverage_warnings, module_coverage
+from adidbg.drivers.ledger import Image, Ledger
+from adidbg.drivers.session import Tuning, checked_environment
+from adidbg.errors import AdidbgError
+from adidbg.model import Coverage, Exit, Report
+from adidbg.paths import runtime_library
+
+_CHOICES = "choices"
+_READ_SIZE = 1 << 22
+
+
+def _read(folder: str, ledger: Ledger) -> None:
+    path = os.path.join(folder, JOURNAL_NAME)
+    try:
+        with open(os.open(path, os.O_RDONLY | os.O_NONBLOCK), "rb") as file:
+            # No further: a service may add records faster than they are read.
+            for _ in range(0, os.fstat(file.fileno()).st_size, _READ_SIZE):
+                list(ledger.feed(file.read(_READ_SIZE)))
+    except OSError as error:
+        raise AdidbgError(
+            f"{path} cannot be read ({error.strerror})", "read it as the user who made the folder"
+        ) from None
+    list(ledger.feed(b"", last=True))
+
+
+def _unpatched(ledger: Ledger) -> list[str]:
+    missing = (m.path for m in ledger.modules.values() if m.facts.status == ModuleStatus.NO_PATCH)
+    return list(dict.fromkeys(missing))
+
+
+def _choices(folder: str) -> tuple[int, list[str]]:
+    """The seed, and the files that the folder has been asked to cover."""
+    with (
+        contextlib.suppress(OSError, ValueError, TypeError, KeyError, OverflowError),
+        open(os.path.join(folder, _CHOICES), "rb") as file,
+    ):
+        choices = json.load(file)
+        return abs(int(choices["seed"])), [str(path) for path in choices["files"]]
+    return 0, []
+
+
+def _program_was_checked(image: Image) -> bool:
+    modules = (module for module in image.modules if module.facts.status != ModuleStatus.EXEMPT)
+    program = next(modules, None)
+    return image.tracked and program is not None and program.facts.status == ModuleStatus.PATCHED
+
+
+def folder_report(folder: str) -> Report:
+    ledger = Ledger()
+    _read(folder, ledger)
+    again = f"adidbg env {shlex.quote(os.path.abspath(folder))}"
+    mend = f"repeat `{again}` with the same options, which prepares it, and restart the program"
+    reasons = dict.fromkeys(map(os.path.realpath, _unpatched(ledger)), f"it had no patch; {mend}")
+    modules = module_coverage(ledger.modules.values(), reasons)
+    images = list(ledger.images.values())
+    errors = ledger.errors()
+    failure = None
+    if not images and not errors:
+        failure = (
+            f"nothing was checked: no program has left records in {folder}; see that it gets the"
+            f" variables of `{again}`, with --user if it runs as another user, and may write there"
+        )
+    elif images and not errors and not any(image.tracked for image in images):
+        failure = caveats.failure(ledger, images[0].pid, Exit(0, None), reasons)
+    elif not errors and not any(map(_program_was_checked, images)):
+        failure = "no program's own code was checked, only libraries; see the warnings"
+    # Under --only, most programs that were executed are meant to leave no records.
+    ledger.execs.clear()
+    warnings = (
+        *coverage_warnings(modules),
+        *caveats.unchecked_processes(ledger, reasons, None),
+        *caveats.allocator_warnings(ledger, {}),
+        *caveats.record_warnings(ledger),
+    )
+    return Report(
+        command=images[0].command if images else (),
+        exit=None,
+        seed=_choices(folder)[0],
+        errors=errors,
+        crashes=tuple(ledger.crashes),
+        coverage=Coverage(ledger.blocks, len(ledger.pids), modules),
+        warnings=tuple(dict.fromkeys(warnings)),
+        failure=failure,
+    )
+
+
+def _user(name: str) -> pwd.struct_passwd:
+    try:
+        return pwd.getpwuid(int(name)) if name.isdecimal() else pwd.getpwnam(name)
+    except (KeyError, OverflowError, ValueError):
+        raise AdidbgError(
+            f"there is no user {name}", "name the one that the service runs as"
+        ) from None
+
+
+def _may_enter(user: pwd.struct_passwd, folder: str) -> bool:
+    status = os.stat(folder)
+    if status.st_uid == user.pw_uid or user.pw_uid == 0:
+        return True
+    in_group = status.st_gid in os.getgrouplist(user.pw_name, user.pw_gid)
+    return bool(status.st_mode & (stat.S_IXGRP if in_group else stat.S_IXOTH))
+
+
+class RecordFolder:
+    """Makes the folder, or takes over an earlier one with its records.
+
+    The program's user can write only the journal: the rest is code that it will run.
+    """
+
+    def __init__(self, path: str, user: str | None) -> None:
+        self.path = os.path.realpath(path)
+        self._user = None if user is None else _user(user)
+        self._patches = os.path.join(self.path, FOLDER_PATCHES)
+        self._kept: set[str] = set()
+        if len(os.fsencode(self.path)) > 2000 or not self.path.isprintable():
+            raise AdidbgError(f"{path} is too long or odd a name for a variable", "choose another")
+        mask = os.umask(0o022)
+        try:
+            os.makedirs(self._patches, exist_ok=True)
+            self._make_journal()
+        except OSError as error:
+            raise AdidbgError(
+                f"{path} cannot be made a record folder ({error.strerror})",
+                "choose a folder that you can write; --user needs root",
+            ) from None
+        finally:
+            os.umask(mask)
+        if os.lstat(self._patches.rstrip("/")).st_uid != os.geteuid():
+            raise AdidbgError(f"{self._patches} belongs to another user", "choose a new folder")
+        folder = self._patches
+        while self._user and folder != (folder := os.path.dirname(folder)):
+            if not _may_enter(self._user, folder):
+                raise AdidbgError(
+                    f"{user} may not enter {folder}", "choose a folder under /var/lib or /var/tmp"
+                )
+
+    def _make_journal(self) -> None:
+        path = os.path.join(self.path, JOURNAL_NAME)
+        flags = os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW | os.O_NONBLOCK
+        with open(os.open(path, flags, 0o600), "rb") as file:
+            ours = RECORD_MAGIC.to_bytes(4, "little").startswith(file.read(4))
+            if not ours or os.fstat(file.fileno()).st_nlink != 1:
+                raise AdidbgError(f"{path} is there, and is not adidbg's", "choose a new folder")
+            if self._user:
+                os.fchown(file.fileno(), self._user.pw_uid, -1)
+
+    def warnings(self) -> Iterator[str]:
+        status = os.stat(self.path)
+        shared = (
+            status.st_mode & (stat.S_IWGRP | stat.S_IWOTH) and not status.st_mode & stat.S_ISVTX
+        )
+        if shared or status.st_uid != os.geteuid():
+            yield f"others can replace the code that the program loads from {self.path}"
+
+    def earlier_files(self) -> list[str]:
+        """Those that were prepared for this folder before, and those that programs missed."""
+        ledger = Ledger()
+        _read(self.path, ledger)
+        return list(filter(os.path.isfile, [*_choices(self.path)[1], *_unpatched(ledger)]))
+
+    def keep_patch(self, key: str, patch: int) -> None:
+        self._kept.add(key)
+        self._put(self._patches + key, os.pread(patch, os.fstat(patch).st_size, 0))
+
+    def variables(
+        self, tuning: Tuning, cache_prefix: str, files: Collection[str]
+    ) -> dict[str, str]:
+        """Call this after `keep_patch`: other patches go, since they may be of other options."""
+        runtime = str(runtime_library())
+        if self._user or ":" in runtime or "$" in runtime:  # LD_AUDIT can quote neither
+            runtime = self._patches + os.path.basename(runtime)
+            if ":" in runtime or "$" in runtime:
+                raise AdidbgError(f"LD_AUDIT cannot name {runtime}", "choose a path without : or $")
+            if os.statvfs(self._patches).f_flag & os.ST_NOEXEC:
+                raise AdidbgError(f"{self.path} is mounted noexec", "choose another folder")
+            self._put(runtime, runtime_library().read_bytes())
+        for name in set(os.listdir(self._patches)) - self._kept:
+            if name.count("-") == 3 and set(name) <= set("0123456789abcdef-"):
+                os.unlink(self._patches + name)
+        choices = {"seed": tuning.seed, "files": list(files)}
+        self._put(os.path.join(self.path, _CHOICES), json.dumps(choices).encode())
+        # Nobody listens on this socket, and nobody can guess its name.
+        link = Settings(Option.UNATTENDED, 0, os.geteuid(), socket=os.urandom(24))
+        return checked_environment({}, runtime, tuning.settings(link, self.path, cache_prefix))
+
+    def _put(self, path: str, content: bytes) -> None:
+        """By renaming, because running programs have the old file mapped."""
+        draft = f"{self._patches}draft-{os.urandom(8).hex()}"
+        with open(draft, "xb") as file:
+            os.fchmod(file.fileno(), 0o644)
+            file.write(content)
+        os.replace(draft, path)

@@ -1,0 +1,112 @@
+"""Reports as one HTML file that needs no other, and no network."""
+
+import base64
+import hashlib
+from collections import Counter
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+import jinja2
+from markupsafe import Markup
+
+from adidbg import __version__
+from adidbg.abi.state import LINE, VERSION_FREE
+from adidbg.model import Frame, HeapError, Report
+from adidbg.render import text
+from adidbg.render.source import excerpt
+from adidbg.render.story import Story, stories, verdict
+from adidbg.render.words import command_line, counted, printable, signal_name
+
+_FILES = Path(__file__).with_name("page")
+# Past so many entries only a stack's site has its source, or browsers would struggle.
+_FULL_ENTRIES = 100
+_OPEN_ENTRIES = 3
+
+
+class _Cell(NamedTuple):
+    """One line of the map. Widths are percentages of it."""
+
+    version: int | None
+    label: str
+    offset: int  # from the bad byte's line
+    valid: float
+    hit: tuple[float, float] | None  # where the bad part of the access starts, and its width
+    tip: str
+
+
+def _cells(story: Story) -> list[_Cell]:
+    error = story.source
+    if not isinstance(error, HeapError) or all(line.version is None for line in error.lines):
+        return []
+    access = error.access
+    end = max(access.address + (access.size or 1), access.bad + 1)
+    cells = []
+    for index, (version, bytes_valid) in enumerate(error.lines):
+        offset = (index - len(error.lines) // 2) * LINE
+        start = access.bad - access.bad % LINE + offset
+        low, high = max(access.bad, start), min(end, start + LINE)
+        hit = (100 * (low - start) / LINE, 100 * (high - low) / LINE) if low < high else None
+        if version is None:
+            label, valid, state = "unused", 0, "no entry in the table"
+        elif version == VERSION_FREE:
+            label, valid, state = "free", 0, "free"
+        else:
+            valid = min(bytes_valid, LINE)
+            label, state = f"v{version}", f"version {version}, {counted(valid, 'valid byte')}"
+        cells.append(_Cell(version, label, offset, 100 * valid / LINE, hit, f"{start:#x}: {state}"))
+    return cells
+
+
+def _hue(version: int) -> int:
+    """Far from those of the next versions, and from the red that marks a fault."""
+    return 35 + version * 5 % 13 * 21
+
+
+def _printable(value: object) -> object:
+    """Escaping markup is not enough: controls could reorder text, or reach a terminal."""
+    return printable(value) if type(value) is str else value
+
+
+def report_text(report: Report) -> str:
+    @cache
+    def lines_around(file: str, line: int) -> list[tuple[int, str]]:
+        return excerpt(file, line, before=2, after=2)
+
+    def source(frame: Frame) -> list[tuple[int, str]]:
+        known = not frame.is_system
+        return lines_around(frame.file, frame.line) if known and frame.file and frame.line else []
+
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(_FILES),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        finalize=_printable,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.globals.update(
+        cells=_cells,
+        command_line=command_line,
+        counted=counted,
+        hue=_hue,
+        place=text.frame_place,
+        share=text.share,
+        signal_name=signal_name,
+        source=source,
+    )
+    script = (_FILES / "report.js").read_text("utf-8")
+    told = stories(report)
+    return environment.get_template("report.html").render(
+        report=report,
+        stories=told,
+        kinds=Counter(story.kind for story in told),
+        meanings={story.kind: story.meaning for story in told},
+        verdict=verdict(report),
+        version=__version__,
+        full_entries=_FULL_ENTRIES,
+        open_entries=_OPEN_ENTRIES,
+        style=Markup((_FILES / "report.css").read_text("utf-8")),
+        script=Markup(script),
+        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+    )

@@ -1,0 +1,22 @@
+"""The phrases by which programs that read Memcheck's logs, such as CTest, count errors."""
+
+from adidbg.abi.journal import Operation
+from adidbg.model import HeapError, Kind, Leak
+
+
+def memcheck_headline(event: HeapError | Leak) -> str:
+    if isinstance(event, Leak):
+        # Each is told as it is found, so the number of records is not known.
+        how = "definitely" if event.direct else "indirectly"
+        return (
+            f"{event.size:,} bytes in {event.blocks:,} blocks are {how} lost in loss record 1 of 1"
+        )
+    access = event.access
+    if event.kind is Kind.FMM:
+        return "Mismatched free() / delete / delete []"
+    if access.size is None:
+        return "Invalid free() / delete / delete[] / realloc()"
+    if access.system_call:
+        return f"Syscall param {access.routine}(buf) points to unaddressable byte(s)"
+    verb = "write" if access.operation is Operation.WRITE else "read"
+    return f"Invalid {verb} of size {access.size}"

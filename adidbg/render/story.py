@@ -1,0 +1,113 @@
+"""Errors, leaks and crashes in one shape, for the formats that lay them out alike.
+
+Unlike stacks, the sentences here are already printable.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from adidbg.model import Block, Crash, Doubt, HeapError, Kind, Leak, Report, Stack
+from adidbg.render import text
+from adidbg.render.words import counted, signal_name
+
+_DOUBTS = {
+    Doubt.AMBIGUOUS: "Two blocks have had the pointer's version here; this is the likelier one.",
+    Doubt.DISTANT: "The block is a guess: it is the nearest with the pointer's version.",
+    Doubt.OVERWRITTEN: (
+        "Older history of this memory was overwritten, so the pointer may be from a block that is"
+        " forgotten. A higher --history keeps more."
+    ),
+}
+
+
+class Step(NamedTuple):
+    """Something that happened to a block."""
+
+    role: str  # allocated, freed or owner
+    words: str
+    block: Block | None
+    stack: Stack | None
+
+
+class Story(NamedTuple):
+    number: int | None  # as in the text report; a crash has none
+    kind: str
+    meaning: str
+    what: str
+    stack: Stack
+    source: HeapError | Leak | Crash
+    times: int = 1
+    steps: tuple[Step, ...] = ()  # oldest first
+    rival: tuple[Step, ...] = ()  # the life of another block that may be meant
+    remarks: tuple[str, ...] = ()
+
+
+def _life(block: Block | None) -> Iterator[Step]:
+    if block:
+        yield Step("allocated", f"{text.block_name(block)} was allocated", block, block.allocated)
+        if not block.live:
+            yield Step("freed", f"block #{block.serial} was freed", block, block.freed)
+
+
+def _remarks(error: HeapError) -> Iterator[str]:
+    access, blame = error.access, error.blame
+    if blame.block:
+        place = f"{text.position(access.bad, blame.block)} {text.block_name(blame.block)}"
+        yield f"The {'pointer' if access.size is None else 'first bad byte'} is {place}."
+    if error.kind in (Kind.UAR, Kind.UAW):
+        yield "No block of this version has had the memory: a wild index or pointer."
+    if blame.doubt and (blame.block or blame.doubt is Doubt.OVERWRITTEN):
+        yield _DOUBTS[blame.doubt]
+
+
+def _error_story(error: HeapError, number: int) -> Story:
+    block, owner = error.blame.block, error.blame.owner
+    steps = list(_life(block))
+    if owner:
+        how = "took over the memory" if error.stale else "was allocated, and owns the bad byte"
+        later = block is None or owner.serial > block.serial
+        step = Step("owner", f"{text.block_name(owner)} {how}", owner, owner.allocated)
+        steps.insert(len(steps) if later else 0, step)
+    return Story(
+        number,
+        error.kind.name,
+        error.kind.meaning,
+        text.headline(error, number).partition("): ")[2],
+        error.stack,
+        error,
+        error.times,
+        tuple(steps),
+        tuple(_life(error.blame.alternative)),
+        tuple(_remarks(error)),
+    )
+
+
+def _leak_story(leak: Leak, number: int) -> Story:
+    what = text.leak_headline(leak, number).partition("): ")[2]
+    remark = f"Nothing points to {'this block' if leak.blocks == 1 else 'these blocks'} any more."
+    if not leak.direct:
+        remark = "Only other leaked blocks point here, so mend the direct leaks first."
+    stack = leak.allocated or Stack(())
+    return Story(number, "MLK", "memory leak", what, stack, leak, remarks=(remark,))
+
+
+def _crash_story(crash: Crash) -> Story:
+    what = text.crash_lines(crash._replace(stack=Stack(())))[0].removeprefix("CRASH: ")
+    return Story(None, "CRASH", f"killed by {signal_name(crash.signal)}", what, crash.stack, crash)
+
+
+def stories(report: Report) -> list[Story]:
+    first_leak = len(report.errors) + 1
+    return [
+        *(_error_story(error, number) for number, error in enumerate(report.errors, 1)),
+        *(_leak_story(leak, number) for number, leak in enumerate(report.leaks or (), first_leak)),
+        *map(_crash_story, report.crashes),
+    ]
+
+
+def verdict(report: Report) -> str:
+    found = [counted(len(report.errors), "heap error")] if report.errors else []
+    found += [counted(len(report.leaks), "leak")] if report.leaks else []
+    if found:
+        return " and ".join(found)
+    return "Checking failed" if report.failure else "No heap errors found"
