@@ -1,18 +1,21 @@
-"""Function names from symbol tables, for code that DWARF does not describe."""
+"""Names from symbol tables, for data and for code that DWARF does not describe."""
 
 import re
 import struct
 from collections.abc import Iterator
+from functools import cached_property
 
 from adidbg.elf.sections import Sections, c_string
 from adidbg.elf.spans import Spans
 
 _SYMBOL = struct.Struct("<IBxHQQ")
-_STT_FUNC, _STT_GNU_IFUNC = 2, 10
+_STT_OBJECT, _STT_FUNC, _STT_GNU_IFUNC = 1, 2, 10
 # What compilers and linkers append to a function's name for its parts, copies and versions.
 _SUFFIX = re.compile(
     r"(\.(cold|part|isra|constprop|lto_priv|localalias|llvm|__uniq|\d+))*(@.*)?$", re.DOTALL
 )
+
+_Symbol = tuple[bytes, int, int]  # a string table, the name's offset in it, and the address
 
 
 class Symbols:
@@ -21,12 +24,22 @@ class Symbols:
         if ".symtab" not in full:
             full = _mini_debug_info(module)
         # .gnu_debugdata leaves out whatever .dynsym has.
-        self._functions = Spans(
-            [
-                *_functions(full[".symtab"], full[".strtab"]),
-                *_functions(module[".dynsym"], module[".dynstr"]),
-            ]
-        )
+        self._tables = (full[".symtab"], full[".strtab"]), (module[".dynsym"], module[".dynstr"])
+
+    @cached_property
+    def _functions(self) -> Spans[_Symbol]:
+        return Spans(self._of_kinds(_STT_FUNC, _STT_GNU_IFUNC))
+
+    @cached_property
+    def _objects(self) -> Spans[_Symbol]:
+        return Spans(self._of_kinds(_STT_OBJECT))
+
+    def _of_kinds(self, *kinds: int) -> Iterator[tuple[int, int, _Symbol]]:
+        for table, strings in self._tables:
+            whole = table[: len(table) - len(table) % _SYMBOL.size]
+            for name, info, section, start, size in _SYMBOL.iter_unpack(whole):
+                if section and info & 0xF in kinds:
+                    yield start, start + size, (strings, name, start)
 
     @property
     def starts(self) -> list[int]:
@@ -34,22 +47,25 @@ class Symbols:
 
     def name(self, address: int) -> str | None:
         """The most public of the names that cover the address, still mangled."""
-        names = [
-            _SUFFIX.sub("", c_string(strings, offset), count=1)
-            for strings, offset in self._functions.covering(address)
-        ]
-        return min(filter(None, names), key=_obscurity, default=None)
+        found = _most_public(self._functions, address)
+        return found[0] if found else None
+
+    def object_at(self, address: int) -> tuple[str, int] | None:
+        """As `name`, for data, and with the object's start."""
+        return _most_public(self._objects, address)
+
+
+def _most_public(symbols: Spans[_Symbol], address: int) -> tuple[str, int] | None:
+    found = [
+        (name, start)
+        for strings, offset, start in symbols.covering(address)
+        if (name := _SUFFIX.sub("", c_string(strings, offset), count=1))
+    ]
+    return min(found, key=lambda each: _obscurity(each[0]), default=None)
 
 
 def _obscurity(name: str) -> tuple[bool, int, int, str]:
     return name.startswith("__GI_"), len(name) - len(name.lstrip("_")), len(name), name
-
-
-def _functions(table: bytes, strings: bytes) -> Iterator[tuple[int, int, tuple[bytes, int]]]:
-    whole = table[: len(table) - len(table) % _SYMBOL.size]
-    for name, info, section, start, size in _SYMBOL.iter_unpack(whole):
-        if section and info & 0xF in (_STT_FUNC, _STT_GNU_IFUNC):
-            yield start, start + size, (strings, name)
 
 
 def _mini_debug_info(module: Sections) -> Sections:

@@ -5,28 +5,52 @@ They are plain integers in namespaces, not enums, since the loops that use them 
 
 
 class Tag:
+    ARRAY = 0x01
     CLASS = 0x02
+    FORMAL_PARAMETER = 0x05
     LEXICAL_BLOCK = 0x0B
+    MEMBER = 0x0D
+    POINTER = 0x0F
+    REFERENCE = 0x10
     STRUCTURE = 0x13
+    TYPEDEF = 0x16
     UNION = 0x17
+    INHERITANCE = 0x1C
     INLINED_SUBROUTINE = 0x1D
     MODULE = 0x1E
+    SUBRANGE = 0x21
     CATCH_BLOCK = 0x25
+    CONST = 0x26
     SUBPROGRAM = 0x2E
     TRY_BLOCK = 0x32
+    VARIABLE = 0x34
+    VOLATILE = 0x35
+    RESTRICT = 0x37
     NAMESPACE = 0x39
+    RVALUE_REFERENCE = 0x42
+    ATOMIC = 0x47
 
 
 class At:
     SIBLING = 0x01
+    LOCATION = 0x02
     NAME = 0x03
+    BYTE_SIZE = 0x0B
+    BIT_SIZE = 0x0D
     STMT_LIST = 0x10
     LOW_PC = 0x11
     HIGH_PC = 0x12
     LANGUAGE = 0x13
     COMP_DIR = 0x1B
+    UPPER_BOUND = 0x2F
     ABSTRACT_ORIGIN = 0x31
+    COUNT = 0x37
+    DATA_MEMBER_LOCATION = 0x38
+    DECLARATION = 0x3C
+    FRAME_BASE = 0x40
     SPECIFICATION = 0x47
+    TYPE = 0x49
+    VIRTUALITY = 0x4C
     RANGES = 0x55
     CALL_FILE = 0x58
     CALL_LINE = 0x59
@@ -35,6 +59,7 @@ class At:
     ADDR_BASE = 0x73
     RNGLISTS_BASE = 0x74
     DWO_NAME = 0x76
+    LOCLISTS_BASE = 0x8C
     MIPS_LINKAGE_NAME = 0x2007
     GNU_DWO_NAME = 0x2130
     GNU_DWO_ID = 0x2131

@@ -62,7 +62,7 @@ class Functions:
         return demangle(name) if name else None
 
     def mangled_name(self, function: Entry) -> str | None:
-        for entry in _declarations(function):
+        for entry in declarations(function):
             if name := entry.string(At.LINKAGE_NAME) or entry.string(At.MIPS_LINKAGE_NAME):
                 return name
         return None
@@ -71,7 +71,7 @@ class Functions:
         names: list[str] = []
         entry: Entry | None = function
         while entry and len(names) < _MAX_LINKS:
-            chain = _declarations(entry)
+            chain = declarations(entry)
             name = next(filter(None, (link.string(At.NAME) for link in chain)), None)
             if not name and not names:
                 return None
@@ -111,7 +111,7 @@ class Functions:
         return self._bodies[key]
 
 
-def _declarations(entry: Entry) -> list[Entry]:
+def declarations(entry: Entry) -> list[Entry]:
     """The entry, then those that it takes its attributes from, ending at the first declaration."""
     chain = [entry]
     while len(chain) < _MAX_LINKS:

@@ -52,6 +52,12 @@ class UnitSource:
         return skeleton
 
 
+def _occurrences(data: bytes, needle: bytes) -> Iterator[int]:
+    at = -1
+    while (at := data.find(needle, at + 1)) >= 0:
+        yield at
+
+
 class UnitIndex:
     def __init__(self, debug: Sections, debug_dirs: Sequence[str]) -> None:
         supplement = find_supplement(debug, debug_dirs)
@@ -66,10 +72,32 @@ class UnitIndex:
 
     def source_at(self, address: int) -> UnitSource | None:
         for offset in self._units_at(address):
-            if offset not in self._sources:
-                self._sources[offset] = UnitSource(self._info.unit(offset), self._debug_dirs)
-            return self._sources[offset]
+            return self._source(offset)
         return None
+
+    def mentioning(self, address: int) -> Iterator[Unit]:
+        """The units that may describe the data at an address. No table lists those, so this looks
+        for the address itself: among the entries, or in the table that they index."""
+        needle, offsets = address.to_bytes(8, "little"), self._info.unit_offsets
+        for at in _occurrences(self._info.section("info"), needle):
+            yield self._info.unit(offsets[bisect_right(offsets, at) - 1])
+        for at in _occurrences(self._info.section("addr"), needle):
+            if before := bisect_right(self._address_tables, (at, 1 << 64)):
+                yield self._source(self._address_tables[before - 1][1]).entries
+
+    @cached_property
+    def _address_tables(self) -> list[tuple[int, int]]:
+        """Where each unit's part of `.debug_addr` starts, and the unit."""
+        units = map(self._info.unit, self._info.unit_offsets)
+        names = (At.ADDR_BASE, At.GNU_ADDR_BASE)
+        return sorted(
+            (u.root.values[n][1], u.offset) for u in units for n in names if n in u.root.values
+        )
+
+    def _source(self, offset: int) -> UnitSource:
+        if offset not in self._sources:
+            self._sources[offset] = UnitSource(self._info.unit(offset), self._debug_dirs)
+        return self._sources[offset]
 
     def _units_at(self, address: int) -> Iterator[int]:
         yield from self._listed.covering(address)

@@ -1,0 +1,154 @@
+"""Where a variable is at one instruction. Only the plain forms of location are followed."""
+
+import struct
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+from adidbg.elf.dwarf.codes import At, Form
+from adidbg.elf.dwarf.encoding import ADDRESS_SIZE, fixed, sleb, uleb
+from adidbg.elf.dwarf.units import Entry, Unit
+
+# By DWARF's numbers.
+REGISTER_NAMES = ["rax", "rdx", "rcx", "rbx", "rsi", "rdi", "rbp", "rsp"]
+REGISTER_NAMES += (f"r{n}" for n in range(8, 16))
+
+_ADDR, _REG0, _BREG0, _FBREG, _PIECE, _CFA = 0x03, 0x50, 0x70, 0x91, 0x93, 0x9C
+_ADDRX, _GNU_ADDR_INDEX = 0xA1, 0xFB
+_END, _BASE_X, _X_X, _X_LENGTH, _OFFSETS, _DEFAULT, _BASE, _START_END, _START_LENGTH = range(9)
+_PAIR = struct.Struct("<QQ")
+
+
+class Piece(NamedTuple):
+    """A variable, or the part of it from `offset` on, in a register or else in memory."""
+
+    offset: int
+    size: int | None  # None for the whole
+    register: str | None
+    address: int
+
+
+class Machine(NamedTuple):
+    """What locations are computed from. An unknown register is absent."""
+
+    pc: int  # as linked
+    registers: Mapping[str, int]
+    cfa: int | None
+    frame_base: int | None = None
+
+
+def static_address(variable: Entry) -> int | None:
+    """As linked."""
+    code = _inline(variable, At.LOCATION)
+    if code and code[0] == _ADDR and len(code) == 1 + ADDRESS_SIZE:
+        return fixed(code, 1, ADDRESS_SIZE)
+    if code and code[0] in (_ADDRX, _GNU_ADDR_INDEX):
+        return variable.unit.indexed_address(uleb(code, 1)[0])
+    return None
+
+
+def frame_base(function: Entry, machine: Machine) -> int | None:
+    for piece in pieces(function, machine, At.FRAME_BASE):
+        return machine.registers.get(piece.register) if piece.register else piece.address
+    return None
+
+
+def pieces(variable: Entry, machine: Machine, attribute: int = At.LOCATION) -> Iterator[Piece]:
+    """Up to the first that is a computed value, or takes more than one operation to find."""
+    code = _expression(variable, attribute, machine.pc)
+    at = offset = 0
+    while at < len(code):
+        register, base, distance = None, None, 0
+        operation = code[at]
+        at += operation != _PIECE
+        if _REG0 <= operation < _REG0 + len(REGISTER_NAMES):
+            register = REGISTER_NAMES[operation - _REG0]
+        elif _BREG0 <= operation < _BREG0 + len(REGISTER_NAMES):
+            base = machine.registers.get(REGISTER_NAMES[operation - _BREG0])
+            distance, at = sleb(code, at)
+        elif operation == _FBREG:
+            base = machine.frame_base
+            distance, at = sleb(code, at)
+        elif operation == _CFA:
+            base = machine.cfa
+        elif operation != _PIECE:
+            return
+        size = None
+        if at < len(code):
+            if code[at] != _PIECE:
+                return
+            size, at = uleb(code, at + 1)
+        if register or base is not None:
+            yield Piece(offset, size, register, (base or 0) + distance)
+        offset += size or 0
+
+
+def _inline(entry: Entry, attribute: int) -> bytes | None:
+    form, at = entry.values.get(attribute, (0, 0))
+    if form not in (Form.EXPRLOC, Form.BLOCK1):
+        return None
+    # The entry keeps where the bytes start, and their count is just before that. An expression
+    # of 128 bytes or more is misread as a shorter one, which is never a plain location.
+    return entry.unit.data[at : at + entry.unit.data[at - 1]]
+
+
+def _expression(entry: Entry, attribute: int, pc: int) -> bytes:
+    form, at = entry.values.get(attribute, (0, 0))
+    if form not in (Form.SEC_OFFSET, Form.LOCLISTX, Form.DATA4, Form.DATA8):
+        return _inline(entry, attribute) or b""
+    unit = entry.unit
+    base = unit.linked.root.address(At.LOW_PC) or 0
+    if form == Form.LOCLISTX:
+        size = unit.offset_size
+        table = unit.root.number(At.LOCLISTS_BASE) or 2 * size + 4
+        at = table + fixed(unit.info.section("loclists"), table + at * size, size)
+    if unit.version < 5 and unit is not unit.linked:
+        return b""  # a format of GNU's own
+    listed = _list(unit, at, base) if unit.version == 5 else _old_list(unit, at, base)
+    return next((code for start, end, code in listed if start <= pc < end), b"")
+
+
+def _old_list(unit: Unit, at: int, base: int) -> Iterator[tuple[int, int, bytes]]:
+    data = unit.info.section("loc")
+    while any(pair := _PAIR.unpack_from(data, at)):
+        at += _PAIR.size
+        if pair[0] == (1 << 64) - 1:
+            base = pair[1]
+            continue
+        size = fixed(data, at, 2)
+        at += 2 + size
+        yield base + pair[0], base + pair[1], data[at - size : at]
+
+
+def _list(unit: Unit, at: int, base: int) -> Iterator[tuple[int, int, bytes]]:
+    data = unit.info.section("loclists")
+
+    def number() -> int:
+        nonlocal at
+        value, at = uleb(data, at)
+        return value
+
+    def address(indexed: bool) -> int:
+        nonlocal at
+        if indexed:
+            return unit.indexed_address(number())
+        at += ADDRESS_SIZE
+        return fixed(data, at - ADDRESS_SIZE, ADDRESS_SIZE)
+
+    while (kind := number()) != _END:
+        if kind in (_BASE, _BASE_X):
+            base = address(kind == _BASE_X)
+            continue
+        if kind == _OFFSETS:
+            start, end = base + number(), base + number()
+        elif kind in (_START_LENGTH, _X_LENGTH):
+            start = address(kind == _X_LENGTH)
+            end = start + number()
+        elif kind in (_START_END, _X_X):
+            start, end = address(kind == _X_X), address(kind == _X_X)
+        elif kind == _DEFAULT:
+            start, end = 0, 1 << 64
+        else:
+            return
+        size = number()
+        at += size
+        yield start, end, data[at - size : at]
