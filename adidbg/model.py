@@ -102,6 +102,15 @@ class Block(NamedTuple):
     allocated: Stack | None
     freed: Stack | None
 
+    @property
+    def state(self) -> str:
+        return "live" if self.live else "freed"
+
+    @property
+    def site(self) -> Frame | None:
+        """Where the user's code allocated it."""
+        return self.allocated.site if self.allocated else None
+
     def offset_of(self, address: int) -> int:
         """How far a heap address of any version is from the block's start."""
         mask = (1 << VERSION_SHIFT) - 1

@@ -12,8 +12,8 @@ from adidbg.commands.context import Context
 from adidbg.errors import AdidbgError
 from adidbg.render.json import Object
 
-_OPTION = re.compile(r"(--[a-z][a-z-]*)(?:=(\S*))?(?:\s+|$)")
-_WORD = re.compile(r"(\S*)\s*")
+_OPTION = re.compile(r"(--[a-z][a-z-]*)(=|\s+|$)")
+_WORD = re.compile(r"""(?:'([^']*)'|"([^"]*)"|(\S+))\s*""")
 
 
 class Result(Protocol):
@@ -27,6 +27,7 @@ class Option:
     name: str
     help: str
     value: str | None = None  # what the help calls its value; None for a switch
+    choices: tuple[str, ...] = ()  # the only values that it takes, if they are few
 
 
 JSON = Option("--json", "print one line of JSON")
@@ -39,6 +40,9 @@ class Arguments:
 
     def __contains__(self, option: Option) -> bool:
         return option.name in self.options
+
+    def text(self, option: Option) -> str | None:
+        return self.options.get(option.name)
 
     def number(self, option: Option) -> int | None:
         text = self.options.get(option.name)
@@ -80,13 +84,19 @@ class Command:
         options = {}
         text = text.strip()
         while match := _OPTION.match(text):
-            name, value = match.groups()
+            name, separator = match.groups()
             if name not in known:
                 raise self._misuse(f"has no option {name}")
-            text = text[match.end() :]
-            if known[name].value and value is None and (word := _WORD.match(text)):
-                value, text = word[1], text[word.end() :]
-            options[name] = value or ""
+            text, option, options[name] = text[match.end() :], known[name], ""
+            if option.value:
+                word = _WORD.match(text)
+                if word is None or word[0].strip() in known:
+                    raise self._misuse(f"needs {option.value} after {name}")
+                options[name], text = word[word.lastindex or 0], text[word.end() :]
+            elif separator == "=":
+                raise self._misuse(f"takes no value after {name}")
+            if option.choices and options[name] not in option.choices:
+                raise self._misuse(f"takes one of {', '.join(option.choices)} after {name}")
         if late := next((word for word in text.split() if word in known), None):
             raise self._misuse(f"takes {late} before {self.operand.strip('[]') or 'the rest'}")
         if text and not self.operand:
@@ -97,7 +107,10 @@ class Command:
 
     def complete(self, text: str) -> list[str] | None:
         """Whole words that may end `text`; None where an expression is to be completed."""
-        word = text.rpartition(" ")[2]
+        before, _, word = text.rpartition(" ")
+        for option in self.options:
+            if option.value and before.split()[-1:] == [option.name]:
+                return [choice for choice in option.choices if choice.startswith(word)]
         if word.startswith("-") or "EXPR" not in self.operand:
             return [option.name for option in self.all_options if option.name.startswith(word)]
         return None

@@ -1,88 +1,227 @@
 """`adi heap`."""
 
-from collections.abc import Iterator
+import os
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from functools import cache
 
-from adidbg.commands.command import JSON, Arguments, Command, Option
+from adidbg.abi.state import HEAP_LIMIT, VERSION_FIRST, VERSION_LAST
+from adidbg.commands.command import JSON, Arguments, Command, Option, parse_number
 from adidbg.commands.context import Context
-from adidbg.heap.census import Census, take_census
-from adidbg.heap.explain import describe_block
+from adidbg.errors import AdidbgError
+from adidbg.heap.census import Census, Choice, Group
+from adidbg.heap.classes import Classes
+from adidbg.heap.explain import StackById, describe_block
 from adidbg.model import Block, Frame
 from adidbg.render.json import Object
 from adidbg.render.text import frame_text
-from adidbg.render.words import counted
+from adidbg.render.words import counted, printable
 
 PAGE = 40
 
-FREED = Option("--freed", "list freed blocks whose memory has not been used again")
-LIMIT = Option("--limit", f"list the newest N; the default is {PAGE}, and all in JSON", "N")
+FREED = Option("--freed", "freed blocks whose memory has not been used again")
+SIZE = Option("--size", "blocks of N bytes, or in a range: 16..64, 1000.., ..8", "N")
+SITE = Option(
+    "--site", "blocks allocated in a function, FILE or FILE:LINE; * is a wildcard", "SITE"
+)
+COLOR = Option("--color", "blocks of one version", "V")
+SINCE = Option("--since", "blocks allocated after block N", "#N")
+TYPE = Option("--type", "C++ objects of a class with a vtable; * is a wildcard", "CLASS")
+BY = Option(
+    "--by",
+    "add the blocks up by site, size, color or type",
+    "WHAT",
+    ("site", "size", "color", "type"),
+)
+LIMIT = Option("--limit", f"the newest N, or largest groups; default {PAGE}, and all in JSON", "N")
 
-
-def _site(block: Block) -> Frame | None:
-    return block.allocated.site if block.allocated else None
+Key = Frame | int | str | None
 
 
 def _site_json(site: Frame | None) -> Object | None:
     return {"function": site.function, "file": site.file, "line": site.line} if site else None
 
 
-def _state(block: Block) -> str:
-    return "live" if block.live else "freed"
+@dataclass(frozen=True)
+class Totals:
+    live_blocks: int
+    live_bytes: int
+    blocks: int  # that the filters let through
+    size: int
+
+    def line(self) -> str:
+        text = f"{counted(self.live_blocks, 'live block')}, {counted(self.live_bytes, 'byte')}"
+        if (self.blocks, self.size) != (self.live_blocks, self.live_bytes):
+            text += f"; chosen: {counted(self.blocks, 'block')}, {counted(self.size, 'byte')}"
+        return text
+
+    def json(self) -> Object:
+        return {
+            "live_blocks": self.live_blocks,
+            "live_bytes": self.live_bytes,
+            "chosen_blocks": self.blocks,
+            "chosen_bytes": self.size,
+        }
 
 
 @dataclass(frozen=True)
 class Listing:
-    census: Census
-    blocks: list[Block]
+    totals: Totals
+    blocks: list[tuple[Block, str | None]]  # each with its class
 
     def lines(self) -> Iterator[str]:
-        census = self.census
-        yield f"{counted(census.live_blocks, 'live block')}, {counted(census.live_bytes, 'byte')}"
+        yield self.totals.line()
         if self.blocks:
             yield f"{'block':>9}  {'address':<13}  {'size':>10}  version  state  site"
-        for block in self.blocks:
-            site = _site(block)
+        for block, kind in self.blocks:
             yield (
                 f"{f'#{block.serial}':>9}  {block.address:#x}  {block.size:>10,}"
-                f"  {block.version:>7}  {_state(block):<5}  {frame_text(site) if site else '?'}"
+                f"  {block.version:>7}  {block.state:<5}"
+                f"  {frame_text(block.site) if block.site else '?'}"
+                + (f"  [{printable(kind)}]" if kind else "")
             )
-        if older := census.matching - len(self.blocks):
+        if older := self.totals.blocks - len(self.blocks):
             yield f"and {counted(older, 'older block')}; --limit N lists more"
 
     def json(self) -> Object:
-        return {
-            "live_blocks": self.census.live_blocks,
-            "live_bytes": self.census.live_bytes,
-            "omitted": self.census.matching - len(self.blocks),
+        return self.totals.json() | {
+            "omitted": self.totals.blocks - len(self.blocks),
             "blocks": [
                 {
                     "serial": block.serial,
                     "address": hex(block.address),
                     "size": block.size,
                     "version": block.version,
-                    "state": _state(block),
-                    "site": _site_json(_site(block)),
+                    "state": block.state,
+                    "site": _site_json(block.site),
+                    "type": kind,
                 }
-                for block in self.blocks
+                for block, kind in self.blocks
             ],
         }
 
 
-def run(context: Context, arguments: Arguments) -> Listing:
+@dataclass(frozen=True)
+class Grouping:
+    totals: Totals
+    by: str
+    groups: list[Group[Key]]
+    omitted: int
+
+    def lines(self) -> Iterator[str]:
+        yield self.totals.line()
+        if self.groups:
+            yield f"{'bytes':>14}  {'blocks':>10}  {self.by}"
+        for group in self.groups:
+            key = "?" if group.key is None else group.key
+            name = frame_text(key) if isinstance(key, Frame) else printable(str(key))
+            yield f"{group.size:>14,}  {group.blocks:>10,}  {name}"
+        if self.omitted:
+            yield f"and {counted(self.omitted, 'smaller group')}; --limit N lists more"
+
+    def json(self) -> Object:
+        groups = [
+            {
+                self.by: _site_json(group.key) if isinstance(group.key, Frame) else group.key,
+                "blocks": group.blocks,
+                "bytes": group.size,
+            }
+            for group in self.groups
+        ]
+        return self.totals.json() | {"omitted": self.omitted, "groups": groups}
+
+
+def _sizes(text: str) -> range:
+    low, dots, high = text.partition("..")
+    if not dots or not (low or high):
+        low = high = text or "nothing"
+    first = parse_number(low or "0", SIZE.name)
+    last = parse_number(high, SIZE.name) if high else max(first, HEAP_LIMIT)
+    if first > last:
+        raise AdidbgError(f"--size {text} is an empty range", "put the smaller size first")
+    return range(first, last + 1)
+
+
+def _matches(name: str | None, pattern: str) -> bool:
+    return name is not None and (name == pattern or fnmatchcase(name, pattern))
+
+
+def _is_at(site: Frame | None, pattern: str) -> bool:
+    if site is None:
+        return False
+    plain = site.function and site.function.partition("(")[0]
+    places = [site.file, f"{site.file}:{site.line}"] if site.file else [site.module]
+    return any(_matches(name, pattern) for name in (site.function, plain)) or any(
+        _matches(place, pattern) or _matches(place, f"*{os.sep}{pattern}") for place in places
+    )
+
+
+def _sites(stacks: StackById) -> Callable[[int], Frame | None]:
+    """By stack id. Calls on one line of source are one site."""
+
+    @cache
+    def site(stack_id: int) -> Frame | None:
+        stack = stacks(stack_id)
+        frame = stack.site if stack else None
+        return frame._replace(pc=0, offset=None, inlined=False) if frame and frame.line else frame
+
+    return site
+
+
+def _choice(arguments: Arguments, site: Callable[[int], Frame | None]) -> Choice:
+    version, pattern = arguments.number(COLOR), arguments.text(SITE)
+    if version is not None and not VERSION_FIRST <= version <= VERSION_LAST:
+        raise AdidbgError(
+            f"no block has version {version}", f"give one from {VERSION_FIRST} to {VERSION_LAST}"
+        )
+    sizes, since = arguments.text(SIZE), arguments.text(SINCE)
+    return Choice(
+        freed=FREED in arguments,
+        sizes=None if sizes is None else _sizes(sizes),
+        version=version,
+        since=0 if since is None else parse_number(since.removeprefix("#"), SINCE.name),
+        stack=None if pattern is None else lambda stack_id: _is_at(site(stack_id), pattern),
+    )
+
+
+def run(context: Context, arguments: Arguments) -> Listing | Grouping:
     limit = arguments.number(LIMIT)
     if limit is None and JSON not in arguments:
         limit = PAGE
     heap = context.heap()
-    census = take_census(heap, freed=FREED in arguments, limit=limit)
     stacks = context.stacks(heap)
-    return Listing(census, [describe_block(block, stacks) for block in census.blocks])
+    site = _sites(stacks)
+    census = Census(heap, _choice(arguments, site))
+    atlas = census.atlas
+    classes = Classes(context.process().host, atlas, context.resolver)
+    if (pattern := arguments.text(TYPE)) is not None:
+        census.keep(classes.of, cache(lambda name: _matches(name, pattern)))
+    totals = Totals(census.live_blocks, census.live_bytes, len(census.slots), census.size)
+    by = arguments.text(BY)
+    if by is None:
+        slots = census.newest(limit)
+        blocks = [(describe_block(atlas.block(n), stacks), classes.of(n)) for n in slots]
+        return Listing(totals, blocks)
+    stack_ids = atlas.column("allocated") if by == "site" else []
+    facts: dict[str, Callable[[int], Key]] = {
+        "site": lambda slot: site(stack_ids[slot]),
+        "size": atlas.sizes.__getitem__,
+        "color": atlas.versions.__getitem__,
+        "type": classes.of,
+    }
+    groups = census.groups(facts[by])
+    return Grouping(totals, by, groups[:limit], len(groups) - len(groups[:limit]))
 
 
 COMMAND = Command(
     name="heap",
-    summary="List the heap's blocks.",
-    details="Gives the totals, then each block with its stamped address and allocation site.",
-    example="adi heap --limit 10",
+    summary="List the heap's blocks, or add them up.",
+    details=(
+        "Gives the totals, then each block with its stamped address and allocation site, and its\n"
+        "C++ class where a vtable tells. A block must pass every filter."
+    ),
+    example="adi heap --since #100 --by site",
     run=run,
-    options=(FREED, LIMIT),
+    options=(FREED, SIZE, SITE, COLOR, SINCE, TYPE, BY, LIMIT),
 )

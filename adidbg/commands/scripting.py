@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from adidbg.commands import check
 from adidbg.commands.context import Context
 from adidbg.errors import AdidbgError
-from adidbg.heap.census import find_block, take_census
+from adidbg.heap.census import Census, Choice, find_block
 from adidbg.heap.explain import describe_block
 from adidbg.model import Block, HeapError
 
@@ -28,7 +28,8 @@ class Heap:
         """The live blocks, oldest first; or the freed ones whose memory is not in use again."""
         heap = self._context.heap()
         stacks = self._context.stacks(heap)
-        return (describe_block(each, stacks) for each in take_census(heap, freed=freed).blocks)
+        census = Census(heap, Choice(freed=freed))
+        return (describe_block(census.atlas.block(slot), stacks) for slot in census.newest())
 
     def block(self, serial: int) -> Block | None:
         """Block number `serial`, live or freed; None if it is not remembered."""

@@ -1,63 +1,81 @@
 """Questions about all blocks at once. Records stay packed until a block is asked for."""
 
 import heapq
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
+from functools import cache
 from itertools import compress
+from typing import Generic, TypeVar
 
-from adidbg.abi.state import SLOT_BITS, Slot, Span
+from adidbg.heap.atlas import Atlas, records_of
 from adidbg.heap.evidence import SlotBlock
-from adidbg.heap.state import SLOT_SIZE, HeapState, checked_block, damaged
+from adidbg.heap.state import SLOT_SIZE, HeapState
 
-_SIZE_MASK = (1 << SLOT_BITS["size"][2]) - 1
-_SERIAL_MASK = (1 << SLOT_BITS["serial"][2]) - 1
-_LIVE_BYTE, _LIVE_BIT = divmod(SLOT_BITS["live"][1], 8)
-_IS_LIVE = bytes(byte >> _LIVE_BIT & 1 for byte in range(256))
-_IS_FREED = bytes(1 - live for live in _IS_LIVE)
-# Slots a read, so that a damaged count fails at the first hole instead of exhausting memory.
-_BATCH = 1 << 16
+K = TypeVar("K", bound=Hashable)
 
 
 @dataclass(frozen=True)
+class Choice:
+    """Which blocks are meant: live ones, or freed ones whose slot has not been used again."""
+
+    freed: bool = False
+    sizes: range | None = None
+    version: int | None = None
+    since: int = 0  # a serial number, which is left out itself
+    stack: Callable[[int], bool] | None = None  # is given the id of the allocation's
+
+
+@dataclass(frozen=True)
+class Group(Generic[K]):
+    key: K
+    blocks: int
+    size: int
+
+
 class Census:
-    live_blocks: int
-    live_bytes: int
-    matching: int  # how many blocks `blocks` would have without a limit
-    blocks: list[SlotBlock]  # oldest first
+    """The heap's totals, and the slots of the chosen blocks."""
+
+    def __init__(self, heap: HeapState, choice: Choice) -> None:
+        self.atlas = atlas = Atlas(heap)
+        self.live_blocks = atlas.live.count(1)
+        self.live_bytes = sum(compress(atlas.sizes, atlas.live))
+        self.slots = atlas.slots(freed=choice.freed)
+        if choice.sizes is not None:
+            self.keep(atlas.sizes.__getitem__, choice.sizes.__contains__)
+        if choice.version is not None:
+            self.keep(atlas.versions.__getitem__, choice.version.__eq__)
+        if choice.since:
+            self.keep(atlas.column("serial").__getitem__, choice.since.__lt__)
+        if choice.stack:
+            self.keep(atlas.column("allocated").__getitem__, cache(choice.stack))
+
+    @property
+    def size(self) -> int:
+        return sum(map(self.atlas.sizes.__getitem__, self.slots))
+
+    def keep(self, fact: Callable[[int], K], wanted: Callable[[K], bool]) -> None:
+        self.slots = list(compress(self.slots, map(wanted, map(fact, self.slots))))
+
+    def newest(self, limit: int | None = None) -> list[int]:
+        """Slots, with the oldest block's first."""
+        serial = self.atlas.column("serial").__getitem__
+        if limit is None:
+            return sorted(self.slots, key=serial)
+        # Later slots tend to be newer, and once those are kept the rest are quickly passed over.
+        return heapq.nlargest(limit, reversed(self.slots), key=serial)[::-1]
+
+    def groups(self, fact: Callable[[int], K]) -> list[Group[K]]:
+        """By a fact about each slot, with the most bytes first."""
+        return grouped(map(fact, self.slots), map(self.atlas.sizes.__getitem__, self.slots))
 
 
-def _batches(heap: HeapState, span: Span, array: int = 0) -> Iterator[tuple[int, bytes]]:
-    for first in range(0, span.used, _BATCH):
-        yield first, heap.records(span, first, min(_BATCH, span.used - first), array)
-
-
-def take_census(heap: HeapState, *, freed: bool = False, limit: int | None = None) -> Census:
-    """The totals, and the newest live blocks, or freed ones whose slot has not been reused."""
-    live_blocks = live_bytes = matching = 0
-    # A heap of (serial, ...) whose smallest is the next to be pushed out by the limit.
-    kept: list[tuple[int, int, Span, Slot]] = []
-    # The newest blocks tend to be in the last spans, and once they are kept the rest are cheap.
-    for span in reversed(heap.spans()):
-        for first, data in _batches(heap, span):
-            words = memoryview(data).cast("Q").tolist()
-            lows, highs = words[::2], words[1::2]
-            flags = data[_LIVE_BYTE::SLOT_SIZE]
-            sizes = [low & _SIZE_MASK for low in compress(lows, flags.translate(_IS_LIVE))]
-            if max(sizes, default=0) > span.slot_size:
-                raise damaged(f"a block near heap offset {span.offset:#x}")
-            live_blocks += len(sizes)
-            live_bytes += sum(sizes)
-            chosen = compress(range(len(lows)), flags.translate(_IS_FREED if freed else _IS_LIVE))
-            indices = [index for index in chosen if lows[index]]
-            matching += len(indices)
-            for index in reversed(indices):
-                serial = highs[index] & _SERIAL_MASK
-                full = limit is not None and len(kept) >= limit
-                if not full or (kept and serial > kept[0][0]):
-                    entry = (serial, first + index, span, Slot(lows[index], highs[index]))
-                    (heapq.heapreplace if full else heapq.heappush)(kept, entry)
-    blocks = (checked_block(span, index, slot) for _, index, span, slot in sorted(kept))
-    return Census(live_blocks, live_bytes, matching, [block for block in blocks if block])
+def grouped(keys: Iterable[K], sizes: Iterable[int]) -> list[Group[K]]:
+    totals: dict[K, tuple[int, int]] = {}
+    for (key, size), count in Counter(zip(keys, sizes, strict=True)).items():
+        blocks, total = totals.get(key, (0, 0))
+        totals[key] = blocks + count, total + count * size
+    return sorted((Group(key, *sums) for key, sums in totals.items()), key=lambda g: -g.size)
 
 
 def find_block(heap: HeapState, serial: int) -> SlotBlock | None:
@@ -68,11 +86,10 @@ def find_block(heap: HeapState, serial: int) -> SlotBlock | None:
     spans = heap.spans()
     for array in range(1 + max((span.depth for span in spans), default=0)):
         for span in (span for span in spans if array <= span.depth):
-            for first, data in _batches(heap, span, array):
-                at = -1
-                while (at := data.find(needle, at + 1)) >= 0:
-                    index, within = divmod(at, SLOT_SIZE)
-                    for block in heap.history(span, first + index) if within == 8 else ():
-                        if block.serial == serial:
-                            return block
+            data, at = records_of(heap, span, array), -1
+            while (at := data.find(needle, at + 1)) >= 0:
+                index, within = divmod(at, SLOT_SIZE)
+                for block in heap.history(span, index) if within == 8 else ():
+                    if block.serial == serial:
+                        return block
     return None

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from adidbg.abi.patch import Trait
 from adidbg.abi.state import FRAME_EXACT, FRAME_MODULE_SHIFT
 from adidbg.elf.symbolize import Symbolizer
+from adidbg.elf.variables import Variables
 from adidbg.heap.evidence import LoadedModule, RawStack
 from adidbg.model import Frame, Stack
 
@@ -52,6 +53,13 @@ class StackResolver:
         self._symbolizer = Symbolizer(self._debug_dirs)
         self._versions: dict[str, tuple[int, int]] = {}
         self._known: dict[tuple[str, int, int], list[Frame]] = {}
+        self._variables: dict[tuple[str, int], Variables] = {}
+
+    def variables(self, module: LoadedModule) -> Variables | None:
+        key = (module.path, module.facts.file_mtime_ns)
+        if key not in self._variables and _unchanged(module):
+            self._variables[key] = Variables(module.path, self._debug_dirs)
+        return self._variables.get(key)
 
     def resolve(self, raw: RawStack, modules: Mapping[int, LoadedModule]) -> Stack:
         frames = []

@@ -1,0 +1,221 @@
+"""Every slot of the heap in flat arrays, and the pointers that memory holds.
+
+A debugger's Python has no numpy, so whole columns are handled by `bytes` and `itertools`. A slot
+goes by its number here, which counts through all spans in the order of their offsets.
+"""
+
+from bisect import bisect_right
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from itertools import accumulate, compress, pairwise
+
+from adidbg.abi.layout import unpack
+from adidbg.abi.state import (
+    HEAP_LIMIT,
+    SLOT_BITS,
+    UNIT,
+    VERSION_SHIFT,
+    VIEWS,
+    Slot,
+    Span,
+    SpanFlag,
+)
+from adidbg.errors import MissingMemory
+from adidbg.heap.address import heap_offset, stamp
+from adidbg.heap.evidence import SlotBlock
+from adidbg.heap.state import SLOT_SIZE, HeapState, checked_block, damaged
+from adidbg.target import Region, Target
+
+WORD = 8
+# Programs may keep flags in a pointer's top 16 bits.
+ADDRESS_MASK = (1 << 48) - 1
+
+_CHUNK = 1 << 20
+_PAGE = 4096
+# A larger block is likely to be mostly untouched, so the process's regions say where to read.
+_SPARSE = 1 << 28
+# Slots a read, so that a damaged count fails at the first hole instead of exhausting memory.
+_BATCH = 1 << 16
+_FIXED_BITS = ADDRESS_MASK & ~(15 << VERSION_SHIFT) & -HEAP_LIMIT
+_SIXTH_BYTE = bytes(byte >> 2 == VIEWS >> 42 for byte in range(256))
+_NONZERO = bytes([0] + [1] * 255)
+
+
+def _byte_column(records: bytes, name: str, scale: int = 1) -> bytes:
+    """A field that lies within one byte of the record's first word."""
+    _, first, width = SLOT_BITS[name]
+    table = bytes((byte >> first % 8 & (1 << width) - 1) * scale for byte in range(256))
+    return records[first // 8 :: SLOT_SIZE].translate(table)
+
+
+def _both(left: bytes, right: bytes) -> bytes:
+    value = int.from_bytes(left, "little") & int.from_bytes(right, "little")
+    return value.to_bytes(len(left), "little")
+
+
+def records_of(heap: HeapState, span: Span, array: int = 0) -> bytes:
+    starts = range(0, span.used, _BATCH)
+    return b"".join(heap.records(span, at, min(_BATCH, span.used - at), array) for at in starts)
+
+
+def pointers_in(data: bytes, address: int) -> list[tuple[int, int]]:
+    """The place and value of each word that looks like a heap pointer. `address` is aligned."""
+    words = memoryview(data)[: len(data) & -WORD].cast("Q")
+    marks = data[5 : len(words) * WORD : WORD].translate(_SIXTH_BYTE)
+    if 1 not in marks:
+        return []
+    places = compress(range(address, address + len(data), WORD), marks)
+    marked = zip(places, compress(words, marks), strict=True)
+    return [each for each in marked if each[1] & _FIXED_BITS == VIEWS]
+
+
+class Scanner:
+    """Reads memory in bulk, and keeps count of what it could not."""
+
+    def __init__(self, target: Target) -> None:
+        self.missing = 0  # bytes
+        self._target = target
+
+    def pointers(self, start: int, end: int) -> Iterator[list[tuple[int, int]]]:
+        for at in range(start + WORD - 1 & -WORD, end, _CHUNK):
+            yield from self._read(at, min(_CHUNK, end - at))
+
+    def _read(self, address: int, size: int) -> Iterator[list[tuple[int, int]]]:
+        try:
+            found = pointers_in(self._target.read(address, size), address)
+        except MissingMemory:
+            if size <= _PAGE:
+                self.missing += size
+                return
+            middle = max(address + size // 2 & -_PAGE, address + _PAGE & -_PAGE)
+            yield from self._read(address, middle - address)
+            yield from self._read(middle, address + size - middle)
+        else:
+            if found:
+                yield found
+
+
+class Atlas:
+    def __init__(self, heap: HeapState) -> None:
+        self.heap = heap
+        self.spans = sorted(heap.spans())
+        if any(a.offset + a.slots * a.slot_size > b.offset for a, b in pairwise(self.spans)):
+            raise damaged("the heap's spans")
+        self.firsts = [0, *accumulate(span.used for span in self.spans)]
+        self._records = b"".join(records_of(heap, span) for span in self.spans)
+        # A byte a slot. The version is that of its newest block, or 0 if it has had none.
+        self.versions = _byte_column(self._records, "version")
+        self.live = _byte_column(self._records, "live")
+        self.live_versions = _both(self.versions, _byte_column(self._records, "live", 0xFF))
+        self.sizes = self.column("size")
+        for span, first in zip(self.spans, self.firsts, strict=False):
+            if max(self.sizes[first : first + span.used]) > span.slot_size:
+                raise damaged(f"a block near heap offset {span.offset:#x}")
+        self._pasts: dict[Span, list[bytes]] = {}
+
+    def column(self, name: str) -> list[int]:
+        """One of `SLOT_BITS` for every slot."""
+        word, shift, width = SLOT_BITS[name]
+        mask = (1 << width) - 1
+        words = memoryview(self._records).cast("Q")[word == "high" :: 2]
+        return [each >> shift & mask for each in words] if shift else [w & mask for w in words]
+
+    def slots(self, *, freed: bool = False) -> list[int]:
+        """Those whose newest block is live, or else those where it is freed."""
+        dead = self.live.translate(b"\1" + bytes(255))
+        marks = _both(dead, self.versions.translate(_NONZERO)) if freed else self.live
+        return list(compress(range(len(marks)), marks))
+
+    def place(self, slot: int) -> tuple[Span, int]:
+        """Its span, and its index there."""
+        which = bisect_right(self.firsts, slot) - 1
+        return self.spans[which], slot - self.firsts[which]
+
+    def block(self, slot: int) -> SlotBlock:
+        block = checked_block(*self.place(slot), unpack(Slot, self._records, slot * SLOT_SIZE))
+        if block is None:
+            raise damaged("a block")
+        return block
+
+    def address(self, slot: int) -> int:
+        """Where its bytes are read. Small blocks all go through one view, as cores have them."""
+        span, index = self.place(slot)
+        view = self.versions[slot] if span.flags & SpanFlag.LARGE else 0
+        return stamp(span.offset + index * span.slot_size, view)
+
+    @cached_property
+    def _units(self) -> dict[int, tuple[int, int, int, int]]:
+        units = {}
+        for span, first in zip(self.spans, self.firsts, strict=False):
+            last = (span.offset + span.used * span.slot_size - 1) // UNIT
+            facts = span.offset, span.slot_size, first, span.used
+            units.update(dict.fromkeys(range(span.offset // UNIT, last + 1), facts))
+        return units
+
+    def slot_at(self, pointer: int) -> int | None:
+        """Whatever the pointer's version."""
+        offset = heap_offset(pointer)
+        start, slot_size, first, used = self._units.get(offset // UNIT) or (offset, 1, 0, 0)
+        index = (offset - start) // slot_size
+        return first + index if index < used else None
+
+    def target(self, pointer: int) -> int:
+        """The slot of the live block that the pointer is into or just past; -1 if there is none.
+
+        A stale pointer does not lead to the block that has its memory now.
+        """
+        offset = pointer & HEAP_LIMIT - 1
+        version = pointer >> VERSION_SHIFT & 15
+        for byte in (offset, offset - 1):
+            if facts := self._units.get(byte // UNIT):
+                start, slot_size, first, used = facts
+                index = (byte - start) // slot_size
+                if index < used:
+                    slot = first + index
+                    live = self.live_versions[slot]
+                    inside = offset - start - index * slot_size <= self.sizes[slot]
+                    if inside and live and (live == version or not version):
+                        return slot
+        return -1
+
+    def had_version(self, slot: int, version: int) -> bool:
+        """Whether a block of this version was freed here, or may have been and is forgotten."""
+        if version == self.versions[slot]:
+            return not self.live[slot]
+        span, index = self.place(slot)
+        if span not in self._pasts:
+            arrays = (records_of(self.heap, span, n) for n in range(1, span.depth + 1))
+            self._pasts[span] = [_byte_column(records, "version") for records in arrays]
+        past = [versions[index] for versions in self._pasts[span]]
+        return version in past or all(past)
+
+    def held(self, scanner: Scanner, regions: Sequence[Region]) -> Iterator[list[tuple[int, ...]]]:
+        """The pointers in live blocks, in batches of (slot, place, value) by ascending slot."""
+        live, sizes = self.live, self.sizes
+        for span, first in zip(self.spans, self.firsts, strict=False):
+            step, last = span.slot_size, live.rfind(1, first, first + span.used)
+            if last < 0:
+                continue  # reading a page that was given back would make it exist again
+            if span.flags & SpanFlag.LARGE:
+                for slot in filter(live.__getitem__, range(first, last + 1)):
+                    for start, end in _stretches(self.address(slot), sizes[slot], regions):
+                        for found in scanner.pointers(start, end):
+                            yield [(slot, *each) for each in found]
+                continue
+            base = stamp(span.offset, 0)
+            for found in scanner.pointers(base, self.address(last) + sizes[last]):
+                yield [
+                    (slot, place, value)
+                    for place, value in found
+                    if live[slot := first + (place - base) // step]
+                    and (place - base) % step + WORD <= sizes[slot]
+                ]
+
+
+def _stretches(start: int, size: int, regions: Sequence[Region]) -> list[tuple[int, int]]:
+    end = start + size
+    if size < _SPARSE:
+        return [(start, end)]
+    return [
+        (max(start, r.start), min(end, r.end)) for r in regions if r.start < end > start < r.end
+    ]

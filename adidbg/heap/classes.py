@@ -1,0 +1,69 @@
+"""The C++ class of an object, by its pointer to a vtable."""
+
+from contextlib import suppress
+from functools import lru_cache
+
+from adidbg.abi.state import Family
+from adidbg.elf.demangle import demangle
+from adidbg.elf.spans import Spans
+from adidbg.errors import MissingMemory
+from adidbg.heap.atlas import WORD, Atlas
+from adidbg.heap.stacks import StackResolver
+from adidbg.target import Target, read_string, read_word
+
+_PAGE = 4096
+_VTABLE = "vtable for "
+
+
+class Classes:
+    def __init__(self, target: Target, atlas: Atlas, resolver: StackResolver) -> None:
+        self._target = target
+        self._atlas = atlas
+        self._resolver = resolver
+        loaded = (module for module in atlas.heap.modules.values() if module.facts.loaded)
+        self._modules = Spans((each.facts.start, each.facts.end, each) for each in loaded)
+        self._page = lru_cache(64)(lambda start: target.read(start, _PAGE))
+        self._name = lru_cache(1 << 12)(self._look_up)
+
+    def of(self, slot: int) -> str | None:
+        """None for a freed block too: its destructors have left a base class's vtable in it."""
+        size = self._atlas.sizes[slot]
+        if not self._atlas.live[slot] or size < WORD:
+            return None
+        address = self._atlas.address(slot)
+        try:
+            first = self._word(address)
+            # Where elements have destructors, `new[]` puts their number before them.
+            if 0 < first <= size // WORD and (size - WORD) % first == 0 < size - WORD:
+                is_array = self._atlas.block(slot).family is Family.NEW_ARRAY
+                name = self._name(self._word(address + WORD)) if is_array else None
+                return name and f"{name}[{first}]"
+        except MissingMemory:
+            return None
+        return self._name(first) if first >= _PAGE else None
+
+    def _word(self, address: int) -> int:
+        at = address % _PAGE
+        return int.from_bytes(self._page(address - at)[at : at + WORD], "little")
+
+    def _look_up(self, vtable: int) -> str | None:
+        module = next(self._modules.covering(vtable), None)
+        if module is None or vtable % WORD:
+            return None
+        variables = self._resolver.variables(module)
+        if variables and (symbol := variables.symbol(vtable - module.facts.bias)):
+            return symbol[0].removeprefix(_VTABLE) if symbol[0].startswith(_VTABLE) else None
+        return self._by_type_info(vtable)
+
+    def _by_type_info(self, vtable: int) -> str | None:
+        """For stripped files. A vtable follows its offset in the object and its `type_info`."""
+        with suppress(MissingMemory):
+            info = read_word(self._target, vtable - WORD)
+            if read_word(self._target, vtable - 2 * WORD) or not any(self._modules.covering(info)):
+                return None
+            name = read_string(self._target, read_word(self._target, info + WORD)).lstrip(b"*")
+            # A class's name starts with a length, a scope, or `std`.
+            if name.isascii() and name[:1] in b"123456789NZS" and len(name) > 1:
+                plain = demangle(f"_ZTV{name.decode()}")
+                return plain and plain.removeprefix(_VTABLE)
+        return None
