@@ -7,15 +7,17 @@ import signal
 import sys
 from collections.abc import Sequence
 
-from adidbg.cli.options import Parser, add_tuning, tuning
+from adidbg.cli.options import Parser, add_reports, add_tuning, destinations, tuning
 from adidbg.drivers.launcher import original_environment
 from adidbg.drivers.preflight import SHELL, address_space_limit, examine, find_program
+from adidbg.drivers.reports import Destinations, Reports
 from adidbg.drivers.session import Tuning
 from adidbg.errors import AdidbgError
+from adidbg.heap.suppress import Suppressions
 from adidbg.paths import gdb_loader, runtime_library
 
 _NO_NEW_PROCESS = ("p", "pid", "c", "core")
-_FLAGS = ("--zerofill",)  # our options that take no value
+_FLAGS = ("--zerofill", "--gen-suppressions")  # our options that take no value
 
 
 def _parser() -> Parser:
@@ -24,6 +26,7 @@ def _parser() -> Parser:
         "[OPTIONS] [GDB OPTIONS] -- PROGRAM [ARGUMENTS]",
         "Starts gdb with checking on and the `adi` commands loaded. Other options go to gdb.",
     )
+    add_reports(parser)
     add_tuning(parser)
     return parser
 
@@ -59,8 +62,14 @@ def _as_executed(command: Sequence[str]) -> list[str]:
     return command
 
 
-def _configuration(choices: Tuning) -> str:
+def _configuration(choices: Tuning, where: Destinations, program: Sequence[str]) -> str:
+    """Bad files are refused here, where that can still be a status."""
+    Suppressions.read(choices.suppressions)
+    Reports(where, quiet=True, inputs=[*choices.suppressions, *program])
+    # Each run reads them afresh, and the debugger may have changed its folder by then.
+    choices = choices._replace(suppressions=list(map(os.path.abspath, choices.suppressions)))
     settings = choices._asdict() | {"checks": choices.checks.name, "python": sys.executable}
+    settings["where"] = tuple(where)
     session = "__import__('sys').modules['adidbg.drivers.debugging'].SESSION"
     return f"python {session}.configure(**{settings!a})"
 
@@ -68,12 +77,13 @@ def _configuration(choices: Tuning) -> str:
 def main(arguments: Sequence[str]) -> int:
     parser = _parser()
     ours, gdbs, command = _split(parser, arguments)
-    choices = tuning(parser.parse_args(ours))
+    chosen = parser.parse_args(ours)
+    configuration = _configuration(tuning(chosen), destinations(chosen), command[:1])
     gdb = shutil.which("gdb")
     if gdb is None:
         raise AdidbgError("gdb is not on the PATH", "install it (on Debian: apt install gdb)")
     runtime_library()
-    argv = [gdb, "-ix", str(gdb_loader()), "-iex", _configuration(choices)]
+    argv = [gdb, "-ix", str(gdb_loader()), "-iex", configuration]
     options = {word.lstrip("-").partition("=")[0] for word in gdbs if word.startswith("-")}
     if options.isdisjoint(_NO_NEW_PROCESS):
         argv += ["-ex", "adi start"]

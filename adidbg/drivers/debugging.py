@@ -4,12 +4,14 @@ import contextlib
 import os
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 from adidbg.abi import journal
 from adidbg.abi.layout import unpack
 from adidbg.drivers import caveats
 from adidbg.drivers.coverage import coverage_warnings, module_coverage
 from adidbg.drivers.ledger import Ledger
+from adidbg.drivers.reports import Destinations, Reports
 from adidbg.drivers.service import Service
 from adidbg.drivers.session import Tuning
 from adidbg.errors import AdidbgError
@@ -19,7 +21,7 @@ from adidbg.heap.state import HeapState, damaged
 from adidbg.hosts.bootstrap import interpreter
 from adidbg.model import Coverage, Exit, Report
 from adidbg.patch.variant import Checks
-from adidbg.render.text import closing_lines, error_lines
+from adidbg.render.text import closing_lines
 from adidbg.render.words import printable
 
 
@@ -67,11 +69,16 @@ class DebugSession:
         self._pid: int | None = None
         self._ledger = _LiveLedger()
         self._shown: set[int] = set()
+        self._where = Destinations()
+        self._reports: Reports | None = None
+        self._unwritten = True  # the report files lack something
 
-    def configure(self, python: str, checks: str, **tuning: int) -> None:
+    def configure(self, python: str, checks: str, where: Sequence[Any] = (), **tuning: int) -> None:
         """For the command line, which knows its own interpreter and the user's options."""
         self._python = python
         self._tuning = Tuning(Checks[checks])._replace(**tuning)  # type: ignore[arg-type]
+        self._where = Destinations(*where)
+        self._reports = Reports(self._where, quiet=self._tuning.quiet)
 
     @property
     def on(self) -> bool:
@@ -91,6 +98,7 @@ class DebugSession:
         self._pid = pid
         self._ledger = _LiveLedger(self._tuning)
         self._shown = set()
+        self._unwritten = True
 
     def examine(self, resolver: StackResolver) -> None:
         self._ledger = _LiveLedger(self._tuning)
@@ -140,22 +148,57 @@ class DebugSession:
 
     def closing(self, end: Exit | None) -> list[str]:
         lines = self.news(())
-        if self._pid is None or end is None:
+        if self._pid is None:
             return lines
-        report = self.report(None)
-        if failure := caveats.failure(self._ledger, self._pid, end, {}):
-            return [*lines, f"adidbg: {printable(failure)}"]
-        return lines + (closing_lines(report, quiet=self._tuning.quiet) if report else [])
+        report = self._last_report(end)
+        if end and report.failure:
+            lines += self._logged([f"adidbg: {printable(report.failure)}"])
+        elif end:
+            lines += self._logged(closing_lines(report, quiet=self._tuning.quiet))
+        try:
+            self._write_documents(report)
+        except AdidbgError as error:
+            lines.append(f"adidbg: {printable(str(error))}")
+        return lines
 
     def close(self) -> None:
-        if self._service:
-            self._service.close()
-            self._service = None
+        try:
+            if self._unwritten and self._where.has_documents:
+                self._write_documents(self._last_report(None))
+        finally:
+            if self._service:
+                self._service.close()
+                self._service = None
+
+    def _last_report(self, end: Exit | None) -> Report:
+        """`end` is None if the program has not ended by itself."""
+        report = self.report(None)
+        failure = None if report else "nothing was checked: no program ran with checking on"
+        if self._pid and end:
+            failure = caveats.failure(self._ledger, self._pid, end, {})
+        report = report or Report((), None, self._tuning.seed)
+        if end is None and not failure:
+            early = "the debugger left the program before its end, so counts may be low"
+            report = report._replace(warnings=(*report.warnings, early))
+        return report._replace(exit=end, failure=failure)
+
+    def _write_documents(self, report: Report) -> None:
+        self._unwritten = False
+        if self._reports:
+            self._reports.write_documents(report)
+
+    def _logged(self, lines: list[str]) -> list[str]:
+        """The debugger shows these anyway, so a log file gets a copy."""
+        if self._reports and self._where.log_file not in (None, "-"):
+            self._reports.log(lines)
+        return lines
 
     def _show(self, place: int) -> list[str]:
         self._shown.add(place)
         error = self._ledger.errors()[place]
-        return error_lines(error, place + 1, name_process=error.pid != self._pid)
+        self._unwritten = True
+        lines = self._where.error_lines(error, place + 1, name_process=error.pid != self._pid)
+        return self._logged([*lines, ""])[:-1]
 
     def _catch_up(self) -> None:
         if self._service is None:

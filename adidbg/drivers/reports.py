@@ -21,6 +21,10 @@ class Destinations(NamedTuple):
     sarif: str | None = None
     gen_suppressions: bool = False
 
+    @property
+    def has_documents(self) -> bool:
+        return any(getattr(self, name) for name in FORMATS)
+
     def error_lines(self, error: HeapError | Leak, number: int, *, name_process: bool) -> list[str]:
         if isinstance(error, Leak):
             lines = text.leak_lines(error, number, name_process=name_process)
