@@ -91,6 +91,14 @@ class Stack(NamedTuple):
         first = self.frames[0] if self.frames else None
         return next((frame for frame in self.frames if not frame.is_system), first)
 
+    @property
+    def places(self) -> tuple[tuple[object, ...], ...]:
+        """Equal for stacks that are the same in the source."""
+        return tuple(
+            (frame.function, frame.file, frame.line) if frame.line else (frame.module, frame.offset)
+            for frame in self.frames
+        )
+
 
 class Block(NamedTuple):
     serial: int
@@ -165,6 +173,54 @@ class Crash(NamedTuple):
     stack: Stack
     pid: int
     command: tuple[str, ...]
+
+
+class Holder(str, Enum):
+    """What kind of place has a pointer. Each is equal to its name in JSON."""
+
+    __str__ = str.__str__
+
+    LOCAL = "local"
+    GLOBAL = "global"
+    BLOCK = "block"
+    MAPPING = "mapping"  # thread-local storage too
+    REGISTER = "register"
+    STACK = "stack"
+
+
+class Place(NamedTuple):
+    """Where a pointer is held."""
+
+    holder: Holder
+    address: int | None  # None in a register
+    name: str | None = None  # an expression, or `type::field` where no path to the block is known
+    register: str | None = None
+    thread: int | None = None  # the debugger's number
+    frame: Frame | None = None
+    module: str | None = None  # of a global
+    block: Block | None = None  # the live one that holds it
+    leftover: bool = False  # in a register or stack slot that no variable of the user's has
+
+
+class Reference(NamedTuple):
+    """A pointer into the heap, and where it is held."""
+
+    value: int
+    verdict: Verdict  # VALID, FREED or STALE
+    target: Block | None  # the block that it was made for, if that is remembered
+    place: Place
+
+
+class References(NamedTuple):
+    found: tuple[Reference, ...]  # by holder, with leftovers last; a limit may have cut it
+    total: int
+    leftovers: int
+    unreadable: int  # bytes that might have held more
+    partial: bool = False  # large memory was skipped, to answer quickly
+
+    @property
+    def held(self) -> int:
+        return self.total - self.leftovers
 
 
 class Leak(NamedTuple):

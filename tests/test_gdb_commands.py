@@ -101,7 +101,6 @@ def test_mistakes_get_one_line_with_the_next_step(program):
     early = ["adi heap", "adi check live", "adi errors"]
     late = [
         "adi nonsense",
-        "adi check",
         "adi check missing",
         "adi check 1.5",
         "adi check ((",

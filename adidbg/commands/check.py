@@ -5,19 +5,27 @@ from dataclasses import dataclass
 
 from adidbg.abi.journal import LINES_AROUND
 from adidbg.abi.state import LINE, VERSION_FREE, StateFlag
+from adidbg.commands.audit import Audit, audit
 from adidbg.commands.command import Arguments, Command, Option
 from adidbg.commands.context import Context
+from adidbg.commands.snapshot import search
 from adidbg.errors import AdidbgError
 from adidbg.heap.address import in_heap, version_of
 from adidbg.heap.diagnose import check_pointer, memory_version
 from adidbg.heap.explain import describe_finding
 from adidbg.heap.state import HeapState
-from adidbg.model import Blame, Block, Line, Verdict
+from adidbg.model import Blame, Block, Line, References, Verdict
 from adidbg.render.json import Object, blame_json
+from adidbg.render.references import reference_lines, references_json
 from adidbg.render.text import blame_lines, neighbourhood
 from adidbg.render.words import counted
 
 SIZE = Option("--size", "check N bytes; the default is 1", "N")
+PAGE = 40
+LIMIT = Option("--limit", f"without EXPR, list N of each; default {PAGE}, and all in JSON", "N")
+
+# The search for other copies of a dangling pointer must not make the answer slow.
+_HELD_SHOWN, _HELD_BYTES = 8, 4 << 20
 
 _MEANINGS = {
     Verdict.VALID: "may be used",
@@ -38,6 +46,7 @@ class Checked:
     memory_version: int | None
     blame: Blame
     around: tuple[Line, ...]
+    held: References | None = None  # the pointers to its block, if that is freed
 
     @property
     def block(self) -> Block | None:
@@ -57,6 +66,9 @@ class Checked:
             text += f" (pointer v{version_of(self.address)}, memory {memory})"
         yield text
         yield from blame_lines(self.address, self.blame)
+        if self.held and (self.held.total or self.held.partial):
+            yield "  pointers to the freed block are still held in"
+            yield from reference_lines(self.held, self.block, "`adi refs` lists them")
         if any(line.version is not None for line in self.around):
             yield neighbourhood(self.around)
 
@@ -68,6 +80,7 @@ class Checked:
             "pointer_version": version_of(self.address),
             "memory_version": self.memory_version,
             **blame_json(self.address, self.blame),
+            "held": references_json(self.held) if self.held else None,
         }
 
 
@@ -85,8 +98,9 @@ def check_address(context: Context, address: int, size: int) -> Checked:
         return Checked(address, size, verdict, None, Blame(), ())
     blocks = heap.blocks_around(address)
     finding = check_pointer(address, size, blocks)
-    around = tuple(heap.lines(address - LINES_AROUND * LINE, 2 * LINES_AROUND + 1))
+    around = tuple(heap.true_lines(address - LINES_AROUND * LINE, 2 * LINES_AROUND + 1))
     version = around[LINES_AROUND].version
+    freed = finding.block if finding.block and not finding.block.live else None
     return Checked(
         address=address,
         size=size,
@@ -94,23 +108,31 @@ def check_address(context: Context, address: int, size: int) -> Checked:
         memory_version=memory_version(address, blocks) if version is None else version,
         blame=describe_finding(finding, context.stacks(heap)),
         around=around,
+        held=search(context, heap).nearby(freed, _HELD_SHOWN, _HELD_BYTES) if freed else None,
     )
 
 
-def run(context: Context, arguments: Arguments) -> Checked:
+def run(context: Context, arguments: Arguments) -> Checked | Audit:
     size = arguments.number(SIZE)
+    if not arguments.operand:
+        if size is not None:
+            raise AdidbgError("--size needs a pointer", "try `adi check --size 8 EXPR`")
+        return audit(context, arguments.limit(LIMIT, PAGE))
     return check_address(context, context.address(arguments.operand), 1 if size is None else size)
 
 
 COMMAND = Command(
     name="check",
-    summary="Say whether a pointer may be used, and if not, why.",
+    summary="Say whether a pointer may be used, and if not, why; or audit the whole heap.",
     details=(
         "EXPR is a pointer, an address, or #N for the block with that serial number.\n"
-        "Names the block that the pointer was made for, who freed it, and who has the memory now."
+        "Names the block that the pointer was made for, who freed it, who has the memory now, and\n"
+        "where the pointer is still held.\n"
+        "Without EXPR, compares the table of versions with the blocks, and lists the dangling\n"
+        "pointers in registers, locals, globals and live blocks."
     ),
     example="adi check --size 8 node->next",
     run=run,
-    operand="EXPR",
-    options=(SIZE,),
+    operand="[EXPR]",
+    options=(SIZE, LIMIT),
 )

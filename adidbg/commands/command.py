@@ -13,6 +13,7 @@ from adidbg.errors import AdidbgError
 from adidbg.render.json import Object
 
 _OPTION = re.compile(r"(--[a-z][a-z-]*)(=|\s+|$)")
+_COUNT = re.compile(r"(/)(\s*)")
 _WORD = re.compile(r"""(?:'([^']*)'|"([^"]*)"|(\S+))\s*""")
 
 
@@ -31,6 +32,7 @@ class Option:
 
 
 JSON = Option("--json", "print one line of JSON")
+COUNT = Option("/N", "the number of bytes", "N")  # as in `adi examine/128`
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,11 @@ class Arguments:
         text = self.options.get(option.name)
         return None if text is None else parse_number(text, option.name)
 
+    def limit(self, option: Option, page: int) -> int | None:
+        """How many to list: a page for a person and all for a program, unless `option` says."""
+        limit = self.number(option)
+        return page if limit is None and JSON not in self else limit
+
 
 def parse_number(text: str, what: str) -> int:
     if not re.fullmatch(r"0x[0-9a-fA-F]{1,16}|[0-9]{1,20}", text):
@@ -64,6 +71,8 @@ class Command:
     run: Callable[[Context, Arguments], Result]
     operand: str = ""  # as the help shows it; EXPR is completed as an expression
     options: tuple[Option, ...] = ()
+    counted: bool = False  # it takes COUNT
+    alias: str | None = None
 
     @property
     def all_options(self) -> tuple[Option, ...]:
@@ -71,33 +80,44 @@ class Command:
 
     def help(self) -> str:
         forms = {f"{each.name} {each.value or ''}".strip(): each.help for each in self.all_options}
-        usage = " ".join(["adi", self.name, *(f"[{form}]" for form in forms), self.operand])
+        usage = " ".join(
+            [
+                "adi",
+                self.name + "[/N]" * self.counted,
+                *(f"[{form}]" for form in forms),
+                self.operand,
+            ]
+        )
         width = max(map(len, forms))
         table = "\n".join(f"  {form:<{width}}  {text}" for form, text in forms.items())
         return (
             f"{self.summary}\nUsage: {usage.strip()}\n\n{self.details}\n\n{table}\n\n"
-            f"Example: {self.example}"
+            + (f"Also `adi {self.alias}`. " if self.alias else "")
+            + f"Example: {self.example}"
         )
 
     def parse(self, text: str) -> Arguments:
         known = {option.name: option for option in self.all_options}
         options = {}
         text = text.strip()
-        while match := _OPTION.match(text):
+        if self.counted:
+            known["/"] = COUNT
+        while match := _OPTION.match(text) or (self.counted and _COUNT.match(text)):
             name, separator = match.groups()
             if name not in known:
                 raise self._misuse(f"has no option {name}")
-            text, option, options[name] = text[match.end() :], known[name], ""
+            text, option, value = text[match.end() :], known[name], ""
             if option.value:
                 word = _WORD.match(text)
                 if word is None or word[0].strip() in known:
                     raise self._misuse(f"needs {option.value} after {name}")
-                options[name], text = word[word.lastindex or 0], text[word.end() :]
+                value, text = word[word.lastindex or 0], text[word.end() :]
             elif separator == "=":
                 raise self._misuse(f"takes no value after {name}")
-            if option.choices and options[name] not in option.choices:
+            if option.choices and value not in option.choices:
                 raise self._misuse(f"takes one of {', '.join(option.choices)} after {name}")
-        if late := next((word for word in text.split() if word in known), None):
+            options[option.name] = value
+        if late := next((word for word in text.split() if word in known and word != "/"), None):
             raise self._misuse(f"takes {late} before {self.operand.strip('[]') or 'the rest'}")
         if text and not self.operand:
             raise self._misuse(f"does not take `{text}`")

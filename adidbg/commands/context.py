@@ -9,7 +9,7 @@ from typing import Protocol
 from adidbg.engines.host import Host
 from adidbg.engines.inline import InlineEngine
 from adidbg.errors import AdidbgError
-from adidbg.heap.address import stamp
+from adidbg.heap.address import in_heap, stamp
 from adidbg.heap.census import find_block
 from adidbg.heap.explain import StackById
 from adidbg.heap.records import Entry
@@ -94,6 +94,16 @@ class Context:
                 "go on to `main` if it is still loading; a static program cannot be checked",
             )
         raise AdidbgError("this process is not being checked", "`kill` it, `adi start` and `run`")
+
+    def heap_at(self, address: int) -> HeapState:
+        """For a command that has nothing to say of an address outside the heap."""
+        heap = self.heap()
+        if not in_heap(address):
+            raise AdidbgError(
+                f"{address:#x} is not in the tagged heap",
+                "give a pointer from malloc or new, or #N",
+            )
+        return heap
 
     def stacks(self, heap: HeapState) -> StackById:
         return cache(lambda stack_id: self.resolver.resolve(heap.stack(stack_id), heap.modules))

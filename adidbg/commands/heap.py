@@ -7,7 +7,7 @@ from fnmatch import fnmatchcase
 from functools import cache
 
 from adidbg.abi.state import HEAP_LIMIT, VERSION_FIRST, VERSION_LAST
-from adidbg.commands.command import JSON, Arguments, Command, Option, parse_number
+from adidbg.commands.command import Arguments, Command, Option, parse_number
 from adidbg.commands.context import Context
 from adidbg.errors import AdidbgError
 from adidbg.heap.census import Census, Choice, Group
@@ -186,9 +186,7 @@ def _choice(arguments: Arguments, site: Callable[[int], Frame | None]) -> Choice
 
 
 def run(context: Context, arguments: Arguments) -> Listing | Grouping:
-    limit = arguments.number(LIMIT)
-    if limit is None and JSON not in arguments:
-        limit = PAGE
+    limit = arguments.limit(LIMIT, PAGE)
     heap = context.heap()
     stacks = context.stacks(heap)
     site = _sites(stacks)

@@ -3,12 +3,34 @@
 import json
 from collections.abc import Iterable
 
-from adidbg.commands import check, errors, heap, start, status
+from adidbg.commands import (
+    check,
+    colors,
+    errors,
+    examine,
+    heap,
+    history,
+    leaks,
+    refs,
+    start,
+    status,
+)
 from adidbg.commands.command import JSON, Command
 from adidbg.commands.context import Context
 
 SUMMARY = "Find and explain heap errors with adidbg."
-COMMANDS = (check.COMMAND, errors.COMMAND, heap.COMMAND, start.COMMAND, status.COMMAND)
+COMMANDS = (
+    check.COMMAND,
+    colors.COMMAND,
+    errors.COMMAND,
+    examine.COMMAND,
+    heap.COMMAND,
+    history.COMMAND,
+    leaks.COMMAND,
+    refs.COMMAND,
+    start.COMMAND,
+    status.COMMAND,
+)
 
 
 def execute(command: Command, context: Context, text: str) -> Iterable[str]:

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 
-from adidbg.commands import check
+from adidbg.commands import audit, check, history, leaks, refs
 from adidbg.commands.context import Context
 from adidbg.errors import AdidbgError
 from adidbg.heap.census import Census, Choice, find_block
 from adidbg.heap.explain import describe_block
-from adidbg.model import Block, HeapError
+from adidbg.model import Block, HeapError, Leak, Reference
 
 
 class Heap:
@@ -36,6 +36,22 @@ class Heap:
         heap = self._context.heap()
         block = find_block(heap, serial)
         return describe_block(block, self._context.stacks(heap)) if block else None
+
+    def history(self, pointer: int | str) -> tuple[Block, ...]:
+        """Every remembered block that has had this address, newest first."""
+        return history.history_of(self._context, self._address(pointer)).blocks
+
+    def refs(self, pointer: int | str) -> tuple[Reference, ...]:
+        """The pointers to its block, and if that is live, the stale ones to its memory."""
+        return refs.referrers(self._context, self._address(pointer), None).references.found
+
+    def audit(self, limit: int | None = None) -> audit.Audit:
+        """What `adi check` finds in the whole heap, with at most `limit` of each finding."""
+        return audit.audit(self._context, limit)
+
+    def leaks(self) -> tuple[Leak, ...]:
+        """The unreachable blocks by allocation stack: direct leaks first, then largest first."""
+        return leaks.leakage(self._context).leaks
 
     def errors(self) -> tuple[HeapError, ...]:
         """The distinct errors so far, in the order of their numbers."""

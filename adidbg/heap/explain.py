@@ -90,8 +90,4 @@ def explain(evidence: Evidence, resolver: StackResolver) -> HeapError | Crash:
 
 def identity(error: HeapError) -> Hashable:
     """Equal for errors that are reported as one: those of one kind at one place in the source."""
-    places = tuple(
-        (frame.function, frame.file, frame.line) if frame.line else (frame.module, frame.offset)
-        for frame in error.stack.frames
-    )
-    return error.kind, places
+    return error.kind, error.stack.places

@@ -180,6 +180,24 @@ class HeapState:
         data = self.read(self.header.table + first * 2, inside * 2).ljust(count * 2, b"\0")
         return [decode_line(entry) for entry in struct.unpack(f"<{count}H", data)]
 
+    def true_lines(self, address: int, count: int) -> list[Line]:
+        """As `lines`, with those of large blocks filled in, as the runtime would at first use."""
+        lines, start = self.lines(address, count), heap_offset(address) & -LINE
+        offset, end = start, start + count * LINE
+        while offset < end:
+            span, following = self.span_at(offset), offset + UNIT & -UNIT
+            if span and span.flags & state.SpanFlag.LARGE:
+                index = (offset - span.offset) // span.slot_size
+                following = span.offset + (index + 1) * span.slot_size
+                for block in self.history(span, index)[:1]:
+                    for at in range(offset, min(end, block.end), LINE):
+                        if lines[(at - start) // LINE].version is None:
+                            live = Line(block.version, min(LINE, block.end - at))
+                            freed = Line(state.VERSION_FREE, 0)
+                            lines[(at - start) // LINE] = live if block.live else freed
+            offset = following
+        return lines
+
     def stack(self, stack_id: int) -> RawStack:
         thread, words = self._stack_words(stack_id)
         if thread:

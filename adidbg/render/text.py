@@ -199,13 +199,15 @@ def crash_lines(crash: Crash, *, name_process: bool = False) -> list[str]:
     ]
 
 
-def leak_headline(leak: Leak, number: int) -> str:
+def leak_headline(leak: Leak, number: int | str) -> str:
+    """`number` is the error's, or else the words to start with."""
+    label = f"ERROR {number}" if isinstance(number, int) else number
     how = "directly" if leak.direct else "indirectly"
     amount = f"{counted(leak.size, 'byte')} in {counted(leak.blocks, 'block')}"
-    return f"ERROR {number} (MLK, memory leak): {amount} lost {how}"
+    return f"{label} (MLK, memory leak): {amount} lost {how}"
 
 
-def leak_lines(leak: Leak, number: int, *, name_process: bool = False) -> list[str]:
+def leak_lines(leak: Leak, number: int | str, *, name_process: bool = False) -> list[str]:
     lines = [leak_headline(leak, number)]
     if name_process:
         lines.append(f"  in process {leak.pid}: {command_line(leak.command)}")

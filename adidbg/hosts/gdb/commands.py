@@ -50,3 +50,5 @@ def register(context: Context) -> None:
     _Prefix()
     for command in COMMANDS:
         _Subcommand(command, context)
+        if command.alias:
+            gdb.execute(f"alias -a adi {command.alias} = adi {command.name}")

@@ -103,7 +103,8 @@ class GdbHost:
         return [thread.num for thread in self.inferior.threads()]
 
     def frames(self, thread: int) -> Generator[Frame, None, None]:
-        with self.selecting(thread):
+        # The locals of main are found from its caller's stack pointer.
+        with self.selecting(thread), gdb.with_parameter("backtrace past-main", True):
             for frame in stack():
                 if frame.type() not in _ARTIFICIAL:
                     yield Frame(frame.pc(), _function(frame), partial(_register, frame))

@@ -1,0 +1,103 @@
+"""`adi check` without an argument."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice
+
+from adidbg.abi.state import VERSION_FREE
+from adidbg.commands.context import Context
+from adidbg.commands.snapshot import search
+from adidbg.heap.audit import table_mismatches
+from adidbg.heap.explain import describe_block
+from adidbg.model import Block, Line, References
+from adidbg.render.json import Object, block_json
+from adidbg.render.references import reference_lines, references_json
+from adidbg.render.text import block_name
+from adidbg.render.words import counted
+
+
+@dataclass(frozen=True)
+class WrongLine:
+    """The table of versions disagrees with a block's record."""
+
+    address: int
+    found: Line
+    expected: Line
+    block: Block
+
+
+def _line(line: Line) -> str:
+    if line.version in (None, VERSION_FREE):
+        return "free" if line.version else "never used"
+    return f"v{line.version} for {counted(line.valid, 'byte')}"
+
+
+@dataclass(frozen=True)
+class Audit:
+    live_blocks: int
+    errors: int  # distinct ones, so far
+    wrong_lines: tuple[WrongLine, ...]
+    wrong_blocks: int  # how many `wrong_lines` would have without a limit
+    dangling: References
+
+    @property
+    def ok(self) -> bool:
+        return not (self.wrong_blocks or self.dangling.held)
+
+    def lines(self) -> Iterator[str]:
+        held = self.dangling.held
+        table = counted(self.wrong_blocks, "block")
+        table = f"disagrees with {table}" if self.wrong_blocks else "agrees with every block"
+        yield (
+            f"{counted(self.live_blocks, 'live block')}; the table of versions {table};"
+            f" {counted(held, 'dangling pointer') if held else 'no dangling pointer'}"
+        )
+        if self.wrong_lines:
+            yield "  wrong versions, from `adi assign`, a wild write or a thread stopped in malloc:"
+        for each in self.wrong_lines:
+            yield (
+                f"    {each.address:#x} is {_line(each.found)}, not {_line(each.expected)},"
+                f" in {each.block.state} {block_name(each.block)}"
+            )
+        if rest := self.wrong_blocks - len(self.wrong_lines):
+            yield f"    and {rest:,} more; --limit N lists them"
+        if held:
+            yield "  pointers to freed blocks, each harmless until it is used:"
+        yield from reference_lines(self.dangling, None, "--limit N lists them")
+        if self.errors:
+            yield f"  {counted(self.errors, 'error')} so far; `adi errors` has the list"
+
+    def json(self) -> Object:
+        return {
+            "ok": self.ok,
+            "live_blocks": self.live_blocks,
+            "errors": self.errors,
+            "wrong_blocks": self.wrong_blocks,
+            "wrong_lines": [
+                {
+                    "address": hex(each.address),
+                    "found": each.found._asdict(),
+                    "expected": each.expected._asdict(),
+                    "block": block_json(each.block, each.address),
+                }
+                for each in self.wrong_lines
+            ],
+            "dangling": references_json(self.dangling),
+        }
+
+
+def audit(context: Context, limit: int | None) -> Audit:
+    heap = context.heap()
+    searcher, stacks = search(context, heap), context.stacks(heap)
+    mismatches = table_mismatches(searcher.atlas, context.process().host)
+    wrong = tuple(
+        WrongLine(each.address, each.found, each.expected, describe_block(each.block, stacks))
+        for each in islice(mismatches, limit)
+    )
+    return Audit(
+        live_blocks=searcher.atlas.live.count(1),
+        errors=len(context.report().errors),
+        wrong_lines=wrong,
+        wrong_blocks=len(wrong) + sum(1 for _ in mismatches),
+        dangling=searcher.dangling(limit),
+    )

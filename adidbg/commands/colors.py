@@ -1,0 +1,168 @@
+"""`adi colors`."""
+
+import textwrap
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from adidbg.abi.state import HEAP_LIMIT, LINE, VERSION_FREE
+from adidbg.commands.command import Arguments, Command, Option
+from adidbg.commands.context import Context
+from adidbg.errors import AdidbgError
+from adidbg.heap.address import heap_offset, version_of
+from adidbg.heap.atlas import Atlas
+from adidbg.model import Line
+from adidbg.render.json import Object
+from adidbg.render.palette import Terminal
+
+_DEFAULT_LINES, _MOST_LINES = 128, 1 << 16
+LINES = Option("--lines", f"with EXPR, show N lines; the default is {_DEFAULT_LINES}", "N")
+PLAIN = Option("--plain", "use no colour, as with NO_COLOR")
+
+_CELL, _LABEL = 4, 14
+_ROWS_A_SIZE = 3
+_SHADES = ".:+#"
+
+
+def _wrapped(terminal: Terminal, *items: str) -> list[str]:
+    """Breaks only between the items."""
+    text = "   ".join(item.replace(" ", "\0") for item in items)
+    lines = textwrap.wrap(text, terminal.width, break_long_words=False, break_on_hyphens=False)
+    return [line.replace("\0", " ") for line in lines]
+
+
+def _row_length(terminal: Terminal) -> int:
+    fitting = max(1, (terminal.width - _LABEL) // _CELL)
+    return min(32, 1 << fitting.bit_length() - 1)
+
+
+@dataclass(frozen=True)
+class LineMap:
+    terminal: Terminal
+    pointer: int
+    start: int  # in the pointer's view
+    found: list[Line]
+
+    def _cell(self, index: int) -> str:
+        line = self.found[index]
+        if line.version in (None, VERSION_FREE):
+            text = "." if line.version else "-"
+        else:
+            text = str(line.version)
+        ends = line.version not in (None, VERSION_FREE) and line.valid < LINE
+        chosen = index == (self.pointer - self.start) // LINE
+        cell = f"[{text:>2}]" if chosen else f" {text:>2}{'|' if ends else ' '}"
+        return self.terminal.paint(cell, line.version)
+
+    def lines(self) -> Iterator[str]:
+        length = _row_length(self.terminal)
+        known = [n for n, line in enumerate(self.found) if line.version is not None]
+        known.append((self.pointer - self.start) // LINE)
+        for first in range(min(known) // length * length, max(known) + 1, length):
+            cells = map(self._cell, range(first, min(first + length, len(self.found))))
+            yield f"{self.start + first * LINE:#x} {''.join(cells)}".rstrip()
+        yield from _wrapped(
+            self.terminal,
+            "each is a 64-byte line:",
+            "7 live, version 7",
+            "7| its block ends short of the line's end",
+            ". free",
+            "- never used",
+            f"[ ] the pointer, of version {version_of(self.pointer)}",
+        )
+
+    def json(self) -> Object:
+        return {
+            "address": hex(self.start),
+            "pointer": hex(self.pointer),
+            "pointer_version": version_of(self.pointer),
+            "lines": [line._asdict() for line in self.found],
+        }
+
+
+@dataclass(frozen=True)
+class HeapMap:
+    terminal: Terminal
+    sizes: dict[int, bytes]  # by slot size: each used slot's version, or 0 if its block is freed
+
+    def _cell(self, versions: bytes, scaled: bool) -> str:
+        if not scaled:
+            return self.terminal.paint(f"{versions[0]:X}", versions[0]) if versions[0] else "."
+        live = len(versions) - versions.count(0)
+        return _SHADES[(live > 0) + (2 * live >= len(versions)) + (live == len(versions))]
+
+    def lines(self) -> Iterator[str]:
+        if not self.sizes:
+            yield "No block has been allocated."
+            return
+        length = max(8, (self.terminal.width - 2) // 8 * 8)
+        any_scaled = False
+        for size, versions in self.sizes.items():
+            scale = -(-len(versions) // (length * _ROWS_A_SIZE))
+            any_scaled |= scale > 1
+            freed = versions.count(0)
+            yield (
+                f"{size:,}-byte slots: {len(versions) - freed:,} live, {freed:,} freed"
+                + f"; {scale:,} to a mark" * (scale > 1)
+            )
+            starts = range(0, len(versions), scale)
+            cells = [self._cell(versions[at : at + scale], scale > 1) for at in starts]
+            for first in range(0, len(cells), length):
+                yield "  " + "".join(cells[first : first + length])
+        shades = ("# all live", "+ half or more", ": fewer") if any_scaled else ()
+        digits = "2-E a live block's version, in hexadecimal"
+        yield from _wrapped(self.terminal, digits, ". freed", *shades)
+
+    def json(self) -> Object:
+        return {
+            "slots": [
+                {
+                    "size": size,
+                    "live": len(versions) - versions.count(0),
+                    "freed": versions.count(0),
+                    "versions": [version or VERSION_FREE for version in versions],
+                }
+                for size, versions in self.sizes.items()
+            ]
+        }
+
+
+def _heap_map(context: Context, terminal: Terminal) -> HeapMap:
+    atlas = Atlas(context.heap())
+    parts = defaultdict(list)
+    for span, first in zip(atlas.spans, atlas.firsts, strict=False):
+        parts[span.slot_size].append(atlas.live_versions[first : first + span.used])
+    return HeapMap(terminal, {size: b"".join(parts[size]) for size in sorted(parts)})
+
+
+def run(context: Context, arguments: Arguments) -> LineMap | HeapMap:
+    terminal = Terminal.present()
+    terminal = terminal._replace(colored=terminal.colored and PLAIN not in arguments)
+    count = arguments.number(LINES)
+    if not arguments.operand:
+        if count is not None:
+            raise AdidbgError("--lines needs an address", "try `adi colors --lines 64 EXPR`")
+        return _heap_map(context, terminal)
+    count = _DEFAULT_LINES if count is None else count
+    if not 1 <= count <= _MOST_LINES:
+        raise AdidbgError(f"cannot show {count:,} lines", f"give 1 to {_MOST_LINES:,}")
+    pointer = context.address(arguments.operand)
+    heap, own = context.heap_at(pointer), heap_offset(pointer) // LINE
+    first = max(0, min(own - count // 2, HEAP_LIMIT // LINE - count))
+    first &= -32 if count >= _DEFAULT_LINES else -1  # rows then start at round addresses
+    start = (pointer & -LINE) - (own - first) * LINE
+    return LineMap(terminal, pointer, start, heap.true_lines(start, count))
+
+
+COMMAND = Command(
+    name="colors",
+    summary="Draw the versions of the lines around an address, or of the whole heap.",
+    details=(
+        "Each version has a colour and a number, so the map reads without colour too. It fits the\n"
+        "terminal's width, or COLUMNS. NO_COLOR turns colour off, and FORCE_COLOR on."
+    ),
+    example="adi colors node",
+    run=run,
+    operand="[EXPR]",
+    options=(LINES, PLAIN),
+)

@@ -1,0 +1,58 @@
+"""`adi examine`, with the syntax and the output that gdb has for SPARC."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from adidbg.abi.state import LINE
+from adidbg.commands.command import COUNT, Arguments, Command
+from adidbg.commands.context import Context
+from adidbg.errors import AdidbgError
+from adidbg.model import Line
+from adidbg.render.json import Object
+
+MOST_BYTES = 64 << 20
+_ROW = 8
+
+
+@dataclass(frozen=True)
+class Versions:
+    address: int  # of the first line
+    found: list[Line]
+
+    def lines(self) -> Iterator[str]:
+        for first in range(0, len(self.found), _ROW):
+            row = self.found[first : first + _ROW]
+            cells = ("-" if line.version is None else f"{line.version:X}" for line in row)
+            yield f"{self.address + first * LINE:#x}:\t{' '.join(cells)}"
+
+    def json(self) -> Object:
+        return {
+            "address": hex(self.address),
+            "versions": [line.version for line in self.found],
+            "valid_bytes": [line.valid for line in self.found],
+        }
+
+
+def run(context: Context, arguments: Arguments) -> Versions:
+    size = arguments.number(COUNT)
+    size = 1 if size is None else size
+    if not 1 <= size <= MOST_BYTES:
+        raise AdidbgError(f"cannot examine {size:,} bytes", f"give 1 to {MOST_BYTES:,}")
+    address = context.address(arguments.operand)
+    count = (address % LINE + size + LINE - 1) // LINE
+    return Versions(address & -LINE, context.heap_at(address).true_lines(address, count))
+
+
+COMMAND = Command(
+    name="examine",
+    summary="Show the version of each 64-byte line over N bytes.",
+    details=(
+        "One hexadecimal digit a line, as gdb gives them on SPARC: 1 is free, and - is a line\n"
+        "that no block has had. N is 1 unless given."
+    ),
+    example="adi examine/256 buffer",
+    run=run,
+    operand="EXPR",
+    counted=True,
+    alias="x",
+)

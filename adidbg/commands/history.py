@@ -1,0 +1,68 @@
+"""`adi history`."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from adidbg.commands.command import Arguments, Command
+from adidbg.commands.context import Context
+from adidbg.heap.address import heap_offset, version_of
+from adidbg.heap.explain import describe_block
+from adidbg.model import Block
+from adidbg.render.json import Object, block_json
+from adidbg.render.text import block_lines
+from adidbg.render.words import counted
+
+
+@dataclass(frozen=True)
+class History:
+    address: int
+    blocks: tuple[Block, ...]  # newest first
+    complete: bool  # otherwise there may have been older ones
+
+    def lines(self) -> Iterator[str]:
+        if not self.blocks:
+            yield f"No block has had the memory at {self.address:#x}."
+            return
+        verb = "has" if len(self.blocks) == 1 else "have"
+        yield (
+            f"{counted(len(self.blocks), 'block')} {verb} had the memory at {self.address:#x}"
+            + (", newest first:" if len(self.blocks) > 1 else ":")
+        )
+        for block in self.blocks:
+            first, *rest = block_lines(block, f"{block.state} ")
+            mark = "  <- the pointer's version" * (block.version == version_of(self.address))
+            yield first.lstrip() + mark
+            yield from rest
+        if not self.complete:
+            yield "Any older ones are forgotten; a higher --history keeps more."
+
+    def json(self) -> Object:
+        return {
+            "address": hex(self.address),
+            "pointer_version": version_of(self.address),
+            "complete": self.complete,
+            "blocks": [block_json(block, self.address) for block in self.blocks],
+        }
+
+
+def history_of(context: Context, address: int) -> History:
+    heap, offset = context.heap_at(address), heap_offset(address)
+    span = heap.span_at(offset)
+    blocks = heap.history(span, (offset - span.offset) // span.slot_size) if span else []
+    stacks = context.stacks(heap)
+    complete = not blocks or blocks[-1].age < blocks[-1].depth
+    return History(address, tuple(describe_block(block, stacks) for block in blocks), complete)
+
+
+def run(context: Context, arguments: Arguments) -> History:
+    return history_of(context, context.address(arguments.operand))
+
+
+COMMAND = Command(
+    name="history",
+    summary="List every remembered block that has had an address.",
+    details="Newest first, each with the stacks that allocated and freed it.",
+    example="adi history node",
+    run=run,
+    operand="EXPR",
+)

@@ -1,0 +1,56 @@
+"""Gathers what a search for pointers needs from the debugger."""
+
+from contextlib import closing, suppress
+from itertools import islice
+
+from adidbg.abi.patch import RED_ZONE
+from adidbg.commands.context import Context
+from adidbg.engines.host import REGISTERS, Frame, Host
+from adidbg.errors import MissingMemory
+from adidbg.heap.references import Search
+from adidbg.heap.roots import MachineFrame, Snapshot, Thread
+from adidbg.heap.state import HeapState
+from adidbg.target import read_word
+
+_KEPT_BY_CALLS = ("rsp", "rbp", "rbx", "r12", "r13", "r14", "r15")
+# Deeper frames are searched all the same, but their variables are not named.
+_MOST_FRAMES = 256
+
+
+def _registers(frame: Frame, names: tuple[str, ...]) -> dict[str, int]:
+    values = {}
+    for name in names:
+        with suppress(Exception):  # each debugger has its own for a register that was not saved
+            values[name] = frame.register(name)
+    return values
+
+
+def _floor(host: Host, frame: Frame, rsp: int) -> int:
+    """Only a function that makes no calls keeps data below rsp. Others have litter there."""
+    with suppress(MissingMemory):
+        if frame.function and read_word(host, rsp - 8) in frame.function:
+            return rsp
+    return rsp - RED_ZONE
+
+
+def _thread(host: Host, number: int) -> Thread:
+    frames: list[MachineFrame] = []
+    floor = 0
+    with closing(host.frames(number)) as unwound:
+        for frame in islice(unwound, _MOST_FRAMES):
+            registers = _registers(frame, _KEPT_BY_CALLS if frames else REGISTERS)
+            if "rsp" not in registers:
+                break
+            floor = floor or _floor(host, frame, registers["rsp"])
+            frames.append(MachineFrame(frame.pc, registers))
+    return Thread(number, frames, floor)
+
+
+def snapshot(context: Context, heap: HeapState) -> Snapshot:
+    host = context.process().host
+    threads = (_thread(host, number) for number in sorted(host.threads()))
+    return Snapshot(heap, host, host.regions(), [thread for thread in threads if thread.frames])
+
+
+def search(context: Context, heap: HeapState) -> Search:
+    return Search(snapshot(context, heap), context.resolver, context.stacks(heap))

@@ -1,0 +1,87 @@
+"""Compares the table of line versions with the blocks' records, which it is painted from."""
+
+import struct
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import lru_cache
+from typing import NamedTuple
+
+from adidbg.abi.state import ENTRY_BIAS, ENTRY_REACH, LINE, VERSION_FREE, Span, SpanFlag
+from adidbg.errors import MissingMemory
+from adidbg.heap.address import decode_line, stamp
+from adidbg.heap.atlas import Atlas
+from adidbg.heap.evidence import SlotBlock
+from adidbg.model import Line
+from adidbg.target import Target
+
+_ENTRY = struct.Struct("<H")
+# Of a large block, so many lines are compared at either end.
+_ENDS = 1 << 12
+
+
+class Mismatch(NamedTuple):
+    """The first wrong line of a slot."""
+
+    address: int
+    found: Line
+    expected: Line
+    block: SlotBlock
+
+
+def _entry(version: int, valid: int) -> bytes:
+    return _ENTRY.pack((ENTRY_BIAS - version) << 8 | ENTRY_REACH - min(valid, ENTRY_REACH))
+
+
+def _expected(version: int, size: int, line: int) -> bytes | None:
+    """None where the line must only not let any pointer through. Version 0 is no live block."""
+    inside = version and (line * LINE < size or not line)
+    return _entry(version, size - line * LINE) if inside else None
+
+
+def _is_sound(entry: bytes, expected: bytes | None, *, lazy: bool) -> bool:
+    if expected is None:
+        return entry in (b"\0\0", _entry(VERSION_FREE, 0))
+    return entry == expected or (lazy and entry == b"\0\0")
+
+
+@lru_cache(1 << 12)
+def _first_wrong(entries: bytes, version: int, size: int, first: int, lazy: bool) -> int | None:
+    for line, at in enumerate(range(0, len(entries), _ENTRY.size), first):
+        if not _is_sound(entries[at : at + _ENTRY.size], _expected(version, size, line), lazy=lazy):
+            return line
+    return None
+
+
+def _stretches(
+    atlas: Atlas, target: Target, span: Span, first: int
+) -> Iterator[tuple[int, int, bytes]]:
+    """A slot, one of its lines, and the table's entries from there on."""
+    heap, lines = atlas.heap, span.slot_size // LINE
+    table, step = heap.header.table + span.offset // LINE * _ENTRY.size, lines * _ENTRY.size
+    if not span.flags & SpanFlag.LARGE:
+        data = heap.read(table, span.used * step)
+        yield from ((first + n, 0, data[n * step : (n + 1) * step]) for n in range(span.used))
+        return
+    for n in range(span.used):
+        for line in sorted({0, max(0, atlas.sizes[first + n] // LINE + 2 - _ENDS)}):
+            with suppress(MissingMemory):  # a core leaves out what the records can tell
+                at, count = table + n * step + line * _ENTRY.size, min(_ENDS, lines - line)
+                yield first + n, line, target.read(at, count * _ENTRY.size)
+
+
+def table_mismatches(atlas: Atlas, target: Target) -> Iterator[Mismatch]:
+    versions, sizes = atlas.live_versions, atlas.sizes
+    for span, first in zip(atlas.spans, atlas.firsts, strict=False):
+        lazy = bool(span.flags & SpanFlag.LARGE)
+        reported = None
+        for slot, start, entries in _stretches(atlas, target, span, first):
+            line = _first_wrong(entries, versions[slot], sizes[slot], start, lazy)
+            if line is not None and slot != reported:
+                reported, block = slot, atlas.block(slot)
+                expected = _expected(versions[slot], block.size, line) or _entry(VERSION_FREE, 0)
+                yield Mismatch(
+                    stamp(block.offset + line * LINE, block.version),
+                    decode_line(_ENTRY.unpack_from(entries, (line - start) * _ENTRY.size)[0]),
+                    decode_line(_ENTRY.unpack(expected)[0]),
+                    block,
+                )

@@ -1,0 +1,144 @@
+"""Names the words inside blocks. A block has no type, so it takes that of a pointer to it."""
+
+from collections import deque
+from collections.abc import Collection, Iterable
+from contextlib import suppress
+from typing import NamedTuple
+
+from adidbg.abi.state import FRAME_EXACT, FRAME_MODULE_SHIFT
+from adidbg.elf.dwarf.types import Type
+from adidbg.errors import MissingMemory
+from adidbg.heap.address import heap_offset
+from adidbg.heap.atlas import Atlas, pointers_in
+from adidbg.heap.classes import Classes
+from adidbg.heap.evidence import SlotBlock
+from adidbg.heap.stacks import StackResolver
+from adidbg.target import Target
+
+# So many pointers are followed in all, and so many bytes of each block are looked at.
+_BUDGET = 20_000
+_BYTES = 1 << 13
+_CALLERS = 8
+_LONGEST = 100
+
+
+class Lead(NamedTuple):
+    """A pointer, with an expression for it."""
+
+    expression: str
+    pointee: Type | None
+    value: int
+
+
+class _Typed(NamedTuple):
+    expression: str
+    type: Type
+    start: int  # of the object, in its block
+
+
+def _shortened(expression: str) -> str:
+    hops = expression.split("->")
+    if len(expression) <= _LONGEST or len(hops) < 6:
+        return expression
+    return "->".join([*hops[:2], "...", *hops[-2:]])
+
+
+def _step(typed: _Typed, block_size: int, offset: int) -> tuple[str, Type | None] | None:
+    """The expression for the word at an offset in the block, and what that points to."""
+    kind, offset = typed.type, offset - typed.start
+    if offset < 0 or not kind.size:
+        return None
+    # The standard library links its nodes by a base class, which is not all that they hold.
+    is_array = (
+        not typed.start
+        and block_size > kind.size
+        and block_size % kind.size == 0
+        and not (kind.is_record and (kind.name or "").startswith("_"))
+    )
+    # Beyond the size, a field is found only in a flexible array member.
+    field = kind.field(offset) if offset >= kind.size or not is_array else None
+    if field and kind.is_record:
+        return f"{typed.expression}->{field.path[1:]}", field.pointee
+    index, within = divmod(offset, kind.size)
+    field = kind.field(within) if is_array or not index else None
+    return (f"{typed.expression}[{index}]{field.path}", field.pointee) if field else None
+
+
+class Paths:
+    def __init__(self, target: Target, atlas: Atlas, resolver: StackResolver) -> None:
+        self._target = target
+        self._atlas = atlas
+        self._resolver = resolver
+        self._classes = Classes(target, atlas, resolver)
+        self._typed: dict[int, _Typed] = {}  # by slot
+        self._kin: dict[tuple[int, int], Type] = {}  # by allocation stack and size
+        self._definitions: dict[tuple[str, int], Type | None] = {}
+
+    def explore(self, leads: Iterable[Lead], wanted: Collection[int]) -> None:
+        """Follows pointers, shortest path first, until the `wanted` slots all have a type."""
+        queue, unreached = deque(leads), set(wanted)
+        for _ in range(_BUDGET):
+            if not queue or not unreached:
+                return
+            lead = queue.popleft()
+            slot = self._atlas.target(lead.value)
+            if slot < 0 or (typed := self._take(slot, lead)) is None:
+                continue
+            if not typed.start:
+                unreached.discard(slot)
+            address, size = self._atlas.address(slot), self._atlas.sizes[slot]
+            with suppress(MissingMemory):
+                data = self._target.read(address, min(size, _BYTES))
+                for place, value in pointers_in(data, address) if len(queue) < _BUDGET else ():
+                    if step := _step(typed, size, place - address):
+                        queue.append(Lead(_shortened(step[0]), step[1], value))
+
+    def name(self, slot: int, offset: int) -> str | None:
+        """An expression if a path was found; else `type::field`, by a like block or a vtable."""
+        block = self._atlas.block(slot)
+        if slot in self._typed and (step := _step(self._typed[slot], block.size, offset)):
+            return step[0]
+        kind = self._kin.get((block.allocated, block.size)) or self._class(slot, block)
+        field = kind.field(offset) if kind and kind.name and kind.is_record else None
+        return f"{kind.name}::{field.path[1:]}" if kind and field else None
+
+    def _take(self, slot: int, lead: Lead) -> _Typed | None:
+        """None unless the lead tells more about the block than is known."""
+        known = self._typed.get(slot)
+        if known and not known.start:
+            return None
+        block = self._atlas.block(slot)
+        start = heap_offset(lead.value) - block.offset
+        kind, expression = lead.pointee, lead.expression
+        if kind and kind.is_opaque and kind.name:
+            kind = self._definition(kind.name, block)
+        actual = None if start else self._class(slot, block)
+        if actual and (kind is None or actual.name != kind.name):
+            kind, expression = actual, f"(({actual.name} *){expression})"
+        # A pointer to bytes says nothing of what they hold.
+        if kind is None or kind.size <= 1 or (known and start):
+            return None
+        if block.allocated and not start:
+            self._kin.setdefault((block.allocated, block.size), kind)
+        self._typed[slot] = _Typed(expression, kind, start)
+        return self._typed[slot]
+
+    def _class(self, slot: int, block: SlotBlock) -> Type | None:
+        name = self._classes.of(slot)
+        if name is None:
+            return None
+        scoped, bracket, arguments = name.partition("<")
+        return self._definition(scoped.rpartition("::")[2] + bracket + arguments, block)
+
+    def _definition(self, name: str, block: SlotBlock) -> Type | None:
+        """Whoever allocated an object knew its type."""
+        key = name, block.allocated
+        if key not in self._definitions:
+            heap, found = self._atlas.heap, None
+            for word in heap.stack(block.allocated).words[:_CALLERS]:
+                module = heap.modules.get(word >> FRAME_MODULE_SHIFT)
+                if module and not found and (variables := self._resolver.variables(module)):
+                    pc = (word & FRAME_EXACT - 1) - module.facts.bias - 1
+                    found = variables.record_named(name, pc)
+            self._definitions[key] = found
+        return self._definitions[key]

@@ -1,0 +1,121 @@
+"""Names the registers and the words outside the heap, by the variables that they belong to."""
+
+from bisect import bisect_right
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from adidbg.abi.state import FRAME_EXACT, FRAME_MODULE_SHIFT
+from adidbg.elf.dwarf.locations import Machine
+from adidbg.elf.dwarf.types import Type
+from adidbg.elf.spans import Spans
+from adidbg.elf.variables import Local
+from adidbg.heap.atlas import WORD
+from adidbg.heap.evidence import LoadedModule, RawStack
+from adidbg.heap.roots import Snapshot, Thread
+from adidbg.heap.stacks import StackResolver
+from adidbg.model import Frame, Holder, Place
+
+_PAGE = 4096
+
+
+class Named(NamedTuple):
+    place: Place
+    pointee: Type | None = None
+
+
+class _Scope(NamedTuple):
+    """One machine frame."""
+
+    calls: tuple[Frame, ...]  # outermost first, so that a local's depth is an index
+    locals: list[Local] | None
+
+
+def _name(variable: str, kind: Type | None, offset: int) -> tuple[str, Type | None]:
+    if field := kind.field(offset) if kind else None:
+        return variable + field.path, field.pointee
+    return f"{variable}+{offset}" if offset else variable, None
+
+
+class Places:
+    def __init__(self, snapshot: Snapshot, resolver: StackResolver) -> None:
+        self._resolver = resolver
+        self._by_index = snapshot.heap.modules
+        loaded = (module for module in self._by_index.values() if module.facts.loaded)
+        self._modules = Spans((each.facts.start, each.facts.end, each) for each in loaded)
+        self._scopes: dict[tuple[int, int], _Scope] = {}
+
+    def module_at(self, address: int) -> LoadedModule | None:
+        return next(self._modules.covering(address), None)
+
+    def is_system(self, address: int) -> bool:
+        module = self.module_at(address)
+        return module is not None and Frame(None, None, None, module.path, 0).is_system
+
+    def in_memory(self, address: int) -> Named:
+        module = self.module_at(address)
+        if module is None:
+            return Named(Place(Holder.MAPPING, address))
+        variables = self._resolver.variables(module)
+        linked = address - module.facts.bias
+        found = variables.global_at(linked) if variables else None
+        name, pointee = (
+            _name(found.name, found.type, linked - found.address) if found else (None, None)
+        )
+        return Named(Place(Holder.GLOBAL, address, name, module=module.path), pointee)
+
+    def level_of(self, thread: Thread, address: int) -> int | None:
+        """The frame whose part of the stack has the address; None beyond the last one known."""
+        above = bisect_right(thread.frames, address, key=lambda frame: frame.registers["rsp"])
+        return max(above - 1, 0) if above < len(thread.frames) or above <= 1 else None
+
+    def on_stack(self, thread: Thread, address: int) -> Named:
+        level = self.level_of(thread, address)
+        if level is None:
+            return Named(Place(Holder.STACK, address, thread=thread.number))
+        # Arguments that did not fit in registers lie in the caller's part.
+        for owner in (level, level - 1) if level else (level,):
+            for local in self._scope(thread, owner).locals or ():
+                piece = local.piece
+                size = piece.size or (local.type.size if local.type else 0) or WORD
+                if not piece.register and piece.address <= address < piece.address + size:
+                    return self._local(thread, owner, local, address)
+        return Named(self._unnamed(Holder.STACK, thread, level)._replace(address=address))
+
+    def in_register(self, thread: Thread, level: int, register: str) -> Iterator[Named]:
+        """Once for each variable that lives in it. With none, only the innermost frame's count:
+        another's is on the stack, or is the same register still."""
+        found = [e for e in self._scope(thread, level).locals or () if e.piece.register == register]
+        yield from (self._local(thread, level, local, None) for local in found)
+        if not found and not level:
+            yield Named(self._unnamed(Holder.REGISTER, thread, 0)._replace(register=register))
+
+    def _unnamed(self, holder: Holder, thread: Thread, level: int) -> Place:
+        scope = self._scope(thread, level)
+        frame = scope.calls[0]
+        leftover = scope.locals is not None or frame.is_system
+        return Place(holder, None, thread=thread.number, frame=frame, leftover=leftover)
+
+    def _local(self, thread: Thread, level: int, local: Local, address: int | None) -> Named:
+        piece, calls = local.piece, self._scope(thread, level).calls
+        offset = piece.offset + (0 if address is None else address - piece.address)
+        name, pointee = _name(local.name, local.type, offset)
+        frame = calls[min(local.depth, len(calls) - 1)]
+        return Named(
+            Place(Holder.LOCAL, address, name, piece.register, thread.number, frame), pointee
+        )
+
+    def _scope(self, thread: Thread, level: int) -> _Scope:
+        key = thread.number, level
+        if key not in self._scopes:
+            frame, callers = thread.frames[level], thread.frames[level + 1 : level + 2]
+            module = self.module_at(frame.pc)
+            word = frame.pc & FRAME_EXACT - 1 | FRAME_EXACT * (level == 0)
+            word |= (module.facts.index if module else 0) << FRAME_MODULE_SHIFT
+            stack = self._resolver.resolve(RawStack(thread.number, (word,)), self._by_index)
+            found = None
+            if module and (variables := self._resolver.variables(module)):
+                pc = frame.pc - module.facts.bias - (level > 0)
+                cfa = callers[0].registers["rsp"] if callers else None
+                found = variables.locals(Machine(pc, frame.registers, cfa))
+            self._scopes[key] = _Scope(stack.frames[::-1], found)
+        return self._scopes[key]

@@ -1,0 +1,196 @@
+"""Finds the pointers to a block, and the pointers to freed blocks, wherever they are held."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Iterator
+from functools import cache, cached_property
+from itertools import islice
+from typing import NamedTuple
+
+from adidbg.abi.state import HEAP_LIMIT, VERSION_FIRST, VERSION_LAST, VERSION_SHIFT
+from adidbg.heap.address import heap_offset, in_heap, stamp, version_of
+from adidbg.heap.atlas import ADDRESS_MASK, Atlas, Scanner
+from adidbg.heap.evidence import SlotBlock
+from adidbg.heap.explain import StackById, describe_block
+from adidbg.heap.paths import Lead, Paths
+from adidbg.heap.places import Named, Places
+from adidbg.heap.roots import Area, Snapshot, root_areas
+from adidbg.heap.stacks import StackResolver
+from adidbg.model import Holder, Place, Reference, References, Verdict
+
+Wanted = Callable[[int], bool]
+
+_MOST_LEADS = 2000
+_ORDER = list(Holder)
+
+
+class _Hits(NamedTuple):
+    """Pointers in threads are named at once. The others may be millions, and wait their turn."""
+
+    named: list[tuple[Place, int]]
+    in_memory: list[tuple[int, int]]
+    in_blocks: list[tuple[int, ...]]
+
+
+class Search:
+    def __init__(self, snapshot: Snapshot, resolver: StackResolver, stacks: StackById) -> None:
+        self._snapshot = snapshot
+        self._resolver = resolver
+        self._stacks = stacks
+        self._places = Places(snapshot, resolver)
+        self._scanner = Scanner(snapshot.target)
+        self._areas = root_areas(snapshot)
+        self._history = cache(snapshot.heap.history)
+
+    @cached_property
+    def atlas(self) -> Atlas:
+        return Atlas(self._snapshot.heap)
+
+    def to_block(self, block: SlotBlock, limit: int | None) -> References:
+        """With the stale pointers to its memory, if it is live."""
+        if not block.live:
+            return self._find(_made_for(block), limit)
+        atlas, low, high = self.atlas, block.offset, block.slot_end
+        slot = atlas.slot_at(low)
+
+        def wanted(value: int) -> bool:
+            offset = value & HEAP_LIMIT - 1
+            if not low <= offset <= high:
+                return False
+            return atlas.target(value) == slot or (offset < high and self._dangles(value))
+
+        return self._find(wanted, limit)
+
+    def nearby(self, block: SlotBlock, limit: int, budget: int) -> References:
+        """The pointers to a freed block, in the stacks and in at most `budget` other bytes."""
+        left = budget
+        kept = []
+        for area in sorted(self._areas, key=lambda area: area.end - area.start):
+            left -= 0 if area.thread else area.end - area.start
+            if area.thread or left >= 0:
+                kept.append(area)
+        self._areas = sorted(kept, key=lambda area: area.start)
+        left -= sum(span.used * span.slot_size for span in self._snapshot.heap.spans())
+        found = self._find(_made_for(block), limit, in_blocks=left >= 0)
+        return found._replace(partial=left < 0)
+
+    def dangling(self, limit: int | None) -> References:
+        return self._find(self._dangles, limit)
+
+    def _dangles(self, value: int) -> bool:
+        # Here the top bits must be clear, or random data would too often pass for a pointer.
+        if value > ADDRESS_MASK or self.atlas.target(value) >= 0:
+            return False
+        version, slot = value >> VERSION_SHIFT & 15, self.atlas.slot_at(value)
+        is_version = VERSION_FIRST <= version <= VERSION_LAST
+        return is_version and slot is not None and self.atlas.had_version(slot, version)
+
+    def _find(self, wanted: Wanted, limit: int | None, *, in_blocks: bool = True) -> References:
+        hits = _Hits([], [], [])
+        hits.named.extend((named.place, value) for named, value in self._in_registers(wanted))
+        for area, found in self._in_areas():
+            chosen = [each for each in found if wanted(each[1])]
+            if area.thread:
+                hits.named.extend(
+                    (self._places.on_stack(area.thread, a).place, v) for a, v in chosen
+                )
+            else:
+                hits.in_memory.extend(chosen)
+        for batch in self.atlas.held(self._scanner, self._snapshot.regions) if in_blocks else ():
+            hits.in_blocks.extend([each for each in batch if wanted(each[2])])
+        shown = hits.named + [
+            (self._places.in_memory(address).place, value)
+            for address, value in hits.in_memory[:limit]
+        ]
+        shown += self._name_in_blocks(hits.in_blocks[:limit])
+        return References(
+            found=tuple(self._reference(*each) for each in _choose(shown, limit)),
+            total=len(hits.named) + len(hits.in_memory) + len(hits.in_blocks),
+            leftovers=sum(place.leftover for place, _ in hits.named),
+            unreadable=self._scanner.missing,
+        )
+
+    def _in_registers(self, wanted: Wanted) -> Iterator[tuple[Named, int]]:
+        for thread in self._snapshot.threads:
+            for level, frame in enumerate(thread.frames):
+                for register, value in frame.registers.items():
+                    if in_heap(value & ADDRESS_MASK) and wanted(value):
+                        for named in self._places.in_register(thread, level, register):
+                            yield named, value
+
+    def _in_areas(self) -> Iterator[tuple[Area, list[tuple[int, int]]]]:
+        for area in self._areas:
+            for found in self._scanner.pointers(area.start, area.end):
+                yield area, found
+
+    def _name_in_blocks(self, hits: list[tuple[int, ...]]) -> Iterator[tuple[Place, int]]:
+        if not hits:
+            return
+        paths = Paths(self._snapshot.target, self.atlas, self._resolver)
+        paths.explore(self._leads(), {slot for slot, _, _ in hits})
+        for slot, address, value in hits:
+            block = self.atlas.block(slot)
+            name = paths.name(slot, heap_offset(address) - block.offset)
+            stamped = stamp(heap_offset(address), block.version)
+            yield (
+                Place(Holder.BLOCK, stamped, name, block=describe_block(block, self._stacks)),
+                value,
+            )
+
+    def _leads(self) -> Iterator[Lead]:
+        """The user's globals and then locals that point to live blocks."""
+        places = self._places
+
+        def is_live(value: int) -> bool:
+            return self.atlas.target(value) >= 0
+
+        found: list[tuple[Named, int]] = []
+        for area in self._areas:
+            if area.thread or (places.module_at(area.start) and not places.is_system(area.start)):
+                batches = self._scanner.pointers(area.start, area.end)
+                for address, value in islice((e for b in batches for e in b), _MOST_LEADS):
+                    if is_live(value) and area.thread:
+                        found.append((places.on_stack(area.thread, address), value))
+                    elif is_live(value):
+                        found.append((places.in_memory(address), value))
+        found += self._in_registers(is_live)
+        found.sort(key=lambda each: each[0].place.holder is not Holder.GLOBAL)
+        return (Lead(n.place.name, n.pointee, value) for n, value in found if n.place.name)
+
+    def _reference(self, place: Place, value: int) -> Reference:
+        heap, version = self._snapshot.heap, version_of(value & ADDRESS_MASK)
+        offset = heap_offset(value)
+        # A pointer just past a block that fills its slot lies in the next one.
+        owners = [
+            self._history(span, (byte - span.offset) // span.slot_size)
+            for byte in (offset, offset - 1)
+            if (span := heap.span_at(byte))
+        ]
+        fitting = [block for slot in owners for block in slot if version in (0, block.version)]
+        block = min(fitting, key=lambda block: not block.live, default=None)
+        reused = any(b.live for slot in owners for b in slot if b.offset == (block or b).offset)
+        verdict = Verdict.STALE if reused else Verdict.FREED
+        return Reference(
+            value=value,
+            verdict=Verdict.VALID if block and block.live else verdict,
+            target=describe_block(block, self._stacks) if block else None,
+            place=place,
+        )
+
+
+def _choose(found: list[tuple[Place, int]], limit: int | None) -> list[tuple[Place, int]]:
+    """In order. A limit takes the later elements of arrays first, so that one cannot fill it."""
+    found.sort(key=lambda each: (each[0].leftover, _ORDER.index(each[0].holder)))
+    seen: Counter[object] = Counter()
+    ranks = []
+    for number, (place, _) in enumerate(found):
+        family = place.frame, re.sub(r"\[\d+\]", "", place.name or str(number))
+        seen[family] += 1
+        ranks.append((place.leftover, seen[family], number))
+    return [found[number] for number in sorted(rank[2] for rank in sorted(ranks)[:limit])]
+
+
+def _made_for(block: SlotBlock) -> Wanted:
+    low = stamp(block.offset, block.version)
+    high = low + block.size
+    return lambda value: low <= value & ADDRESS_MASK <= high

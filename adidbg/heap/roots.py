@@ -1,0 +1,111 @@
+"""Where a program keeps pointers outside the heap: registers, stacks, globals, its own mappings."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+from adidbg.abi.patch import GATE, TABLE
+from adidbg.abi.state import HEAP_LIMIT, LINE, STATE, VIEWS
+from adidbg.errors import MissingMemory
+from adidbg.heap.state import HeapState
+from adidbg.target import Region, Target
+
+# glibc puts a thread's control block at the top of its stack, and starts it with its own address.
+_CONTROL_BLOCK_WITHIN = 8192
+_CONTROL_BLOCK_ALIGN = 64
+_TID_WORD = 0x2D0 // 8
+
+
+class MachineFrame(NamedTuple):
+    pc: int
+    registers: Mapping[str, int]  # those that are known; rsp always is
+
+
+class Thread(NamedTuple):
+    number: int
+    frames: Sequence[MachineFrame]  # innermost first, and at least one
+    floor: int  # its stack is dead below this
+
+
+class Area(NamedTuple):
+    start: int
+    end: int
+    thread: Thread | None = None  # whose stack it is
+
+
+class Snapshot(NamedTuple):
+    """A stopped process."""
+
+    heap: HeapState
+    target: Target
+    regions: Sequence[Region]
+    threads: Sequence[Thread]
+
+
+class _PosixStack(NamedTuple):
+    start: int
+    control_block: int
+    ended: bool
+
+
+def root_areas(snapshot: Snapshot) -> list[Area]:
+    """The writable memory that is the program's, but for the heap and dead parts of stacks."""
+    own = _own_memory(snapshot.heap)
+    writable = (region for region in snapshot.regions if region.writable)
+    pieces = [piece for region in writable for piece in _without(region, own)]
+    areas = []
+    for start, end in pieces:
+        users = [thread for thread in snapshot.threads if start <= thread.floor < end]
+        user = min(users, key=lambda thread: thread.floor, default=None)
+        # Only memory that is known to be all one stack is dead below the stack pointer.
+        if user and end == pieces[-1][1]:
+            areas.append(Area(user.floor, end, user))
+            continue
+        stack = _posix_stack(snapshot.target, start, end)
+        if stack and user and stack.start <= user.floor:
+            areas += [Area(start, stack.start), Area(user.floor, end, user)]
+        elif stack and stack.ended and not user:  # glibc keeps it for the next thread
+            areas += [Area(start, stack.start), Area(stack.control_block, end)]
+        else:
+            areas.append(Area(start, end))
+    return [area for area in areas if area.start < area.end]
+
+
+def _own_memory(heap: HeapState) -> list[tuple[int, int]]:
+    header = heap.header
+    own = [
+        (STATE, 2 * VIEWS),
+        (GATE, TABLE),
+        (header.table, header.table + HEAP_LIMIT // LINE * 2),
+        (header.runtime_base, header.runtime_end),
+    ]
+    loaded = (module for module in heap.module_facts() if module.loaded)
+    return sorted(own + [(module.stubs, module.stubs + module.stubs_size) for module in loaded])
+
+
+def _without(region: Region, holes: Sequence[tuple[int, int]]) -> Iterator[tuple[int, int]]:
+    start = region.start
+    for low, high in holes:
+        if low < region.end and start < high:
+            if start < low:
+                yield start, low
+            start = high
+    if start < region.end:
+        yield start, region.end
+
+
+def _posix_stack(target: Target, start: int, end: int) -> _PosixStack | None:
+    """The stack that glibc made at the top of this memory, if it made one there."""
+    top = end - _CONTROL_BLOCK_WITHIN
+    if top <= start:
+        return None
+    with suppress(MissingMemory):
+        words = memoryview(target.read(top, _CONTROL_BLOCK_WITHIN)).cast("Q").tolist()
+        for at in range(0, len(words) - _TID_WORD, _CONTROL_BLOCK_ALIGN // 8):
+            if words[at] == words[at + 2] == top + at * 8:
+                # It notes the stack's start and size side by side, at a place that varies.
+                for base, size in zip(words[at:], words[at + 1 :], strict=False):
+                    if base + size == end and 0 < base < top:
+                        tid = words[at + _TID_WORD] & 0xFFFF_FFFF
+                        return _PosixStack(max(base, start), words[at], not 0 < tid < 1 << 31)
+    return None

@@ -1,0 +1,28 @@
+"""A colour for each version, and whether the terminal should get any."""
+
+import os
+import shutil
+from typing import NamedTuple
+
+from adidbg.abi.state import VERSION_FIRST, VERSION_LAST
+
+# Of the 256 standard colours. All take black text, and successive ones are far apart.
+_BACKGROUNDS = (210, 114, 111, 221, 177, 80, 215, 147, 149, 218, 74, 187, 43)
+
+
+class Terminal(NamedTuple):
+    width: int
+    colored: bool
+
+    @classmethod
+    def present(cls) -> "Terminal":
+        """By the conventions of NO_COLOR, FORCE_COLOR and COLUMNS."""
+        # A debugger replaces sys.stdout with an object that is never a terminal.
+        capable = os.isatty(1) and os.environ.get("TERM", "dumb") != "dumb"
+        wanted = capable or bool(os.environ.get("FORCE_COLOR"))
+        return cls(shutil.get_terminal_size().columns, wanted and not os.environ.get("NO_COLOR"))
+
+    def paint(self, text: str, version: int | None) -> str:
+        if not self.colored or version is None or not VERSION_FIRST <= version <= VERSION_LAST:
+            return text
+        return f"\x1b[38;5;16;48;5;{_BACKGROUNDS[version - VERSION_FIRST]}m{text}\x1b[0m"

@@ -1,0 +1,99 @@
+"""Pointers and the places that hold them, as text and as JSON."""
+
+import os
+from collections.abc import Iterator
+
+from adidbg.model import Block, Holder, Place, Reference, References, Verdict
+from adidbg.render.json import Object, block_json, frame_json
+from adidbg.render.text import frame_place
+from adidbg.render.words import counted, printable
+
+_NAME_WIDTH = 32
+
+
+def _name(place: Place) -> str:
+    if place.name:
+        return printable(place.name)
+    return f"${place.register}" if place.register else f"*{place.address or 0:#x}"
+
+
+def _where(place: Place) -> str:
+    if place.block:
+        block = place.block
+        origin = f", from {frame_place(block.site)}" if block.site else ""
+        return f"in block #{block.serial} at offset {block.offset_of(place.address or 0)}{origin}"
+    if place.holder is Holder.GLOBAL:
+        return f"global in {printable(os.path.basename(place.module or ''))}"
+    if place.holder is Holder.MAPPING:
+        return "thread-local or mapped memory"
+    parts = [place.holder.value]
+    if place.frame:
+        parts[0] += f" of {printable(place.frame.function or '??')} at {frame_place(place.frame)}"
+    if place.name and place.register:
+        parts.append(f"in ${place.register}")
+    if place.thread != 1:
+        parts.append(f"thread {place.thread}")
+    return ", ".join(parts)
+
+
+def _aim(reference: Reference, subject: Block | None) -> str:
+    """What it points to, as far as that is not plain from the block that was asked about."""
+    target = reference.target
+    if target is None:
+        return f"{reference.verdict.value.upper()}: its block is no longer remembered"
+    offset = target.offset_of(reference.value)
+    if subject and subject.serial == target.serial:
+        return f"points {counted(offset, 'byte')} in" if offset else ""
+    freed = target.freed.site if target.freed else None
+    return (
+        f"{'STALE' if reference.verdict is Verdict.STALE else 'DANGLING'}:"
+        f" {f'{offset} bytes into' if offset else 'made for'} block #{target.serial}, freed"
+        + (f" at {frame_place(freed)}" if freed else "")
+    )
+
+
+def reference_lines(references: References, subject: Block | None, more: str) -> Iterator[str]:
+    """Leftovers are only counted. `more` says how to list what a limit left out."""
+    shown = [each for each in references.found if not each.place.leftover]
+    width = min(max((len(_name(each.place)) for each in shown), default=0), _NAME_WIDTH)
+    for each in shown:
+        aim = _aim(each, subject)
+        yield f"    {_name(each.place):<{width}}  {_where(each.place)}" + f"; {aim}" * bool(aim)
+    if rest := references.held - len(shown):
+        yield f"    and {rest:,} more; {more}"
+    if references.leftovers:
+        copies = counted(references.leftovers, "copy", "copies")
+        yield f"    ({copies} in registers or stack slots of no variable; --json has them)"
+    if references.partial:
+        yield "    (the heap or a mapping is large, and was left for `adi refs` to search)"
+    if references.unreadable:
+        yield f"    ({counted(references.unreadable, 'byte')} could not be read, and may hold more)"
+
+
+def _reference_json(reference: Reference) -> Object:
+    place = reference.place
+    return {
+        "value": hex(reference.value),
+        "verdict": reference.verdict.value,
+        "target": block_json(reference.target, reference.value),
+        "holder": place.holder.value,
+        "name": place.name,
+        "address": None if place.address is None else hex(place.address),
+        "register": place.register,
+        "thread": place.thread,
+        "frame": frame_json(place.frame) if place.frame else None,
+        "module": place.module,
+        "block": block_json(place.block, place.address),
+        "leftover": place.leftover,
+    }
+
+
+def references_json(references: References) -> Object:
+    return {
+        "total": references.total,
+        "leftovers": references.leftovers,
+        "omitted": references.total - len(references.found),
+        "partial": references.partial,
+        "unreadable_bytes": references.unreadable,
+        "references": [_reference_json(each) for each in references.found],
+    }
