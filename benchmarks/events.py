@@ -3,6 +3,7 @@
 import json
 import random
 import re
+import sys
 import zlib
 
 LINE = re.compile(
@@ -12,13 +13,13 @@ LEVELS = ["DEBUG", "INFO", "INFO", "WARN", "ERROR"]
 AREAS = ["cart", "search", "item", "account", "help"]
 
 
-def main() -> None:
+def main(batches: int = 4, lines: int = 12000) -> None:
     rng = random.Random(1)
-    for batch in range(4):
+    for batch in range(batches):
         log = "\n".join(
             f"{i // 60 % 24:02d}:{i % 60:02d} {rng.choice(LEVELS)} user=u{rng.randrange(2000)}"
             f" path=/{rng.choice(AREAS)}/{rng.randrange(10000)} ms={rng.randrange(1, 900)}"
-            for i in range(12000)
+            for i in range(lines)
         )
         users: dict[str, list[dict]] = {}
         for match in LINE.finditer(log):
@@ -41,4 +42,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    main(*map(int, sys.argv[1:]))
