@@ -43,10 +43,13 @@ static bool is_named(const char *path)
     for (const char *at = path; *at; at++)
         if (*at == '/')
             name = at + 1;
-    for (const char *pattern = only_programs; *pattern; pattern++)
-        if ((pattern == only_programs || pattern[-1] == '\n') &&
-            (matches(pattern, name) || matches(pattern, path)))
+    for (const char *pattern = only_programs, *end; *pattern; pattern = end + (*end != 0)) {
+        bool has_slash = false;
+        for (end = pattern; *end && *end != '\n'; end++)
+            has_slash |= *end == '/';
+        if (*end && matches(pattern, has_slash ? path : name))
             return true;
+    }
     return false;
 }
 

@@ -12,12 +12,12 @@ SKIPPED_BY_USER = "--skip-module names it"
 
 
 def is_named(path: str, globs: Sequence[str]) -> bool:
-    """Whether a glob matches the path or its last part."""
+    """Whether a glob matches the file's name; one with a slash is matched against its path."""
     if not globs:
         return False
     from fnmatch import fnmatchcase
 
-    return any(fnmatchcase(name, glob) for glob in globs for name in (path, os.path.basename(path)))
+    return any(fnmatchcase(path if "/" in glob else os.path.basename(path), glob) for glob in globs)
 
 
 def is_skipped_module(path: str, globs: Sequence[str]) -> bool:

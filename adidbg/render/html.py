@@ -68,15 +68,8 @@ def _printable(value: object) -> object:
     return printable(value) if type(value) is str else value
 
 
-def report_text(report: Report) -> str:
-    @cache
-    def lines_around(file: str, line: int) -> list[tuple[int, str]]:
-        return excerpt(file, line, before=2, after=2)
-
-    def source(frame: Frame) -> list[tuple[int, str]]:
-        known = not frame.is_system
-        return lines_around(frame.file, frame.line) if known and frame.file and frame.line else []
-
+@cache
+def _template() -> jinja2.Template:
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(_FILES),
         autoescape=True,
@@ -93,11 +86,23 @@ def report_text(report: Report) -> str:
         place=text.frame_place,
         share=text.share,
         signal_name=signal_name,
-        source=source,
     )
-    script = (_FILES / "report.js").read_text("utf-8")
+    return environment.get_template("report.html")
+
+
+def report_text(report: Report) -> str:
+    @cache
+    def lines_around(file: str, line: int) -> list[tuple[int, str]]:
+        return excerpt(file, line, before=2, after=2)
+
+    def source(frame: Frame) -> list[tuple[int, str]]:
+        known = not frame.is_system
+        return lines_around(frame.file, frame.line) if known and frame.file and frame.line else []
+
     told = stories(report)
-    return environment.get_template("report.html").render(
+    script = (_FILES / "report.js").read_text("utf-8")
+    return _template().render(
+        source=source,
         report=report,
         stories=told,
         kinds=Counter(story.kind for story in told),

@@ -162,7 +162,8 @@ def _what_happened(error: HeapError) -> str:
 
 
 def headline(error: HeapError, number: int) -> str:
-    return f"ERROR {number} ({error.kind.name}, {error.kind.meaning}): {_what_happened(error)}"
+    what = printable(_what_happened(error))
+    return f"ERROR {number} ({error.kind.name}, {error.kind.meaning}): {what}"
 
 
 def _whereabouts(event: HeapError | Crash, name_process: bool) -> list[str]:
