@@ -4,7 +4,7 @@
 #include <link.h>
 
 #include "entry.h"
-#include "modules.h"
+#include "injected.h"
 #include "report.h"
 #include "routines.h"
 #include "signals.h"
@@ -12,12 +12,8 @@
 
 extern const Elf64_Ehdr __ehdr_start;
 
-static bool started;
-static struct {
-    const char *first_argument, *executed;
-    const Elf64_Phdr *segments;
-    u64 segment_count, loader, vdso;
-} process;
+bool started;
+struct process process;
 
 static void read_auxiliary_vector(char **environment)
 {
@@ -38,7 +34,7 @@ static void read_auxiliary_vector(char **environment)
     }
 }
 
-static struct loaded_file file_in_memory(const char *path, const Elf64_Ehdr *head)
+struct loaded_file file_in_memory(const char *path, const Elf64_Ehdr *head)
 {
     return (struct loaded_file){path, (u64)head, (const void *)((u64)head + head->e_phoff),
                                 head->e_phnum, -EBADF};
@@ -63,7 +59,7 @@ static const char *own_path(char **environment)
     return "";
 }
 
-__attribute__((constructor)) static void start(int argc, char **argv, char **environment)
+__attribute__((constructor)) void start_runtime(int argc, char **argv, char **environment)
 {
     if (!read_settings(environment) || (settings.only_pid && settings.only_pid != sys(getpid)))
         return;
@@ -86,6 +82,7 @@ __attribute__((constructor)) static void start(int argc, char **argv, char **env
     header->runtime_end = module->end;
     gate->slow_path = (u64)slow_path_entry;
     install_allocator();
+    install_extended_calls();
     install_string_checks();
     catch_fatal_signals();
     read_address_limit();
@@ -98,7 +95,7 @@ __attribute__((constructor)) static void start(int argc, char **argv, char **env
 // Returning 0 makes the loader drop this library without a word.
 EXPORTED unsigned la_version(unsigned version) { return started ? min(version, LAV_CURRENT) : 0; }
 
-static const char *absolute_path(long descriptor, const char *name)
+const char *absolute_path(long descriptor, const char *name)
 {
     static char path[PAGE];
     char link[48];
@@ -163,6 +160,14 @@ EXPORTED unsigned la_objclose(uintptr_t *cookie)
     return 0;
 }
 
+void forget_unmapped_modules(void)
+{
+    for (struct module *module = module_by_index(1); module < module_by_index(header->module_count);
+         module++)
+        if (module->loaded && sys(msync, module->start, PAGE, MS_ASYNC) == -ENOMEM)
+            forget_module(module);
+}
+
 // Modules are closed at exit too, while other threads still run in them. Only one whose memory
 // has gone loses its stubs.
 EXPORTED void la_activity(uintptr_t *cookie, unsigned activity)
@@ -173,8 +178,5 @@ EXPORTED void la_activity(uintptr_t *cookie, unsigned activity)
     if (activity != LA_ACT_CONSISTENT || !closing)
         return;
     closing = false;
-    for (struct module *module = module_by_index(1); module < module_by_index(header->module_count);
-         module++)
-        if (module->loaded && sys(msync, module->start, PAGE, MS_ASYNC) == -ENOMEM)
-            forget_module(module);
+    forget_unmapped_modules();
 }

@@ -189,7 +189,7 @@ static void run(struct program *program, const u8 *at, const u8 *end)
 }
 
 // The last FDE that starts at or before the pc, by the header's sorted table.
-static const u8 *search_fde(u64 hdr, u64 pc, u64 *start)
+static const u8 *search_fde(u64 hdr, u64 base, u64 pc, u64 *start)
 {
     const u8 *at = (const u8 *)hdr;
     if (at[0] != 1 || pointer_size(at[1]) != 4 || at[2] != POINTER_UDATA4 ||
@@ -200,15 +200,23 @@ static const u8 *search_fde(u64 hdr, u64 pc, u64 *start)
     u32 low = 0, high = *(const u32 *)(at + 8);
     while (low < high) {
         u32 middle = low + (high - low) / 2;
-        if (hdr + entries[middle][0] <= pc)
+        if (base + entries[middle][0] <= pc)
             low = middle + 1;
         else
             high = middle;
     }
     if (!low)
         return NULL;
-    *start = hdr + entries[low - 1][0];
-    return at + entries[low - 1][1];
+    *start = base + entries[low - 1][0];
+    return (const u8 *)base + entries[low - 1][1];
+}
+
+static const u8 *find_fde(const struct module *module, u64 pc, u64 *start)
+{
+    if (module->eh_frame_hdr)
+        return search_fde(module->eh_frame_hdr, module->eh_frame_hdr, pc, start);
+    u32 index = module->patch ? patch_of(module)->frame_index : 0;
+    return index ? search_fde(module->patch + index, module->bias, pc, start) : NULL;
 }
 
 static enum frame_kind evaluate(struct program *program, const u8 *fde)
@@ -263,8 +271,7 @@ union rule find_rule(u64 pc)
     if (!module)
         return rule;
     struct program program = {.target = pc};
-    const u8 *fde =
-        module->eh_frame_hdr ? search_fde(module->eh_frame_hdr, pc, &program.location) : NULL;
+    const u8 *fde = find_fde(module, pc, &program.location);
     rule.module = module->index;
     rule.kind = fde ? evaluate(&program, fde) : FRAME_LAST;
     rule.offset = program.row.offset;

@@ -1,4 +1,5 @@
 // Requests to the adidbg that started the run. If it has gone they fail at once.
+#include <sys/prctl.h>
 #include <sys/socket.h>
 #include <sys/un.h>
 
@@ -44,6 +45,10 @@ static long ask(u32 what, const struct iovec *payload, u32 count, long file)
     long socket = connect_to_adidbg();
     if (failed(socket))
         return socket;
+    struct ucred peer;
+    socklen_t size = sizeof peer;
+    if (what == ASK_FOLLOW && !sys(getsockopt, socket, SOL_SOCKET, SO_PEERCRED, &peer, &size))
+        sys(prctl, PR_SET_PTRACER, peer.pid); // or Yama would forbid it
     struct request request = {.ask = what, .pid = sys(getpid)};
     copy_bytes(request.token, settings.token, sizeof request.token);
     struct iovec parts[4] = {{&request, sizeof request}};
@@ -74,6 +79,12 @@ static long ask(u32 what, const struct iovec *payload, u32 count, long file)
 long ask_for_patch(long file, const char *path)
 {
     return ask(ASK_PATCH, &(struct iovec){(void *)path, text_length(path)}, 1, file);
+}
+
+void ask_to_follow(void)
+{
+    u32 thread = sys(gettid);
+    ask(ASK_FOLLOW, &(struct iovec){&thread, sizeof thread}, 1, -1);
 }
 
 bool ask_to_append(const struct iovec *parts, u32 count)

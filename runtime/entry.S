@@ -170,6 +170,29 @@ function resume_on_stack
     jmp *%r11
 end_function resume_on_stack
 
+// See Routine.KEEP_REGISTERS. No allocator routine has a fourth argument of its own here.
+function keep_registers_entry
+    .cfi_def_cfa_offset 24
+    .cfi_offset %r9, -16
+    .irp register, rax, rcx, rdx, rsi, rdi, r8, r10, r11
+    save \register
+    .endr
+    mov 64(%rsp), %rcx
+    lea 56(%rsp), %r8           // the place of rax
+    push %rax                   // aligns the stack
+    .cfi_adjust_cfa_offset 8
+    call run_routine
+    pop %rax
+    .cfi_adjust_cfa_offset -8
+    .irp register, r11, r10, r8, rdi, rsi, rdx, rcx, rax
+    restore \register
+    .endr
+    lea 8(%rsp), %rsp
+    .cfi_adjust_cfa_offset -8
+    restore r9
+    ret
+end_function keep_registers_entry
+
 function read_opmask
     .irp number, 1, 2, 3, 4, 5, 6, 7
     cmp $\number, %edi

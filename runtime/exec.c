@@ -2,6 +2,7 @@
 // This may run in the child of a vfork, which must leave the parent's memory as it is.
 #include <elf.h>
 #include <fcntl.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
 #include "syscalls.h"
@@ -48,16 +49,37 @@ static bool names_runtime(const char *variable)
     return false;
 }
 
-// A 32-bit loader would complain about the runtime on the program's stderr.
-static bool is_32_bit(long folder, const char *path)
+// A 32-bit loader would complain about the runtime on the program's stderr, and a static program
+// has no loader to bring the runtime in.
+enum program_kind { ORDINARY, THIRTY_TWO_BIT, STATIC };
+
+static enum program_kind kind_of_file(long file)
 {
-    u8 identity[EI_NIDENT] = {0};
-    long file = sys(openat, folder, path, O_RDONLY | O_CLOEXEC | O_NONBLOCK | O_NOCTTY);
-    if (!failed(file)) {
-        sys(pread64, file, identity, sizeof identity, 0);
-        sys(close, file);
+    Elf64_Ehdr head;
+    if (sys(pread64, file, &head, sizeof head, 0) != sizeof head ||
+        !same_bytes(&head, ELFMAG, SELFMAG))
+        return ORDINARY;
+    if (head.e_ident[EI_CLASS] == ELFCLASS32)
+        return THIRTY_TWO_BIT;
+    for (u64 i = 0; i < head.e_phnum; i++) {
+        Elf64_Word type;
+        if (sys(pread64, file, &type, sizeof type, head.e_phoff + i * sizeof(Elf64_Phdr)) <= 0 ||
+            type == PT_INTERP)
+            return ORDINARY;
     }
-    return same_bytes(identity, ELFMAG, SELFMAG) && identity[EI_CLASS] == ELFCLASS32;
+    // Tracing would take away what a set-id program gains.
+    struct stat status;
+    return sys(fstat, file, &status) || status.st_mode & (S_ISUID | S_ISGID) ? ORDINARY : STATIC;
+}
+
+static enum program_kind kind_of(long folder, const char *path)
+{
+    long file = sys(openat, folder, path, O_RDONLY | O_CLOEXEC | O_NONBLOCK | O_NOCTTY);
+    if (failed(file))
+        return ORDINARY;
+    enum program_kind kind = kind_of_file(file);
+    sys(close, file);
+    return kind;
 }
 
 static void announce(long folder, const char *path)
@@ -117,12 +139,16 @@ long on_exec(struct call *call)
         (*environment && !readable(*environment, sizeof(char *))))
         return perform(call);
 
-    bool wanted = !settings.only_pid || settings.only_pid == pid;
+    bool wanted =
+        (!settings.only_pid || settings.only_pid == pid) && !(settings.options & OPTION_ATTACHED);
     if (pid == header->pid)
         report_ending(false);
     if (wanted)
         announce(folder, path);
-    long failure = execute_with(call, environment, wanted && !is_32_bit(folder, path));
+    enum program_kind kind = wanted ? kind_of(folder, path) : ORDINARY;
+    if (kind == STATIC && !(settings.options & OPTION_DEBUGGER))
+        ask_to_follow();
+    long failure = execute_with(call, environment, wanted && kind != THIRTY_TWO_BIT);
     if (wanted)
         journal_send(TAG_EXEC_FAILED, NULL, 0);
     return failure;

@@ -199,3 +199,12 @@ void large_resized(const struct slab *slab, u64 address, u64 old, u64 size);
 
 // malloc.c
 void install_allocator(void);
+u64 allocate(u64 size, u64 alignment, u32 family, bool zeroed, const u64 *frame); // or 0
+u64 fallback_size(u64 size);
+void release(u64 address, u32 family, const u64 *frame);
+u64 live_size(u64 address); // 0 if no live block starts there
+
+INLINE bool untracked(u64 address)
+{
+    return !in_views(address) && state_has(STATE_UNTRACKED_BLOCKS);
+}

@@ -98,7 +98,7 @@ INLINE u64 allocate_in(struct thread *thread, u64 size, u64 alignment, u32 famil
     return address;
 }
 
-static NOINLINE u64 allocate(u64 size, u64 alignment, u32 family, bool zeroed, const u64 *frame)
+NOINLINE u64 allocate(u64 size, u64 alignment, u32 family, bool zeroed, const u64 *frame)
 {
     struct thread *thread = enter_thread();
     if (unlikely(!thread))
@@ -117,18 +117,13 @@ static NOINLINE u64 allocate(u64 size, u64 alignment, u32 family, bool zeroed, c
 
 // The size to ask of the original allocator after ours could not serve: the true one if only our
 // addresses have run out, so that the program goes on with an unchecked block.
-static COLD u64 fallback_size(u64 size)
+COLD u64 fallback_size(u64 size)
 {
     if (size >= 1UL << 47 || !within_allowance(size) || !kernel_would_grant(size))
         return IMPOSSIBLE;
     set_state_flag(STATE_UNTRACKED_BLOCKS);
     notify_once(NOTICE_HEAP_FULL, size);
     return size;
-}
-
-INLINE bool untracked(u64 address)
-{
-    return !in_views(address) && state_has(STATE_UNTRACKED_BLOCKS);
 }
 
 // The slot of the live block that starts exactly here, if there is one.
@@ -172,7 +167,7 @@ INLINE bool release_in(struct thread *thread, struct place place, u32 stack)
     return true;
 }
 
-static NOINLINE void release(u64 address, u32 family, const u64 *frame)
+NOINLINE void release(u64 address, u32 family, const u64 *frame)
 {
     struct place place = live_block(address);
     if (likely(place.slab)) {
@@ -371,12 +366,15 @@ static u64 on_pvalloc(u64 size, u64 unused2, u64 unused3, ORIGINAL)
                ?: original(fallback_size(size), 0, 0);
 }
 
-static u64 on_malloc_usable_size(u64 address, u64 unused2, u64 unused3, ORIGINAL)
+u64 live_size(u64 address)
 {
-    if (untracked(address))
-        return original(address, 0, 0);
     struct place place = live_block(address);
     return place.slab ? SLOT_SIZE(*slot_record(place.slab, place.index)) : 0;
+}
+
+static u64 on_malloc_usable_size(u64 address, u64 unused2, u64 unused3, ORIGINAL)
+{
+    return untracked(address) ? original(address, 0, 0) : live_size(address);
 }
 
 // Where the program has operators or a malloc of its own, the library's operators must call them.

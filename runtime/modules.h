@@ -45,4 +45,5 @@ void unmap_patch(struct module *module);
 // stubs.c
 void leave_stub(ucontext_t *context);
 void return_to_stub(ucontext_t *context);
+void enter_at_home(greg_t *registers);
 void recover_registers(u64 registers[16], u8 shift, const u8 saved[3]);

@@ -25,6 +25,7 @@ const struct record *keep_record(struct record *record); // in memory too; NULL 
 
 // client.c: asking adidbg
 long ask_for_patch(long file, const char *path);          // a descriptor, or -errno
+void ask_to_follow(void);                                 // this thread, through its next exec
 bool ask_to_append(const struct iovec *parts, u32 count); // at most three
 
 // report.c

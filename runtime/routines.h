@@ -2,4 +2,5 @@
 
 #include "base.h"
 
-void install_string_checks(void); // strings.c
+void install_string_checks(void);  // strings.c
+void install_extended_calls(void); // extended.c

@@ -6,10 +6,6 @@
 #define SIGNALS 64
 #define SA_RESTORER 0x04000000
 
-struct kernel_action {
-    u64 handler, flags, restorer, mask;
-};
-
 // What the program believes it has set, where the kernel has signal_entry in its place. Handlers
 // are kept apart from defaults: the child of a vfork shares this memory, and resets its handlers.
 static struct {

@@ -6,6 +6,10 @@
 // glibc's own signal for set*id calls, which it never lets a program block.
 #define STOP_SIGNAL 33
 
+struct kernel_action {
+    u64 handler, flags, restorer, mask;
+};
+
 long on_sigaction(u64 number, u64 wanted, u64 previous, u64 mask_size);
 void catch_fatal_signals(void);
 void catch_stop_signal(void);

@@ -279,3 +279,17 @@ bool leave_runtime(struct cursor *cursor)
     *cursor = walk.at;
     return true;
 }
+
+COLD void *next_signal_frame(struct cursor *cursor)
+{
+    for (struct walk walk = {.at = *cursor};;) {
+        u64 sp = walk.at.sp;
+        union rule rule = rule_for(walk.at.pc - !walk.at.exact);
+        if (!step(&walk, rule))
+            return NULL;
+        if (rule.kind == FRAME_SIGNAL) {
+            *cursor = walk.at;
+            return (void *)sp;
+        }
+    }
+}

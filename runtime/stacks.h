@@ -14,6 +14,8 @@ u32 caller_stack(struct thread *thread, const u64 *frame);
 u32 stack_from(struct cursor cursor);
 // Steps out of the runtime's frames; false if that cannot be done.
 bool leave_runtime(struct cursor *cursor);
+// Steps outwards past the next signal frame, and gives its ucontext_t; NULL if there is none.
+void *next_signal_frame(struct cursor *cursor);
 void forget_unwind_rules(void);
 
 INLINE const struct stack *stack_at(u32 id)

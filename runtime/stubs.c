@@ -162,7 +162,7 @@ void leave_stub(ucontext_t *context)
 }
 
 // The handler chose where to go on. The code there may have been overwritten by a jump.
-static void enter_at_home(greg_t *saved)
+void enter_at_home(greg_t *saved)
 {
     const struct module *module = module_at(saved[REG_RIP]);
     if (!module || !module->checked)

@@ -54,7 +54,7 @@ def test_bad_paths(adidbg, tmp_path):
 
 @pytest.mark.parametrize("flag", ["-static", "-static-pie"])
 def test_static(adidbg, build, flag):
-    assert_refused(adidbg("run", build(EMPTY, flag)), 125, "statically linked")
+    assert_refused(adidbg("run", build(EMPTY, flag, "-s")), 125, "statically linked and stripped")
 
 
 @pytest.mark.skipif(os.getuid() != 0, reason="only root can give a file away")

@@ -138,7 +138,7 @@ def test_a_script_without_an_interpreter_line(adidbg, tmp_path):
 
 
 def test_an_unchecked_child_is_named(checked, build):
-    static = build("int main(void) { return 0; }", "-static")
+    static = build("int main(void) { return 0; }", "-static", "-s")
     _, report = checked("sh", "-c", f"{static}; /no/such/file; true")
     (warning,) = report["warnings"]
     assert f"{static} ran unchecked" in warning
@@ -174,7 +174,7 @@ def test_a_malloc_of_its_own(checked, build):
     static char pool[1 << 20], *top = pool;
     void *malloc(unsigned long size) { return (top += size + 15 & -16) - (size + 15 & -16); }
     void free(void *p) {}
-    int main(void) { return !malloc(1); }
+    int main(void) { return malloc(1) != top - 16; }
     """
     _, report = checked(build(source, "-rdynamic"))
     assert any("brings its own malloc" in warning for warning in report["warnings"])

@@ -24,6 +24,7 @@ class Option(IntFlag):
     DEBUGGER = 1  # call the debugger's hooks, and leave fatal signals to it
     WRITES_ONLY = 2
     HIDDEN = 4  # the runtime put its variables back at an exec, so the program must not see them
+    ATTACHED = 0x40  # a program that this one executes is not checked, as nobody could detach it
     ZEROFILL = 0x100
     UNATTENDED = 0x200  # no adidbg listens
 
@@ -47,6 +48,9 @@ class Ask(IntEnum):
     # The payload is journal records that the process could not append itself. The answer is one
     # byte, sent once they are stored.
     APPEND = 2
+    # The thread, which the payload gives as a U32, is about to execute a static program. The answer
+    # is one byte, sent once adidbg traces it and so can put the runtime in.
+    FOLLOW = 8
 
 
 class Request(NamedTuple):

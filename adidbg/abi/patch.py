@@ -85,6 +85,24 @@ class Routine(IntEnum):
     WCSNCPY = 47  # wcpncpy
     WCSCAT = 48
     WCSNCAT = 49
+    # Of a replacement allocator. Its operators do not go through malloc and free.
+    MALLOCX = 50
+    OWN_NEW = 51
+    OWN_NEW_ARRAY = 52
+    OWN_NEW_ALIGNED = 53
+    OWN_NEW_ARRAY_ALIGNED = 54
+    FREE_SIZED = 55  # any free with more arguments; these and the rest deal with existing blocks
+    OWN_DELETE = 56
+    OWN_DELETE_ARRAY = 57
+    RALLOCX = 58
+    XALLOCX = 59
+    SALLOCX = 60
+    NALLOCX = 61
+    SIZE_METHOD = 62  # malloc_usable_size as a C++ method
+    DEFRAG_HINT = 63  # whether moving a block would help
+    # Comes after `push r9; lea r9, [the original]; push routine`, and runs that routine for callers
+    # that count on registers which the original leaves alone.
+    KEEP_REGISTERS = 64
 
 
 PATCH_MAGIC = 0x3148_4354_5049_4441  # "ADIPTCH1"
@@ -92,7 +110,7 @@ PATCH_MAGIC = 0x3148_4354_5049_4441  # "ADIPTCH1"
 
 class Trait(IntFlag):
     LIBC = 1  # its whole malloc family is taken over
-    OWN_MALLOC = 2  # it is not the C library, and exports malloc
+    OWN_MALLOC = 2  # it is not the C library, and exports a malloc that is not taken over
     OWN_OPERATORS = 4  # it is not the shared C++ library, and has an operator new or delete
     SKIPPED = 8  # no checks; the note says why
 
@@ -119,7 +137,8 @@ class PatchHeader(NamedTuple):
     sites: U32
     checked: U32
     traits: U32
-    reserved: U32
+    # File offset of an .eh_frame_hdr for a module that has none, or 0. Its entries are addresses.
+    frame_index: U32
 
 
 class Edit(NamedTuple):

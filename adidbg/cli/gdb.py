@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 from adidbg.cli.options import Parser, add_reports, add_tuning, destinations, tuning
 from adidbg.drivers.launcher import original_environment
-from adidbg.drivers.preflight import SHELL, address_space_limit, examine, find_program
+from adidbg.drivers.preflight import SHELL, address_space_limit, examine, find_program, is_static
 from adidbg.drivers.reports import Destinations, Reports
 from adidbg.drivers.session import Tuning
 from adidbg.errors import AdidbgError
@@ -54,6 +54,11 @@ def _as_executed(command: Sequence[str]) -> list[str]:
     """The command with the interpreters that the kernel would add, since gdb loads only ELF."""
     command = [find_program(command[0]), *command[1:]]
     elf_file = examine(command[0])
+    if is_static(elf_file):
+        raise AdidbgError(
+            f"{elf_file} is statically linked, so a debugger cannot start it with checks on",
+            "use `adidbg run`, or in plain gdb stop at main and say `adi start`",
+        )
     while command[0] != elf_file:
         with open(command[0], "rb") as file:
             line = file.readline(256)

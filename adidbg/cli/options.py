@@ -58,6 +58,10 @@ def seed(text: str) -> int:
     return number_between(0, (1 << 64) - 1)(text)
 
 
+def add_pid(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("pid", type=number_between(1, 1 << 22), metavar="PID", help="the process")
+
+
 def add_checks(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--checks",

@@ -79,7 +79,9 @@ class Program:
         command: Sequence[str],
         environment: Callable[[int], Mapping[str, str]],
         address_space: tuple[int, int],
+        static: bool = False,
     ) -> None:
+        self._static = static
         self.exit: Exit | None = None
         self._inherited = _children()  # of a shell that exec'ed us
         # SIGTTOU would stop a report while the program has given the terminal to another group.
@@ -115,6 +117,10 @@ class Program:
         number: int | None = None
         try:
             variables = environment(os.getpid())
+            if self._static:
+                from adidbg.drivers.follow import follow_self
+
+                follow_self()
             resource.setrlimit(resource.RLIMIT_AS, address_space)
             # Python ignores these two from its start, and does not keep what they were.
             signal.signal(signal.SIGPIPE, signal.SIG_DFL)

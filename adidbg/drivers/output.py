@@ -29,6 +29,10 @@ class Output:
         except OSError as error:
             raise self._refusal(error) from None
 
+    @staticmethod
+    def names_stream(path: str) -> bool:
+        return path in _STREAMS or path.startswith(("/dev/fd/", "/proc/self/fd/"))
+
     def is_file(self, path: str | None) -> bool:
         """Whether this is the regular file at `path`."""
         try:

@@ -5,7 +5,7 @@ import resource
 import stat
 
 from adidbg.abi.launch import RESERVATION
-from adidbg.elf.glance import ET_DYN, ET_EXEC, Glance, glance
+from adidbg.elf.glance import ET_DYN, ET_EXEC, Glance, glance, glance_at
 from adidbg.errors import AdidbgError, ProgramNotFound, ProgramNotRunnable
 
 SHELL = "/bin/sh"
@@ -66,6 +66,34 @@ def _has_capabilities(path: str) -> bool:
         return False
 
 
+def _require_glibc_symbols(path: str) -> None:
+    from adidbg.elf.image import Image
+
+    image = Image.load(path)
+    if image.soname:
+        raise AdidbgError(f"{path} is a library", "name a program that uses it")
+    if any(image.static_symbols((b"__libc_setup_tls",))):
+        return
+    if any(image.static_symbols((b"",))):
+        raise AdidbgError(
+            f"{path} is statically linked without glibc (or is a library), so its heap is unknown",
+            "build it against glibc",
+        )
+    raise AdidbgError(
+        f"{path} is statically linked and stripped, so its malloc cannot be found",
+        "check a copy that has its symbols, or link it without -static",
+    )
+
+
+def is_static(path: str) -> bool:
+    elf = glance_at(path)
+    return bool(elf and elf.interpreter is None and not _is_loader(path))
+
+
+def _is_loader(path: str) -> bool:
+    return os.path.basename(os.path.realpath(path)).startswith(("ld-linux", "ld-2."))
+
+
 def _require_checkable(path: str, elf: Glance) -> None:
     if not elf.native:
         machine = _MACHINES.get(elf.machine, f"machine {elf.machine}")
@@ -78,12 +106,9 @@ def _require_checkable(path: str, elf: Glance) -> None:
     if elf.type not in (ET_EXEC, ET_DYN):
         raise ProgramNotRunnable(f"{path} is an object or core file", "name a linked program")
     if elf.interpreter is None:
-        if os.path.basename(os.path.realpath(path)).startswith(("ld-linux", "ld-2.")):
-            return  # the loader itself, which honours LD_AUDIT
-        raise AdidbgError(
-            f"{path} is statically linked (or a library), so the runtime cannot be loaded into it",
-            "link the program without -static or -static-pie",
-        )
+        if not _is_loader(path):  # which honours LD_AUDIT
+            _require_glibc_symbols(path)
+        return
     if "ld-musl" in elf.interpreter:
         raise AdidbgError(f"{path} uses musl, and adidbg needs glibc", "build it against glibc")
     if not os.path.exists(elf.interpreter):
@@ -134,6 +159,34 @@ def examine(path: str) -> str:
         else:
             path = SHELL
     raise ProgramNotRunnable(f"the #! lines that lead to {path} go round", "name a real program")
+
+
+def examine_running(pid: int) -> None:
+    """Raises if a process cannot be attached to, as far as can be told without touching it."""
+    from adidbg.engines import processes
+
+    status, program = processes.status(pid), f"/proc/{pid}/exe"
+    restart = "restart the program under `adidbg run`"
+    if int(status["Tgid"]) != pid:
+        raise AdidbgError(f"{pid} is a thread", f"name its process, {status['Tgid']}")
+    maps = processes.mappings(pid)
+    if not maps:
+        raise AdidbgError(
+            f"process {pid} is the kernel's, or its main thread has ended", "check the pid"
+        )
+    elf = glance_at(program)
+    if elf is None:
+        raise processes.refusal(pid)
+    if _is_loader(program):
+        raise AdidbgError(f"process {pid} was started by running the loader itself", restart)
+    try:
+        if not (elf.native and elf.interpreter) or "ld-musl" in elf.interpreter:
+            _require_checkable(program, elf)
+    except AdidbgError as error:
+        raise AdidbgError(error.cause.replace(program, f"process {pid}"), error.fix) from None
+    for each in maps:
+        if each.deleted and os.path.basename(each.path).startswith(("libc.so", "libc-")):
+            raise AdidbgError(f"the C library of process {pid} has been replaced on disk", restart)
 
 
 def address_space_limit() -> tuple[int, int]:

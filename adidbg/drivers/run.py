@@ -8,7 +8,7 @@ from adidbg.drivers import caveats
 from adidbg.drivers.coverage import coverage_warnings, module_coverage
 from adidbg.drivers.launcher import Program, original_environment
 from adidbg.drivers.ledger import Ledger
-from adidbg.drivers.preflight import address_space_limit, examine, find_program
+from adidbg.drivers.preflight import address_space_limit, examine, find_program, is_static
 from adidbg.drivers.session import Session, Tuning
 from adidbg.model import Coverage, Crash, Exit, HeapError, Report
 
@@ -23,13 +23,15 @@ Listener = Callable[[HeapError | Crash, bool], None]
 
 
 class _Run:
-    def __init__(self, session: Session, path: str, command: Sequence[str], tell: Listener) -> None:
+    def __init__(
+        self, session: Session, path: str, command: Sequence[str], tell: Listener, static: bool
+    ) -> None:
         self._session = session
         self._command = tuple(command)
         self._tell = tell
         self._ledger = Ledger(session.tuning)
         self._environment = original_environment()
-        self._program = Program(path, command, self._variables, address_space_limit())
+        self._program = Program(path, command, self._variables, address_space_limit(), static)
 
     def finish(self) -> Report:
         program = self._program
@@ -107,4 +109,4 @@ def run_checked(command: Sequence[str], tuning: Tuning, tell: Listener) -> Repor
     elf_file = examine(path)
     with contextlib.closing(Session(tuning)) as session:
         session.want(elf_file)
-        return _Run(session, path, command, tell).finish()
+        return _Run(session, path, command, tell, is_static(elf_file)).finish()

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import socket
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -85,6 +86,12 @@ def _make_folder() -> str:
     )
 
 
+def _follow(connection: socket.socket, thread: int) -> None:
+    from adidbg.drivers.follow import follow_client
+
+    follow_client(connection, thread)
+
+
 class Session:
     """Call `serve` in a loop for as long as checked processes run."""
 
@@ -106,7 +113,7 @@ class Session:
                 self.runtime = link
             self.supply = Supply(tuning.variant(debugger=debugger), tuning.skip_modules)
             cleanup.callback(self.supply.close)
-            self._server = Server(self.supply, self._append)
+            self._server = Server(self.supply, self._append, _follow)
             cleanup.callback(self._server.close)
             cleanup.callback(self.clear_progress)
             self._cleanup = cleanup.pop_all()
@@ -116,10 +123,10 @@ class Session:
         with contextlib.suppress(OSError):
             self.supply.want(os.stat(path))
 
-    def settings(self, only_pid: int = 0) -> str:
+    def settings(self, only_pid: int = 0, *, attached: bool = False) -> str:
         """The value of the runtime's variable."""
         link = Settings(
-            options=self._options,
+            options=self._options | (Option.ATTACHED if attached else 0),
             only_pid=only_pid,
             uid=os.geteuid(),
             socket=self._server.name,

@@ -26,10 +26,10 @@ _CLASS_64, _LITTLE_ENDIAN, _EM_X86_64 = 2, 1, 62
 _ET_EXEC, _ET_DYN = 2, 3
 _PT_LOAD, _PT_DYNAMIC, _PT_GNU_EH_FRAME = 1, 2, 0x6474_E550
 _PF_X, _PF_W = 1, 2
-_SHT_SYMTAB, _SHF_EXECINSTR = 2, 4
+_SHT_SYMTAB, _SHT_RELA, _SHF_ALLOC, _SHF_EXECINSTR = 2, 4, 2, 4
 _STB_LOCAL, _STT_GNU_IFUNC = 0, 10
 _DF_TEXTREL = 4
-_R_RELATIVE, _R_IRELATIVE = 8, 37
+_R_GLOB_DAT, _R_JUMP_SLOT, _R_RELATIVE, _R_IRELATIVE = 6, 7, 8, 37
 
 
 class _Tag(IntEnum):
@@ -102,7 +102,8 @@ class Image:
         self.segments: list[Segment] = []
         self.eh_frame_hdr: int | None = None
         self._dynamic: dict[int, int] = {}
-        segments_at, self._sections_at, _, _, _, segment_count, _, self._section_count, _ = tables
+        segments_at, self._sections_at, _, _, _, segment_count, _, *counts = tables
+        self._section_count, self._section_names = counts
         for index in range(segment_count):
             self._add_segment(segments_at + index * _SEGMENT.size)
         if not self.segments:
@@ -199,6 +200,29 @@ class Image:
         """The IFUNC resolvers that the module's own relocations call."""
         return {addend for _, kind, _, addend in self._relocations() if kind == _R_IRELATIVE}
 
+    def imports(self) -> dict[int, str]:
+        """The symbol that the loader binds each slot of the GOT to, by the slot's address."""
+        found = {}
+        for slot, kind, symbol, _ in self._relocations():
+            if kind in (_R_GLOB_DAT, _R_JUMP_SLOT):
+                entry = self.read(self._dynamic.get(_Tag.SYMTAB, 0) + symbol * _SYMBOL.size, 4)
+                found[slot] = _string(self._strings, _HALF_WORD.unpack(entry)[0])
+        return found
+
+    def bound_slots(self) -> list[int]:
+        """The slots that only the PLT uses, so that no program compares what they hold."""
+        kinds = (_R_JUMP_SLOT, _R_IRELATIVE)
+        return [slot for slot, kind, _, _ in self._relocations() if kind in kinds]
+
+    def loaded_section(self, name: str) -> range | None:
+        if self._section_names >= len(self._sections):
+            return None
+        names = self._sections[self._section_names].offset
+        for section in self._sections:
+            if self.data.startswith(name.encode() + b"\0", names + section.name):
+                return range(section.address, section.address + section.size)
+        return None
+
     def pointers_into(self, span: range) -> set[int]:
         """Every address in `span` that the file's data may hold, and some that it does not."""
         found = {self.entry, self._dynamic.get(_Tag.INIT, 0), self._dynamic.get(_Tag.FINI, 0)}
@@ -277,6 +301,11 @@ class Image:
     def _relocations(self) -> Iterator[tuple[Any, ...]]:
         for tags in (_Tag.RELA, _Tag.RELASZ), (_Tag.JMPREL, _Tag.PLTRELSZ):
             yield from _RELA.iter_unpack(self._dynamic_table(*tags, _RELA.size))
+        # A static program applies its own, and has no table that leads to them.
+        for section in () if self._dynamic else self._sections:
+            if section.type == _SHT_RELA and section.flags & _SHF_ALLOC:
+                table = self.read(section.address, section.size)
+                yield from _RELA.iter_unpack(_whole(table, _RELA.size))
 
     def _packed_relocations(self) -> Iterator[int]:
         """Where RELR relocations apply: an even word is a place, an odd one a map of the next."""

@@ -23,7 +23,9 @@ _FIXED = {
     0x0B: struct.Struct("<i"),
     0x0C: struct.Struct("<q"),
 }
-_U16, _U32 = 0x02, 0x03
+_U16, _U32, _S32 = 0x02, 0x03, 0x0B
+_RECORD_HEAD = struct.Struct("<II")  # length; the distance to its CIE, or 0 in a CIE
+_INDEX_HEAD, _INDEX_ENTRY = struct.Struct("<4BII"), struct.Struct("<ii")
 
 # Call-frame instructions. The first two keep an operand in their low six bits.
 _ADVANCE, _OFFSET = 1, 2
@@ -101,7 +103,7 @@ class UnwindTables:
         self._cies: dict[int, _Cie] = {}
 
     def functions(self) -> list[Fde]:
-        """By address. Empty if the module has no .eh_frame_hdr with a search table."""
+        """By address. Empty if the module has an .eh_frame_hdr without a search table."""
         with self._parsing():
             return sorted(self._fde(address) for _, address in self._index)
 
@@ -124,7 +126,7 @@ class UnwindTables:
         """Each function's start, and the address of its FDE."""
         header = self._image.eh_frame_hdr
         if header is None:
-            return []
+            return self._scan()
         cursor = _Cursor(self._image, header)
         version, frame_encoding, count_encoding, encoding = (cursor.byte() for _ in range(4))
         if version != 1 or _OMITTED in (count_encoding, encoding):
@@ -134,6 +136,25 @@ class UnwindTables:
             (cursor.pointer(encoding, header), cursor.pointer(encoding, header))
             for _ in range(cursor.number(count_encoding))
         ]
+
+    def missing_index(self) -> bytes:
+        """For a module with no .eh_frame_hdr, as static programs are: one that holds addresses."""
+        with self._parsing():
+            if self._image.eh_frame_hdr is not None or not self._index:
+                return b""
+            head = _INDEX_HEAD.pack(1, _U32, _U32, _DATA_RELATIVE | _S32, 0, len(self._index))
+            return head + b"".join(_INDEX_ENTRY.pack(*entry) for entry in self._index)
+
+    def _scan(self) -> list[tuple[int, int]]:
+        section = self._image.loaded_section(".eh_frame") or range(0)
+        found = []
+        address = section.start
+        while address + _RECORD_HEAD.size <= section.stop:
+            length, cie = _RECORD_HEAD.unpack(self._image.read(address, _RECORD_HEAD.size))
+            if length and cie and (start := self._fde(address).start):
+                found.append((start, address))
+            address += 4 + length
+        return sorted(found)
 
     def landing_pads(self, fde: Fde) -> list[int]:
         if not fde.lsda:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from adidbg.abi.patch import Routine, Trait
 from adidbg.elf.image import Image
 from adidbg.patch import routines, survey
+from adidbg.patch.allocators import Allocator, find_allocator
 from adidbg.patch.conventions import Conventions
 from adidbg.patch.generate import Batch, Job, Treatment, generate
 from adidbg.patch.link import Linker
@@ -48,13 +49,22 @@ def build_patch(
         if skip is not None and not routines.is_libc(image):
             patch = _without_stubs(image, sample_sites(text, variant.checks), skip)
         else:
-            patch = _Build(text, variant, skip, report).run()
+            patch = _with_stubs(text, variant, skip, report)
     report(1.0)
     return patch
 
 
+def _with_stubs(text: Text, variant: Variant, skip: str | None, report: _Progress) -> bytes:
+    if text.image.soname != routines.LIBC and variant.checks is not Checks.NONE:
+        build = _Build(text, variant, skip, report, find_allocator(text))
+        patch = build.run()
+        if not build.splits_allocator:
+            return patch
+    return _Build(text, variant, skip, report, Allocator([])).run()
+
+
 def _without_stubs(image: Image, sites: int, note: str) -> bytes:
-    traits = routines.traits_of(image, None) | Trait.SKIPPED
+    traits = routines.traits_of(image, Allocator([]), None) | Trait.SKIPPED
     return Linker(image, [], []).file(sites, 0, traits, note)
 
 
@@ -92,7 +102,16 @@ def _survey(text: Text, portion: _Portion) -> _Findings:
 
 
 class _Build:
-    def __init__(self, text: Text, variant: Variant, skip: str | None, report: _Progress) -> None:
+    def __init__(
+        self,
+        text: Text,
+        variant: Variant,
+        skip: str | None,
+        report: _Progress,
+        allocator: Allocator,
+    ) -> None:
+        self.splits_allocator = False  # one of its entries had no room for a jump
+        self._allocator = allocator
         self._text = text
         self._asked = variant
         self._variant = variant if skip is None else variant._replace(checks=Checks.NONE)
@@ -101,7 +120,7 @@ class _Build:
         self._groups = list(self._function_groups())
         self._entries: dict[int, Routine] = {}
         if variant.checks is not Checks.NONE:
-            self._entries = routines.entries_to_take(text.image)
+            self._entries = routines.entries_to_take(text.image, allocator)
 
     def run(self) -> bytes:
         text, checks = self._text, self._variant.checks
@@ -181,16 +200,17 @@ class _Build:
         sites = sum(piece.sites for piece in pieces) + bodies + gap_sites
         checked = sum(piece.checked for piece in pieces) + bodies
         taken = {entry.function for piece in pieces for entry in piece.taken}
-        traits = routines.traits_of(image, taken if self._entries else None)
+        traits = routines.traits_of(image, self._allocator, taken if self._entries else None)
+        self.splits_allocator = any(at not in taken for _, at in self._allocator.entries)
         note = "it has no unwind tables" if sites and not text.functions else ""
         if self._skip is not None:
             sites, checked, note = sample_sites(text, self._asked.checks), 0, self._skip
             traits |= Trait.SKIPPED
-        linker = Linker(image, pieces, strings.selections)
+        linker = Linker(image, pieces, strings.selections, self._allocator.keeps_registers)
         try:
             linker.link(with_regions=not self._variant.linked)
         except struct.error:
             return _without_stubs(
                 image, sites, "its code refers to addresses out of a jump's reach"
             )
-        return linker.file(sites, checked, traits, note)
+        return linker.file(sites, checked, traits, note, text.unwind.missing_index())

@@ -21,7 +21,7 @@ from adidbg.arch.x86_64.encode import HOP_SIZE, JUMP_SIZE, REL32
 from adidbg.arch.x86_64.registers import R9
 from adidbg.elf.image import Image
 from adidbg.patch.file import checksum
-from adidbg.patch.routines import Selection
+from adidbg.patch.routines import STRING_ROUTINES, Selection
 from adidbg.patch.stubs import SPILL_SLOTS, Piece
 
 _PAGE = 4096
@@ -40,7 +40,15 @@ def _round_up(size: int, boundary: int) -> int:
 class Linker:
     """The stubs are laid out as: each piece's hot code, the ways into routines, cold entries."""
 
-    def __init__(self, image: Image, pieces: list[Piece], selections: Sequence[Selection]) -> None:
+    def __init__(
+        self,
+        image: Image,
+        pieces: list[Piece],
+        selections: Sequence[Selection],
+        keep_registers: bool = False,
+    ) -> None:
+        self._keep_registers = keep_registers
+        self._gate_size = _GATE_STUB_SIZE * (1 + keep_registers)
         self._image = image
         self._pieces = pieces
         self._selections = selections
@@ -51,7 +59,7 @@ class Linker:
             position += _round_up(len(piece.hot), _PIECE_ALIGNMENT)
         self._gates = self._next_gate = position
         gate_count = len(selections) + sum(len(piece.taken) for piece in pieces)
-        self._cold = position + gate_count * _GATE_STUB_SIZE
+        self._cold = position + gate_count * self._gate_size
         size = self._cold + sum(len(piece.cold) for piece in pieces)
         self._stubs = bytearray(encode.INT3) * size
         below_module = image.pic or image.end > _FIXED_STUBS_END // 2
@@ -80,7 +88,9 @@ class Linker:
                 pack(Row(self._gates, NO_HOME, 0, bytes((NO_REGISTER,)) * SPILL_SLOTS))
             )
 
-    def file(self, sites: int, checked: int, traits: Trait, note: str) -> bytes:
+    def file(
+        self, sites: int, checked: int, traits: Trait, note: str, frame_index: bytes = b""
+    ) -> bytes:
         data = bytearray(size_of(PatchHeader))
 
         def append(table: bytes | bytearray, alignment: int = 8) -> int:
@@ -103,12 +113,12 @@ class Linker:
             row_count=len(self._rows) // _ROW_WORDS,
             regions=append(b"".join(map(pack, sorted(self._regions)))),
             region_count=len(self._regions),
+            frame_index=append(frame_index) if frame_index else 0,
             stubs=append(self._stubs, _PAGE),
             file_size=append(b""),
             sites=sites,
             checked=checked,
             traits=traits,
-            reserved=0,
         )
         data[: size_of(PatchHeader)] = pack(header)
         at = offset_of(PatchHeader, "checksum")
@@ -135,9 +145,13 @@ class Linker:
     def _add_gate(self, routine: Routine) -> tuple[int, int]:
         """Writes `lea r9, [...]; jmp [slot]`. Returns its offset and that of the blank rel32."""
         gate, lea = self._next_gate, encode.lea_rip(R9)
-        code = lea + bytes(REL32.size) + checks.jump_to_routine(routine)
+        onward = checks.jump_to_routine(routine)
+        if self._keep_registers and routine not in STRING_ROUTINES:
+            lea = encode.PUSH_R9 + lea
+            onward = encode.push_small(routine) + checks.jump_to_routine(Routine.KEEP_REGISTERS)
+        code = lea + bytes(REL32.size) + onward
         self._stubs[gate : gate + len(code)] = code
-        self._next_gate += _GATE_STUB_SIZE
+        self._next_gate += self._gate_size
         return gate, gate + len(lea)
 
     def _link_code(self, piece: Piece, base: int, cold: int) -> None:

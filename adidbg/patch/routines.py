@@ -1,25 +1,26 @@
 """The functions that the runtime takes over, and what a module's symbols say about its heap."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from adidbg.abi.patch import Routine, Trait
-from adidbg.elf.image import Image
+from adidbg.elf.image import Image, Symbol
+from adidbg.patch.allocators import (
+    MALLOC_FAMILY,
+    OPERATOR_PREFIXES,
+    Allocator,
+    is_static_glibc,
+    operator_routine,
+)
 from adidbg.patch.survey import Summary
 from adidbg.patch.text import Text
 from adidbg.patch.variant import Checks
 
-_LIBC = "libc.so.6"
+LIBC = "libc.so.6"
 _CXX_LIBRARIES = ("libstdc++.so", "libc++.so", "libc++abi.so")
 _BAD_ALLOC_TYPE_NAME = b"\0St9bad_alloc\0"
 
-MALLOC_FAMILY = {routine.name.lower(): routine for routine in Routine if routine < Routine.NEW}
-_NEW = re.compile(r"_Zn([wa])m(St11align_val_t)?(RKSt9nothrow_t)?")
-_DELETE = re.compile(r"_Zd([la])Pvm?(St11align_val_t)?(RKSt9nothrow_t)?")
-_OPERATOR_PREFIXES = (b"_Znw", b"_Zna", b"_Zdl", b"_Zda")
-
-_STRINGS = {routine.name.lower(): routine for routine in Routine if routine >= Routine.MEMCPY} | {
+_STRINGS = {r.name.lower(): r for r in Routine if Routine.MEMCPY <= r <= Routine.WCSNCAT} | {
     "memmove": Routine.MEMCPY,
     "mempcpy": Routine.MEMCPY,
     "bcmp": Routine.MEMCMP,
@@ -35,6 +36,7 @@ _STRINGS = {routine.name.lower(): routine for routine in Routine if routine >= R
     "wcpcpy": Routine.WCSCPY,
     "wcpncpy": Routine.WCSNCPY,
 }
+STRING_ROUTINES = frozenset(_STRINGS.values())
 _WRITERS = ("CPY", "SET", "CAT")
 
 
@@ -57,13 +59,13 @@ class StringRoutines:
 
 
 def is_libc(image: Image) -> bool:
-    return image.soname == _LIBC
+    return image.soname == LIBC or is_static_glibc(image)
 
 
-def entries_to_take(image: Image) -> dict[int, Routine]:
+def entries_to_take(image: Image, allocator: Allocator) -> dict[int, Routine]:
     """By address. Of two routines that share one, the first in Routine's order serves both."""
-    found = []
-    if is_libc(image):
+    found = allocator.entries
+    if image.soname == LIBC:
         found = [
             (MALLOC_FAMILY[s.name], s.address) for s in image.exports if s.name in MALLOC_FAMILY
         ]
@@ -72,38 +74,36 @@ def entries_to_take(image: Image) -> dict[int, Routine]:
     return {address: routine for routine, address in sorted(found, reverse=True)}
 
 
-def traits_of(image: Image, taken: set[int] | None) -> Trait:
+def traits_of(image: Image, allocator: Allocator, taken: set[int] | None) -> Trait:
     """`taken` has the entries that were replaced, and is None if that was not tried."""
-    wanted = entries_to_take(image)
-    if is_libc(image):
-        return Trait.LIBC if wanted and taken == wanted.keys() else Trait(0)
+    wanted = entries_to_take(image, allocator)
+    whole = bool(wanted) and taken == wanted.keys()
+    if image.soname == LIBC:
+        return Trait.LIBC if whole else Trait(0)
     traits = Trait(0)
-    if any(symbol.name == "malloc" for symbol in image.exports):
+    if is_static_glibc(image):
+        traits |= Trait.LIBC if whole else Trait.OWN_MALLOC
+    elif not whole and any(symbol.name == "malloc" for symbol in image.exports):
         traits |= Trait.OWN_MALLOC
+    # Pairs can be compared only if every operator tells the runtime which one it is.
     if image.soname.startswith(_CXX_LIBRARIES):
-        # Pairs can be compared only if every operator tells the runtime which one it is.
         folded = any(wanted[address] != routine for routine, address in _operators(image))
-        own = taken is not None and (folded or taken != wanted.keys())
+        own = taken is not None and (folded or not whole)
+    elif whole and Routine.OWN_NEW in wanted.values():
+        own = any(wanted[address] != routine for routine, address in allocator.entries)
     else:
-        symbols = (*image.exports, *image.static_symbols(_OPERATOR_PREFIXES))
-        own = any(_operator(symbol.name) for symbol in symbols)
+        symbols = (*image.exports, *image.static_symbols(OPERATOR_PREFIXES))
+        own = any(operator_routine(symbol.name) for symbol in symbols)
         own = own or image.has_constant(_BAD_ALLOC_TYPE_NAME)
     return traits | Trait.OWN_OPERATORS if own else traits
 
 
 def _operators(image: Image) -> list[tuple[Routine, int]]:
-    return [(routine, s.address) for s in image.exports if (routine := _operator(s.name))]
+    return [(routine, s.address) for s in image.exports if (routine := operator_routine(s.name))]
 
 
-def _operator(name: str) -> Routine | None:
-    if match := _NEW.fullmatch(name):
-        array = match[1] == "a"
-        if match[2]:
-            return Routine.NEW_ARRAY_ALIGNED if array else Routine.NEW_ALIGNED
-        return Routine.NEW_ARRAY if array else Routine.NEW
-    if match := _DELETE.fullmatch(name):
-        return Routine.DELETE_ARRAY if match[1] == "a" else Routine.DELETE
-    return None
+def _public_symbols(image: Image) -> list[Symbol]:
+    return image.exports if image.soname == LIBC else list(image.static_symbols((b"",)))
 
 
 def find_string_routines(
@@ -111,7 +111,7 @@ def find_string_routines(
 ) -> StringRoutines:
     """The bodies that libc's IFUNC resolvers choose among."""
     names: dict[int, list[str]] = {address: [] for address in text.image.resolvers()}
-    for symbol in text.image.exports:
+    for symbol in _public_symbols(text.image):
         if symbol.indirect:
             name = symbol.name.removeprefix("__").removesuffix("_chk")
             names.setdefault(symbol.address, []).append(name)

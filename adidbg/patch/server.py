@@ -26,11 +26,17 @@ def _answer(connection: socket.socket, patch: int | None = None) -> None:
 
 
 class Server:
-    def __init__(self, supply: Supply, append: Callable[[bytes], None]) -> None:
+    def __init__(
+        self,
+        supply: Supply,
+        append: Callable[[bytes], None],
+        follow: Callable[[socket.socket, int], None] | None = None,
+    ) -> None:
         self.name = b"adidbg-" + os.urandom(9).hex()[:17].encode()
         self.token = os.urandom(16)
         self._supply = supply
         self._append = append
+        self._follow = follow
         self._silent: dict[int, socket.socket] = {}
         self._listener = socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET)
         self._listener.bind(b"\0" + self.name)
@@ -87,6 +93,9 @@ class Server:
         elif request.ask == Ask.APPEND:
             self._append(message[size_of(Request) :])
             _answer(connection)
+        elif request.ask == Ask.FOLLOW and self._follow:
+            with connection:  # the tracer answers
+                self._follow(connection, int.from_bytes(message[size_of(Request) :], "little"))
         elif request.ask == Ask.PATCH and files and stat.S_ISREG(os.fstat(files[0]).st_mode):
             self._supply.request(files[0], lambda patch: _answer(connection, patch))
         else:

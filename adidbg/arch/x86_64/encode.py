@@ -24,6 +24,7 @@ SAHF = bytes((0x9E,))
 SETO_AL = bytes((_ESCAPE, 0x90, 0xC0))
 INT3 = bytes((0xCC,))
 PUSH_RAX = bytes((0x50,))
+PUSH_R9 = bytes((0x41, 0x51))
 POP_RAX = bytes((0x58,))
 NOT_EQUAL = 5
 
@@ -175,3 +176,7 @@ def nops(size: int) -> bytes:
 FRAME_SETUPS = tuple(
     bytes((PUSH_RAX[0] + RBP,)) + move for move in (_with_register(0x89, RSP, RBP), mov(RBP, RSP))
 )
+
+
+def push_small(value: int) -> bytes:
+    return struct.pack("<Bb", 0x6A, value)

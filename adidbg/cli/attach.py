@@ -1,0 +1,112 @@
+"""`adidbg attach`"""
+
+import argparse
+import contextlib
+import json
+import os
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from adidbg.cli.options import Parser, add_pid, add_reports, add_tuning, destinations, tuning
+from adidbg.drivers.attach import Watcher, require_attachable
+from adidbg.drivers.output import Output
+from adidbg.drivers.reports import Destinations, Reports
+from adidbg.drivers.session import Session
+from adidbg.errors import STATUS_FAILED, AdidbgError
+from adidbg.render.words import printable
+
+
+def _parse(arguments: Sequence[str]) -> argparse.Namespace:
+    parser = Parser(
+        "attach",
+        "PID [OPTIONS]",
+        "Turns checks on in a running process, and returns. Errors go to --log-file, by default"
+        " adidbg.PID.log, until `adidbg detach PID` or the process's end.",
+    )
+    add_pid(parser)
+    add_reports(parser)
+    parser.add_argument("-q", "--quiet", action="store_true", help="only errors and warnings")
+    parser.add_argument(
+        "--ignore-seccomp",
+        action="store_true",
+        help="attach although the process's seccomp filter may kill it",
+    )
+    add_tuning(parser)
+    options = parser.parse_args(arguments)
+    if options.only:
+        parser.error("--only chooses among the programs of `adidbg run`")
+    if options.log_file is None:
+        options.log_file = f"adidbg.{options.pid}.log"
+    for path in destinations(options):
+        if isinstance(path, str) and Output.names_stream(path):
+            parser.error(f"attach keeps none of your streams, so it cannot write to {path}")
+    return options
+
+
+def _close_inherited(kept: int) -> None:
+    """A caller may be waiting for the end of any pipe that it gave us."""
+    os.closerange(3, kept)
+    os.closerange(kept + 1, os.sysconf("SC_OPEN_MAX"))
+
+
+def _leave_streams() -> None:
+    null = os.open(os.devnull, os.O_RDWR)
+    for stream in range(3):
+        os.dup2(null, stream)
+    os.close(null)
+
+
+def _watch(options: argparse.Namespace, where: Destinations, answer: int) -> NoReturn:
+    """Runs in the background. The caller is told the warnings, or why the attach failed."""
+
+    def tell(**message: object) -> None:
+        with contextlib.suppress(OSError), open(answer, "w", encoding="ascii") as pipe:
+            json.dump(message, pipe)
+
+    caller, pid = os.getppid(), options.pid
+    try:
+        os.setsid()
+        _close_inherited(answer)
+        with contextlib.ExitStack() as cleanup:
+            try:
+                inputs = [f"/proc/{pid}/exe", *options.suppressions]
+                reports = Reports(where, quiet=options.quiet, inputs=inputs)
+                session = cleanup.enter_context(contextlib.closing(Session(tuning(options))))
+                watcher = Watcher(pid, session, reports)
+                watcher.attach(lambda: os.getppid() == caller)
+                reports.write_documents(watcher.report())
+            except AdidbgError as error:
+                tell(cause=error.cause, fix=error.fix)
+            except OSError as error:
+                tell(cause=str(error), fix="run `adidbg doctor` to see what is missing")
+            else:
+                _leave_streams()
+                tell(warnings=watcher.report().warnings)
+                watcher.watch()
+    except Exception:
+        sys.excepthook(*sys.exc_info())
+    finally:
+        os._exit(0)
+
+
+def main(arguments: Sequence[str]) -> int:
+    options = _parse(arguments)
+    require_attachable(options.pid, ignore_seccomp=options.ignore_seccomp)
+    question, answer = os.pipe()
+    if os.fork() == 0:
+        _watch(options, destinations(options), answer)
+    os.close(answer)
+    with open(question, "rb") as pipe:
+        message = json.loads(pipe.read() or "{}")
+    if "cause" in message:
+        raise AdidbgError(message["cause"], message["fix"])
+    if "warnings" not in message:
+        Output(None).write(["adidbg: the background adidbg ended early; attach again"])
+        return STATUS_FAILED
+    lines = [f"adidbg: warning: {printable(warning)}" for warning in message["warnings"]]
+    if not options.quiet:
+        log = printable(options.log_file)
+        lines.append(f"adidbg: checking process {options.pid}; errors go to {log}")
+    Output(None).write(lines)
+    return 0

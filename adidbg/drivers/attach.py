@@ -1,0 +1,184 @@
+"""Turns checks on and off in a running process, and reports on it in between."""
+
+import contextlib
+import os
+import signal
+import time
+from collections.abc import Callable
+
+from adidbg.abi.inject import Order, Outcome, Task
+from adidbg.drivers import caveats
+from adidbg.drivers.coverage import coverage_warnings, module_coverage
+from adidbg.drivers.inject import give_order
+from adidbg.drivers.ledger import Ledger
+from adidbg.drivers.preflight import examine_running
+from adidbg.drivers.ptrace import ProcessMemory
+from adidbg.drivers.reports import Reports
+from adidbg.drivers.session import Session
+from adidbg.engines import processes
+from adidbg.engines.implant import Start, order_in, read_ahead
+from adidbg.errors import AdidbgError
+from adidbg.model import Coverage, Crash, Exit, HeapError, Report
+
+_TICK_SECONDS = 0.05
+_POLL_SECONDS = 0.002
+_DETACH_SECONDS = 30
+
+
+def _order_of(pid: int) -> Order | None:
+    """The last order, if it was given to this very process."""
+    with contextlib.closing(ProcessMemory(pid)) as memory:
+        order = order_in(memory)
+    return order if order and order.watched == pid else None
+
+
+def _is_watching(watcher: int) -> bool:
+    with contextlib.suppress(AdidbgError):
+        return b"attach" in processes.read_proc(watcher, "cmdline").split(b"\0")
+    return False
+
+
+def _require_unfiltered(pid: int) -> None:
+    theirs, ours = processes.status(pid), processes.status(os.getpid())
+    if any(int(theirs.get(n, 0)) > int(ours.get(n, 0)) for n in ("Seccomp", "Seccomp_filters")):
+        raise AdidbgError(
+            f"process {pid} has a seccomp filter, which may kill it for the runtime's system calls",
+            "add --ignore-seccomp to take that risk",
+        )
+
+
+def require_attachable(pid: int, *, ignore_seccomp: bool) -> None:
+    examine_running(pid)
+    order = _order_of(pid)
+    if order and order.task == Task.START:
+        raise AdidbgError(
+            f"process {pid} has been checked since it started", "see that adidbg's report"
+        )
+    if order and order.task == Task.ATTACH and _is_watching(order.watcher):
+        raise AdidbgError(f"process {pid} is being checked already", f"`adidbg detach {pid}` first")
+    if not ignore_seccomp:
+        _require_unfiltered(pid)
+
+
+class Watcher:
+    """Serves one process from its attach until its detach, its exec or its end."""
+
+    def __init__(self, pid: int, session: Session, reports: Reports) -> None:
+        self._pid = pid
+        self._session = session
+        self._reports = reports
+        self._ledger = Ledger(session.tuning)
+        self._memory: ProcessMemory | None = None
+        self._asked_to_end = False
+
+    def attach(self, still_wanted: Callable[[], bool]) -> None:
+        """The process is held only for as long as it takes to put ready patches in."""
+        self._prepare(still_wanted)
+        for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+            signal.signal(number, self._on_signal)
+        session = self._session
+        start = Start(session.runtime, session.settings(attached=True), os.getpid())
+        self._memory = give_order(self._pid, Task.ATTACH, start)
+        while (order := order_in(self._memory)) and order.outcome == Outcome.PENDING:
+            session.serve(_POLL_SECONDS)
+        session.clear_progress()
+        self._catch_up()
+        if order is None:
+            raise AdidbgError(f"process {self._pid} ended as adidbg attached", "start it again")
+        if order.outcome != Outcome.DONE:
+            pid = next(iter(self._ledger.pids), self._pid)
+            why = caveats.failure(self._ledger, pid, Exit(0, None), session.supply.failures)
+            raise AdidbgError(why or "nothing was checked", "the process runs on unharmed")
+
+    def watch(self) -> None:
+        assert self._memory
+        while (order := order_in(self._memory)) and not self._is_over(order):
+            self._session.serve(_TICK_SECONDS)
+            if self._catch_up():
+                self._reports.write_documents(self.report())
+            if self._asked_to_end:
+                self._asked_to_end = False
+                with contextlib.suppress(AdidbgError):
+                    give_order(self._pid, Task.DETACH).close()
+        self._catch_up(last=True)
+        self._reports.finish(self.report())
+
+    def report(self) -> Report:
+        ledger, supply = self._ledger, self._session.supply
+        modules = module_coverage(ledger.modules.values(), supply.failures)
+        warnings = (
+            *coverage_warnings(modules),
+            *caveats.allocator_warnings(ledger, self._environment()),
+            *caveats.record_warnings(ledger),
+        )
+        return Report(
+            command=next((image.command for image in ledger.images.values()), ()),
+            exit=None,
+            seed=self._session.tuning.seed,
+            errors=ledger.errors(),
+            crashes=tuple(ledger.crashes),
+            coverage=Coverage(ledger.blocks, 1, modules),
+            warnings=tuple(dict.fromkeys(warnings)),
+            notes=("blocks from before the attach, mismatches (FMM) and children go unchecked",),
+            suppressed=ledger.suppressed,
+        )
+
+    def _environment(self) -> dict[str, str]:
+        found = {"PYTHONMALLOC": "pymalloc"}
+        with contextlib.suppress(AdidbgError):
+            variables = os.fsdecode(processes.read_proc(self._pid, "environ")).split("\0")
+            found |= {name: value for name, _, value in (v.partition("=") for v in variables)}
+        return found
+
+    def _is_over(self, order: Order) -> bool:
+        if order.task == Task.DETACH:
+            return order.outcome == Outcome.DONE
+        return order.watcher != os.getpid()
+
+    def _on_signal(self, *_: object) -> None:
+        self._asked_to_end = True
+
+    def _catch_up(self, *, last: bool = False) -> bool:
+        """Whether there was something to tell."""
+        events: list[HeapError | Crash] = []
+        while data := self._session.read_journal():
+            events += self._ledger.feed(data)
+        events += self._ledger.feed(b"", last=last)
+        for event in events:
+            self._reports.tell(event, False)
+        return bool(events)
+
+    def _prepare(self, still_wanted: Callable[[], bool]) -> None:
+        session, pid = self._session, self._pid
+        session.want(f"/proc/{pid}/exe")
+        loader = processes.auxiliary_vector(pid).get(processes.AT_BASE)
+        for path, first in processes.loaded_files(pid, processes.mappings(pid)).items():
+            if first.start != loader:
+                with contextlib.suppress(OSError), open(path, "rb") as file:
+                    session.supply.request(file.fileno(), lambda _patch: None)
+        read_ahead(pid)
+        while session.supply.builds and still_wanted():
+            session.serve(_TICK_SECONDS)
+        if not still_wanted():
+            raise AdidbgError("the attach was given up", "try again")
+
+
+def detach(pid: int) -> None:
+    """Returns when checks are off and the watcher has finished its reports."""
+    order = _order_of(pid)
+    if order is None or order.task == Task.START or _is_detached(order):
+        raise AdidbgError(f"adidbg is not attached to process {pid}", "check the pid")
+    watcher = order.watcher
+    deadline = time.monotonic() + _DETACH_SECONDS
+    with contextlib.closing(give_order(pid, Task.DETACH)) as memory:
+        while ((now := order_in(memory)) and not _is_detached(now)) or _is_watching(watcher):
+            if time.monotonic() > deadline:
+                raise AdidbgError(
+                    f"the detach from process {pid} has not finished",
+                    f"see that neither it nor adidbg's process {watcher} is suspended",
+                )
+            time.sleep(_POLL_SECONDS)
+
+
+def _is_detached(order: Order) -> bool:
+    return order.task == Task.DETACH and order.outcome == Outcome.DONE

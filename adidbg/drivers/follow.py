@@ -1,0 +1,79 @@
+"""Puts the runtime into a static program as it is executed, since no loader will.
+
+The tracer is a process of its own, which lives only until the program's first instruction. If it
+fails, the program runs unchecked, and the report says so.
+"""
+
+import contextlib
+import ctypes
+import errno
+import os
+import socket
+import struct
+from typing import NoReturn
+
+from adidbg.abi.inject import Task
+from adidbg.drivers.inject import divert
+from adidbg.drivers.preflight import examine, is_static
+from adidbg.drivers.ptrace import ProcessMemory, Stop, Thread, error_in
+from adidbg.engines.implant import Implant
+
+_EXEC_CALLS = (59, 322)
+_PR_SET_PTRACER = 0x5961_6D61
+_CREDENTIALS = struct.Struct("iII")
+
+
+def _reaches_exec(thread: Thread) -> bool:
+    while (stop := thread.run_to_syscall()) not in (Stop.EXEC, Stop.GONE):
+        values = thread.registers()
+        if values["orig_rax"] in _EXEC_CALLS and error_in(values["rax"]) not in (0, errno.ENOSYS):
+            return False
+    return stop is Stop.EXEC and thread.run_to_syscall() is Stop.SYSCALL
+
+
+def _trace(tid: int, waiting: int) -> NoReturn:
+    """The thread goes on to its exec when `waiting` is closed."""
+    try:
+        thread = Thread(tid)
+        thread.interrupt()
+        thread.wait()
+        os.write(waiting, b"\0")
+        os.closerange(0, os.sysconf("SC_OPEN_MAX"))
+        if _reaches_exec(thread):
+            pid = thread.tid
+            examine(f"/proc/{pid}/exe")
+            if is_static(f"/proc/{pid}/exe"):
+                memory = ProcessMemory(pid)
+                divert(pid, memory, Implant(pid, memory), [thread], Task.START)
+        thread.detach()
+    finally:
+        os._exit(0)
+
+
+def follow_client(connection: socket.socket, tid: int) -> None:
+    """Answers the runtime's Ask.FOLLOW."""
+    credentials = connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _CREDENTIALS.size)
+    pid = _CREDENTIALS.unpack(credentials)[0]
+    # In another pid namespace, the number would mean some other thread to us.
+    if os.path.isdir(f"/proc/{pid}/task/{tid}") and os.fork() == 0:
+        _trace(tid, connection.fileno())
+
+
+def follow_self() -> None:
+    """For a child of adidbg that is about to execute a static program."""
+    pid = os.getpid()
+    # Yama then lets adidbg's descendants trace us.
+    ctypes.CDLL(None).prctl(*map(ctypes.c_ulong, (_PR_SET_PTRACER, os.getppid(), 0, 0, 0)))
+    ready, waiting = os.pipe()
+    # The program must not find that it has a child.
+    middle = os.fork()
+    if middle == 0:
+        try:
+            if os.fork() == 0:
+                _trace(pid, waiting)
+        finally:
+            os._exit(0)
+    os.close(waiting)
+    with contextlib.suppress(ChildProcessError):
+        os.waitpid(middle, 0)
+    os.read(ready, 1)

@@ -1,0 +1,125 @@
+"""Has a process carry out an order, by diverting its threads into the runtime with ptrace.
+
+Each step leaves the process able to run on by itself, so adidbg may be killed between any two.
+"""
+
+import contextlib
+import errno
+import struct
+import time
+from collections.abc import Sequence
+
+from adidbg.abi.inject import CONTEXT_ORDER, Interruption, Task
+from adidbg.abi.patch import RED_ZONE
+from adidbg.drivers import ptrace
+from adidbg.drivers.ptrace import ProcessMemory, Stop, Thread, Threads, error_in
+from adidbg.engines import processes
+from adidbg.engines.implant import Implant, Start, runtime_address, runtime_span
+from adidbg.errors import AdidbgError
+
+_SYSCALL_LENGTH = 2
+_SYS_RESTART = 219
+_RESTARTS = {
+    ptrace.ERESTARTSYS: Interruption.UNLESS_RESTARTING,
+    ptrace.ERESTARTNOINTR: Interruption.HARMLESS,
+    ptrace.ERESTARTNOHAND: Interruption.ENDS_CALL,
+    ptrace.ERESTART_RESTARTBLOCK: Interruption.ENDS_CALL,
+}
+_FRAME = (*CONTEXT_ORDER[:-2], "eflags", "rip")
+# glibc lets no program block this signal; the runtime does while it holds a lock.
+_LOCK_HOLDERS_BLOCK = 1 << 33 - 1
+_SETTLE_SECONDS = 10
+_STEP_SECONDS = 0.002
+
+
+class _Guest:
+    """A stopped thread, and the state that it is to go back to."""
+
+    def __init__(self, thread: Thread, memory: ProcessMemory) -> None:
+        self.thread = thread
+        self.registers = values = thread.registers()
+        self.interruption = Interruption.HARMLESS
+        reason = 0 if error_in(values["orig_rax"]) else error_in(values["rax"])
+        if reason in _RESTARTS:  # as the kernel would do next
+            self.interruption = _RESTARTS[reason]
+            resumed = reason == ptrace.ERESTART_RESTARTBLOCK
+            values["rax"] = _SYS_RESTART if resumed else values["orig_rax"]
+            values["rip"] -= _SYSCALL_LENGTH
+        saved = (thread.signal_mask(), *(values[name] for name in _FRAME))
+        frame = struct.pack(f"<{len(saved)}Q", *saved)
+        self._frame = values["rsp"] - RED_ZONE - len(frame)
+        memory.write(self._frame, frame)
+
+    def divert(self, pc: int, **arguments: int) -> None:
+        place = {"rip": pc, "rsp": self._frame, "orig_rax": -1}
+        self.thread.set_registers(self.registers | arguments | place)
+        self.thread.block_signals()
+
+
+def _map_runtime(pid: int, implant: Implant, guest: _Guest) -> None:
+    shift = implant.place_foothold()
+    guest.divert(runtime_address("adi_foothold") + shift, **implant.mmap_arguments())
+    result = -errno.ENOSYS % (1 << 64)  # what the kernel shows at a call's entry
+    for _ in ("entry", "exit"):
+        while (stop := guest.thread.run_to_syscall()) in (Stop.INTERRUPTED, Stop.SUSPENDED):
+            pass
+        if stop is not Stop.SYSCALL:
+            raise processes.gone(pid)
+        result = guest.thread.registers()["rax"]
+    implant.require_mapped(result)
+
+
+def divert(
+    pid: int,
+    memory: ProcessMemory,
+    implant: Implant,
+    threads: Sequence[Thread],
+    task: Task,
+    start: Start | None = None,
+) -> None:
+    """The order is carried out once the threads are let go."""
+    guests = [_Guest(thread, memory) for thread in threads]
+    if not implant.is_mapped:
+        _map_runtime(pid, implant, guests[0])
+    if not implant.order:
+        implant.load()
+    if task is Task.ATTACH:
+        implant.hook_loader()
+    round_ = implant.write_order(task, [guest.registers for guest in guests], start)
+    entry = runtime_address("adi_guest_entry")
+    for index, guest in enumerate(guests):
+        guest.divert(entry, rdi=round_, rsi=index, rdx=guest.interruption)
+    implant.release(round_)
+
+
+def _may_hold_lock(thread: Thread) -> bool:
+    in_runtime = thread.registers()["rip"] in runtime_span()
+    return in_runtime and bool(thread.signal_mask() & _LOCK_HOLDERS_BLOCK)
+
+
+def _settle(pid: int, threads: Threads, memory: ProcessMemory) -> Implant:
+    """Lets threads run on until an order is safe."""
+    deadline = time.monotonic() + _SETTLE_SECONDS
+    while time.monotonic() < deadline:
+        implant = Implant(pid, memory)
+        busy = threads.all() if implant.is_busy() else list(filter(_may_hold_lock, threads.all()))
+        if not busy:
+            return implant
+        for thread in busy:
+            thread.resume()
+        time.sleep(_STEP_SECONDS)
+        threads.stop(busy)
+    raise AdidbgError(f"process {pid} is busy loading libraries, or forking", "try again")
+
+
+def give_order(pid: int, task: Task, start: Start | None = None) -> ProcessMemory:
+    """Returns when no thread is traced any more. The outcome is then still to come."""
+    with contextlib.closing(Threads(pid)) as threads:
+        try:
+            threads.stop()
+            memory = ProcessMemory(pid)
+            implant = _settle(pid, threads, memory)
+            divert(pid, memory, implant, threads.all(), task, start)
+        except ProcessLookupError:
+            raise processes.gone(pid) from None
+    return memory

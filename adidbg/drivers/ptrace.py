@@ -1,0 +1,243 @@
+"""Stops a process's threads, and reads and changes them. No wait here is without a deadline."""
+
+import contextlib
+import ctypes
+import errno
+import os
+import signal
+import struct
+import time
+from collections.abc import Iterable, Mapping
+from enum import Enum, IntEnum, auto
+
+from adidbg.engines import processes
+from adidbg.errors import AdidbgError, MissingMemory
+
+# user_regs_struct
+_NAMES = (
+    *("r15", "r14", "r13", "r12", "rbp", "rbx", "r11", "r10", "r9", "r8", "rax", "rcx", "rdx"),
+    *("rsi", "rdi", "orig_rax", "rip", "cs", "eflags", "rsp", "ss", "fs_base", "gs_base"),
+    *("ds", "es", "fs", "gs"),
+)
+_REGISTERS = struct.Struct(f"<{len(_NAMES)}Q")
+_WORD = 1 << 64
+_MARK_SYSCALLS, _TRACE_EXEC = 0x1, 0x10
+_EVENT_EXEC, _EVENT_STOP = 4, 128
+_SYSCALL_TRAP = signal.SIGTRAP | 0x80
+_ALL_CHILDREN = 0x4000_0000
+_SYS_CLOSE = 3
+_PATIENCE_SECONDS = 10
+
+ERESTARTSYS, ERESTARTNOINTR, ERESTARTNOHAND, ERESTART_RESTARTBLOCK = 512, 513, 514, 516
+
+
+class _Request(IntEnum):
+    CONT = 7
+    GETREGS = 12
+    SETREGS = 13
+    DETACH = 17
+    SYSCALL = 24
+    SEIZE = 0x4206
+    INTERRUPT = 0x4207
+    GETSIGMASK = 0x420A
+    SETSIGMASK = 0x420B
+
+
+class Stop(Enum):
+    INTERRUPTED = auto()
+    SUSPENDED = auto()  # by job control
+    SYSCALL = auto()
+    EXEC = auto()
+    GONE = auto()
+
+
+_libc = ctypes.CDLL(None, use_errno=True)
+_libc.ptrace.argtypes = (ctypes.c_long, ctypes.c_long, ctypes.c_void_p, ctypes.c_void_p)
+_libc.ptrace.restype = ctypes.c_long
+
+
+def _ptrace(request: _Request, tid: int, address: int = 0, data: object = 0) -> None:
+    if _libc.ptrace(request, tid, address, data) < 0:
+        number = ctypes.get_errno()
+        raise OSError(number, os.strerror(number))
+
+
+def error_in(value: int) -> int:
+    """The errno in a system call's result, or 0."""
+    return _WORD - value if value > _WORD - 4096 else 0
+
+
+class ProcessMemory:
+    """Stays with one program: after an exec or the process's end, nothing can be read."""
+
+    def __init__(self, pid: int) -> None:
+        self._pid = pid
+        try:
+            self._fd = os.open(f"/proc/{pid}/mem", os.O_RDWR)
+        except PermissionError:
+            raise processes.refusal(pid) from None
+        except OSError:
+            raise processes.gone(pid) from None
+
+    def read(self, address: int, size: int) -> bytes:
+        with contextlib.suppress(OSError, OverflowError):
+            if len(data := os.pread(self._fd, size, address)) == size:
+                return data
+        raise MissingMemory(f"process {self._pid} has no memory at {address:#x}", "try again")
+
+    def write(self, address: int, data: bytes) -> None:
+        with contextlib.suppress(OSError):
+            if os.pwrite(self._fd, data, address) == len(data):
+                return
+        raise AdidbgError(
+            f"the memory of process {self._pid} cannot be written at {address:#x}",
+            "see that it is still there, and that the kernel lets debuggers set breakpoints",
+        )
+
+    def close(self) -> None:
+        os.close(self._fd)
+
+
+class Thread:
+    """A traced thread. The system lets go of it when we end, whatever state it is in."""
+
+    def __init__(self, tid: int) -> None:
+        self.tid = tid
+        _ptrace(_Request.SEIZE, tid, 0, _MARK_SYSCALLS | _TRACE_EXEC)
+
+    def interrupt(self) -> None:
+        with contextlib.suppress(ProcessLookupError):
+            _ptrace(_Request.INTERRUPT, self.tid)
+
+    def resume(self) -> None:
+        _ptrace(_Request.CONT, self.tid)
+
+    def detach(self) -> None:
+        with contextlib.suppress(ProcessLookupError):
+            _ptrace(_Request.DETACH, self.tid)
+
+    def run_to_syscall(self) -> Stop:
+        """To the next entry or exit. For a tracer of one thread, whose id an exec may change."""
+        _ptrace(_Request.SYSCALL, self.tid)
+        return self.wait(_Request.SYSCALL, anyone=True)
+
+    def wait(self, going_on: _Request = _Request.CONT, *, anyone: bool = False) -> Stop:
+        """Signals that come first are delivered."""
+        deadline, pause = time.monotonic() + _PATIENCE_SECONDS, 1e-5
+        while time.monotonic() < deadline:
+            try:
+                tid, status = os.waitpid(-1 if anyone else self.tid, os.WNOHANG | _ALL_CHILDREN)
+            except ChildProcessError:
+                return Stop.GONE
+            if not tid:
+                time.sleep(pause := min(pause * 1.5, 0.01))
+                continue
+            number, event = os.WSTOPSIG(status), status >> 16
+            if event == _EVENT_EXEC:
+                self.tid = tid
+                return Stop.EXEC
+            if tid != self.tid:
+                continue
+            if not os.WIFSTOPPED(status):
+                return Stop.GONE
+            if event == _EVENT_STOP:
+                return Stop.INTERRUPTED if number == signal.SIGTRAP else Stop.SUSPENDED
+            if number == _SYSCALL_TRAP:
+                return Stop.SYSCALL
+            with contextlib.suppress(ProcessLookupError):
+                # Any stop uses up an interrupt.
+                if going_on is _Request.CONT:
+                    self.interrupt()
+                _ptrace(going_on, tid, 0, number)
+        raise AdidbgError(
+            f"thread {self.tid} did not stop within {_PATIENCE_SECONDS} seconds",
+            "try again when it is not waiting for a disk, or for a child of vfork",
+        )
+
+    def registers(self) -> dict[str, int]:
+        buffer = ctypes.create_string_buffer(_REGISTERS.size)
+        _ptrace(_Request.GETREGS, self.tid, 0, buffer)
+        return dict(zip(_NAMES, _REGISTERS.unpack(buffer.raw), strict=True))
+
+    def set_registers(self, values: Mapping[str, int]) -> None:
+        data = _REGISTERS.pack(*(values[name] % _WORD for name in _NAMES))
+        _ptrace(_Request.SETREGS, self.tid, 0, data)
+
+    def signal_mask(self) -> int:
+        mask = ctypes.c_uint64()
+        _ptrace(_Request.GETSIGMASK, self.tid, 8, ctypes.byref(mask))
+        return mask.value
+
+    def block_signals(self) -> None:
+        _ptrace(_Request.SETSIGMASK, self.tid, 8, ctypes.byref(ctypes.c_uint64(_WORD - 1)))
+
+    def hide_interruption(self) -> None:
+        """epoll_wait and a few others fail when a thread merely stops. This has them start again,
+        unless a signal handler runs first."""
+        values = self.registers()
+        in_call = not error_in(values["orig_rax"]) and values["orig_rax"] != _SYS_CLOSE
+        if in_call and error_in(values["rax"]) == errno.EINTR:
+            self.set_registers(values | {"rax": -ERESTARTNOHAND})
+
+
+class Threads:
+    """All the threads of a process, the main one first."""
+
+    def __init__(self, pid: int) -> None:
+        self._pid = pid
+        self._threads: dict[int, Thread] = {}
+
+    def all(self) -> list[Thread]:
+        return list(self._threads.values())
+
+    def stop(self, running: Iterable[Thread] = ()) -> None:
+        """Stops `running`, and any thread that is not traced yet."""
+        pending = list(running)
+        # A listing is whole only if no thread was running while it was made.
+        while pending := pending + self._seize_new():
+            for thread in pending:
+                thread.interrupt()
+                self._await(thread)
+            pending = []
+
+    def close(self) -> None:
+        while self._threads:
+            self._threads.popitem()[1].detach()
+
+    def _await(self, thread: Thread) -> None:
+        stop = thread.wait()
+        if stop is Stop.INTERRUPTED:
+            thread.hide_interruption()
+        elif stop is Stop.SUSPENDED:
+            raise AdidbgError(
+                f"process {self._pid} is suspended", f"resume it with `kill -CONT {self._pid}`"
+            )
+        elif stop is Stop.EXEC:
+            raise AdidbgError(f"process {self._pid} has just executed a program", "try again")
+        elif thread.tid == self._pid:
+            raise processes.gone(self._pid)
+        else:
+            del self._threads[thread.tid]
+
+    def _seize_new(self) -> list[Thread]:
+        try:
+            tids = [int(name) for name in os.listdir(f"/proc/{self._pid}/task")]
+        except OSError:
+            raise processes.gone(self._pid) from None
+        seized = []
+        for tid in (tid for tid in tids if tid not in self._threads):
+            try:
+                self._threads[tid] = Thread(tid)
+            except OSError:
+                if tid == self._pid or not _is_ending(tid):
+                    raise processes.refusal(tid) from None
+            else:
+                seized.append(self._threads[tid])
+        return seized
+
+
+def _is_ending(tid: int) -> bool:
+    try:
+        return processes.status(tid)["State"].startswith(("Z", "X"))
+    except AdidbgError:
+        return True

@@ -1,0 +1,295 @@
+"""Writes the runtime and its orders into a stopped process, as `abi.inject` lays them out.
+
+Making the process run them is for the caller: ptrace, or a debugger.
+"""
+
+import functools
+import os
+import re
+import struct
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, Protocol
+
+from adidbg.abi import state
+from adidbg.abi.inject import (
+    CONTEXT_ORDER,
+    INJECTED_RUNTIME,
+    ORDER,
+    ORDER_MAGIC,
+    SLOT_IS_READ_ONLY,
+    Guest,
+    Order,
+    Outcome,
+    Task,
+)
+from adidbg.abi.launch import SETTINGS_VARIABLE
+from adidbg.abi.layout import offset_of, pack, size_of, unpack
+from adidbg.elf.image import Image
+from adidbg.engines import processes
+from adidbg.errors import AdidbgError, BadElf, MissingMemory
+from adidbg.paths import runtime_library
+from adidbg.target import Target, read_struct, read_word
+
+_PAGE = 4096
+_WORD = struct.Struct("<Q")
+_CONTEXT = struct.Struct(f"<{len(CONTEXT_ORDER)}Q")
+_R_DEBUG = struct.Struct("<i4xQQi")  # version, map, hook, state
+_COMMAND_LIMIT = 8 << 10
+_ALL_ACCESS = 7
+_PRIVATE_ANONYMOUS_NOREPLACE = 0x2 | 0x20 | 0x10_0000
+_NO_FILE = (1 << 64) - 1
+_ZEROS_BEFORE_FOOTHOLD = 32
+
+_MOVABS_RAX, _JMP_RAX = b"\x48\xb8", b"\xff\xe0"
+_ENDBR64, _RET = b"\xf3\x0f\x1e\xfa", b"\xc3"
+_PADDING = re.compile(
+    rb"(?:\xcc|[\x66\x2e]*(?:\x90|\x0f\x1f(?:\0|[\x40\x44]\0{1,2}|[\x80\x84]\0+)))+"
+)
+_FUNCTION_ALIGNMENT = 16
+
+
+class Memory(Target, Protocol):
+    def write(self, address: int, data: bytes) -> None: ...
+
+
+class Start(NamedTuple):
+    """What the runtime is told in place of the environment of an exec."""
+
+    runtime: str
+    settings: str
+    watcher: int = 0
+
+
+@functools.cache
+def _runtime() -> Image:
+    return Image.load(str(runtime_library()))
+
+
+def runtime_address(name: str) -> int:
+    return INJECTED_RUNTIME + next(s.address for s in _runtime().exports if s.name == name)
+
+
+def runtime_span() -> range:
+    return range(INJECTED_RUNTIME, INJECTED_RUNTIME + _runtime().end)
+
+
+@functools.cache
+def _linkage(path: str, _mapping: processes.Mapping) -> tuple[int, Sequence[int]]:
+    """Where a file starts, and its slots that may be bound to a string routine."""
+    try:
+        image = Image.load(path)
+        return image.start - image.start % _PAGE, image.bound_slots()
+    except BadElf:
+        return 0, ()
+
+
+def order_in(target: Target) -> Order | None:
+    """None unless the runtime has been put in."""
+    try:
+        order = read_struct(target, Order, ORDER)
+    except MissingMemory:
+        return None
+    return order if order.magic == ORDER_MAGIC else None
+
+
+def read_ahead(pid: int) -> None:
+    """Does the slow part of `Implant` while the process still runs."""
+    for path, mapping in processes.loaded_files(pid, processes.mappings(pid)).items():
+        _linkage(path, mapping)
+
+
+class Implant:
+    """Good for as long as the process stays stopped."""
+
+    def __init__(self, pid: int, memory: Memory) -> None:
+        self._pid = pid
+        self._memory = memory
+        self._maps = processes.mappings(pid)
+        self._files = processes.loaded_files(pid, self._maps)
+        self._loader = processes.auxiliary_vector(pid).get(processes.AT_BASE, 0)
+        self._r_debug = self._find_r_debug()
+        self.is_mapped = any(each.start == ORDER for each in self._maps)
+        self.order = order_in(memory)
+        if self.order:
+            self._require_same_version()
+        elif any(each.start == state.STATE for each in self._maps):
+            raise AdidbgError(
+                f"process {pid} has been checked since it started", "see that adidbg's report"
+            )
+
+    def is_busy(self) -> bool:
+        """Whether the process must run on a little first: its list of modules is changing, or
+        threads have yet to leave the last order."""
+        if self.order and self.order.arrived:
+            return True
+        if not self._r_debug:
+            return False
+        _, modules, hook, changing = _R_DEBUG.unpack(
+            self._memory.read(self._r_debug, _R_DEBUG.size)
+        )
+        return bool(changing or not modules or not hook)
+
+    def mmap_arguments(self) -> dict[str, int]:
+        """By register, in the order of a C call."""
+        return {
+            "rdi": ORDER,
+            "rsi": runtime_span().stop - ORDER,
+            "rdx": _ALL_ACCESS,
+            "rcx": _PRIVATE_ANONYMOUS_NOREPLACE,
+            "r8": _NO_FILE,
+            "r9": 0,
+        }
+
+    def require_mapped(self, result: int) -> None:
+        if result != ORDER:
+            reason = os.strerror(-result % (1 << 64) % _PAGE)
+            raise AdidbgError(
+                f"process {self._pid} could not map the runtime ({reason})",
+                "lift its `ulimit -v`, MemoryDenyWriteExecute or SELinux's execmem rule",
+            )
+
+    def place_foothold(self) -> int:
+        """Copies the first few instructions behind the end of some file's code.
+
+        Returns what to add to the runtime's address of one of them.
+        """
+        home = runtime_address("adi_foothold")
+        code = _runtime().read(home - INJECTED_RUNTIME, runtime_address("adi_foothold_end") - home)
+        spare = bytes(_ZEROS_BEFORE_FOOTHOLD)
+        paths = {each.path for each in self._files.values()} | {"[vdso]"}
+        for each in self._maps:
+            if each.access == "r-xp" and each.path in paths:
+                place = each.end - len(code)
+                tail = self._memory.read(place - len(spare), len(spare + code))
+                if tail in (spare + code, bytes(len(tail))):
+                    self._memory.write(place, code)
+                    return place - home
+        raise AdidbgError(
+            f"process {self._pid} has no spare bytes behind its code",
+            "link the program dynamically, and start it with `adidbg run`",
+        )
+
+    def load(self) -> None:
+        """Needs the mapping. Until the magic is there, nothing in the process leads into it."""
+        image = _runtime()
+        for segment in image.segments:
+            data = image.read(segment.address, segment.end - segment.address)
+            self._memory.write(INJECTED_RUNTIME + segment.address, data)
+        for slot, name in image.imports().items():
+            assert name == "_r_debug", "the runtime imports nothing else"
+            # A static program is given the zeros at the end of the order's room.
+            found = self._r_debug or INJECTED_RUNTIME - _PAGE
+            self._memory.write(INJECTED_RUNTIME + slot, _WORD.pack(found))
+        self._memory.write(ORDER, _WORD.pack(ORDER_MAGIC))
+
+    def hook_loader(self) -> None:
+        """Makes the empty function that the loader calls for debuggers lead to the runtime."""
+        if not self._r_debug:
+            return
+        hook = _R_DEBUG.unpack(self._memory.read(self._r_debug, _R_DEBUG.size))[2]
+        present = self._memory.read(hook, _FUNCTION_ALIGNMENT - hook % _FUNCTION_ALIGNMENT)
+        body = present.removeprefix(_ENDBR64)
+        jump = _MOVABS_RAX + _WORD.pack(runtime_address("adi_loader_hook")) + _JMP_RAX
+        if body.startswith(jump):
+            return
+        if len(body) < len(jump) or not (body.startswith(_RET) and _PADDING.fullmatch(body, 1)):
+            raise AdidbgError(
+                f"the dynamic loader of process {self._pid} has no room for adidbg's hook",
+                "restart the program under `adidbg run`",
+            )
+        self._memory.write(hook + len(present) - len(body), jump)
+
+    def write_order(
+        self, task: Task, threads: Sequence[Mapping[str, int]], start: Start | None
+    ) -> int:
+        """`threads` have CONTEXT_ORDER and fs_base. Returns the round for `release`."""
+        data = bytearray()
+
+        def append(part: bytes) -> int:
+            data.extend(part + bytes(-len(part) % _WORD.size))
+            return ORDER + _PAGE + len(data) - len(part) - -len(part) % _WORD.size
+
+        guests = append(b"".join(pack(self._guest(thread)) for thread in threads))
+        slots = self._slots() if task is Task.ATTACH else []
+        stack = threads[0]["rsp"]
+        if start:
+            command = processes.read_proc(self._pid, "cmdline")[:_COMMAND_LIMIT].rstrip(b"\0")
+            variables = f"LD_AUDIT={start.runtime}", f"{SETTINGS_VARIABLE}={start.settings}"
+            arguments = [append(each + b"\0") for each in command.split(b"\0")]
+            environment = [append(os.fsencode(each) + b"\0") for each in variables]
+            words = (len(arguments), *arguments, 0, *environment, 0)
+            stack = append(_words(words) + processes.read_proc(self._pid, "auxv"))
+        path, program = next(iter(self._files.items()))
+        last = self.order.round if self.order else 0
+        order = Order(
+            magic=ORDER_MAGIC,
+            round=last,
+            task=task,
+            outcome=Outcome.PENDING,
+            arrived=0,
+            guest_count=len(threads),
+            guests=guests,
+            start_stack=stack,
+            program_bias=program.start - _linkage(path, program)[0],
+            slots=append(_words(slots)),
+            slot_count=len(slots),
+            watcher=start.watcher if start else self.order.watcher if self.order else 0,
+            watched=self._pid,
+        )
+        if ORDER + len(data) + 2 * _PAGE > INJECTED_RUNTIME:
+            raise AdidbgError(
+                f"process {self._pid} has too many threads or libraries",
+                "restart the program under `adidbg run`",
+            )
+        self._memory.write(ORDER, pack(order).ljust(_PAGE, b"\0") + data)
+        # Random, so that no thread left over from a round that was never released can match.
+        return int.from_bytes(os.urandom(7), "little") + 1
+
+    def release(self, round_: int) -> None:
+        self._memory.write(ORDER + offset_of(Order, "round"), _WORD.pack(round_))
+
+    def resumption(self, index: int) -> int:
+        """The pc at which a thread is to go on, once the order has been carried out."""
+        guests = read_word(self._memory, ORDER + offset_of(Order, "guests"))
+        guest = unpack(Guest, self._memory.read(guests + index * size_of(Guest), size_of(Guest)))
+        return int(_CONTEXT.unpack(guest.registers)[CONTEXT_ORDER.index("rip")])
+
+    def _guest(self, thread: Mapping[str, int]) -> Guest:
+        return Guest(_CONTEXT.pack(*(thread[name] for name in CONTEXT_ORDER)), thread["fs_base"])
+
+    def _slots(self) -> list[int]:
+        found = []
+        for path, first in self._files.items():
+            start, slots = _linkage(path, first)
+            parts = [each for each in self._maps if each.path == first.path]
+            for slot in (first.start - start + slot for slot in slots):
+                access = next((each.access for each in parts if each.start <= slot < each.end), "")
+                if access in ("rw-p", "r--p") and slot % _WORD.size == 0:
+                    found.append(slot | SLOT_IS_READ_ONLY * (access == "r--p"))
+        return found
+
+    def _find_r_debug(self) -> int:
+        if not self._loader:
+            return 0
+        for path, first in self._files.items():
+            if first.start == self._loader:
+                for symbol in Image.load(path).exports:
+                    if symbol.name == "_r_debug":
+                        return self._loader + symbol.address
+        raise AdidbgError(
+            f"the dynamic loader of process {self._pid} is not glibc's, or has been replaced",
+            "restart the program under `adidbg run`",
+        )
+
+    def _require_same_version(self) -> None:
+        # Not the code, in which a debugger may have breakpoints; these have the build id.
+        headers = _runtime().segments[0]
+        if self._memory.read(INJECTED_RUNTIME, headers.end) != _runtime().read(0, headers.end):
+            raise AdidbgError(
+                f"process {self._pid} holds the runtime of another version of adidbg",
+                "use that version, or restart the program",
+            )
+
+
+def _words(values: Sequence[int]) -> bytes:
+    return struct.pack(f"<{len(values)}Q", *values)

@@ -1,0 +1,124 @@
+"""Recognises the entries of a malloc that is not the shared C library's.
+
+A family is taken whole or not at all, since a block of ours must never reach its code.
+"""
+
+import re
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from adidbg.abi.patch import Routine
+from adidbg.elf.image import Image
+from adidbg.patch.enclosure import is_enclosed
+from adidbg.patch.text import Text
+
+MALLOC_FAMILY = {routine.name.lower(): routine for routine in Routine if routine < Routine.NEW}
+OPERATOR_PREFIXES = (b"_Znw", b"_Zna", b"_Zdl", b"_Zda")
+
+_NEW = re.compile(r"_Zn([wa])m(St11align_val_t)?(RKSt9nothrow_t)?")
+_DELETE = re.compile(r"_Zd([la])Pvm?(St11align_val_t)?(RKSt9nothrow_t)?")
+_OWN = {Routine[name[4:]]: Routine[name] for name in Routine.__members__ if name[:4] == "OWN_"}
+_STANDARD = MALLOC_FAMILY | {
+    "cfree": Routine.FREE,
+    "free_sized": Routine.FREE_SIZED,
+    "free_aligned_sized": Routine.FREE_SIZED,
+    "malloc_size": Routine.MALLOC_USABLE_SIZE,
+}
+_JEMALLOC = _STANDARD | {
+    "mallocx": Routine.MALLOCX,
+    "rallocx": Routine.RALLOCX,
+    "xallocx": Routine.XALLOCX,
+    "sallocx": Routine.SALLOCX,
+    "dallocx": Routine.FREE_SIZED,
+    "sdallocx": Routine.FREE_SIZED,
+    "nallocx": Routine.NALLOCX,
+    "get_defrag_hint": Routine.DEFRAG_HINT,  # in Redis's copy
+}
+_TCMALLOC = _STANDARD | {"malloc_skip_new_handler": Routine.MALLOC, "nallocx": Routine.NALLOCX}
+_TC_OPERATOR = re.compile(r"tc_(new|delete)(array)?(_sized)?(_aligned)?(_nothrow)?")
+_TC_SIZE_METHOD = "_ZN22TCMallocImplementation16GetAllocatedSizeEPKv"
+_JEMALLOC_OPERATORS_HELPER = "_ZL9handleOOMmb"
+_STATIC_GLIBC = b"__libc_setup_tls"
+
+
+class Allocator(NamedTuple):
+    entries: list[tuple[Routine, int]]  # with addresses; several may share one
+    # The compiler saw it together with its callers, which may count on the registers it spares.
+    keeps_registers: bool = False
+
+
+def operator_routine(name: str) -> Routine | None:
+    if match := _NEW.fullmatch(name):
+        array = match[1] == "a"
+        if match[2]:
+            return Routine.NEW_ARRAY_ALIGNED if array else Routine.NEW_ALIGNED
+        return Routine.NEW_ARRAY if array else Routine.NEW
+    if match := _DELETE.fullmatch(name):
+        return Routine.DELETE_ARRAY if match[1] == "a" else Routine.DELETE
+    return None
+
+
+def is_static_glibc(image: Image) -> bool:
+    return not image.soname and any(image.static_symbols((_STATIC_GLIBC,)))
+
+
+def find_allocator(text: Text) -> Allocator:
+    """Without entries if the module has none that is safe to take."""
+    image = text.image
+    # Looking at every symbol's name is slow, and few modules define any of these.
+    clues = (b"malloc\0", b"__libc_malloc\0", b"tc_malloc\0", b"je_mallctl\0", b"_rjem_mallctl\0")
+    exported = any(f"{symbol.name}\0".encode() in clues for symbol in image.exports)
+    if not (exported or any(image.static_symbols(clues))):
+        return Allocator([])
+    private = list(image.static_symbols((b"",)))
+    # Where a name is there twice, the global one counts.
+    symbols = sorted((*private, *image.exports), key=lambda symbol: not symbol.local)
+    names = {symbol.name: symbol.address for symbol in symbols if not symbol.indirect}
+    if "tc_malloc" in names and "tc_free" in names:
+        return Allocator(_tcmalloc(names))
+    if entries := _jemalloc(names, image, stripped=not private):
+        return Allocator(entries)
+    static = is_static_glibc(image)
+    if static and "__libc_malloc" in names and "_int_malloc" in names:
+        return Allocator(_static_glibc(names))
+    if static or any(symbol.name == "malloc" for symbol in image.exports):
+        entries = _named(names, "", _STANDARD)
+        if "free" in names and is_enclosed(text, entries, names):
+            return Allocator(entries, keeps_registers=True)
+    return Allocator([])
+
+
+def _named(
+    names: Mapping[str, int], prefix: str, family: Mapping[str, Routine]
+) -> list[tuple[Routine, int]]:
+    return [(family[name], names[prefix + name]) for name in family if prefix + name in names]
+
+
+def _static_glibc(names: Mapping[str, int]) -> list[tuple[Routine, int]]:
+    """By glibc's own names, since the program may have put wrappers under the public ones."""
+    entries = _named(names, "__libc_", MALLOC_FAMILY) + _named(names, "__", MALLOC_FAMILY)
+    return entries + _named(names, "", {"aligned_alloc": Routine.ALIGNED_ALLOC})
+
+
+def _tcmalloc(names: Mapping[str, int]) -> list[tuple[Routine, int]]:
+    """Its standard names and operators are aliases of these."""
+    entries = _named(names, "tc_", _TCMALLOC)
+    for name, address in names.items():
+        if match := _TC_OPERATOR.fullmatch(name):
+            aligned = match[1] == "new" and match[4]
+            routine = f"OWN_{match[1].upper()}{'_ARRAY' * bool(match[2])}"
+            entries.append((Routine[routine + "_ALIGNED" * bool(aligned)], address))
+    return entries + _named(names, "", {_TC_SIZE_METHOD: Routine.SIZE_METHOD})
+
+
+def _jemalloc(names: Mapping[str, int], image: Image, stripped: bool) -> list[tuple[Routine, int]]:
+    marks = ("malloc", "free", "mallctl", "mallctlbymib", "mallocx")
+    prefix = next((p for p in ("", "je_", "_rjem_") if all(p + m in names for m in marks)), None)
+    if prefix is None:
+        return []
+    entries = _named(names, prefix, _JEMALLOC)
+    operators = [(_OWN[r], at) for name, at in names.items() if (r := operator_routine(name))]
+    if "jemalloc" in image.soname or _JEMALLOC_OPERATORS_HELPER in names:
+        return entries + operators
+    # Without symbols, nothing tells whether the operators are jemalloc's or the program's.
+    return [] if operators and stripped else entries

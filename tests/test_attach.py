@@ -1,0 +1,172 @@
+"""`adidbg attach` and `detach`, on a server whose threads are never at rest."""
+
+import contextlib
+import json
+import os
+import select
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+from support.programs import TIMEOUT_SECONDS
+
+from adidbg.engines import processes
+
+SOURCE = Path(__file__).parent / "programs" / "attach_target.c"
+PLUGIN = """
+#include <stdlib.h>
+__attribute__((constructor)) static void start(void) { ((volatile char *)malloc(3))[3] = 0; }
+"""
+# Dies without warning just before its nth change to the process.
+DYING_ATTACH = """
+import os, signal, sys
+from adidbg.cli.main import main
+from adidbg.drivers import ptrace
+
+left = int(sys.argv[1])
+
+def dying(function):
+    def counted(*arguments):
+        global left
+        if (left := left - 1) < 0:
+            os.kill(os.getpid(), signal.SIGKILL)
+        return function(*arguments)
+    return counted
+
+ptrace.ProcessMemory.write = dying(ptrace.ProcessMemory.write)
+for name in "set_registers", "block_signals", "run_to_syscall", "detach":
+    setattr(ptrace.Thread, name, dying(getattr(ptrace.Thread, name)))
+sys.exit(main(sys.argv[2:]))
+"""
+
+
+class Server:
+    def __init__(self, process):
+        self.process = process
+        self.pid = str(process.pid)
+        assert self._answer() == "ready"
+
+    def ask(self, *commands):
+        for command in commands:
+            self.process.stdin.write(f"{command}\n".encode())
+            answer = self._answer()
+            assert answer.endswith("done"), (command, answer, self.process.poll())
+        return answer.split()[0]
+
+    def _answer(self):
+        assert select.select([self.process.stdout], [], [], TIMEOUT_SECONDS)[0]
+        return self.process.stdout.readline().decode().strip()
+
+
+@contextlib.contextmanager
+def serving(*command):
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "bufsize": 0}
+    with subprocess.Popen(command, **pipes) as process:
+        try:
+            yield Server(process)
+        finally:
+            process.kill()
+
+
+@pytest.fixture(scope="module")
+def program(build):
+    return build(SOURCE, "-O2", "-fno-builtin", "-pthread")
+
+
+def line_of(marker):
+    lines = SOURCE.read_text().splitlines()
+    return next(n for n, text in enumerate(lines, 1) if text.endswith(f"// {marker}"))
+
+
+def places(report):
+    errors = json.loads(report.read_text())["errors"]
+    frames = [next(f for f in error["stack"] if "libc" not in f["module"]) for error in errors]
+    return [(e["kind"], f["line"]) for e, f in zip(errors, frames, strict=True)]
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + TIMEOUT_SECONDS
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+def test_errors_are_reported_between_attach_and_detach(program, build, adidbg, tmp_path):
+    log, report = tmp_path / "the log", tmp_path / "report.json"
+    with serving(program, build(PLUGIN, "-shared", "-fPIC")) as server:
+        attach = ("attach", server.pid, "--log-file", log, "--json", report)
+        server.ask("hold")
+        # This would not return if the background adidbg had kept the pipes.
+        adidbg(*attach, check=True)
+        assert processes.status(server.process.pid)["TracerPid"] == "0"
+        assert server.ask("release", "where") == "untagged"
+        assert server.ask("renew", "fork", "overflow", "strcpy", "plugin", "where") == "tagged"
+        wait_until(lambda: "ERROR 3 (ABW" in log.read_text())
+        assert "already" in adidbg("attach", server.pid, cwd=tmp_path).stderr
+
+        adidbg("detach", server.pid, check=True)
+        expected = [("ABW", line_of("overflow")), ("ABW", line_of("strcpy")), ("ABW", 3)]
+        assert places(report) == expected
+        assert "SUMMARY: 3 unique errors" in log.read_text()
+        assert server.ask("fork", "renew", "where") == "untagged"
+        assert "not attached" in adidbg("detach", server.pid).stderr
+
+        adidbg(*attach, check=True)
+        server.ask("renew", "fork", "overflow")
+        server.process.stdin.close()
+        assert server.process.wait(TIMEOUT_SECONDS) == 0
+        wait_until(lambda: "SUMMARY: 1 unique error" in log.read_text())
+
+
+def test_a_static_program(build, adidbg, tmp_path):
+    report = tmp_path / "report.json"
+    program = build(SOURCE, "-O2", "-fno-builtin", "-pthread", "-static", "-DSTATIC")
+    with serving(program) as server:
+        adidbg("attach", server.pid, "--json", report, cwd=tmp_path, check=True)
+        server.ask("renew", "fork", "overflow", "strcpy")
+        adidbg("detach", server.pid, check=True)
+        server.ask("renew")
+    assert places(report) == [("ABW", line_of("overflow")), ("ABW", line_of("strcpy"))]
+    assert "SUMMARY: 2 unique" in (tmp_path / f"adidbg.{server.pid}.log").read_text()
+
+
+@pytest.mark.parametrize("steps", range(2, 47, int(os.environ.get("ATTACH_KILL_STRIDE", "6"))))
+def test_the_process_outlives_an_adidbg_that_is_killed(program, adidbg, tmp_path, steps):
+    with serving(program) as server:
+        command = [sys.executable, "-c", DYING_ATTACH, str(steps), "attach", server.pid]
+        options = {"cwd": tmp_path, "env": os.environ | {"TMPDIR": str(tmp_path)}}
+        first = subprocess.run(command, capture_output=True, timeout=TIMEOUT_SECONDS, **options)
+        server.ask("renew", "hold", "release", "fork")
+        if first.returncode:
+            adidbg("attach", server.pid, check=True, **options)
+        assert server.ask("renew", "where") == "tagged"
+        adidbg("detach", server.pid, check=True)
+    assert "SUMMARY: 0 unique" in (tmp_path / f"adidbg.{server.pid}.log").read_text()
+
+
+def test_refusals_leave_the_process_alone(program, adidbg, tmp_path):
+    def refusal(*arguments):
+        result = adidbg(*arguments, cwd=tmp_path)
+        assert result.returncode == 125 and result.stderr.count("\n") == 1, result.stderr
+        return result.stderr
+
+    assert "no process" in refusal("attach", str(1 << 22))
+    assert "not a number" in refusal("detach", "redis")
+    with serving(program) as server:
+        thread = sorted(os.listdir(f"/proc/{server.pid}/task"), key=int)[1]
+        assert f"name its process, {server.pid}" in refusal("attach", thread)
+        assert "streams" in refusal("attach", server.pid, "--log-file", "-")
+        assert "cannot be written" in refusal("attach", server.pid, "--log-file", "no/log")
+        server.ask("renew")
+    with serving(
+        "sh", "-c", "ulimit -v 1000000; echo ready; while read a; do echo done; done"
+    ) as sh:
+        assert "ulimit -v" in refusal("attach", sh.pid)
+        sh.process.send_signal(signal.SIGSTOP)
+        wait_until(lambda: processes.status(sh.process.pid)["State"].startswith("T"))
+        assert "kill -CONT" in refusal("attach", sh.pid)
+        sh.process.send_signal(signal.SIGCONT)
+        sh.ask("anything")
