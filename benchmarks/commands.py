@@ -48,7 +48,9 @@ def measure(debugger: str, program: Path) -> bool:
     if len(marks) != len(COMMANDS) + 1:
         sys.exit(f"{debugger} did not run every command:\n{output}")
     met = True
-    for (command, (target, sign)), start, end in zip(COMMANDS.items(), marks, marks[1:], strict=False):
+    for (command, (target, sign)), start, end in zip(
+        COMMANDS.items(), marks, marks[1:], strict=False
+    ):
         if sign not in (text := output[start.end() : end.start()]):
             sys.exit(f"`{command}` gave a wrong answer:{text}")
         wall, cpu = (float(end[n]) - float(start[n]) for n in (1, 2))

@@ -10,7 +10,9 @@ import adidbg
 
 def dangling_globals():
     found = adidbg.current().audit().dangling.found
-    return {(each.place.address, each.value): each for each in found if each.place.holder == "global"}
+    return {
+        (each.place.address, each.value): each for each in found if each.place.holder == "global"
+    }
 
 
 class DanglingGlobals(gdb.Command):

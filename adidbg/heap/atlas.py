@@ -5,7 +5,7 @@ goes by its number here, which counts through all spans in the order of their of
 """
 
 from bisect import bisect_right
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from itertools import accumulate, compress, pairwise
 
@@ -21,7 +21,7 @@ from adidbg.abi.state import (
     SpanFlag,
 )
 from adidbg.errors import MissingMemory
-from adidbg.heap.address import heap_offset, stamp
+from adidbg.heap.address import stamp
 from adidbg.heap.evidence import SlotBlock
 from adidbg.heap.state import SLOT_SIZE, HeapState, checked_block, damaged
 from adidbg.target import Region, Target
@@ -36,8 +36,14 @@ _PAGE = 4096
 _SPARSE = 1 << 28
 # Slots a read, so that a damaged count fails at the first hole instead of exhausting memory.
 _BATCH = 1 << 16
+# All that heap pointers have in common lies in two of their bytes.
 _FIXED_BITS = ADDRESS_MASK & ~(15 << VERSION_SHIFT) & -HEAP_LIMIT
-_SIXTH_BYTE = bytes(byte >> 2 == VIEWS >> 42 for byte in range(256))
+_FIFTH_BYTE, _SIXTH_BYTE = (
+    bytes((byte << shift ^ VIEWS) & _FIXED_BITS & 0xFF << shift == 0 for byte in range(256))
+    for shift in (32, 40)
+)
+_OFFSET_MASK = HEAP_LIMIT - 1
+_NO_SPAN = (0, 1, 0, 0)
 _NONZERO = bytes([0] + [1] * 255)
 
 
@@ -64,9 +70,9 @@ def pointers_in(data: bytes, address: int) -> list[tuple[int, int]]:
     marks = data[5 : len(words) * WORD : WORD].translate(_SIXTH_BYTE)
     if 1 not in marks:
         return []
+    marks = _both(marks, data[4 : len(words) * WORD : WORD].translate(_FIFTH_BYTE))
     places = compress(range(address, address + len(data), WORD), marks)
-    marked = zip(places, compress(words, marks), strict=True)
-    return [each for each in marked if each[1] & _FIXED_BITS == VIEWS]
+    return list(zip(places, compress(words, marks), strict=True))
 
 
 class Scanner:
@@ -154,8 +160,8 @@ class Atlas:
 
     def slot_at(self, pointer: int) -> int | None:
         """Whatever the pointer's version."""
-        offset = heap_offset(pointer)
-        start, slot_size, first, used = self._units.get(offset // UNIT) or (offset, 1, 0, 0)
+        offset = pointer & _OFFSET_MASK
+        start, slot_size, first, used = self._units.get(offset // UNIT, _NO_SPAN)
         index = (offset - start) // slot_size
         return first + index if index < used else None
 
@@ -164,19 +170,19 @@ class Atlas:
 
         A stale pointer does not lead to the block that has its memory now.
         """
-        offset = pointer & HEAP_LIMIT - 1
-        version = pointer >> VERSION_SHIFT & 15
-        for byte in (offset, offset - 1):
-            if facts := self._units.get(byte // UNIT):
-                start, slot_size, first, used = facts
-                index = (byte - start) // slot_size
-                if index < used:
-                    slot = first + index
-                    live = self.live_versions[slot]
-                    inside = offset - start - index * slot_size <= self.sizes[slot]
-                    if inside and live and (live == version or not version):
-                        return slot
-        return -1
+        offset = pointer & _OFFSET_MASK
+        start, slot_size, first, used = self._units.get(offset // UNIT, _NO_SPAN)
+        index, within = divmod(offset - start, slot_size)
+        if index < used:
+            slot = first + index
+            live = self.live_versions[slot]
+            if live and pointer >> VERSION_SHIFT & 15 in (live, 0) and within <= self.sizes[slot]:
+                return slot
+        # The end of a block that fills its slot is where the next slot starts.
+        before = self.slot_at(pointer - 1) if offset and not within else None
+        if before is None or self.sizes[before] != self.place(before)[0].slot_size:
+            return -1
+        return self.target(pointer - 1)
 
     def had_version(self, slot: int, version: int) -> bool:
         """Whether a block of this version was freed here, or may have been and is forgotten."""
@@ -189,7 +195,9 @@ class Atlas:
         past = [versions[index] for versions in self._pasts[span]]
         return version in past or all(past)
 
-    def held(self, scanner: Scanner, regions: Sequence[Region]) -> Iterator[list[tuple[int, ...]]]:
+    def held(
+        self, scanner: Scanner, regions: Sequence[Region], wanted: Callable[[int], bool] = bool
+    ) -> Iterator[list[tuple[int, ...]]]:
         """The pointers in live blocks, in batches of (slot, place, value) by ascending slot."""
         live, sizes = self.live, self.sizes
         for span, first in zip(self.spans, self.firsts, strict=False):
@@ -200,14 +208,15 @@ class Atlas:
                 for slot in filter(live.__getitem__, range(first, last + 1)):
                     for start, end in _stretches(self.address(slot), sizes[slot], regions):
                         for found in scanner.pointers(start, end):
-                            yield [(slot, *each) for each in found]
+                            yield [(slot, *each) for each in found if wanted(each[1])]
                 continue
             base = stamp(span.offset, 0)
             for found in scanner.pointers(base, self.address(last) + sizes[last]):
                 yield [
                     (slot, place, value)
                     for place, value in found
-                    if live[slot := first + (place - base) // step]
+                    if wanted(value)
+                    and live[slot := first + (place - base) // step]
                     and (place - base) % step + WORD <= sizes[slot]
                 ]
 

@@ -96,8 +96,9 @@ class Search:
                 )
             else:
                 hits.in_memory.extend(chosen)
-        for batch in self.atlas.held(self._scanner, self._snapshot.regions) if in_blocks else ():
-            hits.in_blocks.extend([each for each in batch if wanted(each[2])])
+        if in_blocks:
+            for batch in self.atlas.held(self._scanner, self._snapshot.regions, wanted):
+                hits.in_blocks.extend(batch)
         shown = hits.named + [
             (self._places.in_memory(address).place, value)
             for address, value in hits.in_memory[:limit]

@@ -71,6 +71,8 @@ class StackResolver:
                 frames.append(Frame(None, None, None, None, pc))
                 continue
             if module.facts.traits & Trait.LIBC:
+                if frames and frames[-1].function == "main":
+                    break  # the rest is cut anyway, and libc's debug information is slow to read
                 libc.add(module.path)
             offset = pc - module.facts.bias
             # A return address may belong to the line, or even the function, after the call.
