@@ -140,6 +140,8 @@ def test_leaks_match_by_kind():
     assert not covers(FILE, leak._replace(direct=False))
     assert covers(entry("Memcheck:Leak fun:_Znam fun:inner"), leak._replace(direct=False))
     assert covers("\n".join(suppression_for(leak)), leak)
+    from_caller = leak._replace(allocated=Stack(STACK.frames[1:]))
+    assert not covers("\n".join(suppression_for(from_caller)), leak)
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,8 @@ import os
 import pwd
 import shlex
 import stat
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
+from typing import NamedTuple
 
 from adidbg.abi.journal import JOURNAL_NAME, RECORD_MAGIC
 from adidbg.abi.launch import FOLDER_PATCHES, Option, Settings
@@ -42,15 +43,23 @@ def _unpatched(ledger: Ledger) -> list[str]:
     return list(dict.fromkeys(missing))
 
 
-def _choices(folder: str) -> tuple[int, list[str]]:
-    """The seed, and the files that the folder has been asked to cover."""
+class _Choices(NamedTuple):
+    """What `adidbg env` was last asked for."""
+
+    seed: int = 0
+    only: Sequence[str] = ()
+    files: Sequence[str] = ()
+
+
+def _choices(folder: str) -> _Choices:
     with (
         contextlib.suppress(OSError, ValueError, TypeError, KeyError, OverflowError),
         open(os.path.join(folder, _CHOICES), "rb") as file,
     ):
         choices = json.load(file)
-        return abs(int(choices["seed"])), [str(path) for path in choices["files"]]
-    return 0, []
+        only, files = (list(map(str, choices[name])) for name in ("only", "files"))
+        return _Choices(abs(int(choices["seed"])), only, files)
+    return _Choices()
 
 
 def _program_was_checked(image: Image) -> bool:
@@ -60,7 +69,8 @@ def _program_was_checked(image: Image) -> bool:
 
 
 def folder_report(folder: str) -> Report:
-    ledger = Ledger()
+    choices = _choices(folder)
+    ledger = Ledger(Tuning(only=choices.only))
     _read(folder, ledger)
     again = f"adidbg env {shlex.quote(os.path.abspath(folder))}"
     mend = f"repeat `{again}` with the same options, which prepares it, and restart the program"
@@ -78,8 +88,6 @@ def folder_report(folder: str) -> Report:
         failure = caveats.failure(ledger, images[0].pid, Exit(0, None), reasons)
     elif not errors and not any(map(_program_was_checked, images)):
         failure = "no program's own code was checked, only libraries; see the warnings"
-    # Under --only, most programs that were executed are meant to leave no records.
-    ledger.execs.clear()
     warnings = (
         *coverage_warnings(modules),
         *caveats.unchecked_processes(ledger, reasons, None),
@@ -89,7 +97,7 @@ def folder_report(folder: str) -> Report:
     return Report(
         command=images[0].command if images else (),
         exit=None,
-        seed=_choices(folder)[0],
+        seed=choices.seed,
         errors=errors,
         crashes=tuple(ledger.crashes),
         coverage=Coverage(ledger.blocks, len(ledger.pids), modules),
@@ -170,7 +178,7 @@ class RecordFolder:
         """Those that were prepared for this folder before, and those that programs missed."""
         ledger = Ledger()
         _read(self.path, ledger)
-        return list(filter(os.path.isfile, [*_choices(self.path)[1], *_unpatched(ledger)]))
+        return list(filter(os.path.isfile, [*_choices(self.path).files, *_unpatched(ledger)]))
 
     def keep_patch(self, key: str, patch: int) -> None:
         self._kept.add(key)
@@ -191,7 +199,7 @@ class RecordFolder:
         for name in set(os.listdir(self._patches)) - self._kept:
             if name.count("-") == 3 and set(name) <= set("0123456789abcdef-"):
                 os.unlink(self._patches + name)
-        choices = {"seed": tuning.seed, "files": list(files)}
+        choices = _Choices(tuning.seed, tuning.only, list(files))._asdict()
         self._put(os.path.join(self.path, _CHOICES), json.dumps(choices).encode())
         # Nobody listens on this socket, and nobody can guess its name.
         link = Settings(Option.UNATTENDED, 0, os.geteuid(), socket=os.urandom(24))

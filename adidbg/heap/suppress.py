@@ -33,7 +33,7 @@ _VARIANTS = {
     "strcspn": ("strcspn", "strpbrk"),
 }
 # A leak does not say which of these made its blocks.
-_ALLOCATORS = (
+_ALLOCATORS: tuple[str, ...] = (
     *("malloc", "calloc", "realloc", "memalign", "posix_memalign", "aligned_alloc", "valloc"),
     *(
         f"_Zn{array}m{aligned}{nothrow}"
@@ -115,15 +115,17 @@ def _names_place(pattern: Pattern, place: _Place) -> bool:
     return exact and _undecorated(glob) in map(_undecorated, place.functions)
 
 
-def _matches(patterns: Sequence[Pattern], stack: Stack, routines: tuple[str, ...]) -> bool:
-    places = [_place(frame) for frame in stack.frames]
-    in_main = bool(stack.frames) and stack.frames[-1].function == "main"
+def _matches(
+    patterns: Sequence[Pattern], places: Sequence[_Place], routines: tuple[str, ...]
+) -> bool:
+    in_main = bool(places) and "main" in places[-1].functions
     # Only by name, or `obj:*libc*` would match a stack that has no such frame.
     below = _BELOW_MAIN if in_main else _BELOW_THREAD
     reached = {0}  # how many frames the patterns so far may have used
     if routines:
-        places.insert(0, _Place(routines, _REPLACEMENTS, True))
-        reached.add(1)
+        top = _Place(routines, _REPLACEMENTS, True)
+        if patterns[0].field == ANY_FRAMES or _names_place(patterns[0], top):
+            places = (top, *places)
     for pattern in patterns:
         if pattern.field == ANY_FRAMES:
             reached = set(range(min(reached), len(places) + 1))
@@ -168,17 +170,13 @@ class Suppressions:
     def cover(self, error: HeapError | Leak) -> bool:
         if isinstance(error, Leak):
             kind = "definite" if error.direct else "indirect"
-            return any(
-                entry.kind == "Leak"
-                and kind in entry.details
-                and _matches(entry.frames, error.allocated or Stack(()), _ALLOCATORS)
-                for entry in self._entries
-            )
-        return any(
-            _is_of_kind(entry, error.access)
-            and _matches(entry.frames, error.stack, _routines(error.access))
-            for entry in self._entries
-        )
+            entries = [e for e in self._entries if e.kind == "Leak" and kind in e.details]
+            stack, routines = error.allocated or Stack(()), _ALLOCATORS
+        else:
+            entries = [e for e in self._entries if _is_of_kind(e, error.access)]
+            stack, routines = error.stack, _routines(error.access)
+        places = tuple(map(_place, stack.frames))
+        return any(_matches(entry.frames, places, routines) for entry in entries)
 
 
 def _literal(name: str) -> str:
@@ -189,7 +187,7 @@ def _literal(name: str) -> str:
 def _frame_lines(stack: Stack, routines: tuple[str, ...]) -> Iterator[str]:
     if routines:
         # The compiler chooses among the forms of delete.
-        yield f"fun:{routines[0]}{'*' * routines[0].startswith('_Z')}"
+        yield f"fun:{_literal(routines[0])}{'*' * routines[0].startswith('_Z')}"
     for frame in stack.frames:
         name = frame.symbol or frame.function
         if frame.inlined and frame.function:
