@@ -23,6 +23,8 @@ class RuntimeHook(BuildHookInterface):  # type: ignore[type-arg]
         library = Path(self._scratch.name, "libadidbg.so")
         build(library)
         build_data["force_include"][str(library)] = f"adidbg/lib/{library.name}"
+        for header in Path(self.root, "runtime", "include").glob("*.h"):
+            build_data["force_include"][str(header)] = f"adidbg/include/{header.name}"
         for folder in SCRIPT_FOLDERS:
             for script in Path(self.root, folder).glob("*.py"):
                 build_data["force_include"][str(script)] = f"adidbg/{folder}/{script.name}"

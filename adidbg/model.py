@@ -23,6 +23,8 @@ class Kind(Enum):
     DFM = "DFM"
     BFM = "BFM"
     FMM = "FMM"
+    PMW = "PMW"
+    PMR = "PMR"
 
     @property
     def meaning(self) -> str:
@@ -39,6 +41,8 @@ _MEANINGS = {
     Kind.DFM: "double free",
     Kind.BFM: "bad free",
     Kind.FMM: "mismatched free",
+    Kind.PMW: "protected block",
+    Kind.PMR: "protected block",
 }
 
 
@@ -78,7 +82,11 @@ class Frame(NamedTuple):
     def is_system(self) -> bool:
         """Whether this is code of a system library or header, rather than the user's."""
         in_library = (self.module or "").startswith(_SYSTEM_LIBRARIES)
-        return in_library or (self.file or "").startswith(_SYSTEM_HEADERS)
+        return in_library or self.in_adi_header or (self.file or "").startswith(_SYSTEM_HEADERS)
+
+    @property
+    def in_adi_header(self) -> bool:
+        return (self.file or "").rpartition("/")[2] == "adi.h"
 
 
 class Stack(NamedTuple):
@@ -109,6 +117,7 @@ class Block(NamedTuple):
     family: Family
     allocated: Stack | None
     freed: Stack | None
+    pool: bool = False  # of a custom allocator
 
     @property
     def state(self) -> str:
@@ -144,12 +153,17 @@ class Access(NamedTuple):
 
     operation: Operation
     address: int
-    size: int | None
+    size: int | None  # None for a release, and for a fault on a guard page
     bad: int  # the first byte that may not be accessed
     pointer_version: int | None
     memory_version: int | None
     routine: str | None = None  # the library function, deallocator or system call that did it
     system_call: bool = False
+    in_padding: bool = False  # noticed later, at a free or at exit, by the bytes that it changed
+
+    @property
+    def is_release(self) -> bool:
+        return self.operation in (Operation.FREE, Operation.REALLOC)
 
 
 class HeapError(NamedTuple):
@@ -248,6 +262,7 @@ class Coverage(NamedTuple):
     blocks: int = 0
     processes: int = 0
     modules: tuple[ModuleCoverage, ...] = ()
+    guard_pages: bool = False  # they stand in for checks, so the only sites are system calls
 
     @property
     def sites(self) -> int:

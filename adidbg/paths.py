@@ -17,6 +17,13 @@ def runtime_library() -> Path:
     return library
 
 
+def include_folder() -> Path:
+    for folder in (_PACKAGE / "include", _PACKAGE.parent / "runtime" / "include"):
+        if (folder / "adi.h").is_file():
+            return folder
+    raise AdidbgError(f"include/adi.h is missing from {_PACKAGE}", "reinstall adidbg")
+
+
 def gdb_loader() -> Path:
     # A wheel has the scripts inside the package; a checkout has them beside it.
     for root in (_PACKAGE, _PACKAGE.parent):

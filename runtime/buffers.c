@@ -9,8 +9,8 @@
 #include <sys/times.h>
 #include <sys/utsname.h>
 
-#include "syscalls.h"
-#include "table.h"
+#include "guard.h"
+#include "pools.h"
 
 enum shape {
     NO_BUFFER,
@@ -165,10 +165,12 @@ struct checking {
 
 static bool check(const struct checking *checking, u64 address, u64 size, u32 operation)
 {
-    u64 bad = plainly_fine(address, size) ? 0 : first_bad_byte(address, size);
+    u64 bad = plainly_fine(address, size) ? 0 : first_forbidden_byte(address, size, operation);
     if (bad)
         report_at_trap(checking->trap, &(struct access){address, size, bad, address, operation,
                                                         VIA_SYSCALL, checking->number, 0});
+    if (bad && state_has(STATE_GUARD)) // the call goes ahead as it would have
+        open_pages(bad, min(address + size - bad, GRANULE), READ_WRITE);
     return !bad;
 }
 

@@ -1,9 +1,7 @@
 // The slow path: decides about an access that an inline check only suspected.
 #include "entry.h"
 #include "modules.h"
-#include "report.h"
-#include "syscalls.h"
-#include "table.h"
+#include "pools.h"
 
 #define DIRECTION_FLAG 0x400
 
@@ -25,18 +23,25 @@ static void program_registers(const struct trap *trap, u64 registers[16])
     recover_registers(registers, site_of(trap)->shift, site_of(trap)->saved);
 }
 
+static struct cursor cursor_at_trap(const struct trap *trap)
+{
+    u64 registers[16];
+    program_registers(trap, registers);
+    return (struct cursor){trap_home(trap), registers[RSP], registers[RBP], true};
+}
+
+u32 stack_at_trap(const struct trap *trap) { return stack_from(cursor_at_trap(trap)); }
+
 COLD void report_at_trap(const struct trap *trap, const struct access *access)
 {
     if (access->operation == OPERATION_READ && settings.options & OPTION_WRITES_ONLY)
         return;
-    u64 registers[16];
-    program_registers(trap, registers);
-    report_error(access, (struct cursor){trap_home(trap), registers[RSP], registers[RBP], true});
+    report_error(access, cursor_at_trap(trap));
 }
 
 static void check_range(const struct trap *trap, u64 address, u64 size, u64 base, u32 operation)
 {
-    u64 bad = first_bad_byte(address, size);
+    u64 bad = first_forbidden_byte(address, size, operation);
     if (unlikely(bad))
         report_at_trap(
             trap, &(struct access){address, size, bad, base, operation, VIA_INSTRUCTION, 0, 0});
@@ -70,7 +75,7 @@ static void check_access(const struct trap *trap, const struct site *site, const
 
     // Code that scans a word at a time reads past a block's end, but never out of its page.
     if (site->kind == SITE_KIND_READ && !site->mask && size >= 8 && !(size & (size - 1)) &&
-        address % size == 0 && !first_bad_byte(address, 1)) {
+        address % size == 0 && !first_forbidden_byte(address, 1, OPERATION_READ)) {
         return;
     }
     if (site->mask) {

@@ -1,13 +1,13 @@
 // Copies into an error's record all that may explain it, so that it needs no heap to be read.
 #include "modules.h"
-#include "report.h"
-#include "table.h"
+#include "pools.h"
 
 #define SLOTS_SEARCHED 64 // on each side
 #define UNITS_SEARCHED 64
+#define POOL_HISTORY 12
 
 // All under report_lock.
-static struct block blocks[24];
+static struct block blocks[48];
 static u32 block_count;
 static u32 stacks_added[1 + 2 * COUNT_OF(blocks)], stack_count;
 static u32 modules_added[128], module_count;
@@ -58,7 +58,7 @@ static void choose(struct place place, struct slot record, u32 age)
     if (record.low && block_count < COUNT_OF(blocks)) {
         blocks[block_count++] =
             (struct block){offset, place.slab->span.slot_size, record.low, record.high,
-                           age,    place.slab->span.depth};
+                           age,    place.slab->span.depth,     0};
     }
 }
 
@@ -80,12 +80,12 @@ static struct place next_used(u64 offset, int direction)
 {
     for (u32 gaps = 0; gaps < UNITS_SEARCHED; gaps++) {
         struct slab *slab = slab_at(offset);
-        u64 start = slab ? slab->span.offset : offset & -UNIT;
+        u64 start = slab ? slab->span.offset & -UNIT : offset & -UNIT;
         if (slab && slab->span.used) {
             u32 index = slot_index(slab, offset), used = slab->span.used;
-            if (gaps)
+            if (gaps || (offset < slab->span.offset && direction > 0))
                 return (struct place){slab, direction > 0 ? 0 : used - 1};
-            if (direction > 0 ? index + 1 < used : index > 0)
+            if (direction > 0 ? index + 1 < used : index > 0 && offset >= slab->span.offset)
                 return (struct place){slab, direction > 0 ? index + 1 : min(index, used) - 1};
         }
         offset = direction > 0 ? start + (slab ? slab->units : 1) * UNIT : start - 1;
@@ -104,6 +104,61 @@ static void choose_neighbours(u64 address, int direction)
         }
         place = next_used(slot_offset(place.slab, place.index), direction);
     }
+}
+
+static void choose_pool_block(const struct pool_block *block)
+{
+    for (u32 i = 0; block && i < block_count; i++)
+        if (SLOT_SERIAL(blocks[i]) == SLOT_SERIAL(*block))
+            return;
+    if (!block || !SLOT_VERSION(*block) || block_count == COUNT_OF(blocks))
+        return;
+    struct block *chosen = &blocks[block_count++];
+    *chosen = (struct block){
+        block->offset, SLOT_SIZE(*block), block->low, block->high, 0, !header->pool_blocks_dropped,
+        BLOCK_POOL};
+    if (SLOT_LIVE(*block) && !pool_block_lives(block)) { // it ended with the block around it
+        chosen->low &= ~(1UL << SLOT_LIVE_SHIFT);
+        for (u32 i = 0; i < block_count; i++)
+            if (SLOT_SERIAL(blocks[i]) == block->outer)
+                chosen->high |= SLOT_FREED(blocks[i]) << SLOT_FREED_SHIFT;
+    }
+}
+
+static u64 distance_to(const struct pool_block *block, u64 offset)
+{
+    u64 end = block->offset + SLOT_SIZE(*block);
+    return offset < block->offset ? block->offset - offset : offset < end ? 0 : offset - end + 1;
+}
+
+static void choose_pool_blocks(const struct access *access)
+{
+    const struct pool_block *newest[POOL_HISTORY] = {0}, *own = NULL, *nearest[2][2] = {0};
+    u64 bad = offset_of(access->bad);
+    for (u64 index = 1; index < header->pool_block_count; index++) {
+        const struct pool_block *block = pool_blocks() + index;
+        bool matches = SLOT_VERSION(*block) == version_of(access->bad);
+        u64 distance = distance_to(block, bad);
+        if (distance) {
+            __auto_type best = &nearest[block->offset > bad][SLOT_LIVE(*block)];
+            if (matches && block->held && distance < GRANULE &&
+                (!*best || distance < distance_to(*best, bad)))
+                *best = block;
+            continue;
+        }
+        if (matches && (!own || SLOT_SERIAL(*block) > SLOT_SERIAL(*own)))
+            own = block;
+        for (u32 i = 0; block && i < POOL_HISTORY; i++)
+            if (!newest[i] || SLOT_SERIAL(*newest[i]) < SLOT_SERIAL(*block))
+                block = exchange(&newest[i], block);
+    }
+    choose_pool_block(own);
+    for (u32 i = 0; i < POOL_HISTORY; i++)
+        choose_pool_block(newest[i]);
+    for (u32 i = 0; i < 4; i++)
+        choose_pool_block(nearest[i / 2][i % 2]);
+    if (in_views(access->base))
+        choose_pool_block(live_pool_block(offset_of(access->base), version_of(access->bad)));
 }
 
 void add_evidence(const struct access *access, u32 stack)
@@ -125,6 +180,11 @@ void add_evidence(const struct access *access, u32 stack)
             choose_newest(place_of(offset_of(access->base)));
         choose_neighbours(access->bad, -1);
         choose_neighbours(access->bad, 1);
+        if (granule_at(offset_of(access->bad)) || granule_at(offset_of(access->base)))
+            choose_pool_blocks(access);
+        const struct protected *violated = protection_in_the_way(access);
+        for (u32 i = 0; violated && i < block_count; i++)
+            blocks[i].flags |= SLOT_SERIAL(blocks[i]) == violated->serial ? BLOCK_PROTECTED : 0;
     }
     add_part(TAG_LINES, lines, sizeof lines);
     for (u32 i = 0; i < block_count; i++)

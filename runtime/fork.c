@@ -2,7 +2,7 @@
 // not copy. This happens at the system call: pthread_atfork handlers come too late.
 #include <sched.h>
 
-#include "syscalls.h"
+#include "pools.h"
 
 // The start of clone3's argument, which older headers lack.
 struct clone_request {
@@ -18,6 +18,7 @@ struct forking {
 static void become_child(const struct forking *forking)
 {
     enter_snapshot();
+    enter_pool_snapshot();
     renew_identity();
     if (forking->child_tid)
         *forking->child_tid = sys(gettid);
@@ -32,11 +33,12 @@ static long fork_with_snapshot(void *argument)
 {
     struct forking forking = *(struct forking *)argument;
     ((struct forking *)argument)->all_stopped = stop_other_threads();
-    long child = take_snapshot() ? perform(&forking.call) : -ENOMEM;
+    long child = take_snapshot() && take_pool_snapshot() ? perform(&forking.call) : -ENOMEM;
     if (!child)
         become_child(&forking);
     resume_other_threads();
     drop_snapshot();
+    drop_pool_snapshot();
     return child;
 }
 
@@ -62,7 +64,7 @@ void on_clone(struct trap *trap, struct call *call)
     struct forking forking = {.call = *call};
     u64 child_stack = request.stack ? request.stack + request.stack_size : 0;
     request.stack = request.stack_size = 0;
-    if (request.flags & CLONE_CHILD_SETTID && in_views(request.child_tid)) {
+    if (request.flags & CLONE_CHILD_SETTID && pool_offset(request.child_tid) != NOWHERE) {
         request.flags &= ~CLONE_CHILD_SETTID;
         forking.child_tid = (int *)request.child_tid;
     }
@@ -82,6 +84,8 @@ void on_clone(struct trap *trap, struct call *call)
     unlock(&report_lock);
     if (child && !forking.all_stopped)
         notify_once(NOTICE_THREAD_NOT_STOPPED, 0);
+    if (child && state_has(STATE_POOL_FORKED))
+        notify_once(NOTICE_POOL_FORKED, 0);
     skip_system_call(trap, child);
     if (!child && child_stack)
         resume_on_stack(trap, child_stack);

@@ -13,7 +13,6 @@
 #define SLAB_CLASSES 45
 #define MAX_SLOTS (UNIT / LINE)
 #define RING_SIZE 64
-#define GRANULE (64 * MIB) // offsets are claimed in these
 
 INLINE bool in_views(u64 address)
 {
@@ -175,7 +174,9 @@ extern struct lock heap_lock;
 extern u64 heap_allowance; // the program's own limit on address space
 bool within_allowance(u64 size);
 void count_heap_bytes(long change);
-struct slab *new_span(u64 slot_size, u32 class, bool large);
+struct slab *new_span(u64 slot_size, u32 class, u32 flags);
+bool claim_for_pool(u64 offset); // a granule
+bool is_guarded(u64 offset);
 void span_idle(struct slab *slab);
 void span_busy(struct slab *slab);
 void note_protection(u64 address, u64 size, int protection);
@@ -198,6 +199,7 @@ void large_tampered(u64 address, u64 size);
 void large_resized(const struct slab *slab, u64 address, u64 old, u64 size);
 
 // malloc.c
+extern u64 unusual_from; // sizes from here on leave the fast path
 void install_allocator(void);
 u64 allocate(u64 size, u64 alignment, u32 family, bool zeroed, const u64 *frame); // or 0
 u64 fallback_size(u64 size);

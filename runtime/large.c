@@ -1,6 +1,7 @@
 // Large and page-aligned blocks. Each owns its pages, as private memory in its version's view, so
 // mprotect, madvise and fork treat it as they would natively.
-#include "table.h"
+#include "guard.h"
+#include "pools.h"
 
 #define KEPT_BLOCKS 16
 #define KEPT_BYTES (64 * MIB)
@@ -65,6 +66,8 @@ static void discard(u64 address)
 {
     struct place place = place_of(offset_of(address));
     struct slab *slab = place.slab;
+    if (slab->tampered && header->pool_blocks)
+        give_back(offset_of(address), slab->span.slot_size);
     bool moved = slab->moved >> place.index % 8 & 1;
     bool marked = slab->marked >> place.index % 8 & 1;
     // Only a new mapping is sure to merge with those on both sides.
@@ -118,7 +121,7 @@ static struct place take_slot(u32 class)
     struct queue *queue = &queues[class];
     if (queue->length <= reuse_delay(1UL << class)) {
         if (!queue->fresh || queue->fresh->span.used == queue->fresh->span.slots)
-            queue->fresh = new_span(1UL << class, class, true);
+            queue->fresh = new_span(1UL << class, class, SPAN_LARGE);
         if (queue->fresh || !queue->length)
             return (struct place){queue->fresh, queue->fresh ? queue->fresh->span.used : 0};
     }
@@ -155,6 +158,10 @@ u64 large_allocate(u64 alignment, const struct birth *birth, bool zeroed)
 
 void large_release(struct slab *slab, u32 index)
 {
+    if (slab->span.flags & SPAN_GUARDED) {
+        guard_release(slab, index);
+        return;
+    }
     struct slot record = *slot_record(slab, index);
     u64 address = stamp(slot_offset(slab, index), SLOT_VERSION(record));
     u64 size = round_up(SLOT_SIZE(record), PAGE);
@@ -182,7 +189,7 @@ void large_release(struct slab *slab, u32 index)
 // For realloc: hands over the pages instead of copying them, as glibc does.
 bool large_move(u64 to, u64 from, u64 size)
 {
-    if (slab_at(offset_of(from))->tampered)
+    if (slab_at(offset_of(from))->tampered || state_has(STATE_GUARD))
         return false;
     lock(&heap_lock);
     bool moved = move_pages(to, from, round_up(size, PAGE));
@@ -197,6 +204,6 @@ void large_tampered(u64 address, u64 size)
         if (!slab)
             return;
         slab->tampered = true;
-        at = slab->span.offset + slab->units * UNIT;
+        at = (slab->span.offset & -PAGE) + slab->units * UNIT;
     }
 }

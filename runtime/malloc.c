@@ -3,6 +3,7 @@
 // The patched entry of each jumps here with the original function as a sixth argument. A request
 // that must fail is passed to the original as an impossible one, so that errno, new handlers and
 // std::bad_alloc are the library's own work.
+#include "guard.h"
 #include "report.h"
 #include "stacks.h"
 #include "table.h"
@@ -16,6 +17,8 @@ typedef u64 original_function(u64, u64, u64);
 #define IMPOSSIBLE (-1UL)
 #define ALWAYS_MOVED_UP_TO 512 // so that a pointer kept across a growing realloc is caught
 #define EXACT_SERIALS 4096     // after so many blocks, a thread among others takes serials in lots
+
+u64 unusual_from = SLAB_LIMIT + 1;
 
 static NOINLINE void take_serials(struct cache *cache)
 {
@@ -47,7 +50,7 @@ INLINE void zero_block(u64 address, u64 size)
 
 INLINE void copy_block(u64 to, u64 from, u64 size)
 {
-    if (size > 128) {
+    if (size > 128 || !unusual_from) { // a guarded block has padding after it
         copy_bytes((void *)to, (void *)from, size);
         return;
     }
@@ -67,10 +70,14 @@ static NOINLINE u64 allocate_unusual(struct cache *cache, u64 alignment, const s
 {
     if (birth->size >= GIB && !kernel_would_grant(birth->size))
         return 0;
+    u64 address = state_has(STATE_GUARD) ? guard_allocate(alignment, birth) : 0;
+    if (address)
+        return address;
     if (birth->size > SLAB_LIMIT || alignment >= PAGE)
         return large_allocate(alignment, birth, zeroed);
     // Spans are aligned, so slots whose size is a power of two are too.
-    u64 address = slab_allocate(cache, 1UL << log2_up(max(birth->size, alignment)), birth);
+    u64 fit = alignment <= LINE ? birth->size : 1UL << log2_up(max(birth->size, alignment));
+    address = slab_allocate(cache, fit, birth);
     if (zeroed && address)
         zero_block(address, birth->size);
     return address;
@@ -82,7 +89,7 @@ INLINE u64 allocate_in(struct thread *thread, u64 size, u64 alignment, u32 famil
     struct cache *cache = &thread->cache;
     struct birth birth = {size, next_serial(cache), stack, family};
     u64 address;
-    if (likely(size <= SLAB_LIMIT && alignment <= LINE)) {
+    if (likely(size < unusual_from && alignment <= LINE)) {
         address = slab_allocate(cache, size, &birth);
         if (zeroed && address)
             zero_block(address, size);
@@ -193,7 +200,7 @@ static bool resize_in_place(struct place place, u64 size)
               : size > slab->span.slot_size || class_of(size) + 1 < slab->class) {
         return false;
     }
-    if (size > old && size <= ALWAYS_MOVED_UP_TO)
+    if ((size > old && size <= ALWAYS_MOVED_UP_TO) || slab->span.flags & SPAN_GUARDED)
         return false;
     record->low += size - old;
     // Only the lines that change are painted; an entry looks two lines ahead.
@@ -406,6 +413,8 @@ static u64 on_delete_array(u64 address, u64 second, u64 third, ORIGINAL)
 
 void install_allocator(void)
 {
+    if (settings.options & OPTION_GUARD)
+        start_guarding();
     gate_routines[ROUTINE_MALLOC] = (u64)(ZEROFILL ? on_malloc_zeroing : on_malloc);
     gate_routines[ROUTINE_FREE] = (u64)on_free;
     gate_routines[ROUTINE_CALLOC] = (u64)on_calloc;

@@ -1,8 +1,7 @@
 // Keeps the program's own use of its address space working beside ours.
 #include <sys/resource.h>
 
-#include "syscalls.h"
-#include "table.h"
+#include "pools.h"
 
 static bool overlaps(u64 address, u64 size, u64 start, u64 end)
 {
@@ -54,6 +53,8 @@ void on_mapping_call(struct trap *trap, struct call *call)
         skip_system_call(trap, perform(call));
         return;
     }
+    if (header->pool_blocks && on_pool_mapping(trap, call))
+        return;
     struct slab *slab = in_views(a[0]) ? slab_at(offset_of(a[0])) : NULL;
     if (slab && slab->span.flags & SPAN_LARGE)
         large_tampered(a[0], a[1]);

@@ -3,7 +3,7 @@
 
 #include <sys/stat.h>
 
-#include "report.h"
+#include "pools.h"
 
 #define EACH_LOADED_MODULE(module)                                                                 \
     for (struct module *module = module_by_index(load_acquire(&header->module_count) - 1);         \
@@ -31,6 +31,7 @@ struct module *module_with_stub(u64 pc)
 void forget_module(struct module *module)
 {
     store_release(&module->loaded, false);
+    pool_memory_gone(module->start, module->end - module->start);
     unmap_patch(module);
     forget_unwind_rules();
 }

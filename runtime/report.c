@@ -1,7 +1,7 @@
 // Counts errors, and records each one the first time.
 #include "report.h"
 
-#include "table.h"
+#include "pools.h"
 
 #define STRIDE (4 * KIB) // a loop that runs off a block moves at most this far between accesses
 
@@ -21,6 +21,11 @@ static u8 shape_of(const struct access *access)
     struct place place = place_of(offset_of(access->bad));
     struct slot record = place.slab ? *slot_record(place.slab, place.index) : (struct slot){0};
     bool at_start = place.slab && slot_offset(place.slab, place.index) == offset_of(access->bad);
+    const struct pool_block *pooled = pool_block_at(offset_of(access->bad));
+    if (pooled) {
+        record = (struct slot){pooled->low, pooled->high};
+        at_start = pooled->offset == offset_of(access->bad);
+    }
     return 1 | (record.low != 0) << 1 | SLOT_LIVE(record) << 2 |
            (SLOT_VERSION(record) == version) << 3 |
            (access->operation >= OPERATION_FREE && at_start) << 4;
@@ -75,8 +80,10 @@ NOINLINE void report_error(const struct access *access, struct cursor cursor)
         return;
     u32 stack = stack_from(cursor);
     u8 shape = shape_of(access);
-    if (count_repeat(access, stack, shape))
+    if (count_repeat(access, stack, shape)) {
+        protection_violated(access);
         return;
+    }
     if (header->error_count == MAX_ERRORS) {
         fetch_add(&header->errors_dropped, 1);
         notify_once(NOTICE_ERRORS_DROPPED, MAX_ERRORS);
@@ -89,6 +96,7 @@ NOINLINE void report_error(const struct access *access, struct cursor cursor)
     if (!count_repeat(access, stack, shape) && header->error_count < MAX_ERRORS)
         record = record_error(access, stack, shape, thread ? thread->number : 0);
     unlock(&report_lock);
+    protection_violated(access);
     if (record)
         stop_for_debugger(record);
 }
@@ -103,7 +111,7 @@ void check_routine_range(u64 address, u64 size, u32 operation, u32 routine)
 {
     if (operation == OPERATION_READ && settings.options & OPTION_WRITES_ONLY)
         return;
-    u64 bad = first_bad_byte(address, size);
+    u64 bad = first_forbidden_byte(address, size, operation);
     if (unlikely(bad)) {
         struct access access = {address, size, bad, address, operation, VIA_ROUTINE, routine, 0};
         report_error(&access, here());

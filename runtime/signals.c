@@ -1,5 +1,6 @@
 #include "signals.h"
 
+#include "guard.h"
 #include "modules.h"
 #include "syscalls.h"
 
@@ -9,7 +10,7 @@
 // What the program believes it has set, where the kernel has signal_entry in its place. Handlers
 // are kept apart from defaults: the child of a vfork shares this memory, and resets its handlers.
 static struct {
-    u64 handler, restorer;
+    u64 handler, restorer, flags, mask;
     struct kernel_action as_default;
 } actions[SIGNALS + 1];
 
@@ -25,8 +26,22 @@ u64 block_signals(void)
 
 void set_signal_mask(u64 mask) { sys(rt_sigprocmask, SIG_SETMASK, &mask, NULL, sizeof mask); }
 
+// The guard engine must see these first, whatever the program does with them.
+static bool is_guards(u64 number)
+{
+    return state_has(STATE_GUARD) &&
+           (number == SIGSEGV || (number == SIGTRAP && !(settings.options & OPTION_DEBUGGER)));
+}
+
+static bool guard_took(int number, const siginfo_t *info, ucontext_t *context)
+{
+    return is_guards(number) && (number == SIGSEGV ? on_guard_fault : on_guard_step)(info, context);
+}
+
 static bool is_caught_when_fatal(u64 number)
 {
+    if (is_guards(number))
+        return true;
     return !(settings.options & OPTION_DEBUGGER) &&
            (number == SIGSEGV || number == SIGBUS || number == SIGFPE || number == SIGILL ||
             number == SIGABRT);
@@ -35,10 +50,13 @@ static bool is_caught_when_fatal(u64 number)
 // Reports where the program died, then lets it die at that very place, so that a core shows it.
 static void on_fatal_signal(int number, siginfo_t *info, ucontext_t *context)
 {
+    leave_stub(context);
+    if (guard_took(number, info, context) ||
+        (actions[number].as_default.handler == (u64)SIG_IGN && info->si_code <= 0))
+        return;
     long pid = sys(getpid), tid = sys(gettid);
     if (pid == header->pid) {
         const greg_t *saved = context->uc_mcontext.gregs;
-        leave_stub(context);
         u64 address =
             info->si_code > 0 && (number == SIGSEGV || number == SIGBUS) ? (u64)info->si_addr : 0;
         struct access access = {address,         0,      address, 0, OPERATION_CRASH,
@@ -101,10 +119,18 @@ long on_sigaction(u64 number, u64 wanted_address, u64 previous_address, u64 mask
         if (is_handler(wanted.handler) && wanted.handler != (u64)signal_entry &&
             sys(getpid) == header->pid) {
             actions[number].restorer = wanted.restorer;
+            actions[number].flags = wanted.flags;
+            actions[number].mask = wanted.mask;
             store_release(&actions[number].handler, wanted.handler);
+            if (is_guards(number))
+                wanted.flags = (wanted.flags | SA_SIGINFO) & ~(u64)SA_RESETHAND;
+            if (state_has(STATE_GUARD))
+                wanted.mask &= ~(1UL << (SIGSEGV - 1));
             wanted = (struct kernel_action){(u64)signal_entry, wanted.flags | SA_RESTORER,
                                             (u64)__restore_rt, wanted.mask};
-        } else if (wanted.handler == (u64)SIG_DFL && is_caught_when_fatal(number)) {
+        } else if (wanted.handler == (u64)SIG_DFL
+                       ? is_caught_when_fatal(number)
+                       : wanted.handler == (u64)SIG_IGN && is_guards(number)) {
             actions[number].as_default = wanted;
             wanted = fatal_action();
         }
@@ -118,6 +144,10 @@ long on_sigaction(u64 number, u64 wanted_address, u64 previous_address, u64 mask
     } else if (previous.restorer == (u64)__restore_rt) {
         result->handler = previous.handler == (u64)signal_entry ? before.handler : previous.handler;
         result->restorer = before.restorer;
+        if (state_has(STATE_GUARD) && previous.handler == (u64)signal_entry) {
+            result->flags = before.flags;
+            result->mask = before.mask;
+        }
     }
     return 0;
 }
@@ -130,8 +160,13 @@ CALLED_FROM_ASSEMBLY void *signal_arrived(int number, siginfo_t *info, ucontext_
     bool is_stop = handle_stop_request(number, info, context);
     if (returns_to == __restore_rt)
         leave_stub(context);
-    if (is_stop)
+    if (is_stop || (returns_to == __restore_rt && guard_took(number, info, context)))
         return NULL;
+    if (is_guards(number) && actions[number].flags & SA_RESETHAND) {
+        struct kernel_action fatal = fatal_action();
+        actions[number].as_default = (struct kernel_action){0};
+        sys(rt_sigaction, number, &fatal, NULL, sizeof(u64));
+    }
     struct thread *thread =
         state_has(STATE_THREADED) ? find_thread(own_control_block(), false) : NULL;
     if (thread)

@@ -190,7 +190,7 @@ static struct slab *acquire_span(u32 class)
     struct slab *slab = idle_spans[class];
     if (slab) {
         idle_spans[class] = slab->next;
-    } else if ((slab = new_span(class_size(class), class, false))) {
+    } else if ((slab = new_span(class_size(class), class, 0))) {
         slab->free_count = slab->span.slots;
         for (u32 first = 0; first < slab->span.slots; first += 64)
             slab->sets->free[first / 64] = -1UL >> (64 - min(64, slab->span.slots - first));

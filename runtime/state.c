@@ -11,7 +11,7 @@ struct arena span_arena = {.start = SPANS, .size = MAX_SPANS * sizeof(struct sla
 struct arena stack_arena = {.start = STACKS, .size = (1UL << 23) * STACK_ALIGN};
 struct arena module_arena = {.start = STATE + 2 * GIB, .size = MAX_MODULES * sizeof(struct module)};
 struct arena journal_arena = {.start = STATE + 3 * GIB, .size = 128 * MIB};
-struct arena spare_arena = {.start = STATE + 4 * GIB, .size = 60 * GIB};
+struct arena spare_arena = {.start = STATE + 4 * GIB, .size = 51 * GIB};
 struct arena record_arena = {.start = STATE + 64 * GIB, .size = 64 * GIB};
 
 static u8 hex_digit(char digit) { return digit <= '9' ? digit - '0' : digit - 'a' + 10; }

@@ -1,5 +1,7 @@
 #include "syscalls.h"
 
+#include "guard.h"
+#include "pools.h"
 #include "signals.h"
 
 #define SYSCALL_LENGTH 2
@@ -14,6 +16,8 @@ void before_system_call(struct trap *trap, u64 link_time_address)
 {
     const u64 *r = trap->registers;
     struct call call = {(u32)r[RAX], {r[RDI], r[RSI], r[RDX], r[R10], r[R8], r[R9]}};
+    if (unlikely(state_has(STATE_GUARD)))
+        on_guarded_call(trap, &call);
     check_buffers(trap, &call);
     if (state_has(STATE_THREADED))
         note_sleep(&call, link_time_address + SYSCALL_LENGTH);
@@ -50,6 +54,14 @@ void before_system_call(struct trap *trap, u64 link_time_address)
     case SYS_mlock2:
     case SYS_mlockall:
         on_mapping_call(trap, &call);
+        break;
+    case SYS_brk:
+    case SYS_shmdt:
+        if (header->pool_region_count)
+            on_pool_mapping(trap, &call);
+        break;
+    case SYS_getpid:
+        answer_probe(trap, &call);
         break;
     case SYS_getrlimit:
     case SYS_setrlimit:

@@ -16,6 +16,7 @@ INLINE long perform(const struct call *call)
 
 // check.c
 u64 trap_home(const struct trap *trap);
+u32 stack_at_trap(const struct trap *trap);
 void report_at_trap(const struct trap *trap, const struct access *access);
 
 // syscalls.c

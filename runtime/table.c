@@ -1,10 +1,13 @@
 #include "table.h"
 
-// The live large block whose slot has this offset, as its end and version.
+#include "pools.h"
+
+// The live large block whose slot has this offset, as its end and version. A protected block's
+// lines are blank too, whatever its size.
 static bool large_block(u64 offset, u64 *start, u64 *end, u32 *version)
 {
     struct place place = place_of(offset);
-    if (!place.slab || !(place.slab->span.flags & SPAN_LARGE))
+    if (!place.slab || !(place.slab->span.flags & SPAN_LARGE || header->protections))
         return false;
     struct slot record = *slot_record(place.slab, place.index);
     *start = slot_offset(place.slab, place.index);
@@ -32,12 +35,13 @@ void paint_on_demand(u64 offset)
     u64 start, end;
     u32 version;
     if (offset >= HEAP_LIMIT || line_table[offset / LINE] ||
-        !large_block(offset, &start, &end, &version) || version == VERSION_FREE) {
+        !large_block(offset, &start, &end, &version) || version == VERSION_FREE ||
+        (header->protections && protection_at(offset))) {
         return;
     }
     u64 from = max(start, offset & -(u64)STRETCH), to = (offset & -(u64)STRETCH) + STRETCH;
     for (u64 line = from; line < min(to, end); line += LINE)
-        if (!line_table[line / LINE])
+        if (!line_table[line / LINE] && !(header->pool_blocks && is_pool_line(line)))
             line_table[line / LINE] = make_entry(version, end - line);
 }
 
@@ -68,6 +72,10 @@ u64 first_bad_byte(u64 address, u64 size)
         u32 block_version;
         if (end - line > 4 * LINE && line + 4 * LINE <= HEAP_LIMIT && *(u64 *)entry == four_whole) {
             at = line + 4 * LINE;
+        } else if (unlikely(header->pool_blocks) && is_pool_line(at)) {
+            u64 stop = min(end, line + LINE);
+            if ((at = first_bad_in_line(at, stop, version)) < stop)
+                return stamp(at, version);
         } else if (!*entry) {
             if (!large_block(at, &start, &block_end, &block_version) || block_version != version ||
                 block_version == VERSION_FREE || at >= block_end) {

@@ -15,7 +15,7 @@ struct lock heap_lock;
 u64 heap_allowance = -1UL;
 static u64 heap_bytes;
 
-enum granule_use { UNCLAIMED, SEGMENT, PRIVATE };
+enum granule_use { UNCLAIMED, SEGMENT, PRIVATE, GUARDED };
 static struct granule {
     u8 use;
     u8 pages; // huge pages of a segment that spans have reached
@@ -82,7 +82,7 @@ static bool map_granules(u64 offset, u64 size, enum granule_use use)
         return object && alias_views(object, offset);
     }
     sys(madvise, entries, entries_size, MADV_DODUMP);
-    for (u32 version = VERSION_FIRST; version <= VERSION_LAST; version++)
+    for (u32 version = VERSION_FIRST; use == PRIVATE && version <= VERSION_LAST; version++)
         if (failed(sys(mprotect, stamp(offset, version), size, READ_WRITE)))
             return false;
     return true;
@@ -107,17 +107,30 @@ static u64 claim(u64 size, enum granule_use use)
     return 0;
 }
 
-static u64 take_offsets(u64 size, bool large)
+bool claim_for_pool(u64 offset)
+{
+    if (granules[offset / GRANULE].use != UNCLAIMED || !map_granules(offset, GRANULE, PRIVATE))
+        return false;
+    granules[offset / GRANULE].use = PRIVATE;
+    return true;
+}
+
+bool is_guarded(u64 offset)
+{
+    return offset < HEAP_LIMIT && granules[offset / GRANULE].use == GUARDED;
+}
+
+static u64 take_offsets(u64 size, enum granule_use use)
 {
     static struct zone {
         u64 next, end;
-    } zones[2];
+    } zones[GUARDED + 1];
     if (size >= GRANULE)
-        return claim(size, PRIVATE);
-    struct zone *zone = &zones[large];
-    u64 alignment = large ? size : UNIT;
+        return claim(size, use);
+    struct zone *zone = &zones[use];
+    u64 alignment = use == SEGMENT ? UNIT : size;
     if (round_up(zone->next, alignment) + size > zone->end) {
-        u64 granule = claim(GRANULE, large ? PRIVATE : SEGMENT);
+        u64 granule = claim(GRANULE, use);
         if (!granule)
             return 0;
         // A spare unit lets an underflow of the first block land in memory.
@@ -140,11 +153,12 @@ static u32 history_depth(u64 slot_size, u64 slots)
     return DEEP_HISTORY;
 }
 
-struct slab *new_span(u64 slot_size, u32 class, bool large)
+struct slab *new_span(u64 slot_size, u32 class, u32 flags)
 {
+    bool large = flags & SPAN_LARGE;
     u64 size = large ? max(slot_size, UNIT) : round_up(2 * slot_size + LINE, UNIT);
     u64 slots = (large ? size : size - LINE) / slot_size; // a large slot has its own spare line
-    u64 offset = take_offsets(size, large);
+    u64 offset = take_offsets(size, flags & SPAN_GUARDED ? GUARDED : large ? PRIVATE : SEGMENT);
     if (!offset)
         return NULL;
     u32 depth = history_depth(slot_size, slots);
@@ -154,8 +168,7 @@ struct slab *new_span(u64 slot_size, u32 class, bool large)
     struct slab *slab = records && sets ? arena_take(&span_arena, sizeof *slab) : NULL;
     if (!slab)
         return NULL;
-    slab->span =
-        (struct span){offset, slot_size, (u64)records, slots, 0, depth, large ? SPAN_LARGE : 0};
+    slab->span = (struct span){offset, slot_size, (u64)records, slots, 0, depth, flags};
     slab->reciprocal = ((1UL << 24) + slot_size / LINE - 1) / (slot_size / LINE);
     slab->class = class;
     slab->phase = (scramble(header->seed + header->span_count) >> 32) % VERSIONS;

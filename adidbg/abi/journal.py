@@ -1,6 +1,6 @@
 """What checked processes tell adidbg: records, appended whole to one file in the run folder."""
 
-from enum import IntEnum
+from enum import IntEnum, IntFlag
 from typing import NamedTuple
 
 from adidbg.abi.layout import U32, U64
@@ -51,6 +51,10 @@ class Via(IntEnum):
     INSTRUCTION = 0
     ROUTINE = 1  # `detail` is a patch.Routine; the stack starts at its caller
     SYSCALL = 2  # `detail` is its number
+    # An instruction faulted on a page, and the size of its access is not known. If `detail` is 1
+    # it is in no module, and the stack starts at the nearest return address into one.
+    FAULT = 3
+    PADDING = 4  # these bytes beside a block have changed; the stack is where that was noticed
 
 
 class Error(NamedTuple):
@@ -70,11 +74,17 @@ class Error(NamedTuple):
     stack: U32
 
 
+class BlockFlag(IntFlag):
+    POOL = 1  # it has no slot: `slot_size` is its size, and `depth` 0 says that history was lost
+    PROTECTED = 2  # the access is within it, and is an error only for this reason
+
+
 class Block(NamedTuple):
     """A block that may explain an error.
 
     An error has: every remembered block of the bad byte's slot; the newest block of `base`'s slot;
     and on either side the next slot's newest block, and the nearest with the pointer's version.
+    In a pool it has the newest blocks that held the bad byte, and the nearest likewise.
     """
 
     offset: U64
@@ -83,6 +93,7 @@ class Block(NamedTuple):
     high: U64
     age: U32  # 0 for the slot's newest block
     depth: U32  # how many earlier blocks the slot can remember
+    flags: U64 = 0  # BlockFlag
 
 
 class Frames(NamedTuple):
@@ -102,6 +113,10 @@ class Notice(IntEnum):
     THREAD_NOT_STOPPED = 4  # a fork copied the heap while a thread ran
     ERRORS_DROPPED = 5  # more than `value` distinct errors
     STACKS_DROPPED = 6  # the store of stacks is full
+    POOL_UNSTAMPED = 20  # `value` is the first pools.Unstamped reason
+    NOT_PROTECTED = 21  # `value` is the first pools.Refusal
+    GUARD_BUDGET = 22  # past `value` blocks, new ones get no guard pages
+    POOL_FORKED = 23
 
 
 class Note(NamedTuple):

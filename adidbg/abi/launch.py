@@ -27,6 +27,8 @@ class Option(IntFlag):
     ATTACHED = 0x40  # a program that this one executes is not checked, as nobody could detach it
     ZEROFILL = 0x100
     UNATTENDED = 0x200  # no adidbg listens
+    GUARD = 0x1000
+    GUARD_BEFORE = 0x2000
 
 
 class Settings(NamedTuple):

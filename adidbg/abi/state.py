@@ -11,6 +11,7 @@ VERSION_SHIFT = 38
 HEAP_LIMIT = 1 << 36
 LINE = 64
 UNIT = 1 << 16  # spans are made of whole units
+GRANULE = 1 << 26  # offsets are claimed in these
 
 # Line versions 0 and 15 match any pointer, and a pointer of version 0 matches any line.
 VERSION_FREE = 1
@@ -35,6 +36,8 @@ class StateFlag(IntFlag):
     UNTRACKED_BLOCKS = 4  # the C library's allocator has given out blocks too
     CHECKS_OFF = 8
     THREADED = 16
+    GUARD = 0x100  # blocks have pages of their own, and no access is checked inline
+    POOL_FORKED = 0x200  # a pool in shared memory has been through a fork, and is not checked
 
 
 class Header(NamedTuple):
@@ -66,10 +69,18 @@ class Header(NamedTuple):
     error_count: U64
     errors_dropped: U64
     pending_module: U64  # a module whose edits a debugger may write; it then stores 0 here
+    pool_blocks: U64 = 0  # pools.PoolBlock; index 0 is unused, and counted
+    pool_block_count: U64 = 0
+    pool_blocks_dropped: U64 = 0  # records that were reused
+    pool_blocks_unstamped: U64 = 0
+    pool_regions: U64 = 0  # pools.PoolRegion
+    pool_region_count: U64 = 0
+    protections: U64 = 0  # pools.Protected; 0 until the first
 
 
 class SpanFlag(IntFlag):
     LARGE = 1  # private memory: the bytes exist only in the view of their block's version
+    GUARDED = 2  # large too; its offset may be any multiple of 16 in its first page
 
 
 class Span(NamedTuple):

@@ -79,6 +79,18 @@ def add_tuning(parser: argparse.ArgumentParser) -> None:
     """The options that `tuning` reads, but for -q and --no-children, which not every verb has."""
     add_checks(parser)
     parser.add_argument(
+        "--engine",
+        choices=("inline", "guard"),
+        default=_DEFAULTS.engine,
+        help="inline: checks patched into the code; guard: inaccessible pages beside each block"
+        " (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--guard-side",
+        choices=("after", "before"),
+        help="which end of each block touches its guard page (default: after)",
+    )
+    parser.add_argument(
         "--num-callers",
         type=number_between(0, MAX_FRAMES),
         default=_DEFAULTS.frames,
@@ -173,7 +185,11 @@ def tuning(options: argparse.Namespace) -> Tuning:
         raise AdidbgError(
             f"the globs of --only have a newline, or over {ONLY_LIMIT} bytes", "use fewer, with *"
         )
+    if options.guard_side and options.engine != "guard":
+        raise AdidbgError("--guard-side is for the guard engine", "add --engine guard")
     return Tuning(
+        engine=options.engine,
+        guard_side=options.guard_side or _DEFAULTS.guard_side,
         checks=chosen_checks(options),
         frames=options.num_callers,
         history=options.history,

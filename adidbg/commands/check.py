@@ -105,7 +105,7 @@ def check_address(context: Context, address: int, size: int) -> Checked:
         address=address,
         size=size,
         verdict=finding.verdict,
-        memory_version=memory_version(address, blocks) if version is None else version,
+        memory_version=memory_version(address, blocks, version),
         blame=describe_finding(finding, context.stacks(heap)),
         around=around,
         held=search(context, heap).nearby(freed, _HELD_SHOWN, _HELD_BYTES) if freed else None,

@@ -10,6 +10,7 @@ from adidbg.drivers.coverage import why_unchecked
 from adidbg.drivers.ledger import Image, Ledger
 from adidbg.drivers.preflight import examine
 from adidbg.errors import AdidbgError, ProgramNotFound
+from adidbg.heap.pools import unstamped_warning
 from adidbg.model import Exit
 from adidbg.patch.policy import is_named, is_skipped_module
 from adidbg.render.words import command_line, counted, signal_name
@@ -33,6 +34,17 @@ _NOTICES: dict[int, str] = {
     ),
     Notice.STACKS_DROPPED: (
         "the store of stacks filled up, so later blocks have none; lower --num-callers"
+    ),
+    Notice.NOT_PROTECTED: (
+        "adi_protect could not protect a block: too many are protected at once,"
+        " or it is one whose accesses are not checked"
+    ),
+    Notice.GUARD_BUDGET: (
+        "more than {value:,} blocks were live at once, and those past that got no guard pages;"
+        " raise vm.max_map_count, or use --engine inline"
+    ),
+    Notice.POOL_FORKED: (
+        "a process forked while it had a pool in shared memory, which was not checked from then on"
     ),
 }
 
@@ -133,6 +145,8 @@ def record_warnings(ledger: Ledger) -> Iterator[str]:
     for notice, value in ledger.notes.items():
         if notice == Notice.NO_ADDRESS_SPACE:
             yield f"a process ran unchecked: {_no_address_space(value)}"
+        elif notice == Notice.POOL_UNSTAMPED:
+            yield unstamped_warning(value)
         elif notice in _NOTICES:
             yield _NOTICES[notice].format(value=value)
     if ledger.damaged:

@@ -127,7 +127,7 @@ class DebugSession:
             exit=None,
             seed=heap.header.seed if heap else self._tuning.seed,
             errors=ledger.errors(),
-            coverage=Coverage(blocks, len(ledger.pids), modules),
+            coverage=Coverage(blocks, len(ledger.pids), modules, self._tuning.guards),
             warnings=tuple(dict.fromkeys(warnings)),
             notes=tuple(dict.fromkeys(caveats.allocator_notes(ledger, self._base))),
             suppressed=ledger.suppressed,

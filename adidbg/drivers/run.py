@@ -95,7 +95,9 @@ class _Run:
             seed=self._session.tuning.seed,
             errors=errors,
             crashes=tuple(ledger.crashes),
-            coverage=Coverage(ledger.blocks, len(ledger.pids), modules),
+            coverage=Coverage(
+                ledger.blocks, len(ledger.pids), modules, self._session.tuning.guards
+            ),
             warnings=tuple(dict.fromkeys(warnings)),
             notes=tuple(dict.fromkeys(caveats.allocator_notes(ledger, self._environment))),
             failure=failure,

@@ -34,13 +34,25 @@ class Tuning(NamedTuple):
     skip_modules: Sequence[str] = ()  # globs
     suppressions: Sequence[str] = ()  # paths
     max_errors: int = 0  # no limit
+    engine: str = "inline"
+    guard_side: str = "after"
+
+    @property
+    def guards(self) -> bool:
+        return self.engine == "guard"
 
     def variant(self, *, debugger: bool = False) -> Variant:
-        return Variant(linked=not debugger, pext=fast_pext(), checks=self.checks)
+        return Variant(
+            linked=not debugger,
+            pext=fast_pext(),
+            checks=Checks.HEAP if self.guards else self.checks,
+        )
 
     def settings(self, link: Settings, folder: str, prefix: str) -> str:
         """The value of the runtime's variable. `link` has the fields that are not choices."""
         options = link.options | (Option.ZEROFILL if self.zerofill else 0)
+        if self.guards:
+            options |= Option.GUARD | (Option.GUARD_BEFORE if self.guard_side == "before" else 0)
         settings = link._replace(
             options=options | (Option.WRITES_ONLY if self.checks is Checks.WRITES else 0),
             frames=self.frames,

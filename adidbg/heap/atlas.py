@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from itertools import accumulate, compress, pairwise
 
-from adidbg.abi.layout import unpack
+from adidbg.abi.layout import pack, unpack
 from adidbg.abi.state import (
     HEAP_LIMIT,
     SLOT_BITS,
@@ -23,6 +23,7 @@ from adidbg.abi.state import (
 from adidbg.errors import MissingMemory
 from adidbg.heap.address import stamp
 from adidbg.heap.evidence import SlotBlock
+from adidbg.heap.pools import pool_block
 from adidbg.heap.state import SLOT_SIZE, HeapState, checked_block, damaged
 from adidbg.target import Region, Target
 
@@ -102,13 +103,18 @@ class Scanner:
 
 
 class Atlas:
-    def __init__(self, heap: HeapState) -> None:
+    def __init__(self, heap: HeapState, *, pools: bool = False) -> None:
         self.heap = heap
         self.spans = sorted(heap.spans())
-        if any(a.offset + a.slots * a.slot_size > b.offset for a, b in pairwise(self.spans)):
+        if any(
+            (a.offset & -UNIT) + a.slots * a.slot_size > b.offset for a, b in pairwise(self.spans)
+        ):
             raise damaged("the heap's spans")
         self.firsts = [0, *accumulate(span.used for span in self.spans)]
         self._records = b"".join(records_of(heap, span) for span in self.spans)
+        # Blocks of pools come after all the spans' slots, as slots of their own.
+        self.pooled = [each for each in heap.pool_records if each.held] if pools else []
+        self._records += b"".join(pack(Slot(each.low, each.high)) for each in self.pooled)
         # A byte a slot. The version is that of its newest block, or 0 if it has had none.
         self.versions = _byte_column(self._records, "version")
         self.live = _byte_column(self._records, "live")
@@ -134,10 +140,15 @@ class Atlas:
 
     def place(self, slot: int) -> tuple[Span, int]:
         """Its span, and its index there."""
+        if slot >= self.firsts[-1]:
+            block = self.block(slot)
+            return Span(block.offset, block.size, 0, 1, 1, 0, 0), 0
         which = bisect_right(self.firsts, slot) - 1
         return self.spans[which], slot - self.firsts[which]
 
     def block(self, slot: int) -> SlotBlock:
+        if slot >= self.firsts[-1]:
+            return pool_block(self.pooled[slot - self.firsts[-1]])
         block = checked_block(*self.place(slot), unpack(Slot, self._records, slot * SLOT_SIZE))
         if block is None:
             raise damaged("a block")
@@ -153,7 +164,7 @@ class Atlas:
     def _units(self) -> dict[int, tuple[int, int, int, int]]:
         units = {}
         for span, first in zip(self.spans, self.firsts, strict=False):
-            last = (span.offset + span.used * span.slot_size - 1) // UNIT
+            last = ((span.offset & -UNIT) + span.used * span.slot_size - 1) // UNIT
             facts = span.offset, span.slot_size, first, span.used
             units.update(dict.fromkeys(range(span.offset // UNIT, last + 1), facts))
         return units
@@ -163,7 +174,7 @@ class Atlas:
         offset = pointer & _OFFSET_MASK
         start, slot_size, first, used = self._units.get(offset // UNIT, _NO_SPAN)
         index = (offset - start) // slot_size
-        return first + index if index < used else None
+        return first + index if 0 <= index < used else None
 
     def target(self, pointer: int) -> int:
         """The slot of the live block that the pointer is into or just past; -1 if there is none.
@@ -173,7 +184,7 @@ class Atlas:
         offset = pointer & _OFFSET_MASK
         start, slot_size, first, used = self._units.get(offset // UNIT, _NO_SPAN)
         index, within = divmod(offset - start, slot_size)
-        if index < used:
+        if 0 <= index < used:
             slot = first + index
             live = self.live_versions[slot]
             if live and pointer >> VERSION_SHIFT & 15 in (live, 0) and within <= self.sizes[slot]:

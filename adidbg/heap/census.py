@@ -8,9 +8,13 @@ from functools import cache
 from itertools import compress
 from typing import Generic, TypeVar
 
+from adidbg.abi.state import SLOT_BITS
 from adidbg.heap.atlas import Atlas, records_of
 from adidbg.heap.evidence import SlotBlock
+from adidbg.heap.pools import pool_block
 from adidbg.heap.state import SLOT_SIZE, HeapState
+
+_SERIAL_MASK = (1 << SLOT_BITS["serial"][2]) - 1
 
 K = TypeVar("K", bound=Hashable)
 
@@ -37,7 +41,7 @@ class Census:
     """The heap's totals, and the slots of the chosen blocks."""
 
     def __init__(self, heap: HeapState, choice: Choice) -> None:
-        self.atlas = atlas = Atlas(heap)
+        self.atlas = atlas = Atlas(heap, pools=True)
         self.live_blocks = atlas.live.count(1)
         self.live_bytes = sum(compress(atlas.sizes, atlas.live))
         self.slots = atlas.slots(freed=choice.freed)
@@ -82,6 +86,9 @@ def find_block(heap: HeapState, serial: int) -> SlotBlock | None:
     """The block with this serial number, while its slot remembers it."""
     if not 0 < serial <= heap.header.serial:
         return None
+    for record in heap.pool_records:
+        if record.high & _SERIAL_MASK == serial:
+            return pool_block(record)
     needle = serial.to_bytes(8, "little")[:4]
     spans = heap.spans()
     for array in range(1 + max((span.depth for span in spans), default=0)):

@@ -17,6 +17,7 @@ from adidbg.model import Doubt, Kind, Verdict
 _VERSIONS = VERSION_LAST - VERSION_FIRST + 1
 # With nothing else to go by, a block is blamed this far away, or as far as it is long.
 _PLAUSIBLE_REACH = 4096
+_SHARED_LINE = 15
 
 
 class Finding(NamedTuple):
@@ -34,6 +35,38 @@ class Diagnosis(NamedTuple):
     finding: Finding
 
 
+def _blocks_meant(version: int | None, bad: int, blocks: Iterable[SlotBlock]) -> list[SlotBlock]:
+    """Those of malloc or those of pools, whichever the pointer is about, with the newest first."""
+    blocks = list(blocks)
+    slotted = sorted((block for block in blocks if not block.pool), key=lambda block: block.age)
+    pooled = sorted((block for block in blocks if block.pool), key=lambda block: -block.serial)
+    here = [block for block in slotted if block.offset <= bad < block.slot_end]
+    if here:
+        own = next((block for block in here if block.version == version), None)
+        inner = [
+            block
+            for block in pooled
+            if (block.version == version or (not version and block.offset <= bad < block.end))
+            and here[0].offset <= block.offset < here[0].slot_end
+        ]
+        if own and (own.age == 0 or not inner or inner[0].serial < own.serial):
+            return slotted
+        if not version and inner and inner[0].serial < here[0].serial:
+            return slotted
+        # A block at the end of its pool may overflow into the next slot.
+        if not inner and not any(
+            block.version == version and block.live and abs(bad - block.end) < LINE
+            for block in pooled
+        ):
+            return slotted
+    if not pooled:
+        return slotted
+    covering = [block for block in pooled if block.offset <= bad < block.end]
+    ages = {block.serial: age for age, block in enumerate(covering)}
+    depth = len(covering) * pooled[0].depth
+    return [block._replace(age=ages.get(block.serial, 0), depth=depth) for block in pooled]
+
+
 class _Scene:
     """An access among the blocks around it, all as offsets in the heap."""
 
@@ -43,7 +76,7 @@ class _Scene:
         self.start = heap_offset(address)
         self.end = self.start + size
         self.bad = heap_offset(bad)
-        blocks = sorted(blocks, key=lambda block: block.age)
+        blocks = _blocks_meant(version_of(address), self.bad, blocks)
         self.slot = [block for block in blocks if block.offset <= self.bad < block.slot_end]
         self.newest = self.slot[0] if self.slot else None
         self.owner = self.newest if self.newest and self.newest.live else None
@@ -67,6 +100,8 @@ class _Scene:
         return any(block.offset <= anchor < max(block.end, block.offset + 1) for anchor in anchors)
 
     def adjoins(self, block: SlotBlock) -> bool:
+        if block.pool:
+            return self.gap(block) < max(block.size, LINE)
         if self.newest:
             return block.slot_end == self.newest.offset or block.offset == self.newest.slot_end
         return max(block.offset - self.end, self.bad - block.slot_end) < block.slot_size
@@ -154,15 +189,20 @@ def check_pointer(address: int, size: int, blocks: Iterable[SlotBlock]) -> Findi
     return _locate(scene)
 
 
-def memory_version(address: int, blocks: Iterable[SlotBlock]) -> int | None:
-    """The version of a line by its slot's record, for where the table does not say."""
+def memory_version(
+    address: int, blocks: Iterable[SlotBlock], in_table: int | None = None
+) -> int | None:
+    """The version of a byte: its line's, unless that is unknown or pool blocks share the line."""
     if not in_heap(address):
         return None
+    if in_table not in (None, _SHARED_LINE):
+        return in_table
     offset = heap_offset(address)
-    for block in blocks:
-        if block.age == 0 and block.offset <= offset < block.slot_end:
-            return block.version if block.live else VERSION_FREE
-    return None
+    here = [block for block in blocks if block.age == 0 and block.offset <= offset < block.slot_end]
+    newest = max(here, key=lambda block: (block.pool, block.serial), default=None)
+    if newest and newest.live and (newest.pool or in_table is None):
+        return newest.version
+    return VERSION_FREE if newest or in_table else None
 
 
 def _diagnose_release(error: journal.Error, blocks: Iterable[SlotBlock]) -> Diagnosis:
@@ -192,11 +232,18 @@ def diagnose(error: journal.Error, blocks: Iterable[SlotBlock]) -> Diagnosis:
     """The kind of a read, write, free or realloc that the runtime objected to."""
     if error.operation in (Operation.FREE, Operation.REALLOC):
         return _diagnose_release(error, blocks)
+    blocks = list(blocks)
+    write = error.operation == Operation.WRITE
+    if protected := next((block for block in blocks if block.protected), None):
+        return Diagnosis(Kind.PMW if write else Kind.PMR, Finding(Verdict.VALID, protected))
+    if error.via == journal.Via.PADDING:
+        start = heap_offset(error.base)
+        padded = next((b for b in blocks if b.offset == start and b.live and not b.pool), None)
+        return Diagnosis(Kind.ABW, Finding(Verdict.OUT_OF_BOUNDS, padded))
     if in_heap(error.address):
         finding = _locate(_Scene(error.address, error.size, error.bad, error.base, blocks))
     else:
         finding = Finding(Verdict.NOT_HEAP)
-    write = error.operation == Operation.WRITE
     if finding.verdict is Verdict.OUT_OF_BOUNDS:
         return Diagnosis(Kind.ABW if write else Kind.ABR, finding)
     if finding.verdict in (Verdict.FREED, Verdict.STALE):

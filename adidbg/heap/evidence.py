@@ -19,6 +19,8 @@ class SlotBlock(NamedTuple):
     family: state.Family
     allocated: int  # stack id, or 0
     freed: int
+    pool: bool = False  # as journal.BlockFlag says
+    protected: bool = False
 
     @property
     def end(self) -> int:
@@ -50,6 +52,8 @@ def slot_block(record: journal.Block) -> SlotBlock | None:
         family=state.Family(bits["family"]),
         allocated=bits["allocated"],
         freed=bits["freed"],
+        pool=bool(record.flags & journal.BlockFlag.POOL),
+        protected=bool(record.flags & journal.BlockFlag.PROTECTED),
     )
 
 

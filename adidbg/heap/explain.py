@@ -29,6 +29,7 @@ def describe_block(block: SlotBlock, stack: StackById) -> Block:
         family=block.family,
         allocated=stack(block.allocated) if block.allocated else None,
         freed=stack(block.freed) if block.freed and not block.live else None,
+        pool=block.pool,
     )
 
 
@@ -43,8 +44,12 @@ def describe_finding(finding: Finding, stack: StackById) -> Blame:
 def _routine(error: journal.Error) -> str | None:
     if error.operation == Operation.REALLOC:
         return "realloc"
+    if error.operation == Operation.FREE and error.family == Family.ANY:
+        return "pool free"
     if error.operation == Operation.FREE:
         return _DEALLOCATORS.get(Family(error.family), "free")
+    if error.via == Via.FAULT and error.detail:
+        return "generated code"
     if error.via == Via.SYSCALL:
         return syscall_name(error.detail)
     return _ROUTINES.get(error.detail) if error.via == Via.ROUTINE else None
@@ -68,12 +73,13 @@ def explain(evidence: Evidence, resolver: StackResolver) -> HeapError | Crash:
     access = Access(
         operation=Operation(error.operation),
         address=error.address,
-        size=None if release else error.size,
+        size=None if release or error.via == Via.FAULT else error.size,
         bad=bad,
         pointer_version=version_of(error.address),
-        memory_version=memory_version(bad, evidence.blocks) if version is None else version,
+        memory_version=memory_version(bad, evidence.blocks, version),
         routine=_routine(error),
         system_call=error.via == Via.SYSCALL,
+        in_padding=error.via == Via.PADDING,
     )
     return HeapError(
         kind=kind,

@@ -77,6 +77,7 @@ class StackResolver:
             offset = pc - module.facts.bias
             # A return address may belong to the line, or even the function, after the call.
             found = self._frames(module, offset if word & FRAME_EXACT else offset - 1)
+            found = [frame for frame in found if not frame.in_adi_header] or found
             frames += [frame._replace(pc=pc, offset=offset) for frame in found]
         return Stack(tuple(_without_start_up(frames, libc)), raw.thread)
 

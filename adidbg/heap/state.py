@@ -8,10 +8,12 @@ from itertools import islice
 
 from adidbg.abi import journal, state
 from adidbg.abi.layout import size_of, unpack, unpack_all
-from adidbg.abi.state import HEAP_LIMIT, LINE, UNIT, Header, Slot, Span
+from adidbg.abi.pools import PROTECTIONS, PoolBlock, PoolRegion, Protected
+from adidbg.abi.state import GRANULE, HEAP_LIMIT, LINE, UNIT, Header, Slot, Span, SpanFlag
 from adidbg.errors import AdidbgError, DamagedState, LostMemory, MissingMemory
-from adidbg.heap.address import decode_line, heap_offset, in_heap, version_of
+from adidbg.heap.address import decode_line, heap_offset, in_heap, stamp, version_of
 from adidbg.heap.evidence import LoadedModule, RawStack, SlotBlock, slot_block
+from adidbg.heap.pools import end_of, pool_blocks_around, settled
 from adidbg.heap.records import Entry, decode_records
 from adidbg.model import Line
 from adidbg.target import Target, read_string, read_struct
@@ -23,6 +25,8 @@ _MAX_DEPTH = 15
 _MAX_MODULES = 1 << 64 - state.FRAME_MODULE_SHIFT
 _MAX_JOURNAL = 1 << 28
 _MAX_SPAN_STRIDE = 1024
+_MAX_POOL_BLOCKS = 1 << 25
+_PAGE = 4096
 # How many slots on either side are searched for a block of the pointer's version.
 _NEIGHBOURS = 64
 
@@ -41,7 +45,7 @@ def _bits(slot: Slot, name: str) -> int:
 
 def _sound(span: Span) -> Span:
     if not (
-        span.offset % UNIT == 0
+        span.offset % UNIT < (_PAGE if span.flags & SpanFlag.GUARDED else 1)
         and span.slot_size % LINE == 0 < span.slot_size
         and span.offset + span.slots * span.slot_size <= HEAP_LIMIT
         and span.used <= span.slots
@@ -90,6 +94,8 @@ class HeapState:
         if (
             header.span_count > _UNITS + 1
             or not size_of(Span) <= header.span_stride <= _MAX_SPAN_STRIDE
+            or header.pool_block_count > _MAX_POOL_BLOCKS
+            or header.pool_region_count > HEAP_LIMIT // GRANULE
             or header.module_count > _MAX_MODULES
             or max(header.journal_used, header.error_count * 8) > _MAX_JOURNAL
         ):
@@ -121,7 +127,7 @@ class HeapState:
         if index >= self.header.span_count:
             raise damaged("the heap's spans")
         span = _sound(read_struct(self, Span, self.header.spans + index * self.header.span_stride))
-        if offset < span.offset:
+        if offset < span.offset & -UNIT:
             raise damaged("the heap's spans")
         return span
 
@@ -132,7 +138,7 @@ class HeapState:
 
     def history(self, span: Span, index: int) -> list[SlotBlock]:
         """Every block that a slot remembers, newest first."""
-        if index >= span.used:
+        if not 0 <= index < span.used:
             return []
         slots = [unpack(Slot, self.records(span, index, 1))]
         turn = _bits(slots[0], "turn")
@@ -146,21 +152,72 @@ class HeapState:
         if not in_heap(address):
             return []
         offset = heap_offset(address)
-        span = self.span_at(offset)
-        blocks = self.history(span, (offset - span.offset) // span.slot_size) if span else []
+        blocks = self._history_at(offset)
         for step in (-1, 1):
             side = list(islice(self._neighbours(offset, step), _NEIGHBOURS))
             twins = [block for block in side if block.version == version_of(address)]
             blocks += dict.fromkeys(side[:1] + twins[:1])
-        return blocks
+        forgetful = bool(self.header.pool_blocks_dropped)
+        version = version_of(address) or 0
+        return blocks + pool_blocks_around(self.pool_records, offset, version, forgetful=forgetful)
+
+    def _history_at(self, offset: int) -> list[SlotBlock]:
+        span = self.span_at(offset)
+        return self.history(span, (offset - span.offset) // span.slot_size) if span else []
+
+    @cached_property
+    def pool_records(self) -> list[PoolBlock]:
+        """Every remembered block of a custom allocator."""
+        size = self.header.pool_block_count * size_of(PoolBlock)
+        data = self.read(self.header.pool_blocks, size) if size else b""
+
+        def outer(offset: int, serial: int) -> SlotBlock | None:
+            return next((b for b in self._history_at(offset) if b.serial == serial), None)
+
+        return settled(unpack_all(PoolBlock, data), outer)
+
+    @cached_property
+    def pool_regions(self) -> list[PoolRegion]:
+        size = self.header.pool_region_count * size_of(PoolRegion)
+        return list(
+            unpack_all(PoolRegion, self.read(self.header.pool_regions, size) if size else b"")
+        )
+
+    def as_heap_address(self, address: int) -> int:
+        """An ordinary address in a pool's block becomes its unversioned place in the heap."""
+        for region in self.pool_regions:
+            offset = region.offset + address - region.address
+            if 0 <= address - region.address < GRANULE and any(
+                each.offset <= offset < end_of(each) for each in self.pool_records
+            ):
+                return stamp(offset, 0)
+        return address
+
+    def protections(self) -> list[Protected]:
+        """Those of live blocks, oldest block first."""
+        size = PROTECTIONS * size_of(Protected) if self.header.protections else 0
+        entries = unpack_all(Protected, self.read(self.header.protections, size) if size else b"")
+        return sorted(
+            (
+                each
+                for each in entries
+                if each.shield
+                and any(
+                    block.live and block.serial == each.serial
+                    for block in self.blocks_around(stamp(each.offset, 0))
+                )
+            ),
+            key=lambda each: each.serial,
+        )
 
     def _neighbours(self, offset: int, step: int) -> Iterator[SlotBlock]:
         """The newest blocks of the slots before or after `offset`'s, nearest first."""
         own = self.span_at(offset)
         beyond = offset + step * UNIT
         if own:
-            end = own.offset + own.slots * own.slot_size
-            beyond = own.offset - 1 if step < 0 else -(-end // UNIT) * UNIT
+            start = own.offset & -UNIT
+            end = start + own.slots * own.slot_size
+            beyond = start - 1 if step < 0 else -(-end // UNIT) * UNIT
         for span in filter(None, (own, self.span_at(beyond))):
             index = (offset - span.offset) // span.slot_size
             if step < 0:

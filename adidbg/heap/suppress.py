@@ -148,7 +148,7 @@ def _routines(access: Access) -> tuple[str, ...]:
 
 
 def _is_of_kind(suppression: Suppression, access: Access) -> bool:
-    if access.size is None:
+    if access.is_release:
         return suppression.kind == "Free"
     if access.system_call:
         return suppression.kind == "Param" and access.routine in suppression.details
@@ -208,7 +208,7 @@ def suppression_for(error: HeapError | Leak) -> list[str]:
         kind = ["Memcheck:Leak", f"match-leak-kinds: {'definite' if error.direct else 'indirect'}"]
         return _entry("MLK", kind, error.allocated or Stack(()), ("*",))
     access = error.access
-    if access.size is None:
+    if access.is_release:
         kind = ["Memcheck:Free"]
     elif access.system_call:
         kind = ["Memcheck:Param", f"{_literal(access.routine or '')}(buf)"]

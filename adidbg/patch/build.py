@@ -114,7 +114,8 @@ class _Build:
         self._allocator = allocator
         self._text = text
         self._asked = variant
-        self._variant = variant if skip is None else variant._replace(checks=Checks.NONE)
+        bare = skip is not None or variant.checks is Checks.HEAP
+        self._variant = variant._replace(checks=Checks.NONE) if bare else variant
         self._skip = skip
         self._report = report
         self._groups = list(self._function_groups())

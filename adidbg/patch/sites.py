@@ -76,6 +76,6 @@ def sample_sites(text: Text, checks: Checks) -> int:
 
 
 def _is_wanted(access: Access, checks: Checks) -> bool:
-    if checks is Checks.NONE:
+    if checks in (Checks.NONE, Checks.HEAP):
         return access.kind is SiteKind.SYSCALL
     return checks is Checks.ALL or not access.only_reads

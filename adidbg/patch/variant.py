@@ -10,6 +10,7 @@ _MICROCODED_PEXT_VENDORS = ("AuthenticAMD", "HygonGenuine")
 class Checks(Enum):
     ALL = "all"
     WRITES = "writes"
+    HEAP = "heap"  # as NONE, and the allocator is taken over
     NONE = "none"  # system calls are hooked, and nothing else
 
 

@@ -9,6 +9,7 @@ from adidbg.model import (
     Access,
     Blame,
     Block,
+    Coverage,
     Crash,
     Doubt,
     Frame,
@@ -79,7 +80,7 @@ def _by_thread(stack: Stack | None) -> str:
 def block_lines(block: Block, lead: str = "") -> list[str]:
     """A block's life. `lead` is the start of the sentence that names it."""
     cpp = block.family in (Family.NEW, Family.NEW_ARRAY)
-    how = f" with {_ALLOCATORS[block.family]}" if cpp else ""
+    how = f" with {_ALLOCATORS[block.family]}" if cpp else " from a pool" * block.pool
     lines = [f"  {lead}{block_name(block)}, allocated{how}{_by_thread(block.allocated)}"]
     lines += stack_lines(block.allocated)
     if not block.live:
@@ -144,7 +145,7 @@ def _versions(access: Access) -> str:
 
 def _what_happened(error: HeapError) -> str:
     access, block = error.access, error.blame.block
-    if access.size is None:
+    if access.is_release:
         text = f"{access.routine} of {'the stale pointer ' * error.stale}{access.address:#x}"
         if error.kind is Kind.FMM and block and block.family in _ALLOCATORS:
             return f"{text}, which came from {_ALLOCATORS[block.family]}"
@@ -153,7 +154,7 @@ def _what_happened(error: HeapError) -> str:
             text += ", which is not " + ("in the heap" if outside else "the start of a block")
         return text + _versions(access)
     verb = "write" if access.operation is Operation.WRITE else "read"
-    text = f"{verb} of {counted(access.size, 'byte')}"
+    text = verb if access.size is None else f"{verb} of {counted(access.size, 'byte')}"
     if access.routine:
         text += f" by {'the system call ' * access.system_call}{access.routine}"
     if error.stale:
@@ -177,6 +178,10 @@ def _whereabouts(event: HeapError | Crash, name_process: bool) -> list[str]:
 def error_lines(error: HeapError, number: int, *, name_process: bool = False) -> list[str]:
     access = error.access
     lines = [headline(error, number), *_whereabouts(error, name_process)]
+    if access.in_padding:
+        lines.append(
+            "  the write was earlier (--engine inline finds it); the changed padding was seen at"
+        )
     lines += stack_lines(error.stack, context=1)
     if access.bad > access.address:
         lines.append(f"  it goes wrong after {counted(access.bad - access.address, 'byte')}:")
@@ -226,15 +231,21 @@ def share(checked: int, sites: int) -> str:
     return f"{checked * 1000 // sites / 10 if sites else 0:g}%"
 
 
+def how_checked(coverage: Coverage) -> str:
+    if coverage.guard_pages:
+        return "checked by guard pages"
+    about = "about " if any(module.estimated for module in coverage.modules) else ""
+    part = share(coverage.checked, coverage.sites)
+    return f"{part} of {about}{coverage.sites:,} access sites checked"
+
+
 def summary_line(report: Report) -> str:
     coverage = report.coverage
-    about = "about " if any(module.estimated for module in coverage.modules) else ""
     return (
         f"SUMMARY: {len(report.errors)} unique error{'s' * (len(report.errors) != 1)}"
         f" ({report.total} total) in {counted(coverage.processes, 'process', 'processes')};"
         f" {counted(coverage.blocks, 'block')} tracked;"
-        f" {share(coverage.checked, coverage.sites)} of {about}{coverage.sites:,}"
-        " access sites checked"
+        f" {how_checked(coverage)}"
         + (f"; {report.suppressed:,} suppressed" if report.suppressed else "")
         + (f"; seed {report.seed}" if report.seed else "")
     )

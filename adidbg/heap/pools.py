@@ -1,0 +1,100 @@
+"""Blocks of custom allocators, which have any size and alignment, and may lie in other blocks."""
+
+from collections.abc import Callable, Iterable, Sequence
+from itertools import pairwise
+
+from adidbg.abi import journal
+from adidbg.abi.journal import BlockFlag
+from adidbg.abi.pools import PoolBlock, Unstamped
+from adidbg.abi.state import GRANULE, LINE, SLOT_BITS
+from adidbg.heap.evidence import SlotBlock, slot_block
+
+_SIZE_MASK = (1 << SLOT_BITS["size"][2]) - 1
+_VERSION_MASK = 15 << SLOT_BITS["version"][1]
+_LIVE = 1 << SLOT_BITS["live"][1]
+
+_UNSTAMPED: dict[int, str] = {
+    Unstamped.ON_STACK: "it is on a stack; make it static",
+    Unstamped.NOT_WRITABLE: "its memory was not writable when a block was marked",
+    Unstamped.NO_PROC: "/proc is not mounted",
+    Unstamped.NO_ROOM: "there was no room to map it; use fewer, larger chunks",
+    Unstamped.SHARED_AFTER_FORK: "it is in memory that a forked process shares",
+    Unstamped.GUARD_ENGINE: "the guard engine has no inline checks; use --engine inline",
+}
+
+
+def unstamped_warning(reason: int) -> str:
+    return (
+        "a pool's pointers were not stamped, so its frees are checked but not its accesses: "
+        + _UNSTAMPED.get(reason, "the reason is not known")
+    )
+
+
+def settled(
+    records: Iterable[PoolBlock], outer: Callable[[int, int], SlotBlock | None]
+) -> list[PoolBlock]:
+    """The records that are blocks, ended where the block around them has been freed.
+
+    `outer(offset, serial)` finds that block while its slot remembers it.
+    """
+    known: dict[int, SlotBlock | None] = {}
+    blocks = []
+    for record in records:
+        if not record.low & _VERSION_MASK:
+            continue
+        if record.outer and record.outer not in known:
+            known[record.outer] = outer(record.offset, record.outer)
+        around = known.get(record.outer)
+        if record.low & _LIVE and record.outer and not (around and around.live):
+            freed = (around.freed if around else 0) << SLOT_BITS["freed"][1]
+            blocks.append(record._replace(low=record.low & ~_LIVE, high=record.high | freed))
+        else:
+            blocks.append(record)
+    return blocks
+
+
+def end_of(record: PoolBlock) -> int:
+    return record.offset + (record.low & _SIZE_MASK)
+
+
+def pool_block(record: PoolBlock, *, forgetful: bool = False) -> SlotBlock:
+    size = record.low & _SIZE_MASK
+    depth = int(not forgetful)
+    block = slot_block(
+        journal.Block(record.offset, size, record.low, record.high, 0, depth, BlockFlag.POOL)
+    )
+    assert block is not None
+    return block
+
+
+def pool_blocks_around(
+    records: Sequence[PoolBlock], offset: int, version: int, *, forgetful: bool
+) -> list[SlotBlock]:
+    """All that have had this byte, and the nearest others with this version."""
+    chosen = [each for each in records if each.offset <= offset < end_of(each)]
+    nearest: dict[tuple[bool, int], tuple[int, PoolBlock]] = {}
+    wanted = version << SLOT_BITS["version"][1]
+    for each in records:
+        if each.low & _VERSION_MASK == wanted and each.held:
+            distance = max(each.offset - offset, offset + 1 - end_of(each))
+            side = (each.offset > offset, each.low & _LIVE)
+            if 0 < distance < nearest.get(side, (GRANULE,))[0]:
+                nearest[side] = distance, each
+    chosen += (each for _, each in nearest.values())
+    return [pool_block(each, forgetful=forgetful) for each in chosen]
+
+
+def live_records(records: Iterable[PoolBlock]) -> list[PoolBlock]:
+    return [each for each in records if each.low & _LIVE]
+
+
+def shared_lines(records: Iterable[PoolBlock]) -> int:
+    """How many lines hold the end of one live block and the start of another."""
+    return len(
+        {
+            after.offset // LINE
+            for before, after in pairwise(sorted(live_records(records)))
+            if end_of(before) <= after.offset
+            and (end_of(before) - 1) // LINE == after.offset // LINE
+        }
+    )

@@ -1,0 +1,2 @@
+/* The name that Oracle Developer Studio gives to these calls' header. */
+#include "adi.h"
