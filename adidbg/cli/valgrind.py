@@ -21,7 +21,7 @@ Does `adidbg run`, with a log in which CTest and other readers of Memcheck's fin
 
   --error-exitcode=N       exit status after errors (default: 66, where Memcheck's is 0)
   --trace-children=no|yes  check child processes (default: yes, where Memcheck's is no)
-  --leak-check=no|summary|yes|full    with yes or full, leaks are errors
+  --leak-check=no|summary|yes|full    accepted, but leaks are not looked for
   --log-file=F, --log-fd=N, --suppressions=F, --gen-suppressions=all, --num-callers=N, -q
 
 Options that only tune Memcheck are ignored, and VALGRIND_OPTS is read. Those of `adidbg run` work
