@@ -3,6 +3,8 @@
 
 #include "report.h"
 
+bool carrying_out_order;
+
 EXPORTED __attribute__((noipa)) void adi_module_hook(void) { __asm__ volatile("" : : : "memory"); }
 
 // A debugger must write a module's edits itself, or it would later put back the bytes that it
@@ -13,6 +15,8 @@ bool debugger_wrote_edits(struct module *module)
 {
     if (!(settings.options & OPTION_DEBUGGER))
         return false;
+    if (carrying_out_order)
+        return true; // it will, once its call has returned
     store_release(&header->pending_module, (u64)module);
     adi_module_hook();
     if (load_acquire(&header->pending_module) && _r_debug.r_brk)

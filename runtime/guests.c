@@ -17,8 +17,6 @@ struct frame {
     u64 flags, pc;
 };
 
-long adi_carry_out(void);
-
 static void read_unedited(const struct module *module, u64 pc, u8 code[LONGEST_INSTRUCTION])
 {
     const struct patch_header *patch = patch_of(module);

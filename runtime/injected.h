@@ -26,6 +26,9 @@ bool newly_patched(const struct module *module); // by the last discovery
 void fall_dormant(void);
 void wake(void);
 
+// orders.c
+EXPORTED long adi_carry_out(void);
+
 // rebind.c
 void rebind_string_routines(void);
 

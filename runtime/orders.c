@@ -53,6 +53,7 @@ static u32 attach(void)
     if (order->guest_count > 1)
         set_state_flag(STATE_THREADED);
     settings.only_pid = header->pid;
+    settings.options |= OPTION_ATTACHED;
     wrap_handlers();
     discover_modules();
     rebind_string_routines();
@@ -99,7 +100,9 @@ static u32 outcome(void)
 // A debugger, which has stopped the other threads itself, calls this directly.
 EXPORTED long adi_carry_out(void)
 {
+    carrying_out_order = true;
     u32 result = outcome();
+    carrying_out_order = false;
     store_release(&order->outcome, result);
     return result;
 }

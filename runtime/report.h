@@ -42,5 +42,6 @@ void errors_after_fork(void);
 void add_evidence(const struct access *access, u32 stack);
 
 // debugger.c
+extern bool carrying_out_order;
 bool debugger_wrote_edits(struct module *module);
 void stop_for_debugger(const struct record *error);

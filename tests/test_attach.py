@@ -47,16 +47,16 @@ class Server:
     def __init__(self, process):
         self.process = process
         self.pid = str(process.pid)
-        assert self._answer() == "ready"
+        assert self.answer() == "ready"
 
     def ask(self, *commands):
         for command in commands:
             self.process.stdin.write(f"{command}\n".encode())
-            answer = self._answer()
+            answer = self.answer()
             assert answer.endswith("done"), (command, answer, self.process.poll())
         return answer.split()[0]
 
-    def _answer(self):
+    def answer(self):
         assert select.select([self.process.stdout], [], [], TIMEOUT_SECONDS)[0]
         return self.process.stdout.readline().decode().strip()
 
@@ -119,6 +119,21 @@ def test_errors_are_reported_between_attach_and_detach(program, build, adidbg, t
         server.process.stdin.close()
         assert server.process.wait(TIMEOUT_SECONDS) == 0
         wait_until(lambda: "SUMMARY: 1 unique error" in log.read_text())
+
+
+def test_adi_start_in_gdb(program, build, adidbg):
+    with serving(program, build(PLUGIN, "-shared", "-fPIC")) as server:
+        # A debugger's own stop makes epoll_wait fail, and it is for the program to try again.
+        server.ask("forgive", "hold")
+        orders = f"shell printf 'release\\nrenew\\nstrcpy\\nplugin\\n' >/proc/{server.pid}/fd/0"
+        steps = ("break start", "adi start", orders, "continue", "continue", "continue", "detach")
+        script = [part for step in ("set breakpoint pending on", *steps) for part in ("-ex", step)]
+        result = adidbg("gdb", "-nx", "-batch", "-p", server.pid, *script)
+        stops = [result.stdout.find(sign) for sign in ("ERROR 1 (ABW", "1, start ()", "ERROR 2")]
+        assert 0 < stops[0] < stops[1] < stops[2], result.stdout + result.stderr
+        assert [server.answer() for _ in range(4)] == ["done"] * 4
+        adidbg("detach", server.pid, check=True)
+        assert server.ask("fork", "renew", "where") == "untagged"
 
 
 def test_a_static_program(build, adidbg, tmp_path):

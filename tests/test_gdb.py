@@ -120,10 +120,11 @@ def test_plain_gdb_with_spaces_and_the_users_own_wrapper(build, tmp_path):
     assert list(program.parent.iterdir()) == [program]
 
 
-def test_start_refuses_a_running_process(build):
-    seen = plain_gdb(build(BUGS), f"source {gdb_loader()}", "start", "adi start", "adi heap")
-    assert "already running" in seen.of("adi start") and "`kill`" in seen.of("adi start")
-    assert "not being checked" in seen.of("adi heap")
+def test_start_in_mid_run(build):
+    commands = ("start", "adi start", "adi start", "continue", "run", "continue")
+    seen = plain_gdb(build(BUGS), f"source {gdb_loader()}", *commands)
+    assert "from now on" in seen.of("adi start") and "already on" in seen.of("adi start", 1)
+    assert "ERROR 1 (ABW" in seen.of("continue") and "ERROR 1 (ABW" in seen.of("run")
 
 
 def test_a_script_that_execs(build, tmp_path):

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 from adidbg.engines.host import Host
 from adidbg.engines.inline import InlineEngine
@@ -16,6 +16,9 @@ from adidbg.heap.records import Entry
 from adidbg.heap.stacks import StackResolver
 from adidbg.heap.state import HeapState
 from adidbg.model import Exit, Report
+
+if TYPE_CHECKING:
+    from adidbg.engines.joining import Caller
 
 _SERIAL = re.compile(r"""(['"]?)#([0-9]{1,20})\1""")
 
@@ -68,11 +71,13 @@ class Context:
         session: Session,
         find_process: Callable[[], Process | None],
         start: Callable[[], None],
+        find_caller: Callable[[], "Caller"] | None = None,
     ) -> None:
         """`start` starts the session, and has the debugger use it from its next run on."""
         self.session = session
         self.find_process = find_process
         self.start = start
+        self.find_caller = find_caller
         self.resolver = StackResolver()
 
     def find_heap(self) -> HeapState | None:
@@ -91,9 +96,9 @@ class Context:
         if self.session.on:
             raise AdidbgError(
                 "adidbg's runtime has not started in this process",
-                "go on to `main` if it is still loading; a static program cannot be checked",
+                "go on to `main` if it is still loading, and otherwise say `adi start`",
             )
-        raise AdidbgError("this process is not being checked", "`kill` it, `adi start` and `run`")
+        raise AdidbgError("this process is not being checked", "say `adi start`")
 
     def heap_at(self, address: int) -> HeapState:
         """For a command that has nothing to say of an address outside the heap."""

@@ -1,9 +1,13 @@
 """`adi start`."""
 
+import os
 from dataclasses import dataclass
 
+from adidbg.abi.launch import SETTINGS_VARIABLE
 from adidbg.commands.command import Arguments, Command
-from adidbg.commands.context import Context
+from adidbg.commands.context import Context, Process
+from adidbg.engines.implant import Start
+from adidbg.engines.joining import join, needs_joining
 from adidbg.errors import AdidbgError
 from adidbg.render.json import Object
 
@@ -11,20 +15,35 @@ from adidbg.render.json import Object
 @dataclass(frozen=True)
 class Started:
     already: bool
+    joined: bool = False
 
     def lines(self) -> list[str]:
+        if self.joined:
+            return ["Checking is on, for the blocks that are allocated from now on."]
         return ["Checking is already on." if self.already else "Checking is on; `run` the program."]
 
     def json(self) -> Object:
         return {"checking": True}
 
 
+def _join(context: Context, process: Process) -> None:
+    if context.find_caller is None:
+        raise AdidbgError("checks can be put only into a live process", "run the program")
+    caller = context.find_caller()
+    pid = caller.pid
+    context.session.start([f"/proc/{pid}/exe"])
+    context.start()
+    variables = context.session.environment({})
+    context.session.begin_run(pid)
+    start = Start(variables["LD_AUDIT"], variables[SETTINGS_VARIABLE], os.getpid())
+    join(process.host, caller, process.engine, start)
+
+
 def run(context: Context, arguments: Arguments) -> Started:
-    if context.find_process() and not context.find_heap():
-        raise AdidbgError(
-            "the program is already running, and checking has to begin before its first allocation",
-            "`kill` it, then `adi start` and `run`",
-        )
+    process = context.find_process()
+    if process and needs_joining(process.host):
+        _join(context, process)
+        return Started(already=False, joined=True)
     already = context.session.on
     context.start()
     return Started(already)
@@ -32,7 +51,7 @@ def run(context: Context, arguments: Arguments) -> Started:
 
 COMMAND = Command(
     name="start",
-    summary="Check the program from its next run on.",
+    summary="Check the program from now on, and in its next runs.",
     details="The debugger will stop before each new bad heap access or bad free.",
     example="adi start",
     run=run,

@@ -77,7 +77,7 @@ class Watcher:
         for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
             signal.signal(number, self._on_signal)
         session = self._session
-        start = Start(session.runtime, session.settings(attached=True), os.getpid())
+        start = Start(session.runtime, session.settings(), os.getpid())
         self._memory = give_order(self._pid, Task.ATTACH, start)
         while (order := order_in(self._memory)) and order.outcome == Outcome.PENDING:
             session.serve(_POLL_SECONDS)

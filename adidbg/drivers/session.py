@@ -135,10 +135,10 @@ class Session:
         with contextlib.suppress(OSError):
             self.supply.want(os.stat(path))
 
-    def settings(self, only_pid: int = 0, *, attached: bool = False) -> str:
+    def settings(self, only_pid: int = 0) -> str:
         """The value of the runtime's variable."""
         link = Settings(
-            options=self._options | (Option.ATTACHED if attached else 0),
+            options=self._options,
             only_pid=only_pid,
             uid=os.geteuid(),
             socket=self._server.name,

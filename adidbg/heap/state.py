@@ -275,6 +275,9 @@ class HeapState:
         data = self.read(self.header.stacks + at + size_of(state.Stack), stack.count * 8)
         return stack.thread, struct.unpack(f"<{stack.count}Q", data)
 
+    def module_address(self, index: int) -> int:
+        return self.header.modules + index * size_of(state.Module)
+
     def module_facts(self) -> list[state.Module]:
         size = size_of(state.Module)
         data = self.read(self.header.modules, self.header.module_count * size)

@@ -16,7 +16,7 @@
 #define REQUIRE(condition) ((condition) ? (void)0 : (puts("harmed: " #condition), abort()))
 
 static char *shared[64];
-static volatile int hold_in_handler, in_handler;
+static volatile int hold_in_handler, in_handler, forgiving;
 static volatile long rounds;
 
 static void *churn(void *seed)
@@ -46,8 +46,8 @@ static void on_signal(int number)
 static void *wait_for_events(void *unused)
 {
     struct epoll_event event;
-    REQUIRE(epoll_wait(epoll_create1(0), &event, 1, -1) == 0);
-    return NULL;
+    for (int events = epoll_create1(0);;)
+        REQUIRE(epoll_wait(events, &event, 1, -1) >= 0 || forgiving);
 }
 
 static void *sleep_briefly(void *unused)
@@ -102,6 +102,8 @@ int main(int argc, char **argv)
             if (!fork())
                 _exit((kept[0] = 'K') != 'K');
             REQUIRE(wait(&status) > 0 && status == 0);
+        } else if (!strcmp(line, "forgive\n")) {
+            forgiving = 1;
         } else if (!strcmp(line, "hold\n")) {
             hold_in_handler = 1;
             for (pthread_kill(worker, SIGUSR1); !in_handler;)

@@ -20,6 +20,7 @@ def register(session: Session) -> None:
         return
 
     from adidbg.hosts.gdb import commands, frames
+    from adidbg.hosts.gdb.calls import GdbCaller
     from adidbg.hosts.gdb.hooks import hook
     from adidbg.hosts.gdb.processes import current_process
     from adidbg.hosts.gdb.runs import Runs
@@ -32,7 +33,13 @@ def register(session: Session) -> None:
         runs.start()
         hook("stop", stops.before_stop_is_shown)
 
+    def find_caller() -> GdbCaller:
+        process = current_process()
+        assert process
+        runs.adopt(process.host.inferior.pid)
+        return GdbCaller(process.host)
+
     frames.register()
-    context = Context(session, current_process, start)
+    context = Context(session, current_process, start, find_caller)
     commands.register(context)
     make_current(context)

@@ -61,6 +61,10 @@ class Runs:
         for command in ("run", "start", "starti"):
             hook(command, guarded(self._prepare))
 
+    def adopt(self, pid: int) -> None:
+        """For a process that gets the runtime in mid-run."""
+        self._pid = pid
+
     def _prepare(self) -> None:
         variables = self._session.environment(_program_environment())
         if not gdb.parameter("startup-with-shell"):
@@ -86,7 +90,7 @@ class Runs:
             show(self._session.news(_debugged()))
             self._session.begin_run(pid)
             if not _has_settings(pid):
-                warn("this process is not being checked; `kill` it, `adi start` again and `run`")
+                warn("this process is not being checked; interrupt it, and say `adi start`")
 
     @guarded
     def _on_stop(self, event: gdb.StopEvent) -> None:

@@ -1,0 +1,115 @@
+"""Turns checks on in a process that a debugger has stopped.
+
+The debugger holds the threads, so one call does what `adidbg attach` diverts them all for.
+"""
+
+import os
+from collections.abc import Sequence
+from contextlib import closing
+from typing import Protocol
+
+from adidbg.abi import state
+from adidbg.abi.inject import CONTEXT_ORDER, INJECTED_RUNTIME, Outcome, Task
+from adidbg.abi.layout import offset_of
+from adidbg.engines.host import Host
+from adidbg.engines.implant import Implant, Start, order_in, runtime_address
+from adidbg.engines.inline import InlineEngine
+from adidbg.engines.stubs import PatchedModule
+from adidbg.errors import AdidbgError
+from adidbg.heap.state import HeapState
+from adidbg.paths import runtime_library
+
+_RESTART = "restart it under `adidbg gdb` or `adidbg lldb`"
+
+
+class Caller(Protocol):
+    """What a debugger must do for this, beyond being a Host."""
+
+    @property
+    def pid(self) -> int:
+        """Raises unless the process is alive, on this machine, and wholly stopped."""
+
+    def call(self, address: int, arguments: Sequence[int]) -> int:
+        """On one thread, with the others held; leaves its registers as they were."""
+
+    def add_symbols(self, path: str, base: int) -> None:
+        """Does nothing if the debugger has them."""
+
+    def control_block(self, thread: int) -> int:
+        """The thread's fs base, or 0 if the debugger does not know it."""
+
+
+def needs_joining(host: Host) -> bool:
+    """Whether the process has no runtime, or one that reports to somebody else, or to nobody."""
+    order = order_in(host)
+    if order is None:
+        return HeapState.open(host) is None
+    ours = order.task == Task.ATTACH and order.watcher == os.getpid()
+    return order.task != Task.START and not (ours and order.outcome == Outcome.DONE)
+
+
+def join(host: Host, caller: Caller, engine: InlineEngine, start: Start) -> None:
+    implant = Implant(caller.pid, host)
+    if implant.is_busy():
+        raise AdidbgError(
+            "the program is in the middle of loading libraries",
+            "let it go on, to `main` for example, and `adi start` there",
+        )
+    before = _patched(host)
+    if any(not PatchedModule(host, facts).file.header.region_count for facts in before.values()):
+        raise AdidbgError("`adidbg attach` has left checks here that defeat debuggers", _RESTART)
+    if not implant.is_mapped:
+        mmap = runtime_address("adi_foothold_mmap") + implant.place_foothold()
+        implant.require_mapped(caller.call(mmap, list(implant.mmap_arguments().values())))
+    if not implant.order:
+        implant.load()
+    caller.add_symbols(str(runtime_library()), INJECTED_RUNTIME)
+    implant.hook_loader()
+
+    threads = sorted(host.threads())
+    contexts = [_context(host, caller, thread) for thread in threads]
+    implant.write_order(Task.ATTACH, contexts, start)
+    outcome = caller.call(runtime_address("adi_carry_out"), []) & 0xFFFF_FFFF
+    if outcome == Outcome.NOT_STARTED:
+        raise AdidbgError("the runtime could not reserve its addresses", "lift `ulimit -v`")
+
+    fresh = [facts for index, facts in _patched(host).items() if index not in before]
+    refused = [facts for facts in fresh if not _write_edits(host, engine, facts)]
+    moved = []
+    for index, (thread, context) in enumerate(zip(threads, contexts, strict=True)):
+        pc = context["rip"]
+        modules = (PatchedModule(host, f) for f in fresh if f not in refused)
+        region = next((module.region_at(pc) for module in modules if pc in module.code), None)
+        if region and region.start < pc:
+            host.set_registers(thread, {"rip": implant.resumption(index)})
+            moved.append(thread)
+    engine.settle(moved)
+    if outcome != Outcome.DONE or refused:
+        implant.write_order(Task.DETACH, contexts, None)
+        caller.call(runtime_address("adi_carry_out"), [])
+        raise AdidbgError("the program's code is not what its files hold", _RESTART)
+
+
+def _patched(host: Host) -> dict[int, state.Module]:
+    heap = HeapState.open(host)
+    modules = heap.module_facts() if heap else ()
+    return {each.index: each for each in modules if each.loaded and each.checked}
+
+
+def _context(host: Host, caller: Caller, thread: int) -> dict[str, int]:
+    with closing(host.frames(thread)) as frames:
+        frame = next(frames)
+        registers = {name: frame.register(name) for name in CONTEXT_ORDER[:-1]}
+    return registers | {"rip": frame.pc, "fs_base": caller.control_block(thread)}
+
+
+def _write_edits(host: Host, engine: InlineEngine, facts: state.Module) -> bool:
+    """The runtime has left them to us, since breakpoints lie in the code that they change."""
+    heap = HeapState.open(host)
+    assert heap
+    pending = state.STATE + offset_of(state.Header, "pending_module")
+    host.write(pending, heap.module_address(facts.index).to_bytes(8, "little"))
+    engine.on_module()
+    written = not any(host.read(pending, 8))
+    host.write(pending, bytes(8))
+    return written

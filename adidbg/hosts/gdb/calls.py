@@ -1,0 +1,69 @@
+"""`joining.Caller` for one of gdb's inferiors."""
+
+import contextlib
+from collections.abc import Sequence
+
+import gdb
+
+from adidbg.errors import AdidbgError
+from adidbg.hosts.gdb.host import WORD, GdbHost
+
+
+class GdbCaller:
+    def __init__(self, host: GdbHost) -> None:
+        self._host = host
+
+    @property
+    def pid(self) -> int:
+        inferior = self._host.inferior
+        if inferior.connection is None or inferior.connection.type != "native":
+            raise AdidbgError(
+                "checks can be put only into a live process on this machine", "`run` the program"
+            )
+        if not all(thread.is_stopped() for thread in inferior.threads()):
+            raise AdidbgError("some threads are running", "`interrupt -a` first")
+        return inferior.pid
+
+    def call(self, address: int, arguments: Sequence[int]) -> int:
+        types = ", ".join("unsigned long" for _ in arguments) or "void"
+        values = ", ".join(f"{value:#x}UL" for value in arguments)
+        try:
+            with (
+                gdb.with_parameter("language", "c"),
+                gdb.with_parameter("scheduler-locking", "on"),
+                gdb.with_parameter("unwindonsignal", True),
+            ):
+                return (
+                    int(gdb.parse_and_eval(f"((long (*)({types})){address:#x})({values})")) & WORD
+                )
+        except gdb.error as error:
+            reason = str(error).splitlines()[0].rstrip(".")
+            raise AdidbgError(
+                f"gdb could not call into the program ({reason})", "try again, or `adidbg attach`"
+            ) from None
+
+    def add_symbols(self, path: str, base: int) -> None:
+        if not any(each.username == path for each in gdb.objfiles()):
+            quoted = path.replace("\\", "\\\\").replace('"', '\\"')
+            with gdb.with_parameter("confirm", False):
+                gdb.execute(f'add-symbol-file "{quoted}" -o {base:#x}', to_string=True)
+            gdb.events.exited.connect(_Removal(quoted))
+
+    def control_block(self, thread: int) -> int:
+        with self._host.selecting(thread):
+            return int(gdb.newest_frame().read_register("fs_base")) & WORD
+
+
+class _Removal:
+    """gdb would keep the symbols for the next run, and fail to set breakpoints at them."""
+
+    def __init__(self, quoted_path: str) -> None:
+        self._path = quoted_path
+        self._inferior: gdb.Inferior | None = gdb.selected_inferior()
+
+    def __call__(self, event: gdb.ExitedEvent) -> None:
+        if event.inferior == self._inferior:
+            self._inferior = None
+            # An exec has removed them already.
+            with gdb.with_parameter("confirm", False), contextlib.suppress(gdb.error):
+                gdb.execute(f'remove-symbol-file "{self._path}"', to_string=True)
