@@ -18,7 +18,7 @@ union descriptor_message {
         result;                                                                                    \
     })
 
-static long connect_to_adidbg(void)
+static long connect_to_adidbg(bool invite_tracer)
 {
     long socket = sys(socket, AF_UNIX, SOCK_SEQPACKET | SOCK_CLOEXEC, 0);
     if (failed(socket))
@@ -36,13 +36,16 @@ static long connect_to_adidbg(void)
         sys(close, socket);
         return -ECONNREFUSED;
     }
+    // Under Yama only an ancestor may trace, and the tracer will be a child of adidbg's.
+    if (invite_tracer)
+        sys(prctl, PR_SET_PTRACER, peer.pid);
     return socket;
 }
 
 // Gives the descriptor that came with the answer, -ENOENT if none did, or another error.
-static long ask(u32 what, const struct iovec *payload, u32 count, long file)
+static long ask(u32 what, const struct iovec *payload, u32 count, long file, u8 *byte)
 {
-    long socket = connect_to_adidbg();
+    long socket = connect_to_adidbg(what == ASK_VERDICT);
     if (failed(socket))
         return socket;
     struct ucred peer;
@@ -64,7 +67,7 @@ static long ask(u32 what, const struct iovec *payload, u32 count, long file)
     }
     long answer = -ECONNRESET;
     if (!failed(RETRIED(sys(sendmsg, socket, &message, MSG_NOSIGNAL)))) {
-        parts[0].iov_len = 1;
+        parts[0] = (struct iovec){byte ?: request.token, 1};
         message = (struct msghdr){.msg_iov = parts,
                                   .msg_iovlen = 1,
                                   .msg_control = &control,
@@ -78,16 +81,23 @@ static long ask(u32 what, const struct iovec *payload, u32 count, long file)
 
 long ask_for_patch(long file, const char *path)
 {
-    return ask(ASK_PATCH, &(struct iovec){(void *)path, text_length(path)}, 1, file);
+    return ask(ASK_PATCH, &(struct iovec){(void *)path, text_length(path)}, 1, file, NULL);
 }
 
 void ask_to_follow(void)
 {
     u32 thread = sys(gettid);
-    ask(ASK_FOLLOW, &(struct iovec){&thread, sizeof thread}, 1, -1);
+    ask(ASK_FOLLOW, &(struct iovec){&thread, sizeof thread}, 1, -1, NULL);
 }
 
 bool ask_to_append(const struct iovec *parts, u32 count)
 {
-    return ask(ASK_APPEND, parts, count, -1) == -ENOENT;
+    return ask(ASK_APPEND, parts, count, -1, NULL) == -ENOENT;
+}
+
+u8 ask_for_verdict(const struct query *query)
+{
+    u8 action = ACTION_GO_ON;
+    ask(ASK_VERDICT, &(struct iovec){(void *)query, sizeof *query}, 1, -1, &action);
+    return action;
 }

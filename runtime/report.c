@@ -97,7 +97,7 @@ NOINLINE void report_error(const struct access *access, struct cursor cursor)
         record = record_error(access, stack, shape, thread ? thread->number : 0);
     unlock(&report_lock);
     protection_violated(access);
-    if (record)
+    if (record && (!(settings.options & OPTION_VERDICTS) || await_verdict(record)))
         stop_for_debugger(record);
 }
 

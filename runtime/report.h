@@ -27,6 +27,10 @@ const struct record *keep_record(struct record *record); // in memory too; NULL 
 long ask_for_patch(long file, const char *path);          // a descriptor, or -errno
 void ask_to_follow(void);                                 // this thread, through its next exec
 bool ask_to_append(const struct iovec *parts, u32 count); // at most three
+u8 ask_for_verdict(const struct query *query);            // an Action
+
+// verdict.c
+bool await_verdict(const struct record *error); // whether to stop for a debugger
 
 // report.c
 struct access {

@@ -29,6 +29,7 @@ class Option(IntFlag):
     UNATTENDED = 0x200  # no adidbg listens
     GUARD = 0x1000
     GUARD_BEFORE = 0x2000
+    VERDICTS = 0x10_0000  # ask for one after each new error
 
 
 class Settings(NamedTuple):
@@ -53,6 +54,21 @@ class Ask(IntEnum):
     # The thread, which the payload gives as a U32, is about to execute a static program. The answer
     # is one byte, sent once adidbg traces it and so can put the runtime in.
     FOLLOW = 8
+    # The payload is a Query, about an error that the journal has. The answer is an Action.
+    VERDICT = 16
+
+
+class Query(NamedTuple):
+    image: U64
+    error: U32  # its index
+    tid: U32
+
+
+class Action(IntEnum):
+    GO_ON = 0
+    ASK_NO_MORE = 1
+    ABORT = 2
+    DEBUG = 3  # a debugger has attached, so call its hook
 
 
 class Request(NamedTuple):

@@ -8,7 +8,6 @@ from typing import TextIO
 
 from adidbg.cli.options import Parser, add_core_files
 from adidbg.commands.postmortem import opening_lines
-from adidbg.cores.repair import new_core_file, repair
 from adidbg.drivers.postmortem import CoreFiles, core_context
 from adidbg.errors import STATUS_FAILED, AdidbgError
 from adidbg.render.words import printable
@@ -71,11 +70,7 @@ def main(arguments: Sequence[str]) -> int:
     if not interactive:
         _write(opening, sys.stderr if options.ex else sys.stdout)
     if options.fix:
-        inputs = filter(None, map(host.core.find, host.core.modules))
-        if os.path.exists(options.fix) and any(os.path.samefile(options.fix, p) for p in inputs):
-            raise AdidbgError(f"--fix would overwrite {options.fix}", "name another file")
-        with new_core_file(options.fix) as out:
-            repair(host.core, out)
+        host.dump(options.fix)
         _write([f"Wrote {printable(options.fix)}."], sys.stderr)
     interpreter = Interpreter(context, host)
     if interactive:

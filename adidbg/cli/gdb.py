@@ -1,5 +1,6 @@
 """`adidbg gdb`"""
 
+import argparse
 import os
 import resource
 import shutil
@@ -7,16 +8,18 @@ import signal
 import sys
 from collections.abc import Sequence
 
-from adidbg.cli.options import Parser, add_reports, add_tuning, destinations, tuning
+from adidbg.cli.core_files import Opened, open_for_debugger
+from adidbg.cli.options import Parser, add_core_files, add_reports, add_tuning, destinations, tuning
 from adidbg.drivers.launcher import original_environment
 from adidbg.drivers.preflight import SHELL, address_space_limit, examine, find_program, is_static
 from adidbg.drivers.reports import Destinations, Reports
 from adidbg.drivers.session import Tuning
+from adidbg.elf.debugfile import SYSTEM_DEBUG_DIR
 from adidbg.errors import AdidbgError
 from adidbg.heap.suppress import Suppressions
 from adidbg.paths import gdb_loader, runtime_library
 
-_NO_NEW_PROCESS = ("p", "pid", "c", "core")
+_NO_NEW_PROCESS = ("p", "pid")
 _FLAGS = ("--zerofill", "--gen-suppressions")  # our options that take no value
 
 
@@ -28,6 +31,7 @@ def _parser() -> Parser:
     )
     add_reports(parser)
     add_tuning(parser)
+    add_core_files(parser)
     return parser
 
 
@@ -79,6 +83,16 @@ def _configuration(choices: Tuning, where: Destinations, program: Sequence[str])
     return f"python {session}.configure(**{settings!a})"
 
 
+def _for_core(opened: Opened, options: argparse.Namespace) -> list[str]:
+    words = ["-ex", f"core-file {opened.core}"]
+    folders = os.pathsep.join([*map(os.path.abspath, options.debug_dir), SYSTEM_DEBUG_DIR])
+    if options.debug_dir:
+        words += ["-iex", f"set debug-file-directory {folders}"]
+    if options.sysroot:
+        words += ["-iex", f"set sysroot {os.path.abspath(options.sysroot)}"]
+    return [*words, f"--se={opened.program}"] if opened.program else words
+
+
 def main(arguments: Sequence[str]) -> int:
     parser = _parser()
     ours, gdbs, command = _split(parser, arguments)
@@ -90,7 +104,9 @@ def main(arguments: Sequence[str]) -> int:
     runtime_library()
     argv = [gdb, "-ix", str(gdb_loader()), "-iex", configuration]
     options = {word.lstrip("-").partition("=")[0] for word in gdbs if word.startswith("-")}
-    if options.isdisjoint(_NO_NEW_PROCESS):
+    if opened := open_for_debugger(gdbs, command, chosen):
+        gdbs, command = [*_for_core(opened, chosen), *opened.others], []
+    elif options.isdisjoint(_NO_NEW_PROCESS):
         argv += ["-ex", "adi start"]
     argv += [*gdbs, "--args", *_as_executed(command)] if command else gdbs
     resource.setrlimit(resource.RLIMIT_AS, address_space_limit())

@@ -8,7 +8,7 @@ from typing import NoReturn
 from adidbg.abi.launch import ONLY_LIMIT
 from adidbg.abi.state import HEAP_LIMIT, MAX_FRAMES
 from adidbg.drivers.reports import Destinations
-from adidbg.drivers.session import Tuning
+from adidbg.drivers.session import DEBUGGERS, Tuning
 from adidbg.errors import AdidbgError
 from adidbg.patch.variant import Checks
 
@@ -165,6 +165,21 @@ def add_core_files(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_on_error(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--on-error",
+        choices=("continue", "abort", "dump", *DEBUGGERS),
+        default=_DEFAULTS.on_error,
+        help="at an error: go on, abort the process, write a core and go on, or open a debugger"
+        " (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--dump",
+        metavar="FILE",
+        help="write a core here at the first error (with --on-error dump: adidbg.PID.core)",
+    )
+
+
 def add_error_exitcode(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--error-exitcode",
@@ -202,4 +217,6 @@ def tuning(options: argparse.Namespace) -> Tuning:
         skip_modules=options.skip_module,
         suppressions=getattr(options, "suppressions", ()),
         max_errors=getattr(options, "max_errors", 0),
+        on_error=getattr(options, "on_error", _DEFAULTS.on_error),
+        dump=getattr(options, "dump", None),
     )

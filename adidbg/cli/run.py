@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from adidbg.cli.options import (
     Parser,
     add_error_exitcode,
+    add_on_error,
     add_reports,
     add_tuning,
     destinations,
@@ -27,6 +28,7 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
     )
     add_reports(parser)
     add_error_exitcode(parser)
+    add_on_error(parser)
     parser.add_argument("--no-children", action="store_true", help="check only the first process")
     parser.add_argument("-q", "--quiet", action="store_true", help="only errors and warnings")
     add_tuning(parser)
@@ -46,7 +48,7 @@ def main(arguments: Sequence[str], writer: type[Reports] = Reports) -> int:
         inputs.append(find_program(options.command[0]))
     reports = writer(destinations(options), quiet=options.quiet, inputs=inputs)
     try:
-        report = run_checked(options.command, tuning(options), reports.tell)
+        report = run_checked(options.command, tuning(options), reports.tell, reports.log)
     except AdidbgError as error:
         reports.finish(Report(tuple(options.command), None, options.seed, failure=str(error)))
         return error.status

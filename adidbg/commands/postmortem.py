@@ -27,7 +27,7 @@ def warnings(host: CoreHost) -> Iterator[str]:
     core = host.core
     if core.truncated:
         amount = f" ({core.size:,} of {core.full_size:,} bytes)" * (core.size < core.full_size)
-        yield f"{core.path} is truncated{amount}; answers come from what it still holds"
+        yield f"the core is truncated{amount}; answers come from what it still holds"
     missing = [path for path in core.modules if not core.find(path)]
     if core.executable in missing:
         yield (
@@ -102,3 +102,13 @@ def opening_lines(context: Context, host: CoreHost) -> Iterator[str]:
             yield from part(context, host)
         except AdidbgError as error:
             yield f"adidbg: warning: {printable(str(error))}"
+
+
+def debugger_lines(context: Context, host: CoreHost) -> Iterator[str]:
+    yield from opening_lines(context, host)
+    if host.core.checked and not host.core.repaired:
+        yield (
+            "adidbg: warning: this core is not repaired, so the debugger cannot follow heap"
+            " pointers and may show zeros for them; `adi` commands are right. Open it with"
+            " `adidbg gdb --core` or `adidbg lldb --core`, or open the copy that `adi dump` writes"
+        )

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from adidbg.commands import (
     check,
     colors,
+    dump,
     errors,
     examine,
     heap,
@@ -22,6 +23,7 @@ SUMMARY = "Find and explain heap errors with adidbg."
 COMMANDS = (
     check.COMMAND,
     colors.COMMAND,
+    dump.COMMAND,
     errors.COMMAND,
     examine.COMMAND,
     heap.COMMAND,

@@ -21,6 +21,8 @@ from adidbg.target import Region, read_struct
 
 # A core that adidbg wrote has this note, with the ranges of addresses that its source had lost.
 OWN_NOTE = (b"ADIDBG", 0x4144_4901)
+# This lists the mapped patch files. Were they in NT_FILE, a debugger would miss them.
+PATCHES_NOTE = (b"ADIDBG", 0x4144_4902)
 
 _AT_ENTRY = 9
 _LOST = 1 << 62  # a file offset that no file reaches
@@ -45,7 +47,9 @@ class Core:
         self._starts = [load.start for load in self.loads]
         self.threads: list[Thread] = list(filter(None, map(notes.read_thread, self.notes)))
         self.pid, self.command = notes.read_process(self._note(NoteType.PRPSINFO))
-        self.files = notes.read_files(self._note(NoteType.FILE))
+        patches = next((note.data for note in self.notes if note[:2] == PATCHES_NOTE), b"")
+        listings = (self._note(NoteType.FILE), patches)
+        self.files = sorted(each for data in listings for each in notes.read_files(data))
         self._finder = Finder(sysroot, os.path.dirname(os.path.abspath(path)))
         self._found: dict[str, str | None] = {}
         self._zeros: list[range] = []
@@ -78,6 +82,11 @@ class Core:
         entry = dict(notes.read_pairs(self._note(NoteType.AUXV))).get(_AT_ENTRY, 0)
         mapping = self.file_at(entry)
         return mapping.path if mapping else None
+
+    @property
+    def program(self) -> str | None:
+        """This machine's copy of the program."""
+        return self._program or (self.find(self.executable) if self.executable else None)
 
     @cached_property
     def modules(self) -> dict[str, int]:
@@ -112,9 +121,18 @@ class Core:
             return status.st_size == facts.file_size and unchanged
 
         mapping = self.file_at(facts.start)
-        if mapping and Path(mapping.path.removesuffix(DELETED)).name == Path(module.path).name:
-            return self.find(mapping.path)
-        if self._program and facts.index == 1 and os.path.getsize(self._program) == facts.file_size:
+        if mapping and (found := self.find(mapping.path)):
+            # A module may have been unloaded, and another have taken its addresses.
+            named = Path(mapping.path.removesuffix(DELETED)).name == Path(module.path).name
+            if (
+                named
+                or mapping.path == self.executable
+                or os.path.getsize(found) == facts.file_size
+            ):
+                return found
+        elif mapping and mapping.path in self.modules and mapping.path.startswith(module.path):
+            return None
+        if self._program and not self.files and os.path.getsize(self._program) == facts.file_size:
             return self._program
         return self._finder.find(module.path, None, suits)
 
@@ -195,7 +213,7 @@ class Core:
             if data := os.pread(self.fd, min(size, load.end - address), offset):
                 return data
             raise LostMemory(
-                f"{self.path} is truncated, and has lost the memory at {address:#x}",
+                f"the core is truncated, and has lost the memory at {address:#x}",
                 "get a whole core: raise `ulimit -c`, or copy it again",
             )
         following = bisect_right(self._starts, address)

@@ -1,7 +1,6 @@
 """EXPR without a debugger: numbers, globals and registers, with `&`, `*`, `+` and `-`."""
 
 import re
-import struct
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cache
@@ -10,7 +9,9 @@ from typing import NamedTuple
 from adidbg.cores.core import Core
 from adidbg.elf.debugfile import debug_sections
 from adidbg.elf.demangle import demangle
-from adidbg.elf.sections import DAMAGE, Sections, c_string
+from adidbg.elf.sections import DAMAGE, Sections
+from adidbg.elf.symbols import Symbols
+from adidbg.elf.variables import Variables
 from adidbg.errors import AdidbgError
 from adidbg.target import read_word
 
@@ -24,14 +25,6 @@ _POINTER = 8
 class _Global(NamedTuple):
     address: int  # as linked
     size: int
-
-
-def objects(module: Sections, debug: Sections) -> Iterator[tuple[str, int, int]]:
-    full = debug if ".symtab" in debug else module
-    for table, names in (full[".symtab"], full[".strtab"]), (module[".dynsym"], module[".dynstr"]):
-        for name, info, section, start, size in struct.iter_unpack("<IBxHQQ", table):
-            if section and info & 0xF == 1:
-                yield re.split("[.@]", c_string(names, name))[0], start, size
 
 
 class Expressions:
@@ -95,15 +88,18 @@ class Expressions:
                 yield self._bias(start) + found.address, self._is_word(path, found)
 
     def _is_word(self, path: str, found: _Global) -> bool:
-        return found.size == _POINTER
+        if found.size != _POINTER:
+            return False
+        known = Variables(self._core.find(path) or "", self._debug_dirs).global_at(found.address)
+        field = known.type.field(0) if known and known.type else None
+        return not (field and field.path)
 
     def _read_globals(self, path: str) -> dict[str, _Global]:
         sections = Sections(self._core.find(path) or "")
         found = {}
         with suppress(*DAMAGE):
-            for name, address, size in objects(
-                sections, debug_sections(sections, self._debug_dirs)
-            ):
+            symbols = Symbols(sections, debug_sections(sections, self._debug_dirs))
+            for name, address, size in symbols.objects():
                 # Demangling a library's thousands of vtables and guards would find no variable.
                 is_variable = name.startswith(("_ZN", "_ZL"))
                 found[(is_variable and demangle(name)) or name] = _Global(address, size)

@@ -29,7 +29,7 @@ class Threads:
             if heap := HeapState.open(target):
                 self._runtime = range(heap.header.runtime_base, heap.header.runtime_end)
                 self.modules = [facts for facts in heap.module_facts() if facts.loaded]
-        self.unwinder = Unwinder(target, files, find, self.modules)
+        self.unwinder = Unwinder(target, files, find, self.modules, self._runtime)
 
     def is_ours(self, pc: int) -> bool:
         return pc in self._runtime or self.unwinder.in_stub(pc)

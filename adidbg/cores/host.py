@@ -9,6 +9,7 @@ from adidbg.abi.state import FRAME_EXACT, FRAME_MODULE_SHIFT, Module
 from adidbg.cores.core import Core
 from adidbg.cores.expressions import Expressions
 from adidbg.cores.homing import Threads
+from adidbg.cores.repair import new_core_file, repair
 from adidbg.cores.unwinder import State
 from adidbg.elf.sections import DAMAGE
 from adidbg.engines.host import Frame
@@ -53,7 +54,8 @@ class CoreHost:
 
     def frames(self, thread: int) -> Generator[Frame, None, None]:
         for state in self.stacks.unwinder.states(self._home(thread).registers):
-            yield Frame(state.pc, None, state.registers.__getitem__)
+            function = self.stacks.unwinder.function_at(state.pc - (not state.exact))
+            yield Frame(state.pc, function, state.registers.__getitem__)
 
     def backtrace(self, thread: int) -> Stack:
         """Without adidbg's own frames."""
@@ -75,6 +77,11 @@ class CoreHost:
         return self.stacks.unwinder.in_stub(self._home(thread).pc) and not any(
             islice(self.frames(thread), 1, None)
         )
+
+    def dump(self, path: str) -> None:
+        inputs = filter(None, map(self.core.find, self.core.modules))
+        with new_core_file(path, inputs) as out:
+            repair(self.core, out)
 
     def breakpoints(self) -> Collection[int]:
         return ()

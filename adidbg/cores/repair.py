@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterable, Iterator, Sequence
 
 from adidbg.abi.state import Module
-from adidbg.cores.core import OWN_NOTE, Core
+from adidbg.cores.core import OWN_NOTE, PATCHES_NOTE, Core
 from adidbg.cores.homing import Threads
 from adidbg.elf.corefile import write_core
 from adidbg.elf.notes import MappedFile, Note, NoteType, files_note, pack_pairs
@@ -17,26 +17,27 @@ def own_note(lost: Iterable[tuple[int, int]] = ()) -> Note:
     return Note(*OWN_NOTE, pack_pairs(lost))
 
 
-def program_files(files: Iterable[MappedFile], modules: Sequence[Module]) -> list[MappedFile]:
-    """Without adidbg's shared memory and cache, which a debugger would complain of missing."""
+def file_notes(files: Sequence[MappedFile], modules: Sequence[Module]) -> list[Note]:
+    """Keeps adidbg's shared memory and cache from debuggers."""
     stubs = [range(facts.stubs, facts.stubs + facts.stubs_size) for facts in modules]
-    patches = {facts.patch for facts in modules}
-    return [
-        each
-        for each in files
-        if not (in_heap(each.start) or each.start in patches)
-        and not any(each.start in code for code in stubs)
-    ]
+    starts = {facts.patch for facts in modules}
+    patches = [f for f in files if f.start in starts or any(f.start in code for code in stubs)]
+    others = [each for each in files if not in_heap(each.start) and each not in patches]
+    return [files_note(others), Note(*PATCHES_NOTE, files_note(patches).data)]
 
 
 def repair(core: Core, out: int, *, local_paths: bool = False) -> None:
     """With `local_paths`, the copy names the process's files by where they are on this machine."""
     threads = Threads(core, core.files, core.find)
-    notes = [note for note in threads.notes_at_home(core.notes) if note[:2] != OWN_NOTE]
-    files = program_files(core.files, threads.modules)
+    notes = [
+        note
+        for note in threads.notes_at_home(core.notes)
+        if note[:2] not in (OWN_NOTE, PATCHES_NOTE) and not note.is_a(NoteType.FILE)
+    ]
+    files = core.files
     if local_paths:
         files = [each._replace(path=core.find(each.path) or each.path) for each in files]
-    notes = [files_note(files) if note.is_a(NoteType.FILE) else note for note in notes]
+    notes += file_notes(files, threads.modules)
     cuts = [(load, core.held_end(load)) for load in core.loads]
     notes.append(own_note((cut, load.end) for load, cut in cuts if cut < load.end))
     held = [load.part(load.start, cut) for load, cut in cuts if load.start < cut]
@@ -44,10 +45,13 @@ def repair(core: Core, out: int, *, local_paths: bool = False) -> None:
 
 
 @contextlib.contextmanager
-def new_core_file(path: str) -> Iterator[int]:
+def new_core_file(path: str, inputs: Iterable[str]) -> Iterator[int]:
     """A private file that takes this name once it is whole, so the name may be its source's."""
     if os.path.exists(path) and not os.path.isfile(path):
         raise AdidbgError(f"{path} is not a regular file", "name a file for the core")
+    for each in filter(os.path.exists, inputs) if os.path.exists(path) else ():
+        if os.path.samefile(path, each):
+            raise AdidbgError(f"the core would overwrite {each}", "name another file")
     final = os.path.realpath(path)
     partial = os.path.join(os.path.dirname(final), f".adidbg-{os.urandom(6).hex()}")
     try:

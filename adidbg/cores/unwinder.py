@@ -1,6 +1,7 @@
 """Walks the stack of a stopped thread without a debugger, through adidbg's stubs too."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ _DWARF_NAMES = dict(
     enumerate(("rax", "rdx", "rcx", "rbx", "rsi", "rdi", "rbp", "rsp", *REGISTERS[8:], "rip"))
 ) | {49: "eflags"}
 _CONTEXT_FLAGS, _CONTEXT_VECTORS = 176, 224  # in ucontext_t
+_INJECTED = "the runtime"  # a static or attached program has it in anonymous memory
 _MOST_FRAMES = 1 << 16
 
 
@@ -41,8 +43,12 @@ class Unwinder:
         files: Sequence[MappedFile],
         find: Callable[[str], str | None],
         modules: Sequence[Module] = (),
+        runtime: range = range(0),
     ) -> None:
         self._target = target
+        self._runtime = runtime
+        if runtime and not any(each.start == runtime.start for each in files):
+            files = [*files, MappedFile(runtime.start, runtime.stop, 0, _INJECTED)]
         self._files = Spans((each.start, each.end, each) for each in files)
         self._find = find
         self._patched = [PatchedModule(target, facts) for facts in modules]
@@ -66,6 +72,13 @@ class Unwinder:
             except (AdidbgError, *DAMAGE):
                 return
 
+    def function_at(self, pc: int) -> range | None:
+        with suppress(AdidbgError, *DAMAGE):
+            path, bias = self.bias_at(pc)
+            if fde := self._tables(path)[1].function_at(pc - bias):
+                return range(bias + fde.start, bias + fde.end)
+        return None
+
     def bias_at(self, address: int) -> tuple[str, int]:
         """The file that has this address, and how far it was loaded from where it was linked."""
         for mapping in self._files.covering(address):
@@ -80,10 +93,13 @@ class Unwinder:
         raise LookupError(address)
 
     def _read_tables(self, path: str) -> tuple[Image, UnwindTables]:
-        found = self._find(path)
-        if found is None:
+        if path == _INJECTED:
+            # Its code and unwind tables lie in memory just as they do in its file.
+            image = Image(self._target.read(self._runtime.start, len(self._runtime)), path)
+        elif found := self._find(path):
+            image = Image.load(found)
+        else:
             raise LookupError(path)
-        image = Image.load(found)
         return image, UnwindTables(image)
 
     def _out_of_stub(self, state: State) -> State | None:

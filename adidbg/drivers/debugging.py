@@ -139,6 +139,8 @@ class DebugSession:
         return [] if place is None or place in self._shown else self._show(place)
 
     def news(self, debugged: Collection[int]) -> list[str]:
+        if self._service is None:
+            return []
         self._catch_up()
         lines = []
         for place, error in enumerate(self._ledger.errors()):

@@ -89,6 +89,10 @@ class Ledger:
     def changed_files(self) -> set[str]:
         return self._resolver.changed if self._resolver else set()
 
+    def reports(self, image: int, index: int) -> bool:
+        """Whether this error of a process has been read, and is not suppressed."""
+        return (image, index) in self._sources or (image, index) in self._omitted
+
     def errors(self) -> tuple[HeapError, ...]:
         """The distinct errors in the order of their numbers, each with its count."""
         times = [0] * len(self._errors)

@@ -5,27 +5,21 @@ import ctypes
 import errno
 import os
 import signal
-import struct
 import time
 from collections.abc import Iterable, Mapping
 from enum import Enum, IntEnum, auto
 
+from adidbg.elf.notes import REGISTER_NAMES, REGISTER_SET
 from adidbg.engines import processes
 from adidbg.errors import AdidbgError, MissingMemory
 
-# user_regs_struct
-_NAMES = (
-    *("r15", "r14", "r13", "r12", "rbp", "rbx", "r11", "r10", "r9", "r8", "rax", "rcx", "rdx"),
-    *("rsi", "rdi", "orig_rax", "rip", "cs", "eflags", "rsp", "ss", "fs_base", "gs_base"),
-    *("ds", "es", "fs", "gs"),
-)
-_REGISTERS = struct.Struct(f"<{len(_NAMES)}Q")
 _WORD = 1 << 64
 _MARK_SYSCALLS, _TRACE_EXEC = 0x1, 0x10
 _EVENT_EXEC, _EVENT_STOP = 4, 128
 _SYSCALL_TRAP = signal.SIGTRAP | 0x80
 _ALL_CHILDREN = 0x4000_0000
 _SYS_CLOSE = 3
+_LARGEST_REGISTER_SET = 1 << 16
 _PATIENCE_SECONDS = 10
 
 ERESTARTSYS, ERESTARTNOINTR, ERESTARTNOHAND, ERESTART_RESTARTBLOCK = 512, 513, 514, 516
@@ -37,6 +31,7 @@ class _Request(IntEnum):
     SETREGS = 13
     DETACH = 17
     SYSCALL = 24
+    GETREGSET = 0x4204
     SEIZE = 0x4206
     INTERRUPT = 0x4207
     GETSIGMASK = 0x420A
@@ -155,12 +150,19 @@ class Thread:
         )
 
     def registers(self) -> dict[str, int]:
-        buffer = ctypes.create_string_buffer(_REGISTERS.size)
+        buffer = ctypes.create_string_buffer(REGISTER_SET.size)
         _ptrace(_Request.GETREGS, self.tid, 0, buffer)
-        return dict(zip(_NAMES, _REGISTERS.unpack(buffer.raw), strict=True))
+        return dict(zip(REGISTER_NAMES, REGISTER_SET.unpack(buffer.raw), strict=True))
+
+    def register_set(self, note_type: int) -> bytes:
+        """As a core's note of this type has it."""
+        buffer = ctypes.create_string_buffer(_LARGEST_REGISTER_SET)
+        vector = (ctypes.c_ulong * 2)(ctypes.addressof(buffer), len(buffer))
+        _ptrace(_Request.GETREGSET, self.tid, note_type, vector)
+        return buffer.raw[: vector[1]]
 
     def set_registers(self, values: Mapping[str, int]) -> None:
-        data = _REGISTERS.pack(*(values[name] % _WORD for name in _NAMES))
+        data = REGISTER_SET.pack(*(values[name] % _WORD for name in REGISTER_NAMES))
         _ptrace(_Request.SETREGS, self.tid, 0, data)
 
     def signal_mask(self) -> int:

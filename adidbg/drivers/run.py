@@ -2,7 +2,8 @@
 
 import contextlib
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import TYPE_CHECKING
 
 from adidbg.drivers import caveats
 from adidbg.drivers.coverage import coverage_warnings, module_coverage
@@ -11,6 +12,10 @@ from adidbg.drivers.ledger import Ledger
 from adidbg.drivers.preflight import address_space_limit, examine, find_program, is_static
 from adidbg.drivers.session import Session, Tuning
 from adidbg.model import Coverage, Crash, Exit, HeapError, Report
+from adidbg.render.words import printable
+
+if TYPE_CHECKING:
+    from adidbg.drivers.actions import Actions
 
 _TICK_SECONDS = 0.05
 # The end of a pipeline, or a child that was just signalled, needs a moment to finish.
@@ -24,8 +29,15 @@ Listener = Callable[[HeapError | Crash, bool], None]
 
 class _Run:
     def __init__(
-        self, session: Session, path: str, command: Sequence[str], tell: Listener, static: bool
+        self,
+        session: Session,
+        path: str,
+        command: Sequence[str],
+        tell: Listener,
+        static: bool,
+        actions: "Actions | None",
     ) -> None:
+        self._actions = actions
         self._session = session
         self._command = tuple(command)
         self._tell = tell
@@ -38,9 +50,12 @@ class _Run:
         while program.exit is None:
             self._session.serve(_TICK_SECONDS, [program.ended])
             self._take(self._session.read_journal())
+            self._give_verdicts()
         deadline = time.monotonic() + _GRACE_SECONDS
         while (survivors := self._survivors()) and time.monotonic() < deadline:
             self._session.serve(_TICK_SECONDS / 10)
+            if self._give_verdicts():
+                deadline = time.monotonic() + _GRACE_SECONDS
         self._session.clear_progress()
         while data := self._session.read_journal():
             self._take(data)
@@ -50,12 +65,26 @@ class _Run:
             self._take(b"", last=True)
         return self._report(program.exit, survivors)
 
+    def _give_verdicts(self) -> bool:
+        """Says whether a debugger is open, which the run must outlast."""
+        if self._actions is None:
+            return False
+        questions = self._session.questions
+        while questions and (data := self._session.read_journal()):
+            self._take(data)
+        while questions:
+            question = questions.pop(0)
+            image, error, _ = question.query
+            self._actions.decide(question, reported=self._ledger.reports(image, error))
+        self._actions.advance()
+        return self._actions.debugging
+
     def _variables(self, pid: int) -> dict[str, str]:
         only_pid = 0 if self._session.tuning.children else pid
         return self._environment | self._session.environment(self._environment, only_pid)
 
     def _survivors(self) -> set[int]:
-        if not self._session.tuning.children:
+        if not (self._session.tuning.children or (self._actions and self._actions.debugging)):
             return set()
         workers = {build.pid for build in self._session.supply.builds.values()}
         return self._program.survivors() - workers
@@ -105,10 +134,21 @@ class _Run:
         )
 
 
-def run_checked(command: Sequence[str], tuning: Tuning, tell: Listener) -> Report:
+def run_checked(
+    command: Sequence[str],
+    tuning: Tuning,
+    tell: Listener,
+    log: Callable[[Iterable[str]], None] = lambda _: None,
+) -> Report:
     """Raises if the program cannot be started. For use once in a process: see `Program`."""
     path = find_program(command[0])
     elf_file = examine(path)
+    actions = None
+    if tuning.asks_verdicts:
+        from adidbg.drivers.actions import Actions, check_choices
+
+        check_choices(tuning, [path, *tuning.suppressions])
+        actions = Actions(tuning, lambda line: log([f"adidbg: {printable(line)}"]))
     with contextlib.closing(Session(tuning)) as session:
         session.want(elf_file)
-        return _Run(session, path, command, tell, is_static(elf_file)).finish()
+        return _Run(session, path, command, tell, is_static(elf_file), actions).finish()

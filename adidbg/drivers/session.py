@@ -17,6 +17,7 @@ from adidbg.patch.variant import Checks, Variant, fast_pext
 from adidbg.paths import runtime_library
 
 _READ_SIZE = 1 << 22
+DEBUGGERS = ("gdb",)
 
 
 class Tuning(NamedTuple):
@@ -36,6 +37,12 @@ class Tuning(NamedTuple):
     max_errors: int = 0  # no limit
     engine: str = "inline"
     guard_side: str = "after"
+    on_error: str = "continue"  # or "abort", "dump", or one of DEBUGGERS
+    dump: str | None = None  # where the core of the first error goes
+
+    @property
+    def asks_verdicts(self) -> bool:
+        return self.on_error != "continue" or self.dump is not None
 
     @property
     def guards(self) -> bool:
@@ -43,7 +50,7 @@ class Tuning(NamedTuple):
 
     def variant(self, *, debugger: bool = False) -> Variant:
         return Variant(
-            linked=not debugger,
+            linked=not (debugger or self.on_error in DEBUGGERS),
             pext=fast_pext(),
             checks=Checks.HEAP if self.guards else self.checks,
         )
@@ -51,6 +58,7 @@ class Tuning(NamedTuple):
     def settings(self, link: Settings, folder: str, prefix: str) -> str:
         """The value of the runtime's variable. `link` has the fields that are not choices."""
         options = link.options | (Option.ZEROFILL if self.zerofill else 0)
+        options |= Option.VERDICTS if self.asks_verdicts else 0
         if self.guards:
             options |= Option.GUARD | (Option.GUARD_BEFORE if self.guard_side == "before" else 0)
         settings = link._replace(
@@ -126,6 +134,7 @@ class Session:
             self.supply = Supply(tuning.variant(debugger=debugger), tuning.skip_modules)
             cleanup.callback(self.supply.close)
             self._server = Server(self.supply, self._append, _follow)
+            self.questions = self._server.questions
             cleanup.callback(self._server.close)
             cleanup.callback(self.clear_progress)
             self._cleanup = cleanup.pop_all()

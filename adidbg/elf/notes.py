@@ -20,6 +20,9 @@ _STATUS = struct.Struct("<i8xH18xI76x")  # si_signo, pr_cursig, pr_pid; the regi
 _STATUS_SIZE = _STATUS.size + REGISTER_SET.size + 8
 _PROCESS = struct.Struct("<24xI12x16s80s")
 _SIGNAL = struct.Struct("<i4xi4xQ")
+_SIGNAL_SIZE = 128
+_FLOATING_SIZE = 512
+_RESET_FLOATING = struct.pack("<H22xI132x", 0x37F, 0x1F80)  # the x87 and SSE control words
 _PAIR = struct.Struct("<QQ")
 _FILE = struct.Struct("<QQQ")
 
@@ -101,6 +104,20 @@ def read_thread(note: Note) -> Thread | None:
 def thread_note(thread: Thread) -> Note:
     status = _STATUS.pack(thread.signal, thread.signal, thread.tid).ljust(_STATUS_SIZE, b"\0")
     return with_registers(core_note(NoteType.PRSTATUS, status), thread.registers)
+
+
+def notes_of_thread(
+    tid: int, registers: Mapping[str, int], xmm: bytes, signal: Signal | None
+) -> list[Note]:
+    """For what a debugger knows of a thread. `xmm` is those 16 registers' bytes."""
+    floating = (_RESET_FLOATING + xmm).ljust(_FLOATING_SIZE, b"\0")
+    notes = [
+        thread_note(Thread(tid, signal.number if signal else 0, registers)),
+        core_note(NoteType.FPREGSET, floating),
+    ]
+    if signal:
+        notes.append(core_note(NoteType.SIGINFO, _SIGNAL.pack(*signal).ljust(_SIGNAL_SIZE, b"\0")))
+    return notes
 
 
 def with_registers(status: Note, registers: Mapping[str, int]) -> Note:

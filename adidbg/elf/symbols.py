@@ -50,6 +50,11 @@ class Symbols:
         found = _most_public(self._functions, address)
         return found[0] if found else None
 
+    def objects(self) -> Iterator[tuple[str, int, int]]:
+        """The name, address and size of each piece of data."""
+        for start, end, (strings, offset, _) in self._of_kinds(_STT_OBJECT):
+            yield _SUFFIX.sub("", c_string(strings, offset), count=1), start, end - start
+
     def object_at(self, address: int) -> tuple[str, int] | None:
         """As `name`, for data, and with the object's start."""
         return _most_public(self._objects, address)

@@ -49,6 +49,9 @@ class Host(Target, Protocol):
     def set_registers(self, thread: int, values: Mapping[str, int]) -> None:
         """Of the innermost frame; the pc is "rip"."""
 
+    def dump(self, path: str) -> None:
+        """Writes a core, as `cores.capture` does."""
+
     def breakpoints(self) -> Collection[int]:
         """The addresses at which the user has asked to stop."""
 

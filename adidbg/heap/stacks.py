@@ -57,8 +57,8 @@ class StackResolver:
 
     def variables(self, module: LoadedModule) -> Variables | None:
         key = (module.path, module.facts.file_mtime_ns)
-        if key not in self._variables and _unchanged(module):
-            self._variables[key] = Variables(module.path, self._debug_dirs)
+        if key not in self._variables and (path := self.locate(module)):
+            self._variables[key] = Variables(path, self._debug_dirs)
         return self._variables.get(key)
 
     def resolve(self, raw: RawStack, modules: Mapping[int, LoadedModule]) -> Stack:

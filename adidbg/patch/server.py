@@ -7,9 +7,10 @@ import socket
 import stat
 import struct
 from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 from adidbg.abi.journal import RECORD_LIMIT
-from adidbg.abi.launch import Ask, Request
+from adidbg.abi.launch import Action, Ask, Query, Request
 from adidbg.abi.layout import size_of, unpack
 from adidbg.patch.supply import Supply
 
@@ -17,12 +18,24 @@ _MESSAGE_LIMIT = 4 * RECORD_LIMIT
 # Any local user can connect and then say nothing.
 _MOST_SILENT = 256
 _FD = struct.Struct("i")
+_CREDENTIALS = struct.Struct("i8x")  # the pid comes first
 
 
-def _answer(connection: socket.socket, patch: int | None = None) -> None:
+def _answer(connection: socket.socket, patch: int | None = None, byte: int = 0) -> None:
     attached = [] if patch is None else [(socket.SOL_SOCKET, socket.SCM_RIGHTS, _FD.pack(patch))]
     with connection, contextlib.suppress(OSError):  # the process may be gone
-        connection.sendmsg([b"\0"], attached, socket.MSG_NOSIGNAL)
+        connection.sendmsg([bytes([byte])], attached, socket.MSG_NOSIGNAL)
+
+
+class Question(NamedTuple):
+    """A process that waits for a verdict."""
+
+    pid: int  # as we know it, even if it is in another namespace
+    query: Query
+    connection: socket.socket
+
+    def answer(self, action: Action) -> None:
+        _answer(self.connection, byte=action)
 
 
 class Server:
@@ -34,6 +47,7 @@ class Server:
     ) -> None:
         self.name = b"adidbg-" + os.urandom(9).hex()[:17].encode()
         self.token = os.urandom(16)
+        self.questions: list[Question] = []  # for the caller to take and answer
         self._supply = supply
         self._append = append
         self._follow = follow
@@ -96,6 +110,10 @@ class Server:
         elif request.ask == Ask.FOLLOW and self._follow:
             with connection:  # the tracer answers
                 self._follow(connection, int.from_bytes(message[size_of(Request) :], "little"))
+        elif request.ask == Ask.VERDICT and len(message) == size_of(Request) + size_of(Query):
+            peer = connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _CREDENTIALS.size)
+            query = unpack(Query, message, size_of(Request))
+            self.questions.append(Question(_CREDENTIALS.unpack(peer)[0], query, connection))
         elif request.ask == Ask.PATCH and files and stat.S_ISREG(os.fstat(files[0]).st_mode):
             self._supply.request(files[0], lambda patch: _answer(connection, patch))
         else:

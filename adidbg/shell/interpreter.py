@@ -17,7 +17,7 @@ _OWN = {
     "help": "List the commands, or explain one.",
     "quit": "Leave the shell.",
 }
-_SHORT = {"bt": "backtrace", "?": "help"}
+_SHORT = {"bt": "backtrace", "?": "help"} | {c.alias: c.name for c in COMMANDS if c.alias}
 
 
 def split(line: str) -> tuple[str, str]:

@@ -22,6 +22,7 @@ def register(session: Session) -> None:
     from adidbg.hosts.gdb import commands, frames
     from adidbg.hosts.gdb.calls import GdbCaller
     from adidbg.hosts.gdb.hooks import hook
+    from adidbg.hosts.gdb.postmortem import Postmortem
     from adidbg.hosts.gdb.processes import current_process
     from adidbg.hosts.gdb.runs import Runs
     from adidbg.hosts.gdb.stops import Stops
@@ -43,3 +44,4 @@ def register(session: Session) -> None:
     context = Context(session, current_process, start, find_caller)
     commands.register(context)
     make_current(context)
+    Postmortem(context)

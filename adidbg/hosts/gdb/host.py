@@ -116,6 +116,19 @@ class GdbHost:
                 with gdb.with_parameter("language", "c"):
                     gdb.parse_and_eval(f"${name} = {value:#x}")
 
+    def dump(self, path: str) -> None:
+        from adidbg.cores.capture import capture
+        from adidbg.hosts.gdb.snapshot import thread_notes
+
+        if self.inferior.connection is None or self.inferior.connection.type != "native":
+            raise AdidbgError("the process is on a remote target", "use `gcore`")
+        selected = gdb.selected_thread()
+        notes = []
+        for thread in sorted(self.inferior.threads(), key=lambda t: (t != selected, t.num)):
+            with self.selecting(thread.num):
+                notes += thread_notes()
+        capture(selected.ptid[1], notes, path)
+
     def breakpoints(self) -> Collection[int]:
         return {location.address for _, location in user_locations()} | self.destinations
 

@@ -6,6 +6,7 @@ import gdb
 
 from adidbg.commands.context import Process
 from adidbg.engines.inline import InlineEngine
+from adidbg.hosts.gdb.cores import GdbCoreHost, has_core
 from adidbg.hosts.gdb.host import GdbHost
 
 
@@ -23,7 +24,7 @@ def current_process() -> GdbProcess | None:
     if not inferior.pid:
         return None
     if inferior.num not in _processes:
-        host = GdbHost(inferior)
+        host = GdbCoreHost(inferior) if has_core(inferior) else GdbHost(inferior)
         _processes[inferior.num] = GdbProcess(host, InlineEngine(host))
     return _processes[inferior.num]
 

@@ -1,0 +1,44 @@
+"""Cores in gdb, which shows zeros for memory that a core lacks, so adidbg reads the file itself."""
+
+import os
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import cached_property
+
+import gdb
+
+from adidbg.cores.core import Core
+from adidbg.cores.host import CoreHost
+from adidbg.errors import AdidbgError
+from adidbg.hosts.gdb.host import GdbHost
+from adidbg.target import Region
+
+_CORE_FILE = re.compile(r"^Local core dump file:\s+`(.*?)',\s+file type", re.MULTILINE | re.DOTALL)
+
+
+def has_core(inferior: gdb.Inferior) -> bool:
+    return inferior.connection is not None and inferior.connection.type == "core"
+
+
+class GdbCoreHost(GdbHost):
+    @cached_property
+    def file(self) -> CoreHost:
+        match = _CORE_FILE.search(gdb.execute("info target", to_string=True))
+        if match is None:
+            raise AdidbgError("gdb does not name its core", "open it with `adidbg core`")
+        root = str(gdb.parameter("sysroot") or "")
+        sysroot = root if os.path.isdir(root) else None
+        folders = str(gdb.parameter("debug-file-directory") or "").split(os.pathsep)
+        with suppress(AdidbgError):  # gdb has already warned of a wrong program
+            return CoreHost(Core(match[1], self.inferior.progspace.filename, sysroot), folders)
+        return CoreHost(Core(match[1], None, sysroot), folders)
+
+    def read(self, address: int, size: int) -> bytes:
+        return self.file.read(address, size)
+
+    def regions(self) -> Sequence[Region]:
+        return self.file.regions()
+
+    def dump(self, path: str) -> None:
+        self.file.dump(path)
