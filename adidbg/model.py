@@ -196,8 +196,9 @@ class Holder(str, Enum):
 
     LOCAL = "local"
     GLOBAL = "global"
+    THREAD_LOCAL = "thread-local"
     BLOCK = "block"
-    MAPPING = "mapping"  # thread-local storage too
+    MAPPING = "mapping"  # a library's thread-locals too
     REGISTER = "register"
     STACK = "stack"
 

@@ -21,7 +21,9 @@ def bytes_by_site():
 class HeapGrowth(gdb.Command):
     """Show how the live bytes of each allocation site changed since the last heap-growth."""
 
-    before = Counter()
+    def __init__(self):
+        super().__init__("heap-growth", gdb.COMMAND_DATA)
+        self.before = Counter()
 
     def invoke(self, argument, from_tty):
         now = bytes_by_site()
@@ -33,4 +35,4 @@ class HeapGrowth(gdb.Command):
                 print(f"{size:+12,}  {site}")
 
 
-HeapGrowth("heap-growth", gdb.COMMAND_DATA)
+HeapGrowth()

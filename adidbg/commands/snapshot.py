@@ -5,14 +5,13 @@ from itertools import islice
 
 from adidbg.abi.patch import RED_ZONE
 from adidbg.commands.context import Context
-from adidbg.engines.host import REGISTERS, Frame, Host
+from adidbg.engines.host import KEPT_BY_CALLS, REGISTERS, Frame, Host
 from adidbg.errors import MissingMemory
 from adidbg.heap.references import Search
 from adidbg.heap.roots import MachineFrame, Snapshot, Thread
 from adidbg.heap.state import HeapState
 from adidbg.target import read_word
 
-_KEPT_BY_CALLS = ("rsp", "rbp", "rbx", "r12", "r13", "r14", "r15")
 # Deeper frames are searched all the same, but their variables are not named.
 _MOST_FRAMES = 256
 
@@ -38,7 +37,7 @@ def _thread(host: Host, number: int) -> Thread:
     floor = 0
     with closing(host.frames(number)) as unwound:
         for frame in islice(unwound, _MOST_FRAMES):
-            registers = _registers(frame, _KEPT_BY_CALLS if frames else REGISTERS)
+            registers = _registers(frame, KEPT_BY_CALLS if frames else REGISTERS)
             if "rsp" not in registers:
                 break
             floor = floor or _floor(host, frame, registers["rsp"])

@@ -9,7 +9,7 @@ from adidbg.elf.sections import Sections, c_string
 from adidbg.elf.spans import Spans
 
 _SYMBOL = struct.Struct("<IBxHQQ")
-_STT_OBJECT, _STT_FUNC, _STT_GNU_IFUNC = 1, 2, 10
+_STT_OBJECT, _STT_FUNC, _STT_TLS, _STT_GNU_IFUNC = 1, 2, 6, 10
 # What compilers and linkers append to a function's name for its parts, copies and versions.
 _SUFFIX = re.compile(
     r"(\.(cold|part|isra|constprop|lto_priv|localalias|llvm|__uniq|\d+))*(@.*)?$", re.DOTALL
@@ -34,6 +34,14 @@ class Symbols:
     def _objects(self) -> Spans[_Symbol]:
         return Spans(self._of_kinds(_STT_OBJECT))
 
+    @cached_property
+    def _thread_locals(self) -> Spans[_Symbol]:
+        return Spans(self._of_kinds(_STT_TLS))
+
+    @cached_property
+    def thread_local_size(self) -> int:
+        return max((end for _, end, _ in self._of_kinds(_STT_TLS)), default=0)
+
     def _of_kinds(self, *kinds: int) -> Iterator[tuple[int, int, _Symbol]]:
         for table, strings in self._tables:
             whole = table[: len(table) - len(table) % _SYMBOL.size]
@@ -55,9 +63,9 @@ class Symbols:
         for start, end, (strings, offset, _) in self._of_kinds(_STT_OBJECT):
             yield _SUFFIX.sub("", c_string(strings, offset), count=1), start, end - start
 
-    def object_at(self, address: int) -> tuple[str, int] | None:
-        """As `name`, for data, and with the object's start."""
-        return _most_public(self._objects, address)
+    def object_at(self, address: int, *, thread_local: bool = False) -> tuple[str, int] | None:
+        """As `name`, for data, and with its start. A thread-local has an offset for an address."""
+        return _most_public(self._thread_locals if thread_local else self._objects, address)
 
 
 def _most_public(symbols: Spans[_Symbol], address: int) -> tuple[str, int] | None:

@@ -56,10 +56,20 @@ class Variables:
     def _units(self) -> UnitIndex:
         return UnitIndex(self._debug, self._debug_dirs)
 
-    def symbol(self, address: int) -> tuple[str, int] | None:
+    @property
+    def thread_local_size(self) -> int:
+        return self._symbols.thread_local_size
+
+    def function(self, address: int) -> str | None:
+        """By the symbol table alone, which is quick."""
+        with suppress(*DAMAGE):
+            return self._symbols.name(address)
+        return None
+
+    def symbol(self, address: int, *, thread_local: bool = False) -> tuple[str, int] | None:
         """The demangled name and the start of the object that has this address."""
         with suppress(*DAMAGE):
-            if found := self._symbols.object_at(address):
+            if found := self._symbols.object_at(address, thread_local=thread_local):
                 return demangle(found[0]) or found[0], found[1]
         return None
 

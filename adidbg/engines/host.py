@@ -18,6 +18,7 @@ REGISTERS = (
     "rdi",
     *(f"r{n}" for n in range(8, 16)),
 )
+KEPT_BY_CALLS = ("rsp", "rbp", "rbx", "r12", "r13", "r14", "r15")
 
 
 @dataclass(frozen=True)

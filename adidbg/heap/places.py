@@ -11,11 +11,10 @@ from adidbg.elf.spans import Spans
 from adidbg.elf.variables import Local
 from adidbg.heap.atlas import WORD
 from adidbg.heap.evidence import LoadedModule, RawStack
-from adidbg.heap.roots import Snapshot, Thread
+from adidbg.heap.roots import Snapshot, Thread, thread_local_offset
 from adidbg.heap.stacks import StackResolver
 from adidbg.model import Frame, Holder, Place
 
-_PAGE = 4096
 
 
 class Named(NamedTuple):
@@ -39,9 +38,12 @@ def _name(variable: str, kind: Type | None, offset: int) -> tuple[str, Type | No
 class Places:
     def __init__(self, snapshot: Snapshot, resolver: StackResolver) -> None:
         self._resolver = resolver
+        self._target = snapshot.target
         self._by_index = snapshot.heap.modules
         loaded = (module for module in self._by_index.values() if module.facts.loaded)
         self._modules = Spans((each.facts.start, each.facts.end, each) for each in loaded)
+        runtime = snapshot.heap.header.runtime_base
+        self._program = next((m for m in self._by_index.values() if m.facts.start != runtime), None)
         self._scopes: dict[tuple[int, int], _Scope] = {}
 
     def module_at(self, address: int) -> LoadedModule | None:
@@ -54,7 +56,7 @@ class Places:
     def in_memory(self, address: int) -> Named:
         module = self.module_at(address)
         if module is None:
-            return Named(Place(Holder.MAPPING, address))
+            return Named(self._thread_local(address, None) or Place(Holder.MAPPING, address))
         variables = self._resolver.variables(module)
         linked = address - module.facts.bias
         found = variables.global_at(linked) if variables else None
@@ -71,10 +73,12 @@ class Places:
     def on_stack(self, thread: Thread, address: int) -> Named:
         level = self.level_of(thread, address)
         if level is None:
-            return Named(Place(Holder.STACK, address, thread=thread.number))
+            # Above its frames, glibc keeps a thread's argument for as long as the thread lives.
+            unnamed = Place(Holder.STACK, address, thread=thread.number, leftover=True)
+            return Named(self._thread_local(address, thread.number) or unnamed)
         # Arguments that did not fit in registers lie in the caller's part.
         for owner in (level, level - 1) if level else (level,):
-            for local in self._scope(thread, owner).locals or ():
+            for local in reversed(self._scope(thread, owner).locals or ()):
                 piece = local.piece
                 size = piece.size or (local.type.size if local.type else 0) or WORD
                 if not piece.register and piece.address <= address < piece.address + size:
@@ -88,6 +92,17 @@ class Places:
         yield from (self._local(thread, level, local, None) for local in found)
         if not found and not level:
             yield Named(self._unnamed(Holder.REGISTER, thread, 0)._replace(register=register))
+
+    def _thread_local(self, address: int, thread: int | None) -> Place | None:
+        program = self._program
+        variables = self._resolver.variables(program) if program else None
+        if variables is None or not variables.thread_local_size:
+            return None
+        offset = thread_local_offset(self._target, address, variables.thread_local_size)
+        if offset is None or (found := variables.symbol(offset, thread_local=True)) is None:
+            return None
+        name, _ = _name(found[0], None, offset - found[1])
+        return Place(Holder.THREAD_LOCAL, address, name, thread=thread)
 
     def _unnamed(self, holder: Holder, thread: Thread, level: int) -> Place:
         scope = self._scope(thread, level)

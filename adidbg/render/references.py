@@ -25,13 +25,13 @@ def _where(place: Place) -> str:
     if place.holder is Holder.GLOBAL:
         return f"global in {printable(os.path.basename(place.module or ''))}"
     if place.holder is Holder.MAPPING:
-        return "thread-local or mapped memory"
+        return "in the program's own mapping, or a library's thread-local"
     parts = [place.holder.value]
     if place.frame:
         parts[0] += f" of {printable(place.frame.function or '??')} at {frame_place(place.frame)}"
     if place.name and place.register:
         parts.append(f"in ${place.register}")
-    if place.thread != 1:
+    if place.thread not in (None, 1):
         parts.append(f"thread {place.thread}")
     return ", ".join(parts)
 

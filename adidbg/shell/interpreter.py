@@ -1,7 +1,6 @@
 """Turns a typed line into lines of output, wherever the line came from."""
 
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
 
 from adidbg.commands.command import Command
 from adidbg.commands.context import Context
@@ -40,8 +39,9 @@ class Interpreter:
         return {name: each.summary for name, each in sorted(self.commands.items())} | _OWN
 
     def command(self, name: str) -> Command:
-        with suppress(KeyError):
-            return self.commands[name]
+        for command in self.commands.values():
+            if name in (command.name, command.alias):
+                return command
         raise AdidbgError(f"there is no command `{name}`", "`help` lists them")
 
     def run(self, line: str) -> Iterable[str]:

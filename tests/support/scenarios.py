@@ -1,0 +1,34 @@
+"""Runs the same commands wherever they work, on a program that has called `ready`."""
+
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+from support.debuggers import Transcript, checked_gdb
+from support.programs import run
+
+DEBUGGERS = ("gdb",)
+
+
+def python(debugger: str, statements: str) -> str:
+    return f"{'python' if debugger == 'gdb' else 'script'} {statements}"
+
+
+def at_ready(debugger: str, program: Path, *commands: str, **options) -> Transcript:
+    return checked_gdb(program, "break ready", "run", *commands, **options)
+
+
+def on_core(program: Path, *commands: str, **options) -> Transcript:
+    """`adidbg core`, which needs no debugger. An unknown command marks where each answer ends."""
+    core = program.with_suffix(".core")
+    at_ready("gdb", program, f"gcore {shlex.quote(str(core))}")
+    script = "".join(f"@@next@@\n{command}\n" for command in commands) + "@@next@@\n"
+    argv = [sys.executable, "-m", "adidbg", "core", core, program]
+    text = run(argv, input=script, stderr=subprocess.STDOUT, **options).stdout
+    assert "Traceback" not in text and "internal error" not in text, text
+    outputs = [""]
+    for line in text.splitlines(keepends=True):
+        outputs += [""] if "@@next@@" in line else [outputs.pop() + line]
+    assert len(outputs) == len(commands) + 2, text
+    return Transcript(commands, outputs[1:-1], text)
