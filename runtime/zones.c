@@ -9,7 +9,7 @@
 #define UNITS_PER_PAGE (HUGE_PAGE / UNIT)
 #define IDLE_PAGES_KEPT 16
 #define DEEP_HISTORY 12
-#define DEEP_HISTORY_BUDGET (48 * MIB)
+#define HISTORY_BUDGET (32 * MIB)
 
 struct lock heap_lock;
 u64 heap_allowance = -1UL;
@@ -144,13 +144,13 @@ static u64 take_offsets(u64 size, enum granule_use use)
 // History costs memory only as slots are reused, but for small slots it soon outweighs them.
 static u32 history_depth(u64 slot_size, u64 slots)
 {
-    static u64 deep_bytes;
+    static u64 set_aside;
     if (settings.history)
         return min(settings.history, 15);
-    if (deep_bytes >= DEEP_HISTORY_BUDGET)
-        return min(DEEP_HISTORY, max(2, slot_size / 128));
-    deep_bytes += slots * DEEP_HISTORY * sizeof(struct slot);
-    return DEEP_HISTORY;
+    u64 least = set_aside < HISTORY_BUDGET ? DEEP_HISTORY : set_aside < 2 * HISTORY_BUDGET ? 2 : 1;
+    u64 depth = min(DEEP_HISTORY, max(least, slot_size / 128));
+    set_aside += slots * depth * sizeof(struct slot);
+    return depth;
 }
 
 struct slab *new_span(u64 slot_size, u32 class, u32 flags)

@@ -26,7 +26,7 @@ class Tuning(NamedTuple):
     checks: Checks = Checks.ALL
     frames: int = 24
     history: int = 0  # the runtime chooses
-    quarantine: int = 32 << 20
+    quarantine: int = 16 << 20
     seed: int = 0
     children: bool = True
     quiet: bool = False

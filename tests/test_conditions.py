@@ -1,0 +1,127 @@
+"""Errors are still found and reported where the machine or the program makes that hard."""
+
+import json
+import os
+import re
+import resource
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from support.programs import run
+
+# Does what its argument says, then makes one error five times.
+HOSTILE = r"""
+#include <fcntl.h>
+#include <signal.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/mman.h>
+#include <sys/prctl.h>
+#include <sys/resource.h>
+#include <unistd.h>
+int main(int argc, char **argv)
+{
+    const char *how = argv[argc - 1];
+    if (!strcmp(how, "small-pages") && prctl(PR_SET_THP_DISABLE, 1, 0, 0, 0))
+        return 3;
+    if (!strcmp(how, "another-user") && geteuid() == 0 && setuid(65534))
+        return 3;
+    if (!strcmp(how, "no-file-may-grow"))
+        setrlimit(RLIMIT_FSIZE, &(struct rlimit){0, 0});
+    if (!strcmp(how, "no-descriptors")) {
+        setrlimit(RLIMIT_NOFILE, &(struct rlimit){16, 16});
+        while (open("/dev/null", O_RDONLY) >= 0) {}
+    }
+    if (!strcmp(how, "over-the-table"))
+        strcpy(mmap((void *)0x90000000, 4096, 3, MAP_PRIVATE | MAP_ANON | MAP_FIXED, -1, 0), how);
+    for (int i = 0; i < 100000; i++)
+        memset(malloc(100), 1, 100);
+    volatile char *freed = malloc(10);
+    free((void *)freed);
+    for (int i = 0; i < 5; i++)
+        freed[1] = 1;
+    if (!strcmp(how, "killed"))
+        raise(SIGKILL);
+    return 0;
+}
+"""
+
+BUILD = r"""
+export GIT_CONFIG_GLOBAL=/dev/null GIT_{AUTHOR,COMMITTER}_{NAME=a,EMAIL=a@b,DATE='1700000000 +0000'}
+for n in 1 2 3; do echo "int f$n(void) { return $((n * n)); }" > f$n.c; done
+echo 'int f3(void); int main(void) { return f3(); }' > main.c
+printf 'main: main.o f1.o f2.o f3.o\n' > Makefile
+make -s -j3 && ./main; echo "status $?"
+git init -q -b main . && git add *.c && git commit -qm first && git gc -q && git log --stat
+"""
+
+
+@pytest.fixture(scope="module")
+def hostile(build):
+    return build(HOSTILE, "-w", "-fno-builtin")
+
+
+def report_of(adidbg, program, how, **options):
+    result = adidbg("run", "--json", "-", program, how, **options)
+    return result, json.loads(result.stdout)
+
+
+@pytest.mark.parametrize(
+    "how", ["small-pages", "another-user", "no-file-may-grow", "no-descriptors"]
+)
+def test_the_error_gets_out(adidbg, hostile, how):
+    result, report = report_of(adidbg, hostile, how)
+    assert (result.returncode, report["exit"]["code"]) == (66, 0), result.stderr
+    assert [(error["kind"], error["count"]) for error in report["errors"]] == [("FMW", 5)]
+
+
+def test_errors_outlive_sigkill(adidbg, hostile):
+    result, report = report_of(adidbg, hostile, "killed")
+    assert (result.returncode, report["exit"]["signal"]) == (66, 9)
+    assert [error["kind"] for error in report["errors"]] == ["FMW"]
+    assert report["coverage"]["blocks"] > 50_000
+
+
+def test_a_program_may_map_over_the_table_and_is_told_the_price(adidbg, hostile):
+    _, report = report_of(adidbg, hostile, "over-the-table")
+    assert report["exit"]["code"] == 0
+    assert any("0x90000000" in warning for warning in report["warnings"])
+
+
+def test_a_home_that_cannot_be_written(adidbg, hostile):
+    environment = {"PATH": os.environ["PATH"], "HOME": "/proc/self"}
+    result, report = report_of(adidbg, hostile, "plain", env=environment)
+    assert result.returncode == 66
+    assert any("ADIDBG_CACHE" in warning for warning in report["warnings"])
+
+
+def test_a_report_that_finds_the_disk_full(adidbg, hostile):
+    result = adidbg("run", "--json", "/dev/full", hostile)
+    assert result.returncode == 125
+    assert "ERROR 1 (FMW" in result.stderr
+    assert re.search(r"^adidbg: .*/dev/full.*No space left.*; ", result.stderr, re.MULTILINE)
+
+
+def test_two_runs_fill_one_cache_at_once(adidbg, hostile, tmp_path):
+    environment = os.environ | {"ADIDBG_CACHE": str(tmp_path / "cache")}
+    with ThreadPoolExecutor() as pool:
+        runs = list(pool.map(lambda _: report_of(adidbg, hostile, "", env=environment), range(2)))
+    assert [(result.returncode, report["warnings"]) for result, report in runs] == [(66, [])] * 2
+
+
+def test_a_soft_limit_on_address_space_holds_as_it_would(adidbg):
+    def limit():
+        resource.setrlimit(resource.RLIMIT_AS, (1 << 30, resource.RLIM_INFINITY))
+
+    result = adidbg("run", "bash", "-c", "ulimit -v; ulimit -v 99999; /bin/true", preexec_fn=limit)
+    assert (result.returncode, result.stdout) == (0, f"{1 << 20}\n"), result.stderr
+
+
+def test_bash_make_gcc_and_git_give_native_results(adidbg, tmp_path):
+    for name in ("native", "checked"):
+        (tmp_path / name).mkdir()
+    native = run(["bash", "-c", BUILD], cwd=tmp_path / "native", check=True)
+    checked = adidbg("run", "bash", "-c", BUILD, cwd=tmp_path / "checked", timeout=400)
+    assert (checked.returncode, checked.stdout) == (0, native.stdout), checked.stderr
+    assert "status 9" in native.stdout
