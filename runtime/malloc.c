@@ -15,8 +15,8 @@ typedef u64 original_function(u64, u64, u64);
 // The common entry points have zeroing twins instead, so that they need not test this.
 #define ZEROFILL (settings.options & OPTION_ZEROFILL)
 #define IMPOSSIBLE (-1UL)
-#define ALWAYS_MOVED_UP_TO 512 // so that a pointer kept across a growing realloc is caught
-#define EXACT_SERIALS 4096     // after so many blocks, a thread among others takes serials in lots
+#define ALWAYS_MOVED_UP_TO 512
+#define EXACT_SERIALS 4096 // after so many blocks, a thread among others takes serials in lots
 
 u64 unusual_from = SLAB_LIMIT + 1;
 
@@ -190,7 +190,7 @@ NOINLINE void release(u64 address, u32 family, const u64 *frame)
     report_bad_free(address, OPERATION_FREE, family);
 }
 
-static bool resize_in_place(struct place place, u64 size)
+static bool resize_in_place(struct place place, u64 size, u32 stack)
 {
     struct slab *slab = place.slab;
     struct slot *record = slot_record(slab, place.index);
@@ -200,9 +200,13 @@ static bool resize_in_place(struct place place, u64 size)
               : size > slab->span.slot_size || class_of(size) + 1 < slab->class) {
         return false;
     }
-    if ((size > old && size <= ALWAYS_MOVED_UP_TO) || slab->span.flags & SPAN_GUARDED)
+    // Moving exposes a pointer that was kept. It is cheap for a small block, and for a big one that
+    // grows by a good part of itself, which cannot happen often.
+    if ((size > old && (size <= ALWAYS_MOVED_UP_TO || size - old >= old / 8)) ||
+        slab->span.flags & SPAN_GUARDED)
         return false;
-    record->low += size - old;
+    record->low = ((record->low + size - old) & ((1UL << SLOT_ALLOCATED_SHIFT) - 1)) |
+                  (u64)stack << SLOT_ALLOCATED_SHIFT;
     // Only the lines that change are painted; an entry looks two lines ahead.
     u64 unchanged = min(old, size) < ENTRY_REACH ? 0 : (min(old, size) - ENTRY_REACH) & -LINE;
     if (large) {
@@ -240,13 +244,14 @@ static NOINLINE u64 reallocate(u64 address, u64 size, original_function *origina
     if (unlikely(!place.slab))
         return reallocate_badly(address, size, frame);
     check_family(place, address, OPERATION_REALLOC, FAMILY_MALLOC);
-    if (resize_in_place(place, size))
-        return address;
-
     struct thread *thread = enter_thread();
     if (unlikely(!thread))
         return original(0, IMPOSSIBLE, 0);
     u32 stack = caller_stack(thread, frame);
+    if (resize_in_place(place, size, stack)) {
+        leave_thread(thread);
+        return address;
+    }
     u64 common = min(size, SLOT_SIZE(*slot_record(place.slab, place.index)));
     bool by_pages = common >= MIB;
     u64 fresh = allocate_in(thread, size, 0, FAMILY_MALLOC, stack, by_pages);

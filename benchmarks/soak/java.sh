@@ -1,5 +1,5 @@
 # packages: default-jdk-headless
-# prepare: /usr/lib/jvm/default-java/lib/server/libjvm.so
+# prepare: /usr/lib/jvm/*/lib/server/libjvm.so
 cat > Soak.java <<'END'
 import java.util.*;
 import java.util.stream.*;
