@@ -22,7 +22,7 @@ BUGGY = r"""
 int main(int argc, char **argv) {
     volatile char *volatile p = malloc(10);
     if (argc > 1) { free((char *)p); return 0; }
-    p[10] = p[11];
+    p[10] = p[11] + 1;
     write(-1, (char *)p, 12);
     free((char *)p);
     free((char *)p);
@@ -133,6 +133,14 @@ def test_the_wrapper_refuses_what_it_cannot_do(project):
         result = project(f"adidbg-valgrind {option} echo ran")
         assert (result.returncode, result.stdout) == (125, "")
         assert option in result.stderr
+
+
+def test_a_stored_report_keeps_what_guard_pages_found(adidbg, buggy, tmp_path):
+    guards = ["--engine=guard", "--guard-side=before"]
+    live = adidbg("run", *guards, "--json", tmp_path / "r.json", buggy).stderr
+    assert "changed padding" in live
+    assert "guard pages" in live
+    assert live.endswith(adidbg("report", tmp_path / "r.json").stdout)
 
 
 def test_an_extension_under_pytest(adidbg, build, tmp_path):

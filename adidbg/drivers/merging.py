@@ -167,6 +167,7 @@ def merge(reports: Iterable[Stored]) -> Document | None:
         "coverage": {
             "blocks": sum(head.coverage.blocks for head in heads),
             "processes": sum(head.coverage.processes for head in heads),
+            "guard_pages": any(head.coverage.guard_pages for head in heads),
             "modules": list(modules.values()),
         },
         "warnings": list(dict.fromkeys(text for head in heads for text in head.warnings)),

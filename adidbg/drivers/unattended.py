@@ -49,6 +49,7 @@ class _Choices(NamedTuple):
     seed: int = 0
     only: Sequence[str] = ()
     files: Sequence[str] = ()
+    guards: bool = False
 
 
 def _choices(folder: str) -> _Choices:
@@ -58,7 +59,7 @@ def _choices(folder: str) -> _Choices:
     ):
         choices = json.load(file)
         only, files = (list(map(str, choices[name])) for name in ("only", "files"))
-        return _Choices(abs(int(choices["seed"])), only, files)
+        return _Choices(abs(int(choices["seed"])), only, files, choices["guards"] is True)
     return _Choices()
 
 
@@ -100,7 +101,7 @@ def folder_report(folder: str) -> Report:
         seed=choices.seed,
         errors=errors,
         crashes=tuple(ledger.crashes),
-        coverage=Coverage(ledger.blocks, len(ledger.pids), modules),
+        coverage=Coverage(ledger.blocks, len(ledger.pids), modules, choices.guards),
         warnings=tuple(dict.fromkeys(warnings)),
         failure=failure,
     )
@@ -199,7 +200,7 @@ class RecordFolder:
         for name in set(os.listdir(self._patches)) - self._kept:
             if name.count("-") == 3 and set(name) <= set("0123456789abcdef-"):
                 os.unlink(self._patches + name)
-        choices = _Choices(tuning.seed, tuning.only, list(files))._asdict()
+        choices = _Choices(tuning.seed, tuning.only, list(files), tuning.guards)._asdict()
         self._put(os.path.join(self.path, _CHOICES), json.dumps(choices).encode())
         # Nobody listens on this socket, and nobody can guess its name.
         link = Settings(Option.UNATTENDED, 0, os.geteuid(), socket=os.urandom(24))

@@ -38,6 +38,7 @@ def block_json(block: Block | None, address: int | None = None) -> Object | None
         "version": block.version,
         "state": "live" if block.live else "freed",
         "family": block.family.name.lower(),
+        "pool": block.pool,
         "allocated": stack_json(block.allocated),
         "allocated_thread": block.allocated.thread if block.allocated else None,
         "freed": stack_json(block.freed),
@@ -72,6 +73,7 @@ def error_json(error: HeapError) -> Object:
             "memory_version": access.memory_version,
             "routine": access.routine,
             "system_call": access.system_call,
+            "in_padding": access.in_padding,
         },
         "stack": stack_json(error.stack),
         **blame_json(access.address, error.blame),
@@ -109,6 +111,7 @@ def coverage_json(coverage: Coverage) -> Object:
         "processes": coverage.processes,
         "sites": coverage.sites,
         "checked": coverage.checked,
+        "guard_pages": coverage.guard_pages,
         "modules": [module._asdict() for module in coverage.modules],
     }
 

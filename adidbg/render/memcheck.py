@@ -14,9 +14,9 @@ def memcheck_headline(event: HeapError | Leak) -> str:
     access = event.access
     if event.kind is Kind.FMM:
         return "Mismatched free() / delete / delete []"
-    if access.size is None:
+    if access.is_release:
         return "Invalid free() / delete / delete[] / realloc()"
     if access.system_call:
         return f"Syscall param {access.routine}(buf) points to unaddressable byte(s)"
     verb = "write" if access.operation is Operation.WRITE else "read"
-    return f"Invalid {verb} of size {access.size}"
+    return f"Invalid {verb} of size {access.size or 1}"

@@ -21,6 +21,7 @@ _ROOT = "SRCROOT"
 _OVERFLOW = "Compare the index or length with the size that the block was allocated with."
 _LATE = "Find the copy of the pointer that outlived the free, or free the block later."
 _WILD = "Find where the index or the pointer got its value."
+_PROTECTED = "If the access is meant, unprotect the block around it."
 # By kind: what it is, its CWE, and how to go about it.
 _RULES = {
     "ABR": ("A read beyond either end of a heap block.", 125, _OVERFLOW),
@@ -36,6 +37,8 @@ _RULES = {
         762,
         "Pair malloc with free, new with delete, and new[] with delete[].",
     ),
+    "PMR": ("A read of a protected block.", None, _PROTECTED),
+    "PMW": ("A write to a protected block.", None, _PROTECTED),
     "MLK": ("Blocks can no longer be reached.", 401, "Free them before the last pointer goes."),
     "CRASH": ("A signal ended the process.", None, "Look first at any heap errors before it."),
 }

@@ -127,6 +127,7 @@ def _block(node: _Node) -> Block:
         family=node["family"].maybe(lambda n: n.member(Family)) or Family.MALLOC,
         allocated=allocated,
         freed=freed,
+        pool=_flag(node["pool"]),
     )
 
 
@@ -142,6 +143,7 @@ def _access(node: _Node) -> Access:
         memory_version=node["memory_version"].maybe(_number),
         routine=node["routine"].maybe(_text),
         system_call=_flag(node["system_call"]),
+        in_padding=_flag(node["in_padding"]),
     )
 
 
@@ -215,6 +217,7 @@ def _report(node: _Node) -> Report:
             _count(coverage["blocks"]),
             _count(coverage["processes"]),
             coverage["modules"].each(_module),
+            _flag(coverage["guard_pages"]),
         ),
         warnings=node["warnings"].each(_text),
         notes=node["notes"].each(_text),

@@ -44,7 +44,8 @@ class Story(NamedTuple):
 
 def _life(block: Block | None) -> Iterator[Step]:
     if block:
-        yield Step("allocated", f"{text.block_name(block)} was allocated", block, block.allocated)
+        words = f"{text.block_name(block)} was allocated{' from a pool' * block.pool}"
+        yield Step("allocated", words, block, block.allocated)
         if not block.live:
             yield Step("freed", f"block #{block.serial} was freed", block, block.freed)
 
@@ -53,7 +54,9 @@ def _remarks(error: HeapError) -> Iterator[str]:
     access, blame = error.access, error.blame
     if blame.block:
         place = f"{text.position(access.bad, blame.block)} {text.block_name(blame.block)}"
-        yield f"The {'pointer' if access.size is None else 'first bad byte'} is {place}."
+        yield f"The {'pointer' if access.is_release else 'first bad byte'} is {place}."
+    if access.in_padding:
+        yield "The write was earlier: this is where its change to the padding was seen."
     if error.kind in (Kind.UAR, Kind.UAW):
         yield "No block of this version has had the memory: a wild index or pointer."
     if blame.doubt and (blame.block or blame.doubt is Doubt.OVERWRITTEN):
