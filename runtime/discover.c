@@ -67,11 +67,14 @@ static bool is_consistent(void)
     return true;
 }
 
-// The loader's hook for debuggers jumps here, with the loader's lock held. A new library has run
-// none of its constructors yet.
+// The loader comes here in place of its hook for debuggers, or from within that, with its lock
+// held. A new library has run none of its constructors yet.
 EXPORTED void adi_loader_hook(void)
 {
+    enum { MOVABS_PREFIX = 0x48 };
     static bool inside; // asking a debugger to write edits calls the loader's hook again
+    if (((const u8 *)_r_debug.r_brk)[1] == MOVABS_PREFIX) // the calls skip its `ret`
+        ((void (*)(void))_r_debug.r_brk)();
     if (!started || inside || !is_consistent())
         return;
     inside = true;

@@ -165,7 +165,7 @@ void leave_stub(ucontext_t *context)
 void enter_at_home(greg_t *saved)
 {
     const struct module *module = module_at(saved[REG_RIP]);
-    if (!module || !module->checked)
+    if (!module || !module->stubs || module->status != MODULE_STATUS_PATCHED)
         return;
     u64 home = saved[REG_RIP] - module->bias;
     u32 before = rows_below(module, true, home);

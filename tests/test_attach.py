@@ -136,6 +136,16 @@ def test_adi_start_in_gdb(program, build, adidbg):
         assert server.ask("fork", "renew", "where") == "untagged"
 
 
+def test_guard_pages(program, adidbg, tmp_path):
+    with serving(program) as server:
+        adidbg("attach", server.pid, "--engine", "guard", cwd=tmp_path, check=True)
+        server.ask("renew", "fork", "stale")
+        adidbg("detach", server.pid, check=True)
+        server.ask("renew", "fork")
+        assert "--engine guard" in adidbg("attach", server.pid, cwd=tmp_path).stderr
+    assert "ERROR 1 (FMW" in (tmp_path / f"adidbg.{server.pid}.log").read_text()
+
+
 def test_a_static_program(build, adidbg, tmp_path):
     report = tmp_path / "report.json"
     program = build(SOURCE, "-O2", "-fno-builtin", "-pthread", "-static", "-DSTATIC")

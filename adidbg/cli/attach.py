@@ -92,7 +92,7 @@ def _watch(options: argparse.Namespace, where: Destinations, answer: int) -> NoR
 
 def main(arguments: Sequence[str]) -> int:
     options = _parse(arguments)
-    require_attachable(options.pid, ignore_seccomp=options.ignore_seccomp)
+    require_attachable(options.pid, tuning(options), ignore_seccomp=options.ignore_seccomp)
     question, answer = os.pipe()
     if os.fork() == 0:
         _watch(options, destinations(options), answer)

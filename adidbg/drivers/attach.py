@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable
 
 from adidbg.abi.inject import Order, Outcome, Task
+from adidbg.abi.state import StateFlag
 from adidbg.drivers import caveats
 from adidbg.drivers.coverage import coverage_warnings, module_coverage
 from adidbg.drivers.inject import give_order
@@ -14,10 +15,11 @@ from adidbg.drivers.ledger import Ledger
 from adidbg.drivers.preflight import examine_running
 from adidbg.drivers.ptrace import ProcessMemory
 from adidbg.drivers.reports import Reports
-from adidbg.drivers.session import Session
+from adidbg.drivers.session import Session, Tuning
 from adidbg.engines import processes
 from adidbg.engines.implant import Start, order_in, read_ahead
 from adidbg.errors import AdidbgError
+from adidbg.heap.state import HeapState
 from adidbg.model import Coverage, Crash, Exit, HeapError, Report
 
 _TICK_SECONDS = 0.05
@@ -47,8 +49,18 @@ def _require_unfiltered(pid: int) -> None:
         )
 
 
-def require_attachable(pid: int, *, ignore_seccomp: bool) -> None:
+def _require_same_engine(pid: int, tuning: Tuning) -> None:
+    """A process keeps the patches of its first attach."""
+    with contextlib.closing(ProcessMemory(pid)) as memory:
+        heap = HeapState.open(memory) if order_in(memory) else None
+    if heap and bool(heap.header.flags & StateFlag.GUARD) != tuning.guards:
+        engine = "inline" if tuning.guards else "guard"
+        raise AdidbgError(f"process {pid} keeps its first engine", f"give --engine {engine}")
+
+
+def require_attachable(pid: int, tuning: Tuning, *, ignore_seccomp: bool) -> None:
     examine_running(pid)
+    _require_same_engine(pid, tuning)
     order = _order_of(pid)
     if order and order.task == Task.START:
         raise AdidbgError(

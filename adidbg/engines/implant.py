@@ -42,9 +42,10 @@ _ZEROS_BEFORE_FOOTHOLD = 32
 
 _MOVABS_RAX, _JMP_RAX = b"\x48\xb8", b"\xff\xe0"
 _ENDBR64, _RET = b"\xf3\x0f\x1e\xfa", b"\xc3"
-_PADDING = re.compile(
-    rb"(?:\xcc|[\x66\x2e]*(?:\x90|\x0f\x1f(?:\0|[\x40\x44]\0{1,2}|[\x80\x84]\0+)))+"
-)
+_NOP = rb"\xcc|[\x66\x2e]*(?:\x90|\x0f\x1f(?:\0|[\x40\x44]\0{1,2}|[\x80\x84]\0+))"
+_EMPTY_FUNCTION = re.compile(b"(?:%s)?%s(?:%s)+" % (_ENDBR64, _RET, _NOP))
+_CALL_OR_JUMP = re.compile(rb"[\xe8\xe9]")
+_REL32 = struct.Struct("<i")
 _FUNCTION_ALIGNMENT = 16
 
 
@@ -183,21 +184,35 @@ class Implant:
         self._memory.write(ORDER, _WORD.pack(ORDER_MAGIC))
 
     def hook_loader(self) -> None:
-        """Makes the empty function that the loader calls for debuggers lead to the runtime."""
+        """Makes the loader's calls of its empty function for debuggers lead to the runtime.
+
+        The first instruction stays, since a debugger may keep a breakpoint there.
+        """
         if not self._r_debug:
             return
         hook = _R_DEBUG.unpack(self._memory.read(self._r_debug, _R_DEBUG.size))[2]
         present = self._memory.read(hook, _FUNCTION_ALIGNMENT - hook % _FUNCTION_ALIGNMENT)
-        body = present.removeprefix(_ENDBR64)
+        first = _ENDBR64 if present.startswith(_ENDBR64) else _RET
+        rest = present.removeprefix(first)
         jump = _MOVABS_RAX + _WORD.pack(runtime_address("adi_loader_hook")) + _JMP_RAX
-        if body.startswith(jump):
-            return
-        if len(body) < len(jump) or not (body.startswith(_RET) and _PADDING.fullmatch(body, 1)):
-            raise AdidbgError(
-                f"the dynamic loader of process {self._pid} has no room for adidbg's hook",
-                "restart the program under `adidbg run`",
-            )
-        self._memory.write(hook + len(present) - len(body), jump)
+        if not rest.startswith(jump):
+            if len(rest) < len(jump) or not _EMPTY_FUNCTION.fullmatch(present):
+                raise AdidbgError(
+                    f"the dynamic loader of process {self._pid} has no room for adidbg's hook",
+                    "restart the program under `adidbg run`",
+                )
+            self._memory.write(hook + len(first), jump)
+        if first == _RET:
+            self._lengthen_calls(hook, len(first))
+
+    def _lengthen_calls(self, function: int, extra: int) -> None:
+        text = next(each for each in self._maps if each.start <= function < each.end)
+        code = self._memory.read(text.start, text.end - text.start)
+        for branch in _CALL_OR_JUMP.finditer(code):
+            field = text.start + branch.end()
+            distance = function - field - _REL32.size
+            if code.startswith(_REL32.pack(distance), branch.end()):
+                self._memory.write(field, _REL32.pack(distance + extra))
 
     def write_order(
         self, task: Task, threads: Sequence[Mapping[str, int]], start: Start | None

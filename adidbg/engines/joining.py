@@ -11,6 +11,7 @@ from typing import Protocol
 from adidbg.abi import state
 from adidbg.abi.inject import CONTEXT_ORDER, INJECTED_RUNTIME, Outcome, Task
 from adidbg.abi.layout import offset_of
+from adidbg.abi.patch import Trait
 from adidbg.engines.host import Host
 from adidbg.engines.implant import Implant, Start, order_in, runtime_address
 from adidbg.engines.inline import InlineEngine
@@ -56,7 +57,8 @@ def join(host: Host, caller: Caller, engine: InlineEngine, start: Start) -> None
             "let it go on, to `main` for example, and `adi start` there",
         )
     before = _patched(host)
-    if any(not PatchedModule(host, facts).file.header.region_count for facts in before.values()):
+    libcs = (PatchedModule(host, facts) for facts in before.values() if facts.traits & Trait.LIBC)
+    if any(not libc.file.header.region_count for libc in libcs):
         raise AdidbgError("`adidbg attach` has left checks here that defeat debuggers", _RESTART)
     if not implant.is_mapped:
         mmap = runtime_address("adi_foothold_mmap") + implant.place_foothold()
@@ -93,7 +95,8 @@ def join(host: Host, caller: Caller, engine: InlineEngine, start: Start) -> None
 def _patched(host: Host) -> dict[int, state.Module]:
     heap = HeapState.open(host)
     modules = heap.module_facts() if heap else ()
-    return {each.index: each for each in modules if each.loaded and each.checked}
+    patched = (each for each in modules if each.status == state.ModuleStatus.PATCHED)
+    return {each.index: each for each in patched if each.loaded and each.stubs}
 
 
 def _context(host: Host, caller: Caller, thread: int) -> dict[str, int]:

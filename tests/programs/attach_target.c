@@ -92,6 +92,10 @@ int main(int argc, char **argv)
         } else if (!strcmp(line, "strcpy\n")) {
             char *volatile name = malloc(strlen(line));
             strcpy(name, line); // strcpy
+        } else if (!strcmp(line, "stale\n")) {
+            char *volatile name = malloc(8);
+            free(name);
+            *name = 0;
         } else if (!strcmp(line, "renew\n")) {
             kept = realloc(kept, 5000);
             char *copy = strdup(kept);
