@@ -83,6 +83,7 @@ __attribute__((constructor)) void start_runtime(int argc, char **argv, char **en
     gate->slow_path = (u64)slow_path_entry;
     install_allocator();
     install_extended_calls();
+    install_object_finder();
     install_string_checks();
     catch_fatal_signals();
     read_address_limit();

@@ -83,3 +83,22 @@ EXPORTED void adi_loader_hook(void)
         discover_modules();
     inside = false;
 }
+
+// The start of glibc's struct dl_find_object, which older headers lack.
+struct found_object {
+    u64 flags, start, end, link_map, eh_frame_hdr;
+};
+
+// Signal handlers return through the runtime, so cancelling a thread unwinds its frames.
+static int on_find_object(u64 pc, struct found_object *found, u64 third, u64 fourth, u64 fifth,
+                          int (*original)(u64, struct found_object *))
+{
+    (void)third, (void)fourth, (void)fifth;
+    if (header->runtime_base != INJECTED_RUNTIME || !in_runtime(pc))
+        return original(pc, found);
+    const struct module *runtime = module_by_index(RUNTIME_MODULE);
+    *found = (struct found_object){0, runtime->start, runtime->end, 0, runtime->eh_frame_hdr};
+    return 0;
+}
+
+void install_object_finder(void) { gate_routines[ROUTINE_FIND_OBJECT] = (u64)on_find_object; }

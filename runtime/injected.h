@@ -19,6 +19,7 @@ const char *absolute_path(long descriptor, const char *name);
 void forget_unmapped_modules(void);
 
 // discover.c
+void install_object_finder(void);
 void discover_modules(void);
 bool newly_patched(const struct module *module); // by the last discovery
 

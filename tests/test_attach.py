@@ -16,6 +16,7 @@ from support.programs import TIMEOUT_SECONDS
 from adidbg.engines import processes
 
 SOURCE = Path(__file__).parent / "programs" / "attach_target.c"
+FLAGS = ("-O2", "-fno-builtin", "-fexceptions", "-pthread")
 PLUGIN = """
 #include <stdlib.h>
 __attribute__((constructor)) static void start(void) { ((volatile char *)malloc(3))[3] = 0; }
@@ -73,7 +74,7 @@ def serving(*command):
 
 @pytest.fixture(scope="module")
 def program(build):
-    return build(SOURCE, "-O2", "-fno-builtin", "-pthread")
+    return build(SOURCE, *FLAGS)
 
 
 def line_of(marker):
@@ -102,7 +103,7 @@ def test_errors_are_reported_between_attach_and_detach(program, build, adidbg, t
         # This would not return if the background adidbg had kept the pipes.
         adidbg(*attach, check=True)
         assert processes.status(server.process.pid)["TracerPid"] == "0"
-        assert server.ask("release", "where") == "untagged"
+        assert server.ask("release", "cancel", "where") == "untagged"
         assert server.ask("renew", "fork", "overflow", "strcpy", "plugin", "where") == "tagged"
         wait_until(lambda: "ERROR 3 (ABW" in log.read_text())
         assert "already" in adidbg("attach", server.pid, cwd=tmp_path).stderr
@@ -148,12 +149,12 @@ def test_guard_pages(program, adidbg, tmp_path):
 
 def test_a_static_program(build, adidbg, tmp_path):
     report = tmp_path / "report.json"
-    program = build(SOURCE, "-O2", "-fno-builtin", "-pthread", "-static", "-DSTATIC")
+    program = build(SOURCE, *FLAGS, "-static", "-DSTATIC")
     with serving(program) as server:
         adidbg("attach", server.pid, "--json", report, cwd=tmp_path, check=True)
         server.ask("renew", "fork", "overflow", "strcpy")
         adidbg("detach", server.pid, check=True)
-        server.ask("renew")
+        server.ask("renew", "cancel")
     assert places(report) == [("ABW", line_of("overflow")), ("ABW", line_of("strcpy"))]
     assert "SUMMARY: 2 unique" in (tmp_path / f"adidbg.{server.pid}.log").read_text()
 

@@ -103,6 +103,7 @@ class Routine(IntEnum):
     # Comes after `push r9; lea r9, [the original]; push routine`, and runs that routine for callers
     # that count on registers which the original leaves alone.
     KEEP_REGISTERS = 64
+    FIND_OBJECT = 65  # _dl_find_object, by which unwinders learn of a runtime that no loader knows
 
 
 PATCH_MAGIC = 0x3148_4354_5049_4441  # "ADIPTCH1"

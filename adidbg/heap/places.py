@@ -16,7 +16,6 @@ from adidbg.heap.stacks import StackResolver
 from adidbg.model import Frame, Holder, Place
 
 
-
 class Named(NamedTuple):
     place: Place
     pointee: Type | None = None

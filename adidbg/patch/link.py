@@ -146,7 +146,7 @@ class Linker:
         """Writes `lea r9, [...]; jmp [slot]`. Returns its offset and that of the blank rel32."""
         gate, lea = self._next_gate, encode.lea_rip(R9)
         onward = checks.jump_to_routine(routine)
-        if self._keep_registers and routine not in STRING_ROUTINES:
+        if self._keep_registers and routine not in (*STRING_ROUTINES, Routine.FIND_OBJECT):
             lea = encode.PUSH_R9 + lea
             onward = encode.push_small(routine) + checks.jump_to_routine(Routine.KEEP_REGISTERS)
         code = lea + bytes(REL32.size) + onward

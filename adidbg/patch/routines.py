@@ -71,13 +71,17 @@ def entries_to_take(image: Image, allocator: Allocator) -> dict[int, Routine]:
         ]
     elif image.soname.startswith(_CXX_LIBRARIES):
         found = _operators(image)
+    if found and is_libc(image):
+        finders = (s for s in _public_symbols(image) if s.name == "_dl_find_object")
+        found = [*found, *((Routine.FIND_OBJECT, symbol.address) for symbol in finders)]
     return {address: routine for routine, address in sorted(found, reverse=True)}
 
 
 def traits_of(image: Image, allocator: Allocator, taken: set[int] | None) -> Trait:
     """`taken` has the entries that were replaced, and is None if that was not tried."""
     wanted = entries_to_take(image, allocator)
-    whole = bool(wanted) and taken == wanted.keys()
+    needed = {address for address, routine in wanted.items() if routine != Routine.FIND_OBJECT}
+    whole = bool(needed) and needed <= (taken or set())
     if image.soname == LIBC:
         return Trait.LIBC if whole else Trait(0)
     traits = Trait(0)

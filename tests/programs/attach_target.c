@@ -56,6 +56,17 @@ static void *sleep_briefly(void *unused)
         REQUIRE(nanosleep(&(struct timespec){0, 20000000}, NULL) == 0);
 }
 
+static volatile int cleaned;
+static void clean(int *unused) { cleaned = 1; }
+
+// With -fexceptions, cancelling this runs the clean-up only if its signal frame can be unwound.
+static void *wait_for_cancel(void *unused)
+{
+    __attribute__((cleanup(clean))) int guard = 0;
+    for (;;)
+        pause();
+}
+
 static void *nothing(void *unused) { return malloc(1); }
 
 static void *start_threads(void *unused)
@@ -78,7 +89,8 @@ int main(int argc, char **argv)
 {
     setvbuf(stdout, NULL, _IOLBF, 0);
     signal(SIGUSR1, on_signal);
-    pthread_t worker, other;
+    pthread_t worker, cancelled, other;
+    pthread_create(&cancelled, NULL, wait_for_cancel, NULL);
     pthread_create(&worker, NULL, churn, (void *)1);
     pthread_create(&other, NULL, churn, (void *)2);
     pthread_create(&other, NULL, wait_for_events, NULL);
@@ -96,6 +108,8 @@ int main(int argc, char **argv)
             char *volatile name = malloc(8);
             free(name);
             *name = 0;
+        } else if (!strcmp(line, "cancel\n")) {
+            REQUIRE(!pthread_cancel(cancelled) && !pthread_join(cancelled, NULL) && cleaned);
         } else if (!strcmp(line, "renew\n")) {
             kept = realloc(kept, 5000);
             char *copy = strdup(kept);
