@@ -109,9 +109,11 @@ def decode(code: bytes, address: int) -> Listing:
         raw = code[start:end]
         op = known(raw) or _learn(decoder, instruction, raw)
         if op.relative:
-            targets[len(addresses) - 1] = (
+            target = (
                 instruction.memory_displacement if op.rip_field else instruction.near_branch_target
             )
+            # A table's address, less a large constant, may lie below the module's address 0.
+            targets[len(addresses) - 1] = target - (1 << 64) if target >> 63 else target
         ops.append(op)
         addresses.append(address + end)
         start = end
