@@ -7,7 +7,7 @@ from typing import Any
 
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
-SCRIPT_FOLDERS = ("gdb_scripts",)
+SCRIPT_FOLDERS = ("gdb_scripts", "lldb_scripts")
 
 
 class RuntimeHook(BuildHookInterface):  # type: ignore[type-arg]

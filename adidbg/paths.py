@@ -25,9 +25,17 @@ def include_folder() -> Path:
 
 
 def gdb_loader() -> Path:
+    return _script("gdb_scripts/adi_gdb.py")
+
+
+def lldb_loader() -> Path:
+    return _script("lldb_scripts/adi_lldb.py")
+
+
+def _script(name: str) -> Path:
     # A wheel has the scripts inside the package; a checkout has them beside it.
     for root in (_PACKAGE, _PACKAGE.parent):
-        loader = root / "gdb_scripts" / "adi_gdb.py"
+        loader = root / name
         if loader.is_file():
             return loader
-    raise AdidbgError(f"gdb_scripts/adi_gdb.py is missing from {_PACKAGE}", "reinstall adidbg")
+    raise AdidbgError(f"{name} is missing from {_PACKAGE}", "reinstall adidbg")

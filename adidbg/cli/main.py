@@ -17,6 +17,7 @@ VERBS = {
     "gdb": "debug a program in gdb, stopping before each heap error",
     "attach": "check a process that is already running",
     "detach": "stop checking it",
+    "lldb": "the same in lldb",
     "core": "examine a core, with no debugger",
     "report": "merge reports, and write them as text, HTML, SARIF or JSON",
     "env": "print variables that check a program which something else starts",

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 
 from adidbg.cli.options import Parser
-from adidbg.paths import gdb_loader, include_folder, runtime_library
+from adidbg.paths import gdb_loader, include_folder, lldb_loader, runtime_library
 
-_FILES = {"gdb": gdb_loader, "include": include_folder, "lib": runtime_library}
+_FILES = {"gdb": gdb_loader, "lldb": lldb_loader, "include": include_folder, "lib": runtime_library}
 
 
 def main(arguments: Sequence[str]) -> int:
@@ -13,7 +13,7 @@ def main(arguments: Sequence[str]) -> int:
     parser.add_argument(
         "what",
         choices=_FILES,
-        help="gdb: the script that adds `adi` to a plain gdb; include: the folder of adi.h;"
+        help="gdb, lldb: the script that adds `adi` to that debugger; include: the folder of adi.h;"
         " lib: the runtime library",
     )
     print(_FILES[parser.parse_args(arguments).what]())

@@ -38,6 +38,10 @@ class Session(Protocol):
     @property
     def on(self) -> bool: ...
 
+    @property
+    def folder(self) -> str | None:
+        """A private one that is removed with the session, if that is on."""
+
     def start(self, programs: Sequence[str]) -> None:
         """`programs` are checked whatever their size."""
 
@@ -61,6 +65,9 @@ class Session(Protocol):
 
     def closing(self, end: Exit | None) -> list[str]:
         """What to say when the program has ended."""
+
+    def save(self) -> None:
+        """Brings the report files up to date, for a debugger that may be about to quit."""
 
     def close(self) -> None: ...
 

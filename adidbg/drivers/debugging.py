@@ -84,6 +84,10 @@ class DebugSession:
     def on(self) -> bool:
         return self._service is not None
 
+    @property
+    def folder(self) -> str | None:
+        return self._service.folder if self._service else None
+
     def start(self, programs: Sequence[str]) -> None:
         python = self._python or interpreter(Path(__file__).resolve().parents[1])
         if python is None:
@@ -163,10 +167,13 @@ class DebugSession:
             lines.append(f"adidbg: {printable(str(error))}")
         return lines
 
+    def save(self) -> None:
+        if self._unwritten and self._where.has_documents:
+            self._write_documents(self._last_report(None))
+
     def close(self) -> None:
         try:
-            if self._unwritten and self._where.has_documents:
-                self._write_documents(self._last_report(None))
+            self.save()
         finally:
             if self._service:
                 self._service.close()

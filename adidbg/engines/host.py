@@ -1,6 +1,7 @@
 """What engines and commands may ask of a debugger. Only the debugger resumes the program."""
 
 from collections.abc import Callable, Collection, Generator, Mapping, Sequence
+from contextlib import closing
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -61,3 +62,8 @@ class Host(Target, Protocol):
 
         Other threads may be running meanwhile. Returns what removes the trap, at any time.
         """
+
+
+def pc_of(host: Host, thread: int) -> int:
+    with closing(host.frames(thread)) as frames:
+        return next(frames).pc

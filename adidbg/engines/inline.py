@@ -13,7 +13,7 @@ from adidbg.abi import journal, patch, state
 from adidbg.abi.journal import Operation, Via
 from adidbg.abi.layout import offset_of, unpack
 from adidbg.abi.patch import Site, SiteKind
-from adidbg.engines.host import REGISTERS, Host
+from adidbg.engines.host import REGISTERS, Host, pc_of
 from adidbg.engines.lifting import Lifter, Step
 from adidbg.engines.stubs import PatchedModule, PatchedRegion, Position, runs_of
 from adidbg.heap.address import in_heap, version_of
@@ -44,11 +44,11 @@ class _Retry:
 class InlineEngine:
     """Serves one program image; an exec or a new run needs a new engine."""
 
-    def __init__(self, host: Host) -> None:
+    def __init__(self, host: Host, lifter: type[Lifter] = Lifter) -> None:
         self._host = host
         self._modules: dict[int, PatchedModule] = {}
         self._runtime = range(0)
-        self._lifter = Lifter(host, self._suspects)
+        self._lifter = lifter(host, self._suspects)
         self._retries: dict[int, _Retry] = {}
 
     def close(self) -> None:
@@ -63,8 +63,11 @@ class InlineEngine:
 
     def position(self, pc: int) -> Position | None:
         """None outside the stubs."""
-        module = next((each for each in self._modules.values() if pc in each.stubs), None)
+        module = self.module_of_stub(pc)
         return module.position(pc) if module else None
+
+    def module_of_stub(self, pc: int) -> PatchedModule | None:
+        return next((each for each in self._modules.values() if pc in each.stubs), None)
 
     def position_at_hole(self, pc: int) -> Position | None:
         """For a pc in padding, on the way from a hop to its stub. Nothing else describes it."""
@@ -78,14 +81,19 @@ class InlineEngine:
         """The regions that have made way for the user's breakpoints."""
         return self._lifter.pinned()
 
-    def on_module(self) -> None:
-        """Writes a new module's edits. Were the process to, breakpoints there would undo them."""
+    def on_module(self, *, always: bool = True) -> None:
+        """Writes a new module's edits. Were the process to, breakpoints there would undo them.
+
+        Unless `always`, a module without breakpoints is left to the process, which is faster.
+        """
         heap = self._refresh()
         if heap is None or not heap.header.pending_module:
             return
         facts = read_struct(heap, state.Module, heap.header.pending_module)
         self._lifter.forget(lambda region: region.module.facts.index == facts.index)
         module = self._modules[facts.index] = PatchedModule(self._host, facts)
+        if not (always or any(address in module.code for address in self._host.breakpoints())):
+            return
         # On a mismatch the runtime finds the same, and records why the module is unchecked.
         if self._write_edits(module):
             self._host.write(state.STATE + offset_of(state.Header, "pending_module"), bytes(8))
@@ -107,7 +115,7 @@ class InlineEngine:
         step = None if stepper is None else self._plan(stepper, certain)
         if not (pinned or (step and step.path) or self._lifter or self._retries):
             return
-        pcs = {thread: self._pc(thread) for thread in self._host.threads()}
+        pcs = {thread: pc_of(self._host, thread) for thread in self._host.threads()}
         self._lifter.arrange(pinned, step, pcs)
         while self._retries:
             thread, retry = self._retries.popitem()
@@ -134,7 +142,7 @@ class InlineEngine:
     def settle(self, threads: Iterable[int]) -> None:
         """Moves threads stopped in a stub, or on a hole, to the instruction they are at."""
         self._refresh()
-        pcs = {thread: self._pc(thread) for thread in threads}
+        pcs = {thread: pc_of(self._host, thread) for thread in threads}
         # Holes come first, because bringing a thread home can lift the region that holds one.
         for thread, pc in pcs.items():
             module = self._module_at(pc)
@@ -239,6 +247,10 @@ class InlineEngine:
 
     def _path(self, thread: int) -> Iterator[PatchedRegion]:
         """The regions that would mislead the next step."""
+        return (r for r in self.regions_near(thread) if r.misleads_stepping and r.can_be_lifted)
+
+    def regions_near(self, thread: int) -> Iterator[PatchedRegion]:
+        """The regions that one step might go through."""
         with closing(self._host.frames(thread)) as frames:
             patched = (frame for frame in frames if not self.owns(frame.pc))
             places = list(zip(_STEP_REACH, patched, strict=False))
@@ -251,13 +263,7 @@ class InlineEngine:
                 near = range(
                     max(near.start, frame.function.start), min(near.stop, frame.function.stop)
                 )
-            for region in module.regions_in(near):
-                if region.misleads_stepping and region.can_be_lifted:
-                    yield region
-
-    def _pc(self, thread: int) -> int:
-        with closing(self._host.frames(thread)) as frames:
-            return next(frames).pc
+            yield from module.regions_in(near)
 
     def _suspects(self, thread: int, site: Site) -> bool:
         """The stub's check, for a thread at the site's instruction. In doubt it says yes."""

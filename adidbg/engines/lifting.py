@@ -12,7 +12,7 @@ from functools import partial
 from time import monotonic
 
 from adidbg.abi.patch import Site
-from adidbg.engines.host import Host
+from adidbg.engines.host import Host, pc_of
 from adidbg.engines.stubs import PatchedRegion
 
 # A trap costs about 0.2 ms. So when a step waits this long for a call, while deeper calls or other
@@ -190,3 +190,30 @@ class Lifter:
             self._host.set_registers(thread, {"rip": region.stub_for(pc)})
         else:
             lift.occupants.add(thread)
+
+
+class HaltingLifter(Lifter):
+    """For a debugger that stops every thread for a trap, so that occupants can be looked for.
+
+    It sets no trap at a region's end: lldb gives up a step that meets one where it would stop.
+    """
+
+    def _guard(self, lift: _Lift, pcs: Collection[int]) -> None:
+        region = lift.region
+        if not lift.pinned:
+            inner = (pc for pc in region.sites() if pc not in pcs)
+            for pc in {region.start, *inner} - lift.traps.keys():
+                lift.traps[pc] = self._host.trap(pc, partial(self._on_trap, lift, pc))
+
+    def _on_trap(self, lift: _Lift, pc: int, thread: int) -> None:
+        region = lift.region
+        if self._lifts.get(region) is not lift:
+            return
+        if pc == region.start:
+            pcs = {each: pc_of(self._host, each) for each in self._host.threads()}
+            for each in self._lifts.values():
+                inside = range(each.region.start + 1, each.region.end)
+                each.occupants = {other for other, at in pcs.items() if at in inside}
+            self._try_put_back(lift)
+        if pc == region.start or self._suspects_at(thread, pc, [region]):
+            self._host.set_registers(thread, {"rip": region.stub_for(pc)})

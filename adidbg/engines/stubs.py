@@ -119,6 +119,19 @@ class PatchedModule:
         below = RED_ZONE if patch.COLD_CALL <= within < patch.COLD_RETURN else 0
         return _position(self._region_of(home, offset), home, site.shift, site.saved, below)
 
+    def turning_points(self, stubs: range) -> Iterator[int]:
+        """The addresses among these at which the way to unwind may change."""
+        base, rows, cold = self.facts.stubs, self.file.rows, self.file.header.cold
+        first, last = (
+            bisect_left(rows, bound - base, key=lambda row: row.stub)
+            for bound in (stubs.start, stubs.stop)
+        )
+        yield from (base + row.stub for row in rows[first:last])
+        turns = (0, patch.COLD_CALL, patch.COLD_RETURN)
+        for pc in range(max(stubs.start, base + cold), stubs.stop):
+            if (pc - base - cold) % patch.COLD_SIZE in turns:
+                yield pc
+
     def _region_of(self, home: int, stub_offset: int) -> "PatchedRegion | None":
         """A stub's last rows have its region's end as their home, where another may start."""
         here, before = self.region_at(home), self.region_at(home - 1)

@@ -1,0 +1,53 @@
+"""`adidbg lldb`"""
+
+import json
+import os
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from adidbg.cli.debugger import become, prepare
+from adidbg.drivers.launcher import original_environment
+from adidbg.paths import lldb_loader
+
+_NO_NEW_PROCESS = ("p", "attach-pid", "n", "attach-name")
+
+
+def python_variables(lldb: str, environment: Mapping[str, str]) -> dict[str, str]:
+    """What lldb needs to find its Python.
+
+    Debian's lldb 14 looks for its module in the wrong place. Any lldb takes its standard library
+    from the first python3 on the PATH, which may be a different build.
+    """
+    program = Path(lldb).resolve()
+    modules = program.parent.parent.glob("lib/python3*/*-packages/lldb/__init__.py")
+    folders = (folder / "bin" for folder in program.parents)
+    first = {
+        "PYTHONPATH": next((module.parent.parent for module in modules), None),
+        "PATH": next((folder for folder in folders if (folder / "python3").exists()), None),
+    }
+    return {
+        name: os.pathsep.join(filter(None, (str(folder), environment.get(name))))
+        for name, folder in first.items()
+        if folder
+    }
+
+
+def _quoted(word: str) -> str:
+    return '"' + re.sub(r'(["\\`$])', r"\\\1", word) + '"'
+
+
+def main(arguments: Sequence[str]) -> int:
+    launch = prepare("lldb", arguments, _NO_NEW_PROCESS)
+    argv = [launch.debugger, "-O", f"command script import {_quoted(str(lldb_loader()))}"]
+    argv += ["-o", "adi start"] if launch.starts else []
+    # As gdb does, go on through the exec of a wrapper or of `#!/usr/bin/env`.
+    argv += ["-O", "settings set target.process.stop-on-exec false"]
+    if core := launch.core:
+        argv += ["--core", str(core.core), *(["--file", core.program] if core.program else [])]
+    argv += launch.options
+    argv += ["--", *launch.command] if launch.command else []
+    environment = original_environment()
+    changed = python_variables(launch.debugger, environment)
+    order = {"settings": launch.settings, "variables": {n: environment.get(n) for n in changed}}
+    become(argv, environment | changed | {"ADIDBG_LLDB": json.dumps(order)})

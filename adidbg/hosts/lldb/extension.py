@@ -1,0 +1,49 @@
+"""Puts the parts together inside lldb."""
+
+import re
+from functools import cache
+
+import lldb
+
+from adidbg.commands.context import Context, Session
+from adidbg.commands.scripting import make_current
+
+# Older ones cannot follow a fork, and leave their breakpoints in the child.
+OLDEST_LLDB = 14
+
+
+@cache  # an init file and the command line may both ask
+def register(session: Session) -> None:
+    version = re.search(r"version (\d+)", lldb.SBDebugger.GetVersionString())
+    if version and int(version[1]) < OLDEST_LLDB:
+        print(f"adidbg: lldb {version[1]} is too old; use lldb {OLDEST_LLDB}, or `adidbg run`")
+        return
+
+    from adidbg.hosts.lldb import commands, console, hooks
+    from adidbg.hosts.lldb.processes import LldbProcess, Processes
+    from adidbg.hosts.lldb.runs import Runs
+    from adidbg.hosts.lldb.steps import Steps
+    from adidbg.hosts.lldb.stops import Stops
+
+    processes = Processes(session)
+    runs = Runs(session, processes)
+    stops = Stops(session, processes, runs)
+    Steps(processes, stops)
+
+    def watch(words: object = None) -> None:
+        if session.on:
+            stops.watch(console.debugger.GetSelectedTarget())
+
+    def start() -> None:
+        runs.start()
+        # Otherwise lldb plans a step from the file on disk, and may put a breakpoint in a jump.
+        console.execute("settings set target.use-fast-stepping false")
+
+    def find_process() -> LldbProcess | None:
+        runs.catch_up()
+        return processes.current()
+
+    hooks.before("process launch", watch)
+    context = Context(session, find_process, start)
+    commands.register(context)
+    make_current(context)

@@ -1,0 +1,116 @@
+"""`Host` for one of lldb's processes."""
+
+import re
+from collections.abc import Callable, Collection, Generator, Iterator, Mapping, Sequence
+from functools import partial
+from itertools import count, takewhile
+
+import lldb
+
+from adidbg.engines.host import Frame
+from adidbg.errors import AdidbgError
+from adidbg.hosts.lldb.console import refusal
+from adidbg.hosts.lldb.memory import Memory
+from adidbg.hosts.lldb.traps import locations, traps_of
+from adidbg.target import Region
+
+WORD = (1 << 64) - 1
+
+_REGISTER_NAMES = {"eflags": "rflags"}
+_ADDRESSES = lldb.eTypeIsPointer | lldb.eTypeIsInteger
+_DIAGNOSTIC = re.compile(r"error: (?:<user expression \d+>:[\d:]+ )?(?!expression failed)(.+)")
+
+
+def stack(thread: lldb.SBThread) -> Iterator[lldb.SBFrame]:
+    """Innermost first, unwinding no further than is asked for."""
+    return takewhile(bool, map(thread.GetFrameAtIndex, count()))
+
+
+def _register(frame: lldb.SBFrame, name: str) -> int:
+    error = lldb.SBError()
+    value: int = frame.FindRegister(_REGISTER_NAMES.get(name, name)).GetValueAsUnsigned(error)
+    if error.Fail():
+        raise refusal(f"{name} is not known in frame {frame.GetFrameID()}")
+    return value
+
+
+def _function(frame: lldb.SBFrame, target: lldb.SBTarget) -> range | None:
+    function = frame.GetFunction()
+    if not function:
+        return None
+    start, end = function.GetStartAddress(), function.GetEndAddress()
+    first = start.GetLoadAddress(target)
+    return range(first, first + end.GetFileAddress() - start.GetFileAddress())
+
+
+class LldbHost:
+    def __init__(self, process: lldb.SBProcess) -> None:
+        self.process = process
+        self.target = process.GetTarget()
+        self.destinations: set[int] = set()  # of the `thread until` in progress
+        self._memory = Memory(process)
+
+    def read(self, address: int, size: int) -> bytes:
+        return self._memory.read(address, size)
+
+    def write(self, address: int, data: bytes) -> None:
+        self._memory.write(address, data)
+
+    def evaluate(self, expression: str) -> int:
+        frame = self.process.GetSelectedThread().GetSelectedFrame()
+        # A plain variable needs no compiler, whose first use takes a good part of a second.
+        value = frame.FindVariable(expression) if expression.isidentifier() else None
+        if not value:
+            options = lldb.SBExpressionOptions()
+            options.SetSuppressPersistentResult(True)
+            options.SetAutoApplyFixIts(False)
+            options.SetIgnoreBreakpoints(True)
+            value = frame.EvaluateExpression(expression, options)
+        if value.GetError().Fail():
+            text = value.GetError().GetCString() or "it has no value"
+            found = _DIAGNOSTIC.search(text)
+            problem = (found[1] if found else text.strip().splitlines()[0]).rstrip(".")
+        else:
+            if value.GetType().IsReferenceType():
+                value = value.Dereference()
+            if value.GetType().GetCanonicalType().GetTypeFlags() & _ADDRESSES:
+                return int(value.GetValueAsSigned()) & WORD
+            if value.GetLoadAddress() != lldb.LLDB_INVALID_ADDRESS and not value.GetValue():
+                return int(value.GetLoadAddress())
+            place = frame.GetValueForVariablePath(expression).GetLoadAddress()
+            if place != lldb.LLDB_INVALID_ADDRESS:
+                return int(place)
+            problem = "it is not a pointer"
+        raise AdidbgError(
+            f"cannot use `{expression}`: {problem}",
+            "give a pointer or an address that `print` accepts in this frame",
+        )
+
+    def regions(self) -> Sequence[Region]:
+        return sorted(self._memory.regions())
+
+    def threads(self) -> Sequence[int]:
+        return [thread.GetIndexID() for thread in self.process]
+
+    def frames(self, thread: int) -> Generator[Frame, None, None]:
+        for frame in stack(self.process.GetThreadByIndexID(thread)):
+            if not (frame.IsInlined() or frame.IsArtificial()):
+                yield Frame(frame.GetPC(), _function(frame, self.target), partial(_register, frame))
+
+    def set_registers(self, thread: int, values: Mapping[str, int]) -> None:
+        owner = self.process.GetThreadByIndexID(thread)
+        for name, value in values.items():
+            if name != "rip":
+                register = owner.GetFrameAtIndex(0).FindRegister(_REGISTER_NAMES.get(name, name))
+                if not register.SetValueFromCString(hex(value), error := lldb.SBError()):
+                    raise refusal(error.GetCString())
+        # Of the ways to write a register, only this one has lldb forget the frames that it knew.
+        if "rip" in values:
+            owner.GetFrameAtIndex(0).SetPC(values["rip"])
+
+    def breakpoints(self) -> Collection[int]:
+        places = {location.GetLoadAddress() for location in locations(self.target, ours=False)}
+        return places | self.destinations
+
+    def trap(self, address: int, on_hit: Callable[[int], None]) -> Callable[[], None]:
+        return traps_of(self.target).add(address, lambda thread: on_hit(thread.GetIndexID()))

@@ -1,0 +1,86 @@
+"""A process's memory, through lldb or, where that is much faster, around it."""
+
+import os
+from collections.abc import Iterator
+
+import lldb
+
+from adidbg.errors import MissingMemory
+from adidbg.hosts.lldb.console import refusal
+from adidbg.hosts.lldb.traps import locations
+from adidbg.target import Region
+
+_INT3 = 0xCC
+_WORD_LIMIT = 1 << 64
+
+
+def _is_local(process: lldb.SBProcess) -> bool:
+    platform = process.GetTarget().GetPlatform().GetName()
+    return bool(process.GetPluginName() == "gdb-remote" and platform == "host")
+
+
+class Memory:
+    def __init__(self, process: lldb.SBProcess) -> None:
+        self._process = process
+        self._path = f"/proc/{process.GetProcessID()}/mem" if _is_local(process) else None
+
+    def read(self, address: int, size: int) -> bytes:
+        """As the program has it: without the bytes of breakpoints."""
+        data = self._raw(address, size) if size else b""
+        if data is not None and not (_INT3 in data and self._is_code(address)):
+            return data
+        if 0 <= address < address + size <= _WORD_LIMIT:
+            data = self._process.ReadMemory(address, size, lldb.SBError())
+        if data is None or len(data) != size:
+            raise MissingMemory(
+                f"the process has no {size} bytes at {address:#x}", "check the address"
+            )
+        return data
+
+    def write(self, address: int, data: bytes) -> None:
+        """lldb would write over its breakpoints, and later put back what had been under them."""
+        span = range(address, address + len(data))
+        every = locations(self._process.GetTarget(), ours=True) if self._is_code(address) else ()
+        covered = [each for each in every if each.GetLoadAddress() in span]
+        for location in covered:
+            location.SetEnabled(False)
+        error = lldb.SBError()
+        try:
+            self._process.WriteMemory(address, self._keeping_internal(address, data), error)
+        finally:
+            for location in covered:
+                location.SetEnabled(True)
+        if error.Fail():
+            raise refusal(error.GetCString())
+
+    def regions(self) -> Iterator[Region]:
+        regions, info = self._process.GetMemoryRegions(), lldb.SBMemoryRegionInfo()
+        for index in range(regions.GetSize()):
+            if regions.GetMemoryRegionAtIndex(index, info) and info.IsReadable():
+                yield Region(info.GetRegionBase(), info.GetRegionEnd(), info.IsWritable())
+
+    def _keeping_internal(self, address: int, data: bytes) -> bytes:
+        """lldb's own breakpoints cannot be listed, but they show in the raw memory."""
+        raw = self._raw(address, len(data))
+        if raw is None or _INT3 not in raw or not self._is_code(address):
+            return data
+        masked, kept, at = self.read(address, len(data)), bytearray(data), -1
+        while (at := raw.find(_INT3, at + 1)) >= 0:
+            if masked[at] == data[at]:
+                kept[at] = _INT3
+        return bytes(kept)
+
+    def _is_code(self, address: int) -> bool:
+        section = self._process.GetTarget().ResolveLoadAddress(address).GetSection()
+        return bool(section and section.GetPermissions() & lldb.ePermissionsExecutable)
+
+    def _raw(self, address: int, size: int) -> bytes | None:
+        if self._path is None:
+            return None
+        try:
+            # Opened each time, since a descriptor goes on showing the image from before an exec.
+            with open(self._path, "rb", buffering=0) as file:
+                data = os.pread(file.fileno(), size, address)
+        except (OSError, OverflowError):
+            return None
+        return data if len(data) == size else None

@@ -1,0 +1,56 @@
+"""Each process's host and engine, which last as long as its program image."""
+
+from dataclasses import dataclass
+
+import lldb
+
+from adidbg.commands.context import Process, Session
+from adidbg.engines.inline import InlineEngine
+from adidbg.engines.lifting import HaltingLifter
+from adidbg.errors import AdidbgError
+from adidbg.hosts.lldb.console import debugger
+from adidbg.hosts.lldb.host import LldbHost
+from adidbg.hosts.lldb.images import Images
+
+_GONE = (lldb.eStateInvalid, lldb.eStateUnloaded, lldb.eStateDetached, lldb.eStateExited)
+
+
+@dataclass(frozen=True)
+class LldbProcess(Process):
+    host: LldbHost
+    images: Images
+
+
+class Processes:
+    def __init__(self, session: Session) -> None:
+        self._session = session
+        self._known: dict[tuple[int, int], LldbProcess] = {}
+
+    def of(self, process: lldb.SBProcess) -> LldbProcess:
+        # lldb keeps its own number for a process when it follows a fork to the child.
+        key = (process.GetUniqueID(), process.GetProcessID())
+        if key not in self._known:
+            host = LldbHost(process)
+            engine = InlineEngine(host, HaltingLifter)
+            images = Images(host.target, engine, lambda: self._session.folder)
+            self._known[key] = LldbProcess(host, engine, images)
+        return self._known[key]
+
+    def current(self) -> LldbProcess | None:
+        """The selected target's, unless it has no process."""
+        process = debugger.GetSelectedTarget().GetProcess()
+        if process.GetState() in _GONE:
+            return None
+        if not process.GetSelectedThread().GetFrameAtIndex(0):
+            raise AdidbgError("the program is running", "stop it with `process interrupt`")
+        return self.of(process)
+
+    def stopped(self) -> LldbProcess | None:
+        process = debugger.GetSelectedTarget().GetProcess()
+        return self.of(process) if process.GetState() == lldb.eStateStopped else None
+
+    def end(self, target: lldb.SBTarget) -> None:
+        for key in [key for key, each in self._known.items() if each.host.target == target]:
+            process = self._known.pop(key)
+            process.engine.close()
+            process.images.close()

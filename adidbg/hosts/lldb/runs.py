@@ -1,0 +1,97 @@
+"""The start and end of each run: getting the runtime into the program, and the closing report."""
+
+import threading
+from collections.abc import Sequence
+
+import lldb
+
+from adidbg.commands.context import Session
+from adidbg.hosts.lldb import hooks
+from adidbg.hosts.lldb.console import debugger, guarded, show
+from adidbg.hosts.lldb.processes import Processes
+from adidbg.hosts.lldb.traps import traps_of
+from adidbg.model import Exit
+
+_FOREVER = 0xFFFF_FFFF
+
+
+def _variables(environment: lldb.SBEnvironment) -> dict[str, str]:
+    entries = (entry.partition("=") for entry in environment.GetEntries())
+    return {name: value for name, _, value in entries}
+
+
+class Runs:
+    def __init__(self, session: Session, processes: Processes) -> None:
+        self._session = session
+        self._processes = processes
+        self._running: lldb.SBProcess | None = None
+        self._launching = False
+        self._replaced: dict[str, tuple[str | None, str]] = {}  # the user's value, and ours
+        self._lock = threading.Lock()
+        self._listener = lldb.SBListener("adidbg")
+        hooks.before("process launch", self._before_launch)
+        hooks.before("quit", self._before_quit)
+        hooks.before("script", lambda words: self.catch_up())
+
+    def start(self) -> None:
+        program = debugger.GetSelectedTarget().GetExecutable().fullpath
+        if not self._session.on:
+            threading.Thread(target=self._await_exits, daemon=True).start()
+        self._session.start([program] if program else [])
+
+    def note(self, process: lldb.SBProcess) -> None:
+        """For each sign of life from a process, of which the first begins its run."""
+        if self._launching:
+            self._launching = False
+            self._session.begin_run(process.GetProcessID())
+            self._running = process
+            process.GetBroadcaster().AddListener(
+                self._listener, lldb.SBProcess.eBroadcastBitStateChanged
+            )
+
+    def catch_up(self) -> None:
+        """Closes a run that has ended. In a batch, the next command may come before the event."""
+        process = self._running
+        state = process.GetState() if process else None
+        if process is None or state not in (lldb.eStateExited, lldb.eStateDetached):
+            return
+        # lldb describes an exit only when it was not the program's own doing.
+        status = process.GetExitStatus()
+        natural = state == lldb.eStateExited and status >= 0 and not process.GetExitDescription()
+        with self._lock:
+            if self._running is process:
+                show(self._session.closing(Exit(status, None) if natural else None))
+                self._running = None
+
+    def _await_exits(self) -> None:
+        event = lldb.SBEvent()
+        while self._listener.WaitForEvent(_FOREVER, event):
+            if lldb.SBProcess.GetStateFromEvent(event) == lldb.eStateExited:
+                guarded(self.catch_up)()
+
+    def _before_launch(self, words: Sequence[str]) -> None:
+        self.catch_up()
+        target = debugger.GetSelectedTarget()
+        if self._session.on and target:
+            show(self._session.news(()))
+            self._set_environment(target)
+            traps_of(target)
+            self._launching = True
+
+    def _set_environment(self, target: lldb.SBTarget) -> None:
+        info = target.GetLaunchInfo()
+        base = _variables(target.GetEnvironment())
+        for name, (users, ours) in self._replaced.items():
+            if base.get(name) == ours:
+                del base[name]
+                base |= {} if users is None else {name: users}
+        added = self._session.environment(base)
+        self._replaced = {name: (base.get(name), value) for name, value in added.items()}
+        info.SetEnvironmentEntries([f"{name}={value}" for name, value in added.items()], True)
+        target.SetLaunchInfo(info)
+
+    def _before_quit(self, words: Sequence[str]) -> None:
+        self.catch_up()
+        with self._lock:
+            show(self._session.news(()))
+            self._session.save()

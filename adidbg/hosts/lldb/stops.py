@@ -1,0 +1,149 @@
+"""Connects the inline engine to lldb's stops, and decides where one leaves the user."""
+
+from collections.abc import Callable
+from itertools import islice
+from typing import Any, ClassVar
+
+import lldb
+
+from adidbg.commands.context import Session
+from adidbg.engines.inline import ERROR_HOOK, LOADER_HOOK, MODULE_HOOK
+from adidbg.heap.state import HeapState
+from adidbg.hosts.complaints import describe
+from adidbg.hosts.lldb import traps
+from adidbg.hosts.lldb.console import execute, guarded, show, warn
+from adidbg.hosts.lldb.host import stack
+from adidbg.hosts.lldb.processes import LldbProcess, Processes
+from adidbg.hosts.lldb.runs import Runs
+from adidbg.model import Frame
+
+_SEARCH_DEPTH = 64
+_INTERRUPTIONS = (lldb.eStopReasonSignal, lldb.eStopReasonException, lldb.eStopReasonWatchpoint)
+
+
+def _is_system(frame: lldb.SBFrame) -> bool:
+    source, module = frame.GetLineEntry().GetFileSpec(), frame.GetModule().GetFileSpec()
+    return Frame(None, source.fullpath, None, module.fullpath, 0).is_system
+
+
+def refuse_breakpoints(process: LldbProcess) -> None:
+    for location in list(traps.locations(process.host.target, ours=False)):
+        address = location.GetLoadAddress()
+        if process.engine.in_runtime(address):
+            # Otherwise a function of ours happens to have the name.
+            location.SetEnabled((location.GetAddress().GetSymbol().GetName() or "")[:4] == "adi_")
+        elif process.engine.refuses_breakpoint(address):
+            location.SetEnabled(False)
+            warn(
+                f"breakpoint {location.GetBreakpoint().GetID()} is off at {address:#x}, inside the"
+                " jump to the tagged heap; use `breakpoint set -K false -n FUNCTION` for the entry"
+            )
+
+
+def _explain_stack(process: LldbProcess, thread: lldb.SBThread) -> None:
+    """Each stub that lldb learns to unwind may bring another into view."""
+    while any(process.images.add_stubs(f.GetPC()) for f in islice(stack(thread), _SEARCH_DEPTH)):
+        pass
+
+
+class Stops:
+    def __init__(self, session: Session, processes: Processes, runs: Runs) -> None:
+        self._session = session
+        self._processes = processes
+        self._runs = runs
+        self._at_fault: dict[int, list[str]] = {}  # by thread, the error's text
+        self._image: tuple[int, int] | None = None
+        self._handled: tuple[int, int] | None = None
+        self._hooked: list[lldb.SBTarget] = []
+        self.chosen: dict[int, int] = {}  # by thread, the frame that this stop selected
+        traps.at_functions(
+            {LOADER_HOOK: self._on_loader, MODULE_HOOK: self._on_module, ERROR_HOOK: self._on_error}
+        )
+        StopHook.callback = guarded(self.on_stop)
+
+    def watch(self, target: lldb.SBTarget) -> None:
+        """`target` must be the selected one."""
+        if target and target not in self._hooked:
+            execute(f"target stop-hook add --script-class {__name__}.StopHook")
+            self._hooked.append(target)
+
+    def _on_loader(self, thread: lldb.SBThread) -> None:
+        self._runs.note(thread.GetProcess())
+        process = self._processes.of(thread.GetProcess())
+        heap = HeapState.open(process.host)
+        if heap is None:  # a new run, or an exec
+            self._processes.end(process.host.target)
+            return
+        process.images.add_runtime(heap)
+        self._on_module(thread)
+        # lldb may just have set breakpoints in a new library.
+        refuse_breakpoints(process)
+        process.engine.on_breakpoints_changed()
+
+    def _on_module(self, thread: lldb.SBThread) -> None:
+        process = self._processes.of(thread.GetProcess())
+        process.engine.on_module(always=False)
+
+    def _on_error(self, thread: lldb.SBThread) -> bool:
+        engine = self._processes.of(thread.GetProcess()).engine
+        try:
+            text = self._session.announce(engine.error_of(thread.GetIndexID()))
+        except Exception as error:
+            text = [f"adidbg: a heap error, which cannot be explained: {describe(error)}"]
+        if text:
+            self._at_fault[thread.GetIndexID()] = text
+        return bool(text)
+
+    def on_stop(self, stopped: lldb.SBProcess) -> None:
+        """lldb calls for each thread that has a reason to stop, before it prints where they are."""
+        stop = (stopped.GetUniqueID(), stopped.GetStopID(True))
+        if stop == self._handled:
+            return
+        self._handled = stop
+        self._runs.note(stopped)
+        show(self._session.news([stopped.GetProcessID()]))
+        at_fault, self._at_fault, self.chosen = self._at_fault, {}, {}
+        process = self._processes.of(stopped)
+        heap = HeapState.open(process.host)
+        if heap is None:
+            return
+        process.images.add_runtime(heap)
+        engine = process.engine
+        for text in at_fault.values():
+            show(["", *text, ""])
+        # `stepi` is left where it got to, or it would never get further.
+        engine.settle(
+            thread.GetIndexID()
+            for thread in stopped
+            if thread.GetStopReason() != lldb.eStopReasonPlanComplete
+        )
+        for thread in stopped:
+            _explain_stack(process, thread)
+            if thread.GetIndexID() in at_fault:
+                engine.rewind(thread.GetIndexID())
+                self._choose(process, thread, lambda frame: not _is_system(frame))
+            elif thread.GetStopReason() in _INTERRUPTIONS:
+                self._choose(process, thread, lambda frame: True)
+        if at_fault:
+            stopped.SetSelectedThreadByIndexID(next(iter(at_fault)))
+
+    def _choose(
+        self, process: LldbProcess, thread: lldb.SBThread, suits: Callable[[lldb.SBFrame], bool]
+    ) -> None:
+        frames = islice(stack(thread), _SEARCH_DEPTH)
+        theirs = [frame for frame in frames if not process.engine.owns(frame.GetPC())]
+        frame = next(filter(suits, theirs), theirs[0] if theirs else None)
+        if frame and frame.GetFrameID():
+            thread.SetSelectedFrame(frame.GetFrameID())
+            self.chosen[thread.GetIndexID()] = frame.GetFrameID()
+
+
+class StopHook:
+    callback: ClassVar[Callable[[lldb.SBProcess], None]]
+
+    def __init__(self, target: lldb.SBTarget, arguments: Any, names: Any) -> None:
+        pass
+
+    def handle_stop(self, place: lldb.SBExecutionContext, stream: lldb.SBStream) -> bool:
+        StopHook.callback(place.GetProcess())
+        return True

@@ -1,0 +1,105 @@
+"""All of adidbg's stopping places, as the locations of one breakpoint.
+
+lldb lets a script make only numbered breakpoints, so adidbg takes one number and hides it.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import lldb
+
+from adidbg.hosts.lldb.console import guarded, refusal
+
+OnHit = Callable[[lldb.SBThread], bool | None]  # says whether to stop
+
+_NAME = "adidbg"
+_of_target: list["Traps"] = []
+_by_name: dict[str, OnHit] = {}
+
+
+def at_functions(callbacks: Mapping[str, OnHit]) -> None:
+    """For each target whose traps are made from now on, in every module that defines one."""
+    _by_name.update(callbacks)
+
+
+class Traps:
+    def __init__(self, target: lldb.SBTarget) -> None:
+        self.target = target
+        self._by_address: dict[int, list[OnHit]] = {}
+        self._breakpoint = target.BreakpointCreateFromScript(
+            f"{__name__}.Resolver",
+            lldb.SBStructuredData(),
+            lldb.SBFileSpecList(),
+            lldb.SBFileSpecList(),
+        )
+        self._breakpoint.SetScriptCallbackFunction(f"{__name__}.on_hit")
+        name = lldb.SBBreakpointName(target, _NAME)
+        name.SetAllowList(False)
+        name.SetAllowDelete(False)
+        name.SetAllowDisable(False)
+        self._breakpoint.AddName(_NAME)
+
+    def add(self, address: int, on_hit: OnHit) -> Callable[[], None]:
+        """Returns what removes the trap."""
+        if address not in self._by_address:
+            if not self._breakpoint.FindLocationByAddress(address):
+                error = self._breakpoint.AddLocation(self.target.ResolveLoadAddress(address))
+                if error.Fail():
+                    raise refusal(error.GetCString())
+            self._breakpoint.FindLocationByAddress(address).SetEnabled(True)
+        callbacks = self._by_address.setdefault(address, [])
+        callbacks.append(on_hit)
+        location = self._breakpoint.FindLocationByAddress(address)
+
+        def remove() -> None:
+            if on_hit in callbacks:
+                callbacks.remove(on_hit)
+                if not callbacks:
+                    del self._by_address[address]
+                    location.SetEnabled(_named(location) is not None)
+
+        return remove
+
+    def hit(self, thread: lldb.SBThread, location: lldb.SBBreakpointLocation) -> bool:
+        callbacks = list(self._by_address.get(location.GetLoadAddress(), ()))
+        if named := _named(location):
+            callbacks.append(named)
+        answers = [guarded(callback)(thread) for callback in callbacks]
+        return any(answers)
+
+
+def _named(location: lldb.SBBreakpointLocation) -> OnHit | None:
+    address = location.GetAddress()
+    symbol = address.GetSymbol()
+    return _by_name.get(symbol.GetName()) if symbol.GetStartAddress() == address else None
+
+
+def traps_of(target: lldb.SBTarget) -> Traps:
+    traps = next((each for each in _of_target if each.target == target), None)
+    if traps is None:
+        _of_target.append(traps := Traps(target))
+    return traps
+
+
+def locations(target: lldb.SBTarget, *, ours: bool) -> Iterator[lldb.SBBreakpointLocation]:
+    """The enabled ones: the user's, and adidbg's too if `ours`."""
+    for breakpoint in target.breakpoint_iter():
+        if breakpoint.IsEnabled() and (ours or not breakpoint.MatchesName(_NAME)):
+            yield from (location for location in breakpoint if location.IsEnabled())
+
+
+class Resolver:
+    """lldb calls this with each module that it loads, in every run."""
+
+    def __init__(self, breakpoint: lldb.SBBreakpoint, arguments: Any, names: Any) -> None:
+        self._breakpoint = breakpoint
+
+    def __callback__(self, context: lldb.SBSymbolContext) -> None:
+        for name in _by_name:
+            if symbol := context.GetModule().FindSymbol(name, lldb.eSymbolTypeCode):
+                self._breakpoint.AddLocation(symbol.GetStartAddress())
+
+
+def on_hit(frame: lldb.SBFrame, location: lldb.SBBreakpointLocation, names: Any) -> bool:
+    thread = frame.GetThread()
+    return traps_of(thread.GetProcess().GetTarget()).hit(thread, location)
