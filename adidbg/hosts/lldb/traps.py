@@ -68,10 +68,15 @@ class Traps:
         return any(answers)
 
 
+def _functions(module: lldb.SBModule) -> Iterator[tuple[lldb.SBAddress, OnHit]]:
+    for name, on_hit in _by_name.items():
+        if symbol := module.FindSymbol(name, lldb.eSymbolTypeCode):
+            yield symbol.GetStartAddress(), on_hit
+
+
 def _named(location: lldb.SBBreakpointLocation) -> OnHit | None:
     address = location.GetAddress()
-    symbol = address.GetSymbol()
-    return _by_name.get(symbol.GetName()) if symbol.GetStartAddress() == address else None
+    return next((call for at, call in _functions(address.GetModule()) if at == address), None)
 
 
 def traps_of(target: lldb.SBTarget) -> Traps:
@@ -95,9 +100,12 @@ class Resolver:
         self._breakpoint = breakpoint
 
     def __callback__(self, context: lldb.SBSymbolContext) -> None:
-        for name in _by_name:
-            if symbol := context.GetModule().FindSymbol(name, lldb.eSymbolTypeCode):
-                self._breakpoint.AddLocation(symbol.GetStartAddress())
+        for address, _ in _functions(context.GetModule()):
+            self._breakpoint.AddLocation(address)
+        # lldb gives the dynamic loader its address without telling the breakpoints in it.
+        for location in self._breakpoint:
+            if location.IsEnabled() and not location.IsResolved():
+                location.SetEnabled(True)
 
 
 def on_hit(frame: lldb.SBFrame, location: lldb.SBBreakpointLocation, names: Any) -> bool:
