@@ -58,12 +58,20 @@ u64 pool_offset(u64 address)
     return NOWHERE;
 }
 
+// No block has the offsets past HEAP_LIMIT, so each granule has three rooms there.
+enum room { NOTES = 1, STORE, OTHER_STORE };
+INLINE u64 room_for(u64 offset, enum room room)
+{
+    return stamp(room * HEAP_LIMIT + (offset & -GRANULE), 1);
+}
+
 static struct pool_granule *make_granule(u64 offset)
 {
     struct pool_granule *granule = granule_at(offset);
     if (granule)
         return granule;
-    long memory = map_memory(0, sizeof *granule, READ_WRITE, PRIVATE_MEMORY);
+    long memory = map_memory(room_for(offset, NOTES), sizeof *granule, READ_WRITE,
+                             PRIVATE_MEMORY | MAP_FIXED);
     if (failed(memory))
         return NULL;
     sys(madvise, memory, sizeof *granule, MADV_DONTDUMP);
@@ -181,9 +189,11 @@ static void copy_pages(u64 to, u64 from, u64 size)
     }
 }
 
-static u64 new_store(void)
+static u64 new_store(const struct pool_granule *granule)
 {
-    long store = map_memory(0, GRANULE, READ_WRITE, SHARED_MEMORY);
+    bool taken = granule->store == room_for(granule->offset, STORE);
+    long store = map_memory(room_for(granule->offset, taken ? OTHER_STORE : STORE), GRANULE,
+                            READ_WRITE, SHARED_MEMORY | MAP_FIXED);
     return failed(store) || sys(madvise, store, GRANULE, MADV_DONTDUMP) ? 0 : store;
 }
 
@@ -230,7 +240,8 @@ static void adopt(u64 offset)
         narrow_window(&window, page);
         if (stack >= window.start && stack < window.end + PAGE)
             reason = UNSTAMPED_ON_STACK;
-        else if (islands >= ISLAND_LIMIT || !(granule->store = granule->store ?: new_store()))
+        else if (islands >= ISLAND_LIMIT ||
+                 !(granule->store = granule->store ?: new_store(granule)))
             reason = UNSTAMPED_NO_ROOM;
     }
     if (reason) {
@@ -466,7 +477,7 @@ bool on_pool_mapping(struct trap *trap, struct call *call)
 bool take_pool_snapshot(void)
 {
     EACH_GRANULE (granule) {
-        if (granule->store && !(granule->snapshot = new_store()))
+        if (granule->store && !(granule->snapshot = new_store(granule)))
             return false;
         EACH_RUN (at, end, granule->offset, granule->offset + GRANULE) {
             u8 state = page_state(at);
@@ -505,7 +516,9 @@ void enter_pool_snapshot(void)
 void drop_pool_snapshot(void)
 {
     EACH_GRANULE (granule) {
-        if (granule->snapshot)
-            sys(munmap, exchange(&granule->snapshot, 0), GRANULE);
+        if (granule->snapshot) {
+            map_memory(granule->snapshot, GRANULE, PROT_NONE, PRIVATE_MEMORY | MAP_FIXED);
+            sys(madvise, exchange(&granule->snapshot, 0), GRANULE, MADV_DONTDUMP);
+        }
     }
 }

@@ -137,6 +137,39 @@ __restore_rt:
     syscall
 end_function __restore_rt
 
+#define WRAPPED_CALL 104 // its size
+#define WRAPPED_FUNCTION 80
+
+// Keeps every register, since a caller may know which ones the pool's function leaves alone.
+.macro call_with_registers name
+    .irp register, r11, r10, r9, r8, rdi, rsi, rbp, rbp, rbx, rdx, rcx, rax
+    push %\register
+    .cfi_adjust_cfa_offset 8
+    .endr
+    mov %rsp, %rdi
+    lea 96(%rsp), %rsi
+    call \name
+    .irp register, rax, rcx, rdx, rbx, rbp, rbp, rsi, rdi, r8, r9, r10, r11
+    pop %\register
+    .cfi_adjust_cfa_offset -8
+    .endr
+.endm
+
+// For `adi pool`; a struct wrapped_call lies on top of the return address.
+    .p2align 4
+    .globl adi_wrapper
+    .type adi_wrapper, @function
+adi_wrapper:
+    .cfi_startproc
+    .cfi_adjust_cfa_offset WRAPPED_CALL
+    call_with_registers before_wrapped_call
+    call *WRAPPED_FUNCTION(%rsp)
+    call_with_registers after_wrapped_call
+    lea WRAPPED_CALL(%rsp), %rsp
+    .cfi_adjust_cfa_offset -WRAPPED_CALL
+    ret
+end_function adi_wrapper
+
 function call_on_stack
     save rbp
     mov %rsp, %rbp

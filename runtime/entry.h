@@ -18,6 +18,8 @@ struct trap {
 extern const char slow_path_entry[], slow_path_entry_end[], signal_entry[], __restore_rt[];
 
 void slow_path(struct trap *trap);
+void before_wrapped_call(u64 registers[12], struct wrapped_call *call);
+void after_wrapped_call(u64 registers[12], struct wrapped_call *call);
 void *signal_arrived(int number, siginfo_t *info, ucontext_t *context, const void *returns_to);
 void signal_returning(ucontext_t *context);
 

@@ -19,6 +19,7 @@
 #define WRITE_FAULT 2 // bits of the processor's error code
 #define FETCH_FAULT 16
 #define TRAP_FLAG 0x100
+#define LIVE (1UL << SLOT_LIVE_SHIFT)
 
 static struct queue {
     u32 first, last, length;
@@ -35,6 +36,8 @@ static struct {
 } kept[KEPT_BLOCKS];
 static u64 kept_first, kept_count, kept_bytes;
 static u64 guarded, budget; // blocks with pages, which take two mappings each
+
+static bool auditing; // the process is ending, and other threads must leave pages as they are
 
 static struct pages opened[64];
 static u32 opened_count;
@@ -92,12 +95,15 @@ static void enqueue(u32 handle)
     queue->last = handle;
 }
 
+// Lets go of heap_lock meanwhile: threads would otherwise queue behind every system call.
 static void drop_oldest_kept(void)
 {
     __auto_type oldest = kept[kept_first++ % KEPT_BLOCKS];
-    seal(oldest.pages);
     kept_count--;
     kept_bytes -= oldest.pages.size;
+    unlock(&heap_lock);
+    seal(oldest.pages);
+    lock(&heap_lock);
     guarded--;
     enqueue(oldest.handle);
 }
@@ -119,22 +125,17 @@ static struct place take_slot(u32 class, u64 shift)
     return (struct place){queue->fresh, queue->fresh ? queue->fresh->span.used : 0};
 }
 
-static u64 place_block(u32 class, u64 shift, const struct birth *birth)
+// The block counts as live only once it has its pages and padding.
+static struct place reserve_slot(u32 class, u64 shift, const struct birth *birth)
 {
     struct place place = take_slot(class, shift);
-    if (!place.slab)
-        return 0;
-    u32 version = next_version(place.slab, place.index, true);
-    u64 address = stamp(slot_offset(place.slab, place.index), version), end = address + birth->size;
-    u64 size = round_up(shift + birth->size, PAGE);
-    if (size && failed(map_memory(address - shift, size, READ_WRITE, PRIVATE_MEMORY | MAP_FIXED)))
-        return 0;
-    fill_bytes((void *)(address - shift), PADDING_BYTE, shift);
-    fill_bytes((void *)end, PADDING_BYTE, -end % PAGE);
-    record_birth(place.slab, place.index, version, birth);
-    count_heap_bytes(birth->size);
-    guarded++;
-    return address;
+    if (place.slab) {
+        record_birth(place.slab, place.index, next_version(place.slab, place.index, true), birth);
+        slot_record(place.slab, place.index)->low &= ~LIVE;
+        count_heap_bytes(birth->size);
+        guarded++;
+    }
+    return place;
 }
 
 u64 guard_allocate(u64 alignment, const struct birth *birth)
@@ -146,43 +147,48 @@ u64 guard_allocate(u64 alignment, const struct birth *birth)
                     : -round_up(birth->size, max(alignment, ALIGNMENT)) % PAGE;
     u64 size = round_up(shift + birth->size, PAGE);
     close_opened_pages();
+    if (guarded >= budget && !kept_count) {
+        notify_once(NOTICE_GUARD_BUDGET, budget);
+        return 0;
+    }
+    struct place place = {0};
     lock(&heap_lock);
     if (guarded >= budget && kept_count)
         drop_oldest_kept();
-    bool spent = guarded >= budget;
-    u64 address = spent || !within_allowance(birth->size)
-                      ? 0
-                      : place_block(log2_up(max(max(size, PAGE) + PAGE, alignment)), shift, birth);
+    if (!auditing && within_allowance(birth->size))
+        place = reserve_slot(log2_up(max(max(size, PAGE) + PAGE, alignment)), shift, birth);
     unlock(&heap_lock);
-    if (spent)
-        notify_once(NOTICE_GUARD_BUDGET, budget);
-    return address;
+    if (!place.slab)
+        return 0;
+    u64 first = pages_of(place).address, end = first + shift + birth->size;
+    if (size && failed(map_memory(first, size, READ_WRITE, PRIVATE_MEMORY | MAP_FIXED))) {
+        notify_once(NOTICE_GUARD_BUDGET, guarded);
+        return 0;
+    }
+    fill_bytes((void *)first, PADDING_BYTE, shift);
+    fill_bytes((void *)end, PADDING_BYTE, -end % PAGE);
+    fetch_or(&slot_record(place.slab, place.index)->low, LIVE);
+    return first + shift;
 }
 
-static void check_padding(struct place place, const struct trap *trap)
+// The bytes that have changed on one side of a block, as an access; of size 0 if there are none.
+static struct access changed_padding(struct place place, bool after)
 {
     struct pages pages = pages_of(place);
     u64 start = pages.address + place.slab->span.offset % PAGE;
     u64 end = start + SLOT_SIZE(*slot_record(place.slab, place.index));
-    struct pages sides[] = {{end, pages.address + pages.size - end},
-                            {pages.address, start - pages.address}};
-    for (u32 i = 0; i < COUNT_OF(sides); i++) {
-        const u8 *first = (const u8 *)sides[i].address, *last = first + sides[i].size;
-        if (first == last || (place.slab->tampered && !readable((u64)first, 1)))
-            continue;
-        while (last - first >= 8 && *(const u64 *)first == PADDING_BYTE * 0x0101010101010101UL)
-            first += 8;
-        while (first < last && *first == PADDING_BYTE)
-            first++;
-        while (last > first && last[-1] == PADDING_BYTE)
-            last--;
-        struct access access = {(u64)first,      last - first, (u64)first, start,
-                                OPERATION_WRITE, VIA_PADDING,  0,          0};
-        if (first < last && trap)
-            report_at_trap(trap, &access);
-        else if (first < last)
-            report_error(&access, here());
-    }
+    const u8 *first = (const u8 *)(after ? end : pages.address);
+    const u8 *last = (const u8 *)(after ? pages.address + pages.size : start);
+    if ((place.slab->tampered || header->protections) && !readable((u64)first, 1))
+        last = first;
+    while (last - first >= 8 && *(const u64 *)first == PADDING_BYTE * 0x0101010101010101UL)
+        first += 8;
+    while (first < last && *first == PADDING_BYTE)
+        first++;
+    while (last > first && last[-1] == PADDING_BYTE)
+        last--;
+    return (struct access){(u64)first,      last - first, (u64)first, start,
+                           OPERATION_WRITE, VIA_PADDING,  0,          0};
 }
 
 void guard_release(struct slab *slab, u32 index)
@@ -190,16 +196,21 @@ void guard_release(struct slab *slab, u32 index)
     struct place place = {slab, index};
     struct pages pages = pages_of(place);
     close_opened_pages();
-    if (header->protections)
-        sys(mprotect, pages.address, pages.size, PROT_READ);
-    // The report is about a live block, as it was when the padding was overwritten.
-    fetch_or(&slot_record(slab, index)->low, 1UL << SLOT_LIVE_SHIFT);
-    check_padding(place, NULL);
-    lock(&heap_lock);
-    slot_record(slab, index)->low &= ~(1UL << SLOT_LIVE_SHIFT);
+    for (int after = 1; after >= 0; after--) {
+        struct access access = changed_padding(place, after);
+        if (access.size) { // the block was live when that happened
+            slot_record(slab, index)->low |= LIVE;
+            report_error(&access, here());
+            slot_record(slab, index)->low &= ~LIVE;
+        }
+    }
+    // Among threads, clearing the live bit was atomic, so the audit sees that or we see the audit.
+    if (load_acquire(&auditing))
+        return;
     sys(mprotect, pages.address, pages.size, PROT_NONE);
+    lock(&heap_lock);
     count_heap_bytes(-SLOT_SIZE(*slot_record(slab, index)));
-    if (kept_count == KEPT_BLOCKS)
+    while (kept_count == KEPT_BLOCKS)
         drop_oldest_kept();
     kept[(kept_first + kept_count) % KEPT_BLOCKS].pages = pages;
     kept[(kept_first + kept_count++) % KEPT_BLOCKS].handle = handle_of(slab, index);
@@ -209,17 +220,18 @@ void guard_release(struct slab *slab, u32 index)
     unlock(&heap_lock);
 }
 
-// At exit. Other threads may be freeing blocks, and a fault here is then forgiven.
-static u64 auditor;
-
 static void check_all_padding(const struct trap *trap)
 {
-    auditor = own_control_block();
+    __atomic_store_n(&auditing, true, __ATOMIC_SEQ_CST);
     for (struct slab *slab = (struct slab *)SPANS + 1;
          slab < (struct slab *)SPANS + header->span_count; slab++) {
-        for (u32 index = 0; slab->span.flags & SPAN_GUARDED && index < slab->span.used; index++)
-            if (SLOT_LIVE(*slot_record(slab, index)))
-                check_padding((struct place){slab, index}, trap);
+        for (u32 index = 0; slab->span.flags & SPAN_GUARDED && index < slab->span.used; index++) {
+            for (int after = 1; after >= 0 && SLOT_LIVE(*slot_record(slab, index)); after--) {
+                struct access access = changed_padding((struct place){slab, index}, after);
+                if (access.size)
+                    report_at_trap(trap, &access);
+            }
+        }
     }
 }
 
@@ -354,7 +366,7 @@ bool on_guard_fault(const siginfo_t *info, ucontext_t *context)
     // A vector that starts before a protected block is not an access to its padding.
     u64 bad = owner ? max(address, stamp(owner, version_of(address))) : address;
     bool wanted = writes || !(settings.options & OPTION_WRITES_ONLY);
-    if (wanted && auditor != own_control_block()) {
+    if (wanted) {
         struct cursor cursor = {saved[REG_RIP], saved[REG_RSP], saved[REG_RBP], true};
         bool generated = leave_generated_code(&cursor);
         report_error(&(struct access){bad, 1, bad, 0, operation, VIA_FAULT, generated, 0}, cursor);

@@ -1,9 +1,11 @@
 """Custom allocators that use adi.h, protected blocks, and the guard engine."""
 
 import json
+import re
 from pathlib import Path
 
 import pytest
+from support.debuggers import checked_gdb, line_of
 from support.markers import CASES
 from support.programs import run
 
@@ -11,6 +13,7 @@ TESTS = Path(__file__).parent
 EXAMPLES = TESTS.parent / "examples"
 POOLS = TESTS / "programs" / "pool_shapes.c"
 GUARDS = TESTS / "programs" / "guard_shapes.c"
+PLAIN = TESTS / "programs" / "plain_pool.cpp"
 GUARD = ("--engine", "guard")
 
 EXERCISED = ["ABW overflow", "FMR late read", "DFM double free", "BFM interior free"]
@@ -178,3 +181,53 @@ def test_clean_under_guard_pages(name, build, check):
     )
     report = check(*GUARD, program)
     assert (report["errors"], report["stdout"]) == ([], run([program], check=True).stdout)
+
+
+@pytest.fixture(scope="module")
+def plain_pool(build):
+    return build(PLAIN)
+
+
+def stops(transcript):
+    """Each error's kind, with the comment on the line that the debugger showed next."""
+    pattern = r"^ERROR \d+ \((\w+).*?^(?:\d+\t|-> \d+ ).*?// ([^\n]*)"
+    return [
+        " ".join(each) for each in re.findall(pattern, transcript.text, re.MULTILINE | re.DOTALL)
+    ]
+
+
+def test_adi_pool_and_adi_protect(plain_pool):
+    session = checked_gdb(
+        plain_pool,
+        "adi pool Pool::take Pool::give --size-arg 2 --pointer-arg 2",
+        *("run", "continue", "adi heap --json", "adi history --json name", "adi refs --json name"),
+        *("adi check --json", "adi protect config --once", "adi status --json", "continue"),
+        *("adi protect --reads config", "continue", "adi unprotect", "continue"),
+    )
+    assert stops(session) == [
+        "ABW overflow",
+        "FMW late write",
+        "PMW first culprit",
+        "PMW second culprit",
+        "ABW padding",
+    ], session.text
+    assert [block["size"] for block in session.json("adi heap --json")["blocks"]] == [12, 20, 8]
+    assert [block["size"] for block in session.json("adi history --json name")["blocks"]] == [8, 5]
+    assert '"name": "name"' in session.of("adi refs --json name")
+    assert session.json("adi check --json")["wrong_blocks"] == 0
+    pools = session.json("adi status --json")["pools"]
+    assert (pools["live_blocks"], pools["protected"]) == (2, [1])
+
+
+def test_guard_pages_under_gdb(plain_pool):
+    session = checked_gdb(
+        plain_pool,
+        f"break {line_of(PLAIN.read_text(), 'late write')}",
+        *("run", "adi protect --once config"),
+        *("continue", f"advance {line_of(PLAIN.read_text(), 'padding changed')}"),
+        *("adi check --json", "continue", "continue", "continue"),
+        flags=GUARD,
+    )
+    assert stops(session) == ["PMW first culprit", "ABW noticed", "FMR late read"], session.text
+    assert [block["offset"] for block in session.json("adi check --json")["padding"]] == [12]
+    assert "exited normally" in session.text

@@ -1,7 +1,7 @@
 """Blocks of custom allocators, protected blocks, and the calls that `adi.h` makes."""
 
 from enum import IntEnum, IntFlag
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 from adidbg.abi.layout import U32, U64
 
@@ -24,6 +24,19 @@ class Service(IntEnum):
     GET_VERSION = 6
     PROTECT = 7  # `version` is a Shield; gives a Refusal, or 0
     UNPROTECT = 8  # a null pointer means every block; gives how many were protected
+
+
+WRAPPER = "adi_wrapper"
+STACK_ARGUMENTS = 80
+
+
+class WrappedCall(NamedTuple):
+    """What a debugger pushes at the entry of a pool's function, before it goes on at WRAPPER."""
+
+    arguments: Annotated[bytes, "80s"]  # a copy of those that may be on the stack
+    function: U64
+    size: U64  # of the block that it returns, or 0
+    pointer: U64  # the number of the register with a block that it frees, or 0
 
 
 class Unstamped(IntEnum):

@@ -7,12 +7,12 @@ from itertools import islice
 from adidbg.abi.state import VERSION_FREE
 from adidbg.commands.context import Context
 from adidbg.commands.snapshot import search
-from adidbg.heap.audit import table_mismatches
+from adidbg.heap.audit import damaged_padding, table_mismatches
 from adidbg.heap.explain import describe_block
 from adidbg.model import Block, Line, References
 from adidbg.render.json import Object, block_json
 from adidbg.render.references import reference_lines, references_json
-from adidbg.render.text import block_name
+from adidbg.render.text import block_lines, block_name, position
 from adidbg.render.words import counted
 
 
@@ -39,10 +39,11 @@ class Audit:
     wrong_lines: tuple[WrongLine, ...]
     wrong_blocks: int  # how many `wrong_lines` would have without a limit
     dangling: References
+    padding: tuple[tuple[int, Block], ...] = ()  # the first changed byte beside a guarded block
 
     @property
     def ok(self) -> bool:
-        return not (self.wrong_blocks or self.dangling.held)
+        return not (self.wrong_blocks or self.dangling.held or self.padding)
 
     def lines(self) -> Iterator[str]:
         held = self.dangling.held
@@ -52,6 +53,10 @@ class Audit:
             f"{counted(self.live_blocks, 'live block')}; the table of versions {table};"
             f" {counted(held, 'dangling pointer') if held else 'no dangling pointer'}"
         )
+        for address, block in self.padding:
+            yield from block_lines(
+                block, f"ABW: padding was overwritten {position(address, block)} "
+            )
         if self.wrong_lines:
             yield "  wrong versions, from `adi assign`, a wild write or a thread stopped in malloc:"
         for each in self.wrong_lines:
@@ -82,6 +87,7 @@ class Audit:
                 }
                 for each in self.wrong_lines
             ],
+            "padding": [block_json(block, address) for address, block in self.padding],
             "dangling": references_json(self.dangling),
         }
 
@@ -100,4 +106,10 @@ def audit(context: Context, limit: int | None) -> Audit:
         wrong_lines=wrong,
         wrong_blocks=len(wrong) + sum(1 for _ in mismatches),
         dangling=searcher.dangling(limit),
+        padding=tuple(
+            (address, describe_block(block, stacks))
+            for address, block in islice(
+                damaged_padding(searcher.atlas, context.process().host), limit
+            )
+        ),
     )

@@ -73,6 +73,7 @@ class Command:
     options: tuple[Option, ...] = ()
     counted: bool = False  # it takes COUNT
     alias: str | None = None
+    options_last: bool = False  # they may follow the operand too
 
     @property
     def all_options(self) -> tuple[Option, ...]:
@@ -100,6 +101,8 @@ class Command:
         known = {option.name: option for option in self.all_options}
         options = {}
         text = text.strip()
+        if self.options_last:
+            text = self._options_first(text)
         if self.counted:
             known["/"] = COUNT
         while match := _OPTION.match(text) or (self.counted and _COUNT.match(text)):
@@ -124,6 +127,13 @@ class Command:
         if not text and self.operand and not self.operand.startswith("["):
             raise self._misuse(f"needs {self.operand}")
         return Arguments(options, text)
+
+    def _options_first(self, text: str) -> str:
+        forms = "|".join(
+            option.name + r"(?:=|\s+)[^-\s]\S*" * bool(option.value) for option in self.all_options
+        )
+        parts = re.split(rf"(?<!\S)({forms})(?!\S)", text)
+        return " ".join([*parts[1::2], "".join(parts[::2]).strip()]).strip()
 
     def complete(self, text: str) -> list[str] | None:
         """Whole words that may end `text`; None where an expression is to be completed."""

@@ -86,6 +86,7 @@ class Context:
         self.start = start
         self.find_caller = find_caller
         self.resolver = StackResolver()
+        self._is_core = False
 
     def find_heap(self) -> HeapState | None:
         process = self.find_process()
@@ -107,6 +108,12 @@ class Context:
             )
         raise AdidbgError("this process is not being checked", "say `adi start`")
 
+    def live_heap(self) -> HeapState:
+        """For a command that makes the program do something."""
+        if self._is_core:
+            raise AdidbgError("a core cannot run", "use this command on a live process")
+        return self.heap()
+
     def heap_at(self, address: int) -> HeapState:
         """For a command that has nothing to say of an address outside the heap."""
         heap = self.heap()
@@ -124,7 +131,9 @@ class Context:
         """The value of a command's EXPR."""
         match = _SERIAL.fullmatch(expression)
         if match is None:
-            return self.process().host.evaluate(expression)
+            address = self.process().host.evaluate(expression)
+            heap = None if in_heap(address) else self.find_heap()
+            return heap.as_heap_address(address) if heap else address
         block = find_block(self.heap(), int(match[2]))
         if block is None:
             raise AdidbgError(
@@ -135,6 +144,7 @@ class Context:
 
     def examine(self, resolver: StackResolver) -> None:
         self.resolver = resolver
+        self._is_core = True
         self.session.examine(resolver)
 
     def report(self) -> Report:

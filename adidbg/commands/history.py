@@ -7,6 +7,7 @@ from adidbg.commands.command import Arguments, Command
 from adidbg.commands.context import Context
 from adidbg.heap.address import heap_offset, version_of
 from adidbg.heap.explain import describe_block
+from adidbg.heap.pools import pool_block
 from adidbg.model import Block
 from adidbg.render.json import Object, block_json
 from adidbg.render.text import block_lines
@@ -51,6 +52,9 @@ def history_of(context: Context, address: int) -> History:
     blocks = heap.history(span, (offset - span.offset) // span.slot_size) if span else []
     stacks = context.stacks(heap)
     complete = not blocks or blocks[-1].age < blocks[-1].depth
+    if pooled := [pool_block(each) for each in heap.pool_index.at(offset)]:
+        blocks = sorted(blocks + pooled, key=lambda block: -block.serial)
+        complete = complete and not heap.header.pool_blocks_dropped
     return History(address, tuple(describe_block(block, stacks) for block in blocks), complete)
 
 

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 from adidbg.commands.command import Arguments, Command
 from adidbg.commands.context import Context
+from adidbg.commands.pool import PoolStatus, pool_status
 from adidbg.model import Report
 from adidbg.render.json import Object, coverage_json
-from adidbg.render.text import share
+from adidbg.render.text import how_checked, share
 from adidbg.render.words import counted, printable
 
 
@@ -27,13 +28,16 @@ class Status:
     pid: int | None
     report: Report | None
     lifted: list[Lifted]
+    pools: PoolStatus | None = None
 
     def lines(self) -> Iterator[str]:
         if not self.checking:
             kill = "`kill` the program, then " * self.running
             yield f"Checking is off; {kill}`adi start` turns it on for the next run."
         elif self.pid:
-            yield f"Checking is on in process {self.pid}, by inline checks."
+            guards = self.report and self.report.coverage.guard_pages
+            how = "guard pages" if guards else "inline checks"
+            yield f"Checking is on in process {self.pid}, by {how}."
         else:
             yield "Checking is on for the next run."
         if self.report is None:
@@ -43,9 +47,10 @@ class Status:
             f"{'So far' if self.running else 'Last run'}:"
             f" {counted(len(self.report.errors), 'unique error')} ({self.report.total:,} total);"
             f" {counted(coverage.blocks, 'block')} tracked;"
-            f" {share(coverage.checked, coverage.sites)} of {coverage.sites:,} access sites checked"
+            f" {how_checked(coverage)}"
         )
-        for module in coverage.modules:
+        yield from self.pools.lines() if self.pools else ()
+        for module in () if coverage.guard_pages else coverage.modules:
             part = share(module.checked, module.sites) if module.sites else "-"
             yield f"  {part:>6} of {module.sites:>9,}  {printable(module.path)}"
         for each in self.lifted:
@@ -69,6 +74,7 @@ class Status:
                 {"start": hex(each.start), "end": hex(each.end), "sites": each.sites}
                 for each in self.lifted
             ],
+            "pools": self.pools.json() if self.pools else None,
             "warnings": list(report.warnings) if report else [],
             "notes": list(report.notes) if report else [],
         }
@@ -84,6 +90,7 @@ def run(context: Context, arguments: Arguments) -> Status:
         pid=heap.header.pid if heap else None,
         report=context.session.report(heap),
         lifted=sorted((each for each in lifted if each.sites), key=lambda each: each.start),
+        pools=pool_status(process, heap) if process and heap else None,
     )
 
 

@@ -15,6 +15,7 @@ from adidbg.abi.layout import offset_of, unpack
 from adidbg.abi.patch import Site, SiteKind
 from adidbg.engines.host import REGISTERS, Host, pc_of
 from adidbg.engines.lifting import Lifter, Step
+from adidbg.engines.pools import PoolHooks
 from adidbg.engines.stubs import PatchedModule, PatchedRegion, Position, runs_of
 from adidbg.heap.address import in_heap, version_of
 from adidbg.heap.records import Entry
@@ -50,8 +51,12 @@ class InlineEngine:
         self._runtime = range(0)
         self._lifter = lifter(host, self._suspects)
         self._retries: dict[int, _Retry] = {}
+        self.pools = PoolHooks(host)
+        # Under the guard engine SIGSEGV must reach the runtime, which stops at real crashes itself.
+        self.takes_faults = False
 
     def close(self) -> None:
+        self.pools.close()
         self._lifter.forget(lambda region: True)
 
     def in_runtime(self, pc: int) -> bool:
@@ -200,6 +205,8 @@ class InlineEngine:
                 same = known and (known.facts.bias, known.facts.stubs) == (facts.bias, facts.stubs)
                 modules[facts.index] = known if known and same else PatchedModule(self._host, facts)
         self._modules = modules
+        self.pools.arm(heap)
+        self.takes_faults = bool(heap.header.flags & state.StateFlag.GUARD)
         self._lifter.forget(lambda region: region.module not in modules.values())
         return heap
 

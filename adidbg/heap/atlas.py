@@ -189,11 +189,17 @@ class Atlas:
             live = self.live_versions[slot]
             if live and pointer >> VERSION_SHIFT & 15 in (live, 0) and within <= self.sizes[slot]:
                 return slot
+            if live and self.heap.header.pool_blocks and self._in_live_pool_block(pointer):
+                return slot
         # The end of a block that fills its slot is where the next slot starts.
         before = self.slot_at(pointer - 1) if offset and not within else None
         if before is None or self.sizes[before] != self.place(before)[0].slot_size:
             return -1
         return self.target(pointer - 1)
+
+    def _in_live_pool_block(self, pointer: int) -> bool:
+        block = self.heap.pool_index.made_for(pointer & _OFFSET_MASK, pointer >> VERSION_SHIFT & 15)
+        return block is not None and block.live
 
     def had_version(self, slot: int, version: int) -> bool:
         """Whether a block of this version was freed here, or may have been and is forgotten."""

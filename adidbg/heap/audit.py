@@ -6,6 +6,7 @@ from contextlib import suppress
 from functools import lru_cache
 from typing import NamedTuple
 
+from adidbg.abi.pools import PADDING_BYTE
 from adidbg.abi.state import ENTRY_BIAS, ENTRY_REACH, LINE, VERSION_FREE, Span, SpanFlag
 from adidbg.errors import MissingMemory
 from adidbg.heap.address import decode_line, stamp
@@ -17,6 +18,7 @@ from adidbg.target import Target
 _ENTRY = struct.Struct("<H")
 # Of a large block, so many lines are compared at either end.
 _ENDS = 1 << 12
+_PAGE = 4096
 
 
 class Mismatch(NamedTuple):
@@ -71,6 +73,7 @@ def _stretches(
 
 def table_mismatches(atlas: Atlas, target: Target) -> Iterator[Mismatch]:
     versions, sizes = atlas.live_versions, atlas.sizes
+    repainted = atlas.heap.repainted()
     for span, first in zip(atlas.spans, atlas.firsts, strict=False):
         lazy = bool(span.flags & SpanFlag.LARGE)
         reported = None
@@ -78,6 +81,8 @@ def table_mismatches(atlas: Atlas, target: Target) -> Iterator[Mismatch]:
             line = _first_wrong(entries, versions[slot], sizes[slot], start, lazy)
             if line is not None and slot != reported:
                 reported, block = slot, atlas.block(slot)
+                if block.live and block.serial in repainted:
+                    continue
                 expected = _expected(versions[slot], block.size, line) or _entry(VERSION_FREE, 0)
                 yield Mismatch(
                     stamp(block.offset + line * LINE, block.version),
@@ -85,3 +90,16 @@ def table_mismatches(atlas: Atlas, target: Target) -> Iterator[Mismatch]:
                     decode_line(_ENTRY.unpack(expected)[0]),
                     block,
                 )
+
+
+def damaged_padding(atlas: Atlas, target: Target) -> Iterator[tuple[int, SlotBlock]]:
+    """The first changed byte on each side of each live block that has guard pages."""
+    for span, first in zip(atlas.spans, atlas.firsts, strict=False):
+        slots = range(first, first + span.used) if span.flags & SpanFlag.GUARDED else ()
+        for slot in filter(atlas.live.__getitem__, slots):
+            start = atlas.address(slot)
+            end = start + atlas.sizes[slot]
+            for at, size in ((start & -_PAGE, start % _PAGE), (end, -end % _PAGE)):
+                with suppress(MissingMemory):
+                    if rest := target.read(at, size).lstrip(bytes([PADDING_BYTE])):
+                        yield at + size - len(rest), atlas.block(slot)

@@ -1,7 +1,8 @@
 """Blocks of custom allocators, which have any size and alignment, and may lie in other blocks."""
 
+from bisect import bisect_right
 from collections.abc import Callable, Iterable, Sequence
-from itertools import pairwise
+from itertools import accumulate, pairwise
 
 from adidbg.abi import journal
 from adidbg.abi.journal import BlockFlag
@@ -65,6 +66,27 @@ def pool_block(record: PoolBlock, *, forgetful: bool = False) -> SlotBlock:
     )
     assert block is not None
     return block
+
+
+class PoolIndex:
+    """Finds the remembered blocks that have had a byte."""
+
+    def __init__(self, records: Iterable[PoolBlock]) -> None:
+        self._records = sorted(records)
+        self._starts = [each.offset for each in self._records]
+        self._reach = list(accumulate(map(end_of, self._records), max))
+
+    def at(self, offset: int, slack: int = 0) -> list[PoolBlock]:
+        """With `slack`, also those that end less than so far before it."""
+        last = bisect_right(self._starts, offset)
+        first = bisect_right(self._reach, offset - slack, hi=last)
+        return [each for each in self._records[first:last] if offset - slack < end_of(each)]
+
+    def made_for(self, offset: int, version: int) -> SlotBlock | None:
+        """The block that a pointer is into or just past: a live one, or else the newest."""
+        found = (pool_block(each) for each in self.at(offset, 1))
+        fitting = (block for block in found if block.version == version)
+        return max(fitting, key=lambda block: (block.live, block.serial), default=None)
 
 
 def pool_blocks_around(

@@ -14,6 +14,7 @@ from adidbg.heap.evidence import SlotBlock
 from adidbg.heap.explain import StackById, describe_block
 from adidbg.heap.paths import Lead, Paths
 from adidbg.heap.places import Named, Places
+from adidbg.heap.pools import live_records
 from adidbg.heap.roots import Area, Snapshot, root_areas
 from adidbg.heap.stacks import StackResolver
 from adidbg.model import Holder, Place, Reference, References, Verdict
@@ -48,7 +49,7 @@ class Search:
 
     def to_block(self, block: SlotBlock, limit: int | None) -> References:
         """With the stale pointers to its memory, if it is live."""
-        if not block.live:
+        if not block.live or block.pool:
             return self._find(_made_for(block), limit)
         atlas, low, high = self.atlas, block.offset, block.slot_end
         slot = atlas.slot_at(low)
@@ -81,9 +82,17 @@ class Search:
         # Here the top bits must be clear, or random data would too often pass for a pointer.
         if value > ADDRESS_MASK or self.atlas.target(value) >= 0:
             return False
+        if pooled := self._pool_block(value):
+            return not pooled.live
         version, slot = value >> VERSION_SHIFT & 15, self.atlas.slot_at(value)
         is_version = VERSION_FIRST <= version <= VERSION_LAST
         return is_version and slot is not None and self.atlas.had_version(slot, version)
+
+    def _pool_block(self, value: int) -> SlotBlock | None:
+        heap = self._snapshot.heap
+        if not heap.header.pool_blocks:
+            return None
+        return heap.pool_index.made_for(heap_offset(value), value >> VERSION_SHIFT & 15)
 
     def _find(self, wanted: Wanted, limit: int | None, *, in_blocks: bool = True) -> References:
         hits = _Hits([], [], [])
@@ -170,6 +179,8 @@ class Search:
         fitting = [block for slot in owners for block in slot if version in (0, block.version)]
         block = min(fitting, key=lambda block: not block.live, default=None)
         reused = any(b.live for slot in owners for b in slot if b.offset == (block or b).offset)
+        if (pooled := self._pool_block(value)) and not (block and block.serial > pooled.serial):
+            block, reused = pooled, bool(live_records(heap.pool_index.at(pooled.offset)))
         verdict = Verdict.STALE if reused else Verdict.FREED
         return Reference(
             value=value,

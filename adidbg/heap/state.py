@@ -13,7 +13,7 @@ from adidbg.abi.state import GRANULE, HEAP_LIMIT, LINE, UNIT, Header, Slot, Span
 from adidbg.errors import AdidbgError, DamagedState, LostMemory, MissingMemory
 from adidbg.heap.address import decode_line, heap_offset, in_heap, stamp, version_of
 from adidbg.heap.evidence import LoadedModule, RawStack, SlotBlock, slot_block
-from adidbg.heap.pools import end_of, pool_blocks_around, settled
+from adidbg.heap.pools import PoolIndex, pool_blocks_around, settled
 from adidbg.heap.records import Entry, decode_records
 from adidbg.model import Line
 from adidbg.target import Target, read_string, read_struct
@@ -168,13 +168,27 @@ class HeapState:
     @cached_property
     def pool_records(self) -> list[PoolBlock]:
         """Every remembered block of a custom allocator."""
-        size = self.header.pool_block_count * size_of(PoolBlock)
-        data = self.read(self.header.pool_blocks, size) if size else b""
 
         def outer(offset: int, serial: int) -> SlotBlock | None:
             return next((b for b in self._history_at(offset) if b.serial == serial), None)
 
-        return settled(unpack_all(PoolBlock, data), outer)
+        return settled(self._raw_pool_records, outer)
+
+    @cached_property
+    def _raw_pool_records(self) -> list[PoolBlock]:
+        size = self.header.pool_block_count * size_of(PoolBlock)
+        return list(
+            unpack_all(PoolBlock, self.read(self.header.pool_blocks, size) if size else b"")
+        )
+
+    @cached_property
+    def pool_index(self) -> PoolIndex:
+        return PoolIndex(self.pool_records)
+
+    def repainted(self) -> set[int]:
+        """Serials of blocks whose lines are not their own: they hold pools, or are protected."""
+        outers = {each.outer for each in self._raw_pool_records}
+        return outers | {each.serial for each in self.protections()}
 
     @cached_property
     def pool_regions(self) -> list[PoolRegion]:
@@ -187,9 +201,7 @@ class HeapState:
         """An ordinary address in a pool's block becomes its unversioned place in the heap."""
         for region in self.pool_regions:
             offset = region.offset + address - region.address
-            if 0 <= address - region.address < GRANULE and any(
-                each.offset <= offset < end_of(each) for each in self.pool_records
-            ):
+            if 0 <= address - region.address < GRANULE and self.pool_index.at(offset):
                 return stamp(offset, 0)
         return address
 

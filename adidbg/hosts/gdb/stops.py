@@ -111,6 +111,8 @@ class Stops:
     def _on_module(self) -> bool:
         if process := current_process():
             process.engine.on_module()
+            if process.engine.takes_faults:
+                gdb.execute("handle SIGSEGV nostop noprint pass", to_string=True)
         return False
 
     def _on_error(self) -> bool:

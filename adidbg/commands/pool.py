@@ -1,0 +1,118 @@
+"""`adi pool`."""
+
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+
+from adidbg.commands.command import Arguments, Command, Option
+from adidbg.commands.context import Context, Process
+from adidbg.engines.pools import ALLOCATORS, ARGUMENT_REGISTERS, Allocator
+from adidbg.errors import AdidbgError
+from adidbg.heap.pools import live_records, shared_lines
+from adidbg.heap.state import HeapState
+from adidbg.render.json import Object
+from adidbg.render.words import counted, printable
+
+SIZE_ARGUMENT = Option("--size-arg", "which argument of ALLOC is the size; default 1", "N")
+POINTER_ARGUMENT = Option("--pointer-arg", "which argument of FREE is the block; default 1", "N")
+SIZE = Option("--size", "every block has N bytes, and ALLOC takes no size", "N")
+
+
+@dataclass(frozen=True)
+class Marking:
+    allocator: Allocator
+    pending: bool  # no loaded module has the functions yet
+
+    def lines(self) -> Iterator[str]:
+        names = printable(f"{self.allocator.allocate} and {self.allocator.free}")
+        if self.pending:
+            yield f"Blocks will be checked once {names} are loaded; `adi status` shows if they are."
+        else:
+            yield f"New blocks of {names} are checked from now on."
+
+    def json(self) -> Object:
+        return {**self.allocator._asdict(), "pending": self.pending}
+
+
+@dataclass(frozen=True)
+class PoolStatus:
+    """For `adi status`."""
+
+    live_blocks: int
+    shared_lines: int
+    unstamped: int  # blocks so far
+    protected: list[int]  # serials
+    not_found: list[str]  # functions that `adi pool` named
+
+    def lines(self) -> Iterator[str]:
+        if self.live_blocks or self.unstamped:
+            yield (
+                f"Pools: {counted(self.live_blocks, 'live block')};"
+                f" {counted(self.shared_lines, 'line')} shared between blocks;"
+                f" {counted(self.unstamped, 'block')} left unstamped"
+            )
+        if self.protected:
+            serials = " ".join(f"#{serial}" for serial in self.protected[:20])
+            yield f"Protected: {serials}{' ...' * (len(self.protected) > 20)}"
+        if self.not_found:
+            yield f"Warning: `adi pool` is not yet watching {printable(', '.join(self.not_found))}"
+
+    def json(self) -> Object:
+        return asdict(self)
+
+
+def pool_status(process: Process, heap: HeapState) -> PoolStatus:
+    return PoolStatus(
+        len(live_records(heap.pool_records)),
+        shared_lines(heap.pool_records),
+        heap.header.pool_blocks_unstamped,
+        [each.serial for each in heap.protections()],
+        [name for each in ALLOCATORS for name in process.engine.pools.missing(each)],
+    )
+
+
+def _position(arguments: Arguments, option: Option) -> int:
+    number = arguments.number(option)
+    if number is not None and not 1 <= number <= len(ARGUMENT_REGISTERS):
+        raise AdidbgError(
+            f"{option.name} {number} names no argument that is passed in a register",
+            "count from 1 to 6, with a method's `this` as 1",
+        )
+    return number or 1
+
+
+def run(context: Context, arguments: Arguments) -> Marking:
+    names = arguments.operand.split()
+    if len(names) != 2 or names[0] == names[1]:
+        raise AdidbgError("`adi pool` needs two functions", f"try `{COMMAND.example}`")
+    if SIZE in arguments and (SIZE_ARGUMENT in arguments or not arguments.number(SIZE)):
+        raise AdidbgError("--size must be 1 or more, and without --size-arg", "give one of them")
+    allocator = Allocator(
+        names[0],
+        names[1],
+        _position(arguments, SIZE_ARGUMENT),
+        _position(arguments, POINTER_ARGUMENT),
+        arguments.number(SIZE) or 0,
+    )
+    process = context.find_process()
+    heap = context.live_heap() if process else None
+    ALLOCATORS[:] = [each for each in ALLOCATORS if not {each.allocate, each.free} & {*names}]
+    ALLOCATORS.append(allocator)
+    if process and heap:
+        process.engine.pools.arm(heap)
+    return Marking(allocator, not process or bool(process.engine.pools.missing(allocator)))
+
+
+COMMAND = Command(
+    name="pool",
+    summary="Check a custom allocator's blocks, with no change to its source.",
+    details=(
+        "Breaks on the two functions, unseen, in this run and later ones. What ALLOC returns is\n"
+        "stamped, and FREE gets the pointer back as ALLOC made it. Calls that were inlined are\n"
+        "not seen. Arguments count from 1, and a method's `this` is the first."
+    ),
+    example="adi pool pool_alloc pool_free --size-arg 2 --pointer-arg 2",
+    run=run,
+    operand="ALLOC FREE",
+    options=(SIZE_ARGUMENT, POINTER_ARGUMENT, SIZE),
+    options_last=True,
+)

@@ -1,0 +1,138 @@
+"""`adi pool`: marks a custom allocator's blocks from breakpoints on its two functions.
+
+A thread that enters one is sent to the runtime's WRAPPER, which calls the function itself and does
+what `adi.h` would have before or after. So nothing is left pending if the function never returns.
+"""
+
+import struct
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from functools import cache, partial
+from typing import NamedTuple
+
+from adidbg.abi.layout import pack, size_of
+from adidbg.abi.pools import STACK_ARGUMENTS, WRAPPER, WrappedCall
+from adidbg.elf.demangle import demangle
+from adidbg.elf.image import Image
+from adidbg.engines.host import REGISTERS, Host
+from adidbg.errors import AdidbgError, MissingMemory
+from adidbg.heap.evidence import LoadedModule
+from adidbg.heap.state import HeapState
+
+ARGUMENT_REGISTERS = ("rdi", "rsi", "rdx", "rcx", "r8", "r9")
+
+_RUNTIME_MODULE = 1
+# A size this large that is also a readable address is taken for a pointer given by mistake.
+_LOWEST_ADDRESS = 1 << 22
+
+
+class Allocator(NamedTuple):
+    """Arguments count from 1."""
+
+    allocate: str
+    free: str
+    size_argument: int = 1
+    pointer_argument: int = 1
+    size: int = 0  # of every block, if no argument gives it
+
+
+# For every process of this debugger, those of later runs too.
+ALLOCATORS: list[Allocator] = []
+
+
+@cache
+def _functions(path: str, _version: int, name: str) -> frozenset[int]:
+    try:
+        image = Image.load(path)
+        symbols = [*image.exports, *image.static_symbols((name.encode(), b"_Z"))]
+    except (AdidbgError, OSError):
+        return frozenset()
+    last = name.rpartition("::")[2]
+    return frozenset(
+        symbol.address
+        for symbol in symbols
+        if last in symbol.name
+        and "." not in symbol.name  # a compiler's copy may take other arguments
+        and any(symbol.address in section for section in image.code_sections)
+        and name in (symbol.name, (demangle(symbol.name) or "").partition("(")[0])
+    )
+
+
+def find_function(module: LoadedModule, name: str) -> set[int]:
+    """By its symbol, or by its qualified C++ name, which may have overloads."""
+    found = _functions(module.path, module.facts.file_mtime_ns, name)
+    return {module.facts.bias + address for address in found}
+
+
+def runtime_function(heap: HeapState, name: str) -> int:
+    for address in find_function(heap.modules[_RUNTIME_MODULE], name):
+        return address
+    raise AdidbgError("the runtime in this process is not the one installed", "run it again")
+
+
+class PoolHooks:
+    def __init__(self, host: Host) -> None:
+        self._host = host
+        self._traps: dict[tuple[Allocator, str, int], Callable[[], None]] = {}
+        self._runtime = range(0)
+        self._wrapper = 0
+
+    def close(self) -> None:
+        while self._traps:
+            self._traps.popitem()[1]()
+
+    def missing(self, allocator: Allocator) -> list[str]:
+        """Its functions that no loaded module has."""
+        found = {name for each, name, _ in self._traps if each == allocator}
+        return [name for name in (allocator.allocate, allocator.free) if name not in found]
+
+    def arm(self, heap: HeapState) -> None:
+        """Follows ALLOCATORS and the loaded modules."""
+        if not ALLOCATORS and not self._traps:
+            return
+        self._runtime = range(heap.header.runtime_base, heap.header.runtime_end)
+        self._wrapper = runtime_function(heap, WRAPPER)
+        wanted = set(_entries(heap))
+        for key in self._traps.keys() - wanted:
+            self._traps.pop(key)()
+        for key in wanted - self._traps.keys():
+            self._traps[key] = self._host.trap(key[2], partial(self._on_entry, *key))
+
+    def _on_entry(self, allocator: Allocator, name: str, function: int, thread: int) -> None:
+        with closing(self._host.frames(thread)) as frames:
+            frame = next(frames)
+            rsp = frame.register("rsp")
+            size = allocator.size or frame.register(ARGUMENT_REGISTERS[allocator.size_argument - 1])
+        (returns_to,) = struct.unpack("<Q", self._host.read(rsp, 8))
+        if returns_to in self._runtime:
+            return
+        pointer = 0
+        if name == allocator.free:
+            size, pointer = 0, REGISTERS.index(ARGUMENT_REGISTERS[allocator.pointer_argument - 1])
+        elif not allocator.size and size >= _LOWEST_ADDRESS and self._read(size, 1):
+            raise AdidbgError(
+                f"argument {allocator.size_argument} of {name} is an address, so nothing is marked",
+                "give `adi pool` the right --size-arg, counting from 1, or --size",
+            )
+        call = WrappedCall(self._read(rsp + 8, STACK_ARGUMENTS), function, size, pointer)
+        self._host.write(rsp - size_of(WrappedCall), pack(call))
+        self._host.set_registers(thread, {"rsp": rsp - size_of(WrappedCall), "rip": self._wrapper})
+
+    def _read(self, address: int, size: int) -> bytes:
+        try:
+            return self._host.read(address, size)
+        except MissingMemory:
+            return b""
+
+
+def _entries(heap: HeapState) -> Iterator[tuple[Allocator, str, int]]:
+    modules = [m for index, m in heap.modules.items() if m.facts.loaded and index > _RUNTIME_MODULE]
+    for allocator in ALLOCATORS:
+        places = {
+            name: {address for module in modules for address in find_function(module, name)}
+            for name in (allocator.allocate, allocator.free)
+        }
+        # A stamped pointer must never reach a free that nobody watches.
+        if not places[allocator.free]:
+            continue
+        yield from ((allocator, name, at) for name, found in places.items() for at in found)
