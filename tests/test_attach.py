@@ -159,7 +159,7 @@ def test_a_static_program(build, adidbg, tmp_path):
     assert "SUMMARY: 2 unique" in (tmp_path / f"adidbg.{server.pid}.log").read_text()
 
 
-@pytest.mark.parametrize("steps", range(2, 47, int(os.environ.get("ATTACH_KILL_STRIDE", "6"))))
+@pytest.mark.parametrize("steps", range(3, 58, int(os.environ.get("ATTACH_KILL_STRIDE", "7"))))
 def test_the_process_outlives_an_adidbg_that_is_killed(program, adidbg, tmp_path, steps):
     with serving(program) as server:
         command = [sys.executable, "-c", DYING_ATTACH, str(steps), "attach", server.pid]

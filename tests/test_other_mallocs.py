@@ -86,6 +86,8 @@ INLINING void *malloc(size_t size)
 {
     size_t *head = (size_t *)(arena + used);
     used += 16 + (size + 15 & -16);
+    if (used > sizeof arena)
+        fputs("out of memory", stderr), abort();
     *head = size;
     return head + 2;
 }

@@ -10,18 +10,19 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from adidbg.abi.patch import Routine
-from adidbg.arch.x86_64.decode import Flow
+from adidbg.arch.x86_64.decode import Flow, Listing
 from adidbg.patch.text import Text
 
 # Library calls that have no effect which the program could miss.
 _HARMLESS = re.compile(
     r"_*(libc_)?(m(un|re)?map(64)?|s?brk|madvise|mprotect|mem(cpy|move|set)(_chk)?|errno_location"
-    r"|pthread_(mutex|spin)_\w+|sched_yield|sysconf|getpagesize|time|abort|assert_fail"
-    r"|stack_chk_fail|tls_get_addr)"
+    r"|pthread_(mutex|spin)_\w+|sched_yield|sysconf|getpagesize|time|tls_get_addr)"
 )
+_FATAL = ("abort", "exit", "_exit", "__assert_fail", "__stack_chk_fail")
 # These share the allocator's variables, and take no block.
 _COMPANIONS = ("mallinfo", "mallinfo2", "mallopt", "malloc_trim", "malloc_stats", "malloc_info")
-_PLT_ENTRY_SIZE = 16
+_PLT_JUMP_END = 11  # after endbr64 and a bnd prefix
+_FRAME_SETUP_SIZE = 8
 _SURELY_NOT_INLINED = 64  # bytes of code
 _FRAME_SETUP = re.compile(rb"(\xf3\x0f\x1e\xfa)?\x55\x48\x89\xe5")  # push rbp; mov rbp, rsp
 
@@ -43,12 +44,16 @@ class _Module:
         self._imports = text.image.imports()
         self._names = names
         self._harmless = {at for name, at in names.items() if _HARMLESS.fullmatch(name)}
+        self._fatal = {names[name] for name in _FATAL if name in names}
         self._data = [range(s.address, s.memory_end) for s in text.image.segments if s.writable]
 
-    def uses_of(self, code: range) -> _Uses:
+    def uses_of(self, code: range, *, while_alive: bool = False) -> _Uses:
         text, uses = self._text, _Uses()
         listing = text.listing(code.start, code.stop)
+        dying = self._last_words(listing) if while_alive else set()
         for index, op in enumerate(listing.ops):
+            if index in dying:
+                continue
             target = listing.targets.get(index, 0 if text.image.pic else op.constant)
             uses.accesses |= bool(op.accesses)
             if target in self._imports:
@@ -73,7 +78,7 @@ class _Module:
             if index is None or index in found:
                 continue
             found.add(index)
-            uses = self.uses_of(self.code_of(index))
+            uses = self.uses_of(self.code_of(index), while_alive=True)
             total.variables |= uses.variables
             total.imports |= uses.imports
             total.opaque |= uses.opaque
@@ -84,17 +89,33 @@ class _Module:
     def code_of(self, index: int) -> range:
         return range(self._text.functions[index].start, self._text.functions[index].end)
 
+    def _last_words(self, listing: Listing) -> set[int]:
+        """The instructions that lead straight to the process's end, as after running out."""
+        found = set()
+        for index, target in listing.targets.items():
+            if listing.ops[index].flow is Flow.CALL and (
+                target in self._fatal or self._import_at(target) in _FATAL
+            ):
+                while index >= 0 and listing.ops[index].flow in (Flow.NEXT, Flow.CALL):
+                    found.add(index)
+                    index -= 1
+        return found
+
+    def _import_at(self, target: int) -> str | None:
+        if not self._text.is_plt(target):
+            return None
+        slots = self._text.listing(target, target + _PLT_JUMP_END).targets
+        # A static program's slots have no names, and lead to its string routines.
+        return self._imports.get(slots[min(slots)], "memcpy")
+
     def _add_callee(self, uses: _Uses, target: int) -> None:
-        if self._text.is_plt(target):
-            slots = self._text.listing(target, target + _PLT_ENTRY_SIZE // 2 + 3).targets
-            # A static program's slots have no names, and lead to its string routines.
-            name = self._imports.get(slots[min(slots)], "memcpy")
-            if name in self._names:
-                uses.callees.add(self._names[name])
-            else:
-                uses.imports.add(name)
-        elif target not in self._harmless:
-            uses.callees.add(target)
+        name = self._import_at(target)
+        if name is None:
+            uses.callees |= {target} - self._harmless
+        elif name in self._names:
+            uses.callees.add(self._names[name])
+        else:
+            uses.imports.add(name)
 
 
 def is_enclosed(
@@ -127,5 +148,5 @@ def _may_be_inlined(text: Text, module: _Module, function: int) -> bool:
     """Whether a copy of it could use a block's header without naming any variable."""
     inside, uses = module.closure([function])
     small = sum(len(module.code_of(index)) for index in inside) < _SURELY_NOT_INLINED
-    optimised = not _FRAME_SETUP.match(text.image.read_some(function, _PLT_ENTRY_SIZE))
+    optimised = not _FRAME_SETUP.match(text.image.read_some(function, _FRAME_SETUP_SIZE))
     return small and optimised and uses.accesses and not uses.variables
