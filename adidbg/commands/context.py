@@ -86,7 +86,7 @@ class Context:
         self.start = start
         self.find_caller = find_caller
         self.resolver = StackResolver()
-        self._is_core = False
+        self._core: Process | None = None
 
     def find_heap(self) -> HeapState | None:
         process = self.find_process()
@@ -110,7 +110,7 @@ class Context:
 
     def live_heap(self) -> HeapState:
         """For a command that makes the program do something."""
-        if self._is_core:
+        if self.process() is self._core:
             raise AdidbgError("a core cannot run", "use this command on a live process")
         return self.heap()
 
@@ -144,7 +144,7 @@ class Context:
 
     def examine(self, resolver: StackResolver) -> None:
         self.resolver = resolver
-        self._is_core = True
+        self._core = self.find_process()
         self.session.examine(resolver)
 
     def report(self) -> Report:

@@ -97,7 +97,8 @@ class InlineEngine:
         facts = read_struct(heap, state.Module, heap.header.pending_module)
         self._lifter.forget(lambda region: region.module.facts.index == facts.index)
         module = self._modules[facts.index] = PatchedModule(self._host, facts)
-        if not (always or any(address in module.code for address in self._host.breakpoints())):
+        places = (*self._host.breakpoints(), *self.pools.addresses())
+        if not (always or any(address in module.code for address in places)):
             return
         # On a mismatch the runtime finds the same, and records why the module is unchecked.
         if self._write_edits(module):

@@ -81,6 +81,9 @@ class PoolHooks:
         while self._traps:
             self._traps.popitem()[1]()
 
+    def addresses(self) -> list[int]:
+        return [address for _, _, address in self._traps]
+
     def missing(self, allocator: Allocator) -> list[str]:
         """Its functions that no loaded module has."""
         found = {name for each, name, _ in self._traps if each == allocator}

@@ -1,5 +1,6 @@
 """Connects the inline engine to lldb's stops, and decides where one leaves the user."""
 
+import signal
 from collections.abc import Callable
 from itertools import islice
 from typing import Any, ClassVar
@@ -83,6 +84,10 @@ class Stops:
     def _on_module(self, thread: lldb.SBThread) -> None:
         process = self._processes.of(thread.GetProcess())
         process.engine.on_module(always=False)
+        if process.engine.takes_faults:
+            signals = thread.GetProcess().GetUnixSignals()
+            signals.SetShouldStop(signal.SIGSEGV, False)
+            signals.SetShouldNotify(signal.SIGSEGV, False)
 
     def _on_error(self, thread: lldb.SBThread) -> bool:
         engine = self._processes.of(thread.GetProcess()).engine
