@@ -4,7 +4,7 @@ A host calls `on_module` at LOADER_HOOK and MODULE_HOOK; at each stop `settle`, 
 thread at ERROR_HOOK; and `before_resume` each time the user lets the program go.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from itertools import islice
@@ -59,6 +59,14 @@ class InlineEngine:
         self.pools.close()
         self._lifter.forget(lambda region: True)
 
+    def is_active(self) -> bool:
+        """Whether the runtime was there at the last stop."""
+        return bool(self._runtime)
+
+    def routine_entries(self) -> list[int]:
+        """The functions that jump to the runtime as they start."""
+        return [entry for module in self._modules.values() for entry in module.routine_entries]
+
     def in_runtime(self, pc: int) -> bool:
         return pc in self._runtime
 
@@ -112,17 +120,26 @@ class InlineEngine:
         """Whether a breakpoint here would break a jump that cannot be taken out."""
         return any(not region.can_be_lifted for region in self._covering(address))
 
-    def before_resume(self, stepper: int | None, *, certain: bool = True) -> None:
-        """`stepper` is the thread that is, or may be, about to step by lines. Sets no register."""
+    def before_resume(
+        self, stepper: int | None, *, certain: bool = True, skipping_hop: int | None = None
+    ) -> None:
+        """`stepper` is the thread that is, or may be, about to step by lines. Sets no register.
+
+        A host that guides steps itself names that thread as `skipping_hop` instead: if it is at a
+        hop, it runs the original instruction this once.
+        """
         heap = self._refresh()
         if heap is None:
             return
         pinned = list(self._in_the_way())
         step = None if stepper is None else self._plan(stepper, certain)
-        if not (pinned or (step and step.path) or self._lifter or self._retries):
+        hop = None if skipping_hop is None else self._hop_to_skip(skipping_hop)
+        if not (pinned or hop or (step and step.path) or self._lifter or self._retries):
             return
         pcs = {thread: pc_of(self._host, thread) for thread in self._host.threads()}
         self._lifter.arrange(pinned, step, pcs)
+        if hop and skipping_hop is not None:
+            self._lifter.admit(skipping_hop, hop, hop.start)
         while self._retries:
             thread, retry = self._retries.popitem()
             if pcs.get(thread) == retry.pc and self._still_bad(thread, retry.pc):
@@ -186,6 +203,16 @@ class InlineEngine:
         plain = all(site.kind in (SiteKind.READ, SiteKind.WRITE) for site in sites)
         return plain and position.home not in self._host.breakpoints()
 
+    def _hop_to_skip(self, thread: int) -> PatchedRegion | None:
+        pc = pc_of(self._host, thread)
+        module = self._module_at(pc)
+        region = module.region_at(pc) if module else None
+        if not (region and region.start == pc and region.hole and region.can_be_lifted):
+            return None
+        reported = thread in self._retries and self._retries[thread].pc == pc
+        suspect = any(self._suspects(thread, site) for site in region.sites().get(pc, ()))
+        return region if reported or not suspect else None
+
     def _still_bad(self, thread: int, pc: int) -> bool:
         """Whether the check will fail again: the user may have mended the pointer, or lifted it."""
         module = self._module_at(pc)
@@ -244,8 +271,12 @@ class InlineEngine:
             yield from (region for region in self._covering(address) if region.can_be_lifted)
 
     def _plan(self, thread: int, certain: bool) -> Step:
+        return Step(thread, set(self._path(thread)), self.call_detector(thread), certain)
+
+    def call_detector(self, thread: int) -> Callable[[], bool]:
+        """Returns what says whether the thread is by then in a deeper call than it is now."""
         height = self._height(thread)
-        return Step(thread, set(self._path(thread)), lambda: self._height(thread) < height, certain)
+        return lambda: self._height(thread) < height
 
     def _height(self, thread: int) -> int:
         """A stack address that is lower in deeper calls, and constant within one."""
@@ -257,11 +288,11 @@ class InlineEngine:
         """The regions that would mislead the next step."""
         return (r for r in self.regions_near(thread) if r.misleads_stepping and r.can_be_lifted)
 
-    def regions_near(self, thread: int) -> Iterator[PatchedRegion]:
-        """The regions that one step might go through."""
+    def regions_near(self, thread: int, depth: int | None = None) -> Iterator[PatchedRegion]:
+        """The regions that one step might go through, in at most `depth` frames."""
         with closing(self._host.frames(thread)) as frames:
             patched = (frame for frame in frames if not self.owns(frame.pc))
-            places = list(zip(_STEP_REACH, patched, strict=False))
+            places = list(zip(_STEP_REACH[:depth], patched, strict=False))
         for reach, frame in places:
             module = self._module_at(frame.pc)
             if module is None:

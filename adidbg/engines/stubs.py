@@ -75,6 +75,16 @@ class PatchedModule:
             sites[self.facts.bias + site.home].append(site)
         return dict(sites)
 
+    @cached_property
+    def routine_entries(self) -> list[int]:
+        regions = self.file.regions
+        return [self.facts.bias + r.address for r in regions if r.flags & RegionFlag.ROUTINE.value]
+
+    @cached_property
+    def cold_entries_by_home(self) -> Mapping[int, int]:
+        stubs, bias = self.facts.stubs, self.facts.bias
+        return {bias + site.home: stubs + entry for entry, site in self.file.sites.items()}
+
     def new_bytes(self, edit: Edit) -> bytes:
         new = edit.new[: edit.length]
         if edit.to_stubs and self._drift % (1 << 32):
@@ -173,6 +183,15 @@ class PatchedRegion:
         return bool(self.region.flags & _MISLEADING)
 
     @property
+    def ends_in_call(self) -> bool:
+        return bool(self.region.flags & RegionFlag.CALL)
+
+    @property
+    def is_irregular(self) -> bool:
+        """Whether its stub misleads, however it is reached."""
+        return bool(self.region.flags & (RegionFlag.CALL | RegionFlag.IRREGULAR))
+
+    @property
     def can_be_lifted(self) -> bool:
         """Without its jump, malloc would hand out the C library's own blocks."""
         return not any(region.is_routine for region in (self, *self.guests()))
@@ -201,6 +220,10 @@ class PatchedRegion:
         known = self.module.sites_by_home
         stop = self.end + (self.module.region_at(self.end) is None)
         return {pc: known[pc] for pc in range(self.start, stop) if pc in known}
+
+    def cold_entries(self) -> list[int]:
+        """Where its checks go when they suspect an access."""
+        return [self.module.cold_entries_by_home[pc] for pc in self.sites()]
 
     def stub_for(self, pc: int) -> int:
         """Where the stub takes over from the region's start, or from one of its accesses."""

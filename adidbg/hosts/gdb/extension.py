@@ -19,7 +19,7 @@ def register(session: Session) -> None:
         gdb.write(f"adidbg: gdb {gdb.VERSION} is too old; use gdb {OLDEST_GDB}, or `adidbg run`\n")
         return
 
-    from adidbg.hosts.gdb import commands, frames
+    from adidbg.hosts.gdb import cautions, commands, frames, functions
     from adidbg.hosts.gdb.calls import GdbCaller
     from adidbg.hosts.gdb.hooks import hook
     from adidbg.hosts.gdb.postmortem import Postmortem
@@ -43,5 +43,7 @@ def register(session: Session) -> None:
     frames.register()
     context = Context(session, current_process, start, find_caller)
     commands.register(context)
+    functions.register(context)
+    cautions.register()
     make_current(context)
     Postmortem(context)

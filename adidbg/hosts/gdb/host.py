@@ -30,6 +30,15 @@ def stack() -> Iterator[gdb.Frame]:
         return
 
 
+def address_of(value: gdb.Value) -> int | None:
+    """An object that is neither pointer nor integer gives its place, if it has one."""
+    if value.type.strip_typedefs().code in _REFERENCES:
+        value = value.referenced_value()
+    if value.type.strip_typedefs().code in _ADDRESSES:
+        return int(value) & WORD
+    return None if value.address is None else int(value.address) & WORD
+
+
 def _register(frame: gdb.Frame, name: str) -> int:
     return int(frame.read_register(name)) & WORD
 
@@ -81,13 +90,8 @@ class GdbHost:
 
     def evaluate(self, expression: str) -> int:
         try:
-            value = gdb.parse_and_eval(expression)
-            if value.type.strip_typedefs().code in _REFERENCES:
-                value = value.referenced_value()
-            if value.type.strip_typedefs().code in _ADDRESSES:
-                return int(value) & WORD
-            if value.address is not None:
-                return int(value.address) & WORD
+            if (address := address_of(gdb.parse_and_eval(expression))) is not None:
+                return address
             problem = "it is not a pointer"
         except gdb.error as error:
             problem = str(error).rstrip(".")

@@ -1,6 +1,7 @@
 """The debugger that loaded adidbg: writing to its terminal, and giving it commands."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 import lldb
 
@@ -29,6 +30,17 @@ guarded = Guard(warn)
 def refusal(message: str | None) -> AdidbgError:
     cause = (message or "no reason given").strip().removeprefix("error: ").splitlines()[0]
     return AdidbgError(f"lldb refused: {cause.rstrip('.')}", "`adi status` shows what works")
+
+
+@contextmanager
+def synchronous() -> Iterator[None]:
+    """Calls that resume the program return when it has stopped, and lldb prints nothing."""
+    before = debugger.GetAsync()
+    debugger.SetAsync(False)
+    try:
+        yield
+    finally:
+        debugger.SetAsync(before)
 
 
 def execute(command: str) -> str:

@@ -19,7 +19,7 @@ def register(session: Session) -> None:
         print(f"adidbg: lldb {version[1]} is too old; use lldb {OLDEST_LLDB}, or `adidbg run`")
         return
 
-    from adidbg.hosts.lldb import commands, console, hooks
+    from adidbg.hosts.lldb import commands, console, hooks, watchpoints
     from adidbg.hosts.lldb.processes import LldbProcess, Processes
     from adidbg.hosts.lldb.runs import Runs
     from adidbg.hosts.lldb.steps import Steps
@@ -29,6 +29,8 @@ def register(session: Session) -> None:
     runs = Runs(session, processes)
     stops = Stops(session, processes, runs)
     Steps(processes, stops)
+
+    watchpoints.register(processes)
 
     def watch(words: object = None) -> None:
         if session.on:

@@ -47,7 +47,6 @@ class LldbHost:
     def __init__(self, process: lldb.SBProcess) -> None:
         self.process = process
         self.target = process.GetTarget()
-        self.destinations: set[int] = set()  # of the `thread until` in progress
         self._memory = Memory(process)
 
     def read(self, address: int, size: int) -> bytes:
@@ -56,7 +55,7 @@ class LldbHost:
     def write(self, address: int, data: bytes) -> None:
         self._memory.write(address, data)
 
-    def evaluate(self, expression: str) -> int:
+    def evaluate(self, expression: str, *, calls: bool = True) -> int:
         frame = self.process.GetSelectedThread().GetSelectedFrame()
         # A plain variable needs no compiler, whose first use takes a good part of a second.
         value = frame.FindVariable(expression) if expression.isidentifier() else None
@@ -64,6 +63,7 @@ class LldbHost:
             options = lldb.SBExpressionOptions()
             options.SetSuppressPersistentResult(True)
             options.SetAutoApplyFixIts(False)
+            options.SetAllowJIT(calls)
             options.SetIgnoreBreakpoints(True)
             value = frame.EvaluateExpression(expression, options)
         if value.GetError().Fail():
@@ -109,8 +109,7 @@ class LldbHost:
             owner.GetFrameAtIndex(0).SetPC(values["rip"])
 
     def breakpoints(self) -> Collection[int]:
-        places = {location.GetLoadAddress() for location in locations(self.target, ours=False)}
-        return places | self.destinations
+        return {location.GetLoadAddress() for location in locations(self.target, ours=False)}
 
     def trap(self, address: int, on_hit: Callable[[int], None]) -> Callable[[], None]:
         return traps_of(self.target).add(address, lambda thread: on_hit(thread.GetIndexID()))

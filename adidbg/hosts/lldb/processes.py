@@ -1,6 +1,7 @@
 """Each process's host and engine, which last as long as its program image."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
 import lldb
 
@@ -19,6 +20,7 @@ _GONE = (lldb.eStateInvalid, lldb.eStateUnloaded, lldb.eStateDetached, lldb.eSta
 class LldbProcess(Process):
     host: LldbHost
     images: Images
+    endings: list[Callable[[], None]] = field(default_factory=list, compare=False)
 
 
 class Processes:
@@ -52,5 +54,7 @@ class Processes:
     def end(self, target: lldb.SBTarget) -> None:
         for key in [key for key, each in self._known.items() if each.host.target == target]:
             process = self._known.pop(key)
+            for ending in process.endings:
+                ending()
             process.engine.close()
             process.images.close()

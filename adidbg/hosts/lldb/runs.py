@@ -1,5 +1,6 @@
 """The start and end of each run: getting the runtime into the program, and the closing report."""
 
+import signal
 import threading
 from collections.abc import Sequence
 
@@ -26,10 +27,12 @@ class Runs:
         self._processes = processes
         self._running: lldb.SBProcess | None = None
         self._launching = False
+        self._fatal: int | None = None  # the signal that the program would now die of
         self._replaced: dict[str, tuple[str | None, str]] = {}  # the user's value, and ours
         self._lock = threading.Lock()
         self._listener = lldb.SBListener("adidbg")
         hooks.before("process launch", self._before_launch)
+        hooks.before("process kill", self._before_kill)
         hooks.before("quit", self._before_quit)
         hooks.before("script", lambda words: self.catch_up())
 
@@ -41,6 +44,9 @@ class Runs:
 
     def note(self, process: lldb.SBProcess) -> None:
         """For each sign of life from a process, of which the first begins its run."""
+        thread = process.GetSelectedThread()
+        signalled = thread.GetStopReason() == lldb.eStopReasonSignal
+        self._fatal = thread.GetStopReasonDataAtIndex(0) if signalled else None
         if self._launching:
             self._launching = False
             self._session.begin_run(process.GetProcessID())
@@ -55,9 +61,9 @@ class Runs:
         state = process.GetState() if process else None
         if process is None or state not in (lldb.eStateExited, lldb.eStateDetached):
             return
-        # lldb describes an exit only when it was not the program's own doing.
+        # lldb gives a fatal signal's number as if it were the status.
         status = process.GetExitStatus()
-        natural = state == lldb.eStateExited and status >= 0 and not process.GetExitDescription()
+        natural = state == lldb.eStateExited and status not in (-1, self._fatal)
         with self._lock:
             if self._running is process:
                 show(self._session.closing(Exit(status, None) if natural else None))
@@ -69,8 +75,12 @@ class Runs:
             if lldb.SBProcess.GetStateFromEvent(event) == lldb.eStateExited:
                 guarded(self.catch_up)()
 
-    def _before_launch(self, words: Sequence[str]) -> None:
+    def _before_kill(self, words: Sequence[str]) -> None:
         self.catch_up()
+        self._fatal = signal.SIGKILL
+
+    def _before_launch(self, words: Sequence[str]) -> None:
+        self._before_kill(words)
         target = debugger.GetSelectedTarget()
         if self._session.on and target:
             show(self._session.news(()))
@@ -91,7 +101,7 @@ class Runs:
         target.SetLaunchInfo(info)
 
     def _before_quit(self, words: Sequence[str]) -> None:
-        self.catch_up()
+        self._before_kill(words)
         with self._lock:
             show(self._session.news(()))
             self._session.save()

@@ -2,6 +2,7 @@
 
 import signal
 from collections.abc import Callable
+from contextlib import suppress
 from itertools import islice
 from typing import Any, ClassVar
 
@@ -9,6 +10,7 @@ import lldb
 
 from adidbg.commands.context import Session
 from adidbg.engines.inline import ERROR_HOOK, LOADER_HOOK, MODULE_HOOK
+from adidbg.errors import AdidbgError
 from adidbg.heap.state import HeapState
 from adidbg.hosts.complaints import describe
 from adidbg.hosts.lldb import traps
@@ -53,7 +55,6 @@ class Stops:
         self._processes = processes
         self._runs = runs
         self._at_fault: dict[int, list[str]] = {}  # by thread, the error's text
-        self._image: tuple[int, int] | None = None
         self._handled: tuple[int, int] | None = None
         self._hooked: list[lldb.SBTarget] = []
         self.chosen: dict[int, int] = {}  # by thread, the frame that this stop selected
@@ -131,6 +132,9 @@ class Stops:
                 self._choose(process, thread, lambda frame: True)
         if at_fault:
             stopped.SetSelectedThreadByIndexID(next(iter(at_fault)))
+            # Otherwise `continue` would stop where a step that met the error was to end.
+            with suppress(AdidbgError):
+                execute("thread plan discard 1")
 
     def _choose(
         self, process: LldbProcess, thread: lldb.SBThread, suits: Callable[[lldb.SBFrame], bool]
