@@ -6,6 +6,11 @@ import re
 import pytest
 from support.debuggers import checked_gdb, line_of, plain_gdb
 
+from adidbg.abi.patch import RegionFlag
+from adidbg.patch.build import build_patch
+from adidbg.patch.file import PatchFile
+from adidbg.patch.variant import Checks, Variant
+
 C = r"""
 #include <stdlib.h>
 #include <string.h>
@@ -167,6 +172,32 @@ def test_a_breakpoint_on_every_instruction(build, level):
     same_with_checks(program, *breaks, "run", *["continue"] * 2 * len(breaks), "delete", "continue")
     advances = [f"advance *score+{offset}" for offset in offsets[1:8]]
     same_with_checks(program, "tbreak *score", "run", *advances, "continue")
+
+
+# Every line is an instruction or two, and there is no padding within a hop's reach.
+DENSE = (
+    "__attribute__((noipa)) void mix(volatile char *p, volatile char *q)\n{\n"
+    + "".join(f"    p[{i % 7}] = q[{i % 5}];\n" for i in range(90))
+    + "    p[8] = 1; // last\n"
+    + "    p[0] = 2;\n" * 60
+    + "}\nint main(int argc, char **argv)\n{\n"
+    + "    char *p = __builtin_calloc(10 - argc, 1);\n    mix(p, p);\n    mix(p, p);\n}\n"
+)
+
+
+def test_lines_too_short_for_a_jump_are_checked_and_can_be_stepped(build):
+    program = build(DENSE, "-O2")
+    patch = PatchFile(build_patch(str(program), Variant(False, True, Checks.ALL)))
+    assert patch.header.checked == patch.header.sites
+    assert sum(bool(region.flags & RegionFlag.ACROSS_LINES) for region in patch.regions) > 10
+    last = line_of(DENSE, "last")
+    stops = [f"break {last + offset}" for offset in (-30, -1, 0, 1, 2)]
+    moves = [*["step"] * 40, *stops, *["continue", "bt"] * 7, "delete", f"advance {last + 20}"]
+    same_with_checks(program, "start", *moves, "next", "finish", "continue")
+    seen = checked_gdb(program, "run short", "adi errors --json")
+    assert [error["stack"][0]["line"] for error in seen.json("adi errors --json")["errors"]] == [
+        last
+    ]
 
 
 def test_a_watchpoint_fires_at_the_users_line(build):

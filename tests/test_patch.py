@@ -128,8 +128,7 @@ def libc_patch(request):
 
 def test_libc_is_taken_over_and_covered(libc_patch):
     assert libc_patch.traits == Trait.LIBC
-    wanted = 0.95 if libc_patch.regions else 0.99
-    assert libc_patch.header.checked >= wanted * libc_patch.header.sites
+    assert libc_patch.header.checked >= 0.995 * libc_patch.header.sites
 
 
 def test_edits_are_disjoint_and_know_the_old_bytes(libc_patch):
@@ -180,16 +179,27 @@ def test_the_cxx_library_has_no_operators_of_its_own():
     assert patch_of(loaded("libstdc++.so.6")).traits == Trait(0)
 
 
-@pytest.mark.parametrize("level", ["-O0", "-O2"])
-def test_straight_regions_stay_within_a_line_and_have_no_branches(build, level):
+@pytest.mark.parametrize("level", ["-O0", "-O2", "-Os"])
+def test_straight_regions_have_no_branches_and_say_if_they_cross_lines(build, level):
     program = build(COMPILED, "-std=c++17", level)
     patch, image, lines = patch_of(program, STRAIGHT), Image.load(program), row_addresses(program)
-    assert patch.header.checked >= 0.9 * patch.header.sites
+    assert patch.header.checked >= 0.99 * patch.header.sites
     for region in patch.regions:
         code = list(Decoder(64, image.read(region.address, region.length), ip=region.address))
-        assert not any(instruction.ip in lines for instruction in code[1:])
+        crosses = any(instruction.ip in lines for instruction in code[1:])
+        assert crosses == bool(region.flags & RegionFlag.ACROSS_LINES)
         assert len(code) == 1 or not any(instruction.flow_control for instruction in code)
         assert len(code) == 1 or not region.flags & RegionFlag.FOREIGN_HOLE
+
+
+@pytest.mark.parametrize("level", ["-O2", "-Os"])
+def test_a_function_too_small_for_a_jump_borrows_a_hole(build, level):
+    source = """
+    __attribute__((noipa)) void put(char *p, char c) { p[1] = c; }
+    int main(void) { put(__builtin_malloc(1), 1); }
+    """
+    patch = patch_of(build(source, level), STRAIGHT)
+    assert [site.kind for site in patch.sites.values()] == [WRITE]
 
 
 @pytest.mark.parametrize(

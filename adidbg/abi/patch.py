@@ -222,6 +222,7 @@ class RegionFlag(IntFlag):
     ROUTINE = 2  # a function's entry, whose stub goes to the runtime and not back
     CALL = 4  # it ends with a displaced call, which returns to its end
     IRREGULAR = 8  # it is a displaced jump, or moves rsp before its last instruction
+    ACROSS_LINES = 16  # it covers a line-table row
 
 
 class Region(NamedTuple):

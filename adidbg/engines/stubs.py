@@ -19,7 +19,9 @@ from adidbg.target import Target, read_struct
 JUMP_SIZE = 5
 
 _MAX_PATCH = 1 << 32
-_MISLEADING = RegionFlag.FOREIGN_HOLE | RegionFlag.CALL | RegionFlag.IRREGULAR
+_MISLEADING = (
+    RegionFlag.FOREIGN_HOLE | RegionFlag.CALL | RegionFlag.IRREGULAR | RegionFlag.ACROSS_LINES
+)
 
 
 @dataclass(frozen=True)

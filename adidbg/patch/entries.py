@@ -22,18 +22,24 @@ def can_displace(body: Body, at: int) -> bool:
     return flow in (Flow.INDIRECT_CALL, Flow.INDIRECT_JUMP)
 
 
-def take_entry(body: Body, routine: Routine, writer: StubWriter, holes: Holes) -> None:
-    """Frees the function's entry for a jump, and writes the stub that still runs the original."""
+def reserve_entry(body: Body, holes: Holes) -> int | None:
+    """Frees the function's entry, and returns the place for the jump to a routine, if any."""
     room = body.reserve_entry()
+    address = body.addresses[body.entry]
+    if room >= JUMP_SIZE:
+        return address
+    return holes.take(reach_of(address)) if room >= HOP_SIZE else None
+
+
+def take_entry(body: Body, routine: Routine, jump: int, writer: StubWriter) -> None:
+    """Writes the stub that still runs the original function."""
     first = body.entry
     address = body.addresses[first]
-    jump = address
-    if room < JUMP_SIZE:
-        hole = holes.take(reach_of(address)) if room >= HOP_SIZE else None
-        if hole is None:
-            return
-        jump = writer.piece.hops[address] = hole
-    length = max(min(room, JUMP_SIZE), body.addresses[body.reserved] - address)
+    if jump != address:
+        writer.piece.hops[address] = jump
+    length = max(
+        JUMP_SIZE if jump == address else HOP_SIZE, body.addresses[body.reserved] - address
+    )
     taken = TakenEntry(routine, body.function.start, address, length, jump, len(writer.hot))
     writer.piece.taken.append(taken)
     for at in range(first, body.reserved):

@@ -9,11 +9,11 @@ from adidbg.abi.patch import Routine
 from adidbg.arch.x86_64.decode import Flow
 from adidbg.arch.x86_64.encode import REL32
 from adidbg.patch.body import Body
-from adidbg.patch.entries import take_entry
-from adidbg.patch.holes import Holes
+from adidbg.patch.entries import reserve_entry, take_entry
+from adidbg.patch.holes import Holes, padding_among
 from adidbg.patch.linked import patch_linked
 from adidbg.patch.liveness import Convention, live_before
-from adidbg.patch.straight import patch_straight
+from adidbg.patch.straight import StraightPatcher
 from adidbg.patch.stubs import Piece, StubWriter
 from adidbg.patch.text import Text
 from adidbg.patch.variant import Checks, Variant
@@ -44,35 +44,71 @@ def generate(text: Text, batch: Batch) -> Piece:
     if batch.jobs:
         start = text.functions[batch.jobs[0].function].start
         holes = Holes(range(start, text.gap_after(batch.jobs[-1].function).stop))
-        for job in batch.jobs:
-            _patch_function(text, batch, job, writer, holes)
+        (_link_functions if batch.variant.linked else _straighten)(text, batch, writer, holes)
     return writer.finish()
 
 
-def _patch_function(text: Text, batch: Batch, job: Job, writer: StubWriter, holes: Holes) -> None:
-    piece, linked = writer.piece, batch.variant.linked
-    # The allocator's own code handles only the blocks that it gave out, which are not tagged.
-    body = Body(text, job.function, batch.variant.checks if job.routine is None else Checks.NONE)
-    piece.sites += body.site_count
-    if job.routine is not None:
-        take_entry(body, job.routine, writer, holes)
-    if job.treatment is Treatment.COUNT or not body.is_understood():
-        return
-    if linked:
+@dataclass(frozen=True, slots=True)
+class _Function:
+    job: Job
+    body: Body
+    jump: int | None  # the address of its jump to a routine
+    patchable: bool
+
+    @classmethod
+    def of(cls, text: Text, job: Job, checks: Checks, holes: Holes) -> "_Function":
+        # The allocator's own code handles only the blocks that it gave out, which are not tagged.
+        body = Body(text, job.function, checks if job.routine is None else Checks.NONE)
+        jump = None if job.routine is None else reserve_entry(body, holes)
+        if body.reserved:
+            body.sites = {at: each for at, each in body.sites.items() if at >= body.reserved}
+        return cls(job, body, jump, job.treatment is Treatment.PATCH and body.is_understood())
+
+    def begin(self, writer: StubWriter) -> None:
+        writer.piece.sites += self.body.site_count
+        if self.job.routine is not None and self.jump is not None:
+            take_entry(self.body, self.job.routine, self.jump, writer)
+        writer.red_zone_free = self.job.convention.red_zone_free
+
+
+def _link_functions(text: Text, batch: Batch, writer: StubWriter, holes: Holes) -> None:
+    piece = writer.piece
+    for job in batch.jobs:
+        function = _Function.of(text, job, batch.variant.checks, holes)
+        function.begin(writer)
+        body = function.body
+        if not function.patchable:
+            continue
         for at in body.controls:
             if body.ops[at].flow is Flow.CALL and at >= body.reserved:
                 piece.calls[body.addresses[at + 1] - REL32.size] = body.targets[at]
-    body.sites = {at: accesses for at, accesses in body.sites.items() if at >= body.reserved}
-    if not body.sites:
-        holes.add_padding(body.trailing_padding())
-        return
-    writer.red_zone_free = job.convention.red_zone_free
-    if linked:
-        piece.checked += patch_linked(body, _liveness(text, body, job.convention), writer, holes)
-    else:
-        lines, function = batch.lines, body.function
-        own = lines[bisect_left(lines, function.start) : bisect_left(lines, function.end)]
-        piece.checked += patch_straight(body, own, writer, holes)
+        if body.sites:
+            live = _liveness(text, body, job.convention)
+            piece.checked += patch_linked(body, live, writer, holes)
+        else:
+            holes.add_padding(body.trailing_padding())
+
+
+def _straighten(text: Text, batch: Batch, writer: StubWriter, holes: Holes) -> None:
+    patcher, lines = StraightPatcher(holes), batch.lines
+    functions = []
+    for job in batch.jobs:
+        function = _Function.of(text, job, batch.variant.checks, holes)
+        functions.append(function)
+        if function.patchable:
+            body = function.body
+            holes.add_padding(body.trailing_padding())
+            for padding in padding_among(
+                text, range(body.limit, text.gap_after(job.function).stop)
+            ):
+                holes.add_padding(padding)
+            start, end = body.function.start, body.function.end
+            patcher.add(body, lines[bisect_left(lines, start) : bisect_left(lines, end)])
+    patcher.place_hops()
+    for function in functions:
+        function.begin(writer)
+        if function.patchable:
+            writer.piece.checked += patcher.write(function.body, writer)
 
 
 def _liveness(text: Text, body: Body, convention: Convention) -> list[int]:

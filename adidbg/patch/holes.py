@@ -1,8 +1,14 @@
 """Bytes at home that nothing runs, where a two-byte hop can find a five-byte jump."""
 
+from collections.abc import Iterator
 from enum import Enum
 
+from adidbg.arch.x86_64.decode import ENDS, Flow
 from adidbg.arch.x86_64.encode import HOP_SIZE, JUMP_SIZE
+from adidbg.patch.text import Text
+
+_LONGEST_STARTUP_CODE = 512
+_FUNCTION_ALIGNMENT = 16
 
 
 class Spare(Enum):
@@ -17,6 +23,24 @@ def reach_of(hop: int) -> range:
 
 def overlap(one: range, other: range) -> range:
     return range(max(one.start, other.start), min(one.stop, other.stop))
+
+
+def padding_among(text: Text, gap: range) -> Iterator[range]:
+    """The padding in a little code without unwind tables, such as every module's crt functions."""
+    if not JUMP_SIZE < len(gap) <= _LONGEST_STARTUP_CODE:
+        return
+    listing = text.listing(gap.start, gap.stop)
+    ops, addresses = listing.ops, listing.addresses
+    if any(op.flow is Flow.INVALID for op in ops):
+        return
+    reached = {*listing.targets.values(), *text.marks(gap.start, gap.stop)}
+    for first in (at + 1 for at, op in enumerate(ops) if op.flow in ENDS):
+        end = first
+        while end < len(ops) and ops[end].padding:
+            end += 1
+        padding = range(addresses[first], addresses[end])
+        if padding.stop % _FUNCTION_ALIGNMENT == 0 and reached.isdisjoint(padding):
+            yield padding
 
 
 class Holes:

@@ -2,10 +2,13 @@
 
 A debugger takes such a stub for a call into code without source, and steps over it. Nothing that
 the program can see is changed, dead or not, because the debugger may show it.
+
+Where rows are too dense for that, a stub takes in several lines, and the debugger's host gives
+them their bytes back while it steps there or has a breakpoint among them.
 """
 
 from bisect import bisect_right
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 
@@ -20,6 +23,8 @@ from adidbg.patch.holes import Holes, Spare, overlap, reach_of
 from adidbg.patch.stubs import Check, StubWriter
 
 _LONGEST_STRETCH = 48  # instructions
+# To step into a function, a debugger sets a breakpoint at one of its first rows, and tells nobody.
+_PROLOGUE_ROWS = 6
 
 
 @dataclass(slots=True)
@@ -39,49 +44,107 @@ class _Stretch:
     first: int
     end: int
     spans: list[_Span] = field(default_factory=list)
+    given: bool = False  # it is one span, whose spare bytes are holes
 
 
-def patch_straight(body: Body, lines: Sequence[int], writer: StubWriter, holes: Holes) -> int:
-    """`lines` are the function's line-table addresses, in order. Returns the sites checked."""
-    plan = _Plan(body, lines, holes)
-    return sum(_write(body, span, span.end in plan.riders, writer) for span in plan.spans())
+class StraightPatcher:
+    """Plans neighbouring functions together, because a small one must borrow its holes."""
+
+    def __init__(self, holes: Holes) -> None:
+        self._holes = holes
+        self._plans: list[_Plan] = []
+        self._starts: list[int] = []
+
+    def add(self, body: Body, lines: Sequence[int]) -> None:
+        """In order of address. `lines` are the function's line-table addresses, in order."""
+        self._plans.append(_Plan(body, lines, self._holes, self))
+        self._starts.append(body.function.start)
+
+    def place_hops(self) -> None:
+        for across_lines in False, True:
+            for plan in self._plans:
+                plan.place_hops(across_lines)
+
+    def write(self, body: Body, writer: StubWriter) -> int:
+        """Returns the sites checked."""
+        return self._plans[bisect_right(self._starts, body.function.start) - 1].write(writer)
+
+    def plans_in(self, addresses: range) -> list["_Plan"]:
+        first = max(bisect_right(self._starts, addresses.start) - 1, 0)
+        return self._plans[first : bisect_right(self._starts, addresses.stop)]
 
 
 class _Plan:
-    def __init__(self, body: Body, lines: Sequence[int], holes: Holes) -> None:
+    def __init__(
+        self, body: Body, lines: Sequence[int], holes: Holes, patcher: StraightPatcher
+    ) -> None:
         self._body = body
         self._lines = lines
         self._holes = holes
+        self._patcher = patcher
+        self._rows = {body.index_of[line] for line in lines if line in body.index_of}
+        self._walls = body.anchors.union(sorted(self._rows)[:_PROLOGUE_ROWS])
         self._stretches = self._find_stretches()
-        self._displaced: list[_Span] = []
-        # Calls, jumps and system calls whose check ends the span before them.
-        self.riders: set[int] = set()
-        self._given: set[int] = set()  # the stretches, by `first`, whose spare bytes are holes
+        self._displaced: dict[int, _Span] = {}
         for first, end in body.padding.items():
             if first >= body.reserved:
                 holes.add(body.addresses[first], body.addresses[end])
-        holes.add_padding(body.trailing_padding())
 
-        cramped = []
-        for stretch in self._stretches:
+        self._cramped: list[int] = []
+        for stretch in self._stretches if body.sites else ():
             wanted = [at for at in range(stretch.first, stretch.end) if at in body.sites]
             if self._can_ride(stretch.end):
                 wanted.append(stretch.end - 1)
             if wanted and self._size(stretch.first, stretch.end) < JUMP_SIZE:
-                cramped += [(stretch, at) for at in sorted(set(wanted))]
+                self._cramped += sorted(set(wanted))
             else:
                 for at in wanted:
                     self._cover(stretch, at)
         # The runtime must see system calls, so they have the first pick of the holes.
-        cramped.sort(key=lambda entry: not self._precedes_syscall(entry[1]))
-        for stretch, at in cramped:
-            if span := self._single(at):
-                stretch.spans.append(span)
-        self._place_control_sites()
+        self._cramped.sort(key=lambda at: not self._precedes_syscall(at))
 
-    def spans(self) -> list[_Span]:
+    def place_hops(self, across_lines: bool) -> None:
+        body = self._body
+        for at in self._cramped:
+            if self._is_covered(at) or (at + 1 in self._displaced and at not in body.sites):
+                continue
+            if across_lines and self._widen(at):
+                continue
+            # The search for a hole may make a span that takes this instruction in.
+            if (span := self._single(at, across_lines)) and not self._is_covered(at):
+                self._stretches[self._position(body.addresses[at])].spans.append(span)
+        for at in body.sites:
+            flow = body.ops[at].flow
+            if not flow or at in self._displaced or self._rides(at) or not can_displace(body, at):
+                continue
+            if span := self._single(at, across_lines):
+                if flow is Flow.INDIRECT_CALL:
+                    span.flags |= RegionFlag.CALL
+                self._displaced[at] = span
+
+    def write(self, writer: StubWriter) -> int:
         spans = [span for stretch in self._stretches for span in stretch.spans]
-        return sorted(spans + self._displaced, key=lambda span: span.first)
+        checked = 0
+        for span in sorted([*spans, *self._displaced.values()], key=lambda span: span.first):
+            if not self._rows.isdisjoint(range(span.first + 1, span.end)):
+                span.flags |= RegionFlag.ACROSS_LINES
+            has_rider = self._can_ride(span.end) and span.end not in self._displaced
+            checked += _write(self._body, span, has_rider, writer)
+        return checked
+
+    def _position(self, address: int) -> int:
+        """Of the first stretch that ends after the address."""
+        addresses = self._body.addresses
+        return bisect_right(self._stretches, address, key=lambda stretch: addresses[stretch.end])
+
+    def _is_covered(self, at: int) -> bool:
+        position = self._position(self._body.addresses[at])
+        stretches = self._stretches[position : position + 1]
+        return any(span.first <= at < span.end for each in stretches for span in each.spans)
+
+    def _rides(self, at: int) -> bool:
+        """Whether the check of a call, jump or system call ends the span before it."""
+        return self._can_ride(at) and self._is_covered(at - 1)
 
     def _size(self, first: int, end: int) -> int:
         return self._body.addresses[end] - self._body.addresses[first]
@@ -102,8 +165,7 @@ class _Plan:
         )
         fixed.update(*(range(*span) for span in body.padding.items()))
         cuts = {0, body.count, *body.anchors, *fixed, *(at + 1 for at in fixed)}
-        cuts.update(body.index_of[line] for line in self._lines if line in body.index_of)
-        bounds = sorted(cuts)
+        bounds = sorted(cuts | self._rows)
         stretches: list[_Stretch] = []
         for first, end in pairwise(bounds):
             if first not in fixed:
@@ -134,19 +196,7 @@ class _Plan:
         else:
             stretch.spans[-1].end = end
 
-    def _place_control_sites(self) -> None:
-        body = self._body
-        ends = {span.end for stretch in self._stretches for span in stretch.spans}
-        for at in body.sites:
-            flow = body.ops[at].flow
-            if at in ends and self._can_ride(at):
-                self.riders.add(at)
-            elif flow and can_displace(body, at) and (span := self._single(at)):
-                if flow is Flow.INDIRECT_CALL:
-                    span.flags |= RegionFlag.CALL
-                self._displaced.append(span)
-
-    def _single(self, at: int) -> _Span | None:
+    def _single(self, at: int, across_lines: bool) -> _Span | None:
         """A span of one instruction, with a hop if it is too short for a jump."""
         size = self._size(at, at + 1)
         if size >= JUMP_SIZE:
@@ -155,11 +205,13 @@ class _Plan:
             return None
         reach = reach_of(self._body.addresses[at])
         line = overlap(reach, self._line_around(self._body.addresses[at]))
-        hole = self._find_hole(line) or self._holes.take(reach, Spare.PADDING)
+        hole = self._find_hole(line, across_lines=False) or self._holes.take(reach, Spare.PADDING)
         if hole:
             return _Span(at, at + 1, hole)
-        hole = self._find_hole(reach)
-        return _Span(at, at + 1, hole, RegionFlag.FOREIGN_HOLE) if hole else None
+        for plan in self, *self._patcher.plans_in(reach):
+            if hole := plan._find_hole(reach, across_lines):
+                return _Span(at, at + 1, hole, RegionFlag.FOREIGN_HOLE)
+        return None
 
     def _line_around(self, address: int) -> range:
         lines, function = self._lines, self._body.function
@@ -167,22 +219,52 @@ class _Plan:
         start = lines[after - 1] if after else function.start
         return range(start, lines[after] if after < len(lines) else function.end)
 
-    def _find_hole(self, within: range) -> int | None:
-        """Takes a hole, first making a whole stretch into one span if that is needed."""
+    def _find_hole(self, within: range, across_lines: bool) -> int | None:
+        """Takes a hole, first making whole stretches into one span if that is needed."""
+        if hole := self._holes.take(within, Spare.INTERIOR):
+            return hole
         addresses = self._body.addresses
-        hole = self._holes.take(within, Spare.INTERIOR)
-        nearby = bisect_right(self._stretches, within.start, key=lambda s: addresses[s.end])
-        for position in range(nearby, len(self._stretches)):
-            stretch = self._stretches[position]
-            if hole is not None or addresses[stretch.first] >= within.stop:
+        for first in range(self._position(within.start), len(self._stretches)):
+            start = addresses[self._stretches[first].first]
+            if start >= within.stop:
                 break
-            interior = range(addresses[stretch.first] + JUMP_SIZE, addresses[stretch.end])
-            if stretch.first not in self._given and len(overlap(interior, within)) >= JUMP_SIZE:
-                self._given.add(stretch.first)
-                stretch.spans = [_Span(stretch.first, stretch.end)]
-                self._holes.add(interior.start, interior.stop)
-                hole = self._holes.take(within, Spare.INTERIOR)
-        return hole
+            for last in self._joinable(first, across_lines):
+                interior = range(start + JUMP_SIZE, addresses[self._stretches[last].end])
+                if len(overlap(interior, within)) >= JUMP_SIZE:
+                    self._join(first, last).given = True
+                    self._holes.add(interior.start, interior.stop)
+                    return self._holes.take(within, Spare.INTERIOR)
+        return None
+
+    def _widen(self, at: int) -> bool:
+        """Joins a stretch with its neighbours until a jump fits."""
+        position = self._position(self._body.addresses[at])
+        for first in range(position, max(position - JUMP_SIZE, -1), -1):
+            for last in self._joinable(first, across_lines=True):
+                size = self._size(self._stretches[first].first, self._stretches[last].end)
+                if last >= position and size >= JUMP_SIZE:
+                    self._join(first, last)
+                    return True
+        return False
+
+    def _joinable(self, first: int, across_lines: bool) -> Iterator[int]:
+        """The positions of the stretches that a span from this one's start could end with."""
+        stretches = self._stretches
+        for last in range(first, min(first + 2 * JUMP_SIZE, len(stretches))):
+            start = stretches[last].first
+            if stretches[last].given:
+                return
+            if last > first and (
+                not across_lines or start != stretches[last - 1].end or start in self._walls
+            ):
+                return
+            yield last
+
+    def _join(self, first: int, last: int) -> _Stretch:
+        span = _Span(self._stretches[first].first, self._stretches[last].end)
+        joined = _Stretch(span.first, span.end, [span])
+        self._stretches[first : last + 1] = [joined]
+        return joined
 
 
 def _write(body: Body, span: _Span, has_rider: bool, writer: StubWriter) -> int:
