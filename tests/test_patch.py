@@ -1,6 +1,8 @@
 """The patcher's parts, and what must hold for every patch file."""
 
+import contextlib
 import ctypes
+import os
 import struct
 from itertools import pairwise
 from pathlib import Path
@@ -24,11 +26,13 @@ from adidbg.abi.patch import (
 from adidbg.arch.x86_64 import encode
 from adidbg.arch.x86_64.access import Access, classify, displacement_of
 from adidbg.arch.x86_64.registers import R12, RAX, RBX, RCX, RDI, RSI, RSP
+from adidbg.cli.prepare import obtain_patch
 from adidbg.elf.image import Image
 from adidbg.elf.lines import row_addresses
 from adidbg.errors import BadElf
 from adidbg.patch.build import build_patch
 from adidbg.patch.file import PatchFile, is_sound
+from adidbg.patch.supply import Supply
 from adidbg.patch.text import Text
 from adidbg.patch.variant import Checks, Variant
 
@@ -43,6 +47,14 @@ def patch_of(path, variant=LINKED, **options):
     data = build_patch(str(path), variant, **options)
     assert is_sound(data)
     return PatchFile(data)
+
+
+def supplied(path, variant):
+    """Through the cache, which the tests that run programs share."""
+    found = []
+    with contextlib.closing(Supply(variant)) as supply:
+        obtain_patch(path, supply, None, lambda fd: found.append(os.pread(fd, 1 << 26, 0)))
+    return PatchFile(found[0])
 
 
 def loaded(name):
@@ -123,7 +135,7 @@ def test_nops_fill_their_size(size):
 
 @pytest.fixture(scope="module", params=[LINKED, STRAIGHT], ids=lambda variant: variant.name)
 def libc_patch(request):
-    return patch_of(loaded("libc.so.6"), request.param)
+    return supplied(loaded("libc.so.6"), request.param)
 
 
 def test_libc_is_taken_over_and_covered(libc_patch):
@@ -176,7 +188,7 @@ def test_a_skipped_libc_keeps_its_allocator_and_syscalls():
 
 
 def test_the_cxx_library_has_no_operators_of_its_own():
-    assert patch_of(loaded("libstdc++.so.6")).traits == Trait(0)
+    assert supplied(loaded("libstdc++.so.6"), LINKED).traits == Trait(0)
 
 
 @pytest.mark.parametrize("level", ["-O0", "-O2", "-Os"])
@@ -216,6 +228,27 @@ def test_code_without_unwind_tables_counts_as_unchecked(build):
     library = build(COPY, "-O1", "-g0", "-shared", "-nostdlib", "-fno-asynchronous-unwind-tables")
     header = patch_of(library).header
     assert (header.sites, header.checked, header.edit_count) == (2, 0, 0)
+
+
+def test_a_restartable_sequence_stays_at_home(build):
+    source = r"""
+    void add(long *counter)
+    {
+        __asm__ goto("addq $1, 64(%0); .pushsection __rseq_failure, \"ax\";"
+                     ".byte 0x0f, 0xb9, 0x3d; .long 0x53053053; jmp %l1; .popsection"
+                     : : "r"(counter) : "memory" : aborted);
+        return;
+    aborted:
+        counter[1] = 1;
+    }
+    """
+    header = patch_of(build(source, "-O2", "-shared", "-nostdlib")).header
+    assert header.edit_count == 0 < header.sites
+
+
+def test_an_address_below_the_module_can_be_copied(build):
+    source = 'void f(long *p) { __asm__("lea -0x100000(%%rip), %0" : "=r"(*p)); }'
+    assert patch_of(build(source, "-O1", "-shared", "-nostdlib")).header.checked == 1
 
 
 def test_text_relocations_skip_a_module(build):

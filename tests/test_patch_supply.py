@@ -4,18 +4,21 @@ import contextlib
 import os
 import shutil
 import socket
+import sys
 import time
 from pathlib import Path
 
 import pytest
+from support.programs import run
 
 from adidbg.abi.launch import Ask, Request
 from adidbg.abi.layout import pack, unpack
 from adidbg.abi.patch import PatchHeader, Trait
+from adidbg.drivers import session
 from adidbg.drivers.service import Service
-from adidbg.drivers.session import Tuning
+from adidbg.drivers.session import Session, Tuning
 from adidbg.patch import policy
-from adidbg.patch.cache import Cache, stat_key
+from adidbg.patch.cache import Cache, patcher_sources, patcher_version, stat_key
 from adidbg.patch.file import is_sound
 from adidbg.patch.server import Server
 from adidbg.patch.supply import Supply
@@ -157,6 +160,35 @@ def test_the_least_recently_used_go_first_with_all_their_names(cache):
     store.trim(250_000)
     left = sorted(name.rpartition(f"{VARIANT.name}-")[2] for name in os.listdir(store.folder))
     assert left == ["a", "a-link", "c", "c-link"]
+
+
+def test_the_version_follows_every_source_of_the_patcher_and_not_its_dates(tmp_path):
+    package = Path(patcher_sources()[0]).parents[1]
+    shutil.copytree(package, tmp_path / "adidbg", copy_function=shutil.copy)
+    show = [sys.executable, "-c", "from adidbg.patch.cache import *; print(patcher_version())"]
+    assert run(show, cwd=tmp_path).stdout.strip() == patcher_version()
+    with open(tmp_path / "adidbg/patch/link.py", "a") as file:
+        file.write("\n")
+    assert run(show, cwd=tmp_path, check=True).stdout.strip() != patcher_version()
+
+    script = "import sys, adidbg.patch.build, adidbg.elf.lines; print(*sys.modules)"
+    loaded = run([sys.executable, "-c", script], check=True).stdout.split()
+    files = {
+        package.parent / f"{n.replace('.', '/')}.py" for n in loaded if n.startswith("adidbg.")
+    }
+    unversioned = {file.name for file in files - set(map(Path, patcher_sources())) if file.exists()}
+    assert unversioned <= {"errors.py"}
+
+
+def test_libraries_are_started_on_before_the_loader_asks(build, library, monkeypatch):
+    monkeypatch.setattr(session, "_FORESIGHT_SECONDS", 0)
+    user = build(
+        "int get(int *); int f(int *p) { return get(p); }", "-shared", "-nostdlib", library
+    )
+    with contextlib.closing(Session(Tuning(quiet=True))) as served, open(user, "rb") as file:
+        served.supply.request(file.fileno(), lambda patch: None)
+        served.serve(0)
+        assert str(library) in {build.order.path for build in served.supply.builds.values()}
 
 
 def test_the_service_cleans_up():

@@ -10,6 +10,7 @@ from elftools.elf.dynamic import DynamicSegment
 from elftools.elf.elffile import ELFFile
 
 from adidbg.elf.glance import glance_at
+from adidbg.elf.sections import DAMAGE
 from adidbg.errors import BadElf
 
 _DEFAULT_FOLDERS = (
@@ -52,7 +53,7 @@ def _needs(path: str) -> _Needs:
                         needs.rpath.extend(folders(fields["rpath"]))
                     elif "runpath" in fields:
                         needs.runpath.extend(folders(fields["runpath"]))
-    except (ELFError, ValueError, OverflowError, AssertionError) as error:
+    except (ELFError, AssertionError, *DAMAGE) as error:
         raise BadElf(f"{path} is damaged ({error})", "build or copy it again") from error
     return needs
 

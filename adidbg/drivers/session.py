@@ -3,6 +3,7 @@
 import contextlib
 import os
 import socket
+import time
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ from adidbg.paths import runtime_library
 
 _READ_SIZE = 1 << 22
 DEBUGGERS = ("gdb",)
+_FORESIGHT_SECONDS = 0.3  # a quicker patch is not worth a search for libraries
 
 
 class Tuning(NamedTuple):
@@ -121,6 +123,7 @@ class Session:
         self._options = Option.DEBUGGER if debugger else Option(0)
         self._progress = None if tuning.quiet else Progress()
         self._unwritten = b""
+        self._foreseen: set[str] = set()
         with contextlib.ExitStack() as cleanup:
             self.folder = _make_folder()
             cleanup.callback(self._remove_folder)
@@ -162,6 +165,8 @@ class Session:
     def serve(self, timeout: float, also: Iterable[int] = ()) -> None:
         """Answers requests. Returns after any, at the timeout, or when one of `also` is ready."""
         self._server.serve(timeout, also)
+        if self.supply.builds:
+            self._foresee()
         if self._progress:
             self._progress.show(self.supply.builds.values())
 
@@ -178,6 +183,21 @@ class Session:
 
     def close(self) -> None:
         self._cleanup.close()
+
+    def _foresee(self) -> None:
+        """Starts on a slow module's libraries, for which the loader would ask only afterwards."""
+        for build in list(self.supply.builds.values()):
+            path = build.order.path
+            if path in self._foreseen or time.monotonic() - build.started < _FORESIGHT_SECONDS:
+                continue
+            from adidbg.drivers.libraries import needed_libraries
+
+            self._foreseen.add(path)
+            with contextlib.suppress(AdidbgError, OSError):  # the loader may know better
+                for library in needed_libraries(path).paths[1:]:
+                    self._foreseen.add(os.path.realpath(library))
+                    with open(library, "rb") as file:
+                        self.supply.request(file.fileno(), lambda _patch: None)
 
     def _append(self, records: bytes) -> None:
         try:

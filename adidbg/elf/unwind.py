@@ -94,7 +94,7 @@ class _Cursor:
     def pointer(self, encoding: int, data_base: int = 0) -> int:
         base = {_PC_RELATIVE: self.address, _DATA_RELATIVE: data_base}.get(encoding & 0x70, 0)
         value = self.number(encoding)
-        return value and value + base
+        return value and (value + base) % (1 << 64)
 
 
 class UnwindTables:
@@ -168,9 +168,14 @@ class UnwindTables:
             encoding = cursor.byte()
             end = cursor.leb() + cursor.address
             pads = []
+            covered = 0
             while cursor.address < end:
-                _, _, pad = (cursor.number(encoding) for _ in range(3))
+                start, size, pad = (cursor.number(encoding) for _ in range(3))
                 cursor.leb()
+                # The table of one part of a split function runs on into the next part's header.
+                if not covered <= start <= start + size <= fde.end - fde.start:
+                    break
+                covered = start + size
                 if pad:
                     pads.append(base + pad)
             return pads

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 from adidbg.arch.x86_64.decode import ENDS, Flow, Op
 from adidbg.arch.x86_64.encode import JUMP_SIZE
-from adidbg.patch.sites import find_sites
+from adidbg.patch.sites import Sites, find_sites
 from adidbg.patch.text import ENTERED, LABELLED, POINTED, Text
 from adidbg.patch.variant import Checks
 
@@ -32,16 +32,24 @@ class Body:
     any anchor, whether or not control was expected there.
     """
 
-    def __init__(self, text: Text, index: int, checks: Checks) -> None:
+    def __init__(self, text: Text, index: int, checks: Checks | None) -> None:
+        """Without `checks`, it has no sites."""
         self.function = function = text.functions[index]
         self.code = text.image.read(function.start, function.end - function.start)
-        self.listing = listing = text.listing(function.start, function.end)
+        self.listing = listing = text.function_listing(index)
         self.ops, self.addresses, self.targets = listing.ops, listing.addresses, listing.targets
         self.count = len(self.ops)
         self.index_of = dict(zip(self.addresses, range(self.count), strict=False))
         self.controls = [at for at, op in enumerate(self.ops) if op.flow]
+        self._branches = {
+            at: self.index_of[target]
+            for at, target in self.targets.items()
+            if target in self.index_of and not self.ops[at].rip_field
+        }
+        # The index that a direct branch leads to, if that is in this function.
+        self.branch_target = self._branches.get
         self._fix_skipped_prefixes()
-        sites = find_sites(text, function, listing, checks)
+        sites = Sites({}, 0) if checks is None else find_sites(text, function, listing, checks)
         self.sites = sites.checkable
         self.site_count = len(sites.checkable) + sites.uncheckable
 
@@ -64,11 +72,6 @@ class Body:
     def bytes_of(self, first: int, end: int) -> bytes:
         start = self.function.start
         return self.code[self.addresses[first] - start : self.addresses[end] - start]
-
-    def branch_target(self, at: int) -> int | None:
-        """The index that a direct branch leads to, if that is in this function."""
-        op = self.ops[at]
-        return self.index_of.get(self.targets[at]) if op.relative and not op.rip_field else None
 
     def pointed(self) -> list[int]:
         """The addresses, other than its start, that an indirect jump may lead to."""
@@ -118,26 +121,26 @@ class Body:
         firsts.difference_update(*(range(*span) for span in self.padding.items()))
         bounds = [at for at in sorted(firsts) if at >= self.reserved]
         runs = {}
+        ops, branches, count = self.ops, self._branches, self.count
         controls = iter(self.controls)
-        control = next(controls, self.count)
-        for first, end in zip(bounds, [*bounds[1:], self.count], strict=False):
-            run = runs[first] = Run(first, end, 0, [], falls=True)
-            while control < run.end:
+        control = next(controls, count)
+        for first, bound in zip(bounds, [*bounds[1:], count], strict=False):
+            end, successors, falls = bound, [], True
+            while control < end:
                 if control >= first:
-                    target = self.branch_target(control)
-                    if target is not None and target >= self.reserved:
-                        run.successors.append(target)
-                    if self.ops[control].flow in ENDS:
-                        run.end, run.falls = control + 1, False
-                control = next(controls, self.count)
-            flow = self.ops[first].flow
+                    if branches.get(control, -1) >= self.reserved:
+                        successors.append(branches[control])
+                    if ops[control].flow in ENDS:
+                        end, falls = control + 1, False
+                control = next(controls, count)
+            flow = ops[first].flow
             if flow >= Flow.CALL:
-                run.successors.clear()  # wherever it leads is an arrival
+                runs[first] = Run(first, end, 0, [], falls)  # wherever it leads is an arrival
                 continue
-            if run.falls and end < self.count:
-                run.successors.append(end)
-            if flow is not Flow.LANDING:
-                run.room = self._room_end(run.end) - self.addresses[first]
+            if falls and bound < count:
+                successors.append(bound)
+            room = 0 if flow is Flow.LANDING else self._room_end(end) - self.addresses[first]
+            runs[first] = Run(first, end, room, successors, falls)
         return runs
 
     def _room_end(self, end: int) -> int:
@@ -146,15 +149,14 @@ class Body:
 
     def _fix_skipped_prefixes(self) -> None:
         """An instruction stays at home if a branch skips its lock prefix."""
-        for at in list(self.controls):
-            target = self.targets.get(at, 0)
-            if target not in self.index_of and target < self.function.end:
-                locked = self.index_of.get(target - 1)
-                if locked is not None and not self.ops[at].rip_field:
-                    op = self.ops[locked]
-                    accesses = None if op.accesses else op.accesses
-                    self.ops[locked] = replace(op, flow=Flow.FIXED, accesses=accesses)
-                    self.controls = sorted({*self.controls, locked})
+        for at, target in self.targets.items():
+            skips = target - 1 in self.index_of and target not in self.index_of
+            if skips and target < self.function.end and not self.ops[at].rip_field:
+                locked = self.index_of[target - 1]
+                op = self.ops[locked]
+                accesses = None if op.accesses else op.accesses
+                self.ops[locked] = replace(op, flow=Flow.FIXED, accesses=accesses)
+                self.controls = sorted({*self.controls, locked})
 
     def _find_anchors(self) -> None:
         ops, anchors, arrivals = self.ops, self.anchors, self.arrivals

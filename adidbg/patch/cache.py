@@ -17,7 +17,13 @@ SIZE_LIMIT = 2 << 30
 _ENTRY_COST = 4096  # so that empty markers are not kept for ever
 _SUBFOLDER = "patches"
 _LOCK = "lock"
-_PATCHER_PACKAGES = ("abi", "arch", "elf", "patch")
+# What a patch's content depends on: folders, and modules in other folders.
+_PATCHER_FOLDERS = ("arch/x86_64", "elf/dwarf", "patch")
+_PATCHER_MODULES = {
+    "abi": "layout patch",
+    "elf": "debugfile demangle frame_rules image lines sections spans symbols unwind",
+}
+_DELIVERY = ("builds.py", "cache.py", "server.py", "supply.py", "worker.py")
 
 
 class CacheUnusable(AdidbgError):
@@ -35,20 +41,26 @@ def cache_folder() -> str:
     return os.path.abspath(os.environ.get("ADIDBG_CACHE") or os.path.join(shared, "adidbg"))
 
 
-def _source_stamps(folder: str) -> Iterator[str]:
-    for entry in os.scandir(folder):
-        if entry.name.endswith(".py"):
-            status = entry.stat()
-            yield f"{entry.name} {status.st_size} {status.st_mtime_ns}"
-        elif entry.is_dir() and entry.name != "__pycache__":
-            yield from _source_stamps(entry.path)
+def patcher_sources() -> list[str]:
+    package = os.path.dirname(os.path.dirname(os.path.abspath(__file__)))
+    names = [
+        f"{folder}/{name}.py"
+        for folder, names in _PATCHER_MODULES.items()
+        for name in names.split()
+    ]
+    for folder in _PATCHER_FOLDERS:
+        found = os.listdir(f"{package}/{folder}")
+        names += (f"{folder}/{n}" for n in found if n.endswith(".py") and n not in _DELIVERY)
+    return [f"{package}/{name}" for name in sorted(names)]
 
 
 def patcher_version() -> str:
-    """Changes whenever a source file does that a patch may depend on."""
-    package = os.path.dirname(os.path.dirname(os.path.abspath(__file__)))
-    stamps = (s for name in _PATCHER_PACKAGES for s in _source_stamps(f"{package}/{name}"))
-    return f"{zlib.crc32(os.fsencode(' '.join(sorted(stamps)))):08x}"
+    """Follows the content of the sources, so that a reinstall keeps the cache."""
+    digest = 0
+    for path in patcher_sources():
+        with open(path, "rb", buffering=0) as file:
+            digest = zlib.crc32(file.read(), digest)
+    return f"{digest:08x}"
 
 
 def stat_key(status: os.stat_result) -> str:

@@ -25,6 +25,7 @@ class Conventions:
         self._functions = functions
         self._is_plt = cache(text.is_plt)
         self._function_at = cache(text.function_at)
+        self._callee = cache(self._describe_callee)
         self._callees = [self._functions_at(f.calls | f.jumps) for f in functions]
         self._callers: list[list[int]] = [[] for _ in functions]
         for caller, callees in enumerate(self._callees):
@@ -56,7 +57,7 @@ class Conventions:
         red_zone_free = _leaves_spill_slots_free(members)
         return Convention(kept, mentioned, red_zone_free, fellows, callees, frozenset(rejoins))
 
-    def _callee(self, target: int) -> Callee | None:
+    def _describe_callee(self, target: int) -> Callee | None:
         if self._is_plt(target):
             return ABI_CALLEE
         index = self._function_at(target)
@@ -75,13 +76,18 @@ class Conventions:
         called = set().union(*(summary.calls for summary in (*self._functions, *gaps)))
         families = [[index] for index in range(len(self._functions))]
         for index, summary in enumerate(self._functions):
-            for target in summary.jumps:
+            for target in summary.jumps | summary.cases:
                 other = self._function_at(target)
                 if other is None or families[other] is families[index] or self._is_plt(target):
                     continue
-                if target == self._text.functions[other].start and (
-                    target in called
-                    or self._text.marks(target, target + 1)[target] & (POINTED | LABELLED)
+                is_start = target == self._text.functions[other].start
+                if (
+                    is_start
+                    and target not in summary.cases
+                    and (
+                        target in called
+                        or self._text.marks(target, target + 1)[target] & (POINTED | LABELLED)
+                    )
                 ):
                     continue
                 small, large = sorted((families[index], families[other]), key=len)

@@ -117,7 +117,7 @@ def _liveness(text: Text, body: Body, convention: Convention) -> list[int]:
     # Following jumps into a function's cold part pays only where registers are scarce.
     if convention.mentioned and sizes and max(sizes) < 4 * len(body.code):
         for index in convention.fellows:
-            fellow = Body(text, index, Checks.NONE)
+            fellow = Body(text, index, None)
             parts.append(fellow.listing)
             pointed += [*fellow.pointed(), fellow.function.start]
     return live_before(parts, pointed, convention)

@@ -190,9 +190,16 @@ class _Copier:
     def _write_run(self, run: Run) -> None:
         body, writer, live = self._body, self._writer, self._live
         ops, addresses = body.ops, body.addresses
-        checks = place_checks(body, run, live) if self._plan.sites_in(run) else {}
+        sites = self._plan.sites_in(run)
+        checks = place_checks(body, run, sites, live) if sites else {}
+        copied = run.first
         for at in range(run.first, run.end):
             op = ops[at]
+            if not (op.flow or op.relative or op.padding or at in checks or writer.spilled):
+                continue
+            if copied < at:
+                writer.copy_plain(body, copied, at)
+            copied = at + 1
             if at in checks:
                 upcoming = ops[at : min(at + _LOOKAHEAD, run.end)]
                 for check in checks[at]:
@@ -213,8 +220,11 @@ class _Copier:
                 return
             elif flow is not Flow.LANDING:
                 writer.copy(body, at)
+        if copied < run.end:
+            writer.copy_plain(body, copied, run.end)
         if run.falls:
-            writer.restore(addresses[run.end])
+            if writer.spilled:
+                writer.restore(addresses[run.end])
             if run.end not in self._copied:
                 writer.go_home(addresses[run.end])
 
@@ -227,7 +237,8 @@ class _Copier:
         if target is None or target not in self._copied:
             writer.branch_out(home, opcode, body.targets[at], to_copy=target is None)
             return
-        writer.restore(home)
+        if writer.spilled:
+            writer.restore(home)
         distance = self._labels[target] - len(writer.hot) - HOP_SIZE if target <= at else None
         if distance is None or distance < -128:
             writer.branch(home, opcode + bytes(REL32.size))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from adidbg.arch.x86_64.decode import ENDS, Flow, Listing, Op
 from adidbg.arch.x86_64.registers import EVERYTHING, FLAGS, GENERAL, R10, R11, mask_of
@@ -15,8 +16,7 @@ _STATIC_CHAIN = mask_of(R10)
 _SETUP_LENGTH = 8  # instructions before an indirect jump that may set up its hidden arguments
 
 
-@dataclass(frozen=True, slots=True)
-class Callee:
+class Callee(NamedTuple):
     """What a call does with the NEGOTIABLE registers."""
 
     takes: int
@@ -107,6 +107,9 @@ def inputs(listing: Listing) -> int:
 
 
 def _join(parts: Sequence[Listing]) -> tuple[list[Op], dict[int, int], dict[int, int]]:
+    if len(parts) == 1:
+        only = parts[0]
+        return only.ops, only.targets, dict(zip(only.addresses, range(len(only.ops)), strict=False))
     ops: list[Op] = []
     targets: dict[int, int] = {}
     index_of: dict[int, int] = {}
@@ -146,18 +149,27 @@ def _solve(
     """Index len(reads) stands for wherever an indirect jump leads."""
     count = len(reads)
     live = [0] * (count + 1)
-    loop_heads = [target for index, target in jumps.items() if target <= index or target == count]
-    before = [0] * len(loop_heads)
-    while True:
-        mask = 0
-        for index in range(count - 1, -1, -1):
-            mask = mask & keeps[index] | reads[index]
-            if index in jumps:
-                mask |= live[jumps[index]]
-            live[index] = mask
-        for index in cases:
-            live[count] |= live[index]
-        after = [live[index] for index in loop_heads]
-        if after == before:
-            return live
-        before = after
+    sources: dict[int, list[int]] = {index: [count] for index in cases}
+    for index, target in jumps.items():
+        sources.setdefault(target, []).append(index)
+    mask = 0
+    for index in range(count - 1, -1, -1):
+        mask = mask & keeps[index] | reads[index]
+        if index in jumps:
+            mask |= live[jumps[index]]
+        live[index] = mask
+    for index in cases:
+        live[count] |= live[index]
+    # That sweep had nothing yet for backward jumps. Masks only grow, so this ends in linear time.
+    pending = [(at, live[to]) for at, to in jumps.items() if to <= at or to == count]
+    while pending:
+        index, gained = pending.pop()
+        while gained := gained & ~live[index]:
+            live[index] |= gained
+            if index in sources:
+                pending += [(source, gained) for source in sources[index]]
+            if not 0 < index < count:
+                break
+            index -= 1
+            gained &= keeps[index]
+    return live

@@ -4,7 +4,7 @@ from collections import defaultdict
 
 from adidbg.abi.patch import SiteKind
 from adidbg.arch.x86_64.access import WIDEST, Access
-from adidbg.arch.x86_64.registers import FLAGS, mask_of
+from adidbg.arch.x86_64.registers import FLAGS
 from adidbg.patch.body import Body, Run
 from adidbg.patch.stubs import Check
 
@@ -13,22 +13,24 @@ _FURTHEST_HOIST = 8
 _Registers = tuple[int, int, int]  # base, index, scale
 
 
-def place_checks(body: Body, run: Run, live: list[int]) -> dict[int, list[Check]]:
-    """The checks, by the instruction that they come before.
+def place_checks(body: Body, run: Run, sites: list[int], live: list[int]) -> dict[int, list[Check]]:
+    """The checks, by the instruction that they come before. `sites` are the run's, in order.
 
     A check never moves above a branch, since the access might then not happen.
     """
     placed: defaultdict[int, list[Check]] = defaultdict(list)
     earlier: dict[_Registers, list[tuple[int, Check]]] = {}  # with the block that each is in
     watched = 0
-    block = run.first
-    for at in range(run.first, run.end):
+    block = sites[0]
+    while block > run.first and not body.ops[block - 1].flow:
+        block -= 1
+    for at in range(sites[0], sites[-1] + 1):
         for access in body.sites.get(at, ()):
             home = body.addresses[at]
             if not access.has_address:
                 placed[at].append(Check.of(home, access))
                 continue
-            used = mask_of(access.base, access.index)
+            used = access.registers
             peers = earlier.setdefault((access.base, access.index, access.scale), [])
             watched |= used
             if not access.mask and _join(peers, block, home, access):

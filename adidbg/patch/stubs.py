@@ -25,9 +25,11 @@ from adidbg.patch.body import Body
 SPILL_SLOTS = 3
 _SHIFT = RED_ZONE // 8 + SPILL_SLOTS
 _NONE_SAVED = bytes((NO_REGISTER,)) * SPILL_SLOTS
+_NONE_SAVED_STATE = int.from_bytes(_NONE_SAVED, "little") << 8
 _SITE = codec(Site)
 _BLANK = bytes(REL32.size)
 _TO_NEXT_ENTRY = REL32.pack(COLD_SIZE - COLD_RETURN - JUMP_SIZE)
+_COLD_CODE = checks.COLD_HEAD + _TO_NEXT_ENTRY + checks.COLD_GAP
 
 
 def _numbers() -> "array[int]":
@@ -91,19 +93,25 @@ class StubWriter:
         self.red_zone_free = False
         self.spilled = 0  # a mask of `_saved`
         self._pext = pext
+        self._rows = self.piece.rows
+        self._last_row = -1  # its offset
         self._saved = _NONE_SAVED
         self._shift = 0
         self._linear_at = -1  # the home that the last row gives the next byte, if it is linear
 
     def mark(self, home: int, linear: int = 0) -> None:
         """Says that what is written next stands just before the instruction at `home`."""
-        rows = self.piece.rows
-        state = self._shift | linear | int.from_bytes(self._saved, "little") << 8
+        rows, offset = self._rows, len(self.hot)
+        if self._saved is _NONE_SAVED:
+            state = self._shift | linear | _NONE_SAVED_STATE
+        else:
+            state = self._shift | linear | int.from_bytes(self._saved, "little") << 8
         self._linear_at = -1
-        if rows and rows[-3] == len(self.hot):
+        if offset == self._last_row:
             rows[-2], rows[-1] = home, state
         elif linear or not rows or rows[-2] != home or rows[-1] != state:
-            rows.extend((len(self.hot), home, state))
+            rows.fromlist([offset, home, state])
+            self._last_row = offset
 
     def align(self, home: int, boundary: int) -> None:
         if size := -len(self.hot) % boundary:
@@ -142,6 +150,14 @@ class StubWriter:
         if replaced:
             self._forget(replaced)
 
+    def copy_plain(self, body: Body, first: int, end: int) -> None:
+        """As `copy` for each, if nothing is spilled and none has an operand to adjust."""
+        home, start = body.addresses[first], body.function.start
+        if self._linear_at != home:
+            self.mark(home, ROW_LINEAR)
+        self._linear_at = body.addresses[end]
+        self.hot += body.code[home - start : self._linear_at - start]
+
     def branch(self, home: int, code: bytes) -> None:
         """Writes a branch that stands for the instruction at `home`, or leads to it."""
         if self.spilled:
@@ -152,7 +168,7 @@ class StubWriter:
     def branch_out(self, home: int, opcode: bytes, target: int, to_copy: bool = False) -> None:
         self.branch(home, opcode + _BLANK)
         fields = self.piece.to_copy if to_copy else self.piece.to_home
-        fields.extend((len(self.hot) - REL32.size, target))
+        fields.fromlist([len(self.hot) - REL32.size, target])
 
     def go_home(self, home: int) -> None:
         self.branch_out(home, encode.JMP, home)
@@ -191,8 +207,8 @@ class StubWriter:
             self.branch(home, encode.JMP)
             self._cold_entries(check)
             return
-        address = _operand(access, check.low)
-        used = mask_of(access.base, access.index)
+        address = access.base, check.low, access.index, access.scale
+        used = access.registers
         if self.spilled & used:
             self.restore(home, used)
         self.mark(home)
@@ -253,7 +269,10 @@ class StubWriter:
 
     def _forget(self, registers: int) -> None:
         self.spilled &= ~registers
-        self._saved = bytes(NO_REGISTER if registers >> r & 1 else r for r in self._saved)
+        if self.spilled:
+            self._saved = bytes(NO_REGISTER if registers >> r & 1 else r for r in self._saved)
+        else:
+            self._saved = _NONE_SAVED
         self._linear_at = -1
 
     def _step(self, home: int, code: bytes, shift: int, saved: bytes) -> None:
@@ -271,7 +290,7 @@ class StubWriter:
         piece.hot_to_cold.append(len(hot))
         hot += REL32.pack(len(cold) - len(hot) - REL32.size)
         for home, access in check.members:
-            cold += checks.COLD_HEAD + _TO_NEXT_ENTRY + checks.COLD_GAP
+            cold += _COLD_CODE
             cold += _SITE.pack(
                 home,
                 access.displacement,

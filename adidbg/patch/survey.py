@@ -1,10 +1,12 @@
 """The first pass: how functions refer to one another, and where control can enter them."""
 
-from collections.abc import Iterable, Sequence
+import re
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from adidbg.abi.patch import NO_REGISTER
 from adidbg.arch.x86_64.decode import ENDS, LOCK_PREFIX, Flow, Listing, Op
+from adidbg.arch.x86_64.encode import JUMP_SIZE
 from adidbg.arch.x86_64.registers import FLAGS
 from adidbg.patch import liveness
 from adidbg.patch.liveness import NEGOTIABLE, SPARE
@@ -14,6 +16,8 @@ from adidbg.patch.variant import Checks
 
 _LONGEST_TABLE = 1 << 14
 _FLAG_USE_DISTANCE = 4  # instructions after a call in which a flag that it returns would be read
+# The signature before a restartable sequence's abort handler, as the operand of a ud1 or a nop.
+_RSEQ_SIGNATURE = re.compile(rb"\x0f(?:\xb9\x3d|\x1f\x05)\x53\x30\x05\x53")
 _DATA_RATIO = 200  # more than one invalid instruction in so many means data
 
 
@@ -24,6 +28,8 @@ class Summary:
     clean: bool = False  # it decodes, and its branches land on its instructions
     calls: set[int] = field(default_factory=set)
     jumps: set[int] = field(default_factory=set)  # those that leave it, and falling off its end
+    switches: bool = False  # it has an indirect jump
+    cases: set[int] = field(default_factory=set)  # where its jump tables lead outside it
     flag_results: set[int] = field(default_factory=set)  # callees whose flags it reads
     addresses: set[int] = field(default_factory=set)  # of code or data, that it computes
     constants: set[int] = field(default_factory=set)  # numbers that may be addresses of code
@@ -41,12 +47,15 @@ def summarize_function(text: Text, index: int) -> Summary:
     function = text.functions[index]
     if function.signal_frame:
         return Summary()
-    listing = text.listing(function.start, function.end)
+    listing = text.function_listing(index)
     summary = _references(text, listing)
     if summary.clean:
         text.note_instructions(listing.addresses)
     if listing.ops[-1].flow not in ENDS and listing.ops[-1].flow < Flow.CALL:
         summary.jumps.add(function.end)
+    # clang gathers a split function's landing pads in one of its parts.
+    pads = text.unwind.landing_pads(function)
+    summary.jumps.update(pad for pad in pads if not function.start <= pad < function.end)
     used = 0
     for op in set(listing.ops):
         used |= op.reads | op.writes
@@ -54,7 +63,9 @@ def summarize_function(text: Text, index: int) -> Summary:
             summary.stack_reach = op.stack_reach
         if op.copies_rsp:
             summary.copies_rsp = True
-        if op.flow is Flow.INDIRECT_CALL:
+        if op.flow is Flow.INDIRECT_JUMP:
+            summary.switches = True
+        elif op.flow is Flow.INDIRECT_CALL:
             summary.call_count += 1
             summary.makes_abi_call |= not op.preserving_call
     summary.call_count += len(summary.calls)
@@ -100,7 +111,7 @@ def _references(text: Text, listing: Listing) -> Summary:
         summary.tables = {
             access.displacement
             for access in indexed
-            if access.base == NO_REGISTER and access.size == 4
+            if access.base == NO_REGISTER and access.size in (4, 8)
         }
     starts = set(listing.addresses)
     for target in inner - starts:
@@ -160,8 +171,41 @@ def mark_arrivals(text: Text, functions: Sequence[Summary], gaps: Sequence[Summa
         _mark_table(text, address, address)
     for address in pointers:
         text.mark(address, POINTED)
+    misread.update(_restartable_sequences(text))
     unsafe.update(index for index in map(text.function_at, misread) if index is not None)
+    starts = addresses.union(*(summary.tables for summary in functions))
+    for index, summary in enumerate(functions):
+        if summary.switches:
+            summary.cases = _foreign_cases(text, index, summary.addresses | summary.tables, starts)
     return unsafe
+
+
+def _restartable_sequences(text: Text) -> Iterator[int]:
+    """Addresses in functions that the kernel restarts if it interrupts them, but only at home."""
+    for segment in text.segments:
+        for found in _RSEQ_SIGNATURE.finditer(text.image.read_some(segment.start, len(segment))):
+            handler = segment.start + found.end()
+            yield handler
+            listing = text.listing(handler, min(handler + JUMP_SIZE, segment.stop))
+            if listing.ops and listing.ops[0].flow is Flow.JUMP:
+                yield listing.targets[0]
+
+
+def _foreign_cases(text: Text, index: int, tables: set[int], starts: set[int]) -> set[int]:
+    """A cold part may be reached by nothing but a table. `starts` are where tables may begin."""
+    own = range(text.functions[index].start, text.functions[index].end)
+    foreign: set[int] = set()
+    for table in tables:
+        for width, base in (4, table), (8, 0):
+            targets = set()
+            for entry, target in _table_entries(text, table, base, width):
+                if entry != table and entry in starts:
+                    break
+                targets.add(target)
+            if any(target in own[1:] for target in targets):
+                # clang sends cases that cannot happen to the function's end.
+                foreign.update(t for t in targets if not own.start <= t <= own.stop)
+    return foreign
 
 
 def _mark_label_differences(text: Text, summary: Summary) -> None:
@@ -176,10 +220,15 @@ def _mark_label_differences(text: Text, summary: Summary) -> None:
 def _mark_table(text: Text, table: int, base: int) -> None:
     """Takes any address for a table of offsets, for as long as they lead to instructions."""
     for width in 4, 8:  # the large code model has the wider ones
-        for entry in range(table, table + width * _LONGEST_TABLE, width):
-            offset = text.image.read_some(entry, width)
-            target = base + int.from_bytes(offset, "little", signed=True)
-            if not offset or target == table or not text.may_start_instruction(target):
-                break
+        for _, target in _table_entries(text, table, base, width):
             if target != base:
                 text.mark(target, POINTED)
+
+
+def _table_entries(text: Text, table: int, base: int, width: int) -> Iterator[tuple[int, int]]:
+    for entry in range(table, table + width * _LONGEST_TABLE, width):
+        offset = text.image.read_some(entry, width)
+        target = base + int.from_bytes(offset, "little", signed=True)
+        if not offset or target == table or not text.may_start_instruction(target):
+            break
+        yield entry, target

@@ -16,6 +16,7 @@ LABELLED = 4  # through an address that code computes
 
 _MARKED = re.compile(rb"[^\0]")
 _PLT_ENTRY_SIZE = 8
+_KEPT_INSTRUCTIONS = 800_000  # in each process, at about 70 bytes each
 
 
 class Text:
@@ -32,6 +33,8 @@ class Text:
         self._interior = mmap.mmap(-1, len(self.span) + 1)
         self.functions = list(self._disjoint(self.unwind.functions()))
         self._starts = [function.start for function in self.functions]
+        self._listings: dict[int, Listing] = {}
+        self._kept = 0
 
     def function_at(self, address: int) -> int | None:
         index = bisect_right(self._starts, address) - 1
@@ -39,6 +42,15 @@ class Text:
 
     def listing(self, start: int, end: int) -> Listing:
         return decode(self.image.read(start, end - start), start)
+
+    def function_listing(self, index: int) -> Listing:
+        listing = self._listings.get(index)
+        if listing is None:
+            listing = self.listing(self.functions[index].start, self.functions[index].end)
+            if self._kept < _KEPT_INSTRUCTIONS:
+                self._kept += len(listing.ops)
+                self._listings[index] = listing
+        return listing
 
     def is_plt(self, address: int) -> bool:
         return is_plt_entry(self.image.read_some(address, _PLT_ENTRY_SIZE))

@@ -4,11 +4,10 @@ import multiprocessing
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ProcessPoolExecutor
-from concurrent.futures.process import BrokenProcessPool
-from typing import TypeVar
+from multiprocessing.connection import Connection, wait
+from typing import Any, TypeVar
 
-from adidbg.errors import AdidbgError
+from adidbg.errors import AdidbgError, BadElf
 from adidbg.patch.text import Text
 
 _Task = TypeVar("_Task")
@@ -16,48 +15,100 @@ _Result = TypeVar("_Result")
 
 _BYTES_PER_WORKER = 128 << 10  # less than this does not pay for a process
 _MOST_WORKERS = 16
-_inherited: list[Text] = []  # in a worker, the module: it comes through fork, not as a pickle
+_AHEAD = 4  # tasks for each worker
 
 
-def _run(work: Callable[[Text, _Task], _Result], task: _Task) -> _Result:
-    return work(_inherited[0], task)
+def _serve(text: Text, pipe: Connection, parents_ends: list[Connection]) -> None:
+    for end in parents_ends:
+        end.close()
+    try:
+        while True:
+            work, task = pipe.recv()
+            try:
+                pipe.send((work(text, task), None))
+            except BadElf as error:
+                pipe.send((None, (error.cause, error.fix)))
+    except (EOFError, ConnectionError):
+        return
+
+
+class _Worker:
+    """It is sent one task at a time, so neither side can block the other by writing."""
+
+    def __init__(self, text: Text, others: list["_Worker"]) -> None:
+        self.pipe, theirs = multiprocessing.Pipe()
+        ends = [worker.pipe for worker in (self, *others)]
+        self.process = multiprocessing.get_context("fork").Process(
+            target=_serve, args=(text, theirs, ends), daemon=True
+        )
+        with theirs:
+            self.process.start()
+        self.tasks: deque[tuple[Any, Any]] = deque()  # the first is being done
+        self.results: deque[Any] = deque()
+
+    def add(self, work: Any, task: Any) -> None:
+        self.tasks.append((work, task))
+        if len(self.tasks) == 1:
+            self.pipe.send(self.tasks[0])
+
+    def collect(self) -> None:
+        result, problem = self.pipe.recv()
+        if problem:
+            raise BadElf(*problem)
+        self.results.append(result)
+        self.tasks.popleft()
+        if self.tasks:
+            self.pipe.send(self.tasks[0])
 
 
 class Workers:
-    """The same processes serve both passes, so that what they learnt of instructions is kept."""
+    """The nth task of each pass goes to the same process, which has that code decoded already."""
 
     def __init__(self, text: Text) -> None:
         self._text = text
         self._count = min(
             len(os.sched_getaffinity(0)), len(text.span) // _BYTES_PER_WORKER, _MOST_WORKERS
         )
-        self._pool = None
-        if self._count > 1:
-            try:
-                context = multiprocessing.get_context("fork")
-                self._pool = ProcessPoolExecutor(self._count, context, _inherited.append, (text,))
-            except (OSError, NotImplementedError):  # no /dev/shm, so no semaphores
-                self._pool = None
+        self._workers: list[_Worker] = []
 
     def close(self) -> None:
-        if self._pool:
-            self._pool.shutdown(cancel_futures=True)
+        for worker in self._workers:
+            worker.process.kill()
+            worker.process.join()
+            worker.pipe.close()
 
     def map(
         self, work: Callable[[Text, _Task], _Result], tasks: Iterable[_Task]
     ) -> Iterator[_Result]:
         """In order. Tasks are drawn only a little ahead of the results, to bound memory."""
-        if self._pool is None:
+        if self._count < 2:
             yield from (work(self._text, task) for task in tasks)
             return
-        running: deque[Future[_Result]] = deque()
+        while len(self._workers) < self._count:
+            self._workers.append(_Worker(self._text, self._workers))
+        owing: deque[_Worker] = deque()
         try:
-            for task in tasks:
-                running.append(self._pool.submit(_run, work, task))
-                if len(running) > 4 * self._count:
-                    yield running.popleft().result()
-            while running:
-                yield running.popleft().result()
-        except BrokenProcessPool as error:
+            for number, task in enumerate(tasks):
+                owing.append(self._workers[number % self._count])
+                owing[-1].add(work, task)
+                if len(owing) > _AHEAD * self._count:
+                    yield self._next_result(owing.popleft())
+            while owing:
+                yield self._next_result(owing.popleft())
+        except (EOFError, ConnectionError) as error:
+            codes = set()
+            for worker in self._workers:
+                worker.process.join(0.1)
+                codes.add(worker.process.exitcode)
+            if 1 in codes:  # it has printed its traceback
+                raise RuntimeError("a worker failed") from error
             cause = f"a process that was patching {self._text.image.path} was killed"
             raise AdidbgError(cause, "free some memory and try again") from error
+
+    def _next_result(self, wanted: _Worker) -> Any:
+        while not wanted.results:
+            ready = wait([worker.pipe for worker in self._workers if worker.tasks])
+            for worker in self._workers:
+                if worker.pipe in ready:
+                    worker.collect()
+        return wanted.results.popleft()

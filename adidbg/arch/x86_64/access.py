@@ -1,6 +1,6 @@
 """Which bytes an instruction reads or writes, as far as they can be in the heap."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from iced_x86 import (
     Instruction,
@@ -15,7 +15,7 @@ from iced_x86 import (
 )
 
 from adidbg.abi.patch import MASK_OPMASK, MASK_VECTOR, NO_REGISTER, SiteKind
-from adidbg.arch.x86_64.registers import RDI, RSI
+from adidbg.arch.x86_64.registers import RDI, RSI, mask_of
 
 WIDEST = 64
 
@@ -32,11 +32,13 @@ class Access:
     displacement: int = 0
     mask: int = 0
     element: int = 0
+    # False for `rep` and `syscall`, whose ranges only their registers tell.
+    has_address: bool = field(init=False)
+    registers: int = field(init=False)  # a mask of the base and the index
 
-    @property
-    def has_address(self) -> bool:
-        """False for `rep` and `syscall`, whose ranges only their registers tell."""
-        return self.kind <= SiteKind.WRITE
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "has_address", self.kind <= SiteKind.WRITE)
+        object.__setattr__(self, "registers", mask_of(self.base, self.index))
 
     @property
     def only_reads(self) -> bool:

@@ -7,6 +7,7 @@ from adidbg.abi.patch import (
     COLD_RETURN,
     COLD_SITE,
     GATE,
+    LINE_MASK,
     NO_REGISTER,
     RED_ZONE,
     TABLE,
@@ -14,13 +15,13 @@ from adidbg.abi.patch import (
     Gate,
     Routine,
 )
-from adidbg.abi.state import LINE
 from adidbg.arch.x86_64 import encode
 from adidbg.arch.x86_64.encode import JUMP_SIZE, Memory
 from adidbg.arch.x86_64.registers import RAX, RCX
 
 _GATHER_TAG = 0x4000_0001  # copies the offset in the line to just below the version's bits
 _GATHERED_AT = 30
+_LINE_BITS = (LINE_MASK & -LINE_MASK).bit_length() - 1
 _OVERFLOWS_IF_ONE = 0x7F
 
 
@@ -41,12 +42,20 @@ def fixed_scratch(pext: bool, keep_flags: bool) -> tuple[int, ...]:
 
 
 @lru_cache(maxsize=1 << 16)
-def check(address: Memory, size: int, tag: int, entry: int, pext: bool, keep_flags: bool) -> bytes:
+def check(
+    operand: tuple[int, int, int, int],
+    size: int,
+    tag: int,
+    entry: int,
+    pext: bool,
+    keep_flags: bool,
+) -> bytes:
     """A check, less the rel32 of its last instruction, which jumps to the cold entry.
 
-    It overwrites `tag` and `entry`. With `keep_flags`, `tag` is rcx. Only `tag` and the other
-    `fixed_scratch` registers may be part of the address.
+    `operand` has the fields of a Memory. It overwrites `tag` and `entry`. With `keep_flags`,
+    `tag` is rcx. Only `tag` and the other `fixed_scratch` registers may be part of the address.
     """
+    address = Memory(*operand)
     plain = address.scaled == NO_REGISTER and not address.displacement
     if pext and plain:
         return _lookup(address.base, size, tag, entry, pext, keep_flags)
@@ -67,7 +76,7 @@ def _lookup(source: int, size: int, tag: int, entry: int, pext: bool, keep_flags
         code = [
             encode.mov(entry, tag),
             encode.and_(entry, _gate("line_mask")),
-            encode.shr(entry, LINE.bit_length() - 1),
+            encode.shr(entry, _LINE_BITS),
             encode.movzx_word(entry, table),
             encode.and_(tag, _gate("plain_tag_mask")),
             encode.imul(tag, _GATHER_TAG),

@@ -78,7 +78,7 @@ class Op:
     condition: int = 0  # of a BRANCH, as encoded
     constant: int = 0  # what it moves or pushes
     stack_reach: int = 0  # how far below rsp its operand lies
-    copies_rsp: bool = False
+    copies_rsp: bool = False  # or otherwise reaches the stack further than `stack_reach` tells
     padding: bool = False
     preserving_call: bool = False  # a TLS descriptor's `call [rax]`, which keeps all registers
 
@@ -93,6 +93,7 @@ class Listing:
 _CACHE_LIMIT = 200_000
 _by_bytes: dict[bytes, Op] = {}
 _by_bytes_around_target: dict[tuple[bytes, bytes], Op] = {}
+_by_opcode: dict[bytes, Op] = {}  # those that end with a rel32, by what comes before it
 _FACTORY = InstructionInfoFactory()
 
 
@@ -100,20 +101,21 @@ def decode(code: bytes, address: int) -> Listing:
     if len(_by_bytes) > _CACHE_LIMIT:
         _by_bytes.clear()
         _by_bytes_around_target.clear()
-    addresses, ops, targets = [address], [], {}
+        _by_opcode.clear()
+    addresses, targets = [address], {}
+    ops: list[Op] = []
     known = _by_bytes.get
     decoder = Decoder(64, code, ip=address)
     start = 0
     for instruction in decoder:
         end = start + len(instruction)
-        raw = code[start:end]
-        op = known(raw) or _learn(decoder, instruction, raw)
+        op = known(code[start:end]) or _learn(decoder, instruction, code[start:end])
         if op.relative:
             target = (
                 instruction.memory_displacement if op.rip_field else instruction.near_branch_target
             )
             # A table's address, less a large constant, may lie below the module's address 0.
-            targets[len(addresses) - 1] = target - (1 << 64) if target >> 63 else target
+            targets[len(ops)] = target - (1 << 64) if target >> 63 else target
         ops.append(op)
         addresses.append(address + end)
         start = end
@@ -129,6 +131,9 @@ _INVALID = Op(Flow.INVALID)
 
 
 def _learn(decoder: Decoder, instruction: Instruction, raw: bytes) -> Op:
+    # An invalid instruction may have any length.
+    if (known := _by_opcode.get(raw[:-4])) and instruction.code != Code.INVALID:
+        return known
     rip_field = 0
     if instruction.op0_kind == OpKind.NEAR_BRANCH64:
         short = len(raw) < 5
@@ -147,6 +152,8 @@ def _learn(decoder: Decoder, instruction: Instruction, raw: bytes) -> Op:
         shared = _by_bytes_around_target[key] = _analyse(instruction, rip_field)
     if short:
         _by_bytes[raw] = shared
+    elif not key[1]:
+        _by_opcode[key[0]] = shared
     return shared
 
 
@@ -161,6 +168,7 @@ _NOT_WRITING = (OpAccess.READ, OpAccess.COND_READ, OpAccess.NONE, OpAccess.NO_ME
 _SHIFTS = {Mnemonic.SHL, Mnemonic.SAL, Mnemonic.SHR, Mnemonic.SAR, Mnemonic.SHLD, Mnemonic.SHRD}
 _SHIFTS |= {Mnemonic.ROL, Mnemonic.ROR, Mnemonic.RCL, Mnemonic.RCR}
 _ADDITIONS = (Mnemonic.ADD, Mnemonic.SUB, Mnemonic.LEA)
+_STACK_SWITCHES = (Mnemonic.MOV, Mnemonic.XCHG, Mnemonic.PUSH, Mnemonic.POP)
 _CONSTANTS = {
     Code.MOV_R32_IMM32: 1,
     Code.MOV_R64_IMM64: 1,
@@ -185,8 +193,12 @@ def _analyse(instruction: Instruction, rip_field: int) -> Op:
         op.constant = instruction.immediate(_CONSTANTS[instruction.code])
     if instruction.memory_base == Register.RSP:
         op.stack_reach = max(0, -displacement_of(instruction))
-        op.copies_rsp = op.takes_address and instruction.op0_register != Register.RSP
+        # clang counts loops up to zero, so an index may be negative.
+        indexed = instruction.memory_index != Register.NONE
+        op.copies_rsp = indexed or (op.takes_address and instruction.op0_register != Register.RSP)
     elif instruction.op1_register == Register.RSP:
+        op.copies_rsp = True
+    if instruction.op0_register == Register.RSP and mnemonic in _STACK_SWITCHES:
         op.copies_rsp = True
     if op.flow:
         op.padding = mnemonic == Mnemonic.INT3

@@ -80,6 +80,7 @@ def lea_rip(register: int) -> bytes:
     return bytes((_REX_W | register >> 3 << 2, _LEA, (register & 7) << 3 | RBP))
 
 
+@cache
 def move_rsp(distance: int) -> bytes:
     """`lea rsp, [rsp + distance]`, which keeps the flags."""
     return lea(RSP, Memory(RSP, distance))
@@ -89,10 +90,12 @@ def mov(register: int, source: int) -> bytes:
     return _with_register(0x8B, register, source)
 
 
+@cache
 def load(register: int, memory: Memory) -> bytes:
     return _with_memory(_REX_W, (0x8B,), register, memory)
 
 
+@cache
 def store(memory: Memory, register: int) -> bytes:
     return _with_memory(_REX_W, (0x89,), register, memory)
 
@@ -141,6 +144,7 @@ def jmp_through(memory: Memory) -> bytes:
     return _with_memory(_REX, (0xFF,), 4, memory)
 
 
+@cache
 def jcc(condition: int) -> bytes:
     """Less its rel32."""
     return bytes((_ESCAPE, _JCC | condition))

@@ -152,4 +152,49 @@ FUNCTION(syscall_after_label)
     ret
 END(syscall_after_label)
 
+FUNCTION(red_zone_by_index)
+    mov r10d, 10
+    mov r11d, 11
+    mov rcx, -128
+1:  mov [rsp + rcx], rcx
+    add rcx, 8
+    jnz 1b
+    mov rcx, -128
+    xor eax, eax
+    add rax, [rdi]
+2:  add rax, [rsp + rcx]
+    add rcx, 8
+    jnz 2b
+    add rax, r10
+    add rax, r11
+    ret
+END(red_zone_by_index)
+
+// Only its table leads to the cold part, which needs r11.
+FUNCTION(cold_case)
+    mov r11d, 11
+    mov rax, [rdi]
+    .rept 8
+    inc rax
+    .endr
+    lea rdx, [rip + .Lcold_table]
+    movsxd rcx, dword ptr [rdx + 4]
+    add rcx, rdx
+    jmp rcx
+.Lhot_case:
+    ret
+END(cold_case)
+
+.section .text.unlikely, "ax"
+FUNCTION(cold_case_cold)
+.Lcold_case:
+    add rax, r11
+    ret
+END(cold_case_cold)
+
+.section .rodata
+.p2align 2
+.Lcold_table:
+    .long .Lhot_case - .Lcold_table, .Lcold_case - .Lcold_table
+
 .section .note.GNU-stack, "", @progbits
