@@ -140,7 +140,15 @@ class DebugSession:
     def announce(self, error: Entry) -> list[str]:
         self._catch_up()
         place = self._ledger.add_error(error)
-        return [] if place is None or place in self._shown else self._show(place)
+        if place is None or place in self._shown:
+            return []
+        lines = self._show(place)
+        # A batch of lldb's ends without telling us. A problem is told when the run ends.
+        if "-" not in (self._where.json, self._where.html, self._where.sarif):
+            with contextlib.suppress(AdidbgError):
+                self.save()
+            self._unwritten = True
+        return lines
 
     def news(self, debugged: Collection[int]) -> list[str]:
         if self._service is None:
