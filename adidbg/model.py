@@ -300,5 +300,10 @@ class Report(NamedTuple):
     leaks: tuple[Leak, ...] | None = None  # direct first, largest first; None if none were sought
 
     @property
+    def unique(self) -> int:
+        """A leak counts as an error."""
+        return len(self.errors) + len(self.leaks or ())
+
+    @property
     def total(self) -> int:
-        return sum(error.times for error in self.errors)
+        return sum(error.times for error in self.errors) + len(self.leaks or ())

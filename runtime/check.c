@@ -15,7 +15,7 @@ u64 trap_home(const struct trap *trap)
     return module_with_stub(trap->resume)->bias + site_of(trap)->home;
 }
 
-static void program_registers(const struct trap *trap, u64 registers[16])
+void program_registers(const struct trap *trap, u64 registers[16])
 {
     for (u32 i = 0; i < 16; i++)
         registers[i] = trap->registers[i];

@@ -90,6 +90,11 @@ void ask_to_follow(void)
     ask(ASK_FOLLOW, &(struct iovec){&thread, sizeof thread}, 1, -1, NULL);
 }
 
+void ask_for_leak_search(const struct farewell *farewell, long memory)
+{
+    ask(ASK_LEAKS, &(struct iovec){(void *)farewell, sizeof *farewell}, 1, memory, NULL);
+}
+
 bool ask_to_append(const struct iovec *parts, u32 count)
 {
     return ask(ASK_APPEND, parts, count, -1, NULL) == -ENOENT;

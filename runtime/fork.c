@@ -25,6 +25,7 @@ static void become_child(const struct forking *forking)
     threads_after_fork();
     journal_after_fork();
     errors_after_fork();
+    leaks_after_fork();
     if (muted())
         turn_checks_off();
 }

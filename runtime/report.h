@@ -26,6 +26,7 @@ const struct record *keep_record(struct record *record); // in memory too; NULL 
 // client.c: asking adidbg
 long ask_for_patch(long file, const char *path);          // a descriptor, or -errno
 void ask_to_follow(void);                                 // this thread, through its next exec
+void ask_for_leak_search(const struct farewell *farewell, long memory);
 bool ask_to_append(const struct iovec *parts, u32 count); // at most three
 u8 ask_for_verdict(const struct query *query);            // an Action
 

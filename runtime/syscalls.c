@@ -42,8 +42,10 @@ void before_system_call(struct trap *trap, u64 link_time_address)
         thread_ending();
         break;
     case SYS_exit_group:
-        if (sys(getpid) == header->pid) // not the child of a vfork
+        if (sys(getpid) == header->pid) { // not the child of a vfork
             report_ending(true);
+            await_leak_search(trap);
+        }
         break;
     case SYS_mmap:
     case SYS_munmap:

@@ -16,6 +16,7 @@ INLINE long perform(const struct call *call)
 
 // check.c
 u64 trap_home(const struct trap *trap);
+void program_registers(const struct trap *trap, u64 registers[16]);
 u32 stack_at_trap(const struct trap *trap);
 void report_at_trap(const struct trap *trap, const struct access *access);
 
@@ -37,6 +38,11 @@ long on_exec(struct call *call);
 void read_address_limit(void);
 void on_mapping_call(struct trap *trap, struct call *call);
 void on_limit_call(struct trap *trap, struct call *call);
+
+// leaks.c
+void await_leak_search(const struct trap *trap);
+void note_halt(struct halt *halt, const ucontext_t *context); // `halt` must outlast the stop
+void leaks_after_fork(void);
 
 // world.c
 void note_sleep(const struct call *call, u64 link_time_address);

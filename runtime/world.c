@@ -130,7 +130,9 @@ bool handle_stop_request(int number, const siginfo_t *info, ucontext_t *context)
         return false;
     block_signals();
     int round = info->si_int;
+    struct halt halt;
     if (round == load_acquire(&stop_round)) {
+        note_halt(&halt, context);
         fetch_add(&stopped_count, 1);
         sys(futex, &stopped_count, FUTEX_WAKE_PRIVATE, 1);
     }

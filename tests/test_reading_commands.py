@@ -245,3 +245,48 @@ def test_the_audit_notices_a_damaged_table(holders):
     seen = at_ready("gdb", holders, f"set var {entry} = 0xf80", "adi check", "adi check --json")
     assert re.search(r"is free, not v\d+ for 40 bytes, in live block", seen.of("adi check"))
     assert seen.json("adi check --json")["wrong_blocks"] == 1
+
+
+POOLED = """
+#include <adi.h>
+#include <stdlib.h>
+char *kept, *gone, *shielded;
+void ready(void) {}
+static void carve(char *pool)
+{
+    kept = adi_mark_malloc(pool + 64, 100);
+    gone = adi_mark_malloc(pool + 256, 100);
+    adi_mark_free(gone, 100);
+}
+int main(void)
+{
+    carve(malloc(1024));
+    adi_protect(shielded = malloc(10));
+    ready();
+}
+"""
+
+
+def test_pools_and_protected_blocks_are_no_damage(build, adidbg):
+    program = build(POOLED, "-I", adidbg("path", "include").stdout.strip())
+    commands = ["adi check --json", "adi refs --json kept", "adi history --json gone", "adi leaks"]
+    seen = at_ready("gdb", program, *commands)
+    audit, refs, history = map(seen.json, commands[:3])
+    assert audit["wrong_blocks"] == 0 and named(audit["dangling"]) == {("global", "gone")}
+    assert named(refs) == {("global", "kept")}
+    assert [(each["size"], each["state"]) for each in history["blocks"]] == [
+        (100, "freed"),
+        (1024, "live"),
+    ]
+    assert seen.of("adi leaks").startswith("No leaks")
+
+
+def test_the_audit_finds_damaged_padding_under_the_guard_engine(build):
+    source = (
+        "#include <stdlib.h>\nchar *sound, *p;\nvoid ready(void) {}\n"
+        "int main(void) { sound = malloc(10); p = malloc(10); p[12] = 1; ready(); }"
+    )
+    seen = at_ready("gdb", build(source), "adi check --json", flags=["--engine", "guard"])
+    answer = seen.json("adi check --json")
+    assert [(block["serial"], block["offset"]) for block in answer["padding"]] == [(2, 12)]
+    assert answer["wrong_blocks"] == 0 and not answer["ok"]

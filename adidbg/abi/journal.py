@@ -26,6 +26,9 @@ class Tag(IntEnum):
     LINES = 10  # table entries from LINES_AROUND before the bad byte's line to as many after
     BLOCK = 11  # Block
     STACK = 12  # Frames, then U64 frames as in state.Stack
+    # adidbg writes these itself, while a process waits at its exit.
+    LEAK = 24  # JSON, as in a report
+    SEARCHED = 25  # empty if the search for leaks was made, or else why it was not
 
 
 class Record(NamedTuple):

@@ -27,6 +27,7 @@ class Option(IntFlag):
     ATTACHED = 0x40  # a program that this one executes is not checked, as nobody could detach it
     ZEROFILL = 0x100
     UNATTENDED = 0x200  # no adidbg listens
+    LEAKS = 0x400  # ask for a search at exit
     GUARD = 0x1000
     GUARD_BEFORE = 0x2000
     VERDICTS = 0x10_0000  # ask for one after each new error
@@ -56,6 +57,26 @@ class Ask(IntEnum):
     FOLLOW = 8
     # The payload is a Query, about an error that the journal has. The answer is an Action.
     VERDICT = 16
+    # The payload is a Farewell, with a descriptor of the process's memory if it could open one.
+    # The answer is one byte, sent once the outcome is in the journal.
+    LEAKS = 24
+
+
+class Farewell(NamedTuple):
+    """A process is about to exit, and its threads wait."""
+
+    halts: U64  # the address of the first Halt
+    own: U64  # that of the exiting thread's
+    inherited: U64  # blocks up to this serial number came from the parent, by a fork
+    pid: U32
+    all_stopped: U32
+
+
+class Halt(NamedTuple):
+    next: U64
+    pc: U64
+    serial: U64  # in the allocator, the thread's newest block, which may have no pointer yet
+    registers: Annotated[bytes, "128s"]  # a U64 each, in the order of their encoding
 
 
 class Query(NamedTuple):

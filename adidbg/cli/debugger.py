@@ -10,7 +10,15 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple, NoReturn
 
 from adidbg.cli.core_files import Opened, open_for_debugger
-from adidbg.cli.options import Parser, add_core_files, add_reports, add_tuning, destinations, tuning
+from adidbg.cli.options import (
+    Parser,
+    add_core_files,
+    add_leaks,
+    add_reports,
+    add_tuning,
+    destinations,
+    tuning,
+)
 from adidbg.drivers.preflight import SHELL, address_space_limit, examine, find_program, is_static
 from adidbg.drivers.reports import Destinations, Reports
 from adidbg.drivers.session import Tuning
@@ -18,7 +26,7 @@ from adidbg.errors import AdidbgError
 from adidbg.heap.suppress import Suppressions
 from adidbg.paths import runtime_library
 
-_FLAGS = ("--zerofill", "--gen-suppressions")  # our options that take no value
+_FLAGS = ("--leaks", "--zerofill", "--gen-suppressions")  # our options that take no value
 
 
 class Launch(NamedTuple):
@@ -39,6 +47,7 @@ def _parser(name: str) -> Parser:
     )
     add_reports(parser)
     add_tuning(parser)
+    add_leaks(parser)
     add_core_files(parser)
     return parser
 

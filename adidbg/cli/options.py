@@ -127,6 +127,12 @@ def add_tuning(parser: argparse.ArgumentParser) -> None:
         parser.add_argument(option, action="append", default=[], metavar="GLOB", help=purpose)
 
 
+def add_leaks(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--leaks", action="store_true", help="at exit, count unreachable blocks as errors"
+    )
+
+
 def add_reports(parser: argparse.ArgumentParser) -> None:
     """Which errors are reported, which `tuning` reads, and where, which `destinations` reads."""
     parser.add_argument("--log-file", metavar="F", help="write the text report here; - is stdout")
@@ -213,6 +219,7 @@ def tuning(options: argparse.Namespace) -> Tuning:
         children=not getattr(options, "no_children", False),
         quiet=getattr(options, "quiet", False),
         zerofill=options.zerofill,
+        leaks=getattr(options, "leaks", False),
         only=options.only,
         skip_modules=options.skip_module,
         suppressions=getattr(options, "suppressions", ()),

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from adidbg.cli.options import (
     Parser,
     add_error_exitcode,
+    add_leaks,
     add_on_error,
     add_reports,
     add_tuning,
@@ -32,6 +33,7 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
     parser.add_argument("--no-children", action="store_true", help="check only the first process")
     parser.add_argument("-q", "--quiet", action="store_true", help="only errors and warnings")
     add_tuning(parser)
+    add_leaks(parser)
     parser.add_argument("command", nargs=argparse.REMAINDER, help=argparse.SUPPRESS)
     options = parser.parse_args(arguments)
     if options.command[:1] == ["--"]:
@@ -55,6 +57,6 @@ def main(arguments: Sequence[str], writer: type[Reports] = Reports) -> int:
     reports.finish(report)
     if report.failure or report.exit is None:
         return STATUS_FAILED
-    if report.errors and options.error_exitcode:
+    if report.unique and options.error_exitcode:
         return int(options.error_exitcode)
     return report.exit.status

@@ -21,7 +21,7 @@ Does `adidbg run`, with a log in which CTest and other readers of Memcheck's fin
 
   --error-exitcode=N       exit status after errors (default: 66, where Memcheck's is 0)
   --trace-children=no|yes  check child processes (default: yes, where Memcheck's is no)
-  --leak-check=no|summary|yes|full    accepted, but leaks are not looked for
+  --leak-check=no|summary|yes|full    with yes or full, leaks are errors
   --log-file=F, --log-fd=N, --suppressions=F, --gen-suppressions=all, --num-callers=N, -q
 
 Options that only tune Memcheck are ignored, and VALGRIND_OPTS is read. Those of `adidbg run` work
@@ -44,7 +44,7 @@ _CHOICES: dict[str, dict[str, list[str]]] = {
     "--tool": {"memcheck": []},
     "--xml": {"no": []},
     "--trace-children": {"yes": [], "no": ["--no-children"]},
-    "--leak-check": {"no": [], "summary": [], "yes": [], "full": []},
+    "--leak-check": {"no": [], "summary": [], "yes": ["--leaks"], "full": ["--leaks"]},
     "--gen-suppressions": {"no": [], "yes": ["--gen-suppressions"], "all": ["--gen-suppressions"]},
     "--log-fd": {"1": ["--log-file=-"], "2": []},
 }

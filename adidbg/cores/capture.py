@@ -20,7 +20,7 @@ _MAPPING = re.compile(
     rb".*?^Anonymous: +(\d+).*?^Swap: +(\d+).*?^VmFlags:([^\n]*)",
     re.MULTILINE | re.DOTALL,
 )
-_NEVER_DUMPED = {b"dd", b"io", b"pf"}
+_DEVICE = {b"io", b"pf"}
 _KERNELS_OWN = ("[vvar", "[vsyscall]")
 _PAGES_A_READ = 1 << 17
 # The top byte of a page's entry in pagemap says whether it is present or swapped out.
@@ -32,6 +32,8 @@ class _Mapping(NamedTuple):
     file: MappedFile | None
     wanted: bool  # all of it, by the kernel's default rules
     excluded: bool
+    changed: bool  # it has private pages
+    device: bool  # reading it may have effects
 
 
 def _mappings(smaps: bytes) -> Iterator[_Mapping]:
@@ -45,11 +47,12 @@ def _mappings(smaps: bytes) -> Iterator[_Mapping]:
             wanted = changed or bool(flags)
         else:
             wanted = name.endswith(DELETED) if access.endswith(b"s") else changed
-        excluded = bool(_NEVER_DUMPED & set(match[9].split())) or name.startswith(_KERNELS_OWN)
-        yield _Mapping(Load(start, end, start, flags), file, wanted, excluded)
+        device = bool(_DEVICE & set(match[9].split())) or name.startswith(_KERNELS_OWN)
+        excluded = device or b"dd" in match[9].split()
+        yield _Mapping(Load(start, end, start, flags), file, wanted, excluded, changed, device)
 
 
-class _Process:
+class LiveProcess:
     def __init__(self, folder: str, memory: int, pages: int) -> None:
         self._folder = folder
         self.memory = memory
@@ -73,7 +76,7 @@ class _Process:
         return data
 
     def loads(self) -> Iterator[Load]:
-        for load, file, wanted, excluded in self.mappings:
+        for load, file, wanted, excluded, *_ in self.mappings:
             end = load.start if excluded else self._readable_end(load)
             if wanted and load.start < end:
                 yield load._replace(end=end)
@@ -84,8 +87,11 @@ class _Process:
     def extents(self, load: Load) -> Iterator[range]:
         """Private pages that were never touched are zeros, and reading them would be slow."""
         if load.offset not in self._anonymous:
-            yield range(load.start, load.end)
-            return
+            return iter([range(load.start, load.end)])
+        return self.present(load)
+
+    def present(self, load: Load) -> Iterator[range]:
+        """The pages that this process has touched."""
         for start in range(load.start, load.end, _PAGES_A_READ * PAGE):
             count = min(_PAGES_A_READ, (load.end - start) // PAGE)
             entries = os.pread(self._pages, count * 8, start // PAGE * 8)
@@ -118,7 +124,7 @@ def capture(tid: int, thread_notes: Sequence[Note], path: str) -> None:
     folder = f"/proc/{tid}"
     try:
         with open(f"{folder}/mem", "rb") as memory, open(f"{folder}/pagemap", "rb") as pages:
-            _write(_Process(folder, memory.fileno(), pages.fileno()), thread_notes, path)
+            _write(LiveProcess(folder, memory.fileno(), pages.fileno()), thread_notes, path)
     except OSError as error:
         raise AdidbgError(
             f"cannot read the memory of process {tid} ({error.strerror})",
@@ -126,7 +132,7 @@ def capture(tid: int, thread_notes: Sequence[Note], path: str) -> None:
         ) from None
 
 
-def _write(process: _Process, thread_notes: Sequence[Note], path: str) -> None:
+def _write(process: LiveProcess, thread_notes: Sequence[Note], path: str) -> None:
     files = [each.file for each in process.mappings if each.file]
     threads = Threads(process, files, _find)
     pid = int(process.file("status").partition(b"\nTgid:")[2].split()[0])

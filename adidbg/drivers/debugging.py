@@ -10,6 +10,7 @@ from adidbg.abi import journal
 from adidbg.abi.layout import unpack
 from adidbg.drivers import caveats
 from adidbg.drivers.coverage import coverage_warnings, module_coverage
+from adidbg.drivers.leaks import with_leaks
 from adidbg.drivers.ledger import Ledger
 from adidbg.drivers.reports import Destinations, Reports
 from adidbg.drivers.service import Service
@@ -165,6 +166,11 @@ class DebugSession:
         if self._pid is None:
             return lines
         report = self._last_report(end)
+        for number, leak in enumerate(report.leaks or (), len(report.errors) + 1):
+            in_child = leak.pid != self._pid
+            lines += self._logged(
+                [*self._where.error_lines(leak, number, name_process=in_child), ""]
+            )
         if end and report.failure:
             lines += self._logged([f"adidbg: {printable(report.failure)}"])
         elif end:
@@ -197,7 +203,8 @@ class DebugSession:
         if end is None and not failure:
             early = "the debugger left the program before its end, so counts may be low"
             report = report._replace(warnings=(*report.warnings, early))
-        return report._replace(exit=end, failure=failure)
+        report = report._replace(exit=end, failure=failure)
+        return with_leaks(report, self._ledger, self._pid) if self._tuning.leaks else report
 
     def _write_documents(self, report: Report) -> None:
         self._unwritten = False

@@ -18,7 +18,7 @@ from adidbg.heap.records import (
     decode_module,
     decode_strings,
 )
-from adidbg.model import Crash, HeapError
+from adidbg.model import Crash, HeapError, Leak
 
 if TYPE_CHECKING:
     from adidbg.heap.stacks import StackResolver
@@ -55,6 +55,8 @@ class Ledger:
         self.modules: dict[Hashable, LoadedModule] = {}  # each file once for each fate it had
         self.pids: set[int] = set()
         self.crashes: list[Crash] = []
+        self.leaks: list[Leak] = []  # as each process had them
+        self.searches: dict[int, str] = {}  # for leaks, by pid: empty, or why none was made
         self.notes: dict[int, int] = {}  # the first value of each journal.Notice
         self.execs: dict[int, str] = {}  # by pid: programs in which the runtime has not started
         self._decoder = Decoder()
@@ -133,6 +135,14 @@ class Ledger:
         elif entry.tag == Tag.NOTE:
             note = unpack(journal.Note, entry.payload)
             self.notes.setdefault(note.notice, note.value)
+        elif entry.tag == Tag.LEAK:
+            import json
+
+            from adidbg.render.stored import read_leak
+
+            self.leaks.append(read_leak(json.loads(entry.payload)))
+        elif entry.tag == Tag.SEARCHED:
+            self.searches[entry.pid] = "".join(decode_strings(entry.payload))
         elif entry.tag == Tag.EXEC:
             self.execs[entry.pid] = "".join(decode_strings(entry.payload)[:1])
             # The runtime may start a program afresh before its libraries are all loaded.

@@ -11,7 +11,7 @@ from adidbg.drivers.launcher import Program, original_environment
 from adidbg.drivers.ledger import Ledger
 from adidbg.drivers.preflight import address_space_limit, examine, find_program, is_static
 from adidbg.drivers.session import Session, Tuning
-from adidbg.model import Coverage, Crash, Exit, HeapError, Report
+from adidbg.model import Coverage, Crash, Exit, HeapError, Leak, Report
 from adidbg.render.words import printable
 
 if TYPE_CHECKING:
@@ -23,8 +23,8 @@ _GRACE_SECONDS = 0.25
 # A daemon may add records faster than they are read.
 _DRAIN_SECONDS = 10
 
-# Is given each new error or crash, and whether its process is not the program's own.
-Listener = Callable[[HeapError | Crash, bool], None]
+# Is given each new error, leak or crash, and whether its process is not the program's own.
+Listener = Callable[[HeapError | Leak | Crash, bool], None]
 
 
 class _Run:
@@ -63,7 +63,14 @@ class _Run:
                 break
         if not survivors:  # who may be in the middle of a record
             self._take(b"", last=True)
-        return self._report(program.exit, survivors)
+        report = self._report(program.exit, survivors)
+        if self._session.tuning.leaks:
+            from adidbg.drivers.leaks import with_leaks
+
+            report = with_leaks(report, self._ledger, program.pid)
+            for leak in report.leaks or ():
+                self._tell(leak, leak.pid != program.pid)
+        return report
 
     def _give_verdicts(self) -> bool:
         """Says whether a debugger is open, which the run must outlast."""

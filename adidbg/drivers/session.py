@@ -33,6 +33,7 @@ class Tuning(NamedTuple):
     children: bool = True
     quiet: bool = False
     zerofill: bool = False
+    leaks: bool = False
     only: Sequence[str] = ()  # globs of programs
     skip_modules: Sequence[str] = ()  # globs
     suppressions: Sequence[str] = ()  # paths
@@ -60,6 +61,7 @@ class Tuning(NamedTuple):
     def settings(self, link: Settings, folder: str, prefix: str) -> str:
         """The value of the runtime's variable. `link` has the fields that are not choices."""
         options = link.options | (Option.ZEROFILL if self.zerofill else 0)
+        options |= Option.LEAKS if self.leaks else 0
         options |= Option.VERDICTS if self.asks_verdicts else 0
         if self.guards:
             options |= Option.GUARD | (Option.GUARD_BEFORE if self.guard_side == "before" else 0)
@@ -138,6 +140,10 @@ class Session:
             cleanup.callback(self.supply.close)
             self._server = Server(self.supply, self._append, _follow)
             self.questions = self._server.questions
+            if tuning.leaks:
+                from adidbg.drivers.farewell import LeakSearch
+
+                self._server.search_leaks = LeakSearch().records
             cleanup.callback(self._server.close)
             cleanup.callback(self.clear_progress)
             self._cleanup = cleanup.pop_all()

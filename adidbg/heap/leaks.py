@@ -3,7 +3,7 @@
 from array import array
 from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import Hashable, Iterable
+from collections.abc import Collection, Hashable, Iterable
 from itertools import compress
 from typing import NamedTuple
 
@@ -52,9 +52,14 @@ class _Graph:
 
 
 def find_leaks(
-    snapshot: Snapshot, stacks: StackById, command: tuple[str, ...], inherited: int = 0
+    snapshot: Snapshot,
+    stacks: StackById,
+    command: tuple[str, ...],
+    inherited: int = 0,
+    in_flight: Collection[int] = (),
 ) -> Leakage:
-    """Blocks up to serial number `inherited` are a parent process's, and count as reachable."""
+    """Blocks up to serial number `inherited` are a parent process's, and those `in_flight` are
+    being allocated. They count as reachable."""
     atlas, scanner = Atlas(snapshot.heap), Scanner(snapshot.target)
     serials, live = atlas.column("serial"), atlas.slots()
     frames = (frame for thread in snapshot.threads for frame in thread.frames)
@@ -63,7 +68,7 @@ def find_leaks(
     for area in root_areas(snapshot):
         for found in scanner.pointers(area.start, area.end):
             roots.update([atlas.target(value) for _, value in found])
-    roots.update(slot for slot in live if serials[slot] <= inherited)
+    roots.update(slot for slot in live if serials[slot] <= inherited or serials[slot] in in_flight)
     roots.discard(-1)
 
     graph = _Graph(atlas, atlas.held(scanner, snapshot.regions))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from adidbg.abi import journal, state
 from adidbg.abi.journal import Tag
-from adidbg.abi.layout import size_of, unpack
+from adidbg.abi.layout import pack, size_of, unpack
 from adidbg.heap.evidence import Evidence, LoadedModule, RawStack, SlotBlock, slot_block
 
 _MAGIC = journal.RECORD_MAGIC.to_bytes(4, "little")
@@ -35,6 +35,13 @@ def _numbers(code: str, data: bytes) -> tuple[int, ...]:
 
 def checksum(padded_payload: bytes) -> int:
     return sum(_numbers("Q", padded_payload)) & (1 << 64) - 1
+
+
+def encode_record(tag: Tag, pid: int, payload: bytes) -> bytes:
+    """One that belongs to no image."""
+    padded = payload.ljust(_padded(len(payload)), b"\0")
+    header = journal.Record(journal.RECORD_MAGIC, tag, len(payload), pid, 0, checksum(padded))
+    return pack(header) + padded
 
 
 class Decoder:

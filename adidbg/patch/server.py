@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from adidbg.abi.journal import RECORD_LIMIT
-from adidbg.abi.launch import Action, Ask, Query, Request
+from adidbg.abi.launch import Action, Ask, Farewell, Query, Request
 from adidbg.abi.layout import size_of, unpack
 from adidbg.patch.supply import Supply
 
@@ -19,6 +19,12 @@ _MESSAGE_LIMIT = 4 * RECORD_LIMIT
 _MOST_SILENT = 256
 _FD = struct.Struct("i")
 _CREDENTIALS = struct.Struct("i8x")  # the pid comes first
+
+
+def _peer(connection: socket.socket) -> int:
+    """Its pid as this process knows it, which in a container is not the one that it gives."""
+    peer = connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _CREDENTIALS.size)
+    return int(_CREDENTIALS.unpack(peer)[0])
 
 
 def _answer(connection: socket.socket, patch: int | None = None, byte: int = 0) -> None:
@@ -48,6 +54,8 @@ class Server:
         self.name = b"adidbg-" + os.urandom(9).hex()[:17].encode()
         self.token = os.urandom(16)
         self.questions: list[Question] = []  # for the caller to take and answer
+        # Is given a pid, and a descriptor of that process's memory; gives records to append.
+        self.search_leaks: Callable[[int, Farewell, int | None], bytes] | None = None
         self._supply = supply
         self._append = append
         self._follow = follow
@@ -111,9 +119,15 @@ class Server:
             with connection:  # the tracer answers
                 self._follow(connection, int.from_bytes(message[size_of(Request) :], "little"))
         elif request.ask == Ask.VERDICT and len(message) == size_of(Request) + size_of(Query):
-            peer = connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _CREDENTIALS.size)
             query = unpack(Query, message, size_of(Request))
-            self.questions.append(Question(_CREDENTIALS.unpack(peer)[0], query, connection))
+            self.questions.append(Question(_peer(connection), query, connection))
+        elif request.ask == Ask.LEAKS and len(message) == size_of(Request) + size_of(Farewell):
+            if self.search_leaks:
+                farewell = unpack(Farewell, message, size_of(Request))
+                self._append(
+                    self.search_leaks(_peer(connection), farewell, next(iter(files), None))
+                )
+            _answer(connection)
         elif request.ask == Ask.PATCH and files and stat.S_ISREG(os.fstat(files[0]).st_mode):
             self._supply.request(files[0], lambda patch: _answer(connection, patch))
         else:

@@ -130,7 +130,7 @@ def report_json(report: Report) -> Object:
         "warnings": list(report.warnings),
         "notes": list(report.notes),
         "summary": {
-            "unique": len(report.errors),
+            "unique": report.unique,
             "total": report.total,
             "suppressed": report.suppressed,
         },

@@ -190,6 +190,11 @@ def _leak(node: _Node) -> Leak:
     )
 
 
+def read_leak(document: Any) -> Leak:
+    """Raises ValueError if it is not one."""
+    return _leak(_Node(document, "leak"))
+
+
 def _module(node: _Node) -> ModuleCoverage:
     return ModuleCoverage(
         path=_text(node["path"]),

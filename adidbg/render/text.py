@@ -242,7 +242,7 @@ def how_checked(coverage: Coverage) -> str:
 def summary_line(report: Report) -> str:
     coverage = report.coverage
     return (
-        f"SUMMARY: {len(report.errors)} unique error{'s' * (len(report.errors) != 1)}"
+        f"SUMMARY: {report.unique} unique error{'s' * (report.unique != 1)}"
         f" ({report.total} total) in {counted(coverage.processes, 'process', 'processes')};"
         f" {counted(coverage.blocks, 'block')} tracked;"
         f" {how_checked(coverage)}"
@@ -264,6 +264,6 @@ def closing_lines(report: Report, *, quiet: bool = False) -> list[str]:
     if report.exit and report.exit.signal and not quiet:
         lines.append(f"adidbg: the program was killed by {signal_name(report.exit.signal)}")
     # A summary of no errors would make a failed run look clean.
-    if report.errors or not (quiet or report.failure):
+    if report.unique or not (quiet or report.failure):
         lines.append(summary_line(report))
     return lines

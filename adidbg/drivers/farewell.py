@@ -1,0 +1,155 @@
+"""`--leaks`: searches a process that waits at its exit, and writes the outcome as records."""
+
+import json
+import os
+import struct
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from itertools import islice, pairwise
+
+from adidbg.abi import journal
+from adidbg.abi.journal import Tag
+from adidbg.abi.launch import Farewell, Halt
+from adidbg.abi.patch import RED_ZONE
+from adidbg.abi.state import STATE, VIEWS
+from adidbg.cores.capture import LiveProcess
+from adidbg.cores.unwinder import Unwinder
+from adidbg.elf.corefile import PF_W
+from adidbg.engines.host import KEPT_BY_CALLS, REGISTERS
+from adidbg.errors import AdidbgError
+from adidbg.heap.leaks import find_leaks
+from adidbg.heap.places import Places
+from adidbg.heap.records import decode_strings, encode_record
+from adidbg.heap.roots import MachineFrame, Snapshot, Thread
+from adidbg.heap.stacks import StackResolver
+from adidbg.heap.state import HeapState, damaged
+from adidbg.model import Leak
+from adidbg.render.json import leak_json
+from adidbg.target import Region, read_struct
+
+_EXITS = ("exit", "_exit", "_Exit", "quick_exit")
+_EXIT_DEPTH = 5
+_MOST_THREADS = 1 << 16
+# A mapping of this size is read only where it has pages.
+_SPARSE = 1 << 25
+
+
+def _regions(process: LiveProcess) -> Iterator[Region]:
+    """Whatever the program has written to counts as writable, however it is protected now."""
+    for load, file, _, _, changed, device in process.mappings:
+        writable = bool(load.flags & PF_W)
+        own = STATE <= load.start < VIEWS or (file and VIEWS <= load.start < 2 * VIEWS)
+        if own or device or not (writable or (changed and not file)):
+            continue
+        if load.end - load.start < _SPARSE:
+            yield Region(load.start, load.end, True)
+        elif changed or file:
+            yield from (Region(each.start, each.stop, True) for each in process.present(load))
+
+
+def _halts(process: LiveProcess, address: int) -> Iterator[tuple[int, Halt]]:
+    for _ in range(_MOST_THREADS):
+        if not address:
+            return
+        halt = read_struct(process, Halt, address)
+        yield address, halt
+        address = halt.next
+    raise damaged("the threads")
+
+
+def _frame(halt: Halt) -> MachineFrame:
+    values = struct.unpack(f"<{len(REGISTERS)}Q", halt.registers)
+    return MachineFrame(halt.pc, dict(zip(REGISTERS, values, strict=True)))
+
+
+class LeakSearch:
+    """Serves all the processes of a run, so that each file's symbols are read once."""
+
+    def __init__(self) -> None:
+        self._resolver = StackResolver()
+
+    def records(self, pid: int, farewell: Farewell, memory: int | None) -> bytes:
+        """`memory` is a descriptor of the process's."""
+        leaks: Sequence[Leak] = ()
+        problem = ""
+        if not farewell.all_stopped:
+            problem = "one of its threads did not stop"
+        elif memory is None:
+            problem = "it cannot open its own memory in /proc"
+        else:
+            try:
+                leaks = self._search(pid, farewell, memory)
+            except OSError as error:
+                problem = f"its mappings cannot be read ({error.strerror})"
+            except AdidbgError as error:
+                problem = error.cause
+        found = (encode_record(Tag.LEAK, farewell.pid, _payload(leak)) for leak in leaks)
+        return b"".join(found) + encode_record(Tag.SEARCHED, farewell.pid, os.fsencode(problem))
+
+    def _search(self, pid: int, farewell: Farewell, memory: int) -> Sequence[Leak]:
+        # The first thread may have ended, and then only the others show the mappings.
+        for tid in os.listdir(f"/proc/{pid}/task"):
+            folder = f"/proc/{pid}/task/{tid}"
+            with suppress(ProcessLookupError), open(f"{folder}/pagemap", "rb") as pages:
+                process = LiveProcess(folder, memory, pages.fileno())
+                if process.mappings:
+                    return self._leaks(process, farewell)
+        raise AdidbgError("it was killed", "run it again")
+
+    def _leaks(self, process: LiveProcess, farewell: Farewell) -> Sequence[Leak]:
+        heap = HeapState.open(process)
+        if heap is None:
+            raise damaged("the heap")
+        halts = dict(_halts(process, farewell.halts))
+        snapshot = Snapshot(heap, process, list(_regions(process)), ())
+        threads = []
+        for number, (address, halt) in enumerate(halts.items(), 1):
+            frame = _frame(halt)
+            floor = frame.registers["rsp"] - RED_ZONE
+            if address == farewell.own:
+                frame = self._caller_of_exit(process, snapshot, frame)
+                floor = frame.registers["rsp"]
+            threads.append(Thread(number, [frame], floor))
+        starts = (entry for entry in heap.journal() if entry.tag == Tag.START)
+        leakage = find_leaks(
+            snapshot._replace(threads=threads),
+            lambda stack_id: self._resolver.resolve(heap.stack(stack_id), heap.modules),
+            next((decode_strings(entry.payload) for entry in starts), ()),
+            inherited=farewell.inherited,
+            in_flight={halt.serial for halt in halts.values()},
+        )
+        # A process that was killed meanwhile reads as one with no pointers at all.
+        process.read(STATE, 1)
+        return leakage.leaks
+
+    def _caller_of_exit(
+        self, process: LiveProcess, snapshot: Snapshot, frame: MachineFrame
+    ) -> MachineFrame:
+        """The frames of `exit` lie over dead ones, whose pointers show through their gaps."""
+        files = [each.file for each in process.mappings if each.file]
+        unwinder = Unwinder(process, files, lambda path: path)
+        states = list(islice(unwinder.states({**frame.registers, "rip": frame.pc}), _EXIT_DEPTH))
+        places = Places(snapshot, self._resolver)
+        for state, caller in pairwise(states):
+            module = places.module_at(state.pc)
+            variables = module and self._resolver.variables(module)
+            if (
+                module
+                and variables
+                and variables.function(state.pc - 1 - module.facts.bias) in _EXITS
+            ):
+                kept = {n: v for n, v in caller.registers.items() if n in KEPT_BY_CALLS}
+                frame = MachineFrame(caller.pc, kept)
+        return frame
+
+
+def _payload(leak: Leak) -> bytes:
+    """C++ names can outgrow a record, and then the outermost frames go."""
+    while len(text := json.dumps(leak_json(leak))) > journal.RECORD_LIMIT:
+        if leak.allocated and leak.allocated.frames:
+            leak = leak._replace(
+                allocated=leak.allocated._replace(frames=leak.allocated.frames[:-1])
+            )
+        else:
+            leak = leak._replace(command=())
+    return text.encode()

@@ -1,0 +1,31 @@
+"""Adds to a run's report the leaks that its processes had when they exited."""
+
+from adidbg.drivers.caveats import omitted_warning
+from adidbg.drivers.ledger import Ledger
+from adidbg.heap.leaks import merged_leaks
+from adidbg.model import Report
+
+
+def with_leaks(report: Report, ledger: Ledger, pid: int | None) -> Report:
+    """`pid` is the program's own. With no search made, `leaks` stays None."""
+    if report.failure:
+        return report
+    problems = {each: why for each, why in ledger.searches.items() if why}
+    if pid and pid not in ledger.searches and ledger.blocks and not ledger.tuning.only:
+        problems[pid] = "it did not reach an exit while it was being checked"
+    warnings = [
+        f"process {each} was not searched for leaks: {why}" for each, why in problems.items()
+    ]
+    found = merged_leaks(ledger.leaks)
+    leaks = [
+        leak for leak in found if not (ledger.suppressions and ledger.suppressions.cover(leak))
+    ]
+    room = ledger.tuning.max_errors - len(report.errors) if ledger.tuning.max_errors else len(leaks)
+    if len(leaks) > room:
+        warnings.append(omitted_warning(len(leaks) - room))
+    searched = not problems or not all(ledger.searches.values())
+    return report._replace(
+        leaks=tuple(leaks[:room]) if searched else None,
+        suppressed=report.suppressed + len(found) - len(leaks),
+        warnings=(*report.warnings, *warnings),
+    )
