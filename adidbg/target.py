@@ -20,6 +20,7 @@ class Region(NamedTuple):
     start: int
     end: int
     writable: bool
+    path: str = ""  # of the file that is mapped there
 
 
 def read_struct(target: Target, layout: type[T], address: int) -> T:

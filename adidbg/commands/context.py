@@ -101,6 +101,11 @@ class Context:
     def heap(self) -> HeapState:
         if heap := HeapState.open(self.process().host):
             return heap
+        if self.on_core:
+            raise AdidbgError(
+                "this core's process did not run under adidbg: no versions, no history",
+                "`adi heap`, `adi check` and `adi refs` read glibc's own heap",
+            )
         if self.session.on:
             raise AdidbgError(
                 "adidbg's runtime has not started in this process",
@@ -142,10 +147,16 @@ class Context:
             )
         return stamp(block.offset, block.version)
 
-    def examine(self, resolver: StackResolver) -> None:
-        self.resolver = resolver
-        self._core = self.find_process()
-        self.session.examine(resolver)
+    @property
+    def on_core(self) -> bool:
+        return self._core is not None
+
+    def examine(self, resolver: StackResolver | None) -> None:
+        """Turns to the core whose files `resolver` finds, or with None, away from cores."""
+        self.resolver = resolver or StackResolver()
+        self._core = self.find_process() if resolver else None
+        if resolver:
+            self.session.examine(resolver)
 
     def report(self) -> Report:
         # "No errors" must not be said of a program that nothing has checked.

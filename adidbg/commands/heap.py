@@ -132,7 +132,7 @@ class Grouping:
         return self.totals.json() | {"omitted": self.omitted, "groups": groups}
 
 
-def _sizes(text: str) -> range:
+def size_range(text: str) -> range:
     low, dots, high = text.partition("..")
     if not dots or not (low or high):
         low = high = text or "nothing"
@@ -178,7 +178,7 @@ def _choice(arguments: Arguments, site: Callable[[int], Frame | None]) -> Choice
     sizes, since = arguments.text(SIZE), arguments.text(SINCE)
     return Choice(
         freed=FREED in arguments,
-        sizes=None if sizes is None else _sizes(sizes),
+        sizes=None if sizes is None else size_range(sizes),
         version=version,
         since=0 if since is None else parse_number(since.removeprefix("#"), SINCE.name),
         stack=None if pattern is None else lambda stack_id: _is_at(site(stack_id), pattern),

@@ -4,6 +4,7 @@ import signal
 from collections.abc import Iterator
 from contextlib import suppress
 
+from adidbg.commands import glibc
 from adidbg.commands.check import check_address
 from adidbg.commands.context import Context
 from adidbg.cores.files import DELETED
@@ -80,7 +81,9 @@ def _death(context: Context, host: CoreHost) -> Iterator[str]:
 
 def _findings(context: Context, host: CoreHost) -> Iterator[str]:
     if not host.core.checked:
-        yield "It did not run under adidbg: no versions, no history."
+        yield "It did not run under adidbg, so it has no versions, no history."
+        for finding in glibc.open_heap(context).findings()[:1]:
+            yield from glibc.finding_lines(finding)
         return
     errors = context.report().errors
     if not errors:

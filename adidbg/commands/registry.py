@@ -9,6 +9,7 @@ from adidbg.commands import (
     dump,
     errors,
     examine,
+    glibc,
     heap,
     history,
     leaks,
@@ -43,5 +44,7 @@ COMMANDS = (
 def execute(command: Command, context: Context, text: str) -> Iterable[str]:
     """The lines to print for what the user typed after the command's name."""
     arguments = command.parse(text)
-    result = command.run(context, arguments)
+    stand_in = glibc.STAND_INS.get(command.name)
+    run = stand_in if stand_in and glibc.applies(context) else command.run
+    result = run(context, arguments)
     return [json.dumps(result.json())] if JSON in arguments else result.lines()

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator
 
-from adidbg.commands import audit, check, history, leaks, refs
+from adidbg.commands import audit, check, glibc, history, leaks, refs
 from adidbg.commands.context import Context
 from adidbg.errors import AdidbgError
 from adidbg.heap.census import Census, Choice, find_block
 from adidbg.heap.explain import describe_block
+from adidbg.heap.glibc.heap import Chunk
 from adidbg.model import Block, HeapError, Leak, Reference
 
 
@@ -20,12 +21,16 @@ class Heap:
     def __init__(self, context: Context) -> None:
         self._context = context
 
-    def check(self, pointer: int | str, size: int = 1) -> check.Checked:
+    def check(self, pointer: int | str, size: int = 1) -> check.Checked | glibc.CheckedChunk:
         """Whether `size` bytes at the pointer may be used, and if not, why."""
-        return check.check_address(self._context, self._address(pointer), size)
+        ask = glibc.check_address if glibc.applies(self._context) else check.check_address
+        return ask(self._context, self._address(pointer), size)
 
-    def blocks(self, *, freed: bool = False) -> Iterator[Block]:
+    def blocks(self, *, freed: bool = False) -> Iterator[Block] | Iterator[Chunk]:
         """The live blocks, oldest first; or the freed ones whose memory is not in use again."""
+        if glibc.applies(self._context):
+            state = "freed" if freed else "live"
+            return (c for c in glibc.open_heap(self._context).chunks() if c.state == state)
         heap = self._context.heap()
         stacks = self._context.stacks(heap)
         census = Census(heap, Choice(freed=freed))

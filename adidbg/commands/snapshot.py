@@ -45,10 +45,14 @@ def _thread(host: Host, number: int) -> Thread:
     return Thread(number, frames, floor)
 
 
+def threads_of(host: Host) -> list[Thread]:
+    threads = (_thread(host, number) for number in sorted(host.threads()))
+    return [thread for thread in threads if thread.frames]
+
+
 def snapshot(context: Context, heap: HeapState) -> Snapshot:
     host = context.process().host
-    threads = (_thread(host, number) for number in sorted(host.threads()))
-    return Snapshot(heap, host, host.regions(), [thread for thread in threads if thread.frames])
+    return Snapshot(heap, host, host.regions(), threads_of(host))
 
 
 def search(context: Context, heap: HeapState) -> Search:

@@ -82,6 +82,8 @@ class Status:
 
 def run(context: Context, arguments: Arguments) -> Status:
     process, heap = context.find_process(), context.find_heap()
+    if context.on_core:
+        heap = context.heap()
     regions = process.engine.unchecked() if process else []
     lifted = [Lifted(each.start, each.end, len(each.sites())) for each in regions]
     return Status(

@@ -155,7 +155,8 @@ class Core:
             if kind == last and regions[-1].end == load.start:
                 regions[-1] = regions[-1]._replace(end=load.end)
             else:
-                regions.append(Region(load.start, load.end, bool(load.flags & PF_W)))
+                path = kind[1].path if kind[1] else ""
+                regions.append(Region(load.start, load.end, bool(load.flags & PF_W), path))
             last = kind
         return regions
 

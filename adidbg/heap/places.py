@@ -1,7 +1,7 @@
 """Names the registers and the words outside the heap, by the variables that they belong to."""
 
 from bisect import bisect_right
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 from adidbg.abi.state import FRAME_EXACT, FRAME_MODULE_SHIFT
@@ -11,9 +11,10 @@ from adidbg.elf.spans import Spans
 from adidbg.elf.variables import Local
 from adidbg.heap.atlas import WORD
 from adidbg.heap.evidence import LoadedModule, RawStack
-from adidbg.heap.roots import Snapshot, Thread, thread_local_offset
+from adidbg.heap.roots import Thread, thread_local_offset
 from adidbg.heap.stacks import StackResolver
 from adidbg.model import Frame, Holder, Place
+from adidbg.target import Target
 
 
 class Named(NamedTuple):
@@ -35,13 +36,19 @@ def _name(variable: str, kind: Type | None, offset: int) -> tuple[str, Type | No
 
 
 class Places:
-    def __init__(self, snapshot: Snapshot, resolver: StackResolver) -> None:
+    def __init__(
+        self,
+        target: Target,
+        modules: Mapping[int, LoadedModule],
+        resolver: StackResolver,
+        runtime: int = 0,
+    ) -> None:
+        """The program is the first module, not counting the one that starts at `runtime`."""
         self._resolver = resolver
-        self._target = snapshot.target
-        self._by_index = snapshot.heap.modules
+        self._target = target
+        self._by_index = modules
         loaded = (module for module in self._by_index.values() if module.facts.loaded)
         self._modules = Spans((each.facts.start, each.facts.end, each) for each in loaded)
-        runtime = snapshot.heap.header.runtime_base
         self._program = next((m for m in self._by_index.values() if m.facts.start != runtime), None)
         self._scopes: dict[tuple[int, int], _Scope] = {}
 

@@ -38,7 +38,9 @@ class Search:
         self._snapshot = snapshot
         self._resolver = resolver
         self._stacks = stacks
-        self._places = Places(snapshot, resolver)
+        self._places = Places(
+            snapshot.target, snapshot.heap.modules, resolver, snapshot.heap.header.runtime_base
+        )
         self._scanner = Scanner(snapshot.target)
         self._areas = root_areas(snapshot)
         self._history = cache(snapshot.heap.history)

@@ -54,18 +54,28 @@ class _PosixStack(NamedTuple):
 
 def root_areas(snapshot: Snapshot) -> list[Area]:
     """The writable memory that is the program's, but for the heap and dead parts of stacks."""
-    own = _own_memory(snapshot.heap)
-    writable = (region for region in snapshot.regions if region.writable)
+    heap, target, regions, threads = snapshot
+    return areas_outside(_own_memory(heap), target, regions, threads)
+
+
+def areas_outside(
+    own: Sequence[tuple[int, int]],
+    target: Target,
+    regions: Sequence[Region],
+    threads: Sequence[Thread],
+) -> list[Area]:
+    """`own` is the allocator's memory, by address."""
+    writable = (region for region in regions if region.writable)
     pieces = [piece for region in writable for piece in _without(region, own)]
     areas = []
     for start, end in pieces:
-        users = [thread for thread in snapshot.threads if start <= thread.floor < end]
+        users = [thread for thread in threads if start <= thread.floor < end]
         user = min(users, key=lambda thread: thread.floor, default=None)
         # Only memory that is known to be all one stack is dead below the stack pointer.
         if user and end == pieces[-1][1]:
             areas.append(Area(user.floor, end, user))
             continue
-        stack = _posix_stack(snapshot.target, start, end)
+        stack = _posix_stack(target, start, end)
         if stack and user and stack.start <= user.floor:
             areas += [Area(start, stack.start), Area(user.floor, end, user)]
         elif stack and stack.ended and not user:  # glibc keeps it for the next thread

@@ -11,13 +11,13 @@ from adidbg.render.words import counted, printable
 _NAME_WIDTH = 32
 
 
-def _name(place: Place) -> str:
+def place_name(place: Place) -> str:
     if place.name:
         return printable(place.name)
     return f"${place.register}" if place.register else f"*{place.address or 0:#x}"
 
 
-def _where(place: Place) -> str:
+def place_text(place: Place) -> str:
     if place.block:
         block = place.block
         origin = f", from {frame_place(block.site)}" if block.site else ""
@@ -55,10 +55,13 @@ def _aim(reference: Reference, subject: Block | None) -> str:
 def reference_lines(references: References, subject: Block | None, more: str) -> Iterator[str]:
     """Leftovers are only counted. `more` says how to list what a limit left out."""
     shown = [each for each in references.found if not each.place.leftover]
-    width = min(max((len(_name(each.place)) for each in shown), default=0), _NAME_WIDTH)
+    width = min(max((len(place_name(each.place)) for each in shown), default=0), _NAME_WIDTH)
     for each in shown:
         aim = _aim(each, subject)
-        yield f"    {_name(each.place):<{width}}  {_where(each.place)}" + f"; {aim}" * bool(aim)
+        yield (
+            f"    {place_name(each.place):<{width}}  {place_text(each.place)}"
+            + f"; {aim}" * bool(aim)
+        )
     if rest := references.held - len(shown):
         yield f"    and {rest:,} more; {more}"
     if references.leftovers:
@@ -70,12 +73,8 @@ def reference_lines(references: References, subject: Block | None, more: str) ->
         yield f"    ({counted(references.unreadable, 'byte')} could not be read, and may hold more)"
 
 
-def _reference_json(reference: Reference) -> Object:
-    place = reference.place
+def place_json(place: Place) -> Object:
     return {
-        "value": hex(reference.value),
-        "verdict": reference.verdict.value,
-        "target": block_json(reference.target, reference.value),
         "holder": place.holder.value,
         "name": place.name,
         "address": None if place.address is None else hex(place.address),
@@ -85,6 +84,15 @@ def _reference_json(reference: Reference) -> Object:
         "module": place.module,
         "block": block_json(place.block, place.address),
         "leftover": place.leftover,
+    }
+
+
+def _reference_json(reference: Reference) -> Object:
+    return {
+        "value": hex(reference.value),
+        "verdict": reference.verdict.value,
+        "target": block_json(reference.target, reference.value),
+        **place_json(reference.place),
     }
 
 

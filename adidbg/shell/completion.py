@@ -9,8 +9,8 @@ from itertools import islice
 from prompt_toolkit.completion import CompleteEvent, Completer, Completion
 from prompt_toolkit.document import Document
 
-from adidbg.commands.scripting import Heap
 from adidbg.errors import AdidbgError
+from adidbg.heap.atlas import Atlas
 from adidbg.render.words import counted, printable
 from adidbg.shell.interpreter import Interpreter, split
 
@@ -42,11 +42,12 @@ class Completions(Completer):
 
     @cached_property
     def _blocks(self) -> list[tuple[str, str]]:
-        heap = Heap(self._interpreter.context)
         with suppress(AdidbgError):
-            blocks = sorted((*heap.blocks(), *heap.blocks(freed=True)), key=lambda b: b.serial)
+            atlas = Atlas(self._interpreter.context.heap())
+            blocks = sorted(zip(atlas.column("serial"), atlas.sizes, atlas.live, strict=True))
             return [
-                (f"#{each.serial}", counted(each.size, "byte") + ", freed" * (not each.live))
-                for each in blocks
+                (f"#{serial}", counted(size, "byte") + ", freed" * (not live))
+                for serial, size, live in blocks
+                if serial
             ]
         return []

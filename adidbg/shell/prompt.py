@@ -13,6 +13,7 @@ from prompt_toolkit.history import FileHistory, History, InMemoryHistory
 from prompt_toolkit.key_binding import KeyBindings, KeyPressEvent
 
 from adidbg.errors import AdidbgError
+from adidbg.render.palette import Terminal
 from adidbg.render.words import printable
 from adidbg.shell.completion import Completions
 from adidbg.shell.interpreter import QUIT, Interpreter, split
@@ -61,7 +62,7 @@ def _ask_for_more() -> str:
 class Shell:
     def __init__(self, interpreter: Interpreter) -> None:
         self._interpreter = interpreter
-        self._colour = not os.environ.get("NO_COLOR") and os.environ.get("TERM") != "dumb"
+        self._colour = Terminal.present().colored
 
     def run(self, opening: Iterable[str]) -> int:
         session: PromptSession[str] = PromptSession(

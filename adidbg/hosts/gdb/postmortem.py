@@ -41,4 +41,7 @@ class Postmortem:
             self._context.examine(process.host.file.resolver)
             process.engine.settle(())  # learns where the stubs are
             gdb.invalidate_cached_frames()
+        elif self._examined and process is not self._examined:
+            self._examined = None
+            self._context.examine(None)
         return process

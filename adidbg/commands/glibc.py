@@ -1,0 +1,265 @@
+"""`heap`, `check` and `refs` for a process or core that never ran under adidbg."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+
+from adidbg.commands import check, heap, refs
+from adidbg.commands.command import JSON, Arguments, Option, Result
+from adidbg.commands.context import Context
+from adidbg.commands.snapshot import threads_of
+from adidbg.errors import AdidbgError
+from adidbg.heap.glibc.heap import Chunk, Finding, GlibcHeap
+from adidbg.heap.glibc.references import Pointer, Search
+from adidbg.model import Verdict
+from adidbg.render.json import Object
+from adidbg.render.references import place_json, place_name, place_text
+from adidbg.render.words import counted
+
+NOTICE = "glibc's own heap: no versions, no history"
+
+_MEANINGS = {
+    Verdict.VALID: "is in a chunk that is in use, though the pointer may be older than that use",
+    Verdict.FREED: "points to memory that is free",
+    Verdict.OUT_OF_BOUNDS: "reaches a chunk's header",
+    Verdict.UNALLOCATED: "points to heap memory that the program does not have",
+    Verdict.UNTRACKED: "is in a part of the heap that is damaged or could not be walked",
+    Verdict.NOT_HEAP: "is outside the heap",
+}
+_VERDICTS = {"freed": Verdict.FREED, "unused": Verdict.UNALLOCATED, "damaged": Verdict.UNTRACKED}
+
+
+def _state(chunk: Chunk) -> str:
+    return chunk.state + (f", {chunk.where}" if chunk.where else "")
+
+
+def _chunk_text(chunk: Chunk) -> str:
+    return f"the chunk at {chunk.address:#x} ({counted(chunk.size, 'byte')}, {_state(chunk)})"
+
+
+def _chunk_json(chunk: Chunk | None) -> Object | None:
+    if chunk is None:
+        return None
+    return {"serial": None, "version": None, **chunk._asdict(), "address": hex(chunk.address)}
+
+
+def finding_lines(finding: Finding) -> Iterator[str]:
+    yield f"damaged: the chunk at {finding.address:#x}: {finding.problem}"
+    if finding.before:
+        yield f"  most likely by an overflow of {_chunk_text(finding.before)}, just before it"
+    elif finding.chunk and finding.chunk.state == "freed" and "twice" not in finding.problem:
+        yield "  most likely by a write after it was freed"
+
+
+@dataclass(frozen=True)
+class Health:
+    """What every answer says of the heap as a whole."""
+
+    findings: Sequence[Finding]
+    caveats: Sequence[str]
+    shown: int | None = 1
+
+    @classmethod
+    def of(cls, walked: GlibcHeap, shown: int | None = 1) -> "Health":
+        return cls(walked.findings(), list(walked.caveats()), shown)
+
+    def lines(self) -> Iterator[str]:
+        for finding in self.findings[: self.shown]:
+            yield from finding_lines(finding)
+        if rest := len(self.findings) - len(self.findings[: self.shown]):
+            yield f"and {counted(rest, 'more damaged chunk')}; `adi check --limit N` lists them"
+        yield from (f"Note: {caveat}" for caveat in self.caveats)
+        yield f"({NOTICE}; `adidbg run` would have both)"
+
+    def json(self) -> Object:
+        damage = [
+            {
+                "address": hex(each.address),
+                "problem": each.problem,
+                "before": _chunk_json(each.before),
+            }
+            for each in self.findings
+        ]
+        return {"allocator": "glibc", "note": NOTICE, "damaged": damage, "caveats": self.caveats}
+
+
+@dataclass(frozen=True)
+class Answer:
+    text: Sequence[str]
+    fields: Object
+    health: Health
+
+    def lines(self) -> list[str]:
+        return [*self.text, *self.health.lines()]
+
+    def json(self) -> Object:
+        return {**self.fields, **self.health.json()}
+
+
+@dataclass(frozen=True)
+class CheckedChunk:
+    address: int
+    size: int
+    verdict: Verdict
+    block: Chunk | None
+    health: Health
+
+    pointer_version = None
+    memory_version = None
+
+    def lines(self) -> Iterator[str]:
+        yield f"{self.verdict.value}: {self.address:#x} {_MEANINGS[self.verdict]}"
+        if chunk := self.block:
+            offset = self.address - chunk.address
+            place = f"{counted(abs(offset), 'byte')} {'before' if offset < 0 else 'into'}"
+            yield f"  {place} {_chunk_text(chunk)}"
+        yield from self.health.lines()
+
+    def json(self) -> Object:
+        return {
+            "verdict": self.verdict.value,
+            "address": hex(self.address),
+            "size": self.size,
+            "pointer_version": None,
+            "memory_version": None,
+            "block": _chunk_json(self.block),
+            **self.health.json(),
+        }
+
+
+def applies(context: Context) -> bool:
+    """Whether there is a process or core, and adidbg has had no part in it."""
+    process = context.find_process()
+    starting = context.session.on and not context.on_core
+    return process is not None and not starting and context.find_heap() is None
+
+
+def open_heap(context: Context) -> GlibcHeap:
+    host = context.process().host
+    return GlibcHeap.open(host, host.regions())
+
+
+def _only(arguments: Arguments, *allowed: Option) -> None:
+    for name in arguments.options.keys() - {JSON.name, *(each.name for each in allowed)}:
+        raise AdidbgError(f"{name} does not apply to {NOTICE}", "run the program under adidbg")
+
+
+def _totals(walked: GlibcHeap) -> tuple[str, Object]:
+    count, size = walked.totals()
+    text = f"{counted(count, 'live block')}, {counted(size, 'usable byte')}"
+    fields = {"live_blocks": count, "live_bytes": size, "arenas": len(walked.arenas)}
+    return f"{text}, in {counted(len(walked.arenas), 'arena')}", dict(fields)
+
+
+def _by_size(chunks: Iterator[Chunk], limit: int | None) -> tuple[list[str], Object]:
+    sizes = Counter(chunk.size for chunk in chunks)
+    groups = sorted(sizes.items(), key=lambda group: -group[0] * group[1])[:limit]
+    lines = [f"{'blocks':>11}  {'bytes':>14}  size"]
+    lines += [f"{count:>11,}  {size * count:>14,}  {size:,}" for size, count in groups]
+    rows = [{"size": size, "blocks": count, "bytes": size * count} for size, count in groups]
+    return lines, {"groups": rows, "omitted": len(sizes) - len(groups)}
+
+
+def _heap(context: Context, arguments: Arguments) -> Answer:
+    by_size = arguments.text(heap.BY) == "size"
+    _only(arguments, heap.FREED, heap.SIZE, heap.LIMIT, *[heap.BY] * by_size)
+    limit = arguments.limit(heap.LIMIT, heap.PAGE)
+    wanted = arguments.text(heap.SIZE)
+    sizes = None if wanted is None else heap.size_range(wanted)
+    walked = open_heap(context)
+    states = ("freed",) if heap.FREED in arguments else ("live", "damaged")
+    chunks = (c for c in walked.chunks() if c.state in states and (not sizes or c.size in sizes))
+    line, fields = _totals(walked)
+    if by_size:
+        lines, groups = _by_size(chunks, limit)
+        return Answer([line, *lines], fields | groups, Health.of(walked))
+    shown = list(islice(chunks, limit))
+    lines = [f"{'address':<14}  {'size':>12}  arena  state"] * bool(shown)
+    for each in shown:
+        arena = "-" if each.arena is None else each.arena
+        lines.append(f"{each.address:<#14x}  {each.size:>12,}  {arena:>5}  {_state(each)}")
+    more = next(chunks, None) is not None
+    lines += ["and more; --limit N lists them"] * more
+    fields |= {"more": more, "blocks": [_chunk_json(each) for each in shown]}
+    return Answer([line, *lines], fields, Health.of(walked))
+
+
+def check_address(context: Context, address: int, size: int) -> CheckedChunk:
+    if size < 1:
+        raise AdidbgError(f"--size {size} checks nothing", "give 1 or more")
+    walked = open_heap(context)
+    chunk = walked.chunk_at(address)
+    if chunk is None:
+        verdict = Verdict.UNTRACKED if walked.may_have(address) else Verdict.NOT_HEAP
+    elif address < chunk.address or (chunk.live and address + size > chunk.address + chunk.size):
+        verdict = Verdict.OUT_OF_BOUNDS
+        # A size field is reached from the chunk before far more often than from its own.
+        before = walked.chunk_at(chunk.address - 16) if address < chunk.address else None
+        chunk = before if before and before.live else chunk
+    else:
+        verdict = _VERDICTS.get(chunk.state, Verdict.VALID)
+    return CheckedChunk(address, size, verdict, chunk, Health.of(walked))
+
+
+def _check(context: Context, arguments: Arguments) -> Answer | CheckedChunk:
+    if arguments.operand:
+        size = arguments.number(check.SIZE)
+        address = context.address(arguments.operand)
+        return check_address(context, address, 1 if size is None else size)
+    _only(arguments, check.LIMIT)
+    walked = open_heap(context)
+    health = Health.of(walked, arguments.limit(check.LIMIT, check.PAGE))
+    line, fields = _totals(walked)
+    damage = counted(len(health.findings), "damaged chunk")
+    line += f"; {damage}" if health.findings else "; the headers and free lists are sound"
+    return Answer([line], {"ok": not health.findings, **fields}, health)
+
+
+def _pointer_line(pointer: Pointer, subject: Chunk) -> str:
+    where = place_text(pointer.place)
+    if pointer.holder:
+        offset = (pointer.place.address or 0) - pointer.holder.address
+        where = f"at offset {offset} in {_chunk_text(pointer.holder)}"
+    inside = pointer.value - subject.address
+    aim = f"; points {counted(inside, 'byte')} in" * bool(inside)
+    return f"    {place_name(pointer.place):<16}  {where}{aim}"
+
+
+def _refs(context: Context, arguments: Arguments) -> Answer:
+    limit = arguments.limit(refs.LIMIT, refs.PAGE)
+    address = context.address(arguments.operand)
+    walked, host = open_heap(context), context.process().host
+    chunk = walked.chunk_at(address)
+    if chunk is None:
+        raise AdidbgError(f"{address:#x} is in no chunk of {NOTICE}", "`adi heap` lists them")
+    search = Search(host, range(chunk.address, chunk.address + max(chunk.size, 1)))
+    found = list(search.find(walked, host.regions(), threads_of(host), context.resolver))
+    held = [each for each in found if not each.place.leftover]
+    lines = [f"{counted(len(held), 'pointer')} to {_chunk_text(chunk)}"]
+    lines += [_pointer_line(each, chunk) for each in held[:limit]]
+    if rest := len(held) - len(held[:limit]):
+        lines.append(f"    and {rest:,} more; --limit N lists them")
+    if search.unreadable:
+        lines.append(f"    ({counted(search.unreadable, 'byte')} could not be read)")
+    shown = sorted(found, key=lambda each: each.place.leftover)[:limit]
+    fields = {
+        "block": _chunk_json(chunk),
+        "total": len(found),
+        "leftovers": len(found) - len(held),
+        "omitted": len(found) - len(shown),
+        "unreadable_bytes": search.unreadable,
+        "references": [
+            {"value": hex(each.value), **place_json(each.place), "block": _chunk_json(each.holder)}
+            for each in shown
+        ],
+    }
+    return Answer(lines, dict(fields), Health.of(walked))
+
+
+# By the name of the command that each stands in for.
+STAND_INS: dict[str, Callable[[Context, Arguments], Result]] = {
+    "check": _check,
+    "heap": _heap,
+    "refs": _refs,
+}

@@ -1,0 +1,107 @@
+"""Finds the pointers into a chunk of glibc's heap."""
+
+import os
+import struct
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+from adidbg.abi.state import Module
+from adidbg.elf.corefile import HEADER, PT_LOAD, SEGMENT
+from adidbg.elf.glance import ELF_MAGIC
+from adidbg.errors import MissingMemory
+from adidbg.heap.evidence import LoadedModule
+from adidbg.heap.glibc.arenas import PAGE
+from adidbg.heap.glibc.heap import Chunk, GlibcHeap
+from adidbg.heap.places import Places
+from adidbg.heap.roots import Thread, areas_outside
+from adidbg.heap.stacks import StackResolver
+from adidbg.model import Holder, Place
+from adidbg.target import Region, Target
+
+_CHUNK = 1 << 20
+_NO_MODULE = Module._make([0] * len(Module._fields))
+
+
+class Pointer(NamedTuple):
+    value: int
+    place: Place
+    holder: Chunk | None = None
+
+
+def _modules(target: Target, regions: Sequence[Region]) -> dict[int, LoadedModule]:
+    """What the runtime would have recorded, from the ELF headers in memory."""
+    modules: dict[int, LoadedModule] = {}
+    for region in (each for each in regions if each.path):
+        with suppress(MissingMemory, struct.error, ValueError):
+            page = target.read(region.start, PAGE)
+            if not page.startswith(ELF_MAGIC):
+                continue
+            _, _, _, _, _, table, _, _, _, _, count, *_ = HEADER.unpack_from(page)
+            rows = SEGMENT.iter_unpack(page[table : table + count * SEGMENT.size])
+            loads = [(row[3], row[3] + row[6]) for row in rows if row[0] == PT_LOAD]
+            bias = region.start - (min(loads)[0] & -PAGE)
+            facts = _NO_MODULE._replace(
+                bias=bias, start=region.start, end=bias + max(loads)[1], index=len(modules) + 1
+            )
+            with suppress(OSError):
+                status = os.stat(region.path)
+                facts = facts._replace(file_size=status.st_size, file_mtime_ns=status.st_mtime_ns)
+            modules[facts.index] = LoadedModule(facts._replace(loaded=1), region.path, "")
+    return modules
+
+
+class Search:
+    def __init__(self, target: Target, wanted: range) -> None:
+        self._target = target
+        self._wanted = wanted
+        self.unreadable = 0
+
+    def find(
+        self,
+        heap: GlibcHeap,
+        regions: Sequence[Region],
+        threads: Sequence[Thread],
+        resolver: StackResolver,
+    ) -> Iterator[Pointer]:
+        places = Places(self._target, _modules(self._target, regions), resolver)
+        for thread in threads:
+            for level, frame in enumerate(thread.frames):
+                for register, value in frame.registers.items():
+                    if value in self._wanted:
+                        named = places.in_register(thread, level, register)
+                        yield from (Pointer(value, each.place) for each in named)
+        # The arenas' own links to free chunks are not the program's pointers.
+        own = sorted((arena.address, arena.end) for arena in heap.arenas)
+        for area in areas_outside(own, self._target, regions, threads):
+            for address, value in self._scan(area.start, area.end):
+                if area.thread:
+                    yield Pointer(value, places.on_stack(area.thread, address).place)
+                elif (chunk := heap.chunk_at(address)) is None:
+                    yield Pointer(value, places.in_memory(address).place)
+                elif chunk.state in ("live", "damaged") and address >= chunk.address:
+                    yield Pointer(value, Place(Holder.BLOCK, address), chunk)
+
+    def _scan(self, start: int, end: int) -> Iterator[tuple[int, int]]:
+        for at in range(start + 7 & -8, end, _CHUNK):
+            size = min(_CHUNK, end - at) & -8
+            try:
+                data = self._target.read(at, size)
+            except MissingMemory:
+                self.unreadable += size
+                continue
+            yield from self._matches(at, data)
+
+    def _matches(self, start: int, data: bytes) -> list[tuple[int, int]]:
+        """Searches for the high bytes that the wanted values share, which `find` does quickly."""
+        wanted = self._wanted
+        low = (len(wanted).bit_length() + 7) // 8
+        words = memoryview(data).cast("Q")
+        found = []
+        for high in {wanted[0] >> 8 * low, wanted[-1] >> 8 * low}:
+            needle = high.to_bytes(8 - low, "little")
+            at = -1
+            while (at := data.find(needle, at + 1)) >= 0:
+                if at % 8 == low and words[at // 8] in wanted:
+                    found.append((start + at - low, words[at // 8]))
+        return sorted(found)
