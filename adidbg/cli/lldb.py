@@ -45,6 +45,12 @@ def main(arguments: Sequence[str]) -> int:
     argv += ["-O", "settings set target.process.stop-on-exec false"]
     if core := launch.core:
         argv += ["--core", str(core.core), *(["--file", core.program] if core.program else [])]
+        for folder in map(os.path.abspath, launch.chosen.debug_dir):
+            argv += ["-O", f"settings append target.debug-file-search-paths {_quoted(folder)}"]
+        if launch.chosen.sysroot:
+            root = _quoted(os.path.abspath(launch.chosen.sysroot))
+            argv += ["-O", f"platform select remote-linux --sysroot {root}"]
+        argv += ["-o", "frame info"]
     argv += launch.options
     argv += ["--", *launch.command] if launch.command else []
     environment = original_environment()

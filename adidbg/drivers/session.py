@@ -18,7 +18,7 @@ from adidbg.patch.variant import Checks, Variant, fast_pext
 from adidbg.paths import runtime_library
 
 _READ_SIZE = 1 << 22
-DEBUGGERS = ("gdb",)
+DEBUGGERS = ("gdb", "lldb")
 _FORESIGHT_SECONDS = 0.3  # a quicker patch is not worth a search for libraries
 
 

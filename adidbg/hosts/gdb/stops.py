@@ -3,6 +3,7 @@
 import re
 import signal
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import gdb
@@ -173,7 +174,9 @@ class Stops:
             process.engine.before_resume(thread.num)
         else:
             # `finish` single-steps out of an inlined call, and then looks just like `continue`.
-            inlined = not stepping and gdb.selected_frame().type() == gdb.INLINE_FRAME
+            inlined = False
+            with suppress(gdb.error):  # an attach announces a resume before there is any frame
+                inlined = not stepping and gdb.selected_frame().type() == gdb.INLINE_FRAME
             process.engine.before_resume(thread.num if inlined else None, certain=False)
 
     @guarded

@@ -13,9 +13,9 @@ from adidbg.render.words import printable
 debugger = lldb.SBDebugger.FindDebuggerWithID(lldb.debugger.GetID())
 
 
-def show(lines: Iterable[str]) -> None:
+def show(lines: Iterable[str], output: lldb.SBFile | None = None) -> None:
     if text := "".join(f"{line}\n" for line in lines):
-        output = debugger.GetOutputFile()
+        output = output or debugger.GetOutputFile()
         output.Write(text.encode(errors="backslashreplace"))
         output.Flush()
 

@@ -7,6 +7,7 @@ import lldb
 
 from adidbg.commands.context import Context, Session
 from adidbg.commands.scripting import make_current
+from adidbg.heap.state import HeapState
 
 # Older ones cannot follow a fork, and leave their breakpoints in the child.
 OLDEST_LLDB = 14
@@ -20,10 +21,12 @@ def register(session: Session) -> None:
         return
 
     from adidbg.hosts.lldb import commands, console, hooks, watchpoints
+    from adidbg.hosts.lldb.postmortem import Postmortem
     from adidbg.hosts.lldb.processes import LldbProcess, Processes
     from adidbg.hosts.lldb.runs import Runs
     from adidbg.hosts.lldb.steps import Steps
     from adidbg.hosts.lldb.stops import Stops
+    from adidbg.hosts.lldb.traps import traps_of
 
     processes = Processes(session)
     runs = Runs(session, processes)
@@ -43,9 +46,23 @@ def register(session: Session) -> None:
 
     def find_process() -> LldbProcess | None:
         runs.catch_up()
-        return processes.current()
+        postmortem.notice(process := processes.current(), aside=True)
+        return process
+
+    def adopt(words: object) -> None:
+        """For a process that was checked before lldb attached, as under --on-error lldb."""
+        process = None if session.on else processes.stopped()
+        if process and (heap := HeapState.open(process.host)):
+            process.images.add_runtime(heap)
+            traps_of(process.host.target)
+            stops.watch(process.host.target)
 
     hooks.before("process launch", watch)
+    hooks.before("process continue", adopt)
     context = Context(session, find_process, start)
+    postmortem = Postmortem(context, processes)
     commands.register(context)
     make_current(context)
+    postmortem.greet()
+    # `adidbg lldb --core` shows the frame first, which is a moment after the core has loaded.
+    hooks.before("frame info", lambda words: postmortem.greet())

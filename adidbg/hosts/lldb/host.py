@@ -10,7 +10,7 @@ import lldb
 from adidbg.engines.host import Frame
 from adidbg.errors import AdidbgError
 from adidbg.hosts.lldb.console import refusal
-from adidbg.hosts.lldb.memory import Memory
+from adidbg.hosts.lldb.memory import Memory, is_local
 from adidbg.hosts.lldb.traps import locations, traps_of
 from adidbg.target import Region
 
@@ -107,6 +107,16 @@ class LldbHost:
         # Of the ways to write a register, only this one has lldb forget the frames that it knew.
         if "rip" in values:
             owner.GetFrameAtIndex(0).SetPC(values["rip"])
+
+    def dump(self, path: str) -> None:
+        from adidbg.cores.capture import capture
+        from adidbg.hosts.lldb.snapshot import thread_notes
+
+        if not is_local(self.process):
+            raise AdidbgError("the process is on a remote target", "make a core on that machine")
+        first = self.process.GetSelectedThread().GetThreadID()
+        threads = sorted(self.process, key=lambda thread: thread.GetThreadID() != first)
+        capture(first, [note for each in threads for note in thread_notes(self, each)], path)
 
     def breakpoints(self) -> Collection[int]:
         return {location.GetLoadAddress() for location in locations(self.target, ours=False)}

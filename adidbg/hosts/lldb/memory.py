@@ -14,7 +14,7 @@ _INT3 = 0xCC
 _WORD_LIMIT = 1 << 64
 
 
-def _is_local(process: lldb.SBProcess) -> bool:
+def is_local(process: lldb.SBProcess) -> bool:
     platform = process.GetTarget().GetPlatform().GetName()
     return bool(process.GetPluginName() == "gdb-remote" and platform == "host")
 
@@ -22,7 +22,7 @@ def _is_local(process: lldb.SBProcess) -> bool:
 class Memory:
     def __init__(self, process: lldb.SBProcess) -> None:
         self._process = process
-        self._path = f"/proc/{process.GetProcessID()}/mem" if _is_local(process) else None
+        self._path = f"/proc/{process.GetProcessID()}/mem" if is_local(process) else None
 
     def read(self, address: int, size: int) -> bytes:
         """As the program has it: without the bytes of breakpoints."""
@@ -57,7 +57,9 @@ class Memory:
         regions, info = self._process.GetMemoryRegions(), lldb.SBMemoryRegionInfo()
         for index in range(regions.GetSize()):
             if regions.GetMemoryRegionAtIndex(index, info) and info.IsReadable():
-                yield Region(info.GetRegionBase(), info.GetRegionEnd(), info.IsWritable())
+                name = info.GetName() or ""
+                path = name if name.startswith("/") else ""
+                yield Region(info.GetRegionBase(), info.GetRegionEnd(), info.IsWritable(), path)
 
     def _keeping_internal(self, address: int, data: bytes) -> bytes:
         """lldb's own breakpoints cannot be listed, but they show in the raw memory."""

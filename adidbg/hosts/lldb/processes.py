@@ -10,6 +10,7 @@ from adidbg.engines.inline import InlineEngine
 from adidbg.engines.lifting import HaltingLifter
 from adidbg.errors import AdidbgError
 from adidbg.hosts.lldb.console import debugger
+from adidbg.hosts.lldb.cores import LldbCoreHost, has_core
 from adidbg.hosts.lldb.host import LldbHost
 from adidbg.hosts.lldb.images import Images
 
@@ -32,7 +33,7 @@ class Processes:
         # lldb keeps its own number for a process when it follows a fork to the child.
         key = (process.GetUniqueID(), process.GetProcessID())
         if key not in self._known:
-            host = LldbHost(process)
+            host = LldbCoreHost(process) if has_core(process) else LldbHost(process)
             engine = InlineEngine(host, HaltingLifter)
             images = Images(host.target, engine, lambda: self._session.folder)
             self._known[key] = LldbProcess(host, engine, images)

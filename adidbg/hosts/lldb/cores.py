@@ -1,0 +1,59 @@
+"""Cores in lldb. adidbg reads the file itself, so its answers are right even if lldb's are not."""
+
+import glob
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from functools import cached_property
+
+import lldb
+
+from adidbg.cores.core import Core
+from adidbg.cores.host import CoreHost
+from adidbg.elf.corefile import ET_CORE
+from adidbg.elf.glance import glance_at
+from adidbg.errors import AdidbgError
+from adidbg.hosts.lldb.console import debugger
+from adidbg.hosts.lldb.host import LldbHost
+from adidbg.target import Region
+
+
+def has_core(process: lldb.SBProcess) -> bool:
+    return bool(process.GetPluginName() == "elf-core")
+
+
+def _open_cores() -> Iterator[str]:
+    """Before version 17 lldb does not say which file it has loaded, but it keeps that mapped."""
+    with open("/proc/self/maps", "rb") as maps:
+        names = (line.rstrip(b"\n").split(maxsplit=5)[5:] for line in maps)
+        mapped = dict.fromkeys(os.fsdecode(name[0]) for name in names if name)
+    for path in (*mapped, *glob.glob("/proc/self/fd/*")):
+        if (found := glance_at(path)) and found.type == ET_CORE:
+            yield path
+
+
+def _debug_dirs() -> list[str]:
+    name = debugger.GetInstanceName()
+    lines = lldb.SBDebugger.GetInternalVariableValue("target.debug-file-search-paths", name)
+    return [line.partition("]: ")[2] for line in lines]
+
+
+class LldbCoreHost(LldbHost):
+    @cached_property
+    def file(self) -> CoreHost:
+        threads = {thread.GetThreadID() for thread in self.process}
+        for path in _open_cores():
+            if {thread.tid for thread in Core(path).threads} == threads:
+                with suppress(AdidbgError):  # the program may be the wrong one
+                    return CoreHost(Core(path, self.target.GetExecutable().fullpath), _debug_dirs())
+                return CoreHost(Core(path), _debug_dirs())
+        raise AdidbgError("lldb does not name its core", "open it with `adidbg lldb --core`")
+
+    def read(self, address: int, size: int) -> bytes:
+        return self.file.read(address, size)
+
+    def regions(self) -> Sequence[Region]:
+        return self.file.regions()
+
+    def dump(self, path: str) -> None:
+        self.file.dump(path)

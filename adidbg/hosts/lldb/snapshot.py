@@ -1,0 +1,48 @@
+"""A thread's registers, as a core keeps them."""
+
+import ctypes
+import re
+from contextlib import suppress
+
+import lldb
+
+from adidbg.elf.notes import REGISTER_NAMES, Note, Signal, notes_of_thread
+from adidbg.errors import MissingMemory
+from adidbg.target import Target, read_word
+
+_SYS_GET_ROBUST_LIST = 274
+_ROBUST_LIST_AT = 0x2E0  # in glibc's control block of a thread
+_FAULT = re.compile(r"fault address: (0x[0-9a-f]+)")
+_DESCRIPTION_SIZE = 256
+
+
+def _control_block(target: Target, tid: int) -> int:
+    """lldb 14 has no fs_base, without which no debugger finds a core's thread-locals."""
+    head, size = ctypes.c_ulong(), ctypes.c_ulong()
+    ctypes.CDLL(None).syscall(_SYS_GET_ROBUST_LIST, tid, ctypes.byref(head), ctypes.byref(size))
+    block = head.value - _ROBUST_LIST_AT
+    with suppress(MissingMemory):
+        if block > 0 and read_word(target, block) == block:
+            return block
+    return 0
+
+
+def _signal(thread: lldb.SBThread) -> Signal | None:
+    if thread.GetStopReason() != lldb.eStopReasonSignal:
+        return None
+    fault = _FAULT.search(thread.GetStopDescription(_DESCRIPTION_SIZE) or "")
+    return Signal(
+        thread.GetStopReasonDataAtIndex(0), bool(fault), int(fault[1], 16) if fault else 0
+    )
+
+
+def thread_notes(target: Target, thread: lldb.SBThread) -> list[Note]:
+    frame, tid = thread.GetFrameAtIndex(0), thread.GetThreadID()
+    registers = {
+        name: frame.FindRegister("rflags" if name == "eflags" else name).GetValueAsUnsigned(0)
+        for name in REGISTER_NAMES
+    }
+    registers["fs_base"] = registers["fs_base"] or _control_block(target, tid)
+    data = (frame.FindRegister(f"xmm{number}").GetData() for number in range(16))
+    vectors = b"".join(each.ReadRawData(lldb.SBError(), 0, 16) or bytes(16) for each in data)
+    return notes_of_thread(tid, registers, vectors, _signal(thread))
