@@ -81,6 +81,20 @@ def test_gdb_follows_pointers_of_every_version(live, program):
     assert line("first error") in dead.of("frame")
 
 
+def test_lldb_opens_and_writes_cores(live, program, adidbg, tmp_path):
+    script = f"adi dump {tmp_path}/core\nprocess kill\n"
+    attached = adidbg("run", "--on-error", "lldb", program, "thread", input=script)
+    assert line("first error") in attached.stdout and "Wrote" in attached.stdout, attached.stdout
+    (main, spinner) = threads_of(tmp_path / "core")
+    assert main == ("main", line("first error")) and spinner[0] == "spin"
+
+    commands = [part for each in (*QUESTIONS[:5], *PRINTS) for part in ("-o", each)]
+    dead = adidbg("lldb", "--core", "gcore", "-x", "-b", *commands, cwd=program.parent).stdout
+    assert "ERROR 1 (FMR" in dead and '"grown"' in dead
+    assert re.findall(r"value = (\d+)", dead)[:13] == [str(n) for n in range(13, 0, -1)]
+    assert live.of("adi heap") in dead and live.of("adi check --json grown") in dead
+
+
 def test_fixed_core_needs_no_adidbg(live, program, tmp_path):
     assert ask(program.parent / "gcore", flags=["--fix", tmp_path / "fixed"]).returncode == 0
     dead = plain_gdb(program, f"core-file {tmp_path / 'fixed'}", *PRINTS)

@@ -3,12 +3,14 @@
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import islice
 
 from adidbg.commands import check, heap, refs
 from adidbg.commands.command import JSON, Arguments, Option, Result
 from adidbg.commands.context import Context
 from adidbg.commands.snapshot import threads_of
+from adidbg.engines.host import Host
 from adidbg.errors import AdidbgError
 from adidbg.heap.glibc.heap import Chunk, Finding, GlibcHeap
 from adidbg.heap.glibc.references import Pointer, Search
@@ -135,9 +137,15 @@ def applies(context: Context) -> bool:
     return process is not None and not starting and context.find_heap() is None
 
 
-def open_heap(context: Context) -> GlibcHeap:
-    host = context.process().host
+def _walk(host: Host) -> GlibcHeap:
     return GlibcHeap.open(host, host.regions())
+
+
+_walk_once = lru_cache(1)(_walk)
+
+
+def open_heap(context: Context) -> GlibcHeap:
+    return (_walk_once if context.on_core else _walk)(context.process().host)
 
 
 def _only(arguments: Arguments, *allowed: Option) -> None:
