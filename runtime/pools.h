@@ -32,6 +32,15 @@ bool take_pool_snapshot(void);
 void enter_pool_snapshot(void);
 void drop_pool_snapshot(void);
 
+// windows.c: under heap_lock
+struct mapping {
+    u64 start, end;
+    int protection;
+    bool shared, is_stack;
+};
+u32 find_mapping(u64 address, struct mapping *found); // 0, or why a pool there cannot be stamped
+void narrow_window(struct mapping *window, u64 page);
+
 // pools.c
 u64 mark_block(u64 address, u64 size, int version, u32 stack);     // a negative version means any
 bool mark_free(u64 address, u64 size, u32 stack);                  // false if it is a bad free

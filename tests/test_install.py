@@ -63,6 +63,9 @@ def test_installed_copy_finds_a_stale_pointer(requirement, source, build, tmp_pa
     loader = Path(installed("path", "gdb").stdout.rstrip("\n"))
     assert loader.is_file() and loader.is_relative_to(venv)
 
+    include = Path(installed("path", "include").stdout.rstrip("\n"))
+    assert (include / "discoverADI_API.h").is_file() and include.is_relative_to(venv)
+
     result = installed("run", program)
     assert result.returncode == 66, result.stderr
     assert "ERROR 1 (FMW" in result.stderr and "stale pointer" in result.stderr
