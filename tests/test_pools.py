@@ -112,6 +112,7 @@ def test_the_header_changes_nothing_outside_adidbg(suffix, flags, build, include
         ("reset_without_free", ["FMW superseded"]),
         ("solaris", ["ABW other version"]),
         ("mapping_calls", ["FMW unmapped"]),
+        ("churn", []),
         ("threads", []),
         ("protected", PROTECTED),
         ("protected_any_version", ["PMW own version", "PMW outer version", "PMW no version"]),
@@ -121,6 +122,10 @@ def test_pool(scene, errors, pools, check):
     report = check(pools, scene)
     assert found(report, POOLS) == errors, report["text"]
     assert "warning" not in report["text"]
+
+
+def test_pools_keep_blocks_from_being_leaks(pools, check):
+    assert [leak["bytes"] for leak in check("--leaks", pools, "reachable")["leaks"]] == [55]
 
 
 def test_a_pool_that_cannot_be_stamped_says_so_and_has_its_frees_checked(pools, check):

@@ -150,6 +150,41 @@ static void mapping_calls(void)
     block[0] = 0; // unmapped
 }
 
+// Blocks of any size come and go, long past the history's end, while chunks are marked and freed.
+static void churn(void)
+{
+    enum { PLACES = 64, ROOM = 150 };
+    char *pool = mapped(NULL, MIB, MAP_PRIVATE), *blocks[PLACES] = {0};
+    size_t sizes[PLACES];
+    for (int turn = 0; turn < 150000; turn++) {
+        int i = rand() % PLACES, skip = rand() % 2 * rand() % ROOM;
+        if (blocks[i]) {
+            require(blocks[i][0] == i && blocks[i][sizes[i] - 1] == i);
+            adi_mark_free(blocks[i], sizes[i]);
+        }
+        sizes[i] = rand() % 2 ? ROOM - skip : 1 + rand() % (ROOM - skip);
+        blocks[i] = memset(adi_mark_malloc(pool + i * ROOM + skip, sizes[i]), i, sizes[i]);
+    }
+    for (int turn = 0; turn < 1500; turn++) {
+        char *chunk = malloc(200000), *block = adi_mark_malloc(chunk + turn, 100);
+        require(block != chunk + turn);
+        block[99] = 1;
+        require(chunk[turn + 99] == 1);
+        free(chunk);
+    }
+}
+
+static void *volatile only_pointer;
+
+// The chunk is known only by a block inside it, and another block only by a mapped pool.
+static void reachable(void)
+{
+    void **holder = adi_mark_malloc(mapped(NULL, MIB, MAP_PRIVATE), 8);
+    only_pointer = adi_mark_malloc((char *)malloc(1000) + 64, 8);
+    *holder = malloc(77);
+    sink(malloc(55));
+}
+
 static char *common;
 
 // Each counts in plain memory while the others' first blocks are having that memory adopted.
@@ -236,6 +271,8 @@ int main(int argc, char **argv)
     SCENE(reset_without_free);
     SCENE(solaris);
     SCENE(mapping_calls);
+    SCENE(churn);
+    SCENE(reachable);
     SCENE(threads);
     SCENE(protected);
     SCENE(protected_any_version);
