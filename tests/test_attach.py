@@ -122,15 +122,26 @@ def test_errors_are_reported_between_attach_and_detach(program, build, adidbg, t
         wait_until(lambda: "SUMMARY: 1 unique error" in log.read_text())
 
 
-def test_adi_start_in_gdb(program, build, adidbg):
+@pytest.mark.parametrize(
+    ("debugger", "flags", "prepare", "shell"),
+    [
+        ("gdb", ("-nx", "-batch", "-ex", "set breakpoint pending on"), "break start", "shell"),
+        ("lldb", ("-x", "-b"), "breakpoint set -n start", "platform shell"),
+    ],
+    ids=["gdb", "lldb"],
+)
+def test_adi_start(program, build, adidbg, tmp_path, debugger, flags, prepare, shell):
     with serving(program, build(PLUGIN, "-shared", "-fPIC")) as server:
         # A debugger's own stop makes epoll_wait fail, and it is for the program to try again.
         server.ask("forgive", "hold")
-        orders = f"shell printf 'release\\nrenew\\nstrcpy\\nplugin\\n' >/proc/{server.pid}/fd/0"
-        steps = ("break start", "adi start", orders, "continue", "continue", "continue", "detach")
-        script = [part for step in ("set breakpoint pending on", *steps) for part in ("-ex", step)]
-        result = adidbg("gdb", "-nx", "-batch", "-p", server.pid, *script)
-        stops = [result.stdout.find(sign) for sign in ("ERROR 1 (ABW", "1, start ()", "ERROR 2")]
+        sender = tmp_path / "sender"
+        sender.write_text(f"printf '%s\\n' release renew strcpy plugin >/proc/{server.pid}/fd/0")
+        orders = f"{shell} sh {sender}"
+        steps = (prepare, "adi start", orders, "continue", "continue", "continue", "detach")
+        script = [part for step in steps for part in ("-ex" if debugger == "gdb" else "-o", step)]
+        result = adidbg(debugger, *flags, "-p", server.pid, *script, timeout=60)
+        signs = ("ERROR 1 (ABW", "1, start ()" if debugger == "gdb" else "`start at", "ERROR 2")
+        stops = [result.stdout.find(sign) for sign in signs]
         assert 0 < stops[0] < stops[1] < stops[2], result.stdout + result.stderr
         assert [server.answer() for _ in range(4)] == ["done"] * 4
         adidbg("detach", server.pid, check=True)

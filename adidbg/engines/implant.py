@@ -41,7 +41,7 @@ _NO_FILE = (1 << 64) - 1
 _ZEROS_BEFORE_FOOTHOLD = 32
 
 _MOVABS_RAX, _JMP_RAX = b"\x48\xb8", b"\xff\xe0"
-_ENDBR64, _RET = b"\xf3\x0f\x1e\xfa", b"\xc3"
+_ENDBR64, _RET, _INT3 = b"\xf3\x0f\x1e\xfa", b"\xc3", b"\xcc"
 _NOP = rb"\xcc|[\x66\x2e]*(?:\x90|\x0f\x1f(?:\0|[\x40\x44]\0{1,2}|[\x80\x84]\0+))"
 _EMPTY_FUNCTION = re.compile(b"(?:%s)?%s(?:%s)+" % (_ENDBR64, _RET, _NOP))
 _CALL_OR_JUMP = re.compile(rb"[\xe8\xe9]")
@@ -192,7 +192,9 @@ class Implant:
             return
         hook = _R_DEBUG.unpack(self._memory.read(self._r_debug, _R_DEBUG.size))[2]
         present = self._memory.read(hook, _FUNCTION_ALIGNMENT - hook % _FUNCTION_ALIGNMENT)
-        first = _ENDBR64 if present.startswith(_ENDBR64) else _RET
+        first = _ENDBR64 if present.startswith(_ENDBR64[1:], 1) else _RET
+        if present.startswith(_INT3):  # lldb does not hide its own breakpoint
+            present = first[:1] + present[1:]
         rest = present.removeprefix(first)
         jump = _MOVABS_RAX + _WORD.pack(runtime_address("adi_loader_hook")) + _JMP_RAX
         if not rest.startswith(jump):

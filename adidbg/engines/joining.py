@@ -40,6 +40,13 @@ class Caller(Protocol):
         """The thread's fs base, or 0 if the debugger does not know it."""
 
 
+def call_expression(address: int, arguments: Sequence[int]) -> str:
+    """In C."""
+    types = ", ".join("unsigned long" for _ in arguments) or "void"
+    values = ", ".join(f"{value:#x}UL" for value in arguments)
+    return f"((unsigned long (*)({types})){address:#x})({values})"
+
+
 def needs_joining(host: Host) -> bool:
     """Whether the process has no runtime, or one that reports to somebody else, or to nobody."""
     order = order_in(host)

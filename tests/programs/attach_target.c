@@ -138,7 +138,8 @@ int main(int argc, char **argv)
         } else if (!strcmp(line, "where\n")) {
             printf("%s ", (long)kept >> 42 == 1 ? "tagged" : "untagged");
         }
-        for (long before = rounds; rounds == before;)
+        // The thread that is held may have a lock that the other needs.
+        for (long before = rounds; rounds == before && !in_handler;)
             usleep(100);
         REQUIRE(!strcmp(kept, "kept"));
     }

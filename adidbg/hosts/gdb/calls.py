@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import gdb
 
+from adidbg.engines.joining import call_expression
 from adidbg.errors import AdidbgError
 from adidbg.hosts.gdb.host import WORD, GdbHost
 
@@ -25,17 +26,13 @@ class GdbCaller:
         return inferior.pid
 
     def call(self, address: int, arguments: Sequence[int]) -> int:
-        types = ", ".join("unsigned long" for _ in arguments) or "void"
-        values = ", ".join(f"{value:#x}UL" for value in arguments)
         try:
             with (
                 gdb.with_parameter("language", "c"),
                 gdb.with_parameter("scheduler-locking", "on"),
                 gdb.with_parameter("unwindonsignal", True),
             ):
-                return (
-                    int(gdb.parse_and_eval(f"((long (*)({types})){address:#x})({values})")) & WORD
-                )
+                return int(gdb.parse_and_eval(call_expression(address, arguments)))
         except gdb.error as error:
             reason = str(error).splitlines()[0].rstrip(".")
             raise AdidbgError(

@@ -21,6 +21,7 @@ def register(session: Session) -> None:
         return
 
     from adidbg.hosts.lldb import commands, console, hooks, watchpoints
+    from adidbg.hosts.lldb.calls import LldbCaller
     from adidbg.hosts.lldb.postmortem import Postmortem
     from adidbg.hosts.lldb.processes import LldbProcess, Processes
     from adidbg.hosts.lldb.runs import Runs
@@ -57,9 +58,16 @@ def register(session: Session) -> None:
             traps_of(process.host.target)
             stops.watch(process.host.target)
 
+    def find_caller() -> LldbCaller:
+        process = find_process()
+        assert process
+        stops.watch(process.host.target)
+        runs.adopt(process.host.process)
+        return LldbCaller(process)
+
     hooks.before("process launch", watch)
     hooks.before("process continue", adopt)
-    context = Context(session, find_process, start)
+    context = Context(session, find_process, start, find_caller)
     postmortem = Postmortem(context, processes)
     commands.register(context)
     make_current(context)

@@ -28,7 +28,9 @@ class Images:
 
     def add_runtime(self, heap: HeapState) -> None:
         """LD_AUDIT loads it into a namespace whose libraries lldb does not list."""
-        base = heap.header.runtime_base
+        self.add_runtime_at(heap.header.runtime_base)
+
+    def add_runtime_at(self, base: int) -> None:
         if self._runtime is None and not self._target.ResolveLoadAddress(base).GetModule():
             self._runtime = self._load(str(runtime_library()), base)
 

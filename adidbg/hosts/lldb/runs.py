@@ -42,6 +42,12 @@ class Runs:
             threading.Thread(target=self._await_exits, daemon=True).start()
         self._session.start([program] if program else [])
 
+    def adopt(self, process: lldb.SBProcess) -> None:
+        """For a process that gets the runtime in mid-run."""
+        traps_of(process.GetTarget())
+        self._launching = True
+        self.note(process)
+
     def note(self, process: lldb.SBProcess) -> None:
         """For each sign of life from a process, of which the first begins its run."""
         thread = process.GetSelectedThread()

@@ -1,0 +1,49 @@
+"""`joining.Caller` for one of lldb's processes."""
+
+from collections.abc import Sequence
+
+import lldb
+
+from adidbg.engines.joining import call_expression
+from adidbg.errors import AdidbgError
+from adidbg.hosts.lldb.memory import is_local
+from adidbg.hosts.lldb.processes import LldbProcess
+
+
+class LldbCaller:
+    def __init__(self, process: LldbProcess) -> None:
+        self._process = process.host.process
+        self._images = process.images
+
+    @property
+    def pid(self) -> int:
+        if not is_local(self._process):
+            raise AdidbgError(
+                "checks can be put only into a live process on this machine", "`run` the program"
+            )
+        return int(self._process.GetProcessID())
+
+    def call(self, address: int, arguments: Sequence[int]) -> int:
+        options = lldb.SBExpressionOptions()
+        options.SetLanguage(lldb.eLanguageTypeC)
+        options.SetSuppressPersistentResult(True)
+        options.SetIgnoreBreakpoints(True)
+        options.SetTrapExceptions(False)
+        options.SetStopOthers(True)
+        options.SetTryAllThreads(False)
+        options.SetTimeoutInMicroSeconds(0)  # none: the call waits for patches to be made
+        frame = self._process.GetSelectedThread().GetFrameAtIndex(0)
+        value = frame.EvaluateExpression(call_expression(address, arguments), options)
+        if value.GetError().Fail():
+            reason = (value.GetError().GetCString() or "").strip().partition("\n")[0].rstrip(".")
+            raise AdidbgError(
+                f"lldb could not call into the program ({reason})", "try again, or `adidbg attach`"
+            )
+        return int(value.GetValueAsUnsigned())
+
+    def add_symbols(self, path: str, base: int) -> None:
+        self._images.add_runtime_at(base)
+
+    def control_block(self, thread: int) -> int:
+        frame = self._process.GetThreadByIndexID(thread).GetFrameAtIndex(0)
+        return int(frame.FindRegister("fs_base").GetValueAsUnsigned())  # lldb 14 has none
