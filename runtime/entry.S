@@ -32,7 +32,9 @@
 
 // Called by a cold entry. The C behind it uses no vector registers, so they need no saving.
 function slow_path_entry
-    .cfi_val_offset %rsp, RED_ZONE
+    // The caller's rsp is the CFA + RED_ZONE. lldb ignores .cfi_val_offset, so this is
+    // DW_CFA_val_expression with DW_OP_plus_uconst.
+    .cfi_escape 0x16, 7, 3, 0x23, RED_ZONE & 0x7f | 0x80, RED_ZONE >> 7
     pushfq
     .cfi_adjust_cfa_offset 8
     .cfi_rel_offset 49, 0       // rflags, for a debugger that takes the thread back to its access
