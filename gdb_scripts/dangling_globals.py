@@ -34,13 +34,13 @@ class DanglingGlobals(gdb.Command):
                 new = [each for key, each in dangling_globals().items() if key not in before]
                 for each in new:
                     name = each.place.name or hex(each.place.address)
-                    print(f"call {calls} of {function} left {name} dangling")
+                    print(f"call {calls} left {name} dangling")
                 if new:
-                    gdb.execute("quit 1")
+                    gdb.execute("with confirm off -- quit 1")
             gdb.execute("continue")
         if not calls:
             raise gdb.GdbError(f"{function} was never called")
-        print(f"{calls} calls of {function} left no global dangling")
+        print(f"no global was left dangling; calls checked: {calls}")
 
 
 DanglingGlobals("dangling-globals", gdb.COMMAND_RUNNING, gdb.COMPLETE_LOCATION)

@@ -1,0 +1,65 @@
+"""The scripts that ship beside each debugger's loader."""
+
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).resolve().parent.parent
+SOURCE = """
+#include <stdlib.h>
+char *cache, *kept[3];
+void ready(void) {}
+void tidy(void) { free(cache); cache = NULL; }
+void sloppy(int round) { free(kept[round]); if (round != 1) kept[round] = NULL; }
+int main(void)
+{
+    for (int round = 0; round < 3; round++) {
+        cache = malloc(8);
+        kept[round] = malloc(100);
+        ready();
+        tidy();
+    }
+    for (int round = 0; round < 3; round++)
+        sloppy(round);
+}
+"""
+
+
+@pytest.fixture(scope="module")
+def program(build):
+    return build(SOURCE)
+
+
+@pytest.fixture(params=["gdb", "lldb"])
+def debugger(request):
+    return request.param
+
+
+@pytest.fixture
+def batch(adidbg, debugger, program):
+    def batch(script, *commands):
+        path = ROOT / f"{debugger}_scripts" / script
+        if debugger == "gdb":
+            options = ["-nx", "-batch", "-x", path, *(w for c in commands for w in ("-ex", c))]
+        else:
+            commands = (f"command script import '{path}'", *commands)
+            options = ["--no-lldbinit", "-b", *(w for c in commands for w in ("-o", c))]
+        return adidbg(debugger, *options, "--", program)
+
+    return batch
+
+
+@pytest.mark.parametrize(
+    ("function", "status", "verdict"),
+    [("sloppy", 1, "call 2 left kept[1] dangling"), ("tidy", 0, "calls checked: 3")],
+)
+def test_a_dangling_global_fails_the_run(batch, debugger, function, status, verdict):
+    rest = ["run", "dangling-verdict"] if debugger == "lldb" else []
+    result = batch("dangling_globals.py", f"dangling-globals {function}", *rest)
+    assert verdict in result.stdout and result.returncode == status, result.stdout + result.stderr
+
+
+def test_growth_is_told_by_site(batch):
+    result = batch("heap_growth.py", "b ready", "run", "heap-growth", "continue", "heap-growth")
+    assert result.stdout.count("+100  main, line 11") == 2, result.stdout + result.stderr
+    assert result.stdout.count("+8  main, line 10") == 1
