@@ -15,10 +15,10 @@ from adidbg.abi.state import STATE, VIEWS
 from adidbg.cores.capture import LiveProcess
 from adidbg.cores.unwinder import Unwinder
 from adidbg.elf.corefile import PF_W
+from adidbg.elf.spans import Spans
 from adidbg.engines.host import KEPT_BY_CALLS, REGISTERS
 from adidbg.errors import AdidbgError
 from adidbg.heap.leaks import find_leaks
-from adidbg.heap.places import Places
 from adidbg.heap.records import decode_strings, encode_record
 from adidbg.heap.roots import MachineFrame, Snapshot, Thread
 from adidbg.heap.stacks import StackResolver
@@ -101,18 +101,17 @@ class LeakSearch:
         if heap is None:
             raise damaged("the heap")
         halts = dict(_halts(process, farewell.halts))
-        snapshot = Snapshot(heap, process, list(_regions(process)), ())
         threads = []
         for number, (address, halt) in enumerate(halts.items(), 1):
             frame = _frame(halt)
             floor = frame.registers["rsp"] - RED_ZONE
             if address == farewell.own:
-                frame = self._caller_of_exit(process, snapshot, frame)
+                frame = self._caller_of_exit(process, heap, frame)
                 floor = frame.registers["rsp"]
             threads.append(Thread(number, [frame], floor))
         starts = (entry for entry in heap.journal() if entry.tag == Tag.START)
         leakage = find_leaks(
-            snapshot._replace(threads=threads),
+            Snapshot(heap, process, list(_regions(process)), threads),
             lambda stack_id: self._resolver.resolve(heap.stack(stack_id), heap.modules),
             next((decode_strings(entry.payload) for entry in starts), ()),
             inherited=farewell.inherited,
@@ -123,15 +122,16 @@ class LeakSearch:
         return leakage.leaks
 
     def _caller_of_exit(
-        self, process: LiveProcess, snapshot: Snapshot, frame: MachineFrame
+        self, process: LiveProcess, heap: HeapState, frame: MachineFrame
     ) -> MachineFrame:
         """The frames of `exit` lie over dead ones, whose pointers show through their gaps."""
         files = [each.file for each in process.mappings if each.file]
         unwinder = Unwinder(process, files, lambda path: path)
         states = list(islice(unwinder.states({**frame.registers, "rip": frame.pc}), _EXIT_DEPTH))
-        places = Places(snapshot, self._resolver)
+        loaded = (each for each in heap.modules.values() if each.facts.loaded)
+        modules = Spans((each.facts.start, each.facts.end, each) for each in loaded)
         for state, caller in pairwise(states):
-            module = places.module_at(state.pc)
+            module = next(modules.covering(state.pc), None)
             variables = module and self._resolver.variables(module)
             if (
                 module

@@ -133,7 +133,11 @@ class Variables:
                 if inside or not shape.has_code:
                     depths[offset] = depths[parent] + (shape.tag == Tag.INLINED_SUBROUTINE)
             elif name := next(filter(None, (e.string(At.NAME) for e in declarations(entry))), None):
-                for piece in pieces(entry, machine):
+                found = list(pieces(entry, machine))
+                if any(each.register and each.register not in machine.registers for each in found):
+                    # During a call, clang names a scratch register; the kept copy comes after.
+                    found = list(pieces(entry, machine._replace(pc=machine.pc + 1)))
+                for piece in found:
                     yield Local(name, self._type(entry), piece, depths[parent])
 
 
