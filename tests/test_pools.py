@@ -236,3 +236,10 @@ def test_guard_pages_under_gdb(plain_pool):
     assert stops(session) == ["PMW first culprit", "ABW noticed", "FMR late read"], session.text
     assert [block["offset"] for block in session.json("adi check --json")["padding"]] == [12]
     assert "exited normally" in session.text
+
+
+def test_a_real_crash_still_stops_gdb_under_guard_pages(guards):
+    session = checked_gdb(guards, "run", flags=GUARD, args=["crash"])
+    assert re.search(r"received signal SIGSEGV.*// null", session.of("run"), re.DOTALL), (
+        session.text
+    )

@@ -52,7 +52,7 @@ class InlineEngine:
         self._lifter = lifter(host, self._suspects)
         self._retries: dict[int, _Retry] = {}
         self.pools = PoolHooks(host)
-        # Under the guard engine SIGSEGV must reach the runtime, which stops at real crashes itself.
+        # Under the guard engine SIGSEGV must reach the runtime, which tells real crashes apart.
         self.takes_faults = False
 
     def close(self) -> None:
@@ -153,6 +153,10 @@ class InlineEngine:
             raise damaged("the heap")
         with closing(self._host.frames(thread)) as frames:
             return heap.error_at(next(frames).register("rdi"))
+
+    def is_dying(self, thread: int) -> bool:
+        """Whether a thread at the error hook has had a fatal signal, which will now come again."""
+        return unpack(journal.Error, self.error_of(thread).payload).operation == Operation.CRASH
 
     def rewind(self, thread: int) -> None:
         """Takes a thread that is stopped at the error hook back to its access, where it can."""

@@ -85,6 +85,11 @@ static void own_handler(void)
     pthread_join(thread, NULL);
 }
 
+static void crash(void)
+{
+    *(bytes)opaque(NULL) = 0; // null
+}
+
 static void many(void)
 {
     for (int i = 0; i < 500000; i++)
@@ -105,6 +110,7 @@ int main(int argc, char **argv)
     SCENE(padding);
     SCENE(underflow);
     SCENE(own_handler);
+    SCENE(crash);
     SCENE(many);
     return 2;
 }

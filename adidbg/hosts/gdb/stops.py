@@ -121,6 +121,8 @@ class Stops:
         if process is None:
             return False
         try:
+            if process.engine.is_dying(thread.num):
+                gdb.execute("handle SIGSEGV stop print", to_string=True)
             text = self._session.announce(process.engine.error_of(thread.num))
         except Exception as error:
             text = [f"adidbg: a heap error, which cannot be explained: {describe(error)}"]

@@ -29,6 +29,12 @@ def _is_system(frame: lldb.SBFrame) -> bool:
     return Frame(None, source.fullpath, None, module.fullpath, 0).is_system
 
 
+def _stop_at_faults(thread: lldb.SBThread, wanted: bool) -> None:
+    signals = thread.GetProcess().GetUnixSignals()
+    signals.SetShouldStop(signal.SIGSEGV, wanted)
+    signals.SetShouldNotify(signal.SIGSEGV, wanted)
+
+
 def refuse_breakpoints(process: LldbProcess) -> None:
     for location in list(traps.locations(process.host.target, ours=False)):
         address = location.GetLoadAddress()
@@ -86,13 +92,13 @@ class Stops:
         process = self._processes.of(thread.GetProcess())
         process.engine.on_module(always=False)
         if process.engine.takes_faults:
-            signals = thread.GetProcess().GetUnixSignals()
-            signals.SetShouldStop(signal.SIGSEGV, False)
-            signals.SetShouldNotify(signal.SIGSEGV, False)
+            _stop_at_faults(thread, False)
 
     def _on_error(self, thread: lldb.SBThread) -> bool:
         engine = self._processes.of(thread.GetProcess()).engine
         try:
+            if engine.is_dying(thread.GetIndexID()):
+                _stop_at_faults(thread, True)
             text = self._session.announce(engine.error_of(thread.GetIndexID()))
         except Exception as error:
             text = [f"adidbg: a heap error, which cannot be explained: {describe(error)}"]
