@@ -4,7 +4,7 @@ TEST_PACKAGES := g++ gdb lldb git make clang llvm dwz libc6-dbg xz-utils valgrin
 TEST_PACKAGES += zstd libjemalloc-dev libgoogle-perftools-dev
 BENCH_PACKAGES = $(shell $(BIN)/python benchmarks/compare.py --list-packages)
 
-.PHONY: demo test lint bench soak runtime build-packages
+.PHONY: demo test lint fuzz bench soak runtime build-packages
 # Two runs of apt or pip at once would fight over their locks.
 .NOTPARALLEL:
 
@@ -29,6 +29,13 @@ bench: .venv/installed runtime
 soak: .venv/installed runtime
 	@scripts/need-packages $(shell python3 benchmarks/soak.py --list-packages $(SOAK))
 	ADIDBG=$(BIN)/adidbg $(BIN)/python benchmarks/soak.py $(SOAK)
+
+FUZZ ?= $(filter-out harness,$(basename $(notdir $(wildcard fuzz/*.py))))
+FUZZ_SECONDS ?= 15
+fuzz: .venv/installed runtime
+	@scripts/need-packages g++
+	$(BIN)/pip install -q -e '.[fuzz]'
+	for name in $(FUZZ); do $(BIN)/python fuzz/$$name.py -max_total_time=$(FUZZ_SECONDS) -verbosity=0 || exit; done
 
 runtime: build-packages
 	python3 runtime/build.py --werror

@@ -1,0 +1,56 @@
+"""Records that a program has overwritten, under a good checksum or not."""
+
+import subprocess
+import sys
+from contextlib import closing
+
+from harness import changes, compiled, fuzz, instrumented
+
+with instrumented("adidbg.heap", "adidbg.drivers.ledger", "adidbg.render"):
+    from adidbg.abi import journal
+    from adidbg.abi.layout import pack
+    from adidbg.drivers.coverage import module_coverage
+    from adidbg.drivers.ledger import Ledger
+    from adidbg.drivers.session import Session, Tuning
+    from adidbg.heap.records import Entry, checksum, decode_records
+    from adidbg.render.json import error_json
+    from adidbg.render.text import error_lines
+
+
+def real_records() -> list[Entry]:
+    with closing(Session(Tuning(quiet=True, frames=1))) as session:
+        program = subprocess.Popen([compiled("-O0", "-g")], env=session.environment({}))
+        while program.poll() is None:
+            session.serve(0.05)
+        return decode_records(session.read_journal())
+
+
+def encoded(entry: Entry, payload: bytes) -> bytes:
+    padded = payload + bytes(-len(payload) % 8)
+    fields = entry.tag, len(payload), entry.pid, entry.image, checksum(padded)
+    return pack(journal.Record(journal.RECORD_MAGIC, *fields)) + padded
+
+
+def changed(original: bytes, data: bytes) -> bytes:
+    result = bytearray(original)
+    for offset, new in changes(data, [range(len(original))]) if original else ():
+        result[offset : offset + len(new)] = new
+    return bytes(result)
+
+
+ENTRIES = real_records()
+if not any(entry.tag == journal.Tag.ERROR for entry in ENTRIES):
+    sys.exit("the sample's error was not recorded")
+
+
+def test(data: bytes) -> None:
+    stream = b"".join(encoded(entry, changed(entry.payload, data[6:])) for entry in ENTRIES)
+    ledger = Ledger()
+    list(ledger.feed(changed(stream, data[:6]), last=True))
+    module_coverage(ledger.modules.values(), {})
+    for error in ledger.errors():
+        error_json(error)
+        assert all(line.isprintable() for line in error_lines(error, 1, name_process=True))
+
+
+fuzz(test)

@@ -1,0 +1,26 @@
+"""Call-frame information and exception tables."""
+
+import contextlib
+
+from harness import compiled, damaged, fuzz, instrumented, sections
+
+with instrumented("adidbg.elf"):
+    from adidbg.elf.image import Image
+    from adidbg.elf.unwind import UnwindTables
+    from adidbg.errors import BadElf
+
+SAMPLE = compiled("-O0")
+AREAS = sections(SAMPLE, ".eh_frame", ".gcc_except_table")
+
+
+def test(data: bytes) -> None:
+    with damaged(SAMPLE, data, AREAS) as path, contextlib.suppress(BadElf):
+        tables = UnwindTables(Image.load(path))
+        for fde in tables.functions():
+            tables.function_at(fde.start)
+            tables.landing_pads(fde)
+            tables.framed_ranges(fde, 6)
+            tables.rules(fde, fde.end - 1)
+
+
+fuzz(test)
