@@ -16,6 +16,7 @@ _WIDTHS = (1, 1, 1, 1, 2, 4, 4, 8)
 _LIMITS = ("-timeout=30", "-rss_limit_mb=1500", "-max_len=160", "-len_control=0")
 # Kept, because libFuzzer ends the process itself, and leaves a failing input here.
 FOLDER = ROOT / "build" / "fuzz" / Path(sys.argv[0]).stem
+FOLDER.mkdir(parents=True, exist_ok=True)
 
 
 def instrumented(*packages: str) -> contextlib.AbstractContextManager[object]:
@@ -23,7 +24,6 @@ def instrumented(*packages: str) -> contextlib.AbstractContextManager[object]:
 
 
 def compiled(*flags: str) -> Path:
-    FOLDER.mkdir(parents=True, exist_ok=True)
     path = FOLDER / "".join(("sample", *flags)).replace(",", "")
     command = ["g++", ROOT / "fuzz" / "sample.cpp", "-o", path, *flags]
     subprocess.run(command, check=True, timeout=120)
