@@ -31,6 +31,7 @@ WORD = 8
 # Programs may keep flags in a pointer's top 16 bits.
 ADDRESS_MASK = (1 << 48) - 1
 
+_FEW = 64  # words to a pointer
 _CHUNK = 1 << 20
 _PAGE = 4096
 # A larger block is likely to be mostly untouched, so the process's regions say where to read.
@@ -69,8 +70,14 @@ def pointers_in(data: bytes, address: int) -> list[tuple[int, int]]:
     """The place and value of each word that looks like a heap pointer. `address` is aligned."""
     words = memoryview(data)[: len(data) & -WORD].cast("Q")
     marks = data[5 : len(words) * WORD : WORD].translate(_SIXTH_BYTE)
-    if 1 not in marks:
-        return []
+    few: list[tuple[int, int]] = []
+    at = -1
+    # Most memory has few pointers, and finding each is then cheaper than a pass over all words.
+    for _ in range(len(marks) // _FEW + 1):
+        if (at := marks.find(1, at + 1)) < 0:
+            return few
+        if _FIFTH_BYTE[data[at * WORD + 4]]:
+            few.append((address + at * WORD, words[at]))
     marks = _both(marks, data[4 : len(words) * WORD : WORD].translate(_FIFTH_BYTE))
     places = compress(range(address, address + len(data), WORD), marks)
     return list(zip(places, compress(words, marks), strict=True))

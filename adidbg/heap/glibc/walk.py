@@ -88,8 +88,10 @@ class Walk:
         """Takes chunks for as long as they are ordinary. This loop sees every chunk."""
         at, last, forbidden = self._at, self._last, self._forbidden
         add_start, add_kind = self.starts.append, self.kinds.append
+        head = 0
         while at < last:
-            base, size = at, min(_WINDOW, last - at)
+            # Among large chunks, reading only the headers is quicker.
+            base, size = at, HEADER if head > _WINDOW // 16 else min(_WINDOW, last - at)
             try:
                 words = memoryview(self._target.read(base, size)).cast("Q")
             except MissingMemory:
