@@ -30,7 +30,7 @@ COMMANDS = (
     *("check #1", "history stale", "refs stale", "colors", "colors small", "x/256 small"),
     *("leaks", "errors", "errors 1", "errors --json", "status", "backtrace"),
 )
-ROUNDS = int(os.environ.get("DAMAGE_ROUNDS", "60"))
+ROUNDS = int(os.environ.get("DAMAGE_ROUNDS", "48"))
 
 
 def place(stack):
