@@ -6,6 +6,8 @@
 
 #include "base.h"
 
+#define SYSCALL_LENGTH 2
+
 enum { RAX, RCX, RDX, RBX, RSP, RBP, RSI, RDI, R8, R9, R10, R11, R12, R13, R14, R15 };
 
 // What slow_path_entry has pushed. Changes take effect when it returns; `registers[RSP]` is unset.

@@ -7,7 +7,6 @@
 #include "signals.h"
 #include "stacks.h"
 
-#define SYSCALL_LENGTH 2
 #define LONGEST_INSTRUCTION 15
 
 // What guest.S restores.

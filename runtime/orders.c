@@ -46,6 +46,16 @@ static void start_again(char **environment)
     }
 }
 
+// A fork interrupts sleeps, and needs to know them to start them again.
+static void note_resumed_call(struct thread *thread, const struct guest *guest)
+{
+    u64 after = ((const greg_t *)guest->registers)[REG_RIP] + SYSCALL_LENGTH;
+    const struct module *module = module_at(after);
+    if (thread && newly_patched(module) && guest->resumed_call)
+        thread->sleep = (struct sleep){guest->resumed_call, after - module->bias, monotonic_ns(),
+                                       thread->signals_handled};
+}
+
 static u32 attach(void)
 {
     // A thread may be half-way through operator new, whose block would then look like malloc's.
@@ -60,7 +70,7 @@ static u32 attach(void)
     for (u32 i = 0; i < order->guest_count; i++) {
         struct guest *guest = (struct guest *)order->guests + i;
         if (guest->control_block)
-            find_thread(guest->control_block, true);
+            note_resumed_call(find_thread(guest->control_block, true), guest);
         move_out_of_edits(guest);
     }
     if (!state_has(STATE_HEAP_HOOKED)) {

@@ -4,8 +4,6 @@
 #include "pools.h"
 #include "signals.h"
 
-#define SYSCALL_LENGTH 2
-
 void skip_system_call(struct trap *trap, long result)
 {
     trap->registers[RAX] = result;

@@ -63,8 +63,9 @@ static struct timeout timeout_of(const struct call *call)
 
 void note_sleep(const struct call *call, u64 link_time_address)
 {
-    struct thread *thread = find_thread(own_control_block(), false);
-    if (thread) {
+    // Some debuggers cannot tell us of the threads that were there before an attach.
+    struct thread *thread = find_thread(own_control_block(), settings.options & OPTION_ATTACHED);
+    if (thread && call->number != SYS_restart_syscall) {
         u64 began = timeout_of(call).argument < 0 ? 0 : monotonic_ns();
         thread->sleep =
             (struct sleep){call->number, link_time_address, began, thread->signals_handled};

@@ -187,8 +187,9 @@ def test_the_process_outlives_an_adidbg_that_is_killed(program, adidbg, tmp_path
 def test_refusals_leave_the_process_alone(program, adidbg, tmp_path):
     def refusal(*arguments):
         result = adidbg(*arguments, cwd=tmp_path)
-        assert result.returncode == 125 and result.stderr.count("\n") == 1, result.stderr
-        return result.stderr
+        (line,) = (line for line in result.stderr.splitlines() if "first use only" not in line)
+        assert result.returncode == 125, line
+        return line
 
     assert "no process" in refusal("attach", str(1 << 22))
     assert "not a number" in refusal("detach", "redis")

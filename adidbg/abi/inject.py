@@ -50,6 +50,7 @@ class Guest(NamedTuple):
 
     registers: Annotated[bytes, "136s"]  # CONTEXT_ORDER
     control_block: U64
+    resumed_call: U64  # the sleep that it is to go on with by restart_syscall, or 0
 
 
 # As in ucontext_t. A diverted thread's rsp points at its signal mask, the first 15 of these, its

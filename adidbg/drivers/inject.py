@@ -44,6 +44,7 @@ class _Guest:
             self.interruption = _RESTARTS[reason]
             resumed = reason == ptrace.ERESTART_RESTARTBLOCK
             values["rax"] = _SYS_RESTART if resumed else values["orig_rax"]
+            values["resumed_call"] = values["orig_rax"] if resumed else 0
             values["rip"] -= _SYSCALL_LENGTH
         saved = (thread.signal_mask(), *(values[name] for name in _FRAME))
         frame = struct.pack(f"<{len(saved)}Q", *saved)

@@ -219,7 +219,7 @@ class Implant:
     def write_order(
         self, task: Task, threads: Sequence[Mapping[str, int]], start: Start | None
     ) -> int:
-        """`threads` have CONTEXT_ORDER and fs_base. Returns the round for `release`."""
+        """`threads` have CONTEXT_ORDER, fs_base and perhaps resumed_call. Returns the round."""
         data = bytearray()
 
         def append(part: bytes) -> int:
@@ -272,7 +272,8 @@ class Implant:
         return int(_CONTEXT.unpack(guest.registers)[CONTEXT_ORDER.index("rip")])
 
     def _guest(self, thread: Mapping[str, int]) -> Guest:
-        return Guest(_CONTEXT.pack(*(thread[name] for name in CONTEXT_ORDER)), thread["fs_base"])
+        context = _CONTEXT.pack(*(thread[name] for name in CONTEXT_ORDER))
+        return Guest(context, thread["fs_base"], thread.get("resumed_call", 0))
 
     def _slots(self) -> list[int]:
         found = []

@@ -8,6 +8,7 @@ ones, and copies that the compiler has inlined.
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import takewhile
 
 from adidbg.abi.patch import Routine
 from adidbg.arch.x86_64.decode import Flow, Listing
@@ -21,6 +22,7 @@ _HARMLESS = re.compile(
 _FATAL = ("abort", "exit", "_exit", "__assert_fail", "__stack_chk_fail")
 # These share the allocator's variables, and take no block.
 _COMPANIONS = ("mallinfo", "mallinfo2", "mallopt", "malloc_trim", "malloc_stats", "malloc_info")
+_STRAIGHT = (Flow.NEXT, Flow.CALL)
 _PLT_JUMP_END = 11  # after endbr64 and a bnd prefix
 _FRAME_SETUP_SIZE = 8
 _SURELY_NOT_INLINED = 64  # bytes of code
@@ -91,14 +93,13 @@ class _Module:
 
     def _last_words(self, listing: Listing) -> set[int]:
         """The instructions that lead straight to the process's end, as after running out."""
-        found = set()
+        found: set[int] = set()
         for index, target in listing.targets.items():
             if listing.ops[index].flow is Flow.CALL and (
                 target in self._fatal or self._import_at(target) in _FATAL
             ):
-                while index >= 0 and listing.ops[index].flow in (Flow.NEXT, Flow.CALL):
-                    found.add(index)
-                    index -= 1
+                before = range(index, -1, -1)
+                found.update(takewhile(lambda at: listing.ops[at].flow in _STRAIGHT, before))
         return found
 
     def _import_at(self, target: int) -> str | None:

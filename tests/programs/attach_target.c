@@ -3,6 +3,7 @@
 #define _GNU_SOURCE
 #include <dlfcn.h>
 #include <errno.h>
+#include <poll.h>
 #include <pthread.h>
 #include <signal.h>
 #include <stdio.h>
@@ -56,6 +57,12 @@ static void *sleep_briefly(void *unused)
         REQUIRE(nanosleep(&(struct timespec){0, 20000000}, NULL) == 0);
 }
 
+static void *sleep_long(void *unused)
+{
+    for (;;)
+        REQUIRE(poll(NULL, 0, 1000000) == 0 || forgiving);
+}
+
 static volatile int cleaned;
 static void clean(int *unused) { cleaned = 1; }
 
@@ -95,6 +102,7 @@ int main(int argc, char **argv)
     pthread_create(&other, NULL, churn, (void *)2);
     pthread_create(&other, NULL, wait_for_events, NULL);
     pthread_create(&other, NULL, sleep_briefly, NULL);
+    pthread_create(&other, NULL, sleep_long, NULL);
     pthread_create(&other, NULL, start_threads, NULL);
     char line[256], *kept = strdup("kept");
     for (puts("ready"); fgets(line, sizeof line, stdin); puts("done")) {
