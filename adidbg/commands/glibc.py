@@ -141,7 +141,7 @@ def _walk(host: Host) -> GlibcHeap:
     return GlibcHeap.open(host, host.regions())
 
 
-_walk_once = lru_cache(1)(_walk)
+_walk_once: Callable[..., GlibcHeap] = lru_cache(1)(_walk)
 
 
 def open_heap(context: Context) -> GlibcHeap:

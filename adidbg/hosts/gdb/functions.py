@@ -37,7 +37,7 @@ def register(context: Context) -> None:
         return check_pointer(address, max(size, 1), heap.blocks_around(address))
 
     def tag(address: int) -> int:
-        return version_of(address) if in_heap(address) else 0
+        return version_of(address) or 0
 
     def valid(address: int, size: int = 1) -> int:
         finding = find(address, size)
