@@ -51,6 +51,7 @@ class InlineEngine:
         self._runtime = range(0)
         self._lifter = lifter(host, self._suspects)
         self._retries: dict[int, _Retry] = {}
+        self._reported: dict[int, int] = {}  # by thread, the access that it was taken back to
         self.pools = PoolHooks(host)
         # Under the guard engine SIGSEGV must reach the runtime, which tells real crashes apart.
         self.takes_faults = False
@@ -63,9 +64,11 @@ class InlineEngine:
         """Whether the runtime was there at the last stop."""
         return bool(self._runtime)
 
-    def routine_entries(self) -> list[int]:
-        """The functions that jump to the runtime as they start."""
-        return [entry for module in self._modules.values() for entry in module.routine_entries]
+    def replaces(self, pc: int) -> bool:
+        """Whether this is code of adidbg's, or the entry of a function that leads straight there."""
+        module = self._module_at(pc)
+        region = module.region_at(pc) if module else None
+        return self.owns(pc) or bool(region and region.is_routine and region.start == pc)
 
     def in_runtime(self, pc: int) -> bool:
         return pc in self._runtime
@@ -120,26 +123,37 @@ class InlineEngine:
         """Whether a breakpoint here would break a jump that cannot be taken out."""
         return any(not region.can_be_lifted for region in self._covering(address))
 
-    def before_resume(
-        self, stepper: int | None, *, certain: bool = True, skipping_hop: int | None = None
-    ) -> None:
-        """`stepper` is the thread that is, or may be, about to step by lines. Sets no register.
+    def before_resume(self, stepper: int | None, *, certain: bool = True) -> None:
+        """`stepper` is the thread that is, or may be, about to step by lines. Sets no register."""
+        if heap := self._refresh():
+            self._arrange(heap, None if stepper is None else self._plan(stepper, certain), None)
 
-        A host that guides steps itself names that thread as `skipping_hop` instead: if it is at a
-        hop, it runs the original instruction this once.
-        """
-        heap = self._refresh()
-        if heap is None:
-            return
+    def before_guided_step(self, step: Step) -> None:
+        """For a host that plans steps itself. A hop at the pc is lifted, to be run once."""
+        if heap := self._refresh():
+            self._arrange(heap, step, self._hop_to_skip(step.thread))
+
+    def check_in_place(self, threads: Iterable[int]) -> None:
+        """Sends to its stub a thread that has stopped before a bad access in a lifted region."""
+        for thread in threads if self._lifter else ():
+            pc = pc_of(self._host, thread)
+            module = self._module_at(pc)
+            region = module.region_at(pc) if module else None
+            if not region or region.start == pc or self._reported.get(thread) == pc:
+                continue
+            suspect = any(self._suspects(thread, site) for site in region.sites().get(pc, ()))
+            if suspect and region not in self._lifter.pinned():
+                self._host.set_registers(thread, {"rip": region.stub_for(pc)})
+
+    def _arrange(self, heap: HeapState, step: Step | None, hop: PatchedRegion | None) -> None:
         pinned = list(self._in_the_way())
-        step = None if stepper is None else self._plan(stepper, certain)
-        hop = None if skipping_hop is None else self._hop_to_skip(skipping_hop)
+        self._reported.clear()
         if not (pinned or hop or (step and step.path) or self._lifter or self._retries):
             return
         pcs = {thread: pc_of(self._host, thread) for thread in self._host.threads()}
         self._lifter.arrange(pinned, step, pcs)
-        if hop and skipping_hop is not None:
-            self._lifter.admit(skipping_hop, hop, hop.start)
+        if hop and step:
+            self._lifter.admit(step.thread, hop, hop.start)
         while self._retries:
             thread, retry = self._retries.popitem()
             if pcs.get(thread) == retry.pc and self._still_bad(thread, retry.pc):
@@ -163,6 +177,8 @@ class InlineEngine:
         error = unpack(journal.Error, self.error_of(thread).payload)
         if error.via == Via.INSTRUCTION and error.operation in (Operation.READ, Operation.WRITE):
             home = self._go_home(thread, from_runtime=True)
+            if home:
+                self._reported[thread] = home.home
             if home and home.region and home.home == home.region.start:
                 self._retries[thread] = _Retry(home.home, error.index)
 

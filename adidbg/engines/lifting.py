@@ -43,6 +43,7 @@ class Step:
     path: Collection[PatchedRegion]  # the regions that would mislead it
     in_call: Callable[[], bool]  # whether it is running freely through a call that it steps over
     certain: bool  # otherwise it may be a `continue`, which must soon be at full speed
+    shunned: Collection[int] = ()  # where a trap would make the debugger give it up
 
 
 class Lifter:
@@ -202,12 +203,19 @@ class HaltingLifter(Lifter):
         region = lift.region
         if not lift.pinned:
             inner = (pc for pc in region.sites() if pc not in pcs)
-            for pc in {region.start, *inner} - lift.traps.keys():
+            shunned = set(self._step.shunned if self._step else ())
+            for pc in shunned & lift.traps.keys():
+                lift.traps.pop(pc)()
+            for pc in {region.start, *inner} - shunned - lift.traps.keys():
                 lift.traps[pc] = self._host.trap(pc, partial(self._on_trap, lift, pc))
 
     def _on_trap(self, lift: _Lift, pc: int, thread: int) -> None:
         region = lift.region
         if self._lifts.get(region) is not lift:
+            return
+        suspect = self._suspects_at(thread, pc, [region])
+        step = self._step
+        if step and step.thread == thread and lift.on_path and not (suspect or step.in_call()):
             return
         if pc == region.start:
             pcs = {each: pc_of(self._host, each) for each in self._host.threads()}
@@ -215,5 +223,5 @@ class HaltingLifter(Lifter):
                 inside = range(each.region.start + 1, each.region.end)
                 each.occupants = {other for other, at in pcs.items() if at in inside}
             self._try_put_back(lift)
-        if pc == region.start or self._suspects_at(thread, pc, [region]):
+        if pc == region.start or suspect:
             self._host.set_registers(thread, {"rip": region.stub_for(pc)})

@@ -78,11 +78,6 @@ class PatchedModule:
         return dict(sites)
 
     @cached_property
-    def routine_entries(self) -> list[int]:
-        regions = self.file.regions
-        return [self.facts.bias + r.address for r in regions if r.flags & RegionFlag.ROUTINE.value]
-
-    @cached_property
     def cold_entries_by_home(self) -> Mapping[int, int]:
         stubs, bias = self.facts.stubs, self.facts.bias
         return {bias + site.home: stubs + entry for entry, site in self.file.sites.items()}
@@ -134,11 +129,13 @@ class PatchedModule:
     def turning_points(self, stubs: range) -> Iterator[int]:
         """The addresses among these at which the way to unwind may change."""
         base, rows, cold = self.facts.stubs, self.file.rows, self.file.header.cold
-        first, last = (
-            bisect_left(rows, bound - base, key=lambda row: row.stub)
-            for bound in (stubs.start, stubs.stop)
-        )
-        yield from (base + row.stub for row in rows[first:last])
+        # One row can hold the end of a stub and the start of the next.
+        for table in (rows, self.file.regions):
+            first, last = (
+                bisect_left(table, bound - base, key=lambda each: each.stub)
+                for bound in (stubs.start, stubs.stop)
+            )
+            yield from (base + each.stub for each in table[first:last])
         turns = (0, patch.COLD_CALL, patch.COLD_RETURN)
         for pc in range(max(stubs.start, base + cold), stubs.stop):
             if (pc - base - cold) % patch.COLD_SIZE in turns:
@@ -183,6 +180,10 @@ class PatchedRegion:
     def misleads_stepping(self) -> bool:
         """Whether a debugger would not take the way through the stub for a plain call."""
         return bool(self.region.flags & _MISLEADING)
+
+    @property
+    def spans_lines(self) -> bool:
+        return bool(self.region.flags & RegionFlag.ACROSS_LINES)
 
     @property
     def ends_in_call(self) -> bool:

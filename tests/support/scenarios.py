@@ -5,10 +5,10 @@ import subprocess
 import sys
 from pathlib import Path
 
-from support.debuggers import Transcript, checked_gdb
+from support.debuggers import DEBUGGERS, Transcript, checked
 from support.programs import run
 
-DEBUGGERS = ("gdb",)
+__all__ = ["DEBUGGERS", "at_ready", "on_core", "python"]
 
 
 def python(debugger: str, statements: str) -> str:
@@ -16,7 +16,7 @@ def python(debugger: str, statements: str) -> str:
 
 
 def at_ready(debugger: str, program: Path, *commands: str, **options) -> Transcript:
-    return checked_gdb(program, "break ready", "run", *commands, **options)
+    return checked(debugger, program, "break ready", "run", *commands, **options)
 
 
 def on_core(program: Path, *commands: str, **options) -> Transcript:

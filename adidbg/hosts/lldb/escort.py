@@ -12,6 +12,7 @@ from time import monotonic
 
 import lldb
 
+from adidbg.engines.lifting import Step
 from adidbg.engines.stubs import PatchedRegion
 from adidbg.errors import MissingMemory
 from adidbg.hosts.lldb.processes import LldbProcess
@@ -38,7 +39,21 @@ class Escort:
         line = thread.GetFrameAtIndex(0).GetLineEntry().GetLine()
         for region in regions:
             self.process.images.add_stubs(region.stub_for(region.start))
-        hops = {each.start: each for each in regions if each.hole and self._may_trap(each, line)}
+        trapped = (each for each in regions if each.hole or each.misleads_stepping)
+        shunned = {each.start for each in trapped if not self._may_trap(each, line)}
+        pc = thread.GetFrameAtIndex(0).GetPC()
+        # The step is to end inside one of these, so it needs the original instructions.
+        path = [
+            each
+            for each in regions
+            if each.spans_lines
+            and each.can_be_lifted
+            and (each.start == pc or (each.start not in shunned and self._is_in(each, line)))
+        ]
+        in_call = engine.call_detector(number)
+        engine.before_guided_step(Step(number, path, in_call, True, shunned))
+        regions = [each for each in regions if each not in path]
+        hops = {each.start: each for each in regions if each.hole and each.start not in shunned}
         wanted: dict[int, PatchedRegion | None] = dict(hops)
         for region in regions:
             # lldb would return from a stub by a breakpoint, which must not share a trap's place.
@@ -49,7 +64,6 @@ class Escort:
         for address in wanted.keys() - self._traps.keys():
             on_hit = partial(self._on_trap, address, wanted[address])
             self._traps[address] = self.process.host.trap(address, on_hit)
-        in_call = engine.call_detector(number)
         self._is_own_way = lambda each: each == number and not in_call()
         self._deadline = monotonic() + PATIENCE_SECONDS
 
@@ -65,20 +79,24 @@ class Escort:
         if hop:
             self.process.host.set_registers(thread, {"rip": hop.stub_for(hop.start)})
 
-    def _may_trap(self, hop: PatchedRegion, line: int) -> bool:
+    def _is_in(self, region: PatchedRegion, line: int) -> bool:
+        start = self.process.host.target.ResolveLoadAddress(region.start)
+        return bool(start.GetLineEntry().GetLine() == line)
+
+    def _may_trap(self, region: PatchedRegion, line: int) -> bool:
         """lldb gives up a step that meets a trap where it would have stopped, or returned to."""
         host = self.process.host
-        address = host.target.ResolveLoadAddress(hop.start)
+        address = host.target.ResolveLoadAddress(region.start)
         entry = address.GetLineEntry()
         if entry.GetStartAddress() == address and entry.GetLine() not in (0, line):
             return False
-        return hop.start not in host.breakpoints() and not self._may_follow_call(hop)
+        return region.start not in host.breakpoints() and not self._may_follow_call(region)
 
-    def _may_follow_call(self, hop: PatchedRegion) -> bool:
-        if before := hop.module.region_at(hop.start - 1):
+    def _may_follow_call(self, region: PatchedRegion) -> bool:
+        if before := region.module.region_at(region.start - 1):
             return before.ends_in_call
         with suppress(MissingMemory):
-            code = self.process.host.read(hop.start - 7, 7)
+            code = self.process.host.read(region.start - 7, 7)
             return code[-5] == _DIRECT_CALL or any(
                 code[-size] == _INDIRECT_CALL and code[1 - size] >> 3 & 7 == 2
                 for size in (2, 3, 4, 6, 7)

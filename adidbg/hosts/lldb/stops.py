@@ -63,6 +63,7 @@ class Stops:
         self._at_fault: dict[int, list[str]] = {}  # by thread, the error's text
         self._handled: tuple[int, int] | None = None
         self._hooked: list[lldb.SBTarget] = []
+        self.by_instruction = False  # the user's last command was `stepi` or `nexti`
         self.chosen: dict[int, int] = {}  # by thread, the frame that this stop selected
         traps.at_functions(
             {LOADER_HOOK: self._on_loader, MODULE_HOOK: self._on_module, ERROR_HOOK: self._on_error}
@@ -127,7 +128,7 @@ class Stops:
         engine.settle(
             thread.GetIndexID()
             for thread in stopped
-            if thread.GetStopReason() != lldb.eStopReasonPlanComplete
+            if not (self.by_instruction and thread.GetStopReason() == lldb.eStopReasonPlanComplete)
         )
         for thread in stopped:
             _explain_stack(process, thread)

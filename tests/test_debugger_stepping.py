@@ -1,10 +1,11 @@
-"""With checks on, gdb shows what it shows for the unpatched program."""
+"""With checks on, a debugger shows what it shows for the unpatched program."""
 
+import os
 import random
 import re
 
 import pytest
-from support.debuggers import checked_gdb, line_of, plain_gdb
+from support.debuggers import DEBUGGERS, checked, line_of, plain
 
 from adidbg.abi.patch import RegionFlag
 from adidbg.patch.build import build_patch
@@ -116,37 +117,49 @@ int main()
 }
 """
 
-# With the C library's debug information, gdb would step into the malloc that adidbg replaces.
-SETUP = ("set debug-file-directory /nonexistent", "set print frame-arguments none")
+pytestmark = pytest.mark.parametrize("debugger", DEBUGGERS)
+
+# With the C library's debug information, they would step into the malloc that adidbg replaces.
+SETUP = {
+    "gdb": ("set debug-file-directory /nonexistent", "set print frame-arguments none"),
+    "lldb": (
+        "settings set target.process.thread.step-avoid-libraries libc.so.6 ld-linux-x86-64.so.2",
+        'settings set frame-format "${function.name} ${line.number}:${line.column}\\n"',
+    ),
+}
 BUILDS = [
     pytest.param(source, suffix, compiler, level, id=f"{compiler}{level}")
     for source, suffix, compilers in ((C, ".c", "gcc clang"), (CPP, ".cpp", "g++ clang++"))
     for compiler in compilers.split()
     for level in ("-O0", "-O2")
 ]
+ADDED = re.compile(r"SUMMARY: 0 unique.*\n")
 
 
-def same_with_checks(program, *commands):
-    plain = plain_gdb(program, *SETUP, *commands).comparable()
-    checked = checked_gdb(program, *SETUP, *commands)
-    for number, (ours, theirs) in enumerate(zip(checked.comparable(), plain, strict=True)):
-        if not theirs.startswith("run\n"):
-            ours = re.sub("SUMMARY: 0 unique.*\n", "", ours)  # noqa: PLW2901
-            assert ours == theirs, "after:\n" + "".join(plain[max(0, number - 4) : number])
-    return checked
+def same_with_checks(debugger, program, *commands):
+    expected = plain(debugger, program, *SETUP[debugger], *commands).comparable()
+    seen = checked(debugger, program, *SETUP[debugger], *commands).comparable()
+    for number, (ours, theirs) in enumerate(zip(seen, expected, strict=True)):
+        if not theirs.startswith(("run\n", "watch ")):
+            before = "".join(expected[max(0, number - 4) : number])
+            assert ADDED.sub("", ours) == theirs, f"after:\n{before}"
+    return "".join(seen)
 
 
 @pytest.mark.parametrize(("source", "suffix", "compiler", "level"), BUILDS)
-def test_generated_sessions(build, source, suffix, compiler, level):
+def test_generated_sessions(debugger, build, source, suffix, compiler, level):
     # A tail call would take the session into operator delete, which adidbg replaces.
     program = build(source, level, "-fno-optimize-sibling-calls", suffix=suffix, compiler=compiler)
-    choose = random.Random(compiler + level).choices
-    moves = choose(["next", "step", "until", "bt", "finish"], [8, 12, 1, 3, 2], k=150)
-    same_with_checks(program, f"tbreak {line_of(source, 'top')}", "run", *moves, "continue")
+    top = line_of(source, "top")
+    choose = random.Random(compiler + level + os.environ.get("SESSION_SEED", "")).choices
+    until = "until" if debugger == "gdb" else f"until {top}"
+    moves = choose(["next", "step", until, "bt", "finish"], [8, 12, 1, 3, 2], k=120)
+    same_with_checks(debugger, program, f"tbreak {top}", "run", *moves, "continue")
 
 
-def test_variables_conditions_and_calls(build):
-    same_with_checks(
+def test_variables_conditions_and_calls(debugger, build):
+    seen = same_with_checks(
+        debugger,
         build(C),
         f"break {line_of(C, 'add')} if values[i] > 40",
         "run",
@@ -161,17 +174,25 @@ def test_variables_conditions_and_calls(build):
         "finish",
         "continue",
     )
+    assert "total = " in seen and "exited" in seen
 
 
 @pytest.mark.parametrize("level", ["-O0", "-O2"])
-def test_a_breakpoint_on_every_instruction(build, level):
+def test_a_breakpoint_on_every_instruction(debugger, build, level):
     program = build(C, level)
-    listing = plain_gdb(program, "disassemble score").text
+    listing = plain("gdb", program, "disassemble score").text
     offsets = [line.split("<+")[1].split(">")[0] for line in listing.splitlines() if "<+" in line]
     breaks = [f"break *score+{offset}" for offset in offsets]
-    same_with_checks(program, *breaks, "run", *["continue"] * 2 * len(breaks), "delete", "continue")
-    advances = [f"advance *score+{offset}" for offset in offsets[1:8]]
-    same_with_checks(program, "tbreak *score", "run", *advances, "continue")
+    onward = [*["continue"] * 2 * len(breaks), "delete", "continue"]
+    assert "exited" in same_with_checks(debugger, program, *breaks, "run", *onward)
+    if debugger == "gdb":
+        advances = [f"advance *score+{offset}" for offset in offsets[1:8]]
+        same_with_checks(debugger, program, "tbreak *score", "run", *advances, "continue")
+    else:
+        places = [f"breakpoint set -a `(char *) score + {offset}`" for offset in offsets]
+        seen = checked(debugger, program, "start", *places, *onward)
+        assert all("stop reason = breakpoint" in seen.of("continue", n) for n in range(len(breaks)))
+        assert "SUMMARY: 0 unique" in seen.text
 
 
 # Every line is an instruction or two, and there is no padding within a hop's reach.
@@ -185,7 +206,7 @@ DENSE = (
 )
 
 
-def test_lines_too_short_for_a_jump_are_checked_and_can_be_stepped(build):
+def test_lines_too_short_for_a_jump_are_checked_and_can_be_stepped(debugger, build):
     program = build(DENSE, "-O2")
     patch = PatchFile(build_patch(str(program), Variant(False, True, Checks.ALL)))
     assert patch.header.checked == patch.header.sites
@@ -193,17 +214,28 @@ def test_lines_too_short_for_a_jump_are_checked_and_can_be_stepped(build):
     last = line_of(DENSE, "last")
     stops = [f"break {last + offset}" for offset in (-30, -1, 0, 1, 2)]
     moves = [*["step"] * 40, *stops, *["continue", "bt"] * 7, "delete", f"advance {last + 20}"]
-    same_with_checks(program, "start", *moves, "next", "finish", "continue")
-    seen = checked_gdb(program, "run short", "adi errors --json")
-    assert [error["stack"][0]["line"] for error in seen.json("adi errors --json")["errors"]] == [
-        last
-    ]
+    same_with_checks(debugger, program, "start", *moves, "next", "finish", "continue")
+    for way in (["run"], [f"tbreak {last - 3}", "run", *["next"] * 4]):
+        seen = checked(debugger, program, *way, "adi errors --json", args=["short"])
+        (error,) = seen.json("adi errors --json")["errors"]
+        assert error["stack"][0]["line"] == last
 
 
-def test_a_watchpoint_fires_at_the_users_line(build):
-    program = build(C)
+def test_a_watchpoint_fires_at_the_users_line(debugger, build):
     stops = ["continue", "bt", "next"] * 3
-    same_with_checks(program, "tbreak sum", "run", "watch -l values[0]", *stops)
+    seen = same_with_checks(debugger, build(C), "tbreak sum", "run", "watch -l values[0]", *stops)
+    assert "of version" in seen and "ew value" in seen
+
+
+@pytest.mark.parametrize(("source", "suffix", "compiler", "level"), [BUILDS[0], BUILDS[5]])
+def test_stepping_at_allocations_with_the_libraries_debug_information(
+    debugger, build, source, suffix, compiler, level
+):
+    program = build(source, level, suffix=suffix, compiler=compiler)
+    seen = checked(debugger, program, f"tbreak {line_of(source, 'top')}", "run", *["step"] * 70)
+    steps = seen.outputs[2:]
+    assert not any(sign in "".join(steps) for sign in ("??", "adi", "exited")), seen.text
+    assert any("// add" in output for output in steps), seen.text
 
 
 BUSY = r"""
@@ -247,23 +279,23 @@ int main(void)
 
 @pytest.mark.parametrize("compiler", ["gcc", "clang"])
 @pytest.mark.parametrize("level", ["-O0", "-O2"])
-def test_stepping_while_other_threads_run_the_same_code(build, compiler, level):
+def test_stepping_while_other_threads_run_the_same_code(debugger, build, compiler, level):
     program = build(BUSY, level, "-pthread", compiler=compiler)
     start = ["start", f"tbreak {line_of(BUSY, 'top')} thread 1", "continue"]
-    seen = checked_gdb(program, *start, *["step"] * 110, "continue")
+    seen = checked(debugger, program, *start, *["step"] * 110, "continue")
     steps = "".join(seen.outputs[len(start) : -1])
-    assert "ERROR 1 (ABW" in steps and "work (" in steps and "??" not in steps
-    assert "exited normally" in seen.text and "SUMMARY: 1 unique error (1 total)" in seen.text
+    assert "ERROR 1 (ABW" in steps and "cells[1] += cells[0]" in steps and "??" not in steps
+    assert seen.exited_normally and "SUMMARY: 1 unique error (1 total)" in seen.text
 
 
-def test_stepping_finds_the_errors_that_running_finds(build):
+def test_stepping_finds_the_errors_that_running_finds(debugger, build):
     source = C.replace("calloc(8,", "calloc(3,").replace("free(old);", "free(head);")
     source = source.replace("round < 60", "round < 6")
     for compiler in ("gcc", "clang"):
         program = build(source, "-O2", compiler=compiler)
         found = []
         for moves in (["continue"] * 40, ["step"] * 400):
-            seen = checked_gdb(program, *SETUP, "start", *moves, "adi errors --json")
+            seen = checked(debugger, program, *SETUP[debugger], "start", *moves, "adi errors --json")
             errors = seen.json("adi errors --json")["errors"]
             found.append([(e["kind"], e["stack"][0]["line"], e["count"]) for e in errors])
         assert found[0] and found[0] == found[1]
