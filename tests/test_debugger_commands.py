@@ -1,7 +1,7 @@
-"""The `adi` commands, in a real gdb."""
+"""The `adi` commands, in real debuggers."""
 
 import pytest
-from support.debuggers import checked_gdb, line_of
+from support.debuggers import DEBUGGERS, checked, checked_gdb, line_of
 
 from adidbg.abi.layout import offset_of
 from adidbg.abi.state import STATE, Header
@@ -32,12 +32,17 @@ int main(int argc, char **argv)
 TO_THE_END = (f"break {line_of(HEAP, 'end')}", "run")
 
 
+@pytest.fixture(params=DEBUGGERS)
+def debugger(request):
+    return request.param
+
+
 @pytest.fixture(scope="module")
 def program(build):
     return build(HEAP)
 
 
-def test_verdicts(program):
+def test_verdicts(debugger, program):
     verdicts = {
         "live": "valid",
         "--size 10 live": "valid",
@@ -52,7 +57,7 @@ def test_verdicts(program):
         "0": "not-heap",
     }
     commands = {f"adi check --json {text}": verdict for text, verdict in verdicts.items()}
-    seen = checked_gdb(program, *TO_THE_END, "adi check old", *commands)
+    seen = checked(debugger, program, *TO_THE_END, "adi check old", *commands)
     assert {command: seen.json(command)["verdict"] for command in commands} == commands
     stale = seen.json("adi check --json old")
     assert stale["block"]["allocated"][0]["line"] == line_of(HEAP, "old")
@@ -60,9 +65,9 @@ def test_verdicts(program):
     assert "the memory now belongs to block #" in seen.of("adi check old")
 
 
-def test_heap_listing(program):
+def test_heap_listing(debugger, program):
     commands = ("adi heap --json", "adi heap --limit 2", "adi heap --json --freed")
-    seen = checked_gdb(program, *TO_THE_END, *commands)
+    seen = checked(debugger, program, *TO_THE_END, *commands)
     heap = seen.json("adi heap --json")
     sizes = [block["size"] for block in heap["blocks"]]
     assert sizes[-2:] == [10, 1 << 22]
@@ -72,9 +77,9 @@ def test_heap_listing(program):
     assert seen.json("adi heap --json --freed")["blocks"][-1]["size"] == 1000
 
 
-def test_many_blocks(program):
+def test_many_blocks(debugger, program):
     commands = ("adi heap --json --limit 3", "adi check --json #150000")
-    seen = checked_gdb(program, *TO_THE_END, *commands, args=["200000"])
+    seen = checked(debugger, program, *TO_THE_END, *commands, args=["200000"])
     heap = seen.json(commands[0])
     assert heap["live_blocks"] > 200000 and heap["omitted"] == heap["live_blocks"] - 3
     assert seen.json(commands[1])["block"]["serial"] == 150000
@@ -97,7 +102,7 @@ def test_status_names_what_a_breakpoint_leaves_unchecked(program):
     assert lifted["lifted"] and not running["lifted"] and not restored["lifted"]
 
 
-def test_mistakes_get_one_line_with_the_next_step(program):
+def test_mistakes_get_one_line_with_the_next_step(debugger, program):
     early = ["adi heap", "adi check live", "adi errors"]
     late = [
         "adi nonsense",
@@ -112,26 +117,50 @@ def test_mistakes_get_one_line_with_the_next_step(program):
         "adi heap --\x1b[2J",
         "adi errors 1",
     ]
-    seen = checked_gdb(program, *early, *TO_THE_END, *late)
+    seen = checked(debugger, program, *early, *TO_THE_END, *late)
     for command in early + late:
         assert seen.of(command).count("\n") == 1 and "; " in seen.of(command), command
         assert "\x1b" not in seen.of(command)
 
 
 @pytest.mark.parametrize("field", ["magic", "spans", "span_count", "span_stride", "stacks"])
-def test_overwritten_state_is_reported(program, field):
+def test_overwritten_state_is_reported(debugger, program, field):
     scribble = f"set *(long *) {STATE + offset_of(Header, field)} = -2"
-    seen = checked_gdb(program, *TO_THE_END, scribble, "adi heap", "print 1")
-    assert "damaged" in seen.of("adi heap") and seen.of("print 1") == "$1 = 1\n"
+    seen = checked(debugger, program, *TO_THE_END, scribble, "adi heap", "print 1")
+    assert "damaged" in seen.of("adi heap") and seen.value("print 1") == "1"
 
 
-def test_help_and_completion(program):
+def test_help(debugger, program):
     helps = [f"help adi {command.name}" for command in COMMANDS]
+    seen = checked(debugger, program, "help adi", *helps)
+    assert all(command.name in seen.of("help adi") for command in COMMANDS)
+    assert all("Example: adi " in seen.of(each) and "--json" in seen.of(each) for each in helps)
+
+
+def test_gdbs_functions_and_its_checkpoint(program):
+    answers = {
+        "print $adi_valid(live)": "1",
+        "print $adi_valid(live, 11)": "0",
+        "print $adi_valid(old)": "0",
+        "print $adi_valid(&global)": "1",
+        "print $adi_size(live + 3)": "10",
+        "print $adi_size(freed)": "0",
+        "print $adi_tag(&global)": "0",
+        "print $adi_tag(old) != $adi_tag(heir)": "1",
+    }
+    stop = f"{TO_THE_END[0]} if $adi_size(large) > 1000"
+    misuse = ("print $adi_size()", "print $adi_tag(1.5)")
+    seen = checked_gdb(program, stop, "run", *answers, *misuse, "checkpoint")
+    assert {command: seen.value(command) for command in answers} == answers
+    assert all("the form is $adi_" in seen.of(command) for command in misuse)
+    assert "does not roll the tagged heap back" in seen.of("checkpoint")
+
+
+def test_completion_in_gdb(program):
     completions = {
         "complete adi st": "adi start\nadi status\n",
         "complete adi heap --l": "adi heap --limit\n",
         "complete adi check --json globa": "adi check --json global\n",
     }
-    seen = checked_gdb(program, *helps, *completions)
-    assert all("Example: adi " in seen.of(each) and "--json" in seen.of(each) for each in helps)
+    seen = checked_gdb(program, *completions)
     assert {each: seen.of(each) for each in completions} == completions

@@ -154,7 +154,10 @@ def test_generated_sessions(debugger, build, source, suffix, compiler, level):
     choose = random.Random(compiler + level + os.environ.get("SESSION_SEED", "")).choices
     until = "until" if debugger == "gdb" else f"until {top}"
     moves = choose(["next", "step", until, "bt", "finish"], [8, 12, 1, 3, 2], k=120)
-    same_with_checks(debugger, program, f"tbreak {top}", "run", *moves, "continue")
+    # lldb's `finish` would leave main, but for the breakpoint.
+    stop = f"tbreak {top}" if debugger == "gdb" else f"break {top}"
+    seen = same_with_checks(debugger, program, stop, "run", *moves, "delete", "continue")
+    assert seen.count("exited") == 1 and "exited" in seen.rpartition("continue\n")[2]
 
 
 def test_variables_conditions_and_calls(debugger, build):
@@ -295,7 +298,9 @@ def test_stepping_finds_the_errors_that_running_finds(debugger, build):
         program = build(source, "-O2", compiler=compiler)
         found = []
         for moves in (["continue"] * 40, ["step"] * 400):
-            seen = checked(debugger, program, *SETUP[debugger], "start", *moves, "adi errors --json")
+            seen = checked(
+                debugger, program, *SETUP[debugger], "start", *moves, "adi errors --json"
+            )
             errors = seen.json("adi errors --json")["errors"]
             found.append([(e["kind"], e["stack"][0]["line"], e["count"]) for e in errors])
         assert found[0] and found[0] == found[1]

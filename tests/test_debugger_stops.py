@@ -1,11 +1,11 @@
-"""Starting under gdb, and stopping at errors."""
+"""Starting under a debugger, and stopping at errors."""
 
 import os
 import re
 import shutil
 
 import pytest
-from support.debuggers import checked_gdb, line_of, plain_gdb
+from support.debuggers import DEBUGGERS, checked, checked_gdb, line_of, loading, plain, plain_gdb
 
 from adidbg.paths import gdb_loader
 
@@ -42,15 +42,17 @@ def at(marker, source=BUGS):
     return f"program.c:{line_of(source, marker)}"
 
 
-def shows_line(output, marker, source=BUGS):
-    return output.splitlines()[-1].startswith(f"{line_of(source, marker)}\t")
+@pytest.fixture(params=DEBUGGERS)
+def debugger(request):
+    return request.param
 
 
 @pytest.mark.parametrize("compiler", ["gcc", "clang"])
 @pytest.mark.parametrize("level", ["-O0", "-O2"])
-def test_stops_before_the_access_in_the_users_frame(build, compiler, level):
+def test_stops_before_the_access_in_the_users_frame(debugger, build, compiler, level):
     program = build(BUGS, level, compiler=compiler)
-    seen = checked_gdb(
+    seen = checked(
+        debugger,
         program,
         "run",
         "bt",
@@ -60,41 +62,56 @@ def test_stops_before_the_access_in_the_users_frame(build, compiler, level):
         "continue",
         "adi errors --json",
     )
-    assert "ERROR 1 (ABW" in seen.of("run") and shows_line(seen.of("run"), "overflow")
-    frames = seen.of("bt").splitlines()
-    assert len(frames) == 2 and frames[0].startswith("#0 ")
-    assert frames[0].endswith(at("overflow")) and frames[1].endswith(at("poke"))
-    assert seen.of("print index") == "$1 = 5\n"
-    assert seen.of("print cells[5]") == "$2 = 0\n"
-    assert shows_line(seen.of("next"), "after overflow")
+    assert "ERROR 1 (ABW" in seen.of("run") and seen.line("run") == line_of(BUGS, "overflow")
+    assert seen.frames() == [("poke", line_of(BUGS, "overflow")), ("main", line_of(BUGS, "poke"))]
+    assert "#0" in seen.of("bt") and "adi" not in seen.of("bt").replace("/adi", "")
+    assert seen.value("print index") == "5"
+    assert seen.value("print cells[5]") == "0"
+    assert seen.line("next") == line_of(BUGS, "after overflow")
     assert "ERROR 2" in seen.of("continue")
     assert [error["count"] for error in seen.json("adi errors --json")["errors"]] == [3, 1]
 
 
-def test_stepping_on_from_errors_in_routines(build):
-    seen = checked_gdb(
-        build(BUGS), "run", "continue", "bt", "print name", "next", "continue", "step", "continue"
+def test_stepping_on_from_errors_in_routines(debugger, build):
+    seen = checked(
+        debugger,
+        build(BUGS),
+        "run",
+        "continue",
+        "bt",
+        "print name",
+        "next",
+        "continue",
+        "step",
+        "continue",
     )
-    assert "by strcpy" in seen.of("continue") and shows_line(seen.of("continue"), "copy")
-    (frame,) = seen.of("bt").splitlines()
-    assert frame.endswith(at("copy"))
-    assert seen.of("print name").startswith("$1 = 0x")
-    assert shows_line(seen.of("next"), "after copy")
-    assert "ERROR 3 (DFM" in seen.of("continue", 1) and shows_line(seen.of("continue", 1), "again")
-    assert shows_line(seen.of("step"), "after again")
+    assert "by strcpy" in seen.of("continue") and seen.line("continue") == line_of(BUGS, "copy")
+    assert seen.frames() == [("main", line_of(BUGS, "copy"))]
+    assert seen.value("print name").startswith("0x")
+    assert "adi_" not in seen.of("next") + seen.of("step")
+    assert seen.line("next") == line_of(BUGS, "after copy")
+    assert "ERROR 3 (DFM" in seen.of("continue", 1) and seen.line("continue", 1) == line_of(
+        BUGS, "again"
+    )
+    assert seen.line("step") == line_of(BUGS, "after again")
     assert "SUMMARY: 3 unique errors (5 total)" in seen.of("continue", 2)
 
 
-def test_finish_and_a_breakpoint_on_the_bad_line(build):
-    seen = checked_gdb(build(BUGS), f"break {at('overflow')}", "run", "next", "finish", "bt")
+def test_finish_and_a_breakpoint_on_the_bad_line(debugger, build):
+    seen = checked(debugger, build(BUGS), f"break {at('overflow')}", "run", "next", "finish", "bt")
     assert "ERROR 1" in seen.of("next")
-    (frame,) = seen.of("bt").splitlines()
-    assert " main " in frame
+    assert [name for name, _ in seen.frames()] == ["main"]
 
 
-def test_a_second_run_with_randomised_addresses(build):
-    seen = checked_gdb(
-        build(BUGS), "set disable-randomization off", "run", "next", "run", "adi errors --json"
+def test_a_second_run_with_randomised_addresses(debugger, build):
+    seen = checked(
+        debugger,
+        build(BUGS),
+        "set disable-randomization off",
+        "run",
+        "next",
+        "run",
+        "adi errors --json",
     )
     assert all("ERROR 1 (ABW" in seen.of("run", n) for n in range(2))
     assert seen.json("adi errors --json")["summary"] == {"unique": 1, "total": 1}
@@ -127,19 +144,27 @@ def test_start_in_mid_run(build):
     assert "ERROR 1 (ABW" in seen.of("continue") and "ERROR 1 (ABW" in seen.of("run")
 
 
-def test_a_script_that_execs(build, tmp_path):
+def test_a_plain_debugger_keeps_the_programs_environment(debugger, build):
+    program, peek = build(BUGS), 'print (char *) getenv("PYTHONPATH")'
+    seen = plain(debugger, program, loading(debugger), loading(debugger), "adi start", "run")
+    assert "ERROR 1 (ABW" in seen.of("run") and "rror:" not in seen.text
+    seen = checked(debugger, program, "run", peek, env=os.environ | {"PYTHONPATH": "/mine"})
+    assert seen.value(peek).endswith('"/mine"')
+
+
+def test_a_script_that_execs(debugger, build, tmp_path):
     script = tmp_path / "script"
     script.write_text(f"#!/bin/sh -e\nexec {build(BUGS)}\n")
     script.chmod(0o755)
-    seen = checked_gdb(script, "run", "next")
-    assert "ERROR 1 (ABW" in seen.of("run") and shows_line(seen.of("next"), "after overflow")
+    seen = checked(debugger, script, "run", "next")
+    assert "ERROR 1 (ABW" in seen.of("run") and seen.line("next") == line_of(BUGS, "after overflow")
 
 
-def test_a_static_program_never_looks_clean(build, adidbg):
+def test_a_static_program_never_looks_clean(debugger, build, adidbg):
     program = build(BUGS, "-static")
-    result = adidbg("gdb", "-batch", "--", program)
+    result = adidbg(debugger, "-batch", "--", program)
     assert result.returncode == 125 and "statically linked" in result.stderr
-    seen = plain_gdb(program, f"source {gdb_loader()}", "adi start", "run", "adi errors")
+    seen = plain(debugger, program, loading(debugger), "adi start", "run", "adi errors")
     assert "No errors" not in seen.text and "SUMMARY" not in seen.text
 
 
@@ -160,13 +185,15 @@ int main(void)
 """
 
 
-def test_an_error_in_a_child_is_shown_or_stopped_at(build):
+def test_an_error_in_a_child_is_shown_or_stopped_at(debugger, build):
     program = build(FORK)
-    seen = checked_gdb(program, f"break {at('end', FORK)}", "run", "continue", "adi errors")
+    seen = checked(debugger, program, f"break {at('end', FORK)}", "run", "continue", "adi errors")
     assert re.search(r"ERROR 1 \(ABW.*\n  in process \d+", seen.of("run"))
     assert "SUMMARY: 1 unique" in seen.of("continue") and "ERROR 1" in seen.of("adi errors")
-    seen = checked_gdb(program, "set follow-fork-mode child", "run", "print p[3]")
-    assert shows_line(seen.of("run"), "child", FORK) and seen.of("print p[3]").startswith("$1 = 0")
+    seen = checked(debugger, program, "set follow-fork-mode child", "run", "print p[3]")
+    assert seen.line("run") == line_of(FORK, "child") and seen.value("print p[3]").endswith(
+        ("'\\000'", "'\\0'")
+    )
 
 
 THREADS = r"""
@@ -199,17 +226,20 @@ int main(void)
 """
 
 
-def test_threads_at_fault_at_once(build):
-    stops = ["bt 1", "print i", "continue"] * 3
-    seen = checked_gdb(build(THREADS, "-pthread"), "run", *stops)
-    names = {re.search(r"(\w+) \(unused", seen.of("bt 1", n))[1] for n in range(3)}
-    assert names == {"first", "second", "third"}
-    assert all(int(seen.of("print i", n).split()[-1]) % 5 == 4 for n in range(3))
-    assert "exited normally" in seen.text
+def test_threads_at_fault_at_once(debugger, build):
+    stops = ["bt", "print i", "continue"] * 3
+    seen = checked(debugger, build(THREADS, "-pthread"), "run", *stops)
+    names = {"first", "second", "third"}
+    assert set(re.findall(r"ERROR \d .*\n +#0 (\w+)", seen.text)) == names
+    # One stop of lldb's may carry the errors of several threads.
+    for n in range(3 if debugger == "gdb" else 1):
+        names.remove(seen.frames(n)[0][0])
+        assert int(seen.value("print i", n)) % 5 == 4
+    assert seen.exited_normally
     assert "SUMMARY: 3 unique errors (240000 total)" in seen.text
 
 
-def test_a_library_loaded_twice_with_a_pending_breakpoint(build):
+def test_a_library_loaded_twice_with_a_pending_breakpoint(debugger, build):
     plugin = "int peek(int *p, int i)\n{\n    return p[i]; // peek\n}\n"
     library = build(plugin, "-shared", "-fPIC")
     host = r"""
@@ -224,10 +254,10 @@ def test_a_library_loaded_twice_with_a_pending_breakpoint(build):
     }
     """
     commands = ["set breakpoint pending on", "break peek", "run", *["continue"] * 3]
-    seen = checked_gdb(build(host), *commands, args=[library])
-    assert "Breakpoint 1, peek" in seen.of("run") and "Breakpoint 1, peek" in seen.of("continue")
+    seen = checked(debugger, build(host), *commands, args=[library])
+    assert seen.line("run") == seen.line("continue") == line_of(plugin, "peek")
     assert "ERROR 1 (ABR" in seen.of("continue", 1)
-    assert "exited normally" in seen.of("continue", 2)
+    assert "SUMMARY: 1 unique" in seen.of("continue", 2)
 
 
 SIGNALS = r"""
@@ -251,11 +281,11 @@ int main(int argc, char **argv)
 """
 
 
-def test_a_crash_in_a_stub_is_shown_at_the_users_line(build):
-    seen = checked_gdb(build(SIGNALS), "run", "bt", args=["crash"])
+def test_a_crash_in_a_stub_is_shown_at_the_users_line(debugger, build):
+    seen = checked(debugger, build(SIGNALS), "run", "bt", args=["crash"])
     assert "SIGSEGV" in seen.of("run") and "??" not in seen.of("run")
-    assert shows_line(seen.of("run"), "crash", SIGNALS)
-    assert seen.of("bt").startswith("#0 ") and seen.of("bt").count("\n") == 1
+    assert seen.line("run") == line_of(SIGNALS, "crash")
+    assert "#0" in seen.of("bt") and seen.frames() == [("main", line_of(SIGNALS, "crash"))]
 
 
 def test_stepping_on_from_interruptions(build):
@@ -268,8 +298,9 @@ def test_stepping_on_from_interruptions(build):
         assert "adidbg" not in seen.of("bt", n) + seen.of("next", n), seen.text
 
 
-def test_break_malloc_and_finish(build):
-    seen = checked_gdb(
+def test_break_malloc_and_finish(debugger, build):
+    seen = checked(
+        debugger,
         build(BUGS),
         "start",
         "break calloc",
@@ -281,6 +312,6 @@ def test_break_malloc_and_finish(build):
         "delete",
         "continue",
     )
-    assert "calloc" in seen.of("bt") and " main (" in seen.of("bt")
+    assert "calloc" in seen.of("bt") and seen.frames()[-1][0] == "main"
     assert seen.json("adi check --json $rax")["block"]["size"] == 20
     assert "ERROR 1" in seen.of("continue", 1)

@@ -23,7 +23,7 @@ DEBUGGERS = ("gdb", "lldb")
 
 _MARK = "\n@@next@@\n"
 _ADDRESS = re.compile(r"0x[0-9a-f]{6,}")
-_PROCESS = re.compile(r"([Pp]rocess|LWP) \d+")
+_PROCESS = re.compile(r"([Pp]rocess|LWP|All breakpoints removed.) \(?\d+( breakpoints?)?")
 _SOURCE_LINE = re.compile(r"^(?:-> )?(\d+) *\t", re.MULTILINE)
 _GDB_FRAME = re.compile(r"^#\d+ +(?:0x\w+ in )?(\S+) \(.*?(?::(\d+))?$", re.MULTILINE)
 _LLDB_FRAME = re.compile(r"frame #\d+: \w+ (?:\S+`)?([^\s(]*).*?(?: at \S+?:(\d+)\S*)?(?: \[\w+\])*$", re.MULTILINE)
