@@ -10,6 +10,7 @@ from adidbg.hosts.lldb.escort import Escort
 from adidbg.hosts.lldb.host import stack
 from adidbg.hosts.lldb.processes import LldbProcess, Processes
 from adidbg.hosts.lldb.stops import Stops, refuse_breakpoints
+from adidbg.hosts.lldb.traps import traps_of
 
 _RUNS = (
     "process continue",
@@ -47,6 +48,7 @@ class Steps:
             refuse_breakpoints(process)
             process.engine.check_in_place(process.host.threads())
             process.engine.before_resume(None)
+            _clear_way(process)
 
     def _before_instruction(self, words: Sequence[str]) -> None:
         self.before_run()
@@ -73,6 +75,7 @@ class Steps:
             self._escort = Escort(process)
             process.endings.append(self._escort.dismiss)
         self._escort.prepare(thread)
+        _clear_way(process)
         return False
 
     def _leave(self, process: LldbProcess, thread: lldb.SBThread) -> bool:
@@ -95,6 +98,11 @@ class Steps:
         frame = thread.GetFrameAtIndex(0)
         entry = frame.GetLineEntry()
         return bool(entry.GetStartAddress() == frame.GetPCAddress() and entry.GetLine() != line)
+
+
+def _clear_way(process: LldbProcess) -> None:
+    if process.engine.is_active():
+        traps_of(process.host.target).clear_way(process.host.process.GetSelectedThread())
 
 
 def _status(process: lldb.SBProcess) -> list[str]:

@@ -121,6 +121,7 @@ class Stops:
         if heap is None:
             return
         process.images.add_runtime(heap)
+        traps.traps_of(process.host.target).restore()
         engine = process.engine
         for text in at_fault.values():
             show(["", *text, ""])

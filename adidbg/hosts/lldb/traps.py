@@ -13,6 +13,8 @@ from adidbg.hosts.lldb.console import guarded, refusal
 OnHit = Callable[[lldb.SBThread], bool | None]  # says whether to stop
 
 _NAME = "adidbg"
+_LONGEST_INSTRUCTION = 15
+_JUMP_SIZES = {0xE9: 5, 0xEB: 2}  # by opcode
 _of_target: list["Traps"] = []
 _by_name: dict[str, OnHit] = {}
 
@@ -26,6 +28,7 @@ class Traps:
     def __init__(self, target: lldb.SBTarget) -> None:
         self.target = target
         self._by_address: dict[int, list[OnHit]] = {}
+        self._suspended: list[lldb.SBBreakpointLocation] = []
         self._breakpoint = target.BreakpointCreateFromScript(
             f"{__name__}.Resolver",
             lldb.SBStructuredData(),
@@ -42,14 +45,14 @@ class Traps:
     def add(self, address: int, on_hit: OnHit) -> Callable[[], None]:
         """Returns what removes the trap."""
         if address not in self._by_address:
-            if not self._breakpoint.FindLocationByAddress(address):
+            if not self._at(address):
                 error = self._breakpoint.AddLocation(self.target.ResolveLoadAddress(address))
                 if error.Fail():
                     raise refusal(error.GetCString())
-            self._breakpoint.FindLocationByAddress(address).SetEnabled(True)
+            self._at(address).SetEnabled(True)
         callbacks = self._by_address.setdefault(address, [])
         callbacks.append(on_hit)
-        location = self._breakpoint.FindLocationByAddress(address)
+        location = self._at(address)
 
         def remove() -> None:
             if on_hit in callbacks:
@@ -61,11 +64,44 @@ class Traps:
         return remove
 
     def hit(self, thread: lldb.SBThread, location: lldb.SBBreakpointLocation) -> bool:
+        self.restore()
         callbacks = list(self._by_address.get(location.GetLoadAddress(), ()))
         if named := _named(location):
             callbacks.append(named)
         answers = [guarded(callback)(thread) for callback in callbacks]
+        if not any(answers):
+            self.clear_way(thread)
         return any(answers)
+
+    def clear_way(self, thread: lldb.SBThread) -> None:
+        """lldb 14 stops for no reason when it steps off a breakpoint and straight onto a trap.
+
+        So the breakpoints at the pc are off until that trap is hit.
+        """
+        pc = thread.GetFrameAtIndex(0).GetPC()
+        if self._by_address and self._successor(thread.GetProcess(), pc) in self._by_address:
+            for location in [*locations(self.target, ours=False), self._at(pc)]:
+                if location and location.IsEnabled() and location.GetLoadAddress() == pc:
+                    location.SetEnabled(False)
+                    self._suspended.append(location)
+
+    def restore(self) -> None:
+        while self._suspended:
+            location = self._suspended.pop()
+            ours = location.GetBreakpoint() == self._breakpoint
+            location.SetEnabled(not ours or location.GetLoadAddress() in self._by_address)
+
+    def _at(self, address: int) -> lldb.SBBreakpointLocation:
+        return self._breakpoint.FindLocationByAddress(address)
+
+    def _successor(self, process: lldb.SBProcess, pc: int) -> int:
+        code = process.ReadMemory(pc, _LONGEST_INSTRUCTION, lldb.SBError())
+        if not code:
+            return pc
+        if size := _JUMP_SIZES.get(code[0]):
+            return pc + size + int.from_bytes(code[1:size], "little", signed=True)
+        decoded = self.target.GetInstructions(self.target.ResolveLoadAddress(pc), code)
+        return pc + int(decoded.GetInstructionAtIndex(0).GetByteSize())
 
 
 def _functions(module: lldb.SBModule) -> Iterator[tuple[lldb.SBAddress, OnHit]]:
