@@ -64,10 +64,13 @@ class InlineEngine:
         """Whether the runtime was there at the last stop."""
         return bool(self._runtime)
 
+    def region_at(self, pc: int) -> PatchedRegion | None:
+        module = self._module_at(pc)
+        return module.region_at(pc) if module else None
+
     def replaces(self, pc: int) -> bool:
         """Whether this is code of adidbg's, or the entry of a function that leads straight there."""
-        module = self._module_at(pc)
-        region = module.region_at(pc) if module else None
+        region = self.region_at(pc)
         return self.owns(pc) or bool(region and region.is_routine and region.start == pc)
 
     def in_runtime(self, pc: int) -> bool:
@@ -137,8 +140,7 @@ class InlineEngine:
         """Sends to its stub a thread that has stopped before a bad access in a lifted region."""
         for thread in threads if self._lifter else ():
             pc = pc_of(self._host, thread)
-            module = self._module_at(pc)
-            region = module.region_at(pc) if module else None
+            region = self.region_at(pc)
             if not region or region.start == pc or self._reported.get(thread) == pc:
                 continue
             suspect = any(self._suspects(thread, site) for site in region.sites().get(pc, ()))
@@ -225,8 +227,7 @@ class InlineEngine:
 
     def _hop_to_skip(self, thread: int) -> PatchedRegion | None:
         pc = pc_of(self._host, thread)
-        module = self._module_at(pc)
-        region = module.region_at(pc) if module else None
+        region = self.region_at(pc)
         if not (region and region.start == pc and region.hole and region.can_be_lifted):
             return None
         reported = thread in self._retries and self._retries[thread].pc == pc
@@ -235,8 +236,7 @@ class InlineEngine:
 
     def _still_bad(self, thread: int, pc: int) -> bool:
         """Whether the check will fail again: the user may have mended the pointer, or lifted it."""
-        module = self._module_at(pc)
-        region = module.region_at(pc) if module else None
+        region = self.region_at(pc)
         if region is None or self._lifter.is_lifted(region):
             return False
         return any(self._suspects(thread, site) for site in region.sites().get(pc, ()))

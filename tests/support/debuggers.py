@@ -26,7 +26,9 @@ _ADDRESS = re.compile(r"0x[0-9a-f]{6,}")
 _PROCESS = re.compile(r"([Pp]rocess|LWP|All breakpoints removed.) \(?\d+( breakpoints?)?")
 _SOURCE_LINE = re.compile(r"^(?:-> )?(\d+) *\t", re.MULTILINE)
 _GDB_FRAME = re.compile(r"^#\d+ +(?:0x\w+ in )?(\S+) \(.*?(?::(\d+))?$", re.MULTILINE)
-_LLDB_FRAME = re.compile(r"frame #\d+: \w+ (?:\S+`)?([^\s(]*).*?(?: at \S+?:(\d+)\S*)?(?: \[\w+\])*$", re.MULTILINE)
+_LLDB_FRAME = re.compile(
+    r"frame #\d+: \w+ (?:\S+`)?([^\s(]*).*?(?: at \S+?:(\d+)\S*)?(?: \[\w+\])*$", re.MULTILINE
+)
 _IN_LLDB = {
     r"break \*(\w+)\+(\d+)": r"breakpoint set -n \1 -K false -R \2",
     r"break (\S+) if (.*)": r"b \1\nbreakpoint modify -c '\2'",
@@ -87,7 +89,9 @@ class Transcript:
     def frames(self, occurrence: int = 0) -> list[tuple[str, int]]:
         """What `bt` gave, from lldb's selected frame on and as far as main: functions and lines."""
         output = self.of("bt", occurrence)
-        found = _GDB_FRAME.findall(output) or _LLDB_FRAME.findall(output[output.find("  * frame") :])
+        found = _GDB_FRAME.findall(output) or _LLDB_FRAME.findall(
+            output[output.find("  * frame") :]
+        )
         frames = [(name, int(line or 0)) for name, line in found]
         names = [name for name, _ in frames]
         return frames[: names.index("main") + 1] if "main" in names else frames
@@ -133,7 +137,13 @@ def _drive_lldb(
 def _transcript(argv: Sequence[str | Path], commands: Sequence[str], **options) -> Transcript:
     environment = options.pop("env", os.environ) | {"DEBUGINFOD_URLS": ""}
     text = run(argv, stderr=subprocess.STDOUT, env=environment, **options).stdout
-    for sign in ("Traceback", "Python Exception", "internal error", "internal to GDB", "Stack dump"):
+    for sign in (
+        "Traceback",
+        "Python Exception",
+        "internal error",
+        "internal to GDB",
+        "Stack dump",
+    ):
         assert sign not in text, text
     outputs = text.split(_MARK)[1:-1]
     assert len(outputs) == len(commands), text
@@ -163,7 +173,9 @@ def checked_lldb(
 def plain_lldb(program: Path, *commands: str, **options) -> Transcript:
     environment = options.pop("env", os.environ)
     environment = environment | python_variables(shutil.which("lldb"), environment)
-    return _drive_lldb(["lldb"], commands, [program], cwd=program.parent, env=environment, **options)
+    return _drive_lldb(
+        ["lldb"], commands, [program], cwd=program.parent, env=environment, **options
+    )
 
 
 def checked(debugger: str, program: Path, *commands: str, **options) -> Transcript:

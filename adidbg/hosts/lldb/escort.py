@@ -55,6 +55,11 @@ class Escort:
         regions = [each for each in regions if each not in path]
         hops = {each.start: each for each in regions if each.hole and each.start not in shunned}
         wanted: dict[int, PatchedRegion | None] = dict(hops)
+        frame = thread.GetFrameAtIndex(0)
+        # In padding lldb unwinds by rbp, and keeps the step unless that makes it an older frame.
+        if frame.GetFP() + 16 <= frame.GetCFA():
+            hopping = (each for each in regions if each.start in shunned and not each.hole_owner())
+            wanted |= {each.hole: each for each in hopping if each.hole}
         for region in regions:
             # lldb would return from a stub by a breakpoint, which must not share a trap's place.
             if region.is_irregular or region.end in hops:

@@ -10,6 +10,7 @@ from adidbg.engines.inline import InlineEngine
 from adidbg.engines.stub_frames import describe_stubs
 from adidbg.heap.state import HeapState
 from adidbg.hosts.lldb.console import refusal
+from adidbg.hosts.lldb.traps import reinsert
 from adidbg.paths import runtime_library
 
 # Describing all of a large library's stubs would take seconds, and a session meets few of them.
@@ -33,6 +34,7 @@ class Images:
     def add_runtime_at(self, base: int) -> None:
         if self._runtime is None and not self._target.ResolveLoadAddress(base).GetModule():
             self._runtime = self._load(str(runtime_library()), base)
+            reinsert(self._target, self._runtime)
 
     def add_stubs(self, pc: int) -> bool:
         """Makes sure that lldb can unwind from `pc`. Says whether that was news to it."""

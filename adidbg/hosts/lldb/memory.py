@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator
+from contextlib import suppress
 
 import lldb
 
@@ -19,10 +20,20 @@ def is_local(process: lldb.SBProcess) -> bool:
     return bool(process.GetPluginName() == "gdb-remote" and platform == "host")
 
 
+def pid_of(process: lldb.SBProcess) -> int:
+    """lldb 14 goes on giving the parent's when it has followed a fork to the child."""
+    pid: int = process.GetProcessID()
+    tid = process.GetThreadAtIndex(0).GetThreadID()
+    if tid != pid and is_local(process):
+        with suppress(OSError), open(f"/proc/{tid}/status", "rb") as file:
+            return next(int(line.split()[1]) for line in file if line.startswith(b"Tgid:"))
+    return pid
+
+
 class Memory:
     def __init__(self, process: lldb.SBProcess) -> None:
         self._process = process
-        self._path = f"/proc/{process.GetProcessID()}/mem" if is_local(process) else None
+        self._path = f"/proc/{pid_of(process)}/mem" if is_local(process) else None
 
     def read(self, address: int, size: int) -> bytes:
         """As the program has it: without the bytes of breakpoints."""

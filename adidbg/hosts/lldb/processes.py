@@ -13,6 +13,7 @@ from adidbg.hosts.lldb.console import debugger
 from adidbg.hosts.lldb.cores import LldbCoreHost, has_core
 from adidbg.hosts.lldb.host import LldbHost
 from adidbg.hosts.lldb.images import Images
+from adidbg.hosts.lldb.memory import pid_of
 
 _GONE = (lldb.eStateInvalid, lldb.eStateUnloaded, lldb.eStateDetached, lldb.eStateExited)
 
@@ -27,17 +28,26 @@ class LldbProcess(Process):
 class Processes:
     def __init__(self, session: Session) -> None:
         self._session = session
+        self._images: dict[int, int] = {}
         self._known: dict[tuple[int, int], LldbProcess] = {}
 
     def of(self, process: lldb.SBProcess) -> LldbProcess:
         # lldb keeps its own number for a process when it follows a fork to the child.
-        key = (process.GetUniqueID(), process.GetProcessID())
+        key = (process.GetUniqueID(), pid_of(process))
         if key not in self._known:
             host = LldbCoreHost(process) if has_core(process) else LldbHost(process)
             engine = InlineEngine(host, HaltingLifter)
             images = Images(host.target, engine, lambda: self._session.folder)
             self._known[key] = LldbProcess(host, engine, images)
         return self._known[key]
+
+    def renew(self, process: lldb.SBProcess, image: int) -> LldbProcess:
+        """Drops what was known of an earlier run, or of the program before an exec."""
+        before, self._images[process.GetUniqueID()] = self._images.get(process.GetUniqueID()), image
+        known = [each for each in self._known.values() if each.host.target == process.GetTarget()]
+        if before not in (None, image) or len(known) > 1:
+            self.end(process.GetTarget())
+        return self.of(process)
 
     def current(self) -> LldbProcess | None:
         """The selected target's, unless it has no process."""

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import lldb
 
+from adidbg.engines.lifting import Step
 from adidbg.hosts.lldb import hooks
 from adidbg.hosts.lldb.console import execute, show, synchronous
 from adidbg.hosts.lldb.escort import Escort
@@ -47,7 +48,12 @@ class Steps:
         if process := self._processes.stopped():
             refuse_breakpoints(process)
             process.engine.check_in_place(process.host.threads())
-            process.engine.before_resume(None)
+            thread = process.host.process.GetSelectedThread()
+            number, pc = thread.GetIndexID(), thread.GetFrameAtIndex(0).GetPC()
+            process.engine.before_guided_step(Step(number, (), lambda: True, False))
+            # `finish` looks at the stack after one instruction, which may have led to a stub.
+            if region := process.engine.region_at(pc):
+                process.images.add_stubs(region.stub_for(region.start))
             _clear_way(process)
 
     def _before_instruction(self, words: Sequence[str]) -> None:
@@ -85,7 +91,9 @@ class Steps:
         """
         target = thread.GetSelectedFrame()
         if self._stops.chosen.get(thread.GetIndexID()) != target.GetFrameID():
-            theirs = (frame for frame in stack(thread) if not process.engine.replaces(frame.GetPC()))
+            theirs = (
+                frame for frame in stack(thread) if not process.engine.replaces(frame.GetPC())
+            )
             target = next(theirs, None)
         if not (target and target.GetFrameID()):
             return False

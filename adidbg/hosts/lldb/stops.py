@@ -16,9 +16,11 @@ from adidbg.hosts.complaints import describe
 from adidbg.hosts.lldb import traps
 from adidbg.hosts.lldb.console import execute, guarded, show, warn
 from adidbg.hosts.lldb.host import stack
+from adidbg.hosts.lldb.memory import pid_of
 from adidbg.hosts.lldb.processes import LldbProcess, Processes
 from adidbg.hosts.lldb.runs import Runs
 from adidbg.model import Frame
+from adidbg.target import read_word
 
 _SEARCH_DEPTH = 64
 _INTERRUPTIONS = (lldb.eStopReasonSignal, lldb.eStopReasonException, lldb.eStopReasonWatchpoint)
@@ -51,8 +53,13 @@ def refuse_breakpoints(process: LldbProcess) -> None:
 
 def _explain_stack(process: LldbProcess, thread: lldb.SBThread) -> None:
     """Each stub that lldb learns to unwind may bring another into view."""
-    while any(process.images.add_stubs(f.GetPC()) for f in islice(stack(thread), _SEARCH_DEPTH)):
-        pass
+    while frames := list(islice(stack(thread), _SEARCH_DEPTH)):
+        pcs = [frame.GetPC() for frame in frames]
+        # lldb may end the stack short of a return address that lies in no file that it knows.
+        with suppress(AdidbgError):
+            pcs.append(read_word(process.host, frames[-1].GetCFA() - 8))
+        if not any(map(process.images.add_stubs, pcs)):
+            return
 
 
 class Stops:
@@ -83,6 +90,7 @@ class Stops:
         if heap is None:  # a new run, or an exec
             self._processes.end(process.host.target)
             return
+        process = self._processes.renew(thread.GetProcess(), heap.header.image)
         process.images.add_runtime(heap)
         self._on_module(thread)
         # lldb may just have set breakpoints in a new library.
@@ -114,7 +122,7 @@ class Stops:
             return
         self._handled = stop
         self._runs.note(stopped)
-        show(self._session.news([stopped.GetProcessID()]))
+        show(self._session.news([pid_of(stopped)]))
         at_fault, self._at_fault, self.chosen = self._at_fault, {}, {}
         process = self._processes.of(stopped)
         heap = HeapState.open(process.host)
@@ -123,7 +131,7 @@ class Stops:
         process.images.add_runtime(heap)
         traps.traps_of(process.host.target).restore()
         engine = process.engine
-        for text in at_fault.values():
+        for text in sorted(at_fault.values()):
             show(["", *text, ""])
         # `stepi` is left where it got to, or it would never get further.
         engine.settle(

@@ -129,6 +129,14 @@ def locations(target: lldb.SBTarget, *, ours: bool) -> Iterator[lldb.SBBreakpoin
             yield from (location for location in breakpoint if location.IsEnabled())
 
 
+def reinsert(target: lldb.SBTarget, module: lldb.SBModule) -> None:
+    """After an exec, lldb may take the breakpoints in a module to be in place still."""
+    for location in list(locations(target, ours=True)):
+        if location.GetAddress().GetModule() == module:
+            location.SetEnabled(False)
+            location.SetEnabled(True)
+
+
 class Resolver:
     """lldb calls this with each module that it loads, in every run."""
 
@@ -139,8 +147,11 @@ class Resolver:
         for address, _ in _functions(context.GetModule()):
             self._breakpoint.AddLocation(address)
         # lldb gives the dynamic loader its address without telling the breakpoints in it.
+        # After an exec, the runtime has left the list but still seems to have an address.
+        modules = self._breakpoint.GetTarget().modules
         for location in self._breakpoint:
-            if location.IsEnabled() and not location.IsResolved():
+            waiting = location.IsEnabled() and not location.IsResolved()
+            if waiting and location.GetAddress().GetModule() in modules:
                 location.SetEnabled(True)
 
 
