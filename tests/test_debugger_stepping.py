@@ -133,6 +133,8 @@ BUILDS = [
     for compiler in compilers.split()
     for level in ("-O0", "-O2")
 ]
+# In lldb adidbg takes a breakpoint's number.
+NUMBER = re.compile(r"(?<=reakpoint )\d+")
 ADDED = re.compile(r"SUMMARY: 0 unique.*\n")
 
 
@@ -140,9 +142,11 @@ def same_with_checks(debugger, program, *commands):
     expected = plain(debugger, program, *SETUP[debugger], *commands).comparable()
     seen = checked(debugger, program, *SETUP[debugger], *commands).comparable()
     for number, (ours, theirs) in enumerate(zip(seen, expected, strict=True)):
-        if not theirs.startswith(("run\n", "watch ")):
+        if not theirs.startswith(("run\n", "start\n", "watch ")):
             before = "".join(expected[max(0, number - 4) : number])
-            assert ADDED.sub("", ours) == theirs, f"after:\n{before}"
+            assert NUMBER.sub("N", ADDED.sub("", ours)) == NUMBER.sub("N", theirs), (
+                f"after:\n{before}"
+            )
     return "".join(seen)
 
 

@@ -69,7 +69,7 @@ class InlineEngine:
         return module.region_at(pc) if module else None
 
     def replaces(self, pc: int) -> bool:
-        """Whether this is code of adidbg's, or the entry of a function that leads straight there."""
+        """Whether this is code of adidbg's, or a function entry that leads straight there."""
         region = self.region_at(pc)
         return self.owns(pc) or bool(region and region.is_routine and region.start == pc)
 
