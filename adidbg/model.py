@@ -263,7 +263,7 @@ class Coverage(NamedTuple):
     blocks: int = 0
     processes: int = 0
     modules: tuple[ModuleCoverage, ...] = ()
-    guard_pages: bool = False  # they stand in for checks, so the only sites are system calls
+    engine: str = "inline"  # under any other, the only sites are system calls
 
     @property
     def sites(self) -> int:

@@ -5,18 +5,33 @@
 
 #define DIRECTION_FLAG 0x400
 
+// NULL unless a debugger sent the thread here, instead of a stub.
+static const struct suspicion *suspicion_of(const struct trap *trap)
+{
+    const u64 *saved_rbx = (const u64 *)trap_stack(trap);
+    return trap->resume == (u64)judge_return ? (const void *)(saved_rbx + 1) : NULL;
+}
+
 static const struct site *site_of(const struct trap *trap)
 {
+    if (suspicion_of(trap))
+        return (const void *)suspicion_of(trap)->site;
     return (const void *)(trap->resume - COLD_RETURN + COLD_SITE);
 }
 
 u64 trap_home(const struct trap *trap)
 {
+    if (suspicion_of(trap))
+        return suspicion_of(trap)->pc;
     return module_with_stub(trap->resume)->bias + site_of(trap)->home;
 }
 
 void program_registers(const struct trap *trap, u64 registers[16])
 {
+    if (suspicion_of(trap)) {
+        copy_bytes(registers, suspicion_of(trap)->registers, 16 * sizeof(u64));
+        return;
+    }
     for (u32 i = 0; i < 16; i++)
         registers[i] = trap->registers[i];
     registers[RSP] = trap_stack(trap);
@@ -27,7 +42,10 @@ static struct cursor cursor_at_trap(const struct trap *trap)
 {
     u64 registers[16];
     program_registers(trap, registers);
-    return (struct cursor){trap_home(trap), registers[RSP], registers[RBP], true};
+    struct cursor cursor = {trap_home(trap), registers[RSP], registers[RBP], true};
+    if (suspicion_of(trap))
+        leave_generated_code(&cursor);
+    return cursor;
 }
 
 u32 stack_at_trap(const struct trap *trap) { return stack_from(cursor_at_trap(trap)); }

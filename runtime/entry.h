@@ -18,10 +18,12 @@ struct trap {
 };
 
 extern const char slow_path_entry[], slow_path_entry_end[], signal_entry[], __restore_rt[];
+extern const char judge_entry[], judge_return[], observers[]; // judge.S
 
 void slow_path(struct trap *trap);
 void before_wrapped_call(u64 registers[12], struct wrapped_call *call);
 void after_wrapped_call(u64 registers[12], struct wrapped_call *call);
+u64 observe(u64 first, u64 second, u64 third, u64 fourth, u64 fifth, void *original, u64 number);
 void *signal_arrived(int number, siginfo_t *info, ucontext_t *context, const void *returns_to);
 void signal_returning(ucontext_t *context);
 

@@ -3,6 +3,7 @@
 #include <sched.h>
 
 #include "pools.h"
+#include "routines.h"
 
 // The start of clone3's argument, which older headers lack.
 struct clone_request {
@@ -57,6 +58,8 @@ void on_clone(struct trap *trap, struct call *call)
     }
     if (request.flags & CLONE_THREAD)
         thread_starting(request.flags & CLONE_SETTLS ? request.tls : 0);
+    else
+        adi_fork_hook();
     if (request.flags & CLONE_VM)
         return;
 

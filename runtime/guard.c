@@ -336,7 +336,7 @@ static bool follows_call(u64 pc)
 }
 
 // Generated code has no unwind rules, so its caller is taken to be the nearest return address.
-static bool leave_generated_code(struct cursor *cursor)
+bool leave_generated_code(struct cursor *cursor)
 {
     for (u64 sp = cursor->sp; !module_at(cursor->pc) && sp < cursor->sp + PAGE; sp += sizeof sp) {
         if (!readable(sp, sizeof sp))

@@ -210,3 +210,18 @@ INLINE bool untracked(u64 address)
 {
     return !in_views(address) && state_has(STATE_UNTRACKED_BLOCKS);
 }
+
+// The slot of the live block that starts exactly here, if there is one.
+INLINE struct place live_block(u64 address)
+{
+    struct place place = in_views(address) ? place_of(offset_of(address)) : (struct place){0};
+    if (likely(place.slab)) {
+        struct slot record = *slot_record(place.slab, place.index);
+        if (likely(slot_offset(place.slab, place.index) == offset_of(address) &&
+                   SLOT_LIVE(record) &&
+                   (SLOT_VERSION(record) == version_of(address) || !version_of(address)))) {
+            return place;
+        }
+    }
+    return (struct place){0};
+}

@@ -133,21 +133,6 @@ COLD u64 fallback_size(u64 size)
     return size;
 }
 
-// The slot of the live block that starts exactly here, if there is one.
-INLINE struct place live_block(u64 address)
-{
-    struct place place = in_views(address) ? place_of(offset_of(address)) : (struct place){0};
-    if (likely(place.slab)) {
-        struct slot record = *slot_record(place.slab, place.index);
-        if (likely(slot_offset(place.slab, place.index) == offset_of(address) &&
-                   SLOT_LIVE(record) &&
-                   (SLOT_VERSION(record) == version_of(address) || !version_of(address)))) {
-            return place;
-        }
-    }
-    return (struct place){0};
-}
-
 INLINE void check_family(struct place place, u64 address, u32 operation, u32 family)
 {
     u32 made_by = SLOT_FAMILY(*slot_record(place.slab, place.index));

@@ -76,7 +76,7 @@ static const struct record *record_error(const struct access *access, u32 stack,
 
 NOINLINE void report_error(const struct access *access, struct cursor cursor)
 {
-    if (muted())
+    if (muted() || state_has(STATE_PAUSED))
         return;
     u32 stack = stack_from(cursor);
     u8 shape = shape_of(access);

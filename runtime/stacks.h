@@ -16,6 +16,7 @@ u32 stack_from(struct cursor cursor);
 bool leave_runtime(struct cursor *cursor);
 // Steps outwards past the next signal frame, and gives its ucontext_t; NULL if there is none.
 void *next_signal_frame(struct cursor *cursor);
+bool leave_generated_code(struct cursor *cursor); // guard.c
 void forget_unwind_rules(void);
 
 INLINE const struct stack *stack_at(u32 id)

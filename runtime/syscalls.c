@@ -2,6 +2,7 @@
 
 #include "guard.h"
 #include "pools.h"
+#include "routines.h"
 #include "signals.h"
 
 void skip_system_call(struct trap *trap, long result)
@@ -24,6 +25,9 @@ void before_system_call(struct trap *trap, u64 link_time_address)
     case SYS_rt_sigaction:
         skip_system_call(trap, on_sigaction(call.argument[0], call.argument[1], call.argument[2],
                                             call.argument[3]));
+        break;
+    case SYS_vfork:
+        adi_fork_hook();
         break;
     case SYS_fork:
     case SYS_clone:

@@ -28,6 +28,7 @@ class Option(IntFlag):
     ZEROFILL = 0x100
     UNATTENDED = 0x200  # no adidbg listens
     LEAKS = 0x400  # ask for a search at exit
+    DRIVEN = 0x800  # a debugger that nobody is at writes the edits, and wants no other hook
     GUARD = 0x1000
     GUARD_BEFORE = 0x2000
     VERDICTS = 0x10_0000  # ask for one after each new error

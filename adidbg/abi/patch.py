@@ -105,6 +105,10 @@ class Routine(IntEnum):
     KEEP_REGISTERS = 64
     FIND_OBJECT = 65  # _dl_find_object, by which unwinders learn of a runtime that no loader knows
 
+    @property
+    def is_string(self) -> bool:
+        return Routine.MEMCPY <= self <= Routine.WCSNCAT
+
 
 PATCH_MAGIC = 0x3148_4354_5049_4441  # "ADIPTCH1"
 

@@ -8,7 +8,14 @@ import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
-from adidbg.cli.options import Parser, add_pid, add_reports, add_tuning, destinations, tuning
+from adidbg.cli.options import (
+    Parser,
+    add_pid,
+    add_reports,
+    add_tuning,
+    destinations,
+    tuning_without_debugger,
+)
 from adidbg.drivers.attach import Watcher, require_attachable
 from adidbg.drivers.output import Output
 from adidbg.drivers.reports import Destinations, Reports
@@ -72,7 +79,9 @@ def _watch(options: argparse.Namespace, where: Destinations, answer: int) -> NoR
             try:
                 inputs = [f"/proc/{pid}/exe", *options.suppressions]
                 reports = Reports(where, quiet=options.quiet, inputs=inputs)
-                session = cleanup.enter_context(contextlib.closing(Session(tuning(options))))
+                session = cleanup.enter_context(
+                    contextlib.closing(Session(tuning_without_debugger(options)))
+                )
                 watcher = Watcher(pid, session, reports)
                 watcher.attach(lambda: os.getppid() == caller)
                 reports.write_documents(watcher.report())
@@ -92,7 +101,8 @@ def _watch(options: argparse.Namespace, where: Destinations, answer: int) -> NoR
 
 def main(arguments: Sequence[str]) -> int:
     options = _parse(arguments)
-    require_attachable(options.pid, tuning(options), ignore_seccomp=options.ignore_seccomp)
+    choices = tuning_without_debugger(options)
+    require_attachable(options.pid, choices, ignore_seccomp=options.ignore_seccomp)
     question, answer = os.pipe()
     if os.fork() == 0:
         _watch(options, destinations(options), answer)

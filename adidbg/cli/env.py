@@ -7,7 +7,7 @@ import sys
 from collections.abc import Iterator, Sequence
 from functools import partial
 
-from adidbg.cli.options import Parser, add_tuning, tuning
+from adidbg.cli.options import Parser, add_tuning, tuning_without_debugger
 from adidbg.cli.prepare import files_with_libraries, obtain_patch
 from adidbg.drivers.preflight import SHELL
 from adidbg.drivers.progress import Progress
@@ -47,7 +47,7 @@ def main(arguments: Sequence[str]) -> int:
     parser.add_argument("-q", "--quiet", action="store_true", help="no progress and no notes")
     add_tuning(parser)
     options = parser.parse_intermixed_args(arguments)
-    choices = tuning(options)
+    choices = tuning_without_debugger(options)
     named = files_with_libraries(options.files)
     folder = RecordFolder(options.folder, options.user)
     files = dict.fromkeys((*named, *_earlier(folder)))

@@ -2,17 +2,16 @@
 
 import argparse
 import os
-from collections.abc import Callable
 from typing import NoReturn
 
 from adidbg.abi.launch import ONLY_LIMIT
-from adidbg.abi.state import HEAP_LIMIT, MAX_FRAMES
+from adidbg.abi.state import MAX_FRAMES
 from adidbg.drivers.reports import Destinations
 from adidbg.drivers.session import DEBUGGERS, Tuning
 from adidbg.errors import AdidbgError
 from adidbg.patch.variant import Checks
+from adidbg.values import number_between, seed, size
 
-_UNITS = {"": 0, "K": 10, "M": 20, "G": 30}
 _DEFAULTS = Tuning()
 ERROR_STATUS = 66
 
@@ -32,30 +31,6 @@ class Parser(argparse.ArgumentParser):
 
     def error(self, message: str) -> NoReturn:
         raise AdidbgError(message, f"see `{self.prog} --help`")
-
-
-def number_between(low: int, high: int) -> Callable[[str], int]:
-    def number(text: str) -> int:
-        if not (text.isdecimal() and len(text) < 30 and low <= int(text) <= high):
-            raise argparse.ArgumentTypeError(f"{text!r} is not a number from {low} to {high}")
-        return int(text)
-
-    return number
-
-
-def size(text: str) -> int:
-    amount = text.upper().removesuffix("B").removesuffix("I")
-    digits = amount.rstrip("KMG")
-    shift = _UNITS.get(amount[len(digits) :])
-    if shift is None or not digits.isdecimal() or int(digits) << shift > HEAP_LIMIT:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a size like 32M, up to 64G")
-    return int(digits) << shift
-
-
-def seed(text: str) -> int:
-    if text == "random":
-        return int.from_bytes(os.urandom(4), "little") or 1
-    return number_between(0, (1 << 64) - 1)(text)
 
 
 def add_pid(parser: argparse.ArgumentParser) -> None:
@@ -80,9 +55,16 @@ def add_tuning(parser: argparse.ArgumentParser) -> None:
     add_checks(parser)
     parser.add_argument(
         "--engine",
-        choices=("inline", "guard"),
+        choices=("inline", "step", "watch", "guard"),
         default=_DEFAULTS.engine,
-        help="inline: checks patched into the code; guard: inaccessible pages beside each block"
+        help="inline: checks patched into the code; step: a debugger's single steps; watch: its"
+        " hardware watchpoints; guard: inaccessible pages beside each block (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--track",
+        choices=("runtime", "breakpoints"),
+        default=_DEFAULTS.track,
+        help="how malloc and free reach the tagged heap: by a jump, or by a debugger's breakpoints"
         " (default: %(default)s)",
     )
     parser.add_argument(
@@ -210,6 +192,7 @@ def tuning(options: argparse.Namespace) -> Tuning:
         raise AdidbgError("--guard-side is for the guard engine", "add --engine guard")
     return Tuning(
         engine=options.engine,
+        track=options.track,
         guard_side=options.guard_side or _DEFAULTS.guard_side,
         checks=chosen_checks(options),
         frames=options.num_callers,
@@ -227,3 +210,12 @@ def tuning(options: argparse.Namespace) -> Tuning:
         on_error=getattr(options, "on_error", _DEFAULTS.on_error),
         dump=getattr(options, "dump", None),
     )
+
+
+def tuning_without_debugger(options: argparse.Namespace) -> Tuning:
+    choices = tuning(options)
+    if choices.needs_debugger:
+        raise AdidbgError(
+            f"{choices.needs_debugger} needs a debugger", "use `adidbg run` or `adidbg gdb`"
+        )
+    return choices

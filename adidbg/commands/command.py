@@ -5,7 +5,7 @@ Options come first and the rest of the line is one operand, so an expression nee
 
 import re
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 from adidbg.commands.context import Context
@@ -74,6 +74,8 @@ class Command:
     counted: bool = False  # it takes COUNT
     alias: str | None = None
     options_last: bool = False  # they may follow the operand too
+    # The keywords of its operand, by those that come before them.
+    words: Mapping[str, tuple[str, ...]] = field(default_factory=dict, hash=False)
 
     @property
     def all_options(self) -> tuple[Option, ...]:
@@ -141,6 +143,9 @@ class Command:
         for option in self.options:
             if option.value and before.split()[-1:] == [option.name]:
                 return [choice for choice in option.choices if choice.startswith(word)]
+        said = " ".join(each for each in before.split() if not each.startswith("--"))
+        if said in self.words and not word.startswith("-"):
+            return [each for each in self.words[said] if each.startswith(word)]
         if word.startswith("-") or "EXPR" not in self.operand:
             return [option.name for option in self.all_options if option.name.startswith(word)]
         return None

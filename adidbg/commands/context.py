@@ -6,11 +6,14 @@ from dataclasses import dataclass
 from functools import cache
 from typing import TYPE_CHECKING, Protocol
 
+from adidbg.abi.state import StateFlag
+from adidbg.engines.conductor import Catches, Conductor, Methods
 from adidbg.engines.host import Host
 from adidbg.engines.inline import InlineEngine
 from adidbg.errors import AdidbgError
-from adidbg.heap.address import in_heap, stamp
+from adidbg.heap.address import heap_offset, in_heap, stamp, version_of
 from adidbg.heap.census import find_block
+from adidbg.heap.evidence import SlotBlock
 from adidbg.heap.explain import StackById
 from adidbg.heap.records import Entry
 from adidbg.heap.stacks import StackResolver
@@ -21,6 +24,11 @@ if TYPE_CHECKING:
     from adidbg.engines.joining import Caller
 
 _SERIAL = re.compile(r"""(['"]?)#([0-9]{1,20})\1""")
+
+
+def serial_in(expression: str) -> int | None:
+    match = _SERIAL.fullmatch(expression)
+    return int(match[2]) if match else None
 
 
 @dataclass(frozen=True)
@@ -44,6 +52,17 @@ class Session(Protocol):
 
     def start(self, programs: Sequence[str]) -> None:
         """`programs` are checked whatever their size."""
+
+    def stop(self) -> None:
+        """Until the next `start`, new runs are not checked."""
+
+    def methods(self) -> Methods:
+        """Of the run in progress."""
+
+    def settings(self) -> Mapping[str, object]:
+        """For the next run, by the names of `Tuning`."""
+
+    def adjust(self, name: str, value: object) -> None: ...
 
     def environment(self, base: Mapping[str, str]) -> dict[str, str]:
         """The variables to add to `base`, the environment that the program would have had."""
@@ -87,6 +106,42 @@ class Context:
         self.find_caller = find_caller
         self.resolver = StackResolver()
         self._core: Process | None = None
+        self.find_conductor: Callable[[], Conductor | None] = lambda: None
+        self.catches: Catches | None = None  # None where no program can run
+
+    def conduct(self, find_conductor: Callable[[], Conductor | None], catches: Catches) -> None:
+        """For a host that can run programs."""
+        self.find_conductor = find_conductor
+        self.catches = catches
+
+    def conductor(self) -> Conductor:
+        """For a command that changes a checked process, or runs it."""
+        self.heap()
+        if not self.on_core and (conductor := self.find_conductor()):
+            return conductor
+        raise AdidbgError(
+            "this needs a live process, not a core", "`run` the program in a debugger"
+        )
+
+    def checking_conductor(self) -> Conductor:
+        conductor = self.conductor()
+        if self.heap().header.flags & StateFlag.CHECKS_OFF:
+            raise AdidbgError("checking is off in this process", "say `adi start`")
+        return conductor
+
+    def block(self, expression: str) -> SlotBlock:
+        """The block, live or not, that a command's EXPR points into and was made for."""
+        serial = serial_in(expression)
+        address = self.address(expression)
+        heap = self.heap_at(address)
+        if serial and (named := find_block(heap, serial)):
+            return named
+        offset, version = heap_offset(address), version_of(address)
+        for block in heap.blocks_around(address):
+            inside = block.offset <= offset < max(block.end, block.offset + 1)
+            if inside and version in (0, block.version):
+                return block
+        raise AdidbgError(f"{address:#x} is in no block of its version", "`adi check` says why")
 
     def find_heap(self) -> HeapState | None:
         process = self.find_process()

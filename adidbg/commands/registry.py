@@ -4,6 +4,8 @@ import json
 from collections.abc import Iterable
 
 from adidbg.commands import (
+    assign,
+    catch,
     check,
     colors,
     dump,
@@ -16,14 +18,20 @@ from adidbg.commands import (
     pool,
     protect,
     refs,
+    settings,
     start,
     status,
+    step,
+    stop,
+    watch,
 )
 from adidbg.commands.command import JSON, Command
 from adidbg.commands.context import Context
 
 SUMMARY = "Find and explain heap errors with adidbg."
 COMMANDS = (
+    assign.COMMAND,
+    catch.COMMAND,
     check.COMMAND,
     colors.COMMAND,
     dump.COMMAND,
@@ -36,8 +44,12 @@ COMMANDS = (
     protect.PROTECT,
     protect.UNPROTECT,
     refs.COMMAND,
+    settings.COMMAND,
     start.COMMAND,
     status.COMMAND,
+    step.COMMAND,
+    stop.COMMAND,
+    watch.COMMAND,
 )
 
 

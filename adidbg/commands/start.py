@@ -4,6 +4,7 @@ import os
 from dataclasses import dataclass
 
 from adidbg.abi.launch import SETTINGS_VARIABLE
+from adidbg.abi.state import StateFlag
 from adidbg.commands.command import Arguments, Command
 from adidbg.commands.context import Context, Process
 from adidbg.engines.implant import Start
@@ -16,8 +17,11 @@ from adidbg.render.json import Object
 class Started:
     already: bool
     joined: bool = False
+    resumed: bool = False
 
     def lines(self) -> list[str]:
+        if self.resumed:
+            return ["Checking is on again."]
         if self.joined:
             return ["Checking is on, for the blocks that are allocated from now on."]
         return ["Checking is already on." if self.already else "Checking is on; `run` the program."]
@@ -37,6 +41,7 @@ def _join(context: Context, process: Process) -> None:
     context.session.begin_run(pid)
     start = Start(variables["LD_AUDIT"], variables[SETTINGS_VARIABLE], os.getpid())
     join(process.host, caller, process.engine, start)
+    context.conductor().on_joined()
 
 
 def run(context: Context, arguments: Arguments) -> Started:
@@ -44,6 +49,11 @@ def run(context: Context, arguments: Arguments) -> Started:
     if process and needs_joining(process.host):
         _join(context, process)
         return Started(already=False, joined=True)
+    heap = context.find_heap()
+    if heap and heap.header.flags & StateFlag.PAUSED:
+        context.conductor().set_checking(True)
+        context.start()
+        return Started(already=False, resumed=True)
     already = context.session.on
     context.start()
     return Started(already)

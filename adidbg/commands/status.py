@@ -3,13 +3,15 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from adidbg.abi.state import StateFlag
 from adidbg.commands.command import Arguments, Command
 from adidbg.commands.context import Context
 from adidbg.commands.pool import PoolStatus, pool_status
+from adidbg.engines.conductor import Methods
 from adidbg.model import Report
 from adidbg.render.json import Object, coverage_json
 from adidbg.render.text import how_checked, share
-from adidbg.render.words import counted, printable
+from adidbg.render.words import ENGINES, counted, printable
 
 
 @dataclass(frozen=True)
@@ -28,16 +30,17 @@ class Status:
     pid: int | None
     report: Report | None
     lifted: list[Lifted]
+    methods: Methods
     pools: PoolStatus | None = None
 
     def lines(self) -> Iterator[str]:
         if not self.checking:
-            kill = "`kill` the program, then " * self.running
-            yield f"Checking is off; {kill}`adi start` turns it on for the next run."
+            when = "" if self.running else " for the next run"
+            yield f"Checking is off; `adi start` turns it on{when}."
         elif self.pid:
-            guards = self.report and self.report.coverage.guard_pages
-            how = "guard pages" if guards else "inline checks"
-            yield f"Checking is on in process {self.pid}, by {how}."
+            coloured = "; breakpoints colour the heap" * (self.methods.track == "breakpoints")
+            engine = ENGINES[self.methods.engine]
+            yield f"Checking is on in process {self.pid}, by {engine}{coloured}."
         else:
             yield "Checking is on for the next run."
         if self.report is None:
@@ -50,7 +53,7 @@ class Status:
             f" {how_checked(coverage)}"
         )
         yield from self.pools.lines() if self.pools else ()
-        for module in () if coverage.guard_pages else coverage.modules:
+        for module in coverage.modules if coverage.engine == "inline" else ():
             part = share(module.checked, module.sites) if module.sites else "-"
             yield f"  {part:>6} of {module.sites:>9,}  {printable(module.path)}"
         for each in self.lifted:
@@ -67,6 +70,8 @@ class Status:
             "checking": self.checking,
             "running": self.running,
             "pid": self.pid,
+            "engine": self.methods.engine,
+            "track": self.methods.track,
             "seed": report.seed if report else None,
             "summary": {"unique": len(report.errors), "total": report.total} if report else None,
             "coverage": coverage_json(report.coverage) if report else None,
@@ -86,8 +91,10 @@ def run(context: Context, arguments: Arguments) -> Status:
         heap = context.heap()
     regions = process.engine.unchecked() if process else []
     lifted = [Lifted(each.start, each.end, len(each.sites())) for each in regions]
+    active = heap is not None and not heap.header.flags & StateFlag.PAUSED
     return Status(
-        checking=heap is not None if process else context.session.on,
+        methods=context.session.methods(),
+        checking=active if process else context.session.on,
         running=process is not None,
         pid=heap.header.pid if heap else None,
         report=context.session.report(heap),

@@ -129,7 +129,7 @@ class Watcher:
             seed=self._session.tuning.seed,
             errors=ledger.errors(),
             crashes=tuple(ledger.crashes),
-            coverage=Coverage(ledger.blocks, 1, modules, self._session.tuning.guards),
+            coverage=Coverage(ledger.blocks, 1, modules, self._session.tuning.engine),
             warnings=tuple(dict.fromkeys(warnings)),
             notes=("blocks from before the attach, mismatches (FMM) and children go unchecked",),
             suppressed=ledger.suppressed,

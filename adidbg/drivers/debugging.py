@@ -15,6 +15,7 @@ from adidbg.drivers.ledger import Ledger
 from adidbg.drivers.reports import Destinations, Reports
 from adidbg.drivers.service import Service
 from adidbg.drivers.session import Tuning
+from adidbg.engines.conductor import Methods
 from adidbg.errors import AdidbgError
 from adidbg.heap.records import MALFORMED, Entry
 from adidbg.heap.stacks import StackResolver
@@ -63,6 +64,10 @@ class DebugSession:
 
     def __init__(self) -> None:
         self._tuning = Tuning()
+        self._changes: dict[str, Any] = {}  # to the tuning, for the next run
+        self._stopped = False
+        self._programs: Sequence[str] = ()
+        self._next: tuple[Tuning, Service] | None = None  # the run in progress needs the old one
         self._python: str | None = None
         self._service: Service | None = None
         self._read = 0
@@ -83,7 +88,7 @@ class DebugSession:
 
     @property
     def on(self) -> bool:
-        return self._service is not None
+        return self._service is not None and not self._stopped
 
     @property
     def folder(self) -> str | None:
@@ -93,13 +98,36 @@ class DebugSession:
         python = self._python or interpreter(Path(__file__).resolve().parents[1])
         if python is None:
             raise AdidbgError("adidbg's own Python was not found", "put `adidbg` on the PATH")
-        self._service = self._service or Service(self._tuning, programs, python)
+        self._stopped = False
+        self._programs = self._programs or programs
+        wanted = self._tuning._replace(**self._changes)
+        if self._service is None:
+            self._tuning, self._service = wanted, Service(wanted, programs, python)
+        elif wanted != (self._next[0] if self._next else self._tuning):
+            self._drop_next()
+            self._next = wanted, Service(wanted, self._programs, python)
+
+    def stop(self) -> None:
+        self._stopped = True
+
+    def methods(self) -> Methods:
+        return Methods(self._tuning.engine, self._tuning.track)
+
+    def settings(self) -> Mapping[str, object]:
+        return self._tuning._asdict() | self._changes
+
+    def adjust(self, name: str, value: object) -> None:
+        self._changes[name] = value
 
     def environment(self, base: Mapping[str, str]) -> dict[str, str]:
         self._base = base
-        return self._service.environment(base) if self._service else {}
+        service = self._next[1] if self._next else self._service
+        return service.environment(base) if service and self.on else {}
 
     def begin_run(self, pid: int) -> None:
+        if self._next and self._service:
+            self._service.close()
+            (self._tuning, self._service), self._next, self._read = self._next, None, 0
         self._pid = pid
         self._ledger = _LiveLedger(self._tuning)
         self._shown = set()
@@ -126,13 +154,14 @@ class DebugSession:
             *caveats.unchecked_processes(ledger, {}, None),
             *caveats.allocator_warnings(ledger, self._base),
             *caveats.record_warnings(ledger),
+            *caveats.engine_warnings(ledger),
         )
         return Report(
             command=next((image.command for image in ledger.images.values()), ()),
             exit=None,
             seed=heap.header.seed if heap else self._tuning.seed,
             errors=ledger.errors(),
-            coverage=Coverage(blocks, len(ledger.pids), modules, self._tuning.guards),
+            coverage=Coverage(blocks, len(ledger.pids), modules, self._tuning.engine),
             warnings=tuple(dict.fromkeys(warnings)),
             notes=tuple(dict.fromkeys(caveats.allocator_notes(ledger, self._base))),
             suppressed=ledger.suppressed,
@@ -189,9 +218,15 @@ class DebugSession:
         try:
             self.save()
         finally:
+            self._drop_next()
             if self._service:
                 self._service.close()
                 self._service = None
+
+    def _drop_next(self) -> None:
+        if self._next:
+            self._next[1].close()
+            self._next = None
 
     def _last_report(self, end: Exit | None) -> Report:
         """`end` is None if the program has not ended by itself."""

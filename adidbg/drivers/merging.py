@@ -167,7 +167,8 @@ def merge(reports: Iterable[Stored]) -> Document | None:
         "coverage": {
             "blocks": sum(head.coverage.blocks for head in heads),
             "processes": sum(head.coverage.processes for head in heads),
-            "guard_pages": any(head.coverage.guard_pages for head in heads),
+            "guard_pages": any(head.coverage.engine == "guard" for head in heads),
+            "engine": next((e for h in heads if (e := h.coverage.engine) != "inline"), "inline"),
             "modules": list(modules.values()),
         },
         "warnings": list(dict.fromkeys(text for head in heads for text in head.warnings)),

@@ -16,6 +16,7 @@ from adidbg.render.words import printable
 
 if TYPE_CHECKING:
     from adidbg.drivers.actions import Actions
+    from adidbg.drivers.driven import DrivenGdb
 
 _TICK_SECONDS = 0.05
 # The end of a pipeline, or a child that was just signalled, needs a moment to finish.
@@ -36,7 +37,9 @@ class _Run:
         tell: Listener,
         static: bool,
         actions: "Actions | None",
+        gdb: "DrivenGdb | None",
     ) -> None:
+        self._gdb = gdb
         self._actions = actions
         self._session = session
         self._command = tuple(command)
@@ -51,6 +54,8 @@ class _Run:
             self._session.serve(_TICK_SECONDS, [program.ended])
             self._take(self._session.read_journal())
             self._give_verdicts()
+        if self._gdb:
+            self._gdb.finish()
         deadline = time.monotonic() + _GRACE_SECONDS
         while (survivors := self._survivors()) and time.monotonic() < deadline:
             self._session.serve(_TICK_SECONDS / 10)
@@ -87,6 +92,8 @@ class _Run:
         return self._actions.debugging
 
     def _variables(self, pid: int) -> dict[str, str]:
+        if self._gdb:
+            self._gdb.wait_for_gdb()
         only_pid = 0 if self._session.tuning.children else pid
         return self._environment | self._session.environment(self._environment, only_pid)
 
@@ -110,6 +117,9 @@ class _Run:
         failure = caveats.failure(ledger, pid, end, supply.failures)
         errors = ledger.errors()
         warnings: list[str] = []
+        if self._gdb:
+            failure = self._gdb.failure or failure
+            warnings += [*self._gdb.warnings, *caveats.engine_warnings(ledger)]
         if not failure:
             only_pid = None if self._session.tuning.children else pid
             warnings += coverage_warnings(modules)
@@ -132,7 +142,7 @@ class _Run:
             errors=errors,
             crashes=tuple(ledger.crashes),
             coverage=Coverage(
-                ledger.blocks, len(ledger.pids), modules, self._session.tuning.guards
+                ledger.blocks, len(ledger.pids), modules, self._session.tuning.engine
             ),
             warnings=tuple(dict.fromkeys(warnings)),
             notes=tuple(dict.fromkeys(caveats.allocator_notes(ledger, self._environment))),
@@ -156,6 +166,13 @@ def run_checked(
 
         check_choices(tuning, [path, *tuning.suppressions])
         actions = Actions(tuning, lambda line: log([f"adidbg: {printable(line)}"]))
-    with contextlib.closing(Session(tuning)) as session:
+    static = is_static(elf_file)
+    with contextlib.ExitStack() as cleanup:
+        gdb = None
+        if tuning.needs_debugger:
+            from adidbg.drivers.driven import DrivenGdb
+
+            gdb = cleanup.enter_context(contextlib.closing(DrivenGdb(tuning, static)))
+        session = cleanup.enter_context(contextlib.closing(Session(tuning)))
         session.want(elf_file)
-        return _Run(session, path, command, tell, is_static(elf_file), actions).finish()
+        return _Run(session, path, command, tell, static, actions, gdb).finish()

@@ -40,6 +40,7 @@ class Tuning(NamedTuple):
     max_errors: int = 0  # no limit
     engine: str = "inline"
     guard_side: str = "after"
+    track: str = "runtime"
     on_error: str = "continue"  # or "abort", "dump", or one of DEBUGGERS
     dump: str | None = None  # where the core of the first error goes
 
@@ -51,11 +52,18 @@ class Tuning(NamedTuple):
     def guards(self) -> bool:
         return self.engine == "guard"
 
+    @property
+    def needs_debugger(self) -> str | None:
+        """The option that does, if any."""
+        if self.engine in ("step", "watch"):
+            return f"--engine {self.engine}"
+        return "--track breakpoints" if self.track == "breakpoints" else None
+
     def variant(self, *, debugger: bool = False) -> Variant:
         return Variant(
-            linked=not (debugger or self.on_error in DEBUGGERS),
+            linked=not (debugger or self.needs_debugger or self.on_error in DEBUGGERS),
             pext=fast_pext(),
-            checks=Checks.HEAP if self.guards else self.checks,
+            checks=self.checks if self.engine == "inline" else Checks.HEAP,
         )
 
     def settings(self, link: Settings, folder: str, prefix: str) -> str:
@@ -63,6 +71,8 @@ class Tuning(NamedTuple):
         options = link.options | (Option.ZEROFILL if self.zerofill else 0)
         options |= Option.LEAKS if self.leaks else 0
         options |= Option.VERDICTS if self.asks_verdicts else 0
+        if self.needs_debugger:
+            options |= Option.DRIVEN
         if self.guards:
             options |= Option.GUARD | (Option.GUARD_BEFORE if self.guard_side == "before" else 0)
         settings = link._replace(

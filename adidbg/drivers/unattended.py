@@ -101,7 +101,9 @@ def folder_report(folder: str) -> Report:
         seed=choices.seed,
         errors=errors,
         crashes=tuple(ledger.crashes),
-        coverage=Coverage(ledger.blocks, len(ledger.pids), modules, choices.guards),
+        coverage=Coverage(
+            ledger.blocks, len(ledger.pids), modules, "guard" if choices.guards else "inline"
+        ),
         warnings=tuple(dict.fromkeys(warnings)),
         failure=failure,
     )

@@ -73,6 +73,9 @@ class InlineEngine:
         region = self.region_at(pc)
         return self.owns(pc) or bool(region and region.is_routine and region.start == pc)
 
+    def modules(self) -> list[PatchedModule]:
+        return list(self._modules.values())
+
     def in_runtime(self, pc: int) -> bool:
         return pc in self._runtime
 
@@ -336,11 +339,4 @@ class InlineEngine:
                     address += frame.register(REGISTERS[number]) * scale
         address &= _WORD
         heap = HeapState.open(self._host) if in_heap(address) and version_of(address) else None
-        if heap is None:
-            return False
-        end = address % state.LINE + site.size
-        lines = heap.lines(address, -(-end // state.LINE))
-        return not all(
-            line.version == version_of(address) and line.valid >= min(state.LINE, end - start)
-            for start, line in zip(range(0, end, state.LINE), lines, strict=True)
-        )
+        return heap is not None and heap.may_be_bad(address, site.size)

@@ -249,6 +249,15 @@ class HeapState:
         data = self.read(self.header.table + first * 2, inside * 2).ljust(count * 2, b"\0")
         return [decode_line(entry) for entry in struct.unpack(f"<{count}H", data)]
 
+    def may_be_bad(self, address: int, size: int) -> bool:
+        """What an inline check asks of an access. Only the runtime knows the exceptions."""
+        version, end = version_of(address), address % LINE + size
+        starts = range(0, end, LINE)
+        return bool(version) and not all(
+            line.version == version and line.valid >= min(LINE, end - start)
+            for start, line in zip(starts, self.lines(address, len(starts)), strict=True)
+        )
+
     def true_lines(self, address: int, count: int) -> list[Line]:
         """As `lines`, with those of large blocks filled in, as the runtime would at first use."""
         lines, start = self.lines(address, count), heap_offset(address) & -LINE

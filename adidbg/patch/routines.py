@@ -114,6 +114,26 @@ def find_string_routines(
     text: Text, summaries: Sequence[Summary], checks: Checks
 ) -> StringRoutines:
     """The bodies that libc's IFUNC resolvers choose among."""
+    found, resolvers = _selected(text, checks)
+    found.exempt |= _private_parts(text, summaries, found.exempt) | resolvers
+    found.unknown |= _private_parts(text, summaries, found.unknown)
+    found.unknown -= found.exempt
+    return found
+
+
+def string_bodies(text: Text) -> dict[range, Routine | None]:
+    """The code from each body's entry on, and the routine that checks it. Needs no survey."""
+    found, _ = _selected(text, Checks.ALL)
+    entries: dict[int, Routine | None] = {text.functions[at].start: None for at in found.unknown}
+    entries |= {selection.body: selection.routine for selection in found.selections}
+    return {
+        range(entry, text.functions[index].end): routine
+        for entry, routine in entries.items()
+        if (index := text.function_at(entry)) is not None
+    }
+
+
+def _selected(text: Text, checks: Checks) -> tuple[StringRoutines, set[int]]:
     names: dict[int, list[str]] = {address: [] for address in text.image.resolvers()}
     for symbol in _public_symbols(text.image):
         if symbol.indirect:
@@ -136,10 +156,7 @@ def find_string_routines(
             if routine and (checks is Checks.ALL or routine.name.endswith(_WRITERS)):
                 place = listing.addresses[index] + listing.ops[index].rip_field
                 found.selections.append(Selection(place, target, routine))
-    found.exempt |= _private_parts(text, summaries, found.exempt) | resolvers
-    found.unknown |= _private_parts(text, summaries, found.unknown)
-    found.unknown -= found.exempt
-    return found
+    return found, resolvers
 
 
 def _private_parts(text: Text, summaries: Sequence[Summary], bodies: set[int]) -> set[int]:

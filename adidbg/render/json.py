@@ -111,7 +111,8 @@ def coverage_json(coverage: Coverage) -> Object:
         "processes": coverage.processes,
         "sites": coverage.sites,
         "checked": coverage.checked,
-        "guard_pages": coverage.guard_pages,
+        "guard_pages": coverage.engine == "guard",
+        "engine": coverage.engine,
         "modules": [module._asdict() for module in coverage.modules],
     }
 

@@ -26,6 +26,7 @@ from adidbg.model import (
     Stack,
 )
 from adidbg.render.json import SCHEMA
+from adidbg.render.words import ENGINES
 
 _T = TypeVar("_T")
 _E = TypeVar("_E", bound=Enum)
@@ -81,6 +82,13 @@ def _number(node: _Node) -> int:
 
 def _count(node: _Node) -> int:
     return node.maybe(_number) or 0
+
+
+def _engine(coverage: Any) -> str:
+    engine = coverage.get("engine", "guard" if _flag(coverage["guard_pages"]) else "inline")
+    if engine not in ENGINES:
+        raise ValueError(engine)
+    return str(engine)
 
 
 def _flag(node: _Node) -> bool:
@@ -222,7 +230,7 @@ def _report(node: _Node) -> Report:
             _count(coverage["blocks"]),
             _count(coverage["processes"]),
             coverage["modules"].each(_module),
-            _flag(coverage["guard_pages"]),
+            _engine(coverage),
         ),
         warnings=node["warnings"].each(_text),
         notes=node["notes"].each(_text),

@@ -21,7 +21,7 @@ from adidbg.model import (
     Stack,
 )
 from adidbg.render.source import excerpt
-from adidbg.render.words import command_line, counted, printable, signal_name
+from adidbg.render.words import ENGINES, command_line, counted, printable, signal_name
 
 _ALLOCATORS = {Family.MALLOC: "malloc", Family.NEW: "new", Family.NEW_ARRAY: "new[]"}
 
@@ -232,8 +232,8 @@ def share(checked: int, sites: int) -> str:
 
 
 def how_checked(coverage: Coverage) -> str:
-    if coverage.guard_pages:
-        return "checked by guard pages"
+    if coverage.engine != "inline":
+        return f"checked by {ENGINES[coverage.engine]}"
     about = "about " if any(module.estimated for module in coverage.modules) else ""
     part = share(coverage.checked, coverage.sites)
     return f"{part} of {about}{coverage.sites:,} access sites checked"

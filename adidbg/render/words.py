@@ -2,6 +2,13 @@
 
 from collections.abc import Sequence
 
+ENGINES = {
+    "inline": "inline checks",
+    "step": "single steps",
+    "watch": "watchpoints, on a few blocks at a time",
+    "guard": "guard pages",
+}
+
 
 def _escape(character: str) -> str:
     code = ord(character)

@@ -7,9 +7,7 @@ import gdb
 
 from adidbg.commands.context import Context, Session
 from adidbg.commands.scripting import make_current
-
-# Older ones cannot list a breakpoint's locations, nor see a library that LD_AUDIT loaded.
-OLDEST_GDB = 13
+from adidbg.hosts.gdb import OLDEST_GDB
 
 
 @cache  # an init file and the command line may both ask
@@ -21,6 +19,7 @@ def register(session: Session) -> None:
 
     from adidbg.hosts.gdb import cautions, commands, frames, functions
     from adidbg.hosts.gdb.calls import GdbCaller
+    from adidbg.hosts.gdb.conducting import Conducting
     from adidbg.hosts.gdb.hooks import hook
     from adidbg.hosts.gdb.postmortem import Postmortem
     from adidbg.hosts.gdb.processes import current_process
@@ -29,6 +28,8 @@ def register(session: Session) -> None:
 
     runs = Runs(session)
     stops = Stops(session)
+    conducting = Conducting(session.methods, stops.halt)
+    stops.after_module = conducting.on_module
 
     def start() -> None:
         runs.start()
@@ -42,6 +43,7 @@ def register(session: Session) -> None:
 
     frames.register()
     context = Context(session, current_process, start, find_caller)
+    context.conduct(conducting.current, conducting.catches)
     commands.register(context)
     functions.register(context)
     cautions.register()

@@ -1,6 +1,7 @@
 """Each inferior's host and engine, which last as long as its program image."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
 import gdb
 
@@ -13,6 +14,7 @@ from adidbg.hosts.gdb.host import GdbHost
 @dataclass(frozen=True)
 class GdbProcess(Process):
     host: GdbHost
+    endings: list[Callable[[], None]] = field(default_factory=list, compare=False)
 
 
 _processes: dict[int, GdbProcess] = {}
@@ -31,5 +33,7 @@ def current_process() -> GdbProcess | None:
 
 def end_process(inferior: gdb.Inferior) -> None:
     if process := _processes.pop(inferior.num, None):
+        for ending in process.endings:
+            ending()
         process.engine.close()
         process.host.delete_spent_traps()

@@ -21,6 +21,8 @@ def _program_environment() -> dict[str, str]:
 def _wrapper(variables: dict[str, str], users: str) -> str:
     """gdb has a shell run `exec WRAPPER PROGRAM`, and expects the wrapper to exec exactly once."""
     settings = " ".join(f"{name}={shlex.quote(value)}" for name, value in variables.items())
+    if not variables:
+        return users
     if users:
         return f"; export {settings}; exec {users}"
     if "=" in (
@@ -68,6 +70,8 @@ class Runs:
     def _prepare(self) -> None:
         variables = self._session.environment(_program_environment())
         if not gdb.parameter("startup-with-shell"):
+            if not variables:  # without its settings, the runtime does not start
+                gdb.execute(f"unset environment {SETTINGS_VARIABLE}")
             for name, value in variables.items():
                 gdb.execute(f"set environment {name}={value}")
             return
@@ -75,8 +79,9 @@ class Runs:
         wrapper = str(gdb.parameter("exec-wrapper") or "")
         if wrapper != self._our_wrapper:
             self._users_wrapper = wrapper
-        gdb.execute(f"set exec-wrapper {_wrapper(variables, self._users_wrapper)}")
-        self._our_wrapper = str(gdb.parameter("exec-wrapper"))
+        wrapper = _wrapper(variables, self._users_wrapper)
+        gdb.execute(f"set exec-wrapper {wrapper}" if wrapper else "unset exec-wrapper")
+        self._our_wrapper = str(gdb.parameter("exec-wrapper") or "")
 
     @guarded
     def _on_resume(self, event: gdb.ThreadEvent) -> None:

@@ -2,14 +2,15 @@
 
 import re
 import signal
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import Protocol
 
 import gdb
 
-from adidbg.commands.context import Session
 from adidbg.engines.inline import ERROR_HOOK, LOADER_HOOK, MODULE_HOOK
+from adidbg.heap.records import Entry
 from adidbg.hosts.gdb.frames import is_ours
 from adidbg.hosts.gdb.host import OwnBreakpoint, stack, user_locations
 from adidbg.hosts.gdb.output import describe, guarded, show, warn
@@ -57,8 +58,18 @@ def _stop_signal() -> tuple[int, int]:
     return int(info["si_signo"]), int(info["si_code"])
 
 
+class Announcer(Protocol):
+    """The part of `Session` that stops need."""
+
+    @property
+    def on(self) -> bool: ...
+
+    def announce(self, error: Entry) -> list[str]: ...
+
+
 class Stops:
-    def __init__(self, session: Session) -> None:
+    def __init__(self, session: Announcer) -> None:
+        self.after_module: Callable[[], None] = lambda: None
         self._session = session
         self._hooks: dict[str, _Hook] = {}
         self._at_fault: dict[gdb.InferiorThread, list[str]] = {}  # with the error's text
@@ -74,6 +85,10 @@ class Stops:
         gdb.events.exited.connect(self._on_exit)
         gdb.events.breakpoint_created.connect(self._on_breakpoint)
         gdb.events.breakpoint_modified.connect(self._on_breakpoint)
+
+    def halt(self, text: Sequence[str]) -> None:
+        """The selected thread is stopping for an engine, and is to be shown as at an error."""
+        self._at_fault[gdb.selected_thread()] = list(text)
 
     @guarded
     def before_stop_is_shown(self) -> None:
@@ -114,6 +129,7 @@ class Stops:
             process.engine.on_module()
             if process.engine.takes_faults:
                 gdb.execute("handle SIGSEGV nostop noprint pass", to_string=True)
+            self.after_module()
         return False
 
     def _on_error(self) -> bool:
@@ -197,9 +213,11 @@ class Stops:
         thread = gdb.selected_thread()
         others = [t.num for t in process.host.inferior.threads() if t != thread and t.is_stopped()]
         if thread in self._at_fault:
-            show(["", *self._at_fault.pop(thread), ""])
+            if text := self._at_fault.pop(thread):
+                show(["", *text, ""])
             process.engine.settle(others)
-            process.engine.rewind(thread.num)
+            if gdb.newest_frame().name() == ERROR_HOOK:
+                process.engine.rewind(thread.num)
             self._choose_frame(_is_users)
             return
         frame = gdb.newest_frame()

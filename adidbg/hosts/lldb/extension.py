@@ -22,6 +22,7 @@ def register(session: Session) -> None:
 
     from adidbg.hosts.lldb import commands, console, hooks, watchpoints
     from adidbg.hosts.lldb.calls import LldbCaller
+    from adidbg.hosts.lldb.conducting import Conducting
     from adidbg.hosts.lldb.postmortem import Postmortem
     from adidbg.hosts.lldb.processes import LldbProcess, Processes
     from adidbg.hosts.lldb.runs import Runs
@@ -68,6 +69,8 @@ def register(session: Session) -> None:
     hooks.before("process launch", watch)
     hooks.before("process continue", adopt)
     context = Context(session, find_process, start, find_caller)
+    conducting = Conducting(session.methods, processes, stops)
+    context.conduct(conducting.current, conducting.catches)
     postmortem = Postmortem(context, processes)
     commands.register(context)
     make_current(context)

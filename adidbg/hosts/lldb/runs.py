@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import lldb
 
+from adidbg.abi.launch import SETTINGS_VARIABLE
 from adidbg.commands.context import Session
 from adidbg.hosts.lldb import hooks
 from adidbg.hosts.lldb.console import debugger, guarded, show
@@ -93,6 +94,10 @@ class Runs:
             self._set_environment(target)
             traps_of(target)
             self._launching = True
+        elif target and self._replaced:  # after `adi stop`; without settings no runtime starts
+            info = target.GetLaunchInfo()
+            info.SetEnvironmentEntries([f"{SETTINGS_VARIABLE}="], True)
+            target.SetLaunchInfo(info)
 
     def _set_environment(self, target: lldb.SBTarget) -> None:
         info = target.GetLaunchInfo()

@@ -1,7 +1,7 @@
 """Connects the inline engine to lldb's stops, and decides where one leaves the user."""
 
 import signal
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from itertools import islice
 from typing import Any, ClassVar
@@ -72,10 +72,27 @@ class Stops:
         self._hooked: list[lldb.SBTarget] = []
         self.by_instruction = False  # the user's last command was `stepi` or `nexti`
         self.chosen: dict[int, int] = {}  # by thread, the frame that this stop selected
+        self.after_module: Callable[[LldbProcess], None] = lambda process: None
+        self.is_unseen: Callable[[LldbProcess], bool] = lambda process: False
+        self._unseen = False
         traps.at_functions(
             {LOADER_HOOK: self._on_loader, MODULE_HOOK: self._on_module, ERROR_HOOK: self._on_error}
         )
-        StopHook.callback = guarded(self.on_stop)
+        StopHook.callback = guarded(self._decide)
+
+    def halt(self, thread: int, text: Sequence[str]) -> None:
+        """The thread is stopping for an engine, and is to be shown as at an error."""
+        self._at_fault[thread] = list(text)
+
+    def _decide(self, stopped: lldb.SBProcess) -> bool:
+        """Says whether the program stays stopped."""
+        stop = (stopped.GetUniqueID(), stopped.GetStopID(True))
+        if stop != self._handled:
+            self._unseen = self.is_unseen(self._processes.of(stopped))
+        if self._unseen:
+            self._handled = stop
+        self.on_stop(stopped)
+        return not self._unseen
 
     def watch(self, target: lldb.SBTarget) -> None:
         """`target` must be the selected one."""
@@ -99,7 +116,9 @@ class Stops:
 
     def _on_module(self, thread: lldb.SBThread) -> None:
         process = self._processes.of(thread.GetProcess())
-        process.engine.on_module(always=False)
+        # Traps on the allocator must go in after its edits, so the runtime cannot be left those.
+        process.engine.on_module(always=self._session.methods().track == "breakpoints")
+        self.after_module(process)
         if process.engine.takes_faults:
             _stop_at_faults(thread, False)
 
@@ -131,7 +150,7 @@ class Stops:
         process.images.add_runtime(heap)
         traps.traps_of(process.host.target).restore()
         engine = process.engine
-        for text in sorted(at_fault.values()):
+        for text in sorted(filter(None, at_fault.values())):
             show(["", *text, ""])
         # `stepi` is left where it got to, or it would never get further.
         engine.settle(
@@ -142,7 +161,8 @@ class Stops:
         for thread in stopped:
             _explain_stack(process, thread)
             if thread.GetIndexID() in at_fault:
-                engine.rewind(thread.GetIndexID())
+                if thread.GetFrameAtIndex(0).GetFunctionName() == ERROR_HOOK:
+                    engine.rewind(thread.GetIndexID())
                 self._choose(process, thread, lambda frame: not _is_system(frame))
             elif thread.GetStopReason() in _INTERRUPTIONS:
                 self._choose(process, thread, lambda frame: True)
@@ -164,11 +184,10 @@ class Stops:
 
 
 class StopHook:
-    callback: ClassVar[Callable[[lldb.SBProcess], None]]
+    callback: ClassVar[Callable[[lldb.SBProcess], bool | None]]
 
     def __init__(self, target: lldb.SBTarget, arguments: Any, names: Any) -> None:
         pass
 
     def handle_stop(self, place: lldb.SBExecutionContext, stream: lldb.SBStream) -> bool:
-        StopHook.callback(place.GetProcess())
-        return True
+        return StopHook.callback(place.GetProcess()) is not False

@@ -27,6 +27,7 @@ def at_functions(callbacks: Mapping[str, OnHit]) -> None:
 class Traps:
     def __init__(self, target: lldb.SBTarget) -> None:
         self.target = target
+        self.after_hit: Callable[[lldb.SBThread], None] = lambda thread: None
         self._by_address: dict[int, list[OnHit]] = {}
         self._suspended: list[lldb.SBBreakpointLocation] = []
         self._breakpoint = target.BreakpointCreateFromScript(
@@ -71,6 +72,7 @@ class Traps:
         answers = [guarded(callback)(thread) for callback in callbacks]
         if not any(answers):
             self.clear_way(thread)
+        guarded(self.after_hit)(thread)
         return any(answers)
 
     def clear_way(self, thread: lldb.SBThread) -> None:

@@ -1,0 +1,41 @@
+"""What the runtime does for a debugger that validates accesses, or follows blocks, by itself."""
+
+from typing import Annotated, NamedTuple
+
+from adidbg.abi.layout import U64
+from adidbg.abi.patch import GATE
+
+SERVICES = GATE + 0x800
+OBSERVER_SIZE = 16
+MOST_SERIALS = 32
+
+
+class Services(NamedTuple):
+    """At SERVICES. The runtime fills in the addresses, and the debugger the rest.
+
+    To hear of blocks, a debugger moves a routine's gate slot to `observed` and puts the routine's
+    observer in its place. Until then the allocator pays nothing.
+    """
+
+    judge: U64  # where a thread is sent, with its rsp at a Suspicion
+    fork_hook: U64  # called before a process is made
+    # Called after a routine with: the address and serial of the block that it freed or resized, and
+    # the address, serial and size of the one that it returned. Serial 0 is no block.
+    heap_hook: U64
+    observers: U64  # OBSERVER_SIZE bytes of code for each Routine
+    observed: U64  # a U64 for each Routine
+    every: U64  # if 0, the hook is called only for `serials`
+    serials: Annotated[bytes, "256s"]  # MOST_SERIALS of U64, ended by 0 if there are fewer
+
+
+class Suspicion(NamedTuple):
+    """An access to be judged, just below the red zone. The thread goes on with nothing changed."""
+
+    resume: U64
+    following: U64  # the instruction after the access; to a debugger, the return address
+    pc: U64
+    registers: Annotated[bytes, "128s"]  # as they were before the access
+    site: Annotated[bytes, "24s"]  # patch.Site
+
+
+SUSPICION_SIZE = 176

@@ -1,0 +1,57 @@
+"""One instruction at a time, for engines that meet code as it runs."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+from iced_x86 import Decoder, Instruction, OpKind, Register
+
+from adidbg.arch.x86_64.access import Access, classify
+
+LONGEST = 15
+
+
+@dataclass(frozen=True, slots=True)
+class Decoded:
+    address: int
+    end: int
+    accesses: tuple[Access, ...]  # those that can be described
+    direct_call: bool
+    indirect_call: bool
+    slot: int | None  # the absolute address that it jumps or calls through
+
+
+def _decoded(instruction: Instruction) -> Decoded:
+    indirect = instruction.is_call_near_indirect or instruction.is_jmp_near_indirect
+    absolute = (
+        instruction.op0_kind == OpKind.MEMORY
+        and instruction.memory_base == instruction.memory_index == Register.NONE
+    )
+    return Decoded(
+        address=instruction.ip,
+        end=instruction.next_ip,
+        accesses=classify(instruction) or (),
+        direct_call=instruction.is_call_near,
+        indirect_call=instruction.is_call_near_indirect,
+        slot=instruction.memory_displacement if indirect and absolute else None,
+    )
+
+
+def decode_one(code: bytes, address: int) -> Decoded:
+    return _decoded(Decoder(64, code, ip=address).decode())
+
+
+def last_before(code: bytes, end: int) -> Decoded | None:
+    """The last instruction of `code`, which ends at `end` and may start in the middle of one.
+
+    Decodings from different starts soon agree, so the commonest answer is taken.
+    """
+    start = end - len(code)
+    votes: Counter[int] = Counter()
+    for skipped in range(min(len(code), 2 * LONGEST)):
+        *_, last = Decoder(64, code[skipped:], ip=start + skipped)
+        if not last.is_invalid:
+            votes[last.ip] += 1
+    if not votes:
+        return None
+    address = votes.most_common(1)[0][0]
+    return decode_one(code[address - start :], address)

@@ -1,0 +1,61 @@
+"""`adi assign`, with the syntax that gdb has for SPARC."""
+
+import struct
+
+from adidbg.abi.state import ENTRY_BIAS, ENTRY_REACH, HEAP_LIMIT, LINE
+from adidbg.commands.command import COUNT, Arguments, Command, parse_number
+from adidbg.commands.context import Context
+from adidbg.commands.examine import MOST_BYTES, Versions
+from adidbg.errors import AdidbgError
+from adidbg.heap.address import decode_line, heap_offset
+
+_EXAMPLE = "adi assign/128 buffer = 7"
+
+
+def _entry(version: int, valid: int) -> int:
+    return (ENTRY_BIAS - version) << 8 | ENTRY_REACH - valid
+
+
+def run(context: Context, arguments: Arguments) -> Versions:
+    expression, equals, value = (part.strip() for part in arguments.operand.rpartition("="))
+    if not (expression and equals):
+        raise AdidbgError("`adi assign` needs EXPR = VERSION", f"try `{_EXAMPLE}`")
+    version, size = parse_number(value, "VERSION"), arguments.number(COUNT)
+    size = 1 if size is None else size
+    if version > 15:
+        raise AdidbgError(f"there is no version {version}", "give 0 to 15")
+    if not 1 <= size <= MOST_BYTES:
+        raise AdidbgError(f"cannot assign to {size:,} bytes", f"give 1 to {MOST_BYTES:,}")
+    context.conductor()
+    address = context.address(expression)
+    heap, host = context.heap_at(address), context.process().host
+    count = (address % LINE + size + LINE - 1) // LINE
+    lines = heap.true_lines(address, count)
+    if heap_offset(address) + size > HEAP_LIMIT or any(line.version is None for line in lines):
+        raise AdidbgError(
+            "no block has had some of those lines", f"`adi examine/{size}` shows which, as -"
+        )
+    first = heap_offset(address) // LINE
+    entries = [_entry(version, line.valid or LINE) for line in lines]
+    # The line before may vouch for an access that crosses into these.
+    before = decode_line(struct.unpack("<H", heap.read(heap.header.table + 2 * first - 2, 2))[0])
+    if first and before.version is not None:
+        first -= 1
+        entries.insert(0, _entry(before.version, before.valid))
+    host.write(heap.header.table + 2 * first, struct.pack(f"<{len(entries)}H", *entries))
+    return Versions(address & -LINE, heap.true_lines(address, count))
+
+
+COMMAND = Command(
+    name="assign",
+    summary="Give a version to each 64-byte line over N bytes.",
+    details=(
+        "Pointers of any other version then fail there; 0 and 15 match every pointer. A block's\n"
+        "end stays exact, and its record is unchanged. The next malloc or free there repaints it."
+    ),
+    example=_EXAMPLE,
+    run=run,
+    operand="EXPR = VERSION",
+    counted=True,
+    alias="a",
+)

@@ -1,0 +1,94 @@
+"""`adi catch`."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from adidbg.commands.command import Arguments, Command, Option
+from adidbg.commands.context import Context, serial_in
+from adidbg.engines.conductor import MOST_CATCHES, Catches
+from adidbg.errors import AdidbgError
+from adidbg.heap.census import find_block
+from adidbg.render.json import Object
+
+DELETE = Option("--delete", "remove this catchpoint, or with none named, all")
+
+
+@dataclass(frozen=True)
+class Caught:
+    allocs: list[int]
+    frees: list[int]
+    note: str | None = None
+
+    def lines(self) -> Iterator[str]:
+        yield from (f"Will stop at the allocation of block #{each}." for each in self.allocs)
+        yield from (f"Will stop at the free of block #{each}." for each in self.frees)
+        if not (self.allocs or self.frees):
+            yield "No allocation or free is being caught."
+        if self.note:
+            yield self.note
+
+    def json(self) -> Object:
+        return {"alloc": self.allocs, "free": self.frees, "note": self.note}
+
+
+def _too_late(context: Context, event: str, serial: int) -> str | None:
+    heap = context.find_heap()
+    block = find_block(heap, serial) if heap else None
+    if block and (event == "alloc" or not block.live):
+        past = "allocated" if event == "alloc" else "freed"
+        return f"Block #{serial} has been {past} already; `run` the program again to stop there."
+    return None
+
+
+def _change(context: Context, catches: Catches, operand: str, *, delete: bool) -> str | None:
+    event, _, expression = (part.strip() for part in operand.partition(" "))
+    if event not in ("alloc", "free") or not expression:
+        raise AdidbgError(
+            "`adi catch` takes `alloc` or `free`, and a block", "try `adi catch alloc '#41'`"
+        )
+    serial = serial_in(expression)
+    if serial == 0:
+        raise AdidbgError("there is no block #0", "the first is #1")
+    serial = serial or context.block(expression).serial
+    serials = catches.allocs if event == "alloc" else catches.frees
+    if delete:
+        serials.discard(serial)
+        return None
+    if serial not in serials and len(catches.allocs) + len(catches.frees) >= MOST_CATCHES:
+        raise AdidbgError(
+            f"there are {MOST_CATCHES} catchpoints already", "remove some with `adi catch --delete`"
+        )
+    serials.add(serial)
+    return _too_late(context, event, serial)
+
+
+def run(context: Context, arguments: Arguments) -> Caught:
+    conductor = context.conductor() if context.find_heap() else None
+    catches, note = context.catches, None
+    assert catches is not None, "a host that cannot run programs has a process, which is refused"
+    if arguments.operand:
+        note = _change(context, catches, arguments.operand, delete=DELETE in arguments)
+    elif DELETE in arguments:
+        catches.allocs.clear()
+        catches.frees.clear()
+    if conductor:
+        conductor.look_out()
+    elif arguments.operand and not context.session.on:
+        note = "Checking is off, so nothing is caught until `adi start`."
+    return Caught(sorted(catches.allocs), sorted(catches.frees), note)
+
+
+COMMAND = Command(
+    name="catch",
+    summary="Stop when a block is allocated, or freed.",
+    details=(
+        "The stop comes just after the call, in the caller's frame. Catchpoints go by serial\n"
+        "number and last from run to run, so '#N' may be given before the block exists. Threads\n"
+        "that race for blocks can change the numbers. With no operand, lists the catchpoints."
+    ),
+    example="adi catch alloc '#41'",
+    run=run,
+    operand="[alloc|free EXPR]",
+    options=(DELETE,),
+    words={"": ("alloc", "free")},
+)

@@ -1,0 +1,101 @@
+"""`adi set`."""
+
+from argparse import ArgumentTypeError
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+
+from adidbg.abi.state import MAX_FRAMES
+from adidbg.commands.command import Arguments, Command
+from adidbg.commands.context import Context
+from adidbg.errors import AdidbgError
+from adidbg.patch.variant import Checks
+from adidbg.render.json import Object
+from adidbg.render.words import ENGINES
+from adidbg.values import number_between, seed, size
+
+
+@dataclass(frozen=True)
+class _Setting:
+    field: str  # of the session's settings
+    values: Mapping[str, object] | Callable[[str], int]
+
+    @property
+    def choices(self) -> Mapping[str, object]:
+        return {} if callable(self.values) else self.values
+
+    def parse(self, text: str) -> object:
+        if callable(self.values):
+            return self.values(text)
+        if text not in self.values:
+            raise ArgumentTypeError(f"{text!r} is not one of {', '.join(self.values)}")
+        return self.values[text]
+
+    def shown(self, value: object) -> object:
+        return next((text for text, each in self.choices.items() if each == value), value)
+
+
+def _one_of(field: str, *names: str) -> _Setting:
+    return _Setting(field, {name: name for name in names})
+
+
+_SETTINGS = {
+    "engine": _one_of("engine", *ENGINES),
+    "track": _one_of("track", "runtime", "breakpoints"),
+    "guard-side": _one_of("guard_side", "after", "before"),
+    "checks": _Setting("checks", {"all": Checks.ALL, "writes": Checks.WRITES}),
+    "num-callers": _Setting("frames", number_between(0, MAX_FRAMES)),
+    "quarantine": _Setting("quarantine", size),
+    "history": _Setting("history", number_between(0, 15)),
+    "seed": _Setting("seed", seed),
+    "zerofill": _Setting("zerofill", {"on": True, "off": False}),
+    "max-errors": _Setting("max_errors", number_between(0, 10**9)),
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    values: Mapping[str, object]
+    deferred: bool
+
+    def lines(self) -> Iterator[str]:
+        width = max(map(len, self.values))
+        yield from (f"{name:<{width}}  {value}" for name, value in self.values.items())
+        if self.deferred:
+            yield "This applies from the next `run` on."
+
+    def json(self) -> Object:
+        return dict(self.values)
+
+
+def run(context: Context, arguments: Arguments) -> Settings:
+    name, _, text = (part.strip() for part in arguments.operand.partition(" "))
+    name = name.removeprefix("--")
+    if name and name not in _SETTINGS:
+        raise AdidbgError(f"there is no setting `{name}`", f"there are {', '.join(_SETTINGS)}")
+    if text:
+        if context.catches is None:
+            raise AdidbgError("a core has no next run to set up", "use `adidbg gdb`")
+        try:
+            context.session.adjust(_SETTINGS[name].field, _SETTINGS[name].parse(text))
+        except ArgumentTypeError as error:
+            raise AdidbgError(f"{name}: {error}", "see `help adi set`") from None
+        if context.session.on:
+            context.start()
+    present = context.session.settings()
+    values = {each: _SETTINGS[each].shown(present[_SETTINGS[each].field]) for each in _SETTINGS}
+    deferred = bool(text) and context.find_process() is not None
+    return Settings({name: values[name]} if name else values, deferred)
+
+
+COMMAND = Command(
+    name="set",
+    summary="Show or change an option of the command line, for the next run.",
+    details=(
+        "NAME is one of these; `adidbg gdb --help` explains them.\n"
+        + "\n".join(f"  {name} {'|'.join(each.choices) or 'N'}" for name, each in _SETTINGS.items())
+    ),
+    example="adi set engine step",
+    run=run,
+    operand="[NAME [VALUE]]",
+    words={"": tuple(_SETTINGS)} | {name: tuple(each.choices) for name, each in _SETTINGS.items()},
+)

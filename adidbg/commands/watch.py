@@ -1,0 +1,77 @@
+"""`adi watch`."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from adidbg.commands.command import Arguments, Command, Option
+from adidbg.commands.context import Context
+from adidbg.engines.lookout import Allocation
+from adidbg.heap.address import stamp
+from adidbg.render.json import Object
+from adidbg.render.words import counted
+
+if TYPE_CHECKING:
+    from adidbg.engines.watch import Spot
+
+DELETE = Option("--delete", "stop watching this block, or with none named, all")
+_PLACES = {"before": "before", "after": "after", "freed": "at the start of freed"}
+
+
+@dataclass(frozen=True)
+class Watched:
+    spots: list["Spot"]
+    starved: list[int]  # serials
+
+    def lines(self) -> Iterator[str]:
+        for spot in self.spots:
+            yield (
+                f"Watching {counted(len(spot.span), 'byte')} {_PLACES[spot.edge.value]}"
+                f" block #{spot.block.serial}, at {spot.span.start:#x}."
+            )
+        for serial in self.starved:
+            yield f"Watchpoints have run out for block #{serial}; delete one of the debugger's own."
+        if not self.spots:
+            yield "No block is being watched."
+
+    def json(self) -> Object:
+        watchpoints = [
+            {
+                "serial": spot.block.serial,
+                "edge": spot.edge.value,
+                "address": hex(spot.span.start),
+                "size": len(spot.span),
+            }
+            for spot in self.spots
+        ]
+        return {"watchpoints": watchpoints, "starved": self.starved}
+
+
+def run(context: Context, arguments: Arguments) -> Watched:
+    conductor = context.checking_conductor()
+    watcher = conductor.watcher
+    block = context.block(arguments.operand) if arguments.operand else None
+    if DELETE in arguments:
+        for serial in [block.serial] if block else list(watcher.chosen):
+            watcher.chosen.pop(serial, None)
+    elif block:
+        address = stamp(block.offset, block.version)
+        watcher.choose(Allocation(block.serial, address, block.size), block.live)
+    watcher.arrange()
+    conductor.look_out()
+    return Watched(watcher.spots, watcher.starved)
+
+
+COMMAND = Command(
+    name="watch",
+    summary="Put hardware watchpoints on a block's edges, and on its start once it is freed.",
+    details=(
+        "Stops just after a bad access, and at no other. A live block takes two of the four\n"
+        "watchpoints and a freed one takes one; each covers up to 8 bytes. With no operand, lists\n"
+        "what is watched."
+    ),
+    example="adi watch buffer",
+    run=run,
+    operand="[EXPR]",
+    options=(DELETE,),
+)

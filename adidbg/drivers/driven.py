@@ -1,0 +1,185 @@
+"""The gdb behind `adidbg run`, for the methods that need a debugger.
+
+gdb does not start the program. It attaches to adidbg's own child just before that executes it, so
+the program's streams, terminal, signals and exit status are what they are in any other run.
+"""
+
+import contextlib
+import ctypes
+import os
+import re
+import shutil
+import signal
+import subprocess
+import threading
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from pygdbmi.gdbmiparser import parse_response
+
+from adidbg.drivers.launcher import original_environment
+from adidbg.drivers.session import Tuning
+from adidbg.errors import STATUS_FAILED, AdidbgError
+from adidbg.hosts.gdb import OLDEST_GDB
+from adidbg.hosts.progress import show_progress
+from adidbg.render.words import printable
+
+_PR_SET_PTRACER = 0x59616D61
+_PROGRESS = "adidbg: progress: "
+_WARNING = "adidbg: warning: "
+_EXIT_SECONDS = 5
+_SETTINGS = (
+    "set confirm off",
+    "set auto-load off",
+    "set debug-file-directory",
+    "set print thread-events off",
+    "set auto-solib-add off",  # until it has attached: these are still Python's libraries
+    "handle all nostop noprint pass",
+    "handle SIGINT nostop noprint pass",
+)
+
+
+def _refuse_second_tracer(tuning: Tuning, static: bool) -> None:
+    rival = None
+    if static:
+        rival = "a static program"
+    elif tuning.guards:
+        rival = "--engine guard"
+    elif tuning.on_error not in ("continue", "abort"):
+        rival = f"--on-error {tuning.on_error}"
+    if rival:
+        raise AdidbgError(
+            f"{tuning.needs_debugger} and {rival} would both have to trace the process",
+            "use `adidbg gdb`, or the default engine and tracking",
+        )
+
+
+class DrivenGdb:
+    """Made before the program's process is, which must call `wait_for_gdb` before its exec."""
+
+    def __init__(self, tuning: Tuning, static: bool) -> None:
+        _refuse_second_tracer(tuning, static)
+        gdb = shutil.which("gdb")
+        if gdb is None:
+            raise AdidbgError(
+                f"{tuning.needs_debugger} needs gdb, which is not on the PATH",
+                "install it (on Debian: apt install gdb)",
+            )
+        self.warnings: list[str] = []
+        self.failure: str | None = None
+        self._quiet = tuning.quiet
+        self._process = subprocess.Popen(
+            [gdb, "--nx", "--quiet", "--readnever", "--interpreter=mi3"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            env=original_environment() | {"DEBUGINFOD_URLS": ""},
+            start_new_session=True,  # Ctrl-C is for the program
+        )
+        try:
+            self._load(tuning)
+        except AdidbgError:
+            self.close()
+            raise
+        self._pids, self._pid_writer = os.pipe()
+        self._go, self._go_writer = os.pipe()
+        self._thread = threading.Thread(target=self._drive, daemon=True)
+        # The launcher's own thread must be the only one that takes signals.
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, signal.valid_signals())
+        self._thread.start()
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+
+    def wait_for_gdb(self) -> None:
+        """In the program's process. It ends there if gdb cannot attach."""
+        # Yama would let only an ancestor attach.
+        arguments = (_PR_SET_PTRACER, self._process.pid, 0, 0, 0)
+        ctypes.CDLL(None).prctl(*map(ctypes.c_ulong, arguments))
+        os.close(self._go_writer)
+        os.write(self._pid_writer, b"%d" % os.getpid())
+        if not os.read(self._go, 1):
+            os._exit(STATUS_FAILED)
+
+    def finish(self) -> None:
+        """Once the program has ended, waits for what gdb still has to say."""
+        self._thread.join(_EXIT_SECONDS)
+
+    def close(self) -> None:
+        self._process.terminate()
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            self._process.wait(_EXIT_SECONDS)
+
+    def _load(self, tuning: Tuning) -> None:
+        version = re.search(r" (\d+)\.\d", self._command("-gdb-version"))
+        if version and int(version[1]) < OLDEST_GDB:
+            raise AdidbgError(f"gdb {version[1]} is too old", f"install gdb {OLDEST_GDB} or later")
+        for setting in _SETTINGS:
+            self._command(setting)
+        package = Path(__file__).resolve().parents[1]
+        self._command(
+            f"python import pathlib, runpy; package = pathlib.Path({str(package)!a});"
+            " runpy.run_path(str(package / 'hosts' / 'bootstrap.py'))['expose'](package);"
+            " from adidbg.hosts.gdb.driven import serve;"
+            f" serve({tuning.engine!a}, {tuning.track!a}, {_PROGRESS!a})"
+        )
+
+    def _drive(self) -> None:
+        pid = int(os.read(self._pids, 32))
+        try:
+            self._command(f"-target-attach {pid}")
+            self._command("set auto-solib-add on")
+            self._command("-exec-continue")
+            os.write(self._go_writer, b"\1")
+            self._follow()
+        except AdidbgError as error:
+            self.failure = str(error)
+            # Among breakpoints that nobody answers, it would hang or crash.
+            if self._process.poll() is None:
+                with contextlib.suppress(AdidbgError):
+                    self._command("kill")
+        finally:
+            os.close(self._go_writer)
+            self._show_progress("")
+
+    def _follow(self) -> None:
+        for record in self._records():
+            details = record["payload"] if isinstance(record["payload"], dict) else {}
+            if record["message"] == "thread-group-exited":
+                return
+            if record["message"] == "stopped":
+                # gdb keeps this one signal for itself.
+                own_trap = details.get("signal-name") == "SIGTRAP"
+                self._command("signal SIGTRAP" if own_trap else "-exec-continue")
+
+    def _command(self, text: str) -> str:
+        """Returns what it printed."""
+        assert self._process.stdin
+        with contextlib.suppress(OSError):
+            os.write(self._process.stdin.fileno(), os.fsencode(f"{text}\n"))
+        output = ""
+        for record in self._records():
+            if record["type"] == "console":
+                output += record["payload"]
+            elif record["type"] == "result":
+                break
+        return output
+
+    def _records(self) -> Iterator[dict[str, Any]]:
+        assert self._process.stdout
+        while line := self._process.stdout.readline():
+            record = parse_response(line.decode(errors="replace").rstrip("\n"))
+            text = record["payload"].rstrip("\n") if record["type"] == "console" else ""
+            # Also long after `continue` has been answered, with the program left stopped.
+            if record["type"] == "result" and record["message"] == "error":
+                reason = " ".join(record["payload"]["msg"].split()).rstrip(".")
+                raise AdidbgError(f"gdb failed ({printable(reason)})", "run `adidbg doctor`")
+            if text.startswith(_WARNING):
+                self.warnings.append(f"in gdb: {text.removeprefix(_WARNING)}")
+            elif text.startswith(_PROGRESS):
+                self._show_progress(text.removeprefix(_PROGRESS))
+            yield record
+        raise AdidbgError("gdb ended before the program did", "try the same under `adidbg gdb`")
+
+    def _show_progress(self, text: str) -> None:
+        if not self._quiet:
+            show_progress(text)

@@ -1,0 +1,61 @@
+"""Colouring by breakpoints: the allocator keeps its own code, and traps send its calls on."""
+
+from collections.abc import Callable, Iterable
+from functools import partial
+
+from adidbg.abi.services import SERVICES, Services
+from adidbg.engines.host import Host
+from adidbg.engines.stubs import PatchedModule, PatchedRegion
+from adidbg.target import read_struct
+
+
+class BreakpointTracker:
+    """A process without its debugger would give tagged blocks to the C library's `free`.
+
+    So before a fork or a detach, the jumps that `--track runtime` uses are written under the traps.
+    No thread can be among those bytes, since each has been sent away at the first.
+    """
+
+    def __init__(self, host: Host) -> None:
+        self._host = host
+        self._traps: dict[PatchedRegion, list[Callable[[], None]]] = {}
+        self._has_jumps = False
+        fork_hook = read_struct(host, Services, SERVICES).fork_hook
+        self._remove_hook = host.trap(fork_hook, lambda thread: self.write_jumps())
+
+    def on_modules(self, modules: Iterable[PatchedModule]) -> None:
+        """Takes over the entries of a module whose patch is in, and whose code has not yet run."""
+        entries = {
+            region
+            for module in modules
+            for region in module.regions_in(module.code)
+            if region.is_routine and not region.guests()
+        }
+        self._forget(self._traps.keys() - entries)
+        for region in entries - self._traps.keys():
+            for change in () if self._has_jumps else region.changes():
+                self._host.write(change.address, change.old)
+            stub = region.stub_for(region.start)
+            self._traps[region] = [
+                self._host.trap(region.start, partial(self._redirect, stub)),
+                # gdb aborts if a stepping thread is moved out of its line, unless to a breakpoint.
+                self._host.trap(stub, lambda thread: None),
+            ]
+
+    def write_jumps(self) -> None:
+        if not self._has_jumps:
+            self._has_jumps = True
+            for change in (change for region in self._traps for change in region.changes()):
+                self._host.write(change.address, change.new)
+
+    def close(self) -> None:
+        self._forget(set(self._traps))
+        self._remove_hook()
+
+    def _redirect(self, stub: int, thread: int) -> None:
+        self._host.set_registers(thread, {"rip": stub})
+
+    def _forget(self, regions: set[PatchedRegion]) -> None:
+        for region in regions:
+            for remove in self._traps.pop(region):
+                remove()

@@ -1,0 +1,102 @@
+"""The code of a running process: its instructions, and whose they are."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cache
+
+from adidbg.abi.patch import Routine, Trait
+from adidbg.abi.state import ModuleStatus
+from adidbg.arch.x86_64.single import LONGEST, Decoded, decode_one, last_before
+from adidbg.elf.image import Image
+from adidbg.errors import BadElf, MissingMemory
+from adidbg.heap.state import HeapState
+from adidbg.patch.routines import string_bodies
+from adidbg.patch.text import Text
+from adidbg.target import Target
+
+_PAGE = 4096
+_RUN_UP = 96  # bytes in which decoding from a wrong start falls into step
+
+
+@dataclass(frozen=True)
+class Body:
+    """Of a string routine. It reads whole vectors on purpose."""
+
+    end: int
+    routine: Routine | None  # None if the runtime has no check for it
+
+
+@cache
+def _bodies(path: str, _mtime: int) -> Mapping[range, Routine | None]:
+    try:
+        return string_bodies(Text(Image.load(path)))
+    except BadElf:
+        return {}
+
+
+class Code:
+    """Good until a module is loaded."""
+
+    def __init__(self, target: Target, heap: HeapState) -> None:
+        self._target = target
+        self._decoded: dict[int, Decoded] = {}
+        self.runtime = range(heap.header.runtime_base, heap.header.runtime_end)
+        self.bodies: dict[int, Body] = {}
+        self._files: list[range] = []
+        self._exempt: list[range] = []
+        self._lasting: list[range] = []
+        self.libc = range(0)
+        loaded = [module for module in heap.modules.values() if module.facts.loaded]
+        for module in loaded:
+            facts = module.facts
+            parts = [
+                range(facts.start, facts.end),
+                range(facts.stubs, facts.stubs + facts.stubs_size),
+            ]
+            self._files += parts
+            if facts.status == ModuleStatus.EXEMPT:
+                self._exempt.append(parts[0])
+            if facts.traits & Trait.LIBC:
+                self.libc = parts[0]
+                for span, routine in _bodies(module.path, facts.file_mtime_ns).items():
+                    self.bodies[facts.bias + span.start] = Body(facts.bias + span.stop, routine)
+            # The runtime comes first, and then the program.
+            if facts.traits & Trait.LIBC or module in loaded[:2]:
+                self._lasting += parts
+
+    def is_exempt(self, pc: int) -> bool:
+        """The runtime, the dynamic loader and the vDSO, which inline checks leave out too."""
+        return any(pc in each for each in self._exempt)
+
+    def in_file(self, pc: int) -> bool:
+        return any(pc in each for each in self._files)
+
+    def lasts(self, pc: int) -> bool:
+        """Whether this code can be neither unloaded nor rewritten."""
+        return any(pc in each for each in self._lasting)
+
+    def in_body(self, pc: int) -> bool:
+        return any(start <= pc < body.end for start, body in self.bodies.items())
+
+    def at(self, pc: int) -> Decoded | None:
+        """None where there is no memory, and so a fault is coming."""
+        if found := self._decoded.get(pc):
+            return found
+        for size in (LONGEST, min(LONGEST, _PAGE - pc % _PAGE)):
+            try:
+                found = decode_one(self._target.read(pc, size), pc)
+            except MissingMemory:
+                continue
+            if self.in_file(pc):  # generated code may change at any time
+                self._decoded[pc] = found
+            return found
+        return None
+
+    def before(self, pc: int) -> Decoded | None:
+        """The instruction that ends at `pc`."""
+        for size in (_RUN_UP, min(_RUN_UP, (pc - 1) % _PAGE + 1)):
+            try:
+                return last_before(self._target.read(pc - size, size), pc)
+            except MissingMemory:
+                continue
+        return None

@@ -1,0 +1,68 @@
+"""Has the runtime judge an access that an engine suspects, so that all engines report alike."""
+
+import struct
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from adidbg.abi.layout import pack
+from adidbg.abi.patch import NO_REGISTER, RED_ZONE, Site
+from adidbg.abi.services import SERVICES, SUSPICION_SIZE, Services, Suspicion
+from adidbg.arch.x86_64.access import Access
+from adidbg.engines.control import Control
+from adidbg.engines.host import REGISTERS, Host
+from adidbg.target import read_struct
+
+WORD = (1 << 64) - 1
+
+
+@dataclass(frozen=True)
+class Suspect:
+    access: Access
+    pc: int  # as the report is to give it
+    following: int
+    registers: Sequence[int]  # before the access
+
+
+def address_of(access: Access, registers: Sequence[int] | dict[int, int]) -> int:
+    parts = ((access.base, 1), (access.index, access.scale))
+    moving = sum(registers[number] * scale for number, scale in parts if number != NO_REGISTER)
+    return moving + access.displacement & WORD
+
+
+class Judge:
+    def __init__(self, host: Host, control: Control) -> None:
+        self._host = host
+        self._control = control
+        self._entry = read_struct(host, Services, SERVICES).judge
+        # gdb aborts if a stepping thread is moved out of its line, unless to a breakpoint.
+        self.close = host.trap(self._entry, lambda thread: None)
+
+    def registers(self, thread: int) -> list[int]:
+        return [self._control.register(thread, name) for name in REGISTERS]
+
+    def send(self, thread: int, suspect: Suspect) -> None:
+        """Once resumed, the thread visits the runtime and comes back to where it is now."""
+        access = suspect.access
+        site = Site(
+            home=0,
+            displacement=access.displacement,
+            size=access.size,
+            kind=access.kind,
+            base=access.base,
+            index=access.index,
+            scale=access.scale,
+            mask=access.mask,
+            element=access.element,
+            shift=0,
+            saved=bytes([NO_REGISTER] * 3),
+        )
+        suspicion = Suspicion(
+            resume=self._control.register(thread, "rip"),
+            following=suspect.following,
+            pc=suspect.pc,
+            registers=struct.pack("<16Q", *suspect.registers),
+            site=pack(site),
+        )
+        place = self._control.register(thread, "rsp") - RED_ZONE - SUSPICION_SIZE
+        self._host.write(place, pack(suspicion))
+        self._host.set_registers(thread, {"rsp": place, "rip": self._entry})

@@ -1,0 +1,78 @@
+"""Hears of blocks as they are allocated and freed. Those not asked about cost no stop."""
+
+import struct
+from collections.abc import Callable, Collection, Sequence
+from typing import NamedTuple
+
+from adidbg.abi.layout import offset_of, size_of
+from adidbg.abi.patch import GATE, Gate, Routine
+from adidbg.abi.services import MOST_SERIALS, OBSERVER_SIZE, SERVICES, Services
+from adidbg.engines.control import Control, Remover
+from adidbg.engines.host import Host
+from adidbg.target import read_struct, read_word
+
+_OBSERVED = [each for each in Routine if not each.is_string and each is not Routine.KEEP_REGISTERS]
+
+
+class Allocation(NamedTuple):
+    serial: int
+    address: int
+    size: int  # 0 once it is freed
+
+
+class Change(NamedTuple):
+    """What one call of the allocator did."""
+
+    freed: Allocation | None
+    made: Allocation | None
+    resized: bool  # `made` is not new
+
+
+class Lookout:
+    def __init__(
+        self, host: Host, control: Control, tell: Callable[[int, Change], Sequence[str] | None]
+    ) -> None:
+        self._host = host
+        self._control = control
+        self._tell = tell
+        self._services = read_struct(host, Services, SERVICES)
+        self._remove: Remover | None = None
+
+    def want(self, serials: Collection[int], *, every: bool) -> None:
+        assert len(serials) <= MOST_SERIALS
+        wishes = struct.pack(f"<{len(serials) + 1}Q", every, *serials)
+        self._host.write(
+            SERVICES + offset_of(Services, "every"), wishes.ljust(8 * MOST_SERIALS + 8, b"\0")
+        )
+        if (every or serials) and not self._remove:
+            self._remove = self._control.break_at(self._services.heap_hook, self._on_hook)
+            self._swap_slots(observing=True)
+        elif not (every or serials) and self._remove:
+            self._swap_slots(observing=False)
+            self.close()
+
+    def close(self) -> None:
+        if self._remove:
+            self._remove()
+            self._remove = None
+
+    def _swap_slots(self, *, observing: bool) -> None:
+        """Threads may be running, so each routine is kept before its slot is changed."""
+        for routine in _OBSERVED:
+            slot, kept = GATE + size_of(Gate) + 8 * routine, self._services.observed + 8 * routine
+            observer = self._services.observers + OBSERVER_SIZE * routine
+            present = read_word(self._host, slot)
+            if observing and present != observer:
+                self._host.write(kept, present.to_bytes(8, "little"))
+                self._host.write(slot, observer.to_bytes(8, "little"))
+            elif not observing and present == observer:
+                self._host.write(slot, self._host.read(kept, 8))
+
+    def _on_hook(self, thread: int) -> Sequence[str] | None:
+        old, old_serial, fresh, serial, size = (
+            self._control.register(thread, name) for name in ("rdi", "rsi", "rdx", "rcx", "r8")
+        )
+        resized = old_serial == serial
+        freed = Allocation(old_serial, old, 0) if old_serial and not resized else None
+        made = Allocation(serial, fresh, size) if serial else None
+        return self._tell(thread, Change(freed, made, resized))

@@ -1,0 +1,238 @@
+"""Validation by single step: decode each instruction, and look its accesses up in the table.
+
+A thread runs at full speed through the runtime, a string routine's body, a `rep` and the dynamic
+loader's own calls. Traps at the ways out bring it back to stepping.
+"""
+
+from collections.abc import Collection, Sequence
+from contextlib import closing
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import islice, takewhile
+from time import monotonic
+
+from adidbg.abi.layout import offset_of, size_of
+from adidbg.abi.patch import (
+    COLD_RETURN,
+    COLD_SITE,
+    GATE,
+    NO_REGISTER,
+    Gate,
+    Routine,
+    Site,
+    SiteKind,
+)
+from adidbg.arch.x86_64.access import Access
+from adidbg.arch.x86_64.single import Decoded
+from adidbg.engines.code import Code
+from adidbg.engines.control import Control, Remover
+from adidbg.engines.host import REGISTERS, Host
+from adidbg.engines.inline import InlineEngine
+from adidbg.engines.judge import Judge, Suspect, address_of
+from adidbg.heap.address import in_heap
+from adidbg.heap.state import HeapState
+from adidbg.target import read_struct, read_word
+
+_SLOTS = range(GATE + size_of(Gate), GATE + size_of(Gate) + 8 * len(Routine), 8)
+_SLOW_PATH = GATE + offset_of(Gate, "slow_path")
+_SYSCALL_LENGTH = 2
+_CATCHERS = 6  # the loader reports a failure by a longjmp to one of so many callers
+_PROGRESS_SECONDS = 1.0
+_PROGRESS_STEPS = 256
+
+
+@dataclass(frozen=True)
+class Goal:
+    """Where `adi step` ends: after so many instructions, at one of these addresses, or both."""
+
+    thread: int
+    count: int | None
+    until: Collection[int]
+
+
+@dataclass
+class _Thread:
+    steps: int = 0
+    seen: int | None = None  # the instruction that it is at, once that has been examined
+    exits: dict[int, int] = field(default_factory=dict)  # while it runs freely: pc, lowest rsp
+    postponed: list[Suspect] = field(default_factory=list)
+
+
+class Stepper:
+    def __init__(
+        self, host: Host, control: Control, inline: InlineEngine, judge: Judge, patched: bool
+    ) -> None:
+        """`patched` says that stubs check their own accesses."""
+        self._host = host
+        self._control = control
+        self._inline = inline
+        self._judge = judge
+        self._patched = patched
+        self._threads: dict[int, _Thread] = {}
+        self._traps: dict[int, Remover] = {}
+        self._goal: Goal | None = None
+        self._next_progress = 0.0
+        self.on = False
+        self.steps = 0
+        self.reached = False
+
+    def use(self, heap: HeapState, code: Code) -> None:
+        self._heap, self._code = heap, code
+
+    def start(self, thread: int) -> None:
+        """`thread` is stopped, or in a trap."""
+        if not self.on:
+            self.on = True
+            self._control.trace(self._on_step)
+            for number, state in self._threads.items():
+                state.seen = state.seen if state.exits else None
+                self._control.excuse(number, bool(state.exits))
+            self._on_step(thread)
+
+    def stop(self) -> None:
+        self.on = False
+        self._control.trace(None)
+        if not any(state.exits for state in self._threads.values()):
+            self._remove_traps(self._traps)
+
+    def aim(self, goal: Goal | None) -> None:
+        self._goal = goal
+        self._next_progress = monotonic() + _PROGRESS_SECONDS
+        if goal:
+            self.reached = False
+            self._threads.setdefault(goal.thread, _Thread()).steps = 0
+
+    def close(self) -> None:
+        self._threads.clear()
+        self.stop()
+
+    def _on_step(self, thread: int) -> Sequence[str] | None:
+        state = self._threads.get(thread) or self._threads.setdefault(thread, _Thread())
+        if state.exits:
+            return None
+        pc = self._control.register(thread, "rip")
+        if pc == state.seen:
+            return None
+        if state.postponed and pc not in self._host.breakpoints():
+            self._run_to(thread, {pc: self._control.register(thread, "rsp")})
+            self._judge.send(thread, state.postponed.pop(0))
+            return None
+        state.seen = pc
+        if pc in self._code.runtime:
+            return None
+        position = self._inline.position(pc)
+        if position is None:
+            state.steps += 1
+            self._count_step()
+        if instruction := self._code.at(pc):
+            self._examine(thread, instruction, position.home if position else None)
+        return None if state.exits or position else self._check_goal(thread, pc)
+
+    def _check_goal(self, thread: int, pc: int) -> Sequence[str] | None:
+        goal = self._goal
+        if goal is None:
+            return None
+        counted = goal.count is not None and self._threads[goal.thread].steps >= goal.count
+        self.reached = pc in goal.until or (counted and thread == goal.thread)
+        return () if self.reached else None
+
+    def _count_step(self) -> None:
+        self.steps += 1
+        if self.steps % _PROGRESS_STEPS == 0 and monotonic() > self._next_progress:
+            self._next_progress = monotonic() + _PROGRESS_SECONDS
+            self._control.progress(f"stepped {self.steps:,} instructions; Ctrl-C interrupts")
+
+    def _examine(self, thread: int, instruction: Decoded, home: int | None) -> None:
+        """`home` is the instruction that a stub's stands for."""
+        pc, register = instruction.address, partial(self._control.register, thread)
+        if body := self._code.bodies.get(pc):
+            self._run_to(thread, self._return(register("rsp")))
+            if body.routine is not None:  # what the patched selection of this body would do
+                check = read_word(self._host, _SLOTS[body.routine])
+                self._host.set_registers(thread, {"r9": pc, "rip": check})
+        elif home is not None and instruction.slot is not None:
+            self._enter_runtime(thread, instruction, home)
+        elif self._code.is_exempt(pc):
+            if instruction.direct_call:
+                self._run_to(thread, {instruction.end: register("rsp"), **self._callers(thread)})
+        elif home is None or not self._patched:
+            self._check(thread, instruction, home)
+
+    def _check(self, thread: int, instruction: Decoded, home: int | None) -> None:
+        accesses = [each for each in instruction.accesses if each.kind is not SiteKind.SYSCALL]
+        if not accesses:
+            return
+        state, pc = self._threads[thread], instruction.address
+        repeats = not accesses[0].has_address
+        suspects = [
+            Suspect(each, home or pc, instruction.end, self._judge.registers(thread))
+            for each in accesses
+            if self._suspects(thread, each)
+        ]
+        # A thread that left a breakpoint's address would be shown elsewhere, and hit it again.
+        now = suspects.pop(0) if suspects and pc not in self._host.breakpoints() else None
+        state.postponed += suspects
+        if now or repeats:
+            rsp = self._control.register(thread, "rsp")
+            self._run_to(thread, {instruction.end if repeats else pc: rsp})
+        if now:
+            self._judge.send(thread, now)
+
+    def _suspects(self, thread: int, access: Access) -> bool:
+        if not access.has_address:
+            return any(in_heap(self._control.register(thread, name)) for name in ("rdi", "rsi"))
+        used = {access.base, access.index} - {NO_REGISTER}
+        address = address_of(
+            access, {n: self._control.register(thread, REGISTERS[n]) for n in used}
+        )
+        return self._heap.may_be_bad(address, access.size)
+
+    def _enter_runtime(self, thread: int, instruction: Decoded, home: int) -> None:
+        rsp = self._control.register(thread, "rsp")
+        if instruction.slot == _SLOW_PATH:
+            exits = {instruction.end: rsp}
+            site = read_struct(self._host, Site, instruction.end - COLD_RETURN + COLD_SITE)
+            if site.kind == SiteKind.SYSCALL:
+                exits[home + _SYSCALL_LENGTH] = rsp
+            self._run_to(thread, exits)
+        elif instruction.slot is not None and instruction.slot in _SLOTS:
+            routine = Routine(_SLOTS.index(instruction.slot))
+            exits = self._return(rsp + 16 * (routine is Routine.KEEP_REGISTERS))
+            if not routine.is_string:  # the original may run the program's code, or throw
+                exits[self._control.register(thread, "r9")] = 0
+            self._run_to(thread, exits)
+
+    def _return(self, rsp: int) -> dict[int, int]:
+        return {read_word(self._host, rsp): rsp + 8}
+
+    def _callers(self, thread: int) -> dict[int, int]:
+        with closing(self._host.frames(thread)) as frames:
+            # Past the loader's first frame, a debugger takes argc for a return address.
+            callers = takewhile(lambda each: self._code.in_file(each.pc), islice(frames, 1, None))
+            return {each.pc: each.register("rsp") for each in islice(callers, _CATCHERS)}
+
+    def _run_to(self, thread: int, exits: dict[int, int]) -> None:
+        self._threads[thread].exits = exits
+        for address in exits.keys() - self._traps.keys():
+            self._traps[address] = self._control.break_at(address, partial(self._on_exit, address))
+        self._control.excuse(thread, True)
+
+    def _on_exit(self, address: int, thread: int) -> Sequence[str] | None:
+        state = self._threads.get(thread)
+        if state is None or address not in state.exits:
+            return None
+        if self._control.register(thread, "rsp") < state.exits[address]:
+            return None  # a deeper call, or a signal's handler
+        used, state.exits = state.exits.keys(), {}
+        needed = {pc for other in self._threads.values() for pc in other.exits}
+        self._remove_traps([pc for pc in used - needed if not (self.on and self._code.lasts(pc))])
+        if not self.on:
+            return None
+        self._control.excuse(thread, False)
+        if address == state.seen:  # back from the judge
+            return self._check_goal(thread, address)
+        return self._on_step(thread)
+
+    def _remove_traps(self, addresses: Collection[int]) -> None:
+        for address in list(addresses):
+            self._traps.pop(address)()

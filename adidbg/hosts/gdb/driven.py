@@ -1,0 +1,29 @@
+"""The extension for a gdb that `adidbg run` drives: engines, with no commands and no stops."""
+
+import gdb
+
+from adidbg.engines.conductor import Methods
+from adidbg.heap.records import Entry
+from adidbg.hosts.gdb import frames
+from adidbg.hosts.gdb.conducting import Conducting
+from adidbg.hosts.gdb.stops import Stops
+
+
+class _Silent:
+    """adidbg reads the errors from the run's journal."""
+
+    on = True
+
+    def announce(self, error: Entry) -> list[str]:
+        return []
+
+
+def serve(engine: str, track: str, progress_mark: str) -> None:
+    stops = Stops(_Silent())
+    conducting = Conducting(
+        lambda: Methods(engine, track),
+        stops.halt,
+        lambda text: gdb.write(f"{progress_mark}{text}\n"),
+    )
+    stops.after_module = conducting.on_module
+    frames.register()

@@ -1,0 +1,169 @@
+"""`Control` for one of lldb's processes."""
+
+from collections.abc import Callable, Collection, Sequence
+from typing import Any, ClassVar
+
+import lldb
+
+from adidbg.engines.control import DEBUG_REGISTERS, Decision, Remover
+from adidbg.errors import AdidbgError
+from adidbg.hosts.lldb.console import debugger, execute, guarded, refusal, show, synchronous
+from adidbg.hosts.lldb.host import LldbHost
+from adidbg.hosts.lldb.traps import traps_of
+from adidbg.hosts.progress import show_progress
+
+
+class TracePlan:
+    """A thread plan, which single-steps its thread for as long as no other is above it."""
+
+    queuing: ClassVar["LldbControl"]
+
+    def __init__(self, plan: lldb.SBThreadPlan, names: Any) -> None:
+        self._plan = plan
+        self._control = TracePlan.queuing
+        self._thread = plan.GetThread().GetIndexID()
+        self._halts = False
+        self._control.plans[self._thread] = self
+        plan.SetStopOthers(False)
+
+    def is_stale(self) -> bool:
+        return self._control.plans.get(self._thread) is not self
+
+    def should_step(self) -> bool:
+        return not (self.is_stale() or self._thread in self._control.excused)
+
+    def explains_stop(self, event: lldb.SBEvent) -> bool:
+        # A step that ends at a breakpoint counts as a hit of that, and `should_stop` is not asked.
+        self._ask()
+        return bool(self._plan.GetThread().GetStopReason() == lldb.eStopReasonTrace)
+
+    def should_stop(self, event: lldb.SBEvent) -> bool:
+        self._ask()
+        if self._halts:
+            self._plan.SetPlanComplete(True)
+        return self._halts
+
+    def stop_description(self, stream: lldb.SBStream) -> None:
+        stream.Print("adi step")
+
+    def _ask(self) -> None:
+        if not (self.is_stale() or self._halts):
+            self._halts = self._control.on_step(self._thread)
+
+
+class LldbControl:
+    def __init__(self, host: LldbHost, halt: Callable[[int, Sequence[str]], None]) -> None:
+        """`halt` is told the text of a stop that a thread is about to make."""
+        self.plans: dict[int, TracePlan] = {}
+        self.excused: set[int] = set()
+        self._host = host
+        self._halt = halt
+        self._tracer: Decision | None = None
+        self._watchpoints: dict[int, Decision] = {}
+        self._showing = False
+
+    def register(self, thread: int, name: str) -> int:
+        frame = self._host.process.GetThreadByIndexID(thread).GetFrameAtIndex(0)
+        return int(frame.GetPC() if name == "rip" else frame.FindRegister(name).unsigned)
+
+    def selected_thread(self) -> int:
+        return int(self._host.process.GetSelectedThread().GetIndexID())
+
+    def break_at(self, address: int, decide: Decision) -> Remover:
+        traps = traps_of(self._host.target)
+        return traps.add(address, lambda thread: self._ask(decide, thread.GetIndexID()))
+
+    def trace(self, decide: Decision | None) -> None:
+        self._tracer = decide
+        traps_of(self._host.target).after_hit = self._replace_plan
+        self.excused.clear()
+        self.plans.clear()
+
+    def excuse(self, thread: int, excused: bool) -> None:
+        (self.excused.add if excused else self.excused.discard)(thread)
+
+    def on_step(self, thread: int) -> bool:
+        return self._tracer is not None and self._ask(self._tracer, thread)
+
+    def queue_plans(self) -> None:
+        """For each thread without one. lldb tells a script of no new thread, so call it often."""
+        for thread in self._host.process if self._tracer else ():
+            if thread.GetIndexID() not in self.plans:
+                TracePlan.queuing = self
+                error = thread.StepUsingScriptedThreadPlan(f"{__name__}.TracePlan", False)
+                if error.Fail():
+                    raise refusal(error.GetCString())
+
+    def watch(self, address: int, size: int, decide: Decision) -> Remover:
+        target = self._host.target
+        watchpoint = target.WatchAddress(address, size, True, True, error := lldb.SBError())
+        if error.Fail():
+            raise refusal(error.GetCString())
+        self._watchpoints[number := watchpoint.GetID()] = decide
+
+        def remove() -> None:
+            del self._watchpoints[number]
+            target.DeleteWatchpoint(number)
+
+        return remove
+
+    def spare_watchpoints(self) -> int:
+        users = (each for each in self._host.target.watchpoint_iter() if each.IsEnabled())
+        return max(0, DEBUG_REGISTERS - sum(e.GetID() not in self._watchpoints for e in users))
+
+    def takes_stop(self) -> bool:
+        """Whether only our watchpoints stopped the program. lldb 14 stops whatever they say."""
+        idle = (lldb.eStopReasonNone, lldb.eStopReasonInvalid)
+        stopped = [thread for thread in self._host.process if thread.GetStopReason() not in idle]
+        hits = [
+            (self._watchpoints[number], thread.GetIndexID())
+            for thread in stopped
+            if thread.GetStopReason() == lldb.eStopReasonWatchpoint
+            and (number := thread.GetStopReasonDataAtIndex(0)) in self._watchpoints
+        ]
+        halts = [self._ask(*hit) for hit in hits]
+        if hits and len(hits) == len(stopped) and not any(halts):
+            return True
+        # lldb may discard plans at a stop, and does not say which.
+        self.plans.clear()
+        self.progress("")
+        return False
+
+    def locate(self, location: str) -> Collection[int]:
+        target = self._host.target
+        file, _, line = location.rpartition(":")
+        if location.startswith("*"):
+            return [self._host.evaluate(location[1:])]
+        if line.isdecimal():
+            frame = self._host.process.GetSelectedThread().GetSelectedFrame()
+            source = lldb.SBFileSpec(file) if file else frame.GetLineEntry().GetFileSpec()
+            probe = target.BreakpointCreateByLocation(source, int(line))
+        else:
+            probe = target.BreakpointCreateByName(location)
+        addresses = {each.GetLoadAddress() for each in probe}
+        target.BreakpointDelete(probe.GetID())
+        if not addresses:
+            raise AdidbgError(f"cannot find `{location}`", "give a function, FILE:LINE or *ADDRESS")
+        return addresses
+
+    def resume(self) -> None:
+        with synchronous():
+            execute("process continue")
+        if debugger.GetSelectedTarget().GetProcess().GetState() == lldb.eStateStopped:
+            show(execute("frame select -r 0").splitlines())
+
+    def progress(self, text: str) -> None:
+        if text or self._showing:
+            self._showing = bool(text)
+            show_progress(text)
+
+    def _replace_plan(self, thread: lldb.SBThread) -> None:
+        """lldb discards a thread's plan at a breakpoint, even one that does not stop it."""
+        self.plans.pop(thread.GetIndexID(), None)
+        self.queue_plans()
+
+    def _ask(self, decide: Decision, thread: int) -> bool:
+        text = guarded(decide)(thread)
+        if text is not None:
+            self._halt(thread, text)
+        return text is not None

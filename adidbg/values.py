@@ -1,0 +1,33 @@
+"""Parses the values of options, for the command line and for `adi set`."""
+
+import argparse
+import os
+from collections.abc import Callable
+
+from adidbg.abi.state import HEAP_LIMIT
+
+_UNITS = {"": 0, "K": 10, "M": 20, "G": 30}
+
+
+def number_between(low: int, high: int) -> Callable[[str], int]:
+    def number(text: str) -> int:
+        if not (text.isdecimal() and len(text) < 30 and low <= int(text) <= high):
+            raise argparse.ArgumentTypeError(f"{text!r} is not a number from {low} to {high}")
+        return int(text)
+
+    return number
+
+
+def size(text: str) -> int:
+    amount = text.upper().removesuffix("B").removesuffix("I")
+    digits = amount.rstrip("KMG")
+    shift = _UNITS.get(amount[len(digits) :])
+    if shift is None or not digits.isdecimal() or int(digits) << shift > HEAP_LIMIT:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a size like 32M, up to 64G")
+    return int(digits) << shift
+
+
+def seed(text: str) -> int:
+    if text == "random":
+        return int.from_bytes(os.urandom(4), "little") or 1
+    return number_between(0, (1 << 64) - 1)(text)

@@ -1,0 +1,58 @@
+// Where a debugger sends threads. See abi/services.py.
+
+#define RED_ZONE 128
+#define SUSPICION_SIZE 176
+#define OBSERVERS 64
+
+.macro label name
+    .globl \name
+    .hidden \name
+\name:
+.endm
+
+    .text
+
+// To a debugger this is a call made by the suspected instruction, so it steps over it.
+    .p2align 4
+    .type judge_entry, @function
+label judge_entry
+    .cfi_startproc
+    .cfi_def_cfa_offset SUSPICION_SIZE + RED_ZONE
+    .cfi_offset %rip, 8 - (SUSPICION_SIZE + RED_ZONE)
+    push %rbx
+    .cfi_adjust_cfa_offset 8
+    .cfi_rel_offset %rbx, 0
+    mov %rsp, %rbx              // debuggers disagree on what rsp is in the caller of the slow path
+    .cfi_def_cfa_register %rbx
+    lea -RED_ZONE(%rsp), %rsp
+    call slow_path_entry
+label judge_return
+    pop %rbx
+    .cfi_def_cfa %rsp, SUSPICION_SIZE + RED_ZONE
+    .cfi_restore %rbx
+    ret $SUSPICION_SIZE + RED_ZONE - 8
+    .cfi_endproc
+    .size judge_entry, . - judge_entry
+
+// Each passes its routine's number to `observe`, as a seventh argument.
+    .p2align 4
+    .type observers, @function
+label observers
+    .cfi_startproc
+    .set number, 0
+    .rept OBSERVERS
+    mov $number, %r10d
+    jmp 1f
+    .p2align 4
+    .set number, number + 1
+    .endr
+1:  push %r10
+    .cfi_adjust_cfa_offset 8
+    call observe
+    pop %r10
+    .cfi_adjust_cfa_offset -8
+    ret
+    .cfi_endproc
+    .size observers, . - observers
+
+    .section .note.GNU-stack, "", @progbits
