@@ -1,0 +1,232 @@
+"""The step and watch engines, colouring by breakpoints, and the commands that change things."""
+
+import json
+import re
+import signal
+
+import pytest
+from support.debuggers import checked_gdb, line_of
+from support.markers import CASES
+
+try:
+    from support.debuggers import checked
+except ImportError:
+    def checked(debugger, *a, **k):
+        if debugger == "lldb":
+            pytest.skip()
+        return checked_gdb(*a, **k)
+
+DEBUGGERS = ("gdb", "lldb")
+FOUR = ["ABW", "FMW", "FMW", "DFM"]
+
+GENERATED = r"""
+#include <stdlib.h>
+#include <string.h>
+#include <sys/mman.h>
+
+static void ready(void) {}
+
+int main(void)
+{
+    void (*poke)(char *) = mmap(0, 4096, 7, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    memcpy(poke, "\xc6\x07\x01\xc3", 4); /* movb $1, (%rdi); ret */
+    char *a = malloc(24), *b = malloc(24);
+    char *c = malloc(100); // third
+    poke(a + 24); // stepped
+    a[0] = 1; // arrived
+    poke(b + 23);
+    poke(b + 24); // watched
+    free(b); // freed
+    poke(b); // dangling
+    c[70] = 1; // assigned
+    a[25] = 1;
+    free(b);
+    ready();
+    a[26] = 1; // again
+    return 0;
+}
+"""
+
+FAMILY = r"""
+#include <signal.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <sys/wait.h>
+#include <unistd.h>
+
+int main(int argc, char **argv)
+{
+    char *text = calloc(1, 32);
+    int status, size = read(0, text, 31);
+    if (!fork()) {
+        write(1, text, size);
+        free(text);
+        _exit(7);
+    }
+    wait(&status);
+    free(text);
+    write(2, "parent\n", 7);
+    if (argc > 1)
+        raise(SIGUSR1);
+    _exit(WIFEXITED(status) ? WEXITSTATUS(status) : 1);
+}
+"""
+
+THREADS = r"""
+#include <pthread.h>
+#include <stdlib.h>
+#include <unistd.h>
+
+static void *overflow(void *block)
+{
+    ((char *)block)[8] = 1; // thread
+    return 0;
+}
+
+int main(void)
+{
+    pthread_t thread;
+    char *block = malloc(8);
+    pthread_create(&thread, 0, overflow, block);
+    pthread_join(thread, 0);
+    block[8] = 2; // main
+    _exit(0);
+}
+"""
+
+
+def kinds(text):
+    return re.findall(r"ERROR \d+ \((\w+)", text)
+
+
+@pytest.fixture(scope="module")
+def report(adidbg, tmp_path_factory):
+    def report(program, *flags):
+        output = tmp_path_factory.mktemp("report") / "report.json"
+        result = adidbg("run", *flags, "--json", output, "--", program)
+        assert "warning" not in result.stderr, result.stderr
+        found = json.loads(output.read_text())
+        assert result.returncode == (66 if found["errors"] else 0), result.stderr
+        return found
+
+    return report
+
+
+@pytest.fixture(scope="module")
+def four_errors(build):
+    return build(CASES / "bugs" / "four_errors.c", "-w", f"-I{CASES}")
+
+
+def facts(report):
+    """All that an error says, but for what the loader's choice of addresses changes."""
+    return [
+        (
+            error["kind"],
+            error["count"],
+            error["access"],
+            [(frame["function"], frame["line"]) for frame in error["stack"]],
+            error["block"]["serial"],
+        )
+        for error in report["errors"]
+    ]
+
+
+@pytest.mark.parametrize("engine", ["step", "watch"])
+def test_four_errors_with_no_checks_inserted(engine, four_errors, report):
+    found = report(four_errors, "--track", "breakpoints", "--engine", engine)
+    assert [error["kind"] for error in found["errors"]] == FOUR
+    assert found["coverage"]["engine"] == engine
+    assert facts(found) == facts(report(four_errors))
+
+
+@pytest.mark.parametrize("name", ["memcpy_overflow", "straddling_load"])
+def test_stepping_is_the_oracle_for_inline_checks(name, build, report):
+    program = build(CASES / "bugs" / f"{name}.c", "-w", "-O2", f"-I{CASES}")
+    assert facts(report(program, "--engine", "step")) == facts(report(program)) != []
+
+
+def test_every_thread_is_stepped(build, report):
+    errors = report(build(THREADS, "-pthread", "-Wl,-z,now"), "--engine", "step")["errors"]
+    assert [(error["thread"], error["stack"][0]["line"]) for error in errors] == [
+        (2, line_of(THREADS, "thread")),
+        (1, line_of(THREADS, "main")),
+    ]
+
+
+def test_the_program_keeps_its_streams_status_and_children(build, adidbg):
+    program, flags = build(FAMILY, "-w"), ("--track", "breakpoints", "--engine", "watch")
+    result = adidbg("run", *flags, program, input="a line\n")
+    assert (result.returncode, result.stdout) == (7, "a line\n"), result.stderr
+    assert "parent\n" in result.stderr
+    assert "follows one process, so in 1 more" in result.stderr
+    assert adidbg("run", *flags, program, "die", input="").returncode == 128 + signal.SIGUSR1
+
+
+def test_methods_that_need_a_debugger_say_so(adidbg, tmp_path):
+    missing = adidbg("run", "--engine", "step", "/bin/true", env={"PATH": str(tmp_path)})
+    unattended = adidbg("env", "--track", "breakpoints", tmp_path / "records")
+    assert missing.returncode == unattended.returncode == 125
+    assert "--engine step needs gdb" in missing.stderr
+    assert "--track breakpoints needs a debugger" in unattended.stderr
+
+
+@pytest.mark.parametrize("debugger", DEBUGGERS)
+def test_engines_stop_in_the_users_frame(debugger, four_errors):
+    again = ["continue"] * 4
+    session = checked(
+        debugger,
+        four_errors,
+        *("adi set track breakpoints", "adi set engine step", "run", *again),
+        *("adi set engine watch", "run", *again),
+        *("adi stop", "run"),
+    )
+    stops = [each for each in session.outputs if kinds(each)]
+    assert [kinds(each) for each in stops] == [[kind] for kind in FOUR * 2], session.text
+    for stop, kind in zip(stops, FOUR * 2, strict=True):
+        assert f"@error {kind}" in stop.rpartition("lines:")[2], stop
+    assert "double free detected" in session.text  # by the C library, in the last run
+
+
+@pytest.mark.parametrize("debugger", DEBUGGERS)
+def test_commands_that_change_things(debugger, build):
+    until = f"adi step --until program.c:{line_of(GENERATED, 'arrived')}"
+    session = checked(
+        debugger,
+        build(GENERATED, "-w"),
+        *("adi catch alloc '#3'", "run", until, until, "adi step 2"),
+        *("adi watch a", "adi watch --json b", "adi watch c", "adi watch --delete a"),
+        *("adi catch --json free b", "adi a c + 64 = 9", "adi assign c = 16", "adi set seed x"),
+        *["continue"] * 4,
+        *("adi stop", "adi status --json", "b ready", "continue", "adi start", "continue"),
+        "adi errors --json",
+    )
+    assert "Caught the allocation of block #3" in session.of("run")
+    assert "// third" in session.of("run")
+    assert "1 new error, and stopped short" in session.of(until)
+    assert "// arrived" in session.of(until, 1)
+    assert "Stepped 2 instructions with 0 new errors." in session.of("adi step 2")
+    watched = session.json("adi watch --json b")["watchpoints"]
+    assert sorted((each["serial"], each["edge"]) for each in watched) == [
+        (serial, edge) for serial in (1, 2) for edge in ("after", "before")
+    ]
+    assert "watchpoints have run out" in session.of("adi watch c")
+    assert session.json("adi catch --json free b")["free"] == [2]
+    assert "there is no version 16" in session.of("adi assign c = 16")
+    assert "'x' is not a number" in session.of("adi set seed x")
+    assert "Caught the free of block #2" in session.of("continue", 1)
+    assert session.json("adi status --json")["checking"] is False
+    errors = session.json("adi errors --json")["errors"]
+    assert [error["stack"][0]["line"] for error in errors] == [
+        line_of(GENERATED, marker)
+        for marker in ("stepped", "watched", "dangling", "assigned", "again")
+    ], session.text
+    assert errors[3]["access"]["memory_version"] == 9
+
+
+def test_keywords_are_completed(four_errors):
+    asked = ("complete adi catch f", "complete adi set eng", "complete adi set engine w")
+    assert [each.strip() for each in checked_gdb(four_errors, *asked).outputs] == [
+        "adi catch free",
+        "adi set engine",
+        "adi set engine watch",
+    ]
