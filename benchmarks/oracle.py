@@ -18,7 +18,9 @@ from support.markers import CASES, Case, all_cases
 def compile_case(case: Case, level: str, folder: Path) -> list[str]:
     compiler = "g++" if case.path.suffix == ".cpp" else "gcc"
     common = [compiler, "-g", "-w", f"-{level}", f"-I{CASES}", str(case.path), *case.flags]
-    outputs = {"program": []} | ({"plugin": ["-DPLUGIN", "-shared", "-fPIC"]} if case.plugin else {})
+    outputs = {"program": []} | (
+        {"plugin": ["-DPLUGIN", "-shared", "-fPIC"]} if case.plugin else {}
+    )
     for name, flags in outputs.items():
         subprocess.run([*common, *flags, "-o", folder / name], check=True)
     return [str(folder / name) for name in outputs]
@@ -59,7 +61,13 @@ def main() -> int:
             command = compile_case(case, case.levels[-1], folder)
             inline = errors("inline", command, folder, options.limit)
             stepped = errors("step", command, folder, options.limit)
-        verdict = "too slow" if None in (inline, stepped) else "same" if stepped == inline else "DIFFERENT"
+        verdict = (
+            "too slow"
+            if None in (inline, stepped)
+            else "same"
+            if stepped == inline
+            else "DIFFERENT"
+        )
         totals[verdict] += 1
         print(f"{verdict:<10} {case.path.stem}", flush=True)
         if verdict == "DIFFERENT":

@@ -11,10 +11,12 @@ from support.markers import CASES
 try:
     from support.debuggers import checked
 except ImportError:
+
     def checked(debugger, *a, **k):
         if debugger == "lldb":
             pytest.skip()
         return checked_gdb(*a, **k)
+
 
 DEBUGGERS = ("gdb", "lldb")
 FOUR = ["ABW", "FMW", "FMW", "DFM"]
@@ -158,7 +160,7 @@ def test_the_program_keeps_its_streams_status_and_children(build, adidbg):
     result = adidbg("run", *flags, program, input="a line\n")
     assert (result.returncode, result.stdout) == (7, "a line\n"), result.stderr
     assert "parent\n" in result.stderr
-    assert "follows one process, so in 1 more" in result.stderr
+    assert "made another process" in result.stderr
     assert adidbg("run", *flags, program, "die", input="").returncode == 128 + signal.SIGUSR1
 
 

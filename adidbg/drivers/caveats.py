@@ -210,12 +210,3 @@ def allocator_notes(ledger: Ledger, environment: Mapping[str, str]) -> Iterator[
     for module in ledger.modules.values():
         if module.facts.traits & Trait.OWN_OPERATORS:
             yield f"{module.path} has its own new or delete, so mismatches (FMM) are not checked"
-
-
-def engine_warnings(ledger: Ledger) -> Iterator[str]:
-    engine, others = ledger.tuning.engine, len(ledger.pids) - 1
-    if engine in ("step", "watch") and others > 0:
-        yield (
-            f"--engine {engine} follows one process, so in {others:,} more only frees and system"
-            " calls were checked; name the program that matters, or use --engine inline"
-        )

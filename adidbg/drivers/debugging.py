@@ -154,7 +154,6 @@ class DebugSession:
             *caveats.unchecked_processes(ledger, {}, None),
             *caveats.allocator_warnings(ledger, self._base),
             *caveats.record_warnings(ledger),
-            *caveats.engine_warnings(ledger),
         )
         return Report(
             command=next((image.command for image in ledger.images.values()), ()),

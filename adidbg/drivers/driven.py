@@ -174,7 +174,7 @@ class DrivenGdb:
                 reason = " ".join(record["payload"]["msg"].split()).rstrip(".")
                 raise AdidbgError(f"gdb failed ({printable(reason)})", "run `adidbg doctor`")
             if text.startswith(_WARNING):
-                self.warnings.append(f"in gdb: {text.removeprefix(_WARNING)}")
+                self.warnings.append(text.removeprefix(_WARNING))
             elif text.startswith(_PROGRESS):
                 self._show_progress(text.removeprefix(_PROGRESS))
             yield record

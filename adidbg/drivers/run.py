@@ -119,7 +119,7 @@ class _Run:
         warnings: list[str] = []
         if self._gdb:
             failure = self._gdb.failure or failure
-            warnings += [*self._gdb.warnings, *caveats.engine_warnings(ledger)]
+            warnings += self._gdb.warnings
         if not failure:
             only_pid = None if self._session.tuning.children else pid
             warnings += coverage_warnings(modules)

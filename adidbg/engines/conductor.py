@@ -10,15 +10,16 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from adidbg.abi import patch, state
 from adidbg.abi.layout import offset_of
-from adidbg.abi.services import MOST_SERIALS
+from adidbg.abi.services import MOST_SERIALS, SERVICES, Services
 from adidbg.abi.state import StateFlag
 from adidbg.engines.breakpoints import BreakpointTracker
-from adidbg.engines.control import Control
+from adidbg.engines.control import Control, Remover
 from adidbg.engines.host import Host
 from adidbg.engines.inline import InlineEngine
 from adidbg.engines.lookout import Change, Lookout
 from adidbg.errors import AdidbgError
 from adidbg.heap.state import HeapState, damaged
+from adidbg.target import read_struct
 
 if TYPE_CHECKING:  # these bring in the decoder, which most sessions never need
     from adidbg.engines.judge import Judge
@@ -65,6 +66,8 @@ class Conductor:
         self._watcher: Watcher | None = None
         self._checking = True
         self._allocated = False
+        self._forked = False
+        self._remove_fork_trap: Remover | None = None
 
     @property
     def stepper(self) -> "Stepper":
@@ -91,6 +94,9 @@ class Conductor:
         if self.track == "breakpoints":
             self._tracker = self._tracker or BreakpointTracker(self._host)
             self._tracker.on_modules(self._inline.modules())
+        if self.engine in ("step", "watch") and self._remove_fork_trap is None:
+            fork_hook = read_struct(self._host, Services, SERVICES).fork_hook
+            self._remove_fork_trap = self._host.trap(fork_hook, self._on_fork)
         self._read_code()
         self.look_out()
 
@@ -159,6 +165,8 @@ class Conductor:
         for part in (self._tracker, self._lookout, self._stepper, self._watcher):
             if part:
                 part.close()
+        if self._remove_fork_trap:
+            self._remove_fork_trap()
         if self._stepper or self._watcher:
             self._judging[0].close()
 
@@ -181,6 +189,14 @@ class Conductor:
             code = Code(self._host, heap)
             for user in users:
                 user.use(heap, code)
+
+    def _on_fork(self, thread: int) -> None:
+        if not self._forked:
+            self._forked = True
+            self.control.warn(
+                f"the program made another process, and --engine {self.engine} follows one; in the"
+                " others only frees and system calls are checked"
+            )
 
     def _on_change(self, thread: int, change: Change) -> Sequence[str] | None:
         freed, made, resized = change

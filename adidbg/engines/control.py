@@ -39,5 +39,7 @@ class Control(Protocol):
     def resume(self) -> None:
         """For a command: continues, and returns once the program has stopped or ended."""
 
+    def warn(self, text: str) -> None: ...
+
     def progress(self, text: str) -> None:
         """Replaces the last such text, where a person can see it; empty text removes it."""

@@ -84,7 +84,8 @@ class Stepper:
         if not self.on:
             self.on = True
             self._control.trace(self._on_step)
-            for number, state in self._threads.items():
+            for number in self._host.threads():
+                state = self._threads.setdefault(number, _Thread())
                 state.seen = state.seen if state.exits else None
                 self._control.excuse(number, bool(state.exits))
             self._on_step(thread)

@@ -7,7 +7,7 @@ import gdb
 from adidbg.engines.control import DEBUG_REGISTERS, Decision, Remover
 from adidbg.errors import AdidbgError
 from adidbg.hosts.gdb.host import WORD, GdbHost, OwnBreakpoint
-from adidbg.hosts.gdb.output import guarded
+from adidbg.hosts.gdb.output import guarded, warn
 from adidbg.hosts.progress import show_progress
 
 # A software watchpoint makes gdb single-step every thread, under any command. The thread's number
@@ -41,7 +41,6 @@ class GdbControl:
         self._show_progress = progress
         self._showing = False
         self._tracer: _Asking | None = None
-        self._excused: set[int] = set()
         self._spent: list[_Asking] = []
 
     def register(self, thread: int, name: str) -> int:
@@ -59,14 +58,13 @@ class GdbControl:
     def trace(self, decide: Decision | None) -> None:
         if self._tracer and self._tracer.is_valid():
             self._remover(self._tracer)()
-        self._excused.clear()
         self._tracer = None
         if decide:
             self._tracer = self._asking(decide, _EVERY_INSTRUCTION, gdb.BP_WATCHPOINT)
 
     def excuse(self, thread: int, excused: bool) -> None:
-        (self._excused.add if excused else self._excused.discard)(thread)
-        needed = not self._excused.issuperset(self._host.threads())
+        # Another thread may be in the middle of a step, which gdb would then take for a SIGTRAP.
+        needed = not excused or len(self._host.threads()) > 1
         if self._tracer and self._tracer.enabled != needed:
             with gdb.with_parameter("language", "c"):
                 self._tracer.enabled = needed
@@ -99,6 +97,9 @@ class GdbControl:
 
     def resume(self) -> None:
         gdb.execute("continue")
+
+    def warn(self, text: str) -> None:
+        warn(text)
 
     def progress(self, text: str) -> None:
         if text or self._showing:

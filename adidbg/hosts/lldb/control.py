@@ -7,7 +7,7 @@ import lldb
 
 from adidbg.engines.control import DEBUG_REGISTERS, Decision, Remover
 from adidbg.errors import AdidbgError
-from adidbg.hosts.lldb.console import debugger, execute, guarded, refusal, show, synchronous
+from adidbg.hosts.lldb.console import debugger, execute, guarded, refusal, show, synchronous, warn
 from adidbg.hosts.lldb.host import LldbHost
 from adidbg.hosts.lldb.traps import traps_of
 from adidbg.hosts.progress import show_progress
@@ -151,6 +151,9 @@ class LldbControl:
             execute("process continue")
         if debugger.GetSelectedTarget().GetProcess().GetState() == lldb.eStateStopped:
             show(execute("frame select -r 0").splitlines())
+
+    def warn(self, text: str) -> None:
+        warn(text)
 
     def progress(self, text: str) -> None:
         if text or self._showing:
