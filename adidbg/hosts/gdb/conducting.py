@@ -29,6 +29,10 @@ class Conducting:
         gdb.events.breakpoint_created.connect(self._on_breakpoint)
         gdb.events.gdb_exiting.connect(self._before_detach)
 
+    def start(self) -> None:
+        # Not later: defining a command while the program runs makes gdb stop waiting for it.
+        hook("detach", self._before_detach)
+
     def current(self) -> Conductor | None:
         process = current_process()
         if process is None:
@@ -40,8 +44,6 @@ class Conducting:
             conductor = Conductor(process.host, control, process.engine, self.catches, methods)
             self._running[number] = conductor, control
             process.endings.append(lambda: self._end(number))
-            if methods.track == "breakpoints":
-                hook("detach", self._before_detach)
         return self._running[number][0]
 
     def on_module(self) -> None:

@@ -33,6 +33,7 @@ def register(session: Session) -> None:
 
     def start() -> None:
         runs.start()
+        conducting.start()
         hook("stop", stops.before_stop_is_shown)
 
     def find_caller() -> GdbCaller:
