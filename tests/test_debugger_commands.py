@@ -158,7 +158,7 @@ def test_gdbs_functions_and_its_checkpoint(program):
 
 def test_completion_in_gdb(program):
     completions = {
-        "complete adi st": "adi start\nadi status\n",
+        "complete adi st": "adi start\nadi status\nadi step\nadi stop\n",
         "complete adi heap --l": "adi heap --limit\n",
         "complete adi check --json globa": "adi check --json global\n",
     }

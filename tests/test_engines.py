@@ -5,18 +5,8 @@ import re
 import signal
 
 import pytest
-from support.debuggers import checked_gdb, line_of
+from support.debuggers import checked, checked_gdb, line_of
 from support.markers import CASES
-
-try:
-    from support.debuggers import checked
-except ImportError:
-
-    def checked(debugger, *a, **k):
-        if debugger == "lldb":
-            pytest.skip()
-        return checked_gdb(*a, **k)
-
 
 DEBUGGERS = ("gdb", "lldb")
 FOUR = ["ABW", "FMW", "FMW", "DFM"]

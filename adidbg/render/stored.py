@@ -84,11 +84,10 @@ def _count(node: _Node) -> int:
     return node.maybe(_number) or 0
 
 
-def _engine(coverage: Any) -> str:
-    engine = coverage.get("engine", "guard" if _flag(coverage["guard_pages"]) else "inline")
-    if engine not in ENGINES:
-        raise ValueError(engine)
-    return str(engine)
+def _engine(coverage: _Node) -> str:
+    node = coverage["engine"]
+    engine = node.maybe(_text) or ("guard" if _flag(coverage["guard_pages"]) else "inline")
+    return engine if engine in ENGINES else node.refuse(f"one of {', '.join(ENGINES)}")
 
 
 def _flag(node: _Node) -> bool:
