@@ -52,6 +52,8 @@ def main(arguments: Sequence[str]) -> int:
             argv += ["-O", f"platform select remote-linux --sysroot {root}"]
         argv += ["-o", "frame info"]
     argv += launch.options
+    # A batch ends without a command, and the closing report has to be written before one.
+    argv += ["-o", "quit"] if {"-b", "--batch"} & set(launch.options) else []
     argv += ["--", *launch.command] if launch.command else []
     environment = original_environment()
     changed = python_variables(launch.debugger, environment)

@@ -47,6 +47,7 @@ class LldbHost:
     def __init__(self, process: lldb.SBProcess) -> None:
         self.process = process
         self.target = process.GetTarget()
+        self.destinations: set[int] = set()  # of the `thread until` in progress
         self._memory = Memory(process)
 
     def read(self, address: int, size: int) -> bytes:
@@ -93,9 +94,15 @@ class LldbHost:
         return [thread.GetIndexID() for thread in self.process]
 
     def frames(self, thread: int) -> Generator[Frame, None, None]:
+        pc = None
         for frame in stack(self.process.GetThreadByIndexID(thread)):
-            if not (frame.IsInlined() or frame.IsArtificial()):
-                yield Frame(frame.GetPC(), _function(frame, self.target), partial(_register, frame))
+            if frame.IsArtificial():
+                continue
+            # Around an inlined call, a frame gives the place where that call starts as its pc.
+            pc = frame.GetPC() if pc is None else pc
+            if not frame.IsInlined():
+                yield Frame(pc, _function(frame, self.target), partial(_register, frame))
+                pc = None
 
     def set_registers(self, thread: int, values: Mapping[str, int]) -> None:
         owner = self.process.GetThreadByIndexID(thread)
@@ -119,7 +126,8 @@ class LldbHost:
         capture(first, [note for each in threads for note in thread_notes(self, each)], path)
 
     def breakpoints(self) -> Collection[int]:
-        return {location.GetLoadAddress() for location in locations(self.target, ours=False)}
+        places = {location.GetLoadAddress() for location in locations(self.target, ours=False)}
+        return places | self.destinations
 
     def trap(self, address: int, on_hit: Callable[[int], None]) -> Callable[[], None]:
         return traps_of(self.target).add(address, lambda thread: on_hit(thread.GetIndexID()))

@@ -1,6 +1,7 @@
 """Gets the patched code ready for each command that lets the program go."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Iterator, Sequence
 
 import lldb
 
@@ -20,7 +21,6 @@ _RUNS = (
     "thread continue",
     "thread step-out",
     "thread step-scripted",
-    "thread until",
 )
 _BY_INSTRUCTION = ("thread step-inst", "thread step-inst-over")
 _CALLS = ("expression", "dwim-print")
@@ -36,6 +36,7 @@ class Steps:
             hooks.before(command, self.before_run)
         for command in _BY_INSTRUCTION:
             hooks.before(command, self._before_instruction)
+        hooks.before("thread until", self._before_until)
         for command in _CALLS:
             hooks.before(command, self._before_call)
         for command in _STEPS:
@@ -55,6 +56,15 @@ class Steps:
             if region := process.engine.region_at(pc):
                 process.images.add_stubs(region.stub_for(region.start))
             _clear_way(process)
+
+    def _before_until(self, words: Sequence[str]) -> None:
+        """lldb sets breakpoints that cannot be listed, and none may land inside a jump."""
+        if process := self._processes.stopped():
+            process.host.destinations = set(_destinations(process, words))
+            try:
+                self.before_run()
+            finally:
+                process.host.destinations = set()
 
     def _before_instruction(self, words: Sequence[str]) -> None:
         self.before_run()
@@ -106,6 +116,24 @@ class Steps:
         frame = thread.GetFrameAtIndex(0)
         entry = frame.GetLineEntry()
         return bool(entry.GetStartAddress() == frame.GetPCAddress() and entry.GetLine() != line)
+
+
+def _destinations(process: LldbProcess, words: Sequence[str]) -> Iterator[int]:
+    """The addresses given, and each row of a line given or of the next that lies after the pc."""
+    target = process.host.target
+    frame = process.host.process.GetSelectedThread().GetSelectedFrame()
+    rows = [
+        (entry.GetLine(), entry.GetStartAddress().GetLoadAddress(target))
+        for entry in frame.GetCompileUnit() or ()
+        if entry.GetStartAddress().GetFunction() == frame.GetFunction()
+    ]
+    for word in words:
+        if re.fullmatch(r"0x[0-9a-fA-F]+", word):
+            yield int(word, 16)
+        elif word.isdecimal():
+            later = [line for line, pc in rows if pc >= frame.GetPC() and line >= int(word)]
+            lines = (int(word), min(later, default=0), frame.GetLineEntry().GetLine())
+            yield from (pc for line, pc in rows if line in lines)
 
 
 def _clear_way(process: LldbProcess) -> None:
