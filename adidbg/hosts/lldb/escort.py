@@ -15,6 +15,7 @@ import lldb
 from adidbg.engines.lifting import Step
 from adidbg.engines.stubs import PatchedRegion
 from adidbg.errors import MissingMemory
+from adidbg.hosts.lldb.host import WORD
 from adidbg.hosts.lldb.processes import LldbProcess
 
 # A trap costs about 2 ms. So when a step has waited this long for a call, while deeper calls or
@@ -56,12 +57,10 @@ class Escort:
         hops = {each.start: each for each in regions if each.hole and each.start not in shunned}
         wanted: dict[int, PatchedRegion | None] = dict(hops)
         frame = thread.GetFrameAtIndex(0)
-        # In padding that no symbol covers lldb unwinds by rbp, and gives up at an older frame.
-        younger = frame.FindRegister("rbp").GetValueAsUnsigned() + 16 <= frame.GetCFA()
-        for region in regions:
-            in_padding = region.hole and region.start in shunned and not region.hole_owner()
-            if region.hole and in_padding and (younger or self._has_symbol(region.hole)):
-                wanted[region.hole] = region
+        # In padding lldb unwinds by rbp, and keeps the step unless that makes it an older frame.
+        if (frame.FindRegister("rbp").GetValueAsUnsigned() + 16) & WORD <= frame.GetCFA():
+            hopping = (each for each in regions if each.start in shunned and not each.hole_owner())
+            wanted |= {each.hole: each for each in hopping if each.hole}
         for region in regions:
             # lldb would return from a stub by a breakpoint, which must not share a trap's place.
             if region.is_irregular or region.end in hops:
@@ -85,9 +84,6 @@ class Escort:
             self._traps.pop(address)()
         if hop:
             self.process.host.set_registers(thread, {"rip": hop.stub_for(hop.start)})
-
-    def _has_symbol(self, address: int) -> bool:
-        return bool(self.process.host.target.ResolveLoadAddress(address).GetSymbol())
 
     def _is_in(self, region: PatchedRegion, line: int) -> bool:
         start = self.process.host.target.ResolveLoadAddress(region.start)

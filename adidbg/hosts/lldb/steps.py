@@ -119,7 +119,7 @@ class Steps:
 
 
 def _destinations(process: LldbProcess, words: Sequence[str]) -> Iterator[int]:
-    """The addresses given, and each row of a line given or of the next that lies after the pc."""
+    """The addresses given, and the function's rows from a given line on: lldb 14 takes them all."""
     target = process.host.target
     frame = process.host.process.GetSelectedThread().GetSelectedFrame()
     rows = [
@@ -131,9 +131,7 @@ def _destinations(process: LldbProcess, words: Sequence[str]) -> Iterator[int]:
         if re.fullmatch(r"0x[0-9a-fA-F]+", word):
             yield int(word, 16)
         elif word.isdecimal():
-            later = [line for line, pc in rows if pc >= frame.GetPC() and line >= int(word)]
-            lines = (int(word), min(later, default=0), frame.GetLineEntry().GetLine())
-            yield from (pc for line, pc in rows if line in lines)
+            yield from (pc for line, pc in rows if line >= int(word))
 
 
 def _clear_way(process: LldbProcess) -> None:
