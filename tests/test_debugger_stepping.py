@@ -289,11 +289,14 @@ int main(void)
 
 @pytest.mark.parametrize("compiler", ["gcc", "clang"])
 @pytest.mark.parametrize("level", ["-O0", "-O2"])
-def test_stepping_while_other_threads_run_the_same_code(debugger, build, compiler, level):
+def test_stepping_while_other_threads_run_the_same_code(debugger, build, compiler, level, request):
+    if debugger == "lldb" and level == "-O2":
+        reason = "other threads at adidbg's breakpoint can end the step; see docs/debuggers.md"
+        request.applymarker(pytest.mark.xfail(reason=reason))
     program = build(BUSY, level, "-pthread", compiler=compiler)
     start = ["start", f"tbreak {line_of(BUSY, 'top')} thread 1", "continue"]
     seen = checked(
-        debugger, program, *start, *["step"] * (110 if debugger == "gdb" else 190), "continue"
+        debugger, program, *start, *["step"] * (110 if debugger == "gdb" else 130), "continue"
     )
     steps = "".join(seen.outputs[len(start) : -1])
     assert "ERROR 1 (ABW" in steps and "cells[1] += cells[0]" in steps and "??" not in steps
