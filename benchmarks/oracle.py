@@ -10,6 +10,7 @@ import sys
 import tempfile
 from collections import Counter
 from pathlib import Path
+from typing import Any
 
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "tests"))
 from support.markers import CASES, Case, all_cases
@@ -26,6 +27,12 @@ def compile_case(case: Case, level: str, folder: Path) -> list[str]:
     return [str(folder / name) for name in outputs]
 
 
+def access_of(error: dict[str, Any]) -> object:
+    """Addresses outside the heap differ between any two runs."""
+    access = error["access"]
+    return access["operation"] if access["pointer_version"] is None else access
+
+
 def errors(engine: str, command: list[str], folder: Path, limit: int) -> list[object] | None:
     """None if the program did not finish in time."""
     output = folder / f"{engine}.json"
@@ -40,7 +47,7 @@ def errors(engine: str, command: list[str], folder: Path, limit: int) -> list[ob
     if result.returncode in (124, -9):
         return None
     return [
-        (error["kind"], error["count"], error["access"], [f["line"] for f in error["stack"]])
+        (error["kind"], error["count"], access_of(error), [f["line"] for f in error["stack"]])
         for error in json.loads(output.read_text())["errors"]
     ]
 

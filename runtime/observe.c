@@ -14,6 +14,8 @@ static routine *observed[ROUTINE_MEMBERS];
 
 __attribute__((noipa)) void adi_fork_hook(void) { __asm__ volatile("" : : : "memory"); }
 
+__attribute__((noipa)) void adi_exec_hook(void) { __asm__ volatile("" : : : "memory"); }
+
 static __attribute__((noipa)) void adi_heap_hook(u64 old, u64 old_serial, u64 fresh,
                                                  u64 fresh_serial, u64 size)
 {
@@ -24,6 +26,7 @@ void offer_services(void)
 {
     services->judge = (u64)judge_entry;
     services->fork_hook = (u64)adi_fork_hook;
+    services->exec_hook = (u64)adi_exec_hook;
     services->heap_hook = (u64)adi_heap_hook;
     services->observers = (u64)observers;
     services->observed = (u64)observed;

@@ -6,3 +6,4 @@ void install_string_checks(void);  // strings.c
 void install_extended_calls(void); // extended.c
 void offer_services(void);         // observe.c
 void adi_fork_hook(void);
+void adi_exec_hook(void);

@@ -36,6 +36,7 @@ void before_system_call(struct trap *trap, u64 link_time_address)
         break;
     case SYS_execve:
     case SYS_execveat:
+        adi_exec_hook();
         skip_system_call(trap, on_exec(&call));
         break;
     case SYS_exit:

@@ -6,7 +6,7 @@ import signal
 
 import pytest
 from support.debuggers import checked, checked_gdb, line_of
-from support.markers import CASES
+from support.markers import CASES, load_case
 
 DEBUGGERS = ("gdb", "lldb")
 FOUR = ["ABW", "FMW", "FMW", "DFM"]
@@ -93,9 +93,9 @@ def kinds(text):
 
 @pytest.fixture(scope="module")
 def report(adidbg, tmp_path_factory):
-    def report(program, *flags):
+    def report(*arguments):
         output = tmp_path_factory.mktemp("report") / "report.json"
-        result = adidbg("run", *flags, "--json", output, "--", program)
+        result = adidbg("run", "--json", output, *arguments)
         assert "warning" not in result.stderr, result.stderr
         found = json.loads(output.read_text())
         assert result.returncode == (66 if found["errors"] else 0), result.stderr
@@ -125,20 +125,24 @@ def facts(report):
 
 @pytest.mark.parametrize("engine", ["step", "watch"])
 def test_four_errors_with_no_checks_inserted(engine, four_errors, report):
-    found = report(four_errors, "--track", "breakpoints", "--engine", engine)
+    found = report("--track", "breakpoints", "--engine", engine, four_errors)
     assert [error["kind"] for error in found["errors"]] == FOUR
     assert found["coverage"]["engine"] == engine
     assert facts(found) == facts(report(four_errors))
 
 
-@pytest.mark.parametrize("name", ["memcpy_overflow", "straddling_load"])
+@pytest.mark.parametrize("name", ["memcpy_overflow", "straddling_load", "plugin_constructor"])
 def test_stepping_is_the_oracle_for_inline_checks(name, build, report):
-    program = build(CASES / "bugs" / f"{name}.c", "-w", "-O2", f"-I{CASES}")
-    assert facts(report(program, "--engine", "step")) == facts(report(program)) != []
+    case = load_case(CASES / "bugs" / f"{name}.c")
+    flags = ["-w", "-O2", f"-I{CASES}", *case.flags]
+    command = [build(case.path, *flags)]
+    if case.plugin:
+        command.append(build(case.path, *flags, "-DPLUGIN", "-shared", "-fPIC"))
+    assert facts(report("--engine", "step", *command)) == facts(report(*command)) != []
 
 
 def test_every_thread_is_stepped(build, report):
-    errors = report(build(THREADS, "-pthread", "-Wl,-z,now"), "--engine", "step")["errors"]
+    errors = report("--engine", "step", build(THREADS, "-pthread", "-Wl,-z,now"))["errors"]
     assert [(error["thread"], error["stack"][0]["line"]) for error in errors] == [
         (2, line_of(THREADS, "thread")),
         (1, line_of(THREADS, "main")),
@@ -152,6 +156,13 @@ def test_the_program_keeps_its_streams_status_and_children(build, adidbg):
     assert "parent\n" in result.stderr
     assert "made another process" in result.stderr
     assert adidbg("run", *flags, program, "die", input="").returncode == 128 + signal.SIGUSR1
+
+
+def test_an_exec_is_followed(four_errors, report, tmp_path):
+    script = tmp_path / "start"
+    script.write_text(f"#!/bin/sh\nexec '{four_errors}'\n")
+    script.chmod(0o755)
+    assert [error["kind"] for error in report("--engine", "watch", script)["errors"]] == FOUR
 
 
 def test_methods_that_need_a_debugger_say_so(adidbg, tmp_path):

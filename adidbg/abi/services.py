@@ -19,6 +19,7 @@ class Services(NamedTuple):
 
     judge: U64  # where a thread is sent, with its rsp at a Suspicion
     fork_hook: U64  # called before a process is made
+    exec_hook: U64  # called before a program is executed
     # Called after a routine with: the address and serial of the block that it freed or resized, and
     # the address, serial and size of the one that it returned. Serial 0 is no block.
     heap_hook: U64

@@ -196,6 +196,10 @@ class Image:
                     return True
         return False
 
+    def initializer(self) -> int | None:
+        """The function that the loader calls before the constructors."""
+        return self._dynamic.get(_Tag.INIT)
+
     def resolvers(self) -> set[int]:
         """The IFUNC resolvers that the module's own relocations call."""
         return {addend for _, kind, _, addend in self._relocations() if kind == _R_IRELATIVE}

@@ -9,6 +9,7 @@ from adidbg.abi.state import ModuleStatus
 from adidbg.arch.x86_64.single import LONGEST, Decoded, decode_one, last_before
 from adidbg.elf.image import Image
 from adidbg.errors import BadElf, MissingMemory
+from adidbg.heap.evidence import LoadedModule
 from adidbg.heap.state import HeapState
 from adidbg.patch.routines import string_bodies
 from adidbg.patch.text import Text
@@ -34,6 +35,14 @@ def _bodies(path: str, _mtime: int) -> Mapping[range, Routine | None]:
         return {}
 
 
+def _initializer(module: LoadedModule) -> int | None:
+    try:
+        address = Image.load(module.path).initializer()
+    except (BadElf, OSError):
+        return None
+    return address and module.facts.bias + address
+
+
 class Code:
     """Good until a module is loaded."""
 
@@ -47,6 +56,7 @@ class Code:
         self._lasting: list[range] = []
         self.libc = range(0)
         loaded = [module for module in heap.modules.values() if module.facts.loaded]
+        self._loaded = {module.facts.index: module for module in loaded}
         for module in loaded:
             facts = module.facts
             parts = [
@@ -63,6 +73,10 @@ class Code:
             # The runtime comes first, and then the program.
             if facts.traits & Trait.LIBC or module in loaded[:2]:
                 self._lasting += parts
+
+    def initializers_since(self, earlier: "Code") -> set[int]:
+        new = self._loaded.keys() - earlier._loaded.keys()
+        return {address for index in new if (address := _initializer(self._loaded[index]))}
 
     def is_exempt(self, pc: int) -> bool:
         """The runtime, the dynamic loader and the vDSO, which inline checks leave out too."""

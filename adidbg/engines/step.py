@@ -55,6 +55,7 @@ class _Thread:
     steps: int = 0
     seen: int | None = None  # the instruction that it is at, once that has been examined
     exits: dict[int, int] = field(default_factory=dict)  # while it runs freely: pc, lowest rsp
+    in_loader: bool = False  # that is where it runs freely
     postponed: list[Suspect] = field(default_factory=list)
 
 
@@ -70,6 +71,8 @@ class Stepper:
         self._patched = patched
         self._threads: dict[int, _Thread] = {}
         self._traps: dict[int, Remover] = {}
+        self._code: Code
+        self._initializers: set[int] = set()  # that have yet to run
         self._goal: Goal | None = None
         self._next_progress = 0.0
         self.on = False
@@ -77,12 +80,23 @@ class Stepper:
         self.reached = False
 
     def use(self, heap: HeapState, code: Code) -> None:
+        """A new library's initializer is the way out of the loader that leads to constructors."""
+        if self.on:
+            self._initializers |= code.initializers_since(self._code)
         self._heap, self._code = heap, code
+        unloaded = {pc for pc in self._initializers if not code.in_file(pc)}
+        self._initializers -= unloaded
+        self._remove_traps(unloaded & self._traps.keys())
+        for thread, state in self._threads.items():
+            if state.exits and state.in_loader and self.on:
+                exits = {pc: rsp for pc, rsp in state.exits.items() if pc not in unloaded}
+                self._run_in_loader(thread, exits)
 
     def start(self, thread: int) -> None:
         """`thread` is stopped, or in a trap."""
         if not self.on:
             self.on = True
+            self._next_progress = monotonic() + _PROGRESS_SECONDS
             self._control.trace(self._on_step)
             for number in self._host.threads():
                 state = self._threads.setdefault(number, _Thread())
@@ -155,7 +169,8 @@ class Stepper:
             self._enter_runtime(thread, instruction, home)
         elif self._code.is_exempt(pc):
             if instruction.direct_call:
-                self._run_to(thread, {instruction.end: register("rsp"), **self._callers(thread)})
+                exits = {instruction.end: register("rsp"), **self._callers(thread)}
+                self._run_in_loader(thread, exits)
         elif home is None or not self._patched:
             self._check(thread, instruction, home)
 
@@ -212,6 +227,10 @@ class Stepper:
             callers = takewhile(lambda each: self._code.in_file(each.pc), islice(frames, 1, None))
             return {each.pc: each.register("rsp") for each in islice(callers, _CATCHERS)}
 
+    def _run_in_loader(self, thread: int, exits: dict[int, int]) -> None:
+        self._threads[thread].in_loader = True
+        self._run_to(thread, exits | dict.fromkeys(self._initializers, 0))
+
     def _run_to(self, thread: int, exits: dict[int, int]) -> None:
         self._threads[thread].exits = exits
         for address in exits.keys() - self._traps.keys():
@@ -224,7 +243,8 @@ class Stepper:
             return None
         if self._control.register(thread, "rsp") < state.exits[address]:
             return None  # a deeper call, or a signal's handler
-        used, state.exits = state.exits.keys(), {}
+        used, state.exits, state.in_loader = state.exits.keys(), {}, False
+        self._initializers.discard(address)
         needed = {pc for other in self._threads.values() for pc in other.exits}
         self._remove_traps([pc for pc in used - needed if not (self.on and self._code.lasts(pc))])
         if not self.on:
@@ -236,4 +256,4 @@ class Stepper:
 
     def _remove_traps(self, addresses: Collection[int]) -> None:
         for address in list(addresses):
-            self._traps.pop(address)()
+            self._traps.pop(address, lambda: None)()

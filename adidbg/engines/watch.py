@@ -8,6 +8,7 @@ from functools import partial
 from itertools import zip_longest
 
 from adidbg.abi.patch import NO_REGISTER, SiteKind
+from adidbg.abi.services import SERVICES, Services
 from adidbg.abi.state import LINE
 from adidbg.arch.x86_64.access import Access
 from adidbg.arch.x86_64.registers import RAX, RDI, RSI, RSP
@@ -21,7 +22,7 @@ from adidbg.engines.lookout import Allocation
 from adidbg.errors import AdidbgError
 from adidbg.heap.address import heap_offset, version_of
 from adidbg.heap.state import HeapState
-from adidbg.target import read_word
+from adidbg.target import read_struct, read_word
 
 _WIDEST = 8
 _REMEMBERED = 64  # live blocks, so that older ones take over as newer ones are freed
@@ -68,6 +69,10 @@ class Watcher:
         self.chosen: dict[int, list[Spot]] = {}  # by serial
         self.automatic = False
         self.paused = False
+        # gdb goes on counting the debug registers that an exec has cleared. Should the exec fail,
+        # the next change arms them again.
+        exec_hook = read_struct(host, Services, SERVICES).exec_hook
+        self._remove_exec_trap = host.trap(exec_hook, lambda thread: self._disarm())
 
     def use(self, heap: HeapState, code: Code) -> None:
         self._heap, self._code = heap, code
@@ -116,6 +121,10 @@ class Watcher:
                 self._armed[spot] = self._control.watch(spot.span.start, len(spot.span), decide)
 
     def close(self) -> None:
+        self._disarm()
+        self._remove_exec_trap()
+
+    def _disarm(self) -> None:
         while self._armed:
             self._armed.popitem()[1]()
 

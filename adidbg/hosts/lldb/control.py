@@ -9,6 +9,7 @@ from adidbg.engines.control import DEBUG_REGISTERS, Decision, Remover
 from adidbg.errors import AdidbgError
 from adidbg.hosts.lldb.console import debugger, execute, guarded, refusal, show, synchronous, warn
 from adidbg.hosts.lldb.host import LldbHost
+from adidbg.hosts.lldb.interrupts import interruptible
 from adidbg.hosts.lldb.traps import traps_of
 from adidbg.hosts.progress import show_progress
 
@@ -147,7 +148,7 @@ class LldbControl:
         return addresses
 
     def resume(self) -> None:
-        with synchronous():
+        with synchronous(), interruptible(self._host.process):
             execute("process continue")
         if debugger.GetSelectedTarget().GetProcess().GetState() == lldb.eStateStopped:
             show(execute("frame select -r 0").splitlines())
