@@ -63,9 +63,10 @@ def _change(context: Context, catches: Catches, operand: str, *, delete: bool) -
 
 
 def run(context: Context, arguments: Arguments) -> Caught:
-    conductor = context.conductor() if context.find_heap() else None
     catches, note = context.catches, None
-    assert catches is not None, "a host that cannot run programs has a process, which is refused"
+    if catches is None:
+        raise AdidbgError("a core allocates nothing", "`run` the program in a debugger")
+    conductor = context.conductor() if context.find_heap() else None
     if arguments.operand:
         note = _change(context, catches, arguments.operand, delete=DELETE in arguments)
     elif DELETE in arguments:
