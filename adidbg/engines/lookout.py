@@ -11,7 +11,7 @@ from adidbg.engines.control import Control, Remover
 from adidbg.engines.host import Host
 from adidbg.target import read_struct, read_word
 
-_OBSERVED = [each for each in Routine if not each.is_string and each is not Routine.KEEP_REGISTERS]
+_OBSERVED = [each for each in Routine if not each.is_string and each < Routine.KEEP_REGISTERS]
 
 
 class Allocation(NamedTuple):
