@@ -20,9 +20,10 @@ static struct kept {
 } kept[KEPT_BLOCKS];
 static u64 kept_count, kept_bytes, moved_count;
 
+// A waiting slot costs addresses but no pages, and puts off the day that a version comes round.
 static u32 reuse_delay(u64 slot_size)
 {
-    return slot_size <= 16 * MIB ? 16 : slot_size <= 256 * MIB;
+    return slot_size <= 16 * MIB ? min(128, 256 * MIB / slot_size) : slot_size <= 256 * MIB;
 }
 
 // Cores must hold the blocks that have pages, and gcore writes out all of whatever is dumpable. So
