@@ -57,12 +57,41 @@ COLD void report_at_trap(const struct trap *trap, const struct access *access)
     report_error(access, cursor_at_trap(trap));
 }
 
+static bool may_have_had(struct place place, u32 version)
+{
+    if (!place.slab)
+        return false;
+    bool had = SLOT_VERSION(*slot_record(place.slab, place.index)) == version;
+    for (u32 turn = 0; turn < place.slab->span.depth; turn++)
+        had |= SLOT_VERSION(*slot_history(place.slab, place.index, turn)) == version;
+    return had || slot_history(place.slab, place.index, place.slab->span.depth - 1)->low;
+}
+
+// Unoptimised code adds the index to the pointer before the access, but the index stays in its
+// register. It is looked for only where the pointer cannot be a stale one.
+static COLD u64 recovered_base(const struct trap *trap, u64 base)
+{
+    if (!in_views(base) || may_have_had(place_of(offset_of(base)), version_of(base)))
+        return base;
+    // Nor where it has just run off a block: then a register that happens to fit would mislead.
+    if (!first_bad_byte((base & -LINE) - LINE, 1) || !first_bad_byte((base & -LINE) + LINE, 1))
+        return base;
+    u64 registers[16];
+    program_registers(trap, registers);
+    for (u32 i = RAX; i <= RDI; i++) {
+        u64 start = base - registers[i];
+        if (version_of(start) == version_of(base) && live_size(start))
+            return start;
+    }
+    return base;
+}
+
 static void check_range(const struct trap *trap, u64 address, u64 size, u64 base, u32 operation)
 {
     u64 bad = first_forbidden_byte(address, size, operation);
     if (unlikely(bad))
-        report_at_trap(
-            trap, &(struct access){address, size, bad, base, operation, VIA_INSTRUCTION, 0, 0});
+        report_at_trap(trap, &(struct access){address, size, bad, recovered_base(trap, base),
+                                              operation, VIA_INSTRUCTION, 0, 0});
 }
 
 static u64 selected_elements(const struct site *site)
