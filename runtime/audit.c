@@ -86,6 +86,7 @@ __attribute__((constructor)) void start_runtime(int argc, char **argv, char **en
     install_object_finder();
     install_string_checks();
     offer_services();
+    install_clock_checks();
     catch_fatal_signals();
     read_address_limit();
     remember_environment(environment, self.path);

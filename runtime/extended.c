@@ -1,5 +1,5 @@
-// The calls that jemalloc and tcmalloc add to the malloc family. None may pass a block of ours on
-// to the original.
+// The calls that glibc, jemalloc and tcmalloc add to the malloc family. None may pass a block of
+// ours on to the original.
 #include "report.h"
 #include "routines.h"
 
@@ -63,6 +63,36 @@ ROUTINE(on_defrag_hint, address, second, third, fourth)
     return in_views(address) ? 0 : original(address, second, third, fourth);
 }
 
+// glibc's struct mallinfo2, which older headers lack.
+struct heap_totals {
+    u64 arena, ordblks, smblks, hblks, hblkhd, usmblks, fsmblks, uordblks, fordblks, keepcost;
+};
+
+static void add_span(struct heap_totals *totals, const struct slab *slab)
+{
+    for (u32 index = 0; index < slab->span.used; index++) {
+        struct slot record = *slot_record(slab, index);
+        u64 size = SLOT_LIVE(record) ? max(SLOT_SIZE(record), 1) : 0;
+        if (size > SLAB_LIMIT) { // as those that glibc maps singly
+            totals->hblks++;
+            totals->hblkhd += round_up(size, PAGE);
+        } else if (size || slab->span.slot_size <= SLAB_LIMIT) {
+            u64 room = size ? round_up(size, LINE) : slab->span.slot_size;
+            totals->arena += room;
+            *(size ? &totals->uordblks : &totals->fordblks) += room;
+            totals->ordblks += !size;
+        }
+    }
+}
+
+ROUTINE(on_mallinfo2, result, second, third, fourth)
+{
+    original(result, 0, 0, 0);
+    for (u64 index = 1; index < load_acquire(&header->span_count); index++)
+        add_span((struct heap_totals *)result, (struct slab *)SPANS + index);
+    return result;
+}
+
 #define OPERATOR_NEW(name, family, alignment)                                                      \
     ROUTINE(name, size, second, third, fourth)                                                     \
     {                                                                                              \
@@ -107,6 +137,7 @@ CALLED_FROM_ASSEMBLY void run_routine(u64 a, u64 b, u64 c, u64 number, u64 *rax,
 void install_extended_calls(void)
 {
     gate_routines[ROUTINE_KEEP_REGISTERS] = (u64)keep_registers_entry;
+    gate_routines[ROUTINE_MALLINFO2] = (u64)on_mallinfo2;
     gate_routines[ROUTINE_MALLOCX] = (u64)on_mallocx;
     gate_routines[ROUTINE_OWN_NEW] = (u64)on_own_new;
     gate_routines[ROUTINE_OWN_NEW_ARRAY] = (u64)on_own_new_array;

@@ -104,6 +104,12 @@ class Routine(IntEnum):
     # that count on registers which the original leaves alone.
     KEEP_REGISTERS = 64
     FIND_OBJECT = 65  # _dl_find_object, by which unwinders learn of a runtime that no loader knows
+    # The heap works without any routine from FIND_OBJECT on.
+    MALLINFO2 = 66  # mallinfo calls it
+    # These end in the vDSO, which has no checks. For the last two it is their IFUNC resolvers.
+    CLOCK_GETTIME = 67
+    GETTIMEOFDAY = 68
+    TIME = 69
 
     @property
     def is_string(self) -> bool:

@@ -1,4 +1,4 @@
-"""Recognises the entries of a malloc that is not the shared C library's.
+"""Recognises the entries of a malloc or a new that is not a shared standard library's.
 
 A family is taken whole or not at all, since a block of ours must never reach its code.
 """
@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from adidbg.abi.patch import Routine
+from adidbg.arch.x86_64.decode import Flow, decode
 from adidbg.elf.image import Image
 from adidbg.patch.enclosure import is_enclosed
 from adidbg.patch.text import Text
@@ -38,6 +39,7 @@ _TCMALLOC = _STANDARD | {"malloc_skip_new_handler": Routine.MALLOC, "nallocx": R
 _TC_OPERATOR = re.compile(r"tc_(new|delete)(array)?(_sized)?(_aligned)?(_nothrow)?")
 _TC_SIZE_METHOD = "_ZN22TCMallocImplementation16GetAllocatedSizeEPKv"
 _JEMALLOC_OPERATORS_HELPER = "_ZL9handleOOMmb"
+_FORWARDER_SIZE = 11  # endbr64, and a jump through a slot with a bnd prefix
 _STATIC_GLIBC = b"__libc_setup_tls"
 
 
@@ -69,7 +71,7 @@ def find_allocator(text: Text) -> Allocator:
     clues = (b"malloc\0", b"__libc_malloc\0", b"tc_malloc\0", b"je_mallctl\0", b"_rjem_mallctl\0")
     exported = any(f"{symbol.name}\0".encode() in clues for symbol in image.exports)
     if not (exported or any(image.static_symbols(clues))):
-        return Allocator([])
+        return Allocator(_static_libstdcxx(text))
     private = list(image.static_symbols((b"",)))
     # Where a name is there twice, the global one counts.
     symbols = sorted((*private, *image.exports), key=lambda symbol: not symbol.local)
@@ -98,6 +100,48 @@ def _static_glibc(names: Mapping[str, int]) -> list[tuple[Routine, int]]:
     """By glibc's own names, since the program may have put wrappers under the public ones."""
     entries = _named(names, "__libc_", MALLOC_FAMILY) + _named(names, "__", MALLOC_FAMILY)
     return entries + _named(names, "", {"aligned_alloc": Routine.ALIGNED_ALLOC})
+
+
+def _static_libstdcxx(text: Text) -> list[tuple[Routine, int]]:
+    """The operators of libstdc++.a, unless the program replaces any of them."""
+    members = {symbol.name for symbol in text.image.static_symbols((b"new_op",))}
+    if "new_op.o" not in members:
+        return []
+    symbols = text.image.static_symbols(OPERATOR_PREFIXES)
+    found = [(routine, s) for s in symbols if (routine := operator_routine(s.name))]
+    entries = [(routine, symbol.address) for routine, symbol in found]
+    starts = {address for _, address in entries}
+    genuine = (
+        _member_of(symbol.name) in members or _only_forwards(text, symbol.address, starts)
+        for _, symbol in found
+    )
+    return entries if all(genuine) else []
+
+
+def _member_of(operator: str) -> str | None:
+    """Its file in libstdc++.a. The linker names those that have a local symbol."""
+    if match := _NEW.fullmatch(operator):
+        return f"new_op{'v' * (match[1] == 'a')}{'a' * bool(match[2])}{'nt' * bool(match[3])}.o"
+    return None
+
+
+def _only_forwards(text: Text, address: int, operators: set[int]) -> bool:
+    """Whether the function is just a jump to another operator, or to `free`."""
+    target = _first_jump(text, address)
+    if target is None or target in operators:
+        return target is not None
+    slot = _first_jump(text, target) if text.is_plt(target) else target
+    return slot is not None and text.image.imports().get(slot) == "free"
+
+
+def _first_jump(text: Text, address: int) -> int | None:
+    """The target, or the slot, of a jump that nothing but endbr64 precedes."""
+    listing = decode(text.image.read_some(address, _FORWARDER_SIZE), address)
+    for index, op in enumerate(listing.ops):
+        if op.flow is not Flow.LANDING:
+            jumps = op.flow in (Flow.JUMP, Flow.INDIRECT_JUMP)
+            return listing.targets.get(index) if jumps else None
+    return None
 
 
 def _tcmalloc(names: Mapping[str, int]) -> list[tuple[Routine, int]]:

@@ -122,6 +122,8 @@ class _Build:
         self._entries: dict[int, Routine] = {}
         if variant.checks is not Checks.NONE:
             self._entries = routines.entries_to_take(text.image, allocator)
+        if self._variant.checks is not Checks.NONE:
+            self._entries |= routines.clock_entries(text.image)
 
     def run(self) -> bytes:
         text, checks = self._text, self._variant.checks

@@ -37,6 +37,11 @@ _STRINGS = {r.name.lower(): r for r in Routine if Routine.MEMCPY <= r <= Routine
     "wcpncpy": Routine.WCSNCPY,
 }
 STRING_ROUTINES = frozenset(_STRINGS.values())
+_CLOCKS = {  # by name, and whether the symbol is an IFUNC
+    ("clock_gettime", False): Routine.CLOCK_GETTIME,
+    ("gettimeofday", True): Routine.GETTIMEOFDAY,
+    ("time", True): Routine.TIME,
+}
 _WRITERS = ("CPY", "SET", "CAT")
 
 
@@ -66,9 +71,8 @@ def entries_to_take(image: Image, allocator: Allocator) -> dict[int, Routine]:
     """By address. Of two routines that share one, the first in Routine's order serves both."""
     found = allocator.entries
     if image.soname == LIBC:
-        found = [
-            (MALLOC_FAMILY[s.name], s.address) for s in image.exports if s.name in MALLOC_FAMILY
-        ]
+        names = MALLOC_FAMILY | {"mallinfo2": Routine.MALLINFO2}
+        found = [(names[s.name], s.address) for s in image.exports if s.name in names]
     elif image.soname.startswith(_CXX_LIBRARIES):
         found = _operators(image)
     if found and is_libc(image):
@@ -77,10 +81,16 @@ def entries_to_take(image: Image, allocator: Allocator) -> dict[int, Routine]:
     return {address: routine for routine, address in sorted(found, reverse=True)}
 
 
+def clock_entries(image: Image) -> dict[int, Routine]:
+    """Where libc hands a buffer to the vDSO."""
+    symbols = image.exports if image.soname == LIBC else ()
+    return {s.address: routine for s in symbols if (routine := _CLOCKS.get((s.name, s.indirect)))}
+
+
 def traits_of(image: Image, allocator: Allocator, taken: set[int] | None) -> Trait:
     """`taken` has the entries that were replaced, and is None if that was not tried."""
     wanted = entries_to_take(image, allocator)
-    needed = {address for address, routine in wanted.items() if routine != Routine.FIND_OBJECT}
+    needed = {address for address, routine in wanted.items() if routine < Routine.FIND_OBJECT}
     whole = bool(needed) and needed <= (taken or set())
     if image.soname == LIBC:
         return Trait.LIBC if whole else Trait(0)
@@ -93,7 +103,7 @@ def traits_of(image: Image, allocator: Allocator, taken: set[int] | None) -> Tra
     if image.soname.startswith(_CXX_LIBRARIES):
         folded = any(wanted[address] != routine for routine, address in _operators(image))
         own = taken is not None and (folded or not whole)
-    elif whole and Routine.OWN_NEW in wanted.values():
+    elif whole and {Routine.NEW, Routine.OWN_NEW} & set(wanted.values()):
         own = any(wanted[address] != routine for routine, address in allocator.entries)
     else:
         symbols = (*image.exports, *image.static_symbols(OPERATOR_PREFIXES))
