@@ -125,10 +125,7 @@ class Model:
             assert error is None
             return
         assert error is not None, f"missed: block {block} at {offset}"
-        if block in self.live:
-            kind = ("ABR", "ABW", "BFM")[how]
-        else:
-            kind = ("FMR", "FMW", "DFM")[how]
+        kind = (("ABR", "ABW", "BFM") if block in self.live else ("FMR", "FMW", "DFM"))[how]
         # Where two blocks could be meant the report must say so, and name the true one too.
         named = [error["block"], *([error["alternative"]] if error["doubt"] else [])]
         blamed = [(int(b["address"], 16), b["offset"]) for b in named if b]
