@@ -15,9 +15,9 @@ from adidbg.render.words import printable
 VERBS = {
     "run": "check a program and its children",
     "gdb": "debug a program in gdb, stopping before each heap error",
+    "lldb": "the same in lldb",
     "attach": "check a process that is already running",
     "detach": "stop checking it",
-    "lldb": "the same in lldb",
     "core": "examine a core, with no debugger",
     "report": "merge reports, and write them as text, HTML, SARIF or JSON",
     "env": "print variables that check a program which something else starts",
