@@ -4,16 +4,13 @@ import os
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 
-from adidbg.elf.debugfile import debug_sections
 from adidbg.elf.demangle import demangle
 from adidbg.elf.dwarf.codes import At
-from adidbg.elf.dwarf.functions import Functions
-from adidbg.elf.dwarf.index import UnitIndex, UnitSource
+from adidbg.elf.dwarf.index import UnitSource
 from adidbg.elf.dwarf.units import Entry
-from adidbg.elf.sections import DAMAGE, Sections
-from adidbg.elf.symbols import Symbols
+from adidbg.elf.module import DebugModule
+from adidbg.elf.sections import DAMAGE
 
 
 @dataclass(frozen=True)
@@ -52,21 +49,7 @@ class Symbolizer:
         return list(self._frames[path, address])
 
 
-class _Module:
-    def __init__(self, path: str, debug_dirs: Sequence[str]) -> None:
-        self._sections = Sections(path)
-        self._debug = debug_sections(self._sections, debug_dirs)
-        self._debug_dirs = debug_dirs
-        self._functions = Functions()
-
-    @cached_property
-    def _symbols(self) -> Symbols:
-        return Symbols(self._sections, self._debug)
-
-    @cached_property
-    def _units(self) -> UnitIndex:
-        return UnitIndex(self._debug, self._debug_dirs)
-
+class _Module(DebugModule):
     def frames(self, address: int) -> list[SourceFrame]:
         source: UnitSource | None = None
         calls: list[Entry] = []

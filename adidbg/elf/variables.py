@@ -2,20 +2,17 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from functools import cached_property
 from typing import NamedTuple
 
-from adidbg.elf.debugfile import debug_sections
 from adidbg.elf.demangle import demangle
 from adidbg.elf.dwarf.codes import At, Tag
-from adidbg.elf.dwarf.functions import Functions, declarations
-from adidbg.elf.dwarf.index import UnitIndex
+from adidbg.elf.dwarf.functions import declarations
 from adidbg.elf.dwarf.locations import Machine, Piece, frame_base, pieces, static_address
 from adidbg.elf.dwarf.ranges import code_ranges
 from adidbg.elf.dwarf.types import RECORDS, Type, Types
 from adidbg.elf.dwarf.units import Entry, Unit
-from adidbg.elf.sections import DAMAGE, Sections
-from adidbg.elf.symbols import Symbols
+from adidbg.elf.module import DebugModule
+from adidbg.elf.sections import DAMAGE
 
 _VARIABLES = frozenset({Tag.VARIABLE, Tag.FORMAL_PARAMETER})
 _BLOCKS = frozenset({Tag.LEXICAL_BLOCK, Tag.TRY_BLOCK, Tag.CATCH_BLOCK, Tag.INLINED_SUBROUTINE})
@@ -35,26 +32,15 @@ class Local(NamedTuple):
     depth: int  # how many inlined calls deep in its frame it was declared
 
 
-class Variables:
+class Variables(DebugModule):
     """What a missing or damaged file cannot tell is left out. Addresses are as linked."""
 
     def __init__(self, path: str, debug_dirs: Sequence[str] = ()) -> None:
-        self._sections = Sections(path)
-        self._debug = debug_sections(self._sections, debug_dirs)
-        self._debug_dirs = debug_dirs
-        self._functions = Functions()
+        super().__init__(path, debug_dirs)
         self._types = Types()
         self._statics: dict[Unit, dict[int | None, Entry]] = {}
         self._records: dict[Unit, dict[str | None, Entry]] = {}
         self._globals: dict[int, Global] = {}
-
-    @cached_property
-    def _symbols(self) -> Symbols:
-        return Symbols(self._sections, self._debug)
-
-    @cached_property
-    def _units(self) -> UnitIndex:
-        return UnitIndex(self._debug, self._debug_dirs)
 
     @property
     def thread_local_size(self) -> int:
