@@ -204,6 +204,21 @@ class Atlas:
             return -1
         return self.target(pointer - 1)
 
+    def astray(self, found: list[tuple[int, int]]) -> list[tuple[int, int]]:
+        """Leaves out the places whose pointers plainly have a `target`, as nearly all do."""
+        unit, versions, sizes = self._units.get, self.live_versions, self.sizes
+        return [
+            each
+            for each in found
+            for offset in [each[1] & _OFFSET_MASK]
+            for start, step, first, used in [unit(offset // UNIT, _NO_SPAN)]
+            if not (
+                0 <= (index := (offset - start) // step) < used
+                and 0 < versions[first + index] == each[1] >> VERSION_SHIFT & 15
+                and (offset - start) % step <= sizes[first + index]
+            )
+        ]
+
     def _in_live_pool_block(self, pointer: int) -> bool:
         block = self.heap.pool_index.made_for(pointer & _OFFSET_MASK, pointer >> VERSION_SHIFT & 15)
         return block is not None and block.live
@@ -220,10 +235,23 @@ class Atlas:
         return version in past or all(past)
 
     def held(
-        self, scanner: Scanner, regions: Sequence[Region], wanted: Callable[[int], bool] = bool
+        self,
+        scanner: Scanner,
+        regions: Sequence[Region],
+        wanted: Callable[[int], bool] = bool,
+        *,
+        astray: bool = False,
     ) -> Iterator[list[tuple[int, ...]]]:
-        """The pointers in live blocks, in batches of (slot, place, value) by ascending slot."""
+        """The pointers in live blocks, in batches of (slot, place, value) by ascending slot.
+
+        `astray` promises that none with a `target` is wanted, which saves asking of each.
+        """
         live, sizes = self.live, self.sizes
+
+        def pointers(start: int, end: int) -> Iterator[list[tuple[int, int]]]:
+            batches = scanner.pointers(start, end)
+            return map(self.astray, batches) if astray else batches
+
         for span, first in zip(self.spans, self.firsts, strict=False):
             step, last = span.slot_size, live.rfind(1, first, first + span.used)
             if last < 0:
@@ -231,11 +259,11 @@ class Atlas:
             if span.flags & SpanFlag.LARGE:
                 for slot in filter(live.__getitem__, range(first, last + 1)):
                     for start, end in _stretches(self.address(slot), sizes[slot], regions):
-                        for found in scanner.pointers(start, end):
+                        for found in pointers(start, end):
                             yield [(slot, *each) for each in found if wanted(each[1])]
                 continue
             base = stamp(span.offset, 0)
-            for found in scanner.pointers(base, self.address(last) + sizes[last]):
+            for found in pointers(base, self.address(last) + sizes[last]):
                 yield [
                     (slot, place, value)
                     for place, value in found

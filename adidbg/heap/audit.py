@@ -71,11 +71,23 @@ def _stretches(
                 yield first + n, line, target.read(at, count * _ENTRY.size)
 
 
+def _all_sound(atlas: Atlas, span: Span, first: int) -> bool:
+    """For small blocks, which are many but paint their lines in few distinct ways."""
+    step = span.slot_size // LINE * _ENTRY.size
+    table = atlas.heap.header.table + span.offset // LINE * _ENTRY.size
+    entries = struct.iter_unpack(f"{step}s", atlas.heap.read(table, span.used * step))
+    slots = slice(first, first + span.used)
+    ways = set(zip(entries, atlas.live_versions[slots], atlas.sizes[slots], strict=True))
+    return all(_first_wrong(way, version, size, 0, False) is None for (way,), version, size in ways)
+
+
 def table_mismatches(atlas: Atlas, target: Target) -> Iterator[Mismatch]:
     versions, sizes = atlas.live_versions, atlas.sizes
     repainted = atlas.heap.repainted()
     for span, first in zip(atlas.spans, atlas.firsts, strict=False):
         lazy = bool(span.flags & SpanFlag.LARGE)
+        if not lazy and _all_sound(atlas, span, first):
+            continue
         reported = None
         for slot, start, entries in _stretches(atlas, target, span, first):
             line = _first_wrong(entries, versions[slot], sizes[slot], start, lazy)

@@ -78,7 +78,7 @@ class Search:
         return found._replace(partial=left < 0)
 
     def dangling(self, limit: int | None) -> References:
-        return self._find(self._dangles, limit)
+        return self._find(self._dangles, limit, astray=True)
 
     def _dangles(self, value: int) -> bool:
         # Here the top bits must be clear, or random data would too often pass for a pointer.
@@ -96,7 +96,9 @@ class Search:
             return None
         return heap.pool_index.made_for(heap_offset(value), value >> VERSION_SHIFT & 15)
 
-    def _find(self, wanted: Wanted, limit: int | None, *, in_blocks: bool = True) -> References:
+    def _find(
+        self, wanted: Wanted, limit: int | None, *, in_blocks: bool = True, astray: bool = False
+    ) -> References:
         hits = _Hits([], [], [])
         hits.named.extend((named.place, value) for named, value in self._in_registers(wanted))
         for area, found in self._in_areas():
@@ -108,7 +110,8 @@ class Search:
             else:
                 hits.in_memory.extend(chosen)
         if in_blocks:
-            for batch in self.atlas.held(self._scanner, self._snapshot.regions, wanted):
+            regions = self._snapshot.regions
+            for batch in self.atlas.held(self._scanner, regions, wanted, astray=astray):
                 hits.in_blocks.extend(batch)
         shown = hits.named + [
             (self._places.in_memory(address).place, value)
