@@ -16,6 +16,15 @@ struct arena record_arena = {.start = STATE + 64 * GIB, .size = 64 * GIB};
 
 static u8 hex_digit(char digit) { return digit <= '9' ? digit - '0' : digit - 'a' + 10; }
 
+// The variable is changed where it lies, so that children inherit this pid.
+static void become_only_process(char *text)
+{
+    settings.only_pid = sys(getpid);
+    text += 2 * offsetof(struct settings, only_pid);
+    for (u32 i = 0; i < 2 * sizeof settings.only_pid; i++)
+        text[i ^ 1] = "0123456789abcdef"[settings.only_pid >> 4 * i & 15];
+}
+
 bool read_settings(char **environment)
 {
     static char decoded[sizeof settings + 3 * PAGE];
@@ -28,6 +37,8 @@ bool read_settings(char **environment)
     for (u64 i = 0; i < size; i++)
         decoded[i] = hex_digit(text[2 * i]) << 4 | hex_digit(text[2 * i + 1]);
     copy_bytes(&settings, decoded, sizeof settings);
+    if (settings.only_pid == FIRST_PROCESS)
+        become_only_process((char *)text);
     settings.frames = min(settings.frames, MAX_FRAMES);
     run_folder = decoded + sizeof settings;
     cache_prefix = run_folder + text_length(run_folder) + 1;

@@ -159,10 +159,11 @@ def test_a_script_that_execs(debugger, build, tmp_path):
     assert "ERROR 1 (ABW" in seen.of("run") and seen.line("next") == line_of(BUGS, "after overflow")
 
 
-def test_a_static_program_never_looks_clean(debugger, build, adidbg):
+def test_a_static_program_is_checked_or_never_looks_clean(debugger, build):
     program = build(BUGS, "-static")
-    result = adidbg(debugger, "-batch", "--", program)
-    assert result.returncode == 125 and "statically linked" in result.stderr
+    seen = checked(debugger, program, "run", "print index", "next", "run")
+    assert "ERROR 1 (ABW" in seen.of("run") and "ERROR 1 (ABW" in seen.of("run", 1)
+    assert seen.value("print index") == "5" and seen.line("next") == line_of(BUGS, "after overflow")
     seen = plain(debugger, program, loading(debugger), "adi start", "run", "adi errors")
     assert "No errors" not in seen.text and "SUMMARY" not in seen.text
 

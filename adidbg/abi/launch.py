@@ -15,6 +15,8 @@ SETTINGS_VARIABLE = "ADIDBG_SETTINGS"
 # Under Option.UNATTENDED it first tries the run folder, a slash and this prefix.
 FOLDER_PATCHES = "patches/"
 ONLY_LIMIT = 4000  # bytes of globs
+# As only_pid, from a debugger that does not know the pid yet: whichever process reads it first.
+FIRST_PROCESS = 0xFFFF_FFFE
 
 # Address space that the runtime reserves, and so what `ulimit -v` must allow.
 RESERVATION = (1 << 42) + (1 << 37) + (1 << 32)

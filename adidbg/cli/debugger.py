@@ -25,8 +25,12 @@ from adidbg.drivers.session import Tuning
 from adidbg.errors import AdidbgError
 from adidbg.heap.suppress import Suppressions
 from adidbg.paths import runtime_library
+from adidbg.values import number_between
 
-_FLAGS = ("--leaks", "--zerofill", "--gen-suppressions")  # our options that take no value
+# Our options that take no value.
+_FLAGS = ("--leaks", "--zerofill", "--gen-suppressions", "--no-children")
+# A static program's C library calls this when it is ready, before any constructor.
+STATIC_START = "__libc_init_first"
 
 
 class Launch(NamedTuple):
@@ -37,6 +41,7 @@ class Launch(NamedTuple):
     starts: bool  # whether to turn checking on
     chosen: argparse.Namespace
     core: Opened | None = None
+    static: bool = False  # no loader will bring the runtime in
 
 
 def _parser(name: str) -> Parser:
@@ -46,15 +51,45 @@ def _parser(name: str) -> Parser:
         f"Starts {name} with checking on and the `adi` commands loaded. Other options go to it.",
     )
     add_reports(parser)
+    parser.add_argument(
+        "--error-exitcode",
+        type=number_between(0, 255),
+        default=0,
+        metavar="N",
+        help=f"exit status if any run had an error (default: {name}'s own)",
+    )
+    parser.add_argument(
+        "--on-error",
+        dest="action",
+        default=name,
+        metavar=f"{name}|continue",
+        help="stop before each new error, or go on and print it later (default: %(default)s)",
+    )
+    parser.add_argument("--dump", dest="core_file", help=argparse.SUPPRESS)
+    parser.add_argument("--no-children", action="store_true", help="check only the first process")
     add_tuning(parser)
     add_leaks(parser)
     add_core_files(parser)
     return parser
 
 
+def _refuse_actions(name: str, chosen: argparse.Namespace) -> None:
+    if chosen.core_file is not None or chosen.action == "dump":
+        raise AdidbgError(
+            f"--on-error dump and --dump are options of `adidbg run`, not of `adidbg {name}`",
+            f"say `adi dump FILE` when {name} stops at the error",
+        )
+    if chosen.action not in (name, "continue"):
+        raise AdidbgError(
+            f"`adidbg {name}` does not do --on-error {chosen.action}",
+            f"choose {name} or continue, or use `adidbg run`",
+        )
+
+
 def _split(parser: Parser, arguments: Sequence[str]) -> tuple[list[str], list[str], list[str]]:
     """Our options, the debugger's and the program's command. argparse would misread `-batch`."""
     known = {word.strip("[],") for word in parser.format_help().split() if word.startswith("--")}
+    known.add("--dump")
     ours: list[str] = []
     theirs: list[str] = []
     words = iter(arguments)
@@ -75,11 +110,6 @@ def _as_executed(command: Sequence[str]) -> list[str]:
     """The command with the interpreters that the kernel would add, as debuggers load only ELF."""
     command = [find_program(command[0]), *command[1:]]
     elf_file = examine(command[0])
-    if is_static(elf_file):
-        raise AdidbgError(
-            f"{elf_file} is statically linked, so a debugger cannot start it with checks on",
-            "use `adidbg run`, or in plain gdb stop at main and say `adi start`",
-        )
     while command[0] != elf_file:
         with open(command[0], "rb") as file:
             line = file.readline(256)
@@ -103,7 +133,9 @@ def prepare(name: str, arguments: Sequence[str], no_new_process: Collection[str]
     parser = _parser(name)
     ours, theirs, command = _split(parser, arguments)
     chosen = parser.parse_args(ours)
+    _refuse_actions(name, chosen)
     settings = _configuration(tuning(chosen), destinations(chosen), command[:1])
+    settings |= {"stops": chosen.action == name, "error_status": chosen.error_exitcode}
     debugger = shutil.which(name)
     if debugger is None:
         raise AdidbgError(
@@ -114,7 +146,9 @@ def prepare(name: str, arguments: Sequence[str], no_new_process: Collection[str]
         return Launch(debugger, list(core.others), [], settings, False, chosen, core)
     options = {word.lstrip("-").partition("=")[0] for word in theirs if word.startswith("-")}
     executed = _as_executed(command) if command else []
-    return Launch(debugger, theirs, executed, settings, options.isdisjoint(no_new_process), chosen)
+    starts = options.isdisjoint(no_new_process)
+    static = starts and bool(executed) and is_static(executed[0])
+    return Launch(debugger, theirs, executed, settings, starts, chosen, static=static)
 
 
 def become(argv: Sequence[str], environment: Mapping[str, str]) -> NoReturn:

@@ -5,7 +5,7 @@ import os
 from collections.abc import Sequence
 
 from adidbg.cli.core_files import Opened
-from adidbg.cli.debugger import become, prepare
+from adidbg.cli.debugger import STATIC_START, become, prepare
 from adidbg.drivers.launcher import original_environment
 from adidbg.elf.debugfile import SYSTEM_DEBUG_DIR
 from adidbg.paths import gdb_loader
@@ -28,6 +28,9 @@ def main(arguments: Sequence[str]) -> int:
     configuration = f"python {_SESSION}.configure(**{launch.settings!a})"
     argv = [launch.debugger, "-ix", str(gdb_loader()), "-iex", configuration]
     argv += ["-ex", "adi start"] if launch.starts else []
+    if launch.static:
+        module = "adidbg.hosts.gdb.static"
+        argv += ["-ex", f"python import {module}; {module}.start_at({STATIC_START!r})"]
     argv += _for_core(launch.core, launch.chosen) if launch.core else []
     argv += launch.options
     argv += ["--args", *launch.command] if launch.command else []

@@ -6,7 +6,7 @@ import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from adidbg.cli.debugger import become, prepare
+from adidbg.cli.debugger import STATIC_START, become, prepare
 from adidbg.drivers.launcher import original_environment
 from adidbg.paths import lldb_loader
 
@@ -41,6 +41,8 @@ def main(arguments: Sequence[str]) -> int:
     launch = prepare("lldb", arguments, _NO_NEW_PROCESS)
     argv = [launch.debugger, "-O", f"command script import {_quoted(str(lldb_loader()))}"]
     argv += ["-o", "adi start"] if launch.starts else []
+    if launch.static:
+        argv += ["-o", f"breakpoint set -n {STATIC_START} -C 'adi start' -G true"]
     # As gdb does, go on through the exec of a wrapper or of `#!/usr/bin/env`.
     argv += ["-O", "settings set target.process.stop-on-exec false"]
     if core := launch.core:

@@ -27,6 +27,16 @@ from adidbg.render.text import closing_lines
 from adidbg.render.words import printable
 
 
+def _exit_with(status: int) -> None:
+    """Overrides the debugger's own, once it has cleaned up. Neither has an interface for that."""
+    import ctypes
+
+    libc = ctypes.CDLL(None)
+    # The last to be registered runs first.
+    libc["__cxa_atexit"](libc["_exit"], ctypes.c_void_p(status), None)
+    libc["__cxa_atexit"](libc.fflush, None, None)
+
+
 class _LiveLedger(Ledger):
     """Also takes what a stopped process knows: the journal's counts lag until it ends."""
 
@@ -78,10 +88,21 @@ class DebugSession:
         self._where = Destinations()
         self._reports: Reports | None = None
         self._unwritten = True  # the report files lack something
+        self._stops = True
+        self._error_status = 0
 
-    def configure(self, python: str, checks: str, where: Sequence[Any] = (), **tuning: int) -> None:
+    def configure(
+        self,
+        python: str,
+        checks: str,
+        where: Sequence[Any] = (),
+        stops: bool = True,
+        error_status: int = 0,
+        **tuning: int,
+    ) -> None:
         """For the command line, which knows its own interpreter and the user's options."""
         self._python = python
+        self._stops, self._error_status = stops, error_status
         self._tuning = Tuning(Checks[checks])._replace(**tuning)  # type: ignore[arg-type]
         self._where = Destinations(*where)
         self._reports = Reports(self._where, quiet=self._tuning.quiet)
@@ -151,7 +172,7 @@ class DebugSession:
         modules = module_coverage(loaded, {})
         warnings = (
             *coverage_warnings(modules),
-            *caveats.unchecked_processes(ledger, {}, None),
+            *caveats.unchecked_processes(ledger, {}, None if self._tuning.children else self._pid),
             *caveats.allocator_warnings(ledger, self._base),
             *caveats.record_warnings(ledger),
         )
@@ -169,7 +190,7 @@ class DebugSession:
     def announce(self, error: Entry) -> list[str]:
         self._catch_up()
         place = self._ledger.add_error(error)
-        if place is None or place in self._shown:
+        if place is None or place in self._shown or not self._stops:
             return []
         lines = self._show(place)
         # A batch of lldb's ends without telling us. A problem is told when the run ends.
@@ -185,7 +206,7 @@ class DebugSession:
         self._catch_up()
         lines = []
         for place, error in enumerate(self._ledger.errors()):
-            if place not in self._shown and error.pid not in debugged:
+            if place not in self._shown and not (self._stops and error.pid in debugged):
                 lines += [*self._show(place), ""]
         return lines
 
@@ -194,6 +215,8 @@ class DebugSession:
         if self._pid is None:
             return lines
         report = self._last_report(end)
+        if report.unique:
+            self._fail()
         for number, leak in enumerate(report.leaks or (), len(report.errors) + 1):
             in_child = leak.pid != self._pid
             lines += self._logged(
@@ -251,7 +274,13 @@ class DebugSession:
             self._reports.log(lines)
         return lines
 
+    def _fail(self) -> None:
+        if self._error_status:
+            _exit_with(self._error_status)
+            self._error_status = 0
+
     def _show(self, place: int) -> list[str]:
+        self._fail()
         self._shown.add(place)
         error = self._ledger.errors()[place]
         self._unwritten = True

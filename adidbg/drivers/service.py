@@ -8,6 +8,7 @@ import subprocess
 import sys
 from collections.abc import Mapping, Sequence
 
+from adidbg.abi.launch import FIRST_PROCESS
 from adidbg.drivers.session import Session, Tuning, checked_environment
 from adidbg.errors import AdidbgError
 from adidbg.patch.variant import Checks
@@ -89,7 +90,8 @@ def serve(argument: str) -> None:
         for program in order["programs"]:
             session.want(program)
         reply = {"folder": session.folder, "journal": session.journal, "runtime": session.runtime}
-        print(json.dumps(reply | {"settings": session.settings()}), flush=True)
+        settings = session.settings(0 if tuning.children else FIRST_PROCESS)
+        print(json.dumps(reply | {"settings": settings}), flush=True)
         told: set[str] = set()
         while os.getppid() == order["parent"]:
             session.serve(_TICK_SECONDS)

@@ -1,0 +1,59 @@
+"""The options of `adidbg run` under `adidbg gdb` and `adidbg lldb`."""
+
+import pytest
+from support.debuggers import DEBUGGERS, checked
+
+FAMILY = r"""
+#include <stdlib.h>
+#include <sys/wait.h>
+#include <unistd.h>
+char *volatile block;
+int main(int argc, char **argv)
+{
+    block = malloc(3);
+    if (argc > 1)
+        return block[4] = 0;
+    if (!fork()) {
+        block[5] = 1;
+        execl(argv[0], argv[0], "child", (char *)0);
+    }
+    wait(0);
+    block[3] = 1;
+    block = 0;
+    return 0;
+}
+"""
+BATCH = {"gdb": ("-nx", "-batch", "-ex", "run"), "lldb": ("--no-lldbinit", "-b", "-o", "run")}
+
+
+@pytest.fixture(params=DEBUGGERS)
+def debugger(request):
+    return request.param
+
+
+@pytest.fixture(scope="module")
+def family(build):
+    return build(FAMILY)
+
+
+def test_errors_set_the_status_when_asked(debugger, family, adidbg):
+    options = (debugger, "--error-exitcode", "7", *BATCH[debugger], "--")
+    result = adidbg(*options, family)
+    assert result.returncode == 7 and "block[3] = 1" in result.stdout + result.stderr
+    assert adidbg(*options, "true").returncode == 0
+
+
+def test_going_on_past_errors_with_and_without_children(debugger, family):
+    flags = ("--on-error", "continue")
+    seen = checked(debugger, family, "run", flags=flags)
+    assert seen.exited_normally and "SUMMARY: 3 unique" in seen.text
+    seen = checked(debugger, family, "run", flags=(*flags, "--no-children", "--leaks"))
+    assert "ERROR 1 (ABW" in seen.text and "ERROR 2 (MLK" in seen.text
+    assert "SUMMARY: 2 unique" in seen.text and "warning: " not in seen.text
+
+
+@pytest.mark.parametrize("option", ["--on-error abort", "--on-error dump", "--dump=F"])
+def test_actions_of_run_alone_are_refused_by_name(debugger, family, adidbg, option):
+    result = adidbg(debugger, *option.split(), "--", family)
+    assert result.returncode == 125 and "adidbg run" in result.stderr
+    assert option.removesuffix("=F") in result.stderr
