@@ -94,6 +94,13 @@ def test_suppressions_and_the_error_limit_apply(checked, leaky, tmp_path):
     assert report["summary"]["suppressed"] == 7 and len(report["warnings"]) == 1
 
 
+def test_a_static_c_library_is_not_blamed(checked, build):
+    program = build("int main(void) { return 0; }", "-static")
+    assert checked(program)[1]["leaks"] == []
+    seen = checked_gdb(program, "break main", "run", "adi leaks --json")
+    assert seen.json("adi leaks --json")["leaks"] == []
+
+
 def test_under_a_debugger_leaks_are_told_at_the_end(leaky):
     output = checked_gdb(leaky, "run", flags=["--leaks"]).of("run")
     assert output.count("(MLK, memory leak)") == 10 and "SUMMARY: 10 unique" in output

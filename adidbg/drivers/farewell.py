@@ -14,7 +14,7 @@ from adidbg.abi.patch import RED_ZONE
 from adidbg.abi.state import STATE, VIEWS
 from adidbg.cores.capture import LiveProcess
 from adidbg.cores.unwinder import Unwinder
-from adidbg.elf.corefile import PF_W
+from adidbg.elf.corefile import PF_W, PF_X
 from adidbg.elf.spans import Spans
 from adidbg.engines.host import KEPT_BY_CALLS, REGISTERS
 from adidbg.errors import AdidbgError
@@ -39,7 +39,8 @@ def _regions(process: LiveProcess) -> Iterator[Region]:
     for load, file, _, _, changed, device in process.mappings:
         writable = bool(load.flags & PF_W)
         own = STATE <= load.start < VIEWS or (file and VIEWS <= load.start < 2 * VIEWS)
-        if own or device or not (writable or (changed and not file)):
+        patched = file and load.flags & PF_X
+        if own or device or not (writable or (changed and not patched)):
             continue
         if load.end - load.start < _SPARSE:
             yield Region(load.start, load.end, True)

@@ -65,7 +65,14 @@ def areas_outside(
     threads: Sequence[Thread],
 ) -> list[Area]:
     """`own` is the allocator's memory, by address."""
-    writable = (region for region in regions if region.writable)
+    # A file's data starts with a part that is made read-only after start-up. A static program's
+    # C library keeps pointers to blocks there.
+    sealed = {
+        low
+        for low, high in pairwise(regions)
+        if high.writable and low.end == high.start and low.path and low.path == high.path
+    }
+    writable = (region for region in regions if region.writable or region in sealed)
     pieces = [piece for region in writable for piece in _without(region, own)]
     areas = []
     for start, end in pieces:
