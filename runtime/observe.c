@@ -32,6 +32,16 @@ void offer_services(void)
     services->observed = (u64)observed;
 }
 
+// Stepping begins at the first block, which may be a pool's.
+void observe_pool(void)
+{
+    static bool told;
+    if (services->every && !told) {
+        told = true;
+        adi_heap_hook(0, 0, 0, 0, 0);
+    }
+}
+
 static struct slot live_record(u64 address)
 {
     struct place place = live_block(address);

@@ -1,5 +1,6 @@
 // The services of adi.h, which a debugger calls too.
 #include "pools.h"
+#include "routines.h"
 
 static u64 as_allocator_knew_it(u64 address)
 {
@@ -60,6 +61,7 @@ static u64 mark(u64 service, u64 address, u64 size, u64 version, const u64 *fram
         result = unversion(mark_block(address, size, 0, stack));
     }
     leave_thread(thread);
+    observe_pool();
     if (!sound)
         report_bad_free(in_views(address) ? address : stamp(pool_offset(address), 0),
                         OPERATION_FREE, FAMILY_ANY);

@@ -153,6 +153,12 @@ def test_guard(scene, side, errors, guards, check):
     assert all(error["block"]["allocated"] for error in report["errors"])
 
 
+def test_stepping_begins_at_a_pools_first_block(build, include, check):
+    source = EXAMPLES / "pool_freelist.c"
+    report = check("--engine", "step", build(source, include, "-Wl,-z,now"))
+    assert found(report, source) == ["ABW overflow", "FMW use after free"]
+
+
 def test_guard_pages_catch_generated_code(guards, check):
     report = check(*GUARD, guards, "generated")
     (error,) = report["errors"]

@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 from adidbg.abi.patch import Routine, Trait
 from adidbg.abi.state import ModuleStatus
 from adidbg.arch.x86_64.single import LONGEST, Decoded, decode_one, last_before
 from adidbg.elf.image import Image
+from adidbg.engines.pools import runtime_function
 from adidbg.errors import BadElf, MissingMemory
 from adidbg.heap.evidence import LoadedModule
 from adidbg.heap.state import HeapState
@@ -17,6 +18,7 @@ from adidbg.target import Target
 
 _PAGE = 4096
 _RUN_UP = 96  # bytes in which decoding from a wrong start falls into step
+_POOL_SERVICES = ("adi_request", "before_wrapped_call", "after_wrapped_call")
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,7 @@ class Code:
 
     def __init__(self, target: Target, heap: HeapState) -> None:
         self._target = target
+        self._heap = heap
         self._decoded: dict[int, Decoded] = {}
         self.runtime = range(heap.header.runtime_base, heap.header.runtime_end)
         self.bodies: dict[int, Body] = {}
@@ -73,6 +76,11 @@ class Code:
             # The runtime comes first, and then the program.
             if facts.traits & Trait.LIBC or module in loaded[:2]:
                 self._lasting += parts
+
+    @cached_property
+    def pool_services(self) -> set[int]:
+        """The runtime's functions that `adi.h` and `adi pool` reach, through no slot."""
+        return {runtime_function(self._heap, name) for name in _POOL_SERVICES}
 
     def initializers_since(self, earlier: "Code") -> set[int]:
         new = self._loaded.keys() - earlier._loaded.keys()

@@ -134,6 +134,8 @@ class Stepper:
             return None
         state.seen = pc
         if pc in self._code.runtime:
+            if pc in self._code.pool_services:
+                self._run_to(thread, self._return(self._control.register(thread, "rsp")))
             return None
         position = self._inline.position(pc)
         if position is None:
