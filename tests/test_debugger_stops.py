@@ -161,7 +161,7 @@ def test_a_script_that_execs(debugger, build, tmp_path):
 
 def test_a_static_program_is_checked_or_never_looks_clean(debugger, build):
     program = build(BUGS, "-static")
-    seen = checked(debugger, program, "run", "print index", "next", "run")
+    seen = checked(debugger, program, "run", "print index", "next", "delete", "run")
     assert "ERROR 1 (ABW" in seen.of("run") and "ERROR 1 (ABW" in seen.of("run", 1)
     assert seen.value("print index") == "5" and seen.line("next") == line_of(BUGS, "after overflow")
     seen = plain(debugger, program, loading(debugger), "adi start", "run", "adi errors")

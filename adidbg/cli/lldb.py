@@ -42,7 +42,8 @@ def main(arguments: Sequence[str]) -> int:
     argv = [launch.debugger, "-O", f"command script import {_quoted(str(lldb_loader()))}"]
     argv += ["-o", "adi start"] if launch.starts else []
     if launch.static:
-        argv += ["-o", f"breakpoint set -n {STATIC_START} -C 'adi start' -G true"]
+        argv += ["-o", "breakpoint name configure --allow-delete false --allow-disable false adi"]
+        argv += ["-o", f"breakpoint set -n {STATIC_START} -N adi -C 'adi start' -G true"]
     # As gdb does, go on through the exec of a wrapper or of `#!/usr/bin/env`.
     argv += ["-O", "settings set target.process.stop-on-exec false"]
     if core := launch.core:
