@@ -84,7 +84,9 @@ class Transcript:
         return int(numbers[-1])
 
     def value(self, command: str, occurrence: int = 0) -> str:
-        return self.of(command, occurrence).partition(" = ")[2].strip()
+        """What `print` gave. Newer lldbs show only the type before it, and no `$0 =`."""
+        output = self.of(command, occurrence)
+        return output.partition(" = " if " = " in output else ") ")[2].strip()
 
     def frames(self, occurrence: int = 0) -> list[tuple[str, int]]:
         """What `bt` gave, from lldb's selected frame on and as far as main: functions and lines."""
