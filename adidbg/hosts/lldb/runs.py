@@ -2,6 +2,7 @@
 
 import signal
 import threading
+import time
 from collections.abc import Sequence
 
 import lldb
@@ -14,7 +15,7 @@ from adidbg.hosts.lldb.processes import Processes
 from adidbg.hosts.lldb.traps import traps_of
 from adidbg.model import Exit
 
-_FOREVER = 0xFFFF_FFFF
+_POLL_SECONDS = 0.1
 
 
 def _variables(environment: lldb.SBEnvironment) -> dict[str, str]:
@@ -31,7 +32,6 @@ class Runs:
         self._fatal: int | None = None  # the signal that the program would now die of
         self._replaced: dict[str, tuple[str | None, str]] = {}  # the user's value, and ours
         self._lock = threading.Lock()
-        self._listener = lldb.SBListener("adidbg")
         hooks.before("process launch", self._before_launch)
         hooks.before("process kill", self._before_kill)
         hooks.before("quit", self._before_quit)
@@ -39,8 +39,6 @@ class Runs:
 
     def start(self) -> None:
         program = debugger.GetSelectedTarget().GetExecutable().fullpath
-        if not self._session.on:
-            threading.Thread(target=self._await_exits, daemon=True).start()
         self._session.start([program] if program else [])
 
     def adopt(self, process: lldb.SBProcess) -> None:
@@ -58,12 +56,10 @@ class Runs:
             self._launching = False
             self._session.begin_run(process.GetProcessID())
             self._running = process
-            process.GetBroadcaster().AddListener(
-                self._listener, lldb.SBProcess.eBroadcastBitStateChanged
-            )
+            threading.Thread(target=self._await_exit, args=(process,), daemon=True).start()
 
     def catch_up(self) -> None:
-        """Closes a run that has ended. In a batch, the next command may come before the event."""
+        """Closes a run that has ended. In a batch, the next command comes first."""
         process = self._running
         state = process.GetState() if process else None
         if process is None or state not in (lldb.eStateExited, lldb.eStateDetached):
@@ -76,10 +72,15 @@ class Runs:
                 show(self._session.closing(Exit(status, None) if natural else None))
                 self._running = None
 
-    def _await_exits(self) -> None:
-        event = lldb.SBEvent()
-        while self._listener.WaitForEvent(_FOREVER, event):
-            if lldb.SBProcess.GetStateFromEvent(event) == lldb.eStateExited:
+    def _await_exit(self, process: lldb.SBProcess) -> None:
+        """Polls, as lldb acts on a stop once for each listener, and then stops for no reason."""
+        while process.IsValid():
+            # In a batch, the report would land anywhere in the output of the commands.
+            ended = debugger.GetAsync() and process.GetState() == lldb.eStateExited
+            time.sleep(_POLL_SECONDS)
+            if self._running is not process:
+                return
+            if ended:
                 guarded(self.catch_up)()
 
     def _before_kill(self, words: Sequence[str]) -> None:
