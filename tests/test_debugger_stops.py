@@ -1,8 +1,12 @@
 """Starting under a debugger, and stopping at errors."""
 
 import os
+import pty
 import re
+import select
 import shutil
+import subprocess
+import sys
 
 import pytest
 from support.debuggers import DEBUGGERS, checked, checked_gdb, line_of, loading, plain, plain_gdb
@@ -93,6 +97,7 @@ def test_stepping_on_from_errors_in_routines(debugger, build):
         BUGS, "again"
     )
     assert seen.line("step") == line_of(BUGS, "after again")
+    assert "adi_error_hook" not in seen.of("next") + seen.of("step")
     assert "SUMMARY: 3 unique errors (5 total)" in seen.of("continue", 2)
 
 
@@ -316,3 +321,33 @@ def test_break_malloc_and_finish(debugger, build):
     assert "calloc" in seen.of("bt") and seen.frames()[-1][0] == "main"
     assert seen.json("adi check --json $rax")["block"]["size"] == 20
     assert "ERROR 1" in seen.of("continue", 1)
+
+
+def test_lldb_at_a_terminal(build):
+    """Only there does lldb handle stops on a thread of its own, while it waits for commands."""
+    ours, theirs = pty.openpty()
+    argv = [sys.executable, "-m", "adidbg", "lldb", "--no-lldbinit", "--", build(BUGS)]
+    streams = dict.fromkeys(("stdin", "stdout", "stderr"), theirs)
+    lldb = subprocess.Popen(argv, env=os.environ | {"TERM": "dumb"}, **streams)
+
+    def answer(command, last):
+        os.write(ours, command.encode())
+        text = b""
+        # What is typed just after a stop still goes to the program.
+        while not re.search(last.encode(), text, re.DOTALL) or select.select([ours], [], [], 1)[0]:
+            assert select.select([ours], [], [], 60)[0], text
+            text += os.read(ours, 4096)
+        return text.decode(errors="replace")
+
+    try:
+        answer("", "Checking is on")
+        assert "ERROR 1 (ABW" in answer("run\n", "stopped.*frame #")
+        assert at("after overflow") in re.sub(r"\x1b\[\d+m", "", answer("next\n", "frame #.*\n"))
+        assert "ERROR 2" in answer("continue\n", "stopped.*frame #")
+        assert "ERROR 3" in answer("continue\n", "stopped.*frame #")
+        answer("continue\n", "SUMMARY: 3 unique")
+    finally:
+        lldb.kill()
+        lldb.wait()
+        os.close(ours)
+        os.close(theirs)

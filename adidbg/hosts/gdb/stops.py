@@ -78,6 +78,7 @@ class Stops:
         self._step: _Step | None = None
         self._handled = True
         self._leaving = False
+        self._hushed = False
         gdb.events.new_objfile.connect(self._on_new_objfile)
         gdb.events.free_objfile.connect(self._on_free_objfile)
         gdb.events.cont.connect(self._on_resume)
@@ -174,6 +175,9 @@ class Stops:
     @guarded
     def _on_resume(self, event: gdb.ThreadEvent) -> None:
         """The threads are still stopped here, but gdb 13 crashes if a register is written."""
+        if self._hushed:
+            self._hushed = False
+            gdb.set_parameter("step-mode", False)
         process = current_process()
         if process is None or not self._handled:
             return  # gdb also announces each new thread
@@ -219,6 +223,7 @@ class Stops:
             if gdb.newest_frame().name() == ERROR_HOOK:
                 process.engine.rewind(thread.num)
             self._choose_frame(_is_users)
+            self._hush_next_step()
             return
         frame = gdb.newest_frame()
         pc = frame.pc()
@@ -240,6 +245,12 @@ class Stops:
             self._choose_frame(lambda frame: not is_ours(frame), show_it=shown)
         elif shown and gdb.newest_frame().pc() != pc:
             gdb.execute("frame")
+
+    def _hush_next_step(self) -> None:
+        """Without step-mode, a step from code that has no lines begins by naming that function."""
+        if self._chosen and is_ours(gdb.newest_frame()) and not gdb.parameter("step-mode"):
+            gdb.set_parameter("step-mode", True)
+            self._hushed = True
 
     def _choose_frame(self, suits: Callable[[gdb.Frame], bool], *, show_it: bool = True) -> None:
         frame = next(filter(suits, stack()), None)
