@@ -151,20 +151,16 @@ def same_with_checks(debugger, program, *commands):
 
 
 @pytest.mark.parametrize(("source", "suffix", "compiler", "level"), BUILDS)
-def test_generated_sessions(debugger, build, source, suffix, compiler, level, request):
-    if debugger == "lldb" and compiler.startswith("clang") and level == "-O2":
-        reason = "a step through a two-byte hop can end in the wrong place; see docs/debuggers.md"
-        request.applymarker(pytest.mark.xfail(reason=reason))
+def test_generated_sessions(debugger, build, source, suffix, compiler, level):
     # A tail call would take the session into operator delete, which adidbg replaces.
     program = build(source, level, "-fno-optimize-sibling-calls", suffix=suffix, compiler=compiler)
     top = line_of(source, "top")
     choose = random.Random(compiler + level + os.environ.get("SESSION_SEED", "")).choices
     until = "until" if debugger == "gdb" else f"until {top}"
     moves = choose(["next", "step", until, "bt", "finish"], [8, 12, 1, 3, 2], k=120)
-    # lldb's `finish` would leave main, but for the breakpoint.
-    stop = f"tbreak {top}" if debugger == "gdb" else f"break {top}"
-    seen = same_with_checks(debugger, program, stop, "run", *moves, "delete", "continue")
-    assert debugger == "gdb" or "exited" not in seen.rpartition("continue\n")[0]
+    # But for the breakpoint, lldb's `finish` would leave main, and gdb's `until` the loop.
+    seen = same_with_checks(debugger, program, f"break {top}", "run", *moves, "delete", "continue")
+    assert "exited" not in seen.rpartition("continue\n")[0]
 
 
 def test_variables_conditions_and_calls(debugger, build):
@@ -289,10 +285,7 @@ int main(void)
 
 @pytest.mark.parametrize("compiler", ["gcc", "clang"])
 @pytest.mark.parametrize("level", ["-O0", "-O2"])
-def test_stepping_while_other_threads_run_the_same_code(debugger, build, compiler, level, request):
-    if debugger == "lldb" and level == "-O2":
-        reason = "other threads at adidbg's breakpoint can end the step; see docs/debuggers.md"
-        request.applymarker(pytest.mark.xfail(reason=reason))
+def test_stepping_while_other_threads_run_the_same_code(debugger, build, compiler, level):
     program = build(BUSY, level, "-pthread", compiler=compiler)
     start = ["start", f"tbreak {line_of(BUSY, 'top')} thread 1", "continue"]
     seen = checked(

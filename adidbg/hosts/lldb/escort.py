@@ -3,6 +3,8 @@
 lldb does not judge where a step has got to when it lands on a breakpoint. So with a trap on each
 instruction of a stub, it sees only where the stub leads, and the checks run as they always do.
 A hop is sent straight to its stub, because its hole lies in some other line.
+
+A trap where a call returns makes lldb stop, but it keeps the step's plan and can be resumed.
 """
 
 from collections.abc import Callable, Iterator
@@ -17,6 +19,7 @@ from adidbg.engines.stubs import PatchedRegion
 from adidbg.errors import MissingMemory
 from adidbg.hosts.lldb.host import WORD
 from adidbg.hosts.lldb.processes import LldbProcess
+from adidbg.hosts.lldb.traps import traps_of
 
 # A trap costs about 2 ms. So when a step has waited this long for a call, while deeper calls or
 # other threads run into traps, those traps go.
@@ -32,6 +35,8 @@ class Escort:
         self._traps: dict[int, Callable[[], None]] = {}
         self._instructions: dict[PatchedRegion, list[int]] = {}
         self._is_own_way: Callable[[int], bool] = lambda thread: False
+        self._returns: set[int] = set()  # hops that may follow a call
+        self._height = 0  # of the frame that is being stepped in
         self._deadline = 0.0
 
     def prepare(self, thread: lldb.SBThread) -> None:
@@ -40,8 +45,10 @@ class Escort:
         line = thread.GetFrameAtIndex(0).GetLineEntry().GetLine()
         for region in regions:
             self.process.images.add_stubs(region.stub_for(region.start))
-        trapped = (each for each in regions if each.hole or each.misleads_stepping)
-        shunned = {each.start for each in trapped if not self._may_trap(each, line)}
+        trapped = [each for each in regions if each.hole or each.misleads_stepping]
+        ends = {each.start for each in trapped if self._may_end_step(each, line)}
+        self._returns = {each.start for each in trapped if self._may_follow_call(each)} - ends
+        shunned = ends | self._returns
         pc = thread.GetFrameAtIndex(0).GetPC()
         # The step is to end inside one of these, so it needs the original instructions.
         path = [
@@ -54,12 +61,13 @@ class Escort:
         in_call = engine.call_detector(number)
         engine.before_guided_step(Step(number, path, in_call, True, shunned))
         regions = [each for each in regions if each not in path]
-        hops = {each.start: each for each in regions if each.hole and each.start not in shunned}
+        hops = {each.start: each for each in regions if each.hole and each.start not in ends}
         wanted: dict[int, PatchedRegion | None] = dict(hops)
         frame = thread.GetFrameAtIndex(0)
+        self._height = frame.GetCFA()
         # In padding lldb unwinds by rbp, and keeps the step unless that makes it an older frame.
         if (frame.FindRegister("rbp").GetValueAsUnsigned() + 16) & WORD <= frame.GetCFA():
-            hopping = (each for each in regions if each.start in shunned and not each.hole_owner())
+            hopping = (each for each in regions if each.start in ends and not each.hole_owner())
             wanted |= {each.hole: each for each in hopping if each.hole}
         for region in regions:
             # lldb would return from a stub by a breakpoint, which must not share a trap's place.
@@ -69,7 +77,7 @@ class Escort:
             self._traps.pop(address)()
         for address in wanted.keys() - self._traps.keys():
             on_hit = partial(self._on_trap, address, wanted[address])
-            self._traps[address] = self.process.host.trap(address, on_hit)
+            self._traps[address] = traps_of(self.process.host.target).add(address, on_hit)
         self._is_own_way = lambda each: each == number and not in_call()
         self._deadline = monotonic() + PATIENCE_SECONDS
 
@@ -77,26 +85,33 @@ class Escort:
         while self._traps:
             self._traps.popitem()[1]()
 
-    def _on_trap(self, address: int, hop: PatchedRegion | None, thread: int) -> None:
-        if self._is_own_way(thread):
+    def _on_trap(self, address: int, hop: PatchedRegion | None, thread: lldb.SBThread) -> None:
+        number = thread.GetIndexID()
+        own_way = self._is_own_way(number)
+        if own_way:
             self._deadline = monotonic() + PATIENCE_SECONDS
         elif monotonic() > self._deadline:
             self._traps.pop(address)()
+        returned = own_way and address in self._returns
+        if returned and thread.GetFrameAtIndex(0).GetCFA() != self._height:
+            return  # from a recursive call, which ends the step
         if hop:
-            self.process.host.set_registers(thread, {"rip": hop.stub_for(hop.start)})
+            self.process.host.set_registers(number, {"rip": hop.stub_for(hop.start)})
+        if returned or self.process.host.process.GetNumThreads() > 1:
+            traps_of(self.process.host.target).resume_after_hit()
 
     def _is_in(self, region: PatchedRegion, line: int) -> bool:
         start = self.process.host.target.ResolveLoadAddress(region.start)
         return bool(start.GetLineEntry().GetLine() == line)
 
-    def _may_trap(self, region: PatchedRegion, line: int) -> bool:
-        """lldb gives up a step that meets a trap where it would have stopped, or returned to."""
+    def _may_end_step(self, region: PatchedRegion, line: int) -> bool:
+        """lldb gives up a step that meets a trap where it would have stopped."""
         host = self.process.host
         address = host.target.ResolveLoadAddress(region.start)
         entry = address.GetLineEntry()
         if entry.GetStartAddress() == address and entry.GetLine() not in (0, line):
-            return False
-        return region.start not in host.breakpoints() and not self._may_follow_call(region)
+            return True
+        return region.start in host.breakpoints()
 
     def _may_follow_call(self, region: PatchedRegion) -> bool:
         if before := region.module.region_at(region.start - 1):

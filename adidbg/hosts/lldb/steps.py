@@ -43,7 +43,7 @@ class Steps:
             hooks.before(command, self._before_step)
 
     def before_run(self, words: Sequence[str] = ()) -> None:
-        self._stops.by_instruction = False
+        self._stops.by_instruction = self._stops.by_line = False
         if self._escort:
             self._escort.dismiss()
         if process := self._processes.stopped():
@@ -51,7 +51,11 @@ class Steps:
             process.engine.check_in_place(process.host.threads())
             thread = process.host.process.GetSelectedThread()
             number, pc = thread.GetIndexID(), thread.GetFrameAtIndex(0).GetPC()
-            process.engine.before_guided_step(Step(number, (), lambda: True, False))
+            if process.host.destinations:
+                # One of lldb's breakpoints may be at the pc, so no trap may come next.
+                process.engine.before_resume(None)
+            else:
+                process.engine.before_guided_step(Step(number, (), lambda: True, False))
             # `finish` looks at the stack after one instruction, which may have led to a stub.
             if region := process.engine.region_at(pc):
                 process.images.add_stubs(region.stub_for(region.start))
@@ -77,7 +81,7 @@ class Steps:
 
     def _before_step(self, words: Sequence[str]) -> bool:
         """Says whether the step is already over."""
-        self._stops.by_instruction = False
+        self._stops.by_instruction = self._stops.by_line = False
         process = self._processes.stopped()
         if process is None or not process.engine.is_active():
             return False
@@ -91,6 +95,7 @@ class Steps:
             self._escort = Escort(process)
             process.endings.append(self._escort.dismiss)
         self._escort.prepare(thread)
+        self._stops.by_line = True
         _clear_way(process)
         return False
 
@@ -136,7 +141,9 @@ def _destinations(process: LldbProcess, words: Sequence[str]) -> Iterator[int]:
 
 def _clear_way(process: LldbProcess) -> None:
     if process.engine.is_active():
-        traps_of(process.host.target).clear_way(process.host.process.GetSelectedThread())
+        traps, thread = traps_of(process.host.target), process.host.process.GetSelectedThread()
+        traps.before_resume(thread.GetIndexID())
+        traps.clear_way(thread)
 
 
 def _status(process: lldb.SBProcess) -> list[str]:

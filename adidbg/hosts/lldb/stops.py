@@ -71,9 +71,11 @@ class Stops:
         self._handled: tuple[int, int] | None = None
         self._hooked: list[lldb.SBTarget] = []
         self.by_instruction = False  # the user's last command was `stepi` or `nexti`
+        self.by_line = False  # it was `step` or `next`, which a trap of ours must not end
         self.chosen: dict[int, int] = {}  # by thread, the frame that this stop selected
         self.after_module: Callable[[LldbProcess], None] = lambda process: None
         self.is_unseen: Callable[[LldbProcess], bool] = lambda process: False
+        self.is_tracing: Callable[[LldbProcess], bool] = lambda process: False
         self._unseen = False
         traps.at_functions(
             {LOADER_HOOK: self._on_loader, MODULE_HOOK: self._on_module, ERROR_HOOK: self._on_error}
@@ -88,11 +90,18 @@ class Stops:
         """Says whether the program stays stopped."""
         stop = (stopped.GetUniqueID(), stopped.GetStopID(True))
         if stop != self._handled:
-            self._unseen = self.is_unseen(self._processes.of(stopped))
+            process = self._processes.of(stopped)
+            self._unseen = self._is_in_passing(process) or self.is_unseen(process)
         if self._unseen:
             self._handled = stop
         self.on_stop(stopped)
         return not self._unseen
+
+    def _is_in_passing(self, process: LldbProcess) -> bool:
+        """Whether lldb has stopped for traps that did not ask it to, and can go on as it was."""
+        if self._at_fault or not process.engine.is_active() or self.is_tracing(process):
+            return False
+        return traps.traps_of(process.host.target).alone_have_stopped(in_step=self.by_line)
 
     def watch(self, target: lldb.SBTarget) -> None:
         """`target` must be the selected one."""
@@ -139,7 +148,7 @@ class Stops:
         stop = (stopped.GetUniqueID(), stopped.GetStopID(True))
         if stop == self._handled:
             return
-        self._handled = stop
+        self._handled, self.by_line = stop, False
         self._runs.note(stopped)
         show(self._session.news([pid_of(stopped)]))
         at_fault, self._at_fault, self.chosen = self._at_fault, {}, {}

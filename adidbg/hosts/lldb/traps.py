@@ -3,6 +3,7 @@
 lldb lets a script make only numbered breakpoints, so adidbg takes one number and hides it.
 """
 
+import signal
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -13,6 +14,7 @@ from adidbg.hosts.lldb.console import guarded, refusal
 OnHit = Callable[[lldb.SBThread], bool | None]  # says whether to stop
 
 _NAME = "adidbg"
+_UNDER_WAY = (lldb.eStopReasonNone, lldb.eStopReasonInvalid, lldb.eStopReasonTrace)
 _LONGEST_INSTRUCTION = 15
 _JUMP_SIZES = {0xE9: 5, 0xEB: 2}  # by opcode
 _of_target: list["Traps"] = []
@@ -30,6 +32,11 @@ class Traps:
         self.after_hit: Callable[[lldb.SBThread], None] = lambda thread: None
         self._by_address: dict[int, list[OnHit]] = {}
         self._suspended: list[lldb.SBBreakpointLocation] = []
+        self._resume = False
+        self._stepper = 0
+        self._users_places: set[int] = set()
+        self._hits: dict[int, int] = {}  # by thread, the stop at which it was last at a trap
+        self._held: dict[int, int] = {}  # by thread, where the last resume found it with a reason
         self._breakpoint = target.BreakpointCreateFromScript(
             f"{__name__}.Resolver",
             lldb.SBStructuredData(),
@@ -66,6 +73,7 @@ class Traps:
 
     def hit(self, thread: lldb.SBThread, location: lldb.SBBreakpointLocation) -> bool:
         self.restore()
+        self._hits[thread.GetIndexID()] = thread.GetProcess().GetStopID(True)
         callbacks = list(self._by_address.get(location.GetLoadAddress(), ()))
         if named := _named(location):
             callbacks.append(named)
@@ -73,7 +81,58 @@ class Traps:
         if not any(answers):
             self.clear_way(thread)
         guarded(self.after_hit)(thread)
+        resume, self._resume = self._resume, False
+        if resume and not any(answers):
+            process = thread.GetProcess()
+            if thread.GetIndexID() != self._stepper:
+                self.clear_way(process.GetThreadByIndexID(self._stepper))
+            # Resuming would lose another thread's stop, and with one the stop hook gets its say.
+            if all(each == thread or self._is_under_way(each) for each in process):
+                process.Continue()
         return any(answers)
+
+    def resume_after_hit(self) -> None:
+        """For a trap at which lldb may stop whatever the answer, and run no stop hook."""
+        self._resume = True
+
+    def before_resume(self, stepper: int) -> None:
+        self._stepper = stepper
+        self._users_places = {each.GetLoadAddress() for each in locations(self.target, ours=False)}
+        self._held = {
+            thread.GetIndexID(): thread.GetFrameAtIndex(0).GetPC()
+            for thread in self.target.GetProcess()
+            if thread.GetStopReason() not in _UNDER_WAY
+        }
+
+    def alone_have_stopped(self, *, in_step: bool) -> bool:
+        """Whether no thread has a better reason to stop than a trap.
+
+        lldb stops for a thread whose trap another's callback has just removed. Beside a trap, it
+        also takes another thread's single step or old SIGTRAP for a reason.
+        """
+        process = self.target.GetProcess()
+        halted = [thread for thread in process if not self._is_under_way(thread)]
+        expected = in_step or (bool(halted) and process.GetNumThreads() > 1)
+        return expected and all(map(self._is_at_trap, halted))
+
+    def _is_under_way(self, thread: lldb.SBThread) -> bool:
+        if thread.GetStopReason() != lldb.eStopReasonSignal:
+            return thread.GetStopReason() in _UNDER_WAY
+        # Until it runs again, a thread whose breakpoint has gone is said to have had a SIGTRAP.
+        pc = thread.GetFrameAtIndex(0).GetPC()
+        had_breakpoint = self._held.get(thread.GetIndexID()) == pc or bool(self._at(pc))
+        return had_breakpoint and thread.GetStopReasonDataAtIndex(0) == signal.SIGTRAP
+
+    def _is_at_trap(self, thread: lldb.SBThread) -> bool:
+        if thread.GetStopReason() != lldb.eStopReasonBreakpoint:
+            return False
+        # A one-shot breakpoint of the user's has gone by now, and lldb no longer names it.
+        pc = thread.GetFrameAtIndex(0).GetPC()
+        moved = self._hits.get(thread.GetIndexID()) == thread.GetProcess().GetStopID(True)
+        users = {each.GetID() for each in self.target.breakpoint_iter() if each != self._breakpoint}
+        named = map(thread.GetStopReasonDataAtIndex, range(0, thread.GetStopReasonDataCount(), 2))
+        ours = bool(self._at(pc)) or moved
+        return ours and pc not in self._users_places and users.isdisjoint(named)
 
     def clear_way(self, thread: lldb.SBThread) -> None:
         """lldb 14 stops for no reason when it steps off a breakpoint and straight onto a trap.
