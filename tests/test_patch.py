@@ -160,16 +160,17 @@ def test_rows_can_be_searched_both_ways(libc_patch):
 
 
 def syscalls_in(path):
+    """But for functions that jump into an instruction, as glibc 2.41's ____longjmp_chk seems to."""
     text = Text(Image.load(path))
-    return {
-        instruction.ip
-        for function in text.functions
-        if not function.signal_frame
-        for instruction in Decoder(
-            64, text.image.read(function.start, function.end - function.start), ip=function.start
-        )
-        if instruction.mnemonic == Mnemonic.SYSCALL
-    }
+    found = set()
+    for function in text.functions:
+        span = range(function.start, function.end)
+        code = list(Decoder(64, text.image.read(span.start, len(span)), ip=span.start))
+        targets = {i.near_branch_target for i in code if i.near_branch_target in span}
+        starts = {i.ip for i in code} | {i.ip + 1 for i in code if i.has_lock_prefix}
+        if not function.signal_frame and targets <= starts:
+            found |= {i.ip for i in code if i.mnemonic == Mnemonic.SYSCALL}
+    return found
 
 
 def hooked_syscalls(patch):
