@@ -76,6 +76,12 @@ def test_stops_before_the_access_in_the_users_frame(debugger, build, compiler, l
     assert [error["count"] for error in seen.json("adi errors --json")["errors"]] == [3, 1]
 
 
+def after_exit(debugger, seen, occurrence=0):
+    """What the last `continue` printed. A batch of lldb gives its summary at some later command."""
+    output = seen.of("continue", occurrence)
+    return output if debugger == "gdb" else seen.text[seen.text.rindex(output) :]
+
+
 def test_stepping_on_from_errors_in_routines(debugger, build):
     seen = checked(
         debugger,
@@ -98,7 +104,7 @@ def test_stepping_on_from_errors_in_routines(debugger, build):
     )
     assert seen.line("step") == line_of(BUGS, "after again")
     assert "adi_error_hook" not in seen.of("next") + seen.of("step")
-    assert "SUMMARY: 3 unique errors (5 total)" in seen.of("continue", 2)
+    assert "SUMMARY: 3 unique errors (5 total)" in after_exit(debugger, seen, 2)
 
 
 def test_finish_and_a_breakpoint_on_the_bad_line(debugger, build):
@@ -194,7 +200,7 @@ def test_an_error_in_a_child_is_shown_or_stopped_at(debugger, build):
     program = build(FORK)
     seen = checked(debugger, program, f"break {at('end', FORK)}", "run", "continue", "adi errors")
     assert re.search(r"ERROR 1 \(ABW.*\n  in process \d+", seen.of("run"))
-    assert "SUMMARY: 1 unique" in seen.of("continue") and "ERROR 1" in seen.of("adi errors")
+    assert "SUMMARY: 1 unique" in after_exit(debugger, seen) and "ERROR 1" in seen.of("adi errors")
     seen = checked(debugger, program, "set follow-fork-mode child", "run", "print p[3]")
     assert seen.line("run") == line_of(FORK, "child") and seen.value("print p[3]").endswith(
         ("'\\000'", "'\\0'")
