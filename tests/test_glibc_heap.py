@@ -154,9 +154,9 @@ def test_scribbled_heap_is_walked_to_an_end(cores):
 
 
 def test_running_process_is_walked_and_left_alone(adidbg):
-    script = "import sys; kept = [bytes(n) for n in range(600, 1600)]; print(flush=True); sys.stdin.read()"
+    script = "import sys; kept = [bytes(n) for n in range(600, 1600)]; print(); sys.stdin.read()"
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-    with subprocess.Popen([sys.executable, "-c", script], **pipes) as process:
+    with subprocess.Popen([sys.executable, "-u", "-c", script], **pipes) as process:
         try:
             process.stdout.readline()
             commands = "-ex", "adi check", "-ex", "adi heap --size 1500..1600"
