@@ -5,6 +5,7 @@
 // std::bad_alloc are the library's own work.
 #include "guard.h"
 #include "report.h"
+#include "routines.h"
 #include "stacks.h"
 #include "table.h"
 
@@ -258,6 +259,8 @@ static NOINLINE u64 reallocate(u64 address, u64 size, original_function *origina
 
 static u64 on_malloc(u64 size, u64 unused2, u64 unused3, ORIGINAL)
 {
+    if (unlikely(early_mallocs_left > 0))
+        wake_allocator((u64)original);
     return allocate(size, 0, FAMILY_MALLOC, false, FRAME) ?: original(fallback_size(size), 0, 0);
 }
 
