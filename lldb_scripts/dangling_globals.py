@@ -4,8 +4,11 @@ adidbg lldb -b -o 'command script import dangling_globals.py' \
     -o 'dangling-globals close_client' -o run -o dangling-verdict -- ./server
 """
 
+import lldb
+
 import adidbg
 
+RETURNS = "dangling_globals_return"
 calls = []  # for each call so far, what dangled at its start
 complaints = []
 
@@ -20,7 +23,7 @@ def on_entry(frame, location, names):
     thread = frame.GetThread()
     back = thread.GetProcess().GetTarget().BreakpointCreateByAddress(frame.parent.GetPC())
     back.SetThreadID(thread.GetThreadID())
-    back.SetScriptCallbackFunction(f"{__name__}.on_return")
+    back.AddName(RETURNS)
     return False
 
 
@@ -35,7 +38,10 @@ def on_return(frame, location, names):
 
 def watch(debugger, function, result, names):
     """Stop when a call of FUNCTION has made a global dangle. Usage: dangling-globals FUNCTION"""
-    entry = debugger.GetSelectedTarget().BreakpointCreateByName(function)
+    target = debugger.GetSelectedTarget()
+    # lldb 19 cannot attach a callback from inside one, but a breakpoint takes that of its name.
+    lldb.SBBreakpointName(target, RETURNS).SetScriptCallbackFunction(f"{__name__}.on_return")
+    entry = target.BreakpointCreateByName(function)
     entry.SetScriptCallbackFunction(f"{__name__}.on_entry")
 
 
