@@ -304,9 +304,9 @@ def test_stepping_finds_the_errors_that_running_finds(debugger, build):
         program = build(source, "-O2", compiler=compiler)
         found = []
         for moves in (["continue"] * 40, ["step"] * 400):
-            seen = checked(
-                debugger, program, *SETUP[debugger], "start", *moves, "adi errors --json"
-            )
+            # lldb may put its summary before the first `adi` command after the exit.
+            asks = ["adi errors", "adi errors --json"]
+            seen = checked(debugger, program, *SETUP[debugger], "start", *moves, *asks)
             errors = seen.json("adi errors --json")["errors"]
             found.append([(e["kind"], e["stack"][0]["line"], e["count"]) for e in errors])
         assert found[0] and found[0] == found[1]
