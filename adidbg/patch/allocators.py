@@ -8,7 +8,8 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from adidbg.abi.patch import Routine
-from adidbg.arch.x86_64.decode import Flow, decode
+from adidbg.arch.x86_64.decode import decode
+from adidbg.arch.x86_64.flow import INDIRECT_JUMP, JUMP, LANDING
 from adidbg.elf.image import Image
 from adidbg.patch.enclosure import is_enclosed
 from adidbg.patch.text import Text
@@ -138,8 +139,8 @@ def _first_jump(text: Text, address: int) -> int | None:
     """The target, or the slot, of a jump that nothing but endbr64 precedes."""
     listing = decode(text.image.read_some(address, _FORWARDER_SIZE), address)
     for index, op in enumerate(listing.ops):
-        if op.flow is not Flow.LANDING:
-            jumps = op.flow in (Flow.JUMP, Flow.INDIRECT_JUMP)
+        if op.flow is not LANDING:
+            jumps = op.flow in (JUMP, INDIRECT_JUMP)
             return listing.targets.get(index) if jumps else None
     return None
 

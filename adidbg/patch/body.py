@@ -2,8 +2,9 @@
 
 from dataclasses import dataclass, replace
 
-from adidbg.arch.x86_64.decode import ENDS, Flow, Op
+from adidbg.arch.x86_64.decode import Op
 from adidbg.arch.x86_64.encode import JUMP_SIZE
+from adidbg.arch.x86_64.flow import CALL, ENDS, FIXED, INDIRECT_CALL, INDIRECT_JUMP, LANDING
 from adidbg.patch.sites import Sites, find_sites
 from adidbg.patch.text import ENTERED, LABELLED, POINTED, Text
 from adidbg.patch.variant import Checks
@@ -66,7 +67,7 @@ class Body:
         self.orphans: set[int] = set()  # they follow a jump, and no known branch leads to them
         self._find_anchors()
         self.limit = self._padded_end(text, index)
-        self.entry = int(self.ops[0].flow is Flow.LANDING)  # the first that may be overwritten
+        self.entry = int(self.ops[0].flow is LANDING)  # the first that may be overwritten
         self.reserved = 0  # so many instructions make way for the jump to a routine
 
     def bytes_of(self, first: int, end: int) -> bytes:
@@ -81,7 +82,7 @@ class Body:
     def is_understood(self) -> bool:
         """False if it may hold data, or jump to places that no table names."""
         labels = {at for at, mark in self._marks.items() if at and mark & LABELLED}
-        jumps = [at for at in self.controls if self.ops[at].flow is Flow.INDIRECT_JUMP]
+        jumps = [at for at in self.controls if self.ops[at].flow is INDIRECT_JUMP]
         if not jumps:
             return not (labels and self.orphans)
         cases = sum(bool(at and mark & POINTED) for at, mark in self._marks.items())
@@ -97,8 +98,8 @@ class Body:
         room = 0
         while end < self.count and room < JUMP_SIZE and (end == first or end not in self.anchors):
             flow = self.ops[end].flow
-            calls = flow is Flow.CALL or (flow is Flow.INDIRECT_CALL and self.ops[end].relative)
-            if (flow > Flow.CALL and not calls) or flow is Flow.LANDING:
+            calls = flow is CALL or (flow is INDIRECT_CALL and self.ops[end].relative)
+            if (flow > CALL and not calls) or flow is LANDING:
                 break
             end += 1
             room = self._room_end(end) - self.addresses[first]
@@ -117,7 +118,7 @@ class Body:
 
     def runs(self) -> dict[int, Run]:
         """By first instruction, in order."""
-        firsts = {at for at in self.controls if self.ops[at].flow >= Flow.CALL} | self.anchors
+        firsts = {at for at in self.controls if self.ops[at].flow >= CALL} | self.anchors
         firsts.difference_update(*(range(*span) for span in self.padding.items()))
         bounds = [at for at in sorted(firsts) if at >= self.reserved]
         runs = {}
@@ -134,12 +135,12 @@ class Body:
                         end, falls = control + 1, False
                 control = next(controls, count)
             flow = ops[first].flow
-            if flow >= Flow.CALL:
+            if flow >= CALL:
                 runs[first] = Run(first, end, 0, [], falls)  # wherever it leads is an arrival
                 continue
             if falls and bound < count:
                 successors.append(bound)
-            room = 0 if flow is Flow.LANDING else self._room_end(end) - self.addresses[first]
+            room = 0 if flow is LANDING else self._room_end(end) - self.addresses[first]
             runs[first] = Run(first, end, room, successors, falls)
         return runs
 
@@ -155,7 +156,7 @@ class Body:
                 locked = self.index_of[target - 1]
                 op = self.ops[locked]
                 accesses = None if op.accesses else op.accesses
-                self.ops[locked] = replace(op, flow=Flow.FIXED, accesses=accesses)
+                self.ops[locked] = replace(op, flow=FIXED, accesses=accesses)
                 self.controls = sorted({*self.controls, locked})
 
     def _find_anchors(self) -> None:
@@ -165,13 +166,13 @@ class Body:
             flow = ops[at].flow
             target = self.branch_target(at)
             if target is not None:
-                (arrivals if flow >= Flow.CALL else anchors).add(target)
+                (arrivals if flow >= CALL else anchors).add(target)
             if flow in ENDS:
                 ends.append(at + 1)
-            elif flow is Flow.LANDING:
+            elif flow is LANDING:
                 arrivals.add(at)
                 anchors.add(at + 1)
-            elif flow >= Flow.CALL and not (ops[at].padding and self._follows_end(at)):
+            elif flow >= CALL and not (ops[at].padding and self._follows_end(at)):
                 arrivals.add(at + 1)
         anchors |= arrivals
         for first in ends:

@@ -11,7 +11,8 @@ from dataclasses import dataclass, field
 from itertools import takewhile
 
 from adidbg.abi.patch import Routine
-from adidbg.arch.x86_64.decode import Flow, Listing
+from adidbg.arch.x86_64.decode import Listing
+from adidbg.arch.x86_64.flow import CALL, INDIRECT_CALL, INDIRECT_JUMP, INVALID, NEXT
 from adidbg.patch.text import Text
 
 # Library calls that have no effect which the program could miss.
@@ -22,7 +23,7 @@ _HARMLESS = re.compile(
 _FATAL = ("abort", "exit", "_exit", "__assert_fail", "__stack_chk_fail")
 # These share the allocator's variables, and take no block.
 _COMPANIONS = ("mallinfo", "mallinfo2", "mallopt", "malloc_trim", "malloc_stats", "malloc_info")
-_STRAIGHT = (Flow.NEXT, Flow.CALL)
+_STRAIGHT = (NEXT, CALL)
 _PLT_JUMP_END = 11  # after endbr64 and a bnd prefix
 _FRAME_SETUP_SIZE = 8
 _SURELY_NOT_INLINED = 64  # bytes of code
@@ -60,9 +61,9 @@ class _Module:
             uses.accesses |= bool(op.accesses)
             if target in self._imports:
                 uses.imports.add(self._imports[target])
-            elif op.flow in (Flow.INDIRECT_CALL, Flow.INVALID):
+            elif op.flow in (INDIRECT_CALL, INVALID):
                 uses.opaque = True
-            elif op.flow is Flow.INDIRECT_JUMP and (op.rip_field or not op.accesses):
+            elif op.flow is INDIRECT_JUMP and (op.rip_field or not op.accesses):
                 uses.opaque = True  # perhaps only a switch
             elif any(target in span for span in self._data):
                 uses.variables.add(target)
@@ -95,7 +96,7 @@ class _Module:
         """The instructions that lead straight to the process's end, as after running out."""
         found: set[int] = set()
         for index, target in listing.targets.items():
-            if listing.ops[index].flow is Flow.CALL and (
+            if listing.ops[index].flow is CALL and (
                 target in self._fatal or self._import_at(target) in _FATAL
             ):
                 before = range(index, -1, -1)

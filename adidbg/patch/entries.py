@@ -2,8 +2,8 @@
 
 from adidbg.abi.patch import Routine
 from adidbg.arch.x86_64 import encode
-from adidbg.arch.x86_64.decode import ENDS, Flow
 from adidbg.arch.x86_64.encode import HOP_SIZE, JUMP_SIZE
+from adidbg.arch.x86_64.flow import BRANCH, CALL, ENDS, INDIRECT_CALL, INDIRECT_JUMP, JUMP, SYSCALL
 from adidbg.patch.body import Body
 from adidbg.patch.holes import Holes, reach_of
 from adidbg.patch.stubs import StubWriter, TakenEntry
@@ -16,10 +16,10 @@ _NUMBER_SETUP_LENGTH = 12
 def can_displace(body: Body, at: int) -> bool:
     """Whether a call, jump or system call that is a site may be done in a stub."""
     flow = body.ops[at].flow
-    if flow is Flow.SYSCALL:
+    if flow is SYSCALL:
         setup = body.ops[max(at - _NUMBER_SETUP_LENGTH, 0) : at]
         return not any(op.constant in _CLONING_CALLS for op in setup)
-    return flow in (Flow.INDIRECT_CALL, Flow.INDIRECT_JUMP)
+    return flow in (INDIRECT_CALL, INDIRECT_JUMP)
 
 
 def reserve_entry(body: Body, holes: Holes) -> int | None:
@@ -44,12 +44,12 @@ def take_entry(body: Body, routine: Routine, jump: int, writer: StubWriter) -> N
     writer.piece.taken.append(taken)
     for at in range(first, body.reserved):
         op, home = body.ops[at], body.addresses[at]
-        if op.flow is Flow.BRANCH:
+        if op.flow is BRANCH:
             writer.branch_out(home, encode.jcc(op.condition), body.targets[at])
-        elif op.flow is Flow.JUMP:
+        elif op.flow is JUMP:
             writer.branch_out(home, encode.JMP, body.targets[at])
         else:
             writer.displace(body, at)
-        if op.flow in ENDS or op.flow >= Flow.CALL:
+        if op.flow in ENDS or op.flow >= CALL:
             return
     writer.go_home(body.addresses[body.reserved])

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from enum import Enum, auto
 
 from adidbg.abi.patch import Routine
-from adidbg.arch.x86_64.decode import Flow
 from adidbg.arch.x86_64.encode import REL32
+from adidbg.arch.x86_64.flow import CALL
 from adidbg.patch.body import Body
 from adidbg.patch.entries import reserve_entry, take_entry
 from adidbg.patch.holes import Holes, padding_among
@@ -80,7 +80,7 @@ def _link_functions(text: Text, batch: Batch, writer: StubWriter, holes: Holes) 
         if not function.patchable:
             continue
         for at in body.controls:
-            if body.ops[at].flow is Flow.CALL and at >= body.reserved:
+            if body.ops[at].flow is CALL and at >= body.reserved:
                 piece.calls[body.addresses[at + 1] - REL32.size] = body.targets[at]
         if body.sites:
             live = _liveness(text, body, job.convention)

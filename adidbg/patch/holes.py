@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from enum import Enum
 
-from adidbg.arch.x86_64.decode import ENDS, Flow
 from adidbg.arch.x86_64.encode import HOP_SIZE, JUMP_SIZE
+from adidbg.arch.x86_64.flow import ENDS, INVALID
 from adidbg.patch.text import Text
 
 _LONGEST_STARTUP_CODE = 512
@@ -31,7 +31,7 @@ def padding_among(text: Text, gap: range) -> Iterator[range]:
         return
     listing = text.listing(gap.start, gap.stop)
     ops, addresses = listing.ops, listing.addresses
-    if any(op.flow is Flow.INVALID for op in ops):
+    if any(op.flow is INVALID for op in ops):
         return
     reached = {*listing.targets.values(), *text.marks(gap.start, gap.stop)}
     for first in (at + 1 for at, op in enumerate(ops) if op.flow in ENDS):

@@ -4,8 +4,8 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Iterable
 
 from adidbg.arch.x86_64 import encode
-from adidbg.arch.x86_64.decode import Flow
 from adidbg.arch.x86_64.encode import HOP_SIZE, JUMP_SIZE, REL32
+from adidbg.arch.x86_64.flow import BRANCH, CALL, JUMP, LANDING
 from adidbg.patch.body import Body, Run
 from adidbg.patch.entries import can_displace
 from adidbg.patch.holes import Holes, overlap, reach_of
@@ -121,7 +121,7 @@ class _Plan:
     def _squeeze_in(self, run: Run) -> bool:
         body = self._body
         start, room = body.addresses[run.first], run.room
-        if body.ops[run.first].flow >= Flow.CALL and can_displace(body, run.first):
+        if body.ops[run.first].flow >= CALL and can_displace(body, run.first):
             room = body.addresses[run.end] - start
         if room < HOP_SIZE:
             return False
@@ -154,7 +154,7 @@ class _Copier:
         self._copied = {
             first
             for first in plan.closure(plan.entries.keys() | self._shortcuts)
-            if body.ops[first].flow < Flow.CALL or first in body.sites
+            if body.ops[first].flow < CALL or first in body.sites
         }
         self._labels: dict[int, int] = {}
         self._forward: list[tuple[int, int]] = []  # a rel32 field, and the run that it leads to
@@ -210,15 +210,15 @@ class _Copier:
                     writer.pass_over(addresses[at])
                 else:
                     writer.copy(body, at)
-            elif flow is Flow.BRANCH or flow is Flow.JUMP:
+            elif flow is BRANCH or flow is JUMP:
                 self._write_branch(at)
-            elif flow >= Flow.CALL:
+            elif flow >= CALL:
                 if at in self._plan.entries:
                     writer.displace(body, at)
                 else:
                     writer.go_home(addresses[at])
                 return
-            elif flow is not Flow.LANDING:
+            elif flow is not LANDING:
                 writer.copy(body, at)
         if copied < run.end:
             writer.copy_plain(body, copied, run.end)
@@ -231,7 +231,7 @@ class _Copier:
     def _write_branch(self, at: int) -> None:
         body, writer = self._body, self._writer
         op, home = body.ops[at], body.addresses[at]
-        conditional = op.flow is Flow.BRANCH
+        conditional = op.flow is BRANCH
         opcode = encode.jcc(op.condition) if conditional else encode.JMP
         target = body.branch_target(at)
         if target is None or target not in self._copied:

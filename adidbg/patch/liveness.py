@@ -4,7 +4,20 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from adidbg.arch.x86_64.decode import ENDS, Flow, Listing, Op
+from adidbg.arch.x86_64.decode import Listing, Op
+from adidbg.arch.x86_64.flow import (
+    BRANCH,
+    CALL,
+    ENDS,
+    FIXED,
+    INDIRECT_CALL,
+    INDIRECT_JUMP,
+    INVALID,
+    JUMP,
+    RETURN,
+    SYSCALL,
+    TRAP,
+)
 from adidbg.arch.x86_64.registers import EVERYTHING, FLAGS, GENERAL, R10, R11, mask_of
 
 # Any other register may carry an argument or a result in some calling convention, so it is taken
@@ -64,18 +77,18 @@ def live_before(
         target = None if op.rip_field else targets.get(index)
         if flow in ENDS:
             keeps[index] = 0
-        if flow is Flow.CALL or flow is Flow.INDIRECT_CALL:
+        if flow is CALL or flow is INDIRECT_CALL:
             taken, killed = _call_effects(op, target, convention)
             reads[index] |= taken
             keeps[index] &= ~killed
-        elif flow is Flow.RETURN or flow is Flow.TRAP:
+        elif flow is RETURN or flow is TRAP:
             reads[index] |= leaving
-        elif flow is Flow.INDIRECT_JUMP:
+        elif flow is INDIRECT_JUMP:
             jumps[index] = count
             reads[index] |= leaving | _hidden_arguments(ops, index, bool(cases), convention)
             if len(parts) <= len(convention.fellows):  # a table may lead into a fellow
                 reads[index] |= rejoining & GENERAL
-        elif flow is Flow.FIXED or flow is Flow.INVALID:
+        elif flow is FIXED or flow is INVALID:
             reads[index] = EVERYTHING
         elif target in index_of:
             jumps[index] = index_of[target]
@@ -87,7 +100,7 @@ def live_before(
     last = -1
     for part in parts:
         last += len(part.ops)
-        if ops[last].flow not in (Flow.CALL, Flow.INDIRECT_CALL):  # those do not return
+        if ops[last].flow not in (CALL, INDIRECT_CALL):  # those do not return
             reads[last] |= EVERYTHING & keeps[last]
         keeps[last] = 0
     return _solve(reads, keeps, jumps, cases)
@@ -96,12 +109,12 @@ def live_before(
 def inputs(listing: Listing) -> int:
     """The NEGOTIABLE registers that a function reads before it sets them or calls anything."""
     ops, targets, index_of = _join([listing])
-    reads = [0 if op.flow is Flow.SYSCALL else op.reads for op in ops]
-    keeps = [0 if op.flow in ENDS or op.flow >= Flow.CALL else ~op.writes for op in ops]
+    reads = [0 if op.flow is SYSCALL else op.reads for op in ops]
+    keeps = [0 if op.flow in ENDS or op.flow >= CALL else ~op.writes for op in ops]
     jumps = {
         index: index_of[target]
         for index, target in targets.items()
-        if ops[index].flow in (Flow.BRANCH, Flow.JUMP) and target in index_of
+        if ops[index].flow in (BRANCH, JUMP) and target in index_of
     }
     return _solve(reads, keeps, jumps, [])[0] & NEGOTIABLE
 

@@ -14,8 +14,8 @@ from itertools import pairwise
 
 from adidbg.abi.patch import Region, RegionFlag
 from adidbg.arch.x86_64 import encode
-from adidbg.arch.x86_64.decode import Flow
 from adidbg.arch.x86_64.encode import HOP_SIZE, JUMP_SIZE
+from adidbg.arch.x86_64.flow import INDIRECT_CALL, INDIRECT_JUMP, SYSCALL
 from adidbg.arch.x86_64.registers import EVERYTHING, RSP
 from adidbg.patch.body import Body
 from adidbg.patch.entries import can_displace
@@ -118,7 +118,7 @@ class _Plan:
             if not flow or at in self._displaced or self._rides(at) or not can_displace(body, at):
                 continue
             if span := self._single(at, across_lines):
-                if flow is Flow.INDIRECT_CALL:
+                if flow is INDIRECT_CALL:
                     span.flags |= RegionFlag.CALL
                 self._displaced[at] = span
 
@@ -150,7 +150,7 @@ class _Plan:
         return self._body.addresses[end] - self._body.addresses[first]
 
     def _precedes_syscall(self, at: int) -> bool:
-        return self._can_ride(at + 1) and self._body.ops[at + 1].flow is Flow.SYSCALL
+        return self._can_ride(at + 1) and self._body.ops[at + 1].flow is SYSCALL
 
     def _can_ride(self, at: int) -> bool:
         body = self._body
@@ -270,7 +270,7 @@ class _Plan:
 def _write(body: Body, span: _Span, has_rider: bool, writer: StubWriter) -> int:
     start, end = body.addresses[span.first], body.addresses[span.end]
     piece, stub = writer.piece, len(writer.hot)
-    jumps = body.ops[span.first].flow is Flow.INDIRECT_JUMP
+    jumps = body.ops[span.first].flow is INDIRECT_JUMP
     if jumps or any(op.writes >> RSP & 1 for op in body.ops[span.first : span.end - 1]):
         span.flags |= RegionFlag.IRREGULAR
     piece.regions.append(Region(start, end - start, span.flags, stub, span.hole))

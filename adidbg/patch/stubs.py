@@ -17,8 +17,9 @@ from adidbg.abi.patch import (
 )
 from adidbg.arch.x86_64 import checks, encode
 from adidbg.arch.x86_64.access import Access
-from adidbg.arch.x86_64.decode import Flow, Op
+from adidbg.arch.x86_64.decode import Op
 from adidbg.arch.x86_64.encode import JUMP_SIZE, REL32, Memory
+from adidbg.arch.x86_64.flow import CALL, INDIRECT_CALL, SYSCALL
 from adidbg.arch.x86_64.registers import CALLER_SAVED, FLAGS, GENERAL, RAX, RSP, mask_of
 from adidbg.patch.body import Body
 
@@ -193,11 +194,11 @@ class StubWriter:
     def displace(self, body: Body, at: int) -> None:
         """Does what an instruction that belongs at home would do there, and goes on from it."""
         flow = body.ops[at].flow
-        if flow is Flow.CALL or flow is Flow.INDIRECT_CALL:
+        if flow is CALL or flow is INDIRECT_CALL:
             self.emulate_call(body, at)
             return
         self.copy(body, at)
-        if flow is Flow.SYSCALL:
+        if flow is SYSCALL:
             self.go_home(body.addresses[at + 1])
 
     def check(self, home: int, check: Check, live: int, upcoming: Sequence[Op] = ()) -> None:

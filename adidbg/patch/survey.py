@@ -5,8 +5,9 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from adidbg.abi.patch import NO_REGISTER
-from adidbg.arch.x86_64.decode import ENDS, LOCK_PREFIX, Flow, Listing, Op
+from adidbg.arch.x86_64.decode import LOCK_PREFIX, Listing, Op
 from adidbg.arch.x86_64.encode import JUMP_SIZE
+from adidbg.arch.x86_64.flow import CALL, ENDS, INDIRECT_CALL, INDIRECT_JUMP, INVALID, JUMP
 from adidbg.arch.x86_64.registers import FLAGS
 from adidbg.patch import liveness
 from adidbg.patch.liveness import NEGOTIABLE, SPARE
@@ -51,7 +52,7 @@ def summarize_function(text: Text, index: int) -> Summary:
     summary = _references(text, listing)
     if summary.clean:
         text.note_instructions(listing.addresses)
-    if listing.ops[-1].flow not in ENDS and listing.ops[-1].flow < Flow.CALL:
+    if listing.ops[-1].flow not in ENDS and listing.ops[-1].flow < CALL:
         summary.jumps.add(function.end)
     # clang gathers a split function's landing pads in one of its parts.
     pads = text.unwind.landing_pads(function)
@@ -63,9 +64,9 @@ def summarize_function(text: Text, index: int) -> Summary:
             summary.stack_reach = op.stack_reach
         if op.copies_rsp:
             summary.copies_rsp = True
-        if op.flow is Flow.INDIRECT_JUMP:
+        if op.flow is INDIRECT_JUMP:
             summary.switches = True
-        elif op.flow is Flow.INDIRECT_CALL:
+        elif op.flow is INDIRECT_CALL:
             summary.call_count += 1
             summary.makes_abi_call |= not op.preserving_call
     summary.call_count += len(summary.calls)
@@ -80,7 +81,7 @@ def summarize_gap(text: Text, gap: range, checks: Checks) -> tuple[Summary, int]
     listing = text.listing(gap.start, gap.stop)
     summary = _references(text, listing)
     summary.clean = False
-    invalid = sum(op.flow is Flow.INVALID for op in listing.ops[:-1])
+    invalid = sum(op.flow is INVALID for op in listing.ops[:-1])
     is_data = invalid * _DATA_RATIO > len(listing.ops)
     return summary, 0 if is_data else estimate_sites(listing, checks)
 
@@ -88,7 +89,7 @@ def summarize_gap(text: Text, gap: range, checks: Checks) -> tuple[Summary, int]
 def _references(text: Text, listing: Listing) -> Summary:
     ops, start, end = listing.ops, listing.addresses[0], listing.addresses[-1]
     distinct = set(ops)
-    summary = Summary(clean=all(op.flow is not Flow.INVALID for op in distinct))
+    summary = Summary(clean=all(op.flow is not INVALID for op in distinct))
     inner = set()
     for index, target in listing.targets.items():
         op = ops[index]
@@ -97,7 +98,7 @@ def _references(text: Text, listing: Listing) -> Summary:
         elif op.rip_field:
             if target in text.span:
                 summary.code_reads.add(target)
-        elif op.flow is Flow.CALL:
+        elif op.flow is CALL:
             summary.calls.add(target)
             if _reads_flags(ops[index + 1 : index + 1 + _FLAG_USE_DISTANCE]):
                 summary.flag_results.add(target)
@@ -187,7 +188,7 @@ def _restartable_sequences(text: Text) -> Iterator[int]:
             handler = segment.start + found.end()
             yield handler
             listing = text.listing(handler, min(handler + JUMP_SIZE, segment.stop))
-            if listing.ops and listing.ops[0].flow is Flow.JUMP:
+            if listing.ops and listing.ops[0].flow is JUMP:
                 yield listing.targets[0]
 
 

@@ -4,7 +4,6 @@ Programs repeat themselves, so each distinct instruction is analysed once and it
 """
 
 from dataclasses import dataclass
-from enum import IntEnum
 
 from iced_x86 import (
     Code,
@@ -22,6 +21,21 @@ from iced_x86 import (
 
 from adidbg.arch.x86_64.access import Access, classify, displacement_of
 from adidbg.arch.x86_64.encode import JMP_THROUGH_RIP
+from adidbg.arch.x86_64.flow import (
+    BRANCH,
+    CALL,
+    FIXED,
+    INDIRECT_CALL,
+    INDIRECT_JUMP,
+    INVALID,
+    JUMP,
+    LANDING,
+    NEXT,
+    RETURN,
+    SYSCALL,
+    TRAP,
+    Flow,
+)
 from adidbg.arch.x86_64.registers import (
     FLAGS,
     FLAGS_SHIFT,
@@ -37,25 +51,6 @@ from adidbg.arch.x86_64.registers import (
     mask_of,
 )
 
-
-class Flow(IntEnum):
-    """Those from CALL on work only at their own address."""
-
-    NEXT = 0
-    LANDING = 1  # endbr64
-    BRANCH = 2
-    JUMP = 3
-    INDIRECT_JUMP = 4
-    RETURN = 5
-    CALL = 6
-    INDIRECT_CALL = 7
-    SYSCALL = 8
-    FIXED = 9  # int3, xbegin, loop and the like; some have a target
-    TRAP = 10
-    INVALID = 11
-
-
-ENDS = frozenset((Flow.JUMP, Flow.INDIRECT_JUMP, Flow.RETURN, Flow.TRAP))
 SYSCALL_BYTES = bytes((0x0F, 0x05))
 LOCK_PREFIX = 0xF0
 _ENDBR64 = bytes((0xF3, 0x0F, 0x1E, 0xFA))
@@ -127,7 +122,7 @@ def is_plt_entry(code: bytes) -> bool:
     return code.removeprefix(_ENDBR64).removeprefix(_BND_PREFIX).startswith(JMP_THROUGH_RIP)
 
 
-_INVALID = Op(Flow.INVALID)
+_INVALID = Op(INVALID)
 
 
 def _learn(decoder: Decoder, instruction: Instruction, raw: bytes) -> Op:
@@ -182,7 +177,7 @@ _SYSCALL_READS = mask_of(RAX, RDI, RSI, RDX, R10, R8, R9)
 def _analyse(instruction: Instruction, rip_field: int) -> Op:
     mnemonic = instruction.mnemonic
     if mnemonic == Mnemonic.NOP and not rip_field:
-        return Op(Flow.NEXT, padding=True)
+        return Op(NEXT, padding=True)
     info = _FACTORY.info(instruction)
     op = Op(_flow(instruction), accesses=classify(instruction, info), rip_field=rip_field)
     _note_registers(op, instruction, info)
@@ -212,7 +207,7 @@ def _analyse(instruction: Instruction, rip_field: int) -> Op:
 
 
 def _note_registers(op: Op, instruction: Instruction, info: InstructionInfo) -> None:
-    if op.flow == Flow.SYSCALL:
+    if op.flow == SYSCALL:
         op.reads = _SYSCALL_READS
         op.writes = op.kills = mask_of(RAX, RCX, R11)
         return
@@ -239,20 +234,20 @@ def _note_registers(op: Op, instruction: Instruction, info: InstructionInfo) -> 
 def _flow(instruction: Instruction) -> Flow:
     mnemonic = instruction.mnemonic
     if instruction.memory_base == Register.EIP:
-        return Flow.FIXED
+        return FIXED
     if mnemonic == Mnemonic.HLT or instruction.flow_control == FlowControl.EXCEPTION:
-        return Flow.TRAP
+        return TRAP
     if instruction.flow_control == FlowControl.NEXT:
-        return Flow.LANDING if mnemonic == Mnemonic.ENDBR64 else Flow.NEXT
+        return LANDING if mnemonic == Mnemonic.ENDBR64 else NEXT
     for flow, applies in (
-        (Flow.BRANCH, instruction.is_jcc_short_or_near),
-        (Flow.JUMP, instruction.is_jmp_short_or_near),
-        (Flow.INDIRECT_JUMP, instruction.is_jmp_near_indirect),
-        (Flow.RETURN, mnemonic == Mnemonic.RET),
-        (Flow.CALL, instruction.is_call_near),
-        (Flow.INDIRECT_CALL, instruction.is_call_near_indirect),
-        (Flow.SYSCALL, mnemonic == Mnemonic.SYSCALL),
+        (BRANCH, instruction.is_jcc_short_or_near),
+        (JUMP, instruction.is_jmp_short_or_near),
+        (INDIRECT_JUMP, instruction.is_jmp_near_indirect),
+        (RETURN, mnemonic == Mnemonic.RET),
+        (CALL, instruction.is_call_near),
+        (INDIRECT_CALL, instruction.is_call_near_indirect),
+        (SYSCALL, mnemonic == Mnemonic.SYSCALL),
     ):
         if applies:
             return flow
-    return Flow.FIXED
+    return FIXED
