@@ -1,15 +1,19 @@
-"""Where the files that ship beside the Python code are, in an install or in a checkout."""
+"""Where the files that ship beside the Python code are, in an install or in a checkout.
 
-from pathlib import Path
+They are strings because importing `pathlib` would slow every run's start.
+"""
+
+import os
 
 from adidbg.errors import AdidbgError
 
-_PACKAGE = Path(__file__).resolve().parent
+_PACKAGE = os.path.dirname(os.path.realpath(__file__))
+_CHECKOUT = os.path.dirname(_PACKAGE)
 
 
-def runtime_library() -> Path:
-    library = _PACKAGE / "lib" / "libadidbg.so"
-    if not library.is_file():
+def runtime_library() -> str:
+    library = f"{_PACKAGE}/lib/libadidbg.so"
+    if not os.path.isfile(library):
         raise AdidbgError(
             f"the runtime library {library} is missing",
             "run `make runtime` in a checkout, or reinstall adidbg",
@@ -17,25 +21,24 @@ def runtime_library() -> Path:
     return library
 
 
-def include_folder() -> Path:
-    for folder in (_PACKAGE / "include", _PACKAGE.parent / "runtime" / "include"):
-        if (folder / "adi.h").is_file():
+def include_folder() -> str:
+    for folder in (f"{_PACKAGE}/include", f"{_CHECKOUT}/runtime/include"):
+        if os.path.isfile(f"{folder}/adi.h"):
             return folder
     raise AdidbgError(f"include/adi.h is missing from {_PACKAGE}", "reinstall adidbg")
 
 
-def gdb_loader() -> Path:
+def gdb_loader() -> str:
     return _script("gdb_scripts/adi_gdb.py")
 
 
-def lldb_loader() -> Path:
+def lldb_loader() -> str:
     return _script("lldb_scripts/adi_lldb.py")
 
 
-def _script(name: str) -> Path:
+def _script(name: str) -> str:
     # A wheel has the scripts inside the package; a checkout has them beside it.
-    for root in (_PACKAGE, _PACKAGE.parent):
-        loader = root / name
-        if loader.is_file():
+    for root in (_PACKAGE, _CHECKOUT):
+        if os.path.isfile(loader := f"{root}/{name}"):
             return loader
     raise AdidbgError(f"{name} is missing from {_PACKAGE}", "reinstall adidbg")

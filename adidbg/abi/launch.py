@@ -15,6 +15,7 @@ SETTINGS_VARIABLE = "ADIDBG_SETTINGS"
 # Under Option.UNATTENDED it first tries the run folder, a slash and this prefix.
 FOLDER_PATCHES = "patches/"
 ONLY_LIMIT = 4000  # bytes of globs
+MAX_FRAMES = 64  # in a stack
 # As only_pid, from a debugger that does not know the pid yet: whichever process reads it first.
 FIRST_PROCESS = 0xFFFF_FFFE
 
@@ -40,7 +41,7 @@ class Settings(NamedTuple):
     options: U32  # Option
     only_pid: U32  # if not 0, no other process is checked
     uid: U32  # of the adidbg that listens
-    frames: U32 = 0  # kept per allocation and free, up to state.MAX_FRAMES
+    frames: U32 = 0  # kept per allocation and free, up to MAX_FRAMES
     history: U64 = 0  # earlier blocks remembered per slot, 1 to 15; 0 lets the runtime choose
     quarantine: U64 = 0  # bytes of slots that rest after using up their versions
     seed: U64 = 0

@@ -128,7 +128,6 @@ SLOT_BITS = {
 }
 
 STACK_ALIGN = 16
-MAX_FRAMES = 64
 # A frame is module index << FRAME_MODULE_SHIFT | pc. The pc is a return address, unless
 # FRAME_EXACT says that it is the instruction itself. Module 0 is code outside any module.
 FRAME_MODULE_SHIFT = 48

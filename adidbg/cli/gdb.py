@@ -26,7 +26,7 @@ def _for_core(opened: Opened, options: argparse.Namespace) -> list[str]:
 def main(arguments: Sequence[str]) -> int:
     launch = prepare("gdb", arguments, ("p", "pid"))
     configuration = f"python {_SESSION}.configure(**{launch.settings!a})"
-    argv = [launch.debugger, "-ix", str(gdb_loader()), "-iex", configuration]
+    argv = [launch.debugger, "-ix", gdb_loader(), "-iex", configuration]
     argv += ["-ex", "adi start"] if launch.starts else []
     if launch.static:
         module = "adidbg.hosts.gdb.static"

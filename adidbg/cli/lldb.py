@@ -39,7 +39,7 @@ def _quoted(word: str) -> str:
 
 def main(arguments: Sequence[str]) -> int:
     launch = prepare("lldb", arguments, _NO_NEW_PROCESS)
-    argv = [launch.debugger, "-O", f"command script import {_quoted(str(lldb_loader()))}"]
+    argv = [launch.debugger, "-O", f"command script import {_quoted(lldb_loader())}"]
     argv += ["-o", "adi start"] if launch.starts else []
     if launch.static:
         argv += ["-o", "breakpoint name configure --allow-delete false --allow-disable false adi"]

@@ -4,8 +4,7 @@ import argparse
 import os
 from typing import NoReturn
 
-from adidbg.abi.launch import ONLY_LIMIT
-from adidbg.abi.state import MAX_FRAMES
+from adidbg.abi.launch import MAX_FRAMES, ONLY_LIMIT
 from adidbg.drivers.reports import Destinations
 from adidbg.drivers.session import DEBUGGERS, Tuning
 from adidbg.errors import AdidbgError

@@ -18,7 +18,6 @@ from adidbg.drivers.preflight import find_program
 from adidbg.drivers.reports import Reports
 from adidbg.drivers.run import run_checked
 from adidbg.errors import STATUS_FAILED, AdidbgError
-from adidbg.model import Report
 
 
 def _parse(arguments: Sequence[str]) -> argparse.Namespace:
@@ -50,8 +49,12 @@ def main(arguments: Sequence[str], writer: type[Reports] = Reports) -> int:
         inputs.append(find_program(options.command[0]))
     reports = writer(destinations(options), quiet=options.quiet, inputs=inputs)
     try:
-        report = run_checked(options.command, tuning(options), reports.tell, reports.log)
+        report = run_checked(
+            options.command, tuning(options), reports.tell, reports.log, reports.load_renderers
+        )
     except AdidbgError as error:
+        from adidbg.model import Report
+
         reports.finish(Report(tuple(options.command), None, options.seed, failure=str(error)))
         return error.status
     reports.finish(report)

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Iterable, Iterator, Sequence
 
 from adidbg import __version__
-from adidbg.abi.state import MAX_FRAMES
+from adidbg.abi.launch import MAX_FRAMES
 from adidbg.cli import run
 from adidbg.cli.main import guarded
 from adidbg.drivers.reports import Reports

@@ -4,7 +4,7 @@ from argparse import ArgumentTypeError
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 
-from adidbg.abi.state import MAX_FRAMES
+from adidbg.abi.launch import MAX_FRAMES
 from adidbg.commands.command import Arguments, Command
 from adidbg.commands.context import Context
 from adidbg.errors import AdidbgError

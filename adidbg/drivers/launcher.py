@@ -11,7 +11,6 @@ from typing import NoReturn
 
 from adidbg.drivers.preflight import SHELL
 from adidbg.errors import ProgramNotFound, ProgramNotRunnable
-from adidbg.model import Exit
 
 _FORWARDED = {
     signal.SIGHUP,
@@ -67,7 +66,7 @@ def _descends_from(pid: int, ancestor: int) -> bool:
 
 
 class Program:
-    """A running program. `ended` becomes readable once `exit` is set.
+    """A running program. `ended` becomes readable once `code` is set: a status, or minus a signal.
 
     This takes over the process's signals and children for good, so that the report is written
     whatever arrives. `environment` is called in the child, with its pid.
@@ -82,7 +81,7 @@ class Program:
         static: bool = False,
     ) -> None:
         self._static = static
-        self.exit: Exit | None = None
+        self.code: int | None = None
         self._inherited = _children()  # of a shell that exec'ed us
         # SIGTTOU would stop a report while the program has given the terminal to another group.
         self._mask = signal.pthread_sigmask(signal.SIG_BLOCK, _AWAITED | {signal.SIGTTOU})
@@ -149,7 +148,7 @@ class Program:
             info = signal.sigwaitinfo(_AWAITED)
             if info.si_signo == signal.SIGCHLD:
                 self._reap()
-            elif self.exit is None:
+            elif self.code is None:
                 if self._only_we_got(info):
                     with contextlib.suppress(OSError):
                         os.kill(self.pid, info.si_signo)
@@ -170,7 +169,6 @@ class Program:
         with contextlib.suppress(ChildProcessError):
             while (found := os.waitpid(-1, os.WNOHANG))[0]:
                 pid, status = found
-                if pid == self.pid and self.exit is None:
-                    code = os.waitstatus_to_exitcode(status)
-                    self.exit = Exit(code, None) if code >= 0 else Exit(None, -code)
+                if pid == self.pid and self.code is None:
+                    self.code = os.waitstatus_to_exitcode(status)
                     os.write(self._ended_writer, b"\0")

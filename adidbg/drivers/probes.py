@@ -47,7 +47,7 @@ class Result(NamedTuple):
 
 
 def _runtime() -> Result:
-    return Result(Health.OK, str(runtime_library()))
+    return Result(Health.OK, runtime_library())
 
 
 def _checked_run() -> Result:

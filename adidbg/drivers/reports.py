@@ -1,14 +1,18 @@
-"""Writes one report to all the places that the user chose."""
+"""Writes one report to all the places that the user chose.
+
+The files are opened before the program starts, but renderers are loaded after: see `run.py`.
+"""
 
 import importlib
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from adidbg.drivers.output import Output
 from adidbg.errors import AdidbgError
-from adidbg.model import Crash, HeapError, Leak, Report
-from adidbg.render import text
 from adidbg.render.words import printable
+
+if TYPE_CHECKING:
+    from adidbg.model import Crash, HeapError, Leak, Report
 
 # Each is an option, a field of `Destinations`, and a module of `render` with `report_text`.
 FORMATS = ("json", "html", "sarif")
@@ -25,7 +29,12 @@ class Destinations(NamedTuple):
     def has_documents(self) -> bool:
         return any(getattr(self, name) for name in FORMATS)
 
-    def error_lines(self, error: HeapError | Leak, number: int, *, name_process: bool) -> list[str]:
+    def error_lines(
+        self, error: "HeapError | Leak", number: int, *, name_process: bool
+    ) -> list[str]:
+        from adidbg.model import Leak
+        from adidbg.render import text
+
         if isinstance(error, Leak):
             lines = text.leak_lines(error, number, name_process=name_process)
         else:
@@ -63,10 +72,17 @@ class Reports:
         for output in outputs.values():
             output.empty()
 
+    def load_renderers(self) -> None:
+        for name in ("text", *self._documents):
+            importlib.import_module(f"adidbg.render.{name}")
+
     def log(self, lines: Iterable[str]) -> None:
         self._log.write(lines)
 
-    def tell(self, event: HeapError | Leak | Crash, in_child: bool) -> None:
+    def tell(self, event: "HeapError | Leak | Crash", in_child: bool) -> None:
+        from adidbg.model import Crash
+        from adidbg.render import text
+
         if isinstance(event, Crash):
             lines = text.crash_lines(event, name_process=in_child)
         else:
@@ -74,7 +90,9 @@ class Reports:
             lines = self._where.error_lines(event, self._errors, name_process=in_child)
         self.log([*lines, ""])
 
-    def finish(self, report: Report) -> None:
+    def finish(self, report: "Report") -> None:
+        from adidbg.render import text
+
         self.log(text.closing_lines(report, quiet=self._quiet))
         if report.failure:
             line = f"adidbg: {printable(report.failure)}"
@@ -83,7 +101,7 @@ class Reports:
                 Output(None).write([line])
         self.write_documents(report)
 
-    def write_documents(self, report: Report) -> None:
+    def write_documents(self, report: "Report") -> None:
         """Replaces those of an earlier call."""
         for name, output in self._documents.items():
             document = self.render(name, report)
@@ -95,5 +113,5 @@ class Reports:
             if output.problem:
                 raise output.problem
 
-    def render(self, name: str, report: Report) -> str:
+    def render(self, name: str, report: "Report") -> str:
         return str(importlib.import_module(f"adidbg.render.{name}").report_text(report))

@@ -1,163 +1,34 @@
-"""Runs a program under the runtime, from the first look at its file to the report."""
+"""Starts a program under the runtime.
+
+Importing takes most of adidbg's own time, so what reads and reports errors is loaded only once the
+program is running.
+"""
 
 import contextlib
-import time
 from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING
 
-from adidbg.drivers import caveats
-from adidbg.drivers.coverage import coverage_warnings, module_coverage
 from adidbg.drivers.launcher import Program, original_environment
-from adidbg.drivers.ledger import Ledger
 from adidbg.drivers.preflight import address_space_limit, examine, find_program, is_static
 from adidbg.drivers.session import Session, Tuning
-from adidbg.model import Coverage, Crash, Exit, HeapError, Leak, Report
 from adidbg.render.words import printable
 
 if TYPE_CHECKING:
-    from adidbg.drivers.actions import Actions
-    from adidbg.drivers.driven import DrivenGdb
-
-_TICK_SECONDS = 0.05
-# The end of a pipeline, or a child that was just signalled, needs a moment to finish.
-_GRACE_SECONDS = 0.25
-# A daemon may add records faster than they are read.
-_DRAIN_SECONDS = 10
-
-# Is given each new error, leak or crash, and whether its process is not the program's own.
-Listener = Callable[[HeapError | Leak | Crash, bool], None]
-
-
-class _Run:
-    def __init__(
-        self,
-        session: Session,
-        path: str,
-        command: Sequence[str],
-        tell: Listener,
-        static: bool,
-        actions: "Actions | None",
-        gdb: "DrivenGdb | None",
-    ) -> None:
-        self._gdb = gdb
-        self._actions = actions
-        self._session = session
-        self._command = tuple(command)
-        self._tell = tell
-        self._ledger = Ledger(session.tuning)
-        self._environment = original_environment()
-        self._program = Program(path, command, self._variables, address_space_limit(), static)
-
-    def finish(self) -> Report:
-        program = self._program
-        while program.exit is None:
-            self._session.serve(_TICK_SECONDS, [program.ended])
-            self._take(self._session.read_journal())
-            self._give_verdicts()
-        if self._gdb:
-            self._gdb.finish()
-        deadline = time.monotonic() + _GRACE_SECONDS
-        while (survivors := self._survivors()) and time.monotonic() < deadline:
-            self._session.serve(_TICK_SECONDS / 10)
-            if self._give_verdicts():
-                deadline = time.monotonic() + _GRACE_SECONDS
-        self._session.clear_progress()
-        while data := self._session.read_journal():
-            self._take(data)
-            if survivors and time.monotonic() > deadline + _DRAIN_SECONDS:
-                break
-        if not survivors:  # who may be in the middle of a record
-            self._take(b"", last=True)
-        report = self._report(program.exit, survivors)
-        if self._session.tuning.leaks:
-            from adidbg.drivers.leaks import with_leaks
-
-            report = with_leaks(report, self._ledger, program.pid)
-            for leak in report.leaks or ():
-                self._tell(leak, leak.pid != program.pid)
-        return report
-
-    def _give_verdicts(self) -> bool:
-        """Says whether a debugger is open, which the run must outlast."""
-        if self._actions is None:
-            return False
-        questions = self._session.questions
-        while questions and (data := self._session.read_journal()):
-            self._take(data)
-        while questions:
-            question = questions.pop(0)
-            image, error, _ = question.query
-            self._actions.decide(question, reported=self._ledger.reports(image, error))
-        self._actions.advance()
-        return self._actions.debugging
-
-    def _variables(self, pid: int) -> dict[str, str]:
-        if self._gdb:
-            self._gdb.wait_for_gdb()
-        only_pid = 0 if self._session.tuning.children else pid
-        return self._environment | self._session.environment(self._environment, only_pid)
-
-    def _survivors(self) -> set[int]:
-        if not (self._session.tuning.children or (self._actions and self._actions.debugging)):
-            return set()
-        workers = {build.pid for build in self._session.supply.builds.values()}
-        return self._program.survivors() - workers
-
-    def _take(self, data: bytes, *, last: bool = False) -> None:
-        for event in self._ledger.feed(data, last=last):
-            first = next(iter(self._ledger.images.values()), None)
-            # The runtime keeps only the start of a long command line.
-            same = first is not None and event.command[:2] == first.command[:2]
-            self._session.clear_progress()
-            self._tell(event, event.pid != self._program.pid or not same)
-
-    def _report(self, end: Exit, survivors: set[int]) -> Report:
-        ledger, supply, pid = self._ledger, self._session.supply, self._program.pid
-        modules = module_coverage(ledger.modules.values(), supply.failures)
-        failure = caveats.failure(ledger, pid, end, supply.failures)
-        errors = ledger.errors()
-        warnings: list[str] = []
-        if self._gdb:
-            failure = self._gdb.failure or failure
-            warnings += self._gdb.warnings
-        if not failure:
-            only_pid = None if self._session.tuning.children else pid
-            warnings += coverage_warnings(modules)
-            warnings += caveats.unchecked_processes(ledger, supply.failures, only_pid)
-            warnings += caveats.allocator_warnings(ledger, self._environment)
-            warnings += caveats.record_warnings(ledger)
-            if not ledger.blocks and not errors:
-                warnings.append(
-                    "no block was tracked: the program allocated nothing,"
-                    " or has an allocator of its own, whose blocks are not checked"
-                )
-        if survivors:
-            warnings.append(caveats.survivors_warning(survivors))
-        if supply.cache_problem:
-            warnings.append(f"patches were not kept for the next run: {supply.cache_problem}")
-        return Report(
-            command=self._command,
-            exit=end,
-            seed=self._session.tuning.seed,
-            errors=errors,
-            crashes=tuple(ledger.crashes),
-            coverage=Coverage(
-                ledger.blocks, len(ledger.pids), modules, self._session.tuning.engine
-            ),
-            warnings=tuple(dict.fromkeys(warnings)),
-            notes=tuple(dict.fromkeys(caveats.allocator_notes(ledger, self._environment))),
-            failure=failure,
-            suppressed=ledger.suppressed,
-        )
+    from adidbg.drivers.supervisor import Listener
+    from adidbg.model import Report
 
 
 def run_checked(
     command: Sequence[str],
     tuning: Tuning,
-    tell: Listener,
+    tell: "Listener",
     log: Callable[[Iterable[str]], None] = lambda _: None,
-) -> Report:
-    """Raises if the program cannot be started. For use once in a process: see `Program`."""
+    meanwhile: Callable[[], None] = lambda: None,
+) -> "Report":
+    """Raises if the program cannot be started. For use once in a process: see `Program`.
+
+    `meanwhile` is called as soon as the program has started.
+    """
     path = find_program(command[0])
     elf_file = examine(path)
     actions = None
@@ -175,4 +46,15 @@ def run_checked(
             gdb = cleanup.enter_context(contextlib.closing(DrivenGdb(tuning, static)))
         session = cleanup.enter_context(contextlib.closing(Session(tuning)))
         session.want(elf_file)
-        return _Run(session, path, command, tell, static, actions, gdb).finish()
+        inherited = original_environment()
+
+        def environment(pid: int) -> dict[str, str]:
+            if gdb:
+                gdb.wait_for_gdb()
+            return inherited | session.environment(inherited, 0 if tuning.children else pid)
+
+        program = Program(path, command, environment, address_space_limit(), static)
+        from adidbg.drivers.supervisor import Supervisor
+
+        meanwhile()
+        return Supervisor(session, program, command, tell, actions, gdb).finish()

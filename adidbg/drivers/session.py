@@ -131,7 +131,7 @@ class Session:
 
     def __init__(self, tuning: Tuning, *, debugger: bool = False) -> None:
         self.tuning = tuning
-        self.runtime = str(runtime_library())
+        self.runtime = runtime_library()
         self._options = Option.DEBUGGER if debugger else Option(0)
         self._progress = None if tuning.quiet else Progress()
         self._unwritten = b""

@@ -191,14 +191,15 @@ class RecordFolder:
         self, tuning: Tuning, cache_prefix: str, files: Collection[str]
     ) -> dict[str, str]:
         """Call this after `keep_patch`: other patches go, since they may be of other options."""
-        runtime = str(runtime_library())
+        runtime = runtime_library()
         if self._user or ":" in runtime or "$" in runtime:  # LD_AUDIT can quote neither
             runtime = self._patches + os.path.basename(runtime)
             if ":" in runtime or "$" in runtime:
                 raise AdidbgError(f"LD_AUDIT cannot name {runtime}", "choose a path without : or $")
             if os.statvfs(self._patches).f_flag & os.ST_NOEXEC:
                 raise AdidbgError(f"{self.path} is mounted noexec", "choose another folder")
-            self._put(runtime, runtime_library().read_bytes())
+            with open(runtime_library(), "rb") as library:
+                self._put(runtime, library.read())
         for name in set(os.listdir(self._patches)) - self._kept:
             if name.count("-") == 3 and set(name) <= set("0123456789abcdef-"):
                 os.unlink(self._patches + name)

@@ -63,7 +63,7 @@ class Start(NamedTuple):
 
 @functools.cache
 def _runtime() -> Image:
-    return Image.load(str(runtime_library()))
+    return Image.load(runtime_library())
 
 
 def runtime_address(name: str) -> int:

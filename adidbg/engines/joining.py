@@ -72,7 +72,7 @@ def join(host: Host, caller: Caller, engine: InlineEngine, start: Start) -> None
         implant.require_mapped(caller.call(mmap, list(implant.mmap_arguments().values())))
     if not implant.order:
         implant.load()
-    caller.add_symbols(str(runtime_library()), INJECTED_RUNTIME)
+    caller.add_symbols(runtime_library(), INJECTED_RUNTIME)
     implant.hook_loader()
 
     threads = sorted(host.threads())

@@ -7,6 +7,7 @@ from functools import cached_property
 from itertools import islice
 
 from adidbg.abi import journal, state
+from adidbg.abi.launch import MAX_FRAMES
 from adidbg.abi.layout import size_of, unpack, unpack_all
 from adidbg.abi.pools import PROTECTIONS, PoolBlock, PoolRegion, Protected
 from adidbg.abi.state import GRANULE, HEAP_LIMIT, LINE, UNIT, Header, Slot, Span, SpanFlag
@@ -291,7 +292,7 @@ class HeapState:
         if at >= self.header.stacks_used:
             raise damaged("a stack")
         stack = read_struct(self, state.Stack, self.header.stacks + at)
-        if stack.count > state.MAX_FRAMES:
+        if stack.count > MAX_FRAMES:
             raise damaged("a stack")
         data = self.read(self.header.stacks + at + size_of(state.Stack), stack.count * 8)
         return stack.thread, struct.unpack(f"<{stack.count}Q", data)

@@ -33,7 +33,7 @@ class Images:
 
     def add_runtime_at(self, base: int) -> None:
         if self._runtime is None and not self._target.ResolveLoadAddress(base).GetModule():
-            self._runtime = self._load(str(runtime_library()), base)
+            self._runtime = self._load(runtime_library(), base)
             reinsert(self._target, self._runtime)
 
     def add_stubs(self, pc: int) -> bool:
