@@ -16,13 +16,14 @@ _FUNCTION_ALIGNMENT = 16
 _LOOP_ALIGNMENT = 32
 _TIGHT_LOOP = 48  # instructions
 _LOOKAHEAD = 12
+_BLANK = bytes(REL32.size)
 
 
 def patch_linked(body: Body, live: list[int], writer: StubWriter, holes: Holes) -> int:
     """Returns how many sites are checked."""
     plan = _Plan(body, holes)
     _Copier(body, plan, live, writer).write()
-    return len(body.sites) - sum(len(plan.sites_in(plan.runs[at])) for at in plan.at_home)
+    return len(body.sites) - sum(len(plan.sites.get(at, ())) for at in plan.at_home)
 
 
 class _Plan:
@@ -31,8 +32,11 @@ class _Plan:
     def __init__(self, body: Body, holes: Holes) -> None:
         self._body = body
         self._holes = holes
-        self._sites = list(body.sites)
         self.runs = body.runs()
+        self.sites: dict[int, list[int]] = {}  # of each run that has some
+        firsts = list(self.runs)
+        for site in body.sites:
+            self.sites.setdefault(firsts[bisect_right(firsts, site) - 1], []).append(site)
         self.entries: dict[int, int] = {}  # run: the address of its five-byte jump
         self.at_home: set[int] = set()  # runs that may execute without the copy
         self.worthwhile = self._leading_to_sites()
@@ -47,9 +51,6 @@ class _Plan:
                 arrivals.add(first)
                 reached |= self.closure([first])
         self._divert(sorted(arrivals))
-
-    def sites_in(self, run: Run) -> list[int]:
-        return self._sites[bisect_left(self._sites, run.first) : bisect_left(self._sites, run.end)]
 
     def closure(self, roots: Iterable[int]) -> set[int]:
         found = set(roots)
@@ -66,8 +67,7 @@ class _Plan:
         for run in self.runs.values():
             for first in run.successors:
                 predecessors[first].append(run.first)
-        firsts = list(self.runs)
-        found = {firsts[bisect_right(firsts, site) - 1] for site in self._sites}
+        found = set(self.sites)
         pending = list(found)
         while pending:
             for first in predecessors[pending.pop()]:
@@ -108,7 +108,7 @@ class _Plan:
 
     def _can_wait(self, run: Run) -> bool:
         """Whether to let it run at home, which is a jump cheaper than a hop."""
-        return not self.sites_in(run) and all(
+        return run.first not in self.sites and all(
             self.runs[first].room >= JUMP_SIZE or first not in self.worthwhile
             for first in run.successors
         )
@@ -190,7 +190,7 @@ class _Copier:
     def _write_run(self, run: Run) -> None:
         body, writer, live = self._body, self._writer, self._live
         ops, addresses = body.ops, body.addresses
-        sites = self._plan.sites_in(run)
+        sites = self._plan.sites.get(run.first)
         checks = place_checks(body, run, sites, live) if sites else {}
         copied = run.first
         for at in range(run.first, run.end):
@@ -201,7 +201,7 @@ class _Copier:
                 writer.copy_plain(body, copied, at)
             copied = at + 1
             if at in checks:
-                upcoming = ops[at : min(at + _LOOKAHEAD, run.end)]
+                upcoming = ops[at : min(run.end, at + _LOOKAHEAD)]
                 for check in checks[at]:
                     writer.check(addresses[at], check, live[at], upcoming)
             flow = op.flow
@@ -241,7 +241,7 @@ class _Copier:
             writer.restore(home)
         distance = self._labels[target] - len(writer.hot) - HOP_SIZE if target <= at else None
         if distance is None or distance < -128:
-            writer.branch(home, opcode + bytes(REL32.size))
+            writer.branch(home, opcode + _BLANK)
             self._forward.append((len(writer.hot) - REL32.size, target))
         elif conditional:
             writer.branch(home, encode.jcc_short(op.condition, distance))

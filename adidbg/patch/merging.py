@@ -9,6 +9,7 @@ from adidbg.patch.body import Body, Run
 from adidbg.patch.stubs import Check
 
 _FURTHEST_HOIST = 8
+_READ = SiteKind.READ
 
 _Registers = tuple[int, int, int]  # base, index, scale
 
@@ -21,11 +22,12 @@ def place_checks(body: Body, run: Run, sites: list[int], live: list[int]) -> dic
     placed: defaultdict[int, list[Check]] = defaultdict(list)
     earlier: dict[_Registers, list[tuple[int, Check]]] = {}  # with the block that each is in
     watched = 0
+    ops, accesses_at = body.ops, body.sites.get
     block = sites[0]
-    while block > run.first and not body.ops[block - 1].flow:
+    while block > run.first and not ops[block - 1].flow:
         block -= 1
     for at in range(sites[0], sites[-1] + 1):
-        for access in body.sites.get(at, ()):
+        for access in accesses_at(at, ()):
             home = body.addresses[at]
             if not access.has_address:
                 placed[at].append(Check.of(home, access))
@@ -33,23 +35,21 @@ def place_checks(body: Body, run: Run, sites: list[int], live: list[int]) -> dic
             used = access.registers
             peers = earlier.setdefault((access.base, access.index, access.scale), [])
             watched |= used
-            if not access.mask and _join(peers, block, home, access):
+            if peers and not access.mask and _join(peers, block, home, access):
                 continue
             check = Check.of(home, access)
             placed[_hoist(body, at, block, used, live) if live[at] & FLAGS else at].append(check)
             if not access.mask:
                 peers.append((block, check))
-        op = body.ops[at]
+        op = ops[at]
         if op.flow:
             block = at + 1
         if op.writes & watched:
-            earlier = {key: peers for key, peers in earlier.items() if not _uses(key, op.writes)}
+            for key in [*earlier]:
+                if (1 << key[0] | 1 << key[1]) & op.writes:
+                    del earlier[key]
             watched &= ~op.writes
     return placed
-
-
-def _uses(key: _Registers, registers: int) -> bool:
-    return bool((1 << key[0] | 1 << key[1]) & registers)
 
 
 def _join(peers: list[tuple[int, Check]], block: int, home: int, access: Access) -> bool:
@@ -62,8 +62,8 @@ def _join(peers: list[tuple[int, Check]], block: int, home: int, access: Access)
                 check.low, check.high = low, high
                 check.members.append((home, access))
                 return True
-        elif access.kind is SiteKind.READ and any(
-            read.kind is SiteKind.READ
+        elif access.kind is _READ and any(
+            read.kind is _READ
             and read.displacement <= start
             and end <= read.displacement + read.size
             for _, read in check.members

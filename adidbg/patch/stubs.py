@@ -3,6 +3,7 @@
 from array import array
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cache
 
 from adidbg.abi.layout import codec
 from adidbg.abi.patch import (
@@ -94,7 +95,7 @@ class StubWriter:
         self.red_zone_free = False
         self.spilled = 0  # a mask of `_saved`
         self._pext = pext
-        self._rows = self.piece.rows
+        self._rows: list[int] = []  # until `finish`
         self._last_row = -1  # its offset
         self._saved = _NONE_SAVED
         self._shift = 0
@@ -111,7 +112,7 @@ class StubWriter:
         if offset == self._last_row:
             rows[-2], rows[-1] = home, state
         elif linear or not rows or rows[-2] != home or rows[-1] != state:
-            rows.fromlist([offset, home, state])
+            rows += offset, home, state
             self._last_row = offset
 
     def align(self, home: int, boundary: int) -> None:
@@ -128,6 +129,7 @@ class StubWriter:
         """Ends the last row, which if linear would take in whatever comes after the piece."""
         if self._linear_at >= 0:
             self.go_home(self._linear_at)
+        self.piece.rows = array("I", self._rows)
         return self.piece
 
     def copy(self, body: Body, at: int) -> None:
@@ -230,7 +232,7 @@ class StubWriter:
         self.mark(home)
         for slot, register in enumerate(self._saved):
             if registers >> register & 1:
-                self.hot += encode.load(register, self._slot(slot))
+                self.hot += encode.load(register, _slot(slot, self._shift))
         if self._shift:
             self.hot += encode.move_rsp(8 * self._shift)
             self._shift = 0
@@ -243,18 +245,17 @@ class StubWriter:
         busy = live & ~self.spilled
         if not fixed and not busy & _FIRST_CHOICE:
             return CALLER_SAVED[0], CALLER_SAVED[1]
-        wanted = 1 if fixed else 2
-        chosen = [r for r in CALLER_SAVED if not busy >> r & 1 and r not in fixed][:wanted]
-        while len(chosen) < wanted:
-            chosen.append(_least_needed(used | mask_of(*fixed, *chosen), upcoming))
-        victims = [register for register in (*fixed, *chosen) if busy >> register & 1]
+        chosen = _free_scratch(fixed, busy & _SCRATCH)
+        while len(chosen) < 2 or chosen == fixed:
+            chosen += (_least_needed(used | mask_of(*chosen), upcoming),)
+        victims = [register for register in chosen if busy >> register & 1]
         if len(victims) > self._saved.count(NO_REGISTER):
             self.restore(home)
             self.mark(home)
             return self._claim(home, fixed, live, used, upcoming)
         if victims:
             self._spill(home, victims)
-        return (*fixed, *chosen)[0], chosen[-1]
+        return chosen[0], chosen[-1]
 
     def _spill(self, home: int, victims: list[int]) -> None:
         if not self.red_zone_free:
@@ -264,7 +265,7 @@ class StubWriter:
         for register in victims:
             slot = saved.index(NO_REGISTER)
             saved[slot] = register
-            code += encode.store(self._slot(slot), register)
+            code += encode.store(_slot(slot, self._shift), register)
         self.spilled |= mask_of(*victims)
         self._step(home, code, self._shift, bytes(saved))
 
@@ -281,9 +282,6 @@ class StubWriter:
         self.hot += code
         self._shift, self._saved = shift, saved
         self.mark(home)
-
-    def _slot(self, slot: int) -> Memory:
-        return Memory(RSP, 8 * slot if self._shift else 8 * slot - RED_ZONE)
 
     def _cold_entries(self, check: Check) -> None:
         """Completes the jump that `hot` ends with."""
@@ -311,6 +309,19 @@ class StubWriter:
 
 
 _FIRST_CHOICE = mask_of(*CALLER_SAVED[:2])
+_SCRATCH = mask_of(*CALLER_SAVED)
+
+
+@cache
+def _free_scratch(fixed: tuple[int, ...], busy: int) -> tuple[int, ...]:
+    """`fixed`, and as many of the other registers that a check needs as are not busy."""
+    free = [r for r in CALLER_SAVED if not busy >> r & 1 and r not in fixed]
+    return (*fixed, *free[: 1 if fixed else 2])
+
+
+@cache
+def _slot(slot: int, shift: int) -> Memory:
+    return Memory(RSP, 8 * slot if shift else 8 * slot - RED_ZONE)
 
 
 def _operand(access: Access, displacement: int) -> Memory:
@@ -319,10 +330,10 @@ def _operand(access: Access, displacement: int) -> Memory:
 
 def _least_needed(excluded: int, upcoming: Sequence[Op]) -> int:
     """The caller-saved register that the coming instructions leave alone for longest."""
-    candidates = mask_of(*CALLER_SAVED) & ~excluded
+    candidates = _SCRATCH & ~excluded
     for op in upcoming:
         untouched = candidates & ~(op.reads | op.writes)
         if op.flow or not untouched:
             break
         candidates = untouched
-    return next(register for register in CALLER_SAVED if candidates >> register & 1)
+    return _free_scratch((), _SCRATCH & ~candidates)[0]

@@ -25,6 +25,7 @@ _LINE_BITS = (LINE_MASK & -LINE_MASK).bit_length() - 1
 _OVERFLOWS_IF_ONE = 0x7F
 
 
+@cache
 def _gate(field: str) -> Memory:
     return Memory(displacement=GATE + offset_of(Gate, field))
 

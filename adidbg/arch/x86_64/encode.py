@@ -1,7 +1,7 @@
 """The few instructions that stubs are made of. Operands are in Intel order."""
 
 import struct
-from functools import cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 from adidbg.abi.patch import NO_REGISTER
@@ -40,6 +40,7 @@ class Memory(NamedTuple):
     scale: int = 1
 
 
+@lru_cache(maxsize=1 << 12)
 def _operand(register: int, memory: Memory) -> tuple[int, bytes]:
     """The R, X and B bits for the prefix, and ModRM with what follows it."""
     base, displacement, index, scale = memory
@@ -128,6 +129,7 @@ def cmp_byte(memory: Memory, value: int) -> bytes:
     return _with_memory(_REX, (0x80,), 7, memory) + bytes((value,))
 
 
+@cache
 def pext(register: int, source: int, mask: Memory) -> bytes:
     """VEX.LZ.F3.0F38.W1 F5 /r"""
     vex3, map_0f38, wide, prefix_f3 = 0xC4, 2, 0x80, 2
