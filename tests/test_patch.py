@@ -3,14 +3,16 @@
 import contextlib
 import ctypes
 import os
+import random
 import struct
+from dataclasses import astuple
 from itertools import pairwise
 from pathlib import Path
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from iced_x86 import Decoder, Mnemonic, Register
+from iced_x86 import Code, Decoder, Mnemonic, Register
 from support.programs import run
 
 from adidbg.abi.patch import (
@@ -23,7 +25,7 @@ from adidbg.abi.patch import (
     SiteKind,
     Trait,
 )
-from adidbg.arch.x86_64 import encode
+from adidbg.arch.x86_64 import decode, encode
 from adidbg.arch.x86_64.access import Access, classify, displacement_of
 from adidbg.arch.x86_64.registers import R12, RAX, RBX, RCX, RDI, RSI, RSP
 from adidbg.cli.prepare import obtain_patch
@@ -319,3 +321,13 @@ def test_a_damaged_file_is_patched_or_refused(small_library, data):
         patch_of(path)
     except BadElf as error:
         assert str(path) in str(error)
+
+
+def test_instructions_that_share_a_shape_are_described_as_if_analysed_alone() -> None:
+    # Few byte values, so that shapes recur with other displacements and immediates.
+    values = bytes.fromhex("000104050f202444484c62666780818384898b8da4b8c1c4c5c7e0f7ff")
+    code = bytes(random.Random(1).choices(values, k=150_000))
+    listing = decode.decode(code, 0)
+    for op, instruction in zip(listing.ops, Decoder(64, code), strict=True):
+        if instruction.code != Code.INVALID and not op.relative:
+            assert astuple(op) == astuple(decode._analyse(instruction, 0)), instruction

@@ -136,11 +136,13 @@ class Image:
 
     def read_some(self, address: int, size: int) -> bytes:
         """Up to `size` bytes: fewer at a segment's end, and none outside the file."""
-        segment = self.segment_at(address)
-        if segment is None:
-            return b""
-        offset = segment.offset + address - segment.address
-        return self.data[offset : offset + min(size, segment.end - address)]
+        for segment in self.segments:
+            if segment.address <= address < segment.end:
+                if address + size > segment.end:
+                    size = segment.end - address
+                offset = segment.offset + address - segment.address
+                return self.data[offset : offset + size]
+        return b""
 
     def read(self, address: int, size: int) -> bytes:
         data = self.read_some(address, size)

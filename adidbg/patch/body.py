@@ -1,16 +1,16 @@
 """One function, decoded, with the places where control can enter it."""
 
 from dataclasses import dataclass, replace
+from itertools import pairwise, starmap
 
 from adidbg.arch.x86_64.decode import Op
 from adidbg.arch.x86_64.encode import JUMP_SIZE
-from adidbg.arch.x86_64.flow import CALL, ENDS, FIXED, INDIRECT_CALL, INDIRECT_JUMP, LANDING
+from adidbg.arch.x86_64.flow import BRANCH, CALL, ENDS, FIXED, INDIRECT_CALL, INDIRECT_JUMP, LANDING
 from adidbg.patch.sites import Sites, find_sites
 from adidbg.patch.text import ENTERED, LABELLED, POINTED, Text
 from adidbg.patch.variant import Checks
 
 _PADDED_TO = 8
-_LONGEST_PADDING = 64
 _JUMP_SETUP_LENGTH = 8
 _STRAY_ORPHANS = 8  # compilers leave a little dead code
 
@@ -37,19 +37,20 @@ class Body:
         """Without `checks`, it has no sites."""
         self.function = function = text.functions[index]
         self.code = text.image.read(function.start, function.end - function.start)
-        self.listing = listing = text.function_listing(index)
-        self.ops, self.addresses, self.targets = listing.ops, listing.addresses, listing.targets
-        self.count = len(self.ops)
-        self.index_of = dict(zip(self.addresses, range(self.count), strict=False))
-        self.controls = [at for at, op in enumerate(self.ops) if op.flow]
-        self._branches = {
-            at: self.index_of[target]
-            for at, target in self.targets.items()
-            if target in self.index_of and not self.ops[at].rip_field
-        }
+        listing = text.function_listing(index)
+        self.addresses, self.ops, self.targets = addresses, ops, targets = listing
+        self.count = len(ops)
+        self.index_of = index_of = dict(zip(addresses, range(self.count), strict=False))
+        self.controls = [at for at, op in enumerate(ops) if op.flow]
+        self._branches: dict[int, int] = {}
+        for at, target in targets.items():
+            if function.start <= target < function.end and not ops[at].rip_field:
+                if target in index_of:
+                    self._branches[at] = index_of[target]
+                elif target - 1 in index_of:
+                    self._keep_at_home(index_of[target - 1])
         # The index that a direct branch leads to, if that is in this function.
         self.branch_target = self._branches.get
-        self._fix_skipped_prefixes()
         sites = Sites({}, 0) if checks is None else find_sites(text, function, listing, checks)
         self.sites = sites.checkable
         self.site_count = len(sites.checkable) + sites.uncheckable
@@ -118,18 +119,17 @@ class Body:
 
     def runs(self) -> dict[int, Run]:
         """By first instruction, in order."""
-        firsts = {at for at in self.controls if self.ops[at].flow >= CALL} | self.anchors
-        firsts.difference_update(*(range(*span) for span in self.padding.items()))
-        bounds = [at for at in sorted(firsts) if at >= self.reserved]
+        ops, branches, count, reserved = self.ops, self._branches, self.count, self.reserved
+        firsts = self.anchors.union([at for at in self.controls if ops[at].flow >= CALL])
+        firsts.difference_update(*starmap(range, self.padding.items()), range(reserved))
         runs = {}
-        ops, branches, count = self.ops, self._branches, self.count
         controls = iter(self.controls)
         control = next(controls, count)
-        for first, bound in zip(bounds, [*bounds[1:], count], strict=False):
+        for first, bound in pairwise([*sorted(firsts), count]):
             end, successors, falls = bound, [], True
             while control < end:
                 if control >= first:
-                    if branches.get(control, -1) >= self.reserved:
+                    if control in branches and branches[control] >= reserved:
                         successors.append(branches[control])
                     if ops[control].flow in ENDS:
                         end, falls = control + 1, False
@@ -148,31 +148,29 @@ class Body:
         end = self.padding.get(end, end)
         return self.limit if end == self.count else self.addresses[end]
 
-    def _fix_skipped_prefixes(self) -> None:
-        """An instruction stays at home if a branch skips its lock prefix."""
-        for at, target in self.targets.items():
-            skips = target - 1 in self.index_of and target not in self.index_of
-            if skips and target < self.function.end and not self.ops[at].rip_field:
-                locked = self.index_of[target - 1]
-                op = self.ops[locked]
-                accesses = None if op.accesses else op.accesses
-                self.ops[locked] = replace(op, flow=FIXED, accesses=accesses)
-                self.controls = sorted({*self.controls, locked})
+    def _keep_at_home(self, locked: int) -> None:
+        """For an instruction whose lock prefix a branch skips."""
+        op = self.ops[locked]
+        self.ops[locked] = replace(op, flow=FIXED, accesses=None if op.accesses else op.accesses)
+        self.controls = sorted({*self.controls, locked})
 
     def _find_anchors(self) -> None:
         ops, anchors, arrivals = self.ops, self.anchors, self.arrivals
-        ends = []
+        for at, target in self._branches.items():
+            (arrivals if ops[at].flow >= CALL else anchors).add(target)
+        ends, fillers = [], []
         for at in self.controls:
             flow = ops[at].flow
-            target = self.branch_target(at)
-            if target is not None:
-                (arrivals if flow >= CALL else anchors).add(target)
+            if flow is BRANCH:
+                continue
             if flow in ENDS:
                 ends.append(at + 1)
             elif flow is LANDING:
                 arrivals.add(at)
                 anchors.add(at + 1)
-            elif flow >= CALL and not (ops[at].padding and self._follows_end(at)):
+            elif ops[at].padding and self._follows_end(at):
+                fillers.append(at)
+            else:
                 arrivals.add(at + 1)
         anchors |= arrivals
         for first in ends:
@@ -186,8 +184,9 @@ class Body:
             if end not in anchors or self._marks.get(end) == LABELLED:
                 self.orphans.add(end)
         # What follows a run of int3 that turned out not to be padding.
-        dead = {at for span in self.padding.items() for at in range(*span)}
-        arrivals.update(at + 1 for at in self.controls if ops[at].padding and at not in dead)
+        if fillers:
+            dead = {at for span in self.padding.items() for at in range(*span)}
+            arrivals.update(at + 1 for at in fillers if at not in dead)
         for found in self.orphans, arrivals, anchors:
             found.discard(self.count)
         arrivals |= self.orphans
@@ -200,10 +199,8 @@ class Body:
         """The end of the padding after the function, if nothing can run into it."""
         gap = text.gap_after(index)
         closed = self.ops[-1].flow in ENDS or self.count in self.padding.values()
-        if not closed or not 0 < len(gap) <= _LONGEST_PADDING or text.marks(gap.start, gap.stop):
-            return gap.start
-        is_padding = all(op.padding for op in text.listing(gap.start, gap.stop).ops)
-        return gap.stop if is_padding else gap.start
+        is_spare = closed and gap and text.is_padding(gap) and not text.is_marked(gap)
+        return gap.stop if is_spare else gap.start
 
     def _is_computed(self, jump: int) -> bool:
         """Whether the register that it jumps to was last set by an addition."""

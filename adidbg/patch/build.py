@@ -96,7 +96,8 @@ class _Findings:
 
 def _survey(text: Text, portion: _Portion) -> _Findings:
     functions = [survey.summarize_function(text, index) for index in portion.functions]
-    gaps = [survey.summarize_gap(text, gap, portion.checks) for gap in portion.gaps]
+    code = (gap for gap in portion.gaps if not text.is_padding(gap))
+    gaps = [survey.summarize_gap(text, gap, portion.checks) for gap in code]
     referring = [gap for gap, _ in gaps if gap.calls or gap.jumps or gap.addresses or gap.constants]
     return _Findings(functions, referring, sum(sites for _, sites in gaps))
 

@@ -23,18 +23,24 @@ class Conventions:
     def __init__(self, text: Text, functions: Sequence[Summary], gaps: Sequence[Summary]) -> None:
         self._text = text
         self._functions = functions
-        self._is_plt = cache(text.is_plt)
-        self._function_at = cache(text.function_at)
-        self._callee = cache(self._describe_callee)
+        self._called = set().union(*(summary.calls for summary in (*functions, *gaps)))
+        targets = self._called.union(*(each.jumps | each.cases for each in (*functions, *gaps)))
+        self._plt = set(filter(text.is_plt, targets))
+        self._owners = {  # the function that each other target lies in
+            target: index
+            for target in targets - self._plt
+            if (index := text.function_at(target)) is not None
+        }
         self._callees = [self._functions_at(f.calls | f.jumps) for f in functions]
         self._callers: list[list[int]] = [[] for _ in functions]
         for caller, callees in enumerate(self._callees):
             for callee in callees:
                 self._callers[callee].append(caller)
-        self._families = self._find_families(gaps)
+        self._families = self._find_families()
         self._clobbers = self._find_clobberers()
         self._takes = self._find_takes()
         self._kept = self._find_kept(gaps)
+        self._known = self._describe_callees()
 
     def of(self, index: int) -> Convention:
         family = self._families[index]
@@ -42,51 +48,46 @@ class Conventions:
             return Convention(NEGOTIABLE, SPARE, False, (), {}, frozenset())
         members = [self._functions[member] for member in family]
         kept = mentioned = 0
-        callees = {}
+        known, callees = self._known, {}
         rejoins: set[int] = set()
         for member, summary in zip(family, members, strict=True):
             kept |= self._kept[member]
             mentioned |= summary.mentioned
-            rejoins.update(
-                target for target in summary.jumps if self._function_at(target) in family
-            )
+            for target in summary.jumps:
+                if self._text.function_at(target) in family:
+                    rejoins.add(target)
             for target in summary.calls | summary.jumps:
-                if callee := self._callee(target):
-                    callees[target] = callee
-        fellows = tuple(member for member in family if member != index)
+                if target in known:
+                    callees[target] = known[target]
+        fellows = tuple([member for member in family if member != index])
         red_zone_free = _leaves_spill_slots_free(members)
         return Convention(kept, mentioned, red_zone_free, fellows, callees, frozenset(rejoins))
 
-    def _describe_callee(self, target: int) -> Callee | None:
-        if self._is_plt(target):
-            return ABI_CALLEE
-        index = self._function_at(target)
-        if index is None or self._text.functions[index].start != target:
-            return None
-        if not self._functions[index].clean:
-            return None
-        return Callee(self._takes[index], bool(self._clobbers[index]))
+    def _describe_callees(self) -> dict[int, Callee]:
+        shared = cache(Callee)
+        return dict.fromkeys(self._plt, ABI_CALLEE) | {
+            target: shared(self._takes[index], bool(self._clobbers[index]))
+            for target, index in self._owners.items()
+            if self._text.functions[index].start == target and self._functions[index].clean
+        }
 
     def _functions_at(self, targets: Iterable[int]) -> set[int]:
-        found = (self._function_at(target) for target in targets if not self._is_plt(target))
-        return {index for index in found if index is not None}
+        return {self._owners[target] for target in targets if target in self._owners}
 
-    def _find_families(self, gaps: Sequence[Summary]) -> list[list[int]]:
+    def _find_families(self) -> list[list[int]]:
         """A jump is a tail call if it leads to a start that is also called or pointed to."""
-        called = set().union(*(summary.calls for summary in (*self._functions, *gaps)))
         families = [[index] for index in range(len(self._functions))]
         for index, summary in enumerate(self._functions):
             for target in summary.jumps | summary.cases:
-                other = self._function_at(target)
-                if other is None or families[other] is families[index] or self._is_plt(target):
+                other = self._owners.get(target)
+                if other is None or families[other] is families[index]:
                     continue
                 is_start = target == self._text.functions[other].start
                 if (
                     is_start
                     and target not in summary.cases
                     and (
-                        target in called
-                        or self._text.marks(target, target + 1)[target] & (POINTED | LABELLED)
+                        target in self._called or self._text.marks_at(target) & (POINTED | LABELLED)
                     )
                 ):
                     continue
@@ -98,7 +99,7 @@ class Conventions:
 
     def _find_clobberers(self) -> list[int]:
         masks = [
-            int(f.clean and (f.makes_abi_call or any(map(self._is_plt, f.calls | f.jumps))))
+            int(f.clean and (f.makes_abi_call or not self._plt.isdisjoint(f.calls | f.jumps)))
             for f in self._functions
         ]
         return _spread(masks, self._callers, lambda _caller: 1)
@@ -120,13 +121,13 @@ class Conventions:
             mentioned = SPARE if len(family) > _LARGEST_FAMILY else 0
             for member in family[:_LARGEST_FAMILY]:
                 mentioned |= self._functions[member].mentioned
-            for callee in self._callees[caller]:
+            for callee in self._callees[caller] if mentioned else ():
                 if self._families[callee] is not family:
                     relied_on[callee] |= mentioned
         masks = []
         for index, summary in enumerate(self._functions):
             # One that makes an ABI call keeps a register only by saving it, and so reading it.
-            saved = summary.takes & SPARE if self._is_entry(index) else 0
+            saved = summary.takes & SPARE if summary.takes and self._is_entry(index) else 0
             masks.append(relied_on[index] & (FLAGS | saved if self._clobbers[index] else -1))
         return _spread(masks, self._callees, lambda at: 0 if self._clobbers[at] else NEGOTIABLE)
 

@@ -4,6 +4,7 @@ from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
+from typing import NamedTuple
 
 from adidbg.abi.patch import Routine
 from adidbg.arch.x86_64.encode import REL32
@@ -24,8 +25,7 @@ class Treatment(Enum):
     COUNT = auto()  # it is left alone, and its sites are unchecked
 
 
-@dataclass(frozen=True, slots=True)
-class Job:
+class Job(NamedTuple):
     function: int  # index
     treatment: Treatment
     convention: Convention
@@ -48,8 +48,7 @@ def generate(text: Text, batch: Batch) -> Piece:
     return writer.finish()
 
 
-@dataclass(frozen=True, slots=True)
-class _Function:
+class _Function(NamedTuple):
     job: Job
     body: Body
     jump: int | None  # the address of its jump to a routine
@@ -112,12 +111,12 @@ def _straighten(text: Text, batch: Batch, writer: StubWriter, holes: Holes) -> N
 
 
 def _liveness(text: Text, body: Body, convention: Convention) -> list[int]:
-    parts, pointed = [body.listing], body.pointed()
+    parts, pointed = [body], body.pointed()
     sizes = [text.functions[at].end - text.functions[at].start for at in convention.fellows]
     # Following jumps into a function's cold part pays only where registers are scarce.
     if convention.mentioned and sizes and max(sizes) < 4 * len(body.code):
         for index in convention.fellows:
             fellow = Body(text, index, None)
-            parts.append(fellow.listing)
+            parts.append(fellow)
             pointed += [*fellow.pointed(), fellow.function.start]
     return live_before(parts, pointed, convention)

@@ -3,7 +3,7 @@
 from array import array
 from collections.abc import Iterable, Sequence
 
-from adidbg.abi.layout import codec, offset_of, pack, size_of
+from adidbg.abi.layout import codec, pack, size_of
 from adidbg.abi.patch import (
     NO_HOME,
     NO_REGISTER,
@@ -20,7 +20,7 @@ from adidbg.arch.x86_64 import checks, encode
 from adidbg.arch.x86_64.encode import HOP_SIZE, JUMP_SIZE, REL32
 from adidbg.arch.x86_64.registers import R9
 from adidbg.elf.image import Image
-from adidbg.patch.file import checksum
+from adidbg.patch.file import checksum, sum_of_words
 from adidbg.patch.routines import STRING_ROUTINES, Selection
 from adidbg.patch.stubs import SPILL_SLOTS, Piece
 
@@ -91,12 +91,15 @@ class Linker:
     def file(
         self, sites: int, checked: int, traits: Trait, note: str, frame_index: bytes = b""
     ) -> bytes:
-        data = bytearray(size_of(PatchHeader))
+        parts: list[bytes | bytearray | memoryview] = []
+        size = size_of(PatchHeader)
 
-        def append(table: bytes | bytearray, alignment: int = 8) -> int:
-            data.extend(bytes(-len(data) % alignment))
-            data.extend(table)
-            return len(data) - len(table)
+        def append(table: bytes | bytearray | memoryview, alignment: int = 8) -> int:
+            nonlocal size
+            start = _round_up(size, alignment)
+            parts.extend((bytes(start - size), table))
+            size = start + len(table)
+            return start
 
         header = PatchHeader(
             magic=PATCH_MAGIC,
@@ -105,11 +108,11 @@ class Linker:
             stubs_size=len(self._stubs),
             cold=self._cold,
             note=append(note.encode(errors="replace") + b"\0"),
-            edits=append(b"".join(self._edits[address] for address in sorted(self._edits))),
+            edits=append(b"".join(map(self._edits.__getitem__, sorted(self._edits)))),
             edit_count=len(self._edits),
-            fixups=append(self._fixups.tobytes()),
+            fixups=append(memoryview(self._fixups).cast("B")),
             fixup_count=len(self._fixups),
-            rows=append(self._rows.tobytes()),
+            rows=append(memoryview(self._rows).cast("B")),
             row_count=len(self._rows) // _ROW_WORDS,
             regions=append(b"".join(map(pack, sorted(self._regions)))),
             region_count=len(self._regions),
@@ -120,10 +123,9 @@ class Linker:
             checked=checked,
             traits=traits,
         )
-        data[: size_of(PatchHeader)] = pack(header)
-        at = offset_of(PatchHeader, "checksum")
-        data[at : at + 8] = checksum(data).to_bytes(8, "little")
-        return bytes(data)
+        # Every table starts on a word, so they can be summed apart, and copied only once.
+        total = checksum(pack(header)) + sum(map(sum_of_words, parts))
+        return b"".join([pack(header._replace(checksum=total % (1 << 64))), *parts])
 
     def _link_routines(self, piece: Piece, base: int, with_regions: bool) -> None:
         for entry in piece.taken:
@@ -139,7 +141,7 @@ class Linker:
     def _link_selections(self) -> None:
         for selection in self._selections:
             gate, field = self._add_gate(selection.routine)
-            self._point_at_home(field, selection.body)
+            self._point_home(0, [(field, selection.body)])
             self._edit_to_stub(selection.field, b"", gate)
 
     def _add_gate(self, routine: Routine) -> tuple[int, int]:
@@ -159,16 +161,15 @@ class Linker:
         _adjust(piece.cold, piece.cold_to_hot, base - cold)
         self._stubs[base : base + len(piece.hot)] = piece.hot
         self._stubs[cold : cold + len(piece.cold)] = piece.cold
-        for field, home in _pairs(piece.to_home):
-            self._point_at_home(base + field, home)
+        self._point_home(base, _pairs(piece.to_home))
+        uncopied = []
         for field, home in _pairs(piece.to_copy):
             if home in self._copies:
                 self._point_at_stub(base + field, self._copies[home])
             else:
-                self._point_at_home(base + field, home)
-        rows = piece.rows
-        rows[::_ROW_WORDS] = array("I", [base + stub for stub in rows[::_ROW_WORDS]])
-        self._rows += rows
+                uncopied.append((field, home))
+        self._point_home(base, uncopied)
+        self._rows.frombytes(_moved(piece.rows, base))
         self._regions += [region._replace(stub=base + region.stub) for region in piece.regions]
 
     def _link_home(self, piece: Piece, base: int) -> None:
@@ -183,9 +184,12 @@ class Linker:
     def _point_at_stub(self, field: int, offset: int) -> None:
         REL32.pack_into(self._stubs, field, offset - field - REL32.size)
 
-    def _point_at_home(self, field: int, home: int) -> None:
-        REL32.pack_into(self._stubs, field, home - self._address - field - REL32.size)
-        self._fixups.append(field)
+    def _point_home(self, base: int, fields: Iterable[tuple[int, int]]) -> None:
+        stubs, origin = self._stubs, self._address + REL32.size
+        for offset, home in fields:
+            field = base + offset
+            REL32.pack_into(stubs, field, home - origin - field)
+            self._fixups.append(field)
 
     def _edit_to_stub(self, address: int, opcode: bytes, offset: int) -> None:
         distance = self._address + offset - address - len(opcode) - REL32.size
@@ -201,6 +205,14 @@ def _pairs(numbers: "array[int]") -> Iterable[tuple[int, int]]:
     return zip(numbers[::2], numbers[1::2], strict=True)
 
 
+def _moved(rows: "array[int]", distance: int) -> bytes:
+    """Adds to every row's stub offset at once, by taking the rows for one number."""
+    addend = pack(Row(distance, 0, 0, b"")) * (len(rows) // _ROW_WORDS)
+    total = int.from_bytes(rows, "little") + int.from_bytes(addend, "little")
+    return total.to_bytes(len(addend), "little")
+
+
 def _adjust(code: bytearray, fields: Iterable[int], distance: int) -> None:
+    write, read = REL32.pack_into, REL32.unpack_from
     for field in fields:
-        REL32.pack_into(code, field, REL32.unpack_from(code, field)[0] + distance)
+        write(code, field, read(code, field)[0] + distance)

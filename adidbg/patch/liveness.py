@@ -1,7 +1,6 @@
 """Which registers and flags hold something that the program may still use."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 from adidbg.arch.x86_64.decode import Listing, Op
@@ -19,6 +18,7 @@ from adidbg.arch.x86_64.flow import (
     TRAP,
 )
 from adidbg.arch.x86_64.registers import EVERYTHING, FLAGS, GENERAL, R10, R11, mask_of
+from adidbg.patch.body import Body
 
 # Any other register may carry an argument or a result in some calling convention, so it is taken
 # to be live wherever control leaves a function.
@@ -39,8 +39,7 @@ class Callee(NamedTuple):
 ABI_CALLEE = Callee(0, clobbers=True)
 
 
-@dataclass(frozen=True, slots=True)
-class Convention:
+class Convention(NamedTuple):
     """What holds for a function and its fellows: the parts that it shares a frame with."""
 
     kept: int  # the NEGOTIABLE registers that callers may rely on after it returns
@@ -51,15 +50,13 @@ class Convention:
     rejoins: frozenset[int]  # the addresses in its fellows that they jump to
 
 
-def live_before(
-    parts: Sequence[Listing], pointed: Iterable[int], convention: Convention
-) -> list[int]:
+def live_before(parts: Sequence[Body], pointed: Iterable[int], convention: Convention) -> list[int]:
     """A mask for each instruction of parts[0], and more after them.
 
     `parts` are a function alone or with all of its fellows, and `pointed` the addresses in them
     that an indirect jump may lead to.
     """
-    ops, targets, index_of = _join(parts)
+    ops, targets, index_of, controls = _join(parts)
     count = len(ops)
     reads = [op.reads for op in ops]
     keeps = [~op.kills for op in ops]
@@ -70,10 +67,9 @@ def live_before(
     for callee in convention.callees.values():
         rejoining |= callee.takes
 
-    for index, op in enumerate(ops):
+    for index in controls:
+        op = ops[index]
         flow = op.flow
-        if not flow:
-            continue
         target = None if op.rip_field else targets.get(index)
         if flow in ENDS:
             keeps[index] = 0
@@ -108,7 +104,8 @@ def live_before(
 
 def inputs(listing: Listing) -> int:
     """The NEGOTIABLE registers that a function reads before it sets them or calls anything."""
-    ops, targets, index_of = _join([listing])
+    addresses, ops, targets = listing
+    index_of = dict(zip(addresses, range(len(ops)), strict=False))
     reads = [0 if op.flow is SYSCALL else op.reads for op in ops]
     keeps = [0 if op.flow in ENDS or op.flow >= CALL else ~op.writes for op in ops]
     jumps = {
@@ -119,19 +116,19 @@ def inputs(listing: Listing) -> int:
     return _solve(reads, keeps, jumps, [])[0] & NEGOTIABLE
 
 
-def _join(parts: Sequence[Listing]) -> tuple[list[Op], dict[int, int], dict[int, int]]:
-    if len(parts) == 1:
-        only = parts[0]
-        return only.ops, only.targets, dict(zip(only.addresses, range(len(only.ops)), strict=False))
-    ops: list[Op] = []
-    targets: dict[int, int] = {}
-    index_of: dict[int, int] = {}
-    for part in parts:
+def _join(parts: Sequence[Body]) -> tuple[list[Op], dict[int, int], dict[int, int], list[int]]:
+    main, *fellows = parts
+    if not fellows:
+        return main.ops, main.targets, main.index_of, main.controls
+    ops, controls = main.ops.copy(), main.controls.copy()
+    targets, index_of = main.targets.copy(), main.index_of.copy()
+    for part in fellows:
         first = len(ops)
         ops += part.ops
-        targets.update((first + index, target) for index, target in part.targets.items())
+        controls += [first + index for index in part.controls]
+        targets |= {first + index: target for index, target in part.targets.items()}
         index_of.update(zip(part.addresses, range(first, len(ops)), strict=False))
-    return ops, targets, index_of
+    return ops, targets, index_of, controls
 
 
 def _call_effects(op: Op, target: int | None, convention: Convention) -> tuple[int, int]:

@@ -1,6 +1,6 @@
 """Which instructions count as access sites."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from adidbg.abi.patch import NO_REGISTER, SiteKind
 from adidbg.arch.x86_64.access import Access
@@ -14,8 +14,7 @@ _ZEROS = Access(SiteKind.WRITE, 1, RAX)  # two zero bytes decode as `add [rax], 
 _SAMPLES, _SAMPLE_SIZE = 64, 2048
 
 
-@dataclass(frozen=True, slots=True)
-class Sites:
+class Sites(NamedTuple):
     checkable: dict[int, tuple[Access, ...]]  # by instruction index, in order
     uncheckable: int
 
@@ -25,10 +24,12 @@ def find_sites(text: Text, function: Fde, listing: Listing, checks: Checks) -> S
     uncheckable = 0
     framed = None
     globals_ = range(0) if text.image.pic else range(text.image.start, text.image.end)
+    selective = checks is not Checks.ALL
     for index, op in enumerate(listing.ops):
         accesses = op.accesses
         if not accesses:
-            uncheckable += accesses is None and checks is not Checks.NONE
+            if accesses is None and checks is not Checks.NONE:
+                uncheckable += 1
             continue
         access = accesses[0]
         if access.base == RBP:
@@ -39,7 +40,7 @@ def find_sites(text: Text, function: Fde, listing: Listing, checks: Checks) -> S
                 continue
         elif access.base == NO_REGISTER and access.displacement in globals_:
             continue
-        if checks is not Checks.ALL:
+        if selective:
             accesses = tuple(access for access in accesses if _is_wanted(access, checks))
         if accesses:
             checkable[index] = accesses

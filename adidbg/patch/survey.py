@@ -1,8 +1,8 @@
 """The first pass: how functions refer to one another, and where control can enter them."""
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator, Sequence, Set
+from dataclasses import dataclass
 
 from adidbg.abi.patch import NO_REGISTER
 from adidbg.arch.x86_64.decode import LOCK_PREFIX, Listing, Op
@@ -19,6 +19,7 @@ _LONGEST_TABLE = 1 << 14
 _FLAG_USE_DISTANCE = 4  # instructions after a call in which a flag that it returns would be read
 # The signature before a restartable sequence's abort handler, as the operand of a ud1 or a nop.
 _RSEQ_SIGNATURE = re.compile(rb"\x0f(?:\xb9\x3d|\x1f\x05)\x53\x30\x05\x53")
+_NONE: Set[int] = frozenset()  # most sets stay empty, and an empty one is large
 _DATA_RATIO = 200  # more than one invalid instruction in so many means data
 
 
@@ -27,15 +28,15 @@ class Summary:
     """Of a function, or of code outside any. Targets are addresses."""
 
     clean: bool = False  # it decodes, and its branches land on its instructions
-    calls: set[int] = field(default_factory=set)
-    jumps: set[int] = field(default_factory=set)  # those that leave it, and falling off its end
+    calls: Set[int] = _NONE
+    jumps: Set[int] = _NONE  # those that leave it, and falling off its end
     switches: bool = False  # it has an indirect jump
-    cases: set[int] = field(default_factory=set)  # where its jump tables lead outside it
-    flag_results: set[int] = field(default_factory=set)  # callees whose flags it reads
-    addresses: set[int] = field(default_factory=set)  # of code or data, that it computes
-    constants: set[int] = field(default_factory=set)  # numbers that may be addresses of code
-    tables: set[int] = field(default_factory=set)  # absolute addresses that it indexes
-    code_reads: set[int] = field(default_factory=set)
+    cases: Set[int] = _NONE  # where its jump tables lead outside it
+    flag_results: Set[int] = _NONE  # callees whose flags it reads
+    addresses: Set[int] = _NONE  # of code or data, that it computes
+    constants: Set[int] = _NONE  # numbers that may be addresses of code
+    tables: Set[int] = _NONE  # absolute addresses that it indexes
+    code_reads: Set[int] = _NONE
     mentioned: int = 0
     takes: int = 0
     call_count: int = 0  # of distinct ones
@@ -49,28 +50,14 @@ def summarize_function(text: Text, index: int) -> Summary:
     if function.signal_frame:
         return Summary()
     listing = text.function_listing(index)
-    summary = _references(text, listing)
+    summary = _summarize(text, listing)
     if summary.clean:
         text.note_instructions(listing.addresses)
     if listing.ops[-1].flow not in ENDS and listing.ops[-1].flow < CALL:
-        summary.jumps.add(function.end)
+        summary.jumps |= {function.end}
     # clang gathers a split function's landing pads in one of its parts.
-    pads = text.unwind.landing_pads(function)
-    summary.jumps.update(pad for pad in pads if not function.start <= pad < function.end)
-    used = 0
-    for op in set(listing.ops):
-        used |= op.reads | op.writes
-        if op.stack_reach > summary.stack_reach:
-            summary.stack_reach = op.stack_reach
-        if op.copies_rsp:
-            summary.copies_rsp = True
-        if op.flow is INDIRECT_JUMP:
-            summary.switches = True
-        elif op.flow is INDIRECT_CALL:
-            summary.call_count += 1
-            summary.makes_abi_call |= not op.preserving_call
-    summary.call_count += len(summary.calls)
-    summary.mentioned = used & SPARE
+    if pads := text.unwind.landing_pads(function):
+        summary.jumps |= {pad for pad in pads if not function.start <= pad < function.end}
     if _may_take(listing.ops, summary.mentioned | FLAGS):
         summary.takes = liveness.inputs(listing)
     return summary
@@ -79,47 +66,73 @@ def summarize_function(text: Text, index: int) -> Summary:
 def summarize_gap(text: Text, gap: range, checks: Checks) -> tuple[Summary, int]:
     """The references that code without unwind tables seems to make, and its number of sites."""
     listing = text.listing(gap.start, gap.stop)
-    summary = _references(text, listing)
+    summary = _summarize(text, listing)
     summary.clean = False
     invalid = sum(op.flow is INVALID for op in listing.ops[:-1])
     is_data = invalid * _DATA_RATIO > len(listing.ops)
     return summary, 0 if is_data else estimate_sites(listing, checks)
 
 
-def _references(text: Text, listing: Listing) -> Summary:
+def _summarize(text: Text, listing: Listing) -> Summary:
+    summary = Summary(clean=True)
+    _note_ops(summary, text, set(listing.ops))
+    _note_targets(summary, text, listing)
+    summary.call_count += len(summary.calls)
+    return summary
+
+
+def _note_ops(summary: Summary, text: Text, distinct: set[Op]) -> None:
+    used = 0
+    for op in distinct:
+        used |= op.reads | op.writes
+        if op.stack_reach and op.stack_reach > summary.stack_reach:
+            summary.stack_reach = op.stack_reach
+        if op.copies_rsp:
+            summary.copies_rsp = True
+        if op.flow is INDIRECT_JUMP:
+            summary.switches = True
+        elif op.flow is INDIRECT_CALL:
+            summary.call_count += 1
+            summary.makes_abi_call |= not op.preserving_call
+        elif op.flow is INVALID:
+            summary.clean = False
+    summary.mentioned = used & SPARE
+    if not text.image.pic:
+        constants = {op.constant for op in distinct}
+        summary.constants = {constant for constant in constants if constant in text.span} or _NONE
+        accesses = [op.accesses[0] for op in distinct if op.accesses]
+        indexed = [access for access in accesses if access.base == NO_REGISTER]
+        summary.tables = {each.displacement for each in indexed if each.size in (4, 8)} or _NONE
+
+
+def _note_targets(summary: Summary, text: Text, listing: Listing) -> None:
     ops, start, end = listing.ops, listing.addresses[0], listing.addresses[-1]
-    distinct = set(ops)
-    summary = Summary(clean=all(op.flow is not INVALID for op in distinct))
-    inner = set()
+    addresses, code_reads, calls, flag_results = set(), set(), set(), set()
+    inner, jumps = set(), set()
     for index, target in listing.targets.items():
         op = ops[index]
         if op.takes_address:
-            summary.addresses.add(target)
+            addresses.add(target)
         elif op.rip_field:
             if target in text.span:
-                summary.code_reads.add(target)
+                code_reads.add(target)
         elif op.flow is CALL:
-            summary.calls.add(target)
+            calls.add(target)
             if _reads_flags(ops[index + 1 : index + 1 + _FLAG_USE_DISTANCE]):
-                summary.flag_results.add(target)
+                flag_results.add(target)
         elif start <= target < end:
             inner.add(target)
         else:
-            summary.jumps.add(target)
-    if not text.image.pic:
-        summary.constants = {op.constant for op in distinct if op.constant in text.span}
-        indexed = (op.accesses[0] for op in distinct if op.accesses)
-        summary.tables = {
-            access.displacement
-            for access in indexed
-            if access.base == NO_REGISTER and access.size in (4, 8)
-        }
-    starts = set(listing.addresses)
-    for target in inner - starts:
+            jumps.add(target)
+    summary.addresses, summary.code_reads = addresses or _NONE, code_reads or _NONE
+    summary.calls, summary.flag_results = calls or _NONE, flag_results or _NONE
+    summary.jumps = jumps or _NONE
+    inner.difference_update(listing.addresses)
+    starts = set(listing.addresses) if inner else _NONE
+    for target in inner:
         # Old glibc skips a lock prefix while there is only one thread.
         if target - 1 not in starts or text.image.read(target - 1, 1)[0] != LOCK_PREFIX:
             summary.clean = False
-    return summary
 
 
 def _reads_flags(ops: Iterable[Op]) -> bool:
@@ -153,17 +166,19 @@ def mark_arrivals(text: Text, functions: Sequence[Summary], gaps: Sequence[Summa
     addresses: set[int] = set()
     trusted: set[int] = set()  # those of them that do not come from decoding what may be data
     pointers = text.image.pointers_into(text.span)
+    entered: set[int] = set()
+    surely_entered: set[int] = set()
     for summary in (*functions, *gaps):
-        for target in summary.calls | summary.jumps:
-            text.mark(target, ENTERED)
-            if summary.clean and not text.may_start_instruction(target):
-                misread.add(target)
+        (surely_entered if summary.clean else entered).update(summary.calls, summary.jumps)
         if summary.clean:
             misread |= summary.code_reads
             trusted |= summary.addresses
         pointers |= summary.constants
         addresses |= summary.addresses
         _mark_label_differences(text, summary)
+    for target in entered | surely_entered:
+        text.mark(target, ENTERED)
+    misread.update(target for target in surely_entered if not text.may_start_instruction(target))
     for address in addresses:
         if text.may_start_instruction(address):
             text.mark(address, LABELLED)
@@ -192,7 +207,7 @@ def _restartable_sequences(text: Text) -> Iterator[int]:
                 yield listing.targets[0]
 
 
-def _foreign_cases(text: Text, index: int, tables: set[int], starts: set[int]) -> set[int]:
+def _foreign_cases(text: Text, index: int, tables: Set[int], starts: set[int]) -> set[int]:
     """A cold part may be reached by nothing but a table. `starts` are where tables may begin."""
     own = range(text.functions[index].start, text.functions[index].end)
     foreign: set[int] = set()

@@ -4,6 +4,7 @@ import mmap
 import re
 from bisect import bisect_right
 from collections.abc import Iterator
+from functools import lru_cache
 
 from adidbg.arch.x86_64.decode import SYSCALL_BYTES, Listing, decode, is_plt_entry
 from adidbg.elf.image import Image
@@ -14,9 +15,16 @@ ENTERED = 1  # by a direct branch or call, or because a function starts there
 POINTED = 2  # through a pointer or a jump table
 LABELLED = 4  # through an address that code computes
 
-_MARKED = re.compile(rb"[^\0]")
+_MARKED = re.compile(b"\1")
+_ANY_TO_ONE = b"\0" + b"\1" * 255  # one byte is found far faster than any of a set
+_LONGEST_PADDING = 64
 _PLT_ENTRY_SIZE = 8
 _KEPT_INSTRUCTIONS = 800_000  # in each process, at about 70 bytes each
+
+
+@lru_cache(maxsize=1 << 10)
+def _is_padding(code: bytes) -> bool:
+    return all(op.padding for op in decode(code, 0).ops)
 
 
 class Text:
@@ -55,11 +63,14 @@ class Text:
     def is_plt(self, address: int) -> bool:
         return is_plt_entry(self.image.read_some(address, _PLT_ENTRY_SIZE))
 
+    def is_padding(self, gap: range) -> bool:
+        return len(gap) <= _LONGEST_PADDING and _is_padding(self.image.read(gap.start, len(gap)))
+
     def gap_after(self, index: int) -> range:
         """From a function's end to the next function, or to the end of its segment."""
         end = self.functions[index].end
-        limit = next(segment.stop for segment in self.segments if end - 1 in segment)
-        return range(end, min([limit, *self._starts[index + 1 : index + 2]]))
+        limits = [segment.stop for segment in self.segments if end - 1 in segment]
+        return range(end, min(limits + self._starts[index + 1 : index + 2]))
 
     def gaps(self) -> list[range]:
         """The code that no function covers."""
@@ -88,7 +99,14 @@ class Text:
 
     def marks(self, start: int, end: int) -> dict[int, int]:
         marks = self._marks[start - self.span.start : end - self.span.start]
-        return {start + found.start(): found[0][0] for found in _MARKED.finditer(marks)}
+        offsets = map(re.Match.start, _MARKED.finditer(marks.translate(_ANY_TO_ONE)))
+        return {start + offset: marks[offset] for offset in offsets}
+
+    def marks_at(self, address: int) -> int:
+        return self._marks[address - self.span.start]
+
+    def is_marked(self, stretch: range) -> bool:
+        return any(self._marks[stretch.start - self.span.start : stretch.stop - self.span.start])
 
     def note_instructions(self, addresses: list[int]) -> None:
         """Records where the instructions of a cleanly decoded function start."""
@@ -115,4 +133,4 @@ class Text:
             after = self.image.read_some(fde.end, len(SYSCALL_BYTES))
             cut_short = after == SYSCALL_BYTES and fde.end not in starts
             position = fde.end + len(SYSCALL_BYTES) if cut_short else fde.end
-            yield fde._replace(end=position)
+            yield fde._replace(end=position) if cut_short else fde

@@ -4,6 +4,7 @@
 """
 
 import contextlib
+import gc
 import hashlib
 import os
 
@@ -63,6 +64,7 @@ def _obtain(order: Order, variant: Variant, cache: Cache) -> bytes:
 
 
 def main(order: Order) -> None:
+    gc.disable()  # it ends soon, and the modules that it loads make no garbage
     linked, pext, checks = order.variant
     variant = Variant(linked, pext, Checks(checks))
     try:

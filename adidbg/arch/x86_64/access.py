@@ -1,6 +1,7 @@
 """Which bytes an instruction reads or writes, as far as they can be in the heap."""
 
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 from iced_x86 import (
     Instruction,
@@ -18,6 +19,7 @@ from adidbg.abi.patch import MASK_OPMASK, MASK_VECTOR, NO_REGISTER, SiteKind
 from adidbg.arch.x86_64.registers import RDI, RSI, mask_of
 
 WIDEST = 64
+_READING_KINDS = (SiteKind.READ, SiteKind.REP_CMPS, SiteKind.REP_SCAS)
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,7 +44,14 @@ class Access:
 
     @property
     def only_reads(self) -> bool:
-        return self.kind in (SiteKind.READ, SiteKind.REP_CMPS, SiteKind.REP_SCAS)
+        return self.kind in _READING_KINDS
+
+    def at(self, displacement: int) -> "Access":
+        address = self.base, self.index, self.scale, displacement
+        return _shared(self.kind, self.size, *address, self.mask, self.element)
+
+
+_shared = lru_cache(maxsize=1 << 16)(Access)
 
 
 def _mnemonics(*prefixes: str) -> frozenset[int]:
@@ -124,7 +133,7 @@ def _operand_access(instruction: Instruction, kind: SiteKind) -> tuple[Access] |
         mask = MASK_VECTOR + RegisterExt.number(instruction.op1_register)
         element = _VECTOR_MASKED[mnemonic]
     scale = instruction.memory_index_scale
-    return (Access(kind, size, base, index, scale, displacement_of(instruction), mask, element),)
+    return (_shared(kind, size, base, index, scale, displacement_of(instruction), mask, element),)
 
 
 def displacement_of(instruction: Instruction) -> int:

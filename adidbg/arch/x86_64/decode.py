@@ -1,9 +1,12 @@
 """Machine code as lists of what the patcher needs to know.
 
 Programs repeat themselves, so each distinct instruction is analysed once and its Op is shared.
+Those that differ only in a displacement or a wide immediate have one shape, and one analysis.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from operator import attrgetter
+from typing import NamedTuple
 
 from iced_x86 import (
     Code,
@@ -78,8 +81,7 @@ class Op:
     preserving_call: bool = False  # a TLS descriptor's `call [rax]`, which keeps all registers
 
 
-@dataclass(frozen=True, slots=True)
-class Listing:
+class Listing(NamedTuple):
     addresses: list[int]  # one more than there are instructions: the last is the end
     ops: list[Op]
     targets: dict[int, int]  # by index, for each relative Op
@@ -89,14 +91,15 @@ _CACHE_LIMIT = 200_000
 _by_bytes: dict[bytes, Op] = {}
 _by_bytes_around_target: dict[tuple[bytes, bytes], Op] = {}
 _by_opcode: dict[bytes, Op] = {}  # those that end with a rel32, by what comes before it
+_by_shape: dict[tuple[bytes, bytes], Op] = {}
 _FACTORY = InstructionInfoFactory()
+_values_of = attrgetter(*(field.name for field in fields(Op)))
 
 
 def decode(code: bytes, address: int) -> Listing:
     if len(_by_bytes) > _CACHE_LIMIT:
-        _by_bytes.clear()
-        _by_bytes_around_target.clear()
-        _by_opcode.clear()
+        for table in _by_bytes, _by_bytes_around_target, _by_opcode, _by_shape:
+            table.clear()
     addresses, targets = [address], {}
     ops: list[Op] = []
     known = _by_bytes.get
@@ -104,13 +107,14 @@ def decode(code: bytes, address: int) -> Listing:
     start = 0
     for instruction in decoder:
         end = start + len(instruction)
-        op = known(code[start:end]) or _learn(decoder, instruction, code[start:end])
+        raw = code[start:end]
+        op = known(raw) or _learn(decoder, instruction, raw)
         if op.relative:
             target = (
                 instruction.memory_displacement if op.rip_field else instruction.near_branch_target
             )
             # A table's address, less a large constant, may lie below the module's address 0.
-            targets[len(ops)] = target - (1 << 64) if target >> 63 else target
+            targets[len(ops)] = target if target < 1 << 63 else target - (1 << 64)
         ops.append(op)
         addresses.append(address + end)
         start = end
@@ -140,7 +144,7 @@ def _learn(decoder: Decoder, instruction: Instruction, raw: bytes) -> Op:
     elif instruction.code == Code.INVALID:
         return _INVALID
     else:
-        op = _by_bytes[raw] = _analyse(instruction, 0)
+        op = _by_bytes[raw] = _from_shape(decoder, instruction, raw)
         return op
     shared = _by_bytes_around_target.get(key)
     if shared is None:
@@ -150,6 +154,27 @@ def _learn(decoder: Decoder, instruction: Instruction, raw: bytes) -> Op:
     elif not key[1]:
         _by_opcode[key[0]] = shared
     return shared
+
+
+def _from_shape(decoder: Decoder, instruction: Instruction, raw: bytes) -> Op:
+    offsets = decoder.get_constant_offsets(instruction)
+    # A narrow immediate is part of the shape: a shift by 0 leaves the flags alone.
+    end = offsets.immediate_offset if offsets.immediate_size >= 4 else len(raw)
+    start = offsets.displacement_offset or end
+    key = raw[:start], raw[start + offsets.displacement_size : end]
+    model = _by_shape.get(key)
+    if model is None:
+        model = _by_shape[key] = _analyse(instruction, 0)
+        return model
+    constant, stack_reach = _constant(instruction), _stack_reach(instruction)
+    same = constant == model.constant and stack_reach == model.stack_reach
+    if same and not model.accesses and not model.flow:  # distinct calls are counted by their Ops
+        return model
+    op = Op(*_values_of(model))
+    op.constant, op.stack_reach = constant, stack_reach
+    if op.accesses and start < end:
+        op.accesses = (op.accesses[0].at(displacement_of(instruction)),)
+    return op
 
 
 # iced's number for each part of a general register: its bit, and whether a write replaces it all.
@@ -184,10 +209,8 @@ def _analyse(instruction: Instruction, rip_field: int) -> Op:
     op.relative = bool(rip_field) or instruction.op0_kind == OpKind.NEAR_BRANCH64
     op.takes_address = mnemonic == Mnemonic.LEA
     op.adds = mnemonic in _ADDITIONS and not rip_field
-    if instruction.code in _CONSTANTS:
-        op.constant = instruction.immediate(_CONSTANTS[instruction.code])
+    op.constant, op.stack_reach = _constant(instruction), _stack_reach(instruction)
     if instruction.memory_base == Register.RSP:
-        op.stack_reach = max(0, -displacement_of(instruction))
         # clang counts loops up to zero, so an index may be negative.
         indexed = instruction.memory_index != Register.NONE
         op.copies_rsp = indexed or (op.takes_address and instruction.op0_register != Register.RSP)
@@ -204,6 +227,17 @@ def _analyse(instruction: Instruction, rip_field: int) -> Op:
             and len(instruction) == 2
         )
     return op
+
+
+def _constant(instruction: Instruction) -> int:
+    operand = _CONSTANTS.get(instruction.code)
+    return 0 if operand is None else instruction.immediate(operand)
+
+
+def _stack_reach(instruction: Instruction) -> int:
+    if instruction.memory_base != Register.RSP or instruction.mnemonic == Mnemonic.NOP:
+        return 0
+    return max(0, -displacement_of(instruction))
 
 
 def _note_registers(op: Op, instruction: Instruction, info: InstructionInfo) -> None:
