@@ -24,9 +24,8 @@ def test(data: bytes) -> None:
             _ = image.soname, image.code_sections, list(image.static_symbols((b"_Z",)))
             _ = image.has_constant(b"Node"), image.resolvers(), image.bound_slots()
             image.pointers_into(range(image.start, image.end))
-        if len(data) < 40:  # it is slow
-            with contextlib.suppress(BadElf):
-                needed_libraries(path)
+        with contextlib.suppress(BadElf):
+            needed_libraries(path)
 
 
 fuzz(test)

@@ -1,16 +1,13 @@
 """Finds the libraries that a file needs as the loader would, but runs none of its code."""
 
+import mmap
 import os
 import re
 from collections.abc import Iterator
-from typing import NamedTuple
-
-from elftools.common.exceptions import ELFError
-from elftools.elf.dynamic import DynamicSegment
-from elftools.elf.elffile import ELFFile
+from typing import NamedTuple, cast
 
 from adidbg.elf.glance import glance_at
-from adidbg.elf.sections import DAMAGE
+from adidbg.elf.image import Image, Needs
 from adidbg.errors import BadElf
 
 _DEFAULT_FOLDERS = (
@@ -28,34 +25,18 @@ class Libraries(NamedTuple):
     missing: list[str]
 
 
-class _Needs(NamedTuple):
-    names: list[str]
-    rpath: list[str]
-    runpath: list[str]
-
-
-def _needs(path: str) -> _Needs:
-    needs = _Needs([], [], [])
+def _needs(path: str) -> Needs:
+    try:
+        with open(path, "rb") as file, mmap.mmap(file.fileno(), 0, prot=mmap.PROT_READ) as data:
+            names, rpath, runpath = Image(cast(bytes, data), path).needs()
+    except (OSError, ValueError) as error:
+        raise BadElf(f"{path} is damaged ({error})", "build or copy it again") from error
     origin = os.path.dirname(path)
 
-    def folders(text: str) -> list[str]:
-        return text.replace("${ORIGIN}", origin).replace("$ORIGIN", origin).split(":")
+    def expanded(folders: list[str]) -> list[str]:
+        return [each.replace("${ORIGIN}", origin).replace("$ORIGIN", origin) for each in folders]
 
-    try:
-        with open(path, "rb") as file:
-            segments = ELFFile(file).iter_segments()
-            for dynamic in (s for s in segments if isinstance(s, DynamicSegment)):
-                for tag in dynamic.iter_tags():
-                    fields = vars(tag)
-                    if "needed" in fields:
-                        needs.names.append(fields["needed"])
-                    elif "rpath" in fields:
-                        needs.rpath.extend(folders(fields["rpath"]))
-                    elif "runpath" in fields:
-                        needs.runpath.extend(folders(fields["runpath"]))
-    except (ELFError, AssertionError, *DAMAGE) as error:
-        raise BadElf(f"{path} is damaged ({error})", "build or copy it again") from error
-    return needs
+    return Needs(names, expanded(rpath), expanded(runpath))
 
 
 def _registered() -> list[str]:

@@ -3,6 +3,7 @@
 Section headers are used where they exist, and never needed.
 """
 
+import os
 import struct
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -33,6 +34,7 @@ _R_GLOB_DAT, _R_JUMP_SLOT, _R_RELATIVE, _R_IRELATIVE = 6, 7, 8, 37
 
 
 class _Tag(IntEnum):
+    NEEDED = 1
     PLTRELSZ = 2
     HASH = 4
     STRTAB = 5
@@ -43,8 +45,10 @@ class _Tag(IntEnum):
     INIT = 12
     FINI = 13
     SONAME = 14
+    RPATH = 15
     TEXTREL = 22
     JMPREL = 23
+    RUNPATH = 29
     FLAGS = 30
     RELRSZ = 35
     RELR = 36
@@ -84,6 +88,14 @@ class Symbol:
     indirect: bool  # an IFUNC: the address is its resolver's
 
 
+class Needs(NamedTuple):
+    """The libraries that a module asks for, and the folders where it has the loader look."""
+
+    names: list[str]
+    rpath: list[str]
+    runpath: list[str]
+
+
 class Image:
     """An x86-64 executable or shared library. Whatever is malformed raises BadElf."""
 
@@ -102,6 +114,7 @@ class Image:
         self.segments: list[Segment] = []
         self.eh_frame_hdr: int | None = None
         self._dynamic: dict[int, int] = {}
+        self._needed: list[int] = []
         segments_at, self._sections_at, _, _, _, segment_count, _, *counts = tables
         self._section_count, self._section_names = counts
         for index in range(segment_count):
@@ -154,6 +167,16 @@ class Image:
     def soname(self) -> str:
         offset = self._dynamic.get(_Tag.SONAME)
         return "" if offset is None else _string(self._strings, offset)
+
+    def needs(self) -> Needs:
+        def name(offset: int) -> str:
+            return os.fsdecode(self._strings[offset : max(self._strings.find(0, offset), 0)])
+
+        rpath, runpath = (
+            name(self._dynamic[tag]).split(":") if tag in self._dynamic else []
+            for tag in (_Tag.RPATH, _Tag.RUNPATH)
+        )
+        return Needs(list(map(name, self._needed)), rpath, runpath)
 
     @property
     def has_text_relocations(self) -> bool:
@@ -264,6 +287,8 @@ class Image:
                 if not tag:
                     break
                 self._dynamic[tag] = value
+                if tag == _Tag.NEEDED:
+                    self._needed.append(value)
 
     def _unpack(self, layout: struct.Struct, offset: int) -> tuple[Any, ...]:
         if offset + layout.size > len(self.data):

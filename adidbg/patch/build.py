@@ -13,10 +13,9 @@ from adidbg.patch import routines, survey
 from adidbg.patch.allocators import Allocator, find_allocator
 from adidbg.patch.conventions import Conventions
 from adidbg.patch.generate import Batch, Job, Treatment, generate
-from adidbg.patch.link import Linker
+from adidbg.patch.link import Linker, Parts
 from adidbg.patch.routines import StringRoutines
 from adidbg.patch.sites import sample_sites
-from adidbg.patch.stubs import Piece
 from adidbg.patch.survey import Summary
 from adidbg.patch.text import Text
 from adidbg.patch.variant import Checks, Variant
@@ -37,6 +36,11 @@ def build_patch(
     Large modules are patched by forked processes, so the caller must have no other threads.
     `progress` is told the fraction done. A file that cannot be understood raises BadElf.
     """
+    return b"".join(build_parts(path, variant, skip, progress))
+
+
+def build_parts(path: str, variant: Variant, skip: str | None, progress: _Progress | None) -> Parts:
+    """As `build_patch`, in half the memory."""
     image = Image.load(path)
     if image.end - image.start > _LARGEST_MODULE or image.end >> 32:
         note = skip or "it is too large for a jump to cross"
@@ -54,7 +58,7 @@ def build_patch(
     return patch
 
 
-def _with_stubs(text: Text, variant: Variant, skip: str | None, report: _Progress) -> bytes:
+def _with_stubs(text: Text, variant: Variant, skip: str | None, report: _Progress) -> Parts:
     if text.image.soname != routines.LIBC and variant.checks is not Checks.NONE:
         build = _Build(text, variant, skip, report, find_allocator(text))
         patch = build.run()
@@ -63,9 +67,9 @@ def _with_stubs(text: Text, variant: Variant, skip: str | None, report: _Progres
     return _Build(text, variant, skip, report, Allocator([])).run()
 
 
-def _without_stubs(image: Image, sites: int, note: str) -> bytes:
+def _without_stubs(image: Image, sites: int, note: str) -> Parts:
     traits = routines.traits_of(image, Allocator([]), None) | Trait.SKIPPED
-    return Linker(image, [], []).file(sites, 0, traits, note)
+    return Linker(image).file(sites, 0, traits, note)
 
 
 @contextmanager
@@ -126,18 +130,18 @@ class _Build:
         if self._variant.checks is not Checks.NONE:
             self._entries |= routines.clock_entries(text.image)
 
-    def run(self) -> bytes:
+    def run(self) -> Parts:
         text, checks = self._text, self._variant.checks
         with closing(Workers(text)) as workers:
             found = self._survey(workers)
             strings = StringRoutines()
             if routines.is_libc(text.image) and checks is not Checks.NONE:
                 strings = routines.find_string_routines(text, found.functions, checks)
-            pieces = []
-            for piece in workers.map(generate, self._batches(found, strings)):
-                pieces.append(piece)
-                self._report(_SURVEY_SHARE + _GENERATE_SHARE * len(pieces) / len(self._groups))
-        return self._link(pieces, strings, found.gap_sites)
+            linker = Linker(text.image, strings.selections, self._allocator.keeps_registers)
+            for done, piece in enumerate(workers.map(generate, self._batches(found, strings)), 1):
+                linker.add(piece)
+                self._report(_SURVEY_SHARE + _GENERATE_SHARE * done / len(self._groups))
+        return self._link(linker, strings, found.gap_sites)
 
     def _function_groups(self) -> Iterator[range]:
         functions = self._text.functions
@@ -198,19 +202,18 @@ class _Build:
 
         return sorted(row_addresses(self._text.image.path))
 
-    def _link(self, pieces: list[Piece], strings: StringRoutines, gap_sites: int) -> bytes:
+    def _link(self, linker: Linker, strings: StringRoutines, gap_sites: int) -> Parts:
         text, image = self._text, self._text.image
         bodies = len({selection.body for selection in strings.selections})
-        sites = sum(piece.sites for piece in pieces) + bodies + gap_sites
-        checked = sum(piece.checked for piece in pieces) + bodies
-        taken = {entry.function for piece in pieces for entry in piece.taken}
+        sites = linker.sites + bodies + gap_sites
+        checked = linker.checked + bodies
+        taken = {entry.function for entry, _ in linker.taken}
         traits = routines.traits_of(image, self._allocator, taken if self._entries else None)
         self.splits_allocator = any(at not in taken for _, at in self._allocator.entries)
         note = "it has no unwind tables" if sites and not text.functions else ""
         if self._skip is not None:
             sites, checked, note = sample_sites(text, self._asked.checks), 0, self._skip
             traits |= Trait.SKIPPED
-        linker = Linker(image, pieces, strings.selections, self._allocator.keeps_registers)
         try:
             linker.link(with_regions=not self._variant.linked)
         except struct.error:

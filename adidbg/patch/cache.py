@@ -118,10 +118,10 @@ class Cache:
         os.close(fd)
         return None
 
-    def store(self, key: str, patch: bytes) -> None:
-        self.trim(SIZE_LIMIT - len(patch))
+    def store(self, key: str, *parts: bytes | bytearray) -> None:
+        self.trim(SIZE_LIMIT - sum(map(len, parts)))
         with self._replacing(key) as draft, open(draft, "xb") as file:
-            file.write(patch)
+            file.writelines(parts)
 
     def link(self, key: str, alias: str) -> None:
         with self._replacing(alias) as draft:

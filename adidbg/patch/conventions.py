@@ -24,14 +24,14 @@ class Conventions:
         self._text = text
         self._functions = functions
         self._called = set().union(*(summary.calls for summary in (*functions, *gaps)))
-        targets = self._called.union(*(each.jumps | each.cases for each in (*functions, *gaps)))
+        targets = self._called.union(*(each.jumps + each.cases for each in (*functions, *gaps)))
         self._plt = set(filter(text.is_plt, targets))
         self._owners = {  # the function that each other target lies in
             target: index
             for target in targets - self._plt
             if (index := text.function_at(target)) is not None
         }
-        self._callees = [self._functions_at(f.calls | f.jumps) for f in functions]
+        self._callees = [tuple(self._functions_at(f.calls + f.jumps)) for f in functions]
         self._callers: list[list[int]] = [[] for _ in functions]
         for caller, callees in enumerate(self._callees):
             for callee in callees:
@@ -56,7 +56,7 @@ class Conventions:
             for target in summary.jumps:
                 if self._text.function_at(target) in family:
                     rejoins.add(target)
-            for target in summary.calls | summary.jumps:
+            for target in summary.calls + summary.jumps:
                 if target in known:
                     callees[target] = known[target]
         fellows = tuple([member for member in family if member != index])
@@ -78,7 +78,7 @@ class Conventions:
         """A jump is a tail call if it leads to a start that is also called or pointed to."""
         families = [[index] for index in range(len(self._functions))]
         for index, summary in enumerate(self._functions):
-            for target in summary.jumps | summary.cases:
+            for target in summary.jumps + summary.cases:
                 other = self._owners.get(target)
                 if other is None or families[other] is families[index]:
                     continue
@@ -99,7 +99,7 @@ class Conventions:
 
     def _find_clobberers(self) -> list[int]:
         masks = [
-            int(f.clean and (f.makes_abi_call or not self._plt.isdisjoint(f.calls | f.jumps)))
+            int(f.clean and (f.makes_abi_call or not self._plt.isdisjoint(f.calls + f.jumps)))
             for f in self._functions
         ]
         return _spread(masks, self._callers, lambda _caller: 1)
@@ -115,7 +115,7 @@ class Conventions:
             for callee in self._functions_at(summary.flag_results):
                 relied_on[callee] |= FLAGS
         for summary in gaps:
-            for callee in self._functions_at(summary.calls | summary.jumps):
+            for callee in self._functions_at(summary.calls + summary.jumps):
                 relied_on[callee] |= SPARE
         for caller, family in enumerate(self._families):
             mentioned = SPARE if len(family) > _LARGEST_FAMILY else 0

@@ -1,6 +1,8 @@
 """Joining pieces into a patch file."""
 
+import pickle
 from array import array
+from collections import deque
 from collections.abc import Iterable, Sequence
 
 from adidbg.abi.layout import codec, pack, size_of
@@ -22,7 +24,7 @@ from adidbg.arch.x86_64.registers import R9
 from adidbg.elf.image import Image
 from adidbg.patch.file import checksum, sum_of_words
 from adidbg.patch.routines import STRING_ROUTINES, Selection
-from adidbg.patch.stubs import SPILL_SLOTS, Piece
+from adidbg.patch.stubs import SPILL_SLOTS, Piece, TakenEntry
 
 _PAGE = 4096
 _PIECE_ALIGNMENT = 64  # keeps the alignment of the loops in a piece
@@ -31,6 +33,8 @@ _GATE_STUB_SIZE = 16
 _FIXED_STUBS_END = 0x7000_0000
 _EDIT = codec(Edit)
 _ROW_WORDS = size_of(Row) // 4
+
+Parts = list[bytes | bytearray]  # of a file, which is too large to copy lightly
 
 
 def _round_up(size: int, boundary: int) -> int:
@@ -41,60 +45,64 @@ class Linker:
     """The stubs are laid out as: each piece's hot code, the ways into routines, cold entries."""
 
     def __init__(
-        self,
-        image: Image,
-        pieces: list[Piece],
-        selections: Sequence[Selection],
-        keep_registers: bool = False,
+        self, image: Image, selections: Sequence[Selection] = (), keep_registers: bool = False
     ) -> None:
+        self.sites = self.checked = 0
+        self.taken: list[tuple[TakenEntry, int]] = []  # each with the base of its piece
         self._keep_registers = keep_registers
         self._gate_size = _GATE_STUB_SIZE * (1 + keep_registers)
         self._image = image
-        self._pieces = pieces
         self._selections = selections
-        self._bases = []
-        position = 0
-        for piece in pieces:
-            self._bases.append(position)
-            position += _round_up(len(piece.hot), _PIECE_ALIGNMENT)
-        self._gates = self._next_gate = position
-        gate_count = len(selections) + sum(len(piece.taken) for piece in pieces)
-        self._cold = position + gate_count * self._gate_size
-        size = self._cold + sum(len(piece.cold) for piece in pieces)
-        self._stubs = bytearray(encode.INT3) * size
-        below_module = image.pic or image.end > _FIXED_STUBS_END // 2
-        end = image.start - image.start % _PAGE if below_module else _FIXED_STUBS_END
-        self._address = end - _round_up(size, _PAGE)
+        self._pending: deque[tuple[bytes, int, int]] = deque()  # a piece; its two bases
+        self._hot = bytearray()
+        self._cold = bytearray()
         self._copies: dict[int, int] = {}
-        self._edits: dict[int, bytes] = {}
+        self._open_edits: dict[int, bytes] = {}  # those that may not be in order yet
+        self._edits = bytearray()
         self._fixups = array("I")
-        self._rows = array("I")
-        self._regions: list[Region] = []
+        self._rows = bytearray()
+        self._regions = bytearray()
+        self._open_regions: list[Region] = []
+        self._address = self._place(0)
+
+    def add(self, piece: Piece) -> None:
+        """In order of address. Consumes the piece."""
+        base, cold = len(self._hot), len(self._cold)
+        self._hot += piece.hot + encode.INT3 * (-len(piece.hot) % _PIECE_ALIGNMENT)
+        self._cold += piece.cold
+        self._rows += _moved(piece.rows, base)
+        self._copies |= {home: base + offset for home, offset in piece.copies.items()}
+        self.taken += [(entry, base) for entry in piece.taken]
+        self.sites += piece.sites
+        self.checked += piece.checked
+        del piece.hot[:], piece.cold[:], piece.rows[:]
+        piece.copies.clear()
+        # The rest must wait for the size of the whole, and takes a tenth of the room like this.
+        self._pending.append((pickle.dumps(piece), base, cold))
 
     def link(self, with_regions: bool) -> None:
-        """Consumes the pieces. Raises `struct.error` if the module is too large for a rel32."""
-        for piece, base in zip(self._pieces, self._bases, strict=True):
-            self._copies.update((home, base + offset) for home, offset in piece.copies.items())
-            self._link_routines(piece, base, with_regions)
+        """Raises `struct.error` if the module is too large for a rel32."""
+        gates_size = (len(self._selections) + len(self.taken)) * self._gate_size
+        self._address = self._place(len(self._hot) + gates_size + len(self._cold))
+        if gates_size:
+            self._rows += pack(Row(len(self._hot), NO_HOME, 0, bytes((NO_REGISTER,)) * SPILL_SLOTS))
+        self._link_routines(with_regions)
         self._link_selections()
-        cold = self._cold
-        for base in self._bases:
-            piece = self._pieces.pop(0)
+        while self._pending:
+            pickled, base, cold = self._pending.popleft()
+            piece = pickle.loads(pickled)
             self._link_code(piece, base, cold)
             self._link_home(piece, base)
-            cold += len(piece.cold)
-        if self._cold > self._gates:
-            self._rows.frombytes(
-                pack(Row(self._gates, NO_HOME, 0, bytes((NO_REGISTER,)) * SPILL_SLOTS))
-            )
+            self._settle(max((*piece.jumps, *piece.hops, *piece.calls), default=0))
+        self._settle(self._image.end)
 
     def file(
         self, sites: int, checked: int, traits: Trait, note: str, frame_index: bytes = b""
-    ) -> bytes:
-        parts: list[bytes | bytearray | memoryview] = []
+    ) -> Parts:
+        parts: Parts = []
         size = size_of(PatchHeader)
 
-        def append(table: bytes | bytearray | memoryview, alignment: int = 8) -> int:
+        def append(table: bytes | bytearray, alignment: int = 8) -> int:
             nonlocal size
             start = _round_up(size, alignment)
             parts.extend((bytes(start - size), table))
@@ -105,30 +113,44 @@ class Linker:
             magic=PATCH_MAGIC,
             checksum=0,
             stubs_address=self._address % (1 << 64),
-            stubs_size=len(self._stubs),
-            cold=self._cold,
+            stubs_size=len(self._hot) + len(self._cold),
             note=append(note.encode(errors="replace") + b"\0"),
-            edits=append(b"".join(map(self._edits.__getitem__, sorted(self._edits)))),
-            edit_count=len(self._edits),
-            fixups=append(memoryview(self._fixups).cast("B")),
+            edits=append(self._edits),
+            edit_count=len(self._edits) // _EDIT.size,
+            fixups=append(self._fixups.tobytes()),
             fixup_count=len(self._fixups),
-            rows=append(memoryview(self._rows).cast("B")),
-            row_count=len(self._rows) // _ROW_WORDS,
-            regions=append(b"".join(map(pack, sorted(self._regions)))),
-            region_count=len(self._regions),
+            rows=append(self._rows),
+            row_count=len(self._rows) // size_of(Row),
+            regions=append(self._regions),
+            region_count=len(self._regions) // size_of(Region),
             frame_index=append(frame_index) if frame_index else 0,
-            stubs=append(self._stubs, _PAGE),
+            stubs=(stubs := append(self._hot, _PAGE)),
+            cold=append(self._cold) - stubs,
             file_size=append(b""),
             sites=sites,
             checked=checked,
             traits=traits,
         )
-        # Every table starts on a word, so they can be summed apart, and copied only once.
+        # Every table starts on a word, so they can be summed apart.
         total = checksum(pack(header)) + sum(map(sum_of_words, parts))
-        return b"".join([pack(header._replace(checksum=total % (1 << 64))), *parts])
+        return [pack(header._replace(checksum=total % (1 << 64))), *parts]
 
-    def _link_routines(self, piece: Piece, base: int, with_regions: bool) -> None:
-        for entry in piece.taken:
+    def _place(self, size: int) -> int:
+        image = self._image
+        below_module = image.pic or image.end > _FIXED_STUBS_END // 2
+        end = image.start - image.start % _PAGE if below_module else _FIXED_STUBS_END
+        return end - _round_up(size, _PAGE)
+
+    def _settle(self, last: int) -> None:
+        """Moves the edits and regions up to an address into their tables."""
+        for address in sorted(address for address in self._open_edits if address <= last):
+            self._edits += self._open_edits.pop(address)
+        settled = sorted(region for region in self._open_regions if region.address <= last)
+        self._regions += b"".join(map(pack, settled))
+        self._open_regions = [region for region in self._open_regions if region.address > last]
+
+    def _link_routines(self, with_regions: bool) -> None:
+        for entry, base in self.taken:
             gate, field = self._add_gate(entry.routine)
             self._point_at_stub(field, base + entry.continuation)
             self._edit_to_stub(entry.jump, encode.JMP, gate)
@@ -136,7 +158,7 @@ class Linker:
             if with_regions:
                 hole = 0 if entry.jump == entry.address else entry.jump
                 region = Region(entry.address, entry.length, RegionFlag.ROUTINE, gate, hole)
-                self._regions.append(region)
+                self._open_regions.append(region)
 
     def _link_selections(self) -> None:
         for selection in self._selections:
@@ -146,21 +168,19 @@ class Linker:
 
     def _add_gate(self, routine: Routine) -> tuple[int, int]:
         """Writes `lea r9, [...]; jmp [slot]`. Returns its offset and that of the blank rel32."""
-        gate, lea = self._next_gate, encode.lea_rip(R9)
+        gate, lea = len(self._hot), encode.lea_rip(R9)
         onward = checks.jump_to_routine(routine)
         if self._keep_registers and routine not in (*STRING_ROUTINES, Routine.FIND_OBJECT):
             lea = encode.PUSH_R9 + lea
             onward = encode.push_small(routine) + checks.jump_to_routine(Routine.KEEP_REGISTERS)
         code = lea + bytes(REL32.size) + onward
-        self._stubs[gate : gate + len(code)] = code
-        self._next_gate += self._gate_size
+        self._hot += code.ljust(self._gate_size, encode.INT3)
         return gate, gate + len(lea)
 
     def _link_code(self, piece: Piece, base: int, cold: int) -> None:
-        _adjust(piece.hot, piece.hot_to_cold, cold - base)
-        _adjust(piece.cold, piece.cold_to_hot, base - cold)
-        self._stubs[base : base + len(piece.hot)] = piece.hot
-        self._stubs[cold : cold + len(piece.cold)] = piece.cold
+        distance = len(self._hot) + cold - base
+        _adjust(self._hot, base, piece.hot_to_cold, distance)
+        _adjust(self._cold, cold, piece.cold_to_hot, -distance)
         self._point_home(base, _pairs(piece.to_home))
         uncopied = []
         for field, home in _pairs(piece.to_copy):
@@ -169,8 +189,7 @@ class Linker:
             else:
                 uncopied.append((field, home))
         self._point_home(base, uncopied)
-        self._rows.frombytes(_moved(piece.rows, base))
-        self._regions += [region._replace(stub=base + region.stub) for region in piece.regions]
+        self._open_regions += [each._replace(stub=base + each.stub) for each in piece.regions]
 
     def _link_home(self, piece: Piece, base: int) -> None:
         for address, offset in piece.jumps.items():
@@ -182,10 +201,10 @@ class Linker:
                 self._edit_to_stub(field, b"", self._copies[target])
 
     def _point_at_stub(self, field: int, offset: int) -> None:
-        REL32.pack_into(self._stubs, field, offset - field - REL32.size)
+        REL32.pack_into(self._hot, field, offset - field - REL32.size)
 
     def _point_home(self, base: int, fields: Iterable[tuple[int, int]]) -> None:
-        stubs, origin = self._stubs, self._address + REL32.size
+        stubs, origin = self._hot, self._address + REL32.size
         for offset, home in fields:
             field = base + offset
             REL32.pack_into(stubs, field, home - origin - field)
@@ -198,7 +217,7 @@ class Linker:
     def _edit(self, address: int, new: bytes, to_stubs: bool) -> None:
         assert len(new) <= JUMP_SIZE
         old = self._image.read_some(address, len(new))
-        self._edits[address] = _EDIT.pack(address, len(new), to_stubs, new, old)
+        self._open_edits[address] = _EDIT.pack(address, len(new), to_stubs, new, old)
 
 
 def _pairs(numbers: "array[int]") -> Iterable[tuple[int, int]]:
@@ -212,7 +231,7 @@ def _moved(rows: "array[int]", distance: int) -> bytes:
     return total.to_bytes(len(addend), "little")
 
 
-def _adjust(code: bytearray, fields: Iterable[int], distance: int) -> None:
+def _adjust(code: bytearray, base: int, fields: Iterable[int], distance: int) -> None:
     write, read = REL32.pack_into, REL32.unpack_from
     for field in fields:
-        write(code, field, read(code, field)[0] + distance)
+        write(code, base + field, read(code, base + field)[0] + distance)

@@ -174,7 +174,7 @@ def _private_parts(text: Text, summaries: Sequence[Summary], bodies: set[int]) -
     parts = set(bodies)
     public = {symbol.address for symbol in text.image.exports}
     for summary in summaries:
-        public |= summary.calls
+        public.update(summary.calls)
     pending = list(bodies)
     while pending:
         for target in summaries[pending.pop()].jumps:

@@ -1,7 +1,7 @@
 """The first pass: how functions refer to one another, and where control can enter them."""
 
 import re
-from collections.abc import Iterable, Iterator, Sequence, Set
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from adidbg.abi.patch import NO_REGISTER
@@ -19,8 +19,9 @@ _LONGEST_TABLE = 1 << 14
 _FLAG_USE_DISTANCE = 4  # instructions after a call in which a flag that it returns would be read
 # The signature before a restartable sequence's abort handler, as the operand of a ud1 or a nop.
 _RSEQ_SIGNATURE = re.compile(rb"\x0f(?:\xb9\x3d|\x1f\x05)\x53\x30\x05\x53")
-_NONE: Set[int] = frozenset()  # most sets stay empty, and an empty one is large
 _DATA_RATIO = 200  # more than one invalid instruction in so many means data
+
+_Addresses = tuple[int, ...]  # sets would take most of the patcher's memory
 
 
 @dataclass(slots=True)
@@ -28,15 +29,15 @@ class Summary:
     """Of a function, or of code outside any. Targets are addresses."""
 
     clean: bool = False  # it decodes, and its branches land on its instructions
-    calls: Set[int] = _NONE
-    jumps: Set[int] = _NONE  # those that leave it, and falling off its end
+    calls: _Addresses = ()
+    jumps: _Addresses = ()  # those that leave it, and falling off its end
     switches: bool = False  # it has an indirect jump
-    cases: Set[int] = _NONE  # where its jump tables lead outside it
-    flag_results: Set[int] = _NONE  # callees whose flags it reads
-    addresses: Set[int] = _NONE  # of code or data, that it computes
-    constants: Set[int] = _NONE  # numbers that may be addresses of code
-    tables: Set[int] = _NONE  # absolute addresses that it indexes
-    code_reads: Set[int] = _NONE
+    cases: _Addresses = ()  # where its jump tables lead outside it
+    flag_results: _Addresses = ()  # callees whose flags it reads
+    addresses: _Addresses = ()  # of code or data, that it computes
+    constants: _Addresses = ()  # numbers that may be addresses of code
+    tables: _Addresses = ()  # absolute addresses that it indexes
+    code_reads: _Addresses = ()
     mentioned: int = 0
     takes: int = 0
     call_count: int = 0  # of distinct ones
@@ -54,10 +55,10 @@ def summarize_function(text: Text, index: int) -> Summary:
     if summary.clean:
         text.note_instructions(listing.addresses)
     if listing.ops[-1].flow not in ENDS and listing.ops[-1].flow < CALL:
-        summary.jumps |= {function.end}
+        summary.jumps += (function.end,)
     # clang gathers a split function's landing pads in one of its parts.
     if pads := text.unwind.landing_pads(function):
-        summary.jumps |= {pad for pad in pads if not function.start <= pad < function.end}
+        summary.jumps += tuple({pad for pad in pads if not function.start <= pad < function.end})
     if _may_take(listing.ops, summary.mentioned | FLAGS):
         summary.takes = liveness.inputs(listing)
     return summary
@@ -99,10 +100,10 @@ def _note_ops(summary: Summary, text: Text, distinct: set[Op]) -> None:
     summary.mentioned = used & SPARE
     if not text.image.pic:
         constants = {op.constant for op in distinct}
-        summary.constants = {constant for constant in constants if constant in text.span} or _NONE
+        summary.constants = tuple(constant for constant in constants if constant in text.span)
         accesses = [op.accesses[0] for op in distinct if op.accesses]
         indexed = [access for access in accesses if access.base == NO_REGISTER]
-        summary.tables = {each.displacement for each in indexed if each.size in (4, 8)} or _NONE
+        summary.tables = tuple({each.displacement for each in indexed if each.size in (4, 8)})
 
 
 def _note_targets(summary: Summary, text: Text, listing: Listing) -> None:
@@ -124,11 +125,11 @@ def _note_targets(summary: Summary, text: Text, listing: Listing) -> None:
             inner.add(target)
         else:
             jumps.add(target)
-    summary.addresses, summary.code_reads = addresses or _NONE, code_reads or _NONE
-    summary.calls, summary.flag_results = calls or _NONE, flag_results or _NONE
-    summary.jumps = jumps or _NONE
+    summary.addresses, summary.code_reads = tuple(addresses), tuple(code_reads)
+    summary.calls, summary.flag_results = tuple(calls), tuple(flag_results)
+    summary.jumps = tuple(jumps)
     inner.difference_update(listing.addresses)
-    starts = set(listing.addresses) if inner else _NONE
+    starts = set(listing.addresses) if inner else set()
     for target in inner:
         # Old glibc skips a lock prefix while there is only one thread.
         if target - 1 not in starts or text.image.read(target - 1, 1)[0] != LOCK_PREFIX:
@@ -171,10 +172,10 @@ def mark_arrivals(text: Text, functions: Sequence[Summary], gaps: Sequence[Summa
     for summary in (*functions, *gaps):
         (surely_entered if summary.clean else entered).update(summary.calls, summary.jumps)
         if summary.clean:
-            misread |= summary.code_reads
-            trusted |= summary.addresses
-        pointers |= summary.constants
-        addresses |= summary.addresses
+            misread.update(summary.code_reads)
+            trusted.update(summary.addresses)
+        pointers.update(summary.constants)
+        addresses.update(summary.addresses)
         _mark_label_differences(text, summary)
     for target in entered | surely_entered:
         text.mark(target, ENTERED)
@@ -192,7 +193,7 @@ def mark_arrivals(text: Text, functions: Sequence[Summary], gaps: Sequence[Summa
     starts = addresses.union(*(summary.tables for summary in functions))
     for index, summary in enumerate(functions):
         if summary.switches:
-            summary.cases = _foreign_cases(text, index, summary.addresses | summary.tables, starts)
+            summary.cases = _foreign_cases(text, index, summary.addresses + summary.tables, starts)
     return unsafe
 
 
@@ -207,7 +208,7 @@ def _restartable_sequences(text: Text) -> Iterator[int]:
                 yield listing.targets[0]
 
 
-def _foreign_cases(text: Text, index: int, tables: Set[int], starts: set[int]) -> set[int]:
+def _foreign_cases(text: Text, index: int, tables: _Addresses, starts: set[int]) -> _Addresses:
     """A cold part may be reached by nothing but a table. `starts` are where tables may begin."""
     own = range(text.functions[index].start, text.functions[index].end)
     foreign: set[int] = set()
@@ -221,15 +222,15 @@ def _foreign_cases(text: Text, index: int, tables: Set[int], starts: set[int]) -
             if any(target in own[1:] for target in targets):
                 # clang sends cases that cannot happen to the function's end.
                 foreign.update(t for t in targets if not own.start <= t <= own.stop)
-    return foreign
+    return tuple(foreign)
 
 
 def _mark_label_differences(text: Text, summary: Summary) -> None:
     """A computed goto may add an entry of a table to a label, as glibc's printf does."""
-    for label in summary.addresses | summary.constants:
+    for label in {*summary.addresses, *summary.constants}:
         index = text.function_at(label) if label in text.span else None
         if index is not None and label != text.functions[index].start:
-            for table in summary.addresses | summary.tables:
+            for table in summary.addresses + summary.tables:
                 _mark_table(text, table, label)
 
 

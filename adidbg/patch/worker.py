@@ -13,6 +13,8 @@ from adidbg.patch.builds import FILE_FD, PATCH_FD, Message, Order
 from adidbg.patch.cache import Cache, debug_key, stat_key
 from adidbg.patch.variant import Checks, Variant
 
+_Parts = list[bytes | bytearray]
+
 
 def _tell(message: Message, text: str = "") -> None:
     os.write(1, os.fsencode(f"\n{message.value} {' '.join(text.split())}\n"))
@@ -27,8 +29,8 @@ def _content_key() -> str:
     return digest.hexdigest()[:32]
 
 
-def _build(order: Order, variant: Variant) -> bytes:
-    from adidbg.patch.build import build_patch
+def _build(order: Order, variant: Variant) -> _Parts:
+    from adidbg.patch.build import build_parts
 
     # The descriptor is the file that was loaded; its name may lead to another by now.
     path = f"/proc/self/fd/{FILE_FD}"
@@ -39,10 +41,10 @@ def _build(order: Order, variant: Variant) -> bytes:
     def progress(fraction: float) -> None:
         _tell(Message.PROGRESS, f"{fraction:.3f}")
 
-    return build_patch(path, variant, skip=order.skip, progress=progress)
+    return build_parts(path, variant, order.skip, progress)
 
 
-def _obtain(order: Order, variant: Variant, cache: Cache) -> bytes:
+def _obtain(order: Order, variant: Variant, cache: Cache) -> _Parts:
     before = stat_key(os.fstat(FILE_FD))
     key = order.key if order.skip else _content_key() + debug_key(order.path, variant)
     with cache.building(key):
@@ -51,12 +53,12 @@ def _obtain(order: Order, variant: Variant, cache: Cache) -> bytes:
             patch = _build(order, variant)
         else:
             with open(cached, "rb") as file:
-                patch = file.read()
+                patch = [file.read()]
         if stat_key(os.fstat(FILE_FD)) != before:
             return patch  # it may not be the patch of the content that was hashed
         try:
             if cached is None:
-                cache.store(key, patch)
+                cache.store(key, *patch)
             cache.link(key, order.key)
         except OSError as error:
             _tell(Message.UNSTORED, error.strerror or str(error))
@@ -73,7 +75,7 @@ def main(order: Order) -> None:
         else:
             patch = _build(order, variant)
         with open(PATCH_FD, "wb") as file:
-            file.write(patch)
+            file.writelines(patch)
     except (AdidbgError, OSError) as error:
         _tell(Message.FAILED, str(error))
     else:
