@@ -331,3 +331,9 @@ def test_instructions_that_share_a_shape_are_described_as_if_analysed_alone() ->
     for op, instruction in zip(listing.ops, Decoder(64, code), strict=True):
         if instruction.code != Code.INVALID and not op.relative:
             assert astuple(op) == astuple(decode._analyse(instruction, 0)), instruction
+
+
+def test_text_that_decodes_as_a_prefixed_branch_does_not_mislead_the_decoder() -> None:
+    load = bytes.fromhex("488b44245b")  # mov rax, [rsp + 0x5b] starts with "H" and is as long
+    branch, other = decode.decode(b"HAOtx" + load, 0).ops
+    assert branch.relative and not other.relative and not other.flow

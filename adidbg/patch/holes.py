@@ -1,7 +1,6 @@
 """Bytes at home that nothing runs, where a two-byte hop can find a five-byte jump."""
 
 from collections.abc import Iterator
-from enum import Enum
 
 from adidbg.arch.x86_64.encode import HOP_SIZE, JUMP_SIZE
 from adidbg.arch.x86_64.flow import ENDS, INVALID
@@ -11,9 +10,9 @@ _LONGEST_STARTUP_CODE = 512
 _FUNCTION_ALIGNMENT = 16
 
 
-class Spare(Enum):
-    PADDING = b"\1"  # between functions
-    INTERIOR = b"\2"  # within one
+# The kinds of hole
+PADDING = b"\1"  # between functions
+INTERIOR = b"\2"  # within one
 
 
 def reach_of(hop: int) -> range:
@@ -48,23 +47,21 @@ class Holes:
         self._span = span
         self._kinds = bytearray(len(span))
 
-    def add(self, start: int, end: int, kind: Spare = Spare.INTERIOR) -> None:
+    def add(self, start: int, end: int, kind: bytes = INTERIOR) -> None:
         if start < end:
             base = self._span.start
-            self._kinds[start - base : end - base] = kind.value * (end - start)
+            self._kinds[start - base : end - base] = kind * (end - start)
 
     def add_padding(self, padding: range) -> None:
-        self.add(padding.start, padding.stop, Spare.PADDING)
+        self.add(padding.start, padding.stop, PADDING)
 
-    def take(self, within: range, *kinds: Spare) -> int | None:
+    def take(self, within: range, *kinds: bytes) -> int | None:
         base = self._span.start
         within = overlap(within, self._span)
         if not within:
             return None
-        for kind in kinds or Spare:
-            found = self._kinds.find(
-                kind.value * JUMP_SIZE, within.start - base, within.stop - base
-            )
+        for kind in kinds or (PADDING, INTERIOR):
+            found = self._kinds.find(kind * JUMP_SIZE, within.start - base, within.stop - base)
             if found >= 0:
                 self._kinds[found : found + JUMP_SIZE] = bytes(JUMP_SIZE)
                 return base + found

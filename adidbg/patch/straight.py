@@ -19,7 +19,7 @@ from adidbg.arch.x86_64.flow import INDIRECT_CALL, INDIRECT_JUMP, SYSCALL
 from adidbg.arch.x86_64.registers import EVERYTHING, RSP
 from adidbg.patch.body import Body
 from adidbg.patch.entries import can_displace
-from adidbg.patch.holes import Holes, Spare, overlap, reach_of
+from adidbg.patch.holes import INTERIOR, PADDING, Holes, overlap, reach_of
 from adidbg.patch.stubs import Check, StubWriter
 
 _LONGEST_STRETCH = 48  # instructions
@@ -205,7 +205,7 @@ class _Plan:
             return None
         reach = reach_of(self._body.addresses[at])
         line = overlap(reach, self._line_around(self._body.addresses[at]))
-        hole = self._find_hole(line, across_lines=False) or self._holes.take(reach, Spare.PADDING)
+        hole = self._find_hole(line, across_lines=False) or self._holes.take(reach, PADDING)
         if hole:
             return _Span(at, at + 1, hole)
         for plan in self, *self._patcher.plans_in(reach):
@@ -221,7 +221,7 @@ class _Plan:
 
     def _find_hole(self, within: range, across_lines: bool) -> int | None:
         """Takes a hole, first making whole stretches into one span if that is needed."""
-        if hole := self._holes.take(within, Spare.INTERIOR):
+        if hole := self._holes.take(within, INTERIOR):
             return hole
         addresses = self._body.addresses
         for first in range(self._position(within.start), len(self._stretches)):
@@ -233,7 +233,7 @@ class _Plan:
                 if len(overlap(interior, within)) >= JUMP_SIZE:
                     self._join(first, last).given = True
                     self._holes.add(interior.start, interior.stop)
-                    return self._holes.take(within, Spare.INTERIOR)
+                    return self._holes.take(within, INTERIOR)
         return None
 
     def _widen(self, at: int) -> bool:

@@ -13,7 +13,7 @@ from adidbg.patch.text import Text
 _Task = TypeVar("_Task")
 _Result = TypeVar("_Result")
 
-_BYTES_PER_WORKER = 128 << 10  # less than this does not pay for a process
+_BYTES_PER_WORKER = 256 << 10  # less than this does not pay for a process
 _MOST_WORKERS = 16
 _AHEAD = 4  # tasks for each worker
 

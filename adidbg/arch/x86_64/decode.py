@@ -1,15 +1,17 @@
 """Machine code as lists of what the patcher needs to know.
 
 Programs repeat themselves, so each distinct instruction is analysed once and its Op is shared.
-Those that differ only in a displacement or a wide immediate have one shape, and one analysis.
+Those that differ only in a displacement or an immediate have one shape, and one analysis.
 """
 
 from dataclasses import dataclass, fields
+from functools import cache
 from operator import attrgetter
 from typing import NamedTuple
 
 from iced_x86 import (
     Code,
+    ConstantOffsets,
     Decoder,
     FlowControl,
     Instruction,
@@ -93,6 +95,7 @@ _by_bytes_around_target: dict[tuple[bytes, bytes], Op] = {}
 _by_opcode: dict[bytes, Op] = {}  # those that end with a rel32, by what comes before it
 _by_shape: dict[tuple[bytes, bytes], Op] = {}
 _FACTORY = InstructionInfoFactory()
+_mask = cache(int)  # one object for each value, which so stays in the processor's cache
 _values_of = attrgetter(*(field.name for field in fields(Op)))
 
 
@@ -102,13 +105,13 @@ def decode(code: bytes, address: int) -> Listing:
             table.clear()
     addresses, targets = [address], {}
     ops: list[Op] = []
-    known = _by_bytes.get
+    known, known_opcode = _by_bytes.get, _by_opcode.get
     decoder = Decoder(64, code, ip=address)
     start = 0
     for instruction in decoder:
         end = start + len(instruction)
         raw = code[start:end]
-        op = known(raw) or _learn(decoder, instruction, raw)
+        op = known(raw) or known_opcode(raw[:-4]) or _learn(decoder, instruction, raw)
         if op.relative:
             target = (
                 instruction.memory_displacement if op.rip_field else instruction.near_branch_target
@@ -130,21 +133,19 @@ _INVALID = Op(INVALID)
 
 
 def _learn(decoder: Decoder, instruction: Instruction, raw: bytes) -> Op:
-    # An invalid instruction may have any length.
-    if (known := _by_opcode.get(raw[:-4])) and instruction.code != Code.INVALID:
-        return known
+    if instruction.code == Code.INVALID:
+        return _INVALID
+    offsets = decoder.get_constant_offsets(instruction)
     rip_field = 0
     if instruction.op0_kind == OpKind.NEAR_BRANCH64:
-        short = len(raw) < 5
-        key = raw[: -1 if short else -4], b""
+        short = offsets.immediate_size < 4
+        key = raw[: offsets.immediate_offset], b""
     elif instruction.memory_base == Register.RIP:
         short = False
-        rip_field = decoder.get_constant_offsets(instruction).displacement_offset
+        rip_field = offsets.displacement_offset
         key = raw[:rip_field], raw[rip_field + 4 :]
-    elif instruction.code == Code.INVALID:
-        return _INVALID
     else:
-        op = _by_bytes[raw] = _from_shape(decoder, instruction, raw)
+        op = _by_bytes[raw] = _from_shape(instruction, raw, offsets)
         return op
     shared = _by_bytes_around_target.get(key)
     if shared is None:
@@ -156,10 +157,10 @@ def _learn(decoder: Decoder, instruction: Instruction, raw: bytes) -> Op:
     return shared
 
 
-def _from_shape(decoder: Decoder, instruction: Instruction, raw: bytes) -> Op:
-    offsets = decoder.get_constant_offsets(instruction)
-    # A narrow immediate is part of the shape: a shift by 0 leaves the flags alone.
-    end = offsets.immediate_offset if offsets.immediate_size >= 4 else len(raw)
+def _from_shape(instruction: Instruction, raw: bytes, offsets: ConstantOffsets) -> Op:
+    end = offsets.immediate_offset or len(raw)
+    if instruction.mnemonic in _STEERED_BY_IMMEDIATE:
+        end = len(raw)
     start = offsets.displacement_offset or end
     key = raw[:start], raw[start + offsets.displacement_size : end]
     model = _by_shape.get(key)
@@ -187,6 +188,7 @@ _READING = (OpAccess.READ, OpAccess.COND_READ, OpAccess.READ_WRITE, OpAccess.REA
 _NOT_WRITING = (OpAccess.READ, OpAccess.COND_READ, OpAccess.NONE, OpAccess.NO_MEM_ACCESS)
 _SHIFTS = {Mnemonic.SHL, Mnemonic.SAL, Mnemonic.SHR, Mnemonic.SAR, Mnemonic.SHLD, Mnemonic.SHRD}
 _SHIFTS |= {Mnemonic.ROL, Mnemonic.ROR, Mnemonic.RCL, Mnemonic.RCR}
+_STEERED_BY_IMMEDIATE = {*_SHIFTS, Mnemonic.ENTER}  # a shift by 0 leaves the flags alone
 _ADDITIONS = (Mnemonic.ADD, Mnemonic.SUB, Mnemonic.LEA)
 _STACK_SWITCHES = (Mnemonic.MOV, Mnemonic.XCHG, Mnemonic.PUSH, Mnemonic.POP)
 _CONSTANTS = {
@@ -262,7 +264,7 @@ def _note_registers(op: Op, instruction: Instruction, info: InstructionInfo) -> 
     counted = instruction.mnemonic in _SHIFTS or instruction.is_string_instruction
     if counted and reads >> RCX & 1:
         kills &= ~FLAGS
-    op.reads, op.writes, op.kills = reads, writes, kills
+    op.reads, op.writes, op.kills = _mask(reads), _mask(writes), _mask(kills)
 
 
 def _flow(instruction: Instruction) -> Flow:
