@@ -159,9 +159,6 @@ def _solve(
     """Index len(reads) stands for wherever an indirect jump leads."""
     count = len(reads)
     live = [0] * (count + 1)
-    sources: dict[int, list[int]] = {index: [count] for index in cases}
-    for index, target in jumps.items():
-        sources.setdefault(target, []).append(index)
     mask = 0
     for index in range(count - 1, -1, -1):
         mask = mask & keeps[index] | reads[index]
@@ -171,7 +168,12 @@ def _solve(
     for index in cases:
         live[count] |= live[index]
     # That sweep had nothing yet for backward jumps. Masks only grow, so this ends in linear time.
-    pending = [(at, live[to]) for at, to in jumps.items() if to <= at or to == count]
+    pending = [(at, live[to]) for at, to in jumps.items() if live[to] & ~live[at]]
+    if not pending:
+        return live
+    sources: dict[int, list[int]] = {index: [count] for index in cases}
+    for index, target in jumps.items():
+        sources.setdefault(target, []).append(index)
     while pending:
         index, gained = pending.pop()
         while gained := gained & ~live[index]:

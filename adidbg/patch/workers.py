@@ -1,14 +1,15 @@
 """Running the passes over a module on every core."""
 
-import multiprocessing
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from multiprocessing.connection import Connection, wait
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from adidbg.errors import AdidbgError, BadElf
 from adidbg.patch.text import Text
+
+if TYPE_CHECKING:
+    from multiprocessing.connection import Connection
 
 _Task = TypeVar("_Task")
 _Result = TypeVar("_Result")
@@ -18,7 +19,7 @@ _MOST_WORKERS = 16
 _AHEAD = 4  # tasks for each worker
 
 
-def _serve(text: Text, pipe: Connection, parents_ends: list[Connection]) -> None:
+def _serve(text: Text, pipe: "Connection", parents_ends: list["Connection"]) -> None:
     for end in parents_ends:
         end.close()
     try:
@@ -36,6 +37,8 @@ class _Worker:
     """It is sent one task at a time, so neither side can block the other by writing."""
 
     def __init__(self, text: Text, others: list["_Worker"]) -> None:
+        import multiprocessing  # slow to load, and most modules are too small to need it
+
         self.pipe, theirs = multiprocessing.Pipe()
         ends = [worker.pipe for worker in (self, *others)]
         self.process = multiprocessing.get_context("fork").Process(
@@ -106,6 +109,8 @@ class Workers:
             raise AdidbgError(cause, "free some memory and try again") from error
 
     def _next_result(self, wanted: _Worker) -> Any:
+        from multiprocessing.connection import wait
+
         while not wanted.results:
             ready = wait([worker.pipe for worker in self._workers if worker.tasks])
             for worker in self._workers:
