@@ -1,11 +1,13 @@
-"""Runs tests/cases linked another way, and prints those whose report then differs.
+"""Runs tests/cases built another way, and prints those whose report then differs.
 
     .venv/bin/python tests/relinked_cases.py -O2 -static
+    CC=clang CXX=clang++ .venv/bin/python tests/relinked_cases.py -O3 -march=native -no-pie
 
-Every static program has a C library of its own to patch, which is too slow for the test suite.
+Each way takes minutes, which is too slow for the test suite.
 """
 
 import json
+import os
 import sys
 import tempfile
 from pathlib import Path
@@ -15,10 +17,11 @@ from support.programs import run
 
 
 def problems(case: Case, extra: list[str], folder: Path) -> list[str]:
-    compiler = "g++" if case.path.suffix == ".cpp" else "gcc"
+    compiler = os.getenv("CXX", "g++") if case.path.suffix == ".cpp" else os.getenv("CC", "gcc")
     common = [compiler, "-g", "-w", f"-I{CASES}", case.path, *case.flags]
     command = [folder / case.path.stem]
-    run([*common, "-Wl,--no-as-needed", *extra, "-o", command[0]], check=True)
+    if run([*common, "-Wl,--no-as-needed", *extra, "-o", command[0]]).returncode:
+        return ["it does not compile"]
     if case.plugin:
         command.append(folder / "plugin.so")
         run([*common, "-DPLUGIN", "-shared", "-fPIC", "-o", command[1]], check=True)
@@ -34,7 +37,7 @@ def problems(case: Case, extra: list[str], folder: Path) -> list[str]:
 
 
 def main(extra: list[str]) -> None:
-    level = next((flag[1:] for flag in extra if flag.startswith("-O")), "O0")
+    level = "O2" if any(flag.startswith("-O") and flag != "-O0" for flag in extra) else "O0"
     static = any(flag.startswith("-static") for flag in extra)
     cases = [c for c in all_cases() if level in c.levels and not (static and c.plugin)]
     same = 0
