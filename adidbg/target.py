@@ -6,7 +6,7 @@ from adidbg.abi.layout import size_of, unpack
 
 T = TypeVar("T", bound=tuple[object, ...])
 
-_PAGE = 4096
+PAGE = 4096
 
 
 class Target(Protocol):
@@ -31,11 +31,11 @@ def read_word(target: Target, address: int) -> int:
     return int.from_bytes(target.read(address, 8), "little")
 
 
-def read_string(target: Target, address: int, limit: int = _PAGE) -> bytes:
+def read_string(target: Target, address: int, limit: int = PAGE) -> bytes:
     """The bytes before the next NUL, cut at `limit`."""
     text = b""
     while len(text) < limit and b"\0" not in text:
         # The string may end just before a page that is missing.
         here = address + len(text)
-        text += target.read(here, _PAGE - here % _PAGE)
+        text += target.read(here, PAGE - here % PAGE)
     return text.partition(b"\0")[0][:limit]

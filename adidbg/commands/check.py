@@ -21,8 +21,8 @@ from adidbg.render.text import blame_lines, neighbourhood
 from adidbg.render.words import counted
 
 SIZE = Option("--size", "check N bytes; the default is 1", "N")
-PAGE = 40
-LIMIT = Option("--limit", f"without EXPR, list N of each; default {PAGE}, and all in JSON", "N")
+LISTED = 40
+LIMIT = Option("--limit", f"without EXPR, list N of each; default {LISTED}, and all in JSON", "N")
 
 # The search for other copies of a dangling pointer must not make the answer slow.
 _HELD_SHOWN, _HELD_BYTES = 8, 4 << 20
@@ -117,7 +117,7 @@ def run(context: Context, arguments: Arguments) -> Checked | Audit:
     if not arguments.operand:
         if size is not None:
             raise AdidbgError("--size needs a pointer", "try `adi check --size 8 EXPR`")
-        return audit(context, arguments.limit(LIMIT, PAGE))
+        return audit(context, arguments.limit(LIMIT, LISTED))
     return check_address(context, context.address(arguments.operand), 1 if size is None else size)
 
 

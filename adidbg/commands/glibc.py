@@ -172,7 +172,7 @@ def _by_size(chunks: Iterator[Chunk], limit: int | None) -> tuple[list[str], Obj
 def _heap(context: Context, arguments: Arguments) -> Answer:
     by_size = arguments.text(heap.BY) == "size"
     _only(arguments, heap.FREED, heap.SIZE, heap.LIMIT, *[heap.BY] * by_size)
-    limit = arguments.limit(heap.LIMIT, heap.PAGE)
+    limit = arguments.limit(heap.LIMIT, heap.LISTED)
     wanted = arguments.text(heap.SIZE)
     sizes = None if wanted is None else heap.size_range(wanted)
     walked = open_heap(context)
@@ -217,7 +217,7 @@ def _check(context: Context, arguments: Arguments) -> Answer | CheckedChunk:
         return check_address(context, address, 1 if size is None else size)
     _only(arguments, check.LIMIT)
     walked = open_heap(context)
-    health = Health.of(walked, arguments.limit(check.LIMIT, check.PAGE))
+    health = Health.of(walked, arguments.limit(check.LIMIT, check.LISTED))
     line, fields = _totals(walked)
     damage = counted(len(health.findings), "damaged chunk")
     line += f"; {damage}" if health.findings else "; the headers and free lists are sound"
@@ -235,7 +235,7 @@ def _pointer_line(pointer: Pointer, subject: Chunk) -> str:
 
 
 def _refs(context: Context, arguments: Arguments) -> Answer:
-    limit = arguments.limit(refs.LIMIT, refs.PAGE)
+    limit = arguments.limit(refs.LIMIT, refs.LISTED)
     address = context.address(arguments.operand)
     walked, host = open_heap(context), context.process().host
     chunk = walked.chunk_at(address)

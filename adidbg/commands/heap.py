@@ -18,7 +18,7 @@ from adidbg.render.json import Object
 from adidbg.render.text import frame_text
 from adidbg.render.words import counted, printable
 
-PAGE = 40
+LISTED = 40
 
 FREED = Option("--freed", "freed blocks whose memory has not been used again")
 SIZE = Option("--size", "blocks of N bytes, or in a range: 16..64, 1000.., ..8", "N")
@@ -34,7 +34,9 @@ BY = Option(
     "WHAT",
     ("site", "size", "color", "type"),
 )
-LIMIT = Option("--limit", f"the newest N, or largest groups; default {PAGE}, and all in JSON", "N")
+LIMIT = Option(
+    "--limit", f"the newest N, or largest groups; default {LISTED}, and all in JSON", "N"
+)
 
 Key = Frame | int | str | None
 
@@ -186,7 +188,7 @@ def _choice(arguments: Arguments, site: Callable[[int], Frame | None]) -> Choice
 
 
 def run(context: Context, arguments: Arguments) -> Listing | Grouping:
-    limit = arguments.limit(LIMIT, PAGE)
+    limit = arguments.limit(LIMIT, LISTED)
     heap = context.heap()
     stacks = context.stacks(heap)
     site = _sites(stacks)

@@ -11,8 +11,8 @@ from adidbg.render.json import Object, leak_json
 from adidbg.render.text import leak_lines
 from adidbg.render.words import counted
 
-PAGE = 20
-LIMIT = Option("--limit", f"show N sites; the default is {PAGE}, and all in JSON", "N")
+LISTED = 20
+LIMIT = Option("--limit", f"show N sites; the default is {LISTED}, and all in JSON", "N")
 
 
 def _amount(size: int, blocks: int) -> str:
@@ -64,7 +64,7 @@ def leakage(context: Context) -> Leakage:
 
 
 def run(context: Context, arguments: Arguments) -> Listing:
-    limit = arguments.limit(LIMIT, PAGE)
+    limit = arguments.limit(LIMIT, LISTED)
     return Listing(leakage(context), limit)
 
 

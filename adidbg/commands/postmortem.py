@@ -7,15 +7,15 @@ from contextlib import suppress
 from adidbg.commands import glibc
 from adidbg.commands.check import check_address
 from adidbg.commands.context import Context
-from adidbg.cores.files import DELETED
 from adidbg.cores.host import CoreHost
-from adidbg.elf.notes import PAGE, Signal
+from adidbg.elf.notes import Signal
+from adidbg.engines.processes import DELETED
 from adidbg.errors import AdidbgError
 from adidbg.heap.address import in_heap
 from adidbg.model import Verdict
 from adidbg.render.text import error_lines, stack_lines
 from adidbg.render.words import counted, printable, signal_name
-from adidbg.target import read_string, read_word
+from adidbg.target import PAGE, read_string, read_word
 
 _FAULTS = (signal.SIGSEGV, signal.SIGBUS)
 # A debugger that makes a core names the signal by which it holds the process.

@@ -15,8 +15,8 @@ from adidbg.render.references import reference_lines, references_json
 from adidbg.render.text import block_name
 from adidbg.render.words import counted
 
-PAGE = 40
-LIMIT = Option("--limit", f"list N pointers; the default is {PAGE}, and all in JSON", "N")
+LISTED = 40
+LIMIT = Option("--limit", f"list N pointers; the default is {LISTED}, and all in JSON", "N")
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ def referrers(context: Context, address: int, limit: int | None) -> Referrers:
 
 
 def run(context: Context, arguments: Arguments) -> Referrers:
-    limit = arguments.limit(LIMIT, PAGE)
+    limit = arguments.limit(LIMIT, LISTED)
     context.heap()
     return referrers(context, context.address(arguments.operand), limit)
 

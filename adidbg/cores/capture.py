@@ -6,14 +6,15 @@ from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from adidbg.cores.files import DELETED
 from adidbg.cores.homing import Threads
 from adidbg.cores.repair import file_notes, new_core_file, own_note
 from adidbg.cores.views import with_all_views
-from adidbg.elf.corefile import PF_R, PF_W, PF_X, Load, write_core
-from adidbg.elf.glance import ELF_MAGIC
-from adidbg.elf.notes import PAGE, MappedFile, Note, NoteType, core_note, process_note
+from adidbg.elf.corefile import Load, write_core
+from adidbg.elf.headers import ELF_MAGIC, PF_R, PF_W, PF_X
+from adidbg.elf.notes import MappedFile, Note, NoteType, core_note, process_note
+from adidbg.engines.processes import DELETED
 from adidbg.errors import AdidbgError, MissingMemory
+from adidbg.target import PAGE
 
 _MAPPING = re.compile(
     rb"^(\w+)-(\w+) (\S+) (\w+) \S+ (\d+) *([^\n]*)\n"

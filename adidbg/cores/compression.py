@@ -7,6 +7,7 @@ import subprocess
 import tempfile
 from typing import IO
 
+from adidbg.elf.headers import ELF_MAGIC
 from adidbg.errors import AdidbgError
 
 # Each tool is also the name of its Debian package, but for xz.
@@ -62,7 +63,7 @@ def open_plain(path: str) -> IO[bytes]:
         ):
             assert process.stdout
             while chunk := process.stdout.read(_CHUNK):
-                if not copy.tell() and not chunk.startswith(b"\x7fELF"):
+                if not copy.tell() and not chunk.startswith(ELF_MAGIC):
                     raise AdidbgError(
                         f"{path} does not hold a core", "unpack it, and name the core"
                     )

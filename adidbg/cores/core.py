@@ -9,15 +9,16 @@ from pathlib import Path
 
 from adidbg.abi.state import STATE, STATE_MAGIC, Header
 from adidbg.cores.compression import open_plain, require_file
-from adidbg.cores.files import DELETED, Finder, build_id, first_page_of, same_build
+from adidbg.cores.files import Finder, build_id, first_page_of, same_build
 from adidbg.cores.views import unwritten_tables, with_all_views
 from adidbg.elf import notes
-from adidbg.elf.corefile import PF_W, Load, read_contents
-from adidbg.elf.glance import ELF_MAGIC
-from adidbg.elf.notes import PAGE, MappedFile, NoteType, Signal, Thread
+from adidbg.elf.corefile import Load, read_contents
+from adidbg.elf.headers import ELF_MAGIC, PF_W
+from adidbg.elf.notes import MappedFile, NoteType, Signal, Thread
+from adidbg.engines.processes import DELETED
 from adidbg.errors import AdidbgError, LostMemory, MissingMemory
 from adidbg.heap.evidence import LoadedModule
-from adidbg.target import Region, read_struct
+from adidbg.target import PAGE, Region, read_struct
 
 # A core that adidbg wrote has this note, with the ranges of addresses that its source had lost.
 OWN_NOTE = (b"ADIDBG", 0x4144_4901)

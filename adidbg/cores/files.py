@@ -1,28 +1,17 @@
 """Finds the files that a core's process had mapped, and makes sure that they are the same build."""
 
 import os
-import struct
 from collections.abc import Callable
 
-from adidbg.elf.corefile import HEADER, PT_NOTE, SEGMENT
-from adidbg.elf.glance import ELF_MAGIC
-from adidbg.elf.notes import PAGE, read_notes
-
-DELETED = " (deleted)"
-_NT_GNU_BUILD_ID = 3
+from adidbg.elf.headers import ELF_MAGIC, PT_NOTE, build_id_in, segments_in
+from adidbg.engines.processes import DELETED
+from adidbg.target import PAGE
 
 
 def build_id(first_page: bytes) -> bytes | None:
-    try:
-        _, _, _, _, _, table, _, _, _, _, count, *_ = HEADER.unpack_from(first_page)
-        rows = list(SEGMENT.iter_unpack(first_page[table : table + count * SEGMENT.size]))
-    except struct.error:
-        return None
-    for kind, _, offset, _, _, size, *_ in rows:
-        for note in read_notes(first_page[offset : offset + size]) if kind == PT_NOTE else ():
-            if (note.owner, note.type) == (b"GNU", _NT_GNU_BUILD_ID):
-                return note.data
-    return None
+    segments = (each for each in segments_in(first_page) if each.type == PT_NOTE)
+    notes = (first_page[each.offset :][: each.size] for each in segments)
+    return next(filter(None, map(build_id_in, notes)), None)
 
 
 def first_page_of(path: str) -> bytes | None:

@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 from adidbg.abi.state import Module
 from adidbg.elf.image import Image
-from adidbg.elf.notes import PAGE, MappedFile
+from adidbg.elf.notes import MappedFile
 from adidbg.elf.sections import DAMAGE
 from adidbg.elf.spans import Spans
 from adidbg.elf.unwind import UnwindTables
 from adidbg.engines.host import REGISTERS
 from adidbg.engines.stubs import PatchedModule
 from adidbg.errors import AdidbgError
-from adidbg.target import Target, read_word
+from adidbg.target import PAGE, Target, read_word
 
 _DWARF_NAMES = dict(
     enumerate(("rax", "rdx", "rcx", "rbx", "rsi", "rdi", "rbp", "rsp", *REGISTERS[8:], "rip"))

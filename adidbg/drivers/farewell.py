@@ -14,7 +14,7 @@ from adidbg.abi.patch import RED_ZONE
 from adidbg.abi.state import STATE, VIEWS
 from adidbg.cores.capture import LiveProcess
 from adidbg.cores.unwinder import Unwinder
-from adidbg.elf.corefile import PF_W, PF_X
+from adidbg.elf.headers import PF_W, PF_X
 from adidbg.elf.spans import Spans
 from adidbg.engines.host import KEPT_BY_CALLS, REGISTERS
 from adidbg.errors import AdidbgError

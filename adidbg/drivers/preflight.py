@@ -5,7 +5,8 @@ import resource
 import stat
 
 from adidbg.abi.launch import RESERVATION
-from adidbg.elf.glance import ET_DYN, ET_EXEC, Glance, glance, glance_at
+from adidbg.elf.glance import Glance, glance, glance_at
+from adidbg.elf.headers import ET_DYN, ET_EXEC
 from adidbg.errors import AdidbgError, ProgramNotFound, ProgramNotRunnable
 
 SHELL = "/bin/sh"

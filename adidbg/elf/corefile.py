@@ -4,23 +4,30 @@ pyelftools takes a second for every few thousand segments, and gives up on a fil
 """
 
 import os
-import struct
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from adidbg.elf.glance import ELF_MAGIC, EM_X86_64
-from adidbg.elf.notes import PAGE, Note, pack_notes, read_notes
+from adidbg.abi.layout import pack, unpack, unpack_all
+from adidbg.elf.headers import (
+    ELF_MAGIC,
+    EM_X86_64,
+    ET_CORE,
+    FILE_HEADER_SIZE,
+    IDENT,
+    PF_R,
+    PT_LOAD,
+    PT_NOTE,
+    SECTION_HEADER_SIZE,
+    SEGMENT_HEADER_SIZE,
+    FileHeader,
+    SectionHeader,
+    SegmentHeader,
+)
+from adidbg.elf.notes import Note, pack_notes, read_notes
 from adidbg.errors import BadElf
+from adidbg.target import PAGE
 
-ET_CORE = 4
-PT_LOAD, PT_NOTE = 1, 4
-PF_X, PF_W, PF_R = 1, 2, 4
-HEADER = struct.Struct("<16sHHIQQQIHHHHHH")
-SEGMENT = struct.Struct("<IIQQQQQQ")
-
-_IDENT = ELF_MAGIC + b"\x02\x01\x01"
-_SECTION = struct.Struct("<44xI16x")  # sh_info has the number of segments past _PN_XNUM
-_PN_XNUM = 0xFFFF
+_PN_XNUM = 0xFFFF  # from so many segments on, the first section header has their number
 _MOST_SEGMENTS = 1 << 21
 _MOST_NOTE_BYTES = 1 << 28
 _CHUNK = 1 << 20
@@ -60,33 +67,34 @@ def read_contents(fd: int, path: str) -> Contents:
     def read(offset: int, size: int) -> bytes:
         return os.pread(fd, min(size, file_size - offset), offset) if offset < file_size else b""
 
-    head = read(0, HEADER.size)
+    head = read(0, FILE_HEADER_SIZE)
     if not head.startswith(ELF_MAGIC):
         what = "is not a core" if head else "is empty"
         raise BadElf(f"{path} {what}", "name an ELF core; `ulimit -c unlimited` lets one be made")
     cut = BadElf(f"{path} is truncated inside its headers", "copy it again, or raise `ulimit -c`")
-    if len(head) < HEADER.size:
+    if len(head) < FILE_HEADER_SIZE:
         raise cut
-    ident, kind, machine, _, _, table, sections, _, _, stride, count, *_ = HEADER.unpack(head)
-    if not ident.startswith(_IDENT[:6]) or machine != EM_X86_64:
+    header = unpack(FileHeader, head)
+    stride, count = header.segment_size, header.segment_count
+    if not header.ident.startswith(IDENT) or header.machine != EM_X86_64:
         raise BadElf(f"{path} is not from x86-64", "adidbg reads only 64-bit x86 cores")
-    if kind != ET_CORE:
+    if header.type != ET_CORE:
         raise BadElf(f"{path} is a program or library, not a core", "name the core too")
     if count == _PN_XNUM:
-        first = read(sections, _SECTION.size)
-        if len(first) < _SECTION.size:
+        first = read(header.sections_at, SECTION_HEADER_SIZE)
+        if len(first) < SECTION_HEADER_SIZE:
             raise cut
-        (count,) = _SECTION.unpack(first)
-    if stride != SEGMENT.size or count > _MOST_SEGMENTS:
+        count = unpack(SectionHeader, first).info
+    if stride != SEGMENT_HEADER_SIZE or count > _MOST_SEGMENTS:
         raise BadElf(f"{path} has damaged headers", "copy it again")
-    segments = read(table, count * stride)
+    segments = read(header.segments_at, count * stride)
     if len(segments) < count * stride:
         raise cut
 
     notes: list[Note] = []
     loads: list[Load] = []
     expected, note_budget = 0, _MOST_NOTE_BYTES
-    rows = sorted(SEGMENT.iter_unpack(segments), key=lambda row: row[3])
+    rows = sorted(unpack_all(SegmentHeader, segments), key=lambda row: row.address)
     for segment, flags, offset, start, _, size, memory_size, _ in rows:
         if not size or offset + size >= 1 << 62:
             continue
@@ -158,8 +166,8 @@ def write_core(
 
     # The headers and notes come first, so that a copy that is cut short still opens.
     note_data = pack_notes(notes)
-    sections = HEADER.size + count * SEGMENT.size
-    notes_at = sections + _SECTION.size
+    sections = FILE_HEADER_SIZE + count * SEGMENT_HEADER_SIZE
+    notes_at = sections + SECTION_HEADER_SIZE
     hole_at = _whole_pages(notes_at + len(note_data))
     end = hole_at + hole
     rows = [(PT_NOTE, PF_R, notes_at, 0, 0, len(note_data), 0, 4)]
@@ -178,12 +186,20 @@ def write_core(
         place = places[piece.offset, size]
         rows.append((PT_LOAD, piece.flags, place, piece.start, 0, size, size, PAGE))
     many = count >= _PN_XNUM
-    header = HEADER.pack(
-        *(_IDENT, ET_CORE, EM_X86_64, 1, 0, HEADER.size, sections * many, 0, HEADER.size),
-        *(SEGMENT.size, min(count, _PN_XNUM), _SECTION.size * many, many, 0),
+    header = FileHeader(
+        IDENT + b"\1",  # the format's version
+        ET_CORE,
+        EM_X86_64,
+        segments_at=FILE_HEADER_SIZE,
+        sections_at=sections * many,
+        size=FILE_HEADER_SIZE,
+        segment_size=SEGMENT_HEADER_SIZE,
+        segment_count=min(count, _PN_XNUM),
+        section_size=SECTION_HEADER_SIZE * many,
+        section_count=many,
     )
     with open(out, "wb", closefd=False) as file:
         file.seek(0)
-        file.writelines([header, *(SEGMENT.pack(*row) for row in rows)])
-        file.writelines([_SECTION.pack(count), note_data])
+        file.writelines([pack(header), *(pack(SegmentHeader(*row)) for row in rows)])
+        file.writelines([pack(SectionHeader(info=count)), note_data])
     os.ftruncate(out, end)

@@ -1,15 +1,22 @@
 """What an ELF file's headers alone tell, quickly enough to ask before every run."""
 
 import os
-import struct
 from typing import NamedTuple
 
-ELF_MAGIC = b"\x7fELF"
-EM_X86_64 = 62
-ET_EXEC, ET_DYN = 2, 3
-_PT_LOAD, _PT_INTERP, _PF_X = 1, 3, 1
-_HEADER = struct.Struct("<16xHH12xQ14xHH")  # type, machine, phoff, phentsize, phnum
-_SEGMENT = struct.Struct("<IIQ16xQ16x")  # type, flags, offset, filesz
+from adidbg.abi.layout import unpack, unpack_all
+from adidbg.elf.headers import (
+    ELF_MAGIC,
+    EM_X86_64,
+    FILE_HEADER_SIZE,
+    PF_X,
+    PT_INTERP,
+    PT_LOAD,
+    SEGMENT_HEADER_SIZE,
+    FileHeader,
+    SegmentHeader,
+)
+
+_PATH_MAX = 4096
 
 
 class Glance(NamedTuple):
@@ -27,31 +34,34 @@ class Glance(NamedTuple):
 
 def glance(fd: int) -> Glance | None:
     """None if the file is not ELF."""
-    head = os.pread(fd, 64, 0)
+    head = os.pread(fd, FILE_HEADER_SIZE, 0)
     if not head.startswith(ELF_MAGIC) or len(head) < 20:
         return None
     machine = int.from_bytes(head[18:20], "big" if head[5] == 2 else "little")
     found = Glance(32 if head[4] == 1 else 64, machine)
     if not found.native:
         return found
-    if len(head) < _HEADER.size:
+    if len(head) < FILE_HEADER_SIZE:
         return found._replace(truncated=True)
     file_size = os.fstat(fd).st_size
-    kind, _, table, stride, count = _HEADER.unpack_from(head)
-    if count and (stride != _SEGMENT.size or table + stride * count > file_size):
-        return found._replace(type=kind, truncated=True)
+    header = unpack(FileHeader, head)
+    table, stride, count = header.segments_at, header.segment_size, header.segment_count
+    if count and (stride != SEGMENT_HEADER_SIZE or table + stride * count > file_size):
+        return found._replace(type=header.type, truncated=True)
     interpreter, code_size, truncated = None, 0, False
     segments = os.pread(fd, stride * count, table) if count else b""
-    for segment, flags, offset, size in _SEGMENT.iter_unpack(segments):
-        if segment not in (_PT_LOAD, _PT_INTERP) or not size:
+    for segment, flags, offset, _, _, size, _, _ in unpack_all(SegmentHeader, segments):
+        if segment not in (PT_LOAD, PT_INTERP) or not size:
             continue
         if offset + size > file_size:
             truncated = True
-        elif segment == _PT_INTERP:
-            interpreter = os.fsdecode(os.pread(fd, min(size, 4096), offset).partition(b"\0")[0])
-        elif flags & _PF_X:
+        elif segment == PT_INTERP:
+            interpreter = os.fsdecode(
+                os.pread(fd, min(size, _PATH_MAX), offset).partition(b"\0")[0]
+            )
+        elif flags & PF_X:
             code_size += size
-    return Glance(64, machine, kind, interpreter, code_size, truncated)
+    return Glance(64, machine, header.type, interpreter, code_size, truncated)
 
 
 def glance_at(path: str) -> Glance | None:

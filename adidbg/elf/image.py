@@ -9,26 +9,43 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
+from adidbg.abi.layout import unpack, unpack_all
+from adidbg.elf.headers import (
+    ELF_MAGIC,
+    EM_X86_64,
+    ET_DYN,
+    ET_EXEC,
+    FILE_HEADER_SIZE,
+    IDENT,
+    PF_W,
+    PF_X,
+    PT_DYNAMIC,
+    PT_GNU_EH_FRAME,
+    PT_LOAD,
+    SECTION_HEADER_SIZE,
+    SEGMENT_HEADER_SIZE,
+    SHF_ALLOC,
+    SHF_EXECINSTR,
+    SHT_RELA,
+    SHT_SYMTAB,
+    STT_GNU_IFUNC,
+    SYMBOL,
+    FileHeader,
+    SectionHeader,
+    SegmentHeader,
+    whole,
+)
 from adidbg.errors import BadElf
 
-_HEADER = struct.Struct("<4sBB10xHHIQQQIHHHHHH")
-_SEGMENT = struct.Struct("<IIQQQQQQ")
-_SECTION = struct.Struct("<IIQQQQIIQQ")
-_SYMBOL = struct.Struct("<IBBHQQ")
 _DYNAMIC = struct.Struct("<qQ")
 _RELA = struct.Struct("<QIIq")
 _WORD = struct.Struct("<Q")
 _HALF_WORD = struct.Struct("<I")
 _GNU_HASH = struct.Struct("<IIII")
 
-_CLASS_64, _LITTLE_ENDIAN, _EM_X86_64 = 2, 1, 62
-_ET_EXEC, _ET_DYN = 2, 3
-_PT_LOAD, _PT_DYNAMIC, _PT_GNU_EH_FRAME = 1, 2, 0x6474_E550
-_PF_X, _PF_W = 1, 2
-_SHT_SYMTAB, _SHT_RELA, _SHF_ALLOC, _SHF_EXECINSTR = 2, 4, 2, 4
-_STB_LOCAL, _STT_GNU_IFUNC = 0, 10
+_STB_LOCAL = 0
 _DF_TEXTREL = 4
 _R_GLOB_DAT, _R_JUMP_SLOT, _R_RELATIVE, _R_IRELATIVE = 6, 7, 8, 37
 
@@ -53,19 +70,6 @@ class _Tag(IntEnum):
     RELRSZ = 35
     RELR = 36
     GNU_HASH = 0x6FFF_FEF5
-
-
-class _Section(NamedTuple):
-    name: int
-    type: int
-    flags: int
-    address: int
-    offset: int
-    size: int
-    link: int
-    info: int
-    alignment: int
-    entry_size: int
 
 
 @dataclass(frozen=True)
@@ -102,23 +106,22 @@ class Image:
     def __init__(self, data: bytes, path: str) -> None:
         self.data = data
         self.path = path
-        magic, width, order, kind, machine, _, entry, *tables = self._unpack(_HEADER, 0)
-        if magic != b"\x7fELF":
+        self._header = header = unpack(FileHeader, self._header_at(0, FILE_HEADER_SIZE))
+        if not header.ident.startswith(ELF_MAGIC):
             raise BadElf(f"{path} is not an ELF file", "name a program or a shared library")
-        if (width, order, machine) != (_CLASS_64, _LITTLE_ENDIAN, _EM_X86_64):
+        if not header.ident.startswith(IDENT) or header.machine != EM_X86_64:
             raise BadElf(f"{path} is not for x86-64", "use a 64-bit x86 build")
-        if kind not in (_ET_EXEC, _ET_DYN):
+        if header.type not in (ET_EXEC, ET_DYN):
             raise BadElf(f"{path} cannot be loaded", "name a program or a shared library")
-        self.entry: int = entry
-        self.pic: bool = kind == _ET_DYN
+        self.entry = header.entry
+        self.pic = header.type == ET_DYN
         self.segments: list[Segment] = []
         self.eh_frame_hdr: int | None = None
         self._dynamic: dict[int, int] = {}
         self._needed: list[int] = []
-        segments_at, self._sections_at, _, _, _, segment_count, _, *counts = tables
-        self._section_count, self._section_names = counts
-        for index in range(segment_count):
-            self._add_segment(segments_at + index * _SEGMENT.size)
+        table = self._header_at(header.segments_at, header.segment_count * SEGMENT_HEADER_SIZE)
+        for segment in unpack_all(SegmentHeader, table):
+            self._add_segment(segment)
         if not self.segments:
             raise self.damaged("it has nothing to load")
         self.start = self.segments[0].address
@@ -185,20 +188,20 @@ class Image:
     @cached_property
     def code_sections(self) -> list[range]:
         """Empty if there are no section headers. Executable segments may also hold constants."""
-        code = (section for section in self._sections if section.flags & _SHF_EXECINSTR)
+        code = (section for section in self._sections if section.flags & SHF_EXECINSTR)
         return [range(section.address, section.address + section.size) for section in code]
 
     @cached_property
     def exports(self) -> list[Symbol]:
         if _Tag.SYMTAB not in self._dynamic:
             return []
-        table = self.read(self._dynamic[_Tag.SYMTAB], self._export_count() * _SYMBOL.size)
+        table = self.read(self._dynamic[_Tag.SYMTAB], self._export_count() * SYMBOL.size)
         return list(_symbols(table, self._strings, (b"",)))
 
     def static_symbols(self, prefixes: tuple[bytes, ...]) -> Iterator[Symbol]:
         """The symbols of .symtab whose names start with one of `prefixes`."""
         for section in self._sections:
-            if section.type == _SHT_SYMTAB and section.link < len(self._sections):
+            if section.type == SHT_SYMTAB and section.link < len(self._sections):
                 strings = self._sections[section.link]
                 yield from _symbols(
                     self.data[section.offset : section.offset + section.size],
@@ -234,7 +237,7 @@ class Image:
         found = {}
         for slot, kind, symbol, _ in self._relocations():
             if kind in (_R_GLOB_DAT, _R_JUMP_SLOT):
-                entry = self.read(self._dynamic.get(_Tag.SYMTAB, 0) + symbol * _SYMBOL.size, 4)
+                entry = self.read(self._dynamic.get(_Tag.SYMTAB, 0) + symbol * SYMBOL.size, 4)
                 found[slot] = _string(self._strings, _HALF_WORD.unpack(entry)[0])
         return found
 
@@ -244,9 +247,9 @@ class Image:
         return [slot for slot, kind, _, _ in self._relocations() if kind in kinds]
 
     def loaded_section(self, name: str) -> range | None:
-        if self._section_names >= len(self._sections):
+        if self._header.section_names >= len(self._sections):
             return None
-        names = self._sections[self._section_names].offset
+        names = self._sections[self._header.section_names].offset
         for section in self._sections:
             if self.data.startswith(name.encode() + b"\0", names + section.name):
                 return range(section.address, section.address + section.size)
@@ -264,25 +267,25 @@ class Image:
             low, high = span.start, span.stop
             for segment in self.segments:
                 data = self.read_some(segment.address + -segment.address % 8, len(self.data))
-                words = memoryview(_whole(data, 8)).cast("Q")
+                words = memoryview(whole(data, 8)).cast("Q")
                 found.update(word for word in words if low <= word < high)
         return {address for address in found if address in span}
 
-    def _add_segment(self, header_at: int) -> None:
-        kind, flags, offset, address, _, size, memory_size, _ = self._unpack(_SEGMENT, header_at)
-        if kind == _PT_LOAD:
+    def _add_segment(self, header: SegmentHeader) -> None:
+        kind, flags, offset, address, _, size, memory_size, _ = header
+        if kind == PT_LOAD:
             if size > memory_size or (size and offset + size > len(self.data)):
                 raise self.damaged("a segment is cut short")
             if self.segments and address < self.segments[-1].end:
                 raise self.damaged("its segments are out of order")
-            access = bool(flags & _PF_X), bool(flags & _PF_W)
+            access = bool(flags & PF_X), bool(flags & PF_W)
             self.segments.append(
                 Segment(address, address + size, address + memory_size, offset, *access)
             )
-        elif kind == _PT_GNU_EH_FRAME and size:
+        elif kind == PT_GNU_EH_FRAME and size:
             self.eh_frame_hdr = address
-        elif kind == _PT_DYNAMIC:
-            entries = _whole(self.data[offset : offset + size], _DYNAMIC.size)
+        elif kind == PT_DYNAMIC:
+            entries = whole(self.data[offset : offset + size], _DYNAMIC.size)
             for tag, value in _DYNAMIC.iter_unpack(entries):
                 if not tag:
                     break
@@ -290,18 +293,19 @@ class Image:
                 if tag == _Tag.NEEDED:
                     self._needed.append(value)
 
-    def _unpack(self, layout: struct.Struct, offset: int) -> tuple[Any, ...]:
-        if offset + layout.size > len(self.data):
+    def _header_at(self, offset: int, size: int) -> bytes:
+        if offset + size > len(self.data):
             raise self.damaged("it is cut short")
-        return layout.unpack_from(self.data, offset)
+        return self.data[offset : offset + size]
 
     @cached_property
-    def _sections(self) -> list[_Section]:
+    def _sections(self) -> list[SectionHeader]:
         # The loader ignores section headers, so bad ones do not make a file bad.
-        end = self._sections_at + self._section_count * _SECTION.size
-        if not self._sections_at or end > len(self.data):
+        start = self._header.sections_at
+        end = start + self._header.section_count * SECTION_HEADER_SIZE
+        if not start or end > len(self.data):
             return []
-        return [_Section(*row) for row in _SECTION.iter_unpack(self.data[self._sections_at : end])]
+        return list(unpack_all(SectionHeader, self.data[start:end]))
 
     @cached_property
     def _strings(self) -> bytes:
@@ -310,7 +314,7 @@ class Image:
     def _dynamic_table(self, address: _Tag, size: _Tag, entry_size: int) -> bytes:
         if address not in self._dynamic:
             return b""
-        return _whole(self.read(self._dynamic[address], self._dynamic.get(size, 0)), entry_size)
+        return whole(self.read(self._dynamic[address], self._dynamic.get(size, 0)), entry_size)
 
     def _export_count(self) -> int:
         """Only the hash tables say how long the dynamic symbol table is."""
@@ -334,9 +338,9 @@ class Image:
             yield from _RELA.iter_unpack(self._dynamic_table(*tags, _RELA.size))
         # A static program applies its own, and has no table that leads to them.
         for section in () if self._dynamic else self._sections:
-            if section.type == _SHT_RELA and section.flags & _SHF_ALLOC:
+            if section.type == SHT_RELA and section.flags & SHF_ALLOC:
                 table = self.read(section.address, section.size)
-                yield from _RELA.iter_unpack(_whole(table, _RELA.size))
+                yield from _RELA.iter_unpack(whole(table, _RELA.size))
 
     def _packed_relocations(self) -> Iterator[int]:
         """Where RELR relocations apply: an even word is a place, an odd one a map of the next."""
@@ -350,16 +354,12 @@ class Image:
                 place = word + 8
 
 
-def _whole(data: bytes, entry_size: int) -> bytes:
-    return data[: len(data) - len(data) % entry_size]
-
-
 def _string(strings: bytes, offset: int) -> str:
     return strings[offset : max(strings.find(0, offset), 0)].decode(errors="replace")
 
 
 def _symbols(table: bytes, strings: bytes, prefixes: tuple[bytes, ...]) -> Iterator[Symbol]:
-    for name, info, _, section, address, _ in _SYMBOL.iter_unpack(_whole(table, _SYMBOL.size)):
+    for name, info, section, address, _ in SYMBOL.iter_unpack(whole(table, SYMBOL.size)):
         if section and strings.startswith(prefixes, name):
-            local, indirect = info >> 4 == _STB_LOCAL, info & 15 == _STT_GNU_IFUNC
+            local, indirect = info >> 4 == _STB_LOCAL, info & 15 == STT_GNU_IFUNC
             yield Symbol(_string(strings, name), address, local, indirect)

@@ -1,4 +1,4 @@
-"""ELF notes, and what those of an x86-64 Linux core say."""
+"""What the notes of an x86-64 Linux core say."""
 
 import os
 import struct
@@ -6,7 +6,9 @@ from collections.abc import Iterable, Iterator, Mapping
 from enum import IntEnum
 from typing import NamedTuple
 
-PAGE = 4096
+from adidbg.elf.headers import NOTE, notes_in, whole
+from adidbg.target import PAGE
+
 # In the order of the kernel's user_regs_struct.
 REGISTER_NAMES = (
     "r15", "r14", "r13", "r12", "rbp", "rbx", "r11", "r10", "r9", "r8", "rax", "rcx", "rdx", "rsi",
@@ -15,7 +17,6 @@ REGISTER_NAMES = (
 )  # fmt: skip
 REGISTER_SET = struct.Struct(f"<{len(REGISTER_NAMES)}Q")
 
-_HEADER = struct.Struct("<III")
 _STATUS = struct.Struct("<i8xH18xI76x")  # si_signo, pr_cursig, pr_pid; the registers follow
 _STATUS_SIZE = _STATUS.size + REGISTER_SET.size + 8
 _PROCESS = struct.Struct("<24xI12x16s80s")
@@ -70,21 +71,12 @@ def _padded(data: bytes) -> bytes:
 
 
 def read_notes(data: bytes) -> Iterator[Note]:
-    """Those that are whole."""
-    at = 0
-    while at + _HEADER.size <= len(data):
-        owner_size, size, kind = _HEADER.unpack_from(data, at)
-        owner = at + _HEADER.size
-        start = owner + (owner_size + 3 & ~3)
-        if not owner_size or start + size > len(data):
-            return
-        yield Note(data[owner : owner + owner_size].rstrip(b"\0"), kind, data[start : start + size])
-        at = start + (size + 3 & ~3)
+    return map(Note._make, notes_in(data))
 
 
 def pack_notes(notes: Iterable[Note]) -> bytes:
     return b"".join(
-        _HEADER.pack(len(owner) + 1, len(data), kind) + _padded(owner + b"\0") + _padded(data)
+        NOTE.pack(len(owner) + 1, len(data), kind) + _padded(owner + b"\0") + _padded(data)
         for owner, kind, data in notes
     )
 
@@ -143,7 +135,7 @@ def read_signal(data: bytes) -> Signal | None:
 
 
 def read_pairs(data: bytes) -> list[tuple[int, int]]:
-    return list(_PAIR.iter_unpack(data[: len(data) - len(data) % _PAIR.size]))
+    return list(_PAIR.iter_unpack(whole(data, _PAIR.size)))
 
 
 def pack_pairs(pairs: Iterable[tuple[int, int]]) -> bytes:

@@ -8,35 +8,30 @@ import io
 import os
 import struct
 import zlib
-from dataclasses import dataclass
 from functools import cached_property
 from typing import BinaryIO
+
+from adidbg.abi.layout import unpack, unpack_all
+from adidbg.elf.headers import (
+    FILE_HEADER_SIZE,
+    IDENT,
+    SECTION_HEADER_SIZE,
+    SHF_COMPRESSED,
+    SHF_EXECINSTR,
+    SHT_NOBITS,
+    SHT_NOTE,
+    FileHeader,
+    SectionHeader,
+    build_id_in,
+)
 
 # What reading a missing, truncated or scribbled file can raise.
 DAMAGE = (OSError, ValueError, LookupError, TypeError, ArithmeticError, MemoryError, struct.error)
 
-_IDENT = b"\x7fELF\x02\x01"  # 64-bit, little-endian
-_FILE_HEADER = struct.Struct("<40xQ12xHH")
-_SECTION_HEADER = struct.Struct("<IIQQQQI20x")
 _COMPRESSION_HEADER = struct.Struct("<I4xQ8x")
-_NOTE_HEADER = struct.Struct("<III")
 _SHN_XINDEX = 0xFFFF
-_SHT_NOTE, _SHT_NOBITS = 7, 8
-_SHF_EXECINSTR, _SHF_COMPRESSED = 0x4, 0x800
 _ELFCOMPRESS_ZSTD = 2
-_NT_GNU_BUILD_ID = 3
 _ZDEBUG_HEADER_SIZE = 12
-
-
-@dataclass(frozen=True)
-class _Header:
-    name: int
-    type: int
-    flags: int
-    address: int
-    offset: int
-    size: int
-    link: int
 
 
 class Sections:
@@ -53,11 +48,11 @@ class Sections:
         self._code = [
             (header.address, header.address + header.size)
             for header in self._headers.values()
-            if header.flags & _SHF_EXECINSTR
+            if header.flags & SHF_EXECINSTR
         ]
 
     def __contains__(self, name: str) -> bool:
-        return name in self._headers and self._headers[name].type != _SHT_NOBITS
+        return name in self._headers and self._headers[name].type != SHT_NOBITS
 
     def __getitem__(self, name: str) -> bytes:
         if name not in self._contents:
@@ -73,17 +68,8 @@ class Sections:
 
     @cached_property
     def build_id(self) -> bytes | None:
-        for name, header in self._headers.items():
-            notes = self[name] if header.type == _SHT_NOTE else b""
-            at = 0
-            while at + _NOTE_HEADER.size <= len(notes):
-                owner_size, size, kind = _NOTE_HEADER.unpack_from(notes, at)
-                owner = at + _NOTE_HEADER.size
-                start = owner + (owner_size + 3 & ~3)
-                if kind == _NT_GNU_BUILD_ID and notes[owner:start] == b"GNU\0":
-                    return notes[start : start + size]
-                at = start + (size + 3 & ~3)
-        return None
+        notes = (self[name] for name, header in self._headers.items() if header.type == SHT_NOTE)
+        return next(filter(None, map(build_id_in, notes)), None)
 
     def _open(self) -> BinaryIO:
         if self._image is not None:
@@ -99,14 +85,14 @@ class Sections:
             file.seek(offset)
             return file.read(size)
 
-    def _read_headers(self) -> dict[str, _Header]:
-        start = self._read(0, _FILE_HEADER.size)
-        table, count, names_index = _FILE_HEADER.unpack(start)
-        if not start.startswith(_IDENT) or not table:
+    def _read_headers(self) -> dict[str, SectionHeader]:
+        file = unpack(FileHeader, self._read(0, FILE_HEADER_SIZE))
+        table, names_index = file.sections_at, file.section_names
+        if not file.ident.startswith(IDENT) or not table:
             return {}
-        first = _Header(*_SECTION_HEADER.unpack(self._read(table, _SECTION_HEADER.size)))
-        raw = self._read(table, (count or first.size) * _SECTION_HEADER.size)
-        headers = [_Header(*fields) for fields in _SECTION_HEADER.iter_unpack(raw)]
+        first = unpack(SectionHeader, self._read(table, SECTION_HEADER_SIZE))
+        raw = self._read(table, (file.section_count or first.size) * SECTION_HEADER_SIZE)
+        headers = list(unpack_all(SectionHeader, raw))
         strings = headers[first.link if names_index == _SHN_XINDEX else names_index]
         names = self._read(strings.offset, strings.size)
         return {
@@ -116,7 +102,7 @@ class Sections:
     def _load(self, name: str) -> bytes:
         header = self._headers[name]
         data = self._read(header.offset, header.size)
-        if header.flags & _SHF_COMPRESSED:
+        if header.flags & SHF_COMPRESSED:
             method, size = _COMPRESSION_HEADER.unpack_from(data)
             data = data[_COMPRESSION_HEADER.size :]
             return _unzstd(data, size) if method == _ELFCOMPRESS_ZSTD else zlib.decompress(data)

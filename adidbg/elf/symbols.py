@@ -1,15 +1,13 @@
 """Names from symbol tables, for data and for code that DWARF does not describe."""
 
 import re
-import struct
 from collections.abc import Iterator
 from functools import cached_property
 
+from adidbg.elf.headers import STT_FUNC, STT_GNU_IFUNC, STT_OBJECT, STT_TLS, SYMBOL, whole
 from adidbg.elf.sections import Sections, c_string
 from adidbg.elf.spans import Spans
 
-_SYMBOL = struct.Struct("<IBxHQQ")
-_STT_OBJECT, _STT_FUNC, _STT_TLS, _STT_GNU_IFUNC = 1, 2, 6, 10
 # What compilers and linkers append to a function's name for its parts, copies and versions.
 _SUFFIX = re.compile(
     r"(\.(cold|part|isra|constprop|lto_priv|localalias|llvm|__uniq|\d+))*(@.*)?$", re.DOTALL
@@ -28,24 +26,23 @@ class Symbols:
 
     @cached_property
     def _functions(self) -> Spans[_Symbol]:
-        return Spans(self._of_kinds(_STT_FUNC, _STT_GNU_IFUNC))
+        return Spans(self._of_kinds(STT_FUNC, STT_GNU_IFUNC))
 
     @cached_property
     def _objects(self) -> Spans[_Symbol]:
-        return Spans(self._of_kinds(_STT_OBJECT))
+        return Spans(self._of_kinds(STT_OBJECT))
 
     @cached_property
     def _thread_locals(self) -> Spans[_Symbol]:
-        return Spans(self._of_kinds(_STT_TLS))
+        return Spans(self._of_kinds(STT_TLS))
 
     @cached_property
     def thread_local_size(self) -> int:
-        return max((end for _, end, _ in self._of_kinds(_STT_TLS)), default=0)
+        return max((end for _, end, _ in self._of_kinds(STT_TLS)), default=0)
 
     def _of_kinds(self, *kinds: int) -> Iterator[tuple[int, int, _Symbol]]:
         for table, strings in self._tables:
-            whole = table[: len(table) - len(table) % _SYMBOL.size]
-            for name, info, section, start, size in _SYMBOL.iter_unpack(whole):
+            for name, info, section, start, size in SYMBOL.iter_unpack(whole(table, SYMBOL.size)):
                 if section and info & 0xF in kinds:
                     yield start, start + size, (strings, name, start)
 
@@ -60,7 +57,7 @@ class Symbols:
 
     def objects(self) -> Iterator[tuple[str, int, int]]:
         """The name, address and size of each piece of data."""
-        for start, end, (strings, offset, _) in self._of_kinds(_STT_OBJECT):
+        for start, end, (strings, offset, _) in self._of_kinds(STT_OBJECT):
             yield _SUFFIX.sub("", c_string(strings, offset), count=1), start, end - start
 
     def object_at(self, address: int, *, thread_local: bool = False) -> tuple[str, int] | None:

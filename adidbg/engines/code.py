@@ -14,9 +14,8 @@ from adidbg.heap.evidence import LoadedModule
 from adidbg.heap.state import HeapState
 from adidbg.patch.routines import string_bodies
 from adidbg.patch.text import Text
-from adidbg.target import Target
+from adidbg.target import PAGE, Target
 
-_PAGE = 4096
 _RUN_UP = 96  # bytes in which decoding from a wrong start falls into step
 _POOL_SERVICES = ("adi_request", "before_wrapped_call", "after_wrapped_call")
 
@@ -104,7 +103,7 @@ class Code:
         """None where there is no memory, and so a fault is coming."""
         if found := self._decoded.get(pc):
             return found
-        for size in (LONGEST, min(LONGEST, _PAGE - pc % _PAGE)):
+        for size in (LONGEST, min(LONGEST, PAGE - pc % PAGE)):
             try:
                 found = decode_one(self._target.read(pc, size), pc)
             except MissingMemory:
@@ -116,7 +115,7 @@ class Code:
 
     def before(self, pc: int) -> Decoded | None:
         """The instruction that ends at `pc`."""
-        for size in (_RUN_UP, min(_RUN_UP, (pc - 1) % _PAGE + 1)):
+        for size in (_RUN_UP, min(_RUN_UP, (pc - 1) % PAGE + 1)):
             try:
                 return last_before(self._target.read(pc - size, size), pc)
             except MissingMemory:

@@ -28,9 +28,8 @@ from adidbg.elf.image import Image
 from adidbg.engines import processes
 from adidbg.errors import AdidbgError, BadElf, MissingMemory
 from adidbg.paths import runtime_library
-from adidbg.target import Target, read_struct, read_word
+from adidbg.target import PAGE, Target, read_struct, read_word
 
-_PAGE = 4096
 _WORD = struct.Struct("<Q")
 _CONTEXT = struct.Struct(f"<{len(CONTEXT_ORDER)}Q")
 _R_DEBUG = struct.Struct("<i4xQQi")  # version, map, hook, state
@@ -79,7 +78,7 @@ def _linkage(path: str, _mapping: processes.Mapping) -> tuple[int, Sequence[int]
     """Where a file starts, and its slots that may be bound to a string routine."""
     try:
         image = Image.load(path)
-        return image.start - image.start % _PAGE, image.bound_slots()
+        return image.start - image.start % PAGE, image.bound_slots()
     except BadElf:
         return 0, ()
 
@@ -143,7 +142,7 @@ class Implant:
 
     def require_mapped(self, result: int) -> None:
         if result != ORDER:
-            reason = os.strerror(-result % (1 << 64) % _PAGE)
+            reason = os.strerror(-result % (1 << 64) % PAGE)
             raise AdidbgError(
                 f"process {self._pid} could not map the runtime ({reason})",
                 "lift its `ulimit -v`, MemoryDenyWriteExecute or SELinux's execmem rule",
@@ -179,7 +178,7 @@ class Implant:
         for slot, name in image.imports().items():
             assert name == "_r_debug", "the runtime imports nothing else"
             # A static program is given the zeros at the end of the order's room.
-            found = self._r_debug or INJECTED_RUNTIME - _PAGE
+            found = self._r_debug or INJECTED_RUNTIME - PAGE
             self._memory.write(INJECTED_RUNTIME + slot, _WORD.pack(found))
         self._memory.write(ORDER, _WORD.pack(ORDER_MAGIC))
 
@@ -224,7 +223,7 @@ class Implant:
 
         def append(part: bytes) -> int:
             data.extend(part + bytes(-len(part) % _WORD.size))
-            return ORDER + _PAGE + len(data) - len(part) - -len(part) % _WORD.size
+            return ORDER + PAGE + len(data) - len(part) - -len(part) % _WORD.size
 
         guests = append(b"".join(pack(self._guest(thread)) for thread in threads))
         slots = self._slots() if task is Task.ATTACH else []
@@ -253,12 +252,12 @@ class Implant:
             watcher=start.watcher if start else self.order.watcher if self.order else 0,
             watched=self._pid,
         )
-        if ORDER + len(data) + 2 * _PAGE > INJECTED_RUNTIME:
+        if ORDER + len(data) + 2 * PAGE > INJECTED_RUNTIME:
             raise AdidbgError(
                 f"process {self._pid} has too many threads or libraries",
                 "restart the program under `adidbg run`",
             )
-        self._memory.write(ORDER, pack(order).ljust(_PAGE, b"\0") + data)
+        self._memory.write(ORDER, pack(order).ljust(PAGE, b"\0") + data)
         # Random, so that no thread left over from a round that was never released can match.
         return int.from_bytes(os.urandom(7), "little") + 1
 

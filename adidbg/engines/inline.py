@@ -20,13 +20,12 @@ from adidbg.engines.stubs import PatchedModule, PatchedRegion, Position, runs_of
 from adidbg.heap.address import in_heap, version_of
 from adidbg.heap.records import Entry
 from adidbg.heap.state import HeapState, damaged
-from adidbg.target import read_struct, read_word
+from adidbg.target import PAGE, read_struct, read_word
 
 LOADER_HOOK = "_dl_debug_state"
 MODULE_HOOK = "adi_module_hook"
 ERROR_HOOK = "adi_error_hook"
 
-_PAGE = 4096
 _WORD = (1 << 64) - 1
 # How far from the pc one step is taken to reach: in its own function, and after each return.
 _STEP_REACH = (4096, 512, 512)
@@ -264,7 +263,7 @@ class InlineEngine:
     def _write_edits(self, module: PatchedModule) -> bool:
         """All of them or none. Pages without an edit stay shared with the file."""
         pieces = []
-        for run in runs_of(module.file.edits, _PAGE):
+        for run in runs_of(module.file.edits, PAGE):
             first, last = run[0].address, run[-1].address + run[-1].length
             code = bytearray(self._host.read(module.facts.bias + first, last - first))
             for edit in run:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from adidbg.errors import AdidbgError
 
 AT_BASE = 7
-_DELETED = " (deleted)"
+DELETED = " (deleted)"
 
 
 class Mapping(NamedTuple):
@@ -19,7 +19,7 @@ class Mapping(NamedTuple):
 
     @property
     def deleted(self) -> bool:
-        return self.path.endswith(_DELETED)
+        return self.path.endswith(DELETED)
 
 
 def gone(pid: int) -> AdidbgError:

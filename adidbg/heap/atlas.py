@@ -25,7 +25,7 @@ from adidbg.heap.address import stamp
 from adidbg.heap.evidence import SlotBlock
 from adidbg.heap.pools import pool_block
 from adidbg.heap.state import SLOT_SIZE, HeapState, checked_block, damaged
-from adidbg.target import Region, Target
+from adidbg.target import PAGE, Region, Target
 
 WORD = 8
 # Programs may keep flags in a pointer's top 16 bits.
@@ -33,7 +33,6 @@ ADDRESS_MASK = (1 << 48) - 1
 
 _FEW = 64  # words to a pointer
 _CHUNK = 1 << 20
-_PAGE = 4096
 # A larger block is likely to be mostly untouched, so the process's regions say where to read.
 _SPARSE = 1 << 28
 # Slots a read, so that a damaged count fails at the first hole instead of exhausting memory.
@@ -98,10 +97,10 @@ class Scanner:
         try:
             found = pointers_in(self._target.read(address, size), address)
         except MissingMemory:
-            if size <= _PAGE:
+            if size <= PAGE:
                 self.missing += size
                 return
-            middle = max(address + size // 2 & -_PAGE, address + _PAGE & -_PAGE)
+            middle = max(address + size // 2 & -PAGE, address + PAGE & -PAGE)
             yield from self._read(address, middle - address)
             yield from self._read(middle, address + size - middle)
         else:

@@ -13,12 +13,11 @@ from adidbg.heap.address import decode_line, stamp
 from adidbg.heap.atlas import Atlas
 from adidbg.heap.evidence import SlotBlock
 from adidbg.model import Line
-from adidbg.target import Target
+from adidbg.target import PAGE, Target
 
 _ENTRY = struct.Struct("<H")
 # Of a large block, so many lines are compared at either end.
 _ENDS = 1 << 12
-_PAGE = 4096
 
 
 class Mismatch(NamedTuple):
@@ -111,7 +110,7 @@ def damaged_padding(atlas: Atlas, target: Target) -> Iterator[tuple[int, SlotBlo
         for slot in filter(atlas.live.__getitem__, slots):
             start = atlas.address(slot)
             end = start + atlas.sizes[slot]
-            for at, size in ((start & -_PAGE, start % _PAGE), (end, -end % _PAGE)):
+            for at, size in ((start & -PAGE, start % PAGE), (end, -end % PAGE)):
                 with suppress(MissingMemory):
                     if rest := target.read(at, size).lstrip(bytes([PADDING_BYTE])):
                         yield at + size - len(rest), atlas.block(slot)

@@ -9,9 +9,8 @@ from adidbg.elf.spans import Spans
 from adidbg.errors import MissingMemory
 from adidbg.heap.atlas import WORD, Atlas
 from adidbg.heap.stacks import StackResolver
-from adidbg.target import Target, read_string, read_word
+from adidbg.target import PAGE, Target, read_string, read_word
 
-_PAGE = 4096
 _VTABLE = "vtable for "
 
 
@@ -22,7 +21,7 @@ class Classes:
         self._resolver = resolver
         loaded = (module for module in atlas.heap.modules.values() if module.facts.loaded)
         self._modules = Spans((each.facts.start, each.facts.end, each) for each in loaded)
-        self._page = lru_cache(64)(lambda start: target.read(start, _PAGE))
+        self._page = lru_cache(64)(lambda start: target.read(start, PAGE))
         self._name = lru_cache(1 << 12)(self._look_up)
 
     def of(self, slot: int) -> str | None:
@@ -40,10 +39,10 @@ class Classes:
                 return name and f"{name}[{first}]"
         except MissingMemory:
             return None
-        return self._name(first) if first >= _PAGE else None
+        return self._name(first) if first >= PAGE else None
 
     def _word(self, address: int) -> int:
-        at = address % _PAGE
+        at = address % PAGE
         return int.from_bytes(self._page(address - at)[at : at + WORD], "little")
 
     def _look_up(self, vtable: int) -> str | None:

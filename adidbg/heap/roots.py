@@ -9,7 +9,7 @@ from adidbg.abi.patch import GATE, TABLE
 from adidbg.abi.state import HEAP_LIMIT, LINE, STATE, VIEWS
 from adidbg.errors import MissingMemory
 from adidbg.heap.state import HeapState
-from adidbg.target import Region, Target, read_word
+from adidbg.target import PAGE, Region, Target, read_word
 
 # glibc puts a thread's control block at the top of its stack, and starts it with its own address.
 _CONTROL_BLOCK_WITHIN = 8192
@@ -17,7 +17,6 @@ _CONTROL_BLOCK_ALIGN = 64
 _TID_WORD = 0x2D0 // 8
 _FIRST_MODULE = 16  # in the vector of modules' thread-locals
 _MOST_LOCALS = 1 << 18
-_PAGE = 4096
 
 
 class MachineFrame(NamedTuple):
@@ -127,8 +126,8 @@ def thread_local_offset(target: Target, address: int, size: int) -> int | None:
     They lie just below a control block, whose second word leads to each module's.
     """
     with suppress(MissingMemory):
-        for page in range(address & -_PAGE, address + min(size, _MOST_LOCALS) + _PAGE, _PAGE):
-            words = memoryview(target.read(page, _PAGE)).cast("Q").tolist()
+        for page in range(address & -PAGE, address + min(size, _MOST_LOCALS) + PAGE, PAGE):
+            words = memoryview(target.read(page, PAGE)).cast("Q").tolist()
             for at in _control_blocks(words, page):
                 offset = address - read_word(target, words[at + 1] + _FIRST_MODULE)
                 if 0 <= offset < size:

@@ -17,7 +17,7 @@ from adidbg.heap.evidence import LoadedModule, RawStack, SlotBlock, slot_block
 from adidbg.heap.pools import PoolIndex, pool_blocks_around, settled
 from adidbg.heap.records import Entry, decode_records
 from adidbg.model import Line
-from adidbg.target import Target, read_string, read_struct
+from adidbg.target import PAGE, Target, read_string, read_struct
 
 SLOT_SIZE = size_of(Slot)
 
@@ -27,7 +27,6 @@ _MAX_MODULES = 1 << 64 - state.FRAME_MODULE_SHIFT
 _MAX_JOURNAL = 1 << 28
 _MAX_SPAN_STRIDE = 1024
 _MAX_POOL_BLOCKS = 1 << 25
-_PAGE = 4096
 # How many slots on either side are searched for a block of the pointer's version.
 _NEIGHBOURS = 64
 
@@ -46,7 +45,7 @@ def _bits(slot: Slot, name: str) -> int:
 
 def _sound(span: Span) -> Span:
     if not (
-        span.offset % UNIT < (_PAGE if span.flags & SpanFlag.GUARDED else 1)
+        span.offset % UNIT < (PAGE if span.flags & SpanFlag.GUARDED else 1)
         and span.slot_size % LINE == 0 < span.slot_size
         and span.offset + span.slots * span.slot_size <= HEAP_LIMIT
         and span.used <= span.slots

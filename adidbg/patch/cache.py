@@ -21,7 +21,7 @@ _LOCK = "lock"
 _PATCHER_FOLDERS = ("arch/x86_64", "elf/dwarf", "patch")
 _PATCHER_MODULES = {
     "abi": "layout patch",
-    "elf": "debugfile demangle frame_rules image lines sections spans symbols unwind",
+    "elf": "debugfile demangle frame_rules headers image lines sections spans symbols unwind",
 }
 _DELIVERY = ("builds.py", "cache.py", "server.py", "supply.py", "worker.py")
 

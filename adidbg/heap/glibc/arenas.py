@@ -5,9 +5,8 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from adidbg.errors import MissingMemory
-from adidbg.target import Region, Target, read_word
+from adidbg.target import PAGE, Region, Target, read_word
 
-PAGE = 4096
 HEADER = 16  # of a chunk: the size of the one before if that is free, then its own size
 PREV_INUSE, IS_MMAPPED, NON_MAIN_ARENA, FLAGS = 1, 2, 4, 7
 BINS = 127

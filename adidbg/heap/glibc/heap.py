@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 from adidbg.errors import AdidbgError
 from adidbg.heap.glibc import walk
-from adidbg.heap.glibc.arenas import HEADER, PAGE, Allocator, find_allocator
+from adidbg.heap.glibc.arenas import HEADER, Allocator, find_allocator
 from adidbg.heap.glibc.bins import FreeLists
 from adidbg.heap.glibc.walk import Damage, Walk, mapped_chunks
-from adidbg.target import Region, Target
+from adidbg.target import PAGE, Region, Target
 
 _STATES = {
     walk.IN_USE: ("live", None),

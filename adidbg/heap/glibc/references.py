@@ -1,23 +1,20 @@
 """Finds the pointers into a chunk of glibc's heap."""
 
 import os
-import struct
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
 from adidbg.abi.state import Module
-from adidbg.elf.corefile import HEADER, PT_LOAD, SEGMENT
-from adidbg.elf.glance import ELF_MAGIC
+from adidbg.elf.headers import ELF_MAGIC, PT_LOAD, segments_in
 from adidbg.errors import MissingMemory
 from adidbg.heap.evidence import LoadedModule
-from adidbg.heap.glibc.arenas import PAGE
 from adidbg.heap.glibc.heap import Chunk, GlibcHeap
 from adidbg.heap.places import Places
 from adidbg.heap.roots import Thread, areas_outside
 from adidbg.heap.stacks import StackResolver
 from adidbg.model import Holder, Place
-from adidbg.target import Region, Target
+from adidbg.target import PAGE, Region, Target
 
 _CHUNK = 1 << 20
 _NO_MODULE = Module._make([0] * len(Module._fields))
@@ -33,13 +30,12 @@ def _modules(target: Target, regions: Sequence[Region]) -> dict[int, LoadedModul
     """What the runtime would have recorded, from the ELF headers in memory."""
     modules: dict[int, LoadedModule] = {}
     for region in (each for each in regions if each.path):
-        with suppress(MissingMemory, struct.error, ValueError):
+        with suppress(MissingMemory, ValueError):
             page = target.read(region.start, PAGE)
             if not page.startswith(ELF_MAGIC):
                 continue
-            _, _, _, _, _, table, _, _, _, _, count, *_ = HEADER.unpack_from(page)
-            rows = SEGMENT.iter_unpack(page[table : table + count * SEGMENT.size])
-            loads = [(row[3], row[3] + row[6]) for row in rows if row[0] == PT_LOAD]
+            segments = (each for each in segments_in(page) if each.type == PT_LOAD)
+            loads = [(each.address, each.address + each.memory_size) for each in segments]
             bias = region.start - (min(loads)[0] & -PAGE)
             facts = _NO_MODULE._replace(
                 bias=bias, start=region.start, end=bias + max(loads)[1], index=len(modules) + 1

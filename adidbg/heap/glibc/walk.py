@@ -12,12 +12,11 @@ from adidbg.heap.glibc.arenas import (
     HEADER,
     IS_MMAPPED,
     NON_MAIN_ARENA,
-    PAGE,
     PREV_INUSE,
     Arena,
     words_at,
 )
-from adidbg.target import Region, Target, read_word
+from adidbg.target import PAGE, Region, Target, read_word
 
 SMALLEST = 32
 # What a chunk is, as far as its neighbours' headers tell.
