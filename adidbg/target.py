@@ -1,8 +1,11 @@
 """The memory of a checked process, live or dead: all that the heap reader needs."""
 
+import os
+from contextlib import suppress
 from typing import NamedTuple, Protocol, TypeVar
 
 from adidbg.abi.layout import size_of, unpack
+from adidbg.errors import MissingMemory
 
 T = TypeVar("T", bound=tuple[object, ...])
 
@@ -21,6 +24,14 @@ class Region(NamedTuple):
     end: int
     writable: bool
     path: str = ""  # of the file that is mapped there
+
+
+def read_process(memory: int, address: int, size: int) -> bytes:
+    """`Target.read`, through a descriptor of /proc/PID/mem."""
+    with suppress(OSError, OverflowError):
+        if len(data := os.pread(memory, size, address)) == size:
+            return data
+    raise MissingMemory(f"the process has no memory at {address:#x}", "check the address")
 
 
 def read_struct(target: Target, layout: type[T], address: int) -> T:

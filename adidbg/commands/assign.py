@@ -2,18 +2,14 @@
 
 import struct
 
-from adidbg.abi.state import ENTRY_BIAS, ENTRY_REACH, HEAP_LIMIT, LINE
+from adidbg.abi.state import HEAP_LIMIT, LINE
 from adidbg.commands.command import COUNT, Arguments, Command, parse_number
 from adidbg.commands.context import Context
 from adidbg.commands.examine import MOST_BYTES, Versions
 from adidbg.errors import AdidbgError
-from adidbg.heap.address import decode_line, heap_offset
+from adidbg.heap.address import decode_line, encode_line, heap_offset
 
 _EXAMPLE = "adi assign/128 buffer = 7"
-
-
-def _entry(version: int, valid: int) -> int:
-    return (ENTRY_BIAS - version) << 8 | ENTRY_REACH - valid
 
 
 def run(context: Context, arguments: Arguments) -> Versions:
@@ -36,12 +32,12 @@ def run(context: Context, arguments: Arguments) -> Versions:
             "no block has had some of those lines", f"`adi examine/{size}` shows which, as -"
         )
     first = heap_offset(address) // LINE
-    entries = [_entry(version, line.valid or LINE) for line in lines]
+    entries = [encode_line(version, line.valid or LINE) for line in lines]
     # The line before may vouch for an access that crosses into these.
     before = decode_line(struct.unpack("<H", heap.read(heap.header.table + 2 * first - 2, 2))[0])
     if first and before.version is not None:
         first -= 1
-        entries.insert(0, _entry(before.version, before.valid))
+        entries.insert(0, encode_line(before.version, before.valid))
     host.write(heap.header.table + 2 * first, struct.pack(f"<{len(entries)}H", *entries))
     return Versions(address & -LINE, heap.true_lines(address, count))
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from adidbg.abi.journal import LINES_AROUND
-from adidbg.abi.state import LINE, VERSION_FREE, StateFlag
+from adidbg.abi.state import LINE, StateFlag
 from adidbg.commands.audit import Audit, audit
 from adidbg.commands.command import Arguments, Command, Option
 from adidbg.commands.context import Context
@@ -17,7 +17,7 @@ from adidbg.heap.state import HeapState
 from adidbg.model import Blame, Block, Line, References, Verdict
 from adidbg.render.json import Object, blame_json
 from adidbg.render.references import reference_lines, references_json
-from adidbg.render.text import blame_lines, neighbourhood
+from adidbg.render.text import blame_lines, neighbourhood, versions
 from adidbg.render.words import counted
 
 SIZE = Option("--size", "check N bytes; the default is 1", "N")
@@ -60,11 +60,7 @@ class Checked:
     def lines(self) -> Iterator[str]:
         extent = f", for {counted(self.size, 'byte')}," * (self.size > 1)
         text = f"{self.verdict.value}: {self.address:#x}{extent} {_MEANINGS[self.verdict]}"
-        if in_heap(self.address):
-            names = {None: "never used", VERSION_FREE: "free"}
-            memory = names.get(self.memory_version, f"v{self.memory_version}")
-            text += f" (pointer v{version_of(self.address)}, memory {memory})"
-        yield text
+        yield text + versions(self.pointer_version, self.memory_version)
         yield from blame_lines(self.address, self.blame)
         if self.held and (self.held.total or self.held.partial):
             yield "  pointers to the freed block are still held in"

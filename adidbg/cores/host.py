@@ -5,7 +5,7 @@ from contextlib import suppress
 from functools import cached_property
 from itertools import islice
 
-from adidbg.abi.state import FRAME_EXACT, FRAME_MODULE_SHIFT, Module
+from adidbg.abi.state import FRAME_EXACT, FRAME_MODULE_SHIFT
 from adidbg.cores.core import Core
 from adidbg.cores.expressions import Expressions
 from adidbg.cores.homing import Threads
@@ -14,13 +14,12 @@ from adidbg.cores.unwinder import State
 from adidbg.elf.sections import DAMAGE
 from adidbg.engines.host import Frame
 from adidbg.errors import AdidbgError
-from adidbg.heap.evidence import LoadedModule, RawStack
+from adidbg.heap.evidence import NO_FACTS, LoadedModule, RawStack
 from adidbg.heap.stacks import StackResolver
 from adidbg.model import Stack
 from adidbg.target import Region
 
 _STACK_DEPTH = 24
-_NO_MODULE = Module._make([0] * len(Module._fields))
 
 
 def no_process() -> AdidbgError:
@@ -66,7 +65,7 @@ class CoreHost:
             index = len(words) + 1
             if mapping := self.core.file_at(state.pc):
                 start = self.core.modules.get(mapping.path, mapping.start)
-                facts = _NO_MODULE._replace(bias=self._bias(start), start=start)
+                facts = NO_FACTS._replace(bias=self._bias(start), start=start)
                 modules[index] = LoadedModule(facts, mapping.path, "")
             exact = FRAME_EXACT * state.exact
             words.append(index << FRAME_MODULE_SHIFT | exact | state.pc % FRAME_EXACT)

@@ -6,6 +6,7 @@ from functools import cache, partial
 from typing import NamedTuple
 
 from adidbg.abi.state import Module
+from adidbg.elf.dwarf.locations import REGISTER_NAMES
 from adidbg.elf.image import Image
 from adidbg.elf.notes import MappedFile
 from adidbg.elf.sections import DAMAGE
@@ -16,9 +17,7 @@ from adidbg.engines.stubs import PatchedModule
 from adidbg.errors import AdidbgError
 from adidbg.target import PAGE, Target, read_word
 
-_DWARF_NAMES = dict(
-    enumerate(("rax", "rdx", "rcx", "rbx", "rsi", "rdi", "rbp", "rsp", *REGISTERS[8:], "rip"))
-) | {49: "eflags"}
+_DWARF_NAMES = dict(enumerate((*REGISTER_NAMES, "rip"))) | {49: "eflags"}
 _CONTEXT_FLAGS, _CONTEXT_VECTORS = 176, 224  # in ucontext_t
 _INJECTED = "the runtime"  # a static or attached program has it in anonymous memory
 _MOST_FRAMES = 1 << 16

@@ -5,7 +5,6 @@ the program's streams, terminal, signals and exit status are what they are in an
 """
 
 import contextlib
-import ctypes
 import os
 import re
 import shutil
@@ -19,13 +18,13 @@ from typing import Any
 from pygdbmi.gdbmiparser import parse_response
 
 from adidbg.drivers.launcher import original_environment
+from adidbg.drivers.ptrace import allow_tracer
 from adidbg.drivers.session import Tuning
 from adidbg.errors import STATUS_FAILED, AdidbgError
 from adidbg.hosts.gdb import OLDEST_GDB
 from adidbg.hosts.progress import show_progress
 from adidbg.render.words import printable
 
-_PR_SET_PTRACER = 0x59616D61
 _PROGRESS = "adidbg: progress: "
 _WARNING = "adidbg: warning: "
 _EXIT_SECONDS = 5
@@ -92,9 +91,7 @@ class DrivenGdb:
 
     def wait_for_gdb(self) -> None:
         """In the program's process. It ends there if gdb cannot attach."""
-        # Yama would let only an ancestor attach.
-        arguments = (_PR_SET_PTRACER, self._process.pid, 0, 0, 0)
-        ctypes.CDLL(None).prctl(*map(ctypes.c_ulong, arguments))
+        allow_tracer(self._process.pid)
         os.close(self._go_writer)
         os.write(self._pid_writer, b"%d" % os.getpid())
         if not os.read(self._go, 1):

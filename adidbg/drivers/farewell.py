@@ -12,16 +12,15 @@ from adidbg.abi.journal import Tag
 from adidbg.abi.launch import Farewell, Halt
 from adidbg.abi.patch import RED_ZONE
 from adidbg.abi.state import STATE, VIEWS
-from adidbg.cores.capture import LiveProcess
+from adidbg.cores.live import LiveProcess
 from adidbg.cores.unwinder import Unwinder
 from adidbg.elf.headers import PF_W, PF_X
-from adidbg.elf.spans import Spans
 from adidbg.engines.host import KEPT_BY_CALLS, REGISTERS
 from adidbg.errors import AdidbgError
 from adidbg.heap.leaks import find_leaks
 from adidbg.heap.records import decode_strings, encode_record
 from adidbg.heap.roots import MachineFrame, Snapshot, Thread
-from adidbg.heap.stacks import StackResolver
+from adidbg.heap.stacks import StackResolver, by_address
 from adidbg.heap.state import HeapState, damaged
 from adidbg.model import Leak
 from adidbg.render.json import leak_json
@@ -129,8 +128,7 @@ class LeakSearch:
         files = [each.file for each in process.mappings if each.file]
         unwinder = Unwinder(process, files, lambda path: path)
         states = list(islice(unwinder.states({**frame.registers, "rip": frame.pc}), _EXIT_DEPTH))
-        loaded = (each for each in heap.modules.values() if each.facts.loaded)
-        modules = Spans((each.facts.start, each.facts.end, each) for each in loaded)
+        modules = by_address(heap.modules)
         for state, caller in pairwise(states):
             module = next(modules.covering(state.pc), None)
             variables = module and self._resolver.variables(module)

@@ -5,7 +5,6 @@ fails, the program runs unchecked, and the report says so.
 """
 
 import contextlib
-import ctypes
 import errno
 import os
 import socket
@@ -15,11 +14,10 @@ from typing import NoReturn
 from adidbg.abi.inject import Task
 from adidbg.drivers.inject import divert
 from adidbg.drivers.preflight import examine, is_static
-from adidbg.drivers.ptrace import ProcessMemory, Stop, Thread, error_in
+from adidbg.drivers.ptrace import ProcessMemory, Stop, Thread, allow_tracer, error_in
 from adidbg.engines.implant import Implant
 
 _EXEC_CALLS = (59, 322)
-_PR_SET_PTRACER = 0x5961_6D61
 _CREDENTIALS = struct.Struct("iII")
 
 
@@ -62,8 +60,7 @@ def follow_client(connection: socket.socket, tid: int) -> None:
 def follow_self() -> None:
     """For a child of adidbg that is about to execute a static program."""
     pid = os.getpid()
-    # Yama then lets adidbg's descendants trace us.
-    ctypes.CDLL(None).prctl(*map(ctypes.c_ulong, (_PR_SET_PTRACER, os.getppid(), 0, 0, 0)))
+    allow_tracer(os.getppid())
     ready, waiting = os.pipe()
     # The program must not find that it has a child.
     middle = os.fork()

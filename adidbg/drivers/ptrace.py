@@ -11,7 +11,8 @@ from enum import Enum, IntEnum, auto
 
 from adidbg.elf.notes import REGISTER_NAMES, REGISTER_SET
 from adidbg.engines import processes
-from adidbg.errors import AdidbgError, MissingMemory
+from adidbg.errors import AdidbgError
+from adidbg.target import read_process
 
 _WORD = 1 << 64
 _MARK_SYSCALLS, _TRACE_EXEC = 0x1, 0x10
@@ -19,6 +20,7 @@ _EVENT_EXEC, _EVENT_STOP = 4, 128
 _SYSCALL_TRAP = signal.SIGTRAP | 0x80
 _ALL_CHILDREN = 0x4000_0000
 _SYS_CLOSE = 3
+_PR_SET_PTRACER = 0x5961_6D61
 _LARGEST_REGISTER_SET = 1 << 16
 _PATIENCE_SECONDS = 10
 
@@ -57,6 +59,11 @@ def _ptrace(request: _Request, tid: int, address: int = 0, data: object = 0) -> 
         raise OSError(number, os.strerror(number))
 
 
+def allow_tracer(pid: int) -> None:
+    """Yama would let only our ancestors trace us. This lets `pid` and its descendants."""
+    _libc.prctl(*map(ctypes.c_ulong, (_PR_SET_PTRACER, pid, 0, 0, 0)))
+
+
 def error_in(value: int) -> int:
     """The errno in a system call's result, or 0."""
     return _WORD - value if value > _WORD - 4096 else 0
@@ -75,10 +82,7 @@ class ProcessMemory:
             raise processes.gone(pid) from None
 
     def read(self, address: int, size: int) -> bytes:
-        with contextlib.suppress(OSError, OverflowError):
-            if len(data := os.pread(self._fd, size, address)) == size:
-                return data
-        raise MissingMemory(f"process {self._pid} has no memory at {address:#x}", "try again")
+        return read_process(self._fd, address, size)
 
     def write(self, address: int, data: bytes) -> None:
         with contextlib.suppress(OSError):

@@ -23,6 +23,11 @@ def stamp(offset: int, version: int) -> int:
     return VIEWS | version << VERSION_SHIFT | offset
 
 
+def encode_line(version: int, valid: int) -> int:
+    """`valid` counts the block's bytes from the line's start."""
+    return (ENTRY_BIAS - version) << 8 | ENTRY_REACH - min(valid, ENTRY_REACH)
+
+
 def decode_line(entry: int) -> Line:
     version = ENTRY_BIAS - (entry >> 8)
     if not 0 <= version <= 15:

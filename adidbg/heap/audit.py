@@ -7,9 +7,9 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from adidbg.abi.pools import PADDING_BYTE
-from adidbg.abi.state import ENTRY_BIAS, ENTRY_REACH, LINE, VERSION_FREE, Span, SpanFlag
+from adidbg.abi.state import LINE, VERSION_FREE, Span, SpanFlag
 from adidbg.errors import MissingMemory
-from adidbg.heap.address import decode_line, stamp
+from adidbg.heap.address import decode_line, encode_line, stamp
 from adidbg.heap.atlas import Atlas
 from adidbg.heap.evidence import SlotBlock
 from adidbg.model import Line
@@ -30,7 +30,7 @@ class Mismatch(NamedTuple):
 
 
 def _entry(version: int, valid: int) -> bytes:
-    return _ENTRY.pack((ENTRY_BIAS - version) << 8 | ENTRY_REACH - min(valid, ENTRY_REACH))
+    return _ENTRY.pack(encode_line(version, valid))
 
 
 def _expected(version: int, size: int, line: int) -> bytes | None:

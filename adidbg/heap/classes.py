@@ -5,10 +5,9 @@ from functools import lru_cache
 
 from adidbg.abi.state import Family
 from adidbg.elf.demangle import demangle
-from adidbg.elf.spans import Spans
 from adidbg.errors import MissingMemory
 from adidbg.heap.atlas import WORD, Atlas
-from adidbg.heap.stacks import StackResolver
+from adidbg.heap.stacks import StackResolver, by_address
 from adidbg.target import PAGE, Target, read_string, read_word
 
 _VTABLE = "vtable for "
@@ -19,8 +18,7 @@ class Classes:
         self._target = target
         self._atlas = atlas
         self._resolver = resolver
-        loaded = (module for module in atlas.heap.modules.values() if module.facts.loaded)
-        self._modules = Spans((each.facts.start, each.facts.end, each) for each in loaded)
+        self._modules = by_address(atlas.heap.modules)
         self._page = lru_cache(64)(lambda start: target.read(start, PAGE))
         self._name = lru_cache(1 << 12)(self._look_up)
 

@@ -63,6 +63,10 @@ class LoadedModule(NamedTuple):
     note: str
 
 
+# For a module that the runtime has not described, to be filled in as far as is known.
+NO_FACTS = state.Module._make([0] * len(state.Module._fields))
+
+
 class RawStack(NamedTuple):
     thread: int
     words: tuple[int, ...]  # frames as in state.Stack

@@ -7,12 +7,11 @@ from typing import NamedTuple
 from adidbg.abi.state import FRAME_EXACT, FRAME_MODULE_SHIFT
 from adidbg.elf.dwarf.locations import Machine
 from adidbg.elf.dwarf.types import Type
-from adidbg.elf.spans import Spans
 from adidbg.elf.variables import Local
 from adidbg.heap.atlas import WORD
 from adidbg.heap.evidence import LoadedModule, RawStack
 from adidbg.heap.roots import Thread, thread_local_offset
-from adidbg.heap.stacks import StackResolver
+from adidbg.heap.stacks import StackResolver, by_address
 from adidbg.model import Frame, Holder, Place
 from adidbg.target import Target
 
@@ -47,8 +46,7 @@ class Places:
         self._resolver = resolver
         self._target = target
         self._by_index = modules
-        loaded = (module for module in self._by_index.values() if module.facts.loaded)
-        self._modules = Spans((each.facts.start, each.facts.end, each) for each in loaded)
+        self._modules = by_address(modules)
         self._program = next((m for m in self._by_index.values() if m.facts.start != runtime), None)
         self._scopes: dict[tuple[int, int], _Scope] = {}
 

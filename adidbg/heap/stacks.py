@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 from adidbg.abi.patch import Trait
 from adidbg.abi.state import FRAME_EXACT, FRAME_MODULE_SHIFT
+from adidbg.elf.spans import Spans
 from adidbg.elf.symbolize import Symbolizer
 from adidbg.elf.variables import Variables
 from adidbg.heap.evidence import LoadedModule, RawStack
@@ -13,6 +14,11 @@ from adidbg.model import Frame, Stack
 _LIBC_START = ("__libc_start_main", "__libc_start_main_impl", "__libc_start_call_main")
 # None is here because a stripped C library has no names for its local functions.
 _THREAD_START = (None, "start_thread", "clone", "__clone", "clone3", "__clone3", "__GI___clone3")
+
+
+def by_address(modules: Mapping[int, LoadedModule]) -> Spans[LoadedModule]:
+    """Those that are still loaded."""
+    return Spans((m.facts.start, m.facts.end, m) for m in modules.values() if m.facts.loaded)
 
 
 def _unchanged(module: LoadedModule) -> bool:

@@ -36,7 +36,7 @@ def block_json(block: Block | None, address: int | None = None) -> Object | None
         "size": block.size,
         "offset": None if address is None else block.offset_of(address),
         "version": block.version,
-        "state": "live" if block.live else "freed",
+        "state": block.state,
         "family": block.family.name.lower(),
         "pool": block.pool,
         "allocated": stack_json(block.allocated),

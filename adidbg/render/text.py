@@ -6,7 +6,6 @@ import signal
 from adidbg.abi.journal import Operation
 from adidbg.abi.state import LINE, VERSION_FREE, Family
 from adidbg.model import (
-    Access,
     Blame,
     Block,
     Coverage,
@@ -134,17 +133,15 @@ def neighbourhood(lines: tuple[Line, ...]) -> str:
     return "  lines: " + " ".join(cells)
 
 
-def _versions(access: Access) -> str:
-    if access.pointer_version is None:
-        return ""
-    memory = "never used" if access.memory_version is None else f"v{access.memory_version}"
-    if access.memory_version == VERSION_FREE:
-        memory = "free"
-    return f" (pointer v{access.pointer_version}, memory {memory})"
+def versions(pointer: int | None, memory: int | None) -> str:
+    """To follow an address; nothing if that is outside the heap."""
+    name = {None: "never used", VERSION_FREE: "free"}.get(memory, f"v{memory}")
+    return "" if pointer is None else f" (pointer v{pointer}, memory {name})"
 
 
 def _what_happened(error: HeapError) -> str:
     access, block = error.access, error.blame.block
+    compared = versions(access.pointer_version, access.memory_version)
     if access.is_release:
         text = f"{access.routine} of {'the stale pointer ' * error.stale}{access.address:#x}"
         if error.kind is Kind.FMM and block and block.family in _ALLOCATORS:
@@ -152,14 +149,14 @@ def _what_happened(error: HeapError) -> str:
         if error.kind is Kind.BFM:
             outside = access.pointer_version is None
             text += ", which is not " + ("in the heap" if outside else "the start of a block")
-        return text + _versions(access)
+        return text + compared
     verb = "write" if access.operation is Operation.WRITE else "read"
     text = verb if access.size is None else f"{verb} of {counted(access.size, 'byte')}"
     if access.routine:
         text += f" by {'the system call ' * access.system_call}{access.routine}"
     if error.stale:
         text += " through a stale pointer"
-    return f"{text} at {access.address:#x}{_versions(access)}"
+    return f"{text} at {access.address:#x}{compared}"
 
 
 def headline(error: HeapError, number: int) -> str:

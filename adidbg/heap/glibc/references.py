@@ -5,10 +5,9 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
-from adidbg.abi.state import Module
 from adidbg.elf.headers import ELF_MAGIC, PT_LOAD, segments_in
 from adidbg.errors import MissingMemory
-from adidbg.heap.evidence import LoadedModule
+from adidbg.heap.evidence import NO_FACTS, LoadedModule
 from adidbg.heap.glibc.heap import Chunk, GlibcHeap
 from adidbg.heap.places import Places
 from adidbg.heap.roots import Thread, areas_outside
@@ -17,7 +16,6 @@ from adidbg.model import Holder, Place
 from adidbg.target import PAGE, Region, Target
 
 _CHUNK = 1 << 20
-_NO_MODULE = Module._make([0] * len(Module._fields))
 
 
 class Pointer(NamedTuple):
@@ -37,7 +35,7 @@ def _modules(target: Target, regions: Sequence[Region]) -> dict[int, LoadedModul
             segments = (each for each in segments_in(page) if each.type == PT_LOAD)
             loads = [(each.address, each.address + each.memory_size) for each in segments]
             bias = region.start - (min(loads)[0] & -PAGE)
-            facts = _NO_MODULE._replace(
+            facts = NO_FACTS._replace(
                 bias=bias, start=region.start, end=bias + max(loads)[1], index=len(modules) + 1
             )
             with suppress(OSError):

@@ -1,6 +1,5 @@
 """A process's memory, through lldb or, where that is much faster, around it."""
 
-import os
 from collections.abc import Iterator
 from contextlib import suppress
 
@@ -9,7 +8,7 @@ import lldb
 from adidbg.errors import MissingMemory
 from adidbg.hosts.lldb.console import refusal
 from adidbg.hosts.lldb.traps import locations
-from adidbg.target import Region
+from adidbg.target import Region, read_process
 
 _INT3 = 0xCC
 _WORD_LIMIT = 1 << 64
@@ -93,7 +92,6 @@ class Memory:
         try:
             # Opened each time, since a descriptor goes on showing the image from before an exec.
             with open(self._path, "rb", buffering=0) as file:
-                data = os.pread(file.fileno(), size, address)
-        except (OSError, OverflowError):
+                return read_process(file.fileno(), address, size)
+        except (OSError, MissingMemory):
             return None
-        return data if len(data) == size else None

@@ -1,0 +1,109 @@
+"""The memory of a stopped process on this machine, and which of it is worth reading."""
+
+import os
+import re
+from bisect import bisect_left
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from adidbg.elf.corefile import Load
+from adidbg.elf.headers import ELF_MAGIC, PF_R, PF_W, PF_X
+from adidbg.elf.notes import MappedFile
+from adidbg.engines.processes import DELETED
+from adidbg.errors import MissingMemory
+from adidbg.target import PAGE, read_process
+
+_MAPPING = re.compile(
+    rb"^(\w+)-(\w+) (\S+) (\w+) \S+ (\d+) *([^\n]*)\n"
+    rb".*?^Anonymous: +(\d+).*?^Swap: +(\d+).*?^VmFlags:([^\n]*)",
+    re.MULTILINE | re.DOTALL,
+)
+_DEVICE = {b"io", b"pf"}
+_KERNELS_OWN = ("[vvar", "[vsyscall]")
+_PAGES_A_READ = 1 << 17
+# The top byte of a page's entry in pagemap says whether it is present or swapped out.
+_HAS_PAGE = bytes(bool(byte & 0xC0) for byte in range(256))
+
+
+class _Mapping(NamedTuple):
+    load: Load  # whose offset is its address, as in /proc/PID/mem
+    file: MappedFile | None
+    wanted: bool  # all of it, by the kernel's default rules
+    excluded: bool
+    changed: bool  # it has private pages
+    device: bool  # reading it may have effects
+
+
+def _mappings(smaps: bytes) -> Iterator[_Mapping]:
+    for match in _MAPPING.finditer(smaps):
+        start, end, offset = (int(match[group], 16) for group in (1, 2, 4))
+        access, name = match[3], os.fsdecode(match[6])
+        flags = sum(f for f, c in zip((PF_R, PF_W, PF_X), access, strict=False) if c != ord("-"))
+        file = MappedFile(start, end, offset, name) if name.startswith("/") else None
+        changed = bool(int(match[7]) or int(match[8]))
+        if file is None:
+            wanted = changed or bool(flags)
+        else:
+            wanted = name.endswith(DELETED) if access.endswith(b"s") else changed
+        device = bool(_DEVICE & set(match[9].split())) or name.startswith(_KERNELS_OWN)
+        excluded = device or b"dd" in match[9].split()
+        yield _Mapping(Load(start, end, start, flags), file, wanted, excluded, changed, device)
+
+
+class LiveProcess:
+    """`folder` is a thread's in /proc; `memory` and `pages` are its mem and pagemap, open."""
+
+    def __init__(self, folder: str, memory: int, pages: int) -> None:
+        self._folder = folder
+        self.memory = memory
+        self._pages = pages
+        self.mappings = list(_mappings(self.file("smaps")))
+        self._anonymous = {
+            each.load.start for each in self.mappings if not (each.file or each.load.flags & PF_X)
+        }
+
+    def file(self, name: str) -> bytes:
+        with open(f"{self._folder}/{name}", "rb") as file:
+            return file.read()
+
+    def read(self, address: int, size: int) -> bytes:
+        return read_process(self.memory, address, size)
+
+    def loads(self) -> Iterator[Load]:
+        for load, file, wanted, excluded, *_ in self.mappings:
+            end = load.start if excluded else self._readable_end(load)
+            if wanted and load.start < end:
+                yield load._replace(end=end)
+            elif load.start < end and file and self.read(load.start, len(ELF_MAGIC)) == ELF_MAGIC:
+                # This page has the build id, by which the file is known again.
+                yield load._replace(end=load.start + PAGE)
+
+    def extents(self, load: Load) -> Iterator[range]:
+        """Private pages that were never touched are zeros, and reading them would be slow."""
+        if load.offset not in self._anonymous:
+            return iter([range(load.start, load.end)])
+        return self.present(load)
+
+    def present(self, load: Load) -> Iterator[range]:
+        """The pages that this process has touched."""
+        for start in range(load.start, load.end, _PAGES_A_READ * PAGE):
+            count = min(_PAGES_A_READ, (load.end - start) // PAGE)
+            entries = os.pread(self._pages, count * 8, start // PAGE * 8)
+            for run in re.finditer(b"\1+", entries[7::8].translate(_HAS_PAGE).ljust(count, b"\1")):
+                yield range(start + run.start() * PAGE, start + run.end() * PAGE)
+
+    def _readable_end(self, load: Load) -> int:
+        """A mapping may reach past the end of its file."""
+        if load.start in self._anonymous:
+            return load.end
+
+        def is_beyond(page: int) -> bool:
+            try:
+                return not self.read(page, 1)
+            except MissingMemory:
+                return True
+
+        if not is_beyond(load.end - PAGE):
+            return load.end
+        pages = range(load.start, load.end, PAGE)
+        return load.start + PAGE * bisect_left(pages, True, key=is_beyond)
