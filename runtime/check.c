@@ -83,6 +83,10 @@ static COLD u64 recovered_base(const struct trap *trap, u64 base)
         if (version_of(start) == version_of(base) && live_size(start))
             return start;
     }
+    // Tuned for some processors, gcc keeps the pointer instead: `add %rdx, %rax`.
+    u64 kept = registers[RDX];
+    if (base == registers[RAX] && version_of(kept) == version_of(base) && live_size(kept))
+        return kept;
     return base;
 }
 
