@@ -1,5 +1,7 @@
 """Failures that a user can act on. Each names its cause and the next step."""
 
+import errno
+
 STATUS_FAILED = 125
 STATUS_CANNOT_RUN = 126
 STATUS_NOT_FOUND = 127
@@ -41,3 +43,9 @@ class DamagedState(AdidbgError):
 
 class LostMemory(MissingMemory):
     """The process had these bytes, but its core was cut short."""
+
+
+def unforeseen(error: OSError) -> AdidbgError:
+    if error.errno in (errno.ENOSPC, errno.EDQUOT):
+        return AdidbgError(str(error), "make room on the disk")
+    return AdidbgError(str(error), "run `adidbg doctor` to see what is missing")

@@ -7,12 +7,12 @@ import os
 
 from adidbg.errors import AdidbgError
 
-_PACKAGE = os.path.dirname(os.path.realpath(__file__))
-_CHECKOUT = os.path.dirname(_PACKAGE)
+PACKAGE = os.path.dirname(os.path.realpath(__file__))
+_CHECKOUT = os.path.dirname(PACKAGE)
 
 
 def runtime_library() -> str:
-    library = f"{_PACKAGE}/lib/libadidbg.so"
+    library = f"{PACKAGE}/lib/libadidbg.so"
     if not os.path.isfile(library):
         raise AdidbgError(
             f"the runtime library {library} is missing",
@@ -22,10 +22,10 @@ def runtime_library() -> str:
 
 
 def include_folder() -> str:
-    for folder in (f"{_PACKAGE}/include", f"{_CHECKOUT}/runtime/include"):
+    for folder in (f"{PACKAGE}/include", f"{_CHECKOUT}/runtime/include"):
         if os.path.isfile(f"{folder}/adi.h"):
             return folder
-    raise AdidbgError(f"include/adi.h is missing from {_PACKAGE}", "reinstall adidbg")
+    raise AdidbgError(f"include/adi.h is missing from {PACKAGE}", "reinstall adidbg")
 
 
 def gdb_loader() -> str:
@@ -38,7 +38,7 @@ def lldb_loader() -> str:
 
 def _script(name: str) -> str:
     # A wheel has the scripts inside the package; a checkout has them beside it.
-    for root in (_PACKAGE, _CHECKOUT):
+    for root in (PACKAGE, _CHECKOUT):
         if os.path.isfile(loader := f"{root}/{name}"):
             return loader
-    raise AdidbgError(f"{name} is missing from {_PACKAGE}", "reinstall adidbg")
+    raise AdidbgError(f"{name} is missing from {PACKAGE}", "reinstall adidbg")

@@ -4,25 +4,34 @@ import argparse
 import os
 from collections.abc import Callable
 
+from adidbg.abi.launch import MAX_FRAMES
 from adidbg.abi.state import HEAP_LIMIT
 
+_MOST_DIGITS = 30
 _UNITS = {"": 0, "K": 10, "M": 20, "G": 30}
 
 
 def number_between(low: int, high: int) -> Callable[[str], int]:
     def number(text: str) -> int:
-        if not (text.isdecimal() and len(text) < 30 and low <= int(text) <= high):
+        if not (text.isdecimal() and len(text) < _MOST_DIGITS and low <= int(text) <= high):
             raise argparse.ArgumentTypeError(f"{text!r} is not a number from {low} to {high}")
         return int(text)
 
     return number
 
 
+frames = number_between(0, MAX_FRAMES)
+history = number_between(0, 15)
+error_limit = number_between(0, 10**9)
+exit_status = number_between(0, 255)
+
+
 def size(text: str) -> int:
     amount = text.upper().removesuffix("B").removesuffix("I")
     digits = amount.rstrip("KMG")
     shift = _UNITS.get(amount[len(digits) :])
-    if shift is None or not digits.isdecimal() or int(digits) << shift > HEAP_LIMIT:
+    plain = digits.isdecimal() and len(digits) < _MOST_DIGITS
+    if shift is None or not plain or int(digits) << shift > HEAP_LIMIT:
         raise argparse.ArgumentTypeError(f"{text!r} is not a size like 32M, up to 64G")
     return int(digits) << shift
 

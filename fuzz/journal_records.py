@@ -11,7 +11,8 @@ with instrumented("adidbg.heap", "adidbg.drivers.ledger", "adidbg.render"):
     from adidbg.abi.layout import pack
     from adidbg.drivers.coverage import module_coverage
     from adidbg.drivers.ledger import Ledger
-    from adidbg.drivers.session import Session, Tuning
+    from adidbg.drivers.session import Session
+    from adidbg.drivers.tuning import Tuning
     from adidbg.heap.records import Entry, checksum, decode_records
     from adidbg.render.json import error_json
     from adidbg.render.text import error_lines

@@ -4,6 +4,7 @@ import json
 import os
 import re
 import resource
+import signal
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -43,6 +44,8 @@ int main(int argc, char **argv)
         freed[1] = 1;
     if (!strcmp(how, "killed"))
         raise(SIGKILL);
+    if (!strcmp(how, "all-killed"))
+        kill(0, SIGKILL);
     return 0;
 }
 """
@@ -83,6 +86,14 @@ def test_errors_outlive_sigkill(adidbg, hostile):
     assert report["coverage"]["blocks"] > 50_000
 
 
+def test_errors_outlive_a_sigkill_of_adidbg_too(adidbg, hostile, tmp_path):
+    killed = adidbg("run", hostile, "all-killed", env=os.environ | {"TMPDIR": str(tmp_path)})
+    assert killed.returncode == -signal.SIGKILL
+    result = adidbg("report", *tmp_path.glob("adidbg-*"))
+    assert result.returncode == 66, result.stderr
+    assert "ERROR 1 (FMW" in result.stdout
+
+
 def test_a_program_may_map_over_the_table_and_is_told_the_price(adidbg, hostile):
     _, report = report_of(adidbg, hostile, "over-the-table")
     assert report["exit"]["code"] == 0
@@ -101,6 +112,25 @@ def test_a_report_that_finds_the_disk_full(adidbg, hostile):
     assert result.returncode == 125
     assert "ERROR 1 (FMW" in result.stderr
     assert re.search(r"^adidbg: .*/dev/full.*No space left.*; ", result.stderr, re.MULTILINE)
+
+
+def test_errors_that_the_log_has_no_room_for_go_to_stderr(adidbg, hostile):
+    result = adidbg("run", "--log-file", "/dev/full", hostile)
+    assert result.returncode == 125
+    assert "ERROR 1 (FMW" in result.stderr
+
+
+def small_files():
+    """Stands in for a disk that fills up, which only root could mount."""
+    resource.setrlimit(resource.RLIMIT_FSIZE, (100, resource.RLIM_INFINITY))
+
+
+def test_a_record_folder_that_fills_up_keeps_no_draft(adidbg, hostile, tmp_path):
+    adidbg("prepare", hostile, "/bin/sh", check=True)
+    result = adidbg("env", tmp_path, hostile, preexec_fn=small_files)
+    assert (result.returncode, result.stdout) == (125, "")
+    assert f"{tmp_path} cannot be written" in result.stderr
+    assert list(tmp_path.rglob("draft-*")) == []
 
 
 def test_two_runs_fill_one_cache_at_once(adidbg, hostile, tmp_path):

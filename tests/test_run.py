@@ -181,7 +181,7 @@ def test_a_malloc_of_its_own(checked, build):
 
 
 def test_cpython_as_a_child(checked):
-    _, report = checked("sh", "-c", '"$0" -S -c pass; "$0" -S -E -c pass', sys.executable)
+    _, report = checked("sh", "-c", '"$0" -S -c pass -E; "$0" -X utf8 -SE -c pass', sys.executable)
     assert any("PYTHONMALLOC=malloc" in note for note in report["notes"])
     assert any("under -E" in warning for warning in report["warnings"])
 

@@ -20,7 +20,7 @@ from adidbg.drivers.attach import Watcher, require_attachable
 from adidbg.drivers.output import Output
 from adidbg.drivers.reports import Destinations, Reports
 from adidbg.drivers.session import Session
-from adidbg.errors import STATUS_FAILED, AdidbgError
+from adidbg.errors import STATUS_FAILED, AdidbgError, unforeseen
 from adidbg.render.words import printable
 
 
@@ -88,7 +88,7 @@ def _watch(options: argparse.Namespace, where: Destinations, answer: int) -> NoR
             except AdidbgError as error:
                 tell(cause=error.cause, fix=error.fix)
             except OSError as error:
-                tell(cause=str(error), fix="run `adidbg doctor` to see what is missing")
+                tell(cause=str(error), fix=unforeseen(error).fix)
             else:
                 _leave_streams()
                 tell(warnings=watcher.report().warnings)

@@ -3,7 +3,6 @@
 import argparse
 import os
 import resource
-import shutil
 import signal
 import sys
 from collections.abc import Collection, Mapping, Sequence
@@ -19,13 +18,20 @@ from adidbg.cli.options import (
     destinations,
     tuning,
 )
-from adidbg.drivers.preflight import SHELL, address_space_limit, examine, find_program, is_static
+from adidbg.drivers.preflight import (
+    SHELL,
+    address_space_limit,
+    examine,
+    find_debugger,
+    find_program,
+    is_static,
+)
 from adidbg.drivers.reports import Destinations, Reports
-from adidbg.drivers.session import Tuning
+from adidbg.drivers.tuning import Tuning
 from adidbg.errors import AdidbgError
 from adidbg.heap.suppress import Suppressions
 from adidbg.paths import runtime_library
-from adidbg.values import number_between
+from adidbg.values import exit_status
 
 # Our options that take no value.
 _FLAGS = ("--leaks", "--zerofill", "--gen-suppressions", "--no-children")
@@ -53,7 +59,7 @@ def _parser(name: str) -> Parser:
     add_reports(parser)
     parser.add_argument(
         "--error-exitcode",
-        type=number_between(0, 255),
+        type=exit_status,
         default=0,
         metavar="N",
         help=f"exit status if any run had an error (default: {name}'s own)",
@@ -136,11 +142,7 @@ def prepare(name: str, arguments: Sequence[str], no_new_process: Collection[str]
     _refuse_actions(name, chosen)
     settings = _configuration(tuning(chosen), destinations(chosen), command[:1])
     settings |= {"stops": chosen.action == name, "error_status": chosen.error_exitcode}
-    debugger = shutil.which(name)
-    if debugger is None:
-        raise AdidbgError(
-            f"{name} is not on the PATH", f"install it (on Debian: apt install {name})"
-        )
+    debugger = find_debugger(name)
     runtime_library()
     if core := open_for_debugger(theirs, command, chosen):
         return Launch(debugger, list(core.others), [], settings, False, chosen, core)

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 
 from adidbg.cli.options import Parser, add_tuning, tuning_without_debugger
-from adidbg.cli.prepare import files_with_libraries, obtain_patch
+from adidbg.cli.patching import files_with_libraries, obtain_patch
 from adidbg.drivers.preflight import SHELL
 from adidbg.drivers.progress import Progress
 from adidbg.drivers.unattended import RecordFolder

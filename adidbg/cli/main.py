@@ -9,7 +9,7 @@ import sys
 from collections.abc import Callable, Sequence
 
 from adidbg import __version__
-from adidbg.errors import STATUS_FAILED, AdidbgError
+from adidbg.errors import STATUS_FAILED, AdidbgError, unforeseen
 from adidbg.render.words import printable
 
 VERBS = {
@@ -87,6 +87,6 @@ def guarded(command: Callable[[Sequence[str]], int], arguments: Sequence[str]) -
     except BrokenPipeError:
         return 128 + signal.SIGPIPE
     except OSError as error:
-        return _complain(AdidbgError(str(error), "run `adidbg doctor` to see what is missing"))
+        return _complain(unforeseen(error))
     except KeyboardInterrupt:
         return 128 + signal.SIGINT

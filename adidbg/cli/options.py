@@ -4,12 +4,13 @@ import argparse
 import os
 from typing import NoReturn
 
-from adidbg.abi.launch import MAX_FRAMES, ONLY_LIMIT
+from adidbg.abi.launch import ONLY_LIMIT
 from adidbg.drivers.reports import Destinations
-from adidbg.drivers.session import DEBUGGERS, Tuning
+from adidbg.drivers.tuning import DEBUGGERS, Tuning
 from adidbg.errors import AdidbgError
 from adidbg.patch.variant import Checks
-from adidbg.values import number_between, seed, size
+from adidbg.render.words import ENGINES
+from adidbg.values import error_limit, exit_status, frames, history, number_between, seed, size
 
 _DEFAULTS = Tuning()
 ERROR_STATUS = 66
@@ -54,7 +55,7 @@ def add_tuning(parser: argparse.ArgumentParser) -> None:
     add_checks(parser)
     parser.add_argument(
         "--engine",
-        choices=("inline", "step", "watch", "guard"),
+        choices=tuple(ENGINES),
         default=_DEFAULTS.engine,
         help="inline: checks patched into the code; step: a debugger's single steps; watch: its"
         " hardware watchpoints; guard: inaccessible pages beside each block (default: %(default)s)",
@@ -73,7 +74,7 @@ def add_tuning(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--num-callers",
-        type=number_between(0, MAX_FRAMES),
+        type=frames,
         default=_DEFAULTS.frames,
         metavar="N",
         help="frames kept per allocation and free; 0 is fastest (default: %(default)s)",
@@ -88,7 +89,7 @@ def add_tuning(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--history",
-        type=number_between(0, 15),
+        type=history,
         default=_DEFAULTS.history,
         metavar="N",
         help="earlier blocks remembered at each address, up to 15 (default: 0, by block size)",
@@ -132,7 +133,7 @@ def add_reports(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--max-errors",
-        type=number_between(0, 10**9),
+        type=error_limit,
         default=0,
         metavar="N",
         help="report only the first N unique errors (default: 0, all)",
@@ -170,7 +171,7 @@ def add_on_error(parser: argparse.ArgumentParser) -> None:
 def add_error_exitcode(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--error-exitcode",
-        type=number_between(0, 255),
+        type=exit_status,
         default=ERROR_STATUS,
         metavar="N",
         help="exit status after errors; 0 ignores them (default: %(default)s)",

@@ -2,60 +2,19 @@
 
 import contextlib
 import os
-import select
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 from adidbg.abi.layout import size_of, unpack
 from adidbg.abi.patch import PatchHeader
 from adidbg.cli.options import Parser, add_checks, chosen_checks
-from adidbg.drivers.libraries import needed_libraries
-from adidbg.drivers.preflight import find_program
+from adidbg.cli.patching import files_with_libraries, obtain_patch
 from adidbg.drivers.progress import Progress
-from adidbg.drivers.session import Tuning
-from adidbg.elf.glance import glance_at
-from adidbg.errors import STATUS_FAILED, BadElf, ProgramNotFound
+from adidbg.drivers.tuning import Tuning
+from adidbg.errors import STATUS_FAILED
 from adidbg.patch.supply import Supply
 from adidbg.render.text import share
 from adidbg.render.words import printable
-
-_TICK_MILLISECONDS = 100
-
-
-def files_with_libraries(names: Sequence[str]) -> list[str]:
-    files: list[str] = []
-    for name in names:
-        path = name if os.path.exists(name) else find_program(name)
-        if not os.path.exists(path):
-            raise ProgramNotFound(f"{path} does not exist", "check the path")
-        elf = glance_at(path)
-        if elf is None or not elf.native or elf.truncated:
-            raise BadElf(
-                f"{path} is not a readable, whole x86-64 ELF file",
-                "name a program or a shared library (for a script, its interpreter)",
-            )
-        libraries = needed_libraries(path)
-        files += map(os.path.realpath, libraries.paths)
-        for missing in libraries.missing:
-            warning = f"{path} needs {missing}, which was not found; set LD_LIBRARY_PATH"
-            print(f"adidbg: warning: {printable(warning)}", file=sys.stderr)
-    return list(dict.fromkeys(files))
-
-
-def obtain_patch(
-    path: str, supply: Supply, progress: Progress | None, use: Callable[[int], None]
-) -> None:
-    """Lends `use` a descriptor of the file's patch, if one can be made."""
-    with open(path, "rb") as file:
-        supply.request(file.fileno(), lambda patch: None if patch is None else use(patch))
-    while supply.builds:
-        poll = select.poll()
-        for pipe in supply.builds:
-            poll.register(pipe, select.POLLIN)
-        for pipe, _ in poll.poll(_TICK_MILLISECONDS):
-            supply.advance(pipe)
-        if progress:
-            progress.show(supply.builds.values())
 
 
 def _prepare(path: str, supply: Supply, progress: Progress | None) -> PatchHeader | None:

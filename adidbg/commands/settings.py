@@ -4,14 +4,13 @@ from argparse import ArgumentTypeError
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 
-from adidbg.abi.launch import MAX_FRAMES
 from adidbg.commands.command import Arguments, Command
 from adidbg.commands.context import Context
 from adidbg.errors import AdidbgError
 from adidbg.patch.variant import Checks
 from adidbg.render.json import Object
 from adidbg.render.words import ENGINES
-from adidbg.values import number_between, seed, size
+from adidbg.values import error_limit, frames, history, seed, size
 
 
 @dataclass(frozen=True)
@@ -43,12 +42,12 @@ _SETTINGS = {
     "track": _one_of("track", "runtime", "breakpoints"),
     "guard-side": _one_of("guard_side", "after", "before"),
     "checks": _Setting("checks", {"all": Checks.ALL, "writes": Checks.WRITES}),
-    "num-callers": _Setting("frames", number_between(0, MAX_FRAMES)),
+    "num-callers": _Setting("frames", frames),
     "quarantine": _Setting("quarantine", size),
-    "history": _Setting("history", number_between(0, 15)),
+    "history": _Setting("history", history),
     "seed": _Setting("seed", seed),
     "zerofill": _Setting("zerofill", {"on": True, "off": False}),
-    "max-errors": _Setting("max_errors", number_between(0, 10**9)),
+    "max-errors": _Setting("max_errors", error_limit),
 }
 
 

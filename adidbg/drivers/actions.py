@@ -2,13 +2,14 @@
 
 import contextlib
 import os
-import shutil
 import sys
 from collections.abc import Callable, Sequence
 
 from adidbg.abi.launch import Action
 from adidbg.drivers.launcher import original_environment
-from adidbg.drivers.session import DEBUGGERS, Tuning
+from adidbg.drivers.own_python import command_for
+from adidbg.drivers.preflight import find_debugger
+from adidbg.drivers.tuning import DEBUGGERS, Tuning
 from adidbg.errors import AdidbgError
 from adidbg.patch.server import Question
 
@@ -17,11 +18,8 @@ _GO_ON = {"gdb": ("-q", "-ex", "continue"), "lldb": ("-o", "continue")}
 
 def check_choices(tuning: Tuning, inputs: Sequence[str]) -> None:
     """Refuses now what could only fail after the program has run to its error."""
-    if tuning.on_error in DEBUGGERS and not shutil.which(tuning.on_error):
-        name = tuning.on_error
-        raise AdidbgError(
-            f"{name} is not on the PATH", f"install it (on Debian: apt install {name})"
-        )
+    if tuning.on_error in DEBUGGERS:
+        find_debugger(tuning.on_error)
     if path := tuning.dump:
         folder = os.path.dirname(os.path.realpath(path))
         exists = os.path.exists(path)
@@ -37,14 +35,9 @@ def check_choices(tuning: Tuning, inputs: Sequence[str]) -> None:
 
 def _spawn(module: str, arguments: Sequence[str], output: int | None = None) -> int:
     """The launcher's own thread reaps every child, so nothing here waits for one."""
-    root = os.path.dirname(os.path.dirname(os.path.dirname(os.path.abspath(__file__))))
-    start = (
-        f"import sys; sys.path[:] = [*filter(None, sys.path), {root!a}];"
-        f" from {module} import main; main(sys.argv[1:])"
-    )
     return os.posix_spawn(
         sys.executable,
-        [sys.executable, "-c", start, *arguments],
+        command_for(module, *arguments),
         original_environment(),
         file_actions=[] if output is None else [(os.POSIX_SPAWN_DUP2, output, 1)],
         setsigmask=(),

@@ -9,18 +9,19 @@ from collections.abc import Callable
 from adidbg.abi.inject import Order, Outcome, Task
 from adidbg.abi.state import StateFlag
 from adidbg.drivers import caveats
-from adidbg.drivers.coverage import coverage_warnings, module_coverage
 from adidbg.drivers.inject import give_order
 from adidbg.drivers.ledger import Ledger
+from adidbg.drivers.outcome import ledger_report
 from adidbg.drivers.preflight import examine_running
 from adidbg.drivers.ptrace import ProcessMemory
 from adidbg.drivers.reports import Reports
-from adidbg.drivers.session import Session, Tuning
+from adidbg.drivers.session import Session
+from adidbg.drivers.tuning import Tuning
 from adidbg.engines import processes
 from adidbg.engines.implant import Start, order_in, read_ahead
 from adidbg.errors import AdidbgError
 from adidbg.heap.state import HeapState
-from adidbg.model import Coverage, Crash, Exit, HeapError, Report
+from adidbg.model import Crash, Exit, HeapError, Report
 
 _TICK_SECONDS = 0.05
 _POLL_SECONDS = 0.002
@@ -107,7 +108,9 @@ class Watcher:
         while (order := order_in(self._memory)) and not self._is_over(order):
             self._session.serve(_TICK_SECONDS)
             if self._catch_up():
-                self._reports.write_documents(self.report())
+                # A full disk must not end the watch. The next error tries again.
+                with contextlib.suppress(AdidbgError):
+                    self._reports.write_documents(self.report())
             if self._asked_to_end:
                 self._asked_to_end = False
                 with contextlib.suppress(AdidbgError):
@@ -116,23 +119,10 @@ class Watcher:
         self._reports.finish(self.report())
 
     def report(self) -> Report:
-        ledger, supply = self._ledger, self._session.supply
-        modules = module_coverage(ledger.modules.values(), supply.failures)
-        warnings = (
-            *coverage_warnings(modules),
-            *caveats.allocator_warnings(ledger, self._environment()),
-            *caveats.record_warnings(ledger),
-        )
-        return Report(
-            command=next((image.command for image in ledger.images.values()), ()),
-            exit=None,
-            seed=self._session.tuning.seed,
-            errors=ledger.errors(),
-            crashes=tuple(ledger.crashes),
-            coverage=Coverage(ledger.blocks, 1, modules, self._session.tuning.engine),
-            warnings=tuple(dict.fromkeys(warnings)),
+        report = ledger_report(self._ledger, self._session.supply.failures, self._environment())
+        return report._replace(
+            coverage=report.coverage._replace(processes=1),
             notes=("blocks from before the attach, mismatches (FMM) and children go unchecked",),
-            suppressed=ledger.suppressed,
         )
 
     def _environment(self) -> dict[str, str]:

@@ -1,6 +1,7 @@
 """What a run could not see, so that no errors is never mistaken for no bugs."""
 
 import os
+import re
 from collections.abc import Collection, Iterable, Iterator, Mapping
 
 from adidbg.abi.journal import Notice
@@ -150,7 +151,10 @@ def record_warnings(ledger: Ledger) -> Iterator[str]:
         elif notice in _NOTICES:
             yield _NOTICES[notice].format(value=value)
     if ledger.damaged:
-        yield "some records were lost, so errors may be missing; see that TMPDIR has free space"
+        yield (
+            "some records were lost, so errors may be missing;"
+            " see that TMPDIR, or the folder of `adidbg env`, has free space"
+        )
     for path in sorted(ledger.changed_files):
         yield f"{path} was changed or removed during the run, so its frames have no names"
 
@@ -167,11 +171,17 @@ def _is_cpython(image: Image) -> bool:
 
 def _ignores_environment(arguments: Iterable[str]) -> bool:
     """Whether CPython was given -E or -I."""
-    for argument in arguments:
-        if not argument.startswith("-") or argument[:2] in ("-c", "-m"):
+    words = iter(arguments)
+    for word in words:
+        flags = re.match(r"-([^-cmWX]*)(.?)(.*)", word)
+        if flags is None or word in ("-", "--"):
             break
-        if argument[1:2] not in "-WX" and ("E" in argument or "I" in argument):
+        if "E" in flags[1] or "I" in flags[1]:
             return True
+        if flags[2] in ("c", "m"):
+            break
+        if flags[2] in ("W", "X") and not flags[3]:
+            next(words, None)  # its value
     return False
 
 

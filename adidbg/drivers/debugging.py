@@ -6,22 +6,20 @@ from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from adidbg.abi import journal
-from adidbg.abi.layout import unpack
 from adidbg.drivers import caveats
-from adidbg.drivers.coverage import coverage_warnings, module_coverage
 from adidbg.drivers.leaks import with_leaks
-from adidbg.drivers.ledger import Ledger
+from adidbg.drivers.live_ledger import LiveLedger
+from adidbg.drivers.outcome import ledger_report
 from adidbg.drivers.reports import Destinations, Reports
 from adidbg.drivers.service import Service
-from adidbg.drivers.session import Tuning
+from adidbg.drivers.tuning import Tuning
 from adidbg.engines.conductor import Methods
 from adidbg.errors import AdidbgError
-from adidbg.heap.records import MALFORMED, Entry
+from adidbg.heap.records import Entry
 from adidbg.heap.stacks import StackResolver
-from adidbg.heap.state import HeapState, damaged
+from adidbg.heap.state import HeapState
 from adidbg.hosts.bootstrap import interpreter
-from adidbg.model import Coverage, Exit, Report
+from adidbg.model import Exit, Report
 from adidbg.patch.variant import Checks
 from adidbg.render.text import closing_lines
 from adidbg.render.words import printable
@@ -35,38 +33,6 @@ def _exit_with(status: int) -> None:
     # The last to be registered runs first.
     libc["__cxa_atexit"](libc["_exit"], ctypes.c_void_p(status), None)
     libc["__cxa_atexit"](libc.fflush, None, None)
-
-
-class _LiveLedger(Ledger):
-    """Also takes what a stopped process knows: the journal's counts lag until it ends."""
-
-    def add_error(self, entry: Entry) -> int | None:
-        """Returns its place among the distinct errors, or None if it is not to be reported."""
-        try:
-            source = (entry.image, unpack(journal.Error, entry.payload).index)
-            if source not in self._sources:
-                self._error(entry)
-            return self._sources.get(source)
-        except MALFORMED:
-            raise damaged("an error") from None
-
-    def resolve_with(self, resolver: StackResolver) -> None:
-        self._resolver = resolver
-
-    def add_heap(self, heap: HeapState) -> None:
-        header = heap.header
-        self.pids.add(header.pid)
-        for entry in heap.journal():
-            if entry.tag == journal.Tag.ERROR:
-                self.add_error(entry)
-            elif entry.image not in self.images or entry.tag == journal.Tag.NOTE:
-                # Nothing has read the run's journal: this is a core, or was started elsewhere.
-                with contextlib.suppress(*MALFORMED):
-                    self._note(entry)
-                if entry.tag == journal.Tag.START:
-                    self.images[entry.image].modules += heap.modules.values()
-        for index, count in enumerate(heap.error_counts()):
-            self._counts[header.image, index] = max(count, 1)
 
 
 class DebugSession:
@@ -83,7 +49,7 @@ class DebugSession:
         self._read = 0
         self._base: Mapping[str, str] = {}
         self._pid: int | None = None
-        self._ledger = _LiveLedger()
+        self._ledger = LiveLedger()
         self._shown: set[int] = set()
         self._where = Destinations()
         self._reports: Reports | None = None
@@ -150,42 +116,28 @@ class DebugSession:
             self._service.close()
             (self._tuning, self._service), self._next, self._read = self._next, None, 0
         self._pid = pid
-        self._ledger = _LiveLedger(self._tuning)
+        self._ledger = LiveLedger(self._tuning)
         self._shown = set()
         self._unwritten = True
 
     def examine(self, resolver: StackResolver) -> None:
-        self._ledger = _LiveLedger(self._tuning)
+        self._ledger = LiveLedger(self._tuning)
         self._ledger.resolve_with(resolver)
 
     def report(self, heap: HeapState | None) -> Report | None:
         self._catch_up()
         ledger = self._ledger
-        loaded = list(ledger.modules.values())
-        blocks = ledger.blocks
         if heap:
             ledger.add_heap(heap)
-            loaded += heap.modules.values()
-            blocks = max(blocks, heap.header.serial)
         elif not ledger.images:
             return None
-        modules = module_coverage(loaded, {})
-        warnings = (
-            *coverage_warnings(modules),
-            *caveats.unchecked_processes(ledger, {}, None if self._tuning.children else self._pid),
-            *caveats.allocator_warnings(ledger, self._base),
-            *caveats.record_warnings(ledger),
-        )
-        return Report(
-            command=next((image.command for image in ledger.images.values()), ()),
-            exit=None,
-            seed=heap.header.seed if heap else self._tuning.seed,
-            errors=ledger.errors(),
-            coverage=Coverage(blocks, len(ledger.pids), modules, self._tuning.engine),
-            warnings=tuple(dict.fromkeys(warnings)),
-            notes=tuple(dict.fromkeys(caveats.allocator_notes(ledger, self._base))),
-            suppressed=ledger.suppressed,
-        )
+        only_pid = None if self._tuning.children else self._pid
+        unchecked = caveats.unchecked_processes(ledger, {}, only_pid)
+        if heap is None:
+            return ledger_report(ledger, {}, self._base, unchecked)
+        report = ledger_report(ledger, {}, self._base, unchecked, heap.modules.values())
+        coverage = report.coverage._replace(blocks=max(ledger.blocks, heap.header.serial))
+        return report._replace(seed=heap.header.seed, coverage=coverage)
 
     def announce(self, error: Entry) -> list[str]:
         self._catch_up()

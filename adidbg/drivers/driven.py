@@ -19,7 +19,7 @@ from pygdbmi.gdbmiparser import parse_response
 
 from adidbg.drivers.launcher import original_environment
 from adidbg.drivers.ptrace import allow_tracer
-from adidbg.drivers.session import Tuning
+from adidbg.drivers.tuning import Tuning
 from adidbg.errors import STATUS_FAILED, AdidbgError
 from adidbg.hosts.gdb import OLDEST_GDB
 from adidbg.hosts.progress import show_progress

@@ -8,7 +8,7 @@ from adidbg.abi.journal import Tag
 from adidbg.abi.layout import unpack
 from adidbg.abi.patch import Trait
 from adidbg.abi.state import ModuleStatus
-from adidbg.drivers.session import Tuning
+from adidbg.drivers.tuning import Tuning
 from adidbg.heap.evidence import LoadedModule
 from adidbg.heap.records import (
     MALFORMED,

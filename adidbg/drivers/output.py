@@ -51,6 +51,7 @@ class Output:
     def empty(self) -> None:
         if not self.is_stream and stat.S_ISREG(os.fstat(self._fd).st_mode):
             os.ftruncate(self._fd, 0)
+            self.problem = None
 
     def write(self, lines: Iterable[str]) -> None:
         data = "".join(f"{line}\n" for line in lines).encode(errors="backslashreplace")

@@ -27,6 +27,14 @@ def find_program(name: str) -> str:
     return next((path for path in files if os.access(path, os.X_OK)), files[0])
 
 
+def find_debugger(name: str) -> str:
+    import shutil
+
+    if path := shutil.which(name):
+        return path
+    raise AdidbgError(f"{name} is not on the PATH", f"install it (on Debian: apt install {name})")
+
+
 def _require_executable(path: str) -> os.stat_result:
     try:
         status = os.stat(path)

@@ -77,7 +77,11 @@ class Reports:
             importlib.import_module(f"adidbg.render.{name}")
 
     def log(self, lines: Iterable[str]) -> None:
+        """What a log file cannot take goes to stderr, so that a full disk loses no error."""
+        lines = list(lines)
         self._log.write(lines)
+        if self._log.problem and not self._log.is_stream:
+            Output(None).write(lines)
 
     def tell(self, event: "HeapError | Leak | Crash", in_child: bool) -> None:
         from adidbg.model import Crash
@@ -97,7 +101,7 @@ class Reports:
         if report.failure:
             line = f"adidbg: {printable(report.failure)}"
             self.log([line])
-            if self._where.log_file is not None and not self._log.shares_stderr():
+            if not (self._log.shares_stderr() or (self._log.problem and not self._log.is_stream)):
                 Output(None).write([line])
         self.write_documents(report)
 

@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING
 
 from adidbg.drivers.launcher import Program, original_environment
 from adidbg.drivers.preflight import address_space_limit, examine, find_program, is_static
-from adidbg.drivers.session import Session, Tuning
+from adidbg.drivers.session import Session
+from adidbg.drivers.tuning import Tuning
 from adidbg.render.words import printable
 
 if TYPE_CHECKING:

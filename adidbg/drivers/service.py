@@ -9,7 +9,9 @@ import sys
 from collections.abc import Mapping, Sequence
 
 from adidbg.abi.launch import FIRST_PROCESS
-from adidbg.drivers.session import Session, Tuning, checked_environment
+from adidbg.drivers.own_python import command_for
+from adidbg.drivers.session import Session
+from adidbg.drivers.tuning import Tuning, checked_environment
 from adidbg.errors import AdidbgError
 from adidbg.patch.variant import Checks
 from adidbg.render.words import printable
@@ -27,20 +29,14 @@ class Service:
     def __init__(
         self, tuning: Tuning, programs: Sequence[str] = (), python: str = sys.executable
     ) -> None:
-        root = os.path.dirname(os.path.dirname(os.path.dirname(os.path.abspath(__file__))))
         order = {
             "tuning": tuning._asdict() | {"checks": tuning.checks.name},
             "programs": list(programs),
             "parent": os.getpid(),
         }
-        # Not the current folder, where a user's file could stand in for a standard module.
-        start = (
-            f"import sys; sys.path[:] = [*filter(None, sys.path), {root!a}];"
-            " from adidbg.drivers.service import serve; serve(sys.argv[1])"
-        )
         try:
             self._process = subprocess.Popen(
-                [python, "-c", start, json.dumps(order)],
+                command_for(__name__, json.dumps(order), python=python),
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.PIPE,
                 start_new_session=True,  # Ctrl-C is for the debugger
@@ -72,12 +68,16 @@ class Service:
 def _problems(session: Session) -> set[str]:
     supply = session.supply
     problems = {f"{path} is not checked: {reason}" for path, reason in supply.failures.items()}
-    return problems | {str(supply.cache_problem)} if supply.cache_problem else problems
+    if supply.cache_problem:
+        problems.add(str(supply.cache_problem))
+    if session.holds_records:  # which the debugger, reading only the file, will never see
+        problems.add(f"{session.journal} cannot be written, so errors may be missed; make room")
+    return problems
 
 
-def serve(argument: str) -> None:
+def main(arguments: Sequence[str]) -> None:
     """The other process's side of `Service`."""
-    order = json.loads(argument)
+    order = json.loads(arguments[0])
     tuning = Tuning(**order["tuning"] | {"checks": Checks[order["tuning"]["checks"]]})
     signal.signal(signal.SIGTERM, lambda *_: sys.exit())
     signal.pthread_sigmask(signal.SIG_SETMASK, ())

@@ -4,105 +4,23 @@ import contextlib
 import os
 import socket
 import time
-from collections.abc import Iterable, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Mapping
 
 from adidbg.abi.journal import JOURNAL_NAME
-from adidbg.abi.launch import SETTINGS_VARIABLE, Option, Settings
-from adidbg.abi.layout import pack
+from adidbg.abi.launch import Option, Settings
 from adidbg.drivers.progress import Progress
+from adidbg.drivers.tuning import Tuning, checked_environment
 from adidbg.errors import AdidbgError
 from adidbg.patch.server import Server
 from adidbg.patch.supply import Supply
-from adidbg.patch.variant import Checks, Variant, fast_pext
 from adidbg.paths import runtime_library
 
 _READ_SIZE = 1 << 22
-DEBUGGERS = ("gdb", "lldb")
 _FORESIGHT_SECONDS = 0.3  # a quicker patch is not worth a search for libraries
 
 
-class Tuning(NamedTuple):
-    """The user's choices about checking, whoever starts the program."""
-
-    checks: Checks = Checks.ALL
-    frames: int = 24
-    history: int = 0  # the runtime chooses
-    quarantine: int = 16 << 20
-    seed: int = 0
-    children: bool = True
-    quiet: bool = False
-    zerofill: bool = False
-    leaks: bool = False
-    only: Sequence[str] = ()  # globs of programs
-    skip_modules: Sequence[str] = ()  # globs
-    suppressions: Sequence[str] = ()  # paths
-    max_errors: int = 0  # no limit
-    engine: str = "inline"
-    guard_side: str = "after"
-    track: str = "runtime"
-    on_error: str = "continue"  # or "abort", "dump", or one of DEBUGGERS
-    dump: str | None = None  # where the core of the first error goes
-
-    @property
-    def asks_verdicts(self) -> bool:
-        return self.on_error != "continue" or self.dump is not None
-
-    @property
-    def guards(self) -> bool:
-        return self.engine == "guard"
-
-    @property
-    def needs_debugger(self) -> str | None:
-        """The option that does, if any."""
-        if self.engine in ("step", "watch"):
-            return f"--engine {self.engine}"
-        return "--track breakpoints" if self.track == "breakpoints" else None
-
-    def variant(self, *, debugger: bool = False) -> Variant:
-        return Variant(
-            linked=not (debugger or self.needs_debugger or self.on_error in DEBUGGERS),
-            pext=fast_pext(),
-            checks=self.checks if self.engine == "inline" else Checks.HEAP,
-        )
-
-    def settings(self, link: Settings, folder: str, prefix: str) -> str:
-        """The value of the runtime's variable. `link` has the fields that are not choices."""
-        options = link.options | (Option.ZEROFILL if self.zerofill else 0)
-        options |= Option.LEAKS if self.leaks else 0
-        options |= Option.VERDICTS if self.asks_verdicts else 0
-        if self.needs_debugger:
-            options |= Option.DRIVEN
-        if self.guards:
-            options |= Option.GUARD | (Option.GUARD_BEFORE if self.guard_side == "before" else 0)
-        settings = link._replace(
-            options=options | (Option.WRITES_ONLY if self.checks is Checks.WRITES else 0),
-            frames=self.frames,
-            history=self.history,
-            quarantine=self.quarantine,
-            seed=self.seed,
-        )
-        only = "".join(f"{glob}\n" for glob in self.only)
-        return (pack(settings) + os.fsencode(f"{folder}\0{prefix}\0{only}\0")).hex()
-
-
-def checked_environment(base: Mapping[str, str], runtime: str, settings: str) -> dict[str, str]:
-    """The variables to add to `base` so that a program is checked."""
-    # Under another adidbg, two runtimes would fight over the same addresses.
-    others = [
-        entry
-        for entry in base.get("LD_AUDIT", "").split(":")
-        if entry and os.path.basename(entry) != os.path.basename(runtime)
-    ]
-    return {
-        "LD_AUDIT": ":".join([runtime, *others]),
-        SETTINGS_VARIABLE: settings,
-        # Always, since any child may turn out to be CPython, whose pools would hide its blocks.
-        "PYTHONMALLOC": base.get("PYTHONMALLOC") or "malloc",
-    }
-
-
 def _make_folder() -> str:
+    """With an empty journal in it."""
     problem = None
     for parent in filter(None, (os.environ.get("TMPDIR"), "/tmp", "/dev/shm")):
         folder = os.path.join(os.path.abspath(parent), f"adidbg-{os.urandom(8).hex()}")
@@ -110,13 +28,16 @@ def _make_folder() -> str:
             continue
         try:
             os.mkdir(folder, 0o700)
+            os.close(os.open(os.path.join(folder, JOURNAL_NAME), os.O_CREAT, 0o600))
         except OSError as error:
+            with contextlib.suppress(OSError):
+                os.rmdir(folder)
             problem = problem or f"{parent}: {error.strerror}"
         else:
             return folder
     raise AdidbgError(
         f"there is nowhere to keep this run's records ({problem})",
-        "set TMPDIR to a folder that you can write to",
+        "set TMPDIR to a folder that you can write to, and that has room",
     )
 
 
@@ -140,7 +61,7 @@ class Session:
             self.folder = _make_folder()
             cleanup.callback(self._remove_folder)
             self.journal = os.path.join(self.folder, JOURNAL_NAME)
-            self._reader = os.open(self.journal, os.O_RDONLY | os.O_CREAT, 0o600)
+            self._reader = os.open(self.journal, os.O_RDONLY)
             cleanup.callback(os.close, self._reader)
             if ":" in self.runtime or "$" in self.runtime:  # LD_AUDIT can quote neither
                 link = os.path.join(self.folder, os.path.basename(self.runtime))
@@ -157,6 +78,11 @@ class Session:
             cleanup.callback(self._server.close)
             cleanup.callback(self.clear_progress)
             self._cleanup = cleanup.pop_all()
+
+    @property
+    def holds_records(self) -> bool:
+        """Whether some that the journal did not take are waiting for `read_journal`."""
+        return bool(self._unwritten)
 
     def want(self, path: str) -> None:
         """Has a file checked whatever its size, because the user named it."""

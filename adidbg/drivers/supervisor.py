@@ -5,11 +5,11 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 from adidbg.drivers import caveats
-from adidbg.drivers.coverage import coverage_warnings, module_coverage
 from adidbg.drivers.launcher import Program, original_environment
 from adidbg.drivers.ledger import Ledger
+from adidbg.drivers.outcome import ledger_report
 from adidbg.drivers.session import Session
-from adidbg.model import Coverage, Crash, Exit, HeapError, Leak, Report
+from adidbg.model import Crash, Exit, HeapError, Leak, Report
 
 if TYPE_CHECKING:
     from adidbg.drivers.actions import Actions
@@ -104,20 +104,17 @@ class Supervisor:
 
     def _report(self, end: Exit, survivors: set[int]) -> Report:
         ledger, supply, pid = self._ledger, self._session.supply, self._program.pid
-        modules = module_coverage(ledger.modules.values(), supply.failures)
+        only_pid = None if self._session.tuning.children else pid
+        unchecked = caveats.unchecked_processes(ledger, supply.failures, only_pid)
+        report = ledger_report(ledger, supply.failures, self._environment, unchecked)
         failure = caveats.failure(ledger, pid, end, supply.failures)
-        errors = ledger.errors()
         warnings: list[str] = []
         if self._gdb:
             failure = self._gdb.failure or failure
             warnings += self._gdb.warnings
         if not failure:
-            only_pid = None if self._session.tuning.children else pid
-            warnings += coverage_warnings(modules)
-            warnings += caveats.unchecked_processes(ledger, supply.failures, only_pid)
-            warnings += caveats.allocator_warnings(ledger, self._environment)
-            warnings += caveats.record_warnings(ledger)
-            if not ledger.blocks and not errors:
+            warnings += report.warnings
+            if not ledger.blocks and not report.errors:
                 warnings.append(
                     "no block was tracked: the program allocated nothing,"
                     " or has an allocator of its own, whose blocks are not checked"
@@ -126,17 +123,9 @@ class Supervisor:
             warnings.append(caveats.survivors_warning(survivors))
         if supply.cache_problem:
             warnings.append(f"patches were not kept for the next run: {supply.cache_problem}")
-        return Report(
+        return report._replace(
             command=self._command,
             exit=end,
-            seed=self._session.tuning.seed,
-            errors=errors,
-            crashes=tuple(ledger.crashes),
-            coverage=Coverage(
-                ledger.blocks, len(ledger.pids), modules, self._session.tuning.engine
-            ),
             warnings=tuple(dict.fromkeys(warnings)),
-            notes=tuple(dict.fromkeys(caveats.allocator_notes(ledger, self._environment))),
             failure=failure,
-            suppressed=ledger.suppressed,
         )

@@ -13,11 +13,11 @@ from adidbg.abi.journal import JOURNAL_NAME, RECORD_MAGIC
 from adidbg.abi.launch import FOLDER_PATCHES, Option, Settings
 from adidbg.abi.state import ModuleStatus
 from adidbg.drivers import caveats
-from adidbg.drivers.coverage import coverage_warnings, module_coverage
 from adidbg.drivers.ledger import Image, Ledger
-from adidbg.drivers.session import Tuning, checked_environment
+from adidbg.drivers.outcome import ledger_report
+from adidbg.drivers.tuning import Tuning, checked_environment
 from adidbg.errors import AdidbgError
-from adidbg.model import Coverage, Exit, Report
+from adidbg.model import Exit, Report
 from adidbg.paths import runtime_library
 
 _CHOICES = "choices"
@@ -71,14 +71,15 @@ def _program_was_checked(image: Image) -> bool:
 
 def folder_report(folder: str) -> Report:
     choices = _choices(folder)
-    ledger = Ledger(Tuning(only=choices.only))
+    engine = "guard" if choices.guards else "inline"
+    ledger = Ledger(Tuning(seed=choices.seed, only=choices.only, engine=engine))
     _read(folder, ledger)
     again = f"adidbg env {shlex.quote(os.path.abspath(folder))}"
     mend = f"repeat `{again}` with the same options, which prepares it, and restart the program"
     reasons = dict.fromkeys(map(os.path.realpath, _unpatched(ledger)), f"it had no patch; {mend}")
-    modules = module_coverage(ledger.modules.values(), reasons)
+    report = ledger_report(ledger, reasons, {}, caveats.unchecked_processes(ledger, reasons, None))
     images = list(ledger.images.values())
-    errors = ledger.errors()
+    errors = report.errors
     failure = None
     if not images and not errors:
         failure = (
@@ -89,24 +90,7 @@ def folder_report(folder: str) -> Report:
         failure = caveats.failure(ledger, images[0].pid, Exit(0, None), reasons)
     elif not errors and not any(map(_program_was_checked, images)):
         failure = "no program's own code was checked, only libraries; see the warnings"
-    warnings = (
-        *coverage_warnings(modules),
-        *caveats.unchecked_processes(ledger, reasons, None),
-        *caveats.allocator_warnings(ledger, {}),
-        *caveats.record_warnings(ledger),
-    )
-    return Report(
-        command=images[0].command if images else (),
-        exit=None,
-        seed=choices.seed,
-        errors=errors,
-        crashes=tuple(ledger.crashes),
-        coverage=Coverage(
-            ledger.blocks, len(ledger.pids), modules, "guard" if choices.guards else "inline"
-        ),
-        warnings=tuple(dict.fromkeys(warnings)),
-        failure=failure,
-    )
+    return report._replace(failure=failure)
 
 
 def _user(name: str) -> pwd.struct_passwd:
@@ -212,7 +196,14 @@ class RecordFolder:
     def _put(self, path: str, content: bytes) -> None:
         """By renaming, because running programs have the old file mapped."""
         draft = f"{self._patches}draft-{os.urandom(8).hex()}"
-        with open(draft, "xb") as file:
-            os.fchmod(file.fileno(), 0o644)
-            file.write(content)
-        os.replace(draft, path)
+        try:
+            with open(draft, "xb") as file:
+                os.fchmod(file.fileno(), 0o644)
+                file.write(content)
+            os.replace(draft, path)
+        except OSError as error:
+            with contextlib.suppress(OSError):
+                os.unlink(draft)
+            raise AdidbgError(
+                f"{self.path} cannot be written ({error.strerror})", "choose a folder with room"
+            ) from None

@@ -1,0 +1,41 @@
+"""Turns a ledger into a report, with all that went unchecked."""
+
+from collections.abc import Iterable, Mapping
+
+from adidbg.drivers import caveats
+from adidbg.drivers.coverage import coverage_warnings, module_coverage
+from adidbg.drivers.ledger import Ledger
+from adidbg.heap.evidence import LoadedModule
+from adidbg.model import Coverage, Report
+
+
+def ledger_report(
+    ledger: Ledger,
+    failures: Mapping[str, str],
+    environment: Mapping[str, str],
+    unchecked: Iterable[str] = (),
+    loaded: Iterable[LoadedModule] = (),
+) -> Report:
+    """Without an exit or a failure, which only the caller knows.
+
+    `failures` are the patcher's, by real path. `environment` is the user's own, and `unchecked`
+    are the warnings about processes that were missed. `loaded` are a stopped process's modules.
+    """
+    modules = module_coverage((*ledger.modules.values(), *loaded), failures)
+    warnings = (
+        *coverage_warnings(modules),
+        *unchecked,
+        *caveats.allocator_warnings(ledger, environment),
+        *caveats.record_warnings(ledger),
+    )
+    return Report(
+        command=next((image.command for image in ledger.images.values()), ()),
+        exit=None,
+        seed=ledger.tuning.seed,
+        errors=ledger.errors(),
+        crashes=tuple(ledger.crashes),
+        coverage=Coverage(ledger.blocks, len(ledger.pids), modules, ledger.tuning.engine),
+        warnings=tuple(dict.fromkeys(warnings)),
+        notes=tuple(dict.fromkeys(caveats.allocator_notes(ledger, environment))),
+        suppressed=ledger.suppressed,
+    )

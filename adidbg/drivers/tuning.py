@@ -1,0 +1,91 @@
+"""The user's choices about checking, and the variables that carry them to the runtime."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from adidbg.abi.launch import SETTINGS_VARIABLE, Option, Settings
+from adidbg.abi.layout import pack
+from adidbg.patch.variant import Checks, Variant, fast_pext
+
+DEBUGGERS = ("gdb", "lldb")
+
+
+class Tuning(NamedTuple):
+    """The user's choices about checking, whoever starts the program."""
+
+    checks: Checks = Checks.ALL
+    frames: int = 24
+    history: int = 0  # the runtime chooses
+    quarantine: int = 16 << 20
+    seed: int = 0
+    children: bool = True
+    quiet: bool = False
+    zerofill: bool = False
+    leaks: bool = False
+    only: Sequence[str] = ()  # globs of programs
+    skip_modules: Sequence[str] = ()  # globs
+    suppressions: Sequence[str] = ()  # paths
+    max_errors: int = 0  # no limit
+    engine: str = "inline"
+    guard_side: str = "after"
+    track: str = "runtime"
+    on_error: str = "continue"  # or "abort", "dump", or one of DEBUGGERS
+    dump: str | None = None  # where the core of the first error goes
+
+    @property
+    def asks_verdicts(self) -> bool:
+        return self.on_error != "continue" or self.dump is not None
+
+    @property
+    def guards(self) -> bool:
+        return self.engine == "guard"
+
+    @property
+    def needs_debugger(self) -> str | None:
+        """The option that does, if any."""
+        if self.engine in ("step", "watch"):
+            return f"--engine {self.engine}"
+        return "--track breakpoints" if self.track == "breakpoints" else None
+
+    def variant(self, *, debugger: bool = False) -> Variant:
+        return Variant(
+            linked=not (debugger or self.needs_debugger or self.on_error in DEBUGGERS),
+            pext=fast_pext(),
+            checks=self.checks if self.engine == "inline" else Checks.HEAP,
+        )
+
+    def settings(self, link: Settings, folder: str, prefix: str) -> str:
+        """The value of the runtime's variable. `link` has the fields that are not choices."""
+        options = link.options | (Option.ZEROFILL if self.zerofill else 0)
+        options |= Option.LEAKS if self.leaks else 0
+        options |= Option.VERDICTS if self.asks_verdicts else 0
+        if self.needs_debugger:
+            options |= Option.DRIVEN
+        if self.guards:
+            options |= Option.GUARD | (Option.GUARD_BEFORE if self.guard_side == "before" else 0)
+        settings = link._replace(
+            options=options | (Option.WRITES_ONLY if self.checks is Checks.WRITES else 0),
+            frames=self.frames,
+            history=self.history,
+            quarantine=self.quarantine,
+            seed=self.seed,
+        )
+        only = "".join(f"{glob}\n" for glob in self.only)
+        return (pack(settings) + os.fsencode(f"{folder}\0{prefix}\0{only}\0")).hex()
+
+
+def checked_environment(base: Mapping[str, str], runtime: str, settings: str) -> dict[str, str]:
+    """The variables to add to `base` so that a program is checked."""
+    # Under another adidbg, two runtimes would fight over the same addresses.
+    others = [
+        entry
+        for entry in base.get("LD_AUDIT", "").split(":")
+        if entry and os.path.basename(entry) != os.path.basename(runtime)
+    ]
+    return {
+        "LD_AUDIT": ":".join([runtime, *others]),
+        SETTINGS_VARIABLE: settings,
+        # Always, since any child may turn out to be CPython, whose pools would hide its blocks.
+        "PYTHONMALLOC": base.get("PYTHONMALLOC") or "malloc",
+    }
