@@ -33,7 +33,7 @@ soak: .venv/installed runtime
 FUZZ ?= $(filter-out harness,$(basename $(notdir $(wildcard fuzz/*.py))))
 FUZZ_SECONDS ?= 15
 fuzz: .venv/installed runtime
-	@scripts/need-packages g++
+	@scripts/need-packages g++ clang gdb
 	$(BIN)/pip install -q -e '.[fuzz]'
 	for name in $(FUZZ); do $(BIN)/python fuzz/$$name.py -max_total_time=$(FUZZ_SECONDS) -verbosity=0 || exit; done
 

@@ -1,36 +1,37 @@
 """A core with damaged headers, notes or runtime state, and the commands that read it."""
 
 import contextlib
-import subprocess
-import sys
 
-from harness import FOLDER, compiled, damaged, fuzz, instrumented
+from harness import FOLDER, compiled, damaged, filled, fuzz, instrumented, stored_run
 
 with instrumented("adidbg.cores", "adidbg.elf.corefile", "adidbg.elf.notes", "adidbg.heap"):
-    from adidbg.abi.state import STATE
+    from adidbg.abi.state import STATE, VIEWS
     from adidbg.commands.postmortem import opening_lines
     from adidbg.cores.core import Core
     from adidbg.drivers.postmortem import CoreFiles, core_context
     from adidbg.errors import AdidbgError
     from adidbg.shell.interpreter import Interpreter
 
-COMMANDS = ("status", "heap", "errors", "check kept", "history kept", "refs kept", "backtrace")
+COMMANDS = ("status", "heap --by type", "errors 1", "check", "check kept", "history #1", "refs #2")
+COMMANDS += ("backtrace", "leaks", "colors", "colors kept", "x/4096 kept", "heap --freed --json")
 CORE = FOLDER / "core"
 CORE.unlink(missing_ok=True)
-dump = ["run", "-q", "--on-error", "dump", "--dump", CORE, compiled("-O0", "-g")]
-subprocess.run([sys.executable, "-m", "adidbg", *dump], check=False, timeout=300)
+stored_run(compiled("-O0", "-g"), "--dump", CORE)
 
 LOADS = Core(str(CORE)).dumped
-AREAS = [range(64), range(min(load.offset for load in LOADS))]
-AREAS += [range(load.offset, load.offset + 512) for load in LOADS if load.start >= STATE][:8]
+HEADERS = [range(64), range(min(load.offset for load in LOADS))]
+STATE_AND_HEAP = filled(CORE, (load for load in LOADS if STATE <= load.start < 2 * VIEWS))
+AREAS = HEADERS * (len(STATE_AND_HEAP) // 8) + STATE_AND_HEAP
 
 
 def test(data: bytes) -> None:
     with damaged(CORE, data, AREAS) as path, contextlib.suppress(AdidbgError):
         host = CoreFiles(path).open()
         context = core_context(host)
-        list(opening_lines(context, host))
-        list(Interpreter(context, host).run(COMMANDS[len(data) % len(COMMANDS)]))
+        if which := len(data) % (len(COMMANDS) + 1):
+            list(Interpreter(context, host).run(COMMANDS[which - 1]))
+        else:
+            list(opening_lines(context, host))
 
 
 fuzz(test)

@@ -3,14 +3,17 @@
 from harness import compiled, damaged, fuzz, instrumented, sections
 
 with instrumented("adidbg.elf"):
+    from adidbg.elf.dwarf.locations import REGISTER_NAMES, Machine
     from adidbg.elf.image import Image
     from adidbg.elf.lines import row_addresses
     from adidbg.elf.symbolize import Symbolizer
     from adidbg.elf.variables import Variables
 
 SAMPLES = [compiled("-O2", "-rdynamic", f"-gdwarf-{version}") for version in (4, 5)]
+SAMPLES += [compiled("-O2", "-rdynamic", "-gdwarf-5", compiler="clang++")]
 AREAS = [sections(sample, ".debug", ".symtab", ".shstrtab") for sample in SAMPLES]
-SYMBOLS = {symbol.name: symbol.address for symbol in Image.load(str(SAMPLES[0])).exports}
+SYMBOLS = [{s.name: s.address for s in Image.load(str(each)).exports} for each in SAMPLES]
+REGISTERS = dict.fromkeys(REGISTER_NAMES, 1 << 20)
 
 
 def test(data: bytes) -> None:
@@ -18,10 +21,15 @@ def test(data: bytes) -> None:
     with damaged(SAMPLES[which], data, AREAS[which]) as path:
         row_addresses(path)
         symbolizer, variables = Symbolizer(), Variables(path)
-        for address in range(SYMBOLS["main"], SYMBOLS["main"] + 160, 32):
+        main, types = SYMBOLS[which]["main"], []
+        for address in range(main, main + 224, 32):
             assert symbolizer.frames(path, address)
-        variables.global_at(SYMBOLS["kept"])
-        variables.record_named("Node", SYMBOLS["main"])
+            types += [each.type for each in variables.locals(Machine(address, REGISTERS, 0)) or ()]
+        if found := variables.global_at(SYMBOLS[which]["kept"]):
+            types.append(found.type)
+        for kind in filter(None, (*types, variables.record_named("Node", main))):
+            for offset in range(0, min(kind.size, 80), 8):
+                kind.field(offset)
 
 
 fuzz(test)

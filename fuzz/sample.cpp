@@ -4,6 +4,7 @@
 struct Node {
     Node *next;
     long values[3];
+    struct { void *grid[2][2]; } inner;
     virtual ~Node() { free(next); }
 };
 Node *kept;
@@ -25,6 +26,9 @@ int main(int count, char **)
     Node local{};
     kept = new Node{};
     Node *volatile stale = new Node{};
+    kept->next = (Node *)malloc(8);
+    kept->inner.grid[1][0] = stale;
+    *(volatile char *)malloc(40) = 0; // a leak
     delete stale;
     return pick(stale, count) + pick(&local, count + 1);
 }

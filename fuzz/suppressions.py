@@ -1,4 +1,4 @@
-"""Suppression files."""
+"""Suppression files, and the matching of what they say."""
 
 import contextlib
 
@@ -6,8 +6,16 @@ from harness import fuzz, instrumented
 
 with instrumented("adidbg.heap"):
     from adidbg.errors import AdidbgError
+    from adidbg.heap.suppress import Suppressions
     from adidbg.heap.suppression_file import parse_suppressions
+from adidbg.model import Frame, Leak, Stack
 
+FRAMES = (
+    Frame("std::f<int>(int)", "/src/a.c", 12, "/lib/x", 1, inlined=True, symbol="_Z1f"),
+    Frame("__GI_strdup", None, None, "/usr/lib/libc.so.6", 2),
+    Frame("main", "a.c", 3, "/a.out", 3),
+)
+LEAK = Leak(1, 1, True, Stack(FRAMES), 1, ())
 LINES = b"""{
 }
 name
@@ -17,6 +25,9 @@ Memcheck:Param
 Helgrind,Memcheck:Free
 match-leak-kinds: definite,
 fun:_Z*
+fun:malloc
+fun:strdup
+fun:(below main)
 obj:/lib?
 src:a.c:12
 ...
@@ -27,8 +38,9 @@ src:a.c:12
 def test(data: bytes) -> None:
     """A high byte stands for a whole line."""
     text = b"".join(LINES[b % len(LINES)] + b"\n" if b >= 0x90 else bytes((b,)) for b in data)
-    with contextlib.suppress(AdidbgError):
-        parse_suppressions(text, "fuzzed")
+    for whole in (text, b"{\nname\nMemcheck:Leak\n%b\n}" % text):
+        with contextlib.suppress(AdidbgError):
+            Suppressions(parse_suppressions(whole, "fuzzed")).cover(LEAK)
 
 
 fuzz(test)

@@ -20,7 +20,9 @@ def test(data: bytes) -> None:
             tables.function_at(fde.start)
             tables.landing_pads(fde)
             tables.framed_ranges(fde, 6)
-            tables.rules(fde, fde.end - 1)
+            rules = tables.rules(fde, fde.end - 1)
+            with contextlib.suppress(ValueError, LookupError):
+                rules.caller(dict.fromkeys(range(17), 1 << 20), lambda address: address)
 
 
 fuzz(test)
