@@ -18,6 +18,7 @@ typedef uint64_t u64;
 
 #define INLINE static inline __attribute__((always_inline))
 #define NOINLINE __attribute__((noinline))
+#define FLAT __attribute__((noinline, flatten)) // takes in all that is not NOINLINE or COLD
 #define COLD __attribute__((cold, noinline))
 #define EXPORTED __attribute__((visibility("default")))
 #define CALLED_FROM_ASSEMBLY __attribute__((used))

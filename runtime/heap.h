@@ -118,32 +118,28 @@ INLINE struct place place_of(u64 offset)
     return (struct place){slab && index < slab->span.slots ? slab : NULL, index};
 }
 
-// The nth version in a slot's order. Five is coprime to 13, so any 13 fresh slots in a row differ.
-INLINE u32 first_step(const struct slab *slab, u32 index)
+// Five is coprime to 13, so any 13 fresh slots in a row differ.
+INLINE u32 first_version(const struct slab *slab, u32 index)
 {
-    return (index * 5 + slab->phase) % VERSIONS;
+    return VERSION_FIRST + (index * 5 + slab->phase) % VERSIONS;
 }
 
-// The next version for a slot, or 0 if it has used them all and may not start again.
+// A set of versions followed by itself, so that a search may run off the end.
+INLINE u32 two_rounds(u32 versions) { return versions | versions << VERSIONS; }
+
+// The next version for a slot, or 0 if it has used them all and may not start again. The search
+// uses bits because no processor could predict its branches.
 INLINE u32 next_version(const struct slab *slab, u32 index, bool may_wrap)
 {
     const struct slot *record = slot_record(slab, index);
-    u32 taken = 0, version = SLOT_VERSION(*record), first = VERSION_FIRST + first_step(slab, index);
-    if (index > 0)
-        taken |= 1 << SLOT_VERSION(record[-1]);
-    if (index + 1 < slab->span.slots)
-        taken |= 1 << SLOT_VERSION(record[1]);
-    if (!version) {
-        if (!(taken >> first & 1))
-            return first;
-        version = first;
-    }
-    do {
-        version = version == VERSION_LAST ? VERSION_FIRST : version + 1;
-        if (version == first && !may_wrap)
-            return 0;
-    } while (taken >> version & 1);
-    return version;
+    u32 taken = 1 << SLOT_VERSION(record[-(index > 0)]) |
+                1 << SLOT_VERSION(record[index + 1 < slab->span.slots]);
+    u32 first = first_version(slab, index), last = SLOT_VERSION(*record);
+    u32 from = last ? last + 1 : first;
+    u32 skipped = __builtin_ctz(two_rounds(~taken & ((1 << VERSIONS) - 1) << VERSION_FIRST) >> from);
+    if (!may_wrap && last && unlikely((u32)__builtin_ctz(two_rounds(1 << first) >> from) <= skipped))
+        return 0;
+    return from + skipped > VERSION_LAST ? from + skipped - VERSIONS : from + skipped;
 }
 
 // What the allocator's caller says about a new block.

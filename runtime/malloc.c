@@ -106,7 +106,7 @@ INLINE u64 allocate_in(struct thread *thread, u64 size, u64 alignment, u32 famil
     return address;
 }
 
-NOINLINE u64 allocate(u64 size, u64 alignment, u32 family, bool zeroed, const u64 *frame)
+FLAT u64 allocate(u64 size, u64 alignment, u32 family, bool zeroed, const u64 *frame)
 {
     struct thread *thread = enter_thread();
     if (unlikely(!thread))
@@ -154,13 +154,16 @@ INLINE bool release_in(struct thread *thread, struct place place, u32 stack)
     if (unlikely(place.slab->span.flags & SPAN_LARGE)) {
         large_release(place.slab, place.index);
     } else {
-        paint_free(slot_offset(place.slab, place.index), SLOT_SIZE(*record));
+        // The record is often not in the cache yet, so no branch of a small block waits for it.
+        u64 slot_size = place.slab->span.slot_size;
+        paint_free(slot_offset(place.slab, place.index),
+                   likely(slot_size <= 16 * LINE) ? slot_size : SLOT_SIZE(*record));
         slab_release(&thread->cache, place.slab, place.index);
     }
     return true;
 }
 
-NOINLINE void release(u64 address, u32 family, const u64 *frame)
+FLAT void release(u64 address, u32 family, const u64 *frame)
 {
     struct place place = live_block(address);
     if (likely(place.slab)) {
@@ -224,7 +227,7 @@ static COLD u64 reallocate_badly(u64 address, u64 size, const u64 *frame)
     return fresh;
 }
 
-static NOINLINE u64 reallocate(u64 address, u64 size, original_function *original, const u64 *frame)
+static FLAT u64 reallocate(u64 address, u64 size, original_function *original, const u64 *frame)
 {
     struct place place = live_block(address);
     if (unlikely(!place.slab))
