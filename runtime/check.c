@@ -123,6 +123,7 @@ static void check_access(const struct trap *trap, const struct site *site, const
     if (!in_views(base) && site->scale == 1)
         base = index;
     paint_on_demand(offset_of(address));
+    paint_on_demand(offset_of(address - LINE)); // which the check may have looked up instead
 
     // Code that scans a word at a time reads past a block's end, but never out of its page.
     if (site->kind == SITE_KIND_READ && !site->mask && size >= 8 && !(size & (size - 1)) &&

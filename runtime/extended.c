@@ -11,20 +11,6 @@ typedef u64 original_function(u64, u64, u64, u64);
 
 #define FRAME __builtin_frame_address(0)
 
-// tcmalloc sets itself up in its first malloc, and since 2.16 calls malloc until that has happened.
-// So an allocator that we have replaced gets one call, among the first few of the process.
-int early_mallocs_left = 8;
-
-COLD void wake_allocator(u64 original_malloc)
-{
-    const struct module *module = module_with_stub(original_malloc);
-    early_mallocs_left--;
-    if (module && !(module->traits & TRAIT_LIBC)) {
-        early_mallocs_left = 0;
-        ((original_function *)original_malloc)(1, 0, 0, 0);
-    }
-}
-
 // jemalloc's flags, which are an int.
 INLINE u64 alignment_in(u32 flags) { return 1UL << (flags & 0x3f); }
 INLINE bool zeroes(u32 flags) { return flags & 0x40 || settings.options & OPTION_ZEROFILL; }

@@ -136,8 +136,10 @@ INLINE u32 next_version(const struct slab *slab, u32 index, bool may_wrap)
                 1 << SLOT_VERSION(record[index + 1 < slab->span.slots]);
     u32 first = first_version(slab, index), last = SLOT_VERSION(*record);
     u32 from = last ? last + 1 : first;
-    u32 skipped = __builtin_ctz(two_rounds(~taken & ((1 << VERSIONS) - 1) << VERSION_FIRST) >> from);
-    if (!may_wrap && last && unlikely((u32)__builtin_ctz(two_rounds(1 << first) >> from) <= skipped))
+    u32 skipped =
+        __builtin_ctz(two_rounds(~taken & ((1 << VERSIONS) - 1) << VERSION_FIRST) >> from);
+    if (!may_wrap && last &&
+        unlikely((u32)__builtin_ctz(two_rounds(1 << first) >> from) <= skipped))
         return 0;
     return from + skipped > VERSION_LAST ? from + skipped - VERSIONS : from + skipped;
 }

@@ -4,6 +4,7 @@
 // that must fail is passed to the original as an impossible one, so that errno, new handlers and
 // std::bad_alloc are the library's own work.
 #include "guard.h"
+#include "modules.h"
 #include "report.h"
 #include "routines.h"
 #include "stacks.h"
@@ -17,6 +18,7 @@ typedef u64 original_function(u64, u64, u64);
 #define ZEROFILL (settings.options & OPTION_ZEROFILL)
 #define IMPOSSIBLE (-1UL)
 #define ALWAYS_MOVED_UP_TO 512
+#define EARLY_MALLOCS 8
 #define EXACT_SERIALS 4096 // after so many blocks, a thread among others takes serials in lots
 
 u64 unusual_from = SLAB_LIMIT + 1;
@@ -262,9 +264,27 @@ static FLAT u64 reallocate(u64 address, u64 size, original_function *original, c
 
 static u64 on_malloc(u64 size, u64 unused2, u64 unused3, ORIGINAL)
 {
-    if (unlikely(early_mallocs_left > 0))
-        wake_allocator((u64)original);
     return allocate(size, 0, FAMILY_MALLOC, false, FRAME) ?: original(fallback_size(size), 0, 0);
+}
+
+static u64 on_malloc_zeroing(u64 size, u64 unused2, u64 unused3, ORIGINAL)
+{
+    return allocate(size, 0, FAMILY_MALLOC, true, FRAME) ?: original(fallback_size(size), 0, 0);
+}
+
+// tcmalloc sets itself up in its first malloc, and since 2.16 calls malloc until that has happened.
+// So an allocator that we have replaced gets one call, among the first few of the process.
+static COLD u64 on_early_malloc(u64 size, u64 unused2, u64 unused3, ORIGINAL)
+{
+    static u32 calls;
+    const struct module *module = module_with_stub((u64)original);
+    bool replaced = module && !(module->traits & TRAIT_LIBC);
+    if (replaced || ++calls >= EARLY_MALLOCS) // unless a detach has changed the route meanwhile
+        compare_and_swap(&gate_routines[ROUTINE_MALLOC], (u64)on_early_malloc,
+                         (u64)(ZEROFILL ? on_malloc_zeroing : on_malloc));
+    if (replaced)
+        original(1, 0, 0);
+    return allocate(size, 0, FAMILY_MALLOC, ZEROFILL, FRAME) ?: original(fallback_size(size), 0, 0);
 }
 
 static u64 on_calloc(u64 count, u64 each, u64 unused3, ORIGINAL)
@@ -303,11 +323,6 @@ static u64 on_realloc(u64 address, u64 size, u64 unused3, ORIGINAL)
     u64 result = reallocate(address, size, original, FRAME);
     compiler_fence();
     return result;
-}
-
-static u64 on_malloc_zeroing(u64 size, u64 unused2, u64 unused3, ORIGINAL)
-{
-    return allocate(size, 0, FAMILY_MALLOC, true, FRAME) ?: original(fallback_size(size), 0, 0);
 }
 
 static u64 on_realloc_zeroing(u64 address, u64 size, u64 unused3, ORIGINAL)
@@ -411,7 +426,7 @@ void install_allocator(void)
 {
     if (settings.options & OPTION_GUARD)
         start_guarding();
-    gate_routines[ROUTINE_MALLOC] = (u64)(ZEROFILL ? on_malloc_zeroing : on_malloc);
+    gate_routines[ROUTINE_MALLOC] = (u64)on_early_malloc;
     gate_routines[ROUTINE_FREE] = (u64)on_free;
     gate_routines[ROUTINE_CALLOC] = (u64)on_calloc;
     gate_routines[ROUTINE_REALLOC] = (u64)(ZEROFILL ? on_realloc_zeroing : on_realloc);

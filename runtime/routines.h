@@ -9,7 +9,3 @@ void offer_services(void);         // observe.c
 void observe_pool(void);           // observe.c
 void adi_fork_hook(void);
 void adi_exec_hook(void);
-
-// extended.c
-extern int early_mallocs_left;
-void wake_allocator(u64 original_malloc);

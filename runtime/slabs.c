@@ -220,6 +220,19 @@ static NOINLINE bool refill(struct cache *cache, u32 class_index)
     return slab;
 }
 
+INLINE void warm_history(const struct slab *slab, u32 index)
+{
+    __builtin_prefetch(slot_history(slab, index, SLOT_TURN(*slot_record(slab, index))));
+}
+
+// The processor cannot foresee the next block, since that will be in another view.
+INLINE void warm_slot(const struct slab *slab, u32 index)
+{
+    __builtin_prefetch((void *)stamp(slot_offset(slab, index), 0));
+    __builtin_prefetch(slot_record(slab, index + 2 * LINE / sizeof(struct slot)));
+    warm_history(slab, index);
+}
+
 // Slots leave a span in address order, which keeps blocks that are made together close together.
 INLINE struct place take_slot(struct cache *cache, u32 class_index)
 {
@@ -238,6 +251,8 @@ INLINE struct place take_slot(struct cache *cache, u32 class_index)
     u32 index = word * 64 + __builtin_ctzl(free[word]);
     free[word] &= free[word] - 1;
     class->word = word;
+    if (free[word])
+        warm_slot(slab, word * 64 + __builtin_ctzl(free[word]));
     if (unlikely(!--slab->free_count)) {
         unlist_span(class, slab);
         class->word = 0;
@@ -270,6 +285,7 @@ void slab_release(struct cache *cache, struct slab *slab, u32 index)
     struct size_class *class = &cache->classes[slab->class];
     if (class->tail - class->head == ring_limit(slab->class))
         evict_oldest(cache, class);
+    warm_history(slab, index);
     class->ring[class->tail++ % RING_SIZE] = handle_of(slab, index);
 }
 

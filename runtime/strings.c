@@ -107,7 +107,7 @@ INLINE void appends(u64 to, u64 from, u64 limit, u32 width, u32 routine)
     writes(to + kept, (length_of(from, limit, width) + 1) * width, routine);
 }
 
-// The commonest three save no registers unless there is doubt.
+// The commonest save no registers unless there is doubt.
 #define TWO_RANGES(name, routine, first_check, second_size)                                        \
     NOINLINE ROUTINE(name##_in_doubt, first, second, size)                                         \
     {                                                                                              \
@@ -123,6 +123,7 @@ INLINE void appends(u64 to, u64 from, u64 limit, u32 width, u32 routine)
     }
 
 TWO_RANGES(on_memcpy, ROUTINE_MEMCPY, writes, size)
+TWO_RANGES(on_memcpy_writes, ROUTINE_MEMCPY, writes, 0)
 TWO_RANGES(on_memset, ROUTINE_MEMSET, writes, 0)
 TWO_RANGES(on_memcmp, ROUTINE_MEMCMP, reads, size)
 
@@ -236,6 +237,8 @@ void install_string_checks(void)
 {
 #define CHECK(routine, function) gate_routines[ROUTINE_##routine] = (u64)on_##function
     CHECK(MEMCPY, memcpy);
+    if (settings.options & OPTION_WRITES_ONLY)
+        CHECK(MEMCPY, memcpy_writes);
     CHECK(MEMSET, memset);
     CHECK(MEMCMP, memcmp);
     CHECK(MEMCHR, memchr);

@@ -15,6 +15,7 @@ TABLE = 0x7FFF_0000
 
 # A check of `size` <= 64 bytes at `address` suspects it if this byte is not zero:
 #     VERDICTS[pext(address, tag_mask) + TABLE[pext(address, line_mask)] + size]
+# So an access that ends within 64 bytes of its base can be checked by looking up the base.
 # Without BMI2, the first term is (address & plain_tag_mask) * 0x40000001 >> 30.
 # The masks are read from the gate: zeroing them turns every check off.
 LINE_MASK = (1 << 36) - 64

@@ -41,11 +41,12 @@ class Conventions:
         self._takes = self._find_takes()
         self._kept = self._find_kept(gaps)
         self._known = self._describe_callees()
+        self._crowds_red_zone_free: dict[int, bool] = {}  # by first member
 
     def of(self, index: int) -> Convention:
         family = self._families[index]
         if len(family) > _LARGEST_FAMILY:
-            return Convention(NEGOTIABLE, SPARE, False, (), {}, frozenset())
+            return self._in_crowd(index)
         members = [self._functions[member] for member in family]
         kept = mentioned = 0
         known, callees = self._known, {}
@@ -62,6 +63,17 @@ class Conventions:
         fellows = tuple([member for member in family if member != index])
         red_zone_free = _leaves_spill_slots_free(members)
         return Convention(kept, mentioned, red_zone_free, fellows, callees, frozenset(rejoins))
+
+    def _in_crowd(self, index: int) -> Convention:
+        """Everything is live wherever it leaves, but for a call."""
+        summary, family = self._functions[index], self._families[index]
+        called = set(summary.calls).difference(summary.jumps)
+        callees = {target: self._known[target] for target in called if target in self._known}
+        if family[0] not in self._crowds_red_zone_free:
+            members = [self._functions[member] for member in family]
+            self._crowds_red_zone_free[family[0]] = _leaves_spill_slots_free(members)
+        free = self._crowds_red_zone_free[family[0]]
+        return Convention(NEGOTIABLE, SPARE, free, (), callees, frozenset())
 
     def _describe_callees(self) -> dict[int, Callee]:
         shared = cache(Callee)

@@ -17,7 +17,7 @@ from adidbg.abi.patch import (
     Site,
 )
 from adidbg.arch.x86_64 import checks, encode
-from adidbg.arch.x86_64.access import Access
+from adidbg.arch.x86_64.access import WIDEST, Access
 from adidbg.arch.x86_64.decode import Op
 from adidbg.arch.x86_64.encode import JUMP_SIZE, REL32, Memory
 from adidbg.arch.x86_64.flow import CALL, INDIRECT_CALL, SYSCALL
@@ -210,7 +210,10 @@ class StubWriter:
             self.branch(home, encode.JMP)
             self._cold_entries(check)
             return
-        address = access.base, check.low, access.index, access.scale
+        # Looking up the base saves a lea. If it lies before the block, the runtime forgives that.
+        near = access.index == NO_REGISTER and check.low > 0 and check.high <= WIDEST
+        low = 0 if near else check.low
+        address = access.base, low, access.index, access.scale
         used = access.registers
         if self.spilled & used:
             self.restore(home, used)
@@ -218,9 +221,7 @@ class StubWriter:
         keep_flags = bool(live & FLAGS)
         fixed = checks.fixed_scratch(self._pext, keep_flags)
         tag, entry = self._claim(home, fixed, live | used, used, upcoming)
-        self.hot += checks.check(
-            address, check.high - check.low, tag, entry, self._pext, keep_flags
-        )
+        self.hot += checks.check(address, check.high - low, tag, entry, self._pext, keep_flags)
         self._cold_entries(check)
         if self._shift:
             self.restore(home)
