@@ -6,9 +6,13 @@ import re
 import resource
 import signal
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 
 import pytest
 from support.programs import run
+
+from adidbg.drivers.session import Session
+from adidbg.drivers.tuning import Tuning
 
 # Does what its argument says, then makes one error five times.
 HOSTILE = r"""
@@ -118,6 +122,15 @@ def test_errors_that_the_log_has_no_room_for_go_to_stderr(adidbg, hostile):
     result = adidbg("run", "--log-file", "/dev/full", hostile)
     assert result.returncode == 125
     assert "ERROR 1 (FMW" in result.stderr
+
+
+def test_a_full_tmpdir_is_passed_over(tmp_path, monkeypatch):
+    real, full = os.statvfs, os.statvfs_result((4096, 4096, 16, 0, 0, 9, 9, 9, 0, 255))
+    monkeypatch.setattr(os, "statvfs", lambda path: full if path == str(tmp_path) else real(path))
+    monkeypatch.setenv("TMPDIR", str(tmp_path))
+    with closing(Session(Tuning())) as session:
+        assert os.path.exists(session.journal)
+        assert list(tmp_path.iterdir()) == []
 
 
 def small_files():

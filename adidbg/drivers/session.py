@@ -19,10 +19,19 @@ _READ_SIZE = 1 << 22
 _FORESIGHT_SECONDS = 0.3  # a quicker patch is not worth a search for libraries
 
 
+def _is_full(folder: str) -> bool:
+    try:
+        status = os.statvfs(folder)
+    except OSError:
+        return False
+    return status.f_blocks > 0 and status.f_bavail == 0  # a tmpfs without a limit has no blocks
+
+
 def _make_folder() -> str:
     """With an empty journal in it."""
     problem = None
-    for parent in filter(None, (os.environ.get("TMPDIR"), "/tmp", "/dev/shm")):
+    parents = filter(None, (os.environ.get("TMPDIR"), "/tmp", "/dev/shm"))
+    for parent in sorted(parents, key=_is_full):
         folder = os.path.join(os.path.abspath(parent), f"adidbg-{os.urandom(8).hex()}")
         if ":" in folder:  # it may have to hold a link that LD_AUDIT names
             continue
