@@ -1,6 +1,6 @@
 // Tells a debugger of the blocks that it has asked about. See abi/services.py.
 #include "entry.h"
-#include "heap.h"
+#include "pools.h"
 #include "routines.h"
 
 #define services ((struct services *)SERVICES)
@@ -32,16 +32,6 @@ void offer_services(void)
     services->observed = (u64)observed;
 }
 
-// Stepping begins at the first block, which may be a pool's.
-void observe_pool(void)
-{
-    static bool told;
-    if (services->every && !told) {
-        told = true;
-        adi_heap_hook(0, 0, 0, 0, 0);
-    }
-}
-
 static struct slot live_record(u64 address)
 {
     struct place place = live_block(address);
@@ -55,6 +45,25 @@ static bool wanted(u64 serial)
         if (serials[i] == serial)
             return true;
     return serial && services->every;
+}
+
+// The stamped block that starts here, if a debugger wants to hear of it; otherwise all zero.
+struct pool_news pool_news_of(u64 address)
+{
+    bool asked = services->every || *(const u64 *)services->serials;
+    u64 offset = asked ? pool_offset(address) : NOWHERE;
+    const struct pool_block *block = offset == NOWHERE ? NULL : live_pool_block(offset, 0);
+    if (!block || block->offset != offset || block->flags & POOL_UNSTAMPED ||
+        !wanted(SLOT_SERIAL(*block)))
+        return (struct pool_news){0};
+    return (struct pool_news){stamp(offset, SLOT_VERSION(*block)), SLOT_SERIAL(*block),
+                              SLOT_SIZE(*block)};
+}
+
+void observe_pool(struct pool_news freed, struct pool_news made)
+{
+    if (freed.serial || made.serial)
+        adi_heap_hook(freed.address, freed.serial, made.address, made.serial, made.size);
 }
 
 static u64 block_returned(u64 number, u64 first, u64 result)

@@ -50,19 +50,23 @@ static u64 mark(u64 service, u64 address, u64 size, u64 version, const u64 *fram
     u32 stack = caller_stack(thread, frame);
     u64 result = address;
     bool sound = true;
+    struct pool_news freed = {0}, made = {0};
     if (service == SERVICE_MARK_FREE) {
+        freed = pool_news_of(address);
         sound = mark_free(address, size, stack);
         result = as_allocator_knew_it(address);
     } else if (service == SERVICE_MARK_MALLOC || (version && version <= VERSION_LAST)) {
         result =
             mark_block(address, size, service == SERVICE_MARK_MALLOC ? -1 : (int)version, stack);
         thread->cache.blocks += result != address;
+        made = pool_news_of(result);
     } else {
         result = unversion(mark_block(address, size, 0, stack));
     }
     leave_thread(thread);
-    observe_pool();
-    if (!sound)
+    if (sound)
+        observe_pool(freed, made);
+    else
         report_bad_free(in_views(address) ? address : stamp(pool_offset(address), 0),
                         OPERATION_FREE, FAMILY_ANY);
     return result;

@@ -233,3 +233,37 @@ def test_keywords_are_completed(four_errors):
         "adi set engine",
         "adi set engine watch",
     ]
+
+
+POOLED = r"""
+#include <adi.h>
+#include <string.h>
+static char pool[256];
+int main(void)
+{
+    char stack[32], *unstamped = adi_mark_malloc(stack, 8);
+    char *a = adi_mark_malloc(pool, 20), *b = adi_mark_malloc(pool + 20, 12);
+    strcpy(b, "a neighbour"); // ready
+    a[19] = strlen(b);
+    a[20] = 1; // overflow
+    adi_mark_free(a, 20);
+    *(char *)adi_unversion(a) = strlen(b);
+    return a[0]; // dangling
+}
+"""
+
+
+@pytest.mark.parametrize("debugger", DEBUGGERS)
+def test_watchpoints_on_a_pools_blocks(debugger, build, adidbg):
+    program = build(POOLED, "-I" + adidbg("path", "include").stdout.strip())
+    lines = [line_of(POOLED, marker) for marker in ("overflow", "dangling")]
+    automatic = ("run", "continue", "adi errors --json", f"break {line_of(POOLED, 'ready')}")
+    chosen = ("adi set engine inline", "run", "adi watch unstamped", "adi watch --json a")
+    later = ("continue", "continue", "adi watch --json")
+    seen = checked(debugger, program, *automatic, *chosen, *later, flags=["--engine", "watch"])
+    errors = seen.json("adi errors --json")["errors"]
+    assert [each["kind"] for each in errors] == ["ABW", "FMR"]
+    assert [each["stack"][0]["line"] for each in errors] == lines
+    assert "could not be stamped" in seen.of("adi watch unstamped")
+    watched = [seen.json(each)["watchpoints"] for each in (chosen[-1], later[-1])]
+    assert [[spot["edge"] for spot in each] for each in watched] == [["after", "before"], ["freed"]]

@@ -4,10 +4,15 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from adidbg.abi.pools import PoolFlag
 from adidbg.commands.command import Arguments, Command, Option
 from adidbg.commands.context import Context
 from adidbg.engines.lookout import Allocation
+from adidbg.errors import AdidbgError
 from adidbg.heap.address import stamp
+from adidbg.heap.evidence import SlotBlock
+from adidbg.heap.pools import pool_block
+from adidbg.heap.state import HeapState
 from adidbg.render.json import Object
 from adidbg.render.words import counted
 
@@ -47,6 +52,14 @@ class Watched:
         return {"watchpoints": watchpoints, "starved": self.starved}
 
 
+def _is_unstamped(heap: HeapState, block: SlotBlock) -> bool:
+    records = heap.pool_index.at(block.offset)
+    return any(
+        each.flags & PoolFlag.UNSTAMPED and pool_block(each).serial == block.serial
+        for each in records
+    )
+
+
 def run(context: Context, arguments: Arguments) -> Watched:
     conductor = context.checking_conductor()
     watcher = conductor.watcher
@@ -55,6 +68,12 @@ def run(context: Context, arguments: Arguments) -> Watched:
         for serial in [block.serial] if block else list(watcher.chosen):
             watcher.chosen.pop(serial, None)
     elif block:
+        if block.pool and _is_unstamped(context.heap(), block):
+            raise AdidbgError(
+                f"block #{block.serial} is in a pool that could not be stamped, so no watchpoint"
+                " can tell its good accesses from bad ones",
+                "`adi status` gives the reason",
+            )
         address = stamp(block.offset, block.version)
         watcher.choose(Allocation(block.serial, address, block.size), block.live)
     watcher.arrange()

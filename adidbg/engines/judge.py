@@ -10,6 +10,7 @@ from adidbg.abi.services import SERVICES, SUSPICION_SIZE, Services, Suspicion
 from adidbg.arch.x86_64.access import Access
 from adidbg.engines.control import Control
 from adidbg.engines.host import REGISTERS, Host
+from adidbg.engines.inline import InlineEngine
 from adidbg.target import read_struct
 
 WORD = (1 << 64) - 1
@@ -66,3 +67,14 @@ class Judge:
         place = self._control.register(thread, "rsp") - RED_ZONE - SUSPICION_SIZE
         self._host.write(place, pack(suspicion))
         self._host.set_registers(thread, {"rsp": place, "rip": self._entry})
+
+
+@dataclass(eq=False)
+class Accuser:
+    """What an engine that sends its suspects to the judge works with."""
+
+    _host: Host
+    _control: Control
+    _inline: InlineEngine
+    _judge: Judge
+    _patched: bool  # stubs check their own accesses

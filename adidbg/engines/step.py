@@ -25,10 +25,9 @@ from adidbg.abi.patch import (
 from adidbg.arch.x86_64.access import Access
 from adidbg.arch.x86_64.single import Decoded
 from adidbg.engines.code import Code
-from adidbg.engines.control import Control, Remover
-from adidbg.engines.host import REGISTERS, Host
-from adidbg.engines.inline import InlineEngine
-from adidbg.engines.judge import Judge, Suspect, address_of
+from adidbg.engines.control import Remover
+from adidbg.engines.host import REGISTERS
+from adidbg.engines.judge import Accuser, Suspect, address_of
 from adidbg.heap.address import in_heap
 from adidbg.heap.state import HeapState
 from adidbg.target import read_struct, read_word
@@ -59,16 +58,9 @@ class _Thread:
     postponed: list[Suspect] = field(default_factory=list)
 
 
-class Stepper:
-    def __init__(
-        self, host: Host, control: Control, inline: InlineEngine, judge: Judge, patched: bool
-    ) -> None:
-        """`patched` says that stubs check their own accesses."""
-        self._host = host
-        self._control = control
-        self._inline = inline
-        self._judge = judge
-        self._patched = patched
+@dataclass(eq=False)
+class Stepper(Accuser):
+    def __post_init__(self) -> None:
         self._threads: dict[int, _Thread] = {}
         self._traps: dict[int, Remover] = {}
         self._code: Code

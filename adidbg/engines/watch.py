@@ -14,10 +14,8 @@ from adidbg.arch.x86_64.access import Access
 from adidbg.arch.x86_64.registers import RAX, RDI, RSI, RSP
 from adidbg.arch.x86_64.single import Decoded
 from adidbg.engines.code import Code
-from adidbg.engines.control import DEBUG_REGISTERS, Control, Remover
-from adidbg.engines.host import Host
-from adidbg.engines.inline import InlineEngine
-from adidbg.engines.judge import Judge, Suspect, address_of
+from adidbg.engines.control import DEBUG_REGISTERS, Remover
+from adidbg.engines.judge import Accuser, Suspect, address_of
 from adidbg.engines.lookout import Allocation
 from adidbg.errors import AdidbgError
 from adidbg.heap.address import heap_offset, version_of
@@ -27,6 +25,7 @@ from adidbg.target import read_struct, read_word
 _WIDEST = 8
 _REMEMBERED = 64  # live blocks, so that older ones take over as newer ones are freed
 _VECTOR = 16
+_SHARED = 15  # the version of a line in which a pool has several blocks
 _OVER_READ = 4 * LINE  # how far past its operand a string routine may look
 
 
@@ -53,16 +52,9 @@ def _edges(block: Allocation, live: bool) -> list[Spot]:
     return [Spot(block, edge) for edge in ((Edge.AFTER, Edge.BEFORE) if live else (Edge.FREED,))]
 
 
-class Watcher:
-    def __init__(
-        self, host: Host, control: Control, inline: InlineEngine, judge: Judge, patched: bool
-    ) -> None:
-        """`patched` says that stubs check their own accesses."""
-        self._host = host
-        self._control = control
-        self._inline = inline
-        self._judge = judge
-        self._patched = patched
+@dataclass(eq=False)
+class Watcher(Accuser):
+    def __post_init__(self) -> None:
         self._newest: deque[Allocation] = deque(maxlen=_REMEMBERED)
         self._freed: deque[Allocation] = deque(maxlen=DEBUG_REGISTERS)
         self._armed: dict[Spot, Remover] = {}
@@ -71,8 +63,8 @@ class Watcher:
         self.paused = False
         # gdb goes on counting the debug registers that an exec has cleared. Should the exec fail,
         # the next change arms them again.
-        exec_hook = read_struct(host, Services, SERVICES).exec_hook
-        self._remove_exec_trap = host.trap(exec_hook, lambda thread: self._disarm())
+        exec_hook = read_struct(self._host, Services, SERVICES).exec_hook
+        self._remove_exec_trap = self._host.trap(exec_hook, lambda thread: self._disarm())
 
     def use(self, heap: HeapState, code: Code) -> None:
         self._heap, self._code = heap, code
@@ -181,7 +173,7 @@ class Watcher:
             return True
         first = spot.span.start - min(_OVER_READ, heap_offset(spot.span.start))
         lines = self._heap.true_lines(first, 2 * _OVER_READ // LINE + 1)
-        return any(line.version == version_of(first) for line in lines)
+        return any(line.version in (version_of(first), _SHARED) for line in lines)
 
 
 def _touching(instruction: Decoded, span: range, registers: list[int]) -> Suspect | None:
