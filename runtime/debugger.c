@@ -1,4 +1,4 @@
-// The two places where a debugger that runs adidbg's extension takes a hand.
+// The places where a debugger that runs adidbg's extension takes a hand.
 #include <link.h>
 
 #include "report.h"
@@ -27,6 +27,11 @@ bool debugger_wrote_edits(struct module *module)
 EXPORTED __attribute__((noipa)) void adi_error_hook(const struct record *error)
 {
     __asm__ volatile("" : : "r"(error) : "memory");
+}
+
+EXPORTED __attribute__((noipa)) void adi_exit_hook(u64 status)
+{
+    __asm__ volatile("" : : "r"(status) : "memory");
 }
 
 void stop_for_debugger(const struct record *error)

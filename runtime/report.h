@@ -24,8 +24,8 @@ void send_record(struct record *record);
 const struct record *keep_record(struct record *record); // in memory too; NULL if that is full
 
 // client.c: asking adidbg
-long ask_for_patch(long file, const char *path);          // a descriptor, or -errno
-void ask_to_follow(void);                                 // this thread, through its next exec
+long ask_for_patch(long file, const char *path); // a descriptor, or -errno
+void ask_to_follow(void);                        // this thread, through its next exec
 void ask_for_leak_search(const struct farewell *farewell, long memory);
 bool ask_to_append(const struct iovec *parts, u32 count); // at most three
 u8 ask_for_verdict(const struct query *query);            // an Action
@@ -50,3 +50,5 @@ void add_evidence(const struct access *access, u32 stack);
 extern bool carrying_out_order;
 bool debugger_wrote_edits(struct module *module);
 void stop_for_debugger(const struct record *error);
+// Once the journal has all that the closing report needs.
+EXPORTED void adi_exit_hook(u64 status);

@@ -48,6 +48,7 @@ void before_system_call(struct trap *trap, u64 link_time_address)
         if (sys(getpid) == header->pid) { // not the child of a vfork
             report_ending(true);
             await_leak_search(trap);
+            adi_exit_hook(call.argument[0] & 0xff);
         }
         break;
     case SYS_mmap:

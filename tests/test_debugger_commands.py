@@ -1,7 +1,7 @@
 """The `adi` commands, in real debuggers."""
 
 import pytest
-from support.debuggers import DEBUGGERS, checked, checked_gdb, line_of
+from support.debuggers import DEBUGGERS, checked, checked_gdb, checked_lldb, line_of
 
 from adidbg.abi.layout import offset_of
 from adidbg.abi.state import STATE, Header
@@ -119,7 +119,8 @@ def test_mistakes_get_one_line_with_the_next_step(debugger, program):
     ]
     seen = checked(debugger, program, *early, *TO_THE_END, *late)
     for command in early + late:
-        assert seen.of(command).count("\n") == 1 and "; " in seen.of(command), command
+        next_step = "; " in seen.of(command) or 'Use "help adi"' in seen.of(command)  # lldb's own
+        assert seen.of(command).count("\n") == 1 and next_step, command
         assert "\x1b" not in seen.of(command)
 
 
@@ -164,3 +165,21 @@ def test_completion_in_gdb(program):
     }
     seen = checked_gdb(program, *completions)
     assert {each: seen.of(each) for each in completions} == completions
+
+
+def test_completion_in_lldb(program):
+    def complete(text):
+        return (
+            f"script found = lldb.SBStringList(); _ = lldb.debugger.GetCommandInterpreter()"
+            f".HandleCompletion({text!r}, {len(text)}, 0, -1, found); print(*list(found)[1:])"
+        )
+
+    names = [complete("adi st"), complete("adidbg st")]
+    variables = [complete("adi check --json fre"), complete("adi examine fre")]
+    counts = ["adi examine/130 --json freed", "adi x /130 --json freed + 1", "adi a/1 live = 7"]
+    seen = checked_lldb(program, "version", *TO_THE_END, *names, *variables, *counts)
+    has_options = int(seen.of("version").split()[2].partition(".")[0]) >= 19
+    assert seen.of(names[not has_options]) == "start status step stop\n"
+    assert not has_options or [seen.of(each) for each in variables] == ["freed\n"] * 2
+    assert seen.json(counts[0])["versions"] == seen.json(counts[1])["versions"] == [1, 1, 1]
+    assert seen.of(counts[2]).endswith("\t7\n")

@@ -158,6 +158,9 @@ def test_generated_sessions(debugger, build, source, suffix, compiler, level):
     choose = random.Random(compiler + level + os.environ.get("SESSION_SEED", "")).choices
     until = "until" if debugger == "gdb" else f"until {top}"
     moves = choose(["next", "step", until, "bt", "finish"], [8, 12, 1, 3, 2], k=120)
+    if debugger == "lldb":
+        # Which inlined frame lldb shows depends on where it last unwound the whole stack.
+        moves = [each for move in moves for each in (move, "script _ = lldb.thread.num_frames")]
     # But for the breakpoint, lldb's `finish` would leave main, and gdb's `until` the loop.
     seen = same_with_checks(debugger, program, f"break {top}", "run", *moves, "delete", "continue")
     assert "exited" not in seen.rpartition("continue\n")[0]
@@ -264,7 +267,7 @@ static void *spin(void *rounds)
     struct job *job = malloc(sizeof *job);
     *job = (struct job){work, calloc(4, sizeof(long))};
     for (long i = 0; rounds ? i < (long)rounds : !done; i++) {
-        int reach = 3 + (rounds && i == 6);
+        int reach = 3 + (rounds && i == 4);
         if (turn(job, reach) != 4 * i + 3) // top
             abort();
     }
@@ -283,18 +286,30 @@ int main(void)
 """
 
 
+def own_stops(outputs):
+    """Where each command left the selected thread: in lldb with the reason and the column."""
+    lldb_stop = r"(?m)^\* thread (#\d+).*(stop reason.*)\n.*?(?: at \S+?(:[\d:]+)|$)"
+    return [re.findall(lldb_stop, each) or re.findall(r"(?m)^\d+\t", each) for each in outputs]
+
+
 @pytest.mark.parametrize("compiler", ["gcc", "clang"])
 @pytest.mark.parametrize("level", ["-O0", "-O2"])
 def test_stepping_while_other_threads_run_the_same_code(debugger, build, compiler, level):
     program = build(BUSY, level, "-pthread", compiler=compiler)
     start = ["start", f"tbreak {line_of(BUSY, 'top')} thread 1", "continue"]
-    moves = ["step"] * (110 if debugger == "gdb" else 130)
+    moves = ["step"] * 110
     seen = checked(debugger, program, *start, *moves, "continue")
     steps = "".join(seen.outputs[len(start) : -1])
     assert "ERROR 1 (ABW" in steps and "cells[1] += cells[0]" in steps and "??" not in steps
-    if (debugger, level) == ("lldb", "-O2") and "stop reason" in seen.outputs[-1]:
-        pytest.xfail("the next `continue` can stop where another thread met a trap of the steps")
-    assert seen.exited_normally and "SUMMARY: 1 unique error (1 total)" in seen.text
+    assert seen.exited_normally and "SUMMARY: 1 unique error (1 total)" in seen.text, seen.outputs[
+        -1
+    ]
+    # What the debugger says of the other threads differs between any two runs, checked or not.
+    before_error = next(n for n, output in enumerate(seen.outputs) if "ERROR 1" in output)
+    expected = plain(debugger, program, *seen.commands[:before_error])
+    assert own_stops(seen.outputs[len(start) : before_error]) == own_stops(
+        expected.outputs[len(start) :]
+    )
 
 
 def test_stepping_finds_the_errors_that_running_finds(debugger, build):

@@ -25,6 +25,7 @@ from adidbg.target import PAGE, read_struct, read_word
 LOADER_HOOK = "_dl_debug_state"
 MODULE_HOOK = "adi_module_hook"
 ERROR_HOOK = "adi_error_hook"
+EXIT_HOOK = "adi_exit_hook"
 
 _WORD = (1 << 64) - 1
 # How far from the pc one step is taken to reach: in its own function, and after each return.

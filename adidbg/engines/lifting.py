@@ -217,7 +217,8 @@ class HaltingLifter(Lifter):
         step = self._step
         if step and step.thread == thread and lift.on_path and not (suspect or step.in_call()):
             return
-        if pc == region.start:
+        awaited = step and step.thread != thread and lift.on_path and not step.in_call()
+        if pc == region.start and not awaited:
             pcs = {each: pc_of(self._host, each) for each in self._host.threads()}
             for each in self._lifts.values():
                 inside = range(each.region.start + 1, each.region.end)

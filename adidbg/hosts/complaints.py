@@ -1,6 +1,6 @@
 """Turns a failure inside a debugger into one line, which is never a traceback."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import wraps
 from typing import ParamSpec, TypeVar
 
@@ -15,6 +15,10 @@ def describe(error: Exception) -> str:
     if isinstance(error, AdidbgError):
         return printable(str(error))
     return printable(f"internal error, {type(error).__name__}: {error}; please report this")
+
+
+def warner(show: Callable[[Iterable[str]], None]) -> Callable[[str], None]:
+    return lambda text: show([f"adidbg: warning: {printable(text)}"])
 
 
 class Guard:

@@ -138,6 +138,8 @@ def _drive_lldb(
 
 def _transcript(argv: Sequence[str | Path], commands: Sequence[str], **options) -> Transcript:
     environment = options.pop("env", os.environ) | {"DEBUGINFOD_URLS": ""}
+    # A debugger has a session of its own, and would outlive a test run that is killed.
+    argv = ["setpriv", "--pdeathsig", "KILL", *argv]
     text = run(argv, stderr=subprocess.STDOUT, env=environment, **options).stdout
     for sign in (
         "Traceback",

@@ -15,14 +15,11 @@ def show(lines: Iterable[str]) -> None:
     gdb.write(text.encode(charset, "backslashreplace").decode(charset))
 
 
-def warn(text: str) -> None:
-    show([f"adidbg: warning: {printable(text)}"])
-
-
 def describe(error: Exception) -> str:
     if isinstance(error, gdb.error):
         return printable(f"gdb refused: {str(error).rstrip('.')}; `adi status` shows what works")
     return complaints.describe(error)
 
 
+warn = complaints.warner(show)
 guarded = complaints.Guard(warn, describe)

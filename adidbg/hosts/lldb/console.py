@@ -1,29 +1,38 @@
 """The debugger that loaded adidbg: writing to its terminal, and giving it commands."""
 
+import os
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 import lldb
 
 from adidbg.errors import AdidbgError
-from adidbg.hosts.complaints import Guard
-from adidbg.render.words import printable
+from adidbg.hosts.complaints import Guard, warner
 
 # `lldb.debugger` is set only while lldb runs a script of the user's.
 debugger = lldb.SBDebugger.FindDebuggerWithID(lldb.debugger.GetID())
+_found = re.search(r"version (\d+)", lldb.SBDebugger.GetVersionString())
+VERSION = int(_found[1]) if _found else 0  # 0 if it does not say
+# Whether lldb is a library in some other program than its own command line.
+EMBEDDED = not re.fullmatch(r"lldb[-.\d]*", os.path.basename(os.readlink("/proc/self/exe")))
+
+
+def next_target() -> lldb.SBTarget:
+    """The selected one. A front end may have yet to make its own, as a copy of the dummy."""
+    target = debugger.GetSelectedTarget()
+    return debugger.GetDummyTarget() if EMBEDDED and not target else target
 
 
 def show(lines: Iterable[str], output: lldb.SBFile | None = None) -> None:
     if text := "".join(f"{line}\n" for line in lines):
-        output = output or debugger.GetOutputFile()
+        # lldb-dap discards the debugger's output, and passes its own streams on.
+        output = output or (lldb.SBFile(2, "w", False) if EMBEDDED else debugger.GetOutputFile())
         output.Write(text.encode(errors="backslashreplace"))
         output.Flush()
 
 
-def warn(text: str) -> None:
-    show([f"adidbg: warning: {printable(text)}"])
-
-
+warn = warner(show)
 guarded = Guard(warn)
 
 

@@ -1,13 +1,11 @@
 """Puts the parts together inside lldb."""
 
-import re
 from functools import cache
-
-import lldb
 
 from adidbg.commands.context import Context, Session
 from adidbg.commands.scripting import make_current
 from adidbg.heap.state import HeapState
+from adidbg.hosts.lldb import console
 
 # Older ones cannot follow a fork, and leave their breakpoints in the child.
 OLDEST_LLDB = 14
@@ -15,12 +13,11 @@ OLDEST_LLDB = 14
 
 @cache  # an init file and the command line may both ask
 def register(session: Session) -> None:
-    version = re.search(r"version (\d+)", lldb.SBDebugger.GetVersionString())
-    if version and int(version[1]) < OLDEST_LLDB:
-        print(f"adidbg: lldb {version[1]} is too old; use lldb {OLDEST_LLDB}, or `adidbg run`")
+    if 0 < console.VERSION < OLDEST_LLDB:
+        print(f"adidbg: lldb {console.VERSION} is too old; use lldb {OLDEST_LLDB}, or `adidbg run`")
         return
 
-    from adidbg.hosts.lldb import commands, console, hooks, watchpoints
+    from adidbg.hosts.lldb import commands, frontend, hooks, scripts, watchpoints
     from adidbg.hosts.lldb.calls import LldbCaller
     from adidbg.hosts.lldb.conducting import Conducting
     from adidbg.hosts.lldb.postmortem import Postmortem
@@ -33,16 +30,22 @@ def register(session: Session) -> None:
     processes = Processes(session)
     runs = Runs(session, processes)
     stops = Stops(session, processes, runs)
-    Steps(processes, stops)
+    steps = Steps(processes, stops)
+    scripts.register(runs)
+    if console.EMBEDDED:
+        front_end = frontend.FrontEnd(processes, steps)
+        stops.after_stop, runs.while_stopped = front_end.after_stop, front_end.while_stopped
 
     watchpoints.register(processes)
 
     def watch(words: object = None) -> None:
         if session.on:
-            stops.watch(console.debugger.GetSelectedTarget())
+            stops.watch(console.next_target())
 
     def start() -> None:
         runs.start()
+        if console.EMBEDDED and not processes.current():
+            hooks.run("process launch")
         # Otherwise lldb plans a step from the file on disk, and may put a breakpoint in a jump.
         console.execute("settings set target.use-fast-stepping false")
 

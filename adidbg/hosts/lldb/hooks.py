@@ -17,6 +17,8 @@ Hook = Callable[[Sequence[str]], bool | None]
 _Callback = ctypes.CFUNCTYPE(ctypes.c_bool, ctypes.c_void_p, ctypes.POINTER(ctypes.c_char_p))
 _SET_OVERRIDE = "_ZN4lldb20SBCommandInterpreter26SetCommandOverrideCallbackEPKcPFbPvPS2_ES3_"
 
+CALLS = ("expression", "dwim-print")
+
 _hooks: dict[str, list[Hook]] = {}
 _callbacks: list[object] = []  # lldb holds only their addresses
 
@@ -29,11 +31,15 @@ def before(command: str, hook: Hook) -> None:
     _hooks[command].append(guarded(hook))
 
 
+def run(command: str, words: Sequence[str] = ()) -> bool:
+    """Says whether the hooks have done the command's work."""
+    return any(hook(words) for hook in _hooks.get(command, ()))
+
+
 def _override(command: str) -> None:
     def call(baton: int | None, argv: Any) -> bool:
         given = takewhile(lambda word: word is not None, (argv[n] for n in count())) if argv else ()
-        words = [word.decode(errors="replace") for word in given]
-        return any(hook(words) for hook in _hooks[command])
+        return run(command, [word.decode(errors="replace") for word in given])
 
     _callbacks.append(callback := _Callback(call))
     library = ctypes.CDLL(getattr(lldb._lldb, "__file__", None))

@@ -1,26 +1,36 @@
 """The start and end of each run: getting the runtime into the program, and the closing report."""
 
+import shlex
 import signal
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import lldb
 
 from adidbg.abi.launch import SETTINGS_VARIABLE
 from adidbg.commands.context import Session
-from adidbg.hosts.lldb import hooks
-from adidbg.hosts.lldb.console import debugger, guarded, show
+from adidbg.engines.inline import EXIT_HOOK
+from adidbg.hosts.lldb import hooks, traps
+from adidbg.hosts.lldb.console import EMBEDDED, debugger, guarded, next_target, show
 from adidbg.hosts.lldb.processes import Processes
-from adidbg.hosts.lldb.traps import traps_of
 from adidbg.model import Exit
 
 _POLL_SECONDS = 0.1
+_LOOKS = ("script", "thread backtrace", "frame variable", "frame select", "process continue")
 
 
-def _variables(environment: lldb.SBEnvironment) -> dict[str, str]:
-    entries = (entry.partition("=") for entry in environment.GetEntries())
-    return {name: value for name, _, value in entries}
+def variables(given: Iterable[str]) -> dict[str, str]:
+    return {name: value for name, _, value in (entry.partition("=") for entry in given)}
+
+
+def entries(environment: Mapping[str, str]) -> list[str]:
+    return [f"{name}={value}" for name, value in environment.items()]
+
+
+def _stop_ids(process: lldb.SBProcess) -> tuple[int, int]:
+    """A call by hand changes only the second."""
+    return process.GetStopID(False), process.GetStopID(True)
 
 
 class Runs:
@@ -28,14 +38,22 @@ class Runs:
         self._session = session
         self._processes = processes
         self._running: lldb.SBProcess | None = None
+        self._last = 0  # lldb's number for the process of the latest run
         self._launching = False
+        self._called: tuple[int, int] | None = None  # `_stop_ids` before the last expression
         self._fatal: int | None = None  # the signal that the program would now die of
         self._replaced: dict[str, tuple[str | None, str]] = {}  # the user's value, and ours
         self._lock = threading.Lock()
+        self.after_call: Callable[[lldb.SBProcess], None] = lambda process: None
+        self.while_stopped: Callable[[], None] = lambda: None  # from a thread of its own
         hooks.before("process launch", self._before_launch)
         hooks.before("process kill", self._before_kill)
         hooks.before("quit", self._before_quit)
-        hooks.before("script", lambda words: self.catch_up())
+        for command in _LOOKS:
+            hooks.before(command, lambda words: self.catch_up())
+        for command in hooks.CALLS:
+            hooks.before(command, self._before_call)
+        traps.at_functions({EXIT_HOOK: self._on_exit})
 
     def start(self) -> None:
         program = debugger.GetSelectedTarget().GetExecutable().fullpath
@@ -43,7 +61,7 @@ class Runs:
 
     def adopt(self, process: lldb.SBProcess) -> None:
         """For a process that gets the runtime in mid-run."""
-        traps_of(process.GetTarget())
+        traps.traps_of(process.GetTarget())
         self._launching = True
         self.note(process)
 
@@ -52,36 +70,58 @@ class Runs:
         thread = process.GetSelectedThread()
         signalled = thread.GetStopReason() == lldb.eStopReasonSignal
         self._fatal = thread.GetStopReasonDataAtIndex(0) if signalled else None
-        if self._launching:
+        restarted = EMBEDDED and self._session.on and self._last not in (0, process.GetUniqueID())
+        if self._launching or restarted:
             self._launching = False
             self._session.begin_run(process.GetProcessID())
-            self._running = process
-            threading.Thread(target=self._await_exit, args=(process,), daemon=True).start()
+            self._running, self._last = process, process.GetUniqueID()
+            threading.Thread(target=self._poll, args=(process,), daemon=True).start()
 
     def catch_up(self) -> None:
-        """Closes a run that has ended. In a batch, the next command comes first."""
+        """Says what no stop has: the errors of a call by hand, and that a run has ended."""
         process = self._running
+        if process and self._called and (now := _stop_ids(process)) != self._called:
+            with self._lock:
+                before, self._called = self._called, None
+            if before and now[0] == before[0]:  # otherwise it has run on, and may be at fault
+                self.after_call(process)
+                show(self._session.news(()))
         state = process.GetState() if process else None
         if process is None or state not in (lldb.eStateExited, lldb.eStateDetached):
             return
         # lldb gives a fatal signal's number as if it were the status.
         status = process.GetExitStatus()
         natural = state == lldb.eStateExited and status not in (-1, self._fatal)
+        self._close(process, Exit(status, None) if natural else None)
+
+    def _close(self, process: lldb.SBProcess | None, end: Exit | None) -> None:
         with self._lock:
-            if self._running is process:
-                show(self._session.closing(Exit(status, None) if natural else None))
+            if process and self._running is process:
+                show(self._session.closing(end))
                 self._running = None
 
-    def _await_exit(self, process: lldb.SBProcess) -> None:
-        """Polls, as lldb acts on a stop once for each listener, and then stops for no reason."""
+    def _on_exit(self, thread: lldb.SBThread) -> None:
+        """A batch or a front end may quit as soon as the program has."""
+        status = thread.GetFrameAtIndex(0).FindRegister("rdi").GetValueAsUnsigned()
+        self._close(self._running, Exit(status, None))
+
+    def _poll(self, process: lldb.SBProcess) -> None:
+        """lldb would act on a stop once for each listener, and then stop for no reason."""
         while process.IsValid():
-            # In a batch, the report would land anywhere in the output of the commands.
-            ended = debugger.GetAsync() and process.GetState() == lldb.eStateExited
+            state = process.GetState()
             time.sleep(_POLL_SECONDS)
-            if self._running is not process:
+            if self._running is None or self._last != process.GetUniqueID():
                 return
-            if ended:
+            settled = state == process.GetState() != lldb.eStateRunning
+            # In a batch, a report would land anywhere in the output of the commands.
+            if settled and debugger.GetAsync():
                 guarded(self.catch_up)()
+                guarded(self.while_stopped)()
+
+    def _before_call(self, words: Sequence[str]) -> None:
+        """lldb runs no breakpoint's callback during a call by hand."""
+        self.catch_up()
+        self._called = _stop_ids(self._running) if self._running else None
 
     def _before_kill(self, words: Sequence[str]) -> None:
         self.catch_up()
@@ -89,28 +129,41 @@ class Runs:
 
     def _before_launch(self, words: Sequence[str]) -> None:
         self._before_kill(words)
-        target = debugger.GetSelectedTarget()
+        target = next_target()
         if self._session.on and target:
             show(self._session.news(()))
             self._set_environment(target)
-            traps_of(target)
+            traps.traps_of(target)
             self._launching = True
         elif target and self._replaced:  # after `adi stop`; without settings no runtime starts
             info = target.GetLaunchInfo()
             info.SetEnvironmentEntries([f"{SETTINGS_VARIABLE}="], True)
             target.SetLaunchInfo(info)
 
-    def _set_environment(self, target: lldb.SBTarget) -> None:
-        info = target.GetLaunchInfo()
-        base = _variables(target.GetEnvironment())
+    def checked(self, environment: Mapping[str, str]) -> dict[str, str]:
+        """What to launch with instead. An earlier launch may have left its variables there."""
+        base = self._users(environment)
+        return base | self._session.environment(base)
+
+    def _users(self, environment: Mapping[str, str]) -> dict[str, str]:
+        base = dict(environment)
         for name, (users, ours) in self._replaced.items():
             if base.get(name) == ours:
                 del base[name]
                 base |= {} if users is None else {name: users}
+        return base
+
+    def _set_environment(self, target: lldb.SBTarget) -> None:
+        info = target.GetLaunchInfo()
+        base = self._users(variables(target.GetEnvironment().GetEntries()))
         added = self._session.environment(base)
         self._replaced = {name: (base.get(name), value) for name, value in added.items()}
-        info.SetEnvironmentEntries([f"{name}={value}" for name, value in added.items()], True)
-        target.SetLaunchInfo(info)
+        if target == debugger.GetDummyTarget():
+            text = shlex.join(entries(added))
+            debugger.SetInternalVariable("target.env-vars", text, debugger.GetInstanceName())
+        else:
+            info.SetEnvironmentEntries(entries(added), True)
+            target.SetLaunchInfo(info)
 
     def _before_quit(self, words: Sequence[str]) -> None:
         self._before_kill(words)

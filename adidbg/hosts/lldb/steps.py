@@ -2,12 +2,15 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from functools import partial
+from itertools import islice
 
 import lldb
 
 from adidbg.engines.lifting import Step
 from adidbg.hosts.lldb import hooks
 from adidbg.hosts.lldb.console import execute, show, synchronous
+from adidbg.hosts.lldb.course import Course, Move
 from adidbg.hosts.lldb.escort import Escort
 from adidbg.hosts.lldb.host import stack
 from adidbg.hosts.lldb.processes import LldbProcess, Processes
@@ -19,12 +22,9 @@ _RUNS = (
     "process detach",
     "process launch",
     "thread continue",
-    "thread step-out",
     "thread step-scripted",
 )
 _BY_INSTRUCTION = ("thread step-inst", "thread step-inst-over")
-_CALLS = ("expression", "dwim-print")
-_STEPS = ("thread step-over", "thread step-in")
 
 
 class Steps:
@@ -37,10 +37,11 @@ class Steps:
         for command in _BY_INSTRUCTION:
             hooks.before(command, self._before_instruction)
         hooks.before("thread until", self._before_until)
-        for command in _CALLS:
+        for command in hooks.CALLS:
             hooks.before(command, self._before_call)
-        for command in _STEPS:
-            hooks.before(command, self._before_step)
+        for move in (Move.IN, Move.OVER):
+            hooks.before(move.value, partial(self._before_step, move))
+        hooks.before(Move.OUT.value, self._before_finish)
 
     def before_run(self, words: Sequence[str] = ()) -> None:
         self._stops.by_instruction = self._stops.by_line = False
@@ -59,7 +60,7 @@ class Steps:
             # `finish` looks at the stack after one instruction, which may have led to a stub.
             if region := process.engine.region_at(pc):
                 process.images.add_stubs(region.stub_for(region.start))
-            _clear_way(process)
+            _clear_way(process, thread)
 
     def _before_until(self, words: Sequence[str]) -> None:
         """lldb sets breakpoints that cannot be listed, and none may land inside a jump."""
@@ -79,7 +80,19 @@ class Steps:
             refuse_breakpoints(process)
             process.engine.on_breakpoints_changed()
 
-    def _before_step(self, words: Sequence[str]) -> bool:
+    def _before_finish(self, words: Sequence[str]) -> None:
+        process = self._processes.stopped()
+        if process and process.engine.is_active():
+            thread = process.host.process.GetSelectedThread()
+            frames = list(islice(stack(thread), thread.GetSelectedFrame().GetFrameID() + 1))
+            if all(frame.IsInlined() for frame in frames):
+                process.engine.check_in_place(process.host.threads())
+                self._stops.by_instruction = False
+                self.prepare_step(process, thread, Course(process, frames[-1], Move.OUT))
+                return
+        self.before_run()
+
+    def _before_step(self, move: Move, words: Sequence[str]) -> bool:
         """Says whether the step is already over."""
         self._stops.by_instruction = self._stops.by_line = False
         process = self._processes.stopped()
@@ -90,14 +103,19 @@ class Steps:
         if self._leave(process, thread):
             show(_status(process.host.process))
             return True
+        plain = not any(word.startswith("-") for word in words)
+        course = Course(process, thread.GetFrameAtIndex(0), move if plain else None)
+        self.prepare_step(process, thread, course)
+        return False
+
+    def prepare_step(self, process: LldbProcess, thread: lldb.SBThread, course: Course) -> None:
         refuse_breakpoints(process)
         if self._escort is None or self._escort.process is not process:
             self._escort = Escort(process)
             process.endings.append(self._escort.dismiss)
-        self._escort.prepare(thread)
+        self._escort.prepare(thread, course)
         self._stops.by_line = True
-        _clear_way(process)
-        return False
+        _clear_way(process, thread)
 
     def _leave(self, process: LldbProcess, thread: lldb.SBThread) -> bool:
         """Runs on to the frame chosen for the user, as lldb steps only in the innermost one.
@@ -113,8 +131,7 @@ class Steps:
         if not (target and target.GetFrameID()):
             return False
         line = target.GetLineEntry().GetLine()
-        self.before_run()
-        with synchronous():
+        with synchronous():  # `scripts` has it run `before_run`
             thread.StepOutOfFrame(thread.GetFrameAtIndex(target.GetFrameID() - 1))
         if thread.GetStopReason() != lldb.eStopReasonPlanComplete:
             return True
@@ -139,9 +156,9 @@ def _destinations(process: LldbProcess, words: Sequence[str]) -> Iterator[int]:
             yield from (pc for line, pc in rows if line >= int(word))
 
 
-def _clear_way(process: LldbProcess) -> None:
+def _clear_way(process: LldbProcess, thread: lldb.SBThread) -> None:
     if process.engine.is_active():
-        traps, thread = traps_of(process.host.target), process.host.process.GetSelectedThread()
+        traps = traps_of(process.host.target)
         traps.before_resume(thread.GetIndexID())
         traps.clear_way(thread)
 

@@ -14,7 +14,7 @@ from adidbg.errors import AdidbgError
 from adidbg.heap.state import HeapState
 from adidbg.hosts.complaints import describe
 from adidbg.hosts.lldb import traps
-from adidbg.hosts.lldb.console import execute, guarded, show, warn
+from adidbg.hosts.lldb.console import debugger, execute, guarded, show, warn
 from adidbg.hosts.lldb.host import stack
 from adidbg.hosts.lldb.memory import pid_of
 from adidbg.hosts.lldb.processes import LldbProcess, Processes
@@ -74,12 +74,14 @@ class Stops:
         self.by_line = False  # it was `step` or `next`, which a trap of ours must not end
         self.chosen: dict[int, int] = {}  # by thread, the frame that this stop selected
         self.after_module: Callable[[LldbProcess], None] = lambda process: None
+        self.after_stop: Callable[[LldbProcess], None] = lambda process: None
         self.is_unseen: Callable[[LldbProcess], bool] = lambda process: False
         self.is_tracing: Callable[[LldbProcess], bool] = lambda process: False
         self._unseen = False
         traps.at_functions(
             {LOADER_HOOK: self._on_loader, MODULE_HOOK: self._on_module, ERROR_HOOK: self._on_error}
         )
+        runs.after_call = self._after_call
         StopHook.callback = guarded(self._decide)
 
     def halt(self, thread: int, text: Sequence[str]) -> None:
@@ -105,7 +107,7 @@ class Stops:
 
     def watch(self, target: lldb.SBTarget) -> None:
         """`target` must be the selected one."""
-        if target and target not in self._hooked:
+        if target and not any(each in (target, debugger.GetDummyTarget()) for each in self._hooked):
             execute(f"target stop-hook add --script-class {__name__}.StopHook")
             self._hooked.append(target)
 
@@ -143,7 +145,16 @@ class Stops:
             self._at_fault[thread.GetIndexID()] = text
         return bool(text)
 
-    def on_stop(self, stopped: lldb.SBProcess) -> None:
+    def _after_call(self, stopped: lldb.SBProcess) -> None:
+        """A call that does not ignore breakpoints stops at an error, with no callback or hook."""
+        for thread in stopped:
+            if thread.GetFrameAtIndex(0).GetFunctionName() == ERROR_HOOK:
+                self._on_error(thread)
+        if self._at_fault:
+            self.on_stop(stopped, in_call=True)
+            show(execute("frame info").splitlines())
+
+    def on_stop(self, stopped: lldb.SBProcess, *, in_call: bool = False) -> None:
         """lldb calls for each thread that has a reason to stop, before it prints where they are."""
         stop = (stopped.GetUniqueID(), stopped.GetStopID(True))
         if stop == self._handled:
@@ -177,9 +188,11 @@ class Stops:
                 self._choose(process, thread, lambda frame: True)
         if at_fault:
             stopped.SetSelectedThreadByIndexID(next(iter(at_fault)))
+        if at_fault and not in_call:
             # Otherwise `continue` would stop where a step that met the error was to end.
             with suppress(AdidbgError):
                 execute("thread plan discard 1")
+        self.after_stop(process)
 
     def _choose(
         self, process: LldbProcess, thread: lldb.SBThread, suits: Callable[[lldb.SBFrame], bool]

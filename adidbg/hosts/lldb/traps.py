@@ -13,10 +13,15 @@ from adidbg.hosts.lldb.console import guarded, refusal
 
 OnHit = Callable[[lldb.SBThread], bool | None]  # says whether to stop
 
+LONGEST_INSTRUCTION = 15
+
 _NAME = "adidbg"
+_ANY_THREAD = lldb.LLDB_INVALID_THREAD_ID
+_RAISING = (bytes([0xCC]), bytes([0x0F, 0x05]))  # int3, syscall
 _UNDER_WAY = (lldb.eStopReasonNone, lldb.eStopReasonInvalid, lldb.eStopReasonTrace)
-_LONGEST_INSTRUCTION = 15
+_RUN_UP = 64
 _JUMP_SIZES = {0xE9: 5, 0xEB: 2}  # by opcode
+_continue = lldb.SBProcess.Continue  # before `scripts` gives it hooks
 _of_target: list["Traps"] = []
 _by_name: dict[str, OnHit] = {}
 
@@ -26,45 +31,62 @@ def at_functions(callbacks: Mapping[str, OnHit]) -> None:
     _by_name.update(callbacks)
 
 
+def _make_breakpoint(target: lldb.SBTarget) -> lldb.SBBreakpoint:
+    breakpoint = target.BreakpointCreateFromScript(
+        f"{__name__}.Resolver",
+        lldb.SBStructuredData(),
+        lldb.SBFileSpecList(),
+        lldb.SBFileSpecList(),
+    )
+    breakpoint.SetScriptCallbackFunction(f"{__name__}.on_hit")
+    name = lldb.SBBreakpointName(target, _NAME)
+    name.SetAllowList(False)
+    name.SetAllowDelete(False)
+    name.SetAllowDisable(False)
+    breakpoint.AddName(_NAME)
+    return breakpoint
+
+
 class Traps:
     def __init__(self, target: lldb.SBTarget) -> None:
         self.target = target
         self.after_hit: Callable[[lldb.SBThread], None] = lambda thread: None
-        self._by_address: dict[int, list[OnHit]] = {}
+        self.before_next_hit: Callable[[lldb.SBThread], None] | None = None
+        self._by_address: dict[int, dict[OnHit, int]] = {}  # each with the thread it is for
         self._suspended: list[lldb.SBBreakpointLocation] = []
         self._resume = False
         self._stepper = 0
         self._users_places: set[int] = set()
         self._hits: dict[int, int] = {}  # by thread, the stop at which it was last at a trap
-        self._held: dict[int, int] = {}  # by thread, where the last resume found it with a reason
-        self._breakpoint = target.BreakpointCreateFromScript(
-            f"{__name__}.Resolver",
-            lldb.SBStructuredData(),
-            lldb.SBFileSpecList(),
-            lldb.SBFileSpecList(),
-        )
-        self._breakpoint.SetScriptCallbackFunction(f"{__name__}.on_hit")
-        name = lldb.SBBreakpointName(target, _NAME)
-        name.SetAllowList(False)
-        name.SetAllowDelete(False)
-        name.SetAllowDisable(False)
-        self._breakpoint.AddName(_NAME)
+        inherited = (each for each in target.breakpoint_iter() if each.MatchesName(_NAME))
+        self._breakpoint = next(inherited, None) or _make_breakpoint(target)
 
-    def add(self, address: int, on_hit: OnHit) -> Callable[[], None]:
-        """Returns what removes the trap."""
+    def add(
+        self, address: int, on_hit: OnHit, thread: lldb.SBThread | None = None
+    ) -> Callable[[], None]:
+        """Returns what removes the trap. Other threads than `thread` may pass it unseen."""
         if address not in self._by_address:
             if not self._at(address):
                 error = self._breakpoint.AddLocation(self.target.ResolveLoadAddress(address))
                 if error.Fail():
                     raise refusal(error.GetCString())
             self._at(address).SetEnabled(True)
-        callbacks = self._by_address.setdefault(address, [])
-        callbacks.append(on_hit)
+        callbacks = self._by_address.setdefault(address, {})
         location = self._at(address)
+
+        def restrict() -> None:
+            threads = set(callbacks.values())
+            only = threads.pop() if len(threads) == 1 else _ANY_THREAD
+            if only != location.GetThreadID():
+                location.SetThreadID(only)
+
+        callbacks[on_hit] = thread.GetThreadID() if thread else _ANY_THREAD
+        restrict()
 
         def remove() -> None:
             if on_hit in callbacks:
-                callbacks.remove(on_hit)
+                del callbacks[on_hit]
+                restrict()
                 if not callbacks:
                     del self._by_address[address]
                     location.SetEnabled(_named(location) is not None)
@@ -74,6 +96,9 @@ class Traps:
     def hit(self, thread: lldb.SBThread, location: lldb.SBBreakpointLocation) -> bool:
         self.restore()
         self._hits[thread.GetIndexID()] = thread.GetProcess().GetStopID(True)
+        if first := self.before_next_hit:
+            self.before_next_hit = None
+            guarded(first)(thread)
         callbacks = list(self._by_address.get(location.GetLoadAddress(), ()))
         if named := _named(location):
             callbacks.append(named)
@@ -88,7 +113,7 @@ class Traps:
                 self.clear_way(process.GetThreadByIndexID(self._stepper))
             # Resuming would lose another thread's stop, and with one the stop hook gets its say.
             if all(each == thread or self._is_under_way(each) for each in process):
-                process.Continue()
+                _continue(process)
         return any(answers)
 
     def resume_after_hit(self) -> None:
@@ -96,13 +121,8 @@ class Traps:
         self._resume = True
 
     def before_resume(self, stepper: int) -> None:
-        self._stepper = stepper
+        self._stepper, self.before_next_hit = stepper, None
         self._users_places = {each.GetLoadAddress() for each in locations(self.target, ours=False)}
-        self._held = {
-            thread.GetIndexID(): thread.GetFrameAtIndex(0).GetPC()
-            for thread in self.target.GetProcess()
-            if thread.GetStopReason() not in _UNDER_WAY
-        }
 
     def alone_have_stopped(self, *, in_step: bool) -> bool:
         """Whether no thread has a better reason to stop than a trap.
@@ -119,9 +139,11 @@ class Traps:
         if thread.GetStopReason() != lldb.eStopReasonSignal:
             return thread.GetStopReason() in _UNDER_WAY
         # Until it runs again, a thread whose breakpoint has gone is said to have had a SIGTRAP.
-        pc = thread.GetFrameAtIndex(0).GetPC()
-        had_breakpoint = self._held.get(thread.GetIndexID()) == pc or bool(self._at(pc))
-        return had_breakpoint and thread.GetStopReasonDataAtIndex(0) == signal.SIGTRAP
+        if thread.GetStopReasonDataAtIndex(0) != signal.SIGTRAP:
+            return False
+        process, pc = thread.GetProcess(), thread.GetFrameAtIndex(0).GetPC()
+        beside_trap = process.GetStopID(True) in self._hits.values()
+        return bool(self._at(pc)) or (beside_trap and not _has_raised(process, pc))
 
     def _is_at_trap(self, thread: lldb.SBThread) -> bool:
         if thread.GetStopReason() != lldb.eStopReasonBreakpoint:
@@ -156,13 +178,22 @@ class Traps:
         return self._breakpoint.FindLocationByAddress(address)
 
     def _successor(self, process: lldb.SBProcess, pc: int) -> int:
-        code = process.ReadMemory(pc, _LONGEST_INSTRUCTION, lldb.SBError())
+        code = process.ReadMemory(pc, LONGEST_INSTRUCTION, lldb.SBError())
         if not code:
             return pc
         if size := _JUMP_SIZES.get(code[0]):
             return pc + size + int.from_bytes(code[1:size], "little", signed=True)
         decoded = self.target.GetInstructions(self.target.ResolveLoadAddress(pc), code)
         return pc + int(decoded.GetInstructionAtIndex(0).GetByteSize())
+
+
+def _has_raised(process: lldb.SBProcess, pc: int) -> bool:
+    """Whether the instruction before is one by which a program gives itself a SIGTRAP."""
+    from adidbg.arch.x86_64.single import last_before
+
+    code = process.ReadMemory(pc - _RUN_UP, _RUN_UP, lldb.SBError()) or b""
+    last = last_before(code, pc) if code.endswith(_RAISING) else None
+    return last is not None and code[last.address - pc :] in _RAISING
 
 
 def _functions(module: lldb.SBModule) -> Iterator[tuple[lldb.SBAddress, OnHit]]:

@@ -1,0 +1,131 @@
+"""Foresees where in its function one of lldb's steps by line can go, and where it may end."""
+
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from enum import Enum
+
+import lldb
+
+from adidbg.arch.x86_64.flow import ENDS, Flow
+from adidbg.errors import MissingMemory
+from adidbg.hosts.lldb.console import debugger
+from adidbg.hosts.lldb.processes import LldbProcess
+from adidbg.hosts.lldb.traps import LONGEST_INSTRUCTION
+
+_MOST = 2000  # instructions
+_AVOIDED = "target.process.thread.step-avoid-regexp"
+
+
+class Move(Enum):
+    IN = "thread step-in"
+    OVER = "thread step-over"
+    OUT = "thread step-out"  # of an inlined call, which lldb does by stepping over the rest of it
+
+
+class _LostError(Exception):
+    pass
+
+
+class Course:
+    def __init__(self, process: LldbProcess, frame: lldb.SBFrame, move: Move | None) -> None:
+        """`move` is None for a step whose options may take it anywhere."""
+        self._process = process
+        self._move = move
+        self._frame = frame
+        self._start = frame.GetThread().GetFrameAtIndex(0).GetPCAddress()
+        self._own = _inlined_calls(frame.GetFrameBlock())
+        self.line: int = frame.GetLineEntry().GetLine()
+
+    def may_end_at(self, pc: int) -> bool:
+        """Or be given up there, were lldb to meet a trap."""
+        address = self._process.host.target.ResolveLoadAddress(pc)
+        around = _inlined_calls(address.GetBlock())
+        if list(map(_start_of, around[: len(self._own)])) != list(map(_start_of, self._own)):
+            return True
+        if self._move is Move.OUT:
+            return False
+        if (deeper := around[len(self._own) :]) and self._passes(call := deeper[0]):
+            first = call.GetRangeStartAddress(call.GetRangeIndexForBlockAddress(address)) == address
+            return bool(first and call.GetInlinedCallSiteLine() != self.line)
+        entry = address.GetLineEntry()
+        if entry.GetLine() and self._is_elsewhere(entry):
+            return True
+        return bool(entry.GetStartAddress() == address and entry.GetLine() not in (0, self.line))
+
+    def reach(self) -> set[int] | None:
+        """The instructions that it might execute, and some more. None if it could be any."""
+        target, function = self._process.host.target, self._frame.GetFunction()
+        if not (function and self._move):
+            return None
+        # An inlined call that starts here has a line of its own, which the frame does not show yet.
+        lines = (self.line, self._start.GetLineEntry().GetLine())
+        seen = {(self._start.GetLoadAddress(target), line) for line in lines}
+        waiting = list(seen)
+        with suppress(_LostError, MissingMemory):
+            while waiting and len(seen) < _MOST:
+                pc, line = waiting.pop()
+                for following in _successors(self._process, pc):
+                    address = target.ResolveLoadAddress(following)
+                    if address.GetFunction() == function:
+                        found = {(following, each) for each in self._lines_at(address, line)}
+                        waiting += found - seen
+                        seen |= found
+            return None if waiting else {pc for pc, _ in seen}
+        return None
+
+    def _lines_at(self, address: lldb.SBAddress, line: int) -> Iterator[int]:
+        """The line that a step through `line` takes itself to be in here, unless it is over."""
+        entry = address.GetLineEntry()
+        deeper = len(_inlined_calls(address.GetBlock())) > len(self._own) - (self._move is Move.OUT)
+        if entry.GetLine() in (0, line) or deeper or self._is_elsewhere(entry):
+            yield line
+        elif entry.GetStartAddress() != address:
+            yield entry.GetLine()
+
+    def _is_elsewhere(self, entry: lldb.SBLineEntry) -> bool:
+        return bool(entry.GetFileSpec() != self._frame.GetLineEntry().GetFileSpec())
+
+    def _passes(self, call: lldb.SBBlock) -> bool:
+        """Whether the step goes through this inlined call without stopping."""
+        if self._move is Move.OVER:
+            return True
+        setting = debugger.GetInternalVariableValue(_AVOIDED, debugger.GetInstanceName())
+        with suppress(re.error):
+            pattern = setting.GetStringAtIndex(0)
+            return bool(pattern and re.search(pattern, call.GetInlinedName() or ""))
+        return False
+
+
+def _start_of(call: lldb.SBBlock) -> int:
+    return int(call.GetRangeStartAddress(0).GetFileAddress())
+
+
+def _inlined_calls(block: lldb.SBBlock) -> list[lldb.SBBlock]:
+    """Those that the block is in, outermost first."""
+    call = block.GetContainingInlinedBlock()
+    return [*_inlined_calls(call.GetParent()), call] if call else []
+
+
+def _successors(process: LldbProcess, pc: int) -> Iterator[int]:
+    from adidbg.arch.x86_64.decode import decode  # most sessions never step
+
+    listing = decode(_original(process, pc), pc)
+    flow = listing.ops[0].flow
+    if flow is Flow.INDIRECT_JUMP:
+        raise _LostError
+    if flow in (Flow.BRANCH, Flow.JUMP, Flow.FIXED) and 0 in listing.targets:
+        yield listing.targets[0]
+    if flow not in (*ENDS, Flow.INVALID):
+        yield listing.addresses[1]
+
+
+def _original(process: LldbProcess, pc: int) -> bytes:
+    """Enough of the code here for its first instruction, as it was before any patch."""
+    code = bytearray(process.host.read(pc, LONGEST_INSTRUCTION))
+    region = process.engine.region_at(pc)
+    for change in region.changes() if region else ():
+        for address, byte in enumerate(change.old, change.address):
+            if 0 <= address - pc < LONGEST_INSTRUCTION:
+                code[address - pc] = byte
+    return bytes(code)
