@@ -1,5 +1,5 @@
-# The program is checked; so is the compiler, but for its biggest libraries.
 # packages: rustc
+# prepare: /usr/bin/rustc
 cat > main.rs <<'END'
 use std::{collections::HashMap, panic, process::Command, sync::mpsc, thread};
 
