@@ -64,6 +64,13 @@ def test_assembly_is_checked_and_survives_the_slow_path(shapes, variant, tmp_pat
 
 
 @every_variant
+def test_a_field_is_judged_by_its_own_address_wherever_its_base_is(build, variant, tmp_path):
+    report = tmp_path / "report.json"
+    patched = run_patched(variant, build(PROGRAMS / "fields.c", "-O1"), options=("--json", report))
+    assert json.loads(report.read_text())["summary"]["total"] == int(patched.stdout) > 0
+
+
+@every_variant
 def test_a_signal_at_any_instruction_shows_the_programs_own_state(shapes, variant):
     native = run([shapes, "trace"], check=True).stdout.splitlines()
     patched = run_patched(variant, shapes, "trace").stdout.splitlines()
