@@ -34,6 +34,12 @@ static bool is_sound(const struct patch_header *patch, const struct stat *status
     return true;
 }
 
+// The kernel would put the patch just below its module, which is where the stubs want to be.
+static u64 patch_place(const struct module *module)
+{
+    return STATE - (1 + module->index % 1024) * 256 * MIB;
+}
+
 // Closes the file unless it is a sound patch.
 static bool map_patch(struct module *module, long file)
 {
@@ -41,7 +47,8 @@ static bool map_patch(struct module *module, long file)
     if (failed(file))
         return false;
     if (!sys(fstat, file, &status) && (u64)status.st_size >= sizeof(struct patch_header)) {
-        long patch = sys(mmap, 0, status.st_size, PROT_READ, MAP_PRIVATE, file, 0);
+        long patch =
+            sys(mmap, patch_place(module), status.st_size, PROT_READ, MAP_PRIVATE, file, 0);
         if (!failed(patch) && is_sound((const void *)patch, &status)) {
             module->patch = patch;
             return true;

@@ -168,6 +168,9 @@ struct slab *new_span(u64 slot_size, u32 class, u32 flags)
     struct slab *slab = records && sets ? arena_take(&span_arena, sizeof *slab) : NULL;
     if (!slab)
         return NULL;
+    // Each page of records would fault twice, since it is read before it is written.
+    if (slots * sizeof(struct slot) > PAGE)
+        sys(madvise, (u64)records & -PAGE, slots * sizeof(struct slot), MADV_POPULATE_WRITE);
     slab->span = (struct span){offset, slot_size, (u64)records, slots, 0, depth, flags};
     slab->reciprocal = ((1UL << 24) + slot_size / LINE - 1) / (slot_size / LINE);
     slab->class = class;
