@@ -119,7 +119,9 @@ def test_mistakes_get_one_line_with_the_next_step(debugger, program):
     ]
     seen = checked(debugger, program, *early, *TO_THE_END, *late)
     for command in early + late:
-        next_step = "; " in seen.of(command) or 'Use "help adi"' in seen.of(command)  # lldb's own
+        next_step = "; " in seen.of(command) or "invalid command 'adi" in seen.of(
+            command
+        )  # lldb 19
         assert seen.of(command).count("\n") == 1 and next_step, command
         assert "\x1b" not in seen.of(command)
 
@@ -176,7 +178,7 @@ def test_completion_in_lldb(program):
 
     names = [complete("adi st"), complete("adidbg st")]
     variables = [complete("adi check --json fre"), complete("adi examine fre")]
-    counts = ["adi examine/130 --json freed", "adi x /130 --json freed + 1", "adi a/1 live = 7"]
+    counts = ["adi examine/130 --json freed", "adi x /130 --json freed -0", "adi a/1 live = 7"]
     seen = checked_lldb(program, "version", *TO_THE_END, *names, *variables, *counts)
     has_options = int(seen.of("version").split()[2].partition(".")[0]) >= 19
     assert seen.of(names[not has_options]) == "start status step stop\n"

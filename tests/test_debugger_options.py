@@ -1,7 +1,11 @@
 """The options of `adidbg run` under `adidbg gdb` and `adidbg lldb`."""
 
+import re
+import sys
+
 import pytest
 from support.debuggers import DEBUGGERS, checked
+from support.programs import run
 
 FAMILY = r"""
 #include <stdlib.h>
@@ -57,3 +61,15 @@ def test_actions_of_run_alone_are_refused_by_name(debugger, family, adidbg, opti
     result = adidbg(debugger, *option.split(), "--", family)
     assert result.returncode == 125 and "adidbg run" in result.stderr
     assert option.removesuffix("=F") in result.stderr
+
+
+def test_a_front_end_is_told_of_the_users_frame_at_an_error(build):
+    program = build(
+        "#include <stdlib.h>\nint main(void) {\nchar *p = malloc(8);\np[8] = 1;\nfree(p + 1); }",
+        "-w",
+    )
+    argv = [sys.executable, "-m", "adidbg", "gdb", "-nx", "--interpreter=mi3", "--", program]
+    text = run(argv, input="-exec-run\n-exec-continue\n-gdb-exit\n").stdout
+    stops = re.findall(r'(?m)^\*stopped,reason=.*func="(\w+)".*line="(\d+)".*thread-id="1"', text)
+    assert stops == [("main", "4"), ("main", "5")], text
+    assert text.count("ERROR ") == 2

@@ -224,7 +224,10 @@ def test_lines_too_short_for_a_jump_are_checked_and_can_be_stepped(debugger, bui
     stops = [f"break {last + offset}" for offset in (-30, -1, 0, 1, 2)]
     moves = [*["step"] * 40, *stops, *["continue", "bt"] * 7, "delete", f"advance {last + 20}"]
     same_with_checks(debugger, program, "start", *moves, "next", "finish", "continue")
-    for way in (["run"], [f"tbreak {last - 3}", "run", *["next"] * 4]):
+    near = [f"tbreak {last - 3}", "run"]
+    ways = [["run"], [*near, *["next"] * 4]]
+    ways += [[*near, f"until {last + 1}"]] if debugger == "lldb" else []
+    for way in ways:
         seen = checked(debugger, program, *way, "adi errors --json", args=["short"])
         (error,) = seen.json("adi errors --json")["errors"]
         assert error["stack"][0]["line"] == last

@@ -1,12 +1,18 @@
 """The step and watch engines, colouring by breakpoints, and the commands that change things."""
 
 import json
+import os
 import re
+import select
 import signal
+import subprocess
+import sys
+from pathlib import Path
 
 import pytest
 from support.debuggers import checked, checked_gdb, line_of
 from support.markers import CASES, load_case
+from support.programs import TIMEOUT_SECONDS
 
 DEBUGGERS = ("gdb", "lldb")
 FOUR = ["ABW", "FMW", "FMW", "DFM"]
@@ -267,3 +273,50 @@ def test_watchpoints_on_a_pools_blocks(debugger, build, adidbg):
     assert "could not be stamped" in seen.of("adi watch unstamped")
     watched = [seen.json(each)["watchpoints"] for each in (chosen[-1], later[-1])]
     assert [[spot["edge"] for spot in each] for each in watched] == [["after", "before"], ["freed"]]
+
+
+STEPPED = r"""
+#include <stdlib.h>
+#include <string.h>
+static int poke(char *block, int at)
+{
+    block[0] = strlen(block); // entered
+    block[at] = 1; // poked
+    return at; // returns
+}
+int main(void)
+{
+    char *block = calloc(1, 8);
+    for (int i = 0; i < 8; i++) block[i] = 0; // start
+    poke(block, 7);
+    poke(block, 8);
+    return block[9]; // last
+} // end
+"""
+
+
+@pytest.mark.parametrize("debugger", DEBUGGERS)
+def test_the_debuggers_own_steps_are_checked_by_the_step_engine(debugger, build):
+    moves = ["next", "step", "next", "finish", "next", "next", "finish", "next", "next"]
+    start = (f"break {line_of(STEPPED, 'start')}", "run")
+    program = build(STEPPED, "-Wl,-z,now")
+    seen = checked(debugger, program, *start, *moves, flags=["--engine", "step"])
+    assert seen.line("step") == line_of(STEPPED, "entered")
+    assert re.search(r"(Value returned|Return value).* = 7", seen.of("finish"))
+    assert kinds(seen.of("next", 2)) == ["ABW"] and kinds(seen.of("next", 4)) == ["ABR"]
+    expected = [line_of(STEPPED, each) for each in ("poked", "returns", "last", "end")]
+    assert [seen.line("next", n) for n in range(2, 6)] == expected
+    assert "warning" not in seen.text
+
+
+def test_the_driven_gdb_ends_with_adidbg(build):
+    source = "#include <stdio.h>\n#include <stdlib.h>\n#include <unistd.h>\n"
+    source += 'int main(void) { free(malloc(1)); write(1, "up\\n", 3); return read(0, &stdin, 1); }'
+    argv = [sys.executable, "-m", "adidbg", "run", "--engine", "watch", build(source, "-w")]
+    with subprocess.Popen(argv, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as driver:
+        assert driver.stdout.readline() == b"up\n"
+        children = Path(f"/proc/{driver.pid}/task/{driver.pid}/children").read_text().split()
+        (gdb,) = (int(pid) for pid in children if Path(f"/proc/{pid}/comm").read_text() == "gdb\n")
+        with os.fdopen(os.pidfd_open(gdb)) as ending:
+            driver.kill()
+            assert select.select([ending], [], [], TIMEOUT_SECONDS)[0]

@@ -88,6 +88,10 @@ class Conductor:
             self._read_code()
         return self._watcher
 
+    @property
+    def is_stepping(self) -> bool:
+        return self._stepper is not None and self._stepper.on
+
     def on_module(self) -> None:
         if HeapState.open(self._host) is None:
             return

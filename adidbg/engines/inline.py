@@ -4,9 +4,10 @@ A host calls `on_module` at LOADER_HOOK and MODULE_HOOK; at each stop `settle`, 
 thread at ERROR_HOOK; and `before_resume` each time the user lets the program go.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from itertools import islice
 
 from adidbg.abi import journal, patch, state
@@ -149,6 +150,21 @@ class InlineEngine:
             suspect = any(self._suspects(thread, site) for site in region.sites().get(pc, ()))
             if suspect and region not in self._lifter.pinned():
                 self._host.set_registers(thread, {"rip": region.stub_for(pc)})
+
+    def check_on_way(self, destinations: Collection[int]) -> list[Callable[[], None]]:
+        """Checks the regions that were lifted for these, up to them. Returns what undoes that."""
+
+        def check(region: PatchedRegion, pc: int, thread: int) -> None:
+            if any(self._suspects(thread, site) for site in region.sites()[pc]):
+                self._host.set_registers(thread, {"rip": region.stub_for(pc)})
+
+        regions = {region for each in destinations for region in self._covering(each)}
+        return [
+            self._host.trap(pc, partial(check, region, pc))
+            for region in {each for region in regions for each in (region, *region.guests())}
+            for pc in region.sites()
+            if pc not in destinations and self._lifter.is_lifted(region)
+        ]
 
     def _arrange(self, heap: HeapState, step: Step | None, hop: PatchedRegion | None) -> None:
         pinned = list(self._in_the_way())

@@ -4,7 +4,7 @@ A thread runs at full speed through the runtime, a string routine's body, a `rep
 loader's own calls. Traps at the ways out bring it back to stepping.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
 from functools import partial
@@ -47,6 +47,7 @@ class Goal:
     thread: int
     count: int | None
     until: Collection[int]
+    accepts: Callable[[int], bool] = lambda pc: False  # asked at each of that thread's instructions
 
 
 @dataclass
@@ -54,6 +55,7 @@ class _Thread:
     steps: int = 0
     seen: int | None = None  # the instruction that it is at, once that has been examined
     exits: dict[int, int] = field(default_factory=dict)  # while it runs freely: pc, lowest rsp
+    sent: bool = False  # to the judge, and not yet let run freely
     in_loader: bool = False  # that is where it runs freely
     postponed: list[Suspect] = field(default_factory=list)
 
@@ -116,13 +118,15 @@ class Stepper(Accuser):
     def _on_step(self, thread: int) -> Sequence[str] | None:
         state = self._threads.get(thread) or self._threads.setdefault(thread, _Thread())
         if state.exits:
+            if state.sent:
+                state.sent = False
+                self._control.excuse(thread, True)
             return None
         pc = self._control.register(thread, "rip")
         if pc == state.seen:
             return None
         if state.postponed and pc not in self._host.breakpoints():
-            self._run_to(thread, {pc: self._control.register(thread, "rsp")})
-            self._judge.send(thread, state.postponed.pop(0))
+            self._send(thread, state.postponed.pop(0), pc)
             return None
         state.seen = pc
         if pc in self._code.runtime:
@@ -142,7 +146,7 @@ class Stepper(Accuser):
         if goal is None:
             return None
         counted = goal.count is not None and self._threads[goal.thread].steps >= goal.count
-        self.reached = pc in goal.until or (counted and thread == goal.thread)
+        self.reached = pc in goal.until or (thread == goal.thread and (counted or goal.accepts(pc)))
         return () if self.reached else None
 
     def _count_step(self) -> None:
@@ -182,11 +186,16 @@ class Stepper(Accuser):
         # A thread that left a breakpoint's address would be shown elsewhere, and hit it again.
         now = suspects.pop(0) if suspects and pc not in self._host.breakpoints() else None
         state.postponed += suspects
-        if now or repeats:
-            rsp = self._control.register(thread, "rsp")
-            self._run_to(thread, {instruction.end if repeats else pc: rsp})
         if now:
-            self._judge.send(thread, now)
+            self._send(thread, now, instruction.end if repeats else pc)
+        elif repeats:
+            self._run_to(thread, {instruction.end: self._control.register(thread, "rsp")})
+
+    def _send(self, thread: int, suspect: Suspect, back_at: int) -> None:
+        """gdb aborts if a thread is moved out of the line of its `next`, and not single-stepped."""
+        self._expect(thread, {back_at: self._control.register(thread, "rsp")})
+        self._threads[thread].sent = True
+        self._judge.send(thread, suspect)
 
     def _suspects(self, thread: int, access: Access) -> bool:
         if not access.has_address:
@@ -226,10 +235,13 @@ class Stepper(Accuser):
         self._run_to(thread, exits | dict.fromkeys(self._initializers, 0))
 
     def _run_to(self, thread: int, exits: dict[int, int]) -> None:
+        self._expect(thread, exits)
+        self._control.excuse(thread, True)
+
+    def _expect(self, thread: int, exits: dict[int, int]) -> None:
         self._threads[thread].exits = exits
         for address in exits.keys() - self._traps.keys():
             self._traps[address] = self._control.break_at(address, partial(self._on_exit, address))
-        self._control.excuse(thread, True)
 
     def _on_exit(self, address: int, thread: int) -> Sequence[str] | None:
         state = self._threads.get(thread)

@@ -6,7 +6,7 @@ import gdb
 
 from adidbg.engines.control import DEBUG_REGISTERS, Decision, Remover
 from adidbg.errors import AdidbgError
-from adidbg.hosts.gdb.host import WORD, GdbHost, OwnBreakpoint
+from adidbg.hosts.gdb.host import SILENT_STOPS, WORD, GdbHost, OwnBreakpoint
 from adidbg.hosts.gdb.output import guarded, warn
 from adidbg.hosts.progress import show_progress
 
@@ -21,7 +21,7 @@ class _Asking(OwnBreakpoint):
     def __init__(self, should_stop: Callable[[], bool], spec: str, *kind: int) -> None:
         with gdb.with_parameter("language", "c"):
             super().__init__(spec, *kind, internal=True)  # type: ignore[call-overload]
-        self.silent = True
+        self.silent = SILENT_STOPS
         self._should_stop = should_stop
 
     def stop(self) -> bool:

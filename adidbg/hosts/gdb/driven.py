@@ -1,5 +1,8 @@
 """The extension for a gdb that `adidbg run` drives: engines, with no commands and no stops."""
 
+import ctypes
+import signal
+
 import gdb
 
 from adidbg.engines.conductor import Methods
@@ -7,6 +10,8 @@ from adidbg.heap.records import Entry
 from adidbg.hosts.gdb import frames
 from adidbg.hosts.gdb.conducting import Conducting
 from adidbg.hosts.gdb.stops import Stops
+
+_PR_SET_PDEATHSIG = 1
 
 
 class _Silent:
@@ -19,6 +24,8 @@ class _Silent:
 
 
 def serve(engine: str, track: str, progress_mark: str) -> None:
+    # gdb reads no input while the program runs, so it would go on stepping for nobody.
+    ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, ctypes.c_ulong(signal.SIGTERM))
     stops = Stops(_Silent())
     conducting = Conducting(
         lambda: Methods(engine, track),

@@ -1,5 +1,6 @@
 """`Host` for one of gdb's inferiors."""
 
+import re
 from collections.abc import Callable, Collection, Generator, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -53,6 +54,16 @@ def _function(frame: gdb.Frame) -> range | None:
         outermost = block if block.function else outermost
         block = block.superblock
     return range(outermost.start, outermost.end) if outermost else None
+
+
+def _speaks_mi() -> bool:
+    with open("/proc/self/cmdline", "rb") as file:
+        options = file.read().partition(b"\0--args\0")[0]
+    return bool(re.search(rb"\0--?(i|interp\w*|ui)[=\0]mi", options))
+
+
+# A silent stop tells a front end neither its thread nor its frame.
+SILENT_STOPS = not _speaks_mi()
 
 
 class OwnBreakpoint(gdb.Breakpoint):

@@ -12,7 +12,7 @@ import gdb
 from adidbg.engines.inline import ERROR_HOOK, LOADER_HOOK, MODULE_HOOK
 from adidbg.heap.records import Entry
 from adidbg.hosts.gdb.frames import is_ours
-from adidbg.hosts.gdb.host import OwnBreakpoint, stack, user_locations
+from adidbg.hosts.gdb.host import SILENT_STOPS, OwnBreakpoint, stack, user_locations
 from adidbg.hosts.gdb.output import describe, guarded, show, warn
 from adidbg.hosts.gdb.processes import GdbProcess, current_process, end_process
 from adidbg.model import Frame
@@ -34,7 +34,7 @@ class _Hook(OwnBreakpoint):
 
     def __init__(self, function: str, should_stop: Callable[[], bool | None]) -> None:
         super().__init__(function=function, qualified=True, internal=True)
-        self.silent = True
+        self.silent = SILENT_STOPS
         self._should_stop = should_stop
 
     def stop(self) -> bool:
@@ -94,7 +94,7 @@ class Stops:
     @guarded
     def before_stop_is_shown(self) -> None:
         """For gdb's hook-stop, the only place that comes before gdb prints where it is."""
-        if not self._at_fault:
+        if not (self._at_fault and SILENT_STOPS):
             self._handle_stop(shown=False)
 
     @guarded
@@ -222,7 +222,7 @@ class Stops:
             process.engine.settle(others)
             if gdb.newest_frame().name() == ERROR_HOOK:
                 process.engine.rewind(thread.num)
-            self._choose_frame(_is_users)
+            self._choose_frame(_is_users, show_it=shown)
             self._hush_next_step()
             return
         frame = gdb.newest_frame()

@@ -7,6 +7,7 @@ a command with a --gdb-format option. A script can declare options from lldb 19 
 
 import re
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import Any, ClassVar
 
 import lldb
@@ -19,6 +20,7 @@ from adidbg.hosts.complaints import describe
 from adidbg.hosts.lldb import console, hooks
 
 _NAME = re.compile(r"\s*([^\s/]*)(.*)", re.DOTALL)
+_LONGEST_WORD = 1 << 16
 _FORMAT = "gdb-format"
 _FIRST_WITH_OPTIONS = 19
 _GROUP = "adi" if console.VERSION >= _FIRST_WITH_OPTIONS else "adidbg"
@@ -97,16 +99,29 @@ class Counted(Subcommand):
         return True
 
     def __call__(self, debugger: Any, words: Any, place: Any, result: Any) -> None:
-        super().__call__(debugger, " ".join([*self._options, *words.dynamic]), place, result)
+        items = map(words.GetItemAtIndex, range(words.GetSize()))
+        text = " ".join([*self._options, *(each.GetStringValue(_LONGEST_WORD) for each in items)])
+        super().__call__(debugger, text, place, result)
+
+
+def _run_subtraction(command: Command, words: Sequence[str]) -> bool:
+    """lldb would take the end of `p -8` for an option."""
+    if not any(re.match(r"-[^-]", word) for word in words):
+        return False
+    text = " ".join(words).split(maxsplit=2)[2].replace(f"--{_FORMAT}=", "/", 1)
+    _show(lambda: execute(command, Adi.context, text))
+    return True
+
+
+def _show(lines: Callable[[], Iterable[str]]) -> None:
+    _answer(result := lldb.SBCommandReturnObject(), lines)
+    console.show((result.GetOutput() or result.GetError() or "").splitlines())
 
 
 def _help(words: Sequence[str]) -> bool:
     if list(words[1:2]) not in (["adi"], [_GROUP]):
         return False
-    try:
-        console.show([_find(words[2]).help()] if words[2:] else _overview())
-    except AdidbgError as error:
-        console.show([f"error: {describe(error)}"])
+    _show(lambda: [_find(words[2]).help()] if words[2:] else _overview())
     return True
 
 
@@ -124,4 +139,6 @@ def register(context: Context) -> None:
         Subcommand.adding = command
         for name in filter(None, (command.name, command.alias)):
             console.execute(f"command script add {kind} {_GROUP} {name}")
+            if _GROUP == "adi" and command.counted:
+                hooks.before(f"adi {name}", partial(_run_subtraction, command))
     hooks.before("help", _help)

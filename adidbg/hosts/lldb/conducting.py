@@ -7,10 +7,10 @@ from adidbg.engines.conductor import Catches, Conductor, Methods
 from adidbg.hosts.lldb import hooks
 from adidbg.hosts.lldb.console import warn
 from adidbg.hosts.lldb.control import LldbControl
+from adidbg.hosts.lldb.course import Move
 from adidbg.hosts.lldb.processes import LldbProcess, Processes
 from adidbg.hosts.lldb.stops import Stops
-
-_OWN_STEPS = ("step-over", "step-in", "step-out", "until")
+from adidbg.hosts.lldb.traced import TracedStep
 
 
 class Conducting:
@@ -20,14 +20,15 @@ class Conducting:
         self._processes = processes
         self._stops = stops
         self._running: dict[LldbProcess, tuple[Conductor, LldbControl]] = {}
-        self._warned = False
         stops.after_module = lambda process: self._of(process)[0].on_module()
         stops.is_unseen = lambda process: self._of(process)[1].takes_stop()
         stops.is_tracing = lambda process: bool(self._of(process)[1].plans)
         hooks.before("process continue", self._before_continue)
         hooks.before("process detach", self._before_detach)
-        for step in _OWN_STEPS:
-            hooks.before(f"thread {step}", self._before_step)
+        for move in Move:
+            hooks.before(move.value, partial(self._before_step, move))
+        for command in ("thread until", "thread step-inst-over"):
+            hooks.before(command, partial(self._before_step, None))
 
     def current(self) -> Conductor | None:
         process = self._processes.current()
@@ -54,7 +55,30 @@ class Conducting:
         if process := self._processes.stopped():
             self._of(process)[0].before_detach()
 
-    def _before_step(self, words: Sequence[str]) -> None:
-        if self._methods().engine == "step" and not self._warned:
-            self._warned = True
-            warn("lldb's own steps bypass the step engine; `adi step` and `continue` are checked")
+    def _before_step(self, move: Move | None, words: Sequence[str]) -> bool:
+        """Says whether the step is already over."""
+        process = self._processes.stopped()
+        if process is None or not self._of(process)[0].is_stepping:
+            return False
+        if move is None or any(word.startswith("-") for word in words):
+            warn("lldb takes this step itself, so the step engine does not check it")
+            return False
+        from adidbg.engines.step import Goal
+
+        conductor, control = self._of(process)
+        thread = process.host.process.GetSelectedThread()
+        frame, number = thread.GetSelectedFrame(), thread.GetIndexID()
+        if move is not Move.OUT and self._stops.chosen.get(number) != frame.GetFrameID():
+            frame = thread.GetFrameAtIndex(0)
+        step = TracedStep(process, frame, move)
+        register = partial(control.register, number)
+        if not step.runs_code() or (
+            move is Move.OUT and step.has_arrived(register("rip"), register)
+        ):
+            return False
+        control.shows_stop = lambda: not step.lldb_ends_it
+        try:
+            conductor.step(Goal(number, None, (), partial(step.has_arrived, register=register)))
+        finally:
+            control.shows_stop = lambda: True
+        return not step.lldb_ends_it

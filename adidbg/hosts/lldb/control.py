@@ -7,7 +7,7 @@ import lldb
 
 from adidbg.engines.control import DEBUG_REGISTERS, Decision, Remover
 from adidbg.errors import AdidbgError
-from adidbg.hosts.lldb.console import debugger, execute, guarded, refusal, show, synchronous, warn
+from adidbg.hosts.lldb.console import execute, guarded, refusal, show, synchronous, warn
 from adidbg.hosts.lldb.host import LldbHost
 from adidbg.hosts.lldb.interrupts import interruptible
 from adidbg.hosts.lldb.traps import traps_of
@@ -57,6 +57,7 @@ class LldbControl:
         """`halt` is told the text of a stop that a thread is about to make."""
         self.plans: dict[int, TracePlan] = {}
         self.excused: set[int] = set()
+        self.shows_stop: Callable[[], bool] = lambda: True
         self._host = host
         self._halt = halt
         self._tracer: Decision | None = None
@@ -150,7 +151,7 @@ class LldbControl:
     def resume(self) -> None:
         with synchronous(), interruptible(self._host.process):
             execute("process continue")
-        if debugger.GetSelectedTarget().GetProcess().GetState() == lldb.eStateStopped:
+        if self._host.process.GetState() == lldb.eStateStopped and self.shows_stop():
             show(execute("frame select -r 0").splitlines())
 
     def warn(self, text: str) -> None:

@@ -37,6 +37,9 @@ class Course:
         self._own = _inlined_calls(frame.GetFrameBlock())
         self.line: int = frame.GetLineEntry().GetLine()
 
+    def starts_at_inlined_call(self) -> bool:
+        return len(_inlined_calls(self._start.GetBlock())) > len(self._own)
+
     def may_end_at(self, pc: int) -> bool:
         """Or be given up there, were lldb to meet a trap."""
         address = self._process.host.target.ResolveLoadAddress(pc)

@@ -30,6 +30,8 @@ def register(session: Session) -> None:
     processes = Processes(session)
     runs = Runs(session, processes)
     stops = Stops(session, processes, runs)
+    # Its hooks come first, as it may take a step over.
+    conducting = Conducting(session.methods, processes, stops)
     steps = Steps(processes, stops)
     scripts.register(runs)
     if console.EMBEDDED:
@@ -72,7 +74,6 @@ def register(session: Session) -> None:
     hooks.before("process launch", watch)
     hooks.before("process continue", adopt)
     context = Context(session, find_process, start, find_caller)
-    conducting = Conducting(session.methods, processes, stops)
     context.conduct(conducting.current, conducting.catches)
     postmortem = Postmortem(context, processes)
     commands.register(context)

@@ -7,6 +7,7 @@ from itertools import count, takewhile
 
 import lldb
 
+from adidbg import model
 from adidbg.engines.host import Frame
 from adidbg.errors import AdidbgError
 from adidbg.hosts.lldb.console import refusal
@@ -24,6 +25,11 @@ _DIAGNOSTIC = re.compile(r"error: (?:<user expression \d+>:[\d:]+ )?(?!expressio
 def stack(thread: lldb.SBThread) -> Iterator[lldb.SBFrame]:
     """Innermost first, unwinding no further than is asked for."""
     return takewhile(bool, map(thread.GetFrameAtIndex, count()))
+
+
+def is_system(frame: lldb.SBFrame) -> bool:
+    source, module = frame.GetLineEntry().GetFileSpec(), frame.GetModule().GetFileSpec()
+    return model.Frame(None, source.fullpath, None, module.fullpath, 0).is_system
 
 
 def _register(frame: lldb.SBFrame, name: str) -> int:

@@ -1,7 +1,7 @@
 """Gets the patched code ready for each command that lets the program go."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import islice
 
@@ -32,6 +32,7 @@ class Steps:
         self._processes = processes
         self._stops = stops
         self._escort: Escort | None = None
+        self._on_way: list[Callable[[], None]] = []  # removes the traps of `thread until`
         for command in _RUNS:
             hooks.before(command, self.before_run)
         for command in _BY_INSTRUCTION:
@@ -45,6 +46,7 @@ class Steps:
 
     def before_run(self, words: Sequence[str] = ()) -> None:
         self._stops.by_instruction = self._stops.by_line = False
+        self._forget_way()
         if self._escort:
             self._escort.dismiss()
         if process := self._processes.stopped():
@@ -68,8 +70,14 @@ class Steps:
             process.host.destinations = set(_destinations(process, words))
             try:
                 self.before_run()
+                self._on_way = process.engine.check_on_way(process.host.destinations)
+                _clear_way(process, process.host.process.GetSelectedThread())
             finally:
                 process.host.destinations = set()
+
+    def _forget_way(self) -> None:
+        while self._on_way:
+            self._on_way.pop()()
 
     def _before_instruction(self, words: Sequence[str]) -> None:
         self.before_run()
@@ -109,6 +117,7 @@ class Steps:
         return False
 
     def prepare_step(self, process: LldbProcess, thread: lldb.SBThread, course: Course) -> None:
+        self._forget_way()
         refuse_breakpoints(process)
         if self._escort is None or self._escort.process is not process:
             self._escort = Escort(process)

@@ -15,20 +15,14 @@ from adidbg.heap.state import HeapState
 from adidbg.hosts.complaints import describe
 from adidbg.hosts.lldb import traps
 from adidbg.hosts.lldb.console import debugger, execute, guarded, show, warn
-from adidbg.hosts.lldb.host import stack
+from adidbg.hosts.lldb.host import is_system, stack
 from adidbg.hosts.lldb.memory import pid_of
 from adidbg.hosts.lldb.processes import LldbProcess, Processes
 from adidbg.hosts.lldb.runs import Runs
-from adidbg.model import Frame
 from adidbg.target import read_word
 
 _SEARCH_DEPTH = 64
 _INTERRUPTIONS = (lldb.eStopReasonSignal, lldb.eStopReasonException, lldb.eStopReasonWatchpoint)
-
-
-def _is_system(frame: lldb.SBFrame) -> bool:
-    source, module = frame.GetLineEntry().GetFileSpec(), frame.GetModule().GetFileSpec()
-    return Frame(None, source.fullpath, None, module.fullpath, 0).is_system
 
 
 def _stop_at_faults(thread: lldb.SBThread, wanted: bool) -> None:
@@ -152,7 +146,7 @@ class Stops:
                 self._on_error(thread)
         if self._at_fault:
             self.on_stop(stopped, in_call=True)
-            show(execute("frame info").splitlines())
+            show(str(stopped.GetSelectedThread().GetSelectedFrame()).splitlines())
 
     def on_stop(self, stopped: lldb.SBProcess, *, in_call: bool = False) -> None:
         """lldb calls for each thread that has a reason to stop, before it prints where they are."""
@@ -183,7 +177,7 @@ class Stops:
             if thread.GetIndexID() in at_fault:
                 if thread.GetFrameAtIndex(0).GetFunctionName() == ERROR_HOOK:
                     engine.rewind(thread.GetIndexID())
-                self._choose(process, thread, lambda frame: not _is_system(frame))
+                self._choose(process, thread, lambda frame: not is_system(frame))
             elif thread.GetStopReason() in _INTERRUPTIONS:
                 self._choose(process, thread, lambda frame: True)
         if at_fault:
