@@ -11,7 +11,7 @@ from pathlib import Path
 from statistics import median
 
 TIMEOUT_SECONDS = 600
-GROWTH = {"heap": 1_000_000, "threads": 10, "repeats": 1_000_000, "errors": 300}
+GROWTH = {"heap": 1_000_000, "churn": 300_000, "threads": 10, "repeats": 1_000_000, "errors": 300}
 ADIDBG = [*shlex.split(os.environ.get("ADIDBG", "adidbg")), "run", "--error-exitcode", "0", "--"]
 
 

@@ -1,5 +1,6 @@
 // One kind of work, in an amount given by the caller.
 //   growth heap N        builds N blocks of mixed sizes, walks them and frees them
+//   growth churn N       builds N blocks, replaces 5 N at random and frees them at random
 //   growth threads N     N threads, each with the same work
 //   growth repeats N     makes one error N times
 //   growth errors N      makes N errors with different stacks
@@ -44,6 +45,25 @@ static void demolish(struct node *list)
     }
 }
 
+static long churn(long count)
+{
+    struct node **blocks = calloc(count, sizeof *blocks);
+    for (long turn = 0; turn < 6 * count; turn++) {
+        long i = turn < count ? turn : rand() % count;
+        size_t size = 16 + rand() % 400;
+        free(blocks[i]);
+        blocks[i] = memset(malloc(size), 1, size);
+    }
+    long fullest = pss();
+    for (long left = count; left > 0; left--) {
+        long i = rand() % left;
+        free(blocks[i]);
+        blocks[i] = blocks[left - 1];
+    }
+    free(blocks);
+    return fullest;
+}
+
 static pthread_barrier_t all_built;
 
 static void *work(void *unused)
@@ -77,6 +97,8 @@ int main(int argc, char **argv)
         struct node *list = build(amount);
         fullest = pss();
         demolish(list);
+    } else if (!strcmp(argv[1], "churn")) {
+        fullest = churn(amount);
     } else if (!strcmp(argv[1], "threads")) {
         pthread_t threads[amount];
         pthread_barrier_init(&all_built, NULL, amount + 1);

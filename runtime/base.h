@@ -47,6 +47,12 @@ INLINE u64 round_up(u64 value, u64 power_of_two)
     return (value + power_of_two - 1) & -power_of_two;
 }
 INLINE u32 log2_up(u64 value) { return value <= 1 ? 0 : 64 - __builtin_clzl(value - 1); }
+INLINE u32 count_bits(u64 word)
+{
+    word -= word >> 1 & 0x5555555555555555;
+    word = (word & 0x3333333333333333) + (word >> 2 & 0x3333333333333333);
+    return ((word + (word >> 4)) & 0x0f0f0f0f0f0f0f0f) * 0x0101010101010101 >> 56;
+}
 INLINE u64 scramble(u64 value) { return value * 0x9e3779b97f4a7c15; }
 
 INLINE long system_call(long number, u64 a, u64 b, u64 c, u64 d, u64 e, u64 f)

@@ -48,9 +48,10 @@ struct slab {
     u32 has_returned;
     u32 units;
     u8 listed;
+    u8 idle;   // its memory may have been given back
     u8 moved;  // large spans: a bit for each slot whose pages came from another
     u8 marked; // likewise, for each slot that was marked as dumpable by itself
-    u8 unused[13];
+    u8 unused[12];
 };
 _Static_assert(sizeof(struct slab) == 128, "spans are indexed by a shift");
 

@@ -50,17 +50,28 @@ static void unlist_span(struct size_class *class, struct slab *slab)
     *(slab->previous ? &slab->previous->next : &class->partial) = slab->next;
 }
 
-static NOINLINE void give_up_span(struct size_class *class, struct slab *slab, bool locked)
+// No slot is in use, so the span's memory may go. Its owner keeps it while slots are parked.
+static NOINLINE void put_span_aside(struct size_class *class, struct slab *slab, bool locked)
 {
-    unlist_span(class, slab);
     if (!locked)
         lock(&heap_lock);
-    slab->owner = NULL;
-    slab->next = idle_spans[slab->class];
-    idle_spans[slab->class] = slab;
-    span_idle(slab);
+    if (!slab->idle)
+        span_idle(slab);
+    if (!slab->parked_count) {
+        unlist_span(class, slab);
+        slab->owner = NULL;
+        slab->next = idle_spans[slab->class];
+        idle_spans[slab->class] = slab;
+    }
     if (!locked)
         unlock(&heap_lock);
+}
+
+static NOINLINE void resume_span(struct slab *slab)
+{
+    lock(&heap_lock);
+    span_busy(slab);
+    unlock(&heap_lock);
 }
 
 INLINE void count_free(struct cache *cache, struct slab *slab, u32 count, bool locked)
@@ -70,9 +81,9 @@ INLINE void count_free(struct cache *cache, struct slab *slab, u32 count, bool l
     if (unlikely(!slab->listed))
         list_span(class, slab);
     // A span that is still on the returned stack stays, or its next owner would find it there.
-    if (unlikely(slab->free_count == slab->span.slots) && slab != class->partial &&
-        !load_acquire(&slab->has_returned)) {
-        give_up_span(class, slab, locked);
+    if (unlikely(slab->free_count + slab->parked_count == slab->span.slots) &&
+        slab != class->partial && !load_acquire(&slab->has_returned)) {
+        put_span_aside(class, slab, locked);
     }
 }
 
@@ -82,13 +93,6 @@ INLINE void evict_oldest(struct cache *cache, struct size_class *class)
     struct slab *slab = handle_slab(handle);
     slab->sets->free[index / 64] |= 1UL << index % 64;
     count_free(cache, slab, 1, false);
-}
-
-static u32 count_bits(u64 word)
-{
-    word -= word >> 1 & 0x5555555555555555;
-    word = (word & 0x3333333333333333) + (word >> 2 & 0x3333333333333333);
-    return ((word + (word >> 4)) & 0x0f0f0f0f0f0f0f0f) * 0x0101010101010101 >> 56;
 }
 
 static void announce_returned(struct slab *slab, struct cache *owner)
@@ -256,6 +260,8 @@ INLINE struct place take_slot(struct cache *cache, u32 class_index)
     if (unlikely(!--slab->free_count)) {
         unlist_span(class, slab);
         class->word = 0;
+        if (class->partial && class->partial->idle)
+            resume_span(class->partial);
     }
     return (struct place){slab, index};
 }

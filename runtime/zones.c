@@ -8,6 +8,7 @@
 #define FIRST_GRANULE (16 * GIB / GRANULE) // the offsets of low fixed addresses are taken last
 #define UNITS_PER_PAGE (HUGE_PAGE / UNIT)
 #define IDLE_PAGES_KEPT 16
+#define SPARSE_UNITS (UNITS_PER_PAGE / 4)
 #define DEEP_HISTORY 12
 #define HISTORY_BUDGET (32 * MIB)
 
@@ -23,9 +24,10 @@ static struct granule {
 } granules[GRANULES];
 
 static struct huge_page {
-    u8 busy_units;
-    bool present;
+    u32 busy, present; // a bit for each unit
 } huge_pages[HEAP_LIMIT / HUGE_PAGE];
+_Static_assert(UNITS_PER_PAGE == 32, "a page's units fill a word");
+static u64 busy_units, busy_peak; // the peak since the last sweep
 
 bool within_allowance(u64 size)
 {
@@ -188,8 +190,9 @@ static void make_present(u64 page)
     struct granule *granule = &granules[page * HUGE_PAGE / GRANULE];
     u64 offset = page * HUGE_PAGE;
     make_huge(stamp(offset, 0));
-    huge_pages[page].present = true;
-    count_heap_bytes(HUGE_PAGE);
+    if (!huge_pages[page].present)
+        count_heap_bytes(HUGE_PAGE);
+    huge_pages[page].present = -1;
     if (offset % GRANULE / HUGE_PAGE >= granule->pages) {
         granule->pages = offset % GRANULE / HUGE_PAGE + 1;
         sys(madvise, stamp(offset, 0), HUGE_PAGE, MADV_DODUMP);
@@ -200,10 +203,14 @@ static void make_present(u64 page)
 void span_busy(struct slab *slab)
 {
     for (u64 unit = slab->span.offset / UNIT, end = unit + slab->units; unit < end; unit++) {
-        huge_pages[unit / UNITS_PER_PAGE].busy_units++;
-        if (!huge_pages[unit / UNITS_PER_PAGE].present)
+        struct huge_page *page = &huge_pages[unit / UNITS_PER_PAGE];
+        page->busy |= 1U << unit % UNITS_PER_PAGE;
+        if (page->busy & ~page->present)
             make_present(unit / UNITS_PER_PAGE);
     }
+    slab->idle = false;
+    busy_units += slab->units;
+    busy_peak = max(busy_peak, busy_units);
 }
 
 // Memory goes back to the system in whole huge pages, the longest idle first.
@@ -216,18 +223,42 @@ static void page_idle(u32 page)
             return;
     queue[turn] = page;
     turn = (turn + 1) % IDLE_PAGES_KEPT;
-    if (huge_pages[oldest].present && !huge_pages[oldest].busy_units) {
+    if (huge_pages[oldest].present && !huge_pages[oldest].busy) {
         sys(madvise, stamp(oldest * HUGE_PAGE, 0), HUGE_PAGE, MADV_REMOVE);
-        huge_pages[oldest].present = false;
+        huge_pages[oldest].present = 0;
         count_heap_bytes(-HUGE_PAGE);
+    }
+}
+
+// Breaks up the huge pages that a few spans are holding. That slows those spans down, until another
+// span of their page is used.
+static void sweep_sparse_pages(void)
+{
+    for (struct huge_page *page = huge_pages; page < huge_pages + COUNT_OF(huge_pages); page++) {
+        if (!page->busy || count_bits(page->busy) > SPARSE_UNITS)
+            continue;
+        u64 start = stamp((page - huge_pages) * HUGE_PAGE, 0);
+        for (u64 idle = page->present & ~page->busy; idle;) {
+            u32 first = __builtin_ctzl(idle), count = __builtin_ctzl(~(idle >> first));
+            sys(madvise, start + first * UNIT, count * UNIT, MADV_REMOVE);
+            idle &= -1UL << (first + count);
+        }
+        page->present = page->busy;
     }
 }
 
 void span_idle(struct slab *slab)
 {
     for (u64 unit = slab->span.offset / UNIT, end = unit + slab->units; unit < end; unit++)
-        if (!--huge_pages[unit / UNITS_PER_PAGE].busy_units)
+        if (!(huge_pages[unit / UNITS_PER_PAGE].busy &= ~(1U << unit % UNITS_PER_PAGE)))
             page_idle(unit / UNITS_PER_PAGE);
+    slab->idle = true;
+    busy_units -= slab->units;
+    // Only when the heap has halved, so that one which is steady or growing never pays.
+    if (busy_units <= busy_peak / 2 && busy_peak >= 2 * IDLE_PAGES_KEPT * UNITS_PER_PAGE) {
+        busy_peak = busy_units;
+        sweep_sparse_pages();
+    }
 }
 
 // What the program has done by mprotect to pages of small blocks, oldest first, for a child to
@@ -254,10 +285,11 @@ void note_protection(u64 address, u64 size, int protection)
     protection_count = kept;
 }
 
-// The bytes of this unit that a block has ever had.
+// The bytes of this unit that a block has ever had, unless they have been given back.
 static u64 unit_extent(u64 offset)
 {
-    struct slab *slab = slab_at(offset);
+    bool present = huge_pages[offset / HUGE_PAGE].present >> offset / UNIT % UNITS_PER_PAGE & 1;
+    struct slab *slab = present ? slab_at(offset) : NULL;
     u64 end = slab ? slot_offset(slab, slab->span.used) : 0;
     return end > offset ? min(end - offset, UNIT) : 0;
 }

@@ -1,5 +1,7 @@
 """Programs whose needs the runtime must meet, and that are more than one source file."""
 
+from pathlib import Path
+
 LIBRARY_WITH_TLS = """
 __thread char scratch[20000] __attribute__((tls_model("initial-exec")));
 char *own_scratch(void) { return scratch; }
@@ -29,3 +31,10 @@ def test_a_library_may_have_much_static_tls(adidbg, build, tmp_path):
         result = adidbg("run", *command)
         assert (result.stdout, result.returncode) == (expected, 66), result.stderr
         assert "ERROR 1 (ABR" in result.stderr
+
+
+def test_memory_goes_back_though_blocks_are_freed_in_any_order(adidbg, build):
+    result = adidbg("run", build(Path(__file__).parent / "programs" / "shrink.c", "-O1"))
+    assert result.returncode == 0, result.stderr
+    fullest, shrunk = map(int, result.stdout.split())
+    assert shrunk < fullest / 2
