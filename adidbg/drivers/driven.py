@@ -30,6 +30,7 @@ _WARNING = "adidbg: warning: "
 _EXIT_SECONDS = 5
 _SETTINGS = (
     "set confirm off",
+    "maint set internal-error corefile no",  # gdb 13 can fail an assertion as SIGTERM ends it
     "set auto-load off",
     "set debug-file-directory",
     "set print thread-events off",

@@ -108,7 +108,7 @@ def _run_subtraction(command: Command, words: Sequence[str]) -> bool:
     """lldb would take the end of `p -8` for an option."""
     if not any(re.match(r"-[^-]", word) for word in words):
         return False
-    text = " ".join(words).split(maxsplit=2)[2].replace(f"--{_FORMAT}=", "/", 1)
+    text = " ".join(words[1:]).replace(f"--{_FORMAT}=", "/", 1)
     _show(lambda: execute(command, Adi.context, text))
     return True
 
