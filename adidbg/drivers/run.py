@@ -32,6 +32,11 @@ def run_checked(
     """
     path = find_program(command[0])
     elf_file = examine(path)
+    ledger = None
+    if tuning.suppressions:  # a bad file is refused before the program runs
+        from adidbg.drivers.ledger import Ledger
+
+        ledger = Ledger(tuning)
     actions = None
     if tuning.asks_verdicts:
         from adidbg.drivers.actions import Actions, check_choices
@@ -58,4 +63,4 @@ def run_checked(
         from adidbg.drivers.supervisor import Supervisor
 
         meanwhile()
-        return Supervisor(session, program, command, tell, actions, gdb).finish()
+        return Supervisor(session, program, command, tell, actions, gdb, ledger).finish()

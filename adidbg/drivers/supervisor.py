@@ -34,13 +34,14 @@ class Supervisor:
         tell: Listener,
         actions: "Actions | None",
         gdb: "DrivenGdb | None",
+        ledger: Ledger | None,
     ) -> None:
         self._gdb = gdb
         self._actions = actions
         self._session = session
         self._command = tuple(command)
         self._tell = tell
-        self._ledger = Ledger(session.tuning)
+        self._ledger = ledger or Ledger(session.tuning)
         self._environment = original_environment()
         self._program = program
 
