@@ -51,6 +51,19 @@ def debugger(request):
     return request.param
 
 
+def test_two_errors_of_one_line_are_each_counted_once(debugger, build):
+    source = """
+    int main(void)
+    {
+        int *from = __builtin_calloc(4, 4), *to = __builtin_malloc(16);
+        for (int i = 0; i <= 4; i++)
+            to[i] = from[i];
+    }
+    """
+    seen = checked(debugger, build(source, "-O0"), "run", "continue", "continue", "adi errors")
+    assert "2 unique errors (2 total)" in seen.of("continue", 1) + seen.of("adi errors")
+
+
 @pytest.mark.parametrize("compiler", ["gcc", "clang"])
 @pytest.mark.parametrize("level", ["-O0", "-O2"])
 def test_stops_before_the_access_in_the_users_frame(debugger, build, compiler, level):

@@ -202,6 +202,8 @@ class InlineEngine:
                 self._reported[thread] = home.home
             if home and home.region and home.home == home.region.start:
                 self._retries[thread] = _Retry(home.home, error.index)
+            elif home and home.region:
+                self._lifter.excuse(home.region, home.home)
 
     def settle(self, threads: Iterable[int]) -> None:
         """Moves threads stopped in a stub, or on a hole, to the instruction they are at."""

@@ -77,6 +77,12 @@ class Lifter:
         for lift in lifts:
             self._guard(lift, {pc})
 
+    def excuse(self, region: PatchedRegion, pc: int) -> None:
+        """Spares an access inside the region a second check, now that it has been reported."""
+        lift = self._lifts.get(region)
+        if lift and pc in lift.traps:
+            lift.traps.pop(pc)()
+
     def arrange(
         self,
         pinned: Iterable[PatchedRegion],
