@@ -9,9 +9,9 @@ from adidbg.abi.launch import Action
 from adidbg.drivers.launcher import original_environment
 from adidbg.drivers.own_python import command_for
 from adidbg.drivers.preflight import find_debugger
+from adidbg.drivers.server import Question
 from adidbg.drivers.tuning import DEBUGGERS, Tuning
 from adidbg.errors import AdidbgError
-from adidbg.patch.server import Question
 
 _GO_ON = {"gdb": ("-q", "-ex", "continue"), "lldb": ("-o", "continue")}
 

@@ -8,17 +8,16 @@ import contextlib
 import errno
 import os
 import socket
-import struct
 from typing import NoReturn
 
 from adidbg.abi.inject import Task
 from adidbg.drivers.inject import divert
 from adidbg.drivers.preflight import examine, is_static
 from adidbg.drivers.ptrace import ProcessMemory, Stop, Thread, allow_tracer, error_in
+from adidbg.drivers.server import peer_of
 from adidbg.engines.implant import Implant
 
 _EXEC_CALLS = (59, 322)
-_CREDENTIALS = struct.Struct("iII")
 
 
 def _reaches_exec(thread: Thread) -> bool:
@@ -50,8 +49,7 @@ def _trace(tid: int, waiting: int) -> NoReturn:
 
 def follow_client(connection: socket.socket, tid: int) -> None:
     """Answers the runtime's Ask.FOLLOW."""
-    credentials = connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _CREDENTIALS.size)
-    pid = _CREDENTIALS.unpack(credentials)[0]
+    pid = peer_of(connection)
     # In another pid namespace, the number would mean some other thread to us.
     if os.path.isdir(f"/proc/{pid}/task/{tid}") and os.fork() == 0:
         _trace(tid, connection.fileno())

@@ -9,9 +9,9 @@ from collections.abc import Iterable, Mapping
 from adidbg.abi.journal import JOURNAL_NAME
 from adidbg.abi.launch import Option, Settings
 from adidbg.drivers.progress import Progress
+from adidbg.drivers.server import Server
 from adidbg.drivers.tuning import Tuning, checked_environment
 from adidbg.errors import AdidbgError
-from adidbg.patch.server import Server
 from adidbg.patch.supply import Supply
 from adidbg.paths import runtime_library
 

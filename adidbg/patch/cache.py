@@ -23,7 +23,7 @@ _PATCHER_MODULES = {
     "abi": "layout patch",
     "elf": "debugfile demangle frame_rules headers image lines sections spans symbols unwind",
 }
-_DELIVERY = ("builds.py", "cache.py", "server.py", "supply.py", "worker.py")
+_DELIVERY = ("builds.py", "cache.py", "supply.py", "worker.py")
 
 
 class CacheUnusable(AdidbgError):

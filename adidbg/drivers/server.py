@@ -21,7 +21,7 @@ _FD = struct.Struct("i")
 _CREDENTIALS = struct.Struct("i8x")  # the pid comes first
 
 
-def _peer(connection: socket.socket) -> int:
+def peer_of(connection: socket.socket) -> int:
     """Its pid as this process knows it, which in a container is not the one that it gives."""
     peer = connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _CREDENTIALS.size)
     return int(_CREDENTIALS.unpack(peer)[0])
@@ -120,12 +120,12 @@ class Server:
                 self._follow(connection, int.from_bytes(message[size_of(Request) :], "little"))
         elif request.ask == Ask.VERDICT and len(message) == size_of(Request) + size_of(Query):
             query = unpack(Query, message, size_of(Request))
-            self.questions.append(Question(_peer(connection), query, connection))
+            self.questions.append(Question(peer_of(connection), query, connection))
         elif request.ask == Ask.LEAKS and len(message) == size_of(Request) + size_of(Farewell):
             if self.search_leaks:
                 farewell = unpack(Farewell, message, size_of(Request))
                 self._append(
-                    self.search_leaks(_peer(connection), farewell, next(iter(files), None))
+                    self.search_leaks(peer_of(connection), farewell, next(iter(files), None))
                 )
             _answer(connection)
         elif request.ask == Ask.PATCH and files and stat.S_ISREG(os.fstat(files[0]).st_mode):
