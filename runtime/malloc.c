@@ -277,9 +277,11 @@ static u64 on_malloc_zeroing(u64 size, u64 unused2, u64 unused3, ORIGINAL)
 static COLD u64 on_early_malloc(u64 size, u64 unused2, u64 unused3, ORIGINAL)
 {
     static u32 calls;
-    const struct module *module = module_with_stub((u64)original);
+    const struct module *module = calls < EARLY_MALLOCS ? module_with_stub((u64)original) : NULL;
     bool replaced = module && !(module->traits & TRAIT_LIBC);
-    if (replaced || ++calls >= EARLY_MALLOCS) // unless a detach has changed the route meanwhile
+    calls = replaced ? EARLY_MALLOCS : min(calls + 1, EARLY_MALLOCS);
+    // A detach or a debugger may have changed the route. A debugger's goes on leading here.
+    if (calls == EARLY_MALLOCS)
         compare_and_swap(&gate_routines[ROUTINE_MALLOC], (u64)on_early_malloc,
                          (u64)(ZEROFILL ? on_malloc_zeroing : on_malloc));
     if (replaced)

@@ -79,6 +79,23 @@ int main(int argc, char **argv)
     delete wide;
 }
 """
+TCMALLOC_USE = """
+#include <gperftools/malloc_extension.h>
+static size_t used(size_t bytes = 0)
+{
+    MallocExtension::instance()->GetNumericProperty("generic.current_allocated_bytes", &bytes);
+    return bytes;
+}
+int main()
+{
+    size_t before = used();
+    for (int i = 0; i < 10; i++) {
+        void *volatile block = malloc(9);
+        free(block);
+    }
+    SHOW(used() - before);
+}
+"""
 BUMP = """
 static _Alignas(16) char arena[1 << 20];
 static size_t used;
@@ -180,6 +197,11 @@ def test_a_stripped_static_child_runs_with_a_warning(adidbg, build):
 def test_extended_calls(adidbg, build, tmp_path, source, library):
     program = build(OVERFLOW + source, "-std=c++17", library, suffix=".cpp")
     assert_overflow(check(adidbg, program, tmp_path), "main")
+
+
+def test_a_replaced_allocator_is_woken_once_while_a_debugger_observes(adidbg, build):
+    program = build(OVERFLOW + TCMALLOC_USE, "-w", "-ltcmalloc_minimal", suffix=".cpp")
+    assert adidbg("run", "--engine", "watch", program).stdout == "used() - before = 0\n"
 
 
 @pytest.mark.parametrize("level", ["-O0", "-O2"])
