@@ -122,15 +122,31 @@ static u16 entry_for(u64 line)
     return make_entry(SLOT_VERSION(*first), end - line);
 }
 
+// The pointer to a block from malloc must not pass into a protected block on the strength of the
+// line before, which is all that a check may look up.
+static void end_look_ahead(u64 line)
+{
+    u64 start, before = line - LINE;
+    struct slot outer = malloc_block_at(line, &start);
+    if (SLOT_LIVE(outer) && start < line && line < start + SLOT_SIZE(outer) &&
+        !line_entry(before) && !protection_at(before)) {
+        line_table[before / LINE] = make_entry(SLOT_VERSION(outer), LINE);
+    }
+}
+
 void repaint_pool_lines(u64 offset, u64 size)
 {
     u64 line = offset & -LINE;
     // The entry of the line before looks ahead into this one.
     if (line && pool_block_lives(owner_at(line - 1)))
         line -= LINE;
-    for (; line < offset + size; line += LINE)
-        if (line_entry(line))
-            line_table[line / LINE] = entry_for(line);
+    for (; line < offset + size; line += LINE) {
+        if (!line_entry(line))
+            continue;
+        line_table[line / LINE] = entry_for(line);
+        if (header->protections)
+            end_look_ahead(line);
+    }
 }
 
 static void note_death(struct pool_block *block, u32 stack)

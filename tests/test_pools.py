@@ -18,6 +18,8 @@ GUARD = ("--engine", "guard")
 
 EXERCISED = ["ABW overflow", "FMR late read", "DFM double free", "BFM interior free"]
 PROTECTED = ["PMW protected write", "PMW second culprit", "PMW protected buffer"]
+ANY_VERSION = ["PMW own version", "PMW outer version", "PMW no version"]
+ANY_VERSION += ["PMW from the line before", "PMW in a large block"]
 
 
 @pytest.fixture(scope="module")
@@ -115,7 +117,7 @@ def test_the_header_changes_nothing_outside_adidbg(suffix, flags, build, include
         ("churn", []),
         ("threads", []),
         ("protected", PROTECTED),
-        ("protected_any_version", ["PMW own version", "PMW outer version", "PMW no version"]),
+        ("protected_any_version", ANY_VERSION),
     ],
 )
 def test_pool(scene, errors, pools, check):

@@ -249,6 +249,17 @@ static void protected_any_version(void)
     *(bytes)adi_unversion(lone) = 0; // no version
     adi_unprotect((char *)right);
     right[0] = 0;
+
+    for (size_t size = PAGE; size <= MIB; size *= MIB / PAGE) {
+        char *arena = malloc(size);
+        adi_protect(adi_mark_malloc(arena + 128, 64));
+        bytes volatile kept = arena + 112;
+        kept[0] = 0;
+        if (size == PAGE)
+            __asm__ volatile("movb $0, 16(%0)" : : "r"(kept)); // from the line before
+        else
+            __asm__ volatile("movb $0, 24(%0)" : : "r"(kept)); // in a large block
+    }
 }
 
 #define SCENE(name)                                                                                \
