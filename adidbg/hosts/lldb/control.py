@@ -72,11 +72,11 @@ class LldbControl:
         return int(self._host.process.GetSelectedThread().GetIndexID())
 
     def break_at(self, address: int, decide: Decision) -> Remover:
-        traps = traps_of(self._host.target)
-        return traps.add(address, lambda thread: self._ask(decide, thread.GetIndexID()))
+        traps, ask = traps_of(self._host.target), guarded(decide)
+        return traps.add(address, lambda thread: self._ask(ask, thread.GetIndexID()))
 
     def trace(self, decide: Decision | None) -> None:
-        self._tracer = decide
+        self._tracer = guarded(decide) if decide else None
         traps_of(self._host.target).after_hit = self._replace_plan
         self.excused.clear()
         self.plans.clear()
@@ -101,7 +101,7 @@ class LldbControl:
         watchpoint = target.WatchAddress(address, size, True, True, error := lldb.SBError())
         if error.Fail():
             raise refusal(error.GetCString())
-        self._watchpoints[number := watchpoint.GetID()] = decide
+        self._watchpoints[number := watchpoint.GetID()] = guarded(decide)
 
         def remove() -> None:
             del self._watchpoints[number]
@@ -168,7 +168,7 @@ class LldbControl:
         self.queue_plans()
 
     def _ask(self, decide: Decision, thread: int) -> bool:
-        text = guarded(decide)(thread)
+        text = decide(thread)
         if text is not None:
             self._halt(thread, text)
         return text is not None

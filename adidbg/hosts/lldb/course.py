@@ -40,8 +40,15 @@ class Course:
     def starts_at_inlined_call(self) -> bool:
         return len(_inlined_calls(self._start.GetBlock())) > len(self._own)
 
+    def is_lost_at(self, pc: int) -> bool:
+        """Whether a trap here could cost lldb the step, which would then run on or stop short."""
+        # It leaves an inlined call by stepping, and would run instead if that ended in another.
+        places = map(self._process.host.target.ResolveLoadAddress, (pc - 1, pc))
+        before, here = (list(map(_start_of, _inlined_calls(each.GetBlock()))) for each in places)
+        leaves_one = here[: len(before)] != before
+        return (leaves_one and len(here) > len(self._own)) or self.may_end_at(pc)
+
     def may_end_at(self, pc: int) -> bool:
-        """Or be given up there, were lldb to meet a trap."""
         address = self._process.host.target.ResolveLoadAddress(pc)
         around = _inlined_calls(address.GetBlock())
         if list(map(_start_of, around[: len(self._own)])) != list(map(_start_of, self._own)):

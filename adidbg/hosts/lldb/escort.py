@@ -4,7 +4,8 @@ lldb does not judge where a step has got to when it lands on a breakpoint. So wi
 instruction of a stub, it sees only where the stub leads, and the checks run as they always do.
 A hop is sent straight to its stub, because its hole lies in some other line.
 
-A trap where a call returns makes lldb stop, but it keeps the step's plan and can be resumed.
+A trap where a call or an inlined call returns makes lldb stop, but it keeps the step's plan and can
+be resumed.
 
 The traps are only where this step can go, and only for its thread. lldb takes other threads past
 them by itself, as it does at the breakpoints of its own steps.
@@ -50,7 +51,7 @@ class Escort:
         trapped = [each for each in regions if each.hole or each.misleads_stepping]
         # lldb gives up a step that meets a trap where it would have stopped.
         stops = self.process.host.breakpoints()
-        ends = {e.start for e in trapped if e.start in stops or course.may_end_at(e.start)}
+        ends = {e.start for e in trapped if e.start in stops or course.is_lost_at(e.start)}
         self._returns = {each.start for each in trapped if self._may_follow_call(each)} - ends
         shunned = ends | self._returns
         frame = thread.GetFrameAtIndex(0)
@@ -77,9 +78,11 @@ class Escort:
         hops = {each.start: each for each in regions if each.hole and each.start not in ends}
         wanted: dict[int, PatchedRegion | None] = dict(hops)
         wanted |= {each.hole: each for each in caught if each.hole}
+        # The lifter has traps at these, after which lldb may need resuming.
+        wanted |= dict.fromkeys({each.start for each in path} - shunned - {pc})
         for region in regions:
             # lldb would return from a stub by a breakpoint, which must not share a trap's place.
-            if region.is_irregular or region.end in hops:
+            if region.is_irregular or region.end in wanted:
                 wanted |= dict.fromkeys(self._stub(region))
         for address in self._traps.keys() - wanted.keys():
             self._traps.pop(address)()
@@ -99,7 +102,8 @@ class Escort:
             return  # from a recursive call, which ends the step
         if hop:
             self.process.host.set_registers(number, {"rip": hop.stub_for(hop.start)})
-        if returned or self.process.host.process.GetNumThreads() > 1:
+        at_home = self.process.engine.position(address) is None
+        if at_home or self.process.host.process.GetNumThreads() > 1:
             traps_of(self.process.host.target).resume_after_hit()
 
     def _is_in(self, region: PatchedRegion, line: int) -> bool:

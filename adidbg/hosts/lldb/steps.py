@@ -70,8 +70,10 @@ class Steps:
             process.host.destinations = set(_destinations(process, words))
             try:
                 self.before_run()
-                self._on_way = process.engine.check_on_way(process.host.destinations)
-                _clear_way(process, process.host.process.GetSelectedThread())
+                thread = process.host.process.GetSelectedThread()
+                if thread.GetFrameAtIndex(0).GetPC() not in process.host.destinations:
+                    self._on_way = process.engine.check_on_way(process.host.destinations)
+                    _clear_way(process, thread)
             finally:
                 process.host.destinations = set()
 
