@@ -61,6 +61,8 @@ class Checked:
         extent = f", for {counted(self.size, 'byte')}," * (self.size > 1)
         text = f"{self.verdict.value}: {self.address:#x}{extent} {_MEANINGS[self.verdict]}"
         yield text + versions(self.pointer_version, self.memory_version)
+        if self.verdict is Verdict.VALID and _clash(self.pointer_version, self.memory_version):
+            yield "  but its line has been given another version, so an access would be reported"
         yield from blame_lines(self.address, self.blame)
         if self.held and (self.held.total or self.held.partial):
             yield "  pointers to the freed block are still held in"
@@ -78,6 +80,11 @@ class Checked:
             **blame_json(self.address, self.blame),
             "held": references_json(self.held) if self.held else None,
         }
+
+
+def _clash(pointer: int | None, memory: int | None) -> bool:
+    """As after `adi assign`. Versions 0 and 15 match every other."""
+    return pointer != memory and not {pointer, memory} & {None, 0, 15}
 
 
 def _may_be_untracked(heap: HeapState, address: int) -> bool:
