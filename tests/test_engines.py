@@ -92,6 +92,25 @@ int main(void)
 }
 """
 
+# `relay` has no unwind table, and leaves the address of a string where a guess takes it for a pc.
+LOADER = r"""
+#include <dlfcn.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+void relay(const char *text);
+__asm__(".text; .globl relay; relay: push %rdi; call puts@PLT; pop %rdi; ret");
+
+int main(void)
+{
+    char *block = malloc(3);
+    relay("intact");
+    dlopen("/no/such/library.so", RTLD_NOW);
+    block[3] = 1;
+    return 0;
+}
+"""
+
 
 def kinds(text):
     return re.findall(r"ERROR \d+ \((\w+)", text)
@@ -135,6 +154,12 @@ def test_four_errors_with_no_checks_inserted(engine, four_errors, report):
     assert [error["kind"] for error in found["errors"]] == FOUR
     assert found["coverage"]["engine"] == engine
     assert facts(found) == facts(report(four_errors))
+
+
+def test_stepping_survives_lazy_binding_and_a_failed_dlopen(adidbg, build):
+    result = adidbg("run", "--engine", "step", build(LOADER, "-w", "-Wl,-z,lazy"))
+    assert result.stdout == "intact\n"
+    assert kinds(result.stderr) == ["ABW"]
 
 
 @pytest.mark.parametrize("name", ["memcpy_overflow", "straddling_load", "plugin_constructor"])
@@ -205,6 +230,7 @@ def test_commands_that_change_things(debugger, build):
         *("adi catch alloc '#3'", "run", until, until, "adi step 2"),
         *("adi watch a", "adi watch --json b", "adi watch c", "adi watch --delete a"),
         *("adi catch --json free b", "adi a c + 64 = 9", "adi assign c = 16", "adi set seed x"),
+        "adi check c + 64",
         *["continue"] * 4,
         *("adi stop", "adi status --json", "b ready", "continue", "adi start", "continue"),
         "adi errors --json",
@@ -220,6 +246,7 @@ def test_commands_that_change_things(debugger, build):
     ]
     assert "watchpoints have run out" in session.of("adi watch c")
     assert session.json("adi catch --json free b")["free"] == [2]
+    assert "an access would be reported" in session.of("adi check c + 64")
     assert "there is no version 16" in session.of("adi assign c = 16")
     assert "'x' is not a number" in session.of("adi set seed x")
     assert "Caught the free of block #2" in session.of("continue", 1)

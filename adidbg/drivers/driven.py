@@ -69,8 +69,10 @@ class DrivenGdb:
         self.warnings: list[str] = []
         self.failure: str | None = None
         self._quiet = tuning.quiet
+        # The step engine unwinds through the loader, and with --readnever gdb skips .eh_frame too.
+        symbols = "-iex=set debug-file-directory" if tuning.engine == "step" else "--readnever"
         self._process = subprocess.Popen(
-            [gdb, "--nx", "--quiet", "--readnever", "--interpreter=mi3"],
+            [gdb, "--nx", "--quiet", symbols, "--interpreter=mi3"],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,

@@ -17,6 +17,7 @@ from adidbg.patch.text import Text
 from adidbg.target import PAGE, Target
 
 _RUN_UP = 96  # bytes in which decoding from a wrong start falls into step
+_CALL_SIZES = range(2, 8)  # without prefixes
 _POOL_SERVICES = ("adi_request", "before_wrapped_call", "after_wrapped_call")
 
 
@@ -112,6 +113,10 @@ class Code:
                 self._decoded[pc] = found
             return found
         return None
+
+    def follows_call(self, pc: int) -> bool:
+        found = (self.at(pc - size) for size in _CALL_SIZES)
+        return any(e and e.end == pc and (e.direct_call or e.indirect_call) for e in found)
 
     def before(self, pc: int) -> Decoded | None:
         """The instruction that ends at `pc`."""

@@ -228,7 +228,15 @@ class Stepper(Accuser):
         with closing(self._host.frames(thread)) as frames:
             # Past the loader's first frame, a debugger takes argc for a return address.
             callers = takewhile(lambda each: self._code.in_file(each.pc), islice(frames, 1, None))
-            return {each.pc: each.register("rsp") for each in islice(callers, _CATCHERS)}
+            return {
+                each.pc: each.register("rsp")
+                for each in islice(callers, _CATCHERS)
+                if self._is_return_address(each.pc)
+            }
+
+    def _is_return_address(self, pc: int) -> bool:
+        """With no unwind tables a debugger guesses, and a trap in data would change the data."""
+        return self._code.follows_call(pc) or self._inline.region_at(pc - 1) is not None
 
     def _run_in_loader(self, thread: int, exits: dict[int, int]) -> None:
         self._threads[thread].in_loader = True
