@@ -111,6 +111,18 @@ int main(void)
 }
 """
 
+ODD_SIZES = r"""
+#include <stdlib.h>
+
+int main(void)
+{
+    static const int sizes[] = {8, 16, 24, 32, 20, 6, 33, 22};
+    for (int i = 0; i < 8; i++)
+        ((char *)malloc(sizes[i]))[sizes[i]] = 1;
+    return 0;
+}
+"""
+
 
 def kinds(text):
     return re.findall(r"ERROR \d+ \((\w+)", text)
@@ -257,6 +269,13 @@ def test_commands_that_change_things(debugger, build):
         for marker in ("stepped", "watched", "dangling", "assigned", "again")
     ], session.text
     assert errors[3]["access"]["memory_version"] == 9
+
+
+@pytest.mark.parametrize("debugger", DEBUGGERS)
+def test_a_debug_register_is_reused_for_a_narrower_edge(debugger, build):
+    commands = ("adi set engine watch", "run", "continue")
+    session = checked(debugger, build(ODD_SIZES, "-w"), *commands)
+    assert "1 unique error (8 total)" in session.text
 
 
 def test_keywords_are_completed(four_errors):

@@ -13,6 +13,8 @@ from adidbg.hosts.lldb.interrupts import interruptible
 from adidbg.hosts.lldb.traps import traps_of
 from adidbg.hosts.progress import show_progress
 
+_WIDEST_WATCH = 8
+
 
 class TracePlan:
     """A thread plan, which single-steps its thread for as long as no other is above it."""
@@ -98,6 +100,11 @@ class LldbControl:
 
     def watch(self, address: int, size: int, decide: Decision) -> Remover:
         target = self._host.target
+        if address % _WIDEST_WATCH:
+            # lldb gives a debug register its address before its length, and the kernel refuses an
+            # address that is not aligned to the length left from before. This leaves a length of 1.
+            primer = target.WatchAddress(address & -_WIDEST_WATCH, 1, True, True, lldb.SBError())
+            target.DeleteWatchpoint(primer.GetID())
         watchpoint = target.WatchAddress(address, size, True, True, error := lldb.SBError())
         if error.Fail():
             raise refusal(error.GetCString())
