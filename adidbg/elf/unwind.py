@@ -32,8 +32,9 @@ _ADVANCE, _OFFSET = 1, 2
 _SET_LOC, _ADVANCE_1, _ADVANCE_2, _ADVANCE_4 = 0x01, 0x02, 0x03, 0x04
 _REMEMBER, _RESTORE = 0x0A, 0x0B
 _DEF_CFA, _DEF_CFA_REGISTER, _DEF_CFA_EXPRESSION, _DEF_CFA_SF = 0x0C, 0x0D, 0x0F, 0x12
+_DEF_CFA_OFFSET = 0x0E
 _EXPRESSIONS = (0x10, 0x16)
-_ONE_NUMBER = (0x06, 0x07, 0x08, 0x0E, 0x13, 0x2E)
+_ONE_NUMBER = (0x06, 0x07, 0x08, _DEF_CFA_OFFSET, 0x13, 0x2E)
 _TWO_NUMBERS = (0x05, 0x09, 0x11, 0x14, 0x15, 0x2F)
 _OP_BREG = 0x70
 
@@ -179,6 +180,11 @@ class UnwindTables:
                 if pad:
                     pads.append(base + pad)
             return pads
+
+    def starts_in_frame(self, fde: Fde) -> bool:
+        """Whether it is plainly a part that was moved away, and so is entered with a frame made."""
+        first = self._image.read_some(fde.program, 1) if fde.program < fde.program_end else b""
+        return any(code in first for code in (_DEF_CFA, _DEF_CFA_OFFSET, _DEF_CFA_EXPRESSION))
 
     def framed_ranges(self, fde: Fde, register: int) -> list[range]:
         """Where the frame is found through this DWARF register, which so points into the stack."""

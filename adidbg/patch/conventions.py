@@ -41,6 +41,7 @@ class Conventions:
         self._takes = self._find_takes()
         self._kept = self._find_kept(gaps)
         self._known = self._describe_callees()
+        self._in_leaf = self._find_leaf_parts()
         self._crowds_red_zone_free: dict[int, bool] = {}  # by first member
 
     def of(self, index: int) -> Convention:
@@ -61,7 +62,7 @@ class Conventions:
                 if target in known:
                     callees[target] = known[target]
         fellows = tuple([member for member in family if member != index])
-        red_zone_free = _leaves_spill_slots_free(members)
+        red_zone_free = not self._in_leaf[index] and _leaves_spill_slots_free(members)
         return Convention(kept, mentioned, red_zone_free, fellows, callees, frozenset(rejoins))
 
     def _in_crowd(self, index: int) -> Convention:
@@ -72,7 +73,7 @@ class Conventions:
         if family[0] not in self._crowds_red_zone_free:
             members = [self._functions[member] for member in family]
             self._crowds_red_zone_free[family[0]] = _leaves_spill_slots_free(members)
-        free = self._crowds_red_zone_free[family[0]]
+        free = not self._in_leaf[index] and self._crowds_red_zone_free[family[0]]
         return Convention(NEGOTIABLE, SPARE, free, (), callees, frozenset())
 
     def _describe_callees(self) -> dict[int, Callee]:
@@ -108,6 +109,22 @@ class Conventions:
                 for member in small:
                     families[member] = large
         return families
+
+    def _find_leaf_parts(self) -> list[int]:
+        """Marks the fellows that may use the red zone whatever calls their family makes.
+
+        A function that only tail calls lead to is a fellow of its callers, but has its own frame.
+        """
+        text, families = self._text, self._families
+        marks = [0] * len(families)
+        fellows: list[Iterable[int]] = [()] * len(families)
+        for index, summary in enumerate(self._functions):
+            if len(families[index]) > 1:
+                reached = self._functions_at(summary.jumps + summary.cases)
+                fellows[index] = [other for other in reached if families[other] is families[index]]
+                if summary.copies_rsp and summary.call_count <= 1:
+                    marks[index] = int(not text.unwind.starts_in_frame(text.functions[index]))
+        return _spread(marks, fellows, lambda _fellow: 1)
 
     def _find_clobberers(self) -> list[int]:
         masks = [

@@ -170,6 +170,40 @@ FUNCTION(red_zone_by_index)
     ret
 END(red_zone_by_index)
 
+// The calls of its only caller say nothing of the leaf's red zone.
+FUNCTION(tail_called_leaf)
+    add qword ptr [rdi + 56], 0
+    call nothing
+    call nothing_either
+    jmp framed_leaf
+END(tail_called_leaf)
+
+#define LOCAL(name) .type name, @function; name: .cfi_startproc
+LOCAL(nothing)
+    ret
+END(nothing)
+
+LOCAL(nothing_either)
+    ret
+END(nothing_either)
+
+LOCAL(framed_leaf)
+    push rbp
+    .cfi_def_cfa_offset 16
+    mov rbp, rsp
+    .cfi_def_cfa_register rbp
+    mov r10d, 10
+    mov r11d, 11
+    mov qword ptr [rbp - 128], 128
+    mov rax, [rdi]
+    add rax, [rbp - 128]
+    add rax, r10
+    add rax, r11
+    pop rbp
+    .cfi_def_cfa rsp, 8
+    ret
+END(framed_leaf)
+
 // Only its table leads to the cold part, which needs r11.
 FUNCTION(cold_case)
     mov r11d, 11

@@ -10,7 +10,8 @@
 #define SHAPES(X)                                                                                  \
     X(flags_across_access) X(every_register_live) X(whole_red_zone) X(private_convention)          \
     X(short_blocks) X(skipped_lock) X(table_in_text) X(computed_jump) X(calls_back_to_back)        \
-    X(string_instructions) X(syscall_after_label) X(red_zone_by_index) X(cold_case)
+    X(string_instructions) X(syscall_after_label) X(red_zone_by_index) X(cold_case)                \
+    X(tail_called_leaf)
 #define DECLARE(name) long name(long *);
 SHAPES(DECLARE)
 
