@@ -123,6 +123,20 @@ int main(void)
 }
 """
 
+AGAIN = r"""
+#include <stdlib.h>
+#include <unistd.h>
+
+int main(int argc, char **argv)
+{
+    char *block = malloc(8);
+    if (argc == 1)
+        execl(argv[0], argv[0], "again", NULL);
+    block[8] = 1;
+    return 0;
+}
+"""
+
 
 def kinds(text):
     return re.findall(r"ERROR \d+ \((\w+)", text)
@@ -276,6 +290,12 @@ def test_a_debug_register_is_reused_for_a_narrower_edge(debugger, build):
     commands = ("adi set engine watch", "run", "continue")
     session = checked(debugger, build(ODD_SIZES, "-w"), *commands)
     assert "1 unique error (8 total)" in session.text
+
+
+@pytest.mark.parametrize("debugger", DEBUGGERS)
+def test_breakpoints_colour_the_heap_after_an_exec(debugger, build):
+    session = checked(debugger, build(AGAIN, "-w"), "run", flags=["--track", "breakpoints"])
+    assert kinds(session.text) == ["ABW"], session.text
 
 
 def test_keywords_are_completed(four_errors):

@@ -53,6 +53,8 @@ class Traps:
         self.after_hit: Callable[[lldb.SBThread], None] = lambda thread: None
         self.before_next_hit: Callable[[lldb.SBThread], None] | None = None
         self._by_address: dict[int, dict[OnHit, int]] = {}  # each with the thread it is for
+        self._used: set[int] = set()  # every address that has had a trap
+        self._outdated: set[int] = set()  # those that last had one in an earlier program image
         self._suspended: list[lldb.SBBreakpointLocation] = []
         self._resume = False
         self._stepper = 0
@@ -71,6 +73,11 @@ class Traps:
                 if error.Fail():
                     raise refusal(error.GetCString())
             self._at(address).SetEnabled(True)
+            if address in self._outdated:  # as in `reinsert`
+                self._outdated.remove(address)
+                self._at(address).SetEnabled(False)
+                self._at(address).SetEnabled(True)
+            self._used.add(address)
         callbacks = self._by_address.setdefault(address, {})
         location = self._at(address)
 
@@ -92,6 +99,9 @@ class Traps:
                     location.SetEnabled(_named(location) is not None)
 
         return remove
+
+    def on_new_image(self) -> None:
+        self._outdated = set(self._used)
 
     def hit(self, thread: lldb.SBThread, location: lldb.SBBreakpointLocation) -> bool:
         self.restore()
@@ -223,6 +233,8 @@ def locations(target: lldb.SBTarget, *, ours: bool) -> Iterator[lldb.SBBreakpoin
 
 def reinsert(target: lldb.SBTarget, module: lldb.SBModule) -> None:
     """After an exec, lldb may take the breakpoints in a module to be in place still."""
+    for traps in _of_target:
+        traps.on_new_image()
     for location in list(locations(target, ours=True)):
         if location.GetAddress().GetModule() == module:
             location.SetEnabled(False)
