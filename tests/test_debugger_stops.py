@@ -5,8 +5,10 @@ import pty
 import re
 import select
 import shutil
+import signal
 import subprocess
 import sys
+from contextlib import contextmanager
 
 import pytest
 from support.debuggers import DEBUGGERS, checked, checked_gdb, line_of, loading, plain, plain_gdb
@@ -342,31 +344,70 @@ def test_break_malloc_and_finish(debugger, build):
     assert "ERROR 1" in seen.of("continue", 1)
 
 
-def test_lldb_at_a_terminal(build):
+SPINS = r"""
+#include <signal.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <sys/prctl.h>
+
+int main(void)
+{
+    volatile int *cells = calloc(10, sizeof(int)), known = 42;
+    prctl(PR_SET_PDEATHSIG, SIGKILL);
+    fputs("spinning\n", stderr);
+    for (;;)
+        cells[1] += cells[2] + cells[3] + cells[4];
+}
+"""
+
+
+@contextmanager
+def lldb_at_a_terminal(program):
     """Only there does lldb handle stops on a thread of its own, while it waits for commands."""
     ours, theirs = pty.openpty()
-    argv = [sys.executable, "-m", "adidbg", "lldb", "--no-lldbinit", "--", build(BUGS)]
+    argv = [sys.executable, "-m", "adidbg", "lldb", "--no-lldbinit", "--", program]
     streams = dict.fromkeys(("stdin", "stdout", "stderr"), theirs)
     lldb = subprocess.Popen(argv, env=os.environ | {"TERM": "dumb"}, **streams)
 
     def answer(command, last):
-        os.write(ours, command.encode())
+        if command == "^C":
+            lldb.send_signal(signal.SIGINT)
+        else:
+            os.write(ours, command.encode())
         text = b""
         # What is typed just after a stop still goes to the program.
         while not re.search(last.encode(), text, re.DOTALL) or select.select([ours], [], [], 1)[0]:
             assert select.select([ours], [], [], 60)[0], text
             text += os.read(ours, 4096)
-        return text.decode(errors="replace")
+        return re.sub(r"\x1b\[\d+m", "", text.decode(errors="replace"))
 
     try:
         answer("", "Checking is on")
-        assert "ERROR 1 (ABW" in answer("run\n", "stopped.*frame #")
-        assert at("after overflow") in re.sub(r"\x1b\[\d+m", "", answer("next\n", "frame #.*\n"))
-        assert "ERROR 2" in answer("continue\n", "stopped.*frame #")
-        assert "ERROR 3" in answer("continue\n", "stopped.*frame #")
-        answer("continue\n", "SUMMARY: 3 unique")
+        yield answer
     finally:
         lldb.kill()
         lldb.wait()
         os.close(ours)
         os.close(theirs)
+
+
+def test_lldb_at_a_terminal(build):
+    with lldb_at_a_terminal(build(BUGS)) as answer:
+        assert "ERROR 1 (ABW" in answer("run\n", "stopped.*frame #")
+        assert at("after overflow") in answer("next\n", "frame #.*\n")
+        assert "ERROR 2" in answer("continue\n", "stopped.*frame #")
+        assert "ERROR 3" in answer("continue\n", "stopped.*frame #")
+        answer("continue\n", "SUMMARY: 3 unique")
+
+
+def test_ctrl_c_in_lldb_leaves_the_variables_in_reach(build):
+    with lldb_at_a_terminal(build(SPINS)) as answer:
+        answer("run\n", "spinning")
+        for look in ("p known", "p known", "v known"):
+            answer("^C", "stopped.*frame #")
+            assert "= 42" in answer(f"{look}\n", "=|error")
+            answer("continue\n", "resuming")
+        answer("^C", "stopped.*frame #")
+        answer("adi step 100000000\n", "adi step")
+        assert " main" in answer("^C", "stopped short").replace("`", " ")
+        answer("adi step 5\n", "Stepped 5 instructions")

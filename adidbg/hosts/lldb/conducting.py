@@ -37,6 +37,7 @@ class Conducting:
     def _of(self, process: LldbProcess) -> tuple[Conductor, LldbControl]:
         if process not in self._running:
             control = LldbControl(process.host, self._stops.halt)
+            control.after_resume = self._stops.on_stop  # Ctrl-C runs no stop hook
             conductor = Conductor(
                 process.host, control, process.engine, self.catches, self._methods()
             )

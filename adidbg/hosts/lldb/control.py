@@ -42,6 +42,8 @@ class TracePlan:
 
     def should_stop(self, event: lldb.SBEvent) -> bool:
         self._ask()
+        # Ctrl-C can leave a plan behind, and lldb gives it the last word when the next one ends.
+        self._halts |= self._control.plans.get(self._thread, self)._halts
         if self._halts:
             self._plan.SetPlanComplete(True)
         return self._halts
@@ -60,6 +62,7 @@ class LldbControl:
         self.plans: dict[int, TracePlan] = {}
         self.excused: set[int] = set()
         self.shows_stop: Callable[[], bool] = lambda: True
+        self.after_resume: Callable[[lldb.SBProcess], None] = lambda process: None
         self._host = host
         self._halt = halt
         self._tracer: Decision | None = None
@@ -158,7 +161,10 @@ class LldbControl:
     def resume(self) -> None:
         with synchronous(), interruptible(self._host.process):
             execute("process continue")
-        if self._host.process.GetState() == lldb.eStateStopped and self.shows_stop():
+        if self._host.process.GetState() != lldb.eStateStopped:
+            return
+        self.after_resume(self._host.process)
+        if self.shows_stop():
             show(execute("frame select -r 0").splitlines())
 
     def warn(self, text: str) -> None:

@@ -54,6 +54,7 @@ def register(session: Session) -> None:
     def find_process() -> LldbProcess | None:
         runs.catch_up()
         postmortem.notice(process := processes.current(), aside=True)
+        stops.notice_interrupt()
         return process
 
     def adopt(words: object) -> None:

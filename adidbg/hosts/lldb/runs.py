@@ -17,7 +17,7 @@ from adidbg.hosts.lldb.processes import Processes
 from adidbg.model import Exit
 
 _POLL_SECONDS = 0.1
-_LOOKS = ("script", "scripting run", "thread backtrace", "frame variable", "frame select")
+LOOKS = ("script", "scripting run", "thread backtrace", "frame variable", "frame select")
 
 
 def variables(given: Iterable[str]) -> dict[str, str]:
@@ -49,7 +49,7 @@ class Runs:
         hooks.before("process launch", self._before_launch)
         hooks.before("process kill", self._before_kill)
         hooks.before("quit", self._before_quit)
-        for command in (*_LOOKS, "process continue"):
+        for command in (*LOOKS, "process continue"):
             hooks.before(command, lambda words: self.catch_up())
         for command in hooks.CALLS:
             hooks.before(command, self._before_call)

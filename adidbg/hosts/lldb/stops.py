@@ -3,6 +3,7 @@
 import signal
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 from itertools import islice
 from typing import Any, ClassVar
 
@@ -13,12 +14,13 @@ from adidbg.engines.inline import ERROR_HOOK, LOADER_HOOK, MODULE_HOOK
 from adidbg.errors import AdidbgError
 from adidbg.heap.state import HeapState
 from adidbg.hosts.complaints import describe
-from adidbg.hosts.lldb import traps
+from adidbg.hosts.lldb import hooks, traps
 from adidbg.hosts.lldb.console import debugger, execute, guarded, show, warn
+from adidbg.hosts.lldb.course import Move
 from adidbg.hosts.lldb.host import is_system, stack
 from adidbg.hosts.lldb.memory import pid_of
 from adidbg.hosts.lldb.processes import LldbProcess, Processes
-from adidbg.hosts.lldb.runs import Runs
+from adidbg.hosts.lldb.runs import LOOKS, Runs
 from adidbg.target import read_word
 
 _SEARCH_DEPTH = 64
@@ -63,6 +65,7 @@ class Stops:
         self._runs = runs
         self._at_fault: dict[int, list[str]] = {}  # by thread, the error's text
         self._handled: tuple[int, int] | None = None
+        self._last_halt: tuple[int, int] | None = None  # the same, but for calls by hand
         self._hooked: list[lldb.SBTarget] = []
         self.by_instruction = False  # the user's last command was `stepi` or `nexti`
         self.by_line = False  # it was `step` or `next`, which a trap of ours must not end
@@ -77,6 +80,33 @@ class Stops:
         )
         runs.after_call = self._after_call
         StopHook.callback = guarded(self._decide)
+        for command in (*LOOKS, *hooks.CALLS, *(move.value for move in Move), "thread until"):
+            hooks.before(command, partial(self._before_command, command))
+
+    def notice_interrupt(self) -> bool:
+        """lldb runs no stop hook after Ctrl-C, so the next command has to stand in for it."""
+        process = self._processes.stopped()
+        if process is None or not process.engine.is_active():
+            return False
+        stopped = process.host.process
+        interrupted = self._last_halt != (stopped.GetUniqueID(), stopped.GetStopID(False)) and any(
+            thread.GetStopReason() == lldb.eStopReasonSignal
+            and thread.GetStopReasonDataAtIndex(0) == signal.SIGSTOP
+            for thread in stopped
+        )
+        if interrupted:
+            self.on_stop(stopped)
+        return interrupted
+
+    def _before_command(self, command: str, words: Sequence[str]) -> bool:
+        """lldb would read variables in the frame that it had before the thread was moved."""
+        if not (self.notice_interrupt() and command in (*hooks.CALLS, "frame variable")):
+            return False
+        frame = debugger.GetSelectedTarget().GetProcess().GetSelectedThread().GetSelectedFrame()
+        place, result = lldb.SBExecutionContext(frame), lldb.SBCommandReturnObject()
+        debugger.GetCommandInterpreter().HandleCommand(" ".join(words), place, result)
+        show(f"{result.GetOutput() or ''}{result.GetError() or ''}".splitlines())
+        return True
 
     def halt(self, thread: int, text: Sequence[str]) -> None:
         """The thread is stopping for an engine, and is to be shown as at an error."""
@@ -154,6 +184,7 @@ class Stops:
         if stop == self._handled:
             return
         self._handled, self.by_line = stop, False
+        self._last_halt = (stopped.GetUniqueID(), stopped.GetStopID(False))
         self._runs.note(stopped)
         show(self._session.news([pid_of(stopped)]))
         at_fault, self._at_fault, self.chosen = self._at_fault, {}, {}
