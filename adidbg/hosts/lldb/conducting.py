@@ -23,6 +23,7 @@ class Conducting:
         stops.after_module = lambda process: self._of(process)[0].on_module()
         stops.is_unseen = lambda process: self._of(process)[1].takes_stop()
         stops.is_tracing = lambda process: bool(self._of(process)[1].plans)
+        stops.trace_on = lambda process: self._of(process)[1].renew_plans()
         hooks.before("process continue", self._before_continue)
         hooks.before("process detach", self._before_detach)
         for move in Move:

@@ -101,6 +101,11 @@ class LldbControl:
                 if error.Fail():
                     raise refusal(error.GetCString())
 
+    def renew_plans(self) -> None:
+        """For going on from a stop, at which lldb may have discarded any of them."""
+        self.plans.clear()
+        self.queue_plans()
+
     def watch(self, address: int, size: int, decide: Decision) -> Remover:
         target = self._host.target
         if address % _WIDEST_WATCH:

@@ -74,6 +74,7 @@ class Stops:
         self.after_stop: Callable[[LldbProcess], None] = lambda process: None
         self.is_unseen: Callable[[LldbProcess], bool] = lambda process: False
         self.is_tracing: Callable[[LldbProcess], bool] = lambda process: False
+        self.trace_on: Callable[[LldbProcess], None] = lambda process: None
         self._unseen = False
         traps.at_functions(
             {LOADER_HOOK: self._on_loader, MODULE_HOOK: self._on_module, ERROR_HOOK: self._on_error}
@@ -125,9 +126,13 @@ class Stops:
 
     def _is_in_passing(self, process: LldbProcess) -> bool:
         """Whether lldb has stopped for traps that did not ask it to, and can go on as it was."""
-        if self._at_fault or not process.engine.is_active() or self.is_tracing(process):
+        if self._at_fault or not process.engine.is_active():
             return False
-        return traps.traps_of(process.host.target).alone_have_stopped(in_step=self.by_line)
+        in_step = self.by_line and not self.is_tracing(process)
+        if not traps.traps_of(process.host.target).alone_have_stopped(in_step=in_step):
+            return False
+        self.trace_on(process)
+        return True
 
     def watch(self, target: lldb.SBTarget) -> None:
         """`target` must be the selected one."""
