@@ -405,7 +405,7 @@ def test_ctrl_c_in_lldb_leaves_the_variables_in_reach(build):
         answer("run\n", "spinning")
         for look in ("p known", "p known", "v known"):
             answer("^C", "stopped.*frame #")
-            assert "= 42" in answer(f"{look}\n", "=|error")
+            assert " 42" in answer(f"{look}\n", " 42|error")
             answer("continue\n", "resuming")
         answer("^C", "stopped.*frame #")
         answer("adi step 100000000\n", "adi step")

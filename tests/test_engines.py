@@ -206,6 +206,30 @@ def test_every_thread_is_stepped(build, report):
     ]
 
 
+@pytest.mark.parametrize("debugger", DEBUGGERS)
+def test_a_stepped_thread_can_wait_for_another(debugger, build):
+    source = """
+    #include <pthread.h>
+    static void *work(void *unused)
+    {
+        volatile char *block = __builtin_malloc(8);
+        for (int i = 0; i < 150; i++)
+            block[i % 8] = i;
+        block[8] = 1;
+        return unused;
+    }
+    int main(void)
+    {
+        pthread_t thread;
+        pthread_create(&thread, NULL, work, __builtin_malloc(1));
+        return pthread_join(thread, NULL);
+    }
+    """
+    flags = ["--engine", "step", "--on-error", "continue"]
+    seen = checked(debugger, build(source, "-pthread", "-Wl,-z,now"), "run", flags=flags)
+    assert kinds(seen.text) == ["ABW"] and "exited" in seen.text
+
+
 def test_the_program_keeps_its_streams_status_and_children(build, adidbg):
     program, flags = build(FAMILY, "-w"), ("--track", "breakpoints", "--engine", "watch")
     result = adidbg("run", *flags, program, input="a line\n")

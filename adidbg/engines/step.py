@@ -17,6 +17,7 @@ from adidbg.abi.patch import (
     COLD_SITE,
     GATE,
     NO_REGISTER,
+    RED_ZONE,
     Gate,
     Routine,
     Site,
@@ -34,7 +35,8 @@ from adidbg.target import read_struct, read_word
 
 _SLOTS = range(GATE + size_of(Gate), GATE + size_of(Gate) + 8 * len(Routine), 8)
 _SLOW_PATH = GATE + offset_of(Gate, "slow_path")
-_SYSCALL_LENGTH = 2
+_SLOW_PATH_SIZE = 256  # at most
+_SLOW_PATH_RETURN = b"\xc2" + RED_ZONE.to_bytes(2, "little")
 _CATCHERS = 6  # the loader reports a failure by a longjmp to one of so many callers
 _PROGRESS_SECONDS = 1.0
 _PROGRESS_STEPS = 256
@@ -164,7 +166,7 @@ class Stepper(Accuser):
                 check = read_word(self._host, _SLOTS[body.routine])
                 self._host.set_registers(thread, {"r9": pc, "rip": check})
         elif home is not None and instruction.slot is not None:
-            self._enter_runtime(thread, instruction, home)
+            self._enter_runtime(thread, instruction)
         elif self._code.is_exempt(pc):
             if instruction.direct_call:
                 exits = {instruction.end: register("rsp"), **self._callers(thread)}
@@ -206,20 +208,26 @@ class Stepper(Accuser):
         )
         return self._heap.may_be_bad(address, access.size)
 
-    def _enter_runtime(self, thread: int, instruction: Decoded, home: int) -> None:
+    def _enter_runtime(self, thread: int, instruction: Decoded) -> None:
         rsp = self._control.register(thread, "rsp")
         if instruction.slot == _SLOW_PATH:
-            exits = {instruction.end: rsp}
             site = read_struct(self._host, Site, instruction.end - COLD_RETURN + COLD_SITE)
+            # The runtime may make a system call itself and go on after it. But no trap may be
+            # there: lldb would hold all other threads while it took a sleeping one past the trap.
             if site.kind == SiteKind.SYSCALL:
-                exits[home + _SYSCALL_LENGTH] = rsp
-            self._run_to(thread, exits)
+                self._run_to(thread, {self._slow_path_return(): rsp - 8})
+            else:
+                self._run_to(thread, {instruction.end: rsp})
         elif instruction.slot is not None and instruction.slot in _SLOTS:
             routine = Routine(_SLOTS.index(instruction.slot))
             exits = self._return(rsp + 16 * (routine is Routine.KEEP_REGISTERS))
             if not routine.is_string:  # the original may run the program's code, or throw
                 exits[self._control.register(thread, "r9")] = 0
             self._run_to(thread, exits)
+
+    def _slow_path_return(self) -> int:
+        entry = read_word(self._host, _SLOW_PATH)
+        return entry + self._host.read(entry, _SLOW_PATH_SIZE).index(_SLOW_PATH_RETURN)
 
     def _return(self, rsp: int) -> dict[int, int]:
         return {read_word(self._host, rsp): rsp + 8}
