@@ -1,4 +1,7 @@
-"""Draws docs/figures.svg: chart.py COMPARE.json DETECTION.json OUT.svg. Needs matplotlib."""
+"""Draws docs/figures.svg: chart.py COMPARE.json... DETECTION.json OUT.svg. Needs matplotlib.
+
+Where two results of compare.py have the same row, the later is drawn.
+"""
 
 import json
 import sys
@@ -17,14 +20,14 @@ TOOLS = {
 def draw_slowdowns(axes: Axes, rows: list[dict]) -> None:
     workloads = list(dict.fromkeys(row["workload"] for row in rows))
     for place, (tool, (label, colour)) in enumerate(TOOLS.items()):
-        ratios = {r["workload"]: r["ratio"]["cpu"] for r in rows if r["tool"] == tool}
+        ratios = {r["workload"]: r["ratio"]["wall"] for r in rows if r["tool"] == tool}
         positions = [workloads.index(name) + (place - 1) * 0.28 for name in ratios]
         bars = axes.bar(positions, list(ratios.values()), 0.28, label=label, color=colour)
         axes.bar_label(bars, fmt="%.1f", fontsize=8)
     axes.set_xticks(range(len(workloads)), workloads)
     axes.set_yscale("log")
     axes.set_yticks([1, 2, 5, 10, 20, 50], ["1x", "2x", "5x", "10x", "20x", "50x"])
-    axes.set_title("CPU time against native (lower is better)", loc="left")
+    axes.set_title("Elapsed time against native (lower is better)", loc="left")
     axes.legend(ncols=len(TOOLS), frameon=False, loc="lower right", bbox_to_anchor=(1, 1))
 
 
@@ -43,7 +46,7 @@ def draw_shares(axes: Axes, title: str, shares: dict[str, dict[str, float]]) -> 
     axes.set(xlabel=scale, ylabel="% caught", ylim=(-4, 104))
 
 
-def main(compare: Path, detection: Path, out: Path) -> None:
+def main(compares: list[Path], detection: Path, out: Path) -> None:
     plt.rcParams.update(
         {"svg.fonttype": "none", "axes.spines.top": False, "axes.spines.right": False}
     )
@@ -51,13 +54,15 @@ def main(compare: Path, detection: Path, out: Path) -> None:
     figure, panels = plt.subplot_mosaic(
         [["time"] * len(experiments), list(experiments)], figsize=(10, 6), layout="constrained"
     )
-    draw_slowdowns(panels["time"], json.loads(compare.read_text())["rows"])
+    rows = [row for path in compares for row in json.loads(path.read_text())["rows"]]
+    draw_slowdowns(panels["time"], rows)
     for title, shares in experiments.items():
         draw_shares(panels[title], title, shares)
     figure.savefig(out)
 
 
 if __name__ == "__main__":
-    if len(sys.argv) != 4:
+    if len(sys.argv) < 4:
         sys.exit(__doc__)
-    main(*map(Path, sys.argv[1:]))
+    *compares, detection, out = map(Path, sys.argv[1:])
+    main(compares, detection, out)
