@@ -188,7 +188,9 @@ def test_stepping_survives_lazy_binding_and_a_failed_dlopen(adidbg, build):
     assert kinds(result.stderr) == ["ABW"]
 
 
-@pytest.mark.parametrize("name", ["memcpy_overflow", "straddling_load", "plugin_constructor"])
+@pytest.mark.parametrize(
+    "name", ["memcpy_overflow", "straddling_load", "plugin_constructor", "kernel_structures_freed"]
+)
 def test_stepping_is_the_oracle_for_inline_checks(name, build, report):
     case = load_case(CASES / "bugs" / f"{name}.c")
     flags = ["-w", "-O2", f"-I{CASES}", *case.flags]

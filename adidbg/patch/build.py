@@ -127,7 +127,7 @@ class _Build:
         self._entries: dict[int, Routine] = {}
         if variant.checks is not Checks.NONE:
             self._entries = routines.entries_to_take(text.image, allocator)
-        if self._variant.checks is not Checks.NONE:
+        if variant.checks is not Checks.NONE and skip is None:
             self._entries |= routines.clock_entries(text.image)
 
     def run(self) -> Parts:
