@@ -143,6 +143,8 @@ def test_adi_start(program, build, adidbg, tmp_path, debugger, flags, prepare, s
         signs = ("ERROR 1 (ABW", "1, start ()" if debugger == "gdb" else "`start at", "ERROR 2")
         stops = [result.stdout.find(sign) for sign in signs]
         assert 0 < stops[0] < stops[1] < stops[2], result.stdout + result.stderr
+        if debugger == "lldb":  # older ones can detach with a SIGSTOP of their own still pending
+            server.process.send_signal(signal.SIGCONT)
         assert [server.answer() for _ in range(4)] == ["done"] * 4
         adidbg("detach", server.pid, check=True)
         assert server.ask("fork", "renew", "where") == "untagged"
