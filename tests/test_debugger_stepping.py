@@ -136,11 +136,14 @@ BUILDS = [
 # In lldb adidbg takes a breakpoint's number.
 NUMBER = re.compile(r"(?<=reakpoint )\d+")
 ADDED = re.compile(r"SUMMARY: 0 unique.*\n")
+# lldb 19 prints this about clang's debug information from another thread, so anywhere.
+STRAY = re.compile(r"warning: .*DW_AT_specification.* has no decl\n+")
 
 
 def same_with_checks(debugger, program, *commands):
     expected = plain(debugger, program, *SETUP[debugger], *commands).comparable()
     seen = checked(debugger, program, *SETUP[debugger], *commands).comparable()
+    expected, seen = ([STRAY.sub("", text) for text in each] for each in (expected, seen))
     for number, (ours, theirs) in enumerate(zip(seen, expected, strict=True)):
         if not theirs.startswith(("run\n", "start\n", "watch ")):
             before = "".join(expected[max(0, number - 4) : number])
