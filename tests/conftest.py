@@ -9,6 +9,7 @@ from subprocess import CompletedProcess
 from typing import Any
 
 import pytest
+from support.debuggers import DEBUGGERS
 from support.programs import TIMEOUT_SECONDS, run
 
 
@@ -63,3 +64,8 @@ def adidbg() -> Callable[..., CompletedProcess[str]]:
         return run([sys.executable, "-m", "adidbg", *args], timeout=timeout, **options)
 
     return adidbg
+
+
+@pytest.fixture(params=DEBUGGERS)
+def debugger(request):
+    return request.param

@@ -1,7 +1,7 @@
 """The `adi` commands, in real debuggers."""
 
 import pytest
-from support.debuggers import DEBUGGERS, checked, checked_gdb, checked_lldb, line_of
+from support.debuggers import checked, checked_gdb, checked_lldb, line_of
 
 from adidbg.abi.layout import offset_of
 from adidbg.abi.state import STATE, Header
@@ -30,11 +30,6 @@ int main(int argc, char **argv)
 }
 """
 TO_THE_END = (f"break {line_of(HEAP, 'end')}", "run")
-
-
-@pytest.fixture(params=DEBUGGERS)
-def debugger(request):
-    return request.param
 
 
 @pytest.fixture(scope="module")

@@ -4,7 +4,7 @@ import re
 import sys
 
 import pytest
-from support.debuggers import DEBUGGERS, checked
+from support.debuggers import checked
 from support.programs import run
 
 FAMILY = r"""
@@ -28,11 +28,6 @@ int main(int argc, char **argv)
 }
 """
 BATCH = {"gdb": ("-nx", "-batch", "-ex", "run"), "lldb": ("--no-lldbinit", "-b", "-o", "run")}
-
-
-@pytest.fixture(params=DEBUGGERS)
-def debugger(request):
-    return request.param
 
 
 @pytest.fixture(scope="module")

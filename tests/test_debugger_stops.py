@@ -11,7 +11,7 @@ import sys
 from contextlib import contextmanager
 
 import pytest
-from support.debuggers import DEBUGGERS, checked, checked_gdb, line_of, loading, plain, plain_gdb
+from support.debuggers import checked, checked_gdb, line_of, loading, plain, plain_gdb
 
 from adidbg.paths import gdb_loader
 
@@ -46,11 +46,6 @@ int main(int argc, char **argv)
 
 def at(marker, source=BUGS):
     return f"program.c:{line_of(source, marker)}"
-
-
-@pytest.fixture(params=DEBUGGERS)
-def debugger(request):
-    return request.param
 
 
 def test_two_errors_of_one_line_are_each_counted_once(debugger, build):
