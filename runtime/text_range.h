@@ -1,0 +1,21 @@
+// Measures a string in the tagged heap without reading beyond its block.
+#pragma once
+
+#include "table.h"
+
+// The bytes up to and including its NUL or its first bad byte, but no more than `most`. It is 0
+// for a string that has no version, since nothing says whether that can be read.
+static inline u64 text_range_size(u64 text, u64 most)
+{
+    if (!in_views(text) || !version_of(text) || state_has(STATE_CHECKS_OFF))
+        return 0;
+    u64 at = text;
+    while (at - text < most) {
+        u64 line_end = (at | (LINE - 1)) + 1, bad = first_bad_byte(at, line_end - at);
+        while (at < (bad ?: line_end) && *(const char *)at)
+            at++;
+        if (at < line_end)
+            return min(at - text + 1, most);
+    }
+    return most;
+}
