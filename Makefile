@@ -1,7 +1,7 @@
 BIN := .venv/bin
 BUILD_PACKAGES := python3-venv ca-certificates gcc libc6-dev binutils
 TEST_PACKAGES := g++ gdb lldb git make clang llvm dwz libc6-dbg xz-utils valgrind chromium cmake meson python3-dev
-TEST_PACKAGES += zstd libjemalloc-dev libgoogle-perftools-dev
+TEST_PACKAGES += lld libclang-rt-dev zstd libjemalloc-dev libgoogle-perftools-dev
 BENCH_PACKAGES = $(shell $(BIN)/python benchmarks/compare.py --list-packages)
 
 .PHONY: demo test lint fuzz bench soak runtime build-packages

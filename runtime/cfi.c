@@ -208,15 +208,22 @@ static const u8 *search_fde(u64 hdr, u64 base, u64 pc, u64 *start)
     if (!low)
         return NULL;
     *start = base + entries[low - 1][0];
-    return (const u8 *)base + entries[low - 1][1];
+    long place = entries[low - 1][1];
+    return place < 0 && base != hdr ? at - place : (const u8 *)base + place;
 }
 
+// Functions do not overlap, so of the module's table and the patch's the later start decides.
 static const u8 *find_fde(const struct module *module, u64 pc, u64 *start)
 {
-    if (module->eh_frame_hdr)
-        return search_fde(module->eh_frame_hdr, module->eh_frame_hdr, pc, start);
+    u64 hdr = module->eh_frame_hdr, added_start = 0;
+    const u8 *loaded = hdr ? search_fde(hdr, hdr, pc, start) : NULL;
     u32 index = module->patch ? patch_of(module)->frame_index : 0;
-    return index ? search_fde(module->patch + index, module->bias, pc, start) : NULL;
+    const u8 *added =
+        index ? search_fde(module->patch + index, module->bias, pc, &added_start) : NULL;
+    if (!added || (loaded && *start > added_start))
+        return loaded;
+    *start = added_start;
+    return added;
 }
 
 static enum frame_kind evaluate(struct program *program, const u8 *fde)

@@ -1,4 +1,4 @@
-// How to step from a frame to its caller, worked out from the module's .eh_frame.
+// How to step from a frame to its caller, worked out from the module's .eh_frame or its patch.
 #pragma once
 
 #include "base.h"

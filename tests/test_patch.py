@@ -227,9 +227,9 @@ def test_only_the_chosen_accesses_outside_the_frame_are_sites(build, checks, kin
     assert patch.header.sites == patch.header.checked == len(kinds)
 
 
-def test_code_without_unwind_tables_counts_as_unchecked(build):
-    library = build(COPY, "-O1", "-g0", "-shared", "-nostdlib", "-fno-asynchronous-unwind-tables")
-    header = patch_of(library).header
+def test_code_that_nothing_leads_to_counts_as_unchecked(build):
+    flags = ("-O1", "-s", "-shared", "-nostdlib", "-fvisibility=hidden")
+    header = patch_of(build(COPY, *flags, "-fno-asynchronous-unwind-tables")).header
     assert (header.sites, header.checked, header.edit_count) == (2, 0, 0)
 
 

@@ -149,7 +149,8 @@ class PatchHeader(NamedTuple):
     sites: U32
     checked: U32
     traits: U32
-    # File offset of an .eh_frame_hdr for a module that has none, or 0. Its entries are addresses.
+    # File offset of an .eh_frame_hdr for the functions that the module's own does not list, or 0.
+    # Its entries are addresses. An FDE at minus N is in this file, N bytes after that offset.
     frame_index: U32
 
 

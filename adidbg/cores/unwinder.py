@@ -52,6 +52,7 @@ class Unwinder:
         self._find = find
         self._patched = [PatchedModule(target, facts) for facts in modules]
         self._tables = cache(self._read_tables)
+        self._all_tables = cache(self._discover_tables)
 
     def in_stub(self, pc: int) -> bool:
         return any(pc in module.stubs for module in self._patched)
@@ -101,6 +102,13 @@ class Unwinder:
             raise LookupError(path)
         return image, UnwindTables(image)
 
+    def _discover_tables(self, path: str) -> UnwindTables:
+        from adidbg.patch.text import Text  # brings in the decoder
+
+        text = Text(self._tables(path)[0])
+        text.add_functions_without_tables()
+        return text.unwind
+
     def _out_of_stub(self, state: State) -> State | None:
         module = next((each for each in self._patched if state.pc in each.stubs), None)
         if module is None:
@@ -129,6 +137,9 @@ class Unwinder:
         path, bias = self.bias_at(pc)
         tables = self._tables(path)[1]
         fde = tables.function_at(pc - bias)
+        if fde is None:
+            tables = self._all_tables(path)
+            fde = tables.function_at(pc - bias)
         if fde is None:
             return None
         registers = state.registers

@@ -65,6 +65,10 @@ class _Tag(IntEnum):
     RPATH = 15
     TEXTREL = 22
     JMPREL = 23
+    INIT_ARRAY = 25
+    FINI_ARRAY = 26
+    INIT_ARRAYSZ = 27
+    FINI_ARRAYSZ = 28
     RUNPATH = 29
     FLAGS = 30
     RELRSZ = 35
@@ -227,6 +231,17 @@ class Image:
     def initializer(self) -> int | None:
         """The function that the loader calls before the constructors."""
         return self._dynamic.get(_Tag.INIT)
+
+    def constructors_and_destructors(self) -> set[int]:
+        slots: dict[int, int] = {}
+        for tags in (_Tag.INIT_ARRAY, _Tag.INIT_ARRAYSZ), (_Tag.FINI_ARRAY, _Tag.FINI_ARRAYSZ):
+            words = _WORD.iter_unpack(self._dynamic_table(*tags, _WORD.size))
+            slots |= {self._dynamic[tags[0]] + 8 * i: word for i, (word,) in enumerate(words)}
+        for slot, kind, _, addend in self._relocations():
+            if slot in slots:
+                slots[slot] = addend if kind == _R_RELATIVE else 0
+        singles = (self._dynamic.get(tag, 0) for tag in (_Tag.INIT, _Tag.FINI))
+        return {*slots.values(), *singles} - {0}
 
     def resolvers(self) -> set[int]:
         """The IFUNC resolvers that the module's own relocations call."""

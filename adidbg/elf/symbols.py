@@ -1,7 +1,8 @@
 """Names from symbol tables, for data and for code that DWARF does not describe."""
 
+import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 from adidbg.elf.headers import STT_FUNC, STT_GNU_IFUNC, STT_OBJECT, STT_TLS, SYMBOL, whole
@@ -49,6 +50,12 @@ class Symbols:
     @property
     def starts(self) -> list[int]:
         return self._functions.starts
+
+    def functions(self, wanted: Callable[[int, int], bool]) -> Iterator[tuple[str, range]]:
+        """The whole name and the extent, perhaps empty, of each whose start and end are wanted."""
+        for start, end, (strings, offset, _) in self._of_kinds(STT_FUNC, STT_GNU_IFUNC):
+            if wanted(start, end):
+                yield os.fsdecode(strings[offset : strings.find(0, offset)]), range(start, end)
 
     def name(self, address: int) -> str | None:
         """The most public of the names that cover the address, still mangled."""

@@ -1,8 +1,8 @@
-"""What .eh_frame says of functions: their bounds, landing pads and frame pointers."""
+"""What unwind tables say of functions: their bounds, landing pads and frame pointers."""
 
 import struct
 from bisect import bisect_right
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -26,6 +26,9 @@ _FIXED = {
 _U16, _U32, _S32 = 0x02, 0x03, 0x0B
 _RECORD_HEAD = struct.Struct("<II")  # length; the distance to its CIE, or 0 in a CIE
 _INDEX_HEAD, _INDEX_ENTRY = struct.Struct("<4BII"), struct.Struct("<ii")
+_FDE_FIELDS = struct.Struct("<IQQ")  # the distance to its CIE; the function's start and size
+_PLAIN_CIE = bytes((0, 0, 0, 0, 1, 0))  # its id, version 1, and no augmentation
+_ADDED = 1 << 62  # the address given to the records that are not in the module
 
 # Call-frame instructions. The first two keep an operand in their low six bits.
 _ADVANCE, _OFFSET = 1, 2
@@ -51,6 +54,15 @@ class Fde(NamedTuple):
     program_end: int
 
 
+class FrameProgram(NamedTuple):
+    """Call-frame information for a function that .eh_frame does not have."""
+
+    start: int
+    end: int
+    common: bytes  # a CIE, from its code alignment on
+    own: bytes  # call-frame instructions
+
+
 @dataclass(frozen=True)
 class _Cie:
     code_alignment: int
@@ -65,9 +77,9 @@ class _Cie:
 class _Cursor:
     """Reads DWARF's encodings at an address. Running off the file raises a built-in error."""
 
-    def __init__(self, image: Image, address: int) -> None:
-        self._data = image.data
-        self._shift = image.offset_of(address) - address
+    def __init__(self, data: bytes, offset: int, address: int) -> None:
+        self._data = data
+        self._shift = offset - address
         self.address = address
 
     def byte(self) -> int:
@@ -98,26 +110,51 @@ class _Cursor:
         return value and (value + base) % (1 << 64)
 
 
+def _record(content: bytes) -> bytes:
+    content += bytes(-len(content) % 4)  # DW_CFA_nop
+    return len(content).to_bytes(4, "little") + content
+
+
 class UnwindTables:
     def __init__(self, image: Image) -> None:
         self._image = image
         self._cies: dict[int, _Cie] = {}
+        self._records = b""  # of the added functions, in the form of .eh_frame
+        self._added: list[tuple[int, int]] = []  # as `_index`
+
+    def add(self, programs: Iterable[FrameProgram]) -> list[Fde]:
+        """Takes more functions, in order of address. For use once."""
+        records = bytearray()
+        cies: dict[bytes, int] = {}
+        for start, end, common, own in programs:
+            if common not in cies:
+                cies[common] = len(records)
+                records += _record(_PLAIN_CIE + common)
+            self._added.append((start, _ADDED + len(records)))
+            records += _record(
+                _FDE_FIELDS.pack(len(records) + 4 - cies[common], start, end - start) + own
+            )
+        self._records = bytes(records)
+        with self._parsing():
+            return [self._fde(address) for _, address in self._added]
 
     def functions(self) -> list[Fde]:
-        """By address. Empty if the module has an .eh_frame_hdr without a search table."""
+        """Those of .eh_frame, by address."""
         with self._parsing():
             return sorted(self._fde(address) for _, address in self._index)
 
     def function_at(self, address: int) -> Fde | None:
         with self._parsing():
-            count = bisect_right(self._index, address, key=lambda entry: entry[0])
-            fde = self._fde(self._index[count - 1][1]) if count else None
-        return fde if fde and address < fde.end else None
+            for index in self._index, self._added:
+                count = bisect_right(index, address, key=lambda entry: entry[0])
+                if count and address < (fde := self._fde(index[count - 1][1])).end:
+                    return fde
+        return None
 
     def rules(self, fde: Fde, address: int) -> FrameRules:
         cie = self._cie(fde.cie)
-        common = self._image.read(cie.program.start, len(cie.program))
-        own = self._image.read(fde.program, fde.program_end - fde.program)
+        common = self._read(cie.program.start, len(cie.program))
+        own = self._read(fde.program, fde.program_end - fde.program)
         with self._parsing():
             scales = cie.code_alignment, cie.data_alignment
             return FrameRules(common, own, scales, address - fde.start)
@@ -125,10 +162,14 @@ class UnwindTables:
     @cached_property
     def _index(self) -> list[tuple[int, int]]:
         """Each function's start, and the address of its FDE."""
+        return self._search_table or self._scan()
+
+    @cached_property
+    def _search_table(self) -> list[tuple[int, int]]:
         header = self._image.eh_frame_hdr
         if header is None:
-            return self._scan()
-        cursor = _Cursor(self._image, header)
+            return []
+        cursor = self._cursor(header)
         version, frame_encoding, count_encoding, encoding = (cursor.byte() for _ in range(4))
         if version != 1 or _OMITTED in (count_encoding, encoding):
             return []
@@ -139,12 +180,25 @@ class UnwindTables:
         ]
 
     def missing_index(self) -> bytes:
-        """For a module with no .eh_frame_hdr, as static programs are: one that holds addresses."""
+        """A patch's `frame_index`: the functions that the module's .eh_frame_hdr does not list."""
         with self._parsing():
-            if self._image.eh_frame_hdr is not None or not self._index:
-                return b""
-            head = _INDEX_HEAD.pack(1, _U32, _U32, _DATA_RELATIVE | _S32, 0, len(self._index))
-            return head + b"".join(_INDEX_ENTRY.pack(*entry) for entry in self._index)
+            loaded = [] if self._search_table else self._index
+            count = len(loaded) + len(self._added)
+            records = _INDEX_HEAD.size + count * _INDEX_ENTRY.size
+            added = [(start, -(records + address - _ADDED)) for start, address in self._added]
+            head = _INDEX_HEAD.pack(1, _U32, _U32, _DATA_RELATIVE | _S32, 0, count)
+            entries = b"".join(_INDEX_ENTRY.pack(*entry) for entry in sorted(loaded + added))
+            return head + entries + self._records if count else b""
+
+    def _cursor(self, address: int) -> _Cursor:
+        if address >= _ADDED:
+            return _Cursor(self._records, address - _ADDED, address)
+        return _Cursor(self._image.data, self._image.offset_of(address), address)
+
+    def _read(self, address: int, size: int) -> bytes:
+        if address >= _ADDED:
+            return self._records[address - _ADDED : address - _ADDED + size]
+        return self._image.read_some(address, size)
 
     def _scan(self) -> list[tuple[int, int]]:
         section = self._image.loaded_section(".eh_frame") or range(0)
@@ -161,7 +215,7 @@ class UnwindTables:
         if not fde.lsda:
             return []
         with self._parsing():
-            cursor = _Cursor(self._image, fde.lsda)
+            cursor = self._cursor(fde.lsda)
             encoding = cursor.byte()
             base = fde.start if encoding == _OMITTED else cursor.pointer(encoding)
             if cursor.byte() != _OMITTED:
@@ -183,12 +237,12 @@ class UnwindTables:
 
     def starts_in_frame(self, fde: Fde) -> bool:
         """Whether it is plainly a part that was moved away, and so is entered with a frame made."""
-        first = self._image.read_some(fde.program, 1) if fde.program < fde.program_end else b""
+        first = self._read(fde.program, 1) if fde.program < fde.program_end else b""
         return any(code in first for code in (_DEF_CFA, _DEF_CFA_OFFSET, _DEF_CFA_EXPRESSION))
 
     def framed_ranges(self, fde: Fde, register: int) -> list[range]:
         """Where the frame is found through this DWARF register, which so points into the stack."""
-        program = self._image.read_some(fde.program, fde.program_end - fde.program)
+        program = self._read(fde.program, fde.program_end - fde.program)
         if register not in program and _OP_BREG + register not in program:
             return []
         ranges = []
@@ -205,7 +259,7 @@ class UnwindTables:
     def _frame_bases(self, fde: Fde) -> Iterator[tuple[int, int | None]]:
         """Each address at which the register that the CFA is computed from may change."""
         cie = self._cie(fde.cie)
-        cursor = _Cursor(self._image, fde.program)
+        cursor = self._cursor(fde.program)
         address = fde.start
         base: int | None = None
         remembered = []
@@ -245,7 +299,7 @@ class UnwindTables:
                 yield address, base
 
     def _fde(self, address: int) -> Fde:
-        cursor = _Cursor(self._image, address)
+        cursor = self._cursor(address)
         end = cursor.number(_U32) + cursor.address
         cie_address = cursor.address - cursor.number(_U32)
         cie = self._cie(cie_address)
@@ -262,7 +316,7 @@ class UnwindTables:
     def _cie(self, address: int) -> _Cie:
         if address in self._cies:
             return self._cies[address]
-        cursor = _Cursor(self._image, address)
+        cursor = self._cursor(address)
         end = cursor.number(_U32) + cursor.address
         cursor.number(_U32)  # its id
         cursor.byte()  # version

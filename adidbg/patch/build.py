@@ -15,7 +15,7 @@ from adidbg.patch.conventions import Conventions
 from adidbg.patch.generate import Batch, Job, Treatment, generate
 from adidbg.patch.link import Linker, Parts
 from adidbg.patch.routines import StringRoutines
-from adidbg.patch.sites import sample_sites
+from adidbg.patch.sites import sample_sites, unknown_code_note
 from adidbg.patch.survey import Summary
 from adidbg.patch.text import Text
 from adidbg.patch.variant import Checks, Variant
@@ -53,6 +53,7 @@ def build_parts(path: str, variant: Variant, skip: str | None, progress: _Progre
         if skip is not None and not routines.is_libc(image):
             patch = _without_stubs(image, sample_sites(text, variant.checks), skip)
         else:
+            text.add_functions_without_tables()
             patch = _with_stubs(text, variant, skip, report)
     report(1.0)
     return patch
@@ -210,7 +211,7 @@ class _Build:
         taken = {entry.function for entry, _ in linker.taken}
         traits = routines.traits_of(image, self._allocator, taken if self._entries else None)
         self.splits_allocator = any(at not in taken for _, at in self._allocator.entries)
-        note = "it has no unwind tables" if sites and not text.functions else ""
+        note = unknown_code_note(text, self._variant.checks, gap_sites)
         if self._skip is not None:
             sites, checked, note = sample_sites(text, self._asked.checks), 0, self._skip
             traits |= Trait.SKIPPED

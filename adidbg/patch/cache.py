@@ -21,7 +21,8 @@ _LOCK = "lock"
 _PATCHER_FOLDERS = ("arch/x86_64", "elf/dwarf", "patch")
 _PATCHER_MODULES = {
     "abi": "layout patch",
-    "elf": "debugfile demangle frame_rules headers image lines sections spans symbols unwind",
+    "elf": "debug_frame debugfile demangle frame_rules headers image lines sections spans symbols"
+    " unwind",
 }
 _DELIVERY = ("builds.py", "cache.py", "supply.py", "worker.py")
 
@@ -70,8 +71,11 @@ def stat_key(status: os.stat_result) -> str:
 
 def debug_key(path: str, variant: Variant) -> str:
     """The rest of a patch's name: straight patches follow the line table, wherever that is."""
-    if variant.linked:
-        return ""
+    return "" if variant.linked else debug_file_key(path)
+
+
+def debug_file_key(path: str) -> str:
+    """Any patch may have functions from a separate debug file, which is of the very same build."""
     from adidbg.elf.debugfile import find_debug_file
 
     debug_file = find_debug_file(path)

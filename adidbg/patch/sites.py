@@ -1,17 +1,23 @@
 """Which instructions count as access sites."""
 
+from collections.abc import Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 from adidbg.abi.patch import NO_REGISTER, SiteKind
 from adidbg.arch.x86_64.access import Access
-from adidbg.arch.x86_64.decode import Listing
+from adidbg.arch.x86_64.decode import SYSCALL_BYTES, Listing, is_implausible
+from adidbg.arch.x86_64.flow import CALL, ENDS, INDIRECT_CALL, RETURN, SYSCALL
 from adidbg.arch.x86_64.registers import DWARF_RBP, RAX, RBP
 from adidbg.elf.unwind import Fde
+from adidbg.patch.discovery import is_go
 from adidbg.patch.text import Text
 from adidbg.patch.variant import Checks
 
 _ZEROS = Access(SiteKind.WRITE, 1, RAX)  # two zero bytes decode as `add [rax], al`
 _SAMPLES, _SAMPLE_SIZE = 64, 2048
+_LAST_FLOWS = ENDS | {CALL, INDIRECT_CALL}
+_LONGER_THAN_CHANCE = 32  # about one instruction in six of random bytes is implausible
 
 
 class Sites(NamedTuple):
@@ -64,6 +70,22 @@ def estimate_sites(listing: Listing, checks: Checks) -> int:
     )
 
 
+def likely_code(text: Text, listing: Listing) -> Iterator[Listing]:
+    """The parts of a listing outside any function that look like code rather than data."""
+    addresses, ops, _ = listing
+    base = addresses[0]
+    code = text.image.read(base, addresses[-1] - base)
+    pieces = (code[start - base : end - base] for start, end in pairwise(addresses))
+    breaks = [index for index, raw in enumerate(pieces) if is_implausible(raw)]
+    for before, limit in pairwise([-1, *breaks, len(ops)]):
+        first = before + 1
+        lasts = (at for at in reversed(range(first, limit)) if ops[at].flow in _LAST_FLOWS)
+        end = next(lasts, before) + 1
+        is_function = end > first == 0 and (not breaks or ops[end - 1].flow is RETURN)
+        if is_function or end - first >= _LONGER_THAN_CHANCE:
+            yield Listing(addresses[first : end + 1], ops[first:end], {})
+
+
 def sample_sites(text: Text, checks: Checks) -> int:
     """An estimate for a whole module, in a time that does not grow with it."""
     total = 0
@@ -74,6 +96,27 @@ def sample_sites(text: Text, checks: Checks) -> int:
             size = min(_SAMPLE_SIZE, stands_for)
             total += estimate_sites(text.listing(start, start + size), checks) * stands_for // size
     return total
+
+
+def unknown_code_note(text: Text, checks: Checks, gap_sites: int) -> str:
+    """What the user is told of code that is not proved to be code; nothing if it has no sites."""
+    unproven = [range(f.start, f.end) for f in text.functions if f.start in text.unproven]
+    sites = gap_sites + sum(estimate_sites(text.listing(f.start, f.stop), checks) for f in unproven)
+    if not sites:
+        return ""
+    if is_go(text.image):
+        return "its Go code runs on stacks too small for checks; only its C code has them"
+    note = f"about {sites:,} of its access sites are in code that has no unwind tables"
+    if any(_has_system_call(text, code) for code in (*unproven, *text.gaps())):
+        note += ", as is a system call, and a child forked there shares its parent's heap"
+    return f"{note}; build that with -fasynchronous-unwind-tables, or keep its symbols"
+
+
+def _has_system_call(text: Text, code: range) -> bool:
+    if SYSCALL_BYTES not in text.image.read(code.start, len(code)):
+        return False
+    parts = likely_code(text, text.listing(code.start, code.stop))
+    return any(op.flow is SYSCALL for part in parts for op in part.ops)
 
 
 def _is_wanted(access: Access, checks: Checks) -> bool:

@@ -11,7 +11,7 @@ from adidbg.arch.x86_64.flow import CALL, ENDS, INDIRECT_CALL, INDIRECT_JUMP, IN
 from adidbg.arch.x86_64.registers import FLAGS
 from adidbg.patch import liveness
 from adidbg.patch.liveness import NEGOTIABLE, SPARE
-from adidbg.patch.sites import estimate_sites
+from adidbg.patch.sites import estimate_sites, likely_code
 from adidbg.patch.text import ENTERED, LABELLED, POINTED, Text
 from adidbg.patch.variant import Checks
 
@@ -19,7 +19,6 @@ _LONGEST_TABLE = 1 << 14
 _FLAG_USE_DISTANCE = 4  # instructions after a call in which a flag that it returns would be read
 # The signature before a restartable sequence's abort handler, as the operand of a ud1 or a nop.
 _RSEQ_SIGNATURE = re.compile(rb"\x0f(?:\xb9\x3d|\x1f\x05)\x53\x30\x05\x53")
-_DATA_RATIO = 200  # more than one invalid instruction in so many means data
 
 _Addresses = tuple[int, ...]  # sets would take most of the patcher's memory
 
@@ -52,6 +51,7 @@ def summarize_function(text: Text, index: int) -> Summary:
         return Summary()
     listing = text.function_listing(index)
     summary = _summarize(text, listing)
+    summary.clean &= function.start not in text.unproven
     if summary.clean:
         text.note_instructions(listing.addresses)
     if listing.ops[-1].flow not in ENDS and listing.ops[-1].flow < CALL:
@@ -65,13 +65,11 @@ def summarize_function(text: Text, index: int) -> Summary:
 
 
 def summarize_gap(text: Text, gap: range, checks: Checks) -> tuple[Summary, int]:
-    """The references that code without unwind tables seems to make, and its number of sites."""
+    """The references that code outside every function seems to make, and its number of sites."""
     listing = text.listing(gap.start, gap.stop)
     summary = _summarize(text, listing)
     summary.clean = False
-    invalid = sum(op.flow is INVALID for op in listing.ops[:-1])
-    is_data = invalid * _DATA_RATIO > len(listing.ops)
-    return summary, 0 if is_data else estimate_sites(listing, checks)
+    return summary, sum(estimate_sites(code, checks) for code in likely_code(text, listing))
 
 
 def _summarize(text: Text, listing: Listing) -> Summary:

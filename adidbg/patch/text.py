@@ -9,6 +9,7 @@ from functools import lru_cache
 from adidbg.arch.x86_64.decode import SYSCALL_BYTES, Listing, decode, is_plt_entry
 from adidbg.elf.image import Image
 from adidbg.elf.unwind import Fde, UnwindTables
+from adidbg.patch.discovery import discover
 
 # Marks. Control may arrive at an address from outside its function's own direct branches:
 ENTERED = 1  # by a direct branch or call, or because a function starts there
@@ -43,6 +44,20 @@ class Text:
         self._starts = [function.start for function in self.functions]
         self._listings: dict[int, Listing] = {}
         self._kept = 0
+        self.unproven: set[int] = set()  # the starts of functions that may not be wholly code
+
+    def add_functions_without_tables(self) -> None:
+        """Adds those that .eh_frame leaves out. Call it before anything uses a function's index."""
+        gaps = [gap for gap in self.gaps() if not self.is_padding(gap)]
+        found = discover(self.image, self.span, sorted(gaps, key=lambda gap: gap.start))
+        added = self.unwind.add(found.functions)
+        # Most modules have only their start-up code here, whose padding is of more use as it is.
+        if any(op.accesses for fde in added for op in self.listing(fde.start, fde.end).ops):
+            self.unproven = found.unproven
+            self.functions = sorted(self.functions + added)
+            self._starts = [function.start for function in self.functions]
+            for fde in added:
+                self.mark(fde.start, ENTERED)
 
     def function_at(self, address: int) -> int | None:
         index = bisect_right(self._starts, address) - 1

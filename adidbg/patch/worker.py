@@ -10,7 +10,7 @@ import os
 
 from adidbg.errors import AdidbgError
 from adidbg.patch.builds import FILE_FD, PATCH_FD, Message, Order
-from adidbg.patch.cache import Cache, debug_key, stat_key
+from adidbg.patch.cache import Cache, debug_file_key, stat_key
 from adidbg.patch.variant import Checks, Variant
 
 _Parts = list[bytes | bytearray]
@@ -46,7 +46,7 @@ def _build(order: Order, variant: Variant) -> _Parts:
 
 def _obtain(order: Order, variant: Variant, cache: Cache) -> _Parts:
     before = stat_key(os.fstat(FILE_FD))
-    key = order.key if order.skip else _content_key() + debug_key(order.path, variant)
+    key = order.key if order.skip else _content_key() + debug_file_key(order.path)
     with cache.building(key):
         cached = cache.open(key)
         if cached is None:

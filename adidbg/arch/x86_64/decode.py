@@ -5,7 +5,7 @@ Those that differ only in a displacement or an immediate have one shape, and one
 """
 
 from dataclasses import dataclass, fields
-from functools import cache
+from functools import cache, lru_cache
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -127,6 +127,14 @@ def decode(code: bytes, address: int) -> Listing:
 def is_plt_entry(code: bytes) -> bool:
     """Whether the code starts with `[endbr64]; [bnd] jmp [rip + slot]`."""
     return code.removeprefix(_ENDBR64).removeprefix(_BND_PREFIX).startswith(JMP_THROUGH_RIP)
+
+
+@lru_cache(maxsize=1 << 16)
+def is_implausible(raw: bytes) -> bool:
+    """Whether an instruction is one that data decodes to, and that no program runs."""
+    instruction = Decoder(64, raw).decode()
+    privileged = instruction.is_privileged and instruction.mnemonic != Mnemonic.HLT
+    return privileged or instruction.code == Code.INVALID or not any(raw)
 
 
 _INVALID = Op(INVALID)

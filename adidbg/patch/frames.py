@@ -1,0 +1,98 @@
+"""Works out unwind rules from the instructions of functions that have no call-frame information.
+
+A wrong rule can spoil a stack in a report. It cannot change what the program does.
+"""
+
+from bisect import bisect_left, bisect_right
+from collections import deque
+from collections.abc import Container, Iterator, Sequence
+
+from adidbg.arch.x86_64 import stack
+from adidbg.arch.x86_64.decode import decode
+from adidbg.arch.x86_64.flow import CALL, ENDS, INDIRECT_CALL, INDIRECT_JUMP
+from adidbg.arch.x86_64.stack import UNKNOWN_FRAME, Frame
+from adidbg.elf.image import Image
+from adidbg.elf.unwind import FrameProgram
+
+
+class _Function:
+    def __init__(self, image: Image, extent: range) -> None:
+        self.extent = extent
+        self.code = image.read(extent.start, len(extent))
+        self.listing = decode(self.code, extent.start)
+        self.frames: list[Frame | None] = [None] * len(self.listing.ops)  # before each instruction
+
+    def bytes_of(self, index: int) -> bytes:
+        addresses, start = self.listing.addresses, self.extent.start
+        return self.code[addresses[index] - start : addresses[index + 1] - start]
+
+    def frame_of_cases(self) -> Frame | None:
+        """That of the indirect jump which is deepest, since a tail call has left its frame."""
+        pairs = zip(self.listing.ops, self.frames, strict=True)
+        jumps = [frame for op, frame in pairs if frame and op.flow is INDIRECT_JUMP]
+        return max(jumps, key=lambda frame: (frame.bp or 0, frame.sp or 0), default=None)
+
+    def program(self) -> FrameProgram:
+        changes: list[tuple[int, Frame]] = []
+        last = None
+        for address, frame in zip(self.listing.addresses, self.frames, strict=False):
+            if frame is not last or not changes:
+                changes.append((address - self.extent.start, frame or UNKNOWN_FRAME))
+                last = frame
+        own = stack.call_frame_instructions(changes)
+        return FrameProgram(self.extent.start, self.extent.stop, stack.COMMON_RULES, own)
+
+
+def infer_frames(
+    image: Image, extents: Sequence[range], entries: Container[int]
+) -> Iterator[FrameProgram]:
+    """`extents` are in order. Those that do not start at an entry are parts of other functions."""
+    flow = _Propagation([_Function(image, extent) for extent in extents], entries)
+    for extent in extents:
+        if extent.start in entries:
+            flow.spread(extent.start, Frame())
+    for function in flow.functions:
+        if frame := function.frame_of_cases():
+            for index, op in enumerate(function.listing.ops):
+                if function.frames[index] is None and not op.padding:
+                    flow.spread(function.listing.addresses[index], frame)
+    return (function.program() for function in flow.functions)
+
+
+class _Propagation:
+    def __init__(self, functions: list[_Function], entries: Container[int]) -> None:
+        self.functions = functions
+        self._starts = [function.extent.start for function in functions]
+        self._entries = entries
+        self._pending: deque[tuple[int, Frame]] = deque()
+
+    def spread(self, address: int, frame: Frame) -> None:
+        self._follow(address, frame)
+        while self._pending:
+            address, frame = self._pending.pop()
+            if address not in self._entries:
+                self._follow(address, frame)
+
+    def _follow(self, address: int, frame: Frame) -> None:
+        function = self.functions[bisect_right(self._starts, address) - 1]
+        if address not in function.extent:
+            return
+        addresses, ops, targets = function.listing
+        for index in range(bisect_left(addresses, address), len(ops)):
+            if known := function.frames[index]:
+                if known.bp is None or known.bp == frame.bp:
+                    return
+                frame = known._replace(bp=None)  # on this path rbp may point into the heap
+            function.frames[index] = frame
+            op = ops[index]
+            if op.flow is CALL or op.flow is INDIRECT_CALL:
+                # It may never return, so any other way to what follows is believed first.
+                self._pending.appendleft((addresses[index + 1], frame))
+                return
+            if op.relative and not op.rip_field:
+                self._pending.append((targets[index], frame))
+            if op.flow in ENDS:
+                return
+            if stack.changes_frame(op):
+                frame = stack.frame_after(frame, function.bytes_of(index), op.writes)
+        self._pending.appendleft((function.extent.stop, frame))
