@@ -3,6 +3,7 @@
 #include "guard.h"
 #include "modules.h"
 #include "syscalls.h"
+#include "timers.h"
 
 #define SIGNALS 64
 #define SA_RESTORER 0x04000000
@@ -158,8 +159,11 @@ CALLED_FROM_ASSEMBLY void *signal_arrived(int number, siginfo_t *info, ucontext_
                                           const void *returns_to)
 {
     bool is_stop = handle_stop_request(number, info, context);
-    if (returns_to == __restore_rt)
+    if (returns_to == __restore_rt) {
+        bool has_info = is_stop || actions[number].flags & SA_SIGINFO;
+        note_handler_start(number, has_info ? info : NULL, context);
         leave_stub(context);
+    }
     if (is_stop || (returns_to == __restore_rt && guard_took(number, info, context)))
         return NULL;
     if (is_guards(number) && actions[number].flags & SA_RESETHAND) {
@@ -174,4 +178,8 @@ CALLED_FROM_ASSEMBLY void *signal_arrived(int number, siginfo_t *info, ucontext_
     return (void *)load_acquire(&actions[number].handler);
 }
 
-CALLED_FROM_ASSEMBLY void signal_returning(ucontext_t *context) { return_to_stub(context); }
+CALLED_FROM_ASSEMBLY void signal_returning(ucontext_t *context)
+{
+    return_to_stub(context);
+    postpone_timer(context);
+}

@@ -15,6 +15,7 @@ from support.markers import CASES, load_case
 from support.programs import TIMEOUT_SECONDS
 
 DEBUGGERS = ("gdb", "lldb")
+PROGRAMS = Path(__file__).parent / "programs"
 FOUR = ["ABW", "FMW", "FMW", "DFM"]
 
 GENERATED = r"""
@@ -198,6 +199,35 @@ def test_stepping_is_the_oracle_for_inline_checks(name, build, report):
     if case.plugin:
         command.append(build(case.path, *flags, "-DPLUGIN", "-shared", "-fPIC"))
     assert facts(report("--engine", "step", *command)) == facts(report(*command)) != []
+
+
+@pytest.fixture(scope="module")
+def starving_loops(build):
+    return build(PROGRAMS / "starving_loops.c", "-pthread", "-Wl,-z,now")
+
+
+@pytest.mark.parametrize("threads", [[], ["threaded"]], ids=["alone", "threaded"])
+@pytest.mark.parametrize("loop", ["clocks", "rseq", "alarm", "timer"])
+def test_stepping_gets_through_loops_that_restart(loop, threads, starving_loops, adidbg):
+    result = adidbg("run", "--engine", "step", starving_loops, loop, *threads)
+    assert (result.returncode, kinds(result.stderr)) == (66, ["ABW"]), result.stderr
+    assert ("their accesses are not checked" in result.stderr) == (loop == "rseq")
+
+
+@pytest.mark.parametrize("loop", ["clocks", "rseq", "alarm"])
+def test_lldb_gets_through_loops_that_restart(loop, starving_loops):
+    seen = checked("lldb", starving_loops, "run", flags=["--engine", "step"], args=[loop])
+    assert kinds(seen.of("run")) == ["ABW"] and "// overflow" in seen.of("run")
+
+
+@pytest.mark.parametrize("debugger", DEBUGGERS)
+def test_the_vdso_is_not_stepped(debugger, starving_loops):
+    """Whether stepping through it ever ends depends on the machine, so instructions are counted."""
+    call = line_of((PROGRAMS / "starving_loops.c").read_text(), "read")
+    stretch = f"adi step --json --until starving_loops.c:{call + 1}"
+    seen = checked(debugger, starving_loops, f"break {call}", "run", stretch, args=["clocks"])
+    stepped = json.loads(seen.of(stretch).splitlines()[-1])
+    assert stepped["arrived"] and stepped["instructions"] < 30
 
 
 def test_every_thread_is_stepped(build, report):

@@ -27,6 +27,7 @@ class Services(NamedTuple):
     observed: U64  # a U64 for each Routine
     every: U64  # if 0, the hook is called only for `serials`
     serials: Annotated[bytes, "256s"]  # MOST_SERIALS of U64, ended by 0 if there are fewer
+    stepped_pid: U64  # while its every instruction is single-stepped, its timers are postponed
 
 
 class Suspicion(NamedTuple):

@@ -18,7 +18,11 @@ from adidbg.target import PAGE, Target
 
 _RUN_UP = 96  # bytes in which decoding from a wrong start falls into step
 _CALL_SIZES = range(2, 8)  # without prefixes
-_POOL_SERVICES = ("adi_request", "before_wrapped_call", "after_wrapped_call")
+_VDSO = "linux-vdso.so.1"
+_RUNTIME_ENTRIES = (
+    *("adi_request", "before_wrapped_call", "after_wrapped_call"),
+    *("signal_arrived", "signal_returning", "on_gettimeofday", "on_time"),
+)
 
 
 @dataclass(frozen=True)
@@ -58,6 +62,7 @@ class Code:
         self._exempt: list[range] = []
         self._lasting: list[range] = []
         self.libc = range(0)
+        self.vdso = range(0)
         loaded = [module for module in heap.modules.values() if module.facts.loaded]
         self._loaded = {module.facts.index: module for module in loaded}
         for module in loaded:
@@ -69,6 +74,8 @@ class Code:
             self._files += parts
             if facts.status == ModuleStatus.EXEMPT:
                 self._exempt.append(parts[0])
+            if module.path == _VDSO:
+                self.vdso = parts[0]
             if facts.traits & Trait.LIBC:
                 self.libc = parts[0]
                 for span, routine in _bodies(module.path, facts.file_mtime_ns).items():
@@ -78,9 +85,9 @@ class Code:
                 self._lasting += parts
 
     @cached_property
-    def pool_services(self) -> set[int]:
-        """The runtime's functions that `adi.h` and `adi pool` reach, through no slot."""
-        return {runtime_function(self._heap, name) for name in _POOL_SERVICES}
+    def runtime_entries(self) -> set[int]:
+        """The runtime's functions that are reached through no slot: for pools, signals, clocks."""
+        return {runtime_function(self._heap, name) for name in _RUNTIME_ENTRIES}
 
     def initializers_since(self, earlier: "Code") -> set[int]:
         new = self._loaded.keys() - earlier._loaded.keys()

@@ -164,6 +164,8 @@ class Conductor:
     def before_detach(self) -> None:
         if self._tracker:
             self._tracker.write_jumps()
+        if self._stepper:
+            self._stepper.stop()
 
     def close(self) -> None:
         for part in (self._tracker, self._lookout, self._stepper, self._watcher):

@@ -25,7 +25,13 @@ class Control(Protocol):
         """Has every thread, new ones too, ask before each instruction; None ends that."""
 
     def excuse(self, thread: int, excused: bool) -> None:
-        """Lets a traced thread run at full speed, if the debugger can; it may go on asking."""
+        """Lets a traced thread run at full speed, or else go on asking at every instruction."""
+
+    def run_through(self, thread: int, exits: Collection[int]) -> None:
+        """Insists on full speed for an excused thread that is asking, up to traps at `exits`.
+
+        For short code that never blocks, and that would start again after each single step.
+        """
 
     def watch(self, address: int, size: int, decide: Decision) -> Remover:
         """A hardware watchpoint, which asks after each read or write."""

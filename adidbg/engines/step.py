@@ -1,11 +1,12 @@
 """Validation by single step: decode each instruction, and look its accesses up in the table.
 
 A thread runs at full speed through the runtime, a string routine's body, a `rep` and the dynamic
-loader's own calls. Traps at the ways out bring it back to stepping.
+loader's own calls. So it does through the vDSO and restartable sequences, which start again when
+they are held up. Traps at the ways out bring it back to stepping.
 """
 
 from collections.abc import Callable, Collection, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import islice, takewhile
@@ -23,12 +24,15 @@ from adidbg.abi.patch import (
     Site,
     SiteKind,
 )
+from adidbg.abi.services import SERVICES, Services
 from adidbg.arch.x86_64.access import Access
 from adidbg.arch.x86_64.single import Decoded
 from adidbg.engines.code import Code
 from adidbg.engines.control import Remover
 from adidbg.engines.host import REGISTERS
 from adidbg.engines.judge import Accuser, Suspect, address_of
+from adidbg.engines.rseq import sequence_entered
+from adidbg.errors import AdidbgError
 from adidbg.heap.address import in_heap
 from adidbg.heap.state import HeapState
 from adidbg.target import read_struct, read_word
@@ -37,6 +41,7 @@ _SLOTS = range(GATE + size_of(Gate), GATE + size_of(Gate) + 8 * len(Routine), 8)
 _SLOW_PATH = GATE + offset_of(Gate, "slow_path")
 _SLOW_PATH_SIZE = 256  # at most
 _SLOW_PATH_RETURN = b"\xc2" + RED_ZONE.to_bytes(2, "little")
+_STEPPED_PID = SERVICES + offset_of(Services, "stepped_pid")
 _CATCHERS = 6  # the loader reports a failure by a longjmp to one of so many callers
 _PROGRESS_SECONDS = 1.0
 _PROGRESS_STEPS = 256
@@ -52,13 +57,24 @@ class Goal:
     accepts: Callable[[int], bool] = lambda pc: False  # asked at each of that thread's instructions
 
 
+@dataclass(frozen=True)
+class _Restarting:
+    """Code that starts again when it is held up: the vDSO, or a restartable sequence."""
+
+    code: range
+    exits: dict[int, int]
+
+
 @dataclass
 class _Thread:
     steps: int = 0
+    pc: int | None = None  # where it last asked
+    previous_pc: int | None = None
     seen: int | None = None  # the instruction that it is at, once that has been examined
     exits: dict[int, int] = field(default_factory=dict)  # while it runs freely: pc, lowest rsp
     sent: bool = False  # to the judge, and not yet let run freely
     in_loader: bool = False  # that is where it runs freely
+    restarting: _Restarting | None = None  # that it has entered, while it runs freely
     postponed: list[Suspect] = field(default_factory=list)
 
 
@@ -67,9 +83,11 @@ class Stepper(Accuser):
     def __post_init__(self) -> None:
         self._threads: dict[int, _Thread] = {}
         self._traps: dict[int, Remover] = {}
+        self._lasting: set[int] = set()  # traps that are kept for the next time
         self._code: Code
         self._initializers: set[int] = set()  # that have yet to run
         self._goal: Goal | None = None
+        self._warned_of_rseq = False
         self._next_progress = 0.0
         self.on = False
         self.steps = 0
@@ -94,15 +112,19 @@ class Stepper(Accuser):
             self.on = True
             self._next_progress = monotonic() + _PROGRESS_SECONDS
             self._control.trace(self._on_step)
+            self._tell_runtime()
             for number in self._host.threads():
                 state = self._threads.setdefault(number, _Thread())
                 state.seen = state.seen if state.exits else None
+                state.pc = None
                 self._control.excuse(number, bool(state.exits))
             self._on_step(thread)
 
     def stop(self) -> None:
-        self.on = False
-        self._control.trace(None)
+        if self.on:
+            self.on = False
+            self._control.trace(None)
+            self._tell_runtime()
         if not any(state.exits for state in self._threads.values()):
             self._remove_traps(self._traps)
 
@@ -114,25 +136,41 @@ class Stepper(Accuser):
             self._threads.setdefault(goal.thread, _Thread()).steps = 0
 
     def close(self) -> None:
+        self.on = False
         self._threads.clear()
-        self.stop()
+        self._control.trace(None)
+        self._remove_traps(self._traps)
+
+    def _tell_runtime(self) -> None:
+        pid = self._heap.header.pid if self.on else 0
+        with suppress(AdidbgError):  # lldb may not yet have told us of the process's end
+            self._host.write(_STEPPED_PID, pid.to_bytes(8, "little"))
 
     def _on_step(self, thread: int) -> Sequence[str] | None:
         state = self._threads.get(thread) or self._threads.setdefault(thread, _Thread())
+        pc = self._control.register(thread, "rip")
+        if pc != state.pc:
+            state.previous_pc, state.pc = state.pc, pc
         if state.exits:
             if state.sent:
                 state.sent = False
                 self._control.excuse(thread, True)
+            else:
+                self._keep_moving(thread, pc)
             return None
-        pc = self._control.register(thread, "rip")
         if pc == state.seen:
             return None
         if state.postponed and pc not in self._host.breakpoints():
             self._send(thread, state.postponed.pop(0), pc)
             return None
         state.seen = pc
+        if restarting := self._restarting_code(thread, pc):
+            state.restarting = restarting
+            self._run_to(thread, restarting.exits)
+            self._control.run_through(thread, restarting.exits)
+            return None
         if pc in self._code.runtime:
-            if pc in self._code.pool_services:
+            if pc in self._code.runtime_entries:
                 self._run_to(thread, self._return(self._control.register(thread, "rsp")))
             return None
         position = self._inline.position(pc)
@@ -225,6 +263,49 @@ class Stepper(Accuser):
                 exits[self._control.register(thread, "r9")] = 0
             self._run_to(thread, exits)
 
+    def _restarting_code(self, thread: int, pc: int) -> _Restarting | None:
+        """The code that the thread is entering, if single steps would never get through it."""
+        if pc in self._code.vdso:
+            exits = self._vdso_exits(thread)
+            return _Restarting(self._code.vdso, exits) if exits else None
+        instruction = None if pc in self._code.runtime else self._code.at(pc)
+        stored = instruction.stored if instruction else None
+        if isinstance(stored, str):
+            stored = self._control.register(thread, stored)
+        sequence = sequence_entered(self._host, self._code, pc, stored or 0)
+        if sequence is None:
+            return None
+        if not self._warned_of_rseq:
+            self._warned_of_rseq = True
+            self._control.warn(
+                "the program has restartable sequences (rseq), which cannot be single-stepped;"
+                " their accesses are not checked"
+            )
+        # A trap would abort the sequence, as a step does.
+        self._remove_traps([each for each in self._idle_traps() if each in sequence.code])
+        # A signal's handler runs below the red zone.
+        exits = dict.fromkeys(sequence.exits, self._control.register(thread, "rsp") - RED_ZONE)
+        return _Restarting(
+            sequence.code, exits | (self._callers(thread) if sequence.returns else {})
+        )
+
+    def _vdso_exits(self, thread: int) -> dict[int, int]:
+        """The thread has not just been called if stepping began here, or a handler has returned."""
+        previous = self._threads[thread].previous_pc
+        last = self._code.at(previous) if previous and previous not in self._code.vdso else None
+        if last and (last.indirect_call or not last.successors):
+            return self._return(self._control.register(thread, "rsp"))
+        return {pc: rsp for pc, rsp in self._callers(thread).items() if pc not in self._code.vdso}
+
+    def _keep_moving(self, thread: int, pc: int) -> None:
+        """For a thread that is to run freely, and that the debugger steps all the same."""
+        state = self._threads[thread]
+        if not (state.restarting and pc in state.restarting.code):
+            state.restarting = self._restarting_code(thread, pc)
+        if state.restarting:
+            self._set_traps(state.restarting.exits)
+            self._control.run_through(thread, state.restarting.exits)
+
     def _slow_path_return(self) -> int:
         entry = read_word(self._host, _SLOW_PATH)
         return entry + self._host.read(entry, _SLOW_PATH_SIZE).index(_SLOW_PATH_RETURN)
@@ -256,8 +337,20 @@ class Stepper(Accuser):
 
     def _expect(self, thread: int, exits: dict[int, int]) -> None:
         self._threads[thread].exits = exits
+        self._set_traps(exits)
+
+    def _set_traps(self, exits: dict[int, int]) -> None:
         for address in exits.keys() - self._traps.keys():
             self._traps[address] = self._control.break_at(address, partial(self._on_exit, address))
+            if self._code.lasts(address):
+                self._lasting.add(address)
+
+    def _idle_traps(self) -> set[int]:
+        """Those that no thread is on its way to."""
+        idle = set(self._traps)
+        for state in self._threads.values():
+            idle.difference_update(state.exits, state.restarting.exits if state.restarting else ())
+        return idle
 
     def _on_exit(self, address: int, thread: int) -> Sequence[str] | None:
         state = self._threads.get(thread)
@@ -265,10 +358,9 @@ class Stepper(Accuser):
             return None
         if self._control.register(thread, "rsp") < state.exits[address]:
             return None  # a deeper call, or a signal's handler
-        used, state.exits, state.in_loader = state.exits.keys(), {}, False
+        state.exits, state.restarting, state.in_loader = {}, None, False
         self._initializers.discard(address)
-        needed = {pc for other in self._threads.values() for pc in other.exits}
-        self._remove_traps([pc for pc in used - needed if not (self.on and self._code.lasts(pc))])
+        self._remove_traps(self._idle_traps() - (self._lasting if self.on else set()))
         if not self.on:
             return None
         self._control.excuse(thread, False)

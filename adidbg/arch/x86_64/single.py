@@ -3,11 +3,17 @@
 from collections import Counter
 from dataclasses import dataclass
 
-from iced_x86 import Decoder, Instruction, OpKind, Register
+from iced_x86 import Code, Decoder, FlowControl, Instruction, OpKind, Register
 
 from adidbg.arch.x86_64.access import Access, classify
 
 LONGEST = 15
+
+_NAMES = {
+    number: name.lower()
+    for name, number in vars(Register).items()
+    if isinstance(number, int) and Register.RAX <= number <= Register.R15
+}
 
 
 @dataclass(frozen=True, slots=True)
@@ -18,6 +24,27 @@ class Decoded:
     direct_call: bool
     indirect_call: bool
     slot: int | None  # the absolute address that it jumps or calls through
+    successors: tuple[int, ...]  # in its own function; none if only the registers tell
+    stored: str | int | None  # the register, or the constant, of a `mov` of a word to memory
+
+
+def _successors(instruction: Instruction) -> tuple[int, ...]:
+    flow = instruction.flow_control
+    if flow in (FlowControl.RETURN, FlowControl.INDIRECT_BRANCH) or instruction.is_invalid:
+        return ()
+    if flow == FlowControl.UNCONDITIONAL_BRANCH:
+        return (instruction.near_branch_target,)
+    if flow == FlowControl.CONDITIONAL_BRANCH:
+        return instruction.next_ip, instruction.near_branch_target
+    return (instruction.next_ip,)
+
+
+def _stored(instruction: Instruction) -> str | int | None:
+    if instruction.op0_kind != OpKind.MEMORY or instruction.memory_base == Register.RSP:
+        return None
+    if instruction.code == Code.MOV_RM64_R64:
+        return _NAMES[instruction.op1_register]
+    return instruction.immediate(1) if instruction.code == Code.MOV_RM64_IMM32 else None
 
 
 def _decoded(instruction: Instruction) -> Decoded:
@@ -33,6 +60,8 @@ def _decoded(instruction: Instruction) -> Decoded:
         direct_call=instruction.is_call_near,
         indirect_call=instruction.is_call_near_indirect,
         slot=instruction.memory_displacement if indirect and absolute else None,
+        successors=_successors(instruction),
+        stored=_stored(instruction),
     )
 
 

@@ -40,6 +40,7 @@ class GdbControl:
         self._halt = halt
         self._show_progress = progress
         self._showing = False
+        self._stale_registers = False
         self._tracer: _Asking | None = None
         self._spent: list[_Asking] = []
 
@@ -68,6 +69,13 @@ class GdbControl:
         if self._tracer and self._tracer.enabled != needed:
             with gdb.with_parameter("language", "c"):
                 self._tracer.enabled = needed
+
+    def run_through(self, thread: int, exits: Collection[int]) -> None:
+        if self._tracer and self._tracer.enabled:
+            from adidbg.hosts.gdb.full_speed import run_to_breakpoint
+
+            pid, tid, _ = gdb.selected_thread().ptid
+            self._stale_registers |= run_to_breakpoint(pid, tid, exits)
 
     def watch(self, address: int, size: int, decide: Decision) -> Remover:
         place = f"*({_TYPES[size]} *) {address:#x}"
@@ -109,6 +117,9 @@ class GdbControl:
     def tidy(self) -> None:
         """For when the program has stopped."""
         self.progress("")
+        if self._stale_registers:
+            self._stale_registers = False
+            gdb.execute("maintenance flush register-cache", to_string=True)
         while self._spent:
             if (breakpoint := self._spent.pop()).is_valid():
                 breakpoint.delete()

@@ -89,8 +89,13 @@ class LldbControl:
     def excuse(self, thread: int, excused: bool) -> None:
         (self.excused.add if excused else self.excused.discard)(thread)
 
+    def run_through(self, thread: int, exits: Collection[int]) -> None:
+        """In lldb an excused thread always runs at full speed."""
+
     def on_step(self, thread: int) -> bool:
-        return self._tracer is not None and self._ask(self._tracer, thread)
+        if self._tracer is None or thread in self.excused:
+            return False
+        return self._ask(self._tracer, thread)
 
     def queue_plans(self) -> None:
         """For each thread without one. lldb tells a script of no new thread, so call it often."""
