@@ -10,6 +10,7 @@ with instrumented("adidbg.heap", "adidbg.drivers.ledger", "adidbg.render"):
     from adidbg.abi import journal
     from adidbg.abi.layout import pack
     from adidbg.drivers.coverage import module_coverage
+    from adidbg.drivers.journal_reader import Batch
     from adidbg.drivers.ledger import Ledger
     from adidbg.drivers.session import Session
     from adidbg.drivers.tuning import Tuning
@@ -23,7 +24,7 @@ def real_records() -> list[Entry]:
         program = subprocess.Popen([compiled("-O0", "-g")], env=session.environment({}))
         while program.poll() is None:
             session.serve(0.05)
-        return decode_records(session.read_journal())
+        return list(session.records.read().entries)
 
 
 def encoded(entry: Entry, payload: bytes) -> bytes:
@@ -47,7 +48,7 @@ if not any(entry.tag == journal.Tag.ERROR for entry in ENTRIES):
 def test(data: bytes) -> None:
     stream = b"".join(encoded(entry, changed(entry.payload, data[6:])) for entry in ENTRIES)
     ledger = Ledger()
-    list(ledger.feed(changed(stream, data[:6]), last=True))
+    list(ledger.feed(Batch(decode_records(changed(stream, data[:6])))))
     module_coverage(ledger.modules.values(), {})
     for error in ledger.errors():
         error_json(error)

@@ -66,7 +66,7 @@ static struct pool_granule *make_granule(u64 offset)
     if (granule)
         return granule;
     long memory = map_memory(room_for(offset, NOTES), sizeof *granule, READ_WRITE,
-                             PRIVATE_MEMORY | MAP_FIXED);
+                             RESERVED_MEMORY | MAP_FIXED);
     if (failed(memory))
         return NULL;
     sys(madvise, memory, sizeof *granule, MADV_DONTDUMP);
@@ -246,7 +246,7 @@ void give_back(u64 offset, u64 size)
     EACH_RUN (at, end, offset, offset + size) {
         u8 state = page_state(at);
         for (u32 version = 0; in_every_view(state) && version < 16; version++) {
-            map_memory(stamp(at, version), end - at, READ_WRITE, PRIVATE_MEMORY | MAP_FIXED);
+            map_memory(stamp(at, version), end - at, READ_WRITE, RESERVED_MEMORY | MAP_FIXED);
             sys(madvise, stamp(at, version), end - at, MADV_DONTDUMP);
         }
         if ((state & KIND) == COPIED)
@@ -427,7 +427,7 @@ void enter_pool_snapshot(void)
                 !alias_everywhere(granule->store + at % GRANULE, at, end - at, home_of(at),
                                   page_state(at) & ~KIND)) {
                 complain("cannot give a forked child its own pools; raise vm.max_map_count");
-                sys(exit_group, 125); // going on would write to the parent's
+                sys(exit_group, STATUS_FAILED); // going on would write to the parent's
             }
         }
     }
@@ -437,7 +437,7 @@ void drop_pool_snapshot(void)
 {
     EACH_GRANULE (granule) {
         if (granule->snapshot) {
-            map_memory(granule->snapshot, GRANULE, PROT_NONE, PRIVATE_MEMORY | MAP_FIXED);
+            map_memory(granule->snapshot, GRANULE, PROT_NONE, RESERVED_MEMORY | MAP_FIXED);
             sys(madvise, exchange(&granule->snapshot, 0), GRANULE, MADV_DONTDUMP);
         }
     }

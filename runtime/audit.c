@@ -6,6 +6,7 @@
 #include "entry.h"
 #include "injected.h"
 #include "report.h"
+#include "rlimits.h"
 #include "routines.h"
 #include "signals.h"
 #include "syscalls.h"
@@ -88,7 +89,7 @@ __attribute__((constructor)) void start_runtime(int argc, char **argv, char **en
     offer_services();
     install_clock_checks();
     catch_fatal_signals();
-    read_address_limit();
+    read_memory_limits();
     remember_environment(environment, self.path);
     if (process.loader)
         expect_first_libraries(argv, environment, process.executed);

@@ -34,11 +34,15 @@ typedef uint64_t u64;
 #define compare_and_swap(place, old, value) __sync_bool_compare_and_swap(place, old, value)
 #define compiler_fence() __atomic_signal_fence(__ATOMIC_SEQ_CST)
 
+#define STATUS_FAILED 125 // the exit status for a failure of adidbg's own
+
 #define KIB (1UL << 10)
 #define MIB (1UL << 20)
 #define GIB (1UL << 30)
 #define PAGE (4 * KIB)
 #define HUGE_PAGE (2 * MIB)
+#define MILLISECOND 1000000UL // in nanoseconds
+#define SECOND (1000 * MILLISECOND)
 
 INLINE u64 min(u64 a, u64 b) { return a < b ? a : b; }
 INLINE u64 max(u64 a, u64 b) { return a > b ? a : b; }
@@ -64,8 +68,26 @@ INLINE long system_call(long number, u64 a, u64 b, u64 c, u64 d, u64 e, u64 f)
                      : "rcx", "r11", "memory");
     return number;
 }
+
+// The runtime's own calls carry a mark in bits that the kernel ignores, by which seccomp.c lets
+// them through the program's filters: as the sixth argument, or in mmap's descriptor's upper half.
+#define OWN_CALL_MARK 0x41444921
+
+INLINE long own_system_call(long number, u64 a, u64 b, u64 c, u64 d, u64 e, u64 f)
+{
+    u64 mark = (u64)OWN_CALL_MARK << 32;
+    register u64 r10 __asm__("r10") = d;
+    register u64 r8 __asm__("r8") = number == SYS_mmap ? mark | (u32)e : e;
+    register u64 r9 __asm__("r9") = number == SYS_mmap ? f : mark | number;
+    // Left in a register, the mark could end up in a call of the program's.
+    __asm__ volatile("syscall; xor %%r8d, %%r8d; xor %%r9d, %%r9d"
+                     : "+a"(number), "+r"(r8), "+r"(r9)
+                     : "D"(a), "S"(b), "d"(c), "r"(r10)
+                     : "rcx", "r11", "cc", "memory");
+    return number;
+}
 #define SYS_PADDED(number, a, b, c, d, e, f, ...)                                                  \
-    system_call(number, (u64)(a), (u64)(b), (u64)(c), (u64)(d), (u64)(e), (u64)(f))
+    own_system_call(number, (u64)(a), (u64)(b), (u64)(c), (u64)(d), (u64)(e), (u64)(f))
 // sys(name, arguments...) gives the kernel's result: -errno on failure.
 #define sys(name, ...) SYS_PADDED(SYS_##name, ##__VA_ARGS__, 0, 0, 0, 0, 0, 0, 0)
 
@@ -90,6 +112,10 @@ INLINE bool failed(long result) { return (u64)result > -4096UL; }
 
 #define READ_WRITE (PROT_READ | PROT_WRITE)
 #define PRIVATE_MEMORY (MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE)
+// For the runtime's reserved addresses. The kernel counts memory that may grow down as stack, and
+// so leaves it out of `ulimit -d`. It never does grow, since something is always mapped just below
+// it.
+#define RESERVED_MEMORY (PRIVATE_MEMORY | MAP_GROWSDOWN)
 #define SHARED_MEMORY (MAP_SHARED | MAP_ANONYMOUS | MAP_NORESERVE)
 
 INLINE long map_memory(u64 address, u64 size, int protection, int flags)

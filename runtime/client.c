@@ -97,8 +97,12 @@ void ask_for_leak_search(const struct farewell *farewell, long memory)
 
 bool ask_to_append(const struct iovec *parts, u32 count)
 {
-    return ask(ASK_APPEND, parts, count, -1, NULL) == -ENOENT;
+    u8 refused = true;
+    ask(ASK_APPEND, parts, count, -1, &refused);
+    return !refused;
 }
+
+long ask_for_spool(void) { return ask(ASK_SPOOL, NULL, 0, -1, NULL); }
 
 u8 ask_for_verdict(const struct query *query)
 {

@@ -1,5 +1,6 @@
 // Sees to it that a program executed from here is checked too, whatever environment it is given.
-// This may run in the child of a vfork, which must leave the parent's memory as it is.
+// This may run in the child of a vfork, which must leave the parent's memory as it is, and may
+// have a very small stack.
 #include <elf.h>
 #include <fcntl.h>
 #include <sys/stat.h>
@@ -9,7 +10,6 @@
 
 #define AUDIT_PREFIX "LD_AUDIT="
 #define SETTINGS_PREFIX SETTINGS_VARIABLE "="
-#define SMALL_ENVIRONMENT 256
 
 static char audit_variable[sizeof AUDIT_PREFIX + PAGE];
 static char hidden_settings[sizeof SETTINGS_PREFIX + 2 * (sizeof settings + 3 * PAGE)];
@@ -84,15 +84,61 @@ static enum program_kind kind_of(long folder, const char *path)
 
 static void announce(long folder, const char *path)
 {
-    char link[48], resolved[PAGE];
-    long length = -ENOENT, file = sys(openat, folder, path, O_PATH | O_CLOEXEC);
+    char link[48];
+    long length = -ENOENT, resolved = map_memory(0, PAGE, READ_WRITE, PRIVATE_MEMORY);
+    long file = sys(openat, folder, path, O_PATH | O_CLOEXEC);
     append_number(append_text(link, "/proc/self/fd/"), *path ? file : folder, 10);
-    if (*path != '/')
-        length = sys(readlink, link, resolved, sizeof resolved);
+    if (*path != '/' && !failed(resolved))
+        length = sys(readlink, link, resolved, PAGE);
     if (!failed(file))
         sys(close, file);
-    journal_send(TAG_EXEC, failed(length) ? path : resolved,
+    journal_send(TAG_EXEC, failed(length) ? path : (const char *)resolved,
                  failed(length) ? text_length(path) : (u64)length);
+    if (!failed(resolved))
+        sys(munmap, resolved, PAGE);
+}
+
+// `known` is a page that has been found readable.
+static bool may_read(const void *place, u64 *known)
+{
+    u64 page = (u64)place & -PAGE;
+    if (!page || (page != *known && !readable(page, 1)))
+        return false;
+    *known = page;
+    return true;
+}
+
+static bool is_readable_text(const char *text, u64 *known)
+{
+    while (may_read(text, known))
+        if (!*text++)
+            return true;
+    return false;
+}
+
+static bool is_readable_list(char *const *list)
+{
+    for (u64 list_page = 0, text_page = 0; list; list++) {
+        if (!may_read(list, &list_page) || !may_read((const char *)(list + 1) - 1, &list_page))
+            return false;
+        if (!*list)
+            break;
+        if (!is_readable_text(*list, &text_page))
+            return false;
+    }
+    return true;
+}
+
+// A child that shares its parent's memory cannot unmap a changed environment once its exec has
+// worked. The parent's thread does that before its next vfork, when the child is known to be gone.
+static bool children_run_alongside;
+
+void before_sharing_memory(bool parent_waits)
+{
+    struct thread *thread = this_thread();
+    children_run_alongside |= !parent_waits;
+    if (thread && thread->child_environment && !children_run_alongside)
+        sys(munmap, exchange(&thread->child_environment, 0), thread->child_environment_size);
 }
 
 static long execute_with(struct call *call, u64 *environment_argument, bool checked)
@@ -107,10 +153,9 @@ static long execute_with(struct call *call, u64 *environment_argument, bool chec
     if (has_runtime == checked && has_settings == checked)
         return perform(call);
 
-    char *small[SMALL_ENVIRONMENT], **changed = small;
-    u64 size = (count + 3) * sizeof *changed, kept = 0;
-    if (size > sizeof small &&
-        failed((long)(changed = (char **)map_memory(0, size, READ_WRITE, PRIVATE_MEMORY))))
+    u64 size = (count + 3) * sizeof *given, kept = 0;
+    char **changed = (char **)map_memory(0, size, READ_WRITE, PRIVATE_MEMORY);
+    if (failed((long)changed))
         return perform(call);
     for (u64 i = 0; i < count; i++)
         if (!same_text(given[i], audit_variable) && !after_prefix(given[i], SETTINGS_PREFIX))
@@ -119,11 +164,17 @@ static long execute_with(struct call *call, u64 *environment_argument, bool chec
         changed[kept++] = audit_variable;
         changed[kept++] = hidden_settings;
     }
-    changed[kept] = NULL;
     *environment_argument = (u64)changed;
+    struct thread *thread =
+        sys(getpid) == header->pid ? NULL : find_thread(own_control_block(), false);
+    if (thread) {
+        thread->child_environment = (u64)changed;
+        thread->child_environment_size = size;
+    }
     long failure = perform(call);
-    if (changed != small)
-        sys(munmap, changed, size);
+    if (thread)
+        thread->child_environment = 0;
+    sys(munmap, changed, size);
     return failure;
 }
 
@@ -132,17 +183,17 @@ long on_exec(struct call *call)
     bool relative = call->number == SYS_execveat;
     long folder = relative ? (int)call->argument[0] : AT_FDCWD, pid = sys(getpid);
     const char *path = (const char *)call->argument[relative];
-    u64 *environment = &call->argument[2 + relative];
-    // A search of PATH fails many times over.
-    long access = sys(faccessat, folder, path, F_OK);
-    if (access == -EFAULT || (access && *path) ||
-        (*environment && !readable(*environment, sizeof(char *))))
+    u64 *environment = &call->argument[2 + relative], path_page = 0;
+    // The kernel will refuse these, and a search of PATH fails many times over.
+    if (!is_readable_text(path, &path_page) || (*path && sys(faccessat, folder, path, F_OK)) ||
+        !is_readable_list((char **)*environment)) {
         return perform(call);
+    }
 
     bool wanted =
         (!settings.only_pid || settings.only_pid == pid) && !(settings.options & OPTION_ATTACHED);
     if (pid == header->pid)
-        report_ending(false);
+        report_ending();
     if (wanted)
         announce(folder, path);
     enum program_kind kind = wanted ? kind_of(folder, path) : ORDINARY;

@@ -2,6 +2,7 @@
 // not copy. This happens at the system call: pthread_atfork handlers come too late.
 #include <sched.h>
 
+#include "memory_locks.h"
 #include "pools.h"
 #include "routines.h"
 
@@ -27,6 +28,7 @@ static void become_child(const struct forking *forking)
     journal_after_fork();
     errors_after_fork();
     leaks_after_fork();
+    memory_locks_after_fork();
     if (muted())
         turn_checks_off();
 }
@@ -60,6 +62,8 @@ void on_clone(struct trap *trap, struct call *call)
         thread_starting(request.flags & CLONE_SETTLS ? request.tls : 0);
     else
         adi_fork_hook();
+    if ((request.flags & (CLONE_VM | CLONE_THREAD)) == CLONE_VM)
+        before_sharing_memory(request.flags & CLONE_VFORK);
     if (request.flags & CLONE_VM)
         return;
 

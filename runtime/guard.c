@@ -78,7 +78,7 @@ void start_guarding(void)
 
 static void seal(struct pages pages)
 {
-    map_memory(pages.address, pages.size, PROT_NONE, PRIVATE_MEMORY | MAP_FIXED);
+    map_memory(pages.address, pages.size, PROT_NONE, RESERVED_MEMORY | MAP_FIXED);
     sys(madvise, pages.address, pages.size, MADV_DONTDUMP);
 }
 
@@ -161,7 +161,7 @@ u64 guard_allocate(u64 alignment, const struct birth *birth)
     if (!place.slab)
         return 0;
     u64 first = pages_of(place).address, end = first + shift + birth->size;
-    if (size && failed(map_memory(first, size, READ_WRITE, PRIVATE_MEMORY | MAP_FIXED))) {
+    if (size && failed(map_memory(first, size, READ_WRITE, RESERVED_MEMORY | MAP_FIXED))) {
         notify_once(NOTICE_GUARD_BUDGET, guarded);
         return 0;
     }

@@ -85,6 +85,12 @@ INLINE struct slab *slab_at(u64 offset)
     return index ? (struct slab *)SPANS + index : NULL;
 }
 
+INLINE bool in_small_span(u64 address)
+{
+    struct slab *slab = in_views(address) ? slab_at(offset_of(address)) : NULL;
+    return slab && !(slab->span.flags & SPAN_LARGE);
+}
+
 // May be past the last slot.
 INLINE u32 slot_index(const struct slab *slab, u64 offset)
 {
@@ -170,15 +176,15 @@ INLINE void record_birth(struct slab *slab, u32 index, u32 version, const struct
 
 // zones.c: offsets, and the memory behind them. All but snapshots need heap_lock.
 extern struct lock heap_lock;
-extern u64 heap_allowance; // the program's own limit on address space
+extern u64 heap_allowance; // the program's own limit on address space or data
 bool within_allowance(u64 size);
 void count_heap_bytes(long change);
+u64 counted_heap_bytes(void);
 struct slab *new_span(u64 slot_size, u32 class, u32 flags);
 bool claim_for_pool(u64 offset); // a granule
 bool is_guarded(u64 offset);
 void span_idle(struct slab *slab);
 void span_busy(struct slab *slab);
-void note_protection(u64 address, u64 size, int protection);
 bool take_snapshot(void);
 void enter_snapshot(void);
 void drop_snapshot(void);

@@ -1,9 +1,12 @@
-// Writes records. The file is opened for each write, because programs close every descriptor.
+// Builds records, and delivers each by the first way that is open: the journal file, adidbg's
+// socket, or the spool. The file is opened for each write, because programs close every descriptor.
 #include <fcntl.h>
 #include <sys/resource.h>
 #include <sys/uio.h>
+#include <unistd.h>
 
 #include "report.h"
+#include "spool.h"
 
 #define COMMAND_LIMIT (8 * KIB)
 
@@ -11,7 +14,7 @@ struct lock report_lock;
 static char journal_path[PAGE];
 static char command[COMMAND_LIMIT];
 static u64 command_size;
-static u64 sent; // bytes of the journal in memory that the file has too
+static bool errors_unrecorded;
 static u32 notices_given;
 
 static u8 draft[RECORD_LIMIT] __attribute__((aligned(8)));
@@ -32,12 +35,29 @@ static bool append_to_file(const struct iovec *parts, u32 count, u64 size)
     long file = sys(openat, AT_FDCWD, journal_path, O_WRONLY | O_APPEND | O_CLOEXEC | O_NOFOLLOW);
     if (failed(file))
         return false;
-    bool written = sys(writev, file, parts, count) == (long)size;
+    long written = sys(writev, file, parts, count), end = sys(lseek, file, 0, SEEK_CUR);
+    if (written == (long)size && !failed(end))
+        note_journal_end(end);
+    else if (written > 0 && written < (long)size)
+        note_torn_record(written);
     sys(close, file);
-    return written;
+    return written == (long)size;
 }
 
-// Takes no lock and changes no memory, so the child of a vfork may call it.
+static void deliver(u32 tag, const struct iovec *parts, u32 count, u64 size)
+{
+    if (append_to_file(parts, count, size) || ask_to_append(parts, count) ||
+        spool_record(tag, parts, count, size) || tag != TAG_ERROR) {
+        return;
+    }
+    if (!exchange(&errors_unrecorded, true))
+        complain("this process has made an error and has no way to record it, so it will not exit"
+                 " with status 0; let it reach the folder of adidbg's records");
+}
+
+bool has_unrecorded_errors(void) { return errors_unrecorded; }
+
+// Takes no lock and changes no private memory, so the child of a vfork may call it.
 void journal_send(u32 tag, const void *payload, u64 size)
 {
     if (muted())
@@ -46,21 +66,7 @@ void journal_send(u32 tag, const void *payload, u64 size)
     u64 zeros = 0, padded = round_up(size, 8);
     struct iovec parts[] = {
         {&record, sizeof record}, {(void *)payload, size}, {&zeros, padded - size}};
-    if (!append_to_file(parts, COUNT_OF(parts), sizeof record + padded))
-        ask_to_append(parts, COUNT_OF(parts));
-}
-
-// What cannot be sent now, say for want of a free descriptor, is tried again with the next record.
-static bool send_kept_records(void)
-{
-    while (sent < header->journal_used) {
-        struct record *record = (struct record *)(header->journal + sent);
-        struct iovec whole = {record, sizeof *record + round_up(record->size, 8)};
-        if (!append_to_file(&whole, 1, whole.iov_len) && !ask_to_append(&whole, 1))
-            return false;
-        sent += whole.iov_len;
-    }
-    return true;
+    deliver(tag, parts, COUNT_OF(parts), sizeof record + padded);
 }
 
 struct record *begin_record(u32 tag)
@@ -113,13 +119,15 @@ const struct record *keep_record(struct record *record)
     copy_bytes(kept, record, draft_size);
     draft_size = 0;
     store_release(&header->journal_used, journal_arena.used);
-    send_kept_records();
+    struct iovec whole = {kept, sizeof *kept + round_up(kept->size, 8)};
+    deliver(kept->tag, &whole, 1, whole.iov_len);
     return kept;
 }
 
 void journal_start(int argc, char **argv)
 {
     append_text(append_text(journal_path, run_folder), "/" JOURNAL_NAME);
+    map_spool();
     for (int i = 0; i < argc && command_size < sizeof command; i++) {
         u64 length = min(text_length(argv[i]), sizeof command - command_size - 1);
         copy_bytes(command + command_size, argv[i], length);
@@ -145,7 +153,8 @@ void report_failure_to_start(u64 error_number)
 void journal_after_fork(void)
 {
     const struct record *start = (const struct record *)header->journal;
-    sent = header->journal_used = journal_arena.used = sizeof *start + round_up(start->size, 8);
+    errors_unrecorded = false;
+    header->journal_used = journal_arena.used = sizeof *start + round_up(start->size, 8);
 }
 
 void notify_once(u32 notice, u64 value)
@@ -167,16 +176,8 @@ void report_tally(void)
         journal_send(TAG_TALLY, &blocks, sizeof blocks);
 }
 
-void report_ending(bool final)
+void report_ending(void)
 {
-    if (sent < header->journal_used) {
-        lock(&report_lock);
-        if (final)
-            sys(close, 0); // frees a descriptor
-        if (!send_kept_records() && header->error_count)
-            complain("this process made heap errors, but adidbg is no longer there to report them");
-        unlock(&report_lock);
-    }
     report_tally();
     const u64 *counts = (const u64 *)header->error_counts;
     for (u64 index = 0; index < header->error_count; index++) {

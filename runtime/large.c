@@ -74,7 +74,7 @@ static void discard(u64 address)
     // Only a new mapping is sure to merge with those on both sides.
     if (moved || marked || slab->tampered ||
         failed(sys(madvise, address, slab->span.slot_size, MADV_DONTNEED))) {
-        map_memory(address, slab->span.slot_size, READ_WRITE, PRIVATE_MEMORY | MAP_FIXED);
+        map_memory(address, slab->span.slot_size, READ_WRITE, RESERVED_MEMORY | MAP_FIXED);
         if (!in_marked_view(address))
             sys(madvise, address, slab->span.slot_size, MADV_DONTDUMP);
     }

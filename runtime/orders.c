@@ -52,8 +52,10 @@ static void note_resumed_call(struct thread *thread, const struct guest *guest)
     u64 after = ((const greg_t *)guest->registers)[REG_RIP] + SYSCALL_LENGTH;
     const struct module *module = module_at(after);
     if (thread && newly_patched(module) && guest->resumed_call)
-        thread->sleep = (struct sleep){guest->resumed_call, after - module->bias, monotonic_ns(),
-                                       thread->signals_handled};
+        thread->sleep = (struct sleep){.number = guest->resumed_call,
+                                       .home = after - module->bias,
+                                       .began_ns = monotonic_ns(),
+                                       .signals_before = thread->signals_handled};
 }
 
 static u32 attach(void)
@@ -85,7 +87,7 @@ static u32 outcome(void)
 {
     if (order->task == TASK_DETACH) {
         if (started) {
-            report_ending(false);
+            report_ending();
             fall_dormant();
         }
         return OUTCOME_DONE;

@@ -1,6 +1,7 @@
 // Blocks of custom allocators, and blocks under protection.
 #pragma once
 
+#include "proc_maps.h"
 #include "syscalls.h"
 #include "table.h"
 
@@ -33,11 +34,6 @@ void enter_pool_snapshot(void);
 void drop_pool_snapshot(void);
 
 // windows.c: under heap_lock
-struct mapping {
-    u64 start, end;
-    int protection;
-    bool shared, is_stack;
-};
 u32 find_mapping(u64 address, struct mapping *found); // 0, or why a pool there cannot be stamped
 void narrow_window(struct mapping *window, u64 page);
 

@@ -11,7 +11,8 @@ void report_failure_to_start(u64 error_number);
 void journal_after_fork(void);
 void journal_send(u32 tag, const void *payload, u64 size); // to the run's journal only
 void report_tally(void);
-void report_ending(bool final); // the tally, and the counts of repeated errors
+void report_ending(void); // the tally, and the counts of repeated errors
+bool has_unrecorded_errors(void);
 void notify_once(u32 notice, u64 value);
 
 // A record under construction. Holding report_lock, begin one, add to it, and send or keep it.
@@ -25,6 +26,7 @@ const struct record *keep_record(struct record *record); // in memory too; NULL 
 
 // client.c: asking adidbg
 long ask_for_patch(long file, const char *path); // a descriptor, or -errno
+long ask_for_spool(void);                        // likewise
 void ask_to_follow(void);                        // this thread, through its next exec
 void ask_for_leak_search(const struct farewell *farewell, long memory);
 bool ask_to_append(const struct iovec *parts, u32 count); // at most three

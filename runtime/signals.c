@@ -21,6 +21,8 @@ u64 block_signals(void)
 {
     // Blocked, an ignored SIGCHLD would be queued, and then interrupt another thread's sleep.
     u64 blocked = actions[SIGCHLD].handler ? -1UL : ~(1UL << (SIGCHLD - 1)), before;
+    // Blocked, the SIGSYS of a seccomp filter that traps `clone` would kill the program.
+    blocked &= ~((u64)(actions[SIGSYS].handler != 0) << (SIGSYS - 1));
     sys(rt_sigprocmask, SIG_BLOCK, &blocked, &before, sizeof blocked);
     return before;
 }
@@ -64,7 +66,7 @@ static void on_fatal_signal(int number, siginfo_t *info, ucontext_t *context)
                                 VIA_INSTRUCTION, number, 0};
         report_error(&access,
                      (struct cursor){saved[REG_RIP], saved[REG_RSP], saved[REG_RBP], true});
-        report_ending(true);
+        report_ending();
     }
     sys(rt_sigaction, number, &(struct kernel_action){0}, NULL, sizeof(u64));
     sys(rt_tgsigqueueinfo, pid, tid, number, info);
@@ -111,7 +113,8 @@ long on_sigaction(u64 number, u64 wanted_address, u64 previous_address, u64 mask
     number = (u32)number;
     if (number - 1 >= SIGNALS || number == SIGKILL || number == SIGSTOP ||
         mask_size != sizeof(u64) || (wanted_address && !readable(wanted_address, sizeof wanted))) {
-        return sys(rt_sigaction, number, wanted_address, previous_address, mask_size);
+        return perform(&(struct call){SYS_rt_sigaction,
+                                      {number, wanted_address, previous_address, mask_size}});
     }
 
     __auto_type before = actions[number];
@@ -136,7 +139,9 @@ long on_sigaction(u64 number, u64 wanted_address, u64 previous_address, u64 mask
             wanted = fatal_action();
         }
     }
-    long failure = sys(rt_sigaction, number, wanted_address ? &wanted : NULL, result, mask_size);
+    long failure = perform(
+        &(struct call){SYS_rt_sigaction,
+                       {number, wanted_address ? (u64)&wanted : 0, previous_address, mask_size}});
     if (failure || !result)
         return failure;
     previous = *result;

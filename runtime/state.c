@@ -11,7 +11,7 @@ struct arena span_arena = {.start = SPANS, .size = MAX_SPANS * sizeof(struct sla
 struct arena stack_arena = {.start = STACKS, .size = (1UL << 23) * STACK_ALIGN};
 struct arena module_arena = {.start = STATE + 2 * GIB, .size = MAX_MODULES * sizeof(struct module)};
 struct arena journal_arena = {.start = STATE + 3 * GIB, .size = 128 * MIB};
-struct arena spare_arena = {.start = STATE + 4 * GIB, .size = 51 * GIB};
+struct arena spare_arena = {.start = STATE + 4 * GIB, .size = 49 * GIB};
 struct arena record_arena = {.start = STATE + 64 * GIB, .size = 64 * GIB};
 
 static u8 hex_digit(char digit) { return digit <= '9' ? digit - '0' : digit - 'a' + 10; }
@@ -55,6 +55,8 @@ static long reserve(u64 address, u64 size, int protection)
         sys(munmap, result, size);
         return -EEXIST;
     }
+    // The first page stays as it is, so that nothing can grow down from it.
+    map_memory(address + PAGE, size - PAGE, protection, RESERVED_MEMORY | MAP_FIXED);
     sys(madvise, address, size, MADV_DONTDUMP);
     return 0;
 }
@@ -112,7 +114,7 @@ long reserve_state(void)
 void renew_identity(void)
 {
     header->pid = sys(getpid);
-    header->image = scramble(scramble(header->image + __builtin_ia32_rdtsc()) + header->pid);
+    header->image = scramble(scramble(header->image + monotonic_ns()) + header->pid);
 }
 
 void set_state_flag(u32 flag) { fetch_or(&header->flags, flag); }

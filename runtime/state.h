@@ -16,6 +16,8 @@ static struct gate *const gate = (struct gate *)GATE;
 #define UNITS (STATE + 4 * MIB)
 #define SPANS (STATE + 16 * MIB)
 #define STACKS (STATE + 1 * GIB)
+#define SPOOL (STATE + 3 * GIB + 512 * MIB)
+#define SPARE_TABLE (STATE + 53 * GIB)
 #define POOL_BLOCKS (STATE + 55 * GIB)
 #define POOL_OWNERS (STATE + 56 * GIB)
 

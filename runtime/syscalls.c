@@ -1,9 +1,14 @@
 #include "syscalls.h"
 
 #include "guard.h"
+#include "memory_locks.h"
 #include "pools.h"
+#include "restart.h"
+#include "rlimits.h"
 #include "routines.h"
+#include "seccomp.h"
 #include "signals.h"
+#include "transfers.h"
 
 void skip_system_call(struct trap *trap, long result)
 {
@@ -15,6 +20,7 @@ void before_system_call(struct trap *trap, u64 link_time_address)
 {
     const u64 *r = trap->registers;
     struct call call = {(u32)r[RAX], {r[RDI], r[RSI], r[RDX], r[R10], r[R8], r[R9]}};
+    enforce_strict_mode(&call);
     if (unlikely(state_has(STATE_GUARD)))
         on_guarded_call(trap, &call);
     check_buffers(trap, &call);
@@ -27,6 +33,7 @@ void before_system_call(struct trap *trap, u64 link_time_address)
                                             call.argument[3]));
         break;
     case SYS_vfork:
+        before_sharing_memory(true);
         adi_fork_hook();
         break;
     case SYS_fork:
@@ -41,13 +48,15 @@ void before_system_call(struct trap *trap, u64 link_time_address)
         break;
     case SYS_exit:
         if (!state_has(STATE_THREADED) && sys(getpid) == header->pid)
-            report_ending(true);
+            report_ending();
         thread_ending();
         break;
     case SYS_exit_group:
         if (sys(getpid) == header->pid) { // not the child of a vfork
-            report_ending(true);
+            report_ending();
             await_leak_search(trap);
+            if (has_unrecorded_errors() && !(call.argument[0] & 0xff))
+                trap->registers[RDI] = call.argument[0] = STATUS_FAILED;
             adi_exit_hook(call.argument[0] & 0xff);
         }
         break;
@@ -58,13 +67,25 @@ void before_system_call(struct trap *trap, u64 link_time_address)
     case SYS_madvise:
     case SYS_mlock:
     case SYS_mlock2:
-    case SYS_mlockall:
+    case SYS_pkey_mprotect:
+    case SYS_shmat:
         on_mapping_call(trap, &call);
+        break;
+    case SYS_mlockall:
+    case SYS_munlockall:
+        skip_system_call(trap, on_lock_all(&call));
+        break;
+    case SYS_prctl:
+    case SYS_seccomp:
+        on_seccomp_call(trap, &call);
         break;
     case SYS_brk:
     case SYS_shmdt:
         if (header->pool_region_count)
             on_pool_mapping(trap, &call);
+        break;
+    case SYS_setsockopt:
+        note_socket_option(&call);
         break;
     case SYS_getpid:
         answer_probe(trap, &call);

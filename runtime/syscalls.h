@@ -8,6 +8,7 @@ struct call {
     u64 number, argument[6];
 };
 
+// As the program's own call, to which its seccomp filters apply.
 INLINE long perform(const struct call *call)
 {
     const u64 *a = call->argument;
@@ -33,11 +34,10 @@ void on_clone(struct trap *trap, struct call *call);
 // exec.c
 void remember_environment(char **environment, const char *runtime_path);
 long on_exec(struct call *call);
+void before_sharing_memory(bool parent_waits); // with a child that is no thread
 
 // mappings.c
-void read_address_limit(void);
 void on_mapping_call(struct trap *trap, struct call *call);
-void on_limit_call(struct trap *trap, struct call *call);
 
 // leaks.c
 void await_leak_search(const struct trap *trap);
@@ -45,7 +45,6 @@ void note_halt(struct halt *halt, const ucontext_t *context); // `halt` must out
 void leaks_after_fork(void);
 
 // world.c
-void note_sleep(const struct call *call, u64 link_time_address);
 bool stop_other_threads(void); // false if one may still be running
 void resume_other_threads(void);
 bool handle_stop_request(int number, const siginfo_t *info, ucontext_t *context);

@@ -97,7 +97,7 @@ u64 first_bad_byte(u64 address, u64 size)
 // they are turned off; the allocator goes on with a table that nobody consults.
 void move_table_away(void)
 {
-    long elsewhere = map_memory(0, TABLE_SIZE, READ_WRITE, PRIVATE_MEMORY);
+    long elsewhere = map_memory(SPARE_TABLE, TABLE_SIZE, READ_WRITE, RESERVED_MEMORY | MAP_FIXED);
     turn_checks_off();
     if (failed(elsewhere))
         return;

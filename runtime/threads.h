@@ -6,9 +6,11 @@
 
 #define THREAD_BUCKET_BITS 10
 
-// The system call that a thread may be sleeping in; see world.c.
+// The system call that a thread may be sleeping in; see restart.c.
 struct sleep {
     u64 number, home, began_ns, signals_before;
+    u64 digest;       // of its arguments, or 0 if they are not known
+    u64 control_size; // of a recvmsg, which the kernel overwrites
 };
 
 struct thread {
@@ -24,6 +26,7 @@ struct thread {
     u64 memo_epoch;
     u64 signals_handled;
     struct sleep sleep;
+    u64 child_environment, child_environment_size; // see exec.c
     struct cache cache;
 };
 

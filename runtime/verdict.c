@@ -9,7 +9,7 @@
 // Not by abort(): the program's handler could go on past the error.
 static void die(void)
 {
-    report_ending(true);
+    report_ending();
     u64 by_default[4] = {0};
     sys(rt_sigaction, SIGABRT, by_default, NULL, sizeof(u64));
     set_signal_mask(~(1UL << (SIGABRT - 1)));

@@ -1,43 +1,24 @@
 // Finds how much of the program's memory around a pool's page can be adopted with it.
-#include <fcntl.h>
-
 #include "modules.h"
 #include "pools.h"
 
 #define WINDOW (2 * MIB) // adopted at once, as far as the mapping goes
 #define THREAD_DESCRIPTOR_SIZE PAGE
 
+static bool is_past(const struct mapping *mapping, void *search)
+{
+    struct mapping *found = search;
+    if (mapping->end <= found->start)
+        return false;
+    *found = *mapping;
+    return true;
+}
+
 u32 find_mapping(u64 address, struct mapping *found)
 {
-    static char text[PAGE];
-    long file = sys(openat, AT_FDCWD, "/proc/self/maps", O_RDONLY | O_CLOEXEC);
-    if (failed(file))
+    *found = (struct mapping){.start = address};
+    if (!each_mapping(is_past, found))
         return UNSTAMPED_NO_PROC;
-    struct mapping line = {0};
-    u64 tail = 0; // the line's last eight characters
-    u32 field = 0;
-    *found = line;
-    for (long size; !found->end && (size = sys(read, file, text, sizeof text)) > 0;) {
-        for (const char *c = text; c < text + size && !found->end;
-             tail = tail >> 8 | (u64)*c++ << 56) {
-            u64 *number = field == 0 ? &line.start : &line.end;
-            if (*c == '\n') {
-                line.is_stack = same_bytes(&tail, " [stack]", sizeof tail);
-                *(line.end > address ? found : &line) = line;
-                line = (struct mapping){0};
-                field = 0;
-            } else if (*c == ' ' || (*c == '-' && !field)) {
-                field++;
-            } else if (field < 2) {
-                *number = *number << 4 | (*c <= '9' ? *c - '0' : *c - 'a' + 10);
-            } else if (field == 2) {
-                line.protection |= *c == 'r' ? PROT_READ : *c == 'w' ? PROT_WRITE : 0;
-                line.protection |= *c == 'x' ? PROT_EXEC : 0;
-                line.shared |= *c == 's';
-            }
-        }
-    }
-    sys(close, file);
     bool usable = found->start <= address && (found->protection & READ_WRITE) == READ_WRITE;
     return found->is_stack ? UNSTAMPED_ON_STACK : usable ? 0 : UNSTAMPED_NOT_WRITABLE;
 }

@@ -2,6 +2,7 @@
 //
 // Slabs lie in segments: shared memory that all 16 views map. Large spans are private memory,
 // apart in each view. A fork cannot copy segments by itself, so it takes a snapshot of them.
+#include "small_pages.h"
 #include "table.h"
 
 #define GRANULES (HEAP_LIMIT / GRANULE)
@@ -11,6 +12,9 @@
 #define SPARSE_UNITS (UNITS_PER_PAGE / 4)
 #define DEEP_HISTORY 12
 #define HISTORY_BUDGET (32 * MIB)
+// Against the program's limits, the heap counts for no more than glibc's would. Its smallest chunk
+// is half a line.
+#define COUNTED_PAGE (HUGE_PAGE / 2)
 
 struct lock heap_lock;
 u64 heap_allowance = -1UL;
@@ -34,6 +38,7 @@ bool within_allowance(u64 size)
     return size <= heap_allowance && heap_bytes <= heap_allowance - size;
 }
 void count_heap_bytes(long change) { heap_bytes += change; }
+u64 counted_heap_bytes(void) { return heap_bytes; }
 
 static bool alias_views(u64 object, u64 offset)
 {
@@ -41,10 +46,14 @@ static bool alias_views(u64 object, u64 offset)
     if (failed(sys(mremap, object, GRANULE, GRANULE, MREMAP_MAYMOVE | MREMAP_FIXED, home)))
         return false;
     sys(madvise, home, GRANULE, MADV_DONTDUMP);
-    for (u32 version = 1; version < 16; version++)
-        if (failed(sys(mremap, home, 0, GRANULE, MREMAP_MAYMOVE | MREMAP_FIXED,
-                       stamp(offset, version))))
-            return false;
+    for (u32 version = 1; version < 16; version++) {
+        for (u64 at = offset, end; at < offset + GRANULE; at = end + PAGE) {
+            end = next_replaced_page(at, version);
+            if (end > at && failed(sys(mremap, stamp(at, 0), 0, end - at,
+                                       MREMAP_MAYMOVE | MREMAP_FIXED, stamp(at, version))))
+                return false;
+        }
+    }
     return true;
 }
 
@@ -191,7 +200,7 @@ static void make_present(u64 page)
     u64 offset = page * HUGE_PAGE;
     make_huge(stamp(offset, 0));
     if (!huge_pages[page].present)
-        count_heap_bytes(HUGE_PAGE);
+        count_heap_bytes(COUNTED_PAGE);
     huge_pages[page].present = -1;
     if (offset % GRANULE / HUGE_PAGE >= granule->pages) {
         granule->pages = offset % GRANULE / HUGE_PAGE + 1;
@@ -226,7 +235,7 @@ static void page_idle(u32 page)
     if (huge_pages[oldest].present && !huge_pages[oldest].busy) {
         sys(madvise, stamp(oldest * HUGE_PAGE, 0), HUGE_PAGE, MADV_REMOVE);
         huge_pages[oldest].present = 0;
-        count_heap_bytes(-HUGE_PAGE);
+        count_heap_bytes(-COUNTED_PAGE);
     }
 }
 
@@ -259,30 +268,6 @@ void span_idle(struct slab *slab)
         busy_peak = busy_units;
         sweep_sparse_pages();
     }
-}
-
-// What the program has done by mprotect to pages of small blocks, oldest first, for a child to
-// redo.
-static struct protection {
-    u64 address, size;
-    int protection;
-} protections[1024];
-static u32 protection_count;
-
-void note_protection(u64 address, u64 size, int protection)
-{
-    u32 kept = 0;
-    bool overlaps = false;
-    for (u32 i = 0; i < protection_count; i++) {
-        struct protection *old = &protections[i];
-        if (old->address >= address && old->address + old->size <= address + size)
-            continue;
-        overlaps |= old->address < address + size && address < old->address + old->size;
-        protections[kept++] = *old;
-    }
-    if ((overlaps || protection != READ_WRITE) && kept < COUNT_OF(protections))
-        protections[kept++] = (struct protection){address, size, protection};
-    protection_count = kept;
 }
 
 // The bytes of this unit that a block has ever had, unless they have been given back.
@@ -326,13 +311,12 @@ void enter_snapshot(void)
             continue;
         if (!alias_views(granules[i].snapshot, i * GRANULE)) {
             complain("cannot give a forked child its own heap; raise vm.max_map_count");
-            sys(exit_group, 125); // going on would write to the parent's
+            sys(exit_group, STATUS_FAILED); // going on would write to the parent's
         }
+        redo_page_changes(i * GRANULE);
         sys(madvise, stamp(i * GRANULE, 0), granules[i].pages * HUGE_PAGE, MADV_DODUMP);
         granules[i].snapshot = 0;
     }
-    for (u32 i = 0; i < protection_count; i++)
-        sys(mprotect, protections[i].address, protections[i].size, protections[i].protection);
 }
 
 void drop_snapshot(void)

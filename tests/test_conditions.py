@@ -129,7 +129,7 @@ def test_a_full_tmpdir_is_passed_over(tmp_path, monkeypatch):
     monkeypatch.setattr(os, "statvfs", lambda path: full if path == str(tmp_path) else real(path))
     monkeypatch.setenv("TMPDIR", str(tmp_path))
     with closing(Session(Tuning())) as session:
-        assert os.path.exists(session.journal)
+        assert os.path.exists(session.folder)
         assert list(tmp_path.iterdir()) == []
 
 

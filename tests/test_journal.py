@@ -10,6 +10,7 @@ from adidbg.abi import journal, state
 from adidbg.abi.journal import Operation, Tag, Via
 from adidbg.abi.layout import pack
 from adidbg.drivers.coverage import coverage_warnings, module_coverage
+from adidbg.drivers.journal_reader import Batch, Losses
 from adidbg.drivers.ledger import Ledger
 from adidbg.heap.address import stamp
 from adidbg.heap.records import Decoder, checksum, decode_records
@@ -19,6 +20,12 @@ from adidbg.render.source import excerpt
 from adidbg.render.text import error_lines, stack_lines
 
 SEEDED = settings(derandomize=True, deadline=None, max_examples=300)
+
+
+def batch(data):
+    decoder = Decoder()
+    entries = decoder.feed(data, last=True)
+    return Batch(entries, Losses(damaged_bytes=decoder.lost))
 
 
 def record(tag, payload=b"", pid=7, image=1):
@@ -64,7 +71,7 @@ def test_records_may_arrive_in_any_pieces(size):
 def test_what_follows_a_cut_record_is_kept(cut, junk):
     ledger = Ledger()
     data = record(Tag.ERROR, error_payload())[:cut] + junk + record(Tag.TALLY, b"\x29" + bytes(7))
-    list(ledger.feed(data, last=True))
+    list(ledger.feed(batch(data)))
     assert (ledger.blocks, ledger.damaged) == (41, True)
 
 
@@ -75,7 +82,7 @@ def test_nonsense_under_a_good_checksum_is_survived(tag, changes):
     for at, value in changes.items():
         payload[at] = value
     ledger = Ledger()
-    list(ledger.feed(record(tag, bytes(payload)) + record(Tag.ERROR, bytes(payload)), last=True))
+    list(ledger.feed(batch(record(tag, bytes(payload)) + record(Tag.ERROR, bytes(payload)))))
     for error in ledger.errors():
         error_json(error)
         assert all(line.isprintable() for line in error_lines(error, 1, name_process=True))
@@ -86,12 +93,12 @@ def test_one_place_in_two_processes_is_one_error():
     data = record(Tag.ERROR, error_payload()) + record(Tag.COUNT, pack(journal.Count(0, 5)))
     data += record(Tag.ERROR, error_payload(), pid=8, image=2)
     data += record(Tag.ERROR, error_payload(pc=0x99), pid=9, image=3)
-    assert len(list(ledger.feed(data))) == 2
+    assert len(list(ledger.feed(batch(data)))) == 2
     assert [error.times for error in ledger.errors()] == [6, 1]
 
 
 def test_text_names_the_system_call_and_escapes_the_rest():
-    (error,) = Ledger().feed(record(Tag.ERROR, error_payload(path="/a\nb")))
+    (error,) = Ledger().feed(batch(record(Tag.ERROR, error_payload(path="/a\nb"))))
     text = "\n".join(error_lines(error, 2, name_process=True))
     assert "ERROR 2 (ABW, heap buffer overflow): write of 8 bytes by the system call read" in text
     assert "0 bytes after block #9 (40 bytes, v5)" in text
@@ -102,7 +109,7 @@ def test_text_names_the_system_call_and_escapes_the_rest():
 def test_a_module_without_a_patch_is_not_zero_of_zero():
     ledger = Ledger()
     missing = module("/bin/sh", status=state.ModuleStatus.NO_PATCH)
-    list(ledger.feed(missing * 2 + module("/ld.so", status=state.ModuleStatus.EXEMPT)))
+    list(ledger.feed(batch(missing * 2 + module("/ld.so", status=state.ModuleStatus.EXEMPT))))
     (found,) = module_coverage(ledger.modules.values(), {})
     assert (found.checked, found.estimated) == (0, True)
     assert found.sites > 100

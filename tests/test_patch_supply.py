@@ -42,8 +42,12 @@ class Client:
     def __init__(self):
         self.supply = Supply(VARIANT)
         self.appended = []
-        self.server = Server(self.supply, self.appended.append)
+        self.server = Server(self.supply, self.append, spool=-1)
         self.workers = set()
+
+    def append(self, records):
+        self.appended.append(records)
+        return True
 
     def send(self, ask, path=None, token=None, payload=b""):
         connection = socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET)
@@ -194,6 +198,6 @@ def test_libraries_are_started_on_before_the_loader_asks(build, library, monkeyp
 
 def test_the_service_cleans_up():
     with contextlib.closing(Service(Tuning())) as service:
-        assert os.path.exists(service.journal)
+        assert os.path.exists(service.folder)
         assert service.environment({"LD_AUDIT": "other.so"})["LD_AUDIT"].endswith(".so:other.so")
     assert not os.path.exists(service.folder)

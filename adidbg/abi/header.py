@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from enum import Enum
 from types import ModuleType
 
-from adidbg.abi import inject, journal, launch, patch, pools, services, state
+from adidbg.abi import inject, journal, launch, patch, pools, services, spool, state
 from adidbg.abi.layout import field_codes, size_of
 
 C_TYPES = {"B": "uint8_t", "H": "uint16_t", "I": "uint32_t", "i": "int32_t", "Q": "uint64_t"}
@@ -47,7 +47,7 @@ def _definitions(module: ModuleType) -> Iterator[str]:
 
 def text() -> str:
     lines = ["// Generated from adidbg/abi.", "#pragma once", "#include <stdint.h>"]
-    for module in (state, pools, journal, patch, launch, inject, services):
+    for module in (state, pools, journal, patch, launch, inject, services, spool):
         lines += _definitions(module)
     for name, (word, shift, width) in state.SLOT_BITS.items():
         mask = (1 << width) - 1

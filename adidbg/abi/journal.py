@@ -116,6 +116,7 @@ class Notice(IntEnum):
     THREAD_NOT_STOPPED = 4  # a fork copied the heap while a thread ran
     ERRORS_DROPPED = 5  # more than `value` distinct errors
     STACKS_DROPPED = 6  # the store of stacks is full
+    FILTER_TOO_LONG = 7  # a seccomp filter of over `value` instructions applies to the runtime too
     POOL_UNSTAMPED = 20  # `value` is the first pools.Unstamped reason
     NOT_PROTECTED = 21  # `value` is the first pools.Refusal
     GUARD_BUDGET = 22  # past `value` blocks, new ones get no guard pages

@@ -54,8 +54,10 @@ class Ask(IntEnum):
     # with a descriptor of the patch attached if there is one.
     PATCH = 1
     # The payload is journal records that the process could not append itself. The answer is one
-    # byte, sent once they are stored.
+    # byte, sent once they are stored, which is 0 unless they could not be.
     APPEND = 2
+    # No payload. The answer is one byte, with a descriptor of the spool attached.
+    SPOOL = 3
     # The thread, which the payload gives as a U32, is about to execute a static program. The answer
     # is one byte, sent once adidbg traces it and so can put the runtime in.
     FOLLOW = 8

@@ -4,13 +4,12 @@ import contextlib
 import os
 from collections.abc import Iterable, Iterator, Sequence
 
-from adidbg.abi.state import Module
+from adidbg.abi.state import STATE, VIEWS, Module
 from adidbg.cores.core import OWN_NOTE, PATCHES_NOTE, Core
 from adidbg.cores.homing import Threads
 from adidbg.elf.corefile import write_core
 from adidbg.elf.notes import MappedFile, Note, NoteType, files_note, pack_pairs
 from adidbg.errors import AdidbgError
-from adidbg.heap.address import in_heap
 
 
 def own_note(lost: Iterable[tuple[int, int]] = ()) -> Note:
@@ -22,7 +21,7 @@ def file_notes(files: Sequence[MappedFile], modules: Sequence[Module]) -> list[N
     stubs = [range(facts.stubs, facts.stubs + facts.stubs_size) for facts in modules]
     starts = {facts.patch for facts in modules}
     patches = [f for f in files if f.start in starts or any(f.start in code for code in stubs)]
-    others = [each for each in files if not in_heap(each.start) and each not in patches]
+    others = [each for each in files if not STATE <= each.start < 2 * VIEWS and each not in patches]
     return [files_note(others), Note(*PATCHES_NOTE, files_note(patches).data)]
 
 

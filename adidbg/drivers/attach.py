@@ -143,9 +143,10 @@ class Watcher:
     def _catch_up(self, *, last: bool = False) -> bool:
         """Whether there was something to tell."""
         events: list[HeapError | Crash] = []
-        while data := self._session.read_journal():
-            events += self._ledger.feed(data)
-        events += self._ledger.feed(b"", last=last)
+        while batch := self._session.records.read():
+            events += self._ledger.feed(batch)
+        if last:
+            events += self._ledger.feed(self._session.records.finish())
         for event in events:
             self._reports.tell(event, False)
         return bool(events)

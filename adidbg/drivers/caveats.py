@@ -29,12 +29,12 @@ _NOTICES: dict[int, str] = {
         "a thread kept running while a fork copied the heap, so the child's copy may be"
         " inconsistent; distrust errors in that child"
     ),
-    Notice.ERRORS_DROPPED: (
-        "a process made more than {value:,} distinct errors, and the rest were dropped;"
-        " mend these and run again"
-    ),
     Notice.STACKS_DROPPED: (
         "the store of stacks filled up, so later blocks have none; lower --num-callers"
+    ),
+    Notice.FILTER_TOO_LONG: (
+        "a seccomp filter has more than {value:,} instructions, which leaves no room to exempt"
+        " adidbg's own system calls, so it may kill the program for them; shorten the filter"
     ),
     Notice.NOT_PROTECTED: (
         "adi_protect could not protect a block: too many are protected at once,"
@@ -137,6 +137,27 @@ def omitted_warning(count: int) -> str:
     return f"--max-errors left out {counted(count, 'more unique error')}"
 
 
+def losses(ledger: Ledger) -> Iterator[str]:
+    """Why errors may be missing that were found."""
+    lost = [counted(ledger.errors_lost, "error")] if ledger.errors_lost else []
+    lost += [counted(ledger.records_lost, "other record")] if ledger.records_lost else []
+    if lost:
+        yield (
+            f"{' and '.join(lost)} could not be recorded: processes that could not write to the"
+            " journal have filled the spool; lift their limits on files, or make shorter runs"
+        )
+    if ledger.damaged:
+        yield (
+            "some records were lost, so errors may be missing;"
+            " see that TMPDIR, or the folder of `adidbg env`, has free space"
+        )
+    if limit := ledger.notes.get(Notice.ERRORS_DROPPED):
+        yield (
+            f"a process made more than {limit:,} distinct errors, and the rest were dropped;"
+            " fix these and run again"
+        )
+
+
 def record_warnings(ledger: Ledger) -> Iterator[str]:
     if ledger.omitted:
         yield omitted_warning(ledger.omitted)
@@ -150,11 +171,6 @@ def record_warnings(ledger: Ledger) -> Iterator[str]:
             yield unstamped_warning(value)
         elif notice in _NOTICES:
             yield _NOTICES[notice].format(value=value)
-    if ledger.damaged:
-        yield (
-            "some records were lost, so errors may be missing;"
-            " see that TMPDIR, or the folder of `adidbg env`, has free space"
-        )
     for path in sorted(ledger.changed_files):
         yield f"{path} was changed or removed during the run, so its frames have no names"
 

@@ -1,7 +1,6 @@
 """The session behind the `adi` commands. It lives inside the debugger, whichever that is."""
 
 import contextlib
-import os
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -46,7 +45,6 @@ class DebugSession:
         self._next: tuple[Tuning, Service] | None = None  # the run in progress needs the old one
         self._python: str | None = None
         self._service: Service | None = None
-        self._read = 0
         self._base: Mapping[str, str] = {}
         self._pid: int | None = None
         self._ledger = LiveLedger()
@@ -114,7 +112,7 @@ class DebugSession:
     def begin_run(self, pid: int) -> None:
         if self._next and self._service:
             self._service.close()
-            (self._tuning, self._service), self._next, self._read = self._next, None, 0
+            (self._tuning, self._service), self._next = self._next, None
         self._pid = pid
         self._ledger = LiveLedger(self._tuning)
         self._shown = set()
@@ -212,7 +210,7 @@ class DebugSession:
         if end is None and not failure:
             early = "the debugger left the program before its end, so counts may be low"
             report = report._replace(warnings=(*report.warnings, early))
-        report = report._replace(exit=end, failure=failure)
+        report = report._replace(exit=end, failure=failure or report.failure)
         return with_leaks(report, self._ledger, self._pid) if self._tuning.leaks else report
 
     def _write_documents(self, report: Report) -> None:
@@ -240,13 +238,8 @@ class DebugSession:
         return self._logged([*lines, ""])[:-1]
 
     def _catch_up(self) -> None:
-        if self._service is None:
-            return
-        with contextlib.suppress(OSError), open(self._service.journal, "rb") as file:
-            file.seek(self._read, os.SEEK_SET)
-            data = file.read()
-            self._read += len(data)
-            for _ in self._ledger.feed(data):
+        while self._service and (batch := self._service.records.read()):
+            for _ in self._ledger.feed(batch):
                 pass
 
 

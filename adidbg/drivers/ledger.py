@@ -8,11 +8,11 @@ from adidbg.abi.journal import Tag
 from adidbg.abi.layout import unpack
 from adidbg.abi.patch import Trait
 from adidbg.abi.state import ModuleStatus
+from adidbg.drivers.journal_reader import Batch
 from adidbg.drivers.tuning import Tuning
 from adidbg.heap.evidence import LoadedModule
 from adidbg.heap.records import (
     MALFORMED,
-    Decoder,
     Entry,
     decode_error,
     decode_module,
@@ -59,8 +59,9 @@ class Ledger:
         self.searches: dict[int, str] = {}  # for leaks, by pid: empty, or why none was made
         self.notes: dict[int, int] = {}  # the first value of each journal.Notice
         self.execs: dict[int, str] = {}  # by pid: programs in which the runtime has not started
-        self._decoder = Decoder()
-        self._malformed = 0
+        self.errors_lost = 0
+        self.records_lost = 0  # of other kinds
+        self.damaged = False
         self._resolver: StackResolver | None = None
         self._tallies: dict[int, int] = {}
         self._errors: list[HeapError] = []
@@ -84,10 +85,6 @@ class Ledger:
         return sum(self._tallies.values())
 
     @property
-    def damaged(self) -> bool:
-        return bool(self._decoder.lost or self._malformed)
-
-    @property
     def changed_files(self) -> set[str]:
         return self._resolver.changed if self._resolver else set()
 
@@ -102,9 +99,12 @@ class Ledger:
             times[place] += self._counts.get(source, 1)
         return tuple(e._replace(times=n) for e, n in zip(self._errors, times, strict=True))
 
-    def feed(self, data: bytes, *, last: bool = False) -> Iterator[HeapError | Crash]:
+    def feed(self, batch: Batch) -> Iterator[HeapError | Crash]:
         """Takes more of the journal, and yields what is new in it."""
-        for entry in self._decoder.feed(data, last=last):
+        self.errors_lost += batch.losses.errors
+        self.records_lost += batch.losses.records
+        self.damaged |= batch.losses.damaged_bytes > 0
+        for entry in batch.entries:
             self.pids.add(entry.pid)
             try:
                 if entry.tag != Tag.ERROR:
@@ -112,7 +112,7 @@ class Ledger:
                 elif event := self._error(entry):
                     yield event
             except MALFORMED:
-                self._malformed += 1
+                self.damaged = True
 
     def _note(self, entry: Entry) -> None:
         if entry.tag == Tag.START:

@@ -16,13 +16,18 @@ def ledger_report(
     unchecked: Iterable[str] = (),
     loaded: Iterable[LoadedModule] = (),
 ) -> Report:
-    """Without an exit or a failure, which only the caller knows.
+    """Without an exit. The only failure that it knows of is a loss of records.
 
     `failures` are the patcher's, by real path. `environment` is the user's own, and `unchecked`
     are the warnings about processes that were missed. `loaded` are a stopped process's modules.
     """
     modules = module_coverage((*ledger.modules.values(), *loaded), failures)
+    errors = ledger.errors()
+    # Errors fail a run by themselves, and a failure would hide their summary.
+    losses = list(caveats.losses(ledger))
+    failure = losses.pop(0) if losses and not errors else None
     warnings = (
+        *losses,
         *coverage_warnings(modules),
         *unchecked,
         *caveats.allocator_warnings(ledger, environment),
@@ -32,10 +37,11 @@ def ledger_report(
         command=next((image.command for image in ledger.images.values()), ()),
         exit=None,
         seed=ledger.tuning.seed,
-        errors=ledger.errors(),
+        errors=errors,
         crashes=tuple(ledger.crashes),
         coverage=Coverage(ledger.blocks, len(ledger.pids), modules, ledger.tuning.engine),
         warnings=tuple(dict.fromkeys(warnings)),
         notes=tuple(dict.fromkeys(caveats.allocator_notes(ledger, environment))),
         suppressed=ledger.suppressed,
+        failure=failure,
     )

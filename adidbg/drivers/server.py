@@ -27,8 +27,8 @@ def peer_of(connection: socket.socket) -> int:
     return int(_CREDENTIALS.unpack(peer)[0])
 
 
-def _answer(connection: socket.socket, patch: int | None = None, byte: int = 0) -> None:
-    attached = [] if patch is None else [(socket.SOL_SOCKET, socket.SCM_RIGHTS, _FD.pack(patch))]
+def _answer(connection: socket.socket, file: int | None = None, byte: int = 0) -> None:
+    attached = [] if file is None else [(socket.SOL_SOCKET, socket.SCM_RIGHTS, _FD.pack(file))]
     with connection, contextlib.suppress(OSError):  # the process may be gone
         connection.sendmsg([bytes([byte])], attached, socket.MSG_NOSIGNAL)
 
@@ -48,7 +48,8 @@ class Server:
     def __init__(
         self,
         supply: Supply,
-        append: Callable[[bytes], None],
+        append: Callable[[bytes], bool],
+        spool: int,
         follow: Callable[[socket.socket, int], None] | None = None,
     ) -> None:
         self.name = b"adidbg-" + os.urandom(9).hex()[:17].encode()
@@ -58,6 +59,7 @@ class Server:
         self.search_leaks: Callable[[int, Farewell, int | None], bytes] | None = None
         self._supply = supply
         self._append = append
+        self._spool = spool
         self._follow = follow
         self._silent: dict[int, socket.socket] = {}
         self._listener = socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET)
@@ -113,8 +115,9 @@ class Server:
         if request is None or request.token != self.token:
             connection.close()
         elif request.ask == Ask.APPEND:
-            self._append(message[size_of(Request) :])
-            _answer(connection)
+            _answer(connection, byte=not self._append(message[size_of(Request) :]))
+        elif request.ask == Ask.SPOOL:
+            _answer(connection, self._spool)
         elif request.ask == Ask.FOLLOW and self._follow:
             with connection:  # the tracer answers
                 self._follow(connection, int.from_bytes(message[size_of(Request) :], "little"))

@@ -9,6 +9,7 @@ import sys
 from collections.abc import Mapping, Sequence
 
 from adidbg.abi.launch import FIRST_PROCESS
+from adidbg.drivers.journal_reader import JournalReader
 from adidbg.drivers.own_python import command_for
 from adidbg.drivers.session import Session
 from adidbg.drivers.tuning import Tuning, checked_environment
@@ -49,18 +50,22 @@ class Service:
                 f"the patch server did not start with {python}", "run `adidbg doctor`"
             ) from error
         if "cause" in reply:
-            self.close()
+            self._end()
             raise AdidbgError(reply["cause"], reply["fix"])
         self.folder: str = reply["folder"]
-        self.journal: str = reply["journal"]
         self.runtime: str = reply["runtime"]
         self.settings: str = reply["settings"]
+        self.records = JournalReader(self.folder)
 
     def environment(self, base: Mapping[str, str]) -> dict[str, str]:
         """The variables to add to `base`, the environment that the program would have had."""
         return checked_environment(base, self.runtime, self.settings)
 
     def close(self) -> None:
+        self.records.close()
+        self._end()
+
+    def _end(self) -> None:
         self._process.terminate()
         self._process.wait()
 
@@ -70,8 +75,6 @@ def _problems(session: Session) -> set[str]:
     problems = {f"{path} is not checked: {reason}" for path, reason in supply.failures.items()}
     if supply.cache_problem:
         problems.add(str(supply.cache_problem))
-    if session.holds_records:  # which the debugger, reading only the file, will never see
-        problems.add(f"{session.journal} cannot be written, so errors may be missed; make room")
     return problems
 
 
@@ -89,7 +92,7 @@ def main(arguments: Sequence[str]) -> None:
     with contextlib.closing(session):
         for program in order["programs"]:
             session.want(program)
-        reply = {"folder": session.folder, "journal": session.journal, "runtime": session.runtime}
+        reply = {"folder": session.folder, "runtime": session.runtime}
         settings = session.settings(0 if tuning.children else FIRST_PROCESS)
         print(json.dumps(reply | {"settings": settings}), flush=True)
         told: set[str] = set()

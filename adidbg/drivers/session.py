@@ -8,14 +8,16 @@ from collections.abc import Iterable, Mapping
 
 from adidbg.abi.journal import JOURNAL_NAME
 from adidbg.abi.launch import Option, Settings
+from adidbg.abi.spool import SPOOL_NAME
+from adidbg.drivers.journal_reader import JournalReader
 from adidbg.drivers.progress import Progress
 from adidbg.drivers.server import Server
+from adidbg.drivers.spool import fill_spool, set_header_field
 from adidbg.drivers.tuning import Tuning, checked_environment
 from adidbg.errors import AdidbgError
 from adidbg.patch.supply import Supply
 from adidbg.paths import runtime_library
 
-_READ_SIZE = 1 << 22
 _FORESIGHT_SECONDS = 0.3  # a quicker patch is not worth a search for libraries
 
 
@@ -27,8 +29,15 @@ def _is_full(folder: str) -> bool:
     return status.f_blocks > 0 and status.f_bavail == 0  # a tmpfs without a limit has no blocks
 
 
+def _remove_folder(folder: str) -> None:
+    with contextlib.suppress(OSError):
+        for entry in os.scandir(folder):
+            os.unlink(entry.path)
+        os.rmdir(folder)
+
+
 def _make_folder() -> str:
-    """With an empty journal in it."""
+    """With the files for the journal and the spool in it, both empty."""
     problem = None
     parents = filter(None, (os.environ.get("TMPDIR"), "/tmp", "/dev/shm"))
     for parent in sorted(parents, key=_is_full):
@@ -37,10 +46,10 @@ def _make_folder() -> str:
             continue
         try:
             os.mkdir(folder, 0o700)
-            os.close(os.open(os.path.join(folder, JOURNAL_NAME), os.O_CREAT, 0o600))
+            for name in (JOURNAL_NAME, SPOOL_NAME):
+                os.close(os.open(os.path.join(folder, name), os.O_CREAT, 0o600))
         except OSError as error:
-            with contextlib.suppress(OSError):
-                os.rmdir(folder)
+            _remove_folder(folder)
             problem = problem or f"{parent}: {error.strerror}"
         else:
             return folder
@@ -64,21 +73,25 @@ class Session:
         self.runtime = runtime_library()
         self._options = Option.DEBUGGER if debugger else Option(0)
         self._progress = None if tuning.quiet else Progress()
-        self._unwritten = b""
+        self._debugger = debugger
+        self._torn = 0
         self._foreseen: set[str] = set()
         with contextlib.ExitStack() as cleanup:
             self.folder = _make_folder()
-            cleanup.callback(self._remove_folder)
-            self.journal = os.path.join(self.folder, JOURNAL_NAME)
-            self._reader = os.open(self.journal, os.O_RDONLY)
-            cleanup.callback(os.close, self._reader)
+            cleanup.callback(_remove_folder, self.folder)
+            self._journal = os.open(f"{self.folder}/{JOURNAL_NAME}", os.O_WRONLY | os.O_APPEND)
+            cleanup.callback(os.close, self._journal)
+            self._spool = os.open(f"{self.folder}/{SPOOL_NAME}", os.O_RDWR)
+            cleanup.callback(os.close, self._spool)
+            fill_spool(self._spool)
+            self.records = cleanup.enter_context(contextlib.closing(JournalReader(self.folder)))
             if ":" in self.runtime or "$" in self.runtime:  # LD_AUDIT can quote neither
                 link = os.path.join(self.folder, os.path.basename(self.runtime))
                 os.symlink(self.runtime, link)
                 self.runtime = link
             self.supply = Supply(tuning.variant(debugger=debugger), tuning.skip_modules)
             cleanup.callback(self.supply.close)
-            self._server = Server(self.supply, self._append, _follow)
+            self._server = Server(self.supply, self._append, self._spool, _follow)
             self.questions = self._server.questions
             if tuning.leaks:
                 from adidbg.drivers.farewell import LeakSearch
@@ -87,11 +100,6 @@ class Session:
             cleanup.callback(self._server.close)
             cleanup.callback(self.clear_progress)
             self._cleanup = cleanup.pop_all()
-
-    @property
-    def holds_records(self) -> bool:
-        """Whether some that the journal did not take are waiting for `read_journal`."""
-        return bool(self._unwritten)
 
     def want(self, path: str) -> None:
         """Has a file checked whatever its size, because the user named it."""
@@ -121,13 +129,6 @@ class Session:
         if self._progress:
             self._progress.show(self.supply.builds.values())
 
-    def read_journal(self) -> bytes:
-        """Some of what was appended since the last call; nothing only if there is no more."""
-        data = os.read(self._reader, _READ_SIZE)
-        if not data:
-            data, self._unwritten = self._unwritten, b""
-        return data
-
     def clear_progress(self) -> None:
         if self._progress:
             self._progress.clear()
@@ -150,18 +151,16 @@ class Session:
                     with open(library, "rb") as file:
                         self.supply.request(file.fileno(), lambda _patch: None)
 
-    def _append(self, records: bytes) -> None:
-        try:
-            # Not created: if the program has removed the journal, a new one would go unread.
-            with open(os.open(self.journal, os.O_WRONLY | os.O_APPEND), "wb", buffering=0) as file:
-                written = file.write(records)
-        except OSError:
-            written = 0
-        if written != len(records):
-            self._unwritten += records
-
-    def _remove_folder(self) -> None:
+    def _append(self, records: bytes) -> bool:
+        """Whether they will be read."""
         with contextlib.suppress(OSError):
-            for entry in os.scandir(self.folder):
-                os.unlink(entry.path)
-            os.rmdir(self.folder)
+            written = os.write(self._journal, records)
+            if written == len(records):
+                set_header_field(self._spool, "served_end", os.lseek(self._journal, 0, os.SEEK_CUR))
+                return True
+            self._torn += written
+            set_header_field(self._spool, "served_torn", self._torn)
+        if self._debugger:  # which has a reader of its own, in another process
+            return False
+        self.records.add(records)
+        return True

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 from adidbg.drivers import caveats
+from adidbg.drivers.journal_reader import Batch
 from adidbg.drivers.launcher import Program, original_environment
 from adidbg.drivers.ledger import Ledger
 from adidbg.drivers.outcome import ledger_report
@@ -46,10 +47,10 @@ class Supervisor:
         self._program = program
 
     def finish(self) -> Report:
-        program = self._program
+        program, records = self._program, self._session.records
         while program.code is None:
             self._session.serve(_TICK_SECONDS, [program.ended])
-            self._take(self._session.read_journal())
+            self._take(records.read())
             self._give_verdicts()
         if self._gdb:
             self._gdb.finish()
@@ -59,12 +60,12 @@ class Supervisor:
             if self._give_verdicts():
                 deadline = time.monotonic() + _GRACE_SECONDS
         self._session.clear_progress()
-        while data := self._session.read_journal():
-            self._take(data)
+        while batch := records.read():
+            self._take(batch)
             if survivors and time.monotonic() > deadline + _DRAIN_SECONDS:
                 break
         if not survivors:  # who may be in the middle of a record
-            self._take(b"", last=True)
+            self._take(records.finish())
         end = Exit(program.code, None) if program.code >= 0 else Exit(None, -program.code)
         report = self._report(end, survivors)
         if self._session.tuning.leaks:
@@ -80,8 +81,8 @@ class Supervisor:
         if self._actions is None:
             return False
         questions = self._session.questions
-        while questions and (data := self._session.read_journal()):
-            self._take(data)
+        while questions and (batch := self._session.records.read()):
+            self._take(batch)
         while questions:
             question = questions.pop(0)
             image, error, _ = question.query
@@ -95,8 +96,8 @@ class Supervisor:
         workers = {build.pid for build in self._session.supply.builds.values()}
         return self._program.survivors() - workers
 
-    def _take(self, data: bytes, *, last: bool = False) -> None:
-        for event in self._ledger.feed(data, last=last):
+    def _take(self, batch: Batch | None) -> None:
+        for event in self._ledger.feed(batch) if batch else ():
             first = next(iter(self._ledger.images.values()), None)
             # The runtime keeps only the start of a long command line.
             same = first is not None and event.command[:2] == first.command[:2]
@@ -128,5 +129,5 @@ class Supervisor:
             command=self._command,
             exit=end,
             warnings=tuple(dict.fromkeys(warnings)),
-            failure=failure,
+            failure=failure or report.failure,
         )

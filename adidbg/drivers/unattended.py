@@ -7,35 +7,38 @@ import pwd
 import shlex
 import stat
 from collections.abc import Collection, Iterator, Sequence
-from typing import NamedTuple
+from typing import BinaryIO, NamedTuple
 
 from adidbg.abi.journal import JOURNAL_NAME, RECORD_MAGIC
 from adidbg.abi.launch import FOLDER_PATCHES, Option, Settings
+from adidbg.abi.spool import SPOOL_MAGIC, SPOOL_NAME
 from adidbg.abi.state import ModuleStatus
 from adidbg.drivers import caveats
+from adidbg.drivers.journal_reader import JournalReader
 from adidbg.drivers.ledger import Image, Ledger
 from adidbg.drivers.outcome import ledger_report
+from adidbg.drivers.spool import fill_spool
 from adidbg.drivers.tuning import Tuning, checked_environment
 from adidbg.errors import AdidbgError
 from adidbg.model import Exit, Report
 from adidbg.paths import runtime_library
 
 _CHOICES = "choices"
-_READ_SIZE = 1 << 22
 
 
 def _read(folder: str, ledger: Ledger) -> None:
-    path = os.path.join(folder, JOURNAL_NAME)
     try:
-        with open(os.open(path, os.O_RDONLY | os.O_NONBLOCK), "rb") as file:
-            # No further: a service may add records faster than they are read.
-            for _ in range(0, os.fstat(file.fileno()).st_size, _READ_SIZE):
-                list(ledger.feed(file.read(_READ_SIZE)))
+        with contextlib.closing(JournalReader(folder)) as records:
+            records.stop_at_present_end()
+            while batch := records.read():
+                list(ledger.feed(batch))
+            list(ledger.feed(records.finish()))
     except OSError as error:
         raise AdidbgError(
-            f"{path} cannot be read ({error.strerror})", "read it as the user who made the folder"
+            f"{error.filename or os.path.join(folder, JOURNAL_NAME)} cannot be read"
+            f" ({error.strerror})",
+            "read it as the user who made the folder",
         ) from None
-    list(ledger.feed(b"", last=True))
 
 
 def _unpatched(ledger: Ledger) -> list[str]:
@@ -90,7 +93,7 @@ def folder_report(folder: str) -> Report:
         failure = caveats.failure(ledger, images[0].pid, Exit(0, None), reasons)
     elif not errors and not any(map(_program_was_checked, images)):
         failure = "no program's own code was checked, only libraries; see the warnings"
-    return report._replace(failure=failure)
+    return report._replace(failure=failure or report.failure)
 
 
 def _user(name: str) -> pwd.struct_passwd:
@@ -113,7 +116,7 @@ def _may_enter(user: pwd.struct_passwd, folder: str) -> bool:
 class RecordFolder:
     """Makes the folder, or takes over an earlier one with its records.
 
-    The program's user can write only the journal: the rest is code that it will run.
+    The program's user can write only the journal and the spool: the rest is code that it will run.
     """
 
     def __init__(self, path: str, user: str | None) -> None:
@@ -126,7 +129,7 @@ class RecordFolder:
         mask = os.umask(0o022)
         try:
             os.makedirs(self._patches, exist_ok=True)
-            self._make_journal()
+            self._make_record_files()
         except OSError as error:
             raise AdidbgError(
                 f"{path} cannot be made a record folder ({error.strerror})",
@@ -143,15 +146,29 @@ class RecordFolder:
                     f"{user} may not enter {folder}", "choose a folder under /var/lib or /var/tmp"
                 )
 
-    def _make_journal(self) -> None:
-        path = os.path.join(self.path, JOURNAL_NAME)
+    def _make_record_files(self) -> None:
+        spool_path = os.path.join(self.path, SPOOL_NAME)
+        is_new = not os.path.lexists(os.path.join(self.path, JOURNAL_NAME))
+        self._claim(JOURNAL_NAME, RECORD_MAGIC.to_bytes(4, "little")).close()
+        with self._claim(SPOOL_NAME, SPOOL_MAGIC.to_bytes(8, "little")) as spool:
+            if not os.fstat(spool.fileno()).st_size:
+                fill_spool(spool.fileno())
+            elif is_new:  # the old records go together, but running programs have this mapped
+                os.unlink(spool_path)
+                self._make_record_files()
+
+    def _claim(self, name: str, magic: bytes) -> BinaryIO:
+        """Opens a file that the program's user may write, which is new or else starts so."""
+        path = os.path.join(self.path, name)
         flags = os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW | os.O_NONBLOCK
-        with open(os.open(path, flags, 0o600), "rb") as file:
-            ours = RECORD_MAGIC.to_bytes(4, "little").startswith(file.read(4))
-            if not ours or os.fstat(file.fileno()).st_nlink != 1:
+        with contextlib.ExitStack() as cleanup:
+            file = cleanup.enter_context(open(os.open(path, flags, 0o600), "rb"))
+            if not magic.startswith(file.read(len(magic))) or os.fstat(file.fileno()).st_nlink != 1:
                 raise AdidbgError(f"{path} is there, and is not adidbg's", "choose a new folder")
             if self._user:
                 os.fchown(file.fileno(), self._user.pw_uid, -1)
+            cleanup.pop_all()
+            return file
 
     def warnings(self) -> Iterator[str]:
         status = os.stat(self.path)

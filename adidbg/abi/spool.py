@@ -1,0 +1,34 @@
+"""The spool: shared memory for the records that a process can neither append nor send.
+
+It is a file beside the journal, which each process maps as it starts. Storing a record there needs
+no descriptor and no system call. Entries follow the header, and are never removed.
+"""
+
+from typing import NamedTuple
+
+from adidbg.abi.layout import U32, U64
+
+SPOOL_NAME = "spool"
+SPOOL_MAGIC = 0x314C_4F50_5349_4441  # "ADISPOL1"; the last letter is the format
+SPOOL_SIZE = 4 << 20  # at most: a full disk or `ulimit -f` may leave it smaller
+
+
+class SpoolHeader(NamedTuple):
+    magic: U64
+    used: U64  # no entry before this offset is free
+    appended_end: U64 = 0  # where the last record that a process appended to the journal ends
+    served_end: U64 = 0  # likewise, of those that adidbg appended for a process
+    # Bytes of records that a full disk cut short in the journal, and that went another way whole.
+    appended_torn: U64 = 0
+    served_torn: U64 = 0
+    errors_lost: U64 = 0  # for want of room
+    records_lost: U64 = 0  # other records, but for counts
+
+
+class SpoolEntry(NamedTuple):
+    """Followed by one journal record. The first two fields claim it, by one atomic store."""
+
+    size: U32  # with this header; 0 is the end
+    tag: U32  # of the record
+    journal_end: U64  # the record comes after this much of the journal
+    complete: U64  # set last; a process that is killed may leave it 0

@@ -1,0 +1,72 @@
+"""Makes and reads the spool, the shared memory that `abi.spool` defines."""
+
+import contextlib
+import os
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from adidbg.abi.journal import Tag
+from adidbg.abi.layout import offset_of, pack, size_of, unpack
+from adidbg.abi.spool import SPOOL_MAGIC, SPOOL_SIZE, SpoolEntry, SpoolHeader
+
+_SIZES = (SPOOL_SIZE, SPOOL_SIZE // 64, 4096)
+_HEADER_SIZE = size_of(SpoolHeader)
+_ENTRY_SIZE = size_of(SpoolEntry)
+
+
+def fill_spool(file: int) -> None:
+    """Makes an empty file a spool, as big as there is room for.
+
+    Its blocks are allocated now, because a store into a hole on a full disk would raise SIGBUS.
+    """
+    for size in _SIZES:
+        with contextlib.suppress(OSError):
+            os.ftruncate(file, 0)
+            os.posix_fallocate(file, 0, size)
+            os.pwrite(file, pack(SpoolHeader(SPOOL_MAGIC, _HEADER_SIZE)), 0)
+            return
+
+
+def set_header_field(file: int, field: str, value: int) -> None:
+    """For the fields that adidbg alone writes."""
+    with contextlib.suppress(OSError):
+        os.pwrite(file, value.to_bytes(8, "little"), offset_of(SpoolHeader, field))
+
+
+class Spooled(NamedTuple):
+    journal_end: int
+    record: bytes
+
+
+class SpoolReader:
+    """Uses `pread`, not a mapping, since the checked program can truncate the file."""
+
+    def __init__(self, file: int) -> None:
+        self._file = file
+        self._next = _HEADER_SIZE
+        self._incomplete: dict[int, int] = {}  # tags, by offset
+
+    def header(self) -> SpoolHeader:
+        data = os.pread(self._file, _HEADER_SIZE, 0).ljust(_HEADER_SIZE, b"\0")
+        header = unpack(SpoolHeader, data)
+        return header if header.magic == SPOOL_MAGIC else SpoolHeader(0, 0)
+
+    @property
+    def incomplete_errors(self) -> int:
+        return sum(tag == Tag.ERROR for tag in self._incomplete.values())
+
+    def read(self) -> Iterator[Spooled]:
+        """The entries that have been completed since the last call."""
+        while (entry := self._entry(self._next)) and entry.size >= _ENTRY_SIZE:
+            self._incomplete[self._next] = entry.tag
+            self._next += entry.size
+        for offset in list(self._incomplete):
+            # Read again after `complete`, which was stored last.
+            if (entry := self._entry(offset)) and entry.complete and (entry := self._entry(offset)):
+                del self._incomplete[offset]
+                size = min(max(entry.size - _ENTRY_SIZE, 0), SPOOL_SIZE)
+                yield Spooled(entry.journal_end, os.pread(self._file, size, offset + _ENTRY_SIZE))
+
+    def _entry(self, offset: int) -> SpoolEntry | None:
+        data = os.pread(self._file, _ENTRY_SIZE, offset)
+        return unpack(SpoolEntry, data) if len(data) == _ENTRY_SIZE else None
