@@ -1,6 +1,7 @@
 // The calls that glibc, jemalloc and tcmalloc add to the malloc family. None may pass a block of
 // ours on to the original.
 #include "modules.h"
+#include "pools.h"
 #include "report.h"
 #include "routines.h"
 
@@ -35,7 +36,10 @@ ROUTINE(on_rallocx, address, size, flags, fourth)
     u64 fresh = allocate(size, alignment_in(flags), FAMILY_MALLOC, zeroes(flags), FRAME);
     if (fresh) {
         copy_bytes((void *)fresh, (void *)address, kept);
+        u32 shield = header->protections ? protection_of(address) : 0;
         release(address, FAMILY_MALLOC, FRAME);
+        if (shield)
+            renew_protection(fresh, shield);
     }
     compiler_fence();
     return fresh;

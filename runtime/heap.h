@@ -76,6 +76,7 @@ struct cache {
     struct slab *parked_first __attribute__((aligned(64))), *parked_last;
     u64 parked_bytes, parked_declared;
     u64 serial, serial_end, blocks;
+    u64 reallocs, copied; // of blocks that realloc may leave in place; see may_afford_move
     struct size_class classes[SLAB_CLASSES];
 };
 

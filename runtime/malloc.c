@@ -5,6 +5,7 @@
 // std::bad_alloc are the library's own work.
 #include "guard.h"
 #include "modules.h"
+#include "pools.h"
 #include "report.h"
 #include "routines.h"
 #include "stacks.h"
@@ -17,7 +18,10 @@ typedef u64 original_function(u64, u64, u64);
 // The common entry points have zeroing twins instead, so that they need not test this.
 #define ZEROFILL (settings.options & OPTION_ZEROFILL)
 #define IMPOSSIBLE (-1UL)
-#define ALWAYS_MOVED_UP_TO 512
+#define ALWAYS_MOVED_UP_TO (4 * KIB)
+#define COPY_BUDGET                                                                                \
+    (16 * MIB) // for each thread's reallocs of bigger blocks that would fit in place
+#define COPY_BUDGET_PER_CALL 64
 #define EARLY_MALLOCS 8
 #define EXACT_SERIALS 4096 // after so many blocks, a thread among others takes serials in lots
 
@@ -181,26 +185,40 @@ FLAT void release(u64 address, u32 family, const u64 *frame)
     report_bad_free(address, OPERATION_FREE, family);
 }
 
-static bool resize_in_place(struct place place, u64 size, u32 stack)
+static bool fits_in_place(const struct slab *slab, u64 size)
+{
+    if (slab->span.flags & SPAN_GUARDED)
+        return false;
+    if (slab->span.flags & SPAN_LARGE)
+        return size <= slab->span.slot_size - LINE && size >= slab->span.slot_size / 4;
+    return size <= slab->span.slot_size && class_of(size) + 1 >= slab->class;
+}
+
+// Moving exposes a pointer that was kept. It is cheap for a small block, and for a big one that
+// grows by a good part of itself, which cannot happen often. Other moves come out of a budget that
+// grows with the number of calls, so that a loop of reallocs stays linear.
+static bool may_afford_move(struct cache *cache, const struct slab *slab, u64 old, u64 size)
+{
+    u64 common = min(old, size);
+    if (common <= ALWAYS_MOVED_UP_TO || (size > old && size - old >= old / 8))
+        return true;
+    u64 budget = COPY_BUDGET + COPY_BUDGET_PER_CALL * (cache->blocks + ++cache->reallocs);
+    if (slab->tampered || cache->copied + common > budget) // its pages may be unreadable
+        return false;
+    cache->copied += common;
+    return true;
+}
+
+static void resize_in_place(struct place place, u64 size, u32 stack)
 {
     struct slab *slab = place.slab;
     struct slot *record = slot_record(slab, place.index);
     u64 old = SLOT_SIZE(*record), offset = slot_offset(slab, place.index);
-    bool large = slab->span.flags & SPAN_LARGE;
-    if (large ? size > slab->span.slot_size - LINE || size < slab->span.slot_size / 4
-              : size > slab->span.slot_size || class_of(size) + 1 < slab->class) {
-        return false;
-    }
-    // Moving exposes a pointer that was kept. It is cheap for a small block, and for a big one that
-    // grows by a good part of itself, which cannot happen often.
-    if ((size > old && (size <= ALWAYS_MOVED_UP_TO || size - old >= old / 8)) ||
-        slab->span.flags & SPAN_GUARDED)
-        return false;
     record->low = ((record->low + size - old) & ((1UL << SLOT_ALLOCATED_SHIFT) - 1)) |
                   (u64)stack << SLOT_ALLOCATED_SHIFT;
     // Only the lines that change are painted; an entry looks two lines ahead.
     u64 unchanged = min(old, size) < ENTRY_REACH ? 0 : (min(old, size) - ENTRY_REACH) & -LINE;
-    if (large) {
+    if (slab->span.flags & SPAN_LARGE) {
         forget_lines(offset + unchanged, old - unchanged);
         large_resized(slab, stamp(offset, SLOT_VERSION(*record)), old, size);
         u64 needed = round_up(size, PAGE);
@@ -212,7 +230,6 @@ static bool resize_in_place(struct place place, u64 size, u32 stack)
             paint_free(offset + unchanged, old - unchanged);
         paint_live(offset + unchanged, size - unchanged, SLOT_VERSION(*record));
     }
-    return true;
 }
 
 // Realloc of something that is no live block. The program goes on with a new block, which has
@@ -229,23 +246,19 @@ static COLD u64 reallocate_badly(u64 address, u64 size, const u64 *frame)
     return fresh;
 }
 
-static FLAT u64 reallocate(u64 address, u64 size, original_function *original, const u64 *frame)
+// Gives 0 only if the block has to move and there is no memory.
+INLINE u64 resize(struct thread *thread, struct place place, u64 address, u64 size, u32 stack,
+                  original_function *original)
 {
-    struct place place = live_block(address);
-    if (unlikely(!place.slab))
-        return reallocate_badly(address, size, frame);
-    check_family(place, address, OPERATION_REALLOC, FAMILY_MALLOC);
-    struct thread *thread = enter_thread();
-    if (unlikely(!thread))
-        return original(0, IMPOSSIBLE, 0);
-    u32 stack = caller_stack(thread, frame);
-    if (resize_in_place(place, size, stack)) {
-        leave_thread(thread);
+    u64 old = SLOT_SIZE(*slot_record(place.slab, place.index)), common = min(size, old);
+    bool fits = fits_in_place(place.slab, size), by_pages = common >= MIB;
+    u64 fresh = 0;
+    if (!fits || may_afford_move(&thread->cache, place.slab, old, size))
+        fresh = allocate_in(thread, size, 0, FAMILY_MALLOC, stack, by_pages);
+    if (!fresh && fits) {
+        resize_in_place(place, size, stack);
         return address;
     }
-    u64 common = min(size, SLOT_SIZE(*slot_record(place.slab, place.index)));
-    bool by_pages = common >= MIB;
-    u64 fresh = allocate_in(thread, size, 0, FAMILY_MALLOC, stack, by_pages);
     if (unlikely(!fresh)) {
         by_pages = false;
         fresh = original(0, fallback_size(size), 0);
@@ -255,8 +268,28 @@ static FLAT u64 reallocate(u64 address, u64 size, original_function *original, c
             copy_block(fresh, address, common);
         release_in(thread, place, stack);
     }
-    leave_thread(thread);
     return fresh;
+}
+
+static FLAT u64 reallocate(u64 address, u64 size, bool zeroed, original_function *original,
+                           const u64 *frame)
+{
+    struct place place = live_block(address);
+    if (unlikely(!place.slab))
+        return reallocate_badly(address, size, frame);
+    check_family(place, address, OPERATION_REALLOC, FAMILY_MALLOC);
+    struct thread *thread = enter_thread();
+    if (unlikely(!thread))
+        return original(0, IMPOSSIBLE, 0);
+    u64 old = SLOT_SIZE(*slot_record(place.slab, place.index));
+    u32 shield = unlikely(header->protections) ? protection_of(address) : 0;
+    u64 result = resize(thread, place, address, size, caller_stack(thread, frame), original);
+    leave_thread(thread);
+    if (unlikely(zeroed) && result && size > old)
+        fill_bytes((void *)(result + old), 0, size - old);
+    if (unlikely(shield) && result)
+        renew_protection(result, shield);
+    return result;
 }
 
 // Each entry point keeps its frame until it has the result, since the stack is read from there.
@@ -322,7 +355,7 @@ static u64 on_realloc(u64 address, u64 size, u64 unused3, ORIGINAL)
         return original(address, size, 0);
     if (!size)
         return free_as(FAMILY_MALLOC, address, 0, 0, original, FRAME);
-    u64 result = reallocate(address, size, original, FRAME);
+    u64 result = reallocate(address, size, false, original, FRAME);
     compiler_fence();
     return result;
 }
@@ -335,11 +368,8 @@ static u64 on_realloc_zeroing(u64 address, u64 size, u64 unused3, ORIGINAL)
         return original(address, size, 0);
     if (!size)
         return free_as(FAMILY_MALLOC, address, 0, 0, original, FRAME);
-    struct place place = live_block(address);
-    u64 old = place.slab ? SLOT_SIZE(*slot_record(place.slab, place.index)) : size;
-    u64 result = reallocate(address, size, original, FRAME);
-    if (result && size > old)
-        fill_bytes((void *)(result + old), 0, size - old);
+    u64 result = reallocate(address, size, true, original, FRAME);
+    compiler_fence();
     return result;
 }
 

@@ -61,7 +61,9 @@ INLINE struct slot malloc_block_at(u64 offset, u64 *start)
 // protect.c
 u64 protect_block(u64 address, u32 shield);
 u64 unprotect_block(u64 address);
-struct protected *protection_at(u64 offset); // NULL if no live block there has any
+u32 protection_of(u64 address); // of the live block from malloc that starts here, or 0
+void renew_protection(u64 address, u32 shield); // after a realloc, which gave this address
+struct protected *protection_at(u64 offset);    // NULL if no live block there has any
 u64 first_protected_byte(u64 address, u64 size, u32 operation);       // 0 if there is none
 struct protected *protection_in_the_way(const struct access *access); // if that is its only fault
 void protection_violated(const struct access *access);

@@ -130,6 +130,23 @@ u64 protect_block(u64 address, u32 shield)
     return refusal;
 }
 
+COLD u32 protection_of(u64 address)
+{
+    const struct protected *entry =
+        in_views(address) ? find(of_malloc_block(offset_of(address)).serial) : NULL;
+    return entry ? entry->shield : 0;
+}
+
+COLD void renew_protection(u64 address, u32 shield)
+{
+    lock(&heap_lock);
+    u64 refusal = in_views(address) ? add_protection(of_malloc_block(offset_of(address)), shield)
+                                    : REFUSAL_NOT_CHECKABLE;
+    unlock(&heap_lock);
+    if (refusal)
+        notify_once(NOTICE_NOT_PROTECTED, refusal);
+}
+
 static bool lift(struct protected *entry)
 {
     struct extent block = entry && entry->shield ? block_of(entry) : (struct extent){0};

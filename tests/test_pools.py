@@ -174,6 +174,13 @@ def test_guard_pages_protect_a_block(pools, check):
     assert found(check(*GUARD, pools, "protected"), POOLS) == PROTECTED
 
 
+@pytest.mark.parametrize("flags", [(), ("--zerofill",), GUARD])
+def test_realloc_keeps_a_protection(pools, check, flags):
+    report = check(*flags, pools, "protected_realloc")
+    assert found(report, POOLS) == ["PMW after trimming", "PMW after growing"]
+    assert [error["count"] for error in report["errors"]] == [3, 3]
+
+
 def test_past_its_budget_the_guard_engine_says_so_and_goes_on(guards, check):
     report = check(*GUARD, guards, "many")
     assert report["errors"] == []

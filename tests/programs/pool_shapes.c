@@ -237,6 +237,22 @@ static void protected(void)
     }
 }
 
+static void protected_realloc(void)
+{
+    for (size_t size = 100; size < 32 * MIB; size *= 500) { // the last is too big to be moved
+        bytes block = malloc(size);
+        adi_protect((char *)block);
+        block = realloc((char *)block, size - 10);
+        block[size - 11] = 1; // after trimming
+        block = realloc((char *)block, size + 10);
+        block[size + 9] = 2; // after growing
+        adi_unprotect((char *)block);
+        block = realloc((char *)block, size);
+        block[0] = 3;
+        free((char *)block);
+    }
+}
+
 static void protected_any_version(void)
 {
     char *pool = malloc(PAGE), *lone = malloc(10);
@@ -286,6 +302,7 @@ int main(int argc, char **argv)
     SCENE(reachable);
     SCENE(threads);
     SCENE(protected);
+    SCENE(protected_realloc);
     SCENE(protected_any_version);
     return 2;
 }
