@@ -88,6 +88,7 @@ __attribute__((constructor)) void start_runtime(int argc, char **argv, char **en
     install_string_checks();
     offer_services();
     install_clock_checks();
+    install_dlfcn_checks();
     catch_fatal_signals();
     read_memory_limits();
     remember_environment(environment, self.path);

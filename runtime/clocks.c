@@ -28,6 +28,19 @@ ROUTINE(on_clock_gettime, which, result)
     return original(which, result);
 }
 
+ROUTINE(on_clock_getres, which, result)
+{
+    writes(result, sizeof(struct timespec), SYS_clock_getres);
+    return original(which, result);
+}
+
+ROUTINE(on_getcpu, cpu, node)
+{
+    writes(cpu, sizeof(int), SYS_getcpu);
+    writes(node, sizeof(int), SYS_getcpu);
+    return original(cpu, node);
+}
+
 static u64 on_gettimeofday(u64 result, u64 zone)
 {
     writes(result, sizeof(struct timeval), SYS_gettimeofday);
@@ -56,6 +69,8 @@ ROUTINE(resolve_time, first, second)
 void install_clock_checks(void)
 {
     gate_routines[ROUTINE_CLOCK_GETTIME] = (u64)on_clock_gettime;
+    gate_routines[ROUTINE_CLOCK_GETRES] = (u64)on_clock_getres;
+    gate_routines[ROUTINE_GETCPU] = (u64)on_getcpu;
     gate_routines[ROUTINE_GETTIMEOFDAY] = (u64)resolve_gettimeofday;
     gate_routines[ROUTINE_TIME] = (u64)resolve_time;
 }

@@ -4,6 +4,7 @@
 
 void install_string_checks(void);  // strings.c
 void install_clock_checks(void);   // clocks.c
+void install_dlfcn_checks(void);   // dlfcn.c
 void install_extended_calls(void); // extended.c
 void offer_services(void);         // observe.c
 void adi_fork_hook(void);

@@ -111,6 +111,13 @@ class Routine(IntEnum):
     CLOCK_GETTIME = 67
     GETTIMEOFDAY = 68
     TIME = 69
+    CLOCK_GETRES = 70  # these two end there as well
+    GETCPU = 71
+    # These hand a name to the dynamic loader, which has no checks.
+    DLOPEN = 72
+    DLMOPEN = 73
+    DLSYM = 74
+    DLVSYM = 75
 
     @property
     def is_string(self) -> bool:

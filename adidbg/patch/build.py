@@ -129,7 +129,7 @@ class _Build:
         if variant.checks is not Checks.NONE:
             self._entries = routines.entries_to_take(text.image, allocator)
         if variant.checks is not Checks.NONE and skip is None:
-            self._entries |= routines.clock_entries(text.image)
+            self._entries |= routines.entries_to_check(text.image)
 
     def run(self) -> Parts:
         text, checks = self._text, self._variant.checks

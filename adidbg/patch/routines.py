@@ -37,10 +37,17 @@ _STRINGS = {r.name.lower(): r for r in Routine if Routine.MEMCPY <= r <= Routine
     "wcpncpy": Routine.WCSNCPY,
 }
 STRING_ROUTINES = frozenset(_STRINGS.values())
-_CLOCKS = {  # by name, and whether the symbol is an IFUNC
+_LIBDL = "libdl.so.2"  # has dlopen and dlsym before glibc 2.34
+_BEFORE_UNCHECKED_CODE = {  # by name, and whether the symbol is an IFUNC
     ("clock_gettime", False): Routine.CLOCK_GETTIME,
     ("gettimeofday", True): Routine.GETTIMEOFDAY,
     ("time", True): Routine.TIME,
+    ("clock_getres", False): Routine.CLOCK_GETRES,
+    ("getcpu", False): Routine.GETCPU,
+    ("dlopen", False): Routine.DLOPEN,
+    ("dlmopen", False): Routine.DLMOPEN,
+    ("dlsym", False): Routine.DLSYM,
+    ("dlvsym", False): Routine.DLVSYM,
 }
 _WRITERS = ("CPY", "SET", "CAT")
 
@@ -81,10 +88,14 @@ def entries_to_take(image: Image, allocator: Allocator) -> dict[int, Routine]:
     return {address: routine for routine, address in sorted(found, reverse=True)}
 
 
-def clock_entries(image: Image) -> dict[int, Routine]:
-    """Where libc hands a buffer to the vDSO."""
-    symbols = image.exports if image.soname == LIBC else ()
-    return {s.address: routine for s in symbols if (routine := _CLOCKS.get((s.name, s.indirect)))}
+def entries_to_check(image: Image) -> dict[int, Routine]:
+    """Where libc hands a buffer to the vDSO or the dynamic loader."""
+    symbols = image.exports if image.soname in (LIBC, _LIBDL) else ()
+    return {
+        symbol.address: routine
+        for symbol in symbols
+        if (routine := _BEFORE_UNCHECKED_CODE.get((symbol.name, symbol.indirect)))
+    }
 
 
 def traits_of(image: Image, allocator: Allocator, taken: set[int] | None) -> Trait:

@@ -27,18 +27,18 @@ int main(void)
     struct epoll_event event;
     int word = 0;
 
-    sink(read(-1, small, opaque(1UL << 32)));                     // @error ABW
-    sink(send(-1, small, opaque(1UL << 31), 0));                  // @error ABR
-    mincore(pages, 12 * 4096 + 1, small);                         // @error ABW
-    syscall(SYS_capget, &header, small);                          // @error ABW
-    ioctl(-1, SIOCGIFFLAGS, small);                               // @error ABW
-    clock_nanosleep(CLOCK_MONOTONIC, 0, &instant, gone);          // @error FMW
-    ppoll(NULL, 0, &instant, gone);                               // @error FMR
-    pselect(0, NULL, NULL, NULL, &instant, gone);                 // @error FMR
-    epoll_pwait(-1, &event, 1, 0, gone);                          // @error FMR
-    prctl(PR_SET_NAME, gone);                                     // @error FMR
-    syscall(SYS_futex, gone, FUTEX_WAIT_PRIVATE, 1, &instant);    // @error FMR
-    syscall(SYS_futex, &word, FUTEX_WAIT_PRIVATE, 1, gone);       // @error FMR
+    sink(read(-1, small, opaque(1UL << 32)));                      // @error ABW
+    sink(send(-1, small, opaque(1UL << 31), 0));                   // @error ABR
+    mincore(pages, 12 * 4096 + 1, small);                          // @error ABW
+    syscall(SYS_capget, &header, small);                           // @error ABW
+    ioctl(-1, SIOCGIFFLAGS, small);                                // @error ABW
+    clock_nanosleep(CLOCK_MONOTONIC, 0, &instant, gone);           // @error FMW
+    ppoll(NULL, 0, &instant, gone);                                // @error FMR
+    pselect(0, NULL, NULL, NULL, &instant, gone);                  // @error FMR
+    epoll_pwait(-1, &event, 1, 0, gone);                           // @error FMR
+    prctl(PR_SET_NAME, gone);                                      // @error FMR
+    syscall(SYS_futex, gone, FUTEX_WAIT_PRIVATE, 1, &instant);     // @error FMR
+    syscall(SYS_futex, &word, FUTEX_WAIT_PRIVATE, 1, gone);        // @error FMR
     getsockname(-1, (struct sockaddr *)&event, (socklen_t *)gone); // @error FMR
     return 0;
 }

@@ -3,6 +3,7 @@
 #define _GNU_SOURCE
 #include "case.h"
 #include <fcntl.h>
+#include <sched.h>
 #include <signal.h>
 #include <sys/epoll.h>
 #include <sys/ioctl.h>
@@ -26,6 +27,8 @@ int main(void)
     sigprocmask(SIG_BLOCK, NULL, gone);                        // @error FMW
     waitid(P_ALL, 0, gone, WEXITED | WNOHANG);                 // @error FMW
     clock_gettime(CLOCK_MONOTONIC, gone);                      // @error FMW
+    clock_getres(CLOCK_MONOTONIC, gone);                       // @error FMW
+    getcpu(NULL, gone);                                        // @error FMW
     gettimeofday(gone, NULL);                                  // @error FMW
     time(gone);                                                // @error FMW
 
