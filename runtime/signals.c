@@ -2,7 +2,8 @@
 
 #include "guard.h"
 #include "modules.h"
-#include "syscalls.h"
+#include "pools.h"
+#include "stack_pages.h"
 #include "timers.h"
 
 #define SIGNALS 64
@@ -53,19 +54,18 @@ static bool is_caught_when_fatal(u64 number)
 // Reports where the program died, then lets it die at that very place, so that a core shows it.
 static void on_fatal_signal(int number, siginfo_t *info, ucontext_t *context)
 {
+    bool in_stack_walk = resume_after_stack_read(number, info, context);
     leave_stub(context);
-    if (guard_took(number, info, context) ||
+    if (in_stack_walk || guard_took(number, info, context) ||
         (actions[number].as_default.handler == (u64)SIG_IGN && info->si_code <= 0))
         return;
     long pid = sys(getpid), tid = sys(gettid);
     if (pid == header->pid) {
-        const greg_t *saved = context->uc_mcontext.gregs;
         u64 address =
             info->si_code > 0 && (number == SIGSEGV || number == SIGBUS) ? (u64)info->si_addr : 0;
         struct access access = {address,         0,      address, 0, OPERATION_CRASH,
                                 VIA_INSTRUCTION, number, 0};
-        report_error(&access,
-                     (struct cursor){saved[REG_RIP], saved[REG_RSP], saved[REG_RBP], true});
+        report_error(&access, here());
         report_ending();
     }
     sys(rt_sigaction, number, &(struct kernel_action){0}, NULL, sizeof(u64));
@@ -107,6 +107,20 @@ void catch_stop_signal(void)
     sys(rt_sigaction, STOP_SIGNAL, &present, NULL, sizeof(u64));
 }
 
+// What the kernel is given in place of a handler of the program's.
+static struct kernel_action wrapped_action(u64 number)
+{
+    u64 flags = actions[number].flags | SA_RESTORER, mask = actions[number].mask;
+    if (number == SIGSEGV || number == SIGBUS || is_guards(number))
+        flags |= SA_SIGINFO; // to tell the runtime's own faults
+    if (is_guards(number))
+        flags &= ~(u64)SA_RESETHAND;
+    if (state_has(STATE_GUARD))
+        mask &= ~(1UL << (SIGSEGV - 1));
+    return (struct kernel_action){
+        .handler = (u64)signal_entry, .flags = flags, .restorer = (u64)__restore_rt, .mask = mask};
+}
+
 long on_sigaction(u64 number, u64 wanted_address, u64 previous_address, u64 mask_size)
 {
     struct kernel_action wanted, previous, *result = (void *)previous_address;
@@ -126,12 +140,7 @@ long on_sigaction(u64 number, u64 wanted_address, u64 previous_address, u64 mask
             actions[number].flags = wanted.flags;
             actions[number].mask = wanted.mask;
             store_release(&actions[number].handler, wanted.handler);
-            if (is_guards(number))
-                wanted.flags = (wanted.flags | SA_SIGINFO) & ~(u64)SA_RESETHAND;
-            if (state_has(STATE_GUARD))
-                wanted.mask &= ~(1UL << (SIGSEGV - 1));
-            wanted = (struct kernel_action){(u64)signal_entry, wanted.flags | SA_RESTORER,
-                                            (u64)__restore_rt, wanted.mask};
+            wanted = wrapped_action(number);
         } else if (wanted.handler == (u64)SIG_DFL
                        ? is_caught_when_fatal(number)
                        : wanted.handler == (u64)SIG_IGN && is_guards(number)) {
@@ -150,6 +159,8 @@ long on_sigaction(u64 number, u64 wanted_address, u64 previous_address, u64 mask
     } else if (previous.restorer == (u64)__restore_rt) {
         result->handler = previous.handler == (u64)signal_entry ? before.handler : previous.handler;
         result->restorer = before.restorer;
+        if (!(before.flags & SA_SIGINFO) && (number == SIGSEGV || number == SIGBUS))
+            result->flags &= ~(u64)SA_SIGINFO;
         if (state_has(STATE_GUARD) && previous.handler == (u64)signal_entry) {
             result->flags = before.flags;
             result->mask = before.mask;
@@ -158,24 +169,69 @@ long on_sigaction(u64 number, u64 wanted_address, u64 previous_address, u64 mask
     return 0;
 }
 
+// SA_RESETHAND has just given the signal its default action, which would kill without a report.
+static void catch_after_reset(int number)
+{
+    struct kernel_action fatal = fatal_action(), replaced;
+    actions[number].as_default = (struct kernel_action){.flags = actions[number].flags,
+                                                        .restorer = actions[number].restorer,
+                                                        .mask = actions[number].mask};
+    // Another thread may have set a new action since.
+    if (!sys(rt_sigaction, number, &fatal, &replaced, sizeof(u64)) && !is_guards(number) &&
+        replaced.handler != (u64)SIG_DFL)
+        sys(rt_sigaction, number, &replaced, NULL, sizeof(u64));
+}
+
+// A fault of the runtime's own must not use up the program's one-shot handler.
+static void undo_reset(int number)
+{
+    struct kernel_action wrapped = wrapped_action(number);
+    sys(rt_sigaction, number, &wrapped, NULL, sizeof(u64));
+}
+
+// The kernel has written a signal frame, perhaps on a stack in the heap. The vector registers come
+// last, and the software-reserved bytes of their legacy area give their size.
+static void check_signal_frame(const ucontext_t *context)
+{
+    const struct _fpstate *vectors = (const void *)context->uc_mcontext.fpregs;
+    u64 start = (u64)context - sizeof(void *);
+    if (!in_views(start) || !vectors)
+        return;
+    const struct _fpx_sw_bytes *extent = (const struct _fpx_sw_bytes *)(vectors + 1) - 1;
+    u64 size = (u64)vectors - start +
+               (extent->magic1 == FP_XSTATE_MAGIC1 ? extent->extended_size : sizeof *vectors);
+    struct access access = {.address = start,
+                            .size = size,
+                            .bad = first_forbidden_byte(start, size, OPERATION_WRITE),
+                            .base = start,
+                            .operation = OPERATION_WRITE,
+                            .via = VIA_SIGNAL};
+    if (access.bad)
+        report_error(&access, here());
+}
+
 // Gives the handler to run, if any. A language's runtime that found signal_entry by a system call
 // that we do not see may call it like any handler; the signal frame is then not ours to change.
 CALLED_FROM_ASSEMBLY void *signal_arrived(int number, siginfo_t *info, ucontext_t *context,
                                           const void *returns_to)
 {
     bool is_stop = handle_stop_request(number, info, context);
-    if (returns_to == __restore_rt) {
+    bool from_kernel = returns_to == __restore_rt;
+    bool one_shot = from_kernel && actions[number].flags & SA_RESETHAND;
+    bool in_stack_walk = from_kernel && resume_after_stack_read(number, info, context);
+    if (from_kernel) {
         bool has_info = is_stop || actions[number].flags & SA_SIGINFO;
         note_handler_start(number, has_info ? info : NULL, context);
         leave_stub(context);
     }
-    if (is_stop || (returns_to == __restore_rt && guard_took(number, info, context)))
+    if (in_stack_walk && one_shot)
+        undo_reset(number);
+    if (is_stop || in_stack_walk || (from_kernel && guard_took(number, info, context)))
         return NULL;
-    if (is_guards(number) && actions[number].flags & SA_RESETHAND) {
-        struct kernel_action fatal = fatal_action();
-        actions[number].as_default = (struct kernel_action){0};
-        sys(rt_sigaction, number, &fatal, NULL, sizeof(u64));
-    }
+    if (one_shot && is_caught_when_fatal(number))
+        catch_after_reset(number);
+    if (from_kernel)
+        check_signal_frame(context);
     struct thread *thread =
         state_has(STATE_THREADED) ? find_thread(own_control_block(), false) : NULL;
     if (thread)

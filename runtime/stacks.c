@@ -6,23 +6,24 @@
 #include "entry.h"
 #include "modules.h"
 #include "report.h"
+#include "stack_pages.h"
 
 #define RULE_CACHE_BITS 13
 #define STACK_BUCKET_BITS 17
 #define MEMO_SET_BITS 8
 #define MEMO_WAYS 4
 #define MEMO_WORDS 52
+#define FETCH_FAULT 16 // in a page fault's error code
 
 // `check` is pc ^ rule, so a reader that races with a writer sees a miss and not a wrong rule.
 static struct {
     u64 check, rule;
 } rule_cache[1 << RULE_CACHE_BITS];
-static u64 epoch = 1;
 
 void forget_unwind_rules(void)
 {
     fill_bytes(rule_cache, 0, sizeof rule_cache);
-    fetch_add(&epoch, 1);
+    fetch_add(&stack_epoch, 1);
 }
 
 INLINE union rule rule_for(u64 pc)
@@ -37,24 +38,6 @@ INLINE union rule rule_for(u64 pc)
         }
     }
     return rule;
-}
-
-// A coroutine's stack may end in rubbish, so no page is read before it is known to be there.
-static u64 readable_pages[1024];
-
-static COLD bool probe_page(u64 page)
-{
-    if (!readable(page * PAGE, 1))
-        return false;
-    readable_pages[page % COUNT_OF(readable_pages)] = page;
-    return true;
-}
-
-INLINE bool may_read(u64 address)
-{
-    u64 page = address / PAGE;
-    return likely(address % 8 == 0 && page) &&
-           (likely(readable_pages[page % COUNT_OF(readable_pages)] == page) || probe_page(page));
 }
 
 // The stack words that a walk depended on. If all are the same at the same rsp, so is the stack.
@@ -82,6 +65,7 @@ struct walk {
     u64 first_sp;
     u64 bp_source; // where the present rbp was read, or 0 if it is still the register's
     struct trace *trace;
+    bool after_wild_call; // the last signal frame has a pc that is in no module's code
 };
 
 INLINE void depend_on(struct walk *walk, u64 address, u64 value)
@@ -104,7 +88,24 @@ static COLD bool step_over_signal(struct walk *walk)
         walk->trace->unusable = true;
     if (!may_read((u64)&saved[REG_RBP]) || !may_read((u64)&saved[REG_RIP]))
         return false;
-    walk->at = (struct cursor){saved[REG_RIP], saved[REG_RSP], saved[REG_RBP], true};
+    walk->at = (struct cursor){.pc = stack_word((u64)&saved[REG_RIP]),
+                               .sp = stack_word((u64)&saved[REG_RSP]),
+                               .bp = stack_word((u64)&saved[REG_RBP]),
+                               .exact = true};
+    bool not_executable = may_read((u64)&saved[REG_CR2]) &&
+                          stack_word((u64)&saved[REG_ERR]) & FETCH_FAULT &&
+                          stack_word((u64)&saved[REG_CR2]) == walk->at.pc;
+    walk->after_wild_call = not_executable || !module_at(walk->at.pc);
+    return true;
+}
+
+// A call through a bad pointer leaves its return address on top of the stack.
+static COLD bool step_out_of_wild_call(struct walk *walk)
+{
+    u64 sp = walk->at.sp, caller = may_read(sp) ? stack_word(sp) : 0;
+    if (!caller || rule_for(caller - 1).kind == FRAME_LAST)
+        return false;
+    walk->at = (struct cursor){.pc = caller, .sp = sp + sizeof caller, .bp = walk->at.bp};
     return true;
 }
 
@@ -114,7 +115,7 @@ INLINE bool step(struct walk *walk, union rule rule)
     u64 cfa = at->sp + rule.offset;
     if (unlikely(rule.kind != FRAME_BY_SP)) {
         if (rule.kind == FRAME_LAST)
-            return false;
+            return at->exact && walk->after_wild_call && step_out_of_wild_call(walk);
         if (unlikely(rule.kind == FRAME_SIGNAL))
             return step_over_signal(walk);
         if (walk->bp_source)
@@ -125,10 +126,11 @@ INLINE bool step(struct walk *walk, union rule rule)
         if (unlikely(rule.kind == FRAME_REALIGNED)) {
             if (!may_read(cfa) || !may_read(at->bp))
                 return false;
-            depend_on(walk, cfa, *(u64 *)cfa);
-            cfa = *(u64 *)cfa;
+            u64 unaligned = stack_word(cfa);
+            depend_on(walk, cfa, unaligned);
+            cfa = unaligned;
             walk->bp_source = at->bp;
-            at->bp = *(u64 *)at->bp;
+            at->bp = stack_word(at->bp);
         }
     }
     if (unlikely(cfa <= at->sp || !may_read(cfa - 8)))
@@ -139,10 +141,10 @@ INLINE bool step(struct walk *walk, union rule rule)
         if (unlikely((saved_bp ^ (cfa - 8)) >= PAGE) && !may_read(saved_bp))
             return false;
         walk->bp_source = saved_bp;
-        at->bp = *(u64 *)saved_bp;
+        at->bp = stack_word(saved_bp);
     }
     at->sp = cfa;
-    at->pc = *(u64 *)(cfa - 8);
+    at->pc = stack_word(cfa - 8);
     at->exact = false;
     depend_on(walk, cfa - 8, at->pc);
     return at->pc;
@@ -154,10 +156,9 @@ INLINE u32 collect(struct walk *walk, u64 *frames, u32 limit)
     for (u32 steps = 0; steps < 2 * MAX_FRAMES; steps++) {
         union rule rule = rule_for(walk->at.pc - !walk->at.exact);
         if (likely(rule.module != RUNTIME_MODULE && rule.kind != FRAME_SIGNAL)) {
-            if (unlikely(walk->at.pc >= FRAME_EXACT))
-                break;
-            frames[count++] = (u64)rule.module << FRAME_MODULE_SHIFT | walk->at.pc |
-                              (walk->at.exact ? FRAME_EXACT : 0);
+            if (likely(walk->at.pc < FRAME_EXACT)) // no frame can hold a kernel's address
+                frames[count++] = (u64)rule.module << FRAME_MODULE_SHIFT | walk->at.pc |
+                                  (walk->at.exact ? FRAME_EXACT : 0);
         } else if (in_slow_path_entry(walk->at.pc)) {
             break; // its caller is a stub, which has no rules
         }
@@ -219,7 +220,8 @@ static NOINLINE u32 walk_and_remember(struct thread *thread, const u64 *frame, s
     trace->count = trace->uses_bp = trace->unusable = 0;
 
     u64 frames[MAX_FRAMES], sp = (u64)(frame + 2);
-    struct walk walk = {{frame[1], sp, frame[0], false}, sp, 0, trace};
+    struct walk walk = {
+        .at = {.pc = frame[1], .sp = sp, .bp = frame[0]}, .first_sp = sp, .trace = trace};
     u64 id = intern(frames, collect(&walk, frames, settings.frames), 0);
     trace->id = id && thread->number != 1 ? intern(&id, 1, thread->number) : id;
     set->keys[way] = trace->unusable ? 0 : key;
@@ -235,13 +237,13 @@ static COLD bool reset_memo(struct thread *thread)
     } else if (!(thread->memo = arena_take(&spare_arena, sizeof *thread->memo))) {
         return false;
     }
-    thread->memo_epoch = epoch;
+    thread->memo_epoch = stack_epoch;
     return true;
 }
 
 u32 caller_stack(struct thread *thread, const u64 *frame)
 {
-    if ((unlikely(thread->memo_epoch != epoch) && !reset_memo(thread)) || !settings.frames)
+    if ((unlikely(thread->memo_epoch != stack_epoch) && !reset_memo(thread)) || !settings.frames)
         return 0;
     u64 pc = frame[1], sp = (u64)(frame + 2), key = scramble(pc) ^ sp;
     struct memo_set *set = &thread->memo->sets[scramble(key) >> (64 - MEMO_SET_BITS)];
@@ -253,7 +255,7 @@ u32 caller_stack(struct thread *thread, const u64 *frame)
             continue;
         // In order, and no further than the first change: a later word may be off the stack.
         u32 i = 0;
-        while (i < trace->count && *(u64 *)(sp + trace->offsets[i]) == trace->values[i])
+        while (i < trace->count && stack_word(sp + trace->offsets[i]) == trace->values[i])
             i++;
         if (i == trace->count)
             return trace->id;

@@ -8,6 +8,7 @@
 #include "routines.h"
 #include "seccomp.h"
 #include "signals.h"
+#include "stack_pages.h"
 #include "transfers.h"
 
 void skip_system_call(struct trap *trap, long result)
@@ -24,6 +25,7 @@ void before_system_call(struct trap *trap, u64 link_time_address)
     if (unlikely(state_has(STATE_GUARD)))
         on_guarded_call(trap, &call);
     check_buffers(trap, &call);
+    forget_unmapped_pages(&call);
     if (state_has(STATE_THREADED))
         note_sleep(&call, link_time_address + SYSCALL_LENGTH);
 

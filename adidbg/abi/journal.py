@@ -58,6 +58,7 @@ class Via(IntEnum):
     # it is in no module, and the stack starts at the nearest return address into one.
     FAULT = 3
     PADDING = 4  # these bytes beside a block have changed; the stack is where that was noticed
+    SIGNAL = 5  # the kernel wrote a signal frame there; the stack is where the signal came
 
 
 class Error(NamedTuple):

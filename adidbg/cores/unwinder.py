@@ -15,6 +15,7 @@ from adidbg.elf.unwind import UnwindTables
 from adidbg.engines.host import REGISTERS
 from adidbg.engines.stubs import PatchedModule
 from adidbg.errors import AdidbgError
+from adidbg.heap.address import in_heap
 from adidbg.target import PAGE, Target, read_word
 
 _DWARF_NAMES = dict(enumerate((*REGISTER_NAMES, "rip"))) | {49: "eflags"}
@@ -31,6 +32,12 @@ class State(NamedTuple):
     @property
     def pc(self) -> int:
         return self.registers["rip"]
+
+    @property
+    def is_frame(self) -> bool:
+        """A return address of 0 ends a stack, but an exact pc of 0 is a call through null."""
+        known = "rip" in self.registers and "rsp" in self.registers
+        return known and (self.exact or self.pc != 0)
 
 
 class Unwinder:
@@ -61,7 +68,7 @@ class Unwinder:
         """Innermost first, as far as they can be found. A stub's is followed by its program's."""
         state: State | None = State(registers)
         seen: set[tuple[int, int]] = set()
-        while state and state.registers.get("rip") and "rsp" in state.registers:
+        while state and state.is_frame:
             place = (state.pc, state.registers["rsp"])
             if place in seen or len(seen) == _MOST_FRAMES:
                 return
@@ -130,9 +137,22 @@ class Unwinder:
             {**state.registers, "rip": read_word(self._target, rsp), "rsp": rsp + 8}, False
         )
 
+    def _is_code(self, address: int) -> bool:
+        """Whether it is in an executable segment, or may be, in a file that is missing."""
+        if in_heap(address):  # whose shared memory counts as a deleted file
+            return False
+        for mapping in self._files.covering(address):
+            if mapping.path != _INJECTED and not self._find(mapping.path):
+                return True
+        with suppress(LookupError):
+            path, bias = self.bias_at(address)
+            segments = self._tables(path)[0].segments
+            return any(s.executable and s.address <= address - bias < s.end for s in segments)
+        return False
+
     def _caller(self, state: State) -> State | None:
         pc = state.pc - (not state.exact)
-        if state.exact and not any(self._files.covering(pc)):
+        if state.exact and not self._is_code(pc):
             return self._after_entry(state)  # a call through a bad pointer
         path, bias = self.bias_at(pc)
         tables = self._tables(path)[1]

@@ -50,6 +50,8 @@ def _routine(error: journal.Error) -> str | None:
         return _DEALLOCATORS.get(Family(error.family), "free")
     if error.via == Via.FAULT and error.detail:
         return "generated code"
+    if error.via == Via.SIGNAL:
+        return "signal delivery"
     if error.via == Via.SYSCALL:
         return syscall_name(error.detail)
     return _ROUTINES.get(error.detail) if error.via == Via.ROUTINE else None
