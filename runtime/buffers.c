@@ -192,16 +192,23 @@ static const struct buffer *first_row_from(u64 number)
     return CALL_BUFFERS + low;
 }
 
+static void check_ioctl(const struct checking *checking)
+{
+    u32 request = checking->call->argument[1];
+    for (u64 i = 0; i < IOCTL_BUFFER_COUNT; i++)
+        if (unlikely(IOCTL_BUFFERS[i].when.value == request))
+            check_buffer(checking, &IOCTL_BUFFERS[i]);
+}
+
 void check_buffers(const struct trap *trap, const struct call *call)
 {
     if (state_has(STATE_CHECKS_OFF))
         return;
     struct checking checking = {.trap = trap, .call = call};
-    bool is_ioctl = call->number == SYS_ioctl;
-    const struct buffer *row = is_ioctl ? IOCTL_BUFFERS : first_row_from(call->number);
-    const struct buffer *end =
-        is_ioctl ? IOCTL_BUFFERS + IOCTL_BUFFER_COUNT : CALL_BUFFERS + CALL_BUFFER_COUNT;
-    for (; row < end && row->number == call->number; row++)
+    if (call->number == SYS_ioctl)
+        check_ioctl(&checking);
+    for (const struct buffer *row = first_row_from(call->number);
+         row < CALL_BUFFERS + CALL_BUFFER_COUNT && row->number == call->number; row++)
         if (holds(call, &row->when) && holds(call, &row->also))
             check_buffer(&checking, row);
 }

@@ -30,7 +30,6 @@ static uint64_t number, arguments[6];
 
 #define ALLOW BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ALLOW)
 #define LOAD(offset) BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offset)
-#define ALLOW_CALL(name) BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, SYS_##name, 0, 1), ALLOW
 #define FAIL_HEAP_POINTER(argument)                                                                \
     LOAD(offsetof(struct seccomp_data, args[argument]) + 4),                                       \
         BPF_STMT(BPF_ALU | BPF_RSH | BPF_K, HEAP_SHIFT - 32),                                      \
@@ -40,13 +39,6 @@ static uint64_t number, arguments[6];
 static void install_filter(void)
 {
     static struct sock_filter code[] = {
-        LOAD(offsetof(struct seccomp_data, nr)),
-        // The heap needs these, and they have no rows.
-        ALLOW_CALL(mmap), ALLOW_CALL(mremap), ALLOW_CALL(mprotect), ALLOW_CALL(madvise),
-        // The runtime probes memory by an invalid change to the signal mask.
-        BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, SYS_rt_sigprocmask, 0, 3),
-        LOAD(offsetof(struct seccomp_data, args[0])),
-        BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, UINT32_MAX, 0, 1), ALLOW,
         FAIL_HEAP_POINTER(0), FAIL_HEAP_POINTER(1), FAIL_HEAP_POINTER(2),
         FAIL_HEAP_POINTER(3), FAIL_HEAP_POINTER(4), FAIL_HEAP_POINTER(5), ALLOW,
     };
