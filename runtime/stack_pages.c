@@ -1,14 +1,19 @@
 // Keeps track of the pages that stack walks may read.
 //
 // A page is probed once, and trusted until a hooked system call takes it away. If it goes unseen,
-// or in the middle of a walk, the signal handler steps over the read that faults.
+// the signal handler steps over the read that faults.
 #include "stack_pages.h"
+
+#include <linux/futex.h>
+#include <time.h>
 
 #include "syscalls.h"
 
 #define PROBED_PAGES (1UL << 20) // pages this far apart share a bit
 #define UNMAPPING_BITS 6
 #define MADV_GUARD_INSTALL 102
+#define NAP_NS 50000
+#define MOST_NAPS 2000
 
 struct range {
     u64 start, size;
@@ -19,6 +24,9 @@ u64 stack_epoch = 1;
 
 // The pages that walks have read, including those that readable_pages no longer has room for.
 static u64 probed[PROBED_PAGES / 64];
+// Those that a frame pointer led to from afar. Only these may be unmapped while a walk is in them:
+// the rest are on the walker's own stack.
+static u64 far[PROBED_PAGES / 64];
 
 // The hook runs before the call, so another thread could probe the range again before it is gone.
 // It is therefore out of bounds until the next system call of the thread that unmaps it.
@@ -52,13 +60,22 @@ COLD bool probe_page(u64 page)
     return true;
 }
 
-static void forget_pages(struct range range)
+void note_far_step(u64 address)
 {
+    u64 page = address / PAGE, *word = &far[page % PROBED_PAGES / 64], bit = 1UL << page % 64;
+    if (!(load_acquire(word) & bit))
+        fetch_or(word, bit);
+}
+
+// True if another thread's walk may be in the range.
+static bool forget_pages(struct range range)
+{
+    bool shared = false;
     u64 page = range.start / PAGE;
     u64 end = page + round_up(min(range.size, PROBED_PAGES * PAGE), PAGE) / PAGE;
     for (u64 count; page < end; page += count) {
         count = min(end - page, 64 - page % 64);
-        u64 *word = &probed[page % PROBED_PAGES / 64];
+        u64 *word = &probed[page % PROBED_PAGES / 64], *far_word = &far[word - probed];
         u64 bits = UINT64_MAX >> (64 - count) << page % 64;
         if (!(load_acquire(word) & bits))
             continue;
@@ -67,7 +84,33 @@ static void forget_pages(struct range range)
         for (u64 i = 0; i < count; i++)
             store_release(&readable_pages[(page + i) % READABLE_PAGES], 0);
         fetch_add(&stack_epoch, 1); // for the walks that have been remembered
+        if (load_acquire(far_word) & bits)
+            shared |= (__atomic_fetch_and(far_word, ~bits, __ATOMIC_SEQ_CST) & bits) != 0;
     }
+    return shared;
+}
+
+static bool may_be_in_old_walk(const struct thread *thread, u64 epoch)
+{
+    for (; thread; thread = thread->understudy)
+        if (load_acquire(&thread->busy) && load_acquire(&thread->memo_epoch) < epoch)
+            return true;
+    return false;
+}
+
+// A thread that blocks SIGSEGV would die of a fault, so let the walks that are under way end. The
+// wait is bounded, since a signal handler may be holding a thread inside the allocator.
+static COLD void await_old_walks(void)
+{
+    u64 epoch = load_acquire(&stack_epoch), naps = 0;
+    int never_woken = 0;
+    struct timespec nap = {.tv_nsec = NAP_NS};
+    for (u32 i = 0; i < COUNT_OF(thread_buckets); i++)
+        for (const struct thread *thread = load_acquire(&thread_buckets[i]); thread;
+             thread = load_acquire(&thread->next_in_bucket))
+            while (thread->control_block != own_control_block() &&
+                   may_be_in_old_walk(thread, epoch) && naps++ < MOST_NAPS)
+                sys(futex, &never_woken, FUTEX_WAIT_PRIVATE, 0, &nap);
 }
 
 // What the call may make unreadable.
@@ -115,7 +158,8 @@ void forget_unmapped_pages(const struct call *call)
         announce_unmapping(range);
     if (call->number == SYS_shmdt) // only the kernel knows the segment's size
         range = (struct range){.start = call->argument[0], .size = UINT64_MAX};
-    forget_pages(range);
+    if (forget_pages(range) && state_has(STATE_THREADED))
+        await_old_walks();
 }
 
 // Each stack_word in the runtime's code.

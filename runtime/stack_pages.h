@@ -15,6 +15,7 @@ extern u64 readable_pages[READABLE_PAGES];
 extern u64 stack_epoch; // changes whenever a walk that was remembered may not be repeated
 
 bool probe_page(u64 page);
+void note_far_step(u64 address); // before a walk reads what may be another stack
 void forget_unmapped_pages(const struct call *call); // before each of the program's system calls
 bool resume_after_stack_read(int number, const siginfo_t *info, ucontext_t *context);
 

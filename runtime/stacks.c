@@ -132,6 +132,8 @@ INLINE bool step(struct walk *walk, union rule rule)
             walk->bp_source = at->bp;
             at->bp = stack_word(at->bp);
         }
+        if (unlikely(cfa - at->sp > PAGE))
+            note_far_step(cfa - 8);
     }
     if (unlikely(cfa <= at->sp || !may_read(cfa - 8)))
         return false;

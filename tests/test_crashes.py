@@ -15,7 +15,7 @@ PROGRAMS = Path(__file__).parent / "programs"
 CRASHES = PROGRAMS / "crashes.c"
 CALL = line_of(CRASHES.read_text(), "call")
 TARGETS = ["0", "0x1234", "0xffffffffffff0000", "0xdeadbeefdeadbeef", "data", "constant", "heap"]
-WAYS = ["munmap", "mprotect", "mremap", "mmap", "thread", "brk", "shmdt", "free", "truncate"]
+WAYS = ["munmap", "mprotect", "mremap", "mmap", "thread", "race", "brk", "shmdt", "free"]
 
 
 @pytest.fixture(scope="module")
@@ -65,7 +65,7 @@ def test_a_core_gives_those_callers_too(adidbg, crashes, target, tmp_path):
     assert re.search(rf"(?s)#[01] finish .*crashes.c:{CALL}\n.*#[12] main ", opening), opening
 
 
-@pytest.mark.parametrize("way", [*WAYS, "truncate-with-handler"])
+@pytest.mark.parametrize("way", [*WAYS, "truncate", "truncate-with-handler"])
 def test_a_walk_stops_where_a_stack_has_gone(adidbg, lost_stack, way):
     assert run([lost_stack, way], check=True).stdout == "done\n"
     result = adidbg("run", lost_stack, way)

@@ -11,10 +11,11 @@
 
 #include "case.h"
 
-enum { PAGE = 4096, SIZE = 1 << 18, ANONYMOUS = MAP_PRIVATE | MAP_ANONYMOUS };
+enum { PAGE = 4096, SIZE = 1 << 18, ROUNDS = 300, ANONYMOUS = MAP_PRIVATE | MAP_ANONYMOUS };
 static ucontext_t scheduler, parent, child;
 static char child_stack[SIZE] __attribute__((aligned(16))); // below every other stack
 static const char *way;
+static char *awaited, *_Atomic condemned;
 
 static bool is(const char *name) { return !strcmp(way, name); }
 
@@ -36,7 +37,11 @@ __asm__(".text\n"
 static void child_main(void)
 {
     for (;;) {
-        free(opaque(malloc(24)));
+        condemned = awaited;
+        awaited = NULL;
+        do
+            free(opaque(malloc(24)));
+        while (condemned);
         swapcontext(&child, &scheduler);
     }
 }
@@ -65,6 +70,30 @@ static void unmap_in_thread(char *stack)
 {
     pthread_t thread;
     require(!pthread_create(&thread, NULL, unmap, stack) && !pthread_join(thread, NULL));
+}
+
+static void *unmap_condemned(void *unused)
+{
+    for (;; usleep(1)) {
+        if (condemned) {
+            unmap(condemned);
+            condemned = NULL;
+        }
+    }
+    return unused;
+}
+
+// Another thread unmaps the stack while the coroutine is allocating.
+static void race(void)
+{
+    pthread_t thread;
+    require(!pthread_create(&thread, NULL, unmap_condemned, NULL));
+    for (int round = 0; round < ROUNDS; round++) {
+        char *stack = map(NULL, PROT_READ | PROT_WRITE, ANONYMOUS, -1);
+        start_on(stack);
+        awaited = stack;
+        swapcontext(&scheduler, &child);
+    }
 }
 
 // No system call says that these pages go: reading them gives SIGBUS.
@@ -104,6 +133,8 @@ static void lose_stack(void)
         require(!shmctl(segment, IPC_RMID, NULL));
         start_on(stack);
         require(!shmdt(stack));
+    } else if (is("race")) {
+        race();
     } else if (is("free")) {
         char *stack = malloc(SIZE);
         start_on(stack);
