@@ -178,6 +178,13 @@ static long execute_with(struct call *call, u64 *environment_argument, bool chec
     return failure;
 }
 
+// Only absence is sure: access judges permission by the real user, and exec by the effective one.
+static bool is_absent(long folder, const char *path)
+{
+    long failure = *path ? sys(faccessat, folder, path, F_OK) : 0;
+    return failure == -ENOENT || failure == -ENOTDIR;
+}
+
 long on_exec(struct call *call)
 {
     bool relative = call->number == SYS_execveat;
@@ -185,7 +192,7 @@ long on_exec(struct call *call)
     const char *path = (const char *)call->argument[relative];
     u64 *environment = &call->argument[2 + relative], path_page = 0;
     // The kernel will refuse these, and a search of PATH fails many times over.
-    if (!is_readable_text(path, &path_page) || (*path && sys(faccessat, folder, path, F_OK)) ||
+    if (!is_readable_text(path, &path_page) || is_absent(folder, path) ||
         !is_readable_list((char **)*environment)) {
         return perform(call);
     }

@@ -2,7 +2,9 @@
 
 import json
 import os
+import resource
 import shlex
+import shutil
 from contextlib import closing
 from pathlib import Path
 
@@ -91,6 +93,25 @@ def test_a_run_that_lost_its_only_error_fails(adidbg, confined, tmp_path):
     result = adidbg("report", "--json", "-", tmp_path)
     assert result.returncode == 125
     assert json.loads(result.stdout)["failure"].startswith("1 error could not be recorded")
+
+
+def test_a_loss_is_counted_under_a_tiny_limit_on_file_size(adidbg, confined):
+    def limit():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (512, 512))
+
+    adidbg("prepare", confined, check=True)
+    result = adidbg("run", confined, "fork", "descriptors", "error", preexec_fn=limit)
+    assert result.returncode == 125
+    assert "1 error could not be recorded" in result.stderr
+
+
+def test_a_program_that_only_the_effective_user_can_reach_is_not_passed_over(
+    adidbg, confined, tmp_path
+):
+    tmp_path.chmod(0o700)
+    hidden = shutil.copy(confined, tmp_path)
+    result = adidbg("run", *words_for(hidden, "real-user exec error"))
+    assert f"{hidden} ran unchecked" in result.stderr
 
 
 def test_emptying_the_files_harms_no_running_process(adidbg, tmp_path):

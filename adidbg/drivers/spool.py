@@ -9,8 +9,8 @@ from adidbg.abi.journal import Tag
 from adidbg.abi.layout import offset_of, pack, size_of, unpack
 from adidbg.abi.spool import SPOOL_MAGIC, SPOOL_SIZE, SpoolEntry, SpoolHeader
 
-_SIZES = (SPOOL_SIZE, SPOOL_SIZE // 64, 4096)
 _HEADER_SIZE = size_of(SpoolHeader)
+_SIZES = (SPOOL_SIZE, SPOOL_SIZE // 64, 4096, _HEADER_SIZE)  # the last can still count losses
 _ENTRY_SIZE = size_of(SpoolEntry)
 
 

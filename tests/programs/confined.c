@@ -52,6 +52,8 @@ int main(int argc, char **argv)
             return 77;
         if (IS("user") && setuid(65534))
             return 77;
+        if (IS("real-user") && setreuid(65534, -1))
+            return 77;
         if (IS("filter"))
             require(!install_filter(SECCOMP_RET_KILL_PROCESS, ALLOW(exit_group), ALLOW(kill),
                                     ALLOW(getpid)));
