@@ -51,6 +51,7 @@ static long advise(const struct call *call)
     int advice = call->argument[2];
     if (address % PAGE)
         return perform(call);
+    long failure;
     switch (advice) {
     case MADV_REMOVE:
         if (!(note_at(address) & REPLACED))
@@ -60,10 +61,13 @@ static long advise(const struct call *call)
     case MADV_ZERO_LOCKED:
     case MADV_FREE:
     case MADV_WIPEONFORK:
+        // With no length it does nothing, but a seccomp filter or an old kernel may refuse it.
+        if ((failure = perform(&(struct call){SYS_madvise, {address, 0, advice}})))
+            return failure;
         EACH_PAGE(page, address, size)
         {
             struct call one = {SYS_madvise, {page, PAGE, advice}};
-            long failure = note_at(page) & REPLACED ? perform(&one) : 0;
+            failure = note_at(page) & REPLACED ? perform(&one) : 0;
             if (failure)
                 return failure;
             if (!(note_at(page) & REPLACED) && advice != MADV_WIPEONFORK && advice != MADV_FREE)
@@ -73,7 +77,7 @@ static long advise(const struct call *call)
             set_notes(address, size, 0, WIPED_ON_FORK);
         return 0;
     }
-    long failure = perform(call);
+    failure = perform(call);
     if (failure)
         return failure;
     if (advice == MADV_KEEPONFORK)
