@@ -113,8 +113,7 @@ INLINE bool failed(long result) { return (u64)result > -4096UL; }
 #define READ_WRITE (PROT_READ | PROT_WRITE)
 #define PRIVATE_MEMORY (MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE)
 // For the runtime's reserved addresses. The kernel counts memory that may grow down as stack, and
-// so leaves it out of `ulimit -d`. It never does grow, since something is always mapped just below
-// it.
+// so leaves it out of `ulimit -d`. It grows only into a hole just below it, which holes.c prevents.
 #define RESERVED_MEMORY (PRIVATE_MEMORY | MAP_GROWSDOWN)
 #define SHARED_MEMORY (MAP_SHARED | MAP_ANONYMOUS | MAP_NORESERVE)
 

@@ -2,6 +2,7 @@
 // not copy. This happens at the system call: pthread_atfork handlers come too late.
 #include <sched.h>
 
+#include "holes.h"
 #include "memory_locks.h"
 #include "pools.h"
 #include "routines.h"
@@ -29,6 +30,7 @@ static void become_child(const struct forking *forking)
     errors_after_fork();
     leaks_after_fork();
     memory_locks_after_fork();
+    holes_after_fork();
     if (muted())
         turn_checks_off();
 }

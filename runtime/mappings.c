@@ -1,4 +1,5 @@
 // Keeps the program's own use of its address space working beside ours.
+#include "holes.h"
 #include "memory_locks.h"
 #include "pools.h"
 #include "small_pages.h"
@@ -42,8 +43,15 @@ void on_mapping_call(struct trap *trap, struct call *call)
         large_tampered(a[4], a[2]);
     if (in_views(address) && !in_small_span(address))
         large_tampered(address, call->number == SYS_shmat ? PAGE : a[1]);
+    if (in_views(address) && call->number == SYS_madvise && (int)a[2] == MADV_DONTFORK)
+        expect_holes_after_fork();
+    bool unmaps = in_views(address) && (call->number == SYS_munmap || call->number == SYS_mremap);
     if (in_small_span(address) || (moves_here && in_small_span(a[4])))
         skip_system_call(trap, change_small_pages(call));
+    else if (unmaps)
+        skip_system_call(trap, perform(call));
     else if (call->number == SYS_mmap)
         on_mmap(trap, call);
+    if (unmaps)
+        keep_holes_open();
 }
