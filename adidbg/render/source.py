@@ -10,10 +10,11 @@ _WIDTH_LIMIT = 160
 def _contents(path: str) -> bytes:
     try:
         # Even opening a device or a FIFO can block or have effects.
-        if not stat.S_ISREG(os.stat(path).st_mode):
+        status = os.stat(path)
+        if not stat.S_ISREG(status.st_mode):
             return b""
         with open(os.open(path, os.O_RDONLY | os.O_NONBLOCK), "rb") as file:
-            return file.read(_READ_LIMIT) or b""
+            return file.read(min(status.st_size, _READ_LIMIT)) or b""
     except (OSError, ValueError):
         return b""
 
