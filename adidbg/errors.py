@@ -2,6 +2,8 @@
 
 import errno
 
+from adidbg.verbose import verbose
+
 STATUS_FAILED = 125
 STATUS_CANNOT_RUN = 126
 STATUS_NOT_FOUND = 127
@@ -29,6 +31,10 @@ class ProgramNotRunnable(AdidbgError):
     status = STATUS_CANNOT_RUN
 
 
+class HasSanitizer(AdidbgError):
+    """A program has a sanitizer that cannot share a process with the runtime."""
+
+
 class BadElf(AdidbgError):
     """A file is not an ELF file that adidbg can read."""
 
@@ -45,7 +51,18 @@ class LostMemory(MissingMemory):
     """The process had these bytes, but its core was cut short."""
 
 
-def unforeseen(error: OSError) -> AdidbgError:
+def internal_error(error: Exception) -> AdidbgError:
+    verbose.traceback(error)
+    return AdidbgError(f"internal error, {type(error).__name__}: {error}", verbose.report_request())
+
+
+def as_failure(error: Exception) -> AdidbgError:
+    """Any exception, as the user is told of it."""
+    if isinstance(error, AdidbgError):
+        return error
+    if not isinstance(error, OSError):
+        return internal_error(error)
+    verbose.traceback(error)
     if error.errno in (errno.ENOSPC, errno.EDQUOT):
         return AdidbgError(str(error), "make room on the disk")
     return AdidbgError(str(error), "run `adidbg doctor` to see what is missing")

@@ -10,6 +10,7 @@ from adidbg.abi.journal import Operation
 from adidbg.abi.state import VERSION_SHIFT, Family
 
 _SYSTEM_LIBRARIES = ("/lib/", "/lib64/", "/usr/lib/", "/usr/lib64/")
+_SYSTEM_PROGRAMS = ("/bin/", "/sbin/", "/usr/bin/", "/usr/sbin/", "/usr/libexec/")
 _SYSTEM_HEADERS = ("/usr/include/", "/usr/lib/", "/usr/lib64/")
 
 
@@ -258,6 +259,11 @@ class ModuleCoverage(NamedTuple):
     estimated: bool  # the module was never decoded, so `sites` comes from its size
     note: str | None
 
+    @property
+    def own(self) -> bool:
+        """Whether it is the user's, rather than one that came with the system."""
+        return not self.path.startswith(_SYSTEM_LIBRARIES + _SYSTEM_PROGRAMS)
+
 
 class Coverage(NamedTuple):
     blocks: int = 0
@@ -272,6 +278,11 @@ class Coverage(NamedTuple):
     @property
     def checked(self) -> int:
         return sum(module.checked for module in self.modules)
+
+    @property
+    def own(self) -> "Coverage":
+        """That of the user's own modules."""
+        return self._replace(modules=tuple(module for module in self.modules if module.own))
 
 
 class Exit(NamedTuple):

@@ -7,17 +7,20 @@ def __lldb_init_module(debugger: object, names: dict[str, object]) -> None:
     import runpy
     from pathlib import Path
 
+    # `adidbg lldb` leaves its options here, and the variables that it had to change for lldb.
+    order = json.loads(os.environ.pop("ADIDBG_LLDB", "{}"))
     # A wheel has this folder inside the package; a checkout has it beside the package.
     above = Path(__file__).resolve().parent.parent
     package = above if (above / "hosts").is_dir() else above / "adidbg"
-    runpy.run_path(str(package / "hosts" / "bootstrap.py"))["expose"](package)
+    runpy.run_path(str(package / "hosts" / "bootstrap.py"))["expose"](
+        package, order.get("folders", ())
+    )
 
     import adidbg
     from adidbg.drivers.debugging import SESSION
     from adidbg.hosts.lldb.extension import register
 
-    # `adidbg lldb` leaves its options here, and the variables that it had to change for lldb.
-    if order := json.loads(os.environ.pop("ADIDBG_LLDB", "{}")):
+    if order:
         SESSION.configure(**order["settings"])
         for name, value in order["variables"].items():
             os.environ.pop(name)

@@ -8,6 +8,7 @@
 #include "report.h"
 #include "rlimits.h"
 #include "routines.h"
+#include "sanitizers.h"
 #include "signals.h"
 #include "syscalls.h"
 
@@ -15,6 +16,7 @@ extern const Elf64_Ehdr __ehdr_start;
 
 bool started;
 struct process process;
+static bool sanitized;
 
 static void read_auxiliary_vector(char **environment)
 {
@@ -67,6 +69,13 @@ __attribute__((constructor)) void start_runtime(int argc, char **argv, char **en
     read_auxiliary_vector(environment);
     if (!is_chosen(process.executed))
         return;
+    // Whoever executed it has recorded that, and the report says that it ran unchecked.
+    if ((sanitized = has_sanitizer(process.segments, process.segment_count, environment))) {
+        expect_first_libraries(argv, environment, process.executed);
+        if (settings.options & OPTION_UNATTENDED)
+            complain("this program is built with a sanitizer, so it is not checked");
+        return;
+    }
     long failure = reserve_state();
     if (failure) {
         // When adidbg runs under adidbg, the runtime is named twice.
@@ -98,7 +107,12 @@ __attribute__((constructor)) void start_runtime(int argc, char **argv, char **en
 }
 
 // Returning 0 makes the loader drop this library without a word.
-EXPORTED unsigned la_version(unsigned version) { return started ? min(version, LAV_CURRENT) : 0; }
+EXPORTED unsigned la_version(unsigned version)
+{
+    if (sanitized)
+        start_again_without_runtime();
+    return started ? min(version, LAV_CURRENT) : 0;
+}
 
 const char *absolute_path(long descriptor, const char *name)
 {

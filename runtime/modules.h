@@ -37,6 +37,7 @@ struct record *describe_module(const struct module *module); // begins a MODULE 
 void expect_first_libraries(char **argv, char **envp, const char *executed_path);
 void make_room_for_tls(const struct loaded_file *library);
 void first_libraries_loaded(void);
+void start_again_without_runtime(void);
 
 // patches.c
 u32 apply_patch(struct module *module, const struct loaded_file *file); // a module status

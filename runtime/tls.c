@@ -77,6 +77,25 @@ static void start_again(u64 spare)
     on_exec(&call);
 }
 
+// For a program that is not checked: being named in LD_AUDIT is enough to shrink its storage. The
+// runtime comes first in that list.
+void start_again_without_runtime(void)
+{
+    char **kept = environment;
+    for (char **variable = environment; *variable; variable++) {
+        char *list = (char *)after_prefix(*variable, "LD_AUDIT="), *others = list;
+        while (others && *others && *others++ != ':')
+            continue;
+        if (list)
+            append_text(list, others);
+        if (!after_prefix(*variable, SETTINGS_VARIABLE "=") && (!list || *list))
+            *kept++ = *variable;
+    }
+    *kept = NULL;
+    struct call call = original_exec();
+    sys(execve, call.argument[0], call.argument[1], environment);
+}
+
 void make_room_for_tls(const struct loaded_file *library)
 {
     static u64 needed;

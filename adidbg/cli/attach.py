@@ -4,7 +4,6 @@ import argparse
 import contextlib
 import json
 import os
-import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
@@ -20,8 +19,10 @@ from adidbg.drivers.attach import Watcher, require_attachable
 from adidbg.drivers.output import Output
 from adidbg.drivers.reports import Destinations, Reports
 from adidbg.drivers.session import Session
-from adidbg.errors import STATUS_FAILED, AdidbgError, unforeseen
+from adidbg.errors import STATUS_FAILED, AdidbgError, as_failure
+from adidbg.model import Report
 from adidbg.render.words import printable
+from adidbg.verbose import verbose
 
 
 def _parse(arguments: Sequence[str]) -> argparse.Namespace:
@@ -57,11 +58,11 @@ def _close_inherited(kept: int) -> None:
     os.closerange(kept + 1, os.sysconf("SC_OPEN_MAX"))
 
 
-def _leave_streams() -> None:
-    null = os.open(os.devnull, os.O_RDWR)
-    for stream in range(3):
-        os.dup2(null, stream)
-    os.close(null)
+def _leave_streams(log: str) -> None:
+    for stream, path in enumerate((os.devnull, os.devnull, log)):
+        file = os.open(path, os.O_RDWR | os.O_APPEND)
+        os.dup2(file, stream)
+        os.close(file)
 
 
 def _watch(options: argparse.Namespace, where: Destinations, answer: int) -> NoReturn:
@@ -76,6 +77,7 @@ def _watch(options: argparse.Namespace, where: Destinations, answer: int) -> NoR
         os.setsid()
         _close_inherited(answer)
         with contextlib.ExitStack() as cleanup:
+            reports = None
             try:
                 inputs = [f"/proc/{pid}/exe", *options.suppressions]
                 reports = Reports(where, quiet=options.quiet, inputs=inputs)
@@ -85,16 +87,18 @@ def _watch(options: argparse.Namespace, where: Destinations, answer: int) -> NoR
                 watcher = Watcher(pid, session, reports)
                 watcher.attach(lambda: os.getppid() == caller)
                 reports.write_documents(watcher.report())
-            except AdidbgError as error:
+            except Exception as exception:
+                error = as_failure(exception)
+                if reports:
+                    with contextlib.suppress(AdidbgError):
+                        reports.write_documents(Report((), None, options.seed, failure=str(error)))
                 tell(cause=error.cause, fix=error.fix)
-            except OSError as error:
-                tell(cause=str(error), fix=unforeseen(error).fix)
             else:
-                _leave_streams()
+                _leave_streams(options.log_file if verbose.on else os.devnull)
                 tell(warnings=watcher.report().warnings)
                 watcher.watch()
-    except Exception:
-        sys.excepthook(*sys.exc_info())
+    except Exception as error:
+        verbose.traceback(error)
     finally:
         os._exit(0)
 

@@ -9,9 +9,10 @@ from typing import TextIO
 from adidbg.cli.options import Parser, add_core_files
 from adidbg.commands.postmortem import opening_lines
 from adidbg.drivers.postmortem import CoreFiles, core_context
-from adidbg.errors import STATUS_FAILED, AdidbgError
+from adidbg.errors import STATUS_FAILED, as_failure
 from adidbg.render.words import printable
 from adidbg.shell.interpreter import QUIT, Interpreter, split
+from adidbg.verbose import verbose
 
 
 def _parse(arguments: Sequence[str]) -> argparse.Namespace:
@@ -52,8 +53,10 @@ def _run_all(interpreter: Interpreter, lines: Iterable[str]) -> int:
             break
         try:
             _write(interpreter.run(line), sys.stdout)
-        except AdidbgError as error:
-            _write([f"adidbg: {printable(str(error))}"], sys.stderr)
+        except BrokenPipeError:
+            raise
+        except Exception as error:
+            _write([f"adidbg: {printable(str(as_failure(error)))}"], sys.stderr)
             status = STATUS_FAILED
     return status
 
@@ -61,6 +64,7 @@ def _run_all(interpreter: Interpreter, lines: Iterable[str]) -> int:
 def main(arguments: Sequence[str]) -> int:
     options = _parse(arguments)
     core, program = options.files[0], next(iter(options.files[1:]), None)
+    verbose.say(f"opening {core}")
     host = CoreFiles(core, program, options.sysroot, options.debug_dir).open()
     context = core_context(host)
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]

@@ -32,9 +32,10 @@ from adidbg.errors import AdidbgError
 from adidbg.heap.suppress import Suppressions
 from adidbg.paths import runtime_library
 from adidbg.values import exit_status
+from adidbg.verbose import verbose
 
 # Our options that take no value.
-_FLAGS = ("--leaks", "--zerofill", "--gen-suppressions", "--no-children")
+_FLAGS = ("--leaks", "--zerofill", "--gen-suppressions", "--no-children", "-v", "--verbose")
 # A static program's C library calls this when it is ready, before any constructor.
 STATIC_START = "__libc_init_first"
 
@@ -131,7 +132,7 @@ def _configuration(choices: Tuning, where: Destinations, program: Sequence[str])
     # Each run reads them afresh, and the debugger may have changed its folder by then.
     choices = choices._replace(suppressions=list(map(os.path.abspath, choices.suppressions)))
     settings = choices._asdict() | {"checks": choices.checks.name, "python": sys.executable}
-    return settings | {"where": tuple(where)}
+    return settings | {"where": tuple(where), "is_verbose": verbose.on}
 
 
 def prepare(name: str, arguments: Sequence[str], no_new_process: Collection[str]) -> Launch:
@@ -154,6 +155,7 @@ def prepare(name: str, arguments: Sequence[str], no_new_process: Collection[str]
 
 
 def become(argv: Sequence[str], environment: Mapping[str, str]) -> NoReturn:
+    verbose.say(f"executing {list(argv)}")
     resource.setrlimit(resource.RLIMIT_AS, address_space_limit())
     # Python ignores these, and the program would inherit that through the debugger.
     for number in (signal.SIGPIPE, signal.SIGXFSZ):

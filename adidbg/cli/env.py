@@ -9,7 +9,7 @@ from functools import partial
 
 from adidbg.cli.options import Parser, add_tuning, tuning_without_debugger
 from adidbg.cli.patching import files_with_libraries, obtain_patch
-from adidbg.drivers.preflight import SHELL
+from adidbg.drivers.preflight import SHELL, refuse_sanitizer
 from adidbg.drivers.progress import Progress
 from adidbg.drivers.unattended import RecordFolder
 from adidbg.errors import AdidbgError
@@ -49,6 +49,8 @@ def main(arguments: Sequence[str]) -> int:
     options = parser.parse_intermixed_args(arguments)
     choices = tuning_without_debugger(options)
     named = files_with_libraries(options.files)
+    for path in named:
+        refuse_sanitizer(path)
     folder = RecordFolder(options.folder, options.user)
     files = dict.fromkeys((*named, *_earlier(folder)))
     progress = None if options.quiet else Progress()
@@ -59,6 +61,8 @@ def main(arguments: Sequence[str]) -> int:
             obtain_patch(path, supply, progress, partial(folder.keep_patch, stat_key(status)))
         for path, reason in supply.failures.items():
             _say("warning", f"{path} was not prepared: {reason}")
+        if supply.crash:
+            raise AdidbgError(supply.crash, "no variables were printed")
         variables = folder.variables(choices, "" if options.user else supply.prefix, files)
     for warning in folder.warnings():
         _say("warning", warning)

@@ -8,6 +8,7 @@ from adidbg.cli.core_files import Opened
 from adidbg.cli.debugger import STATIC_START, become, prepare
 from adidbg.drivers.launcher import original_environment
 from adidbg.elf.debugfile import SYSTEM_DEBUG_DIR
+from adidbg.hosts.bootstrap import gdb_command
 from adidbg.paths import gdb_loader
 
 _SESSION = "__import__('sys').modules['adidbg.drivers.debugging'].SESSION"
@@ -26,7 +27,7 @@ def _for_core(opened: Opened, options: argparse.Namespace) -> list[str]:
 def main(arguments: Sequence[str]) -> int:
     launch = prepare("gdb", arguments, ("p", "pid"))
     configuration = f"python {_SESSION}.configure(**{launch.settings!a})"
-    argv = [launch.debugger, "-ix", gdb_loader(), "-iex", configuration]
+    argv = [launch.debugger, "-iex", gdb_command(), "-ix", gdb_loader(), "-iex", configuration]
     argv += ["-ex", "adi start"] if launch.starts else []
     if launch.static:
         module = "adidbg.hosts.gdb.static"

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from adidbg.cli.debugger import STATIC_START, become, prepare
 from adidbg.drivers.launcher import original_environment
+from adidbg.hosts.bootstrap import own_folders
 from adidbg.paths import lldb_loader
 
 _NO_NEW_PROCESS = ("p", "attach-pid", "n", "attach-name")
@@ -60,5 +61,9 @@ def main(arguments: Sequence[str]) -> int:
     argv += ["--", *launch.command] if launch.command else []
     environment = original_environment()
     changed = python_variables(launch.debugger, environment)
-    order = {"settings": launch.settings, "variables": {n: environment.get(n) for n in changed}}
+    order: dict[str, object] = {
+        "settings": launch.settings,
+        "variables": {n: environment.get(n) for n in changed},
+    }
+    order["folders"] = own_folders()
     become(argv, environment | changed | {"ADIDBG_LLDB": json.dumps(order)})

@@ -9,9 +9,11 @@ import sys
 from collections.abc import Callable, Sequence
 
 from adidbg import __version__
-from adidbg.errors import STATUS_FAILED, AdidbgError, unforeseen
+from adidbg.errors import STATUS_FAILED, AdidbgError, as_failure
 from adidbg.render.words import printable
+from adidbg.verbose import verbose
 
+_VERBOSE = ("-v", "--verbose")
 VERBS = {
     "run": "check a program and its children",
     "gdb": "debug a program in gdb, stopping before each heap error",
@@ -33,11 +35,15 @@ def _usage() -> str:
         "usage: adidbg COMMAND [ARGUMENTS]\n\n"
         "Finds heap errors in unmodified programs, and explains them.\n\n"
         f"{verbs}\n\n"
-        "Start with `adidbg run ./a.out`. Each command takes --help."
+        "Start with `adidbg run ./a.out`. Each command takes --help, and -v to say what it does."
     )
 
 
 def _dispatch(arguments: Sequence[str]) -> int:
+    # A verb's parser takes it anywhere, but only once the verb has been imported.
+    verbose.on |= any(word in _VERBOSE for word in arguments[:2])
+    if arguments and arguments[0] in _VERBOSE:
+        arguments = arguments[1:]
     if not arguments:
         print(_usage(), file=sys.stderr)
         return STATUS_FAILED
@@ -82,11 +88,9 @@ def guarded(command: Callable[[Sequence[str]], int], arguments: Sequence[str]) -
     try:
         _reserve_standard_streams()
         return command(arguments)
-    except AdidbgError as error:
-        return _complain(error)
     except BrokenPipeError:
         return 128 + signal.SIGPIPE
-    except OSError as error:
-        return _complain(unforeseen(error))
+    except Exception as error:
+        return _complain(as_failure(error))
     except KeyboardInterrupt:
         return 128 + signal.SIGINT

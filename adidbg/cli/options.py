@@ -2,8 +2,10 @@
 
 import argparse
 import os
-from typing import NoReturn
+import sys
+from typing import Any, NoReturn
 
+from adidbg import __version__
 from adidbg.abi.launch import ONLY_LIMIT
 from adidbg.drivers.reports import Destinations
 from adidbg.drivers.tuning import DEBUGGERS, Tuning
@@ -11,9 +13,22 @@ from adidbg.errors import AdidbgError
 from adidbg.patch.variant import Checks
 from adidbg.render.words import ENGINES
 from adidbg.values import error_limit, exit_status, frames, history, number_between, seed, size
+from adidbg.verbose import verbose
 
 _DEFAULTS = Tuning()
 ERROR_STATUS = 66
+
+
+def _introduce(verb: str) -> None:
+    python = ".".join(map(str, sys.version_info[:3]))
+    verbose.say(f"adidbg {__version__} {verb}, Python {python}, Linux {os.uname().release}")
+
+
+class _Verbose(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        if not verbose.on:
+            verbose.on = True
+            _introduce(parser.prog.split()[-1])
 
 
 class Parser(argparse.ArgumentParser):
@@ -28,6 +43,14 @@ class Parser(argparse.ArgumentParser):
             # Without a width, argparse imports shutil and with it every compression module.
             formatter_class=lambda prog: argparse.HelpFormatter(prog, 2, 26, 80),
         )
+        self.add_argument(
+            "-v",
+            "--verbose",
+            action=_Verbose,
+            nargs=0,
+            help="say what adidbg is doing, with a traceback for an internal error",
+        )
+        _introduce(verb)
 
     def error(self, message: str) -> NoReturn:
         raise AdidbgError(message, f"see `{self.prog} --help`")

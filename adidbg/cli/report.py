@@ -6,10 +6,11 @@ from collections.abc import Sequence
 from adidbg.cli.options import Parser, add_error_exitcode, add_reports, destinations
 from adidbg.drivers.merging import Document, find_sources, load, merge, sift
 from adidbg.drivers.reports import FORMATS, Reports
-from adidbg.errors import STATUS_FAILED, AdidbgError
+from adidbg.errors import STATUS_FAILED, AdidbgError, as_failure
 from adidbg.heap.suppress import Suppressions
 from adidbg.model import Report
 from adidbg.render.story import stories
+from adidbg.verbose import verbose
 
 
 class _MergedReports(Reports):
@@ -17,7 +18,7 @@ class _MergedReports(Reports):
 
     def render(self, name: str, report: Report) -> str:
         if name == "json" and self.document:
-            return json.dumps(self.document, indent=1)
+            return json.dumps(self.document | {"failure": report.failure}, indent=1)
         return super().render(name, report)
 
 
@@ -37,6 +38,7 @@ def main(arguments: Sequence[str]) -> int:
     if options.log_file is None and "-" not in outputs:
         options.log_file = "-"
     sources = find_sources(options.names, outputs)
+    verbose.say(f"merging {[source.path for source in sources]}")
     inputs = [*options.suppressions, *(source.path for source in sources)]
     reports = _MergedReports(destinations(options), quiet=options.quiet, inputs=inputs)
     try:
@@ -48,11 +50,15 @@ def main(arguments: Sequence[str]) -> int:
                 "name files that --json wrote, or folders of `adidbg env`",
             )
         _, reports.document, report = sift(merged, suppressions, options.max_errors)
-    except AdidbgError as error:
+    except Exception as exception:
+        error = as_failure(exception)
         reports.write_documents(Report((), None, 0, failure=str(error)))
-        raise
-    for story in stories(report):
-        reports.tell(story.source, report.coverage.processes > 1)
+        raise error from None
+    try:
+        for story in stories(report):
+            reports.tell(story.source, report.coverage.processes > 1)
+    except Exception as exception:
+        report = report._replace(failure=str(as_failure(exception)))
     reports.finish(report)
     if report.failure:
         return STATUS_FAILED

@@ -17,7 +17,7 @@ from adidbg.cli.options import (
 from adidbg.drivers.preflight import find_program
 from adidbg.drivers.reports import Reports
 from adidbg.drivers.run import run_checked
-from adidbg.errors import STATUS_FAILED, AdidbgError
+from adidbg.errors import STATUS_FAILED, AdidbgError, as_failure
 
 
 def _parse(arguments: Sequence[str]) -> argparse.Namespace:
@@ -52,9 +52,10 @@ def main(arguments: Sequence[str], writer: type[Reports] = Reports) -> int:
         report = run_checked(
             options.command, tuning(options), reports.tell, reports.log, reports.load_renderers
         )
-    except AdidbgError as error:
+    except Exception as exception:
         from adidbg.model import Report
 
+        error = as_failure(exception)
         reports.finish(Report(tuple(options.command), None, options.seed, failure=str(error)))
         return error.status
     reports.finish(report)

@@ -12,6 +12,7 @@ from adidbg.drivers.preflight import find_debugger
 from adidbg.drivers.server import Question
 from adidbg.drivers.tuning import DEBUGGERS, Tuning
 from adidbg.errors import AdidbgError
+from adidbg.verbose import verbose
 
 _GO_ON = {"gdb": ("-q", "-ex", "continue"), "lldb": ("-o", "continue")}
 
@@ -114,4 +115,7 @@ class Actions:
             with open(writer, "wb"):
                 arguments = [str(question.pid), str(question.query.tid), path]
                 _spawn("adidbg.drivers.dump", arguments, writer)
-            self._say(os.fsdecode(pipe.read()) or "warning: no core was written")
+            line = os.fsdecode(pipe.read())
+        if not line:
+            raise AdidbgError("the process that writes cores failed", verbose.report_request())
+        self._say(line)

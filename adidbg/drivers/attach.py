@@ -19,7 +19,7 @@ from adidbg.drivers.session import Session
 from adidbg.drivers.tuning import Tuning
 from adidbg.engines import processes
 from adidbg.engines.implant import Start, order_in, read_ahead
-from adidbg.errors import AdidbgError
+from adidbg.errors import AdidbgError, as_failure
 from adidbg.heap.state import HeapState
 from adidbg.model import Crash, Exit, HeapError, Report
 
@@ -102,8 +102,26 @@ class Watcher:
             pid = next(iter(self._ledger.pids), self._pid)
             why = caveats.failure(self._ledger, pid, Exit(0, None), session.supply.failures)
             raise AdidbgError(why or "nothing was checked", "the process runs on unharmed")
+        if failure := self.report().failure:
+            self._give_up()
+            raise AdidbgError(failure, "the process runs on unharmed")
 
     def watch(self) -> None:
+        failure = None
+        try:
+            self._watch()
+        except Exception as error:
+            failure = f"checking failed: {as_failure(error)}"
+            self._give_up()
+        report = self.report()
+        self._reports.finish(report._replace(failure=failure or report.failure))
+
+    def _give_up(self) -> None:
+        self._session.stop_serving()
+        with contextlib.suppress(AdidbgError):
+            give_order(self._pid, Task.DETACH).close()
+
+    def _watch(self) -> None:
         assert self._memory
         while (order := order_in(self._memory)) and not self._is_over(order):
             self._session.serve(_TICK_SECONDS)
@@ -116,11 +134,11 @@ class Watcher:
                 with contextlib.suppress(AdidbgError):
                     give_order(self._pid, Task.DETACH).close()
         self._catch_up(last=True)
-        self._reports.finish(self.report())
 
     def report(self) -> Report:
         report = ledger_report(self._ledger, self._session.supply.failures, self._environment())
         return report._replace(
+            failure=self._session.supply.crash or report.failure,
             coverage=report.coverage._replace(processes=1),
             notes=("blocks from before the attach, mismatches (FMM) and children go unchecked",),
         )

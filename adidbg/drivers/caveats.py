@@ -2,6 +2,7 @@
 
 import os
 import re
+import signal
 from collections.abc import Collection, Iterable, Iterator, Mapping
 
 from adidbg.abi.journal import Notice
@@ -10,9 +11,9 @@ from adidbg.abi.state import ModuleStatus
 from adidbg.drivers.coverage import why_unchecked
 from adidbg.drivers.ledger import Image, Ledger
 from adidbg.drivers.preflight import examine
-from adidbg.errors import AdidbgError, ProgramNotFound
+from adidbg.errors import AdidbgError, HasSanitizer, ProgramNotFound
 from adidbg.heap.pools import unstamped_warning
-from adidbg.model import Exit
+from adidbg.model import Exit, Report
 from adidbg.patch.policy import is_named, is_skipped_module
 from adidbg.render.words import command_line, counted, signal_name
 
@@ -48,6 +49,13 @@ _NOTICES: dict[int, str] = {
         "a process forked while it had a pool in shared memory, which was not checked from then on"
     ),
 }
+
+_FAULTS = {signal.SIGSEGV, signal.SIGBUS, signal.SIGILL, signal.SIGFPE, signal.SIGABRT}
+_FAULTS |= {signal.SIGTRAP, signal.SIGSYS}
+_DEATH_NOTE = (
+    "no heap error came before the crash; to rule adidbg out, run the program without it, and if"
+    " it then works, try --skip-module '*' and see docs/limits.md"
+)
 
 # By the start of a module's file name: who keeps blocks of its own, and the way round that.
 _PRIVATE_ALLOCATORS = {
@@ -107,6 +115,8 @@ def _why_never_started(path: str) -> str:
         examine(path)
     except ProgramNotFound:
         pass  # it has been removed, or the path is relative to another folder
+    except HasSanitizer as error:
+        return f"{error}, since what it starts goes unchecked too"
     except AdidbgError as error:
         return str(error)
     return "the runtime did not start in it; give it to `adidbg run` directly to learn why"
@@ -131,6 +141,14 @@ def survivors_warning(pids: Collection[int]) -> str:
         " and errors there from now on are not reported;"
         " keep daemons in the foreground, or wait for them"
     )
+
+
+def with_death_note(report: Report) -> Report:
+    """A crash that no error explains may be the program's own, or may come of being checked."""
+    died = report.crashes or (report.exit and report.exit.signal in _FAULTS)
+    if not died or report.errors or report.suppressed:
+        return report
+    return report._replace(notes=(*report.notes, _DEATH_NOTE))
 
 
 def omitted_warning(count: int) -> str:

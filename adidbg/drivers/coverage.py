@@ -7,9 +7,11 @@ from adidbg.abi.patch import Trait
 from adidbg.abi.state import ModuleStatus
 from adidbg.elf.glance import glance_at
 from adidbg.heap.evidence import LoadedModule
-from adidbg.model import ModuleCoverage
-from adidbg.patch.policy import estimate_sites
+from adidbg.model import Coverage, ModuleCoverage
+from adidbg.patch.policy import SKIPPED_BY_USER, estimate_sites
+from adidbg.render.text import share
 
+_ENOUGH = 0.9  # of a module's sites; a few have no room for a check, or are gathers
 _STATUSES = {int(status): status.name.lower().replace("_", "-") for status in ModuleStatus}
 _REASONS: dict[int, str] = {
     ModuleStatus.UNREADABLE: "the process could not read the file; make it readable",
@@ -73,9 +75,29 @@ def module_coverage(
     return tuple(files.values())
 
 
-def coverage_warnings(modules: Iterable[ModuleCoverage]) -> Iterator[str]:
-    for module in modules:
+def coverage_warnings(coverage: Coverage) -> Iterator[str]:
+    for module in coverage.modules:
+        is_low = coverage.engine == "inline" and module.checked < _ENOUGH * module.sites
         if module.status != _STATUSES[ModuleStatus.PATCHED]:
             yield f"{module.path} was not checked: {module.note}"
-        elif module.note:
-            yield f"{module.path} was checked only in part: {module.note}"
+        elif is_low or (module.note and module.own):
+            yield f"{module.path} was checked only in part: {_why_partly(module)}"
+
+
+def _why_partly(module: ModuleCoverage) -> str:
+    return module.note or (
+        f"{share(module.checked, module.sites)} of its access sites have a check, and the rest"
+        " cannot safely be given one; --engine guard or step sees those too"
+    )
+
+
+def coverage_failure(coverage: Coverage) -> str | None:
+    """Says so if none of the user's code was checked, and no option of theirs asked for that.
+
+    Where every module is the system's, the program that they named stands for their code.
+    """
+    modules = coverage.own.modules or coverage.modules[:1]
+    wanted = [module for module in modules if module.sites and module.note != SKIPPED_BY_USER]
+    if coverage.engine != "inline" or not wanted or any(module.checked for module in wanted):
+        return None
+    return f"none of your code was checked: {wanted[0].path}: {_why_partly(wanted[0])}"

@@ -13,15 +13,17 @@ from adidbg.drivers.reports import Destinations, Reports
 from adidbg.drivers.service import Service
 from adidbg.drivers.tuning import Tuning
 from adidbg.engines.conductor import Methods
-from adidbg.errors import AdidbgError
+from adidbg.errors import STATUS_FAILED, AdidbgError
 from adidbg.heap.records import Entry
 from adidbg.heap.stacks import StackResolver
 from adidbg.heap.state import HeapState
+from adidbg.hosts import complaints
 from adidbg.hosts.bootstrap import interpreter
 from adidbg.model import Exit, Report
 from adidbg.patch.variant import Checks
 from adidbg.render.text import closing_lines
 from adidbg.render.words import printable
+from adidbg.verbose import verbose
 
 
 def _exit_with(status: int) -> None:
@@ -54,6 +56,7 @@ class DebugSession:
         self._unwritten = True  # the report files lack something
         self._stops = True
         self._error_status = 0
+        self._closed = False  # the last run has had its closing report
 
     def configure(
         self,
@@ -62,10 +65,12 @@ class DebugSession:
         where: Sequence[Any] = (),
         stops: bool = True,
         error_status: int = 0,
+        is_verbose: bool = False,
         **tuning: int,
     ) -> None:
         """For the command line, which knows its own interpreter and the user's options."""
         self._python = python
+        verbose.on |= is_verbose
         self._stops, self._error_status = stops, error_status
         self._tuning = Tuning(Checks[checks])._replace(**tuning)  # type: ignore[arg-type]
         self._where = Destinations(*where)
@@ -113,6 +118,10 @@ class DebugSession:
         if self._next and self._service:
             self._service.close()
             (self._tuning, self._service), self._next = self._next, None
+        verbose.say(f"a run begins in process {pid}, with records in {self.folder}")
+        if self._closed:
+            complaints.failures.clear()
+        self._closed = False
         self._pid = pid
         self._ledger = LiveLedger(self._tuning)
         self._shown = set()
@@ -165,14 +174,19 @@ class DebugSession:
         if self._pid is None:
             return lines
         report = self._last_report(end)
+        self._closed = True
         if report.unique:
             self._fail()
+        if (end and report.failure) or self._own_failure():
+            self._exit_as_failed()
         for number, leak in enumerate(report.leaks or (), len(report.errors) + 1):
             in_child = leak.pid != self._pid
             lines += self._logged(
                 [*self._where.error_lines(leak, number, name_process=in_child), ""]
             )
-        if end and report.failure:
+        if report.failure and (end or self._own_failure()):
+            if report.unique:
+                lines += self._logged(closing_lines(report, quiet=self._tuning.quiet))
             lines += self._logged([f"adidbg: {printable(report.failure)}"])
         elif end:
             lines += self._logged(closing_lines(report, quiet=self._tuning.quiet))
@@ -183,6 +197,9 @@ class DebugSession:
         return lines
 
     def save(self) -> None:
+        if self._own_failure():
+            self._exit_as_failed()
+            self._unwritten |= not self._closed
         if self._unwritten and self._where.has_documents:
             self._write_documents(self._last_report(None))
 
@@ -206,11 +223,12 @@ class DebugSession:
         failure = None if report else "nothing was checked: no program ran with checking on"
         if self._pid and end:
             failure = caveats.failure(self._ledger, self._pid, end, {})
+        failure = self._own_failure() or failure or (report.failure if report else None)
         report = report or Report((), None, self._tuning.seed)
         if end is None and not failure:
             early = "the debugger left the program before its end, so counts may be low"
             report = report._replace(warnings=(*report.warnings, early))
-        report = report._replace(exit=end, failure=failure or report.failure)
+        report = caveats.with_death_note(report._replace(exit=end, failure=failure))
         return with_leaks(report, self._ledger, self._pid) if self._tuning.leaks else report
 
     def _write_documents(self, report: Report) -> None:
@@ -223,6 +241,16 @@ class DebugSession:
         if self._reports and self._where.log_file not in (None, "-"):
             self._reports.log(lines)
         return lines
+
+    def _own_failure(self) -> str | None:
+        served = self._service.failure() if self._service else None
+        return next(iter(complaints.failures), served)
+
+    def _exit_as_failed(self) -> None:
+        """A debugger that the user started, with adidbg loaded into it, keeps its own status."""
+        if self._reports:
+            self._error_status = 0
+            _exit_with(STATUS_FAILED)
 
     def _fail(self) -> None:
         if self._error_status:

@@ -12,7 +12,6 @@ import signal
 import subprocess
 import threading
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 from pygdbmi.gdbmiparser import parse_response
@@ -20,13 +19,18 @@ from pygdbmi.gdbmiparser import parse_response
 from adidbg.drivers.launcher import original_environment
 from adidbg.drivers.ptrace import allow_tracer
 from adidbg.drivers.tuning import Tuning
-from adidbg.errors import STATUS_FAILED, AdidbgError
+from adidbg.errors import STATUS_FAILED, AdidbgError, as_failure
+from adidbg.hosts.bootstrap import gdb_command
+from adidbg.hosts.complaints import FAILED
 from adidbg.hosts.gdb import OLDEST_GDB
 from adidbg.hosts.progress import show_progress
 from adidbg.render.words import printable
+from adidbg.verbose import verbose
 
 _PROGRESS = "adidbg: progress: "
 _WARNING = "adidbg: warning: "
+_FAILURE = f"adidbg: {FAILED}"
+_UNCAUGHT = "Python Exception"  # gdb's words for one that no guard caught
 _EXIT_SECONDS = 5
 _SETTINGS = (
     "set confirm off",
@@ -75,13 +79,13 @@ class DrivenGdb:
             [gdb, "--nx", "--quiet", symbols, "--interpreter=mi3"],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            stderr=subprocess.DEVNULL,
+            stderr=None if verbose.on else subprocess.DEVNULL,
             env=original_environment() | {"DEBUGINFOD_URLS": ""},
             start_new_session=True,  # Ctrl-C is for the program
         )
         try:
             self._load(tuning)
-        except AdidbgError:
+        except Exception:
             self.close()
             raise
         self._pids, self._pid_writer = os.pipe()
@@ -115,12 +119,10 @@ class DrivenGdb:
             raise AdidbgError(f"gdb {version[1]} is too old", f"install gdb {OLDEST_GDB} or later")
         for setting in _SETTINGS:
             self._command(setting)
-        package = Path(__file__).resolve().parents[1]
+        self._command(gdb_command())
         self._command(
-            f"python import pathlib, runpy; package = pathlib.Path({str(package)!a});"
-            " runpy.run_path(str(package / 'hosts' / 'bootstrap.py'))['expose'](package);"
-            " from adidbg.hosts.gdb.driven import serve;"
-            f" serve({tuning.engine!a}, {tuning.track!a}, {_PROGRESS!a})"
+            "python from adidbg.hosts.gdb.driven import serve;"
+            f" serve({tuning.engine!a}, {tuning.track!a}, {_PROGRESS!a}, {verbose.on})"
         )
 
     def _drive(self) -> None:
@@ -131,8 +133,8 @@ class DrivenGdb:
             self._command("-exec-continue")
             os.write(self._go_writer, b"\1")
             self._follow()
-        except AdidbgError as error:
-            self.failure = str(error)
+        except Exception as error:
+            self.failure = self.failure or str(as_failure(error))
             # Among breakpoints that nobody answers, it would hang or crash.
             if self._process.poll() is None:
                 with contextlib.suppress(AdidbgError):
@@ -154,6 +156,7 @@ class DrivenGdb:
     def _command(self, text: str) -> str:
         """Returns what it printed."""
         assert self._process.stdin
+        verbose.say(f"to gdb: {text}")
         with contextlib.suppress(OSError):
             os.write(self._process.stdin.fileno(), os.fsencode(f"{text}\n"))
         output = ""
@@ -168,13 +171,20 @@ class DrivenGdb:
         assert self._process.stdout
         while line := self._process.stdout.readline():
             record = parse_response(line.decode(errors="replace").rstrip("\n"))
-            text = record["payload"].rstrip("\n") if record["type"] == "console" else ""
+            text = record["payload"].rstrip("\n") if record["type"] in ("console", "log") else ""
+            if record["type"] == "log":
+                verbose.say(f"from gdb: {text}")
             # Also long after `continue` has been answered, with the program left stopped.
             if record["type"] == "result" and record["message"] == "error":
                 reason = " ".join(record["payload"]["msg"].split()).rstrip(".")
                 raise AdidbgError(f"gdb failed ({printable(reason)})", "run `adidbg doctor`")
             if text.startswith(_WARNING):
                 self.warnings.append(text.removeprefix(_WARNING))
+            elif text.startswith(_FAILURE):
+                self.failure = self.failure or text.removeprefix("adidbg: ")
+            elif text.startswith(_UNCAUGHT):
+                failure = f"{FAILED}{printable(text)}; {verbose.report_request()}"
+                self.failure = self.failure or failure
             elif text.startswith(_PROGRESS):
                 self._show_progress(text.removeprefix(_PROGRESS))
             yield record

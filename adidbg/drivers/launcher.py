@@ -10,7 +10,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import NoReturn
 
 from adidbg.drivers.preflight import SHELL
-from adidbg.errors import ProgramNotFound, ProgramNotRunnable
+from adidbg.errors import AdidbgError, ProgramNotFound, ProgramNotRunnable, internal_error
 
 _FORWARDED = {
     signal.SIGHUP,
@@ -93,9 +93,12 @@ class Program:
             self._become(path, command, environment, address_space, failure_writer)
         os.close(failure_writer)
         with open(failure, "rb") as pipe:
-            number = int(pipe.read() or 0)
-        if number:
+            problem = os.fsdecode(pipe.read())
+        if problem:
             os.waitpid(self.pid, 0)
+            if not problem.isdecimal():
+                raise AdidbgError(*problem.rsplit("; ", 1))
+            number = int(problem)
             kind = ProgramNotFound if number == errno.ENOENT else ProgramNotRunnable
             raise kind(f"{path} cannot be run ({os.strerror(number)})", "try it without adidbg")
         self.ended, self._ended_writer = os.pipe()
@@ -113,7 +116,7 @@ class Program:
         address_space: tuple[int, int],
         failure: int,
     ) -> NoReturn:
-        number: int | None = None
+        problem = str(errno.EINVAL)
         try:
             variables = environment(os.getpid())
             if self._static:
@@ -136,9 +139,11 @@ class Program:
                     raise
                 os.execve(SHELL, [SHELL, path, *command[1:]], variables)
         except OSError as error:
-            number = error.errno
+            problem = str(error.errno or errno.EINVAL)
+        except Exception as error:
+            problem = str(internal_error(error))
         finally:
-            os.write(failure, b"%d" % (number or errno.EINVAL))
+            os.write(failure, os.fsencode(problem))
             os._exit(1)
 
     def _watch(self) -> None:

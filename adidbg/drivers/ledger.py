@@ -19,6 +19,7 @@ from adidbg.heap.records import (
     decode_strings,
 )
 from adidbg.model import Crash, HeapError, Leak
+from adidbg.verbose import verbose
 
 if TYPE_CHECKING:
     from adidbg.heap.stacks import StackResolver
@@ -104,6 +105,7 @@ class Ledger:
         self.errors_lost += batch.losses.errors
         self.records_lost += batch.losses.records
         self.damaged |= batch.losses.damaged_bytes > 0
+        failure = None
         for entry in batch.entries:
             self.pids.add(entry.pid)
             try:
@@ -113,11 +115,16 @@ class Ledger:
                     yield event
             except MALFORMED:
                 self.damaged = True
+            except Exception as error:  # the records that follow are still wanted
+                failure = failure or error
+        if failure:
+            raise failure
 
     def _note(self, entry: Entry) -> None:
         if entry.tag == Tag.START:
             self.images[entry.image] = Image(entry.pid, decode_strings(entry.payload))
             self.execs.pop(entry.pid, None)
+            verbose.say(f"process {entry.pid} runs {self.images[entry.image].command}")
         elif entry.tag == Tag.MODULE:
             module = decode_module(entry.payload)
             # A long build loads the same few libraries many thousands of times.

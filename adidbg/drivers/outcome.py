@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 
 from adidbg.drivers import caveats
-from adidbg.drivers.coverage import coverage_warnings, module_coverage
+from adidbg.drivers.coverage import coverage_failure, coverage_warnings, module_coverage
 from adidbg.drivers.ledger import Ledger
 from adidbg.heap.evidence import LoadedModule
 from adidbg.model import Coverage, Report
@@ -16,19 +16,20 @@ def ledger_report(
     unchecked: Iterable[str] = (),
     loaded: Iterable[LoadedModule] = (),
 ) -> Report:
-    """Without an exit. The only failure that it knows of is a loss of records.
+    """Without an exit, or the failures that only the caller knows of.
 
     `failures` are the patcher's, by real path. `environment` is the user's own, and `unchecked`
     are the warnings about processes that were missed. `loaded` are a stopped process's modules.
     """
     modules = module_coverage((*ledger.modules.values(), *loaded), failures)
+    coverage = Coverage(ledger.blocks, len(ledger.pids), modules, ledger.tuning.engine)
     errors = ledger.errors()
     # Errors fail a run by themselves, and a failure would hide their summary.
     losses = list(caveats.losses(ledger))
     failure = losses.pop(0) if losses and not errors else None
     warnings = (
         *losses,
-        *coverage_warnings(modules),
+        *coverage_warnings(coverage),
         *unchecked,
         *caveats.allocator_warnings(ledger, environment),
         *caveats.record_warnings(ledger),
@@ -39,9 +40,9 @@ def ledger_report(
         seed=ledger.tuning.seed,
         errors=errors,
         crashes=tuple(ledger.crashes),
-        coverage=Coverage(ledger.blocks, len(ledger.pids), modules, ledger.tuning.engine),
+        coverage=coverage,
         warnings=tuple(dict.fromkeys(warnings)),
         notes=tuple(dict.fromkeys(caveats.allocator_notes(ledger, environment))),
         suppressed=ledger.suppressed,
-        failure=failure,
+        failure=failure or coverage_failure(coverage),
     )

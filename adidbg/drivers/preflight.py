@@ -7,7 +7,8 @@ import stat
 from adidbg.abi.launch import RESERVATION
 from adidbg.elf.glance import Glance, glance, glance_at
 from adidbg.elf.headers import ET_DYN, ET_EXEC
-from adidbg.errors import AdidbgError, ProgramNotFound, ProgramNotRunnable
+from adidbg.elf.sanitizers import sanitizer_of_library, sanitizer_of_program
+from adidbg.errors import AdidbgError, HasSanitizer, ProgramNotFound, ProgramNotRunnable
 
 SHELL = "/bin/sh"
 _MOST_INTERPRETERS = 5  # as the kernel has it
@@ -103,6 +104,23 @@ def _is_loader(path: str) -> bool:
     return os.path.basename(os.path.realpath(path)).startswith(("ld-linux", "ld-2."))
 
 
+def refuse_sanitizer(path: str) -> None:
+    """For a whole x86-64 ELF file."""
+    with open(path, "rb", buffering=0) as file:
+        sanitizer = sanitizer_of_program(file.fileno())
+    if sanitizer:
+        raise HasSanitizer(
+            f"{path} is built with {sanitizer}, which needs the heap and the addresses for itself",
+            "check a build without that sanitizer",
+        )
+
+
+def _refuse_preloaded_sanitizer() -> None:
+    libraries = os.environ.get("LD_PRELOAD", "").replace(":", " ").split()
+    for sanitizer in filter(None, map(sanitizer_of_library, libraries)):
+        raise AdidbgError(f"LD_PRELOAD brings in {sanitizer}, which needs the heap", "unset it")
+
+
 def _require_checkable(path: str, elf: Glance) -> None:
     if not elf.native:
         machine = _MACHINES.get(elf.machine, f"machine {elf.machine}")
@@ -114,6 +132,7 @@ def _require_checkable(path: str, elf: Glance) -> None:
         raise ProgramNotRunnable(f"{path} is cut short or damaged", "build or copy it again")
     if elf.type not in (ET_EXEC, ET_DYN):
         raise ProgramNotRunnable(f"{path} is an object or core file", "name a linked program")
+    refuse_sanitizer(path)
     if elf.interpreter is None:
         if not _is_loader(path):  # which honours LD_AUDIT
             _require_glibc_symbols(path)
@@ -155,6 +174,7 @@ def examine(path: str) -> str:
             ) from None
         if elf:
             _require_checkable(path, elf)
+            _refuse_preloaded_sanitizer()
             if how := _gains_privileges(path, status):
                 raise AdidbgError(
                     f"{path} {how}, so the loader refuses to load the runtime into it",
@@ -191,9 +211,12 @@ def examine_running(pid: int) -> None:
     try:
         if not (elf.native and elf.interpreter) or "ld-musl" in elf.interpreter:
             _require_checkable(program, elf)
+        refuse_sanitizer(program)
     except AdidbgError as error:
         raise AdidbgError(error.cause.replace(program, f"process {pid}"), error.fix) from None
     for each in maps:
+        if sanitizer := sanitizer_of_library(each.path):
+            raise HasSanitizer(f"process {pid} has {sanitizer}", "check a build without it")
         if each.deleted and os.path.basename(each.path).startswith(("libc.so", "libc-")):
             raise AdidbgError(f"the C library of process {pid} has been replaced on disk", restart)
 

@@ -8,8 +8,9 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING, NamedTuple
 
 from adidbg.drivers.output import Output
-from adidbg.errors import AdidbgError
+from adidbg.errors import AdidbgError, as_failure
 from adidbg.render.words import printable
+from adidbg.verbose import verbose
 
 if TYPE_CHECKING:
     from adidbg.model import Crash, HeapError, Leak, Report
@@ -97,7 +98,12 @@ class Reports:
     def finish(self, report: "Report") -> None:
         from adidbg.render import text
 
-        self.log(text.closing_lines(report, quiet=self._quiet))
+        try:
+            self.log(text.closing_lines(report, quiet=self._quiet))
+        except Exception as exception:
+            error = as_failure(exception)
+            self.write_documents(report._replace(failure=report.failure or str(error)))
+            raise error from None
         if report.failure:
             line = f"adidbg: {printable(report.failure)}"
             self.log([line])
@@ -107,15 +113,29 @@ class Reports:
 
     def write_documents(self, report: "Report") -> None:
         """Replaces those of an earlier call."""
+        documents, error = self._render_all(report)
+        if error:  # the formats that can be written must not look clean
+            documents, _ = self._render_all(report._replace(failure=report.failure or str(error)))
         for name, output in self._documents.items():
-            document = self.render(name, report)
+            verbose.say(f"writing the {name} report")
             output.empty()
-            output.write([document])
+            output.write([documents[name]] if name in documents else [])
+        if error:
+            raise error
         # A closed stderr loses nothing that the user asked for.
         asked = [] if self._where.log_file is None else [self._log]
         for output in (*asked, *self._documents.values()):
             if output.problem:
                 raise output.problem
+
+    def _render_all(self, report: "Report") -> tuple[dict[str, str], AdidbgError | None]:
+        documents, error = {}, None
+        for name in self._documents:
+            try:
+                documents[name] = self.render(name, report)
+            except Exception as exception:
+                error = error or as_failure(exception)
+        return documents, error
 
     def render(self, name: str, report: "Report") -> str:
         return str(importlib.import_module(f"adidbg.render.{name}").report_text(report))

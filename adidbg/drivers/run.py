@@ -12,7 +12,9 @@ from adidbg.drivers.launcher import Program, original_environment
 from adidbg.drivers.preflight import address_space_limit, examine, find_program, is_static
 from adidbg.drivers.session import Session
 from adidbg.drivers.tuning import Tuning
+from adidbg.errors import as_failure
 from adidbg.render.words import printable
+from adidbg.verbose import verbose
 
 if TYPE_CHECKING:
     from adidbg.drivers.supervisor import Listener
@@ -60,7 +62,23 @@ def run_checked(
             return inherited | session.environment(inherited, 0 if tuning.children else pid)
 
         program = Program(path, command, environment, address_space_limit(), static)
+        verbose.say(f"started {path} as process {program.pid}, with records in {session.folder}")
+        from adidbg.drivers.caveats import with_death_note
+        from adidbg.drivers.ledger import Ledger
         from adidbg.drivers.supervisor import Supervisor
 
-        meanwhile()
-        return Supervisor(session, program, command, tell, actions, gdb, ledger).finish()
+        ledger = ledger or Ledger(tuning)
+        try:
+            meanwhile()
+            report = Supervisor(session, program, command, tell, actions, gdb, ledger).finish()
+        except Exception as error:
+            failure = f"checking failed: {as_failure(error)}"
+        else:
+            return with_death_note(report._replace(failure=session.supply.crash or report.failure))
+        from adidbg.drivers.recovery import recover
+
+        # Out here, the exception no longer keeps a waiting process's connection open.
+        if program.code is None:
+            log([f"adidbg: {printable(failure)}", "adidbg: waiting for the program to end"])
+        report = recover(session, program, ledger, tell)
+        return report._replace(command=tuple(command), failure=failure)

@@ -6,6 +6,7 @@ import os
 import signal
 import subprocess
 import sys
+import time
 from collections.abc import Mapping, Sequence
 
 from adidbg.abi.launch import FIRST_PROCESS
@@ -13,11 +14,13 @@ from adidbg.drivers.journal_reader import JournalReader
 from adidbg.drivers.own_python import command_for
 from adidbg.drivers.session import Session
 from adidbg.drivers.tuning import Tuning, checked_environment
-from adidbg.errors import AdidbgError
+from adidbg.errors import AdidbgError, as_failure
 from adidbg.patch.variant import Checks
 from adidbg.render.words import printable
+from adidbg.verbose import verbose
 
 _TICK_SECONDS = 0.1
+_FAILURE_NAME = "failure"  # in the run folder
 
 
 class Service:
@@ -34,6 +37,7 @@ class Service:
             "tuning": tuning._asdict() | {"checks": tuning.checks.name},
             "programs": list(programs),
             "parent": os.getpid(),
+            "verbose": verbose.on,
         }
         try:
             self._process = subprocess.Popen(
@@ -61,6 +65,14 @@ class Service:
         """The variables to add to `base`, the environment that the program would have had."""
         return checked_environment(base, self.runtime, self.settings)
 
+    def failure(self) -> str | None:
+        """What has gone wrong in the other process, if anything has."""
+        with contextlib.suppress(OSError), open(f"{self.folder}/{_FAILURE_NAME}", "rb") as file:
+            return os.fsdecode(file.read()) or "checking failed in the patch server; run again"
+        if self._process.poll() is not None:
+            return "checking failed: the patch server has ended; start the debugger again"
+        return None
+
     def close(self) -> None:
         self.records.close()
         self._end()
@@ -78,15 +90,33 @@ def _problems(session: Session) -> set[str]:
     return problems
 
 
+def _leave_failure(session: Session, failure: str) -> None:
+    with contextlib.suppress(OSError), open(f"{session.folder}/{_FAILURE_NAME}", "xb") as file:
+        file.write(os.fsencode(failure))
+
+
+def _serve(session: Session, parent: int) -> None:
+    told: set[str] = set()
+    while os.getppid() == parent:
+        session.serve(_TICK_SECONDS)
+        if session.supply.crash:
+            _leave_failure(session, session.supply.crash)
+        for problem in _problems(session) - told:
+            told.add(problem)
+            print(f"adidbg: warning: {printable(problem)}", file=sys.stderr)
+
+
 def main(arguments: Sequence[str]) -> None:
     """The other process's side of `Service`."""
     order = json.loads(arguments[0])
+    verbose.on = order["verbose"]
     tuning = Tuning(**order["tuning"] | {"checks": Checks[order["tuning"]["checks"]]})
     signal.signal(signal.SIGTERM, lambda *_: sys.exit())
     signal.pthread_sigmask(signal.SIG_SETMASK, ())
     try:
         session = Session(tuning, debugger=True)
-    except AdidbgError as error:
+    except Exception as exception:
+        error = as_failure(exception)
         print(json.dumps({"cause": error.cause, "fix": error.fix}))
         return
     with contextlib.closing(session):
@@ -95,9 +125,10 @@ def main(arguments: Sequence[str]) -> None:
         reply = {"folder": session.folder, "runtime": session.runtime}
         settings = session.settings(0 if tuning.children else FIRST_PROCESS)
         print(json.dumps(reply | {"settings": settings}), flush=True)
-        told: set[str] = set()
-        while os.getppid() == order["parent"]:
-            session.serve(_TICK_SECONDS)
-            for problem in _problems(session) - told:
-                told.add(problem)
-                print(f"adidbg: warning: {printable(problem)}", file=sys.stderr)
+        try:
+            _serve(session, order["parent"])
+        except Exception as error:
+            _leave_failure(session, f"checking failed: {as_failure(error)}")
+        session.stop_serving()
+        while os.getppid() == order["parent"]:  # which still reads the journal
+            time.sleep(_TICK_SECONDS)

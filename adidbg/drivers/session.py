@@ -133,6 +133,12 @@ class Session:
         if self._progress:
             self._progress.clear()
 
+    def stop_serving(self) -> None:
+        """Lets every process that waits for an answer go on without one."""
+        self.questions.clear()
+        self._server.close()
+        self.supply.close()
+
     def close(self) -> None:
         self._cleanup.close()
 

@@ -35,14 +35,14 @@ class Supervisor:
         tell: Listener,
         actions: "Actions | None",
         gdb: "DrivenGdb | None",
-        ledger: Ledger | None,
+        ledger: Ledger,
     ) -> None:
         self._gdb = gdb
         self._actions = actions
         self._session = session
         self._command = tuple(command)
         self._tell = tell
-        self._ledger = ledger or Ledger(session.tuning)
+        self._ledger = ledger
         self._environment = original_environment()
         self._program = program
 
@@ -97,12 +97,16 @@ class Supervisor:
         return self._program.survivors() - workers
 
     def _take(self, batch: Batch | None) -> None:
-        for event in self._ledger.feed(batch) if batch else ():
-            first = next(iter(self._ledger.images.values()), None)
-            # The runtime keeps only the start of a long command line.
-            same = first is not None and event.command[:2] == first.command[:2]
-            self._session.clear_progress()
-            self._tell(event, event.pid != self._program.pid or not same)
+        events = self._ledger.feed(batch) if batch else iter(())
+        try:
+            for event in events:
+                first = next(iter(self._ledger.images.values()), None)
+                # The runtime keeps only the start of a long command line.
+                same = first is not None and event.command[:2] == first.command[:2]
+                self._session.clear_progress()
+                self._tell(event, event.pid != self._program.pid or not same)
+        finally:
+            list(events)  # a failure to tell of one must not keep the rest from the report
 
     def _report(self, end: Exit, survivors: set[int]) -> Report:
         ledger, supply, pid = self._ledger, self._session.supply, self._program.pid

@@ -93,7 +93,9 @@ def folder_report(folder: str) -> Report:
         failure = caveats.failure(ledger, images[0].pid, Exit(0, None), reasons)
     elif not errors and not any(map(_program_was_checked, images)):
         failure = "no program's own code was checked, only libraries; see the warnings"
-    return report._replace(failure=failure or report.failure)
+    # A folder's first runs often lack patches. Their errors fail the report by themselves.
+    failure = failure or (None if errors else report.failure)
+    return caveats.with_death_note(report._replace(failure=failure))
 
 
 def _user(name: str) -> pwd.struct_passwd:

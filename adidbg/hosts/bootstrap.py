@@ -9,6 +9,7 @@ import shutil
 import sys
 from collections.abc import Iterator, Sequence
 from importlib.machinery import ModuleSpec, PathFinder
+from importlib.util import find_spec
 from pathlib import Path
 
 DEPENDENCIES = ("elftools", "iced_x86", "jinja2", "markupsafe")
@@ -38,20 +39,37 @@ def interpreter(package: Path) -> str | None:
 
 
 class _Finder:
-    def __init__(self, package: Path) -> None:
+    def __init__(self, package: Path, folders: Sequence[str]) -> None:
         self._package = package
+        self._folders = folders
 
     def find_spec(
         self, name: str, path: Sequence[str] | None = None, target: object = None
     ) -> ModuleSpec | None:
         if name != "adidbg" and name not in DEPENDENCIES:
             return None
-        folders = [self._package.parent]
+        folders = [self._package.parent, *map(Path, self._folders)]
         for prefix in _prefixes(self._package):
             folders += prefix.glob("lib/python3*/site-packages")
         return PathFinder.find_spec(name, [str(folder) for folder in folders])
 
 
-def expose(package: Path) -> None:
+def own_folders() -> list[str]:
+    """Where the Python that adidbg was installed for finds its dependencies, for `expose`."""
+    specs = filter(None, map(find_spec, DEPENDENCIES))
+    packages = (folder for spec in specs for folder in spec.submodule_search_locations or ())
+    return list(dict.fromkeys(map(os.path.dirname, packages)))
+
+
+def gdb_command() -> str:
+    """The command that has gdb import this very adidbg, and these very dependencies."""
+    here = Path(__file__).resolve()
+    package = f"__import__('pathlib').Path({str(here.parents[1])!a})"
+    run = f"__import__('runpy').run_path({str(here)!a})"
+    return f"python {run}['expose']({package}, {own_folders()!a}); import adidbg"
+
+
+def expose(package: Path, folders: Sequence[str] = ()) -> None:
+    """Without `folders`, the dependencies are looked for where they are likely to be."""
     if "adidbg" not in sys.modules:
-        sys.meta_path.insert(0, _Finder(package))
+        sys.meta_path.insert(0, _Finder(package, folders))

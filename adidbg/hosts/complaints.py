@@ -1,20 +1,23 @@
-"""Turns a failure inside a debugger into one line, which is never a traceback."""
+"""Turns a failure inside a debugger into one line, and keeps it for the run's report."""
 
 from collections.abc import Callable, Iterable
 from functools import wraps
 from typing import ParamSpec, TypeVar
 
-from adidbg.errors import AdidbgError
+from adidbg.errors import AdidbgError, internal_error
 from adidbg.render.words import printable
+from adidbg.verbose import verbose
 
 P = ParamSpec("P")
 R = TypeVar("R")
 
+FAILED = "checking failed: "
+# What the guards have caught, oldest first. The session takes them.
+failures: list[str] = []
+
 
 def describe(error: Exception) -> str:
-    if isinstance(error, AdidbgError):
-        return printable(str(error))
-    return printable(f"internal error, {type(error).__name__}: {error}; please report this")
+    return printable(str(error if isinstance(error, AdidbgError) else internal_error(error)))
 
 
 def warner(show: Callable[[Iterable[str]], None]) -> Callable[[str], None]:
@@ -25,11 +28,12 @@ class Guard:
     """Decorates what a debugger calls by itself. A failure is told once, as it may recur."""
 
     def __init__(
-        self, warn: Callable[[str], None], describe: Callable[[Exception], str] = describe
+        self,
+        show: Callable[[Iterable[str]], None],
+        describe: Callable[[Exception], str] = describe,
     ) -> None:
-        self._warn = warn
+        self._show = show
         self._describe = describe
-        self._last_complaint = ""
 
     def __call__(self, callback: Callable[P, R]) -> Callable[P, R | None]:
         @wraps(callback)
@@ -37,13 +41,21 @@ class Guard:
             try:
                 return callback(*args, **kwargs)
             except KeyboardInterrupt:
-                self._warn(
+                warner(self._show)(
                     "interrupted in the middle of its work; run the program again if it misbehaves"
                 )
             except Exception as error:
-                if (complaint := self._describe(error)) != self._last_complaint:
-                    self._last_complaint = complaint
-                    self._warn(complaint)
+                self.fail(error)
             return None
 
         return call
+
+    def fail(self, error: Exception) -> str:
+        """For a failure that the caller has caught. Returns its description."""
+        description = self._describe(error)
+        if (failure := FAILED + description) not in failures:
+            failures.append(failure)
+            if not description.startswith("internal error"):  # which has had its traceback
+                verbose.traceback(error)
+            self._show([f"adidbg: {failure}"])
+        return description

@@ -9,6 +9,8 @@ import time
 from enum import Enum
 from typing import NamedTuple
 
+from adidbg.verbose import verbose
+
 FILE_FD = 3  # in the worker: the ELF file
 PATCH_FD = 4  # and where it writes the patch
 
@@ -25,6 +27,7 @@ class Order(NamedTuple):
 class Message(Enum):
     PROGRESS = "progress"
     UNSTORED = "unstored"
+    REFUSED = "refused"  # the file is at fault
     FAILED = "failed"
     DONE = "done"
 
@@ -62,6 +65,7 @@ class Build:
         self.done = False
         self.unstored: str | None = None  # why the cache did not take the patch
         self.failure = "the patcher was killed"  # means something only if it ends undone
+        self.refused = False  # it ended undone because of the file, and not of adidbg
         self._text = b""
         self._ended = False
         with contextlib.ExitStack() as on_failure:
@@ -88,10 +92,11 @@ class Build:
                 self.unstored = text
             elif word == Message.DONE.value:
                 self.done = True
-            elif word == Message.FAILED.value:
-                self.failure = text
+            elif word in (Message.FAILED.value, Message.REFUSED.value):
+                self.failure, self.refused = text, word == Message.REFUSED.value
             else:  # the last line of a traceback names the exception
-                self.failure = f"the patcher failed ({line}); please report this"
+                verbose.say(line)
+                self.failure = f"the patcher failed ({line}); {verbose.report_request()}"
         self._ended = not data
         return not (self._ended or self.done)
 

@@ -8,6 +8,7 @@ from adidbg.patch.builds import Build, Order
 from adidbg.patch.cache import Cache, CacheUnusable, cache_folder, debug_key, stat_key
 from adidbg.patch.policy import SKIPPED_BY_USER, is_skipped_module, skip_reason
 from adidbg.patch.variant import Variant
+from adidbg.verbose import verbose
 
 # Is lent a descriptor of the patch, or None if there is none.
 Delivery = Callable[[int | None], None]
@@ -33,6 +34,7 @@ class Supply:
         self.variant = variant
         self.builds: dict[int, Build] = {}
         self.failures: dict[str, str] = {}  # by path
+        self.crash: str | None = None  # the first of them that is adidbg's own fault
         self.cache_problem: CacheUnusable | None = None
         self.cache: Cache | None = None
         try:
@@ -64,6 +66,7 @@ class Supply:
         elif order.key in self._uncached:
             deliver(self._uncached[order.key])
         elif (patch := self._cached(order.key)) is not None:
+            verbose.say(f"the patch of {order.path} is in the cache")
             deliver(patch)
             os.close(patch)
         else:
@@ -77,11 +80,12 @@ class Supply:
             return
         del self.builds[pipe]
         build.close()
+        verbose.say(f"patching {build.order.path}: {'done' if build.done else build.failure}")
         if build.unstored and self.cache:
             self.cache_problem = CacheUnusable(self.cache.root, build.unstored)
         if not build.done:
             os.close(build.patch)
-            self._fail(build.order, build.failure)
+            self._fail(build.order, build.failure, own_fault=not build.refused)
         elif (patch := self._cached(build.order.key)) is not None:
             os.close(build.patch)
             self._deliver(build.order, patch)
@@ -98,7 +102,7 @@ class Supply:
         for fd in (*self._uncached.values(), *(queued.file for queued in self._queue)):
             if fd is not None:
                 os.close(fd)
-        self.builds, self._uncached, self._queue = {}, {}, []
+        self.builds, self._uncached, self._queue, self._waiting = {}, {}, [], {}
 
     def _order(self, file: int) -> Order:
         status = os.fstat(file)
@@ -131,12 +135,17 @@ class Supply:
             try:
                 build = Build(order, file)
                 self.builds[build.pipe] = build
+                verbose.say(f"process {build.pid} is patching {order.path} ({self.variant.name})")
             except OSError as error:
-                self._fail(order, f"the patcher could not be started ({error.strerror})")
+                self._fail(
+                    order, f"the patcher could not be started ({error.strerror})", own_fault=True
+                )
             finally:
                 os.close(file)
 
-    def _fail(self, order: Order, reason: str) -> None:
+    def _fail(self, order: Order, reason: str, *, own_fault: bool) -> None:
+        if own_fault and not self.crash:
+            self.crash = f"checking failed: {order.path} got no checks: {reason}"
         self.failures[order.path] = reason
         self._uncached[order.key] = None
         self._deliver(order, None)

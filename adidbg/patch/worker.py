@@ -8,7 +8,7 @@ import gc
 import hashlib
 import os
 
-from adidbg.errors import AdidbgError
+from adidbg.errors import AdidbgError, BadElf
 from adidbg.patch.builds import FILE_FD, PATCH_FD, Message, Order
 from adidbg.patch.cache import Cache, debug_file_key, stat_key
 from adidbg.patch.variant import Checks, Variant
@@ -76,6 +76,8 @@ def main(order: Order) -> None:
             patch = _build(order, variant)
         with open(PATCH_FD, "wb") as file:
             file.writelines(patch)
+    except BadElf as error:
+        _tell(Message.REFUSED, str(error))
     except (AdidbgError, OSError) as error:
         _tell(Message.FAILED, str(error))
     else:

@@ -111,9 +111,11 @@ def coverage_json(coverage: Coverage) -> Object:
         "processes": coverage.processes,
         "sites": coverage.sites,
         "checked": coverage.checked,
+        "own_sites": coverage.own.sites,
+        "own_checked": coverage.own.checked,
         "guard_pages": coverage.engine == "guard",
         "engine": coverage.engine,
-        "modules": [module._asdict() for module in coverage.modules],
+        "modules": [module._asdict() | {"own": module.own} for module in coverage.modules],
     }
 
 

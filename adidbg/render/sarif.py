@@ -10,13 +10,14 @@ from urllib.parse import quote
 
 from adidbg import __version__
 from adidbg.model import Frame, Report, Stack
-from adidbg.render.json import Object
+from adidbg.render.json import Object, coverage_json
 from adidbg.render.story import Story, stories
 from adidbg.render.words import command_line, printable
 
 _SCHEMA = (
     "https://docs.oasis-open.org/sarif/sarif/v2.1.0/errata01/os/schemas/sarif-schema-2.1.0.json"
 )
+_COVERAGE_KEYS = ("engine", "sites", "checked", "own_sites", "own_checked")
 _ROOT = "SRCROOT"
 _OVERFLOW = "Compare the index or length with the size that the block was allocated with."
 _LATE = "Find the copy of the pointer that outlived the free, or free the block later."
@@ -164,9 +165,11 @@ def report_text(report: Report) -> str:
             {"level": level, "message": _message(words)} for level, words in notices
         ],
     }
+    coverage = coverage_json(report.coverage)
     run: Object = {
         "tool": {"driver": {"name": "adidbg", "version": __version__, "rules": [*rules.values()]}},
         "invocations": [invocation],
+        "properties": {"coverage": {key: coverage[key] for key in _COVERAGE_KEYS}},
         "originalUriBaseIds": {_ROOT: {"uri": root.as_uri().removesuffix("/") + "/"}},
     }
     # An empty list would tell a service that its open alerts have been mended.

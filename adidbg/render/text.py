@@ -228,12 +228,18 @@ def share(checked: int, sites: int) -> str:
     return f"{checked * 1000 // sites / 10 if sites else 0:g}%"
 
 
+def _share_of_sites(coverage: Coverage) -> str:
+    about = "about " if any(module.estimated for module in coverage.modules) else ""
+    sites = counted(coverage.sites, "access site")
+    return f"{share(coverage.checked, coverage.sites)} of {about}{sites}"
+
+
 def how_checked(coverage: Coverage) -> str:
     if coverage.engine != "inline":
         return f"checked by {ENGINES[coverage.engine]}"
-    about = "about " if any(module.estimated for module in coverage.modules) else ""
-    part = share(coverage.checked, coverage.sites)
-    return f"{part} of {about}{coverage.sites:,} access sites checked"
+    if not coverage.own.sites:
+        return f"{_share_of_sites(coverage)} checked, all in system files"
+    return f"{_share_of_sites(coverage.own)} checked in your code"
 
 
 def summary_line(report: Report) -> str:

@@ -12,7 +12,7 @@ from prompt_toolkit import PromptSession
 from prompt_toolkit.history import FileHistory, History, InMemoryHistory
 from prompt_toolkit.key_binding import KeyBindings, KeyPressEvent
 
-from adidbg.errors import AdidbgError
+from adidbg.errors import as_failure
 from adidbg.render.palette import Terminal
 from adidbg.render.words import printable
 from adidbg.shell.completion import Completions
@@ -79,12 +79,14 @@ class Shell:
                 if split(line)[0] in QUIT:
                     return 0
                 self._show(self._interpreter.run(line), paged=True)
-            except AdidbgError as error:
-                self._show([f"adidbg: {printable(str(error))}"], paged=False)
             except KeyboardInterrupt:
                 continue
             except EOFError:
                 return 0
+            except OSError:  # of the terminal, most likely, and so sure to recur
+                raise
+            except Exception as error:
+                self._show([f"adidbg: {printable(str(as_failure(error)))}"], paged=False)
 
     def _show(self, lines: Iterable[str], *, paged: bool) -> None:
         columns, rows = shutil.get_terminal_size()

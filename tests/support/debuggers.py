@@ -145,6 +145,7 @@ def _transcript(argv: Sequence[str | Path], commands: Sequence[str], **options) 
         "Traceback",
         "Python Exception",
         "internal error",
+        "checking failed",
         "internal to GDB",
         "Stack dump",
     ):

@@ -10,6 +10,7 @@ from adidbg.heap.records import Entry
 from adidbg.hosts.gdb import frames
 from adidbg.hosts.gdb.conducting import Conducting
 from adidbg.hosts.gdb.stops import Stops
+from adidbg.verbose import verbose
 
 _PR_SET_PDEATHSIG = 1
 
@@ -23,7 +24,8 @@ class _Silent:
         return []
 
 
-def serve(engine: str, track: str, progress_mark: str) -> None:
+def serve(engine: str, track: str, progress_mark: str, is_verbose: bool) -> None:
+    verbose.on = is_verbose
     # gdb reads no input while the program runs, so it would go on stepping for nobody.
     ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, ctypes.c_ulong(signal.SIGTERM))
     stops = Stops(_Silent())

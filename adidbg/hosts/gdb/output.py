@@ -1,4 +1,4 @@
-"""Everything that adidbg says inside gdb, which is never a traceback."""
+"""Everything that adidbg says inside gdb."""
 
 from collections.abc import Iterable
 
@@ -22,4 +22,4 @@ def describe(error: Exception) -> str:
 
 
 warn = complaints.warner(show)
-guarded = complaints.Guard(warn, describe)
+guarded = complaints.Guard(show, describe)

@@ -13,7 +13,7 @@ from adidbg.engines.inline import ERROR_HOOK, LOADER_HOOK, MODULE_HOOK
 from adidbg.heap.records import Entry
 from adidbg.hosts.gdb.frames import is_ours
 from adidbg.hosts.gdb.host import SILENT_STOPS, OwnBreakpoint, stack, user_locations
-from adidbg.hosts.gdb.output import describe, guarded, show, warn
+from adidbg.hosts.gdb.output import guarded, show, warn
 from adidbg.hosts.gdb.processes import GdbProcess, current_process, end_process
 from adidbg.model import Frame
 
@@ -142,7 +142,7 @@ class Stops:
                 gdb.execute("handle SIGSEGV stop print", to_string=True)
             text = self._session.announce(process.engine.error_of(thread.num))
         except Exception as error:
-            text = [f"adidbg: a heap error, which cannot be explained: {describe(error)}"]
+            text = [f"adidbg: a heap error, which cannot be explained: {guarded.fail(error)}"]
         if text:
             self._at_fault[thread] = text
         return bool(text)

@@ -33,7 +33,7 @@ def show(lines: Iterable[str], output: lldb.SBFile | None = None) -> None:
 
 
 warn = warner(show)
-guarded = Guard(warn)
+guarded = Guard(show)
 
 
 def refusal(message: str | None) -> AdidbgError:

@@ -13,7 +13,6 @@ from adidbg.commands.context import Session
 from adidbg.engines.inline import ERROR_HOOK, LOADER_HOOK, MODULE_HOOK
 from adidbg.errors import AdidbgError
 from adidbg.heap.state import HeapState
-from adidbg.hosts.complaints import describe
 from adidbg.hosts.lldb import hooks, traps
 from adidbg.hosts.lldb.console import debugger, execute, guarded, show, warn
 from adidbg.hosts.lldb.course import Move
@@ -169,7 +168,7 @@ class Stops:
                 _stop_at_faults(thread, True)
             text = self._session.announce(engine.error_of(thread.GetIndexID()))
         except Exception as error:
-            text = [f"adidbg: a heap error, which cannot be explained: {describe(error)}"]
+            text = [f"adidbg: a heap error, which cannot be explained: {guarded.fail(error)}"]
         if text:
             self._at_fault[thread.GetIndexID()] = text
         return bool(text)
