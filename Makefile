@@ -2,9 +2,10 @@ BIN := .venv/bin
 BUILD_PACKAGES := python3-venv ca-certificates gcc libc6-dev binutils
 TEST_PACKAGES := g++ gdb lldb git make clang llvm dwz libc6-dbg xz-utils valgrind chromium cmake meson python3-dev
 TEST_PACKAGES += lld libclang-rt-dev zstd libjemalloc-dev libgoogle-perftools-dev
+TEST_PACKAGES += csmith libcsmith-dev
 BENCH_PACKAGES = $(shell $(BIN)/python benchmarks/compare.py --list-packages)
 
-.PHONY: demo test lint fuzz bench soak runtime build-packages
+.PHONY: demo test lint fuzz bench soak soak-patcher runtime build-packages
 # Two runs of apt or pip at once would fight over their locks.
 .NOTPARALLEL:
 
@@ -26,9 +27,13 @@ bench: .venv/installed runtime
 	@scripts/need-packages $(BENCH_PACKAGES)
 	ADIDBG=$(BIN)/adidbg $(BIN)/python benchmarks/compare.py $(BENCH_ARGS)
 
-soak: .venv/installed runtime
+soak: .venv/installed runtime $(if $(SOAK),,soak-patcher)
 	@scripts/need-packages $(shell python3 benchmarks/soak.py --list-packages $(SOAK))
 	ADIDBG=$(BIN)/adidbg $(BIN)/python benchmarks/soak.py $(SOAK)
+
+soak-patcher: .venv/installed runtime
+	@scripts/need-packages $(BENCH_PACKAGES) clang llvm csmith libcsmith-dev
+	$(BIN)/python benchmarks/soak_patcher.py $(SOAK_PATCHER_ARGS)
 
 FUZZ ?= $(filter-out harness,$(basename $(notdir $(wildcard fuzz/*.py))))
 FUZZ_SECONDS ?= 15

@@ -41,6 +41,7 @@ void start_again_without_runtime(void);
 
 // patches.c
 u32 apply_patch(struct module *module, const struct loaded_file *file); // a module status
+void edited_bytes(const struct module *module, const struct edit *edit, u8 *bytes);
 void unmap_patch(struct module *module);
 
 // stubs.c

@@ -2,6 +2,7 @@
 #include <fcntl.h>
 #include <sys/stat.h>
 
+#include "hot_patch.h"
 #include "modules.h"
 #include "report.h"
 
@@ -164,6 +165,14 @@ static bool protect_code(const struct loaded_file *file, bool writable)
     return true;
 }
 
+void edited_bytes(const struct module *module, const struct edit *edit, u8 *bytes)
+{
+    for (u32 i = 0; i < edit->length; i++)
+        ((volatile u8 *)bytes)[i] = edit->new[i];
+    if (edit->to_stubs && stub_slide(module))
+        *(int32_t *)(bytes + edit->length - 4) += stub_slide(module);
+}
+
 static u32 write_edits(const struct module *module, const struct loaded_file *file)
 {
     const struct patch_header *patch = patch_of(module);
@@ -183,14 +192,8 @@ static u32 write_edits(const struct module *module, const struct loaded_file *fi
     while (edit < end && same_bytes((u8 *)file->bias + edit->address, edit->old, edit->length))
         edit++;
     bool matches = edit == end;
-    long slide = stub_slide(module);
-    for (edit = first; matches && edit < end; edit++) {
-        u8 *code = (u8 *)file->bias + edit->address;
-        for (u32 i = 0; i < edit->length; i++)
-            ((volatile u8 *)code)[i] = edit->new[i];
-        if (edit->to_stubs && slide)
-            *(int32_t *)(code + edit->length - 4) += slide;
-    }
+    for (edit = first; matches && edit < end; edit++)
+        edited_bytes(module, edit, (u8 *)file->bias + edit->address);
     protect_code(file, false);
     return matches ? MODULE_STATUS_PATCHED : MODULE_STATUS_CHANGED;
 }
@@ -212,6 +215,12 @@ u32 apply_patch(struct module *module, const struct loaded_file *file)
         status = debugger_wrote_edits(module) ? module->status : write_edits(module, file);
     if (status != MODULE_STATUS_PATCHED)
         module->checked = 0;
+    for (u32 i = 0; i < file->segment_count && status == MODULE_STATUS_PATCHED; i++) {
+        const Elf64_Phdr *segment = file->segments + i;
+        u64 start = file->bias + segment->p_vaddr;
+        if (segment->p_type == PT_LOAD && segment->p_flags & PF_X && segment->p_flags & PF_W)
+            prepare_writable_code(module, start, start + segment->p_memsz);
+    }
     return status;
 }
 

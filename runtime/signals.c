@@ -3,6 +3,7 @@
 #include "guard.h"
 #include "modules.h"
 #include "pools.h"
+#include "shadow_stack.h"
 #include "stack_pages.h"
 #include "timers.h"
 
@@ -55,6 +56,7 @@ static bool is_caught_when_fatal(u64 number)
 static void on_fatal_signal(int number, siginfo_t *info, ucontext_t *context)
 {
     bool in_stack_walk = resume_after_stack_read(number, info, context);
+    refuse_active_shadow_stack();
     leave_stub(context);
     if (in_stack_walk || guard_took(number, info, context) ||
         (actions[number].as_default.handler == (u64)SIG_IGN && info->si_code <= 0))

@@ -1,12 +1,14 @@
 #include "syscalls.h"
 
 #include "guard.h"
+#include "hot_patch.h"
 #include "memory_locks.h"
 #include "pools.h"
 #include "restart.h"
 #include "rlimits.h"
 #include "routines.h"
 #include "seccomp.h"
+#include "shadow_stack.h"
 #include "signals.h"
 #include "stack_pages.h"
 #include "transfers.h"
@@ -22,9 +24,11 @@ void before_system_call(struct trap *trap, u64 link_time_address)
     const u64 *r = trap->registers;
     struct call call = {(u32)r[RAX], {r[RDI], r[RSI], r[RDX], r[R10], r[R8], r[R9]}};
     enforce_strict_mode(&call);
+    refuse_active_shadow_stack();
     if (unlikely(state_has(STATE_GUARD)))
         on_guarded_call(trap, &call);
     check_buffers(trap, &call);
+    before_code_write(&call);
     forget_unmapped_pages(&call);
     if (state_has(STATE_THREADED))
         note_sleep(&call, link_time_address + SYSCALL_LENGTH);
@@ -88,6 +92,9 @@ void before_system_call(struct trap *trap, u64 link_time_address)
         break;
     case SYS_setsockopt:
         note_socket_option(&call);
+        break;
+    case SYS_arch_prctl:
+        on_arch_prctl(trap, &call);
         break;
     case SYS_getpid:
         answer_probe(trap, &call);

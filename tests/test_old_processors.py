@@ -22,11 +22,12 @@ COMPILED = Path(__file__).parent / "programs" / "patch" / "compiled.cpp"
 
 
 def newer_instructions(code):
-    # An old processor takes tzcnt for bsf, which is why gcc uses it unasked.
+    # An old processor takes tzcnt for bsf, which is why gcc uses it unasked, and rdssp for a nop.
     return [
         str(each)
         for each in Decoder(64, code)
-        if not set(each.cpuid_features()) <= BASELINE and not str(each).startswith("tzcnt")
+        if not set(each.cpuid_features()) <= BASELINE
+        and not str(each).startswith(("tzcnt", "rdssp"))
     ]
 
 

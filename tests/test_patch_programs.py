@@ -1,40 +1,24 @@
 """Patched programs behave as they did, in every variant, and their accesses are checked."""
 
+import errno
 import json
-import sys
 from itertools import groupby
-from pathlib import Path
 
 import pytest
 from support.programs import run
+from support.variants import PROGRAMS, run_patched
 
 from adidbg.patch.variant import Checks, Variant, fast_pext
 
-PROGRAMS = Path(__file__).parent / "programs" / "patch"
 VARIANTS = [
     Variant(linked, pext, Checks.ALL)
     for linked in (True, False)
     for pext in (True, False)
     if fast_pext() or not pext
 ]
+POISONED = Variant(True, fast_pext(), Checks.ALL, poisoned=True)
+CALLERS_ONLY = {"private_convention", "indirect_convention"}  # their callees make the accesses
 every_variant = pytest.mark.parametrize("variant", VARIANTS, ids=lambda variant: variant.name)
-
-# The command line chooses a variant by the processor, and by whether there is a debugger.
-RUN_AS_VARIANT = """
-import sys
-from adidbg.cli.main import main
-from adidbg.drivers.session import Tuning
-from adidbg.patch.variant import Checks, Variant
-Tuning.variant = lambda *_, **__: Variant({0.linked}, {0.pext}, Checks.{0.checks.name})
-sys.exit(main())
-"""
-
-
-def run_patched(variant, *argv, options=()):
-    script = RUN_AS_VARIANT.format(variant)
-    if variant.pext != fast_pext():  # no other test shares these patches, which take seconds
-        options = (*options, "--skip-module", "lib[sm]*" if variant.linked else "lib*")
-    return run([sys.executable, "-c", script, "run", "-q", *options, "--", *argv])
 
 
 def assert_same_as_native(variant, *argv):
@@ -47,7 +31,7 @@ def shapes(build):
     return build(PROGRAMS / "shapes.c", PROGRAMS / "shapes.S", "-O1", "-g0")
 
 
-@every_variant
+@pytest.mark.parametrize("variant", [*VARIANTS, POISONED], ids=lambda variant: variant.name)
 def test_assembly_keeps_its_results(shapes, variant):
     assert_same_as_native(variant, shapes)
 
@@ -59,7 +43,7 @@ def test_assembly_is_checked_and_survives_the_slow_path(shapes, variant, tmp_pat
     assert patched.stdout == run([shapes]).stdout
     errors = json.dumps(json.loads(report.read_text())["errors"])
     names = {line.split()[0] for line in patched.stdout.splitlines()}
-    missed = {name for name in names - {"private_convention"} if f'"{name}"' not in errors}
+    missed = {name for name in names - CALLERS_ONLY if f'"{name}"' not in errors}
     assert missed == {"table_in_text", "computed_jump"}
 
 
@@ -82,6 +66,16 @@ def test_a_signal_at_any_instruction_shows_the_programs_own_state(shapes, varian
     assert patched == native
 
 
+def test_poison_reaches_dead_registers_and_nothing_else(build):
+    program = build(PROGRAMS / "poison.c", "-O1")
+    assert run([program], check=True).stdout == "dead kept, live kept\n"
+    assert run_patched(POISONED, program).stdout == "dead changed, live kept\n"
+
+
+def test_a_handler_may_skip_an_access_or_go_on_at_a_label(build):
+    assert_same_as_native(POISONED, build(PROGRAMS / "faults.c", "-O1"))
+
+
 FLAGS = [
     "-O0",
     "-Os -fno-pie -no-pie",
@@ -95,7 +89,7 @@ BUILDS = [(compiler, flags) for compiler in ("g++", "clang++") for flags in FLAG
 @pytest.mark.parametrize(("compiler", "flags"), BUILDS)
 def test_compiled_code_keeps_its_results(build, compiler, flags):
     program = build(PROGRAMS / "compiled.cpp", "-std=c++17", *flags.split(), compiler=compiler)
-    for variant in VARIANTS:
+    for variant in *VARIANTS, POISONED:
         if variant.pext == fast_pext() or "-O3" in flags:
             assert_same_as_native(variant, program)
 
@@ -114,3 +108,11 @@ def test_a_landing_pad_in_another_part_of_a_function(build):
     """
     program = build(source, "-O2", "-fbasic-block-sections=all", suffix=".cpp", compiler="clang++")
     assert_same_as_native(VARIANTS[0], program)
+
+
+def test_a_shadow_stack_is_refused_only_if_the_system_grants_it(build, adidbg):
+    program = build(PROGRAMS / "shadow_stack.c")
+    denied, granted = (adidbg("run", program, str(answer)) for answer in (errno.EOPNOTSUPP, 0))
+    assert (denied.returncode, denied.stdout) == (0, f"{errno.EOPNOTSUPP}\n")
+    assert (granted.returncode, granted.stdout) == (125, "")
+    assert "shadow stack" in granted.stderr

@@ -122,6 +122,7 @@ class Notice(IntEnum):
     NOT_PROTECTED = 21  # `value` is the first pools.Refusal
     GUARD_BUDGET = 22  # past `value` blocks, new ones get no guard pages
     POOL_FORKED = 23
+    SHADOW_STACK = 29  # the process had one, and was ended
 
 
 class Note(NamedTuple):

@@ -132,6 +132,7 @@ class Trait(IntFlag):
     OWN_MALLOC = 2  # it is not the C library, and exports a malloc that is not taken over
     OWN_OPERATORS = 4  # it is not the shared C++ library, and has an operator new or delete
     SKIPPED = 8  # no checks; the note says why
+    REWRITTEN = 16  # set by the runtime: it took out edits, since the program changes this code
 
 
 class PatchHeader(NamedTuple):
@@ -159,6 +160,11 @@ class PatchHeader(NamedTuple):
     # File offset of an .eh_frame_hdr for the functions that the module's own does not list, or 0.
     # Its entries are addresses. An FDE at minus N is in this file, N bytes after that offset.
     frame_index: U32
+    # Stored cores hold patches, so fields are added only here.
+    shortcuts: U32  # Shortcut
+    shortcut_count: U32
+    undos: U32  # Undo
+    undo_count: U32
 
 
 class Edit(NamedTuple):
@@ -169,6 +175,28 @@ class Edit(NamedTuple):
     to_stubs: U8  # the last four bytes are a rel32 into the stubs, and move with them
     new: Annotated[bytes, "5s"]
     old: Annotated[bytes, "5s"]
+
+
+# A program that hooks a function may save, copy or overwrite so many bytes around its entry.
+HOOK_BEFORE = 16
+HOOK_AFTER = 24
+
+
+class Shortcut(NamedTuple):
+    """A branch in the stubs that leads to the copy of another function's code, and not to it."""
+
+    field: U32  # the stub offset of its rel32
+    home: U32
+
+
+class Undo(NamedTuple):
+    """An edit to take out before the program can write to a function's entry."""
+
+    entry: U32
+    address: U32  # of the Edit
+    sites: U32  # about so many lose their checks
+    for_trampoline: U16  # it is in the way only if the program copies the first instructions
+    done: U16 = 0  # set in the process's own copy: the program may put the edit back, or part of it
 
 
 RED_ZONE = 128

@@ -61,6 +61,11 @@ def _require_same_engine(pid: int, tuning: Tuning) -> None:
 
 def require_attachable(pid: int, tuning: Tuning, *, ignore_seccomp: bool) -> None:
     examine_running(pid)
+    if "shstk" in processes.status(pid).get("x86_Thread_features", ""):
+        raise AdidbgError(
+            f"process {pid} has a shadow stack, under which patched code cannot run",
+            "start it without SHSTK in GLIBC_TUNABLES",
+        )
     _require_same_engine(pid, tuning)
     order = _order_of(pid)
     if order and order.task == Task.START:

@@ -90,6 +90,11 @@ def _why_untracked(image: Image, failures: Mapping[str, str]) -> str:
 
 def failure(ledger: Ledger, pid: int, end: Exit, failures: Mapping[str, str]) -> str | None:
     """Why the program that the user named was not checked at all, if it was not."""
+    if Notice.SHADOW_STACK in ledger.notes:
+        return (
+            "a process was ended because it had a shadow stack, under which patched code cannot"
+            " run; take SHSTK out of GLIBC_TUNABLES, or have the program not turn one on"
+        )
     first = next((image for image in ledger.images.values() if image.pid == pid), None)
     if ledger.tuning.only:
         first = max(ledger.images.values(), key=lambda image: image.tracked, default=None)

@@ -5,8 +5,17 @@ from itertools import pairwise, starmap
 
 from adidbg.arch.x86_64.decode import Op
 from adidbg.arch.x86_64.encode import JUMP_SIZE
-from adidbg.arch.x86_64.flow import BRANCH, CALL, ENDS, FIXED, INDIRECT_CALL, INDIRECT_JUMP, LANDING
-from adidbg.patch.sites import Sites, find_sites
+from adidbg.arch.x86_64.flow import (
+    BRANCH,
+    CALL,
+    ENDS,
+    FIXED,
+    INDIRECT_CALL,
+    INDIRECT_JUMP,
+    LANDING,
+    NEXT,
+)
+from adidbg.patch.sites import find_sites
 from adidbg.patch.text import ENTERED, LABELLED, POINTED, Text
 from adidbg.patch.variant import Checks
 
@@ -33,12 +42,14 @@ class Body:
     any anchor, whether or not control was expected there.
     """
 
-    def __init__(self, text: Text, index: int, checks: Checks | None) -> None:
-        """Without `checks`, it has no sites."""
+    def __init__(self, text: Text, index: int, checks: Checks, keep_endbr: bool = True) -> None:
+        """Without `keep_endbr`, a jump may replace the endbr64 that the function starts with."""
         self.function = function = text.functions[index]
         self.code = text.image.read(function.start, function.end - function.start)
         listing = text.function_listing(index)
         self.addresses, self.ops, self.targets = addresses, ops, targets = listing
+        if not keep_endbr and ops[0].flow is LANDING:
+            self.ops = ops = [replace(ops[0], flow=NEXT), *ops[1:]]
         self.count = len(ops)
         self.index_of = index_of = dict(zip(addresses, range(self.count), strict=False))
         self.controls = [at for at, op in enumerate(ops) if op.flow]
@@ -51,7 +62,7 @@ class Body:
                     self._keep_at_home(index_of[target - 1])
         # The index that a direct branch leads to, if that is in this function.
         self.branch_target = self._branches.get
-        sites = Sites({}, 0) if checks is None else find_sites(text, function, listing, checks)
+        sites = find_sites(text, function, listing, checks)
         self.sites = sites.checkable
         self.site_count = len(sites.checkable) + sites.uncheckable
 
@@ -75,10 +86,14 @@ class Body:
         start = self.function.start
         return self.code[self.addresses[first] - start : self.addresses[end] - start]
 
-    def pointed(self) -> list[int]:
-        """The addresses, other than its start, that an indirect jump may lead to."""
-        marked = {at for at, mark in self._marks.items() if at and mark & (POINTED | LABELLED)}
-        return [self.addresses[at] for at in marked | self.orphans]
+    def is_pointed_to(self) -> bool:
+        """Whether it is exported, or its address is taken."""
+        return bool(self._marks.get(0, 0) & (POINTED | LABELLED))
+
+    def has_unexplained_labels(self) -> bool:
+        """Whether it has code, past its start, that a pointer leads to or that nothing does."""
+        pointed = (at and mark & (POINTED | LABELLED) for at, mark in self._marks.items())
+        return bool(self.orphans) or any(pointed)
 
     def is_understood(self) -> bool:
         """False if it may hold data, or jump to places that no table names."""

@@ -11,9 +11,9 @@ from adidbg.abi.patch import Routine, Trait
 from adidbg.elf.image import Image
 from adidbg.patch import routines, survey
 from adidbg.patch.allocators import Allocator, find_allocator
-from adidbg.patch.conventions import Conventions
 from adidbg.patch.generate import Batch, Job, Treatment, generate
 from adidbg.patch.link import Linker, Parts
+from adidbg.patch.red_zone import with_free_spill_slots
 from adidbg.patch.routines import StringRoutines
 from adidbg.patch.sites import sample_sites, unknown_code_note
 from adidbg.patch.survey import Summary
@@ -179,14 +179,19 @@ class _Build:
     def _batches(self, found: _Findings, strings: StringRoutines) -> Iterator[Batch]:
         functions = self._text.functions
         unsafe = survey.mark_arrivals(self._text, found.functions, found.gaps) | strings.unknown
-        conventions = Conventions(self._text, found.functions, found.gaps)
+        free = with_free_spill_slots(self._text, found.functions, found.gaps)
+        overwrites = {
+            function.start: summary.overwrites
+            for function, summary in zip(functions, found.functions, strict=True)
+            if summary.clean and summary.overwrites and function.start not in self._entries
+        }
         lines = self._line_addresses()
         for group in self._groups:
             jobs = [
                 Job(
                     index,
                     Treatment.COUNT if index in unsafe else Treatment.PATCH,
-                    conventions.of(index),
+                    index in free,
                     self._entries.get(functions[index].start),
                 )
                 for index in group
@@ -194,7 +199,10 @@ class _Build:
             ]
             first = bisect_left(lines, functions[group[0]].start)
             end = bisect_left(lines, functions[group[-1]].end)
-            yield Batch(self._variant, jobs, lines[first:end])
+            summaries = found.functions[group.start : group.stop]
+            callees = overwrites.keys() & {at for s in summaries for at in s.calls + s.jumps}
+            overwritten = {callee: overwrites[callee] for callee in callees}
+            yield Batch(self._variant, jobs, lines[first:end], overwritten)
 
     def _line_addresses(self) -> Sequence[int]:
         if self._variant.linked:

@@ -18,7 +18,7 @@ PATCH_FD = 4  # and where it writes the patch
 class Order(NamedTuple):
     path: str
     key: str  # the name under which the patch is wanted in the cache
-    variant: tuple[bool, bool, str]  # its fields as literals, since this crosses an exec
+    variant: tuple[bool, bool, str, bool]  # its fields as literals, since this crosses an exec
     skip: str | None
     cache_root: str | None
     version: str | None

@@ -1,22 +1,23 @@
 """The second pass: the stubs for a batch of neighbouring functions."""
 
 from bisect import bisect_left
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import NamedTuple
 
-from adidbg.abi.patch import Routine
+from adidbg.abi.patch import HOOK_AFTER, Routine
 from adidbg.arch.x86_64.encode import REL32
 from adidbg.arch.x86_64.flow import CALL
 from adidbg.patch.body import Body
 from adidbg.patch.entries import reserve_entry, take_entry
 from adidbg.patch.holes import Holes, padding_among
 from adidbg.patch.linked import patch_linked
-from adidbg.patch.liveness import Convention, live_before
+from adidbg.patch.liveness import live_before
 from adidbg.patch.straight import StraightPatcher
 from adidbg.patch.stubs import Piece, StubWriter
 from adidbg.patch.text import Text
+from adidbg.patch.undo import Outline, list_undos
 from adidbg.patch.variant import Checks, Variant
 
 
@@ -28,7 +29,7 @@ class Treatment(Enum):
 class Job(NamedTuple):
     function: int  # index
     treatment: Treatment
-    convention: Convention
+    red_zone_free: bool  # as far as the spill slots go
     routine: Routine | None
 
 
@@ -37,14 +38,16 @@ class Batch:
     variant: Variant
     jobs: list[Job]
     lines: Sequence[int]  # the line-table addresses among its functions, in order
+    overwritten: Mapping[int, int]  # by the address of a callee, as `overwritten_first`
 
 
 def generate(text: Text, batch: Batch) -> Piece:
-    writer = StubWriter(batch.variant.pext)
+    writer = StubWriter(batch.variant.pext, batch.variant.poisoned)
     if batch.jobs:
         start = text.functions[batch.jobs[0].function].start
         holes = Holes(range(start, text.gap_after(batch.jobs[-1].function).stop))
-        (_link_functions if batch.variant.linked else _straighten)(text, batch, writer, holes)
+        patch = _link_functions if batch.variant.linked else _straighten
+        writer.piece.undos = list_undos(patch(text, batch, writer, holes), writer.piece)
     return writer.finish()
 
 
@@ -55,9 +58,12 @@ class _Function(NamedTuple):
     patchable: bool
 
     @classmethod
-    def of(cls, text: Text, job: Job, checks: Checks, holes: Holes) -> "_Function":
+    def of(cls, text: Text, job: Job, variant: Variant, holes: Holes) -> "_Function":
         # The allocator's own code handles only the blocks that it gave out, which are not tagged.
-        body = Body(text, job.function, checks if job.routine is None else Checks.NONE)
+        checks = variant.checks if job.routine is None else Checks.NONE
+        # A jump after endbr64 would be cut in two by a five-byte hook. See undo.py.
+        keep_endbr = not variant.linked or job.routine is not None
+        body = Body(text, job.function, checks, keep_endbr)
         jump = None if job.routine is None else reserve_entry(body, holes)
         if body.reserved:
             body.sites = {at: each for at, each in body.sites.items() if at >= body.reserved}
@@ -67,32 +73,37 @@ class _Function(NamedTuple):
         writer.piece.sites += self.body.site_count
         if self.job.routine is not None and self.jump is not None:
             take_entry(self.body, self.job.routine, self.jump, writer)
-        writer.red_zone_free = self.job.convention.red_zone_free
+        writer.red_zone_free = self.job.red_zone_free
 
 
-def _link_functions(text: Text, batch: Batch, writer: StubWriter, holes: Holes) -> None:
+def _link_functions(text: Text, batch: Batch, writer: StubWriter, holes: Holes) -> list[Outline]:
     piece = writer.piece
+    outlines = []
     for job in batch.jobs:
-        function = _Function.of(text, job, batch.variant.checks, holes)
+        function = _Function.of(text, job, batch.variant, holes)
         function.begin(writer)
         body = function.body
+        outlines.append(Outline.of(body))
         if not function.patchable:
             continue
+        # A hook may save the first bytes and put them back, so calls among them are not edited.
+        first = max(body.reserved, bisect_left(body.addresses, body.function.start + HOOK_AFTER))
         for at in body.controls:
-            if body.ops[at].flow is CALL and at >= body.reserved:
+            if body.ops[at].flow is CALL and at >= first:
                 piece.calls[body.addresses[at + 1] - REL32.size] = body.targets[at]
         if body.sites:
-            live = _liveness(text, body, job.convention)
+            live = live_before(body, batch.overwritten)
             piece.checked += patch_linked(body, live, writer, holes)
         else:
             holes.add_padding(body.trailing_padding())
+    return outlines
 
 
-def _straighten(text: Text, batch: Batch, writer: StubWriter, holes: Holes) -> None:
+def _straighten(text: Text, batch: Batch, writer: StubWriter, holes: Holes) -> list[Outline]:
     patcher, lines = StraightPatcher(holes), batch.lines
     functions = []
     for job in batch.jobs:
-        function = _Function.of(text, job, batch.variant.checks, holes)
+        function = _Function.of(text, job, batch.variant, holes)
         functions.append(function)
         if function.patchable:
             body = function.body
@@ -108,15 +119,4 @@ def _straighten(text: Text, batch: Batch, writer: StubWriter, holes: Holes) -> N
         function.begin(writer)
         if function.patchable:
             writer.piece.checked += patcher.write(function.body, writer)
-
-
-def _liveness(text: Text, body: Body, convention: Convention) -> list[int]:
-    parts, pointed = [body], body.pointed()
-    sizes = [text.functions[at].end - text.functions[at].start for at in convention.fellows]
-    # Following jumps into a function's cold part pays only where registers are scarce.
-    if convention.mentioned and sizes and max(sizes) < 4 * len(body.code):
-        for index in convention.fellows:
-            fellow = Body(text, index, None)
-            parts.append(fellow)
-            pointed += [*fellow.pointed(), fellow.function.start]
-    return live_before(parts, pointed, convention)
+    return [Outline.of(function.body) for function in functions]

@@ -16,7 +16,9 @@ from adidbg.abi.patch import (
     RegionFlag,
     Routine,
     Row,
+    Shortcut,
     Trait,
+    Undo,
 )
 from adidbg.arch.x86_64 import checks, encode
 from adidbg.arch.x86_64.encode import HOP_SIZE, JUMP_SIZE, REL32
@@ -62,6 +64,8 @@ class Linker:
         self._fixups = array("I")
         self._rows = bytearray()
         self._regions = bytearray()
+        self._shortcuts = bytearray()
+        self._undos = bytearray()
         self._open_regions: list[Region] = []
         self._address = self._place(0)
 
@@ -73,9 +77,10 @@ class Linker:
         self._rows += _moved(piece.rows, base)
         self._copies |= {home: base + offset for home, offset in piece.copies.items()}
         self.taken += [(entry, base) for entry in piece.taken]
+        self._undos += b"".join(map(pack, piece.undos))
         self.sites += piece.sites
         self.checked += piece.checked
-        del piece.hot[:], piece.cold[:], piece.rows[:]
+        del piece.hot[:], piece.cold[:], piece.rows[:], piece.undos[:]
         piece.copies.clear()
         # The rest must wait for the size of the whole, and takes a tenth of the room like this.
         self._pending.append((pickle.dumps(piece), base, cold))
@@ -124,6 +129,10 @@ class Linker:
             regions=append(self._regions),
             region_count=len(self._regions) // size_of(Region),
             frame_index=append(frame_index) if frame_index else 0,
+            shortcuts=append(self._shortcuts),
+            shortcut_count=len(self._shortcuts) // size_of(Shortcut),
+            undos=append(self._undos),
+            undo_count=len(self._undos) // size_of(Undo),
             stubs=(stubs := append(self._hot, _PAGE)),
             cold=append(self._cold) - stubs,
             file_size=append(b""),
@@ -186,6 +195,7 @@ class Linker:
         for field, home in _pairs(piece.to_copy):
             if home in self._copies:
                 self._point_at_stub(base + field, self._copies[home])
+                self._shortcuts += pack(Shortcut(base + field, home))
             else:
                 uncopied.append((field, home))
         self._point_home(base, uncopied)

@@ -3,18 +3,22 @@
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable
 
+from adidbg.abi.patch import NO_REGISTER
 from adidbg.arch.x86_64 import encode
 from adidbg.arch.x86_64.encode import HOP_SIZE, JUMP_SIZE, REL32
 from adidbg.arch.x86_64.flow import BRANCH, CALL, JUMP, LANDING
+from adidbg.arch.x86_64.registers import CALLER_SAVED, GENERAL, RSP
 from adidbg.patch.body import Body, Run
 from adidbg.patch.entries import can_displace
 from adidbg.patch.holes import Holes, overlap, reach_of
 from adidbg.patch.merging import place_checks
-from adidbg.patch.stubs import StubWriter
+from adidbg.patch.stubs import NONE_SAVED, StubWriter
 
 _FUNCTION_ALIGNMENT = 16
 _LOOP_ALIGNMENT = 32
 _TIGHT_LOOP = 48  # instructions
+_LONGEST_LOOP = 256  # a longer one may as well spill on each round
+_SCRATCH_COUNT = 2
 _LOOKAHEAD = 12
 _BLANK = bytes(REL32.size)
 
@@ -145,6 +149,8 @@ class _Plan:
 
 
 class _Copier:
+    """Spills last across the copy's branches: each run has its own layout of the spill slots."""
+
     def __init__(self, body: Body, plan: _Plan, live: list[int], writer: StubWriter) -> None:
         self._body = body
         self._plan = plan
@@ -156,6 +162,16 @@ class _Copier:
             for first in plan.closure(plan.entries.keys() | self._shortcuts)
             if body.ops[first].flow < CALL or first in body.sites
         }
+        self._arrivals = plan.entries.keys() | self._shortcuts
+        self._makes_calls = any(body.ops[at].flow >= CALL for at in body.controls)
+        self._loop_ends = self._find_loops()
+        self._fallen_into = {
+            plan.runs[first].end
+            for first in self._copied
+            if plan.runs[first].falls and body.ops[first].flow < CALL
+        }
+        self._layouts: dict[int, bytes] = {}
+        self._entrances: dict[int, int] = {}  # of arrivals, where nothing is spilled yet
         self._labels: dict[int, int] = {}
         self._forward: list[tuple[int, int]] = []  # a rel32 field, and the run that it leads to
 
@@ -164,20 +180,62 @@ class _Copier:
         loops = self._tight_loops()
         for first in sorted(self._copied):
             home = body.addresses[first]
+            if first == 0:
+                writer.align(home, _FUNCTION_ALIGNMENT)
+            if first in self._arrivals:
+                writer.restore(home)
+                self._entrances[first] = len(writer.hot)
+            if first in self._arrivals or first in self._fallen_into:
+                writer.discard(self._live[first])
+                writer.arrange(home, self._layout(first))
+            else:
+                writer.assume(self._layout(first))
             if first in loops:
                 writer.align(home, _LOOP_ALIGNMENT)
-            elif first == 0:
-                writer.align(home, _FUNCTION_ALIGNMENT)
             self._labels[first] = len(writer.hot)
             self._write_run(self._plan.runs[first])
         for field, first in self._forward:
             REL32.pack_into(writer.hot, field, self._labels[first] - field - REL32.size)
         for first in self._shortcuts:
-            piece.copies[body.addresses[first]] = self._labels[first]
+            piece.copies[body.addresses[first]] = self._entrances[first]
         for first, jump in self._plan.entries.items():
-            piece.jumps[jump] = self._labels[first]
+            piece.jumps[jump] = self._entrances[first]
             if jump != body.addresses[first]:
                 piece.hops[body.addresses[first]] = jump
+
+    def _find_loops(self) -> dict[int, int]:
+        """The last branch back to each run that leads to a site."""
+        body = self._body
+        return {
+            target: at
+            for at in body.controls
+            if (target := body.branch_target(at)) in self._plan.worthwhile
+            and target <= at < target + _LONGEST_LOOP
+        }
+
+    def _layout(self, first: int) -> bytes:
+        """The first way into a run decides what is spilled there."""
+        layout = self._layouts.get(first)
+        if layout is None:
+            layout = self._writer.saved
+            if first in self._arrivals and first in self._fallen_into:
+                layout = NONE_SAVED
+            if first in self._loop_ends and self._writer.red_zone_free:
+                layout = self._loop_layout(first, layout)
+            self._layouts[first] = layout
+        return layout
+
+    def _loop_layout(self, first: int, before: bytes) -> bytes:
+        """Spills scratch registers ahead of a loop, if it has any that it does not use."""
+        used = 0
+        for op in self._body.ops[first : self._loop_ends[first]]:
+            used |= op.reads | op.writes
+        layout = bytearray(NO_REGISTER if (used & GENERAL) >> r & 1 else r for r in before)
+        unused = [register for register in CALLER_SAVED if not used >> register & 1]
+        busy = [r for r in unused if self._live[first] >> r & 1 and r not in layout]
+        for register in busy[: max(_SCRATCH_COUNT - len(unused) + len(busy), 0)]:
+            layout[layout.index(NO_REGISTER)] = register
+        return bytes(layout)
 
     def _tight_loops(self) -> set[int]:
         """The heads of short loops that are one run, and so make no calls."""
@@ -195,11 +253,16 @@ class _Copier:
         copied = run.first
         for at in range(run.first, run.end):
             op = ops[at]
-            if not (op.flow or op.relative or op.padding or at in checks or writer.spilled):
-                continue
+            if not (op.flow or op.relative or op.padding or at in checks or writer.poisoned):
+                touched = op.reads | op.writes
+                if not writer.spilled or not touched & (writer.spilled | 1 << RSP):
+                    continue
             if copied < at:
                 writer.copy_plain(body, copied, at)
             copied = at + 1
+            writer.discard(live[at])
+            if writer.poisoned:
+                writer.poison(addresses[at], live[at])
             if at in checks:
                 upcoming = ops[at : min(run.end, at + _LOOKAHEAD)]
                 for check in checks[at]:
@@ -222,11 +285,8 @@ class _Copier:
                 writer.copy(body, at)
         if copied < run.end:
             writer.copy_plain(body, copied, run.end)
-        if run.falls:
-            if writer.spilled:
-                writer.restore(addresses[run.end])
-            if run.end not in self._copied:
-                writer.go_home(addresses[run.end])
+        if run.falls and run.end not in self._copied:
+            writer.go_home(addresses[run.end])
 
     def _write_branch(self, at: int) -> None:
         body, writer = self._body, self._writer
@@ -234,11 +294,12 @@ class _Copier:
         conditional = op.flow is BRANCH
         opcode = encode.jcc(op.condition) if conditional else encode.JMP
         target = body.branch_target(at)
-        if target is None or target not in self._copied:
-            writer.branch_out(home, opcode, body.targets[at], to_copy=target is None)
+        # A tail call of the function itself must reach a hook that its entry has been given.
+        is_call = target is None or (target == 0 and self._makes_calls)
+        if is_call or target is None or target not in self._copied:
+            writer.branch_out(home, opcode, body.targets[at], to_copy=is_call)
             return
-        if writer.spilled:
-            writer.restore(home)
+        writer.arrange(home, self._layout(target), keep=conditional)
         distance = self._labels[target] - len(writer.hot) - HOP_SIZE if target <= at else None
         if distance is None or distance < -128:
             writer.branch(home, opcode + _BLANK)
@@ -247,3 +308,5 @@ class _Copier:
             writer.branch(home, encode.jcc_short(op.condition, distance))
         else:
             writer.branch(home, encode.jmp_short(distance))
+        if not conditional:
+            writer.assume(NONE_SAVED)

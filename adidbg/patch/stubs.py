@@ -4,6 +4,7 @@ from array import array
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cache
+from zlib import crc32
 
 from adidbg.abi.layout import codec
 from adidbg.abi.patch import (
@@ -15,6 +16,7 @@ from adidbg.abi.patch import (
     Region,
     Routine,
     Site,
+    Undo,
 )
 from adidbg.arch.x86_64 import checks, encode
 from adidbg.arch.x86_64.access import WIDEST, Access
@@ -26,8 +28,8 @@ from adidbg.patch.body import Body
 
 SPILL_SLOTS = 3
 _SHIFT = RED_ZONE // 8 + SPILL_SLOTS
-_NONE_SAVED = bytes((NO_REGISTER,)) * SPILL_SLOTS
-_NONE_SAVED_STATE = int.from_bytes(_NONE_SAVED, "little") << 8
+NONE_SAVED = bytes((NO_REGISTER,)) * SPILL_SLOTS
+_NONE_SAVED_STATE = int.from_bytes(NONE_SAVED, "little") << 8
 _SITE = codec(Site)
 _BLANK = bytes(REL32.size)
 _TO_NEXT_ENTRY = REL32.pack(COLD_SIZE - COLD_RETURN - JUMP_SIZE)
@@ -69,6 +71,7 @@ class Piece:
     calls: dict[int, int] = field(default_factory=dict)  # address of a call's rel32: its target
     regions: list[Region] = field(default_factory=list)
     taken: list[TakenEntry] = field(default_factory=list)
+    undos: list[Undo] = field(default_factory=list)
     sites: int = 0
     checked: int = 0
 
@@ -89,25 +92,26 @@ class Check:
 class StubWriter:
     """Between its calls rsp is the program's, and some registers may wait in the spill slots."""
 
-    def __init__(self, pext: bool) -> None:
+    def __init__(self, pext: bool, poisoned: bool = False) -> None:
+        self.poisoned = poisoned
         self.piece = Piece()
         self.hot = self.piece.hot
         self.red_zone_free = False
-        self.spilled = 0  # a mask of `_saved`
+        self.spilled = 0  # a mask of `saved`
         self._pext = pext
         self._rows: list[int] = []  # until `finish`
         self._last_row = -1  # its offset
-        self._saved = _NONE_SAVED
+        self.saved = NONE_SAVED  # the register in each spill slot
         self._shift = 0
         self._linear_at = -1  # the home that the last row gives the next byte, if it is linear
 
     def mark(self, home: int, linear: int = 0) -> None:
         """Says that what is written next stands just before the instruction at `home`."""
         rows, offset = self._rows, len(self.hot)
-        if self._saved is _NONE_SAVED:
+        if self.saved is NONE_SAVED:
             state = self._shift | linear | _NONE_SAVED_STATE
         else:
-            state = self._shift | linear | int.from_bytes(self._saved, "little") << 8
+            state = self._shift | linear | int.from_bytes(self.saved, "little") << 8
         self._linear_at = -1
         if offset == self._last_row:
             rows[-2], rows[-1] = home, state
@@ -154,7 +158,7 @@ class StubWriter:
             self._forget(replaced)
 
     def copy_plain(self, body: Body, first: int, end: int) -> None:
-        """As `copy` for each, if nothing is spilled and none has an operand to adjust."""
+        """As `copy` for each, if none disturbs a spill or has an operand to adjust."""
         home, start = body.addresses[first], body.function.start
         if self._linear_at != home:
             self.mark(home, ROW_LINEAR)
@@ -163,12 +167,12 @@ class StubWriter:
 
     def branch(self, home: int, code: bytes) -> None:
         """Writes a branch that stands for the instruction at `home`, or leads to it."""
-        if self.spilled:
-            self.restore(home)
         self.mark(home)
         self.hot += code
 
     def branch_out(self, home: int, opcode: bytes, target: int, to_copy: bool = False) -> None:
+        """Leaves the stub. After a conditional branch, what was spilled still is."""
+        self.arrange(home, NONE_SAVED, keep=opcode not in (encode.JMP, encode.JMP_THROUGH_RIP))
         self.branch(home, opcode + _BLANK)
         fields = self.piece.to_copy if to_copy else self.piece.to_home
         fields.fromlist([len(self.hot) - REL32.size, target])
@@ -181,11 +185,11 @@ class StubWriter:
         home, accesses = body.addresses[at], body.ops[at].accesses
         self.restore(home)
         self.mark(home)
-        self._step(home, encode.PUSH_RAX, 1, _NONE_SAVED)
-        self._step(home, encode.PUSH_RAX, 2, bytes((RAX,)) + _NONE_SAVED[1:])
+        self._step(home, encode.PUSH_RAX, 1, NONE_SAVED)
+        self._step(home, encode.PUSH_RAX, 2, bytes((RAX,)) + NONE_SAVED[1:])
         self.hot += encode.lea_rip(RAX) + _BLANK
         self.piece.to_home.extend((len(self.hot) - REL32.size, body.addresses[at + 1]))
-        self._step(home, encode.store(Memory(RSP, 8), RAX) + encode.POP_RAX, 1, _NONE_SAVED)
+        self._step(home, encode.store(Memory(RSP, 8), RAX) + encode.POP_RAX, 1, NONE_SAVED)
         if accesses:
             self.hot += encode.jmp_through(_operand(accesses[0], accesses[0].displacement))
         else:
@@ -207,6 +211,7 @@ class StubWriter:
         """Writes a check just before `home`. Spills last, unless rsp had to move for them."""
         access = check.members[0][1]
         if not access.has_address:
+            self.restore(home)
             self.branch(home, encode.JMP)
             self._cold_entries(check)
             return
@@ -231,13 +236,55 @@ class StubWriter:
         if not registers:
             return
         self.mark(home)
-        for slot, register in enumerate(self._saved):
+        for slot, register in enumerate(self.saved):
             if registers >> register & 1:
                 self.hot += encode.load(register, _slot(slot, self._shift))
         if self._shift:
             self.hot += encode.move_rsp(8 * self._shift)
             self._shift = 0
         self._forget(registers)
+
+    def arrange(self, home: int, wanted: bytes, keep: bool = False) -> None:
+        """Spills and reloads, for code that expects these registers in the slots and no others.
+
+        With `keep`, a reloaded register stays spilled too, if its slot is not wanted.
+        """
+        if wanted == self.saved:
+            return
+        pairs = list(enumerate(zip(self.saved, wanted, strict=True)))
+        self.restore(home, mask_of(*(old for _, (old, new) in pairs if old != new)))
+        self.mark(home)
+        saved = bytearray(wanted)
+        for slot, (old, new) in pairs:
+            if new not in (old, NO_REGISTER):
+                self.hot += encode.store(_slot(slot, 0), new)
+            elif keep and old not in wanted:
+                saved[slot] = old
+        self.assume(bytes(saved))
+
+    def assume(self, saved: bytes) -> None:
+        """Says what is in the spill slots when the code that is written next runs."""
+        self.spilled = mask_of(*saved)
+        self.saved = saved if self.spilled else NONE_SAVED
+        self._linear_at = -1
+
+    def discard(self, live: int) -> None:
+        """Gives up the spills of dead registers."""
+        if self.spilled & ~live:
+            self._forget(self.spilled & ~live)
+
+    def poison(self, home: int, live: int) -> None:
+        """Overwrites all that a check at `home` would be free to overwrite."""
+        self.mark(home)
+        garbage = REL32.unpack(crc32(home.to_bytes(8, "little")).to_bytes(4, "little"))[0]
+        for register in CALLER_SAVED:
+            if (self.spilled | ~live) >> register & 1:
+                self.hot += encode.mov_constant(register, garbage ^ register)
+        if not live & FLAGS:
+            self.hot += encode.cmp_constant(RSP, garbage) if garbage % 3 else encode.cmp(RSP, RSP)
+        for slot, register in enumerate(self.saved):
+            if self.red_zone_free and register == NO_REGISTER:
+                self.hot += encode.store_constant(_slot(slot, 0), garbage)
 
     def _claim(
         self, home: int, fixed: tuple[int, ...], live: int, used: int, upcoming: Sequence[Op]
@@ -250,7 +297,7 @@ class StubWriter:
         while len(chosen) < 2 or chosen == fixed:
             chosen += (_least_needed(used | mask_of(*chosen), upcoming),)
         victims = [register for register in chosen if busy >> register & 1]
-        if len(victims) > self._saved.count(NO_REGISTER):
+        if len(victims) > self.saved.count(NO_REGISTER):
             self.restore(home)
             self.mark(home)
             return self._claim(home, fixed, live, used, upcoming)
@@ -260,8 +307,8 @@ class StubWriter:
 
     def _spill(self, home: int, victims: list[int]) -> None:
         if not self.red_zone_free:
-            self._step(home, encode.move_rsp(-8 * _SHIFT), _SHIFT, _NONE_SAVED)
-        saved = bytearray(self._saved)
+            self._step(home, encode.move_rsp(-8 * _SHIFT), _SHIFT, NONE_SAVED)
+        saved = bytearray(self.saved)
         code = b""
         for register in victims:
             slot = saved.index(NO_REGISTER)
@@ -273,15 +320,15 @@ class StubWriter:
     def _forget(self, registers: int) -> None:
         self.spilled &= ~registers
         if self.spilled:
-            self._saved = bytes(NO_REGISTER if registers >> r & 1 else r for r in self._saved)
+            self.saved = bytes(NO_REGISTER if registers >> r & 1 else r for r in self.saved)
         else:
-            self._saved = _NONE_SAVED
+            self.saved = NONE_SAVED
         self._linear_at = -1
 
     def _step(self, home: int, code: bytes, shift: int, saved: bytes) -> None:
         """Writes code that leaves the stack in a new state."""
         self.hot += code
-        self._shift, self._saved = shift, saved
+        self._shift, self.saved = shift, saved
         self.mark(home)
 
     def _cold_entries(self, check: Check) -> None:
@@ -302,7 +349,7 @@ class StubWriter:
                 access.mask,
                 access.element,
                 self._shift,
-                self._saved,
+                self.saved,
             )
         back = len(cold) - COLD_SIZE + len(checks.COLD_HEAD)
         piece.cold_to_hot.append(back)

@@ -121,7 +121,8 @@ class Supply:
             # Never under the name that the runtime looks for, where it would shadow a full patch.
             key = f"skipped-{key}"
         root, version = (cache.root, cache.version) if cache else (None, None)
-        variant = (self.variant.linked, self.variant.pext, self.variant.checks.value)
+        linked, pext, checks, poisoned = self.variant
+        variant = (linked, pext, checks.value, poisoned)
         return Order(path, key, variant, skip, root, version)
 
     def _cached(self, key: str) -> int | None:

@@ -1,26 +1,38 @@
 """The first pass: how functions refer to one another, and where control can enter them."""
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from adidbg.abi.patch import NO_REGISTER
 from adidbg.arch.x86_64.decode import LOCK_PREFIX, Listing, Op
 from adidbg.arch.x86_64.encode import JUMP_SIZE
 from adidbg.arch.x86_64.flow import CALL, ENDS, INDIRECT_CALL, INDIRECT_JUMP, INVALID, JUMP
-from adidbg.arch.x86_64.registers import FLAGS
-from adidbg.patch import liveness
-from adidbg.patch.liveness import NEGOTIABLE, SPARE
+from adidbg.arch.x86_64.registers import RSP
+from adidbg.patch.liveness import overwritten_first
 from adidbg.patch.sites import estimate_sites, likely_code
 from adidbg.patch.text import ENTERED, LABELLED, POINTED, Text
 from adidbg.patch.variant import Checks
 
 _LONGEST_TABLE = 1 << 14
-_FLAG_USE_DISTANCE = 4  # instructions after a call in which a flag that it returns would be read
 # The signature before a restartable sequence's abort handler, as the operand of a ud1 or a nop.
 _RSEQ_SIGNATURE = re.compile(rb"\x0f(?:\xb9\x3d|\x1f\x05)\x53\x30\x05\x53")
 
 _Addresses = tuple[int, ...]  # sets would take most of the patcher's memory
+
+
+class StackUse(NamedTuple):
+    """How far below its stack and frame pointers a function reaches. See Op for the fields."""
+
+    reach: int = 0
+    copies_rsp: bool = False
+    frame_reach: int = 0
+    copies_rbp: bool = False
+    frame_size: int | None = None  # what it reserves after setting a frame pointer, if it sets one
+
+
+_NO_STACK_USE = StackUse()
 
 
 @dataclass(slots=True)
@@ -32,17 +44,13 @@ class Summary:
     jumps: _Addresses = ()  # those that leave it, and falling off its end
     switches: bool = False  # it has an indirect jump
     cases: _Addresses = ()  # where its jump tables lead outside it
-    flag_results: _Addresses = ()  # callees whose flags it reads
     addresses: _Addresses = ()  # of code or data, that it computes
     constants: _Addresses = ()  # numbers that may be addresses of code
     tables: _Addresses = ()  # absolute addresses that it indexes
     code_reads: _Addresses = ()
-    mentioned: int = 0
-    takes: int = 0
+    overwrites: int = 0  # as `overwritten_first`
     call_count: int = 0  # of distinct ones
-    makes_abi_call: bool = False
-    stack_reach: int = 0
-    copies_rsp: bool = False
+    stack: StackUse = _NO_STACK_USE
 
 
 def summarize_function(text: Text, index: int) -> Summary:
@@ -59,8 +67,8 @@ def summarize_function(text: Text, index: int) -> Summary:
     # clang gathers a split function's landing pads in one of its parts.
     if pads := text.unwind.landing_pads(function):
         summary.jumps += tuple({pad for pad in pads if not function.start <= pad < function.end})
-    if _may_take(listing.ops, summary.mentioned | FLAGS):
-        summary.takes = liveness.inputs(listing)
+    summary.overwrites = overwritten_first(listing.ops)
+    summary.stack = _stack_use(listing.ops)
     return summary
 
 
@@ -81,21 +89,13 @@ def _summarize(text: Text, listing: Listing) -> Summary:
 
 
 def _note_ops(summary: Summary, text: Text, distinct: set[Op]) -> None:
-    used = 0
     for op in distinct:
-        used |= op.reads | op.writes
-        if op.stack_reach and op.stack_reach > summary.stack_reach:
-            summary.stack_reach = op.stack_reach
-        if op.copies_rsp:
-            summary.copies_rsp = True
         if op.flow is INDIRECT_JUMP:
             summary.switches = True
         elif op.flow is INDIRECT_CALL:
             summary.call_count += 1
-            summary.makes_abi_call |= not op.preserving_call
         elif op.flow is INVALID:
             summary.clean = False
-    summary.mentioned = used & SPARE
     if not text.image.pic:
         constants = {op.constant for op in distinct}
         summary.constants = tuple(constant for constant in constants if constant in text.span)
@@ -106,7 +106,7 @@ def _note_ops(summary: Summary, text: Text, distinct: set[Op]) -> None:
 
 def _note_targets(summary: Summary, text: Text, listing: Listing) -> None:
     ops, start, end = listing.ops, listing.addresses[0], listing.addresses[-1]
-    addresses, code_reads, calls, flag_results = set(), set(), set(), set()
+    addresses, code_reads, calls = set(), set(), set()
     inner, jumps = set(), set()
     for index, target in listing.targets.items():
         op = ops[index]
@@ -117,15 +117,12 @@ def _note_targets(summary: Summary, text: Text, listing: Listing) -> None:
                 code_reads.add(target)
         elif op.flow is CALL:
             calls.add(target)
-            if _reads_flags(ops[index + 1 : index + 1 + _FLAG_USE_DISTANCE]):
-                flag_results.add(target)
         elif start <= target < end:
             inner.add(target)
         else:
             jumps.add(target)
     summary.addresses, summary.code_reads = tuple(addresses), tuple(code_reads)
-    summary.calls, summary.flag_results = tuple(calls), tuple(flag_results)
-    summary.jumps = tuple(jumps)
+    summary.calls, summary.jumps = tuple(calls), tuple(jumps)
     inner.difference_update(listing.addresses)
     starts = set(listing.addresses) if inner else set()
     for target in inner:
@@ -134,25 +131,38 @@ def _note_targets(summary: Summary, text: Text, listing: Listing) -> None:
             summary.clean = False
 
 
-def _reads_flags(ops: Iterable[Op]) -> bool:
-    for op in ops:
-        if op.reads & FLAGS:
-            return True
-        if op.flow or op.writes & FLAGS:
+def _stack_use(ops: list[Op]) -> StackUse:
+    reach = frame_reach = copies = 0
+    copies_rsp = copies_rbp = False
+    frame_size = None
+    distinct = set(ops)
+    for op in distinct:
+        if op.stack_reach > reach:
+            reach = op.stack_reach
+        if op.frame_reach > frame_reach:
+            frame_reach = op.frame_reach
+        if op.copies_rbp:
+            copies_rbp = True
+        if op.copies_rsp:
+            copies_rsp = True
+            copies |= op.writes
+        elif op.sets_frame:
+            frame_size = _reserved_after(ops, ops.index(op))
+    # Any register that is given a copy of rsp may serve as a frame pointer.
+    if copies := copies & ~(1 << RSP):
+        below = (a for op in distinct for a in op.accesses or () if a.displacement < -reach)
+        reach = max((-a.displacement for a in below if copies >> a.base & 1), default=reach)
+    return StackUse(reach, copies_rsp, frame_reach, copies_rbp, frame_size)
+
+
+def _reserved_after(ops: list[Op], first: int) -> int:
+    """The bytes of stack that are reserved from there to the next branch, call or return."""
+    size = 0
+    for at in range(first, len(ops)):
+        if ops[at].flow:
             break
-    return False
-
-
-def _may_take(ops: Iterable[Op], unseen: int) -> bool:
-    """Whether the first use of any of these, in address order, is a read. Few functions pass."""
-    for op in ops:
-        if op.reads & unseen:
-            return True
-        if op.writes & unseen:
-            unseen &= ~op.writes & (SPARE if op.writes & FLAGS else NEGOTIABLE)
-            if not unseen:
-                break
-    return False
+        size += ops[at].reserves
+    return size
 
 
 def mark_arrivals(text: Text, functions: Sequence[Summary], gaps: Sequence[Summary]) -> set[int]:

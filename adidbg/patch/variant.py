@@ -18,11 +18,13 @@ class Variant(NamedTuple):
     linked: bool  # stubs branch to one another; otherwise each is straight, as debuggers need
     pext: bool
     checks: Checks
+    # For testing the patcher: function copies fill all that it takes for dead with garbage.
+    poisoned: bool = False
 
     @property
     def name(self) -> str:
         """Short, and safe in a file name."""
-        shape = "linked" if self.linked else "straight"
+        shape = ("linked" if self.linked else "straight") + "-poisoned" * self.poisoned
         return f"{shape}-{'pext' if self.pext else 'plain'}-{self.checks.value}"
 
 

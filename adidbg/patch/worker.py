@@ -67,8 +67,8 @@ def _obtain(order: Order, variant: Variant, cache: Cache) -> _Parts:
 
 def main(order: Order) -> None:
     gc.disable()  # it ends soon, and the modules that it loads make no garbage
-    linked, pext, checks = order.variant
-    variant = Variant(linked, pext, Checks(checks))
+    linked, pext, checks, poisoned = order.variant
+    variant = Variant(linked, pext, Checks(checks), poisoned)
     try:
         if order.cache_root:
             patch = _obtain(order, variant, Cache(order.cache_root, variant, order.version))

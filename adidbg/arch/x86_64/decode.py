@@ -79,8 +79,11 @@ class Op:
     constant: int = 0  # what it moves or pushes
     stack_reach: int = 0  # how far below rsp its operand lies
     copies_rsp: bool = False  # or otherwise reaches the stack further than `stack_reach` tells
+    frame_reach: int = 0  # these two are the same for rbp
+    copies_rbp: bool = False
+    sets_frame: bool = False  # mov rbp, rsp
+    reserves: int = 0  # the bytes by which a push or a subtraction lowers rsp
     padding: bool = False
-    preserving_call: bool = False  # a TLS descriptor's `call [rax]`, which keeps all registers
 
 
 class Listing(NamedTuple):
@@ -175,12 +178,12 @@ def _from_shape(instruction: Instruction, raw: bytes, offsets: ConstantOffsets) 
     if model is None:
         model = _by_shape[key] = _analyse(instruction, 0)
         return model
-    constant, stack_reach = _constant(instruction), _stack_reach(instruction)
-    same = constant == model.constant and stack_reach == model.stack_reach
+    numbers = _numbers(instruction)
+    same = numbers == (model.constant, model.stack_reach, model.frame_reach, model.reserves)
     if same and not model.accesses and not model.flow:  # distinct calls are counted by their Ops
         return model
     op = Op(*_values_of(model))
-    op.constant, op.stack_reach = constant, stack_reach
+    op.constant, op.stack_reach, op.frame_reach, op.reserves = numbers
     if op.accesses and start < end:
         op.accesses = (op.accesses[0].at(displacement_of(instruction)),)
     return op
@@ -206,6 +209,9 @@ _CONSTANTS = {
     Code.MOV_RM64_IMM32: 1,
     Code.PUSHQ_IMM32: 0,
 }
+_STACK_ADJUSTMENTS = {Code.SUB_RM64_IMM8: 1, Code.SUB_RM64_IMM32: 1, Code.ADD_RM64_IMM8: -1}
+# Older processors run the last two as the first two, which write nothing for a source of zero.
+_BIT_SCANS = (Mnemonic.BSF, Mnemonic.BSR, Mnemonic.TZCNT, Mnemonic.LZCNT)
 _SYSCALL_READS = mask_of(RAX, RDI, RSI, RDX, R10, R8, R9)
 
 
@@ -219,35 +225,46 @@ def _analyse(instruction: Instruction, rip_field: int) -> Op:
     op.relative = bool(rip_field) or instruction.op0_kind == OpKind.NEAR_BRANCH64
     op.takes_address = mnemonic == Mnemonic.LEA
     op.adds = mnemonic in _ADDITIONS and not rip_field
-    op.constant, op.stack_reach = _constant(instruction), _stack_reach(instruction)
-    if instruction.memory_base == Register.RSP:
-        # clang counts loops up to zero, so an index may be negative.
-        indexed = instruction.memory_index != Register.NONE
-        op.copies_rsp = indexed or (op.takes_address and instruction.op0_register != Register.RSP)
-    elif instruction.op1_register == Register.RSP:
-        op.copies_rsp = True
+    op.constant, op.stack_reach, op.frame_reach, op.reserves = _numbers(instruction)
+    op.sets_frame = mnemonic == Mnemonic.MOV and (
+        (instruction.op0_register, instruction.op1_register) == (Register.RBP, Register.RSP)
+    )
+    op.copies_rsp = _copies(instruction, Register.RSP) and not op.sets_frame
+    op.copies_rbp = _copies(instruction, Register.RBP)
     if instruction.op0_register == Register.RSP and mnemonic in _STACK_SWITCHES:
         op.copies_rsp = True
     if op.flow:
         op.padding = mnemonic == Mnemonic.INT3
         op.condition = instruction.condition_code - 1
-        op.preserving_call = (
-            instruction.code == Code.CALL_RM64
-            and instruction.memory_base == Register.RAX
-            and len(instruction) == 2
-        )
+    elif op.accesses:
+        # If the access faults, a handler may skip it, and the old value then stays.
+        op.kills = _mask(op.kills & FLAGS)
     return op
 
 
-def _constant(instruction: Instruction) -> int:
-    operand = _CONSTANTS.get(instruction.code)
-    return 0 if operand is None else instruction.immediate(operand)
+def _copies(instruction: Instruction, register: int) -> bool:
+    """Whether it gives a way to memory near `register` that its displacement does not tell."""
+    if instruction.memory_base != register:
+        return register in (instruction.op1_register, instruction.memory_index)
+    if instruction.mnemonic == Mnemonic.LEA and instruction.op0_register != Register.RSP:
+        return True
+    # clang counts loops up to zero, so an index may be negative.
+    return instruction.memory_index != Register.NONE
 
 
-def _stack_reach(instruction: Instruction) -> int:
-    if instruction.memory_base != Register.RSP or instruction.mnemonic == Mnemonic.NOP:
-        return 0
-    return max(0, -displacement_of(instruction))
+def _numbers(instruction: Instruction) -> tuple[int, int, int, int]:
+    """`constant`, `stack_reach`, `frame_reach` and `reserves`, which vary within a shape."""
+    code, base = instruction.code, instruction.memory_base
+    operand = _CONSTANTS.get(code)
+    constant = 0 if operand is None else instruction.immediate(operand)
+    reserves = 8 if code == Code.PUSH_R64 else 0
+    if code in _STACK_ADJUSTMENTS and instruction.op0_register == Register.RSP:
+        signed = (instruction.immediate(1) + (1 << 63)) % (1 << 64) - (1 << 63)
+        reserves = max(0, _STACK_ADJUSTMENTS[code] * signed)
+    if base not in (Register.RSP, Register.RBP) or instruction.mnemonic == Mnemonic.NOP:
+        return constant, 0, 0, reserves
+    reach = max(0, -displacement_of(instruction))
+    return (constant, reach, 0, 0) if base == Register.RSP else (constant, 0, reach, 0)
 
 
 def _note_registers(op: Op, instruction: Instruction, info: InstructionInfo) -> None:
@@ -272,6 +289,8 @@ def _note_registers(op: Op, instruction: Instruction, info: InstructionInfo) -> 
     counted = instruction.mnemonic in _SHIFTS or instruction.is_string_instruction
     if counted and reads >> RCX & 1:
         kills &= ~FLAGS
+    if instruction.mnemonic in _BIT_SCANS:
+        kills &= FLAGS
     op.reads, op.writes, op.kills = _mask(reads), _mask(writes), _mask(kills)
 
 

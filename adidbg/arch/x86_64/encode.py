@@ -101,6 +101,23 @@ def store(memory: Memory, register: int) -> bytes:
     return _with_memory(_REX_W, (0x89,), register, memory)
 
 
+def mov_constant(register: int, value: int) -> bytes:
+    """`value` is sign-extended from 32 bits, here and in the next two."""
+    return _with_register(0xC7, 0, register) + REL32.pack(value)
+
+
+def store_constant(memory: Memory, value: int) -> bytes:
+    return _with_memory(_REX_W, (0xC7,), 0, memory) + REL32.pack(value)
+
+
+def cmp_constant(register: int, value: int) -> bytes:
+    return _with_register(0x81, 7, register) + REL32.pack(value)
+
+
+def cmp(register: int, other: int) -> bytes:
+    return _with_register(0x3B, register, other)
+
+
 def movzx_byte(register: int, memory: Memory) -> bytes:
     return _with_memory(_REX, (_ESCAPE, 0xB6), register, memory)
 

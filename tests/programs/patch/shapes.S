@@ -204,6 +204,115 @@ LOCAL(framed_leaf)
     ret
 END(framed_leaf)
 
+// Takes r10, r11 and the carry through a pointer, and passes them on to another.
+LOCAL(pass_through)
+    mov rax, [rdi + 8]
+    call rsi
+    mov rax, [rdi + 16]
+    ret
+END(pass_through)
+
+LOCAL(carry_helper)
+    mov rax, [rdi]
+    adc r10, r11
+    cmp r11, r10
+    mov rax, [rdi + 24]
+    ret
+END(carry_helper)
+
+FUNCTION(indirect_convention)
+    lea rdx, [rip + pass_through]
+    lea rsi, [rip + carry_helper]
+    mov r10d, 10
+    mov r11d, 11
+    stc
+    call rdx
+    .rept 6
+    mov rdx, rdx
+    .endr
+    adc rax, r10
+    add rax, r11
+    ret
+END(indirect_convention)
+
+// Its calls come before it uses the red zone.
+FUNCTION(red_zone_after_calls)
+    push rbp
+    .cfi_def_cfa_offset 16
+    mov rbp, rsp
+    .cfi_def_cfa_register rbp
+    sub rsp, 32
+    call nothing
+    call nothing_either
+    mov qword ptr [rbp - 160], 160
+    mov rax, [rdi]
+    add rax, [rbp - 160]
+    leave
+    .cfi_def_cfa rsp, 8
+    ret
+END(red_zone_after_calls)
+
+FUNCTION(red_zone_by_copy)
+    call nothing
+    call nothing_either
+    mov rdx, rsp
+    mov qword ptr [rdx - 128], 128
+    mov rax, [rdi]
+    add rax, [rdx - 128]
+    ret
+END(red_zone_by_copy)
+
+// Each instruction after an access seems to replace a register or the flags, and does not.
+FUNCTION(partial_writes)
+    xor ecx, ecx
+    mov r8d, 0x800
+    mov r9d, 9
+    mov r10d, 10
+    stc
+    mov rax, [rdi]
+    mov r8b, 8
+    inc rax
+    mov rdx, [rdi + 8]
+    shl rdx, cl
+    mov rdx, [rdi + 16]
+    repe cmpsb
+    cmovnc r9, rdx
+    adc rax, r9
+    add rax, [rdi + 24]
+    bsf r10, rcx
+    add rax, r8
+    add rax, r10
+    xor r8d, r8d
+    xor r9d, r9d
+    xor r10d, r10d
+    ret
+END(partial_writes)
+
+// Its paths meet with different registers spilled.
+FUNCTION(spills_across_branches)
+    .irp register, eax, edx, esi, r8d, r9d, r10d, r11d
+    mov \register, 1
+    .endr
+    mov ecx, 8
+1:  test cl, 1
+    jz 2f
+    add rax, [rdi + rcx * 8 - 8]
+    add r11, rax
+    test cl, 2
+    jnz 3f
+2:  cmp ecx, 4
+    mov rdx, [rdi + rcx * 8 - 8]
+    jb 3f
+    add r10, rdx
+3:  add r9, [rdi]
+    dec ecx
+    jnz 1b
+    .irp register, rdx, rsi, r8, r9, r10, r11
+    add rax, \register
+    .endr
+    ret
+END(spills_across_branches)
+
 // Only its table leads to the cold part, which needs r11.
 FUNCTION(cold_case)
     mov r11d, 11

@@ -1,0 +1,92 @@
+"""Finds the functions that leave the far end of the red zone free for spilled registers.
+
+A function is judged together with its family: the parts, such as a cold one, that share its frame.
+"""
+
+from collections.abc import Iterable, Sequence
+
+from adidbg.abi.patch import RED_ZONE
+from adidbg.patch.stubs import SPILL_SLOTS
+from adidbg.patch.survey import Summary
+from adidbg.patch.text import LABELLED, POINTED, Text
+
+_ABOVE_SLOTS = RED_ZONE - 8 * SPILL_SLOTS
+
+
+def with_free_spill_slots(
+    text: Text, functions: Sequence[Summary], gaps: Sequence[Summary]
+) -> set[int]:
+    """By index."""
+    called = set().union(*(summary.calls for summary in (*functions, *gaps)))
+    families = _find_families(text, functions, called)
+    free: set[int] = set()
+    for index, family in enumerate(families):
+        if index == family[0] and _leaves_slots_free([functions[member] for member in family]):
+            free.update(family)
+    return free - _leaf_parts(text, functions, families)
+
+
+def _leaves_slots_free(members: Sequence[Summary]) -> bool:
+    if any(not member.clean or member.stack.reach > _ABOVE_SLOTS for member in members):
+        return False
+    stacks = [member.stack for member in members]
+    has_frame_pointer = any(stack.frame_size is not None for stack in stacks)
+    frame_reach = max(stack.frame_reach for stack in stacks) if has_frame_pointer else 0
+    # A call would overwrite the red zone, so a compiler puts no object there in a function that
+    # makes one. One call proves nothing: -pg and -fsplit-stack put one at the start of a leaf.
+    if sum(member.call_count for member in members) > 1:
+        return frame_reach <= _ABOVE_SLOTS + max(stack.frame_size or 0 for stack in stacks)
+    return frame_reach <= _ABOVE_SLOTS and not any(
+        stack.copies_rsp or (has_frame_pointer and stack.copies_rbp) for stack in stacks
+    )
+
+
+def _targets(text: Text, addresses: Iterable[int]) -> Iterable[tuple[int, int]]:
+    """Each address that lies in a function, with that function."""
+    for address in addresses:
+        index = text.function_at(address)
+        if index is not None and not text.is_plt(address):
+            yield address, index
+
+
+def _find_families(text: Text, functions: Sequence[Summary], called: set[int]) -> list[list[int]]:
+    """A jump is a tail call if it leads to a start that is also called or pointed to."""
+    families = [[index] for index in range(len(functions))]
+    for index, summary in enumerate(functions):
+        for target, other in _targets(text, summary.jumps + summary.cases):
+            is_tail_call = (
+                target == text.functions[other].start
+                and target not in summary.cases
+                and (target in called or text.marks_at(target) & (POINTED | LABELLED))
+            )
+            if is_tail_call or families[other] is families[index]:
+                continue
+            small, large = sorted((families[index], families[other]), key=len)
+            large += small
+            for member in small:
+                families[member] = large
+    return families
+
+
+def _leaf_parts(text: Text, functions: Sequence[Summary], families: list[list[int]]) -> set[int]:
+    """The parts that may use the red zone whatever calls their family makes.
+
+    A function that only tail calls lead to is of its callers' family, but has its own frame.
+    """
+    pending = [
+        index
+        for index, summary in enumerate(functions)
+        if len(families[index]) > 1
+        and (summary.stack.copies_rsp or summary.stack.frame_size is not None)
+        and not _leaves_slots_free([summary])
+        and not text.unwind.starts_in_frame(text.functions[index])
+        and summary.call_count <= 1
+    ]
+    found = set(pending)
+    while pending:
+        index = pending.pop()
+        for _, other in _targets(text, functions[index].jumps + functions[index].cases):
+            if families[other] is families[index] and other not in found:
+                found.add(other)
+                pending.append(other)
+    return found

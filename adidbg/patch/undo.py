@@ -1,0 +1,103 @@
+"""Lists the edits to take out when the program is about to overwrite a function's entry.
+
+A mocking library saves the first bytes, writes a jump over them, and later puts them back. It may
+save them before the runtime learns of it, so every edit that it can have saved must stay valid.
+"""
+
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from adidbg.abi.patch import HOOK_AFTER, HOOK_BEFORE, SiteKind, Undo
+from adidbg.arch.x86_64.encode import HOP_SIZE, JUMP_SIZE
+from adidbg.arch.x86_64.flow import CALL, LANDING
+from adidbg.patch.body import Body
+from adidbg.patch.stubs import Piece
+
+# Of jmp rel32; push and ret; movabs and jmp through rax or r11; jmp [rip]; and a round number.
+_HOOK_SIZES = (5, 6, 12, 13, 14, 16)
+
+
+class Outline(NamedTuple):
+    """What is left to know of a function once its stubs are written."""
+
+    start: int
+    prologue_end: int  # of the straight code at its start, which a hook may copy to a trampoline
+    first_anchor: int  # from there on
+    sites: int  # those before its first call
+    # The heap depends on its edits: it is intercepted, or makes a system call.
+    essential: bool
+
+    @classmethod
+    def of(cls, body: Body) -> "Outline":
+        ops, start = body.ops, body.function.start
+        end = 0
+        # Only a function that has an address to take, or a nop to replace, is likely to be copied.
+        if body.is_pointed_to() or any(op.padding for op in ops[:2]):
+            end = next((at for at in body.controls if ops[at].flow is not LANDING), body.count)
+            end = min(end, bisect_left(body.addresses, start + HOOK_AFTER))
+        anchor = min((at for at in body.anchors if at >= end), default=body.count) if end else 0
+        essential = bool(body.reserved) or any(
+            body.sites[at][0].kind is SiteKind.SYSCALL for at in body.controls if at in body.sites
+        )
+        call = next((at for at in body.controls if ops[at].flow >= CALL), body.count)
+        sites = max(bisect_right(list(body.sites), call), 1)
+        return cls(start, body.addresses[end], body.addresses[anchor], sites, essential)
+
+
+def list_undos(outlines: Sequence[Outline], piece: Piece) -> list[Undo]:
+    """`outlines` are those of the piece's functions, in order."""
+    edits = _Edits(outlines, piece)
+    return [undo for outline in outlines for undo in edits.undos_of(outline)]
+
+
+class _Edits:
+    def __init__(self, outlines: Sequence[Outline], piece: Piece) -> None:
+        self._outlines = outlines
+        self._starts = [outline.start for outline in outlines]
+        self._hops = piece.hops
+        self._hop_to = {hole: hop for hop, hole in piece.hops.items()}
+        self._holes = sorted(self._hop_to)
+        self._diversions = sorted(piece.jumps.keys() - self._hop_to.keys() | piece.hops.keys())
+
+    def undos_of(self, function: Outline) -> Iterator[Undo]:
+        start = function.start
+        # The hook may land on these holes.
+        for hole in _between(self._holes, start - HOOK_BEFORE - JUMP_SIZE + 1, start + HOOK_AFTER):
+            hop = self._hop_to[hole]
+            owner = self._owner(hop)
+            is_buried = owner is not function and hole + JUMP_SIZE > start
+            if not owner.essential and (is_buried or not self._may_be_cut(hop)):
+                yield Undo(start, hop, 1, for_trampoline=False)
+        if function.essential:
+            return
+        lost = function.sites
+        for address in _between(self._diversions, start, function.prologue_end):
+            for each in self._with_its_holes(address, function):
+                yield Undo(start, each, lost, for_trampoline=True)
+                lost = 0
+
+    def _with_its_holes(self, address: int, function: Outline) -> list[int]:
+        """The edits to take out so that the code at `address` runs, or none if that is unsafe."""
+        if self._may_be_cut(address):
+            return []
+        following = _between(self._diversions, address + 1, function.first_anchor)
+        holes = _between(self._holes, address, following[0] if following else function.first_anchor)
+        hops = [self._hop_to[hole] for hole in holes]
+        for hop in hops:
+            if self._owner(hop).essential or hop < self._owner(hop).start + HOOK_AFTER:
+                return []
+        return [*hops, *holes, address]
+
+    def _may_be_cut(self, address: int) -> bool:
+        """Whether the program may have saved a part of this edit, and put only that part back."""
+        offset = address - self._owner(address).start
+        size = HOP_SIZE if address in self._hops else JUMP_SIZE
+        return any(offset < saved < offset + size for saved in _HOOK_SIZES)
+
+    def _owner(self, address: int) -> Outline:
+        return self._outlines[bisect_right(self._starts, address) - 1]
+
+
+def _between(addresses: list[int], start: int, end: int) -> list[int]:
+    return addresses[bisect_left(addresses, start) : bisect_left(addresses, end)]

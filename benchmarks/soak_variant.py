@@ -1,0 +1,16 @@
+"""adidbg with a chosen variant of the patches: soak_variant.py linked-poisoned-pext-all run ...
+
+The command line itself chooses by the processor, and by whether there is a debugger.
+"""
+
+import sys
+
+from adidbg.cli.main import main
+from adidbg.drivers.tuning import Tuning
+from adidbg.patch.variant import Checks, Variant
+
+if __name__ == "__main__":
+    *words, checks = sys.argv.pop(1).split("-")
+    variant = Variant("linked" in words, "pext" in words, Checks(checks), "poisoned" in words)
+    Tuning.variant = lambda *_, **__: variant
+    sys.exit(main())

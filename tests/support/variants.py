@@ -1,0 +1,16 @@
+"""Runs a program with a chosen variant of the patches."""
+
+import sys
+from pathlib import Path
+
+from adidbg.patch.variant import fast_pext
+from support.programs import run
+
+PROGRAMS = Path(__file__).parents[1] / "programs" / "patch"
+AS_VARIANT = Path(__file__).parents[2] / "benchmarks" / "soak_variant.py"
+
+
+def run_patched(variant, *argv, options=()):
+    if variant.pext != fast_pext():  # no other test shares these patches, which take seconds
+        options = (*options, "--skip-module", "lib[sm]*" if variant.linked else "lib*")
+    return run([sys.executable, AS_VARIANT, variant.name, "run", "-q", *options, "--", *argv])

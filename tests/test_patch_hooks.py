@@ -1,0 +1,50 @@
+"""A jump that a program writes over a function's entry is honoured, and lost checks are told."""
+
+import json
+
+import pytest
+from support.programs import run
+from support.variants import PROGRAMS, run_patched
+
+from adidbg.patch.variant import Checks, Variant, fast_pext
+
+LINKED = Variant(True, fast_pext(), Checks.ALL)
+STRAIGHT = Variant(False, fast_pext(), Checks.ALL)
+
+
+def results(program, variant):
+    """By the way of hooking: what it printed natively, and what it printed when patched."""
+    native, patched = run([program], check=True), run_patched(variant, program)
+    assert native.stdout.count("status 0") == 96 and patched.returncode == 0, patched.stderr
+    return native.stdout.split("function"), patched.stdout.split("function")
+
+
+@pytest.mark.parametrize("variant", [LINKED, STRAIGHT], ids=lambda variant: variant.name)
+@pytest.mark.parametrize("in_library", [False, True], ids=["program", "library"])
+@pytest.mark.parametrize("flags", ["-O0", "-O2", "-Os -fcf-protection"])
+def test_every_way_of_hooking_gives_native_results(build, flags, in_library, variant):
+    hooked = PROGRAMS / "hooked.c"
+    if in_library:
+        hooked = build(hooked, *flags.split(), "-shared", "-fPIC")
+    program = build(PROGRAMS / "hooks.c", hooked, *flags.split(), "-pthread")
+    native, patched = results(program, variant)
+    differing = [
+        way.splitlines()[0] for way, other in zip(native, patched, strict=True) if way != other
+    ]
+    # docs/patching.md gives this limit: the prologue is copied with a jump that had to stay.
+    copied = [f" 3, 14 bytes, writer {writer}, saved first 0" for writer in (0, 1)]
+    assert differing == ([] if variant.linked else copied)
+
+
+def test_code_that_is_writable_from_the_start_may_be_hooked(build):
+    program = build(PROGRAMS / "writable_code.c", "-O2", "-Wl,--no-warn-rwx-segments")
+    assert run_patched(LINKED, program).stdout == run([program], check=True).stdout == "43\n"
+
+
+def test_lost_checks_are_told_and_the_rest_go_on(build, adidbg, tmp_path):
+    program = build(PROGRAMS / "hook_then_overflow.c", "-O2")
+    adidbg("run", "--json", tmp_path / "report.json", program)
+    report = json.loads((tmp_path / "report.json").read_text())
+    assert [error["kind"] for error in report["errors"]] == ["ABW"]
+    (warning,) = (each for each in report["warnings"] if "made some of its code writable" in each)
+    assert str(program) in warning
