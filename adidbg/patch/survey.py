@@ -9,7 +9,7 @@ from adidbg.abi.patch import NO_REGISTER
 from adidbg.arch.x86_64.decode import LOCK_PREFIX, Listing, Op
 from adidbg.arch.x86_64.encode import JUMP_SIZE
 from adidbg.arch.x86_64.flow import CALL, ENDS, INDIRECT_CALL, INDIRECT_JUMP, INVALID, JUMP
-from adidbg.arch.x86_64.registers import RSP
+from adidbg.arch.x86_64.registers import GENERAL
 from adidbg.patch.liveness import overwritten_first
 from adidbg.patch.sites import estimate_sites, likely_code
 from adidbg.patch.text import ENTERED, LABELLED, POINTED, Text
@@ -132,11 +132,10 @@ def _note_targets(summary: Summary, text: Text, listing: Listing) -> None:
 
 
 def _stack_use(ops: list[Op]) -> StackUse:
-    reach = frame_reach = copies = 0
+    reach = frame_reach = 0
     copies_rsp = copies_rbp = False
     frame_size = None
-    distinct = set(ops)
-    for op in distinct:
+    for op in set(ops):
         if op.stack_reach > reach:
             reach = op.stack_reach
         if op.frame_reach > frame_reach:
@@ -145,14 +144,24 @@ def _stack_use(ops: list[Op]) -> StackUse:
             copies_rbp = True
         if op.copies_rsp:
             copies_rsp = True
-            copies |= op.writes
         elif op.sets_frame:
             frame_size = _reserved_after(ops, ops.index(op))
-    # Any register that is given a copy of rsp may serve as a frame pointer.
-    if copies := copies & ~(1 << RSP):
-        below = (a for op in distinct for a in op.accesses or () if a.displacement < -reach)
-        reach = max((-a.displacement for a in below if copies >> a.base & 1), default=reach)
+    if copies_rsp:
+        reach = max(reach, _reach_by_copies(ops))
     return StackUse(reach, copies_rsp, frame_reach, copies_rbp, frame_size)
+
+
+def _reach_by_copies(ops: list[Op]) -> int:
+    """How far accesses reach below a register between its getting a copy of rsp and its reuse."""
+    reach = copies = 0
+    for op in ops:
+        if copies and op.accesses and copies >> op.accesses[0].base & 1:
+            reach = max(reach, -op.accesses[0].displacement)
+        if op.copies_rsp:
+            copies |= op.writes & GENERAL
+        elif copies:
+            copies &= op.reads | ~op.writes
+    return reach
 
 
 def _reserved_after(ops: list[Op], first: int) -> int:
