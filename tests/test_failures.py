@@ -1,7 +1,9 @@
 """A run in which adidbg fails, or checks none of the user's code, never looks clean."""
 
+import contextlib
 import json
 import os
+import re
 import shlex
 import shutil
 import subprocess
@@ -113,6 +115,14 @@ def test_checking_none_fails_in_a_debugger(copy, build, debugger):
     assert "none of your code" in report["failure"]
 
 
+def test_checking_none_fails_an_attach(copy, build):
+    program = build(WAITING, CALLBACK, "-Wl,--allow-multiple-definition", *UNFINDABLE)
+    with subprocess.Popen([program], stdin=PIPE, stdout=PIPE) as process:
+        process.stdout.readline()
+        assert "none of your code" in copy.failure("attach", str(process.pid))[1]["failure"]
+    assert process.returncode == 0
+
+
 def test_code_without_accesses_is_no_failure(adidbg, build):
     for program in "/bin/true", build("int main(void) { return 0; }", *UNFINDABLE):
         result = adidbg("run", program)
@@ -188,6 +198,22 @@ def test_a_renderer_that_throws_fails_the_other_formats(copy, buggy):
     copy.replace("render/sarif", "report_text")
     _, report = copy.failure("run", "--sarif", "report.sarif", buggy)
     assert report["summary"]["unique"] == 1
+
+
+def test_a_detach_says_that_the_attach_had_died(copy, build, tmp_path):
+    copy.replace("drivers/attach", "Watcher.watch", "None")
+    with subprocess.Popen([build(WAITING)], stdin=PIPE, stdout=PIPE) as process:
+        process.stdout.readline()
+        assert copy("attach", str(process.pid), "-v").returncode == 0
+        log = (tmp_path / f"adidbg.{process.pid}.log").read_text()
+        watcher = Path("/proc", re.search(r"adidbg\[(\d+)\]", log)[1], "cmdline")
+        deadline = time.monotonic() + TIMEOUT_SECONDS
+        with contextlib.suppress(OSError):
+            while watcher.read_bytes():
+                assert time.monotonic() < deadline
+                time.sleep(0.01)
+        result = copy("detach", str(process.pid))
+    assert result.returncode == 0 and "incomplete" in result.stderr
 
 
 def test_an_attach_that_throws_says_so_in_its_report(copy, build):

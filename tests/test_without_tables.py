@@ -116,7 +116,8 @@ def test_data_among_instructions_is_left_alone(build, check, flags):
         PROGRAMS / "data_in_text.c", PROGRAMS / "data_in_text.S", *NO_TABLES, *flags.split()
     )
     result, _ = check(program)
-    assert (result.returncode, result.stdout) == (0, run([program]).stdout)
+    # Without symbols, the doubt about one function spreads to all that share its last part.
+    assert (result.returncode, result.stdout) == (125 * (flags == "-s"), run([program]).stdout)
     _, report = check(program, "freed")
     found = [names(error["stack"])[0] for error in report["errors"]]
     assert flags == "-s" or {"data_after", "data_inside"} <= set(found)
@@ -187,3 +188,16 @@ def test_a_damaged_debug_frame_gives_what_is_whole(build):
         cut = list(frame_programs(section[:at]))
         assert cut == whole[: len(cut)]
         assert len(list(frame_programs(section[:at] + b"\xff" + section[at + 1 :]))) <= len(whole)
+
+
+def test_a_system_call_in_a_function_that_is_left_alone_is_named(build):
+    source = r"""
+    long reads_itself(long number)
+    {
+        __asm__ volatile("1: movb 1b(%%rip), %%cl; syscall" : "+a"(number) : : "rcx", "r11");
+        return number;
+    }
+    """
+    library = build(source, "-O1", "-shared", "-nostdlib")
+    patch = PatchFile(build_patch(str(library), Variant(True, True, Checks.ALL)))
+    assert patch.note.startswith("1 of its system calls cannot be hooked")

@@ -95,6 +95,7 @@ def _watch(options: argparse.Namespace, where: Destinations, answer: int) -> NoR
                 tell(cause=error.cause, fix=error.fix)
             else:
                 _leave_streams(options.log_file if verbose.on else os.devnull)
+                verbose.say(f"watching process {pid}, with records in {session.folder}")
                 tell(warnings=watcher.report().warnings)
                 watcher.watch()
     except Exception as error:

@@ -1,5 +1,6 @@
 """`adidbg detach`"""
 
+import sys
 from collections.abc import Sequence
 
 from adidbg.cli.options import Parser, add_pid
@@ -11,5 +12,10 @@ def main(arguments: Sequence[str]) -> int:
         "detach", "PID", "Turns off the checks of `adidbg attach`, and finishes its reports."
     )
     add_pid(parser)
-    detach(parser.parse_args(arguments).pid)
+    if not detach(parser.parse_args(arguments).pid):
+        print(
+            "adidbg: warning: the background adidbg had ended, so its reports are incomplete;"
+            " `adidbg report` on its run folder, under TMPDIR, gives the errors",
+            file=sys.stderr,
+        )
     return 0

@@ -189,12 +189,13 @@ class Watcher:
             raise AdidbgError("the attach was given up", "try again")
 
 
-def detach(pid: int) -> None:
-    """Returns when checks are off and the watcher has finished its reports."""
+def detach(pid: int) -> bool:
+    """Returns when checks are off, and says whether any reports are whole."""
     order = _order_of(pid)
     if order is None or order.task == Task.START or _is_detached(order):
         raise AdidbgError(f"adidbg is not attached to process {pid}", "check the pid")
     watcher = order.watcher
+    is_whole = not watcher or _is_watching(watcher)  # a debugger's `adi start` has none
     deadline = time.monotonic() + _DETACH_SECONDS
     with contextlib.closing(give_order(pid, Task.DETACH)) as memory:
         while ((now := order_in(memory)) and not _is_detached(now)) or _is_watching(watcher):
@@ -204,6 +205,7 @@ def detach(pid: int) -> None:
                     f"see that neither it nor adidbg's process {watcher} is suspended",
                 )
             time.sleep(_POLL_SECONDS)
+    return is_whole
 
 
 def _is_detached(order: Order) -> bool:

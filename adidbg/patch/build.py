@@ -15,7 +15,7 @@ from adidbg.patch.generate import Batch, Job, Treatment, generate
 from adidbg.patch.link import Linker, Parts
 from adidbg.patch.red_zone import with_free_spill_slots
 from adidbg.patch.routines import StringRoutines
-from adidbg.patch.sites import sample_sites, unknown_code_note
+from adidbg.patch.sites import sample_sites, unchecked_note
 from adidbg.patch.survey import Summary
 from adidbg.patch.text import Text
 from adidbg.patch.variant import Checks, Variant
@@ -103,7 +103,11 @@ def _survey(text: Text, portion: _Portion) -> _Findings:
     functions = [survey.summarize_function(text, index) for index in portion.functions]
     code = (gap for gap in portion.gaps if not text.is_padding(gap))
     gaps = [survey.summarize_gap(text, gap, portion.checks) for gap in code]
-    referring = [gap for gap, _ in gaps if gap.calls or gap.jumps or gap.addresses or gap.constants]
+    referring = [
+        gap
+        for gap, sites in gaps
+        if sites or gap.calls or gap.jumps or gap.addresses or gap.constants
+    ]
     return _Findings(functions, referring, sum(sites for _, sites in gaps))
 
 
@@ -142,7 +146,7 @@ class _Build:
             for done, piece in enumerate(workers.map(generate, self._batches(found, strings)), 1):
                 linker.add(piece)
                 self._report(_SURVEY_SHARE + _GENERATE_SHARE * done / len(self._groups))
-        return self._link(linker, strings, found.gap_sites)
+        return self._link(linker, strings, found)
 
     def _function_groups(self) -> Iterator[range]:
         functions = self._text.functions
@@ -211,15 +215,18 @@ class _Build:
 
         return sorted(row_addresses(self._text.image.path))
 
-    def _link(self, linker: Linker, strings: StringRoutines, gap_sites: int) -> Parts:
+    def _link(self, linker: Linker, strings: StringRoutines, found: _Findings) -> Parts:
         text, image = self._text, self._text.image
         bodies = len({selection.body for selection in strings.selections})
-        sites = linker.sites + bodies + gap_sites
+        sites = linker.sites + bodies + found.gap_sites
         checked = linker.checked + bodies
         taken = {entry.function for entry, _ in linker.taken}
         traits = routines.traits_of(image, self._allocator, taken if self._entries else None)
         self.splits_allocator = any(at not in taken for _, at in self._allocator.entries)
-        note = unknown_code_note(text, self._variant.checks, gap_sites)
+        calls = sum(summary.system_calls for summary in (*found.functions, *found.gaps))
+        note = unchecked_note(
+            text, self._variant.checks, found.gap_sites, calls - linker.system_calls
+        )
         if self._skip is not None:
             sites, checked, note = sample_sites(text, self._asked.checks), 0, self._skip
             traits |= Trait.SKIPPED

@@ -5,8 +5,10 @@ from array import array
 from collections import deque
 from collections.abc import Iterable, Sequence
 
-from adidbg.abi.layout import codec, pack, size_of
+from adidbg.abi.layout import codec, offset_of, pack, size_of
 from adidbg.abi.patch import (
+    COLD_SITE,
+    COLD_SIZE,
     NO_HOME,
     NO_REGISTER,
     PATCH_MAGIC,
@@ -17,6 +19,8 @@ from adidbg.abi.patch import (
     Routine,
     Row,
     Shortcut,
+    Site,
+    SiteKind,
     Trait,
     Undo,
 )
@@ -84,6 +88,12 @@ class Linker:
         piece.copies.clear()
         # The rest must wait for the size of the whole, and takes a tenth of the room like this.
         self._pending.append((pickle.dumps(piece), base, cold))
+
+    @property
+    def system_calls(self) -> int:
+        """How many are hooked: each has one cold entry."""
+        kinds = self._cold[COLD_SITE + offset_of(Site, "kind") :: COLD_SIZE]
+        return kinds.count(SiteKind.SYSCALL)
 
     def link(self, with_regions: bool) -> None:
         """Raises `struct.error` if the module is too large for a rel32."""

@@ -98,25 +98,31 @@ def sample_sites(text: Text, checks: Checks) -> int:
     return total
 
 
-def unknown_code_note(text: Text, checks: Checks, gap_sites: int) -> str:
-    """What the user is told of code that is not proved to be code; nothing if it has no sites."""
+def count_system_calls(text: Text, listing: Listing) -> int:
+    start, end = listing.addresses[0], listing.addresses[-1]
+    if SYSCALL_BYTES not in text.image.read(start, end - start):
+        return 0
+    return sum(op.flow is SYSCALL for op in listing.ops)
+
+
+def unchecked_note(text: Text, checks: Checks, gap_sites: int, unhooked: int) -> str:
+    """What the user is told of code that is not proved to be code, and of unhooked system calls."""
     unproven = [range(f.start, f.end) for f in text.functions if f.start in text.unproven]
     sites = gap_sites + sum(estimate_sites(text.listing(f.start, f.stop), checks) for f in unproven)
-    if not sites:
-        return ""
-    if is_go(text.image):
+    if sites and is_go(text.image):
         return "its Go code runs on stacks too small for checks; only its C code has them"
-    note = f"about {sites:,} of its access sites are in code that has no unwind tables"
-    if any(_has_system_call(text, code) for code in (*unproven, *text.gaps())):
-        note += ", as is a system call, and a child forked there shares its parent's heap"
-    return f"{note}; build that with -fasynchronous-unwind-tables, or keep its symbols"
-
-
-def _has_system_call(text: Text, code: range) -> bool:
-    if SYSCALL_BYTES not in text.image.read(code.start, len(code)):
-        return False
-    parts = likely_code(text, text.listing(code.start, code.stop))
-    return any(op.flow is SYSCALL for part in parts for op in part.ops)
+    notes = []
+    if sites:
+        notes.append(
+            f"about {sites:,} of its access sites are in code that has no unwind tables;"
+            " build that with -fasynchronous-unwind-tables, or keep its symbols"
+        )
+    if unhooked > 0:
+        notes.append(
+            f"{unhooked} of its system calls cannot be hooked, and a child forked by one would"
+            " share its parent's heap"
+        )
+    return "; ".join(notes)
 
 
 def _is_wanted(access: Access, checks: Checks) -> bool:

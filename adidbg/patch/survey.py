@@ -11,7 +11,7 @@ from adidbg.arch.x86_64.encode import JUMP_SIZE
 from adidbg.arch.x86_64.flow import CALL, ENDS, INDIRECT_CALL, INDIRECT_JUMP, INVALID, JUMP
 from adidbg.arch.x86_64.registers import GENERAL
 from adidbg.patch.liveness import overwritten_first
-from adidbg.patch.sites import estimate_sites, likely_code
+from adidbg.patch.sites import count_system_calls, estimate_sites, likely_code
 from adidbg.patch.text import ENTERED, LABELLED, POINTED, Text
 from adidbg.patch.variant import Checks
 
@@ -50,6 +50,7 @@ class Summary:
     code_reads: _Addresses = ()
     overwrites: int = 0  # as `overwritten_first`
     call_count: int = 0  # of distinct ones
+    system_calls: int = 0
     stack: StackUse = _NO_STACK_USE
 
 
@@ -60,6 +61,7 @@ def summarize_function(text: Text, index: int) -> Summary:
     listing = text.function_listing(index)
     summary = _summarize(text, listing)
     summary.clean &= function.start not in text.unproven
+    summary.system_calls = count_system_calls(text, listing)
     if summary.clean:
         text.note_instructions(listing.addresses)
     if listing.ops[-1].flow not in ENDS and listing.ops[-1].flow < CALL:
@@ -77,7 +79,9 @@ def summarize_gap(text: Text, gap: range, checks: Checks) -> tuple[Summary, int]
     listing = text.listing(gap.start, gap.stop)
     summary = _summarize(text, listing)
     summary.clean = False
-    return summary, sum(estimate_sites(code, checks) for code in likely_code(text, listing))
+    parts = list(likely_code(text, listing))
+    summary.system_calls = sum(count_system_calls(text, code) for code in parts)
+    return summary, sum(estimate_sites(code, checks) for code in parts)
 
 
 def _summarize(text: Text, listing: Listing) -> Summary:

@@ -13,11 +13,18 @@ FUNCTION(data_after)
 1:  DATA
 END(data_after)
 
+// Its middle part must not spill over what the others keep in the red zone.
 FUNCTION(data_inside)
-    movzbl (%rdi), %eax
+    lea 1f(%rip), %rsi
+    mov %rsi, -128(%rsp)
     jmp 2f
 1:  DATA
-2:  lea 1b(%rip), %rsi
+2:  addb (%rdi), %dl
+    addb (%rdi), %dl
+    jmp 3f
+    DATA
+3:  movzbl (%rdi), %eax
+    mov -128(%rsp), %rsi
     jmp add_data
 END(data_inside)
 
