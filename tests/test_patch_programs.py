@@ -94,6 +94,13 @@ def test_compiled_code_keeps_its_results(build, compiler, flags):
             assert_same_as_native(variant, program)
 
 
+@pytest.mark.parametrize("level", ["-O0", "-O2"])
+def test_a_label_that_is_an_offset_from_the_got_is_an_anchor(build, level, adidbg):
+    program = build(PROGRAMS / "got_labels.c", level, "-mcmodel=large", "-fPIC", compiler="clang")
+    assert_same_as_native(POISONED, program)
+    assert "checked only in part" not in adidbg("run", program).stderr
+
+
 def test_a_landing_pad_in_another_part_of_a_function(build):
     source = """
     #include <cstdio>

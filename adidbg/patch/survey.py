@@ -16,6 +16,8 @@ from adidbg.patch.text import ENTERED, LABELLED, POINTED, Text
 from adidbg.patch.variant import Checks
 
 _LONGEST_TABLE = 1 << 14
+_MOVABS_SIZE = 10
+_GOT_SETUP_LENGTH = 8  # instructions
 # The signature before a restartable sequence's abort handler, as the operand of a ud1 or a nop.
 _RSEQ_SIGNATURE = re.compile(rb"\x0f(?:\xb9\x3d|\x1f\x05)\x53\x30\x05\x53")
 
@@ -116,6 +118,8 @@ def _note_targets(summary: Summary, text: Text, listing: Listing) -> None:
         op = ops[index]
         if op.takes_address:
             addresses.add(target)
+            if target == listing.addresses[index]:
+                addresses.update(_got_relative(text, listing, index))
         elif op.rip_field:
             if target in text.span:
                 code_reads.add(target)
@@ -133,6 +137,25 @@ def _note_targets(summary: Summary, text: Text, listing: Listing) -> None:
         # Old glibc skips a lock prefix while there is only one thread.
         if target - 1 not in starts or text.image.read(target - 1, 1)[0] != LOCK_PREFIX:
             summary.clean = False
+
+
+def _got_relative(text: Text, listing: Listing, lea: int) -> list[int]:
+    """The addresses that a function of the large code model computes as offsets from the GOT.
+
+    clang finds the GOT by a `lea` that points to itself, and a `movabs` of the distance.
+    """
+    addresses, ops, targets = listing
+    offsets = {
+        at: (op.constant + (1 << 63)) % (1 << 64) - (1 << 63)
+        for at, op in enumerate(ops)
+        if op.constant and addresses[at + 1] - addresses[at] == _MOVABS_SIZE
+    }
+    module = range(text.image.start, text.image.end)
+    found = []
+    for at in range(lea - _GOT_SETUP_LENGTH, lea + _GOT_SETUP_LENGTH):
+        if at in offsets and (got := targets[lea] + offsets[at]) in module and got not in text.span:
+            found += [got + offset for offset in offsets.values() if got + offset in module]
+    return found
 
 
 def _stack_use(ops: list[Op]) -> StackUse:
