@@ -82,7 +82,8 @@ class Build:
             options = [each for each in options if not each.endswith("-pie")]
         if self.convention == "no_caller_saved_registers":
             options.append("-mgeneral-regs-only")
-        command = [compiler, "-w", *options, *arguments, "-o", output]
+        # adidbg does not patch a module with text relocations.
+        command = [compiler, "-w", "-Wl,-z,text", *options, *arguments, "-o", output]
         result = subprocess.run(command, capture_output=True, check=False, timeout=TIMEOUT_SECONDS)
         if result.returncode:
             raise Unusable("does not build")
