@@ -9,10 +9,6 @@
 enum { CALL_REL32 = 0xe8, REL32_SIZE = 4 };
 enum { PROTECTION_CHANGE = INT32_MIN };
 
-static const char NOTE[] = "the program made some of its code writable, as mocking libraries do,"
-                           " so functions there were given back their first instructions and lost"
-                           " checks; run the tests that mock nothing apart";
-
 struct rewrite {
     struct module *module;
     u64 start, end;   // link-time addresses of the bytes that may be written
@@ -140,7 +136,6 @@ static void note_lost_checks(struct module *module, u32 sites)
     if (module->checked)
         module->checked -= min(sites, module->checked - 1);
     module->traits |= TRAIT_REWRITTEN;
-    module->note = (u64)NOTE;
 }
 
 static void prepare(struct module *module, u64 start, u64 end, bool may_be_read)

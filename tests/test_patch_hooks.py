@@ -41,6 +41,17 @@ def test_code_that_is_writable_from_the_start_may_be_hooked(build):
     assert run_patched(LINKED, program).stdout == run([program], check=True).stdout == "43\n"
 
 
+def test_checks_lost_in_a_system_library_are_told(build, adidbg):
+    source = """
+    #include <stdlib.h>
+    #include <sys/mman.h>
+    int main(void) { return mprotect((void *)((long)qsort & -4096), 8192, 7); }
+    """
+    result = adidbg("run", build(source))
+    assert result.returncode == 0
+    assert "libc.so.6 was checked only in part: the program made some of" in result.stderr
+
+
 def test_lost_checks_are_told_and_the_rest_go_on(build, adidbg, tmp_path):
     program = build(PROGRAMS / "hook_then_overflow.c", "-O2")
     adidbg("run", "--json", tmp_path / "report.json", program)

@@ -13,6 +13,10 @@ from adidbg.render.text import share
 
 _ENOUGH = 0.9  # of a module's sites; a few have no room for a check, or are gathers
 _STATUSES = {int(status): status.name.lower().replace("_", "-") for status in ModuleStatus}
+_REWRITTEN = (
+    "the program made some of its code writable, as mocking libraries do, and the functions"
+    " there lost some checks; run the tests that mock nothing apart from the rest"
+)
 _REASONS: dict[int, str] = {
     ModuleStatus.UNREADABLE: "the process could not read the file; make it readable",
     ModuleStatus.NO_PATCH: (
@@ -47,7 +51,7 @@ def _coverage(module: LoadedModule, failures: Mapping[str, str]) -> ModuleCovera
     status = _STATUSES.get(facts.status, "unknown")
     reason = why_unchecked(module, failures)
     if reason is None:
-        note = module.note or None
+        note = _REWRITTEN if facts.traits & Trait.REWRITTEN else module.note or None
         return ModuleCoverage(module.path, facts.sites, facts.checked, status, False, note)
     sites = facts.sites
     if not sites:
@@ -80,7 +84,7 @@ def coverage_warnings(coverage: Coverage) -> Iterator[str]:
         is_low = coverage.engine == "inline" and module.checked < _ENOUGH * module.sites
         if module.status != _STATUSES[ModuleStatus.PATCHED]:
             yield f"{module.path} was not checked: {module.note}"
-        elif is_low or (module.note and module.own):
+        elif is_low or (module.note and module.own) or module.note == _REWRITTEN:
             yield f"{module.path} was checked only in part: {_why_partly(module)}"
 
 
