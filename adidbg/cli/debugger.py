@@ -35,7 +35,15 @@ from adidbg.values import exit_status
 from adidbg.verbose import verbose
 
 # Our options that take no value.
-_FLAGS = ("--leaks", "--zerofill", "--gen-suppressions", "--no-children", "-v", "--verbose")
+_FLAGS = (
+    "--leaks",
+    "--zerofill",
+    "--gen-suppressions",
+    "--no-children",
+    "-v",
+    "--verbose",
+    "--reported-by-run",
+)
 # A static program's C library calls this when it is ready, before any constructor.
 STATIC_START = "__libc_init_first"
 
@@ -73,6 +81,7 @@ def _parser(name: str) -> Parser:
         help="stop before each new error, or go on and print it later (default: %(default)s)",
     )
     parser.add_argument("--dump", dest="core_file", help=argparse.SUPPRESS)
+    parser.add_argument("--reported-by-run", action="store_true", help=argparse.SUPPRESS)
     parser.add_argument("--no-children", action="store_true", help="check only the first process")
     add_tuning(parser)
     add_leaks(parser)
@@ -143,6 +152,7 @@ def prepare(name: str, arguments: Sequence[str], no_new_process: Collection[str]
     _refuse_actions(name, chosen)
     settings = _configuration(tuning(chosen), destinations(chosen), command[:1])
     settings |= {"stops": chosen.action == name, "error_status": chosen.error_exitcode}
+    settings["reported_by_run"] = chosen.reported_by_run
     debugger = find_debugger(name)
     runtime_library()
     if core := open_for_debugger(theirs, command, chosen):

@@ -50,7 +50,12 @@ def main(arguments: Sequence[str], writer: type[Reports] = Reports) -> int:
     reports = writer(destinations(options), quiet=options.quiet, inputs=inputs)
     try:
         report = run_checked(
-            options.command, tuning(options), reports.tell, reports.log, reports.load_renderers
+            options.command,
+            tuning(options),
+            reports.tell,
+            reports.log,
+            reports.load_renderers,
+            logs_to_file=options.log_file not in (None, "-"),
         )
     except Exception as exception:
         from adidbg.model import Report

@@ -54,9 +54,10 @@ def _is_traced(question: Question) -> bool:
 
 
 class Actions:
-    """`say` adds a line to the log."""
+    """`say` adds a line to the log. If that goes to a file, a debugger prints reports itself."""
 
-    def __init__(self, tuning: Tuning, say: Callable[[str], None]) -> None:
+    def __init__(self, tuning: Tuning, say: Callable[[str], None], *, logs_to_file: bool) -> None:
+        self._debugger_options = [] if logs_to_file else ["--reported-by-run"]
         self._tuning = tuning
         self._say = say
         self._to_dump = tuning.on_error == "dump" or bool(tuning.dump)
@@ -103,7 +104,7 @@ class Actions:
                 question.answer(Action.GO_ON)
             else:
                 name, self._offered = self._tuning.on_error, question
-                arguments = [name, "-p", str(question.pid), *_GO_ON[name]]
+                arguments = [name, *self._debugger_options, "-p", str(question.pid), *_GO_ON[name]]
                 self._debugger = _spawn("adidbg.cli.main", arguments)
                 continue
             self._waiting.remove(question)

@@ -19,7 +19,7 @@ from adidbg.heap.stacks import StackResolver
 from adidbg.heap.state import HeapState
 from adidbg.hosts import complaints
 from adidbg.hosts.bootstrap import interpreter
-from adidbg.model import Exit, Report
+from adidbg.model import Exit, HeapError, Report
 from adidbg.patch.variant import Checks
 from adidbg.render.text import closing_lines
 from adidbg.render.words import printable
@@ -57,6 +57,7 @@ class DebugSession:
         self._stops = True
         self._error_status = 0
         self._closed = False  # the last run has had its closing report
+        self._reported_by_run = False  # `adidbg run` prints each report on this terminal
 
     def configure(
         self,
@@ -66,11 +67,13 @@ class DebugSession:
         stops: bool = True,
         error_status: int = 0,
         is_verbose: bool = False,
+        reported_by_run: bool = False,
         **tuning: int,
     ) -> None:
         """For the command line, which knows its own interpreter and the user's options."""
         self._python = python
         verbose.on |= is_verbose
+        self._reported_by_run = reported_by_run
         self._stops, self._error_status = stops, error_status
         self._tuning = Tuning(Checks[checks])._replace(**tuning)  # type: ignore[arg-type]
         self._where = Destinations(*where)
@@ -151,7 +154,10 @@ class DebugSession:
         place = self._ledger.add_error(error)
         if place is None or place in self._shown or not self._stops:
             return []
-        lines = self._show(place)
+        if self._reported_by_run:
+            self._shown.add(place)
+            return [f"Stopped at the error just reported; `adi errors {place + 1}` shows it again."]
+        lines = self._show(place, self._ledger.error(place))
         # A batch of lldb's ends without telling us. A problem is told when the run ends.
         if "-" not in (self._where.json, self._where.html, self._where.sarif):
             with contextlib.suppress(AdidbgError):
@@ -163,10 +169,12 @@ class DebugSession:
         if self._service is None:
             return []
         self._catch_up()
-        lines = []
+        lines: list[str] = []
+        if len(self._shown) == self._ledger.unique:
+            return lines
         for place, error in enumerate(self._ledger.errors()):
             if place not in self._shown and not (self._stops and error.pid in debugged):
-                lines += [*self._show(place), ""]
+                lines += [*self._show(place, error), ""]
         return lines
 
     def closing(self, end: Exit | None) -> list[str]:
@@ -257,10 +265,9 @@ class DebugSession:
             _exit_with(self._error_status)
             self._error_status = 0
 
-    def _show(self, place: int) -> list[str]:
+    def _show(self, place: int, error: HeapError) -> list[str]:
         self._fail()
         self._shown.add(place)
-        error = self._ledger.errors()[place]
         self._unwritten = True
         lines = self._where.error_lines(error, place + 1, name_process=error.pid != self._pid)
         return self._logged([*lines, ""])[:-1]

@@ -8,6 +8,7 @@ from adidbg.drivers.ledger import Ledger
 from adidbg.heap.records import MALFORMED, Entry
 from adidbg.heap.stacks import StackResolver
 from adidbg.heap.state import HeapState, damaged
+from adidbg.model import HeapError
 
 
 class LiveLedger(Ledger):
@@ -20,6 +21,15 @@ class LiveLedger(Ledger):
             return self._sources.get(source)
         except MALFORMED:
             raise damaged("an error") from None
+
+    @property
+    def unique(self) -> int:
+        return len(self._errors)
+
+    def error(self, place: int) -> HeapError:
+        """One of `errors`, without the cost of making them all."""
+        sources = (source for source, each in self._sources.items() if each == place)
+        return self._errors[place]._replace(times=sum(self._counts.get(s, 1) for s in sources))
 
     def resolve_with(self, resolver: StackResolver) -> None:
         self._resolver = resolver

@@ -27,6 +27,8 @@ def run_checked(
     tell: "Listener",
     log: Callable[[Iterable[str]], None] = lambda _: None,
     meanwhile: Callable[[], None] = lambda: None,
+    *,
+    logs_to_file: bool = False,
 ) -> "Report":
     """Raises if the program cannot be started. For use once in a process: see `Program`.
 
@@ -44,7 +46,9 @@ def run_checked(
         from adidbg.drivers.actions import Actions, check_choices
 
         check_choices(tuning, [path, *tuning.suppressions])
-        actions = Actions(tuning, lambda line: log([f"adidbg: {printable(line)}"]))
+        actions = Actions(
+            tuning, lambda line: log([f"adidbg: {printable(line)}"]), logs_to_file=logs_to_file
+        )
     static = is_static(elf_file)
     with contextlib.ExitStack() as cleanup:
         gdb = None
