@@ -49,6 +49,7 @@ class Runs:
         self._session = session
         self._users_wrapper = ""
         self._our_wrapper = ""
+        self._replaced: dict[str, tuple[str | None, str]] = {}  # the user's value, and ours
         self._pid = 0
         gdb.events.cont.connect(self._on_resume)
         gdb.events.stop.connect(self._on_stop)
@@ -68,14 +69,26 @@ class Runs:
         self._pid = pid
 
     def _prepare(self) -> None:
-        variables = self._session.environment(_program_environment())
-        if not gdb.parameter("startup-with-shell"):
-            if not variables:  # without its settings, the runtime does not start
-                gdb.execute(f"unset environment {SETTINGS_VARIABLE}")
-            for name, value in variables.items():
-                gdb.execute(f"set environment {name}={value}")
+        """Either way of passing the variables first undoes the other, as the user may switch."""
+        self._restore_environment()
+        environment = _program_environment()
+        variables = self._session.environment(environment)
+        if gdb.parameter("startup-with-shell"):
+            self._wrap(variables)  # with `set environment`, the shell would be checked too
             return
-        # With `set environment`, the start-up shell would be checked too.
+        self._wrap({})  # gdb would skip an exec for the wrapper that it does not run
+        for name, value in variables.items():
+            self._replaced[name] = environment.get(name), value
+            gdb.execute(f"set environment {name}={value}")
+
+    def _restore_environment(self) -> None:
+        environment = _program_environment()
+        while self._replaced:
+            name, (users, ours) = self._replaced.popitem()
+            if environment.get(name) == ours:
+                gdb.execute(f"set environment {name}={users}" if users else f"unset env {name}")
+
+    def _wrap(self, variables: dict[str, str]) -> None:
         wrapper = str(gdb.parameter("exec-wrapper") or "")
         if wrapper != self._our_wrapper:
             self._users_wrapper = wrapper
