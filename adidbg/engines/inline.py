@@ -1,7 +1,7 @@
 """The debugger's part in inline checks: writing patches, and keeping their stubs out of sight.
 
 A host calls `on_module` at LOADER_HOOK and MODULE_HOOK; at each stop `settle`, then `rewind` for a
-thread at ERROR_HOOK; and `before_resume` each time the user lets the program go.
+thread at ERROR_HOOK; and `before_resume` or `before_step` each time the user lets the program go.
 """
 
 from collections.abc import Callable, Collection, Iterable, Iterator
@@ -15,7 +15,7 @@ from adidbg.abi.journal import Operation, Via
 from adidbg.abi.layout import offset_of, unpack
 from adidbg.abi.patch import Site, SiteKind
 from adidbg.engines.host import REGISTERS, Host, pc_of
-from adidbg.engines.lifting import Lifter, Step
+from adidbg.engines.lifting import Lifter, RunningStep, Step
 from adidbg.engines.pools import PoolHooks
 from adidbg.engines.stubs import PatchedModule, PatchedRegion, Position, runs_of
 from adidbg.heap.address import in_heap, version_of
@@ -26,6 +26,7 @@ from adidbg.target import PAGE, read_struct, read_word
 LOADER_HOOK = "_dl_debug_state"
 MODULE_HOOK = "adi_module_hook"
 ERROR_HOOK = "adi_error_hook"
+FORK_HOOK = "adi_fork_hook"
 EXIT_HOOK = "adi_exit_hook"
 
 _WORD = (1 << 64) - 1
@@ -50,7 +51,7 @@ class InlineEngine:
         self._host = host
         self._modules: dict[int, PatchedModule] = {}
         self._runtime = range(0)
-        self._lifter = lifter(host, self._suspects)
+        self._lifter = lifter(host, self._suspects, self._height)
         self._retries: dict[int, _Retry] = {}
         self._reported: dict[int, int] = {}  # by thread, the access that it was taken back to
         self.pools = PoolHooks(host)
@@ -109,7 +110,7 @@ class InlineEngine:
 
         Unless `always`, a module without breakpoints is left to the process, which is faster.
         """
-        heap = self._refresh()
+        heap = self.refresh()
         if heap is None or not heap.header.pending_module:
             return
         facts = read_struct(heap, state.Module, heap.header.pending_module)
@@ -130,14 +131,33 @@ class InlineEngine:
         """Whether a breakpoint here would break a jump that cannot be taken out."""
         return any(not region.can_be_lifted for region in self._covering(address))
 
-    def before_resume(self, stepper: int | None, *, certain: bool = True) -> None:
-        """`stepper` is the thread that is, or may be, about to step by lines. Sets no register."""
-        if heap := self._refresh():
-            self._arrange(heap, None if stepper is None else self._plan(stepper, certain), None)
+    def before_resume(self) -> None:
+        """For any resume but a step by lines. Sets no register."""
+        if heap := self.refresh():
+            self._arrange(heap, None, None)
+
+    def before_step(self, thread: int, running: RunningStep) -> None:
+        """For a step by lines that the debugger plans. Sets no register."""
+        if heap := self.refresh():
+            step = Step(thread, set(self._path(thread)), self.call_detector(thread), running)
+            self._arrange(heap, step, None)
+
+    def before_unfollowed_fork(self) -> None:
+        """No trap will check the child's accesses, so it needs its jumps."""
+        self._lifter.repatch_until_step_resumes()
+
+    def unpatched(self) -> list[int]:
+        """Where the lifted regions start."""
+        return [region.start for region in self._lifter.lifted()]
+
+    def inherit(self, starts: Collection[int]) -> None:
+        """Takes charge of those regions, if a fork has copied them into this process lifted."""
+        if starts and self.refresh():
+            self._lifter.inherit(filter(None, map(self.region_at, starts)))
 
     def before_guided_step(self, step: Step) -> None:
         """For a host that plans steps itself. A hop at the pc is lifted, to be run once."""
-        if heap := self._refresh():
+        if heap := self.refresh():
             self._arrange(heap, step, self._hop_to_skip(step.thread))
 
     def check_in_place(self, threads: Iterable[int]) -> None:
@@ -207,7 +227,7 @@ class InlineEngine:
 
     def settle(self, threads: Iterable[int]) -> None:
         """Moves threads stopped in a stub, or on a hole, to the instruction they are at."""
-        self._refresh()
+        self.refresh()
         pcs = {thread: pc_of(self._host, thread) for thread in threads}
         # Holes come first, because bringing a thread home can lift the region that holds one.
         for thread, pc in pcs.items():
@@ -262,7 +282,8 @@ class InlineEngine:
             return False
         return any(self._suspects(thread, site) for site in region.sites().get(pc, ()))
 
-    def _refresh(self) -> HeapState | None:
+    def refresh(self) -> HeapState | None:
+        """Reads again which modules are patched."""
         heap = HeapState.open(self._host)
         if heap is None:
             return None
@@ -310,9 +331,6 @@ class InlineEngine:
     def _in_the_way(self) -> Iterator[PatchedRegion]:
         for address in self._host.breakpoints():
             yield from (region for region in self._covering(address) if region.can_be_lifted)
-
-    def _plan(self, thread: int, certain: bool) -> Step:
-        return Step(thread, set(self._path(thread)), self.call_detector(thread), certain)
 
     def call_detector(self, thread: int) -> Callable[[], bool]:
         """Returns what says whether the thread is by then in a deeper call than it is now."""

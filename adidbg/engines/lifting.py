@@ -9,15 +9,15 @@ access that does the stub's check.
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from time import monotonic
+from typing import NamedTuple, Protocol
 
 from adidbg.abi.patch import Site
 from adidbg.engines.host import Host, pc_of
 from adidbg.engines.stubs import PatchedRegion
 
-# A trap costs about 0.2 ms. So when a step waits this long for a call, while deeper calls or other
-# threads run through the code that was lifted for it, that code gets its jumps back.
-PATIENCE_SECONDS = 0.1
+# A trap costs about 0.2 ms. After so many, adidbg looks whether the step is waiting for a call to
+# return. If so, its regions get their jumps back until then. The number affects only the speed.
+TRAPS_BEFORE_REPATCH = 500
 
 
 @dataclass
@@ -37,32 +37,73 @@ def _with_guests(regions: Iterable[PatchedRegion]) -> set[PatchedRegion]:
     return {each for region in regions for each in (region, *region.guests())}
 
 
+class StepResume(NamedTuple):
+    """Where a debugger will go on stepping a thread that it is letting run."""
+
+    pc: int
+    height: int  # the stack pointer of that frame's caller
+
+
+class RunningStep(Protocol):
+    """What a debugger can tell from a trap, while its other threads run."""
+
+    def resumes_at(self) -> StepResume | None:
+        """None unless it is letting the stepping thread run."""
+
+    def resting_pcs(self) -> Collection[int]:
+        """As `processes.resting_pcs`."""
+
+
 @dataclass(frozen=True)
 class Step:
     thread: int
     path: Collection[PatchedRegion]  # the regions that would mislead it
     in_call: Callable[[], bool]  # whether it is running freely through a call that it steps over
-    certain: bool  # otherwise it may be a `continue`, which must soon be at full speed
+    running: RunningStep | None = None
     shunned: Collection[int] = ()  # where a trap would make the debugger give it up
 
 
 class Lifter:
-    def __init__(self, host: Host, suspects: Callable[[int, Site], bool]) -> None:
-        """`suspects(thread, site)` says whether the runtime should look at that access."""
+    def __init__(
+        self, host: Host, suspects: Callable[[int, Site], bool], height: Callable[[int], int]
+    ) -> None:
+        """`suspects(thread, site)` says whether the runtime should look at that access.
+
+        `height(thread)` is the stack pointer of its innermost frame's caller.
+        """
         self._host = host
         self._suspects = suspects
+        self._height = height
         self._lifts: dict[PatchedRegion, _Lift] = {}
         self._step: Step | None = None
-        self._deadline = 0.0
+        self._path: dict[int, PatchedRegion] = {}  # what was lifted for the step, by its start
+        self._kept: set[PatchedRegion] = set()  # of the path, even while the step waits
+        self._trap_count = 0
+        self._remove_resume_trap: Callable[[], None] | None = None  # while the step waits
 
     def __bool__(self) -> bool:
-        return bool(self._lifts)
+        return bool(self._lifts or self._path)
 
     def is_lifted(self, region: PatchedRegion) -> bool:
         return region in self._lifts
 
     def pinned(self) -> list[PatchedRegion]:
         return [region for region, lift in self._lifts.items() if lift.pinned]
+
+    def lifted(self) -> list[PatchedRegion]:
+        return list(self._lifts)
+
+    def inherit(self, regions: Iterable[PatchedRegion]) -> None:
+        """Notes those that have their original bytes, for `arrange` to guard or to put back."""
+        for region in regions:
+            if all(self._host.read(c.address, len(c.old)) == c.old for c in region.changes()):
+                self._lifts.setdefault(region, _Lift(region))
+
+    def repatch_until_step_resumes(self) -> None:
+        if self._path and self._wait_for_step(None):
+            for region in set(self._path.values()) - self._kept:
+                if lift := self._lifts.get(region):
+                    self._try_put_back(lift)
 
     def pin(self, regions: Iterable[PatchedRegion]) -> None:
         """Lifts regions so that they can hold breakpoints, until `arrange` is told otherwise."""
@@ -90,6 +131,7 @@ class Lifter:
         pcs: Mapping[int, int],
     ) -> None:
         """Lifts what the next run needs, and puts back the rest. All threads must be stopped."""
+        self._stop_waiting()
         self._step = step
         path = step.path if step else ()
         pinned = _with_guests(pinned)
@@ -108,6 +150,7 @@ class Lifter:
             if any(region.start < pc < region.end for pc in pcs.values())
         }
         path = _with_guests(path)
+        self._path = {region.start: region for region in path}
         wanted = pinned | path | _with_guests(occupied)
         # A hop needs its hole, so the regions that hold holes go back first.
         for region in sorted(self._lifts.keys() - wanted, key=lambda each: each.hole is not None):
@@ -119,12 +162,14 @@ class Lifter:
             lift.on_path = region in path
             lift.occupants = {t for t, pc in pcs.items() if region.start <= pc < region.end}
             self._guard(lift, pcs.values())
-        self._deadline = monotonic() + PATIENCE_SECONDS
 
     def forget(self, gone: Callable[[PatchedRegion], bool]) -> None:
         """Drops regions whose memory no longer exists."""
         for region in [region for region in self._lifts if gone(region)]:
             self._lifts.pop(region).remove_traps()
+        self._path = {start: each for start, each in self._path.items() if not gone(each)}
+        if not self._path:
+            self._stop_waiting()
 
     def _suspects_at(self, thread: int, pc: int, regions: Iterable[PatchedRegion]) -> bool:
         return any(
@@ -137,10 +182,13 @@ class Lifter:
     def _lift(self, regions: Collection[PatchedRegion]) -> list[_Lift]:
         for region in sorted(regions, key=lambda each: each.hole is None):
             if region not in self._lifts:
-                for change in region.changes():
-                    self._host.write(change.address, change.old)
-                self._lifts[region] = _Lift(region)
+                self._unpatch(_Lift(region))
         return [self._lifts[region] for region in regions]
+
+    def _unpatch(self, lift: _Lift) -> None:
+        for change in lift.region.changes():
+            self._host.write(change.address, change.old)
+        self._lifts[lift.region] = lift
 
     def _guard(self, lift: _Lift, pcs: Collection[int]) -> None:
         region = lift.region
@@ -172,6 +220,68 @@ class Lifter:
         self._put_back(lift)
         return True
 
+    def _is_step_waiting(self, step_pc: int | None) -> bool:
+        """Counts a trap, since asking the debugger at each would take too long."""
+        self._trap_count += 1
+        if self._trap_count <= TRAPS_BEFORE_REPATCH:
+            return self._remove_resume_trap is not None
+        self._trap_count = 0
+        return self._wait_for_step(step_pc)
+
+    def _wait_for_step(self, step_pc: int | None) -> bool:
+        """Says whether the step waits for a call. Its regions are then lifted again after that.
+
+        `step_pc` is where the stepping thread is, if this is its own trap.
+        """
+        step = self._step
+        if step and step.running and not self._remove_resume_trap:
+            resume = step.running.resumes_at()
+            if resume and resume.pc != step_pc:
+                on_hit = partial(self._on_step_resume, step.thread, step.running, resume)
+                self._remove_resume_trap = self._host.trap(resume.pc, on_hit)
+                # Threads pass a user's breakpoint unseen, so `_bypass` cannot serve there.
+                stops = {self._path.get(pc) for pc in self._host.breakpoints()}
+                held = {each for each in stops if each}
+                self._kept = _with_guests(held | {each.hole_owner() or each for each in held})
+        return self._remove_resume_trap is not None
+
+    def _stop_waiting(self) -> None:
+        self._trap_count = 0
+        if self._remove_resume_trap:
+            self._remove_resume_trap()
+            self._remove_resume_trap = None
+
+    def _bypass(self, thread: int, pc: int) -> None:
+        """Keeps another thread from being taken past a trap on a jump that may be about to go."""
+        region = self._path.get(pc)
+        if region and region not in self._lifts and self._step and thread != self._step.thread:
+            self._host.set_registers(thread, {"rip": region.stub_for(pc)})
+
+    def _on_step_resume(
+        self, stepper: int, running: RunningStep, resume: StepResume, thread: int
+    ) -> None:
+        if thread != stepper or self._height(thread) < resume.height:
+            self._bypass(thread, resume.pc)
+            return
+        self._stop_waiting()
+        lifts = {each: _Lift(each, on_path=True) for each in self._path.values()}
+        lifts = {region: lift for region, lift in lifts.items() if region not in self._lifts}
+        # Other threads are running. These traps keep them out of a region that is half written.
+        for region, lift in lifts.items():
+            on_entry = partial(self._on_trap, lift, region.start)
+            lift.traps[region.start] = self._host.trap(region.start, on_entry)
+        pcs = running.resting_pcs() if any(region.guests() for region in lifts) else ()
+        # The stepping thread will not meet a trap where it is, so a stub must make that check.
+        at_risk = resume.pc if self._suspects_at(thread, resume.pc, lifts) else None
+        for region in sorted(lifts, key=lambda each: each.hole is None):
+            if any(each.start == at_risk or each.hole in pcs for each in _with_guests([region])):
+                lifts.pop(region).remove_traps()
+            else:
+                self._unpatch(lifts[region])
+        for region, lift in lifts.items():
+            lift.occupants = {thread} if region.start == resume.pc else set()
+            self._guard(lift, ())
+
     def _on_trap(self, lift: _Lift, pc: int, thread: int) -> None:
         region = lift.region
         if self._lifts.get(region) is not lift:
@@ -181,16 +291,18 @@ class Lifter:
         if pc == region.end:
             if came_through and self._suspects_at(thread, pc, [region]):
                 self._host.set_registers(thread, {"rip": region.stub_for(pc)})
+            else:
+                self._bypass(thread, pc)
             if not lift.on_path:
                 self._try_put_back(lift)
             return
         entering = pc == region.start
         step = self._step if self._step and self._step.thread == thread else None
-        if step and step.certain and lift.on_path and not step.in_call():
-            self._deadline = monotonic() + PATIENCE_SECONDS
-        needed = lift.on_path and monotonic() < self._deadline
+        waiting = lift.on_path and self._is_step_waiting(pc if step else None)
+        needed = lift.on_path and (not waiting or region in self._kept)
         suspect = (step is not None or not entering) and self._suspects_at(thread, pc, [region])
         if entering and (suspect or not needed) and self._try_put_back(lift):
+            self._bypass(thread, pc)
             return
         # The stepping thread is left on its way if at all possible: its debugger would lose track.
         if suspect or (entering and step is None):

@@ -51,6 +51,30 @@ def mappings(pid: int) -> list[Mapping]:
     return found
 
 
+def resting_pcs(pid: int) -> set[int]:
+    """Where the threads are that are stopped or asleep. Each of the others has moved by the end."""
+    pcs = set()
+    running: dict[str, int | None] = dict.fromkeys(os.listdir(f"/proc/{pid}/task"))
+    while running:
+        for tid, first_ticks in list(running.items()):
+            try:
+                place = read_proc(pid, f"task/{tid}/syscall").split()[-1]
+                fields = read_proc(pid, f"task/{tid}/stat").rpartition(b")")[2].split()
+            except AdidbgError:  # it has ended
+                del running[tid]
+                continue
+            ticks = int(fields[11]) + int(fields[12])  # of its CPU time: utime and stime
+            if place != b"running":
+                pcs.add(int(place, 16))
+                del running[tid]
+            elif first_ticks is None:
+                running[tid] = ticks
+            elif ticks > first_ticks + 2:  # each of the two may just have been due
+                del running[tid]
+        os.sched_yield()
+    return pcs
+
+
 def auxiliary_vector(pid: int) -> dict[int, int]:
     return dict(struct.iter_unpack("<QQ", read_proc(pid, "auxv")))
 

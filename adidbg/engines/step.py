@@ -325,7 +325,8 @@ class Stepper(Accuser):
 
     def _is_return_address(self, pc: int) -> bool:
         """With no unwind tables a debugger guesses, and a trap in data would change the data."""
-        return self._code.follows_call(pc) or self._inline.region_at(pc - 1) is not None
+        regions = (self._inline.region_at(pc - 1), self._inline.region_at(pc - 3))
+        return self._code.follows_call(pc) or any(e and pc <= e.return_address for e in regions)
 
     def _run_in_loader(self, thread: int, exits: dict[int, int]) -> None:
         self._threads[thread].in_loader = True

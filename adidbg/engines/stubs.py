@@ -18,6 +18,7 @@ from adidbg.target import Target, read_struct
 
 JUMP_SIZE = 5
 
+_SYSCALL = b"\x0f\x05"  # syscall
 _MAX_PATCH = 1 << 32
 _MISLEADING = (
     RegionFlag.FOREIGN_HOLE | RegionFlag.CALL | RegionFlag.IRREGULAR | RegionFlag.ACROSS_LINES
@@ -81,6 +82,10 @@ class PatchedModule:
     def cold_entries_by_home(self) -> Mapping[int, int]:
         stubs, bias = self.facts.stubs, self.facts.bias
         return {bias + site.home: stubs + entry for entry, site in self.file.sites.items()}
+
+    def is_system_call(self, address: int) -> bool:
+        end = address + len(_SYSCALL)
+        return end <= self.code.stop and self._target.read(address, len(_SYSCALL)) == _SYSCALL
 
     def new_bytes(self, edit: Edit) -> bytes:
         new = edit.new[: edit.length]
@@ -167,6 +172,14 @@ class PatchedRegion:
     @property
     def end(self) -> int:
         return self.start + self.region.length
+
+    @property
+    def return_address(self) -> int:
+        """The first place at which a thread is sure to arrive from the stub.
+
+        The runtime makes some system calls itself, and then goes on after the instruction.
+        """
+        return self.end + len(_SYSCALL) * self.module.is_system_call(self.end)
 
     @property
     def hole(self) -> int | None:

@@ -17,7 +17,7 @@ def register(session: Session) -> None:
         gdb.write(f"adidbg: gdb {gdb.VERSION} is too old; use gdb {OLDEST_GDB}, or `adidbg run`\n")
         return
 
-    from adidbg.hosts.gdb import cautions, commands, frames, functions
+    from adidbg.hosts.gdb import cautions, commands, frames, front_end, functions
     from adidbg.hosts.gdb.calls import GdbCaller
     from adidbg.hosts.gdb.conducting import Conducting
     from adidbg.hosts.gdb.hooks import hook
@@ -35,6 +35,7 @@ def register(session: Session) -> None:
         runs.start()
         conducting.start()
         hook("stop", stops.before_stop_is_shown)
+        hook("finish", stops.before_finish)
 
     def find_caller() -> GdbCaller:
         process = current_process()
@@ -43,6 +44,7 @@ def register(session: Session) -> None:
         return GdbCaller(process.host)
 
     frames.register()
+    front_end.enable_frame_filters()
     context = Context(session, current_process, start, find_caller)
     context.conduct(conducting.current, conducting.catches)
     commands.register(context)

@@ -11,8 +11,10 @@ from typing import Any
 
 import gdb
 import gdb.unwinder
+from gdb.FrameDecorator import FrameDecorator
 
 from adidbg.engines.host import REGISTERS
+from adidbg.hosts.gdb.front_end import SPEAKS_MI
 from adidbg.hosts.gdb.host import WORD, stack
 from adidbg.hosts.gdb.output import guarded
 from adidbg.hosts.gdb.processes import current_process
@@ -52,7 +54,7 @@ def _unwind(frame: gdb.PendingFrame) -> gdb.UnwindInfo | None:
         caller[REGISTERS[number]] = word(read_word(process.host, real_rsp + place))
     if position.region and not position.is_tail_call:
         entry = position.region.stub_for(position.region.start)
-        caller |= {"rip": word(position.region.end), "rsp": word(rsp)}
+        caller |= {"rip": word(position.region.return_address), "rsp": word(rsp)}
     else:
         entry = int(pc)
         caller |= {"rip": word(read_word(process.host, rsp)), "rsp": word(rsp + 8)}
@@ -73,6 +75,14 @@ def is_ours(frame: gdb.Frame) -> bool:
     return process is not None and process.engine.owns(frame.pc())
 
 
+class _WithFullName(FrameDecorator):
+    """MI gives a filtered frame no `fullname`, so its `file` must do to find the source."""
+
+    def filename(self) -> str | None:
+        source = self.inferior_frame().find_sal().symtab
+        return source.fullname() if source else super().filename()
+
+
 class _OwnFrameFilter:
     name = _NAME
     priority = 1000
@@ -90,7 +100,8 @@ class _OwnFrameFilter:
         self._wanted = wanted
 
     def filter(self, iterator: Iterator[Any]) -> Iterator[Any]:
-        return (frame for frame in iterator if not is_ours(frame.inferior_frame()))
+        shown = (frame for frame in iterator if not is_ours(frame.inferior_frame()))
+        return map(_WithFullName, shown) if SPEAKS_MI else shown
 
 
 def register() -> None:

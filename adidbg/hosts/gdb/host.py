@@ -1,6 +1,5 @@
 """`Host` for one of gdb's inferiors."""
 
-import re
 from collections.abc import Callable, Collection, Generator, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -9,6 +8,7 @@ import gdb
 
 from adidbg.engines.host import Frame
 from adidbg.errors import AdidbgError, MissingMemory
+from adidbg.hosts.gdb.front_end import SPEAKS_MI
 from adidbg.hosts.gdb.output import guarded
 from adidbg.hosts.gdb.regions import regions
 from adidbg.target import Region
@@ -56,14 +56,8 @@ def _function(frame: gdb.Frame) -> range | None:
     return range(outermost.start, outermost.end) if outermost else None
 
 
-def _speaks_mi() -> bool:
-    with open("/proc/self/cmdline", "rb") as file:
-        options = file.read().partition(b"\0--args\0")[0]
-    return bool(re.search(rb"\0--?(i|interp\w*|ui)[=\0]mi", options))
-
-
 # A silent stop tells a front end neither its thread nor its frame.
-SILENT_STOPS = not _speaks_mi()
+SILENT_STOPS = not SPEAKS_MI
 
 
 class OwnBreakpoint(gdb.Breakpoint):

@@ -2,19 +2,21 @@
 
 import re
 import signal
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
 import gdb
 
-from adidbg.engines.inline import ERROR_HOOK, LOADER_HOOK, MODULE_HOOK
+from adidbg.engines.inline import ERROR_HOOK, FORK_HOOK, LOADER_HOOK, MODULE_HOOK
+from adidbg.engines.lifting import StepResume
+from adidbg.engines.processes import resting_pcs
 from adidbg.heap.records import Entry
 from adidbg.hosts.gdb.frames import is_ours
 from adidbg.hosts.gdb.host import SILENT_STOPS, OwnBreakpoint, stack, user_locations
 from adidbg.hosts.gdb.output import guarded, show, warn
 from adidbg.hosts.gdb.processes import GdbProcess, current_process, end_process
+from adidbg.hosts.gdb.step_out import StepOut
 from adidbg.model import Frame
 
 # si_code of a SIGTRAP: TRAP_BRKPT, TRAP_TRACE and SI_KERNEL end steps; TRAP_HWBKPT is a watchpoint.
@@ -25,6 +27,11 @@ _WATCHPOINT_CODE = 4
 _STEPPING = re.compile(r"^0 +(longjmp|exception) +keep", re.MULTILINE)
 _RUNNING_TO = re.compile(r"^0 +(until|finish) +keep", re.MULTILINE)
 _DESTINATION = re.compile(r"^0 +until +keep +y +(0x[0-9a-f]+)", re.MULTILINE)
+_STEP_RESUME = re.compile(
+    r"^0 +step resume +keep +y +(0x[0-9a-f]+).*\n(?:(?:\t|0\.).*\n)*?"
+    r"\tstop only in stack frame at (0x[0-9a-f]+)",
+    re.MULTILINE,
+)
 _LOADER = re.compile(r"/ld-[^/]*\.so[.\d]*$")
 _RUNTIME = re.compile(r"/libadidbg\.so$")
 
@@ -45,6 +52,13 @@ class _Hook(OwnBreakpoint):
 class _Step:
     thread: gdb.InferiorThread
     frame: gdb.Frame | None  # the one that the user is stepping in, if it is not the innermost
+    finishes: bool  # it is a `finish` out of an inlined call
+
+    def belongs_to(self, thread: gdb.InferiorThread) -> bool:
+        """gdb hands a step on to the child of a fork that it follows."""
+        if not self.thread.is_valid() or self.thread.inferior != thread.inferior:
+            return True
+        return self.thread == thread
 
 
 def _is_users(frame: gdb.Frame) -> bool:
@@ -56,6 +70,25 @@ def _is_users(frame: gdb.Frame) -> bool:
 def _stop_signal() -> tuple[int, int]:
     info = gdb.parse_and_eval("$_siginfo")
     return int(info["si_signo"]), int(info["si_code"])
+
+
+def _breakpoint_table() -> str:
+    """If a thread has gone in the middle of a step, this crashes gdb until a stop is over."""
+    return gdb.execute("maintenance info breakpoints", to_string=True)
+
+
+@dataclass(frozen=True)
+class _RunningStep:
+    """Implements `lifting.RunningStep`."""
+
+    thread: gdb.InferiorThread
+
+    def resumes_at(self) -> StepResume | None:
+        found = _STEP_RESUME.search(_breakpoint_table()) if self.thread.is_valid() else None
+        return StepResume(int(found[1], 16), int(found[2], 16)) if found else None
+
+    def resting_pcs(self) -> Collection[int]:
+        return resting_pcs(self.thread.inferior.pid)
 
 
 class Announcer(Protocol):
@@ -76,8 +109,11 @@ class Stops:
         self._chosen: gdb.Frame | None = None  # the frame that the last stop selected for the user
         self._places: dict[int, tuple[GdbProcess, list[int]]] = {}  # by breakpoint number
         self._step: _Step | None = None
+        self._caught: gdb.InferiorThread | None = None  # that is stopped at a catchpoint
+        self._unpatched_at_fork: Collection[int] = ()  # the starts of regions
         self._handled = True
-        self._leaving = False
+        self._stepping_out = StepOut()
+        self._finishes_inlined = False
         self._hushed = False
         gdb.events.new_objfile.connect(self._on_new_objfile)
         gdb.events.free_objfile.connect(self._on_free_objfile)
@@ -98,6 +134,12 @@ class Stops:
             self._handle_stop(shown=False)
 
     @guarded
+    def before_finish(self) -> None:
+        """For hook-finish. Out of an inlined call gdb single-steps, with no other sign of it."""
+        if current_process():
+            self._finishes_inlined = gdb.selected_frame().type() == gdb.INLINE_FRAME
+
+    @guarded
     def _on_new_objfile(self, event: gdb.NewObjFileEvent) -> None:
         name = event.new_objfile.username or ""
         if _LOADER.search(name) and self._session.on:
@@ -105,6 +147,7 @@ class Stops:
         if _RUNTIME.search(name):
             self._hook(MODULE_HOOK, self._on_module)
             self._hook(ERROR_HOOK, self._on_error)
+            self._hook(FORK_HOOK, self._on_fork)
 
     def _hook(self, function: str, should_stop: Callable[[], bool | None]) -> None:
         if function not in self._hooks:
@@ -120,6 +163,7 @@ class Stops:
     @guarded
     def _on_exit(self, event: gdb.ExitedEvent) -> None:
         end_process(event.inferior)
+        self._stepping_out.cancel()
         # After a fork, gdb may go on with the child alone.
         if not any(each.pid for each in gdb.inferiors() if each != event.inferior):
             self._handled = True
@@ -131,6 +175,15 @@ class Stops:
             if process.engine.takes_faults:
                 gdb.execute("handle SIGSEGV nostop noprint pass", to_string=True)
             self.after_module()
+        return False
+
+    @guarded
+    def _on_fork(self) -> bool:
+        """A child gets the code as it is, with the regions that a step has had lifted."""
+        if process := current_process():
+            if gdb.parameter("follow-fork-mode") == "parent":
+                process.engine.before_unfollowed_fork()
+            self._unpatched_at_fork = process.engine.unpatched()
         return False
 
     def _on_error(self) -> bool:
@@ -183,23 +236,25 @@ class Stops:
             return  # gdb also announces each new thread
         self._handled = False
         thread = gdb.selected_thread()
-        table = gdb.execute("maintenance info breakpoints", to_string=True)
+        # If gdb has just left a parent for its child, the command cannot be told. It is taken for
+        # a step, which matters only if it ends in adidbg's frames.
+        left_parent = self._caught is not None and not self._caught.is_valid()
+        self._caught = None
+        table = "" if self._stepping_out.take_resume() or left_parent else _breakpoint_table()
         stepping = _STEPPING.search(table)
         process.host.destinations = {int(text, 16) for text in _DESTINATION.findall(table)}
+        finishes, self._finishes_inlined = self._finishes_inlined and not stepping, False
         self._step = None
-        if stepping:
+        if stepping or finishes or left_parent:
             kept = self._chosen and self._chosen.is_valid() and self._chosen == gdb.selected_frame()
-            self._step = _Step(thread, self._chosen if kept else None)
+            self._step = _Step(thread, self._chosen if kept else None, finishes)
         self._chosen = None
         self._refuse_breakpoints(process)
-        if stepping and not _RUNNING_TO.search(table):
-            process.engine.before_resume(thread.num)
+        process.engine.inherit(self._unpatched_at_fork)
+        if self._step and not (left_parent or _RUNNING_TO.search(table)):
+            process.engine.before_step(thread.num, _RunningStep(thread))
         else:
-            # `finish` single-steps out of an inlined call, and then looks just like `continue`.
-            inlined = False
-            with suppress(gdb.error):  # an attach announces a resume before there is any frame
-                inlined = not stepping and gdb.selected_frame().type() == gdb.INLINE_FRAME
-            process.engine.before_resume(thread.num if inlined else None, certain=False)
+            process.engine.before_resume()
 
     @guarded
     def _on_stop(self, event: gdb.StopEvent) -> None:
@@ -217,6 +272,7 @@ class Stops:
         thread = gdb.selected_thread()
         others = [t.num for t in process.host.inferior.threads() if t != thread and t.is_stopped()]
         if thread in self._at_fault:
+            self._stepping_out.cancel()
             if text := self._at_fault.pop(thread):
                 show(["", *text, ""])
             process.engine.settle(others)
@@ -225,24 +281,27 @@ class Stops:
             self._choose_frame(_is_users, show_it=shown)
             self._hush_next_step()
             return
-        frame = gdb.newest_frame()
-        pc = frame.pc()
+        process.engine.refresh()  # the child of a fork has an engine that has yet to look
+        pc = gdb.newest_frame().pc()
         number, code = _stop_signal()
         interrupted = number != signal.SIGTRAP or code == _WATCHPOINT_CODE
-        step = self._step
-        if (
-            step
-            and step.thread == thread
-            and not (interrupted or self._leaving)
-            and code in _STEP_CODES
+        caught = not interrupted and code not in _STEP_CODES  # a fork, an exec or a system call
+        self._caught = thread if caught else None
+        if interrupted or caught:
+            self._stepping_out.cancel()
+        elif self._stepping_out.go_on() or (
+            self._step
+            and self._step.belongs_to(thread)
+            and not self._stepping_out.waiting
             and pc not in process.host.breakpoints()
-            and self._leave(step.frame)
+            and self._step_out(self._step)
         ):
             return
         # `stepi` is left where it got to, or it would never get further.
         process.engine.settle([*others, thread.num] if interrupted else others)
-        if interrupted and is_ours(gdb.newest_frame()):
+        if (interrupted or caught) and is_ours(gdb.newest_frame()):
             self._choose_frame(lambda frame: not is_ours(frame), show_it=shown)
+            self._hush_next_step()
         elif shown and gdb.newest_frame().pc() != pc:
             gdb.execute("frame")
 
@@ -261,35 +320,13 @@ class Stops:
         if show_it:
             gdb.execute("frame")
 
-    def _leave(self, target: gdb.Frame | None) -> bool:
-        """Finishes a step that has ended short of the user's frame. Says whether it had."""
+    def _step_out(self, step: _Step) -> bool:
+        """Carries on a step that has ended short of the user's frame. Says whether it had."""
+        target = step.frame
         if not (target and target.is_valid() and target.level()):
             if not is_ours(gdb.newest_frame()):
                 return False
             target = next((frame for frame in stack() if not is_ours(frame)), None)
-        if target is None:
-            return False
-        line = target.find_sal().line
-        self._leaving = True
-        try:
-            with gdb.with_parameter("suppress-cli-notifications", True):
-                inner = target.newer()
-                assert inner is not None
-                inner.select()
-                gdb.execute("finish", to_string=True)
-                if self._is_mid_line(target, line):
-                    gdb.execute("next", to_string=True)
-        finally:
-            self._leaving = False
-        if current_process():
-            gdb.execute("frame")
-        return True
-
-    def _is_mid_line(self, target: gdb.Frame, line: int) -> bool:
-        """Whether `finish` has arrived, and `next` would not have stopped here."""
-        process = current_process()
-        if process is None or not target.is_valid() or target.level():
-            return False
-        place = target.find_sal()
-        at_start = place.pc == target.pc() and place.line != line
-        return bool(line) and not at_start and target.pc() not in process.host.breakpoints()
+        if target:
+            self._stepping_out.start(target, finishes=step.finishes)
+        return target is not None

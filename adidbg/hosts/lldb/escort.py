@@ -73,7 +73,7 @@ class Escort:
         path += [each for each in doubtful if pcs and each not in caught]
         path = [each for each in path if each.can_be_lifted]
         in_call = engine.call_detector(number)
-        engine.before_guided_step(Step(number, path, in_call, True, shunned))
+        engine.before_guided_step(Step(number, path, in_call, shunned=shunned))
         regions = [each for each in regions if each not in path]
         hops = {each.start: each for each in regions if each.hole and each.start not in ends}
         wanted: dict[int, PatchedRegion | None] = dict(hops)

@@ -56,9 +56,9 @@ class Steps:
             number, pc = thread.GetIndexID(), thread.GetFrameAtIndex(0).GetPC()
             if process.host.destinations:
                 # One of lldb's breakpoints may be at the pc, so no trap may come next.
-                process.engine.before_resume(None)
+                process.engine.before_resume()
             else:
-                process.engine.before_guided_step(Step(number, (), lambda: True, False))
+                process.engine.before_guided_step(Step(number, (), lambda: True))
             # `finish` looks at the stack after one instruction, which may have led to a stub.
             if region := process.engine.region_at(pc):
                 process.images.add_stubs(region.stub_for(region.start))
