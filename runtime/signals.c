@@ -5,6 +5,7 @@
 #include "pools.h"
 #include "shadow_stack.h"
 #include "stack_pages.h"
+#include "threads.h"
 #include "timers.h"
 
 #define SIGNALS 64
@@ -96,16 +97,30 @@ void catch_fatal_signals(void)
     }
 }
 
+// The program makes the call itself, since the kernel's answer depends on the stack pointer.
+void note_signal_stack(u64 address)
+{
+    const stack_t *stack = (const void *)address;
+    struct thread *thread = readable(address, sizeof *stack) ? this_thread() : NULL;
+    if (thread) {
+        thread->signal_stack = (u64)stack->ss_sp;
+        thread->signal_stack_size = stack->ss_flags & SS_DISABLE ? 0 : stack->ss_size;
+    }
+}
+
+// The alternate stack is for threads that run on tiny ones. But a program that expects no signal
+// may have released it and left it installed.
 void catch_stop_signal(void)
 {
     struct kernel_action present;
     sys(rt_sigaction, STOP_SIGNAL, NULL, &present, sizeof(u64));
-    if (present.handler == (u64)signal_entry)
-        return;
-    actions[STOP_SIGNAL].handler = is_handler(present.handler) ? present.handler : 0;
-    present = (struct kernel_action){(u64)signal_entry,
-                                     SA_SIGINFO | SA_RESTART | SA_ONSTACK | SA_RESTORER,
-                                     (u64)__restore_rt, 0};
+    if (present.handler != (u64)signal_entry) {
+        actions[STOP_SIGNAL].handler = is_handler(present.handler) ? present.handler : 0;
+        present = (struct kernel_action){(u64)signal_entry, SA_SIGINFO | SA_RESTART | SA_RESTORER,
+                                         (u64)__restore_rt, 0};
+    }
+    present.flags &= ~(u64)SA_ONSTACK;
+    present.flags |= any_signal_stack_is_gone() ? 0 : SA_ONSTACK;
     sys(rt_sigaction, STOP_SIGNAL, &present, NULL, sizeof(u64));
 }
 

@@ -12,6 +12,7 @@ struct kernel_action {
 
 long on_sigaction(u64 number, u64 wanted, u64 previous, u64 mask_size);
 void catch_fatal_signals(void);
+void note_signal_stack(u64 address); // of the stack_t given to sigaltstack
 void catch_stop_signal(void);
 u64 block_signals(void); // gives the mask that was
 void set_signal_mask(u64 mask);

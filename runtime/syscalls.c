@@ -38,6 +38,9 @@ void before_system_call(struct trap *trap, u64 link_time_address)
         skip_system_call(trap, on_sigaction(call.argument[0], call.argument[1], call.argument[2],
                                             call.argument[3]));
         break;
+    case SYS_sigaltstack:
+        note_signal_stack(call.argument[0]);
+        break;
     case SYS_vfork:
         before_sharing_memory(true);
         adi_fork_hook();

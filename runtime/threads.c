@@ -1,5 +1,7 @@
 #include "threads.h"
 
+#include "table.h"
+
 struct thread *thread_buckets[1 << THREAD_BUCKET_BITS];
 static struct thread *all_made, *ended; // under heap_lock, as are changes to the buckets
 
@@ -17,6 +19,7 @@ static struct thread *obtain_thread(u32 number)
     thread->number = number;
     thread->tid = 0;
     thread->new_failed = false;
+    thread->signal_stack_size = 0;
     thread->memo_epoch = 0; // remembered stacks name their thread
     return thread;
 }
@@ -107,6 +110,17 @@ void threads_after_fork(void)
             unlink_thread(thread);
         }
     }
+}
+
+bool any_signal_stack_is_gone(void)
+{
+    for (struct thread *thread = load_acquire(&all_made); thread; thread = thread->next_made) {
+        u64 stack = thread->signal_stack, size = thread->signal_stack_size;
+        if (size && thread->control_block &&
+            (first_bad_byte(stack, size) || !readable(stack + size - 1, 1)))
+            return true;
+    }
+    return false;
 }
 
 void collect_from_ended_threads(void)

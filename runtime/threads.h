@@ -26,6 +26,7 @@ struct thread {
     u64 memo_epoch;
     u64 signals_handled;
     struct sleep sleep;
+    u64 signal_stack, signal_stack_size;           // its alternate one; the size is 0 for none
     u64 child_environment, child_environment_size; // see exec.c
     struct cache cache;
 };
@@ -37,6 +38,7 @@ struct thread *find_understudy(struct thread *thread);
 void thread_starting(u64 control_block);
 void thread_ending(void);
 void threads_after_fork(void);
+bool any_signal_stack_is_gone(void);   // freed or unmapped, but still installed
 void collect_from_ended_threads(void); // under heap_lock
 u64 blocks_allocated(void);
 
