@@ -3,8 +3,8 @@
 
 #include "table.h"
 
-// The bytes up to and including its NUL or its first bad byte, but no more than `most`. It is 0
-// for a string that has no version, since nothing says whether that can be read.
+// The bytes up to and including its NUL or its first bad or unreadable byte, but no more than
+// `most`. It is 0 for a string that has no version, which no block bounds.
 static inline u64 text_range_size(u64 text, u64 most)
 {
     if (!in_views(text) || !version_of(text) || state_has(STATE_CHECKS_OFF))
@@ -12,6 +12,9 @@ static inline u64 text_range_size(u64 text, u64 most)
     u64 at = text;
     while (at - text < most) {
         u64 line_end = (at | (LINE - 1)) + 1, bad = first_bad_byte(at, line_end - at);
+        // The program may have protected or unmapped a page of its block.
+        if (bad != at && (at == text || at % PAGE == 0) && !readable(at, 1))
+            return at - text + 1;
         while (at < (bad ?: line_end) && *(const char *)at)
             at++;
         if (at < line_end)
