@@ -101,16 +101,18 @@ struct xattr_arguments {
 #define BITS(operand) ARRAY(operand, long), .element_bits = 6
 #define NODES(operand) BITS(operand), .uncounted = 1
 // The kernel stops at the end of the descriptor table, so callers pass getdtablesize() unharmed.
-#define DESCRIPTORS BITS(INT(0)), .most = FD_SETSIZE
+#define DESCRIPTORS BITS(INT(0)), .most = FD_SETSIZE, .bound = BOUND_DESCRIPTOR_TABLE
 
 // A buffer whose length is behind a pointer.
 #define RESULT(name, buffer, length)                                                               \
     ROW(name, IN(length), ONE(int), .when = ANY_SET(buffer, UINT32_MAX)),                          \
         ROW(name, OUT(buffer), BYTES(INT(FIELD(length, 0))))
-// With MSG_TRUNC, a TCP socket discards the data and leaves the buffer alone.
+// With MSG_TRUNC, a TCP socket discards the data, except that of its error queue.
+#define SKIPPING(flags, is)                                                                        \
+    {.operand = UINT(flags), .negated = !(is), .mask = MSG_TRUNC | MSG_ERRQUEUE, .value = MSG_TRUNC}
 #define RECEIVED(name, flags, ...)                                                                 \
-    ROW(name, __VA_ARGS__, .when = NONE_SET(flags, MSG_TRUNC)),                                    \
-        ROW(name, __VA_ARGS__, .when = ANY_SET(flags, MSG_TRUNC), .most = 1)
+    ROW(name, __VA_ARGS__, .when = SKIPPING(flags, false)),                                        \
+        ROW(name, __VA_ARGS__, .when = SKIPPING(flags, true), .bound = BOUND_MAY_DISCARD)
 #define INSTRUCTIONS(argument)                                                                     \
     IN(MEMBER(argument, sock_fprog, filter)),                                                      \
         ARRAY(USHORT(MEMBER(argument, sock_fprog, len)), struct sock_filter)

@@ -33,6 +33,13 @@ enum shape {
     SHAPE_IOCBS,    // an array of pointers to iocb
 };
 
+// What the state of the process, and not the arguments, may take off a buffer.
+enum bound {
+    BOUND_NONE,
+    BOUND_DESCRIPTOR_TABLE, // beyond `most`, a set is touched as far as the table reaches
+    BOUND_MAY_DISCARD,      // the data is untouched if the socket in argument 0 discards it
+};
+
 // Holds if (operand & mask) == value, or the opposite if negated. All zero, it always holds.
 struct condition {
     uint16_t operand;
@@ -48,7 +55,8 @@ struct buffer {
     uint16_t pointer, count; // operands
     uint16_t fixed, each;
     uint16_t limit;       // the kernel refuses a greater count; 0 for no limit
-    uint16_t most;        // no more of a count, a text or a message's data is sure to be touched
+    uint16_t most;        // no more of a count or a text is sure to be touched
+    uint8_t bound;
     uint8_t uncounted;    // what the kernel takes off the count
     uint8_t element_bits; // an element stands for 2^this of the count, as a word does for 64 bits
     struct condition when, also;

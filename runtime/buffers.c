@@ -1,11 +1,13 @@
 // Checks the memory that a system call is told it may read or write, by the rows of the tables.
 #include <linux/aio_abi.h>
 #include <sys/socket.h>
+#include <sys/time.h>
 
 #include "buffer_table.h"
 #include "guard.h"
 #include "pools.h"
 #include "text_range.h"
+#include "transfers.h"
 
 #define UNLIMITED UINT64_MAX
 
@@ -145,15 +147,58 @@ static void check_iocbs(const struct checking *checking, u64 array, u64 count)
     }
 }
 
+// Asks select about that descriptor alone. Beyond the table, its bit is neither read nor cleared.
+static COLD bool descriptor_table_reaches(u64 descriptor)
+{
+    u64 size = descriptor / 8 + sizeof(long);
+    long set = map_memory(0, size, READ_WRITE, PRIVATE_MEMORY), ready;
+    if (failed(set))
+        return false;
+    u8 *byte = (u8 *)set + descriptor / 8;
+    *byte = 1 << descriptor % 8;
+    do
+        ready = sys(select, descriptor + 1, NULL, NULL, set, &(struct timeval){0});
+    while (ready == -EINTR);
+    bool reaches = ready == -EBADF || ready > 0 || !*byte;
+    sys(munmap, set, size);
+    return reaches;
+}
+
+// The kernel is asked only about a set that would be too short.
+static bool overruns_set(const struct buffer *buffer, u64 set, u64 count)
+{
+    if (count <= buffer->most)
+        return false;
+    u64 bad = first_forbidden_byte(set, range_size(buffer, count), OPERATION_WRITE);
+    u64 descriptor = 8 * ((bad - set) & -sizeof(long));
+    return bad && descriptor >= buffer->most && descriptor_table_reaches(descriptor);
+}
+
+static bool discards_data(int file)
+{
+    return socket_option(file, SO_TYPE) == SOCK_STREAM && socket_option(file, SO_DOMAIN) != AF_UNIX;
+}
+
+static u64 most_touched(const struct call *call, const struct buffer *buffer, u64 address,
+                        u64 count)
+{
+    if (buffer->bound == BOUND_DESCRIPTOR_TABLE && overruns_set(buffer, address, count))
+        return count;
+    if (buffer->bound == BOUND_MAY_DISCARD && discards_data(call->argument[0]))
+        return 0;
+    return buffer->most ?: UNLIMITED;
+}
+
 static void check_buffer(const struct checking *checking, const struct buffer *buffer)
 {
-    u64 address, count, most = buffer->most ?: UNLIMITED;
+    u64 address, count;
     u32 operation = buffer->written ? OPERATION_WRITE : OPERATION_READ;
     if (!read_operand(checking->call, buffer->pointer, &address) ||
         (buffer->shape <= SHAPE_TEXT && !in_views(address)) ||
         !read_operand(checking->call, buffer->count, &count) ||
         (buffer->limit && count > buffer->limit))
         return;
+    u64 most = most_touched(checking->call, buffer, address, count);
     switch (buffer->shape) {
     case SHAPE_RANGE:
         check(checking, address, range_size(buffer, min(count, most)), operation);

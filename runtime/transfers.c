@@ -68,7 +68,7 @@ static bool interrupted(const struct transfer *transfer)
     return transfer->thread->signals_handled != transfer->sleep->signals_before;
 }
 
-static int socket_option(int file, int name) // -1 if the file is no socket
+int socket_option(int file, int name)
 {
     int value;
     socklen_t size = sizeof value;

@@ -5,6 +5,7 @@
 
 #define START_OVER (-4096) // the call has done nothing yet, so the thread may simply make it again
 
+int socket_option(int file, int name); // -1 if the file is no socket
 void note_socket_option(const struct call *call);
 bool may_have_socket_timeout(const struct call *call);
 u64 control_size_of(const struct call *call);

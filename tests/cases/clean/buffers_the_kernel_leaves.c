@@ -37,7 +37,10 @@ int main(void)
     require(fcntl(poller, F_GETFD, gone) == 0);
     require(epoll_ctl(poller, EPOLL_CTL_DEL, -1, (void *)gone) == -1);
     require(recvfrom(-1, small, 12, 0, NULL, (void *)gone) == -1);
-    require(recv(-1, small, opaque(1 << 20), MSG_TRUNC) == -1); // how TCP data is skipped
+    int tcp = socket(AF_INET, SOCK_STREAM, 0); // whose data MSG_TRUNC skips
+    struct iovec skipped = {.iov_base = gone, .iov_len = 200};
+    require(recv(tcp, small, opaque(1 << 20), MSG_TRUNC) == -1 && errno == ENOTCONN);
+    require(recvmsg(tcp, &(struct msghdr){.msg_iov = &skipped, .msg_iovlen = 1}, MSG_TRUNC) == -1);
     require(read(-1, gone, 0) == -1);
 
     // The kernel goes only so far.
