@@ -14,8 +14,8 @@ def main(arguments: Sequence[str]) -> int:
     add_pid(parser)
     if not detach(parser.parse_args(arguments).pid):
         print(
-            "adidbg: warning: the background adidbg had ended, so its reports are incomplete;"
-            " `adidbg report` on its run folder, under TMPDIR, gives the errors",
+            "adidbg: warning: the adidbg or debugger that turned the checks on had ended,"
+            " so its reports may be incomplete",
             file=sys.stderr,
         )
     return 0

@@ -35,10 +35,15 @@ def _order_of(pid: int) -> Order | None:
     return order if order and order.watched == pid else None
 
 
-def _is_watching(watcher: int) -> bool:
+def _command_of(pid: int) -> bytes:
+    """Empty if it has ended."""
     with contextlib.suppress(AdidbgError):
-        return b"attach" in processes.read_proc(watcher, "cmdline").split(b"\0")
-    return False
+        return processes.read_proc(pid, "cmdline")
+    return b""
+
+
+def _is_watching(watcher: int) -> bool:
+    return b"attach" in _command_of(watcher).split(b"\0")
 
 
 def _require_unfiltered(pid: int) -> None:
@@ -190,12 +195,12 @@ class Watcher:
 
 
 def detach(pid: int) -> bool:
-    """Returns when checks are off, and says whether any reports are whole."""
+    """Returns when checks are off, and says whether its errors were still being read."""
     order = _order_of(pid)
     if order is None or order.task == Task.START or _is_detached(order):
         raise AdidbgError(f"adidbg is not attached to process {pid}", "check the pid")
     watcher = order.watcher
-    is_whole = not watcher or _is_watching(watcher)  # a debugger's `adi start` has none
+    was_watched = bool(_command_of(watcher))  # by a debugger, after `adi start`
     deadline = time.monotonic() + _DETACH_SECONDS
     with contextlib.closing(give_order(pid, Task.DETACH)) as memory:
         while ((now := order_in(memory)) and not _is_detached(now)) or _is_watching(watcher):
@@ -205,7 +210,7 @@ def detach(pid: int) -> bool:
                     f"see that neither it nor adidbg's process {watcher} is suspended",
                 )
             time.sleep(_POLL_SECONDS)
-    return is_whole
+    return was_watched
 
 
 def _is_detached(order: Order) -> bool:
