@@ -109,8 +109,8 @@ static void remove_shortcuts(struct rewrite *rewrite)
     const struct shortcut *shortcuts = (const void *)(module->patch + patch->shortcuts);
     for (u32 i = 0; i < patch->shortcut_count; i++) {
         u64 field = module->stubs + shortcuts[i].field;
-        int32_t distance = module->bias + shortcuts[i].home - (field + REL32_SIZE);
-        if (may_be_hooked(rewrite, shortcuts[i].home) && read_rel32((void *)field) != distance)
+        int32_t distance = module->bias + shortcuts[i].original - (field + REL32_SIZE);
+        if (may_be_hooked(rewrite, shortcuts[i].original) && read_rel32((void *)field) != distance)
             overwrite(rewrite, field, &distance, sizeof distance, PROT_READ | PROT_EXEC);
     }
 }

@@ -186,7 +186,7 @@ class Shortcut(NamedTuple):
     """A branch in the stubs that leads to the copy of another function's code, and not to it."""
 
     field: U32  # the stub offset of its rel32
-    home: U32
+    original: U32  # the address that it stands for
 
 
 class Undo(NamedTuple):

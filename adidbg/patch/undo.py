@@ -23,7 +23,7 @@ class Outline(NamedTuple):
 
     start: int
     prologue_end: int  # of the straight code at its start, which a hook may copy to a trampoline
-    first_anchor: int  # from there on
+    next_target: int  # the first branch target from there on
     sites: int  # those before its first call
     # The heap depends on its edits: it is intercepted, or makes a system call.
     essential: bool
@@ -36,13 +36,13 @@ class Outline(NamedTuple):
         if body.is_pointed_to() or any(op.padding for op in ops[:2]):
             end = next((at for at in body.controls if ops[at].flow is not LANDING), body.count)
             end = min(end, bisect_left(body.addresses, start + HOOK_AFTER))
-        anchor = min((at for at in body.anchors if at >= end), default=body.count) if end else 0
+        target = min((at for at in body.anchors if at >= end), default=body.count) if end else 0
         essential = bool(body.reserved) or any(
             body.sites[at][0].kind is SiteKind.SYSCALL for at in body.controls if at in body.sites
         )
         call = next((at for at in body.controls if ops[at].flow >= CALL), body.count)
         sites = max(bisect_right(list(body.sites), call), 1)
-        return cls(start, body.addresses[end], body.addresses[anchor], sites, essential)
+        return cls(start, body.addresses[end], body.addresses[target], sites, essential)
 
 
 def list_undos(outlines: Sequence[Outline], piece: Piece) -> list[Undo]:
@@ -55,44 +55,48 @@ class _Edits:
     def __init__(self, outlines: Sequence[Outline], piece: Piece) -> None:
         self._outlines = outlines
         self._starts = [outline.start for outline in outlines]
-        self._hops = piece.hops
-        self._hop_to = {hole: hop for hop, hole in piece.hops.items()}
-        self._holes = sorted(self._hop_to)
-        self._diversions = sorted(piece.jumps.keys() - self._hop_to.keys() | piece.hops.keys())
+        self._short_jumps = piece.hops
+        self._jump_to = {island: jump for jump, island in piece.hops.items()}
+        self._islands = sorted(self._jump_to)
+        self._diversions = sorted(piece.jumps.keys() - self._jump_to.keys() | piece.hops.keys())
 
     def undos_of(self, function: Outline) -> Iterator[Undo]:
         start = function.start
-        # The hook may land on these holes.
-        for hole in _between(self._holes, start - HOOK_BEFORE - JUMP_SIZE + 1, start + HOOK_AFTER):
-            hop = self._hop_to[hole]
-            owner = self._owner(hop)
-            is_buried = owner is not function and hole + JUMP_SIZE > start
-            if not owner.essential and (is_buried or not self._may_be_cut(hop)):
-                yield Undo(start, hop, 1, for_trampoline=False)
+        # The hook may land on these jump islands, and then the short jumps to them must go.
+        for island in _between(
+            self._islands, start - HOOK_BEFORE - JUMP_SIZE + 1, start + HOOK_AFTER
+        ):
+            jump = self._jump_to[island]
+            owner = self._owner(jump)
+            is_buried = owner is not function and island + JUMP_SIZE > start
+            if not owner.essential and (is_buried or not self._may_be_cut(jump)):
+                yield Undo(start, jump, 1, for_trampoline=False)
         if function.essential:
             return
         lost = function.sites
         for address in _between(self._diversions, start, function.prologue_end):
-            for each in self._with_its_holes(address, function):
+            for each in self._with_its_islands(address, function):
                 yield Undo(start, each, lost, for_trampoline=True)
                 lost = 0
 
-    def _with_its_holes(self, address: int, function: Outline) -> list[int]:
+    def _with_its_islands(self, address: int, function: Outline) -> list[int]:
         """The edits to take out so that the code at `address` runs, or none if that is unsafe."""
         if self._may_be_cut(address):
             return []
-        following = _between(self._diversions, address + 1, function.first_anchor)
-        holes = _between(self._holes, address, following[0] if following else function.first_anchor)
-        hops = [self._hop_to[hole] for hole in holes]
-        for hop in hops:
-            if self._owner(hop).essential or hop < self._owner(hop).start + HOOK_AFTER:
+        following = _between(self._diversions, address + 1, function.next_target)
+        islands = _between(
+            self._islands, address, following[0] if following else function.next_target
+        )
+        jumps = [self._jump_to[island] for island in islands]
+        for jump in jumps:
+            if self._owner(jump).essential or jump < self._owner(jump).start + HOOK_AFTER:
                 return []
-        return [*hops, *holes, address]
+        return [*jumps, *islands, address]
 
     def _may_be_cut(self, address: int) -> bool:
         """Whether the program may have saved a part of this edit, and put only that part back."""
         offset = address - self._owner(address).start
-        size = HOP_SIZE if address in self._hops else JUMP_SIZE
+        size = HOP_SIZE if address in self._short_jumps else JUMP_SIZE
         return any(offset < saved < offset + size for saved in _HOOK_SIZES)
 
     def _owner(self, address: int) -> Outline:

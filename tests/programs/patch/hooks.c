@@ -37,8 +37,11 @@ static void write_code(enum writer writer, void *code, const void *bytes, int si
         return;
     }
     int memory = open("/proc/self/mem", O_RDWR);
-    if (writer == PWRITE ? pwrite(memory, bytes, size, (off_t)code) != size
-                         : lseek(memory, (off_t)code, SEEK_SET) < 0 || write(memory, bytes, size) < 0)
+    if (writer == SEEK_AND_WRITE)
+        lseek(memory, (off_t)code, SEEK_SET);
+    long written =
+        writer == PWRITE ? pwrite(memory, bytes, size, (off_t)code) : write(memory, bytes, size);
+    if (written != size)
         exit(4);
     close(memory);
 }
