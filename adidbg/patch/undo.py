@@ -68,7 +68,7 @@ class _Edits:
         ):
             jump = self._jump_to[island]
             owner = self._owner(jump)
-            is_buried = owner is not function and island + JUMP_SIZE > start
+            is_buried = owner is not function and -JUMP_SIZE < island - start < max(_HOOK_SIZES)
             if not owner.essential and (is_buried or not self._may_be_cut(jump)):
                 yield Undo(start, jump, 1, for_trampoline=False)
         if function.essential:
