@@ -207,17 +207,18 @@ def starving_loops(build):
 
 
 @pytest.mark.parametrize("threads", [[], ["threaded"]], ids=["alone", "threaded"])
-@pytest.mark.parametrize("loop", ["clocks", "rseq", "alarm", "timer"])
+@pytest.mark.parametrize("loop", ["clocks", "rseq", "alarm", "timer", "jump"])
 def test_stepping_gets_through_loops_that_restart(loop, threads, starving_loops, adidbg):
     result = adidbg("run", "--engine", "step", starving_loops, loop, *threads)
     assert (result.returncode, kinds(result.stderr)) == (66, ["ABW"]), result.stderr
     assert ("their accesses are not checked" in result.stderr) == (loop == "rseq")
 
 
-@pytest.mark.parametrize("loop", ["clocks", "rseq", "alarm"])
+@pytest.mark.parametrize("loop", ["clocks", "rseq", "alarm", "jump"])
 def test_lldb_gets_through_loops_that_restart(loop, starving_loops):
-    seen = checked("lldb", starving_loops, "run", flags=["--engine", "step"], args=[loop])
-    assert kinds(seen.of("run")) == ["ABW"] and "// overflow" in seen.of("run")
+    start = ["start", "process handle SIGSEGV --stop false", "continue"]
+    seen = checked("lldb", starving_loops, *start, flags=["--engine", "step"], args=[loop])
+    assert kinds(seen.of("continue")) == ["ABW"] and "// overflow" in seen.of("continue")
 
 
 @pytest.mark.parametrize("debugger", DEBUGGERS)

@@ -89,6 +89,16 @@ class Code:
         """The runtime's functions that are reached through no slot: for pools, signals, clocks."""
         return {runtime_function(self._heap, name) for name in _RUNTIME_ENTRIES}
 
+    @cached_property
+    def signal_entry(self) -> int:
+        """Where the kernel starts each handler, with its context as the third argument."""
+        return runtime_function(self._heap, "signal_entry")
+
+    @cached_property
+    def signal_returning(self) -> int:
+        """Called with that context once the handler has returned."""
+        return runtime_function(self._heap, "signal_returning")
+
     def initializers_since(self, earlier: "Code") -> set[int]:
         new = self._loaded.keys() - earlier._loaded.keys()
         return {address for index in new if (address := _initializer(self._loaded[index]))}

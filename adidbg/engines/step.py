@@ -7,7 +7,7 @@ they are held up. Traps at the ways out bring it back to stepping.
 
 from collections.abc import Callable, Collection, Sequence
 from contextlib import closing, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import islice, takewhile
 from time import monotonic
@@ -76,6 +76,11 @@ class _Thread:
     in_loader: bool = False  # that is where it runs freely
     restarting: _Restarting | None = None  # that it has entered, while it runs freely
     postponed: list[Suspect] = field(default_factory=list)
+    interrupted: dict[int, "_Thread"] = field(default_factory=dict)  # free runs, by signal context
+
+    def take_run_of(self, other: "_Thread") -> None:
+        self.exits, self.seen, self.sent = other.exits, other.seen, other.sent
+        self.in_loader, self.restarting = other.in_loader, other.restarting
 
 
 @dataclass(eq=False)
@@ -113,10 +118,14 @@ class Stepper(Accuser):
             self._next_progress = monotonic() + _PROGRESS_SECONDS
             self._control.trace(self._on_step)
             self._tell_runtime()
+            if (entry := self._code.signal_entry) not in self._traps:
+                self._traps[entry] = self._control.break_at(entry, self._on_signal)
+                self._lasting.add(entry)
             for number in self._host.threads():
                 state = self._threads.setdefault(number, _Thread())
                 state.seen = state.seen if state.exits else None
                 state.pc = None
+                state.interrupted.clear()
                 self._control.excuse(number, bool(state.exits))
             self._on_step(thread)
 
@@ -170,7 +179,7 @@ class Stepper(Accuser):
             self._control.run_through(thread, restarting.exits)
             return None
         if pc in self._code.runtime:
-            if pc in self._code.runtime_entries:
+            if pc in self._code.runtime_entries and not self._resume_interrupted(thread, pc):
                 self._run_to(thread, self._return(self._control.register(thread, "rsp")))
             return None
         position = self._inline.position(pc)
@@ -180,6 +189,29 @@ class Stepper(Accuser):
         if instruction := self._code.at(pc):
             self._examine(thread, instruction, position.home if position else None)
         return None if state.exits or position else self._check_goal(thread, pc)
+
+    def _on_signal(self, thread: int) -> Sequence[str] | None:
+        """A handler that interrupts a free run is stepped, as it may never return to that."""
+        state = self._threads.get(thread)
+        if state is None or not self.on:
+            return None
+        context = self._control.register(thread, "rdx")
+        state.interrupted.pop(context, None)  # an earlier handler has left by longjmp
+        if state.exits:
+            state.interrupted[context] = replace(state)
+            state.take_run_of(_Thread())
+            self._control.excuse(thread, False)
+        return None
+
+    def _resume_interrupted(self, thread: int, pc: int) -> bool:
+        state = self._threads[thread]
+        if pc != self._code.signal_returning:
+            return False
+        before = state.interrupted.pop(self._control.register(thread, "rdi"), None)
+        if before:
+            state.take_run_of(before)
+            self._run_to(thread, state.exits)
+        return before is not None
 
     def _check_goal(self, thread: int, pc: int) -> Sequence[str] | None:
         goal = self._goal

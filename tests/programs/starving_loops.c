@@ -3,6 +3,7 @@
 // that checking has gone on.
 #define _GNU_SOURCE
 #include <pthread.h>
+#include <setjmp.h>
 #include <signal.h>
 #include <stddef.h>
 #include <stdlib.h>
@@ -99,6 +100,19 @@ static void tick_by_posix_timer(void)
     work_between_ticks();
 }
 
+static sigjmp_buf after_fault;
+
+static void leave(int number) { siglongjmp(after_fault, number); }
+
+// Not a loop: the thread never gets to the end of the code that it runs at full speed.
+static void jump_out_of_vdso(void)
+{
+    struct timespec *volatile unmapped = (void *)16;
+    signal(SIGSEGV, leave);
+    if (!sigsetjmp(after_fault, 1))
+        clock_gettime(CLOCK_MONOTONIC_COARSE, unmapped);
+}
+
 static void *wait_for_ever(void *unused)
 {
     sigset_t all;
@@ -122,6 +136,8 @@ int main(int argc, char **argv)
         tick_by_alarm();
     if (!strcmp(argv[1], "timer"))
         tick_by_posix_timer();
+    if (!strcmp(argv[1], "jump"))
+        jump_out_of_vdso();
     block[8] = 1; // overflow
     _exit(0);
 }
