@@ -64,14 +64,14 @@ static const char *own_path(char **environment)
 
 __attribute__((constructor)) void start_runtime(int argc, char **argv, char **environment)
 {
+    read_auxiliary_vector(environment);
+    expect_first_libraries(argv, environment, process.executed);
     if (!read_settings(environment) || (settings.only_pid && settings.only_pid != sys(getpid)))
         return;
-    read_auxiliary_vector(environment);
     if (!is_chosen(process.executed))
         return;
     // Whoever executed it has recorded that, and the report says that it ran unchecked.
     if ((sanitized = has_sanitizer(process.segments, process.segment_count, environment))) {
-        expect_first_libraries(argv, environment, process.executed);
         if (settings.options & OPTION_UNATTENDED)
             complain("this program is built with a sanitizer, so it is not checked");
         return;
@@ -101,17 +101,16 @@ __attribute__((constructor)) void start_runtime(int argc, char **argv, char **en
     catch_fatal_signals();
     read_memory_limits();
     remember_environment(environment, self.path);
-    if (process.loader)
-        expect_first_libraries(argv, environment, process.executed);
     started = true;
 }
 
-// Returning 0 makes the loader drop this library without a word.
+// Even in a program that it does not check, the runtime stays to make room for thread-local
+// storage.
 EXPORTED unsigned la_version(unsigned version)
 {
     if (sanitized)
         start_again_without_runtime();
-    return started ? min(version, LAV_CURRENT) : 0;
+    return min(version, LAV_CURRENT);
 }
 
 const char *absolute_path(long descriptor, const char *name)
@@ -153,7 +152,7 @@ EXPORTED unsigned la_objopen(struct link_map *map, Lmid_t namespace, uintptr_t *
         name = process.loader ? "/proc/self/exe" : process.first_argument;
 
     *cookie = 0;
-    const struct module *known = module_at((u64)map->l_ld);
+    const struct module *known = started ? module_at((u64)map->l_ld) : NULL;
     if (known && known->status == MODULE_STATUS_EXEMPT)
         return 0; // the loader again, in a new namespace
     struct loaded_file file = {name, map->l_addr, process.segments, process.segment_count, -EBADF};
@@ -161,12 +160,13 @@ EXPORTED unsigned la_objopen(struct link_map *map, Lmid_t namespace, uintptr_t *
         is_vdso ? -EBADF : sys(openat, AT_FDCWD, name, O_RDONLY | O_CLOEXEC);
     file.path =
         failed(descriptor) && is_program ? process.first_argument : absolute_path(descriptor, name);
-    if (is_program || find_segments(&file))
+    bool has_segments = is_program || find_segments(&file);
+    if (has_segments && started)
         *cookie = (uintptr_t)add_module(
             &file, is_vdso || (!is_program && map->l_addr == _r_debug.r_ldbase));
     if (!failed(descriptor))
         sys(close, descriptor);
-    if (*cookie && !is_program)
+    if (has_segments && !is_program && process.loader)
         make_room_for_tls(&file);
     return 0;
 }

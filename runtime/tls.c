@@ -4,6 +4,7 @@
 // has run by then.
 #include <sys/stat.h>
 
+#include "injected.h"
 #include "modules.h"
 #include "syscalls.h"
 
@@ -62,10 +63,12 @@ static void start_again(u64 spare)
     u64 count = 0, kept = 1;
     while (environment[count])
         count++;
-    char **changed = arena_take(&spare_arena, round_up((count + 2) * sizeof *changed, LINE));
-    char *setting = arena_take(&spare_arena, round_up(old ? text_length(old) : 0, LINE) + 2 * LINE);
-    if (!changed || !setting)
+    u64 list_size = (count + 2) * sizeof *environment;
+    char **changed = (char **)map_memory(0, list_size + (old ? text_length(old) : 0) + 2 * LINE,
+                                         READ_WRITE, PRIVATE_MEMORY);
+    if (failed((long)changed))
         return;
+    char *setting = (char *)changed + list_size;
     char *end = old ? append_text(append_text(setting, old), ":") : append_text(setting, TUNABLES);
     append_number(append_text(end, SPARE_TLS), spare, 10);
     changed[0] = setting;
@@ -74,7 +77,10 @@ static void start_again(u64 spare)
             changed[kept++] = environment[i];
     struct call call = original_exec();
     call.argument[2] = (u64)changed;
-    on_exec(&call);
+    if (started)
+        on_exec(&call);
+    else
+        perform(&call);
 }
 
 // For a program that is not checked: being named in LD_AUDIT is enough to shrink its storage. The

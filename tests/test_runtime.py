@@ -33,6 +33,12 @@ def test_a_library_may_have_much_static_tls(adidbg, build, tmp_path):
         assert "ERROR 1 (ABR" in result.stderr
 
 
+def test_so_may_one_in_a_program_that_is_not_checked(adidbg, build):
+    program = build(USES_LIBRARY, build(LIBRARY_WITH_TLS, "-shared", "-fPIC"))
+    result = adidbg("run", "--only", "true", "sh", "-c", '"$0" last; /bin/true', program)
+    assert (result.stdout, result.returncode) == ("2 last 0\n", 0), result.stderr
+
+
 def test_memory_goes_back_though_blocks_are_freed_in_any_order(adidbg, build):
     result = adidbg("run", build(Path(__file__).parent / "programs" / "shrink.c", "-O1"))
     assert result.returncode == 0, result.stderr
