@@ -251,6 +251,11 @@ class Leak(NamedTuple):
     serials: tuple[int, ...] = ()  # of the oldest few
 
 
+def is_own(path: str) -> bool:
+    """Whether a file is the user's, rather than one that came with the system."""
+    return not path.startswith(_SYSTEM_LIBRARIES + _SYSTEM_PROGRAMS)
+
+
 class ModuleCoverage(NamedTuple):
     path: str
     sites: int
@@ -261,8 +266,7 @@ class ModuleCoverage(NamedTuple):
 
     @property
     def own(self) -> bool:
-        """Whether it is the user's, rather than one that came with the system."""
-        return not self.path.startswith(_SYSTEM_LIBRARIES + _SYSTEM_PROGRAMS)
+        return is_own(self.path)
 
 
 class Coverage(NamedTuple):

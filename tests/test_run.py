@@ -139,7 +139,13 @@ def test_a_script_without_an_interpreter_line(adidbg, tmp_path):
 
 def test_an_unchecked_child_is_named(checked, build):
     static = build("int main(void) { return 0; }", "-static", "-s")
-    _, report = checked("sh", "-c", f"{static}; /no/such/file; true")
+    alone, report = checked("env", static)
+    assert alone.returncode == 125
+    assert report["failure"].startswith(f"none of your code was checked: {static} ran unchecked")
+
+    dynamic = build("int main(void) { return 0; }")
+    result, report = checked("sh", "-c", f"{static}; /no/such/file; {dynamic}; true")
+    assert result.returncode == 0
     (warning,) = report["warnings"]
     assert f"{static} ran unchecked" in warning
     assert "statically linked" in warning

@@ -129,14 +129,18 @@ def _why_never_started(path: str) -> str:
 
 def unchecked_processes(
     ledger: Ledger, failures: Mapping[str, str], only_pid: int | None
-) -> Iterator[str]:
+) -> Iterator[tuple[str, str]]:
+    """Each one's file, and the warning about it."""
     for path in dict.fromkeys(p for pid, p in ledger.execs.items() if only_pid in (None, pid)):
         if not ledger.tuning.only or is_named(path, ledger.tuning.only):
-            yield f"{path} ran unchecked: {_why_never_started(path)}"
+            yield path, f"{path} ran unchecked: {_why_never_started(path)}"
     for image in ledger.images.values():
         if not image.tracked:
             name = command_line(image.command[:1])
-            yield f"{name} ran unchecked: {_why_untracked(image, failures)}"
+            yield (
+                image.modules[0].path if image.modules else name,
+                f"{name} ran unchecked: {_why_untracked(image, failures)}",
+            )
 
 
 def survivors_warning(pids: Collection[int]) -> str:
