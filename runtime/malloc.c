@@ -8,6 +8,7 @@
 #include "pools.h"
 #include "report.h"
 #include "routines.h"
+#include "small_pages.h"
 #include "stacks.h"
 #include "table.h"
 
@@ -197,13 +198,15 @@ static bool fits_in_place(const struct slab *slab, u64 size)
 // Moving exposes a pointer that was kept. It is cheap for a small block, and for a big one that
 // grows by a good part of itself, which cannot happen often. Other moves come out of a budget that
 // grows with the number of calls, so that a loop of reallocs stays linear.
-static bool may_afford_move(struct cache *cache, const struct slab *slab, u64 old, u64 size)
+static bool may_afford_move(struct cache *cache, const struct slab *slab, u64 address, u64 old,
+                            u64 size)
 {
     u64 common = min(old, size);
     if (common <= ALWAYS_MOVED_UP_TO || (size > old && size - old >= old / 8))
         return true;
     u64 budget = COPY_BUDGET + COPY_BUDGET_PER_CALL * (cache->blocks + ++cache->reallocs);
-    if (slab->tampered || cache->copied + common > budget) // its pages may be unreadable
+    if (cache->copied + common > budget || slab->tampered ||
+        has_changed_pages(address, common)) // which may be unreadable
         return false;
     cache->copied += common;
     return true;
@@ -253,7 +256,7 @@ INLINE u64 resize(struct thread *thread, struct place place, u64 address, u64 si
     u64 old = SLOT_SIZE(*slot_record(place.slab, place.index)), common = min(size, old);
     bool fits = fits_in_place(place.slab, size), by_pages = common >= MIB;
     u64 fresh = 0;
-    if (!fits || may_afford_move(&thread->cache, place.slab, old, size))
+    if (!fits || may_afford_move(&thread->cache, place.slab, address, old, size))
         fresh = allocate_in(thread, size, 0, FAMILY_MALLOC, stack, by_pages);
     if (!fresh && fits) {
         resize_in_place(place, size, stack);

@@ -141,6 +141,18 @@ long change_small_pages(const struct call *call)
     return result;
 }
 
+bool has_changed_pages(u64 address, u64 size)
+{
+    if (!notes[offset_of(address) / GRANULE] && !notes[offset_of(address + size - 1) / GRANULE])
+        return false;
+    EACH_PAGE(page, address & -PAGE, size + address % PAGE)
+    {
+        if (note_at(page))
+            return true;
+    }
+    return false;
+}
+
 u64 next_replaced_page(u64 offset, u32 version)
 {
     u64 end = (offset & -GRANULE) + GRANULE;
