@@ -105,7 +105,7 @@ struct xattr_arguments {
 
 // A buffer whose length is behind a pointer.
 #define RESULT(name, buffer, length)                                                               \
-    ROW(name, IN(length), ONE(int), .when = ANY_SET(buffer, UINT32_MAX)),                          \
+    ROW(name, IN(length), ONE(int), .updated = true, .when = ANY_SET(buffer, UINT32_MAX)),         \
         ROW(name, OUT(buffer), BYTES(INT(FIELD(length, 0))))
 // With MSG_TRUNC, a TCP socket discards the data, except that of its error queue.
 #define SKIPPING(flags, is)                                                                        \
@@ -196,7 +196,8 @@ const struct buffer CALL_BUFFERS[] = {
     ROW(setsockopt, IN(3), BYTES(INT(4))),
     ROW(setsockopt, INSTRUCTIONS(3), .when = EQUAL(2, SO_ATTACH_FILTER),
         .also = EQUAL(1, SOL_SOCKET)),
-    RESULT(getsockopt, 3, 4),
+    ROW(getsockopt, IN(4), ONE(int), .updated = true), // even with no buffer
+    ROW(getsockopt, OUT(3), BYTES(INT(FIELD(4, 0)))),
     ROW(clone, OUT(2), ONE(int), .when = ANY_SET(0, CLONE_PARENT_SETTID | CLONE_PIDFD)),
     ROW(clone, OUT(3), ONE(int), .when = ANY_SET(0, CLONE_CHILD_SETTID)),
     ROW(execve, TEXT(0)),

@@ -52,6 +52,7 @@ struct buffer {
     uint16_t number;
     uint8_t shape;
     bool written;
+    bool updated; // read, and then written back
     uint16_t pointer, count; // operands
     uint16_t fixed, each;
     uint16_t limit;       // the kernel refuses a greater count; 0 for no limit

@@ -116,6 +116,8 @@ static void check_message(const struct checking *checking, u64 address, u32 oper
     const struct msghdr *message = (const void *)address;
     if (!may_look_at(checking, address, sizeof *message))
         return;
+    if (operation == OPERATION_WRITE) // its lengths and flags are results too
+        check(checking, address, sizeof *message, OPERATION_WRITE);
     u64 name_size = min(message->msg_namelen, sizeof(struct sockaddr_storage));
     check(checking, (u64)message->msg_name, name_size, operation);
     check(checking, (u64)message->msg_control, message->msg_controllen, operation);
@@ -201,7 +203,9 @@ static void check_buffer(const struct checking *checking, const struct buffer *b
     u64 most = most_touched(checking->call, buffer, address, count);
     switch (buffer->shape) {
     case SHAPE_RANGE:
-        check(checking, address, range_size(buffer, min(count, most)), operation);
+        if (check(checking, address, range_size(buffer, min(count, most)), operation) &&
+            buffer->updated)
+            check(checking, address, buffer->fixed, OPERATION_WRITE);
         break;
     case SHAPE_TEXT:
         check_text(checking, address, most);

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 CASES = Path(__file__).resolve().parent.parent / "cases"
-KINDS = {"ABR", "ABW", "FMR", "FMW", "UAR", "UAW", "DFM", "BFM", "FMM"}
+KINDS = {"ABR", "ABW", "FMR", "FMW", "UAR", "UAW", "DFM", "BFM", "FMM", "PMR", "PMW"}
 
 Json = dict[str, Any]
 
