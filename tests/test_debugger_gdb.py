@@ -93,7 +93,7 @@ def test_a_child_is_checked_in_code_that_was_unpatched_for_a_step(build, followe
     source += "    if (fork()) // fork\n        return wait(NULL) < 0;\n"
     source += f"{stores}    p[8] = 1;\n{stores}    _exit(0);\n}}\n"
     start = [f"set follow-fork-mode {followed}", f"break {line_of(source, 'fork')}", "run"]
-    seen = checked_gdb(build(source, "-O2"), *start, "next", "next", "continue")
+    seen = checked_gdb(build(source, "-O2"), *start, "next", "continue")
     assert "ERROR 1 (ABW" in seen.text
 
 
