@@ -1,5 +1,6 @@
 """What only gdb has: catchpoints, settings for forks and start-up, and the machine interface."""
 
+import json
 import re
 from pathlib import Path
 
@@ -172,3 +173,12 @@ def test_the_work_of_listing_errors_grows_with_their_number(build):
         assert f"SUMMARY: {2**depth} unique" in seen.text
         calls.append(int(seen.of(count)))
     assert calls[2] - calls[0] < 5 * (calls[1] - calls[0])
+
+
+def test_reports_are_written_once_however_many_errors_stop(build, tmp_path):
+    report = tmp_path / "report.json"
+    program = build(PROGRAMS / "many_errors.c")
+    flags = ["-v", "--json", str(report)]
+    seen = checked_gdb(program, "run", "continue", "continue", flags=flags, args=["3"])
+    assert seen.text.count("writing the json report") == 1
+    assert len(json.loads(report.read_text())["errors"]) == 3

@@ -88,6 +88,9 @@ class Session(Protocol):
     def save(self) -> None:
         """Brings the report files up to date, for a debugger that may be about to quit."""
 
+    def save_draft(self) -> None:
+        """Writes the report files so far, for a debugger that may end without telling us."""
+
     def close(self) -> None: ...
 
 

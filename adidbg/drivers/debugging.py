@@ -157,13 +157,7 @@ class DebugSession:
         if self._reported_by_run:
             self._shown.add(place)
             return [f"Stopped at the error just reported; `adi errors {place + 1}` shows it again."]
-        lines = self._show(place, self._ledger.error(place))
-        # A batch of lldb's ends without telling us. A problem is told when the run ends.
-        if "-" not in (self._where.json, self._where.html, self._where.sarif):
-            with contextlib.suppress(AdidbgError):
-                self.save()
-            self._unwritten = True
-        return lines
+        return self._show(place, self._ledger.error(place))
 
     def news(self, debugged: Collection[int]) -> list[str]:
         if self._service is None:
@@ -210,6 +204,13 @@ class DebugSession:
             self._unwritten |= not self._closed
         if self._unwritten and self._where.has_documents:
             self._write_documents(self._last_report(None))
+
+    def save_draft(self) -> None:
+        # A problem is told when the run ends.
+        if "-" not in (self._where.json, self._where.html, self._where.sarif):
+            with contextlib.suppress(AdidbgError):
+                self.save()
+            self._unwritten = True
 
     def close(self) -> None:
         try:

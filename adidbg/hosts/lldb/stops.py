@@ -167,6 +167,8 @@ class Stops:
             if engine.is_dying(thread.GetIndexID()):
                 _stop_at_faults(thread, True)
             text = self._session.announce(engine.error_of(thread.GetIndexID()))
+            if text:
+                self._session.save_draft()  # a batch ends without telling us
         except Exception as error:
             text = [f"adidbg: a heap error, which cannot be explained: {guarded.fail(error)}"]
         if text:
