@@ -66,3 +66,10 @@ def as_failure(error: Exception) -> AdidbgError:
     if error.errno in (errno.ENOSPC, errno.EDQUOT):
         return AdidbgError(str(error), "make room on the disk")
     return AdidbgError(str(error), "run `adidbg doctor` to see what is missing")
+
+
+def damaged(what: str) -> DamagedState:
+    return DamagedState(
+        f"adidbg's record of {what} is damaged, most likely by a wild write of the program",
+        "run again and look into the first error",
+    )

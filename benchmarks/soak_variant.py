@@ -6,7 +6,7 @@ The command line itself chooses by the processor, and by whether there is a debu
 import sys
 
 from adidbg.cli.main import main
-from adidbg.drivers.tuning import Tuning
+from adidbg.config import Tuning
 from adidbg.patch.variant import Checks, Variant
 
 if __name__ == "__main__":

@@ -9,11 +9,11 @@ from harness import changes, compiled, fuzz, instrumented
 with instrumented("adidbg.heap", "adidbg.drivers.ledger", "adidbg.render"):
     from adidbg.abi import journal
     from adidbg.abi.layout import pack
+    from adidbg.config import Tuning
     from adidbg.drivers.coverage import module_coverage
     from adidbg.drivers.journal_reader import Batch
     from adidbg.drivers.ledger import Ledger
     from adidbg.drivers.session import Session
-    from adidbg.drivers.tuning import Tuning
     from adidbg.heap.records import Entry, checksum, decode_records
     from adidbg.render.json import error_json
     from adidbg.render.text import error_lines

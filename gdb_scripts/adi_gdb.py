@@ -7,8 +7,8 @@ def _load_adidbg() -> None:
 
     # A wheel has this folder inside the package; a checkout has it beside the package.
     above = Path(__file__).resolve().parent.parent
-    package = above if (above / "hosts").is_dir() else above / "adidbg"
-    runpy.run_path(str(package / "hosts" / "bootstrap.py"))["expose"](package)
+    package = above if (above / "bootstrap.py").is_file() else above / "adidbg"
+    runpy.run_path(str(package / "bootstrap.py"))["expose"](package)
 
     from adidbg.drivers.debugging import SESSION
     from adidbg.hosts.gdb.extension import register

@@ -11,10 +11,8 @@ def __lldb_init_module(debugger: object, names: dict[str, object]) -> None:
     order = json.loads(os.environ.pop("ADIDBG_LLDB", "{}"))
     # A wheel has this folder inside the package; a checkout has it beside the package.
     above = Path(__file__).resolve().parent.parent
-    package = above if (above / "hosts").is_dir() else above / "adidbg"
-    runpy.run_path(str(package / "hosts" / "bootstrap.py"))["expose"](
-        package, order.get("folders", ())
-    )
+    package = above if (above / "bootstrap.py").is_file() else above / "adidbg"
+    runpy.run_path(str(package / "bootstrap.py"))["expose"](package, order.get("folders", ()))
 
     import adidbg
     from adidbg.drivers.debugging import SESSION

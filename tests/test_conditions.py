@@ -11,8 +11,8 @@ from contextlib import closing
 import pytest
 from support.programs import run
 
+from adidbg.config import Tuning
 from adidbg.drivers.session import Session
-from adidbg.drivers.tuning import Tuning
 
 # Does what its argument says, then makes one error five times.
 HOSTILE = r"""

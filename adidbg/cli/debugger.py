@@ -18,6 +18,7 @@ from adidbg.cli.options import (
     destinations,
     tuning,
 )
+from adidbg.config import Tuning
 from adidbg.drivers.preflight import (
     SHELL,
     address_space_limit,
@@ -27,7 +28,6 @@ from adidbg.drivers.preflight import (
     is_static,
 )
 from adidbg.drivers.reports import Destinations, Reports
-from adidbg.drivers.tuning import Tuning
 from adidbg.errors import AdidbgError
 from adidbg.heap.suppress import Suppressions
 from adidbg.paths import runtime_library

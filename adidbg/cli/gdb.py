@@ -4,11 +4,11 @@ import argparse
 import os
 from collections.abc import Sequence
 
+from adidbg.bootstrap import gdb_command
 from adidbg.cli.core_files import Opened
 from adidbg.cli.debugger import STATIC_START, become, prepare
 from adidbg.drivers.launcher import original_environment
 from adidbg.elf.debugfile import SYSTEM_DEBUG_DIR
-from adidbg.hosts.bootstrap import gdb_command
 from adidbg.paths import gdb_loader
 
 _SESSION = "__import__('sys').modules['adidbg.drivers.debugging'].SESSION"

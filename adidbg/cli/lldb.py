@@ -6,9 +6,9 @@ import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+from adidbg.bootstrap import own_folders
 from adidbg.cli.debugger import STATIC_START, become, prepare
 from adidbg.drivers.launcher import original_environment
-from adidbg.hosts.bootstrap import own_folders
 from adidbg.paths import lldb_loader
 
 _NO_NEW_PROCESS = ("p", "attach-pid", "n", "attach-name")

@@ -7,8 +7,8 @@ from typing import Any, NoReturn
 
 from adidbg import __version__
 from adidbg.abi.launch import ONLY_LIMIT
+from adidbg.config import DEBUGGERS, Tuning
 from adidbg.drivers.reports import Destinations
-from adidbg.drivers.tuning import DEBUGGERS, Tuning
 from adidbg.errors import AdidbgError
 from adidbg.patch.variant import Checks
 from adidbg.render.words import ENGINES

@@ -9,8 +9,8 @@ from adidbg.abi.layout import size_of, unpack
 from adidbg.abi.patch import PatchHeader
 from adidbg.cli.options import Parser, add_checks, chosen_checks
 from adidbg.cli.patching import files_with_libraries, obtain_patch
+from adidbg.config import Tuning
 from adidbg.drivers.progress import Progress
-from adidbg.drivers.tuning import Tuning
 from adidbg.errors import STATUS_FAILED
 from adidbg.patch.supply import Supply
 from adidbg.render.text import share

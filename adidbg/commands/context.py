@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Protocol
 
 from adidbg.abi.state import StateFlag
 from adidbg.engines.conductor import Catches, Conductor, Methods
-from adidbg.engines.host import Host
 from adidbg.engines.inline import InlineEngine
 from adidbg.errors import AdidbgError
 from adidbg.heap.address import heap_offset, in_heap, stamp, version_of
@@ -18,6 +17,7 @@ from adidbg.heap.explain import StackById
 from adidbg.heap.records import Entry
 from adidbg.heap.stacks import StackResolver
 from adidbg.heap.state import HeapState
+from adidbg.host import Host
 from adidbg.model import Exit, Report
 
 if TYPE_CHECKING:

@@ -10,10 +10,10 @@ from adidbg.commands import check, heap, refs
 from adidbg.commands.command import JSON, Arguments, Option, Result
 from adidbg.commands.context import Context
 from adidbg.commands.snapshot import threads_of
-from adidbg.engines.host import Host
 from adidbg.errors import AdidbgError
 from adidbg.heap.glibc.heap import Chunk, Finding, GlibcHeap
 from adidbg.heap.glibc.references import Pointer, Search
+from adidbg.host import Host
 from adidbg.model import Verdict
 from adidbg.render.json import Object
 from adidbg.render.references import place_json, place_name, place_text

@@ -5,11 +5,11 @@ from itertools import islice
 
 from adidbg.abi.patch import RED_ZONE
 from adidbg.commands.context import Context
-from adidbg.engines.host import KEPT_BY_CALLS, REGISTERS, Frame, Host
 from adidbg.errors import MissingMemory
 from adidbg.heap.references import Search
 from adidbg.heap.roots import MachineFrame, Snapshot, Thread
 from adidbg.heap.state import HeapState
+from adidbg.host import KEPT_BY_CALLS, REGISTERS, Frame, Host
 from adidbg.target import read_word
 
 # Deeper frames are searched all the same, but their variables are not named.

@@ -12,10 +12,10 @@ from adidbg.cores.homing import Threads
 from adidbg.cores.repair import new_core_file, repair
 from adidbg.cores.unwinder import State
 from adidbg.elf.sections import DAMAGE
-from adidbg.engines.host import Frame
 from adidbg.errors import AdidbgError
 from adidbg.heap.evidence import NO_FACTS, LoadedModule, RawStack
 from adidbg.heap.stacks import StackResolver
+from adidbg.host import Frame
 from adidbg.model import Stack
 from adidbg.target import Region
 

@@ -6,11 +6,11 @@ import sys
 from collections.abc import Callable, Sequence
 
 from adidbg.abi.launch import Action
+from adidbg.config import DEBUGGERS, Tuning
 from adidbg.drivers.launcher import original_environment
 from adidbg.drivers.own_python import command_for
 from adidbg.drivers.preflight import find_debugger
 from adidbg.drivers.server import Question
-from adidbg.drivers.tuning import DEBUGGERS, Tuning
 from adidbg.errors import AdidbgError
 from adidbg.verbose import verbose
 

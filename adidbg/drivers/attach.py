@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 from adidbg.abi.inject import Order, Outcome, Task
 from adidbg.abi.state import StateFlag
+from adidbg.config import Tuning
 from adidbg.drivers import caveats
 from adidbg.drivers.inject import give_order
 from adidbg.drivers.ledger import Ledger
@@ -16,7 +17,6 @@ from adidbg.drivers.preflight import examine_running
 from adidbg.drivers.ptrace import ProcessMemory
 from adidbg.drivers.reports import Reports
 from adidbg.drivers.session import Session
-from adidbg.drivers.tuning import Tuning
 from adidbg.engines import processes
 from adidbg.engines.implant import Start, order_in, read_ahead
 from adidbg.errors import AdidbgError, as_failure

@@ -5,20 +5,20 @@ from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from adidbg.bootstrap import interpreter
+from adidbg.config import Tuning
 from adidbg.drivers import caveats
 from adidbg.drivers.leaks import with_leaks
 from adidbg.drivers.live_ledger import LiveLedger
 from adidbg.drivers.outcome import ledger_report
 from adidbg.drivers.reports import Destinations, Reports
 from adidbg.drivers.service import Service
-from adidbg.drivers.tuning import Tuning
 from adidbg.engines.conductor import Methods
 from adidbg.errors import STATUS_FAILED, AdidbgError
 from adidbg.heap.records import Entry
 from adidbg.heap.stacks import StackResolver
 from adidbg.heap.state import HeapState
 from adidbg.hosts import complaints
-from adidbg.hosts.bootstrap import interpreter
 from adidbg.model import Exit, HeapError, Report
 from adidbg.patch.variant import Checks
 from adidbg.render.text import closing_lines

@@ -16,11 +16,11 @@ from typing import Any
 
 from pygdbmi.gdbmiparser import parse_response
 
+from adidbg.bootstrap import gdb_command
+from adidbg.config import Tuning
 from adidbg.drivers.launcher import original_environment
 from adidbg.drivers.ptrace import allow_tracer
-from adidbg.drivers.tuning import Tuning
 from adidbg.errors import STATUS_FAILED, AdidbgError, as_failure
-from adidbg.hosts.bootstrap import gdb_command
 from adidbg.hosts.complaints import FAILED
 from adidbg.hosts.gdb import OLDEST_GDB
 from adidbg.hosts.progress import show_progress

@@ -15,13 +15,13 @@ from adidbg.abi.state import STATE, VIEWS
 from adidbg.cores.live import LiveProcess
 from adidbg.cores.unwinder import Unwinder
 from adidbg.elf.headers import PF_W, PF_X
-from adidbg.engines.host import KEPT_BY_CALLS, REGISTERS
-from adidbg.errors import AdidbgError
+from adidbg.errors import AdidbgError, damaged
 from adidbg.heap.leaks import find_leaks
 from adidbg.heap.records import decode_strings, encode_record
 from adidbg.heap.roots import MachineFrame, Snapshot, Thread
 from adidbg.heap.stacks import StackResolver, by_address
-from adidbg.heap.state import HeapState, damaged
+from adidbg.heap.state import HeapState
+from adidbg.host import KEPT_BY_CALLS, REGISTERS
 from adidbg.model import Leak
 from adidbg.render.json import leak_json
 from adidbg.target import Region, read_struct

@@ -8,8 +8,8 @@ from adidbg.abi.journal import Tag
 from adidbg.abi.layout import unpack
 from adidbg.abi.patch import Trait
 from adidbg.abi.state import ModuleStatus
+from adidbg.config import Tuning
 from adidbg.drivers.journal_reader import Batch
-from adidbg.drivers.tuning import Tuning
 from adidbg.heap.evidence import LoadedModule
 from adidbg.heap.records import (
     MALFORMED,

@@ -13,8 +13,8 @@ from enum import Enum
 from pathlib import Path
 from typing import NamedTuple
 
+from adidbg.config import Tuning
 from adidbg.drivers.preflight import address_space_limit
-from adidbg.drivers.tuning import Tuning
 from adidbg.errors import AdidbgError
 from adidbg.patch.cache import Cache, CacheUnusable, cache_folder
 from adidbg.patch.variant import fast_pext

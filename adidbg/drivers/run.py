@@ -8,10 +8,10 @@ import contextlib
 from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING
 
+from adidbg.config import Tuning
 from adidbg.drivers.launcher import Program, original_environment
 from adidbg.drivers.preflight import address_space_limit, examine, find_program, is_static
 from adidbg.drivers.session import Session
-from adidbg.drivers.tuning import Tuning
 from adidbg.errors import as_failure
 from adidbg.render.words import printable
 from adidbg.verbose import verbose

@@ -12,13 +12,13 @@ from adidbg.abi import patch, state
 from adidbg.abi.layout import offset_of
 from adidbg.abi.services import MOST_SERIALS, SERVICES, Services
 from adidbg.abi.state import StateFlag
+from adidbg.control import Control, Remover
 from adidbg.engines.breakpoints import BreakpointTracker
-from adidbg.engines.control import Control, Remover
-from adidbg.engines.host import Host
 from adidbg.engines.inline import InlineEngine
 from adidbg.engines.lookout import Change, Lookout
-from adidbg.errors import AdidbgError
-from adidbg.heap.state import HeapState, damaged
+from adidbg.errors import AdidbgError, damaged
+from adidbg.heap.state import HeapState
+from adidbg.host import Host
 from adidbg.target import read_struct
 
 if TYPE_CHECKING:  # these bring in the decoder, which most sessions never need

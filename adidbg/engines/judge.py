@@ -8,9 +8,9 @@ from adidbg.abi.layout import pack
 from adidbg.abi.patch import NO_REGISTER, RED_ZONE, Site
 from adidbg.abi.services import SERVICES, SUSPICION_SIZE, Services, Suspicion
 from adidbg.arch.x86_64.access import Access
-from adidbg.engines.control import Control
-from adidbg.engines.host import REGISTERS, Host
+from adidbg.control import Control
 from adidbg.engines.inline import InlineEngine
+from adidbg.host import REGISTERS, Host
 from adidbg.target import read_struct
 
 WORD = (1 << 64) - 1

@@ -7,8 +7,8 @@ from typing import NamedTuple
 from adidbg.abi.layout import offset_of, size_of
 from adidbg.abi.patch import GATE, Gate, Routine
 from adidbg.abi.services import MOST_SERIALS, OBSERVER_SIZE, SERVICES, Services
-from adidbg.engines.control import Control, Remover
-from adidbg.engines.host import Host
+from adidbg.control import Control, Remover
+from adidbg.host import Host
 from adidbg.target import read_struct, read_word
 
 _OBSERVED = [each for each in Routine if not each.is_string and each < Routine.KEEP_REGISTERS]

@@ -14,10 +14,10 @@ from adidbg.abi.layout import pack, size_of
 from adidbg.abi.pools import STACK_ARGUMENTS, WRAPPER, WrappedCall
 from adidbg.elf.demangle import demangle
 from adidbg.elf.image import Image
-from adidbg.engines.host import REGISTERS, Host
 from adidbg.errors import AdidbgError, MissingMemory
 from adidbg.heap.evidence import LoadedModule
 from adidbg.heap.state import HeapState
+from adidbg.host import REGISTERS, Host
 
 ARGUMENT_REGISTERS = ("rdi", "rsi", "rdx", "rcx", "r8", "r9")
 

@@ -27,14 +27,14 @@ from adidbg.abi.patch import (
 from adidbg.abi.services import SERVICES, Services
 from adidbg.arch.x86_64.access import Access
 from adidbg.arch.x86_64.single import Decoded
+from adidbg.control import Remover
 from adidbg.engines.code import Code
-from adidbg.engines.control import Remover
-from adidbg.engines.host import REGISTERS
 from adidbg.engines.judge import Accuser, Suspect, address_of
 from adidbg.engines.rseq import sequence_entered
 from adidbg.errors import AdidbgError
 from adidbg.heap.address import in_heap
 from adidbg.heap.state import HeapState
+from adidbg.host import REGISTERS
 from adidbg.target import read_struct, read_word
 
 _SLOTS = range(GATE + size_of(Gate), GATE + size_of(Gate) + 8 * len(Routine), 8)

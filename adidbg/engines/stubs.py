@@ -12,7 +12,7 @@ from functools import cached_property
 from adidbg.abi import patch
 from adidbg.abi.patch import RED_ZONE, Edit, PatchHeader, Region, RegionFlag, Site
 from adidbg.abi.state import Module
-from adidbg.heap.state import damaged
+from adidbg.errors import damaged
 from adidbg.patch.file import PatchFile
 from adidbg.target import Target, read_struct
 

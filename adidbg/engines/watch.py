@@ -13,8 +13,8 @@ from adidbg.abi.state import LINE
 from adidbg.arch.x86_64.access import Access
 from adidbg.arch.x86_64.registers import RAX, RDI, RSI, RSP
 from adidbg.arch.x86_64.single import Decoded
+from adidbg.control import DEBUG_REGISTERS, Remover
 from adidbg.engines.code import Code
-from adidbg.engines.control import DEBUG_REGISTERS, Remover
 from adidbg.engines.judge import Accuser, Suspect, address_of
 from adidbg.engines.lookout import Allocation
 from adidbg.errors import AdidbgError

@@ -20,11 +20,11 @@ from adidbg.abi.state import (
     Span,
     SpanFlag,
 )
-from adidbg.errors import MissingMemory
+from adidbg.errors import MissingMemory, damaged
 from adidbg.heap.address import stamp
 from adidbg.heap.evidence import SlotBlock
 from adidbg.heap.pools import pool_block
-from adidbg.heap.state import SLOT_SIZE, HeapState, checked_block, damaged
+from adidbg.heap.state import SLOT_SIZE, HeapState, checked_block
 from adidbg.target import PAGE, Region, Target
 
 WORD = 8

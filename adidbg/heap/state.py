@@ -11,7 +11,7 @@ from adidbg.abi.launch import MAX_FRAMES
 from adidbg.abi.layout import size_of, unpack, unpack_all
 from adidbg.abi.pools import PROTECTIONS, PoolBlock, PoolRegion, Protected
 from adidbg.abi.state import GRANULE, HEAP_LIMIT, LINE, UNIT, Header, Slot, Span, SpanFlag
-from adidbg.errors import AdidbgError, DamagedState, LostMemory, MissingMemory
+from adidbg.errors import AdidbgError, LostMemory, MissingMemory, damaged
 from adidbg.heap.address import decode_line, heap_offset, in_heap, stamp, version_of
 from adidbg.heap.evidence import LoadedModule, RawStack, SlotBlock, slot_block
 from adidbg.heap.pools import PoolIndex, pool_blocks_around, settled
@@ -29,13 +29,6 @@ _MAX_SPAN_STRIDE = 1024
 _MAX_POOL_BLOCKS = 1 << 25
 # How many slots on either side are searched for a block of the pointer's version.
 _NEIGHBOURS = 64
-
-
-def damaged(what: str) -> DamagedState:
-    return DamagedState(
-        f"adidbg's record of {what} is damaged, most likely by a wild write of the program",
-        "run again and look into the first error",
-    )
 
 
 def _bits(slot: Slot, name: str) -> int:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection, Sequence
 
 import gdb
 
-from adidbg.engines.control import DEBUG_REGISTERS, Decision, Remover
+from adidbg.control import DEBUG_REGISTERS, Decision, Remover
 from adidbg.errors import AdidbgError
 from adidbg.hosts.gdb.host import SILENT_STOPS, WORD, GdbHost, OwnBreakpoint
 from adidbg.hosts.gdb.output import guarded, warn

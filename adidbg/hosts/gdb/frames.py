@@ -13,7 +13,7 @@ import gdb
 import gdb.unwinder
 from gdb.FrameDecorator import FrameDecorator
 
-from adidbg.engines.host import REGISTERS
+from adidbg.host import REGISTERS
 from adidbg.hosts.gdb.front_end import SPEAKS_MI
 from adidbg.hosts.gdb.host import WORD, stack
 from adidbg.hosts.gdb.output import guarded

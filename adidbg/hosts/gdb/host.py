@@ -6,8 +6,8 @@ from functools import partial
 
 import gdb
 
-from adidbg.engines.host import Frame
 from adidbg.errors import AdidbgError, MissingMemory
+from adidbg.host import Frame
 from adidbg.hosts.gdb.front_end import SPEAKS_MI
 from adidbg.hosts.gdb.output import guarded
 from adidbg.hosts.gdb.regions import regions

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import lldb
 
-from adidbg.engines.control import DEBUG_REGISTERS, Decision, Remover
+from adidbg.control import DEBUG_REGISTERS, Decision, Remover
 from adidbg.errors import AdidbgError
 from adidbg.hosts.lldb.console import execute, guarded, refusal, show, synchronous, warn
 from adidbg.hosts.lldb.host import LldbHost

@@ -8,8 +8,8 @@ from itertools import count, takewhile
 import lldb
 
 from adidbg import model
-from adidbg.engines.host import Frame
 from adidbg.errors import AdidbgError
+from adidbg.host import Frame
 from adidbg.hosts.lldb.console import refusal
 from adidbg.hosts.lldb.memory import Memory, is_local
 from adidbg.hosts.lldb.traps import locations, traps_of

@@ -64,7 +64,7 @@ def own_folders() -> list[str]:
 def gdb_command() -> str:
     """The command that has gdb import this very adidbg, and these very dependencies."""
     here = Path(__file__).resolve()
-    package = f"__import__('pathlib').Path({str(here.parents[1])!a})"
+    package = f"__import__('pathlib').Path({str(here.parent)!a})"
     run = f"__import__('runpy').run_path({str(here)!a})"
     return f"python {run}['expose']({package}, {own_folders()!a}); import adidbg"
 
