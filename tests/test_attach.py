@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 from support.programs import TIMEOUT_SECONDS
 
-from adidbg.engines import processes
+from adidbg.process import procfs
 
 SOURCE = Path(__file__).parent / "programs" / "attach_target.c"
 FLAGS = ("-O2", "-fno-builtin", "-fexceptions", "-pthread")
@@ -102,7 +102,7 @@ def test_errors_are_reported_between_attach_and_detach(program, build, adidbg, t
         server.ask("hold")
         # This would not return if the background adidbg had kept the pipes.
         adidbg(*attach, check=True)
-        assert processes.status(server.process.pid)["TracerPid"] == "0"
+        assert procfs.status(server.process.pid)["TracerPid"] == "0"
         assert server.ask("release", "cancel", "where") == "untagged"
         assert server.ask("renew", "fork", "overflow", "strcpy", "plugin", "where") == "tagged"
         wait_until(lambda: "ERROR 3 (ABW" in log.read_text())
@@ -206,7 +206,7 @@ def test_refusals_leave_the_process_alone(program, adidbg, tmp_path):
     ) as sh:
         assert "ulimit -v" in refusal("attach", sh.pid)
         sh.process.send_signal(signal.SIGSTOP)
-        wait_until(lambda: processes.status(sh.process.pid)["State"].startswith("T"))
+        wait_until(lambda: procfs.status(sh.process.pid)["State"].startswith("T"))
         assert "kill -CONT" in refusal("attach", sh.pid)
         sh.process.send_signal(signal.SIGCONT)
         sh.ask("anything")

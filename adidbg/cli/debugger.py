@@ -19,7 +19,11 @@ from adidbg.cli.options import (
     tuning,
 )
 from adidbg.config import Tuning
-from adidbg.drivers.preflight import (
+from adidbg.drivers.reports import Destinations, Reports
+from adidbg.errors import AdidbgError
+from adidbg.heap.suppress import Suppressions
+from adidbg.paths import runtime_library
+from adidbg.process.preflight import (
     SHELL,
     address_space_limit,
     examine,
@@ -27,10 +31,6 @@ from adidbg.drivers.preflight import (
     find_program,
     is_static,
 )
-from adidbg.drivers.reports import Destinations, Reports
-from adidbg.errors import AdidbgError
-from adidbg.heap.suppress import Suppressions
-from adidbg.paths import runtime_library
 from adidbg.values import exit_status
 from adidbg.verbose import verbose
 

@@ -9,12 +9,12 @@ from functools import partial
 
 from adidbg.cli.options import Parser, add_tuning, tuning_without_debugger
 from adidbg.cli.patching import files_with_libraries, obtain_patch
-from adidbg.drivers.preflight import SHELL, refuse_sanitizer
 from adidbg.drivers.progress import Progress
 from adidbg.drivers.unattended import RecordFolder
 from adidbg.errors import AdidbgError
 from adidbg.patch.cache import stat_key
 from adidbg.patch.supply import Supply
+from adidbg.process.preflight import SHELL, refuse_sanitizer
 from adidbg.render.words import printable
 
 

@@ -9,10 +9,10 @@ from adidbg.commands.check import check_address
 from adidbg.commands.context import Context
 from adidbg.cores.host import CoreHost
 from adidbg.elf.notes import Signal
-from adidbg.engines.processes import DELETED
 from adidbg.errors import AdidbgError
 from adidbg.heap.address import in_heap
 from adidbg.model import Verdict
+from adidbg.process.procfs import DELETED
 from adidbg.render.text import error_lines, stack_lines
 from adidbg.render.words import counted, printable, signal_name
 from adidbg.target import PAGE, read_string, read_word

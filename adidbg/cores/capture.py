@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 
 from adidbg.cores.homing import Threads
-from adidbg.cores.live import LiveProcess
 from adidbg.cores.repair import file_notes, new_core_file, own_note
 from adidbg.cores.views import with_all_views
 from adidbg.elf.corefile import write_core
 from adidbg.elf.notes import Note, NoteType, core_note, process_note
-from adidbg.engines.processes import DELETED
 from adidbg.errors import AdidbgError
+from adidbg.process.memory import LiveProcess
+from adidbg.process.procfs import DELETED
 
 
 def _find(path: str) -> str | None:

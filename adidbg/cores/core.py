@@ -15,9 +15,9 @@ from adidbg.elf import notes
 from adidbg.elf.corefile import Load, read_contents
 from adidbg.elf.headers import ELF_MAGIC, PF_W
 from adidbg.elf.notes import MappedFile, NoteType, Signal, Thread
-from adidbg.engines.processes import DELETED
 from adidbg.errors import AdidbgError, LostMemory, MissingMemory
 from adidbg.heap.evidence import LoadedModule
+from adidbg.process.procfs import DELETED
 from adidbg.target import PAGE, Region, read_struct
 
 # A core that adidbg wrote has this note, with the ranges of addresses that its source had lost.

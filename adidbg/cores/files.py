@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable
 
 from adidbg.elf.headers import ELF_MAGIC, PT_NOTE, build_id_in, segments_in
-from adidbg.engines.processes import DELETED
+from adidbg.process.procfs import DELETED
 from adidbg.target import PAGE
 
 

@@ -10,18 +10,18 @@ from adidbg.abi.inject import Order, Outcome, Task
 from adidbg.abi.state import StateFlag
 from adidbg.config import Tuning
 from adidbg.drivers import caveats
-from adidbg.drivers.inject import give_order
 from adidbg.drivers.ledger import Ledger
 from adidbg.drivers.outcome import ledger_report
-from adidbg.drivers.preflight import examine_running
-from adidbg.drivers.ptrace import ProcessMemory
 from adidbg.drivers.reports import Reports
 from adidbg.drivers.session import Session
-from adidbg.engines import processes
-from adidbg.engines.implant import Start, order_in, read_ahead
 from adidbg.errors import AdidbgError, as_failure
 from adidbg.heap.state import HeapState
 from adidbg.model import Crash, Exit, HeapError, Report
+from adidbg.process import procfs
+from adidbg.process.inject import give_order
+from adidbg.process.preflight import examine_running
+from adidbg.process.ptrace import ProcessMemory
+from adidbg.process.runtime_image import Start, order_in, read_ahead
 
 _TICK_SECONDS = 0.05
 _POLL_SECONDS = 0.002
@@ -38,7 +38,7 @@ def _order_of(pid: int) -> Order | None:
 def _command_of(pid: int) -> bytes:
     """Empty if it has ended."""
     with contextlib.suppress(AdidbgError):
-        return processes.read_proc(pid, "cmdline")
+        return procfs.read_proc(pid, "cmdline")
     return b""
 
 
@@ -47,7 +47,7 @@ def _is_watching(watcher: int) -> bool:
 
 
 def _require_unfiltered(pid: int) -> None:
-    theirs, ours = processes.status(pid), processes.status(os.getpid())
+    theirs, ours = procfs.status(pid), procfs.status(os.getpid())
     if any(int(theirs.get(n, 0)) > int(ours.get(n, 0)) for n in ("Seccomp", "Seccomp_filters")):
         raise AdidbgError(
             f"process {pid} has a seccomp filter, which may kill it for the runtime's system calls",
@@ -66,7 +66,7 @@ def _require_same_engine(pid: int, tuning: Tuning) -> None:
 
 def require_attachable(pid: int, tuning: Tuning, *, ignore_seccomp: bool) -> None:
     examine_running(pid)
-    if "shstk" in processes.status(pid).get("x86_Thread_features", ""):
+    if "shstk" in procfs.status(pid).get("x86_Thread_features", ""):
         raise AdidbgError(
             f"process {pid} has a shadow stack, under which patched code cannot run",
             "start it without SHSTK in GLIBC_TUNABLES",
@@ -156,7 +156,7 @@ class Watcher:
     def _environment(self) -> dict[str, str]:
         found = {"PYTHONMALLOC": "pymalloc"}
         with contextlib.suppress(AdidbgError):
-            variables = os.fsdecode(processes.read_proc(self._pid, "environ")).split("\0")
+            variables = os.fsdecode(procfs.read_proc(self._pid, "environ")).split("\0")
             found |= {name: value for name, _, value in (v.partition("=") for v in variables)}
         return found
 
@@ -182,8 +182,8 @@ class Watcher:
     def _prepare(self, still_wanted: Callable[[], bool]) -> None:
         session, pid = self._session, self._pid
         session.want(f"/proc/{pid}/exe")
-        loader = processes.auxiliary_vector(pid).get(processes.AT_BASE)
-        for path, first in processes.loaded_files(pid, processes.mappings(pid)).items():
+        loader = procfs.auxiliary_vector(pid).get(procfs.AT_BASE)
+        for path, first in procfs.loaded_files(pid, procfs.mappings(pid)).items():
             if first.start != loader:
                 with contextlib.suppress(OSError), open(path, "rb") as file:
                     session.supply.request(file.fileno(), lambda _patch: None)

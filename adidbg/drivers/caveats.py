@@ -10,11 +10,11 @@ from adidbg.abi.patch import Trait
 from adidbg.abi.state import ModuleStatus
 from adidbg.drivers.coverage import why_unchecked
 from adidbg.drivers.ledger import Image, Ledger
-from adidbg.drivers.preflight import examine
 from adidbg.errors import AdidbgError, HasSanitizer, ProgramNotFound
 from adidbg.heap.pools import unstamped_warning
 from adidbg.model import Exit, Report
 from adidbg.patch.policy import is_named, is_skipped_module
+from adidbg.process.preflight import examine
 from adidbg.render.words import command_line, counted, signal_name
 
 _NOTICES: dict[int, str] = {

@@ -8,9 +8,9 @@ import sys
 from collections.abc import Iterator, Sequence
 
 from adidbg.cores.capture import capture
-from adidbg.drivers import ptrace
 from adidbg.elf.notes import Note, NoteType, Thread, core_note, thread_note
 from adidbg.errors import AdidbgError
+from adidbg.process import ptrace
 
 
 def _notes(thread: ptrace.Thread) -> Iterator[Note]:

@@ -12,7 +12,6 @@ from adidbg.abi.journal import Tag
 from adidbg.abi.launch import Farewell, Halt
 from adidbg.abi.patch import RED_ZONE
 from adidbg.abi.state import STATE, VIEWS
-from adidbg.cores.live import LiveProcess
 from adidbg.cores.unwinder import Unwinder
 from adidbg.elf.headers import PF_W, PF_X
 from adidbg.errors import AdidbgError, damaged
@@ -23,6 +22,7 @@ from adidbg.heap.stacks import StackResolver, by_address
 from adidbg.heap.state import HeapState
 from adidbg.host import KEPT_BY_CALLS, REGISTERS
 from adidbg.model import Leak
+from adidbg.process.memory import LiveProcess
 from adidbg.render.json import leak_json
 from adidbg.target import Region, read_struct
 

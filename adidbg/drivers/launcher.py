@@ -9,8 +9,8 @@ import signal
 from collections.abc import Callable, Mapping, Sequence
 from typing import NoReturn
 
-from adidbg.drivers.preflight import SHELL
 from adidbg.errors import AdidbgError, ProgramNotFound, ProgramNotRunnable, internal_error
+from adidbg.process.preflight import SHELL
 
 _FORWARDED = {
     signal.SIGHUP,
@@ -120,7 +120,7 @@ class Program:
         try:
             variables = environment(os.getpid())
             if self._static:
-                from adidbg.drivers.follow import follow_self
+                from adidbg.process.static_exec import follow_self
 
                 follow_self()
             resource.setrlimit(resource.RLIMIT_AS, address_space)

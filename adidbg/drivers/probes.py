@@ -14,11 +14,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 from adidbg.config import Tuning
-from adidbg.drivers.preflight import address_space_limit
 from adidbg.errors import AdidbgError
 from adidbg.patch.cache import Cache, CacheUnusable, cache_folder
 from adidbg.patch.variant import fast_pext
 from adidbg.paths import runtime_library
+from adidbg.process.preflight import address_space_limit
 
 _HUGE_PAGE = 2 << 20
 _MADV_COLLAPSE = 25

@@ -60,7 +60,7 @@ def _make_folder() -> str:
 
 
 def _follow(connection: socket.socket, thread: int) -> None:
-    from adidbg.drivers.follow import follow_client
+    from adidbg.process.static_exec import follow_client
 
     follow_client(connection, thread)
 

@@ -10,7 +10,6 @@ import gdb
 
 from adidbg.engines.inline import ERROR_HOOK, FORK_HOOK, LOADER_HOOK, MODULE_HOOK
 from adidbg.engines.lifting import StepResume
-from adidbg.engines.processes import resting_pcs
 from adidbg.heap.records import Entry
 from adidbg.hosts.gdb.frames import is_ours
 from adidbg.hosts.gdb.host import SILENT_STOPS, OwnBreakpoint, stack, user_locations
@@ -18,6 +17,7 @@ from adidbg.hosts.gdb.output import guarded, show, warn
 from adidbg.hosts.gdb.processes import GdbProcess, current_process, end_process
 from adidbg.hosts.gdb.step_out import StepOut
 from adidbg.model import Frame
+from adidbg.process.procfs import resting_pcs
 
 # si_code of a SIGTRAP: TRAP_BRKPT, TRAP_TRACE and SI_KERNEL end steps; TRAP_HWBKPT is a watchpoint.
 _STEP_CODES = (1, 2, 0x80)

@@ -25,9 +25,9 @@ from adidbg.abi.inject import (
 from adidbg.abi.launch import SETTINGS_VARIABLE
 from adidbg.abi.layout import offset_of, pack, size_of, unpack
 from adidbg.elf.image import Image
-from adidbg.engines import processes
 from adidbg.errors import AdidbgError, BadElf, MissingMemory
 from adidbg.paths import runtime_library
+from adidbg.process import procfs
 from adidbg.target import PAGE, Target, read_struct, read_word
 
 _WORD = struct.Struct("<Q")
@@ -74,7 +74,7 @@ def runtime_span() -> range:
 
 
 @functools.cache
-def _linkage(path: str, _mapping: processes.Mapping) -> tuple[int, Sequence[int]]:
+def _linkage(path: str, _mapping: procfs.Mapping) -> tuple[int, Sequence[int]]:
     """Where a file starts, and its slots that may be bound to a string routine."""
     try:
         image = Image.load(path)
@@ -94,7 +94,7 @@ def order_in(target: Target) -> Order | None:
 
 def read_ahead(pid: int) -> None:
     """Does the slow part of `Implant` while the process still runs."""
-    for path, mapping in processes.loaded_files(pid, processes.mappings(pid)).items():
+    for path, mapping in procfs.loaded_files(pid, procfs.mappings(pid)).items():
         _linkage(path, mapping)
 
 
@@ -104,9 +104,9 @@ class Implant:
     def __init__(self, pid: int, memory: Memory) -> None:
         self._pid = pid
         self._memory = memory
-        self._maps = processes.mappings(pid)
-        self._files = processes.loaded_files(pid, self._maps)
-        self._loader = processes.auxiliary_vector(pid).get(processes.AT_BASE, 0)
+        self._maps = procfs.mappings(pid)
+        self._files = procfs.loaded_files(pid, self._maps)
+        self._loader = procfs.auxiliary_vector(pid).get(procfs.AT_BASE, 0)
         self._r_debug = self._find_r_debug()
         self.is_mapped = any(each.start == ORDER for each in self._maps)
         self.order = order_in(memory)
@@ -229,12 +229,12 @@ class Implant:
         slots = self._slots() if task is Task.ATTACH else []
         stack = threads[0]["rsp"]
         if start:
-            command = processes.read_proc(self._pid, "cmdline")[:_COMMAND_LIMIT].rstrip(b"\0")
+            command = procfs.read_proc(self._pid, "cmdline")[:_COMMAND_LIMIT].rstrip(b"\0")
             variables = f"LD_AUDIT={start.runtime}", f"{SETTINGS_VARIABLE}={start.settings}"
             arguments = [append(each + b"\0") for each in command.split(b"\0")]
             environment = [append(os.fsencode(each) + b"\0") for each in variables]
             words = (len(arguments), *arguments, 0, *environment, 0)
-            stack = append(_words(words) + processes.read_proc(self._pid, "auxv"))
+            stack = append(_words(words) + procfs.read_proc(self._pid, "auxv"))
         path, program = next(iter(self._files.items()))
         last = self.order.round if self.order else 0
         order = Order(

@@ -192,20 +192,20 @@ def examine(path: str) -> str:
 
 def examine_running(pid: int) -> None:
     """Raises if a process cannot be attached to, as far as can be told without touching it."""
-    from adidbg.engines import processes
+    from adidbg.process import procfs
 
-    status, program = processes.status(pid), f"/proc/{pid}/exe"
+    status, program = procfs.status(pid), f"/proc/{pid}/exe"
     restart = "restart the program under `adidbg run`"
     if int(status["Tgid"]) != pid:
         raise AdidbgError(f"{pid} is a thread", f"name its process, {status['Tgid']}")
-    maps = processes.mappings(pid)
+    maps = procfs.mappings(pid)
     if not maps:
         raise AdidbgError(
             f"process {pid} is the kernel's, or its main thread has ended", "check the pid"
         )
     elf = glance_at(program)
     if elf is None:
-        raise processes.refusal(pid)
+        raise procfs.refusal(pid)
     if _is_loader(program):
         raise AdidbgError(f"process {pid} was started by running the loader itself", restart)
     try:

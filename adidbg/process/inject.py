@@ -11,11 +11,10 @@ from collections.abc import Sequence
 
 from adidbg.abi.inject import CONTEXT_ORDER, Interruption, Task
 from adidbg.abi.patch import RED_ZONE
-from adidbg.drivers import ptrace
-from adidbg.drivers.ptrace import ProcessMemory, Stop, Thread, Threads, error_in
-from adidbg.engines import processes
-from adidbg.engines.implant import Implant, Start, runtime_address, runtime_span
 from adidbg.errors import AdidbgError
+from adidbg.process import procfs, ptrace
+from adidbg.process.ptrace import ProcessMemory, Stop, Thread, Threads, error_in
+from adidbg.process.runtime_image import Implant, Start, runtime_address, runtime_span
 
 _SYSCALL_LENGTH = 2
 _SYS_RESTART = 219
@@ -65,7 +64,7 @@ def _map_runtime(pid: int, implant: Implant, guest: _Guest) -> None:
         while (stop := guest.thread.run_to_syscall()) in (Stop.INTERRUPTED, Stop.SUSPENDED):
             pass
         if stop is not Stop.SYSCALL:
-            raise processes.gone(pid)
+            raise procfs.gone(pid)
         result = guest.thread.registers()["rax"]
     implant.require_mapped(result)
 
@@ -122,5 +121,5 @@ def give_order(pid: int, task: Task, start: Start | None = None) -> ProcessMemor
             implant = _settle(pid, threads, memory)
             divert(pid, memory, implant, threads.all(), task, start)
         except ProcessLookupError:
-            raise processes.gone(pid) from None
+            raise procfs.gone(pid) from None
     return memory

@@ -9,8 +9,8 @@ from typing import NamedTuple
 from adidbg.elf.corefile import Load
 from adidbg.elf.headers import ELF_MAGIC, PF_R, PF_W, PF_X
 from adidbg.elf.notes import MappedFile
-from adidbg.engines.processes import DELETED
 from adidbg.errors import MissingMemory
+from adidbg.process.procfs import DELETED
 from adidbg.target import PAGE, read_process
 
 _MAPPING = re.compile(

@@ -10,8 +10,8 @@ from collections.abc import Iterable, Mapping
 from enum import Enum, IntEnum, auto
 
 from adidbg.elf.notes import REGISTER_NAMES, REGISTER_SET
-from adidbg.engines import processes
 from adidbg.errors import AdidbgError
+from adidbg.process import procfs
 from adidbg.target import read_process
 
 _WORD = 1 << 64
@@ -77,9 +77,9 @@ class ProcessMemory:
         try:
             self._fd = os.open(f"/proc/{pid}/mem", os.O_RDWR)
         except PermissionError:
-            raise processes.refusal(pid) from None
+            raise procfs.refusal(pid) from None
         except OSError:
-            raise processes.gone(pid) from None
+            raise procfs.gone(pid) from None
 
     def read(self, address: int, size: int) -> bytes:
         return read_process(self._fd, address, size)
@@ -221,7 +221,7 @@ class Threads:
         elif stop is Stop.EXEC:
             raise AdidbgError(f"process {self._pid} has just executed a program", "try again")
         elif thread.tid == self._pid:
-            raise processes.gone(self._pid)
+            raise procfs.gone(self._pid)
         else:
             del self._threads[thread.tid]
 
@@ -229,14 +229,14 @@ class Threads:
         try:
             tids = [int(name) for name in os.listdir(f"/proc/{self._pid}/task")]
         except OSError:
-            raise processes.gone(self._pid) from None
+            raise procfs.gone(self._pid) from None
         seized = []
         for tid in (tid for tid in tids if tid not in self._threads):
             try:
                 self._threads[tid] = Thread(tid)
             except OSError:
                 if tid == self._pid or not _is_ending(tid):
-                    raise processes.refusal(tid) from None
+                    raise procfs.refusal(tid) from None
             else:
                 seized.append(self._threads[tid])
         return seized
@@ -244,6 +244,6 @@ class Threads:
 
 def _is_ending(tid: int) -> bool:
     try:
-        return processes.status(tid)["State"].startswith(("Z", "X"))
+        return procfs.status(tid)["State"].startswith(("Z", "X"))
     except AdidbgError:
         return True

@@ -1,0 +1,1 @@
+"""Reads and controls other processes: /proc, ptrace, and injection of the runtime."""
