@@ -6,17 +6,17 @@ from contextlib import closing
 
 from harness import changes, compiled, fuzz, instrumented
 
-with instrumented("adidbg.heap", "adidbg.drivers.ledger", "adidbg.render"):
+with instrumented("adidbg.heap", "adidbg.report.collector", "adidbg.render"):
     from adidbg.abi import journal
     from adidbg.abi.layout import pack
     from adidbg.config import Tuning
-    from adidbg.drivers.coverage import module_coverage
-    from adidbg.drivers.journal_reader import Batch
-    from adidbg.drivers.ledger import Ledger
     from adidbg.drivers.session import Session
     from adidbg.heap.records import Entry, checksum, decode_records
     from adidbg.render.json import error_json
     from adidbg.render.text import error_lines
+    from adidbg.report.collector import Ledger
+    from adidbg.report.coverage import module_coverage
+    from adidbg.report.journal_reader import Batch
 
 
 def real_records() -> list[Entry]:

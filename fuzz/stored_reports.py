@@ -7,12 +7,12 @@ from typing import Any
 
 from harness import FOLDER, compiled, fuzz, instrumented, stored_run
 
-with instrumented("adidbg.render", "adidbg.drivers.merging"):
-    from adidbg.drivers.merging import Stored, merge, sift
+with instrumented("adidbg.render", "adidbg.report.merge"):
     from adidbg.errors import AdidbgError
     from adidbg.heap.suppress import Suppressions, suppression_for
     from adidbg.render import html, sarif, text
     from adidbg.render.stored import read_report
+    from adidbg.report.merge import Stored, merge, sift
 
 REPORT = FOLDER / "report.json"
 stored_run(compiled("-O0", "-g"), "--leaks", "--json", REPORT)

@@ -176,8 +176,8 @@ def test_a_patch_server_that_fails(copy, buggy, body):
     ("module", "function"),
     [
         ("drivers/supervisor", "Supervisor.finish"),
-        ("drivers/caveats", "failure"),
-        ("drivers/reports", "Reports.tell"),
+        ("report/warnings", "failure"),
+        ("report/writer", "Reports.tell"),
     ],
 )
 def test_a_supervisor_that_throws_loses_no_error(copy, buggy, module, function):

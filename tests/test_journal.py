@@ -9,15 +9,15 @@ from hypothesis import strategies as st
 from adidbg.abi import journal, state
 from adidbg.abi.journal import Operation, Tag, Via
 from adidbg.abi.layout import pack
-from adidbg.drivers.coverage import coverage_warnings, module_coverage
-from adidbg.drivers.journal_reader import Batch, Losses
-from adidbg.drivers.ledger import Ledger
 from adidbg.heap.address import stamp
 from adidbg.heap.records import Decoder, checksum, decode_records
 from adidbg.model import Frame, Stack
 from adidbg.render.json import error_json
 from adidbg.render.source import excerpt
 from adidbg.render.text import error_lines, stack_lines
+from adidbg.report.collector import Ledger
+from adidbg.report.coverage import coverage_warnings, module_coverage
+from adidbg.report.journal_reader import Batch, Losses
 
 SEEDED = settings(derandomize=True, deadline=None, max_examples=300)
 

@@ -14,8 +14,8 @@ from support.programs import run
 from adidbg.abi.journal import JOURNAL_NAME, Tag
 from adidbg.abi.layout import pack, size_of
 from adidbg.abi.spool import SPOOL_MAGIC, SPOOL_NAME, SpoolEntry, SpoolHeader
-from adidbg.drivers.journal_reader import JournalReader
 from adidbg.heap.records import encode_record
+from adidbg.report.journal_reader import JournalReader
 
 NOT_PERMITTED = 77
 CONFINEMENTS = [

@@ -19,7 +19,6 @@ from adidbg.cli.options import (
     tuning,
 )
 from adidbg.config import Tuning
-from adidbg.drivers.reports import Destinations, Reports
 from adidbg.errors import AdidbgError
 from adidbg.heap.suppress import Suppressions
 from adidbg.paths import runtime_library
@@ -31,6 +30,7 @@ from adidbg.process.preflight import (
     find_program,
     is_static,
 )
+from adidbg.report.writer import Destinations, Reports
 from adidbg.values import exit_status
 from adidbg.verbose import verbose
 

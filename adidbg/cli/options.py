@@ -8,10 +8,10 @@ from typing import Any, NoReturn
 from adidbg import __version__
 from adidbg.abi.launch import ONLY_LIMIT
 from adidbg.config import DEBUGGERS, Tuning
-from adidbg.drivers.reports import Destinations
 from adidbg.errors import AdidbgError
 from adidbg.patch.variant import Checks
 from adidbg.render.words import ENGINES
+from adidbg.report.writer import Destinations
 from adidbg.values import error_limit, exit_status, frames, history, number_between, seed, size
 from adidbg.verbose import verbose
 

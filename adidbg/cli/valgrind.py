@@ -9,10 +9,10 @@ from adidbg import __version__
 from adidbg.abi.launch import MAX_FRAMES
 from adidbg.cli import run
 from adidbg.cli.main import guarded
-from adidbg.drivers.reports import Reports
 from adidbg.errors import AdidbgError
 from adidbg.model import Crash, HeapError, Leak
 from adidbg.render.memcheck import memcheck_headline
+from adidbg.report.writer import Reports
 
 _USAGE = """\
 usage: adidbg-valgrind [MEMCHECK OPTIONS] PROGRAM [ARGUMENTS]

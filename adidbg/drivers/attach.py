@@ -9,10 +9,6 @@ from collections.abc import Callable
 from adidbg.abi.inject import Order, Outcome, Task
 from adidbg.abi.state import StateFlag
 from adidbg.config import Tuning
-from adidbg.drivers import caveats
-from adidbg.drivers.ledger import Ledger
-from adidbg.drivers.outcome import ledger_report
-from adidbg.drivers.reports import Reports
 from adidbg.drivers.session import Session
 from adidbg.errors import AdidbgError, as_failure
 from adidbg.heap.state import HeapState
@@ -22,6 +18,10 @@ from adidbg.process.inject import give_order
 from adidbg.process.preflight import examine_running
 from adidbg.process.ptrace import ProcessMemory
 from adidbg.process.runtime_image import Start, order_in, read_ahead
+from adidbg.report import warnings
+from adidbg.report.build import ledger_report
+from adidbg.report.collector import Ledger
+from adidbg.report.writer import Reports
 
 _TICK_SECONDS = 0.05
 _POLL_SECONDS = 0.002
@@ -110,7 +110,7 @@ class Watcher:
             raise AdidbgError(f"process {self._pid} ended as adidbg attached", "start it again")
         if order.outcome != Outcome.DONE:
             pid = next(iter(self._ledger.pids), self._pid)
-            why = caveats.failure(self._ledger, pid, Exit(0, None), session.supply.failures)
+            why = warnings.failure(self._ledger, pid, Exit(0, None), session.supply.failures)
             raise AdidbgError(why or "nothing was checked", "the process runs on unharmed")
         if failure := self.report().failure:
             self._give_up()

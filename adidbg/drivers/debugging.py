@@ -7,11 +7,6 @@ from typing import Any
 
 from adidbg.bootstrap import interpreter
 from adidbg.config import Tuning
-from adidbg.drivers import caveats
-from adidbg.drivers.leaks import with_leaks
-from adidbg.drivers.live_ledger import LiveLedger
-from adidbg.drivers.outcome import ledger_report
-from adidbg.drivers.reports import Destinations, Reports
 from adidbg.drivers.service import Service
 from adidbg.engines.conductor import Methods
 from adidbg.errors import STATUS_FAILED, AdidbgError
@@ -23,6 +18,11 @@ from adidbg.model import Exit, HeapError, Report
 from adidbg.patch.variant import Checks
 from adidbg.render.text import closing_lines
 from adidbg.render.words import printable
+from adidbg.report import warnings
+from adidbg.report.build import ledger_report
+from adidbg.report.leaks import with_leaks
+from adidbg.report.live_collector import LiveLedger
+from adidbg.report.writer import Destinations, Reports
 from adidbg.verbose import verbose
 
 
@@ -142,7 +142,7 @@ class DebugSession:
         elif not ledger.images:
             return None
         only_pid = None if self._tuning.children else self._pid
-        unchecked = caveats.unchecked_processes(ledger, {}, only_pid)
+        unchecked = warnings.unchecked_processes(ledger, {}, only_pid)
         if heap is None:
             return ledger_report(ledger, {}, self._base, unchecked)
         report = ledger_report(ledger, {}, self._base, unchecked, heap.modules.values())
@@ -231,13 +231,13 @@ class DebugSession:
         report = self.report(None)
         failure = None if report else "nothing was checked: no program ran with checking on"
         if self._pid and end:
-            failure = caveats.failure(self._ledger, self._pid, end, {})
+            failure = warnings.failure(self._ledger, self._pid, end, {})
         failure = self._own_failure() or failure or (report.failure if report else None)
         report = report or Report((), None, self._tuning.seed)
         if end is None and not failure:
             early = "the debugger left the program before its end, so counts may be low"
             report = report._replace(warnings=(*report.warnings, early))
-        report = caveats.with_death_note(report._replace(exit=end, failure=failure))
+        report = warnings.with_death_note(report._replace(exit=end, failure=failure))
         return with_leaks(report, self._ledger, self._pid) if self._tuning.leaks else report
 
     def _write_documents(self, report: Report) -> None:

@@ -4,13 +4,13 @@ import contextlib
 import select
 from collections.abc import Callable, Iterator
 
-from adidbg.drivers.journal_reader import Batch
 from adidbg.drivers.launcher import Program, original_environment
-from adidbg.drivers.ledger import Ledger
-from adidbg.drivers.outcome import ledger_report
 from adidbg.drivers.session import Session
 from adidbg.drivers.supervisor import Listener
 from adidbg.model import Exit, Report
+from adidbg.report.build import ledger_report
+from adidbg.report.collector import Ledger
+from adidbg.report.journal_reader import Batch
 from adidbg.verbose import verbose
 
 _TICK_MILLISECONDS = 50

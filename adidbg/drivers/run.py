@@ -38,7 +38,7 @@ def run_checked(
     elf_file = examine(path)
     ledger = None
     if tuning.suppressions:  # a bad file is refused before the program runs
-        from adidbg.drivers.ledger import Ledger
+        from adidbg.report.collector import Ledger
 
         ledger = Ledger(tuning)
     actions = None
@@ -67,9 +67,9 @@ def run_checked(
 
         program = Program(path, command, environment, address_space_limit(), static)
         verbose.say(f"started {path} as process {program.pid}, with records in {session.folder}")
-        from adidbg.drivers.caveats import with_death_note
-        from adidbg.drivers.ledger import Ledger
         from adidbg.drivers.supervisor import Supervisor
+        from adidbg.report.collector import Ledger
+        from adidbg.report.warnings import with_death_note
 
         ledger = ledger or Ledger(tuning)
         try:

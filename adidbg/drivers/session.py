@@ -10,13 +10,13 @@ from adidbg.abi.journal import JOURNAL_NAME
 from adidbg.abi.launch import Option, Settings
 from adidbg.abi.spool import SPOOL_NAME
 from adidbg.config import Tuning, checked_environment
-from adidbg.drivers.journal_reader import JournalReader
 from adidbg.drivers.progress import Progress
 from adidbg.drivers.server import Server
-from adidbg.drivers.spool import fill_spool, set_header_field
 from adidbg.errors import AdidbgError
 from adidbg.patch.supply import Supply
 from adidbg.paths import runtime_library
+from adidbg.report.journal_reader import JournalReader
+from adidbg.report.spool import fill_spool, set_header_field
 
 _FORESIGHT_SECONDS = 0.3  # a quicker patch is not worth a search for libraries
 

@@ -4,13 +4,13 @@ import time
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
-from adidbg.drivers import caveats
-from adidbg.drivers.journal_reader import Batch
 from adidbg.drivers.launcher import Program, original_environment
-from adidbg.drivers.ledger import Ledger
-from adidbg.drivers.outcome import ledger_report
 from adidbg.drivers.session import Session
 from adidbg.model import Crash, Exit, HeapError, Leak, Report
+from adidbg.report import warnings as caveats
+from adidbg.report.build import ledger_report
+from adidbg.report.collector import Ledger
+from adidbg.report.journal_reader import Batch
 
 if TYPE_CHECKING:
     from adidbg.drivers.actions import Actions
@@ -69,7 +69,7 @@ class Supervisor:
         end = Exit(program.code, None) if program.code >= 0 else Exit(None, -program.code)
         report = self._report(end, survivors)
         if self._session.tuning.leaks:
-            from adidbg.drivers.leaks import with_leaks
+            from adidbg.report.leaks import with_leaks
 
             report = with_leaks(report, self._ledger, program.pid)
             for leak in report.leaks or ():

@@ -14,14 +14,14 @@ from adidbg.abi.launch import FOLDER_PATCHES, Option, Settings
 from adidbg.abi.spool import SPOOL_MAGIC, SPOOL_NAME
 from adidbg.abi.state import ModuleStatus
 from adidbg.config import Tuning, checked_environment
-from adidbg.drivers import caveats
-from adidbg.drivers.journal_reader import JournalReader
-from adidbg.drivers.ledger import Image, Ledger
-from adidbg.drivers.outcome import ledger_report
-from adidbg.drivers.spool import fill_spool
 from adidbg.errors import AdidbgError
 from adidbg.model import Exit, Report
 from adidbg.paths import runtime_library
+from adidbg.report import warnings as caveats
+from adidbg.report.build import ledger_report
+from adidbg.report.collector import Image, Ledger
+from adidbg.report.journal_reader import JournalReader
+from adidbg.report.spool import fill_spool
 
 _CHOICES = "choices"
 

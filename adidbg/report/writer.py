@@ -7,9 +7,9 @@ import importlib
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, NamedTuple
 
-from adidbg.drivers.output import Output
 from adidbg.errors import AdidbgError, as_failure
 from adidbg.render.words import printable
+from adidbg.report.output import Output
 from adidbg.verbose import verbose
 
 if TYPE_CHECKING:

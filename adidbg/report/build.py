@@ -3,11 +3,11 @@
 import os
 from collections.abc import Iterable, Mapping
 
-from adidbg.drivers import caveats
-from adidbg.drivers.coverage import coverage_failure, coverage_warnings, module_coverage
-from adidbg.drivers.ledger import Ledger
 from adidbg.heap.evidence import LoadedModule
 from adidbg.model import Coverage, Report, is_own
+from adidbg.report import warnings as caveats
+from adidbg.report.collector import Ledger
+from adidbg.report.coverage import coverage_failure, coverage_warnings, module_coverage
 
 
 def _missed(coverage: Coverage, unchecked: Iterable[tuple[str, str]]) -> str | None:

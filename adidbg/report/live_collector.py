@@ -4,12 +4,12 @@ import contextlib
 
 from adidbg.abi import journal
 from adidbg.abi.layout import unpack
-from adidbg.drivers.ledger import Ledger
 from adidbg.errors import damaged
 from adidbg.heap.records import MALFORMED, Entry
 from adidbg.heap.stacks import StackResolver
 from adidbg.heap.state import HeapState
 from adidbg.model import HeapError
+from adidbg.report.collector import Ledger
 
 
 class LiveLedger(Ledger):

@@ -1,9 +1,9 @@
 """Adds to a run's report the leaks that its processes had when they exited."""
 
-from adidbg.drivers.caveats import omitted_warning
-from adidbg.drivers.ledger import Ledger
 from adidbg.heap.leaks import merged_leaks
 from adidbg.model import Report
+from adidbg.report.collector import Ledger
+from adidbg.report.warnings import omitted_warning
 
 
 def with_leaks(report: Report, ledger: Ledger, pid: int | None) -> Report:

@@ -9,7 +9,6 @@ from adidbg.abi.layout import unpack
 from adidbg.abi.patch import Trait
 from adidbg.abi.state import ModuleStatus
 from adidbg.config import Tuning
-from adidbg.drivers.journal_reader import Batch
 from adidbg.heap.evidence import LoadedModule
 from adidbg.heap.records import (
     MALFORMED,
@@ -19,6 +18,7 @@ from adidbg.heap.records import (
     decode_strings,
 )
 from adidbg.model import Crash, HeapError, Leak
+from adidbg.report.journal_reader import Batch
 from adidbg.verbose import verbose
 
 if TYPE_CHECKING:

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from adidbg.abi.journal import JOURNAL_NAME
 from adidbg.abi.spool import SPOOL_NAME
-from adidbg.drivers.spool import Spooled, SpoolReader
 from adidbg.heap.records import Decoder, Entry
+from adidbg.report.spool import Spooled, SpoolReader
 
 _READ_SIZE = 1 << 22
 

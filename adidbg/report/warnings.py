@@ -8,14 +8,14 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 from adidbg.abi.journal import Notice
 from adidbg.abi.patch import Trait
 from adidbg.abi.state import ModuleStatus
-from adidbg.drivers.coverage import why_unchecked
-from adidbg.drivers.ledger import Image, Ledger
 from adidbg.errors import AdidbgError, HasSanitizer, ProgramNotFound
 from adidbg.heap.pools import unstamped_warning
 from adidbg.model import Exit, Report
 from adidbg.patch.policy import is_named, is_skipped_module
 from adidbg.process.preflight import examine
 from adidbg.render.words import command_line, counted, signal_name
+from adidbg.report.collector import Image, Ledger
+from adidbg.report.coverage import why_unchecked
 
 _NOTICES: dict[int, str] = {
     Notice.HEAP_FULL: (
