@@ -10,13 +10,13 @@ with instrumented("adidbg.heap", "adidbg.report.collector", "adidbg.render"):
     from adidbg.abi import journal
     from adidbg.abi.layout import pack
     from adidbg.config import Tuning
-    from adidbg.drivers.session import Session
     from adidbg.heap.records import Entry, checksum, decode_records
     from adidbg.render.json import error_json
     from adidbg.render.text import error_lines
     from adidbg.report.collector import Ledger
     from adidbg.report.coverage import module_coverage
     from adidbg.report.journal_reader import Batch
+    from adidbg.session.session import Session
 
 
 def real_records() -> list[Entry]:

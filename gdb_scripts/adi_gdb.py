@@ -10,8 +10,8 @@ def _load_adidbg() -> None:
     package = above if (above / "bootstrap.py").is_file() else above / "adidbg"
     runpy.run_path(str(package / "bootstrap.py"))["expose"](package)
 
-    from adidbg.drivers.debugging import SESSION
     from adidbg.hosts.gdb.extension import register
+    from adidbg.session.debugger import SESSION
 
     register(SESSION)
 

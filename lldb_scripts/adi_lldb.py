@@ -15,8 +15,8 @@ def __lldb_init_module(debugger: object, names: dict[str, object]) -> None:
     runpy.run_path(str(package / "bootstrap.py"))["expose"](package, order.get("folders", ()))
 
     import adidbg
-    from adidbg.drivers.debugging import SESSION
     from adidbg.hosts.lldb.extension import register
+    from adidbg.session.debugger import SESSION
 
     if order:
         SESSION.configure(**order["settings"])

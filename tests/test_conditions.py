@@ -12,7 +12,7 @@ import pytest
 from support.programs import run
 
 from adidbg.config import Tuning
-from adidbg.drivers.session import Session
+from adidbg.session.session import Session
 
 # Does what its argument says, then makes one error five times.
 HOSTILE = r"""

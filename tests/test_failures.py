@@ -168,7 +168,7 @@ def test_a_patcher_that_throws(copy, build):
 
 @pytest.mark.parametrize("body", ["1 / 0", "__import__('os').abort()"])
 def test_a_patch_server_that_fails(copy, buggy, body):
-    copy.replace("drivers/server", "Server._handle", body)
+    copy.replace("session/server", "Server._handle", body)
     assert "checking failed" in copy.failure(*debugged("gdb", buggy))[1]["failure"]
 
 
@@ -189,7 +189,7 @@ def test_a_supervisor_that_throws_loses_no_error(copy, buggy, module, function):
 
 
 def test_a_program_that_waits_for_a_failed_supervisor_goes_on(copy, build):
-    copy.replace("drivers/server", "Server._handle")
+    copy.replace("session/server", "Server._handle")
     result, _ = copy.failure("run", build(BUGGY, "-O1"))
     assert result.stdout == "ended\n"
 

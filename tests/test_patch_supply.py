@@ -15,14 +15,14 @@ from adidbg.abi.launch import Ask, Request
 from adidbg.abi.layout import pack, unpack
 from adidbg.abi.patch import PatchHeader, Trait
 from adidbg.config import Tuning
-from adidbg.drivers import session
-from adidbg.drivers.server import Server
-from adidbg.drivers.service import Service
-from adidbg.drivers.session import Session
 from adidbg.patch import policy
 from adidbg.patch.cache import Cache, patcher_sources, patcher_version, stat_key
 from adidbg.patch.file import is_sound
 from adidbg.patch.supply import Supply
+from adidbg.session import session
+from adidbg.session.server import Server
+from adidbg.session.server_process import Service
+from adidbg.session.session import Session
 
 VARIANT = Tuning().variant()
 

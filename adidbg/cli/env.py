@@ -9,13 +9,13 @@ from functools import partial
 
 from adidbg.cli.options import Parser, add_tuning, tuning_without_debugger
 from adidbg.cli.patching import files_with_libraries, obtain_patch
-from adidbg.drivers.progress import Progress
-from adidbg.drivers.unattended import RecordFolder
 from adidbg.errors import AdidbgError
 from adidbg.patch.cache import stat_key
 from adidbg.patch.supply import Supply
 from adidbg.process.preflight import SHELL, refuse_sanitizer
 from adidbg.render.words import printable
+from adidbg.session.progress import Progress
+from adidbg.session.record_folder import RecordFolder
 
 
 def _say(kind: str, words: str) -> None:

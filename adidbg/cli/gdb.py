@@ -11,7 +11,7 @@ from adidbg.drivers.launcher import original_environment
 from adidbg.elf.debugfile import SYSTEM_DEBUG_DIR
 from adidbg.paths import gdb_loader
 
-_SESSION = "__import__('sys').modules['adidbg.drivers.debugging'].SESSION"
+_SESSION = "__import__('sys').modules['adidbg.session.debugger'].SESSION"
 
 
 def _for_core(opened: Opened, options: argparse.Namespace) -> list[str]:

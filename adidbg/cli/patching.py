@@ -6,12 +6,12 @@ import sys
 from collections.abc import Callable, Sequence
 
 from adidbg.drivers.libraries import needed_libraries
-from adidbg.drivers.progress import Progress
 from adidbg.elf.glance import glance_at
 from adidbg.errors import BadElf, ProgramNotFound
 from adidbg.patch.supply import Supply
 from adidbg.process.preflight import find_program
 from adidbg.render.words import printable
+from adidbg.session.progress import Progress
 
 _TICK_MILLISECONDS = 100
 

@@ -10,11 +10,11 @@ from adidbg.abi.patch import PatchHeader
 from adidbg.cli.options import Parser, add_checks, chosen_checks
 from adidbg.cli.patching import files_with_libraries, obtain_patch
 from adidbg.config import Tuning
-from adidbg.drivers.progress import Progress
 from adidbg.errors import STATUS_FAILED
 from adidbg.patch.supply import Supply
 from adidbg.render.text import share
 from adidbg.render.words import printable
+from adidbg.session.progress import Progress
 
 
 def _prepare(path: str, supply: Supply, progress: Progress | None) -> PatchHeader | None:

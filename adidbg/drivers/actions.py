@@ -8,10 +8,10 @@ from collections.abc import Callable, Sequence
 from adidbg.abi.launch import Action
 from adidbg.config import DEBUGGERS, Tuning
 from adidbg.drivers.launcher import original_environment
-from adidbg.drivers.server import Question
 from adidbg.errors import AdidbgError
 from adidbg.process.preflight import find_debugger
 from adidbg.process.subprocesses import command_for
+from adidbg.session.server import Question
 from adidbg.verbose import verbose
 
 _GO_ON = {"gdb": ("-q", "-ex", "continue"), "lldb": ("-o", "continue")}

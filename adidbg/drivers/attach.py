@@ -9,7 +9,6 @@ from collections.abc import Callable
 from adidbg.abi.inject import Order, Outcome, Task
 from adidbg.abi.state import StateFlag
 from adidbg.config import Tuning
-from adidbg.drivers.session import Session
 from adidbg.errors import AdidbgError, as_failure
 from adidbg.heap.state import HeapState
 from adidbg.model import Crash, Exit, HeapError, Report
@@ -22,6 +21,7 @@ from adidbg.report import warnings
 from adidbg.report.build import ledger_report
 from adidbg.report.collector import Ledger
 from adidbg.report.writer import Reports
+from adidbg.session.session import Session
 
 _TICK_SECONDS = 0.05
 _POLL_SECONDS = 0.002

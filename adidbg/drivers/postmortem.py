@@ -8,10 +8,10 @@ from adidbg.commands.context import Context, Process
 from adidbg.cores.compression import compressor_of, require_file
 from adidbg.cores.core import Core
 from adidbg.cores.host import CoreHost, no_process
-from adidbg.drivers.debugging import DebugSession
 from adidbg.elf.corefile import is_core
 from adidbg.engines.inline import InlineEngine
 from adidbg.errors import AdidbgError
+from adidbg.session.debugger import DebugSession
 
 
 class CoreFiles(NamedTuple):

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING
 
 from adidbg.config import Tuning
 from adidbg.drivers.launcher import Program, original_environment
-from adidbg.drivers.session import Session
 from adidbg.errors import as_failure
 from adidbg.process.preflight import address_space_limit, examine, find_program, is_static
 from adidbg.render.words import printable
+from adidbg.session.session import Session
 from adidbg.verbose import verbose
 
 if TYPE_CHECKING:

@@ -5,12 +5,12 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 from adidbg.drivers.launcher import Program, original_environment
-from adidbg.drivers.session import Session
 from adidbg.model import Crash, Exit, HeapError, Leak, Report
 from adidbg.report import warnings as caveats
 from adidbg.report.build import ledger_report
 from adidbg.report.collector import Ledger
 from adidbg.report.journal_reader import Batch
+from adidbg.session.session import Session
 
 if TYPE_CHECKING:
     from adidbg.drivers.actions import Actions

@@ -10,13 +10,13 @@ from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, 
 from typing import Any, NamedTuple
 
 from adidbg.abi.journal import JOURNAL_NAME
-from adidbg.drivers.unattended import folder_report
 from adidbg.errors import AdidbgError
 from adidbg.heap.suppress import Suppressions
 from adidbg.model import Report, Stack
 from adidbg.render.json import SCHEMA, coverage_json, report_json
 from adidbg.render.stored import is_report, read_report
 from adidbg.report.warnings import omitted_warning
+from adidbg.session.record_folder import folder_report
 
 SIZE_LIMIT = 512 << 20
 

@@ -10,13 +10,13 @@ from adidbg.abi.journal import JOURNAL_NAME
 from adidbg.abi.launch import Option, Settings
 from adidbg.abi.spool import SPOOL_NAME
 from adidbg.config import Tuning, checked_environment
-from adidbg.drivers.progress import Progress
-from adidbg.drivers.server import Server
 from adidbg.errors import AdidbgError
 from adidbg.patch.supply import Supply
 from adidbg.paths import runtime_library
 from adidbg.report.journal_reader import JournalReader
 from adidbg.report.spool import fill_spool, set_header_field
+from adidbg.session.progress import Progress
+from adidbg.session.server import Server
 
 _FORESIGHT_SECONDS = 0.3  # a quicker patch is not worth a search for libraries
 
@@ -94,7 +94,7 @@ class Session:
             self._server = Server(self.supply, self._append, self._spool, _follow)
             self.questions = self._server.questions
             if tuning.leaks:
-                from adidbg.drivers.farewell import LeakSearch
+                from adidbg.session.leak_search import LeakSearch
 
                 self._server.search_leaks = LeakSearch().records
             cleanup.callback(self._server.close)

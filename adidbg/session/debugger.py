@@ -7,7 +7,6 @@ from typing import Any
 
 from adidbg.bootstrap import interpreter
 from adidbg.config import Tuning
-from adidbg.drivers.service import Service
 from adidbg.engines.conductor import Methods
 from adidbg.errors import STATUS_FAILED, AdidbgError
 from adidbg.heap.records import Entry
@@ -23,6 +22,7 @@ from adidbg.report.build import ledger_report
 from adidbg.report.leaks import with_leaks
 from adidbg.report.live_collector import LiveLedger
 from adidbg.report.writer import Destinations, Reports
+from adidbg.session.server_process import Service
 from adidbg.verbose import verbose
 
 

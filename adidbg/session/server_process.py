@@ -11,12 +11,12 @@ from collections.abc import Mapping, Sequence
 
 from adidbg.abi.launch import FIRST_PROCESS
 from adidbg.config import Tuning, checked_environment
-from adidbg.drivers.session import Session
 from adidbg.errors import AdidbgError, as_failure
 from adidbg.patch.variant import Checks
 from adidbg.process.subprocesses import command_for
 from adidbg.render.words import printable
 from adidbg.report.journal_reader import JournalReader
+from adidbg.session.session import Session
 from adidbg.verbose import verbose
 
 _TICK_SECONDS = 0.1

@@ -1,0 +1,1 @@
+"""Serves checked processes: the run directory, the socket, and patches."""
