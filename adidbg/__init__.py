@@ -28,8 +28,8 @@ def open_core(
     """The heap in a core. The other arguments say where its files are, if they have moved."""
     from os import fspath
 
+    from adidbg.commands.open_core import CoreFiles, core_context
     from adidbg.commands.scripting import Heap
-    from adidbg.drivers.postmortem import CoreFiles, core_context
 
     program, sysroot = (fspath(each) if each else None for each in (program, sysroot))
     files = CoreFiles(fspath(core), program, sysroot, [fspath(each) for each in debug_dirs])

@@ -6,9 +6,9 @@ from harness import FOLDER, compiled, damaged, filled, fuzz, instrumented, store
 
 with instrumented("adidbg.cores", "adidbg.elf.corefile", "adidbg.elf.notes", "adidbg.heap"):
     from adidbg.abi.state import STATE, VIEWS
+    from adidbg.commands.open_core import CoreFiles, core_context
     from adidbg.commands.postmortem import opening_lines
     from adidbg.cores.core import Core
-    from adidbg.drivers.postmortem import CoreFiles, core_context
     from adidbg.errors import AdidbgError
     from adidbg.shell.interpreter import Interpreter
 

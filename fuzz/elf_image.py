@@ -8,7 +8,7 @@ with instrumented("adidbg.elf"):
     from adidbg.elf.glance import glance_at
     from adidbg.elf.image import Image
     from adidbg.errors import BadElf
-from adidbg.drivers.libraries import needed_libraries
+from adidbg.elf.needed import needed_libraries
 
 SAMPLE = compiled("-O2", "-shared", "-fPIC", "-Wl,-z,pack-relative-relocs,-soname,sample")
 SIZE = SAMPLE.stat().st_size

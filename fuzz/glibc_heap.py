@@ -6,8 +6,8 @@ import subprocess
 from harness import FOLDER, ROOT, damaged, filled, fuzz, instrumented
 
 with instrumented("adidbg.heap.glibc", "adidbg.commands.glibc"):
+    from adidbg.commands.open_core import CoreFiles, core_context
     from adidbg.cores.core import Core
-    from adidbg.drivers.postmortem import CoreFiles, core_context
     from adidbg.errors import AdidbgError
     from adidbg.heap.glibc.heap import GlibcHeap
     from adidbg.shell.interpreter import Interpreter

@@ -16,9 +16,9 @@ from support.cores import answers, ask
 import adidbg
 from adidbg.abi.layout import offset_of
 from adidbg.abi.state import FORMAT, STATE, VIEWS, Header
+from adidbg.commands.open_core import CoreFiles, core_context
 from adidbg.commands.postmortem import opening_lines
 from adidbg.cores.core import Core
-from adidbg.drivers.postmortem import CoreFiles, core_context
 from adidbg.errors import AdidbgError
 from adidbg.heap.records import checksum
 from adidbg.heap.state import HeapState

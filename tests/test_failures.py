@@ -175,7 +175,7 @@ def test_a_patch_server_that_fails(copy, buggy, body):
 @pytest.mark.parametrize(
     ("module", "function"),
     [
-        ("drivers/supervisor", "Supervisor.finish"),
+        ("run/supervisor", "Supervisor.finish"),
         ("report/warnings", "failure"),
         ("report/writer", "Reports.tell"),
     ],
@@ -201,7 +201,7 @@ def test_a_renderer_that_throws_fails_the_other_formats(copy, buggy):
 
 
 def test_a_detach_says_that_the_attach_had_died(copy, build, tmp_path):
-    copy.replace("drivers/attach", "Watcher.watch", "None")
+    copy.replace("run/attach", "Watcher.watch", "None")
     with subprocess.Popen([build(WAITING)], stdin=PIPE, stdout=PIPE) as process:
         process.stdout.readline()
         assert copy("attach", str(process.pid), "-v").returncode == 0
@@ -217,7 +217,7 @@ def test_a_detach_says_that_the_attach_had_died(copy, build, tmp_path):
 
 
 def test_an_attach_that_throws_says_so_in_its_report(copy, build):
-    copy.replace("drivers/attach", "Watcher._is_over")
+    copy.replace("run/attach", "Watcher._is_over")
     with subprocess.Popen([build(WAITING)], stdin=PIPE, stdout=PIPE) as process:
         process.stdout.readline()
         deadline = time.monotonic() + TIMEOUT_SECONDS

@@ -15,12 +15,12 @@ from adidbg.cli.options import (
     destinations,
     tuning_without_debugger,
 )
-from adidbg.drivers.attach import Watcher, require_attachable
 from adidbg.errors import STATUS_FAILED, AdidbgError, as_failure
 from adidbg.model import Report
 from adidbg.render.words import printable
 from adidbg.report.output import Output
 from adidbg.report.writer import Destinations, Reports
+from adidbg.run.attach import Watcher, require_attachable
 from adidbg.session.session import Session
 from adidbg.verbose import verbose
 

@@ -7,8 +7,8 @@ from collections.abc import Iterable, Sequence
 from typing import TextIO
 
 from adidbg.cli.options import Parser, add_core_files
+from adidbg.commands.open_core import CoreFiles, core_context
 from adidbg.commands.postmortem import opening_lines
-from adidbg.drivers.postmortem import CoreFiles, core_context
 from adidbg.errors import STATUS_FAILED, as_failure
 from adidbg.render.words import printable
 from adidbg.shell.interpreter import QUIT, Interpreter, split

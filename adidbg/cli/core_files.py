@@ -41,9 +41,9 @@ def open_for_debugger(
     if core is None:
         return None
 
+    from adidbg.commands.open_core import CoreFiles, core_context
     from adidbg.cores.compression import scratch_file
     from adidbg.cores.repair import repair
-    from adidbg.drivers.postmortem import CoreFiles, core_context
 
     host = CoreFiles(core, program, options.sysroot, options.debug_dir).open()
     core_context(host)  # which refuses a newer format

@@ -4,7 +4,7 @@ import sys
 from collections.abc import Sequence
 
 from adidbg.cli.options import Parser, add_pid
-from adidbg.drivers.attach import detach
+from adidbg.run.attach import detach
 
 
 def main(arguments: Sequence[str]) -> int:

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from adidbg.cli.options import Parser
-from adidbg.drivers.probes import PROBES, Health, attempt
 from adidbg.render.words import printable
+from adidbg.run.doctor import PROBES, Health, attempt
 
 _MEMORY = """
 The tagged heap is mapped once for each version, and RSS counts a page once for each mapping that

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from adidbg.bootstrap import gdb_command
 from adidbg.cli.core_files import Opened
 from adidbg.cli.debugger import STATIC_START, become, prepare
-from adidbg.drivers.launcher import original_environment
 from adidbg.elf.debugfile import SYSTEM_DEBUG_DIR
 from adidbg.paths import gdb_loader
+from adidbg.run.launcher import original_environment
 
 _SESSION = "__import__('sys').modules['adidbg.session.debugger'].SESSION"
 

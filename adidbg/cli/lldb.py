@@ -8,8 +8,8 @@ from pathlib import Path
 
 from adidbg.bootstrap import own_folders
 from adidbg.cli.debugger import STATIC_START, become, prepare
-from adidbg.drivers.launcher import original_environment
 from adidbg.paths import lldb_loader
+from adidbg.run.launcher import original_environment
 
 _NO_NEW_PROCESS = ("p", "attach-pid", "n", "attach-name")
 

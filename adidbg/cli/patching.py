@@ -5,8 +5,8 @@ import select
 import sys
 from collections.abc import Callable, Sequence
 
-from adidbg.drivers.libraries import needed_libraries
 from adidbg.elf.glance import glance_at
+from adidbg.elf.needed import needed_libraries
 from adidbg.errors import BadElf, ProgramNotFound
 from adidbg.patch.supply import Supply
 from adidbg.process.preflight import find_program

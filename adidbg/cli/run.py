@@ -14,10 +14,10 @@ from adidbg.cli.options import (
     destinations,
     tuning,
 )
-from adidbg.drivers.run import run_checked
 from adidbg.errors import STATUS_FAILED, AdidbgError, as_failure
 from adidbg.process.preflight import find_program
 from adidbg.report.writer import Reports
+from adidbg.run.start import run_checked
 
 
 def _parse(arguments: Sequence[str]) -> argparse.Namespace:

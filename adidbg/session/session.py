@@ -148,7 +148,7 @@ class Session:
             path = build.order.path
             if path in self._foreseen or time.monotonic() - build.started < _FORESIGHT_SECONDS:
                 continue
-            from adidbg.drivers.libraries import needed_libraries
+            from adidbg.elf.needed import needed_libraries
 
             self._foreseen.add(path)
             with contextlib.suppress(AdidbgError, OSError):  # the loader may know better

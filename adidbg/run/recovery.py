@@ -4,12 +4,12 @@ import contextlib
 import select
 from collections.abc import Callable, Iterator
 
-from adidbg.drivers.launcher import Program, original_environment
-from adidbg.drivers.supervisor import Listener
 from adidbg.model import Exit, Report
 from adidbg.report.build import ledger_report
 from adidbg.report.collector import Ledger
 from adidbg.report.journal_reader import Batch
+from adidbg.run.launcher import Program, original_environment
+from adidbg.run.supervisor import Listener
 from adidbg.session.session import Session
 from adidbg.verbose import verbose
 

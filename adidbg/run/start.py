@@ -9,16 +9,16 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING
 
 from adidbg.config import Tuning
-from adidbg.drivers.launcher import Program, original_environment
 from adidbg.errors import as_failure
 from adidbg.process.preflight import address_space_limit, examine, find_program, is_static
 from adidbg.render.words import printable
+from adidbg.run.launcher import Program, original_environment
 from adidbg.session.session import Session
 from adidbg.verbose import verbose
 
 if TYPE_CHECKING:
-    from adidbg.drivers.supervisor import Listener
     from adidbg.model import Report
+    from adidbg.run.supervisor import Listener
 
 
 def run_checked(
@@ -43,7 +43,7 @@ def run_checked(
         ledger = Ledger(tuning)
     actions = None
     if tuning.asks_verdicts:
-        from adidbg.drivers.actions import Actions, check_choices
+        from adidbg.run.on_error import Actions, check_choices
 
         check_choices(tuning, [path, *tuning.suppressions])
         actions = Actions(
@@ -53,7 +53,7 @@ def run_checked(
     with contextlib.ExitStack() as cleanup:
         gdb = None
         if tuning.needs_debugger:
-            from adidbg.drivers.driven import DrivenGdb
+            from adidbg.run.headless_gdb import DrivenGdb
 
             gdb = cleanup.enter_context(contextlib.closing(DrivenGdb(tuning, static)))
         session = cleanup.enter_context(contextlib.closing(Session(tuning)))
@@ -67,9 +67,9 @@ def run_checked(
 
         program = Program(path, command, environment, address_space_limit(), static)
         verbose.say(f"started {path} as process {program.pid}, with records in {session.folder}")
-        from adidbg.drivers.supervisor import Supervisor
         from adidbg.report.collector import Ledger
         from adidbg.report.warnings import with_death_note
+        from adidbg.run.supervisor import Supervisor
 
         ledger = ledger or Ledger(tuning)
         try:
@@ -79,7 +79,7 @@ def run_checked(
             failure = f"checking failed: {as_failure(error)}"
         else:
             return with_death_note(report._replace(failure=session.supply.crash or report.failure))
-        from adidbg.drivers.recovery import recover
+        from adidbg.run.recovery import recover
 
         # Out here, the exception no longer keeps a waiting process's connection open.
         if program.code is None:

@@ -4,17 +4,17 @@ import time
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
-from adidbg.drivers.launcher import Program, original_environment
 from adidbg.model import Crash, Exit, HeapError, Leak, Report
 from adidbg.report import warnings as caveats
 from adidbg.report.build import ledger_report
 from adidbg.report.collector import Ledger
 from adidbg.report.journal_reader import Batch
+from adidbg.run.launcher import Program, original_environment
 from adidbg.session.session import Session
 
 if TYPE_CHECKING:
-    from adidbg.drivers.actions import Actions
-    from adidbg.drivers.driven import DrivenGdb
+    from adidbg.run.headless_gdb import DrivenGdb
+    from adidbg.run.on_error import Actions
 
 _TICK_SECONDS = 0.05
 # The end of a pipeline, or a child that was just signalled, needs a moment to finish.

@@ -7,10 +7,10 @@ from collections.abc import Callable, Sequence
 
 from adidbg.abi.launch import Action
 from adidbg.config import DEBUGGERS, Tuning
-from adidbg.drivers.launcher import original_environment
 from adidbg.errors import AdidbgError
 from adidbg.process.preflight import find_debugger
 from adidbg.process.subprocesses import command_for
+from adidbg.run.launcher import original_environment
 from adidbg.session.server import Question
 from adidbg.verbose import verbose
 
@@ -115,7 +115,7 @@ class Actions:
         with open(reader, "rb") as pipe:
             with open(writer, "wb"):
                 arguments = [str(question.pid), str(question.query.tid), path]
-                _spawn("adidbg.drivers.dump", arguments, writer)
+                _spawn("adidbg.run.dump_worker", arguments, writer)
             line = os.fsdecode(pipe.read())
         if not line:
             raise AdidbgError("the process that writes cores failed", verbose.report_request())

@@ -1,1 +1,0 @@
-"""Starts programs under the runtime and looks after them."""

@@ -1,0 +1,1 @@
+"""Starts or attaches to a program, and supervises it."""
