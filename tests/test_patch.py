@@ -33,8 +33,8 @@ from adidbg.elf.image import Image
 from adidbg.elf.lines import row_addresses
 from adidbg.errors import BadElf
 from adidbg.patch.build import build_patch
+from adidbg.patch.delivery.supply import Supply
 from adidbg.patch.file import PatchFile, is_sound
-from adidbg.patch.supply import Supply
 from adidbg.patch.text import Text
 from adidbg.patch.variant import Checks, Variant
 

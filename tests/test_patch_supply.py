@@ -15,10 +15,10 @@ from adidbg.abi.launch import Ask, Request
 from adidbg.abi.layout import pack, unpack
 from adidbg.abi.patch import PatchHeader, Trait
 from adidbg.config import Tuning
-from adidbg.patch import policy
-from adidbg.patch.cache import Cache, patcher_sources, patcher_version, stat_key
+from adidbg.patch.delivery import policy
+from adidbg.patch.delivery.cache import Cache, patcher_sources, patcher_version, stat_key
+from adidbg.patch.delivery.supply import Supply
 from adidbg.patch.file import is_sound
-from adidbg.patch.supply import Supply
 from adidbg.session import session
 from adidbg.session.server import Server
 from adidbg.session.server_process import Service
@@ -170,7 +170,11 @@ def test_the_least_recently_used_go_first_with_all_their_names(cache):
 def test_the_version_follows_every_source_of_the_patcher_and_not_its_dates(tmp_path):
     package = Path(patcher_sources()[0]).parents[1]
     shutil.copytree(package, tmp_path / "adidbg", copy_function=shutil.copy)
-    show = [sys.executable, "-c", "from adidbg.patch.cache import *; print(patcher_version())"]
+    show = [
+        sys.executable,
+        "-c",
+        "from adidbg.patch.delivery.cache import *; print(patcher_version())",
+    ]
     assert run(show, cwd=tmp_path).stdout.strip() == patcher_version()
     with open(tmp_path / "adidbg/patch/link.py", "a") as file:
         file.write("\n")

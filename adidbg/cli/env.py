@@ -10,8 +10,8 @@ from functools import partial
 from adidbg.cli.options import Parser, add_tuning, tuning_without_debugger
 from adidbg.cli.patching import files_with_libraries, obtain_patch
 from adidbg.errors import AdidbgError
-from adidbg.patch.cache import stat_key
-from adidbg.patch.supply import Supply
+from adidbg.patch.delivery.cache import stat_key
+from adidbg.patch.delivery.supply import Supply
 from adidbg.process.preflight import SHELL, refuse_sanitizer
 from adidbg.render.words import printable
 from adidbg.session.progress import Progress

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from adidbg.elf.glance import glance_at
 from adidbg.elf.needed import needed_libraries
 from adidbg.errors import BadElf, ProgramNotFound
-from adidbg.patch.supply import Supply
+from adidbg.patch.delivery.supply import Supply
 from adidbg.process.preflight import find_program
 from adidbg.render.words import printable
 from adidbg.session.progress import Progress

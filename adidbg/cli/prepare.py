@@ -11,7 +11,7 @@ from adidbg.cli.options import Parser, add_checks, chosen_checks
 from adidbg.cli.patching import files_with_libraries, obtain_patch
 from adidbg.config import Tuning
 from adidbg.errors import STATUS_FAILED
-from adidbg.patch.supply import Supply
+from adidbg.patch.delivery.supply import Supply
 from adidbg.render.text import share
 from adidbg.render.words import printable
 from adidbg.session.progress import Progress

@@ -12,10 +12,10 @@ from adidbg.elf.notes import MappedFile
 from adidbg.elf.sections import DAMAGE
 from adidbg.elf.spans import Spans
 from adidbg.elf.unwind import UnwindTables
-from adidbg.engines.stubs import PatchedModule
 from adidbg.errors import AdidbgError
 from adidbg.heap.address import in_heap
 from adidbg.host import REGISTERS
+from adidbg.patch.loaded import PatchedModule
 from adidbg.target import PAGE, Target, read_word
 
 _DWARF_NAMES = dict(enumerate((*REGISTER_NAMES, "rip"))) | {49: "eflags"}

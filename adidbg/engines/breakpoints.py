@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterable
 from functools import partial
 
 from adidbg.abi.services import SERVICES, Services
-from adidbg.engines.stubs import PatchedModule, PatchedRegion
 from adidbg.host import Host
+from adidbg.patch.loaded import PatchedModule, PatchedRegion
 from adidbg.target import read_struct
 
 

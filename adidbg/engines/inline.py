@@ -16,12 +16,12 @@ from adidbg.abi.layout import offset_of, unpack
 from adidbg.abi.patch import Site, SiteKind
 from adidbg.engines.lifting import Lifter, RunningStep, Step
 from adidbg.engines.pools import PoolHooks
-from adidbg.engines.stubs import PatchedModule, PatchedRegion, Position, runs_of
 from adidbg.errors import damaged
 from adidbg.heap.address import in_heap, version_of
 from adidbg.heap.records import Entry
 from adidbg.heap.state import HeapState
 from adidbg.host import REGISTERS, Host, pc_of
+from adidbg.patch.loaded import PatchedModule, PatchedRegion, Position, runs_of
 from adidbg.target import PAGE, read_struct, read_word
 
 LOADER_HOOK = "_dl_debug_state"

@@ -13,10 +13,10 @@ from adidbg.abi.inject import CONTEXT_ORDER, INJECTED_RUNTIME, Outcome, Task
 from adidbg.abi.layout import offset_of
 from adidbg.abi.patch import Trait
 from adidbg.engines.inline import InlineEngine
-from adidbg.engines.stubs import PatchedModule
 from adidbg.errors import AdidbgError
 from adidbg.heap.state import HeapState
 from adidbg.host import Host
+from adidbg.patch.loaded import PatchedModule
 from adidbg.paths import runtime_library
 from adidbg.process.runtime_image import Implant, Start, order_in, runtime_address
 

@@ -12,8 +12,8 @@ from functools import partial
 from typing import NamedTuple, Protocol
 
 from adidbg.abi.patch import Site
-from adidbg.engines.stubs import PatchedRegion
 from adidbg.host import Host, pc_of
+from adidbg.patch.loaded import PatchedRegion
 
 # A trap costs about 0.2 ms. After so many, adidbg looks whether the step is waiting for a call to
 # return. If so, its regions get their jumps back until then. The number affects only the speed.

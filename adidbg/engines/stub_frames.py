@@ -6,7 +6,7 @@ A stub is shown as a function without source, called from its region and returni
 import struct
 from collections.abc import Iterator
 
-from adidbg.engines.stubs import PatchedModule, Position
+from adidbg.patch.loaded import PatchedModule, Position
 
 SYMBOL = "adi_check"
 

@@ -11,7 +11,7 @@ from adidbg.abi.patch import Routine
 from adidbg.arch.x86_64.decode import decode
 from adidbg.arch.x86_64.flow import INDIRECT_JUMP, JUMP, LANDING
 from adidbg.elf.image import Image
-from adidbg.patch.enclosure import is_enclosed
+from adidbg.patch.own_malloc import is_enclosed
 from adidbg.patch.text import Text
 
 MALLOC_FAMILY = {routine.name.lower(): routine for routine in Routine if routine < Routine.NEW}

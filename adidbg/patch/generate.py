@@ -10,8 +10,8 @@ from adidbg.abi.patch import HOOK_AFTER, Routine
 from adidbg.arch.x86_64.encode import REL32
 from adidbg.arch.x86_64.flow import CALL
 from adidbg.patch.body import Body
-from adidbg.patch.entries import reserve_entry, take_entry
-from adidbg.patch.holes import Holes, padding_among
+from adidbg.patch.displace import reserve_entry, take_entry
+from adidbg.patch.islands import Holes, padding_among
 from adidbg.patch.linked import patch_linked
 from adidbg.patch.liveness import live_before
 from adidbg.patch.straight import StraightPatcher

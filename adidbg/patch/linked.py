@@ -9,9 +9,9 @@ from adidbg.arch.x86_64.encode import HOP_SIZE, JUMP_SIZE, REL32
 from adidbg.arch.x86_64.flow import BRANCH, CALL, JUMP, LANDING
 from adidbg.arch.x86_64.registers import CALLER_SAVED, GENERAL, RSP
 from adidbg.patch.body import Body, Run
-from adidbg.patch.entries import can_displace
-from adidbg.patch.holes import Holes, overlap, reach_of
-from adidbg.patch.merging import place_checks
+from adidbg.patch.coalesce import place_checks
+from adidbg.patch.displace import can_displace
+from adidbg.patch.islands import Holes, overlap, reach_of
 from adidbg.patch.stubs import NONE_SAVED, StubWriter
 
 _FUNCTION_ALIGNMENT = 16

@@ -18,8 +18,8 @@ from adidbg.arch.x86_64.encode import HOP_SIZE, JUMP_SIZE
 from adidbg.arch.x86_64.flow import INDIRECT_CALL, INDIRECT_JUMP, SYSCALL
 from adidbg.arch.x86_64.registers import EVERYTHING, RSP
 from adidbg.patch.body import Body
-from adidbg.patch.entries import can_displace
-from adidbg.patch.holes import INTERIOR, PADDING, Holes, overlap, reach_of
+from adidbg.patch.displace import can_displace
+from adidbg.patch.islands import INTERIOR, PADDING, Holes, overlap, reach_of
 from adidbg.patch.stubs import Check, StubWriter
 
 _LONGEST_STRETCH = 48  # instructions

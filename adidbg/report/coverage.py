@@ -8,7 +8,7 @@ from adidbg.abi.state import ModuleStatus
 from adidbg.elf.glance import glance_at
 from adidbg.heap.evidence import LoadedModule
 from adidbg.model import Coverage, ModuleCoverage
-from adidbg.patch.policy import SKIPPED_BY_USER, estimate_sites
+from adidbg.patch.delivery.policy import SKIPPED_BY_USER, estimate_sites
 from adidbg.render.text import share
 
 _ENOUGH = 0.9  # of a module's sites; a few have no room for a check, or are gathers

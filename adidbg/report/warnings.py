@@ -11,7 +11,7 @@ from adidbg.abi.state import ModuleStatus
 from adidbg.errors import AdidbgError, HasSanitizer, ProgramNotFound
 from adidbg.heap.pools import unstamped_warning
 from adidbg.model import Exit, Report
-from adidbg.patch.policy import is_named, is_skipped_module
+from adidbg.patch.delivery.policy import is_named, is_skipped_module
 from adidbg.process.preflight import examine
 from adidbg.render.words import command_line, counted, signal_name
 from adidbg.report.collector import Image, Ledger

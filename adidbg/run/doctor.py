@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 from adidbg.config import Tuning
 from adidbg.errors import AdidbgError
-from adidbg.patch.cache import Cache, CacheUnusable, cache_folder
+from adidbg.patch.delivery.cache import Cache, CacheUnusable, cache_folder
 from adidbg.patch.variant import fast_pext
 from adidbg.paths import runtime_library
 from adidbg.process.preflight import address_space_limit

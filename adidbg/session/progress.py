@@ -5,7 +5,7 @@ import os
 import time
 from collections.abc import Collection
 
-from adidbg.patch.builds import Build
+from adidbg.patch.delivery.jobs import Build
 from adidbg.render.words import printable
 
 _BAR_AFTER_SECONDS = 0.3

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from adidbg.abi.journal import RECORD_LIMIT
 from adidbg.abi.launch import Action, Ask, Farewell, Query, Request
 from adidbg.abi.layout import size_of, unpack
-from adidbg.patch.supply import Supply
+from adidbg.patch.delivery.supply import Supply
 
 _MESSAGE_LIMIT = 4 * RECORD_LIMIT
 # Any local user can connect and then say nothing.

@@ -11,7 +11,7 @@ from adidbg.abi.launch import Option, Settings
 from adidbg.abi.spool import SPOOL_NAME
 from adidbg.config import Tuning, checked_environment
 from adidbg.errors import AdidbgError
-from adidbg.patch.supply import Supply
+from adidbg.patch.delivery.supply import Supply
 from adidbg.paths import runtime_library
 from adidbg.report.journal_reader import JournalReader
 from adidbg.report.spool import fill_spool, set_header_field

@@ -18,12 +18,12 @@ from functools import partial
 import lldb
 
 from adidbg.engines.lifting import Step
-from adidbg.engines.stubs import PatchedRegion
 from adidbg.errors import MissingMemory
 from adidbg.hosts.lldb.course import Course
 from adidbg.hosts.lldb.host import WORD
 from adidbg.hosts.lldb.processes import LldbProcess
 from adidbg.hosts.lldb.traps import traps_of
+from adidbg.patch.loaded import PatchedRegion
 
 _LONGEST_STUB = 1024
 _DIRECT_CALL, _INDIRECT_CALL = 0xE8, 0xFF

@@ -5,7 +5,7 @@ from adidbg.arch.x86_64 import encode
 from adidbg.arch.x86_64.encode import HOP_SIZE, JUMP_SIZE
 from adidbg.arch.x86_64.flow import BRANCH, CALL, ENDS, INDIRECT_CALL, INDIRECT_JUMP, JUMP, SYSCALL
 from adidbg.patch.body import Body
-from adidbg.patch.holes import Holes, reach_of
+from adidbg.patch.islands import Holes, reach_of
 from adidbg.patch.stubs import StubWriter, TakenEntry
 
 # clone, vfork and clone3: the child must start at an address that has unwind rules.

@@ -9,8 +9,8 @@ import hashlib
 import os
 
 from adidbg.errors import AdidbgError, BadElf
-from adidbg.patch.builds import FILE_FD, PATCH_FD, Message, Order
-from adidbg.patch.cache import Cache, debug_file_key, stat_key
+from adidbg.patch.delivery.cache import Cache, debug_file_key, stat_key
+from adidbg.patch.delivery.jobs import FILE_FD, PATCH_FD, Message, Order
 from adidbg.patch.variant import Checks, Variant
 
 _Parts = list[bytes | bytearray]

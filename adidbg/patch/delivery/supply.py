@@ -4,9 +4,9 @@ import os
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from adidbg.patch.builds import Build, Order
-from adidbg.patch.cache import Cache, CacheUnusable, cache_folder, debug_key, stat_key
-from adidbg.patch.policy import SKIPPED_BY_USER, is_skipped_module, skip_reason
+from adidbg.patch.delivery.cache import Cache, CacheUnusable, cache_folder, debug_key, stat_key
+from adidbg.patch.delivery.jobs import Build, Order
+from adidbg.patch.delivery.policy import SKIPPED_BY_USER, is_skipped_module, skip_reason
 from adidbg.patch.variant import Variant
 from adidbg.verbose import verbose
 

@@ -1,0 +1,1 @@
+"""Gets each module's patch to a run, from the cache or from a worker process."""
