@@ -136,7 +136,7 @@ def test_debuggers_find_an_environment_that_is_not_activated(copy, buggy, debugg
 
 
 def test_an_engine_that_throws(copy, buggy, debugger):
-    copy.replace("engines/conductor", "Conductor.on_module")
+    copy.replace("engines/manager", "Conductor.on_module")
     for arguments in debugged(debugger, buggy), ("run", "--track", "breakpoints", buggy):
         _, report = copy.failure(*arguments)
         assert "internal error, ZeroDivisionError" in report["failure"]
@@ -146,7 +146,7 @@ def test_an_engine_that_throws(copy, buggy, debugger):
 
 
 def test_a_driven_gdb_that_dies(copy, buggy):
-    copy.replace("engines/conductor", "Conductor.on_module", "__import__('os').abort()")
+    copy.replace("engines/manager", "Conductor.on_module", "__import__('os').abort()")
     assert "gdb ended" in copy.failure("run", "--engine", "step", buggy)[1]["failure"]
 
 

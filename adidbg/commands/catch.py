@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from adidbg.commands.command import Arguments, Command, Option
 from adidbg.commands.context import Context, serial_in
-from adidbg.engines.conductor import MOST_CATCHES, Catches
+from adidbg.engines.manager import MOST_CATCHES, Catches
 from adidbg.errors import AdidbgError
 from adidbg.heap.census import find_block
 from adidbg.render.json import Object

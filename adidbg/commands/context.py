@@ -7,8 +7,8 @@ from functools import cache
 from typing import TYPE_CHECKING, Protocol
 
 from adidbg.abi.state import StateFlag
-from adidbg.engines.conductor import Catches, Conductor, Methods
 from adidbg.engines.inline import InlineEngine
+from adidbg.engines.manager import Catches, Conductor, Methods
 from adidbg.errors import AdidbgError
 from adidbg.heap.address import heap_offset, in_heap, stamp, version_of
 from adidbg.heap.census import find_block
@@ -21,7 +21,7 @@ from adidbg.host import Host
 from adidbg.model import Exit, Report
 
 if TYPE_CHECKING:
-    from adidbg.engines.joining import Caller
+    from adidbg.engines.attach import Caller
 
 _SERIAL = re.compile(r"""(['"]?)#([0-9]{1,20})\1""")
 

@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass
 
 from adidbg.commands.command import Arguments, Command, Option
 from adidbg.commands.context import Context, Process
-from adidbg.engines.pools import ALLOCATORS, ARGUMENT_REGISTERS, Allocator
+from adidbg.engines.pool_hooks import ALLOCATORS, ARGUMENT_REGISTERS, Allocator
 from adidbg.errors import AdidbgError
 from adidbg.heap.pools import live_records, shared_lines
 from adidbg.heap.state import HeapState

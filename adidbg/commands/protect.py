@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from adidbg.abi.pools import REQUEST_FUNCTION, Refusal, Service, Shield
 from adidbg.commands.command import Arguments, Command, Option
 from adidbg.commands.context import Context
-from adidbg.engines.pools import runtime_function
+from adidbg.engines.pool_hooks import runtime_function
 from adidbg.errors import AdidbgError
 from adidbg.heap.diagnose import check_pointer
 from adidbg.heap.explain import describe_block

@@ -7,7 +7,7 @@ from adidbg.abi.launch import SETTINGS_VARIABLE
 from adidbg.abi.state import StateFlag
 from adidbg.commands.command import Arguments, Command
 from adidbg.commands.context import Context, Process
-from adidbg.engines.joining import join, needs_joining
+from adidbg.engines.attach import join, needs_joining
 from adidbg.errors import AdidbgError
 from adidbg.process.runtime_image import Start
 from adidbg.render.json import Object

@@ -7,7 +7,7 @@ from adidbg.abi.state import StateFlag
 from adidbg.commands.command import Arguments, Command
 from adidbg.commands.context import Context
 from adidbg.commands.pool import PoolStatus, pool_status
-from adidbg.engines.conductor import Methods
+from adidbg.engines.manager import Methods
 from adidbg.model import Report
 from adidbg.render.json import Object, coverage_json
 from adidbg.render.text import how_checked, share

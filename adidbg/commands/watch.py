@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from adidbg.abi.pools import PoolFlag
 from adidbg.commands.command import Arguments, Command, Option
 from adidbg.commands.context import Context
-from adidbg.engines.lookout import Allocation
+from adidbg.engines.alloc_events import Allocation
 from adidbg.errors import AdidbgError
 from adidbg.heap.address import stamp
 from adidbg.heap.evidence import SlotBlock

@@ -8,7 +8,7 @@ from adidbg.abi.patch import Routine, Trait
 from adidbg.abi.state import ModuleStatus
 from adidbg.arch.x86_64.single import LONGEST, Decoded, decode_one, last_before
 from adidbg.elf.image import Image
-from adidbg.engines.pools import runtime_function
+from adidbg.engines.pool_hooks import runtime_function
 from adidbg.errors import BadElf, MissingMemory
 from adidbg.heap.evidence import LoadedModule
 from adidbg.heap.state import HeapState

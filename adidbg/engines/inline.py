@@ -14,8 +14,8 @@ from adidbg.abi import journal, patch, state
 from adidbg.abi.journal import Operation, Via
 from adidbg.abi.layout import offset_of, unpack
 from adidbg.abi.patch import Site, SiteKind
-from adidbg.engines.lifting import Lifter, RunningStep, Step
-from adidbg.engines.pools import PoolHooks
+from adidbg.engines.pool_hooks import PoolHooks
+from adidbg.engines.unpatch import Lifter, RunningStep, Step
 from adidbg.errors import damaged
 from adidbg.heap.address import in_heap, version_of
 from adidbg.heap.records import Entry

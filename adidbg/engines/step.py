@@ -29,8 +29,8 @@ from adidbg.arch.x86_64.access import Access
 from adidbg.arch.x86_64.single import Decoded
 from adidbg.control import Remover
 from adidbg.engines.code import Code
-from adidbg.engines.judge import Accuser, Suspect, address_of
 from adidbg.engines.rseq import sequence_entered
+from adidbg.engines.runtime_check import Accuser, Suspect, address_of
 from adidbg.errors import AdidbgError
 from adidbg.heap.address import in_heap
 from adidbg.heap.state import HeapState

@@ -14,9 +14,9 @@ from adidbg.arch.x86_64.access import Access
 from adidbg.arch.x86_64.registers import RAX, RDI, RSI, RSP
 from adidbg.arch.x86_64.single import Decoded
 from adidbg.control import DEBUG_REGISTERS, Remover
+from adidbg.engines.alloc_events import Allocation
 from adidbg.engines.code import Code
-from adidbg.engines.judge import Accuser, Suspect, address_of
-from adidbg.engines.lookout import Allocation
+from adidbg.engines.runtime_check import Accuser, Suspect, address_of
 from adidbg.errors import AdidbgError
 from adidbg.heap.address import heap_offset, version_of
 from adidbg.heap.state import HeapState

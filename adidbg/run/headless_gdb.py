@@ -19,7 +19,7 @@ from pygdbmi.gdbmiparser import parse_response
 from adidbg.bootstrap import gdb_command
 from adidbg.config import Tuning
 from adidbg.errors import STATUS_FAILED, AdidbgError, as_failure
-from adidbg.hosts.complaints import FAILED
+from adidbg.hosts.failures import FAILED
 from adidbg.hosts.gdb import OLDEST_GDB
 from adidbg.hosts.progress import show_progress
 from adidbg.process.ptrace import allow_tracer
@@ -121,7 +121,7 @@ class DrivenGdb:
             self._command(setting)
         self._command(gdb_command())
         self._command(
-            "python from adidbg.hosts.gdb.driven import serve;"
+            "python from adidbg.hosts.gdb.headless import serve;"
             f" serve({tuning.engine!a}, {tuning.track!a}, {_PROGRESS!a}, {verbose.on})"
         )
 

@@ -7,12 +7,12 @@ from typing import Any
 
 from adidbg.bootstrap import interpreter
 from adidbg.config import Tuning
-from adidbg.engines.conductor import Methods
+from adidbg.engines.manager import Methods
 from adidbg.errors import STATUS_FAILED, AdidbgError
 from adidbg.heap.records import Entry
 from adidbg.heap.stacks import StackResolver
 from adidbg.heap.state import HeapState
-from adidbg.hosts import complaints
+from adidbg.hosts import failures
 from adidbg.model import Exit, HeapError, Report
 from adidbg.patch.variant import Checks
 from adidbg.render.text import closing_lines
@@ -123,7 +123,7 @@ class DebugSession:
             (self._tuning, self._service), self._next = self._next, None
         verbose.say(f"a run begins in process {pid}, with records in {self.folder}")
         if self._closed:
-            complaints.failures.clear()
+            failures.failures.clear()
         self._closed = False
         self._pid = pid
         self._ledger = LiveLedger(self._tuning)
@@ -253,7 +253,7 @@ class DebugSession:
 
     def _own_failure(self) -> str | None:
         served = self._service.failure() if self._service else None
-        return next(iter(complaints.failures), served)
+        return next(iter(failures.failures), served)
 
     def _exit_as_failed(self) -> None:
         """A debugger that the user started, with adidbg loaded into it, keeps its own status."""

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import gdb
 
-from adidbg.engines.joining import call_expression
+from adidbg.engines.attach import call_expression
 from adidbg.errors import AdidbgError
 from adidbg.hosts.gdb.host import WORD, GdbHost
 

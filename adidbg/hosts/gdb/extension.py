@@ -17,9 +17,9 @@ def register(session: Session) -> None:
         gdb.write(f"adidbg: gdb {gdb.VERSION} is too old; use gdb {OLDEST_GDB}, or `adidbg run`\n")
         return
 
-    from adidbg.hosts.gdb import cautions, commands, frames, front_end, functions
+    from adidbg.hosts.gdb import commands, feature_warnings, frames, front_end, functions
     from adidbg.hosts.gdb.calls import GdbCaller
-    from adidbg.hosts.gdb.conducting import Conducting
+    from adidbg.hosts.gdb.engines import Conducting
     from adidbg.hosts.gdb.hooks import hook
     from adidbg.hosts.gdb.postmortem import Postmortem
     from adidbg.hosts.gdb.processes import current_process
@@ -49,6 +49,6 @@ def register(session: Session) -> None:
     context.conduct(conducting.current, conducting.catches)
     commands.register(context)
     functions.register(context)
-    cautions.register()
+    feature_warnings.register()
     make_current(context)
     Postmortem(context)

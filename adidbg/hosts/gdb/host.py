@@ -127,7 +127,7 @@ class GdbHost:
 
     def dump(self, path: str) -> None:
         from adidbg.cores.capture import capture
-        from adidbg.hosts.gdb.snapshot import thread_notes
+        from adidbg.hosts.gdb.registers import thread_notes
 
         if self.inferior.connection is None or self.inferior.connection.type != "native":
             raise AdidbgError("the process is on a remote target", "use `gcore`")

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import gdb
 
-from adidbg.hosts import complaints
+from adidbg.hosts import failures
 from adidbg.render.words import printable
 
 
@@ -18,8 +18,8 @@ def show(lines: Iterable[str]) -> None:
 def describe(error: Exception) -> str:
     if isinstance(error, gdb.error):
         return printable(f"gdb refused: {str(error).rstrip('.')}; `adi status` shows what works")
-    return complaints.describe(error)
+    return failures.describe(error)
 
 
-warn = complaints.warner(show)
-guarded = complaints.Guard(show, describe)
+warn = failures.warner(show)
+guarded = failures.Guard(show, describe)

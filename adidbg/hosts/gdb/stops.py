@@ -9,7 +9,7 @@ from typing import Protocol
 import gdb
 
 from adidbg.engines.inline import ERROR_HOOK, FORK_HOOK, LOADER_HOOK, MODULE_HOOK
-from adidbg.engines.lifting import StepResume
+from adidbg.engines.unpatch import StepResume
 from adidbg.heap.records import Entry
 from adidbg.hosts.gdb.frames import is_ours
 from adidbg.hosts.gdb.host import SILENT_STOPS, OwnBreakpoint, stack, user_locations

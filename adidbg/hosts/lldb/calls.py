@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import lldb
 
-from adidbg.engines.joining import call_expression
+from adidbg.engines.attach import call_expression
 from adidbg.errors import AdidbgError
 from adidbg.hosts.lldb.memory import is_local
 from adidbg.hosts.lldb.processes import LldbProcess

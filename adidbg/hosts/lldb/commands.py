@@ -16,7 +16,7 @@ from adidbg.commands.command import COUNT, JSON, Command
 from adidbg.commands.context import Context
 from adidbg.commands.registry import COMMANDS, SUMMARY, execute
 from adidbg.errors import AdidbgError
-from adidbg.hosts.complaints import describe
+from adidbg.hosts.failures import describe
 from adidbg.hosts.lldb import console, hooks
 
 _NAME = re.compile(r"\s*([^\s/]*)(.*)", re.DOTALL)

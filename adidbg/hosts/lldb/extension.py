@@ -19,11 +19,11 @@ def register(session: Session) -> None:
 
     from adidbg.hosts.lldb import commands, frontend, hooks, scripts, watchpoints
     from adidbg.hosts.lldb.calls import LldbCaller
-    from adidbg.hosts.lldb.conducting import Conducting
+    from adidbg.hosts.lldb.engines import Conducting
     from adidbg.hosts.lldb.postmortem import Postmortem
     from adidbg.hosts.lldb.processes import LldbProcess, Processes
     from adidbg.hosts.lldb.runs import Runs
-    from adidbg.hosts.lldb.steps import Steps
+    from adidbg.hosts.lldb.stepping.commands import Steps
     from adidbg.hosts.lldb.stops import Stops
     from adidbg.hosts.lldb.traps import traps_of
 

@@ -8,9 +8,9 @@ import lldb
 
 from adidbg.hosts.lldb import traps
 from adidbg.hosts.lldb.console import execute
-from adidbg.hosts.lldb.course import Course, Move
 from adidbg.hosts.lldb.processes import LldbProcess, Processes
-from adidbg.hosts.lldb.steps import Steps
+from adidbg.hosts.lldb.stepping.commands import Steps
+from adidbg.hosts.lldb.stepping.reach import Course, Move
 from adidbg.hosts.lldb.stops import refuse_breakpoints
 
 

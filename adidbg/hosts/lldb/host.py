@@ -123,7 +123,7 @@ class LldbHost:
 
     def dump(self, path: str) -> None:
         from adidbg.cores.capture import capture
-        from adidbg.hosts.lldb.snapshot import thread_notes
+        from adidbg.hosts.lldb.registers import thread_notes
 
         if not is_local(self.process):
             raise AdidbgError("the process is on a remote target", "make a core on that machine")

@@ -7,7 +7,7 @@ import lldb
 
 from adidbg.commands.context import Process, Session
 from adidbg.engines.inline import InlineEngine
-from adidbg.engines.lifting import HaltingLifter
+from adidbg.engines.unpatch import HaltingLifter
 from adidbg.errors import AdidbgError
 from adidbg.hosts.lldb.console import debugger
 from adidbg.hosts.lldb.cores import LldbCoreHost, has_core

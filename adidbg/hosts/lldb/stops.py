@@ -15,11 +15,11 @@ from adidbg.errors import AdidbgError
 from adidbg.heap.state import HeapState
 from adidbg.hosts.lldb import hooks, traps
 from adidbg.hosts.lldb.console import debugger, execute, guarded, show, warn
-from adidbg.hosts.lldb.course import Move
 from adidbg.hosts.lldb.host import is_system, stack
 from adidbg.hosts.lldb.memory import pid_of
 from adidbg.hosts.lldb.processes import LldbProcess, Processes
 from adidbg.hosts.lldb.runs import LOOKS, Runs
+from adidbg.hosts.lldb.stepping.reach import Move
 from adidbg.target import read_word
 
 _SEARCH_DEPTH = 64

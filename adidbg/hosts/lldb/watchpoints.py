@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from adidbg.errors import AdidbgError
-from adidbg.hosts.cautions import about_watchpoint
+from adidbg.hosts.feature_warnings import about_watchpoint
 from adidbg.hosts.lldb import hooks
 from adidbg.hosts.lldb.console import warn
 from adidbg.hosts.lldb.processes import Processes

@@ -3,14 +3,14 @@
 from collections.abc import Callable, Sequence
 from functools import partial
 
-from adidbg.engines.conductor import Catches, Conductor, Methods
+from adidbg.engines.manager import Catches, Conductor, Methods
 from adidbg.hosts.lldb import hooks
 from adidbg.hosts.lldb.console import warn
 from adidbg.hosts.lldb.control import LldbControl
-from adidbg.hosts.lldb.course import Move
 from adidbg.hosts.lldb.processes import LldbProcess, Processes
+from adidbg.hosts.lldb.stepping.reach import Move
+from adidbg.hosts.lldb.stepping.single_step import TracedStep
 from adidbg.hosts.lldb.stops import Stops
-from adidbg.hosts.lldb.traced import TracedStep
 
 
 class Conducting:

@@ -7,9 +7,9 @@ from collections.abc import Callable
 
 import lldb
 
-from adidbg.hosts.lldb.course import Course, Move
 from adidbg.hosts.lldb.host import is_system, stack
 from adidbg.hosts.lldb.processes import LldbProcess
+from adidbg.hosts.lldb.stepping.reach import Course, Move
 
 _RET = bytes([0xC3])
 

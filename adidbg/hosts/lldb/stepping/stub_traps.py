@@ -17,11 +17,11 @@ from functools import partial
 
 import lldb
 
-from adidbg.engines.lifting import Step
+from adidbg.engines.unpatch import Step
 from adidbg.errors import MissingMemory
-from adidbg.hosts.lldb.course import Course
 from adidbg.hosts.lldb.host import WORD
 from adidbg.hosts.lldb.processes import LldbProcess
+from adidbg.hosts.lldb.stepping.reach import Course
 from adidbg.hosts.lldb.traps import traps_of
 from adidbg.patch.loaded import PatchedRegion
 

@@ -7,13 +7,13 @@ from itertools import islice
 
 import lldb
 
-from adidbg.engines.lifting import Step
+from adidbg.engines.unpatch import Step
 from adidbg.hosts.lldb import hooks
 from adidbg.hosts.lldb.console import execute, show, synchronous
-from adidbg.hosts.lldb.course import Course, Move
-from adidbg.hosts.lldb.escort import Escort
 from adidbg.hosts.lldb.host import stack
 from adidbg.hosts.lldb.processes import LldbProcess, Processes
+from adidbg.hosts.lldb.stepping.reach import Course, Move
+from adidbg.hosts.lldb.stepping.stub_traps import Escort
 from adidbg.hosts.lldb.stops import Stops, refuse_breakpoints
 from adidbg.hosts.lldb.traps import traps_of
 

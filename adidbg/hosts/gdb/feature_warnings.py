@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import gdb
 
-from adidbg.hosts.cautions import CHECKPOINT, about_watchpoint
+from adidbg.hosts.feature_warnings import CHECKPOINT, about_watchpoint
 from adidbg.hosts.gdb.hooks import hook
 from adidbg.hosts.gdb.output import guarded, warn
 from adidbg.hosts.gdb.processes import current_process

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import gdb
 
-from adidbg.engines.conductor import Catches, Conductor, Methods
+from adidbg.engines.manager import Catches, Conductor, Methods
 from adidbg.hosts.gdb.control import GdbControl
 from adidbg.hosts.gdb.hooks import hook
 from adidbg.hosts.gdb.host import OwnBreakpoint

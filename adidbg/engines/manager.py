@@ -13,16 +13,16 @@ from adidbg.abi.layout import offset_of
 from adidbg.abi.services import MOST_SERIALS, SERVICES, Services
 from adidbg.abi.state import StateFlag
 from adidbg.control import Control, Remover
+from adidbg.engines.alloc_events import Change, Lookout
 from adidbg.engines.breakpoints import BreakpointTracker
 from adidbg.engines.inline import InlineEngine
-from adidbg.engines.lookout import Change, Lookout
 from adidbg.errors import AdidbgError, damaged
 from adidbg.heap.state import HeapState
 from adidbg.host import Host
 from adidbg.target import read_struct
 
 if TYPE_CHECKING:  # these bring in the decoder, which most sessions never need
-    from adidbg.engines.judge import Judge
+    from adidbg.engines.runtime_check import Judge
     from adidbg.engines.step import Goal, Stepper
     from adidbg.engines.watch import Watcher
 
@@ -178,7 +178,7 @@ class Conductor:
 
     @cached_property
     def _judging(self) -> "tuple[Judge, bool]":
-        from adidbg.engines.judge import Judge
+        from adidbg.engines.runtime_check import Judge
 
         return Judge(self._host, self.control), self.engine == "inline"
 

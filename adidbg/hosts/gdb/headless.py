@@ -5,10 +5,10 @@ import signal
 
 import gdb
 
-from adidbg.engines.conductor import Methods
+from adidbg.engines.manager import Methods
 from adidbg.heap.records import Entry
 from adidbg.hosts.gdb import frames
-from adidbg.hosts.gdb.conducting import Conducting
+from adidbg.hosts.gdb.engines import Conducting
 from adidbg.hosts.gdb.stops import Stops
 from adidbg.verbose import verbose
 

@@ -1,0 +1,1 @@
+"""Makes lldb's stepping commands work in patched code."""
