@@ -5,8 +5,8 @@ import contextlib
 from harness import compiled, damaged, fuzz, instrumented, sections
 
 with instrumented("adidbg.elf"):
-    from adidbg.elf.glance import glance_at
     from adidbg.elf.image import Image
+    from adidbg.elf.probe import glance_at
     from adidbg.errors import BadElf
 from adidbg.elf.needed import needed_libraries
 

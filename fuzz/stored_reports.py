@@ -11,7 +11,7 @@ with instrumented("adidbg.render", "adidbg.report.merge"):
     from adidbg.errors import AdidbgError
     from adidbg.heap.suppress import Suppressions, suppression_for
     from adidbg.render import html, sarif, text
-    from adidbg.render.stored import read_report
+    from adidbg.render.read_json import read_report
     from adidbg.report.merge import Stored, merge, sift
 
 REPORT = FOLDER / "report.json"

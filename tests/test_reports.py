@@ -13,7 +13,7 @@ from adidbg.heap.suppress import Suppressions, suppression_for
 from adidbg.heap.suppression_file import parse_suppressions
 from adidbg.render import html, sarif, text
 from adidbg.render.json import report_json
-from adidbg.render.stored import read_report
+from adidbg.render.read_json import read_report
 from adidbg.report.merge import Stored, merge, sift
 
 MARKUP = "</script><img src=x onerror=alert(1)>\x1b[2J\u202e"

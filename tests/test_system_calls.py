@@ -10,7 +10,7 @@ import pytest
 from support.markers import CASES
 from support.programs import run
 
-from adidbg.heap.syscalls import NAMES
+from adidbg.arch.x86_64.syscalls import NAMES
 
 TESTS = Path(__file__).parent
 RUNTIME = TESTS.parent / "runtime"

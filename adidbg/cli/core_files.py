@@ -5,8 +5,8 @@ import os
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from adidbg.elf.glance import glance_at
 from adidbg.elf.headers import ET_CORE
+from adidbg.elf.probe import glance_at
 from adidbg.errors import AdidbgError
 
 _CORE_OPTIONS = ("-c", "-core", "--core")

@@ -5,8 +5,8 @@ import select
 import sys
 from collections.abc import Callable, Sequence
 
-from adidbg.elf.glance import glance_at
 from adidbg.elf.needed import needed_libraries
+from adidbg.elf.probe import glance_at
 from adidbg.errors import BadElf, ProgramNotFound
 from adidbg.patch.delivery.supply import Supply
 from adidbg.process.preflight import find_program

@@ -7,7 +7,7 @@ from adidbg.cli.options import Parser, add_error_exitcode, add_reports, destinat
 from adidbg.errors import STATUS_FAILED, AdidbgError, as_failure
 from adidbg.heap.suppress import Suppressions
 from adidbg.model import Report
-from adidbg.render.story import stories
+from adidbg.render.findings import stories
 from adidbg.report.merge import Document, find_sources, load, merge, sift
 from adidbg.report.writer import FORMATS, Reports
 from adidbg.verbose import verbose

@@ -7,7 +7,7 @@ from adidbg.commands.command import Arguments, Command, Option
 from adidbg.commands.context import Context, serial_in
 from adidbg.engines.manager import MOST_CATCHES, Catches
 from adidbg.errors import AdidbgError
-from adidbg.heap.census import find_block
+from adidbg.heap.queries import find_block
 from adidbg.render.json import Object
 
 DELETE = Option("--delete", "remove this catchpoint, or with none named, all")

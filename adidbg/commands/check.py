@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 from adidbg.abi.journal import LINES_AROUND
 from adidbg.abi.state import LINE, StateFlag
-from adidbg.commands.audit import Audit, audit
 from adidbg.commands.command import Arguments, Command, Option
 from adidbg.commands.context import Context
-from adidbg.commands.snapshot import search
+from adidbg.commands.roots import search
+from adidbg.commands.verify import Audit, audit
 from adidbg.errors import AdidbgError
 from adidbg.heap.address import in_heap, version_of
 from adidbg.heap.diagnose import check_pointer, memory_version

@@ -10,7 +10,7 @@ from adidbg.commands.command import Arguments, Command, Option
 from adidbg.commands.context import Context
 from adidbg.errors import AdidbgError
 from adidbg.heap.address import heap_offset, version_of
-from adidbg.heap.atlas import Atlas
+from adidbg.heap.slot_index import Atlas
 from adidbg.model import Line
 from adidbg.render.json import Object
 from adidbg.render.palette import Terminal

@@ -11,9 +11,9 @@ from adidbg.engines.inline import InlineEngine
 from adidbg.engines.manager import Catches, Conductor, Methods
 from adidbg.errors import AdidbgError
 from adidbg.heap.address import heap_offset, in_heap, stamp, version_of
-from adidbg.heap.census import find_block
 from adidbg.heap.evidence import SlotBlock
 from adidbg.heap.explain import StackById
+from adidbg.heap.queries import find_block
 from adidbg.heap.records import Entry
 from adidbg.heap.stacks import StackResolver
 from adidbg.heap.state import HeapState

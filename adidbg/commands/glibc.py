@@ -9,7 +9,7 @@ from itertools import islice
 from adidbg.commands import check, heap, refs
 from adidbg.commands.command import JSON, Arguments, Option, Result
 from adidbg.commands.context import Context
-from adidbg.commands.snapshot import threads_of
+from adidbg.commands.roots import threads_of
 from adidbg.errors import AdidbgError
 from adidbg.heap.glibc.heap import Chunk, Finding, GlibcHeap
 from adidbg.heap.glibc.references import Pointer, Search

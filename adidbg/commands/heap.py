@@ -10,9 +10,9 @@ from adidbg.abi.state import HEAP_LIMIT, VERSION_FIRST, VERSION_LAST
 from adidbg.commands.command import Arguments, Command, Option, parse_number
 from adidbg.commands.context import Context
 from adidbg.errors import AdidbgError
-from adidbg.heap.census import Census, Choice, Group
-from adidbg.heap.classes import Classes
 from adidbg.heap.explain import StackById, describe_block
+from adidbg.heap.queries import Census, Choice, Group
+from adidbg.heap.vtables import Classes
 from adidbg.model import Block, Frame
 from adidbg.render.json import Object
 from adidbg.render.text import frame_text

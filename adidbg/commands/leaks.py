@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from adidbg.commands.command import Arguments, Command, Option
 from adidbg.commands.context import Context
-from adidbg.commands.snapshot import snapshot
+from adidbg.commands.roots import snapshot
 from adidbg.heap.leaks import Leakage, find_leaks
 from adidbg.render.json import Object, leak_json
 from adidbg.render.text import leak_lines

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from adidbg.commands.command import Arguments, Command, Option
 from adidbg.commands.context import Context
-from adidbg.commands.snapshot import search
+from adidbg.commands.roots import search
 from adidbg.errors import AdidbgError
 from adidbg.heap.diagnose import check_pointer
 from adidbg.heap.explain import describe_block

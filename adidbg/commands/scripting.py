@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 
-from adidbg.commands import audit, check, glibc, history, leaks, refs
+from adidbg.commands import check, glibc, history, leaks, refs, verify
 from adidbg.commands.context import Context
 from adidbg.errors import AdidbgError
-from adidbg.heap.census import Census, Choice, find_block
 from adidbg.heap.explain import describe_block
 from adidbg.heap.glibc.heap import Chunk
+from adidbg.heap.queries import Census, Choice, find_block
 from adidbg.model import Block, HeapError, Leak, Reference
 
 
@@ -50,9 +50,9 @@ class Heap:
         """The pointers to its block, and if that is live, the stale ones to its memory."""
         return refs.referrers(self._context, self._address(pointer), None).references.found
 
-    def audit(self, limit: int | None = None) -> audit.Audit:
+    def audit(self, limit: int | None = None) -> verify.Audit:
         """What `adi check` finds in the whole heap, with at most `limit` of each finding."""
-        return audit.audit(self._context, limit)
+        return verify.audit(self._context, limit)
 
     def leaks(self) -> tuple[Leak, ...]:
         """The unreachable blocks by allocation stack: direct leaks first, then largest first."""

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from adidbg.cores.homing import Threads
 from adidbg.cores.repair import file_notes, new_core_file, own_note
+from adidbg.cores.stub_registers import Threads
 from adidbg.cores.views import with_all_views
 from adidbg.elf.corefile import write_core
 from adidbg.elf.notes import Note, NoteType, core_note, process_note

@@ -8,8 +8,8 @@ from itertools import islice
 from adidbg.abi.state import FRAME_EXACT, FRAME_MODULE_SHIFT
 from adidbg.cores.core import Core
 from adidbg.cores.expressions import Expressions
-from adidbg.cores.homing import Threads
 from adidbg.cores.repair import new_core_file, repair
+from adidbg.cores.stub_registers import Threads
 from adidbg.cores.unwinder import State
 from adidbg.elf.sections import DAMAGE
 from adidbg.errors import AdidbgError

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from adidbg.abi.state import STATE, VIEWS, Module
 from adidbg.cores.core import OWN_NOTE, PATCHES_NOTE, Core
-from adidbg.cores.homing import Threads
+from adidbg.cores.stub_registers import Threads
 from adidbg.elf.corefile import write_core
 from adidbg.elf.notes import MappedFile, Note, NoteType, files_note, pack_pairs
 from adidbg.errors import AdidbgError

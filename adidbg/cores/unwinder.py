@@ -8,9 +8,9 @@ from typing import NamedTuple
 from adidbg.abi.state import Module
 from adidbg.elf.dwarf.locations import REGISTER_NAMES
 from adidbg.elf.image import Image
+from adidbg.elf.intervals import Spans
 from adidbg.elf.notes import MappedFile
 from adidbg.elf.sections import DAMAGE
-from adidbg.elf.spans import Spans
 from adidbg.elf.unwind import UnwindTables
 from adidbg.errors import AdidbgError
 from adidbg.heap.address import in_heap

@@ -6,8 +6,8 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple, cast
 
-from adidbg.elf.glance import glance_at
 from adidbg.elf.image import Image, Needs
+from adidbg.elf.probe import glance_at
 from adidbg.errors import BadElf
 
 _DEFAULT_FOLDERS = (

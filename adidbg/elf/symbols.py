@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator
 from functools import cached_property
 
 from adidbg.elf.headers import STT_FUNC, STT_GNU_IFUNC, STT_OBJECT, STT_TLS, SYMBOL, whole
+from adidbg.elf.intervals import Spans
 from adidbg.elf.sections import Sections, c_string
-from adidbg.elf.spans import Spans
 
 # What compilers and linkers append to a function's name for its parts, copies and versions.
 _SUFFIX = re.compile(

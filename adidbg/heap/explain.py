@@ -6,11 +6,11 @@ from adidbg.abi import journal
 from adidbg.abi.journal import Operation, Via
 from adidbg.abi.patch import Routine
 from adidbg.abi.state import Family
+from adidbg.arch.x86_64.syscalls import syscall_name
 from adidbg.heap.address import decode_line, in_heap, stamp, version_of
 from adidbg.heap.diagnose import Finding, diagnose, memory_version
 from adidbg.heap.evidence import Evidence, SlotBlock
 from adidbg.heap.stacks import StackResolver
-from adidbg.heap.syscalls import syscall_name
 from adidbg.model import Access, Blame, Block, Crash, HeapError, Stack, Verdict
 
 StackById = Callable[[int], Stack | None]

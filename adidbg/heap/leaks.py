@@ -8,9 +8,9 @@ from itertools import compress
 from typing import NamedTuple
 
 from adidbg.heap.address import in_heap
-from adidbg.heap.atlas import ADDRESS_MASK, Atlas, Scanner
 from adidbg.heap.explain import StackById
 from adidbg.heap.roots import Snapshot, root_areas
+from adidbg.heap.slot_index import ADDRESS_MASK, Atlas, Scanner
 from adidbg.model import Leak
 
 _UNSEEN, _REACHED, _DIRECT, _INDIRECT = range(4)

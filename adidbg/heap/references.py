@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 from adidbg.abi.state import HEAP_LIMIT, VERSION_FIRST, VERSION_LAST, VERSION_SHIFT
 from adidbg.heap.address import heap_offset, in_heap, stamp, version_of
-from adidbg.heap.atlas import ADDRESS_MASK, Atlas, Scanner
 from adidbg.heap.evidence import SlotBlock
 from adidbg.heap.explain import StackById, describe_block
-from adidbg.heap.paths import Lead, Paths
-from adidbg.heap.places import Named, Places
+from adidbg.heap.field_names import Lead, Paths
 from adidbg.heap.pools import live_records
 from adidbg.heap.roots import Area, Snapshot, root_areas
+from adidbg.heap.slot_index import ADDRESS_MASK, Atlas, Scanner
 from adidbg.heap.stacks import StackResolver
+from adidbg.heap.variable_names import Named, Places
 from adidbg.model import Holder, Place, Reference, References, Verdict
 
 Wanted = Callable[[int], bool]

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 from adidbg.abi.patch import Trait
 from adidbg.abi.state import FRAME_EXACT, FRAME_MODULE_SHIFT
-from adidbg.elf.spans import Spans
+from adidbg.elf.intervals import Spans
 from adidbg.elf.symbolize import Symbolizer
 from adidbg.elf.variables import Variables
 from adidbg.heap.evidence import LoadedModule, RawStack

@@ -5,8 +5,8 @@ import resource
 import stat
 
 from adidbg.abi.launch import RESERVATION
-from adidbg.elf.glance import Glance, glance, glance_at
 from adidbg.elf.headers import ET_DYN, ET_EXEC
+from adidbg.elf.probe import Glance, glance, glance_at
 from adidbg.elf.sanitizers import sanitizer_of_library, sanitizer_of_program
 from adidbg.errors import AdidbgError, HasSanitizer, ProgramNotFound, ProgramNotRunnable
 

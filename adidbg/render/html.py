@@ -14,8 +14,8 @@ from adidbg import __version__
 from adidbg.abi.state import LINE, VERSION_FREE
 from adidbg.model import Frame, HeapError, Report
 from adidbg.render import text
+from adidbg.render.findings import Story, stories, verdict
 from adidbg.render.source import excerpt
-from adidbg.render.story import Story, stories, verdict
 from adidbg.render.words import command_line, counted, printable, signal_name
 
 _FILES = Path(__file__).with_name("page")

@@ -10,8 +10,8 @@ from urllib.parse import quote
 
 from adidbg import __version__
 from adidbg.model import Frame, Report, Stack
+from adidbg.render.findings import Story, stories
 from adidbg.render.json import Object, coverage_json
-from adidbg.render.story import Story, stories
 from adidbg.render.words import command_line, printable
 
 _SCHEMA = (

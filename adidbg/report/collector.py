@@ -145,7 +145,7 @@ class Ledger:
         elif entry.tag == Tag.LEAK:
             import json
 
-            from adidbg.render.stored import read_leak
+            from adidbg.render.read_json import read_leak
 
             self.leaks.append(read_leak(json.loads(entry.payload)))
         elif entry.tag == Tag.SEARCHED:

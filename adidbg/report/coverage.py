@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping
 
 from adidbg.abi.patch import Trait
 from adidbg.abi.state import ModuleStatus
-from adidbg.elf.glance import glance_at
+from adidbg.elf.probe import glance_at
 from adidbg.heap.evidence import LoadedModule
 from adidbg.model import Coverage, ModuleCoverage
 from adidbg.patch.delivery.policy import SKIPPED_BY_USER, estimate_sites

@@ -10,7 +10,7 @@ from prompt_toolkit.completion import CompleteEvent, Completer, Completion
 from prompt_toolkit.document import Document
 
 from adidbg.errors import AdidbgError
-from adidbg.heap.atlas import Atlas
+from adidbg.heap.slot_index import Atlas
 from adidbg.render.words import counted, printable
 from adidbg.shell.interpreter import Interpreter, split
 

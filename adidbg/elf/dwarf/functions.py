@@ -6,7 +6,7 @@ from adidbg.elf.demangle import demangle
 from adidbg.elf.dwarf.codes import UNSCOPED_LANGUAGES, At, Tag
 from adidbg.elf.dwarf.ranges import code_ranges
 from adidbg.elf.dwarf.units import Entry, Unit
-from adidbg.elf.spans import Spans
+from adidbg.elf.intervals import Spans
 
 _BLOCKS = frozenset({Tag.LEXICAL_BLOCK, Tag.TRY_BLOCK, Tag.CATCH_BLOCK})
 _BODY = _BLOCKS | {Tag.INLINED_SUBROUTINE}

@@ -11,8 +11,8 @@ from adidbg.elf.dwarf.codes import At
 from adidbg.elf.dwarf.line_program import LineProgram
 from adidbg.elf.dwarf.ranges import code_ranges, listed_unit_ranges
 from adidbg.elf.dwarf.units import DebugInfo, Unit
+from adidbg.elf.intervals import Spans
 from adidbg.elf.sections import DAMAGE, Sections
-from adidbg.elf.spans import Spans
 
 
 class UnitSource:

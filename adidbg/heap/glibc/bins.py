@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
-from adidbg.elf.spans import Spans
+from adidbg.elf.intervals import Spans
 from adidbg.errors import MissingMemory
 from adidbg.heap.glibc.arenas import BINS, FLAGS, HEADER, Arena, words_at
 from adidbg.heap.glibc.walk import FREE, IN_USE, SMALLEST, Damage, Walk

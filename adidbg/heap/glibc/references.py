@@ -9,9 +9,9 @@ from adidbg.elf.headers import ELF_MAGIC, PT_LOAD, segments_in
 from adidbg.errors import MissingMemory
 from adidbg.heap.evidence import NO_FACTS, LoadedModule
 from adidbg.heap.glibc.heap import Chunk, GlibcHeap
-from adidbg.heap.places import Places
 from adidbg.heap.roots import Thread, areas_outside
 from adidbg.heap.stacks import StackResolver
+from adidbg.heap.variable_names import Places
 from adidbg.model import Holder, Place
 from adidbg.target import PAGE, Region, Target
 

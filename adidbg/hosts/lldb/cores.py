@@ -10,8 +10,8 @@ import lldb
 
 from adidbg.cores.core import Core
 from adidbg.cores.host import CoreHost
-from adidbg.elf.glance import glance_at
 from adidbg.elf.headers import ET_CORE
+from adidbg.elf.probe import glance_at
 from adidbg.errors import AdidbgError
 from adidbg.hosts.lldb.console import debugger
 from adidbg.hosts.lldb.host import LldbHost

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Sequence
 
-from adidbg.elf.glance import glance
+from adidbg.elf.probe import glance
 
 CODE_BUDGET = 8_000_000
 _SYSTEM_FOLDERS = ("/usr/", "/lib/", "/lib64/", "/bin/", "/sbin/")

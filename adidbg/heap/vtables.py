@@ -6,7 +6,7 @@ from functools import lru_cache
 from adidbg.abi.state import Family
 from adidbg.elf.demangle import demangle
 from adidbg.errors import MissingMemory
-from adidbg.heap.atlas import WORD, Atlas
+from adidbg.heap.slot_index import WORD, Atlas
 from adidbg.heap.stacks import StackResolver, by_address
 from adidbg.target import PAGE, Target, read_string, read_word
 

@@ -8,9 +8,9 @@ from adidbg.abi.state import FRAME_EXACT, FRAME_MODULE_SHIFT
 from adidbg.elf.dwarf.locations import Machine
 from adidbg.elf.dwarf.types import Type
 from adidbg.elf.variables import Local
-from adidbg.heap.atlas import WORD
 from adidbg.heap.evidence import LoadedModule, RawStack
 from adidbg.heap.roots import Thread, thread_local_offset
+from adidbg.heap.slot_index import WORD
 from adidbg.heap.stacks import StackResolver, by_address
 from adidbg.model import Frame, Holder, Place
 from adidbg.target import Target

@@ -6,9 +6,9 @@ from itertools import islice
 
 from adidbg.abi.state import VERSION_FREE
 from adidbg.commands.context import Context
-from adidbg.commands.snapshot import search
-from adidbg.heap.audit import damaged_padding, table_mismatches
+from adidbg.commands.roots import search
 from adidbg.heap.explain import describe_block
+from adidbg.heap.verify import damaged_padding, table_mismatches
 from adidbg.model import Block, Line, References
 from adidbg.render.json import Object, block_json
 from adidbg.render.references import reference_lines, references_json

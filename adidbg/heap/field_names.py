@@ -9,10 +9,10 @@ from adidbg.abi.state import FRAME_EXACT, FRAME_MODULE_SHIFT
 from adidbg.elf.dwarf.types import Type
 from adidbg.errors import MissingMemory
 from adidbg.heap.address import heap_offset
-from adidbg.heap.atlas import Atlas, pointers_in
-from adidbg.heap.classes import Classes
 from adidbg.heap.evidence import SlotBlock
+from adidbg.heap.slot_index import Atlas, pointers_in
 from adidbg.heap.stacks import StackResolver
+from adidbg.heap.vtables import Classes
 from adidbg.target import Target
 
 # So many pointers are followed in all, and so many bytes of each block are looked at.

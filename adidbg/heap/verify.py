@@ -10,8 +10,8 @@ from adidbg.abi.pools import PADDING_BYTE
 from adidbg.abi.state import LINE, VERSION_FREE, Span, SpanFlag
 from adidbg.errors import MissingMemory
 from adidbg.heap.address import decode_line, encode_line, stamp
-from adidbg.heap.atlas import Atlas
 from adidbg.heap.evidence import SlotBlock
+from adidbg.heap.slot_index import Atlas
 from adidbg.model import Line
 from adidbg.target import PAGE, Target
 

@@ -9,9 +9,9 @@ from itertools import compress
 from typing import Generic, TypeVar
 
 from adidbg.abi.state import SLOT_BITS
-from adidbg.heap.atlas import Atlas, records_of
 from adidbg.heap.evidence import SlotBlock
 from adidbg.heap.pools import pool_block
+from adidbg.heap.slot_index import Atlas, records_of
 from adidbg.heap.state import SLOT_SIZE, HeapState
 
 _SERIAL_MASK = (1 << SLOT_BITS["serial"][2]) - 1
