@@ -25,7 +25,7 @@ __attribute__((constructor)) static void start(void) { ((volatile char *)malloc(
 DYING_ATTACH = """
 import os, signal, sys
 from adidbg.cli.main import main
-from adidbg.drivers import ptrace
+from adidbg.process import ptrace
 
 left = int(sys.argv[1])
 

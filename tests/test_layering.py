@@ -7,8 +7,8 @@ from pathlib import Path
 
 PACKAGE = Path(__file__).resolve().parent.parent / "adidbg"
 LAYERS = (
-    "__init__", "__main__", "cli", "shell", "drivers", "hosts", "commands", "render", "cores",
-    "engines", "heap", "patch", "arch", "elf",
+    "__init__", "__main__", "cli", "shell", "run", "hosts", "commands", "session", "report",
+    "render", "engines", "cores", "process", "heap", "config", "patch", "arch", "elf",
 )  # fmt: skip
 
 

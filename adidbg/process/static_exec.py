@@ -12,10 +12,10 @@ from typing import NoReturn
 
 from adidbg.abi.inject import Task
 from adidbg.process.inject import divert
+from adidbg.process.peer import peer_of
 from adidbg.process.preflight import examine, is_static
 from adidbg.process.ptrace import ProcessMemory, Stop, Thread, allow_tracer, error_in
 from adidbg.process.runtime_image import Implant
-from adidbg.session.server import peer_of
 
 _EXEC_CALLS = (59, 322)
 

@@ -15,8 +15,8 @@ from adidbg.heap.suppress import Suppressions
 from adidbg.model import Report, Stack
 from adidbg.render.json import SCHEMA, coverage_json, report_json
 from adidbg.render.read_json import is_report, read_report
+from adidbg.report.from_folder import folder_report
 from adidbg.report.warnings import omitted_warning
-from adidbg.session.record_folder import folder_report
 
 SIZE_LIMIT = 512 << 20
 

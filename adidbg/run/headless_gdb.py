@@ -19,12 +19,12 @@ from pygdbmi.gdbmiparser import parse_response
 from adidbg.bootstrap import gdb_command
 from adidbg.config import Tuning
 from adidbg.errors import STATUS_FAILED, AdidbgError, as_failure
-from adidbg.hosts.failures import FAILED
 from adidbg.hosts.gdb import OLDEST_GDB
 from adidbg.hosts.progress import show_progress
 from adidbg.process.ptrace import allow_tracer
 from adidbg.render.words import printable
 from adidbg.run.launcher import original_environment
+from adidbg.session.failures import FAILED
 from adidbg.verbose import verbose
 
 _PROGRESS = "adidbg: progress: "

@@ -12,7 +12,6 @@ from adidbg.errors import STATUS_FAILED, AdidbgError
 from adidbg.heap.records import Entry
 from adidbg.heap.stacks import StackResolver
 from adidbg.heap.state import HeapState
-from adidbg.hosts import failures
 from adidbg.model import Exit, HeapError, Report
 from adidbg.patch.variant import Checks
 from adidbg.render.text import closing_lines
@@ -22,6 +21,7 @@ from adidbg.report.build import ledger_report
 from adidbg.report.leaks import with_leaks
 from adidbg.report.live_collector import LiveLedger
 from adidbg.report.writer import Destinations, Reports
+from adidbg.session import failures
 from adidbg.session.server_process import Service
 from adidbg.verbose import verbose
 

@@ -4,98 +4,25 @@ import contextlib
 import json
 import os
 import pwd
-import shlex
 import stat
-from collections.abc import Collection, Iterator, Sequence
-from typing import BinaryIO, NamedTuple
+from collections.abc import Collection, Iterator
+from typing import BinaryIO
 
 from adidbg.abi.journal import JOURNAL_NAME, RECORD_MAGIC
 from adidbg.abi.launch import FOLDER_PATCHES, Option, Settings
 from adidbg.abi.spool import SPOOL_MAGIC, SPOOL_NAME
-from adidbg.abi.state import ModuleStatus
 from adidbg.config import Tuning, checked_environment
 from adidbg.errors import AdidbgError
-from adidbg.model import Exit, Report
 from adidbg.paths import runtime_library
-from adidbg.report import warnings as caveats
-from adidbg.report.build import ledger_report
-from adidbg.report.collector import Image, Ledger
-from adidbg.report.journal_reader import JournalReader
+from adidbg.report.collector import Ledger
+from adidbg.report.from_folder import (
+    CHOICES_NAME,
+    Choices,
+    read_choices,
+    read_records,
+    unpatched_files,
+)
 from adidbg.report.spool import fill_spool
-
-_CHOICES = "choices"
-
-
-def _read(folder: str, ledger: Ledger) -> None:
-    try:
-        with contextlib.closing(JournalReader(folder)) as records:
-            records.stop_at_present_end()
-            while batch := records.read():
-                list(ledger.feed(batch))
-            list(ledger.feed(records.finish()))
-    except OSError as error:
-        raise AdidbgError(
-            f"{error.filename or os.path.join(folder, JOURNAL_NAME)} cannot be read"
-            f" ({error.strerror})",
-            "read it as the user who made the folder",
-        ) from None
-
-
-def _unpatched(ledger: Ledger) -> list[str]:
-    missing = (m.path for m in ledger.modules.values() if m.facts.status == ModuleStatus.NO_PATCH)
-    return list(dict.fromkeys(missing))
-
-
-class _Choices(NamedTuple):
-    """What `adidbg env` was last asked for."""
-
-    seed: int = 0
-    only: Sequence[str] = ()
-    files: Sequence[str] = ()
-    guards: bool = False
-
-
-def _choices(folder: str) -> _Choices:
-    with (
-        contextlib.suppress(OSError, ValueError, TypeError, KeyError, OverflowError),
-        open(os.path.join(folder, _CHOICES), "rb") as file,
-    ):
-        choices = json.load(file)
-        only, files = (list(map(str, choices[name])) for name in ("only", "files"))
-        return _Choices(abs(int(choices["seed"])), only, files, choices["guards"] is True)
-    return _Choices()
-
-
-def _program_was_checked(image: Image) -> bool:
-    modules = (module for module in image.modules if module.facts.status != ModuleStatus.EXEMPT)
-    program = next(modules, None)
-    return image.tracked and program is not None and program.facts.status == ModuleStatus.PATCHED
-
-
-def folder_report(folder: str) -> Report:
-    choices = _choices(folder)
-    engine = "guard" if choices.guards else "inline"
-    ledger = Ledger(Tuning(seed=choices.seed, only=choices.only, engine=engine))
-    _read(folder, ledger)
-    again = f"adidbg env {shlex.quote(os.path.abspath(folder))}"
-    mend = f"repeat `{again}` with the same options, which prepares it, and restart the program"
-    reasons = dict.fromkeys(map(os.path.realpath, _unpatched(ledger)), f"it had no patch; {mend}")
-    report = ledger_report(ledger, reasons, {}, caveats.unchecked_processes(ledger, reasons, None))
-    images = list(ledger.images.values())
-    errors = report.errors
-    failure = None
-    if not images and not errors:
-        failure = (
-            f"nothing was checked: no program has left records in {folder}; see that it gets the"
-            f" variables of `{again}`, with --user if it runs as another user, and may write there"
-        )
-    elif images and not errors and not any(image.tracked for image in images):
-        failure = caveats.failure(ledger, images[0].pid, Exit(0, None), reasons)
-    elif not errors and not any(map(_program_was_checked, images)):
-        failure = "no program's own code was checked, only libraries; see the warnings"
-    # A folder's first runs often lack patches. Their errors fail the report by themselves.
-    failure = failure or (None if errors else report.failure)
-    return caveats.with_death_note(report._replace(failure=failure))
 
 
 def _user(name: str) -> pwd.struct_passwd:
@@ -183,8 +110,10 @@ class RecordFolder:
     def earlier_files(self) -> list[str]:
         """Those that were prepared for this folder before, and those that programs missed."""
         ledger = Ledger()
-        _read(self.path, ledger)
-        return list(filter(os.path.isfile, [*_choices(self.path).files, *_unpatched(ledger)]))
+        read_records(self.path, ledger)
+        return list(
+            filter(os.path.isfile, [*read_choices(self.path).files, *unpatched_files(ledger)])
+        )
 
     def keep_patch(self, key: str, patch: int) -> None:
         self._kept.add(key)
@@ -206,8 +135,8 @@ class RecordFolder:
         for name in set(os.listdir(self._patches)) - self._kept:
             if name.count("-") == 3 and set(name) <= set("0123456789abcdef-"):
                 os.unlink(self._patches + name)
-        choices = _Choices(tuning.seed, tuning.only, list(files), tuning.guards)._asdict()
-        self._put(os.path.join(self.path, _CHOICES), json.dumps(choices).encode())
+        choices = Choices(tuning.seed, tuning.only, list(files), tuning.guards)._asdict()
+        self._put(os.path.join(self.path, CHOICES_NAME), json.dumps(choices).encode())
         # Nobody listens on this socket, and nobody can guess its name.
         link = Settings(Option.UNATTENDED, 0, os.geteuid(), socket=os.urandom(24))
         return checked_environment({}, runtime, tuning.settings(link, self.path, cache_prefix))

@@ -13,18 +13,12 @@ from adidbg.abi.journal import RECORD_LIMIT
 from adidbg.abi.launch import Action, Ask, Farewell, Query, Request
 from adidbg.abi.layout import size_of, unpack
 from adidbg.patch.delivery.supply import Supply
+from adidbg.process.peer import peer_of
 
 _MESSAGE_LIMIT = 4 * RECORD_LIMIT
 # Any local user can connect and then say nothing.
 _MOST_SILENT = 256
 _FD = struct.Struct("i")
-_CREDENTIALS = struct.Struct("i8x")  # the pid comes first
-
-
-def peer_of(connection: socket.socket) -> int:
-    """Its pid as this process knows it, which in a container is not the one that it gives."""
-    peer = connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _CREDENTIALS.size)
-    return int(_CREDENTIALS.unpack(peer)[0])
 
 
 def _answer(connection: socket.socket, file: int | None = None, byte: int = 0) -> None:

@@ -4,8 +4,8 @@ from collections.abc import Iterable
 
 import gdb
 
-from adidbg.hosts import failures
 from adidbg.render.words import printable
+from adidbg.session import failures
 
 
 def show(lines: Iterable[str]) -> None:

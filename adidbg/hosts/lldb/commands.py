@@ -16,8 +16,8 @@ from adidbg.commands.command import COUNT, JSON, Command
 from adidbg.commands.context import Context
 from adidbg.commands.registry import COMMANDS, SUMMARY, execute
 from adidbg.errors import AdidbgError
-from adidbg.hosts.failures import describe
 from adidbg.hosts.lldb import console, hooks
+from adidbg.session.failures import describe
 
 _NAME = re.compile(r"\s*([^\s/]*)(.*)", re.DOTALL)
 _LONGEST_WORD = 1 << 16

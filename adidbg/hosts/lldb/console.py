@@ -8,7 +8,7 @@ from contextlib import contextmanager
 import lldb
 
 from adidbg.errors import AdidbgError
-from adidbg.hosts.failures import Guard, warner
+from adidbg.session.failures import Guard, warner
 
 # `lldb.debugger` is set only while lldb runs a script of the user's.
 debugger = lldb.SBDebugger.FindDebuggerWithID(lldb.debugger.GetID())

@@ -21,10 +21,9 @@ _LOCK = "lock"
 _PATCHER_FOLDERS = ("arch/x86_64", "elf/dwarf", "patch")
 _PATCHER_MODULES = {
     "abi": "layout patch",
-    "elf": "debug_frame debugfile demangle frame_rules headers image lines sections spans symbols"
-    " unwind",
+    "elf": "debug_frame debugfile demangle frame_rules headers image intervals lines sections"
+    " symbols unwind",
 }
-_DELIVERY = ("builds.py", "cache.py", "supply.py", "worker.py")
 
 
 class CacheUnusable(AdidbgError):
@@ -43,7 +42,7 @@ def cache_folder() -> str:
 
 
 def patcher_sources() -> list[str]:
-    package = os.path.dirname(os.path.dirname(os.path.abspath(__file__)))
+    package = os.path.abspath(__file__).rsplit(os.sep, 3)[0]
     names = [
         f"{folder}/{name}.py"
         for folder, names in _PATCHER_MODULES.items()
@@ -51,7 +50,7 @@ def patcher_sources() -> list[str]:
     ]
     for folder in _PATCHER_FOLDERS:
         found = os.listdir(f"{package}/{folder}")
-        names += (f"{folder}/{n}" for n in found if n.endswith(".py") and n not in _DELIVERY)
+        names += (f"{folder}/{n}" for n in found if n.endswith(".py"))
     return [f"{package}/{name}" for name in sorted(names)]
 
 

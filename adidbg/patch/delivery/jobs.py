@@ -34,8 +34,9 @@ class Message(Enum):
 
 def _spawn(order: Order, descriptors: dict[int, int]) -> int:
     # With -m, a file in the current folder could stand in for one of the modules.
-    start = f"import sys; sys.path[:] = {sys.path!a}; from adidbg.patch.delivery.worker import Order, main"
-    command = [sys.executable, "-c", f"{start}; main({order!a})"]
+    start = f"import sys; sys.path[:] = {sys.path!a}"
+    work = f"from adidbg.patch.delivery.worker import Order, main; main({order!a})"
+    command = [sys.executable, "-c", f"{start}; {work}"]
     # Copies above the targets, so that no dup2 overwrites the source of a later one.
     high = {to: fcntl.fcntl(fd, fcntl.F_DUPFD_CLOEXEC, 10) for to, fd in descriptors.items()}
     try:

@@ -1,0 +1,94 @@
+"""Makes the report of a record folder, which programs wrote while no adidbg was listening."""
+
+import contextlib
+import json
+import os
+import shlex
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from adidbg.abi.journal import JOURNAL_NAME
+from adidbg.abi.state import ModuleStatus
+from adidbg.config import Tuning
+from adidbg.errors import AdidbgError
+from adidbg.model import Exit, Report
+from adidbg.report import warnings as caveats
+from adidbg.report.build import ledger_report
+from adidbg.report.collector import Image, Ledger
+from adidbg.report.journal_reader import JournalReader
+
+CHOICES_NAME = "choices"
+
+
+def read_records(folder: str, ledger: Ledger) -> None:
+    try:
+        with contextlib.closing(JournalReader(folder)) as records:
+            records.stop_at_present_end()
+            while batch := records.read():
+                list(ledger.feed(batch))
+            list(ledger.feed(records.finish()))
+    except OSError as error:
+        raise AdidbgError(
+            f"{error.filename or os.path.join(folder, JOURNAL_NAME)} cannot be read"
+            f" ({error.strerror})",
+            "read it as the user who made the folder",
+        ) from None
+
+
+def unpatched_files(ledger: Ledger) -> list[str]:
+    missing = (m.path for m in ledger.modules.values() if m.facts.status == ModuleStatus.NO_PATCH)
+    return list(dict.fromkeys(missing))
+
+
+class Choices(NamedTuple):
+    """What `adidbg env` was last asked for."""
+
+    seed: int = 0
+    only: Sequence[str] = ()
+    files: Sequence[str] = ()
+    guards: bool = False
+
+
+def read_choices(folder: str) -> Choices:
+    with (
+        contextlib.suppress(OSError, ValueError, TypeError, KeyError, OverflowError),
+        open(os.path.join(folder, CHOICES_NAME), "rb") as file,
+    ):
+        choices = json.load(file)
+        only, files = (list(map(str, choices[name])) for name in ("only", "files"))
+        return Choices(abs(int(choices["seed"])), only, files, choices["guards"] is True)
+    return Choices()
+
+
+def _program_was_checked(image: Image) -> bool:
+    modules = (module for module in image.modules if module.facts.status != ModuleStatus.EXEMPT)
+    program = next(modules, None)
+    return image.tracked and program is not None and program.facts.status == ModuleStatus.PATCHED
+
+
+def folder_report(folder: str) -> Report:
+    choices = read_choices(folder)
+    engine = "guard" if choices.guards else "inline"
+    ledger = Ledger(Tuning(seed=choices.seed, only=choices.only, engine=engine))
+    read_records(folder, ledger)
+    again = f"adidbg env {shlex.quote(os.path.abspath(folder))}"
+    mend = f"repeat `{again}` with the same options, which prepares it, and restart the program"
+    reasons = dict.fromkeys(
+        map(os.path.realpath, unpatched_files(ledger)), f"it had no patch; {mend}"
+    )
+    report = ledger_report(ledger, reasons, {}, caveats.unchecked_processes(ledger, reasons, None))
+    images = list(ledger.images.values())
+    errors = report.errors
+    failure = None
+    if not images and not errors:
+        failure = (
+            f"nothing was checked: no program has left records in {folder}; see that it gets the"
+            f" variables of `{again}`, with --user if it runs as another user, and may write there"
+        )
+    elif images and not errors and not any(image.tracked for image in images):
+        failure = caveats.failure(ledger, images[0].pid, Exit(0, None), reasons)
+    elif not errors and not any(map(_program_was_checked, images)):
+        failure = "no program's own code was checked, only libraries; see the warnings"
+    # A folder's first runs often lack patches. Their errors fail the report by themselves.
+    failure = failure or (None if errors else report.failure)
+    return caveats.with_death_note(report._replace(failure=failure))
