@@ -1,7 +1,7 @@
 // The buffers of Linux's x86-64 system calls, in the order of their numbers.
 //
 // A buffer is as long as the call is told that it is, unless the kernel never goes so far. The
-// calls that have no row are listed in tests/test_system_calls.py, with the reasons.
+// calls that have no row are listed in tests/runtime/test_system_calls.py, with the reasons.
 #include "buffer_table.h"
 
 #include <asm/prctl.h>

@@ -5,7 +5,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-CASES = Path(__file__).resolve().parent.parent / "cases"
+from support.paths import TESTS
+
+CASES = TESTS / "cases"
 KINDS = {"ABR", "ABW", "FMR", "FMW", "UAR", "UAW", "DFM", "BFM", "FMM", "PMR", "PMW"}
 
 Json = dict[str, Any]

@@ -1,13 +1,13 @@
 """Runs a program with a chosen variant of the patches."""
 
 import sys
-from pathlib import Path
 
 from adidbg.patch.variant import fast_pext
+from support.paths import ROOT, TESTS
 from support.programs import run
 
-PROGRAMS = Path(__file__).parents[1] / "programs" / "patch"
-AS_VARIANT = Path(__file__).parents[2] / "benchmarks" / "soak_variant.py"
+PROGRAMS = TESTS / "programs" / "patch"
+AS_VARIANT = ROOT / "benchmarks" / "soak_variant.py"
 
 
 def run_patched(variant, *argv, options=()):

@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 from support.debuggers import checked_gdb, line_of, plain_gdb
 from support.mi import front_end
+from support.paths import PROGRAMS
 
-PROGRAMS = Path(__file__).parent / "programs"
 MAKES_PROCESSES = PROGRAMS / "makes_processes.c"
 SHARED_CODE = PROGRAMS / "shared_code.c"
 NO_LIBRARY_LINES = "set debug-file-directory /nonexistent"

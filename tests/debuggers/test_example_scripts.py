@@ -1,10 +1,8 @@
 """The scripts that ship beside each debugger's loader."""
 
-from pathlib import Path
-
 import pytest
+from support.paths import ROOT
 
-ROOT = Path(__file__).resolve().parent.parent
 SOURCE = """
 #include <stdlib.h>
 char *cache, *kept[3];

@@ -6,9 +6,9 @@ import sys
 from pathlib import Path
 
 import pytest
+from support.paths import ROOT
 from support.programs import run
 
-CHECKOUT = Path(__file__).resolve().parent.parent
 INSTALL_SECONDS = 600
 
 
@@ -17,10 +17,10 @@ def source(tmp_path):
     """A copy of the working tree, as git would commit it."""
     copy = tmp_path / "source tree"
     listing = ["git", "ls-files", "-z", "--cached", "--others", "--exclude-standard"]
-    for name in run(listing, cwd=CHECKOUT, check=True).stdout.split("\0"):
-        if (CHECKOUT / name).is_file():
+    for name in run(listing, cwd=ROOT, check=True).stdout.split("\0"):
+        if (ROOT / name).is_file():
             (copy / name).parent.mkdir(parents=True, exist_ok=True)
-            shutil.copy(CHECKOUT / name, copy / name)
+            shutil.copy(ROOT / name, copy / name)
     return copy
 
 
@@ -55,7 +55,7 @@ def test_installed_copy_finds_a_stale_pointer(requirement, source, build, tmp_pa
     install = [venv / "bin/python", "-m", "pip", "install", requirement(source)]
     run(install, env=env, timeout=INSTALL_SECONDS, check=True)
     shutil.rmtree(source)
-    program = build(CHECKOUT / "examples/stale.c")
+    program = build(ROOT / "examples/stale.c")
 
     def installed(*args):
         return run([venv / "bin/adidbg", *args], cwd=tmp_path, env=env)

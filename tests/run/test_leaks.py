@@ -2,20 +2,19 @@
 
 import json
 import re
-from pathlib import Path
 
 import pytest
 from support.debuggers import checked_gdb
+from support.paths import PROGRAMS, TESTS
 from support.programs import run
 
-HERE = Path(__file__).parent
 DIRECT = {(16, 1), (24, 1), (300, 3), (48, 1), (72, 1), (88, 1), (504, 1), (120, 1)}
 INDIRECT = {(72, 2), (56, 1)}
 
 
 @pytest.fixture(scope="module")
 def leaky(build):
-    return build(HERE / "programs/leaky.c", "-pthread")
+    return build(PROGRAMS / "leaky.c", "-pthread")
 
 
 @pytest.fixture
@@ -59,7 +58,7 @@ def test_known_leaks_are_found_as_memcheck_finds_them(checked, leaky):
 
 @pytest.mark.parametrize("case", ["four_errors.c", "realloc_cursor.c", "shallow_copy.cpp"])
 def test_bug_cases_agree_with_memcheck(checked, build, case):
-    program = build(HERE / "cases/bugs" / case, "-w", "-I", HERE / "cases")
+    program = build(TESTS / "cases/bugs" / case, "-w", "-I", TESTS / "cases")
     _, report = checked(program)
     assert memcheck(program) == [totals(report, direct=True), totals(report, direct=False)]
 

@@ -1,10 +1,9 @@
 """What adidbg adds to a process needs no more than the first x86-64 processors had."""
 
-from pathlib import Path
-
 import pytest
 from elftools.elf.elffile import ELFFile
 from iced_x86 import CpuidFeature, Decoder
+from support.paths import PROGRAMS
 
 from adidbg.patch.build import build_patch
 from adidbg.patch.file import PatchFile
@@ -18,7 +17,7 @@ BASELINE = {
         *("FPU", "FPU287", "FPU387", "FXSR", "SSE", "SSE2", "PAUSE", "MULTIBYTENOP", "TSC"),
     )
 }
-COMPILED = Path(__file__).parent / "programs" / "patch" / "compiled.cpp"
+COMPILED = PROGRAMS / "patch" / "compiled.cpp"
 
 
 def newer_instructions(code):

@@ -1,6 +1,6 @@
 """Programs whose needs the runtime must meet, and that are more than one source file."""
 
-from pathlib import Path
+from support.paths import PROGRAMS
 
 LIBRARY_WITH_TLS = """
 __thread char scratch[20000] __attribute__((tls_model("initial-exec")));
@@ -40,7 +40,7 @@ def test_so_may_one_in_a_program_that_is_not_checked(adidbg, build):
 
 
 def test_memory_goes_back_though_blocks_are_freed_in_any_order(adidbg, build):
-    result = adidbg("run", build(Path(__file__).parent / "programs" / "shrink.c", "-O1"))
+    result = adidbg("run", build(PROGRAMS / "shrink.c", "-O1"))
     assert result.returncode == 0, result.stderr
     fullest, shrunk = map(int, result.stdout.split())
     assert shrunk < fullest / 2

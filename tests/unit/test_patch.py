@@ -13,6 +13,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from iced_x86 import Code, Decoder, Mnemonic, Register
+from support.paths import PROGRAMS
 from support.programs import run
 
 from adidbg.abi.patch import (
@@ -41,7 +42,7 @@ from adidbg.patch.variant import Checks, Variant
 LINKED = Variant(linked=True, pext=True, checks=Checks.ALL)
 STRAIGHT = Variant(linked=False, pext=True, checks=Checks.ALL)
 READ, WRITE = SiteKind.READ, SiteKind.WRITE
-COMPILED = Path(__file__).parent / "programs" / "patch" / "compiled.cpp"
+COMPILED = PROGRAMS / "patch" / "compiled.cpp"
 COPY = "void copy(long *to, long *from) { *to = *from; }\n"
 
 

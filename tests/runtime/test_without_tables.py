@@ -1,10 +1,10 @@
 """Code that .eh_frame does not describe is checked as far as it can be proved to be code."""
 
 import json
-from pathlib import Path
 
 import pytest
 from support.markers import CASES
+from support.paths import TESTS
 from support.programs import run
 
 from adidbg.arch.x86_64.flow import CALL
@@ -17,7 +17,7 @@ from adidbg.patch.file import PatchFile
 from adidbg.patch.text import Text
 from adidbg.patch.variant import Checks, Variant
 
-PROGRAMS = Path(__file__).parent / "programs" / "no_tables"
+PROGRAMS = TESTS / "programs" / "no_tables"
 FRAMES = PROGRAMS / "frames.c"
 NO_TABLES = ("-fno-asynchronous-unwind-tables", "-fno-unwind-tables", "-fno-exceptions")
 CHAIN = ["touch", "rarely", "with_cold_part", "with_alloca", "with_large_frame"]

@@ -1,11 +1,11 @@
 """A slice of `make soak`: programs keep their results when all that seems dead is poisoned."""
 
 import sys
-from pathlib import Path
 
+from support.paths import ROOT
 from support.programs import run
 
-SOAK = Path(__file__).parents[1] / "benchmarks" / "soak_patcher.py"
+SOAK = ROOT / "benchmarks" / "soak_patcher.py"
 SEEDS = 12
 
 

@@ -12,6 +12,7 @@ import textwrap
 from pathlib import Path
 
 import pytest
+from support.paths import ROOT
 from support.programs import run
 
 BIN = Path(sys.executable).parent
@@ -103,7 +104,7 @@ def kinds(result):
 
 
 def test_the_documented_job_and_ctest_memcheck(project, tmp_path):
-    page = (Path(__file__).parent.parent / "docs/ci.md").read_text()
+    page = (ROOT / "docs/ci.md").read_text()
     steps = re.findall(r"name: (?:Build|Check).*\n +run: \|\n((?: {10}.*\n)+)", page)
     result = project("".join(map(textwrap.dedent, steps)))
     assert (len(steps), result.returncode) == (2, 66), result.stderr

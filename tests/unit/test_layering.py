@@ -3,9 +3,10 @@
 import ast
 from collections.abc import Iterator
 from importlib.util import resolve_name
-from pathlib import Path
 
-PACKAGE = Path(__file__).resolve().parent.parent / "adidbg"
+from support.paths import ROOT
+
+PACKAGE = ROOT / "adidbg"
 LAYERS = (
     "__init__", "__main__", "cli", "shell", "run", "hosts", "commands", "session", "report",
     "render", "engines", "cores", "process", "heap", "config", "patch", "arch", "elf",

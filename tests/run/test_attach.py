@@ -8,14 +8,14 @@ import signal
 import subprocess
 import sys
 import time
-from pathlib import Path
 
 import pytest
+from support.paths import PROGRAMS
 from support.programs import TIMEOUT_SECONDS
 
 from adidbg.process import procfs
 
-SOURCE = Path(__file__).parent / "programs" / "attach_target.c"
+SOURCE = PROGRAMS / "attach_target.c"
 FLAGS = ("-O2", "-fno-builtin", "-fexceptions", "-pthread")
 PLUGIN = """
 #include <stdlib.h>

@@ -7,7 +7,7 @@ import pytest
 from support.dap import adapter
 from support.debuggers import checked_lldb, line_of, loading
 from support.programs import run
-from test_debugger_stepping import C
+from test_stepping import C
 
 FAULTY = r"""
 #include <stdlib.h>

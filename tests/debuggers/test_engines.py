@@ -12,10 +12,10 @@ from pathlib import Path
 import pytest
 from support.debuggers import checked, checked_gdb, line_of
 from support.markers import CASES, load_case
+from support.paths import PROGRAMS
 from support.programs import TIMEOUT_SECONDS
 
 DEBUGGERS = ("gdb", "lldb")
-PROGRAMS = Path(__file__).parent / "programs"
 FOUR = ["ABW", "FMW", "FMW", "DFM"]
 
 GENERATED = r"""

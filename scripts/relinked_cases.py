@@ -1,7 +1,7 @@
 """Runs tests/cases built another way, and prints those whose report then differs.
 
-    .venv/bin/python tests/relinked_cases.py -O2 -static
-    CC=clang CXX=clang++ .venv/bin/python tests/relinked_cases.py -O3 -march=native -no-pie
+    .venv/bin/python scripts/relinked_cases.py -O2 -static
+    CC=clang CXX=clang++ .venv/bin/python scripts/relinked_cases.py -O3 -march=native -no-pie
 
 Each way takes minutes, which is too slow for the test suite.
 """
@@ -11,6 +11,8 @@ import os
 import sys
 import tempfile
 from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 
 from support.markers import CASES, Case, all_cases
 from support.programs import run

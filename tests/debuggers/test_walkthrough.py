@@ -2,11 +2,10 @@
 
 import os
 import re
-from pathlib import Path
 
 import pytest
+from support.paths import ROOT
 
-ROOT = Path(__file__).resolve().parent.parent
 STEP = re.compile(r"^\(debugger\) (.*)\n((?:(?!\(debugger\)|```).*\n)*)", re.MULTILINE)
 # How many dead copies a register or stack slot keeps is up to the compiler.
 LEFTOVERS = re.compile(r"^ +\(\d+ cop.*\n", re.MULTILINE)

@@ -3,11 +3,11 @@
 import json
 from dataclasses import dataclass, field
 from itertools import pairwise
-from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
+from support.paths import PROGRAMS
 
 from adidbg.abi.state import LINE, VERSION_FIRST, VERSION_LAST
 from adidbg.heap.address import heap_offset, version_of
@@ -138,7 +138,7 @@ class Model:
 
 @pytest.fixture(scope="module")
 def interpreter(build):
-    return build(Path(__file__).with_name("programs") / "heap_script.c", "-O0")
+    return build(PROGRAMS / "heap_script.c", "-O0")
 
 
 @settings(

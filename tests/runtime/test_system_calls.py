@@ -3,16 +3,15 @@
 import json
 import re
 from collections import defaultdict
-from pathlib import Path
 from typing import NamedTuple
 
 import pytest
 from support.markers import CASES
+from support.paths import PROGRAMS, TESTS
 from support.programs import run
 
 from adidbg.arch.x86_64.syscalls import NAMES
 
-TESTS = Path(__file__).parent
 RUNTIME = TESTS.parent / "runtime"
 
 NO_BUFFER = """
@@ -55,7 +54,7 @@ class Trial(NamedTuple):
 def trials(adidbg, build, tmp_path_factory):
     tables = [RUNTIME / "buffer_table.c", RUNTIME / "ioctl_table.c"]
     flags = ["-D_GNU_SOURCE", f"-I{CASES}", f"-I{RUNTIME}", "-Wall", "-Wextra", "-Werror"]
-    program = build(TESTS / "programs" / "every_buffer.c", *tables, *flags)
+    program = build(PROGRAMS / "every_buffer.c", *tables, *flags)
     folder = tmp_path_factory.mktemp("every_buffer")
     options = ["--json", "report.json", "--log-file", "log", "--error-exitcode", "0"]
     result = adidbg("run", *options, "--num-callers", "0", program, cwd=folder)

@@ -2,18 +2,17 @@
 
 import json
 import re
-from pathlib import Path
 
 import pytest
 from support.debuggers import checked_gdb, line_of
 from support.markers import CASES
+from support.paths import PROGRAMS, TESTS
 from support.programs import run
 
-TESTS = Path(__file__).parent
 EXAMPLES = TESTS.parent / "examples"
-POOLS = TESTS / "programs" / "pool_shapes.c"
-GUARDS = TESTS / "programs" / "guard_shapes.c"
-PLAIN = TESTS / "programs" / "plain_pool.cpp"
+POOLS = PROGRAMS / "pool_shapes.c"
+GUARDS = PROGRAMS / "guard_shapes.c"
+PLAIN = PROGRAMS / "plain_pool.cpp"
 GUARD = ("--engine", "guard")
 
 EXERCISED = ["ABW overflow", "FMR late read", "DFM double free", "BFM interior free"]

@@ -3,15 +3,14 @@
 import json
 import re
 import signal
-from pathlib import Path
 
 import pytest
 from support.cores import allow_cores, kernel_writes_cores
 from support.debuggers import checked_gdb, line_of
 from support.markers import CASES
+from support.paths import PROGRAMS
 from support.programs import run
 
-PROGRAMS = Path(__file__).parent / "programs"
 CRASHES = PROGRAMS / "crashes.c"
 CALL = line_of(CRASHES.read_text(), "call")
 TARGETS = ["0", "0x1234", "0xffffffffffff0000", "0xdeadbeefdeadbeef", "data", "constant", "heap"]

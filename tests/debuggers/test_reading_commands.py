@@ -3,13 +3,12 @@
 import json
 import os
 import re
-from pathlib import Path
 
 import pytest
 from support.debuggers import line_of
+from support.paths import PROGRAMS
 from support.scenarios import DEBUGGERS, at_ready, on_core, python
 
-PROGRAMS = Path(__file__).parent / "programs"
 SOURCE = (PROGRAMS / "holders.c").read_text()
 GUEST, ORDER, LEAVE = (line_of(SOURCE, marker) for marker in ("guest", "order", "leave"))
 # Whoever has a pointer to block #1, by the kind of place.

@@ -12,11 +12,12 @@ from pathlib import Path
 import pytest
 from support.cores import allow_cores, answers, ask, kernel_writes_cores
 from support.debuggers import checked_gdb, line_of, plain_gdb
+from support.paths import PROGRAMS
 from support.programs import run
 
 import adidbg as library
 
-SOURCE = Path(__file__).parent / "programs/core_scene.c"
+SOURCE = PROGRAMS / "core_scene.c"
 QUESTIONS = (
     "adi heap",
     "adi heap --json --freed",

@@ -4,11 +4,11 @@ import random
 import re
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 from support.cores import answers, ask
 from support.debuggers import plain_gdb
+from support.paths import PROGRAMS
 from support.programs import run
 
 import adidbg
@@ -30,7 +30,7 @@ DAMAGE = {
 
 @pytest.fixture(scope="module")
 def program(build):
-    return build(Path(__file__).parent / "programs/glibc_heap.c", "-w", "-pthread")
+    return build(PROGRAMS / "glibc_heap.c", "-w", "-pthread")
 
 
 @pytest.fixture(scope="module")

@@ -12,6 +12,7 @@ from pathlib import Path
 
 import pytest
 from support.cores import answers, ask
+from support.paths import TESTS
 
 import adidbg
 from adidbg.abi.layout import offset_of
@@ -24,7 +25,7 @@ from adidbg.heap.records import checksum
 from adidbg.heap.state import HeapState
 from adidbg.shell.interpreter import Interpreter
 
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = TESTS / "fixtures"
 COMMANDS = (
     *("heap", "heap --json --freed", "heap --by site", "check", "check stale", "check large"),
     *("check #1", "history stale", "refs stale", "colors", "colors small", "x/256 small"),

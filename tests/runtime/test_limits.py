@@ -2,12 +2,11 @@
 
 import json
 import os
-from pathlib import Path
 
 import pytest
+from support.paths import PROGRAMS
 from support.programs import run
 
-PROGRAMS = Path(__file__).parent / "programs"
 HELLO = "#include <stdio.h>\nint main(int count, char **words) { puts(words[count - 1]); }\n"
 SANITIZED = {
     "gcc -fsanitize=address": "AddressSanitizer",

@@ -13,12 +13,13 @@ from pathlib import Path
 from subprocess import PIPE
 
 import pytest
+from support.paths import PROGRAMS
 from support.programs import TIMEOUT_SECONDS, run
 
 from adidbg.paths import PACKAGE
 
-CHECKOUT = Path(PACKAGE).parent
-CALLBACK = Path(__file__).parent / "programs" / "no_tables" / "callback.c"
+ROOT = Path(PACKAGE).parent
+CALLBACK = PROGRAMS / "no_tables" / "callback.c"
 UNFINDABLE = ("-O2", "-s", "-fno-asynchronous-unwind-tables")
 BUGGY = """
 #include <stdio.h>
@@ -40,7 +41,7 @@ class Copy:
         self._folder = folder / "checkout"
         self.json = folder / "report.json"
         for name in "adidbg", "gdb_scripts", "lldb_scripts":
-            shutil.copytree(CHECKOUT / name, self._folder / name)
+            shutil.copytree(ROOT / name, self._folder / name)
         self.environment = {"PATH": os.defpath, "PYTHONPATH": str(self._folder)}
         self.environment["XDG_CACHE_HOME"] = os.environ["XDG_CACHE_HOME"]
 

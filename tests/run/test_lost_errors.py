@@ -6,9 +6,9 @@ import resource
 import shlex
 import shutil
 from contextlib import closing
-from pathlib import Path
 
 import pytest
+from support.paths import PROGRAMS
 from support.programs import run
 
 from adidbg.abi.journal import JOURNAL_NAME, Tag
@@ -34,7 +34,7 @@ CONFINEMENTS = [
 
 @pytest.fixture(scope="module")
 def confined(build):
-    return build(Path(__file__).parent / "programs" / "confined.c")
+    return build(PROGRAMS / "confined.c")
 
 
 def words_for(program, confinement):
