@@ -12,7 +12,7 @@ from adidbg.engines.pool_hooks import runtime_function
 from adidbg.errors import BadElf, MissingMemory
 from adidbg.heap.evidence import LoadedModule
 from adidbg.heap.state import HeapState
-from adidbg.patch.routines import string_bodies
+from adidbg.patch.interceptors import string_bodies
 from adidbg.patch.text import Text
 from adidbg.target import PAGE, Target
 

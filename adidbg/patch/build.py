@@ -9,12 +9,12 @@ from dataclasses import dataclass
 
 from adidbg.abi.patch import Routine, Trait
 from adidbg.elf.image import Image
-from adidbg.patch import routines, survey
+from adidbg.patch import interceptors, survey
 from adidbg.patch.allocators import Allocator, find_allocator
 from adidbg.patch.generate import Batch, Job, Treatment, generate
+from adidbg.patch.interceptors import StringRoutines
 from adidbg.patch.link import Linker, Parts
 from adidbg.patch.red_zone import with_free_spill_slots
-from adidbg.patch.routines import StringRoutines
 from adidbg.patch.sites import sample_sites, unchecked_note
 from adidbg.patch.survey import Summary
 from adidbg.patch.text import Text
@@ -50,7 +50,7 @@ def build_parts(path: str, variant: Variant, skip: str | None, progress: _Progre
         text = Text(image)
         if image.has_text_relocations:
             skip = skip or "its code is changed by relocations; rebuild it with -fPIC"
-        if skip is not None and not routines.is_libc(image):
+        if skip is not None and not interceptors.is_libc(image):
             patch = _without_stubs(image, sample_sites(text, variant.checks), skip)
         else:
             text.add_functions_without_tables()
@@ -60,7 +60,7 @@ def build_parts(path: str, variant: Variant, skip: str | None, progress: _Progre
 
 
 def _with_stubs(text: Text, variant: Variant, skip: str | None, report: _Progress) -> Parts:
-    if text.image.soname != routines.LIBC and variant.checks is not Checks.NONE:
+    if text.image.soname != interceptors.LIBC and variant.checks is not Checks.NONE:
         build = _Build(text, variant, skip, report, find_allocator(text))
         patch = build.run()
         if not build.splits_allocator:
@@ -69,7 +69,7 @@ def _with_stubs(text: Text, variant: Variant, skip: str | None, report: _Progres
 
 
 def _without_stubs(image: Image, sites: int, note: str) -> Parts:
-    traits = routines.traits_of(image, Allocator([]), None) | Trait.SKIPPED
+    traits = interceptors.traits_of(image, Allocator([]), None) | Trait.SKIPPED
     return Linker(image).file(sites, 0, traits, note)
 
 
@@ -131,17 +131,17 @@ class _Build:
         self._groups = list(self._function_groups())
         self._entries: dict[int, Routine] = {}
         if variant.checks is not Checks.NONE:
-            self._entries = routines.entries_to_take(text.image, allocator)
+            self._entries = interceptors.entries_to_take(text.image, allocator)
         if variant.checks is not Checks.NONE and skip is None:
-            self._entries |= routines.entries_to_check(text.image)
+            self._entries |= interceptors.entries_to_check(text.image)
 
     def run(self) -> Parts:
         text, checks = self._text, self._variant.checks
         with closing(Workers(text)) as workers:
             found = self._survey(workers)
             strings = StringRoutines()
-            if routines.is_libc(text.image) and checks is not Checks.NONE:
-                strings = routines.find_string_routines(text, found.functions, checks)
+            if interceptors.is_libc(text.image) and checks is not Checks.NONE:
+                strings = interceptors.find_string_routines(text, found.functions, checks)
             linker = Linker(text.image, strings.selections, self._allocator.keeps_registers)
             for done, piece in enumerate(workers.map(generate, self._batches(found, strings)), 1):
                 linker.add(piece)
@@ -221,7 +221,7 @@ class _Build:
         sites = linker.sites + bodies + found.gap_sites
         checked = linker.checked + bodies
         taken = {entry.function for entry, _ in linker.taken}
-        traits = routines.traits_of(image, self._allocator, taken if self._entries else None)
+        traits = interceptors.traits_of(image, self._allocator, taken if self._entries else None)
         self.splits_allocator = any(at not in taken for _, at in self._allocator.entries)
         calls = sum(summary.system_calls for summary in (*found.functions, *found.gaps))
         note = unchecked_note(

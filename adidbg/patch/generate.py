@@ -11,12 +11,12 @@ from adidbg.arch.x86_64.encode import REL32
 from adidbg.arch.x86_64.flow import CALL
 from adidbg.patch.body import Body
 from adidbg.patch.displace import reserve_entry, take_entry
+from adidbg.patch.function_copy import patch_linked
 from adidbg.patch.islands import Holes, padding_among
-from adidbg.patch.linked import patch_linked
 from adidbg.patch.liveness import live_before
-from adidbg.patch.straight import StraightPatcher
 from adidbg.patch.stubs import Piece, StubWriter
 from adidbg.patch.text import Text
+from adidbg.patch.trampolines import StraightPatcher
 from adidbg.patch.undo import Outline, list_undos
 from adidbg.patch.variant import Checks, Variant
 

@@ -29,7 +29,7 @@ from adidbg.arch.x86_64.encode import HOP_SIZE, JUMP_SIZE, REL32
 from adidbg.arch.x86_64.registers import R9
 from adidbg.elf.image import Image
 from adidbg.patch.file import checksum, sum_of_words
-from adidbg.patch.routines import STRING_ROUTINES, Selection
+from adidbg.patch.interceptors import STRING_ROUTINES, Selection
 from adidbg.patch.stubs import SPILL_SLOTS, Piece, TakenEntry
 
 _PAGE = 4096
