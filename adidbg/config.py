@@ -50,7 +50,7 @@ class Tuning(NamedTuple):
 
     def variant(self, *, debugger: bool = False) -> Variant:
         return Variant(
-            linked=not (debugger or self.needs_debugger or self.on_error in DEBUGGERS),
+            function_copies=not (debugger or self.needs_debugger or self.on_error in DEBUGGERS),
             pext=fast_pext(),
             checks=self.checks if self.engine == "inline" else Checks.HEAP,
         )

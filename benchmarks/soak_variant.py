@@ -1,4 +1,4 @@
-"""adidbg with a chosen variant of the patches: soak_variant.py linked-poisoned-pext-all run ...
+"""adidbg with a chosen variant of the patches: soak_variant.py copies-poisoned-pext-all run ...
 
 The command line itself chooses by the processor, and by whether there is a debugger.
 """
@@ -11,6 +11,6 @@ from adidbg.patch.variant import Checks, Variant
 
 if __name__ == "__main__":
     *words, checks = sys.argv.pop(1).split("-")
-    variant = Variant("linked" in words, "pext" in words, Checks(checks), "poisoned" in words)
+    variant = Variant("copies" in words, "pext" in words, Checks(checks), "poisoned" in words)
     Tuning.variant = lambda *_, **__: variant
     sys.exit(main())

@@ -11,7 +11,7 @@ from adidbg.cli.options import Parser, add_tuning, tuning_without_debugger
 from adidbg.cli.patching import files_with_libraries, obtain_patch
 from adidbg.errors import AdidbgError
 from adidbg.patch.delivery.cache import stat_key
-from adidbg.patch.delivery.supply import Supply
+from adidbg.patch.delivery.supply import PatchSupply
 from adidbg.process.preflight import SHELL, refuse_sanitizer
 from adidbg.render.words import printable
 from adidbg.session.progress import Progress
@@ -54,7 +54,7 @@ def main(arguments: Sequence[str]) -> int:
     folder = RecordFolder(options.folder, options.user)
     files = dict.fromkeys((*named, *_earlier(folder)))
     progress = None if options.quiet else Progress()
-    with contextlib.closing(Supply(choices.variant(), choices.skip_modules)) as supply:
+    with contextlib.closing(PatchSupply(choices.variant(), choices.skip_modules)) as supply:
         for path in files:
             status = os.stat(path)
             supply.want(status)

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from adidbg.elf.needed import needed_libraries
 from adidbg.elf.probe import glance_at
 from adidbg.errors import BadElf, ProgramNotFound
-from adidbg.patch.delivery.supply import Supply
+from adidbg.patch.delivery.supply import PatchSupply
 from adidbg.process.preflight import find_program
 from adidbg.render.words import printable
 from adidbg.session.progress import Progress
@@ -37,7 +37,7 @@ def files_with_libraries(names: Sequence[str]) -> list[str]:
 
 
 def obtain_patch(
-    path: str, supply: Supply, progress: Progress | None, use: Callable[[int], None]
+    path: str, supply: PatchSupply, progress: Progress | None, use: Callable[[int], None]
 ) -> None:
     """Lends `use` a descriptor of the file's patch, if one can be made."""
     with open(path, "rb") as file:

@@ -11,13 +11,13 @@ from adidbg.cli.options import Parser, add_checks, chosen_checks
 from adidbg.cli.patching import files_with_libraries, obtain_patch
 from adidbg.config import Tuning
 from adidbg.errors import STATUS_FAILED
-from adidbg.patch.delivery.supply import Supply
+from adidbg.patch.delivery.supply import PatchSupply
 from adidbg.render.text import share
 from adidbg.render.words import printable
 from adidbg.session.progress import Progress
 
 
-def _prepare(path: str, supply: Supply, progress: Progress | None) -> PatchHeader | None:
+def _prepare(path: str, supply: PatchSupply, progress: Progress | None) -> PatchHeader | None:
     headers = []
 
     def note_header(patch: int) -> None:
@@ -44,7 +44,7 @@ def main(arguments: Sequence[str]) -> int:
     files = files_with_libraries(options.files)
     variant = Tuning(chosen_checks(options)).variant(debugger=options.debugger)
     progress = None if options.quiet else Progress()
-    with contextlib.closing(Supply(variant)) as supply:
+    with contextlib.closing(PatchSupply(variant)) as supply:
         for path in files:
             header = None if supply.cache_problem else _prepare(path, supply, progress)
             if supply.cache_problem:

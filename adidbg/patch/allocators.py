@@ -1,6 +1,6 @@
 """Recognises the entries of a malloc or a new that is not a shared standard library's.
 
-A family is taken whole or not at all, since a block of ours must never reach its code.
+A family is intercepted whole or not at all, since a block of ours must never reach its code.
 """
 
 import re
@@ -11,10 +11,12 @@ from adidbg.abi.patch import Routine
 from adidbg.arch.x86_64.decode import decode
 from adidbg.arch.x86_64.flow import INDIRECT_JUMP, JUMP, LANDING
 from adidbg.elf.image import Image
-from adidbg.patch.own_malloc import is_enclosed
+from adidbg.patch.own_malloc import is_self_contained
 from adidbg.patch.text import Text
 
-MALLOC_FAMILY = {routine.name.lower(): routine for routine in Routine if routine < Routine.NEW}
+MALLOC_FAMILY = {
+    interceptor.name.lower(): interceptor for interceptor in Routine if interceptor < Routine.NEW
+}
 OPERATOR_PREFIXES = (b"_Znw", b"_Zna", b"_Zdl", b"_Zda")
 
 _NEW = re.compile(r"_Zn([wa])m(St11align_val_t)?(RKSt9nothrow_t)?")
@@ -50,7 +52,7 @@ class Allocator(NamedTuple):
     keeps_registers: bool = False
 
 
-def operator_routine(name: str) -> Routine | None:
+def operator_interceptor(name: str) -> Routine | None:
     if match := _NEW.fullmatch(name):
         array = match[1] == "a"
         if match[2]:
@@ -66,7 +68,7 @@ def is_static_glibc(image: Image) -> bool:
 
 
 def find_allocator(text: Text) -> Allocator:
-    """Without entries if the module has none that is safe to take."""
+    """Without entries if the module has none that is safe to intercept."""
     image = text.image
     # Looking at every symbol's name is slow, and few modules define any of these.
     clues = (b"malloc\0", b"__libc_malloc\0", b"tc_malloc\0", b"je_mallctl\0", b"_rjem_mallctl\0")
@@ -86,7 +88,7 @@ def find_allocator(text: Text) -> Allocator:
         return Allocator(_static_glibc(names))
     if static or any(symbol.name == "malloc" for symbol in image.exports):
         entries = _named(names, "", _STANDARD)
-        if "free" in names and is_enclosed(text, entries, names):
+        if "free" in names and is_self_contained(text, entries, names):
             return Allocator(entries, keeps_registers=True)
     return Allocator([])
 
@@ -109,8 +111,8 @@ def _static_libstdcxx(text: Text) -> list[tuple[Routine, int]]:
     if "new_op.o" not in members:
         return []
     symbols = text.image.static_symbols(OPERATOR_PREFIXES)
-    found = [(routine, s) for s in symbols if (routine := operator_routine(s.name))]
-    entries = [(routine, symbol.address) for routine, symbol in found]
+    found = [(interceptor, s) for s in symbols if (interceptor := operator_interceptor(s.name))]
+    entries = [(interceptor, symbol.address) for interceptor, symbol in found]
     starts = {address for _, address in entries}
     genuine = (
         _member_of(symbol.name) in members or _only_forwards(text, symbol.address, starts)
@@ -151,8 +153,8 @@ def _tcmalloc(names: Mapping[str, int]) -> list[tuple[Routine, int]]:
     for name, address in names.items():
         if match := _TC_OPERATOR.fullmatch(name):
             aligned = match[1] == "new" and match[4]
-            routine = f"OWN_{match[1].upper()}{'_ARRAY' * bool(match[2])}"
-            entries.append((Routine[routine + "_ALIGNED" * bool(aligned)], address))
+            interceptor = f"OWN_{match[1].upper()}{'_ARRAY' * bool(match[2])}"
+            entries.append((Routine[interceptor + "_ALIGNED" * bool(aligned)], address))
     return entries + _named(names, "", {_TC_SIZE_METHOD: Routine.SIZE_METHOD})
 
 
@@ -162,7 +164,7 @@ def _jemalloc(names: Mapping[str, int], image: Image, stripped: bool) -> list[tu
     if prefix is None:
         return []
     entries = _named(names, prefix, _JEMALLOC)
-    operators = [(_OWN[r], at) for name, at in names.items() if (r := operator_routine(name))]
+    operators = [(_OWN[r], at) for name, at in names.items() if (r := operator_interceptor(name))]
     if "jemalloc" in image.soname or _JEMALLOC_OPERATORS_HELPER in names:
         return entries + operators
     # Without symbols, nothing tells whether the operators are jemalloc's or the program's.

@@ -21,25 +21,26 @@ from adidbg.patch.variant import Checks
 
 _PADDED_TO = 8
 _JUMP_SETUP_LENGTH = 8
-_STRAY_ORPHANS = 8  # compilers leave a little dead code
+_MOST_DEAD_BLOCKS = 8  # compilers leave a little dead code
 
 
 @dataclass(slots=True)
-class Run:
-    """Instructions that are entered only at the first, or one that must stay where it is."""
+class Superblock:
+    """Instructions that are entered only at the first; or one that cannot move, as a call."""
 
     first: int
     end: int  # index after the last instruction; padding is left out
     room: int  # bytes that a jump may overwrite, padding included
-    successors: list[int]  # the `first` of each run that it branches or falls to
+    successors: list[int]  # the `first` of each superblock that it branches or falls to
     falls: bool
 
 
 class Body:
-    """Instructions are given by index. An anchor is one that control may jump or return to.
+    """Instructions are given by index. A branch target is one that control may jump or return to.
 
-    Only the first byte of an anchor may be overwritten, so the code at home stays runnable from
-    any anchor, whether or not control was expected there.
+    An edit may cover a branch target only with its own first byte, so the original code can still
+    run from any of them. The entry points are the targets that control reaches other than by the
+    function's own direct branches: by a call, a return, a table or an unwinder.
     """
 
     def __init__(self, text: Text, index: int, checks: Checks, keep_endbr: bool = True) -> None:
@@ -59,9 +60,9 @@ class Body:
                 if target in index_of:
                     self._branches[at] = index_of[target]
                 elif target - 1 in index_of:
-                    self._keep_at_home(index_of[target - 1])
+                    self._pin(index_of[target - 1])
         # The index that a direct branch leads to, if that is in this function.
-        self.branch_target = self._branches.get
+        self.destination = self._branches.get
         sites = find_sites(text, function, listing, checks)
         self.sites = sites.checkable
         self.site_count = len(sites.checkable) + sites.uncheckable
@@ -73,14 +74,14 @@ class Body:
         }
         self.entered = {at for at, mark in self._marks.items() if mark & ENTERED}
         pads = text.unwind.landing_pads(function)
-        self.arrivals = {*self._marks, *(self.index_of[p] for p in pads if p in self.index_of)}
-        self.anchors: set[int] = set()
+        self.entry_points = {*self._marks, *(self.index_of[p] for p in pads if p in self.index_of)}
+        self.branch_targets: set[int] = set()
         self.padding: dict[int, int] = {}  # first index: index after
-        self.orphans: set[int] = set()  # they follow a jump, and no known branch leads to them
-        self._find_anchors()
+        self.unreferenced: set[int] = set()  # they follow a jump, and no known branch leads to them
+        self._find_branch_targets()
         self.limit = self._padded_end(text, index)
         self.entry = int(self.ops[0].flow is LANDING)  # the first that may be overwritten
-        self.reserved = 0  # so many instructions make way for the jump to a routine
+        self.reserved = 0  # so many instructions are replaced by the jump to an interceptor
 
     def bytes_of(self, first: int, end: int) -> bytes:
         start = self.function.start
@@ -93,16 +94,16 @@ class Body:
     def has_unexplained_labels(self) -> bool:
         """Whether it has code, past its start, that a pointer leads to or that nothing does."""
         pointed = (at and mark & (POINTED | LABELLED) for at, mark in self._marks.items())
-        return bool(self.orphans) or any(pointed)
+        return bool(self.unreferenced) or any(pointed)
 
     def is_understood(self) -> bool:
         """False if it may hold data, or jump to places that no table names."""
         labels = {at for at, mark in self._marks.items() if at and mark & LABELLED}
         jumps = [at for at in self.controls if self.ops[at].flow is INDIRECT_JUMP]
         if not jumps:
-            return not (labels and self.orphans)
+            return not (labels and self.unreferenced)
         cases = sum(bool(at and mark & POINTED) for at, mark in self._marks.items())
-        if len(self.orphans) > max(_STRAY_ORPHANS, cases // 2):
+        if len(self.unreferenced) > max(_MOST_DEAD_BLOCKS, cases // 2):
             return False  # it has a table in a form of its own, as LuaJIT's interpreter does
         if cases:
             return True
@@ -112,7 +113,11 @@ class Body:
         """Sets the first instructions aside, and returns the room that they leave for a jump."""
         first = end = self.entry
         room = 0
-        while end < self.count and room < JUMP_SIZE and (end == first or end not in self.anchors):
+        while (
+            end < self.count
+            and room < JUMP_SIZE
+            and (end == first or end not in self.branch_targets)
+        ):
             flow = self.ops[end].flow
             calls = flow is CALL or (flow is INDIRECT_CALL and self.ops[end].relative)
             if (flow > CALL and not calls) or flow is LANDING:
@@ -122,22 +127,22 @@ class Body:
             if flow in ENDS or calls:
                 break
         self.reserved = self.padding.get(end, end)
-        onward = {self.reserved, *map(self.branch_target, range(first, end))}
-        self.arrivals.update(at for at in onward if at is not None and at < self.count)
-        self.anchors |= self.arrivals
+        onward = {self.reserved, *map(self.destination, range(first, end))}
+        self.entry_points.update(at for at in onward if at is not None and at < self.count)
+        self.branch_targets |= self.entry_points
         return room
 
     def trailing_padding(self) -> range:
-        """What follows the function and is not needed by the jump to a routine."""
+        """What follows the function and is not needed by the jump to an interceptor."""
         overhang = self.addresses[self.entry] + JUMP_SIZE if self.reserved else 0
         return range(max(self.function.end, overhang), self.limit)
 
-    def runs(self) -> dict[int, Run]:
+    def superblocks(self) -> dict[int, Superblock]:
         """By first instruction, in order."""
         ops, branches, count, reserved = self.ops, self._branches, self.count, self.reserved
-        firsts = self.anchors.union([at for at in self.controls if ops[at].flow >= CALL])
+        firsts = self.branch_targets.union([at for at in self.controls if ops[at].flow >= CALL])
         firsts.difference_update(*starmap(range, self.padding.items()), range(reserved))
-        runs = {}
+        superblocks = {}
         controls = iter(self.controls)
         control = next(controls, count)
         for first, bound in pairwise([*sorted(firsts), count]):
@@ -151,28 +156,30 @@ class Body:
                 control = next(controls, count)
             flow = ops[first].flow
             if flow >= CALL:
-                runs[first] = Run(first, end, 0, [], falls)  # wherever it leads is an arrival
+                superblocks[first] = Superblock(
+                    first, end, 0, [], falls
+                )  # wherever it leads is an entry point
                 continue
             if falls and bound < count:
                 successors.append(bound)
             room = 0 if flow is LANDING else self._room_end(end) - self.addresses[first]
-            runs[first] = Run(first, end, room, successors, falls)
-        return runs
+            superblocks[first] = Superblock(first, end, room, successors, falls)
+        return superblocks
 
     def _room_end(self, end: int) -> int:
         end = self.padding.get(end, end)
         return self.limit if end == self.count else self.addresses[end]
 
-    def _keep_at_home(self, locked: int) -> None:
+    def _pin(self, locked: int) -> None:
         """For an instruction whose lock prefix a branch skips."""
         op = self.ops[locked]
         self.ops[locked] = replace(op, flow=FIXED, accesses=None if op.accesses else op.accesses)
         self.controls = sorted({*self.controls, locked})
 
-    def _find_anchors(self) -> None:
-        ops, anchors, arrivals = self.ops, self.anchors, self.arrivals
+    def _find_branch_targets(self) -> None:
+        ops, branch_targets, entry_points = self.ops, self.branch_targets, self.entry_points
         for at, target in self._branches.items():
-            (arrivals if ops[at].flow >= CALL else anchors).add(target)
+            (entry_points if ops[at].flow >= CALL else branch_targets).add(target)
         ends, fillers = [], []
         for at in self.controls:
             flow = ops[at].flow
@@ -181,31 +188,31 @@ class Body:
             if flow in ENDS:
                 ends.append(at + 1)
             elif flow is LANDING:
-                arrivals.add(at)
-                anchors.add(at + 1)
+                entry_points.add(at)
+                branch_targets.add(at + 1)
             elif ops[at].padding and self._follows_end(at):
                 fillers.append(at)
             else:
-                arrivals.add(at + 1)
-        anchors |= arrivals
+                entry_points.add(at + 1)
+        branch_targets |= entry_points
         for first in ends:
             end = first
-            while end < self.count and ops[end].padding and end not in anchors:
+            while end < self.count and ops[end].padding and end not in branch_targets:
                 end += 1
             if end > first and (end == self.count or self.addresses[end] % _PADDED_TO == 0):
                 self.padding[first] = end
             else:
                 end = first
-            if end not in anchors or self._marks.get(end) == LABELLED:
-                self.orphans.add(end)
-        # What follows a run of int3 that turned out not to be padding.
+            if end not in branch_targets or self._marks.get(end) == LABELLED:
+                self.unreferenced.add(end)
+        # What follows a series of int3 that turned out not to be padding.
         if fillers:
             dead = {at for span in self.padding.items() for at in range(*span)}
-            arrivals.update(at + 1 for at in fillers if at not in dead)
-        for found in self.orphans, arrivals, anchors:
+            entry_points.update(at + 1 for at in fillers if at not in dead)
+        for found in self.unreferenced, entry_points, branch_targets:
             found.discard(self.count)
-        arrivals |= self.orphans
-        anchors |= arrivals
+        entry_points |= self.unreferenced
+        branch_targets |= entry_points
 
     def _follows_end(self, at: int) -> bool:
         return at > 0 and (self.ops[at - 1].padding or self.ops[at - 1].flow in ENDS)

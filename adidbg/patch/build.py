@@ -1,4 +1,4 @@
-"""ELF file in, patch file out. docs/patching.md explains the method."""
+"""Builds the patch file of an ELF file. docs/patching.md explains the method."""
 
 import gc
 import struct
@@ -11,8 +11,8 @@ from adidbg.abi.patch import Routine, Trait
 from adidbg.elf.image import Image
 from adidbg.patch import interceptors, survey
 from adidbg.patch.allocators import Allocator, find_allocator
-from adidbg.patch.generate import Batch, Job, Treatment, generate
-from adidbg.patch.interceptors import StringRoutines
+from adidbg.patch.generate import Batch, FunctionTask, Treatment, generate
+from adidbg.patch.interceptors import StringFunctions
 from adidbg.patch.link import Linker, Parts
 from adidbg.patch.red_zone import with_free_spill_slots
 from adidbg.patch.sites import sample_sites, unchecked_note
@@ -86,29 +86,29 @@ def _no_cycle_collection() -> Iterator[None]:
 
 
 @dataclass(frozen=True)
-class _Portion:
+class _SurveyTask:
     functions: range  # of indices
     gaps: list[range]
     checks: Checks
 
 
 @dataclass(frozen=True)
-class _Findings:
+class _Survey:
     functions: list[Summary]
     gaps: list[Summary]
     gap_sites: int
 
 
-def _survey(text: Text, portion: _Portion) -> _Findings:
-    functions = [survey.summarize_function(text, index) for index in portion.functions]
-    code = (gap for gap in portion.gaps if not text.is_padding(gap))
-    gaps = [survey.summarize_gap(text, gap, portion.checks) for gap in code]
+def _survey(text: Text, task: _SurveyTask) -> _Survey:
+    functions = [survey.summarize_function(text, index) for index in task.functions]
+    code = (gap for gap in task.gaps if not text.is_padding(gap))
+    gaps = [survey.summarize_gap(text, gap, task.checks) for gap in code]
     referring = [
         gap
         for gap, sites in gaps
         if sites or gap.calls or gap.jumps or gap.addresses or gap.constants
     ]
-    return _Findings(functions, referring, sum(sites for _, sites in gaps))
+    return _Survey(functions, referring, sum(sites for _, sites in gaps))
 
 
 class _Build:
@@ -131,7 +131,7 @@ class _Build:
         self._groups = list(self._function_groups())
         self._entries: dict[int, Routine] = {}
         if variant.checks is not Checks.NONE:
-            self._entries = interceptors.entries_to_take(text.image, allocator)
+            self._entries = interceptors.allocator_entries(text.image, allocator)
         if variant.checks is not Checks.NONE and skip is None:
             self._entries |= interceptors.entries_to_check(text.image)
 
@@ -139,9 +139,9 @@ class _Build:
         text, checks = self._text, self._variant.checks
         with closing(Workers(text)) as workers:
             found = self._survey(workers)
-            strings = StringRoutines()
+            strings = StringFunctions()
             if interceptors.is_libc(text.image) and checks is not Checks.NONE:
-                strings = interceptors.find_string_routines(text, found.functions, checks)
+                strings = interceptors.find_string_functions(text, found.functions, checks)
             linker = Linker(text.image, strings.selections, self._allocator.keeps_registers)
             for done, piece in enumerate(workers.map(generate, self._batches(found, strings)), 1):
                 linker.add(piece)
@@ -156,9 +156,9 @@ class _Build:
                 yield range(first, index + 1)
                 first = index + 1
 
-    def _portions(self) -> Iterator[_Portion]:
+    def _survey_tasks(self) -> Iterator[_SurveyTask]:
         checks = self._variant.checks
-        yield from (_Portion(group, [], checks) for group in self._groups)
+        yield from (_SurveyTask(group, [], checks) for group in self._groups)
         gaps: list[range] = []
         size = 0
         for gap in self._text.gaps():
@@ -166,23 +166,23 @@ class _Build:
                 gaps.append(range(start, min(start + _BATCH_SIZE, gap.stop)))
                 size += len(gaps[-1])
                 if size >= _BATCH_SIZE:
-                    yield _Portion(range(0), gaps, checks)
+                    yield _SurveyTask(range(0), gaps, checks)
                     gaps, size = [], 0
-        yield _Portion(range(0), gaps, checks)
+        yield _SurveyTask(range(0), gaps, checks)
 
-    def _survey(self, workers: Workers) -> _Findings:
+    def _survey(self, workers: Workers) -> _Survey:
         functions, gaps, gap_sites = [], [], 0
-        portions = list(self._portions())
-        for done, found in enumerate(workers.map(_survey, portions), 1):
+        tasks = list(self._survey_tasks())
+        for done, found in enumerate(workers.map(_survey, tasks), 1):
             functions += found.functions
             gaps += found.gaps
             gap_sites += found.gap_sites
-            self._report(_SURVEY_SHARE * done / len(portions))
-        return _Findings(functions, gaps, gap_sites)
+            self._report(_SURVEY_SHARE * done / len(tasks))
+        return _Survey(functions, gaps, gap_sites)
 
-    def _batches(self, found: _Findings, strings: StringRoutines) -> Iterator[Batch]:
+    def _batches(self, found: _Survey, strings: StringFunctions) -> Iterator[Batch]:
         functions = self._text.functions
-        unsafe = survey.mark_arrivals(self._text, found.functions, found.gaps) | strings.unknown
+        unsafe = survey.mark_entry_points(self._text, found.functions, found.gaps) | strings.unknown
         free = with_free_spill_slots(self._text, found.functions, found.gaps)
         overwrites = {
             function.start: summary.overwrites
@@ -192,7 +192,7 @@ class _Build:
         lines = self._line_addresses()
         for group in self._groups:
             jobs = [
-                Job(
+                FunctionTask(
                     index,
                     Treatment.COUNT if index in unsafe else Treatment.PATCH,
                     index in free,
@@ -209,20 +209,22 @@ class _Build:
             yield Batch(self._variant, jobs, lines[first:end], overwritten)
 
     def _line_addresses(self) -> Sequence[int]:
-        if self._variant.linked:
+        if self._variant.function_copies:
             return []
         from adidbg.elf.lines import row_addresses  # brings in the DWARF readers
 
         return sorted(row_addresses(self._text.image.path))
 
-    def _link(self, linker: Linker, strings: StringRoutines, found: _Findings) -> Parts:
+    def _link(self, linker: Linker, strings: StringFunctions, found: _Survey) -> Parts:
         text, image = self._text, self._text.image
         bodies = len({selection.body for selection in strings.selections})
         sites = linker.sites + bodies + found.gap_sites
         checked = linker.checked + bodies
-        taken = {entry.function for entry, _ in linker.taken}
-        traits = interceptors.traits_of(image, self._allocator, taken if self._entries else None)
-        self.splits_allocator = any(at not in taken for _, at in self._allocator.entries)
+        intercepted = {entry.function for entry, _ in linker.intercepted}
+        traits = interceptors.traits_of(
+            image, self._allocator, intercepted if self._entries else None
+        )
+        self.splits_allocator = any(at not in intercepted for _, at in self._allocator.entries)
         calls = sum(summary.system_calls for summary in (*found.functions, *found.gaps))
         note = unchecked_note(
             text, self._variant.checks, found.gap_sites, calls - linker.system_calls
@@ -231,7 +233,7 @@ class _Build:
             sites, checked, note = sample_sites(text, self._asked.checks), 0, self._skip
             traits |= Trait.SKIPPED
         try:
-            linker.link(with_regions=not self._variant.linked)
+            linker.link(with_regions=not self._variant.function_copies)
         except struct.error:
             return _without_stubs(
                 image, sites, "its code refers to addresses out of a jump's reach"

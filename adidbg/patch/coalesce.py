@@ -1,11 +1,11 @@
-"""Placing the checks of a run: as few as cover its accesses, and where the flags are free."""
+"""Places the checks of a superblock: as few as cover its accesses, where the flags are dead."""
 
 from collections import defaultdict
 
 from adidbg.abi.patch import SiteKind
 from adidbg.arch.x86_64.access import WIDEST, Access
 from adidbg.arch.x86_64.registers import FLAGS
-from adidbg.patch.body import Body, Run
+from adidbg.patch.body import Body, Superblock
 from adidbg.patch.stubs import Check
 
 _FURTHEST_HOIST = 8
@@ -14,8 +14,10 @@ _READ = SiteKind.READ
 _Registers = tuple[int, int, int]  # base, index, scale
 
 
-def place_checks(body: Body, run: Run, sites: list[int], live: list[int]) -> dict[int, list[Check]]:
-    """The checks, by the instruction that they come before. `sites` are the run's, in order.
+def place_checks(
+    body: Body, superblock: Superblock, sites: list[int], live: list[int]
+) -> dict[int, list[Check]]:
+    """The checks, by the instruction that they come before. `sites` are in order.
 
     A check never moves above a branch, since the access might then not happen.
     """
@@ -24,20 +26,20 @@ def place_checks(body: Body, run: Run, sites: list[int], live: list[int]) -> dic
     watched = 0
     ops, accesses_at = body.ops, body.sites.get
     block = sites[0]
-    while block > run.first and not ops[block - 1].flow:
+    while block > superblock.first and not ops[block - 1].flow:
         block -= 1
     for at in range(sites[0], sites[-1] + 1):
         for access in accesses_at(at, ()):
-            home = body.addresses[at]
+            original = body.addresses[at]
             if not access.has_address:
-                placed[at].append(Check.of(home, access))
+                placed[at].append(Check.of(original, access))
                 continue
             used = access.registers
             peers = earlier.setdefault((access.base, access.index, access.scale), [])
             watched |= used
-            if peers and not access.mask and _join(peers, block, home, access):
+            if peers and not access.mask and _join(peers, block, original, access):
                 continue
-            check = Check.of(home, access)
+            check = Check.of(original, access)
             placed[_hoist(body, at, block, used, live) if live[at] & FLAGS else at].append(check)
             if not access.mask:
                 peers.append((block, check))
@@ -52,7 +54,7 @@ def place_checks(body: Body, run: Run, sites: list[int], live: list[int]) -> dic
     return placed
 
 
-def _join(peers: list[tuple[int, Check]], block: int, home: int, access: Access) -> bool:
+def _join(peers: list[tuple[int, Check]], block: int, original: int, access: Access) -> bool:
     """Lets an earlier check stand for this access too, if one can."""
     start, end = access.displacement, access.displacement + access.size
     for peer_block, check in reversed(peers):
@@ -60,7 +62,7 @@ def _join(peers: list[tuple[int, Check]], block: int, home: int, access: Access)
             low, high = min(check.low, start), max(check.high, end)
             if high - low <= WIDEST:
                 check.low, check.high = low, high
-                check.members.append((home, access))
+                check.members.append((original, access))
                 return True
         elif access.kind is _READ and any(
             read.kind is _READ

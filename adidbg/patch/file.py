@@ -1,4 +1,4 @@
-"""Reading a patch file. Debuggers import this, so it needs no decoder."""
+"""Reads a patch file. Debuggers import this, so it needs no decoder."""
 
 from bisect import bisect_right
 from dataclasses import dataclass

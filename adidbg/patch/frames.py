@@ -15,7 +15,7 @@ from adidbg.elf.image import Image
 from adidbg.elf.unwind import FrameProgram
 
 
-class _Function:
+class _FunctionFrames:
     def __init__(self, image: Image, extent: range) -> None:
         self.extent = extent
         self.code = image.read(extent.start, len(extent))
@@ -47,7 +47,7 @@ def infer_frames(
     image: Image, extents: Sequence[range], entries: Container[int]
 ) -> Iterator[FrameProgram]:
     """`extents` are in order. Those that do not start at an entry are parts of other functions."""
-    flow = _Propagation([_Function(image, extent) for extent in extents], entries)
+    flow = _Propagation([_FunctionFrames(image, extent) for extent in extents], entries)
     for extent in extents:
         if extent.start in entries:
             flow.spread(extent.start, Frame())
@@ -60,7 +60,7 @@ def infer_frames(
 
 
 class _Propagation:
-    def __init__(self, functions: list[_Function], entries: Container[int]) -> None:
+    def __init__(self, functions: list[_FunctionFrames], entries: Container[int]) -> None:
         self.functions = functions
         self._starts = [function.extent.start for function in functions]
         self._entries = entries

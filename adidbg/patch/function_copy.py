@@ -1,17 +1,17 @@
-"""Linked stubs: a function runs from a checked copy, and comes home only to make calls."""
+"""Writes a checked copy of a function, which goes back to the original code only to make calls."""
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable
 
 from adidbg.abi.patch import NO_REGISTER
 from adidbg.arch.x86_64 import encode
-from adidbg.arch.x86_64.encode import HOP_SIZE, JUMP_SIZE, REL32
+from adidbg.arch.x86_64.encode import JUMP_SIZE, REL32, SHORT_JUMP_SIZE
 from adidbg.arch.x86_64.flow import BRANCH, CALL, JUMP, LANDING
 from adidbg.arch.x86_64.registers import CALLER_SAVED, GENERAL, RSP
-from adidbg.patch.body import Body, Run
+from adidbg.patch.body import Body, Superblock
 from adidbg.patch.coalesce import place_checks
 from adidbg.patch.displace import can_displace
-from adidbg.patch.islands import Holes, overlap, reach_of
+from adidbg.patch.islands import Islands, overlap, reach_of
 from adidbg.patch.stubs import NONE_SAVED, StubWriter
 
 _FUNCTION_ALIGNMENT = 16
@@ -23,54 +23,58 @@ _LOOKAHEAD = 12
 _BLANK = bytes(REL32.size)
 
 
-def patch_linked(body: Body, live: list[int], writer: StubWriter, holes: Holes) -> int:
+def copy_function(body: Body, live: list[int], writer: StubWriter, islands: Islands) -> int:
     """Returns how many sites are checked."""
-    plan = _Plan(body, holes)
+    plan = _CopyPlan(body, islands)
     _Copier(body, plan, live, writer).write()
-    return len(body.sites) - sum(len(plan.sites.get(at, ())) for at in plan.at_home)
+    return len(body.sites) - sum(len(plan.sites.get(at, ())) for at in plan.unchecked)
 
 
-class _Plan:
-    """Decides where execution at home is diverted to the copy. Runs are named by `first`."""
+class _CopyPlan:
+    """Decides where the original code jumps to the copy. Superblocks are named by `first`."""
 
-    def __init__(self, body: Body, holes: Holes) -> None:
+    def __init__(self, body: Body, islands: Islands) -> None:
         self._body = body
-        self._holes = holes
-        self.runs = body.runs()
-        self.sites: dict[int, list[int]] = {}  # of each run that has some
-        firsts = list(self.runs)
+        self._islands = islands
+        self.superblocks = body.superblocks()
+        self.sites: dict[int, list[int]] = {}  # of each superblock that has some
+        firsts = list(self.superblocks)
         for site in body.sites:
             self.sites.setdefault(firsts[bisect_right(firsts, site) - 1], []).append(site)
-        self.entries: dict[int, int] = {}  # run: the address of its five-byte jump
-        self.at_home: set[int] = set()  # runs that may execute without the copy
+        self.entries: dict[int, int] = {}  # superblock: the address of its five-byte jump
+        self.unchecked: set[int] = set()  # superblocks that may execute without the copy
         self.worthwhile = self._leading_to_sites()
-        self._donors = [run for run in self.runs.values() if run.room >= 2 * JUMP_SIZE]
-        self._donor_addresses = [body.addresses[run.first] for run in self._donors]
+        self._roomy = [
+            superblock
+            for superblock in self.superblocks.values()
+            if superblock.room >= 2 * JUMP_SIZE
+        ]
+        self._roomy_addresses = [body.addresses[superblock.first] for superblock in self._roomy]
         self._free_padding()
 
-        arrivals = body.arrivals & self.runs.keys()
-        reached = self.closure(arrivals)
-        for first in self.runs:
+        entry_points = body.entry_points & self.superblocks.keys()
+        reached = self.closure(entry_points)
+        for first in self.superblocks:
             if first not in reached:  # a loop that only an unknown jump can enter
-                arrivals.add(first)
+                entry_points.add(first)
                 reached |= self.closure([first])
-        self._divert(sorted(arrivals))
+        self._divert(sorted(entry_points))
 
     def closure(self, roots: Iterable[int]) -> set[int]:
         found = set(roots)
         pending = list(found)
         while pending:
-            for first in self.runs[pending.pop()].successors:
+            for first in self.superblocks[pending.pop()].successors:
                 if first not in found:
                     found.add(first)
                     pending.append(first)
         return found
 
     def _leading_to_sites(self) -> set[int]:
-        predecessors: dict[int, list[int]] = {first: [] for first in self.runs}
-        for run in self.runs.values():
-            for first in run.successors:
-                predecessors[first].append(run.first)
+        predecessors: dict[int, list[int]] = {first: [] for first in self.superblocks}
+        for superblock in self.superblocks.values():
+            for first in superblock.successors:
+                predecessors[first].append(superblock.first)
         found = set(self.sites)
         pending = list(found)
         while pending:
@@ -82,76 +86,78 @@ class _Plan:
 
     def _free_padding(self) -> None:
         addresses = self._body.addresses
-        for run in self.runs.values():
-            if not run.falls and run.room:
-                start = addresses[run.first]
-                self._holes.add(max(addresses[run.end], start + JUMP_SIZE), start + run.room)
+        for superblock in self.superblocks.values():
+            if not superblock.falls and superblock.room:
+                start = addresses[superblock.first]
+                self._islands.add(
+                    max(addresses[superblock.end], start + JUMP_SIZE), start + superblock.room
+                )
 
     def _divert(self, pending: list[int]) -> None:
         seen = set(pending)
-        cramped: list[Run] = []
-        while pending or cramped:
-            # Jumps go first, because they make the holes that hops need.
+        too_short: list[Superblock] = []
+        while pending or too_short:
+            # Five-byte jumps go first, because they make the islands that short jumps need.
             if pending:
-                run = self.runs[pending.pop()]
-                if run.first not in self.worthwhile or run.first in self.entries:
+                superblock = self.superblocks[pending.pop()]
+                if superblock.first not in self.worthwhile or superblock.first in self.entries:
                     continue
-                if run.room >= JUMP_SIZE:
-                    self._enter(run)
+                if superblock.room >= JUMP_SIZE:
+                    self._enter(superblock)
                     continue
-                if not self._can_wait(run):
-                    cramped.append(run)
+                if not self._can_wait(superblock):
+                    too_short.append(superblock)
                     continue
             else:
-                run = cramped.pop()
-                if self._squeeze_in(run):
+                superblock = too_short.pop()
+                if self._divert_short(superblock):
                     continue
-            self.at_home.add(run.first)
-            pending += [first for first in set(run.successors) if first not in seen]
-            seen.update(run.successors)
+            self.unchecked.add(superblock.first)
+            pending += [first for first in set(superblock.successors) if first not in seen]
+            seen.update(superblock.successors)
 
-    def _can_wait(self, run: Run) -> bool:
-        """Whether to let it run at home, which is a jump cheaper than a hop."""
-        return run.first not in self.sites and all(
-            self.runs[first].room >= JUMP_SIZE or first not in self.worthwhile
-            for first in run.successors
+    def _can_wait(self, superblock: Superblock) -> bool:
+        """Whether to leave it in the original code, which saves a short jump."""
+        return superblock.first not in self.sites and all(
+            self.superblocks[first].room >= JUMP_SIZE or first not in self.worthwhile
+            for first in superblock.successors
         )
 
-    def _enter(self, run: Run) -> None:
+    def _enter(self, superblock: Superblock) -> None:
         addresses = self._body.addresses
-        start = self.entries[run.first] = addresses[run.first]
-        self._holes.add(start + JUMP_SIZE, addresses[run.end])
+        start = self.entries[superblock.first] = addresses[superblock.first]
+        self._islands.add(start + JUMP_SIZE, addresses[superblock.end])
 
-    def _squeeze_in(self, run: Run) -> bool:
+    def _divert_short(self, superblock: Superblock) -> bool:
         body = self._body
-        start, room = body.addresses[run.first], run.room
-        if body.ops[run.first].flow >= CALL and can_displace(body, run.first):
-            room = body.addresses[run.end] - start
-        if room < HOP_SIZE:
+        start, room = body.addresses[superblock.first], superblock.room
+        if body.ops[superblock.first].flow >= CALL and can_displace(body, superblock.first):
+            room = body.addresses[superblock.end] - start
+        if room < SHORT_JUMP_SIZE:
             return False
-        jump = start if room >= JUMP_SIZE else self._find_hole(reach_of(start))
+        jump = start if room >= JUMP_SIZE else self._find_island(reach_of(start))
         if jump is not None:
-            self.entries[run.first] = jump
+            self.entries[superblock.first] = jump
         return jump is not None
 
-    def _find_hole(self, reach: range) -> int | None:
-        hole = self._holes.take(reach)
-        nearby = max(bisect_left(self._donor_addresses, reach.start) - 1, 0)
-        for run in self._donors[nearby : bisect_left(self._donor_addresses, reach.stop)]:
-            if hole is not None:
+    def _find_island(self, reach: range) -> int | None:
+        island = self._islands.take(reach)
+        nearby = max(bisect_left(self._roomy_addresses, reach.start) - 1, 0)
+        for superblock in self._roomy[nearby : bisect_left(self._roomy_addresses, reach.stop)]:
+            if island is not None:
                 break
             addresses = self._body.addresses
-            interior = range(addresses[run.first] + JUMP_SIZE, addresses[run.end])
-            if run.first not in self.entries and len(overlap(interior, reach)) >= JUMP_SIZE:
-                self._enter(run)
-                hole = self._holes.take(reach)
-        return hole
+            interior = range(addresses[superblock.first] + JUMP_SIZE, addresses[superblock.end])
+            if superblock.first not in self.entries and len(overlap(interior, reach)) >= JUMP_SIZE:
+                self._enter(superblock)
+                island = self._islands.take(reach)
+        return island
 
 
 class _Copier:
-    """Spills last across the copy's branches: each run has its own layout of the spill slots."""
+    """Spills last across the copy's branches: each superblock has its own spill layout."""
 
-    def __init__(self, body: Body, plan: _Plan, live: list[int], writer: StubWriter) -> None:
+    def __init__(self, body: Body, plan: _CopyPlan, live: list[int], writer: StubWriter) -> None:
         self._body = body
         self._plan = plan
         self._live = live
@@ -162,63 +168,63 @@ class _Copier:
             for first in plan.closure(plan.entries.keys() | self._shortcuts)
             if body.ops[first].flow < CALL or first in body.sites
         }
-        self._arrivals = plan.entries.keys() | self._shortcuts
+        self._entry_points = plan.entries.keys() | self._shortcuts
         self._makes_calls = any(body.ops[at].flow >= CALL for at in body.controls)
         self._loop_ends = self._find_loops()
         self._fallen_into = {
-            plan.runs[first].end
+            plan.superblocks[first].end
             for first in self._copied
-            if plan.runs[first].falls and body.ops[first].flow < CALL
+            if plan.superblocks[first].falls and body.ops[first].flow < CALL
         }
         self._layouts: dict[int, bytes] = {}
-        self._entrances: dict[int, int] = {}  # of arrivals, where nothing is spilled yet
+        self._entry_offsets: dict[int, int] = {}  # where nothing is spilled yet
         self._labels: dict[int, int] = {}
-        self._forward: list[tuple[int, int]] = []  # a rel32 field, and the run that it leads to
+        self._forward: list[tuple[int, int]] = []  # a rel32 field, and its superblock
 
     def write(self) -> None:
         body, writer, piece = self._body, self._writer, self._writer.piece
         loops = self._tight_loops()
         for first in sorted(self._copied):
-            home = body.addresses[first]
+            original = body.addresses[first]
             if first == 0:
-                writer.align(home, _FUNCTION_ALIGNMENT)
-            if first in self._arrivals:
-                writer.restore(home)
-                self._entrances[first] = len(writer.hot)
-            if first in self._arrivals or first in self._fallen_into:
+                writer.align(original, _FUNCTION_ALIGNMENT)
+            if first in self._entry_points:
+                writer.restore(original)
+                self._entry_offsets[first] = len(writer.hot)
+            if first in self._entry_points or first in self._fallen_into:
                 writer.discard(self._live[first])
-                writer.arrange(home, self._layout(first))
+                writer.arrange(original, self._layout(first))
             else:
                 writer.assume(self._layout(first))
             if first in loops:
-                writer.align(home, _LOOP_ALIGNMENT)
+                writer.align(original, _LOOP_ALIGNMENT)
             self._labels[first] = len(writer.hot)
-            self._write_run(self._plan.runs[first])
+            self._write_superblock(self._plan.superblocks[first])
         for field, first in self._forward:
             REL32.pack_into(writer.hot, field, self._labels[first] - field - REL32.size)
         for first in self._shortcuts:
-            piece.copies[body.addresses[first]] = self._entrances[first]
+            piece.copies[body.addresses[first]] = self._entry_offsets[first]
         for first, jump in self._plan.entries.items():
-            piece.jumps[jump] = self._entrances[first]
+            piece.jumps[jump] = self._entry_offsets[first]
             if jump != body.addresses[first]:
-                piece.hops[body.addresses[first]] = jump
+                piece.short_jumps[body.addresses[first]] = jump
 
     def _find_loops(self) -> dict[int, int]:
-        """The last branch back to each run that leads to a site."""
+        """The last branch back to each superblock that leads to a site."""
         body = self._body
         return {
             target: at
             for at in body.controls
-            if (target := body.branch_target(at)) in self._plan.worthwhile
+            if (target := body.destination(at)) in self._plan.worthwhile
             and target <= at < target + _LONGEST_LOOP
         }
 
     def _layout(self, first: int) -> bytes:
-        """The first way into a run decides what is spilled there."""
+        """The first way into a superblock decides what is spilled there."""
         layout = self._layouts.get(first)
         if layout is None:
             layout = self._writer.saved
-            if first in self._arrivals and first in self._fallen_into:
+            if first in self._entry_points and first in self._fallen_into:
                 layout = NONE_SAVED
             if first in self._loop_ends and self._writer.red_zone_free:
                 layout = self._loop_layout(first, layout)
@@ -238,20 +244,21 @@ class _Copier:
         return bytes(layout)
 
     def _tight_loops(self) -> set[int]:
-        """The heads of short loops that are one run, and so make no calls."""
+        """The heads of short loops that are one superblock, and so make no calls."""
         return {
-            run.first
-            for run in self._plan.runs.values()
-            if run.first in run.successors and run.end - run.first <= _TIGHT_LOOP
+            superblock.first
+            for superblock in self._plan.superblocks.values()
+            if superblock.first in superblock.successors
+            and superblock.end - superblock.first <= _TIGHT_LOOP
         }
 
-    def _write_run(self, run: Run) -> None:
+    def _write_superblock(self, superblock: Superblock) -> None:
         body, writer, live = self._body, self._writer, self._live
         ops, addresses = body.ops, body.addresses
-        sites = self._plan.sites.get(run.first)
-        checks = place_checks(body, run, sites, live) if sites else {}
-        copied = run.first
-        for at in range(run.first, run.end):
+        sites = self._plan.sites.get(superblock.first)
+        checks = place_checks(body, superblock, sites, live) if sites else {}
+        copied = superblock.first
+        for at in range(superblock.first, superblock.end):
             op = ops[at]
             if not (op.flow or op.relative or op.padding or at in checks or writer.poisoned):
                 touched = op.reads | op.writes
@@ -264,7 +271,7 @@ class _Copier:
             if writer.poisoned:
                 writer.poison(addresses[at], live[at])
             if at in checks:
-                upcoming = ops[at : min(run.end, at + _LOOKAHEAD)]
+                upcoming = ops[at : min(superblock.end, at + _LOOKAHEAD)]
                 for check in checks[at]:
                     writer.check(addresses[at], check, live[at], upcoming)
             flow = op.flow
@@ -279,34 +286,36 @@ class _Copier:
                 if at in self._plan.entries:
                     writer.displace(body, at)
                 else:
-                    writer.go_home(addresses[at])
+                    writer.jump_back(addresses[at])
                 return
             elif flow is not LANDING:
                 writer.copy(body, at)
-        if copied < run.end:
-            writer.copy_plain(body, copied, run.end)
-        if run.falls and run.end not in self._copied:
-            writer.go_home(addresses[run.end])
+        if copied < superblock.end:
+            writer.copy_plain(body, copied, superblock.end)
+        if superblock.falls and superblock.end not in self._copied:
+            writer.jump_back(addresses[superblock.end])
 
     def _write_branch(self, at: int) -> None:
         body, writer = self._body, self._writer
-        op, home = body.ops[at], body.addresses[at]
+        op, original = body.ops[at], body.addresses[at]
         conditional = op.flow is BRANCH
         opcode = encode.jcc(op.condition) if conditional else encode.JMP
-        target = body.branch_target(at)
+        target = body.destination(at)
         # A tail call of the function itself must reach a hook that its entry has been given.
         is_call = target is None or (target == 0 and self._makes_calls)
         if is_call or target is None or target not in self._copied:
-            writer.branch_out(home, opcode, body.targets[at], to_copy=is_call)
+            writer.branch_out(original, opcode, body.targets[at], to_copy=is_call)
             return
-        writer.arrange(home, self._layout(target), keep=conditional)
-        distance = self._labels[target] - len(writer.hot) - HOP_SIZE if target <= at else None
+        writer.arrange(original, self._layout(target), keep=conditional)
+        distance = (
+            self._labels[target] - len(writer.hot) - SHORT_JUMP_SIZE if target <= at else None
+        )
         if distance is None or distance < -128:
-            writer.branch(home, opcode + _BLANK)
+            writer.branch(original, opcode + _BLANK)
             self._forward.append((len(writer.hot) - REL32.size, target))
         elif conditional:
-            writer.branch(home, encode.jcc_short(op.condition, distance))
+            writer.branch(original, encode.jcc_short(op.condition, distance))
         else:
-            writer.branch(home, encode.jmp_short(distance))
+            writer.branch(original, encode.jmp_short(distance))
         if not conditional:
             writer.assume(NONE_SAVED)

@@ -1,4 +1,4 @@
-"""The second pass: the stubs for a batch of neighbouring functions."""
+"""The patcher's second pass: writes the stubs for a batch of neighbouring functions."""
 
 from bisect import bisect_left
 from collections.abc import Mapping, Sequence
@@ -10,14 +10,14 @@ from adidbg.abi.patch import HOOK_AFTER, Routine
 from adidbg.arch.x86_64.encode import REL32
 from adidbg.arch.x86_64.flow import CALL
 from adidbg.patch.body import Body
-from adidbg.patch.displace import reserve_entry, take_entry
-from adidbg.patch.function_copy import patch_linked
-from adidbg.patch.islands import Holes, padding_among
+from adidbg.patch.displace import intercept_entry, reserve_entry
+from adidbg.patch.function_copy import copy_function
+from adidbg.patch.islands import Islands, padding_among
 from adidbg.patch.liveness import live_before
 from adidbg.patch.stubs import Piece, StubWriter
 from adidbg.patch.text import Text
-from adidbg.patch.trampolines import StraightPatcher
-from adidbg.patch.undo import Outline, list_undos
+from adidbg.patch.trampolines import TrampolinePatcher
+from adidbg.patch.undo import Prologue, list_undos
 from adidbg.patch.variant import Checks, Variant
 
 
@@ -26,17 +26,17 @@ class Treatment(Enum):
     COUNT = auto()  # it is left alone, and its sites are unchecked
 
 
-class Job(NamedTuple):
+class FunctionTask(NamedTuple):
     function: int  # index
     treatment: Treatment
     red_zone_free: bool  # as far as the spill slots go
-    routine: Routine | None
+    interceptor: Routine | None
 
 
 @dataclass(frozen=True)
 class Batch:
     variant: Variant
-    jobs: list[Job]
+    jobs: list[FunctionTask]
     lines: Sequence[int]  # the line-table addresses among its functions, in order
     overwritten: Mapping[int, int]  # by the address of a callee, as `overwritten_first`
 
@@ -45,45 +45,47 @@ def generate(text: Text, batch: Batch) -> Piece:
     writer = StubWriter(batch.variant.pext, batch.variant.poisoned)
     if batch.jobs:
         start = text.functions[batch.jobs[0].function].start
-        holes = Holes(range(start, text.gap_after(batch.jobs[-1].function).stop))
-        patch = _link_functions if batch.variant.linked else _straighten
-        writer.piece.undos = list_undos(patch(text, batch, writer, holes), writer.piece)
+        islands = Islands(range(start, text.gap_after(batch.jobs[-1].function).stop))
+        patch = _copy_functions if batch.variant.function_copies else _write_trampolines
+        writer.piece.undos = list_undos(patch(text, batch, writer, islands), writer.piece)
     return writer.finish()
 
 
 class _Function(NamedTuple):
-    job: Job
+    job: FunctionTask
     body: Body
-    jump: int | None  # the address of its jump to a routine
+    jump: int | None  # the address of its jump to an interceptor
     patchable: bool
 
     @classmethod
-    def of(cls, text: Text, job: Job, variant: Variant, holes: Holes) -> "_Function":
+    def of(cls, text: Text, job: FunctionTask, variant: Variant, islands: Islands) -> "_Function":
         # The allocator's own code handles only the blocks that it gave out, which are not tagged.
-        checks = variant.checks if job.routine is None else Checks.NONE
+        checks = variant.checks if job.interceptor is None else Checks.NONE
         # A jump after endbr64 would be cut in two by a five-byte hook. See undo.py.
-        keep_endbr = not variant.linked or job.routine is not None
+        keep_endbr = not variant.function_copies or job.interceptor is not None
         body = Body(text, job.function, checks, keep_endbr)
-        jump = None if job.routine is None else reserve_entry(body, holes)
+        jump = None if job.interceptor is None else reserve_entry(body, islands)
         if body.reserved:
             body.sites = {at: each for at, each in body.sites.items() if at >= body.reserved}
         return cls(job, body, jump, job.treatment is Treatment.PATCH and body.is_understood())
 
     def begin(self, writer: StubWriter) -> None:
         writer.piece.sites += self.body.site_count
-        if self.job.routine is not None and self.jump is not None:
-            take_entry(self.body, self.job.routine, self.jump, writer)
+        if self.job.interceptor is not None and self.jump is not None:
+            intercept_entry(self.body, self.job.interceptor, self.jump, writer)
         writer.red_zone_free = self.job.red_zone_free
 
 
-def _link_functions(text: Text, batch: Batch, writer: StubWriter, holes: Holes) -> list[Outline]:
+def _copy_functions(
+    text: Text, batch: Batch, writer: StubWriter, islands: Islands
+) -> list[Prologue]:
     piece = writer.piece
-    outlines = []
+    prologues = []
     for job in batch.jobs:
-        function = _Function.of(text, job, batch.variant, holes)
+        function = _Function.of(text, job, batch.variant, islands)
         function.begin(writer)
         body = function.body
-        outlines.append(Outline.of(body))
+        prologues.append(Prologue.of(body))
         if not function.patchable:
             continue
         # A hook may save the first bytes and put them back, so calls among them are not edited.
@@ -93,30 +95,32 @@ def _link_functions(text: Text, batch: Batch, writer: StubWriter, holes: Holes) 
                 piece.calls[body.addresses[at + 1] - REL32.size] = body.targets[at]
         if body.sites:
             live = live_before(body, batch.overwritten)
-            piece.checked += patch_linked(body, live, writer, holes)
+            piece.checked += copy_function(body, live, writer, islands)
         else:
-            holes.add_padding(body.trailing_padding())
-    return outlines
+            islands.add_padding(body.trailing_padding())
+    return prologues
 
 
-def _straighten(text: Text, batch: Batch, writer: StubWriter, holes: Holes) -> list[Outline]:
-    patcher, lines = StraightPatcher(holes), batch.lines
+def _write_trampolines(
+    text: Text, batch: Batch, writer: StubWriter, islands: Islands
+) -> list[Prologue]:
+    patcher, lines = TrampolinePatcher(islands), batch.lines
     functions = []
     for job in batch.jobs:
-        function = _Function.of(text, job, batch.variant, holes)
+        function = _Function.of(text, job, batch.variant, islands)
         functions.append(function)
         if function.patchable:
             body = function.body
-            holes.add_padding(body.trailing_padding())
+            islands.add_padding(body.trailing_padding())
             for padding in padding_among(
                 text, range(body.limit, text.gap_after(job.function).stop)
             ):
-                holes.add_padding(padding)
+                islands.add_padding(padding)
             start, end = body.function.start, body.function.end
             patcher.add(body, lines[bisect_left(lines, start) : bisect_left(lines, end)])
-    patcher.place_hops()
+    patcher.place_short_jumps()
     for function in functions:
         function.begin(writer)
         if function.patchable:
             writer.piece.checked += patcher.write(function.body, writer)
-    return [Outline.of(function.body) for function in functions]
+    return [Prologue.of(function.body) for function in functions]

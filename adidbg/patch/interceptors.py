@@ -1,4 +1,4 @@
-"""The functions that the runtime takes over, and what a module's symbols say about its heap."""
+"""Finds the functions that the runtime intercepts, and what a module's symbols say of its heap."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -10,7 +10,7 @@ from adidbg.patch.allocators import (
     OPERATOR_PREFIXES,
     Allocator,
     is_static_glibc,
-    operator_routine,
+    operator_interceptor,
 )
 from adidbg.patch.survey import Summary
 from adidbg.patch.text import Text
@@ -36,7 +36,7 @@ _STRINGS = {r.name.lower(): r for r in Routine if Routine.MEMCPY <= r <= Routine
     "wcpcpy": Routine.WCSCPY,
     "wcpncpy": Routine.WCSNCPY,
 }
-STRING_ROUTINES = frozenset(_STRINGS.values())
+STRING_INTERCEPTORS = frozenset(_STRINGS.values())
 _LIBDL = "libdl.so.2"  # has dlopen and dlsym before glibc 2.34
 _BEFORE_UNCHECKED_CODE = {  # by name, and whether the symbol is an IFUNC
     ("clock_gettime", False): Routine.CLOCK_GETTIME,
@@ -53,19 +53,19 @@ _WRITERS = ("CPY", "SET", "CAT")
 
 
 @dataclass(frozen=True)
-class Selection:
-    """A resolver's `lea` of one body of a string routine."""
+class ResolverChoice:
+    """A resolver's `lea` of one body of a string function."""
 
     field: int  # the address of its displacement
     body: int
-    routine: Routine
+    interceptor: Routine
 
 
 @dataclass
-class StringRoutines:
+class StringFunctions:
     """Functions are given by index."""
 
-    selections: list[Selection] = field(default_factory=list)
+    selections: list[ResolverChoice] = field(default_factory=list)
     exempt: set[int] = field(default_factory=set)  # they over-read on purpose, or only select
     unknown: set[int] = field(default_factory=set)  # as exempt, but nothing checks their ranges
 
@@ -74,8 +74,8 @@ def is_libc(image: Image) -> bool:
     return image.soname == LIBC or is_static_glibc(image)
 
 
-def entries_to_take(image: Image, allocator: Allocator) -> dict[int, Routine]:
-    """By address. Of two routines that share one, the first in Routine's order serves both."""
+def allocator_entries(image: Image, allocator: Allocator) -> dict[int, Routine]:
+    """By address. Of two interceptors that share one, the lower-numbered serves both."""
     found = allocator.entries
     if image.soname == LIBC:
         names = MALLOC_FAMILY | {"mallinfo2": Routine.MALLINFO2}
@@ -85,24 +85,26 @@ def entries_to_take(image: Image, allocator: Allocator) -> dict[int, Routine]:
     if found and is_libc(image):
         finders = (s for s in _public_symbols(image) if s.name == "_dl_find_object")
         found = [*found, *((Routine.FIND_OBJECT, symbol.address) for symbol in finders)]
-    return {address: routine for routine, address in sorted(found, reverse=True)}
+    return {address: interceptor for interceptor, address in sorted(found, reverse=True)}
 
 
 def entries_to_check(image: Image) -> dict[int, Routine]:
     """Where libc hands a buffer to the vDSO or the dynamic loader."""
     symbols = image.exports if image.soname in (LIBC, _LIBDL) else ()
     return {
-        symbol.address: routine
+        symbol.address: interceptor
         for symbol in symbols
-        if (routine := _BEFORE_UNCHECKED_CODE.get((symbol.name, symbol.indirect)))
+        if (interceptor := _BEFORE_UNCHECKED_CODE.get((symbol.name, symbol.indirect)))
     }
 
 
-def traits_of(image: Image, allocator: Allocator, taken: set[int] | None) -> Trait:
-    """`taken` has the entries that were replaced, and is None if that was not tried."""
-    wanted = entries_to_take(image, allocator)
-    needed = {address for address, routine in wanted.items() if routine < Routine.FIND_OBJECT}
-    whole = bool(needed) and needed <= (taken or set())
+def traits_of(image: Image, allocator: Allocator, intercepted: set[int] | None) -> Trait:
+    """`intercepted` has the entries that were replaced, and is None if that was not tried."""
+    wanted = allocator_entries(image, allocator)
+    needed = {
+        address for address, interceptor in wanted.items() if interceptor < Routine.FIND_OBJECT
+    }
+    whole = bool(needed) and needed <= (intercepted or set())
     if image.soname == LIBC:
         return Trait.LIBC if whole else Trait(0)
     traits = Trait(0)
@@ -112,28 +114,32 @@ def traits_of(image: Image, allocator: Allocator, taken: set[int] | None) -> Tra
         traits |= Trait.OWN_MALLOC
     # Pairs can be compared only if every operator tells the runtime which one it is.
     if image.soname.startswith(_CXX_LIBRARIES):
-        folded = any(wanted[address] != routine for routine, address in _operators(image))
-        own = taken is not None and (folded or not whole)
+        folded = any(wanted[address] != interceptor for interceptor, address in _operators(image))
+        own = intercepted is not None and (folded or not whole)
     elif whole and {Routine.NEW, Routine.OWN_NEW} & set(wanted.values()):
-        own = any(wanted[address] != routine for routine, address in allocator.entries)
+        own = any(wanted[address] != interceptor for interceptor, address in allocator.entries)
     else:
         symbols = (*image.exports, *image.static_symbols(OPERATOR_PREFIXES))
-        own = any(operator_routine(symbol.name) for symbol in symbols)
+        own = any(operator_interceptor(symbol.name) for symbol in symbols)
         own = own or image.has_constant(_BAD_ALLOC_TYPE_NAME)
     return traits | Trait.OWN_OPERATORS if own else traits
 
 
 def _operators(image: Image) -> list[tuple[Routine, int]]:
-    return [(routine, s.address) for s in image.exports if (routine := operator_routine(s.name))]
+    return [
+        (interceptor, s.address)
+        for s in image.exports
+        if (interceptor := operator_interceptor(s.name))
+    ]
 
 
 def _public_symbols(image: Image) -> list[Symbol]:
     return image.exports if image.soname == LIBC else list(image.static_symbols((b"",)))
 
 
-def find_string_routines(
+def find_string_functions(
     text: Text, summaries: Sequence[Summary], checks: Checks
-) -> StringRoutines:
+) -> StringFunctions:
     """The bodies that libc's IFUNC resolvers choose among."""
     found, resolvers = _selected(text, checks)
     found.exempt |= _private_parts(text, summaries, found.exempt) | resolvers
@@ -143,29 +149,29 @@ def find_string_routines(
 
 
 def string_bodies(text: Text) -> dict[range, Routine | None]:
-    """The code from each body's entry on, and the routine that checks it. Needs no survey."""
+    """The code from each body's entry on, and its interceptor. Needs no survey."""
     found, _ = _selected(text, Checks.ALL)
     entries: dict[int, Routine | None] = {text.functions[at].start: None for at in found.unknown}
-    entries |= {selection.body: selection.routine for selection in found.selections}
+    entries |= {selection.body: selection.interceptor for selection in found.selections}
     return {
-        range(entry, text.functions[index].end): routine
-        for entry, routine in entries.items()
+        range(entry, text.functions[index].end): interceptor
+        for entry, interceptor in entries.items()
         if (index := text.function_at(entry)) is not None
     }
 
 
-def _selected(text: Text, checks: Checks) -> tuple[StringRoutines, set[int]]:
+def _selected(text: Text, checks: Checks) -> tuple[StringFunctions, set[int]]:
     names: dict[int, list[str]] = {address: [] for address in text.image.resolvers()}
     for symbol in _public_symbols(text.image):
         if symbol.indirect:
             name = symbol.name.removeprefix("__").removesuffix("_chk")
             names.setdefault(symbol.address, []).append(name)
-    found = StringRoutines()
+    found = StringFunctions()
     resolvers = set()
     for address, aliases in names.items():
-        routine = next((_STRINGS[name] for name in aliases if name in _STRINGS), None)
+        interceptor = next((_STRINGS[name] for name in aliases if name in _STRINGS), None)
         resolver = text.function_at(address)
-        if resolver is None or (aliases and routine is None):
+        if resolver is None or (aliases and interceptor is None):
             continue
         resolvers.add(resolver)
         listing = text.listing(address, text.functions[resolver].end)
@@ -173,10 +179,10 @@ def _selected(text: Text, checks: Checks) -> tuple[StringRoutines, set[int]]:
             body = text.function_at(target)
             if body is None or not listing.ops[index].takes_address:
                 continue
-            (found.unknown if routine is None else found.exempt).add(body)
-            if routine and (checks is Checks.ALL or routine.name.endswith(_WRITERS)):
+            (found.unknown if interceptor is None else found.exempt).add(body)
+            if interceptor and (checks is Checks.ALL or interceptor.name.endswith(_WRITERS)):
                 place = listing.addresses[index] + listing.ops[index].rip_field
-                found.selections.append(Selection(place, target, routine))
+                found.selections.append(ResolverChoice(place, target, interceptor))
     return found, resolvers
 
 

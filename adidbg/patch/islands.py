@@ -1,8 +1,8 @@
-"""Bytes at home that nothing runs, where a two-byte hop can find a five-byte jump."""
+"""Finds jump islands: bytes that nothing executes, to hold the jump that a short jump leads to."""
 
 from collections.abc import Iterator
 
-from adidbg.arch.x86_64.encode import HOP_SIZE, JUMP_SIZE
+from adidbg.arch.x86_64.encode import JUMP_SIZE, SHORT_JUMP_SIZE
 from adidbg.arch.x86_64.flow import ENDS, INVALID
 from adidbg.patch.text import Text
 
@@ -10,14 +10,14 @@ _LONGEST_STARTUP_CODE = 512
 _FUNCTION_ALIGNMENT = 16
 
 
-# The kinds of hole
+# The kinds of island
 PADDING = b"\1"  # between functions
 INTERIOR = b"\2"  # within one
 
 
-def reach_of(hop: int) -> range:
-    """The bytes in which a hole may lie, for a hop at this address."""
-    return range(hop + HOP_SIZE - 128, hop + HOP_SIZE + 127 + JUMP_SIZE)
+def reach_of(short_jump: int) -> range:
+    """The bytes in which an island may lie, for a short jump at this address."""
+    return range(short_jump + SHORT_JUMP_SIZE - 128, short_jump + SHORT_JUMP_SIZE + 127 + JUMP_SIZE)
 
 
 def overlap(one: range, other: range) -> range:
@@ -42,7 +42,7 @@ def padding_among(text: Text, gap: range) -> Iterator[range]:
             yield padding
 
 
-class Holes:
+class Islands:
     def __init__(self, span: range) -> None:
         self._span = span
         self._kinds = bytearray(len(span))

@@ -1,4 +1,4 @@
-"""Joining pieces into a patch file."""
+"""Links the pieces that the patcher generated into a patch file."""
 
 import pickle
 from array import array
@@ -25,16 +25,16 @@ from adidbg.abi.patch import (
     Undo,
 )
 from adidbg.arch.x86_64 import checks, encode
-from adidbg.arch.x86_64.encode import HOP_SIZE, JUMP_SIZE, REL32
+from adidbg.arch.x86_64.encode import JUMP_SIZE, REL32, SHORT_JUMP_SIZE
 from adidbg.arch.x86_64.registers import R9
 from adidbg.elf.image import Image
 from adidbg.patch.file import checksum, sum_of_words
-from adidbg.patch.interceptors import STRING_ROUTINES, Selection
-from adidbg.patch.stubs import SPILL_SLOTS, Piece, TakenEntry
+from adidbg.patch.interceptors import STRING_INTERCEPTORS, ResolverChoice
+from adidbg.patch.stubs import SPILL_SLOTS, InterceptedEntry, Piece
 
 _PAGE = 4096
 _PIECE_ALIGNMENT = 64  # keeps the alignment of the loops in a piece
-_GATE_STUB_SIZE = 16
+_THUNK_SIZE = 16
 # A program that is not position-independent has too little room below it, and its heap above.
 _FIXED_STUBS_END = 0x7000_0000
 _EDIT = codec(Edit)
@@ -48,15 +48,15 @@ def _round_up(size: int, boundary: int) -> int:
 
 
 class Linker:
-    """The stubs are laid out as: each piece's hot code, the ways into routines, cold entries."""
+    """The stubs are, in order: each piece's hot code, the thunks of interceptors, cold entries."""
 
     def __init__(
-        self, image: Image, selections: Sequence[Selection] = (), keep_registers: bool = False
+        self, image: Image, selections: Sequence[ResolverChoice] = (), keep_registers: bool = False
     ) -> None:
         self.sites = self.checked = 0
-        self.taken: list[tuple[TakenEntry, int]] = []  # each with the base of its piece
+        self.intercepted: list[tuple[InterceptedEntry, int]] = []  # each with the base of its piece
         self._keep_registers = keep_registers
-        self._gate_size = _GATE_STUB_SIZE * (1 + keep_registers)
+        self._thunk_size = _THUNK_SIZE * (1 + keep_registers)
         self._image = image
         self._selections = selections
         self._pending: deque[tuple[bytes, int, int]] = deque()  # a piece; its two bases
@@ -79,8 +79,8 @@ class Linker:
         self._hot += piece.hot + encode.INT3 * (-len(piece.hot) % _PIECE_ALIGNMENT)
         self._cold += piece.cold
         self._rows += _moved(piece.rows, base)
-        self._copies |= {home: base + offset for home, offset in piece.copies.items()}
-        self.taken += [(entry, base) for entry in piece.taken]
+        self._copies |= {original: base + offset for original, offset in piece.copies.items()}
+        self.intercepted += [(entry, base) for entry in piece.intercepted]
         self._undos += b"".join(map(pack, piece.undos))
         self.sites += piece.sites
         self.checked += piece.checked
@@ -97,18 +97,18 @@ class Linker:
 
     def link(self, with_regions: bool) -> None:
         """Raises `struct.error` if the module is too large for a rel32."""
-        gates_size = (len(self._selections) + len(self.taken)) * self._gate_size
-        self._address = self._place(len(self._hot) + gates_size + len(self._cold))
-        if gates_size:
+        thunks_size = (len(self._selections) + len(self.intercepted)) * self._thunk_size
+        self._address = self._place(len(self._hot) + thunks_size + len(self._cold))
+        if thunks_size:
             self._rows += pack(Row(len(self._hot), NO_HOME, 0, bytes((NO_REGISTER,)) * SPILL_SLOTS))
-        self._link_routines(with_regions)
+        self._link_interceptors(with_regions)
         self._link_selections()
         while self._pending:
             pickled, base, cold = self._pending.popleft()
             piece = pickle.loads(pickled)
             self._link_code(piece, base, cold)
-            self._link_home(piece, base)
-            self._settle(max((*piece.jumps, *piece.hops, *piece.calls), default=0))
+            self._link_edits(piece, base)
+            self._settle(max((*piece.jumps, *piece.short_jumps, *piece.calls), default=0))
         self._settle(self._image.end)
 
     def file(
@@ -168,54 +168,58 @@ class Linker:
         self._regions += b"".join(map(pack, settled))
         self._open_regions = [region for region in self._open_regions if region.address > last]
 
-    def _link_routines(self, with_regions: bool) -> None:
-        for entry, base in self.taken:
-            gate, field = self._add_gate(entry.routine)
+    def _link_interceptors(self, with_regions: bool) -> None:
+        for entry, base in self.intercepted:
+            thunk, field = self._add_thunk(entry.interceptor)
             self._point_at_stub(field, base + entry.continuation)
-            self._edit_to_stub(entry.jump, encode.JMP, gate)
-            self._copies[entry.function] = gate
+            self._edit_to_stub(entry.jump, encode.JMP, thunk)
+            self._copies[entry.function] = thunk
             if with_regions:
-                hole = 0 if entry.jump == entry.address else entry.jump
-                region = Region(entry.address, entry.length, RegionFlag.ROUTINE, gate, hole)
+                island = 0 if entry.jump == entry.address else entry.jump
+                region = Region(entry.address, entry.length, RegionFlag.ROUTINE, thunk, island)
                 self._open_regions.append(region)
 
     def _link_selections(self) -> None:
         for selection in self._selections:
-            gate, field = self._add_gate(selection.routine)
-            self._point_home(0, [(field, selection.body)])
-            self._edit_to_stub(selection.field, b"", gate)
+            thunk, field = self._add_thunk(selection.interceptor)
+            self._point_at_original(0, [(field, selection.body)])
+            self._edit_to_stub(selection.field, b"", thunk)
 
-    def _add_gate(self, routine: Routine) -> tuple[int, int]:
+    def _add_thunk(self, interceptor: Routine) -> tuple[int, int]:
         """Writes `lea r9, [...]; jmp [slot]`. Returns its offset and that of the blank rel32."""
-        gate, lea = len(self._hot), encode.lea_rip(R9)
-        onward = checks.jump_to_routine(routine)
-        if self._keep_registers and routine not in (*STRING_ROUTINES, Routine.FIND_OBJECT):
+        thunk, lea = len(self._hot), encode.lea_rip(R9)
+        onward = checks.jump_to_interceptor(interceptor)
+        if self._keep_registers and interceptor not in (*STRING_INTERCEPTORS, Routine.FIND_OBJECT):
             lea = encode.PUSH_R9 + lea
-            onward = encode.push_small(routine) + checks.jump_to_routine(Routine.KEEP_REGISTERS)
+            onward = encode.push_small(interceptor) + checks.jump_to_interceptor(
+                Routine.KEEP_REGISTERS
+            )
         code = lea + bytes(REL32.size) + onward
-        self._hot += code.ljust(self._gate_size, encode.INT3)
-        return gate, gate + len(lea)
+        self._hot += code.ljust(self._thunk_size, encode.INT3)
+        return thunk, thunk + len(lea)
 
     def _link_code(self, piece: Piece, base: int, cold: int) -> None:
         distance = len(self._hot) + cold - base
         _adjust(self._hot, base, piece.hot_to_cold, distance)
         _adjust(self._cold, cold, piece.cold_to_hot, -distance)
-        self._point_home(base, _pairs(piece.to_home))
+        self._point_at_original(base, _pairs(piece.to_original))
         uncopied = []
-        for field, home in _pairs(piece.to_copy):
-            if home in self._copies:
-                self._point_at_stub(base + field, self._copies[home])
-                self._shortcuts += pack(Shortcut(base + field, home))
+        for field, original in _pairs(piece.to_copy):
+            if original in self._copies:
+                self._point_at_stub(base + field, self._copies[original])
+                self._shortcuts += pack(Shortcut(base + field, original))
             else:
-                uncopied.append((field, home))
-        self._point_home(base, uncopied)
+                uncopied.append((field, original))
+        self._point_at_original(base, uncopied)
         self._open_regions += [each._replace(stub=base + each.stub) for each in piece.regions]
 
-    def _link_home(self, piece: Piece, base: int) -> None:
+    def _link_edits(self, piece: Piece, base: int) -> None:
         for address, offset in piece.jumps.items():
             self._edit_to_stub(address, encode.JMP, base + offset)
-        for address, hole in piece.hops.items():
-            self._edit(address, encode.jmp_short(hole - address - HOP_SIZE), to_stubs=False)
+        for address, island in piece.short_jumps.items():
+            self._edit(
+                address, encode.jmp_short(island - address - SHORT_JUMP_SIZE), to_stubs=False
+            )
         for field, target in piece.calls.items():
             if target in self._copies:
                 self._edit_to_stub(field, b"", self._copies[target])
@@ -223,11 +227,11 @@ class Linker:
     def _point_at_stub(self, field: int, offset: int) -> None:
         REL32.pack_into(self._hot, field, offset - field - REL32.size)
 
-    def _point_home(self, base: int, fields: Iterable[tuple[int, int]]) -> None:
+    def _point_at_original(self, base: int, fields: Iterable[tuple[int, int]]) -> None:
         stubs, origin = self._hot, self._address + REL32.size
-        for offset, home in fields:
+        for offset, original in fields:
             field = base + offset
-            REL32.pack_into(stubs, field, home - origin - field)
+            REL32.pack_into(stubs, field, original - origin - field)
             self._fixups.append(field)
 
     def _edit_to_stub(self, address: int, opcode: bytes, offset: int) -> None:

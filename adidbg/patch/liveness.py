@@ -1,4 +1,4 @@
-"""Which registers and flags hold something that the program may still use.
+"""Liveness analysis: finds the registers and flags that the program may still read.
 
 One is dead only where the decoded code overwrites it on every path before any read. No calling
 convention is assumed: a caller reads everything, and so does a callee, but for what it is seen to
@@ -34,7 +34,7 @@ def live_before(body: Body, overwritten: Mapping[int, int]) -> list[int]:
     for at in body.controls:
         flow = ops[at].flow
         if flow is BRANCH or flow is JUMP or flow is CALL:
-            target = None if flow is CALL else body.branch_target(at)
+            target = None if flow is CALL else body.destination(at)
             if target is None:
                 reads[at] |= EVERYTHING & ~overwritten.get(body.targets[at], 0)
             else:

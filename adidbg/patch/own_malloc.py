@@ -1,6 +1,6 @@
 """Decides whether a malloc that adidbg does not know can be replaced without anyone noticing.
 
-It can if it is enclosed: it only gets memory from the system, and no other code shares its
+It can if it is self-contained: it only gets memory from the system, and no other code shares its
 variables. That rules out wrappers, counters that the program reads, calls beyond the standard
 ones, and copies that the compiler has inlined.
 """
@@ -41,7 +41,7 @@ class _Uses:
     accesses: bool = False
 
 
-class _Module:
+class _CallGraph:
     def __init__(self, text: Text, names: Mapping[str, int]) -> None:
         self._text = text
         self._imports = text.image.imports()
@@ -53,9 +53,9 @@ class _Module:
     def uses_of(self, code: range, *, while_alive: bool = False) -> _Uses:
         text, uses = self._text, _Uses()
         listing = text.listing(code.start, code.stop)
-        dying = self._last_words(listing) if while_alive else set()
+        fatal = self._fatal_paths(listing) if while_alive else set()
         for index, op in enumerate(listing.ops):
-            if index in dying:
+            if index in fatal:
                 continue
             target = listing.targets.get(index, 0 if text.image.pic else op.constant)
             uses.accesses |= bool(op.accesses)
@@ -92,7 +92,7 @@ class _Module:
     def code_of(self, index: int) -> range:
         return range(self._text.functions[index].start, self._text.functions[index].end)
 
-    def _last_words(self, listing: Listing) -> set[int]:
+    def _fatal_paths(self, listing: Listing) -> set[int]:
         """The instructions that lead straight to the process's end, as after running out."""
         found: set[int] = set()
         for index, target in listing.targets.items():
@@ -107,7 +107,7 @@ class _Module:
         if not self._text.is_plt(target):
             return None
         slots = self._text.listing(target, target + _PLT_JUMP_END).targets
-        # A static program's slots have no names, and lead to its string routines.
+        # A static program's slots have no names, and lead to its string functions.
         return self._imports.get(slots[min(slots)], "memcpy")
 
     def _add_callee(self, uses: _Uses, target: int) -> None:
@@ -120,10 +120,10 @@ class _Module:
             uses.imports.add(name)
 
 
-def is_enclosed(
+def is_self_contained(
     text: Text, entries: Sequence[tuple[Routine, int]], names: Mapping[str, int]
 ) -> bool:
-    module = _Module(text, names)
+    module = _CallGraph(text, names)
     addresses = {address for _, address in entries}
     inside, uses = module.closure(addresses)
     if uses.opaque or not all(map(_HARMLESS.fullmatch, uses.imports)):
@@ -146,7 +146,7 @@ def is_enclosed(
     return free in called or not called & addresses or not _may_be_inlined(text, module, free)
 
 
-def _may_be_inlined(text: Text, module: _Module, function: int) -> bool:
+def _may_be_inlined(text: Text, module: _CallGraph, function: int) -> bool:
     """Whether a copy of it could use a block's header without naming any variable."""
     inside, uses = module.closure([function])
     small = sum(len(module.code_of(index)) for index in inside) < _SURELY_NOT_INLINED

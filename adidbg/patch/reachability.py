@@ -56,7 +56,7 @@ class Reachability:
         self._jumps: list[tuple[int, int]] = []  # from, to
         self._switches: list[int] = []  # indirect jumps whose targets are still to be found
         self._references: set[int] = set()  # addresses that instructions compute or read
-        self._doubts: set[int] = set()
+        self._uncertain: set[int] = set()
         self._callees: dict[int, bool] = {}  # whether each returns to what follows the call
 
     def enter(self, entries: Iterable[int]) -> None:
@@ -77,7 +77,7 @@ class Reachability:
             if extent_of_jump and extent_of_jump not in done:
                 done[extent_of_jump] = self._add_cases(extent_of_jump)
             if not done[extent_of_jump]:
-                self._doubts.add(jump)
+                self._uncertain.add(jump)
 
     def functions(self) -> list[range]:
         """Stretches of reached code, with the padding inside them, cut at entries."""
@@ -97,7 +97,7 @@ class Reachability:
         # Without a declared size, nothing else shows that what follows a call is not data.
         read = (at for at in self._references - self.entries if not self._extents.at(at))
         calls = (call for call, after in self._perhaps_data if after not in self.entries)
-        pending = [each.start for at in (*self._doubts, *read, *calls) if (each := found.at(at))]
+        pending = [each.start for at in (*self._uncertain, *read, *calls) if (each := found.at(at))]
         parts = defaultdict(list)
         for source, target in self._jumps:
             one, other = found.at(source), found.at(target)
@@ -154,7 +154,7 @@ class Reachability:
         if known.startswith(_FIRST):
             return False
         if any(known) or is_implausible(raw):
-            self._doubts.update((address - 1, *range(address, address + len(raw))))
+            self._uncertain.update((address - 1, *range(address, address + len(raw))))
             self._bytes[start] = known[0] or _LATER[0]  # so that jumps to it share the doubt
             return False
         self._bytes[start : start + len(raw)] = _FIRST + _LATER * (len(raw) - 1)
@@ -182,7 +182,7 @@ class Reachability:
             if op.flow is CALL:
                 self._add_entry(target)
         if not self._callees[target]:
-            self._doubts.add(address)
+            self._uncertain.add(address)
             return False
         # Compilers do not know of every such function, and put code after it.
         return bool(self._extents.at(address)) or not self._never_returns(op, target)

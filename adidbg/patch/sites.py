@@ -1,4 +1,4 @@
-"""Which instructions count as access sites."""
+"""Decides which instructions count as access sites."""
 
 from collections.abc import Iterator
 from itertools import pairwise

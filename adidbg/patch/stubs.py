@@ -1,4 +1,4 @@
-"""Writing stubs: copies of instructions, checks, and the rows that describe every step."""
+"""Writes the code of stubs: copied instructions, checks, and the rows that describe them."""
 
 from array import array
 from collections.abc import Sequence
@@ -41,14 +41,14 @@ def _numbers() -> "array[int]":
 
 
 @dataclass(frozen=True)
-class TakenEntry:
-    """The entry of a function that the runtime takes over."""
+class InterceptedEntry:
+    """The entry of a function that the runtime intercepts."""
 
-    routine: Routine
+    interceptor: Routine
     function: int
     address: int  # of the instructions that made way
     length: int
-    jump: int  # address of the five-byte jump: `address`, or a hole
+    jump: int  # address of the five-byte jump: `address`, or a jump island
     continuation: int  # stub offset
 
 
@@ -63,14 +63,14 @@ class Piece:
     hot_to_cold: "array[int]" = field(default_factory=_numbers)
     cold_to_hot: "array[int]" = field(default_factory=_numbers)
     # Pairs of a blank rel32 field in `hot` and an address:
-    to_home: "array[int]" = field(default_factory=_numbers)
+    to_original: "array[int]" = field(default_factory=_numbers)
     to_copy: "array[int]" = field(default_factory=_numbers)  # to its copy, if `copies` has one
     copies: dict[int, int] = field(default_factory=dict)  # address: offset
     jumps: dict[int, int] = field(default_factory=dict)  # address of a jump to write: offset
-    hops: dict[int, int] = field(default_factory=dict)  # address: its hole
+    short_jumps: dict[int, int] = field(default_factory=dict)  # address: its jump island
     calls: dict[int, int] = field(default_factory=dict)  # address of a call's rel32: its target
     regions: list[Region] = field(default_factory=list)
-    taken: list[TakenEntry] = field(default_factory=list)
+    intercepted: list[InterceptedEntry] = field(default_factory=list)
     undos: list[Undo] = field(default_factory=list)
     sites: int = 0
     checked: int = 0
@@ -85,8 +85,8 @@ class Check:
     members: list[tuple[int, Access]]  # each with its instruction's address
 
     @classmethod
-    def of(cls, home: int, access: Access) -> "Check":
-        return cls(access.displacement, access.displacement + access.size, [(home, access)])
+    def of(cls, original: int, access: Access) -> "Check":
+        return cls(access.displacement, access.displacement + access.size, [(original, access)])
 
 
 class StubWriter:
@@ -103,10 +103,10 @@ class StubWriter:
         self._last_row = -1  # its offset
         self.saved = NONE_SAVED  # the register in each spill slot
         self._shift = 0
-        self._linear_at = -1  # the home that the last row gives the next byte, if it is linear
+        self._linear_at = -1  # the next byte's original address, if the last row is linear
 
-    def mark(self, home: int, linear: int = 0) -> None:
-        """Says that what is written next stands just before the instruction at `home`."""
+    def mark(self, original: int, linear: int = 0) -> None:
+        """Says that what is written next stands just before the instruction at `original`."""
         rows, offset = self._rows, len(self.hot)
         if self.saved is NONE_SAVED:
             state = self._shift | linear | _NONE_SAVED_STATE
@@ -114,105 +114,105 @@ class StubWriter:
             state = self._shift | linear | int.from_bytes(self.saved, "little") << 8
         self._linear_at = -1
         if offset == self._last_row:
-            rows[-2], rows[-1] = home, state
-        elif linear or not rows or rows[-2] != home or rows[-1] != state:
-            rows += offset, home, state
+            rows[-2], rows[-1] = original, state
+        elif linear or not rows or rows[-2] != original or rows[-1] != state:
+            rows += offset, original, state
             self._last_row = offset
 
-    def align(self, home: int, boundary: int) -> None:
+    def align(self, original: int, boundary: int) -> None:
         if size := -len(self.hot) % boundary:
-            self.mark(home)
+            self.mark(original)
             self.hot += encode.nops(size)
 
-    def pass_over(self, home: int) -> None:
+    def pass_over(self, original: int) -> None:
         """Stands for a nop of any length, at which a signal handler may choose to go on."""
-        self.mark(home)
+        self.mark(original)
         self.hot += encode.nops(1)
 
     def finish(self) -> Piece:
         """Ends the last row, which if linear would take in whatever comes after the piece."""
         if self._linear_at >= 0:
-            self.go_home(self._linear_at)
+            self.jump_back(self._linear_at)
         self.piece.rows = array("I", self._rows)
         return self.piece
 
     def copy(self, body: Body, at: int) -> None:
         """Copies an instruction that means the same anywhere, once its operand is adjusted."""
-        op, home, end = body.ops[at], body.addresses[at], body.addresses[at + 1]
+        op, original, end = body.ops[at], body.addresses[at], body.addresses[at + 1]
         replaced = 0
         if self.spilled:
             replaced = self.spilled & op.kills & ~op.reads
             if op.flow or op.writes >> RSP & 1 or op.stack_reach:
-                self.restore(home)
+                self.restore(original)
             elif needed := (op.reads | op.writes) & self.spilled & ~replaced:
-                self.restore(home, needed)
-        if self._linear_at != home:
-            self.mark(home, ROW_LINEAR)
+                self.restore(original, needed)
+        if self._linear_at != original:
+            self.mark(original, ROW_LINEAR)
         if op.rip_field:
-            after = end - home - op.rip_field - REL32.size
-            self.piece.to_home.extend((len(self.hot) + op.rip_field, body.targets[at] - after))
+            after = end - original - op.rip_field - REL32.size
+            self.piece.to_original.extend((len(self.hot) + op.rip_field, body.targets[at] - after))
         start = body.function.start
-        self.hot += body.code[home - start : end - start]
+        self.hot += body.code[original - start : end - start]
         self._linear_at = end
         if replaced:
             self._forget(replaced)
 
     def copy_plain(self, body: Body, first: int, end: int) -> None:
         """As `copy` for each, if none disturbs a spill or has an operand to adjust."""
-        home, start = body.addresses[first], body.function.start
-        if self._linear_at != home:
-            self.mark(home, ROW_LINEAR)
+        original, start = body.addresses[first], body.function.start
+        if self._linear_at != original:
+            self.mark(original, ROW_LINEAR)
         self._linear_at = body.addresses[end]
-        self.hot += body.code[home - start : self._linear_at - start]
+        self.hot += body.code[original - start : self._linear_at - start]
 
-    def branch(self, home: int, code: bytes) -> None:
-        """Writes a branch that stands for the instruction at `home`, or leads to it."""
-        self.mark(home)
+    def branch(self, original: int, code: bytes) -> None:
+        """Writes a branch that stands for the instruction at `original`, or leads to it."""
+        self.mark(original)
         self.hot += code
 
-    def branch_out(self, home: int, opcode: bytes, target: int, to_copy: bool = False) -> None:
+    def branch_out(self, original: int, opcode: bytes, target: int, to_copy: bool = False) -> None:
         """Leaves the stub. After a conditional branch, what was spilled still is."""
-        self.arrange(home, NONE_SAVED, keep=opcode not in (encode.JMP, encode.JMP_THROUGH_RIP))
-        self.branch(home, opcode + _BLANK)
-        fields = self.piece.to_copy if to_copy else self.piece.to_home
+        self.arrange(original, NONE_SAVED, keep=opcode not in (encode.JMP, encode.JMP_THROUGH_RIP))
+        self.branch(original, opcode + _BLANK)
+        fields = self.piece.to_copy if to_copy else self.piece.to_original
         fields.fromlist([len(self.hot) - REL32.size, target])
 
-    def go_home(self, home: int) -> None:
-        self.branch_out(home, encode.JMP, home)
+    def jump_back(self, original: int) -> None:
+        self.branch_out(original, encode.JMP, original)
 
     def emulate_call(self, body: Body, at: int) -> None:
-        """Pushes the return address that the call would have pushed at home, and jumps."""
-        home, accesses = body.addresses[at], body.ops[at].accesses
-        self.restore(home)
-        self.mark(home)
-        self._step(home, encode.PUSH_RAX, 1, NONE_SAVED)
-        self._step(home, encode.PUSH_RAX, 2, bytes((RAX,)) + NONE_SAVED[1:])
+        """Pushes the return address that the original call would have pushed, and jumps."""
+        original, accesses = body.addresses[at], body.ops[at].accesses
+        self.restore(original)
+        self.mark(original)
+        self._step(original, encode.PUSH_RAX, 1, NONE_SAVED)
+        self._step(original, encode.PUSH_RAX, 2, bytes((RAX,)) + NONE_SAVED[1:])
         self.hot += encode.lea_rip(RAX) + _BLANK
-        self.piece.to_home.extend((len(self.hot) - REL32.size, body.addresses[at + 1]))
-        self._step(home, encode.store(Memory(RSP, 8), RAX) + encode.POP_RAX, 1, NONE_SAVED)
+        self.piece.to_original.extend((len(self.hot) - REL32.size, body.addresses[at + 1]))
+        self._step(original, encode.store(Memory(RSP, 8), RAX) + encode.POP_RAX, 1, NONE_SAVED)
         if accesses:
             self.hot += encode.jmp_through(_operand(accesses[0], accesses[0].displacement))
         else:
             opcode = encode.JMP_THROUGH_RIP if body.ops[at].rip_field else encode.JMP
-            self.branch_out(home, opcode, body.targets[at])
+            self.branch_out(original, opcode, body.targets[at])
         self._shift = 0
 
     def displace(self, body: Body, at: int) -> None:
-        """Does what an instruction that belongs at home would do there, and goes on from it."""
+        """Does what an instruction would do at its original address, and goes on from it."""
         flow = body.ops[at].flow
         if flow is CALL or flow is INDIRECT_CALL:
             self.emulate_call(body, at)
             return
         self.copy(body, at)
         if flow is SYSCALL:
-            self.go_home(body.addresses[at + 1])
+            self.jump_back(body.addresses[at + 1])
 
-    def check(self, home: int, check: Check, live: int, upcoming: Sequence[Op] = ()) -> None:
-        """Writes a check just before `home`. Spills last, unless rsp had to move for them."""
+    def check(self, original: int, check: Check, live: int, upcoming: Sequence[Op] = ()) -> None:
+        """Writes a check just before `original`. Spills last, unless rsp had to move for them."""
         access = check.members[0][1]
         if not access.has_address:
-            self.restore(home)
-            self.branch(home, encode.JMP)
+            self.restore(original)
+            self.branch(original, encode.JMP)
             self._cold_entries(check)
             return
         # Looking up the base saves a lea. If it lies before the block, the runtime forgives that.
@@ -221,21 +221,21 @@ class StubWriter:
         address = access.base, low, access.index, access.scale
         used = access.registers
         if self.spilled & used:
-            self.restore(home, used)
-        self.mark(home)
+            self.restore(original, used)
+        self.mark(original)
         keep_flags = bool(live & FLAGS)
         fixed = checks.fixed_scratch(self._pext, keep_flags)
-        tag, entry = self._claim(home, fixed, live | used, used, upcoming)
+        tag, entry = self._claim(original, fixed, live | used, used, upcoming)
         self.hot += checks.check(address, check.high - low, tag, entry, self._pext, keep_flags)
         self._cold_entries(check)
         if self._shift:
-            self.restore(home)
+            self.restore(original)
 
-    def restore(self, home: int, registers: int = GENERAL) -> None:
+    def restore(self, original: int, registers: int = GENERAL) -> None:
         registers &= self.spilled
         if not registers:
             return
-        self.mark(home)
+        self.mark(original)
         for slot, register in enumerate(self.saved):
             if registers >> register & 1:
                 self.hot += encode.load(register, _slot(slot, self._shift))
@@ -244,7 +244,7 @@ class StubWriter:
             self._shift = 0
         self._forget(registers)
 
-    def arrange(self, home: int, wanted: bytes, keep: bool = False) -> None:
+    def arrange(self, original: int, wanted: bytes, keep: bool = False) -> None:
         """Spills and reloads, for code that expects these registers in the slots and no others.
 
         With `keep`, a reloaded register stays spilled too, if its slot is not wanted.
@@ -252,8 +252,8 @@ class StubWriter:
         if wanted == self.saved:
             return
         pairs = list(enumerate(zip(self.saved, wanted, strict=True)))
-        self.restore(home, mask_of(*(old for _, (old, new) in pairs if old != new)))
-        self.mark(home)
+        self.restore(original, mask_of(*(old for _, (old, new) in pairs if old != new)))
+        self.mark(original)
         saved = bytearray(wanted)
         for slot, (old, new) in pairs:
             if new not in (old, NO_REGISTER):
@@ -273,10 +273,10 @@ class StubWriter:
         if self.spilled & ~live:
             self._forget(self.spilled & ~live)
 
-    def poison(self, home: int, live: int) -> None:
-        """Overwrites all that a check at `home` would be free to overwrite."""
-        self.mark(home)
-        garbage = REL32.unpack(crc32(home.to_bytes(8, "little")).to_bytes(4, "little"))[0]
+    def poison(self, original: int, live: int) -> None:
+        """Overwrites all that a check at `original` would be free to overwrite."""
+        self.mark(original)
+        garbage = REL32.unpack(crc32(original.to_bytes(8, "little")).to_bytes(4, "little"))[0]
         for register in CALLER_SAVED:
             if (self.spilled | ~live) >> register & 1:
                 self.hot += encode.mov_constant(register, garbage ^ register)
@@ -287,7 +287,7 @@ class StubWriter:
                 self.hot += encode.store_constant(_slot(slot, 0), garbage)
 
     def _claim(
-        self, home: int, fixed: tuple[int, ...], live: int, used: int, upcoming: Sequence[Op]
+        self, original: int, fixed: tuple[int, ...], live: int, used: int, upcoming: Sequence[Op]
     ) -> tuple[int, int]:
         """Two scratch registers, the first of them `fixed[0]` if there is one."""
         busy = live & ~self.spilled
@@ -298,16 +298,16 @@ class StubWriter:
             chosen += (_least_needed(used | mask_of(*chosen), upcoming),)
         victims = [register for register in chosen if busy >> register & 1]
         if len(victims) > self.saved.count(NO_REGISTER):
-            self.restore(home)
-            self.mark(home)
-            return self._claim(home, fixed, live, used, upcoming)
+            self.restore(original)
+            self.mark(original)
+            return self._claim(original, fixed, live, used, upcoming)
         if victims:
-            self._spill(home, victims)
+            self._spill(original, victims)
         return chosen[0], chosen[-1]
 
-    def _spill(self, home: int, victims: list[int]) -> None:
+    def _spill(self, original: int, victims: list[int]) -> None:
         if not self.red_zone_free:
-            self._step(home, encode.move_rsp(-8 * _SHIFT), _SHIFT, NONE_SAVED)
+            self._step(original, encode.move_rsp(-8 * _SHIFT), _SHIFT, NONE_SAVED)
         saved = bytearray(self.saved)
         code = b""
         for register in victims:
@@ -315,7 +315,7 @@ class StubWriter:
             saved[slot] = register
             code += encode.store(_slot(slot, self._shift), register)
         self.spilled |= mask_of(*victims)
-        self._step(home, code, self._shift, bytes(saved))
+        self._step(original, code, self._shift, bytes(saved))
 
     def _forget(self, registers: int) -> None:
         self.spilled &= ~registers
@@ -325,21 +325,21 @@ class StubWriter:
             self.saved = NONE_SAVED
         self._linear_at = -1
 
-    def _step(self, home: int, code: bytes, shift: int, saved: bytes) -> None:
+    def _step(self, original: int, code: bytes, shift: int, saved: bytes) -> None:
         """Writes code that leaves the stack in a new state."""
         self.hot += code
         self._shift, self.saved = shift, saved
-        self.mark(home)
+        self.mark(original)
 
     def _cold_entries(self, check: Check) -> None:
         """Completes the jump that `hot` ends with."""
         piece, hot, cold = self.piece, self.hot, self.piece.cold
         piece.hot_to_cold.append(len(hot))
         hot += REL32.pack(len(cold) - len(hot) - REL32.size)
-        for home, access in check.members:
+        for original, access in check.members:
             cold += _COLD_CODE
             cold += _SITE.pack(
-                home,
+                original,
                 access.displacement,
                 access.size,
                 access.kind,

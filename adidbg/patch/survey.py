@@ -1,4 +1,4 @@
-"""The first pass: how functions refer to one another, and where control can enter them."""
+"""The patcher's first pass: finds how functions refer to one another, and their entry points."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -201,7 +201,9 @@ def _reserved_after(ops: list[Op], first: int) -> int:
     return size
 
 
-def mark_arrivals(text: Text, functions: Sequence[Summary], gaps: Sequence[Summary]) -> set[int]:
+def mark_entry_points(
+    text: Text, functions: Sequence[Summary], gaps: Sequence[Summary]
+) -> set[int]:
     """Marks every address that control may come to from afar.
 
     Returns the functions that are unsafe to change, by index.
@@ -242,7 +244,7 @@ def mark_arrivals(text: Text, functions: Sequence[Summary], gaps: Sequence[Summa
 
 
 def _restartable_sequences(text: Text) -> Iterator[int]:
-    """Addresses in functions that the kernel restarts if it interrupts them, but only at home."""
+    """Addresses in functions that the kernel restarts, and knows by their original address."""
     for segment in text.segments:
         for found in _RSEQ_SIGNATURE.finditer(text.image.read_some(segment.start, len(segment))):
             handler = segment.start + found.end()

@@ -1,4 +1,4 @@
-"""A module's code, cut into functions, with a byte of marks for each address."""
+"""Divides a module's code into functions, and records where control may enter them."""
 
 import mmap
 import re

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from adidbg.abi.patch import HOOK_AFTER, HOOK_BEFORE, SiteKind, Undo
-from adidbg.arch.x86_64.encode import HOP_SIZE, JUMP_SIZE
+from adidbg.arch.x86_64.encode import JUMP_SIZE, SHORT_JUMP_SIZE
 from adidbg.arch.x86_64.flow import CALL, LANDING
 from adidbg.patch.body import Body
 from adidbg.patch.stubs import Piece
@@ -18,8 +18,8 @@ from adidbg.patch.stubs import Piece
 _HOOK_SIZES = (5, 6, 12, 13, 14, 16)
 
 
-class Outline(NamedTuple):
-    """What is left to know of a function once its stubs are written."""
+class Prologue(NamedTuple):
+    """What must be known of a function's first instructions to let a hook overwrite them."""
 
     start: int
     prologue_end: int  # of the straight code at its start, which a hook may copy to a trampoline
@@ -29,14 +29,16 @@ class Outline(NamedTuple):
     essential: bool
 
     @classmethod
-    def of(cls, body: Body) -> "Outline":
+    def of(cls, body: Body) -> "Prologue":
         ops, start = body.ops, body.function.start
         end = 0
         # Only a function that has an address to take, or a nop to replace, is likely to be copied.
         if body.is_pointed_to() or any(op.padding for op in ops[:2]):
             end = next((at for at in body.controls if ops[at].flow is not LANDING), body.count)
             end = min(end, bisect_left(body.addresses, start + HOOK_AFTER))
-        target = min((at for at in body.anchors if at >= end), default=body.count) if end else 0
+        target = (
+            min((at for at in body.branch_targets if at >= end), default=body.count) if end else 0
+        )
         essential = bool(body.reserved) or any(
             body.sites[at][0].kind is SiteKind.SYSCALL for at in body.controls if at in body.sites
         )
@@ -45,22 +47,24 @@ class Outline(NamedTuple):
         return cls(start, body.addresses[end], body.addresses[target], sites, essential)
 
 
-def list_undos(outlines: Sequence[Outline], piece: Piece) -> list[Undo]:
-    """`outlines` are those of the piece's functions, in order."""
-    edits = _Edits(outlines, piece)
-    return [undo for outline in outlines for undo in edits.undos_of(outline)]
+def list_undos(prologues: Sequence[Prologue], piece: Piece) -> list[Undo]:
+    """`prologues` are those of the piece's functions, in order."""
+    edits = _Edits(prologues, piece)
+    return [undo for prologue in prologues for undo in edits.undos_of(prologue)]
 
 
 class _Edits:
-    def __init__(self, outlines: Sequence[Outline], piece: Piece) -> None:
-        self._outlines = outlines
-        self._starts = [outline.start for outline in outlines]
-        self._short_jumps = piece.hops
-        self._jump_to = {island: jump for jump, island in piece.hops.items()}
+    def __init__(self, prologues: Sequence[Prologue], piece: Piece) -> None:
+        self._prologues = prologues
+        self._starts = [prologue.start for prologue in prologues]
+        self._short_jumps = piece.short_jumps
+        self._jump_to = {island: jump for jump, island in piece.short_jumps.items()}
         self._islands = sorted(self._jump_to)
-        self._diversions = sorted(piece.jumps.keys() - self._jump_to.keys() | piece.hops.keys())
+        self._diversions = sorted(
+            piece.jumps.keys() - self._jump_to.keys() | piece.short_jumps.keys()
+        )
 
-    def undos_of(self, function: Outline) -> Iterator[Undo]:
+    def undos_of(self, function: Prologue) -> Iterator[Undo]:
         start = function.start
         # The hook may land on these jump islands, and then the short jumps to them must go.
         for island in _between(
@@ -79,7 +83,7 @@ class _Edits:
                 yield Undo(start, each, lost, for_trampoline=True)
                 lost = 0
 
-    def _with_its_islands(self, address: int, function: Outline) -> list[int]:
+    def _with_its_islands(self, address: int, function: Prologue) -> list[int]:
         """The edits to take out so that the code at `address` runs, or none if that is unsafe."""
         if self._may_be_cut(address):
             return []
@@ -96,11 +100,11 @@ class _Edits:
     def _may_be_cut(self, address: int) -> bool:
         """Whether the program may have saved a part of this edit, and put only that part back."""
         offset = address - self._owner(address).start
-        size = HOP_SIZE if address in self._short_jumps else JUMP_SIZE
+        size = SHORT_JUMP_SIZE if address in self._short_jumps else JUMP_SIZE
         return any(offset < saved < offset + size for saved in _HOOK_SIZES)
 
-    def _owner(self, address: int) -> Outline:
-        return self._outlines[bisect_right(self._starts, address) - 1]
+    def _owner(self, address: int) -> Prologue:
+        return self._prologues[bisect_right(self._starts, address) - 1]
 
 
 def _between(addresses: list[int], start: int, end: int) -> list[int]:

@@ -1,4 +1,4 @@
-"""The ways in which one module can be patched. Imported at every start, so it stays light."""
+"""The options that decide what a module's patch holds. Every start imports this."""
 
 from enum import Enum
 from typing import NamedTuple
@@ -10,21 +10,21 @@ _MICROCODED_PEXT_VENDORS = ("AuthenticAMD", "HygonGenuine")
 class Checks(Enum):
     ALL = "all"
     WRITES = "writes"
-    HEAP = "heap"  # as NONE, and the allocator is taken over
+    HEAP = "heap"  # as NONE, and the allocator is intercepted
     NONE = "none"  # system calls are hooked, and nothing else
 
 
 class Variant(NamedTuple):
-    linked: bool  # stubs branch to one another; otherwise each is straight, as debuggers need
+    function_copies: bool  # otherwise trampolines, as debuggers need
     pext: bool
     checks: Checks
-    # For testing the patcher: function copies fill all that it takes for dead with garbage.
+    # For testing the patcher: function copies fill all that it believes dead with garbage.
     poisoned: bool = False
 
     @property
     def name(self) -> str:
         """Short, and safe in a file name."""
-        shape = ("linked" if self.linked else "straight") + "-poisoned" * self.poisoned
+        shape = ("copies" if self.function_copies else "trampolines") + "-poisoned" * self.poisoned
         return f"{shape}-{'pext' if self.pext else 'plain'}-{self.checks.value}"
 
 

@@ -1,4 +1,4 @@
-"""Running the passes over a module on every core."""
+"""Runs the patcher's passes over a module on every processor core."""
 
 import os
 from collections import deque
@@ -33,10 +33,10 @@ def _serve(text: Text, pipe: "Connection", parents_ends: list["Connection"]) -> 
         return
 
 
-class _Worker:
+class _WorkerProcess:
     """It is sent one task at a time, so neither side can block the other by writing."""
 
-    def __init__(self, text: Text, others: list["_Worker"]) -> None:
+    def __init__(self, text: Text, others: list["_WorkerProcess"]) -> None:
         import multiprocessing  # slow to load, and most modules are too small to need it
 
         self.pipe, theirs = multiprocessing.Pipe()
@@ -72,7 +72,7 @@ class Workers:
         self._count = min(
             len(os.sched_getaffinity(0)), len(text.span) // _BYTES_PER_WORKER, _MOST_WORKERS
         )
-        self._workers: list[_Worker] = []
+        self._workers: list[_WorkerProcess] = []
 
     def close(self) -> None:
         for worker in self._workers:
@@ -88,8 +88,8 @@ class Workers:
             yield from (work(self._text, task) for task in tasks)
             return
         while len(self._workers) < self._count:
-            self._workers.append(_Worker(self._text, self._workers))
-        owing: deque[_Worker] = deque()
+            self._workers.append(_WorkerProcess(self._text, self._workers))
+        owing: deque[_WorkerProcess] = deque()
         try:
             for number, task in enumerate(tasks):
                 owing.append(self._workers[number % self._count])
@@ -108,7 +108,7 @@ class Workers:
             cause = f"a process that was patching {self._text.image.path} was killed"
             raise AdidbgError(cause, "free some memory and try again") from error
 
-    def _next_result(self, wanted: _Worker) -> Any:
+    def _next_result(self, wanted: _WorkerProcess) -> Any:
         from multiprocessing.connection import wait
 
         while not wanted.results:

@@ -5,7 +5,7 @@ import os
 import time
 from collections.abc import Collection
 
-from adidbg.patch.delivery.jobs import Build
+from adidbg.patch.delivery.jobs import WorkerHandle
 from adidbg.render.words import printable
 
 _BAR_AFTER_SECONDS = 0.3
@@ -27,7 +27,7 @@ class Progress:
         self._bar = ""
         self._announced: set[str] = set()
 
-    def show(self, builds: Collection[Build]) -> None:
+    def show(self, builds: Collection[WorkerHandle]) -> None:
         patience = _BAR_AFTER_SECONDS if self._terminal else _LINE_AFTER_SECONDS
         slow = [build for build in builds if time.monotonic() - build.started >= patience]
         if not slow:
@@ -35,7 +35,7 @@ class Progress:
         elif self._terminal:
             self._draw(slow[0], len(builds) - 1)
         else:
-            for path in {build.order.path for build in slow} - self._announced:
+            for path in {build.job.path for build in slow} - self._announced:
                 self._announced.add(path)
                 _write(f"adidbg: preparing checks for {printable(path)} (first use only)\n")
 
@@ -44,9 +44,9 @@ class Progress:
             self._bar = ""
             _write(_ERASE_LINE)
 
-    def _draw(self, build: Build, others: int) -> None:
+    def _draw(self, build: WorkerHandle, others: int) -> None:
         filled = "#" * int(build.fraction * _BAR_WIDTH)
-        name = printable(os.path.basename(build.order.path))
+        name = printable(os.path.basename(build.job.path))
         bar = f"adidbg: [{filled:<{_BAR_WIDTH}}] preparing checks for {name}"
         bar += f" and {others} more" if others else ""
         with contextlib.suppress(OSError):

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from adidbg.abi.journal import RECORD_LIMIT
 from adidbg.abi.launch import Action, Ask, Farewell, Query, Request
 from adidbg.abi.layout import size_of, unpack
-from adidbg.patch.delivery.supply import Supply
+from adidbg.patch.delivery.supply import PatchSupply
 from adidbg.process.peer import peer_of
 
 _MESSAGE_LIMIT = 4 * RECORD_LIMIT
@@ -41,7 +41,7 @@ class Question(NamedTuple):
 class Server:
     def __init__(
         self,
-        supply: Supply,
+        supply: PatchSupply,
         append: Callable[[bytes], bool],
         spool: int,
         follow: Callable[[socket.socket, int], None] | None = None,

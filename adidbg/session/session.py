@@ -11,7 +11,7 @@ from adidbg.abi.launch import Option, Settings
 from adidbg.abi.spool import SPOOL_NAME
 from adidbg.config import Tuning, checked_environment
 from adidbg.errors import AdidbgError
-from adidbg.patch.delivery.supply import Supply
+from adidbg.patch.delivery.supply import PatchSupply
 from adidbg.paths import runtime_library
 from adidbg.report.journal_reader import JournalReader
 from adidbg.report.spool import fill_spool, set_header_field
@@ -89,7 +89,7 @@ class Session:
                 link = os.path.join(self.folder, os.path.basename(self.runtime))
                 os.symlink(self.runtime, link)
                 self.runtime = link
-            self.supply = Supply(tuning.variant(debugger=debugger), tuning.skip_modules)
+            self.supply = PatchSupply(tuning.variant(debugger=debugger), tuning.skip_modules)
             cleanup.callback(self.supply.close)
             self._server = Server(self.supply, self._append, self._spool, _follow)
             self.questions = self._server.questions
@@ -145,7 +145,7 @@ class Session:
     def _foresee(self) -> None:
         """Starts on a slow module's libraries, for which the loader would ask only afterwards."""
         for build in list(self.supply.builds.values()):
-            path = build.order.path
+            path = build.job.path
             if path in self._foreseen or time.monotonic() - build.started < _FORESIGHT_SECONDS:
                 continue
             from adidbg.elf.needed import needed_libraries

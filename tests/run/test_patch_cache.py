@@ -17,7 +17,7 @@ from adidbg.abi.patch import PatchHeader, Trait
 from adidbg.config import Tuning
 from adidbg.patch.delivery import policy
 from adidbg.patch.delivery.cache import Cache, patcher_sources, patcher_version, stat_key
-from adidbg.patch.delivery.supply import Supply
+from adidbg.patch.delivery.supply import PatchSupply
 from adidbg.patch.file import is_sound
 from adidbg.session import session
 from adidbg.session.server import Server
@@ -40,7 +40,7 @@ def library(build):
 
 class Client:
     def __init__(self):
-        self.supply = Supply(VARIANT)
+        self.supply = PatchSupply(VARIANT)
         self.appended = []
         self.server = Server(self.supply, self.append, spool=-1)
         self.workers = set()
@@ -197,7 +197,7 @@ def test_libraries_are_started_on_before_the_loader_asks(build, library, monkeyp
     with contextlib.closing(Session(Tuning(quiet=True))) as served, open(user, "rb") as file:
         served.supply.request(file.fileno(), lambda patch: None)
         served.serve(0)
-        assert str(library) in {build.order.path for build in served.supply.builds.values()}
+        assert str(library) in {build.job.path for build in served.supply.builds.values()}
 
 
 def test_the_service_cleans_up():

@@ -8,8 +8,8 @@ from support.variants import PROGRAMS, run_patched
 
 from adidbg.patch.variant import Checks, Variant, fast_pext
 
-LINKED = Variant(True, fast_pext(), Checks.ALL)
-STRAIGHT = Variant(False, fast_pext(), Checks.ALL)
+COPIES = Variant(True, fast_pext(), Checks.ALL)
+TRAMPOLINES = Variant(False, fast_pext(), Checks.ALL)
 
 
 def results(program, variant):
@@ -19,7 +19,7 @@ def results(program, variant):
     return native.stdout.split("function"), patched.stdout.split("function")
 
 
-@pytest.mark.parametrize("variant", [LINKED, STRAIGHT], ids=lambda variant: variant.name)
+@pytest.mark.parametrize("variant", [COPIES, TRAMPOLINES], ids=lambda variant: variant.name)
 @pytest.mark.parametrize("in_library", [False, True], ids=["program", "library"])
 @pytest.mark.parametrize("flags", ["-O0", "-O2", "-Os -fcf-protection"])
 def test_every_way_of_hooking_gives_native_results(build, flags, in_library, variant):
@@ -33,12 +33,12 @@ def test_every_way_of_hooking_gives_native_results(build, flags, in_library, var
     ]
     # docs/patching.md gives this limit: the prologue is copied with a jump that had to stay.
     copied = [f" 3, 14 bytes, writer {writer}, saved first 0" for writer in (0, 1)]
-    assert differing == ([] if variant.linked else copied)
+    assert differing == ([] if variant.function_copies else copied)
 
 
 def test_code_that_is_writable_from_the_start_may_be_hooked(build):
     program = build(PROGRAMS / "writable_code.c", "-O2", "-Wl,--no-warn-rwx-segments")
-    assert run_patched(LINKED, program).stdout == run([program], check=True).stdout == "43\n"
+    assert run_patched(COPIES, program).stdout == run([program], check=True).stdout == "43\n"
 
 
 def test_checks_lost_in_a_system_library_are_told(build, adidbg):

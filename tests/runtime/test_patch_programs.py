@@ -11,8 +11,8 @@ from support.variants import PROGRAMS, run_patched
 from adidbg.patch.variant import Checks, Variant, fast_pext
 
 VARIANTS = [
-    Variant(linked, pext, Checks.ALL)
-    for linked in (True, False)
+    Variant(function_copies, pext, Checks.ALL)
+    for function_copies in (True, False)
     for pext in (True, False)
     if fast_pext() or not pext
 ]
@@ -58,7 +58,7 @@ def test_a_field_is_judged_by_its_own_address_wherever_its_base_is(build, varian
 def test_a_signal_at_any_instruction_shows_the_programs_own_state(shapes, variant):
     native = run([shapes, "trace"], check=True).stdout.splitlines()
     patched = run_patched(variant, shapes, "trace").stdout.splitlines()
-    if variant.linked:  # dead registers may hold anything
+    if variant.function_copies:  # dead registers may hold anything
         native, patched = (
             [place for place, _ in groupby(line.partition(":")[0] for line in lines)]
             for lines in (native, patched)

@@ -12,5 +12,5 @@ AS_VARIANT = ROOT / "benchmarks" / "soak_variant.py"
 
 def run_patched(variant, *argv, options=()):
     if variant.pext != fast_pext():  # no other test shares these patches, which take seconds
-        options = (*options, "--skip-module", "lib[sm]*" if variant.linked else "lib*")
+        options = (*options, "--skip-module", "lib[sm]*" if variant.function_copies else "lib*")
     return run([sys.executable, AS_VARIANT, variant.name, "run", "-q", *options, "--", *argv])

@@ -44,12 +44,12 @@ def test_the_runtime_uses_newer_instructions_only_to_read_a_programs_masks():
     assert users == {"read_opmask", "read_vector"}
 
 
-@pytest.mark.parametrize("linked", [True, False])
-def test_only_the_pext_stubs_use_newer_instructions(build, linked):
+@pytest.mark.parametrize("function_copies", [True, False])
+def test_only_the_pext_stubs_use_newer_instructions(build, function_copies):
     program = str(build(COMPILED, "-std=c++17", "-O2"))
 
     def newer(pext):
-        patch = PatchFile(build_patch(program, Variant(linked, pext, Checks.ALL)))
+        patch = PatchFile(build_patch(program, Variant(function_copies, pext, Checks.ALL)))
         return newer_instructions(patch.stubs[: patch.header.cold])
 
     assert newer(pext=False) == []

@@ -34,19 +34,19 @@ from adidbg.elf.image import Image
 from adidbg.elf.lines import row_addresses
 from adidbg.errors import BadElf
 from adidbg.patch.build import build_patch
-from adidbg.patch.delivery.supply import Supply
+from adidbg.patch.delivery.supply import PatchSupply
 from adidbg.patch.file import PatchFile, is_sound
 from adidbg.patch.text import Text
 from adidbg.patch.variant import Checks, Variant
 
-LINKED = Variant(linked=True, pext=True, checks=Checks.ALL)
-STRAIGHT = Variant(linked=False, pext=True, checks=Checks.ALL)
+COPIES = Variant(function_copies=True, pext=True, checks=Checks.ALL)
+TRAMPOLINES = Variant(function_copies=False, pext=True, checks=Checks.ALL)
 READ, WRITE = SiteKind.READ, SiteKind.WRITE
 COMPILED = PROGRAMS / "patch" / "compiled.cpp"
 COPY = "void copy(long *to, long *from) { *to = *from; }\n"
 
 
-def patch_of(path, variant=LINKED, **options):
+def patch_of(path, variant=COPIES, **options):
     data = build_patch(str(path), variant, **options)
     assert is_sound(data)
     return PatchFile(data)
@@ -55,7 +55,7 @@ def patch_of(path, variant=LINKED, **options):
 def supplied(path, variant):
     """Through the cache, which the tests that run programs share."""
     found = []
-    with contextlib.closing(Supply(variant)) as supply:
+    with contextlib.closing(PatchSupply(variant)) as supply:
         obtain_patch(path, supply, None, lambda fd: found.append(os.pread(fd, 1 << 26, 0)))
     return PatchFile(found[0])
 
@@ -136,7 +136,7 @@ def test_nops_fill_their_size(size):
     assert all(nop.mnemonic == Mnemonic.NOP for nop in Decoder(64, encode.nops(size)))
 
 
-@pytest.fixture(scope="module", params=[LINKED, STRAIGHT], ids=lambda variant: variant.name)
+@pytest.fixture(scope="module", params=[COPIES, TRAMPOLINES], ids=lambda variant: variant.name)
 def libc_patch(request):
     return supplied(loaded("libc.so.6"), request.param)
 
@@ -192,13 +192,17 @@ def test_a_skipped_libc_keeps_its_allocator_and_syscalls():
 
 
 def test_the_cxx_library_has_no_operators_of_its_own():
-    assert supplied(loaded("libstdc++.so.6"), LINKED).traits == Trait(0)
+    assert supplied(loaded("libstdc++.so.6"), COPIES).traits == Trait(0)
 
 
 @pytest.mark.parametrize("level", ["-O0", "-O2", "-Os"])
-def test_straight_regions_have_no_branches_and_say_if_they_cross_lines(build, level):
+def test_trampolines_have_no_branches_and_say_if_they_cross_lines(build, level):
     program = build(COMPILED, "-std=c++17", level)
-    patch, image, lines = patch_of(program, STRAIGHT), Image.load(program), row_addresses(program)
+    patch, image, lines = (
+        patch_of(program, TRAMPOLINES),
+        Image.load(program),
+        row_addresses(program),
+    )
     assert patch.header.checked >= 0.99 * patch.header.sites
     for region in patch.regions:
         code = list(Decoder(64, image.read(region.address, region.length), ip=region.address))
@@ -214,7 +218,7 @@ def test_a_function_too_small_for_a_jump_borrows_a_hole(build, level):
     __attribute__((noipa)) void put(char *p, char c) { p[1] = c; }
     int main(void) { put(__builtin_malloc(1), 1); }
     """
-    patch = patch_of(build(source, level), STRAIGHT)
+    patch = patch_of(build(source, level), TRAMPOLINES)
     assert [site.kind for site in patch.sites.values()] == [WRITE]
 
 

@@ -1,4 +1,4 @@
-"""Which bytes an instruction reads or writes, as far as they can be in the heap."""
+"""Finds the bytes that an instruction reads or writes, where they may be in the heap."""
 
 from dataclasses import dataclass, field
 from functools import lru_cache

@@ -1,4 +1,4 @@
-"""The code of a check, of its cold entry, and of the way into the runtime."""
+"""Encodes an inline check, its cold entry, and the jump to an interceptor."""
 
 from functools import cache, lru_cache
 
@@ -92,5 +92,5 @@ def _lookup(source: int, size: int, tag: int, entry: int, pext: bool, keep_flags
     return b"".join((*code, encode.jrcxz(JUMP_SIZE), encode.JMP))
 
 
-def jump_to_routine(routine: Routine) -> bytes:
+def jump_to_interceptor(routine: Routine) -> bytes:
     return encode.jmp_through(Memory(displacement=GATE + size_of(Gate) + 8 * routine))

@@ -1,4 +1,4 @@
-"""Machine code as lists of what the patcher needs to know.
+"""Decodes machine code into lists of what the patcher needs to know.
 
 Programs repeat themselves, so each distinct instruction is analysed once and its Op is shared.
 Those that differ only in a displacement or an immediate have one shape, and one analysis.

@@ -1,4 +1,4 @@
-"""The few instructions that stubs are made of. Operands are in Intel order."""
+"""Encodes the instructions that stubs are made of. Operands are in Intel order."""
 
 import struct
 from functools import cache, lru_cache
@@ -9,7 +9,7 @@ from adidbg.arch.x86_64.registers import RBP, RSP
 
 REL32 = struct.Struct("<i")
 JUMP_SIZE = 5
-HOP_SIZE = 2
+SHORT_JUMP_SIZE = 2
 
 # Less their rel32, which the caller appends.
 JMP = bytes((0xE9,))

@@ -1,4 +1,4 @@
-"""The user's folder of patches.
+"""Stores patches in the user's cache directory.
 
 A patch is stored under a digest of the file's content. The names by which the runtime finds it,
 from `stat` alone, are hard links. Every name appears by rename, so readers need no lock.
@@ -69,8 +69,8 @@ def stat_key(status: os.stat_result) -> str:
 
 
 def debug_key(path: str, variant: Variant) -> str:
-    """The rest of a patch's name: straight patches follow the line table, wherever that is."""
-    return "" if variant.linked else debug_file_key(path)
+    """The rest of a patch's name: trampolines follow the line table, wherever that is."""
+    return "" if variant.function_copies else debug_file_key(path)
 
 
 def debug_file_key(path: str) -> str:

@@ -15,7 +15,7 @@ FILE_FD = 3  # in the worker: the ELF file
 PATCH_FD = 4  # and where it writes the patch
 
 
-class Order(NamedTuple):
+class PatchJob(NamedTuple):
     path: str
     key: str  # the name under which the patch is wanted in the cache
     variant: tuple[bool, bool, str, bool]  # its fields as literals, since this crosses an exec
@@ -32,10 +32,10 @@ class Message(Enum):
     DONE = "done"
 
 
-def _spawn(order: Order, descriptors: dict[int, int]) -> int:
+def _spawn(job: PatchJob, descriptors: dict[int, int]) -> int:
     # With -m, a file in the current folder could stand in for one of the modules.
     start = f"import sys; sys.path[:] = {sys.path!a}"
-    work = f"from adidbg.patch.delivery.worker import Order, main; main({order!a})"
+    work = f"from adidbg.patch.delivery.worker import PatchJob, main; main({job!a})"
     command = [sys.executable, "-c", f"{start}; {work}"]
     # Copies above the targets, so that no dup2 overwrites the source of a later one.
     high = {to: fcntl.fcntl(fd, fcntl.F_DUPFD_CLOEXEC, 10) for to, fd in descriptors.items()}
@@ -56,11 +56,11 @@ def _spawn(order: Order, descriptors: dict[int, int]) -> int:
             os.close(fd)
 
 
-class Build:
+class WorkerHandle:
     """Call `read` whenever `pipe` is readable, until it returns False; then `close`."""
 
-    def __init__(self, order: Order, file: int) -> None:
-        self.order = order
+    def __init__(self, job: PatchJob, file: int) -> None:
+        self.job = job
         self.started = time.monotonic()
         self.fraction = 0.0
         self.done = False
@@ -75,9 +75,7 @@ class Build:
             self.pipe, writer = os.pipe()
             on_failure.callback(os.close, self.pipe)
             try:
-                self.pid = _spawn(
-                    order, {1: writer, 2: writer, FILE_FD: file, PATCH_FD: self.patch}
-                )
+                self.pid = _spawn(job, {1: writer, 2: writer, FILE_FD: file, PATCH_FD: self.patch})
             finally:
                 os.close(writer)
             on_failure.pop_all()

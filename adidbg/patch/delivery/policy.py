@@ -1,4 +1,4 @@
-"""Which files are too large to patch unasked."""
+"""Decides which files get no checks: those that the user names, and large system files."""
 
 import os
 from collections.abc import Sequence

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from adidbg.patch.delivery.cache import Cache, CacheUnusable, cache_folder, debug_key, stat_key
-from adidbg.patch.delivery.jobs import Build, Order
+from adidbg.patch.delivery.jobs import PatchJob, WorkerHandle
 from adidbg.patch.delivery.policy import SKIPPED_BY_USER, is_skipped_module, skip_reason
 from adidbg.patch.variant import Variant
 from adidbg.verbose import verbose
@@ -15,7 +15,7 @@ Delivery = Callable[[int | None], None]
 
 
 class _Queued(NamedTuple):
-    order: Order
+    job: PatchJob
     file: int
 
 
@@ -26,13 +26,13 @@ def _in_memory(fd: int) -> int:
     return copy
 
 
-class Supply:
+class PatchSupply:
     """Its owner polls the keys of `builds`, and calls `advance` with each that is readable."""
 
     def __init__(self, variant: Variant, skipped: Sequence[str] = ()) -> None:
         self._skipped = skipped  # globs
         self.variant = variant
-        self.builds: dict[int, Build] = {}
+        self.builds: dict[int, WorkerHandle] = {}
         self.failures: dict[str, str] = {}  # by path
         self.crash: str | None = None  # the first of them that is adidbg's own fault
         self.cache_problem: CacheUnusable | None = None
@@ -52,7 +52,7 @@ class Supply:
         """Where the runtime may help itself; empty if it must always ask."""
         # A full patch that the runtime found for itself would override a skip.
         cache = None if self._skipped else self.cache
-        return cache.prefix if cache and cache.executable and self.variant.linked else ""
+        return cache.prefix if cache and cache.executable and self.variant.function_copies else ""
 
     def want(self, status: os.stat_result) -> None:
         """Exempts a file from the size policy, because the user named it."""
@@ -60,18 +60,18 @@ class Supply:
 
     def request(self, file: int, deliver: Delivery) -> None:
         """Calls `deliver` now or later. The caller keeps `file`."""
-        order = self._order(file)
-        if order.key in self._waiting:
-            self._waiting[order.key].append(deliver)
-        elif order.key in self._uncached:
-            deliver(self._uncached[order.key])
-        elif (patch := self._cached(order.key)) is not None:
-            verbose.say(f"the patch of {order.path} is in the cache")
+        job = self._job(file)
+        if job.key in self._waiting:
+            self._waiting[job.key].append(deliver)
+        elif job.key in self._uncached:
+            deliver(self._uncached[job.key])
+        elif (patch := self._cached(job.key)) is not None:
+            verbose.say(f"the patch of {job.path} is in the cache")
             deliver(patch)
             os.close(patch)
         else:
-            self._queue.append(_Queued(order, os.dup(file)))
-            self._waiting[order.key] = [deliver]
+            self._queue.append(_Queued(job, os.dup(file)))
+            self._waiting[job.key] = [deliver]
             self._start_queued()
 
     def advance(self, pipe: int) -> None:
@@ -80,19 +80,19 @@ class Supply:
             return
         del self.builds[pipe]
         build.close()
-        verbose.say(f"patching {build.order.path}: {'done' if build.done else build.failure}")
+        verbose.say(f"patching {build.job.path}: {'done' if build.done else build.failure}")
         if build.unstored and self.cache:
             self.cache_problem = CacheUnusable(self.cache.root, build.unstored)
         if not build.done:
             os.close(build.patch)
-            self._fail(build.order, build.failure, own_fault=not build.refused)
-        elif (patch := self._cached(build.order.key)) is not None:
+            self._fail(build.job, build.failure, own_fault=not build.refused)
+        elif (patch := self._cached(build.job.key)) is not None:
             os.close(build.patch)
-            self._deliver(build.order, patch)
+            self._deliver(build.job, patch)
             os.close(patch)
         else:
-            self._uncached[build.order.key] = build.patch
-            self._deliver(build.order, build.patch)
+            self._uncached[build.job.key] = build.patch
+            self._deliver(build.job, build.patch)
         self._start_queued()
 
     def close(self) -> None:
@@ -104,7 +104,7 @@ class Supply:
                 os.close(fd)
         self.builds, self._uncached, self._queue, self._waiting = {}, {}, [], {}
 
-    def _order(self, file: int) -> Order:
+    def _job(self, file: int) -> PatchJob:
         status = os.fstat(file)
         path = os.readlink(f"/proc/self/fd/{file}")
         cache = self.cache
@@ -121,9 +121,9 @@ class Supply:
             # Never under the name that the runtime looks for, where it would shadow a full patch.
             key = f"skipped-{key}"
         root, version = (cache.root, cache.version) if cache else (None, None)
-        linked, pext, checks, poisoned = self.variant
-        variant = (linked, pext, checks.value, poisoned)
-        return Order(path, key, variant, skip, root, version)
+        function_copies, pext, checks, poisoned = self.variant
+        variant = (function_copies, pext, checks.value, poisoned)
+        return PatchJob(path, key, variant, skip, root, version)
 
     def _cached(self, key: str) -> int | None:
         if self.cache is None or (patch := self.cache.open(key)) is None:
@@ -132,25 +132,25 @@ class Supply:
 
     def _start_queued(self) -> None:
         while self._queue and len(self.builds) < self._most_builds:
-            order, file = self._queue.pop(0)
+            job, file = self._queue.pop(0)
             try:
-                build = Build(order, file)
+                build = WorkerHandle(job, file)
                 self.builds[build.pipe] = build
-                verbose.say(f"process {build.pid} is patching {order.path} ({self.variant.name})")
+                verbose.say(f"process {build.pid} is patching {job.path} ({self.variant.name})")
             except OSError as error:
                 self._fail(
-                    order, f"the patcher could not be started ({error.strerror})", own_fault=True
+                    job, f"the patcher could not be started ({error.strerror})", own_fault=True
                 )
             finally:
                 os.close(file)
 
-    def _fail(self, order: Order, reason: str, *, own_fault: bool) -> None:
+    def _fail(self, job: PatchJob, reason: str, *, own_fault: bool) -> None:
         if own_fault and not self.crash:
-            self.crash = f"checking failed: {order.path} got no checks: {reason}"
-        self.failures[order.path] = reason
-        self._uncached[order.key] = None
-        self._deliver(order, None)
+            self.crash = f"checking failed: {job.path} got no checks: {reason}"
+        self.failures[job.path] = reason
+        self._uncached[job.key] = None
+        self._deliver(job, None)
 
-    def _deliver(self, order: Order, patch: int | None) -> None:
-        for deliver in self._waiting.pop(order.key):
+    def _deliver(self, job: PatchJob, patch: int | None) -> None:
+        for deliver in self._waiting.pop(job.key):
             deliver(patch)

@@ -1,6 +1,6 @@
 """Makes one patch, in a process of its own, because patching forks a pool and takes seconds.
 
-`builds.py` starts it, and reads one message a line from its stdout.
+`jobs.py` starts it, and reads one message a line from its stdout.
 """
 
 import contextlib
@@ -10,7 +10,7 @@ import os
 
 from adidbg.errors import AdidbgError, BadElf
 from adidbg.patch.delivery.cache import Cache, debug_file_key, stat_key
-from adidbg.patch.delivery.jobs import FILE_FD, PATCH_FD, Message, Order
+from adidbg.patch.delivery.jobs import FILE_FD, PATCH_FD, Message, PatchJob
 from adidbg.patch.variant import Checks, Variant
 
 _Parts = list[bytes | bytearray]
@@ -29,28 +29,28 @@ def _content_key() -> str:
     return digest.hexdigest()[:32]
 
 
-def _build(order: Order, variant: Variant) -> _Parts:
+def _build(job: PatchJob, variant: Variant) -> _Parts:
     from adidbg.patch.build import build_parts
 
     # The descriptor is the file that was loaded; its name may lead to another by now.
     path = f"/proc/self/fd/{FILE_FD}"
     with contextlib.suppress(OSError):
-        if os.path.samefile(order.path, path):
-            path = order.path
+        if os.path.samefile(job.path, path):
+            path = job.path
 
     def progress(fraction: float) -> None:
         _tell(Message.PROGRESS, f"{fraction:.3f}")
 
-    return build_parts(path, variant, order.skip, progress)
+    return build_parts(path, variant, job.skip, progress)
 
 
-def _obtain(order: Order, variant: Variant, cache: Cache) -> _Parts:
+def _obtain(job: PatchJob, variant: Variant, cache: Cache) -> _Parts:
     before = stat_key(os.fstat(FILE_FD))
-    key = order.key if order.skip else _content_key() + debug_file_key(order.path)
+    key = job.key if job.skip else _content_key() + debug_file_key(job.path)
     with cache.building(key):
         cached = cache.open(key)
         if cached is None:
-            patch = _build(order, variant)
+            patch = _build(job, variant)
         else:
             with open(cached, "rb") as file:
                 patch = [file.read()]
@@ -59,21 +59,21 @@ def _obtain(order: Order, variant: Variant, cache: Cache) -> _Parts:
         try:
             if cached is None:
                 cache.store(key, *patch)
-            cache.link(key, order.key)
+            cache.link(key, job.key)
         except OSError as error:
             _tell(Message.UNSTORED, error.strerror or str(error))
     return patch
 
 
-def main(order: Order) -> None:
+def main(job: PatchJob) -> None:
     gc.disable()  # it ends soon, and the modules that it loads make no garbage
-    linked, pext, checks, poisoned = order.variant
-    variant = Variant(linked, pext, Checks(checks), poisoned)
+    function_copies, pext, checks, poisoned = job.variant
+    variant = Variant(function_copies, pext, Checks(checks), poisoned)
     try:
-        if order.cache_root:
-            patch = _obtain(order, variant, Cache(order.cache_root, variant, order.version))
+        if job.cache_root:
+            patch = _obtain(job, variant, Cache(job.cache_root, variant, job.version))
         else:
-            patch = _build(order, variant)
+            patch = _build(job, variant)
         with open(PATCH_FD, "wb") as file:
             file.writelines(patch)
     except BadElf as error:
