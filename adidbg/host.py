@@ -5,7 +5,7 @@ from contextlib import closing
 from dataclasses import dataclass
 from typing import Protocol
 
-from adidbg.target import Region, Target
+from adidbg.target import MemoryRegion, Target
 
 # In the order of the instruction encoding, which is how patches number them.
 REGISTERS = (
@@ -40,7 +40,7 @@ class Host(Target, Protocol):
     def evaluate(self, expression: str) -> int:
         """In the selected frame. An object that is neither pointer nor integer gives its place."""
 
-    def regions(self) -> Sequence[Region]:
+    def regions(self) -> Sequence[MemoryRegion]:
         """By address."""
 
     def threads(self) -> Sequence[int]: ...

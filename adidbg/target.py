@@ -17,7 +17,7 @@ class Target(Protocol):
         """Exactly `size` bytes, or `MissingMemory`."""
 
 
-class Region(NamedTuple):
+class MemoryRegion(NamedTuple):
     """A mapping of the process that can be read."""
 
     start: int

@@ -10,7 +10,7 @@ with instrumented("adidbg.heap", "adidbg.report.collector", "adidbg.render"):
     from adidbg.abi import journal
     from adidbg.abi.layout import pack
     from adidbg.config import Tuning
-    from adidbg.heap.records import Entry, checksum, decode_records
+    from adidbg.heap.records import JournalEntry, checksum, decode_records
     from adidbg.render.json import error_json
     from adidbg.render.text import error_lines
     from adidbg.report.collector import Ledger
@@ -19,7 +19,7 @@ with instrumented("adidbg.heap", "adidbg.report.collector", "adidbg.render"):
     from adidbg.session.session import Session
 
 
-def real_records() -> list[Entry]:
+def real_records() -> list[JournalEntry]:
     with closing(Session(Tuning(quiet=True, frames=1))) as session:
         program = subprocess.Popen([compiled("-O0", "-g")], env=session.environment({}))
         while program.poll() is None:
@@ -27,7 +27,7 @@ def real_records() -> list[Entry]:
         return list(session.records.read().entries)
 
 
-def encoded(entry: Entry, payload: bytes) -> bytes:
+def encoded(entry: JournalEntry, payload: bytes) -> bytes:
     padded = payload + bytes(-len(payload) % 8)
     fields = entry.tag, len(payload), entry.pid, entry.image, checksum(padded)
     return pack(journal.Record(journal.RECORD_MAGIC, *fields)) + padded

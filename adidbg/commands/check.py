@@ -88,7 +88,7 @@ def _clash(pointer: int | None, memory: int | None) -> bool:
 
 
 def _may_be_untracked(heap: HeapState, address: int) -> bool:
-    in_module = any(m.loaded and m.start <= address < m.end for m in heap.module_facts())
+    in_module = any(m.loaded and m.start <= address < m.end for m in heap.module_infos())
     return bool(address and heap.header.flags & StateFlag.UNTRACKED_BLOCKS) and not in_module
 
 

@@ -10,7 +10,7 @@ from adidbg.commands.command import Arguments, Command, Option
 from adidbg.commands.context import Context
 from adidbg.errors import AdidbgError
 from adidbg.heap.address import heap_offset, version_of
-from adidbg.heap.slot_index import Atlas
+from adidbg.heap.slot_index import SlotIndex
 from adidbg.model import Line
 from adidbg.render.json import Object
 from adidbg.render.palette import Terminal
@@ -128,10 +128,10 @@ class HeapMap:
 
 
 def _heap_map(context: Context, terminal: Terminal) -> HeapMap:
-    atlas = Atlas(context.heap())
+    index = SlotIndex(context.heap())
     parts = defaultdict(list)
-    for span, first in zip(atlas.spans, atlas.firsts, strict=False):
-        parts[span.slot_size].append(atlas.live_versions[first : first + span.used])
+    for span, first in zip(index.spans, index.firsts, strict=False):
+        parts[span.slot_size].append(index.live_versions[first : first + span.used])
     return HeapMap(terminal, {size: b"".join(parts[size]) for size in sorted(parts)})
 
 

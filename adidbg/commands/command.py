@@ -17,7 +17,7 @@ _COUNT = re.compile(r"(/)(\s*)")
 _WORD = re.compile(r"""(?:'([^']*)'|"([^"]*)"|(\S+))\s*""")
 
 
-class Result(Protocol):
+class CommandResult(Protocol):
     def lines(self) -> Iterable[str]: ...
 
     def json(self) -> Object: ...
@@ -68,7 +68,7 @@ class Command:
     summary: str
     details: str
     example: str
-    run: Callable[[Context, Arguments], Result]
+    run: Callable[[Context, Arguments], CommandResult]
     operand: str = ""  # as the help shows it; EXPR is completed as an expression
     options: tuple[Option, ...] = ()
     counted: bool = False  # it takes COUNT

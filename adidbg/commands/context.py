@@ -14,7 +14,7 @@ from adidbg.heap.address import heap_offset, in_heap, stamp, version_of
 from adidbg.heap.evidence import SlotBlock
 from adidbg.heap.explain import StackById
 from adidbg.heap.queries import find_block
-from adidbg.heap.records import Entry
+from adidbg.heap.records import JournalEntry
 from adidbg.heap.stacks import StackResolver
 from adidbg.heap.state import HeapState
 from adidbg.host import Host
@@ -76,7 +76,7 @@ class Session(Protocol):
     def report(self, heap: HeapState | None) -> Report | None:
         """The run so far; None if nothing has been checked."""
 
-    def announce(self, error: Entry) -> list[str]:
+    def announce(self, error: JournalEntry) -> list[str]:
         """The text of an error that a thread is stopping at; none if the user has seen it."""
 
     def news(self, debugged: Collection[int]) -> list[str]:

@@ -17,18 +17,18 @@ def _json(number: int, error: HeapError) -> Object:
 
 
 @dataclass(frozen=True)
-class Listing:
+class ErrorList:
     report: Report
 
     def lines(self) -> Iterator[str]:
         report = self.report
         for number, error in enumerate(report.errors, 1):
             yield headline(error, number)
-            facts = [frame_text(error.stack.site)] if error.stack.site else []
-            facts.append(counted(error.times, "time"))
+            details = [frame_text(error.stack.site)] if error.stack.site else []
+            details.append(counted(error.times, "time"))
             if report.coverage.processes > 1:
-                facts.append(f"in process {error.pid}: {command_line(error.command)}")
-            yield "    " + ", ".join(facts)
+                details.append(f"in process {error.pid}: {command_line(error.command)}")
+            yield "    " + ", ".join(details)
         if report.errors:
             unique = counted(len(report.errors), "unique error")
             yield f"{unique} ({report.total:,} total); `adi errors N` shows one in full"
@@ -55,10 +55,10 @@ class OneError:
         return _json(self.number, self.error)
 
 
-def run(context: Context, arguments: Arguments) -> Listing | OneError:
+def run(context: Context, arguments: Arguments) -> ErrorList | OneError:
     report = context.report()
     if not arguments.operand:
-        return Listing(report)
+        return ErrorList(report)
     number = parse_number(arguments.operand, "`adi errors`")
     if not 1 <= number <= len(report.errors):
         raise AdidbgError(f"there is no error {number}", "`adi errors` lists those so far")

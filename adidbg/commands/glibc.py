@@ -7,12 +7,12 @@ from functools import lru_cache
 from itertools import islice
 
 from adidbg.commands import check, heap, refs
-from adidbg.commands.command import JSON, Arguments, Option, Result
+from adidbg.commands.command import JSON, Arguments, CommandResult, Option
 from adidbg.commands.context import Context
 from adidbg.commands.roots import threads_of
 from adidbg.errors import AdidbgError
-from adidbg.heap.glibc.heap import Chunk, Finding, GlibcHeap
-from adidbg.heap.glibc.references import Pointer, Search
+from adidbg.heap.glibc.heap import Chunk, DamagedChunk, GlibcHeap
+from adidbg.heap.glibc.references import ChunkSearch, Pointer
 from adidbg.host import Host
 from adidbg.model import Verdict
 from adidbg.render.json import Object
@@ -46,7 +46,7 @@ def _chunk_json(chunk: Chunk | None) -> Object | None:
     return {"serial": None, "version": None, **chunk._asdict(), "address": hex(chunk.address)}
 
 
-def finding_lines(finding: Finding) -> Iterator[str]:
+def finding_lines(finding: DamagedChunk) -> Iterator[str]:
     yield f"damaged: the chunk at {finding.address:#x}: {finding.problem}"
     if finding.before:
         yield f"  most likely by an overflow of {_chunk_text(finding.before)}, just before it"
@@ -55,15 +55,15 @@ def finding_lines(finding: Finding) -> Iterator[str]:
 
 
 @dataclass(frozen=True)
-class Health:
+class HeapCondition:
     """What every answer says of the heap as a whole."""
 
-    findings: Sequence[Finding]
+    findings: Sequence[DamagedChunk]
     caveats: Sequence[str]
     shown: int | None = 1
 
     @classmethod
-    def of(cls, walked: GlibcHeap, shown: int | None = 1) -> "Health":
+    def of(cls, walked: GlibcHeap, shown: int | None = 1) -> "HeapCondition":
         return cls(walked.findings(), list(walked.caveats()), shown)
 
     def lines(self) -> Iterator[str]:
@@ -90,7 +90,7 @@ class Health:
 class Answer:
     text: Sequence[str]
     fields: Object
-    health: Health
+    health: HeapCondition
 
     def lines(self) -> list[str]:
         return [*self.text, *self.health.lines()]
@@ -105,7 +105,7 @@ class CheckedChunk:
     size: int
     verdict: Verdict
     block: Chunk | None
-    health: Health
+    health: HeapCondition
 
     pointer_version = None
     memory_version = None
@@ -181,7 +181,7 @@ def _heap(context: Context, arguments: Arguments) -> Answer:
     line, fields = _totals(walked)
     if by_size:
         lines, groups = _by_size(chunks, limit)
-        return Answer([line, *lines], fields | groups, Health.of(walked))
+        return Answer([line, *lines], fields | groups, HeapCondition.of(walked))
     shown = list(islice(chunks, limit))
     lines = [f"{'address':<14}  {'size':>12}  arena  state"] * bool(shown)
     for each in shown:
@@ -190,7 +190,7 @@ def _heap(context: Context, arguments: Arguments) -> Answer:
     more = next(chunks, None) is not None
     lines += ["and more; --limit N lists them"] * more
     fields |= {"more": more, "blocks": [_chunk_json(each) for each in shown]}
-    return Answer([line, *lines], fields, Health.of(walked))
+    return Answer([line, *lines], fields, HeapCondition.of(walked))
 
 
 def check_address(context: Context, address: int, size: int) -> CheckedChunk:
@@ -207,7 +207,7 @@ def check_address(context: Context, address: int, size: int) -> CheckedChunk:
         chunk = before if before and before.live else chunk
     else:
         verdict = _VERDICTS.get(chunk.state, Verdict.VALID)
-    return CheckedChunk(address, size, verdict, chunk, Health.of(walked))
+    return CheckedChunk(address, size, verdict, chunk, HeapCondition.of(walked))
 
 
 def _check(context: Context, arguments: Arguments) -> Answer | CheckedChunk:
@@ -217,7 +217,7 @@ def _check(context: Context, arguments: Arguments) -> Answer | CheckedChunk:
         return check_address(context, address, 1 if size is None else size)
     _only(arguments, check.LIMIT)
     walked = open_heap(context)
-    health = Health.of(walked, arguments.limit(check.LIMIT, check.LISTED))
+    health = HeapCondition.of(walked, arguments.limit(check.LIMIT, check.LISTED))
     line, fields = _totals(walked)
     damage = counted(len(health.findings), "damaged chunk")
     line += f"; {damage}" if health.findings else "; the headers and free lists are sound"
@@ -241,7 +241,7 @@ def _refs(context: Context, arguments: Arguments) -> Answer:
     chunk = walked.chunk_at(address)
     if chunk is None:
         raise AdidbgError(f"{address:#x} is in no chunk of {NOTICE}", "`adi heap` lists them")
-    search = Search(host, range(chunk.address, chunk.address + max(chunk.size, 1)))
+    search = ChunkSearch(host, range(chunk.address, chunk.address + max(chunk.size, 1)))
     found = list(search.find(walked, host.regions(), threads_of(host), context.resolver))
     held = [each for each in found if not each.place.leftover]
     lines = [f"{counted(len(held), 'pointer')} to {_chunk_text(chunk)}"]
@@ -262,11 +262,11 @@ def _refs(context: Context, arguments: Arguments) -> Answer:
             for each in shown
         ],
     }
-    return Answer(lines, dict(fields), Health.of(walked))
+    return Answer(lines, dict(fields), HeapCondition.of(walked))
 
 
 # By the name of the command that each stands in for.
-STAND_INS: dict[str, Callable[[Context, Arguments], Result]] = {
+STAND_INS: dict[str, Callable[[Context, Arguments], CommandResult]] = {
     "check": _check,
     "heap": _heap,
     "refs": _refs,

@@ -11,8 +11,8 @@ from adidbg.commands.command import Arguments, Command, Option, parse_number
 from adidbg.commands.context import Context
 from adidbg.errors import AdidbgError
 from adidbg.heap.explain import StackById, describe_block
-from adidbg.heap.queries import Census, Choice, Group
-from adidbg.heap.vtables import Classes
+from adidbg.heap.queries import Filter, Group, Selection
+from adidbg.heap.vtables import ClassNames
 from adidbg.model import Block, Frame
 from adidbg.render.json import Object
 from adidbg.render.text import frame_text
@@ -68,7 +68,7 @@ class Totals:
 
 
 @dataclass(frozen=True)
-class Listing:
+class BlockList:
     totals: Totals
     blocks: list[tuple[Block, str | None]]  # each with its class
 
@@ -171,14 +171,14 @@ def _sites(stacks: StackById) -> Callable[[int], Frame | None]:
     return site
 
 
-def _choice(arguments: Arguments, site: Callable[[int], Frame | None]) -> Choice:
+def _filter(arguments: Arguments, site: Callable[[int], Frame | None]) -> Filter:
     version, pattern = arguments.number(COLOR), arguments.text(SITE)
     if version is not None and not VERSION_FIRST <= version <= VERSION_LAST:
         raise AdidbgError(
             f"no block has version {version}", f"give one from {VERSION_FIRST} to {VERSION_LAST}"
         )
     sizes, since = arguments.text(SIZE), arguments.text(SINCE)
-    return Choice(
+    return Filter(
         freed=FREED in arguments,
         sizes=None if sizes is None else size_range(sizes),
         version=version,
@@ -187,30 +187,32 @@ def _choice(arguments: Arguments, site: Callable[[int], Frame | None]) -> Choice
     )
 
 
-def run(context: Context, arguments: Arguments) -> Listing | Grouping:
+def run(context: Context, arguments: Arguments) -> BlockList | Grouping:
     limit = arguments.limit(LIMIT, LISTED)
     heap = context.heap()
     stacks = context.stacks(heap)
     site = _sites(stacks)
-    census = Census(heap, _choice(arguments, site))
-    atlas = census.atlas
-    classes = Classes(context.process().host, atlas, context.resolver)
+    selection = Selection(heap, _filter(arguments, site))
+    index = selection.index
+    classes = ClassNames(context.process().host, index, context.resolver)
     if (pattern := arguments.text(TYPE)) is not None:
-        census.keep(classes.of, cache(lambda name: _matches(name, pattern)))
-    totals = Totals(census.live_blocks, census.live_bytes, len(census.slots), census.size)
+        selection.keep(classes.of, cache(lambda name: _matches(name, pattern)))
+    totals = Totals(
+        selection.live_blocks, selection.live_bytes, len(selection.slots), selection.size
+    )
     by = arguments.text(BY)
     if by is None:
-        slots = census.newest(limit)
-        blocks = [(describe_block(atlas.block(n), stacks), classes.of(n)) for n in slots]
-        return Listing(totals, blocks)
-    stack_ids = atlas.column("allocated") if by == "site" else []
-    facts: dict[str, Callable[[int], Key]] = {
+        slots = selection.newest(limit)
+        blocks = [(describe_block(index.block(n), stacks), classes.of(n)) for n in slots]
+        return BlockList(totals, blocks)
+    stack_ids = index.column("allocated") if by == "site" else []
+    keys: dict[str, Callable[[int], Key]] = {
         "site": lambda slot: site(stack_ids[slot]),
-        "size": atlas.sizes.__getitem__,
-        "color": atlas.versions.__getitem__,
+        "size": index.sizes.__getitem__,
+        "color": index.versions.__getitem__,
         "type": classes.of,
     }
-    groups = census.groups(facts[by])
+    groups = selection.groups(keys[by])
     return Grouping(totals, by, groups[:limit], len(groups) - len(groups[:limit]))
 
 

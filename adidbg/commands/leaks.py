@@ -20,7 +20,7 @@ def _amount(size: int, blocks: int) -> str:
 
 
 @dataclass(frozen=True)
-class Listing:
+class LeakList:
     leakage: Leakage
     limit: int | None
 
@@ -63,9 +63,9 @@ def leakage(context: Context) -> Leakage:
     return find_leaks(snapshot(context, heap), context.stacks(heap), context.report().command)
 
 
-def run(context: Context, arguments: Arguments) -> Listing:
+def run(context: Context, arguments: Arguments) -> LeakList:
     limit = arguments.limit(LIMIT, LISTED)
-    return Listing(leakage(context), limit)
+    return LeakList(leakage(context), limit)
 
 
 COMMAND = Command(

@@ -6,8 +6,8 @@ from itertools import islice
 from adidbg.abi.patch import RED_ZONE
 from adidbg.commands.context import Context
 from adidbg.errors import MissingMemory
-from adidbg.heap.references import Search
-from adidbg.heap.roots import MachineFrame, Snapshot, Thread
+from adidbg.heap.references import PointerSearch
+from adidbg.heap.roots import MachineFrame, Snapshot, ThreadStack
 from adidbg.heap.state import HeapState
 from adidbg.host import KEPT_BY_CALLS, REGISTERS, Frame, Host
 from adidbg.target import read_word
@@ -32,7 +32,7 @@ def _floor(host: Host, frame: Frame, rsp: int) -> int:
     return rsp - RED_ZONE
 
 
-def _thread(host: Host, number: int) -> Thread:
+def _thread(host: Host, number: int) -> ThreadStack:
     frames: list[MachineFrame] = []
     floor = 0
     with closing(host.frames(number)) as unwound:
@@ -42,10 +42,10 @@ def _thread(host: Host, number: int) -> Thread:
                 break
             floor = floor or _floor(host, frame, registers["rsp"])
             frames.append(MachineFrame(frame.pc, registers))
-    return Thread(number, frames, floor)
+    return ThreadStack(number, frames, floor)
 
 
-def threads_of(host: Host) -> list[Thread]:
+def threads_of(host: Host) -> list[ThreadStack]:
     threads = (_thread(host, number) for number in sorted(host.threads()))
     return [thread for thread in threads if thread.frames]
 
@@ -55,5 +55,5 @@ def snapshot(context: Context, heap: HeapState) -> Snapshot:
     return Snapshot(heap, host, host.regions(), threads_of(host))
 
 
-def search(context: Context, heap: HeapState) -> Search:
-    return Search(snapshot(context, heap), context.resolver, context.stacks(heap))
+def search(context: Context, heap: HeapState) -> PointerSearch:
+    return PointerSearch(snapshot(context, heap), context.resolver, context.stacks(heap))

@@ -7,7 +7,7 @@ from adidbg.commands.context import Context
 from adidbg.errors import AdidbgError
 from adidbg.heap.explain import describe_block
 from adidbg.heap.glibc.heap import Chunk
-from adidbg.heap.queries import Census, Choice, find_block
+from adidbg.heap.queries import Filter, Selection, find_block
 from adidbg.model import Block, HeapError, Leak, Reference
 
 
@@ -33,8 +33,8 @@ class Heap:
             return (c for c in glibc.open_heap(self._context).chunks() if c.state == state)
         heap = self._context.heap()
         stacks = self._context.stacks(heap)
-        census = Census(heap, Choice(freed=freed))
-        return (describe_block(census.atlas.block(slot), stacks) for slot in census.newest())
+        selection = Selection(heap, Filter(freed=freed))
+        return (describe_block(selection.index.block(slot), stacks) for slot in selection.newest())
 
     def block(self, serial: int) -> Block | None:
         """Block number `serial`, live or freed; None if it is not remembered."""

@@ -52,7 +52,7 @@ _SETTINGS = {
 
 
 @dataclass(frozen=True)
-class Settings:
+class ShownSettings:
     values: Mapping[str, object]
     deferred: bool
 
@@ -66,7 +66,7 @@ class Settings:
         return dict(self.values)
 
 
-def run(context: Context, arguments: Arguments) -> Settings:
+def run(context: Context, arguments: Arguments) -> ShownSettings:
     name, _, text = (part.strip() for part in arguments.operand.partition(" "))
     name = name.removeprefix("--")
     if name and name not in _SETTINGS:
@@ -83,7 +83,7 @@ def run(context: Context, arguments: Arguments) -> Settings:
     present = context.session.settings()
     values = {each: _SETTINGS[each].shown(present[_SETTINGS[each].field]) for each in _SETTINGS}
     deferred = bool(text) and context.find_process() is not None
-    return Settings({name: values[name]} if name else values, deferred)
+    return ShownSettings({name: values[name]} if name else values, deferred)
 
 
 COMMAND = Command(

@@ -95,13 +95,13 @@ class Audit:
 def audit(context: Context, limit: int | None) -> Audit:
     heap = context.heap()
     searcher, stacks = search(context, heap), context.stacks(heap)
-    mismatches = table_mismatches(searcher.atlas, context.process().host)
+    mismatches = table_mismatches(searcher.index, context.process().host)
     wrong = tuple(
         WrongLine(each.address, each.found, each.expected, describe_block(each.block, stacks))
         for each in islice(mismatches, limit)
     )
     return Audit(
-        live_blocks=searcher.atlas.live.count(1),
+        live_blocks=searcher.index.live.count(1),
         errors=len(context.report().errors),
         wrong_lines=wrong,
         wrong_blocks=len(wrong) + sum(1 for _ in mismatches),
@@ -109,7 +109,7 @@ def audit(context: Context, limit: int | None) -> Audit:
         padding=tuple(
             (address, describe_block(block, stacks))
             for address, block in islice(
-                damaged_padding(searcher.atlas, context.process().host), limit
+                damaged_padding(searcher.index, context.process().host), limit
             )
         ),
     )

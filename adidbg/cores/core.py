@@ -18,7 +18,7 @@ from adidbg.elf.notes import MappedFile, NoteType, Signal, Thread
 from adidbg.errors import AdidbgError, LostMemory, MissingMemory
 from adidbg.heap.evidence import LoadedModule
 from adidbg.process.procfs import DELETED
-from adidbg.target import PAGE, Region, read_struct
+from adidbg.target import PAGE, MemoryRegion, read_struct
 
 # A core that adidbg wrote has this note, with the ranges of addresses that its source had lost.
 OWN_NOTE = (b"ADIDBG", 0x4144_4901)
@@ -113,27 +113,23 @@ class Core:
 
     def locate(self, module: LoadedModule) -> str | None:
         """Likewise for a module in the runtime's records, which may have been unloaded since."""
-        facts = module.facts
+        info = module.info
 
         def suits(place: str) -> bool:
             status = os.stat(place)
             # Copying a file need not keep its time.
-            unchanged = place != module.path or status.st_mtime_ns == facts.file_mtime_ns
-            return status.st_size == facts.file_size and unchanged
+            unchanged = place != module.path or status.st_mtime_ns == info.file_mtime_ns
+            return status.st_size == info.file_size and unchanged
 
-        mapping = self.file_at(facts.start)
+        mapping = self.file_at(info.start)
         if mapping and (found := self.find(mapping.path)):
             # A module may have been unloaded, and another have taken its addresses.
             named = Path(mapping.path.removesuffix(DELETED)).name == Path(module.path).name
-            if (
-                named
-                or mapping.path == self.executable
-                or os.path.getsize(found) == facts.file_size
-            ):
+            if named or mapping.path == self.executable or os.path.getsize(found) == info.file_size:
                 return found
         elif mapping and mapping.path in self.modules and mapping.path.startswith(module.path):
             return None
-        if self._program and not self.files and os.path.getsize(self._program) == facts.file_size:
+        if self._program and not self.files and os.path.getsize(self._program) == info.file_size:
             return self._program
         return self._finder.find(module.path, None, suits)
 
@@ -147,9 +143,9 @@ class Core:
             address += len(parts[-1])
         return b"".join(parts)
 
-    def regions(self) -> list[Region]:
+    def regions(self) -> list[MemoryRegion]:
         """What the core holds, with the pieces of a mapping joined again."""
-        regions: list[Region] = []
+        regions: list[MemoryRegion] = []
         last = None
         for load in self.loads:
             kind = (load.flags, self.file_at(load.start))
@@ -157,7 +153,7 @@ class Core:
                 regions[-1] = regions[-1]._replace(end=load.end)
             else:
                 path = kind[1].path if kind[1] else ""
-                regions.append(Region(load.start, load.end, bool(load.flags & PF_W), path))
+                regions.append(MemoryRegion(load.start, load.end, bool(load.flags & PF_W), path))
             last = kind
         return regions
 

@@ -13,11 +13,11 @@ from adidbg.cores.stub_registers import Threads
 from adidbg.cores.unwinder import State
 from adidbg.elf.sections import DAMAGE
 from adidbg.errors import AdidbgError
-from adidbg.heap.evidence import NO_FACTS, LoadedModule, RawStack
+from adidbg.heap.evidence import NO_INFO, LoadedModule, RawStack
 from adidbg.heap.stacks import StackResolver
 from adidbg.host import Frame
 from adidbg.model import Stack
-from adidbg.target import Region
+from adidbg.target import MemoryRegion
 
 _STACK_DEPTH = 24
 
@@ -41,7 +41,7 @@ class CoreHost:
     def read(self, address: int, size: int) -> bytes:
         return self.core.read(address, size)
 
-    def regions(self) -> Sequence[Region]:
+    def regions(self) -> Sequence[MemoryRegion]:
         return self.core.regions()
 
     def evaluate(self, expression: str) -> int:
@@ -65,8 +65,8 @@ class CoreHost:
             index = len(words) + 1
             if mapping := self.core.file_at(state.pc):
                 start = self.core.modules.get(mapping.path, mapping.start)
-                facts = NO_FACTS._replace(bias=self._bias(start), start=start)
-                modules[index] = LoadedModule(facts, mapping.path, "")
+                info = NO_INFO._replace(bias=self._bias(start), start=start)
+                modules[index] = LoadedModule(info, mapping.path, "")
             exact = FRAME_EXACT * state.exact
             words.append(index << FRAME_MODULE_SHIFT | exact | state.pc % FRAME_EXACT)
         return self.resolver.resolve(RawStack(0, tuple(words)), modules)

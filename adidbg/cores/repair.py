@@ -18,8 +18,8 @@ def own_note(lost: Iterable[tuple[int, int]] = ()) -> Note:
 
 def file_notes(files: Sequence[MappedFile], modules: Sequence[Module]) -> list[Note]:
     """Keeps adidbg's shared memory and cache from debuggers."""
-    stubs = [range(facts.stubs, facts.stubs + facts.stubs_size) for facts in modules]
-    starts = {facts.patch for facts in modules}
+    stubs = [range(info.stubs, info.stubs + info.stubs_size) for info in modules]
+    starts = {info.patch for info in modules}
     patches = [f for f in files if f.start in starts or any(f.start in code for code in stubs)]
     others = [each for each in files if not STATE <= each.start < 2 * VIEWS and each not in patches]
     return [files_note(others), Note(*PATCHES_NOTE, files_note(patches).data)]

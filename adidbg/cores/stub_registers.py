@@ -28,7 +28,7 @@ class Threads:
         with suppress(AdidbgError):
             if heap := HeapState.open(target):
                 self._runtime = range(heap.header.runtime_base, heap.header.runtime_end)
-                self.modules = [facts for facts in heap.module_facts() if facts.loaded]
+                self.modules = [info for info in heap.module_infos() if info.loaded]
         self.unwinder = Unwinder(target, files, find, self.modules, self._runtime)
 
     def is_ours(self, pc: int) -> bool:

@@ -57,7 +57,7 @@ class Unwinder:
             files = [*files, MappedFile(runtime.start, runtime.stop, 0, _INJECTED)]
         self._files = Spans((each.start, each.end, each) for each in files)
         self._find = find
-        self._patched = [PatchedModule(target, facts) for facts in modules]
+        self._patched = [PatchedModule(target, info) for info in modules]
         self._tables = cache(self._read_tables)
         self._all_tables = cache(self._discover_tables)
 

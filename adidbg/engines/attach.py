@@ -64,7 +64,7 @@ def join(host: Host, caller: Caller, engine: InlineEngine, start: Start) -> None
             "let it go on, to `main` for example, and `adi start` there",
         )
     before = _patched(host)
-    libcs = (PatchedModule(host, facts) for facts in before.values() if facts.traits & Trait.LIBC)
+    libcs = (PatchedModule(host, info) for info in before.values() if info.traits & Trait.LIBC)
     if any(not libc.file.header.region_count for libc in libcs):
         raise AdidbgError("`adidbg attach` has left checks here that defeat debuggers", _RESTART)
     if not implant.is_mapped:
@@ -82,8 +82,8 @@ def join(host: Host, caller: Caller, engine: InlineEngine, start: Start) -> None
     if outcome == Outcome.NOT_STARTED:
         raise AdidbgError("the runtime could not reserve its addresses", "lift `ulimit -v`")
 
-    fresh = [facts for index, facts in _patched(host).items() if index not in before]
-    refused = [facts for facts in fresh if not _write_edits(host, engine, facts)]
+    fresh = [info for index, info in _patched(host).items() if index not in before]
+    refused = [info for info in fresh if not _write_edits(host, engine, info)]
     moved = []
     for index, (thread, context) in enumerate(zip(threads, contexts, strict=True)):
         pc = context["rip"]
@@ -101,7 +101,7 @@ def join(host: Host, caller: Caller, engine: InlineEngine, start: Start) -> None
 
 def _patched(host: Host) -> dict[int, state.Module]:
     heap = HeapState.open(host)
-    modules = heap.module_facts() if heap else ()
+    modules = heap.module_infos() if heap else ()
     patched = (each for each in modules if each.status == state.ModuleStatus.PATCHED)
     return {each.index: each for each in patched if each.loaded and each.stubs}
 
@@ -113,12 +113,12 @@ def _context(host: Host, caller: Caller, thread: int) -> dict[str, int]:
     return registers | {"rip": frame.pc, "fs_base": caller.control_block(thread)}
 
 
-def _write_edits(host: Host, engine: InlineEngine, facts: state.Module) -> bool:
+def _write_edits(host: Host, engine: InlineEngine, info: state.Module) -> bool:
     """The runtime has left them to us, since breakpoints lie in the code that they change."""
     heap = HeapState.open(host)
     assert heap
     pending = state.STATE + offset_of(state.Header, "pending_module")
-    host.write(pending, heap.module_address(facts.index).to_bytes(8, "little"))
+    host.write(pending, heap.module_address(info.index).to_bytes(8, "little"))
     engine.on_module()
     written = not any(host.read(pending, 8))
     host.write(pending, bytes(8))

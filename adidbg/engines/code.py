@@ -46,7 +46,7 @@ def _initializer(module: LoadedModule) -> int | None:
         address = Image.load(module.path).initializer()
     except (BadElf, OSError):
         return None
-    return address and module.facts.bias + address
+    return address and module.info.bias + address
 
 
 class Code:
@@ -63,25 +63,25 @@ class Code:
         self._lasting: list[range] = []
         self.libc = range(0)
         self.vdso = range(0)
-        loaded = [module for module in heap.modules.values() if module.facts.loaded]
-        self._loaded = {module.facts.index: module for module in loaded}
+        loaded = [module for module in heap.modules.values() if module.info.loaded]
+        self._loaded = {module.info.index: module for module in loaded}
         for module in loaded:
-            facts = module.facts
+            info = module.info
             parts = [
-                range(facts.start, facts.end),
-                range(facts.stubs, facts.stubs + facts.stubs_size),
+                range(info.start, info.end),
+                range(info.stubs, info.stubs + info.stubs_size),
             ]
             self._files += parts
-            if facts.status == ModuleStatus.EXEMPT:
+            if info.status == ModuleStatus.EXEMPT:
                 self._exempt.append(parts[0])
             if module.path == _VDSO:
                 self.vdso = parts[0]
-            if facts.traits & Trait.LIBC:
+            if info.traits & Trait.LIBC:
                 self.libc = parts[0]
-                for span, routine in _bodies(module.path, facts.file_mtime_ns).items():
-                    self.bodies[facts.bias + span.start] = Body(facts.bias + span.stop, routine)
+                for span, routine in _bodies(module.path, info.file_mtime_ns).items():
+                    self.bodies[info.bias + span.start] = Body(info.bias + span.stop, routine)
             # The runtime comes first, and then the program.
-            if facts.traits & Trait.LIBC or module in loaded[:2]:
+            if info.traits & Trait.LIBC or module in loaded[:2]:
                 self._lasting += parts
 
     @cached_property

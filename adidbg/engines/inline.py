@@ -18,7 +18,7 @@ from adidbg.engines.pool_hooks import PoolHooks
 from adidbg.engines.unpatch import Lifter, RunningStep, Step
 from adidbg.errors import damaged
 from adidbg.heap.address import in_heap, version_of
-from adidbg.heap.records import Entry
+from adidbg.heap.records import JournalEntry
 from adidbg.heap.state import HeapState
 from adidbg.host import REGISTERS, Host, pc_of
 from adidbg.patch.loaded import PatchedModule, PatchedRegion, Position, runs_of
@@ -114,9 +114,9 @@ class InlineEngine:
         heap = self.refresh()
         if heap is None or not heap.header.pending_module:
             return
-        facts = read_struct(heap, state.Module, heap.header.pending_module)
-        self._lifter.forget(lambda region: region.module.facts.index == facts.index)
-        module = self._modules[facts.index] = PatchedModule(self._host, facts)
+        info = read_struct(heap, state.Module, heap.header.pending_module)
+        self._lifter.forget(lambda region: region.module.info.index == info.index)
+        module = self._modules[info.index] = PatchedModule(self._host, info)
         places = (*self._host.breakpoints(), *self.pools.addresses())
         if not (always or any(address in module.code for address in places)):
             return
@@ -202,7 +202,7 @@ class InlineEngine:
                 count = heap.header.error_counts + 8 * retry.error
                 self._host.write(count, (read_word(heap, count) - 1 & _WORD).to_bytes(8, "little"))
 
-    def error_of(self, thread: int) -> Entry:
+    def error_of(self, thread: int) -> JournalEntry:
         """The record of a thread that is at the error hook."""
         heap = HeapState.open(self._host)
         if heap is None:
@@ -290,11 +290,11 @@ class InlineEngine:
             return None
         self._runtime = range(heap.header.runtime_base, heap.header.runtime_end)
         modules = {}
-        for facts in heap.module_facts():
-            if facts.loaded and facts.stubs and facts.status == state.ModuleStatus.PATCHED:
-                known = self._modules.get(facts.index)
-                same = known and (known.facts.bias, known.facts.stubs) == (facts.bias, facts.stubs)
-                modules[facts.index] = known if known and same else PatchedModule(self._host, facts)
+        for info in heap.module_infos():
+            if info.loaded and info.stubs and info.status == state.ModuleStatus.PATCHED:
+                known = self._modules.get(info.index)
+                same = known and (known.info.bias, known.info.stubs) == (info.bias, info.stubs)
+                modules[info.index] = known if known and same else PatchedModule(self._host, info)
         self._modules = modules
         self.pools.arm(heap)
         self.takes_faults = bool(heap.header.flags & state.StateFlag.GUARD)
@@ -306,13 +306,13 @@ class InlineEngine:
         pieces = []
         for run in runs_of(module.file.edits, PAGE):
             first, last = run[0].address, run[-1].address + run[-1].length
-            code = bytearray(self._host.read(module.facts.bias + first, last - first))
+            code = bytearray(self._host.read(module.info.bias + first, last - first))
             for edit in run:
                 place = slice(edit.address - first, edit.address - first + edit.length)
                 if code[place] != edit.old[: edit.length]:
                     return False
                 code[place] = module.new_bytes(edit)
-            pieces.append((module.facts.bias + first, bytes(code)))
+            pieces.append((module.info.bias + first, bytes(code)))
         for address, piece in pieces:
             self._host.write(address, piece)
         return True

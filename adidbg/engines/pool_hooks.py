@@ -60,8 +60,8 @@ def _functions(path: str, _version: int, name: str) -> frozenset[int]:
 
 def find_function(module: LoadedModule, name: str) -> set[int]:
     """By its symbol, or by its qualified C++ name, which may have overloads."""
-    found = _functions(module.path, module.facts.file_mtime_ns, name)
-    return {module.facts.bias + address for address in found}
+    found = _functions(module.path, module.info.file_mtime_ns, name)
+    return {module.info.bias + address for address in found}
 
 
 def runtime_function(heap: HeapState, name: str) -> int:
@@ -129,7 +129,7 @@ class PoolHooks:
 
 
 def _entries(heap: HeapState) -> Iterator[tuple[Allocator, str, int]]:
-    modules = [m for index, m in heap.modules.items() if m.facts.loaded and index > _RUNTIME_MODULE]
+    modules = [m for index, m in heap.modules.items() if m.info.loaded and index > _RUNTIME_MODULE]
     for allocator in ALLOCATORS:
         places = {
             name: {address for module in modules for address in find_function(module, name)}

@@ -67,7 +67,7 @@ def _blocks_meant(version: int | None, bad: int, blocks: Iterable[SlotBlock]) ->
     return [block._replace(age=ages.get(block.serial, 0), depth=depth) for block in pooled]
 
 
-class _Scene:
+class _Fault:
     """An access among the blocks around it, all as offsets in the heap."""
 
     def __init__(
@@ -124,52 +124,54 @@ class _Scene:
         return Finding(verdict, block, self.owner, other, doubt)
 
 
-def _earlier_block_or_neighbour(scene: _Scene, old: SlotBlock) -> Finding:
-    rival = scene.neighbour
-    if rival and scene.ties(rival):
-        return scene.beyond(rival, old, Doubt.AMBIGUOUS)
-    if not rival or not rival.live or not scene.adjoins(rival):
+def _earlier_block_or_neighbour(fault: _Fault, old: SlotBlock) -> Finding:
+    neighbour = fault.neighbour
+    if neighbour and fault.ties(neighbour):
+        return fault.beyond(neighbour, old, Doubt.AMBIGUOUS)
+    if not neighbour or not neighbour.live or not fault.adjoins(neighbour):
         # Versions come round, so the slot itself may remember two such blocks.
-        if len(scene.own) > 1:
-            return scene.after_free(old, scene.own[1], Doubt.AMBIGUOUS)
-        return scene.after_free(old)
-    if scene.bad >= old.end or (scene.gap(rival) == 0 and old.age > 1):
-        return scene.beyond(rival, old, Doubt.AMBIGUOUS)
-    return scene.after_free(old, rival, Doubt.AMBIGUOUS)
+        if len(fault.own) > 1:
+            return fault.after_free(old, fault.own[1], Doubt.AMBIGUOUS)
+        return fault.after_free(old)
+    if fault.bad >= old.end or (fault.gap(neighbour) == 0 and old.age > 1):
+        return fault.beyond(neighbour, old, Doubt.AMBIGUOUS)
+    return fault.after_free(old, neighbour, Doubt.AMBIGUOUS)
 
 
-def _forgotten_block_or_neighbour(scene: _Scene) -> Finding:
-    rival = scene.neighbour
-    if not rival or not (rival.live and scene.adjoins(rival)):
-        if rival and len(scene.slot) >= _VERSIONS and _within_reach(scene, rival):
-            return scene.beyond(rival, doubt=Doubt.DISTANT)
-        return scene.after_free(None, doubt=Doubt.OVERWRITTEN)
-    from_slot_start = scene.base == scene.slot[0].offset
-    if scene.gap(rival) == 0 or (scene.gap(rival) < LINE and not from_slot_start):
-        return scene.beyond(rival, doubt=Doubt.OVERWRITTEN)
-    return scene.after_free(None, rival, Doubt.OVERWRITTEN)
+def _forgotten_block_or_neighbour(fault: _Fault) -> Finding:
+    neighbour = fault.neighbour
+    if not neighbour or not (neighbour.live and fault.adjoins(neighbour)):
+        if neighbour and len(fault.slot) >= _VERSIONS and _within_reach(fault, neighbour):
+            return fault.beyond(neighbour, doubt=Doubt.DISTANT)
+        return fault.after_free(None, doubt=Doubt.OVERWRITTEN)
+    from_slot_start = fault.base == fault.slot[0].offset
+    if fault.gap(neighbour) == 0 or (fault.gap(neighbour) < LINE and not from_slot_start):
+        return fault.beyond(neighbour, doubt=Doubt.OVERWRITTEN)
+    return fault.after_free(None, neighbour, Doubt.OVERWRITTEN)
 
 
-def _within_reach(scene: _Scene, block: SlotBlock) -> bool:
-    return scene.gap(block) <= max(_PLAUSIBLE_REACH, block.size)
+def _within_reach(fault: _Fault, block: SlotBlock) -> bool:
+    return fault.gap(block) <= max(_PLAUSIBLE_REACH, block.size)
 
 
-def _locate(scene: _Scene) -> Finding:
+def _locate(fault: _Fault) -> Finding:
     """Explains an access that is known to be bad."""
-    if scene.own and scene.own[0].live:
-        return Finding(Verdict.OUT_OF_BOUNDS, scene.own[0])
-    if scene.own:
-        return _earlier_block_or_neighbour(scene, scene.own[0])
-    rival = scene.neighbour
-    if rival and scene.ties(rival):
-        return scene.beyond(rival)
-    if scene.forgot():
-        return _forgotten_block_or_neighbour(scene)
-    if rival and scene.adjoins(rival):
-        return scene.beyond(rival)
-    if rival and _within_reach(scene, rival):
-        return scene.beyond(rival, doubt=Doubt.DISTANT)
-    return Finding(Verdict.UNALLOCATED, None, scene.owner, rival, Doubt.DISTANT if rival else None)
+    if fault.own and fault.own[0].live:
+        return Finding(Verdict.OUT_OF_BOUNDS, fault.own[0])
+    if fault.own:
+        return _earlier_block_or_neighbour(fault, fault.own[0])
+    neighbour = fault.neighbour
+    if neighbour and fault.ties(neighbour):
+        return fault.beyond(neighbour)
+    if fault.forgot():
+        return _forgotten_block_or_neighbour(fault)
+    if neighbour and fault.adjoins(neighbour):
+        return fault.beyond(neighbour)
+    if neighbour and _within_reach(fault, neighbour):
+        return fault.beyond(neighbour, doubt=Doubt.DISTANT)
+    return Finding(
+        Verdict.UNALLOCATED, None, fault.owner, neighbour, Doubt.DISTANT if neighbour else None
+    )
 
 
 def check_pointer(address: int, size: int, blocks: Iterable[SlotBlock]) -> Finding:
@@ -180,13 +182,13 @@ def check_pointer(address: int, size: int, blocks: Iterable[SlotBlock]) -> Findi
     """
     if not in_heap(address):
         return Finding(Verdict.NOT_HEAP)
-    scene = _Scene(address, size, address, address, blocks)
-    if scene.own and scene.own[0].live and scene.end <= scene.own[0].end:
-        block, *earlier = scene.own
+    fault = _Fault(address, size, address, address, blocks)
+    if fault.own and fault.own[0].live and fault.end <= fault.own[0].end:
+        block, *earlier = fault.own
         if earlier:
             return Finding(Verdict.VALID, block, None, earlier[0], Doubt.AMBIGUOUS)
         return Finding(Verdict.VALID, block)
-    return _locate(scene)
+    return _locate(fault)
 
 
 def memory_version(
@@ -208,24 +210,26 @@ def memory_version(
 def _diagnose_release(error: journal.Error, blocks: Iterable[SlotBlock]) -> Diagnosis:
     if not in_heap(error.address):
         return Diagnosis(Kind.BFM, Finding(Verdict.NOT_HEAP))
-    scene = _Scene(error.address, 1, error.address, 0, blocks)
-    at_start = scene.newest is not None and scene.newest.offset == scene.start
-    if scene.own and scene.own[0].live:
-        block = scene.own[0]
+    fault = _Fault(error.address, 1, error.address, 0, blocks)
+    at_start = fault.newest is not None and fault.newest.offset == fault.start
+    if fault.own and fault.own[0].live:
+        block = fault.own[0]
         mismatched = block.family != error.family and Family.ANY not in (block.family, error.family)
         # A sound release is refused only when another thread got there first.
         kind = Kind.BFM if not at_start else Kind.FMM if mismatched else Kind.DFM
-        inside = at_start or scene.start < block.end
+        inside = at_start or fault.start < block.end
         return Diagnosis(kind, Finding(Verdict.VALID if inside else Verdict.OUT_OF_BOUNDS, block))
-    if at_start and scene.own:
-        old, *older = scene.own
-        finding = scene.after_free(old, older[0], Doubt.AMBIGUOUS) if older else None
-        return Diagnosis(Kind.DFM, finding or scene.after_free(old))
-    if at_start and scene.forgot():
-        rival = scene.neighbour
-        past_end_of = rival if rival and rival.live and rival.end == scene.start else None
-        return Diagnosis(Kind.DFM, scene.after_free(None, past_end_of, Doubt.OVERWRITTEN))
-    return Diagnosis(Kind.BFM, _locate(scene))
+    if at_start and fault.own:
+        old, *older = fault.own
+        finding = fault.after_free(old, older[0], Doubt.AMBIGUOUS) if older else None
+        return Diagnosis(Kind.DFM, finding or fault.after_free(old))
+    if at_start and fault.forgot():
+        neighbour = fault.neighbour
+        past_end_of = (
+            neighbour if neighbour and neighbour.live and neighbour.end == fault.start else None
+        )
+        return Diagnosis(Kind.DFM, fault.after_free(None, past_end_of, Doubt.OVERWRITTEN))
+    return Diagnosis(Kind.BFM, _locate(fault))
 
 
 def diagnose(error: journal.Error, blocks: Iterable[SlotBlock]) -> Diagnosis:
@@ -241,7 +245,7 @@ def diagnose(error: journal.Error, blocks: Iterable[SlotBlock]) -> Diagnosis:
         padded = next((b for b in blocks if b.offset == start and b.live and not b.pool), None)
         return Diagnosis(Kind.ABW, Finding(Verdict.OUT_OF_BOUNDS, padded))
     if in_heap(error.address):
-        finding = _locate(_Scene(error.address, error.size, error.bad, error.base, blocks))
+        finding = _locate(_Fault(error.address, error.size, error.bad, error.base, blocks))
     else:
         finding = Finding(Verdict.NOT_HEAP)
     if finding.verdict is Verdict.OUT_OF_BOUNDS:

@@ -58,13 +58,13 @@ def slot_block(record: journal.Block) -> SlotBlock | None:
 
 
 class LoadedModule(NamedTuple):
-    facts: state.Module
+    info: state.Module
     path: str
     note: str
 
 
 # For a module that the runtime has not described, to be filled in as far as is known.
-NO_FACTS = state.Module._make([0] * len(state.Module._fields))
+NO_INFO = state.Module._make([0] * len(state.Module._fields))
 
 
 class RawStack(NamedTuple):

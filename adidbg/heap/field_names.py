@@ -10,9 +10,9 @@ from adidbg.elf.dwarf.types import Type
 from adidbg.errors import MissingMemory
 from adidbg.heap.address import heap_offset
 from adidbg.heap.evidence import SlotBlock
-from adidbg.heap.slot_index import Atlas, pointers_in
+from adidbg.heap.slot_index import SlotIndex, pointers_in
 from adidbg.heap.stacks import StackResolver
-from adidbg.heap.vtables import Classes
+from adidbg.heap.vtables import ClassNames
 from adidbg.target import Target
 
 # So many pointers are followed in all, and so many bytes of each block are looked at.
@@ -22,7 +22,7 @@ _CALLERS = 8
 _LONGEST = 100
 
 
-class Lead(NamedTuple):
+class TypedPointer(NamedTuple):
     """A pointer, with an expression for it."""
 
     expression: str
@@ -64,50 +64,50 @@ def _step(typed: _Typed, block_size: int, offset: int) -> tuple[str, Type | None
     return (f"{typed.expression}[{index}]{field.path}", field.pointee) if field else None
 
 
-class Paths:
-    def __init__(self, target: Target, atlas: Atlas, resolver: StackResolver) -> None:
+class FieldNames:
+    def __init__(self, target: Target, index: SlotIndex, resolver: StackResolver) -> None:
         self._target = target
-        self._atlas = atlas
+        self._index = index
         self._resolver = resolver
-        self._classes = Classes(target, atlas, resolver)
+        self._classes = ClassNames(target, index, resolver)
         self._typed: dict[int, _Typed] = {}  # by slot
         self._kin: dict[tuple[int, int], Type] = {}  # by allocation stack and size
         self._definitions: dict[tuple[str, int], Type | None] = {}
 
-    def explore(self, leads: Iterable[Lead], wanted: Collection[int]) -> None:
+    def explore(self, leads: Iterable[TypedPointer], wanted: Collection[int]) -> None:
         """Follows pointers, shortest path first, until the `wanted` slots all have a type."""
         queue, unreached = deque(leads), set(wanted)
         for _ in range(_BUDGET):
             if not queue or not unreached:
                 return
             lead = queue.popleft()
-            slot = self._atlas.target(lead.value)
+            slot = self._index.target(lead.value)
             if slot < 0 or (typed := self._take(slot, lead)) is None:
                 continue
             if not typed.start:
                 unreached.discard(slot)
-            address, size = self._atlas.address(slot), self._atlas.sizes[slot]
+            address, size = self._index.address(slot), self._index.sizes[slot]
             with suppress(MissingMemory):
                 data = self._target.read(address, min(size, _BYTES))
                 for place, value in pointers_in(data, address) if len(queue) < _BUDGET else ():
                     if step := _step(typed, size, place - address):
-                        queue.append(Lead(_shortened(step[0]), step[1], value))
+                        queue.append(TypedPointer(_shortened(step[0]), step[1], value))
 
     def name(self, slot: int, offset: int) -> str | None:
         """An expression if a path was found; else `type::field`, by a like block or a vtable."""
-        block = self._atlas.block(slot)
+        block = self._index.block(slot)
         if slot in self._typed and (step := _step(self._typed[slot], block.size, offset)):
             return step[0]
         kind = self._kin.get((block.allocated, block.size)) or self._class(slot, block)
         field = kind.field(offset) if kind and kind.name and kind.is_record else None
         return f"{kind.name}::{field.path[1:]}" if kind and field else None
 
-    def _take(self, slot: int, lead: Lead) -> _Typed | None:
+    def _take(self, slot: int, lead: TypedPointer) -> _Typed | None:
         """None unless the lead tells more about the block than is known."""
         known = self._typed.get(slot)
         if known and not known.start:
             return None
-        block = self._atlas.block(slot)
+        block = self._index.block(slot)
         start = heap_offset(lead.value) - block.offset
         kind, expression = lead.pointee, lead.expression
         if kind and kind.is_opaque and kind.name:
@@ -134,11 +134,11 @@ class Paths:
         """Whoever allocated an object knew its type."""
         key = name, block.allocated
         if key not in self._definitions:
-            heap, found = self._atlas.heap, None
+            heap, found = self._index.heap, None
             for word in heap.stack(block.allocated).words[:_CALLERS]:
                 module = heap.modules.get(word >> FRAME_MODULE_SHIFT)
                 if module and not found and (variables := self._resolver.variables(module)):
-                    pc = (word & FRAME_EXACT - 1) - module.facts.bias - 1
+                    pc = (word & FRAME_EXACT - 1) - module.info.bias - 1
                     found = variables.record_named(name, pc)
             self._definitions[key] = found
         return self._definitions[key]

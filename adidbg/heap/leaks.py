@@ -10,7 +10,7 @@ from typing import NamedTuple
 from adidbg.heap.address import in_heap
 from adidbg.heap.explain import StackById
 from adidbg.heap.roots import Snapshot, root_areas
-from adidbg.heap.slot_index import ADDRESS_MASK, Atlas, Scanner
+from adidbg.heap.slot_index import ADDRESS_MASK, Scanner, SlotIndex
 from adidbg.model import Leak
 
 _UNSEEN, _REACHED, _DIRECT, _INDIRECT = range(4)
@@ -27,13 +27,13 @@ class Leakage(NamedTuple):
 class _Graph:
     """Which slots each slot points to."""
 
-    def __init__(self, atlas: Atlas, batches: Iterable[list[tuple[int, ...]]]) -> None:
+    def __init__(self, index: SlotIndex, batches: Iterable[list[tuple[int, ...]]]) -> None:
         self._sources, self._targets = array("i"), array("i")
-        target = atlas.target
+        target = index.target
         for batch in batches:
             self._sources.extend([each[0] for each in batch])
             self._targets.extend([target(each[2]) for each in batch])
-        self._sources.append(len(atlas.live))
+        self._sources.append(len(index.live))
 
     def spread(self, start: Iterable[int], marks: bytearray, mark: int) -> None:
         """Marks whatever the slots lead to that is unseen, or was thought to be lost directly."""
@@ -60,19 +60,19 @@ def find_leaks(
 ) -> Leakage:
     """Blocks up to serial number `inherited` are a parent process's, and those `in_flight` are
     being allocated. They count as reachable."""
-    atlas, scanner = Atlas(snapshot.heap), Scanner(snapshot.target)
-    serials, live = atlas.column("serial"), atlas.slots()
+    index, scanner = SlotIndex(snapshot.heap), Scanner(snapshot.target)
+    serials, live = index.column("serial"), index.slots()
     frames = (frame for thread in snapshot.threads for frame in thread.frames)
     registers = (value for frame in frames for value in frame.registers.values())
-    roots = {atlas.target(value) for value in registers if in_heap(value & ADDRESS_MASK)}
+    roots = {index.target(value) for value in registers if in_heap(value & ADDRESS_MASK)}
     for area in root_areas(snapshot):
         for found in scanner.pointers(area.start, area.end):
-            roots.update([atlas.target(value) for _, value in found])
+            roots.update([index.target(value) for _, value in found])
     roots.update(slot for slot in live if serials[slot] <= inherited or serials[slot] in in_flight)
     roots.discard(-1)
 
-    graph = _Graph(atlas, atlas.held(scanner, snapshot.regions))
-    marks = bytearray(len(atlas.live))
+    graph = _Graph(index, index.held(scanner, snapshot.regions))
+    marks = bytearray(len(index.live))
     for slot in roots:
         marks[slot] = _REACHED
     graph.spread(roots, marks, _REACHED)
@@ -85,12 +85,12 @@ def find_leaks(
             marks[slot] = _DIRECT
 
     groups: dict[tuple[int, bool], list[int]] = defaultdict(list)
-    stack_ids = atlas.column("allocated") if lost else []
+    stack_ids = index.column("allocated") if lost else []
     for slot in lost:
         groups[stack_ids[slot], marks[slot] == _DIRECT].append(slot)
     leaks = merged_leaks(
         Leak(
-            size=sum(map(atlas.sizes.__getitem__, slots)),
+            size=sum(map(index.sizes.__getitem__, slots)),
             blocks=len(slots),
             direct=direct,
             allocated=stacks(stack_id) if stack_id else None,
@@ -100,7 +100,7 @@ def find_leaks(
         )
         for (stack_id, direct), slots in groups.items()
     )
-    live_bytes = sum(compress(atlas.sizes, atlas.live))
+    live_bytes = sum(compress(index.sizes, index.live))
     reachable = live_bytes - sum(leak.size for leak in leaks)
     return Leakage(leaks, len(live) - len(lost), reachable, scanner.missing)
 

@@ -11,7 +11,7 @@ from typing import Generic, TypeVar
 from adidbg.abi.state import SLOT_BITS
 from adidbg.heap.evidence import SlotBlock
 from adidbg.heap.pools import pool_block
-from adidbg.heap.slot_index import Atlas, records_of
+from adidbg.heap.slot_index import SlotIndex, records_of
 from adidbg.heap.state import SLOT_SIZE, HeapState
 
 _SERIAL_MASK = (1 << SLOT_BITS["serial"][2]) - 1
@@ -20,7 +20,7 @@ K = TypeVar("K", bound=Hashable)
 
 
 @dataclass(frozen=True)
-class Choice:
+class Filter:
     """Which blocks are meant: live ones, or freed ones whose slot has not been used again."""
 
     freed: bool = False
@@ -37,41 +37,41 @@ class Group(Generic[K]):
     size: int
 
 
-class Census:
+class Selection:
     """The heap's totals, and the slots of the chosen blocks."""
 
-    def __init__(self, heap: HeapState, choice: Choice) -> None:
-        self.atlas = atlas = Atlas(heap, pools=True)
-        self.live_blocks = atlas.live.count(1)
-        self.live_bytes = sum(compress(atlas.sizes, atlas.live))
-        self.slots = atlas.slots(freed=choice.freed)
-        if choice.sizes is not None:
-            self.keep(atlas.sizes.__getitem__, choice.sizes.__contains__)
-        if choice.version is not None:
-            self.keep(atlas.versions.__getitem__, choice.version.__eq__)
-        if choice.since:
-            self.keep(atlas.column("serial").__getitem__, choice.since.__lt__)
-        if choice.stack:
-            self.keep(atlas.column("allocated").__getitem__, cache(choice.stack))
+    def __init__(self, heap: HeapState, chosen: Filter) -> None:
+        self.index = index = SlotIndex(heap, pools=True)
+        self.live_blocks = index.live.count(1)
+        self.live_bytes = sum(compress(index.sizes, index.live))
+        self.slots = index.slots(freed=chosen.freed)
+        if chosen.sizes is not None:
+            self.keep(index.sizes.__getitem__, chosen.sizes.__contains__)
+        if chosen.version is not None:
+            self.keep(index.versions.__getitem__, chosen.version.__eq__)
+        if chosen.since:
+            self.keep(index.column("serial").__getitem__, chosen.since.__lt__)
+        if chosen.stack:
+            self.keep(index.column("allocated").__getitem__, cache(chosen.stack))
 
     @property
     def size(self) -> int:
-        return sum(map(self.atlas.sizes.__getitem__, self.slots))
+        return sum(map(self.index.sizes.__getitem__, self.slots))
 
-    def keep(self, fact: Callable[[int], K], wanted: Callable[[K], bool]) -> None:
-        self.slots = list(compress(self.slots, map(wanted, map(fact, self.slots))))
+    def keep(self, key: Callable[[int], K], wanted: Callable[[K], bool]) -> None:
+        self.slots = list(compress(self.slots, map(wanted, map(key, self.slots))))
 
     def newest(self, limit: int | None = None) -> list[int]:
         """Slots, with the oldest block's first."""
-        serial = self.atlas.column("serial").__getitem__
+        serial = self.index.column("serial").__getitem__
         if limit is None:
             return sorted(self.slots, key=serial)
         # Later slots tend to be newer, and once those are kept the rest are quickly passed over.
         return heapq.nlargest(limit, reversed(self.slots), key=serial)[::-1]
 
-    def groups(self, fact: Callable[[int], K]) -> list[Group[K]]:
+    def groups(self, key: Callable[[int], K]) -> list[Group[K]]:
         """By a fact about each slot, with the most bytes first."""
-        return grouped(map(fact, self.slots), map(self.atlas.sizes.__getitem__, self.slots))
+        return grouped(map(key, self.slots), map(self.index.sizes.__getitem__, self.slots))
 
 
 def grouped(keys: Iterable[K], sizes: Iterable[int]) -> list[Group[K]]:

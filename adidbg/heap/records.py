@@ -18,7 +18,7 @@ _TAGS = {int(tag): tag for tag in Tag}
 MALFORMED = (struct.error, ValueError)
 
 
-class Entry(NamedTuple):
+class JournalEntry(NamedTuple):
     tag: Tag
     pid: int
     image: int
@@ -51,7 +51,7 @@ class Decoder:
         self.lost = 0  # bytes that belonged to no sound record
         self._rest = b""
 
-    def feed(self, data: bytes, *, last: bool = False) -> list[Entry]:
+    def feed(self, data: bytes, *, last: bool = False) -> list[JournalEntry]:
         """The records now complete. Unless `last`, a cut one waits for more data."""
         data = self._rest + data
         entries = []
@@ -69,7 +69,9 @@ class Decoder:
                     break
                 if end <= len(data) and checksum(data[start:end]) == header.checksum:
                     payload = data[start : start + header.size]
-                    entries.append(Entry(_TAGS[header.tag], header.pid, header.image, payload))
+                    entries.append(
+                        JournalEntry(_TAGS[header.tag], header.pid, header.image, payload)
+                    )
                     at = end
                     continue
             found = data.find(_MAGIC, at + 1)
@@ -83,7 +85,7 @@ class Decoder:
         return entries
 
 
-def decode_records(data: bytes) -> list[Entry]:
+def decode_records(data: bytes) -> list[JournalEntry]:
     """The sound records of a whole journal."""
     return Decoder().feed(data, last=True)
 
@@ -96,9 +98,9 @@ def decode_strings(payload: bytes) -> tuple[str, ...]:
 
 
 def decode_module(payload: bytes) -> LoadedModule:
-    facts = unpack(state.Module, payload)
+    info = unpack(state.Module, payload)
     path, note, *_ = (*decode_strings(payload[size_of(state.Module) :]), "", "")
-    return LoadedModule(facts, path, note)
+    return LoadedModule(info, path, note)
 
 
 def _parts(payload: bytes, at: int) -> Iterator[tuple[int, bytes]]:
@@ -110,7 +112,7 @@ def _parts(payload: bytes, at: int) -> Iterator[tuple[int, bytes]]:
         at += _padded(header.size)
 
 
-def decode_error(entry: Entry) -> Evidence:
+def decode_error(entry: JournalEntry) -> Evidence:
     error = unpack(journal.Error, entry.payload)
     if error.operation > max(journal.Operation) or error.family > max(state.Family):
         raise ValueError("an error record has an unknown operation")
@@ -134,5 +136,5 @@ def decode_error(entry: Entry) -> Evidence:
             stacks[frames.id] = RawStack(frames.thread or 1, words)
         elif tag == Tag.MODULE:
             module = decode_module(part)
-            modules[module.facts.index] = module
+            modules[module.info.index] = module
     return Evidence(error, entry.pid, command, entries, tuple(blocks), stacks, modules)

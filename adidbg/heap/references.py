@@ -11,12 +11,12 @@ from adidbg.abi.state import HEAP_LIMIT, VERSION_FIRST, VERSION_LAST, VERSION_SH
 from adidbg.heap.address import heap_offset, in_heap, stamp, version_of
 from adidbg.heap.evidence import SlotBlock
 from adidbg.heap.explain import StackById, describe_block
-from adidbg.heap.field_names import Lead, Paths
+from adidbg.heap.field_names import FieldNames, TypedPointer
 from adidbg.heap.pools import live_records
 from adidbg.heap.roots import Area, Snapshot, root_areas
-from adidbg.heap.slot_index import ADDRESS_MASK, Atlas, Scanner
+from adidbg.heap.slot_index import ADDRESS_MASK, Scanner, SlotIndex
 from adidbg.heap.stacks import StackResolver
-from adidbg.heap.variable_names import Named, Places
+from adidbg.heap.variable_names import Named, VariableNames
 from adidbg.model import Holder, Place, Reference, References, Verdict
 
 Wanted = Callable[[int], bool]
@@ -33,12 +33,12 @@ class _Hits(NamedTuple):
     in_blocks: list[tuple[int, ...]]
 
 
-class Search:
+class PointerSearch:
     def __init__(self, snapshot: Snapshot, resolver: StackResolver, stacks: StackById) -> None:
         self._snapshot = snapshot
         self._resolver = resolver
         self._stacks = stacks
-        self._places = Places(
+        self._places = VariableNames(
             snapshot.target, snapshot.heap.modules, resolver, snapshot.heap.header.runtime_base
         )
         self._scanner = Scanner(snapshot.target)
@@ -46,21 +46,21 @@ class Search:
         self._history = cache(snapshot.heap.history)
 
     @cached_property
-    def atlas(self) -> Atlas:
-        return Atlas(self._snapshot.heap)
+    def index(self) -> SlotIndex:
+        return SlotIndex(self._snapshot.heap)
 
     def to_block(self, block: SlotBlock, limit: int | None) -> References:
         """With the stale pointers to its memory, if it is live."""
         if not block.live or block.pool:
             return self._find(_made_for(block), limit)
-        atlas, low, high = self.atlas, block.offset, block.slot_end
-        slot = atlas.slot_at(low)
+        index, low, high = self.index, block.offset, block.slot_end
+        slot = index.slot_at(low)
 
         def wanted(value: int) -> bool:
             offset = value & HEAP_LIMIT - 1
             if not low <= offset <= high:
                 return False
-            return atlas.target(value) == slot or (offset < high and self._dangles(value))
+            return index.target(value) == slot or (offset < high and self._dangles(value))
 
         return self._find(wanted, limit)
 
@@ -82,13 +82,13 @@ class Search:
 
     def _dangles(self, value: int) -> bool:
         # Here the top bits must be clear, or random data would too often pass for a pointer.
-        if value > ADDRESS_MASK or self.atlas.target(value) >= 0:
+        if value > ADDRESS_MASK or self.index.target(value) >= 0:
             return False
         if pooled := self._pool_block(value):
             return not pooled.live
-        version, slot = value >> VERSION_SHIFT & 15, self.atlas.slot_at(value)
+        version, slot = value >> VERSION_SHIFT & 15, self.index.slot_at(value)
         is_version = VERSION_FIRST <= version <= VERSION_LAST
-        return is_version and slot is not None and self.atlas.had_version(slot, version)
+        return is_version and slot is not None and self.index.had_version(slot, version)
 
     def _pool_block(self, value: int) -> SlotBlock | None:
         heap = self._snapshot.heap
@@ -111,7 +111,7 @@ class Search:
                 hits.in_memory.extend(chosen)
         if in_blocks:
             regions = self._snapshot.regions
-            for batch in self.atlas.held(self._scanner, regions, wanted, astray=astray):
+            for batch in self.index.held(self._scanner, regions, wanted, astray=astray):
                 hits.in_blocks.extend(batch)
         shown = hits.named + [
             (self._places.in_memory(address).place, value)
@@ -141,10 +141,10 @@ class Search:
     def _name_in_blocks(self, hits: list[tuple[int, ...]]) -> Iterator[tuple[Place, int]]:
         if not hits:
             return
-        paths = Paths(self._snapshot.target, self.atlas, self._resolver)
+        paths = FieldNames(self._snapshot.target, self.index, self._resolver)
         paths.explore(self._leads(), {slot for slot, _, _ in hits})
         for slot, address, value in hits:
-            block = self.atlas.block(slot)
+            block = self.index.block(slot)
             name = paths.name(slot, heap_offset(address) - block.offset)
             stamped = stamp(heap_offset(address), block.version)
             yield (
@@ -152,12 +152,12 @@ class Search:
                 value,
             )
 
-    def _leads(self) -> Iterator[Lead]:
+    def _leads(self) -> Iterator[TypedPointer]:
         """The user's globals and then locals that point to live blocks."""
         places = self._places
 
         def is_live(value: int) -> bool:
-            return self.atlas.target(value) >= 0
+            return self.index.target(value) >= 0
 
         found: list[tuple[Named, int]] = []
         for area in self._areas:
@@ -170,7 +170,7 @@ class Search:
                         found.append((places.in_memory(address), value))
         found += self._in_registers(is_live)
         found.sort(key=lambda each: each[0].place.holder is not Holder.GLOBAL)
-        return (Lead(n.place.name, n.pointee, value) for n, value in found if n.place.name)
+        return (TypedPointer(n.place.name, n.pointee, value) for n, value in found if n.place.name)
 
     def _reference(self, place: Place, value: int) -> Reference:
         heap, version = self._snapshot.heap, version_of(value & ADDRESS_MASK)

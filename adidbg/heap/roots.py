@@ -9,7 +9,7 @@ from adidbg.abi.patch import GATE, TABLE
 from adidbg.abi.state import HEAP_LIMIT, LINE, STATE, VIEWS
 from adidbg.errors import MissingMemory
 from adidbg.heap.state import HeapState
-from adidbg.target import PAGE, Region, Target, read_word
+from adidbg.target import PAGE, MemoryRegion, Target, read_word
 
 # glibc puts a thread's control block at the top of its stack, and starts it with its own address.
 _CONTROL_BLOCK_WITHIN = 8192
@@ -24,7 +24,7 @@ class MachineFrame(NamedTuple):
     registers: Mapping[str, int]  # those that are known; rsp always is
 
 
-class Thread(NamedTuple):
+class ThreadStack(NamedTuple):
     number: int
     frames: Sequence[MachineFrame]  # innermost first, and at least one
     floor: int  # its stack is dead below this
@@ -33,7 +33,7 @@ class Thread(NamedTuple):
 class Area(NamedTuple):
     start: int
     end: int
-    thread: Thread | None = None  # whose stack it is
+    thread: ThreadStack | None = None  # whose stack it is
 
 
 class Snapshot(NamedTuple):
@@ -41,8 +41,8 @@ class Snapshot(NamedTuple):
 
     heap: HeapState
     target: Target
-    regions: Sequence[Region]
-    threads: Sequence[Thread]
+    regions: Sequence[MemoryRegion]
+    threads: Sequence[ThreadStack]
 
 
 class _PosixStack(NamedTuple):
@@ -60,8 +60,8 @@ def root_areas(snapshot: Snapshot) -> list[Area]:
 def areas_outside(
     own: Sequence[tuple[int, int]],
     target: Target,
-    regions: Sequence[Region],
-    threads: Sequence[Thread],
+    regions: Sequence[MemoryRegion],
+    threads: Sequence[ThreadStack],
 ) -> list[Area]:
     """`own` is the allocator's memory, by address."""
     # A file's data starts with a part that is made read-only after start-up. A static program's
@@ -99,11 +99,11 @@ def _own_memory(heap: HeapState) -> list[tuple[int, int]]:
         (header.table, header.table + HEAP_LIMIT // LINE * 2),
         (header.runtime_base, header.runtime_end),
     ]
-    loaded = (module for module in heap.module_facts() if module.loaded)
+    loaded = (module for module in heap.module_infos() if module.loaded)
     return sorted(own + [(module.stubs, module.stubs + module.stubs_size) for module in loaded])
 
 
-def _without(region: Region, holes: Sequence[tuple[int, int]]) -> Iterator[tuple[int, int]]:
+def _without(region: MemoryRegion, holes: Sequence[tuple[int, int]]) -> Iterator[tuple[int, int]]:
     start = region.start
     for low, high in holes:
         if low < region.end and start < high:

@@ -25,7 +25,7 @@ from adidbg.heap.address import stamp
 from adidbg.heap.evidence import SlotBlock
 from adidbg.heap.pools import pool_block
 from adidbg.heap.state import SLOT_SIZE, HeapState, checked_block
-from adidbg.target import PAGE, Region, Target
+from adidbg.target import PAGE, MemoryRegion, Target
 
 WORD = 8
 # Programs may keep flags in a pointer's top 16 bits.
@@ -108,7 +108,7 @@ class Scanner:
                 yield found
 
 
-class Atlas:
+class SlotIndex:
     def __init__(self, heap: HeapState, *, pools: bool = False) -> None:
         self.heap = heap
         self.spans = sorted(heap.spans())
@@ -171,8 +171,8 @@ class Atlas:
         units = {}
         for span, first in zip(self.spans, self.firsts, strict=False):
             last = ((span.offset & -UNIT) + span.used * span.slot_size - 1) // UNIT
-            facts = span.offset, span.slot_size, first, span.used
-            units.update(dict.fromkeys(range(span.offset // UNIT, last + 1), facts))
+            extent = span.offset, span.slot_size, first, span.used
+            units.update(dict.fromkeys(range(span.offset // UNIT, last + 1), extent))
         return units
 
     def slot_at(self, pointer: int) -> int | None:
@@ -236,7 +236,7 @@ class Atlas:
     def held(
         self,
         scanner: Scanner,
-        regions: Sequence[Region],
+        regions: Sequence[MemoryRegion],
         wanted: Callable[[int], bool] = bool,
         *,
         astray: bool = False,
@@ -272,7 +272,7 @@ class Atlas:
                 ]
 
 
-def _stretches(start: int, size: int, regions: Sequence[Region]) -> list[tuple[int, int]]:
+def _stretches(start: int, size: int, regions: Sequence[MemoryRegion]) -> list[tuple[int, int]]:
     end = start + size
     if size < _SPARSE:
         return [(start, end)]

@@ -18,7 +18,7 @@ _THREAD_START = (None, "start_thread", "clone", "__clone", "clone3", "__clone3",
 
 def by_address(modules: Mapping[int, LoadedModule]) -> Spans[LoadedModule]:
     """Those that are still loaded."""
-    return Spans((m.facts.start, m.facts.end, m) for m in modules.values() if m.facts.loaded)
+    return Spans((m.info.start, m.info.end, m) for m in modules.values() if m.info.loaded)
 
 
 def _unchanged(module: LoadedModule) -> bool:
@@ -26,7 +26,7 @@ def _unchanged(module: LoadedModule) -> bool:
         now = os.stat(module.path)
     except (OSError, ValueError):
         return False
-    return (now.st_size, now.st_mtime_ns) == (module.facts.file_size, module.facts.file_mtime_ns)
+    return (now.st_size, now.st_mtime_ns) == (module.info.file_size, module.info.file_mtime_ns)
 
 
 def _in_place(module: LoadedModule) -> str | None:
@@ -62,7 +62,7 @@ class StackResolver:
         self._variables: dict[tuple[str, int], Variables] = {}
 
     def variables(self, module: LoadedModule) -> Variables | None:
-        key = (module.path, module.facts.file_mtime_ns)
+        key = (module.path, module.info.file_mtime_ns)
         if key not in self._variables and (path := self.locate(module)):
             self._variables[key] = Variables(path, self._debug_dirs)
         return self._variables.get(key)
@@ -76,11 +76,11 @@ class StackResolver:
             if module is None:
                 frames.append(Frame(None, None, None, None, pc))
                 continue
-            if module.facts.traits & Trait.LIBC:
+            if module.info.traits & Trait.LIBC:
                 if frames and frames[-1].function == "main":
                     break  # the rest is cut anyway, and libc's debug information is slow to read
                 libc.add(module.path)
-            offset = pc - module.facts.bias
+            offset = pc - module.info.bias
             # A return address may belong to the line, or even the function, after the call.
             found = self._frames(module, offset if word & FRAME_EXACT else offset - 1)
             found = [frame for frame in found if not frame.in_adi_header] or found
@@ -88,7 +88,7 @@ class StackResolver:
         return Stack(tuple(_without_start_up(frames, libc)), raw.thread)
 
     def _frames(self, module: LoadedModule, address: int) -> list[Frame]:
-        key = (module.path, module.facts.file_mtime_ns, address)
+        key = (module.path, module.info.file_mtime_ns, address)
         if key not in self._known:
             unnamed = Frame(None, None, None, module.path, 0)
             self._known[key] = self._look_up(module, address) or [unnamed]
@@ -97,11 +97,11 @@ class StackResolver:
     def _look_up(self, module: LoadedModule, address: int) -> list[Frame]:
         path = self.locate(module)
         if path is None:
-            if module.facts.file_size:
+            if module.info.file_size:
                 self.changed.add(module.path)
             return []
         # The symbolizer knows files by path, and a program may be rebuilt during a run.
-        version = (module.facts.file_size, module.facts.file_mtime_ns)
+        version = (module.info.file_size, module.info.file_mtime_ns)
         if self._versions.setdefault(module.path, version) != version:
             self._symbolizer = Symbolizer(self._debug_dirs)
             self._versions = {module.path: version}

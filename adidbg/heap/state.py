@@ -15,7 +15,7 @@ from adidbg.errors import AdidbgError, LostMemory, MissingMemory, damaged
 from adidbg.heap.address import decode_line, heap_offset, in_heap, stamp, version_of
 from adidbg.heap.evidence import LoadedModule, RawStack, SlotBlock, slot_block
 from adidbg.heap.pools import PoolIndex, pool_blocks_around, settled
-from adidbg.heap.records import Entry, decode_records
+from adidbg.heap.records import JournalEntry, decode_records
 from adidbg.model import Line
 from adidbg.target import PAGE, Target, read_string, read_struct
 
@@ -292,7 +292,7 @@ class HeapState:
     def module_address(self, index: int) -> int:
         return self.header.modules + index * size_of(state.Module)
 
-    def module_facts(self) -> list[state.Module]:
+    def module_infos(self) -> list[state.Module]:
         size = size_of(state.Module)
         data = self.read(self.header.modules, self.header.module_count * size)
         return list(unpack_all(state.Module, data[size:]))
@@ -301,8 +301,8 @@ class HeapState:
     def modules(self) -> dict[int, LoadedModule]:
         """By index, those since unloaded too."""
         return {
-            index: LoadedModule(facts, self._text(facts.path), self._text(facts.note))
-            for index, facts in enumerate(self.module_facts(), 1)
+            index: LoadedModule(info, self._text(info.path), self._text(info.note))
+            for index, info in enumerate(self.module_infos(), 1)
         }
 
     def _text(self, address: int) -> str:
@@ -311,11 +311,11 @@ class HeapState:
         except MissingMemory:
             return ""  # a note lies in its module's patch, which goes when the module does
 
-    def journal(self) -> list[Entry]:
+    def journal(self) -> list[JournalEntry]:
         """The records that the process keeps in memory, oldest first."""
         return decode_records(self.read(self.header.journal, self.header.journal_used))
 
-    def error_at(self, address: int) -> Entry:
+    def error_at(self, address: int) -> JournalEntry:
         """The record that the runtime passed to the debugger's hook."""
         size = min(read_struct(self, journal.Record, address).size, journal.RECORD_LIMIT)
         entries = decode_records(self.read(address, size_of(journal.Record) + size + 7 & ~7))

@@ -9,7 +9,7 @@ from adidbg.elf.dwarf.locations import Machine
 from adidbg.elf.dwarf.types import Type
 from adidbg.elf.variables import Local
 from adidbg.heap.evidence import LoadedModule, RawStack
-from adidbg.heap.roots import Thread, thread_local_offset
+from adidbg.heap.roots import ThreadStack, thread_local_offset
 from adidbg.heap.slot_index import WORD
 from adidbg.heap.stacks import StackResolver, by_address
 from adidbg.model import Frame, Holder, Place
@@ -34,7 +34,7 @@ def _name(variable: str, kind: Type | None, offset: int) -> tuple[str, Type | No
     return f"{variable}+{offset}" if offset else variable, None
 
 
-class Places:
+class VariableNames:
     def __init__(
         self,
         target: Target,
@@ -47,7 +47,7 @@ class Places:
         self._target = target
         self._by_index = modules
         self._modules = by_address(modules)
-        self._program = next((m for m in self._by_index.values() if m.facts.start != runtime), None)
+        self._program = next((m for m in self._by_index.values() if m.info.start != runtime), None)
         self._scopes: dict[tuple[int, int], _Scope] = {}
 
     def module_at(self, address: int) -> LoadedModule | None:
@@ -62,19 +62,19 @@ class Places:
         if module is None:
             return Named(self._thread_local(address, None) or Place(Holder.MAPPING, address))
         variables = self._resolver.variables(module)
-        linked = address - module.facts.bias
+        linked = address - module.info.bias
         found = variables.global_at(linked) if variables else None
         name, pointee = (
             _name(found.name, found.type, linked - found.address) if found else (None, None)
         )
         return Named(Place(Holder.GLOBAL, address, name, module=module.path), pointee)
 
-    def level_of(self, thread: Thread, address: int) -> int | None:
+    def level_of(self, thread: ThreadStack, address: int) -> int | None:
         """The frame whose part of the stack has the address; None beyond the last one known."""
         above = bisect_right(thread.frames, address, key=lambda frame: frame.registers["rsp"])
         return max(above - 1, 0) if above < len(thread.frames) or above <= 1 else None
 
-    def on_stack(self, thread: Thread, address: int) -> Named:
+    def on_stack(self, thread: ThreadStack, address: int) -> Named:
         level = self.level_of(thread, address)
         if level is None:
             # Above its frames, glibc keeps a thread's argument for as long as the thread lives.
@@ -89,7 +89,7 @@ class Places:
                     return self._local(thread, owner, local, address)
         return Named(self._unnamed(Holder.STACK, thread, level)._replace(address=address))
 
-    def in_register(self, thread: Thread, level: int, register: str) -> Iterator[Named]:
+    def in_register(self, thread: ThreadStack, level: int, register: str) -> Iterator[Named]:
         """Once for each variable that lives in it. With none, only the innermost frame's count:
         another's is on the stack, or is the same register still."""
         found = [e for e in self._scope(thread, level).locals or () if e.piece.register == register]
@@ -108,13 +108,13 @@ class Places:
         name, _ = _name(found[0], None, offset - found[1])
         return Place(Holder.THREAD_LOCAL, address, name, thread=thread)
 
-    def _unnamed(self, holder: Holder, thread: Thread, level: int) -> Place:
+    def _unnamed(self, holder: Holder, thread: ThreadStack, level: int) -> Place:
         scope = self._scope(thread, level)
         frame = scope.calls[0]
         leftover = scope.locals is not None or frame.is_system
         return Place(holder, None, thread=thread.number, frame=frame, leftover=leftover)
 
-    def _local(self, thread: Thread, level: int, local: Local, address: int | None) -> Named:
+    def _local(self, thread: ThreadStack, level: int, local: Local, address: int | None) -> Named:
         piece, calls = local.piece, self._scope(thread, level).calls
         offset = piece.offset + (0 if address is None else address - piece.address)
         name, pointee = _name(local.name, local.type, offset)
@@ -123,17 +123,17 @@ class Places:
             Place(Holder.LOCAL, address, name, piece.register, thread.number, frame), pointee
         )
 
-    def _scope(self, thread: Thread, level: int) -> _Scope:
+    def _scope(self, thread: ThreadStack, level: int) -> _Scope:
         key = thread.number, level
         if key not in self._scopes:
             frame, callers = thread.frames[level], thread.frames[level + 1 : level + 2]
             module = self.module_at(frame.pc)
             word = frame.pc & FRAME_EXACT - 1 | FRAME_EXACT * (level == 0)
-            word |= (module.facts.index if module else 0) << FRAME_MODULE_SHIFT
+            word |= (module.info.index if module else 0) << FRAME_MODULE_SHIFT
             stack = self._resolver.resolve(RawStack(thread.number, (word,)), self._by_index)
             found = None
             if module and (variables := self._resolver.variables(module)):
-                pc = frame.pc - module.facts.bias - (level > 0)
+                pc = frame.pc - module.info.bias - (level > 0)
                 cfa = callers[0].registers["rsp"] if callers else None
                 found = variables.locals(Machine(pc, frame.registers, cfa))
             self._scopes[key] = _Scope(stack.frames[::-1], found)

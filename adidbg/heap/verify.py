@@ -11,7 +11,7 @@ from adidbg.abi.state import LINE, VERSION_FREE, Span, SpanFlag
 from adidbg.errors import MissingMemory
 from adidbg.heap.address import decode_line, encode_line, stamp
 from adidbg.heap.evidence import SlotBlock
-from adidbg.heap.slot_index import Atlas
+from adidbg.heap.slot_index import SlotIndex
 from adidbg.model import Line
 from adidbg.target import PAGE, Target
 
@@ -54,44 +54,44 @@ def _first_wrong(entries: bytes, version: int, size: int, first: int, lazy: bool
 
 
 def _stretches(
-    atlas: Atlas, target: Target, span: Span, first: int
+    index: SlotIndex, target: Target, span: Span, first: int
 ) -> Iterator[tuple[int, int, bytes]]:
     """A slot, one of its lines, and the table's entries from there on."""
-    heap, lines = atlas.heap, span.slot_size // LINE
+    heap, lines = index.heap, span.slot_size // LINE
     table, step = heap.header.table + span.offset // LINE * _ENTRY.size, lines * _ENTRY.size
     if not span.flags & SpanFlag.LARGE:
         data = heap.read(table, span.used * step)
         yield from ((first + n, 0, data[n * step : (n + 1) * step]) for n in range(span.used))
         return
     for n in range(span.used):
-        for line in sorted({0, max(0, atlas.sizes[first + n] // LINE + 2 - _ENDS)}):
+        for line in sorted({0, max(0, index.sizes[first + n] // LINE + 2 - _ENDS)}):
             with suppress(MissingMemory):  # a core leaves out what the records can tell
                 at, count = table + n * step + line * _ENTRY.size, min(_ENDS, lines - line)
                 yield first + n, line, target.read(at, count * _ENTRY.size)
 
 
-def _all_sound(atlas: Atlas, span: Span, first: int) -> bool:
+def _all_sound(index: SlotIndex, span: Span, first: int) -> bool:
     """For small blocks, which are many but paint their lines in few distinct ways."""
     step = span.slot_size // LINE * _ENTRY.size
-    table = atlas.heap.header.table + span.offset // LINE * _ENTRY.size
-    entries = struct.iter_unpack(f"{step}s", atlas.heap.read(table, span.used * step))
+    table = index.heap.header.table + span.offset // LINE * _ENTRY.size
+    entries = struct.iter_unpack(f"{step}s", index.heap.read(table, span.used * step))
     slots = slice(first, first + span.used)
-    ways = set(zip(entries, atlas.live_versions[slots], atlas.sizes[slots], strict=True))
+    ways = set(zip(entries, index.live_versions[slots], index.sizes[slots], strict=True))
     return all(_first_wrong(way, version, size, 0, False) is None for (way,), version, size in ways)
 
 
-def table_mismatches(atlas: Atlas, target: Target) -> Iterator[Mismatch]:
-    versions, sizes = atlas.live_versions, atlas.sizes
-    repainted = atlas.heap.repainted()
-    for span, first in zip(atlas.spans, atlas.firsts, strict=False):
+def table_mismatches(index: SlotIndex, target: Target) -> Iterator[Mismatch]:
+    versions, sizes = index.live_versions, index.sizes
+    repainted = index.heap.repainted()
+    for span, first in zip(index.spans, index.firsts, strict=False):
         lazy = bool(span.flags & SpanFlag.LARGE)
-        if not lazy and _all_sound(atlas, span, first):
+        if not lazy and _all_sound(index, span, first):
             continue
         reported = None
-        for slot, start, entries in _stretches(atlas, target, span, first):
+        for slot, start, entries in _stretches(index, target, span, first):
             line = _first_wrong(entries, versions[slot], sizes[slot], start, lazy)
             if line is not None and slot != reported:
-                reported, block = slot, atlas.block(slot)
+                reported, block = slot, index.block(slot)
                 if block.live and block.serial in repainted:
                     continue
                 expected = _expected(versions[slot], block.size, line) or _entry(VERSION_FREE, 0)
@@ -103,14 +103,14 @@ def table_mismatches(atlas: Atlas, target: Target) -> Iterator[Mismatch]:
                 )
 
 
-def damaged_padding(atlas: Atlas, target: Target) -> Iterator[tuple[int, SlotBlock]]:
+def damaged_padding(index: SlotIndex, target: Target) -> Iterator[tuple[int, SlotBlock]]:
     """The first changed byte on each side of each live block that has guard pages."""
-    for span, first in zip(atlas.spans, atlas.firsts, strict=False):
+    for span, first in zip(index.spans, index.firsts, strict=False):
         slots = range(first, first + span.used) if span.flags & SpanFlag.GUARDED else ()
-        for slot in filter(atlas.live.__getitem__, slots):
-            start = atlas.address(slot)
-            end = start + atlas.sizes[slot]
+        for slot in filter(index.live.__getitem__, slots):
+            start = index.address(slot)
+            end = start + index.sizes[slot]
             for at, size in ((start & -PAGE, start % PAGE), (end, -end % PAGE)):
                 with suppress(MissingMemory):
                     if rest := target.read(at, size).lstrip(bytes([PADDING_BYTE])):
-                        yield at + size - len(rest), atlas.block(slot)
+                        yield at + size - len(rest), index.block(slot)

@@ -6,33 +6,33 @@ from functools import lru_cache
 from adidbg.abi.state import Family
 from adidbg.elf.demangle import demangle
 from adidbg.errors import MissingMemory
-from adidbg.heap.slot_index import WORD, Atlas
+from adidbg.heap.slot_index import WORD, SlotIndex
 from adidbg.heap.stacks import StackResolver, by_address
 from adidbg.target import PAGE, Target, read_string, read_word
 
 _VTABLE = "vtable for "
 
 
-class Classes:
-    def __init__(self, target: Target, atlas: Atlas, resolver: StackResolver) -> None:
+class ClassNames:
+    def __init__(self, target: Target, index: SlotIndex, resolver: StackResolver) -> None:
         self._target = target
-        self._atlas = atlas
+        self._index = index
         self._resolver = resolver
-        self._modules = by_address(atlas.heap.modules)
+        self._modules = by_address(index.heap.modules)
         self._page = lru_cache(64)(lambda start: target.read(start, PAGE))
         self._name = lru_cache(1 << 12)(self._look_up)
 
     def of(self, slot: int) -> str | None:
         """None for a freed block too: its destructors have left a base class's vtable in it."""
-        size = self._atlas.sizes[slot]
-        if not self._atlas.live[slot] or size < WORD:
+        size = self._index.sizes[slot]
+        if not self._index.live[slot] or size < WORD:
             return None
-        address = self._atlas.address(slot)
+        address = self._index.address(slot)
         try:
             first = self._word(address)
             # Where elements have destructors, `new[]` puts their number before them.
             if 0 < first <= size // WORD and (size - WORD) % first == 0 < size - WORD:
-                is_array = self._atlas.block(slot).family is Family.NEW_ARRAY
+                is_array = self._index.block(slot).family is Family.NEW_ARRAY
                 name = self._name(self._word(address + WORD)) if is_array else None
                 return name and f"{name}[{first}]"
         except MissingMemory:
@@ -48,7 +48,7 @@ class Classes:
         if module is None or vtable % WORD:
             return None
         variables = self._resolver.variables(module)
-        if variables and (symbol := variables.symbol(vtable - module.facts.bias)):
+        if variables and (symbol := variables.symbol(vtable - module.info.bias)):
             return symbol[0].removeprefix(_VTABLE) if symbol[0].startswith(_VTABLE) else None
         return self._by_type_info(vtable)
 

@@ -48,23 +48,23 @@ class Position:
 
 
 class PatchedModule:
-    def __init__(self, target: Target, facts: Module) -> None:
+    def __init__(self, target: Target, info: Module) -> None:
         self._target = target
-        self.facts = facts
-        self.code = range(facts.start, facts.end)
-        self.stubs = range(facts.stubs, facts.stubs + facts.stubs_size)
+        self.info = info
+        self.code = range(info.start, info.end)
+        self.stubs = range(info.stubs, info.stubs + info.stubs_size)
 
     @cached_property
     def file(self) -> PatchFile:
-        header = read_struct(self._target, PatchHeader, self.facts.patch)
+        header = read_struct(self._target, PatchHeader, self.info.patch)
         if header.magic != patch.PATCH_MAGIC or header.file_size > _MAX_PATCH:
             raise damaged("a module's patch")
-        return PatchFile(self._target.read(self.facts.patch, header.file_size))
+        return PatchFile(self._target.read(self.info.patch, header.file_size))
 
     @cached_property
     def _drift(self) -> int:
         """How far the stubs are from where they were linked for."""
-        return self.facts.stubs - self.facts.bias - self.file.header.stubs_address
+        return self.info.stubs - self.info.bias - self.file.header.stubs_address
 
     @cached_property
     def hops(self) -> list[Region]:
@@ -75,12 +75,12 @@ class PatchedModule:
     def sites_by_home(self) -> Mapping[int, list[Site]]:
         sites = defaultdict(list)
         for site in self.file.sites.values():
-            sites[self.facts.bias + site.home].append(site)
+            sites[self.info.bias + site.home].append(site)
         return dict(sites)
 
     @cached_property
     def cold_entries_by_home(self) -> Mapping[int, int]:
-        stubs, bias = self.facts.stubs, self.facts.bias
+        stubs, bias = self.info.stubs, self.info.bias
         return {bias + site.home: stubs + entry for entry, site in self.file.sites.items()}
 
     def is_system_call(self, address: int) -> bool:
@@ -95,11 +95,11 @@ class PatchedModule:
         return new
 
     def region_at(self, address: int) -> "PatchedRegion | None":
-        region = self.file.region_at(address - self.facts.bias)
+        region = self.file.region_at(address - self.info.bias)
         return PatchedRegion(self, region) if region else None
 
     def regions_in(self, addresses: range) -> list["PatchedRegion"]:
-        regions, bias = self.file.regions, self.facts.bias
+        regions, bias = self.file.regions, self.info.bias
         first, last = (
             bisect_left(regions, bound - bias, key=lambda region: region.address)
             for bound in (addresses.start, addresses.stop)
@@ -109,14 +109,14 @@ class PatchedModule:
     def hops_into(self, addresses: range) -> list["PatchedRegion"]:
         """The regions whose hole overlaps these addresses."""
         first, last = (
-            bisect_left(self.hops, bound - self.facts.bias, key=lambda region: region.hole)
+            bisect_left(self.hops, bound - self.info.bias, key=lambda region: region.hole)
             for bound in (addresses.start - JUMP_SIZE + 1, addresses.stop)
         )
         return [PatchedRegion(self, region) for region in self.hops[first:last]]
 
     def position(self, pc: int) -> Position:
         """`pc` must be among the stubs."""
-        offset, file, bias = pc - self.facts.stubs, self.file, self.facts.bias
+        offset, file, bias = pc - self.info.stubs, self.file, self.info.bias
         if row := file.row_at(offset):
             if row.home == patch.NO_HOME:
                 return Position(None, 0, 0, {})
@@ -133,7 +133,7 @@ class PatchedModule:
 
     def turning_points(self, stubs: range) -> Iterator[int]:
         """The addresses among these at which the way to unwind may change."""
-        base, rows, cold = self.facts.stubs, self.file.rows, self.file.header.cold
+        base, rows, cold = self.info.stubs, self.file.rows, self.file.header.cold
         # One row can hold the end of a stub and the start of the next.
         for table in (rows, self.file.regions):
             first, last = (
@@ -167,7 +167,7 @@ class PatchedRegion:
 
     @property
     def start(self) -> int:
-        return self.module.facts.bias + self.region.address
+        return self.module.info.bias + self.region.address
 
     @property
     def end(self) -> int:
@@ -183,7 +183,7 @@ class PatchedRegion:
 
     @property
     def hole(self) -> int | None:
-        return self.module.facts.bias + self.region.hole if self.region.hole else None
+        return self.module.info.bias + self.region.hole if self.region.hole else None
 
     @property
     def is_routine(self) -> bool:
@@ -221,7 +221,7 @@ class PatchedRegion:
 
     def changes(self) -> list[Change]:
         """By address: the region's own jump, then its guests'."""
-        edits, bias = self.module.file.edits, self.module.facts.bias
+        edits, bias = self.module.file.edits, self.module.info.bias
         first, last = (
             bisect_left(edits, bound - bias, key=lambda edit: edit.address)
             for bound in (self.start, self.end)
@@ -246,9 +246,9 @@ class PatchedRegion:
         offset = self.region.stub
         if pc != self.start:
             rows = self.module.file.rows
-            home = pc - self.module.facts.bias
+            home = pc - self.module.info.bias
             offset = rows[bisect_left(rows, home, key=lambda row: row.home)].stub
-        return self.module.facts.stubs + offset
+        return self.module.info.stubs + offset
 
 
 def runs_of(edits: Sequence[Edit], gap: int) -> Iterator[Sequence[Edit]]:

@@ -12,7 +12,7 @@ from adidbg.config import Tuning
 from adidbg.heap.evidence import LoadedModule
 from adidbg.heap.records import (
     MALFORMED,
-    Entry,
+    JournalEntry,
     decode_error,
     decode_module,
     decode_strings,
@@ -36,12 +36,12 @@ class Image:
 
     @property
     def libc(self) -> LoadedModule | None:
-        return next((module for module in self.modules if module.facts.traits & Trait.LIBC), None)
+        return next((module for module in self.modules if module.info.traits & Trait.LIBC), None)
 
     @property
     def tracked(self) -> bool:
         """Whether its malloc led to the tagged heap."""
-        return self.libc is not None and self.libc.facts.status == ModuleStatus.PATCHED
+        return self.libc is not None and self.libc.info.status == ModuleStatus.PATCHED
 
 
 class Ledger:
@@ -120,7 +120,7 @@ class Ledger:
         if failure:
             raise failure
 
-    def _note(self, entry: Entry) -> None:
+    def _note(self, entry: JournalEntry) -> None:
         if entry.tag == Tag.START:
             self.images[entry.image] = Image(entry.pid, decode_strings(entry.payload))
             self.execs.pop(entry.pid, None)
@@ -128,8 +128,8 @@ class Ledger:
         elif entry.tag == Tag.MODULE:
             module = decode_module(entry.payload)
             # A long build loads the same few libraries many thousands of times.
-            facts = module.facts
-            key = (module.path, facts.file_size, facts.file_mtime_ns, facts.status, facts.traits)
+            info = module.info
+            key = (module.path, info.file_size, info.file_mtime_ns, info.status, info.traits)
             module = self.modules.setdefault(key, module)
             if entry.image in self.images:
                 self.images[entry.image].modules.append(module)
@@ -158,7 +158,7 @@ class Ledger:
         elif entry.tag == Tag.EXEC_FAILED:
             self.execs.pop(entry.pid, None)
 
-    def _error(self, entry: Entry) -> HeapError | Crash | None:
+    def _error(self, entry: JournalEntry) -> HeapError | Crash | None:
         # A clean run never pays for importing the symbolizer.
         from adidbg.heap.explain import explain, identity
         from adidbg.heap.stacks import StackResolver

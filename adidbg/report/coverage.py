@@ -39,26 +39,26 @@ _REASONS: dict[int, str] = {
 
 def why_unchecked(module: LoadedModule, failures: Mapping[str, str]) -> str | None:
     """The cause and the fix. `failures` are the patcher's, by real path."""
-    status = module.facts.status
+    status = module.info.status
     if status == ModuleStatus.PATCHED:
-        return module.note if module.facts.traits & Trait.SKIPPED else None
+        return module.note if module.info.traits & Trait.SKIPPED else None
     failure = failures.get(os.path.realpath(module.path))
     return failure or _REASONS.get(status, "the runtime is of another version; reinstall adidbg")
 
 
 def _coverage(module: LoadedModule, failures: Mapping[str, str]) -> ModuleCoverage:
-    facts = module.facts
-    status = _STATUSES.get(facts.status, "unknown")
+    info = module.info
+    status = _STATUSES.get(info.status, "unknown")
     reason = why_unchecked(module, failures)
     if reason is None:
-        note = _REWRITTEN if facts.traits & Trait.REWRITTEN else module.note or None
-        return ModuleCoverage(module.path, facts.sites, facts.checked, status, False, note)
-    sites = facts.sites
+        note = _REWRITTEN if info.traits & Trait.REWRITTEN else module.note or None
+        return ModuleCoverage(module.path, info.sites, info.checked, status, False, note)
+    sites = info.sites
     if not sites:
         elf = glance_at(module.path)
-        sites = estimate_sites(elf.code_size if elf else facts.end - facts.start)
-    skipped = facts.status == ModuleStatus.PATCHED
-    estimated = skipped or not facts.sites
+        sites = estimate_sites(elf.code_size if elf else info.end - info.start)
+    skipped = info.status == ModuleStatus.PATCHED
+    estimated = skipped or not info.sites
     return ModuleCoverage(
         module.path, sites, 0, "skipped" if skipped else status, estimated, reason
     )
@@ -70,9 +70,9 @@ def module_coverage(
     """Each file once, as it fared in the process where it fared worst."""
     files: dict[tuple[str, int, int], ModuleCoverage] = {}
     for module in modules:
-        if module.facts.status == ModuleStatus.EXEMPT:
+        if module.info.status == ModuleStatus.EXEMPT:
             continue
-        key = (os.path.realpath(module.path), module.facts.file_size, module.facts.file_mtime_ns)
+        key = (os.path.realpath(module.path), module.info.file_size, module.info.file_mtime_ns)
         found = _coverage(module, failures)
         if key not in files or found.checked < files[key].checked:
             files[key] = found

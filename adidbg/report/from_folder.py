@@ -36,7 +36,7 @@ def read_records(folder: str, ledger: Ledger) -> None:
 
 
 def unpatched_files(ledger: Ledger) -> list[str]:
-    missing = (m.path for m in ledger.modules.values() if m.facts.status == ModuleStatus.NO_PATCH)
+    missing = (m.path for m in ledger.modules.values() if m.info.status == ModuleStatus.NO_PATCH)
     return list(dict.fromkeys(missing))
 
 
@@ -61,9 +61,9 @@ def read_choices(folder: str) -> Choices:
 
 
 def _program_was_checked(image: Image) -> bool:
-    modules = (module for module in image.modules if module.facts.status != ModuleStatus.EXEMPT)
+    modules = (module for module in image.modules if module.info.status != ModuleStatus.EXEMPT)
     program = next(modules, None)
-    return image.tracked and program is not None and program.facts.status == ModuleStatus.PATCHED
+    return image.tracked and program is not None and program.info.status == ModuleStatus.PATCHED
 
 
 def folder_report(folder: str) -> Report:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from adidbg.abi.journal import JOURNAL_NAME
 from adidbg.abi.spool import SPOOL_NAME
-from adidbg.heap.records import Decoder, Entry
+from adidbg.heap.records import Decoder, JournalEntry
 from adidbg.report.spool import Spooled, SpoolReader
 
 _READ_SIZE = 1 << 22
@@ -21,7 +21,7 @@ class Losses(NamedTuple):
 
 
 class Batch(NamedTuple):
-    entries: Sequence[Entry]
+    entries: Sequence[JournalEntry]
     losses: Losses = Losses()  # since the last batch
 
 

@@ -5,7 +5,7 @@ import contextlib
 from adidbg.abi import journal
 from adidbg.abi.layout import unpack
 from adidbg.errors import damaged
-from adidbg.heap.records import MALFORMED, Entry
+from adidbg.heap.records import MALFORMED, JournalEntry
 from adidbg.heap.stacks import StackResolver
 from adidbg.heap.state import HeapState
 from adidbg.model import HeapError
@@ -13,7 +13,7 @@ from adidbg.report.collector import Ledger
 
 
 class LiveLedger(Ledger):
-    def add_error(self, entry: Entry) -> int | None:
+    def add_error(self, entry: JournalEntry) -> int | None:
         """Returns its place among the distinct errors, or None if it is not to be reported."""
         try:
             source = (entry.image, unpack(journal.Error, entry.payload).index)

@@ -231,9 +231,9 @@ def _ignores_environment(arguments: Iterable[str]) -> bool:
 def _replacement_mallocs(image: Image) -> Iterator[str]:
     # Symbols are looked up in the order of loading, so one after the C library replaces nothing.
     for module in image.modules:
-        if module.facts.traits & Trait.LIBC:
+        if module.info.traits & Trait.LIBC:
             break
-        if module.facts.traits & Trait.OWN_MALLOC and module.facts.status != ModuleStatus.EXEMPT:
+        if module.info.traits & Trait.OWN_MALLOC and module.info.status != ModuleStatus.EXEMPT:
             yield module.path
 
 
@@ -261,5 +261,5 @@ def allocator_notes(ledger: Ledger, environment: Mapping[str, str]) -> Iterator[
     if not environment.get("PYTHONMALLOC") and any(map(_is_cpython, ledger.images.values())):
         yield "PYTHONMALLOC=malloc was set, so that CPython's objects are checked too"
     for module in ledger.modules.values():
-        if module.facts.traits & Trait.OWN_OPERATORS:
+        if module.info.traits & Trait.OWN_OPERATORS:
             yield f"{module.path} has its own new or delete, so mismatches (FMM) are not checked"

@@ -9,7 +9,7 @@ from adidbg.bootstrap import interpreter
 from adidbg.config import Tuning
 from adidbg.engines.manager import Methods
 from adidbg.errors import STATUS_FAILED, AdidbgError
-from adidbg.heap.records import Entry
+from adidbg.heap.records import JournalEntry
 from adidbg.heap.stacks import StackResolver
 from adidbg.heap.state import HeapState
 from adidbg.model import Exit, HeapError, Report
@@ -149,7 +149,7 @@ class DebugSession:
         coverage = report.coverage._replace(blocks=max(ledger.blocks, heap.header.serial))
         return report._replace(seed=heap.header.seed, coverage=coverage)
 
-    def announce(self, error: Entry) -> list[str]:
+    def announce(self, error: JournalEntry) -> list[str]:
         self._catch_up()
         place = self._ledger.add_error(error)
         if place is None or place in self._shown or not self._stops:

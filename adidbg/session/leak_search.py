@@ -17,14 +17,14 @@ from adidbg.elf.headers import PF_W, PF_X
 from adidbg.errors import AdidbgError, damaged
 from adidbg.heap.leaks import find_leaks
 from adidbg.heap.records import decode_strings, encode_record
-from adidbg.heap.roots import MachineFrame, Snapshot, Thread
+from adidbg.heap.roots import MachineFrame, Snapshot, ThreadStack
 from adidbg.heap.stacks import StackResolver, by_address
 from adidbg.heap.state import HeapState
 from adidbg.host import KEPT_BY_CALLS, REGISTERS
 from adidbg.model import Leak
 from adidbg.process.memory import LiveProcess
 from adidbg.render.json import leak_json
-from adidbg.target import Region, read_struct
+from adidbg.target import MemoryRegion, read_struct
 
 _EXITS = ("exit", "_exit", "_Exit", "quick_exit")
 _EXIT_DEPTH = 5
@@ -33,7 +33,7 @@ _MOST_THREADS = 1 << 16
 _SPARSE = 1 << 25
 
 
-def _regions(process: LiveProcess) -> Iterator[Region]:
+def _regions(process: LiveProcess) -> Iterator[MemoryRegion]:
     """Whatever the program has written to counts as writable, however it is protected now."""
     for load, file, _, _, changed, device in process.mappings:
         writable = bool(load.flags & PF_W)
@@ -42,9 +42,9 @@ def _regions(process: LiveProcess) -> Iterator[Region]:
         if own or device or not (writable or (changed and not patched)):
             continue
         if load.end - load.start < _SPARSE:
-            yield Region(load.start, load.end, True)
+            yield MemoryRegion(load.start, load.end, True)
         elif changed or file:
-            yield from (Region(each.start, each.stop, True) for each in process.present(load))
+            yield from (MemoryRegion(each.start, each.stop, True) for each in process.present(load))
 
 
 def _halts(process: LiveProcess, address: int) -> Iterator[tuple[int, Halt]]:
@@ -108,7 +108,7 @@ class LeakSearch:
             if address == farewell.own:
                 frame = self._caller_of_exit(process, heap, frame)
                 floor = frame.registers["rsp"]
-            threads.append(Thread(number, [frame], floor))
+            threads.append(ThreadStack(number, [frame], floor))
         starts = (entry for entry in heap.journal() if entry.tag == Tag.START)
         leakage = find_leaks(
             Snapshot(heap, process, list(_regions(process)), threads),
@@ -135,7 +135,7 @@ class LeakSearch:
             if (
                 module
                 and variables
-                and variables.function(state.pc - 1 - module.facts.bias) in _EXITS
+                and variables.function(state.pc - 1 - module.info.bias) in _EXITS
             ):
                 kept = {n: v for n, v in caller.registers.items() if n in KEPT_BY_CALLS}
                 frame = MachineFrame(caller.pc, kept)

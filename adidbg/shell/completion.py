@@ -10,7 +10,7 @@ from prompt_toolkit.completion import CompleteEvent, Completer, Completion
 from prompt_toolkit.document import Document
 
 from adidbg.errors import AdidbgError
-from adidbg.heap.slot_index import Atlas
+from adidbg.heap.slot_index import SlotIndex
 from adidbg.render.words import counted, printable
 from adidbg.shell.interpreter import Interpreter, split
 
@@ -43,8 +43,8 @@ class Completions(Completer):
     @cached_property
     def _blocks(self) -> list[tuple[str, str]]:
         with suppress(AdidbgError):
-            atlas = Atlas(self._interpreter.context.heap())
-            blocks = sorted(zip(atlas.column("serial"), atlas.sizes, atlas.live, strict=True))
+            index = SlotIndex(self._interpreter.context.heap())
+            blocks = sorted(zip(index.column("serial"), index.sizes, index.live, strict=True))
             return [
                 (f"#{serial}", counted(size, "byte") + ", freed" * (not live))
                 for serial, size, live in blocks

@@ -34,9 +34,9 @@ def record(tag, payload=b"", pid=7, image=1):
     return pack(header) + padded
 
 
-def module(path, **facts):
+def module(path, **info):
     blank = state.Module(*[0] * len(state.Module._fields))
-    return record(Tag.MODULE, pack(blank._replace(**facts)) + os.fsencode(path) + b"\0\0")
+    return record(Tag.MODULE, pack(blank._replace(**info)) + os.fsencode(path) + b"\0\0")
 
 
 def error_payload(pc=0x1234, path="/nowhere"):

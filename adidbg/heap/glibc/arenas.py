@@ -5,7 +5,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from adidbg.errors import MissingMemory
-from adidbg.target import PAGE, Region, Target, read_word
+from adidbg.target import PAGE, MemoryRegion, Target, read_word
 
 HEADER = 16  # of a chunk: the size of the one before if that is free, then its own size
 PREV_INUSE, IS_MMAPPED, NON_MAIN_ARENA, FLAGS = 1, 2, 4, 7
@@ -43,7 +43,7 @@ class Arena(NamedTuple):
         return self.address + 8 * _BINS_AT + 16 * index - HEADER
 
 
-class Allocator(NamedTuple):
+class MallocState(NamedTuple):
     arenas: list[Arena]
     mapped_bytes: int | None  # in chunks that are mappings of their own
 
@@ -114,7 +114,7 @@ def _arena(address: int, fields: list[int], stretches: Sequence[range], is_main:
     )
 
 
-def _allocator(target: Target, main: int, neighbours: Sequence[int]) -> Allocator:
+def _allocator(target: Target, main: int, neighbours: Sequence[int]) -> MallocState:
     fields = _fields(target, main)
     top, size = fields[_BINS_AT + _TOP], fields[_BINS_AT + _SYSTEM_MEM]
     contiguous = not fields[0] >> 32 & _NONCONTIGUOUS
@@ -128,12 +128,12 @@ def _allocator(target: Target, main: int, neighbours: Sequence[int]) -> Allocato
             fields = _fields(target, address)
             heaps = list(_heaps(target, address, fields[_BINS_AT + _TOP]))
             arenas[address] = _arena(address, fields, heaps, False)
-    return Allocator(list(arenas.values()), found[1] if found else None)
+    return MallocState(list(arenas.values()), found[1] if found else None)
 
 
-def find_allocator(target: Target, regions: Sequence[Region]) -> Allocator | None:
+def find_allocator(target: Target, regions: Sequence[MemoryRegion]) -> MallocState | None:
     """None if the process has no glibc, or has not called its malloc."""
-    found: list[Allocator] = []
+    found: list[MallocState] = []
     budget = _SEARCH_BUDGET
     for region in sorted((r for r in regions if r.writable), key=lambda r: r.end - r.start):
         size = region.end - region.start

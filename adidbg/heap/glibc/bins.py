@@ -157,10 +157,10 @@ class FreeLists:
             following, back = words_at(self._target, chunk + HEADER, 2)
             if back != previous:
                 # Whichever of the two links is not matched from the other side is the bad one.
-                rival = (
+                linked_from_back = (
                     back and self._size(back) and read_word(self._target, back + HEADER) == chunk
                 )
-                if rival or not self._is_free(chunk):
+                if linked_from_back or not self._is_free(chunk):
                     self._damaged(previous, f"it is free, and its forward link is {chunk:#x}")
                 else:
                     self._damaged(chunk, f"it is free, and its backward link is {back:#x}")

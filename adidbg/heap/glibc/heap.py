@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 from adidbg.errors import AdidbgError
 from adidbg.heap.glibc import walk
-from adidbg.heap.glibc.arenas import HEADER, Allocator, find_allocator
+from adidbg.heap.glibc.arenas import HEADER, MallocState, find_allocator
 from adidbg.heap.glibc.bins import FreeLists
 from adidbg.heap.glibc.walk import Damage, Walk, mapped_chunks
-from adidbg.target import PAGE, Region, Target
+from adidbg.target import PAGE, MemoryRegion, Target
 
 _STATES = {
     walk.IN_USE: ("live", None),
@@ -37,7 +37,7 @@ class Chunk(NamedTuple):
         return self.state == "live"
 
 
-class Finding(NamedTuple):
+class DamagedChunk(NamedTuple):
     address: int
     problem: str
     chunk: Chunk | None
@@ -45,7 +45,9 @@ class Finding(NamedTuple):
 
 
 class GlibcHeap:
-    def __init__(self, target: Target, regions: Sequence[Region], allocator: Allocator) -> None:
+    def __init__(
+        self, target: Target, regions: Sequence[MemoryRegion], allocator: MallocState
+    ) -> None:
         self._target = target
         self._regions = regions
         self._allocator = allocator
@@ -55,7 +57,7 @@ class GlibcHeap:
         self._lists = FreeLists(target, self.walks)
 
     @classmethod
-    def open(cls, target: Target, regions: Sequence[Region]) -> "GlibcHeap":
+    def open(cls, target: Target, regions: Sequence[MemoryRegion]) -> "GlibcHeap":
         allocator = find_allocator(target, regions)
         if allocator is None:
             raise AdidbgError(
@@ -112,7 +114,7 @@ class GlibcHeap:
             return bool(self._walks_at(address))
         return any(r.start <= address < r.end and not r.path for r in self._regions)
 
-    def findings(self) -> list[Finding]:
+    def findings(self) -> list[DamagedChunk]:
         """By address, with damaged headers first, since one of those can explain a bad link."""
         damage = [each for one in self.walks for each in one.damage] + self._lists.damage
         first = {each.chunk: each for each in reversed(damage)}
@@ -152,9 +154,9 @@ class GlibcHeap:
     def _numbers(self) -> dict[int, int]:
         return {arena.address: number for number, arena in enumerate(self.arenas)}
 
-    def _finding(self, damage: Damage) -> Finding:
+    def _finding(self, damage: Damage) -> DamagedChunk:
         address = damage.chunk + HEADER
         chunk = self.chunk_at(address)
         is_first = any(each.stretch.start == damage.chunk for each in self._walks_at(address))
         before = self.chunk_at(damage.chunk) if chunk and not is_first else None
-        return Finding(address, damage.problem, chunk, before if damage.in_header else None)
+        return DamagedChunk(address, damage.problem, chunk, before if damage.in_header else None)

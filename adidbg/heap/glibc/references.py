@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 from adidbg.elf.headers import ELF_MAGIC, PT_LOAD, segments_in
 from adidbg.errors import MissingMemory
-from adidbg.heap.evidence import NO_FACTS, LoadedModule
+from adidbg.heap.evidence import NO_INFO, LoadedModule
 from adidbg.heap.glibc.heap import Chunk, GlibcHeap
-from adidbg.heap.roots import Thread, areas_outside
+from adidbg.heap.roots import ThreadStack, areas_outside
 from adidbg.heap.stacks import StackResolver
-from adidbg.heap.variable_names import Places
+from adidbg.heap.variable_names import VariableNames
 from adidbg.model import Holder, Place
-from adidbg.target import PAGE, Region, Target
+from adidbg.target import PAGE, MemoryRegion, Target
 
 _CHUNK = 1 << 20
 
@@ -24,7 +24,7 @@ class Pointer(NamedTuple):
     holder: Chunk | None = None
 
 
-def _modules(target: Target, regions: Sequence[Region]) -> dict[int, LoadedModule]:
+def _modules(target: Target, regions: Sequence[MemoryRegion]) -> dict[int, LoadedModule]:
     """What the runtime would have recorded, from the ELF headers in memory."""
     modules: dict[int, LoadedModule] = {}
     for region in (each for each in regions if each.path):
@@ -35,17 +35,17 @@ def _modules(target: Target, regions: Sequence[Region]) -> dict[int, LoadedModul
             segments = (each for each in segments_in(page) if each.type == PT_LOAD)
             loads = [(each.address, each.address + each.memory_size) for each in segments]
             bias = region.start - (min(loads)[0] & -PAGE)
-            facts = NO_FACTS._replace(
+            info = NO_INFO._replace(
                 bias=bias, start=region.start, end=bias + max(loads)[1], index=len(modules) + 1
             )
             with suppress(OSError):
                 status = os.stat(region.path)
-                facts = facts._replace(file_size=status.st_size, file_mtime_ns=status.st_mtime_ns)
-            modules[facts.index] = LoadedModule(facts._replace(loaded=1), region.path, "")
+                info = info._replace(file_size=status.st_size, file_mtime_ns=status.st_mtime_ns)
+            modules[info.index] = LoadedModule(info._replace(loaded=1), region.path, "")
     return modules
 
 
-class Search:
+class ChunkSearch:
     def __init__(self, target: Target, wanted: range) -> None:
         self._target = target
         self._wanted = wanted
@@ -54,11 +54,11 @@ class Search:
     def find(
         self,
         heap: GlibcHeap,
-        regions: Sequence[Region],
-        threads: Sequence[Thread],
+        regions: Sequence[MemoryRegion],
+        threads: Sequence[ThreadStack],
         resolver: StackResolver,
     ) -> Iterator[Pointer]:
-        places = Places(self._target, _modules(self._target, regions), resolver)
+        places = VariableNames(self._target, _modules(self._target, regions), resolver)
         for thread in threads:
             for level, frame in enumerate(thread.frames):
                 for register, value in frame.registers.items():

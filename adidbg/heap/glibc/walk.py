@@ -16,7 +16,7 @@ from adidbg.heap.glibc.arenas import (
     Arena,
     words_at,
 )
-from adidbg.target import PAGE, Region, Target, read_word
+from adidbg.target import PAGE, MemoryRegion, Target, read_word
 
 SMALLEST = 32
 # What a chunk is, as far as its neighbours' headers tell.
@@ -159,7 +159,9 @@ class Walk:
         return True
 
 
-def mapped_chunks(target: Target, regions: Sequence[Region], total: int | None) -> Iterator[range]:
+def mapped_chunks(
+    target: Target, regions: Sequence[MemoryRegion], total: int | None
+) -> Iterator[range]:
     """Mappings merge, so any page may start one. The search ends when `total` bytes are found."""
     for region in regions:
         at = region.start

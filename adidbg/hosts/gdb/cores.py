@@ -12,7 +12,7 @@ from adidbg.cores.core import Core
 from adidbg.cores.host import CoreHost
 from adidbg.errors import AdidbgError
 from adidbg.hosts.gdb.host import GdbHost
-from adidbg.target import Region
+from adidbg.target import MemoryRegion
 
 _CORE_FILE = re.compile(r"^Local core dump file:\s+`(.*?)',\s+file type", re.MULTILINE | re.DOTALL)
 
@@ -37,7 +37,7 @@ class GdbCoreHost(GdbHost):
     def read(self, address: int, size: int) -> bytes:
         return self.file.read(address, size)
 
-    def regions(self) -> Sequence[Region]:
+    def regions(self) -> Sequence[MemoryRegion]:
         return self.file.regions()
 
     def dump(self, path: str) -> None:

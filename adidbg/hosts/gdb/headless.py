@@ -6,7 +6,7 @@ import signal
 import gdb
 
 from adidbg.engines.manager import Methods
-from adidbg.heap.records import Entry
+from adidbg.heap.records import JournalEntry
 from adidbg.hosts.gdb import frames
 from adidbg.hosts.gdb.engines import Conducting
 from adidbg.hosts.gdb.stops import Stops
@@ -20,7 +20,7 @@ class _Silent:
 
     on = True
 
-    def announce(self, error: Entry) -> list[str]:
+    def announce(self, error: JournalEntry) -> list[str]:
         return []
 
 

@@ -11,7 +11,7 @@ from adidbg.host import Frame
 from adidbg.hosts.gdb.front_end import SPEAKS_MI
 from adidbg.hosts.gdb.output import guarded
 from adidbg.hosts.gdb.regions import regions
-from adidbg.target import Region
+from adidbg.target import MemoryRegion
 
 WORD = (1 << 64) - 1
 
@@ -105,7 +105,7 @@ class GdbHost:
             "give a pointer or an address that `print` accepts in this frame",
         )
 
-    def regions(self) -> Sequence[Region]:
+    def regions(self) -> Sequence[MemoryRegion]:
         return regions()
 
     def threads(self) -> Sequence[int]:

@@ -10,7 +10,7 @@ import gdb
 
 from adidbg.engines.inline import ERROR_HOOK, FORK_HOOK, LOADER_HOOK, MODULE_HOOK
 from adidbg.engines.unpatch import StepResume
-from adidbg.heap.records import Entry
+from adidbg.heap.records import JournalEntry
 from adidbg.hosts.gdb.frames import is_ours
 from adidbg.hosts.gdb.host import SILENT_STOPS, OwnBreakpoint, stack, user_locations
 from adidbg.hosts.gdb.output import guarded, show, warn
@@ -97,7 +97,7 @@ class Announcer(Protocol):
     @property
     def on(self) -> bool: ...
 
-    def announce(self, error: Entry) -> list[str]: ...
+    def announce(self, error: JournalEntry) -> list[str]: ...
 
 
 class Stops:

@@ -15,7 +15,7 @@ from adidbg.elf.probe import glance_at
 from adidbg.errors import AdidbgError
 from adidbg.hosts.lldb.console import debugger
 from adidbg.hosts.lldb.host import LldbHost
-from adidbg.target import Region
+from adidbg.target import MemoryRegion
 
 
 def has_core(process: lldb.SBProcess) -> bool:
@@ -52,7 +52,7 @@ class LldbCoreHost(LldbHost):
     def read(self, address: int, size: int) -> bytes:
         return self.file.read(address, size)
 
-    def regions(self) -> Sequence[Region]:
+    def regions(self) -> Sequence[MemoryRegion]:
         return self.file.regions()
 
     def dump(self, path: str) -> None:

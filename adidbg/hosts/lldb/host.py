@@ -13,7 +13,7 @@ from adidbg.host import Frame
 from adidbg.hosts.lldb.console import refusal
 from adidbg.hosts.lldb.memory import Memory, is_local
 from adidbg.hosts.lldb.traps import locations, traps_of
-from adidbg.target import Region
+from adidbg.target import MemoryRegion
 
 WORD = (1 << 64) - 1
 
@@ -93,7 +93,7 @@ class LldbHost:
             "give a pointer or an address that `print` accepts in this frame",
         )
 
-    def regions(self) -> Sequence[Region]:
+    def regions(self) -> Sequence[MemoryRegion]:
         return sorted(self._memory.regions())
 
     def threads(self) -> Sequence[int]:

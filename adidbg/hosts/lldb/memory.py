@@ -8,7 +8,7 @@ import lldb
 from adidbg.errors import MissingMemory
 from adidbg.hosts.lldb.console import refusal
 from adidbg.hosts.lldb.traps import locations
-from adidbg.target import Region, read_process
+from adidbg.target import MemoryRegion, read_process
 
 _INT3 = 0xCC
 _WORD_LIMIT = 1 << 64
@@ -63,13 +63,15 @@ class Memory:
         if error.Fail():
             raise refusal(error.GetCString())
 
-    def regions(self) -> Iterator[Region]:
+    def regions(self) -> Iterator[MemoryRegion]:
         regions, info = self._process.GetMemoryRegions(), lldb.SBMemoryRegionInfo()
         for index in range(regions.GetSize()):
             if regions.GetMemoryRegionAtIndex(index, info) and info.IsReadable():
                 name = info.GetName() or ""
                 path = name if name.startswith("/") else ""
-                yield Region(info.GetRegionBase(), info.GetRegionEnd(), info.IsWritable(), path)
+                yield MemoryRegion(
+                    info.GetRegionBase(), info.GetRegionEnd(), info.IsWritable(), path
+                )
 
     def _keeping_internal(self, address: int, data: bytes) -> bytes:
         """lldb's own breakpoints cannot be listed, but they show in the raw memory."""

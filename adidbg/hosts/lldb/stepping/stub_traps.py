@@ -133,7 +133,7 @@ class Escort:
         for entry in region.cold_entries():
             images.add_stubs(entry)
         for instruction in host.target.GetInstructions(host.target.ResolveLoadAddress(pc), code):
-            if pc >= module.facts.stubs + module.file.header.cold:
+            if pc >= module.info.stubs + module.file.header.cold:
                 return
             if module.position(pc).region != region:
                 return
