@@ -32,7 +32,7 @@ COMPILE = (
 # string routines' checks start at a call boundary, and they stay out of LTO so that their vector
 # code is never inlined elsewhere.
 SCALAR = ("-mgeneral-regs-only", "-flto", "-flto-partition=one")
-VECTOR_SOURCES = {"strings.c"}
+VECTOR_SOURCES = {"intercept/strings.c"}
 LINK = (
     "-shared",
     "-nostdlib",
@@ -69,15 +69,16 @@ def build(library: Path = LIBRARY, *, werror: bool = False) -> None:
     with tempfile.TemporaryDirectory(dir=library.parent) as scratch:
 
         def run(*arguments: str | Path) -> None:
-            if subprocess.call([*compiler, "-I.", *arguments], cwd=scratch):
+            if subprocess.call([*compiler, "-I.", f"-I{SOURCES}", *arguments], cwd=scratch):
                 sys.exit("adidbg's runtime did not compile; the compiler's messages are above")
 
         Path(scratch, "abi.h").write_text(_abi_header())
-        sources = sorted([*SOURCES.glob("*.c"), *SOURCES.glob("*.S")])
-        for source in sources:
-            flags = () if source.name in VECTOR_SOURCES else SCALAR
-            run(*flags, "-c", source, "-o", f"{source.name}.o")
-        run(*SCALAR, *(f"{source.name}.o" for source in sources), *LINK, "-o", library.name)
+        objects = []
+        for source in sorted(SOURCES.rglob("*.[cS]")):
+            name = source.relative_to(SOURCES).as_posix()
+            objects.append(name.replace("/", "-") + ".o")
+            run(*(() if name in VECTOR_SOURCES else SCALAR), "-c", source, "-o", objects[-1])
+        run(*SCALAR, *objects, *LINK, "-o", library.name)
         Path(scratch, library.name).replace(library)
 
 

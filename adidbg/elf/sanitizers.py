@@ -1,6 +1,6 @@
 """Recognises a program with a sanitizer that needs the heap and the address space for itself.
 
-`runtime/sanitizers.c` does the same for the programs that a checked one starts.
+`runtime/loader/sanitizers.c` does the same for the programs that a checked one starts.
 """
 
 import os

@@ -12,7 +12,7 @@ from support.programs import run
 
 from adidbg.arch.x86_64.syscalls import NAMES
 
-RUNTIME = TESTS.parent / "runtime"
+TABLES = TESTS.parent / "runtime" / "arch" / "x86_64"
 
 NO_BUFFER = """
     close lseek sched_yield shmget dup dup2 pause alarm getpid socket shutdown listen fork vfork
@@ -52,8 +52,8 @@ class Trial(NamedTuple):
 
 @pytest.fixture(scope="module")
 def trials(adidbg, build, tmp_path_factory):
-    tables = [RUNTIME / "buffer_table.c", RUNTIME / "ioctl_table.c"]
-    flags = ["-D_GNU_SOURCE", f"-I{CASES}", f"-I{RUNTIME}", "-Wall", "-Wextra", "-Werror"]
+    tables = [TABLES / "buffer_table.c", TABLES / "ioctl_table.c"]
+    flags = ["-D_GNU_SOURCE", f"-I{CASES}", f"-I{TABLES}", "-Wall", "-Wextra", "-Werror"]
     program = build(PROGRAMS / "every_buffer.c", *tables, *flags)
     folder = tmp_path_factory.mktemp("every_buffer")
     options = ["--json", "report.json", "--log-file", "log", "--error-exitcode", "0"]

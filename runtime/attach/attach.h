@@ -1,0 +1,37 @@
+// The runtime in a process that adidbg put it into: a static program, or one that was running.
+#pragma once
+
+#include "modules/modules.h"
+
+static struct order *const order = (struct order *)ORDER;
+
+// rtld_audit.c
+struct process {
+    const char *first_argument, *executed;
+    const Elf64_Phdr *segments;
+    u64 segment_count, loader, vdso;
+};
+extern struct process process;
+extern bool started;
+void start_runtime(int argc, char **argv, char **environment);
+struct loaded_file file_in_memory(const char *path, const Elf64_Ehdr *head);
+const char *absolute_path(long descriptor, const char *name);
+void forget_unmapped_modules(void);
+
+// link_map.c
+void install_object_finder(void);
+void discover_modules(void);
+bool newly_patched(const struct module *module); // by the last discovery
+
+// detach.c
+void fall_dormant(void);
+void wake(void);
+
+// request.c
+EXPORTED long adi_carry_out(void);
+
+// rebind.c
+void rebind_string_routines(void);
+
+// held_threads.c
+void move_out_of_edits(struct guest *guest);

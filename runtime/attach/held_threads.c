@@ -1,0 +1,126 @@
+// Holds a running process's threads while one of them carries out adidbg's order, and sends each
+// back to a place that is still safe. None of this needs adidbg to be alive.
+#include <linux/futex.h>
+
+#include "arch/x86_64/entry.h"
+#include "attach/attach.h"
+#include "intercept/signals.h"
+#include "unwind/stacks.h"
+
+#define LONGEST_INSTRUCTION 15
+
+// What inject.S restores.
+struct frame {
+    u64 signal_mask;
+    greg_t registers[REG_RSP];
+    u64 flags, pc;
+};
+
+static void read_unedited(const struct module *module, u64 pc, u8 code[LONGEST_INSTRUCTION])
+{
+    const struct patch_header *patch = patch_of(module);
+    const struct edit *edits = (const void *)(module->patch + patch->edits);
+    copy_bytes(code, (const void *)pc, LONGEST_INSTRUCTION);
+    for (const struct edit *edit = edits; edit < edits + patch->edit_count; edit++) {
+        u64 first = module->bias + edit->address - pc;
+        for (u32 i = 0; i < edit->length; i++)
+            if (first + i < LONGEST_INSTRUCTION)
+                code[first + i] = edit->old[i];
+    }
+}
+
+// 0 for any other instruction.
+static u32 nop_length(const u8 *code)
+{
+    u32 prefixes = 0;
+    while (prefixes < 8 && (code[prefixes] == 0x66 || code[prefixes] == 0x2e))
+        prefixes++;
+    code += prefixes;
+    if (code[0] == 0x90)
+        return prefixes + 1;
+    if (code[0] != 0x0f || code[1] != 0x1f)
+        return 0;
+    u32 mode = code[2] >> 6, indexed = (code[2] & 7) == 4;
+    return prefixes + 3 + indexed + (mode == 1 ? 1 : mode == 2 ? 4 : 0);
+}
+
+static void move_into_stub(greg_t *registers)
+{
+    const struct module *module = module_at(registers[REG_RIP]);
+    if (!newly_patched(module))
+        return;
+    // Stubs have no copy of the nops that align a loop.
+    for (u32 length = 1; length && readable(registers[REG_RIP], LONGEST_INSTRUCTION);) {
+        u8 code[LONGEST_INSTRUCTION];
+        read_unedited(module, registers[REG_RIP], code);
+        registers[REG_RIP] += length = nop_length(code);
+    }
+    enter_at_home(registers);
+}
+
+// Return addresses are safe as they are, but a signal handler returns to any instruction.
+void move_out_of_edits(struct guest *guest)
+{
+    greg_t *registers = (greg_t *)guest->registers;
+    struct cursor cursor = {registers[REG_RIP], registers[REG_RSP], registers[REG_RBP], true};
+    for (ucontext_t *context; (context = next_signal_frame(&cursor));)
+        move_into_stub(context->uc_mcontext.gregs);
+    move_into_stub(registers);
+}
+
+static long carry_out(void *unused)
+{
+    (void)unused;
+    return adi_carry_out();
+}
+
+static void await_outcome(void)
+{
+    static char stack[64 * KIB] __attribute__((aligned(16)));
+    if (fetch_add(&order->arrived, 1) + 1 == order->guest_count) {
+        call_on_stack(NULL, carry_out, stack + sizeof stack);
+        sys(futex, &order->outcome, FUTEX_WAKE_PRIVATE, INT32_MAX);
+    }
+    while (load_acquire(&order->outcome) == OUTCOME_PENDING)
+        sys(futex, &order->outcome, FUTEX_WAIT_PRIVATE, OUTCOME_PENDING);
+}
+
+// Runs the handlers of signals that came while the thread was held, and tells whether one would
+// have ended its system call.
+static bool take_signals(u64 mask, u32 interruption, u64 control_block)
+{
+    u64 pending = 0;
+    bool ends_call = false;
+    sys(rt_sigpending, &pending, sizeof pending);
+    for (pending &= ~mask; pending; pending &= pending - 1) {
+        struct kernel_action action;
+        sys(rt_sigaction, __builtin_ctzl(pending) + 1, NULL, &action, sizeof(u64));
+        ends_call |= action.handler > (u64)SIG_IGN &&
+                     (interruption == INTERRUPTION_ENDS_CALL || !(action.flags & SA_RESTART));
+    }
+    // Among several threads, another may take the signal.
+    const struct thread *thread =
+        started && state_has(STATE_THREADED) ? find_thread(control_block, false) : NULL;
+    u64 handled = thread ? thread->signals_handled : 0;
+    set_signal_mask(mask);
+    compiler_fence();
+    return thread ? thread->signals_handled != handled &&
+                        (ends_call || interruption == INTERRUPTION_ENDS_CALL)
+                  : ends_call;
+}
+
+CALLED_FROM_ASSEMBLY void guest_arrived(u64 round, u64 index, u32 interruption, struct frame *frame)
+{
+    if (round != load_acquire(&order->round))
+        return; // adidbg died before it had diverted every thread
+    const struct guest *guest = (const struct guest *)order->guests + index;
+    u64 after_call = frame->pc + SYSCALL_LENGTH, control_block = guest->control_block;
+    await_outcome();
+    frame->pc = ((const greg_t *)guest->registers)[REG_RIP];
+    // The next order waits for this, so that it overwrites nothing that is still to be read.
+    fetch_add(&order->arrived, -1);
+    if (interruption && take_signals(frame->signal_mask, interruption, control_block)) {
+        frame->registers[REG_RAX] = -EINTR;
+        frame->pc = after_call;
+    }
+}

@@ -1,0 +1,120 @@
+// Carries out adidbg's order to start, attach or detach. No other thread runs meanwhile, and none
+// holds a lock of the runtime.
+#include "attach/attach.h"
+#include "intercept/signals.h"
+#include "syscalls/dispatch.h"
+
+extern const Elf64_Ehdr __ehdr_start;
+
+// The whole mapping was made writable and executable, so that one system call would do.
+static void protect_self(void)
+{
+    struct loaded_file self = file_in_memory("", &__ehdr_start);
+    sys(mprotect, ORDER, INJECTED_RUNTIME - ORDER, READ_WRITE);
+    for (const Elf64_Phdr *part = self.segments; part < self.segments + self.segment_count; part++)
+        if (part->p_type == PT_LOAD)
+            sys(mprotect, self.bias + (part->p_vaddr & -PAGE), part->p_vaddr % PAGE + part->p_memsz,
+                PROT_READ | (part->p_flags & PF_W ? PROT_WRITE : 0) |
+                    (part->p_flags & PF_X ? PROT_EXEC : 0));
+}
+
+static void wrap_handlers(void)
+{
+    for (u64 number = 1; number <= 64; number++) {
+        struct kernel_action action;
+        if (!on_sigaction(number, 0, (u64)&action, sizeof(u64)) && action.handler > (u64)SIG_IGN)
+            on_sigaction(number, (u64)&action, 0, sizeof(u64));
+    }
+}
+
+// Another adidbg listens now, and has heard nothing yet.
+static void start_again(char **environment)
+{
+    read_settings(environment);
+    renew_identity();
+    journal_after_fork();
+    errors_after_fork();
+    journal_start(0, NULL);
+    for (struct module *module = module_by_index(1); module < module_by_index(header->module_count);
+         module++) {
+        if (!module->loaded || module->status == MODULE_STATUS_EXEMPT)
+            continue;
+        if (module->patch)
+            send_record(describe_module(module));
+        else
+            forget_module(module); // to try it again
+    }
+}
+
+// A fork interrupts sleeps, and needs to know them to start them again.
+static void note_resumed_call(struct thread *thread, const struct guest *guest)
+{
+    u64 after = ((const greg_t *)guest->registers)[REG_RIP] + SYSCALL_LENGTH;
+    const struct module *module = module_at(after);
+    if (thread && newly_patched(module) && guest->resumed_call)
+        thread->sleep = (struct sleep){.number = guest->resumed_call,
+                                       .home = after - module->bias,
+                                       .began_ns = monotonic_ns(),
+                                       .signals_before = thread->signals_handled};
+}
+
+static u32 attach(void)
+{
+    // A thread may be half-way through operator new, whose block would then look like malloc's.
+    set_state_flag(STATE_UNTRACKED_BLOCKS | STATE_OWN_OPERATORS);
+    if (order->guest_count > 1)
+        set_state_flag(STATE_THREADED);
+    settings.only_pid = header->pid;
+    settings.options |= OPTION_ATTACHED;
+    wrap_handlers();
+    discover_modules();
+    rebind_string_routines();
+    for (u32 i = 0; i < order->guest_count; i++) {
+        struct guest *guest = (struct guest *)order->guests + i;
+        if (guest->control_block)
+            note_resumed_call(find_thread(guest->control_block, true), guest);
+        move_out_of_edits(guest);
+    }
+    if (!state_has(STATE_HEAP_HOOKED)) {
+        fall_dormant();
+        return OUTCOME_NO_MALLOC;
+    }
+    wake();
+    return OUTCOME_DONE;
+}
+
+static u32 outcome(void)
+{
+    if (order->task == TASK_DETACH) {
+        if (started) {
+            report_ending();
+            fall_dormant();
+        }
+        return OUTCOME_DONE;
+    }
+    int argc = *(const u64 *)order->start_stack;
+    char **argv = (char **)order->start_stack + 1, **environment = argv + argc + 1;
+    if (started) {
+        start_again(environment);
+    } else {
+        protect_self();
+        start_runtime(argc, argv, environment);
+    }
+    if (!started)
+        return OUTCOME_NOT_STARTED;
+    if (order->task == TASK_ATTACH)
+        return attach();
+    discover_modules();
+    move_out_of_edits((struct guest *)order->guests);
+    return OUTCOME_DONE;
+}
+
+// A debugger, which has stopped the other threads itself, calls this directly.
+EXPORTED long adi_carry_out(void)
+{
+    carrying_out_order = true;
+    u32 result = outcome();
+    carrying_out_order = false;
+    store_release(&order->outcome, result);
+    return result;
+}

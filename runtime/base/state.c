@@ -1,0 +1,126 @@
+// Reads the settings, and lays out the gate, the table, the views and the state.
+#include "heap/heap.h"
+
+struct settings settings;
+const char *run_folder, *cache_prefix, *only_programs;
+
+#define STATE_SIZE (128 * GIB)
+#define ERROR_COUNTS (STATE + PAGE)
+
+struct arena span_arena = {.start = SPANS, .size = MAX_SPANS * sizeof(struct slab)};
+struct arena stack_arena = {.start = STACKS, .size = (1UL << 23) * STACK_ALIGN};
+struct arena module_arena = {.start = STATE + 2 * GIB, .size = MAX_MODULES * sizeof(struct module)};
+struct arena journal_arena = {.start = STATE + 3 * GIB, .size = 128 * MIB};
+struct arena spare_arena = {.start = STATE + 4 * GIB, .size = 49 * GIB};
+struct arena record_arena = {.start = STATE + 64 * GIB, .size = 64 * GIB};
+
+static u8 hex_digit(char digit) { return digit <= '9' ? digit - '0' : digit - 'a' + 10; }
+
+// The variable is changed where it lies, so that children inherit this pid.
+static void become_only_process(char *text)
+{
+    settings.only_pid = sys(getpid);
+    text += 2 * offsetof(struct settings, only_pid);
+    for (u32 i = 0; i < 2 * sizeof settings.only_pid; i++)
+        text[i ^ 1] = "0123456789abcdef"[settings.only_pid >> 4 * i & 15];
+}
+
+bool read_settings(char **environment)
+{
+    static char decoded[sizeof settings + 3 * PAGE];
+    const char *text = NULL;
+    for (; *environment && !text; environment++)
+        text = after_prefix(*environment, SETTINGS_VARIABLE "=");
+    u64 size = text ? text_length(text) / 2 : 0;
+    if (size <= sizeof settings || size > sizeof decoded - 3)
+        return false;
+    for (u64 i = 0; i < size; i++)
+        decoded[i] = hex_digit(text[2 * i]) << 4 | hex_digit(text[2 * i + 1]);
+    copy_bytes(&settings, decoded, sizeof settings);
+    if (settings.only_pid == FIRST_PROCESS)
+        become_only_process((char *)text);
+    settings.frames = min(settings.frames, MAX_FRAMES);
+    run_folder = decoded + sizeof settings;
+    cache_prefix = run_folder + text_length(run_folder) + 1;
+    only_programs = cache_prefix + text_length(cache_prefix) + 1;
+    return text_length(run_folder) < PAGE - 128 && text_length(cache_prefix) < PAGE - 128;
+}
+
+static long reserve(u64 address, u64 size, int protection)
+{
+    long result = map_memory(address, size, protection, PRIVATE_MEMORY | MAP_FIXED_NOREPLACE);
+    if (failed(result))
+        return result;
+    if ((u64)result != address) { // a kernel before 4.17 takes the address as a hint
+        sys(munmap, result, size);
+        return -EEXIST;
+    }
+    // The first page stays as it is, so that nothing can grow down from it.
+    map_memory(address + PAGE, size - PAGE, protection, RESERVED_MEMORY | MAP_FIXED);
+    sys(madvise, address, size, MADV_DONTDUMP);
+    return 0;
+}
+
+// The verdict's index is 256 * (16 + pointer version + ENTRY_BIAS - line version), plus
+// ENTRY_REACH and the number of bytes by which the access ends past the valid ones. Rows 16 to 47
+// are the ones that a heap pointer can give, entry 0 included; other addresses fall outside.
+static void fill_verdicts(void)
+{
+    u8 *verdicts = (u8 *)VERDICTS;
+    u64 first_row = VIEWS >> VERSION_SHIFT;
+    fill_bytes(verdicts + 256 * first_row, 1, 256 * 32);
+    fill_bytes(verdicts + 256 * (first_row + ENTRY_BIAS), 0, ENTRY_REACH + 1);
+}
+
+long reserve_state(void)
+{
+    long result;
+    if ((result = reserve(STATE, STATE_SIZE, PROT_NONE)) ||
+        (result = reserve(VIEWS, 16UL << VERSION_SHIFT, PROT_NONE)) ||
+        (result = reserve(GATE, TABLE + TABLE_SIZE - GATE, PROT_READ)) ||
+        (result = sys(mprotect, GATE, TABLE - GATE, READ_WRITE)) ||
+        (result = sys(mprotect, STATE, SPANS - STATE, READ_WRITE))) {
+        return result;
+    }
+    sys(madvise, STATE, ERROR_COUNTS - STATE + round_up(MAX_ERRORS * sizeof(u64), PAGE),
+        MADV_DODUMP);
+    fill_verdicts();
+    *gate = (struct gate){LINE_MASK, TAG_MASK, PLAIN_TAG_MASK, 0};
+
+    if (!arena_take(&span_arena, sizeof(struct slab)) || !arena_take(&stack_arena, STACK_ALIGN) ||
+        !arena_take(&module_arena, sizeof(struct module))) {
+        return -ENOMEM;
+    }
+    *header = (struct header){
+        .magic = STATE_MAGIC,
+        .format = FORMAT,
+        .seed = settings.seed,
+        .table = TABLE,
+        .units = UNITS,
+        .spans = SPANS,
+        .span_count = 1,
+        .span_stride = sizeof(struct slab),
+        .stacks = STACKS,
+        .stacks_used = STACK_ALIGN,
+        .modules = module_arena.start,
+        .module_count = 1,
+        .journal = journal_arena.start,
+        .error_counts = ERROR_COUNTS,
+    };
+    renew_identity();
+    return 0;
+}
+
+void renew_identity(void)
+{
+    header->pid = sys(getpid);
+    header->image = scramble(scramble(header->image + monotonic_ns()) + header->pid);
+}
+
+void set_state_flag(u32 flag) { fetch_or(&header->flags, flag); }
+
+void turn_checks_off(void)
+{
+    gate->line_mask = gate->tag_mask = gate->plain_tag_mask = 0;
+    set_state_flag(STATE_CHECKS_OFF);
+}

@@ -1,0 +1,37 @@
+// The runtime's settings, and the memory behind the state header.
+#pragma once
+
+#include "base/base.h"
+
+static struct header *const header = (struct header *)STATE;
+static struct gate *const gate = (struct gate *)GATE;
+#define gate_routines ((u64 *)(gate + 1))
+
+#define TABLE_SIZE (HEAP_LIMIT / LINE * sizeof(u16))
+#define MAX_SPANS (HEAP_LIMIT / UNIT)
+#define MAX_MODULES (1UL << 16)
+#define MAX_ERRORS 10000
+
+// Addresses of the arrays that the fast paths index, so that they need not be loaded.
+#define UNITS (STATE + 4 * MIB)
+#define SPANS (STATE + 16 * MIB)
+#define STACKS (STATE + 1 * GIB)
+#define SPOOL (STATE + 3 * GIB + 512 * MIB)
+#define SPARE_TABLE (STATE + 53 * GIB)
+#define POOL_BLOCKS (STATE + 55 * GIB)
+#define POOL_OWNERS (STATE + 56 * GIB)
+
+extern struct settings settings;
+extern const char *run_folder, *cache_prefix, *only_programs;
+extern struct arena span_arena, stack_arena, module_arena, journal_arena, record_arena, spare_arena;
+
+bool read_settings(char **environment);
+bool is_chosen(const char *executed); // by --only, given the path that exec was given
+long reserve_state(void);             // 0 or -errno
+void renew_identity(void);
+void turn_checks_off(void);
+void set_state_flag(u32 flag);
+
+INLINE bool state_has(u32 flag) { return header->flags & flag; }
+// Under --no-children, a forked child keeps the tagged heap but reports nothing.
+INLINE bool muted(void) { return settings.only_pid && settings.only_pid != header->pid; }

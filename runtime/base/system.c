@@ -1,0 +1,74 @@
+// Small services on top of system calls: probing memory, time, locks and arenas.
+#include <linux/futex.h>
+#include <time.h>
+
+#include "intercept/signals.h"
+
+bool readable(u64 address, u64 size)
+{
+    if (address < PAGE || address + size < address)
+        return false;
+    // The kernel reads the new mask before it rejects the operation.
+    for (u64 page = address & -PAGE; page < address + size; page += PAGE)
+        if (sys(rt_sigprocmask, -1, page, NULL, sizeof(u64)) == -EFAULT)
+            return false;
+    return true;
+}
+
+u64 monotonic_ns(void)
+{
+    struct timespec now = {0};
+    sys(clock_gettime, CLOCK_MONOTONIC, &now);
+    return now.tv_sec * 1000000000UL + now.tv_nsec;
+}
+
+void complain(const char *message)
+{
+    char line[256];
+    char *end = append_text(append_text(append_text(line, "adidbg: "), message), "\n");
+    sys(write, 2, line, end - line);
+}
+
+enum { UNLOCKED, LOCKED, CONTENDED };
+
+void lock(struct lock *lock)
+{
+    for (int state = LOCKED;; state = CONTENDED) {
+        u64 mask = block_signals();
+        if (compare_and_swap(&lock->word, UNLOCKED, state) ||
+            exchange(&lock->word, CONTENDED) == UNLOCKED) {
+            lock->signal_mask = mask;
+            return;
+        }
+        set_signal_mask(mask); // the holder may be waiting for this thread to stop
+        sys(futex, &lock->word, FUTEX_WAIT_PRIVATE, CONTENDED);
+    }
+}
+
+void unlock(struct lock *lock)
+{
+    u64 mask = lock->signal_mask;
+    if (exchange(&lock->word, UNLOCKED) == CONTENDED)
+        sys(futex, &lock->word, FUTEX_WAKE_PRIVATE, INT32_MAX);
+    set_signal_mask(mask);
+}
+
+void *arena_take(struct arena *arena, u64 size)
+{
+    u64 start;
+    do {
+        start = load_acquire(&arena->used);
+        if (size > arena->size - start)
+            return NULL;
+    } while (!compare_and_swap(&arena->used, start, start + size));
+
+    // Threads may commit the same pages twice, which does no harm.
+    for (u64 have; (have = load_acquire(&arena->committed)) < start + size;) {
+        u64 want = min(round_up(start + size + have / 8, 256 * KIB), arena->size);
+        if (failed(sys(mprotect, arena->start + have, want - have, READ_WRITE)))
+            return NULL;
+        sys(madvise, arena->start + have, want - have, MADV_DODUMP);
+        compare_and_swap(&arena->committed, have, want);
+    }
+    return (void *)(arena->start + start);
+}

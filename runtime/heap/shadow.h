@@ -1,0 +1,61 @@
+// The table of line versions: painting it, and judging accesses by it.
+#pragma once
+
+#include "heap/heap.h"
+
+#define line_table ((u16 *)header->table)
+
+INLINE u16 make_entry(u32 version, u64 valid)
+{
+    return (ENTRY_BIAS - version) << 8 | (ENTRY_REACH - min(valid, ENTRY_REACH));
+}
+INLINE u32 entry_version(u16 entry) { return ENTRY_BIAS - (entry >> 8); }
+INLINE u32 entry_valid(u16 entry) { return ENTRY_REACH - (entry & 0xff); }
+INLINE u64 four_entries(u16 entry) { return entry * 0x0001000100010001UL; }
+INLINE u64 lines_of(u64 size) { return size ? (size + LINE - 1) / LINE : 1; }
+
+INLINE void fill_entries(u16 *entry, u64 count, u16 value)
+{
+    for (; count >= 4; count -= 4, entry += 4)
+        *(u64 *)entry = four_entries(value);
+    if (count & 2)
+        *(u32 *)entry = four_entries(value);
+    if (count & 1)
+        entry[count - 1] = value;
+}
+
+// Paints the last `size` bytes of a block, which start at a line.
+INLINE void paint_live(u64 offset, u64 size, u32 version)
+{
+    u16 *entry = line_table + offset / LINE;
+    if (size > LINE) {
+        u64 whole = lines_of(size) - 2;
+        fill_entries(entry, whole, make_entry(version, ENTRY_REACH));
+        entry += whole;
+        size -= whole * LINE;
+        *entry++ = make_entry(version, size);
+        size -= LINE;
+    }
+    *entry = make_entry(version, size);
+}
+
+INLINE void paint_free(u64 offset, u64 size)
+{
+    fill_entries(line_table + offset / LINE, lines_of(size), make_entry(VERSION_FREE, 0));
+}
+
+// True if the range is certainly fine. It settles ranges of up to two lines.
+INLINE bool plainly_fine(u64 address, u64 size)
+{
+    if (!in_views(address))
+        return true;
+    u16 entry = line_table[(address & LINE_MASK) / LINE];
+    return entry_version(entry) == version_of(address) && size <= ENTRY_REACH &&
+           address % LINE + size <= entry_valid(entry);
+}
+
+u16 true_entry(u64 offset); // with a large block's line worked out from its record
+void paint_on_demand(u64 offset);
+void forget_lines(u64 offset, u64 size);
+u64 first_bad_byte(u64 address, u64 size); // 0 if there is none
+void move_table_away(void);

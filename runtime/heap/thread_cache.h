@@ -1,0 +1,80 @@
+// What the runtime keeps per thread. It is found by the thread's control block, not through
+// thread-local storage, which an audit library cannot count on.
+#pragma once
+
+#include "heap/heap.h"
+
+#define THREAD_BUCKET_BITS 10
+
+// The system call that a thread may be sleeping in; see restart_sleep.c.
+struct sleep {
+    u64 number, home, began_ns, signals_before;
+    u64 digest;       // of its arguments, or 0 if they are not known
+    u64 control_size; // of a recvmsg, which the kernel overwrites
+};
+
+struct thread {
+    u64 control_block;
+    struct thread *next_in_bucket;
+    bool busy; // inside the allocator
+    bool new_failed;
+    u32 number, tid;
+    u64 failed_size;
+    struct thread *understudy; // serves a signal handler that allocates while this one is busy
+    struct thread *next_made, *next_ended;
+    struct memo *memo;
+    u64 memo_epoch;
+    u64 signals_handled;
+    struct sleep sleep;
+    u64 signal_stack, signal_stack_size;           // its alternate one; the size is 0 for none
+    u64 child_environment, child_environment_size; // see exec.c
+    struct cache cache;
+};
+
+extern struct thread *thread_buckets[1 << THREAD_BUCKET_BITS];
+
+struct thread *find_thread(u64 control_block, bool create); // NULL without memory for one
+struct thread *find_understudy(struct thread *thread);
+void thread_starting(u64 control_block);
+void thread_ending(void);
+void threads_after_fork(void);
+bool any_signal_stack_is_gone(void);   // freed or unmapped, but still installed
+void collect_from_ended_threads(void); // under heap_lock
+u64 blocks_allocated(void);
+
+INLINE u64 own_control_block(void)
+{
+    u64 address;
+    __asm__("mov %%fs:0, %0" : "=r"(address));
+    return address;
+}
+
+INLINE struct thread **thread_bucket(u64 control_block)
+{
+    return &thread_buckets[scramble(control_block) >> (64 - THREAD_BUCKET_BITS)];
+}
+
+INLINE struct thread *this_thread(void)
+{
+    u64 control_block = own_control_block();
+    struct thread *thread = *thread_bucket(control_block);
+    if (likely(thread && thread->control_block == control_block))
+        return thread;
+    return find_thread(control_block, true);
+}
+
+INLINE struct thread *enter_thread(void)
+{
+    struct thread *thread = this_thread();
+    if (unlikely(!thread || (thread->busy && !(thread = find_understudy(thread)))))
+        return NULL;
+    thread->busy = true;
+    compiler_fence();
+    return thread;
+}
+
+INLINE void leave_thread(struct thread *thread)
+{
+    compiler_fence();
+    thread->busy = false;
+}

@@ -1,0 +1,126 @@
+// The services of adi.h, which a debugger calls too.
+#include "intercept/intercept.h"
+#include "pools/pools.h"
+
+static u64 as_allocator_knew_it(u64 address)
+{
+    u64 start, offset = offset_of(address);
+    struct pool_granule *granule = in_views(address) ? granule_at(offset) : NULL;
+    if (granule && granule->is_region)
+        return granule->address + offset % GRANULE;
+    struct slot outer = in_views(address) ? malloc_block_at(offset, &start) : (struct slot){0};
+    return outer.low ? stamp(offset, SLOT_VERSION(outer)) : address;
+}
+
+// Only a small block is in view 0. A large one's own pointer matches whatever is cut from it.
+static u64 unversion(u64 address)
+{
+    struct slab *slab = in_views(address) ? slab_at(offset_of(address)) : NULL;
+    return slab && !(slab->span.flags & SPAN_LARGE) ? stamp(offset_of(address), 0)
+                                                    : as_allocator_knew_it(address);
+}
+
+static u32 version_at(u64 offset)
+{
+    const struct pool_block *block = live_pool_block(offset, 0), *last = pool_block_at(offset);
+    u64 start;
+    struct slot outer = malloc_block_at(offset, &start);
+    if (block)
+        return SLOT_VERSION(*block);
+    if (SLOT_LIVE(outer) && !(last && last->outer == SLOT_SERIAL(outer)))
+        return SLOT_VERSION(outer);
+    return last || outer.low ? VERSION_FREE : 0;
+}
+
+static u64 with_version(u64 address)
+{
+    u64 offset = pool_offset(address);
+    const struct pool_block *block = offset == NOWHERE ? NULL : live_pool_block(offset, 0);
+    u32 version = offset == NOWHERE ? 0 : version_at(offset);
+    bool usable = block ? version && !(block->flags & POOL_UNSTAMPED) : version > VERSION_FREE;
+    return usable ? stamp(offset, version) : unversion(address);
+}
+
+// The stack is that of the caller of adi_request.
+static u64 mark(u64 service, u64 address, u64 size, u64 version, const u64 *frame)
+{
+    struct thread *thread = enter_thread();
+    if (!thread)
+        return address;
+    u32 stack = caller_stack(thread, frame);
+    u64 result = address;
+    bool sound = true;
+    struct pool_news freed = {0}, made = {0};
+    if (service == SERVICE_MARK_FREE) {
+        freed = pool_news_of(address);
+        sound = mark_free(address, size, stack);
+        result = as_allocator_knew_it(address);
+    } else if (service == SERVICE_MARK_MALLOC || (version && version <= VERSION_LAST)) {
+        result =
+            mark_block(address, size, service == SERVICE_MARK_MALLOC ? -1 : (int)version, stack);
+        thread->cache.blocks += result != address;
+        made = pool_news_of(result);
+    } else {
+        result = unversion(mark_block(address, size, 0, stack));
+    }
+    leave_thread(thread);
+    if (sound)
+        observe_pool(freed, made);
+    else
+        report_bad_free(in_views(address) ? address : stamp(pool_offset(address), 0),
+                        OPERATION_FREE, FAMILY_ANY);
+    return result;
+}
+
+EXPORTED u64 adi_request(u64 service, u64 address, u64 size, u64 version)
+{
+    switch (service) {
+    case SERVICE_MARK_MALLOC:
+    case SERVICE_MARK_FREE:
+    case SERVICE_SET_VERSION:
+        address = mark(service, address, size, version, __builtin_frame_address(0));
+        compiler_fence();
+        return address;
+    case SERVICE_UNVERSION:
+        return unversion(address);
+    case SERVICE_VERSION:
+        return with_version(address);
+    case SERVICE_GET_VERSION:
+        return pool_offset(address) == NOWHERE ? 0 : version_at(pool_offset(address));
+    case SERVICE_PROTECT:
+        return protect_block(address, version);
+    case SERVICE_UNPROTECT:
+        return unprotect_block(address);
+    }
+    return address;
+}
+
+_Static_assert(sizeof(struct wrapped_call) == 104 && offsetof(struct wrapped_call, function) == 80,
+               "entry.S has these numbers");
+
+// The call's last word becomes a saved rbp, which with the return address above it makes a frame.
+static const u64 *frame_of(struct wrapped_call *call, const u64 registers[12])
+{
+    call->pointer = registers[RBP];
+    return &call->pointer;
+}
+
+CALLED_FROM_ASSEMBLY void before_wrapped_call(u64 registers[12], struct wrapped_call *call)
+{
+    u64 *pointer = &registers[call->pointer];
+    if (call->pointer)
+        *pointer = mark(SERVICE_MARK_FREE, *pointer, 0, 0, frame_of(call, registers));
+}
+
+CALLED_FROM_ASSEMBLY void after_wrapped_call(u64 registers[12], struct wrapped_call *call)
+{
+    if (call->size)
+        registers[RAX] =
+            mark(SERVICE_MARK_MALLOC, registers[RAX], call->size, 0, frame_of(call, registers));
+}
+
+void answer_probe(struct trap *trap, const struct call *call)
+{
+    if (call->argument[0] == PROBE && call->argument[1] == PROTOCOL)
+        skip_system_call(trap, (long)adi_request);
+}

@@ -1,0 +1,99 @@
+// Tells a debugger of the blocks that it has asked about. See abi/services.py.
+#include "arch/x86_64/entry.h"
+#include "intercept/intercept.h"
+#include "pools/pools.h"
+
+#define services ((struct services *)SERVICES)
+
+typedef u64 routine(u64, u64, u64, u64, u64, void *original);
+
+_Static_assert(sizeof(struct suspicion) == SUSPICION_SIZE, "debugger_check.S has this size too");
+_Static_assert(sizeof *gate + ROUTINE_MEMBERS * sizeof(u64) <= SERVICES - GATE, "they overlap");
+
+static routine *observed[ROUTINE_MEMBERS];
+
+__attribute__((noipa)) void adi_fork_hook(void) { __asm__ volatile("" : : : "memory"); }
+
+__attribute__((noipa)) void adi_exec_hook(void) { __asm__ volatile("" : : : "memory"); }
+
+static __attribute__((noipa)) void adi_heap_hook(u64 old, u64 old_serial, u64 fresh,
+                                                 u64 fresh_serial, u64 size)
+{
+    __asm__ volatile("" : : "r"(old), "r"(old_serial), "r"(fresh), "r"(fresh_serial), "r"(size));
+}
+
+void offer_services(void)
+{
+    services->judge = (u64)judge_entry;
+    services->fork_hook = (u64)adi_fork_hook;
+    services->exec_hook = (u64)adi_exec_hook;
+    services->heap_hook = (u64)adi_heap_hook;
+    services->observers = (u64)observers;
+    services->observed = (u64)observed;
+}
+
+static struct slot live_record(u64 address)
+{
+    struct place place = live_block(address);
+    return place.slab ? *slot_record(place.slab, place.index) : (struct slot){0};
+}
+
+static bool wanted(u64 serial)
+{
+    const u64 *serials = (const u64 *)services->serials;
+    for (u32 i = 0; i < MOST_SERIALS && serials[i]; i++)
+        if (serials[i] == serial)
+            return true;
+    return serial && services->every;
+}
+
+// The stamped block that starts here, if a debugger wants to hear of it; otherwise all zero.
+struct pool_news pool_news_of(u64 address)
+{
+    bool asked = services->every || *(const u64 *)services->serials;
+    u64 offset = asked ? pool_offset(address) : NOWHERE;
+    const struct pool_block *block = offset == NOWHERE ? NULL : live_pool_block(offset, 0);
+    if (!block || block->offset != offset || block->flags & POOL_UNSTAMPED ||
+        !wanted(SLOT_SERIAL(*block)))
+        return (struct pool_news){0};
+    return (struct pool_news){stamp(offset, SLOT_VERSION(*block)), SLOT_SERIAL(*block),
+                              SLOT_SIZE(*block)};
+}
+
+void observe_pool(struct pool_news freed, struct pool_news made)
+{
+    if (freed.serial || made.serial)
+        adi_heap_hook(freed.address, freed.serial, made.address, made.serial, made.size);
+}
+
+static u64 block_returned(u64 number, u64 first, u64 result)
+{
+    switch (number) {
+    case ROUTINE_POSIX_MEMALIGN:
+        return (int)result ? 0 : *(u64 *)first;
+    case ROUTINE_XALLOCX:
+        return first;
+    case ROUTINE_FREE:
+    case ROUTINE_DELETE:
+    case ROUTINE_DELETE_ARRAY:
+    case ROUTINE_FREE_SIZED:
+    case ROUTINE_OWN_DELETE:
+    case ROUTINE_OWN_DELETE_ARRAY:
+        return 0;
+    }
+    return result;
+}
+
+CALLED_FROM_ASSEMBLY u64 observe(u64 first, u64 second, u64 third, u64 fourth, u64 fifth,
+                                 void *original, u64 number)
+{
+    u64 old = SLOT_SERIAL(live_record(first));
+    u64 result = observed[number](first, second, third, fourth, fifth, original);
+    u64 address = block_returned(number, first, result);
+    struct slot fresh = live_record(address);
+    if (address != first && SLOT_SERIAL(live_record(first)) == old)
+        old = 0;
+    if (wanted(old) || wanted(SLOT_SERIAL(fresh)))
+        adi_heap_hook(first, old, address, SLOT_SERIAL(fresh), SLOT_SIZE(fresh));
+    return result;
+}

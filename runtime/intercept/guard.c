@@ -1,0 +1,404 @@
+// The guard engine. No access is checked: the processor faults on those that leave a block's pages.
+//
+// Blocks lie in large spans that are inaccessible but for the pages of live blocks, each in its own
+// version's view, so a stale pointer faults even after its slot is reused. To end at a page's end,
+// a block must start some way into a page; a span serves one such shift, and starts that late.
+#include "intercept/guard.h"
+
+#include <fcntl.h>
+
+#include "intercept/signals.h"
+#include "modules/modules.h"
+#include "pools/pools.h"
+
+#define ALIGNMENT 16
+#define SHIFTS (PAGE / ALIGNMENT)
+#define KEPT_BLOCKS 1024 // freed blocks that keep their contents, for a program that goes on
+#define KEPT_BYTES (64 * MIB)
+#define REUSE_DELAY 64
+#define WRITE_FAULT 2 // bits of the processor's error code
+#define FETCH_FAULT 16
+#define TRAP_FLAG 0x100
+#define LIVE (1UL << SLOT_LIVE_SHIFT)
+
+static struct queue {
+    u32 first, last, length;
+    struct slab *fresh;
+} (*queues)[SHIFTS]; // by the slot size's logarithm, then by shift
+
+struct pages {
+    u64 address, size;
+};
+
+static struct {
+    struct pages pages;
+    u32 handle;
+} kept[KEPT_BLOCKS];
+static u64 kept_first, kept_count, kept_bytes;
+static u64 guarded, budget; // blocks with pages, which take two mappings each
+
+static bool auditing; // the process is ending, and other threads must leave pages as they are
+
+static struct pages opened[64];
+static u32 opened_count;
+
+static struct pages pages_of(struct place place)
+{
+    struct slot record = *slot_record(place.slab, place.index);
+    u64 start = stamp(slot_offset(place.slab, place.index), SLOT_VERSION(record));
+    return (struct pages){start & -PAGE, round_up(start % PAGE + SLOT_SIZE(record), PAGE)};
+}
+
+// The slot whose pages include this address, which may be before the slot's start.
+static struct place guarded_place(u64 address)
+{
+    struct slab *slab = in_views(address) ? slab_at(offset_of(address)) : NULL;
+    if (!slab || !(slab->span.flags & SPAN_GUARDED))
+        return (struct place){0};
+    u64 distance = offset_of(address) - (slab->span.offset & -PAGE);
+    return (struct place){slab, distance / slab->span.slot_size};
+}
+
+// A quarter of the process's mappings stay the program's.
+void start_guarding(void)
+{
+    char text[24];
+    long file = sys(openat, AT_FDCWD, "/proc/sys/vm/max_map_count", O_RDONLY | O_CLOEXEC);
+    long length = failed(file) ? 0 : sys(read, file, text, sizeof text);
+    u64 limit = 0;
+    for (long i = 0; i < length && text[i] >= '0'; i++)
+        limit = 10 * limit + text[i] - '0';
+    if (!failed(file))
+        sys(close, file);
+    queues = arena_take(&spare_arena, VERSION_SHIFT * sizeof *queues);
+    budget = queues ? min(limit ?: 65530, 1 << 20) * 3 / 8 : 0;
+    unusual_from = 0;
+    set_state_flag(STATE_GUARD);
+}
+
+static void seal(struct pages pages)
+{
+    map_memory(pages.address, pages.size, PROT_NONE, RESERVED_MEMORY | MAP_FIXED);
+    sys(madvise, pages.address, pages.size, MADV_DONTDUMP);
+}
+
+static struct queue *queue_of(u32 class, u64 shift) { return &queues[class][shift / ALIGNMENT]; }
+
+static void enqueue(u32 handle)
+{
+    struct slab *slab = handle_slab(handle);
+    struct queue *queue = queue_of(slab->class, slab->span.offset % PAGE);
+    if (queue->length++)
+        handle_slab(queue->last)->next_free[queue->last % MAX_SLOTS] = handle;
+    else
+        queue->first = handle;
+    queue->last = handle;
+}
+
+// Lets go of heap_lock meanwhile: threads would otherwise queue behind every system call.
+static void drop_oldest_kept(void)
+{
+    __auto_type oldest = kept[kept_first++ % KEPT_BLOCKS];
+    kept_count--;
+    kept_bytes -= oldest.pages.size;
+    unlock(&heap_lock);
+    seal(oldest.pages);
+    lock(&heap_lock);
+    guarded--;
+    enqueue(oldest.handle);
+}
+
+static struct place take_slot(u32 class, u64 shift)
+{
+    struct queue *queue = queue_of(class, shift);
+    if (queue->length > (1UL << class <= MIB ? REUSE_DELAY : 0)) {
+        struct place place = {handle_slab(queue->first), queue->first % MAX_SLOTS};
+        queue->first = place.slab->next_free[place.index];
+        queue->length--;
+        return place;
+    }
+    if (!queue->fresh || queue->fresh->span.used == queue->fresh->span.slots) {
+        queue->fresh = new_span(1UL << class, class, SPAN_LARGE | SPAN_GUARDED);
+        if (queue->fresh)
+            queue->fresh->span.offset += shift;
+    }
+    return (struct place){queue->fresh, queue->fresh ? queue->fresh->span.used : 0};
+}
+
+// The block counts as live only once it has its pages and padding.
+static struct place reserve_slot(u32 class, u64 shift, const struct birth *birth)
+{
+    struct place place = take_slot(class, shift);
+    if (place.slab) {
+        record_birth(place.slab, place.index, next_version(place.slab, place.index, true), birth);
+        slot_record(place.slab, place.index)->low &= ~LIVE;
+        count_heap_bytes(birth->size);
+        guarded++;
+    }
+    return place;
+}
+
+u64 guard_allocate(u64 alignment, const struct birth *birth)
+{
+    if (birth->size >= HEAP_LIMIT / 2 || alignment > GRANULE)
+        return 0;
+    u64 shift = settings.options & OPTION_GUARD_BEFORE
+                    ? 0
+                    : -round_up(birth->size, max(alignment, ALIGNMENT)) % PAGE;
+    u64 size = round_up(shift + birth->size, PAGE);
+    close_opened_pages();
+    if (guarded >= budget && !kept_count) {
+        notify_once(NOTICE_GUARD_BUDGET, budget);
+        return 0;
+    }
+    struct place place = {0};
+    lock(&heap_lock);
+    if (guarded >= budget && kept_count)
+        drop_oldest_kept();
+    if (!auditing && within_allowance(birth->size))
+        place = reserve_slot(log2_up(max(max(size, PAGE) + PAGE, alignment)), shift, birth);
+    unlock(&heap_lock);
+    if (!place.slab)
+        return 0;
+    u64 first = pages_of(place).address, end = first + shift + birth->size;
+    if (size && failed(map_memory(first, size, READ_WRITE, RESERVED_MEMORY | MAP_FIXED))) {
+        notify_once(NOTICE_GUARD_BUDGET, guarded);
+        return 0;
+    }
+    fill_bytes((void *)first, PADDING_BYTE, shift);
+    fill_bytes((void *)end, PADDING_BYTE, -end % PAGE);
+    fetch_or(&slot_record(place.slab, place.index)->low, LIVE);
+    return first + shift;
+}
+
+// The bytes that have changed on one side of a block, as an access; of size 0 if there are none.
+static struct access changed_padding(struct place place, bool after)
+{
+    struct pages pages = pages_of(place);
+    u64 start = pages.address + place.slab->span.offset % PAGE;
+    u64 end = start + SLOT_SIZE(*slot_record(place.slab, place.index));
+    const u8 *first = (const u8 *)(after ? end : pages.address);
+    const u8 *last = (const u8 *)(after ? pages.address + pages.size : start);
+    if ((place.slab->tampered || header->protections) && !readable((u64)first, 1))
+        last = first;
+    while (last - first >= 8 && *(const u64 *)first == PADDING_BYTE * 0x0101010101010101UL)
+        first += 8;
+    while (first < last && *first == PADDING_BYTE)
+        first++;
+    while (last > first && last[-1] == PADDING_BYTE)
+        last--;
+    return (struct access){(u64)first,      last - first, (u64)first, start,
+                           OPERATION_WRITE, VIA_PADDING,  0,          0};
+}
+
+void guard_release(struct slab *slab, u32 index)
+{
+    struct place place = {slab, index};
+    struct pages pages = pages_of(place);
+    close_opened_pages();
+    for (int after = 1; after >= 0; after--) {
+        struct access access = changed_padding(place, after);
+        if (access.size) { // the block was live when that happened
+            slot_record(slab, index)->low |= LIVE;
+            report_error(&access, here());
+            slot_record(slab, index)->low &= ~LIVE;
+        }
+    }
+    // Among threads, clearing the live bit was atomic, so the audit sees that or we see the audit.
+    if (load_acquire(&auditing))
+        return;
+    sys(mprotect, pages.address, pages.size, PROT_NONE);
+    lock(&heap_lock);
+    count_heap_bytes(-SLOT_SIZE(*slot_record(slab, index)));
+    while (kept_count == KEPT_BLOCKS)
+        drop_oldest_kept();
+    kept[(kept_first + kept_count) % KEPT_BLOCKS].pages = pages;
+    kept[(kept_first + kept_count++) % KEPT_BLOCKS].handle = handle_of(slab, index);
+    kept_bytes += pages.size;
+    while (kept_bytes > KEPT_BYTES)
+        drop_oldest_kept();
+    unlock(&heap_lock);
+}
+
+static void check_all_padding(const struct trap *trap)
+{
+    __atomic_store_n(&auditing, true, __ATOMIC_SEQ_CST);
+    for (struct slab *slab = (struct slab *)SPANS + 1;
+         slab < (struct slab *)SPANS + header->span_count; slab++) {
+        for (u32 index = 0; slab->span.flags & SPAN_GUARDED && index < slab->span.used; index++) {
+            for (int after = 1; after >= 0 && SLOT_LIVE(*slot_record(slab, index)); after--) {
+                struct access access = changed_padding((struct place){slab, index}, after);
+                if (access.size)
+                    report_at_trap(trap, &access);
+            }
+        }
+    }
+}
+
+static int protection_for(u64 shield)
+{
+    return shield & SHIELD_READS ? PROT_NONE : shield ? PROT_READ : READ_WRITE;
+}
+
+void shield_pages(u64 block, u32 shield)
+{
+    struct pages pages = pages_of(guarded_place(block));
+    sys(mprotect, pages.address, pages.size, protection_for(shield));
+}
+
+// The offset of the live block that has this page, or 0.
+static u64 page_owner(u64 address)
+{
+    struct place place = guarded_place(address);
+    if (!place.slab || !SLOT_LIVE(*slot_record(place.slab, place.index)))
+        return 0;
+    struct pages pages = pages_of(place);
+    return address - pages.address < pages.size ? slot_offset(place.slab, place.index) : 0;
+}
+
+static void close_locked(void)
+{
+    for (; opened_count; opened_count--) {
+        struct pages pages = opened[opened_count - 1];
+        for (u64 page = pages.address; page < pages.address + pages.size; page += PAGE) {
+            u64 owner = page_owner(page);
+            const struct protected *entry = owner ? protection_at(owner) : NULL;
+            sys(mprotect, page, PAGE,
+                owner ? protection_for(entry ? entry->shield : 0) : PROT_NONE);
+        }
+    }
+}
+
+void close_opened_pages(void)
+{
+    if (load_acquire(&opened_count)) {
+        lock(&heap_lock);
+        close_locked();
+        unlock(&heap_lock);
+    }
+}
+
+void open_pages(u64 address, u64 size, int protection)
+{
+    lock(&heap_lock);
+    for (u64 page = address & -PAGE; page < address + size && is_guarded(offset_of(page));
+         page += PAGE) {
+        struct pages *last = &opened[opened_count ? opened_count - 1 : 0];
+        u64 owner = page_owner(page);
+        if (owner && !protection_at(owner))
+            continue;
+        if (opened_count && page == last->address + last->size) {
+            last->size += PAGE;
+        } else {
+            if (opened_count == COUNT_OF(opened))
+                close_locked();
+            opened[opened_count++] = (struct pages){page, PAGE};
+        }
+        sys(mprotect, page, PAGE, protection);
+    }
+    unlock(&heap_lock);
+}
+
+// After an error the page is opened, so that the access can happen. The trap flag then closes it
+// behind that one instruction. But a debugger would take the trap for its own, and the C library's
+// routines would fault at every vector, so there it stays open until the next call into the
+// runtime.
+static bool may_step(const greg_t *saved)
+{
+    const struct module *module = module_at(saved[REG_RIP]);
+    return !(settings.options & OPTION_DEBUGGER) && !(saved[REG_EFL] & TRAP_FLAG) &&
+           !in_runtime(saved[REG_RIP]) && !(module && module->traits & TRAIT_LIBC);
+}
+
+static u64 stepping[256]; // control blocks of the threads that have our trap flag
+
+static bool swap_stepper(u64 old, u64 new)
+{
+    for (u32 i = 0; i < COUNT_OF(stepping); i++)
+        if (compare_and_swap(&stepping[i], old, new))
+            return true;
+    return false;
+}
+
+#define NO_STEPPER 0
+static u64 last_fault_pc;
+
+// A call is e8 and four bytes, or ff /2 with up to five.
+static bool follows_call(u64 pc)
+{
+    const u8 *code = (const u8 *)pc;
+    if (!module_at(pc) || !readable(pc - 8, 8))
+        return false;
+    for (int length = 2; length <= 7; length++)
+        if (length != 5 && code[-length] == 0xff && (code[1 - length] >> 3 & 7) == 2)
+            return true;
+    return code[-5] == 0xe8;
+}
+
+// Generated code has no unwind rules, so its caller is taken to be the nearest return address.
+bool leave_generated_code(struct cursor *cursor)
+{
+    for (u64 sp = cursor->sp; !module_at(cursor->pc) && sp < cursor->sp + PAGE; sp += sizeof sp) {
+        if (!readable(sp, sizeof sp))
+            break;
+        if (follows_call(*(u64 *)sp)) {
+            u64 bp = cursor->bp == sp - sizeof sp ? *(u64 *)cursor->bp : cursor->bp;
+            *cursor = (struct cursor){*(u64 *)sp, sp + sizeof sp, bp, false};
+            return true;
+        }
+    }
+    return false;
+}
+
+bool on_guard_fault(const siginfo_t *info, ucontext_t *context)
+{
+    greg_t *saved = context->uc_mcontext.gregs;
+    u64 address = (u64)info->si_addr;
+    if (info->si_code != SEGV_ACCERR || saved[REG_ERR] & FETCH_FAULT || !in_views(address) ||
+        !is_guarded(offset_of(address)))
+        return false;
+    bool writes = saved[REG_ERR] & WRITE_FAULT;
+    u32 operation = writes ? OPERATION_WRITE : OPERATION_READ;
+    u64 owner = page_owner(address);
+    if (owner && !protection_at(owner)) // the program's own mprotect, or ours that has been lifted
+        return !slab_at(owner)->tampered;
+
+    // A vector that starts before a protected block is not an access to its padding.
+    u64 bad = owner ? max(address, stamp(owner, version_of(address))) : address;
+    bool wanted = writes || !(settings.options & OPTION_WRITES_ONLY);
+    if (wanted) {
+        struct cursor cursor = {saved[REG_RIP], saved[REG_RSP], saved[REG_RBP], true};
+        bool generated = leave_generated_code(&cursor);
+        report_error(&(struct access){bad, 1, bad, 0, operation, VIA_FAULT, generated, 0}, cursor);
+    }
+    open_pages(address, 1, writes ? READ_WRITE : PROT_READ);
+    // A loop would fault and trap at each turn, so the second fault in a row is not stepped.
+    bool again = exchange(&last_fault_pc, saved[REG_RIP]) == (u64)saved[REG_RIP];
+    if (!again && may_step(saved) && !(*(u64 *)&context->uc_sigmask >> (SIGTRAP - 1) & 1) &&
+        swap_stepper(NO_STEPPER, own_control_block()))
+        saved[REG_EFL] |= TRAP_FLAG;
+    return true;
+}
+
+bool on_guard_step(const siginfo_t *info, ucontext_t *context)
+{
+    if (info->si_code != TRAP_TRACE || !swap_stepper(own_control_block(), NO_STEPPER))
+        return false;
+    context->uc_mcontext.gregs[REG_EFL] &= ~TRAP_FLAG;
+    close_opened_pages();
+    return true;
+}
+
+void on_guarded_call(struct trap *trap, struct call *call)
+{
+    u64 *a = call->argument, fault = 1UL << (SIGSEGV - 1);
+    close_opened_pages();
+    if (call->number == SYS_exit_group && sys(getpid) == header->pid)
+        check_all_padding(trap);
+    // The kernel kills a thread that faults with the signal blocked.
+    if (call->number == SYS_rt_sigprocmask && (int)a[0] != SIG_UNBLOCK && a[3] == sizeof(u64) &&
+        a[1] && readable(a[1], 1) && *(u64 *)a[1] & fault) {
+        u64 mask = *(u64 *)a[1] & ~fault;
+        skip_system_call(trap, sys(rt_sigprocmask, a[0], &mask, a[2], a[3]));
+    }
+}

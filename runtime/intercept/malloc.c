@@ -1,0 +1,480 @@
+// The malloc family and C++'s operators.
+//
+// The patched entry of each jumps here with the original function as a sixth argument. A request
+// that must fail is passed to the original as an impossible one, so that errno, new handlers and
+// std::bad_alloc are the library's own work.
+#include "heap/shadow.h"
+#include "heap/small_pages.h"
+#include "intercept/guard.h"
+#include "intercept/intercept.h"
+#include "modules/modules.h"
+#include "pools/pools.h"
+#include "report/report.h"
+#include "unwind/stacks.h"
+
+typedef u64 original_function(u64, u64, u64);
+#define ORIGINAL u64 unused4, u64 unused5, original_function *original
+#pragma GCC diagnostic ignored "-Wunused-parameter"
+
+// The common entry points have zeroing twins instead, so that they need not test this.
+#define ZEROFILL (settings.options & OPTION_ZEROFILL)
+#define IMPOSSIBLE (-1UL)
+#define ALWAYS_MOVED_UP_TO (4 * KIB)
+#define COPY_BUDGET                                                                                \
+    (16 * MIB) // for each thread's reallocs of bigger blocks that would fit in place
+#define COPY_BUDGET_PER_CALL 64
+#define EARLY_MALLOCS 8
+#define EXACT_SERIALS 4096 // after so many blocks, a thread among others takes serials in lots
+
+u64 unusual_from = SLAB_LIMIT + 1;
+
+static NOINLINE void take_serials(struct cache *cache)
+{
+    u64 count = cache->blocks < EXACT_SERIALS ? 1 : 64;
+    u64 before = fetch_add(&header->serial, count);
+    cache->serial = before;
+    cache->serial_end = before + count;
+}
+
+INLINE u64 next_serial(struct cache *cache)
+{
+    if (likely(!state_has(STATE_THREADED)))
+        return ++header->serial;
+    if (unlikely(cache->serial == cache->serial_end))
+        take_serials(cache);
+    return ++cache->serial;
+}
+
+// Blocks are made of whole lines, so these two may overrun `size` up to the next 32 bytes.
+INLINE void zero_block(u64 address, u64 size)
+{
+    if (size > 256) {
+        fill_bytes((void *)address, 0, size);
+        return;
+    }
+    for (volatile u64 *word = (u64 *)address; (u64)word < address + size; word += 4)
+        word[0] = 0, word[1] = 0, word[2] = 0, word[3] = 0;
+}
+
+INLINE void copy_block(u64 to, u64 from, u64 size)
+{
+    if (size > 128 || !unusual_from) { // a guarded block has padding after it
+        copy_bytes((void *)to, (void *)from, size);
+        return;
+    }
+    for (u64 i = 0; i * sizeof(u64) < size; i++)
+        ((volatile u64 *)to)[i] = ((u64 *)from)[i];
+}
+
+// Natively the kernel refuses what it could never back. Our mappings exist already, so ask it.
+static COLD bool kernel_would_grant(u64 size)
+{
+    long trial = map_memory(0, size, READ_WRITE, MAP_PRIVATE | MAP_ANONYMOUS);
+    return !failed(trial) && !sys(munmap, trial, size);
+}
+
+static NOINLINE u64 allocate_unusual(struct cache *cache, u64 alignment, const struct birth *birth,
+                                     bool zeroed)
+{
+    if (birth->size >= GIB && !kernel_would_grant(birth->size))
+        return 0;
+    u64 address = state_has(STATE_GUARD) ? guard_allocate(alignment, birth) : 0;
+    if (address)
+        return address;
+    if (birth->size > SLAB_LIMIT || alignment >= PAGE)
+        return large_allocate(alignment, birth, zeroed);
+    // Spans are aligned, so slots whose size is a power of two are too.
+    u64 fit = alignment <= LINE ? birth->size : 1UL << log2_up(max(birth->size, alignment));
+    address = slab_allocate(cache, fit, birth);
+    if (zeroed && address)
+        zero_block(address, birth->size);
+    return address;
+}
+
+INLINE u64 allocate_in(struct thread *thread, u64 size, u64 alignment, u32 family, u32 stack,
+                       bool zeroed)
+{
+    struct cache *cache = &thread->cache;
+    struct birth birth = {size, next_serial(cache), stack, family};
+    u64 address;
+    if (likely(size < unusual_from && alignment <= LINE)) {
+        address = slab_allocate(cache, size, &birth);
+        if (zeroed && address)
+            zero_block(address, size);
+    } else {
+        address = allocate_unusual(cache, alignment, &birth, zeroed);
+    }
+    if (likely(address)) {
+        u64 blocks = ++cache->blocks;
+        // A process that is killed has then said roughly how much was tracked.
+        if (unlikely(!(blocks & (blocks - 1))) && (blocks >= 64 * KIB || birth.serial == 1))
+            report_tally();
+    }
+    return address;
+}
+
+FLAT u64 allocate(u64 size, u64 alignment, u32 family, bool zeroed, const u64 *frame)
+{
+    struct thread *thread = enter_thread();
+    if (unlikely(!thread))
+        return 0;
+    // When new fails, the library's own tries again through malloc, or memalign.
+    if (unlikely(thread->new_failed) && size - thread->failed_size < PAGE)
+        family = FAMILY_ANY;
+    u64 address = allocate_in(thread, size, alignment, family, caller_stack(thread, frame), zeroed);
+    if (unlikely(!address) && family != FAMILY_MALLOC) {
+        thread->new_failed = true;
+        thread->failed_size = size;
+    }
+    leave_thread(thread);
+    return address;
+}
+
+// The size to ask of the original allocator after ours could not serve: the true one if only our
+// addresses have run out, so that the program goes on with an unchecked block.
+COLD u64 fallback_size(u64 size)
+{
+    if (size >= 1UL << 47 || !within_allowance(size) || !kernel_would_grant(size))
+        return IMPOSSIBLE;
+    set_state_flag(STATE_UNTRACKED_BLOCKS);
+    notify_once(NOTICE_HEAP_FULL, size);
+    return size;
+}
+
+INLINE void check_family(struct place place, u64 address, u32 operation, u32 family)
+{
+    u32 made_by = SLOT_FAMILY(*slot_record(place.slab, place.index));
+    if (unlikely(made_by != family) && made_by != FAMILY_ANY && !state_has(STATE_OWN_OPERATORS))
+        report_bad_free(address, operation, family);
+}
+
+// False if another thread has just freed the block.
+INLINE bool release_in(struct thread *thread, struct place place, u32 stack)
+{
+    struct slot *record = slot_record(place.slab, place.index);
+    u64 live = record->low | 1UL << SLOT_LIVE_SHIFT, freed = live & ~(1UL << SLOT_LIVE_SHIFT);
+    if (likely(!state_has(STATE_THREADED)))
+        record->low = freed;
+    else if (unlikely(!compare_and_swap(&record->low, live, freed)))
+        return false;
+    record->high |= (u64)stack << SLOT_FREED_SHIFT;
+    if (unlikely(place.slab->span.flags & SPAN_LARGE)) {
+        large_release(place.slab, place.index);
+    } else {
+        // The record is often not in the cache yet, so no branch of a small block waits for it.
+        u64 slot_size = place.slab->span.slot_size;
+        paint_free(slot_offset(place.slab, place.index),
+                   likely(slot_size <= 16 * LINE) ? slot_size : SLOT_SIZE(*record));
+        slab_release(&thread->cache, place.slab, place.index);
+    }
+    return true;
+}
+
+FLAT void release(u64 address, u32 family, const u64 *frame)
+{
+    struct place place = live_block(address);
+    if (likely(place.slab)) {
+        check_family(place, address, OPERATION_FREE, family);
+        struct thread *thread = enter_thread();
+        if (unlikely(!thread))
+            return;
+        bool released = release_in(thread, place, caller_stack(thread, frame));
+        leave_thread(thread);
+        if (likely(released))
+            return;
+    }
+    report_bad_free(address, OPERATION_FREE, family);
+}
+
+static bool fits_in_place(const struct slab *slab, u64 size)
+{
+    if (slab->span.flags & SPAN_GUARDED)
+        return false;
+    if (slab->span.flags & SPAN_LARGE)
+        return size <= slab->span.slot_size - LINE && size >= slab->span.slot_size / 4;
+    return size <= slab->span.slot_size && class_of(size) + 1 >= slab->class;
+}
+
+// Moving exposes a pointer that was kept. It is cheap for a small block, and for a big one that
+// grows by a good part of itself, which cannot happen often. Other moves come out of a budget that
+// grows with the number of calls, so that a loop of reallocs stays linear.
+static bool may_afford_move(struct cache *cache, const struct slab *slab, u64 address, u64 old,
+                            u64 size)
+{
+    u64 common = min(old, size);
+    if (common <= ALWAYS_MOVED_UP_TO || (size > old && size - old >= old / 8))
+        return true;
+    u64 budget = COPY_BUDGET + COPY_BUDGET_PER_CALL * (cache->blocks + ++cache->reallocs);
+    if (cache->copied + common > budget || slab->tampered ||
+        has_changed_pages(address, common)) // which may be unreadable
+        return false;
+    cache->copied += common;
+    return true;
+}
+
+static void resize_in_place(struct place place, u64 size, u32 stack)
+{
+    struct slab *slab = place.slab;
+    struct slot *record = slot_record(slab, place.index);
+    u64 old = SLOT_SIZE(*record), offset = slot_offset(slab, place.index);
+    record->low = ((record->low + size - old) & ((1UL << SLOT_ALLOCATED_SHIFT) - 1)) |
+                  (u64)stack << SLOT_ALLOCATED_SHIFT;
+    // Only the lines that change are painted; an entry looks two lines ahead.
+    u64 unchanged = min(old, size) < ENTRY_REACH ? 0 : (min(old, size) - ENTRY_REACH) & -LINE;
+    if (slab->span.flags & SPAN_LARGE) {
+        forget_lines(offset + unchanged, old - unchanged);
+        large_resized(slab, stamp(offset, SLOT_VERSION(*record)), old, size);
+        u64 needed = round_up(size, PAGE);
+        if (old > needed + 16 * PAGE)
+            sys(madvise, stamp(offset + needed, SLOT_VERSION(*record)), old - needed,
+                MADV_DONTNEED);
+    } else {
+        if (size < old)
+            paint_free(offset + unchanged, old - unchanged);
+        paint_live(offset + unchanged, size - unchanged, SLOT_VERSION(*record));
+    }
+}
+
+// Realloc of something that is no live block. The program goes on with a new block, which has
+// the old contents if they are still there.
+static COLD u64 reallocate_badly(u64 address, u64 size, const u64 *frame)
+{
+    report_bad_free(address, OPERATION_REALLOC, FAMILY_MALLOC);
+    u64 fresh = allocate(size, 0, FAMILY_MALLOC, ZEROFILL, frame);
+    struct place place = in_views(address) ? place_of(offset_of(address)) : (struct place){0};
+    u64 known = place.slab ? slot_offset(place.slab, place.index + 1) - offset_of(address)
+                           : PAGE - address % PAGE;
+    if (fresh && readable(address, min(size, known)))
+        copy_bytes((void *)fresh, (void *)address, min(size, known));
+    return fresh;
+}
+
+// Gives 0 only if the block has to move and there is no memory.
+INLINE u64 resize(struct thread *thread, struct place place, u64 address, u64 size, u32 stack,
+                  original_function *original)
+{
+    u64 old = SLOT_SIZE(*slot_record(place.slab, place.index)), common = min(size, old);
+    bool fits = fits_in_place(place.slab, size), by_pages = common >= MIB;
+    u64 fresh = 0;
+    if (!fits || may_afford_move(&thread->cache, place.slab, address, old, size))
+        fresh = allocate_in(thread, size, 0, FAMILY_MALLOC, stack, by_pages);
+    if (!fresh && fits) {
+        resize_in_place(place, size, stack);
+        return address;
+    }
+    if (unlikely(!fresh)) {
+        by_pages = false;
+        fresh = original(0, fallback_size(size), 0);
+    }
+    if (likely(fresh)) {
+        if (!by_pages || !large_move(fresh, address, common))
+            copy_block(fresh, address, common);
+        release_in(thread, place, stack);
+    }
+    return fresh;
+}
+
+static FLAT u64 reallocate(u64 address, u64 size, bool zeroed, original_function *original,
+                           const u64 *frame)
+{
+    struct place place = live_block(address);
+    if (unlikely(!place.slab))
+        return reallocate_badly(address, size, frame);
+    check_family(place, address, OPERATION_REALLOC, FAMILY_MALLOC);
+    struct thread *thread = enter_thread();
+    if (unlikely(!thread))
+        return original(0, IMPOSSIBLE, 0);
+    u64 old = SLOT_SIZE(*slot_record(place.slab, place.index));
+    u32 shield = unlikely(header->protections) ? protection_of(address) : 0;
+    u64 result = resize(thread, place, address, size, caller_stack(thread, frame), original);
+    leave_thread(thread);
+    if (unlikely(zeroed) && result && size > old)
+        fill_bytes((void *)(result + old), 0, size - old);
+    if (unlikely(shield) && result)
+        renew_protection(result, shield);
+    return result;
+}
+
+// Each entry point keeps its frame until it has the result, since the stack is read from there.
+#define FRAME __builtin_frame_address(0)
+
+static u64 on_malloc(u64 size, u64 unused2, u64 unused3, ORIGINAL)
+{
+    return allocate(size, 0, FAMILY_MALLOC, false, FRAME) ?: original(fallback_size(size), 0, 0);
+}
+
+static u64 on_malloc_zeroing(u64 size, u64 unused2, u64 unused3, ORIGINAL)
+{
+    return allocate(size, 0, FAMILY_MALLOC, true, FRAME) ?: original(fallback_size(size), 0, 0);
+}
+
+// tcmalloc sets itself up in its first malloc, and since 2.16 calls malloc until that has happened.
+// So an allocator that we have replaced gets one call, among the first few of the process.
+static COLD u64 on_early_malloc(u64 size, u64 unused2, u64 unused3, ORIGINAL)
+{
+    static u32 calls;
+    const struct module *module = calls < EARLY_MALLOCS ? module_with_stub((u64)original) : NULL;
+    bool replaced = module && !(module->traits & TRAIT_LIBC);
+    calls = replaced ? EARLY_MALLOCS : min(calls + 1, EARLY_MALLOCS);
+    // A detach or a debugger may have changed the route. A debugger's goes on leading here.
+    if (calls == EARLY_MALLOCS)
+        compare_and_swap(&gate_routines[ROUTINE_MALLOC], (u64)on_early_malloc,
+                         (u64)(ZEROFILL ? on_malloc_zeroing : on_malloc));
+    if (replaced)
+        original(1, 0, 0);
+    return allocate(size, 0, FAMILY_MALLOC, ZEROFILL, FRAME) ?: original(fallback_size(size), 0, 0);
+}
+
+static u64 on_calloc(u64 count, u64 each, u64 unused3, ORIGINAL)
+{
+    u64 size;
+    if (__builtin_mul_overflow(count, each, &size))
+        return original(count, each, 0);
+    return allocate(size, 0, FAMILY_MALLOC, true, FRAME) ?: original(fallback_size(size), 1, 0);
+}
+
+INLINE u64 free_as(u32 family, u64 address, u64 second, u64 third, original_function *original,
+                   const u64 *frame)
+{
+    if (unlikely(untracked(address) || (family != FAMILY_MALLOC && state_has(STATE_OWN_OPERATORS))))
+        return original(address, second, third);
+    if (address)
+        release(address, family, frame);
+    compiler_fence();
+    return 0;
+}
+
+static u64 on_free(u64 address, u64 unused2, u64 unused3, ORIGINAL)
+{
+    return free_as(FAMILY_MALLOC, address, 0, 0, original, FRAME);
+}
+
+static u64 on_realloc(u64 address, u64 size, u64 unused3, ORIGINAL)
+{
+    if (!address)
+        return allocate(size, 0, FAMILY_MALLOC, false, FRAME)
+                   ?: original(0, fallback_size(size), 0);
+    if (unlikely(untracked(address)))
+        return original(address, size, 0);
+    if (!size)
+        return free_as(FAMILY_MALLOC, address, 0, 0, original, FRAME);
+    u64 result = reallocate(address, size, false, original, FRAME);
+    compiler_fence();
+    return result;
+}
+
+static u64 on_realloc_zeroing(u64 address, u64 size, u64 unused3, ORIGINAL)
+{
+    if (!address)
+        return allocate(size, 0, FAMILY_MALLOC, true, FRAME) ?: original(0, fallback_size(size), 0);
+    if (untracked(address))
+        return original(address, size, 0);
+    if (!size)
+        return free_as(FAMILY_MALLOC, address, 0, 0, original, FRAME);
+    u64 result = reallocate(address, size, true, original, FRAME);
+    compiler_fence();
+    return result;
+}
+
+INLINE bool power_of_two(u64 value) { return value && !(value & (value - 1)); }
+
+static u64 on_memalign(u64 alignment, u64 size, u64 unused3, ORIGINAL)
+{
+    if (alignment > 1UL << 62)
+        return original(alignment, IMPOSSIBLE, 0);
+    return allocate(size, 1UL << log2_up(alignment), FAMILY_MALLOC, ZEROFILL, FRAME)
+               ?: original(alignment,
+                           fallback_size(size + alignment) == IMPOSSIBLE ? IMPOSSIBLE : size, 0);
+}
+
+static u64 on_aligned_alloc(u64 alignment, u64 size, u64 unused3, ORIGINAL)
+{
+    if (!power_of_two(alignment))
+        return original(alignment, IMPOSSIBLE, 0); // which sets EINVAL
+    return allocate(size, alignment, FAMILY_MALLOC, ZEROFILL, FRAME)
+               ?: original(alignment, fallback_size(size), 0);
+}
+
+static u64 on_posix_memalign(u64 *result, u64 alignment, u64 size, ORIGINAL)
+{
+    if (!power_of_two(alignment) || alignment < sizeof(void *))
+        return EINVAL;
+    u64 address = allocate(size, alignment, FAMILY_MALLOC, ZEROFILL, FRAME);
+    if (!address)
+        return original((u64)result, alignment, fallback_size(size));
+    check_routine_range((u64)result, sizeof *result, OPERATION_WRITE, ROUTINE_POSIX_MEMALIGN);
+    *result = address;
+    return 0;
+}
+
+static u64 on_valloc(u64 size, u64 unused2, u64 unused3, ORIGINAL)
+{
+    return allocate(size, PAGE, FAMILY_MALLOC, ZEROFILL, FRAME)
+               ?: original(fallback_size(size), 0, 0);
+}
+
+static u64 on_pvalloc(u64 size, u64 unused2, u64 unused3, ORIGINAL)
+{
+    return allocate(max(size, round_up(size, PAGE)), PAGE, FAMILY_MALLOC, ZEROFILL, FRAME)
+               ?: original(fallback_size(size), 0, 0);
+}
+
+u64 live_size(u64 address)
+{
+    struct place place = live_block(address);
+    return place.slab ? SLOT_SIZE(*slot_record(place.slab, place.index)) : 0;
+}
+
+static u64 on_malloc_usable_size(u64 address, u64 unused2, u64 unused3, ORIGINAL)
+{
+    return untracked(address) ? original(address, 0, 0) : live_size(address);
+}
+
+// Where the program has operators or a malloc of its own, the library's operators must call them.
+#define OPERATOR_NEW(name, family, alignment, zeroed)                                              \
+    static u64 name(u64 size, u64 second, u64 third, ORIGINAL)                                     \
+    {                                                                                              \
+        u64 address = 0;                                                                           \
+        if (likely(!state_has(STATE_OWN_OPERATORS) && power_of_two(alignment)))                    \
+            address = allocate(size, alignment, family, zeroed, FRAME);                            \
+        return address ?: original(size, second, third);                                           \
+    }
+
+OPERATOR_NEW(on_new, FAMILY_NEW, 16, false)
+OPERATOR_NEW(on_new_array, FAMILY_NEW_ARRAY, 16, false)
+OPERATOR_NEW(on_new_zeroing, FAMILY_NEW, 16, true)
+OPERATOR_NEW(on_new_array_zeroing, FAMILY_NEW_ARRAY, 16, true)
+OPERATOR_NEW(on_new_aligned, FAMILY_NEW, second, ZEROFILL)
+OPERATOR_NEW(on_new_array_aligned, FAMILY_NEW_ARRAY, second, ZEROFILL)
+
+static u64 on_delete(u64 address, u64 second, u64 third, ORIGINAL)
+{
+    return free_as(FAMILY_NEW, address, second, third, original, FRAME);
+}
+
+static u64 on_delete_array(u64 address, u64 second, u64 third, ORIGINAL)
+{
+    return free_as(FAMILY_NEW_ARRAY, address, second, third, original, FRAME);
+}
+
+void install_allocator(void)
+{
+    if (settings.options & OPTION_GUARD)
+        start_guarding();
+    gate_routines[ROUTINE_MALLOC] = (u64)on_early_malloc;
+    gate_routines[ROUTINE_FREE] = (u64)on_free;
+    gate_routines[ROUTINE_CALLOC] = (u64)on_calloc;
+    gate_routines[ROUTINE_REALLOC] = (u64)(ZEROFILL ? on_realloc_zeroing : on_realloc);
+    gate_routines[ROUTINE_MEMALIGN] = (u64)on_memalign;
+    gate_routines[ROUTINE_ALIGNED_ALLOC] = (u64)on_aligned_alloc;
+    gate_routines[ROUTINE_POSIX_MEMALIGN] = (u64)on_posix_memalign;
+    gate_routines[ROUTINE_VALLOC] = (u64)on_valloc;
+    gate_routines[ROUTINE_PVALLOC] = (u64)on_pvalloc;
+    gate_routines[ROUTINE_MALLOC_USABLE_SIZE] = (u64)on_malloc_usable_size;
+    gate_routines[ROUTINE_NEW] = (u64)(ZEROFILL ? on_new_zeroing : on_new);
+    gate_routines[ROUTINE_NEW_ARRAY] = (u64)(ZEROFILL ? on_new_array_zeroing : on_new_array);
+    gate_routines[ROUTINE_NEW_ALIGNED] = (u64)on_new_aligned;
+    gate_routines[ROUTINE_NEW_ARRAY_ALIGNED] = (u64)on_new_array_aligned;
+    gate_routines[ROUTINE_DELETE] = (u64)on_delete;
+    gate_routines[ROUTINE_DELETE_ARRAY] = (u64)on_delete_array;
+}

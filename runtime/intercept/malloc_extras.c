@@ -1,0 +1,160 @@
+// The calls that glibc, jemalloc and tcmalloc add to the malloc family. None may pass a block of
+// ours on to the original.
+#include "intercept/intercept.h"
+#include "modules/modules.h"
+#include "pools/pools.h"
+#include "report/report.h"
+
+typedef u64 original_function(u64, u64, u64, u64);
+#define ROUTINE(name, a, b, c, d)                                                                  \
+    static u64 name(u64 a, u64 b, u64 c, u64 d, u64 fifth, original_function *original)
+#pragma GCC diagnostic ignored "-Wunused-parameter"
+
+#define FRAME __builtin_frame_address(0)
+
+// jemalloc's flags, which are an int.
+INLINE u64 alignment_in(u32 flags) { return 1UL << (flags & 0x3f); }
+INLINE bool zeroes(u32 flags) { return flags & 0x40 || settings.options & OPTION_ZEROFILL; }
+INLINE bool names_arena(u32 flags) { return flags >> 20; }
+
+// A program that names an arena may supply its memory, or free all of its blocks at once.
+ROUTINE(on_mallocx, size, flags, third, fourth)
+{
+    if (names_arena(flags)) {
+        set_state_flag(STATE_UNTRACKED_BLOCKS);
+        return original(size, flags, 0, 0);
+    }
+    return allocate(size, alignment_in(flags), FAMILY_MALLOC, zeroes(flags), FRAME)
+               ?: original(fallback_size(size), flags, 0, 0);
+}
+
+ROUTINE(on_rallocx, address, size, flags, fourth)
+{
+    if (untracked(address))
+        return original(address, size, flags, 0);
+    u64 kept = min(size, live_size(address));
+    u64 fresh = allocate(size, alignment_in(flags), FAMILY_MALLOC, zeroes(flags), FRAME);
+    if (fresh) {
+        copy_bytes((void *)fresh, (void *)address, kept);
+        u32 shield = header->protections ? protection_of(address) : 0;
+        release(address, FAMILY_MALLOC, FRAME);
+        if (shield)
+            renew_protection(fresh, shield);
+    }
+    compiler_fence();
+    return fresh;
+}
+
+// Also xallocx, which may always leave a block as it is.
+ROUTINE(on_sallocx, address, second, third, fourth)
+{
+    return untracked(address) ? original(address, second, third, fourth) : live_size(address);
+}
+
+// Programs use all the bytes that this promises, and our blocks have none to spare.
+ROUTINE(on_nallocx, size, flags, third, fourth)
+{
+    u64 rounded = original(size, flags, 0, 0);
+    return names_arena(flags) || !rounded || !size ? rounded : size;
+}
+
+ROUTINE(on_size_method, self, address, third, fourth)
+{
+    return !address || untracked(address) ? original(self, address, 0, 0) : live_size(address);
+}
+
+ROUTINE(on_defrag_hint, address, second, third, fourth)
+{
+    return in_views(address) ? 0 : original(address, second, third, fourth);
+}
+
+// glibc's struct mallinfo2, which older headers lack.
+struct heap_totals {
+    u64 arena, ordblks, smblks, hblks, hblkhd, usmblks, fsmblks, uordblks, fordblks, keepcost;
+};
+
+static void add_span(struct heap_totals *totals, const struct slab *slab)
+{
+    for (u32 index = 0; index < slab->span.used; index++) {
+        struct slot record = *slot_record(slab, index);
+        u64 size = SLOT_LIVE(record) ? max(SLOT_SIZE(record), 1) : 0;
+        if (size > SLAB_LIMIT) { // as those that glibc maps singly
+            totals->hblks++;
+            totals->hblkhd += round_up(size, PAGE);
+        } else if (size || slab->span.slot_size <= SLAB_LIMIT) {
+            u64 room = size ? round_up(size, LINE) : slab->span.slot_size;
+            totals->arena += room;
+            *(size ? &totals->uordblks : &totals->fordblks) += room;
+            totals->ordblks += !size;
+        }
+    }
+}
+
+ROUTINE(on_mallinfo2, result, second, third, fourth)
+{
+    original(result, 0, 0, 0);
+    for (u64 index = 1; index < load_acquire(&header->span_count); index++)
+        add_span((struct heap_totals *)result, (struct slab *)SPANS + index);
+    return result;
+}
+
+#define OPERATOR_NEW(name, family, alignment)                                                      \
+    ROUTINE(name, size, second, third, fourth)                                                     \
+    {                                                                                              \
+        if (!(alignment) || (alignment) & ((alignment)-1))                                         \
+            return original(size, second, third, 0);                                               \
+        u64 address = allocate(size, alignment, family, zeroes(0), FRAME);                         \
+        if (!address) /* a new handler may make room, and the original then succeeds */            \
+            set_state_flag(STATE_UNTRACKED_BLOCKS);                                                \
+        return address ?: original(size, second, third, 0);                                        \
+    }
+
+OPERATOR_NEW(on_own_new, FAMILY_NEW, 16)
+OPERATOR_NEW(on_own_new_array, FAMILY_NEW_ARRAY, 16)
+OPERATOR_NEW(on_own_new_aligned, FAMILY_NEW, second)
+OPERATOR_NEW(on_own_new_array_aligned, FAMILY_NEW_ARRAY, second)
+
+#define FREE(name, family)                                                                         \
+    ROUTINE(name, address, second, third, fourth)                                                  \
+    {                                                                                              \
+        if (unlikely(untracked(address)))                                                          \
+            return original(address, second, third, 0);                                            \
+        if (address)                                                                               \
+            release(address, family, FRAME);                                                       \
+        compiler_fence();                                                                          \
+        return 0;                                                                                  \
+    }
+
+FREE(on_free_sized, FAMILY_MALLOC)
+FREE(on_own_delete, FAMILY_NEW)
+FREE(on_own_delete_array, FAMILY_NEW_ARRAY)
+
+extern const char keep_registers_entry[];
+
+CALLED_FROM_ASSEMBLY void run_routine(u64 a, u64 b, u64 c, u64 number, u64 *rax, void *original)
+{
+    u64 (*routine)(u64, u64, u64, u64, u64, void *) = (void *)gate_routines[number];
+    u64 result = routine(a, b, c, 0, 0, original);
+    if (number != ROUTINE_FREE && number != ROUTINE_FREE_SIZED)
+        *rax = result;
+}
+
+void install_extended_calls(void)
+{
+    gate_routines[ROUTINE_KEEP_REGISTERS] = (u64)keep_registers_entry;
+    gate_routines[ROUTINE_MALLINFO2] = (u64)on_mallinfo2;
+    gate_routines[ROUTINE_MALLOCX] = (u64)on_mallocx;
+    gate_routines[ROUTINE_OWN_NEW] = (u64)on_own_new;
+    gate_routines[ROUTINE_OWN_NEW_ARRAY] = (u64)on_own_new_array;
+    gate_routines[ROUTINE_OWN_NEW_ALIGNED] = (u64)on_own_new_aligned;
+    gate_routines[ROUTINE_OWN_NEW_ARRAY_ALIGNED] = (u64)on_own_new_array_aligned;
+    gate_routines[ROUTINE_FREE_SIZED] = (u64)on_free_sized;
+    gate_routines[ROUTINE_OWN_DELETE] = (u64)on_own_delete;
+    gate_routines[ROUTINE_OWN_DELETE_ARRAY] = (u64)on_own_delete_array;
+    gate_routines[ROUTINE_RALLOCX] = (u64)on_rallocx;
+    gate_routines[ROUTINE_XALLOCX] = (u64)on_sallocx;
+    gate_routines[ROUTINE_SALLOCX] = (u64)on_sallocx;
+    gate_routines[ROUTINE_NALLOCX] = (u64)on_nallocx;
+    gate_routines[ROUTINE_SIZE_METHOD] = (u64)on_size_method;
+    gate_routines[ROUTINE_DEFRAG_HINT] = (u64)on_defrag_hint;
+}

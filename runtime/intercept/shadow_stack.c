@@ -1,0 +1,35 @@
+// A stub may push a return address itself, and the slow path may return elsewhere than it was
+// called from. A shadow stack would kill the process for either, so it is refused first.
+#include "intercept/shadow_stack.h"
+
+enum { ENABLE_FEATURE = 0x5001, SHADOW_STACK_FEATURE = 1 }; // ARCH_SHSTK_ENABLE, ARCH_SHSTK_SHSTK
+
+static COLD __attribute__((noreturn)) void refuse(void)
+{
+    if (muted())
+        complain("this process has a shadow stack, under which its patched code cannot run");
+    notify_once(NOTICE_SHADOW_STACK, 0);
+    report_ending();
+    for (;;)
+        sys(exit_group, STATUS_FAILED);
+}
+
+// The dynamic loader turns one on by a system call that is not hooked.
+void refuse_active_shadow_stack(void)
+{
+    u64 pointer = 0;
+    __asm__ volatile("rdsspq %0" : "+r"(pointer)); // a nop without one, on any processor
+    if (unlikely(pointer))
+        refuse();
+}
+
+// Where the system has no shadow stacks, the program gets the kernel's refusal and goes on.
+void on_arch_prctl(struct trap *trap, const struct call *call)
+{
+    if ((int)call->argument[0] != ENABLE_FEATURE || call->argument[1] != SHADOW_STACK_FEATURE)
+        return;
+    long failure = perform(call);
+    if (!failure)
+        refuse(); // no return is possible now: the new shadow stack is empty
+    skip_system_call(trap, failure);
+}

@@ -1,0 +1,41 @@
+// The places where a debugger that runs adidbg's extension takes a hand.
+#include <link.h>
+
+#include "report/report.h"
+
+bool carrying_out_order;
+
+EXPORTED __attribute__((noipa)) void adi_module_hook(void) { __asm__ volatile("" : : : "memory"); }
+
+// A debugger must write a module's edits itself, or it would later put back the bytes that it
+// remembers under its breakpoints. Until it has read our symbols, it is reached through the dynamic
+// loader's hook. That cannot serve throughout: there gdb would look at the C library before it is
+// relocated, and give up on libthread_db.
+bool debugger_wrote_edits(struct module *module)
+{
+    if (!(settings.options & (OPTION_DEBUGGER | OPTION_DRIVEN)))
+        return false;
+    if (carrying_out_order)
+        return true; // it will, once its call has returned
+    store_release(&header->pending_module, (u64)module);
+    adi_module_hook();
+    if (load_acquire(&header->pending_module) && _r_debug.r_brk)
+        ((void (*)(void))_r_debug.r_brk)();
+    return !exchange(&header->pending_module, 0);
+}
+
+EXPORTED __attribute__((noipa)) void adi_error_hook(const struct record *error)
+{
+    __asm__ volatile("" : : "r"(error) : "memory");
+}
+
+EXPORTED __attribute__((noipa)) void adi_exit_hook(u64 status)
+{
+    __asm__ volatile("" : : "r"(status) : "memory");
+}
+
+void stop_for_debugger(const struct record *error)
+{
+    if (settings.options & OPTION_DEBUGGER)
+        adi_error_hook(error);
+}

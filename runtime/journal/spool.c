@@ -1,0 +1,104 @@
+// Stores records in shared memory, with no lock and no system call that has to succeed.
+#include "journal/spool.h"
+
+#include <fcntl.h>
+#include <sys/stat.h>
+
+#include "report/report.h"
+
+static struct spool_header *const spool = (struct spool_header *)SPOOL;
+static u64 spool_size; // 0 if none is mapped
+
+// A store would raise SIGBUS if the file has been truncated, or a copy-on-write disk is full. Where
+// the kernel cannot be asked, the store goes ahead.
+static bool may_store(const void *place, u64 size)
+{
+    u64 start = (u64)place & -PAGE;
+    long failure = sys(madvise, start, (u64)place + size - start, MADV_POPULATE_WRITE);
+    return failure == -EINVAL ? readable((u64)place, size) : failure != -EFAULT;
+}
+
+static bool is_usable(void)
+{
+    return spool_size && may_store(spool, sizeof *spool) && spool->magic == SPOOL_MAGIC;
+}
+
+static u64 map_file(long file)
+{
+    struct stat status;
+    if (sys(fstat, file, &status) || (u64)status.st_size < sizeof *spool)
+        return 0;
+    u64 size = min(status.st_size, SPOOL_SIZE);
+    if (failed(sys(mmap, SPOOL, size, READ_WRITE, MAP_SHARED | MAP_FIXED, file, 0)))
+        return 0;
+    sys(madvise, SPOOL, size, MADV_DONTDUMP);
+    sys(madvise, SPOOL, size, MADV_RANDOM); // or reading the header would read all of it ahead
+    return size;
+}
+
+void map_spool(void)
+{
+    static char path[PAGE];
+    append_text(append_text(path, run_folder), "/" SPOOL_NAME);
+    long file = sys(openat, AT_FDCWD, path, O_RDWR | O_CLOEXEC | O_NOFOLLOW);
+    if (failed(file))
+        file = ask_for_spool();
+    spool_size = failed(file) ? 0 : map_file(file);
+    if (!failed(file))
+        sys(close, file);
+}
+
+void note_journal_end(u64 end)
+{
+    if (!is_usable())
+        return;
+    for (u64 known; (known = load_acquire(&spool->appended_end)) < end;)
+        compare_and_swap(&spool->appended_end, known, end);
+}
+
+void note_torn_record(u64 size)
+{
+    if (is_usable())
+        fetch_add(&spool->appended_torn, size);
+}
+
+// An entry has its size from the moment that it is claimed, so a writer that is killed holds up
+// neither the other writers nor the reader.
+static struct spool_entry *claim_entry(u32 tag, u64 size, u64 limit)
+{
+    for (u64 at; (at = load_acquire(&spool->used)) <= limit && size <= limit - at;) {
+        struct spool_entry *entry = (struct spool_entry *)(SPOOL + at);
+        if (!may_store(entry, size))
+            break;
+        bool claimed = compare_and_swap((u64 *)entry, 0, size | (u64)tag << 32);
+        if (!entry->size)
+            break; // the program has written over it
+        compare_and_swap(&spool->used, at, at + entry->size);
+        if (claimed)
+            return entry;
+    }
+    return NULL;
+}
+
+bool spool_record(u32 tag, const struct iovec *parts, u32 count, u64 size)
+{
+    if (!is_usable())
+        return false;
+    // Counts may fill an eighth, and all but errors a half, so that errors find room the longest.
+    bool is_count = tag == TAG_TALLY || tag == TAG_COUNT;
+    u64 limit = spool_size / (tag == TAG_ERROR ? 1 : is_count ? 8 : 2);
+    struct spool_entry *entry = claim_entry(tag, sizeof *entry + size, limit);
+    if (!entry) {
+        if (!is_count)
+            fetch_add(tag == TAG_ERROR ? &spool->errors_lost : &spool->records_lost, 1);
+        return true;
+    }
+    entry->journal_end = max(load_acquire(&spool->appended_end), load_acquire(&spool->served_end));
+    u8 *to = (u8 *)(entry + 1);
+    for (const struct iovec *part = parts; part < parts + count; part++) {
+        copy_bytes(to, part->iov_base, part->iov_len);
+        to += part->iov_len;
+    }
+    store_release(&entry->complete, true);
+    return true;
+}

@@ -1,0 +1,201 @@
+// How the runtime starts, and hears of each module before any of its code runs: as an audit
+// library of the dynamic loader.
+#include <fcntl.h>
+#include <link.h>
+
+#include "arch/x86_64/entry.h"
+#include "attach/attach.h"
+#include "intercept/intercept.h"
+#include "intercept/signals.h"
+#include "loader/sanitizers.h"
+#include "report/report.h"
+#include "syscalls/dispatch.h"
+#include "syscalls/rlimits.h"
+
+extern const Elf64_Ehdr __ehdr_start;
+
+bool started;
+struct process process;
+static bool sanitized;
+
+static void read_auxiliary_vector(char **environment)
+{
+    while (*environment)
+        environment++;
+    for (const Elf64_auxv_t *entry = (const void *)(environment + 1); entry->a_type != AT_NULL;
+         entry++) {
+        if (entry->a_type == AT_PHDR)
+            process.segments = (const void *)entry->a_un.a_val;
+        if (entry->a_type == AT_PHNUM)
+            process.segment_count = entry->a_un.a_val;
+        if (entry->a_type == AT_EXECFN)
+            process.executed = (const char *)entry->a_un.a_val;
+        if (entry->a_type == AT_BASE)
+            process.loader = entry->a_un.a_val;
+        if (entry->a_type == AT_SYSINFO_EHDR)
+            process.vdso = entry->a_un.a_val;
+    }
+}
+
+struct loaded_file file_in_memory(const char *path, const Elf64_Ehdr *head)
+{
+    return (struct loaded_file){path, (u64)head, (const void *)((u64)head + head->e_phoff),
+                                head->e_phnum, -EBADF};
+}
+
+// The runtime as LD_AUDIT names it.
+static const char *own_path(char **environment)
+{
+    static char path[PAGE];
+    for (; *environment; environment++) {
+        const char *list = after_prefix(*environment, "LD_AUDIT=");
+        while (list && *list) {
+            u64 length = 0, name = 0;
+            for (; list[length] && list[length] != ':' && length < sizeof path - 1; length++)
+                name = (path[length] = list[length]) == '/' ? length + 1 : name;
+            path[length] = '\0';
+            if (after_prefix(path + name, "libadidbg"))
+                return path;
+            list += length + (list[length] == ':');
+        }
+    }
+    return "";
+}
+
+__attribute__((constructor)) void start_runtime(int argc, char **argv, char **environment)
+{
+    read_auxiliary_vector(environment);
+    expect_first_libraries(argv, environment, process.executed);
+    if (!read_settings(environment) || (settings.only_pid && settings.only_pid != sys(getpid)))
+        return;
+    if (!is_chosen(process.executed))
+        return;
+    // Whoever executed it has recorded that, and the report says that it ran unchecked.
+    if ((sanitized = has_sanitizer(process.segments, process.segment_count, environment))) {
+        if (settings.options & OPTION_UNATTENDED)
+            complain("this program is built with a sanitizer, so it is not checked");
+        return;
+    }
+    long failure = reserve_state();
+    if (failure) {
+        // When adidbg runs under adidbg, the runtime is named twice.
+        if (!readable(STATE, sizeof *header) || header->magic != STATE_MAGIC)
+            report_failure_to_start(-failure);
+        return;
+    }
+    process.first_argument = argc ? argv[0] : "";
+    journal_start(argc, argv);
+
+    struct loaded_file self = file_in_memory(own_path(environment), &__ehdr_start);
+    const struct module *module = add_module(&self, true);
+    header->runtime_base = module->start;
+    header->runtime_end = module->end;
+    gate->slow_path = (u64)slow_path_entry;
+    install_allocator();
+    install_extended_calls();
+    install_object_finder();
+    install_string_checks();
+    offer_services();
+    install_clock_checks();
+    install_dlfcn_checks();
+    catch_fatal_signals();
+    read_memory_limits();
+    remember_environment(environment, self.path);
+    started = true;
+}
+
+// Even in a program that it does not check, the runtime stays to make room for thread-local
+// storage.
+EXPORTED unsigned la_version(unsigned version)
+{
+    if (sanitized)
+        start_again_without_runtime();
+    return min(version, LAV_CURRENT);
+}
+
+const char *absolute_path(long descriptor, const char *name)
+{
+    static char path[PAGE];
+    char link[48];
+    append_number(append_text(link, "/proc/self/fd/"), descriptor, 10);
+    long length = sys(readlink, link, path, sizeof path - 1);
+    if (failed(length))
+        return name;
+    path[length] = '\0';
+    return path;
+}
+
+static bool find_segments(struct loaded_file *file)
+{
+    static Elf64_Phdr segments[128];
+    Elf64_Ehdr head;
+    if (sys(pread64, file->descriptor, &head, sizeof head, 0) == sizeof head &&
+        head.e_phnum <= COUNT_OF(segments)) {
+        file->segments = segments;
+        file->segment_count = head.e_phnum;
+        long size = head.e_phnum * sizeof *segments;
+        return sys(pread64, file->descriptor, segments, size, head.e_phoff) == size;
+    }
+    if (!readable(file->bias, sizeof head) ||
+        !same_bytes((const void *)file->bias, ELFMAG, SELFMAG))
+        return false;
+    *file = file_in_memory(file->path, (const void *)file->bias);
+    return true;
+}
+
+EXPORTED unsigned la_objopen(struct link_map *map, Lmid_t namespace, uintptr_t *cookie)
+{
+    bool is_program = !*map->l_name && namespace == LM_ID_BASE;
+    bool is_vdso = !is_program && map->l_addr == process.vdso;
+    const char *name = map->l_name;
+    if (is_program) // without a loader's address, the loader is what was run
+        name = process.loader ? "/proc/self/exe" : process.first_argument;
+
+    *cookie = 0;
+    const struct module *known = started ? module_at((u64)map->l_ld) : NULL;
+    if (known && known->status == MODULE_STATUS_EXEMPT)
+        return 0; // the loader again, in a new namespace
+    struct loaded_file file = {name, map->l_addr, process.segments, process.segment_count, -EBADF};
+    long descriptor = file.descriptor =
+        is_vdso ? -EBADF : sys(openat, AT_FDCWD, name, O_RDONLY | O_CLOEXEC);
+    file.path =
+        failed(descriptor) && is_program ? process.first_argument : absolute_path(descriptor, name);
+    bool has_segments = is_program || find_segments(&file);
+    if (has_segments && started)
+        *cookie = (uintptr_t)add_module(
+            &file, is_vdso || (!is_program && map->l_addr == _r_debug.r_ldbase));
+    if (!failed(descriptor))
+        sys(close, descriptor);
+    if (has_segments && !is_program && process.loader)
+        make_room_for_tls(&file);
+    return 0;
+}
+
+static bool closing;
+
+EXPORTED unsigned la_objclose(uintptr_t *cookie)
+{
+    closing |= *cookie != 0;
+    return 0;
+}
+
+void forget_unmapped_modules(void)
+{
+    for (struct module *module = module_by_index(1); module < module_by_index(header->module_count);
+         module++)
+        if (module->loaded && sys(msync, module->start, PAGE, MS_ASYNC) == -ENOMEM)
+            forget_module(module);
+}
+
+// Modules are closed at exit too, while other threads still run in them. Only one whose memory
+// has gone loses its stubs.
+EXPORTED void la_activity(uintptr_t *cookie, unsigned activity)
+{
+    (void)cookie;
+    if (activity == LA_ACT_CONSISTENT)
+        first_libraries_loaded();
+    if (activity != LA_ACT_CONSISTENT || !closing)
+        return;
+    closing = false;
+    forget_unmapped_modules();
+}

@@ -1,0 +1,210 @@
+// Blocks that may not be written, or not even read.
+//
+// With inline checks, a protected block's lines are blank in the table, so that every access to it
+// takes the slow path, through any version. No page changes, and its neighbours notice nothing.
+// Under the guard engine a block has pages of its own, and they are protected instead.
+#include "intercept/guard.h"
+#include "pools/pools.h"
+
+#define PLACES_TRIED 32
+
+struct extent {
+    u64 offset, size, serial;
+    const struct pool_block *pool_block;
+    u32 version;
+};
+
+INLINE struct protected *protections(void) { return (struct protected *)header->protections; }
+
+static struct extent of_pool_block(const struct pool_block *block)
+{
+    return (struct extent){block->offset, SLOT_SIZE(*block), SLOT_SERIAL(*block), block,
+                           SLOT_VERSION(*block)};
+}
+
+// Its serial is 0 if there is no live one.
+static struct extent of_malloc_block(u64 offset)
+{
+    u64 start;
+    struct slot record = malloc_block_at(offset, &start);
+    return (struct extent){start, SLOT_SIZE(record), SLOT_LIVE(record) ? SLOT_SERIAL(record) : 0,
+                           NULL, SLOT_VERSION(record)};
+}
+
+static struct extent block_meant(u64 address)
+{
+    u64 offset = pool_offset(address);
+    u32 version = in_views(address) ? version_of(address) : 0;
+    if (offset == NOWHERE)
+        return (struct extent){0};
+    const struct pool_block *block = live_pool_block(offset, version);
+    struct extent found = block ? of_pool_block(block) : of_malloc_block(offset);
+    bool inside = offset - found.offset < max(found.size, 1);
+    return inside && (!version || version == found.version) ? found : (struct extent){0};
+}
+
+static struct protected *place_for(u64 serial, u32 attempt)
+{
+    return &protections()[((scramble(serial) >> 40) + attempt) % PROTECTIONS];
+}
+
+static struct protected *find(u64 serial)
+{
+    for (u32 attempt = 0; serial && header->protections && attempt < PLACES_TRIED; attempt++) {
+        struct protected *place = place_for(serial, attempt);
+        if (place->serial == serial)
+            return load_acquire(&place->shield) ? place : NULL;
+        if (!place->serial)
+            break;
+    }
+    return NULL;
+}
+
+static struct extent block_of(const struct protected *entry)
+{
+    for (const struct pool_block *block = pool_block_at(entry->offset); block && block->held;
+         block = block->parent ? pool_blocks() + block->parent : NULL)
+        if (SLOT_SERIAL(*block) == entry->serial && pool_block_lives(block))
+            return of_pool_block(block);
+    struct extent block = of_malloc_block(entry->offset);
+    return block.serial == entry->serial ? block : (struct extent){0};
+}
+
+struct protected *protection_at(u64 offset)
+{
+    for (const struct pool_block *block = pool_block_at(offset); block && block->held;
+         block = block->parent ? pool_blocks() + block->parent : NULL) {
+        struct protected *found = pool_block_lives(block) ? find(SLOT_SERIAL(*block)) : NULL;
+        if (found)
+            return found;
+    }
+    return find(of_malloc_block(offset).serial);
+}
+
+static void apply(struct extent block, u32 shield)
+{
+    struct slab *slab = slab_at(block.offset);
+    if (state_has(STATE_GUARD)) {
+        shield_pages(stamp(block.offset, block.version), shield);
+        return;
+    }
+    if (shield && !block.pool_block)
+        forget_lines(block.offset, block.size);
+    else if (!block.pool_block && !(slab->span.flags & SPAN_LARGE))
+        paint_live(block.offset, block.size, block.version);
+    if (header->pool_blocks)
+        repaint_pool_lines(block.offset, block.size);
+}
+
+static u64 add_protection(struct extent block, u32 shield)
+{
+    struct slab *slab = slab_at(block.offset);
+    if (!block.serial)
+        return REFUSAL_NO_BLOCK;
+    if (block.pool_block ? block.pool_block->flags & POOL_UNSTAMPED
+                         : state_has(STATE_GUARD) && !(slab->span.flags & SPAN_GUARDED))
+        return REFUSAL_NOT_CHECKABLE;
+    if (!header->protections)
+        header->protections = (u64)arena_take(&spare_arena, PROTECTIONS * sizeof(struct protected));
+    struct protected *chosen = NULL;
+    for (u32 attempt = 0; header->protections && attempt < PLACES_TRIED; attempt++) {
+        struct protected *place = place_for(block.serial, attempt);
+        if (place->serial == block.serial ||
+            (!chosen && (!place->shield || !block_of(place).serial)))
+            chosen = place;
+    }
+    if (!chosen)
+        return REFUSAL_TOO_MANY;
+    *chosen = (struct protected){block.offset, block.serial, shield | SHIELD_WRITES};
+    apply(block, chosen->shield);
+    return 0;
+}
+
+u64 protect_block(u64 address, u32 shield)
+{
+    lock(&heap_lock);
+    u64 refusal = add_protection(block_meant(address), shield);
+    unlock(&heap_lock);
+    if (refusal && refusal != REFUSAL_NO_BLOCK)
+        notify_once(NOTICE_NOT_PROTECTED, refusal);
+    return refusal;
+}
+
+COLD u32 protection_of(u64 address)
+{
+    const struct protected *entry =
+        in_views(address) ? find(of_malloc_block(offset_of(address)).serial) : NULL;
+    return entry ? entry->shield : 0;
+}
+
+COLD void renew_protection(u64 address, u32 shield)
+{
+    lock(&heap_lock);
+    u64 refusal = in_views(address) ? add_protection(of_malloc_block(offset_of(address)), shield)
+                                    : REFUSAL_NOT_CHECKABLE;
+    unlock(&heap_lock);
+    if (refusal)
+        notify_once(NOTICE_NOT_PROTECTED, refusal);
+}
+
+static bool lift(struct protected *entry)
+{
+    struct extent block = entry && entry->shield ? block_of(entry) : (struct extent){0};
+    if (block.serial) {
+        store_release(&entry->shield, 0);
+        apply(block, 0);
+    }
+    return block.serial;
+}
+
+u64 unprotect_block(u64 address)
+{
+    lock(&heap_lock);
+    u64 count = address ? lift(find(block_meant(address).serial)) : 0;
+    for (u32 i = 0; !address && header->protections && i < PROTECTIONS; i++)
+        count += lift(&protections()[i]);
+    unlock(&heap_lock);
+    return count;
+}
+
+// The range is known to be in bounds. Only an unversioned pointer, or that of a block with a pool
+// in it, can reach several blocks; only then is more than the first byte looked at.
+u64 first_protected_byte(u64 address, u64 size, u32 operation)
+{
+    u32 wanted = operation == OPERATION_READ ? SHIELD_READS : SHIELD_WRITES;
+    u64 offset = offset_of(address), end = offset + min(size, HEAP_LIMIT);
+    if (!in_views(address) || state_has(STATE_CHECKS_OFF))
+        return 0;
+    for (u64 at = offset; at < end && at < HEAP_LIMIT;) {
+        const struct protected *found = protection_at(at);
+        if (found && found->shield & wanted && at - found->offset < block_of(found).size)
+            return address + (at - offset);
+        const struct pool_block *inner = pool_block_at(at);
+        if (version_of(address) && !granule_at(at))
+            break;
+        u64 next = (at | (LINE - 1)) + 1;
+        if (is_pool_line(at))
+            for (next = at + 1; next % LINE && pool_block_at(next) == inner;)
+                next++;
+        at = next;
+    }
+    return 0;
+}
+
+struct protected *protection_in_the_way(const struct access *access)
+{
+    if (!header->protections || access->operation > OPERATION_WRITE || !in_views(access->bad) ||
+        first_bad_byte(access->bad, 1))
+        return NULL;
+    return protection_at(offset_of(access->bad));
+}
+
+void protection_violated(const struct access *access)
+{
+    struct protected *entry = protection_in_the_way(access);
+    if (entry && entry->shield & SHIELD_ONCE) {
+        lock(&heap_lock);
+        lift(entry);
+        unlock(&heap_lock);
+    }
+}

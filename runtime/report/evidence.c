@@ -1,0 +1,198 @@
+// Copies into an error's record all that may explain it, so that it needs no heap to be read.
+#include "modules/modules.h"
+#include "pools/pools.h"
+
+#define SLOTS_SEARCHED 64 // on each side
+#define UNITS_SEARCHED 64
+#define POOL_HISTORY 12
+
+// All under report_lock.
+static struct block blocks[48];
+static u32 block_count;
+static u32 stacks_added[1 + 2 * COUNT_OF(blocks)], stack_count;
+static u32 modules_added[128], module_count;
+
+static bool first_time(u32 *list, u32 *count, u32 limit, u32 value)
+{
+    for (u32 i = 0; i < *count; i++)
+        if (list[i] == value)
+            return false;
+    if (!value || *count == limit)
+        return false;
+    list[(*count)++] = value;
+    return true;
+}
+
+static void add_part(u32 tag, const void *bytes, u64 size)
+{
+    struct record *part = begin_record(tag);
+    add_bytes(bytes, size);
+    end_record(part);
+}
+
+static void add_stack(u32 id)
+{
+    if (!first_time(stacks_added, &stack_count, COUNT_OF(stacks_added), id))
+        return;
+    const struct stack *stack = stack_at(id);
+    struct frames frames = {id, stack->thread ?: 1};
+    if (stack->thread)
+        stack = stack_at(stack_words(stack)[0]);
+    for (u32 i = 0; i < stack->count; i++) {
+        u32 index = stack_words(stack)[i] >> FRAME_MODULE_SHIFT;
+        if (first_time(modules_added, &module_count, COUNT_OF(modules_added), index))
+            end_record(describe_module(module_by_index(index)));
+    }
+    struct record *part = begin_record(TAG_STACK);
+    add_bytes(&frames, sizeof frames);
+    add_bytes(stack_words(stack), stack->count * sizeof(u64));
+    end_record(part);
+}
+
+static void choose(struct place place, struct slot record, u32 age)
+{
+    u64 offset = slot_offset(place.slab, place.index);
+    for (u32 i = 0; i < block_count; i++)
+        if (blocks[i].offset == offset && blocks[i].age == age)
+            return;
+    if (record.low && block_count < COUNT_OF(blocks)) {
+        blocks[block_count++] =
+            (struct block){offset, place.slab->span.slot_size, record.low, record.high,
+                           age,    place.slab->span.depth,     0};
+    }
+}
+
+static void choose_newest(struct place place)
+{
+    if (place.slab)
+        choose(place, *slot_record(place.slab, place.index), 0);
+}
+
+static void choose_history(struct place place)
+{
+    u32 depth = place.slab->span.depth, turn = SLOT_TURN(*slot_record(place.slab, place.index));
+    for (u32 age = 1; age <= depth; age++)
+        choose(place, *slot_history(place.slab, place.index, (turn + depth - age) % depth), age);
+}
+
+// The nearest slot that has been used, strictly before or after the one with this offset.
+static struct place next_used(u64 offset, int direction)
+{
+    for (u32 gaps = 0; gaps < UNITS_SEARCHED; gaps++) {
+        struct slab *slab = slab_at(offset);
+        u64 start = slab ? slab->span.offset & -UNIT : offset & -UNIT;
+        if (slab && slab->span.used) {
+            u32 index = slot_index(slab, offset), used = slab->span.used;
+            if (gaps || (offset < slab->span.offset && direction > 0))
+                return (struct place){slab, direction > 0 ? 0 : used - 1};
+            if (direction > 0 ? index + 1 < used : index > 0 && offset >= slab->span.offset)
+                return (struct place){slab, direction > 0 ? index + 1 : min(index, used) - 1};
+        }
+        offset = direction > 0 ? start + (slab ? slab->units : 1) * UNIT : start - 1;
+    }
+    return (struct place){0};
+}
+
+static void choose_neighbours(u64 address, int direction)
+{
+    struct place place = next_used(offset_of(address), direction);
+    choose_newest(place);
+    for (u32 steps = 0; place.slab && steps < SLOTS_SEARCHED; steps++) {
+        if (SLOT_VERSION(*slot_record(place.slab, place.index)) == version_of(address)) {
+            choose_newest(place);
+            return;
+        }
+        place = next_used(slot_offset(place.slab, place.index), direction);
+    }
+}
+
+static void choose_pool_block(const struct pool_block *block)
+{
+    for (u32 i = 0; block && i < block_count; i++)
+        if (SLOT_SERIAL(blocks[i]) == SLOT_SERIAL(*block))
+            return;
+    if (!block || !SLOT_VERSION(*block) || block_count == COUNT_OF(blocks))
+        return;
+    struct block *chosen = &blocks[block_count++];
+    *chosen = (struct block){
+        block->offset, SLOT_SIZE(*block), block->low, block->high, 0, !header->pool_blocks_dropped,
+        BLOCK_POOL};
+    if (SLOT_LIVE(*block) && !pool_block_lives(block)) { // it ended with the block around it
+        chosen->low &= ~(1UL << SLOT_LIVE_SHIFT);
+        for (u32 i = 0; i < block_count; i++)
+            if (SLOT_SERIAL(blocks[i]) == block->outer)
+                chosen->high |= SLOT_FREED(blocks[i]) << SLOT_FREED_SHIFT;
+    }
+}
+
+static u64 distance_to(const struct pool_block *block, u64 offset)
+{
+    u64 end = block->offset + SLOT_SIZE(*block);
+    return offset < block->offset ? block->offset - offset : offset < end ? 0 : offset - end + 1;
+}
+
+static void choose_pool_blocks(const struct access *access)
+{
+    const struct pool_block *newest[POOL_HISTORY] = {0}, *own = NULL, *nearest[2][2] = {0};
+    u64 bad = offset_of(access->bad);
+    for (u64 index = 1; index < header->pool_block_count; index++) {
+        const struct pool_block *block = pool_blocks() + index;
+        bool matches = SLOT_VERSION(*block) == version_of(access->bad);
+        u64 distance = distance_to(block, bad);
+        if (distance) {
+            __auto_type best = &nearest[block->offset > bad][SLOT_LIVE(*block)];
+            if (matches && block->held && distance < GRANULE &&
+                (!*best || distance < distance_to(*best, bad)))
+                *best = block;
+            continue;
+        }
+        if (matches && (!own || SLOT_SERIAL(*block) > SLOT_SERIAL(*own)))
+            own = block;
+        for (u32 i = 0; block && i < POOL_HISTORY; i++)
+            if (!newest[i] || SLOT_SERIAL(*newest[i]) < SLOT_SERIAL(*block))
+                block = exchange(&newest[i], block);
+    }
+    choose_pool_block(own);
+    for (u32 i = 0; i < POOL_HISTORY; i++)
+        choose_pool_block(newest[i]);
+    for (u32 i = 0; i < 4; i++)
+        choose_pool_block(nearest[i / 2][i % 2]);
+    if (in_views(access->base))
+        choose_pool_block(live_pool_block(offset_of(access->base), version_of(access->bad)));
+}
+
+void add_evidence(const struct access *access, u32 stack)
+{
+    block_count = stack_count = module_count = 0;
+    struct record *command = begin_record(TAG_COMMAND);
+    add_command();
+    end_record(command);
+
+    u16 lines[2 * LINES_AROUND + 1] = {0};
+    if (in_views(access->bad)) {
+        for (u64 i = 0; i < COUNT_OF(lines); i++)
+            lines[i] = true_entry(offset_of(access->bad) + (i - LINES_AROUND) * LINE);
+        struct place place = place_of(offset_of(access->bad));
+        choose_newest(place);
+        if (place.slab)
+            choose_history(place);
+        if (in_views(access->base))
+            choose_newest(place_of(offset_of(access->base)));
+        choose_neighbours(access->bad, -1);
+        choose_neighbours(access->bad, 1);
+        if (granule_at(offset_of(access->bad)) || granule_at(offset_of(access->base)))
+            choose_pool_blocks(access);
+        const struct protected *violated = protection_in_the_way(access);
+        for (u32 i = 0; violated && i < block_count; i++)
+            blocks[i].flags |= SLOT_SERIAL(blocks[i]) == violated->serial ? BLOCK_PROTECTED : 0;
+    }
+    add_part(TAG_LINES, lines, sizeof lines);
+    for (u32 i = 0; i < block_count; i++)
+        add_part(TAG_BLOCK, &blocks[i], sizeof *blocks);
+
+    add_stack(stack);
+    for (u32 i = 0; i < block_count; i++) {
+        add_stack(SLOT_ALLOCATED(blocks[i]));
+        add_stack(SLOT_FREED(blocks[i]));
+    }
+}

@@ -1,0 +1,126 @@
+// Counts errors, and records each one the first time.
+#include "report/report.h"
+
+#include "pools/pools.h"
+
+#define STRIDE (4 * KIB) // a loop that runs off a block moves at most this far between accesses
+
+static struct seen {
+    u64 last_bad;
+    u32 stack, next;
+    u8 operation, shape;
+} seen[MAX_ERRORS + 1]; // by the error's index + 1
+static u32 buckets[4096];
+
+// Tells apart what adidbg will call different kinds, without working out the kind.
+static u8 shape_of(const struct access *access)
+{
+    if (!in_views(access->bad))
+        return 0;
+    u32 version = version_of(access->bad);
+    struct place place = place_of(offset_of(access->bad));
+    struct slot record = place.slab ? *slot_record(place.slab, place.index) : (struct slot){0};
+    bool at_start = place.slab && slot_offset(place.slab, place.index) == offset_of(access->bad);
+    const struct pool_block *pooled = pool_block_at(offset_of(access->bad));
+    if (pooled) {
+        record = (struct slot){pooled->low, pooled->high};
+        at_start = pooled->offset == offset_of(access->bad);
+    }
+    return 1 | (record.low != 0) << 1 | SLOT_LIVE(record) << 2 |
+           (SLOT_VERSION(record) == version) << 3 |
+           (access->operation >= OPERATION_FREE && at_start) << 4;
+}
+
+static u32 *bucket_of(u32 stack) { return &buckets[(scramble(stack) >> 32) % COUNT_OF(buckets)]; }
+
+static bool count_repeat(const struct access *access, u32 stack, u8 shape)
+{
+    for (u32 number = load_acquire(bucket_of(stack)); number; number = seen[number].next) {
+        struct seen *error = &seen[number];
+        bool runs_on = access->operation <= OPERATION_WRITE && access->bad != error->last_bad &&
+                       access->bad - error->last_bad + STRIDE <= 2 * STRIDE;
+        if (error->stack != stack || error->operation != access->operation ||
+            (error->shape != shape && !runs_on)) {
+            continue;
+        }
+        error->last_bad = access->bad;
+        struct count count = {number - 1,
+                              fetch_add((u64 *)header->error_counts + number - 1, 1) + 1};
+        if (!(count.count & (count.count - 1)))
+            journal_send(TAG_COUNT, &count, sizeof count);
+        return true;
+    }
+    return false;
+}
+
+static const struct record *record_error(const struct access *access, u32 stack, u8 shape,
+                                         u32 thread)
+{
+    u32 index = header->error_count;
+    ((u64 *)header->error_counts)[index] = 1;
+    seen[index + 1] =
+        (struct seen){access->bad, stack, *bucket_of(stack), access->operation, shape};
+    store_release(bucket_of(stack), index + 1);
+    header->error_count++;
+
+    struct error error = {
+        access->address,   access->size, access->bad,    access->base,   index,
+        access->operation, access->via,  access->detail, access->family, thread,
+        sys(gettid),       stack,
+    };
+    struct record *record = begin_record(TAG_ERROR);
+    add_bytes(&error, sizeof error);
+    add_evidence(access, stack);
+    return keep_record(record);
+}
+
+NOINLINE void report_error(const struct access *access, struct cursor cursor)
+{
+    if (muted() || state_has(STATE_PAUSED))
+        return;
+    u32 stack = stack_from(cursor);
+    u8 shape = shape_of(access);
+    if (count_repeat(access, stack, shape)) {
+        protection_violated(access);
+        return;
+    }
+    if (header->error_count == MAX_ERRORS) {
+        fetch_add(&header->errors_dropped, 1);
+        notify_once(NOTICE_ERRORS_DROPPED, MAX_ERRORS);
+        return;
+    }
+
+    struct thread *thread = this_thread();
+    const struct record *record = NULL;
+    lock(&report_lock);
+    if (!count_repeat(access, stack, shape) && header->error_count < MAX_ERRORS)
+        record = record_error(access, stack, shape, thread ? thread->number : 0);
+    unlock(&report_lock);
+    protection_violated(access);
+    if (record && (!(settings.options & OPTION_VERDICTS) || await_verdict(record)))
+        stop_for_debugger(record);
+}
+
+COLD void report_bad_free(u64 address, u32 operation, u32 family)
+{
+    struct access access = {address, 0, address, address, operation, VIA_INSTRUCTION, 0, family};
+    report_error(&access, here());
+}
+
+void check_routine_range(u64 address, u64 size, u32 operation, u32 routine)
+{
+    if (operation == OPERATION_READ && settings.options & OPTION_WRITES_ONLY)
+        return;
+    u64 bad = first_forbidden_byte(address, size, operation);
+    if (unlikely(bad)) {
+        struct access access = {address, size, bad, address, operation, VIA_ROUTINE, routine, 0};
+        report_error(&access, here());
+    }
+}
+
+void errors_after_fork(void)
+{
+    if (header->error_count)
+        fill_bytes(buckets, 0, sizeof buckets);
+    header->error_count = header->errors_dropped = 0;
+}

@@ -1,7 +1,0 @@
-// Ends a process that has a shadow stack, under which the stubs cannot run.
-#pragma once
-
-#include "syscalls.h"
-
-void refuse_active_shadow_stack(void);
-void on_arch_prctl(struct trap *trap, const struct call *call);

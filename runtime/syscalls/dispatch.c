@@ -1,0 +1,111 @@
+#include "syscalls/dispatch.h"
+
+#include "intercept/guard.h"
+#include "intercept/intercept.h"
+#include "intercept/shadow_stack.h"
+#include "intercept/signals.h"
+#include "pools/pools.h"
+#include "syscalls/hot_patch.h"
+#include "syscalls/memory_locks.h"
+#include "syscalls/rlimits.h"
+#include "syscalls/seccomp.h"
+#include "threads/restart_sleep.h"
+#include "threads/transfers.h"
+#include "unwind/stack_pages.h"
+
+void skip_system_call(struct trap *trap, long result)
+{
+    trap->registers[RAX] = result;
+    trap->resume = trap_home(trap) + SYSCALL_LENGTH;
+}
+
+void before_system_call(struct trap *trap, u64 link_time_address)
+{
+    const u64 *r = trap->registers;
+    struct call call = {(u32)r[RAX], {r[RDI], r[RSI], r[RDX], r[R10], r[R8], r[R9]}};
+    enforce_strict_mode(&call);
+    refuse_active_shadow_stack();
+    if (unlikely(state_has(STATE_GUARD)))
+        on_guarded_call(trap, &call);
+    check_buffers(trap, &call);
+    before_code_write(&call);
+    forget_unmapped_pages(&call);
+    if (state_has(STATE_THREADED))
+        note_sleep(&call, link_time_address + SYSCALL_LENGTH);
+
+    switch (call.number) {
+    case SYS_rt_sigaction:
+        skip_system_call(trap, on_sigaction(call.argument[0], call.argument[1], call.argument[2],
+                                            call.argument[3]));
+        break;
+    case SYS_sigaltstack:
+        note_signal_stack(call.argument[0]);
+        break;
+    case SYS_vfork:
+        before_sharing_memory(true);
+        adi_fork_hook();
+        break;
+    case SYS_fork:
+    case SYS_clone:
+    case SYS_clone3:
+        on_clone(trap, &call);
+        break;
+    case SYS_execve:
+    case SYS_execveat:
+        adi_exec_hook();
+        skip_system_call(trap, on_exec(&call));
+        break;
+    case SYS_exit:
+        if (!state_has(STATE_THREADED) && sys(getpid) == header->pid)
+            report_ending();
+        thread_ending();
+        break;
+    case SYS_exit_group:
+        if (sys(getpid) == header->pid) { // not the child of a vfork
+            report_ending();
+            await_leak_search(trap);
+            if (has_unrecorded_errors() && !(call.argument[0] & 0xff))
+                trap->registers[RDI] = call.argument[0] = STATUS_FAILED;
+            adi_exit_hook(call.argument[0] & 0xff);
+        }
+        break;
+    case SYS_mmap:
+    case SYS_munmap:
+    case SYS_mremap:
+    case SYS_mprotect:
+    case SYS_madvise:
+    case SYS_mlock:
+    case SYS_mlock2:
+    case SYS_pkey_mprotect:
+    case SYS_shmat:
+        on_mapping_call(trap, &call);
+        break;
+    case SYS_mlockall:
+    case SYS_munlockall:
+        skip_system_call(trap, on_lock_all(&call));
+        break;
+    case SYS_prctl:
+    case SYS_seccomp:
+        on_seccomp_call(trap, &call);
+        break;
+    case SYS_brk:
+    case SYS_shmdt:
+        if (header->pool_region_count)
+            on_pool_mapping(trap, &call);
+        break;
+    case SYS_setsockopt:
+        note_socket_option(&call);
+        break;
+    case SYS_arch_prctl:
+        on_arch_prctl(trap, &call);
+        break;
+    case SYS_getpid:
+        answer_probe(trap, &call);
+        break;
+    case SYS_getrlimit:
+    case SYS_setrlimit:
+    case SYS_prlimit64:
+        on_limit_call(trap, &call);
+        break;
+    }
+}

@@ -1,0 +1,102 @@
+// Gives the child of a fork a heap of its own. The slabs are shared memory, which the kernel would
+// not copy. This happens at the system call: pthread_atfork handlers come too late.
+#include <sched.h>
+
+#include "intercept/intercept.h"
+#include "pools/pools.h"
+#include "syscalls/holes.h"
+#include "syscalls/memory_locks.h"
+
+// The start of clone3's argument, which older headers lack.
+struct clone_request {
+    u64 flags, pidfd, child_tid, parent_tid, exit_signal, stack, stack_size, tls, rest[8];
+};
+
+struct forking {
+    struct call call;
+    int *child_tid; // for the child to fill in itself
+    bool all_stopped;
+};
+
+static void become_child(const struct forking *forking)
+{
+    enter_snapshot();
+    enter_pool_snapshot();
+    renew_identity();
+    if (forking->child_tid)
+        *forking->child_tid = sys(gettid);
+    threads_after_fork();
+    journal_after_fork();
+    errors_after_fork();
+    leaks_after_fork();
+    memory_locks_after_fork();
+    holes_after_fork();
+    if (muted())
+        turn_checks_off();
+}
+
+static long fork_with_snapshot(void *argument)
+{
+    struct forking forking = *(struct forking *)argument;
+    ((struct forking *)argument)->all_stopped = stop_other_threads();
+    long child = take_snapshot() && take_pool_snapshot() ? perform(&forking.call) : -ENOMEM;
+    if (!child)
+        become_child(&forking);
+    resume_other_threads();
+    drop_snapshot();
+    drop_pool_snapshot();
+    return child;
+}
+
+void on_clone(struct trap *trap, struct call *call)
+{
+    u64 *a = call->argument;
+    struct clone_request request = {0};
+    if (call->number == SYS_clone) {
+        request =
+            (struct clone_request){.flags = a[0], .stack = a[1], .child_tid = a[3], .tls = a[4]};
+    } else if (call->number == SYS_clone3) {
+        if (a[1] > sizeof request || !readable(a[0], a[1]))
+            return; // the kernel refuses it too
+        copy_bytes(&request, (void *)a[0], a[1]);
+    }
+    if (request.flags & CLONE_THREAD)
+        thread_starting(request.flags & CLONE_SETTLS ? request.tls : 0);
+    else
+        adi_fork_hook();
+    if ((request.flags & (CLONE_VM | CLONE_THREAD)) == CLONE_VM)
+        before_sharing_memory(request.flags & CLONE_VFORK);
+    if (request.flags & CLONE_VM)
+        return;
+
+    // The child must run our code first, so it moves to its own stack later. And the kernel would
+    // write its id while the slabs are still the parent's.
+    struct forking forking = {.call = *call};
+    u64 child_stack = request.stack ? request.stack + request.stack_size : 0;
+    request.stack = request.stack_size = 0;
+    if (request.flags & CLONE_CHILD_SETTID && pool_offset(request.child_tid) != NOWHERE) {
+        request.flags &= ~CLONE_CHILD_SETTID;
+        forking.child_tid = (int *)request.child_tid;
+    }
+    if (call->number == SYS_clone) {
+        forking.call.argument[0] = request.flags;
+        forking.call.argument[1] = 0;
+    } else {
+        forking.call.argument[0] = (u64)&request;
+    }
+
+    // The present stack may be a block, and so be part of what is copied.
+    static char stack[32 * KIB] __attribute__((aligned(16)));
+    lock(&report_lock);
+    lock(&heap_lock);
+    long child = call_on_stack(&forking, fork_with_snapshot, stack + sizeof stack);
+    unlock(&heap_lock);
+    unlock(&report_lock);
+    if (child && !forking.all_stopped)
+        notify_once(NOTICE_THREAD_NOT_STOPPED, 0);
+    if (child && state_has(STATE_POOL_FORKED))
+        notify_once(NOTICE_POOL_FORKED, 0);
+    skip_system_call(trap, child);
+    if (!child && child_stack)
+        resume_on_stack(trap, child_stack);
+}

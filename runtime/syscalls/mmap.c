@@ -1,0 +1,57 @@
+// Keeps the program's own use of its address space working beside ours.
+#include "heap/small_pages.h"
+#include "pools/pools.h"
+#include "syscalls/holes.h"
+#include "syscalls/memory_locks.h"
+
+static bool overlaps(u64 address, u64 size, u64 start, u64 end)
+{
+    return address < end && address + size > start;
+}
+
+static void on_mmap(struct trap *trap, struct call *call)
+{
+    u64 address = call->argument[0], size = call->argument[1];
+    bool fixed = call->argument[3] & (MAP_FIXED | MAP_FIXED_NOREPLACE);
+    if (fixed && header->table == TABLE &&
+        overlaps(address, size, TABLE + PAGE, TABLE + TABLE_SIZE) && address >= TABLE + PAGE) {
+        notify_once(NOTICE_TABLE_DISPLACED, address);
+        lock(&heap_lock);
+        move_table_away();
+        unlock(&heap_lock);
+    }
+    // Inline checks suspect every address just above the views, so decline a mere wish for one.
+    bool declined = !fixed && overlaps(address, size, 2 * VIEWS, 3 * VIEWS);
+    if (declined)
+        call->argument[0] = 0;
+    if (declined || locks_future_mappings()) {
+        long result = perform(call);
+        if (!failed(result))
+            lock_new_mapping(result, size);
+        skip_system_call(trap, result);
+    }
+}
+
+void on_mapping_call(struct trap *trap, struct call *call)
+{
+    u64 *a = call->argument;
+    if (header->pool_blocks && on_pool_mapping(trap, call))
+        return;
+    u64 address = a[call->number == SYS_shmat];
+    bool moves_here = call->number == SYS_mremap && a[3] & MREMAP_FIXED;
+    if (moves_here && in_views(a[4]) && !in_small_span(a[4]))
+        large_tampered(a[4], a[2]);
+    if (in_views(address) && !in_small_span(address))
+        large_tampered(address, call->number == SYS_shmat ? PAGE : a[1]);
+    if (in_views(address) && call->number == SYS_madvise && (int)a[2] == MADV_DONTFORK)
+        expect_holes_after_fork();
+    bool unmaps = in_views(address) && (call->number == SYS_munmap || call->number == SYS_mremap);
+    if (in_small_span(address) || (moves_here && in_small_span(a[4])))
+        skip_system_call(trap, change_small_pages(call));
+    else if (unmaps)
+        skip_system_call(trap, perform(call));
+    else if (call->number == SYS_mmap)
+        on_mmap(trap, call);
+    if (unmaps)
+        keep_holes_open();
+}

@@ -1,0 +1,7 @@
+// The program's limits on memory, as it would have them without the runtime.
+#pragma once
+
+#include "syscalls/dispatch.h"
+
+void read_memory_limits(void);
+void on_limit_call(struct trap *trap, struct call *call);

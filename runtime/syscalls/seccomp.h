@@ -1,0 +1,7 @@
+// Lets the runtime's own system calls through the program's seccomp filters.
+#pragma once
+
+#include "syscalls/dispatch.h"
+
+void on_seccomp_call(struct trap *trap, struct call *call); // prctl or seccomp
+void enforce_strict_mode(const struct call *call);

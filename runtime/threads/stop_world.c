@@ -1,0 +1,122 @@
+// Stops the other threads while a fork copies the heap, without their noticing.
+#include <dirent.h>
+#include <fcntl.h>
+#include <linux/futex.h>
+#include <time.h>
+
+#include "intercept/signals.h"
+#include "syscalls/dispatch.h"
+#include "threads/restart_sleep.h"
+
+#define STOP_CODE (-0x4144) // si_code: no other sender uses it
+#define PATIENCE (2 * SECOND)
+
+static int stop_round; // odd while the threads must wait
+static int stopped_count;
+
+bool handle_stop_request(int number, const siginfo_t *info, ucontext_t *context)
+{
+    if (number != STOP_SIGNAL || info->si_code != STOP_CODE)
+        return false;
+    block_signals();
+    int round = info->si_int;
+    struct halt halt;
+    if (round == load_acquire(&stop_round)) {
+        note_halt(&halt, context);
+        fetch_add(&stopped_count, 1);
+        sys(futex, &stopped_count, FUTEX_WAKE_PRIVATE, 1);
+    }
+    while (round == load_acquire(&stop_round))
+        sys(futex, &stop_round, FUTEX_WAIT_PRIVATE, round);
+    hide_interruption(context);
+    return true;
+}
+
+// A thread that sleeps with the signal blocked, or has ended, will not answer and need not.
+static bool all_asleep(long tasks, const int *threads, u32 count)
+{
+    for (u32 i = 0; i < count; i++) {
+        char text[128];
+        append_text(append_number(text, threads[i], 10), "/stat");
+        long file = sys(openat, tasks, text, O_RDONLY | O_CLOEXEC);
+        if (failed(file))
+            continue;
+        long end = sys(read, file, text, sizeof text);
+        sys(close, file);
+        while (end > 2 && text[end - 3] != ')') // "pid (name) STATE"
+            end--;
+        if (end > 2 && (text[end - 1] == 'R' || text[end - 1] == 'D'))
+            return false;
+    }
+    return true;
+}
+
+static int signalled[1 << 16];
+static u32 signalled_count;
+
+// Signals each thread that has not been yet, and gives the number of other threads.
+static int signal_new_threads(long tasks)
+{
+    static char listing[2 * PAGE] __attribute__((aligned(8)));
+    siginfo_t info = {.si_signo = STOP_SIGNAL, .si_code = STOP_CODE};
+    info.si_int = stop_round;
+    int own = sys(gettid), others = 0;
+    sys(lseek, tasks, 0, SEEK_SET);
+    for (long size; (size = sys(getdents64, tasks, listing, sizeof listing)) > 0;) {
+        for (struct dirent64 *entry = (void *)listing; (char *)entry < listing + size;
+             entry = (void *)((char *)entry + entry->d_reclen)) {
+            int tid = 0;
+            for (const char *digit = entry->d_name; *digit >= '0'; digit++)
+                tid = 10 * tid + *digit - '0';
+            if (!tid || tid == own)
+                continue;
+            others++;
+            u32 known = 0;
+            while (known < signalled_count && signalled[known] != tid)
+                known++;
+            if (known == signalled_count && known < COUNT_OF(signalled)) {
+                signalled[signalled_count++] = tid;
+                sys(rt_tgsigqueueinfo, header->pid, tid, STOP_SIGNAL, &info);
+            }
+        }
+    }
+    return others;
+}
+
+// The caller holds every lock of the runtime.
+bool stop_other_threads(void)
+{
+    if (!state_has(STATE_THREADED))
+        return true;
+    long tasks = sys(openat, AT_FDCWD, "/proc/self/task", O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    if (failed(tasks))
+        return false;
+    catch_stop_signal();
+    stopped_count = signalled_count = 0;
+    fetch_add(&stop_round, 1);
+
+    // A listing proves something only if all its threads had stopped before it was made: any
+    // other could have started a new one.
+    bool stopped = false, asleep = false;
+    for (u64 began = monotonic_ns(); !stopped && monotonic_ns() - began < PATIENCE;) {
+        int before = load_acquire(&stopped_count);
+        u32 known = signalled_count;
+        int others = signal_new_threads(tasks), now;
+        stopped = others <= before || (asleep && known == signalled_count);
+        long waited = 0;
+        while (!stopped && waited != -ETIMEDOUT && (now = load_acquire(&stopped_count)) < others)
+            waited = sys(futex, &stopped_count, FUTEX_WAIT_PRIVATE, now,
+                         (&(struct timespec){0, 2 * MILLISECOND}));
+        asleep = waited == -ETIMEDOUT && all_asleep(tasks, signalled, signalled_count);
+    }
+    sys(close, tasks);
+    return stopped;
+}
+
+void resume_other_threads(void)
+{
+    if (stop_round & 1) {
+        fetch_add(&stop_round, 1);
+        sys(futex, &stop_round, FUTEX_WAKE_PRIVATE, INT32_MAX);
+    }
+}

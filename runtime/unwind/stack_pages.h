@@ -1,0 +1,41 @@
+// Lets a stack walk read words that may not be there: a coroutine's outermost frame may hold
+// rubbish, or lead to a stack that has since been unmapped.
+#pragma once
+
+#include <signal.h>
+#include <ucontext.h>
+
+#include "base/base.h"
+
+#define READABLE_PAGES 1024
+
+struct call;
+
+extern u64 readable_pages[READABLE_PAGES];
+extern u64 stack_epoch; // changes whenever a walk that was remembered may not be repeated
+
+bool probe_page(u64 page);
+void note_far_step(u64 address); // before a walk reads what may be another stack
+void forget_unmapped_pages(const struct call *call); // before each of the program's system calls
+bool resume_after_stack_read(int number, const siginfo_t *info, ucontext_t *context);
+
+INLINE bool may_read(u64 address)
+{
+    u64 page = address / PAGE;
+    return likely(address % 8 == 0 && page) &&
+           (likely(readable_pages[page % READABLE_PAGES] == page) || probe_page(page));
+}
+
+// For an address that may_read has passed. If it faults even so, the word is 0, which ends a walk.
+INLINE u64 stack_word(u64 address)
+{
+    u64 word;
+    __asm__ volatile("1: mov %1, %0\n"
+                     "2: .pushsection stack_reads, \"a\"\n"
+                     "   .balign 4\n"
+                     "   .long 1b - ., 2b - 1b\n"
+                     "   .popsection"
+                     : "=a"(word)
+                     : "m"(*(const u64 *)address));
+    return word;
+}

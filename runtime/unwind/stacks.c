@@ -1,0 +1,299 @@
+#include "unwind/stacks.h"
+
+#include <ucontext.h>
+
+#include "arch/x86_64/entry.h"
+#include "modules/modules.h"
+#include "report/report.h"
+#include "unwind/cfi.h"
+#include "unwind/stack_pages.h"
+
+#define RULE_CACHE_BITS 13
+#define STACK_BUCKET_BITS 17
+#define MEMO_SET_BITS 8
+#define MEMO_WAYS 4
+#define MEMO_WORDS 52
+#define FETCH_FAULT 16 // in a page fault's error code
+
+// `check` is pc ^ rule, so a reader that races with a writer sees a miss and not a wrong rule.
+static struct {
+    u64 check, rule;
+} rule_cache[1 << RULE_CACHE_BITS];
+
+void forget_unwind_rules(void)
+{
+    fill_bytes(rule_cache, 0, sizeof rule_cache);
+    fetch_add(&stack_epoch, 1);
+}
+
+INLINE union rule rule_for(u64 pc)
+{
+    u64 slot = (pc ^ pc >> RULE_CACHE_BITS) % COUNT_OF(rule_cache);
+    union rule rule = {.word = __atomic_load_n(&rule_cache[slot].rule, __ATOMIC_RELAXED)};
+    if (unlikely((rule_cache[slot].check ^ rule.word) != pc)) {
+        rule = find_rule(pc);
+        if (rule.module) { // a module may yet be loaded at any other address
+            rule_cache[slot].rule = rule.word;
+            rule_cache[slot].check = rule.word ^ pc;
+        }
+    }
+    return rule;
+}
+
+// The stack words that a walk depended on. If all are the same at the same rsp, so is the stack.
+struct trace {
+    u64 pc, bp;
+    u32 id;
+    u8 count;
+    bool uses_bp, unusable;
+    u32 offsets[MEMO_WORDS];
+    u64 values[MEMO_WORDS];
+};
+
+struct memo {
+    struct memo_set {
+        u64 keys[MEMO_WAYS];
+        u16 traces[MEMO_WAYS]; // from 1; given out in order, so that few pages are touched
+        u8 newest;
+    } __attribute__((aligned(64))) sets[1 << MEMO_SET_BITS];
+    u32 traces_used;
+    struct trace traces[MEMO_WAYS << MEMO_SET_BITS];
+};
+
+struct walk {
+    struct cursor at;
+    u64 first_sp;
+    u64 bp_source; // where the present rbp was read, or 0 if it is still the register's
+    struct trace *trace;
+    bool after_wild_call; // the last signal frame has a pc that is in no module's code
+};
+
+INLINE void depend_on(struct walk *walk, u64 address, u64 value)
+{
+    struct trace *trace = walk->trace;
+    if (!trace)
+        return;
+    if (unlikely(trace->count == MEMO_WORDS || address - walk->first_sp > UINT32_MAX)) {
+        trace->unusable = true;
+        return;
+    }
+    trace->offsets[trace->count] = address - walk->first_sp;
+    trace->values[trace->count++] = value;
+}
+
+static COLD bool step_over_signal(struct walk *walk)
+{
+    const greg_t *saved = ((const ucontext_t *)walk->at.sp)->uc_mcontext.gregs;
+    if (walk->trace)
+        walk->trace->unusable = true;
+    if (!may_read((u64)&saved[REG_RBP]) || !may_read((u64)&saved[REG_RIP]))
+        return false;
+    walk->at = (struct cursor){.pc = stack_word((u64)&saved[REG_RIP]),
+                               .sp = stack_word((u64)&saved[REG_RSP]),
+                               .bp = stack_word((u64)&saved[REG_RBP]),
+                               .exact = true};
+    bool not_executable = may_read((u64)&saved[REG_CR2]) &&
+                          stack_word((u64)&saved[REG_ERR]) & FETCH_FAULT &&
+                          stack_word((u64)&saved[REG_CR2]) == walk->at.pc;
+    walk->after_wild_call = not_executable || !module_at(walk->at.pc);
+    return true;
+}
+
+// A call through a bad pointer leaves its return address on top of the stack.
+static COLD bool step_out_of_wild_call(struct walk *walk)
+{
+    u64 sp = walk->at.sp, caller = may_read(sp) ? stack_word(sp) : 0;
+    if (!caller || rule_for(caller - 1).kind == FRAME_LAST)
+        return false;
+    walk->at = (struct cursor){.pc = caller, .sp = sp + sizeof caller, .bp = walk->at.bp};
+    return true;
+}
+
+INLINE bool step(struct walk *walk, union rule rule)
+{
+    struct cursor *at = &walk->at;
+    u64 cfa = at->sp + rule.offset;
+    if (unlikely(rule.kind != FRAME_BY_SP)) {
+        if (rule.kind == FRAME_LAST)
+            return at->exact && walk->after_wild_call && step_out_of_wild_call(walk);
+        if (unlikely(rule.kind == FRAME_SIGNAL))
+            return step_over_signal(walk);
+        if (walk->bp_source)
+            depend_on(walk, walk->bp_source, at->bp);
+        else if (walk->trace)
+            walk->trace->uses_bp = true;
+        cfa = at->bp + rule.offset;
+        if (unlikely(rule.kind == FRAME_REALIGNED)) {
+            if (!may_read(cfa) || !may_read(at->bp))
+                return false;
+            u64 unaligned = stack_word(cfa);
+            depend_on(walk, cfa, unaligned);
+            cfa = unaligned;
+            walk->bp_source = at->bp;
+            at->bp = stack_word(at->bp);
+        }
+        if (unlikely(cfa - at->sp > PAGE))
+            note_far_step(cfa - 8);
+    }
+    if (unlikely(cfa <= at->sp || !may_read(cfa - 8)))
+        return false;
+    u64 saved_bp = cfa - 8 * rule.saved_bp;
+    // After an epilogue has popped rbp, the rule may still name its old place below rsp.
+    if (rule.saved_bp && likely(saved_bp >= at->sp)) {
+        if (unlikely((saved_bp ^ (cfa - 8)) >= PAGE) && !may_read(saved_bp))
+            return false;
+        walk->bp_source = saved_bp;
+        at->bp = stack_word(saved_bp);
+    }
+    at->sp = cfa;
+    at->pc = stack_word(cfa - 8);
+    at->exact = false;
+    depend_on(walk, cfa - 8, at->pc);
+    return at->pc;
+}
+
+INLINE u32 collect(struct walk *walk, u64 *frames, u32 limit)
+{
+    u32 count = 0;
+    for (u32 steps = 0; steps < 2 * MAX_FRAMES; steps++) {
+        union rule rule = rule_for(walk->at.pc - !walk->at.exact);
+        if (likely(rule.module != RUNTIME_MODULE && rule.kind != FRAME_SIGNAL)) {
+            if (likely(walk->at.pc < FRAME_EXACT)) // no frame can hold a kernel's address
+                frames[count++] = (u64)rule.module << FRAME_MODULE_SHIFT | walk->at.pc |
+                                  (walk->at.exact ? FRAME_EXACT : 0);
+        } else if (in_slow_path_entry(walk->at.pc)) {
+            break; // its caller is a stub, which has no rules
+        }
+        if (count == limit || !step(walk, rule))
+            break;
+    }
+    return count;
+}
+
+static u32 intern(const u64 *words, u32 count, u32 thread)
+{
+    static u32 buckets[1 << STACK_BUCKET_BITS];
+    u64 mixed = thread;
+    for (u32 i = 0; i < count; i++)
+        mixed = (mixed << 7 | mixed >> 57) + scramble(words[i]);
+    u32 hash = scramble(mixed ^ mixed >> 32) >> 32,
+        *bucket = &buckets[hash >> (32 - STACK_BUCKET_BITS)];
+
+    for (u32 id = load_acquire(bucket); id; id = stack_at(id)->next) {
+        const struct stack *known = stack_at(id);
+        if (known->hash != hash || known->count != count || known->thread != thread)
+            continue;
+        u32 i = 0;
+        while (i < count && stack_words(known)[i] == words[i])
+            i++;
+        if (i == count)
+            return id;
+    }
+
+    // Two threads may add the same stack at once, which only wastes an entry.
+    struct stack *added =
+        arena_take(&stack_arena, round_up(sizeof *added + count * sizeof *words, STACK_ALIGN));
+    if (unlikely(!added)) {
+        fetch_add(&header->stacks_dropped, 1);
+        notify_once(NOTICE_STACKS_DROPPED, 0);
+        return 0;
+    }
+    *added = (struct stack){0, hash, thread, count};
+    copy_bytes(added + 1, words, count * sizeof *words);
+    for (u64 used; (used = load_acquire(&header->stacks_used)) < stack_arena.used;)
+        compare_and_swap(&header->stacks_used, used, stack_arena.used);
+    u32 id = ((u64)added - STACKS) / STACK_ALIGN;
+    do
+        added->next = load_acquire(bucket);
+    while (!compare_and_swap(bucket, added->next, id));
+    return id;
+}
+
+static NOINLINE u32 walk_and_remember(struct thread *thread, const u64 *frame, struct memo_set *set,
+                                      u64 key)
+{
+    struct memo *memo = thread->memo;
+    u32 way = set->newest = (set->newest + 1) % MEMO_WAYS;
+    if (!set->traces[way])
+        set->traces[way] = ++memo->traces_used;
+    struct trace *trace = &memo->traces[set->traces[way] - 1];
+    trace->pc = frame[1];
+    trace->bp = frame[0];
+    trace->count = trace->uses_bp = trace->unusable = 0;
+
+    u64 frames[MAX_FRAMES], sp = (u64)(frame + 2);
+    struct walk walk = {
+        .at = {.pc = frame[1], .sp = sp, .bp = frame[0]}, .first_sp = sp, .trace = trace};
+    u64 id = intern(frames, collect(&walk, frames, settings.frames), 0);
+    trace->id = id && thread->number != 1 ? intern(&id, 1, thread->number) : id;
+    set->keys[way] = trace->unusable ? 0 : key;
+    return trace->id;
+}
+
+static COLD bool reset_memo(struct thread *thread)
+{
+    thread->tid = sys(gettid);
+    if (thread->memo) {
+        fill_bytes(thread->memo->sets, 0, sizeof thread->memo->sets);
+        thread->memo->traces_used = 0;
+    } else if (!(thread->memo = arena_take(&spare_arena, sizeof *thread->memo))) {
+        return false;
+    }
+    thread->memo_epoch = stack_epoch;
+    return true;
+}
+
+u32 caller_stack(struct thread *thread, const u64 *frame)
+{
+    if ((unlikely(thread->memo_epoch != stack_epoch) && !reset_memo(thread)) || !settings.frames)
+        return 0;
+    u64 pc = frame[1], sp = (u64)(frame + 2), key = scramble(pc) ^ sp;
+    struct memo_set *set = &thread->memo->sets[scramble(key) >> (64 - MEMO_SET_BITS)];
+    for (u32 way = 0; way < MEMO_WAYS; way++) {
+        if (set->keys[way] != key)
+            continue;
+        const struct trace *trace = &thread->memo->traces[set->traces[way] - 1];
+        if (trace->pc != pc || (trace->uses_bp && trace->bp != frame[0]))
+            continue;
+        // In order, and no further than the first change: a later word may be off the stack.
+        u32 i = 0;
+        while (i < trace->count && stack_word(sp + trace->offsets[i]) == trace->values[i])
+            i++;
+        if (i == trace->count)
+            return trace->id;
+    }
+    return walk_and_remember(thread, frame, set, key);
+}
+
+u32 stack_from(struct cursor cursor)
+{
+    u64 frames[MAX_FRAMES];
+    struct walk walk = {.at = cursor};
+    return intern(frames, collect(&walk, frames, MAX_FRAMES), 0);
+}
+
+bool leave_runtime(struct cursor *cursor)
+{
+    struct walk walk = {.at = *cursor};
+    while (in_runtime(walk.at.pc)) {
+        union rule rule = rule_for(walk.at.pc - !walk.at.exact);
+        if (rule.kind == FRAME_SIGNAL || !step(&walk, rule))
+            return false;
+    }
+    *cursor = walk.at;
+    return true;
+}
+
+COLD void *next_signal_frame(struct cursor *cursor)
+{
+    for (struct walk walk = {.at = *cursor};;) {
+        u64 sp = walk.at.sp;
+        union rule rule = rule_for(walk.at.pc - !walk.at.exact);
+        if (!step(&walk, rule))
+            return NULL;
+        if (rule.kind == FRAME_SIGNAL) {
+            *cursor = walk.at;
+            return (void *)sp;
+        }
+    }
+}

@@ -1,0 +1,34 @@
+// Takes call stacks without frame pointers, and stores each distinct one once.
+#pragma once
+
+#include "heap/thread_cache.h"
+
+struct cursor {
+    u64 pc, sp, bp;
+    bool exact; // the pc is no return address
+};
+
+// `frame` is __builtin_frame_address(0) of a function that the program called.
+u32 caller_stack(struct thread *thread, const u64 *frame);
+// The runtime's own frames are left out. The id names no thread.
+u32 stack_from(struct cursor cursor);
+// Steps out of the runtime's frames; false if that cannot be done.
+bool leave_runtime(struct cursor *cursor);
+// Steps outwards past the next signal frame, and gives its ucontext_t; NULL if there is none.
+void *next_signal_frame(struct cursor *cursor);
+bool leave_generated_code(struct cursor *cursor); // guard.c
+void forget_unwind_rules(void);
+
+INLINE const struct stack *stack_at(u32 id)
+{
+    return (const struct stack *)(STACKS + (u64)id * STACK_ALIGN);
+}
+INLINE const u64 *stack_words(const struct stack *stack) { return (const u64 *)(stack + 1); }
+
+INLINE struct cursor here(void)
+{
+    struct cursor cursor = {.exact = true};
+    __asm__ volatile("lea 0(%%rip), %%rax; mov %%rsp, %%rcx; mov %%rbp, %%rdx"
+                     : "=a"(cursor.pc), "=c"(cursor.sp), "=d"(cursor.bp));
+    return cursor;
+}

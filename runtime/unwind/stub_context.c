@@ -1,0 +1,202 @@
+// Shows a signal handler the program's own state when the signal came inside a stub, and goes
+// back into the stub afterwards. So no unwinder, profiler or core ever meets a stub's pc.
+#include "arch/x86_64/entry.h"
+#include "modules/modules.h"
+#include "unwind/stacks.h"
+
+static const u8 CONTEXT_REGISTERS[16] = {
+    REG_RAX, REG_RCX, REG_RDX, REG_RBX, REG_RSP, REG_RBP, REG_RSI, REG_RDI,
+    REG_R8,  REG_R9,  REG_R10, REG_R11, REG_R12, REG_R13, REG_R14, REG_R15,
+};
+
+// Kept in words of the context that the kernel leaves alone.
+struct stash {
+    u64 digest; // of the registers that the handler was given
+    u64 stub_pc, stub_sp, scratch[3];
+    u64 *return_place, return_address;
+};
+_Static_assert(sizeof(struct stash) <= sizeof((mcontext_t *)0)->__reserved1, "the stash must fit");
+
+static struct stash *stash_of(ucontext_t *context)
+{
+    return (struct stash *)context->uc_mcontext.__reserved1;
+}
+
+static u64 digest_of(const greg_t *registers)
+{
+    u64 digest = 0;
+    for (u32 i = 0; i <= REG_RIP; i++)
+        digest = scramble(digest ^ digest >> 32) + registers[i];
+    return digest;
+}
+
+static u64 *spill_place(u64 sp, u8 shift, u32 which)
+{
+    return (u64 *)(shift ? sp : sp - RED_ZONE) + which;
+}
+
+void recover_registers(u64 registers[16], u8 shift, const u8 saved[3])
+{
+    for (u32 i = 0; i < 3; i++)
+        if (saved[i] != NO_REGISTER)
+            registers[saved[i]] = *spill_place(registers[RSP], shift, i);
+    registers[RSP] += shift * sizeof(u64);
+}
+
+static const struct row *rows_of(const struct module *module)
+{
+    return (const void *)(module->patch + patch_of(module)->rows);
+}
+
+// How many rows have a stub offset, or else a home, below the value.
+static u32 rows_below(const struct module *module, bool by_home, u64 value)
+{
+    const struct row *rows = rows_of(module);
+    u32 low = 0, high = patch_of(module)->row_count;
+    while (low < high) {
+        u32 middle = low + (high - low) / 2;
+        if ((by_home ? rows[middle].home : rows[middle].stub) < value)
+            low = middle + 1;
+        else
+            high = middle;
+    }
+    return low;
+}
+
+enum { JMP_REL32 = 0xe9, JMP_SIZE = 5 };
+
+static u64 jump_target(u64 jump)
+{
+    int distance;
+    __builtin_memcpy(&distance, (const u8 *)jump + 1, sizeof distance);
+    return jump + JMP_SIZE + distance;
+}
+
+// A row for exactly this pc. `below` is how far rsp has dropped since.
+static struct row row_at(const struct module *module, u64 pc, u64 *below)
+{
+    u64 offset = pc - module->stubs, cold = patch_of(module)->cold;
+    *below = 0;
+    if (offset >= cold) {
+        // A check may come before its site's instruction, so go by where it returns to.
+        u64 within = (offset - cold) % COLD_SIZE;
+        *below = within == COLD_CALL ? RED_ZONE : 0;
+        for (offset -= within; offset >= cold;)
+            offset = jump_target(module->stubs + offset + COLD_RETURN) - module->stubs;
+    }
+    u32 count = rows_below(module, false, offset + 1);
+    struct row row = count ? rows_of(module)[count - 1] : (struct row){.home = NO_HOME};
+    if (row.shift & ROW_LINEAR)
+        row.home += offset - row.stub;
+    row.shift &= ~ROW_LINEAR;
+    return row;
+}
+
+// The signal came in the slow path, whose return address is in a stub. An unwinder, as for the
+// cancellation of a thread, must find the program's own address there.
+static void disguise_return_address(ucontext_t *context)
+{
+    const greg_t *saved = context->uc_mcontext.gregs;
+    struct cursor cursor = {saved[REG_RIP], saved[REG_RSP], saved[REG_RBP], true};
+    const struct module *module = leave_runtime(&cursor) ? module_with_stub(cursor.pc) : NULL;
+    u64 below;
+    struct row row = module ? row_at(module, cursor.pc, &below) : (struct row){.home = NO_HOME};
+    if (row.home == NO_HOME || row.shift)
+        return;
+    stash_of(context)->return_place = (u64 *)cursor.sp - 1;
+    stash_of(context)->return_address = cursor.pc;
+    ((u64 *)cursor.sp)[-1] = module->bias + row.home + 1;
+}
+
+// The jump that a two-byte hop leads to lies amid other code, even in another function, so its
+// address says nothing true. Gives the stub that the pc is about to jump to, or else the pc.
+static u64 past_jump_to_stub(u64 pc)
+{
+    const struct module *module = module_at(pc);
+    if (!module || !module->stubs)
+        return pc;
+    const struct edit *edits = (const void *)(module->patch + patch_of(module)->edits);
+    for (u32 low = 0, high = patch_of(module)->edit_count; low < high;) {
+        u32 middle = low + (high - low) / 2;
+        u64 address = module->bias + edits[middle].address, below;
+        if (address < pc)
+            low = middle + 1;
+        else if (address > pc)
+            high = middle;
+        else if (*(const u8 *)pc == JMP_REL32 && module_with_stub(jump_target(pc)) == module &&
+                 row_at(module, jump_target(pc), &below).home != NO_HOME)
+            return jump_target(pc);
+        else
+            break;
+    }
+    return pc;
+}
+
+void leave_stub(ucontext_t *context)
+{
+    greg_t *saved = context->uc_mcontext.gregs;
+    struct stash *stash = stash_of(context);
+    stash->stub_pc = 0;
+    stash->return_place = NULL;
+    saved[REG_RIP] = past_jump_to_stub(saved[REG_RIP]);
+    const struct module *module = module_with_stub(saved[REG_RIP]);
+    u64 below;
+    struct row row =
+        module ? row_at(module, saved[REG_RIP], &below) : (struct row){.home = NO_HOME};
+    if (row.home != NO_HOME) {
+        stash->stub_pc = saved[REG_RIP];
+        stash->stub_sp = saved[REG_RSP];
+        saved[REG_RSP] += below;
+        for (u32 i = 0; i < 3; i++) {
+            if (row.saved[i] != NO_REGISTER) {
+                stash->scratch[i] = saved[CONTEXT_REGISTERS[row.saved[i]]];
+                saved[CONTEXT_REGISTERS[row.saved[i]]] = *spill_place(saved[REG_RSP], row.shift, i);
+            }
+        }
+        saved[REG_RSP] += row.shift * sizeof(u64);
+        saved[REG_RIP] = module->bias + row.home;
+    } else if (in_runtime(saved[REG_RIP])) {
+        disguise_return_address(context);
+    }
+    stash->digest = digest_of(saved);
+}
+
+// The handler chose where to go on. The code there may have been overwritten by a jump.
+void enter_at_home(greg_t *saved)
+{
+    const struct module *module = module_at(saved[REG_RIP]);
+    if (!module || !module->stubs || module->status != MODULE_STATUS_PATCHED)
+        return;
+    u64 home = saved[REG_RIP] - module->bias;
+    u32 before = rows_below(module, true, home);
+    const struct row *row = rows_of(module) + before;
+    if (before == patch_of(module)->row_count)
+        return;
+    if (before && row[-1].shift == ROW_LINEAR && home - row[-1].home < row->stub - row[-1].stub)
+        row--;
+    else if (row->home != home)
+        return;
+    for (u32 i = 0; i < 3; i++)
+        if (row->saved[i] != NO_REGISTER)
+            *spill_place(saved[REG_RSP], 0, i) = saved[CONTEXT_REGISTERS[row->saved[i]]];
+    saved[REG_RIP] = module->stubs + row->stub + (home - row->home);
+}
+
+void return_to_stub(ucontext_t *context)
+{
+    greg_t *saved = context->uc_mcontext.gregs;
+    const struct stash *stash = stash_of(context);
+    if (stash->return_place)
+        *stash->return_place = stash->return_address;
+    if (stash->digest != digest_of(saved)) {
+        enter_at_home(saved);
+    } else if (stash->stub_pc) {
+        u64 below;
+        struct row row = row_at(module_with_stub(stash->stub_pc), stash->stub_pc, &below);
+        for (u32 i = 0; i < 3; i++)
+            if (row.saved[i] != NO_REGISTER)
+                saved[CONTEXT_REGISTERS[row.saved[i]]] = stash->scratch[i];
+        saved[REG_RIP] = stash->stub_pc;
+        saved[REG_RSP] = stash->stub_sp;
+    }
+}
