@@ -11,7 +11,7 @@ from adidbg.patch.variant import Checks, Variant, fast_pext
 DEBUGGERS = ("gdb", "lldb")
 
 
-class Tuning(NamedTuple):
+class Config(NamedTuple):
     """The user's choices about checking, whoever starts the program."""
 
     checks: Checks = Checks.ALL
@@ -34,7 +34,7 @@ class Tuning(NamedTuple):
     dump: str | None = None  # where the core of the first error goes
 
     @property
-    def asks_verdicts(self) -> bool:
+    def asks_actions(self) -> bool:
         return self.on_error != "continue" or self.dump is not None
 
     @property
@@ -55,11 +55,11 @@ class Tuning(NamedTuple):
             checks=self.checks if self.engine == "inline" else Checks.HEAP,
         )
 
-    def settings(self, link: Settings, folder: str, prefix: str) -> str:
+    def settings(self, link: Settings, directory: str, prefix: str) -> str:
         """The value of the runtime's variable. `link` has the fields that are not choices."""
         options = link.options | (Option.ZEROFILL if self.zerofill else 0)
         options |= Option.LEAKS if self.leaks else 0
-        options |= Option.VERDICTS if self.asks_verdicts else 0
+        options |= Option.VERDICTS if self.asks_actions else 0
         if self.needs_debugger:
             options |= Option.DRIVEN
         if self.guards:
@@ -72,7 +72,7 @@ class Tuning(NamedTuple):
             seed=self.seed,
         )
         only = "".join(f"{glob}\n" for glob in self.only)
-        return (pack(settings) + os.fsencode(f"{folder}\0{prefix}\0{only}\0")).hex()
+        return (pack(settings) + os.fsencode(f"{directory}\0{prefix}\0{only}\0")).hex()
 
 
 def checked_environment(base: Mapping[str, str], runtime: str, settings: str) -> dict[str, str]:

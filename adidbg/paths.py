@@ -21,10 +21,10 @@ def runtime_library() -> str:
     return library
 
 
-def include_folder() -> str:
-    for folder in (f"{PACKAGE}/include", f"{_CHECKOUT}/runtime/include"):
-        if os.path.isfile(f"{folder}/adi.h"):
-            return folder
+def include_directory() -> str:
+    for directory in (f"{PACKAGE}/include", f"{_CHECKOUT}/runtime/include"):
+        if os.path.isfile(f"{directory}/adi.h"):
+            return directory
     raise AdidbgError(f"include/adi.h is missing from {PACKAGE}", "reinstall adidbg")
 
 

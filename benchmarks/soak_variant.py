@@ -6,11 +6,11 @@ The command line itself chooses by the processor, and by whether there is a debu
 import sys
 
 from adidbg.cli.main import main
-from adidbg.config import Tuning
+from adidbg.config import Config
 from adidbg.patch.variant import Checks, Variant
 
 if __name__ == "__main__":
     *words, checks = sys.argv.pop(1).split("-")
     variant = Variant("copies" in words, "pext" in words, Checks(checks), "poisoned" in words)
-    Tuning.variant = lambda *_, **__: variant
+    Config.variant = lambda *_, **__: variant
     sys.exit(main())

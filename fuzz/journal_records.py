@@ -9,18 +9,18 @@ from harness import changes, compiled, fuzz, instrumented
 with instrumented("adidbg.heap", "adidbg.report.collector", "adidbg.render"):
     from adidbg.abi import journal
     from adidbg.abi.layout import pack
-    from adidbg.config import Tuning
+    from adidbg.config import Config
     from adidbg.heap.records import JournalEntry, checksum, decode_records
     from adidbg.render.json import error_json
     from adidbg.render.text import error_lines
-    from adidbg.report.collector import Ledger
+    from adidbg.report.collector import Collector
     from adidbg.report.coverage import module_coverage
     from adidbg.report.journal_reader import Batch
-    from adidbg.session.session import Session
+    from adidbg.session.session import RunSession
 
 
 def real_records() -> list[JournalEntry]:
-    with closing(Session(Tuning(quiet=True, frames=1))) as session:
+    with closing(RunSession(Config(quiet=True, frames=1))) as session:
         program = subprocess.Popen([compiled("-O0", "-g")], env=session.environment({}))
         while program.poll() is None:
             session.serve(0.05)
@@ -47,10 +47,10 @@ if not any(entry.tag == journal.Tag.ERROR for entry in ENTRIES):
 
 def test(data: bytes) -> None:
     stream = b"".join(encoded(entry, changed(entry.payload, data[6:])) for entry in ENTRIES)
-    ledger = Ledger()
-    list(ledger.feed(Batch(decode_records(changed(stream, data[:6])))))
-    module_coverage(ledger.modules.values(), {})
-    for error in ledger.errors():
+    collector = Collector()
+    list(collector.feed(Batch(decode_records(changed(stream, data[:6])))))
+    module_coverage(collector.modules.values(), {})
+    for error in collector.errors():
         error_json(error)
         assert all(line.isprintable() for line in error_lines(error, 1, name_process=True))
 

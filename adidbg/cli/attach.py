@@ -9,19 +9,19 @@ from typing import NoReturn
 
 from adidbg.cli.options import (
     Parser,
+    add_config,
     add_pid,
     add_reports,
-    add_tuning,
+    config_without_debugger,
     destinations,
-    tuning_without_debugger,
 )
 from adidbg.errors import STATUS_FAILED, AdidbgError, as_failure
 from adidbg.model import Report
 from adidbg.render.words import printable
 from adidbg.report.output import Output
-from adidbg.report.writer import Destinations, Reports
-from adidbg.run.attach import Watcher, require_attachable
-from adidbg.session.session import Session
+from adidbg.report.writer import Destinations, ReportWriter
+from adidbg.run.attach import AttachMonitor, require_attachable
+from adidbg.session.session import RunSession
 from adidbg.verbose import verbose
 
 
@@ -40,7 +40,7 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
         action="store_true",
         help="attach although the process's seccomp filter may kill it",
     )
-    add_tuning(parser)
+    add_config(parser)
     options = parser.parse_args(arguments)
     if options.only:
         parser.error("--only chooses among the programs of `adidbg run`")
@@ -80,13 +80,13 @@ def _watch(options: argparse.Namespace, where: Destinations, answer: int) -> NoR
             reports = None
             try:
                 inputs = [f"/proc/{pid}/exe", *options.suppressions]
-                reports = Reports(where, quiet=options.quiet, inputs=inputs)
+                reports = ReportWriter(where, quiet=options.quiet, inputs=inputs)
                 session = cleanup.enter_context(
-                    contextlib.closing(Session(tuning_without_debugger(options)))
+                    contextlib.closing(RunSession(config_without_debugger(options)))
                 )
-                watcher = Watcher(pid, session, reports)
-                watcher.attach(lambda: os.getppid() == caller)
-                reports.write_documents(watcher.report())
+                monitor = AttachMonitor(pid, session, reports)
+                monitor.attach(lambda: os.getppid() == caller)
+                reports.write_documents(monitor.report())
             except Exception as exception:
                 error = as_failure(exception)
                 if reports:
@@ -95,9 +95,9 @@ def _watch(options: argparse.Namespace, where: Destinations, answer: int) -> NoR
                 tell(cause=error.cause, fix=error.fix)
             else:
                 _leave_streams(options.log_file if verbose.on else os.devnull)
-                verbose.say(f"watching process {pid}, with records in {session.folder}")
-                tell(warnings=watcher.report().warnings)
-                watcher.watch()
+                verbose.say(f"watching process {pid}, with records in {session.directory}")
+                tell(warnings=monitor.report().warnings)
+                monitor.watch()
     except Exception as error:
         verbose.traceback(error)
     finally:
@@ -106,8 +106,8 @@ def _watch(options: argparse.Namespace, where: Destinations, answer: int) -> NoR
 
 def main(arguments: Sequence[str]) -> int:
     options = _parse(arguments)
-    choices = tuning_without_debugger(options)
-    require_attachable(options.pid, choices, ignore_seccomp=options.ignore_seccomp)
+    config = config_without_debugger(options)
+    require_attachable(options.pid, config, ignore_seccomp=options.ignore_seccomp)
     question, answer = os.pipe()
     if os.fork() == 0:
         _watch(options, destinations(options), answer)

@@ -11,14 +11,14 @@ from typing import Any, NamedTuple, NoReturn
 from adidbg.cli.core_files import Opened, open_for_debugger
 from adidbg.cli.options import (
     Parser,
+    add_config,
     add_core_files,
     add_leaks,
     add_reports,
-    add_tuning,
+    chosen_config,
     destinations,
-    tuning,
 )
-from adidbg.config import Tuning
+from adidbg.config import Config
 from adidbg.errors import AdidbgError
 from adidbg.heap.suppress import Suppressions
 from adidbg.paths import runtime_library
@@ -30,7 +30,7 @@ from adidbg.process.preflight import (
     find_program,
     is_static,
 )
-from adidbg.report.writer import Destinations, Reports
+from adidbg.report.writer import Destinations, ReportWriter
 from adidbg.values import exit_status
 from adidbg.verbose import verbose
 
@@ -83,7 +83,7 @@ def _parser(name: str) -> Parser:
     parser.add_argument("--dump", dest="core_file", help=argparse.SUPPRESS)
     parser.add_argument("--reported-by-run", action="store_true", help=argparse.SUPPRESS)
     parser.add_argument("--no-children", action="store_true", help="check only the first process")
-    add_tuning(parser)
+    add_config(parser)
     add_leaks(parser)
     add_core_files(parser)
     return parser
@@ -134,13 +134,13 @@ def _as_executed(command: Sequence[str]) -> list[str]:
     return command
 
 
-def _configuration(choices: Tuning, where: Destinations, program: Sequence[str]) -> dict[str, Any]:
+def _configuration(config: Config, where: Destinations, program: Sequence[str]) -> dict[str, Any]:
     """Bad files are refused here, where that can still be a status."""
-    Suppressions.read(choices.suppressions)
-    Reports(where, quiet=True, inputs=[*choices.suppressions, *program])
-    # Each run reads them afresh, and the debugger may have changed its folder by then.
-    choices = choices._replace(suppressions=list(map(os.path.abspath, choices.suppressions)))
-    settings = choices._asdict() | {"checks": choices.checks.name, "python": sys.executable}
+    Suppressions.read(config.suppressions)
+    ReportWriter(where, quiet=True, inputs=[*config.suppressions, *program])
+    # Each run reads them afresh, and the debugger may have changed its directory by then.
+    config = config._replace(suppressions=list(map(os.path.abspath, config.suppressions)))
+    settings = config._asdict() | {"checks": config.checks.name, "python": sys.executable}
     return settings | {"where": tuple(where), "is_verbose": verbose.on}
 
 
@@ -150,7 +150,7 @@ def prepare(name: str, arguments: Sequence[str], no_new_process: Collection[str]
     ours, theirs, command = _split(parser, arguments)
     chosen = parser.parse_args(ours)
     _refuse_actions(name, chosen)
-    settings = _configuration(tuning(chosen), destinations(chosen), command[:1])
+    settings = _configuration(chosen_config(chosen), destinations(chosen), command[:1])
     settings |= {"stops": chosen.action == name, "error_status": chosen.error_exitcode}
     settings["reported_by_run"] = chosen.reported_by_run
     debugger = find_debugger(name)

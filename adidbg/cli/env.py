@@ -7,7 +7,7 @@ import sys
 from collections.abc import Iterator, Sequence
 from functools import partial
 
-from adidbg.cli.options import Parser, add_tuning, tuning_without_debugger
+from adidbg.cli.options import Parser, add_config, config_without_debugger
 from adidbg.cli.patching import files_with_libraries, obtain_patch
 from adidbg.errors import AdidbgError
 from adidbg.patch.delivery.cache import stat_key
@@ -45,16 +45,16 @@ def main(arguments: Sequence[str]) -> int:
     parser.add_argument("--user", metavar="NAME", help="the user that the program runs as")
     parser.add_argument("--export", action="store_true", help="print commands for a shell's eval")
     parser.add_argument("-q", "--quiet", action="store_true", help="no progress and no notes")
-    add_tuning(parser)
+    add_config(parser)
     options = parser.parse_intermixed_args(arguments)
-    choices = tuning_without_debugger(options)
+    config = config_without_debugger(options)
     named = files_with_libraries(options.files)
     for path in named:
         refuse_sanitizer(path)
     folder = RecordFolder(options.folder, options.user)
     files = dict.fromkeys((*named, *_earlier(folder)))
     progress = None if options.quiet else Progress()
-    with contextlib.closing(PatchSupply(choices.variant(), choices.skip_modules)) as supply:
+    with contextlib.closing(PatchSupply(config.variant(), config.skip_modules)) as supply:
         for path in files:
             status = os.stat(path)
             supply.want(status)
@@ -63,7 +63,7 @@ def main(arguments: Sequence[str]) -> int:
             _say("warning", f"{path} was not prepared: {reason}")
         if supply.crash:
             raise AdidbgError(supply.crash, "no variables were printed")
-        variables = folder.variables(choices, "" if options.user else supply.prefix, files)
+        variables = folder.variables(config, "" if options.user else supply.prefix, files)
     for warning in folder.warnings():
         _say("warning", warning)
     if not options.files and not options.quiet:

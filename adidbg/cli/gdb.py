@@ -16,9 +16,9 @@ _SESSION = "__import__('sys').modules['adidbg.session.debugger'].SESSION"
 
 def _for_core(opened: Opened, options: argparse.Namespace) -> list[str]:
     words = ["-ex", f"core-file {opened.core}"]
-    folders = os.pathsep.join([*map(os.path.abspath, options.debug_dir), SYSTEM_DEBUG_DIR])
+    directories = os.pathsep.join([*map(os.path.abspath, options.debug_dir), SYSTEM_DEBUG_DIR])
     if options.debug_dir:
-        words += ["-iex", f"set debug-file-directory {folders}"]
+        words += ["-iex", f"set debug-file-directory {directories}"]
     if options.sysroot:
         words += ["-iex", f"set sysroot {os.path.abspath(options.sysroot)}"]
     return [*words, f"--se={opened.program}"] if opened.program else words

@@ -22,15 +22,17 @@ def python_variables(lldb: str, environment: Mapping[str, str]) -> dict[str, str
     """
     program = Path(lldb).resolve()
     modules = program.parent.parent.glob("lib/python3*/*-packages/lldb/__init__.py")
-    folders = (folder / "bin" for folder in program.parents)
+    directories = (directory / "bin" for directory in program.parents)
     first = {
         "PYTHONPATH": next((module.parent.parent for module in modules), None),
-        "PATH": next((folder for folder in folders if (folder / "python3").exists()), None),
+        "PATH": next(
+            (directory for directory in directories if (directory / "python3").exists()), None
+        ),
     }
     return {
-        name: os.pathsep.join(filter(None, (str(folder), environment.get(name))))
-        for name, folder in first.items()
-        if folder
+        name: os.pathsep.join(filter(None, (str(directory), environment.get(name))))
+        for name, directory in first.items()
+        if directory
     }
 
 
@@ -49,8 +51,8 @@ def main(arguments: Sequence[str]) -> int:
     argv += ["-O", "settings set target.process.stop-on-exec false"]
     if core := launch.core:
         argv += ["--core", str(core.core), *(["--file", core.program] if core.program else [])]
-        for folder in map(os.path.abspath, launch.chosen.debug_dir):
-            argv += ["-O", f"settings append target.debug-file-search-paths {_quoted(folder)}"]
+        for directory in map(os.path.abspath, launch.chosen.debug_dir):
+            argv += ["-O", f"settings append target.debug-file-search-paths {_quoted(directory)}"]
         if launch.chosen.sysroot:
             root = _quoted(os.path.abspath(launch.chosen.sysroot))
             argv += ["-O", f"platform select remote-linux --sysroot {root}"]

@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 
 from adidbg import __version__
 from adidbg.abi.launch import ONLY_LIMIT
-from adidbg.config import DEBUGGERS, Tuning
+from adidbg.config import DEBUGGERS, Config
 from adidbg.errors import AdidbgError
 from adidbg.patch.variant import Checks
 from adidbg.render.words import ENGINES
@@ -15,7 +15,7 @@ from adidbg.report.writer import Destinations
 from adidbg.values import error_limit, exit_status, frames, history, number_between, seed, size
 from adidbg.verbose import verbose
 
-_DEFAULTS = Tuning()
+_DEFAULTS = Config()
 ERROR_STATUS = 66
 
 
@@ -73,8 +73,8 @@ def chosen_checks(options: argparse.Namespace) -> Checks:
     return Checks[options.checks.upper()]
 
 
-def add_tuning(parser: argparse.ArgumentParser) -> None:
-    """The options that `tuning` reads, but for -q and --no-children, which not every verb has."""
+def add_config(parser: argparse.ArgumentParser) -> None:
+    """What `chosen_config` reads, but for -q and --no-children, which not every verb has."""
     add_checks(parser)
     parser.add_argument(
         "--engine",
@@ -139,7 +139,7 @@ def add_leaks(parser: argparse.ArgumentParser) -> None:
 
 
 def add_reports(parser: argparse.ArgumentParser) -> None:
-    """Which errors are reported, which `tuning` reads, and where, which `destinations` reads."""
+    """Which errors are reported (`chosen_config`), and where (`destinations`)."""
     parser.add_argument("--log-file", metavar="F", help="write the text report here; - is stdout")
     parser.add_argument("--json", metavar="F", help="also write a JSON report; - is stdout")
     parser.add_argument("--html", metavar="F", help="also write a report for a browser")
@@ -205,7 +205,7 @@ def destinations(options: argparse.Namespace) -> Destinations:
     return Destinations(*(getattr(options, name, None) for name in Destinations._fields))  # type: ignore[arg-type]
 
 
-def tuning(options: argparse.Namespace) -> Tuning:
+def chosen_config(options: argparse.Namespace) -> Config:
     only = os.fsencode(" ".join(options.only))
     if len(only) >= ONLY_LIMIT or b"\n" in only:
         raise AdidbgError(
@@ -213,7 +213,7 @@ def tuning(options: argparse.Namespace) -> Tuning:
         )
     if options.guard_side and options.engine != "guard":
         raise AdidbgError("--guard-side is for the guard engine", "add --engine guard")
-    return Tuning(
+    return Config(
         engine=options.engine,
         track=options.track,
         guard_side=options.guard_side or _DEFAULTS.guard_side,
@@ -235,10 +235,10 @@ def tuning(options: argparse.Namespace) -> Tuning:
     )
 
 
-def tuning_without_debugger(options: argparse.Namespace) -> Tuning:
-    choices = tuning(options)
-    if choices.needs_debugger:
+def config_without_debugger(options: argparse.Namespace) -> Config:
+    config = chosen_config(options)
+    if config.needs_debugger:
         raise AdidbgError(
-            f"{choices.needs_debugger} needs a debugger", "use `adidbg run` or `adidbg gdb`"
+            f"{config.needs_debugger} needs a debugger", "use `adidbg run` or `adidbg gdb`"
         )
-    return choices
+    return config

@@ -3,9 +3,14 @@
 from collections.abc import Sequence
 
 from adidbg.cli.options import Parser
-from adidbg.paths import gdb_loader, include_folder, lldb_loader, runtime_library
+from adidbg.paths import gdb_loader, include_directory, lldb_loader, runtime_library
 
-_FILES = {"gdb": gdb_loader, "lldb": lldb_loader, "include": include_folder, "lib": runtime_library}
+_FILES = {
+    "gdb": gdb_loader,
+    "lldb": lldb_loader,
+    "include": include_directory,
+    "lib": runtime_library,
+}
 
 
 def main(arguments: Sequence[str]) -> int:

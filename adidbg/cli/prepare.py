@@ -9,7 +9,7 @@ from adidbg.abi.layout import size_of, unpack
 from adidbg.abi.patch import PatchHeader
 from adidbg.cli.options import Parser, add_checks, chosen_checks
 from adidbg.cli.patching import files_with_libraries, obtain_patch
-from adidbg.config import Tuning
+from adidbg.config import Config
 from adidbg.errors import STATUS_FAILED
 from adidbg.patch.delivery.supply import PatchSupply
 from adidbg.render.text import share
@@ -42,7 +42,7 @@ def main(arguments: Sequence[str]) -> int:
     parser.add_argument("-q", "--quiet", action="store_true", help="print only problems")
     options = parser.parse_args(arguments)
     files = files_with_libraries(options.files)
-    variant = Tuning(chosen_checks(options)).variant(debugger=options.debugger)
+    variant = Config(chosen_checks(options)).variant(debugger=options.debugger)
     progress = None if options.quiet else Progress()
     with contextlib.closing(PatchSupply(variant)) as supply:
         for path in files:

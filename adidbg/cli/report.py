@@ -7,13 +7,13 @@ from adidbg.cli.options import Parser, add_error_exitcode, add_reports, destinat
 from adidbg.errors import STATUS_FAILED, AdidbgError, as_failure
 from adidbg.heap.suppress import Suppressions
 from adidbg.model import Report
-from adidbg.render.findings import stories
+from adidbg.render.findings import findings
 from adidbg.report.merge import Document, find_sources, load, merge, sift
-from adidbg.report.writer import FORMATS, Reports
+from adidbg.report.writer import FORMATS, ReportWriter
 from adidbg.verbose import verbose
 
 
-class _MergedReports(Reports):
+class _MergedWriter(ReportWriter):
     document: Document | None = None
 
     def render(self, name: str, report: Report) -> str:
@@ -40,7 +40,7 @@ def main(arguments: Sequence[str]) -> int:
     sources = find_sources(options.names, outputs)
     verbose.say(f"merging {[source.path for source in sources]}")
     inputs = [*options.suppressions, *(source.path for source in sources)]
-    reports = _MergedReports(destinations(options), quiet=options.quiet, inputs=inputs)
+    reports = _MergedWriter(destinations(options), quiet=options.quiet, inputs=inputs)
     try:
         suppressions = Suppressions.read(options.suppressions)
         merged = merge(load(sources))
@@ -55,8 +55,8 @@ def main(arguments: Sequence[str]) -> int:
         reports.write_documents(Report((), None, 0, failure=str(error)))
         raise error from None
     try:
-        for story in stories(report):
-            reports.tell(story.source, report.coverage.processes > 1)
+        for finding in findings(report):
+            reports.write_event(finding.source, report.coverage.processes > 1)
     except Exception as exception:
         report = report._replace(failure=str(as_failure(exception)))
     reports.finish(report)

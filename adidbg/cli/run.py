@@ -6,17 +6,17 @@ from collections.abc import Sequence
 
 from adidbg.cli.options import (
     Parser,
+    add_config,
     add_error_exitcode,
     add_leaks,
     add_on_error,
     add_reports,
-    add_tuning,
+    chosen_config,
     destinations,
-    tuning,
 )
 from adidbg.errors import STATUS_FAILED, AdidbgError, as_failure
 from adidbg.process.preflight import find_program
-from adidbg.report.writer import Reports
+from adidbg.report.writer import ReportWriter
 from adidbg.run.start import run_checked
 
 
@@ -31,7 +31,7 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
     add_on_error(parser)
     parser.add_argument("--no-children", action="store_true", help="check only the first process")
     parser.add_argument("-q", "--quiet", action="store_true", help="only errors and warnings")
-    add_tuning(parser)
+    add_config(parser)
     add_leaks(parser)
     parser.add_argument("command", nargs=argparse.REMAINDER, help=argparse.SUPPRESS)
     options = parser.parse_args(arguments)
@@ -42,7 +42,7 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
     return options
 
 
-def main(arguments: Sequence[str], writer: type[Reports] = Reports) -> int:
+def main(arguments: Sequence[str], writer: type[ReportWriter] = ReportWriter) -> int:
     options = _parse(arguments)
     inputs = list(options.suppressions)
     with contextlib.suppress(AdidbgError):
@@ -51,8 +51,8 @@ def main(arguments: Sequence[str], writer: type[Reports] = Reports) -> int:
     try:
         report = run_checked(
             options.command,
-            tuning(options),
-            reports.tell,
+            chosen_config(options),
+            reports.write_event,
             reports.log,
             reports.load_renderers,
             logs_to_file=options.log_file not in (None, "-"),

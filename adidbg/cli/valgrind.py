@@ -12,7 +12,7 @@ from adidbg.cli.main import guarded
 from adidbg.errors import AdidbgError
 from adidbg.model import Crash, HeapError, Leak
 from adidbg.render.memcheck import memcheck_headline
-from adidbg.report.writer import Reports
+from adidbg.report.writer import ReportWriter
 
 _USAGE = """\
 usage: adidbg-valgrind [MEMCHECK OPTIONS] PROGRAM [ARGUMENTS]
@@ -50,14 +50,14 @@ _CHOICES: dict[str, dict[str, list[str]]] = {
 }
 
 
-class _MemcheckLog(Reports):
+class _MemcheckLog(ReportWriter):
     def log(self, lines: Iterable[str]) -> None:
         super().log(self._marked(lines))
 
-    def tell(self, event: HeapError | Leak | Crash, in_child: bool) -> None:
+    def write_event(self, event: HeapError | Leak | Crash, in_child: bool) -> None:
         if not isinstance(event, Crash):
             self.log([memcheck_headline(event)])
-        super().tell(event, in_child)
+        super().write_event(event, in_child)
 
     @staticmethod
     def _marked(lines: Iterable[str]) -> Iterator[str]:

@@ -52,7 +52,7 @@ class LineMap:
         ends = line.version not in (None, VERSION_FREE) and line.valid < LINE
         chosen = index == (self.pointer - self.start) // LINE
         cell = f"[{text:>2}]" if chosen else f" {text:>2}{'|' if ends else ' '}"
-        return self.terminal.paint(cell, line.version)
+        return self.terminal.colorize(cell, line.version)
 
     def lines(self) -> Iterator[str]:
         length = _row_length(self.terminal)
@@ -87,7 +87,7 @@ class HeapMap:
 
     def _cell(self, versions: bytes, scaled: bool) -> str:
         if not scaled:
-            return self.terminal.paint(f"{versions[0]:X}", versions[0]) if versions[0] else "."
+            return self.terminal.colorize(f"{versions[0]:X}", versions[0]) if versions[0] else "."
         live = len(versions) - versions.count(0)
         return _SHADES[(live > 0) + (2 * live >= len(versions)) + (live == len(versions))]
 

@@ -60,7 +60,7 @@ class Session(Protocol):
         """Of the run in progress."""
 
     def settings(self) -> Mapping[str, object]:
-        """For the next run, by the names of `Tuning`."""
+        """For the next run, by the names of `Config`."""
 
     def adjust(self, name: str, value: object) -> None: ...
 

@@ -20,7 +20,7 @@ _DOUBTS = {
 }
 
 
-class Step(NamedTuple):
+class BlockEvent(NamedTuple):
     """Something that happened to a block."""
 
     role: str  # allocated, freed or owner
@@ -29,7 +29,7 @@ class Step(NamedTuple):
     stack: Stack | None
 
 
-class Story(NamedTuple):
+class Finding(NamedTuple):
     number: int | None  # as in the text report; a crash has none
     kind: str
     meaning: str
@@ -37,17 +37,17 @@ class Story(NamedTuple):
     stack: Stack
     source: HeapError | Leak | Crash
     times: int = 1
-    steps: tuple[Step, ...] = ()  # oldest first
-    rival: tuple[Step, ...] = ()  # the life of another block that may be meant
+    steps: tuple[BlockEvent, ...] = ()  # oldest first
+    alternative: tuple[BlockEvent, ...] = ()  # the life of another block that may be meant
     remarks: tuple[str, ...] = ()
 
 
-def _life(block: Block | None) -> Iterator[Step]:
+def _life(block: Block | None) -> Iterator[BlockEvent]:
     if block:
         words = f"{text.block_name(block)} was allocated{' from a pool' * block.pool}"
-        yield Step("allocated", words, block, block.allocated)
+        yield BlockEvent("allocated", words, block, block.allocated)
         if not block.live:
-            yield Step("freed", f"block #{block.serial} was freed", block, block.freed)
+            yield BlockEvent("freed", f"block #{block.serial} was freed", block, block.freed)
 
 
 def _remarks(error: HeapError) -> Iterator[str]:
@@ -63,15 +63,15 @@ def _remarks(error: HeapError) -> Iterator[str]:
         yield _DOUBTS[blame.doubt]
 
 
-def _error_story(error: HeapError, number: int) -> Story:
+def _error_finding(error: HeapError, number: int) -> Finding:
     block, owner = error.blame.block, error.blame.owner
     steps = list(_life(block))
     if owner:
         how = "took over the memory" if error.stale else "was allocated, and owns the bad byte"
         later = block is None or owner.serial > block.serial
-        step = Step("owner", f"{text.block_name(owner)} {how}", owner, owner.allocated)
+        step = BlockEvent("owner", f"{text.block_name(owner)} {how}", owner, owner.allocated)
         steps.insert(len(steps) if later else 0, step)
-    return Story(
+    return Finding(
         number,
         error.kind.name,
         error.kind.meaning,
@@ -85,30 +85,35 @@ def _error_story(error: HeapError, number: int) -> Story:
     )
 
 
-def _leak_story(leak: Leak, number: int) -> Story:
+def _leak_finding(leak: Leak, number: int) -> Finding:
     what = text.leak_headline(leak, number).partition("): ")[2]
     remark = f"Nothing points to {'this block' if leak.blocks == 1 else 'these blocks'} any more."
     if not leak.direct:
         remark = "Only other leaked blocks point here, so mend the direct leaks first."
     stack = leak.allocated or Stack(())
-    return Story(number, "MLK", "memory leak", what, stack, leak, remarks=(remark,))
+    return Finding(number, "MLK", "memory leak", what, stack, leak, remarks=(remark,))
 
 
-def _crash_story(crash: Crash) -> Story:
+def _crash_finding(crash: Crash) -> Finding:
     what = text.crash_lines(crash._replace(stack=Stack(())))[0].removeprefix("CRASH: ")
-    return Story(None, "CRASH", f"killed by {signal_name(crash.signal)}", what, crash.stack, crash)
+    return Finding(
+        None, "CRASH", f"killed by {signal_name(crash.signal)}", what, crash.stack, crash
+    )
 
 
-def stories(report: Report) -> list[Story]:
+def findings(report: Report) -> list[Finding]:
     first_leak = len(report.errors) + 1
     return [
-        *(_error_story(error, number) for number, error in enumerate(report.errors, 1)),
-        *(_leak_story(leak, number) for number, leak in enumerate(report.leaks or (), first_leak)),
-        *map(_crash_story, report.crashes),
+        *(_error_finding(error, number) for number, error in enumerate(report.errors, 1)),
+        *(
+            _leak_finding(leak, number)
+            for number, leak in enumerate(report.leaks or (), first_leak)
+        ),
+        *map(_crash_finding, report.crashes),
     ]
 
 
-def verdict(report: Report) -> str:
+def conclusion(report: Report) -> str:
     found = [counted(len(report.errors), "heap error")] if report.errors else []
     found += [counted(len(report.leaks), "leak")] if report.leaks else []
     if found:

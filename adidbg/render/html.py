@@ -14,7 +14,7 @@ from adidbg import __version__
 from adidbg.abi.state import LINE, VERSION_FREE
 from adidbg.model import Frame, HeapError, Report
 from adidbg.render import text
-from adidbg.render.findings import Story, stories, verdict
+from adidbg.render.findings import Finding, conclusion, findings
 from adidbg.render.source import excerpt
 from adidbg.render.words import command_line, counted, printable, signal_name
 
@@ -35,8 +35,8 @@ class _Cell(NamedTuple):
     tip: str
 
 
-def _cells(story: Story) -> list[_Cell]:
-    error = story.source
+def _cells(finding: Finding) -> list[_Cell]:
+    error = finding.source
     if not isinstance(error, HeapError) or all(line.version is None for line in error.lines):
         return []
     access = error.access
@@ -99,15 +99,15 @@ def report_text(report: Report) -> str:
         known = not frame.is_system
         return lines_around(frame.file, frame.line) if known and frame.file and frame.line else []
 
-    told = stories(report)
+    found = findings(report)
     script = (_FILES / "report.js").read_text("utf-8")
     return _template().render(
         source=source,
         report=report,
-        stories=told,
-        kinds=Counter(story.kind for story in told),
-        meanings={story.kind: story.meaning for story in told},
-        verdict=verdict(report),
+        findings=found,
+        kinds=Counter(finding.kind for finding in found),
+        meanings={finding.kind: finding.meaning for finding in found},
+        conclusion=conclusion(report),
         version=__version__,
         full_entries=_FULL_ENTRIES,
         open_entries=_OPEN_ENTRIES,

@@ -6,7 +6,7 @@ from adidbg.model import HeapError, Kind, Leak
 
 def memcheck_headline(event: HeapError | Leak) -> str:
     if isinstance(event, Leak):
-        # Each is told as it is found, so the number of records is not known.
+        # Each is found as it is found, so the number of records is not known.
         how = "definitely" if event.direct else "indirectly"
         return (
             f"{event.size:,} bytes in {event.blocks:,} blocks are {how} lost in loss record 1 of 1"

@@ -22,7 +22,7 @@ class Terminal(NamedTuple):
         wanted = capable or bool(os.environ.get("FORCE_COLOR"))
         return cls(shutil.get_terminal_size().columns, wanted and not os.environ.get("NO_COLOR"))
 
-    def paint(self, text: str, version: int | None) -> str:
+    def colorize(self, text: str, version: int | None) -> str:
         if not self.colored or version is None or not VERSION_FIRST <= version <= VERSION_LAST:
             return text
         return f"\x1b[38;5;16;48;5;{_BACKGROUNDS[version - VERSION_FIRST]}m{text}\x1b[0m"

@@ -10,7 +10,7 @@ from urllib.parse import quote
 
 from adidbg import __version__
 from adidbg.model import Frame, Report, Stack
-from adidbg.render.findings import Story, stories
+from adidbg.render.findings import Finding, findings
 from adidbg.render.json import Object, coverage_json
 from adidbg.render.words import command_line, printable
 
@@ -52,9 +52,11 @@ def _message(words: str) -> Object:
 
 
 def _source_root() -> Path:
-    """Services match paths from the top of the repository, and tests run in build folders."""
+    """Services match paths from the top of the repository, and tests run in build directories."""
     here = Path.cwd()
-    return next((folder for folder in (here, *here.parents) if (folder / ".git").exists()), here)
+    return next(
+        (directory for directory in (here, *here.parents) if (directory / ".git").exists()), here
+    )
 
 
 @lru_cache(maxsize=4096)
@@ -99,62 +101,62 @@ def _stack(words: str, stack: Stack, root: Path) -> Object:
     return {"message": _message(words), "frames": frames}
 
 
-def _fingerprint(story: Story, seen: Counter[str]) -> str:
+def _fingerprint(finding: Finding, seen: Counter[str]) -> str:
     """Without lines or addresses, so that an alert keeps its identity as the code moves."""
-    names = [(f.function, os.path.basename(f.file or f.module or "")) for f in story.stack.frames]
-    digest = hashlib.sha256(ascii((story.kind, names)).encode()).hexdigest()[:32]
+    names = [(f.function, os.path.basename(f.file or f.module or "")) for f in finding.stack.frames]
+    digest = hashlib.sha256(ascii((finding.kind, names)).encode()).hexdigest()[:32]
     seen[digest] += 1
     return f"{digest}:{seen[digest]}"
 
 
-def _result(story: Story, root: Path, seen: Counter[str]) -> Object:
-    program = next(iter(story.source.command), None)
-    site = _site(story.stack, root) or Frame(None, None, None, program, 0)
-    events = [(step.words, step.stack) for step in story.steps]
+def _result(finding: Finding, root: Path, seen: Counter[str]) -> Object:
+    program = next(iter(finding.source.command), None)
+    site = _site(finding.stack, root) or Frame(None, None, None, program, 0)
+    events = [(step.words, step.stack) for step in finding.steps]
     related = [
         _location(frame, root) | {"message": _message(words)}
         for words, stack in events
         if (frame := _site(stack, root))
     ]
-    sentences = [f"{story.meaning.capitalize()}: {story.what}.", *story.remarks]
+    sentences = [f"{finding.meaning.capitalize()}: {finding.what}.", *finding.remarks]
     result: Object = {
-        "ruleId": story.kind,
-        "level": "error" if story.number else "warning",
+        "ruleId": finding.kind,
+        "level": "error" if finding.number else "warning",
         "message": _message(" ".join(sentences)),
         "locations": [_location(site, root)],
-        "partialFingerprints": {"stackFunctions/v1": _fingerprint(story, seen)},
-        "occurrenceCount": story.times,
+        "partialFingerprints": {"stackFunctions/v1": _fingerprint(finding, seen)},
+        "occurrenceCount": finding.times,
         "stacks": [
             _stack(words, stack, root)
-            for words, stack in ((story.what, story.stack), *events)
+            for words, stack in ((finding.what, finding.stack), *events)
             if stack and stack.frames
         ],
-        "properties": {"command": command_line(story.source.command)},
+        "properties": {"command": command_line(finding.source.command)},
     }
     if related:
         result["relatedLocations"] = [{"id": n, **place} for n, place in enumerate(related, 1)]
-        flow = [*related, _location(site, root) | {"message": _message(story.what)}]
+        flow = [*related, _location(site, root) | {"message": _message(finding.what)}]
         result["codeFlows"] = [{"threadFlows": [{"locations": [{"location": p} for p in flow]}]}]
     return result
 
 
-def _rule(story: Story) -> Object:
-    description, cwe, advice = _RULES.get(story.kind, (f"{story.meaning}.", None, _WILD))
+def _rule(finding: Finding) -> Object:
+    description, cwe, advice = _RULES.get(finding.kind, (f"{finding.meaning}.", None, _WILD))
     return {
-        "id": story.kind,
-        "name": story.meaning.title().replace(" ", "") if story.number else "Crash",
-        "shortDescription": {"text": story.meaning.capitalize() if story.number else "Crash"},
+        "id": finding.kind,
+        "name": finding.meaning.title().replace(" ", "") if finding.number else "Crash",
+        "shortDescription": {"text": finding.meaning.capitalize() if finding.number else "Crash"},
         "fullDescription": {"text": description},
         "help": {"text": advice},
-        "defaultConfiguration": {"level": "error" if story.number else "warning"},
+        "defaultConfiguration": {"level": "error" if finding.number else "warning"},
         "properties": {"tags": ["memory", *([f"external/cwe/cwe-{cwe}"] if cwe else [])]},
     }
 
 
 def report_text(report: Report) -> str:
     root = _source_root()
-    told = stories(report)
-    rules = {story.kind: _rule(story) for story in told}
+    found = findings(report)
+    rules = {finding.kind: _rule(finding) for finding in found}
     seen: Counter[str] = Counter()
     notices = [("error", report.failure)] if report.failure else []
     notices += [("warning", warning) for warning in report.warnings]
@@ -173,6 +175,6 @@ def report_text(report: Report) -> str:
         "originalUriBaseIds": {_ROOT: {"uri": root.as_uri().removesuffix("/") + "/"}},
     }
     # An empty list would tell a service that its open alerts have been mended.
-    if told or not report.failure:
-        run["results"] = [_result(story, root, seen) for story in told]
+    if found or not report.failure:
+        run["results"] = [_result(finding, root, seen) for finding in found]
     return json.dumps({"$schema": _SCHEMA, "version": "2.1.0", "runs": [run]})

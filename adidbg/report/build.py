@@ -1,12 +1,12 @@
-"""Turns a ledger into a report, with all that went unchecked."""
+"""Turns a collector into a report, with all that went unchecked."""
 
 import os
 from collections.abc import Iterable, Mapping
 
 from adidbg.heap.evidence import LoadedModule
 from adidbg.model import Coverage, Report, is_own
-from adidbg.report import warnings as caveats
-from adidbg.report.collector import Ledger
+from adidbg.report import warnings
+from adidbg.report.collector import Collector
 from adidbg.report.coverage import coverage_failure, coverage_warnings, module_coverage
 
 
@@ -16,8 +16,8 @@ def _missed(coverage: Coverage, unchecked: Iterable[tuple[str, str]]) -> str | N
     return f"none of your code was checked: {own[0]}" if own and not coverage.own.modules else None
 
 
-def ledger_report(
-    ledger: Ledger,
+def build_report(
+    collector: Collector,
     failures: Mapping[str, str],
     environment: Mapping[str, str],
     unchecked: Iterable[tuple[str, str]] = (),
@@ -29,29 +29,29 @@ def ledger_report(
     are the programs that were missed, each with its warning.
     `loaded` are a stopped process's modules.
     """
-    modules = module_coverage((*ledger.modules.values(), *loaded), failures)
-    coverage = Coverage(ledger.blocks, len(ledger.pids), modules, ledger.tuning.engine)
-    errors, unchecked = ledger.errors(), list(unchecked)
+    modules = module_coverage((*collector.modules.values(), *loaded), failures)
+    coverage = Coverage(collector.blocks, len(collector.pids), modules, collector.config.engine)
+    errors, unchecked = collector.errors(), list(unchecked)
     # Errors fail a run by themselves, and a failure would hide their summary.
-    losses = list(caveats.losses(ledger))
+    losses = list(warnings.losses(collector))
     failure = losses.pop(0) if losses and not errors else None
-    warnings = (
+    lines = (
         *losses,
         *coverage_warnings(coverage),
         *(warning for _, warning in unchecked),
-        *caveats.allocator_warnings(ledger, environment),
-        *caveats.record_warnings(ledger),
+        *warnings.allocator_warnings(collector, environment),
+        *warnings.record_warnings(collector),
     )
     return Report(
-        command=next((image.command for image in ledger.images.values()), ()),
+        command=next((image.command for image in collector.images.values()), ()),
         exit=None,
-        seed=ledger.tuning.seed,
+        seed=collector.config.seed,
         errors=errors,
-        crashes=tuple(ledger.crashes),
+        crashes=tuple(collector.crashes),
         coverage=coverage,
-        warnings=tuple(dict.fromkeys(warnings)),
-        notes=tuple(dict.fromkeys(caveats.allocator_notes(ledger, environment))),
-        suppressed=ledger.suppressed,
+        warnings=tuple(dict.fromkeys(lines)),
+        notes=tuple(dict.fromkeys(warnings.allocator_notes(collector, environment))),
+        suppressed=collector.suppressed,
         failure=failure
         or coverage_failure(coverage)
         or (None if errors else _missed(coverage, unchecked)),

@@ -8,7 +8,7 @@ from adidbg.abi.journal import Tag
 from adidbg.abi.layout import unpack
 from adidbg.abi.patch import Trait
 from adidbg.abi.state import ModuleStatus
-from adidbg.config import Tuning
+from adidbg.config import Config
 from adidbg.heap.evidence import LoadedModule
 from adidbg.heap.records import (
     MALFORMED,
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from adidbg.heap.suppress import Suppressions
 
 
-class Image:
+class ProcessImage:
     """One program in one process, from its exec to the next."""
 
     def __init__(self, pid: int, command: tuple[str, ...]) -> None:
@@ -44,15 +44,15 @@ class Image:
         return self.libc is not None and self.libc.info.status == ModuleStatus.PATCHED
 
 
-class Ledger:
-    def __init__(self, tuning: Tuning | None = None) -> None:
-        self.tuning = tuning or Tuning()
+class Collector:
+    def __init__(self, config: Config | None = None) -> None:
+        self.config = config or Config()
         self.suppressions: Suppressions | None = None
-        if self.tuning.suppressions:
+        if self.config.suppressions:
             from adidbg.heap import suppress
 
-            self.suppressions = suppress.Suppressions.read(self.tuning.suppressions)
-        self.images: dict[int, Image] = {}  # without forked children, which have no START
+            self.suppressions = suppress.Suppressions.read(self.config.suppressions)
+        self.images: dict[int, ProcessImage] = {}  # without forked children, which have no START
         self.modules: dict[Hashable, LoadedModule] = {}  # each file once for each fate it had
         self.pids: set[int] = set()
         self.crashes: list[Crash] = []
@@ -122,7 +122,7 @@ class Ledger:
 
     def _note(self, entry: JournalEntry) -> None:
         if entry.tag == Tag.START:
-            self.images[entry.image] = Image(entry.pid, decode_strings(entry.payload))
+            self.images[entry.image] = ProcessImage(entry.pid, decode_strings(entry.payload))
             self.execs.pop(entry.pid, None)
             verbose.say(f"process {entry.pid} runs {self.images[entry.image].command}")
         elif entry.tag == Tag.MODULE:
@@ -173,7 +173,7 @@ class Ledger:
         if self.suppressions and self.suppressions.cover(event):
             self._suppressed.add(source)
             return None
-        if key not in self._places and 0 < self.tuning.max_errors <= len(self._errors):
+        if key not in self._places and 0 < self.config.max_errors <= len(self._errors):
             self._omitted[source] = key
             return None
         place = self._sources[source] = self._places.setdefault(key, len(self._errors))

@@ -9,24 +9,24 @@ from typing import NamedTuple
 
 from adidbg.abi.journal import JOURNAL_NAME
 from adidbg.abi.state import ModuleStatus
-from adidbg.config import Tuning
+from adidbg.config import Config
 from adidbg.errors import AdidbgError
 from adidbg.model import Exit, Report
-from adidbg.report import warnings as caveats
-from adidbg.report.build import ledger_report
-from adidbg.report.collector import Image, Ledger
+from adidbg.report import warnings
+from adidbg.report.build import build_report
+from adidbg.report.collector import Collector, ProcessImage
 from adidbg.report.journal_reader import JournalReader
 
 CHOICES_NAME = "choices"
 
 
-def read_records(folder: str, ledger: Ledger) -> None:
+def read_records(folder: str, collector: Collector) -> None:
     try:
         with contextlib.closing(JournalReader(folder)) as records:
             records.stop_at_present_end()
             while batch := records.read():
-                list(ledger.feed(batch))
-            list(ledger.feed(records.finish()))
+                list(collector.feed(batch))
+            list(collector.feed(records.finish()))
     except OSError as error:
         raise AdidbgError(
             f"{error.filename or os.path.join(folder, JOURNAL_NAME)} cannot be read"
@@ -35,8 +35,8 @@ def read_records(folder: str, ledger: Ledger) -> None:
         ) from None
 
 
-def unpatched_files(ledger: Ledger) -> list[str]:
-    missing = (m.path for m in ledger.modules.values() if m.info.status == ModuleStatus.NO_PATCH)
+def unpatched_files(collector: Collector) -> list[str]:
+    missing = (m.path for m in collector.modules.values() if m.info.status == ModuleStatus.NO_PATCH)
     return list(dict.fromkeys(missing))
 
 
@@ -60,7 +60,7 @@ def read_choices(folder: str) -> Choices:
     return Choices()
 
 
-def _program_was_checked(image: Image) -> bool:
+def _program_was_checked(image: ProcessImage) -> bool:
     modules = (module for module in image.modules if module.info.status != ModuleStatus.EXEMPT)
     program = next(modules, None)
     return image.tracked and program is not None and program.info.status == ModuleStatus.PATCHED
@@ -69,15 +69,17 @@ def _program_was_checked(image: Image) -> bool:
 def folder_report(folder: str) -> Report:
     choices = read_choices(folder)
     engine = "guard" if choices.guards else "inline"
-    ledger = Ledger(Tuning(seed=choices.seed, only=choices.only, engine=engine))
-    read_records(folder, ledger)
+    collector = Collector(Config(seed=choices.seed, only=choices.only, engine=engine))
+    read_records(folder, collector)
     again = f"adidbg env {shlex.quote(os.path.abspath(folder))}"
     mend = f"repeat `{again}` with the same options, which prepares it, and restart the program"
     reasons = dict.fromkeys(
-        map(os.path.realpath, unpatched_files(ledger)), f"it had no patch; {mend}"
+        map(os.path.realpath, unpatched_files(collector)), f"it had no patch; {mend}"
     )
-    report = ledger_report(ledger, reasons, {}, caveats.unchecked_processes(ledger, reasons, None))
-    images = list(ledger.images.values())
+    report = build_report(
+        collector, reasons, {}, warnings.unchecked_processes(collector, reasons, None)
+    )
+    images = list(collector.images.values())
     errors = report.errors
     failure = None
     if not images and not errors:
@@ -86,9 +88,9 @@ def folder_report(folder: str) -> Report:
             f" variables of `{again}`, with --user if it runs as another user, and may write there"
         )
     elif images and not errors and not any(image.tracked for image in images):
-        failure = caveats.failure(ledger, images[0].pid, Exit(0, None), reasons)
+        failure = warnings.failure(collector, images[0].pid, Exit(0, None), reasons)
     elif not errors and not any(map(_program_was_checked, images)):
         failure = "no program's own code was checked, only libraries; see the warnings"
     # A folder's first runs often lack patches. Their errors fail the report by themselves.
     failure = failure or (None if errors else report.failure)
-    return caveats.with_death_note(report._replace(failure=failure))
+    return warnings.with_death_note(report._replace(failure=failure))

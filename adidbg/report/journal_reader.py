@@ -1,4 +1,4 @@
-"""Reads a folder's records from its journal and its spool, in the order in which they were made."""
+"""Reads the journal and the spool of a run, and gives their records in the order of writing."""
 
 import contextlib
 import os
@@ -28,11 +28,11 @@ class Batch(NamedTuple):
 class JournalReader:
     """Holds both files open, so it goes on if the program removes them."""
 
-    def __init__(self, folder: str) -> None:
+    def __init__(self, directory: str) -> None:
         with contextlib.ExitStack() as cleanup:
 
             def opened(name: str) -> int:
-                file = os.open(os.path.join(folder, name), os.O_RDONLY | os.O_NONBLOCK)
+                file = os.open(os.path.join(directory, name), os.O_RDONLY | os.O_NONBLOCK)
                 cleanup.callback(os.close, file)
                 return file
 

@@ -1,4 +1,4 @@
-"""A ledger that also takes what a stopped process knows, since the journal lags until it ends."""
+"""A collector that also reads a stopped process, whose journal lags until it ends."""
 
 import contextlib
 
@@ -9,10 +9,10 @@ from adidbg.heap.records import MALFORMED, JournalEntry
 from adidbg.heap.stacks import StackResolver
 from adidbg.heap.state import HeapState
 from adidbg.model import HeapError
-from adidbg.report.collector import Ledger
+from adidbg.report.collector import Collector
 
 
-class LiveLedger(Ledger):
+class LiveCollector(Collector):
     def add_error(self, entry: JournalEntry) -> int | None:
         """Returns its place among the distinct errors, or None if it is not to be reported."""
         try:

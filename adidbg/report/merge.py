@@ -34,16 +34,16 @@ class Source(NamedTuple):
     named: bool  # by the user; otherwise it may be some other program's JSON
 
 
-def _refuse_folder(error: OSError) -> None:
+def _refuse_directory(error: OSError) -> None:
     raise AdidbgError(f"{error.filename} cannot be read ({error.strerror})", "check its owner")
 
 
 def _search(top: str) -> Iterator[str]:
-    for folder, subfolders, files in os.walk(top, onerror=_refuse_folder):
-        subfolders.sort()
+    for directory, subdirectories, files in os.walk(top, onerror=_refuse_directory):
+        subdirectories.sort()
         if JOURNAL_NAME in files:
-            yield os.path.join(folder, JOURNAL_NAME)
-        paths = (os.path.join(folder, name) for name in sorted(files) if name.endswith(".json"))
+            yield os.path.join(directory, JOURNAL_NAME)
+        paths = (os.path.join(directory, name) for name in sorted(files) if name.endswith(".json"))
         yield from filter(os.path.isfile, paths)
 
 
@@ -92,7 +92,7 @@ def load(sources: Iterable[Source]) -> Iterator[Stored]:
 
 
 def _places(stack: Stack | None) -> Hashable:
-    """Without folders, which differ between machines."""
+    """Without directories, which differ between machines."""
     return tuple(
         (frame.function, os.path.basename(frame.file or ""), frame.line)
         if frame.line

@@ -66,5 +66,5 @@ class Output:
     def _refusal(self, error: OSError) -> AdidbgError:
         return AdidbgError(
             f"the report cannot be written to {self.name} ({error.strerror})",
-            "choose a file that you can write, in a folder that exists and has room",
+            "choose a file that you can write, in a directory that exists and has room",
         )

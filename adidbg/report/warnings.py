@@ -14,7 +14,7 @@ from adidbg.model import Exit, Report
 from adidbg.patch.delivery.policy import is_named, is_skipped_module
 from adidbg.process.preflight import examine
 from adidbg.render.words import command_line, counted, signal_name
-from adidbg.report.collector import Image, Ledger
+from adidbg.report.collector import Collector, ProcessImage
 from adidbg.report.coverage import why_unchecked
 
 _NOTICES: dict[int, str] = {
@@ -77,7 +77,7 @@ def _no_address_space(number: int) -> AdidbgError:
     )
 
 
-def _why_untracked(image: Image, failures: Mapping[str, str]) -> str:
+def _why_untracked(image: ProcessImage, failures: Mapping[str, str]) -> str:
     libc = image.libc or next(
         (m for m in image.modules if os.path.basename(m.path).startswith(("libc.so", "libc-"))),
         None,
@@ -88,22 +88,22 @@ def _why_untracked(image: Image, failures: Mapping[str, str]) -> str:
     return f"malloc in {libc.path} was not taken over: {reason}"
 
 
-def failure(ledger: Ledger, pid: int, end: Exit, failures: Mapping[str, str]) -> str | None:
+def failure(collector: Collector, pid: int, end: Exit, failures: Mapping[str, str]) -> str | None:
     """Why the program that the user named was not checked at all, if it was not."""
-    if Notice.SHADOW_STACK in ledger.notes:
+    if Notice.SHADOW_STACK in collector.notes:
         return (
             "a process was ended because it had a shadow stack, under which patched code cannot"
             " run; take SHSTK out of GLIBC_TUNABLES, or have the program not turn one on"
         )
-    first = next((image for image in ledger.images.values() if image.pid == pid), None)
-    if ledger.tuning.only:
-        first = max(ledger.images.values(), key=lambda image: image.tracked, default=None)
+    first = next((image for image in collector.images.values() if image.pid == pid), None)
+    if collector.config.only:
+        first = max(collector.images.values(), key=lambda image: image.tracked, default=None)
     if first and first.tracked:
         return None
-    if Notice.NO_ADDRESS_SPACE in ledger.notes:
-        reason = str(_no_address_space(ledger.notes[Notice.NO_ADDRESS_SPACE]))
-    elif ledger.tuning.only and not first:
-        reason = f"no program that ran matches --only {', '.join(ledger.tuning.only)}"
+    if Notice.NO_ADDRESS_SPACE in collector.notes:
+        reason = str(_no_address_space(collector.notes[Notice.NO_ADDRESS_SPACE]))
+    elif collector.config.only and not first:
+        reason = f"no program that ran matches --only {', '.join(collector.config.only)}"
         reason += "; give a file's name or its whole path"
     elif end.signal and not (first and first.libc):
         reason = f"{signal_name(end.signal)} ended the program as it was loading"
@@ -128,13 +128,13 @@ def _why_never_started(path: str) -> str:
 
 
 def unchecked_processes(
-    ledger: Ledger, failures: Mapping[str, str], only_pid: int | None
+    collector: Collector, failures: Mapping[str, str], only_pid: int | None
 ) -> Iterator[tuple[str, str]]:
     """Each one's file, and the warning about it."""
-    for path in dict.fromkeys(p for pid, p in ledger.execs.items() if only_pid in (None, pid)):
-        if not ledger.tuning.only or is_named(path, ledger.tuning.only):
+    for path in dict.fromkeys(p for pid, p in collector.execs.items() if only_pid in (None, pid)):
+        if not collector.config.only or is_named(path, collector.config.only):
             yield path, f"{path} ran unchecked: {_why_never_started(path)}"
-    for image in ledger.images.values():
+    for image in collector.images.values():
         if not image.tracked:
             name = command_line(image.command[:1])
             yield (
@@ -164,49 +164,49 @@ def omitted_warning(count: int) -> str:
     return f"--max-errors left out {counted(count, 'more unique error')}"
 
 
-def losses(ledger: Ledger) -> Iterator[str]:
+def losses(collector: Collector) -> Iterator[str]:
     """Why errors may be missing that were found."""
-    lost = [counted(ledger.errors_lost, "error")] if ledger.errors_lost else []
-    lost += [counted(ledger.records_lost, "other record")] if ledger.records_lost else []
+    lost = [counted(collector.errors_lost, "error")] if collector.errors_lost else []
+    lost += [counted(collector.records_lost, "other record")] if collector.records_lost else []
     if lost:
         yield (
             f"{' and '.join(lost)} could not be recorded: processes that could not write to the"
             " journal have filled the spool; lift their limits on files, or make shorter runs"
         )
-    if ledger.damaged:
+    if collector.damaged:
         yield (
             "some records were lost, so errors may be missing;"
             " see that TMPDIR, or the folder of `adidbg env`, has free space"
         )
-    if limit := ledger.notes.get(Notice.ERRORS_DROPPED):
+    if limit := collector.notes.get(Notice.ERRORS_DROPPED):
         yield (
             f"a process made more than {limit:,} distinct errors, and the rest were dropped;"
             " fix these and run again"
         )
 
 
-def record_warnings(ledger: Ledger) -> Iterator[str]:
-    if ledger.omitted:
-        yield omitted_warning(ledger.omitted)
-    for glob in ledger.tuning.skip_modules:
-        if not any(is_skipped_module(module.path, [glob]) for module in ledger.modules.values()):
+def record_warnings(collector: Collector) -> Iterator[str]:
+    if collector.omitted:
+        yield omitted_warning(collector.omitted)
+    for glob in collector.config.skip_modules:
+        if not any(is_skipped_module(module.path, [glob]) for module in collector.modules.values()):
             yield f"--skip-module {glob} matched no file that was loaded"
-    for notice, value in ledger.notes.items():
+    for notice, value in collector.notes.items():
         if notice == Notice.NO_ADDRESS_SPACE:
             yield f"a process ran unchecked: {_no_address_space(value)}"
         elif notice == Notice.POOL_UNSTAMPED:
             yield unstamped_warning(value)
         elif notice in _NOTICES:
             yield _NOTICES[notice].format(value=value)
-    for path in sorted(ledger.changed_files):
+    for path in sorted(collector.changed_files):
         yield f"{path} was changed or removed during the run, so its frames have no names"
 
 
-def _names(image: Image) -> list[str]:
+def _names(image: ProcessImage) -> list[str]:
     return [os.path.basename(module.path) for module in image.modules]
 
 
-def _is_cpython(image: Image) -> bool:
+def _is_cpython(image: ProcessImage) -> bool:
     return any(
         name == "python" or name.removeprefix("lib").startswith("python3") for name in _names(image)
     )
@@ -228,7 +228,7 @@ def _ignores_environment(arguments: Iterable[str]) -> bool:
     return False
 
 
-def _replacement_mallocs(image: Image) -> Iterator[str]:
+def _replacement_mallocs(image: ProcessImage) -> Iterator[str]:
     # Symbols are looked up in the order of loading, so one after the C library replaces nothing.
     for module in image.modules:
         if module.info.traits & Trait.LIBC:
@@ -237,11 +237,11 @@ def _replacement_mallocs(image: Image) -> Iterator[str]:
             yield module.path
 
 
-def allocator_warnings(ledger: Ledger, environment: Mapping[str, str]) -> Iterator[str]:
+def allocator_warnings(collector: Collector, environment: Mapping[str, str]) -> Iterator[str]:
     """`environment` is the user's own."""
     hidden = "errors within its own pools are not seen"
     choice = environment.get("PYTHONMALLOC") or "malloc"
-    for image in ledger.images.values():
+    for image in collector.images.values():
         for path in _replacement_mallocs(image):
             yield f"{path} brings its own malloc, whose blocks are not checked; link without it"
         if _is_cpython(image):
@@ -257,9 +257,9 @@ def allocator_warnings(ledger: Ledger, environment: Mapping[str, str]) -> Iterat
                     yield f"{who} has a private allocator, so {hidden}; {fix}"
 
 
-def allocator_notes(ledger: Ledger, environment: Mapping[str, str]) -> Iterator[str]:
-    if not environment.get("PYTHONMALLOC") and any(map(_is_cpython, ledger.images.values())):
+def allocator_notes(collector: Collector, environment: Mapping[str, str]) -> Iterator[str]:
+    if not environment.get("PYTHONMALLOC") and any(map(_is_cpython, collector.images.values())):
         yield "PYTHONMALLOC=malloc was set, so that CPython's objects are checked too"
-    for module in ledger.modules.values():
+    for module in collector.modules.values():
         if module.info.traits & Trait.OWN_OPERATORS:
             yield f"{module.path} has its own new or delete, so mismatches (FMM) are not checked"

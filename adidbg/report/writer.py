@@ -47,7 +47,7 @@ class Destinations(NamedTuple):
         return lines
 
 
-class Reports:
+class ReportWriter:
     """The files are emptied at once, since an old one could pass for new.
 
     None of them may be one of `inputs`.
@@ -84,7 +84,7 @@ class Reports:
         if self._log.problem and not self._log.is_stream:
             Output(None).write(lines)
 
-    def tell(self, event: "HeapError | Leak | Crash", in_child: bool) -> None:
+    def write_event(self, event: "HeapError | Leak | Crash", in_child: bool) -> None:
         from adidbg.model import Crash
         from adidbg.render import text
 

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 from adidbg.abi.inject import Order, Outcome, Task
 from adidbg.abi.state import StateFlag
-from adidbg.config import Tuning
+from adidbg.config import Config
 from adidbg.errors import AdidbgError, as_failure
 from adidbg.heap.state import HeapState
 from adidbg.model import Crash, Exit, HeapError, Report
@@ -18,10 +18,10 @@ from adidbg.process.preflight import examine_running
 from adidbg.process.ptrace import ProcessMemory
 from adidbg.process.runtime_image import Start, order_in, read_ahead
 from adidbg.report import warnings
-from adidbg.report.build import ledger_report
-from adidbg.report.collector import Ledger
-from adidbg.report.writer import Reports
-from adidbg.session.session import Session
+from adidbg.report.build import build_report
+from adidbg.report.collector import Collector
+from adidbg.report.writer import ReportWriter
+from adidbg.session.session import RunSession
 
 _TICK_SECONDS = 0.05
 _POLL_SECONDS = 0.002
@@ -55,23 +55,23 @@ def _require_unfiltered(pid: int) -> None:
         )
 
 
-def _require_same_engine(pid: int, tuning: Tuning) -> None:
+def _require_same_engine(pid: int, config: Config) -> None:
     """A process keeps the patches of its first attach."""
     with contextlib.closing(ProcessMemory(pid)) as memory:
         heap = HeapState.open(memory) if order_in(memory) else None
-    if heap and bool(heap.header.flags & StateFlag.GUARD) != tuning.guards:
-        engine = "inline" if tuning.guards else "guard"
+    if heap and bool(heap.header.flags & StateFlag.GUARD) != config.guards:
+        engine = "inline" if config.guards else "guard"
         raise AdidbgError(f"process {pid} keeps its first engine", f"give --engine {engine}")
 
 
-def require_attachable(pid: int, tuning: Tuning, *, ignore_seccomp: bool) -> None:
+def require_attachable(pid: int, config: Config, *, ignore_seccomp: bool) -> None:
     examine_running(pid)
     if "shstk" in procfs.status(pid).get("x86_Thread_features", ""):
         raise AdidbgError(
             f"process {pid} has a shadow stack, under which patched code cannot run",
             "start it without SHSTK in GLIBC_TUNABLES",
         )
-    _require_same_engine(pid, tuning)
+    _require_same_engine(pid, config)
     order = _order_of(pid)
     if order and order.task == Task.START:
         raise AdidbgError(
@@ -83,14 +83,14 @@ def require_attachable(pid: int, tuning: Tuning, *, ignore_seccomp: bool) -> Non
         _require_unfiltered(pid)
 
 
-class Watcher:
+class AttachMonitor:
     """Serves one process from its attach until its detach, its exec or its end."""
 
-    def __init__(self, pid: int, session: Session, reports: Reports) -> None:
+    def __init__(self, pid: int, session: RunSession, reports: ReportWriter) -> None:
         self._pid = pid
         self._session = session
         self._reports = reports
-        self._ledger = Ledger(session.tuning)
+        self._collector = Collector(session.config)
         self._memory: ProcessMemory | None = None
         self._asked_to_end = False
 
@@ -109,8 +109,8 @@ class Watcher:
         if order is None:
             raise AdidbgError(f"process {self._pid} ended as adidbg attached", "start it again")
         if order.outcome != Outcome.DONE:
-            pid = next(iter(self._ledger.pids), self._pid)
-            why = warnings.failure(self._ledger, pid, Exit(0, None), session.supply.failures)
+            pid = next(iter(self._collector.pids), self._pid)
+            why = warnings.failure(self._collector, pid, Exit(0, None), session.supply.failures)
             raise AdidbgError(why or "nothing was checked", "the process runs on unharmed")
         if failure := self.report().failure:
             self._give_up()
@@ -146,7 +146,7 @@ class Watcher:
         self._catch_up(last=True)
 
     def report(self) -> Report:
-        report = ledger_report(self._ledger, self._session.supply.failures, self._environment())
+        report = build_report(self._collector, self._session.supply.failures, self._environment())
         return report._replace(
             failure=self._session.supply.crash or report.failure,
             coverage=report.coverage._replace(processes=1),
@@ -172,11 +172,11 @@ class Watcher:
         """Whether there was something to tell."""
         events: list[HeapError | Crash] = []
         while batch := self._session.records.read():
-            events += self._ledger.feed(batch)
+            events += self._collector.feed(batch)
         if last:
-            events += self._ledger.feed(self._session.records.finish())
+            events += self._collector.feed(self._session.records.finish())
         for event in events:
-            self._reports.tell(event, False)
+            self._reports.write_event(event, False)
         return bool(events)
 
     def _prepare(self, still_wanted: Callable[[], bool]) -> None:

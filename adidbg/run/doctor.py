@@ -13,7 +13,7 @@ from enum import Enum
 from pathlib import Path
 from typing import NamedTuple
 
-from adidbg.config import Tuning
+from adidbg.config import Config
 from adidbg.errors import AdidbgError
 from adidbg.patch.delivery.cache import Cache, CacheUnusable, cache_folder
 from adidbg.patch.variant import fast_pext
@@ -139,7 +139,7 @@ def _bmi2() -> Result:
 
 def _cache() -> Result:
     try:
-        cache = Cache(cache_folder(), Tuning().variant())
+        cache = Cache(cache_folder(), Config().variant())
         try:
             with tempfile.TemporaryFile(dir=cache.folder, buffering=0) as file:
                 file.write(bytes(mmap.PAGESIZE))
@@ -148,7 +148,7 @@ def _cache() -> Result:
     except CacheUnusable as problem:
         return Result(Health.LIMITED, f"every run patches afresh: {problem}")
     if not cache.executable:
-        fix = "set ADIDBG_CACHE to a folder elsewhere"
+        fix = "set ADIDBG_CACHE to a directory elsewhere"
         return Result(Health.LIMITED, f"{cache.root} is on a noexec mount, which is slower; {fix}")
     return Result(Health.OK, cache.root)
 

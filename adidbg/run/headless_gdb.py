@@ -17,7 +17,7 @@ from typing import Any
 from pygdbmi.gdbmiparser import parse_response
 
 from adidbg.bootstrap import gdb_command
-from adidbg.config import Tuning
+from adidbg.config import Config
 from adidbg.errors import STATUS_FAILED, AdidbgError, as_failure
 from adidbg.hosts.gdb import OLDEST_GDB
 from adidbg.hosts.progress import show_progress
@@ -44,37 +44,37 @@ _SETTINGS = (
 )
 
 
-def _refuse_second_tracer(tuning: Tuning, static: bool) -> None:
+def _refuse_second_tracer(config: Config, static: bool) -> None:
     rival = None
     if static:
         rival = "a static program"
-    elif tuning.guards:
+    elif config.guards:
         rival = "--engine guard"
-    elif tuning.on_error not in ("continue", "abort"):
-        rival = f"--on-error {tuning.on_error}"
+    elif config.on_error not in ("continue", "abort"):
+        rival = f"--on-error {config.on_error}"
     if rival:
         raise AdidbgError(
-            f"{tuning.needs_debugger} and {rival} would both have to trace the process",
+            f"{config.needs_debugger} and {rival} would both have to trace the process",
             "use `adidbg gdb`, or the default engine and tracking",
         )
 
 
-class DrivenGdb:
+class HeadlessGdb:
     """Made before the program's process is, which must call `wait_for_gdb` before its exec."""
 
-    def __init__(self, tuning: Tuning, static: bool) -> None:
-        _refuse_second_tracer(tuning, static)
+    def __init__(self, config: Config, static: bool) -> None:
+        _refuse_second_tracer(config, static)
         gdb = shutil.which("gdb")
         if gdb is None:
             raise AdidbgError(
-                f"{tuning.needs_debugger} needs gdb, which is not on the PATH",
+                f"{config.needs_debugger} needs gdb, which is not on the PATH",
                 "install it (on Debian: apt install gdb)",
             )
         self.warnings: list[str] = []
         self.failure: str | None = None
-        self._quiet = tuning.quiet
+        self._quiet = config.quiet
         # The step engine unwinds through the loader, and with --readnever gdb skips .eh_frame too.
-        symbols = "-iex=set debug-file-directory" if tuning.engine == "step" else "--readnever"
+        symbols = "-iex=set debug-file-directory" if config.engine == "step" else "--readnever"
         self._process = subprocess.Popen(
             [gdb, "--nx", "--quiet", symbols, "--interpreter=mi3"],
             stdin=subprocess.PIPE,
@@ -84,7 +84,7 @@ class DrivenGdb:
             start_new_session=True,  # Ctrl-C is for the program
         )
         try:
-            self._load(tuning)
+            self._load(config)
         except Exception:
             self.close()
             raise
@@ -113,7 +113,7 @@ class DrivenGdb:
         with contextlib.suppress(subprocess.TimeoutExpired):
             self._process.wait(_EXIT_SECONDS)
 
-    def _load(self, tuning: Tuning) -> None:
+    def _load(self, config: Config) -> None:
         version = re.search(r" (\d+)\.\d", self._command("-gdb-version"))
         if version and int(version[1]) < OLDEST_GDB:
             raise AdidbgError(f"gdb {version[1]} is too old", f"install gdb {OLDEST_GDB} or later")
@@ -122,7 +122,7 @@ class DrivenGdb:
         self._command(gdb_command())
         self._command(
             "python from adidbg.hosts.gdb.headless import serve;"
-            f" serve({tuning.engine!a}, {tuning.track!a}, {_PROGRESS!a}, {verbose.on})"
+            f" serve({config.engine!a}, {config.track!a}, {_PROGRESS!a}, {verbose.on})"
         )
 
     def _drive(self) -> None:

@@ -5,12 +5,12 @@ import select
 from collections.abc import Callable, Iterator
 
 from adidbg.model import Exit, Report
-from adidbg.report.build import ledger_report
-from adidbg.report.collector import Ledger
+from adidbg.report.build import build_report
+from adidbg.report.collector import Collector
 from adidbg.report.journal_reader import Batch
 from adidbg.run.launcher import Program, original_environment
 from adidbg.run.supervisor import Listener
-from adidbg.session.session import Session
+from adidbg.session.session import RunSession
 from adidbg.verbose import verbose
 
 _TICK_MILLISECONDS = 50
@@ -25,16 +25,18 @@ def _whatever_fails() -> Iterator[None]:
         verbose.traceback(error)
 
 
-def recover(session: Session, program: Program, ledger: Ledger, tell: Listener) -> Report:
+def recover(
+    session: RunSession, program: Program, collector: Collector, on_event: Listener
+) -> Report:
     """Lets the program run to its end unserved. The caller adds the command and the failure."""
 
     def take(read: Callable[[], Batch | None]) -> bool:
         batch = None
         with _whatever_fails():
             batch = read()
-            for event in ledger.feed(batch) if batch else ():
+            for event in collector.feed(batch) if batch else ():
                 with _whatever_fails():
-                    tell(event, event.pid != program.pid)
+                    on_event(event, event.pid != program.pid)
         return bool(batch)
 
     with _whatever_fails():
@@ -47,8 +49,8 @@ def recover(session: Session, program: Program, ledger: Ledger, tell: Listener) 
     while take(session.records.read) and not program.survivors():
         pass
     take(session.records.finish)
-    report = Report((), None, session.tuning.seed, ledger.errors(), tuple(ledger.crashes))
+    report = Report((), None, session.config.seed, collector.errors(), tuple(collector.crashes))
     with _whatever_fails():
-        report = ledger_report(ledger, session.supply.failures, original_environment())
+        report = build_report(collector, session.supply.failures, original_environment())
     code = program.code
     return report._replace(exit=Exit(code, None) if code >= 0 else Exit(None, -code))

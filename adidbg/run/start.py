@@ -8,12 +8,12 @@ import contextlib
 from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING
 
-from adidbg.config import Tuning
+from adidbg.config import Config
 from adidbg.errors import as_failure
 from adidbg.process.preflight import address_space_limit, examine, find_program, is_static
 from adidbg.render.words import printable
 from adidbg.run.launcher import Program, original_environment
-from adidbg.session.session import Session
+from adidbg.session.session import RunSession
 from adidbg.verbose import verbose
 
 if TYPE_CHECKING:
@@ -23,8 +23,8 @@ if TYPE_CHECKING:
 
 def run_checked(
     command: Sequence[str],
-    tuning: Tuning,
-    tell: "Listener",
+    config: Config,
+    on_event: "Listener",
     log: Callable[[Iterable[str]], None] = lambda _: None,
     meanwhile: Callable[[], None] = lambda: None,
     *,
@@ -36,45 +36,47 @@ def run_checked(
     """
     path = find_program(command[0])
     elf_file = examine(path)
-    ledger = None
-    if tuning.suppressions:  # a bad file is refused before the program runs
-        from adidbg.report.collector import Ledger
+    collector = None
+    if config.suppressions:  # a bad file is refused before the program runs
+        from adidbg.report.collector import Collector
 
-        ledger = Ledger(tuning)
-    actions = None
-    if tuning.asks_verdicts:
-        from adidbg.run.on_error import Actions, check_choices
+        collector = Collector(config)
+    handler = None
+    if config.asks_actions:
+        from adidbg.run.on_error import ErrorHandler, check_choices
 
-        check_choices(tuning, [path, *tuning.suppressions])
-        actions = Actions(
-            tuning, lambda line: log([f"adidbg: {printable(line)}"]), logs_to_file=logs_to_file
+        check_choices(config, [path, *config.suppressions])
+        handler = ErrorHandler(
+            config, lambda line: log([f"adidbg: {printable(line)}"]), logs_to_file=logs_to_file
         )
     static = is_static(elf_file)
     with contextlib.ExitStack() as cleanup:
         gdb = None
-        if tuning.needs_debugger:
-            from adidbg.run.headless_gdb import DrivenGdb
+        if config.needs_debugger:
+            from adidbg.run.headless_gdb import HeadlessGdb
 
-            gdb = cleanup.enter_context(contextlib.closing(DrivenGdb(tuning, static)))
-        session = cleanup.enter_context(contextlib.closing(Session(tuning)))
+            gdb = cleanup.enter_context(contextlib.closing(HeadlessGdb(config, static)))
+        session = cleanup.enter_context(contextlib.closing(RunSession(config)))
         session.want(elf_file)
         inherited = original_environment()
 
         def environment(pid: int) -> dict[str, str]:
             if gdb:
                 gdb.wait_for_gdb()
-            return inherited | session.environment(inherited, 0 if tuning.children else pid)
+            return inherited | session.environment(inherited, 0 if config.children else pid)
 
         program = Program(path, command, environment, address_space_limit(), static)
-        verbose.say(f"started {path} as process {program.pid}, with records in {session.folder}")
-        from adidbg.report.collector import Ledger
+        verbose.say(f"started {path} as process {program.pid}, with records in {session.directory}")
+        from adidbg.report.collector import Collector
         from adidbg.report.warnings import with_death_note
         from adidbg.run.supervisor import Supervisor
 
-        ledger = ledger or Ledger(tuning)
+        collector = collector or Collector(config)
         try:
             meanwhile()
-            report = Supervisor(session, program, command, tell, actions, gdb, ledger).finish()
+            report = Supervisor(
+                session, program, command, on_event, handler, gdb, collector
+            ).finish()
         except Exception as error:
             failure = f"checking failed: {as_failure(error)}"
         else:
@@ -84,5 +86,5 @@ def run_checked(
         # Out here, the exception no longer keeps a waiting process's connection open.
         if program.code is None:
             log([f"adidbg: {printable(failure)}", "adidbg: waiting for the program to end"])
-        report = recover(session, program, ledger, tell)
+        report = recover(session, program, collector, on_event)
         return report._replace(command=tuple(command), failure=failure)

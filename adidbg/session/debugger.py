@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from adidbg.bootstrap import interpreter
-from adidbg.config import Tuning
+from adidbg.config import Config
 from adidbg.engines.manager import Methods
 from adidbg.errors import STATUS_FAILED, AdidbgError
 from adidbg.heap.records import JournalEntry
@@ -17,12 +17,12 @@ from adidbg.patch.variant import Checks
 from adidbg.render.text import closing_lines
 from adidbg.render.words import printable
 from adidbg.report import warnings
-from adidbg.report.build import ledger_report
+from adidbg.report.build import build_report
 from adidbg.report.leaks import with_leaks
-from adidbg.report.live_collector import LiveLedger
-from adidbg.report.writer import Destinations, Reports
+from adidbg.report.live_collector import LiveCollector
+from adidbg.report.writer import Destinations, ReportWriter
 from adidbg.session import failures
-from adidbg.session.server_process import Service
+from adidbg.session.server_process import ServerProcess
 from adidbg.verbose import verbose
 
 
@@ -40,19 +40,21 @@ class DebugSession:
     """Implements `commands.context.Session`."""
 
     def __init__(self) -> None:
-        self._tuning = Tuning()
-        self._changes: dict[str, Any] = {}  # to the tuning, for the next run
+        self._config = Config()
+        self._changes: dict[str, Any] = {}  # to the config, for the next run
         self._stopped = False
         self._programs: Sequence[str] = ()
-        self._next: tuple[Tuning, Service] | None = None  # the run in progress needs the old one
+        self._next: tuple[Config, ServerProcess] | None = (
+            None  # the run in progress needs the old one
+        )
         self._python: str | None = None
-        self._service: Service | None = None
+        self._service: ServerProcess | None = None
         self._base: Mapping[str, str] = {}
         self._pid: int | None = None
-        self._ledger = LiveLedger()
+        self._collector = LiveCollector()
         self._shown: set[int] = set()
         self._where = Destinations()
-        self._reports: Reports | None = None
+        self._reports: ReportWriter | None = None
         self._unwritten = True  # the report files lack something
         self._stops = True
         self._error_status = 0
@@ -68,16 +70,16 @@ class DebugSession:
         error_status: int = 0,
         is_verbose: bool = False,
         reported_by_run: bool = False,
-        **tuning: int,
+        **config: int,
     ) -> None:
         """For the command line, which knows its own interpreter and the user's options."""
         self._python = python
         verbose.on |= is_verbose
         self._reported_by_run = reported_by_run
         self._stops, self._error_status = stops, error_status
-        self._tuning = Tuning(Checks[checks])._replace(**tuning)  # type: ignore[arg-type]
+        self._config = Config(Checks[checks])._replace(**config)  # type: ignore[arg-type]
         self._where = Destinations(*where)
-        self._reports = Reports(self._where, quiet=self._tuning.quiet)
+        self._reports = ReportWriter(self._where, quiet=self._config.quiet)
 
     @property
     def on(self) -> bool:
@@ -85,7 +87,7 @@ class DebugSession:
 
     @property
     def folder(self) -> str | None:
-        return self._service.folder if self._service else None
+        return self._service.directory if self._service else None
 
     def start(self, programs: Sequence[str]) -> None:
         python = self._python or interpreter(Path(__file__).resolve().parents[1])
@@ -93,21 +95,21 @@ class DebugSession:
             raise AdidbgError("adidbg's own Python was not found", "put `adidbg` on the PATH")
         self._stopped = False
         self._programs = self._programs or programs
-        wanted = self._tuning._replace(**self._changes)
+        wanted = self._config._replace(**self._changes)
         if self._service is None:
-            self._tuning, self._service = wanted, Service(wanted, programs, python)
-        elif wanted != (self._next[0] if self._next else self._tuning):
+            self._config, self._service = wanted, ServerProcess(wanted, programs, python)
+        elif wanted != (self._next[0] if self._next else self._config):
             self._drop_next()
-            self._next = wanted, Service(wanted, self._programs, python)
+            self._next = wanted, ServerProcess(wanted, self._programs, python)
 
     def stop(self) -> None:
         self._stopped = True
 
     def methods(self) -> Methods:
-        return Methods(self._tuning.engine, self._tuning.track)
+        return Methods(self._config.engine, self._config.track)
 
     def settings(self) -> Mapping[str, object]:
-        return self._tuning._asdict() | self._changes
+        return self._config._asdict() | self._changes
 
     def adjust(self, name: str, value: object) -> None:
         self._changes[name] = value
@@ -120,53 +122,53 @@ class DebugSession:
     def begin_run(self, pid: int) -> None:
         if self._next and self._service:
             self._service.close()
-            (self._tuning, self._service), self._next = self._next, None
+            (self._config, self._service), self._next = self._next, None
         verbose.say(f"a run begins in process {pid}, with records in {self.folder}")
         if self._closed:
             failures.failures.clear()
         self._closed = False
         self._pid = pid
-        self._ledger = LiveLedger(self._tuning)
+        self._collector = LiveCollector(self._config)
         self._shown = set()
         self._unwritten = True
 
     def examine(self, resolver: StackResolver) -> None:
-        self._ledger = LiveLedger(self._tuning)
-        self._ledger.resolve_with(resolver)
+        self._collector = LiveCollector(self._config)
+        self._collector.resolve_with(resolver)
 
     def report(self, heap: HeapState | None) -> Report | None:
         self._catch_up()
-        ledger = self._ledger
+        collector = self._collector
         if heap:
-            ledger.add_heap(heap)
-        elif not ledger.images:
+            collector.add_heap(heap)
+        elif not collector.images:
             return None
-        only_pid = None if self._tuning.children else self._pid
-        unchecked = warnings.unchecked_processes(ledger, {}, only_pid)
+        only_pid = None if self._config.children else self._pid
+        unchecked = warnings.unchecked_processes(collector, {}, only_pid)
         if heap is None:
-            return ledger_report(ledger, {}, self._base, unchecked)
-        report = ledger_report(ledger, {}, self._base, unchecked, heap.modules.values())
-        coverage = report.coverage._replace(blocks=max(ledger.blocks, heap.header.serial))
+            return build_report(collector, {}, self._base, unchecked)
+        report = build_report(collector, {}, self._base, unchecked, heap.modules.values())
+        coverage = report.coverage._replace(blocks=max(collector.blocks, heap.header.serial))
         return report._replace(seed=heap.header.seed, coverage=coverage)
 
     def announce(self, error: JournalEntry) -> list[str]:
         self._catch_up()
-        place = self._ledger.add_error(error)
+        place = self._collector.add_error(error)
         if place is None or place in self._shown or not self._stops:
             return []
         if self._reported_by_run:
             self._shown.add(place)
             return [f"Stopped at the error just reported; `adi errors {place + 1}` shows it again."]
-        return self._show(place, self._ledger.error(place))
+        return self._show(place, self._collector.error(place))
 
     def news(self, debugged: Collection[int]) -> list[str]:
         if self._service is None:
             return []
         self._catch_up()
         lines: list[str] = []
-        if len(self._shown) == self._ledger.unique:
+        if len(self._shown) == self._collector.unique:
             return lines
-        for place, error in enumerate(self._ledger.errors()):
+        for place, error in enumerate(self._collector.errors()):
             if place not in self._shown and not (self._stops and error.pid in debugged):
                 lines += [*self._show(place, error), ""]
         return lines
@@ -188,10 +190,10 @@ class DebugSession:
             )
         if report.failure and (end or self._own_failure()):
             if report.unique:
-                lines += self._logged(closing_lines(report, quiet=self._tuning.quiet))
+                lines += self._logged(closing_lines(report, quiet=self._config.quiet))
             lines += self._logged([f"adidbg: {printable(report.failure)}"])
         elif end:
-            lines += self._logged(closing_lines(report, quiet=self._tuning.quiet))
+            lines += self._logged(closing_lines(report, quiet=self._config.quiet))
         try:
             self._write_documents(report)
         except AdidbgError as error:
@@ -231,14 +233,14 @@ class DebugSession:
         report = self.report(None)
         failure = None if report else "nothing was checked: no program ran with checking on"
         if self._pid and end:
-            failure = warnings.failure(self._ledger, self._pid, end, {})
+            failure = warnings.failure(self._collector, self._pid, end, {})
         failure = self._own_failure() or failure or (report.failure if report else None)
-        report = report or Report((), None, self._tuning.seed)
+        report = report or Report((), None, self._config.seed)
         if end is None and not failure:
             early = "the debugger left the program before its end, so counts may be low"
             report = report._replace(warnings=(*report.warnings, early))
         report = warnings.with_death_note(report._replace(exit=end, failure=failure))
-        return with_leaks(report, self._ledger, self._pid) if self._tuning.leaks else report
+        return with_leaks(report, self._collector, self._pid) if self._config.leaks else report
 
     def _write_documents(self, report: Report) -> None:
         self._unwritten = False
@@ -275,7 +277,7 @@ class DebugSession:
 
     def _catch_up(self) -> None:
         while self._service and (batch := self._service.records.read()):
-            for _ in self._ledger.feed(batch):
+            for _ in self._collector.feed(batch):
                 pass
 
 

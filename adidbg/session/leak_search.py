@@ -89,9 +89,9 @@ class LeakSearch:
     def _search(self, pid: int, farewell: Farewell, memory: int) -> Sequence[Leak]:
         # The first thread may have ended, and then only the others show the mappings.
         for tid in os.listdir(f"/proc/{pid}/task"):
-            folder = f"/proc/{pid}/task/{tid}"
-            with suppress(ProcessLookupError), open(f"{folder}/pagemap", "rb") as pages:
-                process = LiveProcess(folder, memory, pages.fileno())
+            directory = f"/proc/{pid}/task/{tid}"
+            with suppress(ProcessLookupError), open(f"{directory}/pagemap", "rb") as pages:
+                process = LiveProcess(directory, memory, pages.fileno())
                 if process.mappings:
                     return self._leaks(process, farewell)
         raise AdidbgError("it was killed", "run it again")

@@ -11,10 +11,10 @@ from typing import BinaryIO
 from adidbg.abi.journal import JOURNAL_NAME, RECORD_MAGIC
 from adidbg.abi.launch import FOLDER_PATCHES, Option, Settings
 from adidbg.abi.spool import SPOOL_MAGIC, SPOOL_NAME
-from adidbg.config import Tuning, checked_environment
+from adidbg.config import Config, checked_environment
 from adidbg.errors import AdidbgError
 from adidbg.paths import runtime_library
-from adidbg.report.collector import Ledger
+from adidbg.report.collector import Collector
 from adidbg.report.from_folder import (
     CHOICES_NAME,
     Choices,
@@ -109,10 +109,10 @@ class RecordFolder:
 
     def earlier_files(self) -> list[str]:
         """Those that were prepared for this folder before, and those that programs missed."""
-        ledger = Ledger()
-        read_records(self.path, ledger)
+        collector = Collector()
+        read_records(self.path, collector)
         return list(
-            filter(os.path.isfile, [*read_choices(self.path).files, *unpatched_files(ledger)])
+            filter(os.path.isfile, [*read_choices(self.path).files, *unpatched_files(collector)])
         )
 
     def keep_patch(self, key: str, patch: int) -> None:
@@ -120,7 +120,7 @@ class RecordFolder:
         self._put(self._patches + key, os.pread(patch, os.fstat(patch).st_size, 0))
 
     def variables(
-        self, tuning: Tuning, cache_prefix: str, files: Collection[str]
+        self, config: Config, cache_prefix: str, files: Collection[str]
     ) -> dict[str, str]:
         """Call this after `keep_patch`: other patches go, since they may be of other options."""
         runtime = runtime_library()
@@ -135,11 +135,11 @@ class RecordFolder:
         for name in set(os.listdir(self._patches)) - self._kept:
             if name.count("-") == 3 and set(name) <= set("0123456789abcdef-"):
                 os.unlink(self._patches + name)
-        choices = Choices(tuning.seed, tuning.only, list(files), tuning.guards)._asdict()
+        choices = Choices(config.seed, config.only, list(files), config.guards)._asdict()
         self._put(os.path.join(self.path, CHOICES_NAME), json.dumps(choices).encode())
         # Nobody listens on this socket, and nobody can guess its name.
         link = Settings(Option.UNATTENDED, 0, os.geteuid(), socket=os.urandom(24))
-        return checked_environment({}, runtime, tuning.settings(link, self.path, cache_prefix))
+        return checked_environment({}, runtime, config.settings(link, self.path, cache_prefix))
 
     def _put(self, path: str, content: bytes) -> None:
         """By renaming, because running programs have the old file mapped."""

@@ -27,7 +27,7 @@ def _answer(connection: socket.socket, file: int | None = None, byte: int = 0) -
         connection.sendmsg([bytes([byte])], attached, socket.MSG_NOSIGNAL)
 
 
-class Question(NamedTuple):
+class ActionRequest(NamedTuple):
     """A process that waits for a verdict."""
 
     pid: int  # as we know it, even if it is in another namespace
@@ -48,7 +48,7 @@ class Server:
     ) -> None:
         self.name = b"adidbg-" + os.urandom(9).hex()[:17].encode()
         self.token = os.urandom(16)
-        self.questions: list[Question] = []  # for the caller to take and answer
+        self.action_requests: list[ActionRequest] = []  # for the caller to take and answer
         # Is given a pid, and a descriptor of that process's memory; gives records to append.
         self.search_leaks: Callable[[int, Farewell, int | None], bytes] | None = None
         self._supply = supply
@@ -117,7 +117,7 @@ class Server:
                 self._follow(connection, int.from_bytes(message[size_of(Request) :], "little"))
         elif request.ask == Ask.VERDICT and len(message) == size_of(Request) + size_of(Query):
             query = unpack(Query, message, size_of(Request))
-            self.questions.append(Question(peer_of(connection), query, connection))
+            self.action_requests.append(ActionRequest(peer_of(connection), query, connection))
         elif request.ask == Ask.LEAKS and len(message) == size_of(Request) + size_of(Farewell):
             if self.search_leaks:
                 farewell = unpack(Farewell, message, size_of(Request))

@@ -10,20 +10,20 @@ import time
 from collections.abc import Mapping, Sequence
 
 from adidbg.abi.launch import FIRST_PROCESS
-from adidbg.config import Tuning, checked_environment
+from adidbg.config import Config, checked_environment
 from adidbg.errors import AdidbgError, as_failure
 from adidbg.patch.variant import Checks
 from adidbg.process.subprocesses import command_for
 from adidbg.render.words import printable
 from adidbg.report.journal_reader import JournalReader
-from adidbg.session.session import Session
+from adidbg.session.session import RunSession
 from adidbg.verbose import verbose
 
 _TICK_SECONDS = 0.1
-_FAILURE_NAME = "failure"  # in the run folder
+_FAILURE_NAME = "failure"  # in the run directory
 
 
-class Service:
+class ServerProcess:
     """Serves patches for debugging until it is closed or this process ends.
 
     `python` is an interpreter that has adidbg's dependencies; inside a debugger, `sys.executable`
@@ -31,10 +31,10 @@ class Service:
     """
 
     def __init__(
-        self, tuning: Tuning, programs: Sequence[str] = (), python: str = sys.executable
+        self, config: Config, programs: Sequence[str] = (), python: str = sys.executable
     ) -> None:
         order = {
-            "tuning": tuning._asdict() | {"checks": tuning.checks.name},
+            "config": config._asdict() | {"checks": config.checks.name},
             "programs": list(programs),
             "parent": os.getpid(),
             "verbose": verbose.on,
@@ -56,10 +56,10 @@ class Service:
         if "cause" in reply:
             self._end()
             raise AdidbgError(reply["cause"], reply["fix"])
-        self.folder: str = reply["folder"]
+        self.directory: str = reply["directory"]
         self.runtime: str = reply["runtime"]
         self.settings: str = reply["settings"]
-        self.records = JournalReader(self.folder)
+        self.records = JournalReader(self.directory)
 
     def environment(self, base: Mapping[str, str]) -> dict[str, str]:
         """The variables to add to `base`, the environment that the program would have had."""
@@ -67,7 +67,7 @@ class Service:
 
     def failure(self) -> str | None:
         """What has gone wrong in the other process, if anything has."""
-        with contextlib.suppress(OSError), open(f"{self.folder}/{_FAILURE_NAME}", "rb") as file:
+        with contextlib.suppress(OSError), open(f"{self.directory}/{_FAILURE_NAME}", "rb") as file:
             return os.fsdecode(file.read()) or "checking failed in the patch server; run again"
         if self._process.poll() is not None:
             return "checking failed: the patch server has ended; start the debugger again"
@@ -82,7 +82,7 @@ class Service:
         self._process.wait()
 
 
-def _problems(session: Session) -> set[str]:
+def _problems(session: RunSession) -> set[str]:
     supply = session.supply
     problems = {f"{path} is not checked: {reason}" for path, reason in supply.failures.items()}
     if supply.cache_problem:
@@ -90,12 +90,12 @@ def _problems(session: Session) -> set[str]:
     return problems
 
 
-def _leave_failure(session: Session, failure: str) -> None:
-    with contextlib.suppress(OSError), open(f"{session.folder}/{_FAILURE_NAME}", "xb") as file:
+def _leave_failure(session: RunSession, failure: str) -> None:
+    with contextlib.suppress(OSError), open(f"{session.directory}/{_FAILURE_NAME}", "xb") as file:
         file.write(os.fsencode(failure))
 
 
-def _serve(session: Session, parent: int) -> None:
+def _serve(session: RunSession, parent: int) -> None:
     told: set[str] = set()
     while os.getppid() == parent:
         session.serve(_TICK_SECONDS)
@@ -107,14 +107,14 @@ def _serve(session: Session, parent: int) -> None:
 
 
 def main(arguments: Sequence[str]) -> None:
-    """The other process's side of `Service`."""
+    """The other process's side of `ServerProcess`."""
     order = json.loads(arguments[0])
     verbose.on = order["verbose"]
-    tuning = Tuning(**order["tuning"] | {"checks": Checks[order["tuning"]["checks"]]})
+    config = Config(**order["config"] | {"checks": Checks[order["config"]["checks"]]})
     signal.signal(signal.SIGTERM, lambda *_: sys.exit())
     signal.pthread_sigmask(signal.SIG_SETMASK, ())
     try:
-        session = Session(tuning, debugger=True)
+        session = RunSession(config, debugger=True)
     except Exception as exception:
         error = as_failure(exception)
         print(json.dumps({"cause": error.cause, "fix": error.fix}))
@@ -122,8 +122,8 @@ def main(arguments: Sequence[str]) -> None:
     with contextlib.closing(session):
         for program in order["programs"]:
             session.want(program)
-        reply = {"folder": session.folder, "runtime": session.runtime}
-        settings = session.settings(0 if tuning.children else FIRST_PROCESS)
+        reply = {"directory": session.directory, "runtime": session.runtime}
+        settings = session.settings(0 if config.children else FIRST_PROCESS)
         print(json.dumps(reply | {"settings": settings}), flush=True)
         try:
             _serve(session, order["parent"])

@@ -1,4 +1,4 @@
-"""Everything outside a process that checking it needs: a run folder, patches and settings."""
+"""Everything outside a process that checking it needs: a run directory, patches and settings."""
 
 import contextlib
 import os
@@ -9,7 +9,7 @@ from collections.abc import Iterable, Mapping
 from adidbg.abi.journal import JOURNAL_NAME
 from adidbg.abi.launch import Option, Settings
 from adidbg.abi.spool import SPOOL_NAME
-from adidbg.config import Tuning, checked_environment
+from adidbg.config import Config, checked_environment
 from adidbg.errors import AdidbgError
 from adidbg.patch.delivery.supply import PatchSupply
 from adidbg.paths import runtime_library
@@ -21,41 +21,41 @@ from adidbg.session.server import Server
 _FORESIGHT_SECONDS = 0.3  # a quicker patch is not worth a search for libraries
 
 
-def _is_full(folder: str) -> bool:
+def _is_full(directory: str) -> bool:
     try:
-        status = os.statvfs(folder)
+        status = os.statvfs(directory)
     except OSError:
         return False
     return status.f_blocks > 0 and status.f_bavail == 0  # a tmpfs without a limit has no blocks
 
 
-def _remove_folder(folder: str) -> None:
+def _remove_directory(directory: str) -> None:
     with contextlib.suppress(OSError):
-        for entry in os.scandir(folder):
+        for entry in os.scandir(directory):
             os.unlink(entry.path)
-        os.rmdir(folder)
+        os.rmdir(directory)
 
 
-def _make_folder() -> str:
+def _make_directory() -> str:
     """With the files for the journal and the spool in it, both empty."""
     problem = None
     parents = filter(None, (os.environ.get("TMPDIR"), "/tmp", "/dev/shm"))
     for parent in sorted(parents, key=_is_full):
-        folder = os.path.join(os.path.abspath(parent), f"adidbg-{os.urandom(8).hex()}")
-        if ":" in folder:  # it may have to hold a link that LD_AUDIT names
+        directory = os.path.join(os.path.abspath(parent), f"adidbg-{os.urandom(8).hex()}")
+        if ":" in directory:  # it may have to hold a link that LD_AUDIT names
             continue
         try:
-            os.mkdir(folder, 0o700)
+            os.mkdir(directory, 0o700)
             for name in (JOURNAL_NAME, SPOOL_NAME):
-                os.close(os.open(os.path.join(folder, name), os.O_CREAT, 0o600))
+                os.close(os.open(os.path.join(directory, name), os.O_CREAT, 0o600))
         except OSError as error:
-            _remove_folder(folder)
+            _remove_directory(directory)
             problem = problem or f"{parent}: {error.strerror}"
         else:
-            return folder
+            return directory
     raise AdidbgError(
         f"there is nowhere to keep this run's records ({problem})",
-        "set TMPDIR to a folder that you can write to, and that has room",
+        "set TMPDIR to a directory that you can write to, and that has room",
     )
 
 
@@ -65,35 +65,35 @@ def _follow(connection: socket.socket, thread: int) -> None:
     follow_client(connection, thread)
 
 
-class Session:
+class RunSession:
     """Call `serve` in a loop for as long as checked processes run."""
 
-    def __init__(self, tuning: Tuning, *, debugger: bool = False) -> None:
-        self.tuning = tuning
+    def __init__(self, config: Config, *, debugger: bool = False) -> None:
+        self.config = config
         self.runtime = runtime_library()
         self._options = Option.DEBUGGER if debugger else Option(0)
-        self._progress = None if tuning.quiet else Progress()
+        self._progress = None if config.quiet else Progress()
         self._debugger = debugger
         self._torn = 0
         self._foreseen: set[str] = set()
         with contextlib.ExitStack() as cleanup:
-            self.folder = _make_folder()
-            cleanup.callback(_remove_folder, self.folder)
-            self._journal = os.open(f"{self.folder}/{JOURNAL_NAME}", os.O_WRONLY | os.O_APPEND)
+            self.directory = _make_directory()
+            cleanup.callback(_remove_directory, self.directory)
+            self._journal = os.open(f"{self.directory}/{JOURNAL_NAME}", os.O_WRONLY | os.O_APPEND)
             cleanup.callback(os.close, self._journal)
-            self._spool = os.open(f"{self.folder}/{SPOOL_NAME}", os.O_RDWR)
+            self._spool = os.open(f"{self.directory}/{SPOOL_NAME}", os.O_RDWR)
             cleanup.callback(os.close, self._spool)
             fill_spool(self._spool)
-            self.records = cleanup.enter_context(contextlib.closing(JournalReader(self.folder)))
+            self.records = cleanup.enter_context(contextlib.closing(JournalReader(self.directory)))
             if ":" in self.runtime or "$" in self.runtime:  # LD_AUDIT can quote neither
-                link = os.path.join(self.folder, os.path.basename(self.runtime))
+                link = os.path.join(self.directory, os.path.basename(self.runtime))
                 os.symlink(self.runtime, link)
                 self.runtime = link
-            self.supply = PatchSupply(tuning.variant(debugger=debugger), tuning.skip_modules)
+            self.supply = PatchSupply(config.variant(debugger=debugger), config.skip_modules)
             cleanup.callback(self.supply.close)
             self._server = Server(self.supply, self._append, self._spool, _follow)
-            self.questions = self._server.questions
-            if tuning.leaks:
+            self.action_requests = self._server.action_requests
+            if config.leaks:
                 from adidbg.session.leak_search import LeakSearch
 
                 self._server.search_leaks = LeakSearch().records
@@ -115,7 +115,7 @@ class Session:
             socket=self._server.name,
             token=self._server.token,
         )
-        return self.tuning.settings(link, self.folder, self.supply.prefix)
+        return self.config.settings(link, self.directory, self.supply.prefix)
 
     def environment(self, base: Mapping[str, str], only_pid: int = 0) -> dict[str, str]:
         """The variables to add to `base`."""
@@ -135,7 +135,7 @@ class Session:
 
     def stop_serving(self) -> None:
         """Lets every process that waits for an answer go on without one."""
-        self.questions.clear()
+        self.action_requests.clear()
         self._server.close()
         self.supply.close()
 

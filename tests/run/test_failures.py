@@ -178,7 +178,7 @@ def test_a_patch_server_that_fails(copy, buggy, body):
     [
         ("run/supervisor", "Supervisor.finish"),
         ("report/warnings", "failure"),
-        ("report/writer", "Reports.tell"),
+        ("report/writer", "ReportWriter.write_event"),
     ],
 )
 def test_a_supervisor_that_throws_loses_no_error(copy, buggy, module, function):
@@ -202,7 +202,7 @@ def test_a_renderer_that_throws_fails_the_other_formats(copy, buggy):
 
 
 def test_a_detach_says_that_the_attach_had_died(copy, build, tmp_path):
-    copy.replace("run/attach", "Watcher.watch", "None")
+    copy.replace("run/attach", "AttachMonitor.watch", "None")
     with subprocess.Popen([build(WAITING)], stdin=PIPE, stdout=PIPE) as process:
         process.stdout.readline()
         assert copy("attach", str(process.pid), "-v").returncode == 0
@@ -218,7 +218,7 @@ def test_a_detach_says_that_the_attach_had_died(copy, build, tmp_path):
 
 
 def test_an_attach_that_throws_says_so_in_its_report(copy, build):
-    copy.replace("run/attach", "Watcher._is_over")
+    copy.replace("run/attach", "AttachMonitor._is_over")
     with subprocess.Popen([build(WAITING)], stdin=PIPE, stdout=PIPE) as process:
         process.stdout.readline()
         deadline = time.monotonic() + TIMEOUT_SECONDS

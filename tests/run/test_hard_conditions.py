@@ -11,8 +11,8 @@ from contextlib import closing
 import pytest
 from support.programs import run
 
-from adidbg.config import Tuning
-from adidbg.session.session import Session
+from adidbg.config import Config
+from adidbg.session.session import RunSession
 
 # Does what its argument says, then makes one error five times.
 HOSTILE = r"""
@@ -128,8 +128,8 @@ def test_a_full_tmpdir_is_passed_over(tmp_path, monkeypatch):
     real, full = os.statvfs, os.statvfs_result((4096, 4096, 16, 0, 0, 9, 9, 9, 0, 255))
     monkeypatch.setattr(os, "statvfs", lambda path: full if path == str(tmp_path) else real(path))
     monkeypatch.setenv("TMPDIR", str(tmp_path))
-    with closing(Session(Tuning())) as session:
-        assert os.path.exists(session.folder)
+    with closing(RunSession(Config())) as session:
+        assert os.path.exists(session.directory)
         assert list(tmp_path.iterdir()) == []
 
 

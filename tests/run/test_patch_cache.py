@@ -14,17 +14,17 @@ from support.programs import run
 from adidbg.abi.launch import Ask, Request
 from adidbg.abi.layout import pack, unpack
 from adidbg.abi.patch import PatchHeader, Trait
-from adidbg.config import Tuning
+from adidbg.config import Config
 from adidbg.patch.delivery import policy
 from adidbg.patch.delivery.cache import Cache, patcher_sources, patcher_version, stat_key
 from adidbg.patch.delivery.supply import PatchSupply
 from adidbg.patch.file import is_sound
 from adidbg.session import session
 from adidbg.session.server import Server
-from adidbg.session.server_process import Service
-from adidbg.session.session import Session
+from adidbg.session.server_process import ServerProcess
+from adidbg.session.session import RunSession
 
-VARIANT = Tuning().variant()
+VARIANT = Config().variant()
 
 
 @pytest.fixture(autouse=True)
@@ -194,14 +194,14 @@ def test_libraries_are_started_on_before_the_loader_asks(build, library, monkeyp
     user = build(
         "int get(int *); int f(int *p) { return get(p); }", "-shared", "-nostdlib", library
     )
-    with contextlib.closing(Session(Tuning(quiet=True))) as served, open(user, "rb") as file:
+    with contextlib.closing(RunSession(Config(quiet=True))) as served, open(user, "rb") as file:
         served.supply.request(file.fileno(), lambda patch: None)
         served.serve(0)
         assert str(library) in {build.job.path for build in served.supply.builds.values()}
 
 
 def test_the_service_cleans_up():
-    with contextlib.closing(Service(Tuning())) as service:
-        assert os.path.exists(service.folder)
+    with contextlib.closing(ServerProcess(Config())) as service:
+        assert os.path.exists(service.directory)
         assert service.environment({"LD_AUDIT": "other.so"})["LD_AUDIT"].endswith(".so:other.so")
-    assert not os.path.exists(service.folder)
+    assert not os.path.exists(service.directory)

@@ -15,7 +15,7 @@ from adidbg.model import Frame, Stack
 from adidbg.render.json import error_json
 from adidbg.render.source import excerpt
 from adidbg.render.text import error_lines, stack_lines
-from adidbg.report.collector import Ledger
+from adidbg.report.collector import Collector
 from adidbg.report.coverage import coverage_warnings, module_coverage
 from adidbg.report.journal_reader import Batch, Losses
 
@@ -69,10 +69,10 @@ def test_records_may_arrive_in_any_pieces(size):
 @SEEDED
 @given(st.integers(1, len(error_payload()) - 8), st.binary(max_size=40))
 def test_what_follows_a_cut_record_is_kept(cut, junk):
-    ledger = Ledger()
+    collector = Collector()
     data = record(Tag.ERROR, error_payload())[:cut] + junk + record(Tag.TALLY, b"\x29" + bytes(7))
-    list(ledger.feed(batch(data)))
-    assert (ledger.blocks, ledger.damaged) == (41, True)
+    list(collector.feed(batch(data)))
+    assert (collector.blocks, collector.damaged) == (41, True)
 
 
 @SEEDED
@@ -81,24 +81,24 @@ def test_nonsense_under_a_good_checksum_is_survived(tag, changes):
     payload = bytearray(error_payload())
     for at, value in changes.items():
         payload[at] = value
-    ledger = Ledger()
-    list(ledger.feed(batch(record(tag, bytes(payload)) + record(Tag.ERROR, bytes(payload)))))
-    for error in ledger.errors():
+    collector = Collector()
+    list(collector.feed(batch(record(tag, bytes(payload)) + record(Tag.ERROR, bytes(payload)))))
+    for error in collector.errors():
         error_json(error)
         assert all(line.isprintable() for line in error_lines(error, 1, name_process=True))
 
 
 def test_one_place_in_two_processes_is_one_error():
-    ledger = Ledger()
+    collector = Collector()
     data = record(Tag.ERROR, error_payload()) + record(Tag.COUNT, pack(journal.Count(0, 5)))
     data += record(Tag.ERROR, error_payload(), pid=8, image=2)
     data += record(Tag.ERROR, error_payload(pc=0x99), pid=9, image=3)
-    assert len(list(ledger.feed(batch(data)))) == 2
-    assert [error.times for error in ledger.errors()] == [6, 1]
+    assert len(list(collector.feed(batch(data)))) == 2
+    assert [error.times for error in collector.errors()] == [6, 1]
 
 
 def test_text_names_the_system_call_and_escapes_the_rest():
-    (error,) = Ledger().feed(batch(record(Tag.ERROR, error_payload(path="/a\nb"))))
+    (error,) = Collector().feed(batch(record(Tag.ERROR, error_payload(path="/a\nb"))))
     text = "\n".join(error_lines(error, 2, name_process=True))
     assert "ERROR 2 (ABW, heap buffer overflow): write of 8 bytes by the system call read" in text
     assert "0 bytes after block #9 (40 bytes, v5)" in text
@@ -107,10 +107,10 @@ def test_text_names_the_system_call_and_escapes_the_rest():
 
 
 def test_a_module_without_a_patch_is_not_zero_of_zero():
-    ledger = Ledger()
+    collector = Collector()
     missing = module("/bin/sh", status=state.ModuleStatus.NO_PATCH)
-    list(ledger.feed(batch(missing * 2 + module("/ld.so", status=state.ModuleStatus.EXEMPT))))
-    (found,) = module_coverage(ledger.modules.values(), {})
+    list(collector.feed(batch(missing * 2 + module("/ld.so", status=state.ModuleStatus.EXEMPT))))
+    (found,) = module_coverage(collector.modules.values(), {})
     assert (found.checked, found.estimated) == (0, True)
     assert found.sites > 100
     assert "adidbg prepare" in next(coverage_warnings([found]))
