@@ -1,5 +1,5 @@
 // An arena in a block from malloc, which is reset after each request. It has two bugs, which
-// -DMENDED mends.
+// -DFIXED fixes.
 //
 //     cc -g -I"$(adidbg path include)" pool_arena.c && adidbg run ./a.out
 #include <adi.h>
@@ -33,7 +33,7 @@ static void arena_reset(struct arena *arena)
     arena->used = 0;
 }
 
-#ifdef MENDED
+#ifdef FIXED
 enum { ROOM = 7 };
 #else
 enum { ROOM = 6 };
@@ -50,7 +50,7 @@ int main(void)
             days[day] = day; // overflow
         if (previous)
             total += *previous; // use after free
-#ifdef MENDED
+#ifdef FIXED
         previous = &total;
 #else
         previous = id;

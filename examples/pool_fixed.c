@@ -1,5 +1,5 @@
 // A bump allocator at a fixed address, whose blocks are also known by 32-bit handles: the low bits
-// of their addresses, which a stamp leaves alone. It has two bugs, which -DMENDED mends.
+// of their addresses, which a stamp leaves alone. It has two bugs, which -DFIXED fixes.
 //
 //     cc -g -I"$(adidbg path include)" pool_fixed.c && adidbg run ./a.out
 #include <adi.h>
@@ -32,7 +32,7 @@ int main(void)
     long *total = bump(sizeof *total);
     uint32_t handle = handle_of(bump(8 * sizeof(long)));
     long *squares = from_handle(handle);
-#ifdef MENDED
+#ifdef FIXED
     int last = 7;
 #else
     int last = 8;
@@ -40,7 +40,7 @@ int main(void)
     for (int i = 0; i <= last; i++)
         squares[i] = i * i; // overflow
     *total = squares[3] + squares[4];
-#ifndef MENDED
+#ifndef FIXED
     adi_mark_free(total, sizeof *total);
 #endif
     printf("handle %u, total %ld\n", handle, *total); // use after free

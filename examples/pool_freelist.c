@@ -1,5 +1,5 @@
 // A pool of equal slots in a static array, with a list of the free ones. It has two bugs, which
-// -DMENDED mends.
+// -DFIXED fixes.
 //
 //     cc -g -I"$(adidbg path include)" pool_freelist.c && adidbg run ./a.out
 #include <adi.h>
@@ -35,7 +35,7 @@ static void pool_free(void *block)
 
 static char *copy_of(const char *text)
 {
-#ifdef MENDED
+#ifdef FIXED
     char *copy = pool_alloc(strlen(text) + 1);
 #else
     char *copy = pool_alloc(strlen(text));
@@ -48,7 +48,7 @@ int main(void)
     char *name = copy_of("Ada Lovelace");
     int *visits = pool_alloc(sizeof *visits);
     *visits = 1;
-#ifndef MENDED
+#ifndef FIXED
     pool_free(visits);
 #endif
     int *year = pool_alloc(sizeof *year);

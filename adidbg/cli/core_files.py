@@ -54,7 +54,7 @@ def open_for_debugger(
     except OSError as error:
         raise AdidbgError(
             f"cannot make a repaired copy of {core}: {error.strerror}",
-            "set TMPDIR to a folder with more room",
+            "set TMPDIR to a directory with more room",
         ) from None
     os.set_inheritable(kept, True)
     # The pid outlasts the exec, and the debugger's own children can follow this path too.

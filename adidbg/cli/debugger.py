@@ -93,7 +93,7 @@ def _refuse_actions(name: str, chosen: argparse.Namespace) -> None:
     if chosen.core_file is not None or chosen.action == "dump":
         raise AdidbgError(
             f"--on-error dump and --dump are options of `adidbg run`, not of `adidbg {name}`",
-            f"say `adi dump FILE` when {name} stops at the error",
+            f"run `adi dump FILE` when {name} stops at the error",
         )
     if chosen.action not in (name, "continue"):
         raise AdidbgError(

@@ -165,14 +165,14 @@ def add_reports(parser: argparse.ArgumentParser) -> None:
 
 def add_core_files(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--sysroot", metavar="D", help="a folder with the libraries of a core's machine"
+        "--sysroot", metavar="D", help="a directory with the libraries of a core's machine"
     )
     parser.add_argument(
         "--debug-dir",
         action="append",
         default=[],
         metavar="D",
-        help="a folder with separate debug files for a core",
+        help="a directory with separate debug files for a core",
     )
 
 

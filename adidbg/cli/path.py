@@ -18,8 +18,8 @@ def main(arguments: Sequence[str]) -> int:
     parser.add_argument(
         "what",
         choices=_FILES,
-        help="gdb, lldb: the script that adds `adi` to that debugger; include: the folder of adi.h;"
-        " lib: the runtime library",
+        help="gdb, lldb: the script that adds `adi` to that debugger;"
+        " include: the directory of adi.h; lib: the runtime library",
     )
     print(_FILES[parser.parse_args(arguments).what]())
     return 0

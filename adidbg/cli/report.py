@@ -27,7 +27,7 @@ def main(arguments: Sequence[str]) -> int:
         "report",
         "[OPTIONS] FILE_OR_DIR...",
         "Merges JSON reports and the record folders of `adidbg env` into one report, with each"
-        " error once. Folders are searched for both.",
+        " error once. Directories are searched for both.",
     )
     parser.add_argument("names", nargs="+", metavar="FILE_OR_DIR", help="- is stdin")
     add_reports(parser)
@@ -47,7 +47,7 @@ def main(arguments: Sequence[str]) -> int:
         if merged is None:
             raise AdidbgError(
                 f"there is no report in {', '.join(options.names)}",
-                "name files that --json wrote, or folders of `adidbg env`",
+                "name files that --json wrote, or record folders of `adidbg env`",
             )
         _, reports.document, report = sift(merged, suppressions, options.max_errors)
     except Exception as exception:

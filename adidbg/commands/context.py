@@ -129,7 +129,7 @@ class Context:
     def checking_conductor(self) -> Conductor:
         conductor = self.conductor()
         if self.heap().header.flags & StateFlag.CHECKS_OFF:
-            raise AdidbgError("checking is off in this process", "say `adi start`")
+            raise AdidbgError("checking is off in this process", "run `adi start`")
         return conductor
 
     def block(self, expression: str) -> SlotBlock:
@@ -167,9 +167,9 @@ class Context:
         if self.session.on:
             raise AdidbgError(
                 "adidbg's runtime has not started in this process",
-                "go on to `main` if it is still loading, and otherwise say `adi start`",
+                "go on to `main` if it is still loading, and otherwise run `adi start`",
             )
-        raise AdidbgError("this process is not being checked", "say `adi start`")
+        raise AdidbgError("this process is not being checked", "run `adi start`")
 
     def live_heap(self) -> HeapState:
         """For a command that makes the program do something."""

@@ -23,7 +23,7 @@ class CoreFiles(NamedTuple):
     def open(self) -> CoreHost:
         for folder in filter(None, (self.sysroot, *self.debug_dirs)):
             if not os.path.isdir(folder):
-                raise AdidbgError(f"{folder} is not a folder", "check the path")
+                raise AdidbgError(f"{folder} is not a directory", "check the path")
         core, program = self.core, self.program
         if program and _may_be_core(program) and not _may_be_core(core):
             core, program = program, core

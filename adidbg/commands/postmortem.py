@@ -39,7 +39,7 @@ def warnings(host: CoreHost) -> Iterator[str]:
         more = f" and {len(missing) - _NAMED_FILES} more" * (len(missing) > _NAMED_FILES)
         yield (
             f"this machine lacks the build of {', '.join(missing[:_NAMED_FILES])}{more} that was"
-            " loaded, so frames there have no names; give --sysroot a folder with a copy"
+            " loaded, so frames there have no names; give --sysroot a directory with a copy"
         )
     if any(map(host.is_stranded, host.threads())):
         yield "a thread is in a check whose patch is not in this cache, so it has no backtrace"

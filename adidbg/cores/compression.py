@@ -75,6 +75,7 @@ def open_plain(path: str) -> IO[bytes]:
             raise AdidbgError(f"{tool} cannot decompress {path}", "copy it again")
     except OSError as error:
         raise AdidbgError(
-            f"cannot decompress {path}: {error.strerror}", "set TMPDIR to a folder with more room"
+            f"cannot decompress {path}: {error.strerror}",
+            "set TMPDIR to a directory with more room",
         ) from None
     return copy

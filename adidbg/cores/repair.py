@@ -60,7 +60,7 @@ def new_core_file(path: str, inputs: Iterable[str]) -> Iterator[int]:
     except OSError as error:
         raise AdidbgError(
             f"cannot write {path}: {error.strerror or error}",
-            "choose a file that you can write, in a folder that exists and has room",
+            "choose a file that you can write, in a directory that exists and has room",
         ) from None
     finally:
         with contextlib.suppress(OSError):

@@ -277,7 +277,7 @@ class InlineEngine:
         return region if reported or not suspect else None
 
     def _still_bad(self, thread: int, pc: int) -> bool:
-        """Whether the check will fail again: the user may have mended the pointer, or lifted it."""
+        """Whether the check will fail again: the user may have fixed the pointer, or lifted it."""
         region = self.region_at(pc)
         if region is None or self._lifter.is_lifted(region):
             return False

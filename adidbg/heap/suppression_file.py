@@ -117,7 +117,7 @@ def parse_suppressions(data: bytes, name: str) -> list[Suppression]:
         return [entry for entry in _entries(_lines(data)) if entry]
     except _Malformed as error:
         raise AdidbgError(
-            f"{name}, {error}", "mend it; --gen-suppressions prints sound entries"
+            f"{name}, {error}", "fix it; --gen-suppressions prints sound entries"
         ) from None
 
 

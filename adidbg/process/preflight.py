@@ -23,7 +23,7 @@ def find_program(name: str) -> str:
     candidates = [os.path.join(folder or ".", name) for folder in os.get_exec_path()]
     files = [path for path in candidates if os.path.isfile(path)]
     if not files:
-        here = f"write ./{name} for the one in this folder" if os.path.isfile(name) else None
+        here = f"write ./{name} for the one in this directory" if os.path.isfile(name) else None
         raise ProgramNotFound(f"{name!r} is not on the PATH", here or "give the program's path")
     return next((path for path in files if os.access(path, os.X_OK)), files[0])
 
@@ -155,7 +155,7 @@ def _interpreter(path: str, head: bytes) -> str:
         crlf = name.endswith("\r")
         raise ProgramNotFound(
             f"the interpreter {name!r} on the #! line of {path} does not exist",
-            "convert the script's CRLF line ends to LF" if crlf else "install it, or mend the line",
+            "convert the script's CRLF line ends to LF" if crlf else "install it, or fix the line",
         )
     return name
 

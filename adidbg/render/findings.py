@@ -89,7 +89,7 @@ def _leak_finding(leak: Leak, number: int) -> Finding:
     what = text.leak_headline(leak, number).partition("): ")[2]
     remark = f"Nothing points to {'this block' if leak.blocks == 1 else 'these blocks'} any more."
     if not leak.direct:
-        remark = "Only other leaked blocks point here, so mend the direct leaks first."
+        remark = "Only other leaked blocks point here, so fix the direct leaks first."
     stack = leak.allocated or Stack(())
     return Finding(number, "MLK", "memory leak", what, stack, leak, remarks=(remark,))
 

@@ -174,7 +174,7 @@ def report_text(report: Report) -> str:
         "properties": {"coverage": {key: coverage[key] for key in _COVERAGE_KEYS}},
         "originalUriBaseIds": {_ROOT: {"uri": root.as_uri().removesuffix("/") + "/"}},
     }
-    # An empty list would tell a service that its open alerts have been mended.
+    # An empty list would tell a service that its open alerts have been fixed.
     if found or not report.failure:
         run["results"] = [_result(finding, root, seen) for finding in found]
     return json.dumps({"$schema": _SCHEMA, "version": "2.1.0", "runs": [run]})

@@ -31,7 +31,7 @@ def read_records(folder: str, collector: Collector) -> None:
         raise AdidbgError(
             f"{error.filename or os.path.join(folder, JOURNAL_NAME)} cannot be read"
             f" ({error.strerror})",
-            "read it as the user who made the folder",
+            "read it as the user who made the directory",
         ) from None
 
 
@@ -72,9 +72,9 @@ def folder_report(folder: str) -> Report:
     collector = Collector(Config(seed=choices.seed, only=choices.only, engine=engine))
     read_records(folder, collector)
     again = f"adidbg env {shlex.quote(os.path.abspath(folder))}"
-    mend = f"repeat `{again}` with the same options, which prepares it, and restart the program"
+    fix = f"repeat `{again}` with the same options, which prepares it, and restart the program"
     reasons = dict.fromkeys(
-        map(os.path.realpath, unpatched_files(collector)), f"it had no patch; {mend}"
+        map(os.path.realpath, unpatched_files(collector)), f"it had no patch; {fix}"
     )
     report = build_report(
         collector, reasons, {}, warnings.unchecked_processes(collector, reasons, None)

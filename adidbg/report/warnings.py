@@ -119,7 +119,7 @@ def _why_never_started(path: str) -> str:
     try:
         examine(path)
     except ProgramNotFound:
-        pass  # it has been removed, or the path is relative to another folder
+        pass  # it has been removed, or the path is relative to another directory
     except HasSanitizer as error:
         return f"{error}, since what it starts goes unchecked too"
     except AdidbgError as error:
@@ -176,7 +176,7 @@ def losses(collector: Collector) -> Iterator[str]:
     if collector.damaged:
         yield (
             "some records were lost, so errors may be missing;"
-            " see that TMPDIR, or the folder of `adidbg env`, has free space"
+            " see that TMPDIR, or the directory of `adidbg env`, has free space"
         )
     if limit := collector.notes.get(Notice.ERRORS_DROPPED):
         yield (

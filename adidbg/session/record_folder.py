@@ -62,17 +62,18 @@ class RecordFolder:
         except OSError as error:
             raise AdidbgError(
                 f"{path} cannot be made a record folder ({error.strerror})",
-                "choose a folder that you can write; --user needs root",
+                "choose a directory that you can write; --user needs root",
             ) from None
         finally:
             os.umask(mask)
         if os.lstat(self._patches.rstrip("/")).st_uid != os.geteuid():
-            raise AdidbgError(f"{self._patches} belongs to another user", "choose a new folder")
+            raise AdidbgError(f"{self._patches} belongs to another user", "choose a new directory")
         folder = self._patches
         while self._user and folder != (folder := os.path.dirname(folder)):
             if not _may_enter(self._user, folder):
                 raise AdidbgError(
-                    f"{user} may not enter {folder}", "choose a folder under /var/lib or /var/tmp"
+                    f"{user} may not enter {folder}",
+                    "choose a directory under /var/lib or /var/tmp",
                 )
 
     def _make_record_files(self) -> None:
@@ -93,7 +94,7 @@ class RecordFolder:
         with contextlib.ExitStack() as cleanup:
             file = cleanup.enter_context(open(os.open(path, flags, 0o600), "rb"))
             if not magic.startswith(file.read(len(magic))) or os.fstat(file.fileno()).st_nlink != 1:
-                raise AdidbgError(f"{path} is there, and is not adidbg's", "choose a new folder")
+                raise AdidbgError(f"{path} is there, and is not adidbg's", "choose a new directory")
             if self._user:
                 os.fchown(file.fileno(), self._user.pw_uid, -1)
             cleanup.pop_all()
@@ -129,7 +130,7 @@ class RecordFolder:
             if ":" in runtime or "$" in runtime:
                 raise AdidbgError(f"LD_AUDIT cannot name {runtime}", "choose a path without : or $")
             if os.statvfs(self._patches).f_flag & os.ST_NOEXEC:
-                raise AdidbgError(f"{self.path} is mounted noexec", "choose another folder")
+                raise AdidbgError(f"{self.path} is mounted noexec", "choose another directory")
             with open(runtime_library(), "rb") as library:
                 self._put(runtime, library.read())
         for name in set(os.listdir(self._patches)) - self._kept:
@@ -153,5 +154,5 @@ class RecordFolder:
             with contextlib.suppress(OSError):
                 os.unlink(draft)
             raise AdidbgError(
-                f"{self.path} cannot be written ({error.strerror})", "choose a folder with room"
+                f"{self.path} cannot be written ({error.strerror})", "choose a directory with room"
             ) from None

@@ -52,7 +52,7 @@ static void deliver(u32 tag, const struct iovec *parts, u32 count, u64 size)
     }
     if (!exchange(&errors_unrecorded, true))
         complain("this process has made an error and has no way to record it, so it will not exit"
-                 " with status 0; let it reach the folder of adidbg's records");
+                 " with status 0; let it reach the directory of adidbg's records");
 }
 
 bool has_unrecorded_errors(void) { return errors_unrecorded; }

@@ -68,9 +68,9 @@ def test_an_example_has_its_two_bugs_until_mended(name, late, build, include, ch
     assert found(report, source) == ["ABW overflow", f"{late} use after free"]
     assert report["errors"][1]["block"]["freed"][0]["file"] == str(source)
 
-    mended = build(source, include, "-DMENDED", "-O2", "-no-pie", "-Wall", "-Wextra", "-Werror")
-    report = check(mended)
-    assert (report["errors"], report["stdout"]) == ([], run([mended], check=True).stdout)
+    fixed = build(source, include, "-DFIXED", "-O2", "-no-pie", "-Wall", "-Wextra", "-Werror")
+    report = check(fixed)
+    assert (report["errors"], report["stdout"]) == ([], run([fixed], check=True).stdout)
 
 
 @pytest.mark.parametrize(

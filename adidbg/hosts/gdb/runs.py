@@ -108,7 +108,7 @@ class Runs:
             show(self._session.news(_debugged()))
             self._session.begin_run(pid)
             if not _has_settings(pid):
-                warn("this process is not being checked; interrupt it, and say `adi start`")
+                warn("this process is not being checked; interrupt it, and run `adi start`")
 
     @guarded
     def _on_stop(self, event: gdb.StopEvent) -> None:

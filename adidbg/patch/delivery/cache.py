@@ -30,7 +30,7 @@ class CacheUnusable(AdidbgError):
     def __init__(self, folder: str, problem: str) -> None:
         super().__init__(
             f"the patch cache {folder} cannot be used ({problem})",
-            "mend that, or set ADIDBG_CACHE to a folder of your own",
+            "fix that, or set ADIDBG_CACHE to a directory of your own",
         )
 
 
@@ -96,7 +96,7 @@ class Cache:
 
     def __init__(self, root: str, variant: Variant, version: str | None = None) -> None:
         self.root = root
-        # Eviction removes whatever it finds, so it gets a folder that nothing else uses.
+        # Eviction removes whatever it finds, so it gets a directory that nothing else uses.
         self.folder = os.path.join(root, _SUBFOLDER)
         self.version = version or patcher_version()
         self.prefix = f"{self.folder}/{self.version}-{variant.name}-"
