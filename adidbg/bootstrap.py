@@ -38,7 +38,7 @@ def interpreter(package: Path) -> str | None:
     return shutil.which(name, path=os.pathsep.join([*folders, *os.get_exec_path()]))
 
 
-class _Finder:
+class _ImportFinder:
     def __init__(self, package: Path, folders: Sequence[str]) -> None:
         self._package = package
         self._folders = folders
@@ -72,4 +72,4 @@ def gdb_command() -> str:
 def expose(package: Path, folders: Sequence[str] = ()) -> None:
     """Without `folders`, the dependencies are looked for where they are likely to be."""
     if "adidbg" not in sys.modules:
-        sys.meta_path.insert(0, _Finder(package, folders))
+        sys.meta_path.insert(0, _ImportFinder(package, folders))

@@ -24,7 +24,7 @@ class Control(Protocol):
     def trace(self, decide: Decision | None) -> None:
         """Has every thread, new ones too, ask before each instruction; None ends that."""
 
-    def excuse(self, thread: int, excused: bool) -> None:
+    def skip(self, thread: int, skipped: bool) -> None:
         """Lets a traced thread run at full speed, or else go on asking at every instruction."""
 
     def run_through(self, thread: int, exits: Collection[int]) -> None:

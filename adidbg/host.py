@@ -23,7 +23,7 @@ KEPT_BY_CALLS = ("rsp", "rbp", "rbx", "r12", "r13", "r14", "r15")
 
 
 @dataclass(frozen=True)
-class Frame:
+class HostFrame:
     """A machine frame, good until registers change. Inlined calls have none of their own."""
 
     pc: int
@@ -45,7 +45,7 @@ class Host(Target, Protocol):
 
     def threads(self) -> Sequence[int]: ...
 
-    def frames(self, thread: int) -> Generator[Frame, None, None]:
+    def frames(self, thread: int) -> Generator[HostFrame, None, None]:
         """Innermost first. Their registers can be read until the generator is closed."""
 
     def set_registers(self, thread: int, values: Mapping[str, int]) -> None:
@@ -54,10 +54,10 @@ class Host(Target, Protocol):
     def dump(self, path: str) -> None:
         """Writes a core, as `cores.capture` does."""
 
-    def breakpoints(self) -> Collection[int]:
+    def user_breakpoints(self) -> Collection[int]:
         """The addresses at which the user has asked to stop."""
 
-    def trap(self, address: int, on_hit: Callable[[int], None]) -> Callable[[], None]:
+    def add_breakpoint(self, address: int, on_hit: Callable[[int], None]) -> Callable[[], None]:
         """Calls `on_hit(thread)` before that instruction, unseen and without ending a step.
 
         Other threads may be running meanwhile. Returns what removes the trap, at any time.

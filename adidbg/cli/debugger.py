@@ -52,7 +52,7 @@ class Launch(NamedTuple):
     debugger: str
     options: list[str]  # the debugger's own
     command: list[str]
-    settings: dict[str, Any]  # for DebugSession.configure
+    settings: dict[str, Any]  # for DebuggerSession.configure
     starts: bool  # whether to turn checking on
     chosen: argparse.Namespace
     core: Opened | None = None

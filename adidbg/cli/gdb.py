@@ -31,7 +31,10 @@ def main(arguments: Sequence[str]) -> int:
     argv += ["-ex", "adi start"] if launch.starts else []
     if launch.static:
         module = "adidbg.hosts.gdb.static"
-        argv += ["-ex", f"python import {module}; {module}.Start({STATIC_START!r}, {_SESSION})"]
+        argv += [
+            "-ex",
+            f"python import {module}; {module}.StartBreakpoint({STATIC_START!r}, {_SESSION})",
+        ]
     argv += _for_core(launch.core, launch.chosen) if launch.core else []
     argv += launch.options
     argv += ["--args", *launch.command] if launch.command else []

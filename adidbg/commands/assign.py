@@ -22,7 +22,7 @@ def run(context: Context, arguments: Arguments) -> Versions:
         raise AdidbgError(f"there is no version {version}", "give 0 to 15")
     if not 1 <= size <= MOST_BYTES:
         raise AdidbgError(f"cannot assign to {size:,} bytes", f"give 1 to {MOST_BYTES:,}")
-    context.conductor()
+    context.manager()
     address = context.address(expression)
     heap, host = context.heap_at(address), context.process().host
     count = (address % LINE + size + LINE - 1) // LINE

@@ -66,14 +66,14 @@ def run(context: Context, arguments: Arguments) -> Caught:
     catches, note = context.catches, None
     if catches is None:
         raise AdidbgError("a core allocates nothing", "`run` the program in a debugger")
-    conductor = context.conductor() if context.find_heap() else None
+    manager = context.manager() if context.find_heap() else None
     if arguments.operand:
         note = _change(context, catches, arguments.operand, delete=DELETE in arguments)
     elif DELETE in arguments:
         catches.allocs.clear()
         catches.frees.clear()
-    if conductor:
-        conductor.look_out()
+    if manager:
+        manager.subscribe()
     elif arguments.operand and not context.session.on:
         note = "Checking is off, so nothing is caught until `adi start`."
     return Caught(sorted(catches.allocs), sorted(catches.frees), note)

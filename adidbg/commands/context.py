@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Protocol
 
 from adidbg.abi.state import StateFlag
 from adidbg.engines.inline import InlineEngine
-from adidbg.engines.manager import Catches, Conductor, Methods
+from adidbg.engines.manager import Catches, EngineManager, Methods
 from adidbg.errors import AdidbgError
 from adidbg.heap.address import heap_offset, in_heap, stamp, version_of
 from adidbg.heap.evidence import SlotBlock
@@ -109,28 +109,28 @@ class Context:
         self.find_caller = find_caller
         self.resolver = StackResolver()
         self._core: Process | None = None
-        self.find_conductor: Callable[[], Conductor | None] = lambda: None
+        self.find_manager: Callable[[], EngineManager | None] = lambda: None
         self.catches: Catches | None = None  # None where no program can run
 
-    def conduct(self, find_conductor: Callable[[], Conductor | None], catches: Catches) -> None:
+    def conduct(self, find_manager: Callable[[], EngineManager | None], catches: Catches) -> None:
         """For a host that can run programs."""
-        self.find_conductor = find_conductor
+        self.find_manager = find_manager
         self.catches = catches
 
-    def conductor(self) -> Conductor:
+    def manager(self) -> EngineManager:
         """For a command that changes a checked process, or runs it."""
         self.heap()
-        if not self.on_core and (conductor := self.find_conductor()):
-            return conductor
+        if not self.on_core and (manager := self.find_manager()):
+            return manager
         raise AdidbgError(
             "this needs a live process, not a core", "`run` the program in a debugger"
         )
 
-    def checking_conductor(self) -> Conductor:
-        conductor = self.conductor()
+    def checking_manager(self) -> EngineManager:
+        manager = self.manager()
         if self.heap().header.flags & StateFlag.CHECKS_OFF:
             raise AdidbgError("checking is off in this process", "run `adi start`")
-        return conductor
+        return manager
 
     def block(self, expression: str) -> SlotBlock:
         """The block, live or not, that a command's EXPR points into and was made for."""

@@ -11,7 +11,7 @@ from adidbg.cores.host import CoreHost, no_process
 from adidbg.elf.corefile import is_core
 from adidbg.engines.inline import InlineEngine
 from adidbg.errors import AdidbgError
-from adidbg.session.debugger import DebugSession
+from adidbg.session.debugger import DebuggerSession
 
 
 class CoreFiles(NamedTuple):
@@ -41,7 +41,7 @@ def _refuse_to_start() -> NoReturn:
 
 def core_context(host: CoreHost) -> Context:
     process = Process(host, InlineEngine(host))
-    context = Context(DebugSession(), lambda: process, _refuse_to_start)
+    context = Context(DebuggerSession(), lambda: process, _refuse_to_start)
     context.examine(host.resolver)
     context.find_heap()  # refuses a newer format before anything else is said
     return context

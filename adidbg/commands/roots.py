@@ -9,14 +9,14 @@ from adidbg.errors import MissingMemory
 from adidbg.heap.references import PointerSearch
 from adidbg.heap.roots import MachineFrame, Snapshot, ThreadStack
 from adidbg.heap.state import HeapState
-from adidbg.host import KEPT_BY_CALLS, REGISTERS, Frame, Host
+from adidbg.host import KEPT_BY_CALLS, REGISTERS, Host, HostFrame
 from adidbg.target import read_word
 
 # Deeper frames are searched all the same, but their variables are not named.
 _MOST_FRAMES = 256
 
 
-def _registers(frame: Frame, names: tuple[str, ...]) -> dict[str, int]:
+def _registers(frame: HostFrame, names: tuple[str, ...]) -> dict[str, int]:
     values = {}
     for name in names:
         with suppress(Exception):  # each debugger has its own for a register that was not saved
@@ -24,7 +24,7 @@ def _registers(frame: Frame, names: tuple[str, ...]) -> dict[str, int]:
     return values
 
 
-def _floor(host: Host, frame: Frame, rsp: int) -> int:
+def _floor(host: Host, frame: HostFrame, rsp: int) -> int:
     """Only a function that makes no calls keeps data below rsp. Others have litter there."""
     with suppress(MissingMemory):
         if frame.function and read_word(host, rsp - 8) in frame.function:

@@ -7,7 +7,7 @@ from adidbg.abi.launch import SETTINGS_VARIABLE
 from adidbg.abi.state import StateFlag
 from adidbg.commands.command import Arguments, Command
 from adidbg.commands.context import Context, Process
-from adidbg.engines.attach import join, needs_joining
+from adidbg.engines.attach import attach, needs_attach
 from adidbg.errors import AdidbgError
 from adidbg.process.runtime_image import Start
 from adidbg.render.json import Object
@@ -40,18 +40,18 @@ def _join(context: Context, process: Process) -> None:
     variables = context.session.environment({})
     context.session.begin_run(pid)
     start = Start(variables["LD_AUDIT"], variables[SETTINGS_VARIABLE], os.getpid())
-    join(process.host, caller, process.engine, start)
-    context.conductor().on_joined()
+    attach(process.host, caller, process.engine, start)
+    context.manager().on_attached()
 
 
 def run(context: Context, arguments: Arguments) -> Started:
     process = context.find_process()
-    if process and needs_joining(process.host):
+    if process and needs_attach(process.host):
         _join(context, process)
         return Started(already=False, joined=True)
     heap = context.find_heap()
     if heap and heap.header.flags & StateFlag.PAUSED:
-        context.conductor().set_checking(True)
+        context.manager().set_checking(True)
         context.start()
         return Started(already=False, resumed=True)
     already = context.session.on

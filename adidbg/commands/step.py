@@ -36,12 +36,12 @@ def run(context: Context, arguments: Arguments) -> Stepped:
     count = parse_number(arguments.operand, "N") if arguments.operand else None if location else 1
     if count == 0:
         raise AdidbgError("cannot step 0 instructions", "give 1 or more")
-    conductor = context.checking_conductor()
-    control, stepper = conductor.control, conductor.stepper
+    manager = context.checking_manager()
+    control, step_engine = manager.control, manager.step_engine
     goal = Goal(control.selected_thread(), count, control.locate(location) if location else ())
     errors = len(context.report().errors)
-    steps = conductor.step(goal)
-    return Stepped(steps, len(context.report().errors) - errors, stepper.reached)
+    steps = manager.step(goal)
+    return Stepped(steps, len(context.report().errors) - errors, step_engine.reached)
 
 
 COMMAND = Command(

@@ -22,7 +22,7 @@ class Stopped:
 def run(context: Context, arguments: Arguments) -> Stopped:
     running = context.find_heap() is not None
     if running:
-        context.conductor().set_checking(False)
+        context.manager().set_checking(False)
     context.session.stop()
     return Stopped(running)
 

@@ -17,7 +17,7 @@ from adidbg.render.json import Object
 from adidbg.render.words import counted
 
 if TYPE_CHECKING:
-    from adidbg.engines.watch import Spot
+    from adidbg.engines.watch import Watchpoint
 
 DELETE = Option("--delete", "stop watching this block, or with none named, all")
 _PLACES = {"before": "before", "after": "after", "freed": "at the start of freed"}
@@ -25,29 +25,29 @@ _PLACES = {"before": "before", "after": "after", "freed": "at the start of freed
 
 @dataclass(frozen=True)
 class Watched:
-    spots: list["Spot"]
+    watchpoints: list["Watchpoint"]
     starved: list[int]  # serials
 
     def lines(self) -> Iterator[str]:
-        for spot in self.spots:
+        for watchpoint in self.watchpoints:
             yield (
-                f"Watching {counted(len(spot.span), 'byte')} {_PLACES[spot.edge.value]}"
-                f" block #{spot.block.serial}, at {spot.span.start:#x}."
+                f"Watching {counted(len(watchpoint.span), 'byte')} {_PLACES[watchpoint.edge.value]}"
+                f" block #{watchpoint.block.serial}, at {watchpoint.span.start:#x}."
             )
         for serial in self.starved:
             yield f"Watchpoints have run out for block #{serial}; delete one of the debugger's own."
-        if not self.spots:
+        if not self.watchpoints:
             yield "No block is being watched."
 
     def json(self) -> Object:
         watchpoints = [
             {
-                "serial": spot.block.serial,
-                "edge": spot.edge.value,
-                "address": hex(spot.span.start),
-                "size": len(spot.span),
+                "serial": watchpoint.block.serial,
+                "edge": watchpoint.edge.value,
+                "address": hex(watchpoint.span.start),
+                "size": len(watchpoint.span),
             }
-            for spot in self.spots
+            for watchpoint in self.watchpoints
         ]
         return {"watchpoints": watchpoints, "starved": self.starved}
 
@@ -61,12 +61,12 @@ def _is_unstamped(heap: HeapState, block: SlotBlock) -> bool:
 
 
 def run(context: Context, arguments: Arguments) -> Watched:
-    conductor = context.checking_conductor()
-    watcher = conductor.watcher
+    manager = context.checking_manager()
+    watch_engine = manager.watch_engine
     block = context.block(arguments.operand) if arguments.operand else None
     if DELETE in arguments:
-        for serial in [block.serial] if block else list(watcher.chosen):
-            watcher.chosen.pop(serial, None)
+        for serial in [block.serial] if block else list(watch_engine.chosen):
+            watch_engine.chosen.pop(serial, None)
     elif block:
         if block.pool and _is_unstamped(context.heap(), block):
             raise AdidbgError(
@@ -75,10 +75,10 @@ def run(context: Context, arguments: Arguments) -> Watched:
                 "`adi status` gives the reason",
             )
         address = stamp(block.offset, block.version)
-        watcher.choose(Allocation(block.serial, address, block.size), block.live)
-    watcher.arrange()
-    conductor.look_out()
-    return Watched(watcher.spots, watcher.starved)
+        watch_engine.choose(Allocation(block.serial, address, block.size), block.live)
+    watch_engine.arrange()
+    manager.subscribe()
+    return Watched(watch_engine.watchpoints, watch_engine.starved)
 
 
 COMMAND = Command(

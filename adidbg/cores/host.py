@@ -15,7 +15,7 @@ from adidbg.elf.sections import DAMAGE
 from adidbg.errors import AdidbgError
 from adidbg.heap.evidence import NO_INFO, LoadedModule, RawStack
 from adidbg.heap.stacks import StackResolver
-from adidbg.host import Frame
+from adidbg.host import HostFrame
 from adidbg.model import Stack
 from adidbg.target import MemoryRegion
 
@@ -51,10 +51,10 @@ class CoreHost:
     def threads(self) -> Sequence[int]:
         return range(1, len(self.core.threads) + 1)
 
-    def frames(self, thread: int) -> Generator[Frame, None, None]:
+    def frames(self, thread: int) -> Generator[HostFrame, None, None]:
         for state in self.stacks.unwinder.states(self._home(thread).registers):
             function = self.stacks.unwinder.function_at(state.pc - (not state.exact))
-            yield Frame(state.pc, function, state.registers.__getitem__)
+            yield HostFrame(state.pc, function, state.registers.__getitem__)
 
     def backtrace(self, thread: int) -> Stack:
         """Without adidbg's own frames."""
@@ -82,7 +82,7 @@ class CoreHost:
         with new_core_file(path, inputs) as out:
             repair(self.core, out)
 
-    def breakpoints(self) -> Collection[int]:
+    def user_breakpoints(self) -> Collection[int]:
         return ()
 
     def write(self, address: int, data: bytes) -> None:
@@ -91,7 +91,7 @@ class CoreHost:
     def set_registers(self, thread: int, values: Mapping[str, int]) -> None:
         raise no_process()
 
-    def trap(self, address: int, on_hit: Callable[[int], None]) -> Callable[[], None]:
+    def add_breakpoint(self, address: int, on_hit: Callable[[int], None]) -> Callable[[], None]:
         raise no_process()
 
     def _home(self, thread: int) -> State:

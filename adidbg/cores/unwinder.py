@@ -121,12 +121,12 @@ class Unwinder:
         if module is None:
             return None
         position = module.position(state.pc)
-        if not position.home:
+        if not position.original:
             return self._after_entry(state)
         registers = dict(state.registers)
         for number, place in position.saved.items():
             registers[REGISTERS[number]] = read_word(self._target, registers["rsp"] + place)
-        registers |= {"rsp": registers["rsp"] + position.rsp, "rip": position.home}
+        registers |= {"rsp": registers["rsp"] + position.sp_offset, "rip": position.original}
         # The slow path saves every register, so nothing was lost if the stub had called it.
         return State(registers, True, state.vectors)
 

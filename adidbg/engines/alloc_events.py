@@ -20,7 +20,7 @@ class Allocation(NamedTuple):
     size: int  # 0 once it is freed
 
 
-class Change(NamedTuple):
+class AllocEvent(NamedTuple):
     """What one call of the allocator did."""
 
     freed: Allocation | None
@@ -28,21 +28,24 @@ class Change(NamedTuple):
     resized: bool  # `made` is not new
 
 
-class Lookout:
+class AllocEvents:
     def __init__(
-        self, host: Host, control: Control, tell: Callable[[int, Change], Sequence[str] | None]
+        self,
+        host: Host,
+        control: Control,
+        on_event: Callable[[int, AllocEvent], Sequence[str] | None],
     ) -> None:
         self._host = host
         self._control = control
-        self._tell = tell
+        self._on_event = on_event
         self._services = read_struct(host, Services, SERVICES)
         self._remove: Remover | None = None
 
-    def want(self, serials: Collection[int], *, every: bool) -> None:
+    def subscribe(self, serials: Collection[int], *, every: bool) -> None:
         assert len(serials) <= MOST_SERIALS
-        wishes = struct.pack(f"<{len(serials) + 1}Q", every, *serials)
+        filters = struct.pack(f"<{len(serials) + 1}Q", every, *serials)
         self._host.write(
-            SERVICES + offset_of(Services, "every"), wishes.ljust(8 * MOST_SERIALS + 8, b"\0")
+            SERVICES + offset_of(Services, "every"), filters.ljust(8 * MOST_SERIALS + 8, b"\0")
         )
         if (every or serials) and not self._remove:
             self._remove = self._control.break_at(self._services.heap_hook, self._on_hook)
@@ -75,4 +78,4 @@ class Lookout:
         resized = old_serial == serial
         freed = Allocation(old_serial, old, 0) if old_serial and not resized else None
         made = Allocation(serial, fresh, size) if serial else None
-        return self._tell(thread, Change(freed, made, resized))
+        return self._on_event(thread, AllocEvent(freed, made, resized))

@@ -47,7 +47,7 @@ def call_expression(address: int, arguments: Sequence[int]) -> str:
     return f"((unsigned long (*)({types})){address:#x})({values})"
 
 
-def needs_joining(host: Host) -> bool:
+def needs_attach(host: Host) -> bool:
     """Whether the process has no runtime, or one that reports to somebody else, or to nobody."""
     order = order_in(host)
     if order is None:
@@ -56,7 +56,7 @@ def needs_joining(host: Host) -> bool:
     return order.task != Task.START and not (ours and order.outcome == Outcome.DONE)
 
 
-def join(host: Host, caller: Caller, engine: InlineEngine, start: Start) -> None:
+def attach(host: Host, caller: Caller, engine: InlineEngine, start: Start) -> None:
     implant = Implant(caller.pid, host)
     if implant.is_busy():
         raise AdidbgError(

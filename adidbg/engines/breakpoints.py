@@ -18,10 +18,10 @@ class BreakpointTracker:
 
     def __init__(self, host: Host) -> None:
         self._host = host
-        self._traps: dict[PatchedRegion, list[Callable[[], None]]] = {}
+        self._breakpoints: dict[PatchedRegion, list[Callable[[], None]]] = {}
         self._has_jumps = False
         fork_hook = read_struct(host, Services, SERVICES).fork_hook
-        self._remove_hook = host.trap(fork_hook, lambda thread: self.write_jumps())
+        self._remove_hook = host.add_breakpoint(fork_hook, lambda thread: self.write_jumps())
 
     def on_modules(self, modules: Iterable[PatchedModule]) -> None:
         """Takes over the entries of a module whose patch is in, and whose code has not yet run."""
@@ -29,27 +29,27 @@ class BreakpointTracker:
             region
             for module in modules
             for region in module.regions_in(module.code)
-            if region.is_routine and not region.guests()
+            if region.is_intercepted and not region.islands()
         }
-        self._forget(self._traps.keys() - entries)
-        for region in entries - self._traps.keys():
-            for change in () if self._has_jumps else region.changes():
-                self._host.write(change.address, change.old)
+        self._forget(self._breakpoints.keys() - entries)
+        for region in entries - self._breakpoints.keys():
+            for edit in () if self._has_jumps else region.edits():
+                self._host.write(edit.address, edit.old)
             stub = region.stub_for(region.start)
-            self._traps[region] = [
-                self._host.trap(region.start, partial(self._redirect, stub)),
+            self._breakpoints[region] = [
+                self._host.add_breakpoint(region.start, partial(self._redirect, stub)),
                 # gdb aborts if a stepping thread is moved out of its line, unless to a breakpoint.
-                self._host.trap(stub, lambda thread: None),
+                self._host.add_breakpoint(stub, lambda thread: None),
             ]
 
     def write_jumps(self) -> None:
         if not self._has_jumps:
             self._has_jumps = True
-            for change in (change for region in self._traps for change in region.changes()):
-                self._host.write(change.address, change.new)
+            for edit in (edit for region in self._breakpoints for edit in region.edits()):
+                self._host.write(edit.address, edit.new)
 
     def close(self) -> None:
-        self._forget(set(self._traps))
+        self._forget(set(self._breakpoints))
         self._remove_hook()
 
     def _redirect(self, stub: int, thread: int) -> None:
@@ -57,5 +57,5 @@ class BreakpointTracker:
 
     def _forget(self, regions: set[PatchedRegion]) -> None:
         for region in regions:
-            for remove in self._traps.pop(region):
+            for remove in self._breakpoints.pop(region):
                 remove()

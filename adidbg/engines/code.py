@@ -26,7 +26,7 @@ _RUNTIME_ENTRIES = (
 
 
 @dataclass(frozen=True)
-class Body:
+class StringBody:
     """Of a string routine. It reads whole vectors on purpose."""
 
     end: int
@@ -57,10 +57,10 @@ class Code:
         self._heap = heap
         self._decoded: dict[int, Decoded] = {}
         self.runtime = range(heap.header.runtime_base, heap.header.runtime_end)
-        self.bodies: dict[int, Body] = {}
+        self.bodies: dict[int, StringBody] = {}
         self._files: list[range] = []
         self._exempt: list[range] = []
-        self._lasting: list[range] = []
+        self._permanent: list[range] = []
         self.libc = range(0)
         self.vdso = range(0)
         loaded = [module for module in heap.modules.values() if module.info.loaded]
@@ -79,10 +79,10 @@ class Code:
             if info.traits & Trait.LIBC:
                 self.libc = parts[0]
                 for span, routine in _bodies(module.path, info.file_mtime_ns).items():
-                    self.bodies[info.bias + span.start] = Body(info.bias + span.stop, routine)
+                    self.bodies[info.bias + span.start] = StringBody(info.bias + span.stop, routine)
             # The runtime comes first, and then the program.
             if info.traits & Trait.LIBC or module in loaded[:2]:
-                self._lasting += parts
+                self._permanent += parts
 
     @cached_property
     def runtime_entries(self) -> set[int]:
@@ -110,9 +110,9 @@ class Code:
     def in_file(self, pc: int) -> bool:
         return any(pc in each for each in self._files)
 
-    def lasts(self, pc: int) -> bool:
+    def is_permanent(self, pc: int) -> bool:
         """Whether this code can be neither unloaded nor rewritten."""
-        return any(pc in each for each in self._lasting)
+        return any(pc in each for each in self._permanent)
 
     def in_body(self, pc: int) -> bool:
         return any(start <= pc < body.end for start, body in self.bodies.items())

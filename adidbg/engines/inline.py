@@ -15,13 +15,13 @@ from adidbg.abi.journal import Operation, Via
 from adidbg.abi.layout import offset_of, unpack
 from adidbg.abi.patch import Site, SiteKind
 from adidbg.engines.pool_hooks import PoolHooks
-from adidbg.engines.unpatch import Lifter, RunningStep, Step
+from adidbg.engines.unpatch import RunningStep, Step, Unpatcher
 from adidbg.errors import damaged
 from adidbg.heap.address import in_heap, version_of
 from adidbg.heap.records import JournalEntry
 from adidbg.heap.state import HeapState
 from adidbg.host import REGISTERS, Host, pc_of
-from adidbg.patch.loaded import PatchedModule, PatchedRegion, Position, runs_of
+from adidbg.patch.loaded import PatchedModule, PatchedRegion, Position, edit_groups
 from adidbg.target import PAGE, read_struct, read_word
 
 LOADER_HOOK = "_dl_debug_state"
@@ -48,11 +48,11 @@ class _Retry:
 class InlineEngine:
     """Serves one program image; an exec or a new run needs a new engine."""
 
-    def __init__(self, host: Host, lifter: type[Lifter] = Lifter) -> None:
+    def __init__(self, host: Host, unpatcher: type[Unpatcher] = Unpatcher) -> None:
         self._host = host
         self._modules: dict[int, PatchedModule] = {}
         self._runtime = range(0)
-        self._lifter = lifter(host, self._suspects, self._height)
+        self._unpatcher = unpatcher(host, self._may_be_bad, self._cfa)
         self._retries: dict[int, _Retry] = {}
         self._reported: dict[int, int] = {}  # by thread, the access that it was taken back to
         self.pools = PoolHooks(host)
@@ -61,7 +61,7 @@ class InlineEngine:
 
     def close(self) -> None:
         self.pools.close()
-        self._lifter.forget(lambda region: True)
+        self._unpatcher.forget(lambda region: True)
 
     def is_active(self) -> bool:
         """Whether the runtime was there at the last stop."""
@@ -74,7 +74,7 @@ class InlineEngine:
     def replaces(self, pc: int) -> bool:
         """Whether this is code of adidbg's, or a function entry that leads straight there."""
         region = self.region_at(pc)
-        return self.owns(pc) or bool(region and region.is_routine and region.start == pc)
+        return self.owns(pc) or bool(region and region.is_intercepted and region.start == pc)
 
     def modules(self) -> list[PatchedModule]:
         return list(self._modules.values())
@@ -94,17 +94,17 @@ class InlineEngine:
     def module_of_stub(self, pc: int) -> PatchedModule | None:
         return next((each for each in self._modules.values() if pc in each.stubs), None)
 
-    def position_at_hole(self, pc: int) -> Position | None:
+    def position_at_island(self, pc: int) -> Position | None:
         """For a pc in padding, on the way from a hop to its stub. Nothing else describes it."""
         module = self._module_at(pc)
-        for region in module.hops_into(range(pc, pc + 1)) if module else ():
-            if region.hole == pc and not (region.hole_owner() or region.misleads_stepping):
+        for region in module.islands_in(range(pc, pc + 1)) if module else ():
+            if region.island == pc and not (region.island_owner() or region.misleads_stepping):
                 return Position(region, region.start, 0, {})
         return None
 
     def unchecked(self) -> list[PatchedRegion]:
         """The regions that have made way for the user's breakpoints."""
-        return self._lifter.pinned()
+        return self._unpatcher.pinned()
 
     def on_module(self, *, always: bool = True) -> None:
         """Writes a new module's edits. Were the process to, breakpoints there would undo them.
@@ -115,9 +115,9 @@ class InlineEngine:
         if heap is None or not heap.header.pending_module:
             return
         info = read_struct(heap, state.Module, heap.header.pending_module)
-        self._lifter.forget(lambda region: region.module.info.index == info.index)
+        self._unpatcher.forget(lambda region: region.module.info.index == info.index)
         module = self._modules[info.index] = PatchedModule(self._host, info)
-        places = (*self._host.breakpoints(), *self.pools.addresses())
+        places = (*self._host.user_breakpoints(), *self.pools.addresses())
         if not (always or any(address in module.code for address in places)):
             return
         # On a mismatch the runtime finds the same, and records why the module is unchecked.
@@ -126,11 +126,11 @@ class InlineEngine:
             self.on_breakpoints_changed()
 
     def on_breakpoints_changed(self) -> None:
-        self._lifter.pin(self._in_the_way())
+        self._unpatcher.pin(self._in_the_way())
 
     def refuses_breakpoint(self, address: int) -> bool:
         """Whether a breakpoint here would break a jump that cannot be taken out."""
-        return any(not region.can_be_lifted for region in self._covering(address))
+        return any(not region.can_unpatch for region in self._covering(address))
 
     def before_resume(self) -> None:
         """For any resume but a step by lines. Sets no register."""
@@ -145,57 +145,59 @@ class InlineEngine:
 
     def before_unfollowed_fork(self) -> None:
         """No trap will check the child's accesses, so it needs its jumps."""
-        self._lifter.repatch_until_step_resumes()
+        self._unpatcher.repatch_until_step_resumes()
 
     def unpatched(self) -> list[int]:
         """Where the lifted regions start."""
-        return [region.start for region in self._lifter.lifted()]
+        return [region.start for region in self._unpatcher.regions()]
 
     def inherit(self, starts: Collection[int]) -> None:
         """Takes charge of those regions, if a fork has copied them into this process lifted."""
         if starts and self.refresh():
-            self._lifter.inherit(filter(None, map(self.region_at, starts)))
+            self._unpatcher.inherit(filter(None, map(self.region_at, starts)))
 
     def before_guided_step(self, step: Step) -> None:
         """For a host that plans steps itself. A hop at the pc is lifted, to be run once."""
         if heap := self.refresh():
-            self._arrange(heap, step, self._hop_to_skip(step.thread))
+            self._arrange(heap, step, self._short_jump_to_skip(step.thread))
 
     def check_in_place(self, threads: Iterable[int]) -> None:
         """Sends to its stub a thread that has stopped before a bad access in a lifted region."""
-        for thread in threads if self._lifter else ():
+        for thread in threads if self._unpatcher else ():
             pc = pc_of(self._host, thread)
             region = self.region_at(pc)
             if not region or region.start == pc or self._reported.get(thread) == pc:
                 continue
-            suspect = any(self._suspects(thread, site) for site in region.sites().get(pc, ()))
-            if suspect and region not in self._lifter.pinned():
+            bad = any(self._may_be_bad(thread, site) for site in region.sites().get(pc, ()))
+            if bad and region not in self._unpatcher.pinned():
                 self._host.set_registers(thread, {"rip": region.stub_for(pc)})
 
-    def check_on_way(self, destinations: Collection[int]) -> list[Callable[[], None]]:
+    def check_until(self, destinations: Collection[int]) -> list[Callable[[], None]]:
         """Checks the regions that were lifted for these, up to them. Returns what undoes that."""
 
         def check(region: PatchedRegion, pc: int, thread: int) -> None:
-            if any(self._suspects(thread, site) for site in region.sites()[pc]):
+            if any(self._may_be_bad(thread, site) for site in region.sites()[pc]):
                 self._host.set_registers(thread, {"rip": region.stub_for(pc)})
 
         regions = {region for each in destinations for region in self._covering(each)}
         return [
-            self._host.trap(pc, partial(check, region, pc))
-            for region in {each for region in regions for each in (region, *region.guests())}
+            self._host.add_breakpoint(pc, partial(check, region, pc))
+            for region in {each for region in regions for each in (region, *region.islands())}
             for pc in region.sites()
-            if pc not in destinations and self._lifter.is_lifted(region)
+            if pc not in destinations and self._unpatcher.is_unpatched(region)
         ]
 
-    def _arrange(self, heap: HeapState, step: Step | None, hop: PatchedRegion | None) -> None:
+    def _arrange(
+        self, heap: HeapState, step: Step | None, short_jump: PatchedRegion | None
+    ) -> None:
         pinned = list(self._in_the_way())
         self._reported.clear()
-        if not (pinned or hop or (step and step.path) or self._lifter or self._retries):
+        if not (pinned or short_jump or (step and step.path) or self._unpatcher or self._retries):
             return
         pcs = {thread: pc_of(self._host, thread) for thread in self._host.threads()}
-        self._lifter.arrange(pinned, step, pcs)
-        if hop and step:
-            self._lifter.admit(step.thread, hop, hop.start)
+        self._unpatcher.arrange(pinned, step, pcs)
+        if short_jump and step:
+            self._unpatcher.admit(step.thread, short_jump, short_jump.start)
         while self._retries:
             thread, retry = self._retries.popitem()
             if pcs.get(thread) == retry.pc and self._still_bad(thread, retry.pc):
@@ -218,13 +220,13 @@ class InlineEngine:
         """Takes a thread that is stopped at the error hook back to its access, where it can."""
         error = unpack(journal.Error, self.error_of(thread).payload)
         if error.via == Via.INSTRUCTION and error.operation in (Operation.READ, Operation.WRITE):
-            home = self._go_home(thread, from_runtime=True)
-            if home:
-                self._reported[thread] = home.home
-            if home and home.region and home.home == home.region.start:
-                self._retries[thread] = _Retry(home.home, error.index)
-            elif home and home.region:
-                self._lifter.excuse(home.region, home.home)
+            position = self._map_back(thread, from_runtime=True)
+            if position:
+                self._reported[thread] = position.original
+            if position and position.region and position.original == position.region.start:
+                self._retries[thread] = _Retry(position.original, error.index)
+            elif position and position.region:
+                self._unpatcher.skip_check(position.region, position.original)
 
     def settle(self, threads: Iterable[int]) -> None:
         """Moves threads stopped in a stub, or on a hole, to the instruction they are at."""
@@ -233,19 +235,19 @@ class InlineEngine:
         # Holes come first, because bringing a thread home can lift the region that holds one.
         for thread, pc in pcs.items():
             module = self._module_at(pc)
-            for region in module.hops_into(range(pc, pc + 1)) if module else ():
-                if region.hole == pc and not self._lifter.is_lifted(region):
+            for region in module.islands_in(range(pc, pc + 1)) if module else ():
+                if region.island == pc and not self._unpatcher.is_unpatched(region):
                     self._host.set_registers(thread, {"rip": region.start})
         for thread, pc in pcs.items():
             if self.position(pc):
-                self._go_home(thread, from_runtime=False)
+                self._map_back(thread, from_runtime=False)
 
-    def _go_home(self, thread: int, *, from_runtime: bool) -> Position | None:
+    def _map_back(self, thread: int, *, from_runtime: bool) -> Position | None:
         with closing(self._host.frames(thread)) as frames:
             outside = (f for f in islice(frames, _RUNTIME_DEPTH) if f.pc not in self._runtime)
             frame = next(outside, None)
             position = self.position(frame.pc) if frame else None
-            if not (frame and position and position.region and position.region.can_be_lifted):
+            if not (frame and position and position.region and position.region.can_unpatch):
                 return None
             if from_runtime and not self._can_retry(position):
                 return None
@@ -253,35 +255,35 @@ class InlineEngine:
             values = {name: frame.register(name) for name in names}
         for number, place in position.saved.items():
             values[REGISTERS[number]] = read_word(self._host, values["rsp"] + place)
-        values |= {"rsp": values["rsp"] + position.rsp, "rip": position.home}
+        values |= {"rsp": values["rsp"] + position.sp_offset, "rip": position.original}
         if from_runtime:
             values["eflags"] &= ~_TRAP_FLAG
-        if position.region.start < position.home < position.region.end:
-            self._lifter.admit(thread, position.region, position.home)
+        if position.region.start < position.original < position.region.end:
+            self._unpatcher.admit(thread, position.region, position.original)
         self._host.set_registers(thread, values)
         return position
 
     def _can_retry(self, position: Position) -> bool:
         # A debugger would report its breakpoint at the place again, having stopped elsewhere since.
-        sites = position.region.sites().get(position.home, ()) if position.region else ()
+        sites = position.region.sites().get(position.original, ()) if position.region else ()
         plain = all(site.kind in (SiteKind.READ, SiteKind.WRITE) for site in sites)
-        return plain and position.home not in self._host.breakpoints()
+        return plain and position.original not in self._host.user_breakpoints()
 
-    def _hop_to_skip(self, thread: int) -> PatchedRegion | None:
+    def _short_jump_to_skip(self, thread: int) -> PatchedRegion | None:
         pc = pc_of(self._host, thread)
         region = self.region_at(pc)
-        if not (region and region.start == pc and region.hole and region.can_be_lifted):
+        if not (region and region.start == pc and region.island and region.can_unpatch):
             return None
         reported = thread in self._retries and self._retries[thread].pc == pc
-        suspect = any(self._suspects(thread, site) for site in region.sites().get(pc, ()))
-        return region if reported or not suspect else None
+        bad = any(self._may_be_bad(thread, site) for site in region.sites().get(pc, ()))
+        return region if reported or not bad else None
 
     def _still_bad(self, thread: int, pc: int) -> bool:
         """Whether the check will fail again: the user may have fixed the pointer, or lifted it."""
         region = self.region_at(pc)
-        if region is None or self._lifter.is_lifted(region):
+        if region is None or self._unpatcher.is_unpatched(region):
             return False
-        return any(self._suspects(thread, site) for site in region.sites().get(pc, ()))
+        return any(self._may_be_bad(thread, site) for site in region.sites().get(pc, ()))
 
     def refresh(self) -> HeapState | None:
         """Reads again which modules are patched."""
@@ -298,13 +300,13 @@ class InlineEngine:
         self._modules = modules
         self.pools.arm(heap)
         self.takes_faults = bool(heap.header.flags & state.StateFlag.GUARD)
-        self._lifter.forget(lambda region: region.module not in modules.values())
+        self._unpatcher.forget(lambda region: region.module not in modules.values())
         return heap
 
     def _write_edits(self, module: PatchedModule) -> bool:
         """All of them or none. Pages without an edit stay shared with the file."""
         pieces = []
-        for run in runs_of(module.file.edits, PAGE):
+        for run in edit_groups(module.file.edits, PAGE):
             first, last = run[0].address, run[-1].address + run[-1].length
             code = bytearray(self._host.read(module.info.bias + first, last - first))
             for edit in run:
@@ -327,18 +329,18 @@ class InlineEngine:
             return []
         region = module.region_at(address)
         inside = [region] if region and region.start < address else []
-        return inside + module.hops_into(range(address, address + 1))
+        return inside + module.islands_in(range(address, address + 1))
 
     def _in_the_way(self) -> Iterator[PatchedRegion]:
-        for address in self._host.breakpoints():
-            yield from (region for region in self._covering(address) if region.can_be_lifted)
+        for address in self._host.user_breakpoints():
+            yield from (region for region in self._covering(address) if region.can_unpatch)
 
     def call_detector(self, thread: int) -> Callable[[], bool]:
         """Returns what says whether the thread is by then in a deeper call than it is now."""
-        height = self._height(thread)
-        return lambda: self._height(thread) < height
+        cfa = self._cfa(thread)
+        return lambda: self._cfa(thread) < cfa
 
-    def _height(self, thread: int) -> int:
+    def _cfa(self, thread: int) -> int:
         """A stack address that is lower in deeper calls, and constant within one."""
         with closing(self._host.frames(thread)) as frames:
             caller = next(islice((f for f in frames if not self.owns(f.pc)), 1, None), None)
@@ -346,7 +348,7 @@ class InlineEngine:
 
     def _path(self, thread: int) -> Iterator[PatchedRegion]:
         """The regions that would mislead the next step."""
-        return (r for r in self.regions_near(thread) if r.misleads_stepping and r.can_be_lifted)
+        return (r for r in self.regions_near(thread) if r.misleads_stepping and r.can_unpatch)
 
     def regions_near(self, thread: int, depth: int | None = None) -> Iterator[PatchedRegion]:
         """The regions that one step might go through, in at most `depth` frames."""
@@ -364,7 +366,7 @@ class InlineEngine:
                 )
             yield from module.regions_in(near)
 
-    def _suspects(self, thread: int, site: Site) -> bool:
+    def _may_be_bad(self, thread: int, site: Site) -> bool:
         """The stub's check, for a thread at the site's instruction. In doubt it says yes."""
         if site.kind not in (SiteKind.READ, SiteKind.WRITE):
             return True

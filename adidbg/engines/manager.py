@@ -13,7 +13,7 @@ from adidbg.abi.layout import offset_of
 from adidbg.abi.services import MOST_SERIALS, SERVICES, Services
 from adidbg.abi.state import StateFlag
 from adidbg.control import Control, Remover
-from adidbg.engines.alloc_events import Change, Lookout
+from adidbg.engines.alloc_events import AllocEvent, AllocEvents
 from adidbg.engines.breakpoints import BreakpointTracker
 from adidbg.engines.inline import InlineEngine
 from adidbg.errors import AdidbgError, damaged
@@ -22,9 +22,9 @@ from adidbg.host import Host
 from adidbg.target import read_struct
 
 if TYPE_CHECKING:  # these bring in the decoder, which most sessions never need
-    from adidbg.engines.runtime_check import Judge
-    from adidbg.engines.step import Goal, Stepper
-    from adidbg.engines.watch import Watcher
+    from adidbg.engines.runtime_check import RuntimeCheck
+    from adidbg.engines.step import Goal, StepEngine
+    from adidbg.engines.watch import WatchEngine
 
 MOST_CATCHES = MOST_SERIALS - 4  # the rest are for watched blocks
 
@@ -44,7 +44,7 @@ class Catches:
     frees: set[int] = field(default_factory=set)
 
 
-class Conductor:
+class EngineManager:
     """Serves one program image."""
 
     def __init__(
@@ -61,36 +61,36 @@ class Conductor:
         self._inline = inline
         self._catches = catches
         self._tracker: BreakpointTracker | None = None
-        self._lookout: Lookout | None = None
-        self._stepper: Stepper | None = None
-        self._watcher: Watcher | None = None
+        self._events: AllocEvents | None = None
+        self._step_engine: StepEngine | None = None
+        self._watch_engine: WatchEngine | None = None
         self._checking = True
         self._allocated = False
         self._forked = False
-        self._remove_fork_trap: Remover | None = None
+        self._remove_fork_hook: Remover | None = None
 
     @property
-    def stepper(self) -> "Stepper":
-        if self._stepper is None:
-            from adidbg.engines.step import Stepper
+    def step_engine(self) -> "StepEngine":
+        if self._step_engine is None:
+            from adidbg.engines.step import StepEngine
 
-            self._stepper = Stepper(self._host, self.control, self._inline, *self._judging)
+            self._step_engine = StepEngine(self._host, self.control, self._inline, *self._checker)
             self._read_code()
-        return self._stepper
+        return self._step_engine
 
     @property
-    def watcher(self) -> "Watcher":
-        if self._watcher is None:
-            from adidbg.engines.watch import Watcher
+    def watch_engine(self) -> "WatchEngine":
+        if self._watch_engine is None:
+            from adidbg.engines.watch import WatchEngine
 
-            self._watcher = Watcher(self._host, self.control, self._inline, *self._judging)
-            self._watcher.automatic = self.engine == "watch"
+            self._watch_engine = WatchEngine(self._host, self.control, self._inline, *self._checker)
+            self._watch_engine.automatic = self.engine == "watch"
             self._read_code()
-        return self._watcher
+        return self._watch_engine
 
     @property
     def is_stepping(self) -> bool:
-        return self._stepper is not None and self._stepper.on
+        return self._step_engine is not None and self._step_engine.on
 
     def on_module(self) -> None:
         if HeapState.open(self._host) is None:
@@ -98,44 +98,44 @@ class Conductor:
         if self.track == "breakpoints":
             self._tracker = self._tracker or BreakpointTracker(self._host)
             self._tracker.on_modules(self._inline.modules())
-        if self.engine in ("step", "watch") and self._remove_fork_trap is None:
+        if self.engine in ("step", "watch") and self._remove_fork_hook is None:
             fork_hook = read_struct(self._host, Services, SERVICES).fork_hook
-            self._remove_fork_trap = self._host.trap(fork_hook, self._on_fork)
+            self._remove_fork_hook = self._host.add_breakpoint(fork_hook, self._on_fork)
         self._read_code()
-        self.look_out()
+        self.subscribe()
 
-    def on_joined(self) -> None:
+    def on_attached(self) -> None:
         """The allocator of a process that was already running has its jumps, and keeps them."""
         self.track = "runtime"
         self.on_module()
 
-    def look_out(self) -> None:
+    def subscribe(self) -> None:
         """To be called after a change to the catchpoints, or to the watched blocks."""
         serials = {*self._catches.allocs, *self._catches.frees}
-        serials.update(self._watcher.chosen if self._watcher else ())
+        serials.update(self._watch_engine.chosen if self._watch_engine else ())
         every = self.engine == "watch" or (self.engine == "step" and not self._allocated)
-        if serials or every or self._lookout:
-            self._lookout = self._lookout or Lookout(self._host, self.control, self._on_change)
-            self._lookout.want(serials, every=every)
+        if serials or every or self._events:
+            self._events = self._events or AllocEvents(self._host, self.control, self._on_event)
+            self._events.subscribe(serials, every=every)
 
     def on_watchpoints_changed(self) -> None:
-        if self._watcher:
-            self._watcher.arrange()
+        if self._watch_engine:
+            self._watch_engine.arrange()
 
     def step(self, goal: "Goal") -> int:
         """Returns how many instructions were stepped."""
-        stepper = self.stepper
-        was_on = stepper.on
+        step_engine = self.step_engine
+        was_on = step_engine.on
         try:
-            stepper.start(goal.thread)
-            stepper.aim(goal)
-            before = stepper.steps
+            step_engine.start(goal.thread)
+            step_engine.aim(goal)
+            before = step_engine.steps
             self.control.resume()
-            return stepper.steps - before
+            return step_engine.steps - before
         finally:
-            stepper.aim(None)
+            step_engine.aim(None)
             if not was_on and not (self.engine == "step" and self._allocated):
-                stepper.stop()
+                step_engine.stop()
 
     def set_checking(self, on: bool) -> None:
         """The tagged heap stays either way, since its blocks are in use."""
@@ -153,34 +153,34 @@ class Conductor:
             state.STATE + offset_of(state.Header, "flags"), flags.to_bytes(4, "little")
         )
         self._checking = on
-        if self._watcher:
-            self._watcher.paused = not on
-            self._watcher.arrange()
-        if self._stepper and not on:
-            self._stepper.stop()
+        if self._watch_engine:
+            self._watch_engine.paused = not on
+            self._watch_engine.arrange()
+        if self._step_engine and not on:
+            self._step_engine.stop()
         elif on and self.engine == "step" and self._allocated:
-            self.stepper.start(self.control.selected_thread())
+            self.step_engine.start(self.control.selected_thread())
 
     def before_detach(self) -> None:
         if self._tracker:
             self._tracker.write_jumps()
-        if self._stepper:
-            self._stepper.stop()
+        if self._step_engine:
+            self._step_engine.stop()
 
     def close(self) -> None:
-        for part in (self._tracker, self._lookout, self._stepper, self._watcher):
+        for part in (self._tracker, self._events, self._step_engine, self._watch_engine):
             if part:
                 part.close()
-        if self._remove_fork_trap:
-            self._remove_fork_trap()
-        if self._stepper or self._watcher:
-            self._judging[0].close()
+        if self._remove_fork_hook:
+            self._remove_fork_hook()
+        if self._step_engine or self._watch_engine:
+            self._checker[0].close()
 
     @cached_property
-    def _judging(self) -> "tuple[Judge, bool]":
-        from adidbg.engines.runtime_check import Judge
+    def _checker(self) -> "tuple[RuntimeCheck, bool]":
+        from adidbg.engines.runtime_check import RuntimeCheck
 
-        return Judge(self._host, self.control), self.engine == "inline"
+        return RuntimeCheck(self._host, self.control), self.engine == "inline"
 
     def _heap(self) -> HeapState:
         if heap := HeapState.open(self._host):
@@ -188,7 +188,7 @@ class Conductor:
         raise damaged("the heap")
 
     def _read_code(self) -> None:
-        if users := [each for each in (self._stepper, self._watcher) if each]:
+        if users := [each for each in (self._step_engine, self._watch_engine) if each]:
             from adidbg.engines.code import Code
 
             heap = self._heap()
@@ -204,16 +204,16 @@ class Conductor:
                 " others only frees and system calls are checked"
             )
 
-    def _on_change(self, thread: int, change: Change) -> Sequence[str] | None:
-        freed, made, resized = change
-        if self.engine == "watch" or self._watcher:
-            self.watcher.paused = not self._checking
-            self.watcher.on_change(freed, made)
+    def _on_event(self, thread: int, event: AllocEvent) -> Sequence[str] | None:
+        freed, made, resized = event
+        if self.engine == "watch" or self._watch_engine:
+            self.watch_engine.paused = not self._checking
+            self.watch_engine.on_change(freed, made)
         if self.engine == "step" and not self._allocated:
             self._allocated = True
-            self.look_out()
+            self.subscribe()
             if self._checking:
-                self.stepper.start(thread)
+                self.step_engine.start(thread)
         news = []
         if freed and freed.serial in self._catches.frees:
             news.append(f"Caught the free of block #{freed.serial} at {freed.address:#x}.")

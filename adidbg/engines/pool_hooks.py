@@ -73,33 +73,35 @@ def runtime_function(heap: HeapState, name: str) -> int:
 class PoolHooks:
     def __init__(self, host: Host) -> None:
         self._host = host
-        self._traps: dict[tuple[Allocator, str, int], Callable[[], None]] = {}
+        self._breakpoints: dict[tuple[Allocator, str, int], Callable[[], None]] = {}
         self._runtime = range(0)
         self._wrapper = 0
 
     def close(self) -> None:
-        while self._traps:
-            self._traps.popitem()[1]()
+        while self._breakpoints:
+            self._breakpoints.popitem()[1]()
 
     def addresses(self) -> list[int]:
-        return [address for _, _, address in self._traps]
+        return [address for _, _, address in self._breakpoints]
 
     def missing(self, allocator: Allocator) -> list[str]:
         """Its functions that no loaded module has."""
-        found = {name for each, name, _ in self._traps if each == allocator}
+        found = {name for each, name, _ in self._breakpoints if each == allocator}
         return [name for name in (allocator.allocate, allocator.free) if name not in found]
 
     def arm(self, heap: HeapState) -> None:
         """Follows ALLOCATORS and the loaded modules."""
-        if not ALLOCATORS and not self._traps:
+        if not ALLOCATORS and not self._breakpoints:
             return
         self._runtime = range(heap.header.runtime_base, heap.header.runtime_end)
         self._wrapper = runtime_function(heap, WRAPPER)
         wanted = set(_entries(heap))
-        for key in self._traps.keys() - wanted:
-            self._traps.pop(key)()
-        for key in wanted - self._traps.keys():
-            self._traps[key] = self._host.trap(key[2], partial(self._on_entry, *key))
+        for key in self._breakpoints.keys() - wanted:
+            self._breakpoints.pop(key)()
+        for key in wanted - self._breakpoints.keys():
+            self._breakpoints[key] = self._host.add_breakpoint(
+                key[2], partial(self._on_entry, *key)
+            )
 
     def _on_entry(self, allocator: Allocator, name: str, function: int, thread: int) -> None:
         with closing(self._host.frames(thread)) as frames:

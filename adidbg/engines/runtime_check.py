@@ -17,7 +17,7 @@ WORD = (1 << 64) - 1
 
 
 @dataclass(frozen=True)
-class Suspect:
+class Candidate:
     access: Access
     pc: int  # as the report is to give it
     following: int
@@ -30,20 +30,20 @@ def address_of(access: Access, registers: Sequence[int] | dict[int, int]) -> int
     return moving + access.displacement & WORD
 
 
-class Judge:
+class RuntimeCheck:
     def __init__(self, host: Host, control: Control) -> None:
         self._host = host
         self._control = control
         self._entry = read_struct(host, Services, SERVICES).judge
         # gdb aborts if a stepping thread is moved out of its line, unless to a breakpoint.
-        self.close = host.trap(self._entry, lambda thread: None)
+        self.close = host.add_breakpoint(self._entry, lambda thread: None)
 
     def registers(self, thread: int) -> list[int]:
         return [self._control.register(thread, name) for name in REGISTERS]
 
-    def send(self, thread: int, suspect: Suspect) -> None:
+    def send(self, thread: int, candidate: Candidate) -> None:
         """Once resumed, the thread visits the runtime and comes back to where it is now."""
-        access = suspect.access
+        access = candidate.access
         site = Site(
             home=0,
             displacement=access.displacement,
@@ -59,9 +59,9 @@ class Judge:
         )
         suspicion = Suspicion(
             resume=self._control.register(thread, "rip"),
-            following=suspect.following,
-            pc=suspect.pc,
-            registers=struct.pack("<16Q", *suspect.registers),
+            following=candidate.following,
+            pc=candidate.pc,
+            registers=struct.pack("<16Q", *candidate.registers),
             site=pack(site),
         )
         place = self._control.register(thread, "rsp") - RED_ZONE - SUSPICION_SIZE
@@ -70,11 +70,11 @@ class Judge:
 
 
 @dataclass(eq=False)
-class Accuser:
+class DebuggerEngine:
     """What an engine that sends its suspects to the judge works with."""
 
     _host: Host
     _control: Control
     _inline: InlineEngine
-    _judge: Judge
+    _runtime_check: RuntimeCheck
     _patched: bool  # stubs check their own accesses

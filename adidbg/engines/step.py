@@ -30,7 +30,7 @@ from adidbg.arch.x86_64.single import Decoded
 from adidbg.control import Remover
 from adidbg.engines.code import Code
 from adidbg.engines.rseq import sequence_entered
-from adidbg.engines.runtime_check import Accuser, Suspect, address_of
+from adidbg.engines.runtime_check import Candidate, DebuggerEngine, address_of
 from adidbg.errors import AdidbgError
 from adidbg.heap.address import in_heap
 from adidbg.heap.state import HeapState
@@ -42,7 +42,7 @@ _SLOW_PATH = GATE + offset_of(Gate, "slow_path")
 _SLOW_PATH_SIZE = 256  # at most
 _SLOW_PATH_RETURN = b"\xc2" + RED_ZONE.to_bytes(2, "little")
 _STEPPED_PID = SERVICES + offset_of(Services, "stepped_pid")
-_CATCHERS = 6  # the loader reports a failure by a longjmp to one of so many callers
+_LONGJMP_DEPTH = 6  # the loader reports a failure by a longjmp to one of so many callers
 _PROGRESS_SECONDS = 1.0
 _PROGRESS_STEPS = 256
 
@@ -66,7 +66,7 @@ class _Restarting:
 
 
 @dataclass
-class _Thread:
+class _ThreadState:
     steps: int = 0
     pc: int | None = None  # where it last asked
     previous_pc: int | None = None
@@ -75,20 +75,22 @@ class _Thread:
     sent: bool = False  # to the judge, and not yet let run freely
     in_loader: bool = False  # that is where it runs freely
     restarting: _Restarting | None = None  # that it has entered, while it runs freely
-    postponed: list[Suspect] = field(default_factory=list)
-    interrupted: dict[int, "_Thread"] = field(default_factory=dict)  # free runs, by signal context
+    postponed: list[Candidate] = field(default_factory=list)
+    interrupted: dict[int, "_ThreadState"] = field(
+        default_factory=dict
+    )  # free runs, by signal context
 
-    def take_run_of(self, other: "_Thread") -> None:
+    def take_run_of(self, other: "_ThreadState") -> None:
         self.exits, self.seen, self.sent = other.exits, other.seen, other.sent
         self.in_loader, self.restarting = other.in_loader, other.restarting
 
 
 @dataclass(eq=False)
-class Stepper(Accuser):
+class StepEngine(DebuggerEngine):
     def __post_init__(self) -> None:
-        self._threads: dict[int, _Thread] = {}
-        self._traps: dict[int, Remover] = {}
-        self._lasting: set[int] = set()  # traps that are kept for the next time
+        self._threads: dict[int, _ThreadState] = {}
+        self._breakpoints: dict[int, Remover] = {}
+        self._permanent: set[int] = set()  # traps that are kept for the next time
         self._code: Code
         self._initializers: set[int] = set()  # that have yet to run
         self._goal: Goal | None = None
@@ -105,7 +107,7 @@ class Stepper(Accuser):
         self._heap, self._code = heap, code
         unloaded = {pc for pc in self._initializers if not code.in_file(pc)}
         self._initializers -= unloaded
-        self._remove_traps(unloaded & self._traps.keys())
+        self._remove_breakpoints(unloaded & self._breakpoints.keys())
         for thread, state in self._threads.items():
             if state.exits and state.in_loader and self.on:
                 exits = {pc: rsp for pc, rsp in state.exits.items() if pc not in unloaded}
@@ -118,15 +120,15 @@ class Stepper(Accuser):
             self._next_progress = monotonic() + _PROGRESS_SECONDS
             self._control.trace(self._on_step)
             self._tell_runtime()
-            if (entry := self._code.signal_entry) not in self._traps:
-                self._traps[entry] = self._control.break_at(entry, self._on_signal)
-                self._lasting.add(entry)
+            if (entry := self._code.signal_entry) not in self._breakpoints:
+                self._breakpoints[entry] = self._control.break_at(entry, self._on_signal)
+                self._permanent.add(entry)
             for number in self._host.threads():
-                state = self._threads.setdefault(number, _Thread())
+                state = self._threads.setdefault(number, _ThreadState())
                 state.seen = state.seen if state.exits else None
                 state.pc = None
                 state.interrupted.clear()
-                self._control.excuse(number, bool(state.exits))
+                self._control.skip(number, bool(state.exits))
             self._on_step(thread)
 
     def stop(self) -> None:
@@ -135,20 +137,20 @@ class Stepper(Accuser):
             self._control.trace(None)
             self._tell_runtime()
         if not any(state.exits for state in self._threads.values()):
-            self._remove_traps(self._traps)
+            self._remove_breakpoints(self._breakpoints)
 
     def aim(self, goal: Goal | None) -> None:
         self._goal = goal
         self._next_progress = monotonic() + _PROGRESS_SECONDS
         if goal:
             self.reached = False
-            self._threads.setdefault(goal.thread, _Thread()).steps = 0
+            self._threads.setdefault(goal.thread, _ThreadState()).steps = 0
 
     def close(self) -> None:
         self.on = False
         self._threads.clear()
         self._control.trace(None)
-        self._remove_traps(self._traps)
+        self._remove_breakpoints(self._breakpoints)
 
     def _tell_runtime(self) -> None:
         pid = self._heap.header.pid if self.on else 0
@@ -156,20 +158,20 @@ class Stepper(Accuser):
             self._host.write(_STEPPED_PID, pid.to_bytes(8, "little"))
 
     def _on_step(self, thread: int) -> Sequence[str] | None:
-        state = self._threads.get(thread) or self._threads.setdefault(thread, _Thread())
+        state = self._threads.get(thread) or self._threads.setdefault(thread, _ThreadState())
         pc = self._control.register(thread, "rip")
         if pc != state.pc:
             state.previous_pc, state.pc = state.pc, pc
         if state.exits:
             if state.sent:
                 state.sent = False
-                self._control.excuse(thread, True)
+                self._control.skip(thread, True)
             else:
                 self._keep_moving(thread, pc)
             return None
         if pc == state.seen:
             return None
-        if state.postponed and pc not in self._host.breakpoints():
+        if state.postponed and pc not in self._host.user_breakpoints():
             self._send(thread, state.postponed.pop(0), pc)
             return None
         state.seen = pc
@@ -187,7 +189,7 @@ class Stepper(Accuser):
             state.steps += 1
             self._count_step()
         if instruction := self._code.at(pc):
-            self._examine(thread, instruction, position.home if position else None)
+            self._examine(thread, instruction, position.original if position else None)
         return None if state.exits or position else self._check_goal(thread, pc)
 
     def _on_signal(self, thread: int) -> Sequence[str] | None:
@@ -199,8 +201,8 @@ class Stepper(Accuser):
         state.interrupted.pop(context, None)  # an earlier handler has left by longjmp
         if state.exits:
             state.interrupted[context] = replace(state)
-            state.take_run_of(_Thread())
-            self._control.excuse(thread, False)
+            state.take_run_of(_ThreadState())
+            self._control.skip(thread, False)
         return None
 
     def _resume_interrupted(self, thread: int, pc: int) -> bool:
@@ -227,7 +229,7 @@ class Stepper(Accuser):
             self._next_progress = monotonic() + _PROGRESS_SECONDS
             self._control.progress(f"stepped {self.steps:,} instructions; Ctrl-C interrupts")
 
-    def _examine(self, thread: int, instruction: Decoded, home: int | None) -> None:
+    def _examine(self, thread: int, instruction: Decoded, original: int | None) -> None:
         """`home` is the instruction that a stub's stands for."""
         pc, register = instruction.address, partial(self._control.register, thread)
         if body := self._code.bodies.get(pc):
@@ -235,41 +237,41 @@ class Stepper(Accuser):
             if body.routine is not None:  # what the patched selection of this body would do
                 check = read_word(self._host, _SLOTS[body.routine])
                 self._host.set_registers(thread, {"r9": pc, "rip": check})
-        elif home is not None and instruction.slot is not None:
+        elif original is not None and instruction.slot is not None:
             self._enter_runtime(thread, instruction)
         elif self._code.is_exempt(pc):
             if instruction.direct_call:
                 exits = {instruction.end: register("rsp"), **self._callers(thread)}
                 self._run_in_loader(thread, exits)
-        elif home is None or not self._patched:
-            self._check(thread, instruction, home)
+        elif original is None or not self._patched:
+            self._check(thread, instruction, original)
 
-    def _check(self, thread: int, instruction: Decoded, home: int | None) -> None:
+    def _check(self, thread: int, instruction: Decoded, original: int | None) -> None:
         accesses = [each for each in instruction.accesses if each.kind is not SiteKind.SYSCALL]
         if not accesses:
             return
         state, pc = self._threads[thread], instruction.address
         repeats = not accesses[0].has_address
-        suspects = [
-            Suspect(each, home or pc, instruction.end, self._judge.registers(thread))
+        candidates = [
+            Candidate(each, original or pc, instruction.end, self._runtime_check.registers(thread))
             for each in accesses
-            if self._suspects(thread, each)
+            if self._may_be_bad(thread, each)
         ]
         # A thread that left a breakpoint's address would be shown elsewhere, and hit it again.
-        now = suspects.pop(0) if suspects and pc not in self._host.breakpoints() else None
-        state.postponed += suspects
+        now = candidates.pop(0) if candidates and pc not in self._host.user_breakpoints() else None
+        state.postponed += candidates
         if now:
             self._send(thread, now, instruction.end if repeats else pc)
         elif repeats:
             self._run_to(thread, {instruction.end: self._control.register(thread, "rsp")})
 
-    def _send(self, thread: int, suspect: Suspect, back_at: int) -> None:
+    def _send(self, thread: int, candidate: Candidate, back_at: int) -> None:
         """gdb aborts if a thread is moved out of the line of its `next`, and not single-stepped."""
         self._expect(thread, {back_at: self._control.register(thread, "rsp")})
         self._threads[thread].sent = True
-        self._judge.send(thread, suspect)
+        self._runtime_check.send(thread, candidate)
 
-    def _suspects(self, thread: int, access: Access) -> bool:
+    def _may_be_bad(self, thread: int, access: Access) -> bool:
         if not access.has_address:
             return any(in_heap(self._control.register(thread, name)) for name in ("rdi", "rsi"))
         used = {access.base, access.index} - {NO_REGISTER}
@@ -314,7 +316,9 @@ class Stepper(Accuser):
                 " their accesses are not checked"
             )
         # A trap would abort the sequence, as a step does.
-        self._remove_traps([each for each in self._idle_traps() if each in sequence.code])
+        self._remove_breakpoints(
+            [each for each in self._idle_breakpoints() if each in sequence.code]
+        )
         # A signal's handler runs below the red zone.
         exits = dict.fromkeys(sequence.exits, self._control.register(thread, "rsp") - RED_ZONE)
         return _Restarting(
@@ -335,7 +339,7 @@ class Stepper(Accuser):
         if not (state.restarting and pc in state.restarting.code):
             state.restarting = self._restarting_code(thread, pc)
         if state.restarting:
-            self._set_traps(state.restarting.exits)
+            self._set_breakpoints(state.restarting.exits)
             self._control.run_through(thread, state.restarting.exits)
 
     def _slow_path_return(self) -> int:
@@ -351,7 +355,7 @@ class Stepper(Accuser):
             callers = takewhile(lambda each: self._code.in_file(each.pc), islice(frames, 1, None))
             return {
                 each.pc: each.register("rsp")
-                for each in islice(callers, _CATCHERS)
+                for each in islice(callers, _LONGJMP_DEPTH)
                 if self._is_return_address(each.pc)
             }
 
@@ -366,21 +370,23 @@ class Stepper(Accuser):
 
     def _run_to(self, thread: int, exits: dict[int, int]) -> None:
         self._expect(thread, exits)
-        self._control.excuse(thread, True)
+        self._control.skip(thread, True)
 
     def _expect(self, thread: int, exits: dict[int, int]) -> None:
         self._threads[thread].exits = exits
-        self._set_traps(exits)
+        self._set_breakpoints(exits)
 
-    def _set_traps(self, exits: dict[int, int]) -> None:
-        for address in exits.keys() - self._traps.keys():
-            self._traps[address] = self._control.break_at(address, partial(self._on_exit, address))
-            if self._code.lasts(address):
-                self._lasting.add(address)
+    def _set_breakpoints(self, exits: dict[int, int]) -> None:
+        for address in exits.keys() - self._breakpoints.keys():
+            self._breakpoints[address] = self._control.break_at(
+                address, partial(self._on_exit, address)
+            )
+            if self._code.is_permanent(address):
+                self._permanent.add(address)
 
-    def _idle_traps(self) -> set[int]:
+    def _idle_breakpoints(self) -> set[int]:
         """Those that no thread is on its way to."""
-        idle = set(self._traps)
+        idle = set(self._breakpoints)
         for state in self._threads.values():
             idle.difference_update(state.exits, state.restarting.exits if state.restarting else ())
         return idle
@@ -393,14 +399,14 @@ class Stepper(Accuser):
             return None  # a deeper call, or a signal's handler
         state.exits, state.restarting, state.in_loader = {}, None, False
         self._initializers.discard(address)
-        self._remove_traps(self._idle_traps() - (self._lasting if self.on else set()))
+        self._remove_breakpoints(self._idle_breakpoints() - (self._permanent if self.on else set()))
         if not self.on:
             return None
-        self._control.excuse(thread, False)
+        self._control.skip(thread, False)
         if address == state.seen:  # back from the judge
             return self._check_goal(thread, address)
         return self._on_step(thread)
 
-    def _remove_traps(self, addresses: Collection[int]) -> None:
+    def _remove_breakpoints(self, addresses: Collection[int]) -> None:
         for address in list(addresses):
-            self._traps.pop(address, lambda: None)()
+            self._breakpoints.pop(address, lambda: None)()

@@ -35,7 +35,7 @@ def _leb128(number: int) -> bytes:
 
 def _rules(position: Position, saved_before: set[int]) -> Iterator[bytes]:
     returns = position.region is None or position.is_tail_call
-    above = position.rsp + 8 * returns
+    above = position.sp_offset + 8 * returns
     yield bytes([_DEF_CFA, _RSP]) + _leb128(above)
     if position.region and not returns:
         yield struct.pack("<BBBBQ", _VAL_EXPRESSION, _RIP, 9, _OP_CONST8U, position.region.end)
@@ -57,7 +57,7 @@ def _eh_frame(module: PatchedModule, piece: range) -> bytes:
     common = _record(struct.pack("<IB3sBBBBB", 0, 1, b"zR", 1, 1, _RIP, 1, 0))
     rules = [bytes([_SAME_VALUE, number]) for number in (*_REGISTERS, _FLAGS) if number != _RSP]
     last, saved = piece.start, set[int]()
-    for pc in sorted({piece.start, *module.turning_points(piece)}):
+    for pc in sorted({piece.start, *module.unwind_changes(piece)}):
         if pc != last:
             rules.append(struct.pack("<BI", _ADVANCE_LOC4, pc - last))
         position = module.position(pc)

@@ -16,7 +16,7 @@ from adidbg.arch.x86_64.single import Decoded
 from adidbg.control import DEBUG_REGISTERS, Remover
 from adidbg.engines.alloc_events import Allocation
 from adidbg.engines.code import Code
-from adidbg.engines.runtime_check import Accuser, Suspect, address_of
+from adidbg.engines.runtime_check import Candidate, DebuggerEngine, address_of
 from adidbg.errors import AdidbgError
 from adidbg.heap.address import heap_offset, version_of
 from adidbg.heap.state import HeapState
@@ -36,7 +36,7 @@ class Edge(Enum):
 
 
 @dataclass(frozen=True)
-class Spot:
+class Watchpoint:
     block: Allocation
     edge: Edge
 
@@ -48,47 +48,53 @@ class Spot:
         return range(start, start + min(_WIDEST, start & -start))
 
 
-def _edges(block: Allocation, live: bool) -> list[Spot]:
-    return [Spot(block, edge) for edge in ((Edge.AFTER, Edge.BEFORE) if live else (Edge.FREED,))]
+def _edges(block: Allocation, live: bool) -> list[Watchpoint]:
+    return [
+        Watchpoint(block, edge) for edge in ((Edge.AFTER, Edge.BEFORE) if live else (Edge.FREED,))
+    ]
 
 
 @dataclass(eq=False)
-class Watcher(Accuser):
+class WatchEngine(DebuggerEngine):
     def __post_init__(self) -> None:
         self._newest: deque[Allocation] = deque(maxlen=_REMEMBERED)
         self._freed: deque[Allocation] = deque(maxlen=DEBUG_REGISTERS)
-        self._armed: dict[Spot, Remover] = {}
-        self.chosen: dict[int, list[Spot]] = {}  # by serial
+        self._armed: dict[Watchpoint, Remover] = {}
+        self.chosen: dict[int, list[Watchpoint]] = {}  # by serial
         self.automatic = False
         self.paused = False
         # gdb goes on counting the debug registers that an exec has cleared. Should the exec fail,
         # the next change arms them again.
         exec_hook = read_struct(self._host, Services, SERVICES).exec_hook
-        self._remove_exec_trap = self._host.trap(exec_hook, lambda thread: self._disarm())
+        self._remove_exec_hook = self._host.add_breakpoint(exec_hook, lambda thread: self._disarm())
 
     def use(self, heap: HeapState, code: Code) -> None:
         self._heap, self._code = heap, code
 
     @property
-    def spots(self) -> list[Spot]:
+    def watchpoints(self) -> list[Watchpoint]:
         return list(self._armed)
 
     @property
     def starved(self) -> list[int]:
         """The chosen blocks that have lost a watchpoint to the user's own."""
-        return [serial for serial, spots in self.chosen.items() if set(spots) - self._armed.keys()]
+        return [
+            serial
+            for serial, watchpoints in self.chosen.items()
+            if set(watchpoints) - self._armed.keys()
+        ]
 
     def choose(self, block: Allocation, live: bool) -> None:
-        spots = _edges(block, live)
+        watchpoints = _edges(block, live)
         used = sum(len(each) for serial, each in self.chosen.items() if serial != block.serial)
         left = self._control.spare_watchpoints() - used
-        if len(spots) > left:
+        if len(watchpoints) > left:
             raise AdidbgError(
-                f"watchpoints have run out: block #{block.serial} needs {len(spots)}, and"
+                f"watchpoints have run out: block #{block.serial} needs {len(watchpoints)}, and"
                 f" {max(left, 0)} of the processor's {DEBUG_REGISTERS} are left",
                 "`adi watch --delete EXPR` frees some, as does deleting one of the debugger's own",
             )
-        self.chosen[block.serial] = spots
+        self.chosen[block.serial] = watchpoints
         self.arrange()
 
     def on_change(self, freed: Allocation | None, made: Allocation | None) -> None:
@@ -105,44 +111,46 @@ class Watcher(Accuser):
     def arrange(self) -> None:
         wanted = list(dict.fromkeys(self._by_priority()))
         wanted = [] if self.paused else wanted[: self._control.spare_watchpoints()]
-        for spot in self._armed.keys() - wanted:
-            self._armed.pop(spot)()
-        for spot in wanted:
-            if spot not in self._armed:
-                decide = partial(self._on_hit, spot)
-                self._armed[spot] = self._control.watch(spot.span.start, len(spot.span), decide)
+        for watchpoint in self._armed.keys() - wanted:
+            self._armed.pop(watchpoint)()
+        for watchpoint in wanted:
+            if watchpoint not in self._armed:
+                decide = partial(self._on_hit, watchpoint)
+                self._armed[watchpoint] = self._control.watch(
+                    watchpoint.span.start, len(watchpoint.span), decide
+                )
 
     def close(self) -> None:
         self._disarm()
-        self._remove_exec_trap()
+        self._remove_exec_hook()
 
     def _disarm(self) -> None:
         while self._armed:
             self._armed.popitem()[1]()
 
-    def _by_priority(self) -> Iterator[Spot]:
-        for spots in self.chosen.values():
-            yield from spots
+    def _by_priority(self) -> Iterator[Watchpoint]:
+        for watchpoints in self.chosen.values():
+            yield from watchpoints
         if self.automatic:
-            ends = (Spot(block, Edge.AFTER) for block in list(self._newest)[:DEBUG_REGISTERS])
-            starts = (Spot(block, Edge.FREED) for block in self._freed)
+            ends = (Watchpoint(block, Edge.AFTER) for block in list(self._newest)[:DEBUG_REGISTERS])
+            starts = (Watchpoint(block, Edge.FREED) for block in self._freed)
             for pair in zip_longest(ends, starts):
                 yield from filter(None, pair)
 
-    def _on_hit(self, spot: Spot, thread: int) -> None:
+    def _on_hit(self, watchpoint: Watchpoint, thread: int) -> None:
         # A thread that two watchpoints have stopped is on its way to the runtime by now.
         pc = self._control.register(thread, "rip")
         position = self._inline.position(pc)
         if self._code.is_exempt(pc) or (self._patched and (position or self._code.in_body(pc))):
             return
-        suspect = self._explain(spot.span, pc, self._judge.registers(thread))
-        if self._is_over_read(spot, suspect):
+        candidate = self._explain(watchpoint.span, pc, self._runtime_check.registers(thread))
+        if self._is_over_read(watchpoint, candidate):
             return
-        if position := self._inline.position(suspect.pc):
-            suspect = replace(suspect, pc=position.home)
-        self._judge.send(thread, suspect)
+        if position := self._inline.position(candidate.pc):
+            candidate = replace(candidate, pc=position.original)
+        self._runtime_check.send(thread, candidate)
 
-    def _explain(self, span: range, pc: int, registers: list[int]) -> Suspect:
+    def _explain(self, span: range, pc: int, registers: list[int]) -> Candidate:
         """Works out the access, which is over, from the code and the registers that it left."""
         last = self._code.before(pc)
         if found := last and _touching(last, span, registers):
@@ -164,23 +172,23 @@ class Watcher(Accuser):
         # A jump through the block, which has left no trace of where it came from.
         return _assumed(Access(SiteKind.READ, _WIDEST), span, pc, pc, registers)
 
-    def _is_over_read(self, spot: Spot, suspect: Suspect) -> bool:
+    def _is_over_read(self, watchpoint: Watchpoint, candidate: Candidate) -> bool:
         """Whether a string routine may have been reading past a block that it was rightly given."""
-        vector = suspect.pc in self._code.libc and suspect.access.size >= _VECTOR
-        if not (suspect.access.only_reads and (vector or self._code.in_body(suspect.pc))):
+        vector = candidate.pc in self._code.libc and candidate.access.size >= _VECTOR
+        if not (candidate.access.only_reads and (vector or self._code.in_body(candidate.pc))):
             return False
-        if spot.edge is not Edge.FREED:
+        if watchpoint.edge is not Edge.FREED:
             return True
-        first = spot.span.start - min(_OVER_READ, heap_offset(spot.span.start))
+        first = watchpoint.span.start - min(_OVER_READ, heap_offset(watchpoint.span.start))
         lines = self._heap.true_lines(first, 2 * _OVER_READ // LINE + 1)
         return any(line.version in (version_of(first), _SHARED) for line in lines)
 
 
-def _touching(instruction: Decoded, span: range, registers: list[int]) -> Suspect | None:
+def _touching(instruction: Decoded, span: range, registers: list[int]) -> Candidate | None:
     for access in instruction.accesses:
         address = address_of(access, registers)
         if access.has_address and address < span.stop and span.start < address + access.size:
-            return Suspect(access, instruction.address, instruction.end, registers)
+            return Candidate(access, instruction.address, instruction.end, registers)
     return None
 
 
@@ -191,9 +199,11 @@ def _repeated_kind(access: Access, span: range, registers: list[int]) -> SiteKin
     return SiteKind.READ if access.only_reads else SiteKind.WRITE
 
 
-def _assumed(access: Access, span: range, pc: int, following: int, registers: list[int]) -> Suspect:
+def _assumed(
+    access: Access, span: range, pc: int, following: int, registers: list[int]
+) -> Candidate:
     """For an access whose address is lost: it is taken to have been aligned."""
     registers = list(registers)
     registers[RAX] = span.start - span.start % access.size
     aligned = replace(access, base=RAX, index=NO_REGISTER, displacement=0)
-    return Suspect(aligned, pc, following, registers)
+    return Candidate(aligned, pc, following, registers)

@@ -26,7 +26,7 @@ _MISLEADING = (
 
 
 @dataclass(frozen=True)
-class Change:
+class CodeEdit:
     address: int
     old: bytes
     new: bytes
@@ -37,14 +37,16 @@ class Position:
     """The program's own state, at an instruction of a stub."""
 
     region: "PatchedRegion | None"  # None in a stub that stands for no instruction
-    home: int  # the instruction that the program is about to execute
-    rsp: int  # how far the program's rsp is above the real one
+    original: int  # the instruction that the program is about to execute
+    sp_offset: int  # how far the program's rsp is above the real one
     saved: Mapping[int, int]  # by register number, where its value is relative to the real rsp
 
     @property
     def is_tail_call(self) -> bool:
         """Whether the stub stands for a function's entry, with the return address on top."""
-        return self.region is None or (self.region.is_routine and self.home == self.region.start)
+        return self.region is None or (
+            self.region.is_intercepted and self.original == self.region.start
+        )
 
 
 class PatchedModule:
@@ -67,19 +69,19 @@ class PatchedModule:
         return self.info.stubs - self.info.bias - self.file.header.stubs_address
 
     @cached_property
-    def hops(self) -> list[Region]:
+    def short_jumps(self) -> list[Region]:
         """The regions that reach their stub through a hole, by the hole's address."""
         return sorted((each for each in self.file.regions if each.hole), key=lambda each: each.hole)
 
     @cached_property
-    def sites_by_home(self) -> Mapping[int, list[Site]]:
+    def sites_by_address(self) -> Mapping[int, list[Site]]:
         sites = defaultdict(list)
         for site in self.file.sites.values():
             sites[self.info.bias + site.home].append(site)
         return dict(sites)
 
     @cached_property
-    def cold_entries_by_home(self) -> Mapping[int, int]:
+    def cold_entries_by_address(self) -> Mapping[int, int]:
         stubs, bias = self.info.stubs, self.info.bias
         return {bias + site.home: stubs + entry for entry, site in self.file.sites.items()}
 
@@ -106,13 +108,13 @@ class PatchedModule:
         )
         return [PatchedRegion(self, region) for region in regions[first:last]]
 
-    def hops_into(self, addresses: range) -> list["PatchedRegion"]:
+    def islands_in(self, addresses: range) -> list["PatchedRegion"]:
         """The regions whose hole overlaps these addresses."""
         first, last = (
-            bisect_left(self.hops, bound - self.info.bias, key=lambda region: region.hole)
+            bisect_left(self.short_jumps, bound - self.info.bias, key=lambda region: region.hole)
             for bound in (addresses.start - JUMP_SIZE + 1, addresses.stop)
         )
-        return [PatchedRegion(self, region) for region in self.hops[first:last]]
+        return [PatchedRegion(self, region) for region in self.short_jumps[first:last]]
 
     def position(self, pc: int) -> Position:
         """`pc` must be among the stubs."""
@@ -120,18 +122,18 @@ class PatchedModule:
         if row := file.row_at(offset):
             if row.home == patch.NO_HOME:
                 return Position(None, 0, 0, {})
-            home = bias + row.home + (offset - row.stub if row.shift & patch.ROW_LINEAR else 0)
-            region = self._region_of(home, offset)
-            return _position(region, home, row.shift & ~patch.ROW_LINEAR, row.saved, 0)
+            original = bias + row.home + (offset - row.stub if row.shift & patch.ROW_LINEAR else 0)
+            region = self._region_of(original, offset)
+            return _position(region, original, row.shift & ~patch.ROW_LINEAR, row.saved, 0)
         within = (offset - file.header.cold) % patch.COLD_SIZE
         site = file.sites.get(offset - within)
         if site is None:
             return Position(None, 0, 0, {})
-        home = bias + site.home
+        original = bias + site.home
         below = RED_ZONE if patch.COLD_CALL <= within < patch.COLD_RETURN else 0
-        return _position(self._region_of(home, offset), home, site.shift, site.saved, below)
+        return _position(self._region_of(original, offset), original, site.shift, site.saved, below)
 
-    def turning_points(self, stubs: range) -> Iterator[int]:
+    def unwind_changes(self, stubs: range) -> Iterator[int]:
         """The addresses among these at which the way to unwind may change."""
         base, rows, cold = self.info.stubs, self.file.rows, self.file.header.cold
         # One row can hold the end of a stub and the start of the next.
@@ -146,18 +148,18 @@ class PatchedModule:
             if (pc - base - cold) % patch.COLD_SIZE in turns:
                 yield pc
 
-    def _region_of(self, home: int, stub_offset: int) -> "PatchedRegion | None":
-        """A stub's last rows have its region's end as their home, where another may start."""
-        here, before = self.region_at(home), self.region_at(home - 1)
+    def _region_of(self, original: int, stub_offset: int) -> "PatchedRegion | None":
+        """A stub's last rows have its region's end as their original, where another may start."""
+        here, before = self.region_at(original), self.region_at(original - 1)
         return here if here and (not before or here.region.stub <= stub_offset) else before
 
 
 def _position(
-    region: "PatchedRegion | None", home: int, shift: int, saved: bytes, below: int
+    region: "PatchedRegion | None", original: int, shift: int, saved: bytes, below: int
 ) -> Position:
     first = below if shift else below - RED_ZONE
     places = {n: first + 8 * i for i, n in enumerate(saved) if n != patch.NO_REGISTER}
-    return Position(region, home, below + 8 * shift, places)
+    return Position(region, original, below + 8 * shift, places)
 
 
 @dataclass(frozen=True)
@@ -182,11 +184,11 @@ class PatchedRegion:
         return self.end + len(_SYSCALL) * self.module.is_system_call(self.end)
 
     @property
-    def hole(self) -> int | None:
+    def island(self) -> int | None:
         return self.module.info.bias + self.region.hole if self.region.hole else None
 
     @property
-    def is_routine(self) -> bool:
+    def is_intercepted(self) -> bool:
         return bool(self.region.flags & RegionFlag.ROUTINE)
 
     @property
@@ -208,18 +210,18 @@ class PatchedRegion:
         return bool(self.region.flags & (RegionFlag.CALL | RegionFlag.IRREGULAR))
 
     @property
-    def can_be_lifted(self) -> bool:
+    def can_unpatch(self) -> bool:
         """Without its jump, malloc would hand out the C library's own blocks."""
-        return not any(region.is_routine for region in (self, *self.guests()))
+        return not any(region.is_intercepted for region in (self, *self.islands()))
 
-    def guests(self) -> list["PatchedRegion"]:
+    def islands(self) -> list["PatchedRegion"]:
         """The regions whose holes are in this one's overwritten bytes."""
-        return self.module.hops_into(range(self.start, self.end))
+        return self.module.islands_in(range(self.start, self.end))
 
-    def hole_owner(self) -> "PatchedRegion | None":
-        return None if self.hole is None else self.module.region_at(self.hole)
+    def island_owner(self) -> "PatchedRegion | None":
+        return None if self.island is None else self.module.region_at(self.island)
 
-    def changes(self) -> list[Change]:
+    def edits(self) -> list[CodeEdit]:
         """By address: the region's own jump, then its guests'."""
         edits, bias = self.module.file.edits, self.module.info.bias
         first, last = (
@@ -227,31 +229,31 @@ class PatchedRegion:
             for bound in (self.start, self.end)
         )
         return [
-            Change(bias + edit.address, edit.old[: edit.length], self.module.new_bytes(edit))
+            CodeEdit(bias + edit.address, edit.old[: edit.length], self.module.new_bytes(edit))
             for edit in edits[first:last]
         ]
 
     def sites(self) -> Mapping[int, Sequence[Site]]:
         """By the address of their instruction. A call just after the region may ride on it."""
-        known = self.module.sites_by_home
+        known = self.module.sites_by_address
         stop = self.end + (self.module.region_at(self.end) is None)
         return {pc: known[pc] for pc in range(self.start, stop) if pc in known}
 
     def cold_entries(self) -> list[int]:
         """Where its checks go when they suspect an access."""
-        return [self.module.cold_entries_by_home[pc] for pc in self.sites()]
+        return [self.module.cold_entries_by_address[pc] for pc in self.sites()]
 
     def stub_for(self, pc: int) -> int:
         """Where the stub takes over from the region's start, or from one of its accesses."""
         offset = self.region.stub
         if pc != self.start:
             rows = self.module.file.rows
-            home = pc - self.module.info.bias
-            offset = rows[bisect_left(rows, home, key=lambda row: row.home)].stub
+            original = pc - self.module.info.bias
+            offset = rows[bisect_left(rows, original, key=lambda row: row.home)].stub
         return self.module.info.stubs + offset
 
 
-def runs_of(edits: Sequence[Edit], gap: int) -> Iterator[Sequence[Edit]]:
+def edit_groups(edits: Sequence[Edit], gap: int) -> Iterator[Sequence[Edit]]:
     """Splits edits wherever more than `gap` bytes lie between two."""
     first = 0
     for index in range(1, len(edits) + 1):

@@ -36,7 +36,7 @@ def _exit_with(status: int) -> None:
     libc["__cxa_atexit"](libc.fflush, None, None)
 
 
-class DebugSession:
+class DebuggerSession:
     """Implements `commands.context.Session`."""
 
     def __init__(self) -> None:
@@ -281,4 +281,4 @@ class DebugSession:
                 pass
 
 
-SESSION = DebugSession()
+SESSION = DebuggerSession()

@@ -116,7 +116,7 @@ def test_a_step_over_a_system_call_that_the_runtime_makes(build):
 def test_other_threads_do_not_upset_a_step(build, compiler, move, rounds):
     """The jumps go back at the first chance; were they never to, `next` would take hours."""
     program = build(SHARED_CODE, "-O2", "-pthread", compiler=compiler)
-    hurry = "python import adidbg.engines.unpatch as lifting; lifting.TRAPS_BEFORE_REPATCH = 0"
+    hurry = "python import adidbg.engines.unpatch as unpatch; unpatch.HITS_BEFORE_REPATCH = 0"
     start = [NO_LIBRARY_LINES, f"set args {rounds}", "start", "tbreak once thread 1", "continue"]
     moves = traced(*[move] * (6 if rounds else 30))
     expected = places(plain_gdb(program, *start, *moves), move)

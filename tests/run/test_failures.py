@@ -137,17 +137,17 @@ def test_debuggers_find_an_environment_that_is_not_activated(copy, buggy, debugg
 
 
 def test_an_engine_that_throws(copy, buggy, debugger):
-    copy.replace("engines/manager", "Conductor.on_module")
+    copy.replace("engines/manager", "EngineManager.on_module")
     for arguments in debugged(debugger, buggy), ("run", "--track", "breakpoints", buggy):
         _, report = copy.failure(*arguments)
         assert "internal error, ZeroDivisionError" in report["failure"]
         assert "ADIDBG_DEBUG=1" in report["failure"]
         verbose = copy(arguments[0], "-v", *arguments[1:])
-        assert "Traceback" in verbose.stderr and "conductor.py" in verbose.stderr
+        assert "Traceback" in verbose.stderr and "manager.py" in verbose.stderr
 
 
 def test_a_driven_gdb_that_dies(copy, buggy):
-    copy.replace("engines/manager", "Conductor.on_module", "__import__('os').abort()")
+    copy.replace("engines/manager", "EngineManager.on_module", "__import__('os').abort()")
     assert "gdb ended" in copy.failure("run", "--engine", "step", buggy)[1]["failure"]
 
 

@@ -17,7 +17,7 @@ _TYPES = {1: "char", 2: "short", 4: "int", 8: "long"}
 _WATCHPOINTS = (gdb.BP_HARDWARE_WATCHPOINT, gdb.BP_READ_WATCHPOINT, gdb.BP_ACCESS_WATCHPOINT)
 
 
-class _Asking(OwnBreakpoint):
+class _Conditional(OwnBreakpoint):
     def __init__(self, should_stop: Callable[[], bool], spec: str, *kind: int) -> None:
         with gdb.with_parameter("language", "c"):
             super().__init__(spec, *kind, internal=True)  # type: ignore[call-overload]
@@ -41,8 +41,8 @@ class GdbControl:
         self._show_progress = progress
         self._showing = False
         self._stale_registers = False
-        self._tracer: _Asking | None = None
-        self._spent: list[_Asking] = []
+        self._tracer: _Conditional | None = None
+        self._spent: list[_Conditional] = []
 
     def register(self, thread: int, name: str) -> int:
         if gdb.selected_thread().num == thread:
@@ -54,18 +54,18 @@ class GdbControl:
         return gdb.selected_thread().num
 
     def break_at(self, address: int, decide: Decision) -> Remover:
-        return self._remover(self._asking(decide, f"*{address:#x}"))
+        return self._remover(self._conditional(decide, f"*{address:#x}"))
 
     def trace(self, decide: Decision | None) -> None:
         if self._tracer and self._tracer.is_valid():
             self._remover(self._tracer)()
         self._tracer = None
         if decide:
-            self._tracer = self._asking(decide, _EVERY_INSTRUCTION, gdb.BP_WATCHPOINT)
+            self._tracer = self._conditional(decide, _EVERY_INSTRUCTION, gdb.BP_WATCHPOINT)
 
-    def excuse(self, thread: int, excused: bool) -> None:
+    def skip(self, thread: int, skipped: bool) -> None:
         # Another thread may be in the middle of a step, which gdb would then take for a SIGTRAP.
-        needed = not excused or len(self._host.threads()) > 1
+        needed = not skipped or len(self._host.threads()) > 1
         if self._tracer and self._tracer.enabled != needed:
             with gdb.with_parameter("language", "c"):
                 self._tracer.enabled = needed
@@ -79,7 +79,7 @@ class GdbControl:
 
     def watch(self, address: int, size: int, decide: Decision) -> Remover:
         place = f"*({_TYPES[size]} *) {address:#x}"
-        watchpoint = self._asking(decide, place, gdb.BP_WATCHPOINT, gdb.WP_ACCESS)
+        watchpoint = self._conditional(decide, place, gdb.BP_WATCHPOINT, gdb.WP_ACCESS)
         return lambda: watchpoint.delete() if watchpoint.is_valid() else None
 
     def spare_watchpoints(self) -> int:
@@ -114,7 +114,7 @@ class GdbControl:
             self._showing = bool(text)
             self._show_progress(text)
 
-    def tidy(self) -> None:
+    def after_stop(self) -> None:
         """For when the program has stopped."""
         self.progress("")
         if self._stale_registers:
@@ -124,7 +124,7 @@ class GdbControl:
             if (breakpoint := self._spent.pop()).is_valid():
                 breakpoint.delete()
 
-    def _asking(self, decide: Decision, spec: str, *kind: int) -> _Asking:
+    def _conditional(self, decide: Decision, spec: str, *kind: int) -> _Conditional:
         ask = guarded(decide)
 
         def should_stop() -> bool:
@@ -135,9 +135,9 @@ class GdbControl:
                 self._halt(text)
             return text is not None
 
-        return _Asking(should_stop, spec, *kind)
+        return _Conditional(should_stop, spec, *kind)
 
-    def _remover(self, breakpoint: _Asking) -> Remover:
+    def _remover(self, breakpoint: _Conditional) -> Remover:
         def remove() -> None:
             # gdb crashes if a breakpoint is deleted while it is deciding whether to stop there.
             breakpoint.enabled = False

@@ -19,7 +19,7 @@ def register(session: Session) -> None:
 
     from adidbg.hosts.gdb import commands, feature_warnings, frames, front_end, functions
     from adidbg.hosts.gdb.calls import GdbCaller
-    from adidbg.hosts.gdb.engines import Conducting
+    from adidbg.hosts.gdb.engines import Engines
     from adidbg.hosts.gdb.hooks import hook
     from adidbg.hosts.gdb.postmortem import Postmortem
     from adidbg.hosts.gdb.processes import current_process
@@ -28,12 +28,12 @@ def register(session: Session) -> None:
 
     runs = Runs(session)
     stops = Stops(session)
-    conducting = Conducting(session.methods, stops.halt)
-    stops.after_module = conducting.on_module
+    engines = Engines(session.methods, stops.halt)
+    stops.after_module = engines.on_module
 
     def start() -> None:
         runs.start()
-        conducting.start()
+        engines.start()
         hook("stop", stops.before_stop_is_shown)
         hook("finish", stops.before_finish)
 
@@ -46,7 +46,7 @@ def register(session: Session) -> None:
     frames.register()
     front_end.enable_frame_filters()
     context = Context(session, current_process, start, find_caller)
-    context.conduct(conducting.current, conducting.catches)
+    context.conduct(engines.current, engines.catches)
     commands.register(context)
     functions.register(context)
     feature_warnings.register()

@@ -40,7 +40,7 @@ def _unwind(frame: gdb.PendingFrame) -> gdb.UnwindInfo | None:
         return None
     position = process.engine.position(int(pc))
     if position is None and frame.level() == 0:
-        position = process.engine.position_at_hole(int(pc))
+        position = process.engine.position_at_island(int(pc))
     if position is None:
         return None
 
@@ -48,7 +48,7 @@ def _unwind(frame: gdb.PendingFrame) -> gdb.UnwindInfo | None:
         return gdb.Value((number & WORD).to_bytes(8, "little"), pc.type)
 
     real_rsp = int(frame.read_register("rsp"))
-    rsp = real_rsp + position.rsp
+    rsp = real_rsp + position.sp_offset
     caller = {name: frame.read_register(name) for name in (*REGISTERS, "eflags")}
     for number, place in position.saved.items():
         caller[REGISTERS[number]] = word(read_word(process.host, real_rsp + place))

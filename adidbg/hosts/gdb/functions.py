@@ -12,7 +12,7 @@ from adidbg.hosts.gdb.output import describe
 from adidbg.model import Verdict
 
 
-class _Function(gdb.Function):
+class _ConvenienceFunction(gdb.Function):
     def __init__(self, name: str, usage: str, text: str, answer: Callable[..., int]) -> None:
         self._usage = f"${name}({usage})"
         self.__doc__ = f"{text}\nUsage: {self._usage}"
@@ -47,11 +47,15 @@ def register(context: Context) -> None:
         found = find(address, 1)
         return found.block.size if found and found.block and found.verdict is Verdict.VALID else 0
 
-    _Function("adi_tag", "POINTER", "The pointer's version, or 0 outside the tagged heap.", tag)
-    _Function(
+    _ConvenienceFunction(
+        "adi_tag", "POINTER", "The pointer's version, or 0 outside the tagged heap.", tag
+    )
+    _ConvenienceFunction(
         "adi_valid",
         "POINTER[, SIZE]",
         "0 if using SIZE bytes at the pointer would be a heap error, and otherwise 1.",
         valid,
     )
-    _Function("adi_size", "POINTER", "The size of the live block that it is valid for, or 0.", size)
+    _ConvenienceFunction(
+        "adi_size", "POINTER", "The size of the live block that it is valid for, or 0.", size
+    )

@@ -8,7 +8,7 @@ import gdb
 from adidbg.engines.manager import Methods
 from adidbg.heap.records import JournalEntry
 from adidbg.hosts.gdb import frames
-from adidbg.hosts.gdb.engines import Conducting
+from adidbg.hosts.gdb.engines import Engines
 from adidbg.hosts.gdb.stops import Stops
 from adidbg.verbose import verbose
 
@@ -29,10 +29,10 @@ def serve(engine: str, track: str, progress_mark: str, is_verbose: bool) -> None
     # gdb reads no input while the program runs, so it would go on stepping for nobody.
     ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, ctypes.c_ulong(signal.SIGTERM))
     stops = Stops(_Silent())
-    conducting = Conducting(
+    engines = Engines(
         lambda: Methods(engine, track),
         stops.halt,
         lambda text: gdb.write(f"{progress_mark}{text}\n"),
     )
-    stops.after_module = conducting.on_module
+    stops.after_module = engines.on_module
     frames.register()

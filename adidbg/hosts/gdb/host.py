@@ -7,7 +7,7 @@ from functools import partial
 import gdb
 
 from adidbg.errors import AdidbgError, MissingMemory
-from adidbg.host import Frame
+from adidbg.host import HostFrame
 from adidbg.hosts.gdb.front_end import SPEAKS_MI
 from adidbg.hosts.gdb.output import guarded
 from adidbg.hosts.gdb.regions import regions
@@ -64,7 +64,7 @@ class OwnBreakpoint(gdb.Breakpoint):
     """One of adidbg's. Other scripts' internal breakpoints count as the user's."""
 
 
-class _Trap(OwnBreakpoint):
+class _Callback(OwnBreakpoint):
     def __init__(self, address: int, inferior: gdb.Inferior, on_hit: Callable[[int], None]) -> None:
         super().__init__(f"*{address:#x}", internal=True)
         self._inferior = inferior
@@ -80,7 +80,7 @@ class GdbHost:
     def __init__(self, inferior: gdb.Inferior) -> None:
         self.inferior = inferior
         self.destinations: set[int] = set()  # of the `until` or `advance` in progress
-        self._spent_traps: list[_Trap] = []
+        self._spent: list[_Callback] = []
 
     def read(self, address: int, size: int) -> bytes:
         try:
@@ -111,12 +111,12 @@ class GdbHost:
     def threads(self) -> Sequence[int]:
         return [thread.num for thread in self.inferior.threads()]
 
-    def frames(self, thread: int) -> Generator[Frame, None, None]:
+    def frames(self, thread: int) -> Generator[HostFrame, None, None]:
         # The locals of main are found from its caller's stack pointer.
         with self.selecting(thread), gdb.with_parameter("backtrace past-main", True):
             for frame in stack():
                 if frame.type() not in _ARTIFICIAL:
-                    yield Frame(frame.pc(), _function(frame), partial(_register, frame))
+                    yield HostFrame(frame.pc(), _function(frame), partial(_register, frame))
 
     def set_registers(self, thread: int, values: Mapping[str, int]) -> None:
         with self.selecting(thread):
@@ -138,22 +138,22 @@ class GdbHost:
                 notes += thread_notes()
         capture(selected.ptid[1], notes, path)
 
-    def breakpoints(self) -> Collection[int]:
+    def user_breakpoints(self) -> Collection[int]:
         return {location.address for _, location in user_locations()} | self.destinations
 
-    def trap(self, address: int, on_hit: Callable[[int], None]) -> Callable[[], None]:
-        trap = _Trap(address, self.inferior, on_hit)
+    def add_breakpoint(self, address: int, on_hit: Callable[[int], None]) -> Callable[[], None]:
+        breakpoint = _Callback(address, self.inferior, on_hit)
 
         def remove() -> None:
             # gdb crashes if a breakpoint is deleted while it is deciding whether to stop there.
-            trap.enabled = False
-            self._spent_traps.append(trap)
+            breakpoint.enabled = False
+            self._spent.append(breakpoint)
 
         return remove
 
-    def delete_spent_traps(self) -> None:
-        while self._spent_traps:
-            self._spent_traps.pop().delete()
+    def delete_spent(self) -> None:
+        while self._spent:
+            self._spent.pop().delete()
 
     @contextmanager
     def selecting(self, thread: int) -> Iterator[None]:

@@ -18,17 +18,17 @@ class Postmortem:
     def __init__(self, context: Context) -> None:
         self._context = context
         self._examined: GdbProcess | None = None
-        self._greeted: GdbProcess | None = None
+        self._announced: GdbProcess | None = None
         context.find_process = self._find_process
-        gdb.events.before_prompt.connect(lambda *_: self.greet())
-        hook("core-file", self.greet, after=True)
-        self.greet()
+        gdb.events.before_prompt.connect(lambda *_: self.announce())
+        hook("core-file", self.announce, after=True)
+        self.announce()
 
     @guarded
-    def greet(self) -> None:
+    def announce(self) -> None:
         process = self._find_process()
-        if process and isinstance(process.host, GdbCoreHost) and process is not self._greeted:
-            self._greeted = process
+        if process and isinstance(process.host, GdbCoreHost) and process is not self._announced:
+            self._announced = process
             show(debugger_lines(self._context, process.host.file))
             if is_ours(gdb.newest_frame()):
                 next((each for each in stack() if not is_ours(each)), gdb.newest_frame()).select()

@@ -14,7 +14,7 @@ from adidbg.hosts.gdb.host import GdbHost
 @dataclass(frozen=True)
 class GdbProcess(Process):
     host: GdbHost
-    endings: list[Callable[[], None]] = field(default_factory=list, compare=False)
+    cleanups: list[Callable[[], None]] = field(default_factory=list, compare=False)
 
 
 _processes: dict[int, GdbProcess] = {}
@@ -33,7 +33,7 @@ def current_process() -> GdbProcess | None:
 
 def end_process(inferior: gdb.Inferior) -> None:
     if process := _processes.pop(inferior.num, None):
-        for ending in process.endings:
-            ending()
+        for cleanup in process.cleanups:
+            cleanup()
         process.engine.close()
-        process.host.delete_spent_traps()
+        process.host.delete_spent()

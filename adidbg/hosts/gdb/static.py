@@ -4,7 +4,7 @@ from adidbg.commands.context import Session
 from adidbg.hosts.gdb.host import OwnBreakpoint
 
 
-class Start(OwnBreakpoint):
+class StartBreakpoint(OwnBreakpoint):
     def __init__(self, function: str, session: Session) -> None:
         super().__init__(function=function, internal=True)
         self._session = session

@@ -49,7 +49,7 @@ class _Hook(OwnBreakpoint):
 
 
 @dataclass(frozen=True)
-class _Step:
+class _UserStep:
     thread: gdb.InferiorThread
     frame: gdb.Frame | None  # the one that the user is stepping in, if it is not the innermost
     finishes: bool  # it is a `finish` out of an inlined call
@@ -108,13 +108,13 @@ class Stops:
         self._at_fault: dict[gdb.InferiorThread, list[str]] = {}  # with the error's text
         self._chosen: gdb.Frame | None = None  # the frame that the last stop selected for the user
         self._places: dict[int, tuple[GdbProcess, list[int]]] = {}  # by breakpoint number
-        self._step: _Step | None = None
+        self._step: _UserStep | None = None
         self._caught: gdb.InferiorThread | None = None  # that is stopped at a catchpoint
         self._unpatched_at_fork: Collection[int] = ()  # the starts of regions
         self._handled = True
         self._stepping_out = StepOut()
         self._finishes_inlined = False
-        self._hushed = False
+        self._in_step_mode = False
         gdb.events.new_objfile.connect(self._on_new_objfile)
         gdb.events.free_objfile.connect(self._on_free_objfile)
         gdb.events.cont.connect(self._on_resume)
@@ -228,8 +228,8 @@ class Stops:
     @guarded
     def _on_resume(self, event: gdb.ThreadEvent) -> None:
         """The threads are still stopped here, but gdb 13 crashes if a register is written."""
-        if self._hushed:
-            self._hushed = False
+        if self._in_step_mode:
+            self._in_step_mode = False
             gdb.set_parameter("step-mode", False)
         process = current_process()
         if process is None or not self._handled:
@@ -247,7 +247,7 @@ class Stops:
         self._step = None
         if stepping or finishes or left_parent:
             kept = self._chosen and self._chosen.is_valid() and self._chosen == gdb.selected_frame()
-            self._step = _Step(thread, self._chosen if kept else None, finishes)
+            self._step = _UserStep(thread, self._chosen if kept else None, finishes)
         self._chosen = None
         self._refuse_breakpoints(process)
         process.engine.inherit(self._unpatched_at_fork)
@@ -268,7 +268,7 @@ class Stops:
         self._handled = True
         if process is None or gdb.selected_thread() is None:
             return
-        process.host.delete_spent_traps()
+        process.host.delete_spent()
         thread = gdb.selected_thread()
         others = [t.num for t in process.host.inferior.threads() if t != thread and t.is_stopped()]
         if thread in self._at_fault:
@@ -279,7 +279,7 @@ class Stops:
             if gdb.newest_frame().name() == ERROR_HOOK:
                 process.engine.rewind(thread.num)
             self._choose_frame(_is_users, show_it=shown)
-            self._hush_next_step()
+            self._silence_next_step()
             return
         process.engine.refresh()  # the child of a fork has an engine that has yet to look
         pc = gdb.newest_frame().pc()
@@ -293,7 +293,7 @@ class Stops:
             self._step
             and self._step.belongs_to(thread)
             and not self._stepping_out.waiting
-            and pc not in process.host.breakpoints()
+            and pc not in process.host.user_breakpoints()
             and self._step_out(self._step)
         ):
             return
@@ -301,15 +301,15 @@ class Stops:
         process.engine.settle([*others, thread.num] if interrupted else others)
         if (interrupted or caught) and is_ours(gdb.newest_frame()):
             self._choose_frame(lambda frame: not is_ours(frame), show_it=shown)
-            self._hush_next_step()
+            self._silence_next_step()
         elif shown and gdb.newest_frame().pc() != pc:
             gdb.execute("frame")
 
-    def _hush_next_step(self) -> None:
+    def _silence_next_step(self) -> None:
         """Without step-mode, a step from code that has no lines begins by naming that function."""
         if self._chosen and is_ours(gdb.newest_frame()) and not gdb.parameter("step-mode"):
             gdb.set_parameter("step-mode", True)
-            self._hushed = True
+            self._in_step_mode = True
 
     def _choose_frame(self, suits: Callable[[gdb.Frame], bool], *, show_it: bool = True) -> None:
         frame = next(filter(suits, stack()), None)
@@ -320,7 +320,7 @@ class Stops:
         if show_it:
             gdb.execute("frame")
 
-    def _step_out(self, step: _Step) -> bool:
+    def _step_out(self, step: _UserStep) -> bool:
         """Carries on a step that has ended short of the user's frame. Says whether it had."""
         target = step.frame
         if not (target and target.is_valid() and target.level()):

@@ -7,10 +7,10 @@ import lldb
 
 from adidbg.control import DEBUG_REGISTERS, Decision, Remover
 from adidbg.errors import AdidbgError
+from adidbg.hosts.lldb.breakpoints import breakpoints_of
 from adidbg.hosts.lldb.console import execute, guarded, refusal, show, synchronous, warn
 from adidbg.hosts.lldb.host import LldbHost
 from adidbg.hosts.lldb.interrupts import interruptible
-from adidbg.hosts.lldb.traps import traps_of
 from adidbg.hosts.progress import show_progress
 
 _WIDEST_WATCH = 8
@@ -33,7 +33,7 @@ class TracePlan:
         return self._control.plans.get(self._thread) is not self
 
     def should_step(self) -> bool:
-        return not (self.is_stale() or self._thread in self._control.excused)
+        return not (self.is_stale() or self._thread in self._control.skipped)
 
     def explains_stop(self, event: lldb.SBEvent) -> bool:
         # A step that ends at a breakpoint counts as a hit of that, and `should_stop` is not asked.
@@ -60,7 +60,7 @@ class LldbControl:
     def __init__(self, host: LldbHost, halt: Callable[[int, Sequence[str]], None]) -> None:
         """`halt` is told the text of a stop that a thread is about to make."""
         self.plans: dict[int, TracePlan] = {}
-        self.excused: set[int] = set()
+        self.skipped: set[int] = set()
         self.shows_stop: Callable[[], bool] = lambda: True
         self.after_resume: Callable[[lldb.SBProcess], None] = lambda process: None
         self._host = host
@@ -77,23 +77,23 @@ class LldbControl:
         return int(self._host.process.GetSelectedThread().GetIndexID())
 
     def break_at(self, address: int, decide: Decision) -> Remover:
-        traps, ask = traps_of(self._host.target), guarded(decide)
-        return traps.add(address, lambda thread: self._ask(ask, thread.GetIndexID()))
+        breakpoints, ask = breakpoints_of(self._host.target), guarded(decide)
+        return breakpoints.add(address, lambda thread: self._ask(ask, thread.GetIndexID()))
 
     def trace(self, decide: Decision | None) -> None:
         self._tracer = guarded(decide) if decide else None
-        traps_of(self._host.target).after_hit = self._replace_plan
-        self.excused.clear()
+        breakpoints_of(self._host.target).after_hit = self._replace_plan
+        self.skipped.clear()
         self.plans.clear()
 
-    def excuse(self, thread: int, excused: bool) -> None:
-        (self.excused.add if excused else self.excused.discard)(thread)
+    def skip(self, thread: int, skipped: bool) -> None:
+        (self.skipped.add if skipped else self.skipped.discard)(thread)
 
     def run_through(self, thread: int, exits: Collection[int]) -> None:
         """In lldb an excused thread always runs at full speed."""
 
     def on_step(self, thread: int) -> bool:
-        if self._tracer is None or thread in self.excused:
+        if self._tracer is None or thread in self.skipped:
             return False
         return self._ask(self._tracer, thread)
 

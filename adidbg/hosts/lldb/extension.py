@@ -17,28 +17,29 @@ def register(session: Session) -> None:
         print(f"adidbg: lldb {console.VERSION} is too old; use lldb {OLDEST_LLDB}, or `adidbg run`")
         return
 
-    from adidbg.hosts.lldb import commands, frontend, hooks, scripts, watchpoints
+    from adidbg.hosts.lldb import commands, feature_warnings, hooks, scripts
+    from adidbg.hosts.lldb.breakpoints import breakpoints_of
     from adidbg.hosts.lldb.calls import LldbCaller
-    from adidbg.hosts.lldb.engines import Conducting
+    from adidbg.hosts.lldb.engines import Engines
+    from adidbg.hosts.lldb.front_end import FrontEnd
     from adidbg.hosts.lldb.postmortem import Postmortem
     from adidbg.hosts.lldb.processes import LldbProcess, Processes
     from adidbg.hosts.lldb.runs import Runs
     from adidbg.hosts.lldb.stepping.commands import Steps
     from adidbg.hosts.lldb.stops import Stops
-    from adidbg.hosts.lldb.traps import traps_of
 
     processes = Processes(session)
     runs = Runs(session, processes)
     stops = Stops(session, processes, runs)
     # Its hooks come first, as it may take a step over.
-    conducting = Conducting(session.methods, processes, stops)
+    engines = Engines(session.methods, processes, stops)
     steps = Steps(processes, stops)
     scripts.register(runs)
     if console.EMBEDDED:
-        front_end = frontend.FrontEnd(processes, steps)
+        front_end = FrontEnd(processes, steps)
         stops.after_stop, runs.while_stopped = front_end.after_stop, front_end.while_stopped
 
-    watchpoints.register(processes)
+    feature_warnings.register(processes)
 
     def watch(words: object = None) -> None:
         if session.on:
@@ -62,7 +63,7 @@ def register(session: Session) -> None:
         process = None if session.on else processes.stopped()
         if process and (heap := HeapState.open(process.host)):
             process.images.add_runtime(heap)
-            traps_of(process.host.target)
+            breakpoints_of(process.host.target)
             stops.watch(process.host.target)
 
     def find_caller() -> LldbCaller:
@@ -75,10 +76,10 @@ def register(session: Session) -> None:
     hooks.before("process launch", watch)
     hooks.before("process continue", adopt)
     context = Context(session, find_process, start, find_caller)
-    context.conduct(conducting.current, conducting.catches)
+    context.conduct(engines.current, engines.catches)
     postmortem = Postmortem(context, processes)
     commands.register(context)
     make_current(context)
-    postmortem.greet()
+    postmortem.announce()
     # `adidbg lldb --core` shows the frame first, which is a moment after the core has loaded.
-    hooks.before("frame info", lambda words: postmortem.greet())
+    hooks.before("frame info", lambda words: postmortem.announce())

@@ -9,10 +9,10 @@ import lldb
 
 from adidbg import model
 from adidbg.errors import AdidbgError
-from adidbg.host import Frame
+from adidbg.host import HostFrame
+from adidbg.hosts.lldb.breakpoints import breakpoints_of, locations
 from adidbg.hosts.lldb.console import refusal
-from adidbg.hosts.lldb.memory import Memory, is_local
-from adidbg.hosts.lldb.traps import locations, traps_of
+from adidbg.hosts.lldb.memory import LldbMemory, is_local
 from adidbg.target import MemoryRegion
 
 WORD = (1 << 64) - 1
@@ -54,7 +54,7 @@ class LldbHost:
         self.process = process
         self.target = process.GetTarget()
         self.destinations: set[int] = set()  # of the `thread until` in progress
-        self._memory = Memory(process)
+        self._memory = LldbMemory(process)
 
     def read(self, address: int, size: int) -> bytes:
         return self._memory.read(address, size)
@@ -99,7 +99,7 @@ class LldbHost:
     def threads(self) -> Sequence[int]:
         return [thread.GetIndexID() for thread in self.process]
 
-    def frames(self, thread: int) -> Generator[Frame, None, None]:
+    def frames(self, thread: int) -> Generator[HostFrame, None, None]:
         pc = None
         for frame in stack(self.process.GetThreadByIndexID(thread)):
             if frame.IsArtificial():
@@ -107,7 +107,7 @@ class LldbHost:
             # Around an inlined call, a frame gives the place where that call starts as its pc.
             pc = frame.GetPC() if pc is None else pc
             if not frame.IsInlined():
-                yield Frame(pc, _function(frame, self.target), partial(_register, frame))
+                yield HostFrame(pc, _function(frame, self.target), partial(_register, frame))
                 pc = None
 
     def set_registers(self, thread: int, values: Mapping[str, int]) -> None:
@@ -131,9 +131,9 @@ class LldbHost:
         threads = sorted(self.process, key=lambda thread: thread.GetThreadID() != first)
         capture(first, [note for each in threads for note in thread_notes(self, each)], path)
 
-    def breakpoints(self) -> Collection[int]:
+    def user_breakpoints(self) -> Collection[int]:
         places = {location.GetLoadAddress() for location in locations(self.target, ours=False)}
         return places | self.destinations
 
-    def trap(self, address: int, on_hit: Callable[[int], None]) -> Callable[[], None]:
-        return traps_of(self.target).add(address, lambda thread: on_hit(thread.GetIndexID()))
+    def add_breakpoint(self, address: int, on_hit: Callable[[int], None]) -> Callable[[], None]:
+        return breakpoints_of(self.target).add(address, lambda thread: on_hit(thread.GetIndexID()))

@@ -9,8 +9,8 @@ import lldb
 from adidbg.engines.inline import InlineEngine
 from adidbg.engines.stub_frames import describe_stubs
 from adidbg.heap.state import HeapState
+from adidbg.hosts.lldb.breakpoints import reinsert
 from adidbg.hosts.lldb.console import refusal
-from adidbg.hosts.lldb.traps import reinsert
 from adidbg.paths import runtime_library
 
 # Describing all of a large library's stubs would take seconds, and a session meets few of them.

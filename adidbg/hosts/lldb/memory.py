@@ -6,8 +6,8 @@ from contextlib import suppress
 import lldb
 
 from adidbg.errors import MissingMemory
+from adidbg.hosts.lldb.breakpoints import locations
 from adidbg.hosts.lldb.console import refusal
-from adidbg.hosts.lldb.traps import locations
 from adidbg.target import MemoryRegion, read_process
 
 _INT3 = 0xCC
@@ -29,7 +29,7 @@ def pid_of(process: lldb.SBProcess) -> int:
     return pid
 
 
-class Memory:
+class LldbMemory:
     def __init__(self, process: lldb.SBProcess) -> None:
         self._process = process
         self._path = f"/proc/{pid_of(process)}/mem" if is_local(process) else None

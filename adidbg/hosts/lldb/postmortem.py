@@ -36,5 +36,5 @@ class Postmortem:
                 break
 
     @guarded
-    def greet(self) -> None:
+    def announce(self) -> None:
         self.notice(self._processes.stopped(), aside=False)

@@ -7,7 +7,7 @@ import lldb
 
 from adidbg.commands.context import Process, Session
 from adidbg.engines.inline import InlineEngine
-from adidbg.engines.unpatch import HaltingLifter
+from adidbg.engines.unpatch import AllStopUnpatcher
 from adidbg.errors import AdidbgError
 from adidbg.hosts.lldb.console import debugger
 from adidbg.hosts.lldb.cores import LldbCoreHost, has_core
@@ -22,7 +22,7 @@ _GONE = (lldb.eStateInvalid, lldb.eStateUnloaded, lldb.eStateDetached, lldb.eSta
 class LldbProcess(Process):
     host: LldbHost
     images: Images
-    endings: list[Callable[[], None]] = field(default_factory=list, compare=False)
+    cleanups: list[Callable[[], None]] = field(default_factory=list, compare=False)
 
 
 class Processes:
@@ -36,7 +36,7 @@ class Processes:
         key = (process.GetUniqueID(), pid_of(process))
         if key not in self._known:
             host = LldbCoreHost(process) if has_core(process) else LldbHost(process)
-            engine = InlineEngine(host, HaltingLifter)
+            engine = InlineEngine(host, AllStopUnpatcher)
             images = Images(host.target, engine, lambda: self._session.folder)
             self._known[key] = LldbProcess(host, engine, images)
         return self._known[key]
@@ -65,7 +65,7 @@ class Processes:
     def end(self, target: lldb.SBTarget) -> None:
         for key in [key for key, each in self._known.items() if each.host.target == target]:
             process = self._known.pop(key)
-            for ending in process.endings:
-                ending()
+            for cleanup in process.cleanups:
+                cleanup()
             process.engine.close()
             process.images.close()

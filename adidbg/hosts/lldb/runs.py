@@ -11,7 +11,7 @@ import lldb
 from adidbg.abi.launch import SETTINGS_VARIABLE
 from adidbg.commands.context import Session
 from adidbg.engines.inline import EXIT_HOOK
-from adidbg.hosts.lldb import hooks, traps
+from adidbg.hosts.lldb import breakpoints, hooks
 from adidbg.hosts.lldb.console import EMBEDDED, debugger, guarded, next_target, show
 from adidbg.hosts.lldb.processes import Processes
 from adidbg.model import Exit
@@ -53,7 +53,7 @@ class Runs:
             hooks.before(command, lambda words: self.catch_up())
         for command in hooks.CALLS:
             hooks.before(command, self._before_call)
-        traps.at_functions({EXIT_HOOK: self._on_exit})
+        breakpoints.at_functions({EXIT_HOOK: self._on_exit})
 
     def start(self) -> None:
         program = debugger.GetSelectedTarget().GetExecutable().fullpath
@@ -61,7 +61,7 @@ class Runs:
 
     def adopt(self, process: lldb.SBProcess) -> None:
         """For a process that gets the runtime in mid-run."""
-        traps.traps_of(process.GetTarget())
+        breakpoints.breakpoints_of(process.GetTarget())
         self._launching = True
         self.note(process)
 
@@ -133,7 +133,7 @@ class Runs:
         if self._session.on and target:
             show(self._session.news(()))
             self._set_environment(target)
-            traps.traps_of(target)
+            breakpoints.breakpoints_of(target)
             self._launching = True
         elif target and self._replaced:  # after `adi stop`; without settings no runtime starts
             info = target.GetLaunchInfo()

@@ -13,13 +13,13 @@ from adidbg.commands.context import Session
 from adidbg.engines.inline import ERROR_HOOK, LOADER_HOOK, MODULE_HOOK
 from adidbg.errors import AdidbgError
 from adidbg.heap.state import HeapState
-from adidbg.hosts.lldb import hooks, traps
+from adidbg.hosts.lldb import breakpoints, hooks
 from adidbg.hosts.lldb.console import debugger, execute, guarded, show, warn
 from adidbg.hosts.lldb.host import is_system, stack
 from adidbg.hosts.lldb.memory import pid_of
 from adidbg.hosts.lldb.processes import LldbProcess, Processes
 from adidbg.hosts.lldb.runs import LOOKS, Runs
-from adidbg.hosts.lldb.stepping.reach import Move
+from adidbg.hosts.lldb.stepping.reach import StepKind
 from adidbg.target import read_word
 
 _SEARCH_DEPTH = 64
@@ -33,7 +33,7 @@ def _stop_at_faults(thread: lldb.SBThread, wanted: bool) -> None:
 
 
 def refuse_breakpoints(process: LldbProcess) -> None:
-    for location in list(traps.locations(process.host.target, ours=False)):
+    for location in list(breakpoints.locations(process.host.target, ours=False)):
         address = location.GetLoadAddress()
         if process.engine.in_runtime(address):
             # Otherwise a function of ours happens to have the name.
@@ -75,12 +75,12 @@ class Stops:
         self.is_tracing: Callable[[LldbProcess], bool] = lambda process: False
         self.trace_on: Callable[[LldbProcess], None] = lambda process: None
         self._unseen = False
-        traps.at_functions(
+        breakpoints.at_functions(
             {LOADER_HOOK: self._on_loader, MODULE_HOOK: self._on_module, ERROR_HOOK: self._on_error}
         )
         runs.after_call = self._after_call
         StopHook.callback = guarded(self._decide)
-        for command in (*LOOKS, *hooks.CALLS, *(move.value for move in Move), "thread until"):
+        for command in (*LOOKS, *hooks.CALLS, *(kind.value for kind in StepKind), "thread until"):
             hooks.before(command, partial(self._before_command, command))
 
     def notice_interrupt(self) -> bool:
@@ -117,18 +117,18 @@ class Stops:
         stop = (stopped.GetUniqueID(), stopped.GetStopID(True))
         if stop != self._handled:
             process = self._processes.of(stopped)
-            self._unseen = self._is_in_passing(process) or self.is_unseen(process)
+            self._unseen = self._is_internal_stop(process) or self.is_unseen(process)
         if self._unseen:
             self._handled = stop
         self.on_stop(stopped)
         return not self._unseen
 
-    def _is_in_passing(self, process: LldbProcess) -> bool:
+    def _is_internal_stop(self, process: LldbProcess) -> bool:
         """Whether lldb has stopped for traps that did not ask it to, and can go on as it was."""
         if self._at_fault or not process.engine.is_active():
             return False
         in_step = self.by_line and not self.is_tracing(process)
-        if not traps.traps_of(process.host.target).alone_have_stopped(in_step=in_step):
+        if not breakpoints.breakpoints_of(process.host.target).are_only_cause(in_step=in_step):
             return False
         self.trace_on(process)
         return True
@@ -199,7 +199,7 @@ class Stops:
         if heap is None:
             return
         process.images.add_runtime(heap)
-        traps.traps_of(process.host.target).restore()
+        breakpoints.breakpoints_of(process.host.target).restore()
         engine = process.engine
         for text in sorted(filter(None, at_fault.values())):
             show(["", *text, ""])

@@ -9,13 +9,13 @@ import lldb
 
 from adidbg.engines.unpatch import Step
 from adidbg.hosts.lldb import hooks
+from adidbg.hosts.lldb.breakpoints import breakpoints_of
 from adidbg.hosts.lldb.console import execute, show, synchronous
 from adidbg.hosts.lldb.host import stack
 from adidbg.hosts.lldb.processes import LldbProcess, Processes
-from adidbg.hosts.lldb.stepping.reach import Course, Move
-from adidbg.hosts.lldb.stepping.stub_traps import Escort
+from adidbg.hosts.lldb.stepping.reach import StepKind, StepReach
+from adidbg.hosts.lldb.stepping.stub_breakpoints import StubBreakpoints
 from adidbg.hosts.lldb.stops import Stops, refuse_breakpoints
-from adidbg.hosts.lldb.traps import traps_of
 
 _RUNS = (
     "process continue",
@@ -31,8 +31,8 @@ class Steps:
     def __init__(self, processes: Processes, stops: Stops) -> None:
         self._processes = processes
         self._stops = stops
-        self._escort: Escort | None = None
-        self._on_way: list[Callable[[], None]] = []  # removes the traps of `thread until`
+        self._stub_breakpoints: StubBreakpoints | None = None
+        self._until: list[Callable[[], None]] = []  # removes the traps of `thread until`
         for command in _RUNS:
             hooks.before(command, self.before_run)
         for command in _BY_INSTRUCTION:
@@ -40,15 +40,15 @@ class Steps:
         hooks.before("thread until", self._before_until)
         for command in hooks.CALLS:
             hooks.before(command, self._before_call)
-        for move in (Move.IN, Move.OVER):
-            hooks.before(move.value, partial(self._before_step, move))
-        hooks.before(Move.OUT.value, self._before_finish)
+        for kind in (StepKind.IN, StepKind.OVER):
+            hooks.before(kind.value, partial(self._before_step, kind))
+        hooks.before(StepKind.OUT.value, self._before_finish)
 
     def before_run(self, words: Sequence[str] = ()) -> None:
         self._stops.by_instruction = self._stops.by_line = False
-        self._forget_way()
-        if self._escort:
-            self._escort.dismiss()
+        self._clear_until()
+        if self._stub_breakpoints:
+            self._stub_breakpoints.clear()
         if process := self._processes.stopped():
             refuse_breakpoints(process)
             process.engine.check_in_place(process.host.threads())
@@ -62,7 +62,7 @@ class Steps:
             # `finish` looks at the stack after one instruction, which may have led to a stub.
             if region := process.engine.region_at(pc):
                 process.images.add_stubs(region.stub_for(region.start))
-            _clear_way(process, thread)
+            _before_resume(process, thread)
 
     def _before_until(self, words: Sequence[str]) -> None:
         """lldb sets breakpoints that cannot be listed, and none may land inside a jump."""
@@ -72,14 +72,14 @@ class Steps:
                 self.before_run()
                 thread = process.host.process.GetSelectedThread()
                 if thread.GetFrameAtIndex(0).GetPC() not in process.host.destinations:
-                    self._on_way = process.engine.check_on_way(process.host.destinations)
-                    _clear_way(process, thread)
+                    self._until = process.engine.check_until(process.host.destinations)
+                    _before_resume(process, thread)
             finally:
                 process.host.destinations = set()
 
-    def _forget_way(self) -> None:
-        while self._on_way:
-            self._on_way.pop()()
+    def _clear_until(self) -> None:
+        while self._until:
+            self._until.pop()()
 
     def _before_instruction(self, words: Sequence[str]) -> None:
         self.before_run()
@@ -98,11 +98,11 @@ class Steps:
             if all(frame.IsInlined() for frame in frames):
                 process.engine.check_in_place(process.host.threads())
                 self._stops.by_instruction = False
-                self.prepare_step(process, thread, Course(process, frames[-1], Move.OUT))
+                self.prepare_step(process, thread, StepReach(process, frames[-1], StepKind.OUT))
                 return
         self.before_run()
 
-    def _before_step(self, move: Move, words: Sequence[str]) -> bool:
+    def _before_step(self, kind: StepKind, words: Sequence[str]) -> bool:
         """Says whether the step is already over."""
         self._stops.by_instruction = self._stops.by_line = False
         process = self._processes.stopped()
@@ -114,19 +114,19 @@ class Steps:
             show(_status(process.host.process))
             return True
         plain = not any(word.startswith("-") for word in words)
-        course = Course(process, thread.GetFrameAtIndex(0), move if plain else None)
-        self.prepare_step(process, thread, course)
+        reach = StepReach(process, thread.GetFrameAtIndex(0), kind if plain else None)
+        self.prepare_step(process, thread, reach)
         return False
 
-    def prepare_step(self, process: LldbProcess, thread: lldb.SBThread, course: Course) -> None:
-        self._forget_way()
+    def prepare_step(self, process: LldbProcess, thread: lldb.SBThread, reach: StepReach) -> None:
+        self._clear_until()
         refuse_breakpoints(process)
-        if self._escort is None or self._escort.process is not process:
-            self._escort = Escort(process)
-            process.endings.append(self._escort.dismiss)
-        self._escort.prepare(thread, course)
+        if self._stub_breakpoints is None or self._stub_breakpoints.process is not process:
+            self._stub_breakpoints = StubBreakpoints(process)
+            process.cleanups.append(self._stub_breakpoints.clear)
+        self._stub_breakpoints.prepare(thread, reach)
         self._stops.by_line = True
-        _clear_way(process, thread)
+        _before_resume(process, thread)
 
     def _leave(self, process: LldbProcess, thread: lldb.SBThread) -> bool:
         """Runs on to the frame chosen for the user, as lldb steps only in the innermost one.
@@ -167,11 +167,11 @@ def _destinations(process: LldbProcess, words: Sequence[str]) -> Iterator[int]:
             yield from (pc for line, pc in rows if line >= int(word))
 
 
-def _clear_way(process: LldbProcess, thread: lldb.SBThread) -> None:
+def _before_resume(process: LldbProcess, thread: lldb.SBThread) -> None:
     if process.engine.is_active():
-        traps = traps_of(process.host.target)
-        traps.before_resume(thread.GetIndexID())
-        traps.clear_way(thread)
+        breakpoints = breakpoints_of(process.host.target)
+        breakpoints.before_resume(thread.GetIndexID())
+        breakpoints.suspend_at_pc(thread)
 
 
 def _status(process: lldb.SBProcess) -> list[str]:

@@ -9,29 +9,29 @@ import lldb
 
 from adidbg.arch.x86_64.flow import ENDS, Flow
 from adidbg.errors import MissingMemory
+from adidbg.hosts.lldb.breakpoints import LONGEST_INSTRUCTION
 from adidbg.hosts.lldb.console import debugger
 from adidbg.hosts.lldb.processes import LldbProcess
-from adidbg.hosts.lldb.traps import LONGEST_INSTRUCTION
 
 _MOST = 2000  # instructions
 _AVOIDED = "target.process.thread.step-avoid-regexp"
 
 
-class Move(Enum):
+class StepKind(Enum):
     IN = "thread step-in"
     OVER = "thread step-over"
     OUT = "thread step-out"  # of an inlined call, which lldb does by stepping over the rest of it
 
 
-class _LostError(Exception):
+class _IndirectJumpError(Exception):
     pass
 
 
-class Course:
-    def __init__(self, process: LldbProcess, frame: lldb.SBFrame, move: Move | None) -> None:
+class StepReach:
+    def __init__(self, process: LldbProcess, frame: lldb.SBFrame, kind: StepKind | None) -> None:
         """`move` is None for a step whose options may take it anywhere."""
         self._process = process
-        self._move = move
+        self._kind = kind
         self._frame = frame
         self._start = frame.GetThread().GetFrameAtIndex(0).GetPCAddress()
         self._own = _inlined_calls(frame.GetFrameBlock())
@@ -40,7 +40,7 @@ class Course:
     def starts_at_inlined_call(self) -> bool:
         return len(_inlined_calls(self._start.GetBlock())) > len(self._own)
 
-    def is_lost_at(self, pc: int) -> bool:
+    def breaks_step_at(self, pc: int) -> bool:
         """Whether a trap here could cost lldb the step, which would then run on or stop short."""
         # It leaves an inlined call by stepping, and would run instead if that ended in another.
         places = map(self._process.host.target.ResolveLoadAddress, (pc - 1, pc))
@@ -53,7 +53,7 @@ class Course:
         around = _inlined_calls(address.GetBlock())
         if list(map(_start_of, around[: len(self._own)])) != list(map(_start_of, self._own)):
             return True
-        if self._move is Move.OUT:
+        if self._kind is StepKind.OUT:
             return False
         if (deeper := around[len(self._own) :]) and self._passes(call := deeper[0]):
             first = call.GetRangeStartAddress(call.GetRangeIndexForBlockAddress(address)) == address
@@ -63,16 +63,16 @@ class Course:
             return True
         return bool(entry.GetStartAddress() == address and entry.GetLine() not in (0, self.line))
 
-    def reach(self) -> set[int] | None:
+    def addresses(self) -> set[int] | None:
         """The instructions that it might execute, and some more. None if it could be any."""
         target, function = self._process.host.target, self._frame.GetFunction()
-        if not (function and self._move):
+        if not (function and self._kind):
             return None
         # An inlined call that starts here has a line of its own, which the frame does not show yet.
         lines = (self.line, self._start.GetLineEntry().GetLine())
         seen = {(self._start.GetLoadAddress(target), line) for line in lines}
         waiting = list(seen)
-        with suppress(_LostError, MissingMemory):
+        with suppress(_IndirectJumpError, MissingMemory):
             while waiting and len(seen) < _MOST:
                 pc, line = waiting.pop()
                 for following in _successors(self._process, pc):
@@ -87,7 +87,9 @@ class Course:
     def _lines_at(self, address: lldb.SBAddress, line: int) -> Iterator[int]:
         """The line that a step through `line` takes itself to be in here, unless it is over."""
         entry = address.GetLineEntry()
-        deeper = len(_inlined_calls(address.GetBlock())) > len(self._own) - (self._move is Move.OUT)
+        deeper = len(_inlined_calls(address.GetBlock())) > len(self._own) - (
+            self._kind is StepKind.OUT
+        )
         if entry.GetLine() in (0, line) or deeper or self._is_elsewhere(entry):
             yield line
         elif entry.GetStartAddress() != address:
@@ -98,7 +100,7 @@ class Course:
 
     def _passes(self, call: lldb.SBBlock) -> bool:
         """Whether the step goes through this inlined call without stopping."""
-        if self._move is Move.OVER:
+        if self._kind is StepKind.OVER:
             return True
         setting = debugger.GetInternalVariableValue(_AVOIDED, debugger.GetInstanceName())
         with suppress(re.error):
@@ -123,7 +125,7 @@ def _successors(process: LldbProcess, pc: int) -> Iterator[int]:
     listing = decode(_original(process, pc), pc)
     flow = listing.ops[0].flow
     if flow is Flow.INDIRECT_JUMP:
-        raise _LostError
+        raise _IndirectJumpError
     if flow in (Flow.BRANCH, Flow.JUMP, Flow.FIXED) and 0 in listing.targets:
         yield listing.targets[0]
     if flow not in (*ENDS, Flow.INVALID):
@@ -134,8 +136,8 @@ def _original(process: LldbProcess, pc: int) -> bytes:
     """Enough of the code here for its first instruction, as it was before any patch."""
     code = bytearray(process.host.read(pc, LONGEST_INSTRUCTION))
     region = process.engine.region_at(pc)
-    for change in region.changes() if region else ():
-        for address, byte in enumerate(change.old, change.address):
+    for edit in region.edits() if region else ():
+        for address, byte in enumerate(edit.old, edit.address):
             if 0 <= address - pc < LONGEST_INSTRUCTION:
                 code[address - pc] = byte
     return bytes(code)

@@ -22,7 +22,7 @@ _UNDER_WAY = (lldb.eStopReasonNone, lldb.eStopReasonInvalid, lldb.eStopReasonTra
 _RUN_UP = 64
 _JUMP_SIZES = {0xE9: 5, 0xEB: 2}  # by opcode
 _continue = lldb.SBProcess.Continue  # before `scripts` gives it hooks
-_of_target: list["Traps"] = []
+_of_target: list["InternalBreakpoints"] = []
 _by_name: dict[str, OnHit] = {}
 
 
@@ -47,7 +47,7 @@ def _make_breakpoint(target: lldb.SBTarget) -> lldb.SBBreakpoint:
     return breakpoint
 
 
-class Traps:
+class InternalBreakpoints:
     def __init__(self, target: lldb.SBTarget) -> None:
         self.target = target
         self.after_hit: Callable[[lldb.SBThread], None] = lambda thread: None
@@ -114,15 +114,15 @@ class Traps:
             callbacks.append(named)
         answers = [guarded(callback)(thread) for callback in callbacks]
         if not any(answers):
-            self.clear_way(thread)
+            self.suspend_at_pc(thread)
         guarded(self.after_hit)(thread)
         resume, self._resume = self._resume, False
         if resume and not any(answers):
             process = thread.GetProcess()
             if thread.GetIndexID() != self._stepper:
-                self.clear_way(process.GetThreadByIndexID(self._stepper))
+                self.suspend_at_pc(process.GetThreadByIndexID(self._stepper))
             # Resuming would lose another thread's stop, and with one the stop hook gets its say.
-            if all(each == thread or self._is_under_way(each) for each in process):
+            if all(each == thread or self._has_no_cause(each) for each in process):
                 _continue(process)
         return any(answers)
 
@@ -134,28 +134,28 @@ class Traps:
         self._stepper, self.before_next_hit = stepper, None
         self._users_places = {each.GetLoadAddress() for each in locations(self.target, ours=False)}
 
-    def alone_have_stopped(self, *, in_step: bool) -> bool:
+    def are_only_cause(self, *, in_step: bool) -> bool:
         """Whether no thread has a better reason to stop than a trap.
 
         lldb stops for a thread whose trap another's callback has just removed. Beside a trap, it
         also takes another thread's single step or old SIGTRAP for a reason.
         """
         process = self.target.GetProcess()
-        halted = [thread for thread in process if not self._is_under_way(thread)]
+        halted = [thread for thread in process if not self._has_no_cause(thread)]
         expected = in_step or (bool(halted) and process.GetNumThreads() > 1)
-        return expected and all(map(self._is_at_trap, halted))
+        return expected and all(map(self._is_at_ours, halted))
 
-    def _is_under_way(self, thread: lldb.SBThread) -> bool:
+    def _has_no_cause(self, thread: lldb.SBThread) -> bool:
         if thread.GetStopReason() != lldb.eStopReasonSignal:
             return thread.GetStopReason() in _UNDER_WAY
         # Until it runs again, a thread whose breakpoint has gone is said to have had a SIGTRAP.
         if thread.GetStopReasonDataAtIndex(0) != signal.SIGTRAP:
             return False
         process, pc = thread.GetProcess(), thread.GetFrameAtIndex(0).GetPC()
-        beside_trap = process.GetStopID(True) in self._hits.values()
-        return bool(self._at(pc)) or (beside_trap and not _has_raised(process, pc))
+        beside_hit = process.GetStopID(True) in self._hits.values()
+        return bool(self._at(pc)) or (beside_hit and not _has_raised(process, pc))
 
-    def _is_at_trap(self, thread: lldb.SBThread) -> bool:
+    def _is_at_ours(self, thread: lldb.SBThread) -> bool:
         if thread.GetStopReason() != lldb.eStopReasonBreakpoint:
             return False
         # A one-shot breakpoint of the user's has gone by now, and lldb no longer names it.
@@ -166,7 +166,7 @@ class Traps:
         ours = bool(self._at(pc)) or moved
         return ours and pc not in self._users_places and users.isdisjoint(named)
 
-    def clear_way(self, thread: lldb.SBThread) -> None:
+    def suspend_at_pc(self, thread: lldb.SBThread) -> None:
         """lldb 14 stops for no reason when it steps off a breakpoint and straight onto a trap.
 
         So the breakpoints at the pc are off until that trap is hit.
@@ -217,11 +217,11 @@ def _named(location: lldb.SBBreakpointLocation) -> OnHit | None:
     return next((call for at, call in _functions(address.GetModule()) if at == address), None)
 
 
-def traps_of(target: lldb.SBTarget) -> Traps:
-    traps = next((each for each in _of_target if each.target == target), None)
-    if traps is None:
-        _of_target.append(traps := Traps(target))
-    return traps
+def breakpoints_of(target: lldb.SBTarget) -> InternalBreakpoints:
+    breakpoints = next((each for each in _of_target if each.target == target), None)
+    if breakpoints is None:
+        _of_target.append(breakpoints := InternalBreakpoints(target))
+    return breakpoints
 
 
 def locations(target: lldb.SBTarget, *, ours: bool) -> Iterator[lldb.SBBreakpointLocation]:
@@ -233,8 +233,8 @@ def locations(target: lldb.SBTarget, *, ours: bool) -> Iterator[lldb.SBBreakpoin
 
 def reinsert(target: lldb.SBTarget, module: lldb.SBModule) -> None:
     """After an exec, lldb may take the breakpoints in a module to be in place still."""
-    for traps in _of_target:
-        traps.on_new_image()
+    for breakpoints in _of_target:
+        breakpoints.on_new_image()
     for location in list(locations(target, ours=True)):
         if location.GetAddress().GetModule() == module:
             location.SetEnabled(False)
@@ -261,4 +261,4 @@ class Resolver:
 
 def on_hit(frame: lldb.SBFrame, location: lldb.SBBreakpointLocation, names: Any) -> bool:
     thread = frame.GetThread()
-    return traps_of(thread.GetProcess().GetTarget()).hit(thread, location)
+    return breakpoints_of(thread.GetProcess().GetTarget()).hit(thread, location)

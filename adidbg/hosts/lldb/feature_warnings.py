@@ -11,7 +11,7 @@ from adidbg.hosts.lldb.processes import Processes
 
 
 def register(processes: Processes) -> None:
-    def caution(words: Sequence[str]) -> None:
+    def warn_about(words: Sequence[str]) -> None:
         process = processes.stopped()
         if process is None or not process.engine.is_active():
             return
@@ -27,4 +27,4 @@ def register(processes: Processes) -> None:
                 warn(advice)
 
     for kind in ("variable", "expression"):
-        hooks.before(f"watchpoint set {kind}", caution)
+        hooks.before(f"watchpoint set {kind}", warn_about)

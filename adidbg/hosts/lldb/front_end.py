@@ -6,11 +6,11 @@ stop. If the program is then simply continued, the first trap that it meets undo
 
 import lldb
 
-from adidbg.hosts.lldb import traps
+from adidbg.hosts.lldb import breakpoints
 from adidbg.hosts.lldb.console import execute
 from adidbg.hosts.lldb.processes import LldbProcess, Processes
 from adidbg.hosts.lldb.stepping.commands import Steps
-from adidbg.hosts.lldb.stepping.reach import Course, Move
+from adidbg.hosts.lldb.stepping.reach import StepKind, StepReach
 from adidbg.hosts.lldb.stops import refuse_breakpoints
 
 
@@ -25,18 +25,18 @@ class FrontEnd:
         idle = (lldb.eStopReasonNone, lldb.eStopReasonInvalid, lldb.eStopReasonSignal)
         threads = (stopped.GetSelectedThread(), *stopped)
         thread = next((each for each in threads if each.GetStopReason() not in idle), threads[0])
-        self._breakpoints = set(process.host.breakpoints())
+        self._breakpoints = set(process.host.user_breakpoints())
         if process.engine.is_active():
             process.engine.check_in_place(process.host.threads())
             # The other step differs only where it meets an inlined call.
-            course = Course(process, thread.GetFrameAtIndex(0), Move.IN)
-            self._steps.prepare_step(process, thread, course)
-            traps.traps_of(process.host.target).before_next_hit = self._on_first_hit
+            reach = StepReach(process, thread.GetFrameAtIndex(0), StepKind.IN)
+            self._steps.prepare_step(process, thread, reach)
+            breakpoints.breakpoints_of(process.host.target).before_next_hit = self._on_first_hit
 
     def while_stopped(self) -> None:
         """A new breakpoint may be inside a jump."""
         process = self._processes.stopped()
-        if process and self._breakpoints != (places := set(process.host.breakpoints())):
+        if process and self._breakpoints != (places := set(process.host.user_breakpoints())):
             self._breakpoints = places
             refuse_breakpoints(process)
             process.engine.on_breakpoints_changed()

@@ -19,92 +19,98 @@ import lldb
 
 from adidbg.engines.unpatch import Step
 from adidbg.errors import MissingMemory
+from adidbg.hosts.lldb.breakpoints import breakpoints_of
 from adidbg.hosts.lldb.host import WORD
 from adidbg.hosts.lldb.processes import LldbProcess
-from adidbg.hosts.lldb.stepping.reach import Course
-from adidbg.hosts.lldb.traps import traps_of
+from adidbg.hosts.lldb.stepping.reach import StepReach
 from adidbg.patch.loaded import PatchedRegion
 
 _LONGEST_STUB = 1024
 _DIRECT_CALL, _INDIRECT_CALL = 0xE8, 0xFF
 
 
-class Escort:
+class StubBreakpoints:
     def __init__(self, process: LldbProcess) -> None:
         self.process = process
-        self._traps: dict[int, Callable[[], None]] = {}
+        self._breakpoints: dict[int, Callable[[], None]] = {}
         self._instructions: dict[PatchedRegion, list[int]] = {}
         self._thread = 0
         self._in_call: Callable[[], bool] = lambda: False
         self._returns: set[int] = set()  # hops that may follow a call
-        self._height = 0  # of the frame that is being stepped in
+        self._cfa = 0  # of the frame that is being stepped in
 
-    def prepare(self, thread: lldb.SBThread, course: Course) -> None:
+    def prepare(self, thread: lldb.SBThread, reach: StepReach) -> None:
         engine, number = self.process.engine, thread.GetIndexID()
         if number != self._thread:
-            self.dismiss()
-        regions = [each for each in engine.regions_near(number, depth=1) if not each.is_routine]
-        if pcs := course.reach():
+            self.clear()
+        regions = [each for each in engine.regions_near(number, depth=1) if not each.is_intercepted]
+        if pcs := reach.addresses():
             regions = [each for each in regions if not pcs.isdisjoint(range(each.start, each.end))]
         for region in regions:
             self.process.images.add_stubs(region.stub_for(region.start))
-        trapped = [each for each in regions if each.hole or each.misleads_stepping]
+        misleading = [each for each in regions if each.island or each.misleads_stepping]
         # lldb gives up a step that meets a trap where it would have stopped.
-        stops = self.process.host.breakpoints()
-        ends = {e.start for e in trapped if e.start in stops or course.is_lost_at(e.start)}
-        self._returns = {each.start for each in trapped if self._may_follow_call(each)} - ends
-        shunned = ends | self._returns
+        stops = self.process.host.user_breakpoints()
+        ends = {e.start for e in misleading if e.start in stops or reach.breaks_step_at(e.start)}
+        self._returns = {each.start for each in misleading if self._may_follow_call(each)} - ends
+        no_breakpoints = ends | self._returns
         frame = thread.GetFrameAtIndex(0)
-        pc, self._height = frame.GetPC(), frame.GetCFA()
+        pc, self._cfa = frame.GetPC(), frame.GetCFA()
         # The step is to end inside one of these, so it needs the original instructions.
         path = [
             each
             for each in regions
             if each.spans_lines
-            and (each.start == pc or each.start not in shunned)
-            and (each.start == pc or pcs or self._is_in(each, course.line))
+            and (each.start == pc or each.start not in no_breakpoints)
+            and (each.start == pc or pcs or self._is_in(each, reach.line))
         ]
         # In padding lldb unwinds by rbp, and keeps the step unless that makes it an older frame.
         rbp = frame.FindRegister("rbp").GetValueAsUnsigned()
-        padding_is_safe = (rbp + 16) & WORD <= self._height
-        doubtful = [each for each in regions if each.hole and each.start in ends - {pc}]
-        caught = [each for each in doubtful if padding_is_safe and not each.hole_owner()]
+        padding_is_safe = (rbp + 16) & WORD <= self._cfa
+        doubtful = [each for each in regions if each.island and each.start in ends - {pc}]
+        caught = [each for each in doubtful if padding_is_safe and not each.island_owner()]
         # The others can have no trap. Should the step go on through them, it is unchecked there.
         path += [each for each in doubtful if pcs and each not in caught]
-        path = [each for each in path if each.can_be_lifted]
+        path = [each for each in path if each.can_unpatch]
         in_call = engine.call_detector(number)
-        engine.before_guided_step(Step(number, path, in_call, shunned=shunned))
+        engine.before_guided_step(Step(number, path, in_call, no_breakpoints=no_breakpoints))
         regions = [each for each in regions if each not in path]
-        hops = {each.start: each for each in regions if each.hole and each.start not in ends}
-        wanted: dict[int, PatchedRegion | None] = dict(hops)
-        wanted |= {each.hole: each for each in caught if each.hole}
+        short_jumps = {
+            each.start: each for each in regions if each.island and each.start not in ends
+        }
+        wanted: dict[int, PatchedRegion | None] = dict(short_jumps)
+        wanted |= {each.island: each for each in caught if each.island}
         # The lifter has traps at these, after which lldb may need resuming.
-        wanted |= dict.fromkeys({each.start for each in path} - shunned - {pc})
+        wanted |= dict.fromkeys({each.start for each in path} - no_breakpoints - {pc})
         for region in regions:
             # lldb would return from a stub by a breakpoint, which must not share a trap's place.
             if region.is_irregular or region.end in wanted:
                 wanted |= dict.fromkeys(self._stub(region))
-        for address in self._traps.keys() - wanted.keys():
-            self._traps.pop(address)()
-        for address in wanted.keys() - self._traps.keys():
-            on_hit = partial(self._on_trap, address, wanted[address])
-            self._traps[address] = traps_of(self.process.host.target).add(address, on_hit, thread)
+        for address in self._breakpoints.keys() - wanted.keys():
+            self._breakpoints.pop(address)()
+        for address in wanted.keys() - self._breakpoints.keys():
+            on_hit = partial(self._on_hit, address, wanted[address])
+            self._breakpoints[address] = breakpoints_of(self.process.host.target).add(
+                address, on_hit, thread
+            )
         self._thread, self._in_call = number, in_call
 
-    def dismiss(self) -> None:
-        while self._traps:
-            self._traps.popitem()[1]()
+    def clear(self) -> None:
+        while self._breakpoints:
+            self._breakpoints.popitem()[1]()
 
-    def _on_trap(self, address: int, hop: PatchedRegion | None, thread: lldb.SBThread) -> None:
+    def _on_hit(
+        self, address: int, short_jump: PatchedRegion | None, thread: lldb.SBThread
+    ) -> None:
         number = thread.GetIndexID()
         returned = number == self._thread and address in self._returns and not self._in_call()
-        if returned and thread.GetFrameAtIndex(0).GetCFA() != self._height:
+        if returned and thread.GetFrameAtIndex(0).GetCFA() != self._cfa:
             return  # from a recursive call, which ends the step
-        if hop:
-            self.process.host.set_registers(number, {"rip": hop.stub_for(hop.start)})
-        at_home = self.process.engine.position(address) is None
-        if at_home or self.process.host.process.GetNumThreads() > 1:
-            traps_of(self.process.host.target).resume_after_hit()
+        if short_jump:
+            self.process.host.set_registers(number, {"rip": short_jump.stub_for(short_jump.start)})
+        outside_stubs = self.process.engine.position(address) is None
+        if outside_stubs or self.process.host.process.GetNumThreads() > 1:
+            breakpoints_of(self.process.host.target).resume_after_hit()
 
     def _is_in(self, region: PatchedRegion, line: int) -> bool:
         start = self.process.host.target.ResolveLoadAddress(region.start)
