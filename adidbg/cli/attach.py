@@ -18,8 +18,7 @@ from adidbg.cli.options import (
 from adidbg.errors import STATUS_FAILED, AdidbgError, as_failure
 from adidbg.model import Report
 from adidbg.render.words import printable
-from adidbg.report.output import Output
-from adidbg.report.writer import Destinations, ReportWriter
+from adidbg.report.writer import Destinations, Output, ReportWriter
 from adidbg.run.attach import AttachMonitor, require_attachable
 from adidbg.session.session import RunSession
 from adidbg.verbose import verbose

@@ -1,4 +1,4 @@
-"""Turns a collector into a report, with all that went unchecked."""
+"""Builds a `Report` from what was collected, with warnings of all that went unchecked."""
 
 import os
 from collections.abc import Iterable, Mapping
@@ -55,4 +55,28 @@ def build_report(
         failure=failure
         or coverage_failure(coverage)
         or (None if errors else _missed(coverage, unchecked)),
+    )
+
+
+def with_leaks(report: Report, collector: Collector, pid: int | None) -> Report:
+    """Adds the leaks found at exits. `pid` is the program's. With no search, `leaks` stays None."""
+    from adidbg.heap.leaks import merged_leaks
+
+    if report.failure:
+        return report
+    config, suppressions = collector.config, collector.suppressions
+    problems = {each: why for each, why in collector.searches.items() if why}
+    if pid and pid not in collector.searches and collector.blocks and not config.only:
+        problems[pid] = "it did not reach an exit while it was being checked"
+    lines = [f"process {each} was not searched for leaks: {why}" for each, why in problems.items()]
+    found = merged_leaks(collector.leaks)
+    leaks = [leak for leak in found if not (suppressions and suppressions.cover(leak))]
+    room = config.max_errors - len(report.errors) if config.max_errors else len(leaks)
+    if len(leaks) > room:
+        lines.append(warnings.omitted_warning(len(leaks) - room))
+    searched = not problems or not all(collector.searches.values())
+    return report._replace(
+        leaks=tuple(leaks[:room]) if searched else None,
+        suppressed=report.suppressed + len(found) - len(leaks),
+        warnings=(*report.warnings, *lines),
     )

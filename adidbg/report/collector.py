@@ -1,5 +1,6 @@
-"""Keeps account of a run's journal: its errors, processes and modules."""
+"""Collects the errors, processes and modules of a run from its journal's records."""
 
+import contextlib
 from collections.abc import Hashable, Iterator
 from typing import TYPE_CHECKING
 
@@ -9,6 +10,7 @@ from adidbg.abi.layout import unpack
 from adidbg.abi.patch import Trait
 from adidbg.abi.state import ModuleStatus
 from adidbg.config import Config
+from adidbg.errors import damaged
 from adidbg.heap.evidence import LoadedModule
 from adidbg.heap.records import (
     MALFORMED,
@@ -23,6 +25,7 @@ from adidbg.verbose import verbose
 
 if TYPE_CHECKING:
     from adidbg.heap.stacks import StackResolver
+    from adidbg.heap.state import HeapState
     from adidbg.heap.suppress import Suppressions
 
 
@@ -45,7 +48,9 @@ class ProcessImage:
 
 
 class Collector:
-    def __init__(self, config: Config | None = None) -> None:
+    def __init__(
+        self, config: Config | None = None, resolver: "StackResolver | None" = None
+    ) -> None:
         self.config = config or Config()
         self.suppressions: Suppressions | None = None
         if self.config.suppressions:
@@ -53,7 +58,7 @@ class Collector:
 
             self.suppressions = suppress.Suppressions.read(self.config.suppressions)
         self.images: dict[int, ProcessImage] = {}  # without forked children, which have no START
-        self.modules: dict[Hashable, LoadedModule] = {}  # each file once for each fate it had
+        self.modules: dict[Hashable, LoadedModule] = {}  # each file once for each status
         self.pids: set[int] = set()
         self.crashes: list[Crash] = []
         self.leaks: list[Leak] = []  # as each process had them
@@ -63,7 +68,7 @@ class Collector:
         self.errors_lost = 0
         self.records_lost = 0  # of other kinds
         self.damaged = False
-        self._resolver: StackResolver | None = None
+        self._resolver = resolver
         self._tallies: dict[int, int] = {}
         self._errors: list[HeapError] = []
         self._places: dict[Hashable, int] = {}  # into `_errors`, by an error's identity
@@ -71,6 +76,10 @@ class Collector:
         self._counts: dict[tuple[int, int], int] = {}
         self._suppressed: set[tuple[int, int]] = set()  # sources
         self._omitted: dict[tuple[int, int], Hashable] = {}  # identities, by source
+
+    @property
+    def unique(self) -> int:
+        return len(self._errors)
 
     @property
     def suppressed(self) -> int:
@@ -100,6 +109,11 @@ class Collector:
             times[place] += self._counts.get(source, 1)
         return tuple(e._replace(times=n) for e, n in zip(self._errors, times, strict=True))
 
+    def error(self, place: int) -> HeapError:
+        """One of `errors`, without the cost of making them all."""
+        sources = (source for source, each in self._sources.items() if each == place)
+        return self._errors[place]._replace(times=sum(self._counts.get(s, 1) for s in sources))
+
     def feed(self, batch: Batch) -> Iterator[HeapError | Crash]:
         """Takes more of the journal, and yields what is new in it."""
         self.errors_lost += batch.losses.errors
@@ -119,6 +133,32 @@ class Collector:
                 failure = failure or error
         if failure:
             raise failure
+
+    def add_error(self, entry: JournalEntry) -> int | None:
+        """Returns its place among the distinct errors, or None if it is not to be reported."""
+        try:
+            source = (entry.image, unpack(journal.Error, entry.payload).index)
+            if source not in self._sources:
+                self._error(entry)
+            return self._sources.get(source)
+        except MALFORMED:
+            raise damaged("an error") from None
+
+    def add_heap(self, heap: "HeapState") -> None:
+        """Takes what a stopped process knows, since its journal lags until it ends."""
+        header = heap.header
+        self.pids.add(header.pid)
+        for entry in heap.journal():
+            if entry.tag == journal.Tag.ERROR:
+                self.add_error(entry)
+            elif entry.image not in self.images or entry.tag == journal.Tag.NOTE:
+                # Nothing has read the run's journal: this is a core, or was started elsewhere.
+                with contextlib.suppress(*MALFORMED):
+                    self._note(entry)
+                if entry.tag == journal.Tag.START:
+                    self.images[entry.image].modules += heap.modules.values()
+        for index, count in enumerate(heap.error_counts()):
+            self._counts[header.image, index] = max(count, 1)
 
     def _note(self, entry: JournalEntry) -> None:
         if entry.tag == Tag.START:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from adidbg.model import Crash, Exit, HeapError, Leak, Report
 from adidbg.report import warnings
-from adidbg.report.build import build_report
+from adidbg.report.build import build_report, with_leaks
 from adidbg.report.collector import Collector
 from adidbg.report.journal_reader import Batch
 from adidbg.run.launcher import Program, original_environment
@@ -69,8 +69,6 @@ class Supervisor:
         end = Exit(program.code, None) if program.code >= 0 else Exit(None, -program.code)
         report = self._report(end, survivors)
         if self._session.config.leaks:
-            from adidbg.report.leaks import with_leaks
-
             report = with_leaks(report, self._collector, program.pid)
             for leak in report.leaks or ():
                 self._on_event(leak, leak.pid != program.pid)

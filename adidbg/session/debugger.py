@@ -17,9 +17,8 @@ from adidbg.patch.variant import Checks
 from adidbg.render.text import closing_lines
 from adidbg.render.words import printable
 from adidbg.report import warnings
-from adidbg.report.build import build_report
-from adidbg.report.leaks import with_leaks
-from adidbg.report.live_collector import LiveCollector
+from adidbg.report.build import build_report, with_leaks
+from adidbg.report.collector import Collector
 from adidbg.report.writer import Destinations, ReportWriter
 from adidbg.session import failures
 from adidbg.session.server_process import ServerProcess
@@ -51,7 +50,7 @@ class DebuggerSession:
         self._service: ServerProcess | None = None
         self._base: Mapping[str, str] = {}
         self._pid: int | None = None
-        self._collector = LiveCollector()
+        self._collector = Collector()
         self._shown: set[int] = set()
         self._where = Destinations()
         self._reports: ReportWriter | None = None
@@ -128,13 +127,12 @@ class DebuggerSession:
             failures.failures.clear()
         self._closed = False
         self._pid = pid
-        self._collector = LiveCollector(self._config)
+        self._collector = Collector(self._config)
         self._shown = set()
         self._unwritten = True
 
     def examine(self, resolver: StackResolver) -> None:
-        self._collector = LiveCollector(self._config)
-        self._collector.resolve_with(resolver)
+        self._collector = Collector(self._config, resolver)
 
     def report(self, heap: HeapState | None) -> Report | None:
         self._catch_up()
