@@ -7,20 +7,6 @@ from typing import Protocol
 
 from adidbg.target import MemoryRegion, Target
 
-# In the order of the instruction encoding, which is how patches number them.
-REGISTERS = (
-    "rax",
-    "rcx",
-    "rdx",
-    "rbx",
-    "rsp",
-    "rbp",
-    "rsi",
-    "rdi",
-    *(f"r{n}" for n in range(8, 16)),
-)
-KEPT_BY_CALLS = ("rsp", "rbp", "rbx", "r12", "r13", "r14", "r15")
-
 
 @dataclass(frozen=True)
 class HostFrame:
@@ -28,7 +14,7 @@ class HostFrame:
 
     pc: int
     function: range | None  # its code, if debug information tells
-    register: Callable[[str], int]  # one of REGISTERS, or "eflags"
+    register: Callable[[str], int]  # one of arch.REGISTERS, or arch.FLAGS_REGISTER
 
 
 class Host(Target, Protocol):
@@ -49,7 +35,7 @@ class Host(Target, Protocol):
         """Innermost first. Their registers can be read until the generator is closed."""
 
     def set_registers(self, thread: int, values: Mapping[str, int]) -> None:
-        """Of the innermost frame; the pc is "rip"."""
+        """Of the innermost frame; the pc is `arch.PC`."""
 
     def dump(self, path: str) -> None:
         """Writes a core, as `cores.capture` does."""

@@ -3,7 +3,8 @@
 from harness import compiled, damaged, fuzz, instrumented, sections
 
 with instrumented("adidbg.elf"):
-    from adidbg.elf.dwarf.locations import REGISTER_NAMES, Machine
+    from adidbg import arch
+    from adidbg.elf.dwarf.locations import Machine
     from adidbg.elf.image import Image
     from adidbg.elf.lines import row_addresses
     from adidbg.elf.symbolize import Symbolizer
@@ -13,7 +14,7 @@ SAMPLES = [compiled("-O2", "-rdynamic", f"-gdwarf-{version}") for version in (4,
 SAMPLES += [compiled("-O2", "-rdynamic", "-gdwarf-5", compiler="clang++")]
 AREAS = [sections(sample, ".debug", ".symtab", ".shstrtab") for sample in SAMPLES]
 SYMBOLS = [{s.name: s.address for s in Image.load(str(each)).exports} for each in SAMPLES]
-REGISTERS = dict.fromkeys(REGISTER_NAMES, 1 << 20)
+REGISTERS = dict.fromkeys(arch.REGISTERS, 1 << 20)
 
 
 def test(data: bytes) -> None:

@@ -48,17 +48,9 @@ class Order(NamedTuple):
 class Guest(NamedTuple):
     """Where a thread goes on. The runtime moves a pc that its edits have made unsafe."""
 
-    registers: Annotated[bytes, "136s"]  # CONTEXT_ORDER
+    registers: Annotated[bytes, "136s"]  # arch.CONTEXT_REGISTERS
     control_block: U64
     resumed_call: U64  # the sleep that it is to go on with by restart_syscall, or 0
-
-
-# As in ucontext_t. A diverted thread's rsp points at its signal mask, the first 15 of these, its
-# flags and its pc; the program's red zone comes next.
-CONTEXT_ORDER = (
-    *(f"r{number}" for number in range(8, 16)),
-    *("rdi", "rsi", "rbp", "rbx", "rdx", "rax", "rcx", "rsp", "rip"),
-)
 
 
 class Interruption(IntEnum):

@@ -1,1 +1,27 @@
-"""What depends on the instruction set."""
+"""What the architecture decides, under names that do not depend on it.
+
+Registers are named as gdb names them. Importing this loads no instruction decoder.
+"""
+
+from adidbg.arch.x86_64.patterns import BREAKPOINT, LONGEST_INSTRUCTION, follows_call
+from adidbg.arch.x86_64.registers import (
+    ARGUMENTS,
+    CALLEE_SAVED,
+    CONTEXT_REGISTERS,
+    DWARF_NAMES,
+    DWARF_NUMBERS,
+    FLAGS_REGISTER,
+    FP,
+    KERNEL_REGISTERS,
+    ORIGINAL_FUNCTION,
+    PC,
+    REGISTERS,
+    RETURN_VALUE,
+    SINGLE_STEP_FLAG,
+    SP,
+    THREAD_POINTER,
+    VECTOR_REGISTERS,
+    WORD_SIZE,
+    after_return,
+    return_address,
+)

@@ -3,9 +3,10 @@
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 
+from adidbg import arch
 from adidbg.commands.command import Arguments, Command, Option
 from adidbg.commands.context import Context, Process
-from adidbg.engines.pool_hooks import ALLOCATORS, ARGUMENT_REGISTERS, Allocator
+from adidbg.engines.pool_hooks import ALLOCATORS, Allocator
 from adidbg.errors import AdidbgError
 from adidbg.heap.pools import live_records, shared_lines
 from adidbg.heap.state import HeapState
@@ -72,7 +73,7 @@ def pool_status(process: Process, heap: HeapState) -> PoolStatus:
 
 def _position(arguments: Arguments, option: Option) -> int:
     number = arguments.number(option)
-    if number is not None and not 1 <= number <= len(ARGUMENT_REGISTERS):
+    if number is not None and not 1 <= number <= len(arch.ARGUMENTS):
         raise AdidbgError(
             f"{option.name} {number} names no argument that is passed in a register",
             "count from 1 to 6, with a method's `this` as 1",

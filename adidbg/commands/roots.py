@@ -3,13 +3,14 @@
 from contextlib import closing, suppress
 from itertools import islice
 
+from adidbg import arch
 from adidbg.abi.patch import RED_ZONE
 from adidbg.commands.context import Context
 from adidbg.errors import MissingMemory
 from adidbg.heap.references import PointerSearch
 from adidbg.heap.roots import MachineFrame, Snapshot, ThreadStack
 from adidbg.heap.state import HeapState
-from adidbg.host import KEPT_BY_CALLS, REGISTERS, Host, HostFrame
+from adidbg.host import Host, HostFrame
 from adidbg.target import read_word
 
 # Deeper frames are searched all the same, but their variables are not named.
@@ -37,7 +38,7 @@ def _thread(host: Host, number: int) -> ThreadStack:
     floor = 0
     with closing(host.frames(number)) as unwound:
         for frame in islice(unwound, _MOST_FRAMES):
-            registers = _registers(frame, KEPT_BY_CALLS if frames else REGISTERS)
+            registers = _registers(frame, arch.CALLEE_SAVED if frames else arch.REGISTERS)
             if "rsp" not in registers:
                 break
             floor = floor or _floor(host, frame, registers["rsp"])

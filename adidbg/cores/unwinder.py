@@ -5,8 +5,8 @@ from contextlib import suppress
 from functools import cache, partial
 from typing import NamedTuple
 
+from adidbg import arch
 from adidbg.abi.state import Module
-from adidbg.elf.dwarf.locations import REGISTER_NAMES
 from adidbg.elf.image import Image
 from adidbg.elf.intervals import Spans
 from adidbg.elf.notes import MappedFile
@@ -14,11 +14,9 @@ from adidbg.elf.sections import DAMAGE
 from adidbg.elf.unwind import UnwindTables
 from adidbg.errors import AdidbgError
 from adidbg.heap.address import in_heap
-from adidbg.host import REGISTERS
 from adidbg.patch.loaded import PatchedModule
 from adidbg.target import PAGE, Target, read_word
 
-_DWARF_NAMES = dict(enumerate((*REGISTER_NAMES, "rip"))) | {49: "eflags"}
 _CONTEXT_FLAGS, _CONTEXT_VECTORS = 176, 224  # in ucontext_t
 _INJECTED = "the runtime"  # a static or attached program has it in anonymous memory
 _MOST_FRAMES = 1 << 16
@@ -125,7 +123,7 @@ class Unwinder:
             return self._after_entry(state)
         registers = dict(state.registers)
         for number, place in position.saved.items():
-            registers[REGISTERS[number]] = read_word(self._target, registers["rsp"] + place)
+            registers[arch.REGISTERS[number]] = read_word(self._target, registers["rsp"] + place)
         registers |= {"rsp": registers["rsp"] + position.sp_offset, "rip": position.original}
         # The slow path saves every register, so nothing was lost if the stub had called it.
         return State(registers, True, state.vectors)
@@ -163,11 +161,11 @@ class Unwinder:
         if fde is None:
             return None
         registers = state.registers
-        numbered = {n: registers[name] for n, name in _DWARF_NAMES.items() if name in registers}
+        numbered = {n: registers[name] for n, name in arch.DWARF_NAMES.items() if name in registers}
         load = partial(read_word, self._target)
         found = tables.rules(fde, pc - bias).caller(numbered, load)
         caller = {name: value for name, value in registers.items() if name != "rip"}
-        caller |= {name: found[n] for n, name in _DWARF_NAMES.items() if n in found}
+        caller |= {name: found[n] for n, name in arch.DWARF_NAMES.items() if n in found}
         if not fde.signal_frame:
             return State(caller, False, state.vectors)
         caller["eflags"] = load(registers["rsp"] + _CONTEXT_FLAGS)

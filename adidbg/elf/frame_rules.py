@@ -3,9 +3,10 @@
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
+from adidbg import arch
 from adidbg.elf.dwarf.encoding import fixed, sleb, uleb
 
-RSP, RIP = 7, 16  # DWARF's numbers
+RSP, RIP = arch.DWARF_NUMBERS[arch.SP], arch.DWARF_NUMBERS[arch.PC]
 
 _WORD = (1 << 64) - 1
 _ADVANCE, _OFFSET, _RESTORE = 1, 2, 3  # these keep an operand in their low six bits

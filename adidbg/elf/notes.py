@@ -6,16 +6,11 @@ from collections.abc import Iterable, Iterator, Mapping
 from enum import IntEnum
 from typing import NamedTuple
 
+from adidbg import arch
 from adidbg.elf.headers import NOTE, notes_in, whole
 from adidbg.target import PAGE
 
-# In the order of the kernel's user_regs_struct.
-REGISTER_NAMES = (
-    "r15", "r14", "r13", "r12", "rbp", "rbx", "r11", "r10", "r9", "r8", "rax", "rcx", "rdx", "rsi",
-    "rdi", "orig_rax", "rip", "cs", "eflags", "rsp", "ss", "fs_base", "gs_base", "ds", "es", "fs",
-    "gs",
-)  # fmt: skip
-REGISTER_SET = struct.Struct(f"<{len(REGISTER_NAMES)}Q")
+REGISTER_SET = struct.Struct(f"<{len(arch.KERNEL_REGISTERS)}Q")
 
 _STATUS = struct.Struct("<i8xH18xI76x")  # si_signo, pr_cursig, pr_pid; the registers follow
 _STATUS_SIZE = _STATUS.size + REGISTER_SET.size + 8
@@ -90,7 +85,7 @@ def read_thread(note: Note) -> Thread | None:
         return None
     _, signal, tid = _STATUS.unpack_from(note.data)
     values = REGISTER_SET.unpack_from(note.data, _STATUS.size)
-    return Thread(tid, signal, dict(zip(REGISTER_NAMES, values, strict=True)))
+    return Thread(tid, signal, dict(zip(arch.KERNEL_REGISTERS, values, strict=True)))
 
 
 def thread_note(thread: Thread) -> Note:
@@ -114,7 +109,7 @@ def notes_of_thread(
 
 def with_registers(status: Note, registers: Mapping[str, int]) -> Note:
     data = bytearray(status.data)
-    values = (registers.get(name, 0) % (1 << 64) for name in REGISTER_NAMES)
+    values = (registers.get(name, 0) % (1 << 64) for name in arch.KERNEL_REGISTERS)
     REGISTER_SET.pack_into(data, _STATUS.size, *values)
     return status._replace(data=bytes(data))
 

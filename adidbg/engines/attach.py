@@ -8,8 +8,9 @@ from collections.abc import Sequence
 from contextlib import closing
 from typing import Protocol
 
+from adidbg import arch
 from adidbg.abi import state
-from adidbg.abi.inject import CONTEXT_ORDER, INJECTED_RUNTIME, Outcome, Task
+from adidbg.abi.inject import INJECTED_RUNTIME, Outcome, Task
 from adidbg.abi.layout import offset_of
 from adidbg.abi.patch import Trait
 from adidbg.engines.inline import InlineEngine
@@ -109,7 +110,7 @@ def _patched(host: Host) -> dict[int, state.Module]:
 def _context(host: Host, caller: Caller, thread: int) -> dict[str, int]:
     with closing(host.frames(thread)) as frames:
         frame = next(frames)
-        registers = {name: frame.register(name) for name in CONTEXT_ORDER[:-1]}
+        registers = {name: frame.register(name) for name in arch.CONTEXT_REGISTERS[:-1]}
     return registers | {"rip": frame.pc, "fs_base": caller.control_block(thread)}
 
 

@@ -4,9 +4,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache, cached_property
 
+from adidbg import arch
 from adidbg.abi.patch import Routine, Trait
 from adidbg.abi.state import ModuleStatus
-from adidbg.arch.x86_64.single import LONGEST, Decoded, decode_one, last_before
+from adidbg.arch.x86_64.single import Decoded, decode_one, last_before
 from adidbg.elf.image import Image
 from adidbg.engines.pool_hooks import runtime_function
 from adidbg.errors import BadElf, MissingMemory
@@ -17,7 +18,6 @@ from adidbg.patch.text import Text
 from adidbg.target import PAGE, Target
 
 _RUN_UP = 96  # bytes in which decoding from a wrong start falls into step
-_CALL_SIZES = range(2, 8)  # without prefixes
 _VDSO = "linux-vdso.so.1"
 _RUNTIME_ENTRIES = (
     *("adi_request", "before_wrapped_call", "after_wrapped_call"),
@@ -121,7 +121,7 @@ class Code:
         """None where there is no memory, and so a fault is coming."""
         if found := self._decoded.get(pc):
             return found
-        for size in (LONGEST, min(LONGEST, PAGE - pc % PAGE)):
+        for size in (arch.LONGEST_INSTRUCTION, min(arch.LONGEST_INSTRUCTION, PAGE - pc % PAGE)):
             try:
                 found = decode_one(self._target.read(pc, size), pc)
             except MissingMemory:
@@ -130,10 +130,6 @@ class Code:
                 self._decoded[pc] = found
             return found
         return None
-
-    def follows_call(self, pc: int) -> bool:
-        found = (self.at(pc - size) for size in _CALL_SIZES)
-        return any(e and e.end == pc and (e.direct_call or e.indirect_call) for e in found)
 
     def before(self, pc: int) -> Decoded | None:
         """The instruction that ends at `pc`."""

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from functools import partial
 from itertools import islice
 
+from adidbg import arch
 from adidbg.abi import journal, patch, state
 from adidbg.abi.journal import Operation, Via
 from adidbg.abi.layout import offset_of, unpack
@@ -20,7 +21,7 @@ from adidbg.errors import damaged
 from adidbg.heap.address import in_heap, version_of
 from adidbg.heap.records import JournalEntry
 from adidbg.heap.state import HeapState
-from adidbg.host import REGISTERS, Host, pc_of
+from adidbg.host import Host, pc_of
 from adidbg.patch.loaded import PatchedModule, PatchedRegion, Position, edit_groups
 from adidbg.target import PAGE, read_struct, read_word
 
@@ -251,10 +252,10 @@ class InlineEngine:
                 return None
             if from_runtime and not self._can_retry(position):
                 return None
-            names = (*REGISTERS, "eflags") if from_runtime else ("rsp",)
+            names = (*arch.REGISTERS, "eflags") if from_runtime else ("rsp",)
             values = {name: frame.register(name) for name in names}
         for number, place in position.saved.items():
-            values[REGISTERS[number]] = read_word(self._host, values["rsp"] + place)
+            values[arch.REGISTERS[number]] = read_word(self._host, values["rsp"] + place)
         values |= {"rsp": values["rsp"] + position.sp_offset, "rip": position.original}
         if from_runtime:
             values["eflags"] &= ~_TRAP_FLAG
@@ -375,7 +376,7 @@ class InlineEngine:
             frame = next(frames)
             for number, scale in ((site.base, 1), (site.index, site.scale)):
                 if number != patch.NO_REGISTER:
-                    address += frame.register(REGISTERS[number]) * scale
+                    address += frame.register(arch.REGISTERS[number]) * scale
         address &= _WORD
         heap = HeapState.open(self._host) if in_heap(address) and version_of(address) else None
         return heap is not None and heap.may_be_bad(address, site.size)

@@ -10,6 +10,7 @@ from contextlib import closing
 from functools import cache, partial
 from typing import NamedTuple
 
+from adidbg import arch
 from adidbg.abi.layout import pack, size_of
 from adidbg.abi.pools import STACK_ARGUMENTS, WRAPPER, WrappedCall
 from adidbg.elf.demangle import demangle
@@ -17,9 +18,7 @@ from adidbg.elf.image import Image
 from adidbg.errors import AdidbgError, MissingMemory
 from adidbg.heap.evidence import LoadedModule
 from adidbg.heap.state import HeapState
-from adidbg.host import REGISTERS, Host
-
-ARGUMENT_REGISTERS = ("rdi", "rsi", "rdx", "rcx", "r8", "r9")
+from adidbg.host import Host
 
 _RUNTIME_MODULE = 1
 # A size this large that is also a readable address is taken for a pointer given by mistake.
@@ -107,13 +106,16 @@ class PoolHooks:
         with closing(self._host.frames(thread)) as frames:
             frame = next(frames)
             rsp = frame.register("rsp")
-            size = allocator.size or frame.register(ARGUMENT_REGISTERS[allocator.size_argument - 1])
+            size = allocator.size or frame.register(arch.ARGUMENTS[allocator.size_argument - 1])
         (returns_to,) = struct.unpack("<Q", self._host.read(rsp, 8))
         if returns_to in self._runtime:
             return
         pointer = 0
         if name == allocator.free:
-            size, pointer = 0, REGISTERS.index(ARGUMENT_REGISTERS[allocator.pointer_argument - 1])
+            size, pointer = (
+                0,
+                arch.REGISTERS.index(arch.ARGUMENTS[allocator.pointer_argument - 1]),
+            )
         elif not allocator.size and size >= _LOWEST_ADDRESS and self._read(size, 1):
             raise AdidbgError(
                 f"argument {allocator.size_argument} of {name} is an address, so nothing is marked",

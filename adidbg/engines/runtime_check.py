@@ -4,13 +4,14 @@ import struct
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from adidbg import arch
 from adidbg.abi.layout import pack
 from adidbg.abi.patch import NO_REGISTER, RED_ZONE, Site
 from adidbg.abi.services import SERVICES, SUSPICION_SIZE, Services, Suspicion
 from adidbg.arch.x86_64.access import Access
 from adidbg.control import Control
 from adidbg.engines.inline import InlineEngine
-from adidbg.host import REGISTERS, Host
+from adidbg.host import Host
 from adidbg.target import read_struct
 
 WORD = (1 << 64) - 1
@@ -39,7 +40,7 @@ class RuntimeCheck:
         self.close = host.add_breakpoint(self._entry, lambda thread: None)
 
     def registers(self, thread: int) -> list[int]:
-        return [self._control.register(thread, name) for name in REGISTERS]
+        return [self._control.register(thread, name) for name in arch.REGISTERS]
 
     def send(self, thread: int, candidate: Candidate) -> None:
         """Once resumed, the thread visits the runtime and comes back to where it is now."""

@@ -12,6 +12,7 @@ from functools import partial
 from itertools import islice, takewhile
 from time import monotonic
 
+from adidbg import arch
 from adidbg.abi.layout import offset_of, size_of
 from adidbg.abi.patch import (
     COLD_RETURN,
@@ -34,7 +35,6 @@ from adidbg.engines.runtime_check import Candidate, DebuggerEngine, address_of
 from adidbg.errors import AdidbgError
 from adidbg.heap.address import in_heap
 from adidbg.heap.state import HeapState
-from adidbg.host import REGISTERS
 from adidbg.target import read_struct, read_word
 
 _SLOTS = range(GATE + size_of(Gate), GATE + size_of(Gate) + 8 * len(Routine), 8)
@@ -276,7 +276,7 @@ class StepEngine(DebuggerEngine):
             return any(in_heap(self._control.register(thread, name)) for name in ("rdi", "rsi"))
         used = {access.base, access.index} - {NO_REGISTER}
         address = address_of(
-            access, {n: self._control.register(thread, REGISTERS[n]) for n in used}
+            access, {n: self._control.register(thread, arch.REGISTERS[n]) for n in used}
         )
         return self._heap.may_be_bad(address, access.size)
 
@@ -362,7 +362,8 @@ class StepEngine(DebuggerEngine):
     def _is_return_address(self, pc: int) -> bool:
         """With no unwind tables a debugger guesses, and a trap in data would change the data."""
         regions = (self._inline.region_at(pc - 1), self._inline.region_at(pc - 3))
-        return self._code.follows_call(pc) or any(e and pc <= e.return_address for e in regions)
+        in_region = any(each and pc <= each.return_address for each in regions)
+        return in_region or arch.follows_call(self._host.read, pc)
 
     def _run_in_loader(self, thread: int, exits: dict[int, int]) -> None:
         self._threads[thread].in_loader = True

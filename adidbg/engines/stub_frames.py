@@ -6,13 +6,14 @@ A stub is shown as a function without source, called from its region and returni
 import struct
 from collections.abc import Iterator
 
+from adidbg import arch
 from adidbg.patch.loaded import PatchedModule, Position
 
 SYMBOL = "adi_check"
 
 # DWARF's numbers, in the order of the instruction encoding.
-_REGISTERS = (0, 2, 1, 3, 7, 6, 4, 5, *range(8, 16))
-_RSP, _RIP, _FLAGS = 7, 16, 49
+_REGISTERS = [arch.DWARF_NUMBERS[name] for name in arch.REGISTERS]
+_RSP, _RIP, _FLAGS = (arch.DWARF_NUMBERS[name] for name in (arch.SP, arch.PC, arch.FLAGS_REGISTER))
 _ADVANCE_LOC4, _SAME_VALUE, _DEF_CFA, _OFFSET_SF, _VAL_EXPRESSION = 0x04, 0x08, 0x0C, 0x11, 0x16
 _OP_CONST8U = 0x0E
 _FILE_HEADER = struct.Struct("<16sHHIQQQIHHHHHH")

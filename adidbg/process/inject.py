@@ -9,7 +9,8 @@ import struct
 import time
 from collections.abc import Sequence
 
-from adidbg.abi.inject import CONTEXT_ORDER, Interruption, Task
+from adidbg import arch
+from adidbg.abi.inject import Interruption, Task
 from adidbg.abi.patch import RED_ZONE
 from adidbg.errors import AdidbgError
 from adidbg.process import procfs, ptrace
@@ -24,7 +25,8 @@ _RESTARTS = {
     ptrace.ERESTARTNOHAND: Interruption.ENDS_CALL,
     ptrace.ERESTART_RESTARTBLOCK: Interruption.ENDS_CALL,
 }
-_FRAME = (*CONTEXT_ORDER[:-2], "eflags", "rip")
+# A diverted thread's stack pointer points at its signal mask and then these; the red zone is next.
+_FRAME = (*arch.CONTEXT_REGISTERS[:-2], "eflags", "rip")
 # glibc lets no program block this signal; the runtime does while it holds a lock.
 _LOCK_HOLDERS_BLOCK = 1 << 33 - 1
 _SETTLE_SECONDS = 10

@@ -9,7 +9,8 @@ import time
 from collections.abc import Iterable, Mapping
 from enum import Enum, IntEnum, auto
 
-from adidbg.elf.notes import REGISTER_NAMES, REGISTER_SET
+from adidbg import arch
+from adidbg.elf.notes import REGISTER_SET
 from adidbg.errors import AdidbgError
 from adidbg.process import procfs
 from adidbg.target import read_process
@@ -156,7 +157,7 @@ class Thread:
     def registers(self) -> dict[str, int]:
         buffer = ctypes.create_string_buffer(REGISTER_SET.size)
         _ptrace(_Request.GETREGS, self.tid, 0, buffer)
-        return dict(zip(REGISTER_NAMES, REGISTER_SET.unpack(buffer.raw), strict=True))
+        return dict(zip(arch.KERNEL_REGISTERS, REGISTER_SET.unpack(buffer.raw), strict=True))
 
     def register_set(self, note_type: int) -> bytes:
         """As a core's note of this type has it."""
@@ -166,7 +167,7 @@ class Thread:
         return buffer.raw[: vector[1]]
 
     def set_registers(self, values: Mapping[str, int]) -> None:
-        data = REGISTER_SET.pack(*(values[name] % _WORD for name in REGISTER_NAMES))
+        data = REGISTER_SET.pack(*(values[name] % _WORD for name in arch.KERNEL_REGISTERS))
         _ptrace(_Request.SETREGS, self.tid, 0, data)
 
     def signal_mask(self) -> int:

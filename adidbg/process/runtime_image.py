@@ -10,9 +10,9 @@ import struct
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Protocol
 
+from adidbg import arch
 from adidbg.abi import state
 from adidbg.abi.inject import (
-    CONTEXT_ORDER,
     INJECTED_RUNTIME,
     ORDER,
     ORDER_MAGIC,
@@ -31,7 +31,7 @@ from adidbg.process import procfs
 from adidbg.target import PAGE, Target, read_struct, read_word
 
 _WORD = struct.Struct("<Q")
-_CONTEXT = struct.Struct(f"<{len(CONTEXT_ORDER)}Q")
+_CONTEXT = struct.Struct(f"<{len(arch.CONTEXT_REGISTERS)}Q")
 _R_DEBUG = struct.Struct("<i4xQQi")  # version, map, hook, state
 _COMMAND_LIMIT = 8 << 10
 _ALL_ACCESS = 7
@@ -218,7 +218,7 @@ class Implant:
     def write_order(
         self, task: Task, threads: Sequence[Mapping[str, int]], start: Start | None
     ) -> int:
-        """`threads` have CONTEXT_ORDER, fs_base and perhaps resumed_call. Returns the round."""
+        """`threads` have their registers, and perhaps `resumed_call`. Returns the round."""
         data = bytearray()
 
         def append(part: bytes) -> int:
@@ -268,10 +268,10 @@ class Implant:
         """The pc at which a thread is to go on, once the order has been carried out."""
         guests = read_word(self._memory, ORDER + offset_of(Order, "guests"))
         guest = unpack(Guest, self._memory.read(guests + index * size_of(Guest), size_of(Guest)))
-        return int(_CONTEXT.unpack(guest.registers)[CONTEXT_ORDER.index("rip")])
+        return int(_CONTEXT.unpack(guest.registers)[arch.CONTEXT_REGISTERS.index("rip")])
 
     def _guest(self, thread: Mapping[str, int]) -> Guest:
-        context = _CONTEXT.pack(*(thread[name] for name in CONTEXT_ORDER))
+        context = _CONTEXT.pack(*(thread[name] for name in arch.CONTEXT_REGISTERS))
         return Guest(context, thread["fs_base"], thread.get("resumed_call", 0))
 
     def _slots(self) -> list[int]:

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import islice, pairwise
 
+from adidbg import arch
 from adidbg.abi import journal
 from adidbg.abi.journal import Tag
 from adidbg.abi.launch import Farewell, Halt
@@ -20,7 +21,6 @@ from adidbg.heap.records import decode_strings, encode_record
 from adidbg.heap.roots import MachineFrame, Snapshot, ThreadStack
 from adidbg.heap.stacks import StackResolver, by_address
 from adidbg.heap.state import HeapState
-from adidbg.host import KEPT_BY_CALLS, REGISTERS
 from adidbg.model import Leak
 from adidbg.process.memory import LiveProcess
 from adidbg.render.json import leak_json
@@ -58,8 +58,8 @@ def _halts(process: LiveProcess, address: int) -> Iterator[tuple[int, Halt]]:
 
 
 def _frame(halt: Halt) -> MachineFrame:
-    values = struct.unpack(f"<{len(REGISTERS)}Q", halt.registers)
-    return MachineFrame(halt.pc, dict(zip(REGISTERS, values, strict=True)))
+    values = struct.unpack(f"<{len(arch.REGISTERS)}Q", halt.registers)
+    return MachineFrame(halt.pc, dict(zip(arch.REGISTERS, values, strict=True)))
 
 
 class LeakSearch:
@@ -137,7 +137,7 @@ class LeakSearch:
                 and variables
                 and variables.function(state.pc - 1 - module.info.bias) in _EXITS
             ):
-                kept = {n: v for n, v in caller.registers.items() if n in KEPT_BY_CALLS}
+                kept = {n: v for n, v in caller.registers.items() if n in arch.CALLEE_SAVED}
                 frame = MachineFrame(caller.pc, kept)
         return frame
 

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 from iced_x86 import Code, Decoder, FlowControl, Instruction, OpKind, Register
 
 from adidbg.arch.x86_64.access import Access, classify
-
-LONGEST = 15
+from adidbg.arch.x86_64.patterns import LONGEST_INSTRUCTION
 
 _NAMES = {
     number: name.lower()
@@ -76,7 +75,7 @@ def last_before(code: bytes, end: int) -> Decoded | None:
     """
     start = end - len(code)
     votes: Counter[int] = Counter()
-    for skipped in range(min(len(code), 2 * LONGEST)):
+    for skipped in range(min(len(code), 2 * LONGEST_INSTRUCTION)):
         *_, last = Decoder(64, code[skipped:], ip=start + skipped)
         if not last.is_invalid:
             votes[last.ip] += 1

@@ -9,9 +9,7 @@ from iced_x86 import Code, Decoder, Instruction, Mnemonic, OpKind, Register
 from adidbg.arch.x86_64.access import displacement_of
 from adidbg.arch.x86_64.decode import Op
 from adidbg.arch.x86_64.flow import NEXT
-from adidbg.arch.x86_64.registers import DWARF_RBP, RBP, RSP, mask_of
-from adidbg.elf.frame_rules import RIP as DWARF_RIP
-from adidbg.elf.frame_rules import RSP as DWARF_RSP
+from adidbg.arch.x86_64.registers import DWARF_RBP, DWARF_RIP, DWARF_RSP, RBP, RSP, mask_of
 
 _WORD = 8
 _POINTERS = mask_of(RSP, RBP)

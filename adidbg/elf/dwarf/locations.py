@@ -4,13 +4,10 @@ import struct
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
+from adidbg import arch
 from adidbg.elf.dwarf.codes import At, Form
 from adidbg.elf.dwarf.encoding import ADDRESS_SIZE, fixed, sleb, uleb
 from adidbg.elf.dwarf.units import Entry, Unit
-
-# By DWARF's numbers.
-REGISTER_NAMES = ["rax", "rdx", "rcx", "rbx", "rsi", "rdi", "rbp", "rsp"]
-REGISTER_NAMES += (f"r{n}" for n in range(8, 16))
 
 _ADDR, _REG0, _BREG0, _FBREG, _PIECE, _CFA = 0x03, 0x50, 0x70, 0x91, 0x93, 0x9C
 _ADDRX, _GNU_ADDR_INDEX = 0xA1, 0xFB
@@ -60,10 +57,10 @@ def pieces(variable: Entry, machine: Machine, attribute: int = At.LOCATION) -> I
         register, base, distance = None, None, 0
         operation = code[at]
         at += operation != _PIECE
-        if _REG0 <= operation < _REG0 + len(REGISTER_NAMES):
-            register = REGISTER_NAMES[operation - _REG0]
-        elif _BREG0 <= operation < _BREG0 + len(REGISTER_NAMES):
-            base = machine.registers.get(REGISTER_NAMES[operation - _BREG0])
+        if _REG0 <= operation < _REG0 + len(arch.REGISTERS):
+            register = arch.DWARF_NAMES[operation - _REG0]
+        elif _BREG0 <= operation < _BREG0 + len(arch.REGISTERS):
+            base = machine.registers.get(arch.DWARF_NAMES[operation - _BREG0])
             distance, at = sleb(code, at)
         elif operation == _FBREG:
             base = machine.frame_base

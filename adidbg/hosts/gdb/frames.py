@@ -13,7 +13,7 @@ import gdb
 import gdb.unwinder
 from gdb.FrameDecorator import FrameDecorator
 
-from adidbg.host import REGISTERS
+from adidbg import arch
 from adidbg.hosts.gdb.front_end import SPEAKS_MI
 from adidbg.hosts.gdb.host import WORD, stack
 from adidbg.hosts.gdb.output import guarded
@@ -49,9 +49,9 @@ def _unwind(frame: gdb.PendingFrame) -> gdb.UnwindInfo | None:
 
     real_rsp = int(frame.read_register("rsp"))
     rsp = real_rsp + position.sp_offset
-    caller = {name: frame.read_register(name) for name in (*REGISTERS, "eflags")}
+    caller = {name: frame.read_register(name) for name in (*arch.REGISTERS, "eflags")}
     for number, place in position.saved.items():
-        caller[REGISTERS[number]] = word(read_word(process.host, real_rsp + place))
+        caller[arch.REGISTERS[number]] = word(read_word(process.host, real_rsp + place))
     if position.region and not position.is_tail_call:
         entry = position.region.stub_for(position.region.start)
         caller |= {"rip": word(position.region.return_address), "rsp": word(rsp)}

@@ -11,12 +11,12 @@ import signal
 import struct
 from collections.abc import Collection
 
-from adidbg.elf.notes import REGISTER_NAMES
+from adidbg import arch
 
 _PEEKUSER, _POKEUSER, _CONT = 3, 6, 7
 _GETSIGINFO, _GETSIGMASK, _SETSIGMASK = 0x4202, 0x420A, 0x420B
 _ANY_THREAD = 0x4000_0000  # __WALL
-_PC = 8 * REGISTER_NAMES.index("rip")
+_PC = arch.WORD_SIZE * arch.KERNEL_REGISTERS.index(arch.PC)
 _BREAKPOINT = b"\xcc"  # int3
 _SIGINFO_SIZE = 128
 _STEPPED = (signal.SIGTRAP, 2)  # TRAP_TRACE

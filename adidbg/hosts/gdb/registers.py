@@ -4,12 +4,13 @@ from contextlib import suppress
 
 import gdb
 
-from adidbg.elf.notes import REGISTER_NAMES, Note, Signal, notes_of_thread
+from adidbg import arch
+from adidbg.elf.notes import Note, Signal, notes_of_thread
 
 
 def thread_notes() -> list[Note]:
     frame = gdb.newest_frame()
-    registers = {name: int(frame.read_register(name)) for name in REGISTER_NAMES}
+    registers = {name: int(frame.read_register(name)) for name in arch.KERNEL_REGISTERS}
     halves = (frame.read_register(f"xmm{n}")["v2_int64"] for n in range(16))
     vectors = b"".join(
         int(each[half]).to_bytes(8, "little", signed=True) for each in halves for half in (0, 1)

@@ -6,7 +6,8 @@ from contextlib import suppress
 
 import lldb
 
-from adidbg.elf.notes import REGISTER_NAMES, Note, Signal, notes_of_thread
+from adidbg import arch
+from adidbg.elf.notes import Note, Signal, notes_of_thread
 from adidbg.errors import MissingMemory
 from adidbg.target import Target, read_word
 
@@ -40,7 +41,7 @@ def thread_notes(target: Target, thread: lldb.SBThread) -> list[Note]:
     frame, tid = thread.GetFrameAtIndex(0), thread.GetThreadID()
     registers = {
         name: frame.FindRegister("rflags" if name == "eflags" else name).GetValueAsUnsigned(0)
-        for name in REGISTER_NAMES
+        for name in arch.KERNEL_REGISTERS
     }
     registers["fs_base"] = registers["fs_base"] or _control_block(target, tid)
     data = (frame.FindRegister(f"xmm{number}").GetData() for number in range(16))

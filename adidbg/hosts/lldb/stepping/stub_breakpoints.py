@@ -12,13 +12,12 @@ them by itself, as it does at the breakpoints of its own steps.
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from functools import partial
 
 import lldb
 
+from adidbg import arch
 from adidbg.engines.unpatch import Step
-from adidbg.errors import MissingMemory
 from adidbg.hosts.lldb.breakpoints import breakpoints_of
 from adidbg.hosts.lldb.host import WORD
 from adidbg.hosts.lldb.processes import LldbProcess
@@ -26,7 +25,6 @@ from adidbg.hosts.lldb.stepping.reach import StepReach
 from adidbg.patch.loaded import PatchedRegion
 
 _LONGEST_STUB = 1024
-_DIRECT_CALL, _INDIRECT_CALL = 0xE8, 0xFF
 
 
 class StubBreakpoints:
@@ -119,13 +117,7 @@ class StubBreakpoints:
     def _may_follow_call(self, region: PatchedRegion) -> bool:
         if before := region.module.region_at(region.start - 1):
             return before.ends_in_call
-        with suppress(MissingMemory):
-            code = self.process.host.read(region.start - 7, 7)
-            return code[-5] == _DIRECT_CALL or any(
-                code[-size] == _INDIRECT_CALL and code[1 - size] >> 3 & 7 == 2
-                for size in (2, 3, 4, 6, 7)
-            )
-        return False
+        return arch.follows_call(self.process.host.read, region.start)
 
     def _stub(self, region: PatchedRegion) -> list[int]:
         if region not in self._instructions:
