@@ -4,7 +4,7 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from adidbg.abi.launch import SETTINGS_VARIABLE, Option, Settings
+from adidbg.abi.launch import SETTINGS_VARIABLE, OptionFlag, Settings
 from adidbg.abi.layout import pack
 from adidbg.patch.variant import Checks, Variant, fast_pext
 
@@ -57,15 +57,17 @@ class Config(NamedTuple):
 
     def settings(self, link: Settings, directory: str, prefix: str) -> str:
         """The value of the runtime's variable. `link` has the fields that are not choices."""
-        options = link.options | (Option.ZEROFILL if self.zerofill else 0)
-        options |= Option.LEAKS if self.leaks else 0
-        options |= Option.VERDICTS if self.asks_actions else 0
+        options = link.options | (OptionFlag.ZEROFILL if self.zerofill else 0)
+        options |= OptionFlag.LEAKS if self.leaks else 0
+        options |= OptionFlag.ASK_ON_ERROR if self.asks_actions else 0
         if self.needs_debugger:
-            options |= Option.DRIVEN
+            options |= OptionFlag.HEADLESS
         if self.guards:
-            options |= Option.GUARD | (Option.GUARD_BEFORE if self.guard_side == "before" else 0)
+            options |= OptionFlag.GUARD | (
+                OptionFlag.GUARD_BEFORE if self.guard_side == "before" else 0
+            )
         settings = link._replace(
-            options=options | (Option.WRITES_ONLY if self.checks is Checks.WRITES else 0),
+            options=options | (OptionFlag.WRITES_ONLY if self.checks is Checks.WRITES else 0),
             frames=self.frames,
             history=self.history,
             quarantine=self.quarantine,

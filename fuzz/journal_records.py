@@ -29,7 +29,7 @@ def real_records() -> list[JournalEntry]:
 
 def encoded(entry: JournalEntry, payload: bytes) -> bytes:
     padded = payload + bytes(-len(payload) % 8)
-    fields = entry.tag, len(payload), entry.pid, entry.image, checksum(padded)
+    fields = entry.type, len(payload), entry.pid, entry.image, checksum(padded)
     return pack(journal.Record(journal.RECORD_MAGIC, *fields)) + padded
 
 
@@ -41,7 +41,7 @@ def changed(original: bytes, data: bytes) -> bytes:
 
 
 ENTRIES = real_records()
-if not any(entry.tag == journal.Tag.ERROR for entry in ENTRIES):
+if not any(entry.type == journal.RecordType.ERROR for entry in ENTRIES):
     sys.exit("the sample's error was not recorded")
 
 

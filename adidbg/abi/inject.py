@@ -1,6 +1,6 @@
 """How the runtime is put into a process that no dynamic loader gave it to, and is given orders.
 
-One mapping holds an Order, what that points to, and then the runtime's own segments.
+One mapping holds an InjectRequest, what that points to, and then the runtime's own segments.
 """
 
 from enum import IntEnum
@@ -8,9 +8,9 @@ from typing import Annotated, NamedTuple
 
 from adidbg.abi.layout import U32, U64
 
-ORDER = 0x3DF_FF00_0000
-INJECTED_RUNTIME = ORDER + (8 << 20)
-ORDER_MAGIC = 0x3152_4452_4F49_4441  # "ADIORDR1"; set once the runtime's image is whole
+INJECT_REQUEST = 0x3DF_FF00_0000
+INJECTED_RUNTIME = INJECT_REQUEST + (8 << 20)
+INJECT_MAGIC = 0x3152_4452_4F49_4441  # "ADIORDR1"; set once the runtime's image is whole
 SLOT_IS_READ_ONLY = 1  # added to its address
 
 
@@ -27,25 +27,25 @@ class Outcome(IntEnum):
     NO_MALLOC = 3  # the C library's patch did not go in
 
 
-class Order(NamedTuple):
-    """At ORDER. A thread sent for another round than this goes straight back to the program."""
+class InjectRequest(NamedTuple):
+    """At INJECT_REQUEST. A thread sent for another round goes straight back to the program."""
 
     magic: U64
     round: U64  # written last
     task: U32
     outcome: U32
     arrived: U32
-    guest_count: U32
-    guests: U64  # a Guest for each thread, the main one first
+    thread_count: U32
+    threads: U64  # a HeldThread for each thread, the main one first
     start_stack: U64  # argc, argv, the environment and auxv, as the kernel lays them out
     program_bias: U64
     slots: U64  # a U64 for each word that the loader may have bound to a string routine
     slot_count: U64
-    watcher: U32  # the adidbg that reads the reports, by its own pid
-    watched: U32  # the process, as that knows it; a forked child has a copy of all this
+    monitor: U32  # the adidbg that reads the reports, by its own pid
+    monitored: U32  # the process, as that knows it; a forked child has a copy of all this
 
 
-class Guest(NamedTuple):
+class HeldThread(NamedTuple):
     """Where a thread goes on. The runtime moves a pc that its edits have made unsafe."""
 
     registers: Annotated[bytes, "136s"]  # arch.CONTEXT_REGISTERS

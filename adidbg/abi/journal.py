@@ -11,7 +11,7 @@ RECORD_LIMIT = 1 << 16
 LINES_AROUND = 4
 
 
-class Tag(IntEnum):
+class RecordType(IntEnum):
     """What a record's payload is."""
 
     START = 1  # a program began; its arguments, each ended by NUL
@@ -19,13 +19,13 @@ class Tag(IntEnum):
     ERROR = 3  # Error, then records: one each of COMMAND and LINES, any of BLOCK, STACK, MODULE
     COUNT = 4  # Count; written at powers of two, and when the process ends or execs
     TALLY = 5  # U64: blocks that this image has allocated so far; written like COUNT
-    NOTE = 6  # Note
+    NOTE = 6  # NoteRecord
     EXEC = 7  # the path about to be executed; a START of the same pid follows if it is checked
     EXEC_FAILED = 8  # empty
     COMMAND = 9  # as START
     LINES = 10  # table entries from LINES_AROUND before the bad byte's line to as many after
-    BLOCK = 11  # Block
-    STACK = 12  # Frames, then U64 frames as in state.Stack
+    BLOCK = 11  # BlockRecord
+    STACK = 12  # Frames, then U64 frames as in state.StackHeader
     # adidbg writes these itself, while a process waits at its exit.
     LEAK = 24  # JSON, as in a report
     SEARCHED = 25  # empty if the search for leaks was made, or else why it was not
@@ -35,7 +35,7 @@ class Record(NamedTuple):
     """Followed by `size` bytes of payload, then zeros up to a multiple of 8."""
 
     magic: U32
-    tag: U32
+    type: U32
     size: U32
     pid: U32
     image: U64  # random, and new after each fork and exec
@@ -52,7 +52,7 @@ class Operation(IntEnum):
 
 class Via(IntEnum):
     INSTRUCTION = 0
-    ROUTINE = 1  # `detail` is a patch.Routine; the stack starts at its caller
+    INTERCEPTOR = 1  # `detail` is a patch.Interceptor; the stack starts at its caller
     SYSCALL = 2  # `detail` is its number
     # An instruction faulted on a page, and the size of its access is not known. If `detail` is 1
     # it is in no module, and the stack starts at the nearest return address into one.
@@ -83,7 +83,7 @@ class BlockFlag(IntFlag):
     PROTECTED = 2  # the access is within it, and is an error only for this reason
 
 
-class Block(NamedTuple):
+class BlockRecord(NamedTuple):
     """A block that may explain an error.
 
     An error has: every remembered block of the bad byte's slot; the newest block of `base`'s slot;
@@ -113,18 +113,18 @@ class Count(NamedTuple):
 class Notice(IntEnum):
     NO_ADDRESS_SPACE = 1  # the runtime could not start; `value` is the errno
     HEAP_FULL = 2  # a block of `value` bytes went to the C library's allocator, unchecked
-    TABLE_DISPLACED = 3  # the program mapped memory at `value`, so inline checks are off
+    SHADOW_DISPLACED = 3  # the program mapped memory at `value`, so inline checks are off
     THREAD_NOT_STOPPED = 4  # a fork copied the heap while a thread ran
     ERRORS_DROPPED = 5  # more than `value` distinct errors
     STACKS_DROPPED = 6  # the store of stacks is full
     FILTER_TOO_LONG = 7  # a seccomp filter of over `value` instructions applies to the runtime too
-    POOL_UNSTAMPED = 20  # `value` is the first pools.Unstamped reason
+    POOL_UNTAGGED = 20  # `value` is the first pools.Untagged reason
     NOT_PROTECTED = 21  # `value` is the first pools.Refusal
     GUARD_BUDGET = 22  # past `value` blocks, new ones get no guard pages
     POOL_FORKED = 23
     SHADOW_STACK = 29  # the process had one, and was ended
 
 
-class Note(NamedTuple):
+class NoteRecord(NamedTuple):
     notice: U64
     value: U64

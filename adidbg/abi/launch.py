@@ -12,7 +12,7 @@ from adidbg.abi.layout import U32, U64
 # The runtime looks for a file's patch at the cache prefix plus "DEV-INODE-SIZE-CTIME_NS", each in
 # lower-case hexadecimal. With an empty prefix, or without a sound patch there, it asks adidbg.
 SETTINGS_VARIABLE = "ADIDBG_SETTINGS"
-# Under Option.UNATTENDED it first tries the run folder, a slash and this prefix.
+# Under OptionFlag.UNATTENDED it first tries the run folder, a slash and this prefix.
 FOLDER_PATCHES = "patches/"
 ONLY_LIMIT = 4000  # bytes of globs
 MAX_FRAMES = 64  # in a stack
@@ -23,7 +23,7 @@ FIRST_PROCESS = 0xFFFF_FFFE
 RESERVATION = (1 << 42) + (1 << 37) + (1 << 32)
 
 
-class Option(IntFlag):
+class OptionFlag(IntFlag):
     DEBUGGER = 1  # call the debugger's hooks, and leave fatal signals to it
     WRITES_ONLY = 2
     HIDDEN = 4  # the runtime put its variables back at an exec, so the program must not see them
@@ -31,14 +31,14 @@ class Option(IntFlag):
     ZEROFILL = 0x100
     UNATTENDED = 0x200  # no adidbg listens
     LEAKS = 0x400  # ask for a search at exit
-    DRIVEN = 0x800  # a debugger that nobody is at writes the edits, and wants no other hook
+    HEADLESS = 0x800  # a debugger that nobody is at writes the edits, and wants no other hook
     GUARD = 0x1000
     GUARD_BEFORE = 0x2000
-    VERDICTS = 0x10_0000  # ask for one after each new error
+    ASK_ON_ERROR = 0x10_0000  # ask for one after each new error
 
 
 class Settings(NamedTuple):
-    options: U32  # Option
+    options: U32  # OptionFlag
     only_pid: U32  # if not 0, no other process is checked
     uid: U32  # of the adidbg that listens
     frames: U32 = 0  # kept per allocation and free, up to MAX_FRAMES
@@ -62,23 +62,23 @@ class Ask(IntEnum):
     # is one byte, sent once adidbg traces it and so can put the runtime in.
     FOLLOW = 8
     # The payload is a Query, about an error that the journal has. The answer is an Action.
-    VERDICT = 16
-    # The payload is a Farewell, with a descriptor of the process's memory if it could open one.
+    ACTION = 16
+    # The payload is a ExitState, with a descriptor of the process's memory if it could open one.
     # The answer is one byte, sent once the outcome is in the journal.
     LEAKS = 24
 
 
-class Farewell(NamedTuple):
+class ExitState(NamedTuple):
     """A process is about to exit, and its threads wait."""
 
-    halts: U64  # the address of the first Halt
+    threads: U64  # the address of the first StoppedThread
     own: U64  # that of the exiting thread's
     inherited: U64  # blocks up to this serial number came from the parent, by a fork
     pid: U32
     all_stopped: U32
 
 
-class Halt(NamedTuple):
+class StoppedThread(NamedTuple):
     next: U64
     pc: U64
     serial: U64  # in the allocator, the thread's newest block, which may have no pointer yet

@@ -9,12 +9,12 @@ from typing import Annotated, NamedTuple
 from adidbg.abi.layout import I32, U8, U16, U32, U64
 
 # These lie below 2 GiB so that a check reaches them with a 32-bit displacement.
-GATE = 0x7FF0_0000
-VERDICTS = 0x7FF1_0000
-TABLE = 0x7FFF_0000
+DISPATCH = 0x7FF0_0000
+CHECK_TABLE = 0x7FF1_0000
+SHADOW = 0x7FFF_0000
 
 # A check of `size` <= 64 bytes at `address` suspects it if this byte is not zero:
-#     VERDICTS[pext(address, tag_mask) + TABLE[pext(address, line_mask)] + size]
+#     CHECK_TABLE[pext(address, tag_mask) + SHADOW[pext(address, line_mask)] + size]
 # So an access that ends within 64 bytes of its base can be checked by looking up the base.
 # Without BMI2, the first term is (address & plain_tag_mask) * 0x40000001 >> 30.
 # The masks are read from the gate: zeroing them turns every check off.
@@ -23,8 +23,8 @@ TAG_MASK = 0x7FF << 36 | 63
 PLAIN_TAG_MASK = 0x1FF << 38 | 63
 
 
-class Gate(NamedTuple):
-    """At GATE, followed by a U64 code address for each Routine."""
+class DispatchTable(NamedTuple):
+    """At DISPATCH, followed by a U64 code address for each Interceptor."""
 
     line_mask: U64
     tag_mask: U64
@@ -32,7 +32,7 @@ class Gate(NamedTuple):
     slow_path: U64
 
 
-class Routine(IntEnum):
+class Interceptor(IntEnum):
     """A function that the runtime takes over, by `lea r9, [the original]; jmp [its gate slot]`."""
 
     MALLOC = 0
@@ -121,7 +121,7 @@ class Routine(IntEnum):
 
     @property
     def is_string(self) -> bool:
-        return Routine.MEMCPY <= self <= Routine.WCSNCAT
+        return Interceptor.MEMCPY <= self <= Interceptor.WCSNCAT
 
 
 PATCH_MAGIC = 0x3148_4354_5049_4441  # "ADIPTCH1"
@@ -152,7 +152,7 @@ class PatchHeader(NamedTuple):
     fixup_count: U32
     rows: U32  # Row, by stub offset
     row_count: U32
-    regions: U32  # Region, by address; only in straight patches
+    regions: U32  # PatchRegion, by address; only in straight patches
     region_count: U32
     sites: U32
     checked: U32
@@ -205,23 +205,23 @@ ROW_LINEAR = 0x80
 
 
 class Row(NamedTuple):
-    """From this stub offset to the next row's, the program is about to execute `home`.
+    """From this stub offset to the next row's, the program is about to execute `original`.
 
     `shift` is how many words rsp is below the program's; with ROW_LINEAR added, the row is a
-    byte-for-byte copy and `home` advances with the pc. The program's value of register `saved[i]`
-    is at rsp + 8 * i if rsp is shifted, and otherwise at rsp - RED_ZONE + 8 * i.
+    byte-for-byte copy and `original` advances with the pc. The program's value of register
+    `saved[i]` is at rsp + 8 * i if rsp is shifted, and otherwise at rsp - RED_ZONE + 8 * i.
 
-    `home` never decreases from row to row, and the first row of each `home` has no shift. Stubs
-    that stand for no instruction come last, in one row whose `home` is NO_HOME.
+    `original` never decreases from row to row, and the first row of each has no shift. Stubs
+    that stand for no instruction come last, in one row whose `original` is NO_ORIGINAL.
     """
 
     stub: U32
-    home: U32
+    original: U32
     shift: U8
     saved: Annotated[bytes, "3s"]
 
 
-NO_HOME = 0xFFFF_FFFF
+NO_ORIGINAL = 0xFFFF_FFFF
 
 
 class SiteKind(IntEnum):
@@ -231,7 +231,7 @@ class SiteKind(IntEnum):
     REP_STOS = 3
     REP_CMPS = 4  # `mask` is 1 for repe and 0 for repne
     REP_SCAS = 5  # likewise
-    SYSCALL = 6  # if the runtime makes the call itself, the program goes on at `home` + 2
+    SYSCALL = 6  # if the runtime makes the call itself, the program goes on at `original` + 2
 
 
 MASK_OPMASK = 0x10  # + the number of the k register
@@ -249,9 +249,9 @@ COLD_SITE = 20
 
 
 class Site(NamedTuple):
-    """An access of `size` bytes at base + index * scale + displacement, by the code at `home`."""
+    """An access of `size` bytes at base + index * scale + displacement, made at `original`."""
 
-    home: U32
+    original: U32
     displacement: I32
     size: U16
     kind: U8
@@ -265,18 +265,18 @@ class Site(NamedTuple):
 
 
 class RegionFlag(IntFlag):
-    FOREIGN_HOLE = 1  # its hop lands in another source line; the region is one instruction
-    ROUTINE = 2  # a function's entry, whose stub goes to the runtime and not back
+    FOREIGN_ISLAND = 1  # its hop lands in another source line; the region is one instruction
+    INTERCEPTED = 2  # a function's entry, whose stub goes to the runtime and not back
     CALL = 4  # it ends with a displaced call, which returns to its end
     IRREGULAR = 8  # it is a displaced jump, or moves rsp before its last instruction
     ACROSS_LINES = 16  # it covers a line-table row
 
 
-class Region(NamedTuple):
+class PatchRegion(NamedTuple):
     """Straight-line instructions replaced by a jump to a stub, which ends by jumping past them."""
 
     address: U32
     length: U16
     flags: U16  # RegionFlag
     stub: U32  # stub offset
-    hole: U32  # address of the five-byte jump that its two-byte hop leads to, or 0
+    island: U32  # address of the five-byte jump that its two-byte hop leads to, or 0

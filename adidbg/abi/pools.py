@@ -8,21 +8,21 @@ from adidbg.abi.layout import U32, U64
 # Users' binaries keep the header that they were built with, so this part never changes. `adi.h`
 # calls getpid with PROBE and its own protocol number as arguments. The kernel answers with a pid;
 # a runtime that speaks that protocol answers with the address of
-#     uintptr_t adi_request(Service, uintptr_t pointer, uintptr_t size, uintptr_t version)
+#     uintptr_t adi_request(ApiCall, uintptr_t pointer, uintptr_t size, uintptr_t version)
 # which gives back the pointer for a service that it does not know.
 PROBE = 0x4844_4147_4244_4441
 PROTOCOL = 1
 REQUEST_FUNCTION = "adi_request"
 
 
-class Service(IntEnum):
+class ApiCall(IntEnum):
     MARK_MALLOC = 1
     MARK_FREE = 2  # gives the pointer as its allocator knew it
     UNVERSION = 3
     VERSION = 4
     SET_VERSION = 5
     GET_VERSION = 6
-    PROTECT = 7  # `version` is a Shield; gives a Refusal, or 0
+    PROTECT = 7  # `version` is a Protection; gives a Refusal, or 0
     UNPROTECT = 8  # a null pointer means every block; gives how many were protected
 
 
@@ -39,7 +39,7 @@ class WrappedCall(NamedTuple):
     pointer: U64  # the number of the register with a block that it frees, or 0
 
 
-class Unstamped(IntEnum):
+class Untagged(IntEnum):
     """Why a pool's pointers come back as they were."""
 
     ON_STACK = 1
@@ -57,7 +57,7 @@ class Refusal(IntEnum):
 
 
 class PoolFlag(IntFlag):
-    UNSTAMPED = 1
+    UNTAGGED = 1
     PARENT = 2  # other pool blocks have been cut from it
 
 
@@ -77,27 +77,27 @@ class PoolBlock(NamedTuple):
 
 
 class PoolRegion(NamedTuple):
-    """GRANULE bytes of ordinary addresses, and the offsets that stand for them."""
+    """REGION bytes of ordinary addresses, and the offsets that stand for them."""
 
     address: U64
     offset: U64
 
 
-class Shield(IntFlag):
+class Protection(IntFlag):
     WRITES = 1
     READS = 2
     ONCE = 4
 
 
-PROTECTIONS = 1 << 14
+MAX_PROTECTIONS = 1 << 14
 
 
 class Protected(NamedTuple):
-    """One of PROTECTIONS at `state.Header.protections`. It counts while that block is live."""
+    """One of MAX_PROTECTIONS at `state.Header.protections`. It counts while that block is live."""
 
     offset: U64
     serial: U64
-    shield: U64  # Shield, or 0
+    protection: U64  # Protection, or 0
 
 
 # Under the guard engine, the rest of a block's pages holds this byte.

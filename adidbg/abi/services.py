@@ -3,9 +3,9 @@
 from typing import Annotated, NamedTuple
 
 from adidbg.abi.layout import U64
-from adidbg.abi.patch import GATE
+from adidbg.abi.patch import DISPATCH
 
-SERVICES = GATE + 0x800
+SERVICES = DISPATCH + 0x800
 OBSERVER_SIZE = 16
 MOST_SERIALS = 32
 
@@ -17,20 +17,20 @@ class Services(NamedTuple):
     observer in its place. Until then the allocator pays nothing.
     """
 
-    judge: U64  # where a thread is sent, with its rsp at a Suspicion
+    check: U64  # where a thread is sent, with its rsp at a CheckRequest
     fork_hook: U64  # called before a process is made
     exec_hook: U64  # called before a program is executed
     # Called after a routine with: the address and serial of the block that it freed or resized, and
     # the address, serial and size of the one that it returned. Serial 0 is no block.
     heap_hook: U64
-    observers: U64  # OBSERVER_SIZE bytes of code for each Routine
-    observed: U64  # a U64 for each Routine
+    observers: U64  # OBSERVER_SIZE bytes of code for each Interceptor
+    observed: U64  # a U64 for each Interceptor
     every: U64  # if 0, the hook is called only for `serials`
     serials: Annotated[bytes, "256s"]  # MOST_SERIALS of U64, ended by 0 if there are fewer
     stepped_pid: U64  # while its every instruction is single-stepped, its timers are postponed
 
 
-class Suspicion(NamedTuple):
+class CheckRequest(NamedTuple):
     """An access to be judged, just below the red zone. The thread goes on with nothing changed."""
 
     resume: U64
@@ -40,4 +40,4 @@ class Suspicion(NamedTuple):
     site: Annotated[bytes, "24s"]  # patch.Site
 
 
-SUSPICION_SIZE = 176
+CHECK_REQUEST_SIZE = 176

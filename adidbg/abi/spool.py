@@ -29,6 +29,6 @@ class SpoolEntry(NamedTuple):
     """Followed by one journal record. The first two fields claim it, by one atomic store."""
 
     size: U32  # with this header; 0 is the end
-    tag: U32  # of the record
+    type: U32  # of the record
     journal_end: U64  # the record comes after this much of the journal
     complete: U64  # set last; a process that is killed may leave it 0

@@ -11,7 +11,7 @@ VERSION_SHIFT = 38
 HEAP_LIMIT = 1 << 36
 LINE = 64
 UNIT = 1 << 16  # spans are made of whole units
-GRANULE = 1 << 26  # offsets are claimed in these
+REGION = 1 << 26  # offsets are claimed in these
 
 # Line versions 0 and 15 match any pointer, and a pointer of version 0 matches any line.
 VERSION_FREE = 1
@@ -54,7 +54,7 @@ class Header(NamedTuple):
     seed: U64
     runtime_base: U64  # where the runtime's ELF file is loaded
     runtime_end: U64
-    table: U64
+    shadow: U64
     units: U64  # a U32 per unit of offsets: the index of its span, or 0
     spans: U64  # index 0 is unused, and counted
     span_count: U64
@@ -73,7 +73,7 @@ class Header(NamedTuple):
     pool_blocks: U64 = 0  # pools.PoolBlock; index 0 is unused, and counted
     pool_block_count: U64 = 0
     pool_blocks_dropped: U64 = 0  # records that were reused
-    pool_blocks_unstamped: U64 = 0
+    pool_blocks_untagged: U64 = 0
     pool_regions: U64 = 0  # pools.PoolRegion
     pool_region_count: U64 = 0
     protections: U64 = 0  # pools.Protected; 0 until the first
@@ -134,7 +134,7 @@ FRAME_MODULE_SHIFT = 48
 FRAME_EXACT = 1 << 47
 
 
-class Stack(NamedTuple):
+class StackHeader(NamedTuple):
     """At `stacks + id * STACK_ALIGN`, followed by `count` U64 words. Id 0 is no stack.
 
     With `thread` 0 the words are frames, innermost first, and the thread is number 1. Otherwise

@@ -34,11 +34,11 @@ def run(context: Context, arguments: Arguments) -> Versions:
     first = heap_offset(address) // LINE
     entries = [encode_line(version, line.valid or LINE) for line in lines]
     # The line before may vouch for an access that crosses into these.
-    before = decode_line(struct.unpack("<H", heap.read(heap.header.table + 2 * first - 2, 2))[0])
+    before = decode_line(struct.unpack("<H", heap.read(heap.header.shadow + 2 * first - 2, 2))[0])
     if first and before.version is not None:
         first -= 1
         entries.insert(0, encode_line(before.version, before.valid))
-    host.write(heap.header.table + 2 * first, struct.pack(f"<{len(entries)}H", *entries))
+    host.write(heap.header.shadow + 2 * first, struct.pack(f"<{len(entries)}H", *entries))
     return Versions(address & -LINE, heap.true_lines(address, count))
 
 

@@ -65,7 +65,7 @@ def pool_status(process: Process, heap: HeapState) -> PoolStatus:
     return PoolStatus(
         len(live_records(heap.pool_records)),
         shared_lines(heap.pool_records),
-        heap.header.pool_blocks_unstamped,
+        heap.header.pool_blocks_untagged,
         [each.serial for each in heap.protections()],
         [name for each in ALLOCATORS for name in process.engine.pools.missing(each)],
     )

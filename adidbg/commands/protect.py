@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from adidbg.abi.pools import REQUEST_FUNCTION, Refusal, Service, Shield
+from adidbg.abi.pools import REQUEST_FUNCTION, ApiCall, Protection, Refusal
 from adidbg.commands.command import Arguments, Command, Option
 from adidbg.commands.context import Context
 from adidbg.engines.pool_hooks import runtime_function
@@ -31,18 +31,18 @@ _REFUSALS: dict[int, tuple[str, str]] = {
 @dataclass(frozen=True)
 class Protecting:
     block: Block
-    shield: Shield
+    protection: Protection
 
     def lines(self) -> Iterator[str]:
-        which = "The next" if self.shield & Shield.ONCE else "Any"
-        access = "access to" if self.shield & Shield.READS else "write to"
+        which = "The next" if self.protection & Protection.ONCE else "Any"
+        access = "access to" if self.protection & Protection.READS else "write to"
         yield f"{which} {access} {block_name(self.block)} will stop the program."
 
     def json(self) -> Object:
         return {
             "block": block_json(self.block),
-            "reads": bool(self.shield & Shield.READS),
-            "once": bool(self.shield & Shield.ONCE),
+            "reads": bool(self.protection & Protection.READS),
+            "once": bool(self.protection & Protection.ONCE),
         }
 
 
@@ -57,10 +57,12 @@ class Unprotected:
         return {"unprotected": self.blocks}
 
 
-def _request(context: Context, heap: HeapState, service: Service, address: int, shield: int) -> int:
+def _request(
+    context: Context, heap: HeapState, service: ApiCall, address: int, protection: int
+) -> int:
     host = context.process().host
     function = runtime_function(heap, REQUEST_FUNCTION)
-    arguments = f"{service:d}, {address:#x}, 0, {shield:d}"
+    arguments = f"{service:d}, {address:#x}, 0, {protection:d}"
     return host.evaluate(f"((long (*)(long, long, long, long)){function:#x})({arguments})")
 
 
@@ -75,18 +77,18 @@ def _block(context: Context, heap: HeapState, expression: str) -> Block:
 def protect(context: Context, arguments: Arguments) -> Protecting:
     heap = context.live_heap()
     block = _block(context, heap, arguments.operand)
-    shield = Shield.WRITES
-    for option, flag in ((ONCE, Shield.ONCE), (READS, Shield.READS)):
-        shield |= flag if option in arguments else 0
-    if refusal := _request(context, heap, Service.PROTECT, block.address, shield):
+    protection = Protection.WRITES
+    for option, flag in ((ONCE, Protection.ONCE), (READS, Protection.READS)):
+        protection |= flag if option in arguments else 0
+    if refusal := _request(context, heap, ApiCall.PROTECT, block.address, protection):
         raise AdidbgError(*_REFUSALS.get(refusal, ("the block has just been freed", "try another")))
-    return Protecting(block, shield)
+    return Protecting(block, protection)
 
 
 def unprotect(context: Context, arguments: Arguments) -> Unprotected:
     heap = context.live_heap()
     address = _block(context, heap, arguments.operand).address if arguments.operand else 0
-    return Unprotected(_request(context, heap, Service.UNPROTECT, address, 0))
+    return Unprotected(_request(context, heap, ApiCall.UNPROTECT, address, 0))
 
 
 PROTECT = Command(

@@ -52,10 +52,10 @@ class Watched:
         return {"watchpoints": watchpoints, "starved": self.starved}
 
 
-def _is_unstamped(heap: HeapState, block: SlotBlock) -> bool:
+def _is_untagged(heap: HeapState, block: SlotBlock) -> bool:
     records = heap.pool_index.at(block.offset)
     return any(
-        each.flags & PoolFlag.UNSTAMPED and pool_block(each).serial == block.serial
+        each.flags & PoolFlag.UNTAGGED and pool_block(each).serial == block.serial
         for each in records
     )
 
@@ -68,7 +68,7 @@ def run(context: Context, arguments: Arguments) -> Watched:
         for serial in [block.serial] if block else list(watch_engine.chosen):
             watch_engine.chosen.pop(serial, None)
     elif block:
-        if block.pool and _is_unstamped(context.heap(), block):
+        if block.pool and _is_untagged(context.heap(), block):
             raise AdidbgError(
                 f"block #{block.serial} is in a pool that could not be stamped, so no watchpoint"
                 " can tell its good accesses from bad ones",

@@ -3,7 +3,7 @@
 from bisect import bisect_right
 from collections.abc import Sequence
 
-from adidbg.abi.patch import TABLE
+from adidbg.abi.patch import SHADOW
 from adidbg.abi.state import HEAP_LIMIT, LINE, UNIT, VIEWS, Header, StateFlag
 from adidbg.elf.corefile import Load
 from adidbg.heap.address import heap_offset, stamp
@@ -27,7 +27,7 @@ def with_all_views(loads: Sequence[Load]) -> list[Load]:
 
 def unwritten_tables(header: Header) -> list[range]:
     """The runtime makes a part of these dumpable before it writes there, so the rest is zeros."""
-    table = header.table if header.flags & StateFlag.CHECKS_OFF else TABLE
+    table = header.shadow if header.flags & StateFlag.CHECKS_OFF else SHADOW
     return [
         range(table, table + HEAP_LIMIT // LINE * 2),
         range(header.units, header.units + HEAP_LIMIT // UNIT * 4),

@@ -5,13 +5,15 @@ from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
 from adidbg.abi.layout import offset_of, size_of
-from adidbg.abi.patch import GATE, Gate, Routine
+from adidbg.abi.patch import DISPATCH, DispatchTable, Interceptor
 from adidbg.abi.services import MOST_SERIALS, OBSERVER_SIZE, SERVICES, Services
 from adidbg.control import Control, Remover
 from adidbg.host import Host
 from adidbg.target import read_struct, read_word
 
-_OBSERVED = [each for each in Routine if not each.is_string and each < Routine.KEEP_REGISTERS]
+_OBSERVED = [
+    each for each in Interceptor if not each.is_string and each < Interceptor.KEEP_REGISTERS
+]
 
 
 class Allocation(NamedTuple):
@@ -62,7 +64,10 @@ class AllocEvents:
     def _swap_slots(self, *, observing: bool) -> None:
         """Threads may be running, so each routine is kept before its slot is changed."""
         for routine in _OBSERVED:
-            slot, kept = GATE + size_of(Gate) + 8 * routine, self._services.observed + 8 * routine
+            slot, kept = (
+                DISPATCH + size_of(DispatchTable) + 8 * routine,
+                self._services.observed + 8 * routine,
+            )
             observer = self._services.observers + OBSERVER_SIZE * routine
             present = read_word(self._host, slot)
             if observing and present != observer:

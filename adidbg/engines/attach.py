@@ -53,7 +53,7 @@ def needs_attach(host: Host) -> bool:
     order = order_in(host)
     if order is None:
         return HeapState.open(host) is None
-    ours = order.task == Task.ATTACH and order.watcher == os.getpid()
+    ours = order.task == Task.ATTACH and order.monitor == os.getpid()
     return order.task != Task.START and not (ours and order.outcome == Outcome.DONE)
 
 

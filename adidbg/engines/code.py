@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cache, cached_property
 
 from adidbg import arch
-from adidbg.abi.patch import Routine, Trait
+from adidbg.abi.patch import Interceptor, Trait
 from adidbg.abi.state import ModuleStatus
 from adidbg.arch.x86_64.single import Decoded, decode_one, last_before
 from adidbg.elf.image import Image
@@ -30,11 +30,11 @@ class StringBody:
     """Of a string routine. It reads whole vectors on purpose."""
 
     end: int
-    routine: Routine | None  # None if the runtime has no check for it
+    routine: Interceptor | None  # None if the runtime has no check for it
 
 
 @cache
-def _bodies(path: str, _mtime: int) -> Mapping[range, Routine | None]:
+def _bodies(path: str, _mtime: int) -> Mapping[range, Interceptor | None]:
     try:
         return string_bodies(Text(Image.load(path)))
     except BadElf:

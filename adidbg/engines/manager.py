@@ -140,13 +140,15 @@ class EngineManager:
     def set_checking(self, on: bool) -> None:
         """The tagged heap stays either way, since its blocks are in use."""
         header = self._heap().header
-        if on and header.table != patch.TABLE:
+        if on and header.shadow != patch.SHADOW:
             raise AdidbgError(
                 "the program has mapped memory over adidbg's table",
                 "it cannot be checked from here",
             )
         masks = (patch.LINE_MASK, patch.TAG_MASK, patch.PLAIN_TAG_MASK)
-        self._host.write(patch.GATE, b"".join((mask * on).to_bytes(8, "little") for mask in masks))
+        self._host.write(
+            patch.DISPATCH, b"".join((mask * on).to_bytes(8, "little") for mask in masks)
+        )
         off = int(StateFlag.CHECKS_OFF | StateFlag.PAUSED)
         flags = header.flags & ~off if on else header.flags | off
         self._host.write(

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from adidbg import arch
 from adidbg.abi.layout import pack
 from adidbg.abi.patch import NO_REGISTER, RED_ZONE, Site
-from adidbg.abi.services import SERVICES, SUSPICION_SIZE, Services, Suspicion
+from adidbg.abi.services import CHECK_REQUEST_SIZE, SERVICES, CheckRequest, Services
 from adidbg.arch.x86_64.access import Access
 from adidbg.control import Control
 from adidbg.engines.inline import InlineEngine
@@ -35,7 +35,7 @@ class RuntimeCheck:
     def __init__(self, host: Host, control: Control) -> None:
         self._host = host
         self._control = control
-        self._entry = read_struct(host, Services, SERVICES).judge
+        self._entry = read_struct(host, Services, SERVICES).check
         # gdb aborts if a stepping thread is moved out of its line, unless to a breakpoint.
         self.close = host.add_breakpoint(self._entry, lambda thread: None)
 
@@ -46,7 +46,7 @@ class RuntimeCheck:
         """Once resumed, the thread visits the runtime and comes back to where it is now."""
         access = candidate.access
         site = Site(
-            home=0,
+            original=0,
             displacement=access.displacement,
             size=access.size,
             kind=access.kind,
@@ -58,14 +58,14 @@ class RuntimeCheck:
             shift=0,
             saved=bytes([NO_REGISTER] * 3),
         )
-        suspicion = Suspicion(
+        suspicion = CheckRequest(
             resume=self._control.register(thread, "rip"),
             following=candidate.following,
             pc=candidate.pc,
             registers=struct.pack("<16Q", *candidate.registers),
             site=pack(site),
         )
-        place = self._control.register(thread, "rsp") - RED_ZONE - SUSPICION_SIZE
+        place = self._control.register(thread, "rsp") - RED_ZONE - CHECK_REQUEST_SIZE
         self._host.write(place, pack(suspicion))
         self._host.set_registers(thread, {"rsp": place, "rip": self._entry})
 

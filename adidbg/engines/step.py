@@ -17,11 +17,11 @@ from adidbg.abi.layout import offset_of, size_of
 from adidbg.abi.patch import (
     COLD_RETURN,
     COLD_SITE,
-    GATE,
+    DISPATCH,
     NO_REGISTER,
     RED_ZONE,
-    Gate,
-    Routine,
+    DispatchTable,
+    Interceptor,
     Site,
     SiteKind,
 )
@@ -37,8 +37,10 @@ from adidbg.heap.address import in_heap
 from adidbg.heap.state import HeapState
 from adidbg.target import read_struct, read_word
 
-_SLOTS = range(GATE + size_of(Gate), GATE + size_of(Gate) + 8 * len(Routine), 8)
-_SLOW_PATH = GATE + offset_of(Gate, "slow_path")
+_SLOTS = range(
+    DISPATCH + size_of(DispatchTable), DISPATCH + size_of(DispatchTable) + 8 * len(Interceptor), 8
+)
+_SLOW_PATH = DISPATCH + offset_of(DispatchTable, "slow_path")
 _SLOW_PATH_SIZE = 256  # at most
 _SLOW_PATH_RETURN = b"\xc2" + RED_ZONE.to_bytes(2, "little")
 _STEPPED_PID = SERVICES + offset_of(Services, "stepped_pid")
@@ -291,8 +293,8 @@ class StepEngine(DebuggerEngine):
             else:
                 self._run_to(thread, {instruction.end: rsp})
         elif instruction.slot is not None and instruction.slot in _SLOTS:
-            routine = Routine(_SLOTS.index(instruction.slot))
-            exits = self._return(rsp + 16 * (routine is Routine.KEEP_REGISTERS))
+            routine = Interceptor(_SLOTS.index(instruction.slot))
+            exits = self._return(rsp + 16 * (routine is Interceptor.KEEP_REGISTERS))
             if not routine.is_string:  # the original may run the program's code, or throw
                 exits[self._control.register(thread, "r9")] = 0
             self._run_to(thread, exits)

@@ -1,7 +1,7 @@
 """Works out which block a pointer was made for. These are pure functions of the evidence.
 
-`blocks` is what `journal.Block` lists: every remembered block of the slot that was reached, and
-some blocks around it. One block in 13 has any given version, so a version alone proves little.
+`blocks` is what `journal.BlockRecord` lists: every remembered block of the slot that was reached,
+and some blocks around it. One block in 13 has any given version, so a version alone proves little.
 """
 
 from collections.abc import Iterable

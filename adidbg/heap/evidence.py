@@ -31,7 +31,7 @@ class SlotBlock(NamedTuple):
         return self.offset + self.slot_size
 
 
-def slot_block(record: journal.Block) -> SlotBlock | None:
+def slot_block(record: journal.BlockRecord) -> SlotBlock | None:
     """Unpacks a slot's record; None if it holds no block."""
     if not record.low and not record.high:
         return None
@@ -69,7 +69,7 @@ NO_INFO = state.Module._make([0] * len(state.Module._fields))
 
 class RawStack(NamedTuple):
     thread: int
-    words: tuple[int, ...]  # frames as in state.Stack
+    words: tuple[int, ...]  # frames as in state.StackHeader
 
 
 class Evidence(NamedTuple):

@@ -4,7 +4,7 @@ from collections.abc import Callable, Hashable
 
 from adidbg.abi import journal
 from adidbg.abi.journal import Operation, Via
-from adidbg.abi.patch import Routine
+from adidbg.abi.patch import Interceptor
 from adidbg.abi.state import Family
 from adidbg.arch.x86_64.syscalls import syscall_name
 from adidbg.heap.address import decode_line, in_heap, stamp, version_of
@@ -16,7 +16,7 @@ from adidbg.model import Access, Blame, Block, Crash, HeapError, Stack, Verdict
 StackById = Callable[[int], Stack | None]
 
 _DEALLOCATORS = {Family.NEW: "delete", Family.NEW_ARRAY: "delete[]"}
-_ROUTINES = {int(routine): routine.name.lower() for routine in Routine}
+_ROUTINES = {int(routine): routine.name.lower() for routine in Interceptor}
 
 
 def describe_block(block: SlotBlock, stack: StackById) -> Block:
@@ -54,7 +54,7 @@ def _routine(error: journal.Error) -> str | None:
         return "signal delivery"
     if error.via == Via.SYSCALL:
         return syscall_name(error.detail)
-    return _ROUTINES.get(error.detail) if error.via == Via.ROUTINE else None
+    return _ROUTINES.get(error.detail) if error.via == Via.INTERCEPTOR else None
 
 
 def explain(evidence: Evidence, resolver: StackResolver) -> HeapError | Crash:

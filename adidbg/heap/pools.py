@@ -6,28 +6,28 @@ from itertools import accumulate, pairwise
 
 from adidbg.abi import journal
 from adidbg.abi.journal import BlockFlag
-from adidbg.abi.pools import PoolBlock, Unstamped
-from adidbg.abi.state import GRANULE, LINE, SLOT_BITS
+from adidbg.abi.pools import PoolBlock, Untagged
+from adidbg.abi.state import LINE, REGION, SLOT_BITS
 from adidbg.heap.evidence import SlotBlock, slot_block
 
 _SIZE_MASK = (1 << SLOT_BITS["size"][2]) - 1
 _VERSION_MASK = 15 << SLOT_BITS["version"][1]
 _LIVE = 1 << SLOT_BITS["live"][1]
 
-_UNSTAMPED: dict[int, str] = {
-    Unstamped.ON_STACK: "it is on a stack; make it static",
-    Unstamped.NOT_WRITABLE: "its memory was not writable when a block was marked",
-    Unstamped.NO_PROC: "/proc is not mounted",
-    Unstamped.NO_ROOM: "there was no room to map it; use fewer, larger chunks",
-    Unstamped.SHARED_AFTER_FORK: "it is in memory that a forked process shares",
-    Unstamped.GUARD_ENGINE: "the guard engine has no inline checks; use --engine inline",
+_UNTAGGED: dict[int, str] = {
+    Untagged.ON_STACK: "it is on a stack; make it static",
+    Untagged.NOT_WRITABLE: "its memory was not writable when a block was marked",
+    Untagged.NO_PROC: "/proc is not mounted",
+    Untagged.NO_ROOM: "there was no room to map it; use fewer, larger chunks",
+    Untagged.SHARED_AFTER_FORK: "it is in memory that a forked process shares",
+    Untagged.GUARD_ENGINE: "the guard engine has no inline checks; use --engine inline",
 }
 
 
-def unstamped_warning(reason: int) -> str:
+def untagged_warning(reason: int) -> str:
     return (
         "a pool's pointers were not stamped, so its frees are checked but not its accesses: "
-        + _UNSTAMPED.get(reason, "the reason is not known")
+        + _UNTAGGED.get(reason, "the reason is not known")
     )
 
 
@@ -62,7 +62,7 @@ def pool_block(record: PoolBlock, *, forgetful: bool = False) -> SlotBlock:
     size = record.low & _SIZE_MASK
     depth = int(not forgetful)
     block = slot_block(
-        journal.Block(record.offset, size, record.low, record.high, 0, depth, BlockFlag.POOL)
+        journal.BlockRecord(record.offset, size, record.low, record.high, 0, depth, BlockFlag.POOL)
     )
     assert block is not None
     return block
@@ -100,7 +100,7 @@ def pool_blocks_around(
         if each.low & _VERSION_MASK == wanted and each.held:
             distance = max(each.offset - offset, offset + 1 - end_of(each))
             side = (each.offset > offset, each.low & _LIVE)
-            if 0 < distance < nearest.get(side, (GRANULE,))[0]:
+            if 0 < distance < nearest.get(side, (REGION,))[0]:
                 nearest[side] = distance, each
     chosen += (each for _, each in nearest.values())
     return [pool_block(each, forgetful=forgetful) for each in chosen]

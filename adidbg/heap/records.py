@@ -6,20 +6,20 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from adidbg.abi import journal, state
-from adidbg.abi.journal import Tag
+from adidbg.abi.journal import RecordType
 from adidbg.abi.layout import pack, size_of, unpack
 from adidbg.heap.evidence import Evidence, LoadedModule, RawStack, SlotBlock, slot_block
 
 _MAGIC = journal.RECORD_MAGIC.to_bytes(4, "little")
 _HEADER_SIZE = size_of(journal.Record)
-_TAGS = {int(tag): tag for tag in Tag}
+_TYPES = {int(kind): kind for kind in RecordType}
 
 # What the payload decoders below raise on a record that is too short or out of range.
 MALFORMED = (struct.error, ValueError)
 
 
 class JournalEntry(NamedTuple):
-    tag: Tag
+    type: RecordType
     pid: int
     image: int
     payload: bytes
@@ -37,10 +37,10 @@ def checksum(padded_payload: bytes) -> int:
     return sum(_numbers("Q", padded_payload)) & (1 << 64) - 1
 
 
-def encode_record(tag: Tag, pid: int, payload: bytes) -> bytes:
+def encode_record(kind: RecordType, pid: int, payload: bytes) -> bytes:
     """One that belongs to no image."""
     padded = payload.ljust(_padded(len(payload)), b"\0")
-    header = journal.Record(journal.RECORD_MAGIC, tag, len(payload), pid, 0, checksum(padded))
+    header = journal.Record(journal.RECORD_MAGIC, kind, len(payload), pid, 0, checksum(padded))
     return pack(header) + padded
 
 
@@ -62,7 +62,7 @@ class Decoder:
             end = start + _padded(header.size)
             if (
                 header.magic == journal.RECORD_MAGIC
-                and header.tag in _TAGS
+                and header.type in _TYPES
                 and header.size <= journal.RECORD_LIMIT
             ):
                 if end > len(data) and not last:
@@ -70,7 +70,7 @@ class Decoder:
                 if end <= len(data) and checksum(data[start:end]) == header.checksum:
                     payload = data[start : start + header.size]
                     entries.append(
-                        JournalEntry(_TAGS[header.tag], header.pid, header.image, payload)
+                        JournalEntry(_TYPES[header.type], header.pid, header.image, payload)
                     )
                     at = end
                     continue
@@ -108,7 +108,7 @@ def _parts(payload: bytes, at: int) -> Iterator[tuple[int, bytes]]:
     while at < len(payload):
         header = unpack(journal.Record, payload, at)
         at += _HEADER_SIZE
-        yield header.tag, payload[at : at + header.size]
+        yield header.type, payload[at : at + header.size]
         at += _padded(header.size)
 
 
@@ -121,20 +121,20 @@ def decode_error(entry: JournalEntry) -> Evidence:
     blocks: list[SlotBlock] = []
     stacks = {}
     modules = {}
-    for tag, part in _parts(entry.payload, size_of(journal.Error)):
-        if tag == Tag.COMMAND:
+    for kind, part in _parts(entry.payload, size_of(journal.Error)):
+        if kind == RecordType.COMMAND:
             command = decode_strings(part)
-        elif tag == Tag.LINES:
+        elif kind == RecordType.LINES:
             entries = _numbers("H", part)
-        elif tag == Tag.BLOCK:
-            block = slot_block(unpack(journal.Block, part))
+        elif kind == RecordType.BLOCK:
+            block = slot_block(unpack(journal.BlockRecord, part))
             if block and block not in blocks:
                 blocks.append(block)
-        elif tag == Tag.STACK:
+        elif kind == RecordType.STACK:
             frames = unpack(journal.Frames, part)
             words = _numbers("Q", part[size_of(journal.Frames) :])
             stacks[frames.id] = RawStack(frames.thread or 1, words)
-        elif tag == Tag.MODULE:
+        elif kind == RecordType.MODULE:
             module = decode_module(part)
             modules[module.info.index] = module
     return Evidence(error, entry.pid, command, entries, tuple(blocks), stacks, modules)

@@ -5,7 +5,7 @@ from contextlib import suppress
 from itertools import pairwise
 from typing import NamedTuple
 
-from adidbg.abi.patch import GATE, TABLE
+from adidbg.abi.patch import DISPATCH, SHADOW
 from adidbg.abi.state import HEAP_LIMIT, LINE, STATE, VIEWS
 from adidbg.errors import MissingMemory
 from adidbg.heap.state import HeapState
@@ -95,8 +95,8 @@ def _own_memory(heap: HeapState) -> list[tuple[int, int]]:
     header = heap.header
     own = [
         (STATE, 2 * VIEWS),
-        (GATE, TABLE),
-        (header.table, header.table + HEAP_LIMIT // LINE * 2),
+        (DISPATCH, SHADOW),
+        (header.shadow, header.shadow + HEAP_LIMIT // LINE * 2),
         (header.runtime_base, header.runtime_end),
     ]
     loaded = (module for module in heap.module_infos() if module.loaded)

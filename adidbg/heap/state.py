@@ -9,8 +9,8 @@ from itertools import islice
 from adidbg.abi import journal, state
 from adidbg.abi.launch import MAX_FRAMES
 from adidbg.abi.layout import size_of, unpack, unpack_all
-from adidbg.abi.pools import PROTECTIONS, PoolBlock, PoolRegion, Protected
-from adidbg.abi.state import GRANULE, HEAP_LIMIT, LINE, UNIT, Header, Slot, Span, SpanFlag
+from adidbg.abi.pools import MAX_PROTECTIONS, PoolBlock, PoolRegion, Protected
+from adidbg.abi.state import HEAP_LIMIT, LINE, REGION, UNIT, Header, Slot, Span, SpanFlag
 from adidbg.errors import AdidbgError, LostMemory, MissingMemory, damaged
 from adidbg.heap.address import decode_line, heap_offset, in_heap, stamp, version_of
 from adidbg.heap.evidence import LoadedModule, RawStack, SlotBlock, slot_block
@@ -51,7 +51,7 @@ def _sound(span: Span) -> Span:
 def checked_block(span: Span, index: int, slot: Slot, age: int = 0) -> SlotBlock | None:
     """The block in a slot's record; None if there is none."""
     offset = span.offset + index * span.slot_size
-    block = slot_block(journal.Block(offset, span.slot_size, *slot, age, span.depth))
+    block = slot_block(journal.BlockRecord(offset, span.slot_size, *slot, age, span.depth))
     if block and not (
         block.size <= span.slot_size and state.VERSION_FIRST <= block.version <= state.VERSION_LAST
     ):
@@ -88,7 +88,7 @@ class HeapState:
             header.span_count > _UNITS + 1
             or not size_of(Span) <= header.span_stride <= _MAX_SPAN_STRIDE
             or header.pool_block_count > _MAX_POOL_BLOCKS
-            or header.pool_region_count > HEAP_LIMIT // GRANULE
+            or header.pool_region_count > HEAP_LIMIT // REGION
             or header.module_count > _MAX_MODULES
             or max(header.journal_used, header.error_count * 8) > _MAX_JOURNAL
         ):
@@ -194,19 +194,19 @@ class HeapState:
         """An ordinary address in a pool's block becomes its unversioned place in the heap."""
         for region in self.pool_regions:
             offset = region.offset + address - region.address
-            if 0 <= address - region.address < GRANULE and self.pool_index.at(offset):
+            if 0 <= address - region.address < REGION and self.pool_index.at(offset):
                 return stamp(offset, 0)
         return address
 
     def protections(self) -> list[Protected]:
         """Those of live blocks, oldest block first."""
-        size = PROTECTIONS * size_of(Protected) if self.header.protections else 0
+        size = MAX_PROTECTIONS * size_of(Protected) if self.header.protections else 0
         entries = unpack_all(Protected, self.read(self.header.protections, size) if size else b"")
         return sorted(
             (
                 each
                 for each in entries
-                if each.shield
+                if each.protection
                 and any(
                     block.live and block.serial == each.serial
                     for block in self.blocks_around(stamp(each.offset, 0))
@@ -239,7 +239,7 @@ class HeapState:
         """The table's entries from a heap address's line on; nothing is known outside the heap."""
         first = heap_offset(address) // LINE
         inside = max(0, min(count, HEAP_LIMIT // LINE - first))
-        data = self.read(self.header.table + first * 2, inside * 2).ljust(count * 2, b"\0")
+        data = self.read(self.header.shadow + first * 2, inside * 2).ljust(count * 2, b"\0")
         return [decode_line(entry) for entry in struct.unpack(f"<{count}H", data)]
 
     def may_be_bad(self, address: int, size: int) -> bool:
@@ -283,10 +283,10 @@ class HeapState:
         at = stack_id * state.STACK_ALIGN
         if at >= self.header.stacks_used:
             raise damaged("a stack")
-        stack = read_struct(self, state.Stack, self.header.stacks + at)
+        stack = read_struct(self, state.StackHeader, self.header.stacks + at)
         if stack.count > MAX_FRAMES:
             raise damaged("a stack")
-        data = self.read(self.header.stacks + at + size_of(state.Stack), stack.count * 8)
+        data = self.read(self.header.stacks + at + size_of(state.StackHeader), stack.count * 8)
         return stack.thread, struct.unpack(f"<{stack.count}Q", data)
 
     def module_address(self, index: int) -> int:
@@ -319,7 +319,7 @@ class HeapState:
         """The record that the runtime passed to the debugger's hook."""
         size = min(read_struct(self, journal.Record, address).size, journal.RECORD_LIMIT)
         entries = decode_records(self.read(address, size_of(journal.Record) + size + 7 & ~7))
-        if not entries or entries[0].tag != journal.Tag.ERROR:
+        if not entries or entries[0].type != journal.RecordType.ERROR:
             raise damaged("an error")
         return entries[0]
 

@@ -58,7 +58,7 @@ def _stretches(
 ) -> Iterator[tuple[int, int, bytes]]:
     """A slot, one of its lines, and the table's entries from there on."""
     heap, lines = index.heap, span.slot_size // LINE
-    table, step = heap.header.table + span.offset // LINE * _ENTRY.size, lines * _ENTRY.size
+    table, step = heap.header.shadow + span.offset // LINE * _ENTRY.size, lines * _ENTRY.size
     if not span.flags & SpanFlag.LARGE:
         data = heap.read(table, span.used * step)
         yield from ((first + n, 0, data[n * step : (n + 1) * step]) for n in range(span.used))
@@ -73,7 +73,7 @@ def _stretches(
 def _all_sound(index: SlotIndex, span: Span, first: int) -> bool:
     """For small blocks, which are many but paint their lines in few distinct ways."""
     step = span.slot_size // LINE * _ENTRY.size
-    table = index.heap.header.table + span.offset // LINE * _ENTRY.size
+    table = index.heap.header.shadow + span.offset // LINE * _ENTRY.size
     entries = struct.iter_unpack(f"{step}s", index.heap.read(table, span.used * step))
     slots = slice(first, first + span.used)
     ways = set(zip(entries, index.live_versions[slots], index.sizes[slots], strict=True))

@@ -7,7 +7,7 @@ import re
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from adidbg.abi.patch import Routine
+from adidbg.abi.patch import Interceptor
 from adidbg.arch.x86_64.decode import decode
 from adidbg.arch.x86_64.flow import INDIRECT_JUMP, JUMP, LANDING
 from adidbg.elf.image import Image
@@ -15,30 +15,39 @@ from adidbg.patch.own_malloc import is_self_contained
 from adidbg.patch.text import Text
 
 MALLOC_FAMILY = {
-    interceptor.name.lower(): interceptor for interceptor in Routine if interceptor < Routine.NEW
+    interceptor.name.lower(): interceptor
+    for interceptor in Interceptor
+    if interceptor < Interceptor.NEW
 }
 OPERATOR_PREFIXES = (b"_Znw", b"_Zna", b"_Zdl", b"_Zda")
 
 _NEW = re.compile(r"_Zn([wa])m(St11align_val_t)?(RKSt9nothrow_t)?")
 _DELETE = re.compile(r"_Zd([la])Pvm?(St11align_val_t)?(RKSt9nothrow_t)?")
-_OWN = {Routine[name[4:]]: Routine[name] for name in Routine.__members__ if name[:4] == "OWN_"}
+_OWN = {
+    Interceptor[name[4:]]: Interceptor[name]
+    for name in Interceptor.__members__
+    if name[:4] == "OWN_"
+}
 _STANDARD = MALLOC_FAMILY | {
-    "cfree": Routine.FREE,
-    "free_sized": Routine.FREE_SIZED,
-    "free_aligned_sized": Routine.FREE_SIZED,
-    "malloc_size": Routine.MALLOC_USABLE_SIZE,
+    "cfree": Interceptor.FREE,
+    "free_sized": Interceptor.FREE_SIZED,
+    "free_aligned_sized": Interceptor.FREE_SIZED,
+    "malloc_size": Interceptor.MALLOC_USABLE_SIZE,
 }
 _JEMALLOC = _STANDARD | {
-    "mallocx": Routine.MALLOCX,
-    "rallocx": Routine.RALLOCX,
-    "xallocx": Routine.XALLOCX,
-    "sallocx": Routine.SALLOCX,
-    "dallocx": Routine.FREE_SIZED,
-    "sdallocx": Routine.FREE_SIZED,
-    "nallocx": Routine.NALLOCX,
-    "get_defrag_hint": Routine.DEFRAG_HINT,  # in Redis's copy
+    "mallocx": Interceptor.MALLOCX,
+    "rallocx": Interceptor.RALLOCX,
+    "xallocx": Interceptor.XALLOCX,
+    "sallocx": Interceptor.SALLOCX,
+    "dallocx": Interceptor.FREE_SIZED,
+    "sdallocx": Interceptor.FREE_SIZED,
+    "nallocx": Interceptor.NALLOCX,
+    "get_defrag_hint": Interceptor.DEFRAG_HINT,  # in Redis's copy
 }
-_TCMALLOC = _STANDARD | {"malloc_skip_new_handler": Routine.MALLOC, "nallocx": Routine.NALLOCX}
+_TCMALLOC = _STANDARD | {
+    "malloc_skip_new_handler": Interceptor.MALLOC,
+    "nallocx": Interceptor.NALLOCX,
+}
 _TC_OPERATOR = re.compile(r"tc_(new|delete)(array)?(_sized)?(_aligned)?(_nothrow)?")
 _TC_SIZE_METHOD = "_ZN22TCMallocImplementation16GetAllocatedSizeEPKv"
 _JEMALLOC_OPERATORS_HELPER = "_ZL9handleOOMmb"
@@ -47,19 +56,19 @@ _STATIC_GLIBC = b"__libc_setup_tls"
 
 
 class Allocator(NamedTuple):
-    entries: list[tuple[Routine, int]]  # with addresses; several may share one
+    entries: list[tuple[Interceptor, int]]  # with addresses; several may share one
     # The compiler saw it together with its callers, which may count on the registers it spares.
     keeps_registers: bool = False
 
 
-def operator_interceptor(name: str) -> Routine | None:
+def operator_interceptor(name: str) -> Interceptor | None:
     if match := _NEW.fullmatch(name):
         array = match[1] == "a"
         if match[2]:
-            return Routine.NEW_ARRAY_ALIGNED if array else Routine.NEW_ALIGNED
-        return Routine.NEW_ARRAY if array else Routine.NEW
+            return Interceptor.NEW_ARRAY_ALIGNED if array else Interceptor.NEW_ALIGNED
+        return Interceptor.NEW_ARRAY if array else Interceptor.NEW
     if match := _DELETE.fullmatch(name):
-        return Routine.DELETE_ARRAY if match[1] == "a" else Routine.DELETE
+        return Interceptor.DELETE_ARRAY if match[1] == "a" else Interceptor.DELETE
     return None
 
 
@@ -94,18 +103,18 @@ def find_allocator(text: Text) -> Allocator:
 
 
 def _named(
-    names: Mapping[str, int], prefix: str, family: Mapping[str, Routine]
-) -> list[tuple[Routine, int]]:
+    names: Mapping[str, int], prefix: str, family: Mapping[str, Interceptor]
+) -> list[tuple[Interceptor, int]]:
     return [(family[name], names[prefix + name]) for name in family if prefix + name in names]
 
 
-def _static_glibc(names: Mapping[str, int]) -> list[tuple[Routine, int]]:
+def _static_glibc(names: Mapping[str, int]) -> list[tuple[Interceptor, int]]:
     """By glibc's own names, since the program may have put wrappers under the public ones."""
     entries = _named(names, "__libc_", MALLOC_FAMILY) + _named(names, "__", MALLOC_FAMILY)
-    return entries + _named(names, "", {"aligned_alloc": Routine.ALIGNED_ALLOC})
+    return entries + _named(names, "", {"aligned_alloc": Interceptor.ALIGNED_ALLOC})
 
 
-def _static_libstdcxx(text: Text) -> list[tuple[Routine, int]]:
+def _static_libstdcxx(text: Text) -> list[tuple[Interceptor, int]]:
     """The operators of libstdc++.a, unless the program replaces any of them."""
     members = {symbol.name for symbol in text.image.static_symbols((b"new_op",))}
     if "new_op.o" not in members:
@@ -147,18 +156,20 @@ def _first_jump(text: Text, address: int) -> int | None:
     return None
 
 
-def _tcmalloc(names: Mapping[str, int]) -> list[tuple[Routine, int]]:
+def _tcmalloc(names: Mapping[str, int]) -> list[tuple[Interceptor, int]]:
     """Its standard names and operators are aliases of these."""
     entries = _named(names, "tc_", _TCMALLOC)
     for name, address in names.items():
         if match := _TC_OPERATOR.fullmatch(name):
             aligned = match[1] == "new" and match[4]
             interceptor = f"OWN_{match[1].upper()}{'_ARRAY' * bool(match[2])}"
-            entries.append((Routine[interceptor + "_ALIGNED" * bool(aligned)], address))
-    return entries + _named(names, "", {_TC_SIZE_METHOD: Routine.SIZE_METHOD})
+            entries.append((Interceptor[interceptor + "_ALIGNED" * bool(aligned)], address))
+    return entries + _named(names, "", {_TC_SIZE_METHOD: Interceptor.SIZE_METHOD})
 
 
-def _jemalloc(names: Mapping[str, int], image: Image, stripped: bool) -> list[tuple[Routine, int]]:
+def _jemalloc(
+    names: Mapping[str, int], image: Image, stripped: bool
+) -> list[tuple[Interceptor, int]]:
     marks = ("malloc", "free", "mallctl", "mallctlbymib", "mallocx")
     prefix = next((p for p in ("", "je_", "_rjem_") if all(p + m in names for m in marks)), None)
     if prefix is None:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 
-from adidbg.abi.patch import Routine, Trait
+from adidbg.abi.patch import Interceptor, Trait
 from adidbg.elf.image import Image
 from adidbg.patch import interceptors, survey
 from adidbg.patch.allocators import Allocator, find_allocator
@@ -129,7 +129,7 @@ class _Build:
         self._skip = skip
         self._report = report
         self._groups = list(self._function_groups())
-        self._entries: dict[int, Routine] = {}
+        self._entries: dict[int, Interceptor] = {}
         if variant.checks is not Checks.NONE:
             self._entries = interceptors.allocator_entries(text.image, allocator)
         if variant.checks is not Checks.NONE and skip is None:

@@ -1,6 +1,6 @@
 """Relocates into stubs: intercepted entries, and calls with no room for a jump before them."""
 
-from adidbg.abi.patch import Routine
+from adidbg.abi.patch import Interceptor
 from adidbg.arch.x86_64 import encode
 from adidbg.arch.x86_64.encode import JUMP_SIZE, SHORT_JUMP_SIZE
 from adidbg.arch.x86_64.flow import BRANCH, CALL, ENDS, INDIRECT_CALL, INDIRECT_JUMP, JUMP, SYSCALL
@@ -31,7 +31,7 @@ def reserve_entry(body: Body, islands: Islands) -> int | None:
     return islands.take(reach_of(address)) if room >= SHORT_JUMP_SIZE else None
 
 
-def intercept_entry(body: Body, interceptor: Routine, jump: int, writer: StubWriter) -> None:
+def intercept_entry(body: Body, interceptor: Interceptor, jump: int, writer: StubWriter) -> None:
     """Writes the stub that still runs the original function."""
     first = body.entry
     address = body.addresses[first]

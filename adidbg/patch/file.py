@@ -11,7 +11,7 @@ from adidbg.abi.patch import (
     PATCH_MAGIC,
     Edit,
     PatchHeader,
-    Region,
+    PatchRegion,
     Row,
     Site,
     Trait,
@@ -87,8 +87,8 @@ class PatchFile:
         return self._table(Row, self.header.rows, self.header.row_count)
 
     @cached_property
-    def regions(self) -> list[Region]:
-        return self._table(Region, self.header.regions, self.header.region_count)
+    def regions(self) -> list[PatchRegion]:
+        return self._table(PatchRegion, self.header.regions, self.header.region_count)
 
     @cached_property
     def sites(self) -> dict[int, Site]:
@@ -104,7 +104,7 @@ class PatchFile:
         index = bisect_right(self.rows, stub_offset, key=lambda row: row.stub)
         return self.rows[index - 1] if index and stub_offset < self.header.cold else None
 
-    def region_at(self, address: int) -> Region | None:
+    def region_at(self, address: int) -> PatchRegion | None:
         index = bisect_right(self.regions, address, key=lambda region: region.address)
         if index and address < self.regions[index - 1].address + self.regions[index - 1].length:
             return self.regions[index - 1]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from enum import Enum, auto
 from typing import NamedTuple
 
-from adidbg.abi.patch import HOOK_AFTER, Routine
+from adidbg.abi.patch import HOOK_AFTER, Interceptor
 from adidbg.arch.x86_64.encode import REL32
 from adidbg.arch.x86_64.flow import CALL
 from adidbg.patch.body import Body
@@ -30,7 +30,7 @@ class FunctionTask(NamedTuple):
     function: int  # index
     treatment: Treatment
     red_zone_free: bool  # as far as the spill slots go
-    interceptor: Routine | None
+    interceptor: Interceptor | None
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from adidbg.abi.patch import Routine, Trait
+from adidbg.abi.patch import Interceptor, Trait
 from adidbg.elf.image import Image, Symbol
 from adidbg.patch.allocators import (
     MALLOC_FAMILY,
@@ -20,34 +20,36 @@ LIBC = "libc.so.6"
 _CXX_LIBRARIES = ("libstdc++.so", "libc++.so", "libc++abi.so")
 _BAD_ALLOC_TYPE_NAME = b"\0St9bad_alloc\0"
 
-_STRINGS = {r.name.lower(): r for r in Routine if Routine.MEMCPY <= r <= Routine.WCSNCAT} | {
-    "memmove": Routine.MEMCPY,
-    "mempcpy": Routine.MEMCPY,
-    "bcmp": Routine.MEMCMP,
-    "memcmpeq": Routine.MEMCMP,
-    "index": Routine.STRCHR,
-    "strchrnul": Routine.STRCHR,
-    "rindex": Routine.STRRCHR,
-    "strcasecmp_l": Routine.STRCASECMP,
-    "strncasecmp_l": Routine.STRNCASECMP,
-    "stpcpy": Routine.STRCPY,
-    "stpncpy": Routine.STRNCPY,
-    "strpbrk": Routine.STRCSPN,
-    "wcpcpy": Routine.WCSCPY,
-    "wcpncpy": Routine.WCSNCPY,
+_STRINGS = {
+    r.name.lower(): r for r in Interceptor if Interceptor.MEMCPY <= r <= Interceptor.WCSNCAT
+} | {
+    "memmove": Interceptor.MEMCPY,
+    "mempcpy": Interceptor.MEMCPY,
+    "bcmp": Interceptor.MEMCMP,
+    "memcmpeq": Interceptor.MEMCMP,
+    "index": Interceptor.STRCHR,
+    "strchrnul": Interceptor.STRCHR,
+    "rindex": Interceptor.STRRCHR,
+    "strcasecmp_l": Interceptor.STRCASECMP,
+    "strncasecmp_l": Interceptor.STRNCASECMP,
+    "stpcpy": Interceptor.STRCPY,
+    "stpncpy": Interceptor.STRNCPY,
+    "strpbrk": Interceptor.STRCSPN,
+    "wcpcpy": Interceptor.WCSCPY,
+    "wcpncpy": Interceptor.WCSNCPY,
 }
 STRING_INTERCEPTORS = frozenset(_STRINGS.values())
 _LIBDL = "libdl.so.2"  # has dlopen and dlsym before glibc 2.34
 _BEFORE_UNCHECKED_CODE = {  # by name, and whether the symbol is an IFUNC
-    ("clock_gettime", False): Routine.CLOCK_GETTIME,
-    ("gettimeofday", True): Routine.GETTIMEOFDAY,
-    ("time", True): Routine.TIME,
-    ("clock_getres", False): Routine.CLOCK_GETRES,
-    ("getcpu", False): Routine.GETCPU,
-    ("dlopen", False): Routine.DLOPEN,
-    ("dlmopen", False): Routine.DLMOPEN,
-    ("dlsym", False): Routine.DLSYM,
-    ("dlvsym", False): Routine.DLVSYM,
+    ("clock_gettime", False): Interceptor.CLOCK_GETTIME,
+    ("gettimeofday", True): Interceptor.GETTIMEOFDAY,
+    ("time", True): Interceptor.TIME,
+    ("clock_getres", False): Interceptor.CLOCK_GETRES,
+    ("getcpu", False): Interceptor.GETCPU,
+    ("dlopen", False): Interceptor.DLOPEN,
+    ("dlmopen", False): Interceptor.DLMOPEN,
+    ("dlsym", False): Interceptor.DLSYM,
+    ("dlvsym", False): Interceptor.DLVSYM,
 }
 _WRITERS = ("CPY", "SET", "CAT")
 
@@ -58,7 +60,7 @@ class ResolverChoice:
 
     field: int  # the address of its displacement
     body: int
-    interceptor: Routine
+    interceptor: Interceptor
 
 
 @dataclass
@@ -74,21 +76,21 @@ def is_libc(image: Image) -> bool:
     return image.soname == LIBC or is_static_glibc(image)
 
 
-def allocator_entries(image: Image, allocator: Allocator) -> dict[int, Routine]:
+def allocator_entries(image: Image, allocator: Allocator) -> dict[int, Interceptor]:
     """By address. Of two interceptors that share one, the lower-numbered serves both."""
     found = allocator.entries
     if image.soname == LIBC:
-        names = MALLOC_FAMILY | {"mallinfo2": Routine.MALLINFO2}
+        names = MALLOC_FAMILY | {"mallinfo2": Interceptor.MALLINFO2}
         found = [(names[s.name], s.address) for s in image.exports if s.name in names]
     elif image.soname.startswith(_CXX_LIBRARIES):
         found = _operators(image)
     if found and is_libc(image):
         finders = (s for s in _public_symbols(image) if s.name == "_dl_find_object")
-        found = [*found, *((Routine.FIND_OBJECT, symbol.address) for symbol in finders)]
+        found = [*found, *((Interceptor.FIND_OBJECT, symbol.address) for symbol in finders)]
     return {address: interceptor for interceptor, address in sorted(found, reverse=True)}
 
 
-def entries_to_check(image: Image) -> dict[int, Routine]:
+def entries_to_check(image: Image) -> dict[int, Interceptor]:
     """Where libc hands a buffer to the vDSO or the dynamic loader."""
     symbols = image.exports if image.soname in (LIBC, _LIBDL) else ()
     return {
@@ -102,7 +104,7 @@ def traits_of(image: Image, allocator: Allocator, intercepted: set[int] | None) 
     """`intercepted` has the entries that were replaced, and is None if that was not tried."""
     wanted = allocator_entries(image, allocator)
     needed = {
-        address for address, interceptor in wanted.items() if interceptor < Routine.FIND_OBJECT
+        address for address, interceptor in wanted.items() if interceptor < Interceptor.FIND_OBJECT
     }
     whole = bool(needed) and needed <= (intercepted or set())
     if image.soname == LIBC:
@@ -116,7 +118,7 @@ def traits_of(image: Image, allocator: Allocator, intercepted: set[int] | None) 
     if image.soname.startswith(_CXX_LIBRARIES):
         folded = any(wanted[address] != interceptor for interceptor, address in _operators(image))
         own = intercepted is not None and (folded or not whole)
-    elif whole and {Routine.NEW, Routine.OWN_NEW} & set(wanted.values()):
+    elif whole and {Interceptor.NEW, Interceptor.OWN_NEW} & set(wanted.values()):
         own = any(wanted[address] != interceptor for interceptor, address in allocator.entries)
     else:
         symbols = (*image.exports, *image.static_symbols(OPERATOR_PREFIXES))
@@ -125,7 +127,7 @@ def traits_of(image: Image, allocator: Allocator, intercepted: set[int] | None) 
     return traits | Trait.OWN_OPERATORS if own else traits
 
 
-def _operators(image: Image) -> list[tuple[Routine, int]]:
+def _operators(image: Image) -> list[tuple[Interceptor, int]]:
     return [
         (interceptor, s.address)
         for s in image.exports
@@ -148,10 +150,12 @@ def find_string_functions(
     return found
 
 
-def string_bodies(text: Text) -> dict[range, Routine | None]:
+def string_bodies(text: Text) -> dict[range, Interceptor | None]:
     """The code from each body's entry on, and its interceptor. Needs no survey."""
     found, _ = _selected(text, Checks.ALL)
-    entries: dict[int, Routine | None] = {text.functions[at].start: None for at in found.unknown}
+    entries: dict[int, Interceptor | None] = {
+        text.functions[at].start: None for at in found.unknown
+    }
     entries |= {selection.body: selection.interceptor for selection in found.selections}
     return {
         range(entry, text.functions[index].end): interceptor

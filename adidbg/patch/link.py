@@ -9,14 +9,14 @@ from adidbg.abi.layout import codec, offset_of, pack, size_of
 from adidbg.abi.patch import (
     COLD_SITE,
     COLD_SIZE,
-    NO_HOME,
+    NO_ORIGINAL,
     NO_REGISTER,
     PATCH_MAGIC,
     Edit,
+    Interceptor,
     PatchHeader,
-    Region,
+    PatchRegion,
     RegionFlag,
-    Routine,
     Row,
     Shortcut,
     Site,
@@ -70,7 +70,7 @@ class Linker:
         self._regions = bytearray()
         self._shortcuts = bytearray()
         self._undos = bytearray()
-        self._open_regions: list[Region] = []
+        self._open_regions: list[PatchRegion] = []
         self._address = self._place(0)
 
     def add(self, piece: Piece) -> None:
@@ -100,7 +100,9 @@ class Linker:
         thunks_size = (len(self._selections) + len(self.intercepted)) * self._thunk_size
         self._address = self._place(len(self._hot) + thunks_size + len(self._cold))
         if thunks_size:
-            self._rows += pack(Row(len(self._hot), NO_HOME, 0, bytes((NO_REGISTER,)) * SPILL_SLOTS))
+            self._rows += pack(
+                Row(len(self._hot), NO_ORIGINAL, 0, bytes((NO_REGISTER,)) * SPILL_SLOTS)
+            )
         self._link_interceptors(with_regions)
         self._link_selections()
         while self._pending:
@@ -137,7 +139,7 @@ class Linker:
             rows=append(self._rows),
             row_count=len(self._rows) // size_of(Row),
             regions=append(self._regions),
-            region_count=len(self._regions) // size_of(Region),
+            region_count=len(self._regions) // size_of(PatchRegion),
             frame_index=append(frame_index) if frame_index else 0,
             shortcuts=append(self._shortcuts),
             shortcut_count=len(self._shortcuts) // size_of(Shortcut),
@@ -176,7 +178,9 @@ class Linker:
             self._copies[entry.function] = thunk
             if with_regions:
                 island = 0 if entry.jump == entry.address else entry.jump
-                region = Region(entry.address, entry.length, RegionFlag.ROUTINE, thunk, island)
+                region = PatchRegion(
+                    entry.address, entry.length, RegionFlag.INTERCEPTED, thunk, island
+                )
                 self._open_regions.append(region)
 
     def _link_selections(self) -> None:
@@ -185,14 +189,17 @@ class Linker:
             self._point_at_original(0, [(field, selection.body)])
             self._edit_to_stub(selection.field, b"", thunk)
 
-    def _add_thunk(self, interceptor: Routine) -> tuple[int, int]:
+    def _add_thunk(self, interceptor: Interceptor) -> tuple[int, int]:
         """Writes `lea r9, [...]; jmp [slot]`. Returns its offset and that of the blank rel32."""
         thunk, lea = len(self._hot), encode.lea_rip(R9)
         onward = checks.jump_to_interceptor(interceptor)
-        if self._keep_registers and interceptor not in (*STRING_INTERCEPTORS, Routine.FIND_OBJECT):
+        if self._keep_registers and interceptor not in (
+            *STRING_INTERCEPTORS,
+            Interceptor.FIND_OBJECT,
+        ):
             lea = encode.PUSH_R9 + lea
             onward = encode.push_small(interceptor) + checks.jump_to_interceptor(
-                Routine.KEEP_REGISTERS
+                Interceptor.KEEP_REGISTERS
             )
         code = lea + bytes(REL32.size) + onward
         self._hot += code.ljust(self._thunk_size, encode.INT3)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from adidbg.abi import patch
-from adidbg.abi.patch import RED_ZONE, Edit, PatchHeader, Region, RegionFlag, Site
+from adidbg.abi.patch import RED_ZONE, Edit, PatchHeader, PatchRegion, RegionFlag, Site
 from adidbg.abi.state import Module
 from adidbg.errors import damaged
 from adidbg.patch.file import PatchFile
@@ -21,7 +21,7 @@ JUMP_SIZE = 5
 _SYSCALL = b"\x0f\x05"  # syscall
 _MAX_PATCH = 1 << 32
 _MISLEADING = (
-    RegionFlag.FOREIGN_HOLE | RegionFlag.CALL | RegionFlag.IRREGULAR | RegionFlag.ACROSS_LINES
+    RegionFlag.FOREIGN_ISLAND | RegionFlag.CALL | RegionFlag.IRREGULAR | RegionFlag.ACROSS_LINES
 )
 
 
@@ -69,21 +69,23 @@ class PatchedModule:
         return self.info.stubs - self.info.bias - self.file.header.stubs_address
 
     @cached_property
-    def short_jumps(self) -> list[Region]:
+    def short_jumps(self) -> list[PatchRegion]:
         """The regions that reach their stub through a hole, by the hole's address."""
-        return sorted((each for each in self.file.regions if each.hole), key=lambda each: each.hole)
+        return sorted(
+            (each for each in self.file.regions if each.island), key=lambda each: each.island
+        )
 
     @cached_property
     def sites_by_address(self) -> Mapping[int, list[Site]]:
         sites = defaultdict(list)
         for site in self.file.sites.values():
-            sites[self.info.bias + site.home].append(site)
+            sites[self.info.bias + site.original].append(site)
         return dict(sites)
 
     @cached_property
     def cold_entries_by_address(self) -> Mapping[int, int]:
         stubs, bias = self.info.stubs, self.info.bias
-        return {bias + site.home: stubs + entry for entry, site in self.file.sites.items()}
+        return {bias + site.original: stubs + entry for entry, site in self.file.sites.items()}
 
     def is_system_call(self, address: int) -> bool:
         end = address + len(_SYSCALL)
@@ -111,7 +113,7 @@ class PatchedModule:
     def islands_in(self, addresses: range) -> list["PatchedRegion"]:
         """The regions whose hole overlaps these addresses."""
         first, last = (
-            bisect_left(self.short_jumps, bound - self.info.bias, key=lambda region: region.hole)
+            bisect_left(self.short_jumps, bound - self.info.bias, key=lambda region: region.island)
             for bound in (addresses.start - JUMP_SIZE + 1, addresses.stop)
         )
         return [PatchedRegion(self, region) for region in self.short_jumps[first:last]]
@@ -120,16 +122,18 @@ class PatchedModule:
         """`pc` must be among the stubs."""
         offset, file, bias = pc - self.info.stubs, self.file, self.info.bias
         if row := file.row_at(offset):
-            if row.home == patch.NO_HOME:
+            if row.original == patch.NO_ORIGINAL:
                 return Position(None, 0, 0, {})
-            original = bias + row.home + (offset - row.stub if row.shift & patch.ROW_LINEAR else 0)
+            original = (
+                bias + row.original + (offset - row.stub if row.shift & patch.ROW_LINEAR else 0)
+            )
             region = self._region_of(original, offset)
             return _position(region, original, row.shift & ~patch.ROW_LINEAR, row.saved, 0)
         within = (offset - file.header.cold) % patch.COLD_SIZE
         site = file.sites.get(offset - within)
         if site is None:
             return Position(None, 0, 0, {})
-        original = bias + site.home
+        original = bias + site.original
         below = RED_ZONE if patch.COLD_CALL <= within < patch.COLD_RETURN else 0
         return _position(self._region_of(original, offset), original, site.shift, site.saved, below)
 
@@ -165,7 +169,7 @@ def _position(
 @dataclass(frozen=True)
 class PatchedRegion:
     module: PatchedModule
-    region: Region
+    region: PatchRegion
 
     @property
     def start(self) -> int:
@@ -185,11 +189,11 @@ class PatchedRegion:
 
     @property
     def island(self) -> int | None:
-        return self.module.info.bias + self.region.hole if self.region.hole else None
+        return self.module.info.bias + self.region.island if self.region.island else None
 
     @property
     def is_intercepted(self) -> bool:
-        return bool(self.region.flags & RegionFlag.ROUTINE)
+        return bool(self.region.flags & RegionFlag.INTERCEPTED)
 
     @property
     def misleads_stepping(self) -> bool:
@@ -249,7 +253,7 @@ class PatchedRegion:
         if pc != self.start:
             rows = self.module.file.rows
             original = pc - self.module.info.bias
-            offset = rows[bisect_left(rows, original, key=lambda row: row.home)].stub
+            offset = rows[bisect_left(rows, original, key=lambda row: row.original)].stub
         return self.module.info.stubs + offset
 
 

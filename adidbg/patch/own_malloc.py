@@ -10,7 +10,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import takewhile
 
-from adidbg.abi.patch import Routine
+from adidbg.abi.patch import Interceptor
 from adidbg.arch.x86_64.decode import Listing
 from adidbg.arch.x86_64.flow import CALL, INDIRECT_CALL, INDIRECT_JUMP, INVALID, NEXT
 from adidbg.patch.text import Text
@@ -121,7 +121,7 @@ class _CallGraph:
 
 
 def is_self_contained(
-    text: Text, entries: Sequence[tuple[Routine, int]], names: Mapping[str, int]
+    text: Text, entries: Sequence[tuple[Interceptor, int]], names: Mapping[str, int]
 ) -> bool:
     module = _CallGraph(text, names)
     addresses = {address for _, address in entries}

@@ -13,8 +13,8 @@ from adidbg.abi.patch import (
     NO_REGISTER,
     RED_ZONE,
     ROW_LINEAR,
-    Region,
-    Routine,
+    Interceptor,
+    PatchRegion,
     Site,
     Undo,
 )
@@ -44,7 +44,7 @@ def _numbers() -> "array[int]":
 class InterceptedEntry:
     """The entry of a function that the runtime intercepts."""
 
-    interceptor: Routine
+    interceptor: Interceptor
     function: int
     address: int  # of the instructions that made way
     length: int
@@ -69,7 +69,7 @@ class Piece:
     jumps: dict[int, int] = field(default_factory=dict)  # address of a jump to write: offset
     short_jumps: dict[int, int] = field(default_factory=dict)  # address: its jump island
     calls: dict[int, int] = field(default_factory=dict)  # address of a call's rel32: its target
-    regions: list[Region] = field(default_factory=list)
+    regions: list[PatchRegion] = field(default_factory=list)
     intercepted: list[InterceptedEntry] = field(default_factory=list)
     undos: list[Undo] = field(default_factory=list)
     sites: int = 0

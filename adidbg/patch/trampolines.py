@@ -12,7 +12,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 
-from adidbg.abi.patch import Region, RegionFlag
+from adidbg.abi.patch import PatchRegion, RegionFlag
 from adidbg.arch.x86_64 import encode
 from adidbg.arch.x86_64.encode import JUMP_SIZE, SHORT_JUMP_SIZE
 from adidbg.arch.x86_64.flow import INDIRECT_CALL, INDIRECT_JUMP, SYSCALL
@@ -215,7 +215,7 @@ class _TrampolinePlan:
             return _Replaced(at, at + 1, island)
         for plan in self, *self._patcher.plans_in(reach):
             if island := plan._find_island(reach, across_lines):
-                return _Replaced(at, at + 1, island, RegionFlag.FOREIGN_HOLE)
+                return _Replaced(at, at + 1, island, RegionFlag.FOREIGN_ISLAND)
         return None
 
     def _line_around(self, address: int) -> range:
@@ -278,7 +278,7 @@ def _write(body: Body, span: _Replaced, checks_next: bool, writer: StubWriter) -
     jumps = body.ops[span.first].flow is INDIRECT_JUMP
     if jumps or any(op.writes >> RSP & 1 for op in body.ops[span.first : span.end - 1]):
         span.flags |= RegionFlag.IRREGULAR
-    piece.regions.append(Region(start, end - start, span.flags, stub, span.island))
+    piece.regions.append(PatchRegion(start, end - start, span.flags, stub, span.island))
     piece.jumps[span.island or start] = stub
     if span.island:
         piece.short_jumps[start] = span.island

@@ -13,12 +13,12 @@ from typing import NamedTuple, Protocol
 from adidbg import arch
 from adidbg.abi import state
 from adidbg.abi.inject import (
+    INJECT_MAGIC,
+    INJECT_REQUEST,
     INJECTED_RUNTIME,
-    ORDER,
-    ORDER_MAGIC,
     SLOT_IS_READ_ONLY,
-    Guest,
-    Order,
+    HeldThread,
+    InjectRequest,
     Outcome,
     Task,
 )
@@ -83,13 +83,13 @@ def _linkage(path: str, _mapping: procfs.Mapping) -> tuple[int, Sequence[int]]:
         return 0, ()
 
 
-def order_in(target: Target) -> Order | None:
+def order_in(target: Target) -> InjectRequest | None:
     """None unless the runtime has been put in."""
     try:
-        order = read_struct(target, Order, ORDER)
+        order = read_struct(target, InjectRequest, INJECT_REQUEST)
     except MissingMemory:
         return None
-    return order if order.magic == ORDER_MAGIC else None
+    return order if order.magic == INJECT_MAGIC else None
 
 
 def read_ahead(pid: int) -> None:
@@ -108,7 +108,7 @@ class Implant:
         self._files = procfs.loaded_files(pid, self._maps)
         self._loader = procfs.auxiliary_vector(pid).get(procfs.AT_BASE, 0)
         self._r_debug = self._find_r_debug()
-        self.is_mapped = any(each.start == ORDER for each in self._maps)
+        self.is_mapped = any(each.start == INJECT_REQUEST for each in self._maps)
         self.order = order_in(memory)
         if self.order:
             self._require_same_version()
@@ -132,8 +132,8 @@ class Implant:
     def mmap_arguments(self) -> dict[str, int]:
         """By register, in the order of a C call."""
         return {
-            "rdi": ORDER,
-            "rsi": runtime_span().stop - ORDER,
+            "rdi": INJECT_REQUEST,
+            "rsi": runtime_span().stop - INJECT_REQUEST,
             "rdx": _ALL_ACCESS,
             "rcx": _PRIVATE_ANONYMOUS_NOREPLACE,
             "r8": _NO_FILE,
@@ -141,7 +141,7 @@ class Implant:
         }
 
     def require_mapped(self, result: int) -> None:
-        if result != ORDER:
+        if result != INJECT_REQUEST:
             reason = os.strerror(-result % (1 << 64) % PAGE)
             raise AdidbgError(
                 f"process {self._pid} could not map the runtime ({reason})",
@@ -180,7 +180,7 @@ class Implant:
             # A static program is given the zeros at the end of the order's room.
             found = self._r_debug or INJECTED_RUNTIME - PAGE
             self._memory.write(INJECTED_RUNTIME + slot, _WORD.pack(found))
-        self._memory.write(ORDER, _WORD.pack(ORDER_MAGIC))
+        self._memory.write(INJECT_REQUEST, _WORD.pack(INJECT_MAGIC))
 
     def hook_loader(self) -> None:
         """Makes the loader's calls of its empty function for debuggers lead to the runtime.
@@ -223,7 +223,7 @@ class Implant:
 
         def append(part: bytes) -> int:
             data.extend(part + bytes(-len(part) % _WORD.size))
-            return ORDER + PAGE + len(data) - len(part) - -len(part) % _WORD.size
+            return INJECT_REQUEST + PAGE + len(data) - len(part) - -len(part) % _WORD.size
 
         guests = append(b"".join(pack(self._guest(thread)) for thread in threads))
         slots = self._slots() if task is Task.ATTACH else []
@@ -237,42 +237,44 @@ class Implant:
             stack = append(_words(words) + procfs.read_proc(self._pid, "auxv"))
         path, program = next(iter(self._files.items()))
         last = self.order.round if self.order else 0
-        order = Order(
-            magic=ORDER_MAGIC,
+        order = InjectRequest(
+            magic=INJECT_MAGIC,
             round=last,
             task=task,
             outcome=Outcome.PENDING,
             arrived=0,
-            guest_count=len(threads),
-            guests=guests,
+            thread_count=len(threads),
+            threads=guests,
             start_stack=stack,
             program_bias=program.start - _linkage(path, program)[0],
             slots=append(_words(slots)),
             slot_count=len(slots),
-            watcher=start.watcher if start else self.order.watcher if self.order else 0,
-            watched=self._pid,
+            monitor=start.watcher if start else self.order.monitor if self.order else 0,
+            monitored=self._pid,
         )
-        if ORDER + len(data) + 2 * PAGE > INJECTED_RUNTIME:
+        if INJECT_REQUEST + len(data) + 2 * PAGE > INJECTED_RUNTIME:
             raise AdidbgError(
                 f"process {self._pid} has too many threads or libraries",
                 "restart the program under `adidbg run`",
             )
-        self._memory.write(ORDER, pack(order).ljust(PAGE, b"\0") + data)
+        self._memory.write(INJECT_REQUEST, pack(order).ljust(PAGE, b"\0") + data)
         # Random, so that no thread left over from a round that was never released can match.
         return int.from_bytes(os.urandom(7), "little") + 1
 
     def release(self, round_: int) -> None:
-        self._memory.write(ORDER + offset_of(Order, "round"), _WORD.pack(round_))
+        self._memory.write(INJECT_REQUEST + offset_of(InjectRequest, "round"), _WORD.pack(round_))
 
     def resumption(self, index: int) -> int:
         """The pc at which a thread is to go on, once the order has been carried out."""
-        guests = read_word(self._memory, ORDER + offset_of(Order, "guests"))
-        guest = unpack(Guest, self._memory.read(guests + index * size_of(Guest), size_of(Guest)))
+        guests = read_word(self._memory, INJECT_REQUEST + offset_of(InjectRequest, "threads"))
+        guest = unpack(
+            HeldThread, self._memory.read(guests + index * size_of(HeldThread), size_of(HeldThread))
+        )
         return int(_CONTEXT.unpack(guest.registers)[arch.CONTEXT_REGISTERS.index("rip")])
 
-    def _guest(self, thread: Mapping[str, int]) -> Guest:
+    def _guest(self, thread: Mapping[str, int]) -> HeldThread:
         context = _CONTEXT.pack(*(thread[name] for name in arch.CONTEXT_REGISTERS))
-        return Guest(context, thread["fs_base"], thread.get("resumed_call", 0))
+        return HeldThread(context, thread["fs_base"], thread.get("resumed_call", 0))
 
     def _slots(self) -> list[int]:
         found = []

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Iterator
 from typing import TYPE_CHECKING
 
 from adidbg.abi import journal
-from adidbg.abi.journal import Tag
+from adidbg.abi.journal import RecordType
 from adidbg.abi.layout import unpack
 from adidbg.abi.patch import Trait
 from adidbg.abi.state import ModuleStatus
@@ -123,7 +123,7 @@ class Collector:
         for entry in batch.entries:
             self.pids.add(entry.pid)
             try:
-                if entry.tag != Tag.ERROR:
+                if entry.type != RecordType.ERROR:
                     self._note(entry)
                 elif event := self._error(entry):
                     yield event
@@ -149,23 +149,23 @@ class Collector:
         header = heap.header
         self.pids.add(header.pid)
         for entry in heap.journal():
-            if entry.tag == journal.Tag.ERROR:
+            if entry.type == journal.RecordType.ERROR:
                 self.add_error(entry)
-            elif entry.image not in self.images or entry.tag == journal.Tag.NOTE:
+            elif entry.image not in self.images or entry.type == journal.RecordType.NOTE:
                 # Nothing has read the run's journal: this is a core, or was started elsewhere.
                 with contextlib.suppress(*MALFORMED):
                     self._note(entry)
-                if entry.tag == journal.Tag.START:
+                if entry.type == journal.RecordType.START:
                     self.images[entry.image].modules += heap.modules.values()
         for index, count in enumerate(heap.error_counts()):
             self._counts[header.image, index] = max(count, 1)
 
     def _note(self, entry: JournalEntry) -> None:
-        if entry.tag == Tag.START:
+        if entry.type == RecordType.START:
             self.images[entry.image] = ProcessImage(entry.pid, decode_strings(entry.payload))
             self.execs.pop(entry.pid, None)
             verbose.say(f"process {entry.pid} runs {self.images[entry.image].command}")
-        elif entry.tag == Tag.MODULE:
+        elif entry.type == RecordType.MODULE:
             module = decode_module(entry.payload)
             # A long build loads the same few libraries many thousands of times.
             info = module.info
@@ -173,29 +173,29 @@ class Collector:
             module = self.modules.setdefault(key, module)
             if entry.image in self.images:
                 self.images[entry.image].modules.append(module)
-        elif entry.tag == Tag.COUNT:
+        elif entry.type == RecordType.COUNT:
             index, count = unpack(journal.Count, entry.payload)
             source = (entry.image, index)
             self._counts[source] = max(count, self._counts.get(source, 1))
-        elif entry.tag == Tag.TALLY:
+        elif entry.type == RecordType.TALLY:
             self._tallies[entry.image] = int.from_bytes(entry.payload[:8], "little")
-        elif entry.tag == Tag.NOTE:
-            note = unpack(journal.Note, entry.payload)
+        elif entry.type == RecordType.NOTE:
+            note = unpack(journal.NoteRecord, entry.payload)
             self.notes.setdefault(note.notice, note.value)
-        elif entry.tag == Tag.LEAK:
+        elif entry.type == RecordType.LEAK:
             import json
 
             from adidbg.render.read_json import read_leak
 
             self.leaks.append(read_leak(json.loads(entry.payload)))
-        elif entry.tag == Tag.SEARCHED:
+        elif entry.type == RecordType.SEARCHED:
             self.searches[entry.pid] = "".join(decode_strings(entry.payload))
-        elif entry.tag == Tag.EXEC:
+        elif entry.type == RecordType.EXEC:
             self.execs[entry.pid] = "".join(decode_strings(entry.payload)[:1])
             # The runtime may start a program afresh before its libraries are all loaded.
             if entry.image in self.images and not self.images[entry.image].libc:
                 del self.images[entry.image]
-        elif entry.tag == Tag.EXEC_FAILED:
+        elif entry.type == RecordType.EXEC_FAILED:
             self.execs.pop(entry.pid, None)
 
     def _error(self, entry: JournalEntry) -> HeapError | Crash | None:

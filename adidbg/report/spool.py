@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from adidbg.abi.journal import Tag
+from adidbg.abi.journal import RecordType
 from adidbg.abi.layout import offset_of, pack, size_of, unpack
 from adidbg.abi.spool import SPOOL_MAGIC, SPOOL_SIZE, SpoolEntry, SpoolHeader
 
@@ -53,12 +53,12 @@ class SpoolReader:
 
     @property
     def incomplete_errors(self) -> int:
-        return sum(tag == Tag.ERROR for tag in self._incomplete.values())
+        return sum(tag == RecordType.ERROR for tag in self._incomplete.values())
 
     def read(self) -> Iterator[Spooled]:
         """The entries that have been completed since the last call."""
         while (entry := self._entry(self._next)) and entry.size >= _ENTRY_SIZE:
-            self._incomplete[self._next] = entry.tag
+            self._incomplete[self._next] = entry.type
             self._next += entry.size
         for offset in list(self._incomplete):
             # Read again after `complete`, which was stored last.

@@ -9,7 +9,7 @@ from adidbg.abi.journal import Notice
 from adidbg.abi.patch import Trait
 from adidbg.abi.state import ModuleStatus
 from adidbg.errors import AdidbgError, HasSanitizer, ProgramNotFound
-from adidbg.heap.pools import unstamped_warning
+from adidbg.heap.pools import untagged_warning
 from adidbg.model import Exit, Report
 from adidbg.patch.delivery.policy import is_named, is_skipped_module
 from adidbg.process.preflight import examine
@@ -22,7 +22,7 @@ _NOTICES: dict[int, str] = {
         "the tagged heap had no room for a block of {value:,} bytes;"
         " that block, and any like it, went unchecked"
     ),
-    Notice.TABLE_DISPLACED: (
+    Notice.SHADOW_DISPLACED: (
         "the program mapped memory at {value:#x}, where the checks keep their table,"
         " so that process's accesses went unchecked from then on; map it elsewhere"
     ),
@@ -194,8 +194,8 @@ def record_warnings(collector: Collector) -> Iterator[str]:
     for notice, value in collector.notes.items():
         if notice == Notice.NO_ADDRESS_SPACE:
             yield f"a process ran unchecked: {_no_address_space(value)}"
-        elif notice == Notice.POOL_UNSTAMPED:
-            yield unstamped_warning(value)
+        elif notice == Notice.POOL_UNTAGGED:
+            yield untagged_warning(value)
         elif notice in _NOTICES:
             yield _NOTICES[notice].format(value=value)
     for path in sorted(collector.changed_files):

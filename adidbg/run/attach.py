@@ -6,7 +6,7 @@ import signal
 import time
 from collections.abc import Callable
 
-from adidbg.abi.inject import Order, Outcome, Task
+from adidbg.abi.inject import InjectRequest, Outcome, Task
 from adidbg.abi.state import StateFlag
 from adidbg.config import Config
 from adidbg.errors import AdidbgError, as_failure
@@ -28,11 +28,11 @@ _POLL_SECONDS = 0.002
 _DETACH_SECONDS = 30
 
 
-def _order_of(pid: int) -> Order | None:
+def _order_of(pid: int) -> InjectRequest | None:
     """The last order, if it was given to this very process."""
     with contextlib.closing(ProcessMemory(pid)) as memory:
         order = order_in(memory)
-    return order if order and order.watched == pid else None
+    return order if order and order.monitored == pid else None
 
 
 def _command_of(pid: int) -> bytes:
@@ -77,7 +77,7 @@ def require_attachable(pid: int, config: Config, *, ignore_seccomp: bool) -> Non
         raise AdidbgError(
             f"process {pid} has been checked since it started", "see that adidbg's report"
         )
-    if order and order.task == Task.ATTACH and _is_watching(order.watcher):
+    if order and order.task == Task.ATTACH and _is_watching(order.monitor):
         raise AdidbgError(f"process {pid} is being checked already", f"`adidbg detach {pid}` first")
     if not ignore_seccomp:
         _require_unfiltered(pid)
@@ -160,10 +160,10 @@ class AttachMonitor:
             found |= {name: value for name, _, value in (v.partition("=") for v in variables)}
         return found
 
-    def _is_over(self, order: Order) -> bool:
+    def _is_over(self, order: InjectRequest) -> bool:
         if order.task == Task.DETACH:
             return order.outcome == Outcome.DONE
-        return order.watcher != os.getpid()
+        return order.monitor != os.getpid()
 
     def _on_signal(self, *_: object) -> None:
         self._asked_to_end = True
@@ -199,7 +199,7 @@ def detach(pid: int) -> bool:
     order = _order_of(pid)
     if order is None or order.task == Task.START or _is_detached(order):
         raise AdidbgError(f"adidbg is not attached to process {pid}", "check the pid")
-    watcher = order.watcher
+    watcher = order.monitor
     was_watched = bool(_command_of(watcher))  # by a debugger, after `adi start`
     deadline = time.monotonic() + _DETACH_SECONDS
     with contextlib.closing(give_order(pid, Task.DETACH)) as memory:
@@ -213,5 +213,5 @@ def detach(pid: int) -> bool:
     return was_watched
 
 
-def _is_detached(order: Order) -> bool:
+def _is_detached(order: InjectRequest) -> bool:
     return order.task == Task.DETACH and order.outcome == Outcome.DONE

@@ -9,8 +9,8 @@ from itertools import islice, pairwise
 
 from adidbg import arch
 from adidbg.abi import journal
-from adidbg.abi.journal import Tag
-from adidbg.abi.launch import Farewell, Halt
+from adidbg.abi.journal import RecordType
+from adidbg.abi.launch import ExitState, StoppedThread
 from adidbg.abi.patch import RED_ZONE
 from adidbg.abi.state import STATE, VIEWS
 from adidbg.cores.unwinder import Unwinder
@@ -47,17 +47,17 @@ def _regions(process: LiveProcess) -> Iterator[MemoryRegion]:
             yield from (MemoryRegion(each.start, each.stop, True) for each in process.present(load))
 
 
-def _halts(process: LiveProcess, address: int) -> Iterator[tuple[int, Halt]]:
+def _halts(process: LiveProcess, address: int) -> Iterator[tuple[int, StoppedThread]]:
     for _ in range(_MOST_THREADS):
         if not address:
             return
-        halt = read_struct(process, Halt, address)
+        halt = read_struct(process, StoppedThread, address)
         yield address, halt
         address = halt.next
     raise damaged("the threads")
 
 
-def _frame(halt: Halt) -> MachineFrame:
+def _frame(halt: StoppedThread) -> MachineFrame:
     values = struct.unpack(f"<{len(arch.REGISTERS)}Q", halt.registers)
     return MachineFrame(halt.pc, dict(zip(arch.REGISTERS, values, strict=True)))
 
@@ -68,7 +68,7 @@ class LeakSearch:
     def __init__(self) -> None:
         self._resolver = StackResolver()
 
-    def records(self, pid: int, farewell: Farewell, memory: int | None) -> bytes:
+    def records(self, pid: int, farewell: ExitState, memory: int | None) -> bytes:
         """`memory` is a descriptor of the process's."""
         leaks: Sequence[Leak] = ()
         problem = ""
@@ -83,10 +83,12 @@ class LeakSearch:
                 problem = f"its mappings cannot be read ({error.strerror})"
             except AdidbgError as error:
                 problem = error.cause
-        found = (encode_record(Tag.LEAK, farewell.pid, _payload(leak)) for leak in leaks)
-        return b"".join(found) + encode_record(Tag.SEARCHED, farewell.pid, os.fsencode(problem))
+        found = (encode_record(RecordType.LEAK, farewell.pid, _payload(leak)) for leak in leaks)
+        return b"".join(found) + encode_record(
+            RecordType.SEARCHED, farewell.pid, os.fsencode(problem)
+        )
 
-    def _search(self, pid: int, farewell: Farewell, memory: int) -> Sequence[Leak]:
+    def _search(self, pid: int, farewell: ExitState, memory: int) -> Sequence[Leak]:
         # The first thread may have ended, and then only the others show the mappings.
         for tid in os.listdir(f"/proc/{pid}/task"):
             directory = f"/proc/{pid}/task/{tid}"
@@ -96,11 +98,11 @@ class LeakSearch:
                     return self._leaks(process, farewell)
         raise AdidbgError("it was killed", "run it again")
 
-    def _leaks(self, process: LiveProcess, farewell: Farewell) -> Sequence[Leak]:
+    def _leaks(self, process: LiveProcess, farewell: ExitState) -> Sequence[Leak]:
         heap = HeapState.open(process)
         if heap is None:
             raise damaged("the heap")
-        halts = dict(_halts(process, farewell.halts))
+        halts = dict(_halts(process, farewell.threads))
         threads = []
         for number, (address, halt) in enumerate(halts.items(), 1):
             frame = _frame(halt)
@@ -109,7 +111,7 @@ class LeakSearch:
                 frame = self._caller_of_exit(process, heap, frame)
                 floor = frame.registers["rsp"]
             threads.append(ThreadStack(number, [frame], floor))
-        starts = (entry for entry in heap.journal() if entry.tag == Tag.START)
+        starts = (entry for entry in heap.journal() if entry.type == RecordType.START)
         leakage = find_leaks(
             Snapshot(heap, process, list(_regions(process)), threads),
             lambda stack_id: self._resolver.resolve(heap.stack(stack_id), heap.modules),

@@ -9,7 +9,7 @@ from collections.abc import Collection, Iterator
 from typing import BinaryIO
 
 from adidbg.abi.journal import JOURNAL_NAME, RECORD_MAGIC
-from adidbg.abi.launch import FOLDER_PATCHES, Option, Settings
+from adidbg.abi.launch import FOLDER_PATCHES, OptionFlag, Settings
 from adidbg.abi.spool import SPOOL_MAGIC, SPOOL_NAME
 from adidbg.config import Config, checked_environment
 from adidbg.errors import AdidbgError
@@ -139,7 +139,7 @@ class RecordFolder:
         choices = Choices(config.seed, config.only, list(files), config.guards)._asdict()
         self._put(os.path.join(self.path, CHOICES_NAME), json.dumps(choices).encode())
         # Nobody listens on this socket, and nobody can guess its name.
-        link = Settings(Option.UNATTENDED, 0, os.geteuid(), socket=os.urandom(24))
+        link = Settings(OptionFlag.UNATTENDED, 0, os.geteuid(), socket=os.urandom(24))
         return checked_environment({}, runtime, config.settings(link, self.path, cache_prefix))
 
     def _put(self, path: str, content: bytes) -> None:

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from adidbg.abi.journal import RECORD_LIMIT
-from adidbg.abi.launch import Action, Ask, Farewell, Query, Request
+from adidbg.abi.launch import Action, Ask, ExitState, Query, Request
 from adidbg.abi.layout import size_of, unpack
 from adidbg.patch.delivery.supply import PatchSupply
 from adidbg.process.peer import peer_of
@@ -50,7 +50,7 @@ class Server:
         self.token = os.urandom(16)
         self.action_requests: list[ActionRequest] = []  # for the caller to take and answer
         # Is given a pid, and a descriptor of that process's memory; gives records to append.
-        self.search_leaks: Callable[[int, Farewell, int | None], bytes] | None = None
+        self.search_leaks: Callable[[int, ExitState, int | None], bytes] | None = None
         self._supply = supply
         self._append = append
         self._spool = spool
@@ -115,12 +115,12 @@ class Server:
         elif request.ask == Ask.FOLLOW and self._follow:
             with connection:  # the tracer answers
                 self._follow(connection, int.from_bytes(message[size_of(Request) :], "little"))
-        elif request.ask == Ask.VERDICT and len(message) == size_of(Request) + size_of(Query):
+        elif request.ask == Ask.ACTION and len(message) == size_of(Request) + size_of(Query):
             query = unpack(Query, message, size_of(Request))
             self.action_requests.append(ActionRequest(peer_of(connection), query, connection))
-        elif request.ask == Ask.LEAKS and len(message) == size_of(Request) + size_of(Farewell):
+        elif request.ask == Ask.LEAKS and len(message) == size_of(Request) + size_of(ExitState):
             if self.search_leaks:
-                farewell = unpack(Farewell, message, size_of(Request))
+                farewell = unpack(ExitState, message, size_of(Request))
                 self._append(
                     self.search_leaks(peer_of(connection), farewell, next(iter(files), None))
                 )

@@ -7,7 +7,7 @@ import time
 from collections.abc import Iterable, Mapping
 
 from adidbg.abi.journal import JOURNAL_NAME
-from adidbg.abi.launch import Option, Settings
+from adidbg.abi.launch import OptionFlag, Settings
 from adidbg.abi.spool import SPOOL_NAME
 from adidbg.config import Config, checked_environment
 from adidbg.errors import AdidbgError
@@ -71,7 +71,7 @@ class RunSession:
     def __init__(self, config: Config, *, debugger: bool = False) -> None:
         self.config = config
         self.runtime = runtime_library()
-        self._options = Option.DEBUGGER if debugger else Option(0)
+        self._options = OptionFlag.DEBUGGER if debugger else OptionFlag(0)
         self._progress = None if config.quiet else Progress()
         self._debugger = debugger
         self._torn = 0

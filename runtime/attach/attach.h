@@ -3,7 +3,7 @@
 
 #include "modules/modules.h"
 
-static struct order *const order = (struct order *)ORDER;
+static struct inject_request *const order = (struct inject_request *)INJECT_REQUEST;
 
 // rtld_audit.c
 struct process {
@@ -34,4 +34,4 @@ EXPORTED long adi_carry_out(void);
 void rebind_string_routines(void);
 
 // held_threads.c
-void move_out_of_edits(struct guest *guest);
+void move_out_of_edits(struct held_thread *guest);

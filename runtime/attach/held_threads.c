@@ -59,7 +59,7 @@ static void move_into_stub(greg_t *registers)
 }
 
 // Return addresses are safe as they are, but a signal handler returns to any instruction.
-void move_out_of_edits(struct guest *guest)
+void move_out_of_edits(struct held_thread *guest)
 {
     greg_t *registers = (greg_t *)guest->registers;
     struct cursor cursor = {registers[REG_RIP], registers[REG_RSP], registers[REG_RBP], true};
@@ -77,7 +77,7 @@ static long carry_out(void *unused)
 static void await_outcome(void)
 {
     static char stack[64 * KIB] __attribute__((aligned(16)));
-    if (fetch_add(&order->arrived, 1) + 1 == order->guest_count) {
+    if (fetch_add(&order->arrived, 1) + 1 == order->thread_count) {
         call_on_stack(NULL, carry_out, stack + sizeof stack);
         sys(futex, &order->outcome, FUTEX_WAKE_PRIVATE, INT32_MAX);
     }
@@ -113,7 +113,7 @@ CALLED_FROM_ASSEMBLY void guest_arrived(u64 round, u64 index, u32 interruption, 
 {
     if (round != load_acquire(&order->round))
         return; // adidbg died before it had diverted every thread
-    const struct guest *guest = (const struct guest *)order->guests + index;
+    const struct held_thread *guest = (const struct held_thread *)order->threads + index;
     u64 after_call = frame->pc + SYSCALL_LENGTH, control_block = guest->control_block;
     await_outcome();
     frame->pc = ((const greg_t *)guest->registers)[REG_RIP];

@@ -101,4 +101,4 @@ static int on_find_object(u64 pc, struct found_object *found, u64 third, u64 fou
     return 0;
 }
 
-void install_object_finder(void) { gate_routines[ROUTINE_FIND_OBJECT] = (u64)on_find_object; }
+void install_object_finder(void) { gate_routines[INTERCEPTOR_FIND_OBJECT] = (u64)on_find_object; }

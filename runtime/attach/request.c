@@ -10,7 +10,7 @@ extern const Elf64_Ehdr __ehdr_start;
 static void protect_self(void)
 {
     struct loaded_file self = file_in_memory("", &__ehdr_start);
-    sys(mprotect, ORDER, INJECTED_RUNTIME - ORDER, READ_WRITE);
+    sys(mprotect, INJECT_REQUEST, INJECTED_RUNTIME - INJECT_REQUEST, READ_WRITE);
     for (const Elf64_Phdr *part = self.segments; part < self.segments + self.segment_count; part++)
         if (part->p_type == PT_LOAD)
             sys(mprotect, self.bias + (part->p_vaddr & -PAGE), part->p_vaddr % PAGE + part->p_memsz,
@@ -47,7 +47,7 @@ static void start_again(char **environment)
 }
 
 // A fork interrupts sleeps, and needs to know them to start them again.
-static void note_resumed_call(struct thread *thread, const struct guest *guest)
+static void note_resumed_call(struct thread *thread, const struct held_thread *guest)
 {
     u64 after = ((const greg_t *)guest->registers)[REG_RIP] + SYSCALL_LENGTH;
     const struct module *module = module_at(after);
@@ -62,15 +62,15 @@ static u32 attach(void)
 {
     // A thread may be half-way through operator new, whose block would then look like malloc's.
     set_state_flag(STATE_UNTRACKED_BLOCKS | STATE_OWN_OPERATORS);
-    if (order->guest_count > 1)
+    if (order->thread_count > 1)
         set_state_flag(STATE_THREADED);
     settings.only_pid = header->pid;
     settings.options |= OPTION_ATTACHED;
     wrap_handlers();
     discover_modules();
     rebind_string_routines();
-    for (u32 i = 0; i < order->guest_count; i++) {
-        struct guest *guest = (struct guest *)order->guests + i;
+    for (u32 i = 0; i < order->thread_count; i++) {
+        struct held_thread *guest = (struct held_thread *)order->threads + i;
         if (guest->control_block)
             note_resumed_call(find_thread(guest->control_block, true), guest);
         move_out_of_edits(guest);
@@ -105,7 +105,7 @@ static u32 outcome(void)
     if (order->task == TASK_ATTACH)
         return attach();
     discover_modules();
-    move_out_of_edits((struct guest *)order->guests);
+    move_out_of_edits((struct held_thread *)order->threads);
     return OUTCOME_DONE;
 }
 

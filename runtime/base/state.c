@@ -66,7 +66,7 @@ static long reserve(u64 address, u64 size, int protection)
 // are the ones that a heap pointer can give, entry 0 included; other addresses fall outside.
 static void fill_verdicts(void)
 {
-    u8 *verdicts = (u8 *)VERDICTS;
+    u8 *verdicts = (u8 *)CHECK_TABLE;
     u64 first_row = VIEWS >> VERSION_SHIFT;
     fill_bytes(verdicts + 256 * first_row, 1, 256 * 32);
     fill_bytes(verdicts + 256 * (first_row + ENTRY_BIAS), 0, ENTRY_REACH + 1);
@@ -77,15 +77,15 @@ long reserve_state(void)
     long result;
     if ((result = reserve(STATE, STATE_SIZE, PROT_NONE)) ||
         (result = reserve(VIEWS, 16UL << VERSION_SHIFT, PROT_NONE)) ||
-        (result = reserve(GATE, TABLE + TABLE_SIZE - GATE, PROT_READ)) ||
-        (result = sys(mprotect, GATE, TABLE - GATE, READ_WRITE)) ||
+        (result = reserve(DISPATCH, SHADOW + SHADOW_SIZE - DISPATCH, PROT_READ)) ||
+        (result = sys(mprotect, DISPATCH, SHADOW - DISPATCH, READ_WRITE)) ||
         (result = sys(mprotect, STATE, SPANS - STATE, READ_WRITE))) {
         return result;
     }
     sys(madvise, STATE, ERROR_COUNTS - STATE + round_up(MAX_ERRORS * sizeof(u64), PAGE),
         MADV_DODUMP);
     fill_verdicts();
-    *gate = (struct gate){LINE_MASK, TAG_MASK, PLAIN_TAG_MASK, 0};
+    *gate = (struct dispatch_table){LINE_MASK, TAG_MASK, PLAIN_TAG_MASK, 0};
 
     if (!arena_take(&span_arena, sizeof(struct slab)) || !arena_take(&stack_arena, STACK_ALIGN) ||
         !arena_take(&module_arena, sizeof(struct module))) {
@@ -95,7 +95,7 @@ long reserve_state(void)
         .magic = STATE_MAGIC,
         .format = FORMAT,
         .seed = settings.seed,
-        .table = TABLE,
+        .shadow = SHADOW,
         .units = UNITS,
         .spans = SPANS,
         .span_count = 1,

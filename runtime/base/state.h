@@ -4,10 +4,10 @@
 #include "base/base.h"
 
 static struct header *const header = (struct header *)STATE;
-static struct gate *const gate = (struct gate *)GATE;
+static struct dispatch_table *const gate = (struct dispatch_table *)DISPATCH;
 #define gate_routines ((u64 *)(gate + 1))
 
-#define TABLE_SIZE (HEAP_LIMIT / LINE * sizeof(u16))
+#define SHADOW_SIZE (HEAP_LIMIT / LINE * sizeof(u16))
 #define MAX_SPANS (HEAP_LIMIT / UNIT)
 #define MAX_MODULES (1UL << 16)
 #define MAX_ERRORS 10000
@@ -17,7 +17,7 @@ static struct gate *const gate = (struct gate *)GATE;
 #define SPANS (STATE + 16 * MIB)
 #define STACKS (STATE + 1 * GIB)
 #define SPOOL (STATE + 3 * GIB + 512 * MIB)
-#define SPARE_TABLE (STATE + 53 * GIB)
+#define SPARE_SHADOW (STATE + 53 * GIB)
 #define POOL_BLOCKS (STATE + 55 * GIB)
 #define POOL_OWNERS (STATE + 56 * GIB)
 

@@ -30,7 +30,7 @@ static u32 reuse_delay(u64 slot_size)
 // each block is marked by itself, which splits a mapping. Past the limit, a block's whole granule
 // is marked in its view.
 static u32 marked_count;
-static u16 marked_views[HEAP_LIMIT / GRANULE];
+static u16 marked_views[HEAP_LIMIT / REGION];
 
 static u64 marked_size(const struct slab *slab, u64 size)
 {
@@ -39,20 +39,20 @@ static u64 marked_size(const struct slab *slab, u64 size)
 
 static bool in_marked_view(u64 address)
 {
-    return marked_views[offset_of(address) / GRANULE] >> version_of(address) & 1;
+    return marked_views[offset_of(address) / REGION] >> version_of(address) & 1;
 }
 
 static void mark_dumpable(struct place place, u64 address, u64 size)
 {
     if (in_marked_view(address))
         return;
-    if (marked_count < MARKED_LIMIT || place.slab->span.slot_size >= GRANULE) {
+    if (marked_count < MARKED_LIMIT || place.slab->span.slot_size >= REGION) {
         sys(madvise, address, marked_size(place.slab, size), MADV_DODUMP);
         place.slab->marked |= 1 << place.index % 8;
         marked_count++;
     } else {
-        sys(madvise, address & -GRANULE, GRANULE, MADV_DODUMP);
-        marked_views[offset_of(address) / GRANULE] |= 1 << version_of(address);
+        sys(madvise, address & -REGION, REGION, MADV_DODUMP);
+        marked_views[offset_of(address) / REGION] |= 1 << version_of(address);
     }
 }
 
@@ -137,7 +137,7 @@ static struct place take_slot(u32 class)
 
 u64 large_allocate(u64 alignment, const struct birth *birth, bool zeroed)
 {
-    if (birth->size >= HEAP_LIMIT / 2 || alignment > GRANULE)
+    if (birth->size >= HEAP_LIMIT / 2 || alignment > REGION)
         return 0;
     // A power of two, whose slack is never touched, with a spare line at its end.
     u32 class = log2_up(max(max(birth->size + LINE, alignment), 2 * PAGE));

@@ -97,11 +97,11 @@ u64 first_bad_byte(u64 address, u64 size)
 // they are turned off; the allocator goes on with a table that nobody consults.
 void move_table_away(void)
 {
-    long elsewhere = map_memory(SPARE_TABLE, TABLE_SIZE, READ_WRITE, RESERVED_MEMORY | MAP_FIXED);
+    long elsewhere = map_memory(SPARE_SHADOW, SHADOW_SIZE, READ_WRITE, RESERVED_MEMORY | MAP_FIXED);
     turn_checks_off();
     if (failed(elsewhere))
         return;
-    sys(madvise, elsewhere, TABLE_SIZE, MADV_DONTDUMP);
-    header->table = elsewhere;
-    sys(munmap, TABLE + PAGE, TABLE_SIZE - PAGE);
+    sys(madvise, elsewhere, SHADOW_SIZE, MADV_DONTDUMP);
+    header->shadow = elsewhere;
+    sys(munmap, SHADOW + PAGE, SHADOW_SIZE - PAGE);
 }

@@ -3,7 +3,7 @@
 
 #include "heap/heap.h"
 
-#define line_table ((u16 *)header->table)
+#define line_table ((u16 *)header->shadow)
 
 INLINE u16 make_entry(u32 version, u64 valid)
 {

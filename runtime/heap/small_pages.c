@@ -18,12 +18,12 @@ enum page_note {
 };
 
 // For each granule that has any, a byte for each page in each view. Changed under heap_lock.
-static u8 (*notes[HEAP_LIMIT / GRANULE])[GRANULE / PAGE];
+static u8 (*notes[HEAP_LIMIT / REGION])[REGION / PAGE];
 
 static u8 note_at(u64 page)
 {
-    __auto_type granule = notes[offset_of(page) / GRANULE];
-    return granule ? granule[version_of(page)][page % GRANULE / PAGE] : 0;
+    __auto_type granule = notes[offset_of(page) / REGION];
+    return granule ? granule[version_of(page)][page % REGION / PAGE] : 0;
 }
 
 #define EACH_PAGE(page, address, size)                                                             \
@@ -34,11 +34,11 @@ static void set_notes(u64 address, u64 size, u8 cleared, u8 set)
     lock(&heap_lock);
     EACH_PAGE(page, address, size)
     {
-        __auto_type granule = &notes[offset_of(page) / GRANULE];
+        __auto_type granule = &notes[offset_of(page) / REGION];
         if (!*granule && set)
             *granule = arena_take(&spare_arena, 16 * sizeof **granule);
         if (*granule)
-            (*granule)[version_of(page)][page % GRANULE / PAGE] = (note_at(page) & ~cleared) | set;
+            (*granule)[version_of(page)][page % REGION / PAGE] = (note_at(page) & ~cleared) | set;
     }
     unlock(&heap_lock);
 }
@@ -143,7 +143,7 @@ long change_small_pages(const struct call *call)
 
 bool has_changed_pages(u64 address, u64 size)
 {
-    if (!notes[offset_of(address) / GRANULE] && !notes[offset_of(address + size - 1) / GRANULE])
+    if (!notes[offset_of(address) / REGION] && !notes[offset_of(address + size - 1) / REGION])
         return false;
     EACH_PAGE(page, address & -PAGE, size + address % PAGE)
     {
@@ -155,8 +155,8 @@ bool has_changed_pages(u64 address, u64 size)
 
 u64 next_replaced_page(u64 offset, u32 version)
 {
-    u64 end = (offset & -GRANULE) + GRANULE;
-    if (!notes[offset / GRANULE])
+    u64 end = (offset & -REGION) + REGION;
+    if (!notes[offset / REGION])
         return end;
     while (offset < end && !(note_at(stamp(offset, version)) & REPLACED))
         offset += PAGE;
@@ -174,9 +174,9 @@ static bool within_live_block(u64 page)
 
 void redo_page_changes(u64 granule_offset)
 {
-    __auto_type granule = notes[granule_offset / GRANULE];
+    __auto_type granule = notes[granule_offset / REGION];
     for (u32 version = VERSION_FIRST; granule && version <= VERSION_LAST; version++) {
-        for (u64 index = 0; index < GRANULE / PAGE; index++) {
+        for (u64 index = 0; index < REGION / PAGE; index++) {
             u8 note = granule[version][index];
             u64 page = stamp(granule_offset + index * PAGE, version);
             if (!note || note & REPLACED)

@@ -5,8 +5,8 @@
 #include "heap/shadow.h"
 #include "heap/small_pages.h"
 
-#define GRANULES (HEAP_LIMIT / GRANULE)
-#define FIRST_GRANULE (16 * GIB / GRANULE) // the offsets of low fixed addresses are taken last
+#define REGIONS (HEAP_LIMIT / REGION)
+#define FIRST_GRANULE (16 * GIB / REGION) // the offsets of low fixed addresses are taken last
 #define UNITS_PER_PAGE (HUGE_PAGE / UNIT)
 #define IDLE_PAGES_KEPT 16
 #define SPARSE_UNITS (UNITS_PER_PAGE / 4)
@@ -25,7 +25,7 @@ static struct granule {
     u8 use;
     u8 pages; // huge pages of a segment that spans have reached
     u64 snapshot;
-} granules[GRANULES];
+} granules[REGIONS];
 
 static struct huge_page {
     u32 busy, present; // a bit for each unit
@@ -43,11 +43,11 @@ u64 counted_heap_bytes(void) { return heap_bytes; }
 static bool alias_views(u64 object, u64 offset)
 {
     u64 home = stamp(offset, 0);
-    if (failed(sys(mremap, object, GRANULE, GRANULE, MREMAP_MAYMOVE | MREMAP_FIXED, home)))
+    if (failed(sys(mremap, object, REGION, REGION, MREMAP_MAYMOVE | MREMAP_FIXED, home)))
         return false;
-    sys(madvise, home, GRANULE, MADV_DONTDUMP);
+    sys(madvise, home, REGION, MADV_DONTDUMP);
     for (u32 version = 1; version < 16; version++) {
-        for (u64 at = offset, end; at < offset + GRANULE; at = end + PAGE) {
+        for (u64 at = offset, end; at < offset + REGION; at = end + PAGE) {
             end = next_replaced_page(at, version);
             if (end > at && failed(sys(mremap, stamp(at, 0), 0, end - at,
                                        MREMAP_MAYMOVE | MREMAP_FIXED, stamp(at, version))))
@@ -60,17 +60,17 @@ static bool alias_views(u64 object, u64 offset)
 // Shared memory for one segment, aligned so that it can have huge pages; 0 on failure.
 static u64 new_object(void)
 {
-    long room = map_memory(0, GRANULE + HUGE_PAGE, PROT_NONE, PRIVATE_MEMORY);
+    long room = map_memory(0, REGION + HUGE_PAGE, PROT_NONE, PRIVATE_MEMORY);
     if (failed(room))
         return 0;
     u64 object = round_up(room, HUGE_PAGE);
-    if (failed(map_memory(object, GRANULE, READ_WRITE, SHARED_MEMORY | MAP_FIXED))) {
-        sys(munmap, room, GRANULE + HUGE_PAGE);
+    if (failed(map_memory(object, REGION, READ_WRITE, SHARED_MEMORY | MAP_FIXED))) {
+        sys(munmap, room, REGION + HUGE_PAGE);
         return 0;
     }
     if (object != (u64)room)
         sys(munmap, room, object - room);
-    sys(munmap, object + GRANULE, room + HUGE_PAGE - object);
+    sys(munmap, object + REGION, room + HUGE_PAGE - object);
     return object;
 }
 
@@ -102,33 +102,33 @@ static bool map_granules(u64 offset, u64 size, enum granule_use use)
 // Granule 0 is never claimed, so offset 0 means failure.
 static u64 claim(u64 size, enum granule_use use)
 {
-    u64 wanted = size / GRANULE, run = 0;
-    for (u64 step = 0; step < 2 * GRANULES; step++) {
-        u64 last = (FIRST_GRANULE + step) % GRANULES;
+    u64 wanted = size / REGION, run = 0;
+    for (u64 step = 0; step < 2 * REGIONS; step++) {
+        u64 last = (FIRST_GRANULE + step) % REGIONS;
         run = last && granules[last].use == UNCLAIMED ? run + 1 : 0;
         if (run < wanted)
             continue;
         u64 first = last + 1 - wanted;
-        if (!map_granules(first * GRANULE, size, use))
+        if (!map_granules(first * REGION, size, use))
             return 0;
         for (u64 i = first; i <= last; i++)
             granules[i].use = use;
-        return first * GRANULE;
+        return first * REGION;
     }
     return 0;
 }
 
 bool claim_for_pool(u64 offset)
 {
-    if (granules[offset / GRANULE].use != UNCLAIMED || !map_granules(offset, GRANULE, PRIVATE))
+    if (granules[offset / REGION].use != UNCLAIMED || !map_granules(offset, REGION, PRIVATE))
         return false;
-    granules[offset / GRANULE].use = PRIVATE;
+    granules[offset / REGION].use = PRIVATE;
     return true;
 }
 
 bool is_guarded(u64 offset)
 {
-    return offset < HEAP_LIMIT && granules[offset / GRANULE].use == GUARDED;
+    return offset < HEAP_LIMIT && granules[offset / REGION].use == GUARDED;
 }
 
 static u64 take_offsets(u64 size, enum granule_use use)
@@ -136,16 +136,16 @@ static u64 take_offsets(u64 size, enum granule_use use)
     static struct zone {
         u64 next, end;
     } zones[GUARDED + 1];
-    if (size >= GRANULE)
+    if (size >= REGION)
         return claim(size, use);
     struct zone *zone = &zones[use];
     u64 alignment = use == SEGMENT ? UNIT : size;
     if (round_up(zone->next, alignment) + size > zone->end) {
-        u64 granule = claim(GRANULE, use);
+        u64 granule = claim(REGION, use);
         if (!granule)
             return 0;
         // A spare unit lets an underflow of the first block land in memory.
-        *zone = (struct zone){granule + UNIT, granule + GRANULE};
+        *zone = (struct zone){granule + UNIT, granule + REGION};
     }
     u64 offset = round_up(zone->next, alignment);
     zone->next = offset + size;
@@ -196,14 +196,14 @@ struct slab *new_span(u64 slot_size, u32 class, u32 flags)
 
 static void make_present(u64 page)
 {
-    struct granule *granule = &granules[page * HUGE_PAGE / GRANULE];
+    struct granule *granule = &granules[page * HUGE_PAGE / REGION];
     u64 offset = page * HUGE_PAGE;
     make_huge(stamp(offset, 0));
     if (!huge_pages[page].present)
         count_heap_bytes(COUNTED_PAGE);
     huge_pages[page].present = -1;
-    if (offset % GRANULE / HUGE_PAGE >= granule->pages) {
-        granule->pages = offset % GRANULE / HUGE_PAGE + 1;
+    if (offset % REGION / HUGE_PAGE >= granule->pages) {
+        granule->pages = offset % REGION / HUGE_PAGE + 1;
         sys(madvise, stamp(offset, 0), HUGE_PAGE, MADV_DODUMP);
         sys(madvise, line_table + offset / LINE, HUGE_PAGE / LINE * sizeof(u16), MADV_DODUMP);
     }
@@ -292,38 +292,38 @@ static void copy_page(u64 to, u64 offset)
 
 bool take_snapshot(void)
 {
-    for (u64 i = 0; i < GRANULES; i++) {
+    for (u64 i = 0; i < REGIONS; i++) {
         if (granules[i].use != SEGMENT)
             continue;
         if (!(granules[i].snapshot = new_object()))
             return false;
         for (u64 at = 0; at < granules[i].pages * HUGE_PAGE; at += HUGE_PAGE)
-            if (huge_pages[(i * GRANULE + at) / HUGE_PAGE].present)
-                copy_page(granules[i].snapshot + at, i * GRANULE + at);
+            if (huge_pages[(i * REGION + at) / HUGE_PAGE].present)
+                copy_page(granules[i].snapshot + at, i * REGION + at);
     }
     return true;
 }
 
 void enter_snapshot(void)
 {
-    for (u64 i = 0; i < GRANULES; i++) {
+    for (u64 i = 0; i < REGIONS; i++) {
         if (!granules[i].snapshot)
             continue;
-        if (!alias_views(granules[i].snapshot, i * GRANULE)) {
+        if (!alias_views(granules[i].snapshot, i * REGION)) {
             complain("cannot give a forked child its own heap; raise vm.max_map_count");
             sys(exit_group, STATUS_FAILED); // going on would write to the parent's
         }
-        redo_page_changes(i * GRANULE);
-        sys(madvise, stamp(i * GRANULE, 0), granules[i].pages * HUGE_PAGE, MADV_DODUMP);
+        redo_page_changes(i * REGION);
+        sys(madvise, stamp(i * REGION, 0), granules[i].pages * HUGE_PAGE, MADV_DODUMP);
         granules[i].snapshot = 0;
     }
 }
 
 void drop_snapshot(void)
 {
-    for (u64 i = 0; i < GRANULES; i++) {
+    for (u64 i = 0; i < REGIONS; i++) {
         if (granules[i].snapshot) {
-            sys(munmap, granules[i].snapshot, GRANULE);
+            sys(munmap, granules[i].snapshot, REGION);
             granules[i].snapshot = 0;
         }
     }

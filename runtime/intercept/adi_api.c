@@ -7,7 +7,7 @@ static u64 as_allocator_knew_it(u64 address)
     u64 start, offset = offset_of(address);
     struct pool_granule *granule = in_views(address) ? granule_at(offset) : NULL;
     if (granule && granule->is_region)
-        return granule->address + offset % GRANULE;
+        return granule->address + offset % REGION;
     struct slot outer = in_views(address) ? malloc_block_at(offset, &start) : (struct slot){0};
     return outer.low ? stamp(offset, SLOT_VERSION(outer)) : address;
 }
@@ -37,7 +37,7 @@ static u64 with_version(u64 address)
     u64 offset = pool_offset(address);
     const struct pool_block *block = offset == NOWHERE ? NULL : live_pool_block(offset, 0);
     u32 version = offset == NOWHERE ? 0 : version_at(offset);
-    bool usable = block ? version && !(block->flags & POOL_UNSTAMPED) : version > VERSION_FREE;
+    bool usable = block ? version && !(block->flags & POOL_UNTAGGED) : version > VERSION_FREE;
     return usable ? stamp(offset, version) : unversion(address);
 }
 
@@ -51,13 +51,13 @@ static u64 mark(u64 service, u64 address, u64 size, u64 version, const u64 *fram
     u64 result = address;
     bool sound = true;
     struct pool_news freed = {0}, made = {0};
-    if (service == SERVICE_MARK_FREE) {
+    if (service == API_CALL_MARK_FREE) {
         freed = pool_news_of(address);
         sound = mark_free(address, size, stack);
         result = as_allocator_knew_it(address);
-    } else if (service == SERVICE_MARK_MALLOC || (version && version <= VERSION_LAST)) {
+    } else if (service == API_CALL_MARK_MALLOC || (version && version <= VERSION_LAST)) {
         result =
-            mark_block(address, size, service == SERVICE_MARK_MALLOC ? -1 : (int)version, stack);
+            mark_block(address, size, service == API_CALL_MARK_MALLOC ? -1 : (int)version, stack);
         thread->cache.blocks += result != address;
         made = pool_news_of(result);
     } else {
@@ -75,21 +75,21 @@ static u64 mark(u64 service, u64 address, u64 size, u64 version, const u64 *fram
 EXPORTED u64 adi_request(u64 service, u64 address, u64 size, u64 version)
 {
     switch (service) {
-    case SERVICE_MARK_MALLOC:
-    case SERVICE_MARK_FREE:
-    case SERVICE_SET_VERSION:
+    case API_CALL_MARK_MALLOC:
+    case API_CALL_MARK_FREE:
+    case API_CALL_SET_VERSION:
         address = mark(service, address, size, version, __builtin_frame_address(0));
         compiler_fence();
         return address;
-    case SERVICE_UNVERSION:
+    case API_CALL_UNVERSION:
         return unversion(address);
-    case SERVICE_VERSION:
+    case API_CALL_VERSION:
         return with_version(address);
-    case SERVICE_GET_VERSION:
+    case API_CALL_GET_VERSION:
         return pool_offset(address) == NOWHERE ? 0 : version_at(pool_offset(address));
-    case SERVICE_PROTECT:
+    case API_CALL_PROTECT:
         return protect_block(address, version);
-    case SERVICE_UNPROTECT:
+    case API_CALL_UNPROTECT:
         return unprotect_block(address);
     }
     return address;
@@ -109,14 +109,14 @@ CALLED_FROM_ASSEMBLY void before_wrapped_call(u64 registers[12], struct wrapped_
 {
     u64 *pointer = &registers[call->pointer];
     if (call->pointer)
-        *pointer = mark(SERVICE_MARK_FREE, *pointer, 0, 0, frame_of(call, registers));
+        *pointer = mark(API_CALL_MARK_FREE, *pointer, 0, 0, frame_of(call, registers));
 }
 
 CALLED_FROM_ASSEMBLY void after_wrapped_call(u64 registers[12], struct wrapped_call *call)
 {
     if (call->size)
         registers[RAX] =
-            mark(SERVICE_MARK_MALLOC, registers[RAX], call->size, 0, frame_of(call, registers));
+            mark(API_CALL_MARK_MALLOC, registers[RAX], call->size, 0, frame_of(call, registers));
 }
 
 void answer_probe(struct trap *trap, const struct call *call)

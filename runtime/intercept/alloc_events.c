@@ -7,10 +7,12 @@
 
 typedef u64 routine(u64, u64, u64, u64, u64, void *original);
 
-_Static_assert(sizeof(struct suspicion) == SUSPICION_SIZE, "debugger_check.S has this size too");
-_Static_assert(sizeof *gate + ROUTINE_MEMBERS * sizeof(u64) <= SERVICES - GATE, "they overlap");
+_Static_assert(sizeof(struct check_request) == CHECK_REQUEST_SIZE,
+               "debugger_check.S has this size too");
+_Static_assert(sizeof *gate + INTERCEPTOR_MEMBERS * sizeof(u64) <= SERVICES - DISPATCH,
+               "they overlap");
 
-static routine *observed[ROUTINE_MEMBERS];
+static routine *observed[INTERCEPTOR_MEMBERS];
 
 __attribute__((noipa)) void adi_fork_hook(void) { __asm__ volatile("" : : : "memory"); }
 
@@ -24,7 +26,7 @@ static __attribute__((noipa)) void adi_heap_hook(u64 old, u64 old_serial, u64 fr
 
 void offer_services(void)
 {
-    services->judge = (u64)judge_entry;
+    services->check = (u64)judge_entry;
     services->fork_hook = (u64)adi_fork_hook;
     services->exec_hook = (u64)adi_exec_hook;
     services->heap_hook = (u64)adi_heap_hook;
@@ -53,7 +55,7 @@ struct pool_news pool_news_of(u64 address)
     bool asked = services->every || *(const u64 *)services->serials;
     u64 offset = asked ? pool_offset(address) : NOWHERE;
     const struct pool_block *block = offset == NOWHERE ? NULL : live_pool_block(offset, 0);
-    if (!block || block->offset != offset || block->flags & POOL_UNSTAMPED ||
+    if (!block || block->offset != offset || block->flags & POOL_UNTAGGED ||
         !wanted(SLOT_SERIAL(*block)))
         return (struct pool_news){0};
     return (struct pool_news){stamp(offset, SLOT_VERSION(*block)), SLOT_SERIAL(*block),
@@ -69,16 +71,16 @@ void observe_pool(struct pool_news freed, struct pool_news made)
 static u64 block_returned(u64 number, u64 first, u64 result)
 {
     switch (number) {
-    case ROUTINE_POSIX_MEMALIGN:
+    case INTERCEPTOR_POSIX_MEMALIGN:
         return (int)result ? 0 : *(u64 *)first;
-    case ROUTINE_XALLOCX:
+    case INTERCEPTOR_XALLOCX:
         return first;
-    case ROUTINE_FREE:
-    case ROUTINE_DELETE:
-    case ROUTINE_DELETE_ARRAY:
-    case ROUTINE_FREE_SIZED:
-    case ROUTINE_OWN_DELETE:
-    case ROUTINE_OWN_DELETE_ARRAY:
+    case INTERCEPTOR_FREE:
+    case INTERCEPTOR_DELETE:
+    case INTERCEPTOR_DELETE_ARRAY:
+    case INTERCEPTOR_FREE_SIZED:
+    case INTERCEPTOR_OWN_DELETE:
+    case INTERCEPTOR_OWN_DELETE_ARRAY:
         return 0;
     }
     return result;

@@ -18,33 +18,33 @@ static NOINLINE void check_name(u64 name, u32 routine)
 
 INTERCEPTOR(on_dlopen, path, flags, third)
 {
-    check_name(path, ROUTINE_DLOPEN);
+    check_name(path, INTERCEPTOR_DLOPEN);
     return original(path, flags, third);
 }
 
 INTERCEPTOR(on_dlmopen, namespace, path, flags)
 {
-    check_name(path, ROUTINE_DLMOPEN);
+    check_name(path, INTERCEPTOR_DLMOPEN);
     return original(namespace, path, flags);
 }
 
 INTERCEPTOR(on_dlsym, handle, symbol, third)
 {
-    check_name(symbol, ROUTINE_DLSYM);
+    check_name(symbol, INTERCEPTOR_DLSYM);
     return original(handle, symbol, third);
 }
 
 INTERCEPTOR(on_dlvsym, handle, symbol, version)
 {
-    check_name(symbol, ROUTINE_DLVSYM);
-    check_name(version, ROUTINE_DLVSYM);
+    check_name(symbol, INTERCEPTOR_DLVSYM);
+    check_name(version, INTERCEPTOR_DLVSYM);
     return original(handle, symbol, version);
 }
 
 void install_dlfcn_checks(void)
 {
-    gate_routines[ROUTINE_DLOPEN] = (u64)on_dlopen;
-    gate_routines[ROUTINE_DLMOPEN] = (u64)on_dlmopen;
-    gate_routines[ROUTINE_DLSYM] = (u64)on_dlsym;
-    gate_routines[ROUTINE_DLVSYM] = (u64)on_dlvsym;
+    gate_routines[INTERCEPTOR_DLOPEN] = (u64)on_dlopen;
+    gate_routines[INTERCEPTOR_DLMOPEN] = (u64)on_dlmopen;
+    gate_routines[INTERCEPTOR_DLSYM] = (u64)on_dlsym;
+    gate_routines[INTERCEPTOR_DLVSYM] = (u64)on_dlvsym;
 }

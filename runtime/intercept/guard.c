@@ -140,7 +140,7 @@ static struct place reserve_slot(u32 class, u64 shift, const struct birth *birth
 
 u64 guard_allocate(u64 alignment, const struct birth *birth)
 {
-    if (birth->size >= HEAP_LIMIT / 2 || alignment > GRANULE)
+    if (birth->size >= HEAP_LIMIT / 2 || alignment > REGION)
         return 0;
     u64 shift = settings.options & OPTION_GUARD_BEFORE
                     ? 0
@@ -235,15 +235,15 @@ static void check_all_padding(const struct trap *trap)
     }
 }
 
-static int protection_for(u64 shield)
+static int protection_for(u64 protection)
 {
-    return shield & SHIELD_READS ? PROT_NONE : shield ? PROT_READ : READ_WRITE;
+    return protection & PROTECTION_READS ? PROT_NONE : protection ? PROT_READ : READ_WRITE;
 }
 
-void shield_pages(u64 block, u32 shield)
+void shield_pages(u64 block, u32 protection)
 {
     struct pages pages = pages_of(guarded_place(block));
-    sys(mprotect, pages.address, pages.size, protection_for(shield));
+    sys(mprotect, pages.address, pages.size, protection_for(protection));
 }
 
 // The offset of the live block that has this page, or 0.
@@ -264,7 +264,7 @@ static void close_locked(void)
             u64 owner = page_owner(page);
             const struct protected *entry = owner ? protection_at(owner) : NULL;
             sys(mprotect, page, PAGE,
-                owner ? protection_for(entry ? entry->shield : 0) : PROT_NONE);
+                owner ? protection_for(entry ? entry->protection : 0) : PROT_NONE);
         }
     }
 }

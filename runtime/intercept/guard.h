@@ -6,7 +6,7 @@
 void start_guarding(void);
 u64 guard_allocate(u64 alignment, const struct birth *birth); // zeroed; 0 past the budget
 void guard_release(struct slab *slab, u32 index);
-void shield_pages(u64 block, u32 shield); // under heap_lock
+void shield_pages(u64 block, u32 protection); // under heap_lock
 
 bool on_guard_fault(const siginfo_t *info, ucontext_t *context); // false if it is not ours
 bool on_guard_step(const siginfo_t *info, ucontext_t *context);  // likewise

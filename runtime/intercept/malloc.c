@@ -285,13 +285,13 @@ static FLAT u64 reallocate(u64 address, u64 size, bool zeroed, original_function
     if (unlikely(!thread))
         return original(0, IMPOSSIBLE, 0);
     u64 old = SLOT_SIZE(*slot_record(place.slab, place.index));
-    u32 shield = unlikely(header->protections) ? protection_of(address) : 0;
+    u32 protection = unlikely(header->protections) ? protection_of(address) : 0;
     u64 result = resize(thread, place, address, size, caller_stack(thread, frame), original);
     leave_thread(thread);
     if (unlikely(zeroed) && result && size > old)
         fill_bytes((void *)(result + old), 0, size - old);
-    if (unlikely(shield) && result)
-        renew_protection(result, shield);
+    if (unlikely(protection) && result)
+        renew_protection(result, protection);
     return result;
 }
 
@@ -318,7 +318,7 @@ static COLD u64 on_early_malloc(u64 size, u64 unused2, u64 unused3, ORIGINAL)
     calls = replaced ? EARLY_MALLOCS : min(calls + 1, EARLY_MALLOCS);
     // A detach or a debugger may have changed the route. A debugger's goes on leading here.
     if (calls == EARLY_MALLOCS)
-        compare_and_swap(&gate_routines[ROUTINE_MALLOC], (u64)on_early_malloc,
+        compare_and_swap(&gate_routines[INTERCEPTOR_MALLOC], (u64)on_early_malloc,
                          (u64)(ZEROFILL ? on_malloc_zeroing : on_malloc));
     if (replaced)
         original(1, 0, 0);
@@ -402,7 +402,7 @@ static u64 on_posix_memalign(u64 *result, u64 alignment, u64 size, ORIGINAL)
     u64 address = allocate(size, alignment, FAMILY_MALLOC, ZEROFILL, FRAME);
     if (!address)
         return original((u64)result, alignment, fallback_size(size));
-    check_routine_range((u64)result, sizeof *result, OPERATION_WRITE, ROUTINE_POSIX_MEMALIGN);
+    check_routine_range((u64)result, sizeof *result, OPERATION_WRITE, INTERCEPTOR_POSIX_MEMALIGN);
     *result = address;
     return 0;
 }
@@ -461,20 +461,20 @@ void install_allocator(void)
 {
     if (settings.options & OPTION_GUARD)
         start_guarding();
-    gate_routines[ROUTINE_MALLOC] = (u64)on_early_malloc;
-    gate_routines[ROUTINE_FREE] = (u64)on_free;
-    gate_routines[ROUTINE_CALLOC] = (u64)on_calloc;
-    gate_routines[ROUTINE_REALLOC] = (u64)(ZEROFILL ? on_realloc_zeroing : on_realloc);
-    gate_routines[ROUTINE_MEMALIGN] = (u64)on_memalign;
-    gate_routines[ROUTINE_ALIGNED_ALLOC] = (u64)on_aligned_alloc;
-    gate_routines[ROUTINE_POSIX_MEMALIGN] = (u64)on_posix_memalign;
-    gate_routines[ROUTINE_VALLOC] = (u64)on_valloc;
-    gate_routines[ROUTINE_PVALLOC] = (u64)on_pvalloc;
-    gate_routines[ROUTINE_MALLOC_USABLE_SIZE] = (u64)on_malloc_usable_size;
-    gate_routines[ROUTINE_NEW] = (u64)(ZEROFILL ? on_new_zeroing : on_new);
-    gate_routines[ROUTINE_NEW_ARRAY] = (u64)(ZEROFILL ? on_new_array_zeroing : on_new_array);
-    gate_routines[ROUTINE_NEW_ALIGNED] = (u64)on_new_aligned;
-    gate_routines[ROUTINE_NEW_ARRAY_ALIGNED] = (u64)on_new_array_aligned;
-    gate_routines[ROUTINE_DELETE] = (u64)on_delete;
-    gate_routines[ROUTINE_DELETE_ARRAY] = (u64)on_delete_array;
+    gate_routines[INTERCEPTOR_MALLOC] = (u64)on_early_malloc;
+    gate_routines[INTERCEPTOR_FREE] = (u64)on_free;
+    gate_routines[INTERCEPTOR_CALLOC] = (u64)on_calloc;
+    gate_routines[INTERCEPTOR_REALLOC] = (u64)(ZEROFILL ? on_realloc_zeroing : on_realloc);
+    gate_routines[INTERCEPTOR_MEMALIGN] = (u64)on_memalign;
+    gate_routines[INTERCEPTOR_ALIGNED_ALLOC] = (u64)on_aligned_alloc;
+    gate_routines[INTERCEPTOR_POSIX_MEMALIGN] = (u64)on_posix_memalign;
+    gate_routines[INTERCEPTOR_VALLOC] = (u64)on_valloc;
+    gate_routines[INTERCEPTOR_PVALLOC] = (u64)on_pvalloc;
+    gate_routines[INTERCEPTOR_MALLOC_USABLE_SIZE] = (u64)on_malloc_usable_size;
+    gate_routines[INTERCEPTOR_NEW] = (u64)(ZEROFILL ? on_new_zeroing : on_new);
+    gate_routines[INTERCEPTOR_NEW_ARRAY] = (u64)(ZEROFILL ? on_new_array_zeroing : on_new_array);
+    gate_routines[INTERCEPTOR_NEW_ALIGNED] = (u64)on_new_aligned;
+    gate_routines[INTERCEPTOR_NEW_ARRAY_ALIGNED] = (u64)on_new_array_aligned;
+    gate_routines[INTERCEPTOR_DELETE] = (u64)on_delete;
+    gate_routines[INTERCEPTOR_DELETE_ARRAY] = (u64)on_delete_array;
 }

@@ -36,10 +36,10 @@ ROUTINE(on_rallocx, address, size, flags, fourth)
     u64 fresh = allocate(size, alignment_in(flags), FAMILY_MALLOC, zeroes(flags), FRAME);
     if (fresh) {
         copy_bytes((void *)fresh, (void *)address, kept);
-        u32 shield = header->protections ? protection_of(address) : 0;
+        u32 protection = header->protections ? protection_of(address) : 0;
         release(address, FAMILY_MALLOC, FRAME);
-        if (shield)
-            renew_protection(fresh, shield);
+        if (protection)
+            renew_protection(fresh, protection);
     }
     compiler_fence();
     return fresh;
@@ -101,7 +101,7 @@ ROUTINE(on_mallinfo2, result, second, third, fourth)
 #define OPERATOR_NEW(name, family, alignment)                                                      \
     ROUTINE(name, size, second, third, fourth)                                                     \
     {                                                                                              \
-        if (!(alignment) || (alignment) & ((alignment)-1))                                         \
+        if (!(alignment) || (alignment) & ((alignment) - 1))                                       \
             return original(size, second, third, 0);                                               \
         u64 address = allocate(size, alignment, family, zeroes(0), FRAME);                         \
         if (!address) /* a new handler may make room, and the original then succeeds */            \
@@ -135,26 +135,26 @@ CALLED_FROM_ASSEMBLY void run_routine(u64 a, u64 b, u64 c, u64 number, u64 *rax,
 {
     u64 (*routine)(u64, u64, u64, u64, u64, void *) = (void *)gate_routines[number];
     u64 result = routine(a, b, c, 0, 0, original);
-    if (number != ROUTINE_FREE && number != ROUTINE_FREE_SIZED)
+    if (number != INTERCEPTOR_FREE && number != INTERCEPTOR_FREE_SIZED)
         *rax = result;
 }
 
 void install_extended_calls(void)
 {
-    gate_routines[ROUTINE_KEEP_REGISTERS] = (u64)keep_registers_entry;
-    gate_routines[ROUTINE_MALLINFO2] = (u64)on_mallinfo2;
-    gate_routines[ROUTINE_MALLOCX] = (u64)on_mallocx;
-    gate_routines[ROUTINE_OWN_NEW] = (u64)on_own_new;
-    gate_routines[ROUTINE_OWN_NEW_ARRAY] = (u64)on_own_new_array;
-    gate_routines[ROUTINE_OWN_NEW_ALIGNED] = (u64)on_own_new_aligned;
-    gate_routines[ROUTINE_OWN_NEW_ARRAY_ALIGNED] = (u64)on_own_new_array_aligned;
-    gate_routines[ROUTINE_FREE_SIZED] = (u64)on_free_sized;
-    gate_routines[ROUTINE_OWN_DELETE] = (u64)on_own_delete;
-    gate_routines[ROUTINE_OWN_DELETE_ARRAY] = (u64)on_own_delete_array;
-    gate_routines[ROUTINE_RALLOCX] = (u64)on_rallocx;
-    gate_routines[ROUTINE_XALLOCX] = (u64)on_sallocx;
-    gate_routines[ROUTINE_SALLOCX] = (u64)on_sallocx;
-    gate_routines[ROUTINE_NALLOCX] = (u64)on_nallocx;
-    gate_routines[ROUTINE_SIZE_METHOD] = (u64)on_size_method;
-    gate_routines[ROUTINE_DEFRAG_HINT] = (u64)on_defrag_hint;
+    gate_routines[INTERCEPTOR_KEEP_REGISTERS] = (u64)keep_registers_entry;
+    gate_routines[INTERCEPTOR_MALLINFO2] = (u64)on_mallinfo2;
+    gate_routines[INTERCEPTOR_MALLOCX] = (u64)on_mallocx;
+    gate_routines[INTERCEPTOR_OWN_NEW] = (u64)on_own_new;
+    gate_routines[INTERCEPTOR_OWN_NEW_ARRAY] = (u64)on_own_new_array;
+    gate_routines[INTERCEPTOR_OWN_NEW_ALIGNED] = (u64)on_own_new_aligned;
+    gate_routines[INTERCEPTOR_OWN_NEW_ARRAY_ALIGNED] = (u64)on_own_new_array_aligned;
+    gate_routines[INTERCEPTOR_FREE_SIZED] = (u64)on_free_sized;
+    gate_routines[INTERCEPTOR_OWN_DELETE] = (u64)on_own_delete;
+    gate_routines[INTERCEPTOR_OWN_DELETE_ARRAY] = (u64)on_own_delete_array;
+    gate_routines[INTERCEPTOR_RALLOCX] = (u64)on_rallocx;
+    gate_routines[INTERCEPTOR_XALLOCX] = (u64)on_sallocx;
+    gate_routines[INTERCEPTOR_SALLOCX] = (u64)on_sallocx;
+    gate_routines[INTERCEPTOR_NALLOCX] = (u64)on_nallocx;
+    gate_routines[INTERCEPTOR_SIZE_METHOD] = (u64)on_size_method;
+    gate_routines[INTERCEPTOR_DEFRAG_HINT] = (u64)on_defrag_hint;
 }

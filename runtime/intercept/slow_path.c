@@ -6,7 +6,7 @@
 #define DIRECTION_FLAG 0x400
 
 // NULL unless a debugger sent the thread here, instead of a stub.
-static const struct suspicion *suspicion_of(const struct trap *trap)
+static const struct check_request *suspicion_of(const struct trap *trap)
 {
     const u64 *saved_rbx = (const u64 *)trap_stack(trap);
     return trap->resume == (u64)judge_return ? (const void *)(saved_rbx + 1) : NULL;
@@ -23,7 +23,7 @@ u64 trap_home(const struct trap *trap)
 {
     if (suspicion_of(trap))
         return suspicion_of(trap)->pc;
-    return module_with_stub(trap->resume)->bias + site_of(trap)->home;
+    return module_with_stub(trap->resume)->bias + site_of(trap)->original;
 }
 
 void program_registers(const struct trap *trap, u64 registers[16])
@@ -179,7 +179,7 @@ CALLED_FROM_ASSEMBLY void slow_path(struct trap *trap)
 {
     const struct site *site = site_of(trap);
     if (site->kind == SITE_KIND_SYSCALL) {
-        before_system_call(trap, site->home);
+        before_system_call(trap, site->original);
         return;
     }
     u64 registers[16];

@@ -122,21 +122,21 @@ INLINE void appends(u64 to, u64 from, u64 limit, u32 width, u32 routine)
         return name##_in_doubt(first, second, size, fourth, fifth, original);                      \
     }
 
-TWO_RANGES(on_memcpy, ROUTINE_MEMCPY, writes, size)
-TWO_RANGES(on_memcpy_writes, ROUTINE_MEMCPY, writes, 0)
-TWO_RANGES(on_memset, ROUTINE_MEMSET, writes, 0)
-TWO_RANGES(on_memcmp, ROUTINE_MEMCMP, reads, size)
+TWO_RANGES(on_memcpy, INTERCEPTOR_MEMCPY, writes, size)
+TWO_RANGES(on_memcpy_writes, INTERCEPTOR_MEMCPY, writes, 0)
+TWO_RANGES(on_memset, INTERCEPTOR_MEMSET, writes, 0)
+TWO_RANGES(on_memcmp, INTERCEPTOR_MEMCMP, reads, size)
 
 ROUTINE(on_wmemset, to, value, count)
 {
-    writes(to, times(count, WIDE), ROUTINE_WMEMSET);
+    writes(to, times(count, WIDE), INTERCEPTOR_WMEMSET);
     return original(to, value, count, fourth);
 }
 
 ROUTINE(on_wmemcmp, a, b, count)
 {
-    reads(a, times(count, WIDE), ROUTINE_WMEMCMP);
-    reads(b, times(count, WIDE), ROUTINE_WMEMCMP);
+    reads(a, times(count, WIDE), INTERCEPTOR_WMEMCMP);
+    reads(b, times(count, WIDE), INTERCEPTOR_WMEMCMP);
     return original(a, b, count, fourth);
 }
 
@@ -151,31 +151,31 @@ ROUTINE(on_wmemcmp, a, b, count)
     }
 #define WHOLE(width) ((length_of(start, UNLIMITED, width) + 1) * width)
 
-SEARCH(on_memchr, ROUTINE_MEMCHR, result ? result - start + 1 : third)
-SEARCH(on_wmemchr, ROUTINE_WMEMCHR, result ? result - start + WIDE : times(third, WIDE))
-SEARCH(on_rawmemchr, ROUTINE_RAWMEMCHR, result - start + 1)
-SEARCH(on_strlen, ROUTINE_STRLEN, result + 1)
-SEARCH(on_wcslen, ROUTINE_WCSLEN, (result + 1) * WIDE)
-SEARCH(on_strnlen, ROUTINE_STRNLEN, min(result + 1, second))
-SEARCH(on_wcsnlen, ROUTINE_WCSNLEN, min(result + 1, second) * WIDE)
-SEARCH(on_strchr, ROUTINE_STRCHR, result ? result - start + 1 : WHOLE(1))
-SEARCH(on_wcschr, ROUTINE_WCSCHR, result ? result - start + WIDE : WHOLE(WIDE))
-SEARCH(on_strrchr, ROUTINE_STRRCHR, WHOLE(1))
-SEARCH(on_wcsrchr, ROUTINE_WCSRCHR, WHOLE(WIDE))
+SEARCH(on_memchr, INTERCEPTOR_MEMCHR, result ? result - start + 1 : third)
+SEARCH(on_wmemchr, INTERCEPTOR_WMEMCHR, result ? result - start + WIDE : times(third, WIDE))
+SEARCH(on_rawmemchr, INTERCEPTOR_RAWMEMCHR, result - start + 1)
+SEARCH(on_strlen, INTERCEPTOR_STRLEN, result + 1)
+SEARCH(on_wcslen, INTERCEPTOR_WCSLEN, (result + 1) * WIDE)
+SEARCH(on_strnlen, INTERCEPTOR_STRNLEN, min(result + 1, second))
+SEARCH(on_wcsnlen, INTERCEPTOR_WCSNLEN, min(result + 1, second) * WIDE)
+SEARCH(on_strchr, INTERCEPTOR_STRCHR, result ? result - start + 1 : WHOLE(1))
+SEARCH(on_wcschr, INTERCEPTOR_WCSCHR, result ? result - start + WIDE : WHOLE(WIDE))
+SEARCH(on_strrchr, INTERCEPTOR_STRRCHR, WHOLE(1))
+SEARCH(on_wcsrchr, INTERCEPTOR_WCSRCHR, WHOLE(WIDE))
 
 ROUTINE(on_memrchr, start, value, size)
 {
     u64 found = original(start, value, size, fourth), from = found ?: start;
-    reads(from, start + size - from, ROUTINE_MEMRCHR);
+    reads(from, start + size - from, INTERCEPTOR_MEMRCHR);
     return found;
 }
 
 ROUTINE(on_strspn, text, set, third)
 {
-    reads_text(set, UNLIMITED, 1, ROUTINE_STRSPN);
+    reads_text(set, UNLIMITED, 1, INTERCEPTOR_STRSPN);
     u64 length = original(text, set, third, fourth);
     if (*(char *)set)
-        reads(text, length + 1, ROUTINE_STRSPN);
+        reads(text, length + 1, INTERCEPTOR_STRSPN);
     return length;
 }
 
@@ -189,23 +189,23 @@ static bool stops_at_once(const char *text, const char *set)
 // Serves strcspn, which gives a length, and strpbrk, which gives a pointer or NULL.
 ROUTINE(on_strcspn, text, set, third)
 {
-    reads_text(set, UNLIMITED, 1, ROUTINE_STRCSPN);
+    reads_text(set, UNLIMITED, 1, INTERCEPTOR_STRCSPN);
     u64 result = original(text, set, third, fourth);
     if (in_views(text) && !result && !stops_at_once((char *)text, (char *)set))
-        reads_text(text, UNLIMITED, 1, ROUTINE_STRCSPN);
+        reads_text(text, UNLIMITED, 1, INTERCEPTOR_STRCSPN);
     else if (in_views(text))
-        reads(text, (result >= text ? result - text : result) + 1, ROUTINE_STRCSPN);
+        reads(text, (result >= text ? result - text : result) + 1, INTERCEPTOR_STRCSPN);
     return result;
 }
 
 ROUTINE(on_strstr, text, wanted, third)
 {
-    reads_text(wanted, UNLIMITED, 1, ROUTINE_STRSTR);
+    reads_text(wanted, UNLIMITED, 1, INTERCEPTOR_STRSTR);
     u64 found = original(text, wanted, third, fourth);
     if (!found)
-        reads_text(text, UNLIMITED, 1, ROUTINE_STRSTR);
+        reads_text(text, UNLIMITED, 1, INTERCEPTOR_STRSTR);
     else if (in_views(text))
-        reads(text, found - text + length_of(wanted, UNLIMITED, 1), ROUTINE_STRSTR);
+        reads(text, found - text + length_of(wanted, UNLIMITED, 1), INTERCEPTOR_STRSTR);
     return found;
 }
 
@@ -216,26 +216,26 @@ ROUTINE(on_strstr, text, wanted, third)
         return original(a, b, count, fourth);                                                      \
     }
 
-CHECKED_FIRST(on_strcmp, compares(a, b, UNLIMITED, 1, false, ROUTINE_STRCMP))
-CHECKED_FIRST(on_strncmp, compares(a, b, count, 1, false, ROUTINE_STRNCMP))
-CHECKED_FIRST(on_strcasecmp, compares(a, b, UNLIMITED, 1, true, ROUTINE_STRCASECMP))
-CHECKED_FIRST(on_strncasecmp, compares(a, b, count, 1, true, ROUTINE_STRNCASECMP))
-CHECKED_FIRST(on_wcscmp, compares(a, b, UNLIMITED, WIDE, false, ROUTINE_WCSCMP))
-CHECKED_FIRST(on_wcsncmp, compares(a, b, count, WIDE, false, ROUTINE_WCSNCMP))
-CHECKED_FIRST(on_strcpy, copies(a, b, 1, ROUTINE_STRCPY))
-CHECKED_FIRST(on_wcscpy, copies(a, b, WIDE, ROUTINE_WCSCPY))
+CHECKED_FIRST(on_strcmp, compares(a, b, UNLIMITED, 1, false, INTERCEPTOR_STRCMP))
+CHECKED_FIRST(on_strncmp, compares(a, b, count, 1, false, INTERCEPTOR_STRNCMP))
+CHECKED_FIRST(on_strcasecmp, compares(a, b, UNLIMITED, 1, true, INTERCEPTOR_STRCASECMP))
+CHECKED_FIRST(on_strncasecmp, compares(a, b, count, 1, true, INTERCEPTOR_STRNCASECMP))
+CHECKED_FIRST(on_wcscmp, compares(a, b, UNLIMITED, WIDE, false, INTERCEPTOR_WCSCMP))
+CHECKED_FIRST(on_wcsncmp, compares(a, b, count, WIDE, false, INTERCEPTOR_WCSNCMP))
+CHECKED_FIRST(on_strcpy, copies(a, b, 1, INTERCEPTOR_STRCPY))
+CHECKED_FIRST(on_wcscpy, copies(a, b, WIDE, INTERCEPTOR_WCSCPY))
 CHECKED_FIRST(on_strncpy,
-              (reads_text(b, count, 1, ROUTINE_STRNCPY), writes(a, count, ROUTINE_STRNCPY)))
-CHECKED_FIRST(on_wcsncpy, (reads_text(b, count, WIDE, ROUTINE_WCSNCPY),
-                           writes(a, times(count, WIDE), ROUTINE_WCSNCPY)))
-CHECKED_FIRST(on_strcat, appends(a, b, UNLIMITED, 1, ROUTINE_STRCAT))
-CHECKED_FIRST(on_strncat, appends(a, b, count, 1, ROUTINE_STRNCAT))
-CHECKED_FIRST(on_wcscat, appends(a, b, UNLIMITED, WIDE, ROUTINE_WCSCAT))
-CHECKED_FIRST(on_wcsncat, appends(a, b, count, WIDE, ROUTINE_WCSNCAT))
+              (reads_text(b, count, 1, INTERCEPTOR_STRNCPY), writes(a, count, INTERCEPTOR_STRNCPY)))
+CHECKED_FIRST(on_wcsncpy, (reads_text(b, count, WIDE, INTERCEPTOR_WCSNCPY),
+                           writes(a, times(count, WIDE), INTERCEPTOR_WCSNCPY)))
+CHECKED_FIRST(on_strcat, appends(a, b, UNLIMITED, 1, INTERCEPTOR_STRCAT))
+CHECKED_FIRST(on_strncat, appends(a, b, count, 1, INTERCEPTOR_STRNCAT))
+CHECKED_FIRST(on_wcscat, appends(a, b, UNLIMITED, WIDE, INTERCEPTOR_WCSCAT))
+CHECKED_FIRST(on_wcsncat, appends(a, b, count, WIDE, INTERCEPTOR_WCSNCAT))
 
 void install_string_checks(void)
 {
-#define CHECK(routine, function) gate_routines[ROUTINE_##routine] = (u64)on_##function
+#define CHECK(routine, function) gate_routines[INTERCEPTOR_##routine] = (u64)on_##function
     CHECK(MEMCPY, memcpy);
     if (settings.options & OPTION_WRITES_ONLY)
         CHECK(MEMCPY, memcpy_writes);

@@ -68,9 +68,9 @@ ROUTINE(resolve_time, first, second)
 
 void install_clock_checks(void)
 {
-    gate_routines[ROUTINE_CLOCK_GETTIME] = (u64)on_clock_gettime;
-    gate_routines[ROUTINE_CLOCK_GETRES] = (u64)on_clock_getres;
-    gate_routines[ROUTINE_GETCPU] = (u64)on_getcpu;
-    gate_routines[ROUTINE_GETTIMEOFDAY] = (u64)resolve_gettimeofday;
-    gate_routines[ROUTINE_TIME] = (u64)resolve_time;
+    gate_routines[INTERCEPTOR_CLOCK_GETTIME] = (u64)on_clock_gettime;
+    gate_routines[INTERCEPTOR_CLOCK_GETRES] = (u64)on_clock_getres;
+    gate_routines[INTERCEPTOR_GETCPU] = (u64)on_getcpu;
+    gate_routines[INTERCEPTOR_GETTIMEOFDAY] = (u64)resolve_gettimeofday;
+    gate_routines[INTERCEPTOR_TIME] = (u64)resolve_time;
 }

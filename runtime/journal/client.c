@@ -45,7 +45,7 @@ static long connect_to_adidbg(bool invite_tracer)
 // Gives the descriptor that came with the answer, -ENOENT if none did, or another error.
 static long ask(u32 what, const struct iovec *payload, u32 count, long file, u8 *byte)
 {
-    long socket = connect_to_adidbg(what == ASK_VERDICT);
+    long socket = connect_to_adidbg(what == ASK_ACTION);
     if (failed(socket))
         return socket;
     struct ucred peer;
@@ -90,7 +90,7 @@ void ask_to_follow(void)
     ask(ASK_FOLLOW, &(struct iovec){&thread, sizeof thread}, 1, -1, NULL);
 }
 
-void ask_for_leak_search(const struct farewell *farewell, long memory)
+void ask_for_leak_search(const struct exit_state *farewell, long memory)
 {
     ask(ASK_LEAKS, &(struct iovec){(void *)farewell, sizeof *farewell}, 1, memory, NULL);
 }
@@ -107,6 +107,6 @@ long ask_for_spool(void) { return ask(ASK_SPOOL, NULL, 0, -1, NULL); }
 u8 ask_for_verdict(const struct query *query)
 {
     u8 action = ACTION_GO_ON;
-    ask(ASK_VERDICT, &(struct iovec){(void *)query, sizeof *query}, 1, -1, &action);
+    ask(ASK_ACTION, &(struct iovec){(void *)query, sizeof *query}, 1, -1, &action);
     return action;
 }

@@ -13,7 +13,7 @@ EXPORTED __attribute__((noipa)) void adi_module_hook(void) { __asm__ volatile(""
 // relocated, and give up on libthread_db.
 bool debugger_wrote_edits(struct module *module)
 {
-    if (!(settings.options & (OPTION_DEBUGGER | OPTION_DRIVEN)))
+    if (!(settings.options & (OPTION_DEBUGGER | OPTION_HEADLESS)))
         return false;
     if (carrying_out_order)
         return true; // it will, once its call has returned

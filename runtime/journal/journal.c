@@ -20,9 +20,9 @@ static u32 notices_given;
 static u8 draft[RECORD_LIMIT] __attribute__((aligned(8)));
 static u64 draft_size;
 
-static struct record new_record(u32 tag, u32 pid, const void *payload, u64 size)
+static struct record new_record(u32 type, u32 pid, const void *payload, u64 size)
 {
-    return (struct record){RECORD_MAGIC, tag,           size,
+    return (struct record){RECORD_MAGIC, type,          size,
                            pid,          header->image, sum_of_words(payload, size)};
 }
 
@@ -44,10 +44,10 @@ static bool append_to_file(const struct iovec *parts, u32 count, u64 size)
     return written == (long)size;
 }
 
-static void deliver(u32 tag, const struct iovec *parts, u32 count, u64 size)
+static void deliver(u32 type, const struct iovec *parts, u32 count, u64 size)
 {
     if (append_to_file(parts, count, size) || ask_to_append(parts, count) ||
-        spool_record(tag, parts, count, size) || tag != TAG_ERROR) {
+        spool_record(type, parts, count, size) || type != RECORD_TYPE_ERROR) {
         return;
     }
     if (!exchange(&errors_unrecorded, true))
@@ -58,23 +58,23 @@ static void deliver(u32 tag, const struct iovec *parts, u32 count, u64 size)
 bool has_unrecorded_errors(void) { return errors_unrecorded; }
 
 // Takes no lock and changes no private memory, so the child of a vfork may call it.
-void journal_send(u32 tag, const void *payload, u64 size)
+void journal_send(u32 type, const void *payload, u64 size)
 {
     if (muted())
         return;
-    struct record record = new_record(tag, sys(getpid), payload, size);
+    struct record record = new_record(type, sys(getpid), payload, size);
     u64 zeros = 0, padded = round_up(size, 8);
     struct iovec parts[] = {
         {&record, sizeof record}, {(void *)payload, size}, {&zeros, padded - size}};
-    deliver(tag, parts, COUNT_OF(parts), sizeof record + padded);
+    deliver(type, parts, COUNT_OF(parts), sizeof record + padded);
 }
 
-struct record *begin_record(u32 tag)
+struct record *begin_record(u32 type)
 {
     struct record *record = (struct record *)(draft + draft_size);
     if (draft_size + sizeof *record > sizeof draft)
         return NULL;
-    *record = (struct record){.tag = tag};
+    *record = (struct record){.type = type};
     draft_size += sizeof *record;
     return record;
 }
@@ -96,7 +96,7 @@ void end_record(struct record *record)
     u64 size = draft + draft_size - (u8 *)(record + 1);
     while (draft_size % 8)
         draft[draft_size++] = 0;
-    *record = new_record(record->tag, header->pid, record + 1, size);
+    *record = new_record(record->type, header->pid, record + 1, size);
 }
 
 void add_command(void) { add_bytes(command, command_size); }
@@ -104,7 +104,7 @@ void add_command(void) { add_bytes(command, command_size); }
 void send_record(struct record *record)
 {
     end_record(record);
-    journal_send(record->tag, record + 1, record->size);
+    journal_send(record->type, record + 1, record->size);
     draft_size = 0;
 }
 
@@ -120,7 +120,7 @@ const struct record *keep_record(struct record *record)
     draft_size = 0;
     store_release(&header->journal_used, journal_arena.used);
     struct iovec whole = {kept, sizeof *kept + round_up(kept->size, 8)};
-    deliver(kept->tag, &whole, 1, whole.iov_len);
+    deliver(kept->type, &whole, 1, whole.iov_len);
     return kept;
 }
 
@@ -133,7 +133,7 @@ void journal_start(int argc, char **argv)
         copy_bytes(command + command_size, argv[i], length);
         command_size += length + 1;
     }
-    struct record *record = begin_record(TAG_START);
+    struct record *record = begin_record(RECORD_TYPE_START);
     add_command();
     keep_record(record);
 }
@@ -141,9 +141,13 @@ void journal_start(int argc, char **argv)
 // There is no state to lean on.
 void report_failure_to_start(u64 error_number)
 {
-    struct note note = {NOTICE_NO_ADDRESS_SPACE, error_number};
-    struct record record = {RECORD_MAGIC, TAG_NOTE, sizeof note,
-                            sys(getpid),  0,        sum_of_words(&note, sizeof note)};
+    struct note_record note = {NOTICE_NO_ADDRESS_SPACE, error_number};
+    struct record record = {RECORD_MAGIC,
+                            RECORD_TYPE_NOTE,
+                            sizeof note,
+                            sys(getpid),
+                            0,
+                            sum_of_words(&note, sizeof note)};
     struct iovec parts[] = {{&record, sizeof record}, {&note, sizeof note}};
     if (!ask_to_append(parts, COUNT_OF(parts)))
         complain("cannot reserve address space, so this program is not checked; raise `ulimit -v`");
@@ -161,9 +165,9 @@ void notify_once(u32 notice, u64 value)
 {
     if (muted() || fetch_or(&notices_given, 1 << notice) & 1 << notice)
         return;
-    struct note note = {notice, value};
+    struct note_record note = {notice, value};
     lock(&report_lock);
-    struct record *record = begin_record(TAG_NOTE);
+    struct record *record = begin_record(RECORD_TYPE_NOTE);
     add_bytes(&note, sizeof note);
     keep_record(record);
     unlock(&report_lock);
@@ -173,7 +177,7 @@ void report_tally(void)
 {
     u64 blocks = blocks_allocated();
     if (blocks)
-        journal_send(TAG_TALLY, &blocks, sizeof blocks);
+        journal_send(RECORD_TYPE_TALLY, &blocks, sizeof blocks);
 }
 
 void report_ending(void)
@@ -183,6 +187,6 @@ void report_ending(void)
     for (u64 index = 0; index < header->error_count; index++) {
         struct count count = {index, counts[index]};
         if (count.count & (count.count - 1))
-            journal_send(TAG_COUNT, &count, sizeof count);
+            journal_send(RECORD_TYPE_COUNT, &count, sizeof count);
     }
 }

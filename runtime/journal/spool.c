@@ -64,13 +64,13 @@ void note_torn_record(u64 size)
 
 // An entry has its size from the moment that it is claimed, so a writer that is killed holds up
 // neither the other writers nor the reader.
-static struct spool_entry *claim_entry(u32 tag, u64 size, u64 limit)
+static struct spool_entry *claim_entry(u32 type, u64 size, u64 limit)
 {
     for (u64 at; (at = load_acquire(&spool->used)) <= limit && size <= limit - at;) {
         struct spool_entry *entry = (struct spool_entry *)(SPOOL + at);
         if (!may_store(entry, size))
             break;
-        bool claimed = compare_and_swap((u64 *)entry, 0, size | (u64)tag << 32);
+        bool claimed = compare_and_swap((u64 *)entry, 0, size | (u64)type << 32);
         if (!entry->size)
             break; // the program has written over it
         compare_and_swap(&spool->used, at, at + entry->size);
@@ -80,17 +80,17 @@ static struct spool_entry *claim_entry(u32 tag, u64 size, u64 limit)
     return NULL;
 }
 
-bool spool_record(u32 tag, const struct iovec *parts, u32 count, u64 size)
+bool spool_record(u32 type, const struct iovec *parts, u32 count, u64 size)
 {
     if (!is_usable())
         return false;
     // Counts may fill an eighth, and all but errors a half, so that errors find room the longest.
-    bool is_count = tag == TAG_TALLY || tag == TAG_COUNT;
-    u64 limit = spool_size / (tag == TAG_ERROR ? 1 : is_count ? 8 : 2);
-    struct spool_entry *entry = claim_entry(tag, sizeof *entry + size, limit);
+    bool is_count = type == RECORD_TYPE_TALLY || type == RECORD_TYPE_COUNT;
+    u64 limit = spool_size / (type == RECORD_TYPE_ERROR ? 1 : is_count ? 8 : 2);
+    struct spool_entry *entry = claim_entry(type, sizeof *entry + size, limit);
     if (!entry) {
         if (!is_count)
-            fetch_add(tag == TAG_ERROR ? &spool->errors_lost : &spool->records_lost, 1);
+            fetch_add(type == RECORD_TYPE_ERROR ? &spool->errors_lost : &spool->records_lost, 1);
         return true;
     }
     entry->journal_end = max(load_acquire(&spool->appended_end), load_acquire(&spool->served_end));

@@ -9,4 +9,4 @@ void map_spool(void);
 void note_journal_end(u64 end);
 void note_torn_record(u64 size);
 // Stores a record, or counts it as lost. False if there is no spool.
-bool spool_record(u32 tag, const struct iovec *parts, u32 count, u64 size);
+bool spool_record(u32 type, const struct iovec *parts, u32 count, u64 size);

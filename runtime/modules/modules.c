@@ -38,7 +38,7 @@ void forget_module(struct module *module)
 
 struct record *describe_module(const struct module *module)
 {
-    struct record *record = begin_record(TAG_MODULE);
+    struct record *record = begin_record(RECORD_TYPE_MODULE);
     add_bytes(module, sizeof *module);
     add_bytes((const char *)module->path, text_length((const char *)module->path) + 1);
     add_bytes((const char *)module->note, text_length((const char *)module->note) + 1);

@@ -33,7 +33,7 @@ INLINE u32 *byte_owners(u32 entry) { return (u32 *)(POOL_OWNERS + (u64)(entry & 
 static u32 line_entry(u64 offset)
 {
     struct pool_granule *granule = granule_at(offset);
-    return granule ? load_acquire(&granule->lines[offset % GRANULE / LINE]) : 0;
+    return granule ? load_acquire(&granule->lines[offset % REGION / LINE]) : 0;
 }
 
 // The newest block of a byte, and how far in the line the same one goes.
@@ -222,7 +222,7 @@ static bool split_line(u64 offset)
         return false;
     for (u32 i = 0; i < LINE; i++)
         bytes[i] = entry;
-    store_release(&granule_at(offset)->lines[offset % GRANULE / LINE],
+    store_release(&granule_at(offset)->lines[offset % REGION / LINE],
                   MIXED | ((u64)bytes - POOL_OWNERS) / LINE);
     return true;
 }
@@ -231,7 +231,7 @@ static void take_over(struct pool_block *block)
 {
     for (u64 at = block->offset, next; at < end_of(block); at = next) {
         struct pool_block *old = run_at(at, &next);
-        u32 *entry = &granule_at(at)->lines[at % GRANULE / LINE];
+        u32 *entry = &granule_at(at)->lines[at % REGION / LINE];
         next = min(next, end_of(block));
         if (*entry & MIXED)
             for (u64 byte = at; byte < next; byte++)
@@ -302,8 +302,8 @@ static u32 choose_version(u64 offset, u64 size, u32 forbidden, u32 unwanted)
 
 static void note_unstamped(u32 reason)
 {
-    fetch_add(&header->pool_blocks_unstamped, 1);
-    notify_once(NOTICE_POOL_UNSTAMPED, reason);
+    fetch_add(&header->pool_blocks_untagged, 1);
+    notify_once(NOTICE_POOL_UNTAGGED, reason);
 }
 
 static struct pool_block *add_block(u64 address, u64 offset, u64 size, int version, u32 stack)
@@ -361,11 +361,11 @@ u64 mark_block(u64 address, u64 size, int version, u32 stack)
     struct pool_block *block =
         offset == NOWHERE ? NULL : add_block(address, offset, size, version, stack);
     if (block && unstamped)
-        block->flags |= POOL_UNSTAMPED;
+        block->flags |= POOL_UNTAGGED;
     u64 result = block && !unstamped ? stamp(offset, SLOT_VERSION(*block)) : address;
     unlock(&heap_lock);
     if (!block || unstamped)
-        note_unstamped(unstamped ?: UNSTAMPED_NO_ROOM);
+        note_unstamped(unstamped ?: UNTAGGED_NO_ROOM);
     return result;
 }
 
@@ -378,9 +378,9 @@ static bool free_range(u64 offset, u64 size, u32 version, u32 stack)
     if (version && !(block && (at_start || block->flags & POOL_PARENT)))
         return false;
     if (!version && at_start && !SLOT_LIVE(*block) && outer_lives(block) &&
-        (size == SLOT_SIZE(*block) || (!size && block->flags & POOL_UNSTAMPED)))
+        (size == SLOT_SIZE(*block) || (!size && block->flags & POOL_UNTAGGED)))
         return false;
-    bool exact = at_start && (version || block->flags & POOL_UNSTAMPED);
+    bool exact = at_start && (version || block->flags & POOL_UNTAGGED);
     end_blocks(offset, size ?: exact, stack);
     return true;
 }

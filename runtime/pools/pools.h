@@ -7,8 +7,8 @@
 
 // What is known of a granule that has pools. It is made on first use, and stays.
 struct pool_granule {
-    u32 lines[GRANULE / LINE]; // see pools.c
-    u8 pages[GRANULE / PAGE];  // see remap.c
+    u32 lines[REGION / LINE]; // see pools.c
+    u8 pages[REGION / PAGE];  // see remap.c
     u64 offset;
     u64 address;         // the ordinary addresses that it stands for, if `is_region`
     u64 store, snapshot; // shared memory behind its adopted pages
@@ -18,10 +18,10 @@ struct pool_granule {
 #define NOWHERE (-1UL)
 
 // remap.c: lets every view reach a pool's pages
-extern struct pool_granule *pool_granules[HEAP_LIMIT / GRANULE];
+extern struct pool_granule *pool_granules[HEAP_LIMIT / REGION];
 INLINE struct pool_granule *granule_at(u64 offset)
 {
-    return offset < HEAP_LIMIT ? load_acquire(&pool_granules[offset / GRANULE]) : NULL;
+    return offset < HEAP_LIMIT ? load_acquire(&pool_granules[offset / REGION]) : NULL;
 }
 u64 pool_offset(u64 address);                             // NOWHERE if no offset stands for it
 u64 prepare_range(u64 address, u64 size, u32 *unstamped); // takes the locks; its offset, or NOWHERE
@@ -59,11 +59,11 @@ INLINE struct slot malloc_block_at(u64 offset, u64 *start)
 }
 
 // protect.c
-u64 protect_block(u64 address, u32 shield);
+u64 protect_block(u64 address, u32 protection);
 u64 unprotect_block(u64 address);
 u32 protection_of(u64 address); // of the live block from malloc that starts here, or 0
-void renew_protection(u64 address, u32 shield); // after a realloc, which gave this address
-struct protected *protection_at(u64 offset);    // NULL if no live block there has any
+void renew_protection(u64 address, u32 protection); // after a realloc, which gave this address
+struct protected *protection_at(u64 offset);        // NULL if no live block there has any
 u64 first_protected_byte(u64 address, u64 size, u32 operation);       // 0 if there is none
 struct protected *protection_in_the_way(const struct access *access); // if that is its only fault
 void protection_violated(const struct access *access);

@@ -45,7 +45,7 @@ static struct extent block_meant(u64 address)
 
 static struct protected *place_for(u64 serial, u32 attempt)
 {
-    return &protections()[((scramble(serial) >> 40) + attempt) % PROTECTIONS];
+    return &protections()[((scramble(serial) >> 40) + attempt) % MAX_PROTECTIONS];
 }
 
 static struct protected *find(u64 serial)
@@ -53,7 +53,7 @@ static struct protected *find(u64 serial)
     for (u32 attempt = 0; serial && header->protections && attempt < PLACES_TRIED; attempt++) {
         struct protected *place = place_for(serial, attempt);
         if (place->serial == serial)
-            return load_acquire(&place->shield) ? place : NULL;
+            return load_acquire(&place->protection) ? place : NULL;
         if (!place->serial)
             break;
     }
@@ -81,14 +81,14 @@ struct protected *protection_at(u64 offset)
     return find(of_malloc_block(offset).serial);
 }
 
-static void apply(struct extent block, u32 shield)
+static void apply(struct extent block, u32 protection)
 {
     struct slab *slab = slab_at(block.offset);
     if (state_has(STATE_GUARD)) {
-        shield_pages(stamp(block.offset, block.version), shield);
+        shield_pages(stamp(block.offset, block.version), protection);
         return;
     }
-    if (shield && !block.pool_block)
+    if (protection && !block.pool_block)
         forget_lines(block.offset, block.size);
     else if (!block.pool_block && !(slab->span.flags & SPAN_LARGE))
         paint_live(block.offset, block.size, block.version);
@@ -96,34 +96,35 @@ static void apply(struct extent block, u32 shield)
         repaint_pool_lines(block.offset, block.size);
 }
 
-static u64 add_protection(struct extent block, u32 shield)
+static u64 add_protection(struct extent block, u32 protection)
 {
     struct slab *slab = slab_at(block.offset);
     if (!block.serial)
         return REFUSAL_NO_BLOCK;
-    if (block.pool_block ? block.pool_block->flags & POOL_UNSTAMPED
+    if (block.pool_block ? block.pool_block->flags & POOL_UNTAGGED
                          : state_has(STATE_GUARD) && !(slab->span.flags & SPAN_GUARDED))
         return REFUSAL_NOT_CHECKABLE;
     if (!header->protections)
-        header->protections = (u64)arena_take(&spare_arena, PROTECTIONS * sizeof(struct protected));
+        header->protections =
+            (u64)arena_take(&spare_arena, MAX_PROTECTIONS * sizeof(struct protected));
     struct protected *chosen = NULL;
     for (u32 attempt = 0; header->protections && attempt < PLACES_TRIED; attempt++) {
         struct protected *place = place_for(block.serial, attempt);
         if (place->serial == block.serial ||
-            (!chosen && (!place->shield || !block_of(place).serial)))
+            (!chosen && (!place->protection || !block_of(place).serial)))
             chosen = place;
     }
     if (!chosen)
         return REFUSAL_TOO_MANY;
-    *chosen = (struct protected){block.offset, block.serial, shield | SHIELD_WRITES};
-    apply(block, chosen->shield);
+    *chosen = (struct protected){block.offset, block.serial, protection | PROTECTION_WRITES};
+    apply(block, chosen->protection);
     return 0;
 }
 
-u64 protect_block(u64 address, u32 shield)
+u64 protect_block(u64 address, u32 protection)
 {
     lock(&heap_lock);
-    u64 refusal = add_protection(block_meant(address), shield);
+    u64 refusal = add_protection(block_meant(address), protection);
     unlock(&heap_lock);
     if (refusal && refusal != REFUSAL_NO_BLOCK)
         notify_once(NOTICE_NOT_PROTECTED, refusal);
@@ -134,14 +135,15 @@ COLD u32 protection_of(u64 address)
 {
     const struct protected *entry =
         in_views(address) ? find(of_malloc_block(offset_of(address)).serial) : NULL;
-    return entry ? entry->shield : 0;
+    return entry ? entry->protection : 0;
 }
 
-COLD void renew_protection(u64 address, u32 shield)
+COLD void renew_protection(u64 address, u32 protection)
 {
     lock(&heap_lock);
-    u64 refusal = in_views(address) ? add_protection(of_malloc_block(offset_of(address)), shield)
-                                    : REFUSAL_NOT_CHECKABLE;
+    u64 refusal = in_views(address)
+                      ? add_protection(of_malloc_block(offset_of(address)), protection)
+                      : REFUSAL_NOT_CHECKABLE;
     unlock(&heap_lock);
     if (refusal)
         notify_once(NOTICE_NOT_PROTECTED, refusal);
@@ -149,9 +151,9 @@ COLD void renew_protection(u64 address, u32 shield)
 
 static bool lift(struct protected *entry)
 {
-    struct extent block = entry && entry->shield ? block_of(entry) : (struct extent){0};
+    struct extent block = entry && entry->protection ? block_of(entry) : (struct extent){0};
     if (block.serial) {
-        store_release(&entry->shield, 0);
+        store_release(&entry->protection, 0);
         apply(block, 0);
     }
     return block.serial;
@@ -161,7 +163,7 @@ u64 unprotect_block(u64 address)
 {
     lock(&heap_lock);
     u64 count = address ? lift(find(block_meant(address).serial)) : 0;
-    for (u32 i = 0; !address && header->protections && i < PROTECTIONS; i++)
+    for (u32 i = 0; !address && header->protections && i < MAX_PROTECTIONS; i++)
         count += lift(&protections()[i]);
     unlock(&heap_lock);
     return count;
@@ -171,13 +173,13 @@ u64 unprotect_block(u64 address)
 // in it, can reach several blocks; only then is more than the first byte looked at.
 u64 first_protected_byte(u64 address, u64 size, u32 operation)
 {
-    u32 wanted = operation == OPERATION_READ ? SHIELD_READS : SHIELD_WRITES;
+    u32 wanted = operation == OPERATION_READ ? PROTECTION_READS : PROTECTION_WRITES;
     u64 offset = offset_of(address), end = offset + min(size, HEAP_LIMIT);
     if (!in_views(address) || state_has(STATE_CHECKS_OFF))
         return 0;
     for (u64 at = offset; at < end && at < HEAP_LIMIT;) {
         const struct protected *found = protection_at(at);
-        if (found && found->shield & wanted && at - found->offset < block_of(found).size)
+        if (found && found->protection & wanted && at - found->offset < block_of(found).size)
             return address + (at - offset);
         const struct pool_block *inner = pool_block_at(at);
         if (version_of(address) && !granule_at(at))
@@ -202,7 +204,7 @@ struct protected *protection_in_the_way(const struct access *access)
 void protection_violated(const struct access *access)
 {
     struct protected *entry = protection_in_the_way(access);
-    if (entry && entry->shield & SHIELD_ONCE) {
+    if (entry && entry->protection & PROTECTION_ONCE) {
         lock(&heap_lock);
         lift(entry);
         unlock(&heap_lock);

@@ -5,12 +5,12 @@
 // Afterwards the program's calls on such pages must do what they would have done.
 #include "pools/pools.h"
 
-// A page's state is one of these, with its protection or an UNSTAMPED reason in the low bits.
+// A page's state is one of these, with its protection or an UNTAGGED reason in the low bits.
 enum { UNTOUCHED = 0, COPIED = 0x10, ALIASED = 0x20, FORKED = 0x30, REFUSED = 0x40, KIND = 0xf0 };
 
 #define ISLAND_LIMIT 1024 // runs of adopted pages; each takes a mapping in every view
 
-struct pool_granule *pool_granules[HEAP_LIMIT / GRANULE];
+struct pool_granule *pool_granules[HEAP_LIMIT / REGION];
 static long islands;
 
 INLINE struct pool_region *regions(void) { return (struct pool_region *)header->pool_regions; }
@@ -18,7 +18,7 @@ INLINE struct pool_region *regions(void) { return (struct pool_region *)header->
 static u8 page_state(u64 offset)
 {
     struct pool_granule *granule = granule_at(offset);
-    return granule ? granule->pages[offset % GRANULE / PAGE] : UNTOUCHED;
+    return granule ? granule->pages[offset % REGION / PAGE] : UNTOUCHED;
 }
 INLINE bool in_every_view(u8 state) { return state && (state & KIND) != REFUSED; }
 bool shared_with_others(u64 offset) { return (page_state(offset) & KIND) == FORKED; }
@@ -28,14 +28,14 @@ static void set_pages(u64 offset, u64 size, u8 state)
 {
     int joins = in_every_view(page_state(offset - PAGE)) + in_every_view(page_state(offset + size));
     islands += (in_every_view(state) - in_every_view(page_state(offset))) * (1 - joins);
-    fill_bytes(&granule_at(offset)->pages[offset % GRANULE / PAGE], state, size / PAGE);
+    fill_bytes(&granule_at(offset)->pages[offset % REGION / PAGE], state, size / PAGE);
 }
 
 // Where the run of pages in the same state ends, at `limit` or with its granule.
 static u64 run_end(u64 offset, u64 limit)
 {
     u64 end = offset + PAGE;
-    limit = min(limit, (offset | (GRANULE - 1)) + 1);
+    limit = min(limit, (offset | (REGION - 1)) + 1);
     while (end < limit && page_state(end) == page_state(offset))
         end += PAGE;
     return end;
@@ -48,8 +48,8 @@ u64 pool_offset(u64 address)
     if (in_views(address))
         return offset_of(address) < HEAP_LIMIT ? offset_of(address) : NOWHERE;
     for (u64 i = load_acquire(&header->pool_region_count); i--;)
-        if (address - regions()[i].address < GRANULE)
-            return regions()[i].offset + address % GRANULE;
+        if (address - regions()[i].address < REGION)
+            return regions()[i].offset + address % REGION;
     return NOWHERE;
 }
 
@@ -57,7 +57,7 @@ u64 pool_offset(u64 address)
 enum room { NOTES = 1, STORE, OTHER_STORE };
 INLINE u64 room_for(u64 offset, enum room room)
 {
-    return stamp(room * HEAP_LIMIT + (offset & -GRANULE), 1);
+    return stamp(room * HEAP_LIMIT + (offset & -REGION), 1);
 }
 
 static struct pool_granule *make_granule(u64 offset)
@@ -71,8 +71,8 @@ static struct pool_granule *make_granule(u64 offset)
         return NULL;
     sys(madvise, memory, sizeof *granule, MADV_DONTDUMP);
     granule = (struct pool_granule *)memory;
-    granule->offset = offset & -GRANULE;
-    store_release(&pool_granules[offset / GRANULE], granule);
+    granule->offset = offset & -REGION;
+    store_release(&pool_granules[offset / REGION], granule);
     return granule;
 }
 
@@ -82,8 +82,8 @@ static void add_region(u64 address)
     if (!header->pool_regions)
         header->pool_regions =
             (u64)arena_take(&spare_arena, COUNT_OF(pool_granules) * sizeof(struct pool_region));
-    u64 below = pool_offset(address - GRANULE), above = pool_offset(address + GRANULE);
-    u64 wanted = below != NOWHERE ? below + GRANULE : above != NOWHERE ? above - GRANULE : address;
+    u64 below = pool_offset(address - REGION), above = pool_offset(address + REGION);
+    u64 wanted = below != NOWHERE ? below + REGION : above != NOWHERE ? above - REGION : address;
     for (u64 step = 0; header->pool_regions && step < HEAP_LIMIT; step += 4 * GIB) {
         u64 offset = (wanted - step) % HEAP_LIMIT;
         struct pool_granule *granule = claim_for_pool(offset) ? make_granule(offset) : NULL;
@@ -112,9 +112,9 @@ static void copy_pages(u64 to, u64 from, u64 size)
 static u64 new_store(const struct pool_granule *granule)
 {
     bool taken = granule->store == room_for(granule->offset, STORE);
-    long store = map_memory(room_for(granule->offset, taken ? OTHER_STORE : STORE), GRANULE,
+    long store = map_memory(room_for(granule->offset, taken ? OTHER_STORE : STORE), REGION,
                             READ_WRITE, SHARED_MEMORY | MAP_FIXED);
-    return failed(store) || sys(madvise, store, GRANULE, MADV_DONTDUMP) ? 0 : store;
+    return failed(store) || sys(madvise, store, REGION, MADV_DONTDUMP) ? 0 : store;
 }
 
 static bool alias(u64 source, u64 size, u64 place)
@@ -146,7 +146,7 @@ static u64 home_of(u64 offset)
 {
     struct pool_granule *granule = granule_at(offset);
     u64 start;
-    return granule->is_region ? granule->address + offset % GRANULE
+    return granule->is_region ? granule->address + offset % REGION
                               : stamp(offset, SLOT_VERSION(malloc_block_at(offset, &start)));
 }
 
@@ -155,14 +155,14 @@ static void adopt(u64 offset)
     struct pool_granule *granule = granule_at(offset);
     struct mapping window;
     u64 page = home_of(offset), stack = (u64)__builtin_frame_address(0);
-    u32 reason = state_has(STATE_GUARD) ? UNSTAMPED_GUARD_ENGINE : find_mapping(page, &window);
+    u32 reason = state_has(STATE_GUARD) ? UNTAGGED_GUARD_ENGINE : find_mapping(page, &window);
     if (!reason) {
         narrow_window(&window, page);
         if (stack >= window.start && stack < window.end + PAGE)
-            reason = UNSTAMPED_ON_STACK;
+            reason = UNTAGGED_ON_STACK;
         else if (islands >= ISLAND_LIMIT ||
                  !(granule->store = granule->store ?: new_store(granule)))
-            reason = UNSTAMPED_NO_ROOM;
+            reason = UNTAGGED_NO_ROOM;
     }
     if (reason) {
         set_pages(offset, PAGE, REFUSED | reason);
@@ -172,7 +172,7 @@ static void adopt(u64 offset)
     while (offset - first < page - window.start && !page_state(first - PAGE))
         first -= PAGE;
     u64 home = page - (offset - first), size = end - first;
-    u64 source = window.shared ? home : granule->store + first % GRANULE;
+    u64 source = window.shared ? home : granule->store + first % REGION;
     // Another thread's write between the copy and the new mapping would be lost.
     bool done = window.shared || stop_other_threads();
     if (done && !window.shared)
@@ -181,7 +181,7 @@ static void adopt(u64 offset)
     resume_other_threads();
     set_pages(first, size,
               done ? (window.shared ? ALIASED : COPIED) | window.protection
-                   : REFUSED | UNSTAMPED_NO_ROOM);
+                   : REFUSED | UNTAGGED_NO_ROOM);
     if (!granule->is_region)
         large_tampered(home, size);
 }
@@ -190,7 +190,7 @@ static void adopt(u64 offset)
 static u64 range_offset(u64 address, u64 size)
 {
     u64 offset = pool_offset(address);
-    for (u64 at = address; at < address + size; at = (at | (GRANULE - 1)) + 1)
+    for (u64 at = address; at < address + size; at = (at | (REGION - 1)) + 1)
         if (!granule_at(pool_offset(at)) || pool_offset(at) != offset + (at - address))
             return NOWHERE;
     return offset;
@@ -201,7 +201,7 @@ static int readiness(u64 offset, u64 size)
 {
     struct slab *slab = slab_at(offset);
     if (state_has(STATE_GUARD))
-        return UNSTAMPED_GUARD_ENGINE;
+        return UNTAGGED_GUARD_ENGINE;
     int reason = 0;
     if (slab && !(slab->span.flags & SPAN_LARGE))
         return 0;
@@ -210,7 +210,7 @@ static int readiness(u64 offset, u64 size)
         if (!state)
             return -1;
         if ((state & KIND) == REFUSED || (state & KIND) == FORKED)
-            reason = (state & KIND) == FORKED ? UNSTAMPED_SHARED_AFTER_FORK : state & ~KIND;
+            reason = (state & KIND) == FORKED ? UNTAGGED_SHARED_AFTER_FORK : state & ~KIND;
     }
     return reason;
 }
@@ -221,7 +221,7 @@ u64 prepare_range(u64 address, u64 size, u32 *unstamped)
     if (offset == NOWHERE || readiness(offset, size) < 0) {
         lock(&report_lock);
         lock(&heap_lock);
-        for (u64 at = address & -GRANULE; at < address + size; at += GRANULE) {
+        for (u64 at = address & -REGION; at < address + size; at += REGION) {
             if (pool_offset(at) != NOWHERE)
                 make_granule(pool_offset(at));
             else if (!in_views(at))
@@ -236,7 +236,7 @@ u64 prepare_range(u64 address, u64 size, u32 *unstamped)
         unlock(&report_lock);
     }
     int reason = offset == NOWHERE ? -1 : readiness(offset, size);
-    *unstamped = reason < 0 ? UNSTAMPED_NO_ROOM : reason;
+    *unstamped = reason < 0 ? UNTAGGED_NO_ROOM : reason;
     return offset;
 }
 
@@ -250,7 +250,7 @@ void give_back(u64 offset, u64 size)
             sys(madvise, stamp(at, version), end - at, MADV_DONTDUMP);
         }
         if ((state & KIND) == COPIED)
-            sys(madvise, granule_at(at)->store + at % GRANULE, end - at, MADV_REMOVE);
+            sys(madvise, granule_at(at)->store + at % REGION, end - at, MADV_REMOVE);
         if (state)
             set_pages(at, end - at, UNTOUCHED);
     }
@@ -268,7 +268,7 @@ static bool change_offsets(u64 offset, u64 size, enum change change, int protect
             end_blocks(at, end - at, stack);
             give_back(at, end - at);
         } else if ((state & KIND) == COPIED && change == ZERO) {
-            sys(madvise, granule_at(at)->store + at % GRANULE, end - at, MADV_REMOVE);
+            sys(madvise, granule_at(at)->store + at % REGION, end - at, MADV_REMOVE);
         } else if (state && change == PROTECT) {
             set_pages(at, end - at, in_every_view(state) ? (state & KIND) | protection : UNTOUCHED);
         }
@@ -289,10 +289,10 @@ static bool change_pages(u64 address, u64 size, enum change change, int protecti
                                 change, protection, stack);
     for (const struct pool_region *each = regions(); each < regions() + header->pool_region_count;
          each++) {
-        u64 from = max(address, each->address), to = min(address + size, each->address + GRANULE);
+        u64 from = max(address, each->address), to = min(address + size, each->address + REGION);
         if (from < to)
             copied |=
-                change_offsets(each->offset + from % GRANULE, to - from, change, protection, stack);
+                change_offsets(each->offset + from % REGION, to - from, change, protection, stack);
     }
     unlock(&heap_lock);
     return copied;
@@ -399,11 +399,10 @@ bool take_pool_snapshot(void)
     EACH_GRANULE (granule) {
         if (granule->store && !(granule->snapshot = new_store(granule)))
             return false;
-        EACH_RUN (at, end, granule->offset, granule->offset + GRANULE) {
+        EACH_RUN (at, end, granule->offset, granule->offset + REGION) {
             u8 state = page_state(at);
             if ((state & KIND) == COPIED)
-                copy_pages(granule->snapshot + at % GRANULE, granule->store + at % GRANULE,
-                           end - at);
+                copy_pages(granule->snapshot + at % REGION, granule->store + at % REGION, end - at);
             // Each process has its own versions, and the other's pointers would look stale.
             if ((state & KIND) == ALIASED)
                 set_pages(at, end - at, FORKED | (state & ~KIND));
@@ -422,9 +421,9 @@ void enter_pool_snapshot(void)
         u64 parents = granule->store;
         granule->store = granule->snapshot;
         granule->snapshot = parents; // which is dropped next
-        EACH_RUN (at, end, granule->offset, granule->offset + GRANULE) {
+        EACH_RUN (at, end, granule->offset, granule->offset + REGION) {
             if ((page_state(at) & KIND) == COPIED &&
-                !alias_everywhere(granule->store + at % GRANULE, at, end - at, home_of(at),
+                !alias_everywhere(granule->store + at % REGION, at, end - at, home_of(at),
                                   page_state(at) & ~KIND)) {
                 complain("cannot give a forked child its own pools; raise vm.max_map_count");
                 sys(exit_group, STATUS_FAILED); // going on would write to the parent's
@@ -437,8 +436,8 @@ void drop_pool_snapshot(void)
 {
     EACH_GRANULE (granule) {
         if (granule->snapshot) {
-            map_memory(granule->snapshot, GRANULE, PROT_NONE, RESERVED_MEMORY | MAP_FIXED);
-            sys(madvise, exchange(&granule->snapshot, 0), GRANULE, MADV_DONTDUMP);
+            map_memory(granule->snapshot, REGION, PROT_NONE, RESERVED_MEMORY | MAP_FIXED);
+            sys(madvise, exchange(&granule->snapshot, 0), REGION, MADV_DONTDUMP);
         }
     }
 }

@@ -18,9 +18,9 @@ u32 find_mapping(u64 address, struct mapping *found)
 {
     *found = (struct mapping){.start = address};
     if (!each_mapping(is_past, found))
-        return UNSTAMPED_NO_PROC;
+        return UNTAGGED_NO_PROC;
     bool usable = found->start <= address && (found->protection & READ_WRITE) == READ_WRITE;
-    return found->is_stack ? UNSTAMPED_ON_STACK : usable ? 0 : UNSTAMPED_NOT_WRITABLE;
+    return found->is_stack ? UNTAGGED_ON_STACK : usable ? 0 : UNTAGGED_NOT_WRITABLE;
 }
 
 static void leave_out(struct mapping *window, u64 page, u64 start, u64 end)

@@ -7,7 +7,7 @@
 #define POOL_HISTORY 12
 
 // All under report_lock.
-static struct block blocks[48];
+static struct block_record blocks[48];
 static u32 block_count;
 static u32 stacks_added[1 + 2 * COUNT_OF(blocks)], stack_count;
 static u32 modules_added[128], module_count;
@@ -23,9 +23,9 @@ static bool first_time(u32 *list, u32 *count, u32 limit, u32 value)
     return true;
 }
 
-static void add_part(u32 tag, const void *bytes, u64 size)
+static void add_part(u32 type, const void *bytes, u64 size)
 {
-    struct record *part = begin_record(tag);
+    struct record *part = begin_record(type);
     add_bytes(bytes, size);
     end_record(part);
 }
@@ -34,7 +34,7 @@ static void add_stack(u32 id)
 {
     if (!first_time(stacks_added, &stack_count, COUNT_OF(stacks_added), id))
         return;
-    const struct stack *stack = stack_at(id);
+    const struct stack_header *stack = stack_at(id);
     struct frames frames = {id, stack->thread ?: 1};
     if (stack->thread)
         stack = stack_at(stack_words(stack)[0]);
@@ -43,7 +43,7 @@ static void add_stack(u32 id)
         if (first_time(modules_added, &module_count, COUNT_OF(modules_added), index))
             end_record(describe_module(module_by_index(index)));
     }
-    struct record *part = begin_record(TAG_STACK);
+    struct record *part = begin_record(RECORD_TYPE_STACK);
     add_bytes(&frames, sizeof frames);
     add_bytes(stack_words(stack), stack->count * sizeof(u64));
     end_record(part);
@@ -57,8 +57,8 @@ static void choose(struct place place, struct slot record, u32 age)
             return;
     if (record.low && block_count < COUNT_OF(blocks)) {
         blocks[block_count++] =
-            (struct block){offset, place.slab->span.slot_size, record.low, record.high,
-                           age,    place.slab->span.depth,     0};
+            (struct block_record){offset, place.slab->span.slot_size, record.low, record.high,
+                                  age,    place.slab->span.depth,     0};
     }
 }
 
@@ -113,8 +113,8 @@ static void choose_pool_block(const struct pool_block *block)
             return;
     if (!block || !SLOT_VERSION(*block) || block_count == COUNT_OF(blocks))
         return;
-    struct block *chosen = &blocks[block_count++];
-    *chosen = (struct block){
+    struct block_record *chosen = &blocks[block_count++];
+    *chosen = (struct block_record){
         block->offset, SLOT_SIZE(*block), block->low, block->high, 0, !header->pool_blocks_dropped,
         BLOCK_POOL};
     if (SLOT_LIVE(*block) && !pool_block_lives(block)) { // it ended with the block around it
@@ -141,7 +141,7 @@ static void choose_pool_blocks(const struct access *access)
         u64 distance = distance_to(block, bad);
         if (distance) {
             __auto_type best = &nearest[block->offset > bad][SLOT_LIVE(*block)];
-            if (matches && block->held && distance < GRANULE &&
+            if (matches && block->held && distance < REGION &&
                 (!*best || distance < distance_to(*best, bad)))
                 *best = block;
             continue;
@@ -164,7 +164,7 @@ static void choose_pool_blocks(const struct access *access)
 void add_evidence(const struct access *access, u32 stack)
 {
     block_count = stack_count = module_count = 0;
-    struct record *command = begin_record(TAG_COMMAND);
+    struct record *command = begin_record(RECORD_TYPE_COMMAND);
     add_command();
     end_record(command);
 
@@ -186,9 +186,9 @@ void add_evidence(const struct access *access, u32 stack)
         for (u32 i = 0; violated && i < block_count; i++)
             blocks[i].flags |= SLOT_SERIAL(blocks[i]) == violated->serial ? BLOCK_PROTECTED : 0;
     }
-    add_part(TAG_LINES, lines, sizeof lines);
+    add_part(RECORD_TYPE_LINES, lines, sizeof lines);
     for (u32 i = 0; i < block_count; i++)
-        add_part(TAG_BLOCK, &blocks[i], sizeof *blocks);
+        add_part(RECORD_TYPE_BLOCK, &blocks[i], sizeof *blocks);
 
     add_stack(stack);
     for (u32 i = 0; i < block_count; i++) {

@@ -37,7 +37,7 @@ bool await_verdict(const struct record *record)
     if (action == ACTION_ABORT)
         die();
     if (action == ACTION_ASK_NO_MORE)
-        __atomic_and_fetch(&settings.options, ~OPTION_VERDICTS, __ATOMIC_SEQ_CST);
+        __atomic_and_fetch(&settings.options, ~OPTION_ASK_ON_ERROR, __ATOMIC_SEQ_CST);
     if (action == ACTION_DEBUG)
         fetch_or(&settings.options, OPTION_DEBUGGER);
     return action == ACTION_DEBUG;

@@ -47,7 +47,7 @@ static bool count_repeat(const struct access *access, u32 stack, u8 shape)
         struct count count = {number - 1,
                               fetch_add((u64 *)header->error_counts + number - 1, 1) + 1};
         if (!(count.count & (count.count - 1)))
-            journal_send(TAG_COUNT, &count, sizeof count);
+            journal_send(RECORD_TYPE_COUNT, &count, sizeof count);
         return true;
     }
     return false;
@@ -68,7 +68,7 @@ static const struct record *record_error(const struct access *access, u32 stack,
         access->operation, access->via,  access->detail, access->family, thread,
         sys(gettid),       stack,
     };
-    struct record *record = begin_record(TAG_ERROR);
+    struct record *record = begin_record(RECORD_TYPE_ERROR);
     add_bytes(&error, sizeof error);
     add_evidence(access, stack);
     return keep_record(record);
@@ -97,7 +97,7 @@ NOINLINE void report_error(const struct access *access, struct cursor cursor)
         record = record_error(access, stack, shape, thread ? thread->number : 0);
     unlock(&report_lock);
     protection_violated(access);
-    if (record && (!(settings.options & OPTION_VERDICTS) || await_verdict(record)))
+    if (record && (!(settings.options & OPTION_ASK_ON_ERROR) || await_verdict(record)))
         stop_for_debugger(record);
 }
 
@@ -113,7 +113,8 @@ void check_routine_range(u64 address, u64 size, u32 operation, u32 routine)
         return;
     u64 bad = first_forbidden_byte(address, size, operation);
     if (unlikely(bad)) {
-        struct access access = {address, size, bad, address, operation, VIA_ROUTINE, routine, 0};
+        struct access access = {address,         size,    bad, address, operation,
+                                VIA_INTERCEPTOR, routine, 0};
         report_error(&access, here());
     }
 }

@@ -9,7 +9,7 @@
 void journal_start(int argc, char **argv);
 void report_failure_to_start(u64 error_number);
 void journal_after_fork(void);
-void journal_send(u32 tag, const void *payload, u64 size); // to the run's journal only
+void journal_send(u32 type, const void *payload, u64 size); // to the run's journal only
 void report_tally(void);
 void report_ending(void); // the tally, and the counts of repeated errors
 bool has_unrecorded_errors(void);
@@ -17,7 +17,7 @@ void notify_once(u32 notice, u64 value);
 
 // A record under construction. Holding report_lock, begin one, add to it, and send or keep it.
 extern struct lock report_lock;
-struct record *begin_record(u32 tag);
+struct record *begin_record(u32 type);
 void add_bytes(const void *bytes, u64 size);
 void end_record(struct record *record); // one begun inside another is a part of that
 void add_command(void);
@@ -28,7 +28,7 @@ const struct record *keep_record(struct record *record); // in memory too; NULL 
 long ask_for_patch(long file, const char *path); // a descriptor, or -errno
 long ask_for_spool(void);                        // likewise
 void ask_to_follow(void);                        // this thread, through its next exec
-void ask_for_leak_search(const struct farewell *farewell, long memory);
+void ask_for_leak_search(const struct exit_state *farewell, long memory);
 bool ask_to_append(const struct iovec *parts, u32 count); // at most three
 u8 ask_for_verdict(const struct query *query);            // an Action
 

@@ -30,7 +30,7 @@ static bool check(const struct checking *checking, u64 address, u64 size, u32 op
                             .detail = checking->call->number};
     report_at_trap(checking->trap, &access);
     if (state_has(STATE_GUARD)) // the call goes ahead as it would have
-        open_pages(bad, min(size - (bad - address), GRANULE), READ_WRITE);
+        open_pages(bad, min(size - (bad - address), REGION), READ_WRITE);
     return false;
 }
 

@@ -41,7 +41,8 @@ void on_mapping_call(struct trap *trap, struct call *call);
 
 // exit.c
 void await_leak_search(const struct trap *trap);
-void note_halt(struct halt *halt, const ucontext_t *context); // `halt` must outlast the stop
+void note_halt(struct stopped_thread *halt,
+               const ucontext_t *context); // `halt` must outlast the stop
 void leaks_after_fork(void);
 
 // stop_world.c

@@ -92,7 +92,7 @@ static void announce(long folder, const char *path)
         length = sys(readlink, link, resolved, PAGE);
     if (!failed(file))
         sys(close, file);
-    journal_send(TAG_EXEC, failed(length) ? path : (const char *)resolved,
+    journal_send(RECORD_TYPE_EXEC, failed(length) ? path : (const char *)resolved,
                  failed(length) ? text_length(path) : (u64)length);
     if (!failed(resolved))
         sys(munmap, resolved, PAGE);
@@ -208,6 +208,6 @@ long on_exec(struct call *call)
         ask_to_follow();
     long failure = execute_with(call, environment, wanted && kind != THIRTY_TWO_BIT);
     if (wanted)
-        journal_send(TAG_EXEC_FAILED, NULL, 0);
+        journal_send(RECORD_TYPE_EXEC_FAILED, NULL, 0);
     return failure;
 }

@@ -4,18 +4,18 @@
 #include "modules/modules.h"
 #include "syscalls/dispatch.h"
 
-static struct halt *halts; // on the stacks of the threads that they describe
+static struct stopped_thread *halts; // on the stacks of the threads that they describe
 static bool exiting;
 static u64 inherited;
 
-static void publish(struct halt *halt)
+static void publish(struct stopped_thread *halt)
 {
     do
         halt->next = (u64)load_acquire(&halts);
-    while (!compare_and_swap(&halts, (struct halt *)halt->next, halt));
+    while (!compare_and_swap(&halts, (struct stopped_thread *)halt->next, halt));
 }
 
-void note_halt(struct halt *halt, const ucontext_t *context)
+void note_halt(struct stopped_thread *halt, const ucontext_t *context)
 {
     static const u8 order[] = {REG_RAX, REG_RCX, REG_RDX, REG_RBX, REG_RSP, REG_RBP,
                                REG_RSI, REG_RDI, REG_R8,  REG_R9,  REG_R10, REG_R11,
@@ -39,17 +39,17 @@ void await_leak_search(const struct trap *trap)
         return;
     u64 registers[16];
     program_registers(trap, registers);
-    struct halt own = {.pc = trap_home(trap)};
+    struct stopped_thread own = {.pc = trap_home(trap)};
     copy_bytes(own.registers, registers, sizeof registers);
 
     lock(&report_lock);
     lock(&heap_lock);
     if (!exchange(&exiting, true)) {
-        struct farewell farewell = {
+        struct exit_state farewell = {
             .pid = header->pid, .inherited = inherited, .all_stopped = stop_other_threads()};
         publish(&own);
         farewell.own = (u64)&own;
-        farewell.halts = (u64)load_acquire(&halts);
+        farewell.threads = (u64)load_acquire(&halts);
         // Not /proc/self, which has no memory once the first thread has ended.
         long memory = sys(openat, AT_FDCWD, "/proc/thread-self/mem", O_RDONLY | O_CLOEXEC);
         ask_for_leak_search(&farewell, memory);

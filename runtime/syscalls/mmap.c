@@ -13,9 +13,9 @@ static void on_mmap(struct trap *trap, struct call *call)
 {
     u64 address = call->argument[0], size = call->argument[1];
     bool fixed = call->argument[3] & (MAP_FIXED | MAP_FIXED_NOREPLACE);
-    if (fixed && header->table == TABLE &&
-        overlaps(address, size, TABLE + PAGE, TABLE + TABLE_SIZE) && address >= TABLE + PAGE) {
-        notify_once(NOTICE_TABLE_DISPLACED, address);
+    if (fixed && header->shadow == SHADOW &&
+        overlaps(address, size, SHADOW + PAGE, SHADOW + SHADOW_SIZE) && address >= SHADOW + PAGE) {
+        notify_once(NOTICE_SHADOW_DISPLACED, address);
         lock(&heap_lock);
         move_table_away();
         unlock(&heap_lock);

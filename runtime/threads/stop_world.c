@@ -20,7 +20,7 @@ bool handle_stop_request(int number, const siginfo_t *info, ucontext_t *context)
         return false;
     block_signals();
     int round = info->si_int;
-    struct halt halt;
+    struct stopped_thread halt;
     if (round == load_acquire(&stop_round)) {
         note_halt(&halt, context);
         fetch_add(&stopped_count, 1);

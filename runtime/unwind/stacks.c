@@ -180,7 +180,7 @@ static u32 intern(const u64 *words, u32 count, u32 thread)
         *bucket = &buckets[hash >> (32 - STACK_BUCKET_BITS)];
 
     for (u32 id = load_acquire(bucket); id; id = stack_at(id)->next) {
-        const struct stack *known = stack_at(id);
+        const struct stack_header *known = stack_at(id);
         if (known->hash != hash || known->count != count || known->thread != thread)
             continue;
         u32 i = 0;
@@ -191,14 +191,14 @@ static u32 intern(const u64 *words, u32 count, u32 thread)
     }
 
     // Two threads may add the same stack at once, which only wastes an entry.
-    struct stack *added =
+    struct stack_header *added =
         arena_take(&stack_arena, round_up(sizeof *added + count * sizeof *words, STACK_ALIGN));
     if (unlikely(!added)) {
         fetch_add(&header->stacks_dropped, 1);
         notify_once(NOTICE_STACKS_DROPPED, 0);
         return 0;
     }
-    *added = (struct stack){0, hash, thread, count};
+    *added = (struct stack_header){0, hash, thread, count};
     copy_bytes(added + 1, words, count * sizeof *words);
     for (u64 used; (used = load_acquire(&header->stacks_used)) < stack_arena.used;)
         compare_and_swap(&header->stacks_used, used, stack_arena.used);

@@ -19,11 +19,11 @@ void *next_signal_frame(struct cursor *cursor);
 bool leave_generated_code(struct cursor *cursor); // guard.c
 void forget_unwind_rules(void);
 
-INLINE const struct stack *stack_at(u32 id)
+INLINE const struct stack_header *stack_at(u32 id)
 {
-    return (const struct stack *)(STACKS + (u64)id * STACK_ALIGN);
+    return (const struct stack_header *)(STACKS + (u64)id * STACK_ALIGN);
 }
-INLINE const u64 *stack_words(const struct stack *stack) { return (const u64 *)(stack + 1); }
+INLINE const u64 *stack_words(const struct stack_header *stack) { return (const u64 *)(stack + 1); }
 
 INLINE struct cursor here(void)
 {

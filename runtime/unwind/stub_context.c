@@ -55,7 +55,7 @@ static u32 rows_below(const struct module *module, bool by_home, u64 value)
     u32 low = 0, high = patch_of(module)->row_count;
     while (low < high) {
         u32 middle = low + (high - low) / 2;
-        if ((by_home ? rows[middle].home : rows[middle].stub) < value)
+        if ((by_home ? rows[middle].original : rows[middle].stub) < value)
             low = middle + 1;
         else
             high = middle;
@@ -85,9 +85,9 @@ static struct row row_at(const struct module *module, u64 pc, u64 *below)
             offset = jump_target(module->stubs + offset + COLD_RETURN) - module->stubs;
     }
     u32 count = rows_below(module, false, offset + 1);
-    struct row row = count ? rows_of(module)[count - 1] : (struct row){.home = NO_HOME};
+    struct row row = count ? rows_of(module)[count - 1] : (struct row){.original = NO_ORIGINAL};
     if (row.shift & ROW_LINEAR)
-        row.home += offset - row.stub;
+        row.original += offset - row.stub;
     row.shift &= ~ROW_LINEAR;
     return row;
 }
@@ -100,12 +100,13 @@ static void disguise_return_address(ucontext_t *context)
     struct cursor cursor = {saved[REG_RIP], saved[REG_RSP], saved[REG_RBP], true};
     const struct module *module = leave_runtime(&cursor) ? module_with_stub(cursor.pc) : NULL;
     u64 below;
-    struct row row = module ? row_at(module, cursor.pc, &below) : (struct row){.home = NO_HOME};
-    if (row.home == NO_HOME || row.shift)
+    struct row row =
+        module ? row_at(module, cursor.pc, &below) : (struct row){.original = NO_ORIGINAL};
+    if (row.original == NO_ORIGINAL || row.shift)
         return;
     stash_of(context)->return_place = (u64 *)cursor.sp - 1;
     stash_of(context)->return_address = cursor.pc;
-    ((u64 *)cursor.sp)[-1] = module->bias + row.home + 1;
+    ((u64 *)cursor.sp)[-1] = module->bias + row.original + 1;
 }
 
 // The jump that a two-byte hop leads to lies amid other code, even in another function, so its
@@ -124,7 +125,7 @@ static u64 past_jump_to_stub(u64 pc)
         else if (address > pc)
             high = middle;
         else if (*(const u8 *)pc == JMP_REL32 && module_with_stub(jump_target(pc)) == module &&
-                 row_at(module, jump_target(pc), &below).home != NO_HOME)
+                 row_at(module, jump_target(pc), &below).original != NO_ORIGINAL)
             return jump_target(pc);
         else
             break;
@@ -142,8 +143,8 @@ void leave_stub(ucontext_t *context)
     const struct module *module = module_with_stub(saved[REG_RIP]);
     u64 below;
     struct row row =
-        module ? row_at(module, saved[REG_RIP], &below) : (struct row){.home = NO_HOME};
-    if (row.home != NO_HOME) {
+        module ? row_at(module, saved[REG_RIP], &below) : (struct row){.original = NO_ORIGINAL};
+    if (row.original != NO_ORIGINAL) {
         stash->stub_pc = saved[REG_RIP];
         stash->stub_sp = saved[REG_RSP];
         saved[REG_RSP] += below;
@@ -154,7 +155,7 @@ void leave_stub(ucontext_t *context)
             }
         }
         saved[REG_RSP] += row.shift * sizeof(u64);
-        saved[REG_RIP] = module->bias + row.home;
+        saved[REG_RIP] = module->bias + row.original;
     } else if (in_runtime(saved[REG_RIP])) {
         disguise_return_address(context);
     }
@@ -172,14 +173,14 @@ void enter_at_home(greg_t *saved)
     const struct row *row = rows_of(module) + before;
     if (before == patch_of(module)->row_count)
         return;
-    if (before && row[-1].shift == ROW_LINEAR && home - row[-1].home < row->stub - row[-1].stub)
+    if (before && row[-1].shift == ROW_LINEAR && home - row[-1].original < row->stub - row[-1].stub)
         row--;
-    else if (row->home != home)
+    else if (row->original != home)
         return;
     for (u32 i = 0; i < 3; i++)
         if (row->saved[i] != NO_REGISTER)
             *spill_place(saved[REG_RSP], 0, i) = saved[CONTEXT_REGISTERS[row->saved[i]]];
-    saved[REG_RIP] = module->stubs + row->stub + (home - row->home);
+    saved[REG_RIP] = module->stubs + row->stub + (home - row->original);
 }
 
 void return_to_stub(ucontext_t *context)

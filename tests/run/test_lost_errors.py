@@ -11,7 +11,7 @@ import pytest
 from support.paths import PROGRAMS
 from support.programs import run
 
-from adidbg.abi.journal import JOURNAL_NAME, Tag
+from adidbg.abi.journal import JOURNAL_NAME, RecordType
 from adidbg.abi.layout import pack, size_of
 from adidbg.abi.spool import SPOOL_MAGIC, SPOOL_NAME, SpoolEntry, SpoolHeader
 from adidbg.heap.records import encode_record
@@ -139,8 +139,8 @@ def test_a_journal_that_is_written_over_fails_the_run(adidbg, tmp_path):
     assert "some records were lost" in result.stderr
 
 
-def spooled(record, journal_end, *, tag=Tag.EXEC, complete=True):
-    return pack(SpoolEntry(size_of(SpoolEntry) + len(record), tag, journal_end, complete)) + record
+def spooled(record, journal_end, *, kind=RecordType.EXEC, complete=True):
+    return pack(SpoolEntry(size_of(SpoolEntry) + len(record), kind, journal_end, complete)) + record
 
 
 def read_all(folder, journal, *entries, **header):
@@ -155,18 +155,20 @@ def read_all(folder, journal, *entries, **header):
 
 
 def test_spooled_records_come_in_their_places(tmp_path):
-    one, two, three, four, five = (encode_record(Tag.EXEC, pid, b"path") for pid in range(1, 6))
+    one, two, three, four, five = (
+        encode_record(RecordType.EXEC, pid, b"path") for pid in range(1, 6)
+    )
     entries = spooled(one, 0), spooled(three, len(two)), spooled(five, 1 << 40)
     assert read_all(tmp_path, two + four, *entries) == ([1, 2, 3, 4, 5], [0, 0, 0])
 
 
 def test_a_writer_that_was_killed_holds_nothing_up_and_its_error_is_counted(tmp_path):
-    record = encode_record(Tag.EXEC, 1, b"path")
-    cut = spooled(bytes(64), 0, tag=Tag.ERROR, complete=False)
+    record = encode_record(RecordType.EXEC, 1, b"path")
+    cut = spooled(bytes(64), 0, kind=RecordType.ERROR, complete=False)
     assert read_all(tmp_path, b"", cut, spooled(record, 0)) == ([1], [1, 0, 0])
 
 
 def test_a_record_that_a_full_disk_cut_short_is_no_loss_if_it_was_spooled(tmp_path):
-    record = encode_record(Tag.EXEC, 1, b"a longer path")
+    record = encode_record(RecordType.EXEC, 1, b"a longer path")
     assert read_all(tmp_path, record[:40], spooled(record, 0), appended_torn=40) == ([1], [0, 0, 0])
     assert read_all(tmp_path, record[:40]) == ([], [0, 0, 40])

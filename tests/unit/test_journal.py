@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from adidbg.abi import journal, state
-from adidbg.abi.journal import Operation, Tag, Via
+from adidbg.abi.journal import Operation, RecordType, Via
 from adidbg.abi.layout import pack
 from adidbg.heap.address import stamp
 from adidbg.heap.records import Decoder, checksum, decode_records
@@ -28,29 +28,29 @@ def batch(data):
     return Batch(entries, Losses(damaged_bytes=decoder.lost))
 
 
-def record(tag, payload=b"", pid=7, image=1):
+def record(kind, payload=b"", pid=7, image=1):
     padded = payload + bytes(-len(payload) % 8)
-    header = journal.Record(journal.RECORD_MAGIC, tag, len(payload), pid, image, checksum(padded))
+    header = journal.Record(journal.RECORD_MAGIC, kind, len(payload), pid, image, checksum(padded))
     return pack(header) + padded
 
 
 def module(path, **info):
     blank = state.Module(*[0] * len(state.Module._fields))
-    return record(Tag.MODULE, pack(blank._replace(**info)) + os.fsencode(path) + b"\0\0")
+    return record(RecordType.MODULE, pack(blank._replace(**info)) + os.fsencode(path) + b"\0\0")
 
 
 def error_payload(pc=0x1234, path="/nowhere"):
     address = stamp(0x10028, 5)
     error = journal.Error(address, 8, address, 0, 0, Operation.WRITE, Via.SYSCALL, 0, 0, 1, 7, 3)
-    live = journal.Block(0x10000, 64, 40 | 5 << 36 | 1 << 40, 9, 0, 1)
+    live = journal.BlockRecord(0x10000, 64, 40 | 5 << 36 | 1 << 40, 9, 0, 1)
     frame = (1 << state.FRAME_MODULE_SHIFT | pc).to_bytes(8, "little")
     return b"".join(
         [
             pack(error),
-            record(Tag.COMMAND, b"prog\0\x1b[2J\xff\0"),
-            record(Tag.LINES, bytes(18)),
-            record(Tag.BLOCK, pack(live)),
-            record(Tag.STACK, pack(journal.Frames(3, 1)) + frame),
+            record(RecordType.COMMAND, b"prog\0\x1b[2J\xff\0"),
+            record(RecordType.LINES, bytes(18)),
+            record(RecordType.BLOCK, pack(live)),
+            record(RecordType.STACK, pack(journal.Frames(3, 1)) + frame),
             module(path, index=1, file_size=1),
         ]
     )
@@ -59,7 +59,11 @@ def error_payload(pc=0x1234, path="/nowhere"):
 @SEEDED
 @given(st.integers(1, 90))
 def test_records_may_arrive_in_any_pieces(size):
-    data = record(Tag.START, b"a\0") + record(Tag.ERROR, error_payload()) + record(Tag.EXEC_FAILED)
+    data = (
+        record(RecordType.START, b"a\0")
+        + record(RecordType.ERROR, error_payload())
+        + record(RecordType.EXEC_FAILED)
+    )
     decoder = Decoder()
     entries = [e for at in range(0, len(data), size) for e in decoder.feed(data[at : at + size])]
     assert (entries, decoder.lost) == (decode_records(data), 0)
@@ -70,19 +74,30 @@ def test_records_may_arrive_in_any_pieces(size):
 @given(st.integers(1, len(error_payload()) - 8), st.binary(max_size=40))
 def test_what_follows_a_cut_record_is_kept(cut, junk):
     collector = Collector()
-    data = record(Tag.ERROR, error_payload())[:cut] + junk + record(Tag.TALLY, b"\x29" + bytes(7))
+    data = (
+        record(RecordType.ERROR, error_payload())[:cut]
+        + junk
+        + record(RecordType.TALLY, b"\x29" + bytes(7))
+    )
     list(collector.feed(batch(data)))
     assert (collector.blocks, collector.damaged) == (41, True)
 
 
 @SEEDED
-@given(st.sampled_from(Tag), st.dictionaries(st.integers(0, 420), st.integers(0, 255), max_size=9))
-def test_nonsense_under_a_good_checksum_is_survived(tag, changes):
+@given(
+    st.sampled_from(RecordType),
+    st.dictionaries(st.integers(0, 420), st.integers(0, 255), max_size=9),
+)
+def test_nonsense_under_a_good_checksum_is_survived(kind, changes):
     payload = bytearray(error_payload())
     for at, value in changes.items():
         payload[at] = value
     collector = Collector()
-    list(collector.feed(batch(record(tag, bytes(payload)) + record(Tag.ERROR, bytes(payload)))))
+    list(
+        collector.feed(
+            batch(record(kind, bytes(payload)) + record(RecordType.ERROR, bytes(payload)))
+        )
+    )
     for error in collector.errors():
         error_json(error)
         assert all(line.isprintable() for line in error_lines(error, 1, name_process=True))
@@ -90,15 +105,17 @@ def test_nonsense_under_a_good_checksum_is_survived(tag, changes):
 
 def test_one_place_in_two_processes_is_one_error():
     collector = Collector()
-    data = record(Tag.ERROR, error_payload()) + record(Tag.COUNT, pack(journal.Count(0, 5)))
-    data += record(Tag.ERROR, error_payload(), pid=8, image=2)
-    data += record(Tag.ERROR, error_payload(pc=0x99), pid=9, image=3)
+    data = record(RecordType.ERROR, error_payload()) + record(
+        RecordType.COUNT, pack(journal.Count(0, 5))
+    )
+    data += record(RecordType.ERROR, error_payload(), pid=8, image=2)
+    data += record(RecordType.ERROR, error_payload(pc=0x99), pid=9, image=3)
     assert len(list(collector.feed(batch(data)))) == 2
     assert [error.times for error in collector.errors()] == [6, 1]
 
 
 def test_text_names_the_system_call_and_escapes_the_rest():
-    (error,) = Collector().feed(batch(record(Tag.ERROR, error_payload(path="/a\nb"))))
+    (error,) = Collector().feed(batch(record(RecordType.ERROR, error_payload(path="/a\nb"))))
     text = "\n".join(error_lines(error, 2, name_process=True))
     assert "ERROR 2 (ABW, heap buffer overflow): write of 8 bytes by the system call read" in text
     assert "0 bytes after block #9 (40 bytes, v5)" in text

@@ -19,7 +19,7 @@ from support.programs import run
 from adidbg.abi.patch import (
     MASK_OPMASK,
     MASK_VECTOR,
-    NO_HOME,
+    NO_ORIGINAL,
     NO_REGISTER,
     ROW_LINEAR,
     RegionFlag,
@@ -153,13 +153,13 @@ def test_edits_are_disjoint_and_know_the_old_bytes(libc_patch):
 
 
 def test_rows_can_be_searched_both_ways(libc_patch):
-    assert libc_patch.rows[-1].home == NO_HOME
+    assert libc_patch.rows[-1].original == NO_ORIGINAL
     for before, row in pairwise(libc_patch.rows):
         assert before.stub < row.stub
-        assert before.home <= row.home
+        assert before.original <= row.original
         if before.shift & ROW_LINEAR:
-            assert before.home + row.stub - before.stub <= row.home
-        assert before.home == row.home or not row.shift & ~ROW_LINEAR
+            assert before.original + row.stub - before.stub <= row.original
+        assert before.original == row.original or not row.shift & ~ROW_LINEAR
 
 
 def syscalls_in(path):
@@ -177,7 +177,7 @@ def syscalls_in(path):
 
 
 def hooked_syscalls(patch):
-    return {site.home for site in patch.sites.values() if site.kind == SiteKind.SYSCALL}
+    return {site.original for site in patch.sites.values() if site.kind == SiteKind.SYSCALL}
 
 
 def test_every_syscall_of_libc_is_hooked(libc_patch):
@@ -187,7 +187,7 @@ def test_every_syscall_of_libc_is_hooked(libc_patch):
 def test_a_skipped_libc_keeps_its_allocator_and_syscalls():
     patch = patch_of(loaded("libc.so.6"), skip="too large")
     assert (patch.traits, patch.note) == (Trait.LIBC | Trait.SKIPPED, "too large")
-    assert {site.home for site in patch.sites.values()} == syscalls_in(loaded("libc.so.6"))
+    assert {site.original for site in patch.sites.values()} == syscalls_in(loaded("libc.so.6"))
     assert patch.header.checked == 0 < patch.header.sites
 
 
@@ -209,7 +209,7 @@ def test_trampolines_have_no_branches_and_say_if_they_cross_lines(build, level):
         crosses = any(instruction.ip in lines for instruction in code[1:])
         assert crosses == bool(region.flags & RegionFlag.ACROSS_LINES)
         assert len(code) == 1 or not any(instruction.flow_control for instruction in code)
-        assert len(code) == 1 or not region.flags & RegionFlag.FOREIGN_HOLE
+        assert len(code) == 1 or not region.flags & RegionFlag.FOREIGN_ISLAND
 
 
 @pytest.mark.parametrize("level", ["-O2", "-Os"])

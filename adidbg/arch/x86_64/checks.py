@@ -4,16 +4,16 @@ from functools import cache, lru_cache
 
 from adidbg.abi.layout import offset_of, size_of
 from adidbg.abi.patch import (
+    CHECK_TABLE,
     COLD_RETURN,
     COLD_SITE,
-    GATE,
+    DISPATCH,
     LINE_MASK,
     NO_REGISTER,
     RED_ZONE,
-    TABLE,
-    VERDICTS,
-    Gate,
-    Routine,
+    SHADOW,
+    DispatchTable,
+    Interceptor,
 )
 from adidbg.arch.x86_64 import encode
 from adidbg.arch.x86_64.encode import JUMP_SIZE, Memory
@@ -27,7 +27,7 @@ _OVERFLOWS_IF_ONE = 0x7F
 
 @cache
 def _gate(field: str) -> Memory:
-    return Memory(displacement=GATE + offset_of(Gate, field))
+    return Memory(displacement=DISPATCH + offset_of(DispatchTable, field))
 
 
 # lea rsp, [rsp - RED_ZONE]; call [gate.slow_path]; jmp ...
@@ -65,8 +65,8 @@ def check(
 
 @cache
 def _lookup(source: int, size: int, tag: int, entry: int, pext: bool, keep_flags: bool) -> bytes:
-    table = Memory(displacement=TABLE, scaled=entry, scale=2)
-    verdict = Memory(tag, VERDICTS + size, entry)
+    table = Memory(displacement=SHADOW, scaled=entry, scale=2)
+    verdict = Memory(tag, CHECK_TABLE + size, entry)
     if pext:
         code = [
             encode.pext(entry, source, _gate("line_mask")),
@@ -92,5 +92,5 @@ def _lookup(source: int, size: int, tag: int, entry: int, pext: bool, keep_flags
     return b"".join((*code, encode.jrcxz(JUMP_SIZE), encode.JMP))
 
 
-def jump_to_interceptor(routine: Routine) -> bytes:
-    return encode.jmp_through(Memory(displacement=GATE + size_of(Gate) + 8 * routine))
+def jump_to_interceptor(routine: Interceptor) -> bytes:
+    return encode.jmp_through(Memory(displacement=DISPATCH + size_of(DispatchTable) + 8 * routine))

@@ -1,7 +1,7 @@
 // Where a debugger sends threads. See abi/services.py.
 
 #define RED_ZONE 128
-#define SUSPICION_SIZE 176
+#define CHECK_REQUEST_SIZE 176
 #define OBSERVERS 64
 
 .macro label name
@@ -17,8 +17,8 @@
     .type judge_entry, @function
 label judge_entry
     .cfi_startproc
-    .cfi_def_cfa_offset SUSPICION_SIZE + RED_ZONE
-    .cfi_offset %rip, 8 - (SUSPICION_SIZE + RED_ZONE)
+    .cfi_def_cfa_offset CHECK_REQUEST_SIZE + RED_ZONE
+    .cfi_offset %rip, 8 - (CHECK_REQUEST_SIZE + RED_ZONE)
     push %rbx
     .cfi_adjust_cfa_offset 8
     .cfi_rel_offset %rbx, 0
@@ -28,9 +28,9 @@ label judge_entry
     call slow_path_entry
 label judge_return
     pop %rbx
-    .cfi_def_cfa %rsp, SUSPICION_SIZE + RED_ZONE
+    .cfi_def_cfa %rsp, CHECK_REQUEST_SIZE + RED_ZONE
     .cfi_restore %rbx
-    ret $SUSPICION_SIZE + RED_ZONE - 8
+    ret $CHECK_REQUEST_SIZE + RED_ZONE - 8
     .cfi_endproc
     .size judge_entry, . - judge_entry
 
