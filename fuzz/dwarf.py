@@ -4,8 +4,8 @@ from harness import compiled, damaged, fuzz, instrumented, sections
 
 with instrumented("adidbg.elf"):
     from adidbg import arch
-    from adidbg.elf.dwarf.locations import Machine
-    from adidbg.elf.image import Image
+    from adidbg.elf.dwarf.locations import FrameContext
+    from adidbg.elf.elffile import ElfFile
     from adidbg.elf.lines import row_addresses
     from adidbg.elf.symbolize import Symbolizer
     from adidbg.elf.variables import Variables
@@ -13,7 +13,7 @@ with instrumented("adidbg.elf"):
 SAMPLES = [compiled("-O2", "-rdynamic", f"-gdwarf-{version}") for version in (4, 5)]
 SAMPLES += [compiled("-O2", "-rdynamic", "-gdwarf-5", compiler="clang++")]
 AREAS = [sections(sample, ".debug", ".symtab", ".shstrtab") for sample in SAMPLES]
-SYMBOLS = [{s.name: s.address for s in Image.load(str(each)).exports} for each in SAMPLES]
+SYMBOLS = [{s.name: s.address for s in ElfFile.load(str(each)).exports} for each in SAMPLES]
 REGISTERS = dict.fromkeys(arch.REGISTERS, 1 << 20)
 
 
@@ -25,7 +25,9 @@ def test(data: bytes) -> None:
         main, types = SYMBOLS[which]["main"], []
         for address in range(main, main + 224, 32):
             assert symbolizer.frames(path, address)
-            types += [each.type for each in variables.locals(Machine(address, REGISTERS, 0)) or ()]
+            types += [
+                each.type for each in variables.locals(FrameContext(address, REGISTERS, 0)) or ()
+            ]
         if found := variables.global_at(SYMBOLS[which]["kept"]):
             types.append(found.type)
         for kind in filter(None, (*types, variables.record_named("Node", main))):

@@ -5,8 +5,8 @@ import contextlib
 from harness import compiled, damaged, fuzz, instrumented, sections
 
 with instrumented("adidbg.elf"):
-    from adidbg.elf.image import Image
-    from adidbg.elf.probe import glance_at
+    from adidbg.elf.elffile import ElfFile
+    from adidbg.elf.probe import probe_path
     from adidbg.errors import BadElf
 from adidbg.elf.needed import needed_libraries
 
@@ -18,9 +18,9 @@ AREAS += sections(SAMPLE, ".dyn", ".gnu.hash", ".rel", ".symtab")
 
 def test(data: bytes) -> None:
     with damaged(SAMPLE, data, AREAS) as path:
-        glance_at(path)
+        probe_path(path)
         with contextlib.suppress(BadElf):
-            image = Image.load(path)
+            image = ElfFile.load(path)
             _ = image.soname, image.code_sections, list(image.static_symbols((b"_Z",)))
             _ = image.has_constant(b"Node"), image.resolvers(), image.bound_slots()
             image.pointers_into(range(image.start, image.end))

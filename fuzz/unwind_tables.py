@@ -5,8 +5,8 @@ import contextlib
 from harness import compiled, damaged, fuzz, instrumented, sections
 
 with instrumented("adidbg.elf"):
-    from adidbg.elf.image import Image
-    from adidbg.elf.unwind import UnwindTables
+    from adidbg.elf.eh_frame.tables import UnwindTables
+    from adidbg.elf.elffile import ElfFile
     from adidbg.errors import BadElf
 
 SAMPLE = compiled("-O0")
@@ -15,7 +15,7 @@ AREAS = sections(SAMPLE, ".eh_frame", ".gcc_except_table")
 
 def test(data: bytes) -> None:
     with damaged(SAMPLE, data, AREAS) as path, contextlib.suppress(BadElf):
-        tables = UnwindTables(Image.load(path))
+        tables = UnwindTables(ElfFile.load(path))
         for fde in tables.functions():
             tables.function_at(fde.start)
             tables.landing_pads(fde)

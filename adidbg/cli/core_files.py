@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from adidbg.elf.headers import ET_CORE
-from adidbg.elf.probe import glance_at
+from adidbg.elf.probe import probe_path
 from adidbg.errors import AdidbgError
 
 _CORE_OPTIONS = ("-c", "-core", "--core")
@@ -27,7 +27,7 @@ def open_for_debugger(
     remaining = iter(words)
     for word in remaining:
         name, equals, value = word.partition("=")
-        found = glance_at(word)
+        found = probe_path(word)
         if name in _CORE_OPTIONS:
             core = value if equals else next(remaining, "")
             if not core:

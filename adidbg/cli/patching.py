@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable, Sequence
 
 from adidbg.elf.needed import needed_libraries
-from adidbg.elf.probe import glance_at
+from adidbg.elf.probe import probe_path
 from adidbg.errors import BadElf, ProgramNotFound
 from adidbg.patch.delivery.supply import PatchSupply
 from adidbg.process.preflight import find_program
@@ -22,7 +22,7 @@ def files_with_libraries(names: Sequence[str]) -> list[str]:
         path = name if os.path.exists(name) else find_program(name)
         if not os.path.exists(path):
             raise ProgramNotFound(f"{path} does not exist", "check the path")
-        elf = glance_at(path)
+        elf = probe_path(path)
         if elf is None or not elf.native or elf.truncated:
             raise BadElf(
                 f"{path} is not a readable, whole x86-64 ELF file",

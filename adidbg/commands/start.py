@@ -9,7 +9,7 @@ from adidbg.commands.command import Arguments, Command
 from adidbg.commands.context import Context, Process
 from adidbg.engines.attach import attach, needs_attach
 from adidbg.errors import AdidbgError
-from adidbg.process.runtime_image import Start
+from adidbg.process.runtime_image import AttachInfo
 from adidbg.render.json import Object
 
 
@@ -39,7 +39,7 @@ def _join(context: Context, process: Process) -> None:
     context.start()
     variables = context.session.environment({})
     context.session.begin_run(pid)
-    start = Start(variables["LD_AUDIT"], variables[SETTINGS_VARIABLE], os.getpid())
+    start = AttachInfo(variables["LD_AUDIT"], variables[SETTINGS_VARIABLE], os.getpid())
     attach(process.host, caller, process.engine, start)
     context.manager().on_attached()
 

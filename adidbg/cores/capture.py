@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 
 from adidbg.cores.repair import file_notes, new_core_file, own_note
-from adidbg.cores.stub_registers import Threads
+from adidbg.cores.stub_registers import ProcessStacks
 from adidbg.cores.views import with_all_views
 from adidbg.elf.corefile import write_core
-from adidbg.elf.notes import Note, NoteType, core_note, process_note
+from adidbg.elf.notes import ElfNote, NoteType, core_note, process_note
 from adidbg.errors import AdidbgError
 from adidbg.process.memory import LiveProcess
 from adidbg.process.procfs import DELETED
@@ -16,7 +16,7 @@ def _find(path: str) -> str | None:
     return None if path.endswith(DELETED) else path
 
 
-def capture(tid: int, thread_notes: Sequence[Note], path: str) -> None:
+def capture(tid: int, thread_notes: Sequence[ElfNote], path: str) -> None:
     """`tid` is one of its threads. The notes describe them all, the one of most interest first."""
     folder = f"/proc/{tid}"
     try:
@@ -29,11 +29,11 @@ def capture(tid: int, thread_notes: Sequence[Note], path: str) -> None:
         ) from None
 
 
-def _write(process: LiveProcess, thread_notes: Sequence[Note], path: str) -> None:
+def _write(process: LiveProcess, thread_notes: Sequence[ElfNote], path: str) -> None:
     files = [each.file for each in process.mappings if each.file]
-    threads = Threads(process, files, _find)
+    threads = ProcessStacks(process, files, _find)
     pid = int(process.file("status").partition(b"\nTgid:")[2].split()[0])
-    first, *rest = threads.notes_at_home(thread_notes)
+    first, *rest = threads.program_notes(thread_notes)
     notes = [
         first,
         process_note(pid, process.file("comm").strip(), process.file("cmdline")),

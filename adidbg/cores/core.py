@@ -9,12 +9,12 @@ from pathlib import Path
 
 from adidbg.abi.state import STATE, STATE_MAGIC, Header
 from adidbg.cores.compression import open_plain, require_file
-from adidbg.cores.files import Finder, build_id, first_page_of, same_build
+from adidbg.cores.files import FileFinder, build_id, first_page_of, same_build
 from adidbg.cores.views import unwritten_tables, with_all_views
 from adidbg.elf import notes
 from adidbg.elf.corefile import Load, read_contents
 from adidbg.elf.headers import ELF_MAGIC, PF_W
-from adidbg.elf.notes import MappedFile, NoteType, Signal, Thread
+from adidbg.elf.notes import MappedFile, NoteType, Signal, ThreadStatus
 from adidbg.errors import AdidbgError, LostMemory, MissingMemory
 from adidbg.heap.evidence import LoadedModule
 from adidbg.process.procfs import DELETED
@@ -46,12 +46,12 @@ class Core:
         self.truncated = self.size < self.full_size or bool(lost)
         self.loads = with_all_views(sorted([*self.dumped, *lost]))
         self._starts = [load.start for load in self.loads]
-        self.threads: list[Thread] = list(filter(None, map(notes.read_thread, self.notes)))
+        self.threads: list[ThreadStatus] = list(filter(None, map(notes.read_thread, self.notes)))
         self.pid, self.command = notes.read_process(self._note(NoteType.PRPSINFO))
         patches = next((note.data for note in self.notes if note[:2] == PATCHES_NOTE), b"")
         listings = (self._note(NoteType.FILE), patches)
         self.files = sorted(each for data in listings for each in notes.read_files(data))
-        self._finder = Finder(sysroot, os.path.dirname(os.path.abspath(path)))
+        self._finder = FileFinder(sysroot, os.path.dirname(os.path.abspath(path)))
         self._found: dict[str, str | None] = {}
         self._zeros: list[range] = []
         with contextlib.suppress(MissingMemory):

@@ -22,7 +22,7 @@ _MOST_TOKENS = 100
 _POINTER = 8
 
 
-class _Global(NamedTuple):
+class _GlobalSymbol(NamedTuple):
     address: int  # as linked
     size: int
 
@@ -87,14 +87,14 @@ class Expressions:
             if found := self._globals(path).get(name):
                 yield self._bias(start) + found.address, self._is_word(path, found)
 
-    def _is_word(self, path: str, found: _Global) -> bool:
+    def _is_word(self, path: str, found: _GlobalSymbol) -> bool:
         if found.size != _POINTER:
             return False
         known = Variables(self._core.find(path) or "", self._debug_dirs).global_at(found.address)
         field = known.type.field(0) if known and known.type else None
         return not (field and field.path)
 
-    def _read_globals(self, path: str) -> dict[str, _Global]:
+    def _read_globals(self, path: str) -> dict[str, _GlobalSymbol]:
         sections = Sections(self._core.find(path) or "")
         found = {}
         with suppress(*DAMAGE):
@@ -102,5 +102,5 @@ class Expressions:
             for name, address, size in symbols.objects():
                 # Demangling a library's thousands of vtables and guards would find no variable.
                 is_variable = name.startswith(("_ZN", "_ZL"))
-                found[(is_variable and demangle(name)) or name] = _Global(address, size)
+                found[(is_variable and demangle(name)) or name] = _GlobalSymbol(address, size)
         return found

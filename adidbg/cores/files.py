@@ -31,7 +31,7 @@ def same_build(dumped: bytes, on_disk: bytes) -> bool:
     return dumped[: len(on_disk)] == on_disk and on_disk.startswith(ELF_MAGIC)
 
 
-class Finder:
+class FileFinder:
     def __init__(self, sysroot: str | None, beside: str) -> None:
         self._sysroot = sysroot
         self._beside = beside

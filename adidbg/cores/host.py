@@ -9,8 +9,8 @@ from adidbg.abi.state import FRAME_EXACT, FRAME_MODULE_SHIFT
 from adidbg.cores.core import Core
 from adidbg.cores.expressions import Expressions
 from adidbg.cores.repair import new_core_file, repair
-from adidbg.cores.stub_registers import Threads
-from adidbg.cores.unwinder import State
+from adidbg.cores.stub_registers import ProcessStacks
+from adidbg.cores.unwinder import FrameState
 from adidbg.elf.sections import DAMAGE
 from adidbg.errors import AdidbgError
 from adidbg.heap.evidence import NO_INFO, LoadedModule, RawStack
@@ -35,8 +35,8 @@ class CoreHost:
         self.expressions = Expressions(core, debug_dirs, self._bias)
 
     @cached_property
-    def stacks(self) -> Threads:
-        return Threads(self.core, self.core.files, self.core.find)
+    def stacks(self) -> ProcessStacks:
+        return ProcessStacks(self.core, self.core.files, self.core.find)
 
     def read(self, address: int, size: int) -> bytes:
         return self.core.read(address, size)
@@ -46,13 +46,15 @@ class CoreHost:
 
     def evaluate(self, expression: str) -> int:
         wanted = "$" in expression and self.core.threads
-        return self.expressions.evaluate(expression, self._home(1).registers if wanted else {})
+        return self.expressions.evaluate(
+            expression, self._program_state(1).registers if wanted else {}
+        )
 
     def threads(self) -> Sequence[int]:
         return range(1, len(self.core.threads) + 1)
 
     def frames(self, thread: int) -> Generator[HostFrame, None, None]:
-        for state in self.stacks.unwinder.states(self._home(thread).registers):
+        for state in self.stacks.unwinder.states(self._program_state(thread).registers):
             function = self.stacks.unwinder.function_at(state.pc - (not state.exact))
             yield HostFrame(state.pc, function, state.registers.__getitem__)
 
@@ -73,7 +75,7 @@ class CoreHost:
 
     def is_stranded(self, thread: int) -> bool:
         """Whether it is in a stub, and the patch that tells the way out is not on this machine."""
-        return self.stacks.unwinder.in_stub(self._home(thread).pc) and not any(
+        return self.stacks.unwinder.in_stub(self._program_state(thread).pc) and not any(
             islice(self.frames(thread), 1, None)
         )
 
@@ -94,8 +96,8 @@ class CoreHost:
     def add_breakpoint(self, address: int, on_hit: Callable[[int], None]) -> Callable[[], None]:
         raise no_process()
 
-    def _home(self, thread: int) -> State:
-        return self.stacks.home(self.core.threads[thread - 1].registers)
+    def _program_state(self, thread: int) -> FrameState:
+        return self.stacks.program_state(self.core.threads[thread - 1].registers)
 
     def _bias(self, start: int) -> int:
         with suppress(AdidbgError, *DAMAGE):

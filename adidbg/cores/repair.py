@@ -6,31 +6,31 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from adidbg.abi.state import STATE, VIEWS, Module
 from adidbg.cores.core import OWN_NOTE, PATCHES_NOTE, Core
-from adidbg.cores.stub_registers import Threads
+from adidbg.cores.stub_registers import ProcessStacks
 from adidbg.elf.corefile import write_core
-from adidbg.elf.notes import MappedFile, Note, NoteType, files_note, pack_pairs
+from adidbg.elf.notes import ElfNote, MappedFile, NoteType, files_note, pack_pairs
 from adidbg.errors import AdidbgError
 
 
-def own_note(lost: Iterable[tuple[int, int]] = ()) -> Note:
-    return Note(*OWN_NOTE, pack_pairs(lost))
+def own_note(lost: Iterable[tuple[int, int]] = ()) -> ElfNote:
+    return ElfNote(*OWN_NOTE, pack_pairs(lost))
 
 
-def file_notes(files: Sequence[MappedFile], modules: Sequence[Module]) -> list[Note]:
+def file_notes(files: Sequence[MappedFile], modules: Sequence[Module]) -> list[ElfNote]:
     """Keeps adidbg's shared memory and cache from debuggers."""
     stubs = [range(info.stubs, info.stubs + info.stubs_size) for info in modules]
     starts = {info.patch for info in modules}
     patches = [f for f in files if f.start in starts or any(f.start in code for code in stubs)]
     others = [each for each in files if not STATE <= each.start < 2 * VIEWS and each not in patches]
-    return [files_note(others), Note(*PATCHES_NOTE, files_note(patches).data)]
+    return [files_note(others), ElfNote(*PATCHES_NOTE, files_note(patches).data)]
 
 
 def repair(core: Core, out: int, *, local_paths: bool = False) -> None:
     """With `local_paths`, the copy names the process's files by where they are on this machine."""
-    threads = Threads(core, core.files, core.find)
+    threads = ProcessStacks(core, core.files, core.find)
     notes = [
         note
-        for note in threads.notes_at_home(core.notes)
+        for note in threads.program_notes(core.notes)
         if note[:2] not in (OWN_NOTE, PATCHES_NOTE) and not note.is_a(NoteType.FILE)
     ]
     files = core.files

@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 
 from adidbg.abi.state import Module
-from adidbg.cores.unwinder import State, Unwinder
-from adidbg.elf.notes import MappedFile, Note, NoteType, read_thread, with_registers
+from adidbg.cores.unwinder import FrameState, Unwinder
+from adidbg.elf.notes import ElfNote, MappedFile, NoteType, read_thread, with_registers
 from adidbg.errors import AdidbgError
 from adidbg.heap.state import HeapState
 from adidbg.target import Target
@@ -16,7 +16,7 @@ from adidbg.target import Target
 _LEGACY_VECTORS, _EXTENDED_VECTORS = 416, 512  # the kernel has its own notes between these
 
 
-class Threads:
+class ProcessStacks:
     """The stacks of a stopped process, whether or not it has the runtime in it."""
 
     def __init__(
@@ -34,22 +34,22 @@ class Threads:
     def is_ours(self, pc: int) -> bool:
         return pc in self._runtime or self.unwinder.in_stub(pc)
 
-    def home(self, registers: Mapping[str, int]) -> State:
+    def program_state(self, registers: Mapping[str, int]) -> FrameState:
         """Leaves a thread in a call such as `free` as it is, since that unwinds like any other."""
-        best = State(registers)
+        best = FrameState(registers)
         for state in self.unwinder.states(registers):
             best = state if state.exact else best
             if not self.is_ours(state.pc):
                 break
         return best
 
-    def notes_at_home(self, notes: Sequence[Note]) -> Iterator[Note]:
+    def program_notes(self, notes: Sequence[ElfNote]) -> Iterator[ElfNote]:
         """A thread's other registers are in the notes that follow its status."""
         vectors = 0
         for note in notes:
             data = note.data
             if thread := read_thread(note):
-                registers, _, vectors = self.home(thread.registers)
+                registers, _, vectors = self.program_state(thread.registers)
                 data = with_registers(note, registers).data
             elif vectors and (note.is_a(NoteType.FPREGSET) or note.is_a(NoteType.X86_XSTATE)):
                 with suppress(AdidbgError):

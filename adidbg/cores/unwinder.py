@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 from adidbg import arch
 from adidbg.abi.state import Module
-from adidbg.elf.image import Image
-from adidbg.elf.intervals import Spans
+from adidbg.elf.eh_frame.tables import UnwindTables
+from adidbg.elf.elffile import ElfFile
+from adidbg.elf.intervals import Intervals
 from adidbg.elf.notes import MappedFile
 from adidbg.elf.sections import DAMAGE
-from adidbg.elf.unwind import UnwindTables
 from adidbg.errors import AdidbgError
 from adidbg.heap.address import in_heap
 from adidbg.patch.loaded import PatchedModule
@@ -22,7 +22,7 @@ _INJECTED = "the runtime"  # a static or attached program has it in anonymous me
 _MOST_FRAMES = 1 << 16
 
 
-class State(NamedTuple):
+class FrameState(NamedTuple):
     registers: Mapping[str, int]
     exact: bool = True  # the pc is not a return address, and scratch registers are right too
     vectors: int = 0  # where a signal frame has the vector registers, if they are not the present
@@ -53,7 +53,7 @@ class Unwinder:
         self._runtime = runtime
         if runtime and not any(each.start == runtime.start for each in files):
             files = [*files, MappedFile(runtime.start, runtime.stop, 0, _INJECTED)]
-        self._files = Spans((each.start, each.end, each) for each in files)
+        self._files = Intervals((each.start, each.end, each) for each in files)
         self._find = find
         self._patched = [PatchedModule(target, info) for info in modules]
         self._tables = cache(self._read_tables)
@@ -62,9 +62,9 @@ class Unwinder:
     def in_stub(self, pc: int) -> bool:
         return any(pc in module.stubs for module in self._patched)
 
-    def states(self, registers: Mapping[str, int]) -> Iterator[State]:
+    def states(self, registers: Mapping[str, int]) -> Iterator[FrameState]:
         """Innermost first, as far as they can be found. A stub's is followed by its program's."""
-        state: State | None = State(registers)
+        state: FrameState | None = FrameState(registers)
         seen: set[tuple[int, int]] = set()
         while state and state.is_frame:
             place = (state.pc, state.registers["rsp"])
@@ -97,12 +97,12 @@ class Unwinder:
                     return mapping.path, address - (segment.address + offset - segment.offset)
         raise LookupError(address)
 
-    def _read_tables(self, path: str) -> tuple[Image, UnwindTables]:
+    def _read_tables(self, path: str) -> tuple[ElfFile, UnwindTables]:
         if path == _INJECTED:
             # Its code and unwind tables lie in memory just as they do in its file.
-            image = Image(self._target.read(self._runtime.start, len(self._runtime)), path)
+            image = ElfFile(self._target.read(self._runtime.start, len(self._runtime)), path)
         elif found := self._find(path):
-            image = Image.load(found)
+            image = ElfFile.load(found)
         else:
             raise LookupError(path)
         return image, UnwindTables(image)
@@ -114,7 +114,7 @@ class Unwinder:
         text.add_functions_without_tables()
         return text.unwind
 
-    def _out_of_stub(self, state: State) -> State | None:
+    def _out_of_stub(self, state: FrameState) -> FrameState | None:
         module = next((each for each in self._patched if state.pc in each.stubs), None)
         if module is None:
             return None
@@ -126,12 +126,12 @@ class Unwinder:
             registers[arch.REGISTERS[number]] = read_word(self._target, registers["rsp"] + place)
         registers |= {"rsp": registers["rsp"] + position.sp_offset, "rip": position.original}
         # The slow path saves every register, so nothing was lost if the stub had called it.
-        return State(registers, True, state.vectors)
+        return FrameState(registers, True, state.vectors)
 
-    def _after_entry(self, state: State) -> State:
+    def _after_entry(self, state: FrameState) -> FrameState:
         """The caller of code that has not touched the stack."""
         rsp = state.registers["rsp"]
-        return State(
+        return FrameState(
             {**state.registers, "rip": read_word(self._target, rsp), "rsp": rsp + 8}, False
         )
 
@@ -148,7 +148,7 @@ class Unwinder:
             return any(s.executable and s.address <= address - bias < s.end for s in segments)
         return False
 
-    def _caller(self, state: State) -> State | None:
+    def _caller(self, state: FrameState) -> FrameState | None:
         pc = state.pc - (not state.exact)
         if state.exact and not self._is_code(pc):
             return self._after_entry(state)  # a call through a bad pointer
@@ -167,6 +167,6 @@ class Unwinder:
         caller = {name: value for name, value in registers.items() if name != "rip"}
         caller |= {name: found[n] for n, name in arch.DWARF_NAMES.items() if n in found}
         if not fde.signal_frame:
-            return State(caller, False, state.vectors)
+            return FrameState(caller, False, state.vectors)
         caller["eflags"] = load(registers["rsp"] + _CONTEXT_FLAGS)
-        return State(caller, True, load(registers["rsp"] + _CONTEXT_VECTORS))
+        return FrameState(caller, True, load(registers["rsp"] + _CONTEXT_VECTORS))

@@ -23,7 +23,7 @@ from adidbg.elf.headers import (
     SectionHeader,
     SegmentHeader,
 )
-from adidbg.elf.notes import Note, pack_notes, read_notes
+from adidbg.elf.notes import ElfNote, pack_notes, read_notes
 from adidbg.errors import BadElf
 from adidbg.target import PAGE
 
@@ -50,7 +50,7 @@ class Load(NamedTuple):
 
 
 class Contents(NamedTuple):
-    notes: list[Note]
+    notes: list[ElfNote]
     loads: list[Load]  # by address; a cut file does not have all their bytes
     size: int  # what the file should have
 
@@ -91,7 +91,7 @@ def read_contents(fd: int, path: str) -> Contents:
     if len(segments) < count * stride:
         raise cut
 
-    notes: list[Note] = []
+    notes: list[ElfNote] = []
     loads: list[Load] = []
     expected, note_budget = 0, _MOST_NOTE_BYTES
     rows = sorted(unpack_all(SegmentHeader, segments), key=lambda row: row.address)
@@ -148,7 +148,7 @@ def _whole_pages(size: int) -> int:
 
 
 def write_core(
-    out: int, notes: Sequence[Note], loads: Sequence[Load], source: int, extents: Extents
+    out: int, notes: Sequence[ElfNote], loads: Sequence[Load], source: int, extents: Extents
 ) -> None:
     """Copies `loads` from the file `source`. Those with the same bytes there share them here."""
     splits: dict[tuple[int, int], list[tuple[Load, bool]]] = {}

@@ -8,7 +8,7 @@ from typing import Generic, TypeVar
 T = TypeVar("T")
 
 
-class Spans(Generic[T]):
+class Intervals(Generic[T]):
     """Half-open ranges, which may overlap, with a value each."""
 
     def __init__(self, spans: Iterable[tuple[int, int, T]]) -> None:

@@ -6,8 +6,8 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple, cast
 
-from adidbg.elf.image import Image, Needs
-from adidbg.elf.probe import glance_at
+from adidbg.elf.elffile import ElfFile, Needs
+from adidbg.elf.probe import probe_path
 from adidbg.errors import BadElf
 
 _DEFAULT_FOLDERS = (
@@ -28,7 +28,7 @@ class Libraries(NamedTuple):
 def _needs(path: str) -> Needs:
     try:
         with open(path, "rb") as file, mmap.mmap(file.fileno(), 0, prot=mmap.PROT_READ) as data:
-            names, rpath, runpath = Image(cast(bytes, data), path).needs()
+            names, rpath, runpath = ElfFile(cast(bytes, data), path).needs()
     except (OSError, ValueError) as error:
         raise BadElf(f"{path} is damaged ({error})", "build or copy it again") from error
     origin = os.path.dirname(path)
@@ -74,7 +74,7 @@ def needed_libraries(path: str) -> Libraries:
                 continue
             seen.add(name)
             for candidate in _candidates(name, folders, registered):
-                if (elf := glance_at(candidate)) and elf.native:
+                if (elf := probe_path(candidate)) and elf.native:
                     queue.append((os.path.abspath(candidate), rpath))
                     break
             else:

@@ -33,7 +33,7 @@ class NoteType(IntEnum):
     FILE = 0x4649_4C45
 
 
-class Note(NamedTuple):
+class ElfNote(NamedTuple):
     owner: bytes
     type: int
     data: bytes
@@ -42,7 +42,7 @@ class Note(NamedTuple):
         return self.type == kind and self.owner in (b"CORE", b"LINUX")
 
 
-class Thread(NamedTuple):
+class ThreadStatus(NamedTuple):
     tid: int
     signal: int
     registers: Mapping[str, int]
@@ -65,41 +65,41 @@ def _padded(data: bytes) -> bytes:
     return data + bytes(-len(data) % 4)
 
 
-def read_notes(data: bytes) -> Iterator[Note]:
-    return map(Note._make, notes_in(data))
+def read_notes(data: bytes) -> Iterator[ElfNote]:
+    return map(ElfNote._make, notes_in(data))
 
 
-def pack_notes(notes: Iterable[Note]) -> bytes:
+def pack_notes(notes: Iterable[ElfNote]) -> bytes:
     return b"".join(
         NOTE.pack(len(owner) + 1, len(data), kind) + _padded(owner + b"\0") + _padded(data)
         for owner, kind, data in notes
     )
 
 
-def core_note(kind: NoteType, data: bytes) -> Note:
-    return Note(b"LINUX" if kind is NoteType.X86_XSTATE else b"CORE", kind, data)
+def core_note(kind: NoteType, data: bytes) -> ElfNote:
+    return ElfNote(b"LINUX" if kind is NoteType.X86_XSTATE else b"CORE", kind, data)
 
 
-def read_thread(note: Note) -> Thread | None:
+def read_thread(note: ElfNote) -> ThreadStatus | None:
     if not note.is_a(NoteType.PRSTATUS) or len(note.data) < _STATUS_SIZE:
         return None
     _, signal, tid = _STATUS.unpack_from(note.data)
     values = REGISTER_SET.unpack_from(note.data, _STATUS.size)
-    return Thread(tid, signal, dict(zip(arch.KERNEL_REGISTERS, values, strict=True)))
+    return ThreadStatus(tid, signal, dict(zip(arch.KERNEL_REGISTERS, values, strict=True)))
 
 
-def thread_note(thread: Thread) -> Note:
+def thread_note(thread: ThreadStatus) -> ElfNote:
     status = _STATUS.pack(thread.signal, thread.signal, thread.tid).ljust(_STATUS_SIZE, b"\0")
     return with_registers(core_note(NoteType.PRSTATUS, status), thread.registers)
 
 
 def notes_of_thread(
     tid: int, registers: Mapping[str, int], xmm: bytes, signal: Signal | None
-) -> list[Note]:
+) -> list[ElfNote]:
     """For what a debugger knows of a thread. `xmm` is those 16 registers' bytes."""
     floating = (_RESET_FLOATING + xmm).ljust(_FLOATING_SIZE, b"\0")
     notes = [
-        thread_note(Thread(tid, signal.number if signal else 0, registers)),
+        thread_note(ThreadStatus(tid, signal.number if signal else 0, registers)),
         core_note(NoteType.FPREGSET, floating),
     ]
     if signal:
@@ -107,7 +107,7 @@ def notes_of_thread(
     return notes
 
 
-def with_registers(status: Note, registers: Mapping[str, int]) -> Note:
+def with_registers(status: ElfNote, registers: Mapping[str, int]) -> ElfNote:
     data = bytearray(status.data)
     values = (registers.get(name, 0) % (1 << 64) for name in arch.KERNEL_REGISTERS)
     REGISTER_SET.pack_into(data, _STATUS.size, *values)
@@ -120,7 +120,7 @@ def read_process(data: bytes) -> tuple[int, str]:
     return pid, os.fsdecode(arguments.partition(b"\0")[0]).strip()
 
 
-def process_note(pid: int, name: bytes, arguments: bytes) -> Note:
+def process_note(pid: int, name: bytes, arguments: bytes) -> ElfNote:
     line = arguments.replace(b"\0", b" ").strip()
     return core_note(NoteType.PRPSINFO, _PROCESS.pack(pid, name[:15], line[:79]))
 
@@ -150,7 +150,7 @@ def read_files(data: bytes) -> list[MappedFile]:
     )
 
 
-def files_note(files: list[MappedFile]) -> Note:
+def files_note(files: list[MappedFile]) -> ElfNote:
     rows = b"".join(_FILE.pack(each.start, each.end, each.offset // PAGE) for each in files)
     names = b"".join(os.fsencode(each.path) + b"\0" for each in files)
     return core_note(NoteType.FILE, _PAIR.pack(len(files), PAGE) + rows + names)

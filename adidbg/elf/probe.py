@@ -19,7 +19,7 @@ from adidbg.elf.headers import (
 _PATH_MAX = 4096
 
 
-class Glance(NamedTuple):
+class ElfSummary(NamedTuple):
     bits: int
     machine: int
     type: int = 0  # the rest is read only from x86-64 files
@@ -32,13 +32,13 @@ class Glance(NamedTuple):
         return self.bits == 64 and self.machine == EM_X86_64
 
 
-def glance(fd: int) -> Glance | None:
+def probe_fd(fd: int) -> ElfSummary | None:
     """None if the file is not ELF."""
     head = os.pread(fd, FILE_HEADER_SIZE, 0)
     if not head.startswith(ELF_MAGIC) or len(head) < 20:
         return None
     machine = int.from_bytes(head[18:20], "big" if head[5] == 2 else "little")
-    found = Glance(32 if head[4] == 1 else 64, machine)
+    found = ElfSummary(32 if head[4] == 1 else 64, machine)
     if not found.native:
         return found
     if len(head) < FILE_HEADER_SIZE:
@@ -61,15 +61,15 @@ def glance(fd: int) -> Glance | None:
             )
         elif flags & PF_X:
             code_size += size
-    return Glance(64, machine, header.type, interpreter, code_size, truncated)
+    return ElfSummary(64, machine, header.type, interpreter, code_size, truncated)
 
 
-def glance_at(path: str) -> Glance | None:
+def probe_path(path: str) -> ElfSummary | None:
     """None if the file is not ELF, or cannot be read."""
     try:
         if not os.path.isfile(path):
             return None
         with open(path, "rb", buffering=0) as file:
-            return glance(file.fileno())
+            return probe_fd(file.fileno())
     except OSError:
         return None

@@ -33,7 +33,7 @@ class Symbolizer:
 
     def __init__(self, debug_dirs: Sequence[str] = ()) -> None:
         self._debug_dirs = tuple(debug_dirs)
-        self._modules: dict[str, _Module] = {}
+        self._modules: dict[str, _SourceModule] = {}
         self._frames: dict[tuple[str, int], list[SourceFrame]] = {}
 
     def frames(self, path: str, address: int) -> list[SourceFrame]:
@@ -43,13 +43,13 @@ class Symbolizer:
         is None.
         """
         if path not in self._modules:
-            self._modules[path] = _Module(path, self._debug_dirs)
+            self._modules[path] = _SourceModule(path, self._debug_dirs)
         if (path, address) not in self._frames:
             self._frames[path, address] = self._modules[path].frames(address)
         return list(self._frames[path, address])
 
 
-class _Module(DebugModule):
+class _SourceModule(DebugModule):
     def frames(self, address: int) -> list[SourceFrame]:
         source: UnitSource | None = None
         calls: list[Entry] = []

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from functools import cached_property
 
 from adidbg.elf.headers import STT_FUNC, STT_GNU_IFUNC, STT_OBJECT, STT_TLS, SYMBOL, whole
-from adidbg.elf.intervals import Spans
+from adidbg.elf.intervals import Intervals
 from adidbg.elf.sections import Sections, c_string
 
 # What compilers and linkers append to a function's name for its parts, copies and versions.
@@ -26,16 +26,16 @@ class Symbols:
         self._tables = (full[".symtab"], full[".strtab"]), (module[".dynsym"], module[".dynstr"])
 
     @cached_property
-    def _functions(self) -> Spans[_Symbol]:
-        return Spans(self._of_kinds(STT_FUNC, STT_GNU_IFUNC))
+    def _functions(self) -> Intervals[_Symbol]:
+        return Intervals(self._of_kinds(STT_FUNC, STT_GNU_IFUNC))
 
     @cached_property
-    def _objects(self) -> Spans[_Symbol]:
-        return Spans(self._of_kinds(STT_OBJECT))
+    def _objects(self) -> Intervals[_Symbol]:
+        return Intervals(self._of_kinds(STT_OBJECT))
 
     @cached_property
-    def _thread_locals(self) -> Spans[_Symbol]:
-        return Spans(self._of_kinds(STT_TLS))
+    def _thread_locals(self) -> Intervals[_Symbol]:
+        return Intervals(self._of_kinds(STT_TLS))
 
     @cached_property
     def thread_local_size(self) -> int:
@@ -72,7 +72,7 @@ class Symbols:
         return _most_public(self._thread_locals if thread_local else self._objects, address)
 
 
-def _most_public(symbols: Spans[_Symbol], address: int) -> tuple[str, int] | None:
+def _most_public(symbols: Intervals[_Symbol], address: int) -> tuple[str, int] | None:
     found = [
         (name, start)
         for strings, offset, start in symbols.covering(address)

@@ -5,18 +5,26 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from adidbg.elf.demangle import demangle
-from adidbg.elf.dwarf.codes import At, Tag
+from adidbg.elf.dwarf.codes import At, DieTag
 from adidbg.elf.dwarf.functions import declarations
-from adidbg.elf.dwarf.locations import Machine, Piece, frame_base, pieces, static_address
+from adidbg.elf.dwarf.locations import (
+    FrameContext,
+    LocationPiece,
+    frame_base,
+    pieces,
+    static_address,
+)
 from adidbg.elf.dwarf.ranges import code_ranges
 from adidbg.elf.dwarf.types import RECORDS, Type, Types
 from adidbg.elf.dwarf.units import Entry, Unit
 from adidbg.elf.module import DebugModule
 from adidbg.elf.sections import DAMAGE
 
-_VARIABLES = frozenset({Tag.VARIABLE, Tag.FORMAL_PARAMETER})
-_BLOCKS = frozenset({Tag.LEXICAL_BLOCK, Tag.TRY_BLOCK, Tag.CATCH_BLOCK, Tag.INLINED_SUBROUTINE})
-_AROUND_STATICS = _BLOCKS | {Tag.NAMESPACE, Tag.MODULE, Tag.SUBPROGRAM, Tag.VARIABLE}
+_VARIABLES = frozenset({DieTag.VARIABLE, DieTag.FORMAL_PARAMETER})
+_BLOCKS = frozenset(
+    {DieTag.LEXICAL_BLOCK, DieTag.TRY_BLOCK, DieTag.CATCH_BLOCK, DieTag.INLINED_SUBROUTINE}
+)
+_AROUND_STATICS = _BLOCKS | {DieTag.NAMESPACE, DieTag.MODULE, DieTag.SUBPROGRAM, DieTag.VARIABLE}
 
 
 class Global(NamedTuple):
@@ -28,7 +36,7 @@ class Global(NamedTuple):
 class Local(NamedTuple):
     name: str
     type: Type | None
-    piece: Piece
+    piece: LocationPiece
     depth: int  # how many inlined calls deep in its frame it was declared
 
 
@@ -70,7 +78,7 @@ class Variables(DebugModule):
                 self._globals[start] = Global(name, start, self._static_type(start))
         return self._globals[start]
 
-    def locals(self, machine: Machine) -> list[Local] | None:
+    def locals(self, machine: FrameContext) -> list[Local] | None:
         """Those in scope, a piece each. None if the function has no debug information."""
         found: list[Local] | None = None
         with suppress(*DAMAGE):
@@ -89,7 +97,7 @@ class Variables(DebugModule):
             if source := self._units.source_at(pc):
                 unit = source.entries
                 if unit not in self._records:
-                    entries = _entries(unit, RECORDS | {Tag.NAMESPACE}, RECORDS)
+                    entries = _entries(unit, RECORDS | {DieTag.NAMESPACE}, RECORDS)
                     defined = (each for each in entries if At.BYTE_SIZE in each.values)
                     self._records[unit] = {each.string(At.NAME): each for each in defined}
                 return self._types.at(self._records[unit][name])
@@ -107,7 +115,7 @@ class Variables(DebugModule):
     def _type(self, variable: Entry) -> Type | None:
         return next(filter(None, map(self._types.of, declarations(variable))), None)
 
-    def _locals(self, function: Entry, machine: Machine) -> Iterator[Local]:
+    def _locals(self, function: Entry, machine: FrameContext) -> Iterator[Local]:
         unit = function.unit
         depths = {function.offset: 0}  # of the scopes that the pc is in
         for offset, shape, parent in unit.walk(function, _BLOCKS | _VARIABLES):
@@ -117,7 +125,7 @@ class Variables(DebugModule):
             if shape.tag in _BLOCKS:
                 inside = any(start <= machine.pc < end for start, end in code_ranges(entry))
                 if inside or not shape.has_code:
-                    depths[offset] = depths[parent] + (shape.tag == Tag.INLINED_SUBROUTINE)
+                    depths[offset] = depths[parent] + (shape.tag == DieTag.INLINED_SUBROUTINE)
             elif name := next(filter(None, (e.string(At.NAME) for e in declarations(entry))), None):
                 found = list(pieces(entry, machine))
                 if any(each.register and each.register not in machine.registers for each in found):

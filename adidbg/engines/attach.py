@@ -19,7 +19,7 @@ from adidbg.heap.state import HeapState
 from adidbg.host import Host
 from adidbg.patch.loaded import PatchedModule
 from adidbg.paths import runtime_library
-from adidbg.process.runtime_image import Implant, Start, order_in, runtime_address
+from adidbg.process.runtime_image import AttachInfo, Injector, request_in, runtime_address
 
 _RESTART = "restart it under `adidbg gdb` or `adidbg lldb`"
 
@@ -50,16 +50,16 @@ def call_expression(address: int, arguments: Sequence[int]) -> str:
 
 def needs_attach(host: Host) -> bool:
     """Whether the process has no runtime, or one that reports to somebody else, or to nobody."""
-    order = order_in(host)
+    order = request_in(host)
     if order is None:
         return HeapState.open(host) is None
     ours = order.task == Task.ATTACH and order.monitor == os.getpid()
     return order.task != Task.START and not (ours and order.outcome == Outcome.DONE)
 
 
-def attach(host: Host, caller: Caller, engine: InlineEngine, start: Start) -> None:
-    implant = Implant(caller.pid, host)
-    if implant.is_busy():
+def attach(host: Host, caller: Caller, engine: InlineEngine, start: AttachInfo) -> None:
+    injector = Injector(caller.pid, host)
+    if injector.is_busy():
         raise AdidbgError(
             "the program is in the middle of loading libraries",
             "let it go on, to `main` for example, and `adi start` there",
@@ -68,17 +68,17 @@ def attach(host: Host, caller: Caller, engine: InlineEngine, start: Start) -> No
     libcs = (PatchedModule(host, info) for info in before.values() if info.traits & Trait.LIBC)
     if any(not libc.file.header.region_count for libc in libcs):
         raise AdidbgError("`adidbg attach` has left checks here that defeat debuggers", _RESTART)
-    if not implant.is_mapped:
-        mmap = runtime_address("adi_foothold_mmap") + implant.place_foothold()
-        implant.require_mapped(caller.call(mmap, list(implant.mmap_arguments().values())))
-    if not implant.order:
-        implant.load()
+    if not injector.is_mapped:
+        mmap = runtime_address("adi_foothold_mmap") + injector.place_bootstrap()
+        injector.require_mapped(caller.call(mmap, list(injector.mmap_arguments().values())))
+    if not injector.request:
+        injector.load()
     caller.add_symbols(runtime_library(), INJECTED_RUNTIME)
-    implant.hook_loader()
+    injector.hook_loader()
 
     threads = sorted(host.threads())
     contexts = [_context(host, caller, thread) for thread in threads]
-    implant.write_order(Task.ATTACH, contexts, start)
+    injector.write_request(Task.ATTACH, contexts, start)
     outcome = caller.call(runtime_address("adi_carry_out"), []) & 0xFFFF_FFFF
     if outcome == Outcome.NOT_STARTED:
         raise AdidbgError("the runtime could not reserve its addresses", "lift `ulimit -v`")
@@ -91,11 +91,11 @@ def attach(host: Host, caller: Caller, engine: InlineEngine, start: Start) -> No
         modules = (PatchedModule(host, f) for f in fresh if f not in refused)
         region = next((module.region_at(pc) for module in modules if pc in module.code), None)
         if region and region.start < pc:
-            host.set_registers(thread, {"rip": implant.resumption(index)})
+            host.set_registers(thread, {"rip": injector.resume_address(index)})
             moved.append(thread)
     engine.settle(moved)
     if outcome != Outcome.DONE or refused:
-        implant.write_order(Task.DETACH, contexts, None)
+        injector.write_request(Task.DETACH, contexts, None)
         caller.call(runtime_address("adi_carry_out"), [])
         raise AdidbgError("the program's code is not what its files hold", _RESTART)
 

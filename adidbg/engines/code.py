@@ -8,7 +8,7 @@ from adidbg import arch
 from adidbg.abi.patch import Interceptor, Trait
 from adidbg.abi.state import ModuleStatus
 from adidbg.arch.x86_64.single import Decoded, decode_one, last_before
-from adidbg.elf.image import Image
+from adidbg.elf.elffile import ElfFile
 from adidbg.engines.pool_hooks import runtime_function
 from adidbg.errors import BadElf, MissingMemory
 from adidbg.heap.evidence import LoadedModule
@@ -36,14 +36,14 @@ class StringBody:
 @cache
 def _bodies(path: str, _mtime: int) -> Mapping[range, Interceptor | None]:
     try:
-        return string_bodies(Text(Image.load(path)))
+        return string_bodies(Text(ElfFile.load(path)))
     except BadElf:
         return {}
 
 
 def _initializer(module: LoadedModule) -> int | None:
     try:
-        address = Image.load(module.path).initializer()
+        address = ElfFile.load(module.path).initializer()
     except (BadElf, OSError):
         return None
     return address and module.info.bias + address

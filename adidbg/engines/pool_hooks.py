@@ -14,7 +14,7 @@ from adidbg import arch
 from adidbg.abi.layout import pack, size_of
 from adidbg.abi.pools import STACK_ARGUMENTS, WRAPPER, WrappedCall
 from adidbg.elf.demangle import demangle
-from adidbg.elf.image import Image
+from adidbg.elf.elffile import ElfFile
 from adidbg.errors import AdidbgError, MissingMemory
 from adidbg.heap.evidence import LoadedModule
 from adidbg.heap.state import HeapState
@@ -42,7 +42,7 @@ ALLOCATORS: list[Allocator] = []
 @cache
 def _functions(path: str, _version: int, name: str) -> frozenset[int]:
     try:
-        image = Image.load(path)
+        image = ElfFile.load(path)
         symbols = [*image.exports, *image.static_symbols((name.encode(), b"_Z"))]
     except (AdidbgError, OSError):
         return frozenset()

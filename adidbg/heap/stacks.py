@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 from adidbg.abi.patch import Trait
 from adidbg.abi.state import FRAME_EXACT, FRAME_MODULE_SHIFT
-from adidbg.elf.intervals import Spans
+from adidbg.elf.intervals import Intervals
 from adidbg.elf.symbolize import Symbolizer
 from adidbg.elf.variables import Variables
 from adidbg.heap.evidence import LoadedModule, RawStack
@@ -16,9 +16,9 @@ _LIBC_START = ("__libc_start_main", "__libc_start_main_impl", "__libc_start_call
 _THREAD_START = (None, "start_thread", "clone", "__clone", "clone3", "__clone3", "__GI___clone3")
 
 
-def by_address(modules: Mapping[int, LoadedModule]) -> Spans[LoadedModule]:
+def by_address(modules: Mapping[int, LoadedModule]) -> Intervals[LoadedModule]:
     """Those that are still loaded."""
-    return Spans((m.info.start, m.info.end, m) for m in modules.values() if m.info.loaded)
+    return Intervals((m.info.start, m.info.end, m) for m in modules.values() if m.info.loaded)
 
 
 def _unchanged(module: LoadedModule) -> bool:

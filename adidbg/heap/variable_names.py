@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 from adidbg.abi.state import FRAME_EXACT, FRAME_MODULE_SHIFT
-from adidbg.elf.dwarf.locations import Machine
+from adidbg.elf.dwarf.locations import FrameContext
 from adidbg.elf.dwarf.types import Type
 from adidbg.elf.variables import Local
 from adidbg.heap.evidence import LoadedModule, RawStack
@@ -135,6 +135,6 @@ class VariableNames:
             if module and (variables := self._resolver.variables(module)):
                 pc = frame.pc - module.info.bias - (level > 0)
                 cfa = callers[0].registers["rsp"] if callers else None
-                found = variables.locals(Machine(pc, frame.registers, cfa))
+                found = variables.locals(FrameContext(pc, frame.registers, cfa))
             self._scopes[key] = _Scope(stack.frames[::-1], found)
         return self._scopes[key]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from adidbg.abi.patch import Interceptor
 from adidbg.arch.x86_64.decode import decode
 from adidbg.arch.x86_64.flow import INDIRECT_JUMP, JUMP, LANDING
-from adidbg.elf.image import Image
+from adidbg.elf.elffile import ElfFile
 from adidbg.patch.own_malloc import is_self_contained
 from adidbg.patch.text import Text
 
@@ -72,7 +72,7 @@ def operator_interceptor(name: str) -> Interceptor | None:
     return None
 
 
-def is_static_glibc(image: Image) -> bool:
+def is_static_glibc(image: ElfFile) -> bool:
     return not image.soname and any(image.static_symbols((_STATIC_GLIBC,)))
 
 
@@ -168,7 +168,7 @@ def _tcmalloc(names: Mapping[str, int]) -> list[tuple[Interceptor, int]]:
 
 
 def _jemalloc(
-    names: Mapping[str, int], image: Image, stripped: bool
+    names: Mapping[str, int], image: ElfFile, stripped: bool
 ) -> list[tuple[Interceptor, int]]:
     marks = ("malloc", "free", "mallctl", "mallctlbymib", "mallocx")
     prefix = next((p for p in ("", "je_", "_rjem_") if all(p + m in names for m in marks)), None)

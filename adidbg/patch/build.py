@@ -8,7 +8,7 @@ from contextlib import closing, contextmanager
 from dataclasses import dataclass
 
 from adidbg.abi.patch import Interceptor, Trait
-from adidbg.elf.image import Image
+from adidbg.elf.elffile import ElfFile
 from adidbg.patch import interceptors, survey
 from adidbg.patch.allocators import Allocator, find_allocator
 from adidbg.patch.generate import Batch, FunctionTask, Treatment, generate
@@ -41,7 +41,7 @@ def build_patch(
 
 def build_parts(path: str, variant: Variant, skip: str | None, progress: _Progress | None) -> Parts:
     """As `build_patch`, in half the memory."""
-    image = Image.load(path)
+    image = ElfFile.load(path)
     if image.end - image.start > _LARGEST_MODULE or image.end >> 32:
         note = skip or "it is too large for a jump to cross"
         return _without_stubs(image, len(image.data) // 32, note)
@@ -68,7 +68,7 @@ def _with_stubs(text: Text, variant: Variant, skip: str | None, report: _Progres
     return _Build(text, variant, skip, report, Allocator([])).run()
 
 
-def _without_stubs(image: Image, sites: int, note: str) -> Parts:
+def _without_stubs(image: ElfFile, sites: int, note: str) -> Parts:
     traits = interceptors.traits_of(image, Allocator([]), None) | Trait.SKIPPED
     return Linker(image).file(sites, 0, traits, note)
 

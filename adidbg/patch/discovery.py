@@ -7,12 +7,12 @@ from typing import NamedTuple
 from adidbg.arch.x86_64.decode import decode
 from adidbg.arch.x86_64.flow import CALL, ENDS, INDIRECT_CALL
 from adidbg.arch.x86_64.registers import RDI, mask_of
-from adidbg.elf.debug_frame import frame_programs
 from adidbg.elf.debugfile import debug_sections
-from adidbg.elf.image import Image
+from adidbg.elf.eh_frame.debug_frame import frame_programs
+from adidbg.elf.eh_frame.tables import FrameProgram
+from adidbg.elf.elffile import ElfFile
 from adidbg.elf.sections import Sections
 from adidbg.elf.symbols import Symbols
-from adidbg.elf.unwind import FrameProgram
 from adidbg.patch.frames import infer_frames
 from adidbg.patch.reachability import Reachability
 
@@ -25,12 +25,12 @@ class Discovered(NamedTuple):
     unproven: set[int]  # the starts of those that must not be changed
 
 
-def is_go(image: Image) -> bool:
+def is_go(image: ElfFile) -> bool:
     """Go's code runs on stacks that have no room for the runtime, and that its collector walks."""
     return any(image.loaded_section(name) is not None for name in _GO_SECTIONS)
 
 
-def discover(image: Image, span: range, gaps: list[range]) -> Discovered:
+def discover(image: ElfFile, span: range, gaps: list[range]) -> Discovered:
     """`gaps` are the code that .eh_frame does not cover, in order."""
     if not gaps or is_go(image):
         return Discovered([], set())
@@ -67,7 +67,7 @@ def _disjoint(extents: Iterable[range]) -> list[range]:
     return kept
 
 
-def _loader_entries(image: Image) -> Iterator[int]:
+def _loader_entries(image: ElfFile) -> Iterator[int]:
     """The functions that the loader and the C library call."""
     yield from image.constructors_and_destructors()
     if "__libc_start_main" not in image.imports().values():

@@ -10,30 +10,32 @@ from collections.abc import Container, Iterator, Sequence
 from adidbg.arch.x86_64 import stack
 from adidbg.arch.x86_64.decode import decode
 from adidbg.arch.x86_64.flow import CALL, ENDS, INDIRECT_CALL, INDIRECT_JUMP
-from adidbg.arch.x86_64.stack import UNKNOWN_FRAME, Frame
-from adidbg.elf.image import Image
-from adidbg.elf.unwind import FrameProgram
+from adidbg.arch.x86_64.stack import UNKNOWN_FRAME, FrameLayout
+from adidbg.elf.eh_frame.tables import FrameProgram
+from adidbg.elf.elffile import ElfFile
 
 
 class _FunctionFrames:
-    def __init__(self, image: Image, extent: range) -> None:
+    def __init__(self, image: ElfFile, extent: range) -> None:
         self.extent = extent
         self.code = image.read(extent.start, len(extent))
         self.listing = decode(self.code, extent.start)
-        self.frames: list[Frame | None] = [None] * len(self.listing.ops)  # before each instruction
+        self.frames: list[FrameLayout | None] = [None] * len(
+            self.listing.ops
+        )  # before each instruction
 
     def bytes_of(self, index: int) -> bytes:
         addresses, start = self.listing.addresses, self.extent.start
         return self.code[addresses[index] - start : addresses[index + 1] - start]
 
-    def frame_of_cases(self) -> Frame | None:
+    def frame_of_cases(self) -> FrameLayout | None:
         """That of the indirect jump which is deepest, since a tail call has left its frame."""
         pairs = zip(self.listing.ops, self.frames, strict=True)
         jumps = [frame for op, frame in pairs if frame and op.flow is INDIRECT_JUMP]
         return max(jumps, key=lambda frame: (frame.bp or 0, frame.sp or 0), default=None)
 
     def program(self) -> FrameProgram:
-        changes: list[tuple[int, Frame]] = []
+        changes: list[tuple[int, FrameLayout]] = []
         last = None
         for address, frame in zip(self.listing.addresses, self.frames, strict=False):
             if frame is not last or not changes:
@@ -44,13 +46,13 @@ class _FunctionFrames:
 
 
 def infer_frames(
-    image: Image, extents: Sequence[range], entries: Container[int]
+    image: ElfFile, extents: Sequence[range], entries: Container[int]
 ) -> Iterator[FrameProgram]:
     """`extents` are in order. Those that do not start at an entry are parts of other functions."""
     flow = _Propagation([_FunctionFrames(image, extent) for extent in extents], entries)
     for extent in extents:
         if extent.start in entries:
-            flow.spread(extent.start, Frame())
+            flow.spread(extent.start, FrameLayout())
     for function in flow.functions:
         if frame := function.frame_of_cases():
             for index, op in enumerate(function.listing.ops):
@@ -64,16 +66,16 @@ class _Propagation:
         self.functions = functions
         self._starts = [function.extent.start for function in functions]
         self._entries = entries
-        self._pending: deque[tuple[int, Frame]] = deque()
+        self._pending: deque[tuple[int, FrameLayout]] = deque()
 
-    def spread(self, address: int, frame: Frame) -> None:
+    def spread(self, address: int, frame: FrameLayout) -> None:
         self._follow(address, frame)
         while self._pending:
             address, frame = self._pending.pop()
             if address not in self._entries:
                 self._follow(address, frame)
 
-    def _follow(self, address: int, frame: Frame) -> None:
+    def _follow(self, address: int, frame: FrameLayout) -> None:
         function = self.functions[bisect_right(self._starts, address) - 1]
         if address not in function.extent:
             return

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from adidbg.abi.patch import Interceptor, Trait
-from adidbg.elf.image import Image, Symbol
+from adidbg.elf.elffile import ElfFile, Symbol
 from adidbg.patch.allocators import (
     MALLOC_FAMILY,
     OPERATOR_PREFIXES,
@@ -72,11 +72,11 @@ class StringFunctions:
     unknown: set[int] = field(default_factory=set)  # as exempt, but nothing checks their ranges
 
 
-def is_libc(image: Image) -> bool:
+def is_libc(image: ElfFile) -> bool:
     return image.soname == LIBC or is_static_glibc(image)
 
 
-def allocator_entries(image: Image, allocator: Allocator) -> dict[int, Interceptor]:
+def allocator_entries(image: ElfFile, allocator: Allocator) -> dict[int, Interceptor]:
     """By address. Of two interceptors that share one, the lower-numbered serves both."""
     found = allocator.entries
     if image.soname == LIBC:
@@ -90,7 +90,7 @@ def allocator_entries(image: Image, allocator: Allocator) -> dict[int, Intercept
     return {address: interceptor for interceptor, address in sorted(found, reverse=True)}
 
 
-def entries_to_check(image: Image) -> dict[int, Interceptor]:
+def entries_to_check(image: ElfFile) -> dict[int, Interceptor]:
     """Where libc hands a buffer to the vDSO or the dynamic loader."""
     symbols = image.exports if image.soname in (LIBC, _LIBDL) else ()
     return {
@@ -100,7 +100,7 @@ def entries_to_check(image: Image) -> dict[int, Interceptor]:
     }
 
 
-def traits_of(image: Image, allocator: Allocator, intercepted: set[int] | None) -> Trait:
+def traits_of(image: ElfFile, allocator: Allocator, intercepted: set[int] | None) -> Trait:
     """`intercepted` has the entries that were replaced, and is None if that was not tried."""
     wanted = allocator_entries(image, allocator)
     needed = {
@@ -127,7 +127,7 @@ def traits_of(image: Image, allocator: Allocator, intercepted: set[int] | None) 
     return traits | Trait.OWN_OPERATORS if own else traits
 
 
-def _operators(image: Image) -> list[tuple[Interceptor, int]]:
+def _operators(image: ElfFile) -> list[tuple[Interceptor, int]]:
     return [
         (interceptor, s.address)
         for s in image.exports
@@ -135,7 +135,7 @@ def _operators(image: Image) -> list[tuple[Interceptor, int]]:
     ]
 
 
-def _public_symbols(image: Image) -> list[Symbol]:
+def _public_symbols(image: ElfFile) -> list[Symbol]:
     return image.exports if image.soname == LIBC else list(image.static_symbols((b"",)))
 
 

@@ -27,7 +27,7 @@ from adidbg.abi.patch import (
 from adidbg.arch.x86_64 import checks, encode
 from adidbg.arch.x86_64.encode import JUMP_SIZE, REL32, SHORT_JUMP_SIZE
 from adidbg.arch.x86_64.registers import R9
-from adidbg.elf.image import Image
+from adidbg.elf.elffile import ElfFile
 from adidbg.patch.file import checksum, sum_of_words
 from adidbg.patch.interceptors import STRING_INTERCEPTORS, ResolverChoice
 from adidbg.patch.stubs import SPILL_SLOTS, InterceptedEntry, Piece
@@ -51,7 +51,10 @@ class Linker:
     """The stubs are, in order: each piece's hot code, the thunks of interceptors, cold entries."""
 
     def __init__(
-        self, image: Image, selections: Sequence[ResolverChoice] = (), keep_registers: bool = False
+        self,
+        image: ElfFile,
+        selections: Sequence[ResolverChoice] = (),
+        keep_registers: bool = False,
     ) -> None:
         self.sites = self.checked = 0
         self.intercepted: list[tuple[InterceptedEntry, int]] = []  # each with the base of its piece

@@ -13,7 +13,7 @@ from itertools import pairwise
 from adidbg.arch.x86_64.decode import Op, decode, is_implausible, is_plt_entry
 from adidbg.arch.x86_64.flow import CALL, ENDS, INDIRECT_CALL, INDIRECT_JUMP, INVALID, LANDING
 from adidbg.arch.x86_64.stack import uses_return_address
-from adidbg.elf.image import Image
+from adidbg.elf.elffile import ElfFile
 
 _FIRST, _LATER = b"\1", b"\2"  # the bytes of an instruction
 _REACHED = re.compile(b"[\1\2]+")
@@ -42,7 +42,9 @@ class _Ranges:
 class Reachability:
     """`gaps` are where to look, and `extents` the functions there whose size is declared."""
 
-    def __init__(self, image: Image, span: range, gaps: list[range], extents: list[range]) -> None:
+    def __init__(
+        self, image: ElfFile, span: range, gaps: list[range], extents: list[range]
+    ) -> None:
         self.entries: set[int] = set()  # where a call may lead
         self._image = image
         self._span = span

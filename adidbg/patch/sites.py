@@ -9,7 +9,7 @@ from adidbg.arch.x86_64.access import Access
 from adidbg.arch.x86_64.decode import SYSCALL_BYTES, Listing, is_implausible
 from adidbg.arch.x86_64.flow import CALL, ENDS, INDIRECT_CALL, RETURN, SYSCALL
 from adidbg.arch.x86_64.registers import DWARF_RBP, RAX, RBP
-from adidbg.elf.unwind import Fde
+from adidbg.elf.eh_frame.tables import Fde
 from adidbg.patch.discovery import is_go
 from adidbg.patch.text import Text
 from adidbg.patch.variant import Checks

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from functools import lru_cache
 
 from adidbg.arch.x86_64.decode import SYSCALL_BYTES, Listing, decode, is_plt_entry
-from adidbg.elf.image import Image
-from adidbg.elf.unwind import Fde, UnwindTables
+from adidbg.elf.eh_frame.tables import Fde, UnwindTables
+from adidbg.elf.elffile import ElfFile
 from adidbg.patch.discovery import discover
 
 # Marks. Control may arrive at an address from outside its function's own direct branches:
@@ -31,7 +31,7 @@ def _is_padding(code: bytes) -> bool:
 class Text:
     """The marks are shared memory, so that worker processes see what is found after they start."""
 
-    def __init__(self, image: Image) -> None:
+    def __init__(self, image: ElfFile) -> None:
         self.image = image
         self.unwind = UnwindTables(image)
         self.segments = [range(s.address, s.end) for s in image.segments if s.executable]

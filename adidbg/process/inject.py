@@ -14,8 +14,8 @@ from adidbg.abi.inject import Interruption, Task
 from adidbg.abi.patch import RED_ZONE
 from adidbg.errors import AdidbgError
 from adidbg.process import procfs, ptrace
-from adidbg.process.ptrace import ProcessMemory, Stop, Thread, Threads, error_in
-from adidbg.process.runtime_image import Implant, Start, runtime_address, runtime_span
+from adidbg.process.ptrace import ProcessMemory, Stop, Tracee, Tracees, error_in
+from adidbg.process.runtime_image import AttachInfo, Injector, runtime_address, runtime_span
 
 _SYSCALL_LENGTH = 2
 _SYS_RESTART = 219
@@ -33,10 +33,10 @@ _SETTLE_SECONDS = 10
 _STEP_SECONDS = 0.002
 
 
-class _Guest:
+class _DivertedThread:
     """A stopped thread, and the state that it is to go back to."""
 
-    def __init__(self, thread: Thread, memory: ProcessMemory) -> None:
+    def __init__(self, thread: Tracee, memory: ProcessMemory) -> None:
         self.thread = thread
         self.registers = values = thread.registers()
         self.interruption = Interruption.HARMLESS
@@ -58,9 +58,9 @@ class _Guest:
         self.thread.block_signals()
 
 
-def _map_runtime(pid: int, implant: Implant, guest: _Guest) -> None:
-    shift = implant.place_foothold()
-    guest.divert(runtime_address("adi_foothold") + shift, **implant.mmap_arguments())
+def _map_runtime(pid: int, injector: Injector, guest: _DivertedThread) -> None:
+    shift = injector.place_bootstrap()
+    guest.divert(runtime_address("adi_foothold") + shift, **injector.mmap_arguments())
     result = -errno.ENOSYS % (1 << 64)  # what the kernel shows at a call's entry
     for _ in ("entry", "exit"):
         while (stop := guest.thread.run_to_syscall()) in (Stop.INTERRUPTED, Stop.SUSPENDED):
@@ -68,45 +68,45 @@ def _map_runtime(pid: int, implant: Implant, guest: _Guest) -> None:
         if stop is not Stop.SYSCALL:
             raise procfs.gone(pid)
         result = guest.thread.registers()["rax"]
-    implant.require_mapped(result)
+    injector.require_mapped(result)
 
 
 def divert(
     pid: int,
     memory: ProcessMemory,
-    implant: Implant,
-    threads: Sequence[Thread],
+    injector: Injector,
+    threads: Sequence[Tracee],
     task: Task,
-    start: Start | None = None,
+    start: AttachInfo | None = None,
 ) -> None:
     """The order is carried out once the threads are let go."""
-    guests = [_Guest(thread, memory) for thread in threads]
-    if not implant.is_mapped:
-        _map_runtime(pid, implant, guests[0])
-    if not implant.order:
-        implant.load()
+    guests = [_DivertedThread(thread, memory) for thread in threads]
+    if not injector.is_mapped:
+        _map_runtime(pid, injector, guests[0])
+    if not injector.request:
+        injector.load()
     if task is Task.ATTACH:
-        implant.hook_loader()
-    round_ = implant.write_order(task, [guest.registers for guest in guests], start)
+        injector.hook_loader()
+    round_ = injector.write_request(task, [guest.registers for guest in guests], start)
     entry = runtime_address("adi_guest_entry")
     for index, guest in enumerate(guests):
         guest.divert(entry, rdi=round_, rsi=index, rdx=guest.interruption)
-    implant.release(round_)
+    injector.release(round_)
 
 
-def _may_hold_lock(thread: Thread) -> bool:
+def _may_hold_lock(thread: Tracee) -> bool:
     in_runtime = thread.registers()["rip"] in runtime_span()
     return in_runtime and bool(thread.signal_mask() & _LOCK_HOLDERS_BLOCK)
 
 
-def _settle(pid: int, threads: Threads, memory: ProcessMemory) -> Implant:
+def _settle(pid: int, threads: Tracees, memory: ProcessMemory) -> Injector:
     """Lets threads run on until an order is safe."""
     deadline = time.monotonic() + _SETTLE_SECONDS
     while time.monotonic() < deadline:
-        implant = Implant(pid, memory)
-        busy = threads.all() if implant.is_busy() else list(filter(_may_hold_lock, threads.all()))
+        injector = Injector(pid, memory)
+        busy = threads.all() if injector.is_busy() else list(filter(_may_hold_lock, threads.all()))
         if not busy:
-            return implant
+            return injector
         for thread in busy:
             thread.resume()
         time.sleep(_STEP_SECONDS)
@@ -114,14 +114,14 @@ def _settle(pid: int, threads: Threads, memory: ProcessMemory) -> Implant:
     raise AdidbgError(f"process {pid} is busy loading libraries, or forking", "try again")
 
 
-def give_order(pid: int, task: Task, start: Start | None = None) -> ProcessMemory:
+def send_request(pid: int, task: Task, start: AttachInfo | None = None) -> ProcessMemory:
     """Returns when no thread is traced any more. The outcome is then still to come."""
-    with contextlib.closing(Threads(pid)) as threads:
+    with contextlib.closing(Tracees(pid)) as threads:
         try:
             threads.stop()
             memory = ProcessMemory(pid)
-            implant = _settle(pid, threads, memory)
-            divert(pid, memory, implant, threads.all(), task, start)
+            injector = _settle(pid, threads, memory)
+            divert(pid, memory, injector, threads.all(), task, start)
         except ProcessLookupError:
             raise procfs.gone(pid) from None
     return memory

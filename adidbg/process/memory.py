@@ -25,7 +25,7 @@ _PAGES_A_READ = 1 << 17
 _HAS_PAGE = bytes(bool(byte & 0xC0) for byte in range(256))
 
 
-class _Mapping(NamedTuple):
+class _SmapsEntry(NamedTuple):
     load: Load  # whose offset is its address, as in /proc/PID/mem
     file: MappedFile | None
     wanted: bool  # all of it, by the kernel's default rules
@@ -34,7 +34,7 @@ class _Mapping(NamedTuple):
     device: bool  # reading it may have effects
 
 
-def _mappings(smaps: bytes) -> Iterator[_Mapping]:
+def _mappings(smaps: bytes) -> Iterator[_SmapsEntry]:
     for match in _MAPPING.finditer(smaps):
         start, end, offset = (int(match[group], 16) for group in (1, 2, 4))
         access, name = match[3], os.fsdecode(match[6])
@@ -47,7 +47,7 @@ def _mappings(smaps: bytes) -> Iterator[_Mapping]:
             wanted = name.endswith(DELETED) if access.endswith(b"s") else changed
         device = bool(_DEVICE & set(match[9].split())) or name.startswith(_KERNELS_OWN)
         excluded = device or b"dd" in match[9].split()
-        yield _Mapping(Load(start, end, start, flags), file, wanted, excluded, changed, device)
+        yield _SmapsEntry(Load(start, end, start, flags), file, wanted, excluded, changed, device)
 
 
 class LiveProcess:

@@ -6,7 +6,7 @@ import stat
 
 from adidbg.abi.launch import RESERVATION
 from adidbg.elf.headers import ET_DYN, ET_EXEC
-from adidbg.elf.probe import Glance, glance, glance_at
+from adidbg.elf.probe import ElfSummary, probe_fd, probe_path
 from adidbg.elf.sanitizers import sanitizer_of_library, sanitizer_of_program
 from adidbg.errors import AdidbgError, HasSanitizer, ProgramNotFound, ProgramNotRunnable
 
@@ -77,9 +77,9 @@ def _has_capabilities(path: str) -> bool:
 
 
 def _require_glibc_symbols(path: str) -> None:
-    from adidbg.elf.image import Image
+    from adidbg.elf.elffile import ElfFile
 
-    image = Image.load(path)
+    image = ElfFile.load(path)
     if image.soname:
         raise AdidbgError(f"{path} is a library", "name a program that uses it")
     if any(image.static_symbols((b"__libc_setup_tls",))):
@@ -96,7 +96,7 @@ def _require_glibc_symbols(path: str) -> None:
 
 
 def is_static(path: str) -> bool:
-    elf = glance_at(path)
+    elf = probe_path(path)
     return bool(elf and elf.interpreter is None and not _is_loader(path))
 
 
@@ -121,7 +121,7 @@ def _refuse_preloaded_sanitizer() -> None:
         raise AdidbgError(f"LD_PRELOAD brings in {sanitizer}, which needs the heap", "unset it")
 
 
-def _require_checkable(path: str, elf: Glance) -> None:
+def _require_checkable(path: str, elf: ElfSummary) -> None:
     if not elf.native:
         machine = _MACHINES.get(elf.machine, f"machine {elf.machine}")
         raise AdidbgError(
@@ -166,7 +166,7 @@ def examine(path: str) -> str:
         status = _require_executable(path)
         try:
             with open(path, "rb", buffering=0) as file:
-                head, elf = file.read(256), glance(file.fileno())
+                head, elf = file.read(256), probe_fd(file.fileno())
         except OSError as error:
             raise AdidbgError(
                 f"{path} cannot be read ({error.strerror}), so it cannot be checked",
@@ -203,7 +203,7 @@ def examine_running(pid: int) -> None:
         raise AdidbgError(
             f"process {pid} is the kernel's, or its main thread has ended", "check the pid"
         )
-    elf = glance_at(program)
+    elf = probe_path(program)
     if elf is None:
         raise procfs.refusal(pid)
     if _is_loader(program):

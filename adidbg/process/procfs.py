@@ -10,7 +10,7 @@ AT_BASE = 7
 DELETED = " (deleted)"
 
 
-class Mapping(NamedTuple):
+class MapsEntry(NamedTuple):
     start: int
     end: int
     access: str  # as in r-xp
@@ -41,13 +41,13 @@ def status(pid: int) -> dict[str, str]:
     return {name: value.strip() for name, _, value in lines}
 
 
-def mappings(pid: int) -> list[Mapping]:
+def mappings(pid: int) -> list[MapsEntry]:
     found = []
     for line in read_proc(pid, "maps").split(b"\n")[:-1]:
         span, access, offset, _, _, *path = line.split(maxsplit=5)
         start, end = (int(bound, 16) for bound in span.split(b"-"))
         name = os.fsdecode(b"".join(path))
-        found.append(Mapping(start, end, access.decode(), int(offset, 16), name))
+        found.append(MapsEntry(start, end, access.decode(), int(offset, 16), name))
     return found
 
 
@@ -79,14 +79,14 @@ def auxiliary_vector(pid: int) -> dict[int, int]:
     return dict(struct.iter_unpack("<QQ", read_proc(pid, "auxv")))
 
 
-def loaded_files(pid: int, maps: list[Mapping]) -> dict[str, Mapping]:
+def loaded_files(pid: int, maps: list[MapsEntry]) -> dict[str, MapsEntry]:
     """The first mapping of each file that has code, by a path that we can open; the program first.
 
     A library that has been deleted is left out.
     """
     with_code = {each.path for each in maps if each.access == "r-xp"}
     program = os.readlink(f"/proc/{pid}/exe")
-    files: dict[str, Mapping] = {}
+    files: dict[str, MapsEntry] = {}
     for each in sorted(maps, key=lambda each: each.path != program):
         if each.path == program:
             files.setdefault(f"/proc/{pid}/exe", each)

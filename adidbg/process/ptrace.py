@@ -28,7 +28,7 @@ _PATIENCE_SECONDS = 10
 ERESTARTSYS, ERESTARTNOINTR, ERESTARTNOHAND, ERESTART_RESTARTBLOCK = 512, 513, 514, 516
 
 
-class _Request(IntEnum):
+class _Operation(IntEnum):
     CONT = 7
     GETREGS = 12
     SETREGS = 13
@@ -54,7 +54,7 @@ _libc.ptrace.argtypes = (ctypes.c_long, ctypes.c_long, ctypes.c_void_p, ctypes.c
 _libc.ptrace.restype = ctypes.c_long
 
 
-def _ptrace(request: _Request, tid: int, address: int = 0, data: object = 0) -> None:
+def _ptrace(request: _Operation, tid: int, address: int = 0, data: object = 0) -> None:
     if _libc.ptrace(request, tid, address, data) < 0:
         number = ctypes.get_errno()
         raise OSError(number, os.strerror(number))
@@ -98,30 +98,30 @@ class ProcessMemory:
         os.close(self._fd)
 
 
-class Thread:
+class Tracee:
     """A traced thread. The system lets go of it when we end, whatever state it is in."""
 
     def __init__(self, tid: int) -> None:
         self.tid = tid
-        _ptrace(_Request.SEIZE, tid, 0, _MARK_SYSCALLS | _TRACE_EXEC)
+        _ptrace(_Operation.SEIZE, tid, 0, _MARK_SYSCALLS | _TRACE_EXEC)
 
     def interrupt(self) -> None:
         with contextlib.suppress(ProcessLookupError):
-            _ptrace(_Request.INTERRUPT, self.tid)
+            _ptrace(_Operation.INTERRUPT, self.tid)
 
     def resume(self) -> None:
-        _ptrace(_Request.CONT, self.tid)
+        _ptrace(_Operation.CONT, self.tid)
 
     def detach(self) -> None:
         with contextlib.suppress(ProcessLookupError):
-            _ptrace(_Request.DETACH, self.tid)
+            _ptrace(_Operation.DETACH, self.tid)
 
     def run_to_syscall(self) -> Stop:
         """To the next entry or exit. For a tracer of one thread, whose id an exec may change."""
-        _ptrace(_Request.SYSCALL, self.tid)
-        return self.wait(_Request.SYSCALL, anyone=True)
+        _ptrace(_Operation.SYSCALL, self.tid)
+        return self.wait(_Operation.SYSCALL, anyone=True)
 
-    def wait(self, going_on: _Request = _Request.CONT, *, anyone: bool = False) -> Stop:
+    def wait(self, going_on: _Operation = _Operation.CONT, *, anyone: bool = False) -> Stop:
         """Signals that come first are delivered."""
         deadline, pause = time.monotonic() + _PATIENCE_SECONDS, 1e-5
         while time.monotonic() < deadline:
@@ -146,7 +146,7 @@ class Thread:
                 return Stop.SYSCALL
             with contextlib.suppress(ProcessLookupError):
                 # Any stop uses up an interrupt.
-                if going_on is _Request.CONT:
+                if going_on is _Operation.CONT:
                     self.interrupt()
                 _ptrace(going_on, tid, 0, number)
         raise AdidbgError(
@@ -156,27 +156,27 @@ class Thread:
 
     def registers(self) -> dict[str, int]:
         buffer = ctypes.create_string_buffer(REGISTER_SET.size)
-        _ptrace(_Request.GETREGS, self.tid, 0, buffer)
+        _ptrace(_Operation.GETREGS, self.tid, 0, buffer)
         return dict(zip(arch.KERNEL_REGISTERS, REGISTER_SET.unpack(buffer.raw), strict=True))
 
     def register_set(self, note_type: int) -> bytes:
         """As a core's note of this type has it."""
         buffer = ctypes.create_string_buffer(_LARGEST_REGISTER_SET)
         vector = (ctypes.c_ulong * 2)(ctypes.addressof(buffer), len(buffer))
-        _ptrace(_Request.GETREGSET, self.tid, note_type, vector)
+        _ptrace(_Operation.GETREGSET, self.tid, note_type, vector)
         return buffer.raw[: vector[1]]
 
     def set_registers(self, values: Mapping[str, int]) -> None:
         data = REGISTER_SET.pack(*(values[name] % _WORD for name in arch.KERNEL_REGISTERS))
-        _ptrace(_Request.SETREGS, self.tid, 0, data)
+        _ptrace(_Operation.SETREGS, self.tid, 0, data)
 
     def signal_mask(self) -> int:
         mask = ctypes.c_uint64()
-        _ptrace(_Request.GETSIGMASK, self.tid, 8, ctypes.byref(mask))
+        _ptrace(_Operation.GETSIGMASK, self.tid, 8, ctypes.byref(mask))
         return mask.value
 
     def block_signals(self) -> None:
-        _ptrace(_Request.SETSIGMASK, self.tid, 8, ctypes.byref(ctypes.c_uint64(_WORD - 1)))
+        _ptrace(_Operation.SETSIGMASK, self.tid, 8, ctypes.byref(ctypes.c_uint64(_WORD - 1)))
 
     def hide_interruption(self) -> None:
         """epoll_wait and a few others fail when a thread merely stops. This has them start again,
@@ -187,17 +187,17 @@ class Thread:
             self.set_registers(values | {"rax": -ERESTARTNOHAND})
 
 
-class Threads:
+class Tracees:
     """All the threads of a process, the main one first."""
 
     def __init__(self, pid: int) -> None:
         self._pid = pid
-        self._threads: dict[int, Thread] = {}
+        self._threads: dict[int, Tracee] = {}
 
-    def all(self) -> list[Thread]:
+    def all(self) -> list[Tracee]:
         return list(self._threads.values())
 
-    def stop(self, running: Iterable[Thread] = ()) -> None:
+    def stop(self, running: Iterable[Tracee] = ()) -> None:
         """Stops `running`, and any thread that is not traced yet."""
         pending = list(running)
         # A listing is whole only if no thread was running while it was made.
@@ -211,7 +211,7 @@ class Threads:
         while self._threads:
             self._threads.popitem()[1].detach()
 
-    def _await(self, thread: Thread) -> None:
+    def _await(self, thread: Tracee) -> None:
         stop = thread.wait()
         if stop is Stop.INTERRUPTED:
             thread.hide_interruption()
@@ -226,7 +226,7 @@ class Threads:
         else:
             del self._threads[thread.tid]
 
-    def _seize_new(self) -> list[Thread]:
+    def _seize_new(self) -> list[Tracee]:
         try:
             tids = [int(name) for name in os.listdir(f"/proc/{self._pid}/task")]
         except OSError:
@@ -234,7 +234,7 @@ class Threads:
         seized = []
         for tid in (tid for tid in tids if tid not in self._threads):
             try:
-                self._threads[tid] = Thread(tid)
+                self._threads[tid] = Tracee(tid)
             except OSError:
                 if tid == self._pid or not _is_ending(tid):
                     raise procfs.refusal(tid) from None

@@ -24,7 +24,7 @@ from adidbg.abi.inject import (
 )
 from adidbg.abi.launch import SETTINGS_VARIABLE
 from adidbg.abi.layout import offset_of, pack, size_of, unpack
-from adidbg.elf.image import Image
+from adidbg.elf.elffile import ElfFile
 from adidbg.errors import AdidbgError, BadElf, MissingMemory
 from adidbg.paths import runtime_library
 from adidbg.process import procfs
@@ -48,11 +48,11 @@ _REL32 = struct.Struct("<i")
 _FUNCTION_ALIGNMENT = 16
 
 
-class Memory(Target, Protocol):
+class WritableTarget(Target, Protocol):
     def write(self, address: int, data: bytes) -> None: ...
 
 
-class Start(NamedTuple):
+class AttachInfo(NamedTuple):
     """What the runtime is told in place of the environment of an exec."""
 
     runtime: str
@@ -61,8 +61,8 @@ class Start(NamedTuple):
 
 
 @functools.cache
-def _runtime() -> Image:
-    return Image.load(runtime_library())
+def _runtime() -> ElfFile:
+    return ElfFile.load(runtime_library())
 
 
 def runtime_address(name: str) -> int:
@@ -74,16 +74,16 @@ def runtime_span() -> range:
 
 
 @functools.cache
-def _linkage(path: str, _mapping: procfs.Mapping) -> tuple[int, Sequence[int]]:
+def _linkage(path: str, _mapping: procfs.MapsEntry) -> tuple[int, Sequence[int]]:
     """Where a file starts, and its slots that may be bound to a string routine."""
     try:
-        image = Image.load(path)
+        image = ElfFile.load(path)
         return image.start - image.start % PAGE, image.bound_slots()
     except BadElf:
         return 0, ()
 
 
-def order_in(target: Target) -> InjectRequest | None:
+def request_in(target: Target) -> InjectRequest | None:
     """None unless the runtime has been put in."""
     try:
         order = read_struct(target, InjectRequest, INJECT_REQUEST)
@@ -92,16 +92,16 @@ def order_in(target: Target) -> InjectRequest | None:
     return order if order.magic == INJECT_MAGIC else None
 
 
-def read_ahead(pid: int) -> None:
-    """Does the slow part of `Implant` while the process still runs."""
+def preload_linkage(pid: int) -> None:
+    """Does the slow part of `Injector` while the process still runs."""
     for path, mapping in procfs.loaded_files(pid, procfs.mappings(pid)).items():
         _linkage(path, mapping)
 
 
-class Implant:
+class Injector:
     """Good for as long as the process stays stopped."""
 
-    def __init__(self, pid: int, memory: Memory) -> None:
+    def __init__(self, pid: int, memory: WritableTarget) -> None:
         self._pid = pid
         self._memory = memory
         self._maps = procfs.mappings(pid)
@@ -109,8 +109,8 @@ class Implant:
         self._loader = procfs.auxiliary_vector(pid).get(procfs.AT_BASE, 0)
         self._r_debug = self._find_r_debug()
         self.is_mapped = any(each.start == INJECT_REQUEST for each in self._maps)
-        self.order = order_in(memory)
-        if self.order:
+        self.request = request_in(memory)
+        if self.request:
             self._require_same_version()
         elif any(each.start == state.STATE for each in self._maps):
             raise AdidbgError(
@@ -120,7 +120,7 @@ class Implant:
     def is_busy(self) -> bool:
         """Whether the process must run on a little first: its list of modules is changing, or
         threads have yet to leave the last order."""
-        if self.order and self.order.arrived:
+        if self.request and self.request.arrived:
             return True
         if not self._r_debug:
             return False
@@ -148,7 +148,7 @@ class Implant:
                 "lift its `ulimit -v`, MemoryDenyWriteExecute or SELinux's execmem rule",
             )
 
-    def place_foothold(self) -> int:
+    def place_bootstrap(self) -> int:
         """Copies the first few instructions behind the end of some file's code.
 
         Returns what to add to the runtime's address of one of them.
@@ -215,8 +215,8 @@ class Implant:
             if code.startswith(_REL32.pack(distance), branch.end()):
                 self._memory.write(field, _REL32.pack(distance + extra))
 
-    def write_order(
-        self, task: Task, threads: Sequence[Mapping[str, int]], start: Start | None
+    def write_request(
+        self, task: Task, threads: Sequence[Mapping[str, int]], start: AttachInfo | None
     ) -> int:
         """`threads` have their registers, and perhaps `resumed_call`. Returns the round."""
         data = bytearray()
@@ -236,7 +236,7 @@ class Implant:
             words = (len(arguments), *arguments, 0, *environment, 0)
             stack = append(_words(words) + procfs.read_proc(self._pid, "auxv"))
         path, program = next(iter(self._files.items()))
-        last = self.order.round if self.order else 0
+        last = self.request.round if self.request else 0
         order = InjectRequest(
             magic=INJECT_MAGIC,
             round=last,
@@ -249,7 +249,7 @@ class Implant:
             program_bias=program.start - _linkage(path, program)[0],
             slots=append(_words(slots)),
             slot_count=len(slots),
-            monitor=start.watcher if start else self.order.monitor if self.order else 0,
+            monitor=start.watcher if start else self.request.monitor if self.request else 0,
             monitored=self._pid,
         )
         if INJECT_REQUEST + len(data) + 2 * PAGE > INJECTED_RUNTIME:
@@ -264,7 +264,7 @@ class Implant:
     def release(self, round_: int) -> None:
         self._memory.write(INJECT_REQUEST + offset_of(InjectRequest, "round"), _WORD.pack(round_))
 
-    def resumption(self, index: int) -> int:
+    def resume_address(self, index: int) -> int:
         """The pc at which a thread is to go on, once the order has been carried out."""
         guests = read_word(self._memory, INJECT_REQUEST + offset_of(InjectRequest, "threads"))
         guest = unpack(
@@ -292,7 +292,7 @@ class Implant:
             return 0
         for path, first in self._files.items():
             if first.start == self._loader:
-                for symbol in Image.load(path).exports:
+                for symbol in ElfFile.load(path).exports:
                     if symbol.name == "_r_debug":
                         return self._loader + symbol.address
         raise AdidbgError(

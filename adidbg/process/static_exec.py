@@ -14,13 +14,13 @@ from adidbg.abi.inject import Task
 from adidbg.process.inject import divert
 from adidbg.process.peer import peer_of
 from adidbg.process.preflight import examine, is_static
-from adidbg.process.ptrace import ProcessMemory, Stop, Thread, allow_tracer, error_in
-from adidbg.process.runtime_image import Implant
+from adidbg.process.ptrace import ProcessMemory, Stop, Tracee, allow_tracer, error_in
+from adidbg.process.runtime_image import Injector
 
 _EXEC_CALLS = (59, 322)
 
 
-def _reaches_exec(thread: Thread) -> bool:
+def _reaches_exec(thread: Tracee) -> bool:
     while (stop := thread.run_to_syscall()) not in (Stop.EXEC, Stop.GONE):
         values = thread.registers()
         if values["orig_rax"] in _EXEC_CALLS and error_in(values["rax"]) not in (0, errno.ENOSYS):
@@ -31,7 +31,7 @@ def _reaches_exec(thread: Thread) -> bool:
 def _trace(tid: int, waiting: int) -> NoReturn:
     """The thread goes on to its exec when `waiting` is closed."""
     try:
-        thread = Thread(tid)
+        thread = Tracee(tid)
         thread.interrupt()
         thread.wait()
         os.write(waiting, b"\0")
@@ -41,7 +41,7 @@ def _trace(tid: int, waiting: int) -> NoReturn:
             examine(f"/proc/{pid}/exe")
             if is_static(f"/proc/{pid}/exe"):
                 memory = ProcessMemory(pid)
-                divert(pid, memory, Implant(pid, memory), [thread], Task.START)
+                divert(pid, memory, Injector(pid, memory), [thread], Task.START)
         thread.detach()
     finally:
         os._exit(0)

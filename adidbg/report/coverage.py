@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping
 
 from adidbg.abi.patch import Trait
 from adidbg.abi.state import ModuleStatus
-from adidbg.elf.probe import glance_at
+from adidbg.elf.probe import probe_path
 from adidbg.heap.evidence import LoadedModule
 from adidbg.model import Coverage, ModuleCoverage
 from adidbg.patch.delivery.policy import SKIPPED_BY_USER, estimate_sites
@@ -55,7 +55,7 @@ def _coverage(module: LoadedModule, failures: Mapping[str, str]) -> ModuleCovera
         return ModuleCoverage(module.path, info.sites, info.checked, status, False, note)
     sites = info.sites
     if not sites:
-        elf = glance_at(module.path)
+        elf = probe_path(module.path)
         sites = estimate_sites(elf.code_size if elf else info.end - info.start)
     skipped = info.status == ModuleStatus.PATCHED
     estimated = skipped or not info.sites

@@ -13,10 +13,10 @@ from adidbg.errors import AdidbgError, as_failure
 from adidbg.heap.state import HeapState
 from adidbg.model import Crash, Exit, HeapError, Report
 from adidbg.process import procfs
-from adidbg.process.inject import give_order
+from adidbg.process.inject import send_request
 from adidbg.process.preflight import examine_running
 from adidbg.process.ptrace import ProcessMemory
-from adidbg.process.runtime_image import Start, order_in, read_ahead
+from adidbg.process.runtime_image import AttachInfo, preload_linkage, request_in
 from adidbg.report import warnings
 from adidbg.report.build import build_report
 from adidbg.report.collector import Collector
@@ -31,7 +31,7 @@ _DETACH_SECONDS = 30
 def _order_of(pid: int) -> InjectRequest | None:
     """The last order, if it was given to this very process."""
     with contextlib.closing(ProcessMemory(pid)) as memory:
-        order = order_in(memory)
+        order = request_in(memory)
     return order if order and order.monitored == pid else None
 
 
@@ -58,7 +58,7 @@ def _require_unfiltered(pid: int) -> None:
 def _require_same_engine(pid: int, config: Config) -> None:
     """A process keeps the patches of its first attach."""
     with contextlib.closing(ProcessMemory(pid)) as memory:
-        heap = HeapState.open(memory) if order_in(memory) else None
+        heap = HeapState.open(memory) if request_in(memory) else None
     if heap and bool(heap.header.flags & StateFlag.GUARD) != config.guards:
         engine = "inline" if config.guards else "guard"
         raise AdidbgError(f"process {pid} keeps its first engine", f"give --engine {engine}")
@@ -100,9 +100,9 @@ class AttachMonitor:
         for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
             signal.signal(number, self._on_signal)
         session = self._session
-        start = Start(session.runtime, session.settings(), os.getpid())
-        self._memory = give_order(self._pid, Task.ATTACH, start)
-        while (order := order_in(self._memory)) and order.outcome == Outcome.PENDING:
+        start = AttachInfo(session.runtime, session.settings(), os.getpid())
+        self._memory = send_request(self._pid, Task.ATTACH, start)
+        while (order := request_in(self._memory)) and order.outcome == Outcome.PENDING:
             session.serve(_POLL_SECONDS)
         session.clear_progress()
         self._catch_up()
@@ -129,11 +129,11 @@ class AttachMonitor:
     def _give_up(self) -> None:
         self._session.stop_serving()
         with contextlib.suppress(AdidbgError):
-            give_order(self._pid, Task.DETACH).close()
+            send_request(self._pid, Task.DETACH).close()
 
     def _watch(self) -> None:
         assert self._memory
-        while (order := order_in(self._memory)) and not self._is_over(order):
+        while (order := request_in(self._memory)) and not self._is_over(order):
             self._session.serve(_TICK_SECONDS)
             if self._catch_up():
                 # A full disk must not end the watch. The next error tries again.
@@ -142,7 +142,7 @@ class AttachMonitor:
             if self._asked_to_end:
                 self._asked_to_end = False
                 with contextlib.suppress(AdidbgError):
-                    give_order(self._pid, Task.DETACH).close()
+                    send_request(self._pid, Task.DETACH).close()
         self._catch_up(last=True)
 
     def report(self) -> Report:
@@ -187,7 +187,7 @@ class AttachMonitor:
             if first.start != loader:
                 with contextlib.suppress(OSError), open(path, "rb") as file:
                     session.supply.request(file.fileno(), lambda _patch: None)
-        read_ahead(pid)
+        preload_linkage(pid)
         while session.supply.builds and still_wanted():
             session.serve(_TICK_SECONDS)
         if not still_wanted():
@@ -202,8 +202,8 @@ def detach(pid: int) -> bool:
     watcher = order.monitor
     was_watched = bool(_command_of(watcher))  # by a debugger, after `adi start`
     deadline = time.monotonic() + _DETACH_SECONDS
-    with contextlib.closing(give_order(pid, Task.DETACH)) as memory:
-        while ((now := order_in(memory)) and not _is_detached(now)) or _is_watching(watcher):
+    with contextlib.closing(send_request(pid, Task.DETACH)) as memory:
+        while ((now := request_in(memory)) and not _is_detached(now)) or _is_watching(watcher):
             if time.monotonic() > deadline:
                 raise AdidbgError(
                     f"the detach from process {pid} has not finished",

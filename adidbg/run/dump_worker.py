@@ -8,13 +8,13 @@ import sys
 from collections.abc import Iterator, Sequence
 
 from adidbg.cores.capture import capture
-from adidbg.elf.notes import Note, NoteType, Thread, core_note, thread_note
+from adidbg.elf.notes import ElfNote, NoteType, ThreadStatus, core_note, thread_note
 from adidbg.errors import AdidbgError
 from adidbg.process import ptrace
 
 
-def _notes(thread: ptrace.Thread) -> Iterator[Note]:
-    yield thread_note(Thread(thread.tid, 0, thread.registers()))
+def _notes(thread: ptrace.Tracee) -> Iterator[ElfNote]:
+    yield thread_note(ThreadStatus(thread.tid, 0, thread.registers()))
     for kind in (NoteType.FPREGSET, NoteType.X86_XSTATE):
         with contextlib.suppress(OSError):
             yield core_note(kind, thread.register_set(kind))
@@ -24,7 +24,7 @@ def main(arguments: Sequence[str]) -> None:
     pid, first, path = int(arguments[0]), int(arguments[1]), arguments[2]
     signal.signal(signal.SIGINT, lambda *_: sys.exit())
     try:
-        with contextlib.closing(ptrace.Threads(pid)) as threads:
+        with contextlib.closing(ptrace.Tracees(pid)) as threads:
             threads.stop()
             order = sorted(threads.all(), key=lambda thread: thread.tid != first)
             capture(order[0].tid, [note for thread in order for note in _notes(thread)], path)

@@ -39,7 +39,7 @@ def dying(function):
 
 ptrace.ProcessMemory.write = dying(ptrace.ProcessMemory.write)
 for name in "set_registers", "block_signals", "run_to_syscall", "detach":
-    setattr(ptrace.Thread, name, dying(getattr(ptrace.Thread, name)))
+    setattr(ptrace.Tracee, name, dying(getattr(ptrace.Tracee, name)))
 sys.exit(main(sys.argv[2:]))
 """
 

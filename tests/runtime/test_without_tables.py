@@ -8,9 +8,9 @@ from support.paths import TESTS
 from support.programs import run
 
 from adidbg.arch.x86_64.flow import CALL
-from adidbg.elf.debug_frame import frame_programs
-from adidbg.elf.frame_rules import RIP, RSP
-from adidbg.elf.image import Image
+from adidbg.elf.eh_frame.debug_frame import frame_programs
+from adidbg.elf.eh_frame.rules import RIP, RSP
+from adidbg.elf.elffile import ElfFile
 from adidbg.elf.sections import Sections
 from adidbg.patch.build import build_patch
 from adidbg.patch.file import PatchFile
@@ -156,10 +156,10 @@ def test_go_code_is_left_alone(build):
 def test_inferred_rules_agree_with_the_compilers(build, compiler):
     source = PROGRAMS.parent / "patch" / "compiled.cpp"
     program = build(source, "-O2", "-g0", "-pthread", compiler=compiler)
-    truth = Text(Image.load(str(program)))
+    truth = Text(ElfFile.load(str(program)))
     removal = ("-R", ".eh_frame", "-R", ".eh_frame_hdr")
     run(["objcopy", *removal, program, program.with_suffix(".bare")], check=True)
-    text = Text(Image.load(str(program.with_suffix(".bare"))))
+    text = Text(ElfFile.load(str(program.with_suffix(".bare"))))
     assert text.functions == []
     text.add_functions_without_tables()
 

@@ -30,7 +30,7 @@ from adidbg.arch.x86_64 import decode, encode
 from adidbg.arch.x86_64.access import Access, classify, displacement_of
 from adidbg.arch.x86_64.registers import R12, RAX, RBX, RCX, RDI, RSI, RSP
 from adidbg.cli.prepare import obtain_patch
-from adidbg.elf.image import Image
+from adidbg.elf.elffile import ElfFile
 from adidbg.elf.lines import row_addresses
 from adidbg.errors import BadElf
 from adidbg.patch.build import build_patch
@@ -147,7 +147,7 @@ def test_libc_is_taken_over_and_covered(libc_patch):
 
 
 def test_edits_are_disjoint_and_know_the_old_bytes(libc_patch):
-    image = Image.load(loaded("libc.so.6"))
+    image = ElfFile.load(loaded("libc.so.6"))
     assert all(a.address + a.length <= b.address for a, b in pairwise(libc_patch.edits))
     assert all(image.read(e.address, e.length) == e.old[: e.length] for e in libc_patch.edits)
 
@@ -164,7 +164,7 @@ def test_rows_can_be_searched_both_ways(libc_patch):
 
 def syscalls_in(path):
     """But for functions that jump into an instruction, as glibc 2.41's ____longjmp_chk seems to."""
-    text = Text(Image.load(path))
+    text = Text(ElfFile.load(path))
     found = set()
     for function in text.functions:
         span = range(function.start, function.end)
@@ -200,7 +200,7 @@ def test_trampolines_have_no_branches_and_say_if_they_cross_lines(build, level):
     program = build(COMPILED, "-std=c++17", level)
     patch, image, lines = (
         patch_of(program, TRAMPOLINES),
-        Image.load(program),
+        ElfFile.load(program),
         row_addresses(program),
     )
     assert patch.header.checked >= 0.99 * patch.header.sites

@@ -23,7 +23,7 @@ COMMON_RULES = bytes(
 )
 
 
-class Frame(NamedTuple):
+class FrameLayout(NamedTuple):
     """Distances below the caller's stack pointer. None is unknown."""
 
     sp: int | None = _WORD
@@ -31,7 +31,7 @@ class Frame(NamedTuple):
     saved_bp: int = 0  # or 0 while the caller's is still in the register
 
 
-UNKNOWN_FRAME = Frame(None)
+UNKNOWN_FRAME = FrameLayout(None)
 
 
 def changes_frame(op: Op) -> bool:
@@ -39,26 +39,26 @@ def changes_frame(op: Op) -> bool:
 
 
 @lru_cache(maxsize=1 << 14)
-def frame_after(frame: Frame, code: bytes, writes: int) -> Frame:
+def frame_after(frame: FrameLayout, code: bytes, writes: int) -> FrameLayout:
     """`code` is one instruction that `changes_frame`, and `writes` are its Op's."""
     instruction = Decoder(64, code).decode()
     sp, bp, saved = frame
     if instruction.mnemonic == Mnemonic.LEAVE:
-        return Frame(None if bp is None else bp - _WORD, None, 0 if bp == saved else saved)
+        return FrameLayout(None if bp is None else bp - _WORD, None, 0 if bp == saved else saved)
     if step := instruction.stack_pointer_increment:
         below = None if sp is None else sp - step
         if instruction.op0_register != Register.RBP:
-            return Frame(below, bp, saved)
+            return FrameLayout(below, bp, saved)
         if step < 0:
-            return Frame(below, bp, saved or below or 0)
-        return Frame(below, None, 0 if sp == saved else saved)
+            return FrameLayout(below, bp, saved or below or 0)
+        return FrameLayout(below, None, 0 if sp == saved else saved)
     value = _new_distance(frame, instruction)
     if writes & _POINTERS == _POINTERS:
         return UNKNOWN_FRAME
-    return Frame(value, bp, saved) if writes & mask_of(RSP) else Frame(sp, value, saved)
+    return FrameLayout(value, bp, saved) if writes & mask_of(RSP) else FrameLayout(sp, value, saved)
 
 
-def _new_distance(frame: Frame, instruction: Instruction) -> int | None:
+def _new_distance(frame: FrameLayout, instruction: Instruction) -> int | None:
     if instruction.op0_register not in (Register.RSP, Register.RBP):
         return None
     if instruction.code in _ADDS + _SUBTRACTS:
@@ -83,10 +83,10 @@ def uses_return_address(code: bytes) -> bool:
     return False
 
 
-def call_frame_instructions(frames: Iterable[tuple[int, Frame]]) -> bytes:
+def call_frame_instructions(frames: Iterable[tuple[int, FrameLayout]]) -> bytes:
     """What follows COMMON_RULES, given each offset in a function at which the frame changes."""
     program = b""
-    position, last = 0, _rules(Frame())
+    position, last = 0, _rules(FrameLayout())
     for offset, frame in frames:
         if (rules := _rules(frame)) != last:
             if offset > position:
@@ -97,7 +97,7 @@ def call_frame_instructions(frames: Iterable[tuple[int, Frame]]) -> bytes:
 
 
 @lru_cache(maxsize=1 << 10)
-def _rules(frame: Frame) -> bytes:
+def _rules(frame: FrameLayout) -> bytes:
     base, distance = (DWARF_RSP, frame.sp) if frame.bp is None else (DWARF_RBP, frame.bp)
     if distance is None or distance < _WORD or frame.saved_bp < 0 or frame.saved_bp % _WORD:
         return bytes((_UNDEFINED, DWARF_RIP, _DEF_CFA, DWARF_RSP, _WORD))

@@ -4,7 +4,7 @@ They are plain integers in namespaces, not enums, since the loops that use them 
 """
 
 
-class Tag:
+class DieTag:
     ARRAY = 0x01
     CLASS = 0x02
     FORMAL_PARAMETER = 0x05

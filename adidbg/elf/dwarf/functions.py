@@ -3,15 +3,22 @@
 from dataclasses import dataclass
 
 from adidbg.elf.demangle import demangle
-from adidbg.elf.dwarf.codes import UNSCOPED_LANGUAGES, At, Tag
+from adidbg.elf.dwarf.codes import UNSCOPED_LANGUAGES, At, DieTag
 from adidbg.elf.dwarf.ranges import code_ranges
 from adidbg.elf.dwarf.units import Entry, Unit
-from adidbg.elf.intervals import Spans
+from adidbg.elf.intervals import Intervals
 
-_BLOCKS = frozenset({Tag.LEXICAL_BLOCK, Tag.TRY_BLOCK, Tag.CATCH_BLOCK})
-_BODY = _BLOCKS | {Tag.INLINED_SUBROUTINE}
+_BLOCKS = frozenset({DieTag.LEXICAL_BLOCK, DieTag.TRY_BLOCK, DieTag.CATCH_BLOCK})
+_BODY = _BLOCKS | {DieTag.INLINED_SUBROUTINE}
 # A function can be defined inside any of these: a lambda's is in a class in a function.
-_SCOPES = _BLOCKS | {Tag.NAMESPACE, Tag.MODULE, Tag.CLASS, Tag.STRUCTURE, Tag.UNION, Tag.SUBPROGRAM}
+_SCOPES = _BLOCKS | {
+    DieTag.NAMESPACE,
+    DieTag.MODULE,
+    DieTag.CLASS,
+    DieTag.STRUCTURE,
+    DieTag.UNION,
+    DieTag.SUBPROGRAM,
+}
 # Bounds the chains of references and scopes, which damage can make circular.
 _MAX_LINKS = 16
 
@@ -27,13 +34,13 @@ class Functions:
 
     def __init__(self) -> None:
         self._outlines: dict[Unit, _Outline] = {}
-        self._spans: dict[Unit, Spans[Entry]] = {}
+        self._spans: dict[Unit, Intervals[Entry]] = {}
         self._bodies: dict[tuple[Unit, int], dict[int, list[int]]] = {}
 
-    def of_unit(self, unit: Unit) -> Spans[Entry]:
+    def of_unit(self, unit: Unit) -> Intervals[Entry]:
         if unit not in self._spans:
             entries = map(unit.entry, self._outline(unit).functions)
-            self._spans[unit] = Spans(
+            self._spans[unit] = Intervals(
                 (start, end, entry) for entry in entries for start, end in code_ranges(entry)
             )
         return self._spans[unit]
@@ -48,7 +55,7 @@ class Functions:
         while pending:
             entry = unit.entry(pending.pop())
             inside = any(start <= address < end for start, end in code_ranges(entry))
-            if entry.shape.tag != Tag.INLINED_SUBROUTINE:
+            if entry.shape.tag != DieTag.INLINED_SUBROUTINE:
                 # gcc's blocks do not always cover the calls in them, so none is ruled out.
                 pending += children.get(entry.offset, ())
             elif inside:
@@ -75,7 +82,9 @@ class Functions:
             name = next(filter(None, (link.string(At.NAME) for link in chain)), None)
             if not name and not names:
                 return None
-            unnamed = "(anonymous namespace)" if entry.shape.tag == Tag.NAMESPACE else "{unnamed}"
+            unnamed = (
+                "(anonymous namespace)" if entry.shape.tag == DieTag.NAMESPACE else "{unnamed}"
+            )
             names.append(name or unnamed)
             entry = self._scope_around(chain[-1])
         return "::".join(reversed(names))
@@ -97,7 +106,7 @@ class Functions:
             outline = self._outlines[unit] = _Outline({}, [])
             for offset, shape, parent in unit.walk(unit.root, _SCOPES):
                 outline.parents[offset] = parent
-                if shape.has_code and shape.tag == Tag.SUBPROGRAM:
+                if shape.has_code and shape.tag == DieTag.SUBPROGRAM:
                     outline.functions.append(offset)
         return self._outlines[unit]
 

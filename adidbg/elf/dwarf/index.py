@@ -11,7 +11,7 @@ from adidbg.elf.dwarf.codes import At
 from adidbg.elf.dwarf.line_program import LineProgram
 from adidbg.elf.dwarf.ranges import code_ranges, listed_unit_ranges
 from adidbg.elf.dwarf.units import DebugInfo, Unit
-from adidbg.elf.intervals import Spans
+from adidbg.elf.intervals import Intervals
 from adidbg.elf.sections import DAMAGE, Sections
 
 
@@ -29,7 +29,7 @@ class UnitSource:
             for rows, end in program.sequences():
                 if unit.info.sections.is_code(rows[0][0]):
                     sequences.append((rows[0][0], end, rows))
-        self._sequences = Spans(sequences)
+        self._sequences = Intervals(sequences)
 
     def position(self, address: int) -> tuple[str | None, int | None]:
         for rows in self._sequences.covering(address):
@@ -67,7 +67,7 @@ class UnitIndex:
         listed: list[tuple[int, int, int]] = []
         with suppress(*DAMAGE):
             listed += listed_unit_ranges(self._info)
-        self._listed = Spans(listed)
+        self._listed = Intervals(listed)
         self._listed_units = {unit for _, _, unit in listed}
 
     def source_at(self, address: int) -> UnitSource | None:
@@ -104,7 +104,7 @@ class UnitIndex:
         yield from self._unlisted.covering(address)
 
     @cached_property
-    def _unlisted(self) -> Spans[int]:
+    def _unlisted(self) -> Intervals[int]:
         """clang writes no `.debug_aranges`, and its units may be linked with gcc's."""
         spans: list[tuple[int, int, int]] = []
         for offset in self._info.unit_offsets:
@@ -112,4 +112,4 @@ class UnitIndex:
                 with suppress(*DAMAGE):
                     ranges = code_ranges(self._info.unit(offset).root)
                     spans += ((start, end, offset) for start, end in ranges)
-        return Spans(spans)
+        return Intervals(spans)

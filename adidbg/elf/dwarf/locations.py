@@ -15,7 +15,7 @@ _END, _BASE_X, _X_X, _X_LENGTH, _OFFSETS, _DEFAULT, _BASE, _START_END, _START_LE
 _PAIR = struct.Struct("<QQ")
 
 
-class Piece(NamedTuple):
+class LocationPiece(NamedTuple):
     """A variable, or the part of it from `offset` on, in a register or else in memory."""
 
     offset: int
@@ -24,7 +24,7 @@ class Piece(NamedTuple):
     address: int
 
 
-class Machine(NamedTuple):
+class FrameContext(NamedTuple):
     """What locations are computed from. An unknown register is absent."""
 
     pc: int  # as linked
@@ -43,13 +43,15 @@ def static_address(variable: Entry) -> int | None:
     return None
 
 
-def frame_base(function: Entry, machine: Machine) -> int | None:
+def frame_base(function: Entry, machine: FrameContext) -> int | None:
     for piece in pieces(function, machine, At.FRAME_BASE):
         return machine.registers.get(piece.register) if piece.register else piece.address
     return None
 
 
-def pieces(variable: Entry, machine: Machine, attribute: int = At.LOCATION) -> Iterator[Piece]:
+def pieces(
+    variable: Entry, machine: FrameContext, attribute: int = At.LOCATION
+) -> Iterator[LocationPiece]:
     """Up to the first that is a computed value, or takes more than one operation to find."""
     code = _expression(variable, attribute, machine.pc)
     at = offset = 0
@@ -75,7 +77,7 @@ def pieces(variable: Entry, machine: Machine, attribute: int = At.LOCATION) -> I
                 return
             size, at = uleb(code, at + 1)
         if register or base is not None:
-            yield Piece(offset, size, register, (base or 0) + distance)
+            yield LocationPiece(offset, size, register, (base or 0) + distance)
         offset += size or 0
 
 

@@ -8,15 +8,17 @@ from functools import cached_property
 from math import prod
 from typing import NamedTuple
 
-from adidbg.elf.dwarf.codes import At, Form, Tag
+from adidbg.elf.dwarf.codes import At, DieTag, Form
 from adidbg.elf.dwarf.encoding import ADDRESS_SIZE, uleb
 from adidbg.elf.dwarf.units import Entry, Unit
 from adidbg.elf.sections import DAMAGE
 
-RECORDS = frozenset({Tag.CLASS, Tag.STRUCTURE, Tag.UNION})
-_ALIASES = frozenset({Tag.TYPEDEF, Tag.CONST, Tag.VOLATILE, Tag.RESTRICT, Tag.ATOMIC})
-_POINTERS = frozenset({Tag.POINTER, Tag.REFERENCE, Tag.RVALUE_REFERENCE})
-_PARTS = frozenset({Tag.MEMBER, Tag.INHERITANCE, Tag.SUBRANGE})
+RECORDS = frozenset({DieTag.CLASS, DieTag.STRUCTURE, DieTag.UNION})
+_ALIASES = frozenset(
+    {DieTag.TYPEDEF, DieTag.CONST, DieTag.VOLATILE, DieTag.RESTRICT, DieTag.ATOMIC}
+)
+_POINTERS = frozenset({DieTag.POINTER, DieTag.REFERENCE, DieTag.RVALUE_REFERENCE})
+_PARTS = frozenset({DieTag.MEMBER, DieTag.INHERITANCE, DieTag.SUBRANGE})
 _BLOCK_FORMS = (Form.BLOCK1, Form.EXPRLOC)
 # Bounds aliases and nesting, which damage can make circular.
 _MAX_DEPTH = 32
@@ -65,7 +67,7 @@ class Type:
     def size(self) -> int:
         """0 if it is not known."""
         with suppress(*DAMAGE, RecursionError):
-            if self._entry.shape.tag == Tag.ARRAY and (element := self._types.of(self._entry)):
+            if self._entry.shape.tag == DieTag.ARRAY and (element := self._types.of(self._entry)):
                 return element.size * prod(self._counts)
             if self._entry.shape.tag in _POINTERS:
                 return ADDRESS_SIZE
@@ -84,7 +86,7 @@ class Type:
         if tag in RECORDS:
             found = list(self._members_at(offset))
             return max(found, key=lambda field: field.is_pointer, default=None)
-        if tag == Tag.ARRAY:
+        if tag == DieTag.ARRAY:
             return self._element_at(offset)
         if offset or self.size != ADDRESS_SIZE:
             return None

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
-from adidbg.elf.intervals import Spans
+from adidbg.elf.intervals import Intervals
 from adidbg.errors import MissingMemory
 from adidbg.heap.glibc.arenas import BINS, FLAGS, HEADER, Arena, words_at
 from adidbg.heap.glibc.walk import FREE, IN_USE, SMALLEST, Damage, Walk
@@ -38,7 +38,7 @@ class FreeLists:
     def __init__(self, target: Target, walks: Sequence[Walk]) -> None:
         self._target = target
         self._walks = walks
-        self._stretches = Spans((w.stretch.start, w.stretch.stop, w) for w in walks)
+        self._stretches = Intervals((w.stretch.start, w.stretch.stop, w) for w in walks)
         self._arenas = list({walk.arena.address: walk.arena for walk in walks}.values())
         self._caches = [cache for walk in walks for cache in self._caches_in(walk)]
         self.caches = {cache.chunk for cache in self._caches}

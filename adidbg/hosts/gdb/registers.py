@@ -5,10 +5,10 @@ from contextlib import suppress
 import gdb
 
 from adidbg import arch
-from adidbg.elf.notes import Note, Signal, notes_of_thread
+from adidbg.elf.notes import ElfNote, Signal, notes_of_thread
 
 
-def thread_notes() -> list[Note]:
+def thread_notes() -> list[ElfNote]:
     frame = gdb.newest_frame()
     registers = {name: int(frame.read_register(name)) for name in arch.KERNEL_REGISTERS}
     halves = (frame.read_register(f"xmm{n}")["v2_int64"] for n in range(16))

@@ -11,7 +11,7 @@ import lldb
 from adidbg.cores.core import Core
 from adidbg.cores.host import CoreHost
 from adidbg.elf.headers import ET_CORE
-from adidbg.elf.probe import glance_at
+from adidbg.elf.probe import probe_path
 from adidbg.errors import AdidbgError
 from adidbg.hosts.lldb.console import debugger
 from adidbg.hosts.lldb.host import LldbHost
@@ -28,7 +28,7 @@ def _open_cores() -> Iterator[str]:
         names = (line.rstrip(b"\n").split(maxsplit=5)[5:] for line in maps)
         mapped = dict.fromkeys(os.fsdecode(name[0]) for name in names if name)
     for path in (*mapped, *glob.glob("/proc/self/fd/*")):
-        if (found := glance_at(path)) and found.type == ET_CORE:
+        if (found := probe_path(path)) and found.type == ET_CORE:
             yield path
 
 

@@ -7,7 +7,7 @@ from contextlib import suppress
 import lldb
 
 from adidbg import arch
-from adidbg.elf.notes import Note, Signal, notes_of_thread
+from adidbg.elf.notes import ElfNote, Signal, notes_of_thread
 from adidbg.errors import MissingMemory
 from adidbg.target import Target, read_word
 
@@ -37,7 +37,7 @@ def _signal(thread: lldb.SBThread) -> Signal | None:
     )
 
 
-def thread_notes(target: Target, thread: lldb.SBThread) -> list[Note]:
+def thread_notes(target: Target, thread: lldb.SBThread) -> list[ElfNote]:
     frame, tid = thread.GetFrameAtIndex(0), thread.GetThreadID()
     registers = {
         name: frame.FindRegister("rflags" if name == "eflags" else name).GetValueAsUnsigned(0)

@@ -18,11 +18,10 @@ _ENTRY_COST = 4096  # so that empty markers are not kept for ever
 _SUBFOLDER = "patches"
 _LOCK = "lock"
 # What a patch's content depends on: folders, and modules in other folders.
-_PATCHER_FOLDERS = ("arch/x86_64", "elf/dwarf", "patch")
+_PATCHER_FOLDERS = ("arch/x86_64", "elf/dwarf", "elf/eh_frame", "patch")
 _PATCHER_MODULES = {
     "abi": "layout patch",
-    "elf": "debug_frame debugfile demangle frame_rules headers image intervals lines sections"
-    " symbols unwind",
+    "elf": "debugfile demangle elffile headers intervals lines sections symbols",
 }
 
 

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Sequence
 
-from adidbg.elf.probe import glance
+from adidbg.elf.probe import probe_fd
 
 CODE_BUDGET = 8_000_000
 _SYSTEM_FOLDERS = ("/usr/", "/lib/", "/lib64/", "/bin/", "/sbin/")
@@ -31,7 +31,7 @@ def is_skipped_module(path: str, globs: Sequence[str]) -> bool:
 
 def skip_reason(path: str, fd: int) -> str | None:
     """Why a file that the user has not asked for gets no checks. `path` is free of links."""
-    found = glance(fd) if path.startswith(_SYSTEM_FOLDERS) else None
+    found = probe_fd(fd) if path.startswith(_SYSTEM_FOLDERS) else None
     if found is None or found.code_size <= CODE_BUDGET:
         return None
     import shlex

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-from adidbg.elf.frame_rules import FrameRules
-from adidbg.elf.image import Image
+from adidbg.elf.eh_frame.rules import FrameRules
+from adidbg.elf.elffile import ElfFile
 
 _OMITTED = 0xFF
 _ULEB, _SLEB = 0x01, 0x09
@@ -116,7 +116,7 @@ def _record(content: bytes) -> bytes:
 
 
 class UnwindTables:
-    def __init__(self, image: Image) -> None:
+    def __init__(self, image: ElfFile) -> None:
         self._image = image
         self._cies: dict[int, _Cie] = {}
         self._records = b""  # of the added functions, in the form of .eh_frame

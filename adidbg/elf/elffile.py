@@ -50,7 +50,7 @@ _DF_TEXTREL = 4
 _R_GLOB_DAT, _R_JUMP_SLOT, _R_RELATIVE, _R_IRELATIVE = 6, 7, 8, 37
 
 
-class _Tag(IntEnum):
+class _Dt(IntEnum):
     NEEDED = 1
     PLTRELSZ = 2
     HASH = 4
@@ -104,7 +104,7 @@ class Needs(NamedTuple):
     runpath: list[str]
 
 
-class Image:
+class ElfFile:
     """An x86-64 executable or shared library. Whatever is malformed raises BadElf."""
 
     def __init__(self, data: bytes, path: str) -> None:
@@ -132,7 +132,7 @@ class Image:
         self.end = self.segments[-1].memory_end
 
     @classmethod
-    def load(cls, path: str) -> "Image":
+    def load(cls, path: str) -> "ElfFile":
         try:
             with open(path, "rb") as file:
                 return cls(file.read(), path)
@@ -172,7 +172,7 @@ class Image:
 
     @property
     def soname(self) -> str:
-        offset = self._dynamic.get(_Tag.SONAME)
+        offset = self._dynamic.get(_Dt.SONAME)
         return "" if offset is None else _string(self._strings, offset)
 
     def needs(self) -> Needs:
@@ -181,13 +181,13 @@ class Image:
 
         rpath, runpath = (
             name(self._dynamic[tag]).split(":") if tag in self._dynamic else []
-            for tag in (_Tag.RPATH, _Tag.RUNPATH)
+            for tag in (_Dt.RPATH, _Dt.RUNPATH)
         )
         return Needs(list(map(name, self._needed)), rpath, runpath)
 
     @property
     def has_text_relocations(self) -> bool:
-        return _Tag.TEXTREL in self._dynamic or bool(self._dynamic.get(_Tag.FLAGS, 0) & _DF_TEXTREL)
+        return _Dt.TEXTREL in self._dynamic or bool(self._dynamic.get(_Dt.FLAGS, 0) & _DF_TEXTREL)
 
     @cached_property
     def code_sections(self) -> list[range]:
@@ -197,9 +197,9 @@ class Image:
 
     @cached_property
     def exports(self) -> list[Symbol]:
-        if _Tag.SYMTAB not in self._dynamic:
+        if _Dt.SYMTAB not in self._dynamic:
             return []
-        table = self.read(self._dynamic[_Tag.SYMTAB], self._export_count() * SYMBOL.size)
+        table = self.read(self._dynamic[_Dt.SYMTAB], self._export_count() * SYMBOL.size)
         return list(_symbols(table, self._strings, (b"",)))
 
     def static_symbols(self, prefixes: tuple[bytes, ...]) -> Iterator[Symbol]:
@@ -215,8 +215,8 @@ class Image:
 
     def has_constant(self, constant: bytes) -> bool:
         """Whether the bytes occur in read-only data, other than among the symbols' names."""
-        names = self._dynamic.get(_Tag.STRTAB, 0)
-        names_end = names + self._dynamic.get(_Tag.STRSZ, 0)
+        names = self._dynamic.get(_Dt.STRTAB, 0)
+        names_end = names + self._dynamic.get(_Dt.STRSZ, 0)
         for segment in self.segments:
             shift = segment.offset - segment.address
             found = segment.offset - 1
@@ -230,17 +230,17 @@ class Image:
 
     def initializer(self) -> int | None:
         """The function that the loader calls before the constructors."""
-        return self._dynamic.get(_Tag.INIT)
+        return self._dynamic.get(_Dt.INIT)
 
     def constructors_and_destructors(self) -> set[int]:
         slots: dict[int, int] = {}
-        for tags in (_Tag.INIT_ARRAY, _Tag.INIT_ARRAYSZ), (_Tag.FINI_ARRAY, _Tag.FINI_ARRAYSZ):
+        for tags in (_Dt.INIT_ARRAY, _Dt.INIT_ARRAYSZ), (_Dt.FINI_ARRAY, _Dt.FINI_ARRAYSZ):
             words = _WORD.iter_unpack(self._dynamic_table(*tags, _WORD.size))
             slots |= {self._dynamic[tags[0]] + 8 * i: word for i, (word,) in enumerate(words)}
         for slot, kind, _, addend in self._relocations():
             if slot in slots:
                 slots[slot] = addend if kind == _R_RELATIVE else 0
-        singles = (self._dynamic.get(tag, 0) for tag in (_Tag.INIT, _Tag.FINI))
+        singles = (self._dynamic.get(tag, 0) for tag in (_Dt.INIT, _Dt.FINI))
         return {*slots.values(), *singles} - {0}
 
     def resolvers(self) -> set[int]:
@@ -252,7 +252,7 @@ class Image:
         found = {}
         for slot, kind, symbol, _ in self._relocations():
             if kind in (_R_GLOB_DAT, _R_JUMP_SLOT):
-                entry = self.read(self._dynamic.get(_Tag.SYMTAB, 0) + symbol * SYMBOL.size, 4)
+                entry = self.read(self._dynamic.get(_Dt.SYMTAB, 0) + symbol * SYMBOL.size, 4)
                 found[slot] = _string(self._strings, _HALF_WORD.unpack(entry)[0])
         return found
 
@@ -272,7 +272,7 @@ class Image:
 
     def pointers_into(self, span: range) -> set[int]:
         """Every address in `span` that the file's data may hold, and some that it does not."""
-        found = {self.entry, self._dynamic.get(_Tag.INIT, 0), self._dynamic.get(_Tag.FINI, 0)}
+        found = {self.entry, self._dynamic.get(_Dt.INIT, 0), self._dynamic.get(_Dt.FINI, 0)}
         found.update(symbol.address for symbol in self.exports)
         if self.pic:
             kinds = (_R_RELATIVE, _R_IRELATIVE)
@@ -305,7 +305,7 @@ class Image:
                 if not tag:
                     break
                 self._dynamic[tag] = value
-                if tag == _Tag.NEEDED:
+                if tag == _Dt.NEEDED:
                     self._needed.append(value)
 
     def _header_at(self, offset: int, size: int) -> bytes:
@@ -324,20 +324,20 @@ class Image:
 
     @cached_property
     def _strings(self) -> bytes:
-        return self._dynamic_table(_Tag.STRTAB, _Tag.STRSZ, 1)
+        return self._dynamic_table(_Dt.STRTAB, _Dt.STRSZ, 1)
 
-    def _dynamic_table(self, address: _Tag, size: _Tag, entry_size: int) -> bytes:
+    def _dynamic_table(self, address: _Dt, size: _Dt, entry_size: int) -> bytes:
         if address not in self._dynamic:
             return b""
         return whole(self.read(self._dynamic[address], self._dynamic.get(size, 0)), entry_size)
 
     def _export_count(self) -> int:
         """Only the hash tables say how long the dynamic symbol table is."""
-        if _Tag.HASH in self._dynamic:
-            return int(_HALF_WORD.unpack(self.read(self._dynamic[_Tag.HASH] + 4, 4))[0])
-        if _Tag.GNU_HASH not in self._dynamic:
+        if _Dt.HASH in self._dynamic:
+            return int(_HALF_WORD.unpack(self.read(self._dynamic[_Dt.HASH] + 4, 4))[0])
+        if _Dt.GNU_HASH not in self._dynamic:
             return 0
-        table = self._dynamic[_Tag.GNU_HASH]
+        table = self._dynamic[_Dt.GNU_HASH]
         bucket_count, first, bloom_words, _ = _GNU_HASH.unpack(self.read(table, _GNU_HASH.size))
         buckets = table + _GNU_HASH.size + 8 * bloom_words
         last = max(memoryview(self.read(buckets, 4 * bucket_count)).cast("I"), default=0)
@@ -349,7 +349,7 @@ class Image:
         return last + 1
 
     def _relocations(self) -> Iterator[tuple[Any, ...]]:
-        for tags in (_Tag.RELA, _Tag.RELASZ), (_Tag.JMPREL, _Tag.PLTRELSZ):
+        for tags in (_Dt.RELA, _Dt.RELASZ), (_Dt.JMPREL, _Dt.PLTRELSZ):
             yield from _RELA.iter_unpack(self._dynamic_table(*tags, _RELA.size))
         # A static program applies its own, and has no table that leads to them.
         for section in () if self._dynamic else self._sections:
@@ -360,7 +360,7 @@ class Image:
     def _packed_relocations(self) -> Iterator[int]:
         """Where RELR relocations apply: an even word is a place, an odd one a map of the next."""
         place = 0
-        for (word,) in _WORD.iter_unpack(self._dynamic_table(_Tag.RELR, _Tag.RELRSZ, 8)):
+        for (word,) in _WORD.iter_unpack(self._dynamic_table(_Dt.RELR, _Dt.RELRSZ, 8)):
             if word & 1:
                 yield from (place + 8 * bit for bit in range(63) if word >> bit + 1 & 1)
                 place += 8 * 63

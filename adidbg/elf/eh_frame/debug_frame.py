@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 from adidbg.elf.dwarf.encoding import fixed, sleb, uleb
-from adidbg.elf.frame_rules import RIP, FrameRules
+from adidbg.elf.eh_frame.rules import RIP, FrameRules
+from adidbg.elf.eh_frame.tables import FrameProgram
 from adidbg.elf.sections import DAMAGE
-from adidbg.elf.unwind import FrameProgram
 
 _LONG_FORM = 0xFFFF_FFFF
 _ADDRESS_SIZE = 8

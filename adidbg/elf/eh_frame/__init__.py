@@ -1,0 +1,1 @@
+"""Call-frame information: the unwind tables in .eh_frame and .debug_frame."""
