@@ -10,7 +10,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from support.debuggers import checked, checked_gdb, line_of
+from support.debuggers import checked, checked_gdb, line_of, source_of
 from support.markers import CASES, load_case
 from support.paths import PROGRAMS
 from support.programs import TIMEOUT_SECONDS
@@ -18,99 +18,10 @@ from support.programs import TIMEOUT_SECONDS
 DEBUGGERS = ("gdb", "lldb")
 FOUR = ["ABW", "FMW", "FMW", "DFM"]
 
-GENERATED = r"""
-#include <stdlib.h>
-#include <string.h>
-#include <sys/mman.h>
-
-static void ready(void) {}
-
-int main(void)
-{
-    void (*poke)(char *) = mmap(0, 4096, 7, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
-    memcpy(poke, "\xc6\x07\x01\xc3", 4); /* movb $1, (%rdi); ret */
-    char *a = malloc(24), *b = malloc(24);
-    char *c = malloc(100); // third
-    poke(a + 24); // stepped
-    a[0] = 1; // arrived
-    poke(b + 23);
-    poke(b + 24); // watched
-    free(b); // freed
-    poke(b); // dangling
-    c[70] = 1; // assigned
-    a[25] = 1;
-    free(b);
-    ready();
-    a[26] = 1; // again
-    return 0;
-}
-"""
-
-FAMILY = r"""
-#include <signal.h>
-#include <stdio.h>
-#include <stdlib.h>
-#include <sys/wait.h>
-#include <unistd.h>
-
-int main(int argc, char **argv)
-{
-    char *text = calloc(1, 32);
-    int status, size = read(0, text, 31);
-    if (!fork()) {
-        write(1, text, size);
-        free(text);
-        _exit(7);
-    }
-    wait(&status);
-    free(text);
-    write(2, "parent\n", 7);
-    if (argc > 1)
-        raise(SIGUSR1);
-    _exit(WIFEXITED(status) ? WEXITSTATUS(status) : 1);
-}
-"""
-
-THREADS = r"""
-#include <pthread.h>
-#include <stdlib.h>
-#include <unistd.h>
-
-static void *overflow(void *block)
-{
-    ((char *)block)[8] = 1; // thread
-    return 0;
-}
-
-int main(void)
-{
-    pthread_t thread;
-    char *block = malloc(8);
-    pthread_create(&thread, 0, overflow, block);
-    pthread_join(thread, 0);
-    block[8] = 2; // main
-    _exit(0);
-}
-"""
-
-# `relay` has no unwind table, and leaves the address of a string where a guess takes it for a pc.
-LOADER = r"""
-#include <dlfcn.h>
-#include <stdio.h>
-#include <stdlib.h>
-
-void relay(const char *text);
-__asm__(".text; .globl relay; relay: push %rdi; call puts@PLT; pop %rdi; ret");
-
-int main(void)
-{
-    char *block = malloc(3);
-    relay("intact");
-    dlopen("/no/such/library.so", RTLD_NOW);
-    block[3] = 1;
-    return 0;
-}
-"""
+GENERATED = source_of("generated_code.c")
+FAMILY = source_of("streams_and_status.c")
+THREADS = source_of("overflow_in_thread.c")
+LOADER = source_of("lazy_binding.c")
 
 ODD_SIZES = r"""
 #include <stdlib.h>
@@ -241,23 +152,7 @@ def test_every_thread_is_stepped(build, report):
 
 @pytest.mark.parametrize("debugger", DEBUGGERS)
 def test_a_stepped_thread_can_wait_for_another(debugger, build):
-    source = """
-    #include <pthread.h>
-    static void *work(void *unused)
-    {
-        volatile char *block = __builtin_malloc(8);
-        for (int i = 0; i < 150; i++)
-            block[i % 8] = i;
-        block[8] = 1;
-        return unused;
-    }
-    int main(void)
-    {
-        pthread_t thread;
-        pthread_create(&thread, NULL, work, __builtin_malloc(1));
-        return pthread_join(thread, NULL);
-    }
-    """
+    source = source_of("waits_for_thread.c")
     flags = ["--engine", "step", "--on-error", "continue"]
     seen = checked(debugger, build(source, "-pthread", "-Wl,-z,now"), "run", flags=flags)
     assert kinds(seen.text) == ["ABW"] and "exited" in seen.text
@@ -364,22 +259,7 @@ def test_keywords_are_completed(four_errors):
     ]
 
 
-POOLED = r"""
-#include <adi.h>
-#include <string.h>
-static char pool[256];
-int main(void)
-{
-    char stack[32], *unstamped = adi_mark_malloc(stack, 8);
-    char *a = adi_mark_malloc(pool, 20), *b = adi_mark_malloc(pool + 20, 12);
-    strcpy(b, "a neighbour"); // ready
-    a[19] = strlen(b);
-    a[20] = 1; // overflow
-    adi_mark_free(a, 20);
-    *(char *)adi_unversion(a) = strlen(b);
-    return a[0]; // dangling
-}
-"""
+POOLED = source_of("pool_errors.c")
 
 
 @pytest.mark.parametrize("debugger", DEBUGGERS)
@@ -398,24 +278,7 @@ def test_watchpoints_on_a_pools_blocks(debugger, build, adidbg):
     assert [[spot["edge"] for spot in each] for each in watched] == [["after", "before"], ["freed"]]
 
 
-STEPPED = r"""
-#include <stdlib.h>
-#include <string.h>
-static int poke(char *block, int at)
-{
-    block[0] = strlen(block); // entered
-    block[at] = 1; // poked
-    return at; // returns
-}
-int main(void)
-{
-    char *block = calloc(1, 8);
-    for (int i = 0; i < 8; i++) block[i] = 0; // start
-    poke(block, 7);
-    poke(block, 8);
-    return block[9]; // last
-} // end
-"""
+STEPPED = source_of("stepped_calls.c")
 
 
 @pytest.mark.parametrize("debugger", DEBUGGERS)

@@ -5,9 +5,8 @@ import sys
 
 import pytest
 from support.dap import adapter
-from support.debuggers import checked_lldb, line_of, loading
+from support.debuggers import checked_lldb, line_of, loading, source_of
 from support.programs import run
-from test_stepping import C
 
 FAULTY = r"""
 #include <stdlib.h>
@@ -99,7 +98,8 @@ def test_an_editor_stops_at_errors(faulty):
 
 @pytest.mark.parametrize("level", ["-O0", "-O2"])
 def test_an_editor_steps_as_without_checks(build, level):
-    program, top = build(C, level), line_of(C, "top")
+    source = source_of("stepping.c")
+    program, top = build(source, level), line_of(source, "top")
     moves = random.Random(level).choices(["next", "stepIn", "continue"], [8, 12, 1], k=60)
     expected, _ = editor_session(program, top, moves, checked=False)
     lines, console = editor_session(program, top, moves, checked=True)

@@ -4,29 +4,10 @@ import re
 import sys
 
 import pytest
-from support.debuggers import checked
+from support.debuggers import checked, source_of
 from support.programs import run
 
-FAMILY = r"""
-#include <stdlib.h>
-#include <sys/wait.h>
-#include <unistd.h>
-char *volatile block;
-int main(int argc, char **argv)
-{
-    block = malloc(3);
-    if (argc > 1)
-        return block[4] = 0;
-    if (!fork()) {
-        block[5] = 1;
-        execl(argv[0], argv[0], "child", (char *)0);
-    }
-    wait(0);
-    block[3] = 1;
-    block = 0;
-    return 0;
-}
-"""
+FAMILY = source_of("fork_and_exec.c")
 BATCH = {"gdb": ("-nx", "-batch", "-ex", "run"), "lldb": ("--no-lldbinit", "-b", "-o", "run")}
 
 

@@ -5,7 +5,7 @@ import os
 import re
 
 import pytest
-from support.debuggers import line_of
+from support.debuggers import line_of, source_of
 from support.paths import PROGRAMS
 from support.scenarios import DEBUGGERS, at_ready, on_core, python
 
@@ -246,24 +246,7 @@ def test_the_audit_notices_a_damaged_table(holders):
     assert seen.json("adi check --json")["wrong_blocks"] == 1
 
 
-POOLED = """
-#include <adi.h>
-#include <stdlib.h>
-char *kept, *gone, *shielded;
-void ready(void) {}
-static void carve(char *pool)
-{
-    kept = adi_mark_malloc(pool + 64, 100);
-    gone = adi_mark_malloc(pool + 256, 100);
-    adi_mark_free(gone, 100);
-}
-int main(void)
-{
-    carve(malloc(1024));
-    adi_protect(shielded = malloc(10));
-    ready();
-}
-"""
+POOLED = source_of("pool_and_protected.c")
 
 
 def test_pools_and_protected_blocks_are_no_damage(build, adidbg):

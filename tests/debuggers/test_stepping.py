@@ -5,117 +5,15 @@ import random
 import re
 
 import pytest
-from support.debuggers import DEBUGGERS, checked, line_of, plain
+from support.debuggers import DEBUGGERS, checked, line_of, plain, source_of
 
 from adidbg.abi.patch import RegionFlag
 from adidbg.patch.build import build_patch
 from adidbg.patch.file import PatchFile
 from adidbg.patch.variant import Checks, Variant
 
-C = r"""
-#include <stdlib.h>
-#include <string.h>
-struct node { struct node *next; int value; char tag[4]; int (*score)(struct node *); };
-
-static inline int twice(struct node *n) { return n->value * 2; }
-
-__attribute__((noinline)) static int score(struct node *n)
-{
-    int s = twice(n);
-    if (n->next)
-        s += n->next->value;
-    n->tag[0] = s;
-    return s;
-}
-
-__attribute__((noinline)) static struct node *push(struct node *head, int value)
-{
-    struct node *n = malloc(sizeof *n);
-    n->next = head;
-    n->value = value;
-    n->score = score;
-    memset(n->tag, 0, value % 4);
-    return n;
-}
-
-__attribute__((noinline)) static int sum(int *values, int count)
-{
-    int total = 0;
-    for (int i = 0; i < count; i++) {
-        total += values[i]; // add
-        values[i] = total;
-    }
-    return total;
-}
-
-int main(void)
-{
-    struct node *head = NULL;
-    int *values = calloc(8, sizeof *values);
-    for (int round = 0; round < 60; round++) {
-        head = push(head, round); // top
-        int i = round % 3;
-        values[i] = head->score(head);
-        values[i + 1] += head->value;
-        head->value = sum(values, i + 1) & 255;
-        if (head->next && head->value & 1) {
-            struct node *old = head->next;
-            head->next = old->next;
-            free(old);
-        }
-    }
-    return 0;
-}
-"""
-
-CPP = r"""
-struct Shape {
-    int hits = 0;
-    virtual ~Shape() {}
-    virtual int area() = 0;
-    int count() { return ++hits; }
-};
-struct Square : Shape {
-    int side;
-    Square(int side) : side(side) {}
-    int area() override
-    {
-        count();
-        return side * side;
-    }
-};
-struct Line : Shape {
-    int area() override { return count(); }
-};
-
-__attribute__((noinline)) static Shape *make(int i)
-{
-    if (i % 3)
-        return new Square(i);
-    return new Line;
-}
-
-__attribute__((noinline)) static int sum(int *values, int count)
-{
-    int total = 0;
-    for (int i = 0; i < count; i++)
-        total += values[i]; // add
-    return total;
-}
-
-int main()
-{
-    int *values = new int[8]();
-    for (int round = 0; round < 60; round++) {
-        Shape *shape = make(round); // top
-        values[round % 3] = shape->area();
-        values[3] += shape->hits;
-        values[4] = sum(values, 3) & shape->area();
-        delete shape;
-    }
-    delete[] values;
-}
-"""
+C = source_of("stepping.c")
+CPP = source_of("stepping.cpp")
 
 pytestmark = pytest.mark.parametrize("debugger", DEBUGGERS)
 
@@ -253,43 +151,7 @@ def test_stepping_at_allocations_with_the_libraries_debug_information(
     assert any("// add" in output for output in steps), seen.text
 
 
-BUSY = r"""
-#include <pthread.h>
-#include <stdlib.h>
-struct job { long (*work)(long *); long *cells; };
-static volatile int done;
-__attribute__((noinline)) static long work(long *cells) { return cells[1] += cells[0]; }
-__attribute__((noinline)) static long turn(struct job *job, int reach)
-{
-    long *cells = job->cells;
-    cells[0] = 1;
-    long result = job->work(cells);
-    cells[2] += result;
-    cells[reach] = 0; // reach
-    return result + job->work(cells);
-}
-static void *spin(void *rounds)
-{
-    struct job *job = malloc(sizeof *job);
-    *job = (struct job){work, calloc(4, sizeof(long))};
-    for (long i = 0; rounds ? i < (long)rounds : !done; i++) {
-        int reach = 3 + (rounds && i == 4);
-        if (turn(job, reach) != 4 * i + 3) // top
-            abort();
-    }
-    return 0;
-}
-int main(void)
-{
-    pthread_t threads[3];
-    for (int i = 0; i < 3; i++)
-        pthread_create(&threads[i], 0, spin, 0);
-    spin((void *)100);
-    done = 1;
-    for (int i = 0; i < 3; i++)
-        pthread_join(threads[i], 0);
-}
-"""
+BUSY = source_of("busy_threads.c")
 
 
 def own_stops(outputs):

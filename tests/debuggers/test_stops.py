@@ -11,37 +11,11 @@ import sys
 from contextlib import contextmanager
 
 import pytest
-from support.debuggers import checked, checked_gdb, line_of, loading, plain, plain_gdb
+from support.debuggers import checked, checked_gdb, line_of, loading, plain, plain_gdb, source_of
 
 from adidbg.paths import gdb_loader
 
-BUGS = r"""
-#include <stdio.h>
-#include <stdlib.h>
-#include <string.h>
-
-__attribute__((noinline, weak)) void poke(int *cells, int index)
-{
-    int value = index * 3;
-    cells[index] = value; // overflow
-    puts("poked"); // after overflow
-}
-
-void unused(void) {}
-
-int main(int argc, char **argv)
-{
-    int *volatile cells = calloc(5, sizeof(int));
-    for (int round = 0; round < 2 + argc; round++)
-        poke(cells, 4 + argc); // poke
-    char *volatile name = malloc(4);
-    strcpy(name, argv[0]); // copy
-    free(cells); // after copy
-    free(cells); // again
-    puts("done"); // after again
-    return 0;
-}
-"""
+BUGS = source_of("three_errors.c")
 
 
 def at(marker, source=BUGS):
@@ -217,34 +191,7 @@ def test_an_error_in_a_child_is_shown_or_stopped_at(debugger, build):
     )
 
 
-THREADS = r"""
-#include <pthread.h>
-#include <stdlib.h>
-static pthread_barrier_t together;
-#define WORKER(name) static void *name(void *unused) { \
-    int *cells = calloc(4, sizeof(int)); long total = 0; \
-    pthread_barrier_wait(&together); \
-    for (int i = 0; i < 200000; i++) { cells[i % 5] = i; total += cells[i % 4] & 1; } \
-    return (void *)total; }
-WORKER(first)
-WORKER(second)
-WORKER(third)
-int main(void)
-{
-    void *(*work[])(void *) = {first, second, third, first, second, third};
-    pthread_t threads[6];
-    void *totals[6];
-    pthread_barrier_init(&together, 0, 6);
-    for (int i = 0; i < 6; i++)
-        pthread_create(&threads[i], 0, work[i], 0);
-    for (int i = 0; i < 6; i++)
-        pthread_join(threads[i], &totals[i]);
-    for (int i = 1; i < 6; i++)
-        if (totals[i] != totals[0])
-            return 1;
-    return 0;
-}
-"""
+THREADS = source_of("racing_overflows.c")
 
 
 def test_threads_at_fault_at_once(debugger, build):
@@ -282,25 +229,7 @@ def test_a_library_loaded_twice_with_a_pending_breakpoint(debugger, build):
     assert seen.exited_normally and "SUMMARY: 1 unique" in seen.text
 
 
-SIGNALS = r"""
-#include <signal.h>
-#include <stdlib.h>
-#include <sys/time.h>
-int main(int argc, char **argv)
-{
-    long *cells = calloc(8, sizeof(long));
-    if (argc > 1) {
-        cells = 0;
-        cells[1] = 7; // crash
-    }
-    signal(SIGALRM, SIG_IGN);
-    setitimer(ITIMER_REAL, &(struct itimerval){{0, 0}, {0, 2000}}, 0);
-    for (;;) {
-        cells[1] += cells[2];
-        free(malloc(cells[1]));
-    }
-}
-"""
+SIGNALS = source_of("signals.c")
 
 
 def test_a_crash_in_a_stub_is_shown_at_the_users_line(debugger, build):

@@ -10,6 +10,7 @@ import time
 from pathlib import Path
 
 import pytest
+from support.debuggers import source_of
 from support.programs import run
 
 from adidbg.elf.debugfile import find_debug_file
@@ -17,56 +18,8 @@ from adidbg.elf.demangle import demangle
 from adidbg.elf.lines import row_addresses
 from adidbg.elf.symbolize import SourceFrame, Symbolizer
 
-C = """\
-#include <stdio.h>
-#include <stdlib.h>
-volatile int sink;
-static inline __attribute__((always_inline)) void inner(int n) {
-    __asm__ volatile(".globl marker\\nmarker: nop" : : "r"(n));
-}
-static inline __attribute__((always_inline)) void middle(int n) {
-    inner(n + 1);
-    sink = n;
-}
-__attribute__((cold, noinline)) void complain(int n) { fprintf(stderr, "%d", n); }
-__attribute__((noinline)) int outer(int n) {
-    middle(n);
-    if (n > 100) {
-        complain(n);
-        abort();
-    }
-    for (int i = 0; i < n; i++) sink += i * sink;
-    return sink;
-}
-int unused(int n) { return n * sink; }
-int main(int argc, char **argv) { return outer(argc) + 1; }
-"""
-CXX = """\
-#include <map>
-#include <string>
-#include <vector>
-namespace shop {
-namespace {
-struct Till {
-    __attribute__((always_inline)) void ring(int n) {
-        __asm__ volatile(".globl marker\\nmarker: nop" : : "r"(n));
-    }
-};
-}
-template <class T> struct Cart {
-    __attribute__((noinline)) T total(T n) {
-        Till().ring(n);
-        return n;
-    }
-};
-}
-int main(int argc, char **argv) {
-    std::map<std::string, std::vector<int>> index;
-    auto add = [&](int i) { index[argv[i]].push_back(i); };
-    for (int i = 0; i < argc; i++) add(i);
-    return shop::Cart<long>().total(index.size()) + 1;
-}
-"""
+C = source_of("inlined.c")
+CXX = source_of("inlined.cpp")
 INLINED = [("inner", 5, True), ("middle", 8, True), ("outer", 13, False)]
 UNKNOWN = [SourceFrame(None, None, None, False)]
 LIBC = "/lib/x86_64-linux-gnu/libc.so.6"

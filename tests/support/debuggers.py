@@ -17,6 +17,7 @@ from typing import Any
 
 from adidbg.cli.lldb import python_variables
 from adidbg.paths import gdb_loader, lldb_loader
+from support.paths import PROGRAMS
 from support.programs import run
 
 DEBUGGERS = ("gdb", "lldb")
@@ -196,6 +197,11 @@ def loading(debugger: str) -> str:
     if debugger == "gdb":
         return f"source {gdb_loader()}"
     return f"command script import '{lldb_loader()}'"
+
+
+def source_of(name: str) -> str:
+    """The text of a program in tests/programs/debuggers."""
+    return (PROGRAMS / "debuggers" / name).read_text()
 
 
 def line_of(source: str, marker: str) -> int:
