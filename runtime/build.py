@@ -19,6 +19,7 @@ COMPILE = (
     "-fPIC",
     "-fvisibility=hidden",
     "-ffreestanding",
+    "-fms-extensions",  # lets `struct span_state` embed `struct span` without a name
     "-fno-stack-protector",
     "-fno-strict-aliasing",
     "-fcf-protection=none",

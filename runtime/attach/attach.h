@@ -3,7 +3,7 @@
 
 #include "modules/modules.h"
 
-static struct inject_request *const order = (struct inject_request *)INJECT_REQUEST;
+static struct inject_request *const request = (struct inject_request *)INJECT_REQUEST;
 
 // rtld_audit.c
 struct process {
@@ -24,14 +24,14 @@ void discover_modules(void);
 bool newly_patched(const struct module *module); // by the last discovery
 
 // detach.c
-void fall_dormant(void);
-void wake(void);
+void detach_runtime(void);
+void attach_runtime(void);
 
 // request.c
 EXPORTED long adi_carry_out(void);
 
 // rebind.c
-void rebind_string_routines(void);
+void rebind_string_functions(void);
 
 // held_threads.c
-void move_out_of_edits(struct held_thread *guest);
+void move_out_of_edits(struct held_thread *held);

@@ -2,17 +2,18 @@
 // runtime reports nothing and gives out no new blocks, but still frees, resizes and forks its own.
 #include "attach/attach.h"
 
-typedef u64 routine(u64, u64, u64, u64, u64, void *original);
-extern routine call_original;
+typedef u64 interceptor(u64, u64, u64, u64, u64, void *original);
+extern interceptor call_original;
 
 #define NOBODY (-1U)
 
-static u64 awake_routines[INTERCEPTOR_MEMBERS];
-static bool dormant;
+static u64 attached_interceptors[INTERCEPTOR_MEMBERS];
+static bool detached;
 
-static u64 realloc_dormant(u64 address, u64 size, u64 third, u64 fourth, u64 fifth, void *original)
+static u64 realloc_detached(u64 address, u64 size, u64 third, u64 fourth, u64 fifth, void *original)
 {
-    routine *chosen = address ? (routine *)awake_routines[INTERCEPTOR_REALLOC] : call_original;
+    interceptor *chosen =
+        address ? (interceptor *)attached_interceptors[INTERCEPTOR_REALLOC] : call_original;
     return chosen(address, size, third, fourth, fifth, original);
 }
 
@@ -28,26 +29,27 @@ static bool serves_old_blocks(u32 number)
     return number >= INTERCEPTOR_FREE_SIZED;
 }
 
-void fall_dormant(void)
+void detach_runtime(void)
 {
     settings.only_pid = NOBODY;
     turn_checks_off();
-    for (u32 number = 0; number < INTERCEPTOR_MEMBERS && !dormant; number++) {
-        awake_routines[number] = gate_routines[number];
+    for (u32 number = 0; number < INTERCEPTOR_MEMBERS && !detached; number++) {
+        attached_interceptors[number] = interceptors[number];
         if (!serves_old_blocks(number))
-            gate_routines[number] =
-                (u64)(number == INTERCEPTOR_REALLOC ? realloc_dormant : call_original);
+            interceptors[number] =
+                (u64)(number == INTERCEPTOR_REALLOC ? realloc_detached : call_original);
     }
-    dormant = true;
+    detached = true;
 }
 
-void wake(void)
+void attach_runtime(void)
 {
-    for (u32 number = 0; number < INTERCEPTOR_MEMBERS && dormant; number++)
-        gate_routines[number] = awake_routines[number];
-    dormant = false;
+    for (u32 number = 0; number < INTERCEPTOR_MEMBERS && detached; number++)
+        interceptors[number] = attached_interceptors[number];
+    detached = false;
     if (header->shadow == SHADOW) {
-        *gate = (struct dispatch_table){LINE_MASK, TAG_MASK, PLAIN_TAG_MASK, gate->slow_path};
+        *dispatch =
+            (struct dispatch_table){LINE_MASK, TAG_MASK, PLAIN_TAG_MASK, dispatch->slow_path};
         header->flags &= ~STATE_CHECKS_OFF;
     }
 }

@@ -55,20 +55,20 @@ static void move_into_stub(greg_t *registers)
         read_unedited(module, registers[REG_RIP], code);
         registers[REG_RIP] += length = nop_length(code);
     }
-    enter_at_home(registers);
+    move_to_stub(registers);
 }
 
 // Return addresses are safe as they are, but a signal handler returns to any instruction.
-void move_out_of_edits(struct held_thread *guest)
+void move_out_of_edits(struct held_thread *held)
 {
-    greg_t *registers = (greg_t *)guest->registers;
+    greg_t *registers = (greg_t *)held->registers;
     struct cursor cursor = {registers[REG_RIP], registers[REG_RSP], registers[REG_RBP], true};
     for (ucontext_t *context; (context = next_signal_frame(&cursor));)
         move_into_stub(context->uc_mcontext.gregs);
     move_into_stub(registers);
 }
 
-static long carry_out(void *unused)
+static long execute(void *unused)
 {
     (void)unused;
     return adi_carry_out();
@@ -77,12 +77,12 @@ static long carry_out(void *unused)
 static void await_outcome(void)
 {
     static char stack[64 * KIB] __attribute__((aligned(16)));
-    if (fetch_add(&order->arrived, 1) + 1 == order->thread_count) {
-        call_on_stack(NULL, carry_out, stack + sizeof stack);
-        sys(futex, &order->outcome, FUTEX_WAKE_PRIVATE, INT32_MAX);
+    if (fetch_add(&request->arrived, 1) + 1 == request->thread_count) {
+        call_on_stack(NULL, execute, stack + sizeof stack);
+        sys(futex, &request->outcome, FUTEX_WAKE_PRIVATE, INT32_MAX);
     }
-    while (load_acquire(&order->outcome) == OUTCOME_PENDING)
-        sys(futex, &order->outcome, FUTEX_WAIT_PRIVATE, OUTCOME_PENDING);
+    while (load_acquire(&request->outcome) == OUTCOME_PENDING)
+        sys(futex, &request->outcome, FUTEX_WAIT_PRIVATE, OUTCOME_PENDING);
 }
 
 // Runs the handlers of signals that came while the thread was held, and tells whether one would
@@ -109,16 +109,17 @@ static bool take_signals(u64 mask, u32 interruption, u64 control_block)
                   : ends_call;
 }
 
-CALLED_FROM_ASSEMBLY void guest_arrived(u64 round, u64 index, u32 interruption, struct frame *frame)
+CALLED_FROM_ASSEMBLY void held_thread_arrived(u64 round, u64 index, u32 interruption,
+                                              struct frame *frame)
 {
-    if (round != load_acquire(&order->round))
+    if (round != load_acquire(&request->round))
         return; // adidbg died before it had diverted every thread
-    const struct held_thread *guest = (const struct held_thread *)order->threads + index;
-    u64 after_call = frame->pc + SYSCALL_LENGTH, control_block = guest->control_block;
+    const struct held_thread *held = (const struct held_thread *)request->threads + index;
+    u64 after_call = frame->pc + SYSCALL_LENGTH, control_block = held->control_block;
     await_outcome();
-    frame->pc = ((const greg_t *)guest->registers)[REG_RIP];
+    frame->pc = ((const greg_t *)held->registers)[REG_RIP];
     // The next order waits for this, so that it overwrites nothing that is still to be read.
-    fetch_add(&order->arrived, -1);
+    fetch_add(&request->arrived, -1);
     if (interruption && take_signals(frame->signal_mask, interruption, control_block)) {
         frame->registers[REG_RAX] = -EINTR;
         frame->pc = after_call;

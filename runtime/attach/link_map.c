@@ -44,7 +44,7 @@ void discover_modules(void)
 {
     discovery++;
     if (!module_at((u64)process.segments))
-        discover((struct loaded_file){"/proc/self/exe", order->program_bias, process.segments,
+        discover((struct loaded_file){"/proc/self/exe", request->program_bias, process.segments,
                                       process.segment_count, -EBADF},
                  false);
     if (!process.loader) {
@@ -101,4 +101,4 @@ static int on_find_object(u64 pc, struct found_object *found, u64 third, u64 fou
     return 0;
 }
 
-void install_object_finder(void) { gate_routines[INTERCEPTOR_FIND_OBJECT] = (u64)on_find_object; }
+void install_object_finder(void) { interceptors[INTERCEPTOR_FIND_OBJECT] = (u64)on_find_object; }

@@ -32,7 +32,7 @@ static void rebind(u64 *slot, u64 value, bool read_only)
         sys(mprotect, (u64)slot & -PAGE, PAGE, PROT_READ);
 }
 
-void rebind_string_routines(void)
+void rebind_string_functions(void)
 {
     u32 count = 0;
     for (u64 index = 1; index < header->module_count; index++) {
@@ -41,8 +41,8 @@ void rebind_string_routines(void)
             module->status == MODULE_STATUS_PATCHED)
             count = collect_choices(module, count);
     }
-    for (u64 i = 0; i < order->slot_count; i++) {
-        u64 entry = ((const u64 *)order->slots)[i],
+    for (u64 i = 0; i < request->slot_count; i++) {
+        u64 entry = ((const u64 *)request->slots)[i],
             *slot = (u64 *)(entry & ~(u64)SLOT_IS_READ_ONLY);
         for (const struct choice *choice = choices; choice < choices + count; choice++)
             if (*slot == choice->body)

@@ -47,13 +47,13 @@ static void start_again(char **environment)
 }
 
 // A fork interrupts sleeps, and needs to know them to start them again.
-static void note_resumed_call(struct thread *thread, const struct held_thread *guest)
+static void note_resumed_call(struct thread *thread, const struct held_thread *held)
 {
-    u64 after = ((const greg_t *)guest->registers)[REG_RIP] + SYSCALL_LENGTH;
+    u64 after = ((const greg_t *)held->registers)[REG_RIP] + SYSCALL_LENGTH;
     const struct module *module = module_at(after);
-    if (thread && newly_patched(module) && guest->resumed_call)
-        thread->sleep = (struct sleep){.number = guest->resumed_call,
-                                       .home = after - module->bias,
+    if (thread && newly_patched(module) && held->resumed_call)
+        thread->sleep = (struct sleep){.number = held->resumed_call,
+                                       .original = after - module->bias,
                                        .began_ns = monotonic_ns(),
                                        .signals_before = thread->signals_handled};
 }
@@ -62,38 +62,38 @@ static u32 attach(void)
 {
     // A thread may be half-way through operator new, whose block would then look like malloc's.
     set_state_flag(STATE_UNTRACKED_BLOCKS | STATE_OWN_OPERATORS);
-    if (order->thread_count > 1)
+    if (request->thread_count > 1)
         set_state_flag(STATE_THREADED);
     settings.only_pid = header->pid;
     settings.options |= OPTION_ATTACHED;
     wrap_handlers();
     discover_modules();
-    rebind_string_routines();
-    for (u32 i = 0; i < order->thread_count; i++) {
-        struct held_thread *guest = (struct held_thread *)order->threads + i;
-        if (guest->control_block)
-            note_resumed_call(find_thread(guest->control_block, true), guest);
-        move_out_of_edits(guest);
+    rebind_string_functions();
+    for (u32 i = 0; i < request->thread_count; i++) {
+        struct held_thread *held = (struct held_thread *)request->threads + i;
+        if (held->control_block)
+            note_resumed_call(find_thread(held->control_block, true), held);
+        move_out_of_edits(held);
     }
     if (!state_has(STATE_HEAP_HOOKED)) {
-        fall_dormant();
+        detach_runtime();
         return OUTCOME_NO_MALLOC;
     }
-    wake();
+    attach_runtime();
     return OUTCOME_DONE;
 }
 
 static u32 outcome(void)
 {
-    if (order->task == TASK_DETACH) {
+    if (request->task == TASK_DETACH) {
         if (started) {
             report_ending();
-            fall_dormant();
+            detach_runtime();
         }
         return OUTCOME_DONE;
     }
-    int argc = *(const u64 *)order->start_stack;
-    char **argv = (char **)order->start_stack + 1, **environment = argv + argc + 1;
+    int argc = *(const u64 *)request->start_stack;
+    char **argv = (char **)request->start_stack + 1, **environment = argv + argc + 1;
     if (started) {
         start_again(environment);
     } else {
@@ -102,19 +102,19 @@ static u32 outcome(void)
     }
     if (!started)
         return OUTCOME_NOT_STARTED;
-    if (order->task == TASK_ATTACH)
+    if (request->task == TASK_ATTACH)
         return attach();
     discover_modules();
-    move_out_of_edits((struct held_thread *)order->threads);
+    move_out_of_edits((struct held_thread *)request->threads);
     return OUTCOME_DONE;
 }
 
 // A debugger, which has stopped the other threads itself, calls this directly.
 EXPORTED long adi_carry_out(void)
 {
-    carrying_out_order = true;
+    executing_request = true;
     u32 result = outcome();
-    carrying_out_order = false;
-    store_release(&order->outcome, result);
+    executing_request = false;
+    store_release(&request->outcome, result);
     return result;
 }

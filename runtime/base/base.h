@@ -144,7 +144,7 @@ u64 sum_of_words(const void *data, u64 size);                   // as if padded 
 // system.c
 bool readable(u64 address, u64 size);
 u64 monotonic_ns(void);
-void complain(const char *message); // on stderr: the last resort
+void print_error(const char *message); // on stderr: the last resort
 
 // Signals are blocked while a lock is held, so that no handler can deadlock on it and no thread is
 // stopped for a fork with one in hand. They are for rare paths only: each costs two system calls.

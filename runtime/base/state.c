@@ -2,12 +2,12 @@
 #include "heap/heap.h"
 
 struct settings settings;
-const char *run_folder, *cache_prefix, *only_programs;
+const char *run_directory, *cache_prefix, *only_programs;
 
 #define STATE_SIZE (128 * GIB)
 #define ERROR_COUNTS (STATE + PAGE)
 
-struct arena span_arena = {.start = SPANS, .size = MAX_SPANS * sizeof(struct slab)};
+struct arena span_arena = {.start = SPANS, .size = MAX_SPANS * sizeof(struct span_state)};
 struct arena stack_arena = {.start = STACKS, .size = (1UL << 23) * STACK_ALIGN};
 struct arena module_arena = {.start = STATE + 2 * GIB, .size = MAX_MODULES * sizeof(struct module)};
 struct arena journal_arena = {.start = STATE + 3 * GIB, .size = 128 * MIB};
@@ -40,10 +40,10 @@ bool read_settings(char **environment)
     if (settings.only_pid == FIRST_PROCESS)
         become_only_process((char *)text);
     settings.frames = min(settings.frames, MAX_FRAMES);
-    run_folder = decoded + sizeof settings;
-    cache_prefix = run_folder + text_length(run_folder) + 1;
+    run_directory = decoded + sizeof settings;
+    cache_prefix = run_directory + text_length(run_directory) + 1;
     only_programs = cache_prefix + text_length(cache_prefix) + 1;
-    return text_length(run_folder) < PAGE - 128 && text_length(cache_prefix) < PAGE - 128;
+    return text_length(run_directory) < PAGE - 128 && text_length(cache_prefix) < PAGE - 128;
 }
 
 static long reserve(u64 address, u64 size, int protection)
@@ -64,12 +64,12 @@ static long reserve(u64 address, u64 size, int protection)
 // The verdict's index is 256 * (16 + pointer version + ENTRY_BIAS - line version), plus
 // ENTRY_REACH and the number of bytes by which the access ends past the valid ones. Rows 16 to 47
 // are the ones that a heap pointer can give, entry 0 included; other addresses fall outside.
-static void fill_verdicts(void)
+static void fill_check_table(void)
 {
-    u8 *verdicts = (u8 *)CHECK_TABLE;
+    u8 *table = (u8 *)CHECK_TABLE;
     u64 first_row = VIEWS >> VERSION_SHIFT;
-    fill_bytes(verdicts + 256 * first_row, 1, 256 * 32);
-    fill_bytes(verdicts + 256 * (first_row + ENTRY_BIAS), 0, ENTRY_REACH + 1);
+    fill_bytes(table + 256 * first_row, 1, 256 * 32);
+    fill_bytes(table + 256 * (first_row + ENTRY_BIAS), 0, ENTRY_REACH + 1);
 }
 
 long reserve_state(void)
@@ -84,10 +84,11 @@ long reserve_state(void)
     }
     sys(madvise, STATE, ERROR_COUNTS - STATE + round_up(MAX_ERRORS * sizeof(u64), PAGE),
         MADV_DODUMP);
-    fill_verdicts();
-    *gate = (struct dispatch_table){LINE_MASK, TAG_MASK, PLAIN_TAG_MASK, 0};
+    fill_check_table();
+    *dispatch = (struct dispatch_table){LINE_MASK, TAG_MASK, PLAIN_TAG_MASK, 0};
 
-    if (!arena_take(&span_arena, sizeof(struct slab)) || !arena_take(&stack_arena, STACK_ALIGN) ||
+    if (!arena_take(&span_arena, sizeof(struct span_state)) ||
+        !arena_take(&stack_arena, STACK_ALIGN) ||
         !arena_take(&module_arena, sizeof(struct module))) {
         return -ENOMEM;
     }
@@ -99,7 +100,7 @@ long reserve_state(void)
         .units = UNITS,
         .spans = SPANS,
         .span_count = 1,
-        .span_stride = sizeof(struct slab),
+        .span_stride = sizeof(struct span_state),
         .stacks = STACKS,
         .stacks_used = STACK_ALIGN,
         .modules = module_arena.start,
@@ -121,6 +122,6 @@ void set_state_flag(u32 flag) { fetch_or(&header->flags, flag); }
 
 void turn_checks_off(void)
 {
-    gate->line_mask = gate->tag_mask = gate->plain_tag_mask = 0;
+    dispatch->line_mask = dispatch->tag_mask = dispatch->plain_tag_mask = 0;
     set_state_flag(STATE_CHECKS_OFF);
 }

@@ -4,8 +4,8 @@
 #include "base/base.h"
 
 static struct header *const header = (struct header *)STATE;
-static struct dispatch_table *const gate = (struct dispatch_table *)DISPATCH;
-#define gate_routines ((u64 *)(gate + 1))
+static struct dispatch_table *const dispatch = (struct dispatch_table *)DISPATCH;
+#define interceptors ((u64 *)(dispatch + 1))
 
 #define SHADOW_SIZE (HEAP_LIMIT / LINE * sizeof(u16))
 #define MAX_SPANS (HEAP_LIMIT / UNIT)
@@ -22,7 +22,7 @@ static struct dispatch_table *const gate = (struct dispatch_table *)DISPATCH;
 #define POOL_OWNERS (STATE + 56 * GIB)
 
 extern struct settings settings;
-extern const char *run_folder, *cache_prefix, *only_programs;
+extern const char *run_directory, *cache_prefix, *only_programs;
 extern struct arena span_arena, stack_arena, module_arena, journal_arena, record_arena, spare_arena;
 
 bool read_settings(char **environment);

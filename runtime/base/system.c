@@ -22,7 +22,7 @@ u64 monotonic_ns(void)
     return now.tv_sec * 1000000000UL + now.tv_nsec;
 }
 
-void complain(const char *message)
+void print_error(const char *message)
 {
     char line[256];
     char *end = append_text(append_text(append_text(line, "adidbg: "), message), "\n");

@@ -9,8 +9,8 @@
 #include "base/state.h"
 
 #define VERSIONS (VERSION_LAST - VERSION_FIRST + 1)
-#define SLAB_LIMIT (128 * KIB) // bigger blocks, and page-aligned ones, are large
-#define SLAB_CLASSES 45
+#define SMALL_LIMIT (128 * KIB) // bigger blocks, and page-aligned ones, are large
+#define SMALL_CLASSES 45
 #define MAX_SLOTS (UNIT / LINE)
 #define RING_SIZE 64
 
@@ -20,31 +20,34 @@ INLINE bool in_views(u64 address)
 }
 INLINE u32 version_of(u64 address) { return address >> VERSION_SHIFT & 15; }
 INLINE u64 offset_of(u64 address) { return address & ((1UL << VERSION_SHIFT) - 1); }
-INLINE u64 stamp(u64 offset, u32 version) { return VIEWS | (u64)version << VERSION_SHIFT | offset; }
+INLINE u64 tagged(u64 offset, u32 version)
+{
+    return VIEWS | (u64)version << VERSION_SHIFT | offset;
+}
 
 struct slot_sets {
     u64 free[MAX_SLOTS / 64];
-    u64 returned[MAX_SLOTS / 64]; // freed by threads other than the owner
-    u64 parked[MAX_SLOTS / 64];   // out of versions, and resting
-    u64 rested[MAX_SLOTS / 64];   // may start its versions again
+    u64 returned[MAX_SLOTS / 64];    // freed by threads other than the owner
+    u64 quarantined[MAX_SLOTS / 64]; // out of versions, and resting
+    u64 released[MAX_SLOTS / 64];    // may start its versions again
 };
 
 // A span, with the allocator's own notes on it. Only the owner takes slots from it, which is why
 // two neighbours can never choose a version at the same time.
-struct slab {
-    struct span span;
+struct span_state {
+    struct span;
     u32 reciprocal; // 2^24 / lines per slot, rounded up
     u16 class;
-    u8 phase;    // sets the first version of each slot
-    u8 tampered; // the program has changed the mapping of a large span
+    u8 phase;           // sets the first version of each slot
+    u8 mapping_changed; // the program has changed the mapping of a large span
     struct cache *owner;
     union {
         struct slot_sets *sets;
         u32 *next_free; // large spans: a queue of handles
     };
-    u32 free_count, parked_count;
-    struct slab *next, *previous; // spans of one class and owner that have free slots
-    struct slab *next_returned, *next_parked;
+    u32 free_count, quarantined_count;
+    struct span_state *next, *previous; // spans of one class and owner that have free slots
+    struct span_state *next_returned, *next_quarantined;
     u32 has_returned;
     u32 units;
     u8 listed;
@@ -53,83 +56,86 @@ struct slab {
     u8 marked; // likewise, for each slot that was marked as dumpable by itself
     u8 unused[12];
 };
-_Static_assert(sizeof(struct slab) == 128, "spans are indexed by a shift");
+_Static_assert(sizeof(struct span_state) == 128, "spans are indexed by a shift");
 
 // A handle names a slot in 32 bits.
-INLINE u32 handle_of(struct slab *slab, u32 index)
+INLINE u32 handle_of(struct span_state *span, u32 index)
 {
-    return (slab - (struct slab *)SPANS) * MAX_SLOTS + index;
+    return (span - (struct span_state *)SPANS) * MAX_SLOTS + index;
 }
-INLINE struct slab *handle_slab(u32 handle) { return (struct slab *)SPANS + handle / MAX_SLOTS; }
+INLINE struct span_state *handle_span(u32 handle)
+{
+    return (struct span_state *)SPANS + handle / MAX_SLOTS;
+}
 
 struct size_class {
     u32 head, tail; // of the ring
     u32 tail_at_refill;
     u32 word; // of the first span's free set: those before it are empty
-    struct slab *partial;
+    struct span_state *partial;
     u32 ring[RING_SIZE]; // freed slots, oldest first
 };
 
 // One thread's share of the heap.
 struct cache {
-    struct slab *returned; // a stack that other threads push to
-    struct slab *parked_first __attribute__((aligned(64))), *parked_last;
-    u64 parked_bytes, parked_declared;
+    struct span_state *returned; // a stack that other threads push to
+    struct span_state *quarantine_first __attribute__((aligned(64))), *quarantine_last;
+    u64 quarantine_bytes, quarantine_declared;
     u64 serial, serial_end, blocks;
     u64 reallocs, copied; // of blocks that realloc may leave in place; see may_afford_move
-    struct size_class classes[SLAB_CLASSES];
+    struct size_class classes[SMALL_CLASSES];
 };
 
-INLINE struct slab *slab_at(u64 offset)
+INLINE struct span_state *span_at(u64 offset)
 {
     u32 index = offset < HEAP_LIMIT ? ((u32 *)UNITS)[offset / UNIT] : 0;
-    return index ? (struct slab *)SPANS + index : NULL;
+    return index ? (struct span_state *)SPANS + index : NULL;
 }
 
 INLINE bool in_small_span(u64 address)
 {
-    struct slab *slab = in_views(address) ? slab_at(offset_of(address)) : NULL;
-    return slab && !(slab->span.flags & SPAN_LARGE);
+    struct span_state *span = in_views(address) ? span_at(offset_of(address)) : NULL;
+    return span && !(span->flags & SPAN_LARGE);
 }
 
 // May be past the last slot.
-INLINE u32 slot_index(const struct slab *slab, u64 offset)
+INLINE u32 slot_index(const struct span_state *span, u64 offset)
 {
-    u64 distance = offset - slab->span.offset;
-    if (unlikely(slab->span.slot_size > 16 * LINE))
-        return distance / slab->span.slot_size;
-    return distance / LINE * slab->reciprocal >> 24;
+    u64 distance = offset - span->offset;
+    if (unlikely(span->slot_size > 16 * LINE))
+        return distance / span->slot_size;
+    return distance / LINE * span->reciprocal >> 24;
 }
 
-INLINE u64 slot_offset(const struct slab *slab, u32 index)
+INLINE u64 slot_offset(const struct span_state *span, u32 index)
 {
-    return slab->span.offset + index * slab->span.slot_size;
+    return span->offset + index * span->slot_size;
 }
-INLINE struct slot *slot_record(const struct slab *slab, u32 index)
+INLINE struct slot *slot_record(const struct span_state *span, u32 index)
 {
-    return (struct slot *)slab->span.records + index;
+    return (struct slot *)span->records + index;
 }
-INLINE struct slot *slot_history(const struct slab *slab, u32 index, u32 turn)
+INLINE struct slot *slot_history(const struct span_state *span, u32 index, u32 turn)
 {
-    return slot_record(slab, index) + (1 + turn) * (u64)slab->span.slots;
+    return slot_record(span, index) + (1 + turn) * (u64)span->slots;
 }
 
-struct place {
-    struct slab *slab; // NULL if no slot has this offset
+struct slot_ref {
+    struct span_state *span; // NULL if no slot has this offset
     u32 index;
 };
 
-INLINE struct place place_of(u64 offset)
+INLINE struct slot_ref slot_at(u64 offset)
 {
-    struct slab *slab = slab_at(offset);
-    u32 index = slab ? slot_index(slab, offset) : 0;
-    return (struct place){slab && index < slab->span.slots ? slab : NULL, index};
+    struct span_state *span = span_at(offset);
+    u32 index = span ? slot_index(span, offset) : 0;
+    return (struct slot_ref){span && index < span->slots ? span : NULL, index};
 }
 
 // Five is coprime to 13, so any 13 fresh slots in a row differ.
-INLINE u32 first_version(const struct slab *slab, u32 index)
+INLINE u32 first_version(const struct span_state *span, u32 index)
 {
-    return VERSION_FIRST + (index * 5 + slab->phase) % VERSIONS;
+    return VERSION_FIRST + (index * 5 + span->phase) % VERSIONS;
 }
 
 // A set of versions followed by itself, so that a search may run off the end.
@@ -137,12 +143,12 @@ INLINE u32 two_rounds(u32 versions) { return versions | versions << VERSIONS; }
 
 // The next version for a slot, or 0 if it has used them all and may not start again. The search
 // uses bits because no processor could predict its branches.
-INLINE u32 next_version(const struct slab *slab, u32 index, bool may_wrap)
+INLINE u32 next_version(const struct span_state *span, u32 index, bool may_wrap)
 {
-    const struct slot *record = slot_record(slab, index);
+    const struct slot *record = slot_record(span, index);
     u32 taken = 1 << SLOT_VERSION(record[-(index > 0)]) |
-                1 << SLOT_VERSION(record[index + 1 < slab->span.slots]);
-    u32 first = first_version(slab, index), last = SLOT_VERSION(*record);
+                1 << SLOT_VERSION(record[index + 1 < span->slots]);
+    u32 first = first_version(span, index), last = SLOT_VERSION(*record);
     u32 from = last ? last + 1 : first;
     u32 skipped =
         __builtin_ctz(two_rounds(~taken & ((1 << VERSIONS) - 1) << VERSION_FIRST) >> from);
@@ -153,26 +159,27 @@ INLINE u32 next_version(const struct slab *slab, u32 index, bool may_wrap)
 }
 
 // What the allocator's caller says about a new block.
-struct birth {
+struct alloc_info {
     u64 size, serial;
     u32 stack, family;
 };
 
-INLINE void record_birth(struct slab *slab, u32 index, u32 version, const struct birth *birth)
+INLINE void record_allocation(struct span_state *span, u32 index, u32 version,
+                              const struct alloc_info *info)
 {
-    struct slot *record = slot_record(slab, index);
+    struct slot *record = slot_record(span, index);
     u64 turn = 0;
     if (record->low) {
         turn = SLOT_TURN(*record);
-        *slot_history(slab, index, turn) = *record;
-        turn = turn + 1 < slab->span.depth ? turn + 1 : 0;
-    } else if (index >= slab->span.used) {
-        slab->span.used = index + 1;
+        *slot_history(span, index, turn) = *record;
+        turn = turn + 1 < span->depth ? turn + 1 : 0;
+    } else if (index >= span->used) {
+        span->used = index + 1;
     }
-    record->high = (birth->serial & ((1UL << SLOT_TURN_SHIFT) - 1)) | turn << SLOT_TURN_SHIFT |
-                   (u64)birth->family << SLOT_FAMILY_SHIFT;
-    record->low = birth->size | (u64)version << SLOT_VERSION_SHIFT | 1UL << SLOT_LIVE_SHIFT |
-                  (u64)birth->stack << SLOT_ALLOCATED_SHIFT;
+    record->high = (info->serial & ((1UL << SLOT_TURN_SHIFT) - 1)) | turn << SLOT_TURN_SHIFT |
+                   (u64)info->family << SLOT_FAMILY_SHIFT;
+    record->low = info->size | (u64)version << SLOT_VERSION_SHIFT | 1UL << SLOT_LIVE_SHIFT |
+                  (u64)info->stack << SLOT_ALLOCATED_SHIFT;
 }
 
 // spans.c: offsets, and the memory behind them. All but snapshots need heap_lock.
@@ -181,28 +188,28 @@ extern u64 heap_allowance; // the program's own limit on address space or data
 bool within_allowance(u64 size);
 void count_heap_bytes(long change);
 u64 counted_heap_bytes(void);
-struct slab *new_span(u64 slot_size, u32 class, u32 flags);
+struct span_state *new_span(u64 slot_size, u32 class, u32 flags);
 bool claim_for_pool(u64 offset); // a granule
 bool is_guarded(u64 offset);
-void span_idle(struct slab *slab);
-void span_busy(struct slab *slab);
+void span_idle(struct span_state *span);
+void span_busy(struct span_state *span);
 bool take_snapshot(void);
 void enter_snapshot(void);
 void drop_snapshot(void);
 
 // small.c: small blocks
-u64 slab_allocate(struct cache *cache, u64 fit, const struct birth *birth);
-void slab_release(struct cache *cache, struct slab *slab, u32 index);
+u64 small_allocate(struct cache *cache, u64 fit, const struct alloc_info *info);
+void small_release(struct cache *cache, struct span_state *span, u32 index);
 void retire_cache(struct cache *cache);
 void collect_returned(struct cache *cache, bool locked);
 u32 class_of(u64 size);
 
 // large.c
-u64 large_allocate(u64 alignment, const struct birth *birth, bool zeroed);
-void large_release(struct slab *slab, u32 index);
+u64 large_allocate(u64 alignment, const struct alloc_info *info, bool zeroed);
+void large_release(struct span_state *span, u32 index);
 bool large_move(u64 to, u64 from, u64 size);
-void large_tampered(u64 address, u64 size);
-void large_resized(const struct slab *slab, u64 address, u64 old, u64 size);
+void note_mapping_change(u64 address, u64 size);
+void large_resized(const struct span_state *span, u64 address, u64 old, u64 size);
 
 // malloc.c
 extern u64 unusual_from; // sizes from here on leave the fast path
@@ -218,16 +225,15 @@ INLINE bool untracked(u64 address)
 }
 
 // The slot of the live block that starts exactly here, if there is one.
-INLINE struct place live_block(u64 address)
+INLINE struct slot_ref live_block(u64 address)
 {
-    struct place place = in_views(address) ? place_of(offset_of(address)) : (struct place){0};
-    if (likely(place.slab)) {
-        struct slot record = *slot_record(place.slab, place.index);
-        if (likely(slot_offset(place.slab, place.index) == offset_of(address) &&
-                   SLOT_LIVE(record) &&
+    struct slot_ref slot = in_views(address) ? slot_at(offset_of(address)) : (struct slot_ref){0};
+    if (likely(slot.span)) {
+        struct slot record = *slot_record(slot.span, slot.index);
+        if (likely(slot_offset(slot.span, slot.index) == offset_of(address) && SLOT_LIVE(record) &&
                    (SLOT_VERSION(record) == version_of(address) || !version_of(address)))) {
-            return place;
+            return slot;
         }
     }
-    return (struct place){0};
+    return (struct slot_ref){0};
 }

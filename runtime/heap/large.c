@@ -10,7 +10,7 @@
 
 static struct queue {
     u32 first, last, length;
-    struct slab *fresh;
+    struct span_state *fresh;
 } queues[64];
 
 // Freed blocks that still have their pages. Moving those to a new block is ten times cheaper than
@@ -32,9 +32,9 @@ static u32 reuse_delay(u64 slot_size)
 static u32 marked_count;
 static u16 marked_views[HEAP_LIMIT / REGION];
 
-static u64 marked_size(const struct slab *slab, u64 size)
+static u64 marked_size(const struct span_state *span, u64 size)
 {
-    return round_up(max(size, 1), max(PAGE, slab->span.slot_size / 64));
+    return round_up(max(size, 1), max(PAGE, span->slot_size / 64));
 }
 
 static bool in_marked_view(u64 address)
@@ -42,13 +42,13 @@ static bool in_marked_view(u64 address)
     return marked_views[offset_of(address) / REGION] >> version_of(address) & 1;
 }
 
-static void mark_dumpable(struct place place, u64 address, u64 size)
+static void mark_dumpable(struct slot_ref slot, u64 address, u64 size)
 {
     if (in_marked_view(address))
         return;
-    if (marked_count < MARKED_LIMIT || place.slab->span.slot_size >= REGION) {
-        sys(madvise, address, marked_size(place.slab, size), MADV_DODUMP);
-        place.slab->marked |= 1 << place.index % 8;
+    if (marked_count < MARKED_LIMIT || slot.span->slot_size >= REGION) {
+        sys(madvise, address, marked_size(slot.span, size), MADV_DODUMP);
+        slot.span->marked |= 1 << slot.index % 8;
         marked_count++;
     } else {
         sys(madvise, address & -REGION, REGION, MADV_DODUMP);
@@ -56,31 +56,31 @@ static void mark_dumpable(struct place place, u64 address, u64 size)
     }
 }
 
-void large_resized(const struct slab *slab, u64 address, u64 old, u64 size)
+void large_resized(const struct span_state *span, u64 address, u64 old, u64 size)
 {
-    if (marked_size(slab, size) > marked_size(slab, old))
-        sys(madvise, address, marked_size(slab, size), MADV_DODUMP);
+    if (marked_size(span, size) > marked_size(span, old))
+        sys(madvise, address, marked_size(span, size), MADV_DODUMP);
 }
 
 // Gives a slot's pages back, and undoes whatever was done to their mapping.
 static void discard(u64 address)
 {
-    struct place place = place_of(offset_of(address));
-    struct slab *slab = place.slab;
-    if (slab->tampered && header->pool_blocks)
-        give_back(offset_of(address), slab->span.slot_size);
-    bool moved = slab->moved >> place.index % 8 & 1;
-    bool marked = slab->marked >> place.index % 8 & 1;
+    struct slot_ref slot = slot_at(offset_of(address));
+    struct span_state *span = slot.span;
+    if (span->mapping_changed && header->pool_blocks)
+        unmap_views(offset_of(address), span->slot_size);
+    bool moved = span->moved >> slot.index % 8 & 1;
+    bool marked = span->marked >> slot.index % 8 & 1;
     // Only a new mapping is sure to merge with those on both sides.
-    if (moved || marked || slab->tampered ||
-        failed(sys(madvise, address, slab->span.slot_size, MADV_DONTNEED))) {
-        map_memory(address, slab->span.slot_size, READ_WRITE, RESERVED_MEMORY | MAP_FIXED);
+    if (moved || marked || span->mapping_changed ||
+        failed(sys(madvise, address, span->slot_size, MADV_DONTNEED))) {
+        map_memory(address, span->slot_size, READ_WRITE, RESERVED_MEMORY | MAP_FIXED);
         if (!in_marked_view(address))
-            sys(madvise, address, slab->span.slot_size, MADV_DONTDUMP);
+            sys(madvise, address, span->slot_size, MADV_DONTDUMP);
     }
-    slab->marked &= ~(1 << place.index % 8);
+    span->marked &= ~(1 << slot.index % 8);
     marked_count -= marked;
-    slab->moved &= ~(1 << place.index % 8);
+    span->moved &= ~(1 << slot.index % 8);
     moved_count -= moved;
 }
 
@@ -94,22 +94,22 @@ static void drop_kept(u64 which)
 
 static bool move_pages(u64 to, u64 from, u64 size)
 {
-    struct place place = place_of(offset_of(to));
-    if (moved_count >= MOVED_LIMIT || place.slab->span.slots > 1 ||
+    struct slot_ref slot = slot_at(offset_of(to));
+    if (moved_count >= MOVED_LIMIT || slot.span->slots > 1 ||
         failed(
             sys(mremap, from, size, size, MREMAP_MAYMOVE | MREMAP_FIXED | MREMAP_DONTUNMAP, to))) {
         return false;
     }
-    moved_count += !place.slab->moved;
-    place.slab->moved = 1;
+    moved_count += !slot.span->moved;
+    slot.span->moved = 1;
     return true;
 }
 
 static void inherit_pages(u64 address, u64 size)
 {
-    u64 slot_size = slab_at(offset_of(address))->span.slot_size;
+    u64 slot_size = span_at(offset_of(address))->slot_size;
     for (u64 i = 0; i < kept_count; i++) {
-        if (slab_at(offset_of(kept[i].address))->span.slot_size == slot_size) {
+        if (span_at(offset_of(kept[i].address))->slot_size == slot_size) {
             move_pages(address, kept[i].address, min(kept[i].size, round_up(size, PAGE)));
             drop_kept(i);
             return;
@@ -117,60 +117,60 @@ static void inherit_pages(u64 address, u64 size)
     }
 }
 
-static struct place take_slot(u32 class)
+static struct slot_ref take_slot(u32 class)
 {
     struct queue *queue = &queues[class];
     if (queue->length <= reuse_delay(1UL << class)) {
-        if (!queue->fresh || queue->fresh->span.used == queue->fresh->span.slots)
+        if (!queue->fresh || queue->fresh->used == queue->fresh->slots)
             queue->fresh = new_span(1UL << class, class, SPAN_LARGE);
         if (queue->fresh || !queue->length)
-            return (struct place){queue->fresh, queue->fresh ? queue->fresh->span.used : 0};
+            return (struct slot_ref){queue->fresh, queue->fresh ? queue->fresh->used : 0};
     }
-    struct place place = {handle_slab(queue->first), queue->first % MAX_SLOTS};
-    queue->first = place.slab->next_free[place.index];
+    struct slot_ref slot = {handle_span(queue->first), queue->first % MAX_SLOTS};
+    queue->first = slot.span->next_free[slot.index];
     queue->length--;
     for (u64 i = 0; i < kept_count; i++)
-        if (offset_of(kept[i].address) == slot_offset(place.slab, place.index))
+        if (offset_of(kept[i].address) == slot_offset(slot.span, slot.index))
             drop_kept(i);
-    return place;
+    return slot;
 }
 
-u64 large_allocate(u64 alignment, const struct birth *birth, bool zeroed)
+u64 large_allocate(u64 alignment, const struct alloc_info *info, bool zeroed)
 {
-    if (birth->size >= HEAP_LIMIT / 2 || alignment > REGION)
+    if (info->size >= HEAP_LIMIT / 2 || alignment > REGION)
         return 0;
     // A power of two, whose slack is never touched, with a spare line at its end.
-    u32 class = log2_up(max(max(birth->size + LINE, alignment), 2 * PAGE));
+    u32 class = log2_up(max(max(info->size + LINE, alignment), 2 * PAGE));
     u64 address = 0;
     lock(&heap_lock);
-    struct place place = within_allowance(birth->size) ? take_slot(class) : (struct place){0};
-    if (place.slab) {
-        u32 version = next_version(place.slab, place.index, true);
-        address = stamp(slot_offset(place.slab, place.index), version);
-        record_birth(place.slab, place.index, version, birth);
-        count_heap_bytes(place.slab->span.slot_size / 2);
-        mark_dumpable(place, address, birth->size);
+    struct slot_ref slot = within_allowance(info->size) ? take_slot(class) : (struct slot_ref){0};
+    if (slot.span) {
+        u32 version = next_version(slot.span, slot.index, true);
+        address = tagged(slot_offset(slot.span, slot.index), version);
+        record_allocation(slot.span, slot.index, version, info);
+        count_heap_bytes(slot.span->slot_size / 2);
+        mark_dumpable(slot, address, info->size);
         if (!zeroed)
-            inherit_pages(address, birth->size);
+            inherit_pages(address, info->size);
     }
     unlock(&heap_lock);
     return address;
 }
 
-void large_release(struct slab *slab, u32 index)
+void large_release(struct span_state *span, u32 index)
 {
-    if (slab->span.flags & SPAN_GUARDED) {
-        guard_release(slab, index);
+    if (span->flags & SPAN_GUARDED) {
+        guard_release(span, index);
         return;
     }
-    struct slot record = *slot_record(slab, index);
-    u64 address = stamp(slot_offset(slab, index), SLOT_VERSION(record));
+    struct slot record = *slot_record(span, index);
+    u64 address = tagged(slot_offset(span, index), SLOT_VERSION(record));
     u64 size = round_up(SLOT_SIZE(record), PAGE);
-    forget_lines(offset_of(address), size);
+    clear_shadow(offset_of(address), size);
 
     lock(&heap_lock);
-    count_heap_bytes(-(slab->span.slot_size / 2));
-    if (slab->tampered || !size || size > KEPT_BYTES / 2) {
+    count_heap_bytes(-(span->slot_size / 2));
+    if (span->mapping_changed || !size || size > KEPT_BYTES / 2) {
         discard(address);
     } else {
         while (kept_count == KEPT_BLOCKS || kept_bytes + size > KEPT_BYTES)
@@ -178,19 +178,19 @@ void large_release(struct slab *slab, u32 index)
         kept[kept_count++] = (struct kept){address, size};
         kept_bytes += size;
     }
-    struct queue *queue = &queues[slab->class];
+    struct queue *queue = &queues[span->class];
     if (queue->length++)
-        handle_slab(queue->last)->next_free[queue->last % MAX_SLOTS] = handle_of(slab, index);
+        handle_span(queue->last)->next_free[queue->last % MAX_SLOTS] = handle_of(span, index);
     else
-        queue->first = handle_of(slab, index);
-    queue->last = handle_of(slab, index);
+        queue->first = handle_of(span, index);
+    queue->last = handle_of(span, index);
     unlock(&heap_lock);
 }
 
 // For realloc: hands over the pages instead of copying them, as glibc does.
 bool large_move(u64 to, u64 from, u64 size)
 {
-    if (slab_at(offset_of(from))->tampered || state_has(STATE_GUARD))
+    if (span_at(offset_of(from))->mapping_changed || state_has(STATE_GUARD))
         return false;
     lock(&heap_lock);
     bool moved = move_pages(to, from, round_up(size, PAGE));
@@ -198,13 +198,13 @@ bool large_move(u64 to, u64 from, u64 size)
     return moved;
 }
 
-void large_tampered(u64 address, u64 size)
+void note_mapping_change(u64 address, u64 size)
 {
     for (u64 at = offset_of(address), end = at + size; at < end;) {
-        struct slab *slab = slab_at(at);
-        if (!slab)
+        struct span_state *span = span_at(at);
+        if (!span)
             return;
-        slab->tampered = true;
-        at = (slab->span.offset & -PAGE) + slab->units * UNIT;
+        span->mapping_changed = true;
+        at = (span->offset & -PAGE) + span->units * UNIT;
     }
 }

@@ -3,7 +3,7 @@
 
 #include "heap/heap.h"
 
-#define line_table ((u16 *)header->shadow)
+#define shadow_entries ((u16 *)header->shadow)
 
 INLINE u16 make_entry(u32 version, u64 valid)
 {
@@ -25,9 +25,9 @@ INLINE void fill_entries(u16 *entry, u64 count, u16 value)
 }
 
 // Paints the last `size` bytes of a block, which start at a line.
-INLINE void paint_live(u64 offset, u64 size, u32 version)
+INLINE void set_shadow_live(u64 offset, u64 size, u32 version)
 {
-    u16 *entry = line_table + offset / LINE;
+    u16 *entry = shadow_entries + offset / LINE;
     if (size > LINE) {
         u64 whole = lines_of(size) - 2;
         fill_entries(entry, whole, make_entry(version, ENTRY_REACH));
@@ -39,23 +39,23 @@ INLINE void paint_live(u64 offset, u64 size, u32 version)
     *entry = make_entry(version, size);
 }
 
-INLINE void paint_free(u64 offset, u64 size)
+INLINE void set_shadow_free(u64 offset, u64 size)
 {
-    fill_entries(line_table + offset / LINE, lines_of(size), make_entry(VERSION_FREE, 0));
+    fill_entries(shadow_entries + offset / LINE, lines_of(size), make_entry(VERSION_FREE, 0));
 }
 
 // True if the range is certainly fine. It settles ranges of up to two lines.
-INLINE bool plainly_fine(u64 address, u64 size)
+INLINE bool surely_valid(u64 address, u64 size)
 {
     if (!in_views(address))
         return true;
-    u16 entry = line_table[(address & LINE_MASK) / LINE];
+    u16 entry = shadow_entries[(address & LINE_MASK) / LINE];
     return entry_version(entry) == version_of(address) && size <= ENTRY_REACH &&
            address % LINE + size <= entry_valid(entry);
 }
 
 u16 true_entry(u64 offset); // with a large block's line worked out from its record
-void paint_on_demand(u64 offset);
-void forget_lines(u64 offset, u64 size);
+void set_shadow_on_demand(u64 offset);
+void clear_shadow(u64 offset, u64 size);
 u64 first_bad_byte(u64 address, u64 size); // 0 if there is none
-void move_table_away(void);
+void move_shadow_away(void);

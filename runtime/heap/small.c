@@ -6,8 +6,8 @@
 #include "heap/shadow.h"
 #include "heap/thread_cache.h"
 
-static struct slab *idle_spans[SLAB_CLASSES]; // wholly free and unowned; under heap_lock
-static u64 parked_total;
+static struct span_state *idle_spans[SMALL_CLASSES]; // wholly free and unowned; under heap_lock
+static u64 quarantine_total;
 
 // One class per line up to 16 lines, then four for each doubling.
 u32 class_of(u64 size)
@@ -30,178 +30,180 @@ static u64 class_size(u32 class)
 INLINE u32 reuse_delay(u32 class) { return class <= 24 ? 16 : 2; } // class 24 is a page
 INLINE u32 ring_limit(u32 class) { return class <= 24 ? RING_SIZE : 8; }
 
-static void list_span(struct size_class *class, struct slab *slab)
+static void list_span(struct size_class *class, struct span_state *span)
 {
     // Behind the first, which is the one being used up.
-    struct slab *first = class->partial;
-    slab->listed = true;
-    slab->previous = first;
-    slab->next = first ? first->next : NULL;
-    if (slab->next)
-        slab->next->previous = slab;
-    *(first ? &first->next : &class->partial) = slab;
+    struct span_state *first = class->partial;
+    span->listed = true;
+    span->previous = first;
+    span->next = first ? first->next : NULL;
+    if (span->next)
+        span->next->previous = span;
+    *(first ? &first->next : &class->partial) = span;
 }
 
-static void unlist_span(struct size_class *class, struct slab *slab)
+static void unlist_span(struct size_class *class, struct span_state *span)
 {
-    slab->listed = false;
-    if (slab->next)
-        slab->next->previous = slab->previous;
-    *(slab->previous ? &slab->previous->next : &class->partial) = slab->next;
+    span->listed = false;
+    if (span->next)
+        span->next->previous = span->previous;
+    *(span->previous ? &span->previous->next : &class->partial) = span->next;
 }
 
 // No slot is in use, so the span's memory may go. Its owner keeps it while slots are parked.
-static NOINLINE void put_span_aside(struct size_class *class, struct slab *slab, bool locked)
+static NOINLINE void put_span_aside(struct size_class *class, struct span_state *span, bool locked)
 {
     if (!locked)
         lock(&heap_lock);
-    if (!slab->idle)
-        span_idle(slab);
-    if (!slab->parked_count) {
-        unlist_span(class, slab);
-        slab->owner = NULL;
-        slab->next = idle_spans[slab->class];
-        idle_spans[slab->class] = slab;
+    if (!span->idle)
+        span_idle(span);
+    if (!span->quarantined_count) {
+        unlist_span(class, span);
+        span->owner = NULL;
+        span->next = idle_spans[span->class];
+        idle_spans[span->class] = span;
     }
     if (!locked)
         unlock(&heap_lock);
 }
 
-static NOINLINE void resume_span(struct slab *slab)
+static NOINLINE void resume_span(struct span_state *span)
 {
     lock(&heap_lock);
-    span_busy(slab);
+    span_busy(span);
     unlock(&heap_lock);
 }
 
-INLINE void count_free(struct cache *cache, struct slab *slab, u32 count, bool locked)
+INLINE void count_free(struct cache *cache, struct span_state *span, u32 count, bool locked)
 {
-    struct size_class *class = &cache->classes[slab->class];
-    slab->free_count += count;
-    if (unlikely(!slab->listed))
-        list_span(class, slab);
+    struct size_class *class = &cache->classes[span->class];
+    span->free_count += count;
+    if (unlikely(!span->listed))
+        list_span(class, span);
     // A span that is still on the returned stack stays, or its next owner would find it there.
-    if (unlikely(slab->free_count + slab->parked_count == slab->span.slots) &&
-        slab != class->partial && !load_acquire(&slab->has_returned)) {
-        put_span_aside(class, slab, locked);
+    if (unlikely(span->free_count + span->quarantined_count == span->slots) &&
+        span != class->partial && !load_acquire(&span->has_returned)) {
+        put_span_aside(class, span, locked);
     }
 }
 
 INLINE void evict_oldest(struct cache *cache, struct size_class *class)
 {
     u32 handle = class->ring[class->head++ % RING_SIZE], index = handle % MAX_SLOTS;
-    struct slab *slab = handle_slab(handle);
-    slab->sets->free[index / 64] |= 1UL << index % 64;
-    count_free(cache, slab, 1, false);
+    struct span_state *span = handle_span(handle);
+    span->sets->free[index / 64] |= 1UL << index % 64;
+    count_free(cache, span, 1, false);
 }
 
-static void announce_returned(struct slab *slab, struct cache *owner)
+static void announce_returned(struct span_state *span, struct cache *owner)
 {
     do
-        slab->next_returned = load_acquire(&owner->returned);
-    while (!compare_and_swap(&owner->returned, slab->next_returned, slab));
+        span->next_returned = load_acquire(&owner->returned);
+    while (!compare_and_swap(&owner->returned, span->next_returned, span));
 }
 
 // has_returned is 1 while the span is on its owner's stack, plus 2 for each thread that is in the
 // middle of returning a slot. Either keeps the span with its owner.
-static NOINLINE void return_slot(struct slab *slab, u32 index)
+static NOINLINE void return_slot(struct span_state *span, u32 index)
 {
-    fetch_add(&slab->has_returned, 2);
-    fetch_or(&slab->sets->returned[index / 64], 1UL << index % 64);
-    if (!(load_acquire(&slab->has_returned) & 1) && !(fetch_or(&slab->has_returned, 1) & 1))
-        announce_returned(slab, slab->owner);
-    fetch_add(&slab->has_returned, -2);
+    fetch_add(&span->has_returned, 2);
+    fetch_or(&span->sets->returned[index / 64], 1UL << index % 64);
+    if (!(load_acquire(&span->has_returned) & 1) && !(fetch_or(&span->has_returned, 1) & 1))
+        announce_returned(span, span->owner);
+    fetch_add(&span->has_returned, -2);
 }
 
 void collect_returned(struct cache *cache, bool locked)
 {
-    struct slab *next = load_acquire(&cache->returned) ? exchange(&cache->returned, NULL) : NULL;
-    for (struct slab *slab; (slab = next);) {
-        next = slab->next_returned;
-        fetch_add(&slab->has_returned, -1);
+    struct span_state *next =
+        load_acquire(&cache->returned) ? exchange(&cache->returned, NULL) : NULL;
+    for (struct span_state *span; (span = next);) {
+        next = span->next_returned;
+        fetch_add(&span->has_returned, -1);
         u32 count = 0;
-        for (u32 word = 0; word * 64 < slab->span.slots; word++) {
-            if (!load_acquire(&slab->sets->returned[word]))
+        for (u32 word = 0; word * 64 < span->slots; word++) {
+            if (!load_acquire(&span->sets->returned[word]))
                 continue;
-            u64 slots = exchange(&slab->sets->returned[word], 0);
-            slab->sets->free[word] |= slots;
+            u64 slots = exchange(&span->sets->returned[word], 0);
+            span->sets->free[word] |= slots;
             count += count_bits(slots);
         }
         if (count)
-            count_free(cache, slab, count, locked);
+            count_free(cache, span, count, locked);
     }
 }
 
-static u64 parking_cost(const struct slab *slab)
+static u64 quarantine_cost(const struct span_state *span)
 {
-    return slab->span.slot_size + (1 + slab->span.depth) * sizeof(struct slot);
+    return span->slot_size + (1 + span->depth) * sizeof(struct slot);
 }
 
-static void wake_oldest_parked(struct cache *cache)
+static void release_oldest_span(struct cache *cache)
 {
-    struct slab *slab = cache->parked_first;
-    u32 count = slab->parked_count;
-    cache->parked_first = slab->next_parked;
-    cache->parked_bytes -= count * parking_cost(slab);
-    slab->parked_count = 0;
-    for (u32 word = 0; word * 64 < slab->span.slots; word++) {
-        slab->sets->free[word] |= slab->sets->parked[word];
-        slab->sets->rested[word] |= slab->sets->parked[word];
-        slab->sets->parked[word] = 0;
+    struct span_state *span = cache->quarantine_first;
+    u32 count = span->quarantined_count;
+    cache->quarantine_first = span->next_quarantined;
+    cache->quarantine_bytes -= count * quarantine_cost(span);
+    span->quarantined_count = 0;
+    for (u32 word = 0; word * 64 < span->slots; word++) {
+        span->sets->free[word] |= span->sets->quarantined[word];
+        span->sets->released[word] |= span->sets->quarantined[word];
+        span->sets->quarantined[word] = 0;
     }
-    count_free(cache, slab, count, false);
+    count_free(cache, span, count, false);
 }
 
 // The total is shared between threads, so each adds its part in lumps.
-static u64 declare_parked(struct cache *cache, u64 lump)
+static u64 declare_quarantined(struct cache *cache, u64 lump)
 {
-    long change = cache->parked_bytes - cache->parked_declared;
+    long change = cache->quarantine_bytes - cache->quarantine_declared;
     if ((u64)(change < 0 ? -change : change) < lump)
-        return load_acquire(&parked_total) + change;
-    cache->parked_declared = cache->parked_bytes;
-    return fetch_add(&parked_total, change) + change;
+        return load_acquire(&quarantine_total) + change;
+    cache->quarantine_declared = cache->quarantine_bytes;
+    return fetch_add(&quarantine_total, change) + change;
 }
 
 // The version for a slot that has had them all: 0 if it must rest first.
-static NOINLINE u32 wrap_or_park(struct cache *cache, struct slab *slab, u32 index)
+static NOINLINE u32 wrap_or_quarantine(struct cache *cache, struct span_state *span, u32 index)
 {
-    u64 bit = 1UL << index % 64, *rested = &slab->sets->rested[index / 64];
-    if (*rested & bit || parking_cost(slab) * 16 > settings.quarantine) {
-        *rested &= ~bit;
-        return next_version(slab, index, true);
+    u64 bit = 1UL << index % 64, *released = &span->sets->released[index / 64];
+    if (*released & bit || quarantine_cost(span) * 16 > settings.quarantine) {
+        *released &= ~bit;
+        return next_version(span, index, true);
     }
     // A thread keeps a share of its own, in case others have filled the quarantine and gone quiet.
-    while (declare_parked(cache, 64 * KIB) > settings.quarantine &&
-           cache->parked_bytes > settings.quarantine / 64) {
-        wake_oldest_parked(cache);
+    while (declare_quarantined(cache, 64 * KIB) > settings.quarantine &&
+           cache->quarantine_bytes > settings.quarantine / 64) {
+        release_oldest_span(cache);
     }
-    slab->sets->parked[index / 64] |= bit;
-    cache->parked_bytes += parking_cost(slab);
-    if (!slab->parked_count++) {
-        slab->next_parked = NULL;
-        *(cache->parked_first ? &cache->parked_last->next_parked : &cache->parked_first) = slab;
-        cache->parked_last = slab;
+    span->sets->quarantined[index / 64] |= bit;
+    cache->quarantine_bytes += quarantine_cost(span);
+    if (!span->quarantined_count++) {
+        span->next_quarantined = NULL;
+        *(cache->quarantine_first ? &cache->quarantine_last->next_quarantined
+                                  : &cache->quarantine_first) = span;
+        cache->quarantine_last = span;
     }
     return 0;
 }
 
-static struct slab *acquire_span(u32 class)
+static struct span_state *acquire_span(u32 class)
 {
     if (!idle_spans[class])
         collect_from_ended_threads();
     if (!within_allowance(class_size(class)))
         return NULL;
-    struct slab *slab = idle_spans[class];
-    if (slab) {
-        idle_spans[class] = slab->next;
-    } else if ((slab = new_span(class_size(class), class, 0))) {
-        slab->free_count = slab->span.slots;
-        for (u32 first = 0; first < slab->span.slots; first += 64)
-            slab->sets->free[first / 64] = -1UL >> (64 - min(64, slab->span.slots - first));
+    struct span_state *span = idle_spans[class];
+    if (span) {
+        idle_spans[class] = span->next;
+    } else if ((span = new_span(class_size(class), class, 0))) {
+        span->free_count = span->slots;
+        for (u32 first = 0; first < span->slots; first += 64)
+            span->sets->free[first / 64] = -1UL >> (64 - min(64, span->slots - first));
     }
-    if (slab)
-        span_busy(slab);
-    return slab;
+    if (span)
+        span_busy(span);
+    return span;
 }
 
 static NOINLINE bool refill(struct cache *cache, u32 class_index)
@@ -215,89 +217,89 @@ static NOINLINE bool refill(struct cache *cache, u32 class_index)
     if (class->partial)
         return true;
     lock(&heap_lock);
-    struct slab *slab = acquire_span(class_index);
-    if (slab) {
-        slab->owner = cache;
-        list_span(class, slab);
+    struct span_state *span = acquire_span(class_index);
+    if (span) {
+        span->owner = cache;
+        list_span(class, span);
     }
     unlock(&heap_lock);
-    return slab;
+    return span;
 }
 
-INLINE void warm_history(const struct slab *slab, u32 index)
+INLINE void warm_history(const struct span_state *span, u32 index)
 {
-    __builtin_prefetch(slot_history(slab, index, SLOT_TURN(*slot_record(slab, index))));
+    __builtin_prefetch(slot_history(span, index, SLOT_TURN(*slot_record(span, index))));
 }
 
 // The processor cannot foresee the next block, since that will be in another view.
-INLINE void warm_slot(const struct slab *slab, u32 index)
+INLINE void warm_slot(const struct span_state *span, u32 index)
 {
-    __builtin_prefetch((void *)stamp(slot_offset(slab, index), 0));
-    __builtin_prefetch(slot_record(slab, index + 2 * LINE / sizeof(struct slot)));
-    warm_history(slab, index);
+    __builtin_prefetch((void *)tagged(slot_offset(span, index), 0));
+    __builtin_prefetch(slot_record(span, index + 2 * LINE / sizeof(struct slot)));
+    warm_history(span, index);
 }
 
 // Slots leave a span in address order, which keeps blocks that are made together close together.
-INLINE struct place take_slot(struct cache *cache, u32 class_index)
+INLINE struct slot_ref take_slot(struct cache *cache, u32 class_index)
 {
     struct size_class *class = &cache->classes[class_index];
     if (class->tail - class->head > reuse_delay(class_index)) {
         u32 handle = class->ring[class->head++ % RING_SIZE];
-        return (struct place){handle_slab(handle), handle % MAX_SLOTS};
+        return (struct slot_ref){handle_span(handle), handle % MAX_SLOTS};
     }
     if (unlikely(!class->partial) && !refill(cache, class_index))
-        return (struct place){NULL, 0};
-    struct slab *slab = class->partial;
-    u64 *free = slab->sets->free;
+        return (struct slot_ref){NULL, 0};
+    struct span_state *span = class->partial;
+    u64 *free = span->sets->free;
     u32 word = class->word;
     while (!free[word])
-        word = (word + 1) % COUNT_OF(slab->sets->free);
+        word = (word + 1) % COUNT_OF(span->sets->free);
     u32 index = word * 64 + __builtin_ctzl(free[word]);
     free[word] &= free[word] - 1;
     class->word = word;
     if (free[word])
-        warm_slot(slab, word * 64 + __builtin_ctzl(free[word]));
-    if (unlikely(!--slab->free_count)) {
-        unlist_span(class, slab);
+        warm_slot(span, word * 64 + __builtin_ctzl(free[word]));
+    if (unlikely(!--span->free_count)) {
+        unlist_span(class, span);
         class->word = 0;
         if (class->partial && class->partial->idle)
             resume_span(class->partial);
     }
-    return (struct place){slab, index};
+    return (struct slot_ref){span, index};
 }
 
-u64 slab_allocate(struct cache *cache, u64 fit, const struct birth *birth)
+u64 small_allocate(struct cache *cache, u64 fit, const struct alloc_info *info)
 {
     for (u32 class = class_of(fit);;) {
-        struct place place = take_slot(cache, class);
-        if (unlikely(!place.slab))
+        struct slot_ref slot = take_slot(cache, class);
+        if (unlikely(!slot.span))
             return 0;
-        u32 version = next_version(place.slab, place.index, false);
-        if (unlikely(!version) && !(version = wrap_or_park(cache, place.slab, place.index)))
+        u32 version = next_version(slot.span, slot.index, false);
+        if (unlikely(!version) && !(version = wrap_or_quarantine(cache, slot.span, slot.index)))
             continue;
-        u64 offset = slot_offset(place.slab, place.index);
-        record_birth(place.slab, place.index, version, birth);
-        paint_live(offset, birth->size, version);
-        return stamp(offset, version);
+        u64 offset = slot_offset(slot.span, slot.index);
+        record_allocation(slot.span, slot.index, version, info);
+        set_shadow_live(offset, info->size, version);
+        return tagged(offset, version);
     }
 }
 
-void slab_release(struct cache *cache, struct slab *slab, u32 index)
+void small_release(struct cache *cache, struct span_state *span, u32 index)
 {
-    if (unlikely(slab->owner != cache)) {
-        return_slot(slab, index);
+    if (unlikely(span->owner != cache)) {
+        return_slot(span, index);
         return;
     }
-    struct size_class *class = &cache->classes[slab->class];
-    if (class->tail - class->head == ring_limit(slab->class))
+    struct size_class *class = &cache->classes[span->class];
+    if (class->tail - class->head == ring_limit(span->class))
         evict_oldest(cache, class);
-    warm_history(slab, index);
-    class->ring[class->tail++ % RING_SIZE] = handle_of(slab, index);
+    warm_history(span, index);
+    class->ring[class->tail++ % RING_SIZE] = handle_of(span, index);
 }
 
 // The thread is ending. What it leaves goes to the next new thread.
 void retire_cache(struct cache *cache)
 {
     collect_returned(cache, false);
-    declare_parked(cache, 0);
+    declare_quarantined(cache, 0);
 }

@@ -22,8 +22,8 @@ static u8 (*notes[HEAP_LIMIT / REGION])[REGION / PAGE];
 
 static u8 note_at(u64 page)
 {
-    __auto_type granule = notes[offset_of(page) / REGION];
-    return granule ? granule[version_of(page)][page % REGION / PAGE] : 0;
+    __auto_type region = notes[offset_of(page) / REGION];
+    return region ? region[version_of(page)][page % REGION / PAGE] : 0;
 }
 
 #define EACH_PAGE(page, address, size)                                                             \
@@ -32,18 +32,17 @@ static u8 note_at(u64 page)
 static void set_notes(u64 address, u64 size, u8 cleared, u8 set)
 {
     lock(&heap_lock);
-    EACH_PAGE(page, address, size)
-    {
-        __auto_type granule = &notes[offset_of(page) / REGION];
-        if (!*granule && set)
-            *granule = arena_take(&spare_arena, 16 * sizeof **granule);
-        if (*granule)
-            (*granule)[version_of(page)][page % REGION / PAGE] = (note_at(page) & ~cleared) | set;
+    EACH_PAGE (page, address, size) {
+        __auto_type region = &notes[offset_of(page) / REGION];
+        if (!*region && set)
+            *region = arena_take(&spare_arena, 16 * sizeof **region);
+        if (*region)
+            (*region)[version_of(page)][page % REGION / PAGE] = (note_at(page) & ~cleared) | set;
     }
     unlock(&heap_lock);
 }
 
-static void *unprotected(u64 page) { return (void *)stamp(offset_of(page), 0); }
+static void *unprotected(u64 page) { return (void *)tagged(offset_of(page), 0); }
 
 static long advise(const struct call *call)
 {
@@ -64,8 +63,7 @@ static long advise(const struct call *call)
         // With no length it does nothing, but a seccomp filter or an old kernel may refuse it.
         if ((failure = perform(&(struct call){SYS_madvise, {address, 0, advice}})))
             return failure;
-        EACH_PAGE(page, address, size)
-        {
+        EACH_PAGE (page, address, size) {
             struct call one = {SYS_madvise, {page, PAGE, advice}};
             failure = note_at(page) & REPLACED ? perform(&one) : 0;
             if (failure)
@@ -87,8 +85,8 @@ static long advise(const struct call *call)
     if (advice == MADV_ADD_GUARD || advice == MADV_REMOVE_GUARD)
         set_notes(address, size, GUARDED, advice == MADV_ADD_GUARD ? GUARDED : 0);
     if (advice == MADV_ADD_GUARD)
-        EACH_PAGE(page, address, size)
-    fill_bytes(unprotected(page), 0, PAGE);
+        EACH_PAGE (page, address, size)
+            fill_bytes(unprotected(page), 0, PAGE);
     return 0;
 }
 
@@ -96,8 +94,7 @@ static long advise(const struct call *call)
 static void make_private(u64 address, u64 size)
 {
     u64 length = 0;
-    EACH_PAGE(page, address, size)
-    {
+    EACH_PAGE (page, address, size) {
         if (note_at(page) & REPLACED)
             return;
         length += PAGE;
@@ -145,8 +142,7 @@ bool has_changed_pages(u64 address, u64 size)
 {
     if (!notes[offset_of(address) / REGION] && !notes[offset_of(address + size - 1) / REGION])
         return false;
-    EACH_PAGE(page, address & -PAGE, size + address % PAGE)
-    {
+    EACH_PAGE (page, address & -PAGE, size + address % PAGE) {
         if (note_at(page))
             return true;
     }
@@ -158,7 +154,7 @@ u64 next_replaced_page(u64 offset, u32 version)
     u64 end = (offset & -REGION) + REGION;
     if (!notes[offset / REGION])
         return end;
-    while (offset < end && !(note_at(stamp(offset, version)) & REPLACED))
+    while (offset < end && !(note_at(tagged(offset, version)) & REPLACED))
         offset += PAGE;
     return offset;
 }
@@ -167,18 +163,18 @@ u64 next_replaced_page(u64 offset, u32 version)
 // some blocks that lie elsewhere in a native run.
 static bool within_live_block(u64 page)
 {
-    struct place place = place_of(offset_of(page));
-    u64 start = place.slab ? stamp(slot_offset(place.slab, place.index), version_of(page)) : 0;
+    struct slot_ref slot = slot_at(offset_of(page));
+    u64 start = slot.span ? tagged(slot_offset(slot.span, slot.index), version_of(page)) : 0;
     return start && page + PAGE <= start + live_size(start);
 }
 
-void redo_page_changes(u64 granule_offset)
+void redo_page_changes(u64 region_offset)
 {
-    __auto_type granule = notes[granule_offset / REGION];
-    for (u32 version = VERSION_FIRST; granule && version <= VERSION_LAST; version++) {
+    __auto_type region = notes[region_offset / REGION];
+    for (u32 version = VERSION_FIRST; region && version <= VERSION_LAST; version++) {
         for (u64 index = 0; index < REGION / PAGE; index++) {
-            u8 note = granule[version][index];
-            u64 page = stamp(granule_offset + index * PAGE, version);
+            u8 note = region[version][index];
+            u64 page = tagged(region_offset + index * PAGE, version);
             if (!note || note & REPLACED)
                 continue;
             if (note & PROTECTION)
@@ -188,7 +184,7 @@ void redo_page_changes(u64 granule_offset)
             if (note & WIPED_ON_FORK && within_live_block(page))
                 fill_bytes(unprotected(page), 0, PAGE);
             if (note & KEPT_FROM_FORK && within_live_block(page) && !sys(munmap, page, PAGE))
-                granule[version][index] = REPLACED;
+                region[version][index] = REPLACED;
         }
     }
 }

@@ -8,4 +8,4 @@ long change_small_pages(const struct call *call); // makes a call on mappings, a
 // view, or else of the granule's end.
 u64 next_replaced_page(u64 offset, u32 version);
 bool has_changed_pages(u64 address, u64 size);
-void redo_page_changes(u64 granule_offset); // in a forked child, which has new mappings
+void redo_page_changes(u64 region_offset); // in a forked child, which has new mappings

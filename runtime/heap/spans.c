@@ -6,7 +6,7 @@
 #include "heap/small_pages.h"
 
 #define REGIONS (HEAP_LIMIT / REGION)
-#define FIRST_GRANULE (16 * GIB / REGION) // the offsets of low fixed addresses are taken last
+#define FIRST_REGION (16 * GIB / REGION) // the offsets of low fixed addresses are taken last
 #define UNITS_PER_PAGE (HUGE_PAGE / UNIT)
 #define IDLE_PAGES_KEPT 16
 #define SPARSE_UNITS (UNITS_PER_PAGE / 4)
@@ -20,12 +20,12 @@ struct lock heap_lock;
 u64 heap_allowance = -1UL;
 static u64 heap_bytes;
 
-enum granule_use { UNCLAIMED, SEGMENT, PRIVATE, GUARDED };
-static struct granule {
+enum region_use { UNCLAIMED, SEGMENT, PRIVATE, GUARDED };
+static struct region {
     u8 use;
     u8 pages; // huge pages of a segment that spans have reached
     u64 snapshot;
-} granules[REGIONS];
+} regions[REGIONS];
 
 static struct huge_page {
     u32 busy, present; // a bit for each unit
@@ -42,15 +42,15 @@ u64 counted_heap_bytes(void) { return heap_bytes; }
 
 static bool alias_views(u64 object, u64 offset)
 {
-    u64 home = stamp(offset, 0);
-    if (failed(sys(mremap, object, REGION, REGION, MREMAP_MAYMOVE | MREMAP_FIXED, home)))
+    u64 base = tagged(offset, 0);
+    if (failed(sys(mremap, object, REGION, REGION, MREMAP_MAYMOVE | MREMAP_FIXED, base)))
         return false;
-    sys(madvise, home, REGION, MADV_DONTDUMP);
+    sys(madvise, base, REGION, MADV_DONTDUMP);
     for (u32 version = 1; version < 16; version++) {
         for (u64 at = offset, end; at < offset + REGION; at = end + PAGE) {
             end = next_replaced_page(at, version);
-            if (end > at && failed(sys(mremap, stamp(at, 0), 0, end - at,
-                                       MREMAP_MAYMOVE | MREMAP_FIXED, stamp(at, version))))
+            if (end > at && failed(sys(mremap, tagged(at, 0), 0, end - at,
+                                       MREMAP_MAYMOVE | MREMAP_FIXED, tagged(at, version))))
                 return false;
         }
     }
@@ -60,17 +60,17 @@ static bool alias_views(u64 object, u64 offset)
 // Shared memory for one segment, aligned so that it can have huge pages; 0 on failure.
 static u64 new_object(void)
 {
-    long room = map_memory(0, REGION + HUGE_PAGE, PROT_NONE, PRIVATE_MEMORY);
-    if (failed(room))
+    long area = map_memory(0, REGION + HUGE_PAGE, PROT_NONE, PRIVATE_MEMORY);
+    if (failed(area))
         return 0;
-    u64 object = round_up(room, HUGE_PAGE);
+    u64 object = round_up(area, HUGE_PAGE);
     if (failed(map_memory(object, REGION, READ_WRITE, SHARED_MEMORY | MAP_FIXED))) {
-        sys(munmap, room, REGION + HUGE_PAGE);
+        sys(munmap, area, REGION + HUGE_PAGE);
         return 0;
     }
-    if (object != (u64)room)
-        sys(munmap, room, object - room);
-    sys(munmap, object + REGION, room + HUGE_PAGE - object);
+    if (object != (u64)area)
+        sys(munmap, area, object - area);
+    sys(munmap, object + REGION, area + HUGE_PAGE - object);
     return object;
 }
 
@@ -81,9 +81,9 @@ static void make_huge(u64 address)
     sys(madvise, address, HUGE_PAGE, MADV_COLLAPSE);
 }
 
-static bool map_granules(u64 offset, u64 size, enum granule_use use)
+static bool map_regions(u64 offset, u64 size, enum region_use use)
 {
-    u64 entries = (u64)(line_table + offset / LINE), entries_size = size / LINE * sizeof(u16);
+    u64 entries = (u64)(shadow_entries + offset / LINE), entries_size = size / LINE * sizeof(u16);
     if (failed(sys(mprotect, entries, entries_size, READ_WRITE)))
         return false;
     sys(madvise, (UNITS + offset / UNIT * sizeof(u32)) & -PAGE, size / UNIT * sizeof(u32),
@@ -94,25 +94,25 @@ static bool map_granules(u64 offset, u64 size, enum granule_use use)
     }
     sys(madvise, entries, entries_size, MADV_DODUMP);
     for (u32 version = VERSION_FIRST; use == PRIVATE && version <= VERSION_LAST; version++)
-        if (failed(sys(mprotect, stamp(offset, version), size, READ_WRITE)))
+        if (failed(sys(mprotect, tagged(offset, version), size, READ_WRITE)))
             return false;
     return true;
 }
 
 // Granule 0 is never claimed, so offset 0 means failure.
-static u64 claim(u64 size, enum granule_use use)
+static u64 claim(u64 size, enum region_use use)
 {
     u64 wanted = size / REGION, run = 0;
     for (u64 step = 0; step < 2 * REGIONS; step++) {
-        u64 last = (FIRST_GRANULE + step) % REGIONS;
-        run = last && granules[last].use == UNCLAIMED ? run + 1 : 0;
+        u64 last = (FIRST_REGION + step) % REGIONS;
+        run = last && regions[last].use == UNCLAIMED ? run + 1 : 0;
         if (run < wanted)
             continue;
         u64 first = last + 1 - wanted;
-        if (!map_granules(first * REGION, size, use))
+        if (!map_regions(first * REGION, size, use))
             return 0;
         for (u64 i = first; i <= last; i++)
-            granules[i].use = use;
+            regions[i].use = use;
         return first * REGION;
     }
     return 0;
@@ -120,18 +120,18 @@ static u64 claim(u64 size, enum granule_use use)
 
 bool claim_for_pool(u64 offset)
 {
-    if (granules[offset / REGION].use != UNCLAIMED || !map_granules(offset, REGION, PRIVATE))
+    if (regions[offset / REGION].use != UNCLAIMED || !map_regions(offset, REGION, PRIVATE))
         return false;
-    granules[offset / REGION].use = PRIVATE;
+    regions[offset / REGION].use = PRIVATE;
     return true;
 }
 
 bool is_guarded(u64 offset)
 {
-    return offset < HEAP_LIMIT && granules[offset / REGION].use == GUARDED;
+    return offset < HEAP_LIMIT && regions[offset / REGION].use == GUARDED;
 }
 
-static u64 take_offsets(u64 size, enum granule_use use)
+static u64 take_offsets(u64 size, enum region_use use)
 {
     static struct zone {
         u64 next, end;
@@ -141,11 +141,11 @@ static u64 take_offsets(u64 size, enum granule_use use)
     struct zone *zone = &zones[use];
     u64 alignment = use == SEGMENT ? UNIT : size;
     if (round_up(zone->next, alignment) + size > zone->end) {
-        u64 granule = claim(REGION, use);
-        if (!granule)
+        u64 region = claim(REGION, use);
+        if (!region)
             return 0;
         // A spare unit lets an underflow of the first block land in memory.
-        *zone = (struct zone){granule + UNIT, granule + REGION};
+        *zone = (struct zone){region + UNIT, region + REGION};
     }
     u64 offset = round_up(zone->next, alignment);
     zone->next = offset + size;
@@ -164,7 +164,7 @@ static u32 history_depth(u64 slot_size, u64 slots)
     return depth;
 }
 
-struct slab *new_span(u64 slot_size, u32 class, u32 flags)
+struct span_state *new_span(u64 slot_size, u32 class, u32 flags)
 {
     bool large = flags & SPAN_LARGE;
     u64 size = large ? max(slot_size, UNIT) : round_up(2 * slot_size + LINE, UNIT);
@@ -176,49 +176,49 @@ struct slab *new_span(u64 slot_size, u32 class, u32 flags)
     void *records =
         arena_take(&record_arena, round_up((1 + depth) * slots * sizeof(struct slot), LINE));
     void *sets = arena_take(&spare_arena, large ? LINE : sizeof(struct slot_sets));
-    struct slab *slab = records && sets ? arena_take(&span_arena, sizeof *slab) : NULL;
-    if (!slab)
+    struct span_state *span = records && sets ? arena_take(&span_arena, sizeof *span) : NULL;
+    if (!span)
         return NULL;
     // Each page of records would fault twice, since it is read before it is written.
     if (slots * sizeof(struct slot) > PAGE)
         sys(madvise, (u64)records & -PAGE, slots * sizeof(struct slot), MADV_POPULATE_WRITE);
-    slab->span = (struct span){offset, slot_size, (u64)records, slots, 0, depth, flags};
-    slab->reciprocal = ((1UL << 24) + slot_size / LINE - 1) / (slot_size / LINE);
-    slab->class = class;
-    slab->phase = (scramble(header->seed + header->span_count) >> 32) % VERSIONS;
-    slab->sets = sets;
-    slab->units = size / UNIT;
-    for (u64 unit = 0; unit < slab->units; unit++)
+    *(struct span *)span = (struct span){offset, slot_size, (u64)records, slots, 0, depth, flags};
+    span->reciprocal = ((1UL << 24) + slot_size / LINE - 1) / (slot_size / LINE);
+    span->class = class;
+    span->phase = (scramble(header->seed + header->span_count) >> 32) % VERSIONS;
+    span->sets = sets;
+    span->units = size / UNIT;
+    for (u64 unit = 0; unit < span->units; unit++)
         store_release((u32 *)UNITS + offset / UNIT + unit, header->span_count);
     header->span_count++;
-    return slab;
+    return span;
 }
 
 static void make_present(u64 page)
 {
-    struct granule *granule = &granules[page * HUGE_PAGE / REGION];
+    struct region *region = &regions[page * HUGE_PAGE / REGION];
     u64 offset = page * HUGE_PAGE;
-    make_huge(stamp(offset, 0));
+    make_huge(tagged(offset, 0));
     if (!huge_pages[page].present)
         count_heap_bytes(COUNTED_PAGE);
     huge_pages[page].present = -1;
-    if (offset % REGION / HUGE_PAGE >= granule->pages) {
-        granule->pages = offset % REGION / HUGE_PAGE + 1;
-        sys(madvise, stamp(offset, 0), HUGE_PAGE, MADV_DODUMP);
-        sys(madvise, line_table + offset / LINE, HUGE_PAGE / LINE * sizeof(u16), MADV_DODUMP);
+    if (offset % REGION / HUGE_PAGE >= region->pages) {
+        region->pages = offset % REGION / HUGE_PAGE + 1;
+        sys(madvise, tagged(offset, 0), HUGE_PAGE, MADV_DODUMP);
+        sys(madvise, shadow_entries + offset / LINE, HUGE_PAGE / LINE * sizeof(u16), MADV_DODUMP);
     }
 }
 
-void span_busy(struct slab *slab)
+void span_busy(struct span_state *span)
 {
-    for (u64 unit = slab->span.offset / UNIT, end = unit + slab->units; unit < end; unit++) {
+    for (u64 unit = span->offset / UNIT, end = unit + span->units; unit < end; unit++) {
         struct huge_page *page = &huge_pages[unit / UNITS_PER_PAGE];
         page->busy |= 1U << unit % UNITS_PER_PAGE;
         if (page->busy & ~page->present)
             make_present(unit / UNITS_PER_PAGE);
     }
-    slab->idle = false;
-    busy_units += slab->units;
+    span->idle = false;
+    busy_units += span->units;
     busy_peak = max(busy_peak, busy_units);
 }
 
@@ -233,7 +233,7 @@ static void page_idle(u32 page)
     queue[turn] = page;
     turn = (turn + 1) % IDLE_PAGES_KEPT;
     if (huge_pages[oldest].present && !huge_pages[oldest].busy) {
-        sys(madvise, stamp(oldest * HUGE_PAGE, 0), HUGE_PAGE, MADV_REMOVE);
+        sys(madvise, tagged(oldest * HUGE_PAGE, 0), HUGE_PAGE, MADV_REMOVE);
         huge_pages[oldest].present = 0;
         count_heap_bytes(-COUNTED_PAGE);
     }
@@ -246,7 +246,7 @@ static void sweep_sparse_pages(void)
     for (struct huge_page *page = huge_pages; page < huge_pages + COUNT_OF(huge_pages); page++) {
         if (!page->busy || count_bits(page->busy) > SPARSE_UNITS)
             continue;
-        u64 start = stamp((page - huge_pages) * HUGE_PAGE, 0);
+        u64 start = tagged((page - huge_pages) * HUGE_PAGE, 0);
         for (u64 idle = page->present & ~page->busy; idle;) {
             u32 first = __builtin_ctzl(idle), count = __builtin_ctzl(~(idle >> first));
             sys(madvise, start + first * UNIT, count * UNIT, MADV_REMOVE);
@@ -256,13 +256,13 @@ static void sweep_sparse_pages(void)
     }
 }
 
-void span_idle(struct slab *slab)
+void span_idle(struct span_state *span)
 {
-    for (u64 unit = slab->span.offset / UNIT, end = unit + slab->units; unit < end; unit++)
+    for (u64 unit = span->offset / UNIT, end = unit + span->units; unit < end; unit++)
         if (!(huge_pages[unit / UNITS_PER_PAGE].busy &= ~(1U << unit % UNITS_PER_PAGE)))
             page_idle(unit / UNITS_PER_PAGE);
-    slab->idle = true;
-    busy_units -= slab->units;
+    span->idle = true;
+    busy_units -= span->units;
     // Only when the heap has halved, so that one which is steady or growing never pays.
     if (busy_units <= busy_peak / 2 && busy_peak >= 2 * IDLE_PAGES_KEPT * UNITS_PER_PAGE) {
         busy_peak = busy_units;
@@ -274,8 +274,8 @@ void span_idle(struct slab *slab)
 static u64 unit_extent(u64 offset)
 {
     bool present = huge_pages[offset / HUGE_PAGE].present >> offset / UNIT % UNITS_PER_PAGE & 1;
-    struct slab *slab = present ? slab_at(offset) : NULL;
-    u64 end = slab ? slot_offset(slab, slab->span.used) : 0;
+    struct span_state *span = present ? span_at(offset) : NULL;
+    u64 end = span ? slot_offset(span, span->used) : 0;
     return end > offset ? min(end - offset, UNIT) : 0;
 }
 
@@ -287,19 +287,19 @@ static void copy_page(u64 to, u64 offset)
     if (total > HUGE_PAGE / 16)
         make_huge(to);
     for (u64 at = 0; at < HUGE_PAGE; at += UNIT)
-        copy_bytes((void *)(to + at), (void *)stamp(offset + at, 0), unit_extent(offset + at));
+        copy_bytes((void *)(to + at), (void *)tagged(offset + at, 0), unit_extent(offset + at));
 }
 
 bool take_snapshot(void)
 {
     for (u64 i = 0; i < REGIONS; i++) {
-        if (granules[i].use != SEGMENT)
+        if (regions[i].use != SEGMENT)
             continue;
-        if (!(granules[i].snapshot = new_object()))
+        if (!(regions[i].snapshot = new_object()))
             return false;
-        for (u64 at = 0; at < granules[i].pages * HUGE_PAGE; at += HUGE_PAGE)
+        for (u64 at = 0; at < regions[i].pages * HUGE_PAGE; at += HUGE_PAGE)
             if (huge_pages[(i * REGION + at) / HUGE_PAGE].present)
-                copy_page(granules[i].snapshot + at, i * REGION + at);
+                copy_page(regions[i].snapshot + at, i * REGION + at);
     }
     return true;
 }
@@ -307,24 +307,24 @@ bool take_snapshot(void)
 void enter_snapshot(void)
 {
     for (u64 i = 0; i < REGIONS; i++) {
-        if (!granules[i].snapshot)
+        if (!regions[i].snapshot)
             continue;
-        if (!alias_views(granules[i].snapshot, i * REGION)) {
-            complain("cannot give a forked child its own heap; raise vm.max_map_count");
+        if (!alias_views(regions[i].snapshot, i * REGION)) {
+            print_error("cannot give a forked child its own heap; raise vm.max_map_count");
             sys(exit_group, STATUS_FAILED); // going on would write to the parent's
         }
         redo_page_changes(i * REGION);
-        sys(madvise, stamp(i * REGION, 0), granules[i].pages * HUGE_PAGE, MADV_DODUMP);
-        granules[i].snapshot = 0;
+        sys(madvise, tagged(i * REGION, 0), regions[i].pages * HUGE_PAGE, MADV_DODUMP);
+        regions[i].snapshot = 0;
     }
 }
 
 void drop_snapshot(void)
 {
     for (u64 i = 0; i < REGIONS; i++) {
-        if (granules[i].snapshot) {
-            sys(munmap, granules[i].snapshot, REGION);
-            granules[i].snapshot = 0;
+        if (regions[i].snapshot) {
+            sys(munmap, regions[i].snapshot, REGION);
+            regions[i].snapshot = 0;
         }
     }
 }

@@ -49,12 +49,12 @@ NOINLINE struct thread *find_thread(u64 control_block, bool create)
     return thread;
 }
 
-COLD struct thread *find_understudy(struct thread *thread)
+COLD struct thread *reentrant_thread(struct thread *thread)
 {
-    for (; thread && thread->busy; thread = thread->understudy) {
-        if (!thread->understudy) {
+    for (; thread && thread->busy; thread = thread->reentrant) {
+        if (!thread->reentrant) {
             lock(&heap_lock);
-            thread->understudy = thread->understudy ?: obtain_thread(thread->number);
+            thread->reentrant = thread->reentrant ?: obtain_thread(thread->number);
             unlock(&heap_lock);
         }
     }
@@ -90,7 +90,7 @@ void thread_ending(void)
         retire_cache(&thread->cache);
     lock(&heap_lock);
     unlink_thread(thread);
-    thread->understudy = NULL;
+    thread->reentrant = NULL;
     if (reusable) {
         thread->next_ended = ended;
         ended = thread;

@@ -8,7 +8,7 @@
 
 // The system call that a thread may be sleeping in; see restart_sleep.c.
 struct sleep {
-    u64 number, home, began_ns, signals_before;
+    u64 number, original, began_ns, signals_before;
     u64 digest;       // of its arguments, or 0 if they are not known
     u64 control_size; // of a recvmsg, which the kernel overwrites
 };
@@ -20,9 +20,9 @@ struct thread {
     bool new_failed;
     u32 number, tid;
     u64 failed_size;
-    struct thread *understudy; // serves a signal handler that allocates while this one is busy
+    struct thread *reentrant; // serves a signal handler that allocates while this one is busy
     struct thread *next_made, *next_ended;
-    struct memo *memo;
+    struct stack_table *table;
     u64 memo_epoch;
     u64 signals_handled;
     struct sleep sleep;
@@ -34,7 +34,7 @@ struct thread {
 extern struct thread *thread_buckets[1 << THREAD_BUCKET_BITS];
 
 struct thread *find_thread(u64 control_block, bool create); // NULL without memory for one
-struct thread *find_understudy(struct thread *thread);
+struct thread *reentrant_thread(struct thread *thread);
 void thread_starting(u64 control_block);
 void thread_ending(void);
 void threads_after_fork(void);
@@ -66,7 +66,7 @@ INLINE struct thread *this_thread(void)
 INLINE struct thread *enter_thread(void)
 {
     struct thread *thread = this_thread();
-    if (unlikely(!thread || (thread->busy && !(thread = find_understudy(thread)))))
+    if (unlikely(!thread || (thread->busy && !(thread = reentrant_thread(thread)))))
         return NULL;
     thread->busy = true;
     compiler_fence();

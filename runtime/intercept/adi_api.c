@@ -2,22 +2,22 @@
 #include "intercept/intercept.h"
 #include "pools/pools.h"
 
-static u64 as_allocator_knew_it(u64 address)
+static u64 original_pointer(u64 address)
 {
     u64 start, offset = offset_of(address);
-    struct pool_granule *granule = in_views(address) ? granule_at(offset) : NULL;
-    if (granule && granule->is_region)
-        return granule->address + offset % REGION;
+    struct region_state *region = in_views(address) ? region_at(offset) : NULL;
+    if (region && region->outside_heap)
+        return region->address + offset % REGION;
     struct slot outer = in_views(address) ? malloc_block_at(offset, &start) : (struct slot){0};
-    return outer.low ? stamp(offset, SLOT_VERSION(outer)) : address;
+    return outer.low ? tagged(offset, SLOT_VERSION(outer)) : address;
 }
 
 // Only a small block is in view 0. A large one's own pointer matches whatever is cut from it.
 static u64 unversion(u64 address)
 {
-    struct slab *slab = in_views(address) ? slab_at(offset_of(address)) : NULL;
-    return slab && !(slab->span.flags & SPAN_LARGE) ? stamp(offset_of(address), 0)
-                                                    : as_allocator_knew_it(address);
+    struct span_state *span = in_views(address) ? span_at(offset_of(address)) : NULL;
+    return span && !(span->flags & SPAN_LARGE) ? tagged(offset_of(address), 0)
+                                               : original_pointer(address);
 }
 
 static u32 version_at(u64 offset)
@@ -38,7 +38,7 @@ static u64 with_version(u64 address)
     const struct pool_block *block = offset == NOWHERE ? NULL : live_pool_block(offset, 0);
     u32 version = offset == NOWHERE ? 0 : version_at(offset);
     bool usable = block ? version && !(block->flags & POOL_UNTAGGED) : version > VERSION_FREE;
-    return usable ? stamp(offset, version) : unversion(address);
+    return usable ? tagged(offset, version) : unversion(address);
 }
 
 // The stack is that of the caller of adi_request.
@@ -50,16 +50,16 @@ static u64 mark(u64 service, u64 address, u64 size, u64 version, const u64 *fram
     u32 stack = caller_stack(thread, frame);
     u64 result = address;
     bool sound = true;
-    struct pool_news freed = {0}, made = {0};
+    struct pool_event freed = {0}, made = {0};
     if (service == API_CALL_MARK_FREE) {
-        freed = pool_news_of(address);
+        freed = pool_event_of(address);
         sound = mark_free(address, size, stack);
-        result = as_allocator_knew_it(address);
+        result = original_pointer(address);
     } else if (service == API_CALL_MARK_MALLOC || (version && version <= VERSION_LAST)) {
         result =
             mark_block(address, size, service == API_CALL_MARK_MALLOC ? -1 : (int)version, stack);
         thread->cache.blocks += result != address;
-        made = pool_news_of(result);
+        made = pool_event_of(result);
     } else {
         result = unversion(mark_block(address, size, 0, stack));
     }
@@ -67,7 +67,7 @@ static u64 mark(u64 service, u64 address, u64 size, u64 version, const u64 *fram
     if (sound)
         observe_pool(freed, made);
     else
-        report_bad_free(in_views(address) ? address : stamp(pool_offset(address), 0),
+        report_bad_free(in_views(address) ? address : tagged(pool_offset(address), 0),
                         OPERATION_FREE, FAMILY_ANY);
     return result;
 }
@@ -119,8 +119,8 @@ CALLED_FROM_ASSEMBLY void after_wrapped_call(u64 registers[12], struct wrapped_c
             mark(API_CALL_MARK_MALLOC, registers[RAX], call->size, 0, frame_of(call, registers));
 }
 
-void answer_probe(struct trap *trap, const struct call *call)
+void answer_probe(struct saved_registers *regs, const struct call *call)
 {
     if (call->argument[0] == PROBE && call->argument[1] == PROTOCOL)
-        skip_system_call(trap, (long)adi_request);
+        skip_system_call(regs, (long)adi_request);
 }

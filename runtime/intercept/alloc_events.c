@@ -5,14 +5,14 @@
 
 #define services ((struct services *)SERVICES)
 
-typedef u64 routine(u64, u64, u64, u64, u64, void *original);
+typedef u64 interceptor(u64, u64, u64, u64, u64, void *original);
 
 _Static_assert(sizeof(struct check_request) == CHECK_REQUEST_SIZE,
                "debugger_check.S has this size too");
-_Static_assert(sizeof *gate + INTERCEPTOR_MEMBERS * sizeof(u64) <= SERVICES - DISPATCH,
+_Static_assert(sizeof *dispatch + INTERCEPTOR_MEMBERS * sizeof(u64) <= SERVICES - DISPATCH,
                "they overlap");
 
-static routine *observed[INTERCEPTOR_MEMBERS];
+static interceptor *observed[INTERCEPTOR_MEMBERS];
 
 __attribute__((noipa)) void adi_fork_hook(void) { __asm__ volatile("" : : : "memory"); }
 
@@ -26,7 +26,7 @@ static __attribute__((noipa)) void adi_heap_hook(u64 old, u64 old_serial, u64 fr
 
 void offer_services(void)
 {
-    services->check = (u64)judge_entry;
+    services->check = (u64)debugger_check_entry;
     services->fork_hook = (u64)adi_fork_hook;
     services->exec_hook = (u64)adi_exec_hook;
     services->heap_hook = (u64)adi_heap_hook;
@@ -36,11 +36,11 @@ void offer_services(void)
 
 static struct slot live_record(u64 address)
 {
-    struct place place = live_block(address);
-    return place.slab ? *slot_record(place.slab, place.index) : (struct slot){0};
+    struct slot_ref slot = live_block(address);
+    return slot.span ? *slot_record(slot.span, slot.index) : (struct slot){0};
 }
 
-static bool wanted(u64 serial)
+static bool is_wanted(u64 serial)
 {
     const u64 *serials = (const u64 *)services->serials;
     for (u32 i = 0; i < MOST_SERIALS && serials[i]; i++)
@@ -50,19 +50,19 @@ static bool wanted(u64 serial)
 }
 
 // The stamped block that starts here, if a debugger wants to hear of it; otherwise all zero.
-struct pool_news pool_news_of(u64 address)
+struct pool_event pool_event_of(u64 address)
 {
     bool asked = services->every || *(const u64 *)services->serials;
     u64 offset = asked ? pool_offset(address) : NOWHERE;
     const struct pool_block *block = offset == NOWHERE ? NULL : live_pool_block(offset, 0);
     if (!block || block->offset != offset || block->flags & POOL_UNTAGGED ||
-        !wanted(SLOT_SERIAL(*block)))
-        return (struct pool_news){0};
-    return (struct pool_news){stamp(offset, SLOT_VERSION(*block)), SLOT_SERIAL(*block),
-                              SLOT_SIZE(*block)};
+        !is_wanted(SLOT_SERIAL(*block)))
+        return (struct pool_event){0};
+    return (struct pool_event){tagged(offset, SLOT_VERSION(*block)), SLOT_SERIAL(*block),
+                               SLOT_SIZE(*block)};
 }
 
-void observe_pool(struct pool_news freed, struct pool_news made)
+void observe_pool(struct pool_event freed, struct pool_event made)
 {
     if (freed.serial || made.serial)
         adi_heap_hook(freed.address, freed.serial, made.address, made.serial, made.size);
@@ -95,7 +95,7 @@ CALLED_FROM_ASSEMBLY u64 observe(u64 first, u64 second, u64 third, u64 fourth, u
     struct slot fresh = live_record(address);
     if (address != first && SLOT_SERIAL(live_record(first)) == old)
         old = 0;
-    if (wanted(old) || wanted(SLOT_SERIAL(fresh)))
+    if (is_wanted(old) || is_wanted(SLOT_SERIAL(fresh)))
         adi_heap_hook(first, old, address, SLOT_SERIAL(fresh), SLOT_SIZE(fresh));
     return result;
 }

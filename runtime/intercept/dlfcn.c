@@ -11,9 +11,9 @@ typedef u64 original_function(u64, u64, u64);
     static u64 name(u64 a, u64 b, u64 c, u64 fourth, u64 fifth, original_function *original)
 #pragma GCC diagnostic ignored "-Wunused-parameter"
 
-static NOINLINE void check_name(u64 name, u32 routine)
+static NOINLINE void check_name(u64 name, u32 interceptor)
 {
-    check_routine_range(name, text_range_size(name, UINT64_MAX), OPERATION_READ, routine);
+    check_call_range(name, text_range_size(name, UINT64_MAX), OPERATION_READ, interceptor);
 }
 
 INTERCEPTOR(on_dlopen, path, flags, third)
@@ -43,8 +43,8 @@ INTERCEPTOR(on_dlvsym, handle, symbol, version)
 
 void install_dlfcn_checks(void)
 {
-    gate_routines[INTERCEPTOR_DLOPEN] = (u64)on_dlopen;
-    gate_routines[INTERCEPTOR_DLMOPEN] = (u64)on_dlmopen;
-    gate_routines[INTERCEPTOR_DLSYM] = (u64)on_dlsym;
-    gate_routines[INTERCEPTOR_DLVSYM] = (u64)on_dlvsym;
+    interceptors[INTERCEPTOR_DLOPEN] = (u64)on_dlopen;
+    interceptors[INTERCEPTOR_DLMOPEN] = (u64)on_dlmopen;
+    interceptors[INTERCEPTOR_DLSYM] = (u64)on_dlsym;
+    interceptors[INTERCEPTOR_DLVSYM] = (u64)on_dlvsym;
 }

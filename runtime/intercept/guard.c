@@ -23,7 +23,7 @@
 
 static struct queue {
     u32 first, last, length;
-    struct slab *fresh;
+    struct span_state *fresh;
 } (*queues)[SHIFTS]; // by the slot size's logarithm, then by shift
 
 struct pages {
@@ -37,26 +37,26 @@ static struct {
 static u64 kept_first, kept_count, kept_bytes;
 static u64 guarded, budget; // blocks with pages, which take two mappings each
 
-static bool auditing; // the process is ending, and other threads must leave pages as they are
+static bool exiting; // the process is ending, and other threads must leave pages as they are
 
 static struct pages opened[64];
 static u32 opened_count;
 
-static struct pages pages_of(struct place place)
+static struct pages pages_of(struct slot_ref slot)
 {
-    struct slot record = *slot_record(place.slab, place.index);
-    u64 start = stamp(slot_offset(place.slab, place.index), SLOT_VERSION(record));
+    struct slot record = *slot_record(slot.span, slot.index);
+    u64 start = tagged(slot_offset(slot.span, slot.index), SLOT_VERSION(record));
     return (struct pages){start & -PAGE, round_up(start % PAGE + SLOT_SIZE(record), PAGE)};
 }
 
 // The slot whose pages include this address, which may be before the slot's start.
-static struct place guarded_place(u64 address)
+static struct slot_ref guarded_slot(u64 address)
 {
-    struct slab *slab = in_views(address) ? slab_at(offset_of(address)) : NULL;
-    if (!slab || !(slab->span.flags & SPAN_GUARDED))
-        return (struct place){0};
-    u64 distance = offset_of(address) - (slab->span.offset & -PAGE);
-    return (struct place){slab, distance / slab->span.slot_size};
+    struct span_state *span = in_views(address) ? span_at(offset_of(address)) : NULL;
+    if (!span || !(span->flags & SPAN_GUARDED))
+        return (struct slot_ref){0};
+    u64 distance = offset_of(address) - (span->offset & -PAGE);
+    return (struct slot_ref){span, distance / span->slot_size};
 }
 
 // A quarter of the process's mappings stay the program's.
@@ -86,10 +86,10 @@ static struct queue *queue_of(u32 class, u64 shift) { return &queues[class][shif
 
 static void enqueue(u32 handle)
 {
-    struct slab *slab = handle_slab(handle);
-    struct queue *queue = queue_of(slab->class, slab->span.offset % PAGE);
+    struct span_state *span = handle_span(handle);
+    struct queue *queue = queue_of(span->class, span->offset % PAGE);
     if (queue->length++)
-        handle_slab(queue->last)->next_free[queue->last % MAX_SLOTS] = handle;
+        handle_span(queue->last)->next_free[queue->last % MAX_SLOTS] = handle;
     else
         queue->first = handle;
     queue->last = handle;
@@ -108,78 +108,78 @@ static void drop_oldest_kept(void)
     enqueue(oldest.handle);
 }
 
-static struct place take_slot(u32 class, u64 shift)
+static struct slot_ref take_slot(u32 class, u64 shift)
 {
     struct queue *queue = queue_of(class, shift);
     if (queue->length > (1UL << class <= MIB ? REUSE_DELAY : 0)) {
-        struct place place = {handle_slab(queue->first), queue->first % MAX_SLOTS};
-        queue->first = place.slab->next_free[place.index];
+        struct slot_ref slot = {handle_span(queue->first), queue->first % MAX_SLOTS};
+        queue->first = slot.span->next_free[slot.index];
         queue->length--;
-        return place;
+        return slot;
     }
-    if (!queue->fresh || queue->fresh->span.used == queue->fresh->span.slots) {
+    if (!queue->fresh || queue->fresh->used == queue->fresh->slots) {
         queue->fresh = new_span(1UL << class, class, SPAN_LARGE | SPAN_GUARDED);
         if (queue->fresh)
-            queue->fresh->span.offset += shift;
+            queue->fresh->offset += shift;
     }
-    return (struct place){queue->fresh, queue->fresh ? queue->fresh->span.used : 0};
+    return (struct slot_ref){queue->fresh, queue->fresh ? queue->fresh->used : 0};
 }
 
 // The block counts as live only once it has its pages and padding.
-static struct place reserve_slot(u32 class, u64 shift, const struct birth *birth)
+static struct slot_ref reserve_slot(u32 class, u64 shift, const struct alloc_info *info)
 {
-    struct place place = take_slot(class, shift);
-    if (place.slab) {
-        record_birth(place.slab, place.index, next_version(place.slab, place.index, true), birth);
-        slot_record(place.slab, place.index)->low &= ~LIVE;
-        count_heap_bytes(birth->size);
+    struct slot_ref slot = take_slot(class, shift);
+    if (slot.span) {
+        record_allocation(slot.span, slot.index, next_version(slot.span, slot.index, true), info);
+        slot_record(slot.span, slot.index)->low &= ~LIVE;
+        count_heap_bytes(info->size);
         guarded++;
     }
-    return place;
+    return slot;
 }
 
-u64 guard_allocate(u64 alignment, const struct birth *birth)
+u64 guard_allocate(u64 alignment, const struct alloc_info *info)
 {
-    if (birth->size >= HEAP_LIMIT / 2 || alignment > REGION)
+    if (info->size >= HEAP_LIMIT / 2 || alignment > REGION)
         return 0;
     u64 shift = settings.options & OPTION_GUARD_BEFORE
                     ? 0
-                    : -round_up(birth->size, max(alignment, ALIGNMENT)) % PAGE;
-    u64 size = round_up(shift + birth->size, PAGE);
+                    : -round_up(info->size, max(alignment, ALIGNMENT)) % PAGE;
+    u64 size = round_up(shift + info->size, PAGE);
     close_opened_pages();
     if (guarded >= budget && !kept_count) {
         notify_once(NOTICE_GUARD_BUDGET, budget);
         return 0;
     }
-    struct place place = {0};
+    struct slot_ref slot = {0};
     lock(&heap_lock);
     if (guarded >= budget && kept_count)
         drop_oldest_kept();
-    if (!auditing && within_allowance(birth->size))
-        place = reserve_slot(log2_up(max(max(size, PAGE) + PAGE, alignment)), shift, birth);
+    if (!exiting && within_allowance(info->size))
+        slot = reserve_slot(log2_up(max(max(size, PAGE) + PAGE, alignment)), shift, info);
     unlock(&heap_lock);
-    if (!place.slab)
+    if (!slot.span)
         return 0;
-    u64 first = pages_of(place).address, end = first + shift + birth->size;
+    u64 first = pages_of(slot).address, end = first + shift + info->size;
     if (size && failed(map_memory(first, size, READ_WRITE, RESERVED_MEMORY | MAP_FIXED))) {
         notify_once(NOTICE_GUARD_BUDGET, guarded);
         return 0;
     }
     fill_bytes((void *)first, PADDING_BYTE, shift);
     fill_bytes((void *)end, PADDING_BYTE, -end % PAGE);
-    fetch_or(&slot_record(place.slab, place.index)->low, LIVE);
+    fetch_or(&slot_record(slot.span, slot.index)->low, LIVE);
     return first + shift;
 }
 
 // The bytes that have changed on one side of a block, as an access; of size 0 if there are none.
-static struct access changed_padding(struct place place, bool after)
+static struct access changed_padding(struct slot_ref slot, bool after)
 {
-    struct pages pages = pages_of(place);
-    u64 start = pages.address + place.slab->span.offset % PAGE;
-    u64 end = start + SLOT_SIZE(*slot_record(place.slab, place.index));
+    struct pages pages = pages_of(slot);
+    u64 start = pages.address + slot.span->offset % PAGE;
+    u64 end = start + SLOT_SIZE(*slot_record(slot.span, slot.index));
     const u8 *first = (const u8 *)(after ? end : pages.address);
     const u8 *last = (const u8 *)(after ? pages.address + pages.size : start);
-    if ((place.slab->tampered || header->protections) && !readable((u64)first, 1))
+    if ((slot.span->mapping_changed || header->protections) && !readable((u64)first, 1))
         last = first;
     while (last - first >= 8 && *(const u64 *)first == PADDING_BYTE * 0x0101010101010101UL)
         first += 8;
@@ -191,45 +191,45 @@ static struct access changed_padding(struct place place, bool after)
                            OPERATION_WRITE, VIA_PADDING,  0,          0};
 }
 
-void guard_release(struct slab *slab, u32 index)
+void guard_release(struct span_state *span, u32 index)
 {
-    struct place place = {slab, index};
-    struct pages pages = pages_of(place);
+    struct slot_ref slot = {span, index};
+    struct pages pages = pages_of(slot);
     close_opened_pages();
     for (int after = 1; after >= 0; after--) {
-        struct access access = changed_padding(place, after);
+        struct access access = changed_padding(slot, after);
         if (access.size) { // the block was live when that happened
-            slot_record(slab, index)->low |= LIVE;
+            slot_record(span, index)->low |= LIVE;
             report_error(&access, here());
-            slot_record(slab, index)->low &= ~LIVE;
+            slot_record(span, index)->low &= ~LIVE;
         }
     }
     // Among threads, clearing the live bit was atomic, so the audit sees that or we see the audit.
-    if (load_acquire(&auditing))
+    if (load_acquire(&exiting))
         return;
     sys(mprotect, pages.address, pages.size, PROT_NONE);
     lock(&heap_lock);
-    count_heap_bytes(-SLOT_SIZE(*slot_record(slab, index)));
+    count_heap_bytes(-SLOT_SIZE(*slot_record(span, index)));
     while (kept_count == KEPT_BLOCKS)
         drop_oldest_kept();
     kept[(kept_first + kept_count) % KEPT_BLOCKS].pages = pages;
-    kept[(kept_first + kept_count++) % KEPT_BLOCKS].handle = handle_of(slab, index);
+    kept[(kept_first + kept_count++) % KEPT_BLOCKS].handle = handle_of(span, index);
     kept_bytes += pages.size;
     while (kept_bytes > KEPT_BYTES)
         drop_oldest_kept();
     unlock(&heap_lock);
 }
 
-static void check_all_padding(const struct trap *trap)
+static void check_all_padding(const struct saved_registers *regs)
 {
-    __atomic_store_n(&auditing, true, __ATOMIC_SEQ_CST);
-    for (struct slab *slab = (struct slab *)SPANS + 1;
-         slab < (struct slab *)SPANS + header->span_count; slab++) {
-        for (u32 index = 0; slab->span.flags & SPAN_GUARDED && index < slab->span.used; index++) {
-            for (int after = 1; after >= 0 && SLOT_LIVE(*slot_record(slab, index)); after--) {
-                struct access access = changed_padding((struct place){slab, index}, after);
+    __atomic_store_n(&exiting, true, __ATOMIC_SEQ_CST);
+    for (struct span_state *span = (struct span_state *)SPANS + 1;
+         span < (struct span_state *)SPANS + header->span_count; span++) {
+        for (u32 index = 0; span->flags & SPAN_GUARDED && index < span->used; index++) {
+            for (int after = 1; after >= 0 && SLOT_LIVE(*slot_record(span, index)); after--) {
+                struct access access = changed_padding((struct slot_ref){span, index}, after);
                 if (access.size)
-                    report_at_trap(trap, &access);
+                    report_at_site(regs, &access);
             }
         }
     }
@@ -242,18 +242,18 @@ static int protection_for(u64 protection)
 
 void shield_pages(u64 block, u32 protection)
 {
-    struct pages pages = pages_of(guarded_place(block));
+    struct pages pages = pages_of(guarded_slot(block));
     sys(mprotect, pages.address, pages.size, protection_for(protection));
 }
 
 // The offset of the live block that has this page, or 0.
 static u64 page_owner(u64 address)
 {
-    struct place place = guarded_place(address);
-    if (!place.slab || !SLOT_LIVE(*slot_record(place.slab, place.index)))
+    struct slot_ref slot = guarded_slot(address);
+    if (!slot.span || !SLOT_LIVE(*slot_record(slot.span, slot.index)))
         return 0;
-    struct pages pages = pages_of(place);
-    return address - pages.address < pages.size ? slot_offset(place.slab, place.index) : 0;
+    struct pages pages = pages_of(slot);
+    return address - pages.address < pages.size ? slot_offset(slot.span, slot.index) : 0;
 }
 
 static void close_locked(void)
@@ -342,8 +342,8 @@ bool leave_generated_code(struct cursor *cursor)
         if (!readable(sp, sizeof sp))
             break;
         if (follows_call(*(u64 *)sp)) {
-            u64 bp = cursor->bp == sp - sizeof sp ? *(u64 *)cursor->bp : cursor->bp;
-            *cursor = (struct cursor){*(u64 *)sp, sp + sizeof sp, bp, false};
+            u64 fp = cursor->fp == sp - sizeof sp ? *(u64 *)cursor->fp : cursor->fp;
+            *cursor = (struct cursor){*(u64 *)sp, sp + sizeof sp, fp, false};
             return true;
         }
     }
@@ -361,10 +361,10 @@ bool on_guard_fault(const siginfo_t *info, ucontext_t *context)
     u32 operation = writes ? OPERATION_WRITE : OPERATION_READ;
     u64 owner = page_owner(address);
     if (owner && !protection_at(owner)) // the program's own mprotect, or ours that has been lifted
-        return !slab_at(owner)->tampered;
+        return !span_at(owner)->mapping_changed;
 
     // A vector that starts before a protected block is not an access to its padding.
-    u64 bad = owner ? max(address, stamp(owner, version_of(address))) : address;
+    u64 bad = owner ? max(address, tagged(owner, version_of(address))) : address;
     bool wanted = writes || !(settings.options & OPTION_WRITES_ONLY);
     if (wanted) {
         struct cursor cursor = {saved[REG_RIP], saved[REG_RSP], saved[REG_RBP], true};
@@ -389,16 +389,16 @@ bool on_guard_step(const siginfo_t *info, ucontext_t *context)
     return true;
 }
 
-void on_guarded_call(struct trap *trap, struct call *call)
+void on_guarded_call(struct saved_registers *regs, struct call *call)
 {
     u64 *a = call->argument, fault = 1UL << (SIGSEGV - 1);
     close_opened_pages();
     if (call->number == SYS_exit_group && sys(getpid) == header->pid)
-        check_all_padding(trap);
+        check_all_padding(regs);
     // The kernel kills a thread that faults with the signal blocked.
     if (call->number == SYS_rt_sigprocmask && (int)a[0] != SIG_UNBLOCK && a[3] == sizeof(u64) &&
         a[1] && readable(a[1], 1) && *(u64 *)a[1] & fault) {
         u64 mask = *(u64 *)a[1] & ~fault;
-        skip_system_call(trap, sys(rt_sigprocmask, a[0], &mask, a[2], a[3]));
+        skip_system_call(regs, sys(rt_sigprocmask, a[0], &mask, a[2], a[3]));
     }
 }

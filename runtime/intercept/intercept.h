@@ -11,8 +11,8 @@ void adi_fork_hook(void);
 void adi_exec_hook(void);
 
 // alloc_events.c
-struct pool_news {
+struct pool_event {
     u64 address, serial, size;
 };
-struct pool_news pool_news_of(u64 address);
-void observe_pool(struct pool_news freed, struct pool_news made);
+struct pool_event pool_event_of(u64 address);
+void observe_pool(struct pool_event freed, struct pool_event made);

@@ -26,7 +26,7 @@ typedef u64 original_function(u64, u64, u64);
 #define EARLY_MALLOCS 8
 #define EXACT_SERIALS 4096 // after so many blocks, a thread among others takes serials in lots
 
-u64 unusual_from = SLAB_LIMIT + 1;
+u64 unusual_from = SMALL_LIMIT + 1;
 
 static NOINLINE void take_serials(struct cache *cache)
 {
@@ -73,21 +73,21 @@ static COLD bool kernel_would_grant(u64 size)
     return !failed(trial) && !sys(munmap, trial, size);
 }
 
-static NOINLINE u64 allocate_unusual(struct cache *cache, u64 alignment, const struct birth *birth,
-                                     bool zeroed)
+static NOINLINE u64 allocate_unusual(struct cache *cache, u64 alignment,
+                                     const struct alloc_info *info, bool zeroed)
 {
-    if (birth->size >= GIB && !kernel_would_grant(birth->size))
+    if (info->size >= GIB && !kernel_would_grant(info->size))
         return 0;
-    u64 address = state_has(STATE_GUARD) ? guard_allocate(alignment, birth) : 0;
+    u64 address = state_has(STATE_GUARD) ? guard_allocate(alignment, info) : 0;
     if (address)
         return address;
-    if (birth->size > SLAB_LIMIT || alignment >= PAGE)
-        return large_allocate(alignment, birth, zeroed);
+    if (info->size > SMALL_LIMIT || alignment >= PAGE)
+        return large_allocate(alignment, info, zeroed);
     // Spans are aligned, so slots whose size is a power of two are too.
-    u64 fit = alignment <= LINE ? birth->size : 1UL << log2_up(max(birth->size, alignment));
-    address = slab_allocate(cache, fit, birth);
+    u64 fit = alignment <= LINE ? info->size : 1UL << log2_up(max(info->size, alignment));
+    address = small_allocate(cache, fit, info);
     if (zeroed && address)
-        zero_block(address, birth->size);
+        zero_block(address, info->size);
     return address;
 }
 
@@ -95,19 +95,19 @@ INLINE u64 allocate_in(struct thread *thread, u64 size, u64 alignment, u32 famil
                        bool zeroed)
 {
     struct cache *cache = &thread->cache;
-    struct birth birth = {size, next_serial(cache), stack, family};
+    struct alloc_info info = {size, next_serial(cache), stack, family};
     u64 address;
     if (likely(size < unusual_from && alignment <= LINE)) {
-        address = slab_allocate(cache, size, &birth);
+        address = small_allocate(cache, size, &info);
         if (zeroed && address)
             zero_block(address, size);
     } else {
-        address = allocate_unusual(cache, alignment, &birth, zeroed);
+        address = allocate_unusual(cache, alignment, &info, zeroed);
     }
     if (likely(address)) {
         u64 blocks = ++cache->blocks;
         // A process that is killed has then said roughly how much was tracked.
-        if (unlikely(!(blocks & (blocks - 1))) && (blocks >= 64 * KIB || birth.serial == 1))
+        if (unlikely(!(blocks & (blocks - 1))) && (blocks >= 64 * KIB || info.serial == 1))
             report_tally();
     }
     return address;
@@ -141,44 +141,44 @@ COLD u64 fallback_size(u64 size)
     return size;
 }
 
-INLINE void check_family(struct place place, u64 address, u32 operation, u32 family)
+INLINE void check_family(struct slot_ref slot, u64 address, u32 operation, u32 family)
 {
-    u32 made_by = SLOT_FAMILY(*slot_record(place.slab, place.index));
+    u32 made_by = SLOT_FAMILY(*slot_record(slot.span, slot.index));
     if (unlikely(made_by != family) && made_by != FAMILY_ANY && !state_has(STATE_OWN_OPERATORS))
         report_bad_free(address, operation, family);
 }
 
 // False if another thread has just freed the block.
-INLINE bool release_in(struct thread *thread, struct place place, u32 stack)
+INLINE bool release_in(struct thread *thread, struct slot_ref slot, u32 stack)
 {
-    struct slot *record = slot_record(place.slab, place.index);
+    struct slot *record = slot_record(slot.span, slot.index);
     u64 live = record->low | 1UL << SLOT_LIVE_SHIFT, freed = live & ~(1UL << SLOT_LIVE_SHIFT);
     if (likely(!state_has(STATE_THREADED)))
         record->low = freed;
     else if (unlikely(!compare_and_swap(&record->low, live, freed)))
         return false;
     record->high |= (u64)stack << SLOT_FREED_SHIFT;
-    if (unlikely(place.slab->span.flags & SPAN_LARGE)) {
-        large_release(place.slab, place.index);
+    if (unlikely(slot.span->flags & SPAN_LARGE)) {
+        large_release(slot.span, slot.index);
     } else {
         // The record is often not in the cache yet, so no branch of a small block waits for it.
-        u64 slot_size = place.slab->span.slot_size;
-        paint_free(slot_offset(place.slab, place.index),
-                   likely(slot_size <= 16 * LINE) ? slot_size : SLOT_SIZE(*record));
-        slab_release(&thread->cache, place.slab, place.index);
+        u64 slot_size = slot.span->slot_size;
+        set_shadow_free(slot_offset(slot.span, slot.index),
+                        likely(slot_size <= 16 * LINE) ? slot_size : SLOT_SIZE(*record));
+        small_release(&thread->cache, slot.span, slot.index);
     }
     return true;
 }
 
 FLAT void release(u64 address, u32 family, const u64 *frame)
 {
-    struct place place = live_block(address);
-    if (likely(place.slab)) {
-        check_family(place, address, OPERATION_FREE, family);
+    struct slot_ref slot = live_block(address);
+    if (likely(slot.span)) {
+        check_family(slot, address, OPERATION_FREE, family);
         struct thread *thread = enter_thread();
         if (unlikely(!thread))
             return;
-        bool released = release_in(thread, place, caller_stack(thread, frame));
+        bool released = release_in(thread, slot, caller_stack(thread, frame));
         leave_thread(thread);
         if (likely(released))
             return;
@@ -186,80 +186,80 @@ FLAT void release(u64 address, u32 family, const u64 *frame)
     report_bad_free(address, OPERATION_FREE, family);
 }
 
-static bool fits_in_place(const struct slab *slab, u64 size)
+static bool fits_in_place(const struct span_state *span, u64 size)
 {
-    if (slab->span.flags & SPAN_GUARDED)
+    if (span->flags & SPAN_GUARDED)
         return false;
-    if (slab->span.flags & SPAN_LARGE)
-        return size <= slab->span.slot_size - LINE && size >= slab->span.slot_size / 4;
-    return size <= slab->span.slot_size && class_of(size) + 1 >= slab->class;
+    if (span->flags & SPAN_LARGE)
+        return size <= span->slot_size - LINE && size >= span->slot_size / 4;
+    return size <= span->slot_size && class_of(size) + 1 >= span->class;
 }
 
 // Moving exposes a pointer that was kept. It is cheap for a small block, and for a big one that
 // grows by a good part of itself, which cannot happen often. Other moves come out of a budget that
 // grows with the number of calls, so that a loop of reallocs stays linear.
-static bool may_afford_move(struct cache *cache, const struct slab *slab, u64 address, u64 old,
-                            u64 size)
+static bool may_afford_move(struct cache *cache, const struct span_state *span, u64 address,
+                            u64 old, u64 size)
 {
     u64 common = min(old, size);
     if (common <= ALWAYS_MOVED_UP_TO || (size > old && size - old >= old / 8))
         return true;
     u64 budget = COPY_BUDGET + COPY_BUDGET_PER_CALL * (cache->blocks + ++cache->reallocs);
-    if (cache->copied + common > budget || slab->tampered ||
+    if (cache->copied + common > budget || span->mapping_changed ||
         has_changed_pages(address, common)) // which may be unreadable
         return false;
     cache->copied += common;
     return true;
 }
 
-static void resize_in_place(struct place place, u64 size, u32 stack)
+static void resize_in_place(struct slot_ref slot, u64 size, u32 stack)
 {
-    struct slab *slab = place.slab;
-    struct slot *record = slot_record(slab, place.index);
-    u64 old = SLOT_SIZE(*record), offset = slot_offset(slab, place.index);
+    struct span_state *span = slot.span;
+    struct slot *record = slot_record(span, slot.index);
+    u64 old = SLOT_SIZE(*record), offset = slot_offset(span, slot.index);
     record->low = ((record->low + size - old) & ((1UL << SLOT_ALLOCATED_SHIFT) - 1)) |
                   (u64)stack << SLOT_ALLOCATED_SHIFT;
     // Only the lines that change are painted; an entry looks two lines ahead.
     u64 unchanged = min(old, size) < ENTRY_REACH ? 0 : (min(old, size) - ENTRY_REACH) & -LINE;
-    if (slab->span.flags & SPAN_LARGE) {
-        forget_lines(offset + unchanged, old - unchanged);
-        large_resized(slab, stamp(offset, SLOT_VERSION(*record)), old, size);
+    if (span->flags & SPAN_LARGE) {
+        clear_shadow(offset + unchanged, old - unchanged);
+        large_resized(span, tagged(offset, SLOT_VERSION(*record)), old, size);
         u64 needed = round_up(size, PAGE);
         if (old > needed + 16 * PAGE)
-            sys(madvise, stamp(offset + needed, SLOT_VERSION(*record)), old - needed,
+            sys(madvise, tagged(offset + needed, SLOT_VERSION(*record)), old - needed,
                 MADV_DONTNEED);
     } else {
         if (size < old)
-            paint_free(offset + unchanged, old - unchanged);
-        paint_live(offset + unchanged, size - unchanged, SLOT_VERSION(*record));
+            set_shadow_free(offset + unchanged, old - unchanged);
+        set_shadow_live(offset + unchanged, size - unchanged, SLOT_VERSION(*record));
     }
 }
 
 // Realloc of something that is no live block. The program goes on with a new block, which has
 // the old contents if they are still there.
-static COLD u64 reallocate_badly(u64 address, u64 size, const u64 *frame)
+static COLD u64 reallocate_invalid(u64 address, u64 size, const u64 *frame)
 {
     report_bad_free(address, OPERATION_REALLOC, FAMILY_MALLOC);
     u64 fresh = allocate(size, 0, FAMILY_MALLOC, ZEROFILL, frame);
-    struct place place = in_views(address) ? place_of(offset_of(address)) : (struct place){0};
-    u64 known = place.slab ? slot_offset(place.slab, place.index + 1) - offset_of(address)
-                           : PAGE - address % PAGE;
+    struct slot_ref slot = in_views(address) ? slot_at(offset_of(address)) : (struct slot_ref){0};
+    u64 known = slot.span ? slot_offset(slot.span, slot.index + 1) - offset_of(address)
+                          : PAGE - address % PAGE;
     if (fresh && readable(address, min(size, known)))
         copy_bytes((void *)fresh, (void *)address, min(size, known));
     return fresh;
 }
 
 // Gives 0 only if the block has to move and there is no memory.
-INLINE u64 resize(struct thread *thread, struct place place, u64 address, u64 size, u32 stack,
+INLINE u64 resize(struct thread *thread, struct slot_ref slot, u64 address, u64 size, u32 stack,
                   original_function *original)
 {
-    u64 old = SLOT_SIZE(*slot_record(place.slab, place.index)), common = min(size, old);
-    bool fits = fits_in_place(place.slab, size), by_pages = common >= MIB;
+    u64 old = SLOT_SIZE(*slot_record(slot.span, slot.index)), common = min(size, old);
+    bool fits = fits_in_place(slot.span, size), by_pages = common >= MIB;
     u64 fresh = 0;
-    if (!fits || may_afford_move(&thread->cache, place.slab, address, old, size))
+    if (!fits || may_afford_move(&thread->cache, slot.span, address, old, size))
         fresh = allocate_in(thread, size, 0, FAMILY_MALLOC, stack, by_pages);
     if (!fresh && fits) {
-        resize_in_place(place, size, stack);
+        resize_in_place(slot, size, stack);
         return address;
     }
     if (unlikely(!fresh)) {
@@ -269,7 +269,7 @@ INLINE u64 resize(struct thread *thread, struct place place, u64 address, u64 si
     if (likely(fresh)) {
         if (!by_pages || !large_move(fresh, address, common))
             copy_block(fresh, address, common);
-        release_in(thread, place, stack);
+        release_in(thread, slot, stack);
     }
     return fresh;
 }
@@ -277,16 +277,16 @@ INLINE u64 resize(struct thread *thread, struct place place, u64 address, u64 si
 static FLAT u64 reallocate(u64 address, u64 size, bool zeroed, original_function *original,
                            const u64 *frame)
 {
-    struct place place = live_block(address);
-    if (unlikely(!place.slab))
-        return reallocate_badly(address, size, frame);
-    check_family(place, address, OPERATION_REALLOC, FAMILY_MALLOC);
+    struct slot_ref slot = live_block(address);
+    if (unlikely(!slot.span))
+        return reallocate_invalid(address, size, frame);
+    check_family(slot, address, OPERATION_REALLOC, FAMILY_MALLOC);
     struct thread *thread = enter_thread();
     if (unlikely(!thread))
         return original(0, IMPOSSIBLE, 0);
-    u64 old = SLOT_SIZE(*slot_record(place.slab, place.index));
+    u64 old = SLOT_SIZE(*slot_record(slot.span, slot.index));
     u32 protection = unlikely(header->protections) ? protection_of(address) : 0;
-    u64 result = resize(thread, place, address, size, caller_stack(thread, frame), original);
+    u64 result = resize(thread, slot, address, size, caller_stack(thread, frame), original);
     leave_thread(thread);
     if (unlikely(zeroed) && result && size > old)
         fill_bytes((void *)(result + old), 0, size - old);
@@ -318,7 +318,7 @@ static COLD u64 on_early_malloc(u64 size, u64 unused2, u64 unused3, ORIGINAL)
     calls = replaced ? EARLY_MALLOCS : min(calls + 1, EARLY_MALLOCS);
     // A detach or a debugger may have changed the route. A debugger's goes on leading here.
     if (calls == EARLY_MALLOCS)
-        compare_and_swap(&gate_routines[INTERCEPTOR_MALLOC], (u64)on_early_malloc,
+        compare_and_swap(&interceptors[INTERCEPTOR_MALLOC], (u64)on_early_malloc,
                          (u64)(ZEROFILL ? on_malloc_zeroing : on_malloc));
     if (replaced)
         original(1, 0, 0);
@@ -402,7 +402,7 @@ static u64 on_posix_memalign(u64 *result, u64 alignment, u64 size, ORIGINAL)
     u64 address = allocate(size, alignment, FAMILY_MALLOC, ZEROFILL, FRAME);
     if (!address)
         return original((u64)result, alignment, fallback_size(size));
-    check_routine_range((u64)result, sizeof *result, OPERATION_WRITE, INTERCEPTOR_POSIX_MEMALIGN);
+    check_call_range((u64)result, sizeof *result, OPERATION_WRITE, INTERCEPTOR_POSIX_MEMALIGN);
     *result = address;
     return 0;
 }
@@ -421,8 +421,8 @@ static u64 on_pvalloc(u64 size, u64 unused2, u64 unused3, ORIGINAL)
 
 u64 live_size(u64 address)
 {
-    struct place place = live_block(address);
-    return place.slab ? SLOT_SIZE(*slot_record(place.slab, place.index)) : 0;
+    struct slot_ref slot = live_block(address);
+    return slot.span ? SLOT_SIZE(*slot_record(slot.span, slot.index)) : 0;
 }
 
 static u64 on_malloc_usable_size(u64 address, u64 unused2, u64 unused3, ORIGINAL)
@@ -461,20 +461,20 @@ void install_allocator(void)
 {
     if (settings.options & OPTION_GUARD)
         start_guarding();
-    gate_routines[INTERCEPTOR_MALLOC] = (u64)on_early_malloc;
-    gate_routines[INTERCEPTOR_FREE] = (u64)on_free;
-    gate_routines[INTERCEPTOR_CALLOC] = (u64)on_calloc;
-    gate_routines[INTERCEPTOR_REALLOC] = (u64)(ZEROFILL ? on_realloc_zeroing : on_realloc);
-    gate_routines[INTERCEPTOR_MEMALIGN] = (u64)on_memalign;
-    gate_routines[INTERCEPTOR_ALIGNED_ALLOC] = (u64)on_aligned_alloc;
-    gate_routines[INTERCEPTOR_POSIX_MEMALIGN] = (u64)on_posix_memalign;
-    gate_routines[INTERCEPTOR_VALLOC] = (u64)on_valloc;
-    gate_routines[INTERCEPTOR_PVALLOC] = (u64)on_pvalloc;
-    gate_routines[INTERCEPTOR_MALLOC_USABLE_SIZE] = (u64)on_malloc_usable_size;
-    gate_routines[INTERCEPTOR_NEW] = (u64)(ZEROFILL ? on_new_zeroing : on_new);
-    gate_routines[INTERCEPTOR_NEW_ARRAY] = (u64)(ZEROFILL ? on_new_array_zeroing : on_new_array);
-    gate_routines[INTERCEPTOR_NEW_ALIGNED] = (u64)on_new_aligned;
-    gate_routines[INTERCEPTOR_NEW_ARRAY_ALIGNED] = (u64)on_new_array_aligned;
-    gate_routines[INTERCEPTOR_DELETE] = (u64)on_delete;
-    gate_routines[INTERCEPTOR_DELETE_ARRAY] = (u64)on_delete_array;
+    interceptors[INTERCEPTOR_MALLOC] = (u64)on_early_malloc;
+    interceptors[INTERCEPTOR_FREE] = (u64)on_free;
+    interceptors[INTERCEPTOR_CALLOC] = (u64)on_calloc;
+    interceptors[INTERCEPTOR_REALLOC] = (u64)(ZEROFILL ? on_realloc_zeroing : on_realloc);
+    interceptors[INTERCEPTOR_MEMALIGN] = (u64)on_memalign;
+    interceptors[INTERCEPTOR_ALIGNED_ALLOC] = (u64)on_aligned_alloc;
+    interceptors[INTERCEPTOR_POSIX_MEMALIGN] = (u64)on_posix_memalign;
+    interceptors[INTERCEPTOR_VALLOC] = (u64)on_valloc;
+    interceptors[INTERCEPTOR_PVALLOC] = (u64)on_pvalloc;
+    interceptors[INTERCEPTOR_MALLOC_USABLE_SIZE] = (u64)on_malloc_usable_size;
+    interceptors[INTERCEPTOR_NEW] = (u64)(ZEROFILL ? on_new_zeroing : on_new);
+    interceptors[INTERCEPTOR_NEW_ARRAY] = (u64)(ZEROFILL ? on_new_array_zeroing : on_new_array);
+    interceptors[INTERCEPTOR_NEW_ALIGNED] = (u64)on_new_aligned;
+    interceptors[INTERCEPTOR_NEW_ARRAY_ALIGNED] = (u64)on_new_array_aligned;
+    interceptors[INTERCEPTOR_DELETE] = (u64)on_delete;
+    interceptors[INTERCEPTOR_DELETE_ARRAY] = (u64)on_delete_array;
 }

@@ -73,16 +73,16 @@ struct heap_totals {
     u64 arena, ordblks, smblks, hblks, hblkhd, usmblks, fsmblks, uordblks, fordblks, keepcost;
 };
 
-static void add_span(struct heap_totals *totals, const struct slab *slab)
+static void add_span(struct heap_totals *totals, const struct span_state *span)
 {
-    for (u32 index = 0; index < slab->span.used; index++) {
-        struct slot record = *slot_record(slab, index);
+    for (u32 index = 0; index < span->used; index++) {
+        struct slot record = *slot_record(span, index);
         u64 size = SLOT_LIVE(record) ? max(SLOT_SIZE(record), 1) : 0;
-        if (size > SLAB_LIMIT) { // as those that glibc maps singly
+        if (size > SMALL_LIMIT) { // as those that glibc maps singly
             totals->hblks++;
             totals->hblkhd += round_up(size, PAGE);
-        } else if (size || slab->span.slot_size <= SLAB_LIMIT) {
-            u64 room = size ? round_up(size, LINE) : slab->span.slot_size;
+        } else if (size || span->slot_size <= SMALL_LIMIT) {
+            u64 room = size ? round_up(size, LINE) : span->slot_size;
             totals->arena += room;
             *(size ? &totals->uordblks : &totals->fordblks) += room;
             totals->ordblks += !size;
@@ -94,7 +94,7 @@ ROUTINE(on_mallinfo2, result, second, third, fourth)
 {
     original(result, 0, 0, 0);
     for (u64 index = 1; index < load_acquire(&header->span_count); index++)
-        add_span((struct heap_totals *)result, (struct slab *)SPANS + index);
+        add_span((struct heap_totals *)result, (struct span_state *)SPANS + index);
     return result;
 }
 
@@ -131,30 +131,30 @@ FREE(on_own_delete_array, FAMILY_NEW_ARRAY)
 
 extern const char keep_registers_entry[];
 
-CALLED_FROM_ASSEMBLY void run_routine(u64 a, u64 b, u64 c, u64 number, u64 *rax, void *original)
+CALLED_FROM_ASSEMBLY void run_interceptor(u64 a, u64 b, u64 c, u64 number, u64 *rax, void *original)
 {
-    u64 (*routine)(u64, u64, u64, u64, u64, void *) = (void *)gate_routines[number];
-    u64 result = routine(a, b, c, 0, 0, original);
+    u64 (*interceptor)(u64, u64, u64, u64, u64, void *) = (void *)interceptors[number];
+    u64 result = interceptor(a, b, c, 0, 0, original);
     if (number != INTERCEPTOR_FREE && number != INTERCEPTOR_FREE_SIZED)
         *rax = result;
 }
 
 void install_extended_calls(void)
 {
-    gate_routines[INTERCEPTOR_KEEP_REGISTERS] = (u64)keep_registers_entry;
-    gate_routines[INTERCEPTOR_MALLINFO2] = (u64)on_mallinfo2;
-    gate_routines[INTERCEPTOR_MALLOCX] = (u64)on_mallocx;
-    gate_routines[INTERCEPTOR_OWN_NEW] = (u64)on_own_new;
-    gate_routines[INTERCEPTOR_OWN_NEW_ARRAY] = (u64)on_own_new_array;
-    gate_routines[INTERCEPTOR_OWN_NEW_ALIGNED] = (u64)on_own_new_aligned;
-    gate_routines[INTERCEPTOR_OWN_NEW_ARRAY_ALIGNED] = (u64)on_own_new_array_aligned;
-    gate_routines[INTERCEPTOR_FREE_SIZED] = (u64)on_free_sized;
-    gate_routines[INTERCEPTOR_OWN_DELETE] = (u64)on_own_delete;
-    gate_routines[INTERCEPTOR_OWN_DELETE_ARRAY] = (u64)on_own_delete_array;
-    gate_routines[INTERCEPTOR_RALLOCX] = (u64)on_rallocx;
-    gate_routines[INTERCEPTOR_XALLOCX] = (u64)on_sallocx;
-    gate_routines[INTERCEPTOR_SALLOCX] = (u64)on_sallocx;
-    gate_routines[INTERCEPTOR_NALLOCX] = (u64)on_nallocx;
-    gate_routines[INTERCEPTOR_SIZE_METHOD] = (u64)on_size_method;
-    gate_routines[INTERCEPTOR_DEFRAG_HINT] = (u64)on_defrag_hint;
+    interceptors[INTERCEPTOR_KEEP_REGISTERS] = (u64)keep_registers_entry;
+    interceptors[INTERCEPTOR_MALLINFO2] = (u64)on_mallinfo2;
+    interceptors[INTERCEPTOR_MALLOCX] = (u64)on_mallocx;
+    interceptors[INTERCEPTOR_OWN_NEW] = (u64)on_own_new;
+    interceptors[INTERCEPTOR_OWN_NEW_ARRAY] = (u64)on_own_new_array;
+    interceptors[INTERCEPTOR_OWN_NEW_ALIGNED] = (u64)on_own_new_aligned;
+    interceptors[INTERCEPTOR_OWN_NEW_ARRAY_ALIGNED] = (u64)on_own_new_array_aligned;
+    interceptors[INTERCEPTOR_FREE_SIZED] = (u64)on_free_sized;
+    interceptors[INTERCEPTOR_OWN_DELETE] = (u64)on_own_delete;
+    interceptors[INTERCEPTOR_OWN_DELETE_ARRAY] = (u64)on_own_delete_array;
+    interceptors[INTERCEPTOR_RALLOCX] = (u64)on_rallocx;
+    interceptors[INTERCEPTOR_XALLOCX] = (u64)on_sallocx;
+    interceptors[INTERCEPTOR_SALLOCX] = (u64)on_sallocx;
+    interceptors[INTERCEPTOR_NALLOCX] = (u64)on_nallocx;
+    interceptors[INTERCEPTOR_SIZE_METHOD] = (u64)on_size_method;
+    interceptors[INTERCEPTOR_DEFRAG_HINT] = (u64)on_defrag_hint;
 }

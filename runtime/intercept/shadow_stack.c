@@ -7,7 +7,7 @@ enum { ENABLE_FEATURE = 0x5001, SHADOW_STACK_FEATURE = 1 }; // ARCH_SHSTK_ENABLE
 static COLD __attribute__((noreturn)) void refuse(void)
 {
     if (muted())
-        complain("this process has a shadow stack, under which its patched code cannot run");
+        print_error("this process has a shadow stack, under which its patched code cannot run");
     notify_once(NOTICE_SHADOW_STACK, 0);
     report_ending();
     for (;;)
@@ -24,12 +24,12 @@ void refuse_active_shadow_stack(void)
 }
 
 // Where the system has no shadow stacks, the program gets the kernel's refusal and goes on.
-void on_arch_prctl(struct trap *trap, const struct call *call)
+void on_arch_prctl(struct saved_registers *regs, const struct call *call)
 {
     if ((int)call->argument[0] != ENABLE_FEATURE || call->argument[1] != SHADOW_STACK_FEATURE)
         return;
     long failure = perform(call);
     if (!failure)
         refuse(); // no return is possible now: the new shadow stack is empty
-    skip_system_call(trap, failure);
+    skip_system_call(regs, failure);
 }

@@ -4,4 +4,4 @@
 #include "syscalls/dispatch.h"
 
 void refuse_active_shadow_stack(void);
-void on_arch_prctl(struct trap *trap, const struct call *call);
+void on_arch_prctl(struct saved_registers *regs, const struct call *call);

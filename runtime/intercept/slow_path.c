@@ -6,78 +6,78 @@
 #define DIRECTION_FLAG 0x400
 
 // NULL unless a debugger sent the thread here, instead of a stub.
-static const struct check_request *suspicion_of(const struct trap *trap)
+static const struct check_request *check_request_of(const struct saved_registers *regs)
 {
-    const u64 *saved_rbx = (const u64 *)trap_stack(trap);
-    return trap->resume == (u64)judge_return ? (const void *)(saved_rbx + 1) : NULL;
+    const u64 *saved_rbx = (const u64 *)site_sp(regs);
+    return regs->resume == (u64)debugger_check_return ? (const void *)(saved_rbx + 1) : NULL;
 }
 
-static const struct site *site_of(const struct trap *trap)
+static const struct site *site_of(const struct saved_registers *regs)
 {
-    if (suspicion_of(trap))
-        return (const void *)suspicion_of(trap)->site;
-    return (const void *)(trap->resume - COLD_RETURN + COLD_SITE);
+    if (check_request_of(regs))
+        return (const void *)check_request_of(regs)->site;
+    return (const void *)(regs->resume - COLD_RETURN + COLD_SITE);
 }
 
-u64 trap_home(const struct trap *trap)
+u64 original_pc(const struct saved_registers *regs)
 {
-    if (suspicion_of(trap))
-        return suspicion_of(trap)->pc;
-    return module_with_stub(trap->resume)->bias + site_of(trap)->original;
+    if (check_request_of(regs))
+        return check_request_of(regs)->pc;
+    return module_with_stub(regs->resume)->bias + site_of(regs)->original;
 }
 
-void program_registers(const struct trap *trap, u64 registers[16])
+void program_registers(const struct saved_registers *regs, u64 registers[16])
 {
-    if (suspicion_of(trap)) {
-        copy_bytes(registers, suspicion_of(trap)->registers, 16 * sizeof(u64));
+    if (check_request_of(regs)) {
+        copy_bytes(registers, check_request_of(regs)->registers, 16 * sizeof(u64));
         return;
     }
     for (u32 i = 0; i < 16; i++)
-        registers[i] = trap->registers[i];
-    registers[RSP] = trap_stack(trap);
-    recover_registers(registers, site_of(trap)->shift, site_of(trap)->saved);
+        registers[i] = regs->registers[i];
+    registers[RSP] = site_sp(regs);
+    recover_registers(registers, site_of(regs)->shift, site_of(regs)->saved);
 }
 
-static struct cursor cursor_at_trap(const struct trap *trap)
+static struct cursor cursor_at_site(const struct saved_registers *regs)
 {
     u64 registers[16];
-    program_registers(trap, registers);
-    struct cursor cursor = {trap_home(trap), registers[RSP], registers[RBP], true};
-    if (suspicion_of(trap))
+    program_registers(regs, registers);
+    struct cursor cursor = {original_pc(regs), registers[RSP], registers[RBP], true};
+    if (check_request_of(regs))
         leave_generated_code(&cursor);
     return cursor;
 }
 
-u32 stack_at_trap(const struct trap *trap) { return stack_from(cursor_at_trap(trap)); }
+u32 stack_at_site(const struct saved_registers *regs) { return stack_from(cursor_at_site(regs)); }
 
-COLD void report_at_trap(const struct trap *trap, const struct access *access)
+COLD void report_at_site(const struct saved_registers *regs, const struct access *access)
 {
     if (access->operation == OPERATION_READ && settings.options & OPTION_WRITES_ONLY)
         return;
-    report_error(access, cursor_at_trap(trap));
+    report_error(access, cursor_at_site(regs));
 }
 
-static bool may_have_had(struct place place, u32 version)
+static bool may_have_had(struct slot_ref slot, u32 version)
 {
-    if (!place.slab)
+    if (!slot.span)
         return false;
-    bool had = SLOT_VERSION(*slot_record(place.slab, place.index)) == version;
-    for (u32 turn = 0; turn < place.slab->span.depth; turn++)
-        had |= SLOT_VERSION(*slot_history(place.slab, place.index, turn)) == version;
-    return had || slot_history(place.slab, place.index, place.slab->span.depth - 1)->low;
+    bool had = SLOT_VERSION(*slot_record(slot.span, slot.index)) == version;
+    for (u32 turn = 0; turn < slot.span->depth; turn++)
+        had |= SLOT_VERSION(*slot_history(slot.span, slot.index, turn)) == version;
+    return had || slot_history(slot.span, slot.index, slot.span->depth - 1)->low;
 }
 
 // Unoptimised code adds the index to the pointer before the access, but the index stays in its
 // register. It is looked for only where the pointer cannot be a stale one.
-static COLD u64 recovered_base(const struct trap *trap, u64 base)
+static COLD u64 recovered_base(const struct saved_registers *regs, u64 base)
 {
-    if (!in_views(base) || may_have_had(place_of(offset_of(base)), version_of(base)))
+    if (!in_views(base) || may_have_had(slot_at(offset_of(base)), version_of(base)))
         return base;
     // Nor where it has just run off a block: then a register that happens to fit would mislead.
     if (!first_bad_byte((base & -LINE) - LINE, 1) || !first_bad_byte((base & -LINE) + LINE, 1))
         return base;
     u64 registers[16];
-    program_registers(trap, registers);
+    program_registers(regs, registers);
     for (u32 i = RAX; i <= RDI; i++) {
         u64 start = base - registers[i];
         if (version_of(start) == version_of(base) && live_size(start))
@@ -90,11 +90,12 @@ static COLD u64 recovered_base(const struct trap *trap, u64 base)
     return base;
 }
 
-static void check_range(const struct trap *trap, u64 address, u64 size, u64 base, u32 operation)
+static void check_range(const struct saved_registers *regs, u64 address, u64 size, u64 base,
+                        u32 operation)
 {
     u64 bad = first_forbidden_byte(address, size, operation);
     if (unlikely(bad))
-        report_at_trap(trap, &(struct access){address, size, bad, recovered_base(trap, base),
+        report_at_site(regs, &(struct access){address, size, bad, recovered_base(regs, base),
                                               operation, VIA_INSTRUCTION, 0, 0});
 }
 
@@ -113,7 +114,8 @@ static u64 selected_elements(const struct site *site)
     return selected & -1UL >> (64 - count);
 }
 
-static void check_access(const struct trap *trap, const struct site *site, const u64 registers[16])
+static void check_access(const struct saved_registers *regs, const struct site *site,
+                         const u64 registers[16])
 {
     u64 base = site->base == NO_REGISTER ? 0 : registers[site->base];
     u64 index = site->index == NO_REGISTER ? 0 : registers[site->index];
@@ -122,8 +124,8 @@ static void check_access(const struct trap *trap, const struct site *site, const
         return;
     if (!in_views(base) && site->scale == 1)
         base = index;
-    paint_on_demand(offset_of(address));
-    paint_on_demand(offset_of(address - LINE)); // which the check may have looked up instead
+    set_shadow_on_demand(offset_of(address));
+    set_shadow_on_demand(offset_of(address - LINE)); // which the check may have looked up instead
 
     // Code that scans a word at a time reads past a block's end, but never out of its page.
     if (site->kind == SITE_KIND_READ && !site->mask && size >= 8 && !(size & (size - 1)) &&
@@ -137,7 +139,7 @@ static void check_access(const struct trap *trap, const struct site *site, const
         address += __builtin_ctzl(selected) * site->element;
         size = (64 - __builtin_clzl(selected) - __builtin_ctzl(selected)) * site->element;
     }
-    check_range(trap, address, size, base,
+    check_range(regs, address, size, base,
                 site->kind == SITE_KIND_WRITE ? OPERATION_WRITE : OPERATION_READ);
 }
 
@@ -157,35 +159,35 @@ static u64 elements_compared(const struct site *site, const u64 registers[16], l
     return count;
 }
 
-static void check_string_instruction(const struct trap *trap, const struct site *site,
+static void check_string_instruction(const struct saved_registers *regs, const struct site *site,
                                      const u64 registers[16])
 {
     bool has_source = site->kind == SITE_KIND_REP_MOVS || site->kind == SITE_KIND_REP_CMPS;
     bool compares = site->kind == SITE_KIND_REP_CMPS || site->kind == SITE_KIND_REP_SCAS;
     if (!in_views(registers[RDI]) && !(has_source && in_views(registers[RSI])))
         return;
-    long step = trap->flags & DIRECTION_FLAG ? -site->size : site->size;
+    long step = regs->flags & DIRECTION_FLAG ? -site->size : site->size;
     u64 size =
         min(compares ? elements_compared(site, registers, step) : registers[RCX], HEAP_LIMIT) *
         site->size;
     u64 back = step < 0 ? size - site->size : 0;
     if (has_source)
-        check_range(trap, registers[RSI] - back, size, registers[RSI], OPERATION_READ);
-    check_range(trap, registers[RDI] - back, size, registers[RDI],
+        check_range(regs, registers[RSI] - back, size, registers[RSI], OPERATION_READ);
+    check_range(regs, registers[RDI] - back, size, registers[RDI],
                 compares ? OPERATION_READ : OPERATION_WRITE);
 }
 
-CALLED_FROM_ASSEMBLY void slow_path(struct trap *trap)
+CALLED_FROM_ASSEMBLY void slow_path(struct saved_registers *regs)
 {
-    const struct site *site = site_of(trap);
+    const struct site *site = site_of(regs);
     if (site->kind == SITE_KIND_SYSCALL) {
-        before_system_call(trap, site->original);
+        before_system_call(regs, site->original);
         return;
     }
     u64 registers[16];
-    program_registers(trap, registers);
+    program_registers(regs, registers);
     if (site->kind <= SITE_KIND_WRITE)
-        check_access(trap, site, registers);
+        check_access(regs, site, registers);
     else
-        check_string_instruction(trap, site, registers);
+        check_string_instruction(regs, site, registers);
 }

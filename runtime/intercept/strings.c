@@ -18,16 +18,16 @@ typedef u64 original_function(u64, u64, u64, u64);
 
 typedef char vector __attribute__((vector_size(16), aligned(1)));
 
-INLINE void reads(u64 address, u64 size, u32 routine)
+INLINE void reads(u64 address, u64 size, u32 interceptor)
 {
-    if (unlikely(!plainly_fine(address, size)))
-        check_routine_range(address, size, OPERATION_READ, routine);
+    if (unlikely(!surely_valid(address, size)))
+        check_call_range(address, size, OPERATION_READ, interceptor);
 }
 
-INLINE void writes(u64 address, u64 size, u32 routine)
+INLINE void writes(u64 address, u64 size, u32 interceptor)
 {
-    if (unlikely(!plainly_fine(address, size)))
-        check_routine_range(address, size, OPERATION_WRITE, routine);
+    if (unlikely(!surely_valid(address, size)))
+        check_call_range(address, size, OPERATION_WRITE, interceptor);
 }
 
 INLINE u64 times(u64 count, u32 width) { return min(count, HEAP_LIMIT) * width; }
@@ -56,16 +56,16 @@ INLINE u64 length_of(u64 text, u64 limit, u32 width)
     return limit;
 }
 
-INLINE void reads_text(u64 text, u64 limit, u32 width, u32 routine)
+INLINE void reads_text(u64 text, u64 limit, u32 width, u32 interceptor)
 {
     if (in_views(text))
-        reads(text, min(length_of(text, limit, width) + 1, limit) * width, routine);
+        reads(text, min(length_of(text, limit, width) + 1, limit) * width, interceptor);
 }
 
 INLINE u32 folded(u32 letter) { return letter - 'A' < 26 ? letter + 'a' - 'A' : letter; }
 
 // Beyond ASCII a locale may fold more than we do, so then fewer bytes are checked than are read.
-INLINE void compares(u64 a, u64 b, u64 limit, u32 width, bool ignore_case, u32 routine)
+INLINE void compares(u64 a, u64 b, u64 limit, u32 width, bool ignore_case, u32 interceptor)
 {
     if (!in_views(a) && !in_views(b))
         return;
@@ -84,40 +84,40 @@ INLINE void compares(u64 a, u64 b, u64 limit, u32 width, bool ignore_case, u32 r
             same++;
         }
     }
-    reads(a, min(same + 1, limit) * width, routine);
-    reads(b, min(same + 1, limit) * width, routine);
+    reads(a, min(same + 1, limit) * width, interceptor);
+    reads(b, min(same + 1, limit) * width, interceptor);
 }
 
-INLINE void copies(u64 to, u64 from, u32 width, u32 routine)
+INLINE void copies(u64 to, u64 from, u32 width, u32 interceptor)
 {
     if (!in_views(to) && !in_views(from))
         return;
     u64 size = (length_of(from, UNLIMITED, width) + 1) * width;
-    reads(from, size, routine);
-    writes(to, size, routine);
+    reads(from, size, interceptor);
+    writes(to, size, interceptor);
 }
 
-INLINE void appends(u64 to, u64 from, u64 limit, u32 width, u32 routine)
+INLINE void appends(u64 to, u64 from, u64 limit, u32 width, u32 interceptor)
 {
-    reads_text(from, limit, width, routine);
+    reads_text(from, limit, width, interceptor);
     if (!in_views(to))
         return;
     u64 kept = length_of(to, UNLIMITED, width) * width;
-    reads(to, kept + width, routine);
-    writes(to + kept, (length_of(from, limit, width) + 1) * width, routine);
+    reads(to, kept + width, interceptor);
+    writes(to + kept, (length_of(from, limit, width) + 1) * width, interceptor);
 }
 
 // The commonest save no registers unless there is doubt.
-#define TWO_RANGES(name, routine, first_check, second_size)                                        \
+#define TWO_RANGES(name, interceptor, first_check, second_size)                                    \
     NOINLINE ROUTINE(name##_in_doubt, first, second, size)                                         \
     {                                                                                              \
-        reads(second, second_size, routine);                                                       \
-        first_check(first, size, routine);                                                         \
+        reads(second, second_size, interceptor);                                                   \
+        first_check(first, size, interceptor);                                                     \
         return original(first, second, size, fourth);                                              \
     }                                                                                              \
     ROUTINE(name, first, second, size)                                                             \
     {                                                                                              \
-        if (likely(plainly_fine(first, size) && (!(second_size) || plainly_fine(second, size))))   \
+        if (likely(surely_valid(first, size) && (!(second_size) || surely_valid(second, size))))   \
             return original(first, second, size, fourth);                                          \
         return name##_in_doubt(first, second, size, fourth, fifth, original);                      \
     }
@@ -141,12 +141,12 @@ ROUTINE(on_wmemcmp, a, b, count)
 }
 
 // `size` may use `result`.
-#define SEARCH(name, routine, size)                                                                \
+#define SEARCH(name, interceptor, size)                                                            \
     ROUTINE(name, start, second, third)                                                            \
     {                                                                                              \
         u64 result = original(start, second, third, fourth);                                       \
         if (in_views(start))                                                                       \
-            reads(start, size, routine);                                                           \
+            reads(start, size, interceptor);                                                       \
         return result;                                                                             \
     }
 #define WHOLE(width) ((length_of(start, UNLIMITED, width) + 1) * width)
@@ -235,7 +235,7 @@ CHECKED_FIRST(on_wcsncat, appends(a, b, count, WIDE, INTERCEPTOR_WCSNCAT))
 
 void install_string_checks(void)
 {
-#define CHECK(routine, function) gate_routines[INTERCEPTOR_##routine] = (u64)on_##function
+#define CHECK(interceptor, function) interceptors[INTERCEPTOR_##interceptor] = (u64)on_##function
     CHECK(MEMCPY, memcpy);
     if (settings.options & OPTION_WRITES_ONLY)
         CHECK(MEMCPY, memcpy_writes);

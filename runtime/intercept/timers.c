@@ -1,5 +1,5 @@
-// Postpones the program's timers while a debugger single-steps it. A stepped handler can outlast its
-// timer's period, and the code that it interrupted would then never run again.
+// Postpones the program's timers while a debugger single-steps it. A stepped handler can outlast
+// its timer's period, and the code that it interrupted would then never run again.
 #include "intercept/timers.h"
 
 #include <sys/time.h>

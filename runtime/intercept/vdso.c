@@ -15,7 +15,7 @@ static original_function *true_gettimeofday, *true_time;
 INLINE void writes(u64 address, u64 size, u32 number)
 {
     u64 bad =
-        plainly_fine(address, size) ? 0 : first_forbidden_byte(address, size, OPERATION_WRITE);
+        surely_valid(address, size) ? 0 : first_forbidden_byte(address, size, OPERATION_WRITE);
     if (unlikely(bad))
         report_error(
             &(struct access){address, size, bad, address, OPERATION_WRITE, VIA_SYSCALL, number, 0},
@@ -68,9 +68,9 @@ ROUTINE(resolve_time, first, second)
 
 void install_clock_checks(void)
 {
-    gate_routines[INTERCEPTOR_CLOCK_GETTIME] = (u64)on_clock_gettime;
-    gate_routines[INTERCEPTOR_CLOCK_GETRES] = (u64)on_clock_getres;
-    gate_routines[INTERCEPTOR_GETCPU] = (u64)on_getcpu;
-    gate_routines[INTERCEPTOR_GETTIMEOFDAY] = (u64)resolve_gettimeofday;
-    gate_routines[INTERCEPTOR_TIME] = (u64)resolve_time;
+    interceptors[INTERCEPTOR_CLOCK_GETTIME] = (u64)on_clock_gettime;
+    interceptors[INTERCEPTOR_CLOCK_GETRES] = (u64)on_clock_getres;
+    interceptors[INTERCEPTOR_GETCPU] = (u64)on_getcpu;
+    interceptors[INTERCEPTOR_GETTIMEOFDAY] = (u64)resolve_gettimeofday;
+    interceptors[INTERCEPTOR_TIME] = (u64)resolve_time;
 }

@@ -90,9 +90,9 @@ void ask_to_follow(void)
     ask(ASK_FOLLOW, &(struct iovec){&thread, sizeof thread}, 1, -1, NULL);
 }
 
-void ask_for_leak_search(const struct exit_state *farewell, long memory)
+void ask_for_leak_search(const struct exit_state *exit_state, long memory)
 {
-    ask(ASK_LEAKS, &(struct iovec){(void *)farewell, sizeof *farewell}, 1, memory, NULL);
+    ask(ASK_LEAKS, &(struct iovec){(void *)exit_state, sizeof *exit_state}, 1, memory, NULL);
 }
 
 bool ask_to_append(const struct iovec *parts, u32 count)
@@ -104,7 +104,7 @@ bool ask_to_append(const struct iovec *parts, u32 count)
 
 long ask_for_spool(void) { return ask(ASK_SPOOL, NULL, 0, -1, NULL); }
 
-u8 ask_for_verdict(const struct query *query)
+u8 ask_for_action(const struct query *query)
 {
     u8 action = ACTION_GO_ON;
     ask(ASK_ACTION, &(struct iovec){(void *)query, sizeof *query}, 1, -1, &action);

@@ -3,7 +3,7 @@
 
 #include "report/report.h"
 
-bool carrying_out_order;
+bool executing_request;
 
 EXPORTED __attribute__((noipa)) void adi_module_hook(void) { __asm__ volatile("" : : : "memory"); }
 
@@ -15,7 +15,7 @@ bool debugger_wrote_edits(struct module *module)
 {
     if (!(settings.options & (OPTION_DEBUGGER | OPTION_HEADLESS)))
         return false;
-    if (carrying_out_order)
+    if (executing_request)
         return true; // it will, once its call has returned
     store_release(&header->pending_module, (u64)module);
     adi_module_hook();

@@ -51,8 +51,9 @@ static void deliver(u32 type, const struct iovec *parts, u32 count, u64 size)
         return;
     }
     if (!exchange(&errors_unrecorded, true))
-        complain("this process has made an error and has no way to record it, so it will not exit"
-                 " with status 0; let it reach the directory of adidbg's records");
+        print_error(
+            "this process has made an error and has no way to record it, so it will not exit"
+            " with status 0; let it reach the directory of adidbg's records");
 }
 
 bool has_unrecorded_errors(void) { return errors_unrecorded; }
@@ -126,7 +127,7 @@ const struct record *keep_record(struct record *record)
 
 void journal_start(int argc, char **argv)
 {
-    append_text(append_text(journal_path, run_folder), "/" JOURNAL_NAME);
+    append_text(append_text(journal_path, run_directory), "/" JOURNAL_NAME);
     map_spool();
     for (int i = 0; i < argc && command_size < sizeof command; i++) {
         u64 length = min(text_length(argv[i]), sizeof command - command_size - 1);
@@ -150,7 +151,8 @@ void report_failure_to_start(u64 error_number)
                             sum_of_words(&note, sizeof note)};
     struct iovec parts[] = {{&record, sizeof record}, {&note, sizeof note}};
     if (!ask_to_append(parts, COUNT_OF(parts)))
-        complain("cannot reserve address space, so this program is not checked; raise `ulimit -v`");
+        print_error(
+            "cannot reserve address space, so this program is not checked; raise `ulimit -v`");
 }
 
 // The child keeps the START record, and none of its parent's errors.

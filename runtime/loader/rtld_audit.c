@@ -73,7 +73,7 @@ __attribute__((constructor)) void start_runtime(int argc, char **argv, char **en
     // Whoever executed it has recorded that, and the report says that it ran unchecked.
     if ((sanitized = has_sanitizer(process.segments, process.segment_count, environment))) {
         if (settings.options & OPTION_UNATTENDED)
-            complain("this program is built with a sanitizer, so it is not checked");
+            print_error("this program is built with a sanitizer, so it is not checked");
         return;
     }
     long failure = reserve_state();
@@ -90,7 +90,7 @@ __attribute__((constructor)) void start_runtime(int argc, char **argv, char **en
     const struct module *module = add_module(&self, true);
     header->runtime_base = module->start;
     header->runtime_end = module->end;
-    gate->slow_path = (u64)slow_path_entry;
+    dispatch->slow_path = (u64)slow_path_entry;
     install_allocator();
     install_extended_calls();
     install_object_finder();

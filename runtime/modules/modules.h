@@ -47,5 +47,5 @@ void unmap_patch(struct module *module);
 // stub_context.c
 void leave_stub(ucontext_t *context);
 void return_to_stub(ucontext_t *context);
-void enter_at_home(greg_t *registers);
+void move_to_stub(greg_t *registers);
 void recover_registers(u64 registers[16], u8 shift, const u8 saved[3]);

@@ -24,7 +24,7 @@ static bool is_sound(const struct patch_header *patch, const struct stat *status
 {
     if (patch->magic != PATCH_MAGIC || patch->file_size != (u64)status->st_size)
         return false;
-    append_identity(append_text(append_text(path_buffer, run_folder), "/ok-"), status);
+    append_identity(append_text(append_text(path_buffer, run_directory), "/ok-"), status);
     if (!sys(access, path_buffer, F_OK))
         return true;
     if (sum_of_words(&patch->file_size, patch->file_size - offsetof(struct patch_header,
@@ -74,7 +74,7 @@ static long open_patch(struct module *module, const struct loaded_file *file)
 {
     long stored;
     if ((settings.options & OPTION_UNATTENDED &&
-         map_patch(module, stored = open_stored(run_folder, "/" FOLDER_PATCHES, file))) ||
+         map_patch(module, stored = open_stored(run_directory, "/" FOLDER_PATCHES, file))) ||
         map_patch(module, stored = open_stored(cache_prefix, "", file)))
         return stored;
     long made = ask_for_patch(file->descriptor, file->path);
@@ -87,7 +87,7 @@ static bool within_reach(const struct module *module, u64 address, u64 size)
 }
 
 // Addresses for the stubs: those they are linked for if possible, since they then need no change.
-static u64 find_room(const struct module *module, u64 wanted, u64 size)
+static u64 place_stubs(const struct module *module, u64 wanted, u64 size)
 {
     for (u64 distance = 0; distance < REACH && distance < wanted;
          distance += max(4 * MIB, distance / 8 & -PAGE)) {
@@ -119,7 +119,7 @@ static u32 map_stubs(struct module *module, long file)
     u64 size = round_up(patch->stubs_size, PAGE);
     if (!size)
         return MODULE_STATUS_PATCHED;
-    u64 stubs = module->stubs = find_room(module, module->bias + patch->stubs_address, size);
+    u64 stubs = module->stubs = place_stubs(module, module->bias + patch->stubs_address, size);
     if (!stubs)
         return MODULE_STATUS_NO_ROOM;
     module->stubs_size = size;

@@ -32,8 +32,8 @@ INLINE u32 *byte_owners(u32 entry) { return (u32 *)(POOL_OWNERS + (u64)(entry & 
 
 static u32 line_entry(u64 offset)
 {
-    struct pool_granule *granule = granule_at(offset);
-    return granule ? load_acquire(&granule->lines[offset % REGION / LINE]) : 0;
+    struct region_state *region = region_at(offset);
+    return region ? load_acquire(&region->lines[offset % REGION / LINE]) : 0;
 }
 
 // The newest block of a byte, and how far in the line the same one goes.
@@ -130,11 +130,11 @@ static void end_look_ahead(u64 line)
     struct slot outer = malloc_block_at(line, &start);
     if (SLOT_LIVE(outer) && start < line && line < start + SLOT_SIZE(outer) &&
         !line_entry(before) && !protection_at(before)) {
-        line_table[before / LINE] = make_entry(SLOT_VERSION(outer), LINE);
+        shadow_entries[before / LINE] = make_entry(SLOT_VERSION(outer), LINE);
     }
 }
 
-void repaint_pool_lines(u64 offset, u64 size)
+void update_pool_shadow(u64 offset, u64 size)
 {
     u64 line = offset & -LINE;
     // The entry of the line before looks ahead into this one.
@@ -143,13 +143,13 @@ void repaint_pool_lines(u64 offset, u64 size)
     for (; line < offset + size; line += LINE) {
         if (!line_entry(line))
             continue;
-        line_table[line / LINE] = entry_for(line);
+        shadow_entries[line / LINE] = entry_for(line);
         if (header->protections)
             end_look_ahead(line);
     }
 }
 
-static void note_death(struct pool_block *block, u32 stack)
+static void record_free(struct pool_block *block, u32 stack)
 {
     block->high |= SLOT_LIVE(*block) ? (u64)stack << SLOT_FREED_SHIFT : 0;
     block->low &= ~LIVE;
@@ -159,13 +159,13 @@ static void end_block(struct pool_block *block, u32 stack)
 {
     if (!pool_block_lives(block))
         return;
-    note_death(block, stack);
+    record_free(block, stack);
     if (block->flags & POOL_PARENT)
         EACH_RUN (inner, at, next, block->offset, end_of(block)) {
             for (struct pool_block *each = inner; each && each != block; each = parent_of(each))
-                note_death(each, stack);
+                record_free(each, stack);
         }
-    repaint_pool_lines(block->offset, SLOT_SIZE(*block));
+    update_pool_shadow(block->offset, SLOT_SIZE(*block));
 }
 
 void end_blocks(u64 offset, u64 size, u32 stack)
@@ -180,7 +180,7 @@ void end_blocks(u64 offset, u64 size, u32 stack)
     }
 }
 
-static void let_go(struct pool_block *block, u64 count)
+static void drop_references(struct pool_block *block, u64 count)
 {
     for (struct pool_block *parent; block; block = parent, count = 1) {
         parent = parent_of(block);
@@ -222,25 +222,25 @@ static bool split_line(u64 offset)
         return false;
     for (u32 i = 0; i < LINE; i++)
         bytes[i] = entry;
-    store_release(&granule_at(offset)->lines[offset % REGION / LINE],
+    store_release(&region_at(offset)->lines[offset % REGION / LINE],
                   MIXED | ((u64)bytes - POOL_OWNERS) / LINE);
     return true;
 }
 
-static void take_over(struct pool_block *block)
+static void become_owner(struct pool_block *block)
 {
     for (u64 at = block->offset, next; at < end_of(block); at = next) {
         struct pool_block *old = run_at(at, &next);
-        u32 *entry = &granule_at(at)->lines[at % REGION / LINE];
+        u32 *entry = &region_at(at)->lines[at % REGION / LINE];
         next = min(next, end_of(block));
         if (*entry & MIXED)
             for (u64 byte = at; byte < next; byte++)
                 ((volatile u32 *)byte_owners(*entry))[byte % LINE] = index_of(block);
         else
             store_release(entry, index_of(block));
-        let_go(old, next - at);
+        drop_references(old, next - at);
     }
-    repaint_pool_lines(block->offset, SLOT_SIZE(*block));
+    update_pool_shadow(block->offset, SLOT_SIZE(*block));
 }
 
 static bool has_room_for(const struct pool_block *block, u64 offset, u64 size)
@@ -300,7 +300,7 @@ static u32 choose_version(u64 offset, u64 size, u32 forbidden, u32 unwanted)
     }
 }
 
-static void note_unstamped(u32 reason)
+static void note_untagged(u32 reason)
 {
     fetch_add(&header->pool_blocks_untagged, 1);
     notify_once(NOTICE_POOL_UNTAGGED, reason);
@@ -335,7 +335,7 @@ static struct pool_block *add_block(u64 address, u64 offset, u64 size, int versi
         .held = size,
         .parent = index_of(parent),
     };
-    take_over(block);
+    become_owner(block);
     return block;
 }
 
@@ -344,8 +344,8 @@ static struct pool_block *add_block(u64 address, u64 offset, u64 size, int versi
 static bool may_be_pool(u64 address, u64 size)
 {
     u64 start, offset = offset_of(address);
-    struct pool_granule *granule = granule_at(offset);
-    if (!in_views(address) || (granule && granule->is_region))
+    struct region_state *region = region_at(offset);
+    if (!in_views(address) || (region && region->outside_heap))
         return true;
     struct slot outer = malloc_block_at(offset, &start);
     return SLOT_LIVE(outer) && offset + size <= start + SLOT_SIZE(outer);
@@ -355,17 +355,17 @@ u64 mark_block(u64 address, u64 size, int version, u32 stack)
 {
     if (!address || !size || size >= HEAP_LIMIT || !may_be_pool(address, size))
         return address;
-    u32 unstamped = 0;
-    u64 offset = prepare_range(address, size, &unstamped);
+    u32 untagged = 0;
+    u64 offset = prepare_range(address, size, &untagged);
     lock(&heap_lock);
     struct pool_block *block =
         offset == NOWHERE ? NULL : add_block(address, offset, size, version, stack);
-    if (block && unstamped)
+    if (block && untagged)
         block->flags |= POOL_UNTAGGED;
-    u64 result = block && !unstamped ? stamp(offset, SLOT_VERSION(*block)) : address;
+    u64 result = block && !untagged ? tagged(offset, SLOT_VERSION(*block)) : address;
     unlock(&heap_lock);
-    if (!block || unstamped)
-        note_unstamped(unstamped ?: UNTAGGED_NO_ROOM);
+    if (!block || untagged)
+        note_untagged(untagged ?: UNTAGGED_NO_ROOM);
     return result;
 }
 
@@ -388,7 +388,7 @@ static bool free_range(u64 offset, u64 size, u32 version, u32 stack)
 bool mark_free(u64 address, u64 size, u32 stack)
 {
     u64 start, offset = pool_offset(address);
-    if (offset == NOWHERE || !granule_at(offset) || shared_with_others(offset))
+    if (offset == NOWHERE || !region_at(offset) || shared_with_others(offset))
         return true;
     u32 version = in_views(address) ? version_of(address) : 0;
     lock(&heap_lock);

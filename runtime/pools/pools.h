@@ -6,29 +6,30 @@
 #include "syscalls/dispatch.h"
 
 // What is known of a granule that has pools. It is made on first use, and stays.
-struct pool_granule {
+struct region_state {
     u32 lines[REGION / LINE]; // see pools.c
     u8 pages[REGION / PAGE];  // see remap.c
     u64 offset;
     u64 address;         // the ordinary addresses that it stands for, if `is_region`
     u64 store, snapshot; // shared memory behind its adopted pages
-    bool is_region;      // otherwise its pools lie in blocks from malloc
+    bool outside_heap;   // otherwise its pools lie in blocks from malloc
 };
 
 #define NOWHERE (-1UL)
 
 // remap.c: lets every view reach a pool's pages
-extern struct pool_granule *pool_granules[HEAP_LIMIT / REGION];
-INLINE struct pool_granule *granule_at(u64 offset)
+extern struct region_state *region_states[HEAP_LIMIT / REGION];
+INLINE struct region_state *region_at(u64 offset)
 {
-    return offset < HEAP_LIMIT ? load_acquire(&pool_granules[offset / REGION]) : NULL;
+    return offset < HEAP_LIMIT ? load_acquire(&region_states[offset / REGION]) : NULL;
 }
-u64 pool_offset(u64 address);                             // NOWHERE if no offset stands for it
-u64 prepare_range(u64 address, u64 size, u32 *unstamped); // takes the locks; its offset, or NOWHERE
+u64 pool_offset(u64 address);                            // NOWHERE if no offset stands for it
+u64 prepare_range(u64 address, u64 size, u32 *untagged); // takes the locks; its offset, or NOWHERE
 bool shared_with_others(u64 offset);
-void give_back(u64 offset, u64 size); // under heap_lock; the contents go
+void unmap_views(u64 offset, u64 size); // under heap_lock; the contents go
 void pool_memory_gone(u64 address, u64 size);
-bool on_pool_mapping(struct trap *trap, struct call *call); // true if it has made the call
+bool on_pool_mapping(struct saved_registers *regs,
+                     struct call *call); // true if it has made the call
 bool take_pool_snapshot(void);
 void enter_pool_snapshot(void);
 void drop_pool_snapshot(void);
@@ -46,16 +47,16 @@ const struct pool_block *live_pool_block(u64 offset, u32 version); // version 0 
 bool pool_block_lives(const struct pool_block *block);
 bool is_pool_line(u64 offset);
 u64 first_bad_in_line(u64 offset, u64 end, u32 version); // an offset; `end` if there is none
-void repaint_pool_lines(u64 offset, u64 size);
+void update_pool_shadow(u64 offset, u64 size);
 
 INLINE const struct pool_block *pool_blocks(void) { return (const void *)header->pool_blocks; }
 
 // The newest block from malloc in the slot that has this offset; all zero if there is none.
 INLINE struct slot malloc_block_at(u64 offset, u64 *start)
 {
-    struct place place = place_of(offset);
-    *start = place.slab ? slot_offset(place.slab, place.index) : 0;
-    return place.slab ? *slot_record(place.slab, place.index) : (struct slot){0};
+    struct slot_ref slot = slot_at(offset);
+    *start = slot.span ? slot_offset(slot.span, slot.index) : 0;
+    return slot.span ? *slot_record(slot.span, slot.index) : (struct slot){0};
 }
 
 // protect.c
@@ -76,4 +77,4 @@ INLINE u64 first_forbidden_byte(u64 address, u64 size, u32 operation)
 }
 
 // adi_api.c
-void answer_probe(struct trap *trap, const struct call *call);
+void answer_probe(struct saved_registers *regs, const struct call *call);

@@ -83,26 +83,26 @@ struct protected *protection_at(u64 offset)
 
 static void apply(struct extent block, u32 protection)
 {
-    struct slab *slab = slab_at(block.offset);
+    struct span_state *span = span_at(block.offset);
     if (state_has(STATE_GUARD)) {
-        shield_pages(stamp(block.offset, block.version), protection);
+        shield_pages(tagged(block.offset, block.version), protection);
         return;
     }
     if (protection && !block.pool_block)
-        forget_lines(block.offset, block.size);
-    else if (!block.pool_block && !(slab->span.flags & SPAN_LARGE))
-        paint_live(block.offset, block.size, block.version);
+        clear_shadow(block.offset, block.size);
+    else if (!block.pool_block && !(span->flags & SPAN_LARGE))
+        set_shadow_live(block.offset, block.size, block.version);
     if (header->pool_blocks)
-        repaint_pool_lines(block.offset, block.size);
+        update_pool_shadow(block.offset, block.size);
 }
 
 static u64 add_protection(struct extent block, u32 protection)
 {
-    struct slab *slab = slab_at(block.offset);
+    struct span_state *span = span_at(block.offset);
     if (!block.serial)
         return REFUSAL_NO_BLOCK;
     if (block.pool_block ? block.pool_block->flags & POOL_UNTAGGED
-                         : state_has(STATE_GUARD) && !(slab->span.flags & SPAN_GUARDED))
+                         : state_has(STATE_GUARD) && !(span->flags & SPAN_GUARDED))
         return REFUSAL_NOT_CHECKABLE;
     if (!header->protections)
         header->protections =
@@ -149,7 +149,7 @@ COLD void renew_protection(u64 address, u32 protection)
         notify_once(NOTICE_NOT_PROTECTED, refusal);
 }
 
-static bool lift(struct protected *entry)
+static bool remove_protection(struct protected *entry)
 {
     struct extent block = entry && entry->protection ? block_of(entry) : (struct extent){0};
     if (block.serial) {
@@ -162,9 +162,9 @@ static bool lift(struct protected *entry)
 u64 unprotect_block(u64 address)
 {
     lock(&heap_lock);
-    u64 count = address ? lift(find(block_meant(address).serial)) : 0;
+    u64 count = address ? remove_protection(find(block_meant(address).serial)) : 0;
     for (u32 i = 0; !address && header->protections && i < MAX_PROTECTIONS; i++)
-        count += lift(&protections()[i]);
+        count += remove_protection(&protections()[i]);
     unlock(&heap_lock);
     return count;
 }
@@ -182,7 +182,7 @@ u64 first_protected_byte(u64 address, u64 size, u32 operation)
         if (found && found->protection & wanted && at - found->offset < block_of(found).size)
             return address + (at - offset);
         const struct pool_block *inner = pool_block_at(at);
-        if (version_of(address) && !granule_at(at))
+        if (version_of(address) && !region_at(at))
             break;
         u64 next = (at | (LINE - 1)) + 1;
         if (is_pool_line(at))
@@ -206,7 +206,7 @@ void protection_violated(const struct access *access)
     struct protected *entry = protection_in_the_way(access);
     if (entry && entry->protection & PROTECTION_ONCE) {
         lock(&heap_lock);
-        lift(entry);
+        remove_protection(entry);
         unlock(&heap_lock);
     }
 }

@@ -8,17 +8,20 @@
 // A page's state is one of these, with its protection or an UNTAGGED reason in the low bits.
 enum { UNTOUCHED = 0, COPIED = 0x10, ALIASED = 0x20, FORKED = 0x30, REFUSED = 0x40, KIND = 0xf0 };
 
-#define ISLAND_LIMIT 1024 // runs of adopted pages; each takes a mapping in every view
+#define MAX_MAPPED_RUNS 1024 // runs of adopted pages; each takes a mapping in every view
 
-struct pool_granule *pool_granules[HEAP_LIMIT / REGION];
-static long islands;
+struct region_state *region_states[HEAP_LIMIT / REGION];
+static long mapped_runs;
 
-INLINE struct pool_region *regions(void) { return (struct pool_region *)header->pool_regions; }
+INLINE struct pool_region *outside_regions(void)
+{
+    return (struct pool_region *)header->pool_regions;
+}
 
 static u8 page_state(u64 offset)
 {
-    struct pool_granule *granule = granule_at(offset);
-    return granule ? granule->pages[offset % REGION / PAGE] : UNTOUCHED;
+    struct region_state *region = region_at(offset);
+    return region ? region->pages[offset % REGION / PAGE] : UNTOUCHED;
 }
 INLINE bool in_every_view(u8 state) { return state && (state & KIND) != REFUSED; }
 bool shared_with_others(u64 offset) { return (page_state(offset) & KIND) == FORKED; }
@@ -27,8 +30,8 @@ bool shared_with_others(u64 offset) { return (page_state(offset) & KIND) == FORK
 static void set_pages(u64 offset, u64 size, u8 state)
 {
     int joins = in_every_view(page_state(offset - PAGE)) + in_every_view(page_state(offset + size));
-    islands += (in_every_view(state) - in_every_view(page_state(offset))) * (1 - joins);
-    fill_bytes(&granule_at(offset)->pages[offset % REGION / PAGE], state, size / PAGE);
+    mapped_runs += (in_every_view(state) - in_every_view(page_state(offset))) * (1 - joins);
+    fill_bytes(&region_at(offset)->pages[offset % REGION / PAGE], state, size / PAGE);
 }
 
 // Where the run of pages in the same state ends, at `limit` or with its granule.
@@ -48,49 +51,49 @@ u64 pool_offset(u64 address)
     if (in_views(address))
         return offset_of(address) < HEAP_LIMIT ? offset_of(address) : NOWHERE;
     for (u64 i = load_acquire(&header->pool_region_count); i--;)
-        if (address - regions()[i].address < REGION)
-            return regions()[i].offset + address % REGION;
+        if (address - outside_regions()[i].address < REGION)
+            return outside_regions()[i].offset + address % REGION;
     return NOWHERE;
 }
 
 // No block has the offsets past HEAP_LIMIT, so each granule has three rooms there.
-enum room { NOTES = 1, STORE, OTHER_STORE };
-INLINE u64 room_for(u64 offset, enum room room)
+enum area { NOTES = 1, STORE, OTHER_STORE };
+INLINE u64 reserved_area(u64 offset, enum area area)
 {
-    return stamp(room * HEAP_LIMIT + (offset & -REGION), 1);
+    return tagged(area * HEAP_LIMIT + (offset & -REGION), 1);
 }
 
-static struct pool_granule *make_granule(u64 offset)
+static struct region_state *make_region(u64 offset)
 {
-    struct pool_granule *granule = granule_at(offset);
-    if (granule)
-        return granule;
-    long memory = map_memory(room_for(offset, NOTES), sizeof *granule, READ_WRITE,
+    struct region_state *region = region_at(offset);
+    if (region)
+        return region;
+    long memory = map_memory(reserved_area(offset, NOTES), sizeof *region, READ_WRITE,
                              RESERVED_MEMORY | MAP_FIXED);
     if (failed(memory))
         return NULL;
-    sys(madvise, memory, sizeof *granule, MADV_DONTDUMP);
-    granule = (struct pool_granule *)memory;
-    granule->offset = offset & -REGION;
-    store_release(&pool_granules[offset / REGION], granule);
-    return granule;
+    sys(madvise, memory, sizeof *region, MADV_DONTDUMP);
+    region = (struct region_state *)memory;
+    region->offset = offset & -REGION;
+    store_release(&region_states[offset / REGION], region);
+    return region;
 }
 
 // An offset keeps the address's low 36 bits. If the heap or another pool has it, then the low 32.
-static void add_region(u64 address)
+static void add_outside_region(u64 address)
 {
     if (!header->pool_regions)
         header->pool_regions =
-            (u64)arena_take(&spare_arena, COUNT_OF(pool_granules) * sizeof(struct pool_region));
+            (u64)arena_take(&spare_arena, COUNT_OF(region_states) * sizeof(struct pool_region));
     u64 below = pool_offset(address - REGION), above = pool_offset(address + REGION);
     u64 wanted = below != NOWHERE ? below + REGION : above != NOWHERE ? above - REGION : address;
     for (u64 step = 0; header->pool_regions && step < HEAP_LIMIT; step += 4 * GIB) {
         u64 offset = (wanted - step) % HEAP_LIMIT;
-        struct pool_granule *granule = claim_for_pool(offset) ? make_granule(offset) : NULL;
-        if (granule) {
-            granule->address = address;
-            granule->is_region = true;
-            regions()[header->pool_region_count] = (struct pool_region){address, offset};
+        struct region_state *region = claim_for_pool(offset) ? make_region(offset) : NULL;
+        if (region) {
+            region->address = address;
+            region->outside_heap = true;
+            outside_regions()[header->pool_region_count] = (struct pool_region){address, offset};
             store_release(&header->pool_region_count, header->pool_region_count + 1);
             return;
         }
@@ -109,10 +112,10 @@ static void copy_pages(u64 to, u64 from, u64 size)
     }
 }
 
-static u64 new_store(const struct pool_granule *granule)
+static u64 new_store(const struct region_state *region)
 {
-    bool taken = granule->store == room_for(granule->offset, STORE);
-    long store = map_memory(room_for(granule->offset, taken ? OTHER_STORE : STORE), REGION,
+    bool taken = region->store == reserved_area(region->offset, STORE);
+    long store = map_memory(reserved_area(region->offset, taken ? OTHER_STORE : STORE), REGION,
                             READ_WRITE, SHARED_MEMORY | MAP_FIXED);
     return failed(store) || sys(madvise, store, REGION, MADV_DONTDUMP) ? 0 : store;
 }
@@ -123,45 +126,45 @@ static bool alias(u64 source, u64 size, u64 place)
 }
 
 // The page's own place comes last, so that a failure leaves the program as it was.
-static bool alias_everywhere(u64 source, u64 offset, u64 size, u64 home, int protection)
+static bool alias_everywhere(u64 source, u64 offset, u64 size, u64 original, int protection)
 {
     for (u32 version = 0; version < 16; version++) {
-        u64 view = stamp(offset, version);
-        if (view != home && !alias(source, size, view))
+        u64 view = tagged(offset, version);
+        if (view != original && !alias(source, size, view))
             return false;
         sys(madvise, view, size, version ? MADV_DONTDUMP : MADV_DODUMP);
         if (protection & PROT_EXEC)
             sys(mprotect, view, size, protection);
     }
-    if (source == home)
+    if (source == original)
         return true;
-    if (!alias(source, size, home))
+    if (!alias(source, size, original))
         return false;
-    sys(madvise, home, size, MADV_DODUMP);
-    return protection == READ_WRITE || !sys(mprotect, home, size, protection);
+    sys(madvise, original, size, MADV_DODUMP);
+    return protection == READ_WRITE || !sys(mprotect, original, size, protection);
 }
 
 // Where the program had the page before it was a pool's.
-static u64 home_of(u64 offset)
+static u64 original_address(u64 offset)
 {
-    struct pool_granule *granule = granule_at(offset);
+    struct region_state *region = region_at(offset);
     u64 start;
-    return granule->is_region ? granule->address + offset % REGION
-                              : stamp(offset, SLOT_VERSION(malloc_block_at(offset, &start)));
+    return region->outside_heap ? region->address + offset % REGION
+                                : tagged(offset, SLOT_VERSION(malloc_block_at(offset, &start)));
 }
 
-static void adopt(u64 offset)
+static void remap_window(u64 offset)
 {
-    struct pool_granule *granule = granule_at(offset);
+    struct region_state *region = region_at(offset);
     struct mapping window;
-    u64 page = home_of(offset), stack = (u64)__builtin_frame_address(0);
+    u64 page = original_address(offset), stack = (u64)__builtin_frame_address(0);
     u32 reason = state_has(STATE_GUARD) ? UNTAGGED_GUARD_ENGINE : find_mapping(page, &window);
     if (!reason) {
         narrow_window(&window, page);
         if (stack >= window.start && stack < window.end + PAGE)
             reason = UNTAGGED_ON_STACK;
-        else if (islands >= ISLAND_LIMIT ||
-                 !(granule->store = granule->store ?: new_store(granule)))
+        else if (mapped_runs >= MAX_MAPPED_RUNS ||
+                 !(region->store = region->store ?: new_store(region)))
             reason = UNTAGGED_NO_ROOM;
     }
     if (reason) {
@@ -171,19 +174,19 @@ static void adopt(u64 offset)
     u64 first = offset, end = run_end(offset, offset + (window.end - page));
     while (offset - first < page - window.start && !page_state(first - PAGE))
         first -= PAGE;
-    u64 home = page - (offset - first), size = end - first;
-    u64 source = window.shared ? home : granule->store + first % REGION;
+    u64 original = page - (offset - first), size = end - first;
+    u64 source = window.shared ? original : region->store + first % REGION;
     // Another thread's write between the copy and the new mapping would be lost.
     bool done = window.shared || stop_other_threads();
     if (done && !window.shared)
-        copy_pages(source, home, size);
-    done = done && alias_everywhere(source, first, size, home, window.protection);
+        copy_pages(source, original, size);
+    done = done && alias_everywhere(source, first, size, original, window.protection);
     resume_other_threads();
     set_pages(first, size,
               done ? (window.shared ? ALIASED : COPIED) | window.protection
                    : REFUSED | UNTAGGED_NO_ROOM);
-    if (!granule->is_region)
-        large_tampered(home, size);
+    if (!region->outside_heap)
+        note_mapping_change(original, size);
 }
 
 // Its offset, if all of it has granules and their offsets follow one another.
@@ -191,7 +194,7 @@ static u64 range_offset(u64 address, u64 size)
 {
     u64 offset = pool_offset(address);
     for (u64 at = address; at < address + size; at = (at | (REGION - 1)) + 1)
-        if (!granule_at(pool_offset(at)) || pool_offset(at) != offset + (at - address))
+        if (!region_at(pool_offset(at)) || pool_offset(at) != offset + (at - address))
             return NOWHERE;
     return offset;
 }
@@ -199,11 +202,11 @@ static u64 range_offset(u64 address, u64 size)
 // The reason not to stamp it, 0 if there is none, or -1 while some pages are untouched.
 static int readiness(u64 offset, u64 size)
 {
-    struct slab *slab = slab_at(offset);
+    struct span_state *span = span_at(offset);
     if (state_has(STATE_GUARD))
         return UNTAGGED_GUARD_ENGINE;
     int reason = 0;
-    if (slab && !(slab->span.flags & SPAN_LARGE))
+    if (span && !(span->flags & SPAN_LARGE))
         return 0;
     EACH_RUN (at, end, offset & -PAGE, offset + size) {
         u8 state = page_state(at);
@@ -215,7 +218,7 @@ static int readiness(u64 offset, u64 size)
     return reason;
 }
 
-u64 prepare_range(u64 address, u64 size, u32 *unstamped)
+u64 prepare_range(u64 address, u64 size, u32 *untagged)
 {
     u64 offset = range_offset(address, size);
     if (offset == NOWHERE || readiness(offset, size) < 0) {
@@ -223,34 +226,34 @@ u64 prepare_range(u64 address, u64 size, u32 *unstamped)
         lock(&heap_lock);
         for (u64 at = address & -REGION; at < address + size; at += REGION) {
             if (pool_offset(at) != NOWHERE)
-                make_granule(pool_offset(at));
+                make_region(pool_offset(at));
             else if (!in_views(at))
-                add_region(at);
+                add_outside_region(at);
         }
         offset = range_offset(address, size);
         if (offset != NOWHERE && readiness(offset, size) < 0)
             for (u64 page = offset & -PAGE; page < offset + size; page += PAGE)
                 if (!page_state(page))
-                    adopt(page);
+                    remap_window(page);
         unlock(&heap_lock);
         unlock(&report_lock);
     }
     int reason = offset == NOWHERE ? -1 : readiness(offset, size);
-    *unstamped = reason < 0 ? UNTAGGED_NO_ROOM : reason;
+    *untagged = reason < 0 ? UNTAGGED_NO_ROOM : reason;
     return offset;
 }
 
 // The views get zeros in its place, so that a stale pointer is reported and the program goes on.
-void give_back(u64 offset, u64 size)
+void unmap_views(u64 offset, u64 size)
 {
     EACH_RUN (at, end, offset, offset + size) {
         u8 state = page_state(at);
         for (u32 version = 0; in_every_view(state) && version < 16; version++) {
-            map_memory(stamp(at, version), end - at, READ_WRITE, RESERVED_MEMORY | MAP_FIXED);
-            sys(madvise, stamp(at, version), end - at, MADV_DONTDUMP);
+            map_memory(tagged(at, version), end - at, READ_WRITE, RESERVED_MEMORY | MAP_FIXED);
+            sys(madvise, tagged(at, version), end - at, MADV_DONTDUMP);
         }
         if ((state & KIND) == COPIED)
-            sys(madvise, granule_at(at)->store + at % REGION, end - at, MADV_REMOVE);
+            sys(madvise, region_at(at)->store + at % REGION, end - at, MADV_REMOVE);
         if (state)
             set_pages(at, end - at, UNTOUCHED);
     }
@@ -266,9 +269,9 @@ static bool change_offsets(u64 offset, u64 size, enum change change, int protect
         copied |= (state & KIND) == COPIED;
         if (state && change == UNMAP) {
             end_blocks(at, end - at, stack);
-            give_back(at, end - at);
+            unmap_views(at, end - at);
         } else if ((state & KIND) == COPIED && change == ZERO) {
-            sys(madvise, granule_at(at)->store + at % REGION, end - at, MADV_REMOVE);
+            sys(madvise, region_at(at)->store + at % REGION, end - at, MADV_REMOVE);
         } else if (state && change == PROTECT) {
             set_pages(at, end - at, in_every_view(state) ? (state & KIND) | protection : UNTOUCHED);
         }
@@ -284,11 +287,11 @@ static bool change_pages(u64 address, u64 size, enum change change, int protecti
     size = round_up(size, PAGE);
     bool copied = false;
     lock(&heap_lock);
-    if (in_views(address) && granule_at(offset_of(address)))
+    if (in_views(address) && region_at(offset_of(address)))
         copied = change_offsets(offset_of(address), min(size, HEAP_LIMIT - offset_of(address)),
                                 change, protection, stack);
-    for (const struct pool_region *each = regions(); each < regions() + header->pool_region_count;
-         each++) {
+    for (const struct pool_region *each = outside_regions();
+         each < outside_regions() + header->pool_region_count; each++) {
         u64 from = max(address, each->address), to = min(address + size, each->address + REGION);
         if (from < to)
             copied |=
@@ -311,7 +314,7 @@ static long unmap(u64 address, u64 size, u32 stack)
 }
 
 // The kernel would refuse a range that is in pieces, and could not make a copy's memory grow.
-static long remap(const u64 *a, u32 stack)
+static long emulate_mremap(const u64 *a, u32 stack)
 {
     u64 old = a[0], had = round_up(a[1], PAGE), wanted = round_up(a[2], PAGE);
     int flags = MAP_PRIVATE | MAP_ANONYMOUS;
@@ -348,15 +351,15 @@ static u64 attached_size(u64 address)
     return found.start == address && found.shared ? found.end - found.start : 0;
 }
 
-bool on_pool_mapping(struct trap *trap, struct call *call)
+bool on_pool_mapping(struct saved_registers *regs, struct call *call)
 {
     u64 *a = call->argument, number = call->number;
-    struct pool_granule *granule = in_views(a[0]) ? granule_at(offset_of(a[0])) : NULL;
+    struct region_state *region = in_views(a[0]) ? region_at(offset_of(a[0])) : NULL;
     bool unmaps = number == SYS_munmap || number == SYS_mremap || number == SYS_shmdt;
-    bool stamped = granule && granule->is_region;
-    if (stamped && unmaps)
-        a[0] = home_of(offset_of(a[0]));
-    u32 stack = unmaps ? stack_at_trap(trap) : 0;
+    bool is_tagged = region && region->outside_heap;
+    if (is_tagged && unmaps)
+        a[0] = original_address(offset_of(a[0]));
+    u32 stack = unmaps ? stack_at_site(regs) : 0;
 
     if (number == SYS_munmap || (number == SYS_mmap && a[3] & MAP_FIXED)) {
         change_pages(a[0], a[1], UNMAP, 0, stack);
@@ -366,43 +369,43 @@ bool on_pool_mapping(struct trap *trap, struct call *call)
         u64 top = sys(brk, 0), kept = round_up(a[0], PAGE);
         if (a[0] && kept < top)
             change_pages(kept, top - kept, UNMAP, 0, stack);
-    } else if (number == SYS_mprotect && !stamped) {
+    } else if (number == SYS_mprotect && !is_tagged) {
         change_pages(a[0], a[1], PROTECT, a[2] & (READ_WRITE | PROT_EXEC), stack);
     } else if (number == SYS_mremap && change_pages(a[0], a[1], LOOK, 0, stack)) {
-        skip_system_call(trap, remap(a, stack));
+        skip_system_call(regs, emulate_mremap(a, stack));
         return true;
     } else if (number == SYS_mremap) {
         long result = perform(call);
         u64 kept = (u64)result == a[0] ? round_up(a[2], PAGE) : 0;
         if (!failed(result) && kept < a[1])
             change_pages(a[0] + kept, a[1] - kept, UNMAP, 0, stack);
-        skip_system_call(trap, result);
+        skip_system_call(regs, result);
         return true;
     } else if (number == SYS_madvise && ((int)a[2] == MADV_DONTNEED || (int)a[2] == MADV_FREE) &&
                change_pages(a[0], a[1], ZERO, 0, stack)) {
         a[2] = MADV_DONTNEED; // shared memory refuses the other
-    } else if (!stamped) {
+    } else if (!is_tagged) {
         return false;
     }
-    if (!stamped && number != SYS_madvise)
+    if (!is_tagged && number != SYS_madvise)
         return false;
-    skip_system_call(trap, perform(call));
+    skip_system_call(regs, perform(call));
     return true;
 }
 
-#define EACH_GRANULE(granule)                                                                      \
-    for (u64 index = 0; index < COUNT_OF(pool_granules); index++)                                  \
-        for (struct pool_granule *granule = pool_granules[index]; granule; granule = NULL)
+#define EACH_REGION(region)                                                                        \
+    for (u64 index = 0; index < COUNT_OF(region_states); index++)                                  \
+        for (struct region_state *region = region_states[index]; region; region = NULL)
 
 bool take_pool_snapshot(void)
 {
-    EACH_GRANULE (granule) {
-        if (granule->store && !(granule->snapshot = new_store(granule)))
+    EACH_REGION (region) {
+        if (region->store && !(region->snapshot = new_store(region)))
             return false;
-        EACH_RUN (at, end, granule->offset, granule->offset + REGION) {
+        EACH_RUN (at, end, region->offset, region->offset + REGION) {
             u8 state = page_state(at);
             if ((state & KIND) == COPIED)
-                copy_pages(granule->snapshot + at % REGION, granule->store + at % REGION, end - at);
+                copy_pages(region->snapshot + at % REGION, region->store + at % REGION, end - at);
             // Each process has its own versions, and the other's pointers would look stale.
             if ((state & KIND) == ALIASED)
                 set_pages(at, end - at, FORKED | (state & ~KIND));
@@ -415,17 +418,17 @@ bool take_pool_snapshot(void)
 
 void enter_pool_snapshot(void)
 {
-    EACH_GRANULE (granule) {
-        if (!granule->snapshot)
+    EACH_REGION (region) {
+        if (!region->snapshot)
             continue;
-        u64 parents = granule->store;
-        granule->store = granule->snapshot;
-        granule->snapshot = parents; // which is dropped next
-        EACH_RUN (at, end, granule->offset, granule->offset + REGION) {
+        u64 parents = region->store;
+        region->store = region->snapshot;
+        region->snapshot = parents; // which is dropped next
+        EACH_RUN (at, end, region->offset, region->offset + REGION) {
             if ((page_state(at) & KIND) == COPIED &&
-                !alias_everywhere(granule->store + at % REGION, at, end - at, home_of(at),
+                !alias_everywhere(region->store + at % REGION, at, end - at, original_address(at),
                                   page_state(at) & ~KIND)) {
-                complain("cannot give a forked child its own pools; raise vm.max_map_count");
+                print_error("cannot give a forked child its own pools; raise vm.max_map_count");
                 sys(exit_group, STATUS_FAILED); // going on would write to the parent's
             }
         }
@@ -434,10 +437,10 @@ void enter_pool_snapshot(void)
 
 void drop_pool_snapshot(void)
 {
-    EACH_GRANULE (granule) {
-        if (granule->snapshot) {
-            map_memory(granule->snapshot, REGION, PROT_NONE, RESERVED_MEMORY | MAP_FIXED);
-            sys(madvise, exchange(&granule->snapshot, 0), REGION, MADV_DONTDUMP);
+    EACH_REGION (region) {
+        if (region->snapshot) {
+            map_memory(region->snapshot, REGION, PROT_NONE, RESERVED_MEMORY | MAP_FIXED);
+            sys(madvise, exchange(&region->snapshot, 0), REGION, MADV_DONTDUMP);
         }
     }
 }

@@ -51,7 +51,7 @@ void narrow_window(struct mapping *window, u64 page)
                           each->control_block < page ? page : NOWHERE));
     u64 start, size = in_views(page) ? SLOT_SIZE(malloc_block_at(offset_of(page), &start)) : 0;
     if (size) {
-        window->start = max(window->start, stamp(start, version_of(page)));
-        window->end = min(window->end, round_up(stamp(start, version_of(page)) + size, PAGE));
+        window->start = max(window->start, tagged(start, version_of(page)));
+        window->end = min(window->end, round_up(tagged(start, version_of(page)) + size, PAGE));
     }
 }

@@ -49,60 +49,59 @@ static void add_stack(u32 id)
     end_record(part);
 }
 
-static void choose(struct place place, struct slot record, u32 age)
+static void choose(struct slot_ref slot, struct slot record, u32 age)
 {
-    u64 offset = slot_offset(place.slab, place.index);
+    u64 offset = slot_offset(slot.span, slot.index);
     for (u32 i = 0; i < block_count; i++)
         if (blocks[i].offset == offset && blocks[i].age == age)
             return;
     if (record.low && block_count < COUNT_OF(blocks)) {
-        blocks[block_count++] =
-            (struct block_record){offset, place.slab->span.slot_size, record.low, record.high,
-                                  age,    place.slab->span.depth,     0};
+        blocks[block_count++] = (struct block_record){
+            offset, slot.span->slot_size, record.low, record.high, age, slot.span->depth, 0};
     }
 }
 
-static void choose_newest(struct place place)
+static void choose_newest(struct slot_ref slot)
 {
-    if (place.slab)
-        choose(place, *slot_record(place.slab, place.index), 0);
+    if (slot.span)
+        choose(slot, *slot_record(slot.span, slot.index), 0);
 }
 
-static void choose_history(struct place place)
+static void choose_history(struct slot_ref slot)
 {
-    u32 depth = place.slab->span.depth, turn = SLOT_TURN(*slot_record(place.slab, place.index));
+    u32 depth = slot.span->depth, turn = SLOT_TURN(*slot_record(slot.span, slot.index));
     for (u32 age = 1; age <= depth; age++)
-        choose(place, *slot_history(place.slab, place.index, (turn + depth - age) % depth), age);
+        choose(slot, *slot_history(slot.span, slot.index, (turn + depth - age) % depth), age);
 }
 
 // The nearest slot that has been used, strictly before or after the one with this offset.
-static struct place next_used(u64 offset, int direction)
+static struct slot_ref next_used(u64 offset, int direction)
 {
     for (u32 gaps = 0; gaps < UNITS_SEARCHED; gaps++) {
-        struct slab *slab = slab_at(offset);
-        u64 start = slab ? slab->span.offset & -UNIT : offset & -UNIT;
-        if (slab && slab->span.used) {
-            u32 index = slot_index(slab, offset), used = slab->span.used;
-            if (gaps || (offset < slab->span.offset && direction > 0))
-                return (struct place){slab, direction > 0 ? 0 : used - 1};
-            if (direction > 0 ? index + 1 < used : index > 0 && offset >= slab->span.offset)
-                return (struct place){slab, direction > 0 ? index + 1 : min(index, used) - 1};
+        struct span_state *span = span_at(offset);
+        u64 start = span ? span->offset & -UNIT : offset & -UNIT;
+        if (span && span->used) {
+            u32 index = slot_index(span, offset), used = span->used;
+            if (gaps || (offset < span->offset && direction > 0))
+                return (struct slot_ref){span, direction > 0 ? 0 : used - 1};
+            if (direction > 0 ? index + 1 < used : index > 0 && offset >= span->offset)
+                return (struct slot_ref){span, direction > 0 ? index + 1 : min(index, used) - 1};
         }
-        offset = direction > 0 ? start + (slab ? slab->units : 1) * UNIT : start - 1;
+        offset = direction > 0 ? start + (span ? span->units : 1) * UNIT : start - 1;
     }
-    return (struct place){0};
+    return (struct slot_ref){0};
 }
 
 static void choose_neighbours(u64 address, int direction)
 {
-    struct place place = next_used(offset_of(address), direction);
-    choose_newest(place);
-    for (u32 steps = 0; place.slab && steps < SLOTS_SEARCHED; steps++) {
-        if (SLOT_VERSION(*slot_record(place.slab, place.index)) == version_of(address)) {
-            choose_newest(place);
+    struct slot_ref slot = next_used(offset_of(address), direction);
+    choose_newest(slot);
+    for (u32 steps = 0; slot.span && steps < SLOTS_SEARCHED; steps++) {
+        if (SLOT_VERSION(*slot_record(slot.span, slot.index)) == version_of(address)) {
+            choose_newest(slot);
             return;
         }
-        place = next_used(slot_offset(place.slab, place.index), direction);
+        slot = next_used(slot_offset(slot.span, slot.index), direction);
     }
 }
 
@@ -172,15 +171,15 @@ void add_evidence(const struct access *access, u32 stack)
     if (in_views(access->bad)) {
         for (u64 i = 0; i < COUNT_OF(lines); i++)
             lines[i] = true_entry(offset_of(access->bad) + (i - LINES_AROUND) * LINE);
-        struct place place = place_of(offset_of(access->bad));
-        choose_newest(place);
-        if (place.slab)
-            choose_history(place);
+        struct slot_ref slot = slot_at(offset_of(access->bad));
+        choose_newest(slot);
+        if (slot.span)
+            choose_history(slot);
         if (in_views(access->base))
-            choose_newest(place_of(offset_of(access->base)));
+            choose_newest(slot_at(offset_of(access->base)));
         choose_neighbours(access->bad, -1);
         choose_neighbours(access->bad, 1);
-        if (granule_at(offset_of(access->bad)) || granule_at(offset_of(access->base)))
+        if (region_at(offset_of(access->bad)) || region_at(offset_of(access->base)))
             choose_pool_blocks(access);
         const struct protected *violated = protection_in_the_way(access);
         for (u32 i = 0; violated && i < block_count; i++)

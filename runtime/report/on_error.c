@@ -18,7 +18,7 @@ static void die(void)
     sys(exit_group, 128 + SIGABRT); // the first process of a container ignores the signal
 }
 
-bool await_verdict(const struct record *record)
+bool await_action(const struct record *record)
 {
     const struct error *error = (const struct error *)(record + 1);
     if (error->operation == OPERATION_CRASH)
@@ -27,7 +27,7 @@ bool await_verdict(const struct record *record)
     lock(&report_lock);
     lock(&heap_lock);
     stop_other_threads();
-    u8 action = ask_for_verdict(&(struct query){header->image, error->index, error->tid});
+    u8 action = ask_for_action(&(struct query){header->image, error->index, error->tid});
     sys(prctl, PR_SET_PTRACER, 0);
     if (action != ACTION_ABORT || sys(getpid) != header->pid)
         resume_other_threads();

@@ -18,9 +18,9 @@ static u8 shape_of(const struct access *access)
     if (!in_views(access->bad))
         return 0;
     u32 version = version_of(access->bad);
-    struct place place = place_of(offset_of(access->bad));
-    struct slot record = place.slab ? *slot_record(place.slab, place.index) : (struct slot){0};
-    bool at_start = place.slab && slot_offset(place.slab, place.index) == offset_of(access->bad);
+    struct slot_ref slot = slot_at(offset_of(access->bad));
+    struct slot record = slot.span ? *slot_record(slot.span, slot.index) : (struct slot){0};
+    bool at_start = slot.span && slot_offset(slot.span, slot.index) == offset_of(access->bad);
     const struct pool_block *pooled = pool_block_at(offset_of(access->bad));
     if (pooled) {
         record = (struct slot){pooled->low, pooled->high};
@@ -97,7 +97,7 @@ NOINLINE void report_error(const struct access *access, struct cursor cursor)
         record = record_error(access, stack, shape, thread ? thread->number : 0);
     unlock(&report_lock);
     protection_violated(access);
-    if (record && (!(settings.options & OPTION_ASK_ON_ERROR) || await_verdict(record)))
+    if (record && (!(settings.options & OPTION_ASK_ON_ERROR) || await_action(record)))
         stop_for_debugger(record);
 }
 
@@ -107,14 +107,14 @@ COLD void report_bad_free(u64 address, u32 operation, u32 family)
     report_error(&access, here());
 }
 
-void check_routine_range(u64 address, u64 size, u32 operation, u32 routine)
+void check_call_range(u64 address, u64 size, u32 operation, u32 interceptor)
 {
     if (operation == OPERATION_READ && settings.options & OPTION_WRITES_ONLY)
         return;
     u64 bad = first_forbidden_byte(address, size, operation);
     if (unlikely(bad)) {
-        struct access access = {address,         size,    bad, address, operation,
-                                VIA_INTERCEPTOR, routine, 0};
+        struct access access = {address,         size,        bad, address, operation,
+                                VIA_INTERCEPTOR, interceptor, 0};
         report_error(&access, here());
     }
 }

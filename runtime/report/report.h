@@ -28,12 +28,12 @@ const struct record *keep_record(struct record *record); // in memory too; NULL 
 long ask_for_patch(long file, const char *path); // a descriptor, or -errno
 long ask_for_spool(void);                        // likewise
 void ask_to_follow(void);                        // this thread, through its next exec
-void ask_for_leak_search(const struct exit_state *farewell, long memory);
+void ask_for_leak_search(const struct exit_state *exit_state, long memory);
 bool ask_to_append(const struct iovec *parts, u32 count); // at most three
-u8 ask_for_verdict(const struct query *query);            // an Action
+u8 ask_for_action(const struct query *query);             // an Action
 
 // on_error.c
-bool await_verdict(const struct record *error); // whether to stop for a debugger
+bool await_action(const struct record *error); // whether to stop for a debugger
 
 // report.c
 struct access {
@@ -42,14 +42,14 @@ struct access {
 };
 void report_error(const struct access *access, struct cursor cursor);
 void report_bad_free(u64 address, u32 operation, u32 family);
-void check_routine_range(u64 address, u64 size, u32 operation, u32 routine);
+void check_call_range(u64 address, u64 size, u32 operation, u32 interceptor);
 void errors_after_fork(void);
 
 // evidence.c
 void add_evidence(const struct access *access, u32 stack);
 
 // debugger.c
-extern bool carrying_out_order;
+extern bool executing_request;
 bool debugger_wrote_edits(struct module *module);
 void stop_for_debugger(const struct record *error);
 // Once the journal has all that the closing report needs.

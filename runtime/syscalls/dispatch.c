@@ -13,21 +13,21 @@
 #include "threads/transfers.h"
 #include "unwind/stack_pages.h"
 
-void skip_system_call(struct trap *trap, long result)
+void skip_system_call(struct saved_registers *regs, long result)
 {
-    trap->registers[RAX] = result;
-    trap->resume = trap_home(trap) + SYSCALL_LENGTH;
+    regs->registers[RAX] = result;
+    regs->resume = original_pc(regs) + SYSCALL_LENGTH;
 }
 
-void before_system_call(struct trap *trap, u64 link_time_address)
+void before_system_call(struct saved_registers *regs, u64 link_time_address)
 {
-    const u64 *r = trap->registers;
+    const u64 *r = regs->registers;
     struct call call = {(u32)r[RAX], {r[RDI], r[RSI], r[RDX], r[R10], r[R8], r[R9]}};
     enforce_strict_mode(&call);
     refuse_active_shadow_stack();
     if (unlikely(state_has(STATE_GUARD)))
-        on_guarded_call(trap, &call);
-    check_buffers(trap, &call);
+        on_guarded_call(regs, &call);
+    check_buffers(regs, &call);
     before_code_write(&call);
     forget_unmapped_pages(&call);
     if (state_has(STATE_THREADED))
@@ -35,7 +35,7 @@ void before_system_call(struct trap *trap, u64 link_time_address)
 
     switch (call.number) {
     case SYS_rt_sigaction:
-        skip_system_call(trap, on_sigaction(call.argument[0], call.argument[1], call.argument[2],
+        skip_system_call(regs, on_sigaction(call.argument[0], call.argument[1], call.argument[2],
                                             call.argument[3]));
         break;
     case SYS_sigaltstack:
@@ -48,12 +48,12 @@ void before_system_call(struct trap *trap, u64 link_time_address)
     case SYS_fork:
     case SYS_clone:
     case SYS_clone3:
-        on_clone(trap, &call);
+        on_clone(regs, &call);
         break;
     case SYS_execve:
     case SYS_execveat:
         adi_exec_hook();
-        skip_system_call(trap, on_exec(&call));
+        skip_system_call(regs, on_exec(&call));
         break;
     case SYS_exit:
         if (!state_has(STATE_THREADED) && sys(getpid) == header->pid)
@@ -63,9 +63,9 @@ void before_system_call(struct trap *trap, u64 link_time_address)
     case SYS_exit_group:
         if (sys(getpid) == header->pid) { // not the child of a vfork
             report_ending();
-            await_leak_search(trap);
+            await_leak_search(regs);
             if (has_unrecorded_errors() && !(call.argument[0] & 0xff))
-                trap->registers[RDI] = call.argument[0] = STATUS_FAILED;
+                regs->registers[RDI] = call.argument[0] = STATUS_FAILED;
             adi_exit_hook(call.argument[0] & 0xff);
         }
         break;
@@ -78,34 +78,34 @@ void before_system_call(struct trap *trap, u64 link_time_address)
     case SYS_mlock2:
     case SYS_pkey_mprotect:
     case SYS_shmat:
-        on_mapping_call(trap, &call);
+        on_mapping_call(regs, &call);
         break;
     case SYS_mlockall:
     case SYS_munlockall:
-        skip_system_call(trap, on_lock_all(&call));
+        skip_system_call(regs, on_lock_all(&call));
         break;
     case SYS_prctl:
     case SYS_seccomp:
-        on_seccomp_call(trap, &call);
+        on_seccomp_call(regs, &call);
         break;
     case SYS_brk:
     case SYS_shmdt:
         if (header->pool_region_count)
-            on_pool_mapping(trap, &call);
+            on_pool_mapping(regs, &call);
         break;
     case SYS_setsockopt:
         note_socket_option(&call);
         break;
     case SYS_arch_prctl:
-        on_arch_prctl(trap, &call);
+        on_arch_prctl(regs, &call);
         break;
     case SYS_getpid:
-        answer_probe(trap, &call);
+        answer_probe(regs, &call);
         break;
     case SYS_getrlimit:
     case SYS_setrlimit:
     case SYS_prlimit64:
-        on_limit_call(trap, &call);
+        on_limit_call(regs, &call);
         break;
     }
 }

@@ -16,20 +16,20 @@ INLINE long perform(const struct call *call)
 }
 
 // slow_path.c
-u64 trap_home(const struct trap *trap);
-void program_registers(const struct trap *trap, u64 registers[16]);
-u32 stack_at_trap(const struct trap *trap);
-void report_at_trap(const struct trap *trap, const struct access *access);
+u64 original_pc(const struct saved_registers *regs);
+void program_registers(const struct saved_registers *regs, u64 registers[16]);
+u32 stack_at_site(const struct saved_registers *regs);
+void report_at_site(const struct saved_registers *regs, const struct access *access);
 
 // dispatch.c
-void before_system_call(struct trap *trap, u64 link_time_address);
-void skip_system_call(struct trap *trap, long result);
+void before_system_call(struct saved_registers *regs, u64 link_time_address);
+void skip_system_call(struct saved_registers *regs, long result);
 
 // buffers.c
-void check_buffers(const struct trap *trap, const struct call *call);
+void check_buffers(const struct saved_registers *regs, const struct call *call);
 
 // fork.c
-void on_clone(struct trap *trap, struct call *call);
+void on_clone(struct saved_registers *regs, struct call *call);
 
 // exec.c
 void remember_environment(char **environment, const char *runtime_path);
@@ -37,12 +37,12 @@ long on_exec(struct call *call);
 void before_sharing_memory(bool parent_waits); // with a child that is no thread
 
 // mmap.c
-void on_mapping_call(struct trap *trap, struct call *call);
+void on_mapping_call(struct saved_registers *regs, struct call *call);
 
 // exit.c
-void await_leak_search(const struct trap *trap);
-void note_halt(struct stopped_thread *halt,
-               const ucontext_t *context); // `halt` must outlast the stop
+void await_leak_search(const struct saved_registers *regs);
+void note_stopped(struct stopped_thread *stopped,
+                  const ucontext_t *context); // `halt` must outlast the stop
 void leaks_after_fork(void);
 
 // stop_world.c

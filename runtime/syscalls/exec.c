@@ -27,7 +27,7 @@ void remember_environment(char **environment, const char *runtime_path)
     hidden.options |= OPTION_HIDDEN;
     append_text(append_text(audit_variable, AUDIT_PREFIX), runtime_path);
     char *end = append_hex(append_text(hidden_settings, SETTINGS_PREFIX), &hidden, sizeof hidden);
-    append_hex(end, run_folder, only_programs + text_length(only_programs) + 1 - run_folder);
+    append_hex(end, run_directory, only_programs + text_length(only_programs) + 1 - run_directory);
 
     u64 count = 0;
     while (environment[count])
@@ -72,9 +72,9 @@ static enum program_kind kind_of_file(long file)
     return sys(fstat, file, &status) || status.st_mode & (S_ISUID | S_ISGID) ? ORDINARY : STATIC;
 }
 
-static enum program_kind kind_of(long folder, const char *path)
+static enum program_kind kind_of(long directory, const char *path)
 {
-    long file = sys(openat, folder, path, O_RDONLY | O_CLOEXEC | O_NONBLOCK | O_NOCTTY);
+    long file = sys(openat, directory, path, O_RDONLY | O_CLOEXEC | O_NONBLOCK | O_NOCTTY);
     if (failed(file))
         return ORDINARY;
     enum program_kind kind = kind_of_file(file);
@@ -82,12 +82,12 @@ static enum program_kind kind_of(long folder, const char *path)
     return kind;
 }
 
-static void announce(long folder, const char *path)
+static void announce(long directory, const char *path)
 {
     char link[48];
     long length = -ENOENT, resolved = map_memory(0, PAGE, READ_WRITE, PRIVATE_MEMORY);
-    long file = sys(openat, folder, path, O_PATH | O_CLOEXEC);
-    append_number(append_text(link, "/proc/self/fd/"), *path ? file : folder, 10);
+    long file = sys(openat, directory, path, O_PATH | O_CLOEXEC);
+    append_number(append_text(link, "/proc/self/fd/"), *path ? file : directory, 10);
     if (*path != '/' && !failed(resolved))
         length = sys(readlink, link, resolved, PAGE);
     if (!failed(file))
@@ -179,20 +179,20 @@ static long execute_with(struct call *call, u64 *environment_argument, bool chec
 }
 
 // Only absence is sure: access judges permission by the real user, and exec by the effective one.
-static bool is_absent(long folder, const char *path)
+static bool is_absent(long directory, const char *path)
 {
-    long failure = *path ? sys(faccessat, folder, path, F_OK) : 0;
+    long failure = *path ? sys(faccessat, directory, path, F_OK) : 0;
     return failure == -ENOENT || failure == -ENOTDIR;
 }
 
 long on_exec(struct call *call)
 {
     bool relative = call->number == SYS_execveat;
-    long folder = relative ? (int)call->argument[0] : AT_FDCWD, pid = sys(getpid);
+    long directory = relative ? (int)call->argument[0] : AT_FDCWD, pid = sys(getpid);
     const char *path = (const char *)call->argument[relative];
     u64 *environment = &call->argument[2 + relative], path_page = 0;
     // The kernel will refuse these, and a search of PATH fails many times over.
-    if (!is_readable_text(path, &path_page) || is_absent(folder, path) ||
+    if (!is_readable_text(path, &path_page) || is_absent(directory, path) ||
         !is_readable_list((char **)*environment)) {
         return perform(call);
     }
@@ -202,8 +202,8 @@ long on_exec(struct call *call)
     if (pid == header->pid)
         report_ending();
     if (wanted)
-        announce(folder, path);
-    enum program_kind kind = wanted ? kind_of(folder, path) : ORDINARY;
+        announce(directory, path);
+    enum program_kind kind = wanted ? kind_of(directory, path) : ORDINARY;
     if (kind == STATIC && !(settings.options & OPTION_DEBUGGER))
         ask_to_follow();
     long failure = execute_with(call, environment, wanted && kind != THIRTY_TWO_BIT);

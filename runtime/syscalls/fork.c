@@ -48,7 +48,7 @@ static long fork_with_snapshot(void *argument)
     return child;
 }
 
-void on_clone(struct trap *trap, struct call *call)
+void on_clone(struct saved_registers *regs, struct call *call)
 {
     u64 *a = call->argument;
     struct clone_request request = {0};
@@ -96,7 +96,7 @@ void on_clone(struct trap *trap, struct call *call)
         notify_once(NOTICE_THREAD_NOT_STOPPED, 0);
     if (child && state_has(STATE_POOL_FORKED))
         notify_once(NOTICE_POOL_FORKED, 0);
-    skip_system_call(trap, child);
+    skip_system_call(regs, child);
     if (!child && child_stack)
-        resume_on_stack(trap, child_stack);
+        resume_on_stack(regs, child_stack);
 }

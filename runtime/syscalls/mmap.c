@@ -9,7 +9,7 @@ static bool overlaps(u64 address, u64 size, u64 start, u64 end)
     return address < end && address + size > start;
 }
 
-static void on_mmap(struct trap *trap, struct call *call)
+static void on_mmap(struct saved_registers *regs, struct call *call)
 {
     u64 address = call->argument[0], size = call->argument[1];
     bool fixed = call->argument[3] & (MAP_FIXED | MAP_FIXED_NOREPLACE);
@@ -17,7 +17,7 @@ static void on_mmap(struct trap *trap, struct call *call)
         overlaps(address, size, SHADOW + PAGE, SHADOW + SHADOW_SIZE) && address >= SHADOW + PAGE) {
         notify_once(NOTICE_SHADOW_DISPLACED, address);
         lock(&heap_lock);
-        move_table_away();
+        move_shadow_away();
         unlock(&heap_lock);
     }
     // Inline checks suspect every address just above the views, so decline a mere wish for one.
@@ -28,30 +28,30 @@ static void on_mmap(struct trap *trap, struct call *call)
         long result = perform(call);
         if (!failed(result))
             lock_new_mapping(result, size);
-        skip_system_call(trap, result);
+        skip_system_call(regs, result);
     }
 }
 
-void on_mapping_call(struct trap *trap, struct call *call)
+void on_mapping_call(struct saved_registers *regs, struct call *call)
 {
     u64 *a = call->argument;
-    if (header->pool_blocks && on_pool_mapping(trap, call))
+    if (header->pool_blocks && on_pool_mapping(regs, call))
         return;
     u64 address = a[call->number == SYS_shmat];
     bool moves_here = call->number == SYS_mremap && a[3] & MREMAP_FIXED;
     if (moves_here && in_views(a[4]) && !in_small_span(a[4]))
-        large_tampered(a[4], a[2]);
+        note_mapping_change(a[4], a[2]);
     if (in_views(address) && !in_small_span(address))
-        large_tampered(address, call->number == SYS_shmat ? PAGE : a[1]);
+        note_mapping_change(address, call->number == SYS_shmat ? PAGE : a[1]);
     if (in_views(address) && call->number == SYS_madvise && (int)a[2] == MADV_DONTFORK)
         expect_holes_after_fork();
     bool unmaps = in_views(address) && (call->number == SYS_munmap || call->number == SYS_mremap);
     if (in_small_span(address) || (moves_here && in_small_span(a[4])))
-        skip_system_call(trap, change_small_pages(call));
+        skip_system_call(regs, change_small_pages(call));
     else if (unmaps)
-        skip_system_call(trap, perform(call));
+        skip_system_call(regs, perform(call));
     else if (call->number == SYS_mmap)
-        on_mmap(trap, call);
+        on_mmap(regs, call);
     if (unmaps)
         keep_holes_open();
 }

@@ -25,7 +25,7 @@ void read_memory_limits(void)
     heap_allowance = min(for_program(addresses.rlim_cur), data.rlim_cur ?: data.rlim_max);
 }
 
-void on_limit_call(struct trap *trap, struct call *call)
+void on_limit_call(struct saved_registers *regs, struct call *call)
 {
     u64 *a = call->argument;
     bool by_pid = call->number == SYS_prlimit64;
@@ -50,5 +50,5 @@ void on_limit_call(struct trap *trap, struct call *call)
     }
     if (sys(getpid) == header->pid)
         read_memory_limits();
-    skip_system_call(trap, failure);
+    skip_system_call(regs, failure);
 }

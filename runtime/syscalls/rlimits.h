@@ -4,4 +4,4 @@
 #include "syscalls/dispatch.h"
 
 void read_memory_limits(void);
-void on_limit_call(struct trap *trap, struct call *call);
+void on_limit_call(struct saved_registers *regs, struct call *call);

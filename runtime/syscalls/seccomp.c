@@ -55,7 +55,7 @@ static long install(struct call call, const struct sock_filter *rules, u64 count
     return result;
 }
 
-static void add_filter(struct trap *trap, const struct call *call)
+static void add_filter(struct saved_registers *regs, const struct call *call)
 {
     const struct sock_fprog *filter = (const void *)call->argument[2];
     if (!readable((u64)filter, sizeof *filter) || !filter->len || filter->len > BPF_MAXINSNS ||
@@ -65,32 +65,32 @@ static void add_filter(struct trap *trap, const struct call *call)
     if (filter->len + COUNT_OF(PREFIX) > BPF_MAXINSNS)
         notify_once(NOTICE_FILTER_TOO_LONG, BPF_MAXINSNS - COUNT_OF(PREFIX));
     else
-        skip_system_call(trap, install(*call, filter->filter, filter->len));
+        skip_system_call(regs, install(*call, filter->filter, filter->len));
 }
 
 // Strict mode admits no exception, so a filter stands in for it.
-static void enter_strict_mode(struct trap *trap)
+static void enter_strict_mode(struct saved_registers *regs)
 {
     if (sys(prctl, PR_GET_SECCOMP) || sys(prctl, PR_SET_NO_NEW_PRIVS, 1))
         return; // the kernel refuses it after a filter
     struct call call = {SYS_prctl, {PR_SET_SECCOMP, SECCOMP_MODE_FILTER}};
     if (!install(call, STRICT_MODE, COUNT_OF(STRICT_MODE))) {
         strict_thread = sys(gettid);
-        skip_system_call(trap, 0);
+        skip_system_call(regs, 0);
     }
 }
 
-void on_seccomp_call(struct trap *trap, struct call *call)
+void on_seccomp_call(struct saved_registers *regs, struct call *call)
 {
     const u64 *a = call->argument;
     bool by_prctl = call->number == SYS_prctl;
     if (by_prctl && (int)a[0] != PR_SET_SECCOMP)
         return;
     if (by_prctl ? a[1] == SECCOMP_MODE_FILTER : (u32)a[0] == SECCOMP_SET_MODE_FILTER)
-        add_filter(trap, call);
+        add_filter(regs, call);
     else if (by_prctl ? a[1] == SECCOMP_MODE_STRICT
                       : (u32)a[0] == SECCOMP_SET_MODE_STRICT && !(u32)a[1] && !a[2])
-        enter_strict_mode(trap);
+        enter_strict_mode(regs);
 }
 
 // Strict mode ends a process by SIGKILL, where the filter would by SIGSYS.

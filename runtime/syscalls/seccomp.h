@@ -3,5 +3,5 @@
 
 #include "syscalls/dispatch.h"
 
-void on_seccomp_call(struct trap *trap, struct call *call); // prctl or seccomp
+void on_seccomp_call(struct saved_registers *regs, struct call *call); // prctl or seccomp
 void enforce_strict_mode(const struct call *call);

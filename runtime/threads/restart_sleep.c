@@ -68,7 +68,7 @@ void note_sleep(const struct call *call, u64 link_time_address)
     if (thread && call->number != SYS_restart_syscall) {
         bool timed = timeout_of(call).argument >= 0 || may_have_socket_timeout(call);
         thread->sleep = (struct sleep){.number = call->number,
-                                       .home = link_time_address,
+                                       .original = link_time_address,
                                        .began_ns = timed ? monotonic_ns() : 0,
                                        .signals_before = thread->signals_handled,
                                        .digest = digest_of(call),
@@ -119,7 +119,8 @@ void hide_interruption(ucontext_t *context)
                         {r[REG_RDI], r[REG_RSI], r[REG_RDX], r[REG_R10], r[REG_R8], r[REG_R9]}};
     // The note may be of a call that a handler has made since, by the same instruction.
     if (sleep.number == SYS_close || (sleep.digest && sleep.digest != digest_of(&call)) ||
-        (module ? module->bias + sleep.home != (u64)r[REG_RIP] : !module_with_stub(r[REG_RIP]))) {
+        (module ? module->bias + sleep.original != (u64)r[REG_RIP]
+                : !module_with_stub(r[REG_RIP]))) {
         return;
     }
     set_signal_mask(*(u64 *)&context->uc_sigmask); // runs the handlers of any that came meanwhile

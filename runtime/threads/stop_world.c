@@ -9,7 +9,7 @@
 #include "threads/restart_sleep.h"
 
 #define STOP_CODE (-0x4144) // si_code: no other sender uses it
-#define PATIENCE (2 * SECOND)
+#define STOP_TIMEOUT (2 * SECOND)
 
 static int stop_round; // odd while the threads must wait
 static int stopped_count;
@@ -20,9 +20,9 @@ bool handle_stop_request(int number, const siginfo_t *info, ucontext_t *context)
         return false;
     block_signals();
     int round = info->si_int;
-    struct stopped_thread halt;
+    struct stopped_thread stopped;
     if (round == load_acquire(&stop_round)) {
-        note_halt(&halt, context);
+        note_stopped(&stopped, context);
         fetch_add(&stopped_count, 1);
         sys(futex, &stopped_count, FUTEX_WAKE_PRIVATE, 1);
     }
@@ -98,7 +98,7 @@ bool stop_other_threads(void)
     // A listing proves something only if all its threads had stopped before it was made: any
     // other could have started a new one.
     bool stopped = false, asleep = false;
-    for (u64 began = monotonic_ns(); !stopped && monotonic_ns() - began < PATIENCE;) {
+    for (u64 began = monotonic_ns(); !stopped && monotonic_ns() - began < STOP_TIMEOUT;) {
         int before = load_acquire(&stopped_count);
         u32 known = signalled_count;
         int others = signal_new_threads(tasks), now;

@@ -71,7 +71,7 @@ static u32 pointer_size(u8 encoding)
 }
 
 struct frame_rules {
-    long offset, saved_bp, saved_pc; // the last two from the cfa; 0 for none
+    long offset, saved_fp, saved_pc; // the last two from the cfa; 0 for none
     u8 base;
     bool realigned, unknown;
 };
@@ -86,7 +86,7 @@ struct program {
 static void set_saved(struct program *program, u64 dwarf_register, long offset)
 {
     if (dwarf_register == DWARF_RBP)
-        program->row.saved_bp = offset;
+        program->row.saved_fp = offset;
     if (dwarf_register == DWARF_PC)
         program->row.saved_pc = offset;
 }
@@ -94,7 +94,7 @@ static void set_saved(struct program *program, u64 dwarf_register, long offset)
 static void restore(struct program *program, u64 dwarf_register)
 {
     set_saved(program, dwarf_register,
-              dwarf_register == DWARF_PC ? program->initial.saved_pc : program->initial.saved_bp);
+              dwarf_register == DWARF_PC ? program->initial.saved_pc : program->initial.saved_fp);
 }
 
 static void define_by_expression(struct frame_rules *row, const u8 *at, const u8 *end)
@@ -196,7 +196,7 @@ static const u8 *search_fde(u64 hdr, u64 base, u64 pc, u64 *start)
         at[3] != (POINTER_DATAREL | POINTER_SDATA4)) {
         return NULL;
     }
-    const int32_t(*entries)[2] = (const void *)(at + 12);
+    const int32_t (*entries)[2] = (const void *)(at + 12);
     u32 low = 0, high = *(const u32 *)(at + 8);
     while (low < high) {
         u32 middle = low + (high - low) / 2;
@@ -264,11 +264,11 @@ static enum frame_kind evaluate(struct program *program, const u8 *fde)
     run(program, body, fde_end);
 
     const struct frame_rules *row = &program->row;
-    if (row->unknown || row->saved_pc != -8 || row->saved_bp > 0 || row->saved_bp < -0xfff8)
+    if (row->unknown || row->saved_pc != -8 || row->saved_fp > 0 || row->saved_fp < -0xfff8)
         return FRAME_LAST;
     if (row->realigned)
         return FRAME_REALIGNED;
-    return row->base == DWARF_RSP ? FRAME_BY_SP : row->base == DWARF_RBP ? FRAME_BY_BP : FRAME_LAST;
+    return row->base == DWARF_RSP ? FRAME_BY_SP : row->base == DWARF_RBP ? FRAME_BY_FP : FRAME_LAST;
 }
 
 union rule find_rule(u64 pc)
@@ -282,6 +282,6 @@ union rule find_rule(u64 pc)
     rule.module = module->index;
     rule.kind = fde ? evaluate(&program, fde) : FRAME_LAST;
     rule.offset = program.row.offset;
-    rule.saved_bp = -program.row.saved_bp / 8;
+    rule.saved_fp = -program.row.saved_fp / 8;
     return rule;
 }

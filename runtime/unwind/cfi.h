@@ -6,7 +6,7 @@
 enum frame_kind {
     FRAME_LAST,      // the outermost frame, or one that we cannot step out of
     FRAME_BY_SP,     // cfa = rsp + offset
-    FRAME_BY_BP,     // cfa = rbp + offset
+    FRAME_BY_FP,     // cfa = rbp + offset
     FRAME_REALIGNED, // cfa = *(rbp + offset), and the caller's rbp is at rbp
     FRAME_SIGNAL,    // rsp points at a ucontext_t
 };
@@ -17,7 +17,7 @@ union rule {
         int32_t offset;
         u16 module;
         u16 kind : 3;
-        u16 saved_bp : 13; // words below the cfa, or 0 if rbp is unchanged
+        u16 saved_fp : 13; // words below the cfa, or 0 if rbp is unchanged
     };
     u64 word;
 };

@@ -92,7 +92,7 @@ static bool forget_pages(struct range range)
 
 static bool may_be_in_old_walk(const struct thread *thread, u64 epoch)
 {
-    for (; thread; thread = thread->understudy)
+    for (; thread; thread = thread->reentrant)
         if (load_acquire(&thread->busy) && load_acquire(&thread->memo_epoch) < epoch)
             return true;
     return false;

@@ -10,9 +10,9 @@
 
 #define RULE_CACHE_BITS 13
 #define STACK_BUCKET_BITS 17
-#define MEMO_SET_BITS 8
-#define MEMO_WAYS 4
-#define MEMO_WORDS 52
+#define TRACE_SET_BITS 8
+#define TRACE_WAYS 4
+#define TRACE_WORDS 52
 #define FETCH_FAULT 16 // in a page fault's error code
 
 // `check` is pc ^ rule, so a reader that races with a writer sees a miss and not a wrong rule.
@@ -42,28 +42,28 @@ INLINE union rule rule_for(u64 pc)
 
 // The stack words that a walk depended on. If all are the same at the same rsp, so is the stack.
 struct trace {
-    u64 pc, bp;
+    u64 pc, fp;
     u32 id;
     u8 count;
-    bool uses_bp, unusable;
-    u32 offsets[MEMO_WORDS];
-    u64 values[MEMO_WORDS];
+    bool uses_fp, unusable;
+    u32 offsets[TRACE_WORDS];
+    u64 values[TRACE_WORDS];
 };
 
-struct memo {
-    struct memo_set {
-        u64 keys[MEMO_WAYS];
-        u16 traces[MEMO_WAYS]; // from 1; given out in order, so that few pages are touched
+struct stack_table {
+    struct trace_set {
+        u64 keys[TRACE_WAYS];
+        u16 traces[TRACE_WAYS]; // from 1; given out in order, so that few pages are touched
         u8 newest;
-    } __attribute__((aligned(64))) sets[1 << MEMO_SET_BITS];
+    } __attribute__((aligned(64))) sets[1 << TRACE_SET_BITS];
     u32 traces_used;
-    struct trace traces[MEMO_WAYS << MEMO_SET_BITS];
+    struct trace traces[TRACE_WAYS << TRACE_SET_BITS];
 };
 
 struct walk {
     struct cursor at;
     u64 first_sp;
-    u64 bp_source; // where the present rbp was read, or 0 if it is still the register's
+    u64 fp_source; // where the present rbp was read, or 0 if it is still the register's
     struct trace *trace;
     bool after_wild_call; // the last signal frame has a pc that is in no module's code
 };
@@ -73,7 +73,7 @@ INLINE void depend_on(struct walk *walk, u64 address, u64 value)
     struct trace *trace = walk->trace;
     if (!trace)
         return;
-    if (unlikely(trace->count == MEMO_WORDS || address - walk->first_sp > UINT32_MAX)) {
+    if (unlikely(trace->count == TRACE_WORDS || address - walk->first_sp > UINT32_MAX)) {
         trace->unusable = true;
         return;
     }
@@ -90,7 +90,7 @@ static COLD bool step_over_signal(struct walk *walk)
         return false;
     walk->at = (struct cursor){.pc = stack_word((u64)&saved[REG_RIP]),
                                .sp = stack_word((u64)&saved[REG_RSP]),
-                               .bp = stack_word((u64)&saved[REG_RBP]),
+                               .fp = stack_word((u64)&saved[REG_RBP]),
                                .exact = true};
     bool not_executable = may_read((u64)&saved[REG_CR2]) &&
                           stack_word((u64)&saved[REG_ERR]) & FETCH_FAULT &&
@@ -105,7 +105,7 @@ static COLD bool step_out_of_wild_call(struct walk *walk)
     u64 sp = walk->at.sp, caller = may_read(sp) ? stack_word(sp) : 0;
     if (!caller || rule_for(caller - 1).kind == FRAME_LAST)
         return false;
-    walk->at = (struct cursor){.pc = caller, .sp = sp + sizeof caller, .bp = walk->at.bp};
+    walk->at = (struct cursor){.pc = caller, .sp = sp + sizeof caller, .fp = walk->at.fp};
     return true;
 }
 
@@ -118,32 +118,32 @@ INLINE bool step(struct walk *walk, union rule rule)
             return at->exact && walk->after_wild_call && step_out_of_wild_call(walk);
         if (unlikely(rule.kind == FRAME_SIGNAL))
             return step_over_signal(walk);
-        if (walk->bp_source)
-            depend_on(walk, walk->bp_source, at->bp);
+        if (walk->fp_source)
+            depend_on(walk, walk->fp_source, at->fp);
         else if (walk->trace)
-            walk->trace->uses_bp = true;
-        cfa = at->bp + rule.offset;
+            walk->trace->uses_fp = true;
+        cfa = at->fp + rule.offset;
         if (unlikely(rule.kind == FRAME_REALIGNED)) {
-            if (!may_read(cfa) || !may_read(at->bp))
+            if (!may_read(cfa) || !may_read(at->fp))
                 return false;
             u64 unaligned = stack_word(cfa);
             depend_on(walk, cfa, unaligned);
             cfa = unaligned;
-            walk->bp_source = at->bp;
-            at->bp = stack_word(at->bp);
+            walk->fp_source = at->fp;
+            at->fp = stack_word(at->fp);
         }
         if (unlikely(cfa - at->sp > PAGE))
             note_far_step(cfa - 8);
     }
     if (unlikely(cfa <= at->sp || !may_read(cfa - 8)))
         return false;
-    u64 saved_bp = cfa - 8 * rule.saved_bp;
+    u64 saved_fp = cfa - 8 * rule.saved_fp;
     // After an epilogue has popped rbp, the rule may still name its old place below rsp.
-    if (rule.saved_bp && likely(saved_bp >= at->sp)) {
-        if (unlikely((saved_bp ^ (cfa - 8)) >= PAGE) && !may_read(saved_bp))
+    if (rule.saved_fp && likely(saved_fp >= at->sp)) {
+        if (unlikely((saved_fp ^ (cfa - 8)) >= PAGE) && !may_read(saved_fp))
             return false;
-        walk->bp_source = saved_bp;
-        at->bp = stack_word(saved_bp);
+        walk->fp_source = saved_fp;
+        at->fp = stack_word(saved_fp);
     }
     at->sp = cfa;
     at->pc = stack_word(cfa - 8);
@@ -209,21 +209,21 @@ static u32 intern(const u64 *words, u32 count, u32 thread)
     return id;
 }
 
-static NOINLINE u32 walk_and_remember(struct thread *thread, const u64 *frame, struct memo_set *set,
-                                      u64 key)
+static NOINLINE u32 walk_and_remember(struct thread *thread, const u64 *frame,
+                                      struct trace_set *set, u64 key)
 {
-    struct memo *memo = thread->memo;
-    u32 way = set->newest = (set->newest + 1) % MEMO_WAYS;
+    struct stack_table *table = thread->table;
+    u32 way = set->newest = (set->newest + 1) % TRACE_WAYS;
     if (!set->traces[way])
-        set->traces[way] = ++memo->traces_used;
-    struct trace *trace = &memo->traces[set->traces[way] - 1];
+        set->traces[way] = ++table->traces_used;
+    struct trace *trace = &table->traces[set->traces[way] - 1];
     trace->pc = frame[1];
-    trace->bp = frame[0];
-    trace->count = trace->uses_bp = trace->unusable = 0;
+    trace->fp = frame[0];
+    trace->count = trace->uses_fp = trace->unusable = 0;
 
     u64 frames[MAX_FRAMES], sp = (u64)(frame + 2);
     struct walk walk = {
-        .at = {.pc = frame[1], .sp = sp, .bp = frame[0]}, .first_sp = sp, .trace = trace};
+        .at = {.pc = frame[1], .sp = sp, .fp = frame[0]}, .first_sp = sp, .trace = trace};
     u64 id = intern(frames, collect(&walk, frames, settings.frames), 0);
     trace->id = id && thread->number != 1 ? intern(&id, 1, thread->number) : id;
     set->keys[way] = trace->unusable ? 0 : key;
@@ -233,10 +233,10 @@ static NOINLINE u32 walk_and_remember(struct thread *thread, const u64 *frame, s
 static COLD bool reset_memo(struct thread *thread)
 {
     thread->tid = sys(gettid);
-    if (thread->memo) {
-        fill_bytes(thread->memo->sets, 0, sizeof thread->memo->sets);
-        thread->memo->traces_used = 0;
-    } else if (!(thread->memo = arena_take(&spare_arena, sizeof *thread->memo))) {
+    if (thread->table) {
+        fill_bytes(thread->table->sets, 0, sizeof thread->table->sets);
+        thread->table->traces_used = 0;
+    } else if (!(thread->table = arena_take(&spare_arena, sizeof *thread->table))) {
         return false;
     }
     thread->memo_epoch = stack_epoch;
@@ -248,12 +248,12 @@ u32 caller_stack(struct thread *thread, const u64 *frame)
     if ((unlikely(thread->memo_epoch != stack_epoch) && !reset_memo(thread)) || !settings.frames)
         return 0;
     u64 pc = frame[1], sp = (u64)(frame + 2), key = scramble(pc) ^ sp;
-    struct memo_set *set = &thread->memo->sets[scramble(key) >> (64 - MEMO_SET_BITS)];
-    for (u32 way = 0; way < MEMO_WAYS; way++) {
+    struct trace_set *set = &thread->table->sets[scramble(key) >> (64 - TRACE_SET_BITS)];
+    for (u32 way = 0; way < TRACE_WAYS; way++) {
         if (set->keys[way] != key)
             continue;
-        const struct trace *trace = &thread->memo->traces[set->traces[way] - 1];
-        if (trace->pc != pc || (trace->uses_bp && trace->bp != frame[0]))
+        const struct trace *trace = &thread->table->traces[set->traces[way] - 1];
+        if (trace->pc != pc || (trace->uses_fp && trace->fp != frame[0]))
             continue;
         // In order, and no further than the first change: a later word may be off the stack.
         u32 i = 0;

@@ -4,7 +4,7 @@
 #include "heap/thread_cache.h"
 
 struct cursor {
-    u64 pc, sp, bp;
+    u64 pc, sp, fp;
     bool exact; // the pc is no return address
 };
 
@@ -29,6 +29,6 @@ INLINE struct cursor here(void)
 {
     struct cursor cursor = {.exact = true};
     __asm__ volatile("lea 0(%%rip), %%rax; mov %%rsp, %%rcx; mov %%rbp, %%rdx"
-                     : "=a"(cursor.pc), "=c"(cursor.sp), "=d"(cursor.bp));
+                     : "=a"(cursor.pc), "=c"(cursor.sp), "=d"(cursor.fp));
     return cursor;
 }

@@ -49,13 +49,13 @@ static const struct row *rows_of(const struct module *module)
 }
 
 // How many rows have a stub offset, or else a home, below the value.
-static u32 rows_below(const struct module *module, bool by_home, u64 value)
+static u32 rows_below(const struct module *module, bool by_original, u64 value)
 {
     const struct row *rows = rows_of(module);
     u32 low = 0, high = patch_of(module)->row_count;
     while (low < high) {
         u32 middle = low + (high - low) / 2;
-        if ((by_home ? rows[middle].original : rows[middle].stub) < value)
+        if ((by_original ? rows[middle].original : rows[middle].stub) < value)
             low = middle + 1;
         else
             high = middle;
@@ -163,24 +163,25 @@ void leave_stub(ucontext_t *context)
 }
 
 // The handler chose where to go on. The code there may have been overwritten by a jump.
-void enter_at_home(greg_t *saved)
+void move_to_stub(greg_t *saved)
 {
     const struct module *module = module_at(saved[REG_RIP]);
     if (!module || !module->stubs || module->status != MODULE_STATUS_PATCHED)
         return;
-    u64 home = saved[REG_RIP] - module->bias;
-    u32 before = rows_below(module, true, home);
+    u64 original = saved[REG_RIP] - module->bias;
+    u32 before = rows_below(module, true, original);
     const struct row *row = rows_of(module) + before;
     if (before == patch_of(module)->row_count)
         return;
-    if (before && row[-1].shift == ROW_LINEAR && home - row[-1].original < row->stub - row[-1].stub)
+    if (before && row[-1].shift == ROW_LINEAR &&
+        original - row[-1].original < row->stub - row[-1].stub)
         row--;
-    else if (row->original != home)
+    else if (row->original != original)
         return;
     for (u32 i = 0; i < 3; i++)
         if (row->saved[i] != NO_REGISTER)
             *spill_place(saved[REG_RSP], 0, i) = saved[CONTEXT_REGISTERS[row->saved[i]]];
-    saved[REG_RIP] = module->stubs + row->stub + (home - row->original);
+    saved[REG_RIP] = module->stubs + row->stub + (original - row->original);
 }
 
 void return_to_stub(ucontext_t *context)
@@ -190,7 +191,7 @@ void return_to_stub(ucontext_t *context)
     if (stash->return_place)
         *stash->return_place = stash->return_address;
     if (stash->digest != digest_of(saved)) {
-        enter_at_home(saved);
+        move_to_stub(saved);
     } else if (stash->stub_pc) {
         u64 below;
         struct row row = row_at(module_with_stub(stash->stub_pc), stash->stub_pc, &below);

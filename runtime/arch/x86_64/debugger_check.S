@@ -14,8 +14,8 @@
 
 // To a debugger this is a call made by the suspected instruction, so it steps over it.
     .p2align 4
-    .type judge_entry, @function
-label judge_entry
+    .type debugger_check_entry, @function
+label debugger_check_entry
     .cfi_startproc
     .cfi_def_cfa_offset CHECK_REQUEST_SIZE + RED_ZONE
     .cfi_offset %rip, 8 - (CHECK_REQUEST_SIZE + RED_ZONE)
@@ -26,13 +26,13 @@ label judge_entry
     .cfi_def_cfa_register %rbx
     lea -RED_ZONE(%rsp), %rsp
     call slow_path_entry
-label judge_return
+label debugger_check_return
     pop %rbx
     .cfi_def_cfa %rsp, CHECK_REQUEST_SIZE + RED_ZONE
     .cfi_restore %rbx
     ret $CHECK_REQUEST_SIZE + RED_ZONE - 8
     .cfi_endproc
-    .size judge_entry, . - judge_entry
+    .size debugger_check_entry, . - debugger_check_entry
 
 // Each passes its routine's number to `observe`, as a seventh argument.
     .p2align 4

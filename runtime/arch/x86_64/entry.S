@@ -216,7 +216,7 @@ function keep_registers_entry
     lea 56(%rsp), %r8           // the place of rax
     push %rax                   // aligns the stack
     .cfi_adjust_cfa_offset 8
-    call run_routine
+    call run_interceptor
     pop %rax
     .cfi_adjust_cfa_offset -8
     .irp register, r11, r10, r8, rdi, rsi, rdx, rcx, rax

@@ -11,16 +11,16 @@
 enum { RAX, RCX, RDX, RBX, RSP, RBP, RSI, RDI, R8, R9, R10, R11, R12, R13, R14, R15 };
 
 // What slow_path_entry has pushed. Changes take effect when it returns; `registers[RSP]` is unset.
-struct trap {
+struct saved_registers {
     u64 registers[16];
     u64 flags;
     u64 resume;
 };
 
 extern const char slow_path_entry[], slow_path_entry_end[], signal_entry[], __restore_rt[];
-extern const char judge_entry[], judge_return[], observers[]; // debugger_check.S
+extern const char debugger_check_entry[], debugger_check_return[], observers[]; // debugger_check.S
 
-void slow_path(struct trap *trap);
+void slow_path(struct saved_registers *regs);
 void before_wrapped_call(u64 registers[12], struct wrapped_call *call);
 void after_wrapped_call(u64 registers[12], struct wrapped_call *call);
 u64 observe(u64 first, u64 second, u64 third, u64 fourth, u64 fifth, void *original, u64 number);
@@ -29,7 +29,7 @@ void signal_returning(ucontext_t *context);
 
 long call_on_stack(void *argument, long (*function)(void *), void *stack_top);
 // Goes on at `resume` with the trap's registers, but for rcx, on another stack.
-__attribute__((noreturn)) void resume_on_stack(const struct trap *trap, u64 stack);
+__attribute__((noreturn)) void resume_on_stack(const struct saved_registers *regs, u64 stack);
 u64 read_opmask(u32 number);
 void read_vector(u32 number, u8 bytes[32]);
 
@@ -38,4 +38,4 @@ INLINE bool in_slow_path_entry(u64 pc)
     return pc >= (u64)slow_path_entry && pc < (u64)slow_path_entry_end;
 }
 // The stack pointer at the start of the cold entry.
-INLINE u64 trap_stack(const struct trap *trap) { return (u64)(trap + 1) + RED_ZONE; }
+INLINE u64 site_sp(const struct saved_registers *regs) { return (u64)(regs + 1) + RED_ZONE; }

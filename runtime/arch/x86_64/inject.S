@@ -47,7 +47,7 @@ exported adi_guest_entry
     mov %rsp, %rbx
     and $-16, %rsp
     cld
-    call guest_arrived
+    call held_thread_arrived
     mov %rbx, %rsp
     jmp resume
     .cfi_endproc
