@@ -5,7 +5,7 @@ TEST_PACKAGES += lld libclang-rt-dev zstd libjemalloc-dev libgoogle-perftools-de
 TEST_PACKAGES += csmith libcsmith-dev
 BENCH_PACKAGES = $(shell $(BIN)/python benchmarks/compare.py --list-packages)
 
-.PHONY: demo test lint fuzz bench soak soak-patcher runtime build-packages
+.PHONY: demo test unit lint fuzz bench soak soak-patcher runtime build-packages
 # Two runs of apt or pip at once would fight over their locks.
 .NOTPARALLEL:
 
@@ -17,6 +17,10 @@ demo: .venv/installed runtime
 test: lint runtime
 	@scripts/need-packages $(TEST_PACKAGES)
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile $(PYTEST_ARGS)
+
+unit: .venv/installed-dev
+	@scripts/need-packages $(BUILD_PACKAGES) g++
+	$(BIN)/pytest tests/unit $(PYTEST_ARGS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check

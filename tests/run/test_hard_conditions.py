@@ -9,50 +9,11 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
 import pytest
+from support.paths import PROGRAMS
 from support.programs import run
 
 from adidbg.config import Config
 from adidbg.session.session import RunSession
-
-# Does what its argument says, then makes one error five times.
-HOSTILE = r"""
-#include <fcntl.h>
-#include <signal.h>
-#include <stdio.h>
-#include <stdlib.h>
-#include <string.h>
-#include <sys/mman.h>
-#include <sys/prctl.h>
-#include <sys/resource.h>
-#include <unistd.h>
-int main(int argc, char **argv)
-{
-    const char *how = argv[argc - 1];
-    if (!strcmp(how, "small-pages") && prctl(PR_SET_THP_DISABLE, 1, 0, 0, 0))
-        return 3;
-    if (!strcmp(how, "another-user") && geteuid() == 0 && setuid(65534))
-        return 3;
-    if (!strcmp(how, "no-file-may-grow"))
-        setrlimit(RLIMIT_FSIZE, &(struct rlimit){0, 0});
-    if (!strcmp(how, "no-descriptors")) {
-        setrlimit(RLIMIT_NOFILE, &(struct rlimit){16, 16});
-        while (open("/dev/null", O_RDONLY) >= 0) {}
-    }
-    if (!strcmp(how, "over-the-table"))
-        strcpy(mmap((void *)0x90000000, 4096, 3, MAP_PRIVATE | MAP_ANON | MAP_FIXED, -1, 0), how);
-    for (int i = 0; i < 100000; i++)
-        memset(malloc(100), 1, 100);
-    volatile char *freed = malloc(10);
-    free((void *)freed);
-    for (int i = 0; i < 5; i++)
-        freed[1] = 1;
-    if (!strcmp(how, "killed"))
-        raise(SIGKILL);
-    if (!strcmp(how, "all-killed"))
-        kill(0, SIGKILL);
-    return 0;
-}
-"""
 
 BUILD = r"""
 export GIT_CONFIG_GLOBAL=/dev/null GIT_{AUTHOR,COMMITTER}_{NAME=a,EMAIL=a@b,DATE='1700000000 +0000'}
@@ -66,7 +27,7 @@ git init -q -b main . && git add *.c && git commit -qm first && git gc -q && git
 
 @pytest.fixture(scope="module")
 def hostile(build):
-    return build(HOSTILE, "-w", "-fno-builtin")
+    return build(PROGRAMS / "hard_conditions.c", "-w", "-fno-builtin")
 
 
 def report_of(adidbg, program, how, **options):

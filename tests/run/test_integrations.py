@@ -12,7 +12,7 @@ import textwrap
 from pathlib import Path
 
 import pytest
-from support.paths import ROOT
+from support.paths import PROGRAMS, ROOT
 from support.programs import run
 
 BIN = Path(sys.executable).parent
@@ -54,32 +54,6 @@ static PyObject *shout(PyObject *self, PyObject *unused) {
 static PyMethodDef methods[] = {{"shout", shout, METH_NOARGS}, {0}};
 static PyModuleDef module = {PyModuleDef_HEAD_INIT, "loud", 0, -1, methods};
 PyMODINIT_FUNC PyInit_loud(void) { return PyModule_Create(&module); }
-"""
-DIRTY = r"""
-#include <cstdio>
-#include <cstdlib>
-#include <cstring>
-#include <initializer_list>
-static int dirty;
-static char *look(void *p, size_t from, size_t to) {
-    int seen = 0;
-    for (size_t i = from; i < to; i++) seen |= ((char *)p)[i];
-    dirty += seen != 0;
-    return (char *)memset(p, 1, to);
-}
-int main() {
-    for (size_t n : {24, 700, 9000, 200000})
-        for (int i = 0; i < 40; i++) {
-            free(look(malloc(n), 0, n));
-            free(look(aligned_alloc(256, n), 0, n));
-            delete[] look(new char[n], 0, n);
-            operator delete(look(operator new(n), 0, n));
-            void *p = realloc(look(realloc(NULL, n), 0, n), n - 8);
-            p = look(realloc(p, n), n - 8, n);
-            free(look(realloc(p, 9 * n), n, 9 * n));
-        }
-    printf("%d", dirty);
-}
 """
 
 
@@ -189,7 +163,7 @@ def test_max_errors(adidbg, buggy):
 
 
 def test_zerofill(adidbg, build):
-    program = build(DIRTY, suffix=".cpp")
+    program = build(PROGRAMS / "dirty_blocks.cpp")
     assert int(adidbg("run", program).stdout) > 0
     result = adidbg("run", "--zerofill", program)
     assert (result.returncode, result.stdout) == (0, "0")

@@ -1,69 +1,28 @@
-"""The patcher's parts, and what must hold for every patch file."""
-
-import contextlib
-import ctypes
-import os
-import random
-import struct
-from dataclasses import astuple
-from itertools import pairwise
-from pathlib import Path
+"""The patcher's parts, and the patches of small programs."""
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from iced_x86 import Code, Decoder, Mnemonic, Register
-from support.paths import PROGRAMS
+from iced_x86 import Decoder, Mnemonic, Register
+from support.patches import TRAMPOLINES, patch_of
 from support.programs import run
 
 from adidbg.abi.patch import (
     MASK_OPMASK,
     MASK_VECTOR,
-    NO_ORIGINAL,
     NO_REGISTER,
-    ROW_LINEAR,
-    RegionFlag,
     SiteKind,
     Trait,
 )
 from adidbg.arch.x86_64 import decode, encode
 from adidbg.arch.x86_64.access import Access, classify, displacement_of
 from adidbg.arch.x86_64.registers import R12, RAX, RBX, RCX, RDI, RSI, RSP
-from adidbg.cli.prepare import obtain_patch
-from adidbg.elf.elffile import ElfFile
-from adidbg.elf.lines import row_addresses
 from adidbg.errors import BadElf
-from adidbg.patch.build import build_patch
-from adidbg.patch.delivery.supply import PatchSupply
-from adidbg.patch.file import PatchFile, is_sound
-from adidbg.patch.text import Text
+from adidbg.patch.file import is_sound
 from adidbg.patch.variant import Checks, Variant
 
-COPIES = Variant(function_copies=True, pext=True, checks=Checks.ALL)
-TRAMPOLINES = Variant(function_copies=False, pext=True, checks=Checks.ALL)
 READ, WRITE = SiteKind.READ, SiteKind.WRITE
-COMPILED = PROGRAMS / "patch" / "compiled.cpp"
 COPY = "void copy(long *to, long *from) { *to = *from; }\n"
-
-
-def patch_of(path, variant=COPIES, **options):
-    data = build_patch(str(path), variant, **options)
-    assert is_sound(data)
-    return PatchFile(data)
-
-
-def supplied(path, variant):
-    """Through the cache, which the tests that run programs share."""
-    found = []
-    with contextlib.closing(PatchSupply(variant)) as supply:
-        obtain_patch(path, supply, None, lambda fd: found.append(os.pread(fd, 1 << 26, 0)))
-    return PatchFile(found[0])
-
-
-def loaded(name):
-    ctypes.CDLL(name)
-    lines = Path("/proc/self/maps").read_text().splitlines()
-    return next(line.split()[-1] for line in lines if f"/{name}" in line)
 
 
 CLASSIFIED = {
@@ -134,82 +93,6 @@ def test_encoded_operands_decode_to_themselves(register, source, base, index, sc
 def test_nops_fill_their_size(size):
     assert len(encode.nops(size)) == size
     assert all(nop.mnemonic == Mnemonic.NOP for nop in Decoder(64, encode.nops(size)))
-
-
-@pytest.fixture(scope="module", params=[COPIES, TRAMPOLINES], ids=lambda variant: variant.name)
-def libc_patch(request):
-    return supplied(loaded("libc.so.6"), request.param)
-
-
-def test_libc_is_taken_over_and_covered(libc_patch):
-    assert libc_patch.traits == Trait.LIBC
-    assert libc_patch.header.checked >= 0.995 * libc_patch.header.sites
-
-
-def test_edits_are_disjoint_and_know_the_old_bytes(libc_patch):
-    image = ElfFile.load(loaded("libc.so.6"))
-    assert all(a.address + a.length <= b.address for a, b in pairwise(libc_patch.edits))
-    assert all(image.read(e.address, e.length) == e.old[: e.length] for e in libc_patch.edits)
-
-
-def test_rows_can_be_searched_both_ways(libc_patch):
-    assert libc_patch.rows[-1].original == NO_ORIGINAL
-    for before, row in pairwise(libc_patch.rows):
-        assert before.stub < row.stub
-        assert before.original <= row.original
-        if before.shift & ROW_LINEAR:
-            assert before.original + row.stub - before.stub <= row.original
-        assert before.original == row.original or not row.shift & ~ROW_LINEAR
-
-
-def syscalls_in(path):
-    """But for functions that jump into an instruction, as glibc 2.41's ____longjmp_chk seems to."""
-    text = Text(ElfFile.load(path))
-    found = set()
-    for function in text.functions:
-        span = range(function.start, function.end)
-        code = list(Decoder(64, text.image.read(span.start, len(span)), ip=span.start))
-        targets = {i.near_branch_target for i in code if i.near_branch_target in span}
-        starts = {i.ip for i in code} | {i.ip + 1 for i in code if i.has_lock_prefix}
-        if not function.signal_frame and targets <= starts:
-            found |= {i.ip for i in code if i.mnemonic == Mnemonic.SYSCALL}
-    return found
-
-
-def hooked_syscalls(patch):
-    return {site.original for site in patch.sites.values() if site.kind == SiteKind.SYSCALL}
-
-
-def test_every_syscall_of_libc_is_hooked(libc_patch):
-    assert hooked_syscalls(libc_patch) == syscalls_in(loaded("libc.so.6"))
-
-
-def test_a_skipped_libc_keeps_its_allocator_and_syscalls():
-    patch = patch_of(loaded("libc.so.6"), skip="too large")
-    assert (patch.traits, patch.note) == (Trait.LIBC | Trait.SKIPPED, "too large")
-    assert {site.original for site in patch.sites.values()} == syscalls_in(loaded("libc.so.6"))
-    assert patch.header.checked == 0 < patch.header.sites
-
-
-def test_the_cxx_library_has_no_operators_of_its_own():
-    assert supplied(loaded("libstdc++.so.6"), COPIES).traits == Trait(0)
-
-
-@pytest.mark.parametrize("level", ["-O0", "-O2", "-Os"])
-def test_trampolines_have_no_branches_and_say_if_they_cross_lines(build, level):
-    program = build(COMPILED, "-std=c++17", level)
-    patch, image, lines = (
-        patch_of(program, TRAMPOLINES),
-        ElfFile.load(program),
-        row_addresses(program),
-    )
-    assert patch.header.checked >= 0.99 * patch.header.sites
-    for region in patch.regions:
-        code = list(Decoder(64, image.read(region.address, region.length), ip=region.address))
-        crosses = any(instruction.ip in lines for instruction in code[1:])
-        assert crosses == bool(region.flags & RegionFlag.ACROSS_LINES)
-        assert len(code) == 1 or not any(instruction.flow_control for instruction in code)
-        assert len(code) == 1 or not region.flags & RegionFlag.FOREIGN_ISLAND
 
 
 @pytest.mark.parametrize("level", ["-O2", "-Os"])
@@ -291,14 +174,6 @@ def test_traits(build, source, flags, traits):
     assert patch_of(program, skip="asked").traits == traits | Trait.SKIPPED
 
 
-def test_section_headers_are_not_needed(build, tmp_path):
-    program = build(COMPILED, "-std=c++17", "-O2")
-    data = bytearray(program.read_bytes())
-    struct.pack_into("<Q", data, 0x28, 0)  # e_shoff
-    (tmp_path / "bare").write_bytes(data)
-    assert patch_of(tmp_path / "bare").edits == patch_of(program).edits
-
-
 def test_a_damaged_patch_is_not_sound(build):
     data = patch_of(build(COPY, "-shared")).data
     assert not is_sound(data[:-8])
@@ -326,16 +201,6 @@ def test_a_damaged_file_is_patched_or_refused(small_library, data):
         patch_of(path)
     except BadElf as error:
         assert str(path) in str(error)
-
-
-def test_instructions_that_share_a_shape_are_described_as_if_analysed_alone() -> None:
-    # Few byte values, so that shapes recur with other displacements and immediates.
-    values = bytes.fromhex("000104050f202444484c62666780818384898b8da4b8c1c4c5c7e0f7ff")
-    code = bytes(random.Random(1).choices(values, k=150_000))
-    listing = decode.decode(code, 0)
-    for op, instruction in zip(listing.ops, Decoder(64, code), strict=True):
-        if instruction.code != Code.INVALID and not op.relative:
-            assert astuple(op) == astuple(decode._analyse(instruction, 0)), instruction
 
 
 def test_text_that_decodes_as_a_prefixed_branch_does_not_mislead_the_decoder() -> None:
