@@ -7,7 +7,8 @@ from enum import Enum
 from typing import NamedTuple
 
 from adidbg.abi.journal import Operation
-from adidbg.abi.state import VERSION_SHIFT, Family
+from adidbg.abi.memory_map import VERSION_SHIFT
+from adidbg.abi.state import Family
 
 _SYSTEM_LIBRARIES = ("/lib/", "/lib64/", "/usr/lib/", "/usr/lib64/")
 _SYSTEM_PROGRAMS = ("/bin/", "/sbin/", "/usr/bin/", "/usr/sbin/", "/usr/libexec/")

@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable
 
 from adidbg.abi.launch import MAX_FRAMES
-from adidbg.abi.state import HEAP_LIMIT
+from adidbg.abi.memory_map import HEAP_LIMIT
 
 _MOST_DIGITS = 30
 _UNITS = {"": 0, "K": 10, "M": 20, "G": 30}

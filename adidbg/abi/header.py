@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from enum import Enum
 from types import ModuleType
 
-from adidbg.abi import inject, journal, launch, patch, pools, services, spool, state
+from adidbg.abi import inject, journal, launch, memory_map, patch, pools, services, spool, state
 from adidbg.abi.layout import field_codes, size_of
 
 C_TYPES = {"B": "uint8_t", "H": "uint16_t", "I": "uint32_t", "i": "int32_t", "Q": "uint64_t"}
@@ -36,6 +36,8 @@ def _enum(kind: type[Enum]) -> Iterator[str]:
 
 def _definitions(module: ModuleType) -> Iterator[str]:
     for name, value in vars(module).items():
+        if name.startswith("_"):
+            continue
         if isinstance(value, type) and value.__module__ == module.__name__:
             yield from _enum(value) if issubclass(value, Enum) else _struct(value)
         elif name.isupper() and isinstance(value, int):
@@ -47,7 +49,7 @@ def _definitions(module: ModuleType) -> Iterator[str]:
 
 def text() -> str:
     lines = ["// Generated from adidbg/abi.", "#pragma once", "#include <stdint.h>"]
-    for module in (state, pools, journal, patch, launch, inject, services, spool):
+    for module in (memory_map, state, pools, journal, patch, launch, inject, services, spool):
         lines += _definitions(module)
     for name, (word, shift, width) in state.SLOT_BITS.items():
         mask = (1 << width) - 1

@@ -8,8 +8,6 @@ from typing import Annotated, NamedTuple
 
 from adidbg.abi.layout import U32, U64
 
-INJECT_REQUEST = 0x3DF_FF00_0000
-INJECTED_RUNTIME = INJECT_REQUEST + (8 << 20)
 INJECT_MAGIC = 0x3152_4452_4F49_4441  # "ADIORDR1"; set once the runtime's image is whole
 SLOT_IS_READ_ONLY = 1  # added to its address
 

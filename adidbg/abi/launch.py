@@ -19,9 +19,6 @@ MAX_FRAMES = 64  # in a stack
 # As only_pid, from a debugger that does not know the pid yet: whichever process reads it first.
 FIRST_PROCESS = 0xFFFF_FFFE
 
-# Address space that the runtime reserves, and so what `ulimit -v` must allow.
-RESERVATION = (1 << 42) + (1 << 37) + (1 << 32)
-
 
 class OptionFlag(IntFlag):
     DEBUGGER = 1  # call the debugger's hooks, and leave fatal signals to it

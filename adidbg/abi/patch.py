@@ -8,11 +8,6 @@ from typing import Annotated, NamedTuple
 
 from adidbg.abi.layout import I32, U8, U16, U32, U64
 
-# These lie below 2 GiB so that a check reaches them with a 32-bit displacement.
-DISPATCH = 0x7FF0_0000
-CHECK_TABLE = 0x7FF1_0000
-SHADOW = 0x7FFF_0000
-
 # A check of `size` <= 64 bytes at `address` suspects it if this byte is not zero:
 #     CHECK_TABLE[pext(address, tag_mask) + SHADOW[pext(address, line_mask)] + size]
 # So an access that ends within 64 bytes of its base can be checked by looking up the base.

@@ -3,9 +3,7 @@
 from typing import Annotated, NamedTuple
 
 from adidbg.abi.layout import U64
-from adidbg.abi.patch import DISPATCH
 
-SERVICES = DISPATCH + 0x800
 OBSERVER_SIZE = 16
 MOST_SERIALS = 32
 

@@ -5,14 +5,6 @@ from typing import NamedTuple
 
 from adidbg.abi.layout import U32, U64
 
-# address = VIEWS | version << VERSION_SHIFT | offset, with offset < HEAP_LIMIT
-VIEWS = 1 << 42
-VERSION_SHIFT = 38
-HEAP_LIMIT = 1 << 36
-LINE = 64
-UNIT = 1 << 16  # spans are made of whole units
-REGION = 1 << 26  # offsets are claimed in these
-
 # Line versions 0 and 15 match any pointer, and a pointer of version 0 matches any line.
 VERSION_FREE = 1
 VERSION_FIRST = 2
@@ -25,7 +17,6 @@ VERSION_LAST = 14
 ENTRY_BIAS = 16
 ENTRY_REACH = 128
 
-STATE = 0x3E0_0000_0000
 STATE_MAGIC = 0x3150_4145_4849_4441  # "ADIHEAP1"
 FORMAT = 1
 

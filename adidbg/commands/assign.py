@@ -2,7 +2,7 @@
 
 import struct
 
-from adidbg.abi.state import HEAP_LIMIT, LINE
+from adidbg.abi.memory_map import HEAP_LIMIT, LINE
 from adidbg.commands.command import COUNT, Arguments, Command, parse_number
 from adidbg.commands.context import Context
 from adidbg.commands.examine import MOST_BYTES, Versions

@@ -4,7 +4,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from adidbg.abi.journal import LINES_AROUND
-from adidbg.abi.state import LINE, StateFlag
+from adidbg.abi.memory_map import LINE
+from adidbg.abi.state import StateFlag
 from adidbg.commands.command import Arguments, Command, Option
 from adidbg.commands.context import Context
 from adidbg.commands.roots import search

@@ -5,7 +5,8 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from adidbg.abi.state import HEAP_LIMIT, LINE, VERSION_FREE
+from adidbg.abi.memory_map import HEAP_LIMIT, LINE
+from adidbg.abi.state import VERSION_FREE
 from adidbg.commands.command import Arguments, Command, Option
 from adidbg.commands.context import Context
 from adidbg.errors import AdidbgError

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from adidbg.abi.state import LINE
+from adidbg.abi.memory_map import LINE
 from adidbg.commands.command import COUNT, Arguments, Command
 from adidbg.commands.context import Context
 from adidbg.errors import AdidbgError

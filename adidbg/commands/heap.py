@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from functools import cache
 
-from adidbg.abi.state import HEAP_LIMIT, VERSION_FIRST, VERSION_LAST
+from adidbg.abi.memory_map import HEAP_LIMIT
+from adidbg.abi.state import VERSION_FIRST, VERSION_LAST
 from adidbg.commands.command import Arguments, Command, Option, parse_number
 from adidbg.commands.context import Context
 from adidbg.errors import AdidbgError

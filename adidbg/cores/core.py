@@ -7,7 +7,8 @@ from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
 
-from adidbg.abi.state import STATE, STATE_MAGIC, Header
+from adidbg.abi.memory_map import STATE
+from adidbg.abi.state import STATE_MAGIC, Header
 from adidbg.cores.compression import open_plain, require_file
 from adidbg.cores.files import FileFinder, build_id, first_page_of, same_build
 from adidbg.cores.views import unwritten_tables, with_all_views

@@ -4,7 +4,8 @@ import contextlib
 import os
 from collections.abc import Iterable, Iterator, Sequence
 
-from adidbg.abi.state import STATE, VIEWS, Module
+from adidbg.abi.memory_map import STATE, VIEWS_END
+from adidbg.abi.state import Module
 from adidbg.cores.core import OWN_NOTE, PATCHES_NOTE, Core
 from adidbg.cores.stub_registers import ProcessStacks
 from adidbg.elf.corefile import write_core
@@ -21,7 +22,7 @@ def file_notes(files: Sequence[MappedFile], modules: Sequence[Module]) -> list[E
     stubs = [range(info.stubs, info.stubs + info.stubs_size) for info in modules]
     starts = {info.patch for info in modules}
     patches = [f for f in files if f.start in starts or any(f.start in code for code in stubs)]
-    others = [each for each in files if not STATE <= each.start < 2 * VIEWS and each not in patches]
+    others = [each for each in files if not STATE <= each.start < VIEWS_END and each not in patches]
     return [files_note(others), ElfNote(*PATCHES_NOTE, files_note(patches).data)]
 
 

@@ -3,8 +3,8 @@
 from bisect import bisect_right
 from collections.abc import Sequence
 
-from adidbg.abi.patch import SHADOW
-from adidbg.abi.state import HEAP_LIMIT, LINE, UNIT, VIEWS, Header, StateFlag
+from adidbg.abi.memory_map import HEAP_LIMIT, LINE, SHADOW, UNIT, VIEWS
+from adidbg.abi.state import Header, StateFlag
 from adidbg.elf.corefile import Load
 from adidbg.heap.address import heap_offset, stamp
 

@@ -5,8 +5,9 @@ from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
 from adidbg.abi.layout import offset_of, size_of
-from adidbg.abi.patch import DISPATCH, DispatchTable, Interceptor
-from adidbg.abi.services import MOST_SERIALS, OBSERVER_SIZE, SERVICES, Services
+from adidbg.abi.memory_map import DISPATCH, SERVICES
+from adidbg.abi.patch import DispatchTable, Interceptor
+from adidbg.abi.services import MOST_SERIALS, OBSERVER_SIZE, Services
 from adidbg.control import Control, Remover
 from adidbg.host import Host
 from adidbg.target import read_struct, read_word

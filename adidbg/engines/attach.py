@@ -10,8 +10,9 @@ from typing import Protocol
 
 from adidbg import arch
 from adidbg.abi import state
-from adidbg.abi.inject import INJECTED_RUNTIME, Outcome, Task
+from adidbg.abi.inject import Outcome, Task
 from adidbg.abi.layout import offset_of
+from adidbg.abi.memory_map import INJECTED_RUNTIME, STATE
 from adidbg.abi.patch import Trait
 from adidbg.engines.inline import InlineEngine
 from adidbg.errors import AdidbgError
@@ -118,7 +119,7 @@ def _write_edits(host: Host, engine: InlineEngine, info: state.Module) -> bool:
     """The runtime has left them to us, since breakpoints lie in the code that they change."""
     heap = HeapState.open(host)
     assert heap
-    pending = state.STATE + offset_of(state.Header, "pending_module")
+    pending = STATE + offset_of(state.Header, "pending_module")
     host.write(pending, heap.module_address(info.index).to_bytes(8, "little"))
     engine.on_module()
     written = not any(host.read(pending, 8))

@@ -3,7 +3,8 @@
 from collections.abc import Callable, Iterable
 from functools import partial
 
-from adidbg.abi.services import SERVICES, Services
+from adidbg.abi.memory_map import SERVICES
+from adidbg.abi.services import Services
 from adidbg.host import Host
 from adidbg.patch.loaded import PatchedModule, PatchedRegion
 from adidbg.target import read_struct

@@ -14,6 +14,7 @@ from adidbg import arch
 from adidbg.abi import journal, patch, state
 from adidbg.abi.journal import Operation, Via
 from adidbg.abi.layout import offset_of, unpack
+from adidbg.abi.memory_map import STATE
 from adidbg.abi.patch import Site, SiteKind
 from adidbg.engines.pool_hooks import PoolHooks
 from adidbg.engines.unpatch import RunningStep, Step, Unpatcher
@@ -123,7 +124,7 @@ class InlineEngine:
             return
         # On a mismatch the runtime finds the same, and records why the module is unchecked.
         if self._write_edits(module):
-            self._host.write(state.STATE + offset_of(state.Header, "pending_module"), bytes(8))
+            self._host.write(STATE + offset_of(state.Header, "pending_module"), bytes(8))
             self.on_breakpoints_changed()
 
     def on_breakpoints_changed(self) -> None:

@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from adidbg.abi import patch, state
 from adidbg.abi.layout import offset_of
-from adidbg.abi.services import MOST_SERIALS, SERVICES, Services
+from adidbg.abi.memory_map import DISPATCH, SERVICES, SHADOW, STATE
+from adidbg.abi.services import MOST_SERIALS, Services
 from adidbg.abi.state import StateFlag
 from adidbg.control import Control, Remover
 from adidbg.engines.alloc_events import AllocEvent, AllocEvents
@@ -140,20 +141,16 @@ class EngineManager:
     def set_checking(self, on: bool) -> None:
         """The tagged heap stays either way, since its blocks are in use."""
         header = self._heap().header
-        if on and header.shadow != patch.SHADOW:
+        if on and header.shadow != SHADOW:
             raise AdidbgError(
                 "the program has mapped memory over adidbg's table",
                 "it cannot be checked from here",
             )
         masks = (patch.LINE_MASK, patch.TAG_MASK, patch.PLAIN_TAG_MASK)
-        self._host.write(
-            patch.DISPATCH, b"".join((mask * on).to_bytes(8, "little") for mask in masks)
-        )
+        self._host.write(DISPATCH, b"".join((mask * on).to_bytes(8, "little") for mask in masks))
         off = int(StateFlag.CHECKS_OFF | StateFlag.PAUSED)
         flags = header.flags & ~off if on else header.flags | off
-        self._host.write(
-            state.STATE + offset_of(state.Header, "flags"), flags.to_bytes(4, "little")
-        )
+        self._host.write(STATE + offset_of(state.Header, "flags"), flags.to_bytes(4, "little"))
         self._checking = on
         if self._watch_engine:
             self._watch_engine.paused = not on

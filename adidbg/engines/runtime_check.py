@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 from adidbg import arch
 from adidbg.abi.layout import pack
+from adidbg.abi.memory_map import SERVICES
 from adidbg.abi.patch import NO_REGISTER, RED_ZONE, Site
-from adidbg.abi.services import CHECK_REQUEST_SIZE, SERVICES, CheckRequest, Services
+from adidbg.abi.services import CHECK_REQUEST_SIZE, CheckRequest, Services
 from adidbg.arch.x86_64.access import Access
 from adidbg.control import Control
 from adidbg.engines.inline import InlineEngine

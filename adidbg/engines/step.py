@@ -14,10 +14,10 @@ from time import monotonic
 
 from adidbg import arch
 from adidbg.abi.layout import offset_of, size_of
+from adidbg.abi.memory_map import DISPATCH, SERVICES
 from adidbg.abi.patch import (
     COLD_RETURN,
     COLD_SITE,
-    DISPATCH,
     NO_REGISTER,
     RED_ZONE,
     DispatchTable,
@@ -25,7 +25,7 @@ from adidbg.abi.patch import (
     Site,
     SiteKind,
 )
-from adidbg.abi.services import SERVICES, Services
+from adidbg.abi.services import Services
 from adidbg.arch.x86_64.access import Access
 from adidbg.arch.x86_64.single import Decoded
 from adidbg.control import Remover

@@ -7,9 +7,9 @@ from enum import Enum
 from functools import partial
 from itertools import zip_longest
 
+from adidbg.abi.memory_map import LINE, SERVICES
 from adidbg.abi.patch import NO_REGISTER, SiteKind
-from adidbg.abi.services import SERVICES, Services
-from adidbg.abi.state import LINE
+from adidbg.abi.services import Services
 from adidbg.arch.x86_64.access import Access
 from adidbg.arch.x86_64.registers import RAX, RDI, RSI, RSP
 from adidbg.arch.x86_64.single import Decoded

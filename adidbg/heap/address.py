@@ -1,6 +1,7 @@
 """The parts of a stamped pointer, and of a line's entry in the table."""
 
-from adidbg.abi.state import ENTRY_BIAS, ENTRY_REACH, HEAP_LIMIT, LINE, VERSION_SHIFT, VIEWS
+from adidbg.abi.memory_map import HEAP_LIMIT, LINE, VERSION_SHIFT, VIEWS
+from adidbg.abi.state import ENTRY_BIAS, ENTRY_REACH
 from adidbg.model import Line
 
 _VERSION_BITS = 15 << VERSION_SHIFT

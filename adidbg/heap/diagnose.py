@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 from adidbg.abi import journal
 from adidbg.abi.journal import Operation
-from adidbg.abi.state import LINE, VERSION_FIRST, VERSION_FREE, VERSION_LAST, Family
+from adidbg.abi.memory_map import LINE
+from adidbg.abi.state import VERSION_FIRST, VERSION_FREE, VERSION_LAST, Family
 from adidbg.heap.address import heap_offset, in_heap, version_of
 from adidbg.heap.evidence import SlotBlock
 from adidbg.model import Doubt, Kind, Verdict

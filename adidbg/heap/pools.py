@@ -6,8 +6,9 @@ from itertools import accumulate, pairwise
 
 from adidbg.abi import journal
 from adidbg.abi.journal import BlockFlag
+from adidbg.abi.memory_map import LINE, REGION
 from adidbg.abi.pools import PoolBlock, Untagged
-from adidbg.abi.state import LINE, REGION, SLOT_BITS
+from adidbg.abi.state import SLOT_BITS
 from adidbg.heap.evidence import SlotBlock, slot_block
 
 _SIZE_MASK = (1 << SLOT_BITS["size"][2]) - 1

@@ -7,7 +7,8 @@ from functools import cache, cached_property
 from itertools import islice
 from typing import NamedTuple
 
-from adidbg.abi.state import HEAP_LIMIT, VERSION_FIRST, VERSION_LAST, VERSION_SHIFT
+from adidbg.abi.memory_map import HEAP_LIMIT, VERSION_SHIFT
+from adidbg.abi.state import VERSION_FIRST, VERSION_LAST
 from adidbg.heap.address import heap_offset, in_heap, stamp, version_of
 from adidbg.heap.evidence import SlotBlock
 from adidbg.heap.explain import StackById, describe_block

@@ -5,8 +5,7 @@ from contextlib import suppress
 from itertools import pairwise
 from typing import NamedTuple
 
-from adidbg.abi.patch import DISPATCH, SHADOW
-from adidbg.abi.state import HEAP_LIMIT, LINE, STATE, VIEWS
+from adidbg.abi.memory_map import DISPATCH, HEAP_LIMIT, LINE, SHADOW, STATE, VIEWS_END
 from adidbg.errors import MissingMemory
 from adidbg.heap.state import HeapState
 from adidbg.target import PAGE, MemoryRegion, Target, read_word
@@ -94,7 +93,7 @@ def areas_outside(
 def _own_memory(heap: HeapState) -> list[tuple[int, int]]:
     header = heap.header
     own = [
-        (STATE, 2 * VIEWS),
+        (STATE, VIEWS_END),
         (DISPATCH, SHADOW),
         (header.shadow, header.shadow + HEAP_LIMIT // LINE * 2),
         (header.runtime_base, header.runtime_end),

@@ -10,16 +10,8 @@ from functools import cached_property
 from itertools import accumulate, compress, pairwise
 
 from adidbg.abi.layout import pack, unpack
-from adidbg.abi.state import (
-    HEAP_LIMIT,
-    SLOT_BITS,
-    UNIT,
-    VERSION_SHIFT,
-    VIEWS,
-    Slot,
-    Span,
-    SpanFlag,
-)
+from adidbg.abi.memory_map import HEAP_LIMIT, UNIT, VERSION_SHIFT, VIEWS
+from adidbg.abi.state import SLOT_BITS, Slot, Span, SpanFlag
 from adidbg.errors import MissingMemory, damaged
 from adidbg.heap.address import stamp
 from adidbg.heap.evidence import SlotBlock

@@ -9,8 +9,9 @@ from itertools import islice
 from adidbg.abi import journal, state
 from adidbg.abi.launch import MAX_FRAMES
 from adidbg.abi.layout import size_of, unpack, unpack_all
+from adidbg.abi.memory_map import HEAP_LIMIT, LINE, REGION, STATE, UNIT
 from adidbg.abi.pools import MAX_PROTECTIONS, PoolBlock, PoolRegion, Protected
-from adidbg.abi.state import HEAP_LIMIT, LINE, REGION, UNIT, Header, Slot, Span, SpanFlag
+from adidbg.abi.state import Header, Slot, Span, SpanFlag
 from adidbg.errors import AdidbgError, LostMemory, MissingMemory, damaged
 from adidbg.heap.address import decode_line, heap_offset, in_heap, stamp, version_of
 from adidbg.heap.evidence import LoadedModule, RawStack, SlotBlock, slot_block
@@ -70,7 +71,7 @@ class HeapState:
     def open(cls, target: Target) -> "HeapState | None":
         """None if the runtime has not started in this process."""
         try:
-            header = read_struct(target, Header, state.STATE)
+            header = read_struct(target, Header, STATE)
         except LostMemory:
             raise
         except MissingMemory:

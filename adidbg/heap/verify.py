@@ -6,8 +6,9 @@ from contextlib import suppress
 from functools import lru_cache
 from typing import NamedTuple
 
+from adidbg.abi.memory_map import LINE
 from adidbg.abi.pools import PADDING_BYTE
-from adidbg.abi.state import LINE, VERSION_FREE, Span, SpanFlag
+from adidbg.abi.state import VERSION_FREE, Span, SpanFlag
 from adidbg.errors import MissingMemory
 from adidbg.heap.address import decode_line, encode_line, stamp
 from adidbg.heap.evidence import SlotBlock

@@ -4,7 +4,7 @@ import os
 import resource
 import stat
 
-from adidbg.abi.launch import RESERVATION
+from adidbg.abi.memory_map import RESERVATION
 from adidbg.elf.headers import ET_DYN, ET_EXEC
 from adidbg.elf.probe import ElfSummary, probe_fd, probe_path
 from adidbg.elf.sanitizers import sanitizer_of_library, sanitizer_of_program

@@ -11,11 +11,8 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 from adidbg import arch
-from adidbg.abi import state
 from adidbg.abi.inject import (
     INJECT_MAGIC,
-    INJECT_REQUEST,
-    INJECTED_RUNTIME,
     SLOT_IS_READ_ONLY,
     HeldThread,
     InjectRequest,
@@ -24,6 +21,7 @@ from adidbg.abi.inject import (
 )
 from adidbg.abi.launch import SETTINGS_VARIABLE
 from adidbg.abi.layout import offset_of, pack, size_of, unpack
+from adidbg.abi.memory_map import INJECT_REQUEST, INJECTED_RUNTIME, STATE
 from adidbg.elf.elffile import ElfFile
 from adidbg.errors import AdidbgError, BadElf, MissingMemory
 from adidbg.paths import runtime_library
@@ -112,7 +110,7 @@ class Injector:
         self.request = request_in(memory)
         if self.request:
             self._require_same_version()
-        elif any(each.start == state.STATE for each in self._maps):
+        elif any(each.start == STATE for each in self._maps):
             raise AdidbgError(
                 f"process {pid} has been checked since it started", "see that adidbg's report"
             )

@@ -11,7 +11,8 @@ import jinja2
 from markupsafe import Markup
 
 from adidbg import __version__
-from adidbg.abi.state import LINE, VERSION_FREE
+from adidbg.abi.memory_map import LINE
+from adidbg.abi.state import VERSION_FREE
 from adidbg.model import Frame, HeapError, Report
 from adidbg.render import text
 from adidbg.render.findings import Finding, conclusion, findings

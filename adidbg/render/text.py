@@ -4,7 +4,8 @@ import os
 import signal
 
 from adidbg.abi.journal import Operation
-from adidbg.abi.state import LINE, VERSION_FREE, Family
+from adidbg.abi.memory_map import LINE
+from adidbg.abi.state import VERSION_FREE, Family
 from adidbg.model import (
     Blame,
     Block,

@@ -11,8 +11,8 @@ from adidbg import arch
 from adidbg.abi import journal
 from adidbg.abi.journal import RecordType
 from adidbg.abi.launch import ExitState, StoppedThread
+from adidbg.abi.memory_map import STATE, VIEWS, VIEWS_END
 from adidbg.abi.patch import RED_ZONE
-from adidbg.abi.state import STATE, VIEWS
 from adidbg.cores.unwinder import Unwinder
 from adidbg.elf.headers import PF_W, PF_X
 from adidbg.errors import AdidbgError, damaged
@@ -37,7 +37,7 @@ def _regions(process: LiveProcess) -> Iterator[MemoryRegion]:
     """Whatever the program has written to counts as writable, however it is protected now."""
     for load, file, _, _, changed, device in process.mappings:
         writable = bool(load.flags & PF_W)
-        own = STATE <= load.start < VIEWS or (file and VIEWS <= load.start < 2 * VIEWS)
+        own = STATE <= load.start < VIEWS or (file and VIEWS <= load.start < VIEWS_END)
         patched = file and load.flags & PF_X
         if own or device or not (writable or (changed and not patched)):
             continue

@@ -4,15 +4,12 @@
 struct settings settings;
 const char *run_directory, *cache_prefix, *only_programs;
 
-#define STATE_SIZE (128 * GIB)
-#define ERROR_COUNTS (STATE + PAGE)
-
 struct arena span_arena = {.start = SPANS, .size = MAX_SPANS * sizeof(struct span_state)};
 struct arena stack_arena = {.start = STACKS, .size = (1UL << 23) * STACK_ALIGN};
-struct arena module_arena = {.start = STATE + 2 * GIB, .size = MAX_MODULES * sizeof(struct module)};
-struct arena journal_arena = {.start = STATE + 3 * GIB, .size = 128 * MIB};
-struct arena spare_arena = {.start = STATE + 4 * GIB, .size = 49 * GIB};
-struct arena record_arena = {.start = STATE + 64 * GIB, .size = 64 * GIB};
+struct arena module_arena = {.start = MODULES, .size = MAX_MODULES * sizeof(struct module)};
+struct arena journal_arena = {.start = JOURNAL, .size = 128 * MIB};
+struct arena spare_arena = {.start = SPARE_ARENA, .size = SPARE_SHADOW - SPARE_ARENA};
+struct arena record_arena = {.start = SLOT_RECORDS, .size = STATE + STATE_SIZE - SLOT_RECORDS};
 
 static u8 hex_digit(char digit) { return digit <= '9' ? digit - '0' : digit - 'a' + 10; }
 
@@ -76,7 +73,7 @@ long reserve_state(void)
 {
     long result;
     if ((result = reserve(STATE, STATE_SIZE, PROT_NONE)) ||
-        (result = reserve(VIEWS, 16UL << VERSION_SHIFT, PROT_NONE)) ||
+        (result = reserve(VIEWS, VIEWS_END - VIEWS, PROT_NONE)) ||
         (result = reserve(DISPATCH, SHADOW + SHADOW_SIZE - DISPATCH, PROT_READ)) ||
         (result = sys(mprotect, DISPATCH, SHADOW - DISPATCH, READ_WRITE)) ||
         (result = sys(mprotect, STATE, SPANS - STATE, READ_WRITE))) {

@@ -7,19 +7,9 @@ static struct header *const header = (struct header *)STATE;
 static struct dispatch_table *const dispatch = (struct dispatch_table *)DISPATCH;
 #define interceptors ((u64 *)(dispatch + 1))
 
-#define SHADOW_SIZE (HEAP_LIMIT / LINE * sizeof(u16))
 #define MAX_SPANS (HEAP_LIMIT / UNIT)
 #define MAX_MODULES (1UL << 16)
 #define MAX_ERRORS 10000
-
-// Addresses of the arrays that the fast paths index, so that they need not be loaded.
-#define UNITS (STATE + 4 * MIB)
-#define SPANS (STATE + 16 * MIB)
-#define STACKS (STATE + 1 * GIB)
-#define SPOOL (STATE + 3 * GIB + 512 * MIB)
-#define SPARE_SHADOW (STATE + 53 * GIB)
-#define POOL_BLOCKS (STATE + 55 * GIB)
-#define POOL_OWNERS (STATE + 56 * GIB)
 
 extern struct settings settings;
 extern const char *run_directory, *cache_prefix, *only_programs;

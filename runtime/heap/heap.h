@@ -16,7 +16,7 @@
 
 INLINE bool in_views(u64 address)
 {
-    return address >> (VERSION_SHIFT + 4) == VIEWS >> (VERSION_SHIFT + 4);
+    return address >> (VERSION_SHIFT + VERSION_BITS) == VIEWS >> (VERSION_SHIFT + VERSION_BITS);
 }
 INLINE u32 version_of(u64 address) { return address >> VERSION_SHIFT & 15; }
 INLINE u64 offset_of(u64 address) { return address & ((1UL << VERSION_SHIFT) - 1); }

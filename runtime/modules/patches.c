@@ -38,7 +38,8 @@ static bool is_sound(const struct patch_header *patch, const struct stat *status
 // The kernel would put the patch just below its module, which is where the stubs want to be.
 static u64 patch_place(const struct module *module)
 {
-    return STATE - (1 + module->index % 1024) * 256 * MIB;
+    return PATCH_FILES +
+           (PATCH_FILE_COUNT - 1 - module->index % PATCH_FILE_COUNT) * PATCH_FILE_STRIDE;
 }
 
 // Closes the file unless it is a sound patch.

@@ -10,8 +10,8 @@
 #define MATCHES_ANY 15
 #define LIVE (1UL << SLOT_LIVE_SHIFT)
 
-static struct arena records = {.start = POOL_BLOCKS, .size = 1 * GIB};
-static struct arena owners = {.start = POOL_OWNERS, .size = 8 * GIB};
+static struct arena records = {.start = POOL_BLOCKS, .size = POOL_OWNERS - POOL_BLOCKS};
+static struct arena owners = {.start = POOL_OWNERS, .size = SLOT_RECORDS - POOL_OWNERS};
 static u32 oldest, newest, queued; // a queue of unheld records, linked by `parent`
 
 INLINE struct pool_block *record_at(u32 index)

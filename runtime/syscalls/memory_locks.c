@@ -13,7 +13,7 @@ static int future; // the flags of the last mlockall, if it had MCL_FUTURE
 static bool is_runtimes(u64 address)
 {
     if ((address >= DISPATCH && address < SHADOW + SHADOW_SIZE && header->shadow == SHADOW) ||
-        (address >= STATE && address < 2 * VIEWS) || module_with_stub(address) ||
+        (address >= STATE && address < VIEWS_END) || module_with_stub(address) ||
         (address >= header->runtime_base && address < round_up(header->runtime_end, PAGE))) {
         return true;
     }

@@ -21,7 +21,7 @@ static void on_mmap(struct saved_registers *regs, struct call *call)
         unlock(&heap_lock);
     }
     // Inline checks suspect every address just above the views, so decline a mere wish for one.
-    bool declined = !fixed && overlaps(address, size, 2 * VIEWS, 3 * VIEWS);
+    bool declined = !fixed && overlaps(address, size, VIEWS_END, VIEWS_END + VIEWS);
     if (declined)
         call->argument[0] = 0;
     if (declined || locks_future_mappings()) {

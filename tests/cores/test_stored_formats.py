@@ -16,7 +16,8 @@ from support.paths import TESTS
 
 import adidbg
 from adidbg.abi.layout import offset_of
-from adidbg.abi.state import FORMAT, STATE, VIEWS, Header
+from adidbg.abi.memory_map import STATE, VIEWS
+from adidbg.abi.state import FORMAT, Header
 from adidbg.commands.open_core import CoreFiles, core_context
 from adidbg.commands.postmortem import opening_lines
 from adidbg.cores.core import Core

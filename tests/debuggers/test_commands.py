@@ -4,7 +4,8 @@ import pytest
 from support.debuggers import checked, checked_gdb, checked_lldb, line_of, source_of
 
 from adidbg.abi.layout import offset_of
-from adidbg.abi.state import STATE, Header
+from adidbg.abi.memory_map import STATE
+from adidbg.abi.state import Header
 from adidbg.commands.registry import COMMANDS
 
 HEAP = source_of("reused_slot.c")

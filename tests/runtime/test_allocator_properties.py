@@ -9,7 +9,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from support.paths import PROGRAMS
 
-from adidbg.abi.state import LINE, VERSION_FIRST, VERSION_LAST
+from adidbg.abi.memory_map import LINE
+from adidbg.abi.state import VERSION_FIRST, VERSION_LAST
 from adidbg.heap.address import heap_offset, version_of
 
 MALLOC, CALLOC, MEMALIGN, POSIX_MEMALIGN = range(4)

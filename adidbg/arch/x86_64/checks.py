@@ -3,15 +3,13 @@
 from functools import cache, lru_cache
 
 from adidbg.abi.layout import offset_of, size_of
+from adidbg.abi.memory_map import CHECK_TABLE, DISPATCH, SHADOW
 from adidbg.abi.patch import (
-    CHECK_TABLE,
     COLD_RETURN,
     COLD_SITE,
-    DISPATCH,
     LINE_MASK,
     NO_REGISTER,
     RED_ZONE,
-    SHADOW,
     DispatchTable,
     Interceptor,
 )

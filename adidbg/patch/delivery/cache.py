@@ -20,7 +20,7 @@ _LOCK = "lock"
 # What a patch's content depends on: folders, and modules in other folders.
 _PATCHER_FOLDERS = ("arch/x86_64", "elf/dwarf", "elf/eh_frame", "patch")
 _PATCHER_MODULES = {
-    "abi": "layout patch",
+    "abi": "layout memory_map patch",
     "elf": "debugfile demangle elffile headers intervals lines sections symbols",
 }
 
