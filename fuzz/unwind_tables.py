@@ -5,6 +5,7 @@ import contextlib
 from harness import compiled, damaged, fuzz, instrumented, sections
 
 with instrumented("adidbg.elf"):
+    from adidbg.elf.eh_frame.rules import caller_registers
     from adidbg.elf.eh_frame.tables import UnwindTables
     from adidbg.elf.elffile import ElfFile
     from adidbg.errors import BadElf
@@ -22,7 +23,7 @@ def test(data: bytes) -> None:
             tables.framed_ranges(fde, 6)
             rules = tables.rules(fde, fde.end - 1)
             with contextlib.suppress(ValueError, LookupError):
-                rules.caller(dict.fromkeys(range(17), 1 << 20), lambda address: address)
+                caller_registers(rules, dict.fromkeys(range(17), 1 << 20), lambda address: address)
 
 
 fuzz(test)

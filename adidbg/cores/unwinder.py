@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from adidbg import arch
 from adidbg.abi.state import Module
+from adidbg.elf.eh_frame.rules import caller_registers
 from adidbg.elf.eh_frame.tables import UnwindTables
 from adidbg.elf.elffile import ElfFile
 from adidbg.elf.intervals import Intervals
@@ -163,7 +164,7 @@ class Unwinder:
         registers = state.registers
         numbered = {n: registers[name] for n, name in arch.DWARF_NAMES.items() if name in registers}
         load = partial(read_word, self._target)
-        found = tables.rules(fde, pc - bias).caller(numbered, load)
+        found = caller_registers(tables.rules(fde, pc - bias), numbered, load)
         caller = {name: value for name, value in registers.items() if name != "rip"}
         caller |= {name: found[n] for n, name in arch.DWARF_NAMES.items() if n in found}
         if not fde.signal_frame:

@@ -5,14 +5,24 @@ A wrong rule can spoil a stack in a report. It cannot change what the program do
 
 from bisect import bisect_left, bisect_right
 from collections import deque
-from collections.abc import Container, Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
+from functools import lru_cache
 
 from adidbg.arch.x86_64 import stack
 from adidbg.arch.x86_64.decode import decode
 from adidbg.arch.x86_64.flow import CALL, ENDS, INDIRECT_CALL, INDIRECT_JUMP
+from adidbg.arch.x86_64.registers import DWARF_RBP, DWARF_RIP, DWARF_RSP, WORD_SIZE
 from adidbg.arch.x86_64.stack import UNKNOWN_FRAME, FrameLayout
+from adidbg.elf.dwarf.codes import Cfa
+from adidbg.elf.dwarf.encoding import leb_bytes
 from adidbg.elf.eh_frame.tables import FrameProgram
 from adidbg.elf.elffile import ElfFile
+
+# The end of a CIE: its two scales, the return address's column, and the rules at a call's target.
+_SCALES = leb_bytes(1) + leb_bytes(-WORD_SIZE, signed=True)
+_COMMON_RULES = _SCALES + bytes(
+    (DWARF_RIP, Cfa.DEF_CFA, DWARF_RSP, WORD_SIZE, Cfa.OFFSET | DWARF_RIP, 1)
+)
 
 
 class _FunctionFrames:
@@ -20,9 +30,8 @@ class _FunctionFrames:
         self.extent = extent
         self.code = image.read(extent.start, len(extent))
         self.listing = decode(self.code, extent.start)
-        self.frames: list[FrameLayout | None] = [None] * len(
-            self.listing.ops
-        )  # before each instruction
+        # Before each instruction.
+        self.frames: list[FrameLayout | None] = [None] * len(self.listing.ops)
 
     def bytes_of(self, index: int) -> bytes:
         addresses, start = self.listing.addresses, self.extent.start
@@ -41,8 +50,8 @@ class _FunctionFrames:
             if frame is not last or not changes:
                 changes.append((address - self.extent.start, frame or UNKNOWN_FRAME))
                 last = frame
-        own = stack.call_frame_instructions(changes)
-        return FrameProgram(self.extent.start, self.extent.stop, stack.COMMON_RULES, own)
+        own = _call_frame_instructions(changes)
+        return FrameProgram(self.extent.start, self.extent.stop, _COMMON_RULES, own)
 
 
 def infer_frames(
@@ -98,3 +107,27 @@ class _Propagation:
             if stack.changes_frame(op):
                 frame = stack.frame_after(frame, function.bytes_of(index), op.writes)
         self._pending.appendleft((function.extent.stop, frame))
+
+
+def _call_frame_instructions(frames: Iterable[tuple[int, FrameLayout]]) -> bytes:
+    """What follows _COMMON_RULES, given each offset in a function at which the frame changes."""
+    program = b""
+    position, last = 0, _rules(FrameLayout())
+    for offset, frame in frames:
+        if (rules := _rules(frame)) != last:
+            if offset > position:
+                program += bytes((Cfa.ADVANCE_LOC4,)) + (offset - position).to_bytes(4, "little")
+            program += rules
+            position, last = offset, rules
+    return program
+
+
+@lru_cache(maxsize=1 << 10)
+def _rules(frame: FrameLayout) -> bytes:
+    base, distance = (DWARF_RSP, frame.sp) if frame.bp is None else (DWARF_RBP, frame.bp)
+    if distance is None or distance < WORD_SIZE or frame.saved_bp < 0 or frame.saved_bp % WORD_SIZE:
+        return bytes((Cfa.UNDEFINED, DWARF_RIP, Cfa.DEF_CFA, DWARF_RSP, WORD_SIZE))
+    rules = bytes((Cfa.DEF_CFA, base)) + leb_bytes(distance) + bytes((Cfa.OFFSET | DWARF_RIP, 1))
+    if frame.saved_bp:
+        return rules + bytes((Cfa.OFFSET | DWARF_RBP,)) + leb_bytes(frame.saved_bp // WORD_SIZE)
+    return rules + bytes((Cfa.SAME_VALUE, DWARF_RBP))

@@ -9,7 +9,7 @@ from support.programs import run
 
 from adidbg.arch.x86_64.flow import CALL
 from adidbg.elf.eh_frame.debug_frame import frame_programs
-from adidbg.elf.eh_frame.rules import RIP, RSP
+from adidbg.elf.eh_frame.rules import DWARF_PC, DWARF_SP, caller_registers
 from adidbg.elf.elffile import ElfFile
 from adidbg.elf.sections import Sections
 from adidbg.patch.build import build_patch
@@ -165,17 +165,20 @@ def test_inferred_rules_agree_with_the_compilers(build, compiler):
 
     def caller(tables, address):
         fde = tables.function_at(address)
-        return fde and tables.rules(fde, address).caller({RSP: 1 << 20, 6: 1 << 30, RIP: 0}, int)
+        registers = {DWARF_SP: 1 << 20, 6: 1 << 30, DWARF_PC: 0}
+        return fde and caller_registers(tables.rules(fde, address), registers, int)
 
     compared = 0
     for index in range(len(text.functions)):
         listing = text.function_listing(index)
         for address, op in zip(listing.addresses, listing.ops, strict=False):
-            if op.flow is CALL and RIP in (real := caller(truth.unwind, address) or {}):
+            if op.flow is CALL and DWARF_PC in (real := caller(truth.unwind, address) or {}):
                 inferred = caller(text.unwind, address)
                 # Either may find the frame by rbp, where the other does by rsp.
-                if RIP in inferred and real[RSP] >> 29 == inferred[RSP] >> 29:
-                    assert (inferred[RIP], inferred[6]) == (real[RIP], real[6]), hex(address)
+                if DWARF_PC in inferred and real[DWARF_SP] >> 29 == inferred[DWARF_SP] >> 29:
+                    assert (inferred[DWARF_PC], inferred[6]) == (real[DWARF_PC], real[6]), hex(
+                        address
+                    )
                     compared += 1
     assert compared > 40
 

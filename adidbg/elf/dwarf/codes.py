@@ -136,6 +136,30 @@ class RangeEntry:
     START_LENGTH = 7
 
 
+class Cfa:
+    """Call-frame instructions. The last three keep an operand in their low six bits."""
+
+    NOP = 0x00
+    ADVANCE_LOC1, ADVANCE_LOC2, ADVANCE_LOC4 = range(0x02, 0x05)
+    OFFSET_EXTENDED, RESTORE_EXTENDED, UNDEFINED, SAME_VALUE, REGISTER = range(0x05, 0x0A)
+    REMEMBER_STATE, RESTORE_STATE = range(0x0A, 0x0C)
+    DEF_CFA, DEF_CFA_REGISTER, DEF_CFA_OFFSET, DEF_CFA_EXPRESSION, EXPRESSION = range(0x0C, 0x11)
+    OFFSET_EXTENDED_SF, DEF_CFA_SF, DEF_CFA_OFFSET_SF = range(0x11, 0x14)
+    VAL_OFFSET, VAL_OFFSET_SF, VAL_EXPRESSION = range(0x14, 0x17)
+    GNU_ARGS_SIZE = 0x2E
+    ADVANCE_LOC, OFFSET, RESTORE = 0x40, 0x80, 0xC0
+
+
+class DwOp:
+    """The operations of expressions."""
+
+    ADDR, DEREF, CONST8U = 0x03, 0x06, 0x0E
+    AND, MINUS, MUL, PLUS, PLUS_UCONST, SHL, GE = 0x1A, 0x1C, 0x1E, 0x22, 0x23, 0x24, 0x2A
+    LIT0, REG0, BREG0 = 0x30, 0x50, 0x70  # each is the first of 32
+    FBREG, PIECE, CALL_FRAME_CFA = 0x91, 0x93, 0x9C
+    ADDRX, GNU_ADDR_INDEX = 0xA1, 0xFB
+
+
 class LineOp:
     EXTENDED = 0
     COPY = 1

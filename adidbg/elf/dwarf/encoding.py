@@ -36,6 +36,42 @@ def sleb(data: bytes, at: int) -> tuple[int, int]:
     return value - (1 << 7 * (end - at)) if data[end - 1] & 0x40 else value, end
 
 
+def leb_bytes(number: int, *, signed: bool = False) -> bytes:
+    if -0x40 <= number < 0x40 if signed else number < 0x80:
+        return bytes((number & 0x7F,))
+    return bytes((number & 0x7F | 0x80,)) + leb_bytes(number >> 7, signed=signed)
+
+
+class Cursor:
+    """Reads one value after another. The hottest loops call the functions above instead."""
+
+    def __init__(self, data: bytes, at: int = 0) -> None:
+        self.data = data
+        self.at = at
+
+    def byte(self) -> int:
+        self.at += 1
+        return self.data[self.at - 1]
+
+    def fixed(self, size: int) -> int:
+        self.at += size
+        return fixed(self.data, self.at - size, size)
+
+    def uleb(self) -> int:
+        value, self.at = uleb(self.data, self.at)
+        return value
+
+    def sleb(self) -> int:
+        value, self.at = sleb(self.data, self.at)
+        return value
+
+    def block(self) -> bytes:
+        """Bytes that follow their count."""
+        size = self.uleb()
+        self.at += size
+        return self.data[self.at - size : self.at]
+
+
 def initial_length(data: bytes, at: int) -> tuple[int, int, int]:
     """Where a table's contents start and end, and the size of the offsets in it."""
     length = fixed(data, at, 4)

@@ -5,12 +5,10 @@ from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 from adidbg import arch
-from adidbg.elf.dwarf.codes import At, Form
-from adidbg.elf.dwarf.encoding import ADDRESS_SIZE, fixed, sleb, uleb
+from adidbg.elf.dwarf.codes import At, DwOp, Form
+from adidbg.elf.dwarf.encoding import ADDRESS_SIZE, Cursor, fixed, sleb, uleb
 from adidbg.elf.dwarf.units import Entry, Unit
 
-_ADDR, _REG0, _BREG0, _FBREG, _PIECE, _CFA = 0x03, 0x50, 0x70, 0x91, 0x93, 0x9C
-_ADDRX, _GNU_ADDR_INDEX = 0xA1, 0xFB
 _END, _BASE_X, _X_X, _X_LENGTH, _OFFSETS, _DEFAULT, _BASE, _START_END, _START_LENGTH = range(9)
 _PAIR = struct.Struct("<QQ")
 
@@ -36,9 +34,9 @@ class FrameContext(NamedTuple):
 def static_address(variable: Entry) -> int | None:
     """As linked."""
     code = _inline(variable, At.LOCATION)
-    if code and code[0] == _ADDR and len(code) == 1 + ADDRESS_SIZE:
+    if code and code[0] == DwOp.ADDR and len(code) == 1 + ADDRESS_SIZE:
         return fixed(code, 1, ADDRESS_SIZE)
-    if code and code[0] in (_ADDRX, _GNU_ADDR_INDEX):
+    if code and code[0] in (DwOp.ADDRX, DwOp.GNU_ADDR_INDEX):
         return variable.unit.indexed_address(uleb(code, 1)[0])
     return None
 
@@ -58,22 +56,22 @@ def pieces(
     while at < len(code):
         register, base, distance = None, None, 0
         operation = code[at]
-        at += operation != _PIECE
-        if _REG0 <= operation < _REG0 + len(arch.REGISTERS):
-            register = arch.DWARF_NAMES[operation - _REG0]
-        elif _BREG0 <= operation < _BREG0 + len(arch.REGISTERS):
-            base = machine.registers.get(arch.DWARF_NAMES[operation - _BREG0])
+        at += operation != DwOp.PIECE
+        if DwOp.REG0 <= operation < DwOp.REG0 + len(arch.REGISTERS):
+            register = arch.DWARF_NAMES[operation - DwOp.REG0]
+        elif DwOp.BREG0 <= operation < DwOp.BREG0 + len(arch.REGISTERS):
+            base = machine.registers.get(arch.DWARF_NAMES[operation - DwOp.BREG0])
             distance, at = sleb(code, at)
-        elif operation == _FBREG:
+        elif operation == DwOp.FBREG:
             base = machine.frame_base
             distance, at = sleb(code, at)
-        elif operation == _CFA:
+        elif operation == DwOp.CALL_FRAME_CFA:
             base = machine.cfa
-        elif operation != _PIECE:
+        elif operation != DwOp.PIECE:
             return
         size = None
         if at < len(code):
-            if code[at] != _PIECE:
+            if code[at] != DwOp.PIECE:
                 return
             size, at = uleb(code, at + 1)
         if register or base is not None:
@@ -119,19 +117,11 @@ def _old_list(unit: Unit, at: int, base: int) -> Iterator[tuple[int, int, bytes]
 
 
 def _list(unit: Unit, at: int, base: int) -> Iterator[tuple[int, int, bytes]]:
-    data = unit.info.section("loclists")
-
-    def number() -> int:
-        nonlocal at
-        value, at = uleb(data, at)
-        return value
+    cursor = Cursor(unit.info.section("loclists"), at)
+    number = cursor.uleb
 
     def address(indexed: bool) -> int:
-        nonlocal at
-        if indexed:
-            return unit.indexed_address(number())
-        at += ADDRESS_SIZE
-        return fixed(data, at - ADDRESS_SIZE, ADDRESS_SIZE)
+        return unit.indexed_address(number()) if indexed else cursor.fixed(ADDRESS_SIZE)
 
     while (kind := number()) != _END:
         if kind in (_BASE, _BASE_X):
@@ -148,6 +138,4 @@ def _list(unit: Unit, at: int, base: int) -> Iterator[tuple[int, int, bytes]]:
             start, end = 0, 1 << 64
         else:
             return
-        size = number()
-        at += size
-        yield start, end, data[at - size : at]
+        yield start, end, cursor.block()

@@ -2,9 +2,10 @@
 
 import struct
 from collections.abc import Iterator
+from functools import partial
 
 from adidbg.elf.dwarf.codes import At, Form, RangeEntry
-from adidbg.elf.dwarf.encoding import ADDRESS_SIZE, fixed, initial_length, uleb
+from adidbg.elf.dwarf.encoding import ADDRESS_SIZE, Cursor, fixed, initial_length
 from adidbg.elf.dwarf.units import DebugInfo, Entry, Unit
 
 _PAIR = struct.Struct("<QQ")
@@ -63,18 +64,9 @@ def _pairs(data: bytes, offset: int, base: int) -> Iterator[tuple[int, int]]:
 
 
 def _range_list(unit: Unit, at: int, base: int) -> Iterator[tuple[int, int]]:
-    data = unit.info.section("rnglists")
+    cursor = Cursor(unit.info.section("rnglists"), at)
+    number, address = cursor.uleb, partial(cursor.fixed, ADDRESS_SIZE)
     discarded = False
-
-    def number() -> int:
-        nonlocal at
-        value, at = uleb(data, at)
-        return value
-
-    def address() -> int:
-        nonlocal at
-        at += ADDRESS_SIZE
-        return fixed(data, at - ADDRESS_SIZE, ADDRESS_SIZE)
 
     def indexed() -> int:
         return unit.indexed_address(number())

@@ -1,162 +1,156 @@
-"""Runs a function's call-frame instructions, to find its caller's registers."""
+"""Interprets call-frame instructions, which tell where a function has its caller's registers.
 
-from collections.abc import Callable, Mapping
-from typing import NamedTuple
+Nonsense raises ValueError or LookupError.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
 
 from adidbg import arch
-from adidbg.elf.dwarf.encoding import fixed, sleb, uleb
+from adidbg.elf.dwarf.codes import Cfa, DwOp
+from adidbg.elf.dwarf.encoding import Cursor
 
-RSP, RIP = arch.DWARF_NUMBERS[arch.SP], arch.DWARF_NUMBERS[arch.PC]
+DWARF_SP, DWARF_PC = arch.DWARF_NUMBERS[arch.SP], arch.DWARF_NUMBERS[arch.PC]
+CFA = -1  # the canonical frame address, which has a rule as if it were a register
 
-_WORD = (1 << 64) - 1
-_ADVANCE, _OFFSET, _RESTORE = 1, 2, 3  # these keep an operand in their low six bits
-_ADVANCE_SIZES = {0x02: 1, 0x03: 2, 0x04: 4}
-_NOP, _REMEMBER, _RECALL, _ARGS_SIZE = 0x00, 0x0A, 0x0B, 0x2E
-_OFFSET_EXTENDED, _RESTORE_EXTENDED, _UNDEFINED, _SAME_VALUE, _REGISTER = range(0x05, 0x0A)
-_DEF_CFA, _DEF_CFA_REGISTER, _DEF_CFA_OFFSET, _DEF_CFA_EXPRESSION, _EXPRESSION = range(0x0C, 0x11)
-_OFFSET_SF, _DEF_CFA_SF, _DEF_CFA_OFFSET_SF, _VAL_OFFSET, _VAL_OFFSET_SF = range(0x11, 0x16)
-_VAL_EXPRESSION = 0x16
-_CFA = -1
-
-_DEREF, _PLUS_UCONST, _LIT0, _BREG0 = 0x06, 0x23, 0x30, 0x70
+_WORD_MASK = (1 << 64) - 1
+_ADVANCE_SIZES = {Cfa.ADVANCE_LOC1: 1, Cfa.ADVANCE_LOC2: 2, Cfa.ADVANCE_LOC4: 4}
 # Enough for signal frames, realigned stacks and the PLT.
 _BINARY: dict[int, Callable[[int, int], int]] = {
-    0x1A: lambda a, b: a & b,
-    0x1C: lambda a, b: a - b,
-    0x1E: lambda a, b: a * b,
-    0x22: lambda a, b: a + b,
-    0x24: lambda a, b: a << min(b, 64),
-    0x2A: lambda a, b: a >= b,
+    DwOp.AND: lambda a, b: a & b,
+    DwOp.MINUS: lambda a, b: a - b,
+    DwOp.MUL: lambda a, b: a * b,
+    DwOp.PLUS: lambda a, b: a + b,
+    DwOp.SHL: lambda a, b: a << min(b, 64),
+    DwOp.GE: lambda a, b: a >= b,
 }
 
+# A register or the CFA, and an offset from it; whether that is only the value's address; and an
+# expression, which if there is one replaces the first two. A tuple, because the patcher makes many.
+Rule = tuple[int, int, bool, bytes]
+Rules = dict[int, Rule | None]  # by register; None is undefined
 
-class _Rule(NamedTuple):
-    """A value is `base`, a register or the CFA, plus `offset`; or what `expression` gives."""
-
-    base: int
-    offset: int = 0
-    in_memory: bool = False  # that is the value's address
-    expression: bytes = b""
+_AT_SP: Rule = (DWARF_SP, 0, False, b"")
 
 
-class FrameRules:
-    """What holds `distance` bytes into a function. Nonsense raises ValueError or LookupError."""
+class CfiInterpreter:
+    """For the functions of one CIE, whose own instructions are `common`."""
 
-    def __init__(self, common: bytes, own: bytes, scales: tuple[int, int], distance: int) -> None:
-        self._code_scale, self._data_scale = scales
-        self._rules: dict[int, _Rule | None] = {}  # None is undefined
-        self._initial: dict[int, _Rule | None] = {}
-        self._run(common, distance)
-        self._initial = dict(self._rules)
-        self._run(own, distance)
+    def __init__(self, common: bytes, code_scale: int, data_scale: int) -> None:
+        self._code_scale, self._data_scale = code_scale, data_scale
+        self._initial: Rules = {}
+        *_, (_, self._initial) = self.rows(common)
 
-    def caller(self, registers: Mapping[int, int], load: Callable[[int], int]) -> dict[int, int]:
-        """A register without a rule is taken to be unchanged. The outermost frame gives no RIP."""
-        known = dict(registers)
+    def rules_at(self, code: bytes, distance: int) -> Rules:
+        """What holds so many bytes into the function."""
+        return next(rules for end, rules in self.rows(code) if distance < end)
 
-        def value(rule: _Rule) -> int:
-            if rule.expression:
-                number = _evaluate(rule.expression, known, load)
-            else:
-                number = known[rule.base] + rule.offset & _WORD
-            return load(number) if rule.in_memory else number
-
-        known[_CFA] = value(self._rules[_CFA] or _Rule(RSP))
-        caller = {**registers, RSP: known[_CFA]}
-        del caller[RIP]
-        for number, rule in self._rules.items():
-            if rule is None:
-                caller.pop(number, None)
-            elif number != _CFA:
-                caller[number] = value(rule)
-        return caller
-
-    def _run(self, code: bytes, distance: int) -> None:
-        at = 0
+    def rows(self, code: bytes) -> Iterator[tuple[int, Rules]]:
+        """Each set of rules, good until the next is taken, after the offset at which it ends."""
+        cursor, scale = Cursor(code), self._data_scale
+        number, signed = cursor.uleb, cursor.sleb
+        rules = dict(self._initial)
         remembered = []
-
-        def number(read: Callable[[bytes, int], tuple[int, int]] = uleb) -> int:
-            nonlocal at
-            value, at = read(code, at)
-            return value
-
-        def block() -> bytes:
-            nonlocal at
-            size = number()
-            at += size
-            return code[at - size : at]
-
-        while at < len(code) and distance >= 0:
-            operation, operand = code[at], code[at] & 0x3F
-            at += 1
-            cfa = self._rules.get(_CFA) or _Rule(RSP)
-            if operation >> 6 == _ADVANCE:
-                distance -= operand * self._code_scale
-            elif operation >> 6 == _OFFSET:
-                self._rules[operand] = _Rule(_CFA, number() * self._data_scale, in_memory=True)
-            elif operation >> 6 == _RESTORE or operation == _RESTORE_EXTENDED:
-                register = operand if operation >> 6 else number()
-                self._rules.pop(register, None)
-                if register in self._initial:
-                    self._rules[register] = self._initial[register]
+        offset = 0
+        while cursor.at < len(code):
+            operation = cursor.byte()
+            group, operand = operation & 0xC0, operation & 0x3F
+            if group == Cfa.ADVANCE_LOC:
+                offset += operand * self._code_scale
+                yield offset, rules
+            elif group == Cfa.OFFSET:
+                rules[operand] = (CFA, number() * scale, True, b"")
+            elif operation == Cfa.NOP:
+                continue
+            elif operation in (Cfa.DEF_CFA_OFFSET, Cfa.DEF_CFA_OFFSET_SF):
+                distance = number() if operation == Cfa.DEF_CFA_OFFSET else signed() * scale
+                rules[CFA] = ((rules.get(CFA) or _AT_SP)[0], distance, False, b"")
+            elif operation == Cfa.DEF_CFA_REGISTER:
+                rules[CFA] = (number(), (rules.get(CFA) or _AT_SP)[1], False, b"")
+            elif operation == Cfa.DEF_CFA:
+                rules[CFA] = (number(), number(), False, b"")
             elif size := _ADVANCE_SIZES.get(operation):
-                distance -= fixed(code, at, size) * self._code_scale
-                at += size
-            elif operation in (_OFFSET_EXTENDED, _OFFSET_SF, _VAL_OFFSET, _VAL_OFFSET_SF):
-                register = number()
-                offset = number(sleb if operation in (_OFFSET_SF, _VAL_OFFSET_SF) else uleb)
-                in_memory = operation < _VAL_OFFSET
-                self._rules[register] = _Rule(_CFA, offset * self._data_scale, in_memory)
-            elif operation == _UNDEFINED:
-                self._rules[number()] = None
-            elif operation == _SAME_VALUE:
-                self._rules.pop(number(), None)
-            elif operation == _REGISTER:
-                register = number()
-                self._rules[register] = _Rule(number())
-            elif operation in (_EXPRESSION, _VAL_EXPRESSION):
-                register = number()
-                self._rules[register] = _Rule(_CFA, 0, operation == _EXPRESSION, block())
-            elif operation == _REMEMBER:
-                remembered.append(dict(self._rules))
-            elif operation == _RECALL:
-                self._rules = remembered.pop()
-            elif operation == _DEF_CFA:
-                self._rules[_CFA] = _Rule(number(), number())
-            elif operation == _DEF_CFA_SF:
-                self._rules[_CFA] = _Rule(number(), number(sleb) * self._data_scale)
-            elif operation == _DEF_CFA_REGISTER:
-                self._rules[_CFA] = _Rule(number(), cfa.offset)
-            elif operation == _DEF_CFA_OFFSET:
-                self._rules[_CFA] = _Rule(cfa.base, number())
-            elif operation == _DEF_CFA_OFFSET_SF:
-                self._rules[_CFA] = _Rule(cfa.base, number(sleb) * self._data_scale)
-            elif operation == _DEF_CFA_EXPRESSION:
-                self._rules[_CFA] = _Rule(RSP, expression=block())
-            elif operation == _ARGS_SIZE:
+                offset += cursor.fixed(size) * self._code_scale
+                yield offset, rules
+            elif operation == Cfa.REMEMBER_STATE:
+                remembered.append(dict(rules))
+            elif operation == Cfa.RESTORE_STATE:
+                rules = remembered.pop()
+            elif group == Cfa.RESTORE or operation == Cfa.RESTORE_EXTENDED:
+                register = operand if group else number()
+                rules.pop(register, None)
+                if register in self._initial:
+                    rules[register] = self._initial[register]
+            elif operation == Cfa.DEF_CFA_SF:
+                rules[CFA] = (number(), signed() * scale, False, b"")
+            elif operation == Cfa.DEF_CFA_EXPRESSION:
+                rules[CFA] = (DWARF_SP, 0, False, cursor.block())
+            elif operation == Cfa.SAME_VALUE:
+                rules.pop(number(), None)
+            elif operation == Cfa.GNU_ARGS_SIZE:
                 number()
-            elif operation != _NOP:
-                raise ValueError("unknown call-frame instruction")
+            else:
+                register = number()
+                rules[register] = self._rule(operation, cursor)
+        yield 1 << 64, rules
+
+    def _rule(self, operation: int, cursor: Cursor) -> Rule | None:
+        """For the rarer instructions that name a register, and then say where it is."""
+        if operation in (Cfa.OFFSET_EXTENDED, Cfa.VAL_OFFSET):
+            return CFA, cursor.uleb() * self._data_scale, operation == Cfa.OFFSET_EXTENDED, b""
+        if operation in (Cfa.OFFSET_EXTENDED_SF, Cfa.VAL_OFFSET_SF):
+            return CFA, cursor.sleb() * self._data_scale, operation == Cfa.OFFSET_EXTENDED_SF, b""
+        if operation in (Cfa.EXPRESSION, Cfa.VAL_EXPRESSION):
+            return CFA, 0, operation == Cfa.EXPRESSION, cursor.block()
+        if operation == Cfa.REGISTER:
+            return cursor.uleb(), 0, False, b""
+        if operation == Cfa.UNDEFINED:
+            return None
+        raise ValueError("unknown call-frame instruction")
+
+
+def frame_register(rules: Rules) -> int:
+    """The one that the CFA is found by. If gcc realigns a stack, it loads the CFA through one."""
+    base, _, _, expression = rules.get(CFA) or _AT_SP
+    return expression[0] - DwOp.BREG0 if expression else base
+
+
+def caller_registers(
+    rules: Rules, registers: Mapping[int, int], load: Callable[[int], int]
+) -> dict[int, int]:
+    """A register without a rule is taken to be unchanged. The outermost frame gives no pc."""
+    known = dict(registers)
+
+    def value(rule: Rule) -> int:
+        base, offset, in_memory, expression = rule
+        number = _evaluate(expression, known, load) if expression else known[base] + offset
+        return load(number & _WORD_MASK) if in_memory else number & _WORD_MASK
+
+    known[CFA] = value(rules[CFA] or _AT_SP)
+    caller = {**registers, DWARF_SP: known[CFA]}
+    del caller[DWARF_PC]
+    for number, rule in rules.items():
+        if rule is None:
+            caller.pop(number, None)
+        elif number != CFA:
+            caller[number] = value(rule)
+    return caller
 
 
 def _evaluate(code: bytes, known: Mapping[int, int], load: Callable[[int], int]) -> int:
-    stack = [known[_CFA]] if _CFA in known else []
-    at = 0
-    while at < len(code):
-        operation = code[at]
-        at += 1
-        if _LIT0 <= operation < _LIT0 + 32:
-            value = operation - _LIT0
-        elif _BREG0 <= operation < _BREG0 + 32:
-            offset, at = sleb(code, at)
-            value = known[operation - _BREG0] + offset
-        elif operation == _PLUS_UCONST:
-            offset, at = uleb(code, at)
-            value = stack.pop() + offset
-        elif operation == _DEREF:
+    stack = [known[CFA]] if CFA in known else []
+    cursor = Cursor(code)
+    while cursor.at < len(code):
+        operation = cursor.byte()
+        if DwOp.LIT0 <= operation < DwOp.LIT0 + 32:
+            value = operation - DwOp.LIT0
+        elif DwOp.BREG0 <= operation < DwOp.BREG0 + 32:
+            value = known[operation - DwOp.BREG0] + cursor.sleb()
+        elif operation == DwOp.PLUS_UCONST:
+            value = stack.pop() + cursor.uleb()
+        elif operation == DwOp.DEREF:
             value = load(stack.pop())
         else:
             right = stack.pop()
             value = _BINARY[operation](stack.pop(), right)
-        stack.append(value & _WORD)
+        stack.append(value & _WORD_MASK)
     return stack[-1]

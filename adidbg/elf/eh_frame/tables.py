@@ -1,14 +1,15 @@
-"""What unwind tables say of functions: their bounds, landing pads and frame pointers."""
+"""Reads .eh_frame and exception tables: functions' bounds, landing pads and unwind rules."""
 
 import struct
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import contextmanager, suppress
 from functools import cached_property
 from typing import NamedTuple
 
-from adidbg.elf.eh_frame.rules import FrameRules
+from adidbg.elf.dwarf.codes import Cfa, DwOp
+from adidbg.elf.dwarf.encoding import Cursor
+from adidbg.elf.eh_frame.rules import CfiInterpreter, Rules, frame_register
 from adidbg.elf.elffile import ElfFile
 
 _OMITTED = 0xFF
@@ -23,23 +24,13 @@ _FIXED = {
     0x0B: struct.Struct("<i"),
     0x0C: struct.Struct("<q"),
 }
-_U16, _U32, _S32 = 0x02, 0x03, 0x0B
+_U32, _S32 = 0x03, 0x0B
 _RECORD_HEAD = struct.Struct("<II")  # length; the distance to its CIE, or 0 in a CIE
 _INDEX_HEAD, _INDEX_ENTRY = struct.Struct("<4BII"), struct.Struct("<ii")
 _FDE_FIELDS = struct.Struct("<IQQ")  # the distance to its CIE; the function's start and size
 _PLAIN_CIE = bytes((0, 0, 0, 0, 1, 0))  # its id, version 1, and no augmentation
 _ADDED = 1 << 62  # the address given to the records that are not in the module
-
-# Call-frame instructions. The first two keep an operand in their low six bits.
-_ADVANCE, _OFFSET = 1, 2
-_SET_LOC, _ADVANCE_1, _ADVANCE_2, _ADVANCE_4 = 0x01, 0x02, 0x03, 0x04
-_REMEMBER, _RESTORE = 0x0A, 0x0B
-_DEF_CFA, _DEF_CFA_REGISTER, _DEF_CFA_EXPRESSION, _DEF_CFA_SF = 0x0C, 0x0D, 0x0F, 0x12
-_DEF_CFA_OFFSET = 0x0E
-_EXPRESSIONS = (0x10, 0x16)
-_ONE_NUMBER = (0x06, 0x07, 0x08, _DEF_CFA_OFFSET, 0x13, 0x2E)
-_TWO_NUMBERS = (0x05, 0x09, 0x11, 0x14, 0x15, 0x2F)
-_OP_BREG = 0x70
+_FRAME_MAKERS = (Cfa.DEF_CFA, Cfa.DEF_CFA_OFFSET, Cfa.DEF_CFA_EXPRESSION)
 
 
 class Fde(NamedTuple):
@@ -50,8 +41,7 @@ class Fde(NamedTuple):
     signal_frame: bool
     lsda: int  # or 0
     cie: int  # address
-    program: int  # address of its call-frame instructions
-    program_end: int
+    program: bytes  # its call-frame instructions
 
 
 class FrameProgram(NamedTuple):
@@ -63,49 +53,37 @@ class FrameProgram(NamedTuple):
     own: bytes  # call-frame instructions
 
 
-@dataclass(frozen=True)
-class _Cie:
-    code_alignment: int
+class _Cie(NamedTuple):
     pointer_encoding: int
     lsda_encoding: int
     augmented: bool
     signal_frame: bool
+    program: bytes  # the instructions that come before each function's own
+    code_alignment: int
     data_alignment: int
-    program: range  # the instructions that come before each function's own
 
 
-class _Cursor:
-    """Reads DWARF's encodings at an address. Running off the file raises a built-in error."""
+class _PointerCursor(Cursor):
+    """Also reads the DW_EH_PE encodings, in data that is loaded `bias` above its offset."""
 
-    def __init__(self, data: bytes, offset: int, address: int) -> None:
-        self._data = data
-        self._shift = offset - address
-        self.address = address
-
-    def byte(self) -> int:
-        self.address += 1
-        return self._data[self.address + self._shift - 1]
-
-    def leb(self, signed: bool = False) -> int:
-        value = 0
-        for bits in range(0, 70, 7):
-            byte = self.byte()
-            value |= (byte & 0x7F) << bits
-            if byte < 0x80:
-                return value - (0x80 << bits) if signed and byte & 0x40 else value
-        raise ValueError("endless number")
+    def __init__(self, data: bytes, at: int, address: int) -> None:
+        self.data, self.at, self.bias = data, at, address - at
 
     def number(self, encoding: int) -> int:
         form = encoding & 0x0F
-        if form in (_ULEB, _SLEB):
-            return self.leb(form == _SLEB)
+        if form == _ULEB:
+            return self.uleb()
+        if form == _SLEB:
+            return self.sleb()
         layout = _FIXED[form]
-        value: int = layout.unpack_from(self._data, self.address + self._shift)[0]
-        self.address += layout.size
+        value: int = layout.unpack_from(self.data, self.at)[0]
+        self.at += layout.size
         return value
 
     def pointer(self, encoding: int, data_base: int = 0) -> int:
-        base = {_PC_RELATIVE: self.address, _DATA_RELATIVE: data_base}.get(encoding & 0x70, 0)
+        base = {_PC_RELATIVE: self.at + self.bias, _DATA_RELATIVE: data_base}.get(
+            encoding & 0x70, 0
+        )
         value = self.number(encoding)
         return value and (value + base) % (1 << 64)
 
@@ -119,6 +97,7 @@ class UnwindTables:
     def __init__(self, image: ElfFile) -> None:
         self._image = image
         self._cies: dict[int, _Cie] = {}
+        self._interpreters: dict[int, CfiInterpreter] = {}
         self._records = b""  # of the added functions, in the form of .eh_frame
         self._added: list[tuple[int, int]] = []  # as `_index`
 
@@ -151,13 +130,9 @@ class UnwindTables:
                     return fde
         return None
 
-    def rules(self, fde: Fde, address: int) -> FrameRules:
-        cie = self._cie(fde.cie)
-        common = self._read(cie.program.start, len(cie.program))
-        own = self._read(fde.program, fde.program_end - fde.program)
+    def rules(self, fde: Fde, address: int) -> Rules:
         with self._parsing():
-            scales = cie.code_alignment, cie.data_alignment
-            return FrameRules(common, own, scales, address - fde.start)
+            return self._interpreter(fde).rules_at(fde.program, address - fde.start)
 
     @cached_property
     def _index(self) -> list[tuple[int, int]]:
@@ -190,15 +165,17 @@ class UnwindTables:
             entries = b"".join(_INDEX_ENTRY.pack(*entry) for entry in sorted(loaded + added))
             return head + entries + self._records if count else b""
 
-    def _cursor(self, address: int) -> _Cursor:
+    def _cursor(self, address: int) -> _PointerCursor:
         if address >= _ADDED:
-            return _Cursor(self._records, address - _ADDED, address)
-        return _Cursor(self._image.data, self._image.offset_of(address), address)
+            return _PointerCursor(self._records, address - _ADDED, address)
+        return _PointerCursor(self._image.data, self._image.offset_of(address), address)
 
-    def _read(self, address: int, size: int) -> bytes:
-        if address >= _ADDED:
-            return self._records[address - _ADDED : address - _ADDED + size]
-        return self._image.read_some(address, size)
+    def _interpreter(self, fde: Fde) -> CfiInterpreter:
+        if fde.cie not in self._interpreters:
+            cie = self._cie(fde.cie)
+            scales = cie.code_alignment, cie.data_alignment
+            self._interpreters[fde.cie] = CfiInterpreter(cie.program, *scales)
+        return self._interpreters[fde.cie]
 
     def _scan(self) -> list[tuple[int, int]]:
         section = self._image.loaded_section(".eh_frame") or range(0)
@@ -219,14 +196,14 @@ class UnwindTables:
             encoding = cursor.byte()
             base = fde.start if encoding == _OMITTED else cursor.pointer(encoding)
             if cursor.byte() != _OMITTED:
-                cursor.leb()
+                cursor.uleb()
             encoding = cursor.byte()
-            end = cursor.leb() + cursor.address
+            end = cursor.uleb() + cursor.at
             pads = []
             covered = 0
-            while cursor.address < end:
+            while cursor.at < end:
                 start, size, pad = (cursor.number(encoding) for _ in range(3))
-                cursor.leb()
+                cursor.uleb()
                 # The table of one part of a split function runs on into the next part's header.
                 if not covered <= start <= start + size <= fde.end - fde.start:
                     break
@@ -236,98 +213,57 @@ class UnwindTables:
             return pads
 
     def starts_in_frame(self, fde: Fde) -> bool:
-        """Whether it is plainly a part that was moved away, and so is entered with a frame made."""
-        first = self._read(fde.program, 1) if fde.program < fde.program_end else b""
-        return any(code in first for code in (_DEF_CFA, _DEF_CFA_OFFSET, _DEF_CFA_EXPRESSION))
+        """Whether it is plainly a part that was split off, and so is entered with a frame made."""
+        return any(code in fde.program[:1] for code in _FRAME_MAKERS)
 
     def framed_ranges(self, fde: Fde, register: int) -> list[range]:
         """Where the frame is found through this DWARF register, which so points into the stack."""
-        program = self._read(fde.program, fde.program_end - fde.program)
-        if register not in program and _OP_BREG + register not in program:
+        if register not in fde.program and DwOp.BREG0 + register not in fde.program:
             return []
-        ranges = []
-        since = None
-        with self._parsing():
-            for address, base in self._frame_bases(fde):
-                if base == register and since is None:
-                    since = address
-                elif base != register and since is not None:
-                    ranges.append(range(since, address))
-                    since = None
-        return ranges if since is None else [*ranges, range(since, fde.end)]
-
-    def _frame_bases(self, fde: Fde) -> Iterator[tuple[int, int | None]]:
-        """Each address at which the register that the CFA is computed from may change."""
-        cie = self._cie(fde.cie)
-        cursor = self._cursor(fde.program)
-        address = fde.start
-        base: int | None = None
-        remembered = []
-        while cursor.address < fde.program_end:
-            code = cursor.byte()
-            if code >> 6 == _ADVANCE:
-                address += (code & 0x3F) * cie.code_alignment
-            elif code >> 6 == _OFFSET or code in _ONE_NUMBER:
-                cursor.leb()
-            elif code == _ADVANCE_1:
-                address += cursor.byte() * cie.code_alignment
-            elif code in (_ADVANCE_2, _ADVANCE_4):
-                address += cursor.number(_U16 if code == _ADVANCE_2 else _U32) * cie.code_alignment
-            elif code == _SET_LOC:
-                address = cursor.pointer(cie.pointer_encoding)
-            elif code in _TWO_NUMBERS:
-                cursor.leb()
-                cursor.leb()
-            elif code in _EXPRESSIONS:
-                cursor.leb()
-                cursor.address = cursor.leb() + cursor.address
-            elif code == _REMEMBER:
-                remembered.append(base)
-            elif code == _RESTORE:
-                base = remembered.pop() if remembered else None
-                yield address, base
-            elif code in (_DEF_CFA, _DEF_CFA_SF, _DEF_CFA_REGISTER):
-                base = cursor.leb()
-                if code != _DEF_CFA_REGISTER:
-                    cursor.leb()
-                yield address, base
-            elif code == _DEF_CFA_EXPRESSION:
-                # A function that realigns its stack has gcc load the CFA from its frame.
-                end = cursor.leb() + cursor.address
-                base = cursor.byte() - _OP_BREG
-                cursor.address = end
-                yield address, base
+        ranges: list[range] = []
+        start = fde.start
+        # Leaving a range out only costs checks of the stack, which pass.
+        with suppress(LookupError, ValueError):
+            for offset, rules in self._interpreter(fde).rows(fde.program):
+                end = min(fde.start + offset, fde.end)
+                if frame_register(rules) == register:
+                    if ranges and ranges[-1].stop == start:
+                        start = ranges.pop().start
+                    ranges.append(range(start, end))
+                start = end
+        return ranges
 
     def _fde(self, address: int) -> Fde:
         cursor = self._cursor(address)
-        end = cursor.number(_U32) + cursor.address
-        cie_address = cursor.address - cursor.number(_U32)
+        end = cursor.number(_U32) + cursor.at
+        cie_address = address + 4 - cursor.number(_U32)
         cie = self._cie(cie_address)
         start = cursor.pointer(cie.pointer_encoding)
         size = cursor.number(cie.pointer_encoding)
         lsda = 0
         if cie.augmented:
-            program = cursor.leb() + cursor.address
+            after = cursor.uleb() + cursor.at
             if cie.lsda_encoding != _OMITTED:
                 lsda = cursor.pointer(cie.lsda_encoding)
-            cursor.address = program
-        return Fde(start, start + size, cie.signal_frame, lsda, cie_address, cursor.address, end)
+            cursor.at = after
+        program = cursor.data[cursor.at : end]
+        return Fde(start, start + size, cie.signal_frame, lsda, cie_address, program)
 
     def _cie(self, address: int) -> _Cie:
         if address in self._cies:
             return self._cies[address]
         cursor = self._cursor(address)
-        end = cursor.number(_U32) + cursor.address
+        end = cursor.number(_U32) + cursor.at
         cursor.number(_U32)  # its id
         cursor.byte()  # version
         augmentation = bytes(iter(cursor.byte, 0)).decode("ascii")
-        code_alignment = cursor.leb()
-        data_alignment = cursor.leb(signed=True)
-        cursor.leb()  # return address column
+        code_alignment = cursor.uleb()
+        data_alignment = cursor.sleb()
+        cursor.uleb()  # return address column
         pointers, lsda = 0, _OMITTED
         for letter in augmentation:
             if letter == "z":
-                cursor.leb()
+                cursor.uleb()
             elif letter == "R":
                 pointers = cursor.byte()
             elif letter == "L":
@@ -335,8 +271,8 @@ class UnwindTables:
             elif letter == "P":
                 cursor.number(cursor.byte())
         traits = "z" in augmentation, "S" in augmentation
-        program = range(cursor.address, end)
-        cie = _Cie(code_alignment, pointers, lsda, *traits, data_alignment, program)
+        program = cursor.data[cursor.at : end]
+        cie = _Cie(pointers, lsda, *traits, program, code_alignment, data_alignment)
         self._cies[address] = cie
         return cie
 
