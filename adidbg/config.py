@@ -1,4 +1,4 @@
-"""The user's choices about checking, and the variables that carry them to the runtime."""
+"""The user's options for checking, and the environment that passes them to the runtime."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -12,8 +12,6 @@ DEBUGGERS = ("gdb", "lldb")
 
 
 class Config(NamedTuple):
-    """The user's choices about checking, whoever starts the program."""
-
     checks: Checks = Checks.ALL
     frames: int = 24
     history: int = 0  # the runtime chooses
@@ -55,9 +53,9 @@ class Config(NamedTuple):
             checks=self.checks if self.engine == "inline" else Checks.HEAP,
         )
 
-    def settings(self, link: Settings, directory: str, prefix: str) -> str:
-        """The value of the runtime's variable. `link` has the fields that are not choices."""
-        options = link.options | (OptionFlag.ZEROFILL if self.zerofill else 0)
+    def settings(self, base: Settings, directory: str, prefix: str) -> str:
+        """The value of the runtime's variable. `base` has the fields that are not options."""
+        options = base.options | (OptionFlag.ZEROFILL if self.zerofill else 0)
         options |= OptionFlag.LEAKS if self.leaks else 0
         options |= OptionFlag.ASK_ON_ERROR if self.asks_actions else 0
         if self.needs_debugger:
@@ -66,7 +64,7 @@ class Config(NamedTuple):
             options |= OptionFlag.GUARD | (
                 OptionFlag.GUARD_BEFORE if self.guard_side == "before" else 0
             )
-        settings = link._replace(
+        settings = base._replace(
             options=options | (OptionFlag.WRITES_ONLY if self.checks is Checks.WRITES else 0),
             frames=self.frames,
             history=self.history,

@@ -57,7 +57,7 @@ def internal_error(error: Exception) -> AdidbgError:
 
 
 def as_failure(error: Exception) -> AdidbgError:
-    """Any exception, as the user is told of it."""
+    """Any exception, as it is shown to the user."""
     if isinstance(error, AdidbgError):
         return error
     if not isinstance(error, OSError):

@@ -1,4 +1,4 @@
-"""What adidbg has found, in the terms of its reports.
+"""The data model of reports: errors, blocks, stacks, leaks and coverage.
 
 These are named tuples because importing `dataclasses` would slow every run's start.
 """
@@ -112,7 +112,7 @@ class Stack(NamedTuple):
 
 class Block(NamedTuple):
     serial: int
-    address: int  # stamped with `version`
+    address: int  # tagged with `version`
     size: int
     version: int
     live: bool
@@ -146,7 +146,7 @@ class Blame(NamedTuple):
 
 
 class Line(NamedTuple):
-    version: int | None  # None if the table does not say
+    version: int | None  # None if the shadow does not say
     valid: int  # how many of its bytes belong to a live block
 
 

@@ -7,7 +7,7 @@ import time
 VARIABLE = "ADIDBG_DEBUG"
 
 
-class _Verbose:
+class _Logger:
     def __init__(self) -> None:
         self.on = os.environ.get(VARIABLE, "") not in ("", "0")
         self._started = time.monotonic()
@@ -32,4 +32,4 @@ class _Verbose:
         return f"please report this, with the traceback that `adidbg -v` or {VARIABLE}=1 gives"
 
 
-verbose = _Verbose()
+verbose = _Logger()

@@ -15,7 +15,7 @@ with instrumented("adidbg.heap", "adidbg.report.collector", "adidbg.render"):
     from adidbg.render.text import error_lines
     from adidbg.report.collector import Collector
     from adidbg.report.coverage import module_coverage
-    from adidbg.report.journal_reader import Batch
+    from adidbg.report.journal_reader import RecordBatch
     from adidbg.session.session import RunSession
 
 
@@ -48,7 +48,7 @@ if not any(entry.type == journal.RecordType.ERROR for entry in ENTRIES):
 def test(data: bytes) -> None:
     stream = b"".join(encoded(entry, changed(entry.payload, data[6:])) for entry in ENTRIES)
     collector = Collector()
-    list(collector.feed(Batch(decode_records(changed(stream, data[:6])))))
+    list(collector.feed(RecordBatch(decode_records(changed(stream, data[:6])))))
     module_coverage(collector.modules.values(), {})
     for error in collector.errors():
         error_json(error)

@@ -1,4 +1,4 @@
-"""`adidbg attach`"""
+"""`adidbg attach`: turns checks on in a running process, and reports from the background."""
 
 import argparse
 import contextlib
@@ -15,7 +15,7 @@ from adidbg.cli.options import (
     config_without_debugger,
     destinations,
 )
-from adidbg.errors import STATUS_FAILED, AdidbgError, as_failure
+from adidbg.errors import AdidbgError, as_failure
 from adidbg.model import Report
 from adidbg.render.words import printable
 from adidbg.report.writer import Destinations, Output, ReportWriter
@@ -57,24 +57,24 @@ def _close_inherited(kept: int) -> None:
     os.closerange(kept + 1, os.sysconf("SC_OPEN_MAX"))
 
 
-def _leave_streams(log: str) -> None:
+def _redirect_streams(log: str) -> None:
     for stream, path in enumerate((os.devnull, os.devnull, log)):
         file = os.open(path, os.O_RDWR | os.O_APPEND)
         os.dup2(file, stream)
         os.close(file)
 
 
-def _watch(options: argparse.Namespace, where: Destinations, answer: int) -> NoReturn:
-    """Runs in the background. The caller is told the warnings, or why the attach failed."""
+def _monitor(options: argparse.Namespace, where: Destinations, writer: int) -> NoReturn:
+    """Runs in the background. The caller is sent the warnings, or why the attach failed."""
 
-    def tell(**message: object) -> None:
-        with contextlib.suppress(OSError), open(answer, "w", encoding="ascii") as pipe:
+    def reply(**message: object) -> None:
+        with contextlib.suppress(OSError), open(writer, "w", encoding="ascii") as pipe:
             json.dump(message, pipe)
 
     caller, pid = os.getppid(), options.pid
     try:
         os.setsid()
-        _close_inherited(answer)
+        _close_inherited(writer)
         with contextlib.ExitStack() as cleanup:
             reports = None
             try:
@@ -91,11 +91,11 @@ def _watch(options: argparse.Namespace, where: Destinations, answer: int) -> NoR
                 if reports:
                     with contextlib.suppress(AdidbgError):
                         reports.write_documents(Report((), None, options.seed, failure=str(error)))
-                tell(cause=error.cause, fix=error.fix)
+                reply(cause=error.cause, fix=error.fix)
             else:
-                _leave_streams(options.log_file if verbose.on else os.devnull)
+                _redirect_streams(options.log_file if verbose.on else os.devnull)
                 verbose.say(f"watching process {pid}, with records in {session.directory}")
-                tell(warnings=monitor.report().warnings)
+                reply(warnings=monitor.report().warnings)
                 monitor.watch()
     except Exception as error:
         verbose.traceback(error)
@@ -107,17 +107,16 @@ def main(arguments: Sequence[str]) -> int:
     options = _parse(arguments)
     config = config_without_debugger(options)
     require_attachable(options.pid, config, ignore_seccomp=options.ignore_seccomp)
-    question, answer = os.pipe()
+    reader, writer = os.pipe()
     if os.fork() == 0:
-        _watch(options, destinations(options), answer)
-    os.close(answer)
-    with open(question, "rb") as pipe:
+        _monitor(options, destinations(options), writer)
+    os.close(writer)
+    with open(reader, "rb") as pipe:
         message = json.loads(pipe.read() or "{}")
     if "cause" in message:
         raise AdidbgError(message["cause"], message["fix"])
     if "warnings" not in message:
-        Output(None).write(["adidbg: the background adidbg ended early; attach again"])
-        return STATUS_FAILED
+        raise AdidbgError("the background adidbg ended early", "attach again")
     lines = [f"adidbg: warning: {printable(warning)}" for warning in message["warnings"]]
     if not options.quiet:
         log = printable(options.log_file)

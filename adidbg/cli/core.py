@@ -1,4 +1,4 @@
-"""`adidbg core`"""
+"""`adidbg core`: answers `adi` commands from a core file."""
 
 import argparse
 import os

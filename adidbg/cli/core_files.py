@@ -1,4 +1,4 @@
-"""`--core` among the options of `adidbg gdb` and `adidbg lldb`."""
+"""Finds a core file among a debugger's options, and makes a repaired copy for it."""
 
 import argparse
 import os
@@ -12,15 +12,15 @@ from adidbg.errors import AdidbgError
 _CORE_OPTIONS = ("-c", "-core", "--core")
 
 
-class Opened(NamedTuple):
-    core: str  # a repaired copy, which lasts as long as the debugger
+class RepairedCore(NamedTuple):
+    path: str  # valid for as long as the debugger
     program: str | None
     others: list[str]  # the debugger's remaining options
 
 
 def open_for_debugger(
     words: Sequence[str], command: Sequence[str], options: argparse.Namespace
-) -> Opened | None:
+) -> RepairedCore | None:
     """None if the debugger's `words` name no core. Like gdb, this takes one without an option."""
     core, program = None, next(iter(command), None)
     others: list[str] = []
@@ -58,7 +58,7 @@ def open_for_debugger(
         ) from None
     os.set_inheritable(kept, True)
     # The pid outlasts the exec, and the debugger's own children can follow this path too.
-    return Opened(f"/proc/{os.getpid()}/fd/{kept}", host.core.program, others)
+    return RepairedCore(f"/proc/{os.getpid()}/fd/{kept}", host.core.program, others)
 
 
 def _is_file_option(before: Sequence[str]) -> bool:

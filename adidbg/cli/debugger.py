@@ -1,4 +1,4 @@
-"""What `adidbg gdb` and `adidbg lldb` share."""
+"""Parses and checks the command line of `adidbg gdb` and `adidbg lldb`."""
 
 import argparse
 import os
@@ -8,7 +8,7 @@ import sys
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple, NoReturn
 
-from adidbg.cli.core_files import Opened, open_for_debugger
+from adidbg.cli.core_files import RepairedCore, open_for_debugger
 from adidbg.cli.options import (
     Parser,
     add_config,
@@ -34,16 +34,6 @@ from adidbg.report.writer import Destinations, ReportWriter
 from adidbg.values import exit_status
 from adidbg.verbose import verbose
 
-# Our options that take no value.
-_FLAGS = (
-    "--leaks",
-    "--zerofill",
-    "--gen-suppressions",
-    "--no-children",
-    "-v",
-    "--verbose",
-    "--reported-by-run",
-)
 # A static program's C library calls this when it is ready, before any constructor.
 STATIC_START = "__libc_init_first"
 
@@ -54,8 +44,8 @@ class Launch(NamedTuple):
     command: list[str]
     settings: dict[str, Any]  # for DebuggerSession.configure
     starts: bool  # whether to turn checking on
-    chosen: argparse.Namespace
-    core: Opened | None = None
+    chosen: argparse.Namespace  # our own options
+    core: RepairedCore | None = None
     static: bool = False  # no loader will bring the runtime in
 
 
@@ -104,8 +94,6 @@ def _refuse_actions(name: str, chosen: argparse.Namespace) -> None:
 
 def _split(parser: Parser, arguments: Sequence[str]) -> tuple[list[str], list[str], list[str]]:
     """Our options, the debugger's and the program's command. argparse would misread `-batch`."""
-    known = {word.strip("[],") for word in parser.format_help().split() if word.startswith("--")}
-    known.add("--dump")
     ours: list[str] = []
     theirs: list[str] = []
     words = iter(arguments)
@@ -113,12 +101,12 @@ def _split(parser: Parser, arguments: Sequence[str]) -> tuple[list[str], list[st
         name, equals, _ = word.partition("=")
         if word in ("--", "--args", "-args"):
             break
-        if word in ("-h", "--help") or (name in known and equals) or name in _FLAGS:
-            ours.append(word)
-        elif name in known:
+        if name not in parser.takes_value:
+            theirs.append(word)
+        elif parser.takes_value[name] and not equals:
             ours += [word, next(words, "")]
         else:
-            theirs.append(word)
+            ours.append(word)
     return ours, theirs, list(words)
 
 
@@ -164,7 +152,7 @@ def prepare(name: str, arguments: Sequence[str], no_new_process: Collection[str]
     return Launch(debugger, theirs, executed, settings, starts, chosen, static=static)
 
 
-def become(argv: Sequence[str], environment: Mapping[str, str]) -> NoReturn:
+def execute(argv: Sequence[str], environment: Mapping[str, str]) -> NoReturn:
     verbose.say(f"executing {list(argv)}")
     resource.setrlimit(resource.RLIMIT_AS, address_space_limit())
     # Python ignores these, and the program would inherit that through the debugger.

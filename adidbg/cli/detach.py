@@ -1,4 +1,4 @@
-"""`adidbg detach`"""
+"""`adidbg detach`: turns off the checks of `adidbg attach`."""
 
 import sys
 from collections.abc import Sequence

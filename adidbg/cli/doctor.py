@@ -1,4 +1,4 @@
-"""`adidbg doctor`"""
+"""`adidbg doctor`: prints what works on this machine."""
 
 from collections.abc import Sequence
 

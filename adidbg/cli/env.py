@@ -1,4 +1,4 @@
-"""`adidbg env`"""
+"""`adidbg env`: makes a record folder, and prints the variables that use it."""
 
 import contextlib
 import os
@@ -18,7 +18,7 @@ from adidbg.session.progress import Progress
 from adidbg.session.record_folder import RecordFolder
 
 
-def _say(kind: str, words: str) -> None:
+def _print(kind: str, words: str) -> None:
     print(f"adidbg: {kind}: {printable(words)}", file=sys.stderr)
 
 
@@ -28,7 +28,7 @@ def _earlier(folder: RecordFolder) -> Iterator[str]:
         try:
             yield from files_with_libraries([path])
         except AdidbgError as error:
-            _say("warning", str(error))
+            _print("warning", str(error))
 
 
 def main(arguments: Sequence[str]) -> int:
@@ -60,14 +60,16 @@ def main(arguments: Sequence[str]) -> int:
             supply.want(status)
             obtain_patch(path, supply, progress, partial(folder.keep_patch, stat_key(status)))
         for path, reason in supply.failures.items():
-            _say("warning", f"{path} was not prepared: {reason}")
+            _print("warning", f"{path} was not prepared: {reason}")
         if supply.crash:
             raise AdidbgError(supply.crash, "no variables were printed")
         variables = folder.variables(config, "" if options.user else supply.prefix, files)
     for warning in folder.warnings():
-        _say("warning", warning)
+        _print("warning", warning)
     if not options.files and not options.quiet:
-        _say("note", "only prepared files are checked; name the program and its plugins after DIR")
+        _print(
+            "note", "only prepared files are checked; name the program and its plugins after DIR"
+        )
     for name, value in variables.items():
         print(f"{'export ' * options.export}{name}={shlex.quote(value)}")
     return 0

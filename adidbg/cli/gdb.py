@@ -1,12 +1,12 @@
-"""`adidbg gdb`"""
+"""`adidbg gdb`: executes gdb with the extension loaded."""
 
 import argparse
 import os
 from collections.abc import Sequence
 
 from adidbg.bootstrap import gdb_command
-from adidbg.cli.core_files import Opened
-from adidbg.cli.debugger import STATIC_START, become, prepare
+from adidbg.cli.core_files import RepairedCore
+from adidbg.cli.debugger import STATIC_START, execute, prepare
 from adidbg.elf.debugfile import SYSTEM_DEBUG_DIR
 from adidbg.paths import gdb_loader
 from adidbg.run.launcher import original_environment
@@ -14,14 +14,14 @@ from adidbg.run.launcher import original_environment
 _SESSION = "__import__('sys').modules['adidbg.session.debugger'].SESSION"
 
 
-def _for_core(opened: Opened, options: argparse.Namespace) -> list[str]:
-    words = ["-ex", f"core-file {opened.core}"]
+def _for_core(core: RepairedCore, options: argparse.Namespace) -> list[str]:
+    words = ["-ex", f"core-file {core.path}"]
     directories = os.pathsep.join([*map(os.path.abspath, options.debug_dir), SYSTEM_DEBUG_DIR])
     if options.debug_dir:
         words += ["-iex", f"set debug-file-directory {directories}"]
     if options.sysroot:
         words += ["-iex", f"set sysroot {os.path.abspath(options.sysroot)}"]
-    return [*words, f"--se={opened.program}"] if opened.program else words
+    return [*words, f"--se={core.program}"] if core.program else words
 
 
 def main(arguments: Sequence[str]) -> int:
@@ -38,4 +38,4 @@ def main(arguments: Sequence[str]) -> int:
     argv += _for_core(launch.core, launch.chosen) if launch.core else []
     argv += launch.options
     argv += ["--args", *launch.command] if launch.command else []
-    become(argv, original_environment())
+    execute(argv, original_environment())

@@ -1,4 +1,4 @@
-"""`adidbg lldb`"""
+"""`adidbg lldb`: executes lldb with the extension loaded."""
 
 import json
 import os
@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from adidbg.bootstrap import own_folders
-from adidbg.cli.debugger import STATIC_START, become, prepare
+from adidbg.cli.debugger import STATIC_START, execute, prepare
 from adidbg.paths import lldb_loader
 from adidbg.run.launcher import original_environment
 
@@ -50,7 +50,7 @@ def main(arguments: Sequence[str]) -> int:
     # As gdb does, go on through the exec of a wrapper or of `#!/usr/bin/env`.
     argv += ["-O", "settings set target.process.stop-on-exec false"]
     if core := launch.core:
-        argv += ["--core", str(core.core), *(["--file", core.program] if core.program else [])]
+        argv += ["--core", core.path, *(["--file", core.program] if core.program else [])]
         for directory in map(os.path.abspath, launch.chosen.debug_dir):
             argv += ["-O", f"settings append target.debug-file-search-paths {_quoted(directory)}"]
         if launch.chosen.sysroot:
@@ -63,9 +63,9 @@ def main(arguments: Sequence[str]) -> int:
     argv += ["--", *launch.command] if launch.command else []
     environment = original_environment()
     changed = python_variables(launch.debugger, environment)
-    order: dict[str, object] = {
+    handover = {
         "settings": launch.settings,
         "variables": {n: environment.get(n) for n in changed},
+        "folders": own_folders(),
     }
-    order["folders"] = own_folders()
-    become(argv, environment | changed | {"ADIDBG_LLDB": json.dumps(order)})
+    execute(argv, environment | changed | {"ADIDBG_LLDB": json.dumps(handover)})

@@ -73,7 +73,7 @@ def _reserve_standard_streams() -> None:
     os.close(fd)
 
 
-def _complain(error: AdidbgError) -> int:
+def _print_failure(error: AdidbgError) -> int:
     with contextlib.suppress(OSError):
         os.write(2, f"adidbg: {printable(str(error))}\n".encode())
     return error.status
@@ -91,6 +91,6 @@ def guarded(command: Callable[[Sequence[str]], int], arguments: Sequence[str]) -
     except BrokenPipeError:
         return 128 + signal.SIGPIPE
     except Exception as error:
-        return _complain(as_failure(error))
+        return _print_failure(as_failure(error))
     except KeyboardInterrupt:
         return 128 + signal.SIGINT

@@ -19,22 +19,23 @@ _DEFAULTS = Config()
 ERROR_STATUS = 66
 
 
-def _introduce(verb: str) -> None:
+def _log_versions(verb: str) -> None:
     python = ".".join(map(str, sys.version_info[:3]))
     verbose.say(f"adidbg {__version__} {verb}, Python {python}, Linux {os.uname().release}")
 
 
-class _Verbose(argparse.Action):
+class _VerboseAction(argparse.Action):
     def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
         if not verbose.on:
             verbose.on = True
-            _introduce(parser.prog.split()[-1])
+            _log_versions(parser.prog.split()[-1])
 
 
 class Parser(argparse.ArgumentParser):
     """Refuses bad arguments with adidbg's own status, which no program's can be mistaken for."""
 
     def __init__(self, verb: str, usage: str, description: str) -> None:
+        self.takes_value: dict[str, bool] = {}  # by option
         super().__init__(
             prog=f"adidbg {verb}",
             usage=f"%(prog)s {usage}",
@@ -46,11 +47,16 @@ class Parser(argparse.ArgumentParser):
         self.add_argument(
             "-v",
             "--verbose",
-            action=_Verbose,
+            action=_VerboseAction,
             nargs=0,
             help="say what adidbg is doing, with a traceback for an internal error",
         )
-        _introduce(verb)
+        _log_versions(verb)
+
+    def add_argument(self, *names: str, **details: Any) -> argparse.Action:
+        action = super().add_argument(*names, **details)
+        self.takes_value |= dict.fromkeys(action.option_strings, action.nargs != 0)
+        return action
 
     def error(self, message: str) -> NoReturn:
         raise AdidbgError(message, f"see `{self.prog} --help`")

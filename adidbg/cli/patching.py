@@ -1,4 +1,4 @@
-"""What `adidbg prepare` and `adidbg env` share: patching files that are not running."""
+"""Patches files that are not running, for `adidbg prepare` and `adidbg env`."""
 
 import os
 import select

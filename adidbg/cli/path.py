@@ -1,4 +1,4 @@
-"""`adidbg path`"""
+"""`adidbg path`: prints where an installed file is."""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,4 @@
-"""`adidbg prepare`"""
+"""`adidbg prepare`: fills the patch cache without running anything."""
 
 import contextlib
 import os

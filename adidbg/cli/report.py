@@ -1,4 +1,4 @@
-"""`adidbg report`"""
+"""`adidbg report`: merges stored reports, and writes them in any format."""
 
 import json
 from collections.abc import Sequence
@@ -8,7 +8,7 @@ from adidbg.errors import STATUS_FAILED, AdidbgError, as_failure
 from adidbg.heap.suppress import Suppressions
 from adidbg.model import Report
 from adidbg.render.findings import findings
-from adidbg.report.merge import Document, find_sources, load, merge, sift
+from adidbg.report.merge import Document, apply_filters, find_sources, load, merge
 from adidbg.report.writer import FORMATS, ReportWriter
 from adidbg.verbose import verbose
 
@@ -49,7 +49,7 @@ def main(arguments: Sequence[str]) -> int:
                 f"there is no report in {', '.join(options.names)}",
                 "name files that --json wrote, or record folders of `adidbg env`",
             )
-        _, reports.document, report = sift(merged, suppressions, options.max_errors)
+        _, reports.document, report = apply_filters(merged, suppressions, options.max_errors)
     except Exception as exception:
         error = as_failure(exception)
         reports.write_documents(Report((), None, 0, failure=str(error)))

@@ -1,4 +1,4 @@
-"""`adidbg run`"""
+"""`adidbg run`: runs a program with checks, and chooses the exit status."""
 
 import argparse
 import contextlib

@@ -1,4 +1,4 @@
-"""Errors, leaks and crashes in one shape, for the formats that lay them out alike.
+"""Puts errors, leaks and crashes into one shape for the HTML and SARIF reports.
 
 Unlike stacks, the sentences here are already printable.
 """
@@ -38,11 +38,11 @@ class Finding(NamedTuple):
     source: HeapError | Leak | Crash
     times: int = 1
     steps: tuple[BlockEvent, ...] = ()  # oldest first
-    alternative: tuple[BlockEvent, ...] = ()  # the life of another block that may be meant
+    alternative: tuple[BlockEvent, ...] = ()  # the history of another block that may be meant
     remarks: tuple[str, ...] = ()
 
 
-def _life(block: Block | None) -> Iterator[BlockEvent]:
+def _history(block: Block | None) -> Iterator[BlockEvent]:
     if block:
         words = f"{text.block_name(block)} was allocated{' from a pool' * block.pool}"
         yield BlockEvent("allocated", words, block, block.allocated)
@@ -65,7 +65,7 @@ def _remarks(error: HeapError) -> Iterator[str]:
 
 def _error_finding(error: HeapError, number: int) -> Finding:
     block, owner = error.blame.block, error.blame.owner
-    steps = list(_life(block))
+    steps = list(_history(block))
     if owner:
         how = "took over the memory" if error.stale else "was allocated, and owns the bad byte"
         later = block is None or owner.serial > block.serial
@@ -80,7 +80,7 @@ def _error_finding(error: HeapError, number: int) -> Finding:
         error,
         error.times,
         tuple(steps),
-        tuple(_life(error.blame.alternative)),
+        tuple(_history(error.blame.alternative)),
         tuple(_remarks(error)),
     )
 

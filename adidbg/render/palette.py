@@ -1,4 +1,4 @@
-"""A colour for each version, and whether the terminal should get any."""
+"""Colours text by version, where the terminal takes colour."""
 
 import os
 import shutil

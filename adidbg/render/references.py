@@ -36,7 +36,7 @@ def place_text(place: Place) -> str:
     return ", ".join(parts)
 
 
-def _aim(reference: Reference, subject: Block | None) -> str:
+def _target_text(reference: Reference, subject: Block | None) -> str:
     """What it points to, as far as that is not plain from the block that was asked about."""
     target = reference.target
     if target is None:
@@ -57,10 +57,10 @@ def reference_lines(references: References, subject: Block | None, more: str) ->
     shown = [each for each in references.found if not each.place.leftover]
     width = min(max((len(place_name(each.place)) for each in shown), default=0), _NAME_WIDTH)
     for each in shown:
-        aim = _aim(each, subject)
+        target = _target_text(each, subject)
         yield (
             f"    {place_name(each.place):<{width}}  {place_text(each.place)}"
-            + f"; {aim}" * bool(aim)
+            + f"; {target}" * bool(target)
         )
     if rest := references.held - len(shown):
         yield f"    and {rest:,} more; {more}"

@@ -78,7 +78,7 @@ def _by_thread(stack: Stack | None) -> str:
 
 
 def block_lines(block: Block, lead: str = "") -> list[str]:
-    """A block's life. `lead` is the start of the sentence that names it."""
+    """A block's history. `lead` is the start of the sentence that names it."""
     cpp = block.family in (Family.NEW, Family.NEW_ARRAY)
     how = f" with {_ALLOCATORS[block.family]}" if cpp else " from a pool" * block.pool
     lines = [f"  {lead}{block_name(block)}, allocated{how}{_by_thread(block.allocated)}"]
@@ -165,7 +165,7 @@ def headline(error: HeapError, number: int) -> str:
     return f"ERROR {number} ({error.kind.name}, {error.kind.meaning}): {what}"
 
 
-def _whereabouts(event: HeapError | Crash, name_process: bool) -> list[str]:
+def _thread_and_process(event: HeapError | Crash, name_process: bool) -> list[str]:
     thread = event.stack.thread
     parts = [f"thread {thread}"] if thread and thread != 1 else []
     if name_process:
@@ -175,7 +175,7 @@ def _whereabouts(event: HeapError | Crash, name_process: bool) -> list[str]:
 
 def error_lines(error: HeapError, number: int, *, name_process: bool = False) -> list[str]:
     access = error.access
-    lines = [headline(error, number), *_whereabouts(error, name_process)]
+    lines = [headline(error, number), *_thread_and_process(error, name_process)]
     if access.in_padding:
         lines.append(
             "  the write was earlier (--engine inline finds it); the changed padding was seen at"
@@ -198,7 +198,7 @@ def crash_lines(crash: Crash, *, name_process: bool = False) -> list[str]:
     where = f" at address {crash.address:#x}" if faulted else ""
     return [
         f"CRASH: {signal_name(crash.signal)}{where} (not counted as a heap error)",
-        *_whereabouts(crash, name_process),
+        *_thread_and_process(crash, name_process),
         *stack_lines(crash.stack, context=1),
     ]
 

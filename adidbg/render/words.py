@@ -1,4 +1,4 @@
-"""Small pieces of prose, safe to put on a terminal."""
+"""Formats counts, command lines and signal names, and escapes text for a terminal."""
 
 from collections.abc import Sequence
 

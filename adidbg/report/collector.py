@@ -20,7 +20,7 @@ from adidbg.heap.records import (
     decode_strings,
 )
 from adidbg.model import Crash, HeapError, Leak
-from adidbg.report.journal_reader import Batch
+from adidbg.report.journal_reader import RecordBatch
 from adidbg.verbose import verbose
 
 if TYPE_CHECKING:
@@ -114,7 +114,7 @@ class Collector:
         sources = (source for source, each in self._sources.items() if each == place)
         return self._errors[place]._replace(times=sum(self._counts.get(s, 1) for s in sources))
 
-    def feed(self, batch: Batch) -> Iterator[HeapError | Crash]:
+    def feed(self, batch: RecordBatch) -> Iterator[HeapError | Crash]:
         """Takes more of the journal, and yields what is new in it."""
         self.errors_lost += batch.losses.errors
         self.records_lost += batch.losses.records

@@ -1,4 +1,4 @@
-"""Says how much of the code was checked, and names what was not."""
+"""Computes how much of each module was checked, and why the rest was not."""
 
 import os
 from collections.abc import Iterable, Iterator, Mapping
@@ -67,7 +67,7 @@ def _coverage(module: LoadedModule, failures: Mapping[str, str]) -> ModuleCovera
 def module_coverage(
     modules: Iterable[LoadedModule], failures: Mapping[str, str]
 ) -> tuple[ModuleCoverage, ...]:
-    """Each file once, as it fared in the process where it fared worst."""
+    """Each file once, from the process in which the least of it was checked."""
     files: dict[tuple[str, int, int], ModuleCoverage] = {}
     for module in modules:
         if module.info.status == ModuleStatus.EXEMPT:

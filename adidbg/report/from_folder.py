@@ -17,7 +17,7 @@ from adidbg.report.build import build_report
 from adidbg.report.collector import Collector, ProcessImage
 from adidbg.report.journal_reader import JournalReader
 
-CHOICES_NAME = "choices"
+OPTIONS_NAME = "choices"
 
 
 def read_records(folder: str, collector: Collector) -> None:
@@ -40,7 +40,7 @@ def unpatched_files(collector: Collector) -> list[str]:
     return list(dict.fromkeys(missing))
 
 
-class Choices(NamedTuple):
+class FolderOptions(NamedTuple):
     """What `adidbg env` was last asked for."""
 
     seed: int = 0
@@ -49,15 +49,15 @@ class Choices(NamedTuple):
     guards: bool = False
 
 
-def read_choices(folder: str) -> Choices:
+def read_options(folder: str) -> FolderOptions:
     with (
         contextlib.suppress(OSError, ValueError, TypeError, KeyError, OverflowError),
-        open(os.path.join(folder, CHOICES_NAME), "rb") as file,
+        open(os.path.join(folder, OPTIONS_NAME), "rb") as file,
     ):
-        choices = json.load(file)
-        only, files = (list(map(str, choices[name])) for name in ("only", "files"))
-        return Choices(abs(int(choices["seed"])), only, files, choices["guards"] is True)
-    return Choices()
+        options = json.load(file)
+        only, files = (list(map(str, options[name])) for name in ("only", "files"))
+        return FolderOptions(abs(int(options["seed"])), only, files, options["guards"] is True)
+    return FolderOptions()
 
 
 def _program_was_checked(image: ProcessImage) -> bool:
@@ -67,9 +67,9 @@ def _program_was_checked(image: ProcessImage) -> bool:
 
 
 def folder_report(folder: str) -> Report:
-    choices = read_choices(folder)
-    engine = "guard" if choices.guards else "inline"
-    collector = Collector(Config(seed=choices.seed, only=choices.only, engine=engine))
+    options = read_options(folder)
+    engine = "guard" if options.guards else "inline"
+    collector = Collector(Config(seed=options.seed, only=options.only, engine=engine))
     read_records(folder, collector)
     again = f"adidbg env {shlex.quote(os.path.abspath(folder))}"
     fix = f"repeat `{again}` with the same options, which prepares it, and restart the program"

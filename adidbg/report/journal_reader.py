@@ -20,7 +20,7 @@ class Losses(NamedTuple):
     damaged_bytes: int = 0
 
 
-class Batch(NamedTuple):
+class RecordBatch(NamedTuple):
     entries: Sequence[JournalEntry]
     losses: Losses = Losses()  # since the last batch
 
@@ -46,7 +46,7 @@ class JournalReader:
         self._decoder = Decoder()
         self._whole_records = Decoder()
         self._spooled: deque[Spooled] = deque()
-        self._told = Losses()
+        self._reported = Losses()
 
     def stop_at_present_end(self) -> None:
         """For a journal that may grow faster than it is read."""
@@ -56,7 +56,7 @@ class JournalReader:
         """Takes whole records that could be stored nowhere."""
         self._spooled.append(Spooled(os.fstat(self._journal).st_size, records))
 
-    def read(self) -> Batch | None:
+    def read(self) -> RecordBatch | None:
         """Some of what is new; None only if there is no more."""
         # Measured first, so that whatever was spooled before a record in it is found with it.
         end = os.fstat(self._journal).st_size if self._limit is None else self._limit
@@ -66,19 +66,19 @@ class JournalReader:
         size = min(end - self._position, _READ_SIZE)
         if size > 0 and (data := os.pread(self._journal, size, self._position)):
             self._position += len(data)
-            return Batch(self._decoder.feed(data), self._new_losses())
+            return RecordBatch(self._decoder.feed(data), self._new_losses())
         if self._spooled:
             entries = self._whole_records.feed(self._spooled.popleft().record, last=True)
-            return Batch(entries, self._new_losses())
+            return RecordBatch(entries, self._new_losses())
         losses = self._new_losses()
-        return Batch((), losses) if any(losses) else None
+        return RecordBatch((), losses) if any(losses) else None
 
-    def finish(self) -> Batch:
+    def finish(self) -> RecordBatch:
         """Call this once no process can be writing: a record that is cut short then is lost."""
         if os.fstat(self._journal).st_size > self._position:  # one is, after all
-            return Batch(())
+            return RecordBatch(())
         entries = self._decoder.feed(b"", last=True)
-        return Batch(entries, self._new_losses(finished=True))
+        return RecordBatch(entries, self._new_losses(finished=True))
 
     def close(self) -> None:
         self._cleanup.close()
@@ -91,6 +91,6 @@ class JournalReader:
             records = header.records_lost
             torn = header.appended_torn + header.served_torn
         now = Losses(errors, records, max(self._decoder.lost - torn, 0) + self._whole_records.lost)
-        new = Losses(*(max(a - b, 0) for a, b in zip(now, self._told, strict=True)))
-        self._told = Losses(*map(max, now, self._told))
+        new = Losses(*(max(a - b, 0) for a, b in zip(now, self._reported, strict=True)))
+        self._reported = Losses(*map(max, now, self._reported))
         return new

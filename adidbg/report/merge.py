@@ -1,4 +1,4 @@
-"""Finds, sifts and merges stored reports.
+"""Finds, merges and filters stored JSON reports.
 
 The work is done on the JSON itself, so that fields which this release does not know are kept.
 """
@@ -23,7 +23,7 @@ SIZE_LIMIT = 512 << 20
 Document = dict[str, Any]
 
 
-class Stored(NamedTuple):
+class StoredReport(NamedTuple):
     name: str
     document: Document
     report: Report  # its lists are parallel to the document's
@@ -80,7 +80,7 @@ def _decode(path: str) -> object:
         ) from None
 
 
-def load(sources: Iterable[Source]) -> Iterator[Stored]:
+def load(sources: Iterable[Source]) -> Iterator[StoredReport]:
     for path, named in sources:
         document: Any
         if os.path.basename(path) == JOURNAL_NAME:
@@ -88,7 +88,7 @@ def load(sources: Iterable[Source]) -> Iterator[Stored]:
         else:
             document = _decode(path)
         if named or is_report(document):
-            yield Stored(path, document, read_report(document, path))
+            yield StoredReport(path, document, read_report(document, path))
 
 
 def _places(stack: Stack | None) -> Hashable:
@@ -101,8 +101,8 @@ def _places(stack: Stack | None) -> Hashable:
     )
 
 
-class _Pile:
-    """The entries of one list of many reports, with like ones as one."""
+class _MergedList:
+    """The entries of one list of many reports, with duplicates combined."""
 
     def __init__(self, field: str, key: Callable[[Any], Hashable], *summed: str) -> None:
         self._field = field
@@ -110,7 +110,7 @@ class _Pile:
         self._summed = summed
         self.entries: dict[Hashable, Document] = {}
 
-    def add(self, stored: Stored) -> None:
+    def add(self, stored: StoredReport) -> None:
         # What one report keeps apart stays apart.
         seen: Counter[Hashable] = Counter()
         parsed = getattr(stored.report, self._field) or ()
@@ -126,24 +126,26 @@ def _common(values: Sequence[Any], otherwise: object) -> object:
     return values[0] if all(value == values[0] for value in values) else otherwise
 
 
-def merge(reports: Iterable[Stored]) -> Document | None:
+def merge(reports: Iterable[StoredReport]) -> Document | None:
     """None if there are no reports. One is left as it is."""
-    piles = {
-        "errors": _Pile("errors", lambda e: (e.kind, _places(e.stack)), "count"),
-        "crashes": _Pile("crashes", lambda c: (c.signal, _places(c.stack))),
-        "leaks": _Pile("leaks", lambda k: (k.direct, _places(k.allocated)), "bytes", "blocks"),
+    merged = {
+        "errors": _MergedList("errors", lambda e: (e.kind, _places(e.stack)), "count"),
+        "crashes": _MergedList("crashes", lambda c: (c.signal, _places(c.stack))),
+        "leaks": _MergedList(
+            "leaks", lambda k: (k.direct, _places(k.allocated)), "bytes", "blocks"
+        ),
     }
     first: Document | None = None
-    heads: list[Report] = []
+    summaries: list[Report] = []
     runs: list[object] = []
     failures: list[str] = []
     modules: dict[Hashable, Document] = {}
     for stored in reports:
         name, document, report = stored
         first = first or document
-        for pile in piles.values():
-            pile.add(stored)
-        heads.append(report._replace(errors=(), crashes=(), leaks=report.leaks and ()))
+        for each in merged.values():
+            each.add(stored)
+        summaries.append(report._replace(errors=(), crashes=(), leaks=report.leaks and ()))
         run = {field: document.get(field) for field in ("command", "exit", "seed", "failure")}
         earlier = document.get("runs")
         runs += earlier if isinstance(earlier, list) else [{"source": name, **run}]
@@ -151,34 +153,36 @@ def merge(reports: Iterable[Stored]) -> Document | None:
         for module in document["coverage"].get("modules") or ():
             key = (module["path"], module["sites"], module["checked"])
             modules.setdefault(key, module)
-    if first is None or len(heads) == 1:
+    if first is None or len(summaries) == 1:
         return first
-    lists: Document = {field: list(pile.entries.values()) for field, pile in piles.items()}
+    lists: Document = {field: list(each.entries.values()) for field, each in merged.items()}
     lists["leaks"].sort(key=lambda leak: (leak.get("direct") is False, -leak["bytes"]))
-    if all(head.leaks is None for head in heads):
+    if all(s.leaks is None for s in summaries):
         lists["leaks"] = None
     return {
         "schema": SCHEMA,
-        "command": _common([list(head.command) for head in heads], []),
-        "exit": _common([head.exit and head.exit._asdict() for head in heads], None),
-        "seed": _common([head.seed for head in heads], None),
+        "command": _common([list(s.command) for s in summaries], []),
+        "exit": _common([s.exit and s.exit._asdict() for s in summaries], None),
+        "seed": _common([s.seed for s in summaries], None),
         "failure": "; ".join(failures) or None,
         **lists,
         "coverage": {
-            "blocks": sum(head.coverage.blocks for head in heads),
-            "processes": sum(head.coverage.processes for head in heads),
-            "guard_pages": any(head.coverage.engine == "guard" for head in heads),
-            "engine": next((e for h in heads if (e := h.coverage.engine) != "inline"), "inline"),
+            "blocks": sum(s.coverage.blocks for s in summaries),
+            "processes": sum(s.coverage.processes for s in summaries),
+            "guard_pages": any(s.coverage.engine == "guard" for s in summaries),
+            "engine": next(
+                (e for s in summaries if (e := s.coverage.engine) != "inline"), "inline"
+            ),
             "modules": list(modules.values()),
         },
-        "warnings": list(dict.fromkeys(text for head in heads for text in head.warnings)),
-        "notes": list(dict.fromkeys(text for head in heads for text in head.notes)),
-        "summary": {"suppressed": sum(head.suppressed for head in heads)},
+        "warnings": list(dict.fromkeys(text for s in summaries for text in s.warnings)),
+        "notes": list(dict.fromkeys(text for s in summaries for text in s.notes)),
+        "summary": {"suppressed": sum(s.suppressed for s in summaries)},
         "runs": runs,
     }
 
 
-def sift(document: Document, suppressions: Suppressions, max_errors: int) -> Stored:
+def apply_filters(document: Document, suppressions: Suppressions, max_errors: int) -> StoredReport:
     """Leaves out what the user does not want to see, and brings the totals up to date."""
     name = "the merged report"
     report = read_report(document, name)
@@ -205,4 +209,4 @@ def sift(document: Document, suppressions: Suppressions, max_errors: int) -> Sto
     totals: Any = report_json(report)["summary"]
     document["summary"] = document["summary"] | totals
     document["coverage"] = coverage_json(report.coverage) | document["coverage"]
-    return Stored(name, document, report)
+    return StoredReport(name, document, report)

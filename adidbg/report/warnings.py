@@ -1,4 +1,4 @@
-"""What a run could not see, so that no errors is never mistaken for no bugs."""
+"""Words the warnings and failures that say what a run could not check."""
 
 import os
 import re
@@ -52,7 +52,7 @@ _NOTICES: dict[int, str] = {
 
 _FAULTS = {signal.SIGSEGV, signal.SIGBUS, signal.SIGILL, signal.SIGFPE, signal.SIGABRT}
 _FAULTS |= {signal.SIGTRAP, signal.SIGSYS}
-_DEATH_NOTE = (
+_CRASH_NOTE = (
     "no heap error came before the crash; to rule adidbg out, run the program without it, and if"
     " it then works, try --skip-module '*' and see docs/limits.md"
 )
@@ -157,7 +157,7 @@ def with_death_note(report: Report) -> Report:
     died = report.crashes or (report.exit and report.exit.signal in _FAULTS)
     if not died or report.errors or report.suppressed:
         return report
-    return report._replace(notes=(*report.notes, _DEATH_NOTE))
+    return report._replace(notes=(*report.notes, _CRASH_NOTE))
 
 
 def omitted_warning(count: int) -> str:

@@ -1,4 +1,4 @@
-"""Turns checks on and off in a running process, and reports on it in between."""
+"""Attaches to a running process, reports its errors, and detaches."""
 
 import contextlib
 import os
@@ -28,11 +28,11 @@ _POLL_SECONDS = 0.002
 _DETACH_SECONDS = 30
 
 
-def _order_of(pid: int) -> InjectRequest | None:
-    """The last order, if it was given to this very process."""
+def _last_request(pid: int) -> InjectRequest | None:
+    """The last request, if it was sent to this very process."""
     with contextlib.closing(ProcessMemory(pid)) as memory:
-        order = request_in(memory)
-    return order if order and order.monitored == pid else None
+        request = request_in(memory)
+    return request if request and request.monitored == pid else None
 
 
 def _command_of(pid: int) -> bytes:
@@ -42,8 +42,8 @@ def _command_of(pid: int) -> bytes:
     return b""
 
 
-def _is_watching(watcher: int) -> bool:
-    return b"attach" in _command_of(watcher).split(b"\0")
+def _is_monitor(monitor: int) -> bool:
+    return b"attach" in _command_of(monitor).split(b"\0")
 
 
 def _require_unfiltered(pid: int) -> None:
@@ -72,12 +72,12 @@ def require_attachable(pid: int, config: Config, *, ignore_seccomp: bool) -> Non
             "start it without SHSTK in GLIBC_TUNABLES",
         )
     _require_same_engine(pid, config)
-    order = _order_of(pid)
-    if order and order.task == Task.START:
+    request = _last_request(pid)
+    if request and request.task == Task.START:
         raise AdidbgError(
             f"process {pid} has been checked since it started", "see that adidbg's report"
         )
-    if order and order.task == Task.ATTACH and _is_watching(order.monitor):
+    if request and request.task == Task.ATTACH and _is_monitor(request.monitor):
         raise AdidbgError(f"process {pid} is being checked already", f"`adidbg detach {pid}` first")
     if not ignore_seccomp:
         _require_unfiltered(pid)
@@ -102,13 +102,13 @@ class AttachMonitor:
         session = self._session
         start = AttachInfo(session.runtime, session.settings(), os.getpid())
         self._memory = send_request(self._pid, Task.ATTACH, start)
-        while (order := request_in(self._memory)) and order.outcome == Outcome.PENDING:
+        while (request := request_in(self._memory)) and request.outcome == Outcome.PENDING:
             session.serve(_POLL_SECONDS)
         session.clear_progress()
-        self._catch_up()
-        if order is None:
+        self._read_records()
+        if request is None:
             raise AdidbgError(f"process {self._pid} ended as adidbg attached", "start it again")
-        if order.outcome != Outcome.DONE:
+        if request.outcome != Outcome.DONE:
             pid = next(iter(self._collector.pids), self._pid)
             why = warnings.failure(self._collector, pid, Exit(0, None), session.supply.failures)
             raise AdidbgError(why or "nothing was checked", "the process runs on unharmed")
@@ -133,9 +133,9 @@ class AttachMonitor:
 
     def _watch(self) -> None:
         assert self._memory
-        while (order := request_in(self._memory)) and not self._is_over(order):
+        while (request := request_in(self._memory)) and not self._is_over(request):
             self._session.serve(_TICK_SECONDS)
-            if self._catch_up():
+            if self._read_records():
                 # A full disk must not end the watch. The next error tries again.
                 with contextlib.suppress(AdidbgError):
                     self._reports.write_documents(self.report())
@@ -143,7 +143,7 @@ class AttachMonitor:
                 self._asked_to_end = False
                 with contextlib.suppress(AdidbgError):
                     send_request(self._pid, Task.DETACH).close()
-        self._catch_up(last=True)
+        self._read_records(last=True)
 
     def report(self) -> Report:
         report = build_report(self._collector, self._session.supply.failures, self._environment())
@@ -160,16 +160,16 @@ class AttachMonitor:
             found |= {name: value for name, _, value in (v.partition("=") for v in variables)}
         return found
 
-    def _is_over(self, order: InjectRequest) -> bool:
-        if order.task == Task.DETACH:
-            return order.outcome == Outcome.DONE
-        return order.monitor != os.getpid()
+    def _is_over(self, request: InjectRequest) -> bool:
+        if request.task == Task.DETACH:
+            return request.outcome == Outcome.DONE
+        return request.monitor != os.getpid()
 
     def _on_signal(self, *_: object) -> None:
         self._asked_to_end = True
 
-    def _catch_up(self, *, last: bool = False) -> bool:
-        """Whether there was something to tell."""
+    def _read_records(self, *, last: bool = False) -> bool:
+        """Returns whether there was a new error or crash."""
         events: list[HeapError | Crash] = []
         while batch := self._session.records.read():
             events += self._collector.feed(batch)
@@ -196,22 +196,22 @@ class AttachMonitor:
 
 def detach(pid: int) -> bool:
     """Returns when checks are off, and says whether its errors were still being read."""
-    order = _order_of(pid)
-    if order is None or order.task == Task.START or _is_detached(order):
+    request = _last_request(pid)
+    if request is None or request.task == Task.START or _is_detached(request):
         raise AdidbgError(f"adidbg is not attached to process {pid}", "check the pid")
-    watcher = order.monitor
-    was_watched = bool(_command_of(watcher))  # by a debugger, after `adi start`
+    monitor = request.monitor
+    was_monitored = bool(_command_of(monitor))  # by a debugger, after `adi start`
     deadline = time.monotonic() + _DETACH_SECONDS
     with contextlib.closing(send_request(pid, Task.DETACH)) as memory:
-        while ((now := request_in(memory)) and not _is_detached(now)) or _is_watching(watcher):
+        while ((now := request_in(memory)) and not _is_detached(now)) or _is_monitor(monitor):
             if time.monotonic() > deadline:
                 raise AdidbgError(
                     f"the detach from process {pid} has not finished",
-                    f"see that neither it nor adidbg's process {watcher} is suspended",
+                    f"see that neither it nor adidbg's process {monitor} is suspended",
                 )
             time.sleep(_POLL_SECONDS)
-    return was_watched
+    return was_monitored
 
 
-def _is_detached(order: InjectRequest) -> bool:
-    return order.task == Task.DETACH and order.outcome == Outcome.DONE
+def _is_detached(request: InjectRequest) -> bool:
+    return request.task == Task.DETACH and request.outcome == Outcome.DONE

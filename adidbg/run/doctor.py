@@ -1,4 +1,4 @@
-"""Tries, rather than assumes, each thing that checking depends on."""
+"""The checks of `adidbg doctor`. Each tries one thing that adidbg depends on."""
 
 import ctypes
 import json

@@ -1,4 +1,4 @@
-"""The gdb behind `adidbg run`, for the methods that need a debugger.
+"""Drives a headless gdb for `adidbg run`, for the engines that need a debugger.
 
 gdb does not start the program. It attaches to adidbg's own child just before that executes it, so
 the program's streams, terminal, signals and exit status are what they are in any other run.
@@ -45,16 +45,16 @@ _SETTINGS = (
 
 
 def _refuse_second_tracer(config: Config, static: bool) -> None:
-    rival = None
+    other = None
     if static:
-        rival = "a static program"
+        other = "a static program"
     elif config.guards:
-        rival = "--engine guard"
+        other = "--engine guard"
     elif config.on_error not in ("continue", "abort"):
-        rival = f"--on-error {config.on_error}"
-    if rival:
+        other = f"--on-error {config.on_error}"
+    if other:
         raise AdidbgError(
-            f"{config.needs_debugger} and {rival} would both have to trace the process",
+            f"{config.needs_debugger} and {other} would both have to trace the process",
             "use `adidbg gdb`, or the default engine and tracking",
         )
 

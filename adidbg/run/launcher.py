@@ -1,4 +1,4 @@
-"""Starts a program as a shell would have, and stands between it and signals until it ends."""
+"""Forks and executes the program, forwards signals to it, and reaps it."""
 
 import _thread
 import contextlib
@@ -90,7 +90,7 @@ class Program:
         failure, failure_writer = os.pipe()
         self.pid = os.fork()
         if self.pid == 0:
-            self._become(path, command, environment, address_space, failure_writer)
+            self._execute(path, command, environment, address_space, failure_writer)
         os.close(failure_writer)
         with open(failure, "rb") as pipe:
             problem = os.fsdecode(pipe.read())
@@ -102,13 +102,13 @@ class Program:
             kind = ProgramNotFound if number == errno.ENOENT else ProgramNotRunnable
             raise kind(f"{path} cannot be run ({os.strerror(number)})", "try it without adidbg")
         self.ended, self._ended_writer = os.pipe()
-        _thread.start_new_thread(self._watch, ())
+        _thread.start_new_thread(self._handle_signals, ())
 
     def survivors(self) -> set[int]:
         """The processes that the program left running, and any that we have started since."""
         return _children() - self._inherited
 
-    def _become(
+    def _execute(
         self,
         path: str,
         command: Sequence[str],
@@ -146,7 +146,7 @@ class Program:
             os.write(failure, os.fsencode(problem))
             os._exit(1)
 
-    def _watch(self) -> None:
+    def _handle_signals(self) -> None:
         """Reaps and forwards in one thread, so that no signal goes to a recycled pid."""
         late = 0
         while True:
@@ -154,16 +154,16 @@ class Program:
             if info.si_signo == signal.SIGCHLD:
                 self._reap()
             elif self.code is None:
-                if self._only_we_got(info):
+                if self._program_missed(info):
                     with contextlib.suppress(OSError):
                         os.kill(self.pid, info.si_signo)
             elif info.si_signo in (signal.SIGINT, signal.SIGTERM):
-                # The first may be the one that ended the program. A second means us.
+                # The first may be the one that ended the program. A second is meant for adidbg.
                 late += 1
                 if late > 1:
                     os._exit(128 + info.si_signo)
 
-    def _only_we_got(self, info: signal.struct_siginfo) -> bool:
+    def _program_missed(self, info: signal.struct_siginfo) -> bool:
         if info.si_code > 0:
             # The terminal signals its whole foreground group, but hangs up on the leader alone.
             hung_up = info.si_signo == signal.SIGHUP and os.getsid(0) == os.getpid()

@@ -1,4 +1,4 @@
-"""`--on-error`: what happens to a process that has made an error and waits for a verdict."""
+"""Carries out `--on-error` for a process that has made an error and waits for an action."""
 
 import contextlib
 import os
@@ -14,10 +14,10 @@ from adidbg.run.launcher import original_environment
 from adidbg.session.server import ActionRequest
 from adidbg.verbose import verbose
 
-_GO_ON = {"gdb": ("-q", "-ex", "continue"), "lldb": ("-o", "continue")}
+_CONTINUE = {"gdb": ("-q", "-ex", "continue"), "lldb": ("-o", "continue")}
 
 
-def check_choices(config: Config, inputs: Sequence[str]) -> None:
+def check_options(config: Config, inputs: Sequence[str]) -> None:
     """Refuses now what could only fail after the program has run to its error."""
     if config.on_error in DEBUGGERS:
         find_debugger(config.on_error)
@@ -54,12 +54,12 @@ def _is_traced(request: ActionRequest) -> bool:
 
 
 class ErrorHandler:
-    """`say` adds a line to the log. If that goes to a file, a debugger prints reports itself."""
+    """`log` adds a line to the log. If that goes to a file, a debugger prints reports itself."""
 
-    def __init__(self, config: Config, say: Callable[[str], None], *, logs_to_file: bool) -> None:
+    def __init__(self, config: Config, log: Callable[[str], None], *, logs_to_file: bool) -> None:
         self._debugger_options = [] if logs_to_file else ["--reported-by-run"]
         self._config = config
-        self._say = say
+        self._log = log
         self._to_dump = config.on_error == "dump" or bool(config.dump)
         self._waiting: list[ActionRequest] = []
         self._debugger = 0
@@ -98,11 +98,17 @@ class ErrorHandler:
             elif self.debugging:
                 continue
             elif request is self._offered:
-                self._say(f"warning: the debugger did not attach, so process {request.pid} goes on")
+                self._log(f"warning: the debugger did not attach, so process {request.pid} goes on")
                 request.answer(Action.GO_ON)
             else:
                 name, self._offered = self._config.on_error, request
-                arguments = [name, *self._debugger_options, "-p", str(request.pid), *_GO_ON[name]]
+                arguments = [
+                    name,
+                    *self._debugger_options,
+                    "-p",
+                    str(request.pid),
+                    *_CONTINUE[name],
+                ]
                 self._debugger = _spawn("adidbg.cli.main", arguments)
                 continue
             self._waiting.remove(request)
@@ -117,4 +123,4 @@ class ErrorHandler:
             line = os.fsdecode(pipe.read())
         if not line:
             raise AdidbgError("the process that writes cores failed", verbose.report_request())
-        self._say(line)
+        self._log(line)

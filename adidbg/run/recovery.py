@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from adidbg.model import Exit, Report
 from adidbg.report.build import build_report
 from adidbg.report.collector import Collector
-from adidbg.report.journal_reader import Batch
+from adidbg.report.journal_reader import RecordBatch
 from adidbg.run.launcher import Program, original_environment
 from adidbg.run.supervisor import Listener
 from adidbg.session.session import RunSession
@@ -17,7 +17,7 @@ _TICK_MILLISECONDS = 50
 
 
 @contextlib.contextmanager
-def _whatever_fails() -> Iterator[None]:
+def _ignoring_failures() -> Iterator[None]:
     """The first failure is the one that is reported, and its cause may well strike again."""
     try:
         yield
@@ -28,18 +28,18 @@ def _whatever_fails() -> Iterator[None]:
 def recover(
     session: RunSession, program: Program, collector: Collector, on_event: Listener
 ) -> Report:
-    """Lets the program run to its end unserved. The caller adds the command and the failure."""
+    """Lets the program end with no server. The caller adds the command and the failure."""
 
-    def take(read: Callable[[], Batch | None]) -> bool:
+    def take(read: Callable[[], RecordBatch | None]) -> bool:
         batch = None
-        with _whatever_fails():
+        with _ignoring_failures():
             batch = read()
             for event in collector.feed(batch) if batch else ():
-                with _whatever_fails():
+                with _ignoring_failures():
                     on_event(event, event.pid != program.pid)
         return bool(batch)
 
-    with _whatever_fails():
+    with _ignoring_failures():
         session.stop_serving()
     poll = select.poll()
     poll.register(program.ended, select.POLLIN)
@@ -50,7 +50,7 @@ def recover(
         pass
     take(session.records.finish)
     report = Report((), None, session.config.seed, collector.errors(), tuple(collector.crashes))
-    with _whatever_fails():
+    with _ignoring_failures():
         report = build_report(collector, session.supply.failures, original_environment())
     code = program.code
     return report._replace(exit=Exit(code, None) if code >= 0 else Exit(None, -code))

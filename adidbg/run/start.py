@@ -26,13 +26,13 @@ def run_checked(
     config: Config,
     on_event: "Listener",
     log: Callable[[Iterable[str]], None] = lambda _: None,
-    meanwhile: Callable[[], None] = lambda: None,
+    on_started: Callable[[], None] = lambda: None,
     *,
     logs_to_file: bool = False,
 ) -> "Report":
     """Raises if the program cannot be started. For use once in a process: see `Program`.
 
-    `meanwhile` is called as soon as the program has started.
+    `on_started` is called as soon as the program has started.
     """
     path = find_program(command[0])
     elf_file = examine(path)
@@ -43,9 +43,9 @@ def run_checked(
         collector = Collector(config)
     handler = None
     if config.asks_actions:
-        from adidbg.run.on_error import ErrorHandler, check_choices
+        from adidbg.run.on_error import ErrorHandler, check_options
 
-        check_choices(config, [path, *config.suppressions])
+        check_options(config, [path, *config.suppressions])
         handler = ErrorHandler(
             config, lambda line: log([f"adidbg: {printable(line)}"]), logs_to_file=logs_to_file
         )
@@ -73,7 +73,7 @@ def run_checked(
 
         collector = collector or Collector(config)
         try:
-            meanwhile()
+            on_started()
             report = Supervisor(
                 session, program, command, on_event, handler, gdb, collector
             ).finish()

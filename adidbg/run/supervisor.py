@@ -1,4 +1,4 @@
-"""Serves a program that has started, tells of its errors as they come, and makes the report."""
+"""The main loop of a run: serves requests, reports errors as they come, and waits for the end."""
 
 import time
 from collections.abc import Callable, Sequence
@@ -8,7 +8,7 @@ from adidbg.model import Crash, Exit, HeapError, Leak, Report
 from adidbg.report import warnings
 from adidbg.report.build import build_report, with_leaks
 from adidbg.report.collector import Collector
-from adidbg.report.journal_reader import Batch
+from adidbg.report.journal_reader import RecordBatch
 from adidbg.run.launcher import Program, original_environment
 from adidbg.session.session import RunSession
 
@@ -50,7 +50,7 @@ class Supervisor:
         program, records = self._program, self._session.records
         while program.code is None:
             self._session.serve(_TICK_SECONDS, [program.ended])
-            self._take(records.read())
+            self._collect(records.read())
             self._answer_errors()
         if self._gdb:
             self._gdb.finish()
@@ -61,11 +61,11 @@ class Supervisor:
                 deadline = time.monotonic() + _GRACE_SECONDS
         self._session.clear_progress()
         while batch := records.read():
-            self._take(batch)
+            self._collect(batch)
             if survivors and time.monotonic() > deadline + _DRAIN_SECONDS:
                 break
-        if not survivors:  # who may be in the middle of a record
-            self._take(records.finish())
+        if not survivors:  # a survivor may be in the middle of a record
+            self._collect(records.finish())
         end = Exit(program.code, None) if program.code >= 0 else Exit(None, -program.code)
         report = self._report(end, survivors)
         if self._session.config.leaks:
@@ -78,11 +78,11 @@ class Supervisor:
         """Says whether a debugger is open, which the run must outlast."""
         if self._handler is None:
             return False
-        action_requests = self._session.action_requests
-        while action_requests and (batch := self._session.records.read()):
-            self._take(batch)
-        while action_requests:
-            request = action_requests.pop(0)
+        requests = self._session.action_requests
+        while requests and (batch := self._session.records.read()):
+            self._collect(batch)
+        while requests:
+            request = requests.pop(0)
             image, error, _ = request.query
             self._handler.decide(request, reported=self._collector.reports(image, error))
         self._handler.advance()
@@ -94,7 +94,7 @@ class Supervisor:
         workers = {build.pid for build in self._session.supply.builds.values()}
         return self._program.survivors() - workers
 
-    def _take(self, batch: Batch | None) -> None:
+    def _collect(self, batch: RecordBatch | None) -> None:
         events = self._collector.feed(batch) if batch else iter(())
         try:
             for event in events:
@@ -104,7 +104,7 @@ class Supervisor:
                 self._session.clear_progress()
                 self._on_event(event, event.pid != self._program.pid or not same)
         finally:
-            list(events)  # a failure to tell of one must not keep the rest from the report
+            list(events)  # a failure to print one must not keep the rest from the report
 
     def _report(self, end: Exit, survivors: set[int]) -> Report:
         collector, supply, pid = self._collector, self._session.supply, self._program.pid

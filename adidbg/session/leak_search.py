@@ -47,19 +47,19 @@ def _regions(process: LiveProcess) -> Iterator[MemoryRegion]:
             yield from (MemoryRegion(each.start, each.stop, True) for each in process.present(load))
 
 
-def _halts(process: LiveProcess, address: int) -> Iterator[tuple[int, StoppedThread]]:
+def _stopped_threads(process: LiveProcess, address: int) -> Iterator[tuple[int, StoppedThread]]:
     for _ in range(_MOST_THREADS):
         if not address:
             return
-        halt = read_struct(process, StoppedThread, address)
-        yield address, halt
-        address = halt.next
+        thread = read_struct(process, StoppedThread, address)
+        yield address, thread
+        address = thread.next
     raise damaged("the threads")
 
 
-def _frame(halt: StoppedThread) -> MachineFrame:
-    values = struct.unpack(f"<{len(arch.REGISTERS)}Q", halt.registers)
-    return MachineFrame(halt.pc, dict(zip(arch.REGISTERS, values, strict=True)))
+def _frame(thread: StoppedThread) -> MachineFrame:
+    values = struct.unpack(f"<{len(arch.REGISTERS)}Q", thread.registers)
+    return MachineFrame(thread.pc, dict(zip(arch.REGISTERS, values, strict=True)))
 
 
 class LeakSearch:
@@ -68,56 +68,56 @@ class LeakSearch:
     def __init__(self) -> None:
         self._resolver = StackResolver()
 
-    def records(self, pid: int, farewell: ExitState, memory: int | None) -> bytes:
+    def records(self, pid: int, exiting: ExitState, memory: int | None) -> bytes:
         """`memory` is a descriptor of the process's."""
         leaks: Sequence[Leak] = ()
         problem = ""
-        if not farewell.all_stopped:
+        if not exiting.all_stopped:
             problem = "one of its threads did not stop"
         elif memory is None:
             problem = "it cannot open its own memory in /proc"
         else:
             try:
-                leaks = self._search(pid, farewell, memory)
+                leaks = self._search(pid, exiting, memory)
             except OSError as error:
                 problem = f"its mappings cannot be read ({error.strerror})"
             except AdidbgError as error:
                 problem = error.cause
-        found = (encode_record(RecordType.LEAK, farewell.pid, _payload(leak)) for leak in leaks)
+        found = (encode_record(RecordType.LEAK, exiting.pid, _payload(leak)) for leak in leaks)
         return b"".join(found) + encode_record(
-            RecordType.SEARCHED, farewell.pid, os.fsencode(problem)
+            RecordType.SEARCHED, exiting.pid, os.fsencode(problem)
         )
 
-    def _search(self, pid: int, farewell: ExitState, memory: int) -> Sequence[Leak]:
+    def _search(self, pid: int, exiting: ExitState, memory: int) -> Sequence[Leak]:
         # The first thread may have ended, and then only the others show the mappings.
         for tid in os.listdir(f"/proc/{pid}/task"):
             directory = f"/proc/{pid}/task/{tid}"
             with suppress(ProcessLookupError), open(f"{directory}/pagemap", "rb") as pages:
                 process = LiveProcess(directory, memory, pages.fileno())
                 if process.mappings:
-                    return self._leaks(process, farewell)
+                    return self._leaks(process, exiting)
         raise AdidbgError("it was killed", "run it again")
 
-    def _leaks(self, process: LiveProcess, farewell: ExitState) -> Sequence[Leak]:
+    def _leaks(self, process: LiveProcess, exiting: ExitState) -> Sequence[Leak]:
         heap = HeapState.open(process)
         if heap is None:
             raise damaged("the heap")
-        halts = dict(_halts(process, farewell.threads))
+        stopped = dict(_stopped_threads(process, exiting.threads))
         threads = []
-        for number, (address, halt) in enumerate(halts.items(), 1):
-            frame = _frame(halt)
-            floor = frame.registers["rsp"] - RED_ZONE
-            if address == farewell.own:
+        for number, (address, thread) in enumerate(stopped.items(), 1):
+            frame = _frame(thread)
+            floor = frame.registers[arch.SP] - RED_ZONE
+            if address == exiting.own:
                 frame = self._caller_of_exit(process, heap, frame)
-                floor = frame.registers["rsp"]
+                floor = frame.registers[arch.SP]
             threads.append(ThreadStack(number, [frame], floor))
         starts = (entry for entry in heap.journal() if entry.type == RecordType.START)
         leakage = find_leaks(
             Snapshot(heap, process, list(_regions(process)), threads),
             lambda stack_id: self._resolver.resolve(heap.stack(stack_id), heap.modules),
             next((decode_strings(entry.payload) for entry in starts), ()),
-            inherited=farewell.inherited,
-            in_flight={halt.serial for halt in halts.values()},
+            inherited=exiting.inherited,
+            in_flight={thread.serial for thread in stopped.values()},
         )
         # A process that was killed meanwhile reads as one with no pointers at all.
         process.read(STATE, 1)
@@ -129,7 +129,7 @@ class LeakSearch:
         """The frames of `exit` lie over dead ones, whose pointers show through their gaps."""
         files = [each.file for each in process.mappings if each.file]
         unwinder = Unwinder(process, files, lambda path: path)
-        states = list(islice(unwinder.states({**frame.registers, "rip": frame.pc}), _EXIT_DEPTH))
+        states = list(islice(unwinder.states({**frame.registers, arch.PC: frame.pc}), _EXIT_DEPTH))
         modules = by_address(heap.modules)
         for state, caller in pairwise(states):
             module = next(modules.covering(state.pc), None)

@@ -1,4 +1,4 @@
-"""Shows on stderr why a program has not started yet."""
+"""Shows the progress of patching on stderr."""
 
 import contextlib
 import os
@@ -28,8 +28,8 @@ class Progress:
         self._announced: set[str] = set()
 
     def show(self, builds: Collection[WorkerHandle]) -> None:
-        patience = _BAR_AFTER_SECONDS if self._terminal else _LINE_AFTER_SECONDS
-        slow = [build for build in builds if time.monotonic() - build.started >= patience]
+        delay = _BAR_AFTER_SECONDS if self._terminal else _LINE_AFTER_SECONDS
+        slow = [build for build in builds if time.monotonic() - build.started >= delay]
         if not slow:
             self.clear()
         elif self._terminal:

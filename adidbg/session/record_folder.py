@@ -1,4 +1,4 @@
-"""Record folders: all that a program needs to be checked while no adidbg is listening."""
+"""Makes record folders, which let a program be checked while no adidbg is running."""
 
 import contextlib
 import json
@@ -16,9 +16,9 @@ from adidbg.errors import AdidbgError
 from adidbg.paths import runtime_library
 from adidbg.report.collector import Collector
 from adidbg.report.from_folder import (
-    CHOICES_NAME,
-    Choices,
-    read_choices,
+    OPTIONS_NAME,
+    FolderOptions,
+    read_options,
     read_records,
     unpatched_files,
 )
@@ -79,15 +79,15 @@ class RecordFolder:
     def _make_record_files(self) -> None:
         spool_path = os.path.join(self.path, SPOOL_NAME)
         is_new = not os.path.lexists(os.path.join(self.path, JOURNAL_NAME))
-        self._claim(JOURNAL_NAME, RECORD_MAGIC.to_bytes(4, "little")).close()
-        with self._claim(SPOOL_NAME, SPOOL_MAGIC.to_bytes(8, "little")) as spool:
+        self._open_record_file(JOURNAL_NAME, RECORD_MAGIC.to_bytes(4, "little")).close()
+        with self._open_record_file(SPOOL_NAME, SPOOL_MAGIC.to_bytes(8, "little")) as spool:
             if not os.fstat(spool.fileno()).st_size:
                 fill_spool(spool.fileno())
             elif is_new:  # the old records go together, but running programs have this mapped
                 os.unlink(spool_path)
                 self._make_record_files()
 
-    def _claim(self, name: str, magic: bytes) -> BinaryIO:
+    def _open_record_file(self, name: str, magic: bytes) -> BinaryIO:
         """Opens a file that the program's user may write, which is new or else starts so."""
         path = os.path.join(self.path, name)
         flags = os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW | os.O_NONBLOCK
@@ -113,12 +113,12 @@ class RecordFolder:
         collector = Collector()
         read_records(self.path, collector)
         return list(
-            filter(os.path.isfile, [*read_choices(self.path).files, *unpatched_files(collector)])
+            filter(os.path.isfile, [*read_options(self.path).files, *unpatched_files(collector)])
         )
 
     def keep_patch(self, key: str, patch: int) -> None:
         self._kept.add(key)
-        self._put(self._patches + key, os.pread(patch, os.fstat(patch).st_size, 0))
+        self._replace_file(self._patches + key, os.pread(patch, os.fstat(patch).st_size, 0))
 
     def variables(
         self, config: Config, cache_prefix: str, files: Collection[str]
@@ -132,17 +132,17 @@ class RecordFolder:
             if os.statvfs(self._patches).f_flag & os.ST_NOEXEC:
                 raise AdidbgError(f"{self.path} is mounted noexec", "choose another directory")
             with open(runtime_library(), "rb") as library:
-                self._put(runtime, library.read())
+                self._replace_file(runtime, library.read())
         for name in set(os.listdir(self._patches)) - self._kept:
             if name.count("-") == 3 and set(name) <= set("0123456789abcdef-"):
                 os.unlink(self._patches + name)
-        choices = Choices(config.seed, config.only, list(files), config.guards)._asdict()
-        self._put(os.path.join(self.path, CHOICES_NAME), json.dumps(choices).encode())
+        options = FolderOptions(config.seed, config.only, list(files), config.guards)._asdict()
+        self._replace_file(os.path.join(self.path, OPTIONS_NAME), json.dumps(options).encode())
         # Nobody listens on this socket, and nobody can guess its name.
-        link = Settings(OptionFlag.UNATTENDED, 0, os.geteuid(), socket=os.urandom(24))
-        return checked_environment({}, runtime, config.settings(link, self.path, cache_prefix))
+        base = Settings(OptionFlag.UNATTENDED, 0, os.geteuid(), socket=os.urandom(24))
+        return checked_environment({}, runtime, config.settings(base, self.path, cache_prefix))
 
-    def _put(self, path: str, content: bytes) -> None:
+    def _replace_file(self, path: str, content: bytes) -> None:
         """By renaming, because running programs have the old file mapped."""
         draft = f"{self._patches}draft-{os.urandom(8).hex()}"
         try:

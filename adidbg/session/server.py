@@ -1,4 +1,4 @@
-"""Answers the runtime's requests, as `abi.launch` defines them."""
+"""The socket server for the runtime's requests, which `abi.launch` defines."""
 
 import contextlib
 import os
@@ -17,7 +17,7 @@ from adidbg.process.peer import peer_of
 
 _MESSAGE_LIMIT = 4 * RECORD_LIMIT
 # Any local user can connect and then say nothing.
-_MOST_SILENT = 256
+_MOST_PENDING = 256
 _FD = struct.Struct("i")
 
 
@@ -28,7 +28,7 @@ def _answer(connection: socket.socket, file: int | None = None, byte: int = 0) -
 
 
 class ActionRequest(NamedTuple):
-    """A process that waits for a verdict."""
+    """A process that has made an error, and waits to be told what to do."""
 
     pid: int  # as we know it, even if it is in another namespace
     query: Query
@@ -39,23 +39,23 @@ class ActionRequest(NamedTuple):
 
 
 class Server:
+    """`search_leaks` takes a pid and a descriptor of its memory, and returns journal records."""
+
     def __init__(
         self,
         supply: PatchSupply,
         append: Callable[[bytes], bool],
         spool: int,
-        follow: Callable[[socket.socket, int], None] | None = None,
+        search_leaks: Callable[[int, ExitState, int | None], bytes] | None = None,
     ) -> None:
         self.name = b"adidbg-" + os.urandom(9).hex()[:17].encode()
         self.token = os.urandom(16)
         self.action_requests: list[ActionRequest] = []  # for the caller to take and answer
-        # Is given a pid, and a descriptor of that process's memory; gives records to append.
-        self.search_leaks: Callable[[int, ExitState, int | None], bytes] | None = None
         self._supply = supply
         self._append = append
         self._spool = spool
-        self._follow = follow
-        self._silent: dict[int, socket.socket] = {}
+        self._search_leaks = search_leaks
+        self._pending: dict[int, socket.socket] = {}
         self._listener = socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET)
         self._listener.bind(b"\0" + self.name)
         self._listener.listen(socket.SOMAXCONN)
@@ -64,29 +64,29 @@ class Server:
     def serve(self, timeout: float, also: Iterable[int] = ()) -> None:
         """Does what is ready, waiting for that, for the timeout, or for one of `also`."""
         poll = select.poll()
-        for fd in (self._listener.fileno(), *self._silent, *self._supply.builds, *also):
+        for fd in (self._listener.fileno(), *self._pending, *self._supply.builds, *also):
             poll.register(fd, select.POLLIN)
         ready = {fd for fd, _ in poll.poll(timeout * 1000)}
         # Sorted out first, because handling one may close a descriptor and reuse its number.
         pipes = ready & self._supply.builds.keys()
-        for fd in ready & self._silent.keys():
-            self._receive(self._silent.pop(fd))
+        for fd in ready & self._pending.keys():
+            self._receive(self._pending.pop(fd))
         for fd in pipes:
             self._supply.advance(fd)
         if self._listener.fileno() in ready:
             self._accept()
 
     def close(self) -> None:
-        for connection in (self._listener, *self._silent.values()):
+        for connection in (self._listener, *self._pending.values()):
             connection.close()
 
     def _accept(self) -> None:
         with contextlib.suppress(OSError):
             connection, _ = self._listener.accept()
             connection.setblocking(False)
-            self._silent[connection.fileno()] = connection
-        if len(self._silent) > _MOST_SILENT:
-            self._silent.pop(next(iter(self._silent))).close()
+            self._pending[connection.fileno()] = connection
+        if len(self._pending) > _MOST_PENDING:
+            self._pending.pop(next(iter(self._pending))).close()
 
     def _receive(self, connection: socket.socket) -> None:
         files: list[int] = []
@@ -112,17 +112,19 @@ class Server:
             _answer(connection, byte=not self._append(message[size_of(Request) :]))
         elif request.ask == Ask.SPOOL:
             _answer(connection, self._spool)
-        elif request.ask == Ask.FOLLOW and self._follow:
+        elif request.ask == Ask.FOLLOW:
+            from adidbg.process.static_exec import follow_client
+
             with connection:  # the tracer answers
-                self._follow(connection, int.from_bytes(message[size_of(Request) :], "little"))
+                follow_client(connection, int.from_bytes(message[size_of(Request) :], "little"))
         elif request.ask == Ask.ACTION and len(message) == size_of(Request) + size_of(Query):
             query = unpack(Query, message, size_of(Request))
             self.action_requests.append(ActionRequest(peer_of(connection), query, connection))
         elif request.ask == Ask.LEAKS and len(message) == size_of(Request) + size_of(ExitState):
-            if self.search_leaks:
-                farewell = unpack(ExitState, message, size_of(Request))
+            if self._search_leaks:
+                state = unpack(ExitState, message, size_of(Request))
                 self._append(
-                    self.search_leaks(peer_of(connection), farewell, next(iter(files), None))
+                    self._search_leaks(peer_of(connection), state, next(iter(files), None))
                 )
             _answer(connection)
         elif request.ask == Ask.PATCH and files and stat.S_ISREG(os.fstat(files[0]).st_mode):

@@ -1,4 +1,4 @@
-"""A session in a process of its own, for a debugger, which cannot serve while it waits."""
+"""Runs a `RunSession` in its own process, since a debugger cannot serve while it waits."""
 
 import contextlib
 import json
@@ -33,7 +33,7 @@ class ServerProcess:
     def __init__(
         self, config: Config, programs: Sequence[str] = (), python: str = sys.executable
     ) -> None:
-        order = {
+        request = {
             "config": config._asdict() | {"checks": config.checks.name},
             "programs": list(programs),
             "parent": os.getpid(),
@@ -41,7 +41,7 @@ class ServerProcess:
         }
         try:
             self._process = subprocess.Popen(
-                command_for(__name__, json.dumps(order), python=python),
+                command_for(__name__, json.dumps(request), python=python),
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.PIPE,
                 start_new_session=True,  # Ctrl-C is for the debugger
@@ -90,27 +90,27 @@ def _problems(session: RunSession) -> set[str]:
     return problems
 
 
-def _leave_failure(session: RunSession, failure: str) -> None:
+def _record_failure(session: RunSession, failure: str) -> None:
     with contextlib.suppress(OSError), open(f"{session.directory}/{_FAILURE_NAME}", "xb") as file:
         file.write(os.fsencode(failure))
 
 
 def _serve(session: RunSession, parent: int) -> None:
-    told: set[str] = set()
+    printed: set[str] = set()
     while os.getppid() == parent:
         session.serve(_TICK_SECONDS)
         if session.supply.crash:
-            _leave_failure(session, session.supply.crash)
-        for problem in _problems(session) - told:
-            told.add(problem)
+            _record_failure(session, session.supply.crash)
+        for problem in _problems(session) - printed:
+            printed.add(problem)
             print(f"adidbg: warning: {printable(problem)}", file=sys.stderr)
 
 
 def main(arguments: Sequence[str]) -> None:
     """The other process's side of `ServerProcess`."""
-    order = json.loads(arguments[0])
-    verbose.on = order["verbose"]
-    config = Config(**order["config"] | {"checks": Checks[order["config"]["checks"]]})
+    request = json.loads(arguments[0])
+    verbose.on = request["verbose"]
+    config = Config(**request["config"] | {"checks": Checks[request["config"]["checks"]]})
     signal.signal(signal.SIGTERM, lambda *_: sys.exit())
     signal.pthread_sigmask(signal.SIG_SETMASK, ())
     try:
@@ -120,15 +120,15 @@ def main(arguments: Sequence[str]) -> None:
         print(json.dumps({"cause": error.cause, "fix": error.fix}))
         return
     with contextlib.closing(session):
-        for program in order["programs"]:
+        for program in request["programs"]:
             session.want(program)
         reply = {"directory": session.directory, "runtime": session.runtime}
         settings = session.settings(0 if config.children else FIRST_PROCESS)
         print(json.dumps(reply | {"settings": settings}), flush=True)
         try:
-            _serve(session, order["parent"])
+            _serve(session, request["parent"])
         except Exception as error:
-            _leave_failure(session, f"checking failed: {as_failure(error)}")
+            _record_failure(session, f"checking failed: {as_failure(error)}")
         session.stop_serving()
-        while os.getppid() == order["parent"]:  # which still reads the journal
+        while os.getppid() == request["parent"]:  # which still reads the journal
             time.sleep(_TICK_SECONDS)

@@ -1,8 +1,7 @@
-"""Everything outside a process that checking it needs: a run directory, patches and settings."""
+"""Sets up what checked processes need from outside: a run directory, a socket and patches."""
 
 import contextlib
 import os
-import socket
 import time
 from collections.abc import Iterable, Mapping
 
@@ -18,7 +17,7 @@ from adidbg.report.spool import fill_spool, set_header_field
 from adidbg.session.progress import Progress
 from adidbg.session.server import Server
 
-_FORESIGHT_SECONDS = 0.3  # a quicker patch is not worth a search for libraries
+_PREFETCH_SECONDS = 0.3  # a quicker patch is not worth a search for libraries
 
 
 def _is_full(directory: str) -> bool:
@@ -37,7 +36,7 @@ def _remove_directory(directory: str) -> None:
 
 
 def _make_directory() -> str:
-    """With the files for the journal and the spool in it, both empty."""
+    """Makes the run directory, with an empty journal and an empty spool."""
     problem = None
     parents = filter(None, (os.environ.get("TMPDIR"), "/tmp", "/dev/shm"))
     for parent in sorted(parents, key=_is_full):
@@ -59,12 +58,6 @@ def _make_directory() -> str:
     )
 
 
-def _follow(connection: socket.socket, thread: int) -> None:
-    from adidbg.process.static_exec import follow_client
-
-    follow_client(connection, thread)
-
-
 class RunSession:
     """Call `serve` in a loop for as long as checked processes run."""
 
@@ -74,8 +67,8 @@ class RunSession:
         self._options = OptionFlag.DEBUGGER if debugger else OptionFlag(0)
         self._progress = None if config.quiet else Progress()
         self._debugger = debugger
-        self._torn = 0
-        self._foreseen: set[str] = set()
+        self._torn = 0  # bytes of records that were written only in part
+        self._prefetched: set[str] = set()
         with contextlib.ExitStack() as cleanup:
             self.directory = _make_directory()
             cleanup.callback(_remove_directory, self.directory)
@@ -91,12 +84,13 @@ class RunSession:
                 self.runtime = link
             self.supply = PatchSupply(config.variant(debugger=debugger), config.skip_modules)
             cleanup.callback(self.supply.close)
-            self._server = Server(self.supply, self._append, self._spool, _follow)
-            self.action_requests = self._server.action_requests
+            search_leaks = None
             if config.leaks:
                 from adidbg.session.leak_search import LeakSearch
 
-                self._server.search_leaks = LeakSearch().records
+                search_leaks = LeakSearch().records
+            self._server = Server(self.supply, self._append, self._spool, search_leaks)
+            self.action_requests = self._server.action_requests
             cleanup.callback(self._server.close)
             cleanup.callback(self.clear_progress)
             self._cleanup = cleanup.pop_all()
@@ -108,14 +102,14 @@ class RunSession:
 
     def settings(self, only_pid: int = 0) -> str:
         """The value of the runtime's variable."""
-        link = Settings(
+        base = Settings(
             options=self._options,
             only_pid=only_pid,
             uid=os.geteuid(),
             socket=self._server.name,
             token=self._server.token,
         )
-        return self.config.settings(link, self.directory, self.supply.prefix)
+        return self.config.settings(base, self.directory, self.supply.prefix)
 
     def environment(self, base: Mapping[str, str], only_pid: int = 0) -> dict[str, str]:
         """The variables to add to `base`."""
@@ -125,7 +119,7 @@ class RunSession:
         """Answers requests. Returns after any, at the timeout, or when one of `also` is ready."""
         self._server.serve(timeout, also)
         if self.supply.builds:
-            self._foresee()
+            self._prefetch_libraries()
         if self._progress:
             self._progress.show(self.supply.builds.values())
 
@@ -142,23 +136,23 @@ class RunSession:
     def close(self) -> None:
         self._cleanup.close()
 
-    def _foresee(self) -> None:
+    def _prefetch_libraries(self) -> None:
         """Starts on a slow module's libraries, for which the loader would ask only afterwards."""
         for build in list(self.supply.builds.values()):
             path = build.job.path
-            if path in self._foreseen or time.monotonic() - build.started < _FORESIGHT_SECONDS:
+            if path in self._prefetched or time.monotonic() - build.started < _PREFETCH_SECONDS:
                 continue
             from adidbg.elf.needed import needed_libraries
 
-            self._foreseen.add(path)
+            self._prefetched.add(path)
             with contextlib.suppress(AdidbgError, OSError):  # the loader may know better
                 for library in needed_libraries(path).paths[1:]:
-                    self._foreseen.add(os.path.realpath(library))
+                    self._prefetched.add(os.path.realpath(library))
                     with open(library, "rb") as file:
                         self.supply.request(file.fileno(), lambda _patch: None)
 
     def _append(self, records: bytes) -> bool:
-        """Whether they will be read."""
+        """Adds records to the journal, and returns whether they will be read."""
         with contextlib.suppress(OSError):
             written = os.write(self._journal, records)
             if written == len(records):

@@ -11,13 +11,13 @@ from adidbg.abi.journal import Operation, RecordType, Via
 from adidbg.abi.layout import pack
 from adidbg.heap.address import stamp
 from adidbg.heap.records import Decoder, checksum, decode_records
-from adidbg.model import Frame, Stack
+from adidbg.model import Coverage, Frame, Stack
 from adidbg.render.json import error_json
 from adidbg.render.source import excerpt
 from adidbg.render.text import error_lines, stack_lines
 from adidbg.report.collector import Collector
 from adidbg.report.coverage import coverage_warnings, module_coverage
-from adidbg.report.journal_reader import Batch, Losses
+from adidbg.report.journal_reader import Losses, RecordBatch
 
 SEEDED = settings(derandomize=True, deadline=None, max_examples=300)
 
@@ -25,7 +25,7 @@ SEEDED = settings(derandomize=True, deadline=None, max_examples=300)
 def batch(data):
     decoder = Decoder()
     entries = decoder.feed(data, last=True)
-    return Batch(entries, Losses(damaged_bytes=decoder.lost))
+    return RecordBatch(entries, Losses(damaged_bytes=decoder.lost))
 
 
 def record(kind, payload=b"", pid=7, image=1):
@@ -130,7 +130,7 @@ def test_a_module_without_a_patch_is_not_zero_of_zero():
     (found,) = module_coverage(collector.modules.values(), {})
     assert (found.checked, found.estimated) == (0, True)
     assert found.sites > 100
-    assert "adidbg prepare" in next(coverage_warnings([found]))
+    assert "adidbg prepare" in next(coverage_warnings(Coverage(modules=(found,))))
 
 
 def test_awkward_source_files(tmp_path):
