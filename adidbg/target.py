@@ -1,4 +1,4 @@
-"""The memory of a checked process, live or dead: all that the heap reader needs."""
+"""The interface for reading a process's memory, live or from a core."""
 
 import os
 from contextlib import suppress

@@ -1,4 +1,4 @@
-"""How the runtime is put into a process that no dynamic loader gave it to, and is given orders.
+"""Requests to a runtime that is injected into a process, with no dynamic loader.
 
 One mapping holds an InjectRequest, what that points to, and then the runtime's own segments.
 """
@@ -37,7 +37,7 @@ class InjectRequest(NamedTuple):
     threads: U64  # a HeldThread for each thread, the main one first
     start_stack: U64  # argc, argv, the environment and auxv, as the kernel lays them out
     program_bias: U64
-    slots: U64  # a U64 for each word that the loader may have bound to a string routine
+    slots: U64  # a U64 for each word that the loader may have bound to a string function
     slot_count: U64
     monitor: U32  # the adidbg that reads the reports, by its own pid
     monitored: U32  # the process, as that knows it; a forked child has a copy of all this

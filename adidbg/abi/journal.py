@@ -1,4 +1,4 @@
-"""What checked processes tell adidbg: records, appended whole to one file in the run folder."""
+"""The journal: the records that checked processes append, each whole, to one file."""
 
 from enum import IntEnum, IntFlag
 from typing import NamedTuple
@@ -23,7 +23,7 @@ class RecordType(IntEnum):
     EXEC = 7  # the path about to be executed; a START of the same pid follows if it is checked
     EXEC_FAILED = 8  # empty
     COMMAND = 9  # as START
-    LINES = 10  # table entries from LINES_AROUND before the bad byte's line to as many after
+    LINES = 10  # shadow entries from LINES_AROUND before the bad byte's line to as many after
     BLOCK = 11  # BlockRecord
     STACK = 12  # Frames, then U64 frames as in state.StackHeader
     # adidbg writes these itself, while a process waits at its exit.
@@ -62,7 +62,7 @@ class Via(IntEnum):
 
 
 class Error(NamedTuple):
-    """The facts of one error. Its kind is for `adidbg.heap` to work out."""
+    """What the runtime saw of one error. Its kind is for `adidbg.heap` to work out."""
 
     address: U64  # of the access, or the pointer freed
     size: U64

@@ -6,13 +6,13 @@ from typing import Annotated, NamedTuple
 from adidbg.abi.layout import U32, U64
 
 # A program is checked when LD_AUDIT names the runtime and this variable holds, in hexadecimal,
-# Settings followed by three NUL-terminated strings: the run folder, the cache prefix, and the globs
-# of --only, each ended by a newline.
+# Settings followed by three NUL-terminated strings: the run directory, the cache prefix, and the
+# globs of --only, each ended by a newline.
 #
 # The runtime looks for a file's patch at the cache prefix plus "DEV-INODE-SIZE-CTIME_NS", each in
-# lower-case hexadecimal. With an empty prefix, or without a sound patch there, it asks adidbg.
+# lower-case hexadecimal. With an empty prefix, or without a valid patch there, it asks adidbg.
 SETTINGS_VARIABLE = "ADIDBG_SETTINGS"
-# Under OptionFlag.UNATTENDED it first tries the run folder, a slash and this prefix.
+# Under OptionFlag.UNATTENDED it first tries the run directory, a slash and this prefix.
 FOLDER_PATCHES = "patches/"
 ONLY_LIMIT = 4000  # bytes of globs
 MAX_FRAMES = 64  # in a stack
@@ -28,10 +28,10 @@ class OptionFlag(IntFlag):
     ZEROFILL = 0x100
     UNATTENDED = 0x200  # no adidbg listens
     LEAKS = 0x400  # ask for a search at exit
-    HEADLESS = 0x800  # a debugger that nobody is at writes the edits, and wants no other hook
+    HEADLESS = 0x800  # a debugger with no user writes the edits, and wants no other hook
     GUARD = 0x1000
     GUARD_BEFORE = 0x2000
-    ASK_ON_ERROR = 0x10_0000  # ask for one after each new error
+    ASK_ON_ERROR = 0x10_0000  # ask for an Action after each new error
 
 
 class Settings(NamedTuple):
@@ -40,7 +40,7 @@ class Settings(NamedTuple):
     uid: U32  # of the adidbg that listens
     frames: U32 = 0  # kept per allocation and free, up to MAX_FRAMES
     history: U64 = 0  # earlier blocks remembered per slot, 1 to 15; 0 lets the runtime choose
-    quarantine: U64 = 0  # bytes of slots that rest after using up their versions
+    quarantine: U64 = 0  # bytes of slots that are held back after using up their versions
     seed: U64 = 0
     socket: Annotated[bytes, "24s"] = b""  # name of an abstract SOCK_SEQPACKET socket, all 24 bytes
     token: Annotated[bytes, "16s"] = b""  # any local user can connect, so requests carry a secret
@@ -60,7 +60,7 @@ class Ask(IntEnum):
     FOLLOW = 8
     # The payload is a Query, about an error that the journal has. The answer is an Action.
     ACTION = 16
-    # The payload is a ExitState, with a descriptor of the process's memory if it could open one.
+    # The payload is an ExitState, with a descriptor of the process's memory if it could open one.
     # The answer is one byte, sent once the outcome is in the journal.
     LEAKS = 24
 

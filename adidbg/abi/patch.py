@@ -8,11 +8,11 @@ from typing import Annotated, NamedTuple
 
 from adidbg.abi.layout import I32, U8, U16, U32, U64
 
-# A check of `size` <= 64 bytes at `address` suspects it if this byte is not zero:
+# A check of `size` <= 64 bytes at `address` goes to the slow path if this byte is not zero:
 #     CHECK_TABLE[pext(address, tag_mask) + SHADOW[pext(address, line_mask)] + size]
 # So an access that ends within 64 bytes of its base can be checked by looking up the base.
 # Without BMI2, the first term is (address & plain_tag_mask) * 0x40000001 >> 30.
-# The masks are read from the gate: zeroing them turns every check off.
+# The masks are read from the dispatch table: zeroing them turns every check off.
 LINE_MASK = (1 << 36) - 64
 TAG_MASK = 0x7FF << 36 | 63
 PLAIN_TAG_MASK = 0x1FF << 38 | 63
@@ -28,7 +28,7 @@ class DispatchTable(NamedTuple):
 
 
 class Interceptor(IntEnum):
-    """A function that the runtime takes over, by `lea r9, [the original]; jmp [its gate slot]`."""
+    """An intercepted function, reached by `lea r9, [the original]; jmp [its dispatch entry]`."""
 
     MALLOC = 0
     FREE = 1
@@ -46,7 +46,7 @@ class Interceptor(IntEnum):
     NEW_ARRAY_ALIGNED = 13
     DELETE = 14  # sized, aligned and nothrow forms too
     DELETE_ARRAY = 15
-    # String routines. Each also serves the variants that touch the same bytes.
+    # String functions. Each also serves the variants that touch the same bytes.
     MEMCPY = 16  # memmove, mempcpy, their _chk forms
     MEMSET = 17  # __memset_chk
     MEMCMP = 18  # bcmp, __memcmpeq
@@ -96,11 +96,11 @@ class Interceptor(IntEnum):
     NALLOCX = 61
     SIZE_METHOD = 62  # malloc_usable_size as a C++ method
     DEFRAG_HINT = 63  # whether moving a block would help
-    # Comes after `push r9; lea r9, [the original]; push routine`, and runs that routine for callers
+    # Comes after `push r9; lea r9, [the original]; push interceptor`, and runs that one for callers
     # that count on registers which the original leaves alone.
     KEEP_REGISTERS = 64
     FIND_OBJECT = 65  # _dl_find_object, by which unwinders learn of a runtime that no loader knows
-    # The heap works without any routine from FIND_OBJECT on.
+    # The heap works without any interceptor from FIND_OBJECT on.
     MALLINFO2 = 66  # mallinfo calls it
     # These end in the vDSO, which has no checks. For the last two it is their IFUNC resolvers.
     CLOCK_GETTIME = 67
@@ -123,8 +123,8 @@ PATCH_MAGIC = 0x3148_4354_5049_4441  # "ADIPTCH1"
 
 
 class Trait(IntFlag):
-    LIBC = 1  # its whole malloc family is taken over
-    OWN_MALLOC = 2  # it is not the C library, and exports a malloc that is not taken over
+    LIBC = 1  # its whole malloc family is intercepted
+    OWN_MALLOC = 2  # it is not the C library, and exports a malloc that is not intercepted
     OWN_OPERATORS = 4  # it is not the shared C++ library, and has an operator new or delete
     SKIPPED = 8  # no checks; the note says why
     REWRITTEN = 16  # set by the runtime: it took out edits, since the program changes this code
@@ -147,7 +147,7 @@ class PatchHeader(NamedTuple):
     fixup_count: U32
     rows: U32  # Row, by stub offset
     row_count: U32
-    regions: U32  # PatchRegion, by address; only in straight patches
+    regions: U32  # PatchRegion, by address; only with per-site trampolines
     region_count: U32
     sites: U32
     checked: U32
@@ -232,9 +232,9 @@ class SiteKind(IntEnum):
 MASK_OPMASK = 0x10  # + the number of the k register
 MASK_VECTOR = 0x20  # + the number of the register whose elements' sign bits select
 
-# A suspected access jumps to its cold entry, COLD_SIZE bytes long:
+# A check that fails jumps to its cold entry, COLD_SIZE bytes long:
 #      0  lea rsp, [rsp - RED_ZONE]
-#      5  call [gate.slow_path]       preserves everything, and returns with `ret RED_ZONE`
+#      5  call [dispatch.slow_path]   preserves everything, and returns with `ret RED_ZONE`
 #     12  jmp rel32                   back, or on to the next entry of the same check
 #     20  Site
 COLD_SIZE = 40
@@ -260,7 +260,7 @@ class Site(NamedTuple):
 
 
 class RegionFlag(IntFlag):
-    FOREIGN_ISLAND = 1  # its hop lands in another source line; the region is one instruction
+    FOREIGN_ISLAND = 1  # its short jump lands in another source line; the region is one instruction
     INTERCEPTED = 2  # a function's entry, whose stub goes to the runtime and not back
     CALL = 4  # it ends with a displaced call, which returns to its end
     IRREGULAR = 8  # it is a displaced jump, or moves rsp before its last instruction
@@ -274,4 +274,4 @@ class PatchRegion(NamedTuple):
     length: U16
     flags: U16  # RegionFlag
     stub: U32  # stub offset
-    island: U32  # address of the five-byte jump that its two-byte hop leads to, or 0
+    island: U32  # address of the five-byte jump that its short jump leads to, or 0

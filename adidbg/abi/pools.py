@@ -53,7 +53,7 @@ class Untagged(IntEnum):
 class Refusal(IntEnum):
     NO_BLOCK = 1
     TOO_MANY = 2
-    NOT_CHECKABLE = 3  # it is unstamped, or has no pages of its own under the guard engine
+    NOT_CHECKABLE = 3  # it is untagged, or has no pages of its own under the guard engine
 
 
 class PoolFlag(IntFlag):

@@ -1,4 +1,4 @@
-"""What the runtime does for a debugger that validates accesses, or follows blocks, by itself."""
+"""The runtime's hooks for a debugger that checks accesses or tracks blocks by itself."""
 
 from typing import Annotated, NamedTuple
 
@@ -11,15 +11,15 @@ MOST_SERIALS = 32
 class Services(NamedTuple):
     """At SERVICES. The runtime fills in the addresses, and the debugger the rest.
 
-    To hear of blocks, a debugger moves a routine's gate slot to `observed` and puts the routine's
-    observer in its place. Until then the allocator pays nothing.
+    To hear of blocks, a debugger moves an interceptor's dispatch table entry to `observed` and puts
+    its observer there. Until then the allocator pays nothing.
     """
 
-    check: U64  # where a thread is sent, with its rsp at a CheckRequest
+    check: U64  # where a thread is sent, with its stack pointer at a CheckRequest
     fork_hook: U64  # called before a process is made
     exec_hook: U64  # called before a program is executed
-    # Called after a routine with: the address and serial of the block that it freed or resized, and
-    # the address, serial and size of the one that it returned. Serial 0 is no block.
+    # Called after an interceptor with: the address and serial of the block that it freed or
+    # resized, and the address, serial and size of the one that it returned. Serial 0 is none.
     heap_hook: U64
     observers: U64  # OBSERVER_SIZE bytes of code for each Interceptor
     observed: U64  # a U64 for each Interceptor
@@ -29,7 +29,7 @@ class Services(NamedTuple):
 
 
 class CheckRequest(NamedTuple):
-    """An access to be judged, just below the red zone. The thread goes on with nothing changed."""
+    """An access to be checked, just below the red zone. The thread goes on with nothing changed."""
 
     resume: U64
     following: U64  # the instruction after the access; to a debugger, the return address

@@ -1,4 +1,4 @@
-"""The tagged heap as it lies in the checked process: plain data behind one header."""
+"""The runtime's state in the checked process: plain data behind one header."""
 
 from enum import IntEnum, IntFlag
 from typing import NamedTuple
@@ -10,7 +10,7 @@ VERSION_FREE = 1
 VERSION_FIRST = 2
 VERSION_LAST = 14
 
-# The table has a U16 per line: (ENTRY_BIAS - version) << 8 | (ENTRY_REACH - valid), where
+# The shadow has a U16 per line: (ENTRY_BIAS - version) << 8 | (ENTRY_REACH - valid), where
 # `valid` counts the block's bytes from this line's start, capped at ENTRY_REACH so that an access
 # may cross into the next line. Entry 0 says nothing: no block has had the line, or it belongs to
 # a large block, whose lines are filled in on first use. Its slot's record then decides.

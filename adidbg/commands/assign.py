@@ -1,4 +1,4 @@
-"""`adi assign`, with the syntax that gdb has for SPARC."""
+"""`adi assign`: sets lines' versions, with the syntax that gdb has for SPARC."""
 
 import struct
 
@@ -33,7 +33,7 @@ def run(context: Context, arguments: Arguments) -> Versions:
         )
     first = heap_offset(address) // LINE
     entries = [encode_line(version, line.valid or LINE) for line in lines]
-    # The line before may vouch for an access that crosses into these.
+    # The line before may allow an access that crosses into these.
     before = decode_line(struct.unpack("<H", heap.read(heap.header.shadow + 2 * first - 2, 2))[0])
     if first and before.version is not None:
         first -= 1
@@ -47,7 +47,7 @@ COMMAND = Command(
     summary="Give a version to each 64-byte line over N bytes.",
     details=(
         "Pointers of any other version then fail there; 0 and 15 match every pointer. A block's\n"
-        "end stays exact, and its record is unchanged. The next malloc or free there repaints it."
+        "end stays exact, and its record is unchanged. The next malloc or free there resets it."
     ),
     example=_EXAMPLE,
     run=run,

@@ -1,4 +1,4 @@
-"""`adi catch`."""
+"""`adi catch`: stops at the allocation or the free of a block."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

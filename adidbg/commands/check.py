@@ -1,4 +1,4 @@
-"""`adi check EXPR`."""
+"""`adi check EXPR`: says whether a pointer may be used."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -132,7 +132,7 @@ COMMAND = Command(
         "EXPR is a pointer, an address, or #N for the block with that serial number.\n"
         "Names the block that the pointer was made for, who freed it, who has the memory now, and\n"
         "where the pointer is still held.\n"
-        "Without EXPR, compares the table of versions with the blocks, and lists the dangling\n"
+        "Without EXPR, compares the shadow with the blocks' records, and lists the dangling\n"
         "pointers in registers, locals, globals and live blocks."
     ),
     example="adi check --size 8 node->next",

@@ -1,4 +1,4 @@
-"""`adi colors`."""
+"""`adi colors`: draws a map of versions."""
 
 import textwrap
 from collections import defaultdict
@@ -131,7 +131,7 @@ class HeapMap:
 def _heap_map(context: Context, terminal: Terminal) -> HeapMap:
     index = SlotIndex(context.heap())
     parts = defaultdict(list)
-    for span, first in zip(index.spans, index.firsts, strict=False):
+    for span, first in zip(index.spans, index.first_slots, strict=False):
         parts[span.slot_size].append(index.live_versions[first : first + span.used])
     return HeapMap(terminal, {size: b"".join(parts[size]) for size in sorted(parts)})
 

@@ -1,4 +1,4 @@
-"""What a command has to work with."""
+"""Gives commands the session, the process and its heap, and evaluates their operands."""
 
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -10,7 +10,7 @@ from adidbg.abi.state import StateFlag
 from adidbg.engines.inline import InlineEngine
 from adidbg.engines.manager import Catches, EngineManager, Methods
 from adidbg.errors import AdidbgError
-from adidbg.heap.address import heap_offset, in_heap, stamp, version_of
+from adidbg.heap.address import heap_offset, in_heap, tagged_pointer, version_of
 from adidbg.heap.evidence import SlotBlock
 from adidbg.heap.explain import StackById
 from adidbg.heap.queries import find_block
@@ -203,7 +203,7 @@ class Context:
                 f"block #{match[2]} has not been allocated, or its history was overwritten",
                 "`adi heap` lists the blocks",
             )
-        return stamp(block.offset, block.version)
+        return tagged_pointer(block.offset, block.version)
 
     @property
     def on_core(self) -> bool:

@@ -1,4 +1,4 @@
-"""`adi dump FILE`."""
+"""`adi dump`: writes a core."""
 
 import os
 from dataclasses import dataclass

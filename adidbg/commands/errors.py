@@ -1,4 +1,4 @@
-"""`adi errors`."""
+"""`adi errors`: lists the errors so far."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""`adi examine`, with the syntax and the output that gdb has for SPARC."""
+"""`adi examine`: shows lines' versions, with the syntax and output that gdb has for SPARC."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""`adi heap`."""
+"""`adi heap`: lists and groups blocks."""
 
 import os
 from collections.abc import Callable, Iterator
@@ -221,7 +221,7 @@ COMMAND = Command(
     name="heap",
     summary="List the heap's blocks, or add them up.",
     details=(
-        "Gives the totals, then each block with its stamped address and allocation site, and its\n"
+        "Gives the totals, then each block with its tagged address and allocation site, and its\n"
         "C++ class where a vtable tells. A block must pass every filter."
     ),
     example="adi heap --since #100 --by site",

@@ -1,4 +1,4 @@
-"""`adi history`."""
+"""`adi history`: lists the blocks that have had an address."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

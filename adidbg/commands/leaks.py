@@ -1,4 +1,4 @@
-"""`adi leaks`."""
+"""`adi leaks`: lists unreachable blocks."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

@@ -21,9 +21,9 @@ class CoreFiles(NamedTuple):
     debug_dirs: Sequence[str] = ()
 
     def open(self) -> CoreHost:
-        for folder in filter(None, (self.sysroot, *self.debug_dirs)):
-            if not os.path.isdir(folder):
-                raise AdidbgError(f"{folder} is not a directory", "check the path")
+        for directory in filter(None, (self.sysroot, *self.debug_dirs)):
+            if not os.path.isdir(directory):
+                raise AdidbgError(f"{directory} is not a directory", "check the path")
         core, program = self.core, self.program
         if program and _may_be_core(program) and not _may_be_core(core):
             core, program = program, core

@@ -1,4 +1,4 @@
-"""`adi pool`."""
+"""`adi pool`: checks a custom allocator's blocks, by breakpoints on its functions."""
 
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
@@ -49,7 +49,7 @@ class PoolStatus:
             yield (
                 f"Pools: {counted(self.live_blocks, 'live block')};"
                 f" {counted(self.shared_lines, 'line')} shared between blocks;"
-                f" {counted(self.unstamped, 'block')} left unstamped"
+                f" {counted(self.unstamped, 'block')} left untagged"
             )
         if self.protected:
             serials = " ".join(f"#{serial}" for serial in self.protected[:20])
@@ -107,8 +107,8 @@ COMMAND = Command(
     name="pool",
     summary="Check a custom allocator's blocks, with no change to its source.",
     details=(
-        "Breaks on the two functions, unseen, in this run and later ones. What ALLOC returns is\n"
-        "stamped, and FREE gets the pointer back as ALLOC made it. Calls that were inlined are\n"
+        "Breaks on the two functions, silently, in this run and later ones. What ALLOC returns is\n"
+        "tagged, and FREE gets the pointer back as ALLOC made it. Calls that were inlined are\n"
         "not seen. Arguments count from 1, and a method's `this` is the first."
     ),
     example="adi pool pool_alloc pool_free --size-arg 2 --pointer-arg 2",

@@ -1,4 +1,4 @@
-"""What is said on opening a core: whose it is, what it lacks, and why its program died."""
+"""The summary on opening a core: its process, what it lacks, and why the program died."""
 
 import signal
 from collections.abc import Iterator
@@ -73,7 +73,7 @@ def _death(context: Context, host: CoreHost) -> Iterator[str]:
         yield from _fault(context, host, fatal)
     elif fatal.number == signal.SIGABRT:
         with suppress(AdidbgError):
-            # glibc keeps its last words for debuggers, after their 32-bit size.
+            # glibc keeps its abort message for debuggers, after a 32-bit size.
             place = read_word(host, host.evaluate("&__abort_msg"))
             words = read_string(host, place + 4).decode(errors="replace").strip()
             yield f"  the C library said: {printable(words)}"

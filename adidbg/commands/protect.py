@@ -1,4 +1,4 @@
-"""`adi protect` and `adi unprotect`."""
+"""`adi protect` and `adi unprotect`: stop at any write to a block."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ from adidbg.render.json import Object, block_json
 from adidbg.render.text import block_name
 from adidbg.render.words import counted
 
-ONCE = Option("--once", "lift the protection at the first culprit")
+ONCE = Option("--once", "end the protection at the first access that stops")
 READS = Option("--reads", "stop at reads too")
 
 _REFUSALS: dict[int, tuple[str, str]] = {
@@ -107,7 +107,7 @@ PROTECT = Command(
 
 UNPROTECT = Command(
     name="unprotect",
-    summary="Lift the protection of a block, or of all.",
+    summary="Remove the protection of a block, or of all.",
     details="This undoes `adi protect`, and the program's own calls of adi_protect.",
     example="adi unprotect config",
     run=unprotect,

@@ -1,4 +1,4 @@
-"""`adi refs`."""
+"""`adi refs`: lists the pointers to a block."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""All the commands, for a host to offer."""
+"""Lists the commands for a host to offer, and executes one."""
 
 import json
 from collections.abc import Iterable

@@ -1,4 +1,4 @@
-"""Gathers what a search for pointers needs from the debugger."""
+"""Reads threads' frames and registers from the debugger, for a search for pointers."""
 
 from contextlib import closing, suppress
 from itertools import islice
@@ -25,12 +25,12 @@ def _registers(frame: HostFrame, names: tuple[str, ...]) -> dict[str, int]:
     return values
 
 
-def _floor(host: Host, frame: HostFrame, rsp: int) -> int:
-    """Only a function that makes no calls keeps data below rsp. Others have litter there."""
+def _floor(host: Host, frame: HostFrame, sp: int) -> int:
+    """Only a function that makes no calls keeps data below sp. Others have dead data there."""
     with suppress(MissingMemory):
-        if frame.function and read_word(host, rsp - 8) in frame.function:
-            return rsp
-    return rsp - RED_ZONE
+        if frame.function and read_word(host, sp - arch.WORD_SIZE) in frame.function:
+            return sp
+    return sp - RED_ZONE
 
 
 def _thread(host: Host, number: int) -> ThreadStack:
@@ -39,9 +39,9 @@ def _thread(host: Host, number: int) -> ThreadStack:
     with closing(host.frames(number)) as unwound:
         for frame in islice(unwound, _MOST_FRAMES):
             registers = _registers(frame, arch.CALLEE_SAVED if frames else arch.REGISTERS)
-            if "rsp" not in registers:
+            if arch.SP not in registers:
                 break
-            floor = floor or _floor(host, frame, registers["rsp"])
+            floor = floor or _floor(host, frame, registers[arch.SP])
             frames.append(MachineFrame(frame.pc, registers))
     return ThreadStack(number, frames, floor)
 

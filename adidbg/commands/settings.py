@@ -1,4 +1,4 @@
-"""`adi set`."""
+"""`adi set`: shows and changes the options of the next run."""
 
 from argparse import ArgumentTypeError
 from collections.abc import Callable, Iterator, Mapping

@@ -1,4 +1,4 @@
-"""`adi start`."""
+"""`adi start`: turns checking on, and attaches to a running process."""
 
 import os
 from dataclasses import dataclass
@@ -16,13 +16,13 @@ from adidbg.render.json import Object
 @dataclass(frozen=True)
 class Started:
     already: bool
-    joined: bool = False
+    attached: bool = False
     resumed: bool = False
 
     def lines(self) -> list[str]:
         if self.resumed:
             return ["Checking is on again."]
-        if self.joined:
+        if self.attached:
             return ["Checking is on, for the blocks that are allocated from now on."]
         return ["Checking is already on." if self.already else "Checking is on; `run` the program."]
 
@@ -30,7 +30,7 @@ class Started:
         return {"checking": True}
 
 
-def _join(context: Context, process: Process) -> None:
+def _attach(context: Context, process: Process) -> None:
     if context.find_caller is None:
         raise AdidbgError("checks can be put only into a live process", "run the program")
     caller = context.find_caller()
@@ -47,8 +47,8 @@ def _join(context: Context, process: Process) -> None:
 def run(context: Context, arguments: Arguments) -> Started:
     process = context.find_process()
     if process and needs_attach(process.host):
-        _join(context, process)
-        return Started(already=False, joined=True)
+        _attach(context, process)
+        return Started(already=False, attached=True)
     heap = context.find_heap()
     if heap and heap.header.flags & StateFlag.PAUSED:
         context.manager().set_checking(True)

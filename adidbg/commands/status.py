@@ -1,4 +1,4 @@
-"""`adi status`."""
+"""`adi status`: says what is being checked."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -38,9 +38,9 @@ class Status:
             when = "" if self.running else " for the next run"
             yield f"Checking is off; `adi start` turns it on{when}."
         elif self.pid:
-            coloured = "; breakpoints colour the heap" * (self.methods.track == "breakpoints")
+            tracking = "; breakpoints tag the heap" * (self.methods.track == "breakpoints")
             engine = ENGINES[self.methods.engine]
-            yield f"Checking is on in process {self.pid}, by {engine}{coloured}."
+            yield f"Checking is on in process {self.pid}, by {engine}{tracking}."
         else:
             yield "Checking is on for the next run."
         if self.report is None:

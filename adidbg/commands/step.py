@@ -1,4 +1,4 @@
-"""`adi step`."""
+"""`adi step`: single-steps, checking every access."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -49,7 +49,7 @@ COMMAND = Command(
     summary="Single-step N instructions, validating every access.",
     details=(
         "It checks generated code too, which has no inline checks. N is 1 unless given. A call of\n"
-        "the allocator or of a string routine is checked whole. An error, a breakpoint or Ctrl-C\n"
+        "the allocator or of a string function is checked whole. An error, a breakpoint or Ctrl-C\n"
         "ends it early. Expect a few thousand instructions a second."
     ),
     example="adi step --until parser.c:120",

@@ -1,4 +1,4 @@
-"""`adi stop`."""
+"""`adi stop`: turns checking off."""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,4 @@
-"""`adi check` without an argument."""
+"""`adi check` without an argument: audits the whole heap."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ from adidbg.abi.state import VERSION_FREE
 from adidbg.commands.context import Context
 from adidbg.commands.roots import search
 from adidbg.heap.explain import describe_block
-from adidbg.heap.verify import damaged_padding, table_mismatches
+from adidbg.heap.verify import damaged_padding, shadow_mismatches
 from adidbg.model import Block, Line, References
 from adidbg.render.json import Object, block_json
 from adidbg.render.references import reference_lines, references_json
@@ -18,7 +18,7 @@ from adidbg.render.words import counted
 
 @dataclass(frozen=True)
 class WrongLine:
-    """The table of versions disagrees with a block's record."""
+    """The shadow disagrees with a block's record."""
 
     address: int
     found: Line
@@ -47,10 +47,10 @@ class Audit:
 
     def lines(self) -> Iterator[str]:
         held = self.dangling.held
-        table = counted(self.wrong_blocks, "block")
-        table = f"disagrees with {table}" if self.wrong_blocks else "agrees with every block"
+        shadow = counted(self.wrong_blocks, "block")
+        shadow = f"disagrees with {shadow}" if self.wrong_blocks else "agrees with every block"
         yield (
-            f"{counted(self.live_blocks, 'live block')}; the table of versions {table};"
+            f"{counted(self.live_blocks, 'live block')}; the shadow {shadow};"
             f" {counted(held, 'dangling pointer') if held else 'no dangling pointer'}"
         )
         for address, block in self.padding:
@@ -95,7 +95,7 @@ class Audit:
 def audit(context: Context, limit: int | None) -> Audit:
     heap = context.heap()
     searcher, stacks = search(context, heap), context.stacks(heap)
-    mismatches = table_mismatches(searcher.index, context.process().host)
+    mismatches = shadow_mismatches(searcher.index, context.process().host)
     wrong = tuple(
         WrongLine(each.address, each.found, each.expected, describe_block(each.block, stacks))
         for each in islice(mismatches, limit)

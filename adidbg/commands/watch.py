@@ -1,4 +1,4 @@
-"""`adi watch`."""
+"""`adi watch`: puts hardware watchpoints on a block's edges."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ from adidbg.commands.command import Arguments, Command, Option
 from adidbg.commands.context import Context
 from adidbg.engines.alloc_events import Allocation
 from adidbg.errors import AdidbgError
-from adidbg.heap.address import stamp
+from adidbg.heap.address import tagged_pointer
 from adidbg.heap.evidence import SlotBlock
 from adidbg.heap.pools import pool_block
 from adidbg.heap.state import HeapState
@@ -70,11 +70,11 @@ def run(context: Context, arguments: Arguments) -> Watched:
     elif block:
         if block.pool and _is_untagged(context.heap(), block):
             raise AdidbgError(
-                f"block #{block.serial} is in a pool that could not be stamped, so no watchpoint"
+                f"block #{block.serial} is in a pool that could not be tagged, so no watchpoint"
                 " can tell its good accesses from bad ones",
                 "`adi status` gives the reason",
             )
-        address = stamp(block.offset, block.version)
+        address = tagged_pointer(block.offset, block.version)
         watch_engine.choose(Allocation(block.serial, address, block.size), block.live)
     watch_engine.arrange()
     manager.subscribe()

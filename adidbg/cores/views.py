@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from adidbg.abi.memory_map import HEAP_LIMIT, LINE, SHADOW, UNIT, VIEWS
 from adidbg.abi.state import Header, StateFlag
 from adidbg.elf.corefile import Load
-from adidbg.heap.address import heap_offset, stamp
+from adidbg.heap.address import heap_offset, tagged_pointer
 
 
 def with_all_views(loads: Sequence[Load]) -> list[Load]:
@@ -17,7 +17,7 @@ def with_all_views(loads: Sequence[Load]) -> list[Load]:
         if not VIEWS <= load.start < load.end <= VIEWS + HEAP_LIMIT:
             continue
         for version in range(1, 16):
-            start = stamp(heap_offset(load.start), version)
+            start = tagged_pointer(heap_offset(load.start), version)
             alias = load._replace(start=start, end=start + load.end - load.start)
             following = bisect_right(ends, start)
             if following == len(loads) or alias.end <= loads[following].start:

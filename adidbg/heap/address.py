@@ -1,4 +1,4 @@
-"""The parts of a stamped pointer, and of a line's entry in the table."""
+"""Takes tagged pointers and shadow entries apart, and puts them together."""
 
 from adidbg.abi.memory_map import HEAP_LIMIT, LINE, VERSION_SHIFT, VIEWS
 from adidbg.abi.state import ENTRY_BIAS, ENTRY_REACH
@@ -20,7 +20,7 @@ def heap_offset(address: int) -> int:
     return address & (1 << VERSION_SHIFT) - 1
 
 
-def stamp(offset: int, version: int) -> int:
+def tagged_pointer(offset: int, version: int) -> int:
     return VIEWS | version << VERSION_SHIFT | offset
 
 

@@ -69,7 +69,7 @@ def _blocks_meant(version: int | None, bad: int, blocks: Iterable[SlotBlock]) ->
 
 
 class _Fault:
-    """An access among the blocks around it, all as offsets in the heap."""
+    """A faulting access and the blocks around it, all as offsets in the heap."""
 
     def __init__(
         self, address: int, size: int, bad: int, base: int, blocks: Iterable[SlotBlock]
@@ -88,14 +88,14 @@ class _Fault:
         self.own = [block for block in matching if block in self.slot]
         self.neighbour = min(
             (block for block in matching if block not in self.slot),
-            key=lambda b: (not self.ties(b), not self.adjoins(b), not b.live, self.gap(b)),
+            key=lambda b: (not self.derives_from(b), not self.adjoins(b), not b.live, self.gap(b)),
             default=None,
         )
 
     def gap(self, block: SlotBlock) -> int:
         return max(block.offset - self.end, self.bad - block.end, 0)
 
-    def ties(self, block: SlotBlock) -> bool:
+    def derives_from(self, block: SlotBlock) -> bool:
         """Whether the access starts in the block, or was computed from a pointer into it."""
         anchors = (self.start,) if self.base is None else (self.start, self.base)
         return any(block.offset <= anchor < max(block.end, block.offset + 1) for anchor in anchors)
@@ -107,7 +107,7 @@ class _Fault:
             return block.slot_end == self.newest.offset or block.offset == self.newest.slot_end
         return max(block.offset - self.end, self.bad - block.slot_end) < block.slot_size
 
-    def forgot(self) -> bool:
+    def may_have_forgotten(self) -> bool:
         """Whether the slot may have had a block of the pointer's version that it cannot recall."""
         full = bool(self.slot) and self.slot[-1].age >= self.slot[-1].depth
         return full and VERSION_FIRST <= self.version <= VERSION_LAST
@@ -127,7 +127,7 @@ class _Fault:
 
 def _earlier_block_or_neighbour(fault: _Fault, old: SlotBlock) -> Finding:
     neighbour = fault.neighbour
-    if neighbour and fault.ties(neighbour):
+    if neighbour and fault.derives_from(neighbour):
         return fault.beyond(neighbour, old, Doubt.AMBIGUOUS)
     if not neighbour or not neighbour.live or not fault.adjoins(neighbour):
         # Versions come round, so the slot itself may remember two such blocks.
@@ -162,9 +162,9 @@ def _locate(fault: _Fault) -> Finding:
     if fault.own:
         return _earlier_block_or_neighbour(fault, fault.own[0])
     neighbour = fault.neighbour
-    if neighbour and fault.ties(neighbour):
+    if neighbour and fault.derives_from(neighbour):
         return fault.beyond(neighbour)
-    if fault.forgot():
+    if fault.may_have_forgotten():
         return _forgotten_block_or_neighbour(fault)
     if neighbour and fault.adjoins(neighbour):
         return fault.beyond(neighbour)
@@ -193,19 +193,19 @@ def check_pointer(address: int, size: int, blocks: Iterable[SlotBlock]) -> Findi
 
 
 def memory_version(
-    address: int, blocks: Iterable[SlotBlock], in_table: int | None = None
+    address: int, blocks: Iterable[SlotBlock], in_shadow: int | None = None
 ) -> int | None:
     """The version of a byte: its line's, unless that is unknown or pool blocks share the line."""
     if not in_heap(address):
         return None
-    if in_table not in (None, _SHARED_LINE):
-        return in_table
+    if in_shadow not in (None, _SHARED_LINE):
+        return in_shadow
     offset = heap_offset(address)
     here = [block for block in blocks if block.age == 0 and block.offset <= offset < block.slot_end]
     newest = max(here, key=lambda block: (block.pool, block.serial), default=None)
-    if newest and newest.live and (newest.pool or in_table is None):
+    if newest and newest.live and (newest.pool or in_shadow is None):
         return newest.version
-    return VERSION_FREE if newest or in_table else None
+    return VERSION_FREE if newest or in_shadow else None
 
 
 def _diagnose_release(error: journal.Error, blocks: Iterable[SlotBlock]) -> Diagnosis:
@@ -216,7 +216,7 @@ def _diagnose_release(error: journal.Error, blocks: Iterable[SlotBlock]) -> Diag
     if fault.own and fault.own[0].live:
         block = fault.own[0]
         mismatched = block.family != error.family and Family.ANY not in (block.family, error.family)
-        # A sound release is refused only when another thread got there first.
+        # A valid release is refused only when another thread got there first.
         kind = Kind.BFM if not at_start else Kind.FMM if mismatched else Kind.DFM
         inside = at_start or fault.start < block.end
         return Diagnosis(kind, Finding(Verdict.VALID if inside else Verdict.OUT_OF_BOUNDS, block))
@@ -224,7 +224,7 @@ def _diagnose_release(error: journal.Error, blocks: Iterable[SlotBlock]) -> Diag
         old, *older = fault.own
         finding = fault.after_free(old, older[0], Doubt.AMBIGUOUS) if older else None
         return Diagnosis(Kind.DFM, finding or fault.after_free(old))
-    if at_start and fault.forgot():
+    if at_start and fault.may_have_forgotten():
         neighbour = fault.neighbour
         past_end_of = (
             neighbour if neighbour and neighbour.live and neighbour.end == fault.start else None

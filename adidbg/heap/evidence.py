@@ -1,4 +1,4 @@
-"""The facts that a diagnosis starts from, whether they come from a record or a live heap."""
+"""The input of a diagnosis: blocks, modules and stacks, from a record or a live heap."""
 
 from typing import NamedTuple
 
@@ -78,7 +78,7 @@ class Evidence(NamedTuple):
     error: journal.Error
     pid: int
     command: tuple[str, ...]
-    entries: tuple[int, ...]  # of the table, around the bad byte's line
+    entries: tuple[int, ...]  # of the shadow, around the bad byte's line
     blocks: tuple[SlotBlock, ...]
     stacks: dict[int, RawStack]  # by id
     modules: dict[int, LoadedModule]  # by index

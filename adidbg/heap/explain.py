@@ -7,7 +7,7 @@ from adidbg.abi.journal import Operation, Via
 from adidbg.abi.patch import Interceptor
 from adidbg.abi.state import Family
 from adidbg.arch.x86_64.syscalls import syscall_name
-from adidbg.heap.address import decode_line, in_heap, stamp, version_of
+from adidbg.heap.address import decode_line, in_heap, tagged_pointer, version_of
 from adidbg.heap.diagnose import Finding, diagnose, memory_version
 from adidbg.heap.evidence import Evidence, SlotBlock
 from adidbg.heap.stacks import StackResolver
@@ -16,13 +16,13 @@ from adidbg.model import Access, Blame, Block, Crash, HeapError, Stack, Verdict
 StackById = Callable[[int], Stack | None]
 
 _DEALLOCATORS = {Family.NEW: "delete", Family.NEW_ARRAY: "delete[]"}
-_ROUTINES = {int(routine): routine.name.lower() for routine in Interceptor}
+_INTERCEPTORS = {int(each): each.name.lower() for each in Interceptor}
 
 
 def describe_block(block: SlotBlock, stack: StackById) -> Block:
     return Block(
         serial=block.serial,
-        address=stamp(block.offset, block.version),
+        address=tagged_pointer(block.offset, block.version),
         size=block.size,
         version=block.version,
         live=block.live,
@@ -54,7 +54,7 @@ def _routine(error: journal.Error) -> str | None:
         return "signal delivery"
     if error.via == Via.SYSCALL:
         return syscall_name(error.detail)
-    return _ROUTINES.get(error.detail) if error.via == Via.INTERCEPTOR else None
+    return _INTERCEPTORS.get(error.detail) if error.via == Via.INTERCEPTOR else None
 
 
 def explain(evidence: Evidence, resolver: StackResolver) -> HeapError | Crash:

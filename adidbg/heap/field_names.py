@@ -1,4 +1,4 @@
-"""Names the words inside blocks. A block has no type, so it takes that of a pointer to it."""
+"""Names the fields of blocks. A block has no type, so it takes that of a pointer to it."""
 
 from collections import deque
 from collections.abc import Collection, Iterable
@@ -37,10 +37,10 @@ class _Typed(NamedTuple):
 
 
 def _shortened(expression: str) -> str:
-    hops = expression.split("->")
-    if len(expression) <= _LONGEST or len(hops) < 6:
+    parts = expression.split("->")
+    if len(expression) <= _LONGEST or len(parts) < 6:
         return expression
-    return "->".join([*hops[:2], "...", *hops[-2:]])
+    return "->".join([*parts[:2], "...", *parts[-2:]])
 
 
 def _step(typed: _Typed, block_size: int, offset: int) -> tuple[str, Type | None] | None:
@@ -71,18 +71,18 @@ class FieldNames:
         self._resolver = resolver
         self._classes = ClassNames(target, index, resolver)
         self._typed: dict[int, _Typed] = {}  # by slot
-        self._kin: dict[tuple[int, int], Type] = {}  # by allocation stack and size
+        self._types_by_site: dict[tuple[int, int], Type] = {}  # by allocation stack and size
         self._definitions: dict[tuple[str, int], Type | None] = {}
 
-    def explore(self, leads: Iterable[TypedPointer], wanted: Collection[int]) -> None:
+    def explore(self, roots: Iterable[TypedPointer], wanted: Collection[int]) -> None:
         """Follows pointers, shortest path first, until the `wanted` slots all have a type."""
-        queue, unreached = deque(leads), set(wanted)
+        queue, unreached = deque(roots), set(wanted)
         for _ in range(_BUDGET):
             if not queue or not unreached:
                 return
-            lead = queue.popleft()
-            slot = self._index.target(lead.value)
-            if slot < 0 or (typed := self._take(slot, lead)) is None:
+            pointer = queue.popleft()
+            slot = self._index.target(pointer.value)
+            if slot < 0 or (typed := self._take(slot, pointer)) is None:
                 continue
             if not typed.start:
                 unreached.discard(slot)
@@ -94,22 +94,22 @@ class FieldNames:
                         queue.append(TypedPointer(_shortened(step[0]), step[1], value))
 
     def name(self, slot: int, offset: int) -> str | None:
-        """An expression if a path was found; else `type::field`, by a like block or a vtable."""
+        """An expression if a path was found; else `type::field`, by a similar block or a vtable."""
         block = self._index.block(slot)
         if slot in self._typed and (step := _step(self._typed[slot], block.size, offset)):
             return step[0]
-        kind = self._kin.get((block.allocated, block.size)) or self._class(slot, block)
+        kind = self._types_by_site.get((block.allocated, block.size)) or self._class(slot, block)
         field = kind.field(offset) if kind and kind.name and kind.is_record else None
         return f"{kind.name}::{field.path[1:]}" if kind and field else None
 
-    def _take(self, slot: int, lead: TypedPointer) -> _Typed | None:
-        """None unless the lead tells more about the block than is known."""
+    def _take(self, slot: int, pointer: TypedPointer) -> _Typed | None:
+        """None unless the pointer tells more about the block than is known."""
         known = self._typed.get(slot)
         if known and not known.start:
             return None
         block = self._index.block(slot)
-        start = heap_offset(lead.value) - block.offset
-        kind, expression = lead.pointee, lead.expression
+        start = heap_offset(pointer.value) - block.offset
+        kind, expression = pointer.pointee, pointer.expression
         if kind and kind.is_opaque and kind.name:
             kind = self._definition(kind.name, block)
         actual = None if start else self._class(slot, block)
@@ -119,7 +119,7 @@ class FieldNames:
         if kind is None or kind.size <= 1 or (known and start):
             return None
         if block.allocated and not start:
-            self._kin.setdefault((block.allocated, block.size), kind)
+            self._types_by_site.setdefault((block.allocated, block.size), kind)
         self._typed[slot] = _Typed(expression, kind, start)
         return self._typed[slot]
 

@@ -71,7 +71,7 @@ def find_leaks(
     roots.update(slot for slot in live if serials[slot] <= inherited or serials[slot] in in_flight)
     roots.discard(-1)
 
-    graph = _Graph(index, index.held(scanner, snapshot.regions))
+    graph = _Graph(index, index.pointers_in_blocks(scanner, snapshot.regions))
     marks = bytearray(len(index.live))
     for slot in roots:
         marks[slot] = _REACHED

@@ -1,4 +1,4 @@
-"""Blocks of custom allocators, which have any size and alignment, and may lie in other blocks."""
+"""Finds the blocks of custom allocators, which have any alignment and may lie in other blocks."""
 
 from bisect import bisect_right
 from collections.abc import Callable, Iterable, Sequence
@@ -27,12 +27,12 @@ _UNTAGGED: dict[int, str] = {
 
 def untagged_warning(reason: int) -> str:
     return (
-        "a pool's pointers were not stamped, so its frees are checked but not its accesses: "
+        "a pool's pointers were not tagged, so its frees are checked but not its accesses: "
         + _UNTAGGED.get(reason, "the reason is not known")
     )
 
 
-def settled(
+def with_outer_frees(
     records: Iterable[PoolBlock], outer: Callable[[int, int], SlotBlock | None]
 ) -> list[PoolBlock]:
     """The records that are blocks, ended where the block around them has been freed.
@@ -59,9 +59,9 @@ def end_of(record: PoolBlock) -> int:
     return record.offset + (record.low & _SIZE_MASK)
 
 
-def pool_block(record: PoolBlock, *, forgetful: bool = False) -> SlotBlock:
+def pool_block(record: PoolBlock, *, history_lost: bool = False) -> SlotBlock:
     size = record.low & _SIZE_MASK
-    depth = int(not forgetful)
+    depth = int(not history_lost)
     block = slot_block(
         journal.BlockRecord(record.offset, size, record.low, record.high, 0, depth, BlockFlag.POOL)
     )
@@ -91,7 +91,7 @@ class PoolIndex:
 
 
 def pool_blocks_around(
-    records: Sequence[PoolBlock], offset: int, version: int, *, forgetful: bool
+    records: Sequence[PoolBlock], offset: int, version: int, *, history_lost: bool
 ) -> list[SlotBlock]:
     """All that have had this byte, and the nearest others with this version."""
     chosen = [each for each in records if each.offset <= offset < end_of(each)]
@@ -104,7 +104,7 @@ def pool_blocks_around(
             if 0 < distance < nearest.get(side, (REGION,))[0]:
                 nearest[side] = distance, each
     chosen += (each for _, each in nearest.values())
-    return [pool_block(each, forgetful=forgetful) for each in chosen]
+    return [pool_block(each, history_lost=history_lost) for each in chosen]
 
 
 def live_records(records: Iterable[PoolBlock]) -> list[PoolBlock]:

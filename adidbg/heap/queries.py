@@ -1,4 +1,4 @@
-"""Questions about all blocks at once. Records stay packed until a block is asked for."""
+"""Filters, sorts and groups the heap's blocks. Records stay packed until one is asked for."""
 
 import heapq
 from collections import Counter

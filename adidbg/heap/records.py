@@ -1,4 +1,4 @@
-"""Decodes journal records, from the run folder's file or from a process's memory."""
+"""Encodes and decodes journal records, from the journal file or from a process's memory."""
 
 import os
 import struct
@@ -45,10 +45,10 @@ def encode_record(kind: RecordType, pid: int, payload: bytes) -> bytes:
 
 
 class Decoder:
-    """Splits a growing stream into records, and finds its way again after damage."""
+    """Splits a growing stream into records, and resynchronizes after damage."""
 
     def __init__(self) -> None:
-        self.lost = 0  # bytes that belonged to no sound record
+        self.lost = 0  # bytes that belonged to no valid record
         self._rest = b""
 
     def feed(self, data: bytes, *, last: bool = False) -> list[JournalEntry]:
@@ -86,7 +86,7 @@ class Decoder:
 
 
 def decode_records(data: bytes) -> list[JournalEntry]:
-    """The sound records of a whole journal."""
+    """The valid records of a whole journal."""
     return Decoder().feed(data, last=True)
 
 
@@ -104,7 +104,7 @@ def decode_module(payload: bytes) -> LoadedModule:
 
 
 def _parts(payload: bytes, at: int) -> Iterator[tuple[int, bytes]]:
-    """The records nested in an error, whose own checksum has vouched for them."""
+    """The records nested in an error, whose own checksum covers them."""
     while at < len(payload):
         header = unpack(journal.Record, payload, at)
         at += _HEADER_SIZE

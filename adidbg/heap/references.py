@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from adidbg.abi.memory_map import HEAP_LIMIT, VERSION_SHIFT
 from adidbg.abi.state import VERSION_FIRST, VERSION_LAST
-from adidbg.heap.address import heap_offset, in_heap, stamp, version_of
+from adidbg.heap.address import heap_offset, in_heap, tagged_pointer, version_of
 from adidbg.heap.evidence import SlotBlock
 from adidbg.heap.explain import StackById, describe_block
 from adidbg.heap.field_names import FieldNames, TypedPointer
@@ -22,12 +22,12 @@ from adidbg.model import Holder, Place, Reference, References, Verdict
 
 Wanted = Callable[[int], bool]
 
-_MOST_LEADS = 2000
+_MOST_ROOTS = 2000
 _ORDER = list(Holder)
 
 
 class _Hits(NamedTuple):
-    """Pointers in threads are named at once. The others may be millions, and wait their turn."""
+    """Pointers in threads are named at once. Others may be millions, so only the listed are."""
 
     named: list[tuple[Place, int]]
     in_memory: list[tuple[int, int]]
@@ -79,7 +79,7 @@ class PointerSearch:
         return found._replace(partial=left < 0)
 
     def dangling(self, limit: int | None) -> References:
-        return self._find(self._dangles, limit, astray=True)
+        return self._find(self._dangles, limit, unresolved=True)
 
     def _dangles(self, value: int) -> bool:
         # Here the top bits must be clear, or random data would too often pass for a pointer.
@@ -98,7 +98,7 @@ class PointerSearch:
         return heap.pool_index.made_for(heap_offset(value), value >> VERSION_SHIFT & 15)
 
     def _find(
-        self, wanted: Wanted, limit: int | None, *, in_blocks: bool = True, astray: bool = False
+        self, wanted: Wanted, limit: int | None, *, in_blocks: bool = True, unresolved: bool = False
     ) -> References:
         hits = _Hits([], [], [])
         hits.named.extend((named.place, value) for named, value in self._in_registers(wanted))
@@ -112,7 +112,9 @@ class PointerSearch:
                 hits.in_memory.extend(chosen)
         if in_blocks:
             regions = self._snapshot.regions
-            for batch in self.index.held(self._scanner, regions, wanted, astray=astray):
+            for batch in self.index.pointers_in_blocks(
+                self._scanner, regions, wanted, unresolved=unresolved
+            ):
                 hits.in_blocks.extend(batch)
         shown = hits.named + [
             (self._places.in_memory(address).place, value)
@@ -143,17 +145,17 @@ class PointerSearch:
         if not hits:
             return
         paths = FieldNames(self._snapshot.target, self.index, self._resolver)
-        paths.explore(self._leads(), {slot for slot, _, _ in hits})
+        paths.explore(self._typed_roots(), {slot for slot, _, _ in hits})
         for slot, address, value in hits:
             block = self.index.block(slot)
             name = paths.name(slot, heap_offset(address) - block.offset)
-            stamped = stamp(heap_offset(address), block.version)
+            tagged = tagged_pointer(heap_offset(address), block.version)
             yield (
-                Place(Holder.BLOCK, stamped, name, block=describe_block(block, self._stacks)),
+                Place(Holder.BLOCK, tagged, name, block=describe_block(block, self._stacks)),
                 value,
             )
 
-    def _leads(self) -> Iterator[TypedPointer]:
+    def _typed_roots(self) -> Iterator[TypedPointer]:
         """The user's globals and then locals that point to live blocks."""
         places = self._places
 
@@ -164,7 +166,7 @@ class PointerSearch:
         for area in self._areas:
             if area.thread or (places.module_at(area.start) and not places.is_system(area.start)):
                 batches = self._scanner.pointers(area.start, area.end)
-                for address, value in islice((e for b in batches for e in b), _MOST_LEADS):
+                for address, value in islice((e for b in batches for e in b), _MOST_ROOTS):
                     if is_live(value) and area.thread:
                         found.append((places.on_stack(area.thread, address), value))
                     elif is_live(value):
@@ -209,6 +211,6 @@ def _choose(found: list[tuple[Place, int]], limit: int | None) -> list[tuple[Pla
 
 
 def _made_for(block: SlotBlock) -> Wanted:
-    low = stamp(block.offset, block.version)
+    low = tagged_pointer(block.offset, block.version)
     high = low + block.size
     return lambda value: low <= value & ADDRESS_MASK <= high

@@ -1,4 +1,4 @@
-"""Where a program keeps pointers outside the heap: registers, stacks, globals, its own mappings."""
+"""Finds the roots of a search for pointers: stacks, globals and the program's own mappings."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -20,13 +20,13 @@ _MOST_LOCALS = 1 << 18
 
 class MachineFrame(NamedTuple):
     pc: int
-    registers: Mapping[str, int]  # those that are known; rsp always is
+    registers: Mapping[str, int]  # those that are known; the stack pointer always is
 
 
 class ThreadStack(NamedTuple):
     number: int
     frames: Sequence[MachineFrame]  # innermost first, and at least one
-    floor: int  # its stack is dead below this
+    floor: int  # its stack holds no live data below this
 
 
 class Area(NamedTuple):
@@ -65,12 +65,12 @@ def areas_outside(
     """`own` is the allocator's memory, by address."""
     # A file's data starts with a part that is made read-only after start-up. A static program's
     # C library keeps pointers to blocks there.
-    sealed = {
+    relro = {
         low
         for low, high in pairwise(regions)
         if high.writable and low.end == high.start and low.path and low.path == high.path
     }
-    writable = (region for region in regions if region.writable or region in sealed)
+    writable = (region for region in regions if region.writable or region in relro)
     pieces = [piece for region in writable for piece in _without(region, own)]
     areas = []
     for start, end in pieces:

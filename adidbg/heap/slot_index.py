@@ -13,7 +13,7 @@ from adidbg.abi.layout import pack, unpack
 from adidbg.abi.memory_map import HEAP_LIMIT, UNIT, VERSION_SHIFT, VIEWS
 from adidbg.abi.state import SLOT_BITS, Slot, Span, SpanFlag
 from adidbg.errors import MissingMemory, damaged
-from adidbg.heap.address import stamp
+from adidbg.heap.address import tagged_pointer
 from adidbg.heap.evidence import SlotBlock
 from adidbg.heap.pools import pool_block
 from adidbg.heap.state import SLOT_SIZE, HeapState, checked_block
@@ -108,7 +108,7 @@ class SlotIndex:
             (a.offset & -UNIT) + a.slots * a.slot_size > b.offset for a, b in pairwise(self.spans)
         ):
             raise damaged("the heap's spans")
-        self.firsts = [0, *accumulate(span.used for span in self.spans)]
+        self.first_slots = [0, *accumulate(span.used for span in self.spans)]
         self._records = b"".join(records_of(heap, span) for span in self.spans)
         # Blocks of pools come after all the spans' slots, as slots of their own.
         self.pooled = [each for each in heap.pool_records if each.held] if pools else []
@@ -118,10 +118,10 @@ class SlotIndex:
         self.live = _byte_column(self._records, "live")
         self.live_versions = _both(self.versions, _byte_column(self._records, "live", 0xFF))
         self.sizes = self.column("size")
-        for span, first in zip(self.spans, self.firsts, strict=False):
+        for span, first in zip(self.spans, self.first_slots, strict=False):
             if max(self.sizes[first : first + span.used]) > span.slot_size:
                 raise damaged(f"a block near heap offset {span.offset:#x}")
-        self._pasts: dict[Span, list[bytes]] = {}
+        self._past_versions: dict[Span, list[bytes]] = {}
 
     def column(self, name: str) -> list[int]:
         """One of `SLOT_BITS` for every slot."""
@@ -138,15 +138,15 @@ class SlotIndex:
 
     def place(self, slot: int) -> tuple[Span, int]:
         """Its span, and its index there."""
-        if slot >= self.firsts[-1]:
+        if slot >= self.first_slots[-1]:
             block = self.block(slot)
             return Span(block.offset, block.size, 0, 1, 1, 0, 0), 0
-        which = bisect_right(self.firsts, slot) - 1
-        return self.spans[which], slot - self.firsts[which]
+        which = bisect_right(self.first_slots, slot) - 1
+        return self.spans[which], slot - self.first_slots[which]
 
     def block(self, slot: int) -> SlotBlock:
-        if slot >= self.firsts[-1]:
-            return pool_block(self.pooled[slot - self.firsts[-1]])
+        if slot >= self.first_slots[-1]:
+            return pool_block(self.pooled[slot - self.first_slots[-1]])
         block = checked_block(*self.place(slot), unpack(Slot, self._records, slot * SLOT_SIZE))
         if block is None:
             raise damaged("a block")
@@ -156,12 +156,12 @@ class SlotIndex:
         """Where its bytes are read. Small blocks all go through one view, as cores have them."""
         span, index = self.place(slot)
         view = self.versions[slot] if span.flags & SpanFlag.LARGE else 0
-        return stamp(span.offset + index * span.slot_size, view)
+        return tagged_pointer(span.offset + index * span.slot_size, view)
 
     @cached_property
     def _units(self) -> dict[int, tuple[int, int, int, int]]:
         units = {}
-        for span, first in zip(self.spans, self.firsts, strict=False):
+        for span, first in zip(self.spans, self.first_slots, strict=False):
             last = ((span.offset & -UNIT) + span.used * span.slot_size - 1) // UNIT
             extent = span.offset, span.slot_size, first, span.used
             units.update(dict.fromkeys(range(span.offset // UNIT, last + 1), extent))
@@ -195,8 +195,8 @@ class SlotIndex:
             return -1
         return self.target(pointer - 1)
 
-    def astray(self, found: list[tuple[int, int]]) -> list[tuple[int, int]]:
-        """Leaves out the places whose pointers plainly have a `target`, as nearly all do."""
+    def unresolved(self, found: list[tuple[int, int]]) -> list[tuple[int, int]]:
+        """Drops the pointers that plainly have a `target`, as nearly all do."""
         unit, versions, sizes = self._units.get, self.live_versions, self.sizes
         return [
             each
@@ -219,31 +219,31 @@ class SlotIndex:
         if version == self.versions[slot]:
             return not self.live[slot]
         span, index = self.place(slot)
-        if span not in self._pasts:
+        if span not in self._past_versions:
             arrays = (records_of(self.heap, span, n) for n in range(1, span.depth + 1))
-            self._pasts[span] = [_byte_column(records, "version") for records in arrays]
-        past = [versions[index] for versions in self._pasts[span]]
+            self._past_versions[span] = [_byte_column(records, "version") for records in arrays]
+        past = [versions[index] for versions in self._past_versions[span]]
         return version in past or all(past)
 
-    def held(
+    def pointers_in_blocks(
         self,
         scanner: Scanner,
         regions: Sequence[MemoryRegion],
         wanted: Callable[[int], bool] = bool,
         *,
-        astray: bool = False,
+        unresolved: bool = False,
     ) -> Iterator[list[tuple[int, ...]]]:
         """The pointers in live blocks, in batches of (slot, place, value) by ascending slot.
 
-        `astray` promises that none with a `target` is wanted, which saves asking of each.
+        `unresolved` promises that none with a `target` is wanted, which saves asking of each.
         """
         live, sizes = self.live, self.sizes
 
         def pointers(start: int, end: int) -> Iterator[list[tuple[int, int]]]:
             batches = scanner.pointers(start, end)
-            return map(self.astray, batches) if astray else batches
+            return map(self.unresolved, batches) if unresolved else batches
 
-        for span, first in zip(self.spans, self.firsts, strict=False):
+        for span, first in zip(self.spans, self.first_slots, strict=False):
             step, last = span.slot_size, live.rfind(1, first, first + span.used)
             if last < 0:
                 continue  # reading a page that was given back would make it exist again
@@ -253,7 +253,7 @@ class SlotIndex:
                         for found in pointers(start, end):
                             yield [(slot, *each) for each in found if wanted(each[1])]
                 continue
-            base = stamp(span.offset, 0)
+            base = tagged_pointer(span.offset, 0)
             for found in pointers(base, self.address(last) + sizes[last]):
                 yield [
                     (slot, place, value)

@@ -1,4 +1,4 @@
-"""Turns the runtime's frames into source-level stacks."""
+"""Symbolizes the runtime's frames, giving source-level stacks."""
 
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -45,7 +45,7 @@ def _without_start_up(frames: list[Frame], libc: set[str]) -> list[Frame]:
 
 
 class StackResolver:
-    """Symbolises stacks, but never from a file that is no longer the one that was loaded."""
+    """Symbolizes stacks, but never from a file that is no longer the one that was loaded."""
 
     def __init__(
         self,

@@ -13,9 +13,9 @@ from adidbg.abi.memory_map import HEAP_LIMIT, LINE, REGION, STATE, UNIT
 from adidbg.abi.pools import MAX_PROTECTIONS, PoolBlock, PoolRegion, Protected
 from adidbg.abi.state import Header, Slot, Span, SpanFlag
 from adidbg.errors import AdidbgError, LostMemory, MissingMemory, damaged
-from adidbg.heap.address import decode_line, heap_offset, in_heap, stamp, version_of
+from adidbg.heap.address import decode_line, heap_offset, in_heap, tagged_pointer, version_of
 from adidbg.heap.evidence import LoadedModule, RawStack, SlotBlock, slot_block
-from adidbg.heap.pools import PoolIndex, pool_blocks_around, settled
+from adidbg.heap.pools import PoolIndex, pool_blocks_around, with_outer_frees
 from adidbg.heap.records import JournalEntry, decode_records
 from adidbg.model import Line
 from adidbg.target import PAGE, Target, read_string, read_struct
@@ -37,7 +37,7 @@ def _bits(slot: Slot, name: str) -> int:
     return (slot.low if word == "low" else slot.high) >> shift & (1 << width) - 1
 
 
-def _sound(span: Span) -> Span:
+def _checked_span(span: Span) -> Span:
     if not (
         span.offset % UNIT < (PAGE if span.flags & SpanFlag.GUARDED else 1)
         and span.slot_size % LINE == 0 < span.slot_size
@@ -110,7 +110,7 @@ class HeapState:
         stride = self.header.span_stride
         data = self.read(self.header.spans, self.header.span_count * stride)
         spans = (unpack(Span, data, at) for at in range(stride, len(data), stride))
-        return [_sound(span) for span in spans if span.used]
+        return [_checked_span(span) for span in spans if span.used]
 
     def span_at(self, offset: int) -> Span | None:
         if not 0 <= offset < HEAP_LIMIT:
@@ -120,7 +120,9 @@ class HeapState:
             return None
         if index >= self.header.span_count:
             raise damaged("the heap's spans")
-        span = _sound(read_struct(self, Span, self.header.spans + index * self.header.span_stride))
+        span = _checked_span(
+            read_struct(self, Span, self.header.spans + index * self.header.span_stride)
+        )
         if offset < span.offset & -UNIT:
             raise damaged("the heap's spans")
         return span
@@ -151,9 +153,11 @@ class HeapState:
             side = list(islice(self._neighbours(offset, step), _NEIGHBOURS))
             twins = [block for block in side if block.version == version_of(address)]
             blocks += dict.fromkeys(side[:1] + twins[:1])
-        forgetful = bool(self.header.pool_blocks_dropped)
+        history_lost = bool(self.header.pool_blocks_dropped)
         version = version_of(address) or 0
-        return blocks + pool_blocks_around(self.pool_records, offset, version, forgetful=forgetful)
+        return blocks + pool_blocks_around(
+            self.pool_records, offset, version, history_lost=history_lost
+        )
 
     def _history_at(self, offset: int) -> list[SlotBlock]:
         span = self.span_at(offset)
@@ -166,7 +170,7 @@ class HeapState:
         def outer(offset: int, serial: int) -> SlotBlock | None:
             return next((b for b in self._history_at(offset) if b.serial == serial), None)
 
-        return settled(self._raw_pool_records, outer)
+        return with_outer_frees(self._raw_pool_records, outer)
 
     @cached_property
     def _raw_pool_records(self) -> list[PoolBlock]:
@@ -179,8 +183,8 @@ class HeapState:
     def pool_index(self) -> PoolIndex:
         return PoolIndex(self.pool_records)
 
-    def repainted(self) -> set[int]:
-        """Serials of blocks whose lines are not their own: they hold pools, or are protected."""
+    def overridden(self) -> set[int]:
+        """Serials of blocks whose shadow is overridden: they hold pools, or are protected."""
         outers = {each.outer for each in self._raw_pool_records}
         return outers | {each.serial for each in self.protections()}
 
@@ -196,7 +200,7 @@ class HeapState:
         for region in self.pool_regions:
             offset = region.offset + address - region.address
             if 0 <= address - region.address < REGION and self.pool_index.at(offset):
-                return stamp(offset, 0)
+                return tagged_pointer(offset, 0)
         return address
 
     def protections(self) -> list[Protected]:
@@ -210,7 +214,7 @@ class HeapState:
                 if each.protection
                 and any(
                     block.live and block.serial == each.serial
-                    for block in self.blocks_around(stamp(each.offset, 0))
+                    for block in self.blocks_around(tagged_pointer(each.offset, 0))
                 )
             ),
             key=lambda each: each.serial,
@@ -237,7 +241,7 @@ class HeapState:
             yield from filter(None, blocks[::step])
 
     def lines(self, address: int, count: int) -> list[Line]:
-        """The table's entries from a heap address's line on; nothing is known outside the heap."""
+        """The shadow's entries from a heap address's line on; nothing is known outside the heap."""
         first = heap_offset(address) // LINE
         inside = max(0, min(count, HEAP_LIMIT // LINE - first))
         data = self.read(self.header.shadow + first * 2, inside * 2).ljust(count * 2, b"\0")

@@ -20,7 +20,7 @@ _REPLACEMENTS = (
     "/usr/lib/x86_64-linux-gnu/valgrind/vgpreload_memcheck-amd64-linux.so",
 )
 _DELETE_FORMS = ("", "m", "St11align_val_t", "mSt11align_val_t", "RKSt9nothrow_t")
-# The names that one of our routines stands for, the usual one first.
+# The names that one of our interceptors stands for, the usual one first.
 _VARIANTS = {
     "delete": tuple(f"_ZdlPv{form}" for form in _DELETE_FORMS),
     "delete[]": tuple(f"_ZdaPv{form}" for form in _DELETE_FORMS),

@@ -79,7 +79,7 @@ def _suppression(body: list[_Line], end: _Line) -> Suppression | None:
     tools, colon, kind = (part.strip() for part in _without_comment(heading.text).partition(":"))
     if not (tools and colon and kind) or _FRAME.match(heading.text):
         raise _Malformed(heading, "a kind such as Memcheck:Addr4 after the name")
-    # Each kind has extra lines of its own, so the others' bodies cannot be judged.
+    # Each kind has extra lines of its own, so the others' bodies cannot be validated.
     if "memcheck" not in re.split(r"[,\s]+", tools.lower()) or not _OUR_KINDS.fullmatch(kind):
         return None
     details: tuple[str, ...] = _LEAK_KINDS if kind == "Leak" else ()
@@ -117,7 +117,7 @@ def parse_suppressions(data: bytes, name: str) -> list[Suppression]:
         return [entry for entry in _entries(_lines(data)) if entry]
     except _Malformed as error:
         raise AdidbgError(
-            f"{name}, {error}", "fix it; --gen-suppressions prints sound entries"
+            f"{name}, {error}", "fix it; --gen-suppressions prints valid entries"
         ) from None
 
 

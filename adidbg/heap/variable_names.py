@@ -4,6 +4,7 @@ from bisect import bisect_right
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
+from adidbg import arch
 from adidbg.abi.state import FRAME_EXACT, FRAME_MODULE_SHIFT
 from adidbg.elf.dwarf.locations import FrameContext
 from adidbg.elf.dwarf.types import Type
@@ -71,7 +72,7 @@ class VariableNames:
 
     def level_of(self, thread: ThreadStack, address: int) -> int | None:
         """The frame whose part of the stack has the address; None beyond the last one known."""
-        above = bisect_right(thread.frames, address, key=lambda frame: frame.registers["rsp"])
+        above = bisect_right(thread.frames, address, key=lambda frame: frame.registers[arch.SP])
         return max(above - 1, 0) if above < len(thread.frames) or above <= 1 else None
 
     def on_stack(self, thread: ThreadStack, address: int) -> Named:
@@ -134,7 +135,7 @@ class VariableNames:
             found = None
             if module and (variables := self._resolver.variables(module)):
                 pc = frame.pc - module.info.bias - (level > 0)
-                cfa = callers[0].registers["rsp"] if callers else None
+                cfa = callers[0].registers[arch.SP] if callers else None
                 found = variables.locals(FrameContext(pc, frame.registers, cfa))
             self._scopes[key] = _Scope(stack.frames[::-1], found)
         return self._scopes[key]

@@ -1,4 +1,4 @@
-"""Compares the table of line versions with the blocks' records, which it is painted from."""
+"""Checks the shadow against the blocks' records, and the padding of guarded blocks."""
 
 import struct
 from collections.abc import Iterator
@@ -10,7 +10,7 @@ from adidbg.abi.memory_map import LINE
 from adidbg.abi.pools import PADDING_BYTE
 from adidbg.abi.state import VERSION_FREE, Span, SpanFlag
 from adidbg.errors import MissingMemory
-from adidbg.heap.address import decode_line, encode_line, stamp
+from adidbg.heap.address import decode_line, encode_line, tagged_pointer
 from adidbg.heap.evidence import SlotBlock
 from adidbg.heap.slot_index import SlotIndex
 from adidbg.model import Line
@@ -40,7 +40,7 @@ def _expected(version: int, size: int, line: int) -> bytes | None:
     return _entry(version, size - line * LINE) if inside else None
 
 
-def _is_sound(entry: bytes, expected: bytes | None, *, lazy: bool) -> bool:
+def _is_right(entry: bytes, expected: bytes | None, *, lazy: bool) -> bool:
     if expected is None:
         return entry in (b"\0\0", _entry(VERSION_FREE, 0))
     return entry == expected or (lazy and entry == b"\0\0")
@@ -49,7 +49,7 @@ def _is_sound(entry: bytes, expected: bytes | None, *, lazy: bool) -> bool:
 @lru_cache(1 << 12)
 def _first_wrong(entries: bytes, version: int, size: int, first: int, lazy: bool) -> int | None:
     for line, at in enumerate(range(0, len(entries), _ENTRY.size), first):
-        if not _is_sound(entries[at : at + _ENTRY.size], _expected(version, size, line), lazy=lazy):
+        if not _is_right(entries[at : at + _ENTRY.size], _expected(version, size, line), lazy=lazy):
             return line
     return None
 
@@ -57,47 +57,47 @@ def _first_wrong(entries: bytes, version: int, size: int, first: int, lazy: bool
 def _stretches(
     index: SlotIndex, target: Target, span: Span, first: int
 ) -> Iterator[tuple[int, int, bytes]]:
-    """A slot, one of its lines, and the table's entries from there on."""
+    """A slot, one of its lines, and the shadow's entries from there on."""
     heap, lines = index.heap, span.slot_size // LINE
-    table, step = heap.header.shadow + span.offset // LINE * _ENTRY.size, lines * _ENTRY.size
+    shadow, step = heap.header.shadow + span.offset // LINE * _ENTRY.size, lines * _ENTRY.size
     if not span.flags & SpanFlag.LARGE:
-        data = heap.read(table, span.used * step)
+        data = heap.read(shadow, span.used * step)
         yield from ((first + n, 0, data[n * step : (n + 1) * step]) for n in range(span.used))
         return
     for n in range(span.used):
         for line in sorted({0, max(0, index.sizes[first + n] // LINE + 2 - _ENDS)}):
             with suppress(MissingMemory):  # a core leaves out what the records can tell
-                at, count = table + n * step + line * _ENTRY.size, min(_ENDS, lines - line)
+                at, count = shadow + n * step + line * _ENTRY.size, min(_ENDS, lines - line)
                 yield first + n, line, target.read(at, count * _ENTRY.size)
 
 
-def _all_sound(index: SlotIndex, span: Span, first: int) -> bool:
-    """For small blocks, which are many but paint their lines in few distinct ways."""
+def _all_right(index: SlotIndex, span: Span, first: int) -> bool:
+    """For small blocks, which are many but have few distinct patterns in the shadow."""
     step = span.slot_size // LINE * _ENTRY.size
-    table = index.heap.header.shadow + span.offset // LINE * _ENTRY.size
-    entries = struct.iter_unpack(f"{step}s", index.heap.read(table, span.used * step))
+    shadow = index.heap.header.shadow + span.offset // LINE * _ENTRY.size
+    entries = struct.iter_unpack(f"{step}s", index.heap.read(shadow, span.used * step))
     slots = slice(first, first + span.used)
     ways = set(zip(entries, index.live_versions[slots], index.sizes[slots], strict=True))
     return all(_first_wrong(way, version, size, 0, False) is None for (way,), version, size in ways)
 
 
-def table_mismatches(index: SlotIndex, target: Target) -> Iterator[Mismatch]:
+def shadow_mismatches(index: SlotIndex, target: Target) -> Iterator[Mismatch]:
     versions, sizes = index.live_versions, index.sizes
-    repainted = index.heap.repainted()
-    for span, first in zip(index.spans, index.firsts, strict=False):
+    overridden = index.heap.overridden()
+    for span, first in zip(index.spans, index.first_slots, strict=False):
         lazy = bool(span.flags & SpanFlag.LARGE)
-        if not lazy and _all_sound(index, span, first):
+        if not lazy and _all_right(index, span, first):
             continue
         reported = None
         for slot, start, entries in _stretches(index, target, span, first):
             line = _first_wrong(entries, versions[slot], sizes[slot], start, lazy)
             if line is not None and slot != reported:
                 reported, block = slot, index.block(slot)
-                if block.live and block.serial in repainted:
+                if block.live and block.serial in overridden:
                     continue
                 expected = _expected(versions[slot], block.size, line) or _entry(VERSION_FREE, 0)
                 yield Mismatch(
-                    stamp(block.offset + line * LINE, block.version),
+                    tagged_pointer(block.offset + line * LINE, block.version),
                     decode_line(_ENTRY.unpack_from(entries, (line - start) * _ENTRY.size)[0]),
                     decode_line(_ENTRY.unpack(expected)[0]),
                     block,
@@ -106,7 +106,7 @@ def table_mismatches(index: SlotIndex, target: Target) -> Iterator[Mismatch]:
 
 def damaged_padding(index: SlotIndex, target: Target) -> Iterator[tuple[int, SlotBlock]]:
     """The first changed byte on each side of each live block that has guard pages."""
-    for span, first in zip(index.spans, index.firsts, strict=False):
+    for span, first in zip(index.spans, index.first_slots, strict=False):
         slots = range(first, first + span.used) if span.flags & SpanFlag.GUARDED else ()
         for slot in filter(index.live.__getitem__, slots):
             start = index.address(slot)

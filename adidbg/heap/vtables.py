@@ -1,4 +1,4 @@
-"""The C++ class of an object, by its pointer to a vtable."""
+"""Finds the C++ class of an object from its vtable pointer."""
 
 from contextlib import suppress
 from functools import lru_cache

@@ -1,4 +1,4 @@
-"""Turns a typed line into lines of output, wherever the line came from."""
+"""Runs one command line of `adidbg core`, from the prompt, a pipe or -ex."""
 
 from collections.abc import Iterable, Iterator
 

@@ -273,7 +273,7 @@ def test_watchpoints_on_a_pools_blocks(debugger, build, adidbg):
     errors = seen.json("adi errors --json")["errors"]
     assert [each["kind"] for each in errors] == ["ABW", "FMR"]
     assert [each["stack"][0]["line"] for each in errors] == lines
-    assert "could not be stamped" in seen.of("adi watch unstamped")
+    assert "could not be tagged" in seen.of("adi watch unstamped")
     watched = [seen.json(each)["watchpoints"] for each in (chosen[-1], later[-1])]
     assert [[spot["edge"] for spot in each] for each in watched] == [["after", "before"], ["freed"]]
 

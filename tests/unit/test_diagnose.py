@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from adidbg.abi.journal import Error, Operation
 from adidbg.abi.state import Family
-from adidbg.heap.address import stamp
+from adidbg.heap.address import tagged_pointer
 from adidbg.heap.diagnose import check_pointer, diagnose
 from adidbg.heap.evidence import SlotBlock
 from adidbg.model import Doubt, Kind, Verdict
@@ -15,7 +15,7 @@ SLOT = 128
 
 
 def at(slot, byte, version):
-    return stamp(0x10000 + slot * SLOT + byte, version)
+    return tagged_pointer(0x10000 + slot * SLOT + byte, version)
 
 
 def block(slot, version, size=SLOT, *, age=0, live=None, depth=3, family=Family.MALLOC):
@@ -141,6 +141,6 @@ def churned(steps):
 def test_the_true_block_is_blamed_or_else_named_as_the_alternative(steps):
     blocks = churned(steps)
     for true in blocks:
-        address = stamp(true.end if true.live else true.offset, true.version)
-        _, finding = write(address, blocks, size=1, base=stamp(true.offset, true.version))
+        address = tagged_pointer(true.end if true.live else true.offset, true.version)
+        _, finding = write(address, blocks, size=1, base=tagged_pointer(true.offset, true.version))
         assert finding.block == true or (finding.alternative == true and finding.doubt)

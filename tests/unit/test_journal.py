@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from adidbg.abi import journal, state
 from adidbg.abi.journal import Operation, RecordType, Via
 from adidbg.abi.layout import pack
-from adidbg.heap.address import stamp
+from adidbg.heap.address import tagged_pointer
 from adidbg.heap.records import Decoder, checksum, decode_records
 from adidbg.model import Coverage, Frame, Stack
 from adidbg.render.json import error_json
@@ -40,7 +40,7 @@ def module(path, **info):
 
 
 def error_payload(pc=0x1234, path="/nowhere"):
-    address = stamp(0x10028, 5)
+    address = tagged_pointer(0x10028, 5)
     error = journal.Error(address, 8, address, 0, 0, Operation.WRITE, Via.SYSCALL, 0, 0, 1, 7, 3)
     live = journal.BlockRecord(0x10000, 64, 40 | 5 << 36 | 1 << 40, 9, 0, 1)
     frame = (1 << state.FRAME_MODULE_SHIFT | pc).to_bytes(8, "little")

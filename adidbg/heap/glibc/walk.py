@@ -1,4 +1,4 @@
-"""Walks chunks by their sizes, and finds its way again after one that is damaged."""
+"""Walks glibc's chunks by their sizes, and resynchronizes after a damaged header."""
 
 from array import array
 from bisect import bisect_left
