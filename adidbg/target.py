@@ -2,12 +2,10 @@
 
 import os
 from contextlib import suppress
-from typing import NamedTuple, Protocol, TypeVar
+from typing import NamedTuple, Protocol
 
-from adidbg.abi.layout import size_of, unpack
+from adidbg.abi.layout import T, size_of, unpack
 from adidbg.errors import MissingMemory
-
-T = TypeVar("T", bound=tuple[object, ...])
 
 PAGE = 4096
 

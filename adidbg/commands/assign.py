@@ -3,9 +3,9 @@
 import struct
 
 from adidbg.abi.memory_map import HEAP_LIMIT, LINE
-from adidbg.commands.command import COUNT, Arguments, Command, parse_number
+from adidbg.commands.command import Arguments, Command, parse_number
 from adidbg.commands.context import Context
-from adidbg.commands.examine import MOST_BYTES, Versions
+from adidbg.commands.examine import Versions, byte_count
 from adidbg.errors import AdidbgError
 from adidbg.heap.address import decode_line, encode_line, heap_offset
 
@@ -16,12 +16,10 @@ def run(context: Context, arguments: Arguments) -> Versions:
     expression, equals, value = (part.strip() for part in arguments.operand.rpartition("="))
     if not (expression and equals):
         raise AdidbgError("`adi assign` needs EXPR = VERSION", f"try `{_EXAMPLE}`")
-    version, size = parse_number(value, "VERSION"), arguments.number(COUNT)
-    size = 1 if size is None else size
+    version = parse_number(value, "VERSION")
     if version > 15:
         raise AdidbgError(f"there is no version {version}", "give 0 to 15")
-    if not 1 <= size <= MOST_BYTES:
-        raise AdidbgError(f"cannot assign to {size:,} bytes", f"give 1 to {MOST_BYTES:,}")
+    size = byte_count(arguments, "assign to")
     context.manager()
     address = context.address(expression)
     heap, host = context.heap_at(address), context.process().host

@@ -93,9 +93,13 @@ def _may_be_untracked(heap: HeapState, address: int) -> bool:
     return bool(address and heap.header.flags & StateFlag.UNTRACKED_BLOCKS) and not in_module
 
 
-def check_address(context: Context, address: int, size: int) -> Checked:
+def require_bytes(size: int) -> None:
     if size < 1:
         raise AdidbgError(f"--size {size} checks nothing", "give 1 or more")
+
+
+def check_address(context: Context, address: int, size: int) -> Checked:
+    require_bytes(size)
     heap = context.heap()
     if not in_heap(address):
         verdict = Verdict.UNTRACKED if _may_be_untracked(heap, address) else Verdict.NOT_HEAP
@@ -117,12 +121,12 @@ def check_address(context: Context, address: int, size: int) -> Checked:
 
 
 def run(context: Context, arguments: Arguments) -> Checked | Audit:
-    size = arguments.number(SIZE)
+    size = arguments.number_or(SIZE, 1)
     if not arguments.operand:
-        if size is not None:
+        if SIZE in arguments:
             raise AdidbgError("--size needs a pointer", "try `adi check --size 8 EXPR`")
         return audit(context, arguments.limit(LIMIT, LISTED))
-    return check_address(context, context.address(arguments.operand), 1 if size is None else size)
+    return check_address(context, context.address(arguments.operand), size)
 
 
 COMMAND = Command(

@@ -139,12 +139,11 @@ def _heap_map(context: Context, terminal: Terminal) -> HeapMap:
 def run(context: Context, arguments: Arguments) -> LineMap | HeapMap:
     terminal = Terminal.present()
     terminal = terminal._replace(colored=terminal.colored and PLAIN not in arguments)
-    count = arguments.number(LINES)
+    count = arguments.number_or(LINES, _DEFAULT_LINES)
     if not arguments.operand:
-        if count is not None:
+        if LINES in arguments:
             raise AdidbgError("--lines needs an address", "try `adi colors --lines 64 EXPR`")
         return _heap_map(context, terminal)
-    count = _DEFAULT_LINES if count is None else count
     if not 1 <= count <= _MOST_LINES:
         raise AdidbgError(f"cannot show {count:,} lines", f"give 1 to {_MOST_LINES:,}")
     pointer = context.address(arguments.operand)

@@ -50,6 +50,10 @@ class Arguments:
         text = self.options.get(option.name)
         return None if text is None else parse_number(text, option.name)
 
+    def number_or(self, option: Option, default: int) -> int:
+        number = self.number(option)
+        return default if number is None else number
+
     def limit(self, option: Option, page: int) -> int | None:
         """How many to list: a page for a person and all for a program, unless `option` says."""
         limit = self.number(option)

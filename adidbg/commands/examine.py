@@ -10,7 +10,7 @@ from adidbg.errors import AdidbgError
 from adidbg.model import Line
 from adidbg.render.json import Object
 
-MOST_BYTES = 64 << 20
+_MOST_BYTES = 64 << 20
 _ROW = 8
 
 
@@ -33,11 +33,15 @@ class Versions:
         }
 
 
+def byte_count(arguments: Arguments, verb: str) -> int:
+    size = arguments.number_or(COUNT, 1)
+    if not 1 <= size <= _MOST_BYTES:
+        raise AdidbgError(f"cannot {verb} {size:,} bytes", f"give 1 to {_MOST_BYTES:,}")
+    return size
+
+
 def run(context: Context, arguments: Arguments) -> Versions:
-    size = arguments.number(COUNT)
-    size = 1 if size is None else size
-    if not 1 <= size <= MOST_BYTES:
-        raise AdidbgError(f"cannot examine {size:,} bytes", f"give 1 to {MOST_BYTES:,}")
+    size = byte_count(arguments, "examine")
     address = context.address(arguments.operand)
     count = (address % LINE + size + LINE - 1) // LINE
     return Versions(address & -LINE, context.heap_at(address).true_lines(address, count))

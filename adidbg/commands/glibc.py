@@ -194,8 +194,7 @@ def _heap(context: Context, arguments: Arguments) -> Answer:
 
 
 def check_address(context: Context, address: int, size: int) -> CheckedChunk:
-    if size < 1:
-        raise AdidbgError(f"--size {size} checks nothing", "give 1 or more")
+    check.require_bytes(size)
     walked = open_heap(context)
     chunk = walked.chunk_at(address)
     if chunk is None:
@@ -212,9 +211,8 @@ def check_address(context: Context, address: int, size: int) -> CheckedChunk:
 
 def _check(context: Context, arguments: Arguments) -> Answer | CheckedChunk:
     if arguments.operand:
-        size = arguments.number(check.SIZE)
-        address = context.address(arguments.operand)
-        return check_address(context, address, 1 if size is None else size)
+        size = arguments.number_or(check.SIZE, 1)
+        return check_address(context, context.address(arguments.operand), size)
     _only(arguments, check.LIMIT)
     walked = open_heap(context)
     health = HeapCondition.of(walked, arguments.limit(check.LIMIT, check.LISTED))

@@ -48,8 +48,7 @@ class History:
 
 def history_of(context: Context, address: int) -> History:
     heap, offset = context.heap_at(address), heap_offset(address)
-    span = heap.span_at(offset)
-    blocks = heap.history(span, (offset - span.offset) // span.slot_size) if span else []
+    blocks = heap.history_at(offset)
     stacks = context.stacks(heap)
     complete = not blocks or blocks[-1].age < blocks[-1].depth
     if pooled := [pool_block(each) for each in heap.pool_index.at(offset)]:

@@ -72,13 +72,13 @@ def pool_status(process: Process, heap: HeapState) -> PoolStatus:
 
 
 def _position(arguments: Arguments, option: Option) -> int:
-    number = arguments.number(option)
-    if number is not None and not 1 <= number <= len(arch.ARGUMENTS):
+    number = arguments.number_or(option, 1)
+    if not 1 <= number <= len(arch.ARGUMENTS):
         raise AdidbgError(
             f"{option.name} {number} names no argument that is passed in a register",
             "count from 1 to 6, with a method's `this` as 1",
         )
-    return number or 1
+    return number
 
 
 def run(context: Context, arguments: Arguments) -> Marking:

@@ -31,27 +31,27 @@ class SlotBlock(NamedTuple):
         return self.offset + self.slot_size
 
 
+def slot_field(record: state.Slot | journal.BlockRecord, name: str) -> int:
+    word, shift, width = state.SLOT_BITS[name]
+    return (record.low if word == "low" else record.high) >> shift & (1 << width) - 1
+
+
 def slot_block(record: journal.BlockRecord) -> SlotBlock | None:
     """Unpacks a slot's record; None if it holds no block."""
     if not record.low and not record.high:
         return None
-    words = {"low": record.low, "high": record.high}
-    bits = {
-        name: words[word] >> shift & (1 << width) - 1
-        for name, (word, shift, width) in state.SLOT_BITS.items()
-    }
     return SlotBlock(
         offset=record.offset,
         slot_size=record.slot_size,
         age=record.age,
         depth=record.depth,
-        serial=bits["serial"],
-        size=bits["size"],
-        version=bits["version"],
-        live=bool(bits["live"]) and record.age == 0,
-        family=state.Family(bits["family"]),
-        allocated=bits["allocated"],
-        freed=bits["freed"],
+        serial=slot_field(record, "serial"),
+        size=slot_field(record, "size"),
+        version=slot_field(record, "version"),
+        live=bool(slot_field(record, "live")) and record.age == 0,
+        family=state.Family(slot_field(record, "family")),
+        allocated=slot_field(record, "allocated"),
+        freed=slot_field(record, "freed"),
         pool=bool(record.flags & journal.BlockFlag.POOL),
         protected=bool(record.flags & journal.BlockFlag.PROTECTED),
     )

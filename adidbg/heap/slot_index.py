@@ -12,6 +12,7 @@ from itertools import accumulate, compress, pairwise
 from adidbg.abi.layout import pack, unpack
 from adidbg.abi.memory_map import HEAP_LIMIT, UNIT, VERSION_SHIFT, VIEWS
 from adidbg.abi.state import SLOT_BITS, Slot, Span, SpanFlag
+from adidbg.arch import WORD_SIZE
 from adidbg.errors import MissingMemory, damaged
 from adidbg.heap.address import tagged_pointer
 from adidbg.heap.evidence import SlotBlock
@@ -19,7 +20,6 @@ from adidbg.heap.pools import pool_block
 from adidbg.heap.state import SLOT_SIZE, HeapState, checked_block
 from adidbg.target import PAGE, MemoryRegion, Target
 
-WORD = 8
 # Programs may keep flags in a pointer's top 16 bits.
 ADDRESS_MASK = (1 << 48) - 1
 
@@ -59,18 +59,18 @@ def records_of(heap: HeapState, span: Span, array: int = 0) -> bytes:
 
 def pointers_in(data: bytes, address: int) -> list[tuple[int, int]]:
     """The place and value of each word that looks like a heap pointer. `address` is aligned."""
-    words = memoryview(data)[: len(data) & -WORD].cast("Q")
-    marks = data[5 : len(words) * WORD : WORD].translate(_SIXTH_BYTE)
+    words = memoryview(data)[: len(data) & -WORD_SIZE].cast("Q")
+    marks = data[5 : len(words) * WORD_SIZE : WORD_SIZE].translate(_SIXTH_BYTE)
     few: list[tuple[int, int]] = []
     at = -1
     # Most memory has few pointers, and finding each is then cheaper than a pass over all words.
     for _ in range(len(marks) // _FEW + 1):
         if (at := marks.find(1, at + 1)) < 0:
             return few
-        if _FIFTH_BYTE[data[at * WORD + 4]]:
-            few.append((address + at * WORD, words[at]))
-    marks = _both(marks, data[4 : len(words) * WORD : WORD].translate(_FIFTH_BYTE))
-    places = compress(range(address, address + len(data), WORD), marks)
+        if _FIFTH_BYTE[data[at * WORD_SIZE + 4]]:
+            few.append((address + at * WORD_SIZE, words[at]))
+    marks = _both(marks, data[4 : len(words) * WORD_SIZE : WORD_SIZE].translate(_FIFTH_BYTE))
+    places = compress(range(address, address + len(data), WORD_SIZE), marks)
     return list(zip(places, compress(words, marks), strict=True))
 
 
@@ -82,7 +82,7 @@ class Scanner:
         self._target = target
 
     def pointers(self, start: int, end: int) -> Iterator[list[tuple[int, int]]]:
-        for at in range(start + WORD - 1 & -WORD, end, _CHUNK):
+        for at in range(start + WORD_SIZE - 1 & -WORD_SIZE, end, _CHUNK):
             yield from self._read(at, min(_CHUNK, end - at))
 
     def _read(self, address: int, size: int) -> Iterator[list[tuple[int, int]]]:
@@ -260,7 +260,7 @@ class SlotIndex:
                     for place, value in found
                     if wanted(value)
                     and live[slot := first + (place - base) // step]
-                    and (place - base) % step + WORD <= sizes[slot]
+                    and (place - base) % step + WORD_SIZE <= sizes[slot]
                 ]
 
 

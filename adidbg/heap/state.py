@@ -8,13 +8,13 @@ from itertools import islice
 
 from adidbg.abi import journal, state
 from adidbg.abi.launch import MAX_FRAMES
-from adidbg.abi.layout import size_of, unpack, unpack_all
+from adidbg.abi.layout import T, size_of, unpack, unpack_all
 from adidbg.abi.memory_map import HEAP_LIMIT, LINE, REGION, STATE, UNIT
 from adidbg.abi.pools import MAX_PROTECTIONS, PoolBlock, PoolRegion, Protected
 from adidbg.abi.state import Header, Slot, Span, SpanFlag
 from adidbg.errors import AdidbgError, LostMemory, MissingMemory, damaged
 from adidbg.heap.address import decode_line, heap_offset, in_heap, tagged_pointer, version_of
-from adidbg.heap.evidence import LoadedModule, RawStack, SlotBlock, slot_block
+from adidbg.heap.evidence import LoadedModule, RawStack, SlotBlock, slot_block, slot_field
 from adidbg.heap.pools import PoolIndex, pool_blocks_around, with_outer_frees
 from adidbg.heap.records import JournalEntry, decode_records
 from adidbg.model import Line
@@ -30,11 +30,6 @@ _MAX_SPAN_STRIDE = 1024
 _MAX_POOL_BLOCKS = 1 << 25
 # How many slots on either side are searched for a block of the pointer's version.
 _NEIGHBOURS = 64
-
-
-def _bits(slot: Slot, name: str) -> int:
-    word, shift, width = state.SLOT_BITS[name]
-    return (slot.low if word == "low" else slot.high) >> shift & (1 << width) - 1
 
 
 def _checked_span(span: Span) -> Span:
@@ -105,6 +100,10 @@ class HeapState:
         except MissingMemory:
             raise damaged(f"the table at {address:#x}") from None
 
+    def _array(self, element: type[T], address: int, count: int) -> list[T]:
+        data = self.read(address, count * size_of(element)) if count else b""
+        return list(unpack_all(element, data))
+
     def spans(self) -> list[Span]:
         """Those that have had a block."""
         stride = self.header.span_stride
@@ -137,7 +136,7 @@ class HeapState:
         if not 0 <= index < span.used:
             return []
         slots = [unpack(Slot, self.records(span, index, 1))]
-        turn = _bits(slots[0], "turn")
+        turn = slot_field(slots[0], "turn")
         arrays = (1 + (turn - age) % span.depth for age in range(1, span.depth + 1))
         slots += (unpack(Slot, self.records(span, index, 1, array)) for array in arrays)
         blocks = (checked_block(span, index, slot, age) for age, slot in enumerate(slots))
@@ -148,7 +147,7 @@ class HeapState:
         if not in_heap(address):
             return []
         offset = heap_offset(address)
-        blocks = self._history_at(offset)
+        blocks = self.history_at(offset)
         for step in (-1, 1):
             side = list(islice(self._neighbours(offset, step), _NEIGHBOURS))
             twins = [block for block in side if block.version == version_of(address)]
@@ -159,7 +158,7 @@ class HeapState:
             self.pool_records, offset, version, history_lost=history_lost
         )
 
-    def _history_at(self, offset: int) -> list[SlotBlock]:
+    def history_at(self, offset: int) -> list[SlotBlock]:
         span = self.span_at(offset)
         return self.history(span, (offset - span.offset) // span.slot_size) if span else []
 
@@ -168,16 +167,13 @@ class HeapState:
         """Every remembered block of a custom allocator."""
 
         def outer(offset: int, serial: int) -> SlotBlock | None:
-            return next((b for b in self._history_at(offset) if b.serial == serial), None)
+            return next((b for b in self.history_at(offset) if b.serial == serial), None)
 
         return with_outer_frees(self._raw_pool_records, outer)
 
     @cached_property
     def _raw_pool_records(self) -> list[PoolBlock]:
-        size = self.header.pool_block_count * size_of(PoolBlock)
-        return list(
-            unpack_all(PoolBlock, self.read(self.header.pool_blocks, size) if size else b"")
-        )
+        return self._array(PoolBlock, self.header.pool_blocks, self.header.pool_block_count)
 
     @cached_property
     def pool_index(self) -> PoolIndex:
@@ -190,10 +186,7 @@ class HeapState:
 
     @cached_property
     def pool_regions(self) -> list[PoolRegion]:
-        size = self.header.pool_region_count * size_of(PoolRegion)
-        return list(
-            unpack_all(PoolRegion, self.read(self.header.pool_regions, size) if size else b"")
-        )
+        return self._array(PoolRegion, self.header.pool_regions, self.header.pool_region_count)
 
     def as_heap_address(self, address: int) -> int:
         """An ordinary address in a pool's block becomes its unversioned place in the heap."""
@@ -205,20 +198,14 @@ class HeapState:
 
     def protections(self) -> list[Protected]:
         """Those of live blocks, oldest block first."""
-        size = MAX_PROTECTIONS * size_of(Protected) if self.header.protections else 0
-        entries = unpack_all(Protected, self.read(self.header.protections, size) if size else b"")
-        return sorted(
-            (
-                each
-                for each in entries
-                if each.protection
-                and any(
-                    block.live and block.serial == each.serial
-                    for block in self.blocks_around(tagged_pointer(each.offset, 0))
-                )
-            ),
-            key=lambda each: each.serial,
-        )
+        count = MAX_PROTECTIONS if self.header.protections else 0
+        entries = self._array(Protected, self.header.protections, count)
+        active = (each for each in entries if each.protection and self._is_live(each))
+        return sorted(active, key=lambda each: each.serial)
+
+    def _is_live(self, protected: Protected) -> bool:
+        blocks = self.blocks_around(tagged_pointer(protected.offset, 0))
+        return any(block.live and block.serial == protected.serial for block in blocks)
 
     def _neighbours(self, offset: int, step: int) -> Iterator[SlotBlock]:
         """The newest blocks of the slots before or after `offset`'s, nearest first."""
@@ -298,9 +285,7 @@ class HeapState:
         return self.header.modules + index * size_of(state.Module)
 
     def module_infos(self) -> list[state.Module]:
-        size = size_of(state.Module)
-        data = self.read(self.header.modules, self.header.module_count * size)
-        return list(unpack_all(state.Module, data[size:]))
+        return self._array(state.Module, self.header.modules, self.header.module_count)[1:]
 
     @cached_property
     def modules(self) -> dict[int, LoadedModule]:

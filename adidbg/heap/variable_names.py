@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 from adidbg import arch
 from adidbg.abi.state import FRAME_EXACT, FRAME_MODULE_SHIFT
+from adidbg.arch import WORD_SIZE
 from adidbg.elf.dwarf.locations import FrameContext
 from adidbg.elf.dwarf.types import Type
 from adidbg.elf.variables import Local
 from adidbg.heap.evidence import LoadedModule, RawStack
 from adidbg.heap.roots import ThreadStack, thread_local_offset
-from adidbg.heap.slot_index import WORD
 from adidbg.heap.stacks import StackResolver, by_address
 from adidbg.model import Frame, Holder, Place
 from adidbg.target import Target
@@ -85,7 +85,7 @@ class VariableNames:
         for owner in (level, level - 1) if level else (level,):
             for local in reversed(self._scope(thread, owner).locals or ()):
                 piece = local.piece
-                size = piece.size or (local.type.size if local.type else 0) or WORD
+                size = piece.size or (local.type.size if local.type else 0) or WORD_SIZE
                 if not piece.register and piece.address <= address < piece.address + size:
                     return self._local(thread, owner, local, address)
         return Named(self._unnamed(Holder.STACK, thread, level)._replace(address=address))

@@ -4,9 +4,10 @@ from contextlib import suppress
 from functools import lru_cache
 
 from adidbg.abi.state import Family
+from adidbg.arch import WORD_SIZE
 from adidbg.elf.demangle import demangle
 from adidbg.errors import MissingMemory
-from adidbg.heap.slot_index import WORD, SlotIndex
+from adidbg.heap.slot_index import SlotIndex
 from adidbg.heap.stacks import StackResolver, by_address
 from adidbg.target import PAGE, Target, read_string, read_word
 
@@ -25,15 +26,18 @@ class ClassNames:
     def of(self, slot: int) -> str | None:
         """None for a freed block too: its destructors have left a base class's vtable in it."""
         size = self._index.sizes[slot]
-        if not self._index.live[slot] or size < WORD:
+        if not self._index.live[slot] or size < WORD_SIZE:
             return None
         address = self._index.address(slot)
         try:
             first = self._word(address)
             # Where elements have destructors, `new[]` puts their number before them.
-            if 0 < first <= size // WORD and (size - WORD) % first == 0 < size - WORD:
+            if (
+                0 < first <= size // WORD_SIZE
+                and (size - WORD_SIZE) % first == 0 < size - WORD_SIZE
+            ):
                 is_array = self._index.block(slot).family is Family.NEW_ARRAY
-                name = self._name(self._word(address + WORD)) if is_array else None
+                name = self._name(self._word(address + WORD_SIZE)) if is_array else None
                 return name and f"{name}[{first}]"
         except MissingMemory:
             return None
@@ -41,11 +45,11 @@ class ClassNames:
 
     def _word(self, address: int) -> int:
         at = address % PAGE
-        return int.from_bytes(self._page(address - at)[at : at + WORD], "little")
+        return int.from_bytes(self._page(address - at)[at : at + WORD_SIZE], "little")
 
     def _look_up(self, vtable: int) -> str | None:
         module = next(self._modules.covering(vtable), None)
-        if module is None or vtable % WORD:
+        if module is None or vtable % WORD_SIZE:
             return None
         variables = self._resolver.variables(module)
         if variables and (symbol := variables.symbol(vtable - module.info.bias)):
@@ -55,10 +59,12 @@ class ClassNames:
     def _by_type_info(self, vtable: int) -> str | None:
         """For stripped files. A vtable follows its offset in the object and its `type_info`."""
         with suppress(MissingMemory):
-            info = read_word(self._target, vtable - WORD)
-            if read_word(self._target, vtable - 2 * WORD) or not any(self._modules.covering(info)):
+            info = read_word(self._target, vtable - WORD_SIZE)
+            if read_word(self._target, vtable - 2 * WORD_SIZE) or not any(
+                self._modules.covering(info)
+            ):
                 return None
-            name = read_string(self._target, read_word(self._target, info + WORD)).lstrip(b"*")
+            name = read_string(self._target, read_word(self._target, info + WORD_SIZE)).lstrip(b"*")
             # A class's name starts with a length, a scope, or `std`.
             if name.isascii() and name[:1] in b"123456789NZS" and len(name) > 1:
                 plain = demangle(f"_ZTV{name.decode()}")

@@ -39,9 +39,8 @@ class Interpreter:
         return {name: each.summary for name, each in sorted(self.commands.items())} | _OWN
 
     def command(self, name: str) -> Command:
-        for command in self.commands.values():
-            if name in (command.name, command.alias):
-                return command
+        if name in self.commands:
+            return self.commands[name]
         raise AdidbgError(f"there is no command `{name}`", "`help` lists them")
 
     def run(self, line: str) -> Iterable[str]:
