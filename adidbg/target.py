@@ -7,7 +7,8 @@ from typing import NamedTuple, Protocol
 from adidbg.abi.layout import T, size_of, unpack
 from adidbg.errors import MissingMemory
 
-PAGE = 4096
+# Every page size is a multiple of this, so such an aligned piece is readable wholly or not at all.
+MIN_PAGE = 4096
 
 
 class Target(Protocol):
@@ -40,11 +41,11 @@ def read_word(target: Target, address: int) -> int:
     return int.from_bytes(target.read(address, 8), "little")
 
 
-def read_string(target: Target, address: int, limit: int = PAGE) -> bytes:
+def read_string(target: Target, address: int, limit: int = MIN_PAGE) -> bytes:
     """The bytes before the next NUL, cut at `limit`."""
     text = b""
     while len(text) < limit and b"\0" not in text:
         # The string may end just before a page that is missing.
         here = address + len(text)
-        text += target.read(here, PAGE - here % PAGE)
+        text += target.read(here, MIN_PAGE - here % MIN_PAGE)
     return text.partition(b"\0")[0][:limit]

@@ -15,7 +15,7 @@ from adidbg.model import Verdict
 from adidbg.process.procfs import DELETED
 from adidbg.render.text import error_lines, stack_lines
 from adidbg.render.words import counted, printable, signal_name
-from adidbg.target import PAGE, read_string, read_word
+from adidbg.target import MIN_PAGE, read_string, read_word
 
 _FAULTS = (signal.SIGSEGV, signal.SIGBUS)
 # A debugger that makes a core names the signal by which it holds the process.
@@ -48,7 +48,7 @@ def warnings(host: CoreHost) -> Iterator[str]:
 def _fault(context: Context, host: CoreHost, fatal: Signal) -> Iterator[str]:
     if fatal.code == _SI_KERNEL:
         yield "  the CPU gave no address: the pointer is far from any memory, or is misaligned"
-    elif fatal.address < 16 * PAGE:
+    elif fatal.address < 16 * MIN_PAGE:
         yield f"  that is a null pointer{f', plus {fatal.address}' * bool(fatal.address)}"
     elif not in_heap(fatal.address) or not host.core.checked:
         mapped = any(each.start <= fatal.address < each.end for each in host.regions())

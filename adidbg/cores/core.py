@@ -19,7 +19,7 @@ from adidbg.elf.notes import MappedFile, NoteType, Signal, ThreadStatus
 from adidbg.errors import AdidbgError, LostMemory, MissingMemory
 from adidbg.heap.evidence import LoadedModule
 from adidbg.process.procfs import DELETED
-from adidbg.target import PAGE, MemoryRegion, read_struct
+from adidbg.target import MIN_PAGE, MemoryRegion, read_struct
 
 # A core that adidbg wrote has this note, with the ranges of addresses that its source had lost.
 OWN_NOTE = (b"ADIDBG", 0x4144_4901)
@@ -172,7 +172,7 @@ class Core:
                 return
             at = os.lseek(self.fd, start, os.SEEK_HOLE)
             # gcore does not align its segments in the file.
-            first, last = (start + shift) & -PAGE, (at + shift + PAGE - 1) & -PAGE
+            first, last = (start + shift) & -MIN_PAGE, (at + shift + MIN_PAGE - 1) & -MIN_PAGE
             if first < load.end:
                 yield range(max(first, load.start), min(last, load.end))
 
@@ -185,8 +185,8 @@ class Core:
 
     def _first_page(self, address: int) -> bytes | None:
         load = self._load_at(address)
-        page = os.pread(self.fd, PAGE, load.part(address, load.end).offset) if load else b""
-        return page if len(page) == PAGE and page.startswith(ELF_MAGIC) else None
+        page = os.pread(self.fd, MIN_PAGE, load.part(address, load.end).offset) if load else b""
+        return page if len(page) == MIN_PAGE and page.startswith(ELF_MAGIC) else None
 
     def _accept(self, program: str) -> str:
         require_file(program)

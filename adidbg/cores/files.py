@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from adidbg.elf.headers import ELF_MAGIC, PT_NOTE, build_id_in, segments_in
 from adidbg.process.procfs import DELETED
-from adidbg.target import PAGE
+from adidbg.target import MIN_PAGE
 
 
 def build_id(first_page: bytes) -> bytes | None:
@@ -19,7 +19,7 @@ def first_page_of(path: str) -> bytes | None:
         if not os.path.isfile(path):  # opening a FIFO or a device could block
             return None
         with open(path, "rb") as file:
-            return file.read(PAGE)
+            return file.read(MIN_PAGE)
     except (OSError, ValueError):
         return None
 

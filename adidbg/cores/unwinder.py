@@ -16,7 +16,7 @@ from adidbg.elf.sections import DAMAGE
 from adidbg.errors import AdidbgError
 from adidbg.heap.address import in_heap
 from adidbg.patch.loaded import PatchedModule
-from adidbg.target import PAGE, Target, read_word
+from adidbg.target import MIN_PAGE, Target, read_word
 
 _CONTEXT_FLAGS, _CONTEXT_VECTORS = 176, 224  # in ucontext_t
 _INJECTED = "the runtime"  # a static or attached program has it in anonymous memory
@@ -91,7 +91,7 @@ class Unwinder:
             offset = mapping.offset + address - mapping.start
             for segment in self._tables(mapping.path)[0].segments:
                 if (
-                    segment.offset & -PAGE
+                    segment.offset & -MIN_PAGE
                     <= offset
                     < segment.offset + segment.end - segment.address
                 ):

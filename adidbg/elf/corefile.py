@@ -25,13 +25,13 @@ from adidbg.elf.headers import (
 )
 from adidbg.elf.notes import ElfNote, pack_notes, read_notes
 from adidbg.errors import BadElf
-from adidbg.target import PAGE
+from adidbg.target import MIN_PAGE
 
 _PN_XNUM = 0xFFFF  # from so many segments on, the first section header has their number
 _MOST_SEGMENTS = 1 << 21
 _MOST_NOTE_BYTES = 1 << 28
 _CHUNK = 1 << 20
-_ZERO_PAGE = bytes(PAGE)
+_ZERO_PAGE = bytes(MIN_PAGE)
 # Zeros at least this long get no place of their own in the file, but share one hole.
 _LONG_GAP = 1 << 18
 _MOST_GAP_SEGMENTS = 2048
@@ -136,15 +136,15 @@ def _copy(source: int, offset: int, size: int, out: int, place: int) -> None:
         if len(data) < wanted:
             raise OSError(f"only {len(data)} of {wanted} bytes could be read at {offset + done:#x}")
         first = 0
-        for at in range(0, wanted + PAGE, PAGE):
+        for at in range(0, wanted + MIN_PAGE, MIN_PAGE):
             if at >= wanted or data.startswith(_ZERO_PAGE, at):
                 while first < min(at, wanted):
                     first += os.pwrite(out, memoryview(data)[first:at], place + done + first)
-                first = at + PAGE
+                first = at + MIN_PAGE
 
 
 def _whole_pages(size: int) -> int:
-    return size + -size % PAGE
+    return size + -size % MIN_PAGE
 
 
 def write_core(
@@ -177,14 +177,14 @@ def write_core(
         if zeros:
             for start in range(piece.start, piece.end, hole):
                 size = min(hole, piece.end - start)
-                rows.append((PT_LOAD, piece.flags, hole_at, start, 0, size, size, PAGE))
+                rows.append((PT_LOAD, piece.flags, hole_at, start, 0, size, size, MIN_PAGE))
             continue
         if (piece.offset, size) not in places:
             places[piece.offset, size] = end
             _copy(source, piece.offset, size, out, end)
             end += _whole_pages(size)
         place = places[piece.offset, size]
-        rows.append((PT_LOAD, piece.flags, place, piece.start, 0, size, size, PAGE))
+        rows.append((PT_LOAD, piece.flags, place, piece.start, 0, size, size, MIN_PAGE))
     many = count >= _PN_XNUM
     header = FileHeader(
         IDENT + b"\1",  # the format's version

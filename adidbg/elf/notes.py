@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from adidbg import arch
 from adidbg.elf.headers import NOTE, notes_in, whole
-from adidbg.target import PAGE
+from adidbg.target import MIN_PAGE
 
 REGISTER_SET = struct.Struct(f"<{len(arch.KERNEL_REGISTERS)}Q")
 
@@ -151,6 +151,6 @@ def read_files(data: bytes) -> list[MappedFile]:
 
 
 def files_note(files: list[MappedFile]) -> ElfNote:
-    rows = b"".join(_FILE.pack(each.start, each.end, each.offset // PAGE) for each in files)
+    rows = b"".join(_FILE.pack(each.start, each.end, each.offset // MIN_PAGE) for each in files)
     names = b"".join(os.fsencode(each.path) + b"\0" for each in files)
-    return core_note(NoteType.FILE, _PAIR.pack(len(files), PAGE) + rows + names)
+    return core_note(NoteType.FILE, _PAIR.pack(len(files), MIN_PAGE) + rows + names)

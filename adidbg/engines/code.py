@@ -15,7 +15,7 @@ from adidbg.heap.evidence import LoadedModule
 from adidbg.heap.state import HeapState
 from adidbg.patch.interceptors import string_bodies
 from adidbg.patch.text import Text
-from adidbg.target import PAGE, Target
+from adidbg.target import MIN_PAGE, Target
 
 _RUN_UP = 96  # bytes in which decoding from a wrong start falls into step
 _VDSO = "linux-vdso.so.1"
@@ -121,7 +121,10 @@ class Code:
         """None where there is no memory, and so a fault is coming."""
         if found := self._decoded.get(pc):
             return found
-        for size in (arch.LONGEST_INSTRUCTION, min(arch.LONGEST_INSTRUCTION, PAGE - pc % PAGE)):
+        for size in (
+            arch.LONGEST_INSTRUCTION,
+            min(arch.LONGEST_INSTRUCTION, MIN_PAGE - pc % MIN_PAGE),
+        ):
             try:
                 found = decode_one(self._target.read(pc, size), pc)
             except MissingMemory:
@@ -133,7 +136,7 @@ class Code:
 
     def before(self, pc: int) -> Decoded | None:
         """The instruction that ends at `pc`."""
-        for size in (_RUN_UP, min(_RUN_UP, (pc - 1) % PAGE + 1)):
+        for size in (_RUN_UP, min(_RUN_UP, (pc - 1) % MIN_PAGE + 1)):
             try:
                 return last_before(self._target.read(pc - size, size), pc)
             except MissingMemory:

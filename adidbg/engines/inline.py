@@ -24,7 +24,7 @@ from adidbg.heap.records import JournalEntry
 from adidbg.heap.state import HeapState
 from adidbg.host import Host, pc_of
 from adidbg.patch.loaded import PatchedModule, PatchedRegion, Position, edit_groups
-from adidbg.target import PAGE, read_struct, read_word
+from adidbg.target import MIN_PAGE, read_struct, read_word
 
 LOADER_HOOK = "_dl_debug_state"
 MODULE_HOOK = "adi_module_hook"
@@ -308,7 +308,7 @@ class InlineEngine:
     def _write_edits(self, module: PatchedModule) -> bool:
         """All of them or none. Pages without an edit stay shared with the file."""
         pieces = []
-        for run in edit_groups(module.file.edits, PAGE):
+        for run in edit_groups(module.file.edits, MIN_PAGE):
             first, last = run[0].address, run[-1].address + run[-1].length
             code = bytearray(self._host.read(module.info.bias + first, last - first))
             for edit in run:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from adidbg.abi.memory_map import DISPATCH, HEAP_LIMIT, LINE, SHADOW, STATE, VIEWS_END
 from adidbg.errors import MissingMemory
 from adidbg.heap.state import HeapState
-from adidbg.target import PAGE, MemoryRegion, Target, read_word
+from adidbg.target import MIN_PAGE, MemoryRegion, Target, read_word
 
 # glibc puts a thread's control block at the top of its stack, and starts it with its own address.
 _CONTROL_BLOCK_WITHIN = 8192
@@ -125,8 +125,10 @@ def thread_local_offset(target: Target, address: int, size: int) -> int | None:
     They lie just below a control block, whose second word leads to each module's.
     """
     with suppress(MissingMemory):
-        for page in range(address & -PAGE, address + min(size, _MOST_LOCALS) + PAGE, PAGE):
-            words = memoryview(target.read(page, PAGE)).cast("Q").tolist()
+        for page in range(
+            address & -MIN_PAGE, address + min(size, _MOST_LOCALS) + MIN_PAGE, MIN_PAGE
+        ):
+            words = memoryview(target.read(page, MIN_PAGE)).cast("Q").tolist()
             for at in _control_blocks(words, page):
                 offset = address - read_word(target, words[at + 1] + _FIRST_MODULE)
                 if 0 <= offset < size:

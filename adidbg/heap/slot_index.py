@@ -18,7 +18,7 @@ from adidbg.heap.address import tagged_pointer
 from adidbg.heap.evidence import SlotBlock
 from adidbg.heap.pools import pool_block
 from adidbg.heap.state import SLOT_SIZE, HeapState, checked_block
-from adidbg.target import PAGE, MemoryRegion, Target
+from adidbg.target import MIN_PAGE, MemoryRegion, Target
 
 # Programs may keep flags in a pointer's top 16 bits.
 ADDRESS_MASK = (1 << 48) - 1
@@ -89,10 +89,10 @@ class Scanner:
         try:
             found = pointers_in(self._target.read(address, size), address)
         except MissingMemory:
-            if size <= PAGE:
+            if size <= MIN_PAGE:
                 self.missing += size
                 return
-            middle = max(address + size // 2 & -PAGE, address + PAGE & -PAGE)
+            middle = max(address + size // 2 & -MIN_PAGE, address + MIN_PAGE & -MIN_PAGE)
             yield from self._read(address, middle - address)
             yield from self._read(middle, address + size - middle)
         else:

@@ -18,7 +18,7 @@ from adidbg.heap.evidence import LoadedModule, RawStack, SlotBlock, slot_block, 
 from adidbg.heap.pools import PoolIndex, pool_blocks_around, with_outer_frees
 from adidbg.heap.records import JournalEntry, decode_records
 from adidbg.model import Line
-from adidbg.target import PAGE, Target, read_string, read_struct
+from adidbg.target import MIN_PAGE, Target, read_string, read_struct
 
 SLOT_SIZE = size_of(Slot)
 
@@ -34,7 +34,7 @@ _NEIGHBOURS = 64
 
 def _checked_span(span: Span) -> Span:
     if not (
-        span.offset % UNIT < (PAGE if span.flags & SpanFlag.GUARDED else 1)
+        span.offset % UNIT < (MIN_PAGE if span.flags & SpanFlag.GUARDED else 1)
         and span.slot_size % LINE == 0 < span.slot_size
         and span.offset + span.slots * span.slot_size <= HEAP_LIMIT
         and span.used <= span.slots

@@ -14,7 +14,7 @@ from adidbg.heap.address import decode_line, encode_line, tagged_pointer
 from adidbg.heap.evidence import SlotBlock
 from adidbg.heap.slot_index import SlotIndex
 from adidbg.model import Line
-from adidbg.target import PAGE, Target
+from adidbg.target import MIN_PAGE, Target
 
 _ENTRY = struct.Struct("<H")
 # Of a large block, so many lines are compared at either end.
@@ -111,7 +111,7 @@ def damaged_padding(index: SlotIndex, target: Target) -> Iterator[tuple[int, Slo
         for slot in filter(index.live.__getitem__, slots):
             start = index.address(slot)
             end = start + index.sizes[slot]
-            for at, size in ((start & -PAGE, start % PAGE), (end, -end % PAGE)):
+            for at, size in ((start & -MIN_PAGE, start % MIN_PAGE), (end, -end % MIN_PAGE)):
                 with suppress(MissingMemory):
                     if rest := target.read(at, size).lstrip(bytes([PADDING_BYTE])):
                         yield at + size - len(rest), index.block(slot)

@@ -9,7 +9,7 @@ from adidbg.elf.demangle import demangle
 from adidbg.errors import MissingMemory
 from adidbg.heap.slot_index import SlotIndex
 from adidbg.heap.stacks import StackResolver, by_address
-from adidbg.target import PAGE, Target, read_string, read_word
+from adidbg.target import MIN_PAGE, Target, read_string, read_word
 
 _VTABLE = "vtable for "
 
@@ -20,7 +20,7 @@ class ClassNames:
         self._index = index
         self._resolver = resolver
         self._modules = by_address(index.heap.modules)
-        self._page = lru_cache(64)(lambda start: target.read(start, PAGE))
+        self._page = lru_cache(64)(lambda start: target.read(start, MIN_PAGE))
         self._name = lru_cache(1 << 12)(self._look_up)
 
     def of(self, slot: int) -> str | None:
@@ -41,10 +41,10 @@ class ClassNames:
                 return name and f"{name}[{first}]"
         except MissingMemory:
             return None
-        return self._name(first) if first >= PAGE else None
+        return self._name(first) if first >= MIN_PAGE else None
 
     def _word(self, address: int) -> int:
-        at = address % PAGE
+        at = address % MIN_PAGE
         return int.from_bytes(self._page(address - at)[at : at + WORD_SIZE], "little")
 
     def _look_up(self, vtable: int) -> str | None:

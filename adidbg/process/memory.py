@@ -4,6 +4,7 @@ import os
 import re
 from bisect import bisect_left
 from collections.abc import Iterator
+from mmap import PAGESIZE
 from typing import NamedTuple
 
 from adidbg.elf.corefile import Load
@@ -11,7 +12,7 @@ from adidbg.elf.headers import ELF_MAGIC, PF_R, PF_W, PF_X
 from adidbg.elf.notes import MappedFile
 from adidbg.errors import MissingMemory
 from adidbg.process.procfs import DELETED
-from adidbg.target import PAGE, read_process
+from adidbg.target import read_process
 
 _MAPPING = re.compile(
     rb"^(\w+)-(\w+) (\S+) (\w+) \S+ (\d+) *([^\n]*)\n"
@@ -76,7 +77,7 @@ class LiveProcess:
                 yield load._replace(end=end)
             elif load.start < end and file and self.read(load.start, len(ELF_MAGIC)) == ELF_MAGIC:
                 # This page has the build id, by which the file is known again.
-                yield load._replace(end=load.start + PAGE)
+                yield load._replace(end=load.start + PAGESIZE)
 
     def extents(self, load: Load) -> Iterator[range]:
         """Private pages that were never touched are zeros, and reading them would be slow."""
@@ -86,11 +87,11 @@ class LiveProcess:
 
     def present(self, load: Load) -> Iterator[range]:
         """The pages that this process has touched."""
-        for start in range(load.start, load.end, _PAGES_A_READ * PAGE):
-            count = min(_PAGES_A_READ, (load.end - start) // PAGE)
-            entries = os.pread(self._pages, count * 8, start // PAGE * 8)
+        for start in range(load.start, load.end, _PAGES_A_READ * PAGESIZE):
+            count = min(_PAGES_A_READ, (load.end - start) // PAGESIZE)
+            entries = os.pread(self._pages, count * 8, start // PAGESIZE * 8)
             for run in re.finditer(b"\1+", entries[7::8].translate(_HAS_PAGE).ljust(count, b"\1")):
-                yield range(start + run.start() * PAGE, start + run.end() * PAGE)
+                yield range(start + run.start() * PAGESIZE, start + run.end() * PAGESIZE)
 
     def _readable_end(self, load: Load) -> int:
         """A mapping may reach past the end of its file."""
@@ -103,7 +104,7 @@ class LiveProcess:
             except MissingMemory:
                 return True
 
-        if not is_beyond(load.end - PAGE):
+        if not is_beyond(load.end - PAGESIZE):
             return load.end
-        pages = range(load.start, load.end, PAGE)
-        return load.start + PAGE * bisect_left(pages, True, key=is_beyond)
+        pages = range(load.start, load.end, PAGESIZE)
+        return load.start + PAGESIZE * bisect_left(pages, True, key=is_beyond)

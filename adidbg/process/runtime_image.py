@@ -26,7 +26,7 @@ from adidbg.elf.elffile import ElfFile
 from adidbg.errors import AdidbgError, BadElf, MissingMemory
 from adidbg.paths import runtime_library
 from adidbg.process import procfs
-from adidbg.target import PAGE, Target, read_struct, read_word
+from adidbg.target import MIN_PAGE, Target, read_struct, read_word
 
 _WORD = struct.Struct("<Q")
 _CONTEXT = struct.Struct(f"<{len(arch.CONTEXT_REGISTERS)}Q")
@@ -76,7 +76,7 @@ def _linkage(path: str, _mapping: procfs.MapsEntry) -> tuple[int, Sequence[int]]
     """Where a file starts, and its slots that may be bound to a string routine."""
     try:
         image = ElfFile.load(path)
-        return image.start - image.start % PAGE, image.bound_slots()
+        return image.start - image.start % MIN_PAGE, image.bound_slots()
     except BadElf:
         return 0, ()
 
@@ -140,7 +140,7 @@ class Injector:
 
     def require_mapped(self, result: int) -> None:
         if result != INJECT_REQUEST:
-            reason = os.strerror(-result % (1 << 64) % PAGE)
+            reason = os.strerror(-result % (1 << 64) % MIN_PAGE)
             raise AdidbgError(
                 f"process {self._pid} could not map the runtime ({reason})",
                 "lift its `ulimit -v`, MemoryDenyWriteExecute or SELinux's execmem rule",
@@ -176,7 +176,7 @@ class Injector:
         for slot, name in image.imports().items():
             assert name == "_r_debug", "the runtime imports nothing else"
             # A static program is given the zeros at the end of the order's room.
-            found = self._r_debug or INJECTED_RUNTIME - PAGE
+            found = self._r_debug or INJECTED_RUNTIME - MIN_PAGE
             self._memory.write(INJECTED_RUNTIME + slot, _WORD.pack(found))
         self._memory.write(INJECT_REQUEST, _WORD.pack(INJECT_MAGIC))
 
@@ -221,7 +221,7 @@ class Injector:
 
         def append(part: bytes) -> int:
             data.extend(part + bytes(-len(part) % _WORD.size))
-            return INJECT_REQUEST + PAGE + len(data) - len(part) - -len(part) % _WORD.size
+            return INJECT_REQUEST + MIN_PAGE + len(data) - len(part) - -len(part) % _WORD.size
 
         guests = append(b"".join(pack(self._guest(thread)) for thread in threads))
         slots = self._slots() if task is Task.ATTACH else []
@@ -250,12 +250,12 @@ class Injector:
             monitor=start.watcher if start else self.request.monitor if self.request else 0,
             monitored=self._pid,
         )
-        if INJECT_REQUEST + len(data) + 2 * PAGE > INJECTED_RUNTIME:
+        if INJECT_REQUEST + len(data) + 2 * MIN_PAGE > INJECTED_RUNTIME:
             raise AdidbgError(
                 f"process {self._pid} has too many threads or libraries",
                 "restart the program under `adidbg run`",
             )
-        self._memory.write(INJECT_REQUEST, pack(order).ljust(PAGE, b"\0") + data)
+        self._memory.write(INJECT_REQUEST, pack(order).ljust(MIN_PAGE, b"\0") + data)
         # Random, so that no thread left over from a round that was never released can match.
         return int.from_bytes(os.urandom(7), "little") + 1
 

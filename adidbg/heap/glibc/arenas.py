@@ -5,7 +5,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from adidbg.errors import MissingMemory
-from adidbg.target import PAGE, MemoryRegion, Target, read_word
+from adidbg.target import MIN_PAGE, MemoryRegion, Target, read_word
 
 HEADER = 16  # of a chunk: the size of the one before if that is free, then its own size
 PREV_INUSE, IS_MMAPPED, NON_MAIN_ARENA, FLAGS = 1, 2, 4, 7
@@ -62,7 +62,10 @@ def _fields(target: Target, address: int) -> list[int]:
 
 def _is_secondary(target: Target, address: int) -> bool:
     with suppress(MissingMemory):
-        return 0 < address % _HEAP_MAX < PAGE and read_word(target, address & -_HEAP_MAX) == address
+        return (
+            0 < address % _HEAP_MAX < MIN_PAGE
+            and read_word(target, address & -_HEAP_MAX) == address
+        )
     return False
 
 
@@ -82,7 +85,9 @@ def _break_and_mapped(words: Sequence[int], top: int, size: int) -> tuple[int, i
     found = (
         (base, mapped)
         for mapped, peak, base in zip(words, words[1:], words[2:], strict=False)
-        if base <= top < base + size and mapped <= peak and not (base + size | mapped | peak) % PAGE
+        if base <= top < base + size
+        and mapped <= peak
+        and not (base + size | mapped | peak) % MIN_PAGE
     )
     return min(found, default=None)
 
@@ -95,7 +100,7 @@ def _heaps(target: Target, arena: int, top: int) -> Iterator[range]:
         while heap and heap not in seen and len(seen) < _MOST_HEAPS:
             seen.add(heap)
             owner, previous, size = words_at(target, heap, 3)
-            if owner != arena or not PAGE <= size <= _HEAP_MAX:
+            if owner != arena or not MIN_PAGE <= size <= _HEAP_MAX:
                 return
             taken = header + 8 * (_BINS_AT + _END) * (heap == arena - header)
             yield range(_first_chunk(heap + taken), heap + size)

@@ -11,7 +11,7 @@ from adidbg.heap.glibc import walk
 from adidbg.heap.glibc.arenas import HEADER, MallocState, find_allocator
 from adidbg.heap.glibc.bins import FreeLists
 from adidbg.heap.glibc.walk import Damage, Walk, mapped_chunks
-from adidbg.target import PAGE, MemoryRegion, Target
+from adidbg.target import MIN_PAGE, MemoryRegion, Target
 
 _STATES = {
     walk.IN_USE: ("live", None),
@@ -130,9 +130,9 @@ class GlibcHeap:
                 yield f"a thread was inside malloc or free in arena {number}"
         if unread := sum(each.unread for each in self.walks):
             yield f"{unread:,} bytes of the heap could not be read"
-        found = sum(c.size + HEADER + (c.address - HEADER) % PAGE for c in self.mapped)
+        found = sum(c.size + HEADER + (c.address - HEADER) % MIN_PAGE for c in self.mapped)
         expected = self._allocator.mapped_bytes or 0
-        if found < expected and all(c.address % PAGE for c in self.mapped):
+        if found < expected and all(c.address % MIN_PAGE for c in self.mapped):
             yield f"{expected - found:,} mapped bytes were not found: a header is damaged or lost"
 
     def _walks_at(self, address: int) -> list[Walk]:

@@ -13,7 +13,7 @@ from adidbg.heap.roots import ThreadStack, areas_outside
 from adidbg.heap.stacks import StackResolver
 from adidbg.heap.variable_names import VariableNames
 from adidbg.model import Holder, Place
-from adidbg.target import PAGE, MemoryRegion, Target
+from adidbg.target import MIN_PAGE, MemoryRegion, Target
 
 _CHUNK = 1 << 20
 
@@ -29,12 +29,12 @@ def _modules(target: Target, regions: Sequence[MemoryRegion]) -> dict[int, Loade
     modules: dict[int, LoadedModule] = {}
     for region in (each for each in regions if each.path):
         with suppress(MissingMemory, ValueError):
-            page = target.read(region.start, PAGE)
+            page = target.read(region.start, MIN_PAGE)
             if not page.startswith(ELF_MAGIC):
                 continue
             segments = (each for each in segments_in(page) if each.type == PT_LOAD)
             loads = [(each.address, each.address + each.memory_size) for each in segments]
-            bias = region.start - (min(loads)[0] & -PAGE)
+            bias = region.start - (min(loads)[0] & -MIN_PAGE)
             info = NO_INFO._replace(
                 bias=bias, start=region.start, end=bias + max(loads)[1], index=len(modules) + 1
             )

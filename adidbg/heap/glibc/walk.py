@@ -16,7 +16,7 @@ from adidbg.heap.glibc.arenas import (
     Arena,
     words_at,
 )
-from adidbg.target import PAGE, MemoryRegion, Target, read_word
+from adidbg.target import MIN_PAGE, MemoryRegion, Target, read_word
 
 SMALLEST = 32
 # What a chunk is, as far as its neighbours' headers tell.
@@ -166,13 +166,13 @@ def mapped_chunks(
     for region in regions:
         at = region.start
         while at < region.end and total != 0:
-            size = PAGE
+            size = MIN_PAGE
             with suppress(MissingMemory):
                 before, head = words_at(target, at, 2)
                 if (
                     not before
-                    and head % PAGE == IS_MMAPPED
-                    and PAGE < head <= region.end - at + FLAGS
+                    and head % MIN_PAGE == IS_MMAPPED
+                    and MIN_PAGE < head <= region.end - at + FLAGS
                 ):
                     size = head - IS_MMAPPED
                     total = total and total - size
