@@ -12,7 +12,7 @@ with instrumented("adidbg.render", "adidbg.report.merge"):
     from adidbg.heap.suppress import Suppressions, suppression_for
     from adidbg.render import html, sarif, text
     from adidbg.render.read_json import read_report
-    from adidbg.report.merge import Stored, merge, sift
+    from adidbg.report.merge import StoredReport, apply_filters, merge
 
 REPORT = FOLDER / "report.json"
 stored_run(compiled("-O0", "-g"), "--leaks", "--json", REPORT)
@@ -47,9 +47,11 @@ def changed(data: bytes) -> Any:
 def test(data: bytes) -> None:
     documents = [changed(data), json.loads(TEXT)][: 1 + len(data) // 4 % 2]
     with contextlib.suppress(AdidbgError):
-        merged = merge(Stored("fuzzed", each, read_report(each, "fuzzed")) for each in documents)
+        merged = merge(
+            StoredReport("fuzzed", each, read_report(each, "fuzzed")) for each in documents
+        )
         assert merged
-        report = sift(merged, Suppressions(()), 0).report
+        report = apply_filters(merged, Suppressions(()), 0).report
         lines = text.closing_lines(report)
         for error in report.errors:
             lines += text.error_lines(error, 1, name_process=True) + suppression_for(error)

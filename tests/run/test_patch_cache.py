@@ -190,7 +190,7 @@ def test_the_version_follows_every_source_of_the_patcher_and_not_its_dates(tmp_p
 
 
 def test_libraries_are_started_on_before_the_loader_asks(build, library, monkeypatch):
-    monkeypatch.setattr(session, "_FORESIGHT_SECONDS", 0)
+    monkeypatch.setattr(session, "_PREFETCH_SECONDS", 0)
     user = build(
         "int get(int *); int f(int *p) { return get(p); }", "-shared", "-nostdlib", library
     )
