@@ -1,6 +1,7 @@
 // After a detach the stubs stay, since threads may be inside them, and so do our blocks. A dormant
 // runtime reports nothing and gives out no new blocks, but still frees, resizes and forks its own.
-#include "attach/attach.h"
+#include "attach/detach.h"
+#include "base/state.h"
 
 typedef u64 interceptor(u64, u64, u64, u64, u64, void *original);
 extern interceptor call_original;

@@ -3,9 +3,14 @@
 #include <linux/futex.h>
 
 #include "arch/x86_64/entry.h"
-#include "attach/attach.h"
-#include "intercept/signals.h"
-#include "unwind/stacks.h"
+#include "attach/held_threads.h"
+#include "attach/link_map.h"
+#include "attach/request.h"
+#include "base/sigmask.h"
+#include "heap/thread_cache.h"
+#include "loader/rtld_audit.h"
+#include "modules/modules.h"
+#include "unwind/stub_context.h"
 
 #define LONGEST_INSTRUCTION 15
 

@@ -2,8 +2,11 @@
 #include <fcntl.h>
 #include <link.h>
 
-#include "attach/attach.h"
-#include "report/report.h"
+#include "attach/link_map.h"
+#include "attach/request.h"
+#include "base/string.h"
+#include "loader/load.h"
+#include "loader/rtld_audit.h"
 
 // glibc has had the last field since 2.35, when r_version became 2.
 struct namespace_list {
@@ -83,22 +86,3 @@ EXPORTED void adi_loader_hook(void)
         discover_modules();
     inside = false;
 }
-
-// The start of glibc's struct dl_find_object, which older headers lack.
-struct found_object {
-    u64 flags, start, end, link_map, eh_frame_hdr;
-};
-
-// Signal handlers return through the runtime, so cancelling a thread unwinds its frames.
-static int on_find_object(u64 pc, struct found_object *found, u64 third, u64 fourth, u64 fifth,
-                          int (*original)(u64, struct found_object *))
-{
-    (void)third, (void)fourth, (void)fifth;
-    if (header->runtime_base != INJECTED_RUNTIME || !in_runtime(pc))
-        return original(pc, found);
-    const struct module *runtime = module_by_index(RUNTIME_MODULE);
-    *found = (struct found_object){0, runtime->start, runtime->end, 0, runtime->eh_frame_hdr};
-    return 0;
-}
-
-void install_object_finder(void) { interceptors[INTERCEPTOR_FIND_OBJECT] = (u64)on_find_object; }

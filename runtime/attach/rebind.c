@@ -1,6 +1,8 @@
 // libc's patch makes its resolvers choose the range checks in place of the string routines. In a
 // running process they have chosen already, so the slots that hold their choices are changed too.
-#include "attach/attach.h"
+#include "attach/rebind.h"
+#include "attach/request.h"
+#include "modules/modules.h"
 
 static struct choice {
     u64 body, check;

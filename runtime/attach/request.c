@@ -1,8 +1,18 @@
 // Carries out adidbg's order to start, attach or detach. No other thread runs meanwhile, and none
 // holds a lock of the runtime.
-#include "attach/attach.h"
+#include "attach/request.h"
+#include "attach/detach.h"
+#include "attach/held_threads.h"
+#include "attach/link_map.h"
+#include "attach/rebind.h"
+#include "base/sigmask.h"
+#include "heap/thread_cache.h"
 #include "intercept/signals.h"
-#include "syscalls/dispatch.h"
+#include "journal/debugger.h"
+#include "journal/journal.h"
+#include "loader/load.h"
+#include "loader/rtld_audit.h"
+#include "report/report.h"
 
 extern const Elf64_Ehdr __ehdr_start;
 

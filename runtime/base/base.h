@@ -86,41 +86,6 @@ INLINE long own_system_call(long number, u64 a, u64 b, u64 c, u64 d, u64 e, u64 
                      : "rcx", "r11", "cc", "memory");
     return number;
 }
-#define SYS_PADDED(number, a, b, c, d, e, f, ...)                                                  \
-    own_system_call(number, (u64)(a), (u64)(b), (u64)(c), (u64)(d), (u64)(e), (u64)(f))
-// sys(name, arguments...) gives the kernel's result: -errno on failure.
-#define sys(name, ...) SYS_PADDED(SYS_##name, ##__VA_ARGS__, 0, 0, 0, 0, 0, 0, 0)
-
-INLINE bool failed(long result) { return (u64)result > -4096UL; }
-
-// Newer than some of the headers that we build against.
-#ifndef MADV_POPULATE_WRITE
-#define MADV_POPULATE_WRITE 23
-#endif
-#ifndef MADV_COLLAPSE
-#define MADV_COLLAPSE 25
-#endif
-#ifndef MREMAP_DONTUNMAP
-#define MREMAP_DONTUNMAP 4
-#endif
-#ifndef SYS_clone3
-#define SYS_clone3 435
-#endif
-#ifndef SYS_epoll_pwait2
-#define SYS_epoll_pwait2 441
-#endif
-
-#define READ_WRITE (PROT_READ | PROT_WRITE)
-#define PRIVATE_MEMORY (MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE)
-// For the runtime's reserved addresses. The kernel counts memory that may grow down as stack, and
-// so leaves it out of `ulimit -d`. It grows only into a hole just below it, which holes.c prevents.
-#define RESERVED_MEMORY (PRIVATE_MEMORY | MAP_GROWSDOWN)
-#define SHARED_MEMORY (MAP_SHARED | MAP_ANONYMOUS | MAP_NORESERVE)
-
-INLINE long map_memory(u64 address, u64 size, int protection, int flags)
-{
-    return sys(mmap, address, size, protection, flags, -1);
-}
 
 INLINE void copy_bytes(void *to, const void *from, u64 size)
 {
@@ -132,31 +97,9 @@ INLINE void fill_bytes(void *to, u8 value, u64 size)
     __asm__ volatile("rep stosb" : "+D"(to), "+c"(size) : "a"(value) : "memory");
 }
 
-// string.c
-u64 text_length(const char *text);
-bool same_bytes(const void *a, const void *b, u64 size);
-bool same_text(const char *a, const char *b);
-const char *after_prefix(const char *text, const char *prefix); // NULL if it has no such prefix
-char *append_text(char *end, const char *text);                 // both end the text with a NUL,
-char *append_number(char *end, u64 value, u32 radix);           // and return its address
-u64 sum_of_words(const void *data, u64 size);                   // as if padded with zeros
-
-// system.c
-bool readable(u64 address, u64 size);
-u64 monotonic_ns(void);
-void print_error(const char *message); // on stderr: the last resort
-
-// Signals are blocked while a lock is held, so that no handler can deadlock on it and no thread is
-// stopped for a fork with one in hand. They are for rare paths only: each costs two system calls.
-struct lock {
-    int word;
-    u64 signal_mask;
-};
-void lock(struct lock *lock);
-void unlock(struct lock *lock);
-
-// Reserved addresses that become zeroed memory as they are taken. Lock-free; nothing goes back.
-struct arena {
-    u64 start, size, used, committed;
-};
-void *arena_take(struct arena *arena, u64 size); // NULL when it is full
+INLINE u64 own_control_block(void)
+{
+    u64 address;
+    __asm__("mov %%fs:0, %0" : "=r"(address));
+    return address;
+}

@@ -1,4 +1,5 @@
 // Decides whether this program is one that --only names.
+#include "base/only_filter.h"
 #include "base/state.h"
 
 // Past the element of the pattern that takes `letter`, or NULL if it does not.

@@ -1,7 +1,9 @@
 // Parses /proc/self/maps.
-#include "base/proc_maps.h"
-
 #include <fcntl.h>
+
+#include "base/proc_maps.h"
+#include "base/string.h"
+#include "base/system.h"
 
 bool each_mapping(bool (*visit)(const struct mapping *mapping, void *context), void *context)
 {

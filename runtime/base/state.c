@@ -1,10 +1,11 @@
 // Reads the settings, and lays out the gate, the table, the views and the state.
-#include "heap/heap.h"
+#include "base/state.h"
+#include "base/string.h"
 
 struct settings settings;
 const char *run_directory, *cache_prefix, *only_programs;
 
-struct arena span_arena = {.start = SPANS, .size = MAX_SPANS * sizeof(struct span_state)};
+struct arena span_arena = {.start = SPANS, .size = MAX_SPANS * SPAN_STRIDE};
 struct arena stack_arena = {.start = STACKS, .size = (1UL << 23) * STACK_ALIGN};
 struct arena module_arena = {.start = MODULES, .size = MAX_MODULES * sizeof(struct module)};
 struct arena journal_arena = {.start = JOURNAL, .size = 128 * MIB};
@@ -84,8 +85,7 @@ long reserve_state(void)
     fill_check_table();
     *dispatch = (struct dispatch_table){LINE_MASK, TAG_MASK, PLAIN_TAG_MASK, 0};
 
-    if (!arena_take(&span_arena, sizeof(struct span_state)) ||
-        !arena_take(&stack_arena, STACK_ALIGN) ||
+    if (!arena_take(&span_arena, SPAN_STRIDE) || !arena_take(&stack_arena, STACK_ALIGN) ||
         !arena_take(&module_arena, sizeof(struct module))) {
         return -ENOMEM;
     }
@@ -97,7 +97,7 @@ long reserve_state(void)
         .units = UNITS,
         .spans = SPANS,
         .span_count = 1,
-        .span_stride = sizeof(struct span_state),
+        .span_stride = SPAN_STRIDE,
         .stacks = STACKS,
         .stacks_used = STACK_ALIGN,
         .modules = module_arena.start,

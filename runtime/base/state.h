@@ -1,12 +1,13 @@
 // The runtime's settings, and the memory behind the state header.
 #pragma once
 
-#include "base/base.h"
+#include "base/system.h"
 
 static struct header *const header = (struct header *)STATE;
 static struct dispatch_table *const dispatch = (struct dispatch_table *)DISPATCH;
 #define interceptors ((u64 *)(dispatch + 1))
 
+#define SPAN_STRIDE 128
 #define MAX_SPANS (HEAP_LIMIT / UNIT)
 #define MAX_MODULES (1UL << 16)
 #define MAX_ERRORS 10000
@@ -16,8 +17,7 @@ extern const char *run_directory, *cache_prefix, *only_programs;
 extern struct arena span_arena, stack_arena, module_arena, journal_arena, record_arena, spare_arena;
 
 bool read_settings(char **environment);
-bool is_chosen(const char *executed); // by --only, given the path that exec was given
-long reserve_state(void);             // 0 or -errno
+long reserve_state(void); // 0 or -errno
 void renew_identity(void);
 void turn_checks_off(void);
 void set_state_flag(u32 flag);

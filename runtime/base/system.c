@@ -2,7 +2,9 @@
 #include <linux/futex.h>
 #include <time.h>
 
-#include "intercept/signals.h"
+#include "base/sigmask.h"
+#include "base/string.h"
+#include "base/system.h"
 
 bool readable(u64 address, u64 size)
 {

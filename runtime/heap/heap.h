@@ -7,23 +7,13 @@
 #pragma once
 
 #include "base/state.h"
+#include "base/tag.h"
 
 #define VERSIONS (VERSION_LAST - VERSION_FIRST + 1)
 #define SMALL_LIMIT (128 * KIB) // bigger blocks, and page-aligned ones, are large
 #define SMALL_CLASSES 45
 #define MAX_SLOTS (UNIT / LINE)
 #define RING_SIZE 64
-
-INLINE bool in_views(u64 address)
-{
-    return address >> (VERSION_SHIFT + VERSION_BITS) == VIEWS >> (VERSION_SHIFT + VERSION_BITS);
-}
-INLINE u32 version_of(u64 address) { return address >> VERSION_SHIFT & 15; }
-INLINE u64 offset_of(u64 address) { return address & ((1UL << VERSION_SHIFT) - 1); }
-INLINE u64 tagged(u64 offset, u32 version)
-{
-    return VIEWS | (u64)version << VERSION_SHIFT | offset;
-}
 
 struct slot_sets {
     u64 free[MAX_SLOTS / 64];
@@ -56,7 +46,7 @@ struct span_state {
     u8 marked; // likewise, for each slot that was marked as dumpable by itself
     u8 unused[12];
 };
-_Static_assert(sizeof(struct span_state) == 128, "spans are indexed by a shift");
+_Static_assert(sizeof(struct span_state) == SPAN_STRIDE, "spans are indexed by a shift");
 
 // A handle names a slot in 32 bits.
 INLINE u32 handle_of(struct span_state *span, u32 index)
@@ -182,48 +172,6 @@ INLINE void record_allocation(struct span_state *span, u32 index, u32 version,
                   (u64)info->stack << SLOT_ALLOCATED_SHIFT;
 }
 
-// spans.c: offsets, and the memory behind them. All but snapshots need heap_lock.
-extern struct lock heap_lock;
-extern u64 heap_allowance; // the program's own limit on address space or data
-bool within_allowance(u64 size);
-void count_heap_bytes(long change);
-u64 counted_heap_bytes(void);
-struct span_state *new_span(u64 slot_size, u32 class, u32 flags);
-bool claim_for_pool(u64 offset); // a granule
-bool is_guarded(u64 offset);
-void span_idle(struct span_state *span);
-void span_busy(struct span_state *span);
-bool take_snapshot(void);
-void enter_snapshot(void);
-void drop_snapshot(void);
-
-// small.c: small blocks
-u64 small_allocate(struct cache *cache, u64 fit, const struct alloc_info *info);
-void small_release(struct cache *cache, struct span_state *span, u32 index);
-void retire_cache(struct cache *cache);
-void collect_returned(struct cache *cache, bool locked);
-u32 class_of(u64 size);
-
-// large.c
-u64 large_allocate(u64 alignment, const struct alloc_info *info, bool zeroed);
-void large_release(struct span_state *span, u32 index);
-bool large_move(u64 to, u64 from, u64 size);
-void note_mapping_change(u64 address, u64 size);
-void large_resized(const struct span_state *span, u64 address, u64 old, u64 size);
-
-// malloc.c
-extern u64 unusual_from; // sizes from here on leave the fast path
-void install_allocator(void);
-u64 allocate(u64 size, u64 alignment, u32 family, bool zeroed, const u64 *frame); // or 0
-u64 fallback_size(u64 size);
-void release(u64 address, u32 family, const u64 *frame);
-u64 live_size(u64 address); // 0 if no live block starts there
-
-INLINE bool untracked(u64 address)
-{
-    return !in_views(address) && state_has(STATE_UNTRACKED_BLOCKS);
-}
-
 // The slot of the live block that starts exactly here, if there is one.
 INLINE struct slot_ref live_block(u64 address)
 {
@@ -236,4 +184,19 @@ INLINE struct slot_ref live_block(u64 address)
         }
     }
     return (struct slot_ref){0};
+}
+
+// 0 if no live block starts there.
+INLINE u64 live_size(u64 address)
+{
+    struct slot_ref slot = live_block(address);
+    return slot.span ? SLOT_SIZE(*slot_record(slot.span, slot.index)) : 0;
+}
+
+// The newest block from malloc in the slot that has this offset; all zero if there is none.
+INLINE struct slot malloc_block_at(u64 offset, u64 *start)
+{
+    struct slot_ref slot = slot_at(offset);
+    *start = slot.span ? slot_offset(slot.span, slot.index) : 0;
+    return slot.span ? *slot_record(slot.span, slot.index) : (struct slot){0};
 }

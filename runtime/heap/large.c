@@ -1,12 +1,15 @@
 // Large and page-aligned blocks. Each owns its pages, as private memory in its version's view, so
 // mprotect, madvise and fork treat it as they would natively.
-#include "intercept/guard.h"
-#include "pools/pools.h"
+#include "heap/large.h"
+#include "heap/shadow.h"
+#include "heap/spans.h"
 
 #define KEPT_BLOCKS 16
 #define KEPT_BYTES (64 * MIB)
 #define MOVED_LIMIT 4096  // each moved block splits a mapping, and a process may have only so many
 #define MARKED_LIMIT 4096 // likewise
+
+void (*unmap_pool_views)(u64 offset, u64 size);
 
 static struct queue {
     u32 first, last, length;
@@ -67,8 +70,8 @@ static void discard(u64 address)
 {
     struct slot_ref slot = slot_at(offset_of(address));
     struct span_state *span = slot.span;
-    if (span->mapping_changed && header->pool_blocks)
-        unmap_views(offset_of(address), span->slot_size);
+    if (span->mapping_changed && unmap_pool_views)
+        unmap_pool_views(offset_of(address), span->slot_size);
     bool moved = span->moved >> slot.index % 8 & 1;
     bool marked = span->marked >> slot.index % 8 & 1;
     // Only a new mapping is sure to merge with those on both sides.
@@ -159,10 +162,7 @@ u64 large_allocate(u64 alignment, const struct alloc_info *info, bool zeroed)
 
 void large_release(struct span_state *span, u32 index)
 {
-    if (span->flags & SPAN_GUARDED) {
-        guard_release(span, index);
-        return;
-    }
+
     struct slot record = *slot_record(span, index);
     u64 address = tagged(slot_offset(span, index), SLOT_VERSION(record));
     u64 size = round_up(SLOT_SIZE(record), PAGE);

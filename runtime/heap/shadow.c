@@ -1,50 +1,5 @@
 #include "heap/shadow.h"
 
-#include "pools/pools.h"
-
-// The live large block whose slot has this offset, as its end and version. A protected block's
-// lines are blank too, whatever its size.
-static bool large_block(u64 offset, u64 *start, u64 *end, u32 *version)
-{
-    struct slot_ref slot = slot_at(offset);
-    if (!slot.span || !(slot.span->flags & SPAN_LARGE || header->protections))
-        return false;
-    struct slot record = *slot_record(slot.span, slot.index);
-    *start = slot_offset(slot.span, slot.index);
-    *end = *start + SLOT_SIZE(record);
-    *version = SLOT_LIVE(record) ? SLOT_VERSION(record) : VERSION_FREE;
-    return record.low && (offset & -LINE) < *end;
-}
-
-u16 true_entry(u64 offset)
-{
-    u64 start, end;
-    u32 version;
-    if (offset >= HEAP_LIMIT)
-        return 0;
-    u16 entry = shadow_entries[offset / LINE];
-    if (entry || !large_block(offset, &start, &end, &version))
-        return entry;
-    return make_entry(version, version == VERSION_FREE ? 0 : end - (offset & -LINE));
-}
-
-// A large block's lines are painted a page of entries at a time, so an untouched one costs nothing.
-void set_shadow_on_demand(u64 offset)
-{
-    enum { STRETCH = PAGE / sizeof(u16) * LINE };
-    u64 start, end;
-    u32 version;
-    if (offset >= HEAP_LIMIT || shadow_entries[offset / LINE] ||
-        !large_block(offset, &start, &end, &version) || version == VERSION_FREE ||
-        (header->protections && protection_at(offset))) {
-        return;
-    }
-    u64 from = max(start, offset & -(u64)STRETCH), to = (offset & -(u64)STRETCH) + STRETCH;
-    for (u64 line = from; line < min(to, end); line += LINE)
-        if (!shadow_entries[line / LINE] && !(header->pool_blocks && is_pool_line(line)))
-            shadow_entries[line / LINE] = make_entry(version, end - line);
-}
-
 void clear_shadow(u64 offset, u64 size)
 {
     u64 from = (u64)(shadow_entries + offset / LINE), to = from + lines_of(size) * sizeof(u16);
@@ -55,42 +10,6 @@ void clear_shadow(u64 offset, u64 size)
         from = last_page;
     }
     fill_bytes((void *)from, 0, to - from);
-}
-
-u64 first_bad_byte(u64 address, u64 size)
-{
-    u32 version = version_of(address);
-    if (!in_views(address) || !version || !size || state_has(STATE_CHECKS_OFF))
-        return 0;
-    u64 at = offset_of(address), end = at + min(size, HEAP_LIMIT);
-    u64 four_whole = four_entries(make_entry(version, ENTRY_REACH));
-    while (at < end) {
-        if (at >= HEAP_LIMIT)
-            return tagged(at, version);
-        u64 line = at & -LINE, start, block_end;
-        const u16 *entry = shadow_entries + line / LINE;
-        u32 block_version;
-        if (end - line > 4 * LINE && line + 4 * LINE <= HEAP_LIMIT && *(u64 *)entry == four_whole) {
-            at = line + 4 * LINE;
-        } else if (unlikely(header->pool_blocks) && is_pool_line(at)) {
-            u64 stop = min(end, line + LINE);
-            if ((at = first_bad_in_line(at, stop, version)) < stop)
-                return tagged(at, version);
-        } else if (!*entry) {
-            if (!large_block(at, &start, &block_end, &block_version) || block_version != version ||
-                block_version == VERSION_FREE || at >= block_end) {
-                return tagged(at, version);
-            }
-            at = block_end;
-        } else if (entry_version(*entry) == 0 || entry_version(*entry) == 15) {
-            at = line + LINE;
-        } else if (entry_version(*entry) != version || at - line >= entry_valid(*entry)) {
-            return tagged(at, version);
-        } else {
-            at = line + min(entry_valid(*entry), LINE);
-        }
-    }
-    return 0;
 }
 
 // The program wants the table's addresses. Checks can then read nothing but its first entry, so

@@ -1,7 +1,8 @@
 // The table of line versions: painting it, and judging accesses by it.
 #pragma once
 
-#include "heap/heap.h"
+#include "base/state.h"
+#include "base/tag.h"
 
 #define shadow_entries ((u16 *)header->shadow)
 
@@ -54,8 +55,5 @@ INLINE bool surely_valid(u64 address, u64 size)
            address % LINE + size <= entry_valid(entry);
 }
 
-u16 true_entry(u64 offset); // with a large block's line worked out from its record
-void set_shadow_on_demand(u64 offset);
 void clear_shadow(u64 offset, u64 size);
-u64 first_bad_byte(u64 address, u64 size); // 0 if there is none
 void move_shadow_away(void);

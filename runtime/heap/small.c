@@ -3,7 +3,9 @@
 // A freed slot waits in a short ring, which delays reuse yet keeps it in the cache. Once it has
 // had every version it is parked, and rests until the quarantine is full: only after that can a
 // stale pointer match it again.
+#include "heap/small.h"
 #include "heap/shadow.h"
+#include "heap/spans.h"
 #include "heap/thread_cache.h"
 
 static struct span_state *idle_spans[SMALL_CLASSES]; // wholly free and unowned; under heap_lock

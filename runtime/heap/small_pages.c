@@ -1,9 +1,10 @@
 // Handles advice, protections and mappings on pages that the program has aligned inside small
 // blocks. The kernel treats shared memory differently, and a forked child's is mapped afresh, so
 // what was done to each page is noted and done again there.
-#include "heap/small_pages.h"
-
 #include <sys/shm.h>
+
+#include "heap/small_pages.h"
+#include "heap/spans.h"
 
 #define MADV_ZERO_LOCKED 24 // MADV_DONTNEED_LOCKED and the guards are newer than some headers
 #define MADV_ADD_GUARD 102

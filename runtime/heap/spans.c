@@ -2,6 +2,7 @@
 //
 // Slabs lie in segments: shared memory that all 16 views map. Large spans are private memory,
 // apart in each view. A fork cannot copy segments by itself, so it takes a snapshot of them.
+#include "heap/spans.h"
 #include "heap/shadow.h"
 #include "heap/small_pages.h"
 

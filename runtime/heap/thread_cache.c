@@ -1,9 +1,16 @@
+#include <linux/futex.h>
+#include <time.h>
+
+#include "heap/small.h"
+#include "heap/spans.h"
 #include "heap/thread_cache.h"
 
-#include "heap/shadow.h"
+#define NAP_NS 50000
+#define MOST_NAPS 2000
 
-struct thread *thread_buckets[1 << THREAD_BUCKET_BITS];
-static struct thread *all_made, *ended; // under heap_lock, as are changes to the buckets
+// These three change under heap_lock.
+struct thread *all_threads, *thread_buckets[1 << THREAD_BUCKET_BITS];
+static struct thread *ended;
 
 static struct thread *obtain_thread(u32 number)
 {
@@ -11,8 +18,8 @@ static struct thread *obtain_thread(u32 number)
     if (thread) {
         ended = thread->next_ended;
     } else if ((thread = arena_take(&spare_arena, sizeof *thread))) {
-        thread->next_made = all_made;
-        store_release(&all_made, thread);
+        thread->next_made = all_threads;
+        store_release(&all_threads, thread);
     } else {
         return NULL;
     }
@@ -20,7 +27,7 @@ static struct thread *obtain_thread(u32 number)
     thread->tid = 0;
     thread->new_failed = false;
     thread->signal_stack_size = 0;
-    thread->memo_epoch = 0; // remembered stacks name their thread
+    thread->stacks.epoch = 0; // remembered stacks name their thread
     return thread;
 }
 
@@ -102,7 +109,7 @@ void thread_ending(void)
 // cache half changed, so nobody gets that.
 void threads_after_fork(void)
 {
-    for (struct thread *thread = all_made; thread; thread = thread->next_made) {
+    for (struct thread *thread = all_threads; thread; thread = thread->next_made) {
         thread->cache.blocks = 0;
         if (thread->control_block == own_control_block()) {
             thread->tid = header->pid;
@@ -110,17 +117,6 @@ void threads_after_fork(void)
             unlink_thread(thread);
         }
     }
-}
-
-bool any_signal_stack_is_gone(void)
-{
-    for (struct thread *thread = load_acquire(&all_made); thread; thread = thread->next_made) {
-        u64 stack = thread->signal_stack, size = thread->signal_stack_size;
-        if (size && thread->control_block &&
-            (first_bad_byte(stack, size) || !readable(stack + size - 1, 1)))
-            return true;
-    }
-    return false;
 }
 
 void collect_from_ended_threads(void)
@@ -132,7 +128,30 @@ void collect_from_ended_threads(void)
 u64 blocks_allocated(void)
 {
     u64 total = 0;
-    for (struct thread *thread = load_acquire(&all_made); thread; thread = thread->next_made)
+    for (struct thread *thread = load_acquire(&all_threads); thread; thread = thread->next_made)
         total += thread->cache.blocks;
     return total;
+}
+
+static bool may_be_in_old_walk(const struct thread *thread, u64 epoch)
+{
+    for (; thread; thread = thread->reentrant)
+        if (load_acquire(&thread->busy) && load_acquire(&thread->stacks.epoch) < epoch)
+            return true;
+    return false;
+}
+
+// A thread that blocks SIGSEGV would die of a fault, so let the walks that are under way end. The
+// wait is bounded, since a signal handler may be holding a thread inside the allocator.
+COLD void await_old_walks(void)
+{
+    u64 epoch = load_acquire(&stack_epoch), naps = 0;
+    int never_woken = 0;
+    struct timespec nap = {.tv_nsec = NAP_NS};
+    for (u32 i = 0; i < COUNT_OF(thread_buckets); i++)
+        for (const struct thread *thread = load_acquire(&thread_buckets[i]); thread;
+             thread = load_acquire(&thread->next_in_bucket))
+            while (thread->control_block != own_control_block() &&
+                   may_be_in_old_walk(thread, epoch) && naps++ < MOST_NAPS)
+                sys(futex, &never_woken, FUTEX_WAIT_PRIVATE, 0, &nap);
 }

@@ -3,6 +3,8 @@
 #pragma once
 
 #include "heap/heap.h"
+#include "unwind/stack_pages.h"
+#include "unwind/stacks.h"
 
 #define THREAD_BUCKET_BITS 10
 
@@ -22,8 +24,7 @@ struct thread {
     u64 failed_size;
     struct thread *reentrant; // serves a signal handler that allocates while this one is busy
     struct thread *next_made, *next_ended;
-    struct stack_table *table;
-    u64 memo_epoch;
+    struct stack_cache stacks;
     u64 signals_handled;
     struct sleep sleep;
     u64 signal_stack, signal_stack_size;           // its alternate one; the size is 0 for none
@@ -31,23 +32,16 @@ struct thread {
     struct cache cache;
 };
 
-extern struct thread *thread_buckets[1 << THREAD_BUCKET_BITS];
+extern struct thread *all_threads, *thread_buckets[1 << THREAD_BUCKET_BITS];
 
 struct thread *find_thread(u64 control_block, bool create); // NULL without memory for one
 struct thread *reentrant_thread(struct thread *thread);
 void thread_starting(u64 control_block);
 void thread_ending(void);
 void threads_after_fork(void);
-bool any_signal_stack_is_gone(void);   // freed or unmapped, but still installed
+void await_old_walks(void);
 void collect_from_ended_threads(void); // under heap_lock
 u64 blocks_allocated(void);
-
-INLINE u64 own_control_block(void)
-{
-    u64 address;
-    __asm__("mov %%fs:0, %0" : "=r"(address));
-    return address;
-}
 
 INLINE struct thread **thread_bucket(u64 control_block)
 {
@@ -77,4 +71,15 @@ INLINE void leave_thread(struct thread *thread)
 {
     compiler_fence();
     thread->busy = false;
+}
+
+// `frame` is __builtin_frame_address(0) of a function that the program called.
+INLINE u32 caller_stack(struct thread *thread, const u64 *frame)
+{
+    if (unlikely(thread->stacks.epoch != stack_epoch)) {
+        thread->tid = sys(gettid);
+        if (!reset_stack_cache(&thread->stacks, thread->number))
+            return 0;
+    }
+    return cached_stack(&thread->stacks, frame);
 }

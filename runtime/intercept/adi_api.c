@@ -1,6 +1,14 @@
 // The services of adi.h, which a debugger calls too.
-#include "intercept/intercept.h"
+#include "intercept/adi_api.h"
+#include "heap/spans.h"
+#include "heap/thread_cache.h"
+#include "intercept/alloc_events.h"
+#include "journal/journal.h"
 #include "pools/pools.h"
+#include "pools/regions.h"
+#include "remap/remap.h"
+#include "report/report.h"
+#include "unwind/site.h"
 
 static u64 original_pointer(u64 address)
 {
@@ -39,6 +47,43 @@ static u64 with_version(u64 address)
     u32 version = offset == NOWHERE ? 0 : version_at(offset);
     bool usable = block ? version && !(block->flags & POOL_UNTAGGED) : version > VERSION_FREE;
     return usable ? tagged(offset, version) : unversion(address);
+}
+
+static void note_untagged(u32 reason)
+{
+    fetch_add(&header->pool_blocks_untagged, 1);
+    notify_once(NOTICE_POOL_UNTAGGED, reason);
+}
+
+// Whether the range is inside a live block from malloc, or else clear of that heap. If neither, the
+// pointer stays as it is, and its use is then reported as an error of that block.
+static bool may_be_pool(u64 address, u64 size)
+{
+    u64 start, offset = offset_of(address);
+    struct region_state *region = region_at(offset);
+    if (!in_views(address) || (region && region->outside_heap))
+        return true;
+    struct slot outer = malloc_block_at(offset, &start);
+    return SLOT_LIVE(outer) && offset + size <= start + SLOT_SIZE(outer);
+}
+
+// A negative version means any.
+static u64 mark_block(u64 address, u64 size, int version, u32 stack)
+{
+    if (!address || !size || size >= HEAP_LIMIT || !may_be_pool(address, size))
+        return address;
+    u32 untagged = 0;
+    u64 offset = prepare_range(address, size, &untagged);
+    lock(&heap_lock);
+    struct pool_block *block =
+        offset == NOWHERE ? NULL : add_block(address, offset, size, version, stack);
+    if (block && untagged)
+        block->flags |= POOL_UNTAGGED;
+    u64 result = block && !untagged ? tagged(offset, SLOT_VERSION(*block)) : address;
+    unlock(&heap_lock);
+    if (!block || untagged)
+        note_untagged(untagged ?: UNTAGGED_NO_ROOM);
+    return result;
 }
 
 // The stack is that of the caller of adi_request.

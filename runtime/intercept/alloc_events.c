@@ -1,7 +1,10 @@
 // Tells a debugger of the blocks that it has asked about. See abi/services.py.
+#include "intercept/alloc_events.h"
 #include "arch/x86_64/entry.h"
-#include "intercept/intercept.h"
+#include "heap/heap.h"
+#include "journal/debugger.h"
 #include "pools/pools.h"
+#include "pools/regions.h"
 
 #define services ((struct services *)SERVICES)
 
@@ -13,10 +16,6 @@ _Static_assert(sizeof *dispatch + INTERCEPTOR_MEMBERS * sizeof(u64) <= SERVICES 
                "they overlap");
 
 static interceptor *observed[INTERCEPTOR_MEMBERS];
-
-__attribute__((noipa)) void adi_fork_hook(void) { __asm__ volatile("" : : : "memory"); }
-
-__attribute__((noipa)) void adi_exec_hook(void) { __asm__ volatile("" : : : "memory"); }
 
 static __attribute__((noipa)) void adi_heap_hook(u64 old, u64 old_serial, u64 fresh,
                                                  u64 fresh_serial, u64 size)

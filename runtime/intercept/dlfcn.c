@@ -2,8 +2,6 @@
 //
 // Each interceptor must end in a tail call: libc tells by the return address which module is
 // asking, for RTLD_NEXT, $ORIGIN and the search path.
-#include "check/text_range.h"
-#include "intercept/intercept.h"
 #include "report/report.h"
 
 typedef u64 original_function(u64, u64, u64);

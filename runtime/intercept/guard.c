@@ -3,32 +3,28 @@
 // Blocks lie in large spans that are inaccessible but for the pages of live blocks, each in its own
 // version's view, so a stale pointer faults even after its slot is reused. To end at a page's end,
 // a block must start some way into a page; a span serves one such shift, and starts that late.
-#include "intercept/guard.h"
-
 #include <fcntl.h>
 
-#include "intercept/signals.h"
-#include "modules/modules.h"
-#include "pools/pools.h"
+#include "heap/spans.h"
+#include "intercept/allocator.h"
+#include "intercept/guard.h"
+#include "intercept/guard_faults.h"
+#include "journal/journal.h"
+#include "report/report.h"
+#include "unwind/site.h"
 
 #define ALIGNMENT 16
 #define SHIFTS (PAGE / ALIGNMENT)
 #define KEPT_BLOCKS 1024 // freed blocks that keep their contents, for a program that goes on
 #define KEPT_BYTES (64 * MIB)
 #define REUSE_DELAY 64
-#define WRITE_FAULT 2 // bits of the processor's error code
-#define FETCH_FAULT 16
-#define TRAP_FLAG 0x100
+
 #define LIVE (1UL << SLOT_LIVE_SHIFT)
 
 static struct queue {
     u32 first, last, length;
     struct span_state *fresh;
 } (*queues)[SHIFTS]; // by the slot size's logarithm, then by shift
-
-struct pages {
-    u64 address, size;
-};
 
 static struct {
     struct pages pages;
@@ -38,26 +34,6 @@ static u64 kept_first, kept_count, kept_bytes;
 static u64 guarded, budget; // blocks with pages, which take two mappings each
 
 static bool exiting; // the process is ending, and other threads must leave pages as they are
-
-static struct pages opened[64];
-static u32 opened_count;
-
-static struct pages pages_of(struct slot_ref slot)
-{
-    struct slot record = *slot_record(slot.span, slot.index);
-    u64 start = tagged(slot_offset(slot.span, slot.index), SLOT_VERSION(record));
-    return (struct pages){start & -PAGE, round_up(start % PAGE + SLOT_SIZE(record), PAGE)};
-}
-
-// The slot whose pages include this address, which may be before the slot's start.
-static struct slot_ref guarded_slot(u64 address)
-{
-    struct span_state *span = in_views(address) ? span_at(offset_of(address)) : NULL;
-    if (!span || !(span->flags & SPAN_GUARDED))
-        return (struct slot_ref){0};
-    u64 distance = offset_of(address) - (span->offset & -PAGE);
-    return (struct slot_ref){span, distance / span->slot_size};
-}
 
 // A quarter of the process's mappings stay the program's.
 void start_guarding(void)
@@ -233,160 +209,6 @@ static void check_all_padding(const struct saved_registers *regs)
             }
         }
     }
-}
-
-static int protection_for(u64 protection)
-{
-    return protection & PROTECTION_READS ? PROT_NONE : protection ? PROT_READ : READ_WRITE;
-}
-
-void shield_pages(u64 block, u32 protection)
-{
-    struct pages pages = pages_of(guarded_slot(block));
-    sys(mprotect, pages.address, pages.size, protection_for(protection));
-}
-
-// The offset of the live block that has this page, or 0.
-static u64 page_owner(u64 address)
-{
-    struct slot_ref slot = guarded_slot(address);
-    if (!slot.span || !SLOT_LIVE(*slot_record(slot.span, slot.index)))
-        return 0;
-    struct pages pages = pages_of(slot);
-    return address - pages.address < pages.size ? slot_offset(slot.span, slot.index) : 0;
-}
-
-static void close_locked(void)
-{
-    for (; opened_count; opened_count--) {
-        struct pages pages = opened[opened_count - 1];
-        for (u64 page = pages.address; page < pages.address + pages.size; page += PAGE) {
-            u64 owner = page_owner(page);
-            const struct protected *entry = owner ? protection_at(owner) : NULL;
-            sys(mprotect, page, PAGE,
-                owner ? protection_for(entry ? entry->protection : 0) : PROT_NONE);
-        }
-    }
-}
-
-void close_opened_pages(void)
-{
-    if (load_acquire(&opened_count)) {
-        lock(&heap_lock);
-        close_locked();
-        unlock(&heap_lock);
-    }
-}
-
-void open_pages(u64 address, u64 size, int protection)
-{
-    lock(&heap_lock);
-    for (u64 page = address & -PAGE; page < address + size && is_guarded(offset_of(page));
-         page += PAGE) {
-        struct pages *last = &opened[opened_count ? opened_count - 1 : 0];
-        u64 owner = page_owner(page);
-        if (owner && !protection_at(owner))
-            continue;
-        if (opened_count && page == last->address + last->size) {
-            last->size += PAGE;
-        } else {
-            if (opened_count == COUNT_OF(opened))
-                close_locked();
-            opened[opened_count++] = (struct pages){page, PAGE};
-        }
-        sys(mprotect, page, PAGE, protection);
-    }
-    unlock(&heap_lock);
-}
-
-// After an error the page is opened, so that the access can happen. The trap flag then closes it
-// behind that one instruction. But a debugger would take the trap for its own, and the C library's
-// routines would fault at every vector, so there it stays open until the next call into the
-// runtime.
-static bool may_step(const greg_t *saved)
-{
-    const struct module *module = module_at(saved[REG_RIP]);
-    return !(settings.options & OPTION_DEBUGGER) && !(saved[REG_EFL] & TRAP_FLAG) &&
-           !in_runtime(saved[REG_RIP]) && !(module && module->traits & TRAIT_LIBC);
-}
-
-static u64 stepping[256]; // control blocks of the threads that have our trap flag
-
-static bool swap_stepper(u64 old, u64 new)
-{
-    for (u32 i = 0; i < COUNT_OF(stepping); i++)
-        if (compare_and_swap(&stepping[i], old, new))
-            return true;
-    return false;
-}
-
-#define NO_STEPPER 0
-static u64 last_fault_pc;
-
-// A call is e8 and four bytes, or ff /2 with up to five.
-static bool follows_call(u64 pc)
-{
-    const u8 *code = (const u8 *)pc;
-    if (!module_at(pc) || !readable(pc - 8, 8))
-        return false;
-    for (int length = 2; length <= 7; length++)
-        if (length != 5 && code[-length] == 0xff && (code[1 - length] >> 3 & 7) == 2)
-            return true;
-    return code[-5] == 0xe8;
-}
-
-// Generated code has no unwind rules, so its caller is taken to be the nearest return address.
-bool leave_generated_code(struct cursor *cursor)
-{
-    for (u64 sp = cursor->sp; !module_at(cursor->pc) && sp < cursor->sp + PAGE; sp += sizeof sp) {
-        if (!readable(sp, sizeof sp))
-            break;
-        if (follows_call(*(u64 *)sp)) {
-            u64 fp = cursor->fp == sp - sizeof sp ? *(u64 *)cursor->fp : cursor->fp;
-            *cursor = (struct cursor){*(u64 *)sp, sp + sizeof sp, fp, false};
-            return true;
-        }
-    }
-    return false;
-}
-
-bool on_guard_fault(const siginfo_t *info, ucontext_t *context)
-{
-    greg_t *saved = context->uc_mcontext.gregs;
-    u64 address = (u64)info->si_addr;
-    if (info->si_code != SEGV_ACCERR || saved[REG_ERR] & FETCH_FAULT || !in_views(address) ||
-        !is_guarded(offset_of(address)))
-        return false;
-    bool writes = saved[REG_ERR] & WRITE_FAULT;
-    u32 operation = writes ? OPERATION_WRITE : OPERATION_READ;
-    u64 owner = page_owner(address);
-    if (owner && !protection_at(owner)) // the program's own mprotect, or ours that has been lifted
-        return !span_at(owner)->mapping_changed;
-
-    // A vector that starts before a protected block is not an access to its padding.
-    u64 bad = owner ? max(address, tagged(owner, version_of(address))) : address;
-    bool wanted = writes || !(settings.options & OPTION_WRITES_ONLY);
-    if (wanted) {
-        struct cursor cursor = {saved[REG_RIP], saved[REG_RSP], saved[REG_RBP], true};
-        bool generated = leave_generated_code(&cursor);
-        report_error(&(struct access){bad, 1, bad, 0, operation, VIA_FAULT, generated, 0}, cursor);
-    }
-    open_pages(address, 1, writes ? READ_WRITE : PROT_READ);
-    // A loop would fault and trap at each turn, so the second fault in a row is not stepped.
-    bool again = exchange(&last_fault_pc, saved[REG_RIP]) == (u64)saved[REG_RIP];
-    if (!again && may_step(saved) && !(*(u64 *)&context->uc_sigmask >> (SIGTRAP - 1) & 1) &&
-        swap_stepper(NO_STEPPER, own_control_block()))
-        saved[REG_EFL] |= TRAP_FLAG;
-    return true;
-}
-
-bool on_guard_step(const siginfo_t *info, ucontext_t *context)
-{
-    if (info->si_code != TRAP_TRACE || !swap_stepper(own_control_block(), NO_STEPPER))
-        return false;
-    context->uc_mcontext.gregs[REG_EFL] &= ~TRAP_FLAG;
-    close_opened_pages();
-    return true;
 }
 
 void on_guarded_call(struct saved_registers *regs, struct call *call)

@@ -1,13 +1,12 @@
 // The calls that glibc, jemalloc and tcmalloc add to the malloc family. None may pass a block of
 // ours on to the original.
-#include "intercept/intercept.h"
-#include "modules/modules.h"
-#include "pools/pools.h"
-#include "report/report.h"
+#include "heap/heap.h"
+#include "intercept/allocator.h"
+#include "pools/protect.h"
 
-typedef u64 original_function(u64, u64, u64, u64);
+typedef u64 extra_function(u64, u64, u64, u64);
 #define ROUTINE(name, a, b, c, d)                                                                  \
-    static u64 name(u64 a, u64 b, u64 c, u64 d, u64 fifth, original_function *original)
+    static u64 name(u64 a, u64 b, u64 c, u64 d, u64 fifth, extra_function *original)
 #pragma GCC diagnostic ignored "-Wunused-parameter"
 
 #define FRAME __builtin_frame_address(0)

@@ -1,6 +1,9 @@
 // A stub may push a return address itself, and the slow path may return elsewhere than it was
 // called from. A shadow stack would kill the process for either, so it is refused first.
 #include "intercept/shadow_stack.h"
+#include "journal/journal.h"
+#include "report/report.h"
+#include "unwind/site.h"
 
 enum { ENABLE_FEATURE = 0x5001, SHADOW_STACK_FEATURE = 1 }; // ARCH_SHSTK_ENABLE, ARCH_SHSTK_SHSTK
 

@@ -1,36 +1,12 @@
 #include "intercept/signals.h"
-
+#include "base/sigmask.h"
 #include "heap/thread_cache.h"
-#include "intercept/guard.h"
+#include "intercept/guard_faults.h"
 #include "intercept/shadow_stack.h"
 #include "intercept/timers.h"
-#include "modules/modules.h"
-#include "pools/pools.h"
-#include "unwind/stack_pages.h"
-
-#define SIGNALS 64
-#define SA_RESTORER 0x04000000
-
-// What the program believes it has set, where the kernel has signal_entry in its place. Handlers
-// are kept apart from defaults: the child of a vfork shares this memory, and resets its handlers.
-static struct {
-    u64 handler, restorer, flags, mask;
-    struct kernel_action as_default;
-} actions[SIGNALS + 1];
-
-INLINE bool is_handler(u64 handler) { return handler > (u64)SIG_IGN; }
-
-u64 block_signals(void)
-{
-    // Blocked, an ignored SIGCHLD would be queued, and then interrupt another thread's sleep.
-    u64 blocked = actions[SIGCHLD].handler ? -1UL : ~(1UL << (SIGCHLD - 1)), before;
-    // Blocked, the SIGSYS of a seccomp filter that traps `clone` would kill the program.
-    blocked &= ~((u64)(actions[SIGSYS].handler != 0) << (SIGSYS - 1));
-    sys(rt_sigprocmask, SIG_BLOCK, &blocked, &before, sizeof blocked);
-    return before;
-}
-
-void set_signal_mask(u64 mask) { sys(rt_sigprocmask, SIG_SETMASK, &mask, NULL, sizeof mask); }
+#include "report/report.h"
+#include "threads/stop_world.h"
+#include "unwind/stub_context.h"
 
 // The guard engine must see these first, whatever the program does with them.
 static bool is_guards(u64 number)
@@ -60,7 +36,7 @@ static void on_fatal_signal(int number, siginfo_t *info, ucontext_t *context)
     refuse_active_shadow_stack();
     leave_stub(context);
     if (in_stack_walk || guard_took(number, info, context) ||
-        (actions[number].as_default.handler == (u64)SIG_IGN && info->si_code <= 0))
+        (program_actions[number].as_default.handler == (u64)SIG_IGN && info->si_code <= 0))
         return;
     long pid = sys(getpid), tid = sys(gettid);
     if (pid == header->pid) {
@@ -108,26 +84,10 @@ void note_signal_stack(u64 address)
     }
 }
 
-// The alternate stack is for threads that run on tiny ones. But a program that expects no signal
-// may have released it and left it installed.
-void catch_stop_signal(void)
-{
-    struct kernel_action present;
-    sys(rt_sigaction, STOP_SIGNAL, NULL, &present, sizeof(u64));
-    if (present.handler != (u64)signal_entry) {
-        actions[STOP_SIGNAL].handler = is_handler(present.handler) ? present.handler : 0;
-        present = (struct kernel_action){(u64)signal_entry, SA_SIGINFO | SA_RESTART | SA_RESTORER,
-                                         (u64)__restore_rt, 0};
-    }
-    present.flags &= ~(u64)SA_ONSTACK;
-    present.flags |= any_signal_stack_is_gone() ? 0 : SA_ONSTACK;
-    sys(rt_sigaction, STOP_SIGNAL, &present, NULL, sizeof(u64));
-}
-
 // What the kernel is given in place of a handler of the program's.
 static struct kernel_action wrapped_action(u64 number)
 {
-    u64 flags = actions[number].flags | SA_RESTORER, mask = actions[number].mask;
+    u64 flags = program_actions[number].flags | SA_RESTORER, mask = program_actions[number].mask;
     if (number == SIGSEGV || number == SIGBUS || is_guards(number))
         flags |= SA_SIGINFO; // to tell the runtime's own faults
     if (is_guards(number))
@@ -148,20 +108,20 @@ long on_sigaction(u64 number, u64 wanted_address, u64 previous_address, u64 mask
                                       {number, wanted_address, previous_address, mask_size}});
     }
 
-    __auto_type before = actions[number];
+    __auto_type before = program_actions[number];
     if (wanted_address) {
         wanted = *(struct kernel_action *)wanted_address;
         if (is_handler(wanted.handler) && wanted.handler != (u64)signal_entry &&
             sys(getpid) == header->pid) {
-            actions[number].restorer = wanted.restorer;
-            actions[number].flags = wanted.flags;
-            actions[number].mask = wanted.mask;
-            store_release(&actions[number].handler, wanted.handler);
+            program_actions[number].restorer = wanted.restorer;
+            program_actions[number].flags = wanted.flags;
+            program_actions[number].mask = wanted.mask;
+            store_release(&program_actions[number].handler, wanted.handler);
             wanted = wrapped_action(number);
         } else if (wanted.handler == (u64)SIG_DFL
                        ? is_caught_when_fatal(number)
                        : wanted.handler == (u64)SIG_IGN && is_guards(number)) {
-            actions[number].as_default = wanted;
+            program_actions[number].as_default = wanted;
             wanted = fatal_action();
         }
     }
@@ -190,9 +150,10 @@ long on_sigaction(u64 number, u64 wanted_address, u64 previous_address, u64 mask
 static void catch_after_reset(int number)
 {
     struct kernel_action fatal = fatal_action(), replaced;
-    actions[number].as_default = (struct kernel_action){.flags = actions[number].flags,
-                                                        .restorer = actions[number].restorer,
-                                                        .mask = actions[number].mask};
+    program_actions[number].as_default =
+        (struct kernel_action){.flags = program_actions[number].flags,
+                               .restorer = program_actions[number].restorer,
+                               .mask = program_actions[number].mask};
     // Another thread may have set a new action since.
     if (!sys(rt_sigaction, number, &fatal, &replaced, sizeof(u64)) && !is_guards(number) &&
         replaced.handler != (u64)SIG_DFL)
@@ -234,10 +195,10 @@ CALLED_FROM_ASSEMBLY void *signal_arrived(int number, siginfo_t *info, ucontext_
 {
     bool is_stop = handle_stop_request(number, info, context);
     bool from_kernel = returns_to == __restore_rt;
-    bool one_shot = from_kernel && actions[number].flags & SA_RESETHAND;
+    bool one_shot = from_kernel && program_actions[number].flags & SA_RESETHAND;
     bool in_stack_walk = from_kernel && resume_after_stack_read(number, info, context);
     if (from_kernel) {
-        bool has_info = is_stop || actions[number].flags & SA_SIGINFO;
+        bool has_info = is_stop || program_actions[number].flags & SA_SIGINFO;
         note_handler_start(number, has_info ? info : NULL, context);
         leave_stub(context);
     }
@@ -253,7 +214,7 @@ CALLED_FROM_ASSEMBLY void *signal_arrived(int number, siginfo_t *info, ucontext_
         state_has(STATE_THREADED) ? find_thread(own_control_block(), false) : NULL;
     if (thread)
         thread->signals_handled++;
-    return (void *)load_acquire(&actions[number].handler);
+    return (void *)load_acquire(&program_actions[number].handler);
 }
 
 CALLED_FROM_ASSEMBLY void signal_returning(ucontext_t *context)

@@ -1,61 +1,11 @@
 // The slow path: decides about an access that an inline check only suspected.
-#include "arch/x86_64/entry.h"
-#include "modules/modules.h"
-#include "pools/pools.h"
+#include "intercept/slow_path.h"
+#include "base/string.h"
+#include "heap/heap.h"
+#include "report/report.h"
+#include "unwind/site.h"
 
 #define DIRECTION_FLAG 0x400
-
-// NULL unless a debugger sent the thread here, instead of a stub.
-static const struct check_request *check_request_of(const struct saved_registers *regs)
-{
-    const u64 *saved_rbx = (const u64 *)site_sp(regs);
-    return regs->resume == (u64)debugger_check_return ? (const void *)(saved_rbx + 1) : NULL;
-}
-
-static const struct site *site_of(const struct saved_registers *regs)
-{
-    if (check_request_of(regs))
-        return (const void *)check_request_of(regs)->site;
-    return (const void *)(regs->resume - COLD_RETURN + COLD_SITE);
-}
-
-u64 original_pc(const struct saved_registers *regs)
-{
-    if (check_request_of(regs))
-        return check_request_of(regs)->pc;
-    return module_with_stub(regs->resume)->bias + site_of(regs)->original;
-}
-
-void program_registers(const struct saved_registers *regs, u64 registers[16])
-{
-    if (check_request_of(regs)) {
-        copy_bytes(registers, check_request_of(regs)->registers, 16 * sizeof(u64));
-        return;
-    }
-    for (u32 i = 0; i < 16; i++)
-        registers[i] = regs->registers[i];
-    registers[RSP] = site_sp(regs);
-    recover_registers(registers, site_of(regs)->shift, site_of(regs)->saved);
-}
-
-static struct cursor cursor_at_site(const struct saved_registers *regs)
-{
-    u64 registers[16];
-    program_registers(regs, registers);
-    struct cursor cursor = {original_pc(regs), registers[RSP], registers[RBP], true};
-    if (check_request_of(regs))
-        leave_generated_code(&cursor);
-    return cursor;
-}
-
-u32 stack_at_site(const struct saved_registers *regs) { return stack_from(cursor_at_site(regs)); }
-
-COLD void report_at_site(const struct saved_registers *regs, const struct access *access)
-{
-    if (access->operation == OPERATION_READ && settings.options & OPTION_WRITES_ONLY)
-        return;
-    report_error(access, cursor_at_site(regs));
-}
 
 static bool may_have_had(struct slot_ref slot, u32 version)
 {
@@ -177,13 +127,8 @@ static void check_string_instruction(const struct saved_registers *regs, const s
                 compares ? OPERATION_READ : OPERATION_WRITE);
 }
 
-CALLED_FROM_ASSEMBLY void slow_path(struct saved_registers *regs)
+void check_site(const struct saved_registers *regs, const struct site *site)
 {
-    const struct site *site = site_of(regs);
-    if (site->kind == SITE_KIND_SYSCALL) {
-        before_system_call(regs, site->original);
-        return;
-    }
     u64 registers[16];
     program_registers(regs, registers);
     if (site->kind <= SITE_KIND_WRITE)

@@ -5,7 +5,6 @@
 // rest of the runtime this file may use vector registers. A routine that only searches runs first,
 // and its result tells how far it read.
 #include "heap/shadow.h"
-#include "intercept/intercept.h"
 #include "report/report.h"
 
 typedef u64 original_function(u64, u64, u64, u64);

@@ -1,11 +1,10 @@
 // Postpones the program's timers while a debugger single-steps it. A stepped handler can outlast
 // its timer's period, and the code that it interrupted would then never run again.
-#include "intercept/timers.h"
-
 #include <sys/time.h>
 #include <time.h>
 
 #include "base/state.h"
+#include "intercept/timers.h"
 
 #define NS_PER_SECOND 1000000000UL
 #define NS_PER_US 1000

@@ -2,8 +2,8 @@
 #include <sys/time.h>
 #include <time.h>
 
-#include "intercept/intercept.h"
-#include "pools/pools.h"
+#include "heap/shadow.h"
+#include "report/report.h"
 
 typedef u64 original_function(u64, u64);
 #define ROUTINE(name, a, b)                                                                        \

@@ -3,7 +3,9 @@
 #include <sys/socket.h>
 #include <sys/un.h>
 
-#include "report/report.h"
+#include "base/state.h"
+#include "base/string.h"
+#include "journal/client.h"
 
 union descriptor_message {
     struct cmsghdr head;

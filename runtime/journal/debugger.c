@@ -1,7 +1,8 @@
 // The places where a debugger that runs adidbg's extension takes a hand.
 #include <link.h>
 
-#include "report/report.h"
+#include "base/state.h"
+#include "journal/debugger.h"
 
 bool executing_request;
 
@@ -39,3 +40,7 @@ void stop_for_debugger(const struct record *error)
     if (settings.options & OPTION_DEBUGGER)
         adi_error_hook(error);
 }
+
+__attribute__((noipa)) void adi_fork_hook(void) { __asm__ volatile("" : : : "memory"); }
+
+__attribute__((noipa)) void adi_exec_hook(void) { __asm__ volatile("" : : : "memory"); }

@@ -5,8 +5,11 @@
 #include <sys/uio.h>
 #include <unistd.h>
 
+#include "base/state.h"
+#include "base/string.h"
+#include "journal/client.h"
+#include "journal/journal.h"
 #include "journal/spool.h"
-#include "report/report.h"
 
 #define COMMAND_LIMIT (8 * KIB)
 
@@ -173,22 +176,4 @@ void notify_once(u32 notice, u64 value)
     add_bytes(&note, sizeof note);
     keep_record(record);
     unlock(&report_lock);
-}
-
-void report_tally(void)
-{
-    u64 blocks = blocks_allocated();
-    if (blocks)
-        journal_send(RECORD_TYPE_TALLY, &blocks, sizeof blocks);
-}
-
-void report_ending(void)
-{
-    report_tally();
-    const u64 *counts = (const u64 *)header->error_counts;
-    for (u64 index = 0; index < header->error_count; index++) {
-        struct count count = {index, counts[index]};
-        if (count.count & (count.count - 1))
-            journal_send(RECORD_TYPE_COUNT, &count, sizeof count);
-    }
 }

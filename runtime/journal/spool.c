@@ -1,10 +1,11 @@
 // Stores records in shared memory, with no lock and no system call that has to succeed.
-#include "journal/spool.h"
-
 #include <fcntl.h>
 #include <sys/stat.h>
 
-#include "report/report.h"
+#include "base/state.h"
+#include "base/string.h"
+#include "journal/client.h"
+#include "journal/spool.h"
 
 static struct spool_header *const spool = (struct spool_header *)SPOOL;
 static u64 spool_size; // 0 if none is mapped

@@ -3,13 +3,17 @@
 #include <fcntl.h>
 #include <link.h>
 
-#include "arch/x86_64/entry.h"
-#include "attach/attach.h"
+#include "base/only_filter.h"
+#include "base/string.h"
+#include "intercept/alloc_events.h"
 #include "intercept/intercept.h"
 #include "intercept/signals.h"
+#include "journal/journal.h"
+#include "loader/load.h"
+#include "loader/rtld_audit.h"
 #include "loader/sanitizers.h"
-#include "report/report.h"
-#include "syscalls/dispatch.h"
+#include "loader/static_tls.h"
+#include "syscalls/exec.h"
 #include "syscalls/rlimits.h"
 
 extern const Elf64_Ehdr __ehdr_start;
@@ -35,12 +39,6 @@ static void read_auxiliary_vector(char **environment)
         if (entry->a_type == AT_SYSINFO_EHDR)
             process.vdso = entry->a_un.a_val;
     }
-}
-
-struct loaded_file file_in_memory(const char *path, const Elf64_Ehdr *head)
-{
-    return (struct loaded_file){path, (u64)head, (const void *)((u64)head + head->e_phoff),
-                                head->e_phnum, -EBADF};
 }
 
 // The runtime as LD_AUDIT names it.
@@ -113,18 +111,6 @@ EXPORTED unsigned la_version(unsigned version)
     return min(version, LAV_CURRENT);
 }
 
-const char *absolute_path(long descriptor, const char *name)
-{
-    static char path[PAGE];
-    char link[48];
-    append_number(append_text(link, "/proc/self/fd/"), descriptor, 10);
-    long length = sys(readlink, link, path, sizeof path - 1);
-    if (failed(length))
-        return name;
-    path[length] = '\0';
-    return path;
-}
-
 static bool find_segments(struct loaded_file *file)
 {
     static Elf64_Phdr segments[128];
@@ -177,14 +163,6 @@ EXPORTED unsigned la_objclose(uintptr_t *cookie)
 {
     closing |= *cookie != 0;
     return 0;
-}
-
-void forget_unmapped_modules(void)
-{
-    for (struct module *module = module_by_index(1); module < module_by_index(header->module_count);
-         module++)
-        if (module->loaded && sys(msync, module->start, PAGE, MS_ASYNC) == -ENOMEM)
-            forget_module(module);
 }
 
 // Modules are closed at exit too, while other threads still run in them. Only one whose memory

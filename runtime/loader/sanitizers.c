@@ -1,6 +1,7 @@
 // Recognises a sanitizer in a program that is mapped and not yet relocated, by the same signs as
 // adidbg/elf/sanitizers.py, which names it in the report.
 #include "loader/sanitizers.h"
+#include "base/string.h"
 
 static bool contains(const char *bytes, u64 size, const char *text)
 {

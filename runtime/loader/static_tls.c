@@ -4,9 +4,10 @@
 // has run by then.
 #include <sys/stat.h>
 
-#include "attach/attach.h"
-#include "modules/modules.h"
-#include "syscalls/dispatch.h"
+#include "base/string.h"
+#include "loader/rtld_audit.h"
+#include "loader/static_tls.h"
+#include "syscalls/exec.h"
 
 #define TUNABLES "GLIBC_TUNABLES="
 #define SPARE_TLS "glibc.rtld.optional_static_tls="

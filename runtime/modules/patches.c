@@ -2,9 +2,10 @@
 #include <fcntl.h>
 #include <sys/stat.h>
 
-#include "modules/modules.h"
-#include "report/report.h"
-#include "syscalls/hot_patch.h"
+#include "base/string.h"
+#include "journal/client.h"
+#include "journal/debugger.h"
+#include "modules/patches.h"
 
 #define REACH (2 * GIB - 16 * MIB) // of a rel32, with a margin
 
@@ -216,12 +217,7 @@ u32 apply_patch(struct module *module, const struct loaded_file *file)
         status = debugger_wrote_edits(module) ? module->status : write_edits(module, file);
     if (status != MODULE_STATUS_PATCHED)
         module->checked = 0;
-    for (u32 i = 0; i < file->segment_count && status == MODULE_STATUS_PATCHED; i++) {
-        const Elf64_Phdr *segment = file->segments + i;
-        u64 start = file->bias + segment->p_vaddr;
-        if (segment->p_type == PT_LOAD && segment->p_flags & PF_X && segment->p_flags & PF_W)
-            prepare_writable_code(module, start, start + segment->p_memsz);
-    }
+
     return status;
 }
 

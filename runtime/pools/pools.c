@@ -4,6 +4,10 @@
 // up the common case: whatever it suspects, the map decides. Writers hold heap_lock, and readers
 // take no lock.
 #include "pools/pools.h"
+#include "heap/shadow.h"
+#include "heap/spans.h"
+#include "pools/protect.h"
+#include "pools/regions.h"
 
 #define MIXED (1U << 31) // the rest numbers 64 bytes of `owners`: an array with an entry per byte
 #define REMEMBERED (1U << 16) // records of blocks whose memory newer ones have
@@ -300,13 +304,7 @@ static u32 choose_version(u64 offset, u64 size, u32 forbidden, u32 unwanted)
     }
 }
 
-static void note_untagged(u32 reason)
-{
-    fetch_add(&header->pool_blocks_untagged, 1);
-    notify_once(NOTICE_POOL_UNTAGGED, reason);
-}
-
-static struct pool_block *add_block(u64 address, u64 offset, u64 size, int version, u32 stack)
+struct pool_block *add_block(u64 address, u64 offset, u64 size, int version, u32 stack)
 {
     struct pool_block *block =
         split_line(offset) && split_line(offset + size) ? new_record() : NULL;
@@ -337,36 +335,6 @@ static struct pool_block *add_block(u64 address, u64 offset, u64 size, int versi
     };
     become_owner(block);
     return block;
-}
-
-// Whether the range is inside a live block from malloc, or else clear of that heap. If neither, the
-// pointer stays as it is, and its use is then reported as an error of that block.
-static bool may_be_pool(u64 address, u64 size)
-{
-    u64 start, offset = offset_of(address);
-    struct region_state *region = region_at(offset);
-    if (!in_views(address) || (region && region->outside_heap))
-        return true;
-    struct slot outer = malloc_block_at(offset, &start);
-    return SLOT_LIVE(outer) && offset + size <= start + SLOT_SIZE(outer);
-}
-
-u64 mark_block(u64 address, u64 size, int version, u32 stack)
-{
-    if (!address || !size || size >= HEAP_LIMIT || !may_be_pool(address, size))
-        return address;
-    u32 untagged = 0;
-    u64 offset = prepare_range(address, size, &untagged);
-    lock(&heap_lock);
-    struct pool_block *block =
-        offset == NOWHERE ? NULL : add_block(address, offset, size, version, stack);
-    if (block && untagged)
-        block->flags |= POOL_UNTAGGED;
-    u64 result = block && !untagged ? tagged(offset, SLOT_VERSION(*block)) : address;
-    unlock(&heap_lock);
-    if (!block || untagged)
-        note_untagged(untagged ?: UNTAGGED_NO_ROOM);
-    return result;
 }
 
 // `version` is 0 for a pointer that says nothing of the block meant.

@@ -3,8 +3,12 @@
 // With inline checks, a protected block's lines are blank in the table, so that every access to it
 // takes the slow path, through any version. No page changes, and its neighbours notice nothing.
 // Under the guard engine a block has pages of its own, and they are protected instead.
-#include "intercept/guard.h"
+#include "pools/protect.h"
+#include "heap/shadow.h"
+#include "heap/spans.h"
+#include "journal/journal.h"
 #include "pools/pools.h"
+#include "pools/regions.h"
 
 #define PLACES_TRIED 32
 
@@ -85,7 +89,8 @@ static void apply(struct extent block, u32 protection)
 {
     struct span_state *span = span_at(block.offset);
     if (state_has(STATE_GUARD)) {
-        shield_pages(tagged(block.offset, block.version), protection);
+        sys(mprotect, tagged(block.offset & -PAGE, block.version),
+            round_up(block.offset % PAGE + block.size, PAGE), page_protection(protection));
         return;
     }
     if (protection && !block.pool_block)
@@ -149,7 +154,7 @@ COLD void renew_protection(u64 address, u32 protection)
         notify_once(NOTICE_NOT_PROTECTED, refusal);
 }
 
-static bool remove_protection(struct protected *entry)
+bool remove_protection(struct protected *entry)
 {
     struct extent block = entry && entry->protection ? block_of(entry) : (struct extent){0};
     if (block.serial) {
@@ -191,22 +196,4 @@ u64 first_protected_byte(u64 address, u64 size, u32 operation)
         at = next;
     }
     return 0;
-}
-
-struct protected *protection_in_the_way(const struct access *access)
-{
-    if (!header->protections || access->operation > OPERATION_WRITE || !in_views(access->bad) ||
-        first_bad_byte(access->bad, 1))
-        return NULL;
-    return protection_at(offset_of(access->bad));
-}
-
-void protection_violated(const struct access *access)
-{
-    struct protected *entry = protection_in_the_way(access);
-    if (entry && entry->protection & PROTECTION_ONCE) {
-        lock(&heap_lock);
-        remove_protection(entry);
-        unlock(&heap_lock);
-    }
 }

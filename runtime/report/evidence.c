@@ -1,6 +1,11 @@
 // Copies into an error's record all that may explain it, so that it needs no heap to be read.
+#include "report/evidence.h"
+#include "heap/heap.h"
+#include "journal/journal.h"
 #include "modules/modules.h"
 #include "pools/pools.h"
+#include "pools/regions.h"
+#include "unwind/stacks.h"
 
 #define SLOTS_SEARCHED 64 // on each side
 #define UNITS_SEARCHED 64

@@ -2,9 +2,11 @@
 #include <signal.h>
 #include <sys/prctl.h>
 
-#include "intercept/signals.h"
+#include "base/sigmask.h"
+#include "journal/client.h"
+#include "report/on_error.h"
 #include "report/report.h"
-#include "syscalls/dispatch.h"
+#include "threads/stop_world.h"
 
 // Not by abort(): the program's handler could go on past the error.
 static void die(void)
@@ -24,15 +26,13 @@ bool await_action(const struct record *record)
     if (error->operation == OPERATION_CRASH)
         return false;
     // The other threads wait too, so that a core or a debugger finds the heap as it is now.
-    lock(&report_lock);
-    lock(&heap_lock);
+    lock_all();
     stop_other_threads();
     u8 action = ask_for_action(&(struct query){header->image, error->index, error->tid});
     sys(prctl, PR_SET_PTRACER, 0);
     if (action != ACTION_ABORT || sys(getpid) != header->pid)
         resume_other_threads();
-    unlock(&heap_lock);
-    unlock(&report_lock);
+    unlock_all();
 
     if (action == ACTION_ABORT)
         die();

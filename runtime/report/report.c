@@ -1,7 +1,12 @@
 // Counts errors, and records each one the first time.
 #include "report/report.h"
-
+#include "heap/thread_cache.h"
+#include "journal/debugger.h"
+#include "journal/journal.h"
 #include "pools/pools.h"
+#include "report/evidence.h"
+#include "report/on_error.h"
+#include "unwind/site.h"
 
 #define STRIDE (4 * KIB) // a loop that runs off a block moves at most this far between accesses
 
@@ -124,4 +129,29 @@ void errors_after_fork(void)
     if (header->error_count)
         fill_bytes(buckets, 0, sizeof buckets);
     header->error_count = header->errors_dropped = 0;
+}
+
+void report_tally(void)
+{
+    u64 blocks = blocks_allocated();
+    if (blocks)
+        journal_send(RECORD_TYPE_TALLY, &blocks, sizeof blocks);
+}
+
+void report_ending(void)
+{
+    report_tally();
+    const u64 *counts = (const u64 *)header->error_counts;
+    for (u64 index = 0; index < header->error_count; index++) {
+        struct count count = {index, counts[index]};
+        if (count.count & (count.count - 1))
+            journal_send(RECORD_TYPE_COUNT, &count, sizeof count);
+    }
+}
+
+COLD void report_at_site(const struct saved_registers *regs, const struct access *access)
+{
+    if (access->operation == OPERATION_READ && settings.options & OPTION_WRITES_ONLY)
+        return;
+    report_error(access, cursor_at_site(regs));
 }

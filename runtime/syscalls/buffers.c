@@ -2,11 +2,13 @@
 #include <linux/aio_abi.h>
 #include <sys/socket.h>
 #include <sys/time.h>
+#include <sys/uio.h>
 
 #include "arch/x86_64/buffer_table.h"
-#include "check/text_range.h"
-#include "intercept/guard.h"
-#include "pools/pools.h"
+#include "heap/shadow.h"
+#include "intercept/guard_faults.h"
+#include "report/report.h"
+#include "syscalls/buffers.h"
 #include "threads/transfers.h"
 
 #define UNLIMITED UINT64_MAX

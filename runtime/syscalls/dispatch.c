@@ -1,25 +1,26 @@
-#include "syscalls/dispatch.h"
-
+#include "intercept/adi_api.h"
 #include "intercept/guard.h"
-#include "intercept/intercept.h"
 #include "intercept/shadow_stack.h"
 #include "intercept/signals.h"
-#include "pools/pools.h"
+#include "intercept/slow_path.h"
+#include "journal/debugger.h"
+#include "journal/journal.h"
+#include "report/report.h"
+#include "syscalls/buffers.h"
+#include "syscalls/exec.h"
+#include "syscalls/exit.h"
+#include "syscalls/fork.h"
 #include "syscalls/hot_patch.h"
 #include "syscalls/memory_locks.h"
+#include "syscalls/mmap.h"
+#include "syscalls/pool_mappings.h"
 #include "syscalls/rlimits.h"
 #include "syscalls/seccomp.h"
 #include "threads/restart_sleep.h"
 #include "threads/transfers.h"
-#include "unwind/stack_pages.h"
+#include "unwind/site.h"
 
-void skip_system_call(struct saved_registers *regs, long result)
-{
-    regs->registers[RAX] = result;
-    regs->resume = original_pc(regs) + SYSCALL_LENGTH;
-}
-
-void before_system_call(struct saved_registers *regs, u64 link_time_address)
+static void before_system_call(struct saved_registers *regs, u64 link_time_address)
 {
     const u64 *r = regs->registers;
     struct call call = {(u32)r[RAX], {r[RDI], r[RSI], r[RDX], r[R10], r[R8], r[R9]}};
@@ -29,7 +30,8 @@ void before_system_call(struct saved_registers *regs, u64 link_time_address)
         on_guarded_call(regs, &call);
     check_buffers(regs, &call);
     before_code_write(&call);
-    forget_unmapped_pages(&call);
+    if (forget_unmapped_pages(&call))
+        await_old_walks();
     if (state_has(STATE_THREADED))
         note_sleep(&call, link_time_address + SYSCALL_LENGTH);
 
@@ -82,7 +84,7 @@ void before_system_call(struct saved_registers *regs, u64 link_time_address)
         break;
     case SYS_mlockall:
     case SYS_munlockall:
-        skip_system_call(regs, on_lock_all(&call));
+        skip_system_call(regs, on_mlockall(&call));
         break;
     case SYS_prctl:
     case SYS_seccomp:
@@ -108,4 +110,13 @@ void before_system_call(struct saved_registers *regs, u64 link_time_address)
         on_limit_call(regs, &call);
         break;
     }
+}
+
+CALLED_FROM_ASSEMBLY void slow_path(struct saved_registers *regs)
+{
+    const struct site *site = site_of(regs);
+    if (site->kind == SITE_KIND_SYSCALL)
+        before_system_call(regs, site->original);
+    else
+        check_site(regs, site);
 }

@@ -6,7 +6,12 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-#include "syscalls/dispatch.h"
+#include "base/string.h"
+#include "heap/thread_cache.h"
+#include "journal/client.h"
+#include "journal/journal.h"
+#include "report/report.h"
+#include "syscalls/exec.h"
 
 #define AUDIT_PREFIX "LD_AUDIT="
 #define SETTINGS_PREFIX SETTINGS_VARIABLE "="
@@ -99,7 +104,7 @@ static void announce(long directory, const char *path)
 }
 
 // `known` is a page that has been found readable.
-static bool may_read(const void *place, u64 *known)
+static bool is_readable_byte(const void *place, u64 *known)
 {
     u64 page = (u64)place & -PAGE;
     if (!page || (page != *known && !readable(page, 1)))
@@ -110,7 +115,7 @@ static bool may_read(const void *place, u64 *known)
 
 static bool is_readable_text(const char *text, u64 *known)
 {
-    while (may_read(text, known))
+    while (is_readable_byte(text, known))
         if (!*text++)
             return true;
     return false;
@@ -119,7 +124,8 @@ static bool is_readable_text(const char *text, u64 *known)
 static bool is_readable_list(char *const *list)
 {
     for (u64 list_page = 0, text_page = 0; list; list++) {
-        if (!may_read(list, &list_page) || !may_read((const char *)(list + 1) - 1, &list_page))
+        if (!is_readable_byte(list, &list_page) ||
+            !is_readable_byte((const char *)(list + 1) - 1, &list_page))
             return false;
         if (!*list)
             break;

@@ -2,10 +2,18 @@
 // not copy. This happens at the system call: pthread_atfork handlers come too late.
 #include <sched.h>
 
-#include "intercept/intercept.h"
-#include "pools/pools.h"
+#include "heap/thread_cache.h"
+#include "journal/debugger.h"
+#include "pools/regions.h"
+#include "remap/remap.h"
+#include "report/report.h"
+#include "syscalls/exec.h"
+#include "syscalls/exit.h"
+#include "syscalls/fork.h"
 #include "syscalls/holes.h"
 #include "syscalls/memory_locks.h"
+#include "threads/stop_world.h"
+#include "unwind/site.h"
 
 // The start of clone3's argument, which older headers lack.
 struct clone_request {
@@ -28,6 +36,7 @@ static void become_child(const struct forking *forking)
     threads_after_fork();
     journal_after_fork();
     errors_after_fork();
+    stops_after_fork();
     leaks_after_fork();
     memory_locks_after_fork();
     holes_after_fork();
@@ -87,11 +96,9 @@ void on_clone(struct saved_registers *regs, struct call *call)
 
     // The present stack may be a block, and so be part of what is copied.
     static char stack[32 * KIB] __attribute__((aligned(16)));
-    lock(&report_lock);
-    lock(&heap_lock);
+    lock_all();
     long child = call_on_stack(&forking, fork_with_snapshot, stack + sizeof stack);
-    unlock(&heap_lock);
-    unlock(&report_lock);
+    unlock_all();
     if (child && !forking.all_stopped)
         notify_once(NOTICE_THREAD_NOT_STOPPED, 0);
     if (child && state_has(STATE_POOL_FORKED))

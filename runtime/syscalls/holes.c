@@ -1,9 +1,8 @@
 // RESERVED_MEMORY would grow down into a hole in the heap, so that an access there found zeros
 // instead of faulting. So the page above each hole is exchanged for an ordinary one.
 #include "syscalls/holes.h"
-
 #include "base/proc_maps.h"
-#include "syscalls/dispatch.h"
+#include "threads/stop_world.h"
 
 static bool holes_in_children;
 
@@ -50,11 +49,9 @@ void keep_holes_open(void)
 {
     if (sys(getpid) != header->pid)
         return; // the child of a vfork cannot stop its parent's threads
-    lock(&report_lock);
-    lock(&heap_lock);
+    lock_all();
     each_mapping(visit, &(struct sweep){.alone = false});
-    unlock(&heap_lock);
-    unlock(&report_lock);
+    unlock_all();
 }
 
 void expect_holes_after_fork(void) { holes_in_children = true; }

@@ -1,10 +1,13 @@
 // Takes out the parts of a patch that would bypass or upset a jump which the program writes over a
 // function's entry. adidbg/patch/undo.py chooses the edits.
-#include "syscalls/hot_patch.h"
-
 #include <fcntl.h>
 #include <linux/magic.h>
 #include <sys/statfs.h>
+
+#include "base/string.h"
+#include "modules/patches.h"
+#include "syscalls/hot_patch.h"
+#include "threads/stop_world.h"
 
 enum { CALL_REL32 = 0xe8, REL32_SIZE = 4 };
 enum { PROTECTION_CHANGE = INT32_MIN };
@@ -151,19 +154,18 @@ static void prepare(struct module *module, u64 start, u64 end, bool may_be_read)
         return;
     rewrite.dry_run = false;
     rewrite.lost_sites = 0;
-    lock(&report_lock);
-    lock(&heap_lock);
+    lock_all();
     stop_other_threads(); // none may fetch half of an instruction
     remove_shortcuts(&rewrite);
     undo_edits(&rewrite);
     resume_other_threads();
-    unlock(&heap_lock);
+
     if (rewrite.lost_sites) {
         note_lost_checks(module, rewrite.lost_sites);
         if (!muted())
             send_record(describe_module(module));
     }
-    unlock(&report_lock);
+    unlock_all();
 }
 
 void prepare_writable_code(struct module *module, u64 start, u64 end)

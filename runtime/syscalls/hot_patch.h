@@ -1,8 +1,7 @@
 // Lets the program overwrite the entries of its functions, as mocking libraries do.
 #pragma once
 
-#include "modules/modules.h"
-#include "syscalls/dispatch.h"
+#include "base/system.h"
 
 // Acts on a call that makes code writable, or leads to a write through /proc/self/mem.
 void before_code_write(const struct call *call);

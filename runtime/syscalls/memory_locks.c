@@ -1,12 +1,12 @@
 // Emulates mlockall. The kernel's would count the runtime's terabytes of addresses against
 // RLIMIT_MEMLOCK, and with MCL_FUTURE would refuse the memory that a fork or a growing heap needs.
 // So the program's mappings are locked one by one, and the tagged heap is not.
-#include "syscalls/memory_locks.h"
-
 #include <sys/resource.h>
 
 #include "base/proc_maps.h"
+#include "heap/spans.h"
 #include "modules/modules.h"
+#include "syscalls/memory_locks.h"
 
 static int future; // the flags of the last mlockall, if it had MCL_FUTURE
 
@@ -51,7 +51,7 @@ static bool may_lock(u64 size)
     return !failed(trial) && !sys(munmap, trial, size);
 }
 
-long on_lock_all(const struct call *call)
+long on_mlockall(const struct call *call)
 {
     if (call->number == SYS_munlockall) {
         long failure = perform(call);

@@ -1,8 +1,14 @@
 // Keeps the program's own use of its address space working beside ours.
+#include "syscalls/mmap.h"
+#include "heap/large.h"
+#include "heap/shadow.h"
 #include "heap/small_pages.h"
-#include "pools/pools.h"
+#include "heap/spans.h"
+#include "journal/journal.h"
 #include "syscalls/holes.h"
 #include "syscalls/memory_locks.h"
+#include "syscalls/pool_mappings.h"
+#include "unwind/site.h"
 
 static bool overlaps(u64 address, u64 size, u64 start, u64 end)
 {

@@ -2,9 +2,11 @@
 //
 // The kernel's limit on address space is the program's plus the reservation, and it does not count
 // the reservation as data. The heap lies inside that, so it has to keep to both limits by itself.
-#include "syscalls/rlimits.h"
-
 #include <sys/resource.h>
+
+#include "heap/spans.h"
+#include "syscalls/rlimits.h"
+#include "unwind/site.h"
 
 static u64 for_kernel(u64 limit)
 {

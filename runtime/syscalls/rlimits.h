@@ -1,7 +1,8 @@
 // The program's limits on memory, as it would have them without the runtime.
 #pragma once
 
-#include "syscalls/dispatch.h"
+#include "arch/x86_64/entry.h"
+#include "base/system.h"
 
 void read_memory_limits(void);
 void on_limit_call(struct saved_registers *regs, struct call *call);

@@ -1,12 +1,15 @@
 // Puts a rule in front of each seccomp filter that the program installs, to allow the calls that
 // carry OWN_CALL_MARK. The program's own calls meet its filter as it wrote it. The rule names no
 // address, so it holds for the runtime of a program that is executed under the filter too.
-#include "syscalls/seccomp.h"
-
 #include <linux/audit.h>
 #include <linux/filter.h>
 #include <linux/seccomp.h>
 #include <sys/prctl.h>
+
+#include "journal/journal.h"
+#include "report/report.h"
+#include "syscalls/seccomp.h"
+#include "unwind/site.h"
 
 #define LOAD(offset) BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offset)
 #define LOAD_FIELD(field) LOAD(offsetof(struct seccomp_data, field))

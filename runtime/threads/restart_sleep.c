@@ -1,11 +1,11 @@
 // Finishes the system call that a thread was in when the runtime's own signal stopped it.
-#include "threads/restart_sleep.h"
-
 #include <linux/futex.h>
 #include <time.h>
 
-#include "intercept/signals.h"
+#include "arch/x86_64/entry.h"
+#include "base/sigmask.h"
 #include "modules/modules.h"
+#include "threads/restart_sleep.h"
 #include "threads/transfers.h"
 
 // Which argument has a timeout that counts from the call's start and that the kernel leaves as is.

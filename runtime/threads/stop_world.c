@@ -4,15 +4,51 @@
 #include <linux/futex.h>
 #include <time.h>
 
-#include "intercept/signals.h"
-#include "syscalls/dispatch.h"
+#include "arch/x86_64/entry.h"
+#include "base/sigmask.h"
+#include "base/string.h"
+#include "check/range.h"
+#include "heap/thread_cache.h"
+#include "modules/modules.h"
 #include "threads/restart_sleep.h"
+#include "threads/stop_world.h"
+
+// glibc's own signal for set*id calls, which it never lets a program block.
+#define STOP_SIGNAL 33
 
 #define STOP_CODE (-0x4144) // si_code: no other sender uses it
 #define STOP_TIMEOUT (2 * SECOND)
 
 static int stop_round; // odd while the threads must wait
 static int stopped_count;
+static struct stopped_thread *stopped_threads; // on the stacks of the threads that they describe
+static bool exiting;
+
+static void publish(struct stopped_thread *stopped)
+{
+    do
+        stopped->next = (u64)load_acquire(&stopped_threads);
+    while (!compare_and_swap(&stopped_threads, (struct stopped_thread *)stopped->next, stopped));
+}
+
+// `stopped` must outlast the stop.
+static void note_stopped(struct stopped_thread *stopped, const ucontext_t *context)
+{
+    static const u8 order[] = {REG_RAX, REG_RCX, REG_RDX, REG_RBX, REG_RSP, REG_RBP,
+                               REG_RSI, REG_RDI, REG_R8,  REG_R9,  REG_R10, REG_R11,
+                               REG_R12, REG_R13, REG_R14, REG_R15};
+    if (!load_acquire(&exiting))
+        return;
+    const greg_t *saved = context->uc_mcontext.gregs;
+    const struct thread *thread = find_thread(own_control_block(), false);
+    stopped->pc = saved[REG_RIP];
+    stopped->serial = thread && in_runtime(stopped->pc) ? thread->cache.serial : 0;
+    u64 registers[COUNT_OF(order)];
+    for (u32 i = 0; i < COUNT_OF(order); i++)
+        registers[i] = saved[order[i]];
+    copy_bytes(stopped->registers, registers, sizeof registers);
+    publish(stopped);
+}
 
 bool handle_stop_request(int number, const siginfo_t *info, ucontext_t *context)
 {
@@ -83,6 +119,34 @@ static int signal_new_threads(long tasks)
     return others;
 }
 
+// Freed or unmapped, but still installed.
+static bool any_signal_stack_is_gone(void)
+{
+    for (struct thread *thread = load_acquire(&all_threads); thread; thread = thread->next_made) {
+        u64 stack = thread->signal_stack, size = thread->signal_stack_size;
+        if (size && thread->control_block &&
+            (first_bad_byte(stack, size) || !readable(stack + size - 1, 1)))
+            return true;
+    }
+    return false;
+}
+
+// The alternate stack is for threads that run on tiny ones. But a program that expects no signal
+// may have released it and left it installed.
+static void catch_stop_signal(void)
+{
+    struct kernel_action present;
+    sys(rt_sigaction, STOP_SIGNAL, NULL, &present, sizeof(u64));
+    if (present.handler != (u64)signal_entry) {
+        program_actions[STOP_SIGNAL].handler = is_handler(present.handler) ? present.handler : 0;
+        present = (struct kernel_action){(u64)signal_entry, SA_SIGINFO | SA_RESTART | SA_RESTORER,
+                                         (u64)__restore_rt, 0};
+    }
+    present.flags &= ~(u64)SA_ONSTACK;
+    present.flags |= any_signal_stack_is_gone() ? 0 : SA_ONSTACK;
+    sys(rt_sigaction, STOP_SIGNAL, &present, NULL, sizeof(u64));
+}
+
 // The caller holds every lock of the runtime.
 bool stop_other_threads(void)
 {
@@ -119,4 +183,21 @@ void resume_other_threads(void)
         fetch_add(&stop_round, 1);
         sys(futex, &stop_round, FUTEX_WAKE_PRIVATE, INT32_MAX);
     }
+}
+
+bool stop_threads_for_exit(struct exit_state *state, struct stopped_thread *own)
+{
+    if (exchange(&exiting, true))
+        return false;
+    state->all_stopped = stop_other_threads();
+    publish(own);
+    state->own = (u64)own;
+    state->threads = (u64)load_acquire(&stopped_threads);
+    return true;
+}
+
+void stops_after_fork(void)
+{
+    exiting = false;
+    stopped_threads = NULL;
 }

@@ -1,11 +1,12 @@
 // Finishes a transfer that was partly done, or that was waiting on a socket with a time-out.
-#include "threads/transfers.h"
-
 #include <fcntl.h>
 #include <poll.h>
 #include <sys/socket.h>
 #include <sys/stat.h>
 #include <sys/time.h>
+#include <sys/uio.h>
+
+#include "threads/transfers.h"
 
 #define MOST_AT_ONCE (INT32_MAX & -PAGE) // the kernel moves no more in one call
 #define MEMORY_DEVICES 1                 // the major number of /dev/zero and /dev/urandom

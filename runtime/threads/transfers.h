@@ -1,7 +1,7 @@
 // Reads, writes and socket calls that the runtime's own signal has cut short.
 #pragma once
 
-#include "syscalls/dispatch.h"
+#include "heap/thread_cache.h"
 
 #define START_OVER (-4096) // the call has done nothing yet, so the thread may simply make it again
 

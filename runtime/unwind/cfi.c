@@ -1,6 +1,6 @@
 // Reads call frame information in place, for the two registers that a walk needs.
 #include "unwind/cfi.h"
-
+#include "base/string.h"
 #include "modules/modules.h"
 
 enum { DWARF_RBP = 6, DWARF_RSP = 7, DWARF_PC = 16 };

@@ -3,17 +3,11 @@
 // A page is probed once, and trusted until a hooked system call takes it away. If it goes unseen,
 // the signal handler steps over the read that faults.
 #include "unwind/stack_pages.h"
-
-#include <linux/futex.h>
-#include <time.h>
-
-#include "syscalls/dispatch.h"
+#include "base/state.h"
 
 #define PROBED_PAGES (1UL << 20) // pages this far apart share a bit
 #define UNMAPPING_BITS 6
 #define MADV_GUARD_INSTALL 102
-#define NAP_NS 50000
-#define MOST_NAPS 2000
 
 struct range {
     u64 start, size;
@@ -90,29 +84,6 @@ static bool forget_pages(struct range range)
     return shared;
 }
 
-static bool may_be_in_old_walk(const struct thread *thread, u64 epoch)
-{
-    for (; thread; thread = thread->reentrant)
-        if (load_acquire(&thread->busy) && load_acquire(&thread->memo_epoch) < epoch)
-            return true;
-    return false;
-}
-
-// A thread that blocks SIGSEGV would die of a fault, so let the walks that are under way end. The
-// wait is bounded, since a signal handler may be holding a thread inside the allocator.
-static COLD void await_old_walks(void)
-{
-    u64 epoch = load_acquire(&stack_epoch), naps = 0;
-    int never_woken = 0;
-    struct timespec nap = {.tv_nsec = NAP_NS};
-    for (u32 i = 0; i < COUNT_OF(thread_buckets); i++)
-        for (const struct thread *thread = load_acquire(&thread_buckets[i]); thread;
-             thread = load_acquire(&thread->next_in_bucket))
-            while (thread->control_block != own_control_block() &&
-                   may_be_in_old_walk(thread, epoch) && naps++ < MOST_NAPS)
-                sys(futex, &never_woken, FUTEX_WAIT_PRIVATE, 0, &nap);
-}
-
 // What the call may make unreadable.
 static struct range range_at_risk(const struct call *call)
 {
@@ -151,15 +122,14 @@ static void announce_unmapping(struct range range)
     }
 }
 
-void forget_unmapped_pages(const struct call *call)
+bool forget_unmapped_pages(const struct call *call)
 {
     struct range range = range_at_risk(call);
     if (state_has(STATE_THREADED))
         announce_unmapping(range);
     if (call->number == SYS_shmdt) // only the kernel knows the segment's size
         range = (struct range){.start = call->argument[0], .size = UINT64_MAX};
-    if (forget_pages(range) && state_has(STATE_THREADED))
-        await_old_walks();
+    return forget_pages(range) && state_has(STATE_THREADED);
 }
 
 // Each stack_word in the runtime's code.

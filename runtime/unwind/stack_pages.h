@@ -5,18 +5,17 @@
 #include <signal.h>
 #include <ucontext.h>
 
-#include "base/base.h"
+#include "base/system.h"
 
 #define READABLE_PAGES 1024
-
-struct call;
 
 extern u64 readable_pages[READABLE_PAGES];
 extern u64 stack_epoch; // changes whenever a walk that was remembered may not be repeated
 
 bool probe_page(u64 page);
 void note_far_step(u64 address); // before a walk reads what may be another stack
-void forget_unmapped_pages(const struct call *call); // before each of the program's system calls
+// Before each of the program's system calls. True if another thread's walk may be in those pages.
+bool forget_unmapped_pages(const struct call *call);
 bool resume_after_stack_read(int number, const siginfo_t *info, ucontext_t *context);
 
 INLINE bool may_read(u64 address)

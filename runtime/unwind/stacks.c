@@ -1,12 +1,11 @@
-#include "unwind/stacks.h"
-
 #include <ucontext.h>
 
 #include "arch/x86_64/entry.h"
+#include "journal/journal.h"
 #include "modules/modules.h"
-#include "report/report.h"
 #include "unwind/cfi.h"
 #include "unwind/stack_pages.h"
+#include "unwind/stacks.h"
 
 #define RULE_CACHE_BITS 13
 #define STACK_BUCKET_BITS 17
@@ -209,10 +208,10 @@ static u32 intern(const u64 *words, u32 count, u32 thread)
     return id;
 }
 
-static NOINLINE u32 walk_and_remember(struct thread *thread, const u64 *frame,
+static NOINLINE u32 walk_and_remember(struct stack_cache *cache, const u64 *frame,
                                       struct trace_set *set, u64 key)
 {
-    struct stack_table *table = thread->table;
+    struct stack_table *table = cache->table;
     u32 way = set->newest = (set->newest + 1) % TRACE_WAYS;
     if (!set->traces[way])
         set->traces[way] = ++table->traces_used;
@@ -225,34 +224,34 @@ static NOINLINE u32 walk_and_remember(struct thread *thread, const u64 *frame,
     struct walk walk = {
         .at = {.pc = frame[1], .sp = sp, .fp = frame[0]}, .first_sp = sp, .trace = trace};
     u64 id = intern(frames, collect(&walk, frames, settings.frames), 0);
-    trace->id = id && thread->number != 1 ? intern(&id, 1, thread->number) : id;
+    trace->id = id && cache->thread_number != 1 ? intern(&id, 1, cache->thread_number) : id;
     set->keys[way] = trace->unusable ? 0 : key;
     return trace->id;
 }
 
-static COLD bool reset_memo(struct thread *thread)
+COLD bool reset_stack_cache(struct stack_cache *cache, u32 thread_number)
 {
-    thread->tid = sys(gettid);
-    if (thread->table) {
-        fill_bytes(thread->table->sets, 0, sizeof thread->table->sets);
-        thread->table->traces_used = 0;
-    } else if (!(thread->table = arena_take(&spare_arena, sizeof *thread->table))) {
+    if (cache->table) {
+        fill_bytes(cache->table->sets, 0, sizeof cache->table->sets);
+        cache->table->traces_used = 0;
+    } else if (!(cache->table = arena_take(&spare_arena, sizeof *cache->table))) {
         return false;
     }
-    thread->memo_epoch = stack_epoch;
+    cache->thread_number = thread_number;
+    cache->epoch = stack_epoch;
     return true;
 }
 
-u32 caller_stack(struct thread *thread, const u64 *frame)
+u32 cached_stack(struct stack_cache *cache, const u64 *frame)
 {
-    if ((unlikely(thread->memo_epoch != stack_epoch) && !reset_memo(thread)) || !settings.frames)
+    if (!settings.frames)
         return 0;
     u64 pc = frame[1], sp = (u64)(frame + 2), key = scramble(pc) ^ sp;
-    struct trace_set *set = &thread->table->sets[scramble(key) >> (64 - TRACE_SET_BITS)];
+    struct trace_set *set = &cache->table->sets[scramble(key) >> (64 - TRACE_SET_BITS)];
     for (u32 way = 0; way < TRACE_WAYS; way++) {
         if (set->keys[way] != key)
             continue;
-        const struct trace *trace = &thread->table->traces[set->traces[way] - 1];
+        const struct trace *trace = &cache->table->traces[set->traces[way] - 1];
         if (trace->pc != pc || (trace->uses_fp && trace->fp != frame[0]))
             continue;
         // In order, and no further than the first change: a later word may be off the stack.
@@ -262,7 +261,7 @@ u32 caller_stack(struct thread *thread, const u64 *frame)
         if (i == trace->count)
             return trace->id;
     }
-    return walk_and_remember(thread, frame, set, key);
+    return walk_and_remember(cache, frame, set, key);
 }
 
 u32 stack_from(struct cursor cursor)
@@ -296,4 +295,31 @@ COLD void *next_signal_frame(struct cursor *cursor)
             return (void *)sp;
         }
     }
+}
+
+// A call is e8 and four bytes, or ff /2 with up to five.
+static bool follows_call(u64 pc)
+{
+    const u8 *code = (const u8 *)pc;
+    if (!module_at(pc) || !readable(pc - 8, 8))
+        return false;
+    for (int length = 2; length <= 7; length++)
+        if (length != 5 && code[-length] == 0xff && (code[1 - length] >> 3 & 7) == 2)
+            return true;
+    return code[-5] == 0xe8;
+}
+
+// Generated code has no unwind rules, so its caller is taken to be the nearest return address.
+bool leave_generated_code(struct cursor *cursor)
+{
+    for (u64 sp = cursor->sp; !module_at(cursor->pc) && sp < cursor->sp + PAGE; sp += sizeof sp) {
+        if (!readable(sp, sizeof sp))
+            break;
+        if (follows_call(*(u64 *)sp)) {
+            u64 fp = cursor->fp == sp - sizeof sp ? *(u64 *)cursor->fp : cursor->fp;
+            *cursor = (struct cursor){*(u64 *)sp, sp + sizeof sp, fp, false};
+            return true;
+        }
+    }
+    return false;
 }

@@ -1,22 +1,29 @@
 // Takes call stacks without frame pointers, and stores each distinct one once.
 #pragma once
 
-#include "heap/thread_cache.h"
+#include "base/state.h"
 
 struct cursor {
     u64 pc, sp, fp;
     bool exact; // the pc is no return address
 };
 
-// `frame` is __builtin_frame_address(0) of a function that the program called.
-u32 caller_stack(struct thread *thread, const u64 *frame);
+// A thread's recent walks. It must be reset whenever its epoch differs from stack_epoch.
+struct stack_cache {
+    struct stack_table *table;
+    u64 epoch;
+    u32 thread_number;
+};
+
+bool reset_stack_cache(struct stack_cache *cache, u32 thread_number); // false without memory
+u32 cached_stack(struct stack_cache *cache, const u64 *frame);
 // The runtime's own frames are left out. The id names no thread.
 u32 stack_from(struct cursor cursor);
 // Steps out of the runtime's frames; false if that cannot be done.
 bool leave_runtime(struct cursor *cursor);
 // Steps outwards past the next signal frame, and gives its ucontext_t; NULL if there is none.
 void *next_signal_frame(struct cursor *cursor);
-bool leave_generated_code(struct cursor *cursor); // guard.c
+bool leave_generated_code(struct cursor *cursor);
 void forget_unwind_rules(void);
 
 INLINE const struct stack_header *stack_at(u32 id)

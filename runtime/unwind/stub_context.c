@@ -1,5 +1,6 @@
 // Shows a signal handler the program's own state when the signal came inside a stub, and goes
 // back into the stub afterwards. So no unwinder, profiler or core ever meets a stub's pc.
+#include "unwind/stub_context.h"
 #include "arch/x86_64/entry.h"
 #include "modules/modules.h"
 #include "unwind/stacks.h"

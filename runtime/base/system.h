@@ -1,0 +1,70 @@
+// Small services on top of system calls: probing memory, time, locks and arenas.
+#pragma once
+
+#include "base/base.h"
+
+#define SYS_PADDED(number, a, b, c, d, e, f, ...)                                                  \
+    own_system_call(number, (u64)(a), (u64)(b), (u64)(c), (u64)(d), (u64)(e), (u64)(f))
+// sys(name, arguments...) gives the kernel's result: -errno on failure.
+#define sys(name, ...) SYS_PADDED(SYS_##name, ##__VA_ARGS__, 0, 0, 0, 0, 0, 0, 0)
+
+INLINE bool failed(long result) { return (u64)result > -4096UL; }
+
+// Newer than some of the headers that we build against.
+#ifndef MADV_POPULATE_WRITE
+#define MADV_POPULATE_WRITE 23
+#endif
+#ifndef MADV_COLLAPSE
+#define MADV_COLLAPSE 25
+#endif
+#ifndef MREMAP_DONTUNMAP
+#define MREMAP_DONTUNMAP 4
+#endif
+#ifndef SYS_clone3
+#define SYS_clone3 435
+#endif
+#ifndef SYS_epoll_pwait2
+#define SYS_epoll_pwait2 441
+#endif
+
+#define READ_WRITE (PROT_READ | PROT_WRITE)
+#define PRIVATE_MEMORY (MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE)
+// For the runtime's reserved addresses. The kernel counts memory that may grow down as stack, and
+// so leaves it out of `ulimit -d`. It grows only into a hole just below it, which holes.c prevents.
+#define RESERVED_MEMORY (PRIVATE_MEMORY | MAP_GROWSDOWN)
+#define SHARED_MEMORY (MAP_SHARED | MAP_ANONYMOUS | MAP_NORESERVE)
+
+INLINE long map_memory(u64 address, u64 size, int protection, int flags)
+{
+    return sys(mmap, address, size, protection, flags, -1);
+}
+
+struct call {
+    u64 number, argument[6];
+};
+
+// As the program's own call, to which its seccomp filters apply.
+INLINE long perform(const struct call *call)
+{
+    const u64 *a = call->argument;
+    return system_call(call->number, a[0], a[1], a[2], a[3], a[4], a[5]);
+}
+
+bool readable(u64 address, u64 size);
+u64 monotonic_ns(void);
+void print_error(const char *message); // on stderr: the last resort
+
+// Signals are blocked while a lock is held, so that no handler can deadlock on it and no thread is
+// stopped for a fork with one in hand. They are for rare paths only: each costs two system calls.
+struct lock {
+    int word;
+    u64 signal_mask;
+};
+void lock(struct lock *lock);
+void unlock(struct lock *lock);
+
+// Reserved addresses that become zeroed memory as they are taken. Lock-free; nothing goes back.
+struct arena {
+    u64 start, size, used, committed;
+};
+void *arena_take(struct arena *arena, u64 size); // NULL when it is full

@@ -1,0 +1,24 @@
+// Decides whether an access is valid.
+#pragma once
+
+#include "base/state.h"
+#include "pools/protect.h"
+
+struct access {
+    u64 address, size, bad, base;
+    u32 operation, via, detail, family;
+};
+
+u64 text_range_size(u64 text, u64 most);
+u16 true_entry(u64 offset); // with a large block's line worked out from its record
+void set_shadow_on_demand(u64 offset);
+u64 first_bad_byte(u64 address, u64 size);                            // 0 if there is none
+struct protected *protection_in_the_way(const struct access *access); // if that is its only fault
+void protection_violated(const struct access *access);
+
+INLINE u64 first_forbidden_byte(u64 address, u64 size, u32 operation)
+{
+    u64 bad = first_bad_byte(address, size);
+    return bad || likely(!header->protections) ? bad
+                                               : first_protected_byte(address, size, operation);
+}
