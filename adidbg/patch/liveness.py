@@ -9,19 +9,22 @@ from collections.abc import Iterable, Mapping
 
 from adidbg.arch.x86_64.decode import Op
 from adidbg.arch.x86_64.flow import BRANCH, CALL, INDIRECT_JUMP, JUMP, LANDING, SYSCALL
-from adidbg.arch.x86_64.registers import EVERYTHING
+from adidbg.arch.x86_64.registers import EVERYTHING, FLAGS, R11, mask_of
 from adidbg.patch.body import Body
+
+# A hook may replace the callee with a function that reads more of its arguments.
+_NEVER_ARGUMENTS = FLAGS | mask_of(R11)
 
 
 def overwritten_first(ops: Iterable[Op]) -> int:
-    """What a function overwrites unread before its first branch, call or return."""
+    """What a function overwrites unread before its first branch, call or return, less arguments."""
     read = overwritten = 0
     for op in ops:
         if op.flow > LANDING:
             break
         read |= op.reads
         overwritten |= op.kills & ~read
-    return overwritten
+    return overwritten & _NEVER_ARGUMENTS
 
 
 def live_before(body: Body, overwritten: Mapping[int, int]) -> list[int]:

@@ -41,6 +41,11 @@ def test_code_that_is_writable_from_the_start_may_be_hooked(build):
     assert run_patched(COPIES, program).stdout == run([program], check=True).stdout == "43\n"
 
 
+def test_a_mock_gets_the_arguments_that_the_original_ignores(build):
+    program = build(PROGRAMS / "mock_reads_arguments.c", "-O2")
+    assert run_patched(COPIES, program).stdout == run([program], check=True).stdout == "4321\n"
+
+
 def test_checks_lost_in_a_system_library_are_told(build, adidbg):
     source = """
     #include <stdlib.h>
