@@ -9,7 +9,7 @@ from collections.abc import Iterable, Mapping
 
 from adidbg.arch.x86_64.decode import Op
 from adidbg.arch.x86_64.flow import BRANCH, CALL, INDIRECT_JUMP, JUMP, LANDING, SYSCALL
-from adidbg.arch.x86_64.registers import EVERYTHING, FLAGS, R11, mask_of
+from adidbg.arch.x86_64.registers import EVERYTHING, FLAGS, GENERAL, R11, mask_of
 from adidbg.patch.body import Body
 
 # A hook may replace the callee with a function that reads more of its arguments.
@@ -51,6 +51,13 @@ def live_before(body: Body, overwritten: Mapping[int, int]) -> list[int]:
     if not has_indirect_jump and body.has_unexplained_labels():
         for at in body.sites:
             reads[at] = EVERYTHING
+    # Unoptimised code adds an index to a pointer just before the access. To blame the right block,
+    # the runtime looks for that index in the registers.
+    if any(op.sets_frame for op in ops[:3]):
+        for at in body.sites:
+            for op in ops[at - 2 : at]:
+                if op.adds and op.writes & reads[at] & GENERAL:
+                    reads[at] |= op.reads & GENERAL
     reads[-1] |= EVERYTHING & keeps[-1]
     return _solve(reads, keeps, jumps)
 
