@@ -3,7 +3,12 @@
 Registers are named as gdb names them. Importing this loads no instruction decoder.
 """
 
-from adidbg.arch.x86_64.patterns import BREAKPOINT, LONGEST_INSTRUCTION, follows_call
+from adidbg.arch.x86_64.patterns import (
+    BREAKPOINT,
+    LONGEST_INSTRUCTION,
+    follows_call,
+    is_direct_call,
+)
 from adidbg.arch.x86_64.registers import (
     ARGUMENTS,
     CALLEE_SAVED,

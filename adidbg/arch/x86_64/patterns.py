@@ -12,6 +12,10 @@ _INDIRECT, _INDIRECT_CALL = 0xFF, 2  # call r/m64: its opcode, and the reg field
 _LONGEST_CALL = 7  # without prefixes
 
 
+def is_direct_call(read: Callable[[int, int], bytes], pc: int) -> bool:
+    return read(pc, 1)[0] == _CALL
+
+
 def follows_call(read: Callable[[int, int], bytes], pc: int) -> bool:
     """Whether the bytes before `pc` can be read as a call, as before any return address."""
     try:
