@@ -26,10 +26,12 @@ def _registers(frame: HostFrame, names: tuple[str, ...]) -> dict[str, int]:
 
 
 def _floor(host: Host, frame: HostFrame, sp: int) -> int:
-    """Only a function that makes no calls keeps data below sp. Others have dead data there."""
+    """Only a function that makes no calls keeps data below sp, and none does at its entry."""
+    code = frame.function
     with suppress(MissingMemory):
-        has_called = frame.function and read_word(host, sp - arch.WORD_SIZE) in frame.function
-        if has_called or arch.is_direct_call(host.read, frame.pc):
+        if code and (frame.pc == code.start or read_word(host, sp - arch.WORD_SIZE) in code):
+            return sp
+        if arch.is_direct_call(host.read, frame.pc):
             return sp
     return sp - RED_ZONE
 
