@@ -9,6 +9,7 @@ from adidbg.target import Target
 
 _DESCRIPTOR = struct.Struct("<IIQQQ")  # the kernel's struct rseq_cs, aligned to its size
 _KNOWN_FLAGS = 0b111
+_SIGNATURE = (0x53053053).to_bytes(4, "little")  # glibc's RSEQ_SIG, just before an abort handler
 _LONGEST_PREAMBLE = 256  # from the store of a descriptor to the start of its critical section
 _LONGEST_SECTION = 1 << 16
 
@@ -40,7 +41,17 @@ def sequence_entered(
         return None
     if not start - _LONGEST_PREAMBLE <= pc < section.stop:
         return None
+    # A program's own structure may have passed so far, and a breakpoint would then damage its data.
+    if not _follows_signature(target, abort):
+        return None
     return _explore(code, range(min(pc, start), section.stop), pc, abort)
+
+
+def _follows_signature(target: Target, address: int) -> bool:
+    try:
+        return target.read(address - len(_SIGNATURE), len(_SIGNATURE)) == _SIGNATURE
+    except MissingMemory:
+        return False
 
 
 def _explore(code: Code, span: range, entry: int, abort: int) -> RestartableSequence:

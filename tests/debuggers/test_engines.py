@@ -125,6 +125,14 @@ def test_stepping_gets_through_loops_that_restart(loop, threads, starving_loops,
     assert ("their accesses are not checked" in result.stderr) == (loop == "rseq")
 
 
+@pytest.mark.parametrize("data", ["text", "NULL"])
+def test_a_structure_is_not_taken_for_a_restartable_sequence(data, build, adidbg):
+    program = build(PROGRAMS / "like_rseq_descriptor.c", "-w", f"-DDATA={data}")
+    result = adidbg("run", "--engine", "step", program)
+    assert (result.stdout, kinds(result.stderr)) == ("ok\n", ["ABW"]), result.stderr
+    assert "warning" not in result.stderr
+
+
 @pytest.mark.parametrize("loop", ["clocks", "rseq", "alarm", "jump"])
 def test_lldb_gets_through_loops_that_restart(loop, starving_loops):
     start = ["start", "process handle SIGSEGV --stop false", "continue"]
