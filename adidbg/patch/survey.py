@@ -18,8 +18,9 @@ from adidbg.patch.variant import Checks
 _LONGEST_TABLE = 1 << 14
 _MOVABS_SIZE = 10
 _GOT_SETUP_LENGTH = 8  # instructions
-# The signature before a restartable sequence's abort handler, as the operand of a ud1 or a nop.
-_RSEQ_SIGNATURE = re.compile(rb"\x0f(?:\xb9\x3d|\x1f\x05)\x53\x30\x05\x53")
+# The signature before a restartable sequence's abort handler, often the operand of a ud1 or a nop.
+_RSEQ_SIGNATURE = re.compile(rb"\x53\x30\x05\x53")
+_RSEQ_OPCODES = (b"\x0f\xb9\x3d", b"\x0f\x1f\x05")
 
 _Addresses = tuple[int, ...]  # sets would take most of the patcher's memory
 
@@ -234,7 +235,7 @@ def mark_entry_points(
         _mark_table(text, address, address)
     for address in pointers:
         text.mark(address, POINTED)
-    misread.update(_restartable_sequences(text))
+    misread.update(_restartable_sequences(text, pointers))
     unsafe.update(index for index in map(text.function_at, misread) if index is not None)
     starts = addresses.union(*(summary.tables for summary in functions))
     for index, summary in enumerate(functions):
@@ -243,11 +244,14 @@ def mark_entry_points(
     return unsafe
 
 
-def _restartable_sequences(text: Text) -> Iterator[int]:
+def _restartable_sequences(text: Text, pointers: set[int]) -> Iterator[int]:
     """Addresses in functions that the kernel restarts, and knows by their original address."""
     for segment in text.segments:
-        for found in _RSEQ_SIGNATURE.finditer(text.image.read_some(segment.start, len(segment))):
+        code = text.image.read_some(segment.start, len(segment))
+        for found in _RSEQ_SIGNATURE.finditer(code):
             handler = segment.start + found.end()
+            if handler not in pointers and not code.endswith(_RSEQ_OPCODES, 0, found.start()):
+                continue  # the constant with which a thread registers
             yield handler
             listing = text.listing(handler, min(handler + JUMP_SIZE, segment.stop))
             if listing.ops and listing.ops[0].flow is JUMP:

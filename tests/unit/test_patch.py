@@ -137,6 +137,23 @@ def test_a_restartable_sequence_stays_at_home(build):
     assert header.edit_count == 0 < header.sites
 
 
+def test_a_restartable_sequence_with_a_bare_signature_is_not_patched(build):
+    source = r"""
+    void add(long *counter)
+    {
+        __asm__ goto(".pushsection .data; .long 0, 0; .quad 1f, 2f - 1f, 3f; .popsection;"
+                     "1: addq $1, 64(%0); 2: .pushsection __rseq_failure, \"ax\";"
+                     ".long 0x53053053; 3: jmp %l1; .popsection"
+                     : : "r"(counter) : "memory" : aborted);
+        return;
+    aborted:
+        counter[1] = 1;
+    }
+    """
+    header = patch_of(build(source, "-O2", "-shared", "-nostdlib")).header
+    assert header.edit_count == 0 < header.sites
+
+
 def test_an_address_below_the_module_can_be_copied(build):
     source = 'void f(long *p) { __asm__("lea -0x100000(%%rip), %0" : "=r"(*p)); }'
     assert patch_of(build(source, "-O1", "-shared", "-nostdlib")).header.checked == 1
