@@ -3,6 +3,7 @@
 Registers are named as gdb names them. Importing this loads no instruction decoder.
 """
 
+from adidbg.arch.x86_64 import linux, patterns
 from adidbg.arch.x86_64.patterns import (
     BREAKPOINT,
     LONGEST_INSTRUCTION,
@@ -20,7 +21,7 @@ from adidbg.arch.x86_64.registers import (
     KERNEL_REGISTERS,
     ORIGINAL_FUNCTION,
     PC,
-    REGISTERS,
+    arch.REGISTERS,
     RETURN_VALUE,
     SINGLE_STEP_FLAG,
     SP,

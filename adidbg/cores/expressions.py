@@ -1,4 +1,4 @@
-"""EXPR without a debugger: numbers, globals and registers, with `&`, `*`, `+` and `-`."""
+"""Evaluates expressions in a core: numbers, globals and registers, with `&`, `*`, `+` and `-`."""
 
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -6,6 +6,7 @@ from contextlib import suppress
 from functools import cache
 from typing import NamedTuple
 
+from adidbg import arch
 from adidbg.cores.core import Core
 from adidbg.elf.debugfile import debug_sections
 from adidbg.elf.demangle import demangle
@@ -17,9 +18,8 @@ from adidbg.target import read_word
 
 _TOKEN = re.compile(r"\$?[\w:]+|\S")
 _NUMBER = re.compile(r"0[xX][0-9a-fA-F]{1,16}|[0-9]{1,20}")
-_ALIASES = {"pc": "rip", "sp": "rsp"}
+_ALIASES = {"pc": arch.PC, "sp": arch.SP}
 _MOST_TOKENS = 100
-_POINTER = 8
 
 
 class _GlobalSymbol(NamedTuple):
@@ -88,7 +88,7 @@ class Expressions:
                 yield self._bias(start) + found.address, self._is_word(path, found)
 
     def _is_word(self, path: str, found: _GlobalSymbol) -> bool:
-        if found.size != _POINTER:
+        if found.size != arch.WORD_SIZE:
             return False
         known = Variables(self._core.find(path) or "", self._debug_dirs).global_at(found.address)
         field = known.type.field(0) if known and known.type else None

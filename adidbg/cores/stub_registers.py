@@ -1,4 +1,4 @@
-"""Gives a thread that was caught in a check the registers that its program believes it has.
+"""Maps the registers of a thread that stopped in a stub or a check back to the program's own.
 
 No debugger can unwind a stub by itself, since stubs belong to no ELF file.
 """
@@ -6,14 +6,13 @@ No debugger can unwind a stub by itself, since stubs belong to no ELF file.
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 
+from adidbg import arch
 from adidbg.abi.state import Module
 from adidbg.cores.unwinder import FrameState, Unwinder
 from adidbg.elf.notes import ElfNote, MappedFile, NoteType, read_thread, with_registers
 from adidbg.errors import AdidbgError
 from adidbg.heap.state import HeapState
 from adidbg.target import Target
-
-_LEGACY_VECTORS, _EXTENDED_VECTORS = 416, 512  # the kernel has its own notes between these
 
 
 class ProcessStacks:
@@ -51,9 +50,8 @@ class ProcessStacks:
             if thread := read_thread(note):
                 registers, _, vectors = self.program_state(thread.registers)
                 data = with_registers(note, registers).data
-            elif vectors and (note.is_a(NoteType.FPREGSET) or note.is_a(NoteType.X86_XSTATE)):
+            elif vectors and (note.is_a(NoteType.FPREGSET) or note.is_a(NoteType.WIDE_VECTORS)):
                 with suppress(AdidbgError):
                     saved = self._target.read(vectors, len(data))
-                    own = data[_LEGACY_VECTORS:_EXTENDED_VECTORS]
-                    data = saved[:_LEGACY_VECTORS] + own + saved[_EXTENDED_VECTORS:]
+                    data = arch.linux.with_saved_vectors(data, saved)
             yield note._replace(data=data)

@@ -18,7 +18,6 @@ from adidbg.heap.address import in_heap
 from adidbg.patch.loaded import PatchedModule
 from adidbg.target import MIN_PAGE, Target, read_word
 
-_CONTEXT_FLAGS, _CONTEXT_VECTORS = 176, 224  # in ucontext_t
 _INJECTED = "the runtime"  # a static or attached program has it in anonymous memory
 _MOST_FRAMES = 1 << 16
 
@@ -30,12 +29,12 @@ class FrameState(NamedTuple):
 
     @property
     def pc(self) -> int:
-        return self.registers["rip"]
+        return self.registers[arch.PC]
 
     @property
     def is_frame(self) -> bool:
         """A return address of 0 ends a stack, but an exact pc of 0 is a call through null."""
-        known = "rip" in self.registers and "rsp" in self.registers
+        known = arch.PC in self.registers and arch.SP in self.registers
         return known and (self.exact or self.pc != 0)
 
 
@@ -51,6 +50,7 @@ class Unwinder:
         runtime: range = range(0),
     ) -> None:
         self._target = target
+        self._load = partial(read_word, target)
         self._runtime = runtime
         if runtime and not any(each.start == runtime.start for each in files):
             files = [*files, MappedFile(runtime.start, runtime.stop, 0, _INJECTED)]
@@ -68,7 +68,7 @@ class Unwinder:
         state: FrameState | None = FrameState(registers)
         seen: set[tuple[int, int]] = set()
         while state and state.is_frame:
-            place = (state.pc, state.registers["rsp"])
+            place = (state.pc, state.registers[arch.SP])
             if place in seen or len(seen) == _MOST_FRAMES:
                 return
             seen.add(place)
@@ -124,17 +124,15 @@ class Unwinder:
             return self._after_entry(state)
         registers = dict(state.registers)
         for number, place in position.saved.items():
-            registers[arch.REGISTERS[number]] = read_word(self._target, registers["rsp"] + place)
-        registers |= {"rsp": registers["rsp"] + position.sp_offset, "rip": position.original}
+            registers[arch.REGISTERS[number]] = self._load(registers[arch.SP] + place)
+        registers |= {arch.SP: registers[arch.SP] + position.sp_offset, arch.PC: position.original}
         # The slow path saves every register, so nothing was lost if the stub had called it.
         return FrameState(registers, True, state.vectors)
 
     def _after_entry(self, state: FrameState) -> FrameState:
         """The caller of code that has not touched the stack."""
-        rsp = state.registers["rsp"]
-        return FrameState(
-            {**state.registers, "rip": read_word(self._target, rsp), "rsp": rsp + 8}, False
-        )
+        returned = arch.after_return(state.registers.__getitem__, self._load)
+        return FrameState({**state.registers, **returned}, False)
 
     def _is_code(self, address: int) -> bool:
         """Whether it is in an executable segment, or may be, in a file that is missing."""
@@ -163,11 +161,11 @@ class Unwinder:
             return None
         registers = state.registers
         numbered = {n: registers[name] for n, name in arch.DWARF_NAMES.items() if name in registers}
-        load = partial(read_word, self._target)
-        found = caller_registers(tables.rules(fde, pc - bias), numbered, load)
-        caller = {name: value for name, value in registers.items() if name != "rip"}
+        found = caller_registers(tables.rules(fde, pc - bias), numbered, self._load)
+        caller = {name: value for name, value in registers.items() if name != arch.PC}
         caller |= {name: found[n] for n, name in arch.DWARF_NAMES.items() if n in found}
         if not fde.signal_frame:
             return FrameState(caller, False, state.vectors)
-        caller["eflags"] = load(registers["rsp"] + _CONTEXT_FLAGS)
-        return FrameState(caller, True, load(registers["rsp"] + _CONTEXT_VECTORS))
+        context = registers[arch.SP]
+        caller[arch.FLAGS_REGISTER] = self._load(context + arch.linux.CONTEXT_FLAGS_OFFSET)
+        return FrameState(caller, True, self._load(context + arch.linux.CONTEXT_VECTORS_OFFSET))

@@ -12,7 +12,9 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from adidbg.abi.layout import unpack, unpack_all
+from adidbg.arch import linux
 from adidbg.elf.headers import (
+    DYNAMIC,
     ELF_MAGIC,
     EM_X86_64,
     ET_DYN,
@@ -39,7 +41,6 @@ from adidbg.elf.headers import (
 )
 from adidbg.errors import BadElf
 
-_DYNAMIC = struct.Struct("<qQ")
 _RELA = struct.Struct("<QIIq")
 _WORD = struct.Struct("<Q")
 _HALF_WORD = struct.Struct("<I")
@@ -47,7 +48,6 @@ _GNU_HASH = struct.Struct("<IIII")
 
 _STB_LOCAL = 0
 _DF_TEXTREL = 4
-_R_GLOB_DAT, _R_JUMP_SLOT, _R_RELATIVE, _R_IRELATIVE = 6, 7, 8, 37
 
 
 class _Dt(IntEnum):
@@ -239,26 +239,26 @@ class ElfFile:
             slots |= {self._dynamic[tags[0]] + 8 * i: word for i, (word,) in enumerate(words)}
         for slot, kind, _, addend in self._relocations():
             if slot in slots:
-                slots[slot] = addend if kind == _R_RELATIVE else 0
+                slots[slot] = addend if kind == linux.R_RELATIVE else 0
         singles = (self._dynamic.get(tag, 0) for tag in (_Dt.INIT, _Dt.FINI))
         return {*slots.values(), *singles} - {0}
 
     def resolvers(self) -> set[int]:
         """The IFUNC resolvers that the module's own relocations call."""
-        return {addend for _, kind, _, addend in self._relocations() if kind == _R_IRELATIVE}
+        return {addend for _, kind, _, addend in self._relocations() if kind == linux.R_IRELATIVE}
 
     def imports(self) -> dict[int, str]:
         """The symbol that the loader binds each slot of the GOT to, by the slot's address."""
         found = {}
         for slot, kind, symbol, _ in self._relocations():
-            if kind in (_R_GLOB_DAT, _R_JUMP_SLOT):
+            if kind in (linux.R_GLOB_DAT, linux.R_JUMP_SLOT):
                 entry = self.read(self._dynamic.get(_Dt.SYMTAB, 0) + symbol * SYMBOL.size, 4)
                 found[slot] = _string(self._strings, _HALF_WORD.unpack(entry)[0])
         return found
 
     def bound_slots(self) -> list[int]:
         """The slots that only the PLT uses, so that no program compares what they hold."""
-        kinds = (_R_JUMP_SLOT, _R_IRELATIVE)
+        kinds = (linux.R_JUMP_SLOT, linux.R_IRELATIVE)
         return [slot for slot, kind, _, _ in self._relocations() if kind in kinds]
 
     def loaded_section(self, name: str) -> range | None:
@@ -275,7 +275,7 @@ class ElfFile:
         found = {self.entry, self._dynamic.get(_Dt.INIT, 0), self._dynamic.get(_Dt.FINI, 0)}
         found.update(symbol.address for symbol in self.exports)
         if self.pic:
-            kinds = (_R_RELATIVE, _R_IRELATIVE)
+            kinds = (linux.R_RELATIVE, linux.R_IRELATIVE)
             found.update(addend for _, kind, _, addend in self._relocations() if kind in kinds)
             found.update(_WORD.unpack(self.read(at, 8))[0] for at in self._packed_relocations())
         else:
@@ -300,8 +300,8 @@ class ElfFile:
         elif kind == PT_GNU_EH_FRAME and size:
             self.eh_frame_hdr = address
         elif kind == PT_DYNAMIC:
-            entries = whole(self.data[offset : offset + size], _DYNAMIC.size)
-            for tag, value in _DYNAMIC.iter_unpack(entries):
+            entries = whole(self.data[offset : offset + size], DYNAMIC.size)
+            for tag, value in DYNAMIC.iter_unpack(entries):
                 if not tag:
                     break
                 self._dynamic[tag] = value

@@ -17,6 +17,7 @@ SHF_ALLOC, SHF_EXECINSTR, SHF_COMPRESSED = 0x2, 0x4, 0x800
 STT_OBJECT, STT_FUNC, STT_TLS, STT_GNU_IFUNC = 1, 2, 6, 10
 
 SYMBOL = struct.Struct("<IBxHQQ")  # name, binding and type, section, address, size
+DYNAMIC = struct.Struct("<qQ")  # tag, value
 NOTE = struct.Struct("<III")  # the sizes of its owner and its data; its type
 
 _NT_GNU_BUILD_ID = 3

@@ -6,18 +6,13 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple, cast
 
+from adidbg.arch import linux
 from adidbg.elf.elffile import ElfFile, Needs
 from adidbg.elf.probe import probe_path
 from adidbg.errors import BadElf
 
-_DEFAULT_FOLDERS = (
-    "/lib/x86_64-linux-gnu",
-    "/usr/lib/x86_64-linux-gnu",
-    "/lib64",
-    "/usr/lib64",
-    "/lib",
-    "/usr/lib",
-)
+_MULTIARCH_DIRS = (f"/lib/{linux.MULTIARCH}", f"/usr/lib/{linux.MULTIARCH}")
+_DEFAULT_DIRS = (*_MULTIARCH_DIRS, "/lib64", "/usr/lib64", "/lib", "/usr/lib")
 
 
 class Libraries(NamedTuple):
@@ -54,14 +49,14 @@ def _candidates(name: str, folders: list[str], registered: list[str]) -> Iterato
         return
     yield from (os.path.join(folder, name) for folder in folders)
     yield from (path for path in registered if os.path.basename(path) == name)
-    yield from (os.path.join(folder, name) for folder in _DEFAULT_FOLDERS)
+    yield from (os.path.join(folder, name) for folder in _DEFAULT_DIRS)
 
 
 def needed_libraries(path: str) -> Libraries:
     found = Libraries([], [])
     registered = _registered()
     chosen = [folder for folder in os.environ.get("LD_LIBRARY_PATH", "").split(":") if folder]
-    seen = {"ld-linux-x86-64.so.2"}  # the loader is never patched
+    seen = {linux.LOADER}  # it is never patched
     queue: list[tuple[str, list[str]]] = [(os.path.realpath(path), [])]
     while queue:
         path, inherited = queue.pop(0)

@@ -17,8 +17,6 @@ _STATUS_SIZE = _STATUS.size + REGISTER_SET.size + 8
 _PROCESS = struct.Struct("<24xI12x16s80s")
 _SIGNAL = struct.Struct("<i4xi4xQ")
 _SIGNAL_SIZE = 128
-_FLOATING_SIZE = 512
-_RESET_FLOATING = struct.pack("<H22xI132x", 0x37F, 0x1F80)  # the x87 and SSE control words
 _PAIR = struct.Struct("<QQ")
 _FILE = struct.Struct("<QQQ")
 
@@ -28,7 +26,7 @@ class NoteType(IntEnum):
     FPREGSET = 2
     PRPSINFO = 3
     AUXV = 6
-    X86_XSTATE = 0x202
+    WIDE_VECTORS = arch.linux.NT_WIDE_VECTORS
     SIGINFO = 0x5349_4749
     FILE = 0x4649_4C45
 
@@ -77,7 +75,7 @@ def pack_notes(notes: Iterable[ElfNote]) -> bytes:
 
 
 def core_note(kind: NoteType, data: bytes) -> ElfNote:
-    return ElfNote(b"LINUX" if kind is NoteType.X86_XSTATE else b"CORE", kind, data)
+    return ElfNote(b"LINUX" if kind is NoteType.WIDE_VECTORS else b"CORE", kind, data)
 
 
 def read_thread(note: ElfNote) -> ThreadStatus | None:
@@ -94,13 +92,12 @@ def thread_note(thread: ThreadStatus) -> ElfNote:
 
 
 def notes_of_thread(
-    tid: int, registers: Mapping[str, int], xmm: bytes, signal: Signal | None
+    tid: int, registers: Mapping[str, int], vectors: bytes, signal: Signal | None
 ) -> list[ElfNote]:
-    """For what a debugger knows of a thread. `xmm` is those 16 registers' bytes."""
-    floating = (_RESET_FLOATING + xmm).ljust(_FLOATING_SIZE, b"\0")
+    """For what a debugger knows of a thread. `vectors` has the vector registers' bytes."""
     notes = [
         thread_note(ThreadStatus(tid, signal.number if signal else 0, registers)),
-        core_note(NoteType.FPREGSET, floating),
+        core_note(NoteType.FPREGSET, arch.linux.vector_note(vectors)),
     ]
     if signal:
         notes.append(core_note(NoteType.SIGINFO, _SIGNAL.pack(*signal).ljust(_SIGNAL_SIZE, b"\0")))

@@ -4,10 +4,10 @@
 """
 
 import os
-import struct
 
 from adidbg.abi.layout import unpack
 from adidbg.elf.headers import (
+    DYNAMIC,
     FILE_HEADER_SIZE,
     PF_W,
     PT_DYNAMIC,
@@ -27,7 +27,6 @@ _SANITIZERS = {
     "msan": "MemorySanitizer",
     "lsan": "LeakSanitizer",
 }
-_DYNAMIC = struct.Struct("<qQ")
 _DT_NEEDED, _DT_STRTAB, _DT_STRSZ = 1, 5, 10
 
 
@@ -46,7 +45,7 @@ def sanitizer_of_program(fd: int) -> str | None:
     table_end = header.segments_at + header.segment_count * SEGMENT_HEADER_SIZE
     segments = segments_in(os.pread(fd, table_end, 0)) if header.segment_count else []
     dynamic = b"".join(_content(fd, each) for each in segments if each.type == PT_DYNAMIC)
-    entries = list(_DYNAMIC.iter_unpack(whole(dynamic, _DYNAMIC.size)))
+    entries = list(DYNAMIC.iter_unpack(whole(dynamic, DYNAMIC.size)))
     loaded = [each for each in segments if each.type == PT_LOAD]
     names = _dynamic_strings(fd, loaded, dict(entries))
     for needed in (names[at : names.find(0, at)] for tag, at in entries if tag == _DT_NEEDED):

@@ -71,7 +71,7 @@ def attach(host: Host, caller: Caller, engine: InlineEngine, start: AttachInfo) 
         raise AdidbgError("`adidbg attach` has left checks here that defeat debuggers", _RESTART)
     if not injector.is_mapped:
         mmap = runtime_address("adi_foothold_mmap") + injector.place_bootstrap()
-        injector.require_mapped(caller.call(mmap, list(injector.mmap_arguments().values())))
+        injector.require_mapped(caller.call(mmap, injector.mmap_arguments()))
     if not injector.request:
         injector.load()
     caller.add_symbols(runtime_library(), INJECTED_RUNTIME)

@@ -1,4 +1,4 @@
-"""Stops a process's threads, and reads and changes them. No wait here is without a deadline."""
+"""ptrace: stops threads, and reads and writes registers and memory. Every wait has a timeout."""
 
 import contextlib
 import ctypes
@@ -10,20 +10,21 @@ from collections.abc import Iterable, Mapping
 from enum import Enum, IntEnum, auto
 
 from adidbg import arch
+from adidbg.arch import linux
 from adidbg.elf.notes import REGISTER_SET
 from adidbg.errors import AdidbgError
 from adidbg.process import procfs
 from adidbg.target import read_process
 
 _WORD = 1 << 64
+_ERRNO_LIMIT = 4096
 _MARK_SYSCALLS, _TRACE_EXEC = 0x1, 0x10
 _EVENT_EXEC, _EVENT_STOP = 4, 128
 _SYSCALL_TRAP = signal.SIGTRAP | 0x80
 _ALL_CHILDREN = 0x4000_0000
-_SYS_CLOSE = 3
 _PR_SET_PTRACER = 0x5961_6D61
 _LARGEST_REGISTER_SET = 1 << 16
-_PATIENCE_SECONDS = 10
+_TIMEOUT_SECONDS = 10
 
 ERESTARTSYS, ERESTARTNOINTR, ERESTARTNOHAND, ERESTART_RESTARTBLOCK = 512, 513, 514, 516
 
@@ -65,9 +66,11 @@ def allow_tracer(pid: int) -> None:
     _libc.prctl(*map(ctypes.c_ulong, (_PR_SET_PTRACER, pid, 0, 0, 0)))
 
 
-def error_in(value: int) -> int:
-    """The errno in a system call's result, or 0."""
-    return _WORD - value if value > _WORD - 4096 else 0
+def syscall_error(registers: Mapping[str, int]) -> int:
+    """The errno of the system call that a stopped thread is in, or 0."""
+    in_call = registers[linux.CURRENT_SYSCALL] <= _WORD - _ERRNO_LIMIT
+    error = _WORD - registers[arch.RETURN_VALUE]
+    return error if in_call and error < _ERRNO_LIMIT else 0
 
 
 class ProcessMemory:
@@ -119,14 +122,14 @@ class Tracee:
     def run_to_syscall(self) -> Stop:
         """To the next entry or exit. For a tracer of one thread, whose id an exec may change."""
         _ptrace(_Operation.SYSCALL, self.tid)
-        return self.wait(_Operation.SYSCALL, anyone=True)
+        return self.wait(_Operation.SYSCALL, any_thread=True)
 
-    def wait(self, going_on: _Operation = _Operation.CONT, *, anyone: bool = False) -> Stop:
+    def wait(self, resume_with: _Operation = _Operation.CONT, *, any_thread: bool = False) -> Stop:
         """Signals that come first are delivered."""
-        deadline, pause = time.monotonic() + _PATIENCE_SECONDS, 1e-5
+        deadline, pause = time.monotonic() + _TIMEOUT_SECONDS, 1e-5
         while time.monotonic() < deadline:
             try:
-                tid, status = os.waitpid(-1 if anyone else self.tid, os.WNOHANG | _ALL_CHILDREN)
+                tid, status = os.waitpid(-1 if any_thread else self.tid, os.WNOHANG | _ALL_CHILDREN)
             except ChildProcessError:
                 return Stop.GONE
             if not tid:
@@ -146,11 +149,11 @@ class Tracee:
                 return Stop.SYSCALL
             with contextlib.suppress(ProcessLookupError):
                 # Any stop uses up an interrupt.
-                if going_on is _Operation.CONT:
+                if resume_with is _Operation.CONT:
                     self.interrupt()
-                _ptrace(going_on, tid, 0, number)
+                _ptrace(resume_with, tid, 0, number)
         raise AdidbgError(
-            f"thread {self.tid} did not stop within {_PATIENCE_SECONDS} seconds",
+            f"thread {self.tid} did not stop within {_TIMEOUT_SECONDS} seconds",
             "try again when it is not waiting for a disk, or for a child of vfork",
         )
 
@@ -182,9 +185,9 @@ class Tracee:
         """epoll_wait and a few others fail when a thread merely stops. This has them start again,
         unless a signal handler runs first."""
         values = self.registers()
-        in_call = not error_in(values["orig_rax"]) and values["orig_rax"] != _SYS_CLOSE
-        if in_call and error_in(values["rax"]) == errno.EINTR:
-            self.set_registers(values | {"rax": -ERESTARTNOHAND})
+        is_close = values[linux.CURRENT_SYSCALL] == linux.SYS_CLOSE
+        if syscall_error(values) == errno.EINTR and not is_close:
+            self.set_registers(values | {arch.RETURN_VALUE: -ERESTARTNOHAND})
 
 
 class Tracees:

@@ -1,11 +1,10 @@
-"""Writes the runtime and its orders into a stopped process, as `abi.inject` lays them out.
+"""Injects the runtime, and a request for it, into a stopped process, as `abi.inject` lays out.
 
-Making the process run them is for the caller: ptrace, or a debugger.
+Making the process execute the request is for the caller: ptrace, or a debugger.
 """
 
 import functools
 import os
-import re
 import struct
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Protocol
@@ -20,7 +19,7 @@ from adidbg.abi.inject import (
     Task,
 )
 from adidbg.abi.launch import SETTINGS_VARIABLE
-from adidbg.abi.layout import offset_of, pack, size_of, unpack
+from adidbg.abi.layout import offset_of, pack, size_of
 from adidbg.abi.memory_map import INJECT_REQUEST, INJECTED_RUNTIME, STATE
 from adidbg.elf.elffile import ElfFile
 from adidbg.errors import AdidbgError, BadElf, MissingMemory
@@ -35,14 +34,7 @@ _COMMAND_LIMIT = 8 << 10
 _ALL_ACCESS = 7
 _PRIVATE_ANONYMOUS_NOREPLACE = 0x2 | 0x20 | 0x10_0000
 _NO_FILE = (1 << 64) - 1
-_ZEROS_BEFORE_FOOTHOLD = 32
-
-_MOVABS_RAX, _JMP_RAX = b"\x48\xb8", b"\xff\xe0"
-_ENDBR64, _RET, _INT3 = b"\xf3\x0f\x1e\xfa", b"\xc3", b"\xcc"
-_NOP = rb"\xcc|[\x66\x2e]*(?:\x90|\x0f\x1f(?:\0|[\x40\x44]\0{1,2}|[\x80\x84]\0+))"
-_EMPTY_FUNCTION = re.compile(b"(?:%s)?%s(?:%s)+" % (_ENDBR64, _RET, _NOP))
-_CALL_OR_JUMP = re.compile(rb"[\xe8\xe9]")
-_REL32 = struct.Struct("<i")
+_ZEROS_BEFORE_BOOTSTRAP = 32
 _FUNCTION_ALIGNMENT = 16
 
 
@@ -55,7 +47,7 @@ class AttachInfo(NamedTuple):
 
     runtime: str
     settings: str
-    watcher: int = 0
+    monitor: int = 0  # the pid of the adidbg that reads the reports
 
 
 @functools.cache
@@ -82,12 +74,12 @@ def _linkage(path: str, _mapping: procfs.MapsEntry) -> tuple[int, Sequence[int]]
 
 
 def request_in(target: Target) -> InjectRequest | None:
-    """None unless the runtime has been put in."""
+    """None unless the runtime has been injected."""
     try:
-        order = read_struct(target, InjectRequest, INJECT_REQUEST)
+        request = read_struct(target, InjectRequest, INJECT_REQUEST)
     except MissingMemory:
         return None
-    return order if order.magic == INJECT_MAGIC else None
+    return request if request.magic == INJECT_MAGIC else None
 
 
 def preload_linkage(pid: int) -> None:
@@ -116,8 +108,7 @@ class Injector:
             )
 
     def is_busy(self) -> bool:
-        """Whether the process must run on a little first: its list of modules is changing, or
-        threads have yet to leave the last order."""
+        """Whether its list of modules is changing, or threads are still in the last request."""
         if self.request and self.request.arrived:
             return True
         if not self._r_debug:
@@ -127,16 +118,9 @@ class Injector:
         )
         return bool(changing or not modules or not hook)
 
-    def mmap_arguments(self) -> dict[str, int]:
-        """By register, in the order of a C call."""
-        return {
-            "rdi": INJECT_REQUEST,
-            "rsi": runtime_span().stop - INJECT_REQUEST,
-            "rdx": _ALL_ACCESS,
-            "rcx": _PRIVATE_ANONYMOUS_NOREPLACE,
-            "r8": _NO_FILE,
-            "r9": 0,
-        }
+    def mmap_arguments(self) -> list[int]:
+        size = runtime_span().stop - INJECT_REQUEST
+        return [INJECT_REQUEST, size, _ALL_ACCESS, _PRIVATE_ANONYMOUS_NOREPLACE, _NO_FILE, 0]
 
     def require_mapped(self, result: int) -> None:
         if result != INJECT_REQUEST:
@@ -147,13 +131,15 @@ class Injector:
             )
 
     def place_bootstrap(self) -> int:
-        """Copies the first few instructions behind the end of some file's code.
+        """Copies the code that maps the runtime into the padding after some file's code.
 
-        Returns what to add to the runtime's address of one of them.
+        Returns how far the copy is from the same code in the runtime.
         """
-        home = runtime_address("adi_foothold")
-        code = _runtime().read(home - INJECTED_RUNTIME, runtime_address("adi_foothold_end") - home)
-        spare = bytes(_ZEROS_BEFORE_FOOTHOLD)
+        original = runtime_address("adi_foothold")
+        code = _runtime().read(
+            original - INJECTED_RUNTIME, runtime_address("adi_foothold_end") - original
+        )
+        spare = bytes(_ZEROS_BEFORE_BOOTSTRAP)
         paths = {each.path for each in self._files.values()} | {"[vdso]"}
         for each in self._maps:
             if each.access == "r-xp" and each.path in paths:
@@ -161,7 +147,7 @@ class Injector:
                 tail = self._memory.read(place - len(spare), len(spare + code))
                 if tail in (spare + code, bytes(len(tail))):
                     self._memory.write(place, code)
-                    return place - home
+                    return place - original
         raise AdidbgError(
             f"process {self._pid} has no spare bytes behind its code",
             "link the program dynamically, and start it with `adidbg run`",
@@ -175,7 +161,7 @@ class Injector:
             self._memory.write(INJECTED_RUNTIME + segment.address, data)
         for slot, name in image.imports().items():
             assert name == "_r_debug", "the runtime imports nothing else"
-            # A static program is given the zeros at the end of the order's room.
+            # A static program is given the zeros at the end of the request's reserved area.
             found = self._r_debug or INJECTED_RUNTIME - MIN_PAGE
             self._memory.write(INJECTED_RUNTIME + slot, _WORD.pack(found))
         self._memory.write(INJECT_REQUEST, _WORD.pack(INJECT_MAGIC))
@@ -189,29 +175,23 @@ class Injector:
             return
         hook = _R_DEBUG.unpack(self._memory.read(self._r_debug, _R_DEBUG.size))[2]
         present = self._memory.read(hook, _FUNCTION_ALIGNMENT - hook % _FUNCTION_ALIGNMENT)
-        first = _ENDBR64 if present.startswith(_ENDBR64[1:], 1) else _RET
-        if present.startswith(_INT3):  # lldb does not hide its own breakpoint
-            present = first[:1] + present[1:]
-        rest = present.removeprefix(first)
-        jump = _MOVABS_RAX + _WORD.pack(runtime_address("adi_loader_hook")) + _JMP_RAX
-        if not rest.startswith(jump):
-            if len(rest) < len(jump) or not _EMPTY_FUNCTION.fullmatch(present):
-                raise AdidbgError(
-                    f"the dynamic loader of process {self._pid} has no room for adidbg's hook",
-                    "restart the program under `adidbg run`",
-                )
-            self._memory.write(hook + len(first), jump)
-        if first == _RET:
-            self._lengthen_calls(hook, len(first))
+        jump = arch.patterns.far_jump(runtime_address("adi_loader_hook"))
+        offset = arch.patterns.room_in_empty_function(present, jump)
+        if offset is None:
+            raise AdidbgError(
+                f"the dynamic loader of process {self._pid} has no room for adidbg's hook",
+                "restart the program under `adidbg run`",
+            )
+        if not present.startswith(jump, offset):
+            self._memory.write(hook + offset, jump)
+        if offset == len(arch.patterns.RETURN):  # so callers must go past it
+            self._redirect_calls(hook, hook + offset)
 
-    def _lengthen_calls(self, function: int, extra: int) -> None:
-        text = next(each for each in self._maps if each.start <= function < each.end)
-        code = self._memory.read(text.start, text.end - text.start)
-        for branch in _CALL_OR_JUMP.finditer(code):
-            field = text.start + branch.end()
-            distance = function - field - _REL32.size
-            if code.startswith(_REL32.pack(distance), branch.end()):
-                self._memory.write(field, _REL32.pack(distance + extra))
+    def _redirect_calls(self, old: int, new: int) -> None:
+        start, end = next(each[:2] for each in self._maps if each.start <= old < each.end)
+        code = self._memory.read(start, end - start)
+        for offset, data in arch.patterns.retargeted_branches(code, old - start, new - start):
+            self._memory.write(start + offset, data)
 
     def write_request(
         self, task: Task, threads: Sequence[Mapping[str, int]], start: AttachInfo | None
@@ -220,12 +200,13 @@ class Injector:
         data = bytearray()
 
         def append(part: bytes) -> int:
+            address = INJECT_REQUEST + MIN_PAGE + len(data)
             data.extend(part + bytes(-len(part) % _WORD.size))
-            return INJECT_REQUEST + MIN_PAGE + len(data) - len(part) - -len(part) % _WORD.size
+            return address
 
-        guests = append(b"".join(pack(self._guest(thread)) for thread in threads))
+        held = append(b"".join(pack(_held_thread(thread)) for thread in threads))
         slots = self._slots() if task is Task.ATTACH else []
-        stack = threads[0]["rsp"]
+        stack = threads[0][arch.SP]
         if start:
             command = procfs.read_proc(self._pid, "cmdline")[:_COMMAND_LIMIT].rstrip(b"\0")
             variables = f"LD_AUDIT={start.runtime}", f"{SETTINGS_VARIABLE}={start.settings}"
@@ -235,19 +216,19 @@ class Injector:
             stack = append(_words(words) + procfs.read_proc(self._pid, "auxv"))
         path, program = next(iter(self._files.items()))
         last = self.request.round if self.request else 0
-        order = InjectRequest(
+        request = InjectRequest(
             magic=INJECT_MAGIC,
             round=last,
             task=task,
             outcome=Outcome.PENDING,
             arrived=0,
             thread_count=len(threads),
-            threads=guests,
+            threads=held,
             start_stack=stack,
             program_bias=program.start - _linkage(path, program)[0],
             slots=append(_words(slots)),
             slot_count=len(slots),
-            monitor=start.watcher if start else self.request.monitor if self.request else 0,
+            monitor=start.monitor if start else self.request.monitor if self.request else 0,
             monitored=self._pid,
         )
         if INJECT_REQUEST + len(data) + 2 * MIN_PAGE > INJECTED_RUNTIME:
@@ -255,7 +236,7 @@ class Injector:
                 f"process {self._pid} has too many threads or libraries",
                 "restart the program under `adidbg run`",
             )
-        self._memory.write(INJECT_REQUEST, pack(order).ljust(MIN_PAGE, b"\0") + data)
+        self._memory.write(INJECT_REQUEST, pack(request).ljust(MIN_PAGE, b"\0") + data)
         # Random, so that no thread left over from a round that was never released can match.
         return int.from_bytes(os.urandom(7), "little") + 1
 
@@ -263,16 +244,10 @@ class Injector:
         self._memory.write(INJECT_REQUEST + offset_of(InjectRequest, "round"), _WORD.pack(round_))
 
     def resume_address(self, index: int) -> int:
-        """The pc at which a thread is to go on, once the order has been carried out."""
-        guests = read_word(self._memory, INJECT_REQUEST + offset_of(InjectRequest, "threads"))
-        guest = unpack(
-            HeldThread, self._memory.read(guests + index * size_of(HeldThread), size_of(HeldThread))
-        )
-        return int(_CONTEXT.unpack(guest.registers)[arch.CONTEXT_REGISTERS.index("rip")])
-
-    def _guest(self, thread: Mapping[str, int]) -> HeldThread:
-        context = _CONTEXT.pack(*(thread[name] for name in arch.CONTEXT_REGISTERS))
-        return HeldThread(context, thread["fs_base"], thread.get("resumed_call", 0))
+        """The pc at which a thread is to go on, once the request has been executed."""
+        threads = read_word(self._memory, INJECT_REQUEST + offset_of(InjectRequest, "threads"))
+        held = read_struct(self._memory, HeldThread, threads + index * size_of(HeldThread))
+        return int(_CONTEXT.unpack(held.registers)[arch.CONTEXT_REGISTERS.index(arch.PC)])
 
     def _slots(self) -> list[int]:
         found = []
@@ -306,6 +281,11 @@ class Injector:
                 f"process {self._pid} holds the runtime of another version of adidbg",
                 "use that version, or restart the program",
             )
+
+
+def _held_thread(registers: Mapping[str, int]) -> HeldThread:
+    context = _CONTEXT.pack(*(registers[name] for name in arch.CONTEXT_REGISTERS))
+    return HeldThread(context, registers[arch.THREAD_POINTER], registers.get("resumed_call", 0))
 
 
 def _words(values: Sequence[int]) -> bytes:

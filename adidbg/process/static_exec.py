@@ -1,4 +1,4 @@
-"""Puts the runtime into a static program as it is executed, since no loader will.
+"""Injects the runtime into a static program as it is executed, since no loader will.
 
 The tracer is a process of its own, which lives only until the program's first instruction. If it
 fails, the program runs unchecked, and the report says so.
@@ -11,19 +11,21 @@ import socket
 from typing import NoReturn
 
 from adidbg.abi.inject import Task
+from adidbg.arch import linux
 from adidbg.process.inject import divert
 from adidbg.process.peer import peer_of
 from adidbg.process.preflight import examine, is_static
-from adidbg.process.ptrace import ProcessMemory, Stop, Tracee, allow_tracer, error_in
+from adidbg.process.ptrace import ProcessMemory, Stop, Tracee, allow_tracer, syscall_error
 from adidbg.process.runtime_image import Injector
 
-_EXEC_CALLS = (59, 322)
+_EXEC_CALLS = (linux.SYS_EXECVE, linux.SYS_EXECVEAT)
 
 
 def _reaches_exec(thread: Tracee) -> bool:
     while (stop := thread.run_to_syscall()) not in (Stop.EXEC, Stop.GONE):
         values = thread.registers()
-        if values["orig_rax"] in _EXEC_CALLS and error_in(values["rax"]) not in (0, errno.ENOSYS):
+        failed = syscall_error(values) not in (0, errno.ENOSYS)  # which shows at a call's entry
+        if failed and values[linux.CURRENT_SYSCALL] in _EXEC_CALLS:
             return False
     return stop is Stop.EXEC and thread.run_to_syscall() is Stop.SYSCALL
 

@@ -15,7 +15,7 @@ from adidbg.process import ptrace
 
 def _notes(thread: ptrace.Tracee) -> Iterator[ElfNote]:
     yield thread_note(ThreadStatus(thread.tid, 0, thread.registers()))
-    for kind in (NoteType.FPREGSET, NoteType.X86_XSTATE):
+    for kind in (NoteType.FPREGSET, NoteType.WIDE_VECTORS):
         with contextlib.suppress(OSError):
             yield core_note(kind, thread.register_set(kind))
 
