@@ -41,7 +41,7 @@ def warnings(host: CoreHost) -> Iterator[str]:
             f"this machine lacks the build of {', '.join(missing[:_NAMED_FILES])}{more} that was"
             " loaded, so frames there have no names; give --sysroot a directory with a copy"
         )
-    if any(map(host.is_stranded, host.threads())):
+    if any(map(host.is_stuck_in_stub, host.threads())):
         yield "a thread is in a check whose patch is not in this cache, so it has no backtrace"
 
 

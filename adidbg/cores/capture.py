@@ -18,10 +18,10 @@ def _find(path: str) -> str | None:
 
 def capture(tid: int, thread_notes: Sequence[ElfNote], path: str) -> None:
     """`tid` is one of its threads. The notes describe them all, the one of most interest first."""
-    folder = f"/proc/{tid}"
+    directory = f"/proc/{tid}"
     try:
-        with open(f"{folder}/mem", "rb") as memory, open(f"{folder}/pagemap", "rb") as pages:
-            _write(LiveProcess(folder, memory.fileno(), pages.fileno()), thread_notes, path)
+        with open(f"{directory}/mem", "rb") as memory, open(f"{directory}/pagemap", "rb") as pages:
+            _write(LiveProcess(directory, memory.fileno(), pages.fileno()), thread_notes, path)
     except OSError as error:
         raise AdidbgError(
             f"cannot read the memory of process {tid} ({error.strerror})",

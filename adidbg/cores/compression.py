@@ -29,8 +29,8 @@ def compressor_of(path: str) -> str | None:
 
 def scratch_file() -> IO[bytes]:
     """Has no name, so nothing is left behind. /tmp may be memory, which a core could fill."""
-    roomy = not os.environ.get("TMPDIR") and os.access("/var/tmp", os.W_OK)
-    return tempfile.TemporaryFile(dir="/var/tmp" if roomy else None)
+    use_var_tmp = not os.environ.get("TMPDIR") and os.access("/var/tmp", os.W_OK)
+    return tempfile.TemporaryFile(dir="/var/tmp" if use_var_tmp else None)
 
 
 def require_file(path: str) -> None:

@@ -116,7 +116,7 @@ class Core:
         """Likewise for a module in the runtime's records, which may have been unloaded since."""
         info = module.info
 
-        def suits(place: str) -> bool:
+        def matches(place: str) -> bool:
             status = os.stat(place)
             # Copying a file need not keep its time.
             unchanged = place != module.path or status.st_mtime_ns == info.file_mtime_ns
@@ -132,7 +132,7 @@ class Core:
             return None
         if self._program and not self.files and os.path.getsize(self._program) == info.file_size:
             return self._program
-        return self._finder.find(module.path, None, suits)
+        return self._finder.find(module.path, None, matches)
 
     def read(self, address: int, size: int) -> bytes:
         if size > _LARGEST_READ:

@@ -19,7 +19,7 @@ from adidbg.target import read_word
 _TOKEN = re.compile(r"\$?[\w:]+|\S")
 _NUMBER = re.compile(r"0[xX][0-9a-fA-F]{1,16}|[0-9]{1,20}")
 _ALIASES = {"pc": arch.PC, "sp": arch.SP}
-_MOST_TOKENS = 100
+_MAX_TOKENS = 100
 
 
 class _GlobalSymbol(NamedTuple):
@@ -74,7 +74,7 @@ class Expressions:
                 value += term() if tokens.pop() == "+" else -term()
             return value % (1 << 64)
 
-        if len(tokens) > _MOST_TOKENS:
+        if len(tokens) > _MAX_TOKENS:
             raise refuse("it is too long")
         value = total()
         if tokens:

@@ -32,12 +32,14 @@ def same_build(dumped: bytes, on_disk: bytes) -> bool:
 
 
 class FileFinder:
+    """Looks under `sysroot`, at the recorded path, and in `beside`, the core's directory."""
+
     def __init__(self, sysroot: str | None, beside: str) -> None:
         self._sysroot = sysroot
         self._beside = beside
 
-    def find(self, path: str, dumped: bytes | None, suits: Callable[[str], bool]) -> str | None:
-        """`dumped` is the file's first page if the core has that; `suits` decides otherwise."""
+    def find(self, path: str, dumped: bytes | None, matches: Callable[[str], bool]) -> str | None:
+        """`dumped` is the file's first page if the core has that; `matches` decides otherwise."""
         path = path.removesuffix(DELETED)
         name = os.path.basename(path)
         places = [path, os.path.join(self._beside, name)]
@@ -45,6 +47,6 @@ class FileFinder:
             places[:0] = [os.path.join(root, path.lstrip("/")), os.path.join(root, name)]
         for place in places:
             page = first_page_of(place)
-            if page is not None and (same_build(dumped, page) if dumped else suits(place)):
+            if page is not None and (same_build(dumped, page) if dumped else matches(place)):
                 return place
         return None

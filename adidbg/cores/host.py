@@ -73,8 +73,8 @@ class CoreHost:
             words.append(index << FRAME_MODULE_SHIFT | exact | state.pc % FRAME_EXACT)
         return self.resolver.resolve(RawStack(0, tuple(words)), modules)
 
-    def is_stranded(self, thread: int) -> bool:
-        """Whether it is in a stub, and the patch that tells the way out is not on this machine."""
+    def is_stuck_in_stub(self, thread: int) -> bool:
+        """Whether it is in a stub whose patch, which unwinding needs, is not on this machine."""
         return self.stacks.unwinder.in_stub(self._program_state(thread).pc) and not any(
             islice(self.frames(thread), 1, None)
         )

@@ -1,4 +1,4 @@
-"""Writes a core that any debugger reads rightly: with all 16 views, and no thread in a stub."""
+"""Rewrites a core so that any debugger can read it: with all 16 views, and no thread in a stub."""
 
 import contextlib
 import os

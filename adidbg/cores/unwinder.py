@@ -19,7 +19,7 @@ from adidbg.patch.loaded import PatchedModule
 from adidbg.target import MIN_PAGE, Target, read_word
 
 _INJECTED = "the runtime"  # a static or attached program has it in anonymous memory
-_MOST_FRAMES = 1 << 16
+_MAX_FRAMES = 1 << 16
 
 
 class FrameState(NamedTuple):
@@ -69,7 +69,7 @@ class Unwinder:
         seen: set[tuple[int, int]] = set()
         while state and state.is_frame:
             place = (state.pc, state.registers[arch.SP])
-            if place in seen or len(seen) == _MOST_FRAMES:
+            if place in seen or len(seen) == _MAX_FRAMES:
                 return
             seen.add(place)
             yield state

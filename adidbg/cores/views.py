@@ -1,4 +1,4 @@
-"""What a core leaves out of the tagged heap because it can be told from the rest."""
+"""Restores what a core leaves out: 15 of the heap's 16 views, and tables never written to."""
 
 from bisect import bisect_right
 from collections.abc import Sequence

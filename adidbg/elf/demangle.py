@@ -1,4 +1,4 @@
-"""Turns C++ and Rust linkage names into the names that their authors wrote."""
+"""Demangles C++ and Rust linkage names."""
 
 import re
 from collections.abc import Callable

@@ -1,4 +1,7 @@
-"""The fixed structures of a 64-bit little-endian ELF file, for every reader and writer of one."""
+"""The fixed structures of a 64-bit little-endian ELF file, for every reader and writer of one.
+
+pyelftools' own structures come only with its import, which `probe.py` cannot afford.
+"""
 
 import struct
 from collections.abc import Iterator
@@ -70,7 +73,7 @@ SECTION_HEADER_SIZE = size_of(SectionHeader)
 
 
 def whole(table: bytes, entry_size: int) -> bytes:
-    """Without an entry that is cut."""
+    """Without a last entry that is incomplete."""
     return table[: len(table) - len(table) % entry_size]
 
 
@@ -84,7 +87,7 @@ def segments_in(start: bytes) -> list[SegmentHeader]:
 
 
 def notes_in(data: bytes) -> Iterator[tuple[bytes, int, bytes]]:
-    """The owner, type and data of each that is whole."""
+    """The owner, type and data of each note that is complete."""
     at = 0
     while at + NOTE.size <= len(data):
         owner_size, size, kind = NOTE.unpack_from(data, at)

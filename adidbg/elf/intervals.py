@@ -1,4 +1,4 @@
-"""Looking things up by the address ranges that they cover."""
+"""Finds the address ranges that cover an address."""
 
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator

@@ -17,8 +17,8 @@ from adidbg.elf.sections import DAMAGE
 class SourceFrame:
     """`inlined` says that this function was inlined into the next frame's.
 
-    `file` is absolute, unless the build hid its folder and the file is not found from the module's
-    either: distributions' debug packages say just `malloc/malloc.c`.
+    `file` is absolute, unless the build hid its directory and the file is not found from the
+    module's either: distributions' debug packages say just `malloc/malloc.c`.
     """
 
     function: str | None

@@ -1,4 +1,4 @@
-"""The memory of a stopped process on this machine, and which of it is worth reading."""
+"""Reads a stopped process's memory, and finds from smaps and pagemap what its core should hold."""
 
 import os
 import re
@@ -21,7 +21,7 @@ _MAPPING = re.compile(
 )
 _DEVICE = {b"io", b"pf"}
 _KERNELS_OWN = ("[vvar", "[vsyscall]")
-_PAGES_A_READ = 1 << 17
+_PAGES_PER_READ = 1 << 17
 # The top byte of a page's entry in pagemap says whether it is present or swapped out.
 _HAS_PAGE = bytes(bool(byte & 0xC0) for byte in range(256))
 
@@ -52,10 +52,10 @@ def _mappings(smaps: bytes) -> Iterator[_SmapsEntry]:
 
 
 class LiveProcess:
-    """`folder` is a thread's in /proc; `memory` and `pages` are its mem and pagemap, open."""
+    """`directory` is a thread's in /proc; `memory` and `pages` are its mem and pagemap, open."""
 
-    def __init__(self, folder: str, memory: int, pages: int) -> None:
-        self._folder = folder
+    def __init__(self, directory: str, memory: int, pages: int) -> None:
+        self._directory = directory
         self.memory = memory
         self._pages = pages
         self.mappings = list(_mappings(self.file("smaps")))
@@ -64,7 +64,7 @@ class LiveProcess:
         }
 
     def file(self, name: str) -> bytes:
-        with open(f"{self._folder}/{name}", "rb") as file:
+        with open(f"{self._directory}/{name}", "rb") as file:
             return file.read()
 
     def read(self, address: int, size: int) -> bytes:
@@ -76,7 +76,7 @@ class LiveProcess:
             if wanted and load.start < end:
                 yield load._replace(end=end)
             elif load.start < end and file and self.read(load.start, len(ELF_MAGIC)) == ELF_MAGIC:
-                # This page has the build id, by which the file is known again.
+                # This page has the build id, which identifies the file.
                 yield load._replace(end=load.start + PAGESIZE)
 
     def extents(self, load: Load) -> Iterator[range]:
@@ -87,8 +87,8 @@ class LiveProcess:
 
     def present(self, load: Load) -> Iterator[range]:
         """The pages that this process has touched."""
-        for start in range(load.start, load.end, _PAGES_A_READ * PAGESIZE):
-            count = min(_PAGES_A_READ, (load.end - start) // PAGESIZE)
+        for start in range(load.start, load.end, _PAGES_PER_READ * PAGESIZE):
+            count = min(_PAGES_PER_READ, (load.end - start) // PAGESIZE)
             entries = os.pread(self._pages, count * 8, start // PAGESIZE * 8)
             for run in re.finditer(b"\1+", entries[7::8].translate(_HAS_PAGE).ljust(count, b"\1")):
                 yield range(start + run.start() * PAGESIZE, start + run.end() * PAGESIZE)

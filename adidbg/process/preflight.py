@@ -1,4 +1,4 @@
-"""Finds out before a program starts whether it can be run and checked, and if not, why."""
+"""Checks before a program starts, or is attached to, that it can be run and checked."""
 
 import os
 import resource
@@ -11,7 +11,7 @@ from adidbg.elf.sanitizers import sanitizer_of_library, sanitizer_of_program
 from adidbg.errors import AdidbgError, HasSanitizer, ProgramNotFound, ProgramNotRunnable
 
 SHELL = "/bin/sh"
-_MOST_INTERPRETERS = 5  # as the kernel has it
+_MAX_INTERPRETERS = 5  # as the kernel has it
 _MACHINES = {3: "x86", 8: "MIPS", 20: "PowerPC", 21: "PowerPC", 22: "s390", 40: "Arm"}
 _MACHINES |= {62: "x32", 183: "AArch64", 243: "RISC-V", 258: "LoongArch"}
 
@@ -20,7 +20,7 @@ def find_program(name: str) -> str:
     """The file that a shell would run."""
     if os.sep in name:
         return name
-    candidates = [os.path.join(folder or ".", name) for folder in os.get_exec_path()]
+    candidates = [os.path.join(directory or ".", name) for directory in os.get_exec_path()]
     files = [path for path in candidates if os.path.isfile(path)]
     if not files:
         here = f"write ./{name} for the one in this directory" if os.path.isfile(name) else None
@@ -162,7 +162,7 @@ def _interpreter(path: str, head: bytes) -> str:
 
 def examine(path: str) -> str:
     """The ELF file that executing `path` runs. Raises if it cannot be run and checked."""
-    for _ in range(_MOST_INTERPRETERS):
+    for _ in range(_MAX_INTERPRETERS):
         status = _require_executable(path)
         try:
             with open(path, "rb", buffering=0) as file:

@@ -1,4 +1,4 @@
-"""What /proc tells of a running process."""
+"""Reads /proc: a process's status, mappings and threads, and why it cannot be traced."""
 
 import os
 import struct
@@ -52,7 +52,7 @@ def mappings(pid: int) -> list[MapsEntry]:
 
 
 def resting_pcs(pid: int) -> set[int]:
-    """Where the threads are that are stopped or asleep. Each of the others has moved by the end."""
+    """The pcs of threads that are stopped or asleep. Waits until each of the others has run."""
     pcs = set()
     running: dict[str, int | None] = dict.fromkeys(os.listdir(f"/proc/{pid}/task"))
     while running:

@@ -1,1 +1,1 @@
-"""x86-64: what an instruction accesses, and the code that checks it."""
+"""x86-64: registers, instruction decoding and encoding, and the code of checks."""

@@ -1,4 +1,4 @@
-"""Where control goes after an instruction."""
+"""The kinds of control flow that an instruction can have."""
 
 from enum import IntEnum
 

@@ -1,4 +1,4 @@
-"""One instruction at a time, for engines that meet code as it runs."""
+"""Decodes single instructions, for the engines that meet code as it runs."""
 
 from collections import Counter
 from dataclasses import dataclass

@@ -1,6 +1,5 @@
 """As much of DWARF 2 to 5 as it takes to name the source of an address, and the data there.
 
-This reads the bytes itself because pyelftools builds an object for every entry and every row: it
-took 10 s over libc's line tables, which take 0.3 s here. Damaged input raises one of
-`sections.DAMAGE`, and never loops.
+pyelftools builds an object for every entry and row: one address of a small C++ program takes 0.16 s
+here and 0.35 s there. Damaged input raises one of `sections.DAMAGE`, and never loops.
 """

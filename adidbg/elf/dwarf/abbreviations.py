@@ -1,4 +1,4 @@
-"""The shapes of debugging entries, each with the quickest way to step over one."""
+"""Reads .debug_abbrev: the layouts of debugging entries, and the quickest way to skip each."""
 
 from dataclasses import dataclass
 

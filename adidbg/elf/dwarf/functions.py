@@ -1,4 +1,4 @@
-"""Which function an address is in, which calls were inlined there, and what they are named."""
+"""Finds the function around an address and the calls inlined there, and names them."""
 
 from dataclasses import dataclass
 

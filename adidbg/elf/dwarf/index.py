@@ -1,4 +1,4 @@
-"""Leads from an address to its unit and its line, reading no other unit where that is possible."""
+"""Finds the compilation unit and the line of an address, reading no other unit if possible."""
 
 import os
 from bisect import bisect_right

@@ -87,33 +87,33 @@ class LineProgram:
 
     def files(self, unit: Unit) -> dict[int, str]:
         """Paths by file number, as the compiler spelled them."""
-        home = unit.root.string(At.COMP_DIR) or ""
+        comp_dir = unit.root.string(At.COMP_DIR) or ""
         if self._version == 5:
-            folder_table, at = self._described_table(unit, self._tables)
+            directory_table, at = self._described_table(unit, self._tables)
             file_table, _ = self._described_table(unit, at)
-            home, *others = (name for name, _ in folder_table)
+            comp_dir, *others = (name for name, _ in directory_table)
         else:
             others, file_table = self._old_tables()
-        folders = [home, *(os.path.join(home, folder) for folder in others)]
+        directories = [comp_dir, *(os.path.join(comp_dir, directory) for directory in others)]
         return {
-            number: os.path.join(folders[folder], name)
-            for number, (name, folder) in enumerate(file_table, 0 if self._version == 5 else 1)
+            number: os.path.join(directories[directory], name)
+            for number, (name, directory) in enumerate(file_table, 0 if self._version == 5 else 1)
         }
 
     def _old_tables(self) -> tuple[list[str], list[tuple[str, int]]]:
         data, at = self._data, self._tables
-        folders, files = [], []
+        directories, files = [], []
         while data[at]:
-            folders.append(c_string(data, at))
+            directories.append(c_string(data, at))
             at = data.index(0, at) + 1
         at += 1
         while data[at]:
             name = c_string(data, at)
-            folder, at = uleb(data, data.index(0, at) + 1)
+            directory, at = uleb(data, data.index(0, at) + 1)
             _time, at = uleb(data, at)
             _size, at = uleb(data, at)
-            files.append((name, folder))
-        return folders, files
+            files.append((name, directory))
+        return directories, files
 
     def _described_table(self, unit: Unit, at: int) -> tuple[list[tuple[str, int]], int]:
         data, sizes = self._data, form_sizes(self._version, self._offset_size)
@@ -128,12 +128,12 @@ class LineProgram:
             raise ValueError("more files than bytes")
         table = []
         for _ in range(count):
-            name, folder = "", 0
+            name, directory = "", 0
             for content, form in columns:
                 value, at = read_form(data, at, form, sizes)
                 if content == LineContent.PATH:
                     name = unit.string(form, value, data)
                 elif content == LineContent.DIRECTORY_INDEX:
-                    folder = value
-            table.append((name, folder))
+                    directory = value
+            table.append((name, directory))
         return table, at

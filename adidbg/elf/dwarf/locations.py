@@ -1,4 +1,4 @@
-"""Where a variable is at one instruction. Only the plain forms of location are followed."""
+"""Evaluates the location of a variable at one instruction, if it has one of the plain forms."""
 
 import struct
 from collections.abc import Iterator, Mapping

@@ -1,4 +1,4 @@
-"""Which addresses an entry or a unit covers."""
+"""Reads the address ranges of entries and units: range lists and .debug_aranges."""
 
 import struct
 from collections.abc import Iterator

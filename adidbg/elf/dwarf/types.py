@@ -1,4 +1,4 @@
-"""Which field of a type lies at an offset, and what it points to."""
+"""Reads DWARF types, to name the field that lies at an offset and what it points to."""
 
 from __future__ import annotations
 
