@@ -21,7 +21,7 @@ from adidbg.arch.x86_64.registers import (
     KERNEL_REGISTERS,
     ORIGINAL_FUNCTION,
     PC,
-    arch.REGISTERS,
+    REGISTERS,
     RETURN_VALUE,
     SINGLE_STEP_FLAG,
     SP,
