@@ -34,30 +34,30 @@ def interpreter(package: Path) -> str | None:
             return str(prefix / "bin" / "python")
     version = package.parent.parent.name  # as in ~/.local/lib/python3.11/site-packages
     name = version if version.startswith("python") else "python3"
-    folders = [str(prefix / "bin") for prefix in _prefixes(package)]
-    return shutil.which(name, path=os.pathsep.join([*folders, *os.get_exec_path()]))
+    directories = [str(prefix / "bin") for prefix in _prefixes(package)]
+    return shutil.which(name, path=os.pathsep.join([*directories, *os.get_exec_path()]))
 
 
 class _ImportFinder:
-    def __init__(self, package: Path, folders: Sequence[str]) -> None:
+    def __init__(self, package: Path, directories: Sequence[str]) -> None:
         self._package = package
-        self._folders = folders
+        self._directories = directories
 
     def find_spec(
         self, name: str, path: Sequence[str] | None = None, target: object = None
     ) -> ModuleSpec | None:
         if name != "adidbg" and name not in DEPENDENCIES:
             return None
-        folders = [self._package.parent, *map(Path, self._folders)]
+        directories = [self._package.parent, *map(Path, self._directories)]
         for prefix in _prefixes(self._package):
-            folders += prefix.glob("lib/python3*/site-packages")
-        return PathFinder.find_spec(name, [str(folder) for folder in folders])
+            directories += prefix.glob("lib/python3*/site-packages")
+        return PathFinder.find_spec(name, [str(directory) for directory in directories])
 
 
-def own_folders() -> list[str]:
+def own_directories() -> list[str]:
     """Where the Python that adidbg was installed for finds its dependencies, for `expose`."""
     specs = filter(None, map(find_spec, DEPENDENCIES))
-    packages = (folder for spec in specs for folder in spec.submodule_search_locations or ())
+    packages = (directory for spec in specs for directory in spec.submodule_search_locations or ())
     return list(dict.fromkeys(map(os.path.dirname, packages)))
 
 
@@ -66,10 +66,10 @@ def gdb_command() -> str:
     here = Path(__file__).resolve()
     package = f"__import__('pathlib').Path({str(here.parent)!a})"
     run = f"__import__('runpy').run_path({str(here)!a})"
-    return f"python {run}['expose']({package}, {own_folders()!a}); import adidbg"
+    return f"python {run}['expose']({package}, {own_directories()!a}); import adidbg"
 
 
-def expose(package: Path, folders: Sequence[str] = ()) -> None:
-    """Without `folders`, the dependencies are looked for where they are likely to be."""
+def expose(package: Path, directories: Sequence[str] = ()) -> None:
+    """Without `directories`, the dependencies are looked for where they are likely to be."""
     if "adidbg" not in sys.modules:
-        sys.meta_path.insert(0, _ImportFinder(package, folders))
+        sys.meta_path.insert(0, _ImportFinder(package, directories))

@@ -1,16 +1,19 @@
 """What engines and commands may ask of a debugger. Only the debugger resumes the program."""
 
 from collections.abc import Callable, Collection, Generator, Mapping, Sequence
-from contextlib import closing
 from dataclasses import dataclass
 from typing import Protocol
 
 from adidbg.target import MemoryRegion, Target
 
+# Is given a thread. None lets the program go on; text stops it, with the user's frame selected.
+Decision = Callable[[int], Sequence[str] | None]
+Remover = Callable[[], None]
+
 
 @dataclass(frozen=True)
 class HostFrame:
-    """A machine frame, good until registers change. Inlined calls have none of their own."""
+    """A machine frame, valid until registers change. Inlined calls have none of their own."""
 
     pc: int
     function: range | None  # its code, if debug information tells
@@ -43,13 +46,49 @@ class Host(Target, Protocol):
     def user_breakpoints(self) -> Collection[int]:
         """The addresses at which the user has asked to stop."""
 
-    def add_breakpoint(self, address: int, on_hit: Callable[[int], None]) -> Callable[[], None]:
-        """Calls `on_hit(thread)` before that instruction, unseen and without ending a step.
+    def add_breakpoint(self, address: int, on_hit: Callable[[int], None]) -> Remover:
+        """An internal breakpoint: calls `on_hit(thread)`, neither stopping nor ending a step.
 
-        Other threads may be running meanwhile. Returns what removes the trap, at any time.
+        Other threads may be running meanwhile. Returns what removes it, at any time.
         """
 
 
-def pc_of(host: Host, thread: int) -> int:
-    with closing(host.frames(thread)) as frames:
-        return next(frames).pc
+class Control(Protocol):
+    """What the step and watch engines also need. It works under any command of the user's."""
+
+    def register(self, thread: int, name: str) -> int:
+        """Of the innermost frame, and quickly; the pc is `arch.PC`."""
+
+    def selected_thread(self) -> int: ...
+
+    def break_at(self, address: int, decide: Decision) -> Remover:
+        """As `Host.add_breakpoint`, but it may stop the program."""
+
+    def trace(self, decide: Decision | None) -> None:
+        """Single-steps every thread, new ones too, deciding at each instruction; None ends that."""
+
+    def skip(self, thread: int, skipped: bool) -> None:
+        """Lets a traced thread run at full speed, or else single-steps it again."""
+
+    def run_through(self, thread: int, exits: Collection[int]) -> None:
+        """Runs a skipped thread that is still being stepped to the breakpoints at `exits`.
+
+        For short code that never blocks, and that would start again after each single step.
+        """
+
+    def watch(self, address: int, size: int, decide: Decision) -> Remover:
+        """A hardware watchpoint, which asks after each read or write."""
+
+    def spare_watchpoints(self) -> int:
+        """How many debug registers the user has left for adidbg."""
+
+    def locate(self, location: str) -> Collection[int]:
+        """Where the debugger would put a breakpoint."""
+
+    def resume(self) -> None:
+        """For a command: continues, and returns once the program has stopped or ended."""
+
+    def warn(self, text: str) -> None: ...
+
+    def progress(self, text: str) -> None:
+        """Replaces the last such text, where a person can see it; empty text removes it."""

@@ -5,15 +5,14 @@ def _load_adidbg() -> None:
     import runpy
     from pathlib import Path
 
-    # A wheel has this folder inside the package; a checkout has it beside the package.
+    # A wheel has this directory inside the package; a checkout has it beside the package.
     above = Path(__file__).resolve().parent.parent
     package = above if (above / "bootstrap.py").is_file() else above / "adidbg"
     runpy.run_path(str(package / "bootstrap.py"))["expose"](package)
 
     from adidbg.hosts.gdb.extension import register
-    from adidbg.session.debugger import SESSION
 
-    register(SESSION)
+    register()
 
 
 _load_adidbg()

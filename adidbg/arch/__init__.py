@@ -4,6 +4,24 @@ Registers are named as gdb names them. Importing this loads no instruction decod
 """
 
 from adidbg.arch.x86_64 import linux, patterns
+from adidbg.arch.x86_64.debugging import (
+    DEBUG_REGISTERS,
+    JUMP_SIZE,
+    LLDB_NAMES,
+    NARROWEST_VECTOR,
+    REP_DESTINATION,
+    REP_SOURCE,
+    RETURN,
+    ROBUST_LIST_OFFSET,
+    SLOW_PATH_RETURN,
+    SYS_GET_ROBUST_LIST,
+    SYSCALL,
+    WIDEST_WATCH,
+    WORD_MASK,
+    follows_raise,
+    jump_target,
+    operand_address,
+)
 from adidbg.arch.x86_64.patterns import (
     BREAKPOINT,
     LONGEST_INSTRUCTION,

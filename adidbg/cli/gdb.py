@@ -33,7 +33,7 @@ def main(arguments: Sequence[str]) -> int:
         module = "adidbg.hosts.gdb.static"
         argv += [
             "-ex",
-            f"python import {module}; {module}.StartBreakpoint({STATIC_START!r}, {_SESSION})",
+            f"python import {module}; {module}.start_at({STATIC_START!r})",
         ]
     argv += _for_core(launch.core, launch.chosen) if launch.core else []
     argv += launch.options

@@ -6,7 +6,7 @@ import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from adidbg.bootstrap import own_folders
+from adidbg.bootstrap import own_directories
 from adidbg.cli.debugger import STATIC_START, execute, prepare
 from adidbg.paths import lldb_loader
 from adidbg.run.launcher import original_environment
@@ -66,6 +66,6 @@ def main(arguments: Sequence[str]) -> int:
     handover = {
         "settings": launch.settings,
         "variables": {n: environment.get(n) for n in changed},
-        "folders": own_folders(),
+        "directories": own_directories(),
     }
     execute(argv, environment | changed | {"ADIDBG_LLDB": json.dumps(handover)})

@@ -1,27 +1,27 @@
 """Gives commands the session, the process and its heap, and evaluates their operands."""
 
 import re
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING
 
 from adidbg.abi.state import StateFlag
 from adidbg.engines.inline import InlineEngine
-from adidbg.engines.manager import Catches, EngineManager, Methods
+from adidbg.engines.manager import Catches, EngineManager
 from adidbg.errors import AdidbgError
 from adidbg.heap.address import heap_offset, in_heap, tagged_pointer, version_of
 from adidbg.heap.evidence import SlotBlock
 from adidbg.heap.explain import StackById
 from adidbg.heap.queries import find_block
-from adidbg.heap.records import JournalEntry
 from adidbg.heap.stacks import StackResolver
 from adidbg.heap.state import HeapState
 from adidbg.host import Host
-from adidbg.model import Exit, Report
+from adidbg.model import Report
 
 if TYPE_CHECKING:
     from adidbg.engines.attach import Caller
+    from adidbg.session.debugger import DebuggerSession
 
 _SERIAL = re.compile(r"""(['"]?)#([0-9]{1,20})\1""")
 
@@ -35,72 +35,17 @@ def serial_in(expression: str) -> int | None:
 class Process:
     host: Host
     engine: InlineEngine
-
-
-class Session(Protocol):
-    """Gets the runtime into the programs that a debugger starts, and collects what they report.
-
-    `heap` is that of the process being debugged, if any, which knows more than it has reported.
-    """
-
-    @property
-    def on(self) -> bool: ...
-
-    @property
-    def folder(self) -> str | None:
-        """A private one that is removed with the session, if that is on."""
-
-    def start(self, programs: Sequence[str]) -> None:
-        """`programs` are checked whatever their size."""
-
-    def stop(self) -> None:
-        """Until the next `start`, new runs are not checked."""
-
-    def methods(self) -> Methods:
-        """Of the run in progress."""
-
-    def settings(self) -> Mapping[str, object]:
-        """For the next run, by the names of `Config`."""
-
-    def adjust(self, name: str, value: object) -> None: ...
-
-    def environment(self, base: Mapping[str, str]) -> dict[str, str]:
-        """The variables to add to `base`, the environment that the program would have had."""
-
-    def begin_run(self, pid: int) -> None:
-        """Forgets the last run."""
-
-    def examine(self, resolver: StackResolver) -> None:
-        """Forgets the last run, for a core, whose files `resolver` knows where to find."""
-
-    def report(self, heap: HeapState | None) -> Report | None:
-        """The run so far; None if nothing has been checked."""
-
-    def announce(self, error: JournalEntry) -> list[str]:
-        """The text of an error that a thread is stopping at; none if the user has seen it."""
-
-    def news(self, debugged: Collection[int]) -> list[str]:
-        """The errors not yet shown, except in the `debugged` processes, which will stop at them."""
-
-    def closing(self, end: Exit | None) -> list[str]:
-        """What to say when the program has ended."""
-
-    def save(self) -> None:
-        """Brings the report files up to date, for a debugger that may be about to quit."""
-
-    def save_draft(self) -> None:
-        """Writes the report files so far, for a debugger that may end without telling us."""
-
-    def close(self) -> None: ...
+    manager: EngineManager | None  # None outside a debugger
 
 
 class Context:
     def __init__(
         self,
-        session: Session,
+        session: "DebuggerSession",
         find_process: Callable[[], Process | None],
         start: Callable[[], None],
         find_caller: Callable[[], "Caller"] | None = None,
+        catches: Catches | None = None,
     ) -> None:
         """`start` starts the session, and has the debugger use it from its next run on."""
         self.session = session
@@ -109,18 +54,12 @@ class Context:
         self.find_caller = find_caller
         self.resolver = StackResolver()
         self._core: Process | None = None
-        self.find_manager: Callable[[], EngineManager | None] = lambda: None
-        self.catches: Catches | None = None  # None where no program can run
-
-    def conduct(self, find_manager: Callable[[], EngineManager | None], catches: Catches) -> None:
-        """For a host that can run programs."""
-        self.find_manager = find_manager
-        self.catches = catches
+        self.catches = catches  # None where no program can run
 
     def manager(self) -> EngineManager:
         """For a command that changes a checked process, or runs it."""
         self.heap()
-        if not self.on_core and (manager := self.find_manager()):
+        if not self.on_core and (manager := self.process().manager):
             return manager
         raise AdidbgError(
             "this needs a live process, not a core", "`run` the program in a debugger"

@@ -40,7 +40,7 @@ def _refuse_to_start() -> NoReturn:
 
 
 def core_context(host: CoreHost) -> Context:
-    process = Process(host, InlineEngine(host))
+    process = Process(host, InlineEngine(host), None)
     context = Context(DebuggerSession(), lambda: process, _refuse_to_start)
     context.examine(host.resolver)
     context.find_heap()  # refuses a newer format before anything else is said

@@ -1,1 +1,1 @@
-"""What validates accesses under a debugger, written once against `host.Host`."""
+"""The engines that check accesses under a debugger, written once against `host.Host`."""

@@ -1,17 +1,20 @@
-"""Hears of blocks as they are allocated and freed. Those not asked about cost no stop."""
+"""Reports blocks as they are allocated and freed. Only those subscribed to cost a stop."""
 
 import struct
 from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
+from adidbg import arch
 from adidbg.abi.layout import offset_of, size_of
 from adidbg.abi.memory_map import DISPATCH, SERVICES
 from adidbg.abi.patch import DispatchTable, Interceptor
 from adidbg.abi.services import MOST_SERIALS, OBSERVER_SIZE, Services
-from adidbg.control import Control, Remover
-from adidbg.host import Host
+from adidbg.engines.debuggee import write_word
+from adidbg.host import Control, Host, Remover
 from adidbg.target import read_struct, read_word
 
+_FIRST_SLOT = DISPATCH + size_of(DispatchTable)
+SLOTS = range(_FIRST_SLOT, _FIRST_SLOT + 8 * len(Interceptor), 8)  # by Interceptor
 _OBSERVED = [
     each for each in Interceptor if not each.is_string and each < Interceptor.KEEP_REGISTERS
 ]
@@ -63,23 +66,21 @@ class AllocEvents:
             self._remove = None
 
     def _swap_slots(self, *, observing: bool) -> None:
-        """Threads may be running, so each routine is kept before its slot is changed."""
-        for routine in _OBSERVED:
-            slot, kept = (
-                DISPATCH + size_of(DispatchTable) + 8 * routine,
-                self._services.observed + 8 * routine,
-            )
-            observer = self._services.observers + OBSERVER_SIZE * routine
+        """Threads may be running, so each slot's value is saved before it is changed."""
+        for interceptor in _OBSERVED:
+            slot = SLOTS[interceptor]
+            kept = self._services.observed + 8 * interceptor
+            observer = self._services.observers + OBSERVER_SIZE * interceptor
             present = read_word(self._host, slot)
             if observing and present != observer:
-                self._host.write(kept, present.to_bytes(8, "little"))
-                self._host.write(slot, observer.to_bytes(8, "little"))
+                write_word(self._host, kept, present)
+                write_word(self._host, slot, observer)
             elif not observing and present == observer:
                 self._host.write(slot, self._host.read(kept, 8))
 
     def _on_hook(self, thread: int) -> Sequence[str] | None:
         old, old_serial, fresh, serial, size = (
-            self._control.register(thread, name) for name in ("rdi", "rsi", "rdx", "rcx", "r8")
+            self._control.register(thread, name) for name in arch.ARGUMENTS[:5]
         )
         resized = old_serial == serial
         freed = Allocation(old_serial, old, 0) if old_serial and not resized else None

@@ -1,6 +1,6 @@
 """Turns checks on in a process that a debugger has stopped.
 
-The debugger holds the threads, so one call does what `adidbg attach` diverts them all for.
+The debugger holds the threads, so one call does what `adidbg attach` needs all of them for.
 """
 
 import os
@@ -14,6 +14,7 @@ from adidbg.abi.inject import Outcome, Task
 from adidbg.abi.layout import offset_of
 from adidbg.abi.memory_map import INJECTED_RUNTIME, STATE
 from adidbg.abi.patch import Trait
+from adidbg.engines.debuggee import heap_of, set_pc, write_word
 from adidbg.engines.inline import InlineEngine
 from adidbg.errors import AdidbgError
 from adidbg.heap.state import HeapState
@@ -39,7 +40,7 @@ class Caller(Protocol):
         """Does nothing if the debugger has them."""
 
     def control_block(self, thread: int) -> int:
-        """The thread's fs base, or 0 if the debugger does not know it."""
+        """The thread pointer, or 0 if the debugger does not know it."""
 
 
 def call_expression(address: int, arguments: Sequence[int]) -> str:
@@ -51,11 +52,11 @@ def call_expression(address: int, arguments: Sequence[int]) -> str:
 
 def needs_attach(host: Host) -> bool:
     """Whether the process has no runtime, or one that reports to somebody else, or to nobody."""
-    order = request_in(host)
-    if order is None:
+    request = request_in(host)
+    if request is None:
         return HeapState.open(host) is None
-    ours = order.task == Task.ATTACH and order.monitor == os.getpid()
-    return order.task != Task.START and not (ours and order.outcome == Outcome.DONE)
+    ours = request.task == Task.ATTACH and request.monitor == os.getpid()
+    return request.task != Task.START and not (ours and request.outcome == Outcome.DONE)
 
 
 def attach(host: Host, caller: Caller, engine: InlineEngine, start: AttachInfo) -> None:
@@ -88,11 +89,11 @@ def attach(host: Host, caller: Caller, engine: InlineEngine, start: AttachInfo) 
     refused = [info for info in fresh if not _write_edits(host, engine, info)]
     moved = []
     for index, (thread, context) in enumerate(zip(threads, contexts, strict=True)):
-        pc = context["rip"]
+        pc = context[arch.PC]
         modules = (PatchedModule(host, f) for f in fresh if f not in refused)
         region = next((module.region_at(pc) for module in modules if pc in module.code), None)
         if region and region.start < pc:
-            host.set_registers(thread, {"rip": injector.resume_address(index)})
+            set_pc(host, thread, injector.resume_address(index))
             moved.append(thread)
     engine.settle(moved)
     if outcome != Outcome.DONE or refused:
@@ -112,16 +113,14 @@ def _context(host: Host, caller: Caller, thread: int) -> dict[str, int]:
     with closing(host.frames(thread)) as frames:
         frame = next(frames)
         registers = {name: frame.register(name) for name in arch.CONTEXT_REGISTERS[:-1]}
-    return registers | {"rip": frame.pc, "fs_base": caller.control_block(thread)}
+    return registers | {arch.PC: frame.pc, arch.THREAD_POINTER: caller.control_block(thread)}
 
 
 def _write_edits(host: Host, engine: InlineEngine, info: state.Module) -> bool:
     """The runtime has left them to us, since breakpoints lie in the code that they change."""
-    heap = HeapState.open(host)
-    assert heap
     pending = STATE + offset_of(state.Header, "pending_module")
-    host.write(pending, heap.module_address(info.index).to_bytes(8, "little"))
+    write_word(host, pending, heap_of(host).module_address(info.index))
     engine.on_module()
     written = not any(host.read(pending, 8))
-    host.write(pending, bytes(8))
+    write_word(host, pending, 0)
     return written

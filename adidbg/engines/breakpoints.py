@@ -1,11 +1,12 @@
-"""Colouring by breakpoints: the allocator keeps its own code, and traps send its calls on."""
+"""`--track breakpoints`: sends the allocator's calls to the runtime without patching its code."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import partial
 
 from adidbg.abi.memory_map import SERVICES
 from adidbg.abi.services import Services
-from adidbg.host import Host
+from adidbg.engines.debuggee import allow_jump_to, set_pc
+from adidbg.host import Host, Remover
 from adidbg.patch.loaded import PatchedModule, PatchedRegion
 from adidbg.target import read_struct
 
@@ -13,19 +14,19 @@ from adidbg.target import read_struct
 class BreakpointTracker:
     """A process without its debugger would give tagged blocks to the C library's `free`.
 
-    So before a fork or a detach, the jumps that `--track runtime` uses are written under the traps.
-    No thread can be among those bytes, since each has been sent away at the first.
+    So before a fork or a detach, the jumps that `--track runtime` uses are written after all.
+    No thread can be among those bytes, since each was redirected at the first.
     """
 
     def __init__(self, host: Host) -> None:
         self._host = host
-        self._breakpoints: dict[PatchedRegion, list[Callable[[], None]]] = {}
+        self._breakpoints: dict[PatchedRegion, list[Remover]] = {}
         self._has_jumps = False
         fork_hook = read_struct(host, Services, SERVICES).fork_hook
         self._remove_hook = host.add_breakpoint(fork_hook, lambda thread: self.write_jumps())
 
     def on_modules(self, modules: Iterable[PatchedModule]) -> None:
-        """Takes over the entries of a module whose patch is in, and whose code has not yet run."""
+        """Intercepts the entries of a module whose patch is in, and whose code has not yet run."""
         entries = {
             region
             for module in modules
@@ -38,9 +39,8 @@ class BreakpointTracker:
                 self._host.write(edit.address, edit.old)
             stub = region.stub_for(region.start)
             self._breakpoints[region] = [
-                self._host.add_breakpoint(region.start, partial(self._redirect, stub)),
-                # gdb aborts if a stepping thread is moved out of its line, unless to a breakpoint.
-                self._host.add_breakpoint(stub, lambda thread: None),
+                self._host.add_breakpoint(region.start, partial(set_pc, self._host, pc=stub)),
+                allow_jump_to(self._host, stub),
             ]
 
     def write_jumps(self) -> None:
@@ -52,9 +52,6 @@ class BreakpointTracker:
     def close(self) -> None:
         self._forget(set(self._breakpoints))
         self._remove_hook()
-
-    def _redirect(self, stub: int, thread: int) -> None:
-        self._host.set_registers(thread, {"rip": stub})
 
     def _forget(self, regions: set[PatchedRegion]) -> None:
         for region in regions:

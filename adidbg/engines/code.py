@@ -1,4 +1,4 @@
-"""The code of a running process: its instructions, and whose they are."""
+"""Decodes a running process's instructions, and tells which module each address is in."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ from adidbg.patch.interceptors import string_bodies
 from adidbg.patch.text import Text
 from adidbg.target import MIN_PAGE, Target
 
-_RUN_UP = 96  # bytes in which decoding from a wrong start falls into step
+_RUN_UP = 96  # bytes within which a decoding from a wrong start resynchronizes
 _VDSO = "linux-vdso.so.1"
 _RUNTIME_ENTRIES = (
     *("adi_request", "before_wrapped_call", "after_wrapped_call"),
@@ -27,10 +27,10 @@ _RUNTIME_ENTRIES = (
 
 @dataclass(frozen=True)
 class StringBody:
-    """Of a string routine. It reads whole vectors on purpose."""
+    """The code of a string function, which reads whole vectors on purpose."""
 
     end: int
-    routine: Interceptor | None  # None if the runtime has no check for it
+    interceptor: Interceptor | None  # None if the runtime has no check for it
 
 
 @cache
@@ -50,7 +50,7 @@ def _initializer(module: LoadedModule) -> int | None:
 
 
 class Code:
-    """Good until a module is loaded."""
+    """Valid until a module is loaded or unloaded."""
 
     def __init__(self, target: Target, heap: HeapState) -> None:
         self._target = target
@@ -78,8 +78,10 @@ class Code:
                 self.vdso = parts[0]
             if info.traits & Trait.LIBC:
                 self.libc = parts[0]
-                for span, routine in _bodies(module.path, info.file_mtime_ns).items():
-                    self.bodies[info.bias + span.start] = StringBody(info.bias + span.stop, routine)
+                for span, interceptor in _bodies(module.path, info.file_mtime_ns).items():
+                    self.bodies[info.bias + span.start] = StringBody(
+                        info.bias + span.stop, interceptor
+                    )
             # The runtime comes first, and then the program.
             if info.traits & Trait.LIBC or module in loaded[:2]:
                 self._permanent += parts

@@ -1,4 +1,4 @@
-"""The debugger's part in inline checks: writing patches, and keeping their stubs out of sight.
+"""The debugger's part in inline checks: writes patches, and maps threads back out of stubs.
 
 A host calls `on_module` at LOADER_HOOK and MODULE_HOOK; at each stop `settle`, then `rewind` for a
 thread at ERROR_HOOK; and `before_resume` or `before_step` each time the user lets the program go.
@@ -11,18 +11,18 @@ from functools import partial
 from itertools import islice
 
 from adidbg import arch
-from adidbg.abi import journal, patch, state
+from adidbg.abi import journal, state
 from adidbg.abi.journal import Operation, Via
 from adidbg.abi.layout import offset_of, unpack
 from adidbg.abi.memory_map import STATE
 from adidbg.abi.patch import Site, SiteKind
+from adidbg.engines.debuggee import heap_of, pc_of, set_pc, write_word
 from adidbg.engines.pool_hooks import PoolHooks
 from adidbg.engines.unpatch import RunningStep, Step, Unpatcher
-from adidbg.errors import damaged
 from adidbg.heap.address import in_heap, version_of
 from adidbg.heap.records import JournalEntry
 from adidbg.heap.state import HeapState
-from adidbg.host import Host, pc_of
+from adidbg.host import Host, Remover
 from adidbg.patch.loaded import PatchedModule, PatchedRegion, Position, edit_groups
 from adidbg.target import MIN_PAGE, read_struct, read_word
 
@@ -32,11 +32,9 @@ ERROR_HOOK = "adi_error_hook"
 FORK_HOOK = "adi_fork_hook"
 EXIT_HOOK = "adi_exit_hook"
 
-_WORD = (1 << 64) - 1
 # How far from the pc one step is taken to reach: in its own function, and after each return.
 _STEP_REACH = (4096, 512, 512)
 _RUNTIME_DEPTH = 32
-_TRAP_FLAG = 0x100  # saved with the others if a debugger was single-stepping
 
 
 @dataclass(frozen=True)
@@ -97,7 +95,7 @@ class InlineEngine:
         return next((each for each in self._modules.values() if pc in each.stubs), None)
 
     def position_at_island(self, pc: int) -> Position | None:
-        """For a pc in padding, on the way from a hop to its stub. Nothing else describes it."""
+        """For a pc in padding, at the island between a short jump and its stub."""
         module = self._module_at(pc)
         for region in module.islands_in(range(pc, pc + 1)) if module else ():
             if region.island == pc and not (region.island_owner() or region.misleads_stepping):
@@ -105,7 +103,7 @@ class InlineEngine:
         return None
 
     def unchecked(self) -> list[PatchedRegion]:
-        """The regions that have made way for the user's breakpoints."""
+        """The regions that are unpatched to hold the user's breakpoints."""
         return self._unpatcher.pinned()
 
     def on_module(self, *, always: bool = True) -> None:
@@ -124,11 +122,11 @@ class InlineEngine:
             return
         # On a mismatch the runtime finds the same, and records why the module is unchecked.
         if self._write_edits(module):
-            self._host.write(STATE + offset_of(state.Header, "pending_module"), bytes(8))
+            write_word(self._host, STATE + offset_of(state.Header, "pending_module"), 0)
             self.on_breakpoints_changed()
 
     def on_breakpoints_changed(self) -> None:
-        self._unpatcher.pin(self._in_the_way())
+        self._unpatcher.pin(self._under_breakpoints())
 
     def refuses_breakpoint(self, address: int) -> bool:
         """Whether a breakpoint here would break a jump that cannot be taken out."""
@@ -146,25 +144,25 @@ class InlineEngine:
             self._arrange(heap, step, None)
 
     def before_unfollowed_fork(self) -> None:
-        """No trap will check the child's accesses, so it needs its jumps."""
+        """No breakpoint will check the child's accesses, so it needs its jumps."""
         self._unpatcher.repatch_until_step_resumes()
 
     def unpatched(self) -> list[int]:
-        """Where the lifted regions start."""
+        """Where the unpatched regions start."""
         return [region.start for region in self._unpatcher.regions()]
 
     def inherit(self, starts: Collection[int]) -> None:
-        """Takes charge of those regions, if a fork has copied them into this process lifted."""
+        """Takes charge of those regions, if a fork has copied them into this process unpatched."""
         if starts and self.refresh():
             self._unpatcher.inherit(filter(None, map(self.region_at, starts)))
 
     def before_guided_step(self, step: Step) -> None:
-        """For a host that plans steps itself. A hop at the pc is lifted, to be run once."""
+        """For a host that plans steps itself. A short jump at the pc is unpatched for one pass."""
         if heap := self.refresh():
             self._arrange(heap, step, self._short_jump_to_skip(step.thread))
 
     def check_in_place(self, threads: Iterable[int]) -> None:
-        """Sends to its stub a thread that has stopped before a bad access in a lifted region."""
+        """Sends to its stub a thread that is stopped at a bad access in an unpatched region."""
         for thread in threads if self._unpatcher else ():
             pc = pc_of(self._host, thread)
             region = self.region_at(pc)
@@ -172,14 +170,14 @@ class InlineEngine:
                 continue
             bad = any(self._may_be_bad(thread, site) for site in region.sites().get(pc, ()))
             if bad and region not in self._unpatcher.pinned():
-                self._host.set_registers(thread, {"rip": region.stub_for(pc)})
+                set_pc(self._host, thread, region.stub_for(pc))
 
-    def check_until(self, destinations: Collection[int]) -> list[Callable[[], None]]:
-        """Checks the regions that were lifted for these, up to them. Returns what undoes that."""
+    def check_until(self, destinations: Collection[int]) -> list[Remover]:
+        """Checks, by breakpoints, the regions that were unpatched to hold these destinations."""
 
         def check(region: PatchedRegion, pc: int, thread: int) -> None:
             if any(self._may_be_bad(thread, site) for site in region.sites()[pc]):
-                self._host.set_registers(thread, {"rip": region.stub_for(pc)})
+                set_pc(self._host, thread, region.stub_for(pc))
 
         regions = {region for each in destinations for region in self._covering(each)}
         return [
@@ -192,7 +190,7 @@ class InlineEngine:
     def _arrange(
         self, heap: HeapState, step: Step | None, short_jump: PatchedRegion | None
     ) -> None:
-        pinned = list(self._in_the_way())
+        pinned = list(self._under_breakpoints())
         self._reported.clear()
         if not (pinned or short_jump or (step and step.path) or self._unpatcher or self._retries):
             return
@@ -204,15 +202,12 @@ class InlineEngine:
             thread, retry = self._retries.popitem()
             if pcs.get(thread) == retry.pc and self._still_bad(thread, retry.pc):
                 count = heap.header.error_counts + 8 * retry.error
-                self._host.write(count, (read_word(heap, count) - 1 & _WORD).to_bytes(8, "little"))
+                write_word(self._host, count, read_word(heap, count) - 1)
 
     def error_of(self, thread: int) -> JournalEntry:
         """The record of a thread that is at the error hook."""
-        heap = HeapState.open(self._host)
-        if heap is None:
-            raise damaged("the heap")
         with closing(self._host.frames(thread)) as frames:
-            return heap.error_at(next(frames).register("rdi"))
+            return heap_of(self._host).error_at(next(frames).register(arch.ARGUMENTS[0]))
 
     def is_dying(self, thread: int) -> bool:
         """Whether a thread at the error hook has had a fatal signal, which will now come again."""
@@ -231,15 +226,15 @@ class InlineEngine:
                 self._unpatcher.skip_check(position.region, position.original)
 
     def settle(self, threads: Iterable[int]) -> None:
-        """Moves threads stopped in a stub, or on a hole, to the instruction they are at."""
+        """Moves threads stopped in a stub, or on a jump island, to their original address."""
         self.refresh()
         pcs = {thread: pc_of(self._host, thread) for thread in threads}
-        # Holes come first, because bringing a thread home can lift the region that holds one.
+        # Islands come first, because mapping a thread back can unpatch the region that holds one.
         for thread, pc in pcs.items():
             module = self._module_at(pc)
             for region in module.islands_in(range(pc, pc + 1)) if module else ():
                 if region.island == pc and not self._unpatcher.is_unpatched(region):
-                    self._host.set_registers(thread, {"rip": region.start})
+                    set_pc(self._host, thread, region.start)
         for thread, pc in pcs.items():
             if self.position(pc):
                 self._map_back(thread, from_runtime=False)
@@ -253,13 +248,13 @@ class InlineEngine:
                 return None
             if from_runtime and not self._can_retry(position):
                 return None
-            names = (*arch.REGISTERS, "eflags") if from_runtime else ("rsp",)
+            names = (*arch.REGISTERS, arch.FLAGS_REGISTER) if from_runtime else (arch.SP,)
             values = {name: frame.register(name) for name in names}
         for number, place in position.saved.items():
-            values[arch.REGISTERS[number]] = read_word(self._host, values["rsp"] + place)
-        values |= {"rsp": values["rsp"] + position.sp_offset, "rip": position.original}
+            values[arch.REGISTERS[number]] = read_word(self._host, values[arch.SP] + place)
+        values |= {arch.SP: values[arch.SP] + position.sp_offset, arch.PC: position.original}
         if from_runtime:
-            values["eflags"] &= ~_TRAP_FLAG
+            values[arch.FLAGS_REGISTER] &= ~arch.SINGLE_STEP_FLAG  # saved too, if it was stepped
         if position.region.start < position.original < position.region.end:
             self._unpatcher.admit(thread, position.region, position.original)
         self._host.set_registers(thread, values)
@@ -281,7 +276,7 @@ class InlineEngine:
         return region if reported or not bad else None
 
     def _still_bad(self, thread: int, pc: int) -> bool:
-        """Whether the check will fail again: the user may have fixed the pointer, or lifted it."""
+        """Whether the check will fail again: the pointer may be fixed, or the region unpatched."""
         region = self.region_at(pc)
         if region is None or self._unpatcher.is_unpatched(region):
             return False
@@ -333,7 +328,7 @@ class InlineEngine:
         inside = [region] if region and region.start < address else []
         return inside + module.islands_in(range(address, address + 1))
 
-    def _in_the_way(self) -> Iterator[PatchedRegion]:
+    def _under_breakpoints(self) -> Iterator[PatchedRegion]:
         for address in self._host.user_breakpoints():
             yield from (region for region in self._covering(address) if region.can_unpatch)
 
@@ -343,10 +338,10 @@ class InlineEngine:
         return lambda: self._cfa(thread) < cfa
 
     def _cfa(self, thread: int) -> int:
-        """A stack address that is lower in deeper calls, and constant within one."""
+        """The canonical frame address: lower in deeper calls, and constant within one."""
         with closing(self._host.frames(thread)) as frames:
             caller = next(islice((f for f in frames if not self.owns(f.pc)), 1, None), None)
-            return caller.register("rsp") if caller else _WORD
+            return caller.register(arch.SP) if caller else arch.WORD_MASK
 
     def _path(self, thread: int) -> Iterator[PatchedRegion]:
         """The regions that would mislead the next step."""
@@ -372,12 +367,7 @@ class InlineEngine:
         """The stub's check, for a thread at the site's instruction. In doubt it says yes."""
         if site.kind not in (SiteKind.READ, SiteKind.WRITE):
             return True
-        address = site.displacement
         with closing(self._host.frames(thread)) as frames:
-            frame = next(frames)
-            for number, scale in ((site.base, 1), (site.index, site.scale)):
-                if number != patch.NO_REGISTER:
-                    address += frame.register(arch.REGISTERS[number]) * scale
-        address &= _WORD
+            address = arch.operand_address(site, next(frames).register)
         heap = HeapState.open(self._host) if in_heap(address) and version_of(address) else None
         return heap is not None and heap.may_be_bad(address, site.size)

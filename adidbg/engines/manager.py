@@ -3,7 +3,7 @@
 A host calls `on_module` after `InlineEngine.on_module`. Nothing is set up until it is asked for.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
@@ -13,17 +13,16 @@ from adidbg.abi.layout import offset_of
 from adidbg.abi.memory_map import DISPATCH, SERVICES, SHADOW, STATE
 from adidbg.abi.services import MOST_SERIALS, Services
 from adidbg.abi.state import StateFlag
-from adidbg.control import Control, Remover
 from adidbg.engines.alloc_events import AllocEvent, AllocEvents
 from adidbg.engines.breakpoints import BreakpointTracker
+from adidbg.engines.debuggee import heap_of
 from adidbg.engines.inline import InlineEngine
-from adidbg.errors import AdidbgError, damaged
+from adidbg.errors import AdidbgError
 from adidbg.heap.state import HeapState
-from adidbg.host import Host
+from adidbg.host import Control, Host, Remover
 from adidbg.target import read_struct
 
 if TYPE_CHECKING:  # these bring in the decoder, which most sessions never need
-    from adidbg.engines.runtime_check import RuntimeCheck
     from adidbg.engines.step import Goal, StepEngine
     from adidbg.engines.watch import WatchEngine
 
@@ -39,7 +38,7 @@ class Methods(NamedTuple):
 
 @dataclass
 class Catches:
-    """Serial numbers to stop at. They outlast a run, since the next gives out the same ones."""
+    """Serial numbers to stop at. They outlast a run, since the next numbers its blocks alike."""
 
     allocs: set[int] = field(default_factory=set)
     frees: set[int] = field(default_factory=set)
@@ -54,10 +53,10 @@ class EngineManager:
         control: Control,
         inline: InlineEngine,
         catches: Catches,
-        methods: Methods,
+        methods: Callable[[], Methods],
     ) -> None:
         self.control = control
-        self.engine, self.track = methods
+        self._find_methods = methods
         self._host = host
         self._inline = inline
         self._catches = catches
@@ -70,13 +69,22 @@ class EngineManager:
         self._forked = False
         self._remove_fork_hook: Remover | None = None
 
+    @cached_property
+    def _methods(self) -> Methods:
+        """Read at first use, since a process can be known before its run's settings are."""
+        return self._find_methods()
+
+    @property
+    def _engine(self) -> str:
+        return self._methods.engine
+
     @property
     def step_engine(self) -> "StepEngine":
         if self._step_engine is None:
             from adidbg.engines.step import StepEngine
 
-            self._step_engine = StepEngine(self._host, self.control, self._inline, *self._checker)
-            self._read_code()
+            patched = self._engine == "inline"
+            self._step_engine = StepEngine(self._host, self.control, self._inline, patched)
         return self._step_engine
 
     @property
@@ -84,9 +92,10 @@ class EngineManager:
         if self._watch_engine is None:
             from adidbg.engines.watch import WatchEngine
 
-            self._watch_engine = WatchEngine(self._host, self.control, self._inline, *self._checker)
-            self._watch_engine.automatic = self.engine == "watch"
-            self._read_code()
+            patched, automatic = self._engine == "inline", self._engine == "watch"
+            self._watch_engine = WatchEngine(
+                self._host, self.control, self._inline, patched, automatic, not self._checking
+            )
         return self._watch_engine
 
     @property
@@ -96,25 +105,26 @@ class EngineManager:
     def on_module(self) -> None:
         if HeapState.open(self._host) is None:
             return
-        if self.track == "breakpoints":
+        if self._methods.track == "breakpoints":
             self._tracker = self._tracker or BreakpointTracker(self._host)
             self._tracker.on_modules(self._inline.modules())
-        if self.engine in ("step", "watch") and self._remove_fork_hook is None:
+        if self._engine in ("step", "watch") and self._remove_fork_hook is None:
             fork_hook = read_struct(self._host, Services, SERVICES).fork_hook
             self._remove_fork_hook = self._host.add_breakpoint(fork_hook, self._on_fork)
-        self._read_code()
+        for engine in filter(None, (self._step_engine, self._watch_engine)):
+            engine.on_module()
         self.subscribe()
 
     def on_attached(self) -> None:
         """The allocator of a process that was already running has its jumps, and keeps them."""
-        self.track = "runtime"
+        self._methods = self._methods._replace(track="runtime")
         self.on_module()
 
     def subscribe(self) -> None:
         """To be called after a change to the catchpoints, or to the watched blocks."""
         serials = {*self._catches.allocs, *self._catches.frees}
         serials.update(self._watch_engine.chosen if self._watch_engine else ())
-        every = self.engine == "watch" or (self.engine == "step" and not self._allocated)
+        every = self._engine == "watch" or (self._engine == "step" and not self._allocated)
         if serials or every or self._events:
             self._events = self._events or AllocEvents(self._host, self.control, self._on_event)
             self._events.subscribe(serials, every=every)
@@ -123,24 +133,24 @@ class EngineManager:
         if self._watch_engine:
             self._watch_engine.arrange()
 
-    def step(self, goal: "Goal") -> int:
-        """Returns how many instructions were stepped."""
-        step_engine = self.step_engine
-        was_on = step_engine.on
+    def step(self, goal: "Goal", resume: Callable[[], None] | None = None) -> int:
+        """Returns how many instructions were stepped. `resume` replaces `Control.resume`."""
+        engine = self.step_engine
+        was_on = engine.on
         try:
-            step_engine.start(goal.thread)
-            step_engine.aim(goal)
-            before = step_engine.steps
-            self.control.resume()
-            return step_engine.steps - before
+            engine.start(goal.thread)
+            engine.aim(goal)
+            before = engine.steps
+            (resume or self.control.resume)()
+            return engine.steps - before
         finally:
-            step_engine.aim(None)
-            if not was_on and not (self.engine == "step" and self._allocated):
-                step_engine.stop()
+            engine.aim(None)
+            if not was_on and not (self._engine == "step" and self._allocated):
+                engine.stop()
 
     def set_checking(self, on: bool) -> None:
         """The tagged heap stays either way, since its blocks are in use."""
-        header = self._heap().header
+        header = heap_of(self._host).header
         if on and header.shadow != SHADOW:
             raise AdidbgError(
                 "the program has mapped memory over adidbg's table",
@@ -153,11 +163,10 @@ class EngineManager:
         self._host.write(STATE + offset_of(state.Header, "flags"), flags.to_bytes(4, "little"))
         self._checking = on
         if self._watch_engine:
-            self._watch_engine.paused = not on
-            self._watch_engine.arrange()
+            self._watch_engine.pause(not on)
         if self._step_engine and not on:
             self._step_engine.stop()
-        elif on and self.engine == "step" and self._allocated:
+        elif on and self._engine == "step" and self._allocated:
             self.step_engine.start(self.control.selected_thread())
 
     def before_detach(self) -> None:
@@ -172,43 +181,20 @@ class EngineManager:
                 part.close()
         if self._remove_fork_hook:
             self._remove_fork_hook()
-        if self._step_engine or self._watch_engine:
-            self._checker[0].close()
-
-    @cached_property
-    def _checker(self) -> "tuple[RuntimeCheck, bool]":
-        from adidbg.engines.runtime_check import RuntimeCheck
-
-        return RuntimeCheck(self._host, self.control), self.engine == "inline"
-
-    def _heap(self) -> HeapState:
-        if heap := HeapState.open(self._host):
-            return heap
-        raise damaged("the heap")
-
-    def _read_code(self) -> None:
-        if users := [each for each in (self._step_engine, self._watch_engine) if each]:
-            from adidbg.engines.code import Code
-
-            heap = self._heap()
-            code = Code(self._host, heap)
-            for user in users:
-                user.use(heap, code)
 
     def _on_fork(self, thread: int) -> None:
         if not self._forked:
             self._forked = True
             self.control.warn(
-                f"the program made another process, and --engine {self.engine} follows one; in the"
+                f"the program made another process, and --engine {self._engine} follows one; in the"
                 " others only frees and system calls are checked"
             )
 
     def _on_event(self, thread: int, event: AllocEvent) -> Sequence[str] | None:
         freed, made, resized = event
-        if self.engine == "watch" or self._watch_engine:
-            self.watch_engine.paused = not self._checking
+        if self._engine == "watch" or self._watch_engine:
             self.watch_engine.on_change(freed, made)
-        if self.engine == "step" and not self._allocated:
+        if self._engine == "step" and not self._allocated:
             self._allocated = True
             self.subscribe()
             if self._checking:

@@ -4,8 +4,7 @@ A thread that enters one is sent to the runtime's WRAPPER, which calls the funct
 what `adi.h` would have before or after. So nothing is left pending if the function never returns.
 """
 
-import struct
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import closing
 from functools import cache, partial
 from typing import NamedTuple
@@ -15,10 +14,12 @@ from adidbg.abi.layout import pack, size_of
 from adidbg.abi.pools import STACK_ARGUMENTS, WRAPPER, WrappedCall
 from adidbg.elf.demangle import demangle
 from adidbg.elf.elffile import ElfFile
+from adidbg.engines.debuggee import Installed
 from adidbg.errors import AdidbgError, MissingMemory
 from adidbg.heap.evidence import LoadedModule
 from adidbg.heap.state import HeapState
 from adidbg.host import Host
+from adidbg.target import read_word
 
 _RUNTIME_MODULE = 1
 # A size this large that is also a readable address is taken for a pointer given by mistake.
@@ -72,13 +73,12 @@ def runtime_function(heap: HeapState, name: str) -> int:
 class PoolHooks:
     def __init__(self, host: Host) -> None:
         self._host = host
-        self._breakpoints: dict[tuple[Allocator, str, int], Callable[[], None]] = {}
+        self._breakpoints = Installed[tuple[Allocator, str, int]]()
         self._runtime = range(0)
         self._wrapper = 0
 
     def close(self) -> None:
-        while self._breakpoints:
-            self._breakpoints.popitem()[1]()
+        self._breakpoints.remove_all()
 
     def addresses(self) -> list[int]:
         return [address for _, _, address in self._breakpoints]
@@ -89,41 +89,40 @@ class PoolHooks:
         return [name for name in (allocator.allocate, allocator.free) if name not in found]
 
     def arm(self, heap: HeapState) -> None:
-        """Follows ALLOCATORS and the loaded modules."""
+        """Updates the breakpoints for ALLOCATORS and the loaded modules."""
         if not ALLOCATORS and not self._breakpoints:
             return
         self._runtime = range(heap.header.runtime_base, heap.header.runtime_end)
         self._wrapper = runtime_function(heap, WRAPPER)
-        wanted = set(_entries(heap))
-        for key in self._breakpoints.keys() - wanted:
-            self._breakpoints.pop(key)()
-        for key in wanted - self._breakpoints.keys():
-            self._breakpoints[key] = self._host.add_breakpoint(
-                key[2], partial(self._on_entry, *key)
-            )
+        self._breakpoints.keep_exactly(
+            set(_entries(heap)),
+            lambda key: self._host.add_breakpoint(key[2], partial(self._on_entry, *key)),
+        )
 
     def _on_entry(self, allocator: Allocator, name: str, function: int, thread: int) -> None:
         with closing(self._host.frames(thread)) as frames:
             frame = next(frames)
-            rsp = frame.register("rsp")
+            sp = frame.register(arch.SP)
             size = allocator.size or frame.register(arch.ARGUMENTS[allocator.size_argument - 1])
-        (returns_to,) = struct.unpack("<Q", self._host.read(rsp, 8))
+            returns_to = arch.return_address(frame.register, partial(read_word, self._host))
         if returns_to in self._runtime:
             return
         pointer = 0
         if name == allocator.free:
-            size, pointer = (
-                0,
-                arch.REGISTERS.index(arch.ARGUMENTS[allocator.pointer_argument - 1]),
-            )
+            size = 0
+            pointer = arch.REGISTERS.index(arch.ARGUMENTS[allocator.pointer_argument - 1])
         elif not allocator.size and size >= _LOWEST_ADDRESS and self._read(size, 1):
             raise AdidbgError(
                 f"argument {allocator.size_argument} of {name} is an address, so nothing is marked",
                 "give `adi pool` the right --size-arg, counting from 1, or --size",
             )
-        call = WrappedCall(self._read(rsp + 8, STACK_ARGUMENTS), function, size, pointer)
-        self._host.write(rsp - size_of(WrappedCall), pack(call))
-        self._host.set_registers(thread, {"rsp": rsp - size_of(WrappedCall), "rip": self._wrapper})
+        call = WrappedCall(
+            self._read(sp + arch.WORD_SIZE, STACK_ARGUMENTS), function, size, pointer
+        )
+        self._host.write(sp - size_of(WrappedCall), pack(call))
+        self._host.set_registers(
+            thread, {arch.SP: sp - size_of(WrappedCall), arch.PC: self._wrapper}
+        )
 
     def _read(self, address: int, size: int) -> bytes:
         try:
@@ -139,7 +138,7 @@ def _entries(heap: HeapState) -> Iterator[tuple[Allocator, str, int]]:
             name: {address for module in modules for address in find_function(module, name)}
             for name in (allocator.allocate, allocator.free)
         }
-        # A stamped pointer must never reach a free that nobody watches.
+        # A tagged pointer must never reach a free that has no breakpoint.
         if not places[allocator.free]:
             continue
         yield from ((allocator, name, at) for name, found in places.items() for at in found)

@@ -1,7 +1,10 @@
-"""Has the runtime judge an access that an engine suspects, so that all engines report alike."""
+"""The base of the step and watch engines: has the runtime check an access that may be bad.
+
+The runtime has the last word, so that all engines report alike.
+"""
 
 import struct
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from adidbg import arch
@@ -10,12 +13,11 @@ from adidbg.abi.memory_map import SERVICES
 from adidbg.abi.patch import NO_REGISTER, RED_ZONE, Site
 from adidbg.abi.services import CHECK_REQUEST_SIZE, CheckRequest, Services
 from adidbg.arch.x86_64.access import Access
-from adidbg.control import Control
+from adidbg.engines.code import Code
+from adidbg.engines.debuggee import Installed, allow_jump_to, heap_of
 from adidbg.engines.inline import InlineEngine
-from adidbg.host import Host
+from adidbg.host import Control, Host
 from adidbg.target import read_struct
-
-WORD = (1 << 64) - 1
 
 
 @dataclass(frozen=True)
@@ -23,28 +25,41 @@ class Candidate:
     access: Access
     pc: int  # as the report is to give it
     following: int
-    registers: Sequence[int]  # before the access
+    registers: Mapping[str, int]  # before the access
 
 
-def address_of(access: Access, registers: Sequence[int] | dict[int, int]) -> int:
-    parts = ((access.base, 1), (access.index, access.scale))
-    moving = sum(registers[number] * scale for number, scale in parts if number != NO_REGISTER)
-    return moving + access.displacement & WORD
+@dataclass(eq=False)
+class DebuggerEngine:
+    _host: Host
+    _control: Control
+    _inline: InlineEngine
+    _patched: bool  # stubs check their own accesses
 
+    def __post_init__(self) -> None:
+        self._services = read_struct(self._host, Services, SERVICES)
+        self._breakpoints = Installed[int]()
+        self._remove_entry = allow_jump_to(self._host, self._services.check)
+        self._read_modules()
 
-class RuntimeCheck:
-    def __init__(self, host: Host, control: Control) -> None:
-        self._host = host
-        self._control = control
-        self._entry = read_struct(host, Services, SERVICES).check
-        # gdb aborts if a stepping thread is moved out of its line, unless to a breakpoint.
-        self.close = host.add_breakpoint(self._entry, lambda thread: None)
+    def on_module(self) -> None:
+        self._read_modules()
 
-    def registers(self, thread: int) -> list[int]:
-        return [self._control.register(thread, name) for name in arch.REGISTERS]
+    def close(self) -> None:
+        self._breakpoints.remove_all()
+        self._remove_entry()
 
-    def send(self, thread: int, candidate: Candidate) -> None:
-        """Once resumed, the thread visits the runtime and comes back to where it is now."""
+    def _read_modules(self) -> None:
+        self._heap = heap_of(self._host)
+        self._code = Code(self._host, self._heap)
+
+    def _sp(self, thread: int) -> int:
+        return self._control.register(thread, arch.SP)
+
+    def _registers(self, thread: int) -> dict[str, int]:
+        return {name: self._control.register(thread, name) for name in arch.REGISTERS}
+
+    def _request_check(self, thread: int, candidate: Candidate) -> None:
+        """Once resumed, the thread calls the runtime and comes back to where it is now."""
         access = candidate.access
         site = Site(
             original=0,
@@ -59,24 +74,14 @@ class RuntimeCheck:
             shift=0,
             saved=bytes([NO_REGISTER] * 3),
         )
-        suspicion = CheckRequest(
-            resume=self._control.register(thread, "rip"),
+        values = [candidate.registers[name] for name in arch.REGISTERS]
+        request = CheckRequest(
+            resume=self._control.register(thread, arch.PC),
             following=candidate.following,
             pc=candidate.pc,
-            registers=struct.pack("<16Q", *candidate.registers),
+            registers=struct.pack(f"<{len(values)}Q", *values),
             site=pack(site),
         )
-        place = self._control.register(thread, "rsp") - RED_ZONE - CHECK_REQUEST_SIZE
-        self._host.write(place, pack(suspicion))
-        self._host.set_registers(thread, {"rsp": place, "rip": self._entry})
-
-
-@dataclass(eq=False)
-class DebuggerEngine:
-    """What an engine that sends its suspects to the judge works with."""
-
-    _host: Host
-    _control: Control
-    _inline: InlineEngine
-    _runtime_check: RuntimeCheck
-    _patched: bool  # stubs check their own accesses
+        place = self._sp(thread) - RED_ZONE - CHECK_REQUEST_SIZE
+        self._host.write(place, pack(request))
+        self._host.set_registers(thread, {arch.SP: place, arch.PC: self._services.check})

@@ -1,8 +1,8 @@
-"""Validation by single step: decode each instruction, and look its accesses up in the table.
+"""The step engine: single-steps, decodes each instruction, and checks its accesses.
 
-A thread runs at full speed through the runtime, a string routine's body, a `rep` and the dynamic
-loader's own calls. So it does through the vDSO and restartable sequences, which start again when
-they are held up. Traps at the ways out bring it back to stepping.
+A thread runs freely, at full speed, through the runtime, a string function's body, a `rep` and the
+dynamic loader's own calls. So it does through the vDSO and restartable sequences, which start again
+when they are interrupted. Internal breakpoints at the exits bring it back to stepping.
 """
 
 from collections.abc import Callable, Collection, Sequence
@@ -13,12 +13,11 @@ from itertools import islice, takewhile
 from time import monotonic
 
 from adidbg import arch
-from adidbg.abi.layout import offset_of, size_of
+from adidbg.abi.layout import offset_of
 from adidbg.abi.memory_map import DISPATCH, SERVICES
 from adidbg.abi.patch import (
     COLD_RETURN,
     COLD_SITE,
-    NO_REGISTER,
     RED_ZONE,
     DispatchTable,
     Interceptor,
@@ -28,21 +27,16 @@ from adidbg.abi.patch import (
 from adidbg.abi.services import Services
 from adidbg.arch.x86_64.access import Access
 from adidbg.arch.x86_64.single import Decoded
-from adidbg.control import Remover
-from adidbg.engines.code import Code
+from adidbg.engines.alloc_events import SLOTS
+from adidbg.engines.debuggee import write_word
 from adidbg.engines.rseq import sequence_entered
-from adidbg.engines.runtime_check import Candidate, DebuggerEngine, address_of
+from adidbg.engines.runtime_check import Candidate, DebuggerEngine
 from adidbg.errors import AdidbgError
 from adidbg.heap.address import in_heap
-from adidbg.heap.state import HeapState
 from adidbg.target import read_struct, read_word
 
-_SLOTS = range(
-    DISPATCH + size_of(DispatchTable), DISPATCH + size_of(DispatchTable) + 8 * len(Interceptor), 8
-)
 _SLOW_PATH = DISPATCH + offset_of(DispatchTable, "slow_path")
 _SLOW_PATH_SIZE = 256  # at most
-_SLOW_PATH_RETURN = b"\xc2" + RED_ZONE.to_bytes(2, "little")
 _STEPPED_PID = SERVICES + offset_of(Services, "stepped_pid")
 _LONGJMP_DEPTH = 6  # the loader reports a failure by a longjmp to one of so many callers
 _PROGRESS_SECONDS = 1.0
@@ -61,7 +55,7 @@ class Goal:
 
 @dataclass(frozen=True)
 class _Restarting:
-    """Code that starts again when it is held up: the vDSO, or a restartable sequence."""
+    """Code that starts again when it is interrupted: the vDSO, or a restartable sequence."""
 
     code: range
     exits: dict[int, int]
@@ -70,17 +64,16 @@ class _Restarting:
 @dataclass
 class _ThreadState:
     steps: int = 0
-    pc: int | None = None  # where it last asked
+    pc: int | None = None  # at its last step
     previous_pc: int | None = None
     seen: int | None = None  # the instruction that it is at, once that has been examined
-    exits: dict[int, int] = field(default_factory=dict)  # while it runs freely: pc, lowest rsp
-    sent: bool = False  # to the judge, and not yet let run freely
+    exits: dict[int, int] = field(default_factory=dict)  # while it runs freely: pc, lowest sp
+    sent: bool = False  # to the runtime's check, and not yet running freely
     in_loader: bool = False  # that is where it runs freely
     restarting: _Restarting | None = None  # that it has entered, while it runs freely
     postponed: list[Candidate] = field(default_factory=list)
-    interrupted: dict[int, "_ThreadState"] = field(
-        default_factory=dict
-    )  # free runs, by signal context
+    # The free runs that a signal has interrupted, by the address of its context.
+    interrupted: dict[int, "_ThreadState"] = field(default_factory=dict)
 
     def take_run_of(self, other: "_ThreadState") -> None:
         self.exits, self.seen, self.sent = other.exits, other.seen, other.sent
@@ -90,10 +83,9 @@ class _ThreadState:
 @dataclass(eq=False)
 class StepEngine(DebuggerEngine):
     def __post_init__(self) -> None:
+        super().__post_init__()
         self._threads: dict[int, _ThreadState] = {}
-        self._breakpoints: dict[int, Remover] = {}
-        self._permanent: set[int] = set()  # traps that are kept for the next time
-        self._code: Code
+        self._permanent: set[int] = set()  # breakpoints that are kept for the next time
         self._initializers: set[int] = set()  # that have yet to run
         self._goal: Goal | None = None
         self._warned_of_rseq = False
@@ -102,21 +94,22 @@ class StepEngine(DebuggerEngine):
         self.steps = 0
         self.reached = False
 
-    def use(self, heap: HeapState, code: Code) -> None:
+    def on_module(self) -> None:
         """A new library's initializer is the way out of the loader that leads to constructors."""
+        earlier = self._code
+        super().on_module()
         if self.on:
-            self._initializers |= code.initializers_since(self._code)
-        self._heap, self._code = heap, code
-        unloaded = {pc for pc in self._initializers if not code.in_file(pc)}
+            self._initializers |= self._code.initializers_since(earlier)
+        unloaded = {pc for pc in self._initializers if not self._code.in_file(pc)}
         self._initializers -= unloaded
-        self._remove_breakpoints(unloaded & self._breakpoints.keys())
+        self._breakpoints.remove(unloaded)
         for thread, state in self._threads.items():
             if state.exits and state.in_loader and self.on:
-                exits = {pc: rsp for pc, rsp in state.exits.items() if pc not in unloaded}
+                exits = {pc: sp for pc, sp in state.exits.items() if pc not in unloaded}
                 self._run_in_loader(thread, exits)
 
     def start(self, thread: int) -> None:
-        """`thread` is stopped, or in a trap."""
+        """`thread` is stopped, or at an internal breakpoint."""
         if not self.on:
             self.on = True
             self._next_progress = monotonic() + _PROGRESS_SECONDS
@@ -139,7 +132,7 @@ class StepEngine(DebuggerEngine):
             self._control.trace(None)
             self._tell_runtime()
         if not any(state.exits for state in self._threads.values()):
-            self._remove_breakpoints(self._breakpoints)
+            self._breakpoints.remove_all()
 
     def aim(self, goal: Goal | None) -> None:
         self._goal = goal
@@ -152,16 +145,16 @@ class StepEngine(DebuggerEngine):
         self.on = False
         self._threads.clear()
         self._control.trace(None)
-        self._remove_breakpoints(self._breakpoints)
+        super().close()
 
     def _tell_runtime(self) -> None:
         pid = self._heap.header.pid if self.on else 0
         with suppress(AdidbgError):  # lldb may not yet have told us of the process's end
-            self._host.write(_STEPPED_PID, pid.to_bytes(8, "little"))
+            write_word(self._host, _STEPPED_PID, pid)
 
     def _on_step(self, thread: int) -> Sequence[str] | None:
         state = self._threads.get(thread) or self._threads.setdefault(thread, _ThreadState())
-        pc = self._control.register(thread, "rip")
+        pc = self._control.register(thread, arch.PC)
         if pc != state.pc:
             state.previous_pc, state.pc = state.pc, pc
         if state.exits:
@@ -184,7 +177,7 @@ class StepEngine(DebuggerEngine):
             return None
         if pc in self._code.runtime:
             if pc in self._code.runtime_entries and not self._resume_interrupted(thread, pc):
-                self._run_to(thread, self._return(self._control.register(thread, "rsp")))
+                self._run_to(thread, self._return(thread))
             return None
         position = self._inline.position(pc)
         if position is None:
@@ -199,7 +192,7 @@ class StepEngine(DebuggerEngine):
         state = self._threads.get(thread)
         if state is None or not self.on:
             return None
-        context = self._control.register(thread, "rdx")
+        context = self._control.register(thread, arch.ARGUMENTS[2])
         state.interrupted.pop(context, None)  # an earlier handler has left by longjmp
         if state.exits:
             state.interrupted[context] = replace(state)
@@ -211,7 +204,7 @@ class StepEngine(DebuggerEngine):
         state = self._threads[thread]
         if pc != self._code.signal_returning:
             return False
-        before = state.interrupted.pop(self._control.register(thread, "rdi"), None)
+        before = state.interrupted.pop(self._control.register(thread, arch.ARGUMENTS[0]), None)
         if before:
             state.take_run_of(before)
             self._run_to(thread, state.exits)
@@ -232,18 +225,18 @@ class StepEngine(DebuggerEngine):
             self._control.progress(f"stepped {self.steps:,} instructions; Ctrl-C interrupts")
 
     def _examine(self, thread: int, instruction: Decoded, original: int | None) -> None:
-        """`home` is the instruction that a stub's stands for."""
-        pc, register = instruction.address, partial(self._control.register, thread)
+        """`original` is the address of the program's instruction, if this is a stub's copy."""
+        pc = instruction.address
         if body := self._code.bodies.get(pc):
-            self._run_to(thread, self._return(register("rsp")))
-            if body.routine is not None:  # what the patched selection of this body would do
-                check = read_word(self._host, _SLOTS[body.routine])
-                self._host.set_registers(thread, {"r9": pc, "rip": check})
+            self._run_to(thread, self._return(thread))
+            if body.interceptor is not None:  # as the interceptor's trampoline would
+                check = read_word(self._host, SLOTS[body.interceptor])
+                self._host.set_registers(thread, {arch.ORIGINAL_FUNCTION: pc, arch.PC: check})
         elif original is not None and instruction.slot is not None:
             self._enter_runtime(thread, instruction)
         elif self._code.is_exempt(pc):
             if instruction.direct_call:
-                exits = {instruction.end: register("rsp"), **self._callers(thread)}
+                exits = {instruction.end: self._sp(thread), **self._callers(thread)}
                 self._run_in_loader(thread, exits)
         elif original is None or not self._patched:
             self._check(thread, instruction, original)
@@ -255,48 +248,45 @@ class StepEngine(DebuggerEngine):
         state, pc = self._threads[thread], instruction.address
         repeats = not accesses[0].has_address
         candidates = [
-            Candidate(each, original or pc, instruction.end, self._runtime_check.registers(thread))
+            Candidate(each, original or pc, instruction.end, self._registers(thread))
             for each in accesses
             if self._may_be_bad(thread, each)
         ]
-        # A thread that left a breakpoint's address would be shown elsewhere, and hit it again.
+        # A thread that left a user's breakpoint would be shown elsewhere, and hit it again.
         now = candidates.pop(0) if candidates and pc not in self._host.user_breakpoints() else None
         state.postponed += candidates
         if now:
             self._send(thread, now, instruction.end if repeats else pc)
         elif repeats:
-            self._run_to(thread, {instruction.end: self._control.register(thread, "rsp")})
+            self._run_to(thread, {instruction.end: self._sp(thread)})
 
     def _send(self, thread: int, candidate: Candidate, back_at: int) -> None:
         """gdb aborts if a thread is moved out of the line of its `next`, and not single-stepped."""
-        self._expect(thread, {back_at: self._control.register(thread, "rsp")})
+        self._expect(thread, {back_at: self._sp(thread)})
         self._threads[thread].sent = True
-        self._runtime_check.send(thread, candidate)
+        self._request_check(thread, candidate)
 
     def _may_be_bad(self, thread: int, access: Access) -> bool:
+        register = partial(self._control.register, thread)
         if not access.has_address:
-            return any(in_heap(self._control.register(thread, name)) for name in ("rdi", "rsi"))
-        used = {access.base, access.index} - {NO_REGISTER}
-        address = address_of(
-            access, {n: self._control.register(thread, arch.REGISTERS[n]) for n in used}
-        )
-        return self._heap.may_be_bad(address, access.size)
+            return in_heap(register(arch.REP_DESTINATION)) or in_heap(register(arch.REP_SOURCE))
+        return self._heap.may_be_bad(arch.operand_address(access, register), access.size)
 
     def _enter_runtime(self, thread: int, instruction: Decoded) -> None:
-        rsp = self._control.register(thread, "rsp")
+        sp = self._sp(thread)
         if instruction.slot == _SLOW_PATH:
             site = read_struct(self._host, Site, instruction.end - COLD_RETURN + COLD_SITE)
-            # The runtime may make a system call itself and go on after it. But no trap may be
-            # there: lldb would hold all other threads while it took a sleeping one past the trap.
+            # The runtime may make a system call itself and go on after it. But no breakpoint may
+            # be there: lldb would hold all other threads while it stepped a sleeping one past it.
             if site.kind == SiteKind.SYSCALL:
-                self._run_to(thread, {self._slow_path_return(): rsp - 8})
+                self._run_to(thread, {self._slow_path_return(): sp - arch.WORD_SIZE})
             else:
-                self._run_to(thread, {instruction.end: rsp})
-        elif instruction.slot is not None and instruction.slot in _SLOTS:
-            routine = Interceptor(_SLOTS.index(instruction.slot))
-            exits = self._return(rsp + 16 * (routine is Interceptor.KEEP_REGISTERS))
-            if not routine.is_string:  # the original may run the program's code, or throw
-                exits[self._control.register(thread, "r9")] = 0
+                self._run_to(thread, {instruction.end: sp})
+        elif instruction.slot is not None and instruction.slot in SLOTS:
+            interceptor = Interceptor(SLOTS.index(instruction.slot))
+            exits = self._return(thread, pushed=2 * (interceptor is Interceptor.KEEP_REGISTERS))
+            if not interceptor.is_string:  # the original may run the program's code, or throw
+                exits[self._control.register(thread, arch.ORIGINAL_FUNCTION)] = 0
             self._run_to(thread, exits)
 
     def _restarting_code(self, thread: int, pc: int) -> _Restarting | None:
@@ -317,12 +307,10 @@ class StepEngine(DebuggerEngine):
                 "the program has restartable sequences (rseq), which cannot be single-stepped;"
                 " their accesses are not checked"
             )
-        # A trap would abort the sequence, as a step does.
-        self._remove_breakpoints(
-            [each for each in self._idle_breakpoints() if each in sequence.code]
-        )
+        # A breakpoint would abort the sequence, as a step does.
+        self._breakpoints.remove(pc for pc in self._idle_breakpoints() if pc in sequence.code)
         # A signal's handler runs below the red zone.
-        exits = dict.fromkeys(sequence.exits, self._control.register(thread, "rsp") - RED_ZONE)
+        exits = dict.fromkeys(sequence.exits, self._sp(thread) - RED_ZONE)
         return _Restarting(
             sequence.code, exits | (self._callers(thread) if sequence.returns else {})
         )
@@ -332,8 +320,8 @@ class StepEngine(DebuggerEngine):
         previous = self._threads[thread].previous_pc
         last = self._code.at(previous) if previous and previous not in self._code.vdso else None
         if last and (last.indirect_call or not last.successors):
-            return self._return(self._control.register(thread, "rsp"))
-        return {pc: rsp for pc, rsp in self._callers(thread).items() if pc not in self._code.vdso}
+            return self._return(thread)
+        return {pc: sp for pc, sp in self._callers(thread).items() if pc not in self._code.vdso}
 
     def _keep_moving(self, thread: int, pc: int) -> None:
         """For a thread that is to run freely, and that the debugger steps all the same."""
@@ -346,23 +334,30 @@ class StepEngine(DebuggerEngine):
 
     def _slow_path_return(self) -> int:
         entry = read_word(self._host, _SLOW_PATH)
-        return entry + self._host.read(entry, _SLOW_PATH_SIZE).index(_SLOW_PATH_RETURN)
+        return entry + self._host.read(entry, _SLOW_PATH_SIZE).index(arch.SLOW_PATH_RETURN)
 
-    def _return(self, rsp: int) -> dict[int, int]:
-        return {read_word(self._host, rsp): rsp + 8}
+    def _return(self, thread: int, pushed: int = 0) -> dict[int, int]:
+        """The exit of a function that the thread has entered, and `pushed` words in since."""
+
+        def at_entry(name: str) -> int:
+            value = self._control.register(thread, name)
+            return value + pushed * arch.WORD_SIZE if name == arch.SP else value
+
+        caller = arch.after_return(at_entry, partial(read_word, self._host))
+        return {caller[arch.PC]: caller[arch.SP]}
 
     def _callers(self, thread: int) -> dict[int, int]:
         with closing(self._host.frames(thread)) as frames:
             # Past the loader's first frame, a debugger takes argc for a return address.
             callers = takewhile(lambda each: self._code.in_file(each.pc), islice(frames, 1, None))
             return {
-                each.pc: each.register("rsp")
+                each.pc: each.register(arch.SP)
                 for each in islice(callers, _LONGJMP_DEPTH)
                 if self._is_return_address(each.pc)
             }
 
     def _is_return_address(self, pc: int) -> bool:
-        """With no unwind tables a debugger guesses, and a trap in data would change the data."""
+        """With no unwind tables a debugger guesses, and a breakpoint in data would change it."""
         regions = (self._inline.region_at(pc - 1), self._inline.region_at(pc - 3))
         in_region = any(each and pc <= each.return_address for each in regions)
         return in_region or arch.follows_call(self._host.read, pc)
@@ -380,12 +375,10 @@ class StepEngine(DebuggerEngine):
         self._set_breakpoints(exits)
 
     def _set_breakpoints(self, exits: dict[int, int]) -> None:
-        for address in exits.keys() - self._breakpoints.keys():
-            self._breakpoints[address] = self._control.break_at(
-                address, partial(self._on_exit, address)
-            )
-            if self._code.is_permanent(address):
-                self._permanent.add(address)
+        for pc in exits.keys() - self._breakpoints.keys():
+            self._breakpoints[pc] = self._control.break_at(pc, partial(self._on_exit, pc))
+            if self._code.is_permanent(pc):
+                self._permanent.add(pc)
 
     def _idle_breakpoints(self) -> set[int]:
         """Those that no thread is on its way to."""
@@ -398,18 +391,14 @@ class StepEngine(DebuggerEngine):
         state = self._threads.get(thread)
         if state is None or address not in state.exits:
             return None
-        if self._control.register(thread, "rsp") < state.exits[address]:
+        if self._sp(thread) < state.exits[address]:
             return None  # a deeper call, or a signal's handler
         state.exits, state.restarting, state.in_loader = {}, None, False
         self._initializers.discard(address)
-        self._remove_breakpoints(self._idle_breakpoints() - (self._permanent if self.on else set()))
+        self._breakpoints.remove(self._idle_breakpoints() - (self._permanent if self.on else set()))
         if not self.on:
             return None
         self._control.skip(thread, False)
-        if address == state.seen:  # back from the judge
+        if address == state.seen:  # back from the runtime's check
             return self._check_goal(thread, address)
         return self._on_step(thread)
-
-    def _remove_breakpoints(self, addresses: Collection[int]) -> None:
-        for address in list(addresses):
-            self._breakpoints.pop(address, lambda: None)()

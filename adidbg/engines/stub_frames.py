@@ -1,4 +1,4 @@
-"""An ELF file that tells a debugger how to unwind stubs, for one that takes no Python unwinder.
+"""Makes an ELF file with the stubs' call-frame information, as lldb takes no Python unwinder.
 
 A stub is shown as a function without source, called from its region and returning to its end.
 """
@@ -7,13 +7,14 @@ import struct
 from collections.abc import Iterator
 
 from adidbg import arch
+from adidbg.elf.headers import EM_X86_64
 from adidbg.patch.loaded import PatchedModule, Position
 
 SYMBOL = "adi_check"
 
 # DWARF's numbers, in the order of the instruction encoding.
 _REGISTERS = [arch.DWARF_NUMBERS[name] for name in arch.REGISTERS]
-_RSP, _RIP, _FLAGS = (arch.DWARF_NUMBERS[name] for name in (arch.SP, arch.PC, arch.FLAGS_REGISTER))
+_SP, _PC, _FLAGS = (arch.DWARF_NUMBERS[name] for name in (arch.SP, arch.PC, arch.FLAGS_REGISTER))
 _ADVANCE_LOC4, _SAME_VALUE, _DEF_CFA, _OFFSET_SF, _VAL_EXPRESSION = 0x04, 0x08, 0x0C, 0x11, 0x16
 _OP_CONST8U = 0x0E
 _FILE_HEADER = struct.Struct("<16sHHIQQQIHHHHHH")
@@ -36,12 +37,12 @@ def _leb128(number: int) -> bytes:
 
 def _rules(position: Position, saved_before: set[int]) -> Iterator[bytes]:
     returns = position.region is None or position.is_tail_call
-    above = position.sp_offset + 8 * returns
-    yield bytes([_DEF_CFA, _RSP]) + _leb128(above)
+    above = position.sp_offset + arch.WORD_SIZE * returns
+    yield bytes([_DEF_CFA, _SP]) + _leb128(above)
     if position.region and not returns:
-        yield struct.pack("<BBBBQ", _VAL_EXPRESSION, _RIP, 9, _OP_CONST8U, position.region.end)
+        yield struct.pack("<BBBBQ", _VAL_EXPRESSION, _PC, 9, _OP_CONST8U, position.region.end)
     else:
-        yield bytes([_OFFSET_SF, _RIP]) + _leb128(-8)
+        yield bytes([_OFFSET_SF, _PC]) + _leb128(-arch.WORD_SIZE)
     for number in saved_before - position.saved.keys():
         yield bytes([_SAME_VALUE, _REGISTERS[number]])
     for number, place in position.saved.items():
@@ -55,8 +56,8 @@ def _record(body: bytes) -> bytes:
 
 def _eh_frame(module: PatchedModule, piece: range) -> bytes:
     # Version 1, absolute addresses, and factors of 1 for code and data.
-    common = _record(struct.pack("<IB3sBBBBB", 0, 1, b"zR", 1, 1, _RIP, 1, 0))
-    rules = [bytes([_SAME_VALUE, number]) for number in (*_REGISTERS, _FLAGS) if number != _RSP]
+    common = _record(struct.pack("<IB3sBBBBB", 0, 1, b"zR", 1, 1, _PC, 1, 0))
+    rules = [bytes([_SAME_VALUE, number]) for number in (*_REGISTERS, _FLAGS) if number != _SP]
     last, saved = piece.start, set[int]()
     for pc in sorted({piece.start, *module.unwind_changes(piece)}):
         if pc != last:
@@ -87,6 +88,6 @@ def describe_stubs(module: PatchedModule, piece: range) -> bytes:
     tables = (_FILE_HEADER.size, start + len(body), 0, _FILE_HEADER.size)
     counts = (_SEGMENT.size, 1, _SECTION.size, len(sections), len(sections) - 1)
     # A 64-bit, little-endian shared object for x86-64, with one segment of code.
-    header = _FILE_HEADER.pack(b"\x7fELF\2\1\1", 3, 62, 1, 0, *tables, *counts)
+    header = _FILE_HEADER.pack(b"\x7fELF\2\1\1", 3, EM_X86_64, 1, 0, *tables, *counts)
     segment = _SEGMENT.pack(1, 5, start, piece.start, piece.start, 0, len(piece), 1)
     return header + segment + body + b"".join(sections)

@@ -1,9 +1,9 @@
-"""Gives regions their original bytes back for as long as a debugger needs to see them.
+"""Unpatches regions for as long as a debugger needs their original bytes, and repatches them.
 
-Taking a jump out is always safe: a thread in the stub returns to the region's end. Putting it back
-is safe only while no thread is between the region's instructions. Other threads run during a trap,
-so a lifted region has traps at both ends that keep the list of its occupants, and one on each
-access that does the stub's check.
+Unpatching is always safe: a thread in the stub returns to the region's end. Repatching is safe only
+while no thread is between the region's instructions. Other threads run while one is at an internal
+breakpoint, so an unpatched region has such breakpoints at both ends, which keep the list of the
+threads inside it, and one on each access, which does the stub's check.
 """
 
 from collections.abc import Callable, Collection, Iterable, Mapping
@@ -12,25 +12,22 @@ from functools import partial
 from typing import NamedTuple, Protocol
 
 from adidbg.abi.patch import Site
-from adidbg.host import Host, pc_of
+from adidbg.engines.debuggee import Installed, allow_jump_to, pc_of, set_pc
+from adidbg.host import Host, Remover
 from adidbg.patch.loaded import PatchedRegion
 
-# A trap costs about 0.2 ms. After so many, adidbg looks whether the step is waiting for a call to
-# return. If so, its regions get their jumps back until then. The number affects only the speed.
+# A hit costs about 0.2 ms. After so many, adidbg looks whether the step is waiting for a call to
+# return, and if so repatches its regions until then. The number affects only the speed.
 HITS_BEFORE_REPATCH = 500
 
 
 @dataclass
 class _Unpatched:
     region: PatchedRegion
-    pinned: bool = False  # by a breakpoint; then it has no traps and is not checked
+    pinned: bool = False  # by a user's breakpoint; then it has none of ours and is not checked
     on_path: bool = False  # of the step in progress
-    occupants: set[int] = field(default_factory=set)
-    breakpoints: dict[int, Callable[[], None]] = field(default_factory=dict)
-
-    def remove_breakpoints(self) -> None:
-        while self.breakpoints:
-            self.breakpoints.popitem()[1]()
+    occupants: set[int] = field(default_factory=set)  # the threads that are inside
+    breakpoints: Installed[int] = field(default_factory=Installed)
 
 
 def _with_islands(regions: Iterable[PatchedRegion]) -> set[PatchedRegion]:
@@ -45,13 +42,13 @@ class StepResume(NamedTuple):
 
 
 class RunningStep(Protocol):
-    """What a debugger can tell from a trap, while its other threads run."""
+    """What a debugger can tell at an internal breakpoint, while its other threads run."""
 
     def resumes_at(self) -> StepResume | None:
         """None unless it is letting the stepping thread run."""
 
     def resting_pcs(self) -> Collection[int]:
-        """As `processes.resting_pcs`."""
+        """As `procfs.resting_pcs`."""
 
 
 @dataclass(frozen=True)
@@ -60,26 +57,26 @@ class Step:
     path: Collection[PatchedRegion]  # the regions that would mislead it
     in_call: Callable[[], bool]  # whether it is running freely through a call that it steps over
     running: RunningStep | None = None
-    no_breakpoints: Collection[int] = ()  # where a trap would make the debugger give it up
+    no_breakpoints: Collection[int] = ()  # where one would make the debugger abandon the step
 
 
 class Unpatcher:
     def __init__(
         self, host: Host, may_be_bad: Callable[[int, Site], bool], cfa: Callable[[int], int]
     ) -> None:
-        """`suspects(thread, site)` says whether the runtime should look at that access.
+        """`may_be_bad(thread, site)` says whether the runtime should look at that access.
 
-        `height(thread)` is the stack pointer of its innermost frame's caller.
+        `cfa(thread)` is the stack pointer of its innermost frame's caller.
         """
         self._host = host
         self._may_be_bad = may_be_bad
         self._cfa = cfa
         self._unpatched: dict[PatchedRegion, _Unpatched] = {}
         self._step: Step | None = None
-        self._path: dict[int, PatchedRegion] = {}  # what was lifted for the step, by its start
+        self._path: dict[int, PatchedRegion] = {}  # unpatched for the step, by start
         self._kept: set[PatchedRegion] = set()  # of the path, even while the step waits
         self._hits = 0
-        self._remove_resume: Callable[[], None] | None = None  # while the step waits
+        self._remove_resume: Remover | None = None  # while the step waits
 
     def __bool__(self) -> bool:
         return bool(self._unpatched or self._path)
@@ -94,7 +91,7 @@ class Unpatcher:
         return list(self._unpatched)
 
     def inherit(self, regions: Iterable[PatchedRegion]) -> None:
-        """Notes those that have their original bytes, for `arrange` to guard or to put back."""
+        """Notes those that have their original bytes, for `arrange` to check or to repatch."""
         for region in regions:
             if all(self._host.read(c.address, len(c.old)) == c.old for c in region.edits()):
                 self._unpatched.setdefault(region, _Unpatched(region))
@@ -106,10 +103,10 @@ class Unpatcher:
                     self._try_repatch(entry)
 
     def pin(self, regions: Iterable[PatchedRegion]) -> None:
-        """Lifts regions so that they can hold breakpoints, until `arrange` is told otherwise."""
+        """Unpatches regions to hold the user's breakpoints, until the next `arrange`."""
         for entry in self._unpatch_all(_with_islands(regions)):
             entry.pinned = True
-            entry.remove_breakpoints()
+            entry.breakpoints.remove_all()
 
     def admit(self, thread: int, region: PatchedRegion, pc: int) -> None:
         """Makes `pc`, which is inside the region, a place where a stopped thread can be."""
@@ -121,8 +118,8 @@ class Unpatcher:
     def skip_check(self, region: PatchedRegion, pc: int) -> None:
         """Spares an access inside the region a second check, now that it has been reported."""
         entry = self._unpatched.get(region)
-        if entry and pc in entry.breakpoints:
-            entry.breakpoints.pop(pc)()
+        if entry:
+            entry.breakpoints.remove([pc])
 
     def arrange(
         self,
@@ -130,7 +127,7 @@ class Unpatcher:
         step: Step | None,
         pcs: Mapping[int, int],
     ) -> None:
-        """Lifts what the next run needs, and puts back the rest. All threads must be stopped."""
+        """Unpatches what the next run needs, and repatches the rest. No thread may be running."""
         self._stop_waiting()
         self._step = step
         path = step.path if step else ()
@@ -152,7 +149,7 @@ class Unpatcher:
         path = _with_islands(path)
         self._path = {region.start: region for region in path}
         wanted = pinned | path | _with_islands(occupied)
-        # A hop needs its hole, so the regions that hold holes go back first.
+        # A short jump needs its island, so the regions that hold islands are repatched first.
         for region in sorted(
             self._unpatched.keys() - wanted, key=lambda each: each.island is not None
         ):
@@ -168,7 +165,7 @@ class Unpatcher:
     def forget(self, gone: Callable[[PatchedRegion], bool]) -> None:
         """Drops regions whose memory no longer exists."""
         for region in [region for region in self._unpatched if gone(region)]:
-            self._unpatched.pop(region).remove_breakpoints()
+            self._unpatched.pop(region).breakpoints.remove_all()
         self._path = {start: each for start, each in self._path.items() if not gone(each)}
         if not self._path:
             self._stop_waiting()
@@ -198,20 +195,21 @@ class Unpatcher:
             return
         # A thread that is already at an access has had that access checked.
         inner = (pc for pc in region.sites() if pc not in pcs)
-        for pc in {region.start, region.end, *inner} - entry.breakpoints.keys():
-            entry.breakpoints[pc] = self._host.add_breakpoint(pc, partial(self._on_hit, entry, pc))
-        # gdb aborts if a stepping thread is moved out of its line, unless to another breakpoint.
-        for pc in {
-            region.stub_for(pc) for pc in (region.start, *region.sites())
-        } - entry.breakpoints.keys():
-            entry.breakpoints[pc] = self._host.add_breakpoint(pc, lambda thread: None)
+        self._break_at(entry, {region.start, region.end, *inner})
+        stubs = {region.stub_for(pc) for pc in (region.start, *region.sites())}
+        entry.breakpoints.add(stubs, partial(allow_jump_to, self._host))
+
+    def _break_at(self, entry: _Unpatched, pcs: Iterable[int]) -> None:
+        entry.breakpoints.add(
+            pcs, lambda pc: self._host.add_breakpoint(pc, partial(self._on_hit, entry, pc))
+        )
 
     def _repatch(self, entry: _Unpatched) -> None:
-        # The jump at the start comes last, and the trap there outlives the write.
+        # The jump at the start comes last, and the breakpoint there outlives the write.
         for edit in reversed(entry.region.edits()):
             self._host.write(edit.address, edit.new)
         del self._unpatched[entry.region]
-        entry.remove_breakpoints()
+        entry.breakpoints.remove_all()
 
     def _try_repatch(self, entry: _Unpatched) -> bool:
         if entry.pinned or entry.occupants:
@@ -223,7 +221,7 @@ class Unpatcher:
         return True
 
     def _is_step_waiting(self, step_pc: int | None) -> bool:
-        """Counts a trap, since asking the debugger at each would take too long."""
+        """Counts a hit, since asking the debugger at each would take too long."""
         self._hits += 1
         if self._hits <= HITS_BEFORE_REPATCH:
             return self._remove_resume is not None
@@ -231,9 +229,9 @@ class Unpatcher:
         return self._wait_for_step(step_pc)
 
     def _wait_for_step(self, step_pc: int | None) -> bool:
-        """Says whether the step waits for a call. Its regions are then lifted again after that.
+        """Says whether the step waits for a call. Its regions are unpatched again after that.
 
-        `step_pc` is where the stepping thread is, if this is its own trap.
+        `step_pc` is where the stepping thread is, if this is its own hit.
         """
         step = self._step
         if step and step.running and not self._remove_resume:
@@ -254,10 +252,10 @@ class Unpatcher:
             self._remove_resume = None
 
     def _bypass(self, thread: int, pc: int) -> None:
-        """Keeps another thread from being taken past a trap on a jump that may be about to go."""
+        """Keeps another thread from stepping off a breakpoint on a jump that may soon go."""
         region = self._path.get(pc)
         if region and region not in self._unpatched and self._step and thread != self._step.thread:
-            self._host.set_registers(thread, {"rip": region.stub_for(pc)})
+            set_pc(self._host, thread, region.stub_for(pc))
 
     def _on_step_resume(
         self, stepper: int, running: RunningStep, resume: StepResume, thread: int
@@ -270,16 +268,15 @@ class Unpatcher:
         entries = {
             region: entry for region, entry in entries.items() if region not in self._unpatched
         }
-        # Other threads are running. These traps keep them out of a region that is half written.
+        # Other threads are running. These breakpoints keep them out of a half-written region.
         for region, entry in entries.items():
-            on_entry = partial(self._on_hit, entry, region.start)
-            entry.breakpoints[region.start] = self._host.add_breakpoint(region.start, on_entry)
+            self._break_at(entry, [region.start])
         pcs = running.resting_pcs() if any(region.islands() for region in entries) else ()
-        # The stepping thread will not meet a trap where it is, so a stub must make that check.
+        # The stepping thread will not hit a breakpoint at its pc, so a stub must make that check.
         at_risk = resume.pc if self._may_be_bad_at(thread, resume.pc, entries) else None
         for region in sorted(entries, key=lambda each: each.island is None):
             if any(each.start == at_risk or each.island in pcs for each in _with_islands([region])):
-                entries.pop(region).remove_breakpoints()
+                entries.pop(region).breakpoints.remove_all()
             else:
                 self._unpatch(entries[region])
         for region, entry in entries.items():
@@ -289,12 +286,12 @@ class Unpatcher:
     def _on_hit(self, entry: _Unpatched, pc: int, thread: int) -> None:
         region = entry.region
         if self._unpatched.get(region) is not entry:
-            return  # another trap at this address has just put it back
+            return  # another breakpoint at this address has just repatched it
         came_through = thread in entry.occupants
         entry.occupants.discard(thread)
         if pc == region.end:
             if came_through and self._may_be_bad_at(thread, pc, [region]):
-                self._host.set_registers(thread, {"rip": region.stub_for(pc)})
+                set_pc(self._host, thread, region.stub_for(pc))
             else:
                 self._bypass(thread, pc)
             if not entry.on_path:
@@ -310,28 +307,24 @@ class Unpatcher:
             return
         # The stepping thread is left on its way if at all possible: its debugger would lose track.
         if bad or (entering and step is None):
-            self._host.set_registers(thread, {"rip": region.stub_for(pc)})
+            set_pc(self._host, thread, region.stub_for(pc))
         else:
             entry.occupants.add(thread)
 
 
 class AllStopUnpatcher(Unpatcher):
-    """For a debugger that stops every thread for a trap, so that occupants can be looked for.
+    """For a debugger that stops every thread at each hit, so that their pcs can be read.
 
-    It sets no trap at a region's end: lldb gives up a step that meets one where it would stop.
+    It sets no breakpoint at a region's end: lldb abandons a step that hits one where it would stop.
     """
 
     def _set_breakpoints(self, entry: _Unpatched, pcs: Collection[int]) -> None:
         region = entry.region
         if not entry.pinned:
             inner = (pc for pc in region.sites() if pc not in pcs)
-            no_breakpoints = set(self._step.no_breakpoints if self._step else ())
-            for pc in no_breakpoints & entry.breakpoints.keys():
-                entry.breakpoints.pop(pc)()
-            for pc in {region.start, *inner} - no_breakpoints - entry.breakpoints.keys():
-                entry.breakpoints[pc] = self._host.add_breakpoint(
-                    pc, partial(self._on_hit, entry, pc)
-                )
+            barred = set(self._step.no_breakpoints if self._step else ())
+            entry.breakpoints.remove(barred)
+            self._break_at(entry, {region.start, *inner} - barred)
 
     def _on_hit(self, entry: _Unpatched, pc: int, thread: int) -> None:
         region = entry.region
@@ -349,4 +342,4 @@ class AllStopUnpatcher(Unpatcher):
                 each.occupants = {other for other, at in pcs.items() if at in inside}
             self._try_repatch(entry)
         if pc == region.start or bad:
-            self._host.set_registers(thread, {"rip": region.stub_for(pc)})
+            set_pc(self._host, thread, region.stub_for(pc))

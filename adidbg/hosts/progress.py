@@ -1,4 +1,4 @@
-"""One line on the terminal for a slow engine, which the next replaces."""
+"""Shows a slow engine's progress on one terminal line, which each update overwrites."""
 
 import contextlib
 import os

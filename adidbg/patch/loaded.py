@@ -1,4 +1,4 @@
-"""A module's patch as it lies in a process: its regions, and where each stub instruction is from.
+"""A module's patch as loaded in a process: its regions, and each stub's original addresses.
 
 Addresses here are the process's, where the patch file has link-time ones.
 """
@@ -9,6 +9,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+from adidbg import arch
 from adidbg.abi import patch
 from adidbg.abi.patch import RED_ZONE, Edit, PatchHeader, PatchRegion, RegionFlag, Site
 from adidbg.abi.state import Module
@@ -16,9 +17,6 @@ from adidbg.errors import damaged
 from adidbg.patch.file import PatchFile
 from adidbg.target import Target, read_struct
 
-JUMP_SIZE = 5
-
-_SYSCALL = b"\x0f\x05"  # syscall
 _MAX_PATCH = 1 << 32
 _MISLEADING = (
     RegionFlag.FOREIGN_ISLAND | RegionFlag.CALL | RegionFlag.IRREGULAR | RegionFlag.ACROSS_LINES
@@ -38,8 +36,8 @@ class Position:
 
     region: "PatchedRegion | None"  # None in a stub that stands for no instruction
     original: int  # the instruction that the program is about to execute
-    sp_offset: int  # how far the program's rsp is above the real one
-    saved: Mapping[int, int]  # by register number, where its value is relative to the real rsp
+    sp_offset: int  # how far the program's sp is above the real one
+    saved: Mapping[int, int]  # by register number, where its value is relative to the real sp
 
     @property
     def is_tail_call(self) -> bool:
@@ -70,7 +68,7 @@ class PatchedModule:
 
     @cached_property
     def short_jumps(self) -> list[PatchRegion]:
-        """The regions that reach their stub through a hole, by the hole's address."""
+        """The regions that reach their stub through a jump island, by the island's address."""
         return sorted(
             (each for each in self.file.regions if each.island), key=lambda each: each.island
         )
@@ -88,8 +86,10 @@ class PatchedModule:
         return {bias + site.original: stubs + entry for entry, site in self.file.sites.items()}
 
     def is_system_call(self, address: int) -> bool:
-        end = address + len(_SYSCALL)
-        return end <= self.code.stop and self._target.read(address, len(_SYSCALL)) == _SYSCALL
+        end = address + len(arch.SYSCALL)
+        return (
+            end <= self.code.stop and self._target.read(address, len(arch.SYSCALL)) == arch.SYSCALL
+        )
 
     def new_bytes(self, edit: Edit) -> bytes:
         new = edit.new[: edit.length]
@@ -111,10 +111,10 @@ class PatchedModule:
         return [PatchedRegion(self, region) for region in regions[first:last]]
 
     def islands_in(self, addresses: range) -> list["PatchedRegion"]:
-        """The regions whose hole overlaps these addresses."""
+        """The regions whose island overlaps these addresses."""
         first, last = (
             bisect_left(self.short_jumps, bound - self.info.bias, key=lambda region: region.island)
-            for bound in (addresses.start - JUMP_SIZE + 1, addresses.stop)
+            for bound in (addresses.start - arch.JUMP_SIZE + 1, addresses.stop)
         )
         return [PatchedRegion(self, region) for region in self.short_jumps[first:last]]
 
@@ -185,7 +185,7 @@ class PatchedRegion:
 
         The runtime makes some system calls itself, and then goes on after the instruction.
         """
-        return self.end + len(_SYSCALL) * self.module.is_system_call(self.end)
+        return self.end + len(arch.SYSCALL) * self.module.is_system_call(self.end)
 
     @property
     def island(self) -> int | None:
@@ -219,14 +219,14 @@ class PatchedRegion:
         return not any(region.is_intercepted for region in (self, *self.islands()))
 
     def islands(self) -> list["PatchedRegion"]:
-        """The regions whose holes are in this one's overwritten bytes."""
+        """The regions whose islands are in this one's overwritten bytes."""
         return self.module.islands_in(range(self.start, self.end))
 
     def island_owner(self) -> "PatchedRegion | None":
         return None if self.island is None else self.module.region_at(self.island)
 
     def edits(self) -> list[CodeEdit]:
-        """By address: the region's own jump, then its guests'."""
+        """By address: the region's own jump, then the islands in it."""
         edits, bias = self.module.file.edits, self.module.info.bias
         first, last = (
             bisect_left(edits, bound - bias, key=lambda edit: edit.address)
@@ -238,13 +238,13 @@ class PatchedRegion:
         ]
 
     def sites(self) -> Mapping[int, Sequence[Site]]:
-        """By the address of their instruction. A call just after the region may ride on it."""
+        """By their instruction's address. The stub may also check a call just after the region."""
         known = self.module.sites_by_address
         stop = self.end + (self.module.region_at(self.end) is None)
         return {pc: known[pc] for pc in range(self.start, stop) if pc in known}
 
     def cold_entries(self) -> list[int]:
-        """Where its checks go when they suspect an access."""
+        """Where its checks go when an access may be bad."""
         return [self.module.cold_entries_by_address[pc] for pc in self.sites()]
 
     def stub_for(self, pc: int) -> int:

@@ -36,24 +36,23 @@ def _exit_with(status: int) -> None:
 
 
 class DebuggerSession:
-    """Implements `commands.context.Session`."""
+    """Gets the runtime into the programs that a debugger starts, and collects what they report."""
 
     def __init__(self) -> None:
         self._config = Config()
         self._changes: dict[str, Any] = {}  # to the config, for the next run
         self._stopped = False
         self._programs: Sequence[str] = ()
-        self._next: tuple[Config, ServerProcess] | None = (
-            None  # the run in progress needs the old one
-        )
+        # For the next run, while the one in progress needs the old server.
+        self._next: tuple[Config, ServerProcess] | None = None
         self._python: str | None = None
-        self._service: ServerProcess | None = None
+        self._server: ServerProcess | None = None
         self._base: Mapping[str, str] = {}
         self._pid: int | None = None
         self._collector = Collector()
         self._shown: set[int] = set()
-        self._where = Destinations()
-        self._reports: ReportWriter | None = None
+        self._destinations = Destinations()
+        self._writer: ReportWriter | None = None
         self._unwritten = True  # the report files lack something
         self._stops = True
         self._error_status = 0
@@ -77,51 +76,58 @@ class DebuggerSession:
         self._reported_by_run = reported_by_run
         self._stops, self._error_status = stops, error_status
         self._config = Config(Checks[checks])._replace(**config)  # type: ignore[arg-type]
-        self._where = Destinations(*where)
-        self._reports = ReportWriter(self._where, quiet=self._config.quiet)
+        self._destinations = Destinations(*where)
+        self._writer = ReportWriter(self._destinations, quiet=self._config.quiet)
 
     @property
     def on(self) -> bool:
-        return self._service is not None and not self._stopped
+        return self._server is not None and not self._stopped
 
     @property
     def folder(self) -> str | None:
-        return self._service.directory if self._service else None
+        """A private directory, which is removed with the session; None before `start`."""
+        return self._server.directory if self._server else None
 
     def start(self, programs: Sequence[str]) -> None:
+        """`programs` are checked whatever their size."""
         python = self._python or interpreter(Path(__file__).resolve().parents[1])
         if python is None:
             raise AdidbgError("adidbg's own Python was not found", "put `adidbg` on the PATH")
         self._stopped = False
         self._programs = self._programs or programs
         wanted = self._config._replace(**self._changes)
-        if self._service is None:
-            self._config, self._service = wanted, ServerProcess(wanted, programs, python)
+        if self._server is None:
+            self._config, self._server = wanted, ServerProcess(wanted, programs, python)
         elif wanted != (self._next[0] if self._next else self._config):
             self._drop_next()
             self._next = wanted, ServerProcess(wanted, self._programs, python)
 
     def stop(self) -> None:
+        """Until the next `start`, new runs are not checked."""
         self._stopped = True
 
     def methods(self) -> Methods:
+        """Of the run in progress."""
         return Methods(self._config.engine, self._config.track)
 
     def settings(self) -> Mapping[str, object]:
+        """For the next run, by the names of `Config`."""
         return self._config._asdict() | self._changes
 
     def adjust(self, name: str, value: object) -> None:
         self._changes[name] = value
 
     def environment(self, base: Mapping[str, str]) -> dict[str, str]:
+        """The variables to add to `base`, the environment that the program would have had."""
         self._base = base
-        service = self._next[1] if self._next else self._service
-        return service.environment(base) if service and self.on else {}
+        server = self._next[1] if self._next else self._server
+        return server.environment(base) if server and self.on else {}
 
     def begin_run(self, pid: int) -> None:
-        if self._next and self._service:
-            self._service.close()
-            (self._config, self._service), self._next = self._next, None
+        """Forgets the last run."""
+        if self._next and self._server:
+            self._server.close()
+            (self._config, self._server), self._next = self._next, None
         verbose.say(f"a run begins in process {pid}, with records in {self.folder}")
         if self._closed:
             failures.failures.clear()
@@ -132,10 +138,12 @@ class DebuggerSession:
         self._unwritten = True
 
     def examine(self, resolver: StackResolver) -> None:
+        """Forgets the last run, for a core, whose files `resolver` knows where to find."""
         self._collector = Collector(self._config, resolver)
 
     def report(self, heap: HeapState | None) -> Report | None:
-        self._catch_up()
+        """The run so far, with what `heap` has yet to report; None if nothing has been checked."""
+        self._read_journal()
         collector = self._collector
         if heap:
             collector.add_heap(heap)
@@ -150,41 +158,44 @@ class DebuggerSession:
         return report._replace(seed=heap.header.seed, coverage=coverage)
 
     def announce(self, error: JournalEntry) -> list[str]:
-        self._catch_up()
-        place = self._collector.add_error(error)
-        if place is None or place in self._shown or not self._stops:
+        """The text of an error that a thread is stopping at; none if the user has seen it."""
+        self._read_journal()
+        index = self._collector.add_error(error)
+        if index is None or index in self._shown or not self._stops:
             return []
         if self._reported_by_run:
-            self._shown.add(place)
-            return [f"Stopped at the error just reported; `adi errors {place + 1}` shows it again."]
-        return self._show(place, self._collector.error(place))
+            self._shown.add(index)
+            return [f"Stopped at the error just reported; `adi errors {index + 1}` shows it again."]
+        return self._show(index, self._collector.error(index))
 
     def news(self, debugged: Collection[int]) -> list[str]:
-        if self._service is None:
+        """The errors not yet shown, except in the `debugged` processes, which will stop at them."""
+        if self._server is None:
             return []
-        self._catch_up()
+        self._read_journal()
         lines: list[str] = []
         if len(self._shown) == self._collector.unique:
             return lines
-        for place, error in enumerate(self._collector.errors()):
-            if place not in self._shown and not (self._stops and error.pid in debugged):
-                lines += [*self._show(place, error), ""]
+        for index, error in enumerate(self._collector.errors()):
+            if index not in self._shown and not (self._stops and error.pid in debugged):
+                lines += [*self._show(index, error), ""]
         return lines
 
     def closing(self, end: Exit | None) -> list[str]:
+        """The closing report, for when the program has ended."""
         lines = self.news(())
         if self._pid is None:
             return lines
         report = self._last_report(end)
         self._closed = True
         if report.unique:
-            self._fail()
+            self._exit_with_error_status()
         if (end and report.failure) or self._own_failure():
             self._exit_as_failed()
         for number, leak in enumerate(report.leaks or (), len(report.errors) + 1):
             in_child = leak.pid != self._pid
             lines += self._logged(
-                [*self._where.error_lines(leak, number, name_process=in_child), ""]
+                [*self._destinations.error_lines(leak, number, name_process=in_child), ""]
             )
         if report.failure and (end or self._own_failure()):
             if report.unique:
@@ -199,15 +210,17 @@ class DebuggerSession:
         return lines
 
     def save(self) -> None:
+        """Brings the report files up to date, for a debugger that may be about to quit."""
         if self._own_failure():
             self._exit_as_failed()
             self._unwritten |= not self._closed
-        if self._unwritten and self._where.has_documents:
+        if self._unwritten and self._destinations.has_documents:
             self._write_documents(self._last_report(None))
 
     def save_draft(self) -> None:
-        # A problem is told when the run ends.
-        if "-" not in (self._where.json, self._where.html, self._where.sarif):
+        """Writes the report files so far, for a debugger that may end without telling us."""
+        # A problem is reported when the run ends.
+        if "-" not in (self._destinations.json, self._destinations.html, self._destinations.sarif):
             with contextlib.suppress(AdidbgError):
                 self.save()
             self._unwritten = True
@@ -217,9 +230,9 @@ class DebuggerSession:
             self.save()
         finally:
             self._drop_next()
-            if self._service:
-                self._service.close()
-                self._service = None
+            if self._server:
+                self._server.close()
+                self._server = None
 
     def _drop_next(self) -> None:
         if self._next:
@@ -242,39 +255,41 @@ class DebuggerSession:
 
     def _write_documents(self, report: Report) -> None:
         self._unwritten = False
-        if self._reports:
-            self._reports.write_documents(report)
+        if self._writer:
+            self._writer.write_documents(report)
 
     def _logged(self, lines: list[str]) -> list[str]:
         """The debugger shows these anyway, so a log file gets a copy."""
-        if self._reports and self._where.log_file not in (None, "-"):
-            self._reports.log(lines)
+        if self._writer and self._destinations.log_file not in (None, "-"):
+            self._writer.log(lines)
         return lines
 
     def _own_failure(self) -> str | None:
-        served = self._service.failure() if self._service else None
+        served = self._server.failure() if self._server else None
         return next(iter(failures.failures), served)
 
     def _exit_as_failed(self) -> None:
         """A debugger that the user started, with adidbg loaded into it, keeps its own status."""
-        if self._reports:
+        if self._writer:
             self._error_status = 0
             _exit_with(STATUS_FAILED)
 
-    def _fail(self) -> None:
+    def _exit_with_error_status(self) -> None:
         if self._error_status:
             _exit_with(self._error_status)
             self._error_status = 0
 
-    def _show(self, place: int, error: HeapError) -> list[str]:
-        self._fail()
-        self._shown.add(place)
+    def _show(self, index: int, error: HeapError) -> list[str]:
+        self._exit_with_error_status()
+        self._shown.add(index)
         self._unwritten = True
-        lines = self._where.error_lines(error, place + 1, name_process=error.pid != self._pid)
+        lines = self._destinations.error_lines(
+            error, index + 1, name_process=error.pid != self._pid
+        )
         return self._logged([*lines, ""])[:-1]
 
-    def _catch_up(self) -> None:
-        while self._service and (batch := self._service.records.read()):
+    def _read_journal(self) -> None:
+        while self._server and (batch := self._server.records.read()):
             for _ in self._collector.feed(batch):
                 pass
 

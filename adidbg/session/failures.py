@@ -25,7 +25,7 @@ def warner(show: Callable[[Iterable[str]], None]) -> Callable[[str], None]:
 
 
 class Guard:
-    """Decorates what a debugger calls by itself. A failure is told once, as it may recur."""
+    """Decorates what a debugger calls by itself. A failure is shown once, as it may recur."""
 
     def __init__(
         self,

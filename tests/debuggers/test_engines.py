@@ -1,4 +1,4 @@
-"""The step and watch engines, colouring by breakpoints, and the commands that change things."""
+"""The step and watch engines, tracking by breakpoints, and the commands that change things."""
 
 import json
 import os
@@ -283,7 +283,10 @@ def test_watchpoints_on_a_pools_blocks(debugger, build, adidbg):
     assert [each["stack"][0]["line"] for each in errors] == lines
     assert "could not be tagged" in seen.of("adi watch unstamped")
     watched = [seen.json(each)["watchpoints"] for each in (chosen[-1], later[-1])]
-    assert [[spot["edge"] for spot in each] for each in watched] == [["after", "before"], ["freed"]]
+    assert [[point["edge"] for point in each] for each in watched] == [
+        ["after", "before"],
+        ["freed"],
+    ]
 
 
 STEPPED = source_of("stepped_calls.c")

@@ -105,7 +105,7 @@ def test_a_breakpoint_on_every_instruction(debugger, build, level):
         assert "SUMMARY: 0 unique" in seen.text
 
 
-# Every line is an instruction or two, and there is no padding within a hop's reach.
+# Every line is an instruction or two, and there is no padding within a short jump's reach.
 DENSE = (
     "__attribute__((noipa)) void mix(volatile char *p, volatile char *q)\n{\n"
     + "".join(f"    p[{i % 7}] = q[{i % 5}];\n" for i in range(90))

@@ -1,13 +1,15 @@
-"""`joining.Caller` for one of gdb's inferiors."""
+"""Calls functions in one of gdb's inferiors, for attaching: `engines.attach.Caller`."""
 
 import contextlib
 from collections.abc import Sequence
 
 import gdb
 
+from adidbg import arch
 from adidbg.engines.attach import call_expression
 from adidbg.errors import AdidbgError
-from adidbg.hosts.gdb.host import WORD, GdbHost
+from adidbg.hosts import messages
+from adidbg.hosts.gdb.host import GdbHost, connection_type
 
 
 class GdbCaller:
@@ -17,10 +19,8 @@ class GdbCaller:
     @property
     def pid(self) -> int:
         inferior = self._host.inferior
-        if inferior.connection is None or inferior.connection.type != "native":
-            raise AdidbgError(
-                "checks can be put only into a live process on this machine", "`run` the program"
-            )
+        if connection_type(inferior) != "native":
+            raise messages.not_local()
         if not all(thread.is_stopped() for thread in inferior.threads()):
             raise AdidbgError("some threads are running", "`interrupt -a` first")
         return inferior.pid
@@ -34,10 +34,7 @@ class GdbCaller:
             ):
                 return int(gdb.parse_and_eval(call_expression(address, arguments)))
         except gdb.error as error:
-            reason = str(error).splitlines()[0].rstrip(".")
-            raise AdidbgError(
-                f"gdb could not call into the program ({reason})", "try again, or `adidbg attach`"
-            ) from None
+            raise messages.call_failed("gdb", str(error)) from None
 
     def add_symbols(self, path: str, base: int) -> None:
         if not any(each.username == path for each in gdb.objfiles()):
@@ -48,7 +45,7 @@ class GdbCaller:
 
     def control_block(self, thread: int) -> int:
         with self._host.selecting(thread):
-            return int(gdb.newest_frame().read_register("fs_base")) & WORD
+            return int(gdb.newest_frame().read_register(arch.THREAD_POINTER)) & arch.WORD_MASK
 
 
 class _Removal:

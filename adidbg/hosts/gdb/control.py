@@ -1,52 +1,41 @@
-"""`Control` for one of gdb's inferiors."""
+"""Single steps and watchpoints in one of gdb's inferiors: `host.Control`."""
 
 from collections.abc import Callable, Collection, Sequence
+from functools import partial
 
 import gdb
 
-from adidbg.control import DEBUG_REGISTERS, Decision, Remover
+from adidbg import arch
 from adidbg.errors import AdidbgError
-from adidbg.hosts.gdb.host import SILENT_STOPS, WORD, GdbHost, OwnBreakpoint
+from adidbg.host import Decision, Remover
+from adidbg.hosts.gdb.host import GdbHost, OwnBreakpoint, Removed
 from adidbg.hosts.gdb.output import guarded, warn
-from adidbg.hosts.progress import show_progress
 
 # A software watchpoint makes gdb single-step every thread, under any command. The thread's number
 # is in it because two threads may be at one instruction.
-_EVERY_INSTRUCTION = "$rip + $_gthread * 0x1000000000000"
+_EVERY_INSTRUCTION = f"${arch.PC} + $_gthread * 0x1000000000000"
 _TYPES = {1: "char", 2: "short", 4: "int", 8: "long"}
 _WATCHPOINTS = (gdb.BP_HARDWARE_WATCHPOINT, gdb.BP_READ_WATCHPOINT, gdb.BP_ACCESS_WATCHPOINT)
 
-
-class _Conditional(OwnBreakpoint):
-    def __init__(self, should_stop: Callable[[], bool], spec: str, *kind: int) -> None:
-        with gdb.with_parameter("language", "c"):
-            super().__init__(spec, *kind, internal=True)  # type: ignore[call-overload]
-        self.silent = SILENT_STOPS
-        self._should_stop = should_stop
-
-    def stop(self) -> bool:
-        return self._should_stop()
+# The threads that are stopping for an error or an engine, each with the text to show.
+StopTexts = dict[gdb.InferiorThread, Sequence[str]]
 
 
 class GdbControl:
     def __init__(
-        self,
-        host: GdbHost,
-        halt: Callable[[Sequence[str]], None],
-        progress: Callable[[str], None] = show_progress,
+        self, host: GdbHost, at_fault: StopTexts, show_progress: Callable[[str], None]
     ) -> None:
-        """`halt` is told the text of a stop that the selected thread is about to make."""
         self._host = host
-        self._halt = halt
-        self._show_progress = progress
+        self._at_fault = at_fault
+        self._show_progress = show_progress
         self._showing = False
         self._stale_registers = False
-        self._tracer: _Conditional | None = None
-        self._spent: list[_Conditional] = []
+        self._tracer: OwnBreakpoint | None = None
+        self._removed = Removed()
 
     def register(self, thread: int, name: str) -> int:
         if gdb.selected_thread().num == thread:
-            return int(gdb.newest_frame().read_register(name)) & WORD
+            return int(gdb.newest_frame().read_register(name)) & arch.WORD_MASK
         with self._host.selecting(thread):
             return self.register(thread, name)
 
@@ -54,11 +43,11 @@ class GdbControl:
         return gdb.selected_thread().num
 
     def break_at(self, address: int, decide: Decision) -> Remover:
-        return self._remover(self._conditional(decide, f"*{address:#x}"))
+        return partial(self._removed.add, self._conditional(decide, f"*{address:#x}"))
 
     def trace(self, decide: Decision | None) -> None:
         if self._tracer and self._tracer.is_valid():
-            self._remover(self._tracer)()
+            self._removed.add(self._tracer)
         self._tracer = None
         if decide:
             self._tracer = self._conditional(decide, _EVERY_INSTRUCTION, gdb.BP_WATCHPOINT)
@@ -87,18 +76,19 @@ class GdbControl:
             return 0
         kinds = (*_WATCHPOINTS, gdb.BP_HARDWARE_BREAKPOINT)
         users = [each for each in gdb.breakpoints() if not isinstance(each, OwnBreakpoint)]
-        return max(0, DEBUG_REGISTERS - sum(each.enabled and each.type in kinds for each in users))
+        used = sum(each.enabled and each.type in kinds for each in users)
+        return max(0, arch.DEBUG_REGISTERS - used)
 
     def locate(self, location: str) -> Collection[int]:
         try:
-            probe = OwnBreakpoint(location, internal=True) if gdb.decode_line(location)[1] else None
+            if not gdb.decode_line(location)[1]:
+                return ()
+            probe = OwnBreakpoint(lambda: False, location)
         except gdb.error as error:
             raise AdidbgError(
                 f"cannot find `{location}`: {str(error).rstrip('.')}",
                 "give a function, FILE:LINE or *ADDRESS, as for `break`",
             ) from None
-        if probe is None:
-            return ()
         addresses = {each.address for each in probe.locations}
         probe.delete()
         return addresses
@@ -115,16 +105,13 @@ class GdbControl:
             self._show_progress(text)
 
     def after_stop(self) -> None:
-        """For when the program has stopped."""
         self.progress("")
         if self._stale_registers:
             self._stale_registers = False
             gdb.execute("maintenance flush register-cache", to_string=True)
-        while self._spent:
-            if (breakpoint := self._spent.pop()).is_valid():
-                breakpoint.delete()
+        self._removed.delete()
 
-    def _conditional(self, decide: Decision, spec: str, *kind: int) -> _Conditional:
+    def _conditional(self, decide: Decision, spec: str, *kind: int) -> OwnBreakpoint:
         ask = guarded(decide)
 
         def should_stop() -> bool:
@@ -132,15 +119,8 @@ class GdbControl:
                 return False
             text = ask(gdb.selected_thread().num)
             if text is not None:
-                self._halt(text)
+                self._at_fault[gdb.selected_thread()] = text
             return text is not None
 
-        return _Conditional(should_stop, spec, *kind)
-
-    def _remover(self, breakpoint: _Conditional) -> Remover:
-        def remove() -> None:
-            # gdb crashes if a breakpoint is deleted while it is deciding whether to stop there.
-            breakpoint.enabled = False
-            self._spent.append(breakpoint)
-
-        return remove
+        with gdb.with_parameter("language", "c"):
+            return OwnBreakpoint(should_stop, spec, *kind)

@@ -17,10 +17,6 @@ from adidbg.target import MemoryRegion
 _CORE_FILE = re.compile(r"^Local core dump file:\s+`(.*?)',\s+file type", re.MULTILINE | re.DOTALL)
 
 
-def has_core(inferior: gdb.Inferior) -> bool:
-    return inferior.connection is not None and inferior.connection.type == "core"
-
-
 class GdbCoreHost(GdbHost):
     @cached_property
     def file(self) -> CoreHost:
@@ -29,10 +25,10 @@ class GdbCoreHost(GdbHost):
             raise AdidbgError("gdb does not name its core", "open it with `adidbg core`")
         root = str(gdb.parameter("sysroot") or "")
         sysroot = root if os.path.isdir(root) else None
-        folders = str(gdb.parameter("debug-file-directory") or "").split(os.pathsep)
+        debug_dirs = str(gdb.parameter("debug-file-directory") or "").split(os.pathsep)
         with suppress(AdidbgError):  # gdb has already warned of a wrong program
-            return CoreHost(Core(match[1], self.inferior.progspace.filename, sysroot), folders)
-        return CoreHost(Core(match[1], None, sysroot), folders)
+            return CoreHost(Core(match[1], self.inferior.progspace.filename, sysroot), debug_dirs)
+        return CoreHost(Core(match[1], None, sysroot), debug_dirs)
 
     def read(self, address: int, size: int) -> bytes:
         return self.file.read(address, size)

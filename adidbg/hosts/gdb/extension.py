@@ -1,17 +1,18 @@
-"""Puts the parts together inside gdb."""
+"""Loads adidbg into gdb: makes the adapter's parts, and connects them."""
 
 import re
 from functools import cache
 
 import gdb
 
-from adidbg.commands.context import Context, Session
+from adidbg.commands.context import Context
 from adidbg.commands.scripting import make_current
 from adidbg.hosts.gdb import OLDEST_GDB
+from adidbg.session.debugger import SESSION
 
 
 @cache  # an init file and the command line may both ask
-def register(session: Session) -> None:
+def register() -> None:
     version = re.search(r"\d+", gdb.VERSION)
     if version and int(version[0]) < OLDEST_GDB:
         gdb.write(f"adidbg: gdb {gdb.VERSION} is too old; use gdb {OLDEST_GDB}, or `adidbg run`\n")
@@ -19,36 +20,39 @@ def register(session: Session) -> None:
 
     from adidbg.hosts.gdb import commands, feature_warnings, frames, front_end, functions
     from adidbg.hosts.gdb.calls import GdbCaller
-    from adidbg.hosts.gdb.engines import Engines
     from adidbg.hosts.gdb.hooks import hook
     from adidbg.hosts.gdb.postmortem import Postmortem
-    from adidbg.hosts.gdb.processes import current_process
+    from adidbg.hosts.gdb.processes import GdbProcess, Inferiors
     from adidbg.hosts.gdb.runs import Runs
     from adidbg.hosts.gdb.stops import Stops
+    from adidbg.hosts.progress import show_progress
 
-    runs = Runs(session)
-    stops = Stops(session)
-    engines = Engines(session.methods, stops.halt)
-    stops.after_module = engines.on_module
+    inferiors = Inferiors(SESSION.methods, show_progress)
+    runs = Runs(SESSION, inferiors)
+    stops = Stops(SESSION, inferiors)
 
     def start() -> None:
         runs.start()
-        engines.start()
+        # Not later: defining a command while the program runs makes gdb stop waiting for it.
+        hook("detach", stops.before_detach)
         hook("stop", stops.before_stop_is_shown)
         hook("finish", stops.before_finish)
 
+    def find_process() -> GdbProcess | None:
+        return postmortem.find_process()
+
     def find_caller() -> GdbCaller:
-        process = current_process()
+        process = inferiors.current()
         assert process
         runs.adopt(process.host.inferior.pid)
         return GdbCaller(process.host)
 
-    frames.register()
+    frames.register(inferiors)
     front_end.enable_frame_filters()
-    context = Context(session, current_process, start, find_caller)
-    context.conduct(engines.current, engines.catches)
+    context = Context(SESSION, find_process, start, find_caller, inferiors.catches)
     commands.register(context)
     functions.register(context)
-    feature_warnings.register()
+    feature_warnings.register(inferiors)
     make_current(context)
-    Postmortem(context)
+    postmortem = Postmortem(context, inferiors)
+    postmortem.announce()

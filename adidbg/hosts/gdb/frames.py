@@ -6,6 +6,7 @@ end. gdb steps over such a call by itself.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -15,9 +16,9 @@ from gdb.FrameDecorator import FrameDecorator
 
 from adidbg import arch
 from adidbg.hosts.gdb.front_end import SPEAKS_MI
-from adidbg.hosts.gdb.host import WORD, stack
+from adidbg.hosts.gdb.host import stack
 from adidbg.hosts.gdb.output import guarded
-from adidbg.hosts.gdb.processes import current_process
+from adidbg.hosts.gdb.processes import GdbProcess, Inferiors
 from adidbg.target import read_word
 
 _NAME = "adidbg"
@@ -30,12 +31,8 @@ class _FrameId:
     pc: gdb.Value
 
 
-@guarded
-def _unwind(frame: gdb.PendingFrame) -> gdb.UnwindInfo | None:
-    process = current_process()
-    if process is None:
-        return None
-    pc = frame.read_register("rip")
+def _unwind(process: GdbProcess, frame: gdb.PendingFrame) -> gdb.UnwindInfo | None:
+    pc = frame.read_register(arch.PC)
     if pc.is_optimized_out:
         return None
     position = process.engine.position(int(pc))
@@ -45,20 +42,21 @@ def _unwind(frame: gdb.PendingFrame) -> gdb.UnwindInfo | None:
         return None
 
     def word(number: int) -> gdb.Value:
-        return gdb.Value((number & WORD).to_bytes(8, "little"), pc.type)
+        return gdb.Value((number & arch.WORD_MASK).to_bytes(arch.WORD_SIZE, "little"), pc.type)
 
-    real_rsp = int(frame.read_register("rsp"))
-    rsp = real_rsp + position.sp_offset
-    caller = {name: frame.read_register(name) for name in (*arch.REGISTERS, "eflags")}
+    real_sp = int(frame.read_register(arch.SP))
+    sp = real_sp + position.sp_offset
+    caller = {name: frame.read_register(name) for name in (*arch.REGISTERS, arch.FLAGS_REGISTER)}
     for number, place in position.saved.items():
-        caller[arch.REGISTERS[number]] = word(read_word(process.host, real_rsp + place))
+        caller[arch.REGISTERS[number]] = word(read_word(process.host, real_sp + place))
     if position.region and not position.is_tail_call:
         entry = position.region.stub_for(position.region.start)
-        caller |= {"rip": word(position.region.return_address), "rsp": word(rsp)}
+        caller |= {arch.PC: word(position.region.return_address), arch.SP: word(sp)}
     else:
         entry = int(pc)
-        caller |= {"rip": word(read_word(process.host, rsp)), "rsp": word(rsp + 8)}
-    info = frame.create_unwind_info(_FrameId(caller["rsp"], word(entry)))
+        returned = arch.after_return({arch.SP: sp}.__getitem__, partial(read_word, process.host))
+        caller |= {name: word(value) for name, value in returned.items()}
+    info = frame.create_unwind_info(_FrameId(caller[arch.SP], word(entry)))
     for name, value in caller.items():
         if not value.is_optimized_out:
             info.add_saved_register(name, value)
@@ -66,13 +64,14 @@ def _unwind(frame: gdb.PendingFrame) -> gdb.UnwindInfo | None:
 
 
 class _StubUnwinder(gdb.unwinder.Unwinder):
+    def __init__(self, inferiors: Inferiors) -> None:
+        super().__init__(_NAME)
+        self._inferiors = inferiors
+
+    @guarded
     def __call__(self, pending_frame: gdb.PendingFrame) -> gdb.UnwindInfo | None:
-        return _unwind(pending_frame)
-
-
-def is_ours(frame: gdb.Frame) -> bool:
-    process = current_process()
-    return process is not None and process.engine.owns(frame.pc())
+        process = self._inferiors.current()
+        return _unwind(process, pending_frame) if process else None
 
 
 class _WithFullName(FrameDecorator):
@@ -87,23 +86,24 @@ class _OwnFrameFilter:
     name = _NAME
     priority = 1000
 
-    def __init__(self) -> None:
+    def __init__(self, inferiors: Inferiors) -> None:
+        self._is_ours = inferiors.is_ours
         self._wanted = True
 
     @property
     def enabled(self) -> bool:
         """Only when there is something to hide: any filter changes how gdb lays out a backtrace."""
-        return self._wanted and any(map(is_ours, islice(stack(), _SEARCH_DEPTH)))
+        return self._wanted and any(map(self._is_ours, islice(stack(), _SEARCH_DEPTH)))
 
     @enabled.setter
     def enabled(self, wanted: bool) -> None:
         self._wanted = wanted
 
     def filter(self, iterator: Iterator[Any]) -> Iterator[Any]:
-        shown = (frame for frame in iterator if not is_ours(frame.inferior_frame()))
+        shown = (frame for frame in iterator if not self._is_ours(frame.inferior_frame()))
         return map(_WithFullName, shown) if SPEAKS_MI else shown
 
 
-def register() -> None:
-    gdb.unwinder.register_unwinder(None, _StubUnwinder(_NAME), replace=True)
-    gdb.frame_filters[_NAME] = _OwnFrameFilter()
+def register(inferiors: Inferiors) -> None:
+    gdb.unwinder.register_unwinder(None, _StubUnwinder(inferiors), replace=True)
+    gdb.frame_filters[_NAME] = _OwnFrameFilter(inferiors)

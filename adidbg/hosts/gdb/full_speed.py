@@ -17,7 +17,6 @@ _PEEKUSER, _POKEUSER, _CONT = 3, 6, 7
 _GETSIGINFO, _GETSIGMASK, _SETSIGMASK = 0x4202, 0x420A, 0x420B
 _ANY_THREAD = 0x4000_0000  # __WALL
 _PC = arch.WORD_SIZE * arch.KERNEL_REGISTERS.index(arch.PC)
-_BREAKPOINT = b"\xcc"  # int3
 _SIGINFO_SIZE = 128
 _STEPPED = (signal.SIGTRAP, 2)  # TRAP_TRACE
 _AT_BREAKPOINT = (signal.SIGTRAP, 0x80)  # SI_KERNEL
@@ -37,7 +36,7 @@ def run_to_breakpoint(pid: int, tid: int, exits: Collection[int]) -> bool:
         if _stop_cause(tid) == _STEPPED and _can_run(tid, exits):
             cause = _continue(tid)
             if cause == _AT_BREAKPOINT:
-                _ptrace(_POKEUSER, tid, _PC, _ptrace(_PEEKUSER, tid, _PC) - len(_BREAKPOINT))
+                _ptrace(_POKEUSER, tid, _PC, _ptrace(_PEEKUSER, tid, _PC) - len(arch.BREAKPOINT))
             else:
                 _requeue(pid, tid, cause[0])
             return True
@@ -48,7 +47,8 @@ def _can_run(tid: int, exits: Collection[int]) -> bool:
     """gdb takes breakpoints out at times, and would step over one at the pc by a stale copy."""
     with open(f"/proc/{tid}/mem", "rb", buffering=0) as memory:
         places = (_ptrace(_PEEKUSER, tid, _PC), *exits)
-        here, *there = (os.pread(memory.fileno(), 1, pc) == _BREAKPOINT for pc in places)
+        codes = (os.pread(memory.fileno(), len(arch.BREAKPOINT), pc) for pc in places)
+        here, *there = (code == arch.BREAKPOINT for code in codes)
     return not here and all(there)
 
 

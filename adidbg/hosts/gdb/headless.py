@@ -8,7 +8,7 @@ import gdb
 from adidbg.engines.manager import Methods
 from adidbg.heap.records import JournalEntry
 from adidbg.hosts.gdb import frames
-from adidbg.hosts.gdb.engines import Engines
+from adidbg.hosts.gdb.processes import Inferiors
 from adidbg.hosts.gdb.stops import Stops
 from adidbg.verbose import verbose
 
@@ -28,11 +28,8 @@ def serve(engine: str, track: str, progress_mark: str, is_verbose: bool) -> None
     verbose.on = is_verbose
     # gdb reads no input while the program runs, so it would go on stepping for nobody.
     ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, ctypes.c_ulong(signal.SIGTERM))
-    stops = Stops(_Silent())
-    engines = Engines(
-        lambda: Methods(engine, track),
-        stops.halt,
-        lambda text: gdb.write(f"{progress_mark}{text}\n"),
+    inferiors = Inferiors(
+        lambda: Methods(engine, track), lambda text: gdb.write(f"{progress_mark}{text}\n")
     )
-    stops.after_module = engines.on_module
-    frames.register()
+    Stops(_Silent(), inferiors)
+    frames.register(inferiors)

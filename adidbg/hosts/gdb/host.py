@@ -1,23 +1,29 @@
-"""`Host` for one of gdb's inferiors."""
+"""Memory, frames and breakpoints of one of gdb's inferiors: `host.Host`."""
 
+import re
 from collections.abc import Callable, Collection, Generator, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
+from typing import Any
 
 import gdb
 
-from adidbg.errors import AdidbgError, MissingMemory
-from adidbg.host import HostFrame
+from adidbg import arch
+from adidbg.errors import AdidbgError
+from adidbg.host import HostFrame, Remover
+from adidbg.hosts import messages
 from adidbg.hosts.gdb.front_end import SPEAKS_MI
 from adidbg.hosts.gdb.output import guarded
-from adidbg.hosts.gdb.regions import regions
 from adidbg.target import MemoryRegion
-
-WORD = (1 << 64) - 1
 
 _ARTIFICIAL = (gdb.INLINE_FRAME, gdb.TAILCALL_FRAME)
 _ADDRESSES = (gdb.TYPE_CODE_PTR, gdb.TYPE_CODE_INT)
 _REFERENCES = (gdb.TYPE_CODE_REF, gdb.TYPE_CODE_RVALUE_REF)
+_MAPPING = re.compile(r"^\s*(0x\w+)\s+(0x\w+)\s+0x\w+\s+0x\w+\s+r([w-])\S* *(/.*)?", re.MULTILINE)
+
+
+def connection_type(inferior: gdb.Inferior) -> str | None:
+    return inferior.connection.type if inferior.connection else None
 
 
 def stack() -> Iterator[gdb.Frame]:
@@ -36,12 +42,12 @@ def address_of(value: gdb.Value) -> int | None:
     if value.type.strip_typedefs().code in _REFERENCES:
         value = value.referenced_value()
     if value.type.strip_typedefs().code in _ADDRESSES:
-        return int(value) & WORD
-    return None if value.address is None else int(value.address) & WORD
+        return int(value) & arch.WORD_MASK
+    return None if value.address is None else int(value.address) & arch.WORD_MASK
 
 
 def _register(frame: gdb.Frame, name: str) -> int:
-    return int(frame.read_register(name)) & WORD
+    return int(frame.read_register(name)) & arch.WORD_MASK
 
 
 def _function(frame: gdb.Frame) -> range | None:
@@ -63,32 +69,45 @@ SILENT_STOPS = not SPEAKS_MI
 class OwnBreakpoint(gdb.Breakpoint):
     """One of adidbg's. Other scripts' internal breakpoints count as the user's."""
 
-
-class _Callback(OwnBreakpoint):
-    def __init__(self, address: int, inferior: gdb.Inferior, on_hit: Callable[[int], None]) -> None:
-        super().__init__(f"*{address:#x}", internal=True)
-        self._inferior = inferior
-        self._on_hit = guarded(on_hit)
+    def __init__(self, should_stop: Callable[[], object], *spec: Any, **options: Any) -> None:
+        super().__init__(*spec, internal=True, **options)
+        self.silent = SILENT_STOPS
+        self._should_stop = should_stop
 
     def stop(self) -> bool:
-        if gdb.selected_inferior() == self._inferior:
-            self._on_hit(gdb.selected_thread().num)
-        return False
+        return bool(self._should_stop())
+
+
+class Removed:
+    """Disables breakpoints now, and deletes them later.
+
+    gdb crashes if a breakpoint is deleted while it is deciding whether to stop there.
+    """
+
+    def __init__(self) -> None:
+        self._breakpoints: list[OwnBreakpoint] = []
+
+    def add(self, breakpoint: OwnBreakpoint) -> None:
+        breakpoint.enabled = False
+        self._breakpoints.append(breakpoint)
+
+    def delete(self) -> None:
+        while self._breakpoints:
+            if (breakpoint := self._breakpoints.pop()).is_valid():
+                breakpoint.delete()
 
 
 class GdbHost:
     def __init__(self, inferior: gdb.Inferior) -> None:
         self.inferior = inferior
-        self.destinations: set[int] = set()  # of the `until` or `advance` in progress
-        self._spent: list[_Callback] = []
+        self._destinations: set[int] = set()
+        self.removed = Removed()
 
     def read(self, address: int, size: int) -> bytes:
         try:
             return bytes(self.inferior.read_memory(address, size)) if size else b""
         except (gdb.MemoryError, OverflowError):
-            raise MissingMemory(
-                f"the process has no {size} bytes at {address:#x}", "check the address"
-            ) from None
+            raise messages.no_memory(address, size) from None
 
     def write(self, address: int, data: bytes) -> None:
         self.inferior.write_memory(address, data)
@@ -100,13 +119,15 @@ class GdbHost:
             problem = "it is not a pointer"
         except gdb.error as error:
             problem = str(error).rstrip(".")
-        raise AdidbgError(
-            f"cannot use `{expression}`: {problem}",
-            "give a pointer or an address that `print` accepts in this frame",
-        )
+        raise messages.bad_expression(expression, problem)
 
     def regions(self) -> Sequence[MemoryRegion]:
-        return regions()
+        """Of the selected inferior. gdb's Python has no call for them."""
+        rows = _MAPPING.findall(gdb.execute("info proc mappings", to_string=True))
+        return [
+            MemoryRegion(int(start, 16), int(end, 16), how == "w", path)
+            for start, end, how, path in rows
+        ]
 
     def threads(self) -> Sequence[int]:
         return [thread.num for thread in self.inferior.threads()]
@@ -129,7 +150,7 @@ class GdbHost:
         from adidbg.cores.capture import capture
         from adidbg.hosts.gdb.registers import thread_notes
 
-        if self.inferior.connection is None or self.inferior.connection.type != "native":
+        if connection_type(self.inferior) != "native":
             raise AdidbgError("the process is on a remote target", "use `gcore`")
         selected = gdb.selected_thread()
         notes = []
@@ -139,21 +160,19 @@ class GdbHost:
         capture(selected.ptid[1], notes, path)
 
     def user_breakpoints(self) -> Collection[int]:
-        return {location.address for _, location in user_locations()} | self.destinations
+        return {location.address for _, location in user_locations()} | self._destinations
 
-    def add_breakpoint(self, address: int, on_hit: Callable[[int], None]) -> Callable[[], None]:
-        breakpoint = _Callback(address, self.inferior, on_hit)
+    def set_destinations(self, addresses: set[int]) -> None:
+        """Of the `until` or `advance` that is starting. They count as the user's breakpoints."""
+        self._destinations = addresses
 
-        def remove() -> None:
-            # gdb crashes if a breakpoint is deleted while it is deciding whether to stop there.
-            breakpoint.enabled = False
-            self._spent.append(breakpoint)
+    def add_breakpoint(self, address: int, on_hit: Callable[[int], None]) -> Remover:
+        @guarded
+        def hit() -> None:
+            if gdb.selected_inferior() == self.inferior:
+                on_hit(gdb.selected_thread().num)
 
-        return remove
-
-    def delete_spent(self) -> None:
-        while self._spent:
-            self._spent.pop().delete()
+        return partial(self.removed.add, OwnBreakpoint(hit, f"*{address:#x}"))
 
     @contextmanager
     def selecting(self, thread: int) -> Iterator[None]:

@@ -1,4 +1,4 @@
-"""Everything that adidbg says inside gdb."""
+"""Writes adidbg's text, warnings and failures to gdb's console."""
 
 from collections.abc import Iterable
 

@@ -1,39 +1,62 @@
-"""Each inferior's host and engine, which last as long as its program image."""
+"""Each inferior's host and engines, which last as long as its program image."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import filterfalse
 
 import gdb
 
 from adidbg.commands.context import Process
 from adidbg.engines.inline import InlineEngine
-from adidbg.hosts.gdb.cores import GdbCoreHost, has_core
-from adidbg.hosts.gdb.host import GdbHost
+from adidbg.engines.manager import Catches, EngineManager, Methods
+from adidbg.hosts.gdb.control import GdbControl, StopTexts
+from adidbg.hosts.gdb.cores import GdbCoreHost
+from adidbg.hosts.gdb.host import GdbHost, connection_type, stack
 
 
 @dataclass(frozen=True)
 class GdbProcess(Process):
     host: GdbHost
-    cleanups: list[Callable[[], None]] = field(default_factory=list, compare=False)
+    manager: EngineManager
+    control: GdbControl
 
 
-_processes: dict[int, GdbProcess] = {}
+class Inferiors:
+    def __init__(self, methods: Callable[[], Methods], progress: Callable[[str], None]) -> None:
+        self.catches = Catches()
+        self.at_fault: StopTexts = {}
+        self._methods = methods
+        self._progress = progress
+        self._known: dict[int, GdbProcess] = {}
 
+    def __iter__(self) -> Iterator[GdbProcess]:
+        return iter(list(self._known.values()))
 
-def current_process() -> GdbProcess | None:
-    """The selected inferior's, unless it has no process."""
-    inferior = gdb.selected_inferior()
-    if not inferior.pid:
-        return None
-    if inferior.num not in _processes:
-        host = GdbCoreHost(inferior) if has_core(inferior) else GdbHost(inferior)
-        _processes[inferior.num] = GdbProcess(host, InlineEngine(host))
-    return _processes[inferior.num]
+    def current(self) -> GdbProcess | None:
+        """The selected inferior's, unless it has no process."""
+        inferior = gdb.selected_inferior()
+        if not inferior.pid:
+            return None
+        if inferior.num not in self._known:
+            is_core = connection_type(inferior) == "core"
+            host = GdbCoreHost(inferior) if is_core else GdbHost(inferior)
+            engine = InlineEngine(host)
+            control = GdbControl(host, self.at_fault, self._progress)
+            manager = EngineManager(host, control, engine, self.catches, self._methods)
+            self._known[inferior.num] = GdbProcess(host, engine, manager, control)
+        return self._known[inferior.num]
 
+    def is_ours(self, frame: gdb.Frame) -> bool:
+        """Whether the frame is in the runtime or in a stub."""
+        process = self.current()
+        return process is not None and process.engine.owns(frame.pc())
 
-def end_process(inferior: gdb.Inferior) -> None:
-    if process := _processes.pop(inferior.num, None):
-        for cleanup in process.cleanups:
-            cleanup()
-        process.engine.close()
-        process.host.delete_spent()
+    def program_frames(self) -> Iterator[gdb.Frame]:
+        return filterfalse(self.is_ours, stack())
+
+    def end(self, inferior: gdb.Inferior) -> None:
+        if process := self._known.pop(inferior.num, None):
+            process.manager.close()
+            process.control.after_stop()
+            process.engine.close()
+            process.host.removed.delete()

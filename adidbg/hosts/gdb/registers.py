@@ -11,7 +11,7 @@ from adidbg.elf.notes import ElfNote, Signal, notes_of_thread
 def thread_notes() -> list[ElfNote]:
     frame = gdb.newest_frame()
     registers = {name: int(frame.read_register(name)) for name in arch.KERNEL_REGISTERS}
-    halves = (frame.read_register(f"xmm{n}")["v2_int64"] for n in range(16))
+    halves = (frame.read_register(name)["v2_int64"] for name in arch.VECTOR_REGISTERS)
     vectors = b"".join(
         int(each[half]).to_bytes(8, "little", signed=True) for each in halves for half in (0, 1)
     )

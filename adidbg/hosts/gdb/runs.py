@@ -5,12 +5,12 @@ import shlex
 import gdb
 
 from adidbg.abi.launch import SETTINGS_VARIABLE
-from adidbg.commands.context import Session
 from adidbg.heap.state import HeapState
 from adidbg.hosts.gdb.hooks import hook
 from adidbg.hosts.gdb.output import guarded, show, warn
-from adidbg.hosts.gdb.processes import current_process
+from adidbg.hosts.gdb.processes import Inferiors
 from adidbg.model import Exit
+from adidbg.session.debugger import DebuggerSession
 
 
 def _program_environment() -> dict[str, str]:
@@ -25,9 +25,8 @@ def _wrapper(variables: dict[str, str], users: str) -> str:
         return users
     if users:
         return f"; export {settings}; exec {users}"
-    if "=" in (
-        gdb.selected_inferior().progspace.filename or ""
-    ):  # env would take it for a variable
+    program = gdb.selected_inferior().progspace.filename or ""
+    if "=" in program:  # env would take it for a variable
         return "/bin/sh -c " + shlex.quote(f'export {settings}; exec "$0" "$@"')
     return f"env {settings}"
 
@@ -45,8 +44,9 @@ def _debugged() -> set[int]:
 
 
 class Runs:
-    def __init__(self, session: Session) -> None:
+    def __init__(self, session: DebuggerSession, inferiors: Inferiors) -> None:
         self._session = session
+        self._inferiors = inferiors
         self._users_wrapper = ""
         self._our_wrapper = ""
         self._replaced: dict[str, tuple[str | None, str]] = {}  # the user's value, and ours
@@ -102,7 +102,7 @@ class Runs:
         if pid == self._pid or not self._session.on:
             return
         self._pid = pid
-        process = current_process()
+        process = self._inferiors.current()
         # A forked child has its heap from the start, and belongs to the same run.
         if process and HeapState.open(process.host) is None:
             show(self._session.news(_debugged()))

@@ -1,4 +1,4 @@
-"""Carries on a step that has ended in adidbg's frames, or short of the user's selected one.
+"""Continues a step that has ended in adidbg's frames, or short of the user's selected one.
 
 gdb always steps the innermost frame, and stops as soon as it returns to code without lines.
 """

@@ -1,8 +1,8 @@
-"""Connects the inline engine to gdb's events, and decides where a stop leaves the user."""
+"""Connects the engines to gdb's events, and decides where a stop leaves the user."""
 
 import re
 import signal
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -11,10 +11,10 @@ import gdb
 from adidbg.engines.inline import ERROR_HOOK, FORK_HOOK, LOADER_HOOK, MODULE_HOOK
 from adidbg.engines.unpatch import StepResume
 from adidbg.heap.records import JournalEntry
-from adidbg.hosts.gdb.frames import is_ours
-from adidbg.hosts.gdb.host import SILENT_STOPS, OwnBreakpoint, stack, user_locations
+from adidbg.hosts import messages
+from adidbg.hosts.gdb.host import SILENT_STOPS, OwnBreakpoint, user_locations
 from adidbg.hosts.gdb.output import guarded, show, warn
-from adidbg.hosts.gdb.processes import GdbProcess, current_process, end_process
+from adidbg.hosts.gdb.processes import GdbProcess, Inferiors
 from adidbg.hosts.gdb.step_out import StepOut
 from adidbg.model import Frame
 from adidbg.process.procfs import resting_pcs
@@ -36,18 +36,6 @@ _LOADER = re.compile(r"/ld-[^/]*\.so[.\d]*$")
 _RUNTIME = re.compile(r"/libadidbg\.so$")
 
 
-class _Hook(OwnBreakpoint):
-    """Set by name, so that gdb finds it again after an exec and in each new run."""
-
-    def __init__(self, function: str, should_stop: Callable[[], bool | None]) -> None:
-        super().__init__(function=function, qualified=True, internal=True)
-        self.silent = SILENT_STOPS
-        self._should_stop = should_stop
-
-    def stop(self) -> bool:
-        return bool(self._should_stop())
-
-
 @dataclass(frozen=True)
 class _UserStep:
     thread: gdb.InferiorThread
@@ -61,10 +49,10 @@ class _UserStep:
         return self.thread == thread
 
 
-def _is_users(frame: gdb.Frame) -> bool:
+def _is_system(frame: gdb.Frame) -> bool:
     source = frame.find_sal().symtab
-    place = Frame(None, source.filename if source else None, None, gdb.solib_name(frame.pc()), 0)
-    return not is_ours(frame) and not place.is_system
+    file = source.filename if source else None
+    return Frame(None, file, None, gdb.solib_name(frame.pc()), 0).is_system
 
 
 def _stop_signal() -> tuple[int, int]:
@@ -79,7 +67,7 @@ def _breakpoint_table() -> str:
 
 @dataclass(frozen=True)
 class _RunningStep:
-    """Implements `lifting.RunningStep`."""
+    """Implements `unpatch.RunningStep`."""
 
     thread: gdb.InferiorThread
 
@@ -92,7 +80,7 @@ class _RunningStep:
 
 
 class Announcer(Protocol):
-    """The part of `Session` that stops need."""
+    """The part of `DebuggerSession` that stops need."""
 
     @property
     def on(self) -> bool: ...
@@ -101,11 +89,11 @@ class Announcer(Protocol):
 
 
 class Stops:
-    def __init__(self, session: Announcer) -> None:
-        self.after_module: Callable[[], None] = lambda: None
+    def __init__(self, session: Announcer, inferiors: Inferiors) -> None:
         self._session = session
-        self._hooks: dict[str, _Hook] = {}
-        self._at_fault: dict[gdb.InferiorThread, list[str]] = {}  # with the error's text
+        self._inferiors = inferiors
+        self._hooks: dict[str, OwnBreakpoint] = {}
+        self._at_fault = inferiors.at_fault
         self._chosen: gdb.Frame | None = None  # the frame that the last stop selected for the user
         self._places: dict[int, tuple[GdbProcess, list[int]]] = {}  # by breakpoint number
         self._step: _UserStep | None = None
@@ -122,10 +110,14 @@ class Stops:
         gdb.events.exited.connect(self._on_exit)
         gdb.events.breakpoint_created.connect(self._on_breakpoint)
         gdb.events.breakpoint_modified.connect(self._on_breakpoint)
+        gdb.events.stop.connect(self._after_stop)
+        gdb.events.breakpoint_created.connect(self._share_debug_registers)
+        gdb.events.gdb_exiting.connect(self.before_detach)
 
-    def halt(self, text: Sequence[str]) -> None:
-        """The selected thread is stopping for an engine, and is to be shown as at an error."""
-        self._at_fault[gdb.selected_thread()] = list(text)
+    @guarded
+    def before_detach(self, event: object = None) -> None:
+        for process in self._inferiors:
+            process.manager.before_detach()
 
     @guarded
     def before_stop_is_shown(self) -> None:
@@ -136,7 +128,7 @@ class Stops:
     @guarded
     def before_finish(self) -> None:
         """For hook-finish. Out of an inlined call gdb single-steps, with no other sign of it."""
-        if current_process():
+        if self._inferiors.current():
             self._finishes_inlined = gdb.selected_frame().type() == gdb.INLINE_FRAME
 
     @guarded
@@ -150,19 +142,20 @@ class Stops:
             self._hook(FORK_HOOK, self._on_fork)
 
     def _hook(self, function: str, should_stop: Callable[[], bool | None]) -> None:
+        """Set by name, so that gdb finds it again after an exec and in each new run."""
         if function not in self._hooks:
-            self._hooks[function] = _Hook(function, should_stop)
+            self._hooks[function] = OwnBreakpoint(should_stop, function=function, qualified=True)
 
     @guarded
     def _on_free_objfile(self, event: gdb.FreeObjFileEvent) -> None:
         if _RUNTIME.search(event.objfile.username or ""):
             for inferior in gdb.inferiors():
                 if inferior.progspace == event.objfile.progspace:
-                    end_process(inferior)
+                    self._inferiors.end(inferior)
 
     @guarded
     def _on_exit(self, event: gdb.ExitedEvent) -> None:
-        end_process(event.inferior)
+        self._inferiors.end(event.inferior)
         self._stepping_out.cancel()
         # After a fork, gdb may go on with the child alone.
         if not any(each.pid for each in gdb.inferiors() if each != event.inferior):
@@ -170,24 +163,24 @@ class Stops:
 
     @guarded
     def _on_module(self) -> bool:
-        if process := current_process():
+        if process := self._inferiors.current():
             process.engine.on_module()
             if process.engine.takes_faults:
                 gdb.execute("handle SIGSEGV nostop noprint pass", to_string=True)
-            self.after_module()
+            process.manager.on_module()
         return False
 
     @guarded
     def _on_fork(self) -> bool:
-        """A child gets the code as it is, with the regions that a step has had lifted."""
-        if process := current_process():
+        """A child gets the code as it is, with the regions that were unpatched for a step."""
+        if process := self._inferiors.current():
             if gdb.parameter("follow-fork-mode") == "parent":
                 process.engine.before_unfollowed_fork()
             self._unpatched_at_fork = process.engine.unpatched()
         return False
 
     def _on_error(self) -> bool:
-        thread, process = gdb.selected_thread(), current_process()
+        thread, process = gdb.selected_thread(), self._inferiors.current()
         if process is None:
             return False
         try:
@@ -203,7 +196,7 @@ class Stops:
     @guarded
     def _on_breakpoint(self, breakpoint: gdb.Breakpoint) -> None:
         """No resume is announced after a library's breakpoints are set, nor for a call by hand."""
-        process = current_process()
+        process = self._inferiors.current()
         if process is None or isinstance(breakpoint, OwnBreakpoint) or not breakpoint.location:
             return
         # The event also comes at every hit.
@@ -213,6 +206,12 @@ class Stops:
             self._refuse_breakpoints(process)
             process.engine.on_breakpoints_changed()
 
+    @guarded
+    def _share_debug_registers(self, breakpoint: gdb.Breakpoint) -> None:
+        if not isinstance(breakpoint, OwnBreakpoint):
+            for process in self._inferiors:
+                process.manager.on_watchpoints_changed()
+
     def _refuse_breakpoints(self, process: GdbProcess) -> None:
         for breakpoint, location in list(user_locations()):
             meant = (breakpoint.location or "").startswith(("*", "adi_"))
@@ -220,10 +219,8 @@ class Stops:
                 location.enabled = False  # a function of ours happens to have the name
             elif process.engine.refuses_breakpoint(location.address):
                 location.enabled = False
-                warn(
-                    f"breakpoint {breakpoint.number} is off at {location.address:#x}, inside the"
-                    " jump to the tagged heap; use `break *FUNCTION` to stop at the entry"
-                )
+                instead = "`break *FUNCTION` to stop at the entry"
+                warn(messages.in_jump(breakpoint.number, location.address, instead))
 
     @guarded
     def _on_resume(self, event: gdb.ThreadEvent) -> None:
@@ -231,7 +228,7 @@ class Stops:
         if self._in_step_mode:
             self._in_step_mode = False
             gdb.set_parameter("step-mode", False)
-        process = current_process()
+        process = self._inferiors.current()
         if process is None or not self._handled:
             return  # gdb also announces each new thread
         self._handled = False
@@ -242,7 +239,7 @@ class Stops:
         self._caught = None
         table = "" if self._stepping_out.take_resume() or left_parent else _breakpoint_table()
         stepping = _STEPPING.search(table)
-        process.host.destinations = {int(text, 16) for text in _DESTINATION.findall(table)}
+        process.host.set_destinations({int(text, 16) for text in _DESTINATION.findall(table)})
         finishes, self._finishes_inlined = self._finishes_inlined and not stepping, False
         self._step = None
         if stepping or finishes or left_parent:
@@ -260,15 +257,20 @@ class Stops:
     def _on_stop(self, event: gdb.StopEvent) -> None:
         self._handle_stop(shown=True)
 
+    @guarded
+    def _after_stop(self, event: gdb.StopEvent) -> None:
+        for process in self._inferiors:
+            process.control.after_stop()
+
     def _handle_stop(self, *, shown: bool) -> None:
-        process = current_process()
+        process = self._inferiors.current()
         # A call made by hand stops without having announced a resume.
         if self._handled and not self._at_fault:
             return
         self._handled = True
         if process is None or gdb.selected_thread() is None:
             return
-        process.host.delete_spent()
+        process.host.removed.delete()
         thread = gdb.selected_thread()
         others = [t.num for t in process.host.inferior.threads() if t != thread and t.is_stopped()]
         if thread in self._at_fault:
@@ -278,7 +280,7 @@ class Stops:
             process.engine.settle(others)
             if gdb.newest_frame().name() == ERROR_HOOK:
                 process.engine.rewind(thread.num)
-            self._choose_frame(_is_users, show_it=shown)
+            self._choose_frame(lambda frame: not _is_system(frame), show_it=shown)
             self._silence_next_step()
             return
         process.engine.refresh()  # the child of a fork has an engine that has yet to look
@@ -299,21 +301,25 @@ class Stops:
             return
         # `stepi` is left where it got to, or it would never get further.
         process.engine.settle([*others, thread.num] if interrupted else others)
-        if (interrupted or caught) and is_ours(gdb.newest_frame()):
-            self._choose_frame(lambda frame: not is_ours(frame), show_it=shown)
+        if (interrupted or caught) and self._inferiors.is_ours(gdb.newest_frame()):
+            self._choose_frame(lambda frame: True, show_it=shown)
             self._silence_next_step()
         elif shown and gdb.newest_frame().pc() != pc:
             gdb.execute("frame")
 
     def _silence_next_step(self) -> None:
         """Without step-mode, a step from code that has no lines begins by naming that function."""
-        if self._chosen and is_ours(gdb.newest_frame()) and not gdb.parameter("step-mode"):
+        if (
+            self._chosen
+            and self._inferiors.is_ours(gdb.newest_frame())
+            and not gdb.parameter("step-mode")
+        ):
             gdb.set_parameter("step-mode", True)
             self._in_step_mode = True
 
     def _choose_frame(self, suits: Callable[[gdb.Frame], bool], *, show_it: bool = True) -> None:
-        frame = next(filter(suits, stack()), None)
-        frame = frame or next((each for each in stack() if not is_ours(each)), None)
+        frames = self._inferiors.program_frames
+        frame = next(filter(suits, frames()), None) or next(frames(), None)
         if frame:
             frame.select()
             self._chosen = frame if frame.level() else None
@@ -324,9 +330,9 @@ class Stops:
         """Carries on a step that has ended short of the user's frame. Says whether it had."""
         target = step.frame
         if not (target and target.is_valid() and target.level()):
-            if not is_ours(gdb.newest_frame()):
+            if not self._inferiors.is_ours(gdb.newest_frame()):
                 return False
-            target = next((frame for frame in stack() if not is_ours(frame)), None)
+            target = next(self._inferiors.program_frames(), None)
         if target:
             self._stepping_out.start(target, finishes=step.finishes)
         return target is not None

@@ -1,1 +1,1 @@
-"""The only code that imports `lldb`."""
+"""The adapter for lldb. Its entry point is `extension.register`."""

@@ -1,33 +1,31 @@
-"""All of adidbg's stopping places, as the locations of one breakpoint.
+"""adidbg's internal breakpoints in lldb, as the locations of one hidden breakpoint.
 
 lldb lets a script make only numbered breakpoints, so adidbg takes one number and hides it.
 """
 
 import signal
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import lldb
 
+from adidbg import arch
+from adidbg.host import Remover
 from adidbg.hosts.lldb.console import guarded, refusal
 
 OnHit = Callable[[lldb.SBThread], bool | None]  # says whether to stop
 
-LONGEST_INSTRUCTION = 15
-
 _NAME = "adidbg"
 _ANY_THREAD = lldb.LLDB_INVALID_THREAD_ID
-_RAISING = (bytes([0xCC]), bytes([0x0F, 0x05]))  # int3, syscall
 _UNDER_WAY = (lldb.eStopReasonNone, lldb.eStopReasonInvalid, lldb.eStopReasonTrace)
-_RUN_UP = 64
-_JUMP_SIZES = {0xE9: 5, 0xEB: 2}  # by opcode
 _continue = lldb.SBProcess.Continue  # before `scripts` gives it hooks
 _of_target: list["InternalBreakpoints"] = []
 _by_name: dict[str, OnHit] = {}
 
 
 def at_functions(callbacks: Mapping[str, OnHit]) -> None:
-    """For each target whose traps are made from now on, in every module that defines one."""
+    """Breaks at these functions, in every module of each target that is set up from now on."""
     _by_name.update(callbacks)
 
 
@@ -50,23 +48,21 @@ def _make_breakpoint(target: lldb.SBTarget) -> lldb.SBBreakpoint:
 class InternalBreakpoints:
     def __init__(self, target: lldb.SBTarget) -> None:
         self.target = target
-        self.after_hit: Callable[[lldb.SBThread], None] = lambda thread: None
-        self.before_next_hit: Callable[[lldb.SBThread], None] | None = None
+        self._after_hit: OnHit = lambda thread: None
+        self._before_next_hit: OnHit | None = None
         self._by_address: dict[int, dict[OnHit, int]] = {}  # each with the thread it is for
-        self._used: set[int] = set()  # every address that has had a trap
+        self._used: set[int] = set()  # every address that has had a location
         self._outdated: set[int] = set()  # those that last had one in an earlier program image
         self._suspended: list[lldb.SBBreakpointLocation] = []
         self._resume = False
         self._stepper = 0
         self._users_places: set[int] = set()
-        self._hits: dict[int, int] = {}  # by thread, the stop at which it was last at a trap
+        self._hits: dict[int, int] = {}  # by thread, the stop at which it was last at one of ours
         inherited = (each for each in target.breakpoint_iter() if each.MatchesName(_NAME))
         self._breakpoint = next(inherited, None) or _make_breakpoint(target)
 
-    def add(
-        self, address: int, on_hit: OnHit, thread: lldb.SBThread | None = None
-    ) -> Callable[[], None]:
-        """Returns what removes the trap. Other threads than `thread` may pass it unseen."""
+    def add(self, address: int, on_hit: OnHit, thread: lldb.SBThread | None = None) -> Remover:
+        """Returns what removes it. Other threads than `thread` may pass it unseen."""
         if address not in self._by_address:
             if not self._at(address):
                 error = self._breakpoint.AddLocation(self.target.ResolveLoadAddress(address))
@@ -100,14 +96,21 @@ class InternalBreakpoints:
 
         return remove
 
+    def after_each_hit(self, callback: OnHit) -> None:
+        self._after_hit = callback
+
+    def before_next_hit(self, callback: OnHit) -> None:
+        """Once, and only if no command resumes the program first."""
+        self._before_next_hit = callback
+
     def on_new_image(self) -> None:
         self._outdated = set(self._used)
 
     def hit(self, thread: lldb.SBThread, location: lldb.SBBreakpointLocation) -> bool:
         self.restore()
         self._hits[thread.GetIndexID()] = thread.GetProcess().GetStopID(True)
-        if first := self.before_next_hit:
-            self.before_next_hit = None
+        if first := self._before_next_hit:
+            self._before_next_hit = None
             guarded(first)(thread)
         callbacks = list(self._by_address.get(location.GetLoadAddress(), ()))
         if named := _named(location):
@@ -115,7 +118,7 @@ class InternalBreakpoints:
         answers = [guarded(callback)(thread) for callback in callbacks]
         if not any(answers):
             self.suspend_at_pc(thread)
-        guarded(self.after_hit)(thread)
+        guarded(self._after_hit)(thread)
         resume, self._resume = self._resume, False
         if resume and not any(answers):
             process = thread.GetProcess()
@@ -127,17 +130,17 @@ class InternalBreakpoints:
         return any(answers)
 
     def resume_after_hit(self) -> None:
-        """For a trap at which lldb may stop whatever the answer, and run no stop hook."""
+        """For a location at which lldb may stop whatever the answer, and run no stop hook."""
         self._resume = True
 
     def before_resume(self, stepper: int) -> None:
-        self._stepper, self.before_next_hit = stepper, None
+        self._stepper, self._before_next_hit = stepper, None
         self._users_places = {each.GetLoadAddress() for each in locations(self.target, ours=False)}
 
     def are_only_cause(self, *, in_step: bool) -> bool:
-        """Whether no thread has a better reason to stop than a trap.
+        """Whether no thread has a better reason to stop than an internal breakpoint.
 
-        lldb stops for a thread whose trap another's callback has just removed. Beside a trap, it
+        lldb stops for a thread whose breakpoint another's callback has just removed. At a hit, it
         also takes another thread's single step or old SIGTRAP for a reason.
         """
         process = self.target.GetProcess()
@@ -153,7 +156,8 @@ class InternalBreakpoints:
             return False
         process, pc = thread.GetProcess(), thread.GetFrameAtIndex(0).GetPC()
         beside_hit = process.GetStopID(True) in self._hits.values()
-        return bool(self._at(pc)) or (beside_hit and not _has_raised(process, pc))
+        read = partial(_read, process)
+        return bool(self._at(pc)) or (beside_hit and not arch.follows_raise(read, pc))
 
     def _is_at_ours(self, thread: lldb.SBThread) -> bool:
         if thread.GetStopReason() != lldb.eStopReasonBreakpoint:
@@ -167,9 +171,9 @@ class InternalBreakpoints:
         return ours and pc not in self._users_places and users.isdisjoint(named)
 
     def suspend_at_pc(self, thread: lldb.SBThread) -> None:
-        """lldb 14 stops for no reason when it steps off a breakpoint and straight onto a trap.
+        """lldb 14 stops for no reason when it steps off a breakpoint and straight onto ours.
 
-        So the breakpoints at the pc are off until that trap is hit.
+        So the breakpoints at the pc are off until that one is hit.
         """
         pc = thread.GetFrameAtIndex(0).GetPC()
         if self._by_address and self._successor(thread.GetProcess(), pc) in self._by_address:
@@ -188,22 +192,17 @@ class InternalBreakpoints:
         return self._breakpoint.FindLocationByAddress(address)
 
     def _successor(self, process: lldb.SBProcess, pc: int) -> int:
-        code = process.ReadMemory(pc, LONGEST_INSTRUCTION, lldb.SBError())
+        code = _read(process, pc, arch.LONGEST_INSTRUCTION)
         if not code:
             return pc
-        if size := _JUMP_SIZES.get(code[0]):
-            return pc + size + int.from_bytes(code[1:size], "little", signed=True)
+        if target := arch.jump_target(code, pc):
+            return target
         decoded = self.target.GetInstructions(self.target.ResolveLoadAddress(pc), code)
         return pc + int(decoded.GetInstructionAtIndex(0).GetByteSize())
 
 
-def _has_raised(process: lldb.SBProcess, pc: int) -> bool:
-    """Whether the instruction before is one by which a program gives itself a SIGTRAP."""
-    from adidbg.arch.x86_64.single import last_before
-
-    code = process.ReadMemory(pc - _RUN_UP, _RUN_UP, lldb.SBError()) or b""
-    last = last_before(code, pc) if code.endswith(_RAISING) else None
-    return last is not None and code[last.address - pc :] in _RAISING
+def _read(process: lldb.SBProcess, address: int, size: int) -> bytes:
+    return process.ReadMemory(address, size, lldb.SBError()) or b""
 
 
 def _functions(module: lldb.SBModule) -> Iterator[tuple[lldb.SBAddress, OnHit]]:

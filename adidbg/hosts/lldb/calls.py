@@ -1,11 +1,12 @@
-"""`joining.Caller` for one of lldb's processes."""
+"""Calls functions in one of lldb's processes, for attaching: `engines.attach.Caller`."""
 
 from collections.abc import Sequence
 
 import lldb
 
+from adidbg import arch
 from adidbg.engines.attach import call_expression
-from adidbg.errors import AdidbgError
+from adidbg.hosts import messages
 from adidbg.hosts.lldb.memory import is_local
 from adidbg.hosts.lldb.processes import LldbProcess
 
@@ -18,9 +19,7 @@ class LldbCaller:
     @property
     def pid(self) -> int:
         if not is_local(self._process):
-            raise AdidbgError(
-                "checks can be put only into a live process on this machine", "`run` the program"
-            )
+            raise messages.not_local()
         return int(self._process.GetProcessID())
 
     def call(self, address: int, arguments: Sequence[int]) -> int:
@@ -35,10 +34,7 @@ class LldbCaller:
         frame = self._process.GetSelectedThread().GetFrameAtIndex(0)
         value = frame.EvaluateExpression(call_expression(address, arguments), options)
         if value.GetError().Fail():
-            reason = (value.GetError().GetCString() or "").strip().partition("\n")[0].rstrip(".")
-            raise AdidbgError(
-                f"lldb could not call into the program ({reason})", "try again, or `adidbg attach`"
-            )
+            raise messages.call_failed("lldb", value.GetError().GetCString() or "")
         return int(value.GetValueAsUnsigned())
 
     def add_symbols(self, path: str, base: int) -> None:
@@ -46,4 +42,4 @@ class LldbCaller:
 
     def control_block(self, thread: int) -> int:
         frame = self._process.GetThreadByIndexID(thread).GetFrameAtIndex(0)
-        return int(frame.FindRegister("fs_base").GetValueAsUnsigned())  # lldb 14 has none
+        return int(frame.FindRegister(arch.THREAD_POINTER).GetValueAsUnsigned())  # lldb 14 has none

@@ -1,19 +1,21 @@
-"""`Control` for one of lldb's processes."""
+"""Single steps and watchpoints in one of lldb's processes: `host.Control`."""
 
 from collections.abc import Callable, Collection, Sequence
 from typing import Any, ClassVar
 
 import lldb
 
-from adidbg.control import DEBUG_REGISTERS, Decision, Remover
+from adidbg import arch
 from adidbg.errors import AdidbgError
+from adidbg.host import Decision, Remover
 from adidbg.hosts.lldb.breakpoints import breakpoints_of
 from adidbg.hosts.lldb.console import execute, guarded, refusal, show, synchronous, warn
 from adidbg.hosts.lldb.host import LldbHost
 from adidbg.hosts.lldb.interrupts import interruptible
 from adidbg.hosts.progress import show_progress
 
-_WIDEST_WATCH = 8
+# The threads that are stopping for an error or an engine, each with the text to show.
+StopTexts = dict[int, Sequence[str]]
 
 
 class TracePlan:
@@ -57,21 +59,22 @@ class TracePlan:
 
 
 class LldbControl:
-    def __init__(self, host: LldbHost, halt: Callable[[int, Sequence[str]], None]) -> None:
-        """`halt` is told the text of a stop that a thread is about to make."""
+    def __init__(
+        self, host: LldbHost, at_fault: StopTexts, after_resume: Callable[[lldb.SBProcess], None]
+    ) -> None:
+        """`after_resume` stands in for the stop hook, which lldb does not run after Ctrl-C."""
         self.plans: dict[int, TracePlan] = {}
         self.skipped: set[int] = set()
-        self.shows_stop: Callable[[], bool] = lambda: True
-        self.after_resume: Callable[[lldb.SBProcess], None] = lambda process: None
         self._host = host
-        self._halt = halt
+        self._at_fault = at_fault
+        self._after_resume = after_resume
         self._tracer: Decision | None = None
         self._watchpoints: dict[int, Decision] = {}
         self._showing = False
 
     def register(self, thread: int, name: str) -> int:
         frame = self._host.process.GetThreadByIndexID(thread).GetFrameAtIndex(0)
-        return int(frame.GetPC() if name == "rip" else frame.FindRegister(name).unsigned)
+        return int(frame.GetPC() if name == arch.PC else frame.FindRegister(name).unsigned)
 
     def selected_thread(self) -> int:
         return int(self._host.process.GetSelectedThread().GetIndexID())
@@ -82,7 +85,7 @@ class LldbControl:
 
     def trace(self, decide: Decision | None) -> None:
         self._tracer = guarded(decide) if decide else None
-        breakpoints_of(self._host.target).after_hit = self._replace_plan
+        breakpoints_of(self._host.target).after_each_hit(self._replace_plan)
         self.skipped.clear()
         self.plans.clear()
 
@@ -90,7 +93,7 @@ class LldbControl:
         (self.skipped.add if skipped else self.skipped.discard)(thread)
 
     def run_through(self, thread: int, exits: Collection[int]) -> None:
-        """In lldb an excused thread always runs at full speed."""
+        """In lldb a skipped thread always runs at full speed."""
 
     def on_step(self, thread: int) -> bool:
         if self._tracer is None or thread in self.skipped:
@@ -113,10 +116,12 @@ class LldbControl:
 
     def watch(self, address: int, size: int, decide: Decision) -> Remover:
         target = self._host.target
-        if address % _WIDEST_WATCH:
+        if address % arch.WIDEST_WATCH:
             # lldb gives a debug register its address before its length, and the kernel refuses an
             # address that is not aligned to the length left from before. This leaves a length of 1.
-            primer = target.WatchAddress(address & -_WIDEST_WATCH, 1, True, True, lldb.SBError())
+            primer = target.WatchAddress(
+                address & -arch.WIDEST_WATCH, 1, True, True, lldb.SBError()
+            )
             target.DeleteWatchpoint(primer.GetID())
         watchpoint = target.WatchAddress(address, size, True, True, error := lldb.SBError())
         if error.Fail():
@@ -131,7 +136,7 @@ class LldbControl:
 
     def spare_watchpoints(self) -> int:
         users = (each for each in self._host.target.watchpoint_iter() if each.IsEnabled())
-        return max(0, DEBUG_REGISTERS - sum(e.GetID() not in self._watchpoints for e in users))
+        return max(0, arch.DEBUG_REGISTERS - sum(e.GetID() not in self._watchpoints for e in users))
 
     def takes_stop(self) -> bool:
         """Whether only our watchpoints stopped the program. lldb 14 stops whatever they say."""
@@ -168,13 +173,13 @@ class LldbControl:
             raise AdidbgError(f"cannot find `{location}`", "give a function, FILE:LINE or *ADDRESS")
         return addresses
 
-    def resume(self) -> None:
+    def resume(self, shows_stop: Callable[[], bool] = lambda: True) -> None:
         with synchronous(), interruptible(self._host.process):
             execute("process continue")
         if self._host.process.GetState() != lldb.eStateStopped:
             return
-        self.after_resume(self._host.process)
-        if self.shows_stop():
+        self._after_resume(self._host.process)
+        if shows_stop():
             show(execute("frame select -r 0").splitlines())
 
     def warn(self, text: str) -> None:
@@ -193,5 +198,5 @@ class LldbControl:
     def _ask(self, decide: Decision, thread: int) -> bool:
         text = decide(thread)
         if text is not None:
-            self._halt(thread, text)
+            self._at_fault[thread] = text
         return text is not None

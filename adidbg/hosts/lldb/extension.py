@@ -1,18 +1,32 @@
-"""Puts the parts together inside lldb."""
+"""Loads adidbg into lldb: makes the adapter's parts, and connects them."""
 
+import os
+from collections.abc import Mapping
 from functools import cache
+from typing import Any
 
-from adidbg.commands.context import Context, Session
+import lldb
+
+from adidbg.commands.context import Context
 from adidbg.commands.scripting import make_current
 from adidbg.heap.state import HeapState
 from adidbg.hosts.lldb import console
+from adidbg.session.debugger import SESSION
 
 # Older ones cannot follow a fork, and leave their breakpoints in the child.
 OLDEST_LLDB = 14
 
 
+def configure(launch: Mapping[str, Any]) -> None:
+    """Takes the options of `adidbg lldb`, and restores the variables that it changed for lldb."""
+    SESSION.configure(**launch["settings"])
+    for name, value in launch["variables"].items():
+        os.environ.pop(name)
+        os.environ.update({} if value is None else {name: value})
+
+
 @cache  # an init file and the command line may both ask
-def register(session: Session) -> None:
+def register() -> None:
     if 0 < console.VERSION < OLDEST_LLDB:
         print(f"adidbg: lldb {console.VERSION} is too old; use lldb {OLDEST_LLDB}, or `adidbg run`")
         return
@@ -20,29 +34,34 @@ def register(session: Session) -> None:
     from adidbg.hosts.lldb import commands, feature_warnings, hooks, scripts
     from adidbg.hosts.lldb.breakpoints import breakpoints_of
     from adidbg.hosts.lldb.calls import LldbCaller
-    from adidbg.hosts.lldb.engines import Engines
     from adidbg.hosts.lldb.front_end import FrontEnd
     from adidbg.hosts.lldb.postmortem import Postmortem
     from adidbg.hosts.lldb.processes import LldbProcess, Processes
     from adidbg.hosts.lldb.runs import Runs
+    from adidbg.hosts.lldb.stepping import single_step
     from adidbg.hosts.lldb.stepping.commands import Steps
     from adidbg.hosts.lldb.stops import Stops
 
-    processes = Processes(session)
-    runs = Runs(session, processes)
-    stops = Stops(session, processes, runs)
-    # Its hooks come first, as it may take a step over.
-    engines = Engines(session.methods, processes, stops)
-    steps = Steps(processes, stops)
-    scripts.register(runs)
-    if console.EMBEDDED:
-        front_end = FrontEnd(processes, steps)
-        stops.after_stop, runs.while_stopped = front_end.after_stop, front_end.while_stopped
+    # `stops` needs the processes and the runs, which each have one event to tell it of.
+    def after_resume(stopped: lldb.SBProcess) -> None:
+        stops.on_stop(stopped)
 
+    def after_call(stopped: lldb.SBProcess) -> None:
+        stops.after_call(stopped)
+
+    processes = Processes(SESSION, after_resume)
+    steps = Steps(processes)
+    front_end = FrontEnd(processes, steps) if console.EMBEDDED else None
+    runs = Runs(SESSION, front_end, after_call)
+    stops: Stops = Stops(SESSION, processes, runs, steps, front_end)
+    # Hooks run in the order in which they are added, and the step engine may take a step over.
+    single_step.add_hooks(processes)
+    steps.add_hooks()
+    scripts.register(runs)
     feature_warnings.register(processes)
 
     def watch(words: object = None) -> None:
-        if session.on:
+        if SESSION.on:
             stops.watch(console.next_target())
 
     def start() -> None:
@@ -60,7 +79,7 @@ def register(session: Session) -> None:
 
     def adopt(words: object) -> None:
         """For a process that was checked before lldb attached, as under --on-error lldb."""
-        process = None if session.on else processes.stopped()
+        process = None if SESSION.on else processes.stopped()
         if process and (heap := HeapState.open(process.host)):
             process.images.add_runtime(heap)
             breakpoints_of(process.host.target)
@@ -75,8 +94,7 @@ def register(session: Session) -> None:
 
     hooks.before("process launch", watch)
     hooks.before("process continue", adopt)
-    context = Context(session, find_process, start, find_caller)
-    context.conduct(engines.current, engines.catches)
+    context = Context(SESSION, find_process, start, find_caller, processes.catches)
     postmortem = Postmortem(context, processes)
     commands.register(context)
     make_current(context)

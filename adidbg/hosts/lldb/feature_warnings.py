@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from adidbg.errors import AdidbgError
-from adidbg.hosts.feature_warnings import about_watchpoint
 from adidbg.hosts.lldb import hooks
 from adidbg.hosts.lldb.console import warn
 from adidbg.hosts.lldb.processes import Processes
+from adidbg.hosts.messages import about_watchpoint
 
 
 def register(processes: Processes) -> None:

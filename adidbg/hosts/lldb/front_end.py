@@ -1,7 +1,7 @@
 """Serves a front end such as lldb-dap, whose calls of lldb's C++ interface run no hook.
 
 So all that a hook would do is done ahead: a launch is prepared by `adi start`, and a step at each
-stop. If the program is then simply continued, the first trap that it meets undoes that.
+stop. If the program is then simply continued, its first internal breakpoint undoes that.
 """
 
 import lldb
@@ -11,7 +11,6 @@ from adidbg.hosts.lldb.console import execute
 from adidbg.hosts.lldb.processes import LldbProcess, Processes
 from adidbg.hosts.lldb.stepping.commands import Steps
 from adidbg.hosts.lldb.stepping.reach import StepKind, StepReach
-from adidbg.hosts.lldb.stops import refuse_breakpoints
 
 
 class FrontEnd:
@@ -31,14 +30,14 @@ class FrontEnd:
             # The other step differs only where it meets an inlined call.
             reach = StepReach(process, thread.GetFrameAtIndex(0), StepKind.IN)
             self._steps.prepare_step(process, thread, reach)
-            breakpoints.breakpoints_of(process.host.target).before_next_hit = self._on_first_hit
+            breakpoints.breakpoints_of(process.host.target).before_next_hit(self._on_first_hit)
 
     def while_stopped(self) -> None:
         """A new breakpoint may be inside a jump."""
         process = self._processes.stopped()
         if process and self._breakpoints != (places := set(process.host.user_breakpoints())):
             self._breakpoints = places
-            refuse_breakpoints(process)
+            process.refuse_breakpoints()
             process.engine.on_breakpoints_changed()
 
     def _on_first_hit(self, thread: lldb.SBThread) -> None:

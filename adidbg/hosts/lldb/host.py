@@ -1,23 +1,22 @@
-"""`Host` for one of lldb's processes."""
+"""Memory, frames and breakpoints of one of lldb's processes: `host.Host`."""
 
 import re
 from collections.abc import Callable, Collection, Generator, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import partial
 from itertools import count, takewhile
 
 import lldb
 
-from adidbg import model
+from adidbg import arch, model
 from adidbg.errors import AdidbgError
-from adidbg.host import HostFrame
+from adidbg.host import HostFrame, Remover
+from adidbg.hosts import messages
 from adidbg.hosts.lldb.breakpoints import breakpoints_of, locations
 from adidbg.hosts.lldb.console import refusal
 from adidbg.hosts.lldb.memory import LldbMemory, is_local
 from adidbg.target import MemoryRegion
 
-WORD = (1 << 64) - 1
-
-_REGISTER_NAMES = {"eflags": "rflags"}
 _ADDRESSES = lldb.eTypeIsPointer | lldb.eTypeIsInteger
 _DIAGNOSTIC = re.compile(r"error: (?:<user expression \d+>:[\d:]+ )?(?!expression failed)(.+)")
 
@@ -34,7 +33,7 @@ def is_system(frame: lldb.SBFrame) -> bool:
 
 def _register(frame: lldb.SBFrame, name: str) -> int:
     error = lldb.SBError()
-    value: int = frame.FindRegister(_REGISTER_NAMES.get(name, name)).GetValueAsUnsigned(error)
+    value: int = frame.FindRegister(arch.LLDB_NAMES.get(name, name)).GetValueAsUnsigned(error)
     if error.Fail():
         raise refusal(f"{name} is not known in frame {frame.GetFrameID()}")
     return value
@@ -53,7 +52,7 @@ class LldbHost:
     def __init__(self, process: lldb.SBProcess) -> None:
         self.process = process
         self.target = process.GetTarget()
-        self.destinations: set[int] = set()  # of the `thread until` in progress
+        self._destinations: set[int] = set()
         self._memory = LldbMemory(process)
 
     def read(self, address: int, size: int) -> bytes:
@@ -81,17 +80,14 @@ class LldbHost:
             if value.GetType().IsReferenceType():
                 value = value.Dereference()
             if value.GetType().GetCanonicalType().GetTypeFlags() & _ADDRESSES:
-                return int(value.GetValueAsSigned()) & WORD
+                return int(value.GetValueAsSigned()) & arch.WORD_MASK
             if value.GetLoadAddress() != lldb.LLDB_INVALID_ADDRESS and not value.GetValue():
                 return int(value.GetLoadAddress())
             place = frame.GetValueForVariablePath(expression).GetLoadAddress()
             if place != lldb.LLDB_INVALID_ADDRESS:
                 return int(place)
             problem = "it is not a pointer"
-        raise AdidbgError(
-            f"cannot use `{expression}`: {problem}",
-            "give a pointer or an address that `print` accepts in this frame",
-        )
+        raise messages.bad_expression(expression, problem)
 
     def regions(self) -> Sequence[MemoryRegion]:
         return sorted(self._memory.regions())
@@ -113,13 +109,13 @@ class LldbHost:
     def set_registers(self, thread: int, values: Mapping[str, int]) -> None:
         owner = self.process.GetThreadByIndexID(thread)
         for name, value in values.items():
-            if name != "rip":
-                register = owner.GetFrameAtIndex(0).FindRegister(_REGISTER_NAMES.get(name, name))
+            if name != arch.PC:
+                register = owner.GetFrameAtIndex(0).FindRegister(arch.LLDB_NAMES.get(name, name))
                 if not register.SetValueFromCString(hex(value), error := lldb.SBError()):
                     raise refusal(error.GetCString())
         # Of the ways to write a register, only this one has lldb forget the frames that it knew.
-        if "rip" in values:
-            owner.GetFrameAtIndex(0).SetPC(values["rip"])
+        if arch.PC in values:
+            owner.GetFrameAtIndex(0).SetPC(values[arch.PC])
 
     def dump(self, path: str) -> None:
         from adidbg.cores.capture import capture
@@ -133,7 +129,16 @@ class LldbHost:
 
     def user_breakpoints(self) -> Collection[int]:
         places = {location.GetLoadAddress() for location in locations(self.target, ours=False)}
-        return places | self.destinations
+        return places | self._destinations
 
-    def add_breakpoint(self, address: int, on_hit: Callable[[int], None]) -> Callable[[], None]:
+    @contextmanager
+    def until(self, destinations: set[int]) -> Iterator[None]:
+        """Counts the destinations of a `thread until` among the user's breakpoints."""
+        self._destinations = destinations
+        try:
+            yield
+        finally:
+            self._destinations = set()
+
+    def add_breakpoint(self, address: int, on_hit: Callable[[int], None]) -> Remover:
         return breakpoints_of(self.target).add(address, lambda thread: on_hit(thread.GetIndexID()))

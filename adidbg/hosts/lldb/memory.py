@@ -1,17 +1,16 @@
-"""A process's memory, through lldb or, where that is much faster, around it."""
+"""Reads and writes a process's memory: through lldb, or /proc where that is much faster."""
 
 from collections.abc import Iterator
 from contextlib import suppress
 
 import lldb
 
+from adidbg import arch
 from adidbg.errors import MissingMemory
+from adidbg.hosts import messages
 from adidbg.hosts.lldb.breakpoints import locations
 from adidbg.hosts.lldb.console import refusal
 from adidbg.target import MemoryRegion, read_process
-
-_INT3 = 0xCC
-_WORD_LIMIT = 1 << 64
 
 
 def is_local(process: lldb.SBProcess) -> bool:
@@ -37,14 +36,12 @@ class LldbMemory:
     def read(self, address: int, size: int) -> bytes:
         """As the program has it: without the bytes of breakpoints."""
         data = self._raw(address, size) if size else b""
-        if data is not None and not (_INT3 in data and self._is_code(address)):
+        if data is not None and not (arch.BREAKPOINT in data and self._is_code(address)):
             return data
-        if 0 <= address < address + size <= _WORD_LIMIT:
+        if 0 <= address < address + size <= arch.WORD_MASK + 1:
             data = self._process.ReadMemory(address, size, lldb.SBError())
         if data is None or len(data) != size:
-            raise MissingMemory(
-                f"the process has no {size} bytes at {address:#x}", "check the address"
-            )
+            raise messages.no_memory(address, size)
         return data
 
     def write(self, address: int, data: bytes) -> None:
@@ -76,12 +73,12 @@ class LldbMemory:
     def _keeping_internal(self, address: int, data: bytes) -> bytes:
         """lldb's own breakpoints cannot be listed, but they show in the raw memory."""
         raw = self._raw(address, len(data))
-        if raw is None or _INT3 not in raw or not self._is_code(address):
+        if raw is None or arch.BREAKPOINT not in raw or not self._is_code(address):
             return data
         masked, kept, at = self.read(address, len(data)), bytearray(data), -1
-        while (at := raw.find(_INT3, at + 1)) >= 0:
+        while (at := raw.find(arch.BREAKPOINT, at + 1)) >= 0:
             if masked[at] == data[at]:
-                kept[at] = _INT3
+                kept[at] = raw[at]
         return bytes(kept)
 
     def _is_code(self, address: int) -> bool:

@@ -17,7 +17,7 @@ class Postmortem:
         self._examined: LldbProcess | None = None
 
     def notice(self, process: LldbProcess | None, *, aside: bool) -> None:
-        """With `aside` it speaks on the error stream, so that an answer stays whole."""
+        """With `aside` it writes to the error stream, so as not to mix with a command's output."""
         if process is self._examined:
             return
         if not (process and isinstance(process.host, LldbCoreHost)):

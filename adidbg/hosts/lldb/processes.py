@@ -1,32 +1,62 @@
-"""Each process's host and engine, which last as long as its program image."""
+"""Each process's host and engines, which last as long as its program image."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import lldb
 
-from adidbg.commands.context import Process, Session
+from adidbg.commands.context import Process
 from adidbg.engines.inline import InlineEngine
+from adidbg.engines.manager import Catches, EngineManager
 from adidbg.engines.unpatch import AllStopUnpatcher
 from adidbg.errors import AdidbgError
-from adidbg.hosts.lldb.console import debugger
+from adidbg.host import Remover
+from adidbg.hosts import messages
+from adidbg.hosts.lldb.breakpoints import locations
+from adidbg.hosts.lldb.console import debugger, warn
+from adidbg.hosts.lldb.control import LldbControl, StopTexts
 from adidbg.hosts.lldb.cores import LldbCoreHost, has_core
 from adidbg.hosts.lldb.host import LldbHost
 from adidbg.hosts.lldb.images import Images
 from adidbg.hosts.lldb.memory import pid_of
+from adidbg.session.debugger import DebuggerSession
 
+_BREAK_AT_ENTRY = "`breakpoint set -K false -n FUNCTION` for the entry"
 _GONE = (lldb.eStateInvalid, lldb.eStateUnloaded, lldb.eStateDetached, lldb.eStateExited)
 
 
 @dataclass(frozen=True)
 class LldbProcess(Process):
     host: LldbHost
+    manager: EngineManager
+    control: LldbControl
     images: Images
-    cleanups: list[Callable[[], None]] = field(default_factory=list, compare=False)
+    cleanups: list[Remover] = field(default_factory=list, compare=False)
+    # By thread, the frame that the last stop selected for the user.
+    chosen: dict[int, int] = field(default_factory=dict, compare=False)
+
+    def refuse_breakpoints(self) -> None:
+        """Turns off those of the user's that would stop in the runtime, or break a jump."""
+        for location in list(locations(self.host.target, ours=False)):
+            address = location.GetLoadAddress()
+            if self.engine.in_runtime(address):
+                # Unless the user named one of ours, it just shares a name with the program's.
+                location.SetEnabled(
+                    (location.GetAddress().GetSymbol().GetName() or "")[:4] == "adi_"
+                )
+            elif self.engine.refuses_breakpoint(address):
+                location.SetEnabled(False)
+                number = location.GetBreakpoint().GetID()
+                warn(messages.in_jump(number, address, _BREAK_AT_ENTRY))
 
 
 class Processes:
-    def __init__(self, session: Session) -> None:
+    def __init__(
+        self, session: DebuggerSession, after_resume: Callable[[lldb.SBProcess], None]
+    ) -> None:
+        self.catches = Catches()
+        self.at_fault: StopTexts = {}
+        self._after_resume = after_resume
         self._session = session
         self._images: dict[int, int] = {}
         self._known: dict[tuple[int, int], LldbProcess] = {}
@@ -38,7 +68,9 @@ class Processes:
             host = LldbCoreHost(process) if has_core(process) else LldbHost(process)
             engine = InlineEngine(host, AllStopUnpatcher)
             images = Images(host.target, engine, lambda: self._session.folder)
-            self._known[key] = LldbProcess(host, engine, images)
+            control = LldbControl(host, self.at_fault, self._after_resume)
+            manager = EngineManager(host, control, engine, self.catches, self._session.methods)
+            self._known[key] = LldbProcess(host, engine, manager, control, images)
         return self._known[key]
 
     def renew(self, process: lldb.SBProcess, image: int) -> LldbProcess:
@@ -65,6 +97,7 @@ class Processes:
     def end(self, target: lldb.SBTarget) -> None:
         for key in [key for key, each in self._known.items() if each.host.target == target]:
             process = self._known.pop(key)
+            process.manager.close()
             for cleanup in process.cleanups:
                 cleanup()
             process.engine.close()

@@ -11,17 +11,15 @@ from adidbg.elf.notes import ElfNote, Signal, notes_of_thread
 from adidbg.errors import MissingMemory
 from adidbg.target import Target, read_word
 
-_SYS_GET_ROBUST_LIST = 274
-_ROBUST_LIST_AT = 0x2E0  # in glibc's control block of a thread
 _FAULT = re.compile(r"fault address: (0x[0-9a-f]+)")
 _DESCRIPTION_SIZE = 256
 
 
 def _control_block(target: Target, tid: int) -> int:
-    """lldb 14 has no fs_base, without which no debugger finds a core's thread-locals."""
+    """lldb 14 lacks the thread pointer, by which debuggers find a core's thread-locals."""
     head, size = ctypes.c_ulong(), ctypes.c_ulong()
-    ctypes.CDLL(None).syscall(_SYS_GET_ROBUST_LIST, tid, ctypes.byref(head), ctypes.byref(size))
-    block = head.value - _ROBUST_LIST_AT
+    ctypes.CDLL(None).syscall(arch.SYS_GET_ROBUST_LIST, tid, ctypes.byref(head), ctypes.byref(size))
+    block = head.value - arch.ROBUST_LIST_OFFSET
     with suppress(MissingMemory):
         if block > 0 and read_word(target, block) == block:
             return block
@@ -40,10 +38,10 @@ def _signal(thread: lldb.SBThread) -> Signal | None:
 def thread_notes(target: Target, thread: lldb.SBThread) -> list[ElfNote]:
     frame, tid = thread.GetFrameAtIndex(0), thread.GetThreadID()
     registers = {
-        name: frame.FindRegister("rflags" if name == "eflags" else name).GetValueAsUnsigned(0)
+        name: frame.FindRegister(arch.LLDB_NAMES.get(name, name)).GetValueAsUnsigned(0)
         for name in arch.KERNEL_REGISTERS
     }
-    registers["fs_base"] = registers["fs_base"] or _control_block(target, tid)
-    data = (frame.FindRegister(f"xmm{number}").GetData() for number in range(16))
+    registers[arch.THREAD_POINTER] = registers[arch.THREAD_POINTER] or _control_block(target, tid)
+    data = (frame.FindRegister(name).GetData() for name in arch.VECTOR_REGISTERS)
     vectors = b"".join(each.ReadRawData(lldb.SBError(), 0, 16) or bytes(16) for each in data)
     return notes_of_thread(tid, registers, vectors, _signal(thread))

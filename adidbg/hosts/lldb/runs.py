@@ -8,16 +8,23 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import lldb
 
+from adidbg import arch
 from adidbg.abi.launch import SETTINGS_VARIABLE
-from adidbg.commands.context import Session
 from adidbg.engines.inline import EXIT_HOOK
 from adidbg.hosts.lldb import breakpoints, hooks
 from adidbg.hosts.lldb.console import EMBEDDED, debugger, guarded, next_target, show
-from adidbg.hosts.lldb.processes import Processes
+from adidbg.hosts.lldb.front_end import FrontEnd
 from adidbg.model import Exit
+from adidbg.session.debugger import DebuggerSession
 
 _POLL_SECONDS = 0.1
-LOOKS = ("script", "scripting run", "thread backtrace", "frame variable", "frame select")
+INSPECTING_COMMANDS = (
+    "script",
+    "scripting run",
+    "thread backtrace",
+    "frame variable",
+    "frame select",
+)
 
 
 def variables(given: Iterable[str]) -> dict[str, str]:
@@ -34,9 +41,15 @@ def _stop_ids(process: lldb.SBProcess) -> tuple[int, int]:
 
 
 class Runs:
-    def __init__(self, session: Session, processes: Processes) -> None:
+    def __init__(
+        self,
+        session: DebuggerSession,
+        front_end: FrontEnd | None,
+        after_call: Callable[[lldb.SBProcess], None],
+    ) -> None:
         self._session = session
-        self._processes = processes
+        self._front_end = front_end
+        self._after_call = after_call
         self._running: lldb.SBProcess | None = None
         self._last = 0  # lldb's number for the process of the latest run
         self._launching = False
@@ -44,12 +57,10 @@ class Runs:
         self._fatal: int | None = None  # the signal that the program would now die of
         self._replaced: dict[str, tuple[str | None, str]] = {}  # the user's value, and ours
         self._lock = threading.Lock()
-        self.after_call: Callable[[lldb.SBProcess], None] = lambda process: None
-        self.while_stopped: Callable[[], None] = lambda: None  # from a thread of its own
         hooks.before("process launch", self._before_launch)
         hooks.before("process kill", self._before_kill)
         hooks.before("quit", self._before_quit)
-        for command in (*LOOKS, "process continue"):
+        for command in (*INSPECTING_COMMANDS, "process continue"):
             hooks.before(command, lambda words: self.catch_up())
         for command in hooks.CALLS:
             hooks.before(command, self._before_call)
@@ -66,7 +77,7 @@ class Runs:
         self.note(process)
 
     def note(self, process: lldb.SBProcess) -> None:
-        """For each sign of life from a process, of which the first begins its run."""
+        """For each event of a process. The first begins its run."""
         thread = process.GetSelectedThread()
         signalled = thread.GetStopReason() == lldb.eStopReasonSignal
         self._fatal = thread.GetStopReasonDataAtIndex(0) if signalled else None
@@ -78,13 +89,13 @@ class Runs:
             threading.Thread(target=self._poll, args=(process,), daemon=True).start()
 
     def catch_up(self) -> None:
-        """Says what no stop has: the errors of a call by hand, and that a run has ended."""
+        """Reports what no stop has: the errors of a call by hand, and that a run has ended."""
         process = self._running
         if process and self._called and (now := _stop_ids(process)) != self._called:
             with self._lock:
                 before, self._called = self._called, None
             if before and now[0] == before[0]:  # otherwise it has run on, and may be at fault
-                self.after_call(process)
+                self._after_call(process)
                 show(self._session.news(()))
         state = process.GetState() if process else None
         if process is None or state not in (lldb.eStateExited, lldb.eStateDetached):
@@ -102,7 +113,7 @@ class Runs:
 
     def _on_exit(self, thread: lldb.SBThread) -> None:
         """A batch or a front end may quit as soon as the program has."""
-        status = thread.GetFrameAtIndex(0).FindRegister("rdi").GetValueAsUnsigned()
+        status = thread.GetFrameAtIndex(0).FindRegister(arch.ARGUMENTS[0]).GetValueAsUnsigned()
         self._close(self._running, Exit(status, None))
 
     def _poll(self, process: lldb.SBProcess) -> None:
@@ -116,7 +127,8 @@ class Runs:
             # In a batch, a report would land anywhere in the output of the commands.
             if settled and debugger.GetAsync():
                 guarded(self.catch_up)()
-                guarded(self.while_stopped)()
+                if self._front_end:
+                    guarded(self._front_end.while_stopped)()
 
     def _before_call(self, words: Sequence[str]) -> None:
         """lldb runs no breakpoint's callback during a call by hand."""

@@ -1,4 +1,4 @@
-"""Connects the inline engine to lldb's stops, and decides where one leaves the user."""
+"""Connects the engines to lldb's stops, and decides where one leaves the user."""
 
 import signal
 from collections.abc import Callable, Sequence
@@ -9,17 +9,20 @@ from typing import Any, ClassVar
 
 import lldb
 
-from adidbg.commands.context import Session
+from adidbg import arch
 from adidbg.engines.inline import ERROR_HOOK, LOADER_HOOK, MODULE_HOOK
 from adidbg.errors import AdidbgError
 from adidbg.heap.state import HeapState
 from adidbg.hosts.lldb import breakpoints, hooks
-from adidbg.hosts.lldb.console import debugger, execute, guarded, show, warn
+from adidbg.hosts.lldb.console import debugger, execute, guarded, show
+from adidbg.hosts.lldb.front_end import FrontEnd
 from adidbg.hosts.lldb.host import is_system, stack
 from adidbg.hosts.lldb.memory import pid_of
 from adidbg.hosts.lldb.processes import LldbProcess, Processes
-from adidbg.hosts.lldb.runs import LOOKS, Runs
+from adidbg.hosts.lldb.runs import INSPECTING_COMMANDS, Runs
+from adidbg.hosts.lldb.stepping.commands import Steps
 from adidbg.hosts.lldb.stepping.reach import StepKind
+from adidbg.session.debugger import DebuggerSession
 from adidbg.target import read_word
 
 _SEARCH_DEPTH = 64
@@ -32,55 +35,46 @@ def _stop_at_faults(thread: lldb.SBThread, wanted: bool) -> None:
     signals.SetShouldNotify(signal.SIGSEGV, wanted)
 
 
-def refuse_breakpoints(process: LldbProcess) -> None:
-    for location in list(breakpoints.locations(process.host.target, ours=False)):
-        address = location.GetLoadAddress()
-        if process.engine.in_runtime(address):
-            # Otherwise a function of ours happens to have the name.
-            location.SetEnabled((location.GetAddress().GetSymbol().GetName() or "")[:4] == "adi_")
-        elif process.engine.refuses_breakpoint(address):
-            location.SetEnabled(False)
-            warn(
-                f"breakpoint {location.GetBreakpoint().GetID()} is off at {address:#x}, inside the"
-                " jump to the tagged heap; use `breakpoint set -K false -n FUNCTION` for the entry"
-            )
-
-
 def _explain_stack(process: LldbProcess, thread: lldb.SBThread) -> None:
     """Each stub that lldb learns to unwind may bring another into view."""
     while frames := list(islice(stack(thread), _SEARCH_DEPTH)):
         pcs = [frame.GetPC() for frame in frames]
         # lldb may end the stack short of a return address that lies in no file that it knows.
         with suppress(AdidbgError):
-            pcs.append(read_word(process.host, frames[-1].GetCFA() - 8))
+            pcs.append(read_word(process.host, frames[-1].GetCFA() - arch.WORD_SIZE))
         if not any(map(process.images.add_stubs, pcs)):
             return
 
 
 class Stops:
-    def __init__(self, session: Session, processes: Processes, runs: Runs) -> None:
+    def __init__(
+        self,
+        session: DebuggerSession,
+        processes: Processes,
+        runs: Runs,
+        steps: Steps,
+        front_end: FrontEnd | None,
+    ) -> None:
         self._session = session
         self._processes = processes
         self._runs = runs
-        self._at_fault: dict[int, list[str]] = {}  # by thread, the error's text
+        self._steps = steps
+        self._front_end = front_end
+        self._at_fault = processes.at_fault
         self._handled: tuple[int, int] | None = None
         self._last_halt: tuple[int, int] | None = None  # the same, but for calls by hand
         self._hooked: list[lldb.SBTarget] = []
-        self.by_instruction = False  # the user's last command was `stepi` or `nexti`
-        self.by_line = False  # it was `step` or `next`, which a trap of ours must not end
-        self.chosen: dict[int, int] = {}  # by thread, the frame that this stop selected
-        self.after_module: Callable[[LldbProcess], None] = lambda process: None
-        self.after_stop: Callable[[LldbProcess], None] = lambda process: None
-        self.is_unseen: Callable[[LldbProcess], bool] = lambda process: False
-        self.is_tracing: Callable[[LldbProcess], bool] = lambda process: False
-        self.trace_on: Callable[[LldbProcess], None] = lambda process: None
         self._unseen = False
         breakpoints.at_functions(
             {LOADER_HOOK: self._on_loader, MODULE_HOOK: self._on_module, ERROR_HOOK: self._on_error}
         )
-        runs.after_call = self._after_call
         StopHook.callback = guarded(self._decide)
-        for command in (*LOOKS, *hooks.CALLS, *(kind.value for kind in StepKind), "thread until"):
+        for command in (
+            *INSPECTING_COMMANDS,
+            *hooks.CALLS,
+            *(kind.value for kind in StepKind),
+            "thread until",
+        ):
             hooks.before(command, partial(self._before_command, command))
 
     def notice_interrupt(self) -> bool:
@@ -108,29 +102,25 @@ class Stops:
         show(f"{result.GetOutput() or ''}{result.GetError() or ''}".splitlines())
         return True
 
-    def halt(self, thread: int, text: Sequence[str]) -> None:
-        """The thread is stopping for an engine, and is to be shown as at an error."""
-        self._at_fault[thread] = list(text)
-
     def _decide(self, stopped: lldb.SBProcess) -> bool:
         """Says whether the program stays stopped."""
         stop = (stopped.GetUniqueID(), stopped.GetStopID(True))
         if stop != self._handled:
             process = self._processes.of(stopped)
-            self._unseen = self._is_internal_stop(process) or self.is_unseen(process)
+            self._unseen = self._is_internal_stop(process) or process.control.takes_stop()
         if self._unseen:
             self._handled = stop
         self.on_stop(stopped)
         return not self._unseen
 
     def _is_internal_stop(self, process: LldbProcess) -> bool:
-        """Whether lldb has stopped for traps that did not ask it to, and can go on as it was."""
+        """Whether lldb stopped only for internal breakpoints that did not ask it to."""
         if self._at_fault or not process.engine.is_active():
             return False
-        in_step = self.by_line and not self.is_tracing(process)
+        in_step = self._steps.by_line and not process.control.plans
         if not breakpoints.breakpoints_of(process.host.target).are_only_cause(in_step=in_step):
             return False
-        self.trace_on(process)
+        process.control.renew_plans()
         return True
 
     def watch(self, target: lldb.SBTarget) -> None:
@@ -150,14 +140,14 @@ class Stops:
         process.images.add_runtime(heap)
         self._on_module(thread)
         # lldb may just have set breakpoints in a new library.
-        refuse_breakpoints(process)
+        process.refuse_breakpoints()
         process.engine.on_breakpoints_changed()
 
     def _on_module(self, thread: lldb.SBThread) -> None:
         process = self._processes.of(thread.GetProcess())
-        # Traps on the allocator must go in after its edits, so the runtime cannot be left those.
+        # Breakpoints on the allocator must follow its edits, so the runtime cannot write those.
         process.engine.on_module(always=self._session.methods().track == "breakpoints")
-        self.after_module(process)
+        process.manager.on_module()
         if process.engine.takes_faults:
             _stop_at_faults(thread, False)
 
@@ -175,7 +165,7 @@ class Stops:
             self._at_fault[thread.GetIndexID()] = text
         return bool(text)
 
-    def _after_call(self, stopped: lldb.SBProcess) -> None:
+    def after_call(self, stopped: lldb.SBProcess) -> None:
         """A call that does not ignore breakpoints stops at an error, with no callback or hook."""
         for thread in stopped:
             if thread.GetFrameAtIndex(0).GetFunctionName() == ERROR_HOOK:
@@ -189,25 +179,29 @@ class Stops:
         stop = (stopped.GetUniqueID(), stopped.GetStopID(True))
         if stop == self._handled:
             return
-        self._handled, self.by_line = stop, False
+        self._handled = stop
+        self._steps.on_stop()
         self._last_halt = (stopped.GetUniqueID(), stopped.GetStopID(False))
         self._runs.note(stopped)
         show(self._session.news([pid_of(stopped)]))
-        at_fault, self._at_fault, self.chosen = self._at_fault, {}, {}
+        at_fault = self._at_fault.copy()
+        self._at_fault.clear()
         process = self._processes.of(stopped)
+        process.chosen.clear()
         heap = HeapState.open(process.host)
         if heap is None:
             return
         process.images.add_runtime(heap)
         breakpoints.breakpoints_of(process.host.target).restore()
         engine = process.engine
-        for text in sorted(filter(None, at_fault.values())):
+        for text in sorted(list(each) for each in at_fault.values() if each):
             show(["", *text, ""])
         # `stepi` is left where it got to, or it would never get further.
+        stepi = self._steps.by_instruction
         engine.settle(
             thread.GetIndexID()
             for thread in stopped
-            if not (self.by_instruction and thread.GetStopReason() == lldb.eStopReasonPlanComplete)
+            if not (stepi and thread.GetStopReason() == lldb.eStopReasonPlanComplete)
         )
         for thread in stopped:
             _explain_stack(process, thread)
@@ -223,7 +217,8 @@ class Stops:
             # Otherwise `continue` would stop where a step that met the error was to end.
             with suppress(AdidbgError):
                 execute("thread plan discard 1")
-        self.after_stop(process)
+        if self._front_end:
+            self._front_end.after_stop(process)
 
     def _choose(
         self, process: LldbProcess, thread: lldb.SBThread, suits: Callable[[lldb.SBFrame], bool]
@@ -233,7 +228,7 @@ class Stops:
         frame = next(filter(suits, theirs), theirs[0] if theirs else None)
         if frame and frame.GetFrameID():
             thread.SetSelectedFrame(frame.GetFrameID())
-            self.chosen[thread.GetIndexID()] = frame.GetFrameID()
+            process.chosen[thread.GetIndexID()] = frame.GetFrameID()
 
 
 class StopHook:

@@ -1,13 +1,14 @@
-"""Gets the patched code ready for each command that lets the program go."""
+"""Prepares the patched code before each lldb command that resumes the program."""
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import islice
 
 import lldb
 
 from adidbg.engines.unpatch import Step
+from adidbg.host import Remover
 from adidbg.hosts.lldb import hooks
 from adidbg.hosts.lldb.breakpoints import breakpoints_of
 from adidbg.hosts.lldb.console import execute, show, synchronous
@@ -15,7 +16,6 @@ from adidbg.hosts.lldb.host import stack
 from adidbg.hosts.lldb.processes import LldbProcess, Processes
 from adidbg.hosts.lldb.stepping.reach import StepKind, StepReach
 from adidbg.hosts.lldb.stepping.stub_breakpoints import StubBreakpoints
-from adidbg.hosts.lldb.stops import Stops, refuse_breakpoints
 
 _RUNS = (
     "process continue",
@@ -28,11 +28,14 @@ _BY_INSTRUCTION = ("thread step-inst", "thread step-inst-over")
 
 
 class Steps:
-    def __init__(self, processes: Processes, stops: Stops) -> None:
+    def __init__(self, processes: Processes) -> None:
         self._processes = processes
-        self._stops = stops
+        self.by_instruction = False  # the user's last command was `stepi` or `nexti`
+        self.by_line = False  # it was `step` or `next`, which no internal breakpoint may end
         self._stub_breakpoints: StubBreakpoints | None = None
-        self._until: list[Callable[[], None]] = []  # removes the traps of `thread until`
+        self._until: list[Remover] = []  # the internal breakpoints of `thread until`
+
+    def add_hooks(self) -> None:
         for command in _RUNS:
             hooks.before(command, self.before_run)
         for command in _BY_INSTRUCTION:
@@ -44,18 +47,21 @@ class Steps:
             hooks.before(kind.value, partial(self._before_step, kind))
         hooks.before(StepKind.OUT.value, self._before_finish)
 
-    def before_run(self, words: Sequence[str] = ()) -> None:
-        self._stops.by_instruction = self._stops.by_line = False
+    def on_stop(self) -> None:
+        self.by_line = False
+
+    def before_run(self, words: Sequence[str] = (), *, is_until: bool = False) -> None:
+        self.by_instruction = self.by_line = False
         self._clear_until()
         if self._stub_breakpoints:
             self._stub_breakpoints.clear()
         if process := self._processes.stopped():
-            refuse_breakpoints(process)
+            process.refuse_breakpoints()
             process.engine.check_in_place(process.host.threads())
             thread = process.host.process.GetSelectedThread()
             number, pc = thread.GetIndexID(), thread.GetFrameAtIndex(0).GetPC()
-            if process.host.destinations:
-                # One of lldb's breakpoints may be at the pc, so no trap may come next.
+            if is_until:
+                # One of lldb's breakpoints may be at the pc, so none of ours may come next.
                 process.engine.before_resume()
             else:
                 process.engine.before_guided_step(Step(number, (), lambda: True))
@@ -67,15 +73,13 @@ class Steps:
     def _before_until(self, words: Sequence[str]) -> None:
         """lldb sets breakpoints that cannot be listed, and none may land inside a jump."""
         if process := self._processes.stopped():
-            process.host.destinations = set(_destinations(process, words))
-            try:
-                self.before_run()
+            destinations = set(_destinations(process, words))
+            with process.host.until(destinations):
+                self.before_run(is_until=bool(destinations))
                 thread = process.host.process.GetSelectedThread()
-                if thread.GetFrameAtIndex(0).GetPC() not in process.host.destinations:
-                    self._until = process.engine.check_until(process.host.destinations)
+                if thread.GetFrameAtIndex(0).GetPC() not in destinations:
+                    self._until = process.engine.check_until(destinations)
                     _before_resume(process, thread)
-            finally:
-                process.host.destinations = set()
 
     def _clear_until(self) -> None:
         while self._until:
@@ -83,11 +87,11 @@ class Steps:
 
     def _before_instruction(self, words: Sequence[str]) -> None:
         self.before_run()
-        self._stops.by_instruction = True
+        self.by_instruction = True
 
     def _before_call(self, words: Sequence[str]) -> None:
         if process := self._processes.stopped():
-            refuse_breakpoints(process)
+            process.refuse_breakpoints()
             process.engine.on_breakpoints_changed()
 
     def _before_finish(self, words: Sequence[str]) -> None:
@@ -97,21 +101,21 @@ class Steps:
             frames = list(islice(stack(thread), thread.GetSelectedFrame().GetFrameID() + 1))
             if all(frame.IsInlined() for frame in frames):
                 process.engine.check_in_place(process.host.threads())
-                self._stops.by_instruction = False
+                self.by_instruction = False
                 self.prepare_step(process, thread, StepReach(process, frames[-1], StepKind.OUT))
                 return
         self.before_run()
 
     def _before_step(self, kind: StepKind, words: Sequence[str]) -> bool:
         """Says whether the step is already over."""
-        self._stops.by_instruction = self._stops.by_line = False
+        self.by_instruction = self.by_line = False
         process = self._processes.stopped()
         if process is None or not process.engine.is_active():
             return False
         thread = process.host.process.GetSelectedThread()
         process.engine.check_in_place(process.host.threads())
         if self._leave(process, thread):
-            show(_status(process.host.process))
+            show(execute("process status").splitlines())
             return True
         plain = not any(word.startswith("-") for word in words)
         reach = StepReach(process, thread.GetFrameAtIndex(0), kind if plain else None)
@@ -120,12 +124,12 @@ class Steps:
 
     def prepare_step(self, process: LldbProcess, thread: lldb.SBThread, reach: StepReach) -> None:
         self._clear_until()
-        refuse_breakpoints(process)
+        process.refuse_breakpoints()
         if self._stub_breakpoints is None or self._stub_breakpoints.process is not process:
             self._stub_breakpoints = StubBreakpoints(process)
             process.cleanups.append(self._stub_breakpoints.clear)
         self._stub_breakpoints.prepare(thread, reach)
-        self._stops.by_line = True
+        self.by_line = True
         _before_resume(process, thread)
 
     def _leave(self, process: LldbProcess, thread: lldb.SBThread) -> bool:
@@ -134,7 +138,7 @@ class Steps:
         Says whether that ends the step: at another line, or for some other reason to stop.
         """
         target = thread.GetSelectedFrame()
-        if self._stops.chosen.get(thread.GetIndexID()) != target.GetFrameID():
+        if process.chosen.get(thread.GetIndexID()) != target.GetFrameID():
             theirs = (
                 frame for frame in stack(thread) if not process.engine.replaces(frame.GetPC())
             )
@@ -172,7 +176,3 @@ def _before_resume(process: LldbProcess, thread: lldb.SBThread) -> None:
         breakpoints = breakpoints_of(process.host.target)
         breakpoints.before_resume(thread.GetIndexID())
         breakpoints.suspend_at_pc(thread)
-
-
-def _status(process: lldb.SBProcess) -> list[str]:
-    return execute("process status").splitlines()

@@ -1,4 +1,4 @@
-"""Foresees where in its function one of lldb's steps by line can go, and where it may end."""
+"""Predicts where in its function one of lldb's steps by line can go, and where it may end."""
 
 import re
 from collections.abc import Iterator
@@ -7,9 +7,9 @@ from enum import Enum
 
 import lldb
 
+from adidbg import arch
 from adidbg.arch.x86_64.flow import ENDS, Flow
 from adidbg.errors import MissingMemory
-from adidbg.hosts.lldb.breakpoints import LONGEST_INSTRUCTION
 from adidbg.hosts.lldb.console import debugger
 from adidbg.hosts.lldb.processes import LldbProcess
 
@@ -41,7 +41,7 @@ class StepReach:
         return len(_inlined_calls(self._start.GetBlock())) > len(self._own)
 
     def breaks_step_at(self, pc: int) -> bool:
-        """Whether a trap here could cost lldb the step, which would then run on or stop short."""
+        """Whether a breakpoint here could make lldb's step run on or stop short."""
         # It leaves an inlined call by stepping, and would run instead if that ended in another.
         places = map(self._process.host.target.ResolveLoadAddress, (pc - 1, pc))
         before, here = (list(map(_start_of, _inlined_calls(each.GetBlock()))) for each in places)
@@ -134,10 +134,10 @@ def _successors(process: LldbProcess, pc: int) -> Iterator[int]:
 
 def _original(process: LldbProcess, pc: int) -> bytes:
     """Enough of the code here for its first instruction, as it was before any patch."""
-    code = bytearray(process.host.read(pc, LONGEST_INSTRUCTION))
+    code = bytearray(process.host.read(pc, arch.LONGEST_INSTRUCTION))
     region = process.engine.region_at(pc)
     for edit in region.edits() if region else ():
         for address, byte in enumerate(edit.old, edit.address):
-            if 0 <= address - pc < LONGEST_INSTRUCTION:
+            if 0 <= address - pc < arch.LONGEST_INSTRUCTION:
                 code[address - pc] = byte
     return bytes(code)

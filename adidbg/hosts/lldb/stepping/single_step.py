@@ -3,15 +3,17 @@
 lldb asks only a thread's topmost plan at each instruction, and its own steps would be that plan.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import lldb
 
+from adidbg import arch
+from adidbg.hosts.lldb import hooks
+from adidbg.hosts.lldb.console import warn
 from adidbg.hosts.lldb.host import is_system, stack
-from adidbg.hosts.lldb.processes import LldbProcess
+from adidbg.hosts.lldb.processes import LldbProcess, Processes
 from adidbg.hosts.lldb.stepping.reach import StepKind, StepReach
-
-_RET = bytes([0xC3])
 
 
 class TracedStep:
@@ -34,11 +36,11 @@ class TracedStep:
         return self._returns or bool(self._reach.line)
 
     def has_arrived(self, pc: int, register: Callable[[str], int]) -> bool:
-        if pc == self._return_address and register("rsp") >= self._cfa:
+        if pc == self._return_address and register(arch.SP) >= self._cfa:
             return True
         if self._returns:  # lldb is to show the value
-            at_top = register("rsp") == self._cfa - 8
-            self.lldb_ends_it = at_top and self._host.read(pc, 1) == _RET
+            at_top = register(arch.SP) == self._cfa - arch.WORD_SIZE
+            self.lldb_ends_it = at_top and self._host.read(pc, len(arch.RETURN)) == arch.RETURN
             return self.lldb_ends_it
         function = self._host.target.ResolveLoadAddress(pc).GetFunction()
         if function == self._function and self._thread.GetFrameAtIndex(0).GetCFA() == self._cfa:
@@ -53,3 +55,44 @@ class TracedStep:
         cfas = (each.GetCFA() for each in stack(self._thread))
         caller = next((each for each in cfas if each > frame.GetCFA()), 0)
         return caller >= self._cfa and not is_system(frame)
+
+
+def add_hooks(processes: Processes) -> None:
+    def before_continue(words: Sequence[str]) -> None:
+        if process := processes.stopped():
+            process.control.queue_plans()
+
+    def before_detach(words: Sequence[str]) -> None:
+        if process := processes.stopped():
+            process.manager.before_detach()
+
+    hooks.before("process continue", before_continue)
+    hooks.before("process detach", before_detach)
+    for kind in StepKind:
+        hooks.before(kind.value, partial(_take_step, processes, kind))
+    for command in ("thread until", "thread step-inst-over"):
+        hooks.before(command, partial(_take_step, processes, None))
+
+
+def _take_step(processes: Processes, kind: StepKind | None, words: Sequence[str]) -> bool:
+    """Says whether the step is over, which leaves lldb nothing to do."""
+    process = processes.stopped()
+    if process is None or not process.manager.is_stepping:
+        return False
+    if kind is None or any(word.startswith("-") for word in words):
+        warn("lldb takes this step itself, so the step engine does not check it")
+        return False
+    from adidbg.engines.step import Goal
+
+    thread = process.host.process.GetSelectedThread()
+    frame, number = thread.GetSelectedFrame(), thread.GetIndexID()
+    if kind is not StepKind.OUT and process.chosen.get(number) != frame.GetFrameID():
+        frame = thread.GetFrameAtIndex(0)
+    step = TracedStep(process, frame, kind)
+    register = partial(process.control.register, number)
+    has_arrived = partial(step.has_arrived, register=register)
+    if not step.runs_code() or (kind is StepKind.OUT and has_arrived(register(arch.PC))):
+        return False
+    resume = partial(process.control.resume, shows_stop=lambda: not step.lldb_ends_it)
+    process.manager.step(Goal(number, None, (), has_arrived), resume)
+    return not step.lldb_ends_it

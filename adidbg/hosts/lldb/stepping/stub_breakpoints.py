@@ -1,14 +1,14 @@
-"""Takes a step through the regions whose stubs lldb would not take for a plain call.
+"""Internal breakpoints that take an lldb step through stubs that do not look like plain calls.
 
-lldb does not judge where a step has got to when it lands on a breakpoint. So with a trap on each
-instruction of a stub, it sees only where the stub leads, and the checks run as they always do.
-A hop is sent straight to its stub, because its hole lies in some other line.
+lldb does not consider ending a step when it lands on a breakpoint. So with one on each instruction
+of a stub, it sees only where the stub leads, and the checks run as they always do. A thread at a
+short jump is sent straight to its stub, because the jump's island lies in some other line.
 
-A trap where a call or an inlined call returns makes lldb stop, but it keeps the step's plan and can
-be resumed.
+A breakpoint where a call or an inlined call returns makes lldb stop, but it keeps the step's plan
+and can be resumed.
 
-The traps are only where this step can go, and only for its thread. lldb takes other threads past
-them by itself, as it does at the breakpoints of its own steps.
+The breakpoints are only where this step can go, and only for its thread. lldb takes other threads
+past them by itself, as it does at the breakpoints of its own steps.
 """
 
 from collections.abc import Callable, Iterator
@@ -17,9 +17,9 @@ from functools import partial
 import lldb
 
 from adidbg import arch
+from adidbg.engines.debuggee import Installed, set_pc
 from adidbg.engines.unpatch import Step
 from adidbg.hosts.lldb.breakpoints import breakpoints_of
-from adidbg.hosts.lldb.host import WORD
 from adidbg.hosts.lldb.processes import LldbProcess
 from adidbg.hosts.lldb.stepping.reach import StepReach
 from adidbg.patch.loaded import PatchedRegion
@@ -30,11 +30,11 @@ _LONGEST_STUB = 1024
 class StubBreakpoints:
     def __init__(self, process: LldbProcess) -> None:
         self.process = process
-        self._breakpoints: dict[int, Callable[[], None]] = {}
+        self._breakpoints = Installed[int]()
         self._instructions: dict[PatchedRegion, list[int]] = {}
         self._thread = 0
         self._in_call: Callable[[], bool] = lambda: False
-        self._returns: set[int] = set()  # hops that may follow a call
+        self._returns: set[int] = set()  # short jumps that may follow a call
         self._cfa = 0  # of the frame that is being stepped in
 
     def prepare(self, thread: lldb.SBThread, reach: StepReach) -> None:
@@ -47,7 +47,7 @@ class StubBreakpoints:
         for region in regions:
             self.process.images.add_stubs(region.stub_for(region.start))
         misleading = [each for each in regions if each.island or each.misleads_stepping]
-        # lldb gives up a step that meets a trap where it would have stopped.
+        # lldb abandons a step that hits a breakpoint where it would have stopped.
         stops = self.process.host.user_breakpoints()
         ends = {e.start for e in misleading if e.start in stops or reach.breaks_step_at(e.start)}
         self._returns = {each.start for each in misleading if self._may_follow_call(each)} - ends
@@ -62,12 +62,12 @@ class StubBreakpoints:
             and (each.start == pc or each.start not in no_breakpoints)
             and (each.start == pc or pcs or self._is_in(each, reach.line))
         ]
-        # In padding lldb unwinds by rbp, and keeps the step unless that makes it an older frame.
-        rbp = frame.FindRegister("rbp").GetValueAsUnsigned()
-        padding_is_safe = (rbp + 16) & WORD <= self._cfa
+        # In padding lldb unwinds by the frame pointer, and ends a step that seems to return.
+        fp = frame.FindRegister(arch.FP).GetValueAsUnsigned()
+        padding_is_safe = (fp + 2 * arch.WORD_SIZE) & arch.WORD_MASK <= self._cfa
         doubtful = [each for each in regions if each.island and each.start in ends - {pc}]
         caught = [each for each in doubtful if padding_is_safe and not each.island_owner()]
-        # The others can have no trap. Should the step go on through them, it is unchecked there.
+        # The others can have no breakpoint. A step that goes on through them is unchecked there.
         path += [each for each in doubtful if pcs and each not in caught]
         path = [each for each in path if each.can_unpatch]
         in_call = engine.call_detector(number)
@@ -78,24 +78,20 @@ class StubBreakpoints:
         }
         wanted: dict[int, PatchedRegion | None] = dict(short_jumps)
         wanted |= {each.island: each for each in caught if each.island}
-        # The lifter has traps at these, after which lldb may need resuming.
+        # The unpatcher has breakpoints at these, after which lldb may need resuming.
         wanted |= dict.fromkeys({each.start for each in path} - no_breakpoints - {pc})
         for region in regions:
-            # lldb would return from a stub by a breakpoint, which must not share a trap's place.
+            # lldb would return from a stub by a breakpoint, which must not be where one of ours is.
             if region.is_irregular or region.end in wanted:
                 wanted |= dict.fromkeys(self._stub(region))
-        for address in self._breakpoints.keys() - wanted.keys():
-            self._breakpoints.pop(address)()
-        for address in wanted.keys() - self._breakpoints.keys():
-            on_hit = partial(self._on_hit, address, wanted[address])
-            self._breakpoints[address] = breakpoints_of(self.process.host.target).add(
-                address, on_hit, thread
-            )
+        add = breakpoints_of(self.process.host.target).add
+        self._breakpoints.keep_exactly(
+            wanted, lambda at: add(at, partial(self._on_hit, at, wanted[at]), thread)
+        )
         self._thread, self._in_call = number, in_call
 
     def clear(self) -> None:
-        while self._breakpoints:
-            self._breakpoints.popitem()[1]()
+        self._breakpoints.remove_all()
 
     def _on_hit(
         self, address: int, short_jump: PatchedRegion | None, thread: lldb.SBThread
@@ -105,7 +101,7 @@ class StubBreakpoints:
         if returned and thread.GetFrameAtIndex(0).GetCFA() != self._cfa:
             return  # from a recursive call, which ends the step
         if short_jump:
-            self.process.host.set_registers(number, {"rip": short_jump.stub_for(short_jump.start)})
+            set_pc(self.process.host, number, short_jump.stub_for(short_jump.start))
         outside_stubs = self.process.engine.position(address) is None
         if outside_stubs or self.process.host.process.GetNumThreads() > 1:
             breakpoints_of(self.process.host.target).resume_after_hit()

@@ -1,0 +1,57 @@
+"""Small operations on a debugged process, which all engines share."""
+
+from collections.abc import Callable, Collection, Iterable
+from contextlib import closing
+from typing import TypeVar
+
+from adidbg import arch
+from adidbg.errors import damaged
+from adidbg.heap.state import HeapState
+from adidbg.host import Host, Remover
+
+Key = TypeVar("Key")
+
+
+class Installed(dict[Key, Remover]):
+    """Internal breakpoints or watchpoints, each with the function that removes it."""
+
+    def add(self, keys: Iterable[Key], install: Callable[[Key], Remover]) -> None:
+        for key in keys:
+            if key not in self:
+                self[key] = install(key)
+
+    def remove(self, keys: Iterable[Key]) -> None:
+        for key in self.keys() & keys:
+            self.pop(key)()
+
+    def remove_all(self) -> None:
+        self.remove(self.keys())
+
+    def keep_exactly(self, keys: Collection[Key], install: Callable[[Key], Remover]) -> None:
+        self.remove(self.keys() - keys)
+        self.add(keys, install)
+
+
+def heap_of(host: Host) -> HeapState:
+    """For a process that is known to have the runtime."""
+    if heap := HeapState.open(host):
+        return heap
+    raise damaged("the heap")
+
+
+def pc_of(host: Host, thread: int) -> int:
+    with closing(host.frames(thread)) as frames:
+        return next(frames).pc
+
+
+def set_pc(host: Host, thread: int, pc: int) -> None:
+    host.set_registers(thread, {arch.PC: pc})
+
+
+def allow_jump_to(host: Host, address: int) -> Remover:
+    """gdb aborts if a stepping thread is moved out of its line, unless onto a breakpoint."""
+    return host.add_breakpoint(address, lambda thread: None)
+
+
+def write_word(host: Host, address: int, value: int) -> None:
+    host.write(address, (value & arch.WORD_MASK).to_bytes(arch.WORD_SIZE, "little"))

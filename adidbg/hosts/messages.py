@@ -1,0 +1,43 @@
+"""Warnings and errors that are worded alike in gdb and lldb."""
+
+from adidbg.errors import AdidbgError, MissingMemory
+from adidbg.heap.address import in_heap, version_of
+
+CHECKPOINT = (
+    "a checkpoint does not roll the tagged heap back, as its memory is shared with the"
+    " copy; `run` again instead, which gives the same blocks and versions"
+)
+
+
+def about_watchpoint(address: int) -> str | None:
+    if not in_heap(address):
+        return None
+    return (
+        f"this watchpoint sees accesses through pointers of version {version_of(address)} only, so"
+        " a stale pointer gets past it; `adi protect` stops at a write through any version"
+    )
+
+
+def in_jump(number: int, address: int, instead: str) -> str:
+    place = f"{address:#x}, inside the jump to the tagged heap"
+    return f"breakpoint {number} is off at {place}; use {instead}"
+
+
+def no_memory(address: int, size: int) -> MissingMemory:
+    return MissingMemory(f"the process has no {size} bytes at {address:#x}", "check the address")
+
+
+def bad_expression(expression: str, problem: str) -> AdidbgError:
+    advice = "give a pointer or an address that `print` accepts in this frame"
+    return AdidbgError(f"cannot use `{expression}`: {problem}", advice)
+
+
+def not_local() -> AdidbgError:
+    problem = "checks can be put only into a live process on this machine"
+    return AdidbgError(problem, "`run` the program")
+
+
+def call_failed(debugger: str, message: str) -> AdidbgError:
+    reason = message.strip().partition("\n")[0].rstrip(".")
+    problem = f"{debugger} could not call into the program ({reason})"
+    return AdidbgError(problem, "try again, or `adidbg attach`")
