@@ -7,8 +7,7 @@ from enum import Enum
 from typing import NamedTuple
 
 from adidbg.abi.journal import Operation
-from adidbg.abi.memory_map import VERSION_SHIFT
-from adidbg.abi.state import Family
+from adidbg.abi.state import MAX_HEAP, Family
 
 _SYSTEM_LIBRARIES = ("/lib/", "/lib64/", "/usr/lib/", "/usr/lib64/")
 _SYSTEM_PROGRAMS = ("/bin/", "/sbin/", "/usr/bin/", "/usr/sbin/", "/usr/libexec/")
@@ -132,8 +131,7 @@ class Block(NamedTuple):
 
     def offset_of(self, address: int) -> int:
         """How far a heap address of any version is from the block's start."""
-        mask = (1 << VERSION_SHIFT) - 1
-        return (address & mask) - (self.address & mask)
+        return (address - self.address + MAX_HEAP) % (2 * MAX_HEAP) - MAX_HEAP
 
 
 class Blame(NamedTuple):

@@ -16,7 +16,7 @@ class RecordType(IntEnum):
 
     START = 1  # a program began; its arguments, each ended by NUL
     MODULE = 2  # state.Module, then its path and its note, each ended by NUL
-    ERROR = 3  # Error, then records: one each of COMMAND and LINES, any of BLOCK, STACK, MODULE
+    ERROR = 3  # Error, then records: LAYOUT, COMMAND, LINES, and any of BLOCK, STACK, MODULE
     COUNT = 4  # Count; written at powers of two, and when the process ends or execs
     TALLY = 5  # U64: blocks that this image has allocated so far; written like COUNT
     NOTE = 6  # NoteRecord
@@ -26,6 +26,7 @@ class RecordType(IntEnum):
     LINES = 10  # shadow entries from LINES_AROUND before the bad byte's line to as many after
     BLOCK = 11  # BlockRecord
     STACK = 12  # Frames, then U64 frames as in state.StackHeader
+    LAYOUT = 13  # state.LayoutRecord; an error without one is of format 1
     # adidbg writes these itself, while a process waits at its exit.
     LEAK = 24  # JSON, as in a report
     SEARCHED = 25  # empty if the search for leaks was made, or else why it was not

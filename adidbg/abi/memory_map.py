@@ -8,6 +8,8 @@
 0x3e0_0000_0000   STATE            128 GiB: the header, then the arrays that are listed below
 0x400_0000_0000   VIEWS            16 views, 256 GiB apart, of the same 64 GiB
 0x800_0000_0000   VIEWS_END
+
+The runtime copies what readers need into a `state.LayoutRecord`. They assume only STATE.
 """
 
 _MIB, _GIB = 1 << 20, 1 << 30
@@ -21,6 +23,9 @@ HEAP_LIMIT = 64 * _GIB
 LINE = 64  # bytes that share a version
 UNIT = 1 << 16  # spans are made of whole units
 REGION = 64 * _MIB  # offsets are claimed in these
+POINTER_BITS = 48  # programs may keep flags above these
+PC_BITS = 47  # no user-space code lies higher
+MACHINE = 62  # EM_X86_64
 
 # These start below 2 GiB so that a check reaches them with a 32-bit displacement.
 DISPATCH = 0x7FF0_0000

@@ -4,6 +4,7 @@ from enum import IntEnum, IntFlag
 from typing import NamedTuple
 
 from adidbg.abi.layout import U32, U64
+from adidbg.abi.memory_map import PC_BITS
 
 # Line versions 0 and 15 match any pointer, and a pointer of version 0 matches any line.
 VERSION_FREE = 1
@@ -18,7 +19,49 @@ ENTRY_BIAS = 16
 ENTRY_REACH = 128
 
 STATE_MAGIC = 0x3150_4145_4849_4441  # "ADIHEAP1"
-FORMAT = 1
+FORMAT = 2  # of the journal too
+LAYOUT_OFFSET = 512  # of the LayoutRecord from the Header; each has room to grow
+MAX_HEAP = 1 << 36  # in any layout
+
+
+class LayoutFlag(IntFlag):
+    VIEWS = 1  # each version has its own mapping; otherwise the processor ignores the tag
+
+
+class LayoutRecord(NamedTuple):
+    """How a process's pointers are made, and where its runtime's memory is.
+
+    A pointer is `heap_base + offset | version << tag_shift`. Sizes are powers of two, and
+    `heap_base` is a multiple of `heap_size` with no tag bit set.
+    """
+
+    format: U32
+    machine: U32  # as in ELF
+    flags: U32  # LayoutFlag
+    page_size: U32
+    heap_base: U64
+    heap_size: U64
+    tag_shift: U32  # at least 37, so a difference of pointers is right modulo 2 * MAX_HEAP
+    tag_bits: U32
+    pointer_bits: U32  # higher bits, except the tag, may hold the program's flags
+    pc_bits: U32  # of a frame
+    line_size: U32
+    unit: U32
+    region: U64
+    state: U64  # the address of the Header
+    state_size: U64
+    dispatch: U64  # what checks read, other than the shadow
+    dispatch_size: U64
+    shadow: U64  # where it was at first
+
+
+# Format 1 stored no layout, and always had this one.
+FORMAT_1_LAYOUT = LayoutRecord(
+    format=1, machine=62, flags=LayoutFlag.VIEWS, page_size=4096,
+    heap_base=1 << 42, heap_size=1 << 36, tag_shift=38, tag_bits=4, pointer_bits=48, pc_bits=47,
+    line_size=64, unit=1 << 16, region=1 << 26, state=0x3E0_0000_0000, state_size=1 << 37,
+    dispatch=0x7FF0_0000, dispatch_size=0xF_0000, shadow=0x7FFF_0000,
+)  # fmt: skip
 
 
 class StateFlag(IntFlag):
@@ -121,8 +164,8 @@ SLOT_BITS = {
 STACK_ALIGN = 16
 # A frame is module index << FRAME_MODULE_SHIFT | pc. The pc is a return address, unless
 # FRAME_EXACT says that it is the instruction itself. Module 0 is code outside any module.
-FRAME_MODULE_SHIFT = 48
-FRAME_EXACT = 1 << 47
+FRAME_EXACT = 1 << PC_BITS
+FRAME_MODULE_SHIFT = PC_BITS + 1
 
 
 class StackHeader(NamedTuple):

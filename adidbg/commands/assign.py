@@ -2,12 +2,11 @@
 
 import struct
 
-from adidbg.abi.memory_map import HEAP_LIMIT, LINE
 from adidbg.commands.command import Arguments, Command, parse_number
 from adidbg.commands.context import Context
-from adidbg.commands.examine import Versions, byte_count
+from adidbg.commands.examine import Versions, byte_count, versions_over
 from adidbg.errors import AdidbgError
-from adidbg.heap.address import decode_line, encode_line, heap_offset
+from adidbg.heap.address import encode_line
 
 _EXAMPLE = "adi assign/128 buffer = 7"
 
@@ -23,21 +22,24 @@ def run(context: Context, arguments: Arguments) -> Versions:
     context.manager()
     address = context.address(expression)
     heap, host = context.heap_at(address), context.process().host
-    count = (address % LINE + size + LINE - 1) // LINE
+    layout = heap.layout
+    count = layout.lines_over(address, size)
     lines = heap.true_lines(address, count)
-    if heap_offset(address) + size > HEAP_LIMIT or any(line.version is None for line in lines):
+    if layout.offset_of(address) + size > layout.size or any(
+        line.version is None for line in lines
+    ):
         raise AdidbgError(
             "no block has had some of those lines", f"`adi examine/{size}` shows which, as -"
         )
-    first = heap_offset(address) // LINE
-    entries = [encode_line(version, line.valid or LINE) for line in lines]
+    first = layout.offset_of(address) // layout.line_size
+    entries = [encode_line(version, line.valid or layout.line_size) for line in lines]
     # The line before may allow an access that crosses into these.
-    before = decode_line(struct.unpack("<H", heap.read(heap.header.shadow + 2 * first - 2, 2))[0])
+    (before,) = heap.lines(address - layout.line_size, 1)
     if first and before.version is not None:
         first -= 1
         entries.insert(0, encode_line(before.version, before.valid))
     host.write(heap.header.shadow + 2 * first, struct.pack(f"<{len(entries)}H", *entries))
-    return Versions(address & -LINE, heap.true_lines(address, count))
+    return versions_over(heap, address, size)
 
 
 COMMAND = Command(

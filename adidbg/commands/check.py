@@ -4,14 +4,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from adidbg.abi.journal import LINES_AROUND
-from adidbg.abi.memory_map import LINE
 from adidbg.abi.state import StateFlag
 from adidbg.commands.command import Arguments, Command, Option
 from adidbg.commands.context import Context
 from adidbg.commands.roots import search
 from adidbg.commands.verify import Audit, audit
 from adidbg.errors import AdidbgError
-from adidbg.heap.address import in_heap, version_of
 from adidbg.heap.diagnose import check_pointer, memory_version
 from adidbg.heap.explain import describe_finding
 from adidbg.heap.state import HeapState
@@ -44,6 +42,7 @@ class Checked:
     address: int
     size: int
     verdict: Verdict
+    pointer_version: int | None
     memory_version: int | None
     blame: Blame
     around: tuple[Line, ...]
@@ -53,10 +52,6 @@ class Checked:
     def block(self) -> Block | None:
         """The block that the pointer was made for."""
         return self.blame.block
-
-    @property
-    def pointer_version(self) -> int | None:
-        return version_of(self.address)
 
     def lines(self) -> Iterator[str]:
         extent = f", for {counted(self.size, 'byte')}," * (self.size > 1)
@@ -76,7 +71,7 @@ class Checked:
             "verdict": self.verdict.value,
             "address": hex(self.address),
             "size": self.size,
-            "pointer_version": version_of(self.address),
+            "pointer_version": self.pointer_version,
             "memory_version": self.memory_version,
             **blame_json(self.address, self.blame),
             "held": references_json(self.held) if self.held else None,
@@ -101,19 +96,22 @@ def require_bytes(size: int) -> None:
 def check_address(context: Context, address: int, size: int) -> Checked:
     require_bytes(size)
     heap = context.heap()
-    if not in_heap(address):
+    layout = heap.layout
+    if not layout.in_heap(address):
         verdict = Verdict.UNTRACKED if _may_be_untracked(heap, address) else Verdict.NOT_HEAP
-        return Checked(address, size, verdict, None, Blame(), ())
+        return Checked(address, size, verdict, None, None, Blame(), ())
     blocks = heap.blocks_around(address)
-    finding = check_pointer(address, size, blocks)
-    around = tuple(heap.true_lines(address - LINES_AROUND * LINE, 2 * LINES_AROUND + 1))
+    finding = check_pointer(layout, address, size, blocks)
+    first = address - LINES_AROUND * layout.line_size
+    around = tuple(heap.true_lines(first, 2 * LINES_AROUND + 1))
     version = around[LINES_AROUND].version
     freed = finding.block if finding.block and not finding.block.live else None
     return Checked(
         address=address,
         size=size,
         verdict=finding.verdict,
-        memory_version=memory_version(address, blocks, version),
+        pointer_version=layout.version_of(address),
+        memory_version=memory_version(layout, address, blocks, version),
         blame=describe_finding(finding, context.stacks(heap)),
         around=around,
         held=search(context, heap).nearby(freed, _HELD_SHOWN, _HELD_BYTES) if freed else None,

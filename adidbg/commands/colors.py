@@ -5,12 +5,11 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from adidbg.abi.memory_map import HEAP_LIMIT, LINE
 from adidbg.abi.state import VERSION_FREE
 from adidbg.commands.command import Arguments, Command, Option
 from adidbg.commands.context import Context
 from adidbg.errors import AdidbgError
-from adidbg.heap.address import heap_offset, version_of
+from adidbg.heap.address import HeapLayout
 from adidbg.heap.slot_index import SlotIndex
 from adidbg.model import Line
 from adidbg.render.json import Object
@@ -40,6 +39,7 @@ def _row_length(terminal: Terminal) -> int:
 @dataclass(frozen=True)
 class LineMap:
     terminal: Terminal
+    layout: HeapLayout
     pointer: int
     start: int  # in the pointer's view
     found: list[Line]
@@ -50,33 +50,33 @@ class LineMap:
             text = "." if line.version else "-"
         else:
             text = str(line.version)
-        ends = line.version not in (None, VERSION_FREE) and line.valid < LINE
-        chosen = index == (self.pointer - self.start) // LINE
+        ends = line.version not in (None, VERSION_FREE) and line.valid < self.layout.line_size
+        chosen = index == (self.pointer - self.start) // self.layout.line_size
         cell = f"[{text:>2}]" if chosen else f" {text:>2}{'|' if ends else ' '}"
         return self.terminal.colorize(cell, line.version)
 
     def lines(self) -> Iterator[str]:
         length = _row_length(self.terminal)
         known = [n for n, line in enumerate(self.found) if line.version is not None]
-        known.append((self.pointer - self.start) // LINE)
+        known.append((self.pointer - self.start) // self.layout.line_size)
         for first in range(min(known) // length * length, max(known) + 1, length):
             cells = map(self._cell, range(first, min(first + length, len(self.found))))
-            yield f"{self.start + first * LINE:#x} {''.join(cells)}".rstrip()
+            yield f"{self.start + first * self.layout.line_size:#x} {''.join(cells)}".rstrip()
         yield from _wrapped(
             self.terminal,
-            "each is a 64-byte line:",
+            f"each is a {self.layout.line_size}-byte line:",
             "7 live, version 7",
             "7| its block ends short of the line's end",
             ". free",
             "- never used",
-            f"[ ] the pointer, of version {version_of(self.pointer)}",
+            f"[ ] the pointer, of version {self.layout.version_of(self.pointer)}",
         )
 
     def json(self) -> Object:
         return {
             "address": hex(self.start),
             "pointer": hex(self.pointer),
-            "pointer_version": version_of(self.pointer),
+            "pointer_version": self.layout.version_of(self.pointer),
             "lines": [line._asdict() for line in self.found],
         }
 
@@ -147,11 +147,13 @@ def run(context: Context, arguments: Arguments) -> LineMap | HeapMap:
     if not 1 <= count <= _MOST_LINES:
         raise AdidbgError(f"cannot show {count:,} lines", f"give 1 to {_MOST_LINES:,}")
     pointer = context.address(arguments.operand)
-    heap, own = context.heap_at(pointer), heap_offset(pointer) // LINE
-    first = max(0, min(own - count // 2, HEAP_LIMIT // LINE - count))
+    heap = context.heap_at(pointer)
+    layout, step = heap.layout, heap.layout.line_size
+    own = layout.offset_of(pointer) // step
+    first = max(0, min(own - count // 2, layout.size // step - count))
     first &= -32 if count >= _DEFAULT_LINES else -1  # rows then start at round addresses
-    start = (pointer & -LINE) - (own - first) * LINE
-    return LineMap(terminal, pointer, start, heap.true_lines(start, count))
+    start = (pointer & -step) - (own - first) * step
+    return LineMap(terminal, layout, pointer, start, heap.true_lines(start, count))
 
 
 COMMAND = Command(

@@ -10,7 +10,6 @@ from adidbg.abi.state import StateFlag
 from adidbg.engines.inline import InlineEngine
 from adidbg.engines.manager import Catches, EngineManager
 from adidbg.errors import AdidbgError
-from adidbg.heap.address import heap_offset, in_heap, tagged_pointer, version_of
 from adidbg.heap.evidence import SlotBlock
 from adidbg.heap.explain import StackById
 from adidbg.heap.queries import find_block
@@ -78,7 +77,7 @@ class Context:
         heap = self.heap_at(address)
         if serial and (named := find_block(heap, serial)):
             return named
-        offset, version = heap_offset(address), version_of(address)
+        offset, version = heap.layout.offset_of(address), heap.layout.version_of(address)
         for block in heap.blocks_around(address):
             inside = block.offset <= offset < max(block.end, block.offset + 1)
             if inside and version in (0, block.version):
@@ -119,7 +118,7 @@ class Context:
     def heap_at(self, address: int) -> HeapState:
         """For a command that has nothing to say of an address outside the heap."""
         heap = self.heap()
-        if not in_heap(address):
+        if not heap.layout.in_heap(address):
             raise AdidbgError(
                 f"{address:#x} is not in the tagged heap",
                 "give a pointer from malloc or new, or #N",
@@ -134,7 +133,7 @@ class Context:
         match = _SERIAL.fullmatch(expression)
         if match is None:
             address = self.process().host.evaluate(expression)
-            heap = None if in_heap(address) else self.find_heap()
+            heap = self.find_heap()
             return heap.as_heap_address(address) if heap else address
         block = find_block(self.heap(), int(match[2]))
         if block is None:
@@ -142,7 +141,7 @@ class Context:
                 f"block #{match[2]} has not been allocated, or its history was overwritten",
                 "`adi heap` lists the blocks",
             )
-        return tagged_pointer(block.offset, block.version)
+        return block.address
 
     @property
     def on_core(self) -> bool:

@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from adidbg.abi.memory_map import LINE
 from adidbg.commands.command import COUNT, Arguments, Command
 from adidbg.commands.context import Context
 from adidbg.errors import AdidbgError
+from adidbg.heap.state import HeapState
 from adidbg.model import Line
 from adidbg.render.json import Object
 
@@ -17,13 +17,14 @@ _ROW = 8
 @dataclass(frozen=True)
 class Versions:
     address: int  # of the first line
+    line_size: int
     found: list[Line]
 
     def lines(self) -> Iterator[str]:
         for first in range(0, len(self.found), _ROW):
             row = self.found[first : first + _ROW]
             cells = ("-" if line.version is None else f"{line.version:X}" for line in row)
-            yield f"{self.address + first * LINE:#x}:\t{' '.join(cells)}"
+            yield f"{self.address + first * self.line_size:#x}:\t{' '.join(cells)}"
 
     def json(self) -> Object:
         return {
@@ -40,11 +41,16 @@ def byte_count(arguments: Arguments, verb: str) -> int:
     return size
 
 
+def versions_over(heap: HeapState, address: int, size: int) -> Versions:
+    line_size = heap.layout.line_size
+    lines = heap.true_lines(address, heap.layout.lines_over(address, size))
+    return Versions(address & -line_size, line_size, lines)
+
+
 def run(context: Context, arguments: Arguments) -> Versions:
     size = byte_count(arguments, "examine")
     address = context.address(arguments.operand)
-    count = (address % LINE + size + LINE - 1) // LINE
-    return Versions(address & -LINE, context.heap_at(address).true_lines(address, count))
+    return versions_over(context.heap_at(address), address, size)
 
 
 COMMAND = Command(

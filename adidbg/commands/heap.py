@@ -6,8 +6,7 @@ from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from functools import cache
 
-from adidbg.abi.memory_map import HEAP_LIMIT
-from adidbg.abi.state import VERSION_FIRST, VERSION_LAST
+from adidbg.abi.state import MAX_HEAP, VERSION_FIRST, VERSION_LAST
 from adidbg.commands.command import Arguments, Command, Option, parse_number
 from adidbg.commands.context import Context
 from adidbg.errors import AdidbgError
@@ -140,7 +139,7 @@ def size_range(text: str) -> range:
     if not dots or not (low or high):
         low = high = text or "nothing"
     first = parse_number(low or "0", SIZE.name)
-    last = parse_number(high, SIZE.name) if high else max(first, HEAP_LIMIT)
+    last = parse_number(high, SIZE.name) if high else max(first, MAX_HEAP)
     if first > last:
         raise AdidbgError(f"--size {text} is an empty range", "put the smaller size first")
     return range(first, last + 1)

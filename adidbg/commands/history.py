@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 from adidbg.commands.command import Arguments, Command
 from adidbg.commands.context import Context
-from adidbg.heap.address import heap_offset, version_of
 from adidbg.heap.explain import describe_block
 from adidbg.heap.pools import pool_block
 from adidbg.model import Block
@@ -17,6 +16,7 @@ from adidbg.render.words import counted
 @dataclass(frozen=True)
 class History:
     address: int
+    pointer_version: int | None
     blocks: tuple[Block, ...]  # newest first
     complete: bool  # otherwise there may have been older ones
 
@@ -31,7 +31,7 @@ class History:
         )
         for block in self.blocks:
             first, *rest = block_lines(block, f"{block.state} ")
-            mark = "  <- the pointer's version" * (block.version == version_of(self.address))
+            mark = "  <- the pointer's version" * (block.version == self.pointer_version)
             yield first.lstrip() + mark
             yield from rest
         if not self.complete:
@@ -40,21 +40,23 @@ class History:
     def json(self) -> Object:
         return {
             "address": hex(self.address),
-            "pointer_version": version_of(self.address),
+            "pointer_version": self.pointer_version,
             "complete": self.complete,
             "blocks": [block_json(block, self.address) for block in self.blocks],
         }
 
 
 def history_of(context: Context, address: int) -> History:
-    heap, offset = context.heap_at(address), heap_offset(address)
+    heap = context.heap_at(address)
+    offset = heap.layout.offset_of(address)
     blocks = heap.history_at(offset)
     stacks = context.stacks(heap)
     complete = not blocks or blocks[-1].age < blocks[-1].depth
-    if pooled := [pool_block(each) for each in heap.pool_index.at(offset)]:
+    if pooled := [pool_block(heap.layout, each) for each in heap.pool_index.at(offset)]:
         blocks = sorted(blocks + pooled, key=lambda block: -block.serial)
         complete = complete and not heap.header.pool_blocks_dropped
-    return History(address, tuple(describe_block(block, stacks) for block in blocks), complete)
+    described = tuple(describe_block(block, stacks) for block in blocks)
+    return History(address, heap.layout.version_of(address), described, complete)
 
 
 def run(context: Context, arguments: Arguments) -> History:

@@ -64,7 +64,7 @@ class PoolStatus:
 def pool_status(process: Process, heap: HeapState) -> PoolStatus:
     return PoolStatus(
         len(live_records(heap.pool_records)),
-        shared_lines(heap.pool_records),
+        shared_lines(heap.pool_records, heap.layout.line_size),
         heap.header.pool_blocks_untagged,
         [each.serial for each in heap.protections()],
         [name for each in ALLOCATORS for name in process.engine.pools.missing(each)],

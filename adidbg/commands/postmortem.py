@@ -10,7 +10,6 @@ from adidbg.commands.context import Context
 from adidbg.cores.host import CoreHost
 from adidbg.elf.notes import Signal
 from adidbg.errors import AdidbgError
-from adidbg.heap.address import in_heap
 from adidbg.model import Verdict
 from adidbg.process.procfs import DELETED
 from adidbg.render.text import error_lines, stack_lines
@@ -50,7 +49,7 @@ def _fault(context: Context, host: CoreHost, fatal: Signal) -> Iterator[str]:
         yield "  the CPU gave no address: the pointer is far from any memory, or is misaligned"
     elif fatal.address < 16 * MIN_PAGE:
         yield f"  that is a null pointer{f', plus {fatal.address}' * bool(fatal.address)}"
-    elif not in_heap(fatal.address) or not host.core.checked:
+    elif not host.core.layout.in_heap(fatal.address) or not host.core.checked:
         mapped = any(each.start <= fatal.address < each.end for each in host.regions())
         known = mapped or host.core.file_at(fatal.address)
         yield f"  {'its mapping forbids the access' if known else 'no usable memory is there'}"

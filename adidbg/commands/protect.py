@@ -68,7 +68,7 @@ def _request(
 
 def _block(context: Context, heap: HeapState, expression: str) -> Block:
     address = context.address(expression)
-    finding = check_pointer(address, 1, heap.blocks_around(address))
+    finding = check_pointer(heap.layout, address, 1, heap.blocks_around(address))
     if finding.verdict is not Verdict.VALID or finding.block is None:
         raise AdidbgError(f"{address:#x} is not in a live block", "`adi check` on it says why")
     return describe_block(finding.block, context.stacks(heap))

@@ -42,7 +42,7 @@ class Referrers:
 
 def referrers(context: Context, address: int, limit: int | None) -> Referrers:
     heap = context.heap()
-    block = check_pointer(address, 1, heap.blocks_around(address)).block
+    block = check_pointer(heap.layout, address, 1, heap.blocks_around(address)).block
     if block is None:
         raise AdidbgError(
             f"{address:#x} leads to no block that is remembered",

@@ -9,7 +9,6 @@ from adidbg.commands.command import Arguments, Command, Option
 from adidbg.commands.context import Context
 from adidbg.engines.alloc_events import Allocation
 from adidbg.errors import AdidbgError
-from adidbg.heap.address import tagged_pointer
 from adidbg.heap.evidence import SlotBlock
 from adidbg.heap.pools import pool_block
 from adidbg.heap.state import HeapState
@@ -55,7 +54,7 @@ class Watched:
 def _is_untagged(heap: HeapState, block: SlotBlock) -> bool:
     records = heap.pool_index.at(block.offset)
     return any(
-        each.flags & PoolFlag.UNTAGGED and pool_block(each).serial == block.serial
+        each.flags & PoolFlag.UNTAGGED and pool_block(heap.layout, each).serial == block.serial
         for each in records
     )
 
@@ -74,7 +73,7 @@ def run(context: Context, arguments: Arguments) -> Watched:
                 " can tell its good accesses from bad ones",
                 "`adi status` gives the reason",
             )
-        address = tagged_pointer(block.offset, block.version)
+        address = block.address
         watch_engine.choose(Allocation(block.serial, address, block.size), block.live)
     watch_engine.arrange()
     manager.subscribe()

@@ -8,6 +8,7 @@ from adidbg.cores.views import with_all_views
 from adidbg.elf.corefile import write_core
 from adidbg.elf.notes import ElfNote, NoteType, core_note, process_note
 from adidbg.errors import AdidbgError
+from adidbg.heap.state import layout_of
 from adidbg.process.memory import LiveProcess
 from adidbg.process.procfs import DELETED
 
@@ -33,14 +34,16 @@ def _write(process: LiveProcess, thread_notes: Sequence[ElfNote], path: str) -> 
     files = [each.file for each in process.mappings if each.file]
     threads = ProcessStacks(process, files, _find)
     pid = int(process.file("status").partition(b"\nTgid:")[2].split()[0])
+    layout = layout_of(process)
     first, *rest = threads.program_notes(thread_notes)
     notes = [
         first,
         process_note(pid, process.file("comm").strip(), process.file("cmdline")),
         core_note(NoteType.AUXV, process.file("auxv")),
-        *file_notes(files, threads.modules),
+        *file_notes(layout, files, threads.modules),
         *rest,
         own_note(),
     ]
     with new_core_file(path, {each.path for each in files}) as out:
-        write_core(out, notes, with_all_views([*process.loads()]), process.memory, process.extents)
+        loads = with_all_views(layout, [*process.loads()])
+        write_core(out, notes, loads, process.memory, process.extents)

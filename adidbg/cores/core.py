@@ -8,7 +8,6 @@ from functools import cached_property
 from pathlib import Path
 
 from adidbg.abi.memory_map import STATE
-from adidbg.abi.state import STATE_MAGIC, Header
 from adidbg.cores.compression import open_plain, require_file
 from adidbg.cores.files import FileFinder, build_id, first_page_of, same_build
 from adidbg.cores.views import unwritten_tables, with_all_views
@@ -17,9 +16,11 @@ from adidbg.elf.corefile import Load, read_contents
 from adidbg.elf.headers import ELF_MAGIC, PF_W
 from adidbg.elf.notes import MappedFile, NoteType, Signal, ThreadStatus
 from adidbg.errors import AdidbgError, LostMemory, MissingMemory
+from adidbg.heap.address import FORMAT_1
 from adidbg.heap.evidence import LoadedModule
+from adidbg.heap.state import HeapState
 from adidbg.process.procfs import DELETED
-from adidbg.target import MIN_PAGE, MemoryRegion, read_struct
+from adidbg.target import MIN_PAGE, MemoryRegion
 
 # A core that adidbg wrote has this note, with the ranges of addresses that its source had lost.
 OWN_NOTE = (b"ADIDBG", 0x4144_4901)
@@ -45,7 +46,7 @@ class Core:
         self.repaired = bool(own)
         lost = [Load(*pair, _LOST, PF_W) for note in own for pair in notes.read_pairs(note.data)]
         self.truncated = self.size < self.full_size or bool(lost)
-        self.loads = with_all_views(sorted([*self.dumped, *lost]))
+        self.loads = sorted([*self.dumped, *lost])
         self._starts = [load.start for load in self.loads]
         self.threads: list[ThreadStatus] = list(filter(None, map(notes.read_thread, self.notes)))
         self.pid, self.command = notes.read_process(self._note(NoteType.PRPSINFO))
@@ -55,9 +56,12 @@ class Core:
         self._finder = FileFinder(sysroot, os.path.dirname(os.path.abspath(path)))
         self._found: dict[str, str | None] = {}
         self._zeros: list[range] = []
-        with contextlib.suppress(MissingMemory):
-            header = read_struct(self, Header, STATE)
-            self._zeros = unwritten_tables(header) if header.magic == STATE_MAGIC else []
+        self.layout = FORMAT_1  # so that a core whose state is damaged can still be repaired
+        with contextlib.suppress(AdidbgError):
+            if heap := HeapState.open(self):
+                self.layout, self._zeros = heap.layout, unwritten_tables(heap.header, heap.layout)
+        self.loads = with_all_views(self.layout, self.loads)
+        self._starts = [load.start for load in self.loads]
         self._program = program and self._accept(program)
 
     def __del__(self) -> None:

@@ -5,7 +5,6 @@ from contextlib import suppress
 from functools import cached_property
 from itertools import islice
 
-from adidbg.abi.state import FRAME_EXACT, FRAME_MODULE_SHIFT
 from adidbg.cores.core import Core
 from adidbg.cores.expressions import Expressions
 from adidbg.cores.repair import new_core_file, repair
@@ -13,6 +12,7 @@ from adidbg.cores.stub_registers import ProcessStacks
 from adidbg.cores.unwinder import FrameState
 from adidbg.elf.sections import DAMAGE
 from adidbg.errors import AdidbgError
+from adidbg.heap.address import RawFrame
 from adidbg.heap.evidence import NO_INFO, LoadedModule, RawStack
 from adidbg.heap.stacks import StackResolver
 from adidbg.host import HostFrame
@@ -61,17 +61,16 @@ class CoreHost:
     def backtrace(self, thread: int) -> Stack:
         """Without adidbg's own frames."""
         states = self.stacks.unwinder.states(self.core.threads[thread - 1].registers)
-        words: list[int] = []
+        frames: list[RawFrame] = []
         modules = {}
         for state in islice((s for s in states if not self.stacks.is_ours(s.pc)), _STACK_DEPTH):
-            index = len(words) + 1
+            index = len(frames) + 1
             if mapping := self.core.file_at(state.pc):
                 start = self.core.modules.get(mapping.path, mapping.start)
                 info = NO_INFO._replace(bias=self._bias(start), start=start)
                 modules[index] = LoadedModule(info, mapping.path, "")
-            exact = FRAME_EXACT * state.exact
-            words.append(index << FRAME_MODULE_SHIFT | exact | state.pc % FRAME_EXACT)
-        return self.resolver.resolve(RawStack(0, tuple(words)), modules)
+            frames.append(RawFrame(index, state.pc, state.exact))
+        return self.resolver.resolve(RawStack(0, tuple(frames)), modules)
 
     def is_stuck_in_stub(self, thread: int) -> bool:
         """Whether it is in a stub whose patch, which unwinding needs, is not on this machine."""

@@ -4,25 +4,27 @@ import contextlib
 import os
 from collections.abc import Iterable, Iterator, Sequence
 
-from adidbg.abi.memory_map import STATE, VIEWS_END
 from adidbg.abi.state import Module
 from adidbg.cores.core import OWN_NOTE, PATCHES_NOTE, Core
 from adidbg.cores.stub_registers import ProcessStacks
 from adidbg.elf.corefile import write_core
 from adidbg.elf.notes import ElfNote, MappedFile, NoteType, files_note, pack_pairs
 from adidbg.errors import AdidbgError
+from adidbg.heap.address import HeapLayout
 
 
 def own_note(lost: Iterable[tuple[int, int]] = ()) -> ElfNote:
     return ElfNote(*OWN_NOTE, pack_pairs(lost))
 
 
-def file_notes(files: Sequence[MappedFile], modules: Sequence[Module]) -> list[ElfNote]:
+def file_notes(
+    layout: HeapLayout, files: Sequence[MappedFile], modules: Sequence[Module]
+) -> list[ElfNote]:
     """Keeps adidbg's shared memory and cache from debuggers."""
     stubs = [range(info.stubs, info.stubs + info.stubs_size) for info in modules]
     starts = {info.patch for info in modules}
     patches = [f for f in files if f.start in starts or any(f.start in code for code in stubs)]
-    others = [each for each in files if not STATE <= each.start < VIEWS_END and each not in patches]
+    others = [each for each in files if not layout.is_reserved(each.start) and each not in patches]
     return [files_note(others), ElfNote(*PATCHES_NOTE, files_note(patches).data)]
 
 
@@ -37,7 +39,7 @@ def repair(core: Core, out: int, *, local_paths: bool = False) -> None:
     files = core.files
     if local_paths:
         files = [each._replace(path=core.find(each.path) or each.path) for each in files]
-    notes += file_notes(files, threads.modules)
+    notes += file_notes(core.layout, files, threads.modules)
     cuts = [(load, core.held_end(load)) for load in core.loads]
     notes.append(own_note((cut, load.end) for load, cut in cuts if cut < load.end))
     held = [load.part(load.start, cut) for load, cut in cuts if load.start < cut]

@@ -14,7 +14,7 @@ from adidbg.elf.intervals import Intervals
 from adidbg.elf.notes import MappedFile
 from adidbg.elf.sections import DAMAGE
 from adidbg.errors import AdidbgError
-from adidbg.heap.address import in_heap
+from adidbg.heap.state import layout_of
 from adidbg.patch.loaded import PatchedModule
 from adidbg.target import MIN_PAGE, Target, read_word
 
@@ -51,6 +51,7 @@ class Unwinder:
     ) -> None:
         self._target = target
         self._load = partial(read_word, target)
+        self._layout = layout_of(target)
         self._runtime = runtime
         if runtime and not any(each.start == runtime.start for each in files):
             files = [*files, MappedFile(runtime.start, runtime.stop, 0, _INJECTED)]
@@ -136,7 +137,7 @@ class Unwinder:
 
     def _is_code(self, address: int) -> bool:
         """Whether it is in an executable segment, or may be, in a file that is missing."""
-        if in_heap(address):  # whose shared memory counts as a deleted file
+        if self._layout.in_heap(address):  # whose shared memory counts as a deleted file
             return False
         for mapping in self._files.covering(address):
             if mapping.path != _INJECTED and not self._find(mapping.path):

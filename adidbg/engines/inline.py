@@ -19,7 +19,6 @@ from adidbg.abi.patch import Site, SiteKind
 from adidbg.engines.debuggee import heap_of, pc_of, set_pc, write_word
 from adidbg.engines.pool_hooks import PoolHooks
 from adidbg.engines.unpatch import RunningStep, Step, Unpatcher
-from adidbg.heap.address import in_heap, version_of
 from adidbg.heap.records import JournalEntry
 from adidbg.heap.state import HeapState
 from adidbg.host import Host, Remover
@@ -369,5 +368,5 @@ class InlineEngine:
             return True
         with closing(self._host.frames(thread)) as frames:
             address = arch.operand_address(site, next(frames).register)
-        heap = HeapState.open(self._host) if in_heap(address) and version_of(address) else None
+        heap = HeapState.open(self._host)
         return heap is not None and heap.may_be_bad(address, site.size)

@@ -32,7 +32,6 @@ from adidbg.engines.debuggee import write_word
 from adidbg.engines.rseq import sequence_entered
 from adidbg.engines.runtime_check import Candidate, DebuggerEngine
 from adidbg.errors import AdidbgError
-from adidbg.heap.address import in_heap
 from adidbg.target import read_struct, read_word
 
 _SLOW_PATH = DISPATCH + offset_of(DispatchTable, "slow_path")
@@ -269,7 +268,8 @@ class StepEngine(DebuggerEngine):
     def _may_be_bad(self, thread: int, access: Access) -> bool:
         register = partial(self._control.register, thread)
         if not access.has_address:
-            return in_heap(register(arch.REP_DESTINATION)) or in_heap(register(arch.REP_SOURCE))
+            operands = register(arch.REP_DESTINATION), register(arch.REP_SOURCE)
+            return any(map(self._heap.layout.in_heap, operands))
         return self._heap.may_be_bad(arch.operand_address(access, register), access.size)
 
     def _enter_runtime(self, thread: int, instruction: Decoded) -> None:

@@ -16,7 +16,6 @@ from adidbg.engines.alloc_events import Allocation
 from adidbg.engines.debuggee import Installed
 from adidbg.engines.runtime_check import Candidate, DebuggerEngine
 from adidbg.errors import AdidbgError
-from adidbg.heap.address import heap_offset, version_of
 from adidbg.host import Remover
 from adidbg.target import read_word
 
@@ -174,9 +173,10 @@ class WatchEngine(DebuggerEngine):
             return False
         if watchpoint.edge is not Edge.FREED:
             return True
-        first = watchpoint.span.start - min(_OVER_READ, heap_offset(watchpoint.span.start))
+        layout, start = self._heap.layout, watchpoint.span.start
+        first = start - min(_OVER_READ, layout.offset_of(start))
         lines = self._heap.true_lines(first, 2 * _OVER_READ // LINE + 1)
-        return any(line.version in (version_of(first), _SHARED) for line in lines)
+        return any(line.version in (layout.version_of(first), _SHARED) for line in lines)
 
 
 def _touching(instruction: Decoded, span: range, registers: _Registers) -> Candidate | None:

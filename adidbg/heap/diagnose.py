@@ -9,9 +9,8 @@ from typing import NamedTuple
 
 from adidbg.abi import journal
 from adidbg.abi.journal import Operation
-from adidbg.abi.memory_map import LINE
 from adidbg.abi.state import VERSION_FIRST, VERSION_FREE, VERSION_LAST, Family
-from adidbg.heap.address import heap_offset, in_heap, version_of
+from adidbg.heap.address import HeapLayout
 from adidbg.heap.evidence import SlotBlock
 from adidbg.model import Doubt, Kind, Verdict
 
@@ -36,7 +35,9 @@ class Diagnosis(NamedTuple):
     finding: Finding
 
 
-def _blocks_meant(version: int | None, bad: int, blocks: Iterable[SlotBlock]) -> list[SlotBlock]:
+def _blocks_meant(
+    version: int | None, bad: int, line_size: int, blocks: Iterable[SlotBlock]
+) -> list[SlotBlock]:
     """Those of malloc or those of pools, whichever the pointer is about, with the newest first."""
     blocks = list(blocks)
     slotted = sorted((block for block in blocks if not block.pool), key=lambda block: block.age)
@@ -56,7 +57,7 @@ def _blocks_meant(version: int | None, bad: int, blocks: Iterable[SlotBlock]) ->
             return slotted
         # A block at the end of its pool may overflow into the next slot.
         if not inner and not any(
-            block.version == version and block.live and abs(bad - block.end) < LINE
+            block.version == version and block.live and abs(bad - block.end) < line_size
             for block in pooled
         ):
             return slotted
@@ -72,18 +73,25 @@ class _Fault:
     """A faulting access and the blocks around it, all as offsets in the heap."""
 
     def __init__(
-        self, address: int, size: int, bad: int, base: int, blocks: Iterable[SlotBlock]
+        self,
+        layout: HeapLayout,
+        address: int,
+        size: int,
+        bad: int,
+        base: int,
+        blocks: Iterable[SlotBlock],
     ) -> None:
-        self.start = heap_offset(address)
+        self.line_size = layout.line_size
+        self.start = layout.offset_of(address)
         self.end = self.start + size
-        self.bad = heap_offset(bad)
-        blocks = _blocks_meant(version_of(address), self.bad, blocks)
+        self.bad = layout.offset_of(bad)
+        blocks = _blocks_meant(layout.version_of(address), self.bad, self.line_size, blocks)
         self.slot = [block for block in blocks if block.offset <= self.bad < block.slot_end]
         self.newest = self.slot[0] if self.slot else None
         self.owner = self.newest if self.newest and self.newest.live else None
         # An unversioned pointer matches whatever is there.
-        self.version = version_of(address) or (self.newest.version if self.newest else 0)
-        self.base = heap_offset(base) if version_of(base) == self.version else None
+        self.version = layout.version_of(address) or (self.newest.version if self.newest else 0)
+        self.base = layout.offset_of(base) if layout.version_of(base) == self.version else None
         matching = [block for block in blocks if block.version == self.version]
         self.own = [block for block in matching if block in self.slot]
         self.neighbour = min(
@@ -102,7 +110,7 @@ class _Fault:
 
     def adjoins(self, block: SlotBlock) -> bool:
         if block.pool:
-            return self.gap(block) < max(block.size, LINE)
+            return self.gap(block) < max(block.size, self.line_size)
         if self.newest:
             return block.slot_end == self.newest.offset or block.offset == self.newest.slot_end
         return max(block.offset - self.end, self.bad - block.slot_end) < block.slot_size
@@ -146,7 +154,9 @@ def _forgotten_block_or_neighbour(fault: _Fault) -> Finding:
             return fault.beyond(neighbour, doubt=Doubt.DISTANT)
         return fault.after_free(None, doubt=Doubt.OVERWRITTEN)
     from_slot_start = fault.base == fault.slot[0].offset
-    if fault.gap(neighbour) == 0 or (fault.gap(neighbour) < LINE and not from_slot_start):
+    if fault.gap(neighbour) == 0 or (
+        fault.gap(neighbour) < fault.line_size and not from_slot_start
+    ):
         return fault.beyond(neighbour, doubt=Doubt.OVERWRITTEN)
     return fault.after_free(None, neighbour, Doubt.OVERWRITTEN)
 
@@ -175,15 +185,17 @@ def _locate(fault: _Fault) -> Finding:
     )
 
 
-def check_pointer(address: int, size: int, blocks: Iterable[SlotBlock]) -> Finding:
+def check_pointer(
+    layout: HeapLayout, address: int, size: int, blocks: Iterable[SlotBlock]
+) -> Finding:
     """May `size` bytes at `address` be used? `blocks` are those around `address`.
 
     A VALID finding's alternative is an earlier block here that had the same version. Whether a
     pointer outside the tagged heap is UNTRACKED rather than NOT_HEAP is for the caller to know.
     """
-    if not in_heap(address):
+    if not layout.in_heap(address):
         return Finding(Verdict.NOT_HEAP)
-    fault = _Fault(address, size, address, address, blocks)
+    fault = _Fault(layout, address, size, address, address, blocks)
     if fault.own and fault.own[0].live and fault.end <= fault.own[0].end:
         block, *earlier = fault.own
         if earlier:
@@ -193,14 +205,14 @@ def check_pointer(address: int, size: int, blocks: Iterable[SlotBlock]) -> Findi
 
 
 def memory_version(
-    address: int, blocks: Iterable[SlotBlock], in_shadow: int | None = None
+    layout: HeapLayout, address: int, blocks: Iterable[SlotBlock], in_shadow: int | None = None
 ) -> int | None:
     """The version of a byte: its line's, unless that is unknown or pool blocks share the line."""
-    if not in_heap(address):
+    if not layout.in_heap(address):
         return None
     if in_shadow not in (None, _SHARED_LINE):
         return in_shadow
-    offset = heap_offset(address)
+    offset = layout.offset_of(address)
     here = [block for block in blocks if block.age == 0 and block.offset <= offset < block.slot_end]
     newest = max(here, key=lambda block: (block.pool, block.serial), default=None)
     if newest and newest.live and (newest.pool or in_shadow is None):
@@ -208,10 +220,12 @@ def memory_version(
     return VERSION_FREE if newest or in_shadow else None
 
 
-def _diagnose_release(error: journal.Error, blocks: Iterable[SlotBlock]) -> Diagnosis:
-    if not in_heap(error.address):
+def _diagnose_release(
+    layout: HeapLayout, error: journal.Error, blocks: Iterable[SlotBlock]
+) -> Diagnosis:
+    if not layout.in_heap(error.address):
         return Diagnosis(Kind.BFM, Finding(Verdict.NOT_HEAP))
-    fault = _Fault(error.address, 1, error.address, 0, blocks)
+    fault = _Fault(layout, error.address, 1, error.address, 0, blocks)
     at_start = fault.newest is not None and fault.newest.offset == fault.start
     if fault.own and fault.own[0].live:
         block = fault.own[0]
@@ -233,20 +247,20 @@ def _diagnose_release(error: journal.Error, blocks: Iterable[SlotBlock]) -> Diag
     return Diagnosis(Kind.BFM, _locate(fault))
 
 
-def diagnose(error: journal.Error, blocks: Iterable[SlotBlock]) -> Diagnosis:
+def diagnose(layout: HeapLayout, error: journal.Error, blocks: Iterable[SlotBlock]) -> Diagnosis:
     """The kind of a read, write, free or realloc that the runtime objected to."""
     if error.operation in (Operation.FREE, Operation.REALLOC):
-        return _diagnose_release(error, blocks)
+        return _diagnose_release(layout, error, blocks)
     blocks = list(blocks)
     write = error.operation == Operation.WRITE
     if protected := next((block for block in blocks if block.protected), None):
         return Diagnosis(Kind.PMW if write else Kind.PMR, Finding(Verdict.VALID, protected))
     if error.via == journal.Via.PADDING:
-        start = heap_offset(error.base)
+        start = layout.offset_of(error.base)
         padded = next((b for b in blocks if b.offset == start and b.live and not b.pool), None)
         return Diagnosis(Kind.ABW, Finding(Verdict.OUT_OF_BOUNDS, padded))
-    if in_heap(error.address):
-        finding = _locate(_Fault(error.address, error.size, error.bad, error.base, blocks))
+    if layout.in_heap(error.address):
+        finding = _locate(_Fault(layout, error.address, error.size, error.bad, error.base, blocks))
     else:
         finding = Finding(Verdict.NOT_HEAP)
     if finding.verdict is Verdict.OUT_OF_BOUNDS:

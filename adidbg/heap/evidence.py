@@ -3,11 +3,13 @@
 from typing import NamedTuple
 
 from adidbg.abi import journal, state
+from adidbg.heap.address import HeapLayout, RawFrame
 
 
 class SlotBlock(NamedTuple):
     """A block as its slot remembers it. It starts where the slot does."""
 
+    address: int  # tagged with `version`
     offset: int
     slot_size: int
     age: int  # 0 for the slot's newest block
@@ -36,18 +38,20 @@ def slot_field(record: state.Slot | journal.BlockRecord, name: str) -> int:
     return (record.low if word == "low" else record.high) >> shift & (1 << width) - 1
 
 
-def slot_block(record: journal.BlockRecord) -> SlotBlock | None:
+def slot_block(layout: HeapLayout, record: journal.BlockRecord) -> SlotBlock | None:
     """Unpacks a slot's record; None if it holds no block."""
     if not record.low and not record.high:
         return None
+    version = slot_field(record, "version")
     return SlotBlock(
+        address=layout.pointer(record.offset, version),
         offset=record.offset,
         slot_size=record.slot_size,
         age=record.age,
         depth=record.depth,
         serial=slot_field(record, "serial"),
         size=slot_field(record, "size"),
-        version=slot_field(record, "version"),
+        version=version,
         live=bool(slot_field(record, "live")) and record.age == 0,
         family=state.Family(slot_field(record, "family")),
         allocated=slot_field(record, "allocated"),
@@ -69,13 +73,14 @@ NO_INFO = state.Module._make([0] * len(state.Module._fields))
 
 class RawStack(NamedTuple):
     thread: int
-    words: tuple[int, ...]  # frames as in state.StackHeader
+    frames: tuple[RawFrame, ...]  # innermost first
 
 
 class Evidence(NamedTuple):
     """One ERROR record, decoded."""
 
     error: journal.Error
+    layout: HeapLayout
     pid: int
     command: tuple[str, ...]
     entries: tuple[int, ...]  # of the shadow, around the bad byte's line

@@ -4,10 +4,10 @@ from collections.abc import Callable, Hashable
 
 from adidbg.abi import journal
 from adidbg.abi.journal import Operation, Via
+from adidbg.abi.memory_map import LINE, MACHINE
 from adidbg.abi.patch import Interceptor
 from adidbg.abi.state import Family
 from adidbg.arch.x86_64.syscalls import syscall_name
-from adidbg.heap.address import decode_line, in_heap, tagged_pointer, version_of
 from adidbg.heap.diagnose import Finding, diagnose, memory_version
 from adidbg.heap.evidence import Evidence, SlotBlock
 from adidbg.heap.stacks import StackResolver
@@ -22,7 +22,7 @@ _INTERCEPTORS = {int(each): each.name.lower() for each in Interceptor}
 def describe_block(block: SlotBlock, stack: StackById) -> Block:
     return Block(
         serial=block.serial,
-        address=tagged_pointer(block.offset, block.version),
+        address=block.address,
         size=block.size,
         version=block.version,
         live=block.live,
@@ -41,7 +41,7 @@ def describe_finding(finding: Finding, stack: StackById) -> Blame:
     return Blame(block, owner, alternative, finding.doubt)
 
 
-def _routine(error: journal.Error) -> str | None:
+def _routine(error: journal.Error, machine: int) -> str | None:
     if error.operation == Operation.REALLOC:
         return "realloc"
     if error.operation == Operation.FREE and error.family == Family.ANY:
@@ -53,7 +53,7 @@ def _routine(error: journal.Error) -> str | None:
     if error.via == Via.SIGNAL:
         return "signal delivery"
     if error.via == Via.SYSCALL:
-        return syscall_name(error.detail)
+        return syscall_name(error.detail) if machine == MACHINE else f"number {error.detail}"
     return _INTERCEPTORS.get(error.detail) if error.via == Via.INTERCEPTOR else None
 
 
@@ -62,24 +62,24 @@ def explain(evidence: Evidence, resolver: StackResolver) -> HeapError | Crash:
         raw = evidence.stacks.get(stack_id)
         return resolver.resolve(raw, evidence.modules) if raw else None
 
-    error = evidence.error
+    error, layout = evidence.error, evidence.layout
     stack = (stack_by_id(error.stack) or Stack(()))._replace(thread=error.thread or None)
     if error.operation == Operation.CRASH:
         return Crash(error.detail, error.address, stack, evidence.pid, evidence.command)
 
-    kind, finding = diagnose(error, evidence.blocks)
+    kind, finding = diagnose(layout, error, evidence.blocks)
     release = error.operation in (Operation.FREE, Operation.REALLOC)
     bad = error.address if release else error.bad
-    lines = tuple(map(decode_line, evidence.entries)) if in_heap(bad) else ()
+    lines = tuple(map(layout.decode_line, evidence.entries)) if layout.in_heap(bad) else ()
     version = lines[len(lines) // 2].version if lines else None
     access = Access(
         operation=Operation(error.operation),
         address=error.address,
         size=None if release or error.via == Via.FAULT else error.size,
         bad=bad,
-        pointer_version=version_of(error.address),
-        memory_version=memory_version(bad, evidence.blocks, version),
-        routine=_routine(error),
+        pointer_version=layout.version_of(error.address),
+        memory_version=memory_version(layout, bad, evidence.blocks, version),
+        routine=_routine(error, layout.record.machine),
         system_call=error.via == Via.SYSCALL,
         in_padding=error.via == Via.PADDING,
     )
@@ -89,7 +89,7 @@ def explain(evidence: Evidence, resolver: StackResolver) -> HeapError | Crash:
         access=access,
         stack=stack,
         blame=describe_finding(finding, stack_by_id),
-        lines=lines,
+        lines=lines if layout.line_size == LINE else (),  # a report has no other size of line
         pid=evidence.pid,
         tid=error.tid,
         command=evidence.command,

@@ -5,10 +5,8 @@ from collections.abc import Collection, Iterable
 from contextlib import suppress
 from typing import NamedTuple
 
-from adidbg.abi.state import FRAME_EXACT, FRAME_MODULE_SHIFT
 from adidbg.elf.dwarf.types import Type
 from adidbg.errors import MissingMemory
-from adidbg.heap.address import heap_offset
 from adidbg.heap.evidence import SlotBlock
 from adidbg.heap.slot_index import SlotIndex, pointers_in
 from adidbg.heap.stacks import StackResolver
@@ -89,7 +87,8 @@ class FieldNames:
             address, size = self._index.address(slot), self._index.sizes[slot]
             with suppress(MissingMemory):
                 data = self._target.read(address, min(size, _BYTES))
-                for place, value in pointers_in(data, address) if len(queue) < _BUDGET else ():
+                found = pointers_in(self._index.layout, data, address)
+                for place, value in found if len(queue) < _BUDGET else ():
                     if step := _step(typed, size, place - address):
                         queue.append(TypedPointer(_shortened(step[0]), step[1], value))
 
@@ -108,7 +107,7 @@ class FieldNames:
         if known and not known.start:
             return None
         block = self._index.block(slot)
-        start = heap_offset(pointer.value) - block.offset
+        start = self._index.layout.offset_of(pointer.value) - block.offset
         kind, expression = pointer.pointee, pointer.expression
         if kind and kind.is_opaque and kind.name:
             kind = self._definition(kind.name, block)
@@ -135,10 +134,9 @@ class FieldNames:
         key = name, block.allocated
         if key not in self._definitions:
             heap, found = self._index.heap, None
-            for word in heap.stack(block.allocated).words[:_CALLERS]:
-                module = heap.modules.get(word >> FRAME_MODULE_SHIFT)
+            for frame in heap.stack(block.allocated).frames[:_CALLERS]:
+                module = heap.modules.get(frame.module)
                 if module and not found and (variables := self._resolver.variables(module)):
-                    pc = (word & FRAME_EXACT - 1) - module.info.bias - 1
-                    found = variables.record_named(name, pc)
+                    found = variables.record_named(name, frame.pc - module.info.bias - 1)
             self._definitions[key] = found
         return self._definitions[key]

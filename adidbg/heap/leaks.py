@@ -7,10 +7,9 @@ from collections.abc import Collection, Hashable, Iterable
 from itertools import compress
 from typing import NamedTuple
 
-from adidbg.heap.address import in_heap
 from adidbg.heap.explain import StackById
 from adidbg.heap.roots import Snapshot, root_areas
-from adidbg.heap.slot_index import ADDRESS_MASK, Scanner, SlotIndex
+from adidbg.heap.slot_index import Scanner, SlotIndex
 from adidbg.model import Leak
 
 _UNSEEN, _REACHED, _DIRECT, _INDIRECT = range(4)
@@ -60,11 +59,14 @@ def find_leaks(
 ) -> Leakage:
     """Blocks up to serial number `inherited` are a parent process's, and those `in_flight` are
     being allocated. They count as reachable."""
-    index, scanner = SlotIndex(snapshot.heap), Scanner(snapshot.target)
+    layout = snapshot.heap.layout
+    index, scanner = SlotIndex(snapshot.heap), Scanner(snapshot.target, layout)
     serials, live = index.column("serial"), index.slots()
     frames = (frame for thread in snapshot.threads for frame in thread.frames)
     registers = (value for frame in frames for value in frame.registers.values())
-    roots = {index.target(value) for value in registers if in_heap(value & ADDRESS_MASK)}
+    roots = {
+        index.target(value) for value in registers if layout.in_heap(value & layout.pointer_mask)
+    }
     for area in root_areas(snapshot):
         for found in scanner.pointers(area.start, area.end):
             roots.update([index.target(value) for _, value in found])

@@ -6,9 +6,9 @@ from itertools import accumulate, pairwise
 
 from adidbg.abi import journal
 from adidbg.abi.journal import BlockFlag
-from adidbg.abi.memory_map import LINE, REGION
 from adidbg.abi.pools import PoolBlock, Untagged
 from adidbg.abi.state import SLOT_BITS
+from adidbg.heap.address import HeapLayout
 from adidbg.heap.evidence import SlotBlock, slot_block
 
 _SIZE_MASK = (1 << SLOT_BITS["size"][2]) - 1
@@ -59,11 +59,12 @@ def end_of(record: PoolBlock) -> int:
     return record.offset + (record.low & _SIZE_MASK)
 
 
-def pool_block(record: PoolBlock, *, history_lost: bool = False) -> SlotBlock:
+def pool_block(layout: HeapLayout, record: PoolBlock, *, history_lost: bool = False) -> SlotBlock:
     size = record.low & _SIZE_MASK
     depth = int(not history_lost)
     block = slot_block(
-        journal.BlockRecord(record.offset, size, record.low, record.high, 0, depth, BlockFlag.POOL)
+        layout,
+        journal.BlockRecord(record.offset, size, record.low, record.high, 0, depth, BlockFlag.POOL),
     )
     assert block is not None
     return block
@@ -72,7 +73,8 @@ def pool_block(record: PoolBlock, *, history_lost: bool = False) -> SlotBlock:
 class PoolIndex:
     """Finds the remembered blocks that have had a byte."""
 
-    def __init__(self, records: Iterable[PoolBlock]) -> None:
+    def __init__(self, layout: HeapLayout, records: Iterable[PoolBlock]) -> None:
+        self._layout = layout
         self._records = sorted(records)
         self._starts = [each.offset for each in self._records]
         self._reach = list(accumulate(map(end_of, self._records), max))
@@ -85,13 +87,18 @@ class PoolIndex:
 
     def made_for(self, offset: int, version: int) -> SlotBlock | None:
         """The block that a pointer is into or just past: a live one, or else the newest."""
-        found = (pool_block(each) for each in self.at(offset, 1))
+        found = (pool_block(self._layout, each) for each in self.at(offset, 1))
         fitting = (block for block in found if block.version == version)
         return max(fitting, key=lambda block: (block.live, block.serial), default=None)
 
 
 def pool_blocks_around(
-    records: Sequence[PoolBlock], offset: int, version: int, *, history_lost: bool
+    layout: HeapLayout,
+    records: Sequence[PoolBlock],
+    offset: int,
+    version: int,
+    *,
+    history_lost: bool,
 ) -> list[SlotBlock]:
     """All that have had this byte, and the nearest others with this version."""
     chosen = [each for each in records if each.offset <= offset < end_of(each)]
@@ -101,23 +108,23 @@ def pool_blocks_around(
         if each.low & _VERSION_MASK == wanted and each.held:
             distance = max(each.offset - offset, offset + 1 - end_of(each))
             side = (each.offset > offset, each.low & _LIVE)
-            if 0 < distance < nearest.get(side, (REGION,))[0]:
+            if 0 < distance < nearest.get(side, (layout.record.region,))[0]:
                 nearest[side] = distance, each
     chosen += (each for _, each in nearest.values())
-    return [pool_block(each, history_lost=history_lost) for each in chosen]
+    return [pool_block(layout, each, history_lost=history_lost) for each in chosen]
 
 
 def live_records(records: Iterable[PoolBlock]) -> list[PoolBlock]:
     return [each for each in records if each.low & _LIVE]
 
 
-def shared_lines(records: Iterable[PoolBlock]) -> int:
+def shared_lines(records: Iterable[PoolBlock], line_size: int) -> int:
     """How many lines hold the end of one live block and the start of another."""
     return len(
         {
-            after.offset // LINE
+            after.offset // line_size
             for before, after in pairwise(sorted(live_records(records)))
             if end_of(before) <= after.offset
-            and (end_of(before) - 1) // LINE == after.offset // LINE
+            and (end_of(before) - 1) // line_size == after.offset // line_size
         }
     )

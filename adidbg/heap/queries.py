@@ -88,7 +88,7 @@ def find_block(heap: HeapState, serial: int) -> SlotBlock | None:
         return None
     for record in heap.pool_records:
         if record.high & _SERIAL_MASK == serial:
-            return pool_block(record)
+            return pool_block(heap.layout, record)
     needle = serial.to_bytes(8, "little")[:4]
     spans = heap.spans()
     for array in range(1 + max((span.depth for span in spans), default=0)):

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from adidbg.abi import journal, state
 from adidbg.abi.journal import RecordType
 from adidbg.abi.layout import pack, size_of, unpack
+from adidbg.heap.address import FORMAT_1, decode_layout
 from adidbg.heap.evidence import Evidence, LoadedModule, RawStack, SlotBlock, slot_block
 
 _MAGIC = journal.RECORD_MAGIC.to_bytes(4, "little")
@@ -116,25 +117,28 @@ def decode_error(entry: JournalEntry) -> Evidence:
     error = unpack(journal.Error, entry.payload)
     if error.operation > max(journal.Operation) or error.family > max(state.Family):
         raise ValueError("an error record has an unknown operation")
+    layout = FORMAT_1
     command: tuple[str, ...] = ()
     entries: tuple[int, ...] = ()
     blocks: list[SlotBlock] = []
     stacks = {}
     modules = {}
     for kind, part in _parts(entry.payload, size_of(journal.Error)):
-        if kind == RecordType.COMMAND:
+        if kind == RecordType.LAYOUT:
+            layout = decode_layout(part)
+        elif kind == RecordType.COMMAND:
             command = decode_strings(part)
         elif kind == RecordType.LINES:
             entries = _numbers("H", part)
         elif kind == RecordType.BLOCK:
-            block = slot_block(unpack(journal.BlockRecord, part))
+            block = slot_block(layout, unpack(journal.BlockRecord, part))
             if block and block not in blocks:
                 blocks.append(block)
         elif kind == RecordType.STACK:
             frames = unpack(journal.Frames, part)
             words = _numbers("Q", part[size_of(journal.Frames) :])
-            stacks[frames.id] = RawStack(frames.thread or 1, words)
+            stacks[frames.id] = RawStack(frames.thread or 1, layout.decode_frames(words))
         elif kind == RecordType.MODULE:
             module = decode_module(part)
             modules[module.info.index] = module
-    return Evidence(error, entry.pid, command, entries, tuple(blocks), stacks, modules)
+    return Evidence(error, layout, entry.pid, command, entries, tuple(blocks), stacks, modules)

@@ -7,15 +7,14 @@ from functools import cache, cached_property
 from itertools import islice
 from typing import NamedTuple
 
-from adidbg.abi.memory_map import HEAP_LIMIT, VERSION_SHIFT
 from adidbg.abi.state import VERSION_FIRST, VERSION_LAST
-from adidbg.heap.address import heap_offset, in_heap, tagged_pointer, version_of
+from adidbg.heap.address import HeapLayout
 from adidbg.heap.evidence import SlotBlock
 from adidbg.heap.explain import StackById, describe_block
 from adidbg.heap.field_names import FieldNames, TypedPointer
 from adidbg.heap.pools import live_records
 from adidbg.heap.roots import Area, Snapshot, root_areas
-from adidbg.heap.slot_index import ADDRESS_MASK, Scanner, SlotIndex
+from adidbg.heap.slot_index import Scanner, SlotIndex
 from adidbg.heap.stacks import StackResolver
 from adidbg.heap.variable_names import Named, VariableNames
 from adidbg.model import Holder, Place, Reference, References, Verdict
@@ -37,12 +36,13 @@ class _Hits(NamedTuple):
 class PointerSearch:
     def __init__(self, snapshot: Snapshot, resolver: StackResolver, stacks: StackById) -> None:
         self._snapshot = snapshot
+        self._layout = snapshot.heap.layout
         self._resolver = resolver
         self._stacks = stacks
         self._places = VariableNames(
             snapshot.target, snapshot.heap.modules, resolver, snapshot.heap.header.runtime_base
         )
-        self._scanner = Scanner(snapshot.target)
+        self._scanner = Scanner(snapshot.target, self._layout)
         self._areas = root_areas(snapshot)
         self._history = cache(snapshot.heap.history)
 
@@ -53,12 +53,12 @@ class PointerSearch:
     def to_block(self, block: SlotBlock, limit: int | None) -> References:
         """With the stale pointers to its memory, if it is live."""
         if not block.live or block.pool:
-            return self._find(_made_for(block), limit)
+            return self._find(_made_for(self._layout, block), limit)
         index, low, high = self.index, block.offset, block.slot_end
-        slot = index.slot_at(low)
+        slot, offset_mask = index.slot_at(low), self._layout.size - 1
 
         def wanted(value: int) -> bool:
-            offset = value & HEAP_LIMIT - 1
+            offset = value & offset_mask
             if not low <= offset <= high:
                 return False
             return index.target(value) == slot or (offset < high and self._dangles(value))
@@ -75,19 +75,19 @@ class PointerSearch:
                 kept.append(area)
         self._areas = sorted(kept, key=lambda area: area.start)
         left -= sum(span.used * span.slot_size for span in self._snapshot.heap.spans())
-        found = self._find(_made_for(block), limit, in_blocks=left >= 0)
+        found = self._find(_made_for(self._layout, block), limit, in_blocks=left >= 0)
         return found._replace(partial=left < 0)
 
     def dangling(self, limit: int | None) -> References:
         return self._find(self._dangles, limit, unresolved=True)
 
     def _dangles(self, value: int) -> bool:
-        # Here the top bits must be clear, or random data would too often pass for a pointer.
-        if value > ADDRESS_MASK or self.index.target(value) >= 0:
+        # Here no flags may be set, or random data would too often pass for a pointer.
+        if self.index.target(value) >= 0 or (version := self._layout.version_of(value)) is None:
             return False
         if pooled := self._pool_block(value):
             return not pooled.live
-        version, slot = value >> VERSION_SHIFT & 15, self.index.slot_at(value)
+        slot = self.index.slot_at(value)
         is_version = VERSION_FIRST <= version <= VERSION_LAST
         return is_version and slot is not None and self.index.had_version(slot, version)
 
@@ -95,7 +95,8 @@ class PointerSearch:
         heap = self._snapshot.heap
         if not heap.header.pool_blocks:
             return None
-        return heap.pool_index.made_for(heap_offset(value), value >> VERSION_SHIFT & 15)
+        version = self._layout.version_of(value & self._layout.pointer_mask) or 0
+        return heap.pool_index.made_for(self._layout.offset_of(value), version)
 
     def _find(
         self, wanted: Wanted, limit: int | None, *, in_blocks: bool = True, unresolved: bool = False
@@ -132,7 +133,7 @@ class PointerSearch:
         for thread in self._snapshot.threads:
             for level, frame in enumerate(thread.frames):
                 for register, value in frame.registers.items():
-                    if in_heap(value & ADDRESS_MASK) and wanted(value):
+                    if self._layout.in_heap(value & self._layout.pointer_mask) and wanted(value):
                         for named in self._places.in_register(thread, level, register):
                             yield named, value
 
@@ -148,8 +149,8 @@ class PointerSearch:
         paths.explore(self._typed_roots(), {slot for slot, _, _ in hits})
         for slot, address, value in hits:
             block = self.index.block(slot)
-            name = paths.name(slot, heap_offset(address) - block.offset)
-            tagged = tagged_pointer(heap_offset(address), block.version)
+            within = self._layout.offset_of(address) - block.offset
+            name, tagged = paths.name(slot, within), block.address + within
             yield (
                 Place(Holder.BLOCK, tagged, name, block=describe_block(block, self._stacks)),
                 value,
@@ -176,8 +177,11 @@ class PointerSearch:
         return (TypedPointer(n.place.name, n.pointee, value) for n, value in found if n.place.name)
 
     def _reference(self, place: Place, value: int) -> Reference:
-        heap, version = self._snapshot.heap, version_of(value & ADDRESS_MASK)
-        offset = heap_offset(value)
+        heap, version = (
+            self._snapshot.heap,
+            self._layout.version_of(value & self._layout.pointer_mask),
+        )
+        offset = self._layout.offset_of(value)
         # A pointer just past a block that fills its slot lies in the next one.
         owners = [
             self._history(span, (byte - span.offset) // span.slot_size)
@@ -210,7 +214,6 @@ def _choose(found: list[tuple[Place, int]], limit: int | None) -> list[tuple[Pla
     return [found[number] for number in sorted(rank[2] for rank in sorted(ranks)[:limit])]
 
 
-def _made_for(block: SlotBlock) -> Wanted:
-    low = tagged_pointer(block.offset, block.version)
-    high = low + block.size
-    return lambda value: low <= value & ADDRESS_MASK <= high
+def _made_for(layout: HeapLayout, block: SlotBlock) -> Wanted:
+    low, high, mask = block.address, block.address + block.size, layout.pointer_mask
+    return lambda value: low <= value & mask <= high

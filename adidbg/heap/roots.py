@@ -5,7 +5,6 @@ from contextlib import suppress
 from itertools import pairwise
 from typing import NamedTuple
 
-from adidbg.abi.memory_map import DISPATCH, HEAP_LIMIT, LINE, SHADOW, STATE, VIEWS_END
 from adidbg.errors import MissingMemory
 from adidbg.heap.state import HeapState
 from adidbg.target import MIN_PAGE, MemoryRegion, Target, read_word
@@ -91,11 +90,12 @@ def areas_outside(
 
 
 def _own_memory(heap: HeapState) -> list[tuple[int, int]]:
-    header = heap.header
+    header, layout = heap.header, heap.layout
     own = [
-        (STATE, VIEWS_END),
-        (DISPATCH, SHADOW),
-        (header.shadow, header.shadow + HEAP_LIMIT // LINE * 2),
+        (layout.state.start, layout.state.stop),
+        (layout.mapped.start, layout.mapped.stop),
+        (layout.record.dispatch, layout.record.dispatch + layout.record.dispatch_size),
+        (header.shadow, header.shadow + layout.shadow_size),
         (header.runtime_base, header.runtime_end),
     ]
     loaded = (module for module in heap.module_infos() if module.loaded)

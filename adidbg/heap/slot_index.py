@@ -10,18 +10,14 @@ from functools import cached_property
 from itertools import accumulate, compress, pairwise
 
 from adidbg.abi.layout import pack, unpack
-from adidbg.abi.memory_map import HEAP_LIMIT, UNIT, VERSION_SHIFT, VIEWS
 from adidbg.abi.state import SLOT_BITS, Slot, Span, SpanFlag
 from adidbg.arch import WORD_SIZE
 from adidbg.errors import MissingMemory, damaged
-from adidbg.heap.address import tagged_pointer
+from adidbg.heap.address import HeapLayout
 from adidbg.heap.evidence import SlotBlock
 from adidbg.heap.pools import pool_block
-from adidbg.heap.state import SLOT_SIZE, HeapState, checked_block
+from adidbg.heap.state import SLOT_SIZE, HeapState
 from adidbg.target import MIN_PAGE, MemoryRegion, Target
-
-# Programs may keep flags in a pointer's top 16 bits.
-ADDRESS_MASK = (1 << 48) - 1
 
 _FEW = 64  # words to a pointer
 _CHUNK = 1 << 20
@@ -29,13 +25,6 @@ _CHUNK = 1 << 20
 _SPARSE = 1 << 28
 # Slots a read, so that a damaged count fails at the first hole instead of exhausting memory.
 _BATCH = 1 << 16
-# All that heap pointers have in common lies in two of their bytes.
-_FIXED_BITS = ADDRESS_MASK & ~(15 << VERSION_SHIFT) & -HEAP_LIMIT
-_FIFTH_BYTE, _SIXTH_BYTE = (
-    bytes((byte << shift ^ VIEWS) & _FIXED_BITS & 0xFF << shift == 0 for byte in range(256))
-    for shift in (32, 40)
-)
-_OFFSET_MASK = HEAP_LIMIT - 1
 _NO_SPAN = (0, 1, 0, 0)
 _NONZERO = bytes([0] + [1] * 255)
 
@@ -57,19 +46,22 @@ def records_of(heap: HeapState, span: Span, array: int = 0) -> bytes:
     return b"".join(heap.records(span, at, min(_BATCH, span.used - at), array) for at in starts)
 
 
-def pointers_in(data: bytes, address: int) -> list[tuple[int, int]]:
+def pointers_in(layout: HeapLayout, data: bytes, address: int) -> list[tuple[int, int]]:
     """The place and value of each word that looks like a heap pointer. `address` is aligned."""
-    words = memoryview(data)[: len(data) & -WORD_SIZE].cast("Q")
-    marks = data[5 : len(words) * WORD_SIZE : WORD_SIZE].translate(_SIXTH_BYTE)
+    size = len(data) & -WORD_SIZE
+    words = memoryview(data)[:size].cast("Q")
+    (byte, table), *others = layout.byte_filters
+    marks = data[byte:size:WORD_SIZE].translate(table)
     few: list[tuple[int, int]] = []
-    at = -1
+    at, fixed, base = -1, layout.fixed_bits, layout.record.heap_base
     # Most memory has few pointers, and finding each is then cheaper than a pass over all words.
     for _ in range(len(marks) // _FEW + 1):
         if (at := marks.find(1, at + 1)) < 0:
             return few
-        if _FIFTH_BYTE[data[at * WORD_SIZE + 4]]:
-            few.append((address + at * WORD_SIZE, words[at]))
-    marks = _both(marks, data[4 : len(words) * WORD_SIZE : WORD_SIZE].translate(_FIFTH_BYTE))
+        if (word := words[at]) & fixed == base:
+            few.append((address + at * WORD_SIZE, word))
+    for byte, table in others:
+        marks = _both(marks, data[byte:size:WORD_SIZE].translate(table))
     places = compress(range(address, address + len(data), WORD_SIZE), marks)
     return list(zip(places, compress(words, marks), strict=True))
 
@@ -77,9 +69,10 @@ def pointers_in(data: bytes, address: int) -> list[tuple[int, int]]:
 class Scanner:
     """Reads memory in bulk, and keeps count of what it could not."""
 
-    def __init__(self, target: Target) -> None:
+    def __init__(self, target: Target, layout: HeapLayout) -> None:
         self.missing = 0  # bytes
         self._target = target
+        self._layout = layout
 
     def pointers(self, start: int, end: int) -> Iterator[list[tuple[int, int]]]:
         for at in range(start + WORD_SIZE - 1 & -WORD_SIZE, end, _CHUNK):
@@ -87,7 +80,7 @@ class Scanner:
 
     def _read(self, address: int, size: int) -> Iterator[list[tuple[int, int]]]:
         try:
-            found = pointers_in(self._target.read(address, size), address)
+            found = pointers_in(self._layout, self._target.read(address, size), address)
         except MissingMemory:
             if size <= MIN_PAGE:
                 self.missing += size
@@ -102,10 +95,14 @@ class Scanner:
 
 class SlotIndex:
     def __init__(self, heap: HeapState, *, pools: bool = False) -> None:
-        self.heap = heap
+        self.heap, self.layout = heap, heap.layout
+        unit = heap.layout.unit
+        # Copied from the layout for `target`, which sees every pointer.
+        self._offset_mask, self._unit = heap.layout.size - 1, unit
+        self._tag_shift, self._last_tag = heap.layout.tag_shift, heap.layout.last_tag
         self.spans = sorted(heap.spans())
         if any(
-            (a.offset & -UNIT) + a.slots * a.slot_size > b.offset for a, b in pairwise(self.spans)
+            (a.offset & -unit) + a.slots * a.slot_size > b.offset for a, b in pairwise(self.spans)
         ):
             raise damaged("the heap's spans")
         self.first_slots = [0, *accumulate(span.used for span in self.spans)]
@@ -146,8 +143,9 @@ class SlotIndex:
 
     def block(self, slot: int) -> SlotBlock:
         if slot >= self.first_slots[-1]:
-            return pool_block(self.pooled[slot - self.first_slots[-1]])
-        block = checked_block(*self.place(slot), unpack(Slot, self._records, slot * SLOT_SIZE))
+            return pool_block(self.layout, self.pooled[slot - self.first_slots[-1]])
+        record = unpack(Slot, self._records, slot * SLOT_SIZE)
+        block = self.heap.block_in(*self.place(slot), record)
         if block is None:
             raise damaged("a block")
         return block
@@ -155,22 +153,23 @@ class SlotIndex:
     def address(self, slot: int) -> int:
         """Where its bytes are read. Small blocks all go through one view, as cores have them."""
         span, index = self.place(slot)
-        view = self.versions[slot] if span.flags & SpanFlag.LARGE else 0
-        return tagged_pointer(span.offset + index * span.slot_size, view)
+        private = span.flags & SpanFlag.LARGE and self.layout.has_views
+        view = self.versions[slot] if private else 0
+        return self.layout.pointer(span.offset + index * span.slot_size, view)
 
     @cached_property
     def _units(self) -> dict[int, tuple[int, int, int, int]]:
-        units = {}
+        units, unit = {}, self.layout.unit
         for span, first in zip(self.spans, self.first_slots, strict=False):
-            last = ((span.offset & -UNIT) + span.used * span.slot_size - 1) // UNIT
+            last = ((span.offset & -unit) + span.used * span.slot_size - 1) // unit
             extent = span.offset, span.slot_size, first, span.used
-            units.update(dict.fromkeys(range(span.offset // UNIT, last + 1), extent))
+            units.update(dict.fromkeys(range(span.offset // unit, last + 1), extent))
         return units
 
     def slot_at(self, pointer: int) -> int | None:
         """Whatever the pointer's version."""
-        offset = pointer & _OFFSET_MASK
-        start, slot_size, first, used = self._units.get(offset // UNIT, _NO_SPAN)
+        offset = pointer & self._offset_mask
+        start, slot_size, first, used = self._units.get(offset // self._unit, _NO_SPAN)
         index = (offset - start) // slot_size
         return first + index if 0 <= index < used else None
 
@@ -179,15 +178,16 @@ class SlotIndex:
 
         A stale pointer does not lead to the block that has its memory now.
         """
-        offset = pointer & _OFFSET_MASK
-        start, slot_size, first, used = self._units.get(offset // UNIT, _NO_SPAN)
+        offset = pointer & self._offset_mask
+        start, slot_size, first, used = self._units.get(offset // self._unit, _NO_SPAN)
         index, within = divmod(offset - start, slot_size)
         if 0 <= index < used:
             slot = first + index
             live = self.live_versions[slot]
-            if live and pointer >> VERSION_SHIFT & 15 in (live, 0) and within <= self.sizes[slot]:
+            version = pointer >> self._tag_shift & self._last_tag
+            if live and (version == live or not version) and within <= self.sizes[slot]:
                 return slot
-            if live and self.heap.header.pool_blocks and self._in_live_pool_block(pointer):
+            if live and self.heap.header.pool_blocks and self._in_pool_block(offset, version):
                 return slot
         # The end of a block that fills its slot is where the next slot starts.
         before = self.slot_at(pointer - 1) if offset and not within else None
@@ -197,21 +197,22 @@ class SlotIndex:
 
     def unresolved(self, found: list[tuple[int, int]]) -> list[tuple[int, int]]:
         """Drops the pointers that plainly have a `target`, as nearly all do."""
-        unit, versions, sizes = self._units.get, self.live_versions, self.sizes
+        span_at, versions, sizes = self._units.get, self.live_versions, self.sizes
+        mask, unit, shift, last_tag = self._offset_mask, self._unit, self._tag_shift, self._last_tag
         return [
             each
             for each in found
-            for offset in [each[1] & _OFFSET_MASK]
-            for start, step, first, used in [unit(offset // UNIT, _NO_SPAN)]
+            for offset in [each[1] & mask]
+            for start, step, first, used in [span_at(offset // unit, _NO_SPAN)]
             if not (
                 0 <= (index := (offset - start) // step) < used
-                and 0 < versions[first + index] == each[1] >> VERSION_SHIFT & 15
+                and 0 < versions[first + index] == each[1] >> shift & last_tag
                 and (offset - start) % step <= sizes[first + index]
             )
         ]
 
-    def _in_live_pool_block(self, pointer: int) -> bool:
-        block = self.heap.pool_index.made_for(pointer & _OFFSET_MASK, pointer >> VERSION_SHIFT & 15)
+    def _in_pool_block(self, offset: int, version: int) -> bool:
+        block = self.heap.pool_index.made_for(offset, version)
         return block is not None and block.live
 
     def had_version(self, slot: int, version: int) -> bool:
@@ -253,7 +254,7 @@ class SlotIndex:
                         for found in pointers(start, end):
                             yield [(slot, *each) for each in found if wanted(each[1])]
                 continue
-            base = tagged_pointer(span.offset, 0)
+            base = self.layout.pointer(span.offset, 0)
             for found in pointers(base, self.address(last) + sizes[last]):
                 yield [
                     (slot, place, value)

@@ -4,7 +4,6 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 
 from adidbg.abi.patch import Trait
-from adidbg.abi.state import FRAME_EXACT, FRAME_MODULE_SHIFT
 from adidbg.elf.intervals import Intervals
 from adidbg.elf.symbolize import Symbolizer
 from adidbg.elf.variables import Variables
@@ -70,9 +69,8 @@ class StackResolver:
     def resolve(self, raw: RawStack, modules: Mapping[int, LoadedModule]) -> Stack:
         frames = []
         libc = set()
-        for word in raw.words:
-            pc = word & FRAME_EXACT - 1
-            module = modules.get(word >> FRAME_MODULE_SHIFT)
+        for index, pc, exact in raw.frames:
+            module = modules.get(index)
             if module is None:
                 frames.append(Frame(None, None, None, None, pc))
                 continue
@@ -82,7 +80,7 @@ class StackResolver:
                 libc.add(module.path)
             offset = pc - module.info.bias
             # A return address may belong to the line, or even the function, after the call.
-            found = self._frames(module, offset if word & FRAME_EXACT else offset - 1)
+            found = self._frames(module, offset if exact else offset - 1)
             found = [frame for frame in found if not frame.in_adi_header] or found
             frames += [frame._replace(pc=pc, offset=offset) for frame in found]
         return Stack(tuple(_without_start_up(frames, libc)), raw.thread)

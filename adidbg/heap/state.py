@@ -3,28 +3,32 @@
 import os
 import struct
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cached_property
 from itertools import islice
 
 from adidbg.abi import journal, state
 from adidbg.abi.launch import MAX_FRAMES
 from adidbg.abi.layout import T, size_of, unpack, unpack_all
-from adidbg.abi.memory_map import HEAP_LIMIT, LINE, REGION, STATE, UNIT
+from adidbg.abi.memory_map import STATE
 from adidbg.abi.pools import MAX_PROTECTIONS, PoolBlock, PoolRegion, Protected
-from adidbg.abi.state import Header, Slot, Span, SpanFlag
+from adidbg.abi.state import VERSION_FIRST, VERSION_LAST, Header, Slot, Span, SpanFlag
 from adidbg.errors import AdidbgError, LostMemory, MissingMemory, damaged
-from adidbg.heap.address import decode_line, heap_offset, in_heap, tagged_pointer, version_of
+from adidbg.heap.address import (
+    FORMAT_1,
+    HeapLayout,
+    decode_layout,
+)
 from adidbg.heap.evidence import LoadedModule, RawStack, SlotBlock, slot_block, slot_field
 from adidbg.heap.pools import PoolIndex, pool_blocks_around, with_outer_frees
 from adidbg.heap.records import JournalEntry, decode_records
 from adidbg.model import Line
-from adidbg.target import MIN_PAGE, Target, read_string, read_struct
+from adidbg.target import Target, read_string, read_struct
 
 SLOT_SIZE = size_of(Slot)
 
-_UNITS = HEAP_LIMIT // UNIT
 _MAX_DEPTH = 15
-_MAX_MODULES = 1 << 64 - state.FRAME_MODULE_SHIFT
+_MAX_MODULES = 1 << 16
 _MAX_JOURNAL = 1 << 28
 _MAX_SPAN_STRIDE = 1024
 _MAX_POOL_BLOCKS = 1 << 25
@@ -32,64 +36,47 @@ _MAX_POOL_BLOCKS = 1 << 25
 _NEIGHBOURS = 64
 
 
-def _checked_span(span: Span) -> Span:
-    if not (
-        span.offset % UNIT < (MIN_PAGE if span.flags & SpanFlag.GUARDED else 1)
-        and span.slot_size % LINE == 0 < span.slot_size
-        and span.offset + span.slots * span.slot_size <= HEAP_LIMIT
-        and span.used <= span.slots
-        and span.depth <= _MAX_DEPTH
-    ):
-        raise damaged("the heap's spans")
-    return span
-
-
-def checked_block(span: Span, index: int, slot: Slot, age: int = 0) -> SlotBlock | None:
-    """The block in a slot's record; None if there is none."""
-    offset = span.offset + index * span.slot_size
-    block = slot_block(journal.BlockRecord(offset, span.slot_size, *slot, age, span.depth))
-    if block and not (
-        block.size <= span.slot_size and state.VERSION_FIRST <= block.version <= state.VERSION_LAST
-    ):
-        raise damaged(f"the block at heap offset {offset:#x}")
-    return block
-
-
 class HeapState:
     """The state at one moment. Once the program has run, open it again."""
 
-    def __init__(self, target: Target, header: Header) -> None:
+    def __init__(self, target: Target, header: Header, layout: HeapLayout) -> None:
         self._target = target
         self.header = header
+        self.layout = layout
 
     @classmethod
     def open(cls, target: Target) -> "HeapState | None":
         """None if the runtime has not started in this process."""
         try:
-            header = read_struct(target, Header, STATE)
+            data = target.read(STATE, state.LAYOUT_OFFSET + size_of(state.LayoutRecord))
         except LostMemory:
             raise
         except MissingMemory:
             return None
+        header = unpack(Header, data)
         if not any(header):
             return None
         if header.magic != state.STATE_MAGIC:
             raise damaged("the heap")
-        if header.format != state.FORMAT:
+        if not 1 <= header.format <= state.FORMAT:
             raise AdidbgError(
                 f"the heap is in format {header.format}, and this adidbg reads {state.FORMAT}",
                 "use the version of adidbg that ran the program",
             )
+        try:
+            layout = FORMAT_1 if header.format == 1 else decode_layout(data[state.LAYOUT_OFFSET :])
+        except ValueError:
+            raise damaged("the heap's layout") from None
         if (
-            header.span_count > _UNITS + 1
+            header.span_count > layout.size // layout.unit + 1
             or not size_of(Span) <= header.span_stride <= _MAX_SPAN_STRIDE
             or header.pool_block_count > _MAX_POOL_BLOCKS
-            or header.pool_region_count > HEAP_LIMIT // REGION
+            or header.pool_region_count > layout.size // layout.record.region
             or header.module_count > _MAX_MODULES
             or max(header.journal_used, header.error_count * 8) > _MAX_JOURNAL
         ):
             raise damaged("the heap")
-        return cls(target, header)
+        return cls(target, header, layout)
 
     def read(self, address: int, size: int) -> bytes:
         """For addresses that the state itself gave, where a hole means damage."""
@@ -104,25 +91,50 @@ class HeapState:
         data = self.read(address, count * size_of(element)) if count else b""
         return list(unpack_all(element, data))
 
+    def _checked_span(self, span: Span) -> Span:
+        layout = self.layout
+        guarded = span.flags & SpanFlag.GUARDED
+        if not (
+            span.offset % layout.unit < (layout.record.page_size if guarded else 1)
+            and span.slot_size % layout.line_size == 0 < span.slot_size
+            and span.offset + span.slots * span.slot_size <= layout.size
+            and span.used <= span.slots
+            and span.depth <= _MAX_DEPTH
+        ):
+            raise damaged("the heap's spans")
+        return span
+
+    def block_in(self, span: Span, index: int, slot: Slot, age: int = 0) -> SlotBlock | None:
+        """The block in a slot's record; None if there is none."""
+        offset = span.offset + index * span.slot_size
+        record = journal.BlockRecord(offset, span.slot_size, *slot, age, span.depth)
+        block = slot_block(self.layout, record)
+        if block and not (
+            block.size <= span.slot_size and VERSION_FIRST <= block.version <= VERSION_LAST
+        ):
+            raise damaged(f"the block at heap offset {offset:#x}")
+        return block
+
     def spans(self) -> list[Span]:
         """Those that have had a block."""
         stride = self.header.span_stride
         data = self.read(self.header.spans, self.header.span_count * stride)
         spans = (unpack(Span, data, at) for at in range(stride, len(data), stride))
-        return [_checked_span(span) for span in spans if span.used]
+        return [self._checked_span(span) for span in spans if span.used]
 
     def span_at(self, offset: int) -> Span | None:
-        if not 0 <= offset < HEAP_LIMIT:
+        if not 0 <= offset < self.layout.size:
             return None
-        (index,) = struct.unpack("<I", self.read(self.header.units + offset // UNIT * 4, 4))
+        (index,) = struct.unpack(
+            "<I", self.read(self.header.units + offset // self.layout.unit * 4, 4)
+        )
         if not index:
             return None
         if index >= self.header.span_count:
             raise damaged("the heap's spans")
-        span = _checked_span(
-            read_struct(self, Span, self.header.spans + index * self.header.span_stride)
-        )
-        if offset < span.offset & -UNIT:
+        address = self.header.spans + index * self.header.span_stride
+        span = self._checked_span(read_struct(self, Span, address))
+        if offset < span.offset & -self.layout.unit:
             raise damaged("the heap's spans")
         return span
 
@@ -139,23 +151,22 @@ class HeapState:
         turn = slot_field(slots[0], "turn")
         arrays = (1 + (turn - age) % span.depth for age in range(1, span.depth + 1))
         slots += (unpack(Slot, self.records(span, index, 1, array)) for array in arrays)
-        blocks = (checked_block(span, index, slot, age) for age, slot in enumerate(slots))
+        blocks = (self.block_in(span, index, slot, age) for age, slot in enumerate(slots))
         return [block for block in blocks if block]
 
     def blocks_around(self, address: int) -> list[SlotBlock]:
         """What `diagnose.check_pointer` needs to know about an address."""
-        if not in_heap(address):
+        if not self.layout.in_heap(address):
             return []
-        offset = heap_offset(address)
+        offset, version = self.layout.offset_of(address), self.layout.version_of(address) or 0
         blocks = self.history_at(offset)
         for step in (-1, 1):
             side = list(islice(self._neighbours(offset, step), _NEIGHBOURS))
-            twins = [block for block in side if block.version == version_of(address)]
+            twins = [block for block in side if block.version == version]
             blocks += dict.fromkeys(side[:1] + twins[:1])
         history_lost = bool(self.header.pool_blocks_dropped)
-        version = version_of(address) or 0
         return blocks + pool_blocks_around(
-            self.pool_records, offset, version, history_lost=history_lost
+            self.layout, self.pool_records, offset, version, history_lost=history_lost
         )
 
     def history_at(self, offset: int) -> list[SlotBlock]:
@@ -177,7 +188,7 @@ class HeapState:
 
     @cached_property
     def pool_index(self) -> PoolIndex:
-        return PoolIndex(self.pool_records)
+        return PoolIndex(self.layout, self.pool_records)
 
     def overridden(self) -> set[int]:
         """Serials of blocks whose shadow is overridden: they hold pools, or are protected."""
@@ -190,10 +201,11 @@ class HeapState:
 
     def as_heap_address(self, address: int) -> int:
         """An ordinary address in a pool's block becomes its unversioned place in the heap."""
-        for region in self.pool_regions:
-            offset = region.offset + address - region.address
-            if 0 <= address - region.address < REGION and self.pool_index.at(offset):
-                return tagged_pointer(offset, 0)
+        for region in () if self.layout.in_heap(address) else self.pool_regions:
+            within = address - region.address
+            offset = region.offset + within
+            if 0 <= within < self.layout.record.region and self.pool_index.at(offset):
+                return self.layout.pointer(offset, 0)
         return address
 
     def protections(self) -> list[Protected]:
@@ -204,17 +216,17 @@ class HeapState:
         return sorted(active, key=lambda each: each.serial)
 
     def _is_live(self, protected: Protected) -> bool:
-        blocks = self.blocks_around(tagged_pointer(protected.offset, 0))
+        blocks = self.blocks_around(self.layout.pointer(protected.offset, 0))
         return any(block.live and block.serial == protected.serial for block in blocks)
 
     def _neighbours(self, offset: int, step: int) -> Iterator[SlotBlock]:
         """The newest blocks of the slots before or after `offset`'s, nearest first."""
-        own = self.span_at(offset)
-        beyond = offset + step * UNIT
+        own, unit = self.span_at(offset), self.layout.unit
+        beyond = offset + step * unit
         if own:
-            start = own.offset & -UNIT
+            start = own.offset & -unit
             end = start + own.slots * own.slot_size
-            beyond = start - 1 if step < 0 else -(-end // UNIT) * UNIT
+            beyond = start - 1 if step < 0 else -(-end // unit) * unit
         for span in filter(None, (own, self.span_at(beyond))):
             index = (offset - span.offset) // span.slot_size
             if step < 0:
@@ -224,40 +236,45 @@ class HeapState:
                 first = max(index + 1, 0)
                 indices = range(first, min(first + _NEIGHBOURS, span.used))
             slots = unpack_all(Slot, self.records(span, indices.start, len(indices)))
-            blocks = [checked_block(span, *each) for each in zip(indices, slots, strict=True)]
+            blocks = [self.block_in(span, *each) for each in zip(indices, slots, strict=True)]
             yield from filter(None, blocks[::step])
 
     def lines(self, address: int, count: int) -> list[Line]:
         """The shadow's entries from a heap address's line on; nothing is known outside the heap."""
-        first = heap_offset(address) // LINE
-        inside = max(0, min(count, HEAP_LIMIT // LINE - first))
-        data = self.read(self.header.shadow + first * 2, inside * 2).ljust(count * 2, b"\0")
-        return [decode_line(entry) for entry in struct.unpack(f"<{count}H", data)]
+        layout = self.layout
+        first = layout.offset_of(address) // layout.line_size
+        before = min(max(-first, 0), count)
+        inside = max(0, min(count, layout.size // layout.line_size - first) - before)
+        data = bytes(before * 2) + self.read(self.header.shadow + max(first, 0) * 2, inside * 2)
+        entries = struct.unpack(f"<{count}H", data.ljust(count * 2, b"\0"))
+        return list(map(layout.decode_line, entries))
 
     def may_be_bad(self, address: int, size: int) -> bool:
         """What an inline check asks of an access. Only the runtime knows the exceptions."""
-        version, end = version_of(address), address % LINE + size
-        starts = range(0, end, LINE)
+        version, step = self.layout.version_of(address), self.layout.line_size
+        end = address % step + size
+        starts = range(0, end, step)
         return bool(version) and not all(
-            line.version == version and line.valid >= min(LINE, end - start)
+            line.version == version and line.valid >= min(step, end - start)
             for start, line in zip(starts, self.lines(address, len(starts)), strict=True)
         )
 
     def true_lines(self, address: int, count: int) -> list[Line]:
         """As `lines`, with those of large blocks filled in, as the runtime would at first use."""
-        lines, start = self.lines(address, count), heap_offset(address) & -LINE
-        offset, end = start, start + count * LINE
+        step, unit = self.layout.line_size, self.layout.unit
+        lines, start = self.lines(address, count), self.layout.offset_of(address) & -step
+        offset, end = start, start + count * step
         while offset < end:
-            span, following = self.span_at(offset), offset + UNIT & -UNIT
-            if span and span.flags & state.SpanFlag.LARGE:
+            span, following = self.span_at(offset), offset + unit & -unit
+            if span and span.flags & SpanFlag.LARGE:
                 index = (offset - span.offset) // span.slot_size
                 following = span.offset + (index + 1) * span.slot_size
                 for block in self.history(span, index)[:1]:
-                    for at in range(offset, min(end, block.end), LINE):
-                        if lines[(at - start) // LINE].version is None:
-                            live = Line(block.version, min(LINE, block.end - at))
+                    for at in range(offset, min(end, block.end), step):
+                        if lines[(at - start) // step].version is None:
+                            live = Line(block.version, min(step, block.end - at))
                             freed = Line(state.VERSION_FREE, 0)
-                            lines[(at - start) // LINE] = live if block.live else freed
+                            lines[(at - start) // step] = live if block.live else freed
             offset = following
         return lines
 
@@ -267,7 +284,7 @@ class HeapState:
             shared, words = self._stack_words(words[0]) if len(words) == 1 else (thread, ())
             if shared:
                 raise damaged("a stack")
-        return RawStack(thread or 1, words)
+        return RawStack(thread or 1, self.layout.decode_frames(words))
 
     def _stack_words(self, stack_id: int) -> tuple[int, tuple[int, ...]]:
         if not stack_id:
@@ -317,3 +334,11 @@ class HeapState:
         """How often each error has happened, by its index."""
         count = self.header.error_count
         return struct.unpack(f"<{count}Q", self.read(self.header.error_counts, count * 8))
+
+
+def layout_of(target: Target) -> HeapLayout:
+    """For work that must go on when the state is lost or damaged, such as writing a core."""
+    with suppress(AdidbgError):
+        if heap := HeapState.open(target):
+            return heap.layout
+    return FORMAT_1

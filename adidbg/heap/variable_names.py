@@ -5,11 +5,11 @@ from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 from adidbg import arch
-from adidbg.abi.state import FRAME_EXACT, FRAME_MODULE_SHIFT
 from adidbg.arch import WORD_SIZE
 from adidbg.elf.dwarf.locations import FrameContext
 from adidbg.elf.dwarf.types import Type
 from adidbg.elf.variables import Local
+from adidbg.heap.address import RawFrame
 from adidbg.heap.evidence import LoadedModule, RawStack
 from adidbg.heap.roots import ThreadStack, thread_local_offset
 from adidbg.heap.stacks import StackResolver, by_address
@@ -129,9 +129,8 @@ class VariableNames:
         if key not in self._scopes:
             frame, callers = thread.frames[level], thread.frames[level + 1 : level + 2]
             module = self.module_at(frame.pc)
-            word = frame.pc & FRAME_EXACT - 1 | FRAME_EXACT * (level == 0)
-            word |= (module.info.index if module else 0) << FRAME_MODULE_SHIFT
-            stack = self._resolver.resolve(RawStack(thread.number, (word,)), self._by_index)
+            raw = RawFrame(module.info.index if module else 0, frame.pc, exact=level == 0)
+            stack = self._resolver.resolve(RawStack(thread.number, (raw,)), self._by_index)
             found = None
             if module and (variables := self._resolver.variables(module)):
                 pc = frame.pc - module.info.bias - (level > 0)

@@ -1,7 +1,8 @@
 """Warnings and errors that are worded alike in gdb and lldb."""
 
 from adidbg.errors import AdidbgError, MissingMemory
-from adidbg.heap.address import in_heap, version_of
+from adidbg.heap.state import layout_of
+from adidbg.target import Target
 
 CHECKPOINT = (
     "a checkpoint does not roll the tagged heap back, as its memory is shared with the"
@@ -9,11 +10,12 @@ CHECKPOINT = (
 )
 
 
-def about_watchpoint(address: int) -> str | None:
-    if not in_heap(address):
+def about_watchpoint(target: Target, address: int) -> str | None:
+    version = layout_of(target).version_of(address)
+    if version is None:
         return None
     return (
-        f"this watchpoint sees accesses through pointers of version {version_of(address)} only, so"
+        f"this watchpoint sees accesses through pointers of version {version} only, so"
         " a stale pointer gets past it; `adi protect` stops at a write through any version"
     )
 

@@ -11,11 +11,11 @@ from adidbg import arch
 from adidbg.abi import journal
 from adidbg.abi.journal import RecordType
 from adidbg.abi.launch import ExitState, StoppedThread
-from adidbg.abi.memory_map import STATE, VIEWS, VIEWS_END
 from adidbg.abi.patch import RED_ZONE
 from adidbg.cores.unwinder import Unwinder
 from adidbg.elf.headers import PF_W, PF_X
 from adidbg.errors import AdidbgError, damaged
+from adidbg.heap.address import HeapLayout
 from adidbg.heap.leaks import find_leaks
 from adidbg.heap.records import decode_strings, encode_record
 from adidbg.heap.roots import MachineFrame, Snapshot, ThreadStack
@@ -33,11 +33,11 @@ _MOST_THREADS = 1 << 16
 _SPARSE = 1 << 25
 
 
-def _regions(process: LiveProcess) -> Iterator[MemoryRegion]:
+def _regions(process: LiveProcess, layout: HeapLayout) -> Iterator[MemoryRegion]:
     """Whatever the program has written to counts as writable, however it is protected now."""
     for load, file, _, _, changed, device in process.mappings:
         writable = bool(load.flags & PF_W)
-        own = STATE <= load.start < VIEWS or (file and VIEWS <= load.start < VIEWS_END)
+        own = load.start in layout.state or (file and load.start in layout.mapped)
         patched = file and load.flags & PF_X
         if own or device or not (writable or (changed and not patched)):
             continue
@@ -113,14 +113,14 @@ class LeakSearch:
             threads.append(ThreadStack(number, [frame], floor))
         starts = (entry for entry in heap.journal() if entry.type == RecordType.START)
         leakage = find_leaks(
-            Snapshot(heap, process, list(_regions(process)), threads),
+            Snapshot(heap, process, list(_regions(process, heap.layout)), threads),
             lambda stack_id: self._resolver.resolve(heap.stack(stack_id), heap.modules),
             next((decode_strings(entry.payload) for entry in starts), ()),
             inherited=exiting.inherited,
             in_flight={thread.serial for thread in stopped.values()},
         )
         # A process that was killed meanwhile reads as one with no pointers at all.
-        process.read(STATE, 1)
+        process.read(heap.layout.state.start, 1)
         return leakage.leaks
 
     def _caller_of_exit(

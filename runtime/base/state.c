@@ -12,6 +12,28 @@ struct arena journal_arena = {.start = JOURNAL, .size = 128 * MIB};
 struct arena spare_arena = {.start = SPARE_ARENA, .size = SPARE_SHADOW - SPARE_ARENA};
 struct arena record_arena = {.start = SLOT_RECORDS, .size = STATE + STATE_SIZE - SLOT_RECORDS};
 
+const struct layout_record heap_layout = {
+    .format = FORMAT,
+    .machine = MACHINE,
+    .flags = LAYOUT_VIEWS,
+    .page_size = PAGE,
+    .heap_base = VIEWS,
+    .heap_size = HEAP_LIMIT,
+    .tag_shift = VERSION_SHIFT,
+    .tag_bits = VERSION_BITS,
+    .pointer_bits = POINTER_BITS,
+    .pc_bits = PC_BITS,
+    .line_size = LINE,
+    .unit = UNIT,
+    .region = REGION,
+    .state = STATE,
+    .state_size = STATE_SIZE,
+    .dispatch = DISPATCH,
+    .dispatch_size = SHADOW - DISPATCH,
+    .shadow = SHADOW,
+};
+_Static_assert(sizeof *header <= LAYOUT_OFFSET, "the layout follows the header");
+
 static u8 hex_digit(char digit) { return digit <= '9' ? digit - '0' : digit - 'a' + 10; }
 
 // The variable is changed where it lies, so that children inherit this pid.
@@ -89,6 +111,7 @@ long reserve_state(void)
         !arena_take(&module_arena, sizeof(struct module))) {
         return -ENOMEM;
     }
+    *(struct layout_record *)(STATE + LAYOUT_OFFSET) = heap_layout;
     *header = (struct header){
         .magic = STATE_MAGIC,
         .format = FORMAT,

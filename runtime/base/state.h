@@ -9,9 +9,10 @@ static struct dispatch_table *const dispatch = (struct dispatch_table *)DISPATCH
 
 #define SPAN_STRIDE 128
 #define MAX_SPANS (HEAP_LIMIT / UNIT)
-#define MAX_MODULES (1UL << 16)
+#define MAX_MODULES (1UL << (64 - FRAME_MODULE_SHIFT))
 #define MAX_ERRORS 10000
 
+extern const struct layout_record heap_layout;
 extern struct settings settings;
 extern const char *run_directory, *cache_prefix, *only_programs;
 extern struct arena span_arena, stack_arena, module_arena, journal_arena, record_arena, spare_arena;

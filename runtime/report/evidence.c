@@ -168,6 +168,7 @@ static void choose_pool_blocks(const struct access *access)
 void add_evidence(const struct access *access, u32 stack)
 {
     block_count = stack_count = module_count = 0;
+    add_part(RECORD_TYPE_LAYOUT, &heap_layout, sizeof heap_layout);
     struct record *command = begin_record(RECORD_TYPE_COMMAND);
     add_command();
     end_record(command);

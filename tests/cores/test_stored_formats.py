@@ -1,4 +1,4 @@
-"""Cores of every state format still open, and no damage to one gives a traceback or a hang."""
+"""Cores and records of every format still open, and no damage gives a traceback or a hang."""
 
 import json
 import lzma
@@ -17,12 +17,12 @@ from support.paths import TESTS
 import adidbg
 from adidbg.abi.layout import offset_of
 from adidbg.abi.memory_map import STATE, VIEWS
-from adidbg.abi.state import FORMAT, Header
+from adidbg.abi.state import FORMAT, FORMAT_1_LAYOUT, Header
 from adidbg.commands.open_core import CoreFiles, core_context
 from adidbg.commands.postmortem import opening_lines
 from adidbg.cores.core import Core
 from adidbg.errors import AdidbgError
-from adidbg.heap.records import checksum
+from adidbg.heap.records import checksum, decode_error, decode_records
 from adidbg.heap.state import HeapState
 from adidbg.shell.interpreter import Interpreter
 
@@ -51,6 +51,35 @@ def test_core_of_each_format_agrees_with_its_report(number):
     assert place(stale["block"]["freed"]) == place(reported["block"]["freed"])
     assert (stale["verdict"], freed["verdict"]) == ("stale", "freed")
     assert [block["size"] for block in heap["blocks"]] == [24, 200000, 64]
+
+
+def records_in_core(number):
+    heap = HeapState.open(Core(str(FIXTURES / f"format-{number}/core.xz")))
+    return heap.read(heap.header.journal, heap.header.journal_used)
+
+
+def test_the_runtime_stored_the_layout_that_format_1_implied():
+    layout = FORMAT_1_LAYOUT._replace(format=2)
+    assert Core(str(FIXTURES / "format-2/core.xz")).layout.record == layout
+    assert decode_error(decode_records(records_in_core(2))[1]).layout.record == layout
+
+
+@pytest.mark.parametrize("with_format_1", [False, True])
+def test_record_folder_reads_whole(adidbg, tmp_path, with_format_1):
+    stored, folder = FIXTURES / "format-2/records", tmp_path / "records"
+    shutil.copytree(stored, folder)
+    (folder / "spool").write_bytes(lzma.decompress((stored / "spool.xz").read_bytes()))
+    with open(folder / "journal", "ab") as journal:
+        journal.write(records_in_core(1) * with_format_1)
+    result = adidbg("report", "--json", tmp_path / "report.json", folder)
+    report = json.loads((tmp_path / "report.json").read_text())
+    assert result.returncode == 66 and "damaged" not in result.stdout, result.stdout
+    # One run wrote to the journal and one to the spool, with their error at the same place.
+    assert [error["count"] for error in report["errors"]] == [2, 1][: 1 + with_format_1]
+    assert report["coverage"]["processes"] == 2 + with_format_1
+    for error in report["errors"]:
+        assert (error["kind"], error["stale"], error["block"]["offset"]) == ("FMW", True, 3)
+        assert error["stack"][0]["module"].endswith("/program")
 
 
 @pytest.fixture

@@ -9,9 +9,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from support.paths import PROGRAMS
 
-from adidbg.abi.memory_map import LINE
+from adidbg.abi.memory_map import HEAP_LIMIT, LINE, VERSION_SHIFT
 from adidbg.abi.state import VERSION_FIRST, VERSION_LAST
-from adidbg.heap.address import heap_offset, version_of
 
 MALLOC, CALLOC, MEMALIGN, POSIX_MEMALIGN = range(4)
 READ, WRITE, FREE = range(3)
@@ -82,6 +81,14 @@ class Script:
             block = self.live[pick % len(self.live)]
             offset = distance if distance < 0 else self.sizes[block] + distance
             self.lines.append(("p", block, len(self.lines) + 1, offset, how))
+
+
+def heap_offset(address):
+    return address % HEAP_LIMIT
+
+
+def version_of(address):
+    return address >> VERSION_SHIFT & 15
 
 
 def step_of(error):

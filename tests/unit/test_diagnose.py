@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from adidbg.abi.journal import Error, Operation
 from adidbg.abi.state import Family
-from adidbg.heap.address import tagged_pointer
+from adidbg.heap.address import FORMAT_1
 from adidbg.heap.diagnose import check_pointer, diagnose
 from adidbg.heap.evidence import SlotBlock
 from adidbg.model import Doubt, Kind, Verdict
@@ -15,22 +15,25 @@ SLOT = 128
 
 
 def at(slot, byte, version):
-    return tagged_pointer(0x10000 + slot * SLOT + byte, version)
+    return FORMAT_1.pointer(0x10000 + slot * SLOT + byte, version)
 
 
 def block(slot, version, size=SLOT, *, age=0, live=None, depth=3, family=Family.MALLOC):
     live = age == 0 if live is None else live
     offset = 0x10000 + slot * SLOT
-    return SlotBlock(offset, SLOT, age, depth, 100 * slot - age, size, version, live, family, 1, 2)
+    record = 100 * slot - age, size, version, live, family, 1, 2
+    return SlotBlock(at(slot, 0, version), offset, SLOT, age, depth, *record)
 
 
 def write(address, blocks, *, size=4, bad=None, base=0):
     error = Error(address, size, bad or address, base, 0, Operation.WRITE, 0, 0, 0, 1, 1, 1)
-    return diagnose(error, blocks)
+    return diagnose(FORMAT_1, error, blocks)
 
 
 def free(address, blocks, family=Family.MALLOC):
-    return diagnose(Error(address, 0, address, 0, 0, Operation.FREE, 0, 0, family, 1, 1, 1), blocks)
+    return diagnose(
+        FORMAT_1, Error(address, 0, address, 0, 0, Operation.FREE, 0, 0, family, 1, 1, 1), blocks
+    )
 
 
 def test_padding_of_a_live_block():
@@ -113,8 +116,8 @@ def test_verdicts():
         (at(900, 0, 3), 1, Verdict.UNALLOCATED),
         (0x1000, 1, Verdict.NOT_HEAP),
     ]:
-        assert check_pointer(address, size, blocks).verdict is verdict
-    assert check_pointer(at(1, 0, 6), 1, blocks).alternative == twin
+        assert check_pointer(FORMAT_1, address, size, blocks).verdict is verdict
+    assert check_pointer(FORMAT_1, at(1, 0, 6), 1, blocks).alternative == twin
 
 
 def churned(steps):
@@ -141,6 +144,6 @@ def churned(steps):
 def test_the_true_block_is_blamed_or_else_named_as_the_alternative(steps):
     blocks = churned(steps)
     for true in blocks:
-        address = tagged_pointer(true.end if true.live else true.offset, true.version)
-        _, finding = write(address, blocks, size=1, base=tagged_pointer(true.offset, true.version))
+        address = FORMAT_1.pointer(true.end if true.live else true.offset, true.version)
+        _, finding = write(address, blocks, size=1, base=true.address)
         assert finding.block == true or (finding.alternative == true and finding.doubt)

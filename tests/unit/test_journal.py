@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from adidbg.abi import journal, state
 from adidbg.abi.journal import Operation, RecordType, Via
 from adidbg.abi.layout import pack
-from adidbg.heap.address import tagged_pointer
+from adidbg.heap.address import FORMAT_1
 from adidbg.heap.records import Decoder, checksum, decode_records
 from adidbg.model import Coverage, Frame, Stack
 from adidbg.render.json import error_json
@@ -39,14 +39,15 @@ def module(path, **info):
     return record(RecordType.MODULE, pack(blank._replace(**info)) + os.fsencode(path) + b"\0\0")
 
 
-def error_payload(pc=0x1234, path="/nowhere"):
-    address = tagged_pointer(0x10028, 5)
+def error_payload(pc=0x1234, path="/nowhere", format_number=2):
+    address = FORMAT_1.pointer(0x10028, 5)
     error = journal.Error(address, 8, address, 0, 0, Operation.WRITE, Via.SYSCALL, 0, 0, 1, 7, 3)
     live = journal.BlockRecord(0x10000, 64, 40 | 5 << 36 | 1 << 40, 9, 0, 1)
     frame = (1 << state.FRAME_MODULE_SHIFT | pc).to_bytes(8, "little")
     return b"".join(
         [
             pack(error),
+            record(RecordType.LAYOUT, pack(state.FORMAT_1_LAYOUT._replace(format=format_number))),
             record(RecordType.COMMAND, b"prog\0\x1b[2J\xff\0"),
             record(RecordType.LINES, bytes(18)),
             record(RecordType.BLOCK, pack(live)),
@@ -86,7 +87,7 @@ def test_what_follows_a_cut_record_is_kept(cut, junk):
 @SEEDED
 @given(
     st.sampled_from(RecordType),
-    st.dictionaries(st.integers(0, 420), st.integers(0, 255), max_size=9),
+    st.dictionaries(st.integers(0, 560), st.integers(0, 255), max_size=9),
 )
 def test_nonsense_under_a_good_checksum_is_survived(kind, changes):
     payload = bytearray(error_payload())
@@ -121,6 +122,12 @@ def test_text_names_the_system_call_and_escapes_the_rest():
     assert "0 bytes after block #9 (40 bytes, v5)" in text
     assert r"\x1b[2J\xff" in text
     assert r"/a\x0ab+0x1234" in text
+
+
+def test_an_error_of_a_newer_format_is_not_misread():
+    collector = Collector()
+    data = record(RecordType.ERROR, error_payload(format_number=state.FORMAT + 1))
+    assert (list(collector.feed(batch(data))), collector.damaged) == ([], True)
 
 
 def test_a_module_without_a_patch_is_not_zero_of_zero():

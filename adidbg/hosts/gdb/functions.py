@@ -5,7 +5,6 @@ from collections.abc import Callable
 import gdb
 
 from adidbg.commands.context import Context
-from adidbg.heap.address import in_heap, version_of
 from adidbg.heap.diagnose import Finding, check_pointer
 from adidbg.hosts.gdb.host import address_of
 from adidbg.hosts.gdb.output import describe
@@ -32,12 +31,13 @@ class _ConvenienceFunction(gdb.Function):
 def register(context: Context) -> None:
     def find(address: int, size: int) -> Finding | None:
         heap = context.heap()
-        if not in_heap(address):
+        if not heap.layout.in_heap(address):
             return None
-        return check_pointer(address, max(size, 1), heap.blocks_around(address))
+        return check_pointer(heap.layout, address, max(size, 1), heap.blocks_around(address))
 
     def tag(address: int) -> int:
-        return version_of(address) or 0
+        heap = context.find_heap()
+        return (heap.layout.version_of(address) if heap else None) or 0
 
     def valid(address: int, size: int = 1) -> int:
         finding = find(address, size)

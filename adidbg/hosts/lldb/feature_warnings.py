@@ -23,7 +23,7 @@ def register(processes: Processes) -> None:
             else:
                 expression = text.removeprefix("expression").rpartition("-- ")[2].strip()
                 address = process.host.evaluate(expression, calls=False)
-            if advice := about_watchpoint(address):
+            if advice := about_watchpoint(process.host, address):
                 warn(advice)
 
     for kind in ("variable", "expression"):
