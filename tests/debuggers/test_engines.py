@@ -253,7 +253,7 @@ def test_a_debug_register_is_reused_for_a_narrower_edge(debugger, build):
 
 
 @pytest.mark.parametrize("debugger", DEBUGGERS)
-def test_breakpoints_colour_the_heap_after_an_exec(debugger, build):
+def test_breakpoints_tag_the_heap_after_an_exec(debugger, build):
     session = checked(debugger, build(AGAIN, "-w"), "run", flags=["--track", "breakpoints"])
     assert kinds(session.text) == ["ABW"], session.text
 
@@ -306,7 +306,7 @@ def test_the_debuggers_own_steps_are_checked_by_the_step_engine(debugger, build)
     assert "warning" not in seen.text
 
 
-def test_the_driven_gdb_ends_with_adidbg(build):
+def test_the_headless_gdb_ends_with_adidbg(build):
     source = "#include <stdio.h>\n#include <stdlib.h>\n#include <unistd.h>\n"
     source += 'int main(void) { free(malloc(1)); write(1, "up\\n", 3); return read(0, &stdin, 1); }'
     argv = [sys.executable, "-m", "adidbg", "run", "--engine", "watch", build(source, "-w")]

@@ -14,10 +14,6 @@ NARROWEST_VECTOR = 16
 REP_DESTINATION, REP_SOURCE = "rdi", "rsi"
 LLDB_NAMES = {FLAGS_REGISTER: "rflags"}  # where they are not gdb's
 
-SYS_GET_ROBUST_LIST = 274
-ROBUST_LIST_OFFSET = 0x2E0  # in glibc's control block of a thread
-
-RETURN = b"\xc3"  # ret
 SLOW_PATH_RETURN = b"\xc2" + RED_ZONE.to_bytes(2, "little")  # ret $RED_ZONE
 SYSCALL = b"\x0f\x05"  # syscall
 JUMP_SIZE = 5

@@ -10,6 +10,8 @@ CURRENT_SYSCALL = "orig_rax"  # the number of the call that a stopped thread is 
 SYSCALL_NUMBER = "rax"  # of the one that it is about to make
 SYSCALL_SIZE = 2
 SYS_CLOSE, SYS_EXECVE, SYS_RESTART_SYSCALL, SYS_EXECVEAT = 3, 59, 219, 322
+SYS_GET_ROBUST_LIST = 274
+ROBUST_LIST_OFFSET = 0x2E0  # in glibc's control block of a thread
 
 # Where a signal frame's ucontext_t has the flags, and the address of the vector registers.
 CONTEXT_FLAGS_OFFSET, CONTEXT_VECTORS_OFFSET = 176, 224

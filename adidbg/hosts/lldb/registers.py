@@ -18,8 +18,10 @@ _DESCRIPTION_SIZE = 256
 def _control_block(target: Target, tid: int) -> int:
     """lldb 14 lacks the thread pointer, by which debuggers find a core's thread-locals."""
     head, size = ctypes.c_ulong(), ctypes.c_ulong()
-    ctypes.CDLL(None).syscall(arch.SYS_GET_ROBUST_LIST, tid, ctypes.byref(head), ctypes.byref(size))
-    block = head.value - arch.ROBUST_LIST_OFFSET
+    ctypes.CDLL(None).syscall(
+        arch.linux.SYS_GET_ROBUST_LIST, tid, ctypes.byref(head), ctypes.byref(size)
+    )
+    block = head.value - arch.linux.ROBUST_LIST_OFFSET
     with suppress(MissingMemory):
         if block > 0 and read_word(target, block) == block:
             return block
