@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass
 from adidbg import arch
 from adidbg.commands.command import Arguments, Command, Option
 from adidbg.commands.context import Context, Process
-from adidbg.engines.pool_hooks import ALLOCATORS, Allocator
+from adidbg.engines.pool_hooks import ALLOCATORS, PoolAllocator
 from adidbg.errors import AdidbgError
 from adidbg.heap.pools import live_records, shared_lines
 from adidbg.heap.state import HeapState
@@ -20,7 +20,7 @@ SIZE = Option("--size", "every block has N bytes, and ALLOC takes no size", "N")
 
 @dataclass(frozen=True)
 class Marking:
-    allocator: Allocator
+    allocator: PoolAllocator
     pending: bool  # no loaded module has the functions yet
 
     def lines(self) -> Iterator[str]:
@@ -87,7 +87,7 @@ def run(context: Context, arguments: Arguments) -> Marking:
         raise AdidbgError("`adi pool` needs two functions", f"try `{COMMAND.example}`")
     if SIZE in arguments and (SIZE_ARGUMENT in arguments or not arguments.number(SIZE)):
         raise AdidbgError("--size must be 1 or more, and without --size-arg", "give one of them")
-    allocator = Allocator(
+    allocator = PoolAllocator(
         names[0],
         names[1],
         _position(arguments, SIZE_ARGUMENT),

@@ -26,7 +26,7 @@ _RUNTIME_MODULE = 1
 _LOWEST_ADDRESS = 1 << 22
 
 
-class Allocator(NamedTuple):
+class PoolAllocator(NamedTuple):
     """Arguments count from 1."""
 
     allocate: str
@@ -37,7 +37,7 @@ class Allocator(NamedTuple):
 
 
 # For every process of this debugger, those of later runs too.
-ALLOCATORS: list[Allocator] = []
+ALLOCATORS: list[PoolAllocator] = []
 
 
 @cache
@@ -73,7 +73,7 @@ def runtime_function(heap: HeapState, name: str) -> int:
 class PoolHooks:
     def __init__(self, host: Host) -> None:
         self._host = host
-        self._breakpoints = Installed[tuple[Allocator, str, int]]()
+        self._breakpoints = Installed[tuple[PoolAllocator, str, int]]()
         self._runtime = range(0)
         self._wrapper = 0
 
@@ -83,7 +83,7 @@ class PoolHooks:
     def addresses(self) -> list[int]:
         return [address for _, _, address in self._breakpoints]
 
-    def missing(self, allocator: Allocator) -> list[str]:
+    def missing(self, allocator: PoolAllocator) -> list[str]:
         """Its functions that no loaded module has."""
         found = {name for each, name, _ in self._breakpoints if each == allocator}
         return [name for name in (allocator.allocate, allocator.free) if name not in found]
@@ -99,7 +99,7 @@ class PoolHooks:
             lambda key: self._host.add_breakpoint(key[2], partial(self._on_entry, *key)),
         )
 
-    def _on_entry(self, allocator: Allocator, name: str, function: int, thread: int) -> None:
+    def _on_entry(self, allocator: PoolAllocator, name: str, function: int, thread: int) -> None:
         with closing(self._host.frames(thread)) as frames:
             frame = next(frames)
             sp = frame.register(arch.SP)
@@ -131,7 +131,7 @@ class PoolHooks:
             return b""
 
 
-def _entries(heap: HeapState) -> Iterator[tuple[Allocator, str, int]]:
+def _entries(heap: HeapState) -> Iterator[tuple[PoolAllocator, str, int]]:
     modules = [m for index, m in heap.modules.items() if m.info.loaded and index > _RUNTIME_MODULE]
     for allocator in ALLOCATORS:
         places = {

@@ -12,7 +12,7 @@ from adidbg.abi.layout import pack
 from adidbg.abi.memory_map import SERVICES
 from adidbg.abi.patch import NO_REGISTER, RED_ZONE, Site
 from adidbg.abi.services import CHECK_REQUEST_SIZE, CheckRequest, Services
-from adidbg.arch.x86_64.access import Access
+from adidbg.arch.x86_64.access import MemoryAccess
 from adidbg.engines.code import Code
 from adidbg.engines.debuggee import Installed, allow_jump_to, heap_of
 from adidbg.engines.inline import InlineEngine
@@ -22,7 +22,7 @@ from adidbg.target import read_struct
 
 @dataclass(frozen=True)
 class Candidate:
-    access: Access
+    access: MemoryAccess
     pc: int  # as the report is to give it
     following: int
     registers: Mapping[str, int]  # before the access

@@ -25,7 +25,7 @@ from adidbg.abi.patch import (
     SiteKind,
 )
 from adidbg.abi.services import Services
-from adidbg.arch.x86_64.access import Access
+from adidbg.arch.x86_64.access import MemoryAccess
 from adidbg.arch.x86_64.single import Decoded
 from adidbg.engines.alloc_events import SLOTS
 from adidbg.engines.debuggee import write_word
@@ -265,7 +265,7 @@ class StepEngine(DebuggerEngine):
         self._threads[thread].sent = True
         self._request_check(thread, candidate)
 
-    def _may_be_bad(self, thread: int, access: Access) -> bool:
+    def _may_be_bad(self, thread: int, access: MemoryAccess) -> bool:
         register = partial(self._control.register, thread)
         if not access.has_address:
             operands = register(arch.REP_DESTINATION), register(arch.REP_SOURCE)

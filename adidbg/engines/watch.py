@@ -10,7 +10,7 @@ from itertools import zip_longest
 from adidbg import arch
 from adidbg.abi.memory_map import LINE
 from adidbg.abi.patch import NO_REGISTER, SiteKind
-from adidbg.arch.x86_64.access import Access
+from adidbg.arch.x86_64.access import MemoryAccess
 from adidbg.arch.x86_64.single import Decoded
 from adidbg.engines.alloc_events import Allocation
 from adidbg.engines.debuggee import Installed
@@ -159,12 +159,12 @@ class WatchEngine(DebuggerEngine):
                 if not access.has_address and access.kind is not SiteKind.SYSCALL:
                     kind = _repeated_kind(access, span, registers)
                     return _assumed(
-                        Access(kind, access.size), span, instruction.address, pc, registers
+                        MemoryAccess(kind, access.size), span, instruction.address, pc, registers
                     )
         if last and last.accesses and last.accesses[0].has_address:  # it overwrote its own base
             return _assumed(last.accesses[0], span, last.address, pc, registers)
         # A jump through the block, which has left no trace of where it came from.
-        return _assumed(Access(SiteKind.READ, arch.WIDEST_WATCH), span, pc, pc, registers)
+        return _assumed(MemoryAccess(SiteKind.READ, arch.WIDEST_WATCH), span, pc, pc, registers)
 
     def _is_over_read(self, watchpoint: Watchpoint, candidate: Candidate) -> bool:
         """Whether a string function may have been reading just past a valid block."""
@@ -187,7 +187,7 @@ def _touching(instruction: Decoded, span: range, registers: _Registers) -> Candi
     return None
 
 
-def _repeated_kind(access: Access, span: range, registers: _Registers) -> SiteKind:
+def _repeated_kind(access: MemoryAccess, span: range, registers: _Registers) -> SiteKind:
     if access.kind is SiteKind.REP_MOVS:
         destination, source = registers[arch.REP_DESTINATION], registers[arch.REP_SOURCE]
         wrote = abs(destination - span.start) <= abs(source - span.start)
@@ -196,7 +196,7 @@ def _repeated_kind(access: Access, span: range, registers: _Registers) -> SiteKi
 
 
 def _assumed(
-    access: Access, span: range, pc: int, following: int, registers: _Registers
+    access: MemoryAccess, span: range, pc: int, following: int, registers: _Registers
 ) -> Candidate:
     """For an access whose address is lost: it is taken to have been aligned."""
     registers = registers | {arch.REGISTERS[0]: span.start - span.start % access.size}

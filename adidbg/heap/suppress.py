@@ -48,7 +48,7 @@ _COPY_SUFFIX = re.compile(r"(\.(cold|part|isra|constprop|lto_priv|llvm|\d+))+$")
 _LIBC_AFFIXES = re.compile(r"^_*(GI_+)?(libc_(?!start))?|(_chk|_(sse|ssse|avx|evex)\w*)$")
 
 
-class _Place(NamedTuple):
+class _FrameNames(NamedTuple):
     """A frame, under each name that Memcheck might have given it."""
 
     functions: tuple[str, ...]
@@ -76,7 +76,7 @@ def _bare_name(function: str) -> str:
     return function[start:]
 
 
-def _place(frame: Frame) -> _Place:
+def _place(frame: Frame) -> _FrameNames:
     module = frame.module or "???"
     names = [name for name in (frame.symbol, frame.function) if name] or ["???"]
     if frame.inlined:
@@ -84,7 +84,7 @@ def _place(frame: Frame) -> _Place:
     in_libc = os.path.basename(module).startswith(("libc.so", "libc-", "libpthread"))
     # /lib is a link to /usr/lib on some systems only.
     objects = (module, module.removeprefix("/usr"))
-    return _Place(tuple(names), objects, in_libc, frame.file or "???", frame.line)
+    return _FrameNames(tuple(names), objects, in_libc, frame.file or "???", frame.line)
 
 
 def _fits(glob: str, names: Iterable[str]) -> bool:
@@ -98,7 +98,7 @@ def _function_glob(glob: str) -> str:
     return _COPY_SUFFIX.sub("", glob.partition("@")[0][:4096])
 
 
-def _names_place(pattern: Pattern, place: _Place) -> bool:
+def _names_place(pattern: Pattern, place: _FrameNames) -> bool:
     if pattern.field == "obj":
         return _fits(pattern.glob, place.objects)
     if pattern.field == "src":
@@ -116,14 +116,14 @@ def _names_place(pattern: Pattern, place: _Place) -> bool:
 
 
 def _matches(
-    patterns: Sequence[Pattern], places: Sequence[_Place], routines: tuple[str, ...]
+    patterns: Sequence[Pattern], places: Sequence[_FrameNames], routines: tuple[str, ...]
 ) -> bool:
     in_main = bool(places) and "main" in places[-1].functions
     # Only by name, or `obj:*libc*` would match a stack that has no such frame.
     below = _BELOW_MAIN if in_main else _BELOW_THREAD
     reached = {0}  # how many frames the patterns so far may have used
     if routines:
-        top = _Place(routines, _REPLACEMENTS, True)
+        top = _FrameNames(routines, _REPLACEMENTS, True)
         if patterns[0].field == ANY_FRAMES or _names_place(patterns[0], top):
             places = (top, *places)
     for pattern in patterns:

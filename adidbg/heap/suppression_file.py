@@ -27,18 +27,18 @@ class Suppression(NamedTuple):
     frames: tuple[Pattern, ...]
 
 
-class _Line(NamedTuple):
+class _NumberedLine(NamedTuple):
     number: int
     text: str
 
 
 class _Malformed(Exception):
-    def __init__(self, line: _Line, expected: str) -> None:
+    def __init__(self, line: _NumberedLine, expected: str) -> None:
         shown = line.text if len(line.text) <= 60 else line.text[:60] + "..."
         super().__init__(f"line {line.number}: expected {expected}, not `{shown}`")
 
 
-def _lines(data: bytes) -> Iterator[_Line]:
+def _lines(data: bytes) -> Iterator[_NumberedLine]:
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         text = data.decode("utf-16", "replace")
     else:
@@ -47,14 +47,14 @@ def _lines(data: bytes) -> Iterator[_Line]:
         # Joining files leaves a byte order mark in the middle.
         content = line.removeprefix("\ufeff").strip()
         if content and not content.startswith("#"):
-            yield _Line(number, content)
+            yield _NumberedLine(number, content)
 
 
 def _without_comment(text: str) -> str:
     return re.split(r"\s#", text, maxsplit=1)[0].rstrip()
 
 
-def _pattern(line: _Line) -> Pattern:
+def _pattern(line: _NumberedLine) -> Pattern:
     text = _without_comment(line.text)
     if text == ANY_FRAMES:
         return Pattern(ANY_FRAMES, "")
@@ -63,7 +63,7 @@ def _pattern(line: _Line) -> Pattern:
     raise _Malformed(line, "a frame (fun:NAME, obj:PATH, src:FILE:LINE or ...) or }")
 
 
-def _leak_kinds(line: _Line) -> tuple[str, ...]:
+def _leak_kinds(line: _NumberedLine) -> tuple[str, ...]:
     listed = _without_comment(line.text).removeprefix(LEAK_KINDS_PREFIX)
     kinds = tuple(kind.strip() for kind in listed.split(","))
     if not set(kinds) <= {*_LEAK_KINDS, "all", "none"}:
@@ -71,7 +71,7 @@ def _leak_kinds(line: _Line) -> tuple[str, ...]:
     return _LEAK_KINDS if "all" in kinds else kinds
 
 
-def _suppression(body: list[_Line], end: _Line) -> Suppression | None:
+def _suppression(body: list[_NumberedLine], end: _NumberedLine) -> Suppression | None:
     """None if it is about something that adidbg does not report."""
     if len(body) < 2:
         raise _Malformed(end, "a name, then a kind such as Memcheck:Addr4")
@@ -96,11 +96,11 @@ def _suppression(body: list[_Line], end: _Line) -> Suppression | None:
     return Suppression(kind, details, frames)
 
 
-def _entries(lines: Iterator[_Line]) -> Iterator[Suppression | None]:
+def _entries(lines: Iterator[_NumberedLine]) -> Iterator[Suppression | None]:
     for start in lines:
         if _without_comment(start.text) != "{":
             raise _Malformed(start, "{ on a line of its own")
-        body: list[_Line] = []
+        body: list[_NumberedLine] = []
         for line in lines:
             if _without_comment(line.text) == "}":
                 yield _suppression(body, line)
@@ -109,7 +109,7 @@ def _entries(lines: Iterator[_Line]) -> Iterator[Suppression | None]:
                 raise _Malformed(line, f"}} to close the {{ of line {start.number}")
             body.append(line)
         else:
-            raise _Malformed(_Line(start.number, "the end of the file"), "a } for this {")
+            raise _Malformed(_NumberedLine(start.number, "the end of the file"), "a } for this {")
 
 
 def parse_suppressions(data: bytes, name: str) -> list[Suppression]:

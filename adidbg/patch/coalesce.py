@@ -3,7 +3,7 @@
 from collections import defaultdict
 
 from adidbg.abi.patch import SiteKind
-from adidbg.arch.x86_64.access import WIDEST, Access
+from adidbg.arch.x86_64.access import WIDEST, MemoryAccess
 from adidbg.arch.x86_64.registers import FLAGS
 from adidbg.patch.body import Body, Superblock
 from adidbg.patch.stubs import Check
@@ -54,7 +54,7 @@ def place_checks(
     return placed
 
 
-def _join(peers: list[tuple[int, Check]], block: int, original: int, access: Access) -> bool:
+def _join(peers: list[tuple[int, Check]], block: int, original: int, access: MemoryAccess) -> bool:
     """Lets an earlier check stand for this access too, if one can."""
     start, end = access.displacement, access.displacement + access.size
     for peer_block, check in reversed(peers):

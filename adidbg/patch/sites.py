@@ -5,7 +5,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from adidbg.abi.patch import NO_REGISTER, SiteKind
-from adidbg.arch.x86_64.access import Access
+from adidbg.arch.x86_64.access import MemoryAccess
 from adidbg.arch.x86_64.decode import SYSCALL_BYTES, Listing, is_implausible
 from adidbg.arch.x86_64.flow import CALL, ENDS, INDIRECT_CALL, RETURN, SYSCALL
 from adidbg.arch.x86_64.registers import DWARF_RBP, RAX, RBP
@@ -14,14 +14,14 @@ from adidbg.patch.discovery import is_go
 from adidbg.patch.text import Text
 from adidbg.patch.variant import Checks
 
-_ZEROS = Access(SiteKind.WRITE, 1, RAX)  # two zero bytes decode as `add [rax], al`
+_ZEROS = MemoryAccess(SiteKind.WRITE, 1, RAX)  # two zero bytes decode as `add [rax], al`
 _SAMPLES, _SAMPLE_SIZE = 64, 2048
 _LAST_FLOWS = ENDS | {CALL, INDIRECT_CALL}
 _LONGER_THAN_CHANCE = 32  # about one instruction in six of random bytes is implausible
 
 
 class Sites(NamedTuple):
-    checkable: dict[int, tuple[Access, ...]]  # by instruction index, in order
+    checkable: dict[int, tuple[MemoryAccess, ...]]  # by instruction index, in order
     uncheckable: int
 
 
@@ -125,7 +125,7 @@ def unchecked_note(text: Text, checks: Checks, gap_sites: int, unhooked: int) ->
     return "; ".join(notes)
 
 
-def _is_wanted(access: Access, checks: Checks) -> bool:
+def _is_wanted(access: MemoryAccess, checks: Checks) -> bool:
     if checks in (Checks.NONE, Checks.HEAP):
         return access.kind is SiteKind.SYSCALL
     return checks is Checks.ALL or not access.only_reads

@@ -19,7 +19,7 @@ from adidbg.abi.patch import (
     Undo,
 )
 from adidbg.arch.x86_64 import checks, encode
-from adidbg.arch.x86_64.access import WIDEST, Access
+from adidbg.arch.x86_64.access import WIDEST, MemoryAccess
 from adidbg.arch.x86_64.decode import Op
 from adidbg.arch.x86_64.encode import JUMP_SIZE, REL32, Memory
 from adidbg.arch.x86_64.flow import CALL, INDIRECT_CALL, SYSCALL
@@ -82,10 +82,10 @@ class Check:
 
     low: int  # displacement
     high: int
-    members: list[tuple[int, Access]]  # each with its instruction's address
+    members: list[tuple[int, MemoryAccess]]  # each with its instruction's address
 
     @classmethod
-    def of(cls, original: int, access: Access) -> "Check":
+    def of(cls, original: int, access: MemoryAccess) -> "Check":
         return cls(access.displacement, access.displacement + access.size, [(original, access)])
 
 
@@ -372,7 +372,7 @@ def _slot(slot: int, shift: int) -> Memory:
     return Memory(RSP, 8 * slot if shift else 8 * slot - RED_ZONE)
 
 
-def _operand(access: Access, displacement: int) -> Memory:
+def _operand(access: MemoryAccess, displacement: int) -> Memory:
     return Memory(access.base, displacement, access.index, access.scale)
 
 

@@ -29,7 +29,7 @@ class BlockEvent(NamedTuple):
     stack: Stack | None
 
 
-class Finding(NamedTuple):
+class ReportEntry(NamedTuple):
     number: int | None  # as in the text report; a crash has none
     kind: str
     meaning: str
@@ -63,7 +63,7 @@ def _remarks(error: HeapError) -> Iterator[str]:
         yield _DOUBTS[blame.doubt]
 
 
-def _error_finding(error: HeapError, number: int) -> Finding:
+def _error_finding(error: HeapError, number: int) -> ReportEntry:
     block, owner = error.blame.block, error.blame.owner
     steps = list(_history(block))
     if owner:
@@ -71,7 +71,7 @@ def _error_finding(error: HeapError, number: int) -> Finding:
         later = block is None or owner.serial > block.serial
         step = BlockEvent("owner", f"{text.block_name(owner)} {how}", owner, owner.allocated)
         steps.insert(len(steps) if later else 0, step)
-    return Finding(
+    return ReportEntry(
         number,
         error.kind.name,
         error.kind.meaning,
@@ -85,23 +85,23 @@ def _error_finding(error: HeapError, number: int) -> Finding:
     )
 
 
-def _leak_finding(leak: Leak, number: int) -> Finding:
+def _leak_finding(leak: Leak, number: int) -> ReportEntry:
     what = text.leak_headline(leak, number).partition("): ")[2]
     remark = f"Nothing points to {'this block' if leak.blocks == 1 else 'these blocks'} any more."
     if not leak.direct:
         remark = "Only other leaked blocks point here, so fix the direct leaks first."
     stack = leak.allocated or Stack(())
-    return Finding(number, "MLK", "memory leak", what, stack, leak, remarks=(remark,))
+    return ReportEntry(number, "MLK", "memory leak", what, stack, leak, remarks=(remark,))
 
 
-def _crash_finding(crash: Crash) -> Finding:
+def _crash_finding(crash: Crash) -> ReportEntry:
     what = text.crash_lines(crash._replace(stack=Stack(())))[0].removeprefix("CRASH: ")
-    return Finding(
+    return ReportEntry(
         None, "CRASH", f"killed by {signal_name(crash.signal)}", what, crash.stack, crash
     )
 
 
-def findings(report: Report) -> list[Finding]:
+def findings(report: Report) -> list[ReportEntry]:
     first_leak = len(report.errors) + 1
     return [
         *(_error_finding(error, number) for number, error in enumerate(report.errors, 1)),

@@ -15,7 +15,7 @@ from adidbg.abi.memory_map import LINE
 from adidbg.abi.state import VERSION_FREE
 from adidbg.model import Frame, HeapError, Report
 from adidbg.render import text
-from adidbg.render.findings import Finding, conclusion, findings
+from adidbg.render.findings import ReportEntry, conclusion, findings
 from adidbg.render.source import excerpt
 from adidbg.render.words import command_line, counted, printable, signal_name
 
@@ -36,7 +36,7 @@ class _Cell(NamedTuple):
     tip: str
 
 
-def _cells(finding: Finding) -> list[_Cell]:
+def _cells(finding: ReportEntry) -> list[_Cell]:
     error = finding.source
     if not isinstance(error, HeapError) or all(line.version is None for line in error.lines):
         return []

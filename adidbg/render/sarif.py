@@ -10,7 +10,7 @@ from urllib.parse import quote
 
 from adidbg import __version__
 from adidbg.model import Frame, Report, Stack
-from adidbg.render.findings import Finding, findings
+from adidbg.render.findings import ReportEntry, findings
 from adidbg.render.json import Object, coverage_json
 from adidbg.render.words import command_line, printable
 
@@ -101,7 +101,7 @@ def _stack(words: str, stack: Stack, root: Path) -> Object:
     return {"message": _message(words), "frames": frames}
 
 
-def _fingerprint(finding: Finding, seen: Counter[str]) -> str:
+def _fingerprint(finding: ReportEntry, seen: Counter[str]) -> str:
     """Without lines or addresses, so that an alert keeps its identity as the code moves."""
     names = [(f.function, os.path.basename(f.file or f.module or "")) for f in finding.stack.frames]
     digest = hashlib.sha256(ascii((finding.kind, names)).encode()).hexdigest()[:32]
@@ -109,7 +109,7 @@ def _fingerprint(finding: Finding, seen: Counter[str]) -> str:
     return f"{digest}:{seen[digest]}"
 
 
-def _result(finding: Finding, root: Path, seen: Counter[str]) -> Object:
+def _result(finding: ReportEntry, root: Path, seen: Counter[str]) -> Object:
     program = next(iter(finding.source.command), None)
     site = _site(finding.stack, root) or Frame(None, None, None, program, 0)
     events = [(step.words, step.stack) for step in finding.steps]
@@ -140,7 +140,7 @@ def _result(finding: Finding, root: Path, seen: Counter[str]) -> Object:
     return result
 
 
-def _rule(finding: Finding) -> Object:
+def _rule(finding: ReportEntry) -> Object:
     description, cwe, advice = _RULES.get(finding.kind, (f"{finding.meaning}.", None, _WILD))
     return {
         "id": finding.kind,

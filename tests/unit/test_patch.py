@@ -15,7 +15,7 @@ from adidbg.abi.patch import (
     Trait,
 )
 from adidbg.arch.x86_64 import decode, encode
-from adidbg.arch.x86_64.access import Access, classify, displacement_of
+from adidbg.arch.x86_64.access import MemoryAccess, classify, displacement_of
 from adidbg.arch.x86_64.registers import R12, RAX, RBX, RCX, RDI, RSI, RSP
 from adidbg.errors import BadElf
 from adidbg.patch.file import is_sound
@@ -26,19 +26,19 @@ COPY = "void copy(long *to, long *from) { *to = *from; }\n"
 
 
 CLASSIFIED = {
-    "mov eax, [rbx + rcx * 4 - 8]": (Access(READ, 4, RBX, RCX, 4, -8),),
-    "add [r12], ax": (Access(WRITE, 2, R12),),
-    "call [rax + 16]": (Access(READ, 8, RAX, displacement=16),),
-    "fld tbyte ptr [rax]": (Access(READ, 10, RAX),),
-    "vmovdqu8 [rdi]{k2}, zmm0": (Access(WRITE, 64, RDI, mask=MASK_OPMASK + 2, element=1),),
-    "vpmaskmovq ymm0, ymm3, [rsi]": (Access(READ, 32, RSI, mask=MASK_VECTOR + 3, element=8),),
-    "vaddps zmm0, zmm1, [rax]{1to16}": (Access(READ, 4, RAX),),
-    "movsq": (Access(WRITE, 8, RDI), Access(READ, 8, RSI)),
-    "rep stosd": (Access(SiteKind.REP_STOS, 4),),
-    "repe cmpsb": (Access(SiteKind.REP_CMPS, 1, mask=1),),
-    "repne scasb": (Access(SiteKind.REP_SCAS, 1),),
-    "syscall": (Access(SiteKind.SYSCALL),),
-    "movsd xmm0, [rax]": (Access(READ, 8, RAX),),
+    "mov eax, [rbx + rcx * 4 - 8]": (MemoryAccess(READ, 4, RBX, RCX, 4, -8),),
+    "add [r12], ax": (MemoryAccess(WRITE, 2, R12),),
+    "call [rax + 16]": (MemoryAccess(READ, 8, RAX, displacement=16),),
+    "fld tbyte ptr [rax]": (MemoryAccess(READ, 10, RAX),),
+    "vmovdqu8 [rdi]{k2}, zmm0": (MemoryAccess(WRITE, 64, RDI, mask=MASK_OPMASK + 2, element=1),),
+    "vpmaskmovq ymm0, ymm3, [rsi]": (MemoryAccess(READ, 32, RSI, mask=MASK_VECTOR + 3, element=8),),
+    "vaddps zmm0, zmm1, [rax]{1to16}": (MemoryAccess(READ, 4, RAX),),
+    "movsq": (MemoryAccess(WRITE, 8, RDI), MemoryAccess(READ, 8, RSI)),
+    "rep stosd": (MemoryAccess(SiteKind.REP_STOS, 4),),
+    "repe cmpsb": (MemoryAccess(SiteKind.REP_CMPS, 1, mask=1),),
+    "repne scasb": (MemoryAccess(SiteKind.REP_SCAS, 1),),
+    "syscall": (MemoryAccess(SiteKind.SYSCALL),),
+    "movsd xmm0, [rax]": (MemoryAccess(READ, 8, RAX),),
     "lea rax, [rbx]": (),
     "nop dword ptr [rax]": (),
     "prefetcht0 [rax]": (),

@@ -23,7 +23,7 @@ _READING_KINDS = (SiteKind.READ, SiteKind.REP_CMPS, SiteKind.REP_SCAS)
 
 
 @dataclass(frozen=True, slots=True)
-class Access:
+class MemoryAccess:
     """`size` bytes at base + index * scale + displacement. The fields mean what a Site's do."""
 
     kind: SiteKind
@@ -46,12 +46,12 @@ class Access:
     def only_reads(self) -> bool:
         return self.kind in _READING_KINDS
 
-    def at(self, displacement: int) -> "Access":
+    def at(self, displacement: int) -> "MemoryAccess":
         address = self.base, self.index, self.scale, displacement
         return _shared(self.kind, self.size, *address, self.mask, self.element)
 
 
-_shared = lru_cache(maxsize=1 << 16)(Access)
+_shared = lru_cache(maxsize=1 << 16)(MemoryAccess)
 
 
 def _mnemonics(*prefixes: str) -> frozenset[int]:
@@ -90,14 +90,14 @@ _FACTORY = InstructionInfoFactory()
 
 def classify(
     instruction: Instruction, info: InstructionInfo | None = None
-) -> tuple[Access, ...] | None:
+) -> tuple[MemoryAccess, ...] | None:
     """The accesses that may reach the heap, or None if there is one that cannot be described.
 
     Operands relative to rip, rsp, fs or gs, and absolute ones, are not in the heap. Whether rbp
     is a frame pointer is for the caller to know.
     """
     if instruction.mnemonic == Mnemonic.SYSCALL:
-        return (Access(SiteKind.SYSCALL),)
+        return (MemoryAccess(SiteKind.SYSCALL),)
     if instruction.segment_prefix in (Register.FS, Register.GS):
         return ()
     if instruction.is_string_instruction:
@@ -117,7 +117,7 @@ def classify(
     return ()
 
 
-def _operand_access(instruction: Instruction, kind: SiteKind) -> tuple[Access] | None:
+def _operand_access(instruction: Instruction, kind: SiteKind) -> tuple[MemoryAccess] | None:
     mnemonic = instruction.mnemonic
     base, index = _NUMBERS.get(instruction.memory_base), _NUMBERS.get(instruction.memory_index)
     size = MemorySizeExt.size(instruction.memory_size)
@@ -140,10 +140,14 @@ def displacement_of(instruction: Instruction) -> int:
     return (instruction.memory_displacement + (1 << 31)) % (1 << 32) - (1 << 31)
 
 
-def _string_accesses(instruction: Instruction, info: InstructionInfo) -> tuple[Access, ...] | None:
+def _string_accesses(
+    instruction: Instruction, info: InstructionInfo
+) -> tuple[MemoryAccess, ...] | None:
     size = MemorySizeExt.size(instruction.memory_size)
     accesses = tuple(
-        Access(SiteKind.READ if info.op_access(operand) in _READS else SiteKind.WRITE, size, base)
+        MemoryAccess(
+            SiteKind.READ if info.op_access(operand) in _READS else SiteKind.WRITE, size, base
+        )
         for operand in range(instruction.op_count)
         if (base := _STRING_OPERANDS.get(instruction.op_kind(operand))) is not None
     )
@@ -155,4 +159,4 @@ def _string_accesses(instruction: Instruction, info: InstructionInfo) -> tuple[A
     if kind is None:
         return None
     compares = kind in (SiteKind.REP_CMPS, SiteKind.REP_SCAS)
-    return (Access(kind, size, mask=int(compares and instruction.has_repe_prefix)),)
+    return (MemoryAccess(kind, size, mask=int(compares and instruction.has_repe_prefix)),)

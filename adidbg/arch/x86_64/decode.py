@@ -24,7 +24,7 @@ from iced_x86 import (
     RegisterExt,
 )
 
-from adidbg.arch.x86_64.access import Access, classify, displacement_of
+from adidbg.arch.x86_64.access import MemoryAccess, classify, displacement_of
 from adidbg.arch.x86_64.encode import JMP_THROUGH_RIP
 from adidbg.arch.x86_64.flow import (
     BRANCH,
@@ -70,7 +70,7 @@ class Op:
     reads: int = 0
     writes: int = 0  # wholly, partly or perhaps
     kills: int = 0  # wholly and surely
-    accesses: tuple[Access, ...] | None = ()  # as `classify` gives them
+    accesses: tuple[MemoryAccess, ...] | None = ()  # as `classify` gives them
     relative: bool = False  # it has a branch target or a rip-relative operand
     rip_field: int = 0  # where in its bytes a rip-relative displacement starts
     takes_address: bool = False  # lea

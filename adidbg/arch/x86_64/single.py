@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from iced_x86 import Code, Decoder, FlowControl, Instruction, OpKind, Register
 
-from adidbg.arch.x86_64.access import Access, classify
+from adidbg.arch.x86_64.access import MemoryAccess, classify
 from adidbg.arch.x86_64.patterns import LONGEST_INSTRUCTION
 
 _NAMES = {
@@ -19,7 +19,7 @@ _NAMES = {
 class Decoded:
     address: int
     end: int
-    accesses: tuple[Access, ...]  # those that can be described
+    accesses: tuple[MemoryAccess, ...]  # those that can be described
     direct_call: bool
     indirect_call: bool
     slot: int | None  # the absolute address that it jumps or calls through

@@ -23,7 +23,7 @@ _CACHES = {
 _KEYLESS, _UNCOUNTED = 0x250, 0x300
 
 
-class _Cache(NamedTuple):
+class _Tcache(NamedTuple):
     chunk: int
     size: int
     counts: Sequence[int]
@@ -65,7 +65,7 @@ class FreeLists:
         size = self._size(chunk)
         return size is not None and (size == _size_of_list(index) or index >= _CACHE_BINS)
 
-    def _caches_in(self, walk: Walk) -> Iterator[_Cache]:
+    def _caches_in(self, walk: Walk) -> Iterator[_Tcache]:
         """By their contents, since only libc's debug symbols say where a thread keeps its own."""
         starts = walk.starts
         for index, size in enumerate(map(int.__sub__, starts[1:], starts)):
@@ -74,12 +74,12 @@ class FreeLists:
                     layout = _CACHES[size]
                     values = layout.unpack(self._target.read(starts[index] + HEADER, layout.size))
                     half = len(values) // 2
-                    cache = _Cache(starts[index], size, values[:half], values[half:])
+                    cache = _Tcache(starts[index], size, values[:half], values[half:])
                     first = index == 0 and walk.stretch == walk.arena.stretches[0]
                     if self._is_cache(cache, walk.arena if first else None):
                         yield cache
 
-    def _is_cache(self, cache: _Cache, first_of: Arena | None) -> bool:
+    def _is_cache(self, cache: _Tcache, first_of: Arena | None) -> bool:
         """The first thing that a thread allocates is its cache, so there less proof will do."""
         filled = [index for index, head in enumerate(cache.heads) if head]
         counted = [index for index, count in enumerate(cache.counts) if count]
@@ -109,7 +109,7 @@ class FreeLists:
     def _is_keyless(self) -> bool:
         return all(cache.size == _KEYLESS for cache in self._caches)
 
-    def _follow_cache(self, cache: _Cache) -> None:
+    def _follow_cache(self, cache: _Tcache) -> None:
         keys = {}
         for index, (count, head) in enumerate(zip(cache.counts, cache.heads, strict=True)):
             limit = None if cache.size == _UNCOUNTED else count
