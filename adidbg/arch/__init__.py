@@ -22,6 +22,7 @@ from adidbg.arch.x86_64.debugging import (
 from adidbg.arch.x86_64.patterns import (
     BREAKPOINT,
     LONGEST_INSTRUCTION,
+    RETURN,
     follows_call,
     is_direct_call,
 )

@@ -23,6 +23,7 @@ from adidbg.elf.headers import (
     FileHeader,
     SectionHeader,
     SegmentHeader,
+    file_header,
 )
 from adidbg.elf.notes import ElfNote, pack_notes, read_notes
 from adidbg.errors import BadElf
@@ -186,19 +187,7 @@ def write_core(
             end += _whole_pages(size)
         place = places[piece.offset, size]
         rows.append((PT_LOAD, piece.flags, place, piece.start, 0, size, size, MIN_PAGE))
-    many = count >= _PN_XNUM
-    header = FileHeader(
-        IDENT + b"\1",  # the format's version
-        ET_CORE,
-        EM_X86_64,
-        segments_at=FILE_HEADER_SIZE,
-        sections_at=sections * many,
-        size=FILE_HEADER_SIZE,
-        segment_size=SEGMENT_HEADER_SIZE,
-        segment_count=min(count, _PN_XNUM),
-        section_size=SECTION_HEADER_SIZE * many,
-        section_count=many,
-    )
+    header = file_header(ET_CORE, min(count, _PN_XNUM), sections, int(count >= _PN_XNUM))
     with open(out, "wb", closefd=False) as file:
         file.seek(0)
         file.writelines([pack(header), *(pack(SegmentHeader(*row)) for row in rows)])

@@ -15,7 +15,7 @@ EM_X86_64 = 62
 ET_EXEC, ET_DYN, ET_CORE = 2, 3, 4
 PT_LOAD, PT_DYNAMIC, PT_INTERP, PT_NOTE, PT_GNU_EH_FRAME = 1, 2, 3, 4, 0x6474_E550
 PF_X, PF_W, PF_R = 1, 2, 4
-SHT_SYMTAB, SHT_RELA, SHT_NOTE, SHT_NOBITS = 2, 4, 7, 8
+SHT_PROGBITS, SHT_SYMTAB, SHT_STRTAB, SHT_RELA, SHT_NOTE, SHT_NOBITS = 1, 2, 3, 4, 7, 8
 SHF_ALLOC, SHF_EXECINSTR, SHF_COMPRESSED = 0x2, 0x4, 0x800
 STT_OBJECT, STT_FUNC, STT_TLS, STT_GNU_IFUNC = 1, 2, 6, 10
 
@@ -70,6 +70,22 @@ class SectionHeader(NamedTuple):
 FILE_HEADER_SIZE = size_of(FileHeader)
 SEGMENT_HEADER_SIZE = size_of(SegmentHeader)
 SECTION_HEADER_SIZE = size_of(SectionHeader)
+
+
+def file_header(kind: int, segment_count: int, sections_at: int, section_count: int) -> FileHeader:
+    """For a new file, whose segment headers come right after this."""
+    return FileHeader(
+        IDENT + b"\1",  # the format's version
+        kind,
+        EM_X86_64,
+        segments_at=FILE_HEADER_SIZE,
+        sections_at=sections_at if section_count else 0,
+        size=FILE_HEADER_SIZE,
+        segment_size=SEGMENT_HEADER_SIZE,
+        segment_count=segment_count,
+        section_size=SECTION_HEADER_SIZE if section_count else 0,
+        section_count=section_count,
+    )
 
 
 def whole(table: bytes, entry_size: int) -> bytes:

@@ -184,7 +184,7 @@ class Injector:
             )
         if not present.startswith(jump, offset):
             self._memory.write(hook + offset, jump)
-        if offset == len(arch.patterns.RETURN):  # so callers must go past it
+        if offset == len(arch.RETURN):  # so callers must go past it
             self._redirect_calls(hook, hook + offset)
 
     def _redirect_calls(self, old: int, new: int) -> None:

@@ -12,7 +12,6 @@ from adidbg.elf.dwarf.encoding import Cursor
 DWARF_SP, DWARF_PC = arch.DWARF_NUMBERS[arch.SP], arch.DWARF_NUMBERS[arch.PC]
 CFA = -1  # the canonical frame address, which has a rule as if it were a register
 
-_WORD_MASK = (1 << 64) - 1
 _ADVANCE_SIZES = {Cfa.ADVANCE_LOC1: 1, Cfa.ADVANCE_LOC2: 2, Cfa.ADVANCE_LOC4: 4}
 # Enough for signal frames, realigned stacks and the PLT.
 _BINARY: dict[int, Callable[[int, int], int]] = {
@@ -123,7 +122,7 @@ def caller_registers(
     def value(rule: Rule) -> int:
         base, offset, in_memory, expression = rule
         number = _evaluate(expression, known, load) if expression else known[base] + offset
-        return load(number & _WORD_MASK) if in_memory else number & _WORD_MASK
+        return load(number & arch.WORD_MASK) if in_memory else number & arch.WORD_MASK
 
     known[CFA] = value(rules[CFA] or _AT_SP)
     caller = {**registers, DWARF_SP: known[CFA]}
@@ -152,5 +151,5 @@ def _evaluate(code: bytes, known: Mapping[int, int], load: Callable[[int], int])
         else:
             right = stack.pop()
             value = _BINARY[operation](stack.pop(), right)
-        stack.append(value & _WORD_MASK)
+        stack.append(value & arch.WORD_MASK)
     return stack[-1]
