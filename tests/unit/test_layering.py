@@ -1,6 +1,7 @@
-"""Imports go down the list of layers and never up, and only hosts know the debuggers."""
+"""Imports go down the layers; debuggers, registers and the pointer layout each keep to theirs."""
 
 import ast
+import re
 from collections.abc import Iterator
 from importlib.util import resolve_name
 
@@ -56,3 +57,24 @@ def test_only_hosts_import_a_debugger():
         if name.split(".")[0] in ("gdb", "lldb") and layer != "hosts"
     ]
     assert strays == []
+
+
+def lines_matching(pattern: str, allowed: tuple[str, ...]) -> list[str]:
+    """Comments count too. `allowed` are the starts of paths in the package."""
+    return [
+        f"{path.relative_to(PACKAGE)}:{number}: {line.strip()}"
+        for path in sorted(PACKAGE.rglob("*.py"))
+        if not str(path.relative_to(PACKAGE)).startswith(allowed)
+        for number, line in enumerate(path.read_text().splitlines(), 1)
+        if re.search(pattern, line)
+    ]
+
+
+def test_only_arch_and_the_patcher_name_registers():
+    names = r"[re]([abcd]x|[sd]i|[sbi]p|flags)|r([89]|1[0-5])|[fg]s_base|[xyz]mm\d*"
+    pattern = rf"(?i)(?<![a-z0-9])({names})(?![a-z0-9])"
+    assert lines_matching(pattern, ("arch/", "patch/", "abi/patch.py")) == []
+
+
+def test_only_the_address_module_takes_pointers_apart():
+    assert lines_matching("VERSION_SHIFT", ("arch/", "patch/", "abi/", "heap/address.py")) == []
