@@ -257,6 +257,12 @@ class ElfFile:
                 found[slot] = _string(self._strings, _HALF_WORD.unpack(entry)[0])
         return found
 
+    def relative_pointers(self) -> dict[int, int]:
+        """The link-time value of each pointer to which the loader adds the bias, by its address."""
+        found = {at: _WORD.unpack(self.read(at, 8))[0] for at in self._packed_relocations()}
+        relocations = self._relocations()
+        return found | {at: value for at, kind, _, value in relocations if kind == linux.R_RELATIVE}
+
     def bound_slots(self) -> list[int]:
         """The slots that only the PLT uses, so that no program compares what they hold."""
         kinds = (linux.R_JUMP_SLOT, linux.R_IRELATIVE)
@@ -276,9 +282,7 @@ class ElfFile:
         found = {self.entry, self._dynamic.get(_Dt.INIT, 0), self._dynamic.get(_Dt.FINI, 0)}
         found.update(symbol.address for symbol in self.exports)
         if self.pic:
-            kinds = (linux.R_RELATIVE, linux.R_IRELATIVE)
-            found.update(addend for _, kind, _, addend in self._relocations() if kind in kinds)
-            found.update(_WORD.unpack(self.read(at, 8))[0] for at in self._packed_relocations())
+            found.update(self.relative_pointers().values(), self.resolvers())
         else:
             low, high = span.start, span.stop
             for segment in self.segments:

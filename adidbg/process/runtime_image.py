@@ -159,6 +159,8 @@ class Injector:
         for segment in image.segments:
             data = image.read(segment.address, segment.end - segment.address)
             self._memory.write(INJECTED_RUNTIME + segment.address, data)
+        for slot, value in image.relative_pointers().items():
+            self._memory.write(INJECTED_RUNTIME + slot, _WORD.pack(INJECTED_RUNTIME + value))
         for slot, name in image.imports().items():
             assert name == "_r_debug", "the runtime imports nothing else"
             # A static program is given the zeros at the end of the request's reserved area.
