@@ -4,7 +4,6 @@
 #include "base/state.h"
 
 typedef u64 interceptor(u64, u64, u64, u64, u64, void *original);
-extern interceptor call_original;
 
 #define NOBODY (-1U)
 
@@ -14,7 +13,7 @@ static bool detached;
 static u64 realloc_detached(u64 address, u64 size, u64 third, u64 fourth, u64 fifth, void *original)
 {
     interceptor *chosen =
-        address ? (interceptor *)attached_interceptors[INTERCEPTOR_REALLOC] : call_original;
+        (interceptor *)(address ? attached_interceptors[INTERCEPTOR_REALLOC] : (u64)call_original);
     return chosen(address, size, third, fourth, fifth, original);
 }
 
@@ -38,7 +37,7 @@ void detach_runtime(void)
         attached_interceptors[number] = interceptors[number];
         if (!serves_old_blocks(number))
             interceptors[number] =
-                (u64)(number == INTERCEPTOR_REALLOC ? realloc_detached : call_original);
+                number == INTERCEPTOR_REALLOC ? (u64)realloc_detached : (u64)call_original;
     }
     detached = true;
 }

@@ -2,7 +2,6 @@
 // back to a place that is still safe. None of this needs adidbg to be alive.
 #include <linux/futex.h>
 
-#include "arch/x86_64/entry.h"
 #include "attach/held_threads.h"
 #include "attach/link_map.h"
 #include "attach/request.h"
@@ -11,15 +10,6 @@
 #include "loader/rtld_audit.h"
 #include "modules/modules.h"
 #include "unwind/stub_context.h"
-
-#define LONGEST_INSTRUCTION 15
-
-// What inject.S restores.
-struct frame {
-    u64 signal_mask;
-    greg_t registers[REG_RSP];
-    u64 flags, pc;
-};
 
 static void read_unedited(const struct module *module, u64 pc, u8 code[LONGEST_INSTRUCTION])
 {
@@ -34,31 +24,16 @@ static void read_unedited(const struct module *module, u64 pc, u8 code[LONGEST_I
     }
 }
 
-// 0 for any other instruction.
-static u32 nop_length(const u8 *code)
-{
-    u32 prefixes = 0;
-    while (prefixes < 8 && (code[prefixes] == 0x66 || code[prefixes] == 0x2e))
-        prefixes++;
-    code += prefixes;
-    if (code[0] == 0x90)
-        return prefixes + 1;
-    if (code[0] != 0x0f || code[1] != 0x1f)
-        return 0;
-    u32 mode = code[2] >> 6, indexed = (code[2] & 7) == 4;
-    return prefixes + 3 + indexed + (mode == 1 ? 1 : mode == 2 ? 4 : 0);
-}
-
 static void move_into_stub(greg_t *registers)
 {
-    const struct module *module = module_at(registers[REG_RIP]);
+    const struct module *module = module_at(registers[CONTEXT_PC]);
     if (!newly_patched(module))
         return;
     // Stubs have no copy of the nops that align a loop.
-    for (u32 length = 1; length && readable(registers[REG_RIP], LONGEST_INSTRUCTION);) {
+    for (u32 length = 1; length && readable(registers[CONTEXT_PC], LONGEST_INSTRUCTION);) {
         u8 code[LONGEST_INSTRUCTION];
-        read_unedited(module, registers[REG_RIP], code);
-        registers[REG_RIP] += length = nop_length(code);
+        read_unedited(module, registers[CONTEXT_PC], code);
+        registers[CONTEXT_PC] += length = nop_length(code);
     }
     move_to_stub(registers);
 }
@@ -67,9 +42,9 @@ static void move_into_stub(greg_t *registers)
 void move_out_of_edits(struct held_thread *held)
 {
     greg_t *registers = (greg_t *)held->registers;
-    struct cursor cursor = {registers[REG_RIP], registers[REG_RSP], registers[REG_RBP], true};
+    struct cursor cursor = context_cursor(registers);
     for (ucontext_t *context; (context = next_signal_frame(&cursor));)
-        move_into_stub(context->uc_mcontext.gregs);
+        move_into_stub(context_registers(context));
     move_into_stub(registers);
 }
 
@@ -115,18 +90,18 @@ static bool take_signals(u64 mask, u32 interruption, u64 control_block)
 }
 
 CALLED_FROM_ASSEMBLY void held_thread_arrived(u64 round, u64 index, u32 interruption,
-                                              struct frame *frame)
+                                              struct held_frame *frame)
 {
     if (round != load_acquire(&request->round))
         return; // adidbg died before it had diverted every thread
     const struct held_thread *held = (const struct held_thread *)request->threads + index;
     u64 after_call = frame->pc + SYSCALL_LENGTH, control_block = held->control_block;
     await_outcome();
-    frame->pc = ((const greg_t *)held->registers)[REG_RIP];
+    frame->pc = ((const greg_t *)held->registers)[CONTEXT_PC];
     // The next order waits for this, so that it overwrites nothing that is still to be read.
     fetch_add(&request->arrived, -1);
     if (interruption && take_signals(frame->signal_mask, interruption, control_block)) {
-        frame->registers[REG_RAX] = -EINTR;
+        frame->registers[CONTEXT_RESULT] = -EINTR;
         frame->pc = after_call;
     }
 }

@@ -74,9 +74,9 @@ static bool is_consistent(void)
 // held. A new library has run none of its constructors yet.
 EXPORTED void adi_loader_hook(void)
 {
-    enum { MOVABS_PREFIX = 0x48 };
+
     static bool inside; // asking a debugger to write edits calls the loader's hook again
-    if (((const u8 *)_r_debug.r_brk)[1] == MOVABS_PREFIX) // the calls skip its `ret`
+    if (has_jump_after_return((const u8 *)_r_debug.r_brk)) // the calls skip its `ret`
         ((void (*)(void))_r_debug.r_brk)();
     if (!started || inside || !is_consistent())
         return;

@@ -14,8 +14,8 @@ static u32 collect_choices(const struct module *libc, u32 count)
     const struct edit *edits = (const void *)(libc->patch + patch->edits);
     for (const struct edit *edit = edits; edit < edits + patch->edit_count; edit++) {
         u64 field = libc->bias + edit->address, next = field + sizeof(int32_t);
-        // The other edits of four bytes are those of calls. This is the ModRM of [rip + disp32].
-        if (edit->length != sizeof(int32_t) || (((const u8 *)field)[-1] & 0xc7) != 5 ||
+        // The other edits of four bytes are those of calls.
+        if (edit->length != sizeof(int32_t) || !is_pc_relative_operand((const u8 *)field) ||
             count == COUNT_OF(choices))
             continue;
         u64 slide = libc->stubs - libc->bias - patch->stubs_address;

@@ -59,7 +59,7 @@ static void start_again(char **environment)
 // A fork interrupts sleeps, and needs to know them to start them again.
 static void note_resumed_call(struct thread *thread, const struct held_thread *held)
 {
-    u64 after = ((const greg_t *)held->registers)[REG_RIP] + SYSCALL_LENGTH;
+    u64 after = ((const greg_t *)held->registers)[CONTEXT_PC] + SYSCALL_LENGTH;
     const struct module *module = module_at(after);
     if (thread && newly_patched(module) && held->resumed_call)
         thread->sleep = (struct sleep){.number = held->resumed_call,

@@ -1,9 +1,7 @@
 // The program's signal actions, and the signal mask.
 #pragma once
 
-#include <signal.h>
-
-#include "base/base.h"
+#include "arch/arch.h"
 
 #define SIGNALS 64
 #define SA_RESTORER 0x04000000

@@ -1,5 +1,6 @@
 // Strings and numbers, without libc.
 #include "base/string.h"
+#include "arch/arch.h"
 
 // The compiler may emit calls to these two for any struct.
 __attribute__((used)) void *memcpy(void *to, const void *from, size_t size)

@@ -1,7 +1,7 @@
 // Small services on top of system calls: probing memory, time, locks and arenas.
 #pragma once
 
-#include "base/base.h"
+#include "arch/arch.h"
 
 #define SYS_PADDED(number, a, b, c, d, e, f, ...)                                                  \
     own_system_call(number, (u64)(a), (u64)(b), (u64)(c), (u64)(d), (u64)(e), (u64)(f))
@@ -38,10 +38,6 @@ INLINE long map_memory(u64 address, u64 size, int protection, int flags)
 {
     return sys(mmap, address, size, protection, flags, -1);
 }
-
-struct call {
-    u64 number, argument[6];
-};
 
 // As the program's own call, to which its seccomp filters apply.
 INLINE long perform(const struct call *call)

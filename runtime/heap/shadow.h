@@ -50,7 +50,7 @@ INLINE bool surely_valid(u64 address, u64 size)
 {
     if (!in_views(address))
         return true;
-    u16 entry = shadow_entries[(address & LINE_MASK) / LINE];
+    u16 entry = shadow_entries[line_index(address)];
     return entry_version(entry) == version_of(address) && size <= ENTRY_REACH &&
            address % LINE + size <= entry_valid(entry);
 }

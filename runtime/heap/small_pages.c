@@ -36,7 +36,7 @@ static void set_notes(u64 address, u64 size, u8 cleared, u8 set)
     EACH_PAGE (page, address, size) {
         __auto_type region = &notes[offset_of(page) / REGION];
         if (!*region && set)
-            *region = arena_take(&spare_arena, 16 * sizeof **region);
+            *region = arena_take(&spare_arena, VIEW_COUNT * sizeof **region);
         if (*region)
             (*region)[version_of(page)][page % REGION / PAGE] = (note_at(page) & ~cleared) | set;
     }

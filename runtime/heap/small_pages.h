@@ -1,7 +1,7 @@
 // Makes the pages of small blocks, which are shared memory, act as private ones.
 #pragma once
 
-#include "base/system.h"
+#include "arch/arch.h"
 
 long change_small_pages(const struct call *call); // makes a call on mappings, and gives its result
 // The offset of the first page from here on that the program has unmapped or mapped over in this

@@ -47,7 +47,7 @@ static bool alias_views(u64 object, u64 offset)
     if (failed(sys(mremap, object, REGION, REGION, MREMAP_MAYMOVE | MREMAP_FIXED, base)))
         return false;
     sys(madvise, base, REGION, MADV_DONTDUMP);
-    for (u32 version = 1; version < 16; version++) {
+    for (u32 version = 1; version < VIEW_COUNT; version++) {
         for (u64 at = offset, end; at < offset + REGION; at = end + PAGE) {
             end = next_replaced_page(at, version);
             if (end > at && failed(sys(mremap, tagged(at, 0), 0, end - at,

@@ -143,25 +143,25 @@ EXPORTED u64 adi_request(u64 service, u64 address, u64 size, u64 version)
 _Static_assert(sizeof(struct wrapped_call) == 104 && offsetof(struct wrapped_call, function) == 80,
                "entry.S has these numbers");
 
-// The call's last word becomes a saved rbp, which with the return address above it makes a frame.
-static const u64 *frame_of(struct wrapped_call *call, const u64 registers[12])
+// The call's last word becomes a saved fp, which with the return address above it makes a frame.
+static const u64 *frame_of(struct wrapped_call *call, const u64 *registers)
 {
-    call->pointer = registers[RBP];
+    call->pointer = registers[FRAME_POINTER];
     return &call->pointer;
 }
 
-CALLED_FROM_ASSEMBLY void before_wrapped_call(u64 registers[12], struct wrapped_call *call)
+CALLED_FROM_ASSEMBLY void before_wrapped_call(u64 *registers, struct wrapped_call *call)
 {
     u64 *pointer = &registers[call->pointer];
     if (call->pointer)
         *pointer = mark(API_CALL_MARK_FREE, *pointer, 0, 0, frame_of(call, registers));
 }
 
-CALLED_FROM_ASSEMBLY void after_wrapped_call(u64 registers[12], struct wrapped_call *call)
+CALLED_FROM_ASSEMBLY void after_wrapped_call(u64 *registers, struct wrapped_call *call)
 {
     if (call->size)
-        registers[RAX] =
-            mark(API_CALL_MARK_MALLOC, registers[RAX], call->size, 0, frame_of(call, registers));
+        registers[RESULT] =
+            mark(API_CALL_MARK_MALLOC, registers[RESULT], call->size, 0, frame_of(call, registers));
 }
 
 void answer_probe(struct saved_registers *regs, const struct call *call)

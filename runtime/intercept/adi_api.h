@@ -1,7 +1,6 @@
 // The calls of adi.h.
 #pragma once
 
-#include "arch/x86_64/entry.h"
-#include "base/system.h"
+#include "arch/arch.h"
 
 void answer_probe(struct saved_registers *regs, const struct call *call);

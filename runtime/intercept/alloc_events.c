@@ -1,10 +1,11 @@
 // Tells a debugger of the blocks that it has asked about. See abi/services.py.
 #include "intercept/alloc_events.h"
-#include "arch/x86_64/entry.h"
 #include "heap/heap.h"
 #include "journal/debugger.h"
 #include "pools/pools.h"
 #include "pools/regions.h"
+
+#pragma GCC diagnostic ignored "-Wunused-parameter"
 
 #define services ((struct services *)SERVICES)
 
@@ -17,10 +18,8 @@ _Static_assert(sizeof *dispatch + INTERCEPTOR_MEMBERS * sizeof(u64) <= SERVICES 
 
 static interceptor *observed[INTERCEPTOR_MEMBERS];
 
-static __attribute__((noipa)) void adi_heap_hook(u64 old, u64 old_serial, u64 fresh,
-                                                 u64 fresh_serial, u64 size)
+static BREAKPOINT void adi_heap_hook(u64 old, u64 old_serial, u64 fresh, u64 fresh_serial, u64 size)
 {
-    __asm__ volatile("" : : "r"(old), "r"(old_serial), "r"(fresh), "r"(fresh_serial), "r"(size));
 }
 
 void offer_services(void)

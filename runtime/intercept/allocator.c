@@ -124,7 +124,7 @@ FLAT u64 allocate(u64 size, u64 alignment, u32 family, bool zeroed, const u64 *f
 // addresses have run out, so that the program goes on with an unchecked block.
 COLD u64 fallback_size(u64 size)
 {
-    if (size >= 1UL << 47 || !within_allowance(size) || !kernel_would_grant(size))
+    if (size >= USER_ADDRESS_LIMIT || !within_allowance(size) || !kernel_would_grant(size))
         return IMPOSSIBLE;
     set_state_flag(STATE_UNTRACKED_BLOCKS);
     notify_once(NOTICE_HEAP_FULL, size);

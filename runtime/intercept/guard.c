@@ -46,7 +46,7 @@ void start_guarding(void)
         limit = 10 * limit + text[i] - '0';
     if (!failed(file))
         sys(close, file);
-    queues = arena_take(&spare_arena, VERSION_SHIFT * sizeof *queues);
+    queues = arena_take(&spare_arena, (log2_up(HEAP_LIMIT) + 1) * sizeof *queues);
     budget = queues ? min(limit ?: 65530, 1 << 20) * 3 / 8 : 0;
     unusual_from = 0;
     set_state_flag(STATE_GUARD);

@@ -1,7 +1,6 @@
 // The guard engine: each block has pages of its own, with inaccessible ones beside them.
 #pragma once
 
-#include "arch/x86_64/entry.h"
 #include "heap/heap.h"
 
 void start_guarding(void);

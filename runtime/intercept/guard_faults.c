@@ -4,10 +4,7 @@
 #include "intercept/guard.h"
 #include "modules/modules.h"
 #include "report/report.h"
-
-#define WRITE_FAULT 2 // bits of the processor's error code
-#define FETCH_FAULT 16
-#define TRAP_FLAG 0x100
+#include "unwind/stacks.h"
 
 static struct pages opened[64];
 static u32 opened_count;
@@ -81,9 +78,9 @@ void open_pages(u64 address, u64 size, int protection)
 // runtime.
 static bool may_step(const greg_t *saved)
 {
-    const struct module *module = module_at(saved[REG_RIP]);
-    return !(settings.options & OPTION_DEBUGGER) && !(saved[REG_EFL] & TRAP_FLAG) &&
-           !in_runtime(saved[REG_RIP]) && !(module && module->traits & TRAIT_LIBC);
+    const struct module *module = module_at(saved[CONTEXT_PC]);
+    return !(settings.options & OPTION_DEBUGGER) && !(saved[CONTEXT_FLAGS] & SINGLE_STEP_FLAG) &&
+           !in_runtime(saved[CONTEXT_PC]) && !(module && module->traits & TRAIT_LIBC);
 }
 
 static u64 stepping[256]; // control blocks of the threads that have our trap flag
@@ -101,12 +98,12 @@ static u64 last_fault_pc;
 
 bool on_guard_fault(const siginfo_t *info, ucontext_t *context)
 {
-    greg_t *saved = context->uc_mcontext.gregs;
+    greg_t *saved = context_registers(context);
     u64 address = (u64)info->si_addr;
-    if (info->si_code != SEGV_ACCERR || saved[REG_ERR] & FETCH_FAULT || !in_views(address) ||
-        !is_guarded(offset_of(address)))
+    if (info->si_code != SEGV_ACCERR || saved[CONTEXT_FAULT_CODE] & FETCH_FAULT ||
+        !in_views(address) || !is_guarded(offset_of(address)))
         return false;
-    bool writes = saved[REG_ERR] & WRITE_FAULT;
+    bool writes = saved[CONTEXT_FAULT_CODE] & WRITE_FAULT;
     u32 operation = writes ? OPERATION_WRITE : OPERATION_READ;
     u64 owner = page_owner(address);
     if (owner && !protection_at(owner)) // the program's own mprotect, or ours that has been lifted
@@ -116,16 +113,16 @@ bool on_guard_fault(const siginfo_t *info, ucontext_t *context)
     u64 bad = owner ? max(address, tagged(owner, version_of(address))) : address;
     bool wanted = writes || !(settings.options & OPTION_WRITES_ONLY);
     if (wanted) {
-        struct cursor cursor = {saved[REG_RIP], saved[REG_RSP], saved[REG_RBP], true};
+        struct cursor cursor = context_cursor(saved);
         bool generated = leave_generated_code(&cursor);
         report_error(&(struct access){bad, 1, bad, 0, operation, VIA_FAULT, generated, 0}, cursor);
     }
     open_pages(address, 1, writes ? READ_WRITE : PROT_READ);
     // A loop would fault and trap at each turn, so the second fault in a row is not stepped.
-    bool again = exchange(&last_fault_pc, saved[REG_RIP]) == (u64)saved[REG_RIP];
+    bool again = exchange(&last_fault_pc, saved[CONTEXT_PC]) == (u64)saved[CONTEXT_PC];
     if (!again && may_step(saved) && !(*(u64 *)&context->uc_sigmask >> (SIGTRAP - 1) & 1) &&
         swap_stepper(NO_STEPPER, own_control_block()))
-        saved[REG_EFL] |= TRAP_FLAG;
+        saved[CONTEXT_FLAGS] |= SINGLE_STEP_FLAG;
     return true;
 }
 
@@ -133,7 +130,7 @@ bool on_guard_step(const siginfo_t *info, ucontext_t *context)
 {
     if (info->si_code != TRAP_TRACE || !swap_stepper(own_control_block(), NO_STEPPER))
         return false;
-    context->uc_mcontext.gregs[REG_EFL] &= ~TRAP_FLAG;
+    context_registers(context)[CONTEXT_FLAGS] &= ~SINGLE_STEP_FLAG;
     close_opened_pages();
     return true;
 }

@@ -1,9 +1,7 @@
 // The guard engine's page faults.
 #pragma once
 
-#include <signal.h>
-
-#include "base/base.h"
+#include "arch/arch.h"
 
 bool on_guard_fault(const siginfo_t *info, ucontext_t *context); // false if it is not ours
 bool on_guard_step(const siginfo_t *info, ucontext_t *context);  // likewise

@@ -128,14 +128,13 @@ FREE(on_free_sized, FAMILY_MALLOC)
 FREE(on_own_delete, FAMILY_NEW)
 FREE(on_own_delete_array, FAMILY_NEW_ARRAY)
 
-extern const char keep_registers_entry[];
-
-CALLED_FROM_ASSEMBLY void run_interceptor(u64 a, u64 b, u64 c, u64 number, u64 *rax, void *original)
+CALLED_FROM_ASSEMBLY void run_interceptor(u64 a, u64 b, u64 c, u64 number, u64 *result_place,
+                                          void *original)
 {
     u64 (*interceptor)(u64, u64, u64, u64, u64, void *) = (void *)interceptors[number];
     u64 result = interceptor(a, b, c, 0, 0, original);
     if (number != INTERCEPTOR_FREE && number != INTERCEPTOR_FREE_SIZED)
-        *rax = result;
+        *result_place = result;
 }
 
 void install_extended_calls(void)

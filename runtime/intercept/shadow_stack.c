@@ -5,8 +5,6 @@
 #include "report/report.h"
 #include "unwind/site.h"
 
-enum { ENABLE_FEATURE = 0x5001, SHADOW_STACK_FEATURE = 1 }; // ARCH_SHSTK_ENABLE, ARCH_SHSTK_SHSTK
-
 static COLD __attribute__((noreturn)) void refuse(void)
 {
     if (muted())
@@ -20,17 +18,14 @@ static COLD __attribute__((noreturn)) void refuse(void)
 // The dynamic loader turns one on by a system call that is not hooked.
 void refuse_active_shadow_stack(void)
 {
-    u64 pointer = 0;
-    __asm__ volatile("rdsspq %0" : "+r"(pointer)); // a nop without one, on any processor
-    if (unlikely(pointer))
+    if (unlikely(has_shadow_stack()))
         refuse();
 }
 
 // Where the system has no shadow stacks, the program gets the kernel's refusal and goes on.
-void on_arch_prctl(struct saved_registers *regs, const struct call *call)
+void on_shadow_stack_request(struct saved_registers *regs, const struct call *call)
 {
-    if ((int)call->argument[0] != ENABLE_FEATURE || call->argument[1] != SHADOW_STACK_FEATURE)
-        return;
+
     long failure = perform(call);
     if (!failure)
         refuse(); // no return is possible now: the new shadow stack is empty

@@ -1,8 +1,7 @@
 // Ends a process that has a shadow stack, under which the stubs cannot run.
 #pragma once
 
-#include "arch/x86_64/entry.h"
-#include "base/system.h"
+#include "arch/arch.h"
 
 void refuse_active_shadow_stack(void);
-void on_arch_prctl(struct saved_registers *regs, const struct call *call);
+void on_shadow_stack_request(struct saved_registers *regs, const struct call *call);

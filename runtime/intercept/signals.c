@@ -50,9 +50,7 @@ static void on_fatal_signal(int number, siginfo_t *info, ucontext_t *context)
     sys(rt_sigaction, number, &(struct kernel_action){0}, NULL, sizeof(u64));
     sys(rt_tgsigqueueinfo, pid, tid, number, info);
     *(u64 *)&context->uc_sigmask = ~(1UL << (number - 1));
-    // Returning would go back into the stub.
-    __asm__ volatile("mov %0, %%rsp; syscall" : : "r"(context), "a"(SYS_rt_sigreturn) : "memory");
-    __builtin_unreachable();
+    return_from_signal(context); // an ordinary return would go back into the stub
 }
 
 static struct kernel_action fatal_action(void)
@@ -167,17 +165,11 @@ static void undo_reset(int number)
     sys(rt_sigaction, number, &wrapped, NULL, sizeof(u64));
 }
 
-// The kernel has written a signal frame, perhaps on a stack in the heap. The vector registers come
-// last, and the software-reserved bytes of their legacy area give their size.
+// The kernel has written a signal frame, perhaps on a stack in the heap.
 static void check_signal_frame(const ucontext_t *context)
 {
-    const struct _fpstate *vectors = (const void *)context->uc_mcontext.fpregs;
-    u64 start = (u64)context - sizeof(void *);
-    if (!in_views(start) || !vectors)
-        return;
-    const struct _fpx_sw_bytes *extent = (const struct _fpx_sw_bytes *)(vectors + 1) - 1;
-    u64 size = (u64)vectors - start +
-               (extent->magic1 == FP_XSTATE_MAGIC1 ? extent->extended_size : sizeof *vectors);
+    u64 start = signal_frame_start(context);
+    u64 size = in_views(start) ? signal_frame_size(context) : 0;
     struct access access = {.address = start,
                             .size = size,
                             .bad = first_forbidden_byte(start, size, OPERATION_WRITE),

@@ -5,8 +5,6 @@
 #include "report/report.h"
 #include "unwind/site.h"
 
-#define DIRECTION_FLAG 0x400
-
 static bool may_have_had(struct slot_ref slot, u32 version)
 {
     if (!slot.span)
@@ -17,8 +15,7 @@ static bool may_have_had(struct slot_ref slot, u32 version)
     return had || slot_history(slot.span, slot.index, slot.span->depth - 1)->low;
 }
 
-// Unoptimised code adds the index to the pointer before the access, but the index stays in its
-// register. It is looked for only where the pointer cannot be a stale one.
+// The pointer that an index was added to. It is looked for only where it cannot be a stale one.
 static COLD u64 recovered_base(const struct saved_registers *regs, u64 base)
 {
     if (!in_views(base) || may_have_had(slot_at(offset_of(base)), version_of(base)))
@@ -26,17 +23,14 @@ static COLD u64 recovered_base(const struct saved_registers *regs, u64 base)
     // Nor where it has just run off a block: then a register that happens to fit would mislead.
     if (!first_bad_byte((base & -LINE) - LINE, 1) || !first_bad_byte((base & -LINE) + LINE, 1))
         return base;
-    u64 registers[16];
+    u64 registers[REGISTERS];
     program_registers(regs, registers);
-    for (u32 i = RAX; i <= RDI; i++) {
-        u64 start = base - registers[i];
+    for (u32 guess = 0; guess < BASE_GUESSES; guess++) {
+        u64 start = guess_base(registers, base, guess);
         if (version_of(start) == version_of(base) && live_size(start))
             return start;
     }
-    // Tuned for some processors, gcc keeps the pointer instead: `add %rdx, %rax`.
-    u64 kept = registers[RDX];
-    if (base == registers[RAX] && version_of(kept) == version_of(base) && live_size(kept))
-        return kept;
+
     return base;
 }
 
@@ -49,23 +43,8 @@ static void check_range(const struct saved_registers *regs, u64 address, u64 siz
                                               operation, VIA_INSTRUCTION, 0, 0});
 }
 
-static u64 selected_elements(const struct site *site)
-{
-    u32 count = site->size / site->element;
-    u64 selected = 0;
-    if (site->mask & MASK_OPMASK) {
-        selected = read_opmask(site->mask & 7);
-    } else {
-        u8 vector[32];
-        read_vector(site->mask & 15, vector);
-        for (u32 i = 0; i < count; i++)
-            selected |= (u64)(vector[(i + 1) * site->element - 1] >> 7) << i;
-    }
-    return selected & -1UL >> (64 - count);
-}
-
 static void check_access(const struct saved_registers *regs, const struct site *site,
-                         const u64 registers[16])
+                         const u64 registers[REGISTERS])
 {
     u64 base = site->base == NO_REGISTER ? 0 : registers[site->base];
     u64 index = site->index == NO_REGISTER ? 0 : registers[site->index];
@@ -93,14 +72,13 @@ static void check_access(const struct saved_registers *regs, const struct site *
                 site->kind == SITE_KIND_WRITE ? OPERATION_WRITE : OPERATION_READ);
 }
 
-// How many elements a repe or repne instruction will look at.
-static u64 elements_compared(const struct site *site, const u64 registers[16], long step)
+// How many elements an instruction that compares strings will look at.
+static u64 elements_compared(const struct site *site, struct string_operands string)
 {
     u64 count = 0;
-    while (count < registers[RCX]) {
-        u64 left =
-            site->kind == SITE_KIND_REP_CMPS ? registers[RSI] + count * step : (u64)&registers[RAX];
-        u64 right = registers[RDI] + count++ * step;
+    while (count < string.count) {
+        u64 left = string.source + (string.has_source ? count * string.step : 0);
+        u64 right = string.destination + count++ * string.step;
         if (first_bad_byte(left, site->size) || first_bad_byte(right, site->size) ||
             same_bytes((void *)left, (void *)right, site->size) != site->mask) {
             break;
@@ -110,26 +88,23 @@ static u64 elements_compared(const struct site *site, const u64 registers[16], l
 }
 
 static void check_string_instruction(const struct saved_registers *regs, const struct site *site,
-                                     const u64 registers[16])
+                                     const u64 *registers)
 {
-    bool has_source = site->kind == SITE_KIND_REP_MOVS || site->kind == SITE_KIND_REP_CMPS;
-    bool compares = site->kind == SITE_KIND_REP_CMPS || site->kind == SITE_KIND_REP_SCAS;
-    if (!in_views(registers[RDI]) && !(has_source && in_views(registers[RSI])))
+    struct string_operands string = string_operands(site, registers, regs->flags);
+    if (!in_views(string.destination) && !(string.has_source && in_views(string.source)))
         return;
-    long step = regs->flags & DIRECTION_FLAG ? -site->size : site->size;
-    u64 size =
-        min(compares ? elements_compared(site, registers, step) : registers[RCX], HEAP_LIMIT) *
-        site->size;
-    u64 back = step < 0 ? size - site->size : 0;
-    if (has_source)
-        check_range(regs, registers[RSI] - back, size, registers[RSI], OPERATION_READ);
-    check_range(regs, registers[RDI] - back, size, registers[RDI],
-                compares ? OPERATION_READ : OPERATION_WRITE);
+    u64 count = string.compares ? elements_compared(site, string) : string.count;
+    u64 size = min(count, HEAP_LIMIT) * site->size;
+    u64 back = string.step < 0 ? size - site->size : 0;
+    if (string.has_source)
+        check_range(regs, string.source - back, size, string.source, OPERATION_READ);
+    check_range(regs, string.destination - back, size, string.destination,
+                string.compares ? OPERATION_READ : OPERATION_WRITE);
 }
 
 void check_site(const struct saved_registers *regs, const struct site *site)
 {
-    u64 registers[16];
+    u64 registers[REGISTERS];
     program_registers(regs, registers);
     if (site->kind <= SITE_KIND_WRITE)
         check_access(regs, site, registers);

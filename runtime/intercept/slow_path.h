@@ -1,6 +1,6 @@
 // Decides about an access that failed its inline check.
 #pragma once
 
-#include "arch/x86_64/entry.h"
+#include "arch/arch.h"
 
 void check_site(const struct saved_registers *regs, const struct site *site);

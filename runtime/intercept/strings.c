@@ -35,7 +35,6 @@ INLINE u32 character(u64 text, u64 index, u32 width)
     return width == 1 ? ((u8 *)text)[index] : ((u32 *)text)[index];
 }
 INLINE bool fits_in_page(u64 address) { return address % PAGE <= PAGE - sizeof(vector); }
-INLINE u32 true_bytes(vector compared) { return __builtin_ia32_pmovmskb128(compared); }
 
 // The characters before the terminator, but no more than `limit`.
 INLINE u64 length_of(u64 text, u64 limit, u32 width)

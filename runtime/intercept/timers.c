@@ -19,9 +19,7 @@ struct __attribute__((may_alias)) handler_start {
 
 static struct handler_start *start_in(const ucontext_t *context)
 {
-    // The kernel's context ends with one word of signal mask.
-    siginfo_t *info = (siginfo_t *)((u64)&context->uc_sigmask + sizeof(u64));
-    return (struct handler_start *)(info + 1) - 1;
+    return (struct handler_start *)(signal_frame_info(context) + 1) - 1;
 }
 
 static int interval_timer_of(int number)

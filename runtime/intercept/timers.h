@@ -1,9 +1,7 @@
 // Postpones the program's timers while a debugger single-steps it.
 #pragma once
 
-#include <signal.h>
-
-#include "base/base.h"
+#include "arch/arch.h"
 
 // `info` is null if the handler was set without SA_SIGINFO.
 void note_handler_start(int number, const siginfo_t *info, ucontext_t *context);

@@ -4,9 +4,11 @@
 #include "base/state.h"
 #include "journal/debugger.h"
 
+#pragma GCC diagnostic ignored "-Wunused-parameter"
+
 bool executing_request;
 
-EXPORTED __attribute__((noipa)) void adi_module_hook(void) { __asm__ volatile("" : : : "memory"); }
+EXPORTED BREAKPOINT void adi_module_hook(void) {}
 
 // A debugger must write a module's edits itself, or it would later put back the bytes that it
 // remembers under its breakpoints. Until it has read our symbols, it is reached through the dynamic
@@ -25,15 +27,9 @@ bool debugger_wrote_edits(struct module *module)
     return !exchange(&header->pending_module, 0);
 }
 
-EXPORTED __attribute__((noipa)) void adi_error_hook(const struct record *error)
-{
-    __asm__ volatile("" : : "r"(error) : "memory");
-}
+EXPORTED BREAKPOINT void adi_error_hook(const struct record *error) {}
 
-EXPORTED __attribute__((noipa)) void adi_exit_hook(u64 status)
-{
-    __asm__ volatile("" : : "r"(status) : "memory");
-}
+EXPORTED BREAKPOINT void adi_exit_hook(u64 status) {}
 
 void stop_for_debugger(const struct record *error)
 {
@@ -41,6 +37,6 @@ void stop_for_debugger(const struct record *error)
         adi_error_hook(error);
 }
 
-__attribute__((noipa)) void adi_fork_hook(void) { __asm__ volatile("" : : : "memory"); }
+BREAKPOINT void adi_fork_hook(void) {}
 
-__attribute__((noipa)) void adi_exec_hook(void) { __asm__ volatile("" : : : "memory"); }
+BREAKPOINT void adi_exec_hook(void) {}

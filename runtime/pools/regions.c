@@ -95,7 +95,7 @@ void unmap_views(u64 offset, u64 size)
     EACH_PAGE_RUN(at, end, offset, offset + size)
     {
         u8 state = page_state(at);
-        for (u32 version = 0; in_every_view(state) && version < 16; version++) {
+        for (u32 version = 0; in_every_view(state) && version < VIEW_COUNT; version++) {
             map_memory(tagged(at, version), end - at, READ_WRITE, RESERVED_MEMORY | MAP_FIXED);
             sys(madvise, tagged(at, version), end - at, MADV_DONTDUMP);
         }

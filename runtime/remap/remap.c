@@ -39,7 +39,7 @@ static bool alias(u64 source, u64 size, u64 place)
 // The page's own place comes last, so that a failure leaves the program as it was.
 static bool alias_everywhere(u64 source, u64 offset, u64 size, u64 original, int protection)
 {
-    for (u32 version = 0; version < 16; version++) {
+    for (u32 version = 0; version < VIEW_COUNT; version++) {
         u64 view = tagged(offset, version);
         if (view != original && !alias(source, size, view))
             return false;

@@ -1,5 +1,4 @@
 // --on-error: a thread that has made a new error waits for adidbg to say what comes next.
-#include <signal.h>
 #include <sys/prctl.h>
 
 #include "base/sigmask.h"

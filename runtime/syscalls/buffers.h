@@ -1,7 +1,6 @@
 // Checks a system call's buffers.
 #pragma once
 
-#include "arch/x86_64/entry.h"
-#include "base/system.h"
+#include "arch/arch.h"
 
 void check_buffers(const struct saved_registers *regs, const struct call *call);

@@ -22,8 +22,7 @@
 
 static void before_system_call(struct saved_registers *regs, u64 link_time_address)
 {
-    const u64 *r = regs->registers;
-    struct call call = {(u32)r[RAX], {r[RDI], r[RSI], r[RDX], r[R10], r[R8], r[R9]}};
+    struct call call = call_at_site(regs);
     enforce_strict_mode(&call);
     refuse_active_shadow_stack();
     if (unlikely(state_has(STATE_GUARD)))
@@ -67,7 +66,7 @@ static void before_system_call(struct saved_registers *regs, u64 link_time_addre
             report_ending();
             await_leak_search(regs);
             if (has_unrecorded_errors() && !(call.argument[0] & 0xff))
-                regs->registers[RDI] = call.argument[0] = STATUS_FAILED;
+                regs->registers[FIRST_ARGUMENT] = call.argument[0] = STATUS_FAILED;
             adi_exit_hook(call.argument[0] & 0xff);
         }
         break;
@@ -98,9 +97,7 @@ static void before_system_call(struct saved_registers *regs, u64 link_time_addre
     case SYS_setsockopt:
         note_socket_option(&call);
         break;
-    case SYS_arch_prctl:
-        on_arch_prctl(regs, &call);
-        break;
+
     case SYS_getpid:
         answer_probe(regs, &call);
         break;
@@ -109,6 +106,9 @@ static void before_system_call(struct saved_registers *regs, u64 link_time_addre
     case SYS_prlimit64:
         on_limit_call(regs, &call);
         break;
+    default:
+        if (enables_shadow_stack(&call))
+            on_shadow_stack_request(regs, &call);
     }
 }
 

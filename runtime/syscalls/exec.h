@@ -1,7 +1,7 @@
 // Keeps checking across an exec.
 #pragma once
 
-#include "base/system.h"
+#include "arch/arch.h"
 
 void remember_environment(char **environment, const char *runtime_path);
 long on_exec(struct call *call);

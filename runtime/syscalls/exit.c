@@ -13,7 +13,7 @@ void await_leak_search(const struct saved_registers *regs)
 {
     if (!(settings.options & OPTION_LEAKS) || muted())
         return;
-    u64 registers[16];
+    u64 registers[REGISTERS];
     program_registers(regs, registers);
     struct stopped_thread own = {.pc = original_pc(regs)};
     copy_bytes(own.registers, registers, sizeof registers);

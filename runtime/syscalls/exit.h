@@ -1,7 +1,7 @@
 // Holds an exiting process for the leak search.
 #pragma once
 
-#include "arch/x86_64/entry.h"
+#include "arch/arch.h"
 
 void await_leak_search(const struct saved_registers *regs);
 void leaks_after_fork(void);

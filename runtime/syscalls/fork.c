@@ -62,8 +62,10 @@ void on_clone(struct saved_registers *regs, struct call *call)
     u64 *a = call->argument;
     struct clone_request request = {0};
     if (call->number == SYS_clone) {
-        request =
-            (struct clone_request){.flags = a[0], .stack = a[1], .child_tid = a[3], .tls = a[4]};
+        request.flags = a[0];
+        request.stack = a[1];
+        request.child_tid = a[CLONE_CHILD_TID_ARGUMENT];
+        request.tls = a[CLONE_TLS_ARGUMENT];
     } else if (call->number == SYS_clone3) {
         if (a[1] > sizeof request || !readable(a[0], a[1]))
             return; // the kernel refuses it too

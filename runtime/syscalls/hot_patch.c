@@ -9,7 +9,6 @@
 #include "syscalls/hot_patch.h"
 #include "threads/stop_world.h"
 
-enum { CALL_REL32 = 0xe8, REL32_SIZE = 4 };
 enum { PROTECTION_CHANGE = INT32_MIN };
 
 struct rewrite {
@@ -56,13 +55,6 @@ static bool may_be_hooked(const struct rewrite *rewrite, u64 entry)
     return entry + HOOK_AFTER > rewrite->start && entry < rewrite->end + HOOK_BEFORE;
 }
 
-static int32_t read_rel32(const void *field)
-{
-    int32_t distance;
-    __builtin_memcpy(&distance, field, sizeof distance);
-    return distance;
-}
-
 // False if something else has been written there since.
 static bool take_out(struct rewrite *rewrite, const struct edit *edit)
 {
@@ -105,7 +97,7 @@ static void remove_shortcuts(struct rewrite *rewrite)
         const u8 *field = (const u8 *)module->bias + edit->address;
         if (edit->length == REL32_SIZE &&
             may_be_hooked(rewrite, (u64)edit->address + REL32_SIZE + read_rel32(edit->old)) &&
-            readable((u64)field - 1, 1) && field[-1] == CALL_REL32) {
+            readable((u64)field - 1, 1) && is_call_operand(field)) {
             take_out(rewrite, edit);
         }
     }

@@ -1,7 +1,7 @@
 // Lets the program overwrite the entries of its functions, as mocking libraries do.
 #pragma once
 
-#include "base/system.h"
+#include "arch/arch.h"
 
 // Acts on a call that makes code writable, or leads to a write through /proc/self/mem.
 void before_code_write(const struct call *call);

@@ -1,7 +1,7 @@
 // mlockall, done for the program's own mappings only.
 #pragma once
 
-#include "base/system.h"
+#include "arch/arch.h"
 
 long on_mlockall(const struct call *call); // mlockall or munlockall
 bool locks_future_mappings(void);

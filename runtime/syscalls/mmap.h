@@ -1,7 +1,6 @@
 // The program's calls on its mappings.
 #pragma once
 
-#include "arch/x86_64/entry.h"
-#include "base/system.h"
+#include "arch/arch.h"
 
 void on_mapping_call(struct saved_registers *regs, struct call *call);

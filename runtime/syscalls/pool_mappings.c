@@ -32,7 +32,7 @@ static bool change_offsets(u64 offset, u64 size, enum change change, int protect
 // Says whether any of the pages is a copy.
 static bool change_pages(u64 address, u64 size, enum change change, int protection, u32 stack)
 {
-    if (address % PAGE || size >= 1UL << 47)
+    if (address % PAGE || size >= USER_ADDRESS_LIMIT)
         return false;
     size = round_up(size, PAGE);
     bool copied = false;

@@ -1,8 +1,7 @@
 // The program's calls on the mappings of pools.
 #pragma once
 
-#include "arch/x86_64/entry.h"
-#include "base/system.h"
+#include "arch/arch.h"
 
 void pool_memory_gone(u64 address, u64 size);
 bool on_pool_mapping(struct saved_registers *regs,

@@ -19,7 +19,7 @@
 
 static const struct sock_filter PREFIX[] = {
     LOAD_FIELD(arch),
-    IF_EQUAL(AUDIT_ARCH_X86_64, 0, 11),
+    IF_EQUAL(SECCOMP_ARCH, 0, 11),
     LOAD_FIELD(nr),
     IF_EQUAL(SYS_rt_sigreturn, 8, 0), // the runtime has handlers of its own
     IF_EQUAL(SYS_mmap, 0, 2),

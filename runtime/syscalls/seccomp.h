@@ -1,8 +1,7 @@
 // Lets the runtime's own system calls through the program's seccomp filters.
 #pragma once
 
-#include "arch/x86_64/entry.h"
-#include "base/system.h"
+#include "arch/arch.h"
 
 void on_seccomp_call(struct saved_registers *regs, struct call *call); // prctl or seccomp
 void enforce_strict_mode(const struct call *call);

@@ -2,7 +2,6 @@
 #include <linux/futex.h>
 #include <time.h>
 
-#include "arch/x86_64/entry.h"
 #include "base/sigmask.h"
 #include "modules/modules.h"
 #include "threads/restart_sleep.h"
@@ -106,21 +105,20 @@ static long sleep_out(const struct thread *thread, struct sleep sleep, struct ca
 // too.
 void hide_interruption(ucontext_t *context)
 {
-    greg_t *r = context->uc_mcontext.gregs;
+    greg_t *saved = context_registers(context);
     struct thread *thread = find_thread(own_control_block(), false);
-    long result = r[REG_RAX];
-    if (!thread || (result != -EINTR && result <= 0) || r[REG_RCX] != r[REG_RIP] ||
-        in_runtime(r[REG_RIP])) {
+    long result = saved[CONTEXT_RESULT];
+    if (!thread || (result != -EINTR && result <= 0) || !may_follow_system_call(saved) ||
+        in_runtime(saved[CONTEXT_PC])) {
         return;
     }
     struct sleep sleep = thread->sleep;
-    const struct module *module = module_at(r[REG_RIP]);
-    struct call call = {sleep.number,
-                        {r[REG_RDI], r[REG_RSI], r[REG_RDX], r[REG_R10], r[REG_R8], r[REG_R9]}};
+    const struct module *module = module_at(saved[CONTEXT_PC]);
+    struct call call = context_call(saved, sleep.number);
     // The note may be of a call that a handler has made since, by the same instruction.
     if (sleep.number == SYS_close || (sleep.digest && sleep.digest != digest_of(&call)) ||
-        (module ? module->bias + sleep.original != (u64)r[REG_RIP]
-                : !module_with_stub(r[REG_RIP]))) {
+        (module ? module->bias + sleep.original != (u64)saved[CONTEXT_PC]
+                : !module_with_stub(saved[CONTEXT_PC]))) {
         return;
     }
     set_signal_mask(*(u64 *)&context->uc_sigmask); // runs the handlers of any that came meanwhile
@@ -130,6 +128,6 @@ void hide_interruption(ucontext_t *context)
     if (result == -EINTR && timeout.argument >= 0)
         result = sleep_out(thread, sleep, call, timeout);
     else if ((result = finish_transfer(thread, &sleep, &call, result)) == START_OVER)
-        r[REG_RIP] -= SYSCALL_LENGTH;
-    r[REG_RAX] = result == START_OVER ? (long)call.number : result;
+        saved[CONTEXT_PC] -= SYSCALL_LENGTH;
+    saved[CONTEXT_RESULT] = result == START_OVER ? (long)call.number : result;
 }

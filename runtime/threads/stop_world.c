@@ -4,7 +4,6 @@
 #include <linux/futex.h>
 #include <time.h>
 
-#include "arch/x86_64/entry.h"
 #include "base/sigmask.h"
 #include "base/string.h"
 #include "check/range.h"
@@ -34,19 +33,15 @@ static void publish(struct stopped_thread *stopped)
 // `stopped` must outlast the stop.
 static void note_stopped(struct stopped_thread *stopped, const ucontext_t *context)
 {
-    static const u8 order[] = {REG_RAX, REG_RCX, REG_RDX, REG_RBX, REG_RSP, REG_RBP,
-                               REG_RSI, REG_RDI, REG_R8,  REG_R9,  REG_R10, REG_R11,
-                               REG_R12, REG_R13, REG_R14, REG_R15};
+
     if (!load_acquire(&exiting))
         return;
-    const greg_t *saved = context->uc_mcontext.gregs;
+    const greg_t *saved = context_registers(context);
     const struct thread *thread = find_thread(own_control_block(), false);
-    stopped->pc = saved[REG_RIP];
+    stopped->pc = saved[CONTEXT_PC];
     stopped->serial = thread && in_runtime(stopped->pc) ? thread->cache.serial : 0;
-    u64 registers[COUNT_OF(order)];
-    for (u32 i = 0; i < COUNT_OF(order); i++)
-        registers[i] = saved[order[i]];
-    copy_bytes(stopped->registers, registers, sizeof registers);
+    for (u32 i = 0; i < REGISTERS; i++)
+        ((u64 *)stopped->registers)[i] = saved[CONTEXT_REGISTERS[i]];
     publish(stopped);
 }
 

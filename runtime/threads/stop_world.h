@@ -1,8 +1,6 @@
 // Stops the other threads without their noticing.
 #pragma once
 
-#include <signal.h>
-
 #include "heap/spans.h"
 #include "journal/journal.h"
 

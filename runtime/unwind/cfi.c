@@ -3,8 +3,6 @@
 #include "base/string.h"
 #include "modules/modules.h"
 
-enum { DWARF_RBP = 6, DWARF_RSP = 7, DWARF_PC = 16 };
-
 enum {
     CFA_NOP,
     CFA_SET_LOC,
@@ -35,7 +33,7 @@ enum {
     CFA_RESTORE = 0xc0, // with an operand in the low bits
 };
 
-enum { OP_DEREF = 0x06, OP_BREG_RBP = 0x70 + DWARF_RBP };
+enum { OP_DEREF = 0x06, OP_BREG_FP = 0x70 + DWARF_FP };
 
 enum {
     POINTER_UDATA4 = 0x03,
@@ -85,7 +83,7 @@ struct program {
 
 static void set_saved(struct program *program, u64 dwarf_register, long offset)
 {
-    if (dwarf_register == DWARF_RBP)
+    if (dwarf_register == DWARF_FP)
         program->row.saved_fp = offset;
     if (dwarf_register == DWARF_PC)
         program->row.saved_pc = offset;
@@ -99,7 +97,7 @@ static void restore(struct program *program, u64 dwarf_register)
 
 static void define_by_expression(struct frame_rules *row, const u8 *at, const u8 *end)
 {
-    row->realigned = *at++ == OP_BREG_RBP;
+    row->realigned = *at++ == OP_BREG_FP;
     row->offset = take_leb(&at, true);
     row->unknown = !row->realigned || at + 1 != end || *at != OP_DEREF;
 }
@@ -268,7 +266,7 @@ static enum frame_kind evaluate(struct program *program, const u8 *fde)
         return FRAME_LAST;
     if (row->realigned)
         return FRAME_REALIGNED;
-    return row->base == DWARF_RSP ? FRAME_BY_SP : row->base == DWARF_RBP ? FRAME_BY_FP : FRAME_LAST;
+    return row->base == DWARF_SP ? FRAME_BY_SP : row->base == DWARF_FP ? FRAME_BY_FP : FRAME_LAST;
 }
 
 union rule find_rule(u64 pc)

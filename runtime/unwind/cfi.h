@@ -5,10 +5,10 @@
 
 enum frame_kind {
     FRAME_LAST,      // the outermost frame, or one that we cannot step out of
-    FRAME_BY_SP,     // cfa = rsp + offset
-    FRAME_BY_FP,     // cfa = rbp + offset
-    FRAME_REALIGNED, // cfa = *(rbp + offset), and the caller's rbp is at rbp
-    FRAME_SIGNAL,    // rsp points at a ucontext_t
+    FRAME_BY_SP,     // cfa = sp + offset
+    FRAME_BY_FP,     // cfa = fp + offset
+    FRAME_REALIGNED, // cfa = *(fp + offset), and the caller's fp is at fp
+    FRAME_SIGNAL,    // sp points at a ucontext_t
 };
 
 // The return address is just below the cfa.
@@ -17,7 +17,7 @@ union rule {
         int32_t offset;
         u16 module;
         u16 kind : 3;
-        u16 saved_fp : 13; // words below the cfa, or 0 if rbp is unchanged
+        u16 saved_fp : 13; // words below the cfa, or 0 if fp is unchanged
     };
     u64 word;
 };

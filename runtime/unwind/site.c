@@ -1,13 +1,14 @@
 // Recovers the program's state at the check or system call that entered the slow path.
 #include "unwind/site.h"
 #include "modules/modules.h"
+#include "unwind/stacks.h"
 #include "unwind/stub_context.h"
 
 // NULL unless a debugger sent the thread here, instead of a stub.
 static const struct check_request *check_request_of(const struct saved_registers *regs)
 {
-    const u64 *saved_rbx = (const u64 *)site_sp(regs);
-    return regs->resume == (u64)debugger_check_return ? (const void *)(saved_rbx + 1) : NULL;
+    const u64 *saved_word = (const u64 *)site_sp(regs);
+    return regs->resume == (u64)debugger_check_return ? (const void *)(saved_word + 1) : NULL;
 }
 
 const struct site *site_of(const struct saved_registers *regs)
@@ -24,23 +25,24 @@ u64 original_pc(const struct saved_registers *regs)
     return module_with_stub(regs->resume)->bias + site_of(regs)->original;
 }
 
-void program_registers(const struct saved_registers *regs, u64 registers[16])
+void program_registers(const struct saved_registers *regs, u64 registers[REGISTERS])
 {
     if (check_request_of(regs)) {
-        copy_bytes(registers, check_request_of(regs)->registers, 16 * sizeof(u64));
+        copy_bytes(registers, check_request_of(regs)->registers, REGISTERS * sizeof(u64));
         return;
     }
-    for (u32 i = 0; i < 16; i++)
+    for (u32 i = 0; i < REGISTERS; i++)
         registers[i] = regs->registers[i];
-    registers[RSP] = site_sp(regs);
+    registers[STACK_POINTER] = site_sp(regs);
     recover_registers(registers, site_of(regs)->shift, site_of(regs)->saved);
 }
 
 struct cursor cursor_at_site(const struct saved_registers *regs)
 {
-    u64 registers[16];
+    u64 registers[REGISTERS];
     program_registers(regs, registers);
-    struct cursor cursor = {original_pc(regs), registers[RSP], registers[RBP], true};
+    struct cursor cursor = {original_pc(regs), registers[STACK_POINTER], registers[FRAME_POINTER],
+                            true};
     if (check_request_of(regs))
         leave_generated_code(&cursor);
     return cursor;
@@ -50,6 +52,6 @@ u32 stack_at_site(const struct saved_registers *regs) { return stack_from(cursor
 
 void skip_system_call(struct saved_registers *regs, long result)
 {
-    regs->registers[RAX] = result;
+    regs->registers[RESULT] = result;
     regs->resume = original_pc(regs) + SYSCALL_LENGTH;
 }

@@ -141,14 +141,14 @@ extern const struct stack_read {
 
 bool resume_after_stack_read(int number, const siginfo_t *info, ucontext_t *context)
 {
-    greg_t *saved = context->uc_mcontext.gregs;
+    greg_t *saved = context_registers(context);
     if ((number != SIGSEGV && number != SIGBUS) || info->si_code <= 0)
         return false;
     for (const struct stack_read *read = __start_stack_reads; read < __stop_stack_reads; read++) {
-        if ((u64)read + read->distance == (u64)saved[REG_RIP]) {
+        if ((u64)read + read->distance == (u64)saved[CONTEXT_PC]) {
             forget_pages((struct range){.start = (u64)info->si_addr, .size = 1});
-            saved[REG_RAX] = 0;
-            saved[REG_RIP] += read->length;
+            saved[CONTEXT_RESULT] = 0;
+            saved[CONTEXT_PC] += read->length;
             return true;
         }
     }

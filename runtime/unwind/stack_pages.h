@@ -2,10 +2,7 @@
 // rubbish, or lead to a stack that has since been unmapped.
 #pragma once
 
-#include <signal.h>
-#include <ucontext.h>
-
-#include "base/system.h"
+#include "arch/arch.h"
 
 #define READABLE_PAGES 1024
 
@@ -23,18 +20,4 @@ INLINE bool may_read(u64 address)
     u64 page = address / PAGE;
     return likely(address % 8 == 0 && page) &&
            (likely(readable_pages[page % READABLE_PAGES] == page) || probe_page(page));
-}
-
-// For an address that may_read has passed. If it faults even so, the word is 0, which ends a walk.
-INLINE u64 stack_word(u64 address)
-{
-    u64 word;
-    __asm__ volatile("1: mov %1, %0\n"
-                     "2: .pushsection stack_reads, \"a\"\n"
-                     "   .balign 4\n"
-                     "   .long 1b - ., 2b - 1b\n"
-                     "   .popsection"
-                     : "=a"(word)
-                     : "m"(*(const u64 *)address));
-    return word;
 }

@@ -1,18 +1,14 @@
-#include <ucontext.h>
-
-#include "arch/x86_64/entry.h"
+#include "unwind/stacks.h"
 #include "journal/journal.h"
 #include "modules/modules.h"
 #include "unwind/cfi.h"
 #include "unwind/stack_pages.h"
-#include "unwind/stacks.h"
 
 #define RULE_CACHE_BITS 13
 #define STACK_BUCKET_BITS 17
 #define TRACE_SET_BITS 8
 #define TRACE_WAYS 4
 #define TRACE_WORDS 52
-#define FETCH_FAULT 16 // in a page fault's error code
 
 // `check` is pc ^ rule, so a reader that races with a writer sees a miss and not a wrong rule.
 static struct {
@@ -39,7 +35,7 @@ INLINE union rule rule_for(u64 pc)
     return rule;
 }
 
-// The stack words that a walk depended on. If all are the same at the same rsp, so is the stack.
+// The stack words that a walk depended on. If all are the same at the same sp, so is the stack.
 struct trace {
     u64 pc, fp;
     u32 id;
@@ -62,7 +58,7 @@ struct stack_table {
 struct walk {
     struct cursor at;
     u64 first_sp;
-    u64 fp_source; // where the present rbp was read, or 0 if it is still the register's
+    u64 fp_source; // where the present fp was read, or 0 if it is still the register's
     struct trace *trace;
     bool after_wild_call; // the last signal frame has a pc that is in no module's code
 };
@@ -82,18 +78,18 @@ INLINE void depend_on(struct walk *walk, u64 address, u64 value)
 
 static COLD bool step_over_signal(struct walk *walk)
 {
-    const greg_t *saved = ((const ucontext_t *)walk->at.sp)->uc_mcontext.gregs;
+    const greg_t *saved = context_registers((const ucontext_t *)walk->at.sp);
     if (walk->trace)
         walk->trace->unusable = true;
-    if (!may_read((u64)&saved[REG_RBP]) || !may_read((u64)&saved[REG_RIP]))
+    if (!may_read((u64)&saved[CONTEXT_FP]) || !may_read((u64)&saved[CONTEXT_PC]))
         return false;
-    walk->at = (struct cursor){.pc = stack_word((u64)&saved[REG_RIP]),
-                               .sp = stack_word((u64)&saved[REG_RSP]),
-                               .fp = stack_word((u64)&saved[REG_RBP]),
+    walk->at = (struct cursor){.pc = stack_word((u64)&saved[CONTEXT_PC]),
+                               .sp = stack_word((u64)&saved[CONTEXT_SP]),
+                               .fp = stack_word((u64)&saved[CONTEXT_FP]),
                                .exact = true};
-    bool not_executable = may_read((u64)&saved[REG_CR2]) &&
-                          stack_word((u64)&saved[REG_ERR]) & FETCH_FAULT &&
-                          stack_word((u64)&saved[REG_CR2]) == walk->at.pc;
+    bool not_executable = may_read((u64)&saved[CONTEXT_FAULT_ADDRESS]) &&
+                          stack_word((u64)&saved[CONTEXT_FAULT_CODE]) & FETCH_FAULT &&
+                          stack_word((u64)&saved[CONTEXT_FAULT_ADDRESS]) == walk->at.pc;
     walk->after_wild_call = not_executable || !module_at(walk->at.pc);
     return true;
 }
@@ -137,7 +133,7 @@ INLINE bool step(struct walk *walk, union rule rule)
     if (unlikely(cfa <= at->sp || !may_read(cfa - 8)))
         return false;
     u64 saved_fp = cfa - 8 * rule.saved_fp;
-    // After an epilogue has popped rbp, the rule may still name its old place below rsp.
+    // After an epilogue has popped fp, the rule may still name its old place below sp.
     if (rule.saved_fp && likely(saved_fp >= at->sp)) {
         if (unlikely((saved_fp ^ (cfa - 8)) >= PAGE) && !may_read(saved_fp))
             return false;
@@ -216,13 +212,13 @@ static NOINLINE u32 walk_and_remember(struct stack_cache *cache, const u64 *fram
     if (!set->traces[way])
         set->traces[way] = ++table->traces_used;
     struct trace *trace = &table->traces[set->traces[way] - 1];
-    trace->pc = frame[1];
-    trace->fp = frame[0];
+    struct cursor caller = frame_cursor(frame);
+    trace->pc = caller.pc;
+    trace->fp = caller.fp;
     trace->count = trace->uses_fp = trace->unusable = 0;
 
-    u64 frames[MAX_FRAMES], sp = (u64)(frame + 2);
-    struct walk walk = {
-        .at = {.pc = frame[1], .sp = sp, .fp = frame[0]}, .first_sp = sp, .trace = trace};
+    u64 frames[MAX_FRAMES];
+    struct walk walk = {.at = caller, .first_sp = caller.sp, .trace = trace};
     u64 id = intern(frames, collect(&walk, frames, settings.frames), 0);
     trace->id = id && cache->thread_number != 1 ? intern(&id, 1, cache->thread_number) : id;
     set->keys[way] = trace->unusable ? 0 : key;
@@ -246,13 +242,13 @@ u32 cached_stack(struct stack_cache *cache, const u64 *frame)
 {
     if (!settings.frames)
         return 0;
-    u64 pc = frame[1], sp = (u64)(frame + 2), key = scramble(pc) ^ sp;
+    u64 pc = frame_cursor(frame).pc, sp = frame_cursor(frame).sp, key = scramble(pc) ^ sp;
     struct trace_set *set = &cache->table->sets[scramble(key) >> (64 - TRACE_SET_BITS)];
     for (u32 way = 0; way < TRACE_WAYS; way++) {
         if (set->keys[way] != key)
             continue;
         const struct trace *trace = &cache->table->traces[set->traces[way] - 1];
-        if (trace->pc != pc || (trace->uses_fp && trace->fp != frame[0]))
+        if (trace->pc != pc || (trace->uses_fp && trace->fp != frame_cursor(frame).fp))
             continue;
         // In order, and no further than the first change: a later word may be off the stack.
         u32 i = 0;
@@ -297,27 +293,16 @@ COLD void *next_signal_frame(struct cursor *cursor)
     }
 }
 
-// A call is e8 and four bytes, or ff /2 with up to five.
-static bool follows_call(u64 pc)
-{
-    const u8 *code = (const u8 *)pc;
-    if (!module_at(pc) || !readable(pc - 8, 8))
-        return false;
-    for (int length = 2; length <= 7; length++)
-        if (length != 5 && code[-length] == 0xff && (code[1 - length] >> 3 & 7) == 2)
-            return true;
-    return code[-5] == 0xe8;
-}
-
 // Generated code has no unwind rules, so its caller is taken to be the nearest return address.
 bool leave_generated_code(struct cursor *cursor)
 {
     for (u64 sp = cursor->sp; !module_at(cursor->pc) && sp < cursor->sp + PAGE; sp += sizeof sp) {
         if (!readable(sp, sizeof sp))
             break;
-        if (follows_call(*(u64 *)sp)) {
+        u64 pc = *(u64 *)sp;
+        if (module_at(pc) && readable(pc - 8, 8) && follows_call((const u8 *)pc)) {
             u64 fp = cursor->fp == sp - sizeof sp ? *(u64 *)cursor->fp : cursor->fp;
-            *cursor = (struct cursor){*(u64 *)sp, sp + sizeof sp, fp, false};
+            *cursor = (struct cursor){.pc = pc, .sp = sp + sizeof sp, .fp = fp};
             return true;
         }
     }

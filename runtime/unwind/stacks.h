@@ -1,12 +1,7 @@
 // Takes call stacks without frame pointers, and stores each distinct one once.
 #pragma once
 
-#include "base/state.h"
-
-struct cursor {
-    u64 pc, sp, fp;
-    bool exact; // the pc is no return address
-};
+#include "arch/arch.h"
 
 // A thread's recent walks. It must be reset whenever its epoch differs from stack_epoch.
 struct stack_cache {
@@ -31,11 +26,3 @@ INLINE const struct stack_header *stack_at(u32 id)
     return (const struct stack_header *)(STACKS + (u64)id * STACK_ALIGN);
 }
 INLINE const u64 *stack_words(const struct stack_header *stack) { return (const u64 *)(stack + 1); }
-
-INLINE struct cursor here(void)
-{
-    struct cursor cursor = {.exact = true};
-    __asm__ volatile("lea 0(%%rip), %%rax; mov %%rsp, %%rcx; mov %%rbp, %%rdx"
-                     : "=a"(cursor.pc), "=c"(cursor.sp), "=d"(cursor.fp));
-    return cursor;
-}

@@ -1,14 +1,8 @@
 // Shows a signal handler the program's own state when the signal came inside a stub, and goes
 // back into the stub afterwards. So no unwinder, profiler or core ever meets a stub's pc.
 #include "unwind/stub_context.h"
-#include "arch/x86_64/entry.h"
 #include "modules/modules.h"
 #include "unwind/stacks.h"
-
-static const u8 CONTEXT_REGISTERS[16] = {
-    REG_RAX, REG_RCX, REG_RDX, REG_RBX, REG_RSP, REG_RBP, REG_RSI, REG_RDI,
-    REG_R8,  REG_R9,  REG_R10, REG_R11, REG_R12, REG_R13, REG_R14, REG_R15,
-};
 
 // Kept in words of the context that the kernel leaves alone.
 struct stash {
@@ -16,17 +10,17 @@ struct stash {
     u64 stub_pc, stub_sp, scratch[3];
     u64 *return_place, return_address;
 };
-_Static_assert(sizeof(struct stash) <= sizeof((mcontext_t *)0)->__reserved1, "the stash must fit");
+_Static_assert(sizeof(struct stash) <= sizeof context_spare_words((ucontext_t *)0), "it must fit");
 
 static struct stash *stash_of(ucontext_t *context)
 {
-    return (struct stash *)context->uc_mcontext.__reserved1;
+    return (struct stash *)context_spare_words(context);
 }
 
 static u64 digest_of(const greg_t *registers)
 {
     u64 digest = 0;
-    for (u32 i = 0; i <= REG_RIP; i++)
+    for (u32 i = 0; i <= CONTEXT_PC; i++)
         digest = scramble(digest ^ digest >> 32) + registers[i];
     return digest;
 }
@@ -36,12 +30,12 @@ static u64 *spill_place(u64 sp, u8 shift, u32 which)
     return (u64 *)(shift ? sp : sp - RED_ZONE) + which;
 }
 
-void recover_registers(u64 registers[16], u8 shift, const u8 saved[3])
+void recover_registers(u64 registers[REGISTERS], u8 shift, const u8 saved[3])
 {
     for (u32 i = 0; i < 3; i++)
         if (saved[i] != NO_REGISTER)
-            registers[saved[i]] = *spill_place(registers[RSP], shift, i);
-    registers[RSP] += shift * sizeof(u64);
+            registers[saved[i]] = *spill_place(registers[STACK_POINTER], shift, i);
+    registers[STACK_POINTER] += shift * sizeof(u64);
 }
 
 static const struct row *rows_of(const struct module *module)
@@ -64,16 +58,7 @@ static u32 rows_below(const struct module *module, bool by_original, u64 value)
     return low;
 }
 
-enum { JMP_REL32 = 0xe9, JMP_SIZE = 5 };
-
-static u64 jump_target(u64 jump)
-{
-    int distance;
-    __builtin_memcpy(&distance, (const u8 *)jump + 1, sizeof distance);
-    return jump + JMP_SIZE + distance;
-}
-
-// A row for exactly this pc. `below` is how far rsp has dropped since.
+// A row for exactly this pc. `below` is how far sp has dropped since.
 static struct row row_at(const struct module *module, u64 pc, u64 *below)
 {
     u64 offset = pc - module->stubs, cold = patch_of(module)->cold;
@@ -97,8 +82,8 @@ static struct row row_at(const struct module *module, u64 pc, u64 *below)
 // cancellation of a thread, must find the program's own address there.
 static void disguise_return_address(ucontext_t *context)
 {
-    const greg_t *saved = context->uc_mcontext.gregs;
-    struct cursor cursor = {saved[REG_RIP], saved[REG_RSP], saved[REG_RBP], true};
+    const greg_t *saved = context_registers(context);
+    struct cursor cursor = context_cursor(saved);
     const struct module *module = leave_runtime(&cursor) ? module_with_stub(cursor.pc) : NULL;
     u64 below;
     struct row row =
@@ -125,7 +110,7 @@ static u64 past_jump_to_stub(u64 pc)
             low = middle + 1;
         else if (address > pc)
             high = middle;
-        else if (*(const u8 *)pc == JMP_REL32 && module_with_stub(jump_target(pc)) == module &&
+        else if (is_jump(pc) && module_with_stub(jump_target(pc)) == module &&
                  row_at(module, jump_target(pc), &below).original != NO_ORIGINAL)
             return jump_target(pc);
         else
@@ -136,28 +121,29 @@ static u64 past_jump_to_stub(u64 pc)
 
 void leave_stub(ucontext_t *context)
 {
-    greg_t *saved = context->uc_mcontext.gregs;
+    greg_t *saved = context_registers(context);
     struct stash *stash = stash_of(context);
     stash->stub_pc = 0;
     stash->return_place = NULL;
-    saved[REG_RIP] = past_jump_to_stub(saved[REG_RIP]);
-    const struct module *module = module_with_stub(saved[REG_RIP]);
+    saved[CONTEXT_PC] = past_jump_to_stub(saved[CONTEXT_PC]);
+    const struct module *module = module_with_stub(saved[CONTEXT_PC]);
     u64 below;
     struct row row =
-        module ? row_at(module, saved[REG_RIP], &below) : (struct row){.original = NO_ORIGINAL};
+        module ? row_at(module, saved[CONTEXT_PC], &below) : (struct row){.original = NO_ORIGINAL};
     if (row.original != NO_ORIGINAL) {
-        stash->stub_pc = saved[REG_RIP];
-        stash->stub_sp = saved[REG_RSP];
-        saved[REG_RSP] += below;
+        stash->stub_pc = saved[CONTEXT_PC];
+        stash->stub_sp = saved[CONTEXT_SP];
+        saved[CONTEXT_SP] += below;
         for (u32 i = 0; i < 3; i++) {
             if (row.saved[i] != NO_REGISTER) {
                 stash->scratch[i] = saved[CONTEXT_REGISTERS[row.saved[i]]];
-                saved[CONTEXT_REGISTERS[row.saved[i]]] = *spill_place(saved[REG_RSP], row.shift, i);
+                saved[CONTEXT_REGISTERS[row.saved[i]]] =
+                    *spill_place(saved[CONTEXT_SP], row.shift, i);
             }
         }
-        saved[REG_RSP] += row.shift * sizeof(u64);
-        saved[REG_RIP] = module->bias + row.original;
-    } else if (in_runtime(saved[REG_RIP])) {
+        saved[CONTEXT_SP] += row.shift * sizeof(u64);
+        saved[CONTEXT_PC] = module->bias + row.original;
+    } else if (in_runtime(saved[CONTEXT_PC])) {
         disguise_return_address(context);
     }
     stash->digest = digest_of(saved);
@@ -166,10 +152,10 @@ void leave_stub(ucontext_t *context)
 // The handler chose where to go on. The code there may have been overwritten by a jump.
 void move_to_stub(greg_t *saved)
 {
-    const struct module *module = module_at(saved[REG_RIP]);
+    const struct module *module = module_at(saved[CONTEXT_PC]);
     if (!module || !module->stubs || module->status != MODULE_STATUS_PATCHED)
         return;
-    u64 original = saved[REG_RIP] - module->bias;
+    u64 original = saved[CONTEXT_PC] - module->bias;
     u32 before = rows_below(module, true, original);
     const struct row *row = rows_of(module) + before;
     if (before == patch_of(module)->row_count)
@@ -181,13 +167,13 @@ void move_to_stub(greg_t *saved)
         return;
     for (u32 i = 0; i < 3; i++)
         if (row->saved[i] != NO_REGISTER)
-            *spill_place(saved[REG_RSP], 0, i) = saved[CONTEXT_REGISTERS[row->saved[i]]];
-    saved[REG_RIP] = module->stubs + row->stub + (original - row->original);
+            *spill_place(saved[CONTEXT_SP], 0, i) = saved[CONTEXT_REGISTERS[row->saved[i]]];
+    saved[CONTEXT_PC] = module->stubs + row->stub + (original - row->original);
 }
 
 void return_to_stub(ucontext_t *context)
 {
-    greg_t *saved = context->uc_mcontext.gregs;
+    greg_t *saved = context_registers(context);
     const struct stash *stash = stash_of(context);
     if (stash->return_place)
         *stash->return_place = stash->return_address;
@@ -199,7 +185,7 @@ void return_to_stub(ucontext_t *context)
         for (u32 i = 0; i < 3; i++)
             if (row.saved[i] != NO_REGISTER)
                 saved[CONTEXT_REGISTERS[row.saved[i]]] = stash->scratch[i];
-        saved[REG_RIP] = stash->stub_pc;
-        saved[REG_RSP] = stash->stub_sp;
+        saved[CONTEXT_PC] = stash->stub_pc;
+        saved[CONTEXT_SP] = stash->stub_sp;
     }
 }

@@ -1,11 +1,9 @@
 // Moves signal contexts between stubs and the original code.
 #pragma once
 
-#include <ucontext.h>
-
-#include "base/base.h"
+#include "arch/arch.h"
 
 void leave_stub(ucontext_t *context);
 void return_to_stub(ucontext_t *context);
 void move_to_stub(greg_t *registers);
-void recover_registers(u64 registers[16], u8 shift, const u8 saved[3]);
+void recover_registers(u64 registers[REGISTERS], u8 shift, const u8 saved[3]);

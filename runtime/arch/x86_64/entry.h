@@ -1,28 +1,22 @@
 // The assembly in entry.S, and the C that it calls.
 #pragma once
 
-#include <signal.h>
-#include <ucontext.h>
+#include "arch/x86_64/registers.h"
 
-#include "base/base.h"
-
-#define SYSCALL_LENGTH 2
-
-enum { RAX, RCX, RDX, RBX, RSP, RBP, RSI, RDI, R8, R9, R10, R11, R12, R13, R14, R15 };
-
-// What slow_path_entry has pushed. Changes take effect when it returns; `registers[RSP]` is unset.
-struct saved_registers {
-    u64 registers[16];
-    u64 flags;
-    u64 resume;
+// What inject.S restores.
+struct held_frame {
+    u64 signal_mask;
+    greg_t registers[REG_RSP];
+    u64 flags, pc;
 };
 
 extern const char slow_path_entry[], slow_path_entry_end[], signal_entry[], __restore_rt[];
-extern const char debugger_check_entry[], debugger_check_return[], observers[]; // debugger_check.S
+extern const char debugger_check_entry[], debugger_check_return[], observers[];
+extern const char keep_registers_entry[], call_original[];
 
 void slow_path(struct saved_registers *regs);
-void before_wrapped_call(u64 registers[12], struct wrapped_call *call);
-void after_wrapped_call(u64 registers[12], struct wrapped_call *call);
+void before_wrapped_call(u64 *registers, struct wrapped_call *call);
+void after_wrapped_call(u64 *registers, struct wrapped_call *call);
 u64 observe(u64 first, u64 second, u64 third, u64 fourth, u64 fifth, void *original, u64 number);
 void *signal_arrived(int number, siginfo_t *info, ucontext_t *context, const void *returns_to);
 void signal_returning(ucontext_t *context);

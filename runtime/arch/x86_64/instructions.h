@@ -1,0 +1,98 @@
+// What the runtime knows of machine code.
+#pragma once
+
+#include "arch/x86_64/entry.h"
+
+#define SYSCALL_LENGTH 2
+#define LONGEST_INSTRUCTION 15
+#define REL32_SIZE 4
+
+INLINE int32_t read_rel32(const void *field)
+{
+    int32_t distance;
+    __builtin_memcpy(&distance, field, sizeof distance);
+    return distance;
+}
+
+// What a rel32 at this address belongs to.
+INLINE bool is_call_operand(const u8 *field) { return field[-1] == 0xe8; }
+INLINE bool is_pc_relative_operand(const u8 *field) { return (field[-1] & 0xc7) == 5; } // by ModRM
+
+INLINE bool is_jump(u64 pc) { return *(const u8 *)pc == 0xe9; }
+INLINE u64 jump_target(u64 jump)
+{
+    return jump + 1 + REL32_SIZE + read_rel32((const u8 *)jump + 1);
+}
+
+// Whether the loader's empty hook has kept its `ret`, with the `movabs` of adidbg's jump behind it.
+INLINE bool has_jump_after_return(const u8 *function) { return function[1] == 0x48; }
+
+// A call is e8 and four bytes, or ff /2 with up to five. Reads up to eight bytes back.
+INLINE bool follows_call(const u8 *code)
+{
+    for (int length = 2; length <= 7; length++)
+        if (length != 5 && code[-length] == 0xff && (code[1 - length] >> 3 & 7) == 2)
+            return true;
+    return is_call_operand(code - REL32_SIZE);
+}
+
+// 0 for any other instruction.
+INLINE u32 nop_length(const u8 *code)
+{
+    u32 prefixes = 0;
+    while (prefixes < 8 && (code[prefixes] == 0x66 || code[prefixes] == 0x2e))
+        prefixes++;
+    code += prefixes;
+    if (code[0] == 0x90)
+        return prefixes + 1;
+    if (code[0] != 0x0f || code[1] != 0x1f)
+        return 0;
+    u32 mode = code[2] >> 6, indexed = (code[2] & 7) == 4;
+    return prefixes + 3 + indexed + (mode == 1 ? 1 : mode == 2 ? 4 : 0);
+}
+
+// A bit for each element of a vector that the access's mask selects.
+INLINE u64 selected_elements(const struct site *site)
+{
+    u32 count = site->size / site->element;
+    u64 selected = 0;
+    if (site->mask & MASK_OPMASK) {
+        selected = read_opmask(site->mask & 7);
+    } else {
+        u8 vector[32];
+        read_vector(site->mask & 15, vector);
+        for (u32 i = 0; i < count; i++)
+            selected |= (u64)(vector[(i + 1) * site->element - 1] >> 7) << i;
+    }
+    return selected & -1UL >> (64 - count);
+}
+
+// Of an instruction with a rep prefix. Without a source, `source` points at the value sought.
+struct string_operands {
+    u64 source, destination, count;
+    long step;
+    bool has_source, compares;
+};
+
+INLINE struct string_operands string_operands(const struct site *site, const u64 *registers,
+                                              u64 flags)
+{
+    bool has_source = site->kind == SITE_KIND_REP_MOVS || site->kind == SITE_KIND_REP_CMPS;
+    return (struct string_operands){.source = has_source ? registers[RSI] : (u64)&registers[RAX],
+                                    .destination = registers[RDI],
+                                    .count = registers[RCX],
+                                    .step = flags & DIRECTION_FLAG ? -site->size : site->size,
+                                    .has_source = has_source,
+                                    .compares = site->kind == SITE_KIND_REP_CMPS ||
+                                                site->kind == SITE_KIND_REP_SCAS};
+}
+
+// Unoptimised code adds the index to the pointer before the access, but the index stays in its
+// register. Tuned for some processors, gcc keeps the pointer instead: `add %rdx, %rax`.
+#define BASE_GUESSES (RDI + 2)
+INLINE u64 guess_base(const u64 *registers, u64 sum, u32 guess)
+{
+    if (guess <= RDI)
+        return sum - registers[guess];
+    return sum == registers[RAX] ? registers[RDX] : 0;
+}
