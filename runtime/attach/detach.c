@@ -1,20 +1,17 @@
 // After a detach the stubs stay, since threads may be inside them, and so do our blocks. A dormant
 // runtime reports nothing and gives out no new blocks, but still frees, resizes and forks its own.
 #include "attach/detach.h"
-#include "base/state.h"
-
-typedef u64 interceptor(u64, u64, u64, u64, u64, void *original);
+#include "intercept/intercept.h"
 
 #define NOBODY (-1U)
 
 static u64 attached_interceptors[INTERCEPTOR_MEMBERS];
 static bool detached;
 
-static u64 realloc_detached(u64 address, u64 size, u64 third, u64 fourth, u64 fifth, void *original)
+HANDLER(realloc_detached, address, size)
 {
-    interceptor *chosen =
-        (interceptor *)(address ? attached_interceptors[INTERCEPTOR_REALLOC] : (u64)call_original);
-    return chosen(address, size, third, fourth, fifth, original);
+    interceptor *attached = (interceptor *)attached_interceptors[INTERCEPTOR_REALLOC];
+    return address ? attached(address, size, 0, 0, 0, original) : ORIGINAL(0, size);
 }
 
 static bool serves_old_blocks(u32 number)

@@ -8,15 +8,14 @@
 #include "base/sigmask.h"
 #include "heap/thread_cache.h"
 #include "loader/rtld_audit.h"
-#include "modules/modules.h"
+#include "modules/patches.h"
 #include "unwind/stub_context.h"
 
 static void read_unedited(const struct module *module, u64 pc, u8 code[LONGEST_INSTRUCTION])
 {
-    const struct patch_header *patch = patch_of(module);
-    const struct edit *edits = (const void *)(module->patch + patch->edits);
+
     copy_bytes(code, (const void *)pc, LONGEST_INSTRUCTION);
-    for (const struct edit *edit = edits; edit < edits + patch->edit_count; edit++) {
+    EACH_EDIT (edit, module) {
         u64 first = module->bias + edit->address - pc;
         for (u32 i = 0; i < edit->length; i++)
             if (first + i < LONGEST_INSTRUCTION)
@@ -48,11 +47,7 @@ void move_out_of_edits(struct held_thread *held)
     move_into_stub(registers);
 }
 
-static long execute(void *unused)
-{
-    (void)unused;
-    return adi_carry_out();
-}
+static long execute(void *unused __attribute__((unused))) { return adi_carry_out(); }
 
 static void await_outcome(void)
 {
@@ -75,7 +70,7 @@ static bool take_signals(u64 mask, u32 interruption, u64 control_block)
     for (pending &= ~mask; pending; pending &= pending - 1) {
         struct kernel_action action;
         sys(rt_sigaction, __builtin_ctzl(pending) + 1, NULL, &action, sizeof(u64));
-        ends_call |= action.handler > (u64)SIG_IGN &&
+        ends_call |= is_handler(action.handler) &&
                      (interruption == INTERRUPTION_ENDS_CALL || !(action.flags & SA_RESTART));
     }
     // Among several threads, another may take the signal.

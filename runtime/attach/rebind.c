@@ -2,7 +2,7 @@
 // running process they have chosen already, so the slots that hold their choices are changed too.
 #include "attach/rebind.h"
 #include "attach/request.h"
-#include "modules/modules.h"
+#include "modules/patches.h"
 
 static struct choice {
     u64 body, check;
@@ -10,17 +10,15 @@ static struct choice {
 
 static u32 collect_choices(const struct module *libc, u32 count)
 {
-    const struct patch_header *patch = patch_of(libc);
-    const struct edit *edits = (const void *)(libc->patch + patch->edits);
-    for (const struct edit *edit = edits; edit < edits + patch->edit_count; edit++) {
+    EACH_EDIT (edit, libc) {
         u64 field = libc->bias + edit->address, next = field + sizeof(int32_t);
         // The other edits of four bytes are those of calls.
         if (edit->length != sizeof(int32_t) || !is_pc_relative_operand((const u8 *)field) ||
             count == COUNT_OF(choices))
             continue;
-        u64 slide = libc->stubs - libc->bias - patch->stubs_address;
-        choices[count++] = (struct choice){next + *(const int32_t *)edit->old,
-                                           next + *(const int32_t *)edit->new + slide};
+
+        choices[count++] = (struct choice){next + read_rel32(edit->old),
+                                           next + read_rel32(edit->new) + stub_slide(libc)};
     }
     return count;
 }
@@ -37,8 +35,7 @@ static void rebind(u64 *slot, u64 value, bool read_only)
 void rebind_string_functions(void)
 {
     u32 count = 0;
-    for (u64 index = 1; index < header->module_count; index++) {
-        const struct module *module = module_by_index(index);
+    EACH_MODULE (module) {
         if (module->loaded && module->traits & TRAIT_LIBC &&
             module->status == MODULE_STATUS_PATCHED)
             count = collect_choices(module, count);

@@ -21,7 +21,7 @@ static void protect_self(void)
 {
     struct loaded_file self = file_in_memory("", &__ehdr_start);
     sys(mprotect, INJECT_REQUEST, INJECTED_RUNTIME - INJECT_REQUEST, READ_WRITE);
-    for (const Elf64_Phdr *part = self.segments; part < self.segments + self.segment_count; part++)
+    EACH_SEGMENT (part, &self)
         if (part->p_type == PT_LOAD)
             sys(mprotect, self.bias + (part->p_vaddr & -PAGE), part->p_vaddr % PAGE + part->p_memsz,
                 PROT_READ | (part->p_flags & PF_W ? PROT_WRITE : 0) |
@@ -30,9 +30,9 @@ static void protect_self(void)
 
 static void wrap_handlers(void)
 {
-    for (u64 number = 1; number <= 64; number++) {
+    for (u64 number = 1; number <= SIGNALS; number++) {
         struct kernel_action action;
-        if (!on_sigaction(number, 0, (u64)&action, sizeof(u64)) && action.handler > (u64)SIG_IGN)
+        if (!on_sigaction(number, 0, (u64)&action, sizeof(u64)) && is_handler(action.handler))
             on_sigaction(number, (u64)&action, 0, sizeof(u64));
     }
 }
@@ -45,8 +45,7 @@ static void start_again(char **environment)
     journal_after_fork();
     errors_after_fork();
     journal_start(0, NULL);
-    for (struct module *module = module_by_index(1); module < module_by_index(header->module_count);
-         module++) {
+    EACH_MODULE (module) {
         if (!module->loaded || module->status == MODULE_STATUS_EXEMPT)
             continue;
         if (module->patch)

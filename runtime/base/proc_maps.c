@@ -26,7 +26,7 @@ bool each_mapping(bool (*visit)(const struct mapping *mapping, void *context), v
             } else if (*c == ' ' || (*c == '-' && !field)) {
                 field++;
             } else if (field < 2) {
-                *number = *number << 4 | (*c <= '9' ? *c - '0' : *c - 'a' + 10);
+                *number = *number << 4 | hex_digit(*c);
             } else if (field == 2) {
                 line.protection |= *c == 'r' ? PROT_READ : *c == 'w' ? PROT_WRITE : 0;
                 line.protection |= *c == 'x' ? PROT_EXEC : 0;

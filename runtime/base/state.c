@@ -34,8 +34,6 @@ const struct layout_record heap_layout = {
 };
 _Static_assert(sizeof *header <= LAYOUT_OFFSET, "the layout follows the header");
 
-static u8 hex_digit(char digit) { return digit <= '9' ? digit - '0' : digit - 'a' + 10; }
-
 // The variable is changed where it lies, so that children inherit this pid.
 static void become_only_process(char *text)
 {

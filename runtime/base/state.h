@@ -24,5 +24,7 @@ void turn_checks_off(void);
 void set_state_flag(u32 flag);
 
 INLINE bool state_has(u32 flag) { return header->flags & flag; }
+// False in the child of a vfork, which shares its parent's state.
+INLINE bool owns_state(void) { return sys(getpid) == header->pid; }
 // Under --no-children, a forked child keeps the tagged heap but reports nothing.
 INLINE bool muted(void) { return settings.only_pid && settings.only_pid != header->pid; }

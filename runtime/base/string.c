@@ -61,6 +61,14 @@ char *append_number(char *end, u64 value, u32 radix)
     return end;
 }
 
+u64 parse_decimal(const char *text)
+{
+    u64 value = 0;
+    for (; *text >= '0' && *text <= '9'; text++)
+        value = 10 * value + *text - '0';
+    return value;
+}
+
 u64 sum_of_words(const void *data, u64 size)
 {
     const u64 *word = data;

@@ -6,6 +6,20 @@
 #include "base/string.h"
 #include "base/system.h"
 
+long reset_memory(u64 address, u64 size, int protection)
+{
+    long result = map_memory(address, size, protection, RESERVED_MEMORY | MAP_FIXED);
+    sys(madvise, address, size, MADV_DONTDUMP);
+    return result;
+}
+
+long read_descriptor_path(long file, char *path, u64 size)
+{
+    char link[48];
+    append_number(append_text(link, "/proc/self/fd/"), file, 10);
+    return sys(readlink, link, path, size);
+}
+
 bool readable(u64 address, u64 size)
 {
     if (address < PAGE || address + size < address)
@@ -21,7 +35,7 @@ u64 monotonic_ns(void)
 {
     struct timespec now = {0};
     sys(clock_gettime, CLOCK_MONOTONIC, &now);
-    return now.tv_sec * 1000000000UL + now.tv_nsec;
+    return now.tv_sec * SECOND + now.tv_nsec;
 }
 
 void print_error(const char *message)

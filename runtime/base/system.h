@@ -10,16 +10,13 @@
 
 INLINE bool failed(long result) { return (u64)result > -4096UL; }
 
-// Newer than some of the headers that we build against.
-#ifndef MADV_POPULATE_WRITE
+// Newer than some of the headers that we build against. C lets a macro be defined twice alike.
+#define MADV_DONTNEED_LOCKED 24
+#define MADV_GUARD_INSTALL 102
+#define MADV_GUARD_REMOVE 103
 #define MADV_POPULATE_WRITE 23
-#endif
-#ifndef MADV_COLLAPSE
 #define MADV_COLLAPSE 25
-#endif
-#ifndef MREMAP_DONTUNMAP
 #define MREMAP_DONTUNMAP 4
-#endif
 #ifndef SYS_clone3
 #define SYS_clone3 435
 #endif
@@ -46,6 +43,9 @@ INLINE long perform(const struct call *call)
     return system_call(call->number, a[0], a[1], a[2], a[3], a[4], a[5]);
 }
 
+long reset_memory(u64 address, u64 size, int protection); // reserved again: zeros, not in cores
+
+long read_descriptor_path(long file, char *path, u64 size); // as readlink does
 bool readable(u64 address, u64 size);
 u64 monotonic_ns(void);
 void print_error(const char *message); // on stderr: the last resort

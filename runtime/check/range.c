@@ -11,8 +11,8 @@ static bool large_block(u64 offset, u64 *start, u64 *end, u32 *version)
     struct slot_ref slot = slot_at(offset);
     if (!slot.span || !(slot.span->flags & SPAN_LARGE || header->protections))
         return false;
-    struct slot record = *slot_record(slot.span, slot.index);
-    *start = slot_offset(slot.span, slot.index);
+    struct slot record = *record_of(slot);
+    *start = start_of(slot);
     *end = *start + SLOT_SIZE(record);
     *version = SLOT_LIVE(record) ? SLOT_VERSION(record) : VERSION_FREE;
     return record.low && (offset & -LINE) < *end;

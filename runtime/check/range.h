@@ -4,6 +4,8 @@
 #include "base/state.h"
 #include "pools/protect.h"
 
+#define UNLIMITED UINT64_MAX
+
 struct access {
     u64 address, size, bad, base;
     u32 operation, via, detail, family;
@@ -21,4 +23,17 @@ INLINE u64 first_forbidden_byte(u64 address, u64 size, u32 operation)
     u64 bad = first_bad_byte(address, size);
     return bad || likely(!header->protections) ? bad
                                                : first_protected_byte(address, size, operation);
+}
+
+// Its `bad` is 0 if the access is valid.
+INLINE struct access checked_access(u64 address, u64 size, u32 operation, u32 via, u32 detail)
+{
+    u64 bad = first_forbidden_byte(address, size, operation);
+    return (struct access){.address = address,
+                           .size = size,
+                           .bad = bad,
+                           .base = address,
+                           .operation = operation,
+                           .via = via,
+                           .detail = detail};
 }

@@ -14,6 +14,7 @@
 #define SMALL_CLASSES 45
 #define MAX_SLOTS (UNIT / LINE)
 #define RING_SIZE 64
+#define LIVE_BIT (1UL << SLOT_LIVE_SHIFT) // in a record's `low`
 
 struct slot_sets {
     u64 free[MAX_SLOTS / 64];
@@ -115,6 +116,9 @@ struct slot_ref {
     u32 index;
 };
 
+INLINE struct slot *record_of(struct slot_ref slot) { return slot_record(slot.span, slot.index); }
+INLINE u64 start_of(struct slot_ref slot) { return slot_offset(slot.span, slot.index); }
+
 INLINE struct slot_ref slot_at(u64 offset)
 {
     struct span_state *span = span_at(offset);
@@ -168,7 +172,7 @@ INLINE void record_allocation(struct span_state *span, u32 index, u32 version,
     }
     record->high = (info->serial & ((1UL << SLOT_TURN_SHIFT) - 1)) | turn << SLOT_TURN_SHIFT |
                    (u64)info->family << SLOT_FAMILY_SHIFT;
-    record->low = info->size | (u64)version << SLOT_VERSION_SHIFT | 1UL << SLOT_LIVE_SHIFT |
+    record->low = info->size | (u64)version << SLOT_VERSION_SHIFT | LIVE_BIT |
                   (u64)info->stack << SLOT_ALLOCATED_SHIFT;
 }
 
@@ -177,8 +181,8 @@ INLINE struct slot_ref live_block(u64 address)
 {
     struct slot_ref slot = in_views(address) ? slot_at(offset_of(address)) : (struct slot_ref){0};
     if (likely(slot.span)) {
-        struct slot record = *slot_record(slot.span, slot.index);
-        if (likely(slot_offset(slot.span, slot.index) == offset_of(address) && SLOT_LIVE(record) &&
+        struct slot record = *record_of(slot);
+        if (likely(start_of(slot) == offset_of(address) && SLOT_LIVE(record) &&
                    (SLOT_VERSION(record) == version_of(address) || !version_of(address)))) {
             return slot;
         }
@@ -186,17 +190,18 @@ INLINE struct slot_ref live_block(u64 address)
     return (struct slot_ref){0};
 }
 
-// 0 if no live block starts there.
-INLINE u64 live_size(u64 address)
+// All zero if no live block starts there.
+INLINE struct slot live_record(u64 address)
 {
     struct slot_ref slot = live_block(address);
-    return slot.span ? SLOT_SIZE(*slot_record(slot.span, slot.index)) : 0;
+    return slot.span ? *record_of(slot) : (struct slot){0};
 }
+INLINE u64 live_size(u64 address) { return SLOT_SIZE(live_record(address)); }
 
 // The newest block from malloc in the slot that has this offset; all zero if there is none.
 INLINE struct slot malloc_block_at(u64 offset, u64 *start)
 {
     struct slot_ref slot = slot_at(offset);
-    *start = slot.span ? slot_offset(slot.span, slot.index) : 0;
-    return slot.span ? *slot_record(slot.span, slot.index) : (struct slot){0};
+    *start = slot.span ? start_of(slot) : 0;
+    return slot.span ? *record_of(slot) : (struct slot){0};
 }

@@ -11,10 +11,7 @@
 
 void (*unmap_pool_views)(u64 offset, u64 size);
 
-static struct queue {
-    u32 first, last, length;
-    struct span_state *fresh;
-} queues[64];
+static struct slot_queue queues[64];
 
 // Freed blocks that still have their pages. Moving those to a new block is ten times cheaper than
 // faulting in new ones.
@@ -122,18 +119,9 @@ static void inherit_pages(u64 address, u64 size)
 
 static struct slot_ref take_slot(u32 class)
 {
-    struct queue *queue = &queues[class];
-    if (queue->length <= reuse_delay(1UL << class)) {
-        if (!queue->fresh || queue->fresh->used == queue->fresh->slots)
-            queue->fresh = new_span(1UL << class, class, SPAN_LARGE);
-        if (queue->fresh || !queue->length)
-            return (struct slot_ref){queue->fresh, queue->fresh ? queue->fresh->used : 0};
-    }
-    struct slot_ref slot = {handle_span(queue->first), queue->first % MAX_SLOTS};
-    queue->first = slot.span->next_free[slot.index];
-    queue->length--;
-    for (u64 i = 0; i < kept_count; i++)
-        if (offset_of(kept[i].address) == slot_offset(slot.span, slot.index))
+    struct slot_ref slot = dequeue_slot(&queues[class], class, reuse_delay(1UL << class), 0, 0);
+    for (u64 i = 0; slot.span && i < kept_count; i++)
+        if (offset_of(kept[i].address) == start_of(slot))
             drop_kept(i);
     return slot;
 }
@@ -149,7 +137,7 @@ u64 large_allocate(u64 alignment, const struct alloc_info *info, bool zeroed)
     struct slot_ref slot = within_allowance(info->size) ? take_slot(class) : (struct slot_ref){0};
     if (slot.span) {
         u32 version = next_version(slot.span, slot.index, true);
-        address = tagged(slot_offset(slot.span, slot.index), version);
+        address = tagged(start_of(slot), version);
         record_allocation(slot.span, slot.index, version, info);
         count_heap_bytes(slot.span->slot_size / 2);
         mark_dumpable(slot, address, info->size);
@@ -178,12 +166,7 @@ void large_release(struct span_state *span, u32 index)
         kept[kept_count++] = (struct kept){address, size};
         kept_bytes += size;
     }
-    struct queue *queue = &queues[span->class];
-    if (queue->length++)
-        handle_span(queue->last)->next_free[queue->last % MAX_SLOTS] = handle_of(span, index);
-    else
-        queue->first = handle_of(span, index);
-    queue->last = handle_of(span, index);
+    enqueue_slot(&queues[span->class], handle_of(span, index));
     unlock(&heap_lock);
 }
 

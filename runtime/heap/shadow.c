@@ -16,11 +16,11 @@ void clear_shadow(u64 offset, u64 size)
 // they are turned off; the allocator goes on with a table that nobody consults.
 void move_shadow_away(void)
 {
-    long elsewhere = map_memory(SPARE_SHADOW, SHADOW_SIZE, READ_WRITE, RESERVED_MEMORY | MAP_FIXED);
+    long elsewhere = reset_memory(SPARE_SHADOW, SHADOW_SIZE, READ_WRITE);
     turn_checks_off();
     if (failed(elsewhere))
         return;
-    sys(madvise, elsewhere, SHADOW_SIZE, MADV_DONTDUMP);
+
     header->shadow = elsewhere;
     sys(munmap, SHADOW + PAGE, SHADOW_SIZE - PAGE);
 }

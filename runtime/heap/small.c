@@ -41,7 +41,10 @@ static void list_span(struct size_class *class, struct span_state *span)
     span->next = first ? first->next : NULL;
     if (span->next)
         span->next->previous = span;
-    *(first ? &first->next : &class->partial) = span;
+    if (first)
+        first->next = span;
+    else
+        class->partial = span;
 }
 
 static void unlist_span(struct size_class *class, struct span_state *span)
@@ -49,7 +52,10 @@ static void unlist_span(struct size_class *class, struct span_state *span)
     span->listed = false;
     if (span->next)
         span->next->previous = span->previous;
-    *(span->previous ? &span->previous->next : &class->partial) = span->next;
+    if (span->previous)
+        span->previous->next = span->next;
+    else
+        class->partial = span->next;
 }
 
 // No slot is in use, so the span's memory may go. Its owner keeps it while slots are parked.
@@ -182,8 +188,10 @@ static NOINLINE u32 wrap_or_quarantine(struct cache *cache, struct span_state *s
     cache->quarantine_bytes += quarantine_cost(span);
     if (!span->quarantined_count++) {
         span->next_quarantined = NULL;
-        *(cache->quarantine_first ? &cache->quarantine_last->next_quarantined
-                                  : &cache->quarantine_first) = span;
+        if (cache->quarantine_first)
+            cache->quarantine_last->next_quarantined = span;
+        else
+            cache->quarantine_first = span;
         cache->quarantine_last = span;
     }
     return 0;
@@ -279,7 +287,7 @@ u64 small_allocate(struct cache *cache, u64 fit, const struct alloc_info *info)
         u32 version = next_version(slot.span, slot.index, false);
         if (unlikely(!version) && !(version = wrap_or_quarantine(cache, slot.span, slot.index)))
             continue;
-        u64 offset = slot_offset(slot.span, slot.index);
+        u64 offset = start_of(slot);
         record_allocation(slot.span, slot.index, version, info);
         set_shadow_live(offset, info->size, version);
         return tagged(offset, version);

@@ -6,10 +6,6 @@
 #include "heap/small_pages.h"
 #include "heap/spans.h"
 
-#define MADV_ZERO_LOCKED 24 // MADV_DONTNEED_LOCKED and the guards are newer than some headers
-#define MADV_ADD_GUARD 102
-#define MADV_REMOVE_GUARD 103
-
 enum page_note {
     PROTECTION = READ_WRITE | PROT_EXEC, // holds its difference from READ_WRITE
     WIPED_ON_FORK = 8,
@@ -58,7 +54,7 @@ static long advise(const struct call *call)
             return -EINVAL;
         return perform(call);
     case MADV_DONTNEED:
-    case MADV_ZERO_LOCKED:
+    case MADV_DONTNEED_LOCKED:
     case MADV_FREE:
     case MADV_WIPEONFORK:
         // With no length it does nothing, but a seccomp filter or an old kernel may refuse it.
@@ -83,9 +79,9 @@ static long advise(const struct call *call)
         set_notes(address, size, WIPED_ON_FORK, 0);
     if (advice == MADV_DONTFORK || advice == MADV_DOFORK)
         set_notes(address, size, KEPT_FROM_FORK, advice == MADV_DONTFORK ? KEPT_FROM_FORK : 0);
-    if (advice == MADV_ADD_GUARD || advice == MADV_REMOVE_GUARD)
-        set_notes(address, size, GUARDED, advice == MADV_ADD_GUARD ? GUARDED : 0);
-    if (advice == MADV_ADD_GUARD)
+    if (advice == MADV_GUARD_INSTALL || advice == MADV_GUARD_REMOVE)
+        set_notes(address, size, GUARDED, advice == MADV_GUARD_INSTALL ? GUARDED : 0);
+    if (advice == MADV_GUARD_INSTALL)
         EACH_PAGE (page, address, size)
             fill_bytes(unprotected(page), 0, PAGE);
     return 0;
@@ -165,7 +161,7 @@ u64 next_replaced_page(u64 offset, u32 version)
 static bool within_live_block(u64 page)
 {
     struct slot_ref slot = slot_at(offset_of(page));
-    u64 start = slot.span ? tagged(slot_offset(slot.span, slot.index), version_of(page)) : 0;
+    u64 start = slot.span ? tagged(start_of(slot), version_of(page)) : 0;
     return start && page + PAGE <= start + live_size(start);
 }
 
@@ -181,7 +177,7 @@ void redo_page_changes(u64 region_offset)
             if (note & PROTECTION)
                 sys(mprotect, page, PAGE, (note & PROTECTION) ^ READ_WRITE);
             if (note & GUARDED)
-                sys(madvise, page, PAGE, MADV_ADD_GUARD);
+                sys(madvise, page, PAGE, MADV_GUARD_INSTALL);
             if (note & WIPED_ON_FORK && within_live_block(page))
                 fill_bytes(unprotected(page), 0, PAGE);
             if (note & KEPT_FROM_FORK && within_live_block(page) && !sys(munmap, page, PAGE))

@@ -195,6 +195,32 @@ struct span_state *new_span(u64 slot_size, u32 class, u32 flags)
     return span;
 }
 
+void enqueue_slot(struct slot_queue *queue, u32 handle)
+{
+    if (queue->length++)
+        handle_span(queue->last)->next_free[queue->last % MAX_SLOTS] = handle;
+    else
+        queue->first = handle;
+    queue->last = handle;
+}
+
+struct slot_ref dequeue_slot(struct slot_queue *queue, u32 class, u32 delay, u32 flags, u64 shift)
+{
+    if (queue->length <= delay) {
+        if (!queue->fresh || queue->fresh->used == queue->fresh->slots) {
+            queue->fresh = new_span(1UL << class, class, SPAN_LARGE | flags);
+            if (queue->fresh)
+                queue->fresh->offset += shift;
+        }
+        if (queue->fresh || !queue->length)
+            return (struct slot_ref){queue->fresh, queue->fresh ? queue->fresh->used : 0};
+    }
+    struct slot_ref slot = {handle_span(queue->first), queue->first % MAX_SLOTS};
+    queue->first = slot.span->next_free[slot.index];
+    queue->length--;
+    return slot;
+}
+
 static void make_present(u64 page)
 {
     struct region *region = &regions[page * HUGE_PAGE / REGION];

@@ -3,6 +3,12 @@
 
 #include "heap/heap.h"
 
+// The free large slots of one size, oldest first, and the span that has never-used ones.
+struct slot_queue {
+    u32 first, last, length;
+    struct span_state *fresh;
+};
+
 extern struct lock heap_lock;
 extern u64 heap_allowance; // the program's own limit on address space or data
 
@@ -10,6 +16,9 @@ bool within_allowance(u64 size);
 void count_heap_bytes(long change);
 u64 counted_heap_bytes(void);
 struct span_state *new_span(u64 slot_size, u32 class, u32 flags);
+void enqueue_slot(struct slot_queue *queue, u32 handle);
+// Reuses a slot only if more than `delay` are waiting. A new span starts `shift` bytes into a page.
+struct slot_ref dequeue_slot(struct slot_queue *queue, u32 class, u32 delay, u32 flags, u64 shift);
 bool claim_for_pool(u64 offset); // a granule
 bool is_guarded(u64 offset);
 void span_idle(struct span_state *span);

@@ -109,7 +109,7 @@ void thread_ending(void)
 // cache half changed, so nobody gets that.
 void threads_after_fork(void)
 {
-    for (struct thread *thread = all_threads; thread; thread = thread->next_made) {
+    EACH_THREAD (thread) {
         thread->cache.blocks = 0;
         if (thread->control_block == own_control_block()) {
             thread->tid = header->pid;
@@ -128,7 +128,7 @@ void collect_from_ended_threads(void)
 u64 blocks_allocated(void)
 {
     u64 total = 0;
-    for (struct thread *thread = load_acquire(&all_threads); thread; thread = thread->next_made)
+    EACH_THREAD (thread)
         total += thread->cache.blocks;
     return total;
 }
@@ -148,10 +148,8 @@ COLD void await_old_walks(void)
     u64 epoch = load_acquire(&stack_epoch), naps = 0;
     int never_woken = 0;
     struct timespec nap = {.tv_nsec = NAP_NS};
-    for (u32 i = 0; i < COUNT_OF(thread_buckets); i++)
-        for (const struct thread *thread = load_acquire(&thread_buckets[i]); thread;
-             thread = load_acquire(&thread->next_in_bucket))
-            while (thread->control_block != own_control_block() &&
-                   may_be_in_old_walk(thread, epoch) && naps++ < MOST_NAPS)
-                sys(futex, &never_woken, FUTEX_WAIT_PRIVATE, 0, &nap);
+    EACH_THREAD (thread)
+        while (thread->control_block && thread->control_block != own_control_block() &&
+               may_be_in_old_walk(thread, epoch) && naps++ < MOST_NAPS)
+            sys(futex, &never_woken, FUTEX_WAIT_PRIVATE, 0, &nap);
 }

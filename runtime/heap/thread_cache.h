@@ -34,6 +34,9 @@ struct thread {
 
 extern struct thread *all_threads, *thread_buckets[1 << THREAD_BUCKET_BITS];
 
+#define EACH_THREAD(each)                                                                          \
+    for (struct thread *each = load_acquire(&all_threads); each; each = each->next_made)
+
 struct thread *find_thread(u64 control_block, bool create); // NULL without memory for one
 struct thread *reentrant_thread(struct thread *thread);
 void thread_starting(u64 control_block);
@@ -56,6 +59,8 @@ INLINE struct thread *this_thread(void)
         return thread;
     return find_thread(control_block, true);
 }
+
+INLINE struct thread *known_thread(void) { return find_thread(own_control_block(), false); }
 
 INLINE struct thread *enter_thread(void)
 {

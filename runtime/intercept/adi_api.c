@@ -3,6 +3,7 @@
 #include "heap/spans.h"
 #include "heap/thread_cache.h"
 #include "intercept/alloc_events.h"
+#include "intercept/intercept.h"
 #include "journal/journal.h"
 #include "pools/pools.h"
 #include "pools/regions.h"
@@ -23,9 +24,7 @@ static u64 original_pointer(u64 address)
 // Only a small block is in view 0. A large one's own pointer matches whatever is cut from it.
 static u64 unversion(u64 address)
 {
-    struct span_state *span = in_views(address) ? span_at(offset_of(address)) : NULL;
-    return span && !(span->flags & SPAN_LARGE) ? tagged(offset_of(address), 0)
-                                               : original_pointer(address);
+    return in_small_span(address) ? tagged(offset_of(address), 0) : original_pointer(address);
 }
 
 static u32 version_at(u64 offset)
@@ -123,7 +122,7 @@ EXPORTED u64 adi_request(u64 service, u64 address, u64 size, u64 version)
     case API_CALL_MARK_MALLOC:
     case API_CALL_MARK_FREE:
     case API_CALL_SET_VERSION:
-        address = mark(service, address, size, version, __builtin_frame_address(0));
+        address = mark(service, address, size, version, FRAME);
         compiler_fence();
         return address;
     case API_CALL_UNVERSION:

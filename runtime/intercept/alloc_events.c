@@ -1,6 +1,7 @@
 // Tells a debugger of the blocks that it has asked about. See abi/services.py.
 #include "intercept/alloc_events.h"
 #include "heap/heap.h"
+#include "intercept/intercept.h"
 #include "journal/debugger.h"
 #include "pools/pools.h"
 #include "pools/regions.h"
@@ -8,8 +9,6 @@
 #pragma GCC diagnostic ignored "-Wunused-parameter"
 
 #define services ((struct services *)SERVICES)
-
-typedef u64 interceptor(u64, u64, u64, u64, u64, void *original);
 
 _Static_assert(sizeof(struct check_request) == CHECK_REQUEST_SIZE,
                "debugger_check.S has this size too");
@@ -30,12 +29,6 @@ void offer_services(void)
     services->heap_hook = (u64)adi_heap_hook;
     services->observers = (u64)observers;
     services->observed = (u64)observed;
-}
-
-static struct slot live_record(u64 address)
-{
-    struct slot_ref slot = live_block(address);
-    return slot.span ? *slot_record(slot.span, slot.index) : (struct slot){0};
 }
 
 static bool is_wanted(u64 serial)

@@ -133,7 +133,7 @@ COLD u64 fallback_size(u64 size)
 
 INLINE void check_family(struct slot_ref slot, u64 address, u32 operation, u32 family)
 {
-    u32 made_by = SLOT_FAMILY(*slot_record(slot.span, slot.index));
+    u32 made_by = SLOT_FAMILY(*record_of(slot));
     if (unlikely(made_by != family) && made_by != FAMILY_ANY && !state_has(STATE_OWN_OPERATORS))
         report_bad_free(address, operation, family);
 }
@@ -141,8 +141,8 @@ INLINE void check_family(struct slot_ref slot, u64 address, u32 operation, u32 f
 // False if another thread has just freed the block.
 INLINE bool release_in(struct thread *thread, struct slot_ref slot, u32 stack)
 {
-    struct slot *record = slot_record(slot.span, slot.index);
-    u64 live = record->low | 1UL << SLOT_LIVE_SHIFT, freed = live & ~(1UL << SLOT_LIVE_SHIFT);
+    struct slot *record = record_of(slot);
+    u64 live = record->low | LIVE_BIT, freed = live & ~LIVE_BIT;
     if (likely(!state_has(STATE_THREADED)))
         record->low = freed;
     else if (unlikely(!compare_and_swap(&record->low, live, freed)))
@@ -156,7 +156,7 @@ INLINE bool release_in(struct thread *thread, struct slot_ref slot, u32 stack)
     } else {
         // The record is often not in the cache yet, so no branch of a small block waits for it.
         u64 slot_size = slot.span->slot_size;
-        set_shadow_free(slot_offset(slot.span, slot.index),
+        set_shadow_free(start_of(slot),
                         likely(slot_size <= 16 * LINE) ? slot_size : SLOT_SIZE(*record));
         small_release(&thread->cache, slot.span, slot.index);
     }
@@ -246,7 +246,7 @@ static COLD u64 reallocate_invalid(u64 address, u64 size, const u64 *frame)
 INLINE u64 resize(struct thread *thread, struct slot_ref slot, u64 address, u64 size, u32 stack,
                   original_function *original)
 {
-    u64 old = SLOT_SIZE(*slot_record(slot.span, slot.index)), common = min(size, old);
+    u64 old = SLOT_SIZE(*record_of(slot)), common = min(size, old);
     bool fits = fits_in_place(slot.span, size), by_pages = common >= MIB;
     u64 fresh = 0;
     if (!fits || may_afford_move(&thread->cache, slot.span, address, old, size))
@@ -257,7 +257,7 @@ INLINE u64 resize(struct thread *thread, struct slot_ref slot, u64 address, u64 
     }
     if (unlikely(!fresh)) {
         by_pages = false;
-        fresh = original(0, fallback_size(size), 0);
+        fresh = ORIGINAL(0, fallback_size(size));
     }
     if (likely(fresh)) {
         if (!by_pages || !large_move(fresh, address, common))
@@ -276,8 +276,8 @@ FLAT u64 reallocate(u64 address, u64 size, bool zeroed, original_function *origi
     check_family(slot, address, OPERATION_REALLOC, FAMILY_MALLOC);
     struct thread *thread = enter_thread();
     if (unlikely(!thread))
-        return original(0, IMPOSSIBLE, 0);
-    u64 old = SLOT_SIZE(*slot_record(slot.span, slot.index));
+        return ORIGINAL(0, IMPOSSIBLE);
+    u64 old = SLOT_SIZE(*record_of(slot));
     u32 protection = unlikely(header->protections) ? protection_of(address) : 0;
     u64 result = resize(thread, slot, address, size, caller_stack(thread, frame), original);
     leave_thread(thread);

@@ -5,6 +5,7 @@
 // a block must start some way into a page; a span serves one such shift, and starts that late.
 #include <fcntl.h>
 
+#include "base/string.h"
 #include "heap/spans.h"
 #include "intercept/allocator.h"
 #include "intercept/guard.h"
@@ -19,12 +20,7 @@
 #define KEPT_BYTES (64 * MIB)
 #define REUSE_DELAY 64
 
-#define LIVE (1UL << SLOT_LIVE_SHIFT)
-
-static struct queue {
-    u32 first, last, length;
-    struct span_state *fresh;
-} (*queues)[SHIFTS]; // by the slot size's logarithm, then by shift
+static struct slot_queue (*queues)[SHIFTS]; // by the slot size's logarithm, then by shift
 
 static struct {
     struct pages pages;
@@ -38,37 +34,21 @@ static bool exiting; // the process is ending, and other threads must leave page
 // A quarter of the process's mappings stay the program's.
 void start_guarding(void)
 {
-    char text[24];
+    char text[24] = "";
     long file = sys(openat, AT_FDCWD, "/proc/sys/vm/max_map_count", O_RDONLY | O_CLOEXEC);
-    long length = failed(file) ? 0 : sys(read, file, text, sizeof text);
-    u64 limit = 0;
-    for (long i = 0; i < length && text[i] >= '0'; i++)
-        limit = 10 * limit + text[i] - '0';
-    if (!failed(file))
+    if (!failed(file)) {
+        sys(read, file, text, sizeof text - 1);
         sys(close, file);
+    }
     queues = arena_take(&spare_arena, (log2_up(HEAP_LIMIT) + 1) * sizeof *queues);
-    budget = queues ? min(limit ?: 65530, 1 << 20) * 3 / 8 : 0;
+    budget = queues ? min(parse_decimal(text) ?: 65530, 1 << 20) * 3 / 8 : 0;
     unusual_from = 0;
     set_state_flag(STATE_GUARD);
 }
 
-static void seal(struct pages pages)
+static struct slot_queue *queue_of(u32 class, u64 shift)
 {
-    map_memory(pages.address, pages.size, PROT_NONE, RESERVED_MEMORY | MAP_FIXED);
-    sys(madvise, pages.address, pages.size, MADV_DONTDUMP);
-}
-
-static struct queue *queue_of(u32 class, u64 shift) { return &queues[class][shift / ALIGNMENT]; }
-
-static void enqueue(u32 handle)
-{
-    struct span_state *span = handle_span(handle);
-    struct queue *queue = queue_of(span->class, span->offset % PAGE);
-    if (queue->length++)
-        handle_span(queue->last)->next_free[queue->last % MAX_SLOTS] = handle;
-    else
-        queue->first = handle;
-    queue->last = handle;
+    return &queues[class][shift / ALIGNMENT];
 }
 
 // Lets go of heap_lock meanwhile: threads would otherwise queue behind every system call.
@@ -78,36 +58,21 @@ static void drop_oldest_kept(void)
     kept_count--;
     kept_bytes -= oldest.pages.size;
     unlock(&heap_lock);
-    seal(oldest.pages);
+    reset_memory(oldest.pages.address, oldest.pages.size, PROT_NONE);
     lock(&heap_lock);
     guarded--;
-    enqueue(oldest.handle);
-}
-
-static struct slot_ref take_slot(u32 class, u64 shift)
-{
-    struct queue *queue = queue_of(class, shift);
-    if (queue->length > (1UL << class <= MIB ? REUSE_DELAY : 0)) {
-        struct slot_ref slot = {handle_span(queue->first), queue->first % MAX_SLOTS};
-        queue->first = slot.span->next_free[slot.index];
-        queue->length--;
-        return slot;
-    }
-    if (!queue->fresh || queue->fresh->used == queue->fresh->slots) {
-        queue->fresh = new_span(1UL << class, class, SPAN_LARGE | SPAN_GUARDED);
-        if (queue->fresh)
-            queue->fresh->offset += shift;
-    }
-    return (struct slot_ref){queue->fresh, queue->fresh ? queue->fresh->used : 0};
+    const struct span_state *span = handle_span(oldest.handle);
+    enqueue_slot(queue_of(span->class, span->offset % PAGE), oldest.handle);
 }
 
 // The block counts as live only once it has its pages and padding.
 static struct slot_ref reserve_slot(u32 class, u64 shift, const struct alloc_info *info)
 {
-    struct slot_ref slot = take_slot(class, shift);
+    u32 delay = 1UL << class <= MIB ? REUSE_DELAY : 0;
+    struct slot_ref slot = dequeue_slot(queue_of(class, shift), class, delay, SPAN_GUARDED, shift);
     if (slot.span) {
         record_allocation(slot.span, slot.index, next_version(slot.span, slot.index, true), info);
-        slot_record(slot.span, slot.index)->low &= ~LIVE;
+        record_of(slot)->low &= ~LIVE_BIT;
         count_heap_bytes(info->size);
         guarded++;
     }
@@ -143,7 +108,7 @@ u64 guard_allocate(u64 alignment, const struct alloc_info *info)
     }
     fill_bytes((void *)first, PADDING_BYTE, shift);
     fill_bytes((void *)end, PADDING_BYTE, -end % PAGE);
-    fetch_or(&slot_record(slot.span, slot.index)->low, LIVE);
+    fetch_or(&record_of(slot)->low, LIVE_BIT);
     return first + shift;
 }
 
@@ -152,7 +117,7 @@ static struct access changed_padding(struct slot_ref slot, bool after)
 {
     struct pages pages = pages_of(slot);
     u64 start = pages.address + slot.span->offset % PAGE;
-    u64 end = start + SLOT_SIZE(*slot_record(slot.span, slot.index));
+    u64 end = start + SLOT_SIZE(*record_of(slot));
     const u8 *first = (const u8 *)(after ? end : pages.address);
     const u8 *last = (const u8 *)(after ? pages.address + pages.size : start);
     if ((slot.span->mapping_changed || header->protections) && !readable((u64)first, 1))
@@ -163,8 +128,12 @@ static struct access changed_padding(struct slot_ref slot, bool after)
         first++;
     while (last > first && last[-1] == PADDING_BYTE)
         last--;
-    return (struct access){(u64)first,      last - first, (u64)first, start,
-                           OPERATION_WRITE, VIA_PADDING,  0,          0};
+    return (struct access){.address = (u64)first,
+                           .size = last - first,
+                           .bad = (u64)first,
+                           .base = start,
+                           .operation = OPERATION_WRITE,
+                           .via = VIA_PADDING};
 }
 
 void guard_release(struct span_state *span, u32 index)
@@ -175,9 +144,9 @@ void guard_release(struct span_state *span, u32 index)
     for (int after = 1; after >= 0; after--) {
         struct access access = changed_padding(slot, after);
         if (access.size) { // the block was live when that happened
-            slot_record(span, index)->low |= LIVE;
+            slot_record(span, index)->low |= LIVE_BIT;
             report_error(&access, here());
-            slot_record(span, index)->low &= ~LIVE;
+            slot_record(span, index)->low &= ~LIVE_BIT;
         }
     }
     // Among threads, clearing the live bit was atomic, so the audit sees that or we see the audit.
@@ -215,7 +184,7 @@ void on_guarded_call(struct saved_registers *regs, struct call *call)
 {
     u64 *a = call->argument, fault = 1UL << (SIGSEGV - 1);
     close_opened_pages();
-    if (call->number == SYS_exit_group && sys(getpid) == header->pid)
+    if (call->number == SYS_exit_group && owns_state())
         check_all_padding(regs);
     // The kernel kills a thread that faults with the signal blocked.
     if (call->number == SYS_rt_sigprocmask && (int)a[0] != SIG_UNBLOCK && a[3] == sizeof(u64) &&

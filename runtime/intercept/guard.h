@@ -15,7 +15,7 @@ struct pages {
 
 INLINE struct pages pages_of(struct slot_ref slot)
 {
-    struct slot record = *slot_record(slot.span, slot.index);
-    u64 start = tagged(slot_offset(slot.span, slot.index), SLOT_VERSION(record));
+    struct slot record = *record_of(slot);
+    u64 start = tagged(start_of(slot), SLOT_VERSION(record));
     return (struct pages){start & -PAGE, round_up(start % PAGE + SLOT_SIZE(record), PAGE)};
 }

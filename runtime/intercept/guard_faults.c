@@ -23,10 +23,10 @@ static struct slot_ref guarded_slot(u64 address)
 static u64 page_owner(u64 address)
 {
     struct slot_ref slot = guarded_slot(address);
-    if (!slot.span || !SLOT_LIVE(*slot_record(slot.span, slot.index)))
+    if (!slot.span || !SLOT_LIVE(*record_of(slot)))
         return 0;
     struct pages pages = pages_of(slot);
-    return address - pages.address < pages.size ? slot_offset(slot.span, slot.index) : 0;
+    return address - pages.address < pages.size ? start_of(slot) : 0;
 }
 
 static void close_locked(void)
@@ -115,7 +115,13 @@ bool on_guard_fault(const siginfo_t *info, ucontext_t *context)
     if (wanted) {
         struct cursor cursor = context_cursor(saved);
         bool generated = leave_generated_code(&cursor);
-        report_error(&(struct access){bad, 1, bad, 0, operation, VIA_FAULT, generated, 0}, cursor);
+        struct access access = {.address = bad,
+                                .size = 1,
+                                .bad = bad,
+                                .operation = operation,
+                                .via = VIA_FAULT,
+                                .detail = generated};
+        report_error(&access, cursor);
     }
     open_pages(address, 1, writes ? READ_WRITE : PROT_READ);
     // A loop would fault and trap at each turn, so the second fault in a row is not stepped.

@@ -42,8 +42,8 @@ static void on_fatal_signal(int number, siginfo_t *info, ucontext_t *context)
     if (pid == header->pid) {
         u64 address =
             info->si_code > 0 && (number == SIGSEGV || number == SIGBUS) ? (u64)info->si_addr : 0;
-        struct access access = {address,         0,      address, 0, OPERATION_CRASH,
-                                VIA_INSTRUCTION, number, 0};
+        struct access access = {
+            .address = address, .bad = address, .operation = OPERATION_CRASH, .detail = number};
         report_error(&access, here());
         report_ending();
     }
@@ -109,8 +109,7 @@ long on_sigaction(u64 number, u64 wanted_address, u64 previous_address, u64 mask
     __auto_type before = program_actions[number];
     if (wanted_address) {
         wanted = *(struct kernel_action *)wanted_address;
-        if (is_handler(wanted.handler) && wanted.handler != (u64)signal_entry &&
-            sys(getpid) == header->pid) {
+        if (is_handler(wanted.handler) && wanted.handler != (u64)signal_entry && owns_state()) {
             program_actions[number].restorer = wanted.restorer;
             program_actions[number].flags = wanted.flags;
             program_actions[number].mask = wanted.mask;
@@ -169,15 +168,8 @@ static void undo_reset(int number)
 static void check_signal_frame(const ucontext_t *context)
 {
     u64 start = signal_frame_start(context);
-    u64 size = in_views(start) ? signal_frame_size(context) : 0;
-    struct access access = {.address = start,
-                            .size = size,
-                            .bad = first_forbidden_byte(start, size, OPERATION_WRITE),
-                            .base = start,
-                            .operation = OPERATION_WRITE,
-                            .via = VIA_SIGNAL};
-    if (access.bad)
-        report_error(&access, here());
+    if (in_views(start))
+        check_and_report(start, signal_frame_size(context), OPERATION_WRITE, VIA_SIGNAL, 0);
 }
 
 // Gives the handler to run, if any. A language's runtime that found signal_entry by a system call
@@ -202,8 +194,7 @@ CALLED_FROM_ASSEMBLY void *signal_arrived(int number, siginfo_t *info, ucontext_
         catch_after_reset(number);
     if (from_kernel)
         check_signal_frame(context);
-    struct thread *thread =
-        state_has(STATE_THREADED) ? find_thread(own_control_block(), false) : NULL;
+    struct thread *thread = state_has(STATE_THREADED) ? known_thread() : NULL;
     if (thread)
         thread->signals_handled++;
     return (void *)load_acquire(&program_actions[number].handler);

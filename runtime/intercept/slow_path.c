@@ -9,7 +9,7 @@ static bool may_have_had(struct slot_ref slot, u32 version)
 {
     if (!slot.span)
         return false;
-    bool had = SLOT_VERSION(*slot_record(slot.span, slot.index)) == version;
+    bool had = SLOT_VERSION(*record_of(slot)) == version;
     for (u32 turn = 0; turn < slot.span->depth; turn++)
         had |= SLOT_VERSION(*slot_history(slot.span, slot.index, turn)) == version;
     return had || slot_history(slot.span, slot.index, slot.span->depth - 1)->low;
@@ -37,10 +37,11 @@ static COLD u64 recovered_base(const struct saved_registers *regs, u64 base)
 static void check_range(const struct saved_registers *regs, u64 address, u64 size, u64 base,
                         u32 operation)
 {
-    u64 bad = first_forbidden_byte(address, size, operation);
-    if (unlikely(bad))
-        report_at_site(regs, &(struct access){address, size, bad, recovered_base(regs, base),
-                                              operation, VIA_INSTRUCTION, 0, 0});
+    struct access access = checked_access(address, size, operation, VIA_INSTRUCTION, 0);
+    if (unlikely(access.bad)) {
+        access.base = recovered_base(regs, base);
+        report_at_site(regs, &access);
+    }
 }
 
 static void check_access(const struct saved_registers *regs, const struct site *site,

@@ -5,28 +5,23 @@
 // rest of the runtime this file may use vector registers. A routine that only searches runs first,
 // and its result tells how far it read.
 #include "heap/shadow.h"
+#include "intercept/intercept.h"
 #include "report/report.h"
 
-typedef u64 original_function(u64, u64, u64, u64);
-#define ROUTINE(name, a, b, c)                                                                     \
-    static u64 name(u64 a, u64 b, u64 c, u64 fourth, u64 fifth, original_function *original)
-#pragma GCC diagnostic ignored "-Wunused-parameter"
-
 #define WIDE 4
-#define UNLIMITED (-1UL)
 
 typedef char vector __attribute__((vector_size(16), aligned(1)));
 
-INLINE void reads(u64 address, u64 size, u32 interceptor)
+INLINE void reads(u64 address, u64 size, u32 number)
 {
     if (unlikely(!surely_valid(address, size)))
-        check_call_range(address, size, OPERATION_READ, interceptor);
+        check_and_report(address, size, OPERATION_READ, VIA_INTERCEPTOR, number);
 }
 
-INLINE void writes(u64 address, u64 size, u32 interceptor)
+INLINE void writes(u64 address, u64 size, u32 number)
 {
     if (unlikely(!surely_valid(address, size)))
-        check_call_range(address, size, OPERATION_WRITE, interceptor);
+        check_and_report(address, size, OPERATION_WRITE, VIA_INTERCEPTOR, number);
 }
 
 INLINE u64 times(u64 count, u32 width) { return min(count, HEAP_LIMIT) * width; }
@@ -54,16 +49,16 @@ INLINE u64 length_of(u64 text, u64 limit, u32 width)
     return limit;
 }
 
-INLINE void reads_text(u64 text, u64 limit, u32 width, u32 interceptor)
+INLINE void reads_text(u64 text, u64 limit, u32 width, u32 number)
 {
     if (in_views(text))
-        reads(text, min(length_of(text, limit, width) + 1, limit) * width, interceptor);
+        reads(text, min(length_of(text, limit, width) + 1, limit) * width, number);
 }
 
 INLINE u32 folded(u32 letter) { return letter - 'A' < 26 ? letter + 'a' - 'A' : letter; }
 
 // Beyond ASCII a locale may fold more than we do, so then fewer bytes are checked than are read.
-INLINE void compares(u64 a, u64 b, u64 limit, u32 width, bool ignore_case, u32 interceptor)
+INLINE void compares(u64 a, u64 b, u64 limit, u32 width, bool ignore_case, u32 number)
 {
     if (!in_views(a) && !in_views(b))
         return;
@@ -82,56 +77,57 @@ INLINE void compares(u64 a, u64 b, u64 limit, u32 width, bool ignore_case, u32 i
             same++;
         }
     }
-    reads(a, min(same + 1, limit) * width, interceptor);
-    reads(b, min(same + 1, limit) * width, interceptor);
+    reads(a, min(same + 1, limit) * width, number);
+    reads(b, min(same + 1, limit) * width, number);
 }
 
-INLINE void copies(u64 to, u64 from, u32 width, u32 interceptor)
+INLINE void copies(u64 to, u64 from, u32 width, u32 number)
 {
     if (!in_views(to) && !in_views(from))
         return;
     u64 size = (length_of(from, UNLIMITED, width) + 1) * width;
-    reads(from, size, interceptor);
-    writes(to, size, interceptor);
+    reads(from, size, number);
+    writes(to, size, number);
 }
 
-INLINE void appends(u64 to, u64 from, u64 limit, u32 width, u32 interceptor)
+INLINE void appends(u64 to, u64 from, u64 limit, u32 width, u32 number)
 {
-    reads_text(from, limit, width, interceptor);
+    reads_text(from, limit, width, number);
     if (!in_views(to))
         return;
     u64 kept = length_of(to, UNLIMITED, width) * width;
-    reads(to, kept + width, interceptor);
-    writes(to + kept, (length_of(from, limit, width) + 1) * width, interceptor);
+    reads(to, kept + width, number);
+    writes(to + kept, (length_of(from, limit, width) + 1) * width, number);
 }
 
 // The commonest save no registers unless there is doubt.
-#define TWO_RANGES(name, interceptor, first_check, second_size)                                    \
-    NOINLINE ROUTINE(name##_in_doubt, first, second, size)                                         \
+#define TWO_RANGES(name, id, option, first_check, second_size)                                     \
+    NOINLINE HANDLER(name##_in_doubt, first, second, size)                                         \
     {                                                                                              \
-        reads(second, second_size, interceptor);                                                   \
-        first_check(first, size, interceptor);                                                     \
+        reads(second, second_size, INTERCEPTOR_##id);                                              \
+        first_check(first, size, INTERCEPTOR_##id);                                                \
         return original(first, second, size, fourth);                                              \
     }                                                                                              \
-    ROUTINE(name, first, second, size)                                                             \
+    HANDLER(name, first, second, size)                                                             \
     {                                                                                              \
         if (likely(surely_valid(first, size) && (!(second_size) || surely_valid(second, size))))   \
             return original(first, second, size, fourth);                                          \
         return name##_in_doubt(first, second, size, fourth, fifth, original);                      \
-    }
+    }                                                                                              \
+    ROUTE(id, option, name);
 
-TWO_RANGES(on_memcpy, INTERCEPTOR_MEMCPY, writes, size)
-TWO_RANGES(on_memcpy_writes, INTERCEPTOR_MEMCPY, writes, 0)
-TWO_RANGES(on_memset, INTERCEPTOR_MEMSET, writes, 0)
-TWO_RANGES(on_memcmp, INTERCEPTOR_MEMCMP, reads, size)
+TWO_RANGES(on_MEMCPY, MEMCPY, 0, writes, size)
+TWO_RANGES(memcpy_writes_only, MEMCPY, OPTION_WRITES_ONLY, writes, 0)
+TWO_RANGES(on_MEMSET, MEMSET, 0, writes, 0)
+TWO_RANGES(on_MEMCMP, MEMCMP, 0, reads, size)
 
-ROUTINE(on_wmemset, to, value, count)
+INTERCEPTOR(WMEMSET, to, value, count)
 {
     writes(to, times(count, WIDE), INTERCEPTOR_WMEMSET);
     return original(to, value, count, fourth);
 }
 
-ROUTINE(on_wmemcmp, a, b, count)
+INTERCEPTOR(WMEMCMP, a, b, count)
 {
     reads(a, times(count, WIDE), INTERCEPTOR_WMEMCMP);
     reads(b, times(count, WIDE), INTERCEPTOR_WMEMCMP);
@@ -139,36 +135,36 @@ ROUTINE(on_wmemcmp, a, b, count)
 }
 
 // `size` may use `result`.
-#define SEARCH(name, interceptor, size)                                                            \
-    ROUTINE(name, start, second, third)                                                            \
+#define SEARCH(id, size)                                                                           \
+    INTERCEPTOR(id, start, second, third)                                                          \
     {                                                                                              \
         u64 result = original(start, second, third, fourth);                                       \
         if (in_views(start))                                                                       \
-            reads(start, size, interceptor);                                                       \
+            reads(start, size, INTERCEPTOR_##id);                                                  \
         return result;                                                                             \
     }
 #define WHOLE(width) ((length_of(start, UNLIMITED, width) + 1) * width)
 
-SEARCH(on_memchr, INTERCEPTOR_MEMCHR, result ? result - start + 1 : third)
-SEARCH(on_wmemchr, INTERCEPTOR_WMEMCHR, result ? result - start + WIDE : times(third, WIDE))
-SEARCH(on_rawmemchr, INTERCEPTOR_RAWMEMCHR, result - start + 1)
-SEARCH(on_strlen, INTERCEPTOR_STRLEN, result + 1)
-SEARCH(on_wcslen, INTERCEPTOR_WCSLEN, (result + 1) * WIDE)
-SEARCH(on_strnlen, INTERCEPTOR_STRNLEN, min(result + 1, second))
-SEARCH(on_wcsnlen, INTERCEPTOR_WCSNLEN, min(result + 1, second) * WIDE)
-SEARCH(on_strchr, INTERCEPTOR_STRCHR, result ? result - start + 1 : WHOLE(1))
-SEARCH(on_wcschr, INTERCEPTOR_WCSCHR, result ? result - start + WIDE : WHOLE(WIDE))
-SEARCH(on_strrchr, INTERCEPTOR_STRRCHR, WHOLE(1))
-SEARCH(on_wcsrchr, INTERCEPTOR_WCSRCHR, WHOLE(WIDE))
+SEARCH(MEMCHR, result ? result - start + 1 : third)
+SEARCH(WMEMCHR, result ? result - start + WIDE : times(third, WIDE))
+SEARCH(RAWMEMCHR, result - start + 1)
+SEARCH(STRLEN, result + 1)
+SEARCH(WCSLEN, (result + 1) * WIDE)
+SEARCH(STRNLEN, min(result + 1, second))
+SEARCH(WCSNLEN, min(result + 1, second) * WIDE)
+SEARCH(STRCHR, result ? result - start + 1 : WHOLE(1))
+SEARCH(WCSCHR, result ? result - start + WIDE : WHOLE(WIDE))
+SEARCH(STRRCHR, WHOLE(1))
+SEARCH(WCSRCHR, WHOLE(WIDE))
 
-ROUTINE(on_memrchr, start, value, size)
+INTERCEPTOR(MEMRCHR, start, value, size)
 {
     u64 found = original(start, value, size, fourth), from = found ?: start;
     reads(from, start + size - from, INTERCEPTOR_MEMRCHR);
     return found;
 }
 
-ROUTINE(on_strspn, text, set, third)
+INTERCEPTOR(STRSPN, text, set, third)
 {
     reads_text(set, UNLIMITED, 1, INTERCEPTOR_STRSPN);
     u64 length = original(text, set, third, fourth);
@@ -185,7 +181,7 @@ static bool stops_at_once(const char *text, const char *set)
 }
 
 // Serves strcspn, which gives a length, and strpbrk, which gives a pointer or NULL.
-ROUTINE(on_strcspn, text, set, third)
+INTERCEPTOR(STRCSPN, text, set, third)
 {
     reads_text(set, UNLIMITED, 1, INTERCEPTOR_STRCSPN);
     u64 result = original(text, set, third, fourth);
@@ -196,7 +192,7 @@ ROUTINE(on_strcspn, text, set, third)
     return result;
 }
 
-ROUTINE(on_strstr, text, wanted, third)
+INTERCEPTOR(STRSTR, text, wanted, third)
 {
     reads_text(wanted, UNLIMITED, 1, INTERCEPTOR_STRSTR);
     u64 found = original(text, wanted, third, fourth);
@@ -207,67 +203,25 @@ ROUTINE(on_strstr, text, wanted, third)
     return found;
 }
 
-#define CHECKED_FIRST(name, check)                                                                 \
-    ROUTINE(name, a, b, count)                                                                     \
+#define CHECKED_FIRST(id, check)                                                                   \
+    INTERCEPTOR(id, a, b, count)                                                                   \
     {                                                                                              \
+        const u32 self = INTERCEPTOR_##id;                                                         \
         check;                                                                                     \
         return original(a, b, count, fourth);                                                      \
     }
 
-CHECKED_FIRST(on_strcmp, compares(a, b, UNLIMITED, 1, false, INTERCEPTOR_STRCMP))
-CHECKED_FIRST(on_strncmp, compares(a, b, count, 1, false, INTERCEPTOR_STRNCMP))
-CHECKED_FIRST(on_strcasecmp, compares(a, b, UNLIMITED, 1, true, INTERCEPTOR_STRCASECMP))
-CHECKED_FIRST(on_strncasecmp, compares(a, b, count, 1, true, INTERCEPTOR_STRNCASECMP))
-CHECKED_FIRST(on_wcscmp, compares(a, b, UNLIMITED, WIDE, false, INTERCEPTOR_WCSCMP))
-CHECKED_FIRST(on_wcsncmp, compares(a, b, count, WIDE, false, INTERCEPTOR_WCSNCMP))
-CHECKED_FIRST(on_strcpy, copies(a, b, 1, INTERCEPTOR_STRCPY))
-CHECKED_FIRST(on_wcscpy, copies(a, b, WIDE, INTERCEPTOR_WCSCPY))
-CHECKED_FIRST(on_strncpy,
-              (reads_text(b, count, 1, INTERCEPTOR_STRNCPY), writes(a, count, INTERCEPTOR_STRNCPY)))
-CHECKED_FIRST(on_wcsncpy, (reads_text(b, count, WIDE, INTERCEPTOR_WCSNCPY),
-                           writes(a, times(count, WIDE), INTERCEPTOR_WCSNCPY)))
-CHECKED_FIRST(on_strcat, appends(a, b, UNLIMITED, 1, INTERCEPTOR_STRCAT))
-CHECKED_FIRST(on_strncat, appends(a, b, count, 1, INTERCEPTOR_STRNCAT))
-CHECKED_FIRST(on_wcscat, appends(a, b, UNLIMITED, WIDE, INTERCEPTOR_WCSCAT))
-CHECKED_FIRST(on_wcsncat, appends(a, b, count, WIDE, INTERCEPTOR_WCSNCAT))
-
-void install_string_checks(void)
-{
-#define CHECK(interceptor, function) interceptors[INTERCEPTOR_##interceptor] = (u64)on_##function
-    CHECK(MEMCPY, memcpy);
-    if (settings.options & OPTION_WRITES_ONLY)
-        CHECK(MEMCPY, memcpy_writes);
-    CHECK(MEMSET, memset);
-    CHECK(MEMCMP, memcmp);
-    CHECK(MEMCHR, memchr);
-    CHECK(MEMRCHR, memrchr);
-    CHECK(RAWMEMCHR, rawmemchr);
-    CHECK(STRLEN, strlen);
-    CHECK(STRNLEN, strnlen);
-    CHECK(STRCHR, strchr);
-    CHECK(STRRCHR, strrchr);
-    CHECK(STRCMP, strcmp);
-    CHECK(STRNCMP, strncmp);
-    CHECK(STRCASECMP, strcasecmp);
-    CHECK(STRNCASECMP, strncasecmp);
-    CHECK(STRCPY, strcpy);
-    CHECK(STRNCPY, strncpy);
-    CHECK(STRCAT, strcat);
-    CHECK(STRNCAT, strncat);
-    CHECK(STRSPN, strspn);
-    CHECK(STRCSPN, strcspn);
-    CHECK(STRSTR, strstr);
-    CHECK(WMEMSET, wmemset);
-    CHECK(WMEMCMP, wmemcmp);
-    CHECK(WMEMCHR, wmemchr);
-    CHECK(WCSLEN, wcslen);
-    CHECK(WCSNLEN, wcsnlen);
-    CHECK(WCSCHR, wcschr);
-    CHECK(WCSRCHR, wcsrchr);
-    CHECK(WCSCMP, wcscmp);
-    CHECK(WCSNCMP, wcsncmp);
-    CHECK(WCSCPY, wcscpy);
-    CHECK(WCSNCPY, wcsncpy);
-    CHECK(WCSCAT, wcscat);
-    CHECK(WCSNCAT, wcsncat);
-}
+CHECKED_FIRST(STRCMP, compares(a, b, UNLIMITED, 1, false, self))
+CHECKED_FIRST(STRNCMP, compares(a, b, count, 1, false, self))
+CHECKED_FIRST(STRCASECMP, compares(a, b, UNLIMITED, 1, true, self))
+CHECKED_FIRST(STRNCASECMP, compares(a, b, count, 1, true, self))
+CHECKED_FIRST(WCSCMP, compares(a, b, UNLIMITED, WIDE, false, self))
+CHECKED_FIRST(WCSNCMP, compares(a, b, count, WIDE, false, self))
+CHECKED_FIRST(STRCPY, copies(a, b, 1, self))
+CHECKED_FIRST(WCSCPY, copies(a, b, WIDE, self))
+CHECKED_FIRST(STRNCPY, (reads_text(b, count, 1, self), writes(a, count, self)))
+CHECKED_FIRST(WCSNCPY, (reads_text(b, count, WIDE, self), writes(a, times(count, WIDE), self)))
+CHECKED_FIRST(STRCAT, appends(a, b, UNLIMITED, 1, self))
+CHECKED_FIRST(STRNCAT, appends(a, b, count, 1, self))
+CHECKED_FIRST(WCSCAT, appends(a, b, UNLIMITED, WIDE, self))
+CHECKED_FIRST(WCSNCAT, appends(a, b, count, WIDE, self))

@@ -6,7 +6,6 @@
 #include "base/state.h"
 #include "intercept/timers.h"
 
-#define NS_PER_SECOND 1000000000UL
 #define NS_PER_US 1000
 #define NO_TIMER (-1)
 
@@ -70,8 +69,8 @@ static void delay_posix_timer(int timer, u64 delay_ns, bool expired)
     if (sys(timer_gettime, timer, &setting))
         return;
     struct timespec *left = &setting.it_value;
-    if (expired || comes_too_soon(left->tv_sec * NS_PER_SECOND + left->tv_nsec, delay_ns)) {
-        *left = (struct timespec){delay_ns / NS_PER_SECOND, delay_ns % NS_PER_SECOND};
+    if (expired || comes_too_soon(left->tv_sec * SECOND + left->tv_nsec, delay_ns)) {
+        *left = (struct timespec){delay_ns / SECOND, delay_ns % SECOND};
         sys(timer_settime, timer, 0, &setting, NULL);
     }
 }
@@ -82,9 +81,9 @@ static void delay_interval_timer(int which, u64 delay_ns, bool expired)
     if (sys(getitimer, which, &setting))
         return;
     struct timeval *left = &setting.it_value;
-    u64 left_ns = left->tv_sec * NS_PER_SECOND + left->tv_usec * NS_PER_US;
+    u64 left_ns = left->tv_sec * SECOND + left->tv_usec * NS_PER_US;
     if (expired || comes_too_soon(left_ns, delay_ns)) {
-        *left = (struct timeval){delay_ns / NS_PER_SECOND, delay_ns % NS_PER_SECOND / NS_PER_US};
+        *left = (struct timeval){delay_ns / SECOND, delay_ns % SECOND / NS_PER_US};
         sys(setitimer, which, &setting, NULL);
     }
 }

@@ -47,13 +47,10 @@ static long connect_to_adidbg(bool invite_tracer)
 // Gives the descriptor that came with the answer, -ENOENT if none did, or another error.
 static long ask(u32 what, const struct iovec *payload, u32 count, long file, u8 *byte)
 {
-    long socket = connect_to_adidbg(what == ASK_ACTION);
+    long socket = connect_to_adidbg(what == ASK_ACTION || what == ASK_FOLLOW);
     if (failed(socket))
         return socket;
-    struct ucred peer;
-    socklen_t size = sizeof peer;
-    if (what == ASK_FOLLOW && !sys(getsockopt, socket, SOL_SOCKET, SO_PEERCRED, &peer, &size))
-        sys(prctl, PR_SET_PTRACER, peer.pid); // or Yama would forbid it
+
     struct request request = {.ask = what, .pid = sys(getpid)};
     copy_bytes(request.token, settings.token, sizeof request.token);
     struct iovec parts[4] = {{&request, sizeof request}};

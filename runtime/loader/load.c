@@ -2,6 +2,7 @@
 #include <sys/stat.h>
 
 #include "base/string.h"
+#include "intercept/intercept.h"
 #include "journal/journal.h"
 #include "loader/load.h"
 #include "modules/patches.h"
@@ -18,9 +19,7 @@ struct loaded_file file_in_memory(const char *path, const Elf64_Ehdr *head)
 const char *absolute_path(long descriptor, const char *name)
 {
     static char path[PAGE];
-    char link[48];
-    append_number(append_text(link, "/proc/self/fd/"), descriptor, 10);
-    long length = sys(readlink, link, path, sizeof path - 1);
+    long length = read_descriptor_path(descriptor, path, sizeof path - 1);
     if (failed(length))
         return name;
     path[length] = '\0';
@@ -37,8 +36,7 @@ void forget_module(struct module *module)
 
 void forget_unmapped_modules(void)
 {
-    for (struct module *module = module_by_index(1); module < module_by_index(header->module_count);
-         module++)
+    EACH_MODULE (module)
         if (module->loaded && sys(msync, module->start, PAGE, MS_ASYNC) == -ENOMEM)
             forget_module(module);
 }
@@ -55,8 +53,7 @@ static const char *keep_text(const char *text)
 static struct module measure(const struct loaded_file *file)
 {
     struct module module = {.bias = file->bias, .start = -1UL};
-    for (const Elf64_Phdr *segment = file->segments; segment < file->segments + file->segment_count;
-         segment++) {
+    EACH_SEGMENT (segment, file) {
         if (segment->p_type == PT_GNU_EH_FRAME)
             module.eh_frame_hdr = file->bias + segment->p_vaddr;
         if (segment->p_type == PT_LOAD) {
@@ -67,7 +64,7 @@ static struct module measure(const struct loaded_file *file)
     struct stat status;
     if (!sys(fstat, file->descriptor, &status)) {
         module.file_size = status.st_size;
-        module.file_mtime_ns = status.st_mtim.tv_sec * 1000000000UL + status.st_mtim.tv_nsec;
+        module.file_mtime_ns = status.st_mtim.tv_sec * SECOND + status.st_mtim.tv_nsec;
     }
     return module;
 }
@@ -76,8 +73,7 @@ static struct module measure(const struct loaded_file *file)
 static struct module *find_entry(const struct module *wanted, const char *path)
 {
     struct module *same = NULL;
-    for (struct module *old = module_by_index(1); old < module_by_index(header->module_count);
-         old++) {
+    EACH_MODULE (old) {
         if (old->loaded && old->start < wanted->end && wanted->start < old->end)
             forget_module(old);
         if (old->bias == wanted->bias && old->file_size == wanted->file_size &&
@@ -104,11 +100,11 @@ struct module *add_module(const struct loaded_file *file, bool exempt)
         return NULL;
     store_release(&module->loaded, true);
     module->status = exempt ? MODULE_STATUS_EXEMPT : apply_patch(module, file);
-    for (u32 i = 0; i < file->segment_count && module->status == MODULE_STATUS_PATCHED; i++) {
-        const Elf64_Phdr *segment = file->segments + i;
+    EACH_SEGMENT (segment, file) {
         u64 start = file->bias + segment->p_vaddr;
-        if (segment->p_type == PT_LOAD && segment->p_flags & PF_X && segment->p_flags & PF_W)
-            prepare_writable_code(module, start, start + segment->p_memsz);
+        if (module->status == MODULE_STATUS_PATCHED && segment->p_type == PT_LOAD &&
+            segment->p_flags & PF_X && segment->p_flags & PF_W)
+            prepare_code_write(module, start, start + segment->p_memsz, true);
     }
 
     if (module->patch && !*(const char *)module->note)
@@ -135,15 +131,12 @@ struct found_object {
 };
 
 // Signal handlers return through the runtime, so cancelling a thread unwinds its frames.
-static int on_find_object(u64 pc, struct found_object *found, u64 third, u64 fourth, u64 fifth,
-                          int (*original)(u64, struct found_object *))
+INTERCEPTOR(FIND_OBJECT, pc, found)
 {
-    (void)third, (void)fourth, (void)fifth;
     if (header->runtime_base != INJECTED_RUNTIME || !in_runtime(pc))
-        return original(pc, found);
+        return ORIGINAL(pc, found);
     const struct module *runtime = module_by_index(RUNTIME_MODULE);
-    *found = (struct found_object){0, runtime->start, runtime->end, 0, runtime->eh_frame_hdr};
+    *(struct found_object *)found = (struct found_object){
+        .start = runtime->start, .end = runtime->end, .eh_frame_hdr = runtime->eh_frame_hdr};
     return 0;
 }
-
-void install_object_finder(void) { interceptors[INTERCEPTOR_FIND_OBJECT] = (u64)on_find_object; }

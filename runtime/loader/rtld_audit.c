@@ -6,6 +6,7 @@
 #include "base/only_filter.h"
 #include "base/string.h"
 #include "intercept/alloc_events.h"
+#include "intercept/guard.h"
 #include "intercept/intercept.h"
 #include "intercept/signals.h"
 #include "journal/journal.h"
@@ -63,7 +64,7 @@ static const char *own_path(char **environment)
 __attribute__((constructor)) void start_runtime(int argc, char **argv, char **environment)
 {
     read_auxiliary_vector(environment);
-    expect_first_libraries(argv, environment, process.executed);
+    expect_first_libraries(argv, environment);
     if (!read_settings(environment) || (settings.only_pid && settings.only_pid != sys(getpid)))
         return;
     if (!is_chosen(process.executed))
@@ -89,13 +90,10 @@ __attribute__((constructor)) void start_runtime(int argc, char **argv, char **en
     header->runtime_base = module->start;
     header->runtime_end = module->end;
     dispatch->slow_path = (u64)slow_path_entry;
-    install_allocator();
-    install_extended_calls();
-    install_object_finder();
-    install_string_checks();
+    if (settings.options & OPTION_GUARD)
+        start_guarding();
+    install_interceptors();
     offer_services();
-    install_clock_checks();
-    install_dlfcn_checks();
     catch_fatal_signals();
     read_memory_limits();
     remember_environment(environment, self.path);

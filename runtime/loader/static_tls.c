@@ -14,13 +14,11 @@
 #define DEFAULT_SPARE 512
 
 static char **arguments, **environment; // NULL once the program's libraries are all loaded
-static const char *executed;
 
-void expect_first_libraries(char **argv, char **envp, const char *executed_path)
+void expect_first_libraries(char **argv, char **envp)
 {
     arguments = argv;
     environment = envp;
-    executed = executed_path;
 }
 
 void first_libraries_loaded(void) { arguments = NULL; }
@@ -36,17 +34,16 @@ static const char *tunables(void)
 static u64 spare_bytes(void)
 {
     u64 spare = DEFAULT_SPARE;
-    for (const char *at = tunables(); at && *at; at++) {
-        const char *digit = after_prefix(at, SPARE_TLS);
-        for (spare = digit ? 0 : spare; digit && *digit >= '0' && *digit <= '9'; digit++)
-            spare = 10 * spare + *digit - '0';
-    }
+    for (const char *at = tunables(); at && *at; at++)
+        if (after_prefix(at, SPARE_TLS))
+            spare = parse_decimal(after_prefix(at, SPARE_TLS));
     return spare;
 }
 
 // The call that started this process. For a script, the kernel has put the interpreter in front.
 static struct call original_exec(void)
 {
+    const char *executed = process.executed;
     struct stat named, running;
     if (!sys(stat, executed, &named) && !sys(stat, "/proc/self/exe", &running)) {
         if (named.st_dev == running.st_dev && named.st_ino == running.st_ino)
@@ -106,9 +103,9 @@ void start_again_without_runtime(void)
 void make_room_for_tls(const struct loaded_file *library)
 {
     static u64 needed;
-    for (u32 i = 0; arguments && i < library->segment_count; i++)
-        if (library->segments[i].p_type == PT_TLS)
-            needed += library->segments[i].p_memsz + library->segments[i].p_align;
+    EACH_SEGMENT (segment, library)
+        if (segment->p_type == PT_TLS)
+            needed += segment->p_memsz + segment->p_align;
     if (arguments && needed > spare_bytes())
         start_again(needed + 2 * DEFAULT_SPARE);
 }

@@ -15,6 +15,13 @@ struct loaded_file {
     long descriptor; // or -errno
 };
 
+#define EACH_SEGMENT(each, file)                                                                   \
+    for (const Elf64_Phdr *each = (file)->segments;                                                \
+         each < (file)->segments + (file)->segment_count; each++)
+#define EACH_MODULE(each)                                                                          \
+    for (struct module *each = module_by_index(1);                                                 \
+         each < module_by_index(load_acquire(&header->module_count)); each++)
+
 INLINE struct module *module_by_index(u64 index)
 {
     return (struct module *)header->modules + index;

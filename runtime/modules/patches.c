@@ -14,7 +14,7 @@ static char path_buffer[PAGE];
 static char *append_identity(char *end, const struct stat *status)
 {
     u64 parts[] = {status->st_dev, status->st_ino, status->st_size,
-                   status->st_ctim.tv_sec * 1000000000UL + status->st_ctim.tv_nsec};
+                   status->st_ctim.tv_sec * SECOND + status->st_ctim.tv_nsec};
     for (u64 i = 0; i < COUNT_OF(parts); i++)
         end = append_number(append_text(end, i ? "-" : ""), parts[i], 16);
     return end;
@@ -110,11 +110,6 @@ static u64 place_stubs(const struct module *module, u64 wanted, u64 size)
     return 0;
 }
 
-static long stub_slide(const struct module *module)
-{
-    return module->stubs - (module->bias + patch_of(module)->stubs_address);
-}
-
 static u32 map_stubs(struct module *module, long file)
 {
     const struct patch_header *patch = patch_of(module);
@@ -143,8 +138,7 @@ static u32 map_stubs(struct module *module, long file)
 
 static bool in_code(const struct loaded_file *file, u64 address, u64 size)
 {
-    for (const Elf64_Phdr *segment = file->segments; segment < file->segments + file->segment_count;
-         segment++)
+    EACH_SEGMENT (segment, file)
         if (segment->p_type == PT_LOAD && segment->p_flags & PF_X && address >= segment->p_vaddr &&
             address + size <= segment->p_vaddr + segment->p_memsz)
             return true;
@@ -153,8 +147,7 @@ static bool in_code(const struct loaded_file *file, u64 address, u64 size)
 
 static bool protect_code(const struct loaded_file *file, bool writable)
 {
-    for (const Elf64_Phdr *segment = file->segments; segment < file->segments + file->segment_count;
-         segment++) {
+    EACH_SEGMENT (segment, file) {
         if (segment->p_type != PT_LOAD || !(segment->p_flags & PF_X))
             continue;
         u64 start = (file->bias + segment->p_vaddr) & -PAGE;
@@ -165,6 +158,21 @@ static bool protect_code(const struct loaded_file *file, bool writable)
             return false;
     }
     return true;
+}
+
+const struct edit *edit_at(const struct module *module, u64 link_time_address)
+{
+    for (u32 low = 0, high = patch_of(module)->edit_count; low < high;) {
+        u32 middle = low + (high - low) / 2;
+        const struct edit *edit = edits_of(module) + middle;
+        if (edit->address == link_time_address)
+            return edit;
+        if (edit->address < link_time_address)
+            low = middle + 1;
+        else
+            high = middle;
+    }
+    return NULL;
 }
 
 void edited_bytes(const struct module *module, const struct edit *edit, u8 *bytes)
@@ -178,8 +186,7 @@ void edited_bytes(const struct module *module, const struct edit *edit, u8 *byte
 static u32 write_edits(const struct module *module, const struct loaded_file *file)
 {
     const struct patch_header *patch = patch_of(module);
-    const struct edit *first = (const void *)((const u8 *)patch + patch->edits),
-                      *end = first + patch->edit_count;
+    const struct edit *first = edits_of(module), *end = first + patch->edit_count;
     if (!in_code(file, first->address, first->length) ||
         !in_code(file, end[-1].address, end[-1].length))
         return MODULE_STATUS_CHANGED;

@@ -12,7 +12,6 @@
 #define MIXED (1U << 31) // the rest numbers 64 bytes of `owners`: an array with an entry per byte
 #define REMEMBERED (1U << 16) // records of blocks whose memory newer ones have
 #define MATCHES_ANY 15
-#define LIVE (1UL << SLOT_LIVE_SHIFT)
 
 static struct arena records = {.start = POOL_BLOCKS, .size = POOL_OWNERS - POOL_BLOCKS};
 static struct arena owners = {.start = POOL_OWNERS, .size = SLOT_RECORDS - POOL_OWNERS};
@@ -156,7 +155,7 @@ void update_pool_shadow(u64 offset, u64 size)
 static void record_free(struct pool_block *block, u32 stack)
 {
     block->high |= SLOT_LIVE(*block) ? (u64)stack << SLOT_FREED_SHIFT : 0;
-    block->low &= ~LIVE;
+    block->low &= ~LIVE_BIT;
 }
 
 static void end_block(struct pool_block *block, u32 stack)
@@ -191,9 +190,13 @@ static void drop_references(struct pool_block *block, u64 count)
         if (block->held -= count)
             return;
         if (outer_lives(block))
-            block->low &= ~LIVE;
+            block->low &= ~LIVE_BIT;
         block->parent = 0;
-        *(queued++ ? &record_at(newest)->parent : &oldest) = index_of(block);
+        if (queued)
+            record_at(newest)->parent = index_of(block);
+        else
+            oldest = index_of(block);
+        queued++;
         newest = index_of(block);
     }
 }
@@ -326,8 +329,8 @@ struct pool_block *add_block(u64 address, u64 offset, u64 size, int version, u32
     u64 serial = version ? fetch_add(&header->serial, 1) + 1 : 0;
     *block = (struct pool_block){
         .offset = offset,
-        .low =
-            size | (u64)version << SLOT_VERSION_SHIFT | LIVE | (u64)stack << SLOT_ALLOCATED_SHIFT,
+        .low = size | (u64)version << SLOT_VERSION_SHIFT | LIVE_BIT |
+               (u64)stack << SLOT_ALLOCATED_SHIFT,
         .high = (serial & ((1UL << SLOT_TURN_SHIFT) - 1)) | (u64)FAMILY_ANY << SLOT_FAMILY_SHIFT,
         .outer = SLOT_SERIAL(outer),
         .held = size,

@@ -47,11 +47,10 @@ struct region_state *make_region(u64 offset)
     struct region_state *region = region_at(offset);
     if (region)
         return region;
-    long memory = map_memory(reserved_area(offset, NOTES), sizeof *region, READ_WRITE,
-                             RESERVED_MEMORY | MAP_FIXED);
+    long memory = reset_memory(reserved_area(offset, NOTES), sizeof *region, READ_WRITE);
     if (failed(memory))
         return NULL;
-    sys(madvise, memory, sizeof *region, MADV_DONTDUMP);
+
     region = (struct region_state *)memory;
     region->offset = offset & -REGION;
     unmap_pool_views = unmap_views;
@@ -92,13 +91,10 @@ u64 original_address(u64 offset)
 // The views get zeros in its place, so that a stale pointer is reported and the program goes on.
 void unmap_views(u64 offset, u64 size)
 {
-    EACH_PAGE_RUN(at, end, offset, offset + size)
-    {
+    EACH_PAGE_RUN (at, end, offset, offset + size) {
         u8 state = page_state(at);
-        for (u32 version = 0; in_every_view(state) && version < VIEW_COUNT; version++) {
-            map_memory(tagged(at, version), end - at, READ_WRITE, RESERVED_MEMORY | MAP_FIXED);
-            sys(madvise, tagged(at, version), end - at, MADV_DONTDUMP);
-        }
+        for (u32 version = 0; in_every_view(state) && version < VIEW_COUNT; version++)
+            reset_memory(tagged(at, version), end - at, READ_WRITE);
         if ((state & KIND) == COPIED)
             sys(madvise, region_at(at)->store + at % REGION, end - at, MADV_REMOVE);
         if (state)

@@ -104,14 +104,13 @@ static u64 range_offset(u64 address, u64 size)
 // The reason not to stamp it, 0 if there is none, or -1 while some pages are untouched.
 static int readiness(u64 offset, u64 size)
 {
-    struct span_state *span = span_at(offset);
+
     if (state_has(STATE_GUARD))
         return UNTAGGED_GUARD_ENGINE;
     int reason = 0;
-    if (span && !(span->flags & SPAN_LARGE))
+    if (in_small_span(tagged(offset, 0)))
         return 0;
-    EACH_PAGE_RUN(at, end, offset & -PAGE, offset + size)
-    {
+    EACH_PAGE_RUN (at, end, offset & -PAGE, offset + size) {
         u8 state = page_state(at);
         if (!state)
             return -1;
@@ -153,16 +152,15 @@ bool take_pool_snapshot(void)
     EACH_REGION (region) {
         if (region->store && !(region->snapshot = new_store(region)))
             return false;
-        EACH_PAGE_RUN(at, end, region->offset, region->offset + REGION)
-        {
+        EACH_PAGE_RUN (at, end, region->offset, region->offset + REGION) {
             u8 state = page_state(at);
             if ((state & KIND) == COPIED)
                 copy_pages(region->snapshot + at % REGION, region->store + at % REGION, end - at);
             // Each process has its own versions, and the other's pointers would look stale.
-            if ((state & KIND) == ALIASED)
+            if ((state & KIND) == ALIASED) {
                 set_pages(at, end - at, FORKED | (state & ~KIND));
-            if ((state & KIND) == ALIASED)
                 set_state_flag(STATE_POOL_FORKED);
+            }
         }
     }
     return true;
@@ -176,8 +174,7 @@ void enter_pool_snapshot(void)
         u64 parents = region->store;
         region->store = region->snapshot;
         region->snapshot = parents; // which is dropped next
-        EACH_PAGE_RUN(at, end, region->offset, region->offset + REGION)
-        {
+        EACH_PAGE_RUN (at, end, region->offset, region->offset + REGION) {
             if ((page_state(at) & KIND) == COPIED &&
                 !alias_everywhere(region->store + at % REGION, at, end - at, original_address(at),
                                   page_state(at) & ~KIND)) {
@@ -191,9 +188,7 @@ void enter_pool_snapshot(void)
 void drop_pool_snapshot(void)
 {
     EACH_REGION (region) {
-        if (region->snapshot) {
-            map_memory(region->snapshot, REGION, PROT_NONE, RESERVED_MEMORY | MAP_FIXED);
-            sys(madvise, exchange(&region->snapshot, 0), REGION, MADV_DONTDUMP);
-        }
+        if (region->snapshot)
+            reset_memory(exchange(&region->snapshot, 0), REGION, PROT_NONE);
     }
 }

@@ -38,16 +38,15 @@ void narrow_window(struct mapping *window, u64 page)
 {
     window->start = max(window->start, page & -WINDOW);
     window->end = min(window->end, (page & -WINDOW) + WINDOW);
-    for (u64 index = 1; index < header->module_count; index++) {
-        const struct module *module = module_by_index(index);
+    EACH_MODULE (module) {
         if (module->loaded) {
             leave_out(window, page, module->start, module->end);
             if (module->start <= page && page < module->end)
                 window->end = min(window->end, round_up(module->end, PAGE));
         }
     }
-    for (u32 i = 0; i < COUNT_OF(thread_buckets); i++)
-        for (struct thread *each = thread_buckets[i]; each; each = each->next_in_bucket)
+    EACH_THREAD (each)
+        if (each->control_block)
             leave_out(window, page, each->control_block,
                       min(each->control_block + THREAD_DESCRIPTOR_SIZE,
                           each->control_block < page ? page : NOWHERE));

@@ -56,7 +56,7 @@ static void add_stack(u32 id)
 
 static void choose(struct slot_ref slot, struct slot record, u32 age)
 {
-    u64 offset = slot_offset(slot.span, slot.index);
+    u64 offset = start_of(slot);
     for (u32 i = 0; i < block_count; i++)
         if (blocks[i].offset == offset && blocks[i].age == age)
             return;
@@ -69,12 +69,12 @@ static void choose(struct slot_ref slot, struct slot record, u32 age)
 static void choose_newest(struct slot_ref slot)
 {
     if (slot.span)
-        choose(slot, *slot_record(slot.span, slot.index), 0);
+        choose(slot, *record_of(slot), 0);
 }
 
 static void choose_history(struct slot_ref slot)
 {
-    u32 depth = slot.span->depth, turn = SLOT_TURN(*slot_record(slot.span, slot.index));
+    u32 depth = slot.span->depth, turn = SLOT_TURN(*record_of(slot));
     for (u32 age = 1; age <= depth; age++)
         choose(slot, *slot_history(slot.span, slot.index, (turn + depth - age) % depth), age);
 }
@@ -102,11 +102,11 @@ static void choose_neighbours(u64 address, int direction)
     struct slot_ref slot = next_used(offset_of(address), direction);
     choose_newest(slot);
     for (u32 steps = 0; slot.span && steps < SLOTS_SEARCHED; steps++) {
-        if (SLOT_VERSION(*slot_record(slot.span, slot.index)) == version_of(address)) {
+        if (SLOT_VERSION(*record_of(slot)) == version_of(address)) {
             choose_newest(slot);
             return;
         }
-        slot = next_used(slot_offset(slot.span, slot.index), direction);
+        slot = next_used(start_of(slot), direction);
     }
 }
 
@@ -122,7 +122,7 @@ static void choose_pool_block(const struct pool_block *block)
         block->offset, SLOT_SIZE(*block), block->low, block->high, 0, !header->pool_blocks_dropped,
         BLOCK_POOL};
     if (SLOT_LIVE(*block) && !pool_block_lives(block)) { // it ended with the block around it
-        chosen->low &= ~(1UL << SLOT_LIVE_SHIFT);
+        chosen->low &= ~LIVE_BIT;
         for (u32 i = 0; i < block_count; i++)
             if (SLOT_SERIAL(blocks[i]) == block->outer)
                 chosen->high |= SLOT_FREED(blocks[i]) << SLOT_FREED_SHIFT;

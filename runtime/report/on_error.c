@@ -29,7 +29,7 @@ bool await_action(const struct record *record)
     stop_other_threads();
     u8 action = ask_for_action(&(struct query){header->image, error->index, error->tid});
     sys(prctl, PR_SET_PTRACER, 0);
-    if (action != ACTION_ABORT || sys(getpid) != header->pid)
+    if (action != ACTION_ABORT || !owns_state())
         resume_other_threads();
     unlock_all();
 

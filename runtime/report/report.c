@@ -23,14 +23,14 @@ static u8 shape_of(const struct access *access)
     if (!in_views(access->bad))
         return 0;
     u32 version = version_of(access->bad);
-    struct slot_ref slot = slot_at(offset_of(access->bad));
-    struct slot record = slot.span ? *slot_record(slot.span, slot.index) : (struct slot){0};
-    bool at_start = slot.span && slot_offset(slot.span, slot.index) == offset_of(access->bad);
+    u64 start;
+    struct slot record = malloc_block_at(offset_of(access->bad), &start);
     const struct pool_block *pooled = pool_block_at(offset_of(access->bad));
     if (pooled) {
         record = (struct slot){pooled->low, pooled->high};
-        at_start = pooled->offset == offset_of(access->bad);
+        start = pooled->offset;
     }
+    bool at_start = (start || pooled) && start == offset_of(access->bad);
     return 1 | (record.low != 0) << 1 | SLOT_LIVE(record) << 2 |
            (SLOT_VERSION(record) == version) << 3 |
            (access->operation >= OPERATION_FREE && at_start) << 4;
@@ -108,20 +108,21 @@ NOINLINE void report_error(const struct access *access, struct cursor cursor)
 
 COLD void report_bad_free(u64 address, u32 operation, u32 family)
 {
-    struct access access = {address, 0, address, address, operation, VIA_INSTRUCTION, 0, family};
+    struct access access = {.address = address,
+                            .bad = address,
+                            .base = address,
+                            .operation = operation,
+                            .family = family};
     report_error(&access, here());
 }
 
-void check_call_range(u64 address, u64 size, u32 operation, u32 interceptor)
+void check_and_report(u64 address, u64 size, u32 operation, u32 via, u32 detail)
 {
     if (operation == OPERATION_READ && settings.options & OPTION_WRITES_ONLY)
         return;
-    u64 bad = first_forbidden_byte(address, size, operation);
-    if (unlikely(bad)) {
-        struct access access = {address,         size,        bad, address, operation,
-                                VIA_INTERCEPTOR, interceptor, 0};
+    struct access access = checked_access(address, size, operation, via, detail);
+    if (unlikely(access.bad))
         report_error(&access, here());
-    }
 }
 
 void errors_after_fork(void)

@@ -11,36 +11,29 @@
 #include "syscalls/buffers.h"
 #include "threads/transfers.h"
 
-#define UNLIMITED UINT64_MAX
-
 struct checking {
     const struct saved_registers *regs;
     const struct call *call;
 };
 
-static bool check_buffer_range(const struct checking *checking, u64 address, u64 size,
-                               u32 operation)
+static bool check(const struct checking *checking, u64 address, u64 size, u32 operation)
 {
-    u64 bad = surely_valid(address, size) ? 0 : first_forbidden_byte(address, size, operation);
-    if (likely(!bad))
+    if (surely_valid(address, size))
         return true;
-    struct access access = {.address = address,
-                            .size = size,
-                            .bad = bad,
-                            .base = address,
-                            .operation = operation,
-                            .via = VIA_SYSCALL,
-                            .detail = checking->call->number};
+    struct access access =
+        checked_access(address, size, operation, VIA_SYSCALL, checking->call->number);
+    if (likely(!access.bad))
+        return true;
     report_at_site(checking->regs, &access);
     if (state_has(STATE_GUARD)) // the call goes ahead as it would have
-        open_pages(bad, min(size - (bad - address), REGION), READ_WRITE);
+        open_pages(access.bad, min(size - (access.bad - address), REGION), READ_WRITE);
     return false;
 }
 
 // The kernel answers a wild pointer with EFAULT, so we must not crash on one.
 static bool may_look_at(const struct checking *checking, u64 address, u64 size)
 {
-    return check_buffer_range(checking, address, size, OPERATION_READ) && readable(address, size);
+    return check(checking, address, size, OPERATION_READ) && readable(address, size);
 }
 
 // False if it is negative, or a field that cannot be read. The structure's own row reports that.
@@ -83,7 +76,7 @@ static u64 range_size(const struct buffer *buffer, u64 count)
 
 static void check_text(const struct checking *checking, u64 text, u64 most)
 {
-    check_buffer_range(checking, text, text_range_size(text, most), OPERATION_READ);
+    check(checking, text, text_range_size(text, most), OPERATION_READ);
 }
 
 // A page is probed only as the array enters it.
@@ -91,7 +84,7 @@ static bool read_pointer(const struct checking *checking, u64 array, u64 index, 
 {
     u64 at = array + index * sizeof *pointer;
     bool enters_page = !index || (at - 1) / PAGE != (at + sizeof *pointer - 1) / PAGE;
-    if (!check_buffer_range(checking, at, sizeof *pointer, OPERATION_READ) ||
+    if (!check(checking, at, sizeof *pointer, OPERATION_READ) ||
         (enters_page && !readable(at, sizeof *pointer)))
         return false;
     *pointer = *(const u64 *)at;
@@ -111,7 +104,7 @@ static void check_vectors(const struct checking *checking, u64 address, u64 coun
         !may_look_at(checking, address, count * sizeof(struct iovec)))
         return;
     for (const struct iovec *part = (const void *)address; count--; part++)
-        check_buffer_range(checking, (u64)part->iov_base, min(part->iov_len, most), operation);
+        check(checking, (u64)part->iov_base, min(part->iov_len, most), operation);
 }
 
 static void check_message(const struct checking *checking, u64 address, u32 operation, u64 most)
@@ -120,10 +113,10 @@ static void check_message(const struct checking *checking, u64 address, u32 oper
     if (!may_look_at(checking, address, sizeof *message))
         return;
     if (operation == OPERATION_WRITE) // its lengths and flags are results too
-        check_buffer_range(checking, address, sizeof *message, OPERATION_WRITE);
+        check(checking, address, sizeof *message, OPERATION_WRITE);
     u64 name_size = min(message->msg_namelen, sizeof(struct sockaddr_storage));
-    check_buffer_range(checking, (u64)message->msg_name, name_size, operation);
-    check_buffer_range(checking, (u64)message->msg_control, message->msg_controllen, operation);
+    check(checking, (u64)message->msg_name, name_size, operation);
+    check(checking, (u64)message->msg_control, message->msg_controllen, operation);
     check_vectors(checking, (u64)message->msg_iov, message->msg_iovlen, operation, most);
 }
 
@@ -131,7 +124,7 @@ static void check_messages(const struct checking *checking, u64 address, u64 cou
                            u64 most)
 {
     count = min(count, UIO_MAXIOV);
-    if (check_buffer_range(checking, address, count * sizeof(struct mmsghdr), OPERATION_WRITE))
+    if (check(checking, address, count * sizeof(struct mmsghdr), OPERATION_WRITE))
         for (u64 i = 0; i < count; i++)
             check_message(checking, address + i * sizeof(struct mmsghdr), operation, most);
 }
@@ -146,7 +139,7 @@ static void check_iocbs(const struct checking *checking, u64 array, u64 count)
         u32 operation =
             code == IOCB_CMD_PREAD || code == IOCB_CMD_PREADV ? OPERATION_WRITE : OPERATION_READ;
         if (code == IOCB_CMD_PREAD || code == IOCB_CMD_PWRITE)
-            check_buffer_range(checking, request->aio_buf, request->aio_nbytes, operation);
+            check(checking, request->aio_buf, request->aio_nbytes, operation);
         else if (code == IOCB_CMD_PREADV || code == IOCB_CMD_PWRITEV)
             check_vectors(checking, request->aio_buf, request->aio_nbytes, operation, UNLIMITED);
     }
@@ -206,10 +199,9 @@ static void check_buffer(const struct checking *checking, const struct buffer *b
     u64 most = most_touched(checking->call, buffer, address, count);
     switch (buffer->shape) {
     case SHAPE_RANGE:
-        if (check_buffer_range(checking, address, range_size(buffer, min(count, most)),
-                               operation) &&
+        if (check(checking, address, range_size(buffer, min(count, most)), operation) &&
             buffer->updated)
-            check_buffer_range(checking, address, buffer->fixed, OPERATION_WRITE);
+            check(checking, address, buffer->fixed, OPERATION_WRITE);
         break;
     case SHAPE_TEXT:
         check_text(checking, address, most);

@@ -57,12 +57,12 @@ static void before_system_call(struct saved_registers *regs, u64 link_time_addre
         skip_system_call(regs, on_exec(&call));
         break;
     case SYS_exit:
-        if (!state_has(STATE_THREADED) && sys(getpid) == header->pid)
+        if (!state_has(STATE_THREADED) && owns_state())
             report_ending();
         thread_ending();
         break;
     case SYS_exit_group:
-        if (sys(getpid) == header->pid) { // not the child of a vfork
+        if (owns_state()) {
             report_ending();
             await_leak_search(regs);
             if (has_unrecorded_errors() && !(call.argument[0] & 0xff))

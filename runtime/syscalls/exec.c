@@ -89,12 +89,12 @@ static enum program_kind kind_of(long directory, const char *path)
 
 static void announce(long directory, const char *path)
 {
-    char link[48];
+
     long length = -ENOENT, resolved = map_memory(0, PAGE, READ_WRITE, PRIVATE_MEMORY);
     long file = sys(openat, directory, path, O_PATH | O_CLOEXEC);
-    append_number(append_text(link, "/proc/self/fd/"), *path ? file : directory, 10);
+
     if (*path != '/' && !failed(resolved))
-        length = sys(readlink, link, resolved, PAGE);
+        length = read_descriptor_path(*path ? file : directory, (char *)resolved, PAGE);
     if (!failed(file))
         sys(close, file);
     journal_send(RECORD_TYPE_EXEC, failed(length) ? path : (const char *)resolved,
@@ -171,8 +171,7 @@ static long execute_with(struct call *call, u64 *environment_argument, bool chec
         changed[kept++] = hidden_settings;
     }
     *environment_argument = (u64)changed;
-    struct thread *thread =
-        sys(getpid) == header->pid ? NULL : find_thread(own_control_block(), false);
+    struct thread *thread = owns_state() ? NULL : known_thread();
     if (thread) {
         thread->child_environment = (u64)changed;
         thread->child_environment_size = size;

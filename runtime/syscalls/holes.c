@@ -47,7 +47,7 @@ static bool visit(const struct mapping *mapping, void *context)
 
 void keep_holes_open(void)
 {
-    if (sys(getpid) != header->pid)
+    if (!owns_state())
         return; // the child of a vfork cannot stop its parent's threads
     lock_all();
     each_mapping(visit, &(struct sweep){.alone = false});

@@ -68,32 +68,12 @@ static bool take_out(struct rewrite *rewrite, const struct edit *edit)
     return true;
 }
 
-static const struct edit *edits_of(const struct module *module)
-{
-    return (const void *)(module->patch + patch_of(module)->edits);
-}
-
-static const struct edit *edit_at(const struct module *module, u32 address)
-{
-    const struct edit *edits = edits_of(module);
-    u32 low = 0;
-    for (u32 high = patch_of(module)->edit_count - 1; low < high;) {
-        u32 middle = low + (high - low) / 2;
-        if (edits[middle].address < address)
-            low = middle + 1;
-        else
-            high = middle;
-    }
-    return edits + low;
-}
-
 // Calls and jumps that go straight to a function's copy go to its entry instead. No check is lost.
 static void remove_shortcuts(struct rewrite *rewrite)
 {
     const struct module *module = rewrite->module;
     const struct patch_header *patch = patch_of(module);
-    for (const struct edit *edit = edits_of(module); edit < edits_of(module) + patch->edit_count;
-         edit++) {
+    EACH_EDIT (edit, module) {
         const u8 *field = (const u8 *)module->bias + edit->address;
         if (edit->length == REL32_SIZE &&
             may_be_hooked(rewrite, (u64)edit->address + REL32_SIZE + read_rel32(edit->old)) &&
@@ -119,7 +99,8 @@ static void undo_edits(struct rewrite *rewrite)
             (undo->for_trampoline && !rewrite->may_be_read)) {
             continue;
         }
-        if (take_out(rewrite, edit_at(module, undo->address)))
+        const struct edit *edit = edit_at(module, undo->address);
+        if (edit && take_out(rewrite, edit))
             rewrite->lost_sites += undo->sites;
         overwrite(rewrite, (u64)&undo->done, &(u16){true}, sizeof undo->done, PROT_READ);
     }
@@ -133,7 +114,7 @@ static void note_lost_checks(struct module *module, u32 sites)
     module->traits |= TRAIT_REWRITTEN;
 }
 
-static void prepare(struct module *module, u64 start, u64 end, bool may_be_read)
+void prepare_code_write(struct module *module, u64 start, u64 end, bool may_be_read)
 {
     struct rewrite rewrite = {.module = module,
                               .start = max(start, module->start) - module->bias,
@@ -158,11 +139,6 @@ static void prepare(struct module *module, u64 start, u64 end, bool may_be_read)
             send_record(describe_module(module));
     }
     unlock_all();
-}
-
-void prepare_writable_code(struct module *module, u64 start, u64 end)
-{
-    prepare(module, start, end, true);
 }
 
 static bool has_edits_in(const struct module *module, u64 start, u64 end)
@@ -190,11 +166,10 @@ static void before_write_to(u64 start, u64 size, int descriptor)
     bool protects = descriptor == PROTECTION_CHANGE;
     if (!protects && !module_at(start))
         return;
-    for (u64 index = 1; index < load_acquire(&header->module_count); index++) {
-        struct module *module = module_by_index(index);
+    EACH_MODULE (module) {
         if (has_edits_in(module, start, start + size) &&
             (protects || is_open_to_write_memory(descriptor))) {
-            prepare(module, start, start + size, protects);
+            prepare_code_write(module, start, start + size, protects);
         }
     }
 }

@@ -5,5 +5,5 @@
 
 // Acts on a call that makes code writable, or leads to a write through /proc/self/mem.
 void before_code_write(const struct call *call);
-// For code that is writable from the start.
-void prepare_writable_code(struct module *module, u64 start, u64 end);
+// With `may_be_read`, the program may yet copy the bytes to a trampoline.
+void prepare_code_write(struct module *module, u64 start, u64 end, bool may_be_read);

@@ -17,8 +17,8 @@ static bool is_runtimes(u64 address)
         (address >= header->runtime_base && address < round_up(header->runtime_end, PAGE))) {
         return true;
     }
-    for (u64 index = 1; index < header->module_count; index++)
-        if (module_by_index(index)->patch == address)
+    EACH_MODULE (module)
+        if (module->patch == address)
             return true;
     return false;
 }

@@ -13,8 +13,7 @@ enum change { LOOK, UNMAP, ZERO, PROTECT };
 static bool change_offsets(u64 offset, u64 size, enum change change, int protection, u32 stack)
 {
     bool copied = false;
-    EACH_PAGE_RUN(at, end, offset, offset + size)
-    {
+    EACH_PAGE_RUN (at, end, offset, offset + size) {
         u8 state = page_state(at);
         copied |= (state & KIND) == COPIED;
         if (state && change == UNMAP) {

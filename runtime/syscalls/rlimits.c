@@ -50,7 +50,7 @@ void on_limit_call(struct saved_registers *regs, struct call *call)
         struct rlimit *limit = (void *)previous;
         *limit = (struct rlimit){for_program(limit->rlim_cur), for_program(limit->rlim_max)};
     }
-    if (sys(getpid) == header->pid)
+    if (owns_state())
         read_memory_limits();
     skip_system_call(regs, failure);
 }

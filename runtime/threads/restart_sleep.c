@@ -106,7 +106,7 @@ static long sleep_out(const struct thread *thread, struct sleep sleep, struct ca
 void hide_interruption(ucontext_t *context)
 {
     greg_t *saved = context_registers(context);
-    struct thread *thread = find_thread(own_control_block(), false);
+    struct thread *thread = known_thread();
     long result = saved[CONTEXT_RESULT];
     if (!thread || (result != -EINTR && result <= 0) || !may_follow_system_call(saved) ||
         in_runtime(saved[CONTEXT_PC])) {

@@ -37,7 +37,7 @@ static void note_stopped(struct stopped_thread *stopped, const ucontext_t *conte
     if (!load_acquire(&exiting))
         return;
     const greg_t *saved = context_registers(context);
-    const struct thread *thread = find_thread(own_control_block(), false);
+    const struct thread *thread = known_thread();
     stopped->pc = saved[CONTEXT_PC];
     stopped->serial = thread && in_runtime(stopped->pc) ? thread->cache.serial : 0;
     for (u32 i = 0; i < REGISTERS; i++)
@@ -96,9 +96,7 @@ static int signal_new_threads(long tasks)
     for (long size; (size = sys(getdents64, tasks, listing, sizeof listing)) > 0;) {
         for (struct dirent64 *entry = (void *)listing; (char *)entry < listing + size;
              entry = (void *)((char *)entry + entry->d_reclen)) {
-            int tid = 0;
-            for (const char *digit = entry->d_name; *digit >= '0'; digit++)
-                tid = 10 * tid + *digit - '0';
+            int tid = parse_decimal(entry->d_name);
             if (!tid || tid == own)
                 continue;
             others++;
@@ -117,7 +115,7 @@ static int signal_new_threads(long tasks)
 // Freed or unmapped, but still installed.
 static bool any_signal_stack_is_gone(void)
 {
-    for (struct thread *thread = load_acquire(&all_threads); thread; thread = thread->next_made) {
+    EACH_THREAD (thread) {
         u64 stack = thread->signal_stack, size = thread->signal_stack_size;
         if (size && thread->control_block &&
             (first_bad_byte(stack, size) || !readable(stack + size - 1, 1)))

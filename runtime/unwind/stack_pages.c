@@ -7,7 +7,6 @@
 
 #define PROBED_PAGES (1UL << 20) // pages this far apart share a bit
 #define UNMAPPING_BITS 6
-#define MADV_GUARD_INSTALL 102
 
 struct range {
     u64 start, size;

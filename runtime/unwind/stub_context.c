@@ -1,7 +1,7 @@
 // Shows a signal handler the program's own state when the signal came inside a stub, and goes
 // back into the stub afterwards. So no unwinder, profiler or core ever meets a stub's pc.
 #include "unwind/stub_context.h"
-#include "modules/modules.h"
+#include "modules/patches.h"
 #include "unwind/stacks.h"
 
 // Kept in words of the context that the kernel leaves alone.
@@ -61,6 +61,8 @@ static u32 rows_below(const struct module *module, bool by_original, u64 value)
 // A row for exactly this pc. `below` is how far sp has dropped since.
 static struct row row_at(const struct module *module, u64 pc, u64 *below)
 {
+    if (!module)
+        return (struct row){.original = NO_ORIGINAL};
     u64 offset = pc - module->stubs, cold = patch_of(module)->cold;
     *below = 0;
     if (offset >= cold) {
@@ -86,8 +88,7 @@ static void disguise_return_address(ucontext_t *context)
     struct cursor cursor = context_cursor(saved);
     const struct module *module = leave_runtime(&cursor) ? module_with_stub(cursor.pc) : NULL;
     u64 below;
-    struct row row =
-        module ? row_at(module, cursor.pc, &below) : (struct row){.original = NO_ORIGINAL};
+    struct row row = row_at(module, cursor.pc, &below);
     if (row.original == NO_ORIGINAL || row.shift)
         return;
     stash_of(context)->return_place = (u64 *)cursor.sp - 1;
@@ -100,23 +101,12 @@ static void disguise_return_address(ucontext_t *context)
 static u64 past_jump_to_stub(u64 pc)
 {
     const struct module *module = module_at(pc);
-    if (!module || !module->stubs)
+    if (!module || !module->stubs || !edit_at(module, pc - module->bias) || !is_jump(pc))
         return pc;
-    const struct edit *edits = (const void *)(module->patch + patch_of(module)->edits);
-    for (u32 low = 0, high = patch_of(module)->edit_count; low < high;) {
-        u32 middle = low + (high - low) / 2;
-        u64 address = module->bias + edits[middle].address, below;
-        if (address < pc)
-            low = middle + 1;
-        else if (address > pc)
-            high = middle;
-        else if (is_jump(pc) && module_with_stub(jump_target(pc)) == module &&
-                 row_at(module, jump_target(pc), &below).original != NO_ORIGINAL)
-            return jump_target(pc);
-        else
-            break;
-    }
-    return pc;
+    u64 below, target = jump_target(pc);
+    bool to_stub = module_with_stub(target) == module &&
+                   row_at(module, target, &below).original != NO_ORIGINAL;
+    return to_stub ? target : pc;
 }
 
 void leave_stub(ucontext_t *context)
@@ -128,8 +118,7 @@ void leave_stub(ucontext_t *context)
     saved[CONTEXT_PC] = past_jump_to_stub(saved[CONTEXT_PC]);
     const struct module *module = module_with_stub(saved[CONTEXT_PC]);
     u64 below;
-    struct row row =
-        module ? row_at(module, saved[CONTEXT_PC], &below) : (struct row){.original = NO_ORIGINAL};
+    struct row row = row_at(module, saved[CONTEXT_PC], &below);
     if (row.original != NO_ORIGINAL) {
         stash->stub_pc = saved[CONTEXT_PC];
         stash->stub_sp = saved[CONTEXT_SP];
