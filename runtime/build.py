@@ -30,7 +30,7 @@ COMPILE = (
     "-Wextra",
 )
 # Checks run between two of the program's instructions, with its vector registers live. Only the
-# string routines' checks start at a call boundary, and they stay out of LTO so that their vector
+# string functions' checks start at a call boundary, and they stay out of LTO so that their vector
 # code is never inlined elsewhere.
 SCALAR = ("-mgeneral-regs-only", "-flto", "-flto-partition=one")
 VECTOR_SOURCES = {"intercept/strings.c"}
@@ -52,7 +52,7 @@ def _compiler() -> list[str]:
     return command
 
 
-def _abi_header() -> str:
+def abi_header() -> str:
     # A child process keeps the checkout out of the build frontend's own `sys.path`.
     return subprocess.check_output(
         [sys.executable, "-B", "-m", "adidbg.abi.header"],
@@ -73,7 +73,7 @@ def build(library: Path = LIBRARY, *, werror: bool = False) -> None:
             if subprocess.call([*compiler, "-I.", f"-I{SOURCES}", *arguments], cwd=scratch):
                 sys.exit("adidbg's runtime did not compile; the compiler's messages are above")
 
-        Path(scratch, "abi.h").write_text(_abi_header())
+        Path(scratch, "abi.h").write_text(abi_header())
         objects = []
         for source in sorted(SOURCES.rglob("*.[cS]")):
             name = source.relative_to(SOURCES).as_posix()

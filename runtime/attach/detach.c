@@ -1,5 +1,5 @@
-// After a detach the stubs stay, since threads may be inside them, and so do our blocks. A dormant
-// runtime reports nothing and gives out no new blocks, but still frees, resizes and forks its own.
+// Detaches the runtime. The stubs stay, since threads may be inside them, and so do tagged blocks.
+// It then reports nothing and gives out no new blocks, but still frees, resizes and forks its own.
 #include "attach/detach.h"
 #include "intercept/intercept.h"
 

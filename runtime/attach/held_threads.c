@@ -1,5 +1,5 @@
-// Holds a running process's threads while one of them carries out adidbg's order, and sends each
-// back to a place that is still safe. None of this needs adidbg to be alive.
+// Holds a running process's threads while one of them executes adidbg's request, and resumes each
+// outside the code that was edited. None of this needs adidbg to be alive.
 #include <linux/futex.h>
 
 #include "attach/held_threads.h"
@@ -32,7 +32,8 @@ static void move_into_stub(greg_t *registers)
     for (u32 length = 1; length && readable(registers[CONTEXT_PC], LONGEST_INSTRUCTION);) {
         u8 code[LONGEST_INSTRUCTION];
         read_unedited(module, registers[CONTEXT_PC], code);
-        registers[CONTEXT_PC] += length = nop_length(code);
+        length = nop_length(code);
+        registers[CONTEXT_PC] += length;
     }
     move_to_stub(registers);
 }
@@ -93,7 +94,7 @@ CALLED_FROM_ASSEMBLY void held_thread_arrived(u64 round, u64 index, u32 interrup
     u64 after_call = frame->pc + SYSCALL_LENGTH, control_block = held->control_block;
     await_outcome();
     frame->pc = ((const greg_t *)held->registers)[CONTEXT_PC];
-    // The next order waits for this, so that it overwrites nothing that is still to be read.
+    // The next request waits for this, so that it overwrites nothing that is still to be read.
     fetch_add(&request->arrived, -1);
     if (interruption && take_signals(frame->signal_mask, interruption, control_block)) {
         frame->registers[CONTEXT_RESULT] = -EINTR;

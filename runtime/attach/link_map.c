@@ -1,10 +1,9 @@
-// Finds the modules of a process whose loader tells the runtime nothing.
+// Finds the modules of a process that has no audit library, in the dynamic loader's lists.
 #include <fcntl.h>
 #include <link.h>
 
 #include "attach/link_map.h"
 #include "attach/request.h"
-#include "base/string.h"
 #include "loader/load.h"
 #include "loader/rtld_audit.h"
 

@@ -1,4 +1,6 @@
-// libc's patch makes its resolvers choose the range checks in place of the string routines. In a
+// Points a running process's GOT slots for string functions at their interceptors.
+//
+// libc's patch makes its resolvers choose the range checks in place of the string functions. In a
 // running process they have chosen already, so the slots that hold their choices are changed too.
 #include "attach/rebind.h"
 #include "attach/request.h"
@@ -41,8 +43,8 @@ void rebind_string_functions(void)
             count = collect_choices(module, count);
     }
     for (u64 i = 0; i < request->slot_count; i++) {
-        u64 entry = ((const u64 *)request->slots)[i],
-            *slot = (u64 *)(entry & ~(u64)SLOT_IS_READ_ONLY);
+        u64 entry = ((const u64 *)request->slots)[i];
+        u64 *slot = (u64 *)(entry & ~(u64)SLOT_IS_READ_ONLY);
         for (const struct choice *choice = choices; choice < choices + count; choice++)
             if (*slot == choice->body)
                 rebind(slot, choice->check, entry & SLOT_IS_READ_ONLY);

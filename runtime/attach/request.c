@@ -1,4 +1,4 @@
-// Carries out adidbg's order to start, attach or detach. No other thread runs meanwhile, and none
+// Executes adidbg's request to start, attach or detach. No other thread runs meanwhile, and none
 // holds a lock of the runtime.
 #include "attach/request.h"
 #include "attach/detach.h"

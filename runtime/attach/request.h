@@ -1,4 +1,4 @@
-// The runtime in a process that adidbg put it into: a static program, or one that was running.
+// The request that adidbg writes beside a runtime which it has injected.
 #pragma once
 
 #include "base/base.h"

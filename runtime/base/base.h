@@ -1,4 +1,4 @@
-// What a freestanding runtime needs in place of libc: integers, system calls, copying, locks.
+// Integer types, attributes, atomics and arithmetic.
 #pragma once
 
 #include <errno.h>

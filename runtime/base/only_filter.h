@@ -3,4 +3,4 @@
 
 #include "base/base.h"
 
-bool is_chosen(const char *executed); // by --only, given the path that exec was given
+bool is_chosen(const char *executed); // given the path that exec was given

@@ -2,7 +2,6 @@
 #include <fcntl.h>
 
 #include "base/proc_maps.h"
-#include "base/string.h"
 #include "base/system.h"
 
 bool each_mapping(bool (*visit)(const struct mapping *mapping, void *context), void *context)

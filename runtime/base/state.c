@@ -1,6 +1,5 @@
-// Reads the settings, and lays out the gate, the table, the views and the state.
+// Reads the settings, and maps the dispatch table, the shadow, the views and the state.
 #include "base/state.h"
-#include "base/string.h"
 
 struct settings settings;
 const char *run_directory, *cache_prefix, *only_programs;
@@ -79,13 +78,13 @@ static long reserve(u64 address, u64 size, int protection)
     return 0;
 }
 
-// The verdict's index is 256 * (16 + pointer version + ENTRY_BIAS - line version), plus
+// The check table's index is 256 * (16 + pointer version + ENTRY_BIAS - line version), plus
 // ENTRY_REACH and the number of bytes by which the access ends past the valid ones. Rows 16 to 47
 // are the ones that a heap pointer can give, entry 0 included; other addresses fall outside.
 static void fill_check_table(void)
 {
     u8 *table = (u8 *)CHECK_TABLE;
-    u64 first_row = VIEWS >> VERSION_SHIFT;
+    u64 first_row = FIRST_VIEW_NUMBER;
     fill_bytes(table + 256 * first_row, 1, 256 * 32);
     fill_bytes(table + 256 * (first_row + ENTRY_BIAS), 0, ENTRY_REACH + 1);
 }

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "base/system.h"
+#include "base/tag.h"
 
 static struct header *const header = (struct header *)STATE;
 static struct dispatch_table *const dispatch = (struct dispatch_table *)DISPATCH;

@@ -1,9 +1,8 @@
-// Small services on top of system calls: probing memory, time, locks and arenas.
+// Mapping and probing memory, time, locks and arenas, without libc.
 #include <linux/futex.h>
 #include <time.h>
 
 #include "base/sigmask.h"
-#include "base/string.h"
 #include "base/system.h"
 
 long reset_memory(u64 address, u64 size, int protection)

@@ -1,7 +1,8 @@
-// Small services on top of system calls: probing memory, time, locks and arenas.
+// System calls, and what is built on them: mapping and probing memory, time, locks and arenas.
 #pragma once
 
 #include "arch/arch.h"
+#include "base/string.h"
 
 #define SYS_PADDED(number, a, b, c, d, e, f, ...)                                                  \
     own_system_call(number, (u64)(a), (u64)(b), (u64)(c), (u64)(d), (u64)(e), (u64)(f))
@@ -51,7 +52,8 @@ u64 monotonic_ns(void);
 void print_error(const char *message); // on stderr: the last resort
 
 // Signals are blocked while a lock is held, so that no handler can deadlock on it and no thread is
-// stopped for a fork with one in hand. They are for rare paths only: each costs two system calls.
+// stopped for a fork while it holds one. They are for rare paths only: each costs two system calls.
+// threads/stop_world.h gives the order in which they are taken.
 struct lock {
     int word;
     u64 signal_mask;

@@ -30,7 +30,7 @@ u16 true_entry(u64 offset)
     return make_entry(version, version == VERSION_FREE ? 0 : end - (offset & -LINE));
 }
 
-// A large block's lines are painted a page of entries at a time, so an untouched one costs nothing.
+// A large block's shadow is set a page at a time, so an untouched one costs nothing.
 void set_shadow_on_demand(u64 offset)
 {
     enum { STRETCH = PAGE / sizeof(u16) * LINE };

@@ -7,7 +7,6 @@
 #pragma once
 
 #include "base/state.h"
-#include "base/tag.h"
 
 #define VERSIONS (VERSION_LAST - VERSION_FIRST + 1)
 #define SMALL_LIMIT (128 * KIB) // bigger blocks, and page-aligned ones, are large
@@ -19,7 +18,7 @@
 struct slot_sets {
     u64 free[MAX_SLOTS / 64];
     u64 returned[MAX_SLOTS / 64];    // freed by threads other than the owner
-    u64 quarantined[MAX_SLOTS / 64]; // out of versions, and resting
+    u64 quarantined[MAX_SLOTS / 64]; // has had every version
     u64 released[MAX_SLOTS / 64];    // may start its versions again
 };
 

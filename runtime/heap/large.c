@@ -27,7 +27,7 @@ static u32 reuse_delay(u64 slot_size)
 }
 
 // Cores must hold the blocks that have pages, and gcore writes out all of whatever is dumpable. So
-// each block is marked by itself, which splits a mapping. Past the limit, a block's whole granule
+// each block is marked by itself, which splits a mapping. Past the limit, a block's whole region
 // is marked in its view.
 static u32 marked_count;
 static u16 marked_views[HEAP_LIMIT / REGION];

@@ -1,3 +1,4 @@
+// Clears and moves the shadow.
 #include "heap/shadow.h"
 
 void clear_shadow(u64 offset, u64 size)
@@ -12,8 +13,8 @@ void clear_shadow(u64 offset, u64 size)
     fill_bytes((void *)from, 0, to - from);
 }
 
-// The program wants the table's addresses. Checks can then read nothing but its first entry, so
-// they are turned off; the allocator goes on with a table that nobody consults.
+// The program wants the shadow's addresses. Checks can then read nothing but its first entry, so
+// they are turned off; the allocator goes on with a shadow that nobody consults.
 void move_shadow_away(void)
 {
     long elsewhere = reset_memory(SPARE_SHADOW, SHADOW_SIZE, READ_WRITE);

@@ -1,8 +1,7 @@
-// The table of line versions: painting it, and judging accesses by it.
+// The shadow: for each line of the heap, its version and how many bytes are valid from its start.
 #pragma once
 
 #include "base/state.h"
-#include "base/tag.h"
 
 #define shadow_entries ((u16 *)header->shadow)
 
@@ -25,7 +24,7 @@ INLINE void fill_entries(u16 *entry, u64 count, u16 value)
         entry[count - 1] = value;
 }
 
-// Paints the last `size` bytes of a block, which start at a line.
+// Sets the entries of the last `size` bytes of a block, which start at a line.
 INLINE void set_shadow_live(u64 offset, u64 size, u32 version)
 {
     u16 *entry = shadow_entries + offset / LINE;
@@ -45,7 +44,7 @@ INLINE void set_shadow_free(u64 offset, u64 size)
     fill_entries(shadow_entries + offset / LINE, lines_of(size), make_entry(VERSION_FREE, 0));
 }
 
-// True if the range is certainly fine. It settles ranges of up to two lines.
+// True if the range is certainly valid. It settles ranges of up to two lines.
 INLINE bool surely_valid(u64 address, u64 size)
 {
     if (!in_views(address))

@@ -1,7 +1,7 @@
 // Small blocks. Each thread takes slots from spans of its own, so the common path has no lock.
 //
 // A freed slot waits in a short ring, which delays reuse yet keeps it in the cache. Once it has
-// had every version it is parked, and rests until the quarantine is full: only after that can a
+// had every version it stays in the quarantine until that is full: only after its release can a
 // stale pointer match it again.
 #include "heap/small.h"
 #include "heap/shadow.h"
@@ -58,7 +58,7 @@ static void unlist_span(struct size_class *class, struct span_state *span)
         class->partial = span->next;
 }
 
-// No slot is in use, so the span's memory may go. Its owner keeps it while slots are parked.
+// No slot is in use, so the span's memory may go. Its owner keeps it while slots are quarantined.
 static NOINLINE void put_span_aside(struct size_class *class, struct span_state *span, bool locked)
 {
     if (!locked)
@@ -161,7 +161,7 @@ static void release_oldest_span(struct cache *cache)
     count_free(cache, span, count, false);
 }
 
-// The total is shared between threads, so each adds its part in lumps.
+// The total is shared between threads, so each adds its part in batches.
 static u64 declare_quarantined(struct cache *cache, u64 lump)
 {
     long change = cache->quarantine_bytes - cache->quarantine_declared;
@@ -171,7 +171,7 @@ static u64 declare_quarantined(struct cache *cache, u64 lump)
     return fetch_add(&quarantine_total, change) + change;
 }
 
-// The version for a slot that has had them all: 0 if it must rest first.
+// The version for a slot that has had them all: 0 if it must be quarantined first.
 static NOINLINE u32 wrap_or_quarantine(struct cache *cache, struct span_state *span, u32 index)
 {
     u64 bit = 1UL << index % 64, *released = &span->sets->released[index / 64];

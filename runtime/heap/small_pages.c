@@ -14,7 +14,7 @@ enum page_note {
     REPLACED = 64, // no longer the heap's memory, so the kernel does all that is needed
 };
 
-// For each granule that has any, a byte for each page in each view. Changed under heap_lock.
+// For each region that has any, a byte for each page in each view. Changed under heap_lock.
 static u8 (*notes[HEAP_LIMIT / REGION])[REGION / PAGE];
 
 static u8 note_at(u64 page)

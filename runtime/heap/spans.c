@@ -1,6 +1,6 @@
 // Hands out offsets for spans, and maps the memory behind them.
 //
-// Slabs lie in segments: shared memory that all 16 views map. Large spans are private memory,
+// Small spans lie in segments: shared memory that all 16 views map. Large spans are private memory,
 // apart in each view. A fork cannot copy segments by itself, so it takes a snapshot of them.
 #include "heap/spans.h"
 #include "heap/shadow.h"
@@ -100,7 +100,7 @@ static bool map_regions(u64 offset, u64 size, enum region_use use)
     return true;
 }
 
-// Granule 0 is never claimed, so offset 0 means failure.
+// Region 0 is never claimed, so offset 0 means failure.
 static u64 claim(u64 size, enum region_use use)
 {
     u64 wanted = size / REGION, run = 0;

@@ -19,7 +19,7 @@ struct span_state *new_span(u64 slot_size, u32 class, u32 flags);
 void enqueue_slot(struct slot_queue *queue, u32 handle);
 // Reuses a slot only if more than `delay` are waiting. A new span starts `shift` bytes into a page.
 struct slot_ref dequeue_slot(struct slot_queue *queue, u32 class, u32 delay, u32 flags, u64 shift);
-bool claim_for_pool(u64 offset); // a granule
+bool claim_for_pool(u64 offset); // a region
 bool is_guarded(u64 offset);
 void span_idle(struct span_state *span);
 void span_busy(struct span_state *span);

@@ -1,3 +1,4 @@
+// Creates, finds and recycles each thread's state, with its share of the heap.
 #include <linux/futex.h>
 #include <time.h>
 

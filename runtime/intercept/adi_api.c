@@ -1,4 +1,4 @@
-// The services of adi.h, which a debugger calls too.
+// Implements the calls of adi.h, which a debugger makes too.
 #include "intercept/adi_api.h"
 #include "heap/spans.h"
 #include "heap/thread_cache.h"

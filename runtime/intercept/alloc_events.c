@@ -40,7 +40,7 @@ static bool is_wanted(u64 serial)
     return serial && services->every;
 }
 
-// The stamped block that starts here, if a debugger wants to hear of it; otherwise all zero.
+// The tagged block that starts here, if a debugger wants to hear of it; otherwise all zero.
 struct pool_event pool_event_of(u64 address)
 {
     bool asked = services->every || *(const u64 *)services->serials;

@@ -7,6 +7,6 @@ struct pool_event {
     u64 address, serial, size;
 };
 
-void offer_services(void); // alloc_events.c
+void offer_services(void);
 struct pool_event pool_event_of(u64 address);
 void observe_pool(struct pool_event freed, struct pool_event made);

@@ -11,10 +11,9 @@
 #include "report/report.h"
 
 #define ALWAYS_MOVED_UP_TO (4 * KIB)
-#define COPY_BUDGET                                                                                \
-    (16 * MIB) // for each thread's reallocs of bigger blocks that would fit in place
+#define COPY_BUDGET (16 * MIB) // for each thread's reallocs of bigger blocks that fit in place
 #define COPY_BUDGET_PER_CALL 64
-#define EXACT_SERIALS 4096 // after so many blocks, a thread among others takes serials in lots
+#define EXACT_SERIALS 4096 // after so many blocks, a thread among others takes serials in batches
 
 u64 unusual_from = SMALL_LIMIT + 1;
 
@@ -212,7 +211,7 @@ static void resize_in_place(struct slot_ref slot, u64 size, u32 stack)
     u64 old = SLOT_SIZE(*record), offset = slot_offset(span, slot.index);
     record->low = ((record->low + size - old) & ((1UL << SLOT_ALLOCATED_SHIFT) - 1)) |
                   (u64)stack << SLOT_ALLOCATED_SHIFT;
-    // Only the lines that change are painted; an entry looks two lines ahead.
+    // Only the lines that change are set; an entry looks two lines ahead.
     u64 unchanged = min(old, size) < ENTRY_REACH ? 0 : (min(old, size) - ENTRY_REACH) & -LINE;
     if (span->flags & SPAN_LARGE) {
         clear_shadow(offset + unchanged, old - unchanged);

@@ -1,12 +1,11 @@
 // Allocates, frees and resizes blocks. `frame` is that of the function which the program called.
 #pragma once
 
-#include "base/tag.h"
 #include "intercept/intercept.h"
 
-// The common entry points have zeroing twins instead, so that they need not test this.
+// The common interceptors have zeroing variants instead, so that they need not test this.
 #define ZEROFILL (settings.options & OPTION_ZEROFILL)
-#define IMPOSSIBLE (-1UL)
+#define IMPOSSIBLE (-1UL) // a size that no allocator can serve
 
 extern u64 unusual_from; // sizes from here on leave the fast path
 

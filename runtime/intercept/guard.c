@@ -5,7 +5,6 @@
 // a block must start some way into a page; a span serves one such shift, and starts that late.
 #include <fcntl.h>
 
-#include "base/string.h"
 #include "heap/spans.h"
 #include "intercept/allocator.h"
 #include "intercept/guard.h"

@@ -6,7 +6,6 @@
 void start_guarding(void);
 u64 guard_allocate(u64 alignment, const struct alloc_info *info); // zeroed; 0 past the budget
 void guard_release(struct span_state *span, u32 index);
-
 void on_guarded_call(struct saved_registers *regs, struct call *call);
 
 struct pages {

@@ -74,7 +74,7 @@ void open_pages(u64 address, u64 size, int protection)
 
 // After an error the page is opened, so that the access can happen. The trap flag then closes it
 // behind that one instruction. But a debugger would take the trap for its own, and the C library's
-// routines would fault at every vector, so there it stays open until the next call into the
+// functions would fault at every vector, so there it stays open until the next call into the
 // runtime.
 static bool may_step(const greg_t *saved)
 {
@@ -106,7 +106,7 @@ bool on_guard_fault(const siginfo_t *info, ucontext_t *context)
     bool writes = saved[CONTEXT_FAULT_CODE] & WRITE_FAULT;
     u32 operation = writes ? OPERATION_WRITE : OPERATION_READ;
     u64 owner = page_owner(address);
-    if (owner && !protection_at(owner)) // the program's own mprotect, or ours that has been lifted
+    if (owner && !protection_at(owner)) // the program's own mprotect, or ours that has been removed
         return !span_at(owner)->mapping_changed;
 
     // A vector that starts before a protected block is not an access to its padding.

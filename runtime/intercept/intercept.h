@@ -19,6 +19,7 @@ struct route {
     static interceptor on_##id;                                                                    \
     ROUTE(id, 0, on_##id);                                                                         \
     HANDLER(on_##id, __VA_ARGS__)
+// The same signature, for a function that gets its ROUTE separately or has none.
 #define HANDLER(name, ...) SIGNATURE(name, __VA_ARGS__, unused1, unused2, )
 #define SIGNATURE(name, a, b, c, ...)                                                              \
     static u64 name(u64 a, u64 b, u64 c, u64 fourth, u64 fifth, original_function *original)

@@ -27,7 +27,7 @@ INTERCEPTOR(MALLOC, size)
     const struct module *module = calls < EARLY_MALLOCS ? module_with_stub((u64)original) : NULL;
     bool replaced = module && !(module->traits & TRAIT_LIBC);
     calls = replaced ? EARLY_MALLOCS : min(calls + 1, EARLY_MALLOCS);
-    // A detach or a debugger may have changed the route. A debugger's goes on leading here.
+    // A detach or a debugger may have changed the interceptor. A debugger's goes on leading here.
     if (calls == EARLY_MALLOCS)
         compare_and_swap(&interceptors[INTERCEPTOR_MALLOC], (u64)on_MALLOC,
                          (u64)(ZEROFILL ? zeroing_malloc : plain_malloc));

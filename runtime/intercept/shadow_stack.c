@@ -1,3 +1,5 @@
+// Ends a process that has a hardware shadow stack.
+//
 // A stub may push a return address itself, and the slow path may return elsewhere than it was
 // called from. A shadow stack would kill the process for either, so it is refused first.
 #include "intercept/shadow_stack.h"

@@ -1,3 +1,4 @@
+// Wraps the program's signal handlers, and reports the signals that would kill it.
 #include "intercept/signals.h"
 #include "base/sigmask.h"
 #include "heap/thread_cache.h"

@@ -1,4 +1,4 @@
-// The runtime stands between the kernel and the program's signal handlers.
+// The runtime's handling of the program's signals.
 #pragma once
 
 #include "base/base.h"

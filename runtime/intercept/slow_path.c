@@ -1,6 +1,5 @@
-// The slow path: decides about an access that an inline check only suspected.
+// Decides whether an access that failed its inline check is an error.
 #include "intercept/slow_path.h"
-#include "base/string.h"
 #include "heap/heap.h"
 #include "report/report.h"
 #include "unwind/site.h"

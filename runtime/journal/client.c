@@ -4,7 +4,6 @@
 #include <sys/un.h>
 
 #include "base/state.h"
-#include "base/string.h"
 #include "journal/client.h"
 
 union descriptor_message {

@@ -1,4 +1,4 @@
-// The places where a debugger that runs adidbg's extension takes a hand.
+// The functions on which adidbg's debugger extension sets breakpoints.
 #include <link.h>
 
 #include "base/state.h"

@@ -6,7 +6,6 @@
 #include <unistd.h>
 
 #include "base/state.h"
-#include "base/string.h"
 #include "journal/client.h"
 #include "journal/journal.h"
 #include "journal/spool.h"

@@ -3,7 +3,6 @@
 #include <sys/stat.h>
 
 #include "base/state.h"
-#include "base/string.h"
 #include "journal/client.h"
 #include "journal/spool.h"
 

@@ -1,7 +1,6 @@
 // Adds modules to the table as they are loaded, patches them, and forgets them when they go.
 #include <sys/stat.h>
 
-#include "base/string.h"
 #include "intercept/intercept.h"
 #include "journal/journal.h"
 #include "loader/load.h"

@@ -1,10 +1,9 @@
-// How the runtime starts, and hears of each module before any of its code runs: as an audit
-// library of the dynamic loader.
+// Starts the runtime, and learns of each module before any of its code runs, by the dynamic
+// loader's audit interface.
 #include <fcntl.h>
 #include <link.h>
 
 #include "base/only_filter.h"
-#include "base/string.h"
 #include "intercept/alloc_events.h"
 #include "intercept/guard.h"
 #include "intercept/intercept.h"

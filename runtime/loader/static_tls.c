@@ -1,10 +1,11 @@
+// Makes room for static thread-local storage by executing the program again.
+//
 // With an audit library, the loader fixes the size of static thread-local storage before it has
 // seen the program's libraries, and then refuses to start a program whose libraries need much. So
 // when they do, the process starts afresh with a tunable that makes room. No code of the program
 // has run by then.
 #include <sys/stat.h>
 
-#include "base/string.h"
 #include "loader/rtld_audit.h"
 #include "loader/static_tls.h"
 #include "syscalls/exec.h"

@@ -1,6 +1,5 @@
 // The table of modules. It changes only under the dynamic loader's lock.
 #include "modules/modules.h"
-#include "base/string.h"
 #include "journal/journal.h"
 
 #define EACH_LOADED_MODULE(module)                                                                 \

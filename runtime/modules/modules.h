@@ -1,4 +1,4 @@
-// The ELF files in the process, their patches, and the way between stubs and the program's code.
+// The ELF files that are loaded in the process.
 #pragma once
 
 #include <elf.h>

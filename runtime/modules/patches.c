@@ -2,7 +2,6 @@
 #include <fcntl.h>
 #include <sys/stat.h>
 
-#include "base/string.h"
 #include "journal/client.h"
 #include "journal/debugger.h"
 #include "modules/patches.h"

@@ -1,15 +1,15 @@
-// Records the blocks of custom allocators, and judges accesses to their lines.
+// Records the blocks of custom allocators, and decides on accesses to their lines.
 //
-// They have any size and alignment, so a map gives each byte's newest block. The table only speeds
-// up the common case: whatever it suspects, the map decides. Writers hold heap_lock, and readers
-// take no lock.
+// They have any size and alignment, so a map gives each byte's newest block. The shadow only speeds
+// up the common case: where it fails an access, the map decides. Writers hold heap_lock, and
+// readers take no lock.
 #include "pools/pools.h"
 #include "heap/shadow.h"
 #include "heap/spans.h"
 #include "pools/protect.h"
 #include "pools/regions.h"
 
-#define MIXED (1U << 31) // the rest numbers 64 bytes of `owners`: an array with an entry per byte
+#define MIXED (1U << 31) // the other bits locate, in `owners`, an entry for each byte of the line
 #define REMEMBERED (1U << 16) // records of blocks whose memory newer ones have
 #define MATCHES_ANY 15
 

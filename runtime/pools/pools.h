@@ -1,4 +1,4 @@
-// Blocks of custom allocators, and blocks under protection.
+// The blocks of custom allocators.
 #pragma once
 
 #include "base/state.h"

@@ -1,6 +1,6 @@
 // Blocks that may not be written, or not even read.
 //
-// With inline checks, a protected block's lines are blank in the table, so that every access to it
+// With inline checks, a protected block's lines are blank in the shadow, so that every access to it
 // takes the slow path, through any version. No page changes, and its neighbours notice nothing.
 // Under the guard engine a block has pages of its own, and they are protected instead.
 #include "pools/protect.h"

@@ -14,7 +14,7 @@ u8 page_state(u64 offset)
 
 bool shared_with_others(u64 offset) { return (page_state(offset) & KIND) == FORKED; }
 
-// The range lies in one granule.
+// The range lies in one region.
 void set_pages(u64 offset, u64 size, u8 state)
 {
     int joins = in_every_view(page_state(offset - PAGE)) + in_every_view(page_state(offset + size));
@@ -22,7 +22,7 @@ void set_pages(u64 offset, u64 size, u8 state)
     fill_bytes(&region_at(offset)->pages[offset % REGION / PAGE], state, size / PAGE);
 }
 
-// Where the run of pages in the same state ends, at `limit` or with its granule.
+// Where the run of pages in the same state ends, at `limit` or with its region.
 u64 run_end(u64 offset, u64 limit)
 {
     u64 end = offset + PAGE;

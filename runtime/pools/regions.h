@@ -2,21 +2,20 @@
 #pragma once
 
 #include "base/state.h"
-#include "base/tag.h"
 
 // A page's state is one of these, with its protection or an UNTAGGED reason in the low bits.
 enum { UNTOUCHED = 0, COPIED = 0x10, ALIASED = 0x20, FORKED = 0x30, REFUSED = 0x40, KIND = 0xf0 };
 
-// No block has the offsets past HEAP_LIMIT, so each granule has three rooms there.
+// No block has the offsets past HEAP_LIMIT, so each region has three reserved areas there.
 enum area { NOTES = 1, STORE, OTHER_STORE };
 
-// What is known of a granule that has pools. It is made on first use, and stays.
+// What is known of a region that has pools. It is made on first use, and stays.
 struct region_state {
     u32 lines[REGION / LINE]; // see pools.c
-    u8 pages[REGION / PAGE];  // see remap.c
+    u8 pages[REGION / PAGE];  // their states
     u64 offset;
-    u64 address;         // the ordinary addresses that it stands for, if `is_region`
-    u64 store, snapshot; // shared memory behind its adopted pages
+    u64 address;         // the ordinary addresses that it stands for, if `outside_heap`
+    u64 store, snapshot; // shared memory behind its remapped pages
     bool outside_heap;   // otherwise its pools lie in blocks from malloc
 };
 

@@ -1,4 +1,4 @@
-// Lets every view reach a pool's pages, so that its pointers can be stamped.
+// Lets every view reach a pool's pages, so that its pointers can be tagged.
 //
 // A private page is copied into shared memory, which is then mapped in the views and in its own
 // place. A page that is shared already is only mapped again. Small blocks from malloc need neither.
@@ -91,7 +91,7 @@ static void remap_window(u64 offset)
         note_mapping_change(original, size);
 }
 
-// Its offset, if all of it has granules and their offsets follow one another.
+// Its offset, if all of it has regions and their offsets follow one another.
 static u64 range_offset(u64 address, u64 size)
 {
     u64 offset = pool_offset(address);
@@ -101,7 +101,7 @@ static u64 range_offset(u64 address, u64 size)
     return offset;
 }
 
-// The reason not to stamp it, 0 if there is none, or -1 while some pages are untouched.
+// The reason not to tag it, 0 if there is none, or -1 while some pages are untouched.
 static int readiness(u64 offset, u64 size)
 {
 

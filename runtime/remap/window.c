@@ -1,10 +1,10 @@
-// Finds how much of the program's memory around a pool's page can be adopted with it.
+// Finds how much of the program's memory around a pool's page can be remapped with it.
 #include "remap/window.h"
 #include "heap/thread_cache.h"
 #include "modules/modules.h"
 #include "pools/regions.h"
 
-#define WINDOW (2 * MIB) // adopted at once, as far as the mapping goes
+#define WINDOW (2 * MIB) // remapped at once, as far as the mapping goes
 #define THREAD_DESCRIPTOR_SIZE PAGE
 
 static bool is_past(const struct mapping *mapping, void *search)

@@ -3,5 +3,5 @@
 
 #include "base/proc_maps.h"
 
-u32 find_mapping(u64 address, struct mapping *found); // 0, or why a pool there cannot be stamped
+u32 find_mapping(u64 address, struct mapping *found); // 0, or why a pool there cannot be tagged
 void narrow_window(struct mapping *window, u64 page);

@@ -1,14 +1,12 @@
-// Errors and other news, on their way to adidbg.
+// Reports errors, and the counts that end a process's records.
 #pragma once
 
 #include "check/range.h"
 
 void report_tally(void);
 void report_ending(void); // the tally, and the counts of repeated errors
-
 void report_error(const struct access *access, struct cursor cursor);
 void report_bad_free(u64 address, u32 operation, u32 family);
 void check_and_report(u64 address, u64 size, u32 operation, u32 via, u32 detail);
 void errors_after_fork(void);
-
 void report_at_site(const struct saved_registers *regs, const struct access *access);

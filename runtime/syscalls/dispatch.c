@@ -1,3 +1,4 @@
+// The slow path's entry, and the choice of what to do before each of the program's system calls.
 #include "intercept/adi_api.h"
 #include "intercept/guard.h"
 #include "intercept/shadow_stack.h"

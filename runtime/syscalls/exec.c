@@ -1,4 +1,4 @@
-// Sees to it that a program executed from here is checked too, whatever environment it is given.
+// Ensures that a program executed from here is checked too, whatever environment it is given.
 // This may run in the child of a vfork, which must leave the parent's memory as it is, and may
 // have a very small stack.
 #include <elf.h>
@@ -6,7 +6,6 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-#include "base/string.h"
 #include "heap/thread_cache.h"
 #include "journal/client.h"
 #include "journal/journal.h"
@@ -183,7 +182,7 @@ static long execute_with(struct call *call, u64 *environment_argument, bool chec
     return failure;
 }
 
-// Only absence is sure: access judges permission by the real user, and exec by the effective one.
+// Only absence is sure: access decides permission by the real user, and exec by the effective one.
 static bool is_absent(long directory, const char *path)
 {
     long failure = *path ? sys(faccessat, directory, path, F_OK) : 0;

@@ -34,7 +34,7 @@ void await_leak_search(const struct saved_registers *regs)
 void leaks_after_fork(void)
 {
     struct thread *thread = known_thread();
-    if (thread) // what is left of its lot of serials would pass for the parent's
+    if (thread) // what is left of its batch of serials would pass for the parent's
         thread->cache.serial = thread->cache.serial_end;
     inherited = header->serial;
 }

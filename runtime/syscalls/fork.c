@@ -1,5 +1,5 @@
-// Gives the child of a fork a heap of its own. The slabs are shared memory, which the kernel would
-// not copy. This happens at the system call: pthread_atfork handlers come too late.
+// Gives the child of a fork a heap of its own. The small blocks are shared memory, which the kernel
+// would not copy. This happens at the system call: pthread_atfork handlers come too late.
 #include <sched.h>
 
 #include "heap/thread_cache.h"
@@ -81,7 +81,7 @@ void on_clone(struct saved_registers *regs, struct call *call)
         return;
 
     // The child must run our code first, so it moves to its own stack later. And the kernel would
-    // write its id while the slabs are still the parent's.
+    // write its id while the small blocks are still the parent's.
     struct forking forking = {.call = *call};
     u64 child_stack = request.stack ? request.stack + request.stack_size : 0;
     request.stack = request.stack_size = 0;

@@ -1,3 +1,5 @@
+// Keeps pages of the heap inaccessible once the program has unmapped them.
+//
 // RESERVED_MEMORY would grow down into a hole in the heap, so that an access there found zeros
 // instead of faulting. So the page above each hole is exchanged for an ordinary one.
 #include "syscalls/holes.h"

@@ -4,7 +4,6 @@
 #include <linux/magic.h>
 #include <sys/statfs.h>
 
-#include "base/string.h"
 #include "modules/patches.h"
 #include "syscalls/hot_patch.h"
 #include "threads/stop_world.h"

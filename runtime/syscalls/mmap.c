@@ -1,4 +1,4 @@
-// Keeps the program's own use of its address space working beside ours.
+// Handles the program's mmap, munmap, mprotect and the like where they meet the runtime's memory.
 #include "syscalls/mmap.h"
 #include "heap/large.h"
 #include "heap/shadow.h"
@@ -26,7 +26,7 @@ static void on_mmap(struct saved_registers *regs, struct call *call)
         move_shadow_away();
         unlock(&heap_lock);
     }
-    // Inline checks suspect every address just above the views, so decline a mere wish for one.
+    // Every address just above the views fails the inline check, so a hint for one is ignored.
     bool declined = !fixed && overlaps(address, size, VIEWS_END, VIEWS_END + VIEWS);
     if (declined)
         call->argument[0] = 0;

@@ -4,5 +4,5 @@
 #include "arch/arch.h"
 
 void pool_memory_gone(u64 address, u64 size);
-bool on_pool_mapping(struct saved_registers *regs,
-                     struct call *call); // true if it has made the call
+// True if it has made the call.
+bool on_pool_mapping(struct saved_registers *regs, struct call *call);

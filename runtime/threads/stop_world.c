@@ -1,11 +1,10 @@
-// Stops the other threads while a fork copies the heap, without their noticing.
+// Stops the other threads by a signal, for a fork, a remapping, a code edit or a report.
 #include <dirent.h>
 #include <fcntl.h>
 #include <linux/futex.h>
 #include <time.h>
 
 #include "base/sigmask.h"
-#include "base/string.h"
 #include "check/range.h"
 #include "heap/thread_cache.h"
 #include "modules/modules.h"

@@ -1,6 +1,5 @@
 // Reads call frame information in place, for the two registers that a walk needs.
 #include "unwind/cfi.h"
-#include "base/string.h"
 #include "modules/modules.h"
 
 enum {

@@ -5,7 +5,6 @@
 
 const struct site *site_of(const struct saved_registers *regs);
 struct cursor cursor_at_site(const struct saved_registers *regs);
-
 u64 original_pc(const struct saved_registers *regs);
 void program_registers(const struct saved_registers *regs, u64 registers[REGISTERS]);
 u32 stack_at_site(const struct saved_registers *regs);

@@ -1,3 +1,4 @@
+// Walks call stacks by unwind rules, caches recent walks, and stores each distinct stack once.
 #include "unwind/stacks.h"
 #include "journal/journal.h"
 #include "modules/modules.h"
@@ -171,8 +172,8 @@ static u32 intern(const u64 *words, u32 count, u32 thread)
     u64 mixed = thread;
     for (u32 i = 0; i < count; i++)
         mixed = (mixed << 7 | mixed >> 57) + scramble(words[i]);
-    u32 hash = scramble(mixed ^ mixed >> 32) >> 32,
-        *bucket = &buckets[hash >> (32 - STACK_BUCKET_BITS)];
+    u32 hash = scramble(mixed ^ mixed >> 32) >> 32;
+    u32 *bucket = &buckets[hash >> (32 - STACK_BUCKET_BITS)];
 
     for (u32 id = load_acquire(bucket); id; id = stack_at(id)->next) {
         const struct stack_header *known = stack_at(id);

@@ -1,4 +1,4 @@
-// Takes call stacks without frame pointers, and stores each distinct one once.
+// Call stacks, taken without frame pointers and named by ids.
 #pragma once
 
 #include "arch/arch.h"

@@ -43,7 +43,7 @@ static const struct row *rows_of(const struct module *module)
     return (const void *)(module->patch + patch_of(module)->rows);
 }
 
-// How many rows have a stub offset, or else a home, below the value.
+// How many rows have a stub offset, or else an original address, below the value.
 static u32 rows_below(const struct module *module, bool by_original, u64 value)
 {
     const struct row *rows = rows_of(module);
@@ -96,7 +96,7 @@ static void disguise_return_address(ucontext_t *context)
     ((u64 *)cursor.sp)[-1] = module->bias + row.original + 1;
 }
 
-// The jump that a two-byte hop leads to lies amid other code, even in another function, so its
+// The jump that a short jump leads to lies amid other code, even in another function, so its
 // address says nothing true. Gives the stub that the pc is about to jump to, or else the pc.
 static u64 past_jump_to_stub(u64 pc)
 {

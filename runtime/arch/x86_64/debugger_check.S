@@ -1,4 +1,5 @@
-// Where a debugger sends threads. See abi/services.py.
+// Runs the slow path for a debugger, and wraps the interceptors that it observes.
+// See adidbg/abi/services.py.
 
 #define RED_ZONE 128
 #define CHECK_REQUEST_SIZE 176
@@ -12,7 +13,7 @@
 
     .text
 
-// To a debugger this is a call made by the suspected instruction, so it steps over it.
+// To a debugger this is a call made by the instruction being checked, so it steps over it.
     .p2align 4
     .type debugger_check_entry, @function
 label debugger_check_entry
@@ -34,7 +35,7 @@ label debugger_check_return
     .cfi_endproc
     .size debugger_check_entry, . - debugger_check_entry
 
-// Each passes its routine's number to `observe`, as a seventh argument.
+// Each passes its interceptor's number to `observe`, as a seventh argument.
     .p2align 4
     .type observers, @function
 label observers

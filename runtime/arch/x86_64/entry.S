@@ -111,23 +111,11 @@ end_function signal_entry
     .cfi_startproc simple
     .cfi_signal_frame
     .cfi_escape 0x0f, 4, 0x77, 0xa0, 1, 0x06    // DW_CFA_def_cfa_expression: *(rsp + 160), REG_RSP
-    in_context 8, 0
-    in_context 9, 1
-    in_context 10, 2
-    in_context 11, 3
-    in_context 12, 4
-    in_context 13, 5
-    in_context 14, 6
-    in_context 15, 7
-    in_context 5, 8
-    in_context 4, 9
-    in_context 6, 10
-    in_context 3, 11
-    in_context 1, 12
-    in_context 0, 13
-    in_context 2, 14
-    in_context 7, 15
-    in_context 16, 16
+    .set index, 0
+    .irp dwarf_register, 8, 9, 10, 11, 12, 13, 14, 15, 5, 4, 6, 3, 1, 0, 2, 7, 16
+    in_context \dwarf_register, index
+    .set index, index + 1
+    .endr
     nop                         // unwinders look up the byte before a return address
     .globl __restore_rt
     .hidden __restore_rt
@@ -205,7 +193,7 @@ function resume_on_stack
     jmp *%r11
 end_function resume_on_stack
 
-// See Routine.KEEP_REGISTERS. No allocator routine has a fourth argument of its own here.
+// See Interceptor.KEEP_REGISTERS. No allocator function has a fourth argument of its own here.
 function keep_registers_entry
     .cfi_def_cfa_offset 24
     .cfi_offset %r9, -16

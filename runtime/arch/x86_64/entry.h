@@ -20,9 +20,11 @@ void after_wrapped_call(u64 *registers, struct wrapped_call *call);
 u64 observe(u64 first, u64 second, u64 third, u64 fourth, u64 fifth, void *original, u64 number);
 void *signal_arrived(int number, siginfo_t *info, ucontext_t *context, const void *returns_to);
 void signal_returning(ucontext_t *context);
+void run_interceptor(u64 a, u64 b, u64 c, u64 number, u64 *result_register, void *original);
+void held_thread_arrived(u64 round, u64 index, u32 interruption, struct held_frame *frame);
 
 long call_on_stack(void *argument, long (*function)(void *), void *stack_top);
-// Goes on at `resume` with the trap's registers, but for rcx, on another stack.
+// Goes on at `resume` with the saved registers, but for rcx, on another stack.
 __attribute__((noreturn)) void resume_on_stack(const struct saved_registers *regs, u64 stack);
 u64 read_opmask(u32 number);
 void read_vector(u32 number, u8 bytes[32]);

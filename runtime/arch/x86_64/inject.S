@@ -52,7 +52,7 @@ exported adi_guest_entry
     jmp resume
     .cfi_endproc
 
-// Stands in for a routine while the runtime is dormant.
+// Stands in for an interceptor while the runtime is detached.
     .globl call_original
     .hidden call_original
 call_original:
