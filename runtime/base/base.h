@@ -20,6 +20,7 @@ typedef uint64_t u64;
 #define NOINLINE __attribute__((noinline))
 #define FLAT __attribute__((noinline, flatten)) // takes in all that is not NOINLINE or COLD
 #define COLD __attribute__((cold, noinline))
+#define HIDDEN __attribute__((visibility("hidden"))) // for symbols that the linker defines
 #define EXPORTED __attribute__((visibility("default")))
 #define BREAKPOINT __attribute__((noipa)) // an empty function whose calls and arguments stay
 #define CALLED_FROM_ASSEMBLY __attribute__((used))

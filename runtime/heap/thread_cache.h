@@ -16,6 +16,7 @@ struct sleep {
 };
 
 struct thread {
+    struct stack_cache stacks; // first, so that the fast path needs no register for its address
     u64 control_block;
     struct thread *next_in_bucket;
     bool busy; // inside the allocator
@@ -24,7 +25,6 @@ struct thread {
     u64 failed_size;
     struct thread *reentrant; // serves a signal handler that allocates while this one is busy
     struct thread *next_made, *next_ended;
-    struct stack_cache stacks;
     u64 signals_handled;
     struct sleep sleep;
     u64 signal_stack, signal_stack_size;           // its alternate one; the size is 0 for none

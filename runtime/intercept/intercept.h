@@ -34,7 +34,7 @@ struct route {
 // The stack is read from here, so a function that passes this on must not end in a tail call.
 #define FRAME __builtin_frame_address(0)
 
-extern const struct route __start_routes[], __stop_routes[];
+extern const struct route __start_routes[] HIDDEN, __stop_routes[] HIDDEN;
 
 INLINE void install_interceptors(void)
 {

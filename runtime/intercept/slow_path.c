@@ -29,7 +29,6 @@ static COLD u64 recovered_base(const struct saved_registers *regs, u64 base)
         if (version_of(start) == version_of(base) && live_size(start))
             return start;
     }
-
     return base;
 }
 

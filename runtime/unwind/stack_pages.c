@@ -135,8 +135,7 @@ bool forget_unmapped_pages(const struct call *call)
 extern const struct stack_read {
     int32_t distance; // from here to the instruction
     u32 length;
-} __start_stack_reads[] __attribute__((visibility("hidden"))),
-    __stop_stack_reads[] __attribute__((visibility("hidden")));
+} __start_stack_reads[] HIDDEN, __stop_stack_reads[] HIDDEN;
 
 bool resume_after_stack_read(int number, const siginfo_t *info, ucontext_t *context)
 {

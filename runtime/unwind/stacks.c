@@ -213,7 +213,7 @@ static NOINLINE u32 walk_and_remember(struct stack_cache *cache, const u64 *fram
     if (!set->traces[way])
         set->traces[way] = ++table->traces_used;
     struct trace *trace = &table->traces[set->traces[way] - 1];
-    struct cursor caller = frame_cursor(frame);
+    struct cursor caller = {.pc = caller_pc(frame), .sp = caller_sp(frame), .fp = caller_fp(frame)};
     trace->pc = caller.pc;
     trace->fp = caller.fp;
     trace->count = trace->uses_fp = trace->unusable = 0;
@@ -243,13 +243,13 @@ u32 cached_stack(struct stack_cache *cache, const u64 *frame)
 {
     if (!settings.frames)
         return 0;
-    u64 pc = frame_cursor(frame).pc, sp = frame_cursor(frame).sp, key = scramble(pc) ^ sp;
+    u64 pc = caller_pc(frame), sp = caller_sp(frame), key = scramble(pc) ^ sp;
     struct trace_set *set = &cache->table->sets[scramble(key) >> (64 - TRACE_SET_BITS)];
     for (u32 way = 0; way < TRACE_WAYS; way++) {
         if (set->keys[way] != key)
             continue;
         const struct trace *trace = &cache->table->traces[set->traces[way] - 1];
-        if (trace->pc != pc || (trace->uses_fp && trace->fp != frame_cursor(frame).fp))
+        if (trace->pc != pc || (trace->uses_fp && trace->fp != caller_fp(frame)))
             continue;
         // In order, and no further than the first change: a later word may be off the stack.
         u32 i = 0;

@@ -45,10 +45,9 @@ INLINE struct cursor context_cursor(const greg_t *saved)
 }
 
 // The caller of the function that has this __builtin_frame_address(0).
-INLINE struct cursor frame_cursor(const u64 *frame)
-{
-    return (struct cursor){.pc = frame[1], .sp = (u64)(frame + 2), .fp = frame[0]};
-}
+INLINE u64 caller_pc(const u64 *frame) { return frame[1]; }
+INLINE u64 caller_sp(const u64 *frame) { return (u64)(frame + 2); }
+INLINE u64 caller_fp(const u64 *frame) { return frame[0]; }
 
 INLINE struct call call_at_site(const struct saved_registers *regs)
 {
