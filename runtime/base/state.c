@@ -84,7 +84,7 @@ static long reserve(u64 address, u64 size, int protection)
 static void fill_check_table(void)
 {
     u8 *table = (u8 *)CHECK_TABLE;
-    u64 first_row = FIRST_VIEW_NUMBER;
+    u64 first_row = VIEWS >> VERSION_SHIFT;
     fill_bytes(table + 256 * first_row, 1, 256 * 32);
     fill_bytes(table + 256 * (first_row + ENTRY_BIAS), 0, ENTRY_REACH + 1);
 }

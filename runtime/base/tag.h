@@ -4,7 +4,6 @@
 #include "base/base.h"
 
 #define VIEW_COUNT (1 << VERSION_BITS)
-#define FIRST_VIEW_NUMBER (VIEWS >> VERSION_SHIFT) // counted from address 0
 
 INLINE bool in_views(u64 address)
 {
