@@ -98,7 +98,7 @@ class SlotIndex:
         self.heap, self.layout = heap, heap.layout
         unit = heap.layout.unit
         # Copied from the layout for `target`, which sees every pointer.
-        self._offset_mask, self._unit = heap.layout.size - 1, unit
+        self._offset_mask, self._unit_shift = heap.layout.size - 1, unit.bit_length() - 1
         self._tag_shift, self._last_tag = heap.layout.tag_shift, heap.layout.last_tag
         self.spans = sorted(heap.spans())
         if any(
@@ -169,7 +169,7 @@ class SlotIndex:
     def slot_at(self, pointer: int) -> int | None:
         """Whatever the pointer's version."""
         offset = pointer & self._offset_mask
-        start, slot_size, first, used = self._units.get(offset // self._unit, _NO_SPAN)
+        start, slot_size, first, used = self._units.get(offset >> self._unit_shift, _NO_SPAN)
         index = (offset - start) // slot_size
         return first + index if 0 <= index < used else None
 
@@ -179,15 +179,14 @@ class SlotIndex:
         A stale pointer does not lead to the block that has its memory now.
         """
         offset = pointer & self._offset_mask
-        start, slot_size, first, used = self._units.get(offset // self._unit, _NO_SPAN)
-        index, within = divmod(offset - start, slot_size)
-        if 0 <= index < used:
-            slot = first + index
-            live = self.live_versions[slot]
+        start, slot_size, first, used = self._units.get(offset >> self._unit_shift, _NO_SPAN)
+        position = offset - start
+        index, within = position // slot_size, position % slot_size  # quicker than divmod
+        if 0 <= index < used and (live := self.live_versions[slot := first + index]):
             version = pointer >> self._tag_shift & self._last_tag
-            if live and (version == live or not version) and within <= self.sizes[slot]:
+            if (version == live or not version) and within <= self.sizes[slot]:
                 return slot
-            if live and self.heap.header.pool_blocks and self._in_pool_block(offset, version):
+            if self.heap.header.pool_blocks and self._in_pool_block(offset, version):
                 return slot
         # The end of a block that fills its slot is where the next slot starts.
         before = self.slot_at(pointer - 1) if offset and not within else None
@@ -198,12 +197,13 @@ class SlotIndex:
     def unresolved(self, found: list[tuple[int, int]]) -> list[tuple[int, int]]:
         """Drops the pointers that plainly have a `target`, as nearly all do."""
         span_at, versions, sizes = self._units.get, self.live_versions, self.sizes
-        mask, unit, shift, last_tag = self._offset_mask, self._unit, self._tag_shift, self._last_tag
+        mask, unit_shift = self._offset_mask, self._unit_shift
+        shift, last_tag = self._tag_shift, self._last_tag
         return [
             each
             for each in found
             for offset in [each[1] & mask]
-            for start, step, first, used in [span_at(offset // unit, _NO_SPAN)]
+            for start, step, first, used in [span_at(offset >> unit_shift, _NO_SPAN)]
             if not (
                 0 <= (index := (offset - start) // step) < used
                 and 0 < versions[first + index] == each[1] >> shift & last_tag
