@@ -21,7 +21,7 @@ _RUN_UP = 96  # bytes within which a decoding from a wrong start resynchronizes
 _VDSO = "linux-vdso.so.1"
 _RUNTIME_ENTRIES = (
     *("adi_request", "before_wrapped_call", "after_wrapped_call"),
-    *("signal_arrived", "signal_returning", "on_gettimeofday", "on_time"),
+    *("signal_arrived", "signal_returning", "checked_gettimeofday", "checked_time"),
 )
 
 
