@@ -23,11 +23,8 @@ def run(context: Context, arguments: Arguments) -> Versions:
     address = context.address(expression)
     heap, host = context.heap_at(address), context.process().host
     layout = heap.layout
-    count = layout.lines_over(address, size)
-    lines = heap.true_lines(address, count)
-    if layout.offset_of(address) + size > layout.size or any(
-        line.version is None for line in lines
-    ):
+    lines = versions_over(heap, address, size).found
+    if any(line.version is None for line in lines):
         raise AdidbgError(
             "no block has had some of those lines", f"`adi examine/{size}` shows which, as -"
         )

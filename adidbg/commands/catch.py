@@ -1,34 +1,12 @@
 """`adi catch`: stops at the allocation or the free of a block."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-
-from adidbg.commands.command import Arguments, Command, Option
+from adidbg.commands.command import Answer, Arguments, Command, Option
 from adidbg.commands.context import Context, serial_in
 from adidbg.engines.manager import MOST_CATCHES, Catches
 from adidbg.errors import AdidbgError
 from adidbg.heap.queries import find_block
-from adidbg.render.json import Object
 
 DELETE = Option("--delete", "remove this catchpoint, or with none named, all")
-
-
-@dataclass(frozen=True)
-class Caught:
-    allocs: list[int]
-    frees: list[int]
-    note: str | None = None
-
-    def lines(self) -> Iterator[str]:
-        yield from (f"Will stop at the allocation of block #{each}." for each in self.allocs)
-        yield from (f"Will stop at the free of block #{each}." for each in self.frees)
-        if not (self.allocs or self.frees):
-            yield "No allocation or free is being caught."
-        if self.note:
-            yield self.note
-
-    def json(self) -> Object:
-        return {"alloc": self.allocs, "free": self.frees, "note": self.note}
 
 
 def _too_late(context: Context, event: str, serial: int) -> str | None:
@@ -62,7 +40,7 @@ def _change(context: Context, catches: Catches, operand: str, *, delete: bool) -
     return _too_late(context, event, serial)
 
 
-def run(context: Context, arguments: Arguments) -> Caught:
+def run(context: Context, arguments: Arguments) -> Answer:
     catches, note = context.catches, None
     if catches is None:
         raise AdidbgError("a core allocates nothing", "`run` the program in a debugger")
@@ -76,7 +54,11 @@ def run(context: Context, arguments: Arguments) -> Caught:
         manager.subscribe()
     elif arguments.operand and not context.session.on:
         note = "Checking is off, so nothing is caught until `adi start`."
-    return Caught(sorted(catches.allocs), sorted(catches.frees), note)
+    allocs, frees = sorted(catches.allocs), sorted(catches.frees)
+    lines = [f"Will stop at the allocation of block #{each}." for each in allocs]
+    lines += [f"Will stop at the free of block #{each}." for each in frees]
+    lines = lines or ["No allocation or free is being caught."]
+    return Answer([*lines, note] if note else lines, {"alloc": allocs, "free": frees, "note": note})
 
 
 COMMAND = Command(

@@ -4,7 +4,7 @@ Options come first and the rest of the line is one operand, so an expression nee
 """
 
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -21,6 +21,20 @@ class CommandResult(Protocol):
     def lines(self) -> Iterable[str]: ...
 
     def json(self) -> Object: ...
+
+
+@dataclass(frozen=True)
+class Answer:
+    """A `CommandResult` whose two forms are cheap enough to make both."""
+
+    text: Sequence[str]
+    fields: Object
+
+    def lines(self) -> Sequence[str]:
+        return self.text
+
+    def json(self) -> Object:
+        return self.fields
 
 
 @dataclass(frozen=True)

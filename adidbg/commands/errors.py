@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from adidbg.commands.command import Arguments, Command, parse_number
+from adidbg.commands.command import Answer, Arguments, Command, parse_number
 from adidbg.commands.context import Context
 from adidbg.errors import AdidbgError
 from adidbg.model import HeapError, Report
@@ -42,27 +42,16 @@ class ErrorList:
         }
 
 
-@dataclass(frozen=True)
-class OneError:
-    number: int
-    error: HeapError
-    name_process: bool
-
-    def lines(self) -> list[str]:
-        return error_lines(self.error, self.number, name_process=self.name_process)
-
-    def json(self) -> Object:
-        return _json(self.number, self.error)
-
-
-def run(context: Context, arguments: Arguments) -> ErrorList | OneError:
+def run(context: Context, arguments: Arguments) -> ErrorList | Answer:
     report = context.report()
     if not arguments.operand:
         return ErrorList(report)
     number = parse_number(arguments.operand, "`adi errors`")
     if not 1 <= number <= len(report.errors):
         raise AdidbgError(f"there is no error {number}", "`adi errors` lists those so far")
-    return OneError(number, report.errors[number - 1], report.coverage.processes > 1)
+    error = report.errors[number - 1]
+    lines = error_lines(error, number, name_process=report.coverage.processes > 1)
+    return Answer(lines, _json(number, error))
 
 
 COMMAND = Command(

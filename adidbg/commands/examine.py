@@ -43,7 +43,7 @@ def byte_count(arguments: Arguments, verb: str) -> int:
 
 def versions_over(heap: HeapState, address: int, size: int) -> Versions:
     line_size = heap.layout.line_size
-    lines = heap.true_lines(address, heap.layout.lines_over(address, size))
+    lines = heap.true_lines(address, -(-(address % line_size + size) // line_size))
     return Versions(address & -line_size, line_size, lines)
 
 

@@ -7,7 +7,7 @@ from functools import lru_cache
 from itertools import islice
 
 from adidbg.commands import check, heap, refs
-from adidbg.commands.command import JSON, Arguments, CommandResult, Option
+from adidbg.commands.command import JSON, Answer, Arguments, CommandResult, Option
 from adidbg.commands.context import Context
 from adidbg.commands.roots import threads_of
 from adidbg.errors import AdidbgError
@@ -85,18 +85,8 @@ class HeapCondition:
         ]
         return {"allocator": "glibc", "note": NOTICE, "damaged": damage, "caveats": self.caveats}
 
-
-@dataclass(frozen=True)
-class Answer:
-    text: Sequence[str]
-    fields: Object
-    health: HeapCondition
-
-    def lines(self) -> list[str]:
-        return [*self.text, *self.health.lines()]
-
-    def json(self) -> Object:
-        return {**self.fields, **self.health.json()}
+    def after(self, text: Sequence[str], fields: Object) -> Answer:
+        return Answer([*text, *self.lines()], fields | self.json())
 
 
 @dataclass(frozen=True)
@@ -181,7 +171,7 @@ def _heap(context: Context, arguments: Arguments) -> Answer:
     line, fields = _totals(walked)
     if by_size:
         lines, groups = _by_size(chunks, limit)
-        return Answer([line, *lines], fields | groups, HeapCondition.of(walked))
+        return HeapCondition.of(walked).after([line, *lines], fields | groups)
     shown = list(islice(chunks, limit))
     lines = [f"{'address':<14}  {'size':>12}  arena  state"] * bool(shown)
     for each in shown:
@@ -190,7 +180,7 @@ def _heap(context: Context, arguments: Arguments) -> Answer:
     more = next(chunks, None) is not None
     lines += ["and more; --limit N lists them"] * more
     fields |= {"more": more, "blocks": [_chunk_json(each) for each in shown]}
-    return Answer([line, *lines], fields, HeapCondition.of(walked))
+    return HeapCondition.of(walked).after([line, *lines], fields)
 
 
 def check_address(context: Context, address: int, size: int) -> CheckedChunk:
@@ -219,7 +209,7 @@ def _check(context: Context, arguments: Arguments) -> Answer | CheckedChunk:
     line, fields = _totals(walked)
     damage = counted(len(health.findings), "damaged chunk")
     line += f"; {damage}" if health.findings else "; the headers and free lists are sound"
-    return Answer([line], {"ok": not health.findings, **fields}, health)
+    return health.after([line], {"ok": not health.findings, **fields})
 
 
 def _pointer_line(pointer: Pointer, subject: Chunk) -> str:
@@ -260,7 +250,7 @@ def _refs(context: Context, arguments: Arguments) -> Answer:
             for each in shown
         ],
     }
-    return Answer(lines, dict(fields), HeapCondition.of(walked))
+    return HeapCondition.of(walked).after(lines, dict(fields))
 
 
 # By the name of the command that each stands in for.

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 
 from adidbg import arch
-from adidbg.commands.command import Arguments, Command, Option
+from adidbg.commands.command import Answer, Arguments, Command, Option
 from adidbg.commands.context import Context, Process
 from adidbg.engines.pool_hooks import ALLOCATORS, PoolAllocator
 from adidbg.errors import AdidbgError
@@ -16,22 +16,6 @@ from adidbg.render.words import counted, printable
 SIZE_ARGUMENT = Option("--size-arg", "which argument of ALLOC is the size; default 1", "N")
 POINTER_ARGUMENT = Option("--pointer-arg", "which argument of FREE is the block; default 1", "N")
 SIZE = Option("--size", "every block has N bytes, and ALLOC takes no size", "N")
-
-
-@dataclass(frozen=True)
-class Marking:
-    allocator: PoolAllocator
-    pending: bool  # no loaded module has the functions yet
-
-    def lines(self) -> Iterator[str]:
-        names = printable(f"{self.allocator.allocate} and {self.allocator.free}")
-        if self.pending:
-            yield f"Blocks will be checked once {names} are loaded; `adi status` shows if they are."
-        else:
-            yield f"New blocks of {names} are checked from now on."
-
-    def json(self) -> Object:
-        return {**self.allocator._asdict(), "pending": self.pending}
 
 
 @dataclass(frozen=True)
@@ -81,7 +65,7 @@ def _position(arguments: Arguments, option: Option) -> int:
     return number
 
 
-def run(context: Context, arguments: Arguments) -> Marking:
+def run(context: Context, arguments: Arguments) -> Answer:
     names = arguments.operand.split()
     if len(names) != 2 or names[0] == names[1]:
         raise AdidbgError("`adi pool` needs two functions", f"try `{COMMAND.example}`")
@@ -100,7 +84,13 @@ def run(context: Context, arguments: Arguments) -> Marking:
     ALLOCATORS.append(allocator)
     if process and heap:
         process.engine.pools.arm(heap)
-    return Marking(allocator, not process or bool(process.engine.pools.missing(allocator)))
+    pending = not process or bool(process.engine.pools.missing(allocator))
+    both = printable(" and ".join(names))
+    if pending:
+        text = f"Blocks will be checked once {both} are loaded; `adi status` shows if they are."
+    else:
+        text = f"New blocks of {both} are checked from now on."
+    return Answer([text], {**allocator._asdict(), "pending": pending})
 
 
 COMMAND = Command(

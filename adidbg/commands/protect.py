@@ -1,10 +1,7 @@
 """`adi protect` and `adi unprotect`: stop at any write to a block."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-
 from adidbg.abi.pools import REQUEST_FUNCTION, ApiCall, Protection, Refusal
-from adidbg.commands.command import Arguments, Command, Option
+from adidbg.commands.command import Answer, Arguments, Command, Option
 from adidbg.commands.context import Context
 from adidbg.engines.pool_hooks import runtime_function
 from adidbg.errors import AdidbgError
@@ -12,7 +9,7 @@ from adidbg.heap.diagnose import check_pointer
 from adidbg.heap.explain import describe_block
 from adidbg.heap.state import HeapState
 from adidbg.model import Block, Verdict
-from adidbg.render.json import Object, block_json
+from adidbg.render.json import block_json
 from adidbg.render.text import block_name
 from adidbg.render.words import counted
 
@@ -28,41 +25,10 @@ _REFUSALS: dict[int, tuple[str, str]] = {
 }
 
 
-@dataclass(frozen=True)
-class Protecting:
-    block: Block
-    protection: Protection
-
-    def lines(self) -> Iterator[str]:
-        which = "The next" if self.protection & Protection.ONCE else "Any"
-        access = "access to" if self.protection & Protection.READS else "write to"
-        yield f"{which} {access} {block_name(self.block)} will stop the program."
-
-    def json(self) -> Object:
-        return {
-            "block": block_json(self.block),
-            "reads": bool(self.protection & Protection.READS),
-            "once": bool(self.protection & Protection.ONCE),
-        }
-
-
-@dataclass(frozen=True)
-class Unprotected:
-    blocks: int
-
-    def lines(self) -> Iterator[str]:
-        yield f"{counted(self.blocks, 'block')} no longer protected."
-
-    def json(self) -> Object:
-        return {"unprotected": self.blocks}
-
-
-def _request(
-    context: Context, heap: HeapState, service: ApiCall, address: int, protection: int
-) -> int:
+def _request(context: Context, heap: HeapState, call: ApiCall, address: int, flags: int) -> int:
     host = context.process().host
     function = runtime_function(heap, REQUEST_FUNCTION)
-    arguments = f"{service:d}, {address:#x}, 0, {protection:d}"
+    arguments = f"{call:d}, {address:#x}, 0, {flags:d}"
     return host.evaluate(f"((long (*)(long, long, long, long)){function:#x})({arguments})")
 
 
@@ -74,21 +40,23 @@ def _block(context: Context, heap: HeapState, expression: str) -> Block:
     return describe_block(finding.block, context.stacks(heap))
 
 
-def protect(context: Context, arguments: Arguments) -> Protecting:
+def protect(context: Context, arguments: Arguments) -> Answer:
     heap = context.live_heap()
     block = _block(context, heap, arguments.operand)
-    protection = Protection.WRITES
-    for option, flag in ((ONCE, Protection.ONCE), (READS, Protection.READS)):
-        protection |= flag if option in arguments else 0
+    once, reads = ONCE in arguments, READS in arguments
+    protection = Protection.WRITES | Protection.ONCE * once | Protection.READS * reads
     if refusal := _request(context, heap, ApiCall.PROTECT, block.address, protection):
         raise AdidbgError(*_REFUSALS.get(refusal, ("the block has just been freed", "try another")))
-    return Protecting(block, protection)
+    access = f"{'The next' if once else 'Any'} {'access' if reads else 'write'}"
+    text = f"{access} to {block_name(block)} will stop the program."
+    return Answer([text], {"block": block_json(block), "reads": reads, "once": once})
 
 
-def unprotect(context: Context, arguments: Arguments) -> Unprotected:
+def unprotect(context: Context, arguments: Arguments) -> Answer:
     heap = context.live_heap()
     address = _block(context, heap, arguments.operand).address if arguments.operand else 0
-    return Unprotected(_request(context, heap, ApiCall.UNPROTECT, address, 0))
+    count = _request(context, heap, ApiCall.UNPROTECT, address, 0)
+    return Answer([f"{counted(count, 'block')} no longer protected."], {"unprotected": count})
 
 
 PROTECT = Command(

@@ -1,14 +1,13 @@
 """`adi set`: shows and changes the options of the next run."""
 
 from argparse import ArgumentTypeError
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
-from adidbg.commands.command import Arguments, Command
+from adidbg.commands.command import Answer, Arguments, Command
 from adidbg.commands.context import Context
 from adidbg.errors import AdidbgError
 from adidbg.patch.variant import Checks
-from adidbg.render.json import Object
 from adidbg.render.words import ENGINES
 from adidbg.values import error_limit, frames, history, seed, size
 
@@ -51,22 +50,7 @@ _SETTINGS = {
 }
 
 
-@dataclass(frozen=True)
-class ShownSettings:
-    values: Mapping[str, object]
-    deferred: bool
-
-    def lines(self) -> Iterator[str]:
-        width = max(map(len, self.values))
-        yield from (f"{name:<{width}}  {value}" for name, value in self.values.items())
-        if self.deferred:
-            yield "This applies from the next `run` on."
-
-    def json(self) -> Object:
-        return dict(self.values)
-
-
-def run(context: Context, arguments: Arguments) -> ShownSettings:
+def run(context: Context, arguments: Arguments) -> Answer:
     name, _, text = (part.strip() for part in arguments.operand.partition(" "))
     name = name.removeprefix("--")
     if name and name not in _SETTINGS:
@@ -81,9 +65,13 @@ def run(context: Context, arguments: Arguments) -> ShownSettings:
         if context.session.on:
             context.start()
     present = context.session.settings()
-    values = {each: _SETTINGS[each].shown(present[_SETTINGS[each].field]) for each in _SETTINGS}
-    deferred = bool(text) and context.find_process() is not None
-    return ShownSettings({name: values[name]} if name else values, deferred)
+    names = [name] if name else _SETTINGS
+    values = {each: _SETTINGS[each].shown(present[_SETTINGS[each].field]) for each in names}
+    width = max(map(len, names))
+    lines = [f"{each:<{width}}  {value}" for each, value in values.items()]
+    if text and context.find_process():
+        lines.append("This applies from the next `run` on.")
+    return Answer(lines, values)
 
 
 COMMAND = Command(

@@ -1,33 +1,14 @@
 """`adi start`: turns checking on, and attaches to a running process."""
 
 import os
-from dataclasses import dataclass
 
 from adidbg.abi.launch import SETTINGS_VARIABLE
 from adidbg.abi.state import StateFlag
-from adidbg.commands.command import Arguments, Command
+from adidbg.commands.command import Answer, Arguments, Command
 from adidbg.commands.context import Context, Process
 from adidbg.engines.attach import attach, needs_attach
 from adidbg.errors import AdidbgError
 from adidbg.process.runtime_image import AttachInfo
-from adidbg.render.json import Object
-
-
-@dataclass(frozen=True)
-class Started:
-    already: bool
-    attached: bool = False
-    resumed: bool = False
-
-    def lines(self) -> list[str]:
-        if self.resumed:
-            return ["Checking is on again."]
-        if self.attached:
-            return ["Checking is on, for the blocks that are allocated from now on."]
-        return ["Checking is already on." if self.already else "Checking is on; `run` the program."]
-
-    def json(self) -> Object:
-        return {"checking": True}
 
 
 def _attach(context: Context, process: Process) -> None:
@@ -44,19 +25,20 @@ def _attach(context: Context, process: Process) -> None:
     context.manager().on_attached()
 
 
-def run(context: Context, arguments: Arguments) -> Started:
+def run(context: Context, arguments: Arguments) -> Answer:
     process = context.find_process()
     if process and needs_attach(process.host):
         _attach(context, process)
-        return Started(already=False, attached=True)
-    heap = context.find_heap()
-    if heap and heap.header.flags & StateFlag.PAUSED:
+        text = "Checking is on, for the blocks that are allocated from now on."
+    elif (heap := context.find_heap()) and heap.header.flags & StateFlag.PAUSED:
         context.manager().set_checking(True)
         context.start()
-        return Started(already=False, resumed=True)
-    already = context.session.on
-    context.start()
-    return Started(already)
+        text = "Checking is on again."
+    else:
+        already = context.session.on
+        context.start()
+        text = "Checking is already on." if already else "Checking is on; `run` the program."
+    return Answer([text], {"checking": True})
 
 
 COMMAND = Command(

@@ -1,35 +1,14 @@
 """`adi step`: single-steps, checking every access."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-
-from adidbg.commands.command import Arguments, Command, Option, parse_number
+from adidbg.commands.command import Answer, Arguments, Command, Option, parse_number
 from adidbg.commands.context import Context
 from adidbg.errors import AdidbgError
-from adidbg.render.json import Object
 from adidbg.render.words import counted
 
 UNTIL = Option("--until", "step as far as this function, FILE:LINE or *ADDRESS", "LOCATION")
 
 
-@dataclass(frozen=True)
-class Stepped:
-    instructions: int
-    errors: int  # new ones
-    arrived: bool
-
-    def lines(self) -> Iterator[str]:
-        early = "" if self.arrived else ", and stopped short of the goal"
-        yield (
-            f"Stepped {counted(self.instructions, 'instruction')} with"
-            f" {counted(self.errors, 'new error')}{early}."
-        )
-
-    def json(self) -> Object:
-        return {"instructions": self.instructions, "errors": self.errors, "arrived": self.arrived}
-
-
-def run(context: Context, arguments: Arguments) -> Stepped:
+def run(context: Context, arguments: Arguments) -> Answer:
     from adidbg.engines.step import Goal
 
     location = arguments.text(UNTIL)
@@ -39,9 +18,12 @@ def run(context: Context, arguments: Arguments) -> Stepped:
     manager = context.checking_manager()
     control, step_engine = manager.control, manager.step_engine
     goal = Goal(control.selected_thread(), count, control.locate(location) if location else ())
-    errors = len(context.report().errors)
+    before = len(context.report().errors)
     steps = manager.step(goal)
-    return Stepped(steps, len(context.report().errors) - errors, step_engine.reached)
+    errors, arrived = len(context.report().errors) - before, step_engine.reached
+    early = "" if arrived else ", and stopped short of the goal"
+    text = f"Stepped {counted(steps, 'instruction')} with {counted(errors, 'new error')}{early}."
+    return Answer([text], {"instructions": steps, "errors": errors, "arrived": arrived})
 
 
 COMMAND = Command(

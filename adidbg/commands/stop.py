@@ -1,30 +1,16 @@
 """`adi stop`: turns checking off."""
 
-from dataclasses import dataclass
-
-from adidbg.commands.command import Arguments, Command
+from adidbg.commands.command import Answer, Arguments, Command
 from adidbg.commands.context import Context
-from adidbg.render.json import Object
 
 
-@dataclass(frozen=True)
-class Stopped:
-    running: bool
-
-    def lines(self) -> list[str]:
-        heap = " Blocks are still tracked in this process." * self.running
-        return [f"Checking is off until `adi start`.{heap}"]
-
-    def json(self) -> Object:
-        return {"checking": False}
-
-
-def run(context: Context, arguments: Arguments) -> Stopped:
+def run(context: Context, arguments: Arguments) -> Answer:
     running = context.find_heap() is not None
     if running:
         context.manager().set_checking(False)
     context.session.stop()
-    return Stopped(running)
+    tracked = " Blocks are still tracked in this process." * running
+    return Answer([f"Checking is off until `adi start`.{tracked}"], {"checking": False})
 
 
 COMMAND = Command(

@@ -73,8 +73,7 @@ def run(context: Context, arguments: Arguments) -> Watched:
                 " can tell its good accesses from bad ones",
                 "`adi status` gives the reason",
             )
-        address = block.address
-        watch_engine.choose(Allocation(block.serial, address, block.size), block.live)
+        watch_engine.choose(Allocation(block.serial, block.address, block.size), block.live)
     watch_engine.arrange()
     manager.subscribe()
     return Watched(watch_engine.watchpoints, watch_engine.starved)

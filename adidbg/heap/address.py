@@ -59,9 +59,6 @@ class HeapLayout:
         places = sorted((at for at in range(8) if fixed[at]), key=lambda at: not base[at])
         return [(at, bytes(n & fixed[at] == base[at] for n in range(256))) for at in places]
 
-    def lines_over(self, address: int, size: int) -> int:
-        return -(-(address % self.line_size + size) // self.line_size)
-
     def decode_line(self, entry: int) -> Line:
         version = ENTRY_BIAS - (entry >> 8)
         if not 0 <= version <= 15:
