@@ -1,9 +1,8 @@
 // Checks the exact bytes that each of libc's string functions reads and writes. Their bodies are
 // not patched, because they read whole vectors on purpose.
 //
-// Each is entered in place of the function itself, at a call boundary, so unlike the
-// rest of the runtime this file may use vector registers. A function that only searches runs first,
-// and its result tells how far it read.
+// Each is entered at a call boundary, so unlike the rest of the runtime this file may use vector
+// registers. A function that only searches runs first, and its result tells how far it read.
 #include "heap/shadow.h"
 #include "intercept/intercept.h"
 #include "report/report.h"

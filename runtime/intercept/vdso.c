@@ -33,6 +33,7 @@ INTERCEPTOR(GETCPU, cpu, node)
     return ORIGINAL(cpu, node);
 }
 
+// adidbg/engines/code.py finds these two by name.
 static u64 checked_gettimeofday(u64 result, u64 zone)
 {
     writes(result, sizeof(struct timeval), SYS_gettimeofday);

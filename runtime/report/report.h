@@ -1,4 +1,4 @@
-// Reports errors, and the counts that end a process's records.
+// Reports errors, and the counts of blocks and of repeated errors.
 #pragma once
 
 #include "check/range.h"

@@ -1,4 +1,4 @@
-// The assembly in entry.S, and the C that it calls.
+// The entry points that are written in assembly, and the C that they call.
 #pragma once
 
 #include "arch/x86_64/registers.h"
