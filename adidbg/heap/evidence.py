@@ -1,9 +1,11 @@
 """The input of a diagnosis: blocks, modules and stacks, from a record or a live heap."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from adidbg.abi import journal, state
-from adidbg.heap.address import HeapLayout, RawFrame
+
+if TYPE_CHECKING:
+    from adidbg.heap.address import HeapLayout, RawFrame
 
 
 class SlotBlock(NamedTuple):
@@ -38,7 +40,7 @@ def slot_field(record: state.Slot | journal.BlockRecord, name: str) -> int:
     return (record.low if word == "low" else record.high) >> shift & (1 << width) - 1
 
 
-def slot_block(layout: HeapLayout, record: journal.BlockRecord) -> SlotBlock | None:
+def slot_block(layout: "HeapLayout", record: journal.BlockRecord) -> SlotBlock | None:
     """Unpacks a slot's record; None if it holds no block."""
     if not record.low and not record.high:
         return None
@@ -73,14 +75,14 @@ NO_INFO = state.Module._make([0] * len(state.Module._fields))
 
 class RawStack(NamedTuple):
     thread: int
-    frames: tuple[RawFrame, ...]  # innermost first
+    frames: "tuple[RawFrame, ...]"  # innermost first
 
 
 class Evidence(NamedTuple):
     """One ERROR record, decoded."""
 
     error: journal.Error
-    layout: HeapLayout
+    layout: "HeapLayout"
     pid: int
     command: tuple[str, ...]
     entries: tuple[int, ...]  # of the shadow, around the bad byte's line

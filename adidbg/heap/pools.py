@@ -6,7 +6,7 @@ from itertools import accumulate, pairwise
 
 from adidbg.abi import journal
 from adidbg.abi.journal import BlockFlag
-from adidbg.abi.pools import PoolBlock, Untagged
+from adidbg.abi.pools import PoolBlock
 from adidbg.abi.state import SLOT_BITS
 from adidbg.heap.address import HeapLayout
 from adidbg.heap.evidence import SlotBlock, slot_block
@@ -14,22 +14,6 @@ from adidbg.heap.evidence import SlotBlock, slot_block
 _SIZE_MASK = (1 << SLOT_BITS["size"][2]) - 1
 _VERSION_MASK = 15 << SLOT_BITS["version"][1]
 _LIVE = 1 << SLOT_BITS["live"][1]
-
-_UNTAGGED: dict[int, str] = {
-    Untagged.ON_STACK: "it is on a stack; make it static",
-    Untagged.NOT_WRITABLE: "its memory was not writable when a block was marked",
-    Untagged.NO_PROC: "/proc is not mounted",
-    Untagged.NO_ROOM: "there was no room to map it; use fewer, larger chunks",
-    Untagged.SHARED_AFTER_FORK: "it is in memory that a forked process shares",
-    Untagged.GUARD_ENGINE: "the guard engine has no inline checks; use --engine inline",
-}
-
-
-def untagged_warning(reason: int) -> str:
-    return (
-        "a pool's pointers were not tagged, so its frees are checked but not its accesses: "
-        + _UNTAGGED.get(reason, "the reason is not known")
-    )
 
 
 def with_outer_frees(

@@ -8,7 +8,6 @@ from typing import NamedTuple
 from adidbg.abi import journal, state
 from adidbg.abi.journal import RecordType
 from adidbg.abi.layout import pack, size_of, unpack
-from adidbg.heap.address import FORMAT_1, decode_layout
 from adidbg.heap.evidence import Evidence, LoadedModule, RawStack, SlotBlock, slot_block
 
 _MAGIC = journal.RECORD_MAGIC.to_bytes(4, "little")
@@ -114,6 +113,8 @@ def _parts(payload: bytes, at: int) -> Iterator[tuple[int, bytes]]:
 
 
 def decode_error(entry: JournalEntry) -> Evidence:
+    from adidbg.heap.address import FORMAT_1, decode_layout  # not needed by a clean run
+
     error = unpack(journal.Error, entry.payload)
     if error.operation > max(journal.Operation) or error.family > max(state.Family):
         raise ValueError("an error record has an unknown operation")

@@ -7,9 +7,9 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 
 from adidbg.abi.journal import Notice
 from adidbg.abi.patch import Trait
+from adidbg.abi.pools import Untagged
 from adidbg.abi.state import ModuleStatus
 from adidbg.errors import AdidbgError, HasSanitizer, ProgramNotFound
-from adidbg.heap.pools import untagged_warning
 from adidbg.model import Exit, Report
 from adidbg.patch.delivery.policy import is_named, is_skipped_module
 from adidbg.process.preflight import examine
@@ -67,6 +67,14 @@ _PRIVATE_ALLOCATORS = {
     ("libtbbmalloc",): ("TBB", "build the program without tbbmalloc"),
     ("nginx",): ("nginx", "build it with -DNGX_DEBUG_PALLOC=1"),
     ("postgres",): ("PostgreSQL", "only what it gets from malloc is checked"),
+}
+_UNTAGGED: dict[int, str] = {
+    Untagged.ON_STACK: "it is on a stack; make it static",
+    Untagged.NOT_WRITABLE: "its memory was not writable when a block was marked",
+    Untagged.NO_PROC: "/proc is not mounted",
+    Untagged.NO_ROOM: "there was no room to map it; use fewer, larger chunks",
+    Untagged.SHARED_AFTER_FORK: "it is in memory that a forked process shares",
+    Untagged.GUARD_ENGINE: "the guard engine has no inline checks; use --engine inline",
 }
 
 
@@ -195,7 +203,10 @@ def record_warnings(collector: Collector) -> Iterator[str]:
         if notice == Notice.NO_ADDRESS_SPACE:
             yield f"a process ran unchecked: {_no_address_space(value)}"
         elif notice == Notice.POOL_UNTAGGED:
-            yield untagged_warning(value)
+            yield (
+                "a pool's pointers were not tagged, so its frees are checked but not its accesses: "
+                + _UNTAGGED.get(value, "the reason is not known")
+            )
         elif notice in _NOTICES:
             yield _NOTICES[notice].format(value=value)
     for path in sorted(collector.changed_files):
