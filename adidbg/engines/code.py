@@ -79,9 +79,8 @@ class Code:
             if info.traits & Trait.LIBC:
                 self.libc = parts[0]
                 for span, interceptor in _bodies(module.path, info.file_mtime_ns).items():
-                    self.bodies[info.bias + span.start] = StringBody(
-                        info.bias + span.stop, interceptor
-                    )
+                    body = StringBody(info.bias + span.stop, interceptor)
+                    self.bodies[info.bias + span.start] = body
             # The runtime comes first, and then the program.
             if info.traits & Trait.LIBC or module in loaded[:2]:
                 self._permanent += parts

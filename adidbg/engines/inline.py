@@ -356,10 +356,8 @@ class InlineEngine:
             if module is None:
                 continue
             near = range(frame.pc - reach, frame.pc + reach)
-            if frame.function:
-                near = range(
-                    max(near.start, frame.function.start), min(near.stop, frame.function.stop)
-                )
+            if code := frame.function:
+                near = range(max(near.start, code.start), min(near.stop, code.stop))
             yield from module.regions_in(near)
 
     def _may_be_bad(self, thread: int, site: Site) -> bool:

@@ -116,13 +116,10 @@ class PoolHooks:
                 f"argument {allocator.size_argument} of {name} is an address, so nothing is marked",
                 "give `adi pool` the right --size-arg, counting from 1, or --size",
             )
-        call = WrappedCall(
-            self._read(sp + arch.WORD_SIZE, STACK_ARGUMENTS), function, size, pointer
-        )
-        self._host.write(sp - size_of(WrappedCall), pack(call))
-        self._host.set_registers(
-            thread, {arch.SP: sp - size_of(WrappedCall), arch.PC: self._wrapper}
-        )
+        on_stack = self._read(sp + arch.WORD_SIZE, STACK_ARGUMENTS)
+        sp -= size_of(WrappedCall)
+        self._host.write(sp, pack(WrappedCall(on_stack, function, size, pointer)))
+        self._host.set_registers(thread, {arch.SP: sp, arch.PC: self._wrapper})
 
     def _read(self, address: int, size: int) -> bytes:
         try:

@@ -311,9 +311,8 @@ class StepEngine(DebuggerEngine):
         self._breakpoints.remove(pc for pc in self._idle_breakpoints() if pc in sequence.code)
         # A signal's handler runs below the red zone.
         exits = dict.fromkeys(sequence.exits, self._sp(thread) - RED_ZONE)
-        return _Restarting(
-            sequence.code, exits | (self._callers(thread) if sequence.returns else {})
-        )
+        exits |= self._callers(thread) if sequence.returns else {}
+        return _Restarting(sequence.code, exits)
 
     def _vdso_exits(self, thread: int) -> dict[int, int]:
         """The thread has not just been called if stepping began here, or a handler has returned."""

@@ -40,10 +40,8 @@ class Watchpoint:
     @property
     def span(self) -> range:
         """The widest aligned range that one debug register covers."""
-        start = self.block.address
-        start += {Edge.BEFORE: -arch.WIDEST_WATCH, Edge.AFTER: self.block.size, Edge.FREED: 0}[
-            self.edge
-        ]
+        offsets = {Edge.BEFORE: -arch.WIDEST_WATCH, Edge.AFTER: self.block.size, Edge.FREED: 0}
+        start = self.block.address + offsets[self.edge]
         return range(start, start + min(arch.WIDEST_WATCH, start & -start))
 
 
@@ -157,10 +155,8 @@ class WatchEngine(DebuggerEngine):
         for instruction in filter(None, (self._code.at(pc), last)):
             for access in instruction.accesses:
                 if not access.has_address and access.kind is not SiteKind.SYSCALL:
-                    kind = _repeated_kind(access, span, registers)
-                    return _assumed(
-                        MemoryAccess(kind, access.size), span, instruction.address, pc, registers
-                    )
+                    single = MemoryAccess(_repeated_kind(access, span, registers), access.size)
+                    return _assumed(single, span, instruction.address, pc, registers)
         if last and last.accesses and last.accesses[0].has_address:  # it overwrote its own base
             return _assumed(last.accesses[0], span, last.address, pc, registers)
         # A jump through the block, which has left no trace of where it came from.

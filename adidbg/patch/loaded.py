@@ -42,9 +42,8 @@ class Position:
     @property
     def is_tail_call(self) -> bool:
         """Whether the stub stands for a function's entry, with the return address on top."""
-        return self.region is None or (
-            self.region.is_intercepted and self.original == self.region.start
-        )
+        region = self.region
+        return region is None or (region.is_intercepted and self.original == region.start)
 
 
 class PatchedModule:
@@ -69,9 +68,8 @@ class PatchedModule:
     @cached_property
     def short_jumps(self) -> list[PatchRegion]:
         """The regions that reach their stub through a jump island, by the island's address."""
-        return sorted(
-            (each for each in self.file.regions if each.island), key=lambda each: each.island
-        )
+        regions = (each for each in self.file.regions if each.island)
+        return sorted(regions, key=lambda each: each.island)
 
     @cached_property
     def sites_by_address(self) -> Mapping[int, list[Site]]:
@@ -86,10 +84,8 @@ class PatchedModule:
         return {bias + site.original: stubs + entry for entry, site in self.file.sites.items()}
 
     def is_system_call(self, address: int) -> bool:
-        end = address + len(arch.SYSCALL)
-        return (
-            end <= self.code.stop and self._target.read(address, len(arch.SYSCALL)) == arch.SYSCALL
-        )
+        size = len(arch.SYSCALL)
+        return address + size <= self.code.stop and self._target.read(address, size) == arch.SYSCALL
 
     def new_bytes(self, edit: Edit) -> bytes:
         new = edit.new[: edit.length]
@@ -124,9 +120,8 @@ class PatchedModule:
         if row := file.row_at(offset):
             if row.original == patch.NO_ORIGINAL:
                 return Position(None, 0, 0, {})
-            original = (
-                bias + row.original + (offset - row.stub if row.shift & patch.ROW_LINEAR else 0)
-            )
+            within = offset - row.stub if row.shift & patch.ROW_LINEAR else 0
+            original = bias + row.original + within
             region = self._region_of(original, offset)
             return _position(region, original, row.shift & ~patch.ROW_LINEAR, row.saved, 0)
         within = (offset - file.header.cold) % patch.COLD_SIZE

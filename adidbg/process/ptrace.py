@@ -29,12 +29,15 @@ _TIMEOUT_SECONDS = 10
 ERESTARTSYS, ERESTARTNOINTR, ERESTARTNOHAND, ERESTART_RESTARTBLOCK = 512, 513, 514, 516
 
 
-class _PtraceRequest(IntEnum):
+class PtraceRequest(IntEnum):
+    PEEKUSER = 3
+    POKEUSER = 6
     CONT = 7
     GETREGS = 12
     SETREGS = 13
     DETACH = 17
     SYSCALL = 24
+    GETSIGINFO = 0x4202
     GETREGSET = 0x4204
     SEIZE = 0x4206
     INTERRUPT = 0x4207
@@ -55,10 +58,12 @@ _libc.ptrace.argtypes = (ctypes.c_long, ctypes.c_long, ctypes.c_void_p, ctypes.c
 _libc.ptrace.restype = ctypes.c_long
 
 
-def _ptrace(request: _PtraceRequest, tid: int, address: int = 0, data: object = 0) -> None:
-    if _libc.ptrace(request, tid, address, data) < 0:
-        number = ctypes.get_errno()
+def ptrace(request: PtraceRequest, tid: int, address: int = 0, data: object = 0) -> int:
+    ctypes.set_errno(0)
+    result: int = _libc.ptrace(request, tid, address, data)
+    if result == -1 and (number := ctypes.get_errno()):
         raise OSError(number, os.strerror(number))
+    return result
 
 
 def allow_tracer(pid: int) -> None:
@@ -106,26 +111,26 @@ class Tracee:
 
     def __init__(self, tid: int) -> None:
         self.tid = tid
-        _ptrace(_PtraceRequest.SEIZE, tid, 0, _MARK_SYSCALLS | _TRACE_EXEC)
+        ptrace(PtraceRequest.SEIZE, tid, 0, _MARK_SYSCALLS | _TRACE_EXEC)
 
     def interrupt(self) -> None:
         with contextlib.suppress(ProcessLookupError):
-            _ptrace(_PtraceRequest.INTERRUPT, self.tid)
+            ptrace(PtraceRequest.INTERRUPT, self.tid)
 
     def resume(self) -> None:
-        _ptrace(_PtraceRequest.CONT, self.tid)
+        ptrace(PtraceRequest.CONT, self.tid)
 
     def detach(self) -> None:
         with contextlib.suppress(ProcessLookupError):
-            _ptrace(_PtraceRequest.DETACH, self.tid)
+            ptrace(PtraceRequest.DETACH, self.tid)
 
     def run_to_syscall(self) -> Stop:
         """To the next entry or exit. For a tracer of one thread, whose id an exec may change."""
-        _ptrace(_PtraceRequest.SYSCALL, self.tid)
-        return self.wait(_PtraceRequest.SYSCALL, any_thread=True)
+        ptrace(PtraceRequest.SYSCALL, self.tid)
+        return self.wait(PtraceRequest.SYSCALL, any_thread=True)
 
     def wait(
-        self, resume_with: _PtraceRequest = _PtraceRequest.CONT, *, any_thread: bool = False
+        self, resume_with: PtraceRequest = PtraceRequest.CONT, *, any_thread: bool = False
     ) -> Stop:
         """Signals that come first are delivered."""
         deadline, pause = time.monotonic() + _TIMEOUT_SECONDS, 1e-5
@@ -151,9 +156,9 @@ class Tracee:
                 return Stop.SYSCALL
             with contextlib.suppress(ProcessLookupError):
                 # Any stop uses up an interrupt.
-                if resume_with is _PtraceRequest.CONT:
+                if resume_with is PtraceRequest.CONT:
                     self.interrupt()
-                _ptrace(resume_with, tid, 0, number)
+                ptrace(resume_with, tid, 0, number)
         raise AdidbgError(
             f"thread {self.tid} did not stop within {_TIMEOUT_SECONDS} seconds",
             "try again when it is not waiting for a disk, or for a child of vfork",
@@ -161,27 +166,27 @@ class Tracee:
 
     def registers(self) -> dict[str, int]:
         buffer = ctypes.create_string_buffer(REGISTER_SET.size)
-        _ptrace(_PtraceRequest.GETREGS, self.tid, 0, buffer)
+        ptrace(PtraceRequest.GETREGS, self.tid, 0, buffer)
         return dict(zip(arch.KERNEL_REGISTERS, REGISTER_SET.unpack(buffer.raw), strict=True))
 
     def register_set(self, note_type: int) -> bytes:
         """As a core's note of this type has it."""
         buffer = ctypes.create_string_buffer(_LARGEST_REGISTER_SET)
         vector = (ctypes.c_ulong * 2)(ctypes.addressof(buffer), len(buffer))
-        _ptrace(_PtraceRequest.GETREGSET, self.tid, note_type, vector)
+        ptrace(PtraceRequest.GETREGSET, self.tid, note_type, vector)
         return buffer.raw[: vector[1]]
 
     def set_registers(self, values: Mapping[str, int]) -> None:
         data = REGISTER_SET.pack(*(values[name] % _WORD for name in arch.KERNEL_REGISTERS))
-        _ptrace(_PtraceRequest.SETREGS, self.tid, 0, data)
+        ptrace(PtraceRequest.SETREGS, self.tid, 0, data)
 
     def signal_mask(self) -> int:
         mask = ctypes.c_uint64()
-        _ptrace(_PtraceRequest.GETSIGMASK, self.tid, 8, ctypes.byref(mask))
+        ptrace(PtraceRequest.GETSIGMASK, self.tid, 8, ctypes.byref(mask))
         return mask.value
 
     def block_signals(self) -> None:
-        _ptrace(_PtraceRequest.SETSIGMASK, self.tid, 8, ctypes.byref(ctypes.c_uint64(_WORD - 1)))
+        ptrace(PtraceRequest.SETSIGMASK, self.tid, 8, ctypes.byref(ctypes.c_uint64(_WORD - 1)))
 
     def hide_interruption(self) -> None:
         """epoll_wait and a few others fail when a thread merely stops. This has them start again,

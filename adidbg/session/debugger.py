@@ -194,9 +194,8 @@ class DebuggerSession:
             self._exit_as_failed()
         for number, leak in enumerate(report.leaks or (), len(report.errors) + 1):
             in_child = leak.pid != self._pid
-            lines += self._logged(
-                [*self._destinations.error_lines(leak, number, name_process=in_child), ""]
-            )
+            text = self._destinations.error_lines(leak, number, name_process=in_child)
+            lines += self._logged([*text, ""])
         if report.failure and (end or self._own_failure()):
             if report.unique:
                 lines += self._logged(closing_lines(report, quiet=self._config.quiet))
@@ -283,9 +282,8 @@ class DebuggerSession:
         self._exit_with_error_status()
         self._shown.add(index)
         self._unwritten = True
-        lines = self._destinations.error_lines(
-            error, index + 1, name_process=error.pid != self._pid
-        )
+        in_child = error.pid != self._pid
+        lines = self._destinations.error_lines(error, index + 1, name_process=in_child)
         return self._logged([*lines, ""])[:-1]
 
     def _read_journal(self) -> None:

@@ -12,18 +12,13 @@ import struct
 from collections.abc import Collection
 
 from adidbg import arch
+from adidbg.process.ptrace import PtraceRequest, ptrace
 
-_PEEKUSER, _POKEUSER, _CONT = 3, 6, 7
-_GETSIGINFO, _GETSIGMASK, _SETSIGMASK = 0x4202, 0x420A, 0x420B
 _ANY_THREAD = 0x4000_0000  # __WALL
 _PC = arch.WORD_SIZE * arch.KERNEL_REGISTERS.index(arch.PC)
 _SIGINFO_SIZE = 128
 _STEPPED = (signal.SIGTRAP, 2)  # TRAP_TRACE
 _AT_BREAKPOINT = (signal.SIGTRAP, 0x80)  # SI_KERNEL
-
-_libc = ctypes.CDLL(None, use_errno=True)
-_libc.ptrace.argtypes = (ctypes.c_long, ctypes.c_long, ctypes.c_void_p, ctypes.c_void_p)
-_libc.ptrace.restype = ctypes.c_long
 
 
 def run_to_breakpoint(pid: int, tid: int, exits: Collection[int]) -> bool:
@@ -36,7 +31,8 @@ def run_to_breakpoint(pid: int, tid: int, exits: Collection[int]) -> bool:
         if _stop_cause(tid) == _STEPPED and _can_run(tid, exits):
             cause = _continue(tid)
             if cause == _AT_BREAKPOINT:
-                _ptrace(_POKEUSER, tid, _PC, _ptrace(_PEEKUSER, tid, _PC) - len(arch.BREAKPOINT))
+                after = ptrace(PtraceRequest.PEEKUSER, tid, _PC)
+                ptrace(PtraceRequest.POKEUSER, tid, _PC, after - len(arch.BREAKPOINT))
             else:
                 _requeue(pid, tid, cause[0])
             return True
@@ -46,7 +42,7 @@ def run_to_breakpoint(pid: int, tid: int, exits: Collection[int]) -> bool:
 def _can_run(tid: int, exits: Collection[int]) -> bool:
     """gdb takes breakpoints out at times, and would step over one at the pc by a stale copy."""
     with open(f"/proc/{tid}/mem", "rb", buffering=0) as memory:
-        places = (_ptrace(_PEEKUSER, tid, _PC), *exits)
+        places = (ptrace(PtraceRequest.PEEKUSER, tid, _PC), *exits)
         codes = (os.pread(memory.fileno(), len(arch.BREAKPOINT), pc) for pc in places)
         here, *there = (code == arch.BREAKPOINT for code in codes)
     return not here and all(there)
@@ -55,17 +51,17 @@ def _can_run(tid: int, exits: Collection[int]) -> bool:
 def _requeue(pid: int, tid: int, number: int) -> None:
     """Leaves a signal for gdb to find. The kernel queues again, intact, one that is now blocked."""
     mask = ctypes.c_uint64()
-    _ptrace(_GETSIGMASK, tid, ctypes.sizeof(mask), ctypes.byref(mask))
+    ptrace(PtraceRequest.GETSIGMASK, tid, ctypes.sizeof(mask), ctypes.byref(mask))
     every = ctypes.c_uint64(-1)
-    _ptrace(_SETSIGMASK, tid, ctypes.sizeof(every), ctypes.byref(every))
-    _libc.tgkill(pid, tid, signal.SIGSTOP)
+    ptrace(PtraceRequest.SETSIGMASK, tid, ctypes.sizeof(every), ctypes.byref(every))
+    ctypes.CDLL(None).tgkill(pid, tid, signal.SIGSTOP)
     if number != signal.SIGSTOP:
         _continue(tid, number)  # as far as that SIGSTOP, which gdb's next step discards
-    _ptrace(_SETSIGMASK, tid, ctypes.sizeof(mask), ctypes.byref(mask))
+    ptrace(PtraceRequest.SETSIGMASK, tid, ctypes.sizeof(mask), ctypes.byref(mask))
 
 
 def _continue(tid: int, number: int = 0) -> tuple[int, int]:
-    _ptrace(_CONT, tid, 0, number)
+    ptrace(PtraceRequest.CONT, tid, 0, number)
     os.waitid(os.P_PID, tid, os.WSTOPPED | _ANY_THREAD)
     return _stop_cause(tid)
 
@@ -73,14 +69,6 @@ def _continue(tid: int, number: int = 0) -> tuple[int, int]:
 def _stop_cause(tid: int) -> tuple[int, int]:
     """The signal's number and code."""
     info = ctypes.create_string_buffer(_SIGINFO_SIZE)
-    _ptrace(_GETSIGINFO, tid, 0, info)
+    ptrace(PtraceRequest.GETSIGINFO, tid, 0, info)
     number, _, code = struct.unpack_from("<iii", info)
     return number, code
-
-
-def _ptrace(request: int, tid: int, address: int = 0, data: object = 0) -> int:
-    ctypes.set_errno(0)
-    result: int = _libc.ptrace(request, tid, address, data)
-    if number := ctypes.get_errno():
-        raise OSError(number, os.strerror(number))
-    return result

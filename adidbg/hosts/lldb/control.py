@@ -119,9 +119,8 @@ class LldbControl:
         if address % arch.WIDEST_WATCH:
             # lldb gives a debug register its address before its length, and the kernel refuses an
             # address that is not aligned to the length left from before. This leaves a length of 1.
-            primer = target.WatchAddress(
-                address & -arch.WIDEST_WATCH, 1, True, True, lldb.SBError()
-            )
+            aligned = address & -arch.WIDEST_WATCH
+            primer = target.WatchAddress(aligned, 1, True, True, lldb.SBError())
             target.DeleteWatchpoint(primer.GetID())
         watchpoint = target.WatchAddress(address, size, True, True, error := lldb.SBError())
         if error.Fail():

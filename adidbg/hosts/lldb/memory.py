@@ -66,9 +66,8 @@ class LldbMemory:
             if regions.GetMemoryRegionAtIndex(index, info) and info.IsReadable():
                 name = info.GetName() or ""
                 path = name if name.startswith("/") else ""
-                yield MemoryRegion(
-                    info.GetRegionBase(), info.GetRegionEnd(), info.IsWritable(), path
-                )
+                start, end = info.GetRegionBase(), info.GetRegionEnd()
+                yield MemoryRegion(start, end, info.IsWritable(), path)
 
     def _keeping_internal(self, address: int, data: bytes) -> bytes:
         """lldb's own breakpoints cannot be listed, but they show in the raw memory."""

@@ -41,9 +41,8 @@ class LldbProcess(Process):
             address = location.GetLoadAddress()
             if self.engine.in_runtime(address):
                 # Unless the user named one of ours, it just shares a name with the program's.
-                location.SetEnabled(
-                    (location.GetAddress().GetSymbol().GetName() or "")[:4] == "adi_"
-                )
+                name = location.GetAddress().GetSymbol().GetName() or ""
+                location.SetEnabled(name.startswith("adi_"))
             elif self.engine.refuses_breakpoint(address):
                 location.SetEnabled(False)
                 number = location.GetBreakpoint().GetID()

@@ -32,9 +32,8 @@ def _signal(thread: lldb.SBThread) -> Signal | None:
     if thread.GetStopReason() != lldb.eStopReasonSignal:
         return None
     fault = _FAULT.search(thread.GetStopDescription(_DESCRIPTION_SIZE) or "")
-    return Signal(
-        thread.GetStopReasonDataAtIndex(0), bool(fault), int(fault[1], 16) if fault else 0
-    )
+    address = int(fault[1], 16) if fault else 0
+    return Signal(thread.GetStopReasonDataAtIndex(0), bool(fault), address)
 
 
 def thread_notes(target: Target, thread: lldb.SBThread) -> list[ElfNote]:

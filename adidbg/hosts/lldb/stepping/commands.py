@@ -139,9 +139,7 @@ class Steps:
         """
         target = thread.GetSelectedFrame()
         if process.chosen.get(thread.GetIndexID()) != target.GetFrameID():
-            theirs = (
-                frame for frame in stack(thread) if not process.engine.replaces(frame.GetPC())
-            )
+            theirs = (each for each in stack(thread) if not process.engine.replaces(each.GetPC()))
             target = next(theirs, None)
         if not (target and target.GetFrameID()):
             return False

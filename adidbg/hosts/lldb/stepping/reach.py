@@ -87,9 +87,8 @@ class StepReach:
     def _lines_at(self, address: lldb.SBAddress, line: int) -> Iterator[int]:
         """The line that a step through `line` takes itself to be in here, unless it is over."""
         entry = address.GetLineEntry()
-        deeper = len(_inlined_calls(address.GetBlock())) > len(self._own) - (
-            self._kind is StepKind.OUT
-        )
+        depth = len(self._own) - (self._kind is StepKind.OUT)
+        deeper = len(_inlined_calls(address.GetBlock())) > depth
         if entry.GetLine() in (0, line) or deeper or self._is_elsewhere(entry):
             yield line
         elif entry.GetStartAddress() != address:

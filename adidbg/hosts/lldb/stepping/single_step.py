@@ -40,9 +40,8 @@ class TracedStep:
             return True
         if self._returns:  # lldb is to show the value
             at_top = register(arch.SP) == self._cfa - arch.WORD_SIZE
-            self.lldb_ends_it = (
-                at_top and self._host.read(pc, len(arch.patterns.RETURN)) == arch.patterns.RETURN
-            )
+            ret = arch.patterns.RETURN
+            self.lldb_ends_it = at_top and self._host.read(pc, len(ret)) == ret
             return self.lldb_ends_it
         function = self._host.target.ResolveLoadAddress(pc).GetFunction()
         if function == self._function and self._thread.GetFrameAtIndex(0).GetCFA() == self._cfa:
