@@ -203,7 +203,8 @@ class DebuggerSession:
         elif end:
             lines += self._logged(closing_lines(report, quiet=self._config.quiet))
         try:
-            self._write_documents(report)
+            if self._server:  # gdb kills the program after `close`, which has written them
+                self._write_documents(report)
         except AdidbgError as error:
             lines.append(f"adidbg: {printable(str(error))}")
         return lines
