@@ -1,5 +1,5 @@
 // A bump allocator at a fixed address, whose blocks are also known by 32-bit handles: the low bits
-// of their addresses, which a stamp leaves alone. It has two bugs, which -DFIXED fixes.
+// of their addresses, which tagging leaves alone. It has two bugs, which -DFIXED fixes.
 //
 //     cc -g -I"$(adidbg path include)" pool_fixed.c && adidbg run ./a.out
 #include <adi.h>

@@ -24,16 +24,16 @@ class PoolStatus:
 
     live_blocks: int
     shared_lines: int
-    unstamped: int  # blocks so far
+    untagged: int  # blocks so far
     protected: list[int]  # serials
     not_found: list[str]  # functions that `adi pool` named
 
     def lines(self) -> Iterator[str]:
-        if self.live_blocks or self.unstamped:
+        if self.live_blocks or self.untagged:
             yield (
                 f"Pools: {counted(self.live_blocks, 'live block')};"
                 f" {counted(self.shared_lines, 'line')} shared between blocks;"
-                f" {counted(self.unstamped, 'block')} left untagged"
+                f" {counted(self.untagged, 'block')} left untagged"
             )
         if self.protected:
             serials = " ".join(f"#{serial}" for serial in self.protected[:20])

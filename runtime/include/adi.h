@@ -62,7 +62,7 @@ ADI_INLINE_ void adi_mark_free(void *p, size_t n) { (void)adi_call_(2, p, n, 0, 
 /* The same bytes, through a pointer that matches anything: for the allocator's own use. */
 ADI_INLINE_ void *adi_unversion(void *p) { return (void *)adi_call_(3, p, 0, 0, (size_t)p); }
 
-/* p stamped with the version of the block that is there now; unversioned if there is none. */
+/* p tagged with the version of the block that is there now; unversioned if there is none. */
 ADI_INLINE_ void *adi_version(void *p) { return (void *)adi_call_(4, p, 0, 0, (size_t)p); }
 
 /* Lets any pointer reach [p, p+n), and returns p unversioned. */
@@ -85,7 +85,7 @@ ADI_INLINE_ void adi_unprotect(void *block)
 ADI_INLINE_ int adi_blksz(void) { return 64; }
 ADI_INLINE_ int adi_version_max(void) { return 14; }
 
-/* Gives [p, p+n) this version, and returns p stamped with it. Versions 0 and 15 match anything. */
+/* Gives [p, p+n) this version, and returns p tagged with it. Versions 0 and 15 match anything. */
 ADI_INLINE_ void *adi_set_version(void *p, size_t n, int version)
 {
     return (void *)adi_call_(5, p, n, (size_t)version, (size_t)p);

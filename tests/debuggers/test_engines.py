@@ -275,13 +275,13 @@ def test_watchpoints_on_a_pools_blocks(debugger, build, adidbg):
     program = build(POOLED, "-I" + adidbg("path", "include").stdout.strip())
     lines = [line_of(POOLED, marker) for marker in ("overflow", "dangling")]
     automatic = ("run", "continue", "adi errors --json", f"break {line_of(POOLED, 'ready')}")
-    chosen = ("adi set engine inline", "run", "adi watch unstamped", "adi watch --json a")
+    chosen = ("adi set engine inline", "run", "adi watch untagged", "adi watch --json a")
     later = ("continue", "continue", "adi watch --json")
     seen = checked(debugger, program, *automatic, *chosen, *later, flags=["--engine", "watch"])
     errors = seen.json("adi errors --json")["errors"]
     assert [each["kind"] for each in errors] == ["ABW", "FMR"]
     assert [each["stack"][0]["line"] for each in errors] == lines
-    assert "could not be tagged" in seen.of("adi watch unstamped")
+    assert "could not be tagged" in seen.of("adi watch untagged")
     watched = [seen.json(each)["watchpoints"] for each in (chosen[-1], later[-1])]
     assert [[point["edge"] for point in each] for each in watched] == [
         ["after", "before"],

@@ -83,7 +83,7 @@ static void on_stack(void)
     bytes block = adi_mark_malloc(pool, 10);
     require(block == pool);
     adi_mark_free(pool, 10);
-    adi_mark_free(pool, 10); // unstamped double free
+    adi_mark_free(pool, 10); // untagged double free
 }
 
 static void ends_with_outer(void)

@@ -78,9 +78,9 @@ def test_pools_keep_blocks_from_being_leaks(pools, check):
     assert [leak["bytes"] for leak in check("--leaks", pools, "reachable")["leaks"]] == [55]
 
 
-def test_a_pool_that_cannot_be_stamped_says_so_and_has_its_frees_checked(pools, check):
+def test_a_pool_that_cannot_be_tagged_says_so_and_has_its_frees_checked(pools, check):
     report = check(pools, "on_stack")
-    assert found(report, POOLS) == ["DFM unstamped double free"]
+    assert found(report, POOLS) == ["DFM untagged double free"]
     assert "it is on a stack" in report["text"]
 
 

@@ -4,7 +4,7 @@
 static char pool[256];
 int main(void)
 {
-    char stack[32], *unstamped = adi_mark_malloc(stack, 8);
+    char stack[32], *untagged = adi_mark_malloc(stack, 8);
     char *a = adi_mark_malloc(pool, 20), *b = adi_mark_malloc(pool + 20, 12);
     strcpy(b, "a neighbour"); // ready
     a[19] = strlen(b);
