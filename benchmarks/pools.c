@@ -1,5 +1,5 @@
-// CPU time of adi.h's calls, of accesses to pool blocks, and of malloc. docs/pools.md has the
-// results.
+// CPU time of adi.h's calls, of accesses to pool blocks, and of malloc. docs/performance.md has
+// the results.
 //
 //     cc -O2 -I"$(adidbg path include)" pools.c && ./a.out && adidbg run ./a.out
 #include <adi.h>
