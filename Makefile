@@ -55,6 +55,7 @@ build-packages:
 
 $(BIN)/pip: | build-packages
 	python3 -m venv .venv
+	$(BIN)/pip install -q --upgrade pip  # the scripts that an old one writes import `re`, which is slow
 
 .venv/installed: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install -q -e .

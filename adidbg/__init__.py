@@ -1,6 +1,6 @@
 """Finds heap errors in unmodified Linux programs and explains them."""
 
-from typing import TYPE_CHECKING
+TYPE_CHECKING = False  # importing `typing` would slow every start
 
 if TYPE_CHECKING:
     from collections.abc import Sequence

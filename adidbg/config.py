@@ -1,11 +1,10 @@
 """The user's options for checking, and the environment that passes them to the runtime."""
 
 import os
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
 
 from adidbg.abi.launch import SETTINGS_VARIABLE, OptionFlag, Settings
 from adidbg.abi.layout import pack
+from adidbg.lean import Mapping, NamedTuple, Sequence
 from adidbg.patch.variant import Checks, Variant, fast_pext
 
 DEBUGGERS = ("gdb", "lldb")

@@ -6,11 +6,15 @@ These are named tuples because importing `dataclasses` would slow every run's st
 from enum import Enum
 from typing import NamedTuple
 
-from adidbg.abi.journal import Operation
-from adidbg.abi.state import MAX_HEAP, Family
+from adidbg.abi.operations import Family, Operation
+from adidbg.abi.state import MAX_HEAP
+from adidbg.outcome import SYSTEM_LIBRARIES
+from adidbg.outcome import Coverage as Coverage
+from adidbg.outcome import Exit as Exit
+from adidbg.outcome import ModuleCoverage as ModuleCoverage
+from adidbg.outcome import Report as Report
+from adidbg.outcome import is_own as is_own
 
-_SYSTEM_LIBRARIES = ("/lib/", "/lib64/", "/usr/lib/", "/usr/lib64/")
-_SYSTEM_PROGRAMS = ("/bin/", "/sbin/", "/usr/bin/", "/usr/sbin/", "/usr/libexec/")
 _SYSTEM_HEADERS = ("/usr/include/", "/usr/lib/", "/usr/lib64/")
 
 
@@ -82,7 +86,7 @@ class Frame(NamedTuple):
     @property
     def is_system(self) -> bool:
         """Whether this is code of a system library or header, rather than the user's."""
-        in_library = (self.module or "").startswith(_SYSTEM_LIBRARIES)
+        in_library = (self.module or "").startswith(SYSTEM_LIBRARIES)
         return in_library or self.in_adi_header or (self.file or "").startswith(_SYSTEM_HEADERS)
 
     @property
@@ -248,76 +252,3 @@ class Leak(NamedTuple):
     pid: int
     command: tuple[str, ...]
     serials: tuple[int, ...] = ()  # of the oldest few
-
-
-def is_own(path: str) -> bool:
-    """Whether a file is the user's, rather than one that came with the system."""
-    return not path.startswith(_SYSTEM_LIBRARIES + _SYSTEM_PROGRAMS)
-
-
-class ModuleCoverage(NamedTuple):
-    path: str
-    sites: int
-    checked: int
-    status: str
-    estimated: bool  # the module was never decoded, so `sites` comes from its size
-    note: str | None
-
-    @property
-    def own(self) -> bool:
-        return is_own(self.path)
-
-
-class Coverage(NamedTuple):
-    blocks: int = 0
-    processes: int = 0
-    modules: tuple[ModuleCoverage, ...] = ()
-    engine: str = "inline"  # under any other, the only sites are system calls
-
-    @property
-    def sites(self) -> int:
-        return sum(module.sites for module in self.modules)
-
-    @property
-    def checked(self) -> int:
-        return sum(module.checked for module in self.modules)
-
-    @property
-    def own(self) -> "Coverage":
-        """That of the user's own modules."""
-        return self._replace(modules=tuple(module for module in self.modules if module.own))
-
-
-class Exit(NamedTuple):
-    """How a program ended: exactly one of these is set."""
-
-    code: int | None
-    signal: int | None
-
-    @property
-    def status(self) -> int:
-        """As a shell gives it."""
-        return 128 + self.signal if self.signal else self.code or 0
-
-
-class Report(NamedTuple):
-    command: tuple[str, ...]
-    exit: Exit | None  # None if the program was never started
-    seed: int
-    errors: tuple[HeapError, ...] = ()
-    crashes: tuple[Crash, ...] = ()
-    coverage: Coverage = Coverage()
-    warnings: tuple[str, ...] = ()  # something went unchecked
-    notes: tuple[str, ...] = ()
-    failure: str | None = None  # why the run says nothing about the program
-    suppressed: int = 0  # occurrences
-    leaks: tuple[Leak, ...] | None = None  # direct first, largest first; None if none were sought
-
-    @property
-    def unique(self) -> int:
-        """A leak counts as an error."""
-        return len(self.errors) + len(self.leaks or ())
-
-    @property
-    def total(self) -> int:
-        return sum(error.times for error in self.errors) + len(self.leaks or ())

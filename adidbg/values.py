@@ -1,20 +1,25 @@
 """Parses the values of options, for the command line and for `adi set`."""
 
-import argparse
 import os
-from collections.abc import Callable
 
 from adidbg.abi.launch import MAX_FRAMES
 from adidbg.abi.memory_map import HEAP_LIMIT
+from adidbg.lean import Callable
 
 _MOST_DIGITS = 30
 _UNITS = {"": 0, "K": 10, "M": 20, "G": 30}
 
 
+def _refusal(reason: str) -> Exception:
+    from argparse import ArgumentTypeError
+
+    return ArgumentTypeError(reason)
+
+
 def number_between(low: int, high: int) -> Callable[[str], int]:
     def number(text: str) -> int:
         if not (text.isdecimal() and len(text) < _MOST_DIGITS and low <= int(text) <= high):
-            raise argparse.ArgumentTypeError(f"{text!r} is not a number from {low} to {high}")
+            raise _refusal(f"{text!r} is not a number from {low} to {high}")
         return int(text)
 
     return number
@@ -32,7 +37,7 @@ def size(text: str) -> int:
     shift = _UNITS.get(amount[len(digits) :])
     plain = digits.isdecimal() and len(digits) < _MOST_DIGITS
     if shift is None or not plain or int(digits) << shift > HEAP_LIMIT:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a size like 32M, up to 64G")
+        raise _refusal(f"{text!r} is not a size like 32M, up to 64G")
     return int(digits) << shift
 
 

@@ -1,8 +1,9 @@
 """What `-v` and ADIDBG_DEBUG add to stderr. Importing `logging` would slow every run's start."""
 
-import contextlib
 import os
 import time
+
+from adidbg.lean import suppress
 
 VARIABLE = "ADIDBG_DEBUG"
 
@@ -16,7 +17,7 @@ class _Logger:
         if self.on:
             mark = f"adidbg[{os.getpid()}] {time.monotonic() - self._started:.3f}"
             lines = (line if line.isprintable() else ascii(line) for line in text.split("\n"))
-            with contextlib.suppress(OSError):
+            with suppress(OSError):
                 os.write(2, "".join(f"{mark}: {line}\n" for line in lines).encode())
 
     def traceback(self, error: BaseException) -> None:

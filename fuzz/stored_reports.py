@@ -12,6 +12,7 @@ with instrumented("adidbg.render", "adidbg.report.merge"):
     from adidbg.heap.suppress import Suppressions, suppression_for
     from adidbg.render import html, sarif, text
     from adidbg.render.read_json import read_report
+    from adidbg.render.summary import closing_lines
     from adidbg.report.merge import StoredReport, apply_filters, merge
 
 REPORT = FOLDER / "report.json"
@@ -52,7 +53,7 @@ def test(data: bytes) -> None:
         )
         assert merged
         report = apply_filters(merged, Suppressions(()), 0).report
-        lines = text.closing_lines(report)
+        lines = closing_lines(report)
         for error in report.errors:
             lines += text.error_lines(error, 1, name_process=True) + suppression_for(error)
         for leak in report.leaks or ():

@@ -1,14 +1,27 @@
 """Writes the runtime's `abi.h`: `python -m adidbg.abi.header > abi.h`."""
 
+import enum
 import re
 from collections.abc import Iterator
-from enum import Enum
 from types import ModuleType
 
-from adidbg.abi import inject, journal, launch, memory_map, patch, pools, services, spool, state
+from adidbg.abi import (
+    inject,
+    journal,
+    launch,
+    memory_map,
+    operations,
+    patch,
+    pools,
+    services,
+    spool,
+    state,
+)
 from adidbg.abi.layout import field_codes, size_of
+from adidbg.lean import Enum
 
 C_TYPES = {"B": "uint8_t", "H": "uint16_t", "I": "uint32_t", "i": "int32_t", "Q": "uint64_t"}
+_MODULES = memory_map, operations, state, pools, journal, patch, launch, inject, services, spool
 
 
 def _snake(name: str) -> str:
@@ -39,7 +52,7 @@ def _definitions(module: ModuleType) -> Iterator[str]:
         if name.startswith("_"):
             continue
         if isinstance(value, type) and value.__module__ == module.__name__:
-            yield from _enum(value) if issubclass(value, Enum) else _struct(value)
+            yield from _enum(value) if issubclass(value, Enum | enum.Enum) else _struct(value)
         elif name.isupper() and isinstance(value, int):
             # The assembler takes no suffix, and needs only the small ones.
             yield f"#define {name} {value:#x}{'UL' if value >= 1 << 16 else ''}"
@@ -49,7 +62,7 @@ def _definitions(module: ModuleType) -> Iterator[str]:
 
 def text() -> str:
     lines = ["// Generated from adidbg/abi.", "#pragma once", "#include <stdint.h>"]
-    for module in (memory_map, state, pools, journal, patch, launch, inject, services, spool):
+    for module in _MODULES:
         lines += _definitions(module)
     for name, (word, shift, width) in state.SLOT_BITS.items():
         mask = (1 << width) - 1

@@ -1,9 +1,7 @@
 """The journal: the records that checked processes append, each whole, to one file."""
 
-from enum import IntEnum, IntFlag
-from typing import NamedTuple
-
 from adidbg.abi.layout import U32, U64
+from adidbg.lean import IntEnum, IntFlag, NamedTuple
 
 JOURNAL_NAME = "journal"
 RECORD_MAGIC = 0x5249_4441  # "ADIR"
@@ -43,14 +41,6 @@ class Record(NamedTuple):
     checksum: U64  # sum of the padded payload's U64 words
 
 
-class Operation(IntEnum):
-    READ = 0
-    WRITE = 1  # read-modify-write too
-    FREE = 2
-    REALLOC = 3
-    CRASH = 4  # a fatal signal with no handler; `detail` is its number
-
-
 class Via(IntEnum):
     INSTRUCTION = 0
     INTERCEPTOR = 1  # `detail` is a patch.Interceptor; the stack starts at its caller
@@ -73,7 +63,7 @@ class Error(NamedTuple):
     operation: U32
     via: U32
     detail: U32
-    family: U32  # state.Family of a FREE or REALLOC
+    family: U32  # Family of a FREE or REALLOC
     thread: U32
     tid: U32
     stack: U32

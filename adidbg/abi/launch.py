@@ -1,9 +1,7 @@
 """How adidbg configures the runtime, and how the runtime asks it for help."""
 
-from enum import IntEnum, IntFlag
-from typing import Annotated, NamedTuple
-
 from adidbg.abi.layout import U32, U64
+from adidbg.lean import Annotated, IntEnum, IntFlag, NamedTuple
 
 # A program is checked when LD_AUDIT names the runtime and this variable holds, in hexadecimal,
 # Settings followed by three NUL-terminated strings: the run directory, the cache prefix, and the

@@ -4,9 +4,8 @@ A field called `count` or `index` hides the tuple's method, which mypy must be t
 """
 
 import struct
-from collections.abc import Iterator
-from functools import cache
-from typing import Annotated, Any, TypeVar
+
+from adidbg.lean import Annotated, Any, Iterator, TypeVar
 
 U8 = Annotated[int, "B"]
 U16 = Annotated[int, "H"]
@@ -22,10 +21,14 @@ def field_codes(layout: type) -> dict[str, str]:
     return {name: hint.__metadata__[0] for name, hint in layout.__annotations__.items()}
 
 
-@cache
-def codec(layout: type) -> struct.Struct:
-    """The packer of a layout. Nothing is padded: `abi.h` asserts that C agrees."""
-    return struct.Struct("<" + "".join(field_codes(layout).values()))
+class _Codecs(dict[type, struct.Struct]):
+    def __missing__(self, layout: type) -> struct.Struct:
+        self[layout] = struct.Struct("<" + "".join(field_codes(layout).values()))
+        return self[layout]
+
+
+# Gives the packer of a layout. Nothing is padded: `abi.h` asserts that C agrees.
+codec = _Codecs().__getitem__
 
 
 def size_of(layout: type) -> int:

@@ -3,10 +3,8 @@
 Addresses in a patch are the module's own link-time addresses, unless called stub offsets.
 """
 
-from enum import IntEnum, IntFlag
-from typing import Annotated, NamedTuple
-
 from adidbg.abi.layout import I32, U8, U16, U32, U64
+from adidbg.lean import Annotated, IntEnum, IntFlag, NamedTuple
 
 # A check of `size` <= 64 bytes at `address` goes to the slow path if this byte is not zero:
 #     CHECK_TABLE[pext(address, tag_mask) + SHADOW[pext(address, line_mask)] + size]

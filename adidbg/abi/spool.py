@@ -4,9 +4,8 @@ It is a file beside the journal, which each process maps as it starts. Storing a
 no descriptor and no system call. Entries follow the header, and are never removed.
 """
 
-from typing import NamedTuple
-
 from adidbg.abi.layout import U32, U64
+from adidbg.lean import NamedTuple
 
 SPOOL_NAME = "spool"
 SPOOL_MAGIC = 0x314C_4F50_5349_4441  # "ADISPOL1"; the last letter is the format

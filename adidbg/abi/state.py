@@ -1,10 +1,8 @@
 """The runtime's state in the checked process: plain data behind one header."""
 
-from enum import IntEnum, IntFlag
-from typing import NamedTuple
-
 from adidbg.abi.layout import U32, U64
 from adidbg.abi.memory_map import PC_BITS
+from adidbg.lean import IntEnum, IntFlag, NamedTuple
 
 # Line versions 0 and 15 match any pointer, and a pointer of version 0 matches any line.
 VERSION_FREE = 1
@@ -128,13 +126,6 @@ class Span(NamedTuple):
     used: U32  # slots from here on have never held a block
     depth: U32
     flags: U32  # SpanFlag
-
-
-class Family(IntEnum):
-    MALLOC = 0
-    NEW = 1
-    NEW_ARRAY = 2
-    ANY = 3
 
 
 class Slot(NamedTuple):

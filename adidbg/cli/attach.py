@@ -1,6 +1,5 @@
 """`adidbg attach`: turns checks on in a running process, and reports from the background."""
 
-import argparse
 import contextlib
 import json
 import os
@@ -8,13 +7,13 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from adidbg.cli.options import (
-    Parser,
     add_config,
     add_pid,
     add_reports,
     config_without_debugger,
     destinations,
 )
+from adidbg.cli.parser import Options, Parser
 from adidbg.errors import AdidbgError, as_failure
 from adidbg.model import Report
 from adidbg.render.words import printable
@@ -24,7 +23,7 @@ from adidbg.session.session import RunSession
 from adidbg.verbose import verbose
 
 
-def _parse(arguments: Sequence[str]) -> argparse.Namespace:
+def _parse(arguments: Sequence[str]) -> Options:
     parser = Parser(
         "attach",
         "PID [OPTIONS]",
@@ -64,7 +63,7 @@ def _redirect_streams(log: str) -> None:
         os.close(file)
 
 
-def _monitor(options: argparse.Namespace, where: Destinations, writer: int) -> NoReturn:
+def _monitor(options: Options, where: Destinations, writer: int) -> NoReturn:
     """Runs in the background. The caller is sent the warnings, or why the attach failed."""
 
     def reply(**message: object) -> None:

@@ -1,12 +1,12 @@
 """`adidbg core`: answers `adi` commands from a core file."""
 
-import argparse
 import os
 import sys
 from collections.abc import Iterable, Sequence
 from typing import TextIO
 
-from adidbg.cli.options import Parser, add_core_files
+from adidbg.cli.options import add_core_files
+from adidbg.cli.parser import Options, Parser
 from adidbg.commands.open_core import CoreFiles, core_context
 from adidbg.commands.postmortem import opening_lines
 from adidbg.errors import STATUS_FAILED, as_failure
@@ -15,13 +15,13 @@ from adidbg.shell.interpreter import QUIT, Interpreter, split
 from adidbg.verbose import verbose
 
 
-def _parse(arguments: Sequence[str]) -> argparse.Namespace:
+def _parse(arguments: Sequence[str]) -> Options:
     parser = Parser(
         "core",
         "CORE [PROGRAM] [-ex COMMAND]... [OPTIONS]",
         "Answers `adi` commands from a core, with no debugger. Without -ex it opens a shell.",
     )
-    parser.add_argument("files", nargs="*", help=argparse.SUPPRESS)
+    parser.add_argument("files", nargs="*")
     parser.add_argument(
         "-ex",
         "--ex",

@@ -1,10 +1,10 @@
 """Finds a core file among a debugger's options, and makes a repaired copy for it."""
 
-import argparse
 import os
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from adidbg.cli.parser import Options
 from adidbg.elf.headers import ET_CORE
 from adidbg.elf.probe import probe_path
 from adidbg.errors import AdidbgError
@@ -19,7 +19,7 @@ class RepairedCore(NamedTuple):
 
 
 def open_for_debugger(
-    words: Sequence[str], command: Sequence[str], options: argparse.Namespace
+    words: Sequence[str], command: Sequence[str], options: Options
 ) -> RepairedCore | None:
     """None if the debugger's `words` name no core. Like gdb, this takes one without an option."""
     core, program = None, next(iter(command), None)

@@ -1,6 +1,5 @@
 """Parses and checks the command line of `adidbg gdb` and `adidbg lldb`."""
 
-import argparse
 import os
 import resource
 import signal
@@ -10,7 +9,6 @@ from typing import Any, NamedTuple, NoReturn
 
 from adidbg.cli.core_files import RepairedCore, open_for_debugger
 from adidbg.cli.options import (
-    Parser,
     add_config,
     add_core_files,
     add_leaks,
@@ -18,6 +16,7 @@ from adidbg.cli.options import (
     chosen_config,
     destinations,
 )
+from adidbg.cli.parser import Options, Parser
 from adidbg.config import Config
 from adidbg.errors import AdidbgError
 from adidbg.heap.suppress import Suppressions
@@ -44,7 +43,7 @@ class Launch(NamedTuple):
     command: list[str]
     settings: dict[str, Any]  # for DebuggerSession.configure
     starts: bool  # whether to turn checking on
-    chosen: argparse.Namespace  # our own options
+    chosen: Options  # our own options
     core: RepairedCore | None = None
     static: bool = False  # no loader will bring the runtime in
 
@@ -70,8 +69,8 @@ def _parser(name: str) -> Parser:
         metavar=f"{name}|continue",
         help="stop before each new error, or go on and print it later (default: %(default)s)",
     )
-    parser.add_argument("--dump", dest="core_file", help=argparse.SUPPRESS)
-    parser.add_argument("--reported-by-run", action="store_true", help=argparse.SUPPRESS)
+    parser.add_argument("--dump", dest="core_file")
+    parser.add_argument("--reported-by-run", action="store_true")
     parser.add_argument("--no-children", action="store_true", help="check only the first process")
     add_config(parser)
     add_leaks(parser)
@@ -79,7 +78,7 @@ def _parser(name: str) -> Parser:
     return parser
 
 
-def _refuse_actions(name: str, chosen: argparse.Namespace) -> None:
+def _refuse_actions(name: str, chosen: Options) -> None:
     if chosen.core_file is not None or chosen.action == "dump":
         raise AdidbgError(
             f"--on-error dump and --dump are options of `adidbg run`, not of `adidbg {name}`",
@@ -101,9 +100,9 @@ def _split(parser: Parser, arguments: Sequence[str]) -> tuple[list[str], list[st
         name, equals, _ = word.partition("=")
         if word in ("--", "--args", "-args"):
             break
-        if name not in parser.takes_value:
+        if (takes_value := parser.takes_value(name)) is None:
             theirs.append(word)
-        elif parser.takes_value[name] and not equals:
+        elif takes_value and not equals:
             ours += [word, next(words, "")]
         else:
             ours.append(word)

@@ -3,7 +3,8 @@
 import sys
 from collections.abc import Sequence
 
-from adidbg.cli.options import Parser, add_pid
+from adidbg.cli.options import add_pid
+from adidbg.cli.parser import Parser
 from adidbg.run.attach import detach
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from adidbg.cli.options import Parser
+from adidbg.cli.parser import Parser
 from adidbg.render.words import printable
 from adidbg.run.doctor import PROBES, Health, attempt
 

@@ -7,7 +7,8 @@ import sys
 from collections.abc import Iterator, Sequence
 from functools import partial
 
-from adidbg.cli.options import Parser, add_config, config_without_debugger
+from adidbg.cli.options import add_config, config_without_debugger
+from adidbg.cli.parser import Parser
 from adidbg.cli.patching import files_with_libraries, obtain_patch
 from adidbg.errors import AdidbgError
 from adidbg.patch.delivery.cache import stat_key

@@ -1,19 +1,17 @@
 """Chooses the verb. Each is a module with `main(arguments) -> int`, loaded only when used."""
 
-import contextlib
 import gc
-import importlib
 import os
-import signal
 import sys
-from collections.abc import Callable, Sequence
 
 from adidbg import __version__
 from adidbg.errors import STATUS_FAILED, AdidbgError, as_failure
+from adidbg.lean import Callable, Sequence, signal, suppress
 from adidbg.render.words import printable
 from adidbg.verbose import verbose
 
 _VERBOSE = ("-v", "--verbose")
+_OBJECTS_PER_COLLECTION = 50_000
 VERBS = {
     "run": "check a program and its children",
     "gdb": "debug a program in gdb, stopping before each heap error",
@@ -58,10 +56,8 @@ def _dispatch(arguments: Sequence[str]) -> int:
         fix = f"try `adidbg run {verb}`" if os.path.isfile(verb) else f"use {', '.join(VERBS)}"
         raise AdidbgError(f"{verb!r} is not a command", fix)
     # What importing makes lives to the end, and searching it for cycles slows a short run.
-    gc.disable()
-    module = importlib.import_module(f"adidbg.cli.{verb}")
-    gc.freeze()
-    gc.enable()
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
+    module = __import__(f"adidbg.cli.{verb}", fromlist=["main"])
     status: int = module.main(rest)
     return status
 
@@ -74,7 +70,7 @@ def _reserve_standard_streams() -> None:
 
 
 def _print_failure(error: AdidbgError) -> int:
-    with contextlib.suppress(OSError):
+    with suppress(OSError):
         os.write(2, f"adidbg: {printable(str(error))}\n".encode())
     return error.status
 

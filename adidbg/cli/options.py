@@ -1,72 +1,25 @@
-"""The parser, and the options that several verbs share."""
+"""The options that several verbs share."""
 
-import argparse
 import os
-import sys
-from typing import Any, NoReturn
 
-from adidbg import __version__
 from adidbg.abi.launch import ONLY_LIMIT
+from adidbg.cli.parser import Options, Parser
 from adidbg.config import DEBUGGERS, Config
 from adidbg.errors import AdidbgError
 from adidbg.patch.variant import Checks
 from adidbg.render.words import ENGINES
 from adidbg.report.writer import Destinations
 from adidbg.values import error_limit, exit_status, frames, history, number_between, seed, size
-from adidbg.verbose import verbose
 
 _DEFAULTS = Config()
 ERROR_STATUS = 66
 
 
-def _log_versions(verb: str) -> None:
-    python = ".".join(map(str, sys.version_info[:3]))
-    verbose.say(f"adidbg {__version__} {verb}, Python {python}, Linux {os.uname().release}")
-
-
-class _VerboseAction(argparse.Action):
-    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
-        if not verbose.on:
-            verbose.on = True
-            _log_versions(parser.prog.split()[-1])
-
-
-class Parser(argparse.ArgumentParser):
-    """Refuses bad arguments with adidbg's own status, which no program's can be mistaken for."""
-
-    def __init__(self, verb: str, usage: str, description: str) -> None:
-        self.takes_value: dict[str, bool] = {}  # by option
-        super().__init__(
-            prog=f"adidbg {verb}",
-            usage=f"%(prog)s {usage}",
-            description=description,
-            allow_abbrev=False,
-            # Without a width, argparse imports shutil and with it every compression module.
-            formatter_class=lambda prog: argparse.HelpFormatter(prog, 2, 26, 80),
-        )
-        self.add_argument(
-            "-v",
-            "--verbose",
-            action=_VerboseAction,
-            nargs=0,
-            help="say what adidbg is doing, with a traceback for an internal error",
-        )
-        _log_versions(verb)
-
-    def add_argument(self, *names: str, **details: Any) -> argparse.Action:
-        action = super().add_argument(*names, **details)
-        self.takes_value |= dict.fromkeys(action.option_strings, action.nargs != 0)
-        return action
-
-    def error(self, message: str) -> NoReturn:
-        raise AdidbgError(message, f"see `{self.prog} --help`")
-
-
-def add_pid(parser: argparse.ArgumentParser) -> None:
+def add_pid(parser: Parser) -> None:
     parser.add_argument("pid", type=number_between(1, 1 << 22), metavar="PID", help="the process")
 
 
-def add_checks(parser: argparse.ArgumentParser) -> None:
+def add_checks(parser: Parser) -> None:
     parser.add_argument(
         "--checks",
         choices=("all", "writes"),
@@ -75,11 +28,11 @@ def add_checks(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def chosen_checks(options: argparse.Namespace) -> Checks:
+def chosen_checks(options: Options) -> Checks:
     return Checks[options.checks.upper()]
 
 
-def add_config(parser: argparse.ArgumentParser) -> None:
+def add_config(parser: Parser) -> None:
     """What `chosen_config` reads, but for -q and --no-children, which not every verb has."""
     add_checks(parser)
     parser.add_argument(
@@ -138,13 +91,13 @@ def add_config(parser: argparse.ArgumentParser) -> None:
         parser.add_argument(option, action="append", default=[], metavar="GLOB", help=purpose)
 
 
-def add_leaks(parser: argparse.ArgumentParser) -> None:
+def add_leaks(parser: Parser) -> None:
     parser.add_argument(
         "--leaks", action="store_true", help="at exit, count unreachable blocks as errors"
     )
 
 
-def add_reports(parser: argparse.ArgumentParser) -> None:
+def add_reports(parser: Parser) -> None:
     """Which errors are reported (`chosen_config`), and where (`destinations`)."""
     parser.add_argument("--log-file", metavar="F", help="write the text report here; - is stdout")
     parser.add_argument("--json", metavar="F", help="also write a JSON report; - is stdout")
@@ -169,7 +122,7 @@ def add_reports(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_core_files(parser: argparse.ArgumentParser) -> None:
+def add_core_files(parser: Parser) -> None:
     parser.add_argument(
         "--sysroot", metavar="D", help="a directory with the libraries of a core's machine"
     )
@@ -182,7 +135,7 @@ def add_core_files(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_on_error(parser: argparse.ArgumentParser) -> None:
+def add_on_error(parser: Parser) -> None:
     parser.add_argument(
         "--on-error",
         choices=("continue", "abort", "dump", *DEBUGGERS),
@@ -197,7 +150,7 @@ def add_on_error(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_error_exitcode(parser: argparse.ArgumentParser) -> None:
+def add_error_exitcode(parser: Parser) -> None:
     parser.add_argument(
         "--error-exitcode",
         type=exit_status,
@@ -207,11 +160,11 @@ def add_error_exitcode(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def destinations(options: argparse.Namespace) -> Destinations:
+def destinations(options: Options) -> Destinations:
     return Destinations(*(getattr(options, name, None) for name in Destinations._fields))  # type: ignore[arg-type]
 
 
-def chosen_config(options: argparse.Namespace) -> Config:
+def chosen_config(options: Options) -> Config:
     only = os.fsencode(" ".join(options.only))
     if len(only) >= ONLY_LIMIT or b"\n" in only:
         raise AdidbgError(
@@ -241,7 +194,7 @@ def chosen_config(options: argparse.Namespace) -> Config:
     )
 
 
-def config_without_debugger(options: argparse.Namespace) -> Config:
+def config_without_debugger(options: Options) -> Config:
     config = chosen_config(options)
     if config.needs_debugger:
         raise AdidbgError(

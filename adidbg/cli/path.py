@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from adidbg.cli.options import Parser
+from adidbg.cli.parser import Parser
 from adidbg.paths import gdb_loader, include_directory, lldb_loader, runtime_library
 
 _FILES = {

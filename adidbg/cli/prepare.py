@@ -7,12 +7,13 @@ from collections.abc import Sequence
 
 from adidbg.abi.layout import size_of, unpack
 from adidbg.abi.patch import PatchHeader
-from adidbg.cli.options import Parser, add_checks, chosen_checks
+from adidbg.cli.options import add_checks, chosen_checks
+from adidbg.cli.parser import Parser
 from adidbg.cli.patching import files_with_libraries, obtain_patch
 from adidbg.config import Config
 from adidbg.errors import STATUS_FAILED
 from adidbg.patch.delivery.supply import PatchSupply
-from adidbg.render.text import share
+from adidbg.render.summary import share
 from adidbg.render.words import printable
 from adidbg.session.progress import Progress
 

@@ -3,7 +3,8 @@
 import json
 from collections.abc import Sequence
 
-from adidbg.cli.options import Parser, add_error_exitcode, add_reports, destinations
+from adidbg.cli.options import add_error_exitcode, add_reports, destinations
+from adidbg.cli.parser import Parser
 from adidbg.errors import STATUS_FAILED, AdidbgError, as_failure
 from adidbg.heap.suppress import Suppressions
 from adidbg.model import Report

@@ -1,11 +1,8 @@
 """`adidbg run`: runs a program with checks, and chooses the exit status."""
 
-import argparse
-import contextlib
-from collections.abc import Sequence
+import os
 
 from adidbg.cli.options import (
-    Parser,
     add_config,
     add_error_exitcode,
     add_leaks,
@@ -14,13 +11,15 @@ from adidbg.cli.options import (
     chosen_config,
     destinations,
 )
+from adidbg.cli.parser import REMAINDER, Options, Parser
 from adidbg.errors import STATUS_FAILED, AdidbgError, as_failure
+from adidbg.lean import NoReturn, Sequence, suppress
 from adidbg.process.preflight import find_program
 from adidbg.report.writer import ReportWriter
 from adidbg.run.start import run_checked
 
 
-def _parse(arguments: Sequence[str]) -> argparse.Namespace:
+def make_parser() -> Parser:
     parser = Parser(
         "run",
         "[OPTIONS] [--] PROGRAM [ARGUMENTS]",
@@ -33,7 +32,12 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
     parser.add_argument("-q", "--quiet", action="store_true", help="only errors and warnings")
     add_config(parser)
     add_leaks(parser)
-    parser.add_argument("command", nargs=argparse.REMAINDER, help=argparse.SUPPRESS)
+    parser.add_argument("command", nargs=REMAINDER)
+    return parser
+
+
+def _parse(arguments: Sequence[str]) -> Options:
+    parser = make_parser()
     options = parser.parse_args(arguments)
     if options.command[:1] == ["--"]:
         del options.command[0]
@@ -42,10 +46,15 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
     return options
 
 
-def main(arguments: Sequence[str], writer: type[ReportWriter] = ReportWriter) -> int:
+def main(arguments: Sequence[str], writer: type[ReportWriter] = ReportWriter) -> NoReturn:
+    # Reports are written unbuffered, so taking the interpreter apart would only cost time.
+    os._exit(_run(arguments, writer))
+
+
+def _run(arguments: Sequence[str], writer: type[ReportWriter]) -> int:
     options = _parse(arguments)
     inputs = list(options.suppressions)
-    with contextlib.suppress(AdidbgError):
+    with suppress(AdidbgError):
         inputs.append(find_program(options.command[0]))
     reports = writer(destinations(options), quiet=options.quiet, inputs=inputs)
     try:
@@ -58,7 +67,7 @@ def main(arguments: Sequence[str], writer: type[ReportWriter] = ReportWriter) ->
             logs_to_file=options.log_file not in (None, "-"),
         )
     except Exception as exception:
-        from adidbg.model import Report
+        from adidbg.outcome import Report
 
         error = as_failure(exception)
         reports.finish(Report(tuple(options.command), None, options.seed, failure=str(error)))

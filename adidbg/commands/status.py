@@ -10,7 +10,7 @@ from adidbg.commands.pool import PoolStatus, pool_status
 from adidbg.engines.manager import Methods
 from adidbg.model import Report
 from adidbg.render.json import Object, coverage_json
-from adidbg.render.text import how_checked, share
+from adidbg.render.summary import how_checked, share
 from adidbg.render.words import ENGINES, counted, printable
 
 

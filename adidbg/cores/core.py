@@ -17,7 +17,7 @@ from adidbg.elf.headers import ELF_MAGIC, PF_W
 from adidbg.elf.notes import MappedFile, NoteType, Signal, ThreadStatus
 from adidbg.errors import AdidbgError, LostMemory, MissingMemory
 from adidbg.heap.address import FORMAT_1
-from adidbg.heap.evidence import LoadedModule
+from adidbg.heap.records import LoadedModule
 from adidbg.heap.state import HeapState
 from adidbg.process.procfs import DELETED
 from adidbg.target import MIN_PAGE, MemoryRegion

@@ -13,7 +13,8 @@ from adidbg.cores.unwinder import FrameState
 from adidbg.elf.sections import DAMAGE
 from adidbg.errors import AdidbgError
 from adidbg.heap.address import RawFrame
-from adidbg.heap.evidence import NO_INFO, LoadedModule, RawStack
+from adidbg.heap.evidence import RawStack
+from adidbg.heap.records import NO_INFO, LoadedModule
 from adidbg.heap.stacks import StackResolver
 from adidbg.host import HostFrame
 from adidbg.model import Stack

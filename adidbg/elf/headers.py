@@ -4,10 +4,9 @@ pyelftools' own structures come only with its import, which `probe.py` cannot af
 """
 
 import struct
-from collections.abc import Iterator
-from typing import Annotated, NamedTuple
 
 from adidbg.abi.layout import U16, U32, U64, size_of, unpack, unpack_all
+from adidbg.lean import Annotated, Iterator, NamedTuple
 
 ELF_MAGIC = b"\x7fELF"
 IDENT = ELF_MAGIC + b"\x02\x01"  # 64-bit, little-endian

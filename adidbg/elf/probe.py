@@ -4,7 +4,6 @@ Every run starts with this, which takes 6 ms here and 82 ms with pyelftools.
 """
 
 import os
-from typing import NamedTuple
 
 from adidbg.abi.layout import unpack, unpack_all
 from adidbg.elf.headers import (
@@ -18,6 +17,7 @@ from adidbg.elf.headers import (
     FileHeader,
     SegmentHeader,
 )
+from adidbg.lean import NamedTuple
 
 _PATH_MAX = 4096
 

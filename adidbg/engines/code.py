@@ -11,7 +11,7 @@ from adidbg.arch.x86_64.single import Decoded, decode_one, last_before
 from adidbg.elf.elffile import ElfFile
 from adidbg.engines.pool_hooks import runtime_function
 from adidbg.errors import BadElf, MissingMemory
-from adidbg.heap.evidence import LoadedModule
+from adidbg.heap.records import LoadedModule
 from adidbg.heap.state import HeapState
 from adidbg.patch.interceptors import string_bodies
 from adidbg.patch.text import Text

@@ -12,9 +12,10 @@ from itertools import islice
 
 from adidbg import arch
 from adidbg.abi import journal, state
-from adidbg.abi.journal import Operation, Via
+from adidbg.abi.journal import Via
 from adidbg.abi.layout import offset_of, unpack
 from adidbg.abi.memory_map import STATE
+from adidbg.abi.operations import Operation
 from adidbg.abi.patch import Site, SiteKind
 from adidbg.engines.debuggee import heap_of, pc_of, set_pc, write_word
 from adidbg.engines.pool_hooks import PoolHooks

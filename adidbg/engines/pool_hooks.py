@@ -16,7 +16,7 @@ from adidbg.elf.demangle import demangle
 from adidbg.elf.elffile import ElfFile
 from adidbg.engines.debuggee import Installed
 from adidbg.errors import AdidbgError, MissingMemory
-from adidbg.heap.evidence import LoadedModule
+from adidbg.heap.records import LoadedModule
 from adidbg.heap.state import HeapState
 from adidbg.host import Host
 from adidbg.target import read_word

@@ -8,8 +8,8 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from adidbg.abi import journal
-from adidbg.abi.journal import Operation
-from adidbg.abi.state import VERSION_FIRST, VERSION_FREE, VERSION_LAST, Family
+from adidbg.abi.operations import Family, Operation
+from adidbg.abi.state import VERSION_FIRST, VERSION_FREE, VERSION_LAST
 from adidbg.heap.address import HeapLayout
 from adidbg.heap.evidence import SlotBlock
 from adidbg.model import Doubt, Kind, Verdict

@@ -1,11 +1,21 @@
 """The input of a diagnosis: blocks, modules and stacks, from a record or a live heap."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
 from adidbg.abi import journal, state
-
-if TYPE_CHECKING:
-    from adidbg.heap.address import HeapLayout, RawFrame
+from adidbg.abi.journal import RecordType
+from adidbg.abi.layout import size_of, unpack
+from adidbg.abi.operations import Family, Operation
+from adidbg.heap.address import FORMAT_1, HeapLayout, RawFrame, decode_layout
+from adidbg.heap.records import (
+    JournalEntry,
+    LoadedModule,
+    decode_module,
+    decode_strings,
+    numbers,
+    padded,
+)
 
 
 class SlotBlock(NamedTuple):
@@ -20,7 +30,7 @@ class SlotBlock(NamedTuple):
     size: int
     version: int
     live: bool
-    family: state.Family
+    family: Family
     allocated: int  # stack id, or 0
     freed: int
     pool: bool = False  # as journal.BlockFlag says
@@ -40,7 +50,7 @@ def slot_field(record: state.Slot | journal.BlockRecord, name: str) -> int:
     return (record.low if word == "low" else record.high) >> shift & (1 << width) - 1
 
 
-def slot_block(layout: "HeapLayout", record: journal.BlockRecord) -> SlotBlock | None:
+def slot_block(layout: HeapLayout, record: journal.BlockRecord) -> SlotBlock | None:
     """Unpacks a slot's record; None if it holds no block."""
     if not record.low and not record.high:
         return None
@@ -55,7 +65,7 @@ def slot_block(layout: "HeapLayout", record: journal.BlockRecord) -> SlotBlock |
         size=slot_field(record, "size"),
         version=version,
         live=bool(slot_field(record, "live")) and record.age == 0,
-        family=state.Family(slot_field(record, "family")),
+        family=Family(slot_field(record, "family")),
         allocated=slot_field(record, "allocated"),
         freed=slot_field(record, "freed"),
         pool=bool(record.flags & journal.BlockFlag.POOL),
@@ -63,29 +73,59 @@ def slot_block(layout: "HeapLayout", record: journal.BlockRecord) -> SlotBlock |
     )
 
 
-class LoadedModule(NamedTuple):
-    info: state.Module
-    path: str
-    note: str
-
-
-# For a module that the runtime has not described, to be filled in as far as is known.
-NO_INFO = state.Module._make([0] * len(state.Module._fields))
-
-
 class RawStack(NamedTuple):
     thread: int
-    frames: "tuple[RawFrame, ...]"  # innermost first
+    frames: tuple[RawFrame, ...]  # innermost first
 
 
 class Evidence(NamedTuple):
     """One ERROR record, decoded."""
 
     error: journal.Error
-    layout: "HeapLayout"
+    layout: HeapLayout
     pid: int
     command: tuple[str, ...]
     entries: tuple[int, ...]  # of the shadow, around the bad byte's line
     blocks: tuple[SlotBlock, ...]
     stacks: dict[int, RawStack]  # by id
     modules: dict[int, LoadedModule]  # by index
+
+
+def _parts(payload: bytes, at: int) -> Iterator[tuple[int, bytes]]:
+    """The records nested in an error, whose own checksum covers them."""
+    while at < len(payload):
+        header = unpack(journal.Record, payload, at)
+        at += size_of(journal.Record)
+        yield header.type, payload[at : at + header.size]
+        at += padded(header.size)
+
+
+def decode_error(entry: JournalEntry) -> Evidence:
+    error = unpack(journal.Error, entry.payload)
+    if error.operation > max(Operation) or error.family > max(Family):
+        raise ValueError("an error record has an unknown operation")
+    layout = FORMAT_1
+    command: tuple[str, ...] = ()
+    entries: tuple[int, ...] = ()
+    blocks: list[SlotBlock] = []
+    stacks = {}
+    modules = {}
+    for kind, part in _parts(entry.payload, size_of(journal.Error)):
+        if kind == RecordType.LAYOUT:
+            layout = decode_layout(part)
+        elif kind == RecordType.COMMAND:
+            command = decode_strings(part)
+        elif kind == RecordType.LINES:
+            entries = numbers("H", part)
+        elif kind == RecordType.BLOCK:
+            block = slot_block(layout, unpack(journal.BlockRecord, part))
+            if block and block not in blocks:
+                blocks.append(block)
+        elif kind == RecordType.STACK:
+            frames = unpack(journal.Frames, part)
+            words = numbers("Q", part[size_of(journal.Frames) :])
+            stacks[frames.id] = RawStack(frames.thread or 1, layout.decode_frames(words))
+        elif kind == RecordType.MODULE:
+            module = decode_module(part)
+            modules[module.info.index] = module
+    return Evidence(error, layout, entry.pid, command, entries, tuple(blocks), stacks, modules)

@@ -3,10 +3,10 @@
 from collections.abc import Callable, Hashable
 
 from adidbg.abi import journal
-from adidbg.abi.journal import Operation, Via
+from adidbg.abi.journal import Via
 from adidbg.abi.memory_map import LINE, MACHINE
+from adidbg.abi.operations import Family, Operation
 from adidbg.abi.patch import Interceptor
-from adidbg.abi.state import Family
 from adidbg.arch.x86_64.syscalls import syscall_name
 from adidbg.heap.diagnose import Finding, diagnose, memory_version
 from adidbg.heap.evidence import Evidence, SlotBlock

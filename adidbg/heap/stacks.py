@@ -7,7 +7,8 @@ from adidbg.abi.patch import Trait
 from adidbg.elf.intervals import Intervals
 from adidbg.elf.symbolize import Symbolizer
 from adidbg.elf.variables import Variables
-from adidbg.heap.evidence import LoadedModule, RawStack
+from adidbg.heap.evidence import RawStack
+from adidbg.heap.records import LoadedModule
 from adidbg.model import Frame, Stack
 
 _LIBC_START = ("__libc_start_main", "__libc_start_main_impl", "__libc_start_call_main")

@@ -19,9 +19,9 @@ from adidbg.heap.address import (
     HeapLayout,
     decode_layout,
 )
-from adidbg.heap.evidence import LoadedModule, RawStack, SlotBlock, slot_block, slot_field
+from adidbg.heap.evidence import RawStack, SlotBlock, slot_block, slot_field
 from adidbg.heap.pools import PoolIndex, pool_blocks_around, with_outer_frees
-from adidbg.heap.records import JournalEntry, decode_records
+from adidbg.heap.records import JournalEntry, LoadedModule, decode_records
 from adidbg.model import Line
 from adidbg.target import Target, read_string, read_struct
 

@@ -10,7 +10,8 @@ from adidbg.elf.dwarf.locations import FrameContext
 from adidbg.elf.dwarf.types import Type
 from adidbg.elf.variables import Local
 from adidbg.heap.address import RawFrame
-from adidbg.heap.evidence import LoadedModule, RawStack
+from adidbg.heap.evidence import RawStack
+from adidbg.heap.records import LoadedModule
 from adidbg.heap.roots import ThreadStack, thread_local_offset
 from adidbg.heap.stacks import StackResolver, by_address
 from adidbg.model import Frame, Holder, Place

@@ -3,7 +3,7 @@
 from contextlib import suppress
 from functools import lru_cache
 
-from adidbg.abi.state import Family
+from adidbg.abi.operations import Family
 from adidbg.arch import WORD_SIZE
 from adidbg.elf.demangle import demangle
 from adidbg.errors import MissingMemory

@@ -1,7 +1,6 @@
 """The options that decide what a module's patch holds. Every start imports this."""
 
-from enum import Enum
-from typing import NamedTuple
+from adidbg.lean import Enum, NamedTuple
 
 _ZEN_3_FAMILY = 0x19
 _MICROCODED_PEXT_VENDORS = ("AuthenticAMD", "HygonGenuine")
@@ -32,7 +31,7 @@ def fast_pext() -> bool:
     """Whether this processor has `pext` in hardware. AMD's took hundreds of cycles before Zen 3."""
     fields = {}
     try:
-        with open("/proc/cpuinfo", encoding="ascii", errors="replace") as lines:
+        with open("/proc/cpuinfo", encoding="utf-8", errors="replace") as lines:
             for line in lines:
                 name, _, value = line.partition(":")
                 fields[name.strip()] = value.strip()

@@ -20,7 +20,8 @@ def find_program(name: str) -> str:
     """The file that a shell would run."""
     if os.sep in name:
         return name
-    candidates = [os.path.join(directory or ".", name) for directory in os.get_exec_path()]
+    directories = os.environ.get("PATH", os.defpath).split(os.pathsep)
+    candidates = [os.path.join(each or ".", name) for each in directories]
     files = [path for path in candidates if os.path.isfile(path)]
     if not files:
         here = f"write ./{name} for the one in this directory" if os.path.isfile(name) else None

@@ -7,7 +7,7 @@ fails, the program runs unchecked, and the report says so.
 import contextlib
 import errno
 import os
-import socket
+from _socket import socket
 from typing import NoReturn
 
 from adidbg.abi.inject import Task
@@ -49,7 +49,7 @@ def _trace(tid: int, waiting: int) -> NoReturn:
         os._exit(0)
 
 
-def follow_client(connection: socket.socket, tid: int) -> None:
+def follow_client(connection: socket, tid: int) -> None:
     """Answers the runtime's Ask.FOLLOW."""
     pid = peer_of(connection)
     # In another pid namespace, the number would mean some other thread to us.

@@ -17,6 +17,7 @@ from adidbg.model import Frame, HeapError, Report
 from adidbg.render import text
 from adidbg.render.findings import ReportEntry, conclusion, findings
 from adidbg.render.source import excerpt
+from adidbg.render.summary import share
 from adidbg.render.words import command_line, counted, printable, signal_name
 
 _FILES = Path(__file__).with_name("page")
@@ -85,7 +86,7 @@ def _template() -> jinja2.Template:
         counted=counted,
         hue=_hue,
         place=text.frame_place,
-        share=text.share,
+        share=share,
         signal_name=signal_name,
     )
     return environment.get_template("report.html")

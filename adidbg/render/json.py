@@ -1,15 +1,19 @@
 """Reports as JSON values. docs/run.md has the schema."""
 
-import json
+from _json import encode_basestring_ascii
 
-from adidbg.model import Blame, Block, Coverage, Crash, Frame, HeapError, Leak, Report, Stack
+from adidbg.lean import TYPE_CHECKING
+from adidbg.outcome import Coverage, Report
+
+if TYPE_CHECKING:
+    from adidbg.model import Blame, Block, Crash, Frame, HeapError, Leak, Stack
 
 SCHEMA = 1
 
 Object = dict[str, object]
 
 
-def frame_json(frame: Frame) -> Object:
+def frame_json(frame: "Frame") -> Object:
     return {
         "function": frame.function,
         "file": frame.file,
@@ -22,11 +26,11 @@ def frame_json(frame: Frame) -> Object:
     }
 
 
-def stack_json(stack: Stack | None) -> list[Object] | None:
+def stack_json(stack: "Stack | None") -> list[Object] | None:
     return None if stack is None else [frame_json(frame) for frame in stack.frames]
 
 
-def block_json(block: Block | None, address: int | None = None) -> Object | None:
+def block_json(block: "Block | None", address: int | None = None) -> Object | None:
     """`offset` is that of `address` from the block's start."""
     if block is None:
         return None
@@ -46,7 +50,7 @@ def block_json(block: Block | None, address: int | None = None) -> Object | None
     }
 
 
-def blame_json(address: int, blame: Blame) -> Object:
+def blame_json(address: int, blame: "Blame") -> Object:
     return {
         "block": block_json(blame.block, address),
         "owner": block_json(blame.owner, address),
@@ -55,7 +59,7 @@ def blame_json(address: int, blame: Blame) -> Object:
     }
 
 
-def error_json(error: HeapError) -> Object:
+def error_json(error: "HeapError") -> Object:
     access = error.access
     return {
         "kind": error.kind.name,
@@ -81,7 +85,7 @@ def error_json(error: HeapError) -> Object:
     }
 
 
-def crash_json(crash: Crash) -> Object:
+def crash_json(crash: "Crash") -> Object:
     return {
         "signal": crash.signal,
         "address": hex(crash.address),
@@ -92,7 +96,7 @@ def crash_json(crash: Crash) -> Object:
     }
 
 
-def leak_json(leak: Leak) -> Object:
+def leak_json(leak: "Leak") -> Object:
     return {
         "kind": "MLK",
         "bytes": leak.size,
@@ -140,5 +144,23 @@ def report_json(report: Report) -> Object:
     }
 
 
+def dumps(value: object, newline: str = "\n") -> str:
+    """As `json.dumps` with `indent=1`, but for floats. Importing `json` would slow a short run."""
+    inner = newline + " "
+    if isinstance(value, dict):
+        items = [f"{inner}{dumps(key)}: {dumps(each, inner)}" for key, each in value.items()]
+        return "{" + ",".join(items) + newline + "}" if items else "{}"
+    if isinstance(value, list):
+        items = [inner + dumps(each, inner) for each in value]
+        return "[" + ",".join(items) + newline + "]" if items else "[]"
+    if isinstance(value, str):
+        return encode_basestring_ascii(value)
+    if value is None or isinstance(value, bool):
+        return {None: "null", True: "true", False: "false"}[value]
+    if isinstance(value, int):
+        return int.__repr__(value)
+    raise TypeError(f"a {type(value).__name__} cannot be written as JSON")
+
+
 def report_text(report: Report) -> str:
-    return json.dumps(report_json(report), indent=1)
+    return dumps(report_json(report))

@@ -1,6 +1,6 @@
 """The phrases by which programs that read Memcheck's logs, such as CTest, count errors."""
 
-from adidbg.abi.journal import Operation
+from adidbg.abi.operations import Operation
 from adidbg.model import HeapError, Kind, Leak
 
 

@@ -5,8 +5,7 @@ from collections.abc import Callable
 from enum import Enum
 from typing import Any, NoReturn, TypeVar
 
-from adidbg.abi.journal import Operation
-from adidbg.abi.state import Family
+from adidbg.abi.operations import Family, Operation
 from adidbg.errors import AdidbgError
 from adidbg.model import (
     Access,

@@ -1,6 +1,6 @@
 """Formats counts, command lines and signal names, and escapes text for a terminal."""
 
-from collections.abc import Sequence
+from adidbg.lean import Sequence
 
 ENGINES = {
     "inline": "inline checks",

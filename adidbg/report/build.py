@@ -1,10 +1,10 @@
 """Builds a `Report` from what was collected, with warnings of all that went unchecked."""
 
 import os
-from collections.abc import Iterable, Mapping
 
-from adidbg.heap.evidence import LoadedModule
-from adidbg.model import Coverage, Report, is_own
+from adidbg.heap.records import LoadedModule
+from adidbg.lean import Iterable, Mapping
+from adidbg.outcome import Coverage, Report, is_own
 from adidbg.report import warnings
 from adidbg.report.collector import Collector
 from adidbg.report.coverage import coverage_failure, coverage_warnings, module_coverage

@@ -1,9 +1,5 @@
 """Collects the errors, processes and modules of a run from its journal's records."""
 
-import contextlib
-from collections.abc import Hashable, Iterator
-from typing import TYPE_CHECKING
-
 from adidbg.abi import journal
 from adidbg.abi.journal import RecordType
 from adidbg.abi.layout import unpack
@@ -11,15 +7,14 @@ from adidbg.abi.patch import Trait
 from adidbg.abi.state import ModuleStatus
 from adidbg.config import Config
 from adidbg.errors import damaged
-from adidbg.heap.evidence import LoadedModule
 from adidbg.heap.records import (
     MALFORMED,
     JournalEntry,
-    decode_error,
+    LoadedModule,
     decode_module,
     decode_strings,
 )
-from adidbg.model import Crash, HeapError, Leak
+from adidbg.lean import TYPE_CHECKING, Hashable, Iterator, suppress
 from adidbg.report.journal_reader import RecordBatch
 from adidbg.verbose import verbose
 
@@ -27,6 +22,7 @@ if TYPE_CHECKING:
     from adidbg.heap.stacks import StackResolver
     from adidbg.heap.state import HeapState
     from adidbg.heap.suppress import Suppressions
+    from adidbg.model import Crash, HeapError, Leak
 
 
 class ProcessImage:
@@ -102,19 +98,19 @@ class Collector:
         """Whether this error of a process has been read, and is not suppressed."""
         return (image, index) in self._sources or (image, index) in self._omitted
 
-    def errors(self) -> tuple[HeapError, ...]:
+    def errors(self) -> "tuple[HeapError, ...]":
         """The distinct errors in the order of their numbers, each with its count."""
         times = [0] * len(self._errors)
         for source, place in self._sources.items():
             times[place] += self._counts.get(source, 1)
         return tuple(e._replace(times=n) for e, n in zip(self._errors, times, strict=True))
 
-    def error(self, place: int) -> HeapError:
+    def error(self, place: int) -> "HeapError":
         """One of `errors`, without the cost of making them all."""
         sources = (source for source, each in self._sources.items() if each == place)
         return self._errors[place]._replace(times=sum(self._counts.get(s, 1) for s in sources))
 
-    def feed(self, batch: RecordBatch) -> Iterator[HeapError | Crash]:
+    def feed(self, batch: RecordBatch) -> Iterator["HeapError | Crash"]:
         """Takes more of the journal, and yields what is new in it."""
         self.errors_lost += batch.losses.errors
         self.records_lost += batch.losses.records
@@ -153,7 +149,7 @@ class Collector:
                 self.add_error(entry)
             elif entry.image not in self.images or entry.type == journal.RecordType.NOTE:
                 # Nothing has read the run's journal: this is a core, or was started elsewhere.
-                with contextlib.suppress(*MALFORMED):
+                with suppress(*MALFORMED):
                     self._note(entry)
                 if entry.type == journal.RecordType.START:
                     self.images[entry.image].modules += heap.modules.values()
@@ -198,10 +194,12 @@ class Collector:
         elif entry.type == RecordType.EXEC_FAILED:
             self.execs.pop(entry.pid, None)
 
-    def _error(self, entry: JournalEntry) -> HeapError | Crash | None:
+    def _error(self, entry: JournalEntry) -> "HeapError | Crash | None":
         # A clean run never pays for importing the symbolizer.
+        from adidbg.heap.evidence import decode_error
         from adidbg.heap.explain import explain, identity
         from adidbg.heap.stacks import StackResolver
+        from adidbg.model import Crash
 
         self._resolver = self._resolver or StackResolver()
         evidence = decode_error(entry)

@@ -1,15 +1,15 @@
 """Computes how much of each module was checked, and why the rest was not."""
 
 import os
-from collections.abc import Iterable, Iterator, Mapping
 
 from adidbg.abi.patch import Trait
 from adidbg.abi.state import ModuleStatus
 from adidbg.elf.probe import probe_path
-from adidbg.heap.evidence import LoadedModule
-from adidbg.model import Coverage, ModuleCoverage
+from adidbg.heap.records import LoadedModule
+from adidbg.lean import Iterable, Iterator, Mapping
+from adidbg.outcome import Coverage, ModuleCoverage
 from adidbg.patch.delivery.policy import SKIPPED_BY_USER, estimate_sites
-from adidbg.render.text import share
+from adidbg.render.summary import share
 
 _ENOUGH = 0.9  # of a module's sites; a few have no room for a check, or are gathers
 _STATUSES = {int(status): status.name.lower().replace("_", "-") for status in ModuleStatus}

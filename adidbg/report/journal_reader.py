@@ -1,14 +1,11 @@
 """Reads the journal and the spool of a run, and gives their records in the order of writing."""
 
-import contextlib
 import os
-from collections import deque
-from collections.abc import Sequence
-from typing import NamedTuple
 
 from adidbg.abi.journal import JOURNAL_NAME
 from adidbg.abi.spool import SPOOL_NAME
 from adidbg.heap.records import Decoder, JournalEntry
+from adidbg.lean import ExitStack, NamedTuple, Sequence, deque, suppress
 from adidbg.report.spool import Spooled, SpoolReader
 
 _READ_SIZE = 1 << 22
@@ -29,7 +26,7 @@ class JournalReader:
     """Holds both files open, so it goes on if the program removes them."""
 
     def __init__(self, directory: str) -> None:
-        with contextlib.ExitStack() as cleanup:
+        with ExitStack() as cleanup:
 
             def opened(name: str) -> int:
                 file = os.open(os.path.join(directory, name), os.O_RDONLY | os.O_NONBLOCK)
@@ -38,7 +35,7 @@ class JournalReader:
 
             self._journal = opened(JOURNAL_NAME)
             self._spool: SpoolReader | None = None
-            with contextlib.suppress(FileNotFoundError):  # the first release made none
+            with suppress(FileNotFoundError):  # the first release made none
                 self._spool = SpoolReader(opened(SPOOL_NAME))
             self._cleanup = cleanup.pop_all()
         self._position = 0

@@ -1,13 +1,11 @@
 """Makes and reads the spool, the shared memory that `abi.spool` defines."""
 
-import contextlib
 import os
-from collections.abc import Iterator
-from typing import NamedTuple
 
 from adidbg.abi.journal import RecordType
 from adidbg.abi.layout import offset_of, pack, size_of, unpack
 from adidbg.abi.spool import SPOOL_MAGIC, SPOOL_SIZE, SpoolEntry, SpoolHeader
+from adidbg.lean import Iterator, NamedTuple, suppress
 
 _HEADER_SIZE = size_of(SpoolHeader)
 _SIZES = (SPOOL_SIZE, SPOOL_SIZE // 64, 4096, _HEADER_SIZE)  # the last can still count losses
@@ -20,7 +18,7 @@ def fill_spool(file: int) -> None:
     Its blocks are allocated now, because a store into a hole on a full disk would raise SIGBUS.
     """
     for size in _SIZES:
-        with contextlib.suppress(OSError):
+        with suppress(OSError):
             os.ftruncate(file, 0)
             os.posix_fallocate(file, 0, size)
             os.pwrite(file, pack(SpoolHeader(SPOOL_MAGIC, _HEADER_SIZE)), 0)
@@ -29,7 +27,7 @@ def fill_spool(file: int) -> None:
 
 def set_header_field(file: int, field: str, value: int) -> None:
     """For the fields that adidbg alone writes."""
-    with contextlib.suppress(OSError):
+    with suppress(OSError):
         os.pwrite(file, value.to_bytes(8, "little"), offset_of(SpoolHeader, field))
 
 

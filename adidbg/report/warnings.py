@@ -1,16 +1,13 @@
 """Words the warnings and failures that say what a run could not check."""
 
 import os
-import re
-import signal
-from collections.abc import Collection, Iterable, Iterator, Mapping
 
 from adidbg.abi.journal import Notice
 from adidbg.abi.patch import Trait
-from adidbg.abi.pools import Untagged
 from adidbg.abi.state import ModuleStatus
 from adidbg.errors import AdidbgError, HasSanitizer, ProgramNotFound
-from adidbg.model import Exit, Report
+from adidbg.lean import Collection, Iterable, Iterator, Mapping, signal
+from adidbg.outcome import Exit, Report
 from adidbg.patch.delivery.policy import is_named, is_skipped_module
 from adidbg.process.preflight import examine
 from adidbg.render.words import command_line, counted, signal_name
@@ -68,14 +65,23 @@ _PRIVATE_ALLOCATORS = {
     ("nginx",): ("nginx", "build it with -DNGX_DEBUG_PALLOC=1"),
     ("postgres",): ("PostgreSQL", "only what it gets from malloc is checked"),
 }
-_UNTAGGED: dict[int, str] = {
-    Untagged.ON_STACK: "it is on a stack; make it static",
-    Untagged.NOT_WRITABLE: "its memory was not writable when a block was marked",
-    Untagged.NO_PROC: "/proc is not mounted",
-    Untagged.NO_ROOM: "there was no room to map it; use fewer, larger chunks",
-    Untagged.SHARED_AFTER_FORK: "it is in memory that a forked process shares",
-    Untagged.GUARD_ENGINE: "the guard engine has no inline checks; use --engine inline",
-}
+
+
+def _untagged_warning(reason: int) -> str:
+    from adidbg.abi.pools import Untagged
+
+    reasons: dict[int, str] = {
+        Untagged.ON_STACK: "it is on a stack; make it static",
+        Untagged.NOT_WRITABLE: "its memory was not writable when a block was marked",
+        Untagged.NO_PROC: "/proc is not mounted",
+        Untagged.NO_ROOM: "there was no room to map it; use fewer, larger chunks",
+        Untagged.SHARED_AFTER_FORK: "it is in memory that a forked process shares",
+        Untagged.GUARD_ENGINE: "the guard engine has no inline checks; use --engine inline",
+    }
+    why = reasons.get(reason, "the reason is not known")
+    return (
+        "a pool's pointers were not tagged, so its frees are checked but not its accesses: " + why
+    )
 
 
 def _no_address_space(number: int) -> AdidbgError:
@@ -203,10 +209,7 @@ def record_warnings(collector: Collector) -> Iterator[str]:
         if notice == Notice.NO_ADDRESS_SPACE:
             yield f"a process ran unchecked: {_no_address_space(value)}"
         elif notice == Notice.POOL_UNTAGGED:
-            yield (
-                "a pool's pointers were not tagged, so its frees are checked but not its accesses: "
-                + _UNTAGGED.get(value, "the reason is not known")
-            )
+            yield _untagged_warning(value)
         elif notice in _NOTICES:
             yield _NOTICES[notice].format(value=value)
     for path in sorted(collector.changed_files):
@@ -225,6 +228,8 @@ def _is_cpython(image: ProcessImage) -> bool:
 
 def _ignores_environment(arguments: Iterable[str]) -> bool:
     """Whether CPython was given -E or -I."""
+    import re
+
     words = iter(arguments)
     for word in words:
         flags = re.match(r"-([^-cmWX]*)(.?)(.*)", word)

@@ -3,14 +3,12 @@
 The files are opened before the program starts, but renderers are loaded after: see `run.start`.
 """
 
-import importlib
 import os
 import select
 import stat
-from collections.abc import Iterable
-from typing import TYPE_CHECKING, NamedTuple
 
 from adidbg.errors import AdidbgError, as_failure
+from adidbg.lean import TYPE_CHECKING, Any, Iterable, NamedTuple
 from adidbg.render.words import printable
 from adidbg.verbose import verbose
 
@@ -20,6 +18,10 @@ if TYPE_CHECKING:
 # Each is an option, a field of `Destinations`, and a module of `render` with `report_text`.
 FORMATS = ("json", "html", "sarif")
 _STREAMS = {"-": 1, "/dev/stdout": 1, "/dev/stderr": 2}
+
+
+def _renderer(name: str) -> Any:
+    return __import__(f"adidbg.render.{name}", fromlist=["report_text"])
 
 
 class Output:
@@ -137,8 +139,8 @@ class ReportWriter:
             output.empty()
 
     def load_renderers(self) -> None:
-        for name in ("text", *self._documents):
-            importlib.import_module(f"adidbg.render.{name}")
+        for name in ("summary", *self._documents):
+            _renderer(name)
 
     def log(self, lines: Iterable[str]) -> None:
         """What a log file cannot take goes to stderr, so that a full disk loses no error."""
@@ -159,10 +161,10 @@ class ReportWriter:
         self.log([*lines, ""])
 
     def finish(self, report: "Report") -> None:
-        from adidbg.render import text
+        from adidbg.render.summary import closing_lines
 
         try:
-            self.log(text.closing_lines(report, quiet=self._quiet))
+            self.log(closing_lines(report, quiet=self._quiet))
         except Exception as exception:
             error = as_failure(exception)
             self.write_documents(report._replace(failure=report.failure or str(error)))
@@ -201,4 +203,4 @@ class ReportWriter:
         return documents, error
 
     def render(self, name: str, report: "Report") -> str:
-        return str(importlib.import_module(f"adidbg.render.{name}").report_text(report))
+        return str(_renderer(name).report_text(report))

@@ -1,15 +1,12 @@
 """Forks and executes the program, forwards signals to it, and reaps it."""
 
 import _thread
-import contextlib
 import errno
 import os
 import resource
-import signal
-from collections.abc import Callable, Mapping, Sequence
-from typing import NoReturn
 
 from adidbg.errors import AdidbgError, ProgramNotFound, ProgramNotRunnable, internal_error
+from adidbg.lean import Callable, Mapping, NoReturn, Sequence, signal, suppress
 from adidbg.process.preflight import SHELL
 
 _FORWARDED = {
@@ -33,7 +30,7 @@ def original_environment() -> dict[str, str]:
     """Our environment, without the LC_CTYPE that Python sets for itself in the C locale."""
     environment = dict(os.environ)
     if "LC_CTYPE" in environment:
-        with contextlib.suppress(OSError), open("/proc/self/environ", "rb") as file:
+        with suppress(OSError), open("/proc/self/environ", "rb") as file:
             _, found, rest = (b"\0" + file.read()).partition(b"\0LC_CTYPE=")
             environment["LC_CTYPE"] = os.fsdecode(rest.partition(b"\0")[0])
             if not found:
@@ -43,10 +40,11 @@ def original_environment() -> dict[str, str]:
 
 def _adopt_orphans() -> None:
     """Makes daemons our children, which is the only sure way to learn that they are there."""
-    with contextlib.suppress(ImportError):
-        import ctypes
+    with suppress(ImportError):
+        import _ctypes  # a fifth of the time that `ctypes` takes
 
-        ctypes.CDLL(None).prctl(*map(ctypes.c_ulong, (_PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)))
+        prctl = _ctypes.dlsym(_ctypes.dlopen(""), "prctl")
+        _ctypes.call_function(prctl, (_PR_SET_CHILD_SUBREAPER, 1, None, None, None))
 
 
 def _children() -> set[int]:
@@ -58,7 +56,7 @@ def _children() -> set[int]:
 
 
 def _descends_from(pid: int, ancestor: int) -> bool:
-    with contextlib.suppress(OSError):
+    with suppress(OSError):
         while pid > 1 and pid != ancestor:
             with open(f"/proc/{pid}/stat", "rb") as file:
                 pid = int(file.read().rpartition(b")")[2].split()[1])
@@ -155,7 +153,7 @@ class Program:
                 self._reap()
             elif self.code is None:
                 if self._program_missed(info):
-                    with contextlib.suppress(OSError):
+                    with suppress(OSError):
                         os.kill(self.pid, info.si_signo)
             elif info.si_signo in (signal.SIGINT, signal.SIGTERM):
                 # The first may be the one that ended the program. A second is meant for adidbg.
@@ -171,7 +169,7 @@ class Program:
         return not _descends_from(info.si_pid, self.pid)
 
     def _reap(self) -> None:
-        with contextlib.suppress(ChildProcessError):
+        with suppress(ChildProcessError):
             while (found := os.waitpid(-1, os.WNOHANG))[0]:
                 pid, status = found
                 if pid == self.pid and self.code is None:

@@ -4,12 +4,9 @@ Importing takes most of adidbg's own time, so what reads and reports errors is l
 program is running.
 """
 
-import contextlib
-from collections.abc import Callable, Iterable, Sequence
-from typing import TYPE_CHECKING
-
 from adidbg.config import Config
 from adidbg.errors import as_failure
+from adidbg.lean import TYPE_CHECKING, Callable, ExitStack, Iterable, Sequence
 from adidbg.process.preflight import address_space_limit, examine, find_program, is_static
 from adidbg.render.words import printable
 from adidbg.run.launcher import Program, original_environment
@@ -50,13 +47,15 @@ def run_checked(
             config, lambda line: log([f"adidbg: {printable(line)}"]), logs_to_file=logs_to_file
         )
     static = is_static(elf_file)
-    with contextlib.ExitStack() as cleanup:
+    with ExitStack() as cleanup:
         gdb = None
         if config.needs_debugger:
             from adidbg.run.headless_gdb import HeadlessGdb
 
-            gdb = cleanup.enter_context(contextlib.closing(HeadlessGdb(config, static)))
-        session = cleanup.enter_context(contextlib.closing(RunSession(config)))
+            gdb = HeadlessGdb(config, static)
+            cleanup.callback(gdb.close)
+        session = RunSession(config)
+        cleanup.callback(session.close)
         session.want(elf_file)
         inherited = original_environment()
 
@@ -75,7 +74,7 @@ def run_checked(
         try:
             on_started()
             report = Supervisor(
-                session, program, command, on_event, handler, gdb, collector
+                session, program, command, on_event, handler, gdb, collector, inherited
             ).finish()
         except Exception as error:
             failure = f"checking failed: {as_failure(error)}"

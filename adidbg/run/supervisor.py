@@ -1,18 +1,18 @@
 """The main loop of a run: serves requests, reports errors as they come, and waits for the end."""
 
 import time
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING
 
-from adidbg.model import Crash, Exit, HeapError, Leak, Report
+from adidbg.lean import TYPE_CHECKING, Callable, Mapping, Sequence
+from adidbg.outcome import Exit, Report
 from adidbg.report import warnings
 from adidbg.report.build import build_report, with_leaks
 from adidbg.report.collector import Collector
 from adidbg.report.journal_reader import RecordBatch
-from adidbg.run.launcher import Program, original_environment
+from adidbg.run.launcher import Program
 from adidbg.session.session import RunSession
 
 if TYPE_CHECKING:
+    from adidbg.model import Crash, HeapError, Leak
     from adidbg.run.headless_gdb import HeadlessGdb
     from adidbg.run.on_error import ErrorHandler
 
@@ -23,7 +23,7 @@ _GRACE_SECONDS = 0.25
 _DRAIN_SECONDS = 10
 
 # Is given each new error, leak or crash, and whether its process is not the program's own.
-Listener = Callable[[HeapError | Leak | Crash, bool], None]
+Listener = Callable[["HeapError | Leak | Crash", bool], None]
 
 
 class Supervisor:
@@ -36,6 +36,7 @@ class Supervisor:
         handler: "ErrorHandler | None",
         gdb: "HeadlessGdb | None",
         collector: Collector,
+        environment: Mapping[str, str],
     ) -> None:
         self._gdb = gdb
         self._handler = handler
@@ -43,7 +44,7 @@ class Supervisor:
         self._command = tuple(command)
         self._on_event = on_event
         self._collector = collector
-        self._environment = original_environment()
+        self._environment = environment
         self._program = program
 
     def finish(self) -> Report:

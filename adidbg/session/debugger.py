@@ -14,7 +14,7 @@ from adidbg.heap.stacks import StackResolver
 from adidbg.heap.state import HeapState
 from adidbg.model import Exit, HeapError, Report
 from adidbg.patch.variant import Checks
-from adidbg.render.text import closing_lines
+from adidbg.render.summary import closing_lines
 from adidbg.render.words import printable
 from adidbg.report import warnings
 from adidbg.report.build import build_report, with_leaks

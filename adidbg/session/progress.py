@@ -1,10 +1,9 @@
 """Shows the progress of patching on stderr."""
 
-import contextlib
 import os
 import time
-from collections.abc import Collection
 
+from adidbg.lean import Collection, suppress
 from adidbg.patch.delivery.jobs import WorkerHandle
 from adidbg.render.words import printable
 
@@ -15,7 +14,7 @@ _ERASE_LINE = "\r\x1b[K"
 
 
 def _write(text: str) -> None:
-    with contextlib.suppress(OSError):
+    with suppress(OSError):
         os.write(2, text.encode())
 
 
@@ -49,7 +48,7 @@ class Progress:
         name = printable(os.path.basename(build.job.path))
         bar = f"adidbg: [{filled:<{_BAR_WIDTH}}] preparing checks for {name}"
         bar += f" and {others} more" if others else ""
-        with contextlib.suppress(OSError):
+        with suppress(OSError):
             bar = bar[: (os.get_terminal_size(2).columns or 80) - 1]
         if bar != self._bar:
             self._bar = bar

@@ -1,17 +1,15 @@
 """The socket server for the runtime's requests, which `abi.launch` defines."""
 
-import contextlib
+import _socket as socket  # `socket` adds enums, and is slow to import
 import os
 import select
-import socket
 import stat
 import struct
-from collections.abc import Callable, Iterable
-from typing import NamedTuple
 
 from adidbg.abi.journal import RECORD_LIMIT
 from adidbg.abi.launch import Action, Ask, ExitState, Query, Request
 from adidbg.abi.layout import size_of, unpack
+from adidbg.lean import Callable, Iterable, NamedTuple, suppress
 from adidbg.patch.delivery.supply import PatchSupply
 from adidbg.process.peer import peer_of
 
@@ -23,8 +21,9 @@ _FD = struct.Struct("i")
 
 def _answer(connection: socket.socket, file: int | None = None, byte: int = 0) -> None:
     attached = [] if file is None else [(socket.SOL_SOCKET, socket.SCM_RIGHTS, _FD.pack(file))]
-    with connection, contextlib.suppress(OSError):  # the process may be gone
+    with suppress(OSError):  # the process may be gone
         connection.sendmsg([bytes([byte])], attached, socket.MSG_NOSIGNAL)
+    connection.close()
 
 
 class ActionRequest(NamedTuple):
@@ -81,8 +80,8 @@ class Server:
             connection.close()
 
     def _accept(self) -> None:
-        with contextlib.suppress(OSError):
-            connection, _ = self._listener.accept()
+        with suppress(OSError):
+            connection = socket.socket(fileno=self._listener._accept()[0])  # type: ignore[attr-defined]
             connection.setblocking(False)
             self._pending[connection.fileno()] = connection
         if len(self._pending) > _MOST_PENDING:
@@ -115,8 +114,8 @@ class Server:
         elif request.ask == Ask.FOLLOW:
             from adidbg.process.static_exec import follow_client
 
-            with connection:  # the tracer answers
-                follow_client(connection, int.from_bytes(message[size_of(Request) :], "little"))
+            follow_client(connection, int.from_bytes(message[size_of(Request) :], "little"))
+            connection.close()  # the tracer answers
         elif request.ask == Ask.ACTION and len(message) == size_of(Request) + size_of(Query):
             query = unpack(Query, message, size_of(Request))
             self.action_requests.append(ActionRequest(peer_of(connection), query, connection))

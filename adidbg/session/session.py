@@ -1,15 +1,14 @@
 """Sets up what checked processes need from outside: a run directory, a socket and patches."""
 
-import contextlib
 import os
 import time
-from collections.abc import Iterable, Mapping
 
 from adidbg.abi.journal import JOURNAL_NAME
 from adidbg.abi.launch import OptionFlag, Settings
 from adidbg.abi.spool import SPOOL_NAME
 from adidbg.config import Config, checked_environment
 from adidbg.errors import AdidbgError
+from adidbg.lean import ExitStack, Iterable, Mapping, suppress
 from adidbg.patch.delivery.supply import PatchSupply
 from adidbg.paths import runtime_library
 from adidbg.report.journal_reader import JournalReader
@@ -29,7 +28,7 @@ def _is_full(directory: str) -> bool:
 
 
 def _remove_directory(directory: str) -> None:
-    with contextlib.suppress(OSError):
+    with suppress(OSError):
         for entry in os.scandir(directory):
             os.unlink(entry.path)
         os.rmdir(directory)
@@ -69,7 +68,7 @@ class RunSession:
         self._debugger = debugger
         self._torn = 0  # bytes of records that were written only in part
         self._prefetched: set[str] = set()
-        with contextlib.ExitStack() as cleanup:
+        with ExitStack() as cleanup:
             self.directory = _make_directory()
             cleanup.callback(_remove_directory, self.directory)
             self._journal = os.open(f"{self.directory}/{JOURNAL_NAME}", os.O_WRONLY | os.O_APPEND)
@@ -77,7 +76,8 @@ class RunSession:
             self._spool = os.open(f"{self.directory}/{SPOOL_NAME}", os.O_RDWR)
             cleanup.callback(os.close, self._spool)
             fill_spool(self._spool)
-            self.records = cleanup.enter_context(contextlib.closing(JournalReader(self.directory)))
+            self.records = JournalReader(self.directory)
+            cleanup.callback(self.records.close)
             if ":" in self.runtime or "$" in self.runtime:  # LD_AUDIT can quote neither
                 link = os.path.join(self.directory, os.path.basename(self.runtime))
                 os.symlink(self.runtime, link)
@@ -97,7 +97,7 @@ class RunSession:
 
     def want(self, path: str) -> None:
         """Has a file checked whatever its size, because the user named it."""
-        with contextlib.suppress(OSError):
+        with suppress(OSError):
             self.supply.want(os.stat(path))
 
     def settings(self, only_pid: int = 0) -> str:
@@ -145,7 +145,7 @@ class RunSession:
             from adidbg.elf.needed import needed_libraries
 
             self._prefetched.add(path)
-            with contextlib.suppress(AdidbgError, OSError):  # the loader may know better
+            with suppress(AdidbgError, OSError):  # the loader may know better
                 for library in needed_libraries(path).paths[1:]:
                     self._prefetched.add(os.path.realpath(library))
                     with open(library, "rb") as file:
@@ -153,7 +153,7 @@ class RunSession:
 
     def _append(self, records: bytes) -> bool:
         """Adds records to the journal, and returns whether they will be read."""
-        with contextlib.suppress(OSError):
+        with suppress(OSError):
             written = os.write(self._journal, records)
             if written == len(records):
                 set_header_field(self._spool, "served_end", os.lseek(self._journal, 0, os.SEEK_CUR))

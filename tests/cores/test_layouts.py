@@ -9,17 +9,19 @@ import struct
 import pytest
 
 from adidbg.abi import journal, state
-from adidbg.abi.journal import Operation, RecordType, Via
+from adidbg.abi.journal import RecordType, Via
 from adidbg.abi.layout import pack, size_of
 from adidbg.abi.memory_map import STATE
+from adidbg.abi.operations import Operation
 from adidbg.abi.pools import PADDING_BYTE
 from adidbg.abi.state import LayoutFlag, SpanFlag
 from adidbg.commands.open_core import CoreFiles, core_context
 from adidbg.elf.corefile import Load, write_core
 from adidbg.elf.headers import PF_R, PF_W
 from adidbg.errors import AdidbgError, MissingMemory
+from adidbg.heap.evidence import decode_error
 from adidbg.heap.explain import explain
-from adidbg.heap.records import decode_error, decode_records, encode_record
+from adidbg.heap.records import decode_records, encode_record
 from adidbg.heap.stacks import StackResolver
 from adidbg.render.json import error_json
 from adidbg.shell.interpreter import Interpreter

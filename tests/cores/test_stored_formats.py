@@ -22,7 +22,8 @@ from adidbg.commands.open_core import CoreFiles, core_context
 from adidbg.commands.postmortem import opening_lines
 from adidbg.cores.core import Core
 from adidbg.errors import AdidbgError
-from adidbg.heap.records import checksum, decode_error, decode_records
+from adidbg.heap.evidence import decode_error
+from adidbg.heap.records import checksum, decode_records
 from adidbg.heap.state import HeapState
 from adidbg.shell.interpreter import Interpreter
 

@@ -247,7 +247,7 @@ def test_an_attach_that_throws_says_so_in_its_report(copy, build):
     ],
 )
 def test_every_verb_has_a_traceback_on_request(copy, verb):
-    copy.replace("cli/options", "Parser.error")
+    copy.replace("cli/parser", "Parser.error")
     arguments = (verb, "--seed" if verb in ("gdb", "lldb") else "--wrong")
     plain = copy(*arguments)
     assert (plain.returncode, plain.stderr.count("\n")) == (125, 1)

@@ -14,6 +14,7 @@ from adidbg.heap.suppression_file import parse_suppressions
 from adidbg.render import html, sarif, text
 from adidbg.render.json import report_json
 from adidbg.render.read_json import read_report
+from adidbg.render.summary import closing_lines
 from adidbg.report.merge import StoredReport, apply_filters, merge
 
 MARKUP = "</script><img src=x onerror=alert(1)>\x1b[2J\u202e"
@@ -192,7 +193,7 @@ def rendered(document):
     stored = StoredReport("test", document, read_report(document, "test"))
     rules = parse_suppressions(b"{\nn\nMemcheck:Free\n...\nfun:x*\nsrc:y:1\n}", "test")
     report = apply_filters(merge([stored, stored]), Suppressions(rules), 0).report
-    lines = text.closing_lines(report)
+    lines = closing_lines(report)
     for error in report.errors:
         lines += text.error_lines(error, 1, name_process=True) + suppression_for(error)
     return "\n".join(lines), sarif.report_text(report), html.report_text(report)

@@ -9,7 +9,7 @@ from support.debuggers import checked_gdb
 from support.paths import PROGRAMS
 from support.programs import run
 
-from adidbg.abi.journal import Operation
+from adidbg.abi.operations import Operation
 from adidbg.errors import AdidbgError
 from adidbg.heap.suppress import Suppressions, suppression_for
 from adidbg.heap.suppression_file import parse_suppressions

@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from adidbg.abi.journal import Error, Operation
-from adidbg.abi.state import Family
+from adidbg.abi.journal import Error
+from adidbg.abi.operations import Family, Operation
 from adidbg.heap.address import FORMAT_1
 from adidbg.heap.diagnose import check_pointer, diagnose
 from adidbg.heap.evidence import SlotBlock

@@ -7,8 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from adidbg.abi import journal, state
-from adidbg.abi.journal import Operation, RecordType, Via
+from adidbg.abi.journal import RecordType, Via
 from adidbg.abi.layout import pack
+from adidbg.abi.operations import Operation
 from adidbg.heap.address import FORMAT_1
 from adidbg.heap.records import Decoder, checksum, decode_records
 from adidbg.model import Coverage, Frame, Stack
@@ -86,7 +87,7 @@ def test_what_follows_a_cut_record_is_kept(cut, junk):
 
 @SEEDED
 @given(
-    st.sampled_from(RecordType),
+    st.sampled_from(list(RecordType)),
     st.dictionaries(st.integers(0, 560), st.integers(0, 255), max_size=9),
 )
 def test_nonsense_under_a_good_checksum_is_survived(kind, changes):

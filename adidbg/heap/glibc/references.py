@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from adidbg.elf.headers import ELF_MAGIC, PT_LOAD, segments_in
 from adidbg.errors import MissingMemory
-from adidbg.heap.evidence import NO_INFO, LoadedModule
 from adidbg.heap.glibc.heap import Chunk, GlibcHeap
+from adidbg.heap.records import NO_INFO, LoadedModule
 from adidbg.heap.roots import ThreadStack, areas_outside
 from adidbg.heap.stacks import StackResolver
 from adidbg.heap.variable_names import VariableNames

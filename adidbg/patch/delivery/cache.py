@@ -4,13 +4,12 @@ A patch is stored under a digest of the file's content. The names by which the r
 from `stat` alone, are hard links. Every name appears by rename, so readers need no lock.
 """
 
-import contextlib
 import os
 import stat
 import zlib
-from collections.abc import Iterator
 
 from adidbg.errors import AdidbgError
+from adidbg.lean import Iterator, contextmanager, suppress
 from adidbg.patch.variant import Variant
 
 SIZE_LIMIT = 2 << 30
@@ -57,8 +56,10 @@ def patcher_version() -> str:
     """Follows the content of the sources, so that a reinstall keeps the cache."""
     digest = 0
     for path in patcher_sources():
-        with open(path, "rb", buffering=0) as file:
-            digest = zlib.crc32(file.read(), digest)
+        file = os.open(path, os.O_RDONLY)  # a file object would double the time
+        while data := os.read(file, 1 << 16):
+            digest = zlib.crc32(data, digest)
+        os.close(file)
     return f"{digest:08x}"
 
 
@@ -114,7 +115,7 @@ class Cache:
             fd = os.open(self.prefix + key, os.O_RDONLY | os.O_NONBLOCK)
         except OSError:
             return None
-        with contextlib.suppress(OSError):
+        with suppress(OSError):
             if is_sound(os.pread(fd, os.fstat(fd).st_size, 0)):
                 return fd
         os.close(fd)
@@ -139,13 +140,14 @@ class Cache:
     def was_prepared(self, status: os.stat_result) -> bool:
         return os.path.exists(self._marker(status))
 
-    @contextlib.contextmanager
+    @contextmanager
     def building(self, key: str) -> Iterator[None]:
         """Waits for another run that is making the same patch. This only saves work."""
         import fcntl
+        from contextlib import ExitStack
 
-        with contextlib.ExitStack() as held:
-            with contextlib.suppress(OSError):
+        with ExitStack() as held:
+            with suppress(OSError):
                 lock = held.enter_context(open(os.path.join(self.folder, _LOCK), "ab"))
                 fcntl.lockf(lock, fcntl.LOCK_EX, 1, zlib.crc32(key.encode()))
             yield
@@ -155,7 +157,7 @@ class Cache:
         names: dict[int, list[str]] = {}
         files: dict[int, os.stat_result] = {}
         for entry in os.scandir(self.folder):
-            with contextlib.suppress(OSError):
+            with suppress(OSError):
                 status = entry.stat(follow_symlinks=False)
                 names.setdefault(status.st_ino, []).append(entry.path)
                 files[status.st_ino] = status
@@ -168,13 +170,13 @@ class Cache:
                 continue  # a marker frees next to nothing, and holds a choice of the user's
             total -= status.st_size + _ENTRY_COST
             for name in names[status.st_ino]:
-                with contextlib.suppress(OSError):
+                with suppress(OSError):
                     os.unlink(name)
 
     def _marker(self, status: os.stat_result) -> str:
         return f"{self.folder}/prepared-{stat_key(status)}"
 
-    @contextlib.contextmanager
+    @contextmanager
     def _replacing(self, key: str) -> Iterator[str]:
         draft = f"{self.folder}/draft-{os.urandom(8).hex()}"
         try:
@@ -182,5 +184,5 @@ class Cache:
             os.replace(draft, self.prefix + key)
         finally:
             # Renaming one link of a file over another leaves both.
-            with contextlib.suppress(FileNotFoundError):
+            with suppress(FileNotFoundError):
                 os.unlink(draft)

@@ -1,14 +1,10 @@
 """Starts a worker for one patch, and follows it without ever waiting for it."""
 
-import contextlib
-import fcntl
 import os
-import signal
 import sys
 import time
-from enum import Enum
-from typing import NamedTuple
 
+from adidbg.lean import Enum, ExitStack, NamedTuple, signal, suppress
 from adidbg.verbose import verbose
 
 FILE_FD = 3  # in the worker: the ELF file
@@ -33,6 +29,8 @@ class Message(Enum):
 
 
 def _spawn(job: PatchJob, descriptors: dict[int, int]) -> int:
+    import fcntl
+
     # With -m, a file in the current folder could stand in for one of the modules.
     start = f"import sys; sys.path[:] = {sys.path!a}"
     work = f"from adidbg.patch.delivery.worker import PatchJob, main; main({job!a})"
@@ -69,7 +67,7 @@ class WorkerHandle:
         self.refused = False  # it ended undone because of the file, and not of adidbg
         self._text = b""
         self._ended = False
-        with contextlib.ExitStack() as on_failure:
+        with ExitStack() as on_failure:
             self.patch = os.memfd_create("adidbg-patch")
             on_failure.callback(os.close, self.patch)
             self.pipe, writer = os.pipe()
@@ -102,8 +100,8 @@ class WorkerHandle:
     def close(self) -> None:
         """Ends the worker and its pool. The caller takes over `patch`."""
         if not self._ended:
-            with contextlib.suppress(ProcessLookupError):
+            with suppress(ProcessLookupError):
                 os.killpg(self.pid, signal.SIGKILL)
-        with contextlib.suppress(ChildProcessError):  # a launcher reaps all of our children
+        with suppress(ChildProcessError):  # a launcher reaps all of our children
             os.waitpid(self.pid, 0)
         os.close(self.pipe)

@@ -1,9 +1,9 @@
 """Decides which files get no checks: those that the user names, and large system files."""
 
 import os
-from collections.abc import Sequence
 
 from adidbg.elf.probe import probe_fd
+from adidbg.lean import Sequence
 
 CODE_BUDGET = 8_000_000
 _SYSTEM_FOLDERS = ("/usr/", "/lib/", "/lib64/", "/bin/", "/sbin/")

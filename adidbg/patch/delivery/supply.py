@@ -1,9 +1,8 @@
 """Gets each file's patch, from the cache or from a worker, without blocking."""
 
 import os
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
+from adidbg.lean import Callable, NamedTuple, Sequence
 from adidbg.patch.delivery.cache import Cache, CacheUnusable, cache_folder, debug_key, stat_key
 from adidbg.patch.delivery.jobs import PatchJob, WorkerHandle
 from adidbg.patch.delivery.policy import SKIPPED_BY_USER, is_skipped_module, skip_reason

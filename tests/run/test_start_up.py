@@ -1,0 +1,46 @@
+"""Importing is most of the time of a short run, so what a clean one imports is held here."""
+
+import os
+import sys
+
+from support.paths import ROOT
+from support.programs import run
+
+STANDARD = {
+    *("_collections", "_ctypes", "_json", "_socket", "_struct"),
+    *("errno", "gc", "resource", "select", "struct", "zlib"),
+}
+OURS = {
+    "": "config errors lean outcome paths values verbose",
+    "abi": "journal launch layout memory_map patch spool state",
+    "cli": "main options parser run",
+    "elf": "headers probe sanitizers",
+    "heap": "records",
+    "patch": "variant",
+    "patch.delivery": "cache jobs policy supply",
+    "process": "peer preflight",
+    "render": "json summary words",
+    "report": "build collector coverage journal_reader spool warnings writer",
+    "run": "launcher start supervisor",
+    "session": "progress server session",
+}
+
+
+def imported(script, *arguments):
+    # Without `site`, whose .pth files may import anything.
+    command = [sys.executable, "-S", "-X", "importtime", "-c", script, *arguments]
+    result = run(command, check=True, env=os.environ | {"PYTHONPATH": str(ROOT)})
+    lines = [line for line in result.stderr.splitlines() if line.startswith("import time:")]
+    return {line.rpartition("|")[2].strip() for line in lines}
+
+
+def test_what_a_clean_warm_run_imports(adidbg, tmp_path):
+    arguments = "run", "--json", tmp_path / "report.json", "true"
+    assert adidbg(*arguments).returncode == 0
+    found = imported("from adidbg.cli.main import main; main()", *arguments) - imported("import os")
+    ours = {
+        ".".join(filter(None, ("adidbg", package, name)))
+        for package, names in OURS.items()
+        for name in ("", *names.split())
+    }
+    assert found - STANDARD == ours
