@@ -4,18 +4,25 @@ Loaders run this file by its path, so it imports nothing of adidbg's. It exposes
 never a whole site-packages, whose other contents may be built for another version of Python.
 """
 
+from __future__ import annotations
+
 import os
-import shutil
 import sys
 from collections.abc import Iterator, Sequence
 from importlib.machinery import ModuleSpec, PathFinder
 from importlib.util import find_spec
-from pathlib import Path
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:  # `adidbg gdb` starts sooner without it
+    from pathlib import Path
 
 DEPENDENCIES = ("elftools", "iced_x86", "jinja2", "markupsafe")
 
 
 def _prefixes(package: Path) -> Iterator[Path]:
+    import shutil
+    from pathlib import Path
+
     if package.parent.name in ("site-packages", "dist-packages"):
         yield package.parents[3]
         return
@@ -29,6 +36,8 @@ def _prefixes(package: Path) -> Iterator[Path]:
 
 def interpreter(package: Path) -> str | None:
     """The Python that adidbg was installed for, which runs its work outside the debugger."""
+    import shutil
+
     for prefix in _prefixes(package):
         if (prefix / "pyvenv.cfg").is_file():
             return str(prefix / "bin" / "python")
@@ -48,7 +57,7 @@ class _ImportFinder:
     ) -> ModuleSpec | None:
         if name != "adidbg" and name not in DEPENDENCIES:
             return None
-        directories = [self._package.parent, *map(Path, self._directories)]
+        directories: list[Path | str] = [self._package.parent, *self._directories]
         for prefix in _prefixes(self._package):
             directories += prefix.glob("lib/python3*/site-packages")
         return PathFinder.find_spec(name, [str(directory) for directory in directories])
@@ -63,9 +72,9 @@ def own_directories() -> list[str]:
 
 def gdb_command() -> str:
     """The command that has gdb import this very adidbg, and these very dependencies."""
-    here = Path(__file__).resolve()
-    package = f"__import__('pathlib').Path({str(here.parent)!a})"
-    run = f"__import__('runpy').run_path({str(here)!a})"
+    here = os.path.realpath(__file__)
+    package = f"__import__('pathlib').Path({os.path.dirname(here)!a})"
+    run = f"__import__('runpy').run_path({here!a})"
     return f"python {run}['expose']({package}, {own_directories()!a}); import adidbg"
 
 

@@ -1,13 +1,12 @@
 """Finds a core file among a debugger's options, and makes a repaired copy for it."""
 
 import os
-from collections.abc import Sequence
-from typing import NamedTuple
 
 from adidbg.cli.parser import Options
 from adidbg.elf.headers import ET_CORE
 from adidbg.elf.probe import probe_path
 from adidbg.errors import AdidbgError
+from adidbg.lean import NamedTuple, Sequence
 
 _CORE_OPTIONS = ("-c", "-core", "--core")
 

@@ -2,10 +2,7 @@
 
 import os
 import resource
-import signal
 import sys
-from collections.abc import Collection, Mapping, Sequence
-from typing import Any, NamedTuple, NoReturn
 
 from adidbg.cli.core_files import RepairedCore, open_for_debugger
 from adidbg.cli.options import (
@@ -19,7 +16,7 @@ from adidbg.cli.options import (
 from adidbg.cli.parser import Options, Parser
 from adidbg.config import Config
 from adidbg.errors import AdidbgError
-from adidbg.heap.suppress import Suppressions
+from adidbg.lean import Any, Collection, Mapping, NamedTuple, NoReturn, Sequence, signal
 from adidbg.paths import runtime_library
 from adidbg.process.preflight import (
     SHELL,
@@ -123,7 +120,10 @@ def _as_executed(command: Sequence[str]) -> list[str]:
 
 def _configuration(config: Config, where: Destinations, program: Sequence[str]) -> dict[str, Any]:
     """Bad files are refused here, where that can still be a status."""
-    Suppressions.read(config.suppressions)
+    if config.suppressions:
+        from adidbg.heap.suppress import Suppressions
+
+        Suppressions.read(config.suppressions)
     ReportWriter(where, quiet=True, inputs=[*config.suppressions, *program])
     # Each run reads them afresh, and the debugger may have changed its directory by then.
     config = config._replace(suppressions=list(map(os.path.abspath, config.suppressions)))

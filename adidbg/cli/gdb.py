@@ -1,13 +1,12 @@
 """`adidbg gdb`: executes gdb with the extension loaded."""
 
 import os
-from collections.abc import Sequence
 
 from adidbg.bootstrap import gdb_command
 from adidbg.cli.core_files import RepairedCore
 from adidbg.cli.debugger import STATIC_START, execute, prepare
 from adidbg.cli.parser import Options
-from adidbg.elf.debugfile import SYSTEM_DEBUG_DIR
+from adidbg.lean import Sequence
 from adidbg.paths import gdb_loader
 from adidbg.run.launcher import original_environment
 
@@ -15,6 +14,8 @@ _SESSION = "__import__('sys').modules['adidbg.session.debugger'].SESSION"
 
 
 def _for_core(core: RepairedCore, options: Options) -> list[str]:
+    from adidbg.elf.debugfile import SYSTEM_DEBUG_DIR
+
     words = ["-ex", f"core-file {core.path}"]
     directories = os.pathsep.join([*map(os.path.abspath, options.debug_dir), SYSTEM_DEBUG_DIR])
     if options.debug_dir:

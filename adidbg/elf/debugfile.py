@@ -6,9 +6,9 @@ the build id and the link.
 
 import os
 import zlib
-from collections.abc import Iterator, Sequence
 
 from adidbg.elf.sections import Sections
+from adidbg.lean import Iterator, Sequence
 
 SYSTEM_DEBUG_DIR = "/usr/lib/debug"
 

@@ -8,7 +8,6 @@ import os
 import struct
 import zlib
 from functools import cached_property
-from typing import BinaryIO
 
 from adidbg.abi.layout import unpack, unpack_all
 from adidbg.elf.headers import (
@@ -70,7 +69,7 @@ class Sections:
         notes = (self[name] for name, header in self._headers.items() if header.type == SHT_NOTE)
         return next(filter(None, map(build_id_in, notes)), None)
 
-    def _open(self) -> BinaryIO:
+    def _open(self) -> io.BufferedIOBase:
         if self._image is not None:
             return io.BytesIO(self._image)
         if not os.path.isfile(self.path):  # opening a FIFO would block

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
 
 from adidbg.elf.demangle import demangle
 from adidbg.elf.dwarf.codes import At
@@ -11,10 +10,10 @@ from adidbg.elf.dwarf.index import UnitSource
 from adidbg.elf.dwarf.units import Entry
 from adidbg.elf.module import DebugModule
 from adidbg.elf.sections import DAMAGE
+from adidbg.lean import NamedTuple
 
 
-@dataclass(frozen=True)
-class SourceFrame:
+class SourceFrame(NamedTuple):
     """`inlined` says that this function was inlined into the next frame's.
 
     `file` is absolute, unless the build hid its directory and the file is not found from the
@@ -25,7 +24,7 @@ class SourceFrame:
     file: str | None
     line: int | None
     inlined: bool
-    symbol: str | None = field(default=None, compare=False)  # mangled; not of an inlined call
+    symbol: str | None = None  # mangled; not of an inlined call
 
 
 class Symbolizer:
@@ -66,7 +65,7 @@ class _SourceModule(DebugModule):
             line = call.number(At.CALL_LINE)
         name = self._outer_name(calls[0] if calls else None, address)
         symbol = self._mangled_name(calls[0] if calls else None, address)
-        return [*frames, replace(self._frame(name, file, line, inlined=False), symbol=symbol)]
+        return [*frames, self._frame(name, file, line, inlined=False)._replace(symbol=symbol)]
 
     def _mangled_name(self, function: Entry | None, address: int) -> str | None:
         with suppress(*DAMAGE):

@@ -1,7 +1,6 @@
 """Reads a patch file. Debuggers import this, so it needs no decoder."""
 
 from bisect import bisect_right
-from dataclasses import dataclass
 from functools import cached_property
 
 from adidbg.abi.layout import T, offset_of, size_of, unpack, unpack_all
@@ -50,11 +49,11 @@ def is_sound(data: bytes) -> bool:
     )
 
 
-@dataclass(frozen=True)
 class PatchFile:
     """A sound patch file. Each table is decoded when first asked for."""
 
-    data: bytes
+    def __init__(self, data: bytes) -> None:
+        self.data = data
 
     @cached_property
     def header(self) -> PatchHeader:

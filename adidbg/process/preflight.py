@@ -16,13 +16,16 @@ _MACHINES = {3: "x86", 8: "MIPS", 20: "PowerPC", 21: "PowerPC", 22: "s390", 40: 
 _MACHINES |= {62: "x32", 183: "AArch64", 243: "RISC-V", 258: "LoongArch"}
 
 
+def _on_path(name: str) -> list[str]:
+    directories = os.environ.get("PATH", os.defpath).split(os.pathsep)
+    return list(filter(os.path.isfile, (os.path.join(each or ".", name) for each in directories)))
+
+
 def find_program(name: str) -> str:
     """The file that a shell would run."""
     if os.sep in name:
         return name
-    directories = os.environ.get("PATH", os.defpath).split(os.pathsep)
-    candidates = [os.path.join(each or ".", name) for each in directories]
-    files = [path for path in candidates if os.path.isfile(path)]
+    files = _on_path(name)
     if not files:
         here = f"write ./{name} for the one in this directory" if os.path.isfile(name) else None
         raise ProgramNotFound(f"{name!r} is not on the PATH", here or "give the program's path")
@@ -30,10 +33,9 @@ def find_program(name: str) -> str:
 
 
 def find_debugger(name: str) -> str:
-    import shutil
-
-    if path := shutil.which(name):
-        return path
+    for path in _on_path(name):
+        if os.access(path, os.X_OK):
+            return path
     raise AdidbgError(f"{name} is not on the PATH", f"install it (on Debian: apt install {name})")
 
 

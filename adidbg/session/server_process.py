@@ -1,17 +1,14 @@
 """Runs a `RunSession` in its own process, since a debugger cannot serve while it waits."""
 
-import contextlib
 import json
 import os
-import signal
-import subprocess
 import sys
 import time
-from collections.abc import Mapping, Sequence
 
 from adidbg.abi.launch import FIRST_PROCESS
 from adidbg.config import Config, checked_environment
 from adidbg.errors import AdidbgError, as_failure
+from adidbg.lean import ExitStack, Mapping, Sequence, signal, suppress
 from adidbg.patch.variant import Checks
 from adidbg.process.subprocesses import command_for
 from adidbg.render.words import printable
@@ -33,6 +30,8 @@ class ServerProcess:
     def __init__(
         self, config: Config, programs: Sequence[str] = (), python: str = sys.executable
     ) -> None:
+        import subprocess  # only this side needs it, and the debugger waits for the other
+
         request = {
             "config": config._asdict() | {"checks": config.checks.name},
             "programs": list(programs),
@@ -67,7 +66,7 @@ class ServerProcess:
 
     def failure(self) -> str | None:
         """What has gone wrong in the other process, if anything has."""
-        with contextlib.suppress(OSError), open(f"{self.directory}/{_FAILURE_NAME}", "rb") as file:
+        with suppress(OSError), open(f"{self.directory}/{_FAILURE_NAME}", "rb") as file:
             return os.fsdecode(file.read()) or "checking failed in the patch server; run again"
         if self._process.poll() is not None:
             return "checking failed: the patch server has ended; start the debugger again"
@@ -91,7 +90,7 @@ def _problems(session: RunSession) -> set[str]:
 
 
 def _record_failure(session: RunSession, failure: str) -> None:
-    with contextlib.suppress(OSError), open(f"{session.directory}/{_FAILURE_NAME}", "xb") as file:
+    with suppress(OSError), open(f"{session.directory}/{_FAILURE_NAME}", "xb") as file:
         file.write(os.fsencode(failure))
 
 
@@ -119,7 +118,8 @@ def main(arguments: Sequence[str]) -> None:
         error = as_failure(exception)
         print(json.dumps({"cause": error.cause, "fix": error.fix}))
         return
-    with contextlib.closing(session):
+    with ExitStack() as cleanup:
+        cleanup.callback(session.close)
         for program in request["programs"]:
             session.want(program)
         reply = {"directory": session.directory, "runtime": session.runtime}

@@ -1,13 +1,11 @@
 """Reads .debug_abbrev: the layouts of debugging entries, and the quickest way to skip each."""
 
-from dataclasses import dataclass
-
 from adidbg.elf.dwarf.codes import At, Form
 from adidbg.elf.dwarf.encoding import sleb, uleb
+from adidbg.lean import NamedTuple
 
 
-@dataclass(frozen=True, slots=True)
-class Abbreviation:
+class Abbreviation(NamedTuple):
     tag: int
     has_children: bool
     attributes: list[tuple[int, int, int]]  # name, form, implicit constant

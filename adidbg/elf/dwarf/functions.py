@@ -1,12 +1,11 @@
 """Finds the function around an address and the calls inlined there, and names them."""
 
-from dataclasses import dataclass
-
 from adidbg.elf.demangle import demangle
 from adidbg.elf.dwarf.codes import UNSCOPED_LANGUAGES, At, DieTag
 from adidbg.elf.dwarf.ranges import code_ranges
 from adidbg.elf.dwarf.units import Entry, Unit
 from adidbg.elf.intervals import Intervals
+from adidbg.lean import NamedTuple
 
 _BLOCKS = frozenset({DieTag.LEXICAL_BLOCK, DieTag.TRY_BLOCK, DieTag.CATCH_BLOCK})
 _BODY = _BLOCKS | {DieTag.INLINED_SUBROUTINE}
@@ -23,8 +22,7 @@ _SCOPES = _BLOCKS | {
 _MAX_LINKS = 16
 
 
-@dataclass(frozen=True)
-class _Outline:
+class _Outline(NamedTuple):
     parents: dict[int, int]
     functions: list[int]
 

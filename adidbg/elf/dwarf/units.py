@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from bisect import bisect_right
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import cached_property
 
 from adidbg.elf.dwarf.abbreviations import Abbreviation, Abbreviations
@@ -18,6 +17,7 @@ from adidbg.elf.dwarf.encoding import (
     uleb,
 )
 from adidbg.elf.sections import Sections, c_string
+from adidbg.lean import NamedTuple
 
 _STRING_INDEXES = {Form.STRX, Form.STRX1, Form.STRX2, Form.STRX3, Form.STRX4, Form.GNU_STR_INDEX}
 _ADDRESS_INDEXES = {
@@ -159,8 +159,7 @@ class Unit:
         return fixed(self.linked.info.section("addr"), base + index * ADDRESS_SIZE, ADDRESS_SIZE)
 
 
-@dataclass(frozen=True, slots=True)
-class Entry:
+class Entry(NamedTuple):
     """A debugging information entry. Its children, if any, start at `end`."""
 
     unit: Unit
