@@ -4,6 +4,7 @@ A field called `count` or `index` hides the tuple's method, which mypy must be t
 """
 
 import struct
+from itertools import repeat
 
 from adidbg.lean import Annotated, Any, Iterator, TypeVar
 
@@ -50,4 +51,4 @@ def unpack(layout: type[T], data: bytes | memoryview, offset: int = 0) -> T:
 
 
 def unpack_all(layout: type[T], data: bytes | memoryview) -> Iterator[T]:
-    return (tuple.__new__(layout, row) for row in codec(layout).iter_unpack(data))
+    return map(tuple.__new__, repeat(layout), codec(layout).iter_unpack(data))

@@ -1,7 +1,7 @@
 """Starts a program under the runtime.
 
 Importing takes most of adidbg's own time, so what reads and reports errors is loaded only once the
-program is running.
+program is running, and what explains an error only once there is one. See also `adidbg.lean`.
 """
 
 from adidbg.config import Config

@@ -8,7 +8,7 @@ from support.programs import run
 
 STANDARD = {
     *("_collections", "_ctypes", "_json", "_socket", "_struct"),
-    *("errno", "gc", "resource", "select", "struct", "zlib"),
+    *("errno", "gc", "itertools", "resource", "select", "struct", "zlib"),
 }
 OURS = {
     "": "config errors lean outcome paths values verbose",
