@@ -28,9 +28,10 @@ if TYPE_CHECKING:
 class ProcessImage:
     """One program in one process, from its exec to the next."""
 
-    def __init__(self, pid: int, command: tuple[str, ...]) -> None:
+    def __init__(self, pid: int, command: tuple[str, ...], path: str | None) -> None:
         self.pid = pid
         self.command = command
+        self.path = path  # as given to exec, if a checked process did that
         self.modules: list[LoadedModule] = []  # in the order of loading
 
     @property
@@ -158,8 +159,8 @@ class Collector:
 
     def _note(self, entry: JournalEntry) -> None:
         if entry.type == RecordType.START:
-            self.images[entry.image] = ProcessImage(entry.pid, decode_strings(entry.payload))
-            self.execs.pop(entry.pid, None)
+            path = self.execs.pop(entry.pid, None)
+            self.images[entry.image] = ProcessImage(entry.pid, decode_strings(entry.payload), path)
             verbose.say(f"process {entry.pid} runs {self.images[entry.image].command}")
         elif entry.type == RecordType.MODULE:
             module = decode_module(entry.payload)

@@ -152,7 +152,7 @@ def unchecked_processes(
         if not image.tracked:
             name = command_line(image.command[:1])
             yield (
-                image.modules[0].path if image.modules else name,
+                image.modules[0].path if image.modules else image.path or name,
                 f"{name} ran unchecked: {_why_untracked(image, failures)}",
             )
 
