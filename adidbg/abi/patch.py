@@ -126,6 +126,8 @@ class Trait(IntFlag):
     OWN_OPERATORS = 4  # it is not the shared C++ library, and has an operator new or delete
     SKIPPED = 8  # no checks; the note says why
     REWRITTEN = 16  # set by the runtime: it took out edits, since the program changes this code
+    LAZY = 32  # functions are patched as they are first entered
+    ABANDONED = 64  # set by the runtime: it is lazy, and could no longer be patched
 
 
 class PatchHeader(NamedTuple):
@@ -158,6 +160,39 @@ class PatchHeader(NamedTuple):
     shortcut_count: U32
     undos: U32  # Undo
     undo_count: U32
+    # The rest means something only with Trait.LAZY. See below.
+    stubs_room: U32 = 0  # for all the stubs that there may be
+    file_room: U32 = 0  # the size to which the file may grow
+    hot_at: U32 = 0  # stub offset
+    cold_at: U32 = 0  # likewise
+    functions: U32 = 0  # Extent, by address
+    function_count: U32 = 0
+    retractions: U32 = 0  # Edit
+    retraction_count: U32 = 0
+    retracted_sites: U32 = 0
+    pending: U32 = 0  # about so many sites are in the functions that are still to be patched
+
+
+# A lazy patch has an edit at the entry of each function, which jumps to a stub of LAZY_STUB_SIZE
+# bytes. The nth stub is the nth edit's, and is the first two instructions of a cold entry.
+#
+# After the patch comes a U64 that gives the end of the file, and then increments, which are added
+# as functions are entered. Every process applies them all, in order. An increment has the form of
+# a patch, with these differences:
+# - Its `functions` get their first bytes back, as changed by its edits.
+# - Its stubs are `cold` bytes that go to `hot_at`, and the rest, which go to `cold_at`.
+# - An edit of four bytes changes nothing. It is a call, which the runtime may send to the callee's
+#   copy. The same goes for a shortcut.
+# - Its `retractions` are edits of earlier increments, which must be taken out first.
+# The first increment has the functions that cannot wait.
+LAZY_STUB_SIZE = 12
+
+
+class Extent(NamedTuple):
+    """A function, with the padding after it."""
+
+    start: U32
+    end: U32
 
 
 class Edit(NamedTuple):

@@ -2,8 +2,9 @@
 
 from dataclasses import dataclass, replace
 from itertools import pairwise, starmap
+from typing import NamedTuple
 
-from adidbg.arch.x86_64.decode import Op
+from adidbg.arch.x86_64.decode import Listing, Op
 from adidbg.arch.x86_64.encode import JUMP_SIZE
 from adidbg.arch.x86_64.flow import (
     BRANCH,
@@ -15,13 +16,23 @@ from adidbg.arch.x86_64.flow import (
     LANDING,
     NEXT,
 )
+from adidbg.patch.context import PADDED_TO, Context
+from adidbg.patch.scan import SYMBOL_SPACING
 from adidbg.patch.sites import find_sites
-from adidbg.patch.text import ENTERED, LABELLED, POINTED, Text
+from adidbg.patch.text import ENTERED, LABELLED, POINTED
 from adidbg.patch.variant import Checks
 
-_PADDED_TO = 8
 _JUMP_SETUP_LENGTH = 8
 _MOST_DEAD_BLOCKS = 8  # compilers leave a little dead code
+
+
+class Function(NamedTuple):
+    """A scanned function, moved to its place among those whose stubs are generated together."""
+
+    code: bytes
+    listing: Listing
+    first_symbol: int
+    context: Context
 
 
 @dataclass(slots=True)
@@ -43,49 +54,58 @@ class Body:
     function's own direct branches: by a call, a return, a table or an unwinder.
     """
 
-    def __init__(self, text: Text, index: int, checks: Checks, keep_endbr: bool = True) -> None:
+    def __init__(self, function: Function, checks: Checks, keep_endbr: bool = True) -> None:
         """Without `keep_endbr`, a jump may replace the endbr64 that the function starts with."""
-        self.function = function = text.functions[index]
-        self.code = text.image.read(function.start, function.end - function.start)
-        listing = text.function_listing(index)
-        self.addresses, self.ops, self.targets = addresses, ops, targets = listing
+        self.start = start = function.listing.addresses[0]
+        self.end = end = start + len(function.code)
+        self.code = function.code
+        self.context = context = function.context
+        self._first_symbol = function.first_symbol
+        self.addresses, ops, self.targets = addresses, _, targets = function.listing
+        self.ops = ops = ops.copy()
         if not keep_endbr and ops[0].flow is LANDING:
-            self.ops = ops = [replace(ops[0], flow=NEXT), *ops[1:]]
+            ops[0] = replace(ops[0], flow=NEXT)
         self.count = len(ops)
         self.index_of = index_of = dict(zip(addresses, range(self.count), strict=False))
         self.controls = [at for at, op in enumerate(ops) if op.flow]
         self._branches: dict[int, int] = {}
         for at, target in targets.items():
-            if function.start <= target < function.end and not ops[at].rip_field:
+            if start <= target < end and not ops[at].rip_field:
                 if target in index_of:
                     self._branches[at] = index_of[target]
                 elif target - 1 in index_of:
                     self._pin(index_of[target - 1])
         # The index that a direct branch leads to, if that is in this function.
         self.destination = self._branches.get
-        sites = find_sites(text, function, listing, checks)
+        sites = find_sites(function.listing, context, checks)
         self.sites = sites.checkable
         self.site_count = len(sites.checkable) + sites.uncheckable
 
         self._marks = {
-            self.index_of[address]: mark
-            for address, mark in text.marks(function.start, function.end).items()
-            if address in self.index_of
+            index_of[start + at]: mark
+            for at, mark in context.marks.items()
+            if start + at in index_of
         }
         self.entered = {at for at, mark in self._marks.items() if mark & ENTERED}
-        pads = text.unwind.landing_pads(function)
+        pads = [start + pad for pad in context.landing_pads]
         self.entry_points = {*self._marks, *(self.index_of[p] for p in pads if p in self.index_of)}
         self.branch_targets: set[int] = set()
         self.padding: dict[int, int] = {}  # first index: index after
         self.unreferenced: set[int] = set()  # they follow a jump, and no known branch leads to them
         self._find_branch_targets()
-        self.limit = self._padded_end(text, index)
+        self.limit = self._padded_end()
         self.entry = int(self.ops[0].flow is LANDING)  # the first that may be overwritten
         self.reserved = 0  # so many instructions are replaced by the jump to an interceptor
 
     def bytes_of(self, first: int, end: int) -> bytes:
-        start = self.function.start
+        start = self.start
         return self.code[self.addresses[first] - start : self.addresses[end] - start]
+
+    def overwritten_by(self, at: int) -> int:
+        """What the function that this instruction leads to overwrites before reading it."""
+        relocation = (self.targets[at] - self._first_symbol) // SYMBOL_SPACING
+        known = self.context.overwritten
+        return known[relocation] if 0 <= relocation < len(known) else 0
 
     def is_pointed_to(self) -> bool:
         """Whether it is exported, or its address is taken."""
@@ -135,7 +155,7 @@ class Body:
     def trailing_padding(self) -> range:
         """What follows the function and is not needed by the jump to an interceptor."""
         overhang = self.addresses[self.entry] + JUMP_SIZE if self.reserved else 0
-        return range(max(self.function.end, overhang), self.limit)
+        return range(max(self.end, overhang), self.limit)
 
     def superblocks(self) -> dict[int, Superblock]:
         """By first instruction, in order."""
@@ -199,7 +219,7 @@ class Body:
             end = first
             while end < self.count and ops[end].padding and end not in branch_targets:
                 end += 1
-            if end > first and (end == self.count or self.addresses[end] % _PADDED_TO == 0):
+            if end > first and (end == self.count or self._is_aligned(end)):
                 self.padding[first] = end
             else:
                 end = first
@@ -217,12 +237,13 @@ class Body:
     def _follows_end(self, at: int) -> bool:
         return at > 0 and (self.ops[at - 1].padding or self.ops[at - 1].flow in ENDS)
 
-    def _padded_end(self, text: Text, index: int) -> int:
+    def _is_aligned(self, at: int) -> bool:
+        return (self.addresses[at] - self.start + self.context.misalignment) % PADDED_TO == 0
+
+    def _padded_end(self) -> int:
         """The end of the padding after the function, if nothing can run into it."""
-        gap = text.gap_after(index)
         closed = self.ops[-1].flow in ENDS or self.count in self.padding.values()
-        is_spare = closed and gap and text.is_padding(gap) and not text.is_marked(gap)
-        return gap.stop if is_spare else gap.start
+        return self.end + (self.context.padding_after if closed else 0)
 
     def _is_computed(self, jump: int) -> bool:
         """Whether the register that it jumps to was last set by an addition."""

@@ -5,21 +5,26 @@ import struct
 from bisect import bisect_left
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from adidbg.abi.patch import Interceptor, Trait
 from adidbg.elf.elffile import ElfFile
 from adidbg.patch import interceptors, survey
 from adidbg.patch.allocators import Allocator, find_allocator
-from adidbg.patch.generate import Batch, FunctionTask, Treatment, generate
+from adidbg.patch.context import NO_INTERCEPTOR, FunctionTask
+from adidbg.patch.entry_points import EntryPoints
+from adidbg.patch.function_cache import FunctionCache
 from adidbg.patch.interceptors import StringFunctions
-from adidbg.patch.link import Linker, Parts
+from adidbg.patch.link import Linker, stubs_address
+from adidbg.patch.patcher import Batch, Patcher
+from adidbg.patch.piece import PlacedPiece
 from adidbg.patch.red_zone import with_free_spill_slots
 from adidbg.patch.sites import sample_sites, unchecked_note
 from adidbg.patch.survey import Summary
 from adidbg.patch.text import Text
 from adidbg.patch.variant import Checks, Variant
 from adidbg.patch.workers import Workers
+from adidbg.patch.write import FILE_ALIGNMENT, Parts, Tables, file_parts
 
 _BATCH_SIZE = 48 << 10  # bytes of code
 _SURVEY_SHARE, _GENERATE_SHARE = 0.3, 0.6  # of the time
@@ -29,23 +34,31 @@ _Progress = Callable[[float], None]
 
 
 def build_patch(
-    path: str, variant: Variant, *, skip: str | None = None, progress: _Progress | None = None
+    path: str, variant: Variant, *, skip: str | None = None, cache: FunctionCache | None = None
 ) -> bytes:
     """The patch file for a module. With `skip`, it has no checks, and that reason as its note.
 
     Large modules are patched by forked processes, so the caller must have no other threads.
-    `progress` is told the fraction done. A file that cannot be understood raises BadElf.
+    A file that cannot be understood raises BadElf.
     """
-    return b"".join(build_parts(path, variant, skip, progress))
+    return b"".join(build_parts(ElfFile.load(path), variant, skip, cache, lambda _fraction: None))
 
 
-def build_parts(path: str, variant: Variant, skip: str | None, progress: _Progress | None) -> Parts:
-    """As `build_patch`, in half the memory."""
-    image = ElfFile.load(path)
-    if image.end - image.start > _LARGEST_MODULE or image.end >> 32:
+def is_too_large(image: ElfFile) -> bool:
+    return image.end - image.start > _LARGEST_MODULE or image.end >> 32 != 0
+
+
+def build_parts(
+    image: ElfFile,
+    variant: Variant,
+    skip: str | None,
+    cache: FunctionCache | None,
+    report: _Progress,
+) -> Parts:
+    """As `build_patch`, in half the memory. `report` is told the fraction done."""
+    if is_too_large(image):
         note = skip or "it is too large for a jump to cross"
         return _without_stubs(image, len(image.data) // 32, note)
-    report = progress or (lambda _fraction: None)
     with _no_cycle_collection():
         text = Text(image)
         if image.has_text_relocations:
@@ -54,23 +67,27 @@ def build_parts(path: str, variant: Variant, skip: str | None, progress: _Progre
             patch = _without_stubs(image, sample_sites(text, variant.checks), skip)
         else:
             text.add_functions_without_tables()
-            patch = _with_stubs(text, variant, skip, report)
+            patch = _with_stubs(Patcher(text, cache), variant, skip, report)
     report(1.0)
     return patch
 
 
-def _with_stubs(text: Text, variant: Variant, skip: str | None, report: _Progress) -> Parts:
+def _with_stubs(patcher: Patcher, variant: Variant, skip: str | None, report: _Progress) -> Parts:
+    text = patcher.text
     if text.image.soname != interceptors.LIBC and variant.checks is not Checks.NONE:
-        build = _Build(text, variant, skip, report, find_allocator(text))
+        build = _Build(patcher, variant, skip, report, find_allocator(text))
         patch = build.run()
         if not build.splits_allocator:
             return patch
-    return _Build(text, variant, skip, report, Allocator([])).run()
+    return _Build(patcher, variant, skip, report, Allocator([])).run()
 
 
 def _without_stubs(image: ElfFile, sites: int, note: str) -> Parts:
     traits = interceptors.traits_of(image, Allocator([]), None) | Trait.SKIPPED
-    return Linker(image).file(sites, 0, traits, note)
+    fields = {"sites": sites, "checked": 0, "traits": traits}
+    return file_parts(
+        Tables(), note, FILE_ALIGNMENT, stubs_address=stubs_address(image, 0), **fields
+    )
 
 
 @contextmanager
@@ -85,36 +102,36 @@ def _no_cycle_collection() -> Iterator[None]:
             gc.enable()
 
 
-@dataclass(frozen=True)
-class _SurveyTask:
+class _SurveyTask(NamedTuple):
     functions: range  # of indices
     gaps: list[range]
     checks: Checks
 
 
-@dataclass(frozen=True)
-class _Survey:
+class _Survey(NamedTuple):
     functions: list[Summary]
     gaps: list[Summary]
     gap_sites: int
 
 
-def _survey(text: Text, task: _SurveyTask) -> _Survey:
-    functions = [survey.summarize_function(text, index) for index in task.functions]
-    code = (gap for gap in task.gaps if not text.is_padding(gap))
-    gaps = [survey.summarize_gap(text, gap, task.checks) for gap in code]
-    referring = [
-        gap
-        for gap, sites in gaps
-        if sites or gap.calls or gap.jumps or gap.addresses or gap.constants
-    ]
-    return _Survey(functions, referring, sum(sites for _, sites in gaps))
+def _survey(patcher: Patcher, task: _SurveyTask) -> _Survey:
+    text = patcher.text
+    functions = [survey.summarize_function(text, at, *patcher.scan(at)) for at in task.functions]
+    gaps = [survey.summarize_gap(text, gap, task.checks) for gap in task.gaps]
+    return _Survey(functions, [gap for gap, _ in gaps], sum(sites for _, sites in gaps))
+
+
+def _generate(patcher: Patcher, batch: Batch) -> list[PlacedPiece]:
+    pieces = patcher.pieces(batch)
+    if patcher.cache:
+        patcher.cache.flush()
+    return pieces
 
 
 class _Build:
     def __init__(
         self,
-        text: Text,
+        patcher: Patcher,
         variant: Variant,
         skip: str | None,
         report: _Progress,
@@ -122,7 +139,8 @@ class _Build:
     ) -> None:
         self.splits_allocator = False  # one of its entries had no room for a jump
         self._allocator = allocator
-        self._text = text
+        self._patcher = patcher
+        self._text = text = patcher.text
         self._asked = variant
         bare = skip is not None or variant.checks is Checks.HEAP
         self._variant = variant._replace(checks=Checks.NONE) if bare else variant
@@ -137,22 +155,23 @@ class _Build:
 
     def run(self) -> Parts:
         text, checks = self._text, self._variant.checks
-        with closing(Workers(text)) as workers:
+        with closing(Workers(self._patcher)) as workers:
             found = self._survey(workers)
             strings = StringFunctions()
             if interceptors.is_libc(text.image) and checks is not Checks.NONE:
                 strings = interceptors.find_string_functions(text, found.functions, checks)
             linker = Linker(text.image, strings.selections, self._allocator.keeps_registers)
-            for done, piece in enumerate(workers.map(generate, self._batches(found, strings)), 1):
-                linker.add(piece)
+            for done, pieces in enumerate(workers.map(_generate, self._batches(found, strings)), 1):
+                for piece in pieces:
+                    linker.add(piece)
                 self._report(_SURVEY_SHARE + _GENERATE_SHARE * done / len(self._groups))
         return self._link(linker, strings, found)
 
     def _function_groups(self) -> Iterator[range]:
-        functions = self._text.functions
+        starts = self._text.starts
         first = 0
-        for index, function in enumerate(functions):
-            if function.end - functions[first].start >= _BATCH_SIZE or index == len(functions) - 1:
+        for index, end in enumerate(self._text.ends):
+            if end - starts[first] >= _BATCH_SIZE or index == len(starts) - 1:
                 yield range(first, index + 1)
                 first = index + 1
 
@@ -161,13 +180,12 @@ class _Build:
         yield from (_SurveyTask(group, [], checks) for group in self._groups)
         gaps: list[range] = []
         size = 0
-        for gap in self._text.gaps():
-            for start in range(gap.start, gap.stop, _BATCH_SIZE):
-                gaps.append(range(start, min(start + _BATCH_SIZE, gap.stop)))
-                size += len(gaps[-1])
-                if size >= _BATCH_SIZE:
-                    yield _SurveyTask(range(0), gaps, checks)
-                    gaps, size = [], 0
+        for gap in survey.gap_parts(self._text):
+            gaps.append(gap)
+            size += len(gap)
+            if size >= _BATCH_SIZE:
+                yield _SurveyTask(range(0), gaps, checks)
+                gaps, size = [], 0
         yield _SurveyTask(range(0), gaps, checks)
 
     def _survey(self, workers: Workers) -> _Survey:
@@ -181,32 +199,41 @@ class _Build:
         return _Survey(functions, gaps, gap_sites)
 
     def _batches(self, found: _Survey, strings: StringFunctions) -> Iterator[Batch]:
-        functions = self._text.functions
-        unsafe = survey.mark_entry_points(self._text, found.functions, found.gaps) | strings.unknown
-        free = with_free_spill_slots(self._text, found.functions, found.gaps)
+        text, starts = self._text, self._text.starts
+        summaries = dict(enumerate(found.functions))
+        entry_points = EntryPoints(text)
+        entry_points.add_module(text.image.pointers_into(text.span))
+        entry_points.add(summaries, found.gaps)
+        unsafe = entry_points.unsafe | strings.unknown
+        called = {at for summary in (*found.functions, *found.gaps) for at in summary.calls}
+        free = with_free_spill_slots(text, summaries, called, is_whole_module=True)
         overwrites = {
-            function.start: summary.overwrites
-            for function, summary in zip(functions, found.functions, strict=True)
-            if summary.clean and summary.overwrites and function.start not in self._entries
+            start: summary.overwrites
+            for start, summary in zip(starts, found.functions, strict=True)
+            if summary.clean and summary.overwrites and start not in self._entries
         }
         lines = self._line_addresses()
         for group in self._groups:
-            jobs = [
+            tasks = [
                 FunctionTask(
                     index,
-                    Treatment.COUNT if index in unsafe else Treatment.PATCH,
+                    index not in unsafe,
                     index in free,
-                    self._entries.get(functions[index].start),
+                    int(self._entries.get(starts[index], NO_INTERCEPTOR)),
                 )
                 for index in group
-                if index not in strings.exempt and not functions[index].signal_frame
+                if index not in strings.exempt
             ]
-            first = bisect_left(lines, functions[group[0]].start)
-            end = bisect_left(lines, functions[group[-1]].end)
-            summaries = found.functions[group.start : group.stop]
-            callees = overwrites.keys() & {at for s in summaries for at in s.calls + s.jumps}
-            overwritten = {callee: overwrites[callee] for callee in callees}
-            yield Batch(self._variant, jobs, lines[first:end], overwritten)
+            callees = {
+                at for index in group for at in summaries[index].calls + summaries[index].jumps
+            }
+            overwritten = {callee: overwrites[callee] for callee in callees if callee in overwrites}
+            first = bisect_left(lines, starts[group[0]])
+            end = bisect_left(lines, text.ends[group[-1]])
+            if self._variant.function_copies:
+                yield Batch(self._variant, tasks, None, overwritten)
+            else:
+                yield Batch(self._variant, tasks, lines[first:end], {})
 
     def _line_addresses(self) -> Sequence[int]:
         if self._variant.function_copies:
@@ -220,22 +247,24 @@ class _Build:
         bodies = len({selection.body for selection in strings.selections})
         sites = linker.sites + bodies + found.gap_sites
         checked = linker.checked + bodies
-        intercepted = {entry.function for entry, _ in linker.intercepted}
+        intercepted = linker.intercepted()
         traits = interceptors.traits_of(
             image, self._allocator, intercepted if self._entries else None
         )
         self.splits_allocator = any(at not in intercepted for _, at in self._allocator.entries)
         calls = sum(summary.system_calls for summary in (*found.functions, *found.gaps))
         note = unchecked_note(
-            text, self._variant.checks, found.gap_sites, calls - linker.system_calls
+            text, self._variant.checks, found.gap_sites, calls - linker.system_calls()
         )
         if self._skip is not None:
             sites, checked, note = sample_sites(text, self._asked.checks), 0, self._skip
             traits |= Trait.SKIPPED
         try:
-            linker.link(with_regions=not self._variant.function_copies)
+            address = linker.link(with_regions=not self._variant.function_copies)
         except struct.error:
             return _without_stubs(
                 image, sites, "its code refers to addresses out of a jump's reach"
             )
-        return linker.file(sites, checked, traits, note, text.unwind.missing_index())
+        linker.tables.frame_index = text.unwind.missing_index()
+        fields = {"sites": sites, "checked": checked, "traits": traits}
+        return file_parts(linker.tables, note, FILE_ALIGNMENT, stubs_address=address, **fields)

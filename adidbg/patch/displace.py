@@ -1,12 +1,11 @@
 """Relocates into stubs: intercepted entries, and calls with no room for a jump before them."""
 
-from adidbg.abi.patch import Interceptor
 from adidbg.arch.x86_64 import encode
 from adidbg.arch.x86_64.encode import JUMP_SIZE, SHORT_JUMP_SIZE
 from adidbg.arch.x86_64.flow import BRANCH, CALL, ENDS, INDIRECT_CALL, INDIRECT_JUMP, JUMP, SYSCALL
 from adidbg.patch.body import Body
 from adidbg.patch.islands import Islands, reach_of
-from adidbg.patch.stubs import InterceptedEntry, StubWriter
+from adidbg.patch.stubs import StubWriter
 
 # clone, vfork and clone3: the child must start at an address that has unwind rules.
 _CLONING_CALLS = frozenset((56, 58, 435))
@@ -31,7 +30,7 @@ def reserve_entry(body: Body, islands: Islands) -> int | None:
     return islands.take(reach_of(address)) if room >= SHORT_JUMP_SIZE else None
 
 
-def intercept_entry(body: Body, interceptor: Interceptor, jump: int, writer: StubWriter) -> None:
+def intercept_entry(body: Body, jump: int, writer: StubWriter) -> None:
     """Writes the stub that still runs the original function."""
     first = body.entry
     address = body.addresses[first]
@@ -40,10 +39,9 @@ def intercept_entry(body: Body, interceptor: Interceptor, jump: int, writer: Stu
     length = max(
         JUMP_SIZE if jump == address else SHORT_JUMP_SIZE, body.addresses[body.reserved] - address
     )
-    intercepted = InterceptedEntry(
-        interceptor, body.function.start, address, length, jump, len(writer.hot)
+    writer.piece.intercepted.append(
+        (body.context.interceptor, body.start, address, length, jump, len(writer.hot))
     )
-    writer.piece.intercepted.append(intercepted)
     for at in range(first, body.reserved):
         op, original = body.ops[at], body.addresses[at]
         if op.flow is BRANCH:

@@ -23,6 +23,8 @@ _EVEN_WORDS = int.from_bytes((b"\xff" * 8 + bytes(8)) * (_BLOCK // 16), "little"
 
 def sum_of_words(data: bytes | bytearray | memoryview) -> int:
     """Modulo 2**64. Adding a block as one number is six times as fast as adding its words."""
+    if len(data) < _BLOCK:
+        return sum(memoryview(bytes(data) + bytes(-len(data) % 8)).cast("Q")) % (1 << 64)
     whole = even = 0
     for start in range(0, len(data), _BLOCK):
         block = int.from_bytes(data[start : start + _BLOCK], "little")

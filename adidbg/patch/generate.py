@@ -1,126 +1,119 @@
-"""The patcher's second pass: writes the stubs for a batch of neighbouring functions."""
+"""The patcher's second pass: writes the stubs of a function, or of a few neighbouring ones."""
 
 from bisect import bisect_left
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from enum import Enum, auto
 from typing import NamedTuple
 
-from adidbg.abi.patch import HOOK_AFTER, Interceptor
+from adidbg.abi.patch import HOOK_AFTER
 from adidbg.arch.x86_64.encode import REL32
 from adidbg.arch.x86_64.flow import CALL
-from adidbg.patch.body import Body
+from adidbg.patch.body import Body, Function
+from adidbg.patch.context import NO_INTERCEPTOR
 from adidbg.patch.displace import intercept_entry, reserve_entry
 from adidbg.patch.function_copy import copy_function
-from adidbg.patch.islands import Islands, padding_among
+from adidbg.patch.islands import Islands
 from adidbg.patch.liveness import live_before
-from adidbg.patch.stubs import Piece, StubWriter
-from adidbg.patch.text import Text
+from adidbg.patch.piece import Piece
+from adidbg.patch.stubs import StubWriter
 from adidbg.patch.trampolines import TrampolinePatcher
 from adidbg.patch.undo import Prologue, list_undos
 from adidbg.patch.variant import Checks, Variant
 
 
-class Treatment(Enum):
-    PATCH = auto()
-    COUNT = auto()  # it is left alone, and its sites are unchecked
+def generate(variant: Variant, functions: list[Function]) -> Piece:
+    """Depends on nothing but its arguments."""
+    writer = StubWriter(variant.pext, variant.poisoned)
+    last = functions[-1]
+    beyond = [len(last.code) + last.context.padding_after]
+    beyond += [end for _, end in last.context.islands]
+    islands = Islands(range(last.listing.addresses[0] + max(beyond)))
+    patch = _copy_functions if variant.function_copies else _write_trampolines
+    bodies = patch(variant, functions, writer, islands)
+    piece = writer.finish()
+    if piece.jumps or piece.short_jumps:
+        prologues = {
+            body.start + offset: Prologue.of_neighbour(body.start + offset)
+            for body in bodies
+            for offset in body.context.neighbours
+        }
+        prologues.update({body.start: Prologue.of(body) for body in bodies})
+        piece.undos = list_undos(sorted(prologues.values()), piece)
+    return piece
 
 
-class FunctionTask(NamedTuple):
-    function: int  # index
-    treatment: Treatment
-    red_zone_free: bool  # as far as the spill slots go
-    interceptor: Interceptor | None
-
-
-@dataclass(frozen=True)
-class Batch:
-    variant: Variant
-    jobs: list[FunctionTask]
-    lines: Sequence[int]  # the line-table addresses among its functions, in order
-    overwritten: Mapping[int, int]  # by the address of a callee, as `overwritten_first`
-
-
-def generate(text: Text, batch: Batch) -> Piece:
-    writer = StubWriter(batch.variant.pext, batch.variant.poisoned)
-    if batch.jobs:
-        start = text.functions[batch.jobs[0].function].start
-        islands = Islands(range(start, text.gap_after(batch.jobs[-1].function).stop))
-        patch = _copy_functions if batch.variant.function_copies else _write_trampolines
-        writer.piece.undos = list_undos(patch(text, batch, writer, islands), writer.piece)
-    return writer.finish()
-
-
-class _Function(NamedTuple):
-    job: FunctionTask
+class _Prepared(NamedTuple):
     body: Body
     jump: int | None  # the address of its jump to an interceptor
     patchable: bool
 
-    @classmethod
-    def of(cls, text: Text, job: FunctionTask, variant: Variant, islands: Islands) -> "_Function":
-        # The allocator's own code handles only the blocks that it gave out, which are not tagged.
-        checks = variant.checks if job.interceptor is None else Checks.NONE
-        # A jump after endbr64 would be cut in two by a five-byte hook. See undo.py.
-        keep_endbr = not variant.function_copies or job.interceptor is not None
-        body = Body(text, job.function, checks, keep_endbr)
-        jump = None if job.interceptor is None else reserve_entry(body, islands)
-        if body.reserved:
-            body.sites = {at: each for at, each in body.sites.items() if at >= body.reserved}
-        return cls(job, body, jump, job.treatment is Treatment.PATCH and body.is_understood())
 
-    def begin(self, writer: StubWriter) -> None:
-        writer.piece.sites += self.body.site_count
-        if self.job.interceptor is not None and self.jump is not None:
-            intercept_entry(self.body, self.job.interceptor, self.jump, writer)
-        writer.red_zone_free = self.job.red_zone_free
+def _prepare(function: Function, variant: Variant, islands: Islands) -> _Prepared:
+    is_intercepted = function.context.interceptor != NO_INTERCEPTOR
+    # The allocator's own code handles only the blocks that it gave out, which are not tagged.
+    checks = Checks.NONE if is_intercepted else variant.checks
+    # A jump after endbr64 would be cut in two by a five-byte hook. See undo.py.
+    body = Body(function, checks, keep_endbr=is_intercepted or not variant.function_copies)
+    jump = reserve_entry(body, islands) if is_intercepted else None
+    if body.reserved:
+        body.sites = {at: each for at, each in body.sites.items() if at >= body.reserved}
+    return _Prepared(body, jump, function.context.safe and body.is_understood())
+
+
+def _begin(function: _Prepared, writer: StubWriter) -> None:
+    body = function.body
+    writer.piece.sites += body.site_count
+    if function.jump is not None:
+        intercept_entry(body, function.jump, writer)
+    elif body.context.interceptor != NO_INTERCEPTOR:
+        writer.piece.lacks_islands = True
+    writer.red_zone_free = body.context.red_zone_free
+
+
+def _count_checked(piece: Piece, body: Body, checked: int) -> None:
+    piece.checked += checked
+    piece.lacks_islands |= checked < len(body.sites)
 
 
 def _copy_functions(
-    text: Text, batch: Batch, writer: StubWriter, islands: Islands
-) -> list[Prologue]:
+    variant: Variant, functions: list[Function], writer: StubWriter, islands: Islands
+) -> list[Body]:
     piece = writer.piece
-    prologues = []
-    for job in batch.jobs:
-        function = _Function.of(text, job, batch.variant, islands)
-        function.begin(writer)
+    bodies = []
+    for each in functions:
+        function = _prepare(each, variant, islands)
+        _begin(function, writer)
         body = function.body
-        prologues.append(Prologue.of(body))
+        bodies.append(body)
         if not function.patchable:
             continue
         # A hook may save the first bytes and put them back, so calls among them are not edited.
-        first = max(body.reserved, bisect_left(body.addresses, body.function.start + HOOK_AFTER))
+        first = max(body.reserved, bisect_left(body.addresses, body.start + HOOK_AFTER))
         for at in body.controls:
-            if body.ops[at].flow is CALL and at >= first:
+            if body.ops[at].flow == CALL and at >= first:
                 piece.calls[body.addresses[at + 1] - REL32.size] = body.targets[at]
         if body.sites:
-            live = live_before(body, batch.overwritten)
-            piece.checked += copy_function(body, live, writer, islands)
+            _count_checked(piece, body, copy_function(body, live_before(body), writer, islands))
         else:
             islands.add_padding(body.trailing_padding())
-    return prologues
+    return bodies
 
 
 def _write_trampolines(
-    text: Text, batch: Batch, writer: StubWriter, islands: Islands
-) -> list[Prologue]:
-    patcher, lines = TrampolinePatcher(islands), batch.lines
-    functions = []
-    for job in batch.jobs:
-        function = _Function.of(text, job, batch.variant, islands)
-        functions.append(function)
+    variant: Variant, functions: list[Function], writer: StubWriter, islands: Islands
+) -> list[Body]:
+    patcher = TrampolinePatcher(islands)
+    prepared = []
+    for each in functions:
+        function = _prepare(each, variant, islands)
+        prepared.append(function)
         if function.patchable:
             body = function.body
             islands.add_padding(body.trailing_padding())
-            for padding in padding_among(
-                text, range(body.limit, text.gap_after(job.function).stop)
-            ):
-                islands.add_padding(padding)
-            start, end = body.function.start, body.function.end
-            patcher.add(body, lines[bisect_left(lines, start) : bisect_left(lines, end)])
+            for low, high in body.context.islands:
+                islands.add_padding(range(body.start + low, body.start + high))
+            patcher.add(body)
     patcher.place_short_jumps()
-    for function in functions:
-        function.begin(writer)
+    for function in prepared:
+        _begin(function, writer)
         if function.patchable:
-            writer.piece.checked += patcher.write(function.body, writer)
-    return [Prologue.of(function.body) for function in functions]
+            _count_checked(writer.piece, function.body, patcher.write(function.body, writer))
+    return [function.body for function in prepared]

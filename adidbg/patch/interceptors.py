@@ -153,12 +153,10 @@ def find_string_functions(
 def string_bodies(text: Text) -> dict[range, Interceptor | None]:
     """The code from each body's entry on, and its interceptor. Needs no survey."""
     found, _ = _selected(text, Checks.ALL)
-    entries: dict[int, Interceptor | None] = {
-        text.functions[at].start: None for at in found.unknown
-    }
+    entries: dict[int, Interceptor | None] = {text.starts[at]: None for at in found.unknown}
     entries |= {selection.body: selection.interceptor for selection in found.selections}
     return {
-        range(entry, text.functions[index].end): interceptor
+        range(entry, text.ends[index]): interceptor
         for entry, interceptor in entries.items()
         if (index := text.function_at(entry)) is not None
     }
@@ -178,7 +176,7 @@ def _selected(text: Text, checks: Checks) -> tuple[StringFunctions, set[int]]:
         if resolver is None or (aliases and interceptor is None):
             continue
         resolvers.add(resolver)
-        listing = text.listing(address, text.functions[resolver].end)
+        listing = text.listing(address, text.ends[resolver])
         for index, target in listing.targets.items():
             body = text.function_at(target)
             if body is None or not listing.ops[index].takes_address:
@@ -200,7 +198,7 @@ def _private_parts(text: Text, summaries: Sequence[Summary], bodies: set[int]) -
     while pending:
         for target in summaries[pending.pop()].jumps:
             index = text.function_at(target)
-            if index is None or index in parts or text.functions[index].start in public:
+            if index is None or index in parts or text.starts[index] in public:
                 continue
             if not text.is_plt(target):
                 parts.add(index)

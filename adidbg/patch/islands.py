@@ -32,7 +32,10 @@ def padding_among(text: Text, gap: range) -> Iterator[range]:
     ops, addresses = listing.ops, listing.addresses
     if any(op.flow is INVALID for op in ops):
         return
-    reached = {*listing.targets.values(), *text.marks(gap.start, gap.stop)}
+    reached = {
+        *listing.targets.values(),
+        *(gap.start + at for at in text.marks(gap.start, gap.stop)),
+    }
     for first in (at + 1 for at, op in enumerate(ops) if op.flow in ENDS):
         end = first
         while end < len(ops) and ops[end].padding:

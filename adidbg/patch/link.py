@@ -1,50 +1,55 @@
-"""Links the pieces that the patcher generated into a patch file."""
+"""Links the pieces that the patcher generated into a patch."""
 
-import pickle
 from array import array
 from collections import deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Sequence
+from typing import Final
 
 from adidbg.abi.layout import codec, offset_of, pack, size_of
 from adidbg.abi.patch import (
     COLD_SITE,
     COLD_SIZE,
     NO_ORIGINAL,
-    NO_REGISTER,
-    PATCH_MAGIC,
     Edit,
     Interceptor,
-    PatchHeader,
     PatchRegion,
     RegionFlag,
     Row,
     Shortcut,
     Site,
     SiteKind,
-    Trait,
     Undo,
 )
 from adidbg.arch.x86_64 import checks, encode
 from adidbg.arch.x86_64.encode import JUMP_SIZE, REL32, SHORT_JUMP_SIZE
 from adidbg.arch.x86_64.registers import R9
 from adidbg.elf.elffile import ElfFile
-from adidbg.patch.file import checksum, sum_of_words
 from adidbg.patch.interceptors import STRING_INTERCEPTORS, ResolverChoice
-from adidbg.patch.stubs import SPILL_SLOTS, InterceptedEntry, Piece
+from adidbg.patch.piece import InterceptedEntry, Piece, PlacedPiece, load_piece
+from adidbg.patch.scan import FIRST_SYMBOL, SYMBOL_SPACING
+from adidbg.patch.stubs import NONE_SAVED
+from adidbg.patch.write import FILE_ALIGNMENT, Tables
 
-_PAGE = 4096
-_PIECE_ALIGNMENT = 64  # keeps the alignment of the loops in a piece
-_THUNK_SIZE = 16
+_THUNK_SIZE: Final = 16
 # A program that is not position-independent has too little room below it, and its heap above.
-_FIXED_STUBS_END = 0x7000_0000
-_EDIT = codec(Edit)
-_ROW_WORDS = size_of(Row) // 4
+_FIXED_STUBS_END: Final = 0x7000_0000
+_MOST_UNSORTED: Final = 4096
+_EDIT: Final = codec(Edit)
+_REGION: Final = codec(PatchRegion)
+_ROW: Final = codec(Row)
+_SHORTCUT: Final = codec(Shortcut)
+_UNDO: Final = codec(Undo)
+_SITE_KIND: Final = COLD_SITE + offset_of(Site, "kind")
+_AFTER_SITE_ADDRESS: Final = bytes(size_of(Site) - 4)
+_write_rel32: Final = REL32.pack_into
+_read_rel32: Final = REL32.unpack_from
 
-Parts = list[bytes | bytearray]  # of a file, which is too large to copy lightly
 
-
-def _round_up(size: int, boundary: int) -> int:
-    return size + -size % boundary
+def stubs_address(image: ElfFile, size: int) -> int:
+    """Where stubs of this size are linked for."""
+    below_module = image.pic or image.end > _FIXED_STUBS_END // 2
+    end = image.start if below_module else _FIXED_STUBS_END
+    return (end - end % FILE_ALIGNMENT - size) // FILE_ALIGNMENT * FILE_ALIGNMENT
 
 
 class Linker:
@@ -55,217 +60,190 @@ class Linker:
         image: ElfFile,
         selections: Sequence[ResolverChoice] = (),
         keep_registers: bool = False,
+        hot_at: int = 0,
     ) -> None:
-        self.sites = self.checked = 0
-        self.intercepted: list[tuple[InterceptedEntry, int]] = []  # each with the base of its piece
-        self._keep_registers = keep_registers
-        self._thunk_size = _THUNK_SIZE * (1 + keep_registers)
+        """`hot_at` is the stub offset of its first byte. Other offsets here count from there."""
+        self.sites = 0
+        self.checked = 0
+        self.tables = Tables()
         self._image = image
         self._selections = selections
-        self._pending: deque[tuple[bytes, int, int]] = deque()  # a piece; its two bases
-        self._hot = bytearray()
-        self._cold = bytearray()
+        self._keep_registers = keep_registers
+        self._thunk_size = _THUNK_SIZE * (1 + keep_registers)
+        self._hot_at = hot_at
+        self._address = 0  # of the first byte
+        self._cold_at = 0
+        self._hot = self.tables.hot
+        self._cold = self.tables.cold
+        self._fixups: list[int] = []
+        self._pending: deque[tuple[PlacedPiece, int, int]] = deque()  # with its two bases
+        self._intercepted: list[tuple[InterceptedEntry, int, int]] = []  # with its start and base
         self._copies: dict[int, int] = {}
-        self._open_edits: dict[int, bytes] = {}  # those that may not be in order yet
-        self._edits = bytearray()
-        self._fixups = array("I")
-        self._rows = bytearray()
-        self._regions = bytearray()
-        self._shortcuts = bytearray()
-        self._undos = bytearray()
-        self._open_regions: list[PatchRegion] = []
-        self._address = self._place(0)
+        self._deferred: Container[int] | None = None
+        self._unsorted_edits: dict[int, bytes] = {}
+        self._unsorted_regions: dict[int, bytes] = {}
 
-    def add(self, piece: Piece) -> None:
-        """In order of address. Consumes the piece."""
+    def add(self, placed: PlacedPiece) -> None:
+        """In order of address."""
+        piece, start, tables = load_piece(placed.data), placed.start, self.tables
+        self._hot += encode.INT3 * (-(self._hot_at + len(self._hot)) % piece.alignment)
         base, cold = len(self._hot), len(self._cold)
-        self._hot += piece.hot + encode.INT3 * (-len(piece.hot) % _PIECE_ALIGNMENT)
-        self._cold += piece.cold
-        self._rows += _moved(piece.rows, base)
-        self._copies |= {original: base + offset for original, offset in piece.copies.items()}
-        self.intercepted += [(entry, base) for entry in piece.intercepted]
-        self._undos += b"".join(map(pack, piece.undos))
+        self._hot += piece.hot
+        site = bytes(COLD_SITE) + start.to_bytes(4, "little") + _AFTER_SITE_ADDRESS
+        self._cold += _add_to_each(piece.cold, site)
+        tables.rows += _add_to_each(piece.rows, _ROW.pack(self._hot_at + base, start, 0, b""))
+        for address, offset in piece.copies.items():
+            self._copies[start + address] = base + offset
+        for entry in piece.intercepted:
+            self._intercepted.append((entry, start, base))
+        for function, address, sites, for_trampoline in piece.undos:
+            tables.undos += _UNDO.pack(start + function, start + address, sites, for_trampoline, 0)
         self.sites += piece.sites
         self.checked += piece.checked
-        del piece.hot[:], piece.cold[:], piece.rows[:], piece.undos[:]
-        piece.copies.clear()
-        # The rest must wait for the size of the whole, and takes a tenth of the room like this.
-        self._pending.append((pickle.dumps(piece), base, cold))
+        self._pending.append((placed, base, cold))
 
-    @property
+    def intercepted(self) -> set[int]:
+        """The starts of those functions."""
+        return {start + entry[1] for entry, start, _ in self._intercepted}
+
     def system_calls(self) -> int:
         """How many are hooked: each has one cold entry."""
-        kinds = self._cold[COLD_SITE + offset_of(Site, "kind") :: COLD_SIZE]
-        return kinds.count(SiteKind.SYSCALL)
+        return self._cold[_SITE_KIND::COLD_SIZE].count(SiteKind.SYSCALL)
 
-    def link(self, with_regions: bool) -> None:
-        """Raises `struct.error` if the module is too large for a rel32."""
-        thunks_size = (len(self._selections) + len(self.intercepted)) * self._thunk_size
-        self._address = self._place(len(self._hot) + thunks_size + len(self._cold))
-        if thunks_size:
-            self._rows += pack(
-                Row(len(self._hot), NO_ORIGINAL, 0, bytes((NO_REGISTER,)) * SPILL_SLOTS)
-            )
+    def link(self, with_regions: bool) -> int:
+        """Returns the stubs' address. Raises `struct.error` if a rel32 cannot reach."""
+        self._hot += encode.INT3 * (-len(self._hot) % _THUNK_SIZE)
+        thunks = (len(self._selections) + len(self._intercepted)) * self._thunk_size
+        self._cold_at = len(self._hot) + thunks
+        self._address = stubs_address(self._image, self._cold_at + len(self._cold))
+        self._link(with_regions)
+        return self._address
+
+    def link_increment(self, address: int, cold_at: int, callees: Container[int]) -> None:
+        """For stubs at `address`. The runtime is left to send calls of `callees` to copies."""
+        self._address = address + self._hot_at
+        self._cold_at = cold_at - self._hot_at
+        self._deferred = callees
+        self._link(with_regions=False)
+
+    def _link(self, with_regions: bool) -> None:
+        if self._selections or self._intercepted:
+            self.tables.rows += pack(Row(self._hot_at + len(self._hot), NO_ORIGINAL, 0, NONE_SAVED))
         self._link_interceptors(with_regions)
-        self._link_selections()
-        while self._pending:
-            pickled, base, cold = self._pending.popleft()
-            piece = pickle.loads(pickled)
-            self._link_code(piece, base, cold)
-            self._link_edits(piece, base)
-            self._settle(max((*piece.jumps, *piece.short_jumps, *piece.calls), default=0))
-        self._settle(self._image.end)
-
-    def file(
-        self, sites: int, checked: int, traits: Trait, note: str, frame_index: bytes = b""
-    ) -> Parts:
-        parts: Parts = []
-        size = size_of(PatchHeader)
-
-        def append(table: bytes | bytearray, alignment: int = 8) -> int:
-            nonlocal size
-            start = _round_up(size, alignment)
-            parts.extend((bytes(start - size), table))
-            size = start + len(table)
-            return start
-
-        header = PatchHeader(
-            magic=PATCH_MAGIC,
-            checksum=0,
-            stubs_address=self._address % (1 << 64),
-            stubs_size=len(self._hot) + len(self._cold),
-            note=append(note.encode(errors="replace") + b"\0"),
-            edits=append(self._edits),
-            edit_count=len(self._edits) // _EDIT.size,
-            fixups=append(self._fixups.tobytes()),
-            fixup_count=len(self._fixups),
-            rows=append(self._rows),
-            row_count=len(self._rows) // size_of(Row),
-            regions=append(self._regions),
-            region_count=len(self._regions) // size_of(PatchRegion),
-            frame_index=append(frame_index) if frame_index else 0,
-            shortcuts=append(self._shortcuts),
-            shortcut_count=len(self._shortcuts) // size_of(Shortcut),
-            undos=append(self._undos),
-            undo_count=len(self._undos) // size_of(Undo),
-            stubs=(stubs := append(self._hot, _PAGE)),
-            cold=append(self._cold) - stubs,
-            file_size=append(b""),
-            sites=sites,
-            checked=checked,
-            traits=traits,
-        )
-        # Every table starts on a word, so they can be summed apart.
-        total = checksum(pack(header)) + sum(map(sum_of_words, parts))
-        return [pack(header._replace(checksum=total % (1 << 64))), *parts]
-
-    def _place(self, size: int) -> int:
-        image = self._image
-        below_module = image.pic or image.end > _FIXED_STUBS_END // 2
-        end = image.start - image.start % _PAGE if below_module else _FIXED_STUBS_END
-        return end - _round_up(size, _PAGE)
-
-    def _settle(self, last: int) -> None:
-        """Moves the edits and regions up to an address into their tables."""
-        for address in sorted(address for address in self._open_edits if address <= last):
-            self._edits += self._open_edits.pop(address)
-        settled = sorted(region for region in self._open_regions if region.address <= last)
-        self._regions += b"".join(map(pack, settled))
-        self._open_regions = [region for region in self._open_regions if region.address > last]
-
-    def _link_interceptors(self, with_regions: bool) -> None:
-        for entry, base in self.intercepted:
-            thunk, field = self._add_thunk(entry.interceptor)
-            self._point_at_stub(field, base + entry.continuation)
-            self._edit_to_stub(entry.jump, encode.JMP, thunk)
-            self._copies[entry.function] = thunk
-            if with_regions:
-                island = 0 if entry.jump == entry.address else entry.jump
-                region = PatchRegion(
-                    entry.address, entry.length, RegionFlag.INTERCEPTED, thunk, island
-                )
-                self._open_regions.append(region)
-
-    def _link_selections(self) -> None:
         for selection in self._selections:
             thunk, field = self._add_thunk(selection.interceptor)
-            self._point_at_original(0, [(field, selection.body)])
+            self._point_at_original(field, selection.body)
             self._edit_to_stub(selection.field, b"", thunk)
+        while self._pending:
+            placed, base, cold = self._pending.popleft()
+            if len(self._unsorted_edits) > _MOST_UNSORTED:
+                self._settle(placed.start)
+            piece = load_piece(placed.data)
+            self._link_code(piece, placed, base, cold)
+            self._link_edits(piece, placed, base)
+        self._settle(self._image.end)
+
+    def _settle(self, end: int) -> None:
+        """Moves what lies below an address into the tables, where it takes less room."""
+        tables = self.tables
+        for address in sorted([at for at in self._unsorted_edits if at < end]):
+            tables.edits += self._unsorted_edits.pop(address)
+        for address in sorted([at for at in self._unsorted_regions if at < end]):
+            tables.regions += self._unsorted_regions.pop(address)
+        tables.fixups += array("I", self._fixups).tobytes()
+        self._fixups = []
+
+    def _link_interceptors(self, with_regions: bool) -> None:
+        for (interceptor, function, address, length, jump, moved), start, base in self._intercepted:
+            thunk, field = self._add_thunk(Interceptor(interceptor))
+            _write_rel32(self._hot, field, base + moved - field - 4)
+            self._edit_to_stub(start + jump, encode.JMP, thunk)
+            self._copies[start + function] = thunk
+            if with_regions:
+                island = 0 if jump == address else start + jump
+                region = _REGION.pack(
+                    start + address, length, RegionFlag.INTERCEPTED, thunk, island
+                )
+                self._unsorted_regions[start + address] = region
 
     def _add_thunk(self, interceptor: Interceptor) -> tuple[int, int]:
         """Writes `lea r9, [...]; jmp [slot]`. Returns its offset and that of the blank rel32."""
         thunk, lea = len(self._hot), encode.lea_rip(R9)
         onward = checks.jump_to_interceptor(interceptor)
-        if self._keep_registers and interceptor not in (
-            *STRING_INTERCEPTORS,
-            Interceptor.FIND_OBJECT,
-        ):
+        is_allocator = interceptor not in (*STRING_INTERCEPTORS, Interceptor.FIND_OBJECT)
+        if self._keep_registers and is_allocator:
             lea = encode.PUSH_R9 + lea
-            onward = encode.push_small(interceptor) + checks.jump_to_interceptor(
-                Interceptor.KEEP_REGISTERS
-            )
-        code = lea + bytes(REL32.size) + onward
-        self._hot += code.ljust(self._thunk_size, encode.INT3)
+            keep = checks.jump_to_interceptor(Interceptor.KEEP_REGISTERS)
+            onward = encode.push_small(interceptor) + keep
+        self._hot += (lea + bytes(4) + onward).ljust(self._thunk_size, encode.INT3)
         return thunk, thunk + len(lea)
 
-    def _link_code(self, piece: Piece, base: int, cold: int) -> None:
-        distance = len(self._hot) + cold - base
+    def _link_code(self, piece: Piece, placed: PlacedPiece, base: int, cold: int) -> None:
+        distance = self._cold_at + cold - base
         _adjust(self._hot, base, piece.hot_to_cold, distance)
         _adjust(self._cold, cold, piece.cold_to_hot, -distance)
-        self._point_at_original(base, _pairs(piece.to_original))
-        uncopied = []
-        for field, original in _pairs(piece.to_copy):
-            if original in self._copies:
-                self._point_at_stub(base + field, self._copies[original])
-                self._shortcuts += pack(Shortcut(base + field, original))
+        start, targets = placed.start, placed.targets
+        pairs = piece.to_original
+        for at in range(0, len(pairs), 2):
+            self._point_at_original(base + pairs[at], _resolve(pairs[at + 1], start, targets))
+        pairs = piece.to_copy
+        for at in range(0, len(pairs), 2):
+            field, original = base + pairs[at], _resolve(pairs[at + 1], start, targets)
+            copy = self._copies.get(original) if self._deferred is None else None
+            if copy is None:
+                self._point_at_original(field, original)
             else:
-                uncopied.append((field, original))
-        self._point_at_original(base, uncopied)
-        self._open_regions += [each._replace(stub=base + each.stub) for each in piece.regions]
+                _write_rel32(self._hot, field, copy - field - 4)
+            if copy is not None or self._deferred is not None:
+                self.tables.shortcuts += _SHORTCUT.pack(self._hot_at + field, original)
 
-    def _link_edits(self, piece: Piece, base: int) -> None:
+    def _link_edits(self, piece: Piece, placed: PlacedPiece, base: int) -> None:
+        start = placed.start
         for address, offset in piece.jumps.items():
-            self._edit_to_stub(address, encode.JMP, base + offset)
+            self._edit_to_stub(start + address, encode.JMP, base + offset)
         for address, island in piece.short_jumps.items():
-            self._edit(
-                address, encode.jmp_short(island - address - SHORT_JUMP_SIZE), to_stubs=False
+            self._edit(start + address, encode.jmp_short(island - address - SHORT_JUMP_SIZE), False)
+        for field, symbol in piece.calls.items():
+            target = _resolve(symbol, start, placed.targets)
+            if self._deferred is None:
+                if target in self._copies:
+                    self._edit_to_stub(start + field, b"", self._copies[target])
+            elif target in self._deferred:
+                self._edit(start + field, REL32.pack(target - start - field - 4), False)
+        for address, length, flags, stub, island in piece.regions:
+            region = _REGION.pack(
+                start + address, length, flags, base + stub, island and start + island
             )
-        for field, target in piece.calls.items():
-            if target in self._copies:
-                self._edit_to_stub(field, b"", self._copies[target])
+            self._unsorted_regions[start + address] = region
 
-    def _point_at_stub(self, field: int, offset: int) -> None:
-        REL32.pack_into(self._hot, field, offset - field - REL32.size)
-
-    def _point_at_original(self, base: int, fields: Iterable[tuple[int, int]]) -> None:
-        stubs, origin = self._hot, self._address + REL32.size
-        for offset, original in fields:
-            field = base + offset
-            REL32.pack_into(stubs, field, original - origin - field)
-            self._fixups.append(field)
+    def _point_at_original(self, field: int, original: int) -> None:
+        _write_rel32(self._hot, field, original - self._address - field - 4)
+        self._fixups.append(self._hot_at + field)
 
     def _edit_to_stub(self, address: int, opcode: bytes, offset: int) -> None:
-        distance = self._address + offset - address - len(opcode) - REL32.size
-        self._edit(address, opcode + REL32.pack(distance), to_stubs=True)
+        distance = self._address + offset - address - len(opcode) - 4
+        self._edit(address, opcode + REL32.pack(distance), True)
 
     def _edit(self, address: int, new: bytes, to_stubs: bool) -> None:
         assert len(new) <= JUMP_SIZE
         old = self._image.read_some(address, len(new))
-        self._open_edits[address] = _EDIT.pack(address, len(new), to_stubs, new, old)
+        self._unsorted_edits[address] = _EDIT.pack(address, len(new), to_stubs, new, old)
 
 
-def _pairs(numbers: "array[int]") -> Iterable[tuple[int, int]]:
-    return zip(numbers[::2], numbers[1::2], strict=True)
+def _resolve(target: int, start: int, symbols: list[int]) -> int:
+    if target < FIRST_SYMBOL:
+        return start + target
+    number = target - FIRST_SYMBOL
+    return symbols[number // SYMBOL_SPACING] + number % SYMBOL_SPACING - SYMBOL_SPACING // 2
 
 
-def _moved(rows: "array[int]", distance: int) -> bytes:
-    """Adds to every row's stub offset at once, by taking the rows for one number."""
-    addend = pack(Row(distance, 0, 0, b"")) * (len(rows) // _ROW_WORDS)
-    total = int.from_bytes(rows, "little") + int.from_bytes(addend, "little")
-    return total.to_bytes(len(addend), "little")
+def _add_to_each(records: bytes | bytearray, addend: bytes) -> bytes:
+    """Adds to the fields of all records at once, as one number. No field may overflow."""
+    addends = addend * (len(records) // len(addend))
+    total = int.from_bytes(records, "little") + int.from_bytes(addends, "little")
+    return total.to_bytes(len(records), "little")
 
 
-def _adjust(code: bytearray, base: int, fields: Iterable[int], distance: int) -> None:
-    write, read = REL32.pack_into, REL32.unpack_from
+def _adjust(code: bytearray, base: int, fields: list[int], distance: int) -> None:
     for field in fields:
-        write(code, base + field, read(code, base + field)[0] + distance)
+        _write_rel32(code, base + field, _read_rel32(code, base + field)[0] + distance)

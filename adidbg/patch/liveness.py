@@ -5,30 +5,13 @@ convention is assumed: a caller reads everything, and so does a callee, but for 
 overwrite first.
 """
 
-from collections.abc import Iterable, Mapping
-
-from adidbg.arch.x86_64.decode import Op
 from adidbg.arch.x86_64.flow import BRANCH, CALL, INDIRECT_JUMP, JUMP, LANDING, SYSCALL
-from adidbg.arch.x86_64.registers import EVERYTHING, FLAGS, GENERAL, R11, mask_of
+from adidbg.arch.x86_64.registers import EVERYTHING, GENERAL
 from adidbg.patch.body import Body
 
-# A hook may replace the callee with a function that reads more of its arguments.
-_NEVER_ARGUMENTS = FLAGS | mask_of(R11)
 
-
-def overwritten_first(ops: Iterable[Op]) -> int:
-    """What a function overwrites unread before its first branch, call or return, less arguments."""
-    read = overwritten = 0
-    for op in ops:
-        if op.flow > LANDING:
-            break
-        read |= op.reads
-        overwritten |= op.kills & ~read
-    return overwritten & _NEVER_ARGUMENTS
-
-
-def live_before(body: Body, overwritten: Mapping[int, int]) -> list[int]:
-    """A mask for each instruction. `overwritten` has `overwritten_first` of callees, by address."""
+def live_before(body: Body) -> list[int]:
+    """A mask for each instruction."""
     ops = body.ops
     reads = [op.reads for op in ops]
     keeps = [~op.kills for op in ops]
@@ -39,7 +22,7 @@ def live_before(body: Body, overwritten: Mapping[int, int]) -> list[int]:
         if flow is BRANCH or flow is JUMP or flow is CALL:
             target = None if flow is CALL else body.destination(at)
             if target is None:
-                reads[at] |= EVERYTHING & ~overwritten.get(body.targets[at], 0)
+                reads[at] |= EVERYTHING & ~body.overwritten_by(at)
             else:
                 jumps[at] = target
             if flow is not BRANCH:

@@ -81,16 +81,13 @@ class _CallGraph:
             if index is None or index in found:
                 continue
             found.add(index)
-            uses = self.uses_of(self.code_of(index), while_alive=True)
+            uses = self.uses_of(self._text.extent(index), while_alive=True)
             total.variables |= uses.variables
             total.imports |= uses.imports
             total.opaque |= uses.opaque
             total.accesses |= uses.accesses
             pending += uses.callees
         return found, total
-
-    def code_of(self, index: int) -> range:
-        return range(self._text.functions[index].start, self._text.functions[index].end)
 
     def _fatal_paths(self, listing: Listing) -> set[int]:
         """The instructions that lead straight to the process's end, as after running out."""
@@ -129,9 +126,9 @@ def is_self_contained(
     if uses.opaque or not all(map(_HARMLESS.fullmatch, uses.imports)):
         return False
     companions, _ = module.closure(names[name] for name in _COMPANIONS if name in names)
-    others = (i for i in range(len(text.functions)) if i not in inside and i not in companions)
+    others = (i for i in range(len(text.starts)) if i not in inside and i not in companions)
     called: set[int] = set()
-    for code in (*map(module.code_of, others), *text.gaps()):
+    for code in (*map(text.extent, others), *text.code_gaps()):
         if text.is_plt(code.start):
             continue
         outside = module.uses_of(code)
@@ -149,6 +146,6 @@ def is_self_contained(
 def _may_be_inlined(text: Text, module: _CallGraph, function: int) -> bool:
     """Whether a copy of it could use a block's header without naming any variable."""
     inside, uses = module.closure([function])
-    small = sum(len(module.code_of(index)) for index in inside) < _SURELY_NOT_INLINED
+    small = sum(len(text.extent(index)) for index in inside) < _SURELY_NOT_INLINED
     optimised = not _FRAME_SETUP.match(text.image.read_some(function, _FRAME_SETUP_SIZE))
     return small and optimised and uses.accesses and not uses.variables

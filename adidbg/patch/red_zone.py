@@ -3,7 +3,7 @@
 A function is judged together with its family: the parts, such as a cold one, that share its frame.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from adidbg.abi.patch import RED_ZONE
 from adidbg.patch.stubs import SPILL_SLOTS
@@ -12,16 +12,20 @@ from adidbg.patch.text import LABELLED, POINTED, Text
 
 _ABOVE_SLOTS = RED_ZONE - 8 * SPILL_SLOTS
 
+_Families = dict[int, list[int]]
+
 
 def with_free_spill_slots(
-    text: Text, functions: Sequence[Summary], gaps: Sequence[Summary]
+    text: Text, functions: Mapping[int, Summary], called: set[int], is_whole_module: bool
 ) -> set[int]:
-    """By index."""
-    called = set().union(*(summary.calls for summary in (*functions, *gaps)))
+    """Functions are by index, and have their cold parts among them. `called` has addresses."""
     families = _find_families(text, functions, called)
     free: set[int] = set()
-    for index, family in enumerate(families):
-        if index == family[0] and _leaves_slots_free([functions[member] for member in family]):
+    for index, family in families.items():
+        if index != family[0] or not _leaves_slots_free([functions[member] for member in family]):
+            continue
+        # A family with no known way in may be a part of one that has not been decoded.
+        if is_whole_module or any(_is_entry(text, text.starts[at], called) for at in family):
             free.update(family)
     return free - _leaf_parts(text, functions, families)
 
@@ -41,6 +45,10 @@ def _leaves_slots_free(members: Sequence[Summary]) -> bool:
     )
 
 
+def _is_entry(text: Text, start: int, called: set[int]) -> bool:
+    return start in called or bool(text.marks_at(start) & (POINTED | LABELLED))
+
+
 def _targets(text: Text, addresses: Iterable[int]) -> Iterable[tuple[int, int]]:
     """Each address that lies in a function, with that function."""
     for address in addresses:
@@ -49,17 +57,17 @@ def _targets(text: Text, addresses: Iterable[int]) -> Iterable[tuple[int, int]]:
             yield address, index
 
 
-def _find_families(text: Text, functions: Sequence[Summary], called: set[int]) -> list[list[int]]:
+def _find_families(text: Text, functions: Mapping[int, Summary], called: set[int]) -> _Families:
     """A jump is a tail call if it leads to a start that is also called or pointed to."""
-    families = [[index] for index in range(len(functions))]
-    for index, summary in enumerate(functions):
+    families = {index: [index] for index in functions}
+    for index, summary in functions.items():
         for target, other in _targets(text, summary.jumps + summary.cases):
             is_tail_call = (
-                target == text.functions[other].start
+                target == text.starts[other]
                 and target not in summary.cases
-                and (target in called or text.marks_at(target) & (POINTED | LABELLED))
+                and _is_entry(text, target, called)
             )
-            if is_tail_call or families[other] is families[index]:
+            if is_tail_call or other not in families or families[other] is families[index]:
                 continue
             small, large = sorted((families[index], families[other]), key=len)
             large += small
@@ -68,25 +76,25 @@ def _find_families(text: Text, functions: Sequence[Summary], called: set[int]) -
     return families
 
 
-def _leaf_parts(text: Text, functions: Sequence[Summary], families: list[list[int]]) -> set[int]:
+def _leaf_parts(text: Text, functions: Mapping[int, Summary], families: _Families) -> set[int]:
     """The parts that may use the red zone whatever calls their family makes.
 
     A function that only tail calls lead to is of its callers' family, but has its own frame.
     """
     pending = [
         index
-        for index, summary in enumerate(functions)
+        for index, summary in functions.items()
         if len(families[index]) > 1
         and (summary.stack.copies_rsp or summary.stack.frame_size is not None)
         and not _leaves_slots_free([summary])
-        and not text.unwind.starts_in_frame(text.functions[index])
+        and not text.unwind.starts_in_frame(text.function(index))
         and summary.call_count <= 1
     ]
     found = set(pending)
     while pending:
         index = pending.pop()
         for _, other in _targets(text, functions[index].jumps + functions[index].cases):
-            if families[other] is families[index] and other not in found:
+            if families.get(other) is families[index] and other not in found:
                 found.add(other)
                 pending.append(other)
     return found

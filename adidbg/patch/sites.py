@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 from adidbg.abi.patch import NO_REGISTER, SiteKind
 from adidbg.arch.x86_64.access import MemoryAccess
-from adidbg.arch.x86_64.decode import SYSCALL_BYTES, Listing, is_implausible
-from adidbg.arch.x86_64.flow import CALL, ENDS, INDIRECT_CALL, RETURN, SYSCALL
-from adidbg.arch.x86_64.registers import DWARF_RBP, RAX, RBP
-from adidbg.elf.eh_frame.tables import Fde
+from adidbg.arch.x86_64.decode import Listing, is_implausible
+from adidbg.arch.x86_64.flow import CALL, ENDS, INDIRECT_CALL, RETURN
+from adidbg.arch.x86_64.registers import RAX, RBP
+from adidbg.patch.context import Context
 from adidbg.patch.discovery import is_go
 from adidbg.patch.text import Text
 from adidbg.patch.variant import Checks
@@ -25,11 +25,10 @@ class Sites(NamedTuple):
     uncheckable: int
 
 
-def find_sites(text: Text, function: Fde, listing: Listing, checks: Checks) -> Sites:
+def find_sites(listing: Listing, context: Context, checks: Checks) -> Sites:
     checkable = {}
     uncheckable = 0
-    framed = None
-    globals_ = range(0) if text.image.pic else range(text.image.start, text.image.end)
+    start = listing.addresses[0]
     selective = checks is not Checks.ALL
     for index, op in enumerate(listing.ops):
         accesses = op.accesses
@@ -39,12 +38,10 @@ def find_sites(text: Text, function: Fde, listing: Listing, checks: Checks) -> S
             continue
         access = accesses[0]
         if access.base == RBP:
-            if framed is None:
-                framed = text.unwind.framed_ranges(function, DWARF_RBP)
-            address = listing.addresses[index]
-            if framed and any(address in stretch for stretch in framed):
+            offset = listing.addresses[index] - start
+            if context.framed and any(low <= offset < high for low, high in context.framed):
                 continue
-        elif access.base == NO_REGISTER and access.displacement in globals_:
+        elif access.base == NO_REGISTER and access.displacement in context.globals:
             continue
         if selective:
             accesses = tuple(access for access in accesses if _is_wanted(access, checks))
@@ -70,12 +67,10 @@ def estimate_sites(listing: Listing, checks: Checks) -> int:
     )
 
 
-def likely_code(text: Text, listing: Listing) -> Iterator[Listing]:
+def likely_code(code: bytes, listing: Listing) -> Iterator[Listing]:
     """The parts of a listing outside any function that look like code rather than data."""
     addresses, ops, _ = listing
-    base = addresses[0]
-    code = text.image.read(base, addresses[-1] - base)
-    pieces = (code[start - base : end - base] for start, end in pairwise(addresses))
+    pieces = (code[start:end] for start, end in pairwise(addresses))
     breaks = [index for index, raw in enumerate(pieces) if is_implausible(raw)]
     for before, limit in pairwise([-1, *breaks, len(ops)]):
         first = before + 1
@@ -98,16 +93,9 @@ def sample_sites(text: Text, checks: Checks) -> int:
     return total
 
 
-def count_system_calls(text: Text, listing: Listing) -> int:
-    start, end = listing.addresses[0], listing.addresses[-1]
-    if SYSCALL_BYTES not in text.image.read(start, end - start):
-        return 0
-    return sum(op.flow is SYSCALL for op in listing.ops)
-
-
 def unchecked_note(text: Text, checks: Checks, gap_sites: int, unhooked: int) -> str:
     """What the user is told of code that is not proved to be code, and of unhooked system calls."""
-    unproven = [range(f.start, f.end) for f in text.functions if f.start in text.unproven]
+    unproven = [text.extent(i) for i in map(text.function_at, text.unproven) if i is not None]
     sites = gap_sites + sum(estimate_sites(text.listing(f.start, f.stop), checks) for f in unproven)
     if sites and is_go(text.image):
         return "its Go code runs on stacks too small for checks; only its C code has them"

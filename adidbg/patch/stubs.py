@@ -2,7 +2,7 @@
 
 from array import array
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cache
 from zlib import crc32
 
@@ -13,10 +13,7 @@ from adidbg.abi.patch import (
     NO_REGISTER,
     RED_ZONE,
     ROW_LINEAR,
-    Interceptor,
-    PatchRegion,
     Site,
-    Undo,
 )
 from adidbg.arch.x86_64 import checks, encode
 from adidbg.arch.x86_64.access import WIDEST, MemoryAccess
@@ -25,6 +22,7 @@ from adidbg.arch.x86_64.encode import JUMP_SIZE, REL32, Memory
 from adidbg.arch.x86_64.flow import CALL, INDIRECT_CALL, SYSCALL
 from adidbg.arch.x86_64.registers import CALLER_SAVED, FLAGS, GENERAL, RAX, RSP, mask_of
 from adidbg.patch.body import Body
+from adidbg.patch.piece import Piece
 
 SPILL_SLOTS = 3
 _SHIFT = RED_ZONE // 8 + SPILL_SLOTS
@@ -34,46 +32,6 @@ _SITE = codec(Site)
 _BLANK = bytes(REL32.size)
 _TO_NEXT_ENTRY = REL32.pack(COLD_SIZE - COLD_RETURN - JUMP_SIZE)
 _COLD_CODE = checks.COLD_HEAD + _TO_NEXT_ENTRY + checks.COLD_GAP
-
-
-def _numbers() -> "array[int]":
-    return array("q")
-
-
-@dataclass(frozen=True)
-class InterceptedEntry:
-    """The entry of a function that the runtime intercepts."""
-
-    interceptor: Interceptor
-    function: int
-    address: int  # of the instructions that made way
-    length: int
-    jump: int  # address of the five-byte jump: `address`, or a jump island
-    continuation: int  # stub offset
-
-
-@dataclass
-class Piece:
-    """The stubs of some neighbouring functions. Offsets count from its own `hot` or `cold`."""
-
-    hot: bytearray = field(default_factory=bytearray)
-    cold: bytearray = field(default_factory=bytearray)
-    rows: "array[int]" = field(default_factory=lambda: array("I"))  # three words each, as a Row
-    # rel32 fields that hold the right value if `hot` and `cold` both start at 0:
-    hot_to_cold: "array[int]" = field(default_factory=_numbers)
-    cold_to_hot: "array[int]" = field(default_factory=_numbers)
-    # Pairs of a blank rel32 field in `hot` and an address:
-    to_original: "array[int]" = field(default_factory=_numbers)
-    to_copy: "array[int]" = field(default_factory=_numbers)  # to its copy, if `copies` has one
-    copies: dict[int, int] = field(default_factory=dict)  # address: offset
-    jumps: dict[int, int] = field(default_factory=dict)  # address of a jump to write: offset
-    short_jumps: dict[int, int] = field(default_factory=dict)  # address: its jump island
-    calls: dict[int, int] = field(default_factory=dict)  # address of a call's rel32: its target
-    regions: list[PatchRegion] = field(default_factory=list)
-    intercepted: list[InterceptedEntry] = field(default_factory=list)
-    undos: list[Undo] = field(default_factory=list)
-    sites: int = 0
-    checked: int = 0
 
 
 @dataclass(slots=True)
@@ -120,6 +78,7 @@ class StubWriter:
             self._last_row = offset
 
     def align(self, original: int, boundary: int) -> None:
+        self.piece.alignment = max(self.piece.alignment, boundary)
         if size := -len(self.hot) % boundary:
             self.mark(original)
             self.hot += encode.nops(size)
@@ -133,7 +92,7 @@ class StubWriter:
         """Ends the last row, which if linear would take in whatever comes after the piece."""
         if self._linear_at >= 0:
             self.jump_back(self._linear_at)
-        self.piece.rows = array("I", self._rows)
+        self.piece.rows = array("I", self._rows).tobytes()
         return self.piece
 
     def copy(self, body: Body, at: int) -> None:
@@ -151,7 +110,7 @@ class StubWriter:
         if op.rip_field:
             after = end - original - op.rip_field - REL32.size
             self.piece.to_original.extend((len(self.hot) + op.rip_field, body.targets[at] - after))
-        start = body.function.start
+        start = body.start
         self.hot += body.code[original - start : end - start]
         self._linear_at = end
         if replaced:
@@ -159,7 +118,7 @@ class StubWriter:
 
     def copy_plain(self, body: Body, first: int, end: int) -> None:
         """As `copy` for each, if none disturbs a spill or has an operand to adjust."""
-        original, start = body.addresses[first], body.function.start
+        original, start = body.addresses[first], body.start
         if self._linear_at != original:
             self.mark(original, ROW_LINEAR)
         self._linear_at = body.addresses[end]
@@ -175,7 +134,7 @@ class StubWriter:
         self.arrange(original, NONE_SAVED, keep=opcode not in (encode.JMP, encode.JMP_THROUGH_RIP))
         self.branch(original, opcode + _BLANK)
         fields = self.piece.to_copy if to_copy else self.piece.to_original
-        fields.fromlist([len(self.hot) - REL32.size, target])
+        fields.extend((len(self.hot) - REL32.size, target))
 
     def jump_back(self, original: int) -> None:
         self.branch_out(original, encode.JMP, original)

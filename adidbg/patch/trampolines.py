@@ -12,7 +12,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 
-from adidbg.abi.patch import PatchRegion, RegionFlag
+from adidbg.abi.patch import RegionFlag
 from adidbg.arch.x86_64 import encode
 from adidbg.arch.x86_64.encode import JUMP_SIZE, SHORT_JUMP_SIZE
 from adidbg.arch.x86_64.flow import INDIRECT_CALL, INDIRECT_JUMP, SYSCALL
@@ -55,10 +55,11 @@ class TrampolinePatcher:
         self._plans: list[_TrampolinePlan] = []
         self._starts: list[int] = []
 
-    def add(self, body: Body, lines: Sequence[int]) -> None:
-        """In order of address. `lines` are the function's line-table addresses, in order."""
+    def add(self, body: Body) -> None:
+        """In order of address."""
+        lines = [body.start + line for line in body.context.lines]
         self._plans.append(_TrampolinePlan(body, lines, self._islands, self))
-        self._starts.append(body.function.start)
+        self._starts.append(body.start)
 
     def place_short_jumps(self) -> None:
         for across_lines in False, True:
@@ -67,7 +68,7 @@ class TrampolinePatcher:
 
     def write(self, body: Body, writer: StubWriter) -> int:
         """Returns the sites checked."""
-        return self._plans[bisect_right(self._starts, body.function.start) - 1].write(writer)
+        return self._plans[bisect_right(self._starts, body.start) - 1].write(writer)
 
     def plans_in(self, addresses: range) -> list["_TrampolinePlan"]:
         first = max(bisect_right(self._starts, addresses.start) - 1, 0)
@@ -219,10 +220,10 @@ class _TrampolinePlan:
         return None
 
     def _line_around(self, address: int) -> range:
-        lines, function = self._lines, self._body.function
+        lines, body = self._lines, self._body
         after = bisect_right(lines, address)
-        start = lines[after - 1] if after else function.start
-        return range(start, lines[after] if after < len(lines) else function.end)
+        start = lines[after - 1] if after else body.start
+        return range(start, lines[after] if after < len(lines) else body.end)
 
     def _find_island(self, within: range, across_lines: bool) -> int | None:
         """Takes a jump island, first making whole sequences into one span if that is needed."""
@@ -278,7 +279,7 @@ def _write(body: Body, span: _Replaced, checks_next: bool, writer: StubWriter) -
     jumps = body.ops[span.first].flow is INDIRECT_JUMP
     if jumps or any(op.writes >> RSP & 1 for op in body.ops[span.first : span.end - 1]):
         span.flags |= RegionFlag.IRREGULAR
-    piece.regions.append(PatchRegion(start, end - start, span.flags, stub, span.island))
+    piece.regions.append((start, end - start, int(span.flags), stub, span.island))
     piece.jumps[span.island or start] = stub
     if span.island:
         piece.short_jumps[start] = span.island

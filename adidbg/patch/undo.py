@@ -8,14 +8,16 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from adidbg.abi.patch import HOOK_AFTER, HOOK_BEFORE, SiteKind, Undo
+from adidbg.abi.patch import HOOK_AFTER, HOOK_BEFORE, SiteKind
 from adidbg.arch.x86_64.encode import JUMP_SIZE, SHORT_JUMP_SIZE
 from adidbg.arch.x86_64.flow import CALL, LANDING
 from adidbg.patch.body import Body
-from adidbg.patch.stubs import Piece
+from adidbg.patch.piece import Piece
 
 # Of jmp rel32; push and ret; movabs and jmp through rax or r11; jmp [rip]; and a round number.
 _HOOK_SIZES = (5, 6, 12, 13, 14, 16)
+
+_Undo = tuple[int, int, int, bool]  # as Undo
 
 
 class Prologue(NamedTuple):
@@ -29,8 +31,13 @@ class Prologue(NamedTuple):
     essential: bool
 
     @classmethod
+    def of_neighbour(cls, start: int) -> "Prologue":
+        """For a function whose own edits are in another piece."""
+        return cls(start, start, start, 0, essential=True)
+
+    @classmethod
     def of(cls, body: Body) -> "Prologue":
-        ops, start = body.ops, body.function.start
+        ops, start = body.ops, body.start
         end = 0
         # Only a function that has an address to take, or a nop to replace, is likely to be copied.
         if body.is_pointed_to() or any(op.padding for op in ops[:2]):
@@ -47,8 +54,8 @@ class Prologue(NamedTuple):
         return cls(start, body.addresses[end], body.addresses[target], sites, essential)
 
 
-def list_undos(prologues: Sequence[Prologue], piece: Piece) -> list[Undo]:
-    """`prologues` are those of the piece's functions, in order."""
+def list_undos(prologues: Sequence[Prologue], piece: Piece) -> list[_Undo]:
+    """`prologues` are those of the piece's functions and of their neighbours, in order."""
     edits = _Edits(prologues, piece)
     return [undo for prologue in prologues for undo in edits.undos_of(prologue)]
 
@@ -64,7 +71,7 @@ class _Edits:
             piece.jumps.keys() - self._jump_to.keys() | piece.short_jumps.keys()
         )
 
-    def undos_of(self, function: Prologue) -> Iterator[Undo]:
+    def undos_of(self, function: Prologue) -> Iterator[_Undo]:
         start = function.start
         # The hook may land on these jump islands, and then the short jumps to them must go.
         for island in _between(
@@ -74,13 +81,13 @@ class _Edits:
             owner = self._owner(jump)
             is_buried = owner is not function and -JUMP_SIZE < island - start < max(_HOOK_SIZES)
             if not owner.essential and (is_buried or not self._may_be_cut(jump)):
-                yield Undo(start, jump, 1, for_trampoline=False)
+                yield start, jump, 1, False
         if function.essential:
             return
         lost = function.sites
         for address in _between(self._diversions, start, function.prologue_end):
             for each in self._with_its_islands(address, function):
-                yield Undo(start, each, lost, for_trampoline=True)
+                yield start, each, lost, True
                 lost = 0
 
     def _with_its_islands(self, address: int, function: Prologue) -> list[int]:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from adidbg.errors import AdidbgError, BadElf
-from adidbg.patch.text import Text
+from adidbg.patch.patcher import Patcher
 
 if TYPE_CHECKING:
     from multiprocessing.connection import Connection
@@ -19,14 +19,14 @@ _MOST_WORKERS = 16
 _AHEAD = 4  # tasks for each worker
 
 
-def _serve(text: Text, pipe: "Connection", parents_ends: list["Connection"]) -> None:
+def _serve(patcher: Patcher, pipe: "Connection", parents_ends: list["Connection"]) -> None:
     for end in parents_ends:
         end.close()
     try:
         while True:
             work, task = pipe.recv()
             try:
-                pipe.send((work(text, task), None))
+                pipe.send((work(patcher, task), None))
             except BadElf as error:
                 pipe.send((None, (error.cause, error.fix)))
     except (EOFError, ConnectionError):
@@ -36,13 +36,13 @@ def _serve(text: Text, pipe: "Connection", parents_ends: list["Connection"]) -> 
 class _WorkerProcess:
     """It is sent one task at a time, so neither side can block the other by writing."""
 
-    def __init__(self, text: Text, others: list["_WorkerProcess"]) -> None:
+    def __init__(self, patcher: Patcher, others: list["_WorkerProcess"]) -> None:
         import multiprocessing  # slow to load, and most modules are too small to need it
 
         self.pipe, theirs = multiprocessing.Pipe()
         ends = [worker.pipe for worker in (self, *others)]
         self.process = multiprocessing.get_context("fork").Process(
-            target=_serve, args=(text, theirs, ends), daemon=True
+            target=_serve, args=(patcher, theirs, ends), daemon=True
         )
         with theirs:
             self.process.start()
@@ -67,10 +67,10 @@ class _WorkerProcess:
 class Workers:
     """The nth task of each pass goes to the same process, which has that code decoded already."""
 
-    def __init__(self, text: Text) -> None:
-        self._text = text
+    def __init__(self, patcher: Patcher) -> None:
+        self._patcher = patcher
         self._count = min(
-            len(os.sched_getaffinity(0)), len(text.span) // _BYTES_PER_WORKER, _MOST_WORKERS
+            len(os.sched_getaffinity(0)), len(patcher.text.span) // _BYTES_PER_WORKER, _MOST_WORKERS
         )
         self._workers: list[_WorkerProcess] = []
 
@@ -81,14 +81,16 @@ class Workers:
             worker.pipe.close()
 
     def map(
-        self, work: Callable[[Text, _Task], _Result], tasks: Iterable[_Task]
+        self, work: Callable[[Patcher, _Task], _Result], tasks: Iterable[_Task]
     ) -> Iterator[_Result]:
         """In order. Tasks are drawn only a little ahead of the results, to bound memory."""
         if self._count < 2:
-            yield from (work(self._text, task) for task in tasks)
+            yield from (work(self._patcher, task) for task in tasks)
             return
+        if self._patcher.cache:
+            self._patcher.cache.close()
         while len(self._workers) < self._count:
-            self._workers.append(_WorkerProcess(self._text, self._workers))
+            self._workers.append(_WorkerProcess(self._patcher, self._workers))
         owing: deque[_WorkerProcess] = deque()
         try:
             for number, task in enumerate(tasks):
@@ -105,7 +107,7 @@ class Workers:
                 codes.add(worker.process.exitcode)
             if 1 in codes:  # it has printed its traceback
                 raise RuntimeError("a worker failed") from error
-            cause = f"a process that was patching {self._text.image.path} was killed"
+            cause = f"a process that was patching {self._patcher.text.image.path} was killed"
             raise AdidbgError(cause, "free some memory and try again") from error
 
     def _next_result(self, wanted: _WorkerProcess) -> Any:

@@ -30,6 +30,7 @@ def _gate(field: str) -> Memory:
 
 # lea rsp, [rsp - RED_ZONE]; call [gate.slow_path]; jmp ...
 COLD_HEAD = encode.move_rsp(-RED_ZONE) + encode.call_through(_gate("slow_path")) + encode.JMP
+LAZY_STUB = COLD_HEAD.removesuffix(encode.JMP)
 COLD_GAP = encode.INT3 * (COLD_SITE - COLD_RETURN - JUMP_SIZE)
 
 

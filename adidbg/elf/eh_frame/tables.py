@@ -28,9 +28,12 @@ _U32, _S32 = 0x03, 0x0B
 _RECORD_HEAD = struct.Struct("<II")  # length; the distance to its CIE, or 0 in a CIE
 _INDEX_HEAD, _INDEX_ENTRY = struct.Struct("<4BII"), struct.Struct("<ii")
 _FDE_FIELDS = struct.Struct("<IQQ")  # the distance to its CIE; the function's start and size
+_FDE_HEAD = struct.Struct("<4xI4xI")
 _PLAIN_CIE = bytes((0, 0, 0, 0, 1, 0))  # its id, version 1, and no augmentation
 _ADDED = 1 << 62  # the address given to the records that are not in the module
 _FRAME_MAKERS = (Cfa.DEF_CFA, Cfa.DEF_CFA_OFFSET, Cfa.DEF_CFA_EXPRESSION)
+
+Extent = tuple[int, int, int]  # a function's start and end, and the address of its FDE
 
 
 class Fde(NamedTuple):
@@ -101,7 +104,7 @@ class UnwindTables:
         self._records = b""  # of the added functions, in the form of .eh_frame
         self._added: list[tuple[int, int]] = []  # as `_index`
 
-    def add(self, programs: Iterable[FrameProgram]) -> list[Fde]:
+    def add(self, programs: Iterable[FrameProgram]) -> list[Extent]:
         """Takes more functions, in order of address. For use once."""
         records = bytearray()
         cies: dict[bytes, int] = {}
@@ -115,12 +118,32 @@ class UnwindTables:
             )
         self._records = bytes(records)
         with self._parsing():
-            return [self._fde(address) for _, address in self._added]
+            return [(*self._fde(at)[:2], at) for _, at in self._added]
 
-    def functions(self) -> list[Fde]:
-        """Those of .eh_frame, by address."""
+    def extents(self) -> list[Extent]:
+        """Those of .eh_frame, by address. A large library has 100,000, so this reads no more."""
         with self._parsing():
-            return sorted(self._fde(address) for _, address in self._index)
+            heads = self._fde_heads()
+            if heads is None:
+                return sorted((*self._fde(at)[:2], at) for _, at in self._index)
+            pairs = zip(self._index, heads, strict=True)
+            return sorted([(start, start + head[1], at) for (start, at), head in pairs])
+
+    def fde(self, address: int) -> Fde:
+        with self._parsing():
+            return self._fde(address)
+
+    def _fde_heads(self) -> list[tuple[int, int]] | None:
+        """The distance to the CIE and the function's size, if every FDE has them in 32 bits."""
+        places = [at for _, at in self._index]
+        segment = self._image.segment_at(min(places, default=0))
+        if not places or segment is None or max(places) >= segment.end:
+            return None
+        data, shift = self._image.data, segment.offset - segment.address
+        heads = [_FDE_HEAD.unpack_from(data, at + shift) for at in places]
+        cies = {at + 4 - head[0] for at, head in zip(places, heads, strict=True)}
+        short = all(self._cie(cie).pointer_encoding & 0x0F in (_U32, _S32) for cie in cies)
+        return heads if short else None
 
     def function_at(self, address: int) -> Fde | None:
         with self._parsing():
@@ -149,10 +172,11 @@ class UnwindTables:
         if version != 1 or _OMITTED in (count_encoding, encoding):
             return []
         cursor.number(frame_encoding)
-        return [
-            (cursor.pointer(encoding, header), cursor.pointer(encoding, header))
-            for _ in range(cursor.number(count_encoding))
-        ]
+        count = cursor.number(count_encoding)
+        if encoding != _DATA_RELATIVE | _S32:  # no linker writes another, and libgcc ignores it
+            return []
+        table = self._image.read(cursor.at + cursor.bias, count * _INDEX_ENTRY.size)
+        return [(header + start, header + at) for start, at in _INDEX_ENTRY.iter_unpack(table)]
 
     def missing_index(self) -> bytes:
         """A patch's `frame_index`: the functions that the module's .eh_frame_hdr does not list."""

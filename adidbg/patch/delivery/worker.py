@@ -30,6 +30,7 @@ def _content_key() -> str:
 
 
 def _build(job: PatchJob, variant: Variant) -> _Parts:
+    from adidbg.elf.elffile import ElfFile
     from adidbg.patch.build import build_parts
 
     # The descriptor is the file that was loaded; its name may lead to another by now.
@@ -41,7 +42,7 @@ def _build(job: PatchJob, variant: Variant) -> _Parts:
     def progress(fraction: float) -> None:
         _tell(Message.PROGRESS, f"{fraction:.3f}")
 
-    return build_parts(path, variant, job.skip, progress)
+    return build_parts(ElfFile.load(path), variant, job.skip, None, progress)
 
 
 def _obtain(job: PatchJob, variant: Variant, cache: Cache) -> _Parts:
