@@ -71,7 +71,7 @@ class EntryPoints:
     def may_start_instruction(self, address: int) -> bool:
         return self.text.may_start_instruction(address)
 
-    def is_entry(self, entry: int, width: int, target: int) -> bool:
+    def is_entry(self, table: int, entry: int, width: int, target: int) -> bool:
         """Whether the word at `entry`, which would lead to `target`, may still be of its table."""
         return self.may_start_instruction(target)
 
@@ -112,7 +112,7 @@ class EntryPoints:
             if not offset or target == table or target not in span:
                 break
             if (ends and entry != table and entry in ends) or not self.is_entry(
-                entry, width, target
+                table, entry, width, target
             ):
                 break
             targets.append(target)

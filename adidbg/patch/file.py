@@ -9,6 +9,7 @@ from adidbg.abi.patch import (
     COLD_SIZE,
     PATCH_MAGIC,
     Edit,
+    Extent,
     PatchHeader,
     PatchRegion,
     Row,
@@ -51,6 +52,19 @@ def is_sound(data: bytes) -> bool:
     )
 
 
+def split_increments(data: bytes) -> list[bytes] | None:
+    """The increments of a lazy patch that these bytes are, or None if any is damaged."""
+    increments = []
+    position = 0
+    while position < len(data):
+        size = int.from_bytes(data[position + _SUMMED_FROM : position + _SUMMED_FROM + 8], "little")
+        increments.append(data[position : position + size])
+        if not is_sound(increments[-1]):
+            return None
+        position += size
+    return increments
+
+
 class PatchFile:
     """A sound patch file. Each table is decoded when first asked for."""
 
@@ -82,6 +96,14 @@ class PatchFile:
     def fixups(self) -> list[int]:
         start = self.header.fixups
         return list(memoryview(self.data)[start : start + 4 * self.header.fixup_count].cast("I"))
+
+    @cached_property
+    def functions(self) -> list[Extent]:
+        return self._table(Extent, self.header.functions, self.header.function_count)
+
+    @cached_property
+    def retractions(self) -> list[Edit]:
+        return self._table(Edit, self.header.retractions, self.header.retraction_count)
 
     @cached_property
     def rows(self) -> list[Row]:

@@ -133,6 +133,10 @@ class UnwindTables:
         with self._parsing():
             return self._fde(address)
 
+    def has_signal_frames(self) -> bool:
+        """Among the functions that have been listed."""
+        return any(cie.signal_frame for cie in self._cies.values())
+
     def _fde_heads(self) -> list[tuple[int, int]] | None:
         """The distance to the CIE and the function's size, if every FDE has them in 32 bits."""
         places = [at for _, at in self._index]

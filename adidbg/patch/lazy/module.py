@@ -1,0 +1,177 @@
+"""Makes the increments of a module's lazy patch."""
+
+import re
+from bisect import bisect_left, bisect_right
+from typing import Final
+
+from adidbg.abi.layout import codec, pack
+from adidbg.abi.patch import Extent
+from adidbg.arch.x86_64.decode import decode
+from adidbg.arch.x86_64.encode import JUMP_SIZE
+from adidbg.elf.elffile import ElfFile
+from adidbg.errors import AdidbgError
+from adidbg.patch import interceptors, survey
+from adidbg.patch.allocators import find_allocator
+from adidbg.patch.context import NO_INTERCEPTOR, FunctionTask
+from adidbg.patch.function_cache import FunctionCache
+from adidbg.patch.lazy.log import LazyState
+from adidbg.patch.lazy.reached import Closure, Reached
+from adidbg.patch.lazy.retraction import checked_sites, edits_in_the_way
+from adidbg.patch.link import Linker
+from adidbg.patch.patcher import Batch, Patcher
+from adidbg.patch.red_zone import with_free_spill_slots
+from adidbg.patch.scan import overwritten_first
+from adidbg.patch.survey import Summary
+from adidbg.patch.text import LABELLED, POINTED, Text
+from adidbg.patch.variant import Checks, Variant
+from adidbg.patch.write import file_parts
+
+_BYTES_PER_SITE: Final = {Checks.ALL: 24, Checks.WRITES: 72}
+_FIRST_BLOCK: Final = 32  # bytes
+# jmp through a register, or through an absolute table
+_SWITCH: Final = re.compile(rb"\xff(?:[\xe0-\xe7]|\x24[\xc5\xcd\xd5\xdd\xe5\xed\xf5\xfd])")
+_EXTENT: Final = codec(Extent)
+_RETRACTED: Final = (
+    "other code enters or reads the middle of some functions, which was seen only after they had"
+    " been patched, so they lost their checks; run `adidbg prepare` on it"
+)
+
+
+class LazyModule:
+    """Functions are given by index."""
+
+    def __init__(self, image: ElfFile, variant: Variant, cache: FunctionCache | None) -> None:
+        self.variant = variant
+        self.text = text = Text(image)
+        text.add_functions_without_tables()
+        self.patcher = Patcher(text, cache)
+        self.allocator = find_allocator(text)
+        self.entries = interceptors.allocator_entries(image, self.allocator)
+        self.entries |= interceptors.entries_to_check(image)
+        self.reached = Reached(self.patcher)
+        self._overwrites = dict.fromkeys(self.entries, 0)
+
+        gaps = [survey.summarize_gap(text, gap, variant.checks) for gap in survey.gap_parts(text)]
+        self.gaps = [gap for gap, _ in gaps]
+        self.gap_sites = sum(sites for _, sites in gaps)
+        self._called = {address for gap in self.gaps for address in gap.calls}
+        self._add_pointers()
+        self.reached.add({}, self.gaps)
+
+    def sites_in(self, size: int) -> int:
+        """An estimate for so many bytes of code that has not been decoded. It is at least 1."""
+        return size // _BYTES_PER_SITE[self.variant.checks] + 1
+
+    def increment(self, state: LazyState, first: int, last: int) -> bytes | None:
+        """For the functions that start from `first` to `last`. None if they are all patched."""
+        entries = state.entries[
+            bisect_left(state.entries, first) : bisect_right(state.entries, last)
+        ]
+        roots = [bisect_left(self.text.starts, at) for at in entries if at not in state.increments]
+        if not roots:
+            return None
+        if first == last:  # it is being entered
+            self._called.add(first)
+        return self.link(state, self.reached.closure(roots, state.increments))[0]
+
+    def link(self, state: LazyState, closure: Closure) -> tuple[bytes, Linker]:
+        text, members = self.text, closure.members
+        linker = Linker(text.image, (), self.allocator.keeps_registers, state.hot_at)
+        for piece in self.patcher.pieces(self._batch(members)):
+            linker.add(piece)
+        address = state.header.stubs_address - (state.header.stubs_address >> 63 << 64)
+        linker.link_increment(address, state.cold_at, self.reached.starts)
+
+        tables, pending = linker.tables, state.pending
+        for index in sorted(members):
+            extent = self._with_padding(index)
+            tables.functions += _EXTENT.pack(extent.start, extent.stop)
+            at = bisect_left(state.entries, extent.start)
+            if state.entries[at : at + 1] == [extent.start]:
+                pending -= self.sites_in(text.ends[index] - extent.start)
+        lost = self._retract(state, closure, tables.retractions)
+        if (
+            state.hot_at + len(tables.hot) > state.header.cold
+            or state.cold_at + len(tables.cold) > state.header.stubs_room
+        ):
+            raise AdidbgError("its checks have outgrown their room", "run `adidbg prepare` on it")
+        parts = file_parts(
+            tables,
+            _RETRACTED if lost else "",
+            8,
+            hot_at=state.hot_at,
+            cold_at=state.cold_at,
+            sites=linker.sites,
+            checked=linker.checked,
+            retracted_sites=lost,
+            pending=pending,
+            traits=0,
+        )
+        return b"".join(parts), linker
+
+    def _add_pointers(self) -> None:
+        """A function that data may lead into, past its first byte, cannot wait to be entered.
+
+        Without relocations, any word may be such a pointer, and most are a switch's cases.
+        """
+        text, reached = self.text, self.reached
+        pointers = text.image.pointers_into(text.span)
+        reached.add_module(pointers)
+        named = {text.image.entry, *(symbol.address for symbol in text.image.exports)}
+        waits: dict[int, bool] = {}
+        for address in pointers - reached.starts:
+            index = text.function_at(address)
+            if index is None:
+                continue
+            if index not in waits:
+                waits[index] = not text.image.pic and self._has_cases(index)
+            if not waits[index] or address in named or address < text.starts[index] + JUMP_SIZE:
+                reached.mark(address, POINTED)
+
+    def _has_cases(self, index: int) -> bool:
+        text = self.text
+        return bool(_SWITCH.search(text.code_of(index))) or text.unwind.starts_in_frame(
+            text.function(index)
+        )
+
+    def _batch(self, members: dict[int, Summary]) -> Batch:
+        text = self.text
+        callees: set[int] = set()
+        for summary in members.values():
+            self._called.update(summary.calls)
+            callees.update(summary.calls, summary.jumps)
+        free = with_free_spill_slots(text, members, self._called, is_whole_module=False)
+        tasks = []
+        for index in sorted(members):
+            start = text.starts[index]
+            text.mark(start, LABELLED)  # code that is not yet decoded may take its address
+            interceptor = int(self.entries.get(start, NO_INTERCEPTOR))
+            safe = index not in self.reached.unsafe
+            tasks.append(FunctionTask(index, safe, index in free, interceptor))
+        for callee in callees:
+            if callee not in self._overwrites and callee in self.reached.starts:
+                ops = decode(text.image.read_some(callee, _FIRST_BLOCK), 0).ops
+                self._overwrites[callee] = overwritten_first(ops)
+        return Batch(self.variant, tasks, None, self._overwrites)
+
+    def _with_padding(self, index: int) -> range:
+        gap = self.text.gap_after(index)
+        return range(
+            self.text.starts[index], gap.stop if gap and self.text.is_padding(gap) else gap.start
+        )
+
+    def _retract(self, state: LazyState, closure: Closure, retractions: bytearray) -> int:
+        """Returns the sites that lose their checks."""
+        lost = 0
+        gone = set(state.retracted)
+        for index, entry in closure.late:
+            function = self._with_padding(index)
+            increment = state.increments[function.start]
+            edits = edits_in_the_way(increment, function, entry)
+            edits = [edit for edit in edits if edit.address not in gone]
+            # Its callers follow the ABI, and the heap depends on its edit.
+            if edits and function.start not in self.entries:
+                gone.update(edit.address for edit in edits)
+                retractions += b"".join(map(pack, edits))
+                lost += checked_sites(increment, function)
+        return lost

@@ -1,0 +1,120 @@
+"""Finds the functions that must be patched along with one that is about to run for the first time.
+
+A call goes to a function's entry, where the runtime notices it. Every other way into a function is
+found here, by decoding the code that leads there before that code can run.
+"""
+
+import re
+from collections.abc import Container
+from typing import Final, NamedTuple
+
+from adidbg.arch.x86_64.encode import REL32
+from adidbg.patch.entry_points import EntryPoints
+from adidbg.patch.patcher import Patcher
+from adidbg.patch.survey import Summary, summarize_function
+
+_RELATIVE_LEA: Final = re.compile(rb"[\x48\x4c]\x8d[\x05\x0d\x15\x1d\x25\x2d\x35\x3d]")
+_FIRST_ENTRIES: Final = 4  # of a table, one of which should lead to the function that uses it
+
+
+class Closure(NamedTuple):
+    members: dict[int, Summary]
+    # New ways into functions that are patched already. None is for any: other code reads them.
+    late: list[tuple[int, int | None]]
+
+
+class Reached(EntryPoints):
+    """Functions are given by index."""
+
+    def __init__(self, patcher: Patcher) -> None:
+        super().__init__(patcher.text)
+        self.starts = set(patcher.text.starts)
+        self._patcher = patcher
+        self._summaries: dict[int, Summary] = {}
+        self._members: dict[int, Summary] = {}
+        self._entered: set[int] = set()
+        self._new_ways: list[tuple[int, int | None]] = []
+
+    def closure(self, roots: list[int], patched: Container[int]) -> Closure:
+        """The roots, and all that they or an earlier `add` lead to. `patched` has starts."""
+        starts = self.text.starts
+        self._entered.update(roots)
+        while self._entered:
+            new = {
+                index: self._summary(index)
+                for index in self._entered
+                if index not in self._members and starts[index] not in patched
+            }
+            self._members.update(new)
+            self._entered = set()
+            self.add(new, [])
+            for summary in new.values():
+                for address in summary.jumps + summary.cases:
+                    index = self.text.function_at(address)
+                    if index is not None:
+                        self._entered.add(index)
+        late = [way for way in self._new_ways if starts[way[0]] in patched]
+        found = Closure(self._members, late)
+        self.forget()
+        return found
+
+    def forget(self) -> None:
+        """Drops what has been reached since the last closure."""
+        self._members, self._entered, self._new_ways = {}, set(), []
+
+    def mark(self, address: int, mark: int) -> None:
+        text = self.text
+        index = None if address in self.starts else text.function_at(address)
+        if index is not None and self.may_start_instruction(address):
+            self._entered.add(index)
+            if not text.marks_at(address):
+                self._new_ways.append((index, address))
+        text.mark(address, mark)
+
+    def leave_alone(self, address: int) -> None:
+        index = self.text.function_at(address)
+        if index is not None and index not in self.unsafe:
+            self.unsafe.add(index)
+            self._entered.add(index)
+            self._new_ways.append((index, None))
+
+    def may_start_instruction(self, address: int) -> bool:
+        if address not in self.starts:
+            index = self.text.function_at(address)
+            if index is not None:
+                self._summary(index)
+        return self.text.may_start_instruction(address)
+
+    def is_entry(self, table: int, entry: int, width: int, target: int) -> bool:
+        """A table seems to go on into the next function's, which would then be patched unused."""
+        is_foreign = entry != table and self.text.function_at(target) not in self._members
+        if is_foreign and self._starts_table(entry, width):
+            return False
+        return self.may_start_instruction(target)
+
+    def _summary(self, index: int) -> Summary:
+        summary = self._summaries.get(index)
+        if summary is None:
+            scan, targets = self._patcher.scan(index)
+            summary = self._summaries[index] = summarize_function(self.text, index, scan, targets)
+        return summary
+
+    def _starts_table(self, table: int, width: int) -> bool:
+        """Whether it leads, as a table of its own, into a function that takes its address."""
+        text = self.text
+        for entry in range(table, table + _FIRST_ENTRIES * width, width):
+            value = int.from_bytes(text.image.read_some(entry, width), "little", signed=True)
+            index = text.function_at(value) if width == 8 and not text.image.pic else None
+            if index is not None and table.to_bytes(4, "little") in text.code_of(index):
+                return True
+            index = text.function_at(table + value)
+            if index is not None and self._takes_address(index, table):
+                return True
+        return False
+
+    def _takes_address(self, index: int, address: int) -> bool:
+        code, start = self.text.code_of(index), self.text.starts[index]
+        for lea in _RELATIVE_LEA.finditer(code, 0, len(code) - 4):
+            if start + lea.end() + 4 + REL32.unpack_from(code, lea.end())[0] == address:
+                return True
+        return False

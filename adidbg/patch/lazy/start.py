@@ -1,0 +1,146 @@
+"""Starts a lazy patch: a jump at the entry of each function, and the first increment."""
+
+import re
+from typing import Final
+
+from adidbg.abi.layout import codec
+from adidbg.abi.patch import LAZY_STUB_SIZE, Edit, Trait
+from adidbg.arch.x86_64.checks import LAZY_STUB
+from adidbg.arch.x86_64.decode import SYSCALL_BYTES, starts_instruction
+from adidbg.arch.x86_64.encode import JMP, JUMP_SIZE, REL32
+from adidbg.elf.elffile import ElfFile
+from adidbg.patch import interceptors
+from adidbg.patch.build import is_too_large
+from adidbg.patch.file import PatchFile
+from adidbg.patch.lazy.log import END_SIZE, LazyState
+from adidbg.patch.lazy.module import LazyModule
+from adidbg.patch.link import stubs_address
+from adidbg.patch.scan import JUMPS, scan_code
+from adidbg.patch.sites import unchecked_note
+from adidbg.patch.text import Text
+from adidbg.patch.variant import Checks, Variant
+from adidbg.patch.write import FILE_ALIGNMENT, Tables, file_parts
+
+LEAST_CODE: Final = 16 << 10  # a module with less is patched whole, in some tens of milliseconds
+# For each byte of code: twice what whole libraries take.
+_HOT_ROOM: Final = 8
+_COLD_ROOM: Final = 4
+_FILE_ROOM: Final = 32
+_LEAST_ROOM: Final = 1 << 20
+_MOST_ROOM: Final = 1 << 30
+# No system call is followed by `add r/m8, r8` or by an invalid opcode, but many a rel32 is so.
+_SYSCALL: Final = re.compile(re.escape(SYSCALL_BYTES) + rb"(?!\x00|\xff\xff)")
+_EDIT: Final = codec(Edit)
+
+
+def can_be_lazy(image: ElfFile, variant: Variant) -> bool:
+    code = [segment for segment in image.segments if segment.executable]
+    return (
+        variant.function_copies
+        and variant.checks in (Checks.ALL, Checks.WRITES)
+        and sum(segment.end - segment.address for segment in code) >= LEAST_CODE
+        and not any(segment.writable for segment in code)
+        and not image.has_text_relocations
+        and not is_too_large(image)
+        # Its string functions can be told only from a survey of the whole.
+        and not interceptors.is_libc(image)
+    )
+
+
+def start_lazy_patch(module: LazyModule) -> bytes | None:
+    """The content of its file. None if the module has to be patched whole after all."""
+    text = module.text
+    waiting, urgent = _sort_functions(text)
+    intercepted = [at for at in map(text.function_at, module.entries) if at is not None]
+    # The heap depends on these two kinds, whatever becomes of adidbg.
+    first = module.reached.closure([*intercepted, *_with_system_calls(text), *urgent], ())
+    waiting = [index for index in waiting if index not in first.members]
+    if not waiting:
+        return None
+
+    size = sum(text.ends) - sum(text.starts)
+    cold = _whole_pages(min(_HOT_ROOM * size, _MOST_ROOM * 2 // 3) + _LEAST_ROOM)
+    room = _whole_pages(cold + min(_COLD_ROOM * size, _MOST_ROOM // 3) + _LEAST_ROOM)
+    address = stubs_address(text.image, room)
+    tables = Tables()
+    tables.hot += LAZY_STUB * len(waiting)
+    tables.edits += _entry_edits(text, waiting, address)
+    tables.frame_index = text.unwind.missing_index()
+    fields = {
+        "stubs_address": address,
+        "cold": cold,
+        "stubs_room": room,
+        "file_room": min(_FILE_ROOM * size, 2 * _MOST_ROOM) + 4 * _LEAST_ROOM,
+        "sites": module.gap_sites,
+        "checked": 0,
+        "pending": sum([module.sites_in(text.ends[at] - text.starts[at]) for at in waiting]),
+    }
+    draft = b"".join(file_parts(tables, "", 8, traits=Trait.LAZY, **fields))
+    increment, linker = module.link(LazyState(PatchFile(draft)), first)
+
+    hooked = linker.intercepted()
+    if any(entry not in hooked for _, entry in module.allocator.entries):
+        return None
+    traits = interceptors.traits_of(
+        text.image, module.allocator, hooked if module.entries else None
+    )
+    calls = sum(summary.system_calls for summary in (*first.members.values(), *module.gaps))
+    unhooked = calls - linker.system_calls()
+    note = unchecked_note(text, module.variant.checks, module.gap_sites, unhooked)
+    base = b"".join(file_parts(tables, note, FILE_ALIGNMENT, traits=traits | Trait.LAZY, **fields))
+    return base + (len(base) + END_SIZE + len(increment)).to_bytes(END_SIZE, "little") + increment
+
+
+def _whole_pages(size: int) -> int:
+    return size + -size % FILE_ALIGNMENT
+
+
+def _sort_functions(text: Text) -> tuple[list[int], list[int]]:
+    """Those that can have a jump at their entry, and those that cannot and may need a patch."""
+    waiting, urgent = [], []
+    tiny: dict[bytes, tuple[bool, bool]] = {}
+    has_signal_frames = text.unwind.has_signal_frames()
+    for index, start in enumerate(text.starts):
+        size = text.ends[index] - start
+        if start in text.unproven or (has_signal_frames and text.function(index).signal_frame):
+            urgent.append(index)
+        elif size >= JUMP_SIZE:
+            waiting.append(index)
+        else:
+            code = text.code_of(index)
+            if code not in tiny:
+                scan = scan_code(code)[0]
+                is_inert = not (scan.has_accesses or scan.references)
+                tiny[code] = is_inert, (JUMPS, size) in scan.references or not scan.interior
+            is_inert, falls_through = tiny[code]
+            if is_inert:
+                continue
+            gap = text.gap_after(index)
+            has_room = size + len(gap) >= JUMP_SIZE and text.is_padding(gap)
+            can_wait = has_room and not falls_through and not text.is_marked(gap)
+            (waiting if can_wait else urgent).append(index)
+    return waiting, urgent
+
+
+def _with_system_calls(text: Text) -> set[int]:
+    found: set[int] = set()
+    for segment in filter(None, text.segments):
+        offset = text.image.offset_of(segment.start)
+        for match in _SYSCALL.finditer(text.image.data, offset, offset + len(segment)):
+            address = segment.start + match.start() - offset
+            index = text.function_at(address)
+            if index is None or index in found:
+                continue
+            if starts_instruction(text.code_of(index), address - text.starts[index]):
+                found.add(index)
+    return found
+
+
+def _entry_edits(text: Text, functions: list[int], stubs: int) -> bytes:
+    edits = []
+    image, starts = text.image, text.starts
+    for number, index in enumerate(functions):
+        start = starts[index]
+        jump = JMP + REL32.pack(stubs + number * LAZY_STUB_SIZE - start - JUMP_SIZE)
+        edits.append(_EDIT.pack(start, JUMP_SIZE, True, jump, image.read_some(start, JUMP_SIZE)))
+    return b"".join(edits)
