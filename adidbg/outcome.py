@@ -19,8 +19,11 @@ class ModuleCoverage(NamedTuple):
     sites: int
     checked: int
     status: str
-    estimated: bool  # the module was never decoded, so `sites` comes from its size
+    estimated: (
+        bool  # some of the module was never decoded, so that much of `sites` is from its size
+    )
     note: str | None
+    never_ran: int = 0  # of `checked`, those in functions that would be patched on being entered
 
     @property
     def own(self) -> bool:
@@ -40,6 +43,10 @@ class Coverage(NamedTuple):
     @property
     def checked(self) -> int:
         return sum(module.checked for module in self.modules)
+
+    @property
+    def never_ran(self) -> int:
+        return sum(module.never_ran for module in self.modules)
 
     @property
     def own(self) -> "Coverage":

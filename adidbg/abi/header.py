@@ -13,6 +13,7 @@ from adidbg.abi import (
     operations,
     patch,
     pools,
+    queue,
     services,
     spool,
     state,
@@ -21,7 +22,9 @@ from adidbg.abi.layout import field_codes, size_of
 from adidbg.lean import Enum
 
 C_TYPES = {"B": "uint8_t", "H": "uint16_t", "I": "uint32_t", "i": "int32_t", "Q": "uint64_t"}
-_MODULES = memory_map, operations, state, pools, journal, patch, launch, inject, services, spool
+_MODULES = (
+    memory_map, operations, state, pools, journal, patch, launch, inject, services, spool, queue,
+)  # fmt: skip
 
 
 def _snake(name: str) -> str:

@@ -25,6 +25,7 @@ class RecordType(IntEnum):
     BLOCK = 11  # BlockRecord
     STACK = 12  # Frames, then U64 frames as in state.StackHeader
     LAYOUT = 13  # state.LayoutRecord; an error without one is of format 1
+    PROGRESS = 14  # Progress, then the module's path, ended by NUL
     # adidbg writes these itself, while a process waits at its exit.
     LEAK = 24  # JSON, as in a report
     SEARCHED = 25  # empty if the search for leaks was made, or else why it was not
@@ -96,6 +97,17 @@ class Frames(NamedTuple):
     thread: U32
 
 
+class Progress(NamedTuple):
+    """How far a lazy patch has got. The fields are a state.Module's, but for `pending`."""
+
+    file_size: U64
+    file_mtime_ns: U64
+    sites: U32
+    checked: U32
+    pending: U32  # of both, the estimate for functions that have not run
+    traits: U32
+
+
 class Count(NamedTuple):
     index: U64  # type: ignore[assignment]
     count: U64  # type: ignore[assignment]  # so far, the first time included
@@ -114,6 +126,7 @@ class Notice(IntEnum):
     GUARD_BUDGET = 22  # past `value` blocks, new ones get no guard pages
     POOL_FORKED = 23
     SHADOW_STACK = 29  # the process had one, and was ended
+    ENTRY_LOST = 30  # a function of a lazy patch could not be entered, and its process was ended
 
 
 class NoteRecord(NamedTuple):

@@ -8,7 +8,8 @@ from adidbg.lean import Annotated, IntEnum, IntFlag, NamedTuple
 # globs of --only, each ended by a newline.
 #
 # The runtime looks for a file's patch at the cache prefix plus "DEV-INODE-SIZE-CTIME_NS", each in
-# lower-case hexadecimal. With an empty prefix, or without a valid patch there, it asks adidbg.
+# lower-case hexadecimal. Then it tries the same name with patch.LAZY_SUFFIX. With an empty prefix,
+# or without a valid patch there, it asks adidbg.
 SETTINGS_VARIABLE = "ADIDBG_SETTINGS"
 # Under OptionFlag.UNATTENDED it first tries the run directory, a slash and this prefix.
 FOLDER_PATCHES = "patches/"
@@ -22,6 +23,7 @@ class OptionFlag(IntFlag):
     DEBUGGER = 1  # call the debugger's hooks, and leave fatal signals to it
     WRITES_ONLY = 2
     HIDDEN = 4  # the runtime put its variables back at an exec, so the program must not see them
+    LAZY = 8  # there is a queue
     ATTACHED = 0x40  # a program that this one executes is not checked, as nobody could detach it
     ZEROFILL = 0x100
     UNATTENDED = 0x200  # no adidbg listens
@@ -53,6 +55,11 @@ class Ask(IntEnum):
     APPEND = 2
     # No payload. The answer is one byte, with a descriptor of the spool attached.
     SPOOL = 3
+    QUEUE = 4  # likewise, of the queue
+    LAZY_PATCH = 5  # as PATCH, from a process that has the queue and so can take a lazy patch
+    # The process has taken a lazy patch from the cache. A descriptor of the module's file is
+    # attached, in case it is replaced before an increment is needed. There is no answer.
+    KEEP = 6
     # The thread, which the payload gives as a U32, is about to execute a static program. The answer
     # is one byte, sent once adidbg traces it and so can put the runtime in.
     FOLLOW = 8

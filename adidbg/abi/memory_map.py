@@ -44,6 +44,7 @@ STACKS = STATE + 1 * _GIB
 MODULES = STATE + 2 * _GIB
 JOURNAL = STATE + 3 * _GIB
 SPOOL = JOURNAL + 512 * _MIB
+QUEUE = SPOOL + 256 * _MIB
 SPARE_ARENA = STATE + 4 * _GIB
 SPARE_SHADOW = STATE + 53 * _GIB  # the shadow moves here if the program maps memory over it
 POOL_BLOCKS = SPARE_SHADOW + SHADOW_SIZE

@@ -128,6 +128,8 @@ class Trait(IntFlag):
     REWRITTEN = 16  # set by the runtime: it took out edits, since the program changes this code
     LAZY = 32  # functions are patched as they are first entered
     ABANDONED = 64  # set by the runtime: it is lazy, and could no longer be patched
+    RETRACTED = 128  # likewise: an increment has taken checks back
+    NOT_APPLIED = 256  # likewise: an increment's code could not be changed
 
 
 class PatchHeader(NamedTuple):
@@ -163,9 +165,11 @@ class PatchHeader(NamedTuple):
     # The rest means something only with Trait.LAZY. See below.
     stubs_room: U32 = 0  # for all the stubs that there may be
     file_room: U32 = 0  # the size to which the file may grow
+    functions_digest: U32 = 0  # of the bounds of all the module's functions
+    unused: U32 = 0
     hot_at: U32 = 0  # stub offset
     cold_at: U32 = 0  # likewise
-    functions: U32 = 0  # Extent, by address
+    functions: U32 = 0  # FunctionExtent, by address
     function_count: U32 = 0
     retractions: U32 = 0  # Edit
     retraction_count: U32 = 0
@@ -174,7 +178,8 @@ class PatchHeader(NamedTuple):
 
 
 # A lazy patch has an edit at the entry of each function, which jumps to a stub of LAZY_STUB_SIZE
-# bytes. The nth stub is the nth edit's, and is the first two instructions of a cold entry.
+# bytes. The nth stub is the nth edit's, and is the first two instructions of a cold entry. No
+# `jmp` follows it, which tells the two apart.
 #
 # After the patch comes a U64 that gives the end of the file, and then increments, which are added
 # as functions are entered. Every process applies them all, in order. An increment has the form of
@@ -186,9 +191,10 @@ class PatchHeader(NamedTuple):
 # - Its `retractions` are edits of earlier increments, which must be taken out first.
 # The first increment has the functions that cannot wait.
 LAZY_STUB_SIZE = 12
+LAZY_SUFFIX = "-lazy"  # ends its name in the cache
 
 
-class Extent(NamedTuple):
+class FunctionExtent(NamedTuple):
     """A function, with the padding after it."""
 
     start: U32

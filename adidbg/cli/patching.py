@@ -42,11 +42,11 @@ def obtain_patch(
     """Lends `use` a descriptor of the file's patch, if one can be made."""
     with open(path, "rb") as file:
         supply.request(file.fileno(), lambda patch: None if patch is None else use(patch))
-    while supply.builds:
+    while supply.busy:
         poll = select.poll()
-        for pipe in supply.builds:
-            poll.register(pipe, select.POLLIN)
-        for pipe, _ in poll.poll(_TICK_MILLISECONDS):
-            supply.advance(pipe)
+        for fd in supply.workers:
+            poll.register(fd, select.POLLIN)
+        for fd, _ in poll.poll(_TICK_MILLISECONDS):
+            supply.advance(fd)
         if progress:
-            progress.show(supply.builds.values())
+            progress.show(supply.busy)

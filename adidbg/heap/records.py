@@ -27,6 +27,7 @@ class LoadedModule(NamedTuple):
     info: state.Module
     path: str
     note: str
+    never_ran: int = 0  # sites, as `pending` in journal.Progress
 
 
 # For a module that the runtime has not described, to be filled in as far as is known.

@@ -9,7 +9,7 @@ from adidbg.abi.patch import (
     COLD_SIZE,
     PATCH_MAGIC,
     Edit,
-    Extent,
+    FunctionExtent,
     PatchHeader,
     PatchRegion,
     Row,
@@ -98,8 +98,8 @@ class PatchFile:
         return list(memoryview(self.data)[start : start + 4 * self.header.fixup_count].cast("I"))
 
     @cached_property
-    def functions(self) -> list[Extent]:
-        return self._table(Extent, self.header.functions, self.header.function_count)
+    def functions(self) -> list[FunctionExtent]:
+        return self._table(FunctionExtent, self.header.functions, self.header.function_count)
 
     @cached_property
     def retractions(self) -> list[Edit]:

@@ -45,6 +45,7 @@ class FunctionCache:
         self._size_limit = size_limit
         self._database: Connection | None = None
         self._usable = True
+        self.unwritten = 0
         self._unwritten: dict[bytes, list[bytes]] = {}
 
     def get(self, key: bytes) -> list[bytes]:
@@ -59,6 +60,7 @@ class FunctionCache:
         return values
 
     def add(self, key: bytes, value: bytes) -> None:
+        self.unwritten += 1
         self._unwritten.setdefault(key + self._version, []).append(value)
 
     def flush(self) -> None:
@@ -67,7 +69,7 @@ class FunctionCache:
             for key, values in self._unwritten.items()
             for value in values
         ]
-        self._unwritten = {}
+        self._unwritten, self.unwritten = {}, 0
         with self._failing_softly():
             if rows and (database := self._open()):
                 with database:

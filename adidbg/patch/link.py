@@ -194,8 +194,12 @@ class Linker:
                 self._point_at_original(field, original)
             else:
                 _write_rel32(self._hot, field, copy - field - 4)
-            if copy is not None or self._deferred is not None:
+            if copy is not None or (self._deferred is not None and self._is_code(original)):
                 self.tables.shortcuts += _SHORTCUT.pack(self._hot_at + field, original)
+
+    def _is_code(self, address: int) -> bool:
+        segment = self._image.segment_at(address)
+        return segment is not None and segment.executable and address + JUMP_SIZE <= segment.end
 
     def _link_edits(self, piece: Piece, placed: PlacedPiece, base: int) -> None:
         start = placed.start

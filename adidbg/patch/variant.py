@@ -21,6 +21,10 @@ class Variant(NamedTuple):
     poisoned: bool = False
 
     @property
+    def can_be_lazy(self) -> bool:
+        return self.function_copies and self.checks in (Checks.ALL, Checks.WRITES)
+
+    @property
     def name(self) -> str:
         """Short, and safe in a file name."""
         shape = ("copies" if self.function_copies else "trampolines") + "-poisoned" * self.poisoned

@@ -6,7 +6,7 @@ from adidbg.abi.layout import pack, size_of
 from adidbg.abi.patch import (
     PATCH_MAGIC,
     Edit,
-    Extent,
+    FunctionExtent,
     PatchHeader,
     PatchRegion,
     Row,
@@ -24,7 +24,7 @@ _COUNTED: Final = (
     ("regions", "region_count", size_of(PatchRegion)),
     ("shortcuts", "shortcut_count", size_of(Shortcut)),
     ("undos", "undo_count", size_of(Undo)),
-    ("functions", "function_count", size_of(Extent)),
+    ("functions", "function_count", size_of(FunctionExtent)),
     ("retractions", "retraction_count", size_of(Edit)),
 )
 

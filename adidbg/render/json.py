@@ -115,6 +115,7 @@ def coverage_json(coverage: Coverage) -> Object:
         "processes": coverage.processes,
         "sites": coverage.sites,
         "checked": coverage.checked,
+        "never_ran": coverage.never_ran,
         "own_sites": coverage.own.sites,
         "own_checked": coverage.own.checked,
         "guard_pages": coverage.engine == "guard",

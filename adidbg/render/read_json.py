@@ -209,6 +209,7 @@ def _module(node: _Node) -> ModuleCoverage:
         status=_text(node["status"]),
         estimated=_flag(node["estimated"]),
         note=node["note"].maybe(_text),
+        never_ran=node["never_ran"].maybe(_number) or 0,
     )
 
 

@@ -15,12 +15,19 @@ def _share_of_sites(coverage: Coverage) -> str:
     return f"{share(coverage.checked, coverage.sites)} of {about}{sites}"
 
 
+def _by_running(coverage: Coverage) -> str:
+    if not coverage.never_ran:
+        return ""
+    unchecked = coverage.sites - coverage.checked
+    return f" ({coverage.never_ran:,} never ran, {unchecked:,} ran unchecked)"
+
+
 def how_checked(coverage: Coverage) -> str:
     if coverage.engine != "inline":
         return f"checked by {ENGINES[coverage.engine]}"
     if not coverage.own.sites:
-        return f"{_share_of_sites(coverage)} checked, all in system files"
-    return f"{_share_of_sites(coverage.own)} checked in your code"
+        return f"{_share_of_sites(coverage)} checked{_by_running(coverage)}, all in system files"
+    return f"{_share_of_sites(coverage.own)} checked in your code{_by_running(coverage.own)}"
 
 
 def summary_line(report: Report) -> str:

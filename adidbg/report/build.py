@@ -29,7 +29,7 @@ def build_report(
     are the programs that were missed, each with its warning.
     `loaded` are a stopped process's modules.
     """
-    modules = module_coverage((*collector.modules.values(), *loaded), failures)
+    modules = module_coverage((*collector.loaded_modules(), *loaded), failures)
     coverage = Coverage(collector.blocks, len(collector.pids), modules, collector.config.engine)
     errors, unchecked = collector.errors(), list(unchecked)
     # Errors fail a run by themselves, and a failure would hide their summary.

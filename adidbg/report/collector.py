@@ -2,7 +2,7 @@
 
 from adidbg.abi import journal
 from adidbg.abi.journal import RecordType
-from adidbg.abi.layout import unpack
+from adidbg.abi.layout import size_of, unpack
 from adidbg.abi.patch import Trait
 from adidbg.abi.state import ModuleStatus
 from adidbg.config import Config
@@ -56,6 +56,7 @@ class Collector:
             self.suppressions = suppress.Suppressions.read(self.config.suppressions)
         self.images: dict[int, ProcessImage] = {}  # without forked children, which have no START
         self.modules: dict[Hashable, LoadedModule] = {}  # each file once for each status
+        self.progress: dict[tuple[str, int, int], journal.Progress] = {}  # by path, size and time
         self.pids: set[int] = set()
         self.crashes: list[Crash] = []
         self.leaks: list[Leak] = []  # as each process had them
@@ -94,6 +95,17 @@ class Collector:
     @property
     def changed_files(self) -> set[str]:
         return self._resolver.changed if self._resolver else set()
+
+    def loaded_modules(self) -> Iterator[LoadedModule]:
+        """`modules`, with lazy patches as far as they got."""
+        for module in self.modules.values():
+            info = module.info
+            known = self.progress.get((module.path, info.file_size, info.file_mtime_ns))
+            if known and info.traits & Trait.LAZY:
+                info = info._replace(sites=known.sites, checked=known.checked, traits=known.traits)
+                yield module._replace(info=info, never_ran=min(known.pending, known.checked))
+            else:
+                yield module
 
     def reports(self, image: int, index: int) -> bool:
         """Whether this error of a process has been read, and is not suppressed."""
@@ -170,6 +182,8 @@ class Collector:
             module = self.modules.setdefault(key, module)
             if entry.image in self.images:
                 self.images[entry.image].modules.append(module)
+        elif entry.type == RecordType.PROGRESS:
+            self._note_progress(entry)
         elif entry.type == RecordType.COUNT:
             index, count = unpack(journal.Count, entry.payload)
             source = (entry.image, index)
@@ -194,6 +208,18 @@ class Collector:
                 del self.images[entry.image]
         elif entry.type == RecordType.EXEC_FAILED:
             self.execs.pop(entry.pid, None)
+
+    def _note_progress(self, entry: JournalEntry) -> None:
+        """Keeps for each lazy patch the least that has never run, and the most left unchecked."""
+        new = unpack(journal.Progress, entry.payload)
+        path = "".join(decode_strings(entry.payload[size_of(journal.Progress) :]))
+        key = (path, new.file_size, new.file_mtime_ns)
+        old = self.progress.get(key, new)
+        furthest = min(new, old, key=lambda each: each.pending)
+        unchecked = max(new.sites - new.checked, old.sites - old.checked)
+        self.progress[key] = furthest._replace(
+            checked=max(furthest.sites - unchecked, 0), traits=new.traits | old.traits
+        )
 
     def _error(self, entry: JournalEntry) -> "HeapError | Crash | None":
         # A clean run never pays for importing the symbolizer.

@@ -17,6 +17,18 @@ _REWRITTEN = (
     "the program made some of its code writable, as mocking libraries do, and the functions"
     " there lost some checks; run the tests that mock nothing apart from the rest"
 )
+_PREPARE = "run `adidbg prepare` on it first"
+_LOSSES = {
+    Trait.NOT_APPLIED: (
+        "some functions ran unchecked, because a debugger had changed them or the system refused"
+        f" to let them be changed; {_PREPARE}"
+    ),
+    Trait.RETRACTED: (
+        "some functions lost their checks when other code was found to enter or read the middle"
+        f" of them; {_PREPARE}"
+    ),
+    Trait.REWRITTEN: _REWRITTEN,
+}
 _REASONS: dict[int, str] = {
     ModuleStatus.UNREADABLE: "the process could not read the file; make it readable",
     ModuleStatus.NO_PATCH: (
@@ -46,13 +58,24 @@ def why_unchecked(module: LoadedModule, failures: Mapping[str, str]) -> str | No
     return failure or _REASONS.get(status, "the runtime is of another version; reinstall adidbg")
 
 
+def _note(module: LoadedModule, failures: Mapping[str, str]) -> str | None:
+    if module.info.traits & Trait.ABANDONED:
+        why = failures.get(os.path.realpath(module.path), f"adidbg was out of reach; {_PREPARE}")
+        return (
+            f"a process ran it unchecked from when it entered a function that had no patch: {why}"
+        )
+    losses = (note for trait, note in _LOSSES.items() if module.info.traits & trait)
+    return next(losses, module.note or None)
+
+
 def _coverage(module: LoadedModule, failures: Mapping[str, str]) -> ModuleCoverage:
     info = module.info
     status = _STATUSES.get(info.status, "unknown")
     reason = why_unchecked(module, failures)
     if reason is None:
-        note = _REWRITTEN if info.traits & Trait.REWRITTEN else module.note or None
-        return ModuleCoverage(module.path, info.sites, info.checked, status, False, note)
+        note, never_ran = _note(module, failures), module.never_ran
+        counts = info.sites, info.checked
+        return ModuleCoverage(module.path, *counts, status, never_ran > 0, note, never_ran)
     sites = info.sites
     if not sites:
         elf = probe_path(module.path)
@@ -62,6 +85,10 @@ def _coverage(module: LoadedModule, failures: Mapping[str, str]) -> ModuleCovera
     return ModuleCoverage(
         module.path, sites, 0, "skipped" if skipped else status, estimated, reason
     )
+
+
+def _unchecked(module: ModuleCoverage) -> float:
+    return 1 - module.checked / module.sites if module.sites else 0
 
 
 def module_coverage(
@@ -74,23 +101,34 @@ def module_coverage(
             continue
         key = (os.path.realpath(module.path), module.info.file_size, module.info.file_mtime_ns)
         found = _coverage(module, failures)
-        if key not in files or found.checked < files[key].checked:
+        if key not in files or _unchecked(found) > _unchecked(files[key]):
             files[key] = found
     return tuple(files.values())
 
 
+def _ran(module: ModuleCoverage) -> ModuleCoverage:
+    """Without the functions that are known not to have run."""
+    never_ran = module.never_ran
+    return module._replace(sites=module.sites - never_ran, checked=module.checked - never_ran)
+
+
 def coverage_warnings(coverage: Coverage) -> Iterator[str]:
     for module in coverage.modules:
-        is_low = coverage.engine == "inline" and module.checked < _ENOUGH * module.sites
+        is_low = coverage.engine == "inline" and _ran(module).checked < _ENOUGH * _ran(module).sites
         if module.status != _STATUSES[ModuleStatus.PATCHED]:
             yield f"{module.path} was not checked: {module.note}"
-        elif is_low or (module.note and module.own) or module.note == _REWRITTEN:
+        elif (
+            is_low
+            or (module.note and module.own)
+            or module.note in (_REWRITTEN, _LOSSES[Trait.NOT_APPLIED])
+        ):
             yield f"{module.path} was checked only in part: {_why_partly(module)}"
 
 
 def _why_partly(module: ModuleCoverage) -> str:
+    ran = _ran(module)
     return module.note or (
-        f"{share(module.checked, module.sites)} of its access sites have a check, and the rest"
+        f"{share(ran.checked, ran.sites)} of its access sites have a check, and the rest"
         " cannot safely be given one; --engine guard or step sees those too"
     )
 
@@ -100,7 +138,7 @@ def coverage_failure(coverage: Coverage) -> str | None:
 
     Where every module is the system's, the program that they named stands for their code.
     """
-    modules = coverage.own.modules or coverage.modules[:1]
+    modules = map(_ran, coverage.own.modules or coverage.modules[:1])
     wanted = [module for module in modules if module.sites and module.note != SKIPPED_BY_USER]
     if coverage.engine != "inline" or not wanted or any(module.checked for module in wanted):
         return None

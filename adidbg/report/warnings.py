@@ -109,6 +109,11 @@ def failure(collector: Collector, pid: int, end: Exit, failures: Mapping[str, st
             "a process was ended because it had a shadow stack, under which patched code cannot"
             " run; take SHSTK out of GLIBC_TUNABLES, or have the program not turn one on"
         )
+    if Notice.ENTRY_LOST in collector.notes:
+        return (
+            "a process was ended because a hook or a debugger had changed a function that was"
+            " not yet patched; run `adidbg prepare` on the program first"
+        )
     first = next((image for image in collector.images.values() if image.pid == pid), None)
     if collector.config.only:
         first = max(collector.images.values(), key=lambda image: image.tracked, default=None)

@@ -188,7 +188,7 @@ class AttachMonitor:
                 with contextlib.suppress(OSError), open(path, "rb") as file:
                     session.supply.request(file.fileno(), lambda _patch: None)
         preload_linkage(pid)
-        while session.supply.builds and still_wanted():
+        while session.supply.busy and still_wanted():
             session.serve(_TICK_SECONDS)
         if not still_wanted():
             raise AdidbgError("the attach was given up", "try again")

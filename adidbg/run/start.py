@@ -54,7 +54,7 @@ def run_checked(
 
             gdb = HeadlessGdb(config, static)
             cleanup.callback(gdb.close)
-        session = RunSession(config)
+        session = RunSession(config, lazy=True)
         cleanup.callback(session.close)
         session.want(elf_file)
         inherited = original_environment()

@@ -92,7 +92,7 @@ class Supervisor:
     def _survivors(self) -> set[int]:
         if not (self._session.config.children or (self._handler and self._handler.debugging)):
             return set()
-        workers = {build.pid for build in self._session.supply.builds.values()}
+        workers = {worker.pid for worker in self._session.supply.workers.values()}
         return self._program.survivors() - workers
 
     def _collect(self, batch: RecordBatch | None) -> None:

@@ -34,7 +34,7 @@ class Progress:
         elif self._terminal:
             self._draw(slow[0], len(builds) - 1)
         else:
-            for path in {build.job.path for build in slow} - self._announced:
+            for path in {build.job.path for build in slow if build.job} - self._announced:
                 self._announced.add(path)
                 _write(f"adidbg: preparing checks for {printable(path)} (first use only)\n")
 
@@ -45,7 +45,7 @@ class Progress:
 
     def _draw(self, build: WorkerHandle, others: int) -> None:
         filled = "#" * int(build.fraction * _BAR_WIDTH)
-        name = printable(os.path.basename(build.job.path))
+        name = printable(os.path.basename(build.job.path if build.job else ""))
         bar = f"adidbg: [{filled:<{_BAR_WIDTH}}] preparing checks for {name}"
         bar += f" and {others} more" if others else ""
         with suppress(OSError):

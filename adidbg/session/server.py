@@ -63,17 +63,18 @@ class Server:
     def serve(self, timeout: float, also: Iterable[int] = ()) -> None:
         """Does what is ready, waiting for that, for the timeout, or for one of `also`."""
         poll = select.poll()
-        for fd in (self._listener.fileno(), *self._pending, *self._supply.builds, *also):
+        for fd in (self._listener.fileno(), *self._pending, *self._supply.workers, *also):
             poll.register(fd, select.POLLIN)
         ready = {fd for fd, _ in poll.poll(timeout * 1000)}
         # Sorted out first, because handling one may close a descriptor and reuse its number.
-        pipes = ready & self._supply.builds.keys()
+        workers = ready & self._supply.workers.keys()
         for fd in ready & self._pending.keys():
             self._receive(self._pending.pop(fd))
-        for fd in pipes:
+        for fd in workers:
             self._supply.advance(fd)
         if self._listener.fileno() in ready:
             self._accept()
+        self._supply.tick()
 
     def close(self) -> None:
         for connection in (self._listener, *self._pending.values()):
@@ -111,6 +112,8 @@ class Server:
             _answer(connection, byte=not self._append(message[size_of(Request) :]))
         elif request.ask == Ask.SPOOL:
             _answer(connection, self._spool)
+        elif request.ask == Ask.QUEUE and self._supply.queue:
+            _answer(connection, self._supply.queue.file)
         elif request.ask == Ask.FOLLOW:
             from adidbg.process.static_exec import follow_client
 
@@ -126,7 +129,13 @@ class Server:
                     self._search_leaks(peer_of(connection), state, next(iter(files), None))
                 )
             _answer(connection)
-        elif request.ask == Ask.PATCH and files and stat.S_ISREG(os.fstat(files[0]).st_mode):
-            self._supply.request(files[0], lambda patch: _answer(connection, patch))
+        elif not files or not stat.S_ISREG(os.fstat(files[0]).st_mode):
+            _answer(connection)
+        elif request.ask in (Ask.PATCH, Ask.LAZY_PATCH):
+            lazy = request.ask == Ask.LAZY_PATCH
+            self._supply.request(files[0], lambda patch: _answer(connection, patch), lazy=lazy)
+        elif request.ask == Ask.KEEP:
+            self._supply.keep(files[0])
+            connection.close()
         else:
             _answer(connection)

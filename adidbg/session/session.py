@@ -9,6 +9,7 @@ from adidbg.abi.spool import SPOOL_NAME
 from adidbg.config import Config, checked_environment
 from adidbg.errors import AdidbgError
 from adidbg.lean import ExitStack, Iterable, Mapping, suppress
+from adidbg.patch.delivery.queue import PatchQueue
 from adidbg.patch.delivery.supply import PatchSupply
 from adidbg.paths import runtime_library
 from adidbg.report.journal_reader import JournalReader
@@ -60,7 +61,7 @@ def _make_directory() -> str:
 class RunSession:
     """Call `serve` in a loop for as long as checked processes run."""
 
-    def __init__(self, config: Config, *, debugger: bool = False) -> None:
+    def __init__(self, config: Config, *, debugger: bool = False, lazy: bool = False) -> None:
         self.config = config
         self.runtime = runtime_library()
         self._options = OptionFlag.DEBUGGER if debugger else OptionFlag(0)
@@ -82,7 +83,13 @@ class RunSession:
                 link = os.path.join(self.directory, os.path.basename(self.runtime))
                 os.symlink(self.runtime, link)
                 self.runtime = link
-            self.supply = PatchSupply(config.variant(debugger=debugger), config.skip_modules)
+            variant, queue = config.variant(debugger=debugger), None
+            if lazy and variant.can_be_lazy:
+                with suppress(OSError):  # then patches are made whole
+                    queue = PatchQueue(self.directory)
+                    cleanup.callback(queue.close)
+                    self._options |= OptionFlag.LAZY
+            self.supply = PatchSupply(variant, config.skip_modules, queue)
             cleanup.callback(self.supply.close)
             search_leaks = None
             if config.leaks:
@@ -118,10 +125,9 @@ class RunSession:
     def serve(self, timeout: float, also: Iterable[int] = ()) -> None:
         """Answers requests. Returns after any, at the timeout, or when one of `also` is ready."""
         self._server.serve(timeout, also)
-        if self.supply.builds:
-            self._prefetch_libraries()
+        self._prefetch_libraries()
         if self._progress:
-            self._progress.show(self.supply.builds.values())
+            self._progress.show(self.supply.busy)
 
     def clear_progress(self) -> None:
         if self._progress:
@@ -138,9 +144,11 @@ class RunSession:
 
     def _prefetch_libraries(self) -> None:
         """Starts on a slow module's libraries, for which the loader would ask only afterwards."""
-        for build in list(self.supply.builds.values()):
-            path = build.job.path
-            if path in self._prefetched or time.monotonic() - build.started < _PREFETCH_SECONDS:
+        for worker in self.supply.busy:
+            if not worker.job or worker.job.identity:  # all lazy patches have one worker
+                continue
+            path = worker.job.path
+            if path in self._prefetched or time.monotonic() - worker.started < _PREFETCH_SECONDS:
                 continue
             from adidbg.elf.needed import needed_libraries
 

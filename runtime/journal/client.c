@@ -64,7 +64,7 @@ static long ask(u32 what, const struct iovec *payload, u32 count, long file, u8 
         message.msg_controllen = sizeof control;
     }
     long answer = -ECONNRESET;
-    if (!failed(RETRIED(sys(sendmsg, socket, &message, MSG_NOSIGNAL)))) {
+    if (!failed(RETRIED(sys(sendmsg, socket, &message, MSG_NOSIGNAL))) && what != ASK_KEEP) {
         parts[0] = (struct iovec){byte ?: request.token, 1};
         message = (struct msghdr){.msg_iov = parts,
                                   .msg_iovlen = 1,
@@ -77,9 +77,10 @@ static long ask(u32 what, const struct iovec *payload, u32 count, long file, u8 
     return answer;
 }
 
-long ask_for_patch(long file, const char *path)
+long ask_for_patch(long file, const char *path, bool lazy)
 {
-    return ask(ASK_PATCH, &(struct iovec){(void *)path, text_length(path)}, 1, file, NULL);
+    return ask(lazy ? ASK_LAZY_PATCH : ASK_PATCH, &(struct iovec){(void *)path, text_length(path)},
+               1, file, NULL);
 }
 
 void ask_to_follow(void)
@@ -100,7 +101,9 @@ bool ask_to_append(const struct iovec *parts, u32 count)
     return !refused;
 }
 
-long ask_for_spool(void) { return ask(ASK_SPOOL, NULL, 0, -1, NULL); }
+long ask_for_shared_file(u32 which) { return ask(which, NULL, 0, -1, NULL); }
+
+void ask_to_keep(long file) { ask(ASK_KEEP, NULL, 0, file, NULL); }
 
 u8 ask_for_action(const struct query *query)
 {

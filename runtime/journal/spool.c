@@ -42,7 +42,7 @@ void map_spool(void)
     append_text(append_text(path, run_directory), "/" SPOOL_NAME);
     long file = sys(openat, AT_FDCWD, path, O_RDWR | O_CLOEXEC | O_NOFOLLOW);
     if (failed(file))
-        file = ask_for_spool();
+        file = ask_for_shared_file(ASK_SPOOL);
     spool_size = failed(file) ? 0 : map_file(file);
     if (!failed(file))
         sys(close, file);

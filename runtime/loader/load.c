@@ -1,6 +1,7 @@
 // Adds modules to the table as they are loaded, patches them, and forgets them when they go.
 #include <sys/stat.h>
 
+#include "edits/first_call.h"
 #include "intercept/intercept.h"
 #include "journal/journal.h"
 #include "loader/load.h"
@@ -27,6 +28,8 @@ const char *absolute_path(long descriptor, const char *name)
 
 void forget_module(struct module *module)
 {
+    if (lazy_state_of(module))
+        send_last_progress();
     store_release(&module->loaded, false);
     pool_memory_gone(module->start, module->end - module->start);
     unmap_patch(module);
@@ -99,6 +102,8 @@ struct module *add_module(const struct loaded_file *file, bool exempt)
         return NULL;
     store_release(&module->loaded, true);
     module->status = exempt ? MODULE_STATUS_EXEMPT : apply_patch(module, file);
+    if (lazy_state_of(module))
+        start_lazy_patch(module, file);
     EACH_SEGMENT (segment, file) {
         u64 start = file->bias + segment->p_vaddr;
         if (module->status == MODULE_STATUS_PATCHED && segment->p_type == PT_LOAD &&
@@ -119,6 +124,7 @@ struct module *add_module(const struct loaded_file *file, bool exempt)
     if (!exempt && !muted()) {
         lock(&report_lock);
         send_record(describe_module(module));
+        send_progress(module);
         unlock(&report_lock);
     }
     return module;

@@ -1,86 +1,9 @@
-// Finds a module's patch, maps its stubs and edits its code. A patch goes in whole or not at all.
-#include <fcntl.h>
-#include <sys/stat.h>
-
-#include "journal/client.h"
-#include "journal/debugger.h"
+// Maps the stubs of a module's patch and edits its code. A patch goes in whole or not at all.
 #include "modules/patches.h"
+#include "journal/debugger.h"
+#include "modules/patch_file.h"
 
 #define REACH (2 * GIB - 16 * MIB) // of a rel32, with a margin
-
-static char path_buffer[PAGE];
-
-static char *append_identity(char *end, const struct stat *status)
-{
-    u64 parts[] = {status->st_dev, status->st_ino, status->st_size,
-                   status->st_ctim.tv_sec * SECOND + status->st_ctim.tv_nsec};
-    for (u64 i = 0; i < COUNT_OF(parts); i++)
-        end = append_number(append_text(end, i ? "-" : ""), parts[i], 16);
-    return end;
-}
-
-// Each patch is read through once in a run, by the first process that uses it.
-static bool is_sound(const struct patch_header *patch, const struct stat *status)
-{
-    if (patch->magic != PATCH_MAGIC || patch->file_size != (u64)status->st_size)
-        return false;
-    append_identity(append_text(append_text(path_buffer, run_directory), "/ok-"), status);
-    if (!sys(access, path_buffer, F_OK))
-        return true;
-    if (sum_of_words(&patch->file_size, patch->file_size - offsetof(struct patch_header,
-                                                                    file_size)) != patch->checksum)
-        return false;
-    sys(mknodat, AT_FDCWD, path_buffer, S_IFREG | 0600, 0);
-    sys(madvise, patch, patch->file_size, MADV_DONTNEED);
-    return true;
-}
-
-// The kernel would put the patch just below its module, which is where the stubs want to be.
-static u64 patch_place(const struct module *module)
-{
-    return PATCH_FILES +
-           (PATCH_FILE_COUNT - 1 - module->index % PATCH_FILE_COUNT) * PATCH_FILE_STRIDE;
-}
-
-// Closes the file unless it is a sound patch.
-static bool map_patch(struct module *module, long file)
-{
-    struct stat status;
-    if (failed(file))
-        return false;
-    if (!sys(fstat, file, &status) && (u64)status.st_size >= sizeof(struct patch_header)) {
-        long patch =
-            sys(mmap, patch_place(module), status.st_size, PROT_READ, MAP_PRIVATE, file, 0);
-        if (!failed(patch) && is_sound((const void *)patch, &status)) {
-            module->patch = patch;
-            return true;
-        }
-        if (!failed(patch))
-            sys(munmap, patch, status.st_size);
-    }
-    sys(close, file);
-    return false;
-}
-
-static long open_stored(const char *prefix, const char *more, const struct loaded_file *file)
-{
-    struct stat status;
-    if (!*prefix || sys(fstat, file->descriptor, &status))
-        return -ENOENT;
-    append_identity(append_text(append_text(path_buffer, prefix), more), &status);
-    return sys(openat, AT_FDCWD, path_buffer, O_RDONLY | O_CLOEXEC | O_NONBLOCK);
-}
-
-static long open_patch(struct module *module, const struct loaded_file *file)
-{
-    long stored;
-    if ((settings.options & OPTION_UNATTENDED &&
-         map_patch(module, stored = open_stored(run_directory, "/" FOLDER_PATCHES, file))) ||
-        map_patch(module, stored = open_stored(cache_prefix, "", file)))
-        return stored;
-    long made = ask_for_patch(file->descriptor, file->path);
-    return map_patch(module, made) ? made : -ENOENT;
-}
 
 static bool within_reach(const struct module *module, u64 address, u64 size)
 {
@@ -94,12 +17,12 @@ static u64 place_stubs(const struct module *module, u64 wanted, u64 size)
          distance += max(4 * MIB, distance / 8 & -PAGE)) {
         u64 address = wanted - distance;
         if (address >= 16 * PAGE && within_reach(module, address, size) &&
-            map_memory(address, size, READ_WRITE, PRIVATE_MEMORY | MAP_FIXED_NOREPLACE) ==
+            map_memory(address, size, PROT_NONE, PRIVATE_MEMORY | MAP_FIXED_NOREPLACE) ==
                 (long)address) {
             return address;
         }
         if (!distance) { // the kernel's own choice is usually near
-            long chosen = map_memory(0, size, READ_WRITE, PRIVATE_MEMORY);
+            long chosen = map_memory(0, size, PROT_NONE, PRIVATE_MEMORY);
             if (!failed(chosen) && within_reach(module, chosen, size))
                 return chosen;
             if (!failed(chosen))
@@ -109,28 +32,35 @@ static u64 place_stubs(const struct module *module, u64 wanted, u64 size)
     return 0;
 }
 
+void slide_stubs(const struct module *module, const struct patch_header *part)
+{
+    long slide = stub_slide(module);
+    const u32 *fixups = TABLE_OF(part, fixups);
+    for (u32 i = 0; slide && i < part->fixup_count; i++)
+        *(int32_t *)(module->stubs + fixups[i]) -= slide;
+}
+
 static u32 map_stubs(struct module *module, long file)
 {
     const struct patch_header *patch = patch_of(module);
     u64 size = round_up(patch->stubs_size, PAGE);
     if (!size)
         return MODULE_STATUS_PATCHED;
-    u64 stubs = module->stubs = place_stubs(module, module->bias + patch->stubs_address, size);
+    u64 room = max(size, patch->stubs_room);
+    u64 stubs = module->stubs = place_stubs(module, module->bias + patch->stubs_address, room);
     if (!stubs)
         return MODULE_STATUS_NO_ROOM;
-    module->stubs_size = size;
-    long slide = stub_slide(module);
+    module->stubs_size = room;
     // Mapping fails where the cache is mounted noexec.
-    if (!slide && !failed(sys(mmap, stubs, size, PROT_READ | PROT_EXEC, MAP_PRIVATE | MAP_FIXED,
-                              file, patch->stubs)))
+    if (!(stub_slide(module) && patch->fixup_count) &&
+        !failed(sys(mmap, stubs, size, PROT_READ | PROT_EXEC, MAP_PRIVATE | MAP_FIXED, file,
+                    patch->stubs)))
         return MODULE_STATUS_PATCHED;
 
     if (failed(map_memory(stubs, size, READ_WRITE, PRIVATE_MEMORY | MAP_FIXED | MAP_POPULATE)))
         return MODULE_STATUS_NO_ROOM;
     copy_bytes((void *)stubs, (const u8 *)patch + patch->stubs, patch->stubs_size);
-    const u32 *fixups = (const void *)((const u8 *)patch + patch->fixups);
-    for (u32 i = 0; i < patch->fixup_count; i++)
-        *(int32_t *)(stubs + fixups[i]) -= slide;
+    slide_stubs(module, patch);
     return failed(sys(mprotect, stubs, size, PROT_READ | PROT_EXEC)) ? MODULE_STATUS_READ_ONLY
                                                                      : MODULE_STATUS_PATCHED;
 }
@@ -144,7 +74,7 @@ static bool in_code(const struct loaded_file *file, u64 address, u64 size)
     return false;
 }
 
-static bool protect_code(const struct loaded_file *file, bool writable)
+bool protect_code(const struct loaded_file *file, bool writable)
 {
     EACH_SEGMENT (segment, file) {
         if (segment->p_type != PT_LOAD || !(segment->p_flags & PF_X))
@@ -157,21 +87,6 @@ static bool protect_code(const struct loaded_file *file, bool writable)
             return false;
     }
     return true;
-}
-
-const struct edit *edit_at(const struct module *module, u64 link_time_address)
-{
-    for (u32 low = 0, high = patch_of(module)->edit_count; low < high;) {
-        u32 middle = low + (high - low) / 2;
-        const struct edit *edit = edits_of(module) + middle;
-        if (edit->address == link_time_address)
-            return edit;
-        if (edit->address < link_time_address)
-            low = middle + 1;
-        else
-            high = middle;
-    }
-    return NULL;
 }
 
 void edited_bytes(const struct module *module, const struct edit *edit, u8 *bytes)
@@ -193,7 +108,7 @@ static u32 write_edits(const struct module *module, const struct loaded_file *fi
         return MODULE_STATUS_READ_ONLY;
     // Where nearly every page is edited, one call is cheaper than a fault for each.
     u64 start = (file->bias + first->address) & -PAGE, size = file->bias + end[-1].address - start;
-    if (patch->edit_count > size / 256)
+    if (patch->edit_count > size / (patch->traits & TRAIT_LAZY ? PAGE : 256))
         sys(madvise, start, size, MADV_POPULATE_WRITE);
 
     const struct edit *edit = first;
@@ -210,19 +125,26 @@ u32 apply_patch(struct module *module, const struct loaded_file *file)
 {
     if (failed(file->descriptor))
         return MODULE_STATUS_UNREADABLE;
-    long patch_file = open_patch(module, file);
+    char identity[sizeof((struct queue_slot *)0)->identity];
+    long patch_file = map_patch_file(module, file, identity);
     if (failed(patch_file))
         return MODULE_STATUS_NO_PATCH;
     const struct patch_header *patch = patch_of(module);
-    module->sites = patch->sites;
-    module->checked = patch->checked;
-    module->traits = patch->traits;
-    u32 status = module->status = map_stubs(module, patch_file);
+    module->sites = patch->sites + patch->pending;
+    module->checked = patch->checked + patch->pending;
+    u32 status = MODULE_STATUS_NO_ROOM;
+    if (!(patch->traits & TRAIT_LAZY) || start_lazy_state(module, identity)) {
+        module->traits = patch->traits;
+        status = map_stubs(module, patch_file);
+    }
+    module->status = status;
     sys(close, patch_file);
     if (status == MODULE_STATUS_PATCHED && patch->edit_count)
         status = debugger_wrote_edits(module) ? module->status : write_edits(module, file);
-    if (status != MODULE_STATUS_PATCHED)
+    if (status != MODULE_STATUS_PATCHED) {
         module->checked = 0;
+        module->traits &= ~TRAIT_LAZY;
+    }
 
     return status;
 }
@@ -231,7 +153,7 @@ void unmap_patch(struct module *module)
 {
     if (module->stubs_size)
         sys(munmap, module->stubs, module->stubs_size);
-    if (module->patch)
-        sys(munmap, module->patch, patch_of(module)->file_size);
-    module->patch = module->stubs = module->stubs_size = 0;
+    unmap_patch_file(module);
+    module->traits &= ~TRAIT_LAZY;
+    module->stubs = module->stubs_size = 0;
 }

@@ -1,21 +1,24 @@
 // Applies and removes a module's patch.
 #pragma once
 
-#include "modules/modules.h"
+#include "modules/increments.h"
 
 u32 apply_patch(struct module *module, const struct loaded_file *file); // a module status
 void edited_bytes(const struct module *module, const struct edit *edit, u8 *bytes);
 void unmap_patch(struct module *module);
-const struct edit *edit_at(const struct module *module, u64 link_time_address); // NULL if none
+bool protect_code(const struct loaded_file *file, bool writable);
+void slide_stubs(const struct module *module, const struct patch_header *part);
 
 INLINE const struct edit *edits_of(const struct module *module)
 {
-    return (const void *)(module->patch + patch_of(module)->edits);
+    return TABLE_OF(patch_of(module), edits);
 }
 
-#define EACH_EDIT(each, module)                                                                    \
-    for (const struct edit *each = edits_of(module);                                               \
-         each < edits_of(module) + patch_of(module)->edit_count; each++)
+// A call in an increment, which the runtime may send to the callee's copy.
+INLINE bool is_deferred_call(const struct edit *edit)
+{
+    return edit->length == REL32_SIZE && !edit->to_stubs;
+}
 
 // How far the stubs are from the address that they were linked for.
 INLINE long stub_slide(const struct module *module)

@@ -3,6 +3,7 @@
 #include "heap/thread_cache.h"
 #include "journal/debugger.h"
 #include "journal/journal.h"
+#include "modules/increments.h"
 #include "pools/pools.h"
 #include "report/evidence.h"
 #include "report/on_error.h"
@@ -142,6 +143,7 @@ void report_tally(void)
 void report_ending(void)
 {
     report_tally();
+    send_last_progress();
     const u64 *counts = (const u64 *)header->error_counts;
     for (u64 index = 0; index < header->error_count; index++) {
         struct count count = {index, counts[index]};

@@ -1,4 +1,5 @@
 // The slow path's entry, and the choice of what to do before each of the program's system calls.
+#include "edits/first_call.h"
 #include "intercept/adi_api.h"
 #include "intercept/guard.h"
 #include "intercept/shadow_stack.h"
@@ -116,7 +117,9 @@ static void before_system_call(struct saved_registers *regs, u64 link_time_addre
 CALLED_FROM_ASSEMBLY void slow_path(struct saved_registers *regs)
 {
     const struct site *site = site_of(regs);
-    if (site->kind == SITE_KIND_SYSCALL)
+    if (unlikely(is_first_call(regs)))
+        on_first_call(regs);
+    else if (site->kind == SITE_KIND_SYSCALL)
         before_system_call(regs, site->original);
     else
         check_site(regs, site);

@@ -2,11 +2,20 @@
 // function's entry. adidbg/patch/undo.py chooses the edits.
 #include <fcntl.h>
 #include <linux/magic.h>
+#include <sys/prctl.h>
 #include <sys/statfs.h>
 
-#include "modules/patches.h"
+#include "edits/first_call.h"
+#include "edits/overwrite.h"
 #include "syscalls/hot_patch.h"
 #include "threads/stop_world.h"
+
+#ifndef PR_SET_MDWE
+#define PR_SET_MDWE 65
+#endif
+#ifndef SYS_mseal
+#define SYS_mseal 462
+#endif
 
 enum { PROTECTION_CHANGE = INT32_MIN };
 
@@ -18,91 +27,77 @@ struct rewrite {
     u32 changes, lost_sites;
 };
 
-// The kernel tries it, with the one byte that mincore gives for a page.
-static bool is_writable(u8 *byte)
-{
-    u8 before = *(volatile u8 *)byte;
-    if (failed(sys(mincore, (u64)byte & -PAGE, PAGE, byte)))
-        return false;
-    *byte = before;
-    return true;
-}
-
-// Leaves each page as writable as it was. One that was not then has `protection`.
-static void overwrite(struct rewrite *rewrite, u64 address, const void *bytes, u64 size,
-                      int protection)
-{
-    rewrite->changes++;
-    if (rewrite->dry_run)
-        return;
-    u8 *ends[] = {(u8 *)address, (u8 *)address + size - 1};
-    u64 pages[] = {(u64)ends[0] & -PAGE, (u64)ends[1] & -PAGE};
-    bool opened[2], refused = false;
-    for (u32 i = 0; i < 2; i++) {
-        opened[i] = !is_writable(ends[i]);
-        refused |= opened[i] && failed(sys(mprotect, pages[i], PAGE, protection | PROT_WRITE));
-    }
-    if (!refused)
-        copy_bytes((void *)address, bytes, size);
-    for (u32 i = 0; i < 2; i++)
-        if (opened[i])
-            sys(mprotect, pages[i], PAGE, protection);
-}
-
 static bool may_be_hooked(const struct rewrite *rewrite, u64 entry)
 {
     return entry + HOOK_AFTER > rewrite->start && entry < rewrite->end + HOOK_BEFORE;
 }
 
-// False if something else has been written there since.
-static bool take_out(struct rewrite *rewrite, const struct edit *edit)
+// Counts the change, and says whether to make it.
+static bool is_due(struct rewrite *rewrite)
 {
-    const struct module *module = rewrite->module;
-    u8 written[sizeof edit->new];
-    edited_bytes(module, edit, written);
-    u64 address = module->bias + edit->address;
-    if (!readable(address, edit->length) || !same_bytes((void *)address, written, edit->length))
-        return false;
-    overwrite(rewrite, address, edit->old, edit->length, PROT_READ | PROT_EXEC);
-    return true;
+    rewrite->changes++;
+    return !rewrite->dry_run;
 }
 
 // Calls and jumps that go straight to a function's copy go to its entry instead. No check is lost.
-static void remove_shortcuts(struct rewrite *rewrite)
+static void remove_shortcuts(struct rewrite *rewrite, const struct patch_header *part)
 {
     const struct module *module = rewrite->module;
-    const struct patch_header *patch = patch_of(module);
-    EACH_EDIT (edit, module) {
+    EACH_EDIT (edit, part) {
         const u8 *field = (const u8 *)module->bias + edit->address;
         if (edit->length == REL32_SIZE &&
             may_be_hooked(rewrite, (u64)edit->address + REL32_SIZE + read_rel32(edit->old)) &&
-            readable((u64)field - 1, 1) && is_call_operand(field)) {
-            take_out(rewrite, edit);
+            readable((u64)field - 1, 1) && is_call_operand(field) && is_in_place(module, edit) &&
+            is_due(rewrite)) {
+            take_out(module, edit);
         }
     }
-    const struct shortcut *shortcuts = (const void *)(module->patch + patch->shortcuts);
-    for (u32 i = 0; i < patch->shortcut_count; i++) {
-        u64 field = module->stubs + shortcuts[i].field;
-        int32_t distance = module->bias + shortcuts[i].original - (field + REL32_SIZE);
-        if (may_be_hooked(rewrite, shortcuts[i].original) && read_rel32((void *)field) != distance)
-            overwrite(rewrite, field, &distance, sizeof distance, PROT_READ | PROT_EXEC);
+    EACH_IN (struct shortcut, shortcut, part, shortcuts, shortcut_count) {
+        u64 field = module->stubs + shortcut->field;
+        int32_t distance = module->bias + shortcut->original - (field + REL32_SIZE);
+        if (may_be_hooked(rewrite, shortcut->original) && has_stubs(module, part) &&
+            read_rel32((void *)field) != distance && is_due(rewrite)) {
+            overwrite(field, &distance, sizeof distance, READ_EXECUTE);
+        }
     }
 }
 
-static void undo_edits(struct rewrite *rewrite)
+static bool concerns(const struct rewrite *rewrite, const struct undo *undo)
+{
+    return may_be_hooked(rewrite, undo->entry) && (!undo->for_trampoline || rewrite->may_be_read);
+}
+
+// A private copy of a page of a lazy patch would not see the file grow, so its undos stay as they
+// are, and their entries say what is done.
+static void undo_edits(struct rewrite *rewrite, const struct patch_header *part)
 {
     const struct module *module = rewrite->module;
-    const struct undo *undos = (const void *)(module->patch + patch_of(module)->undos);
-    for (const struct undo *undo = undos; undo < undos + patch_of(module)->undo_count; undo++) {
-        if (undo->done || !may_be_hooked(rewrite, undo->entry) ||
-            (undo->for_trampoline && !rewrite->may_be_read)) {
+    EACH_IN (struct undo, undo, part, undos, undo_count) {
+        if (undo->done || !concerns(rewrite, undo))
             continue;
-        }
-        const struct edit *edit = edit_at(module, undo->address);
-        if (edit && take_out(rewrite, edit))
+        const struct lazy_entry *entry = entry_at(module, undo->entry);
+        const struct edit *edit = edit_at(part, undo->address);
+        if ((entry && entry->undone >> undo->for_trampoline & 1) || !edit || !is_due(rewrite))
+            continue;
+        if (take_out(module, edit))
             rewrite->lost_sites += undo->sites;
-        overwrite(rewrite, (u64)&undo->done, &(u16){true}, sizeof undo->done, PROT_READ);
+        if (!lazy_state_of(module))
+            overwrite((u64)&undo->done, &(u16){true}, sizeof undo->done, PROT_READ);
     }
+}
+
+static void make_way(struct rewrite *rewrite)
+{
+    const struct module *module = rewrite->module;
+    for (u32 number = 0; number < part_count(module); number++) {
+        remove_shortcuts(rewrite, part_of(module, number));
+        undo_edits(rewrite, part_of(module, number));
+    }
+    struct lazy_state *lazy = lazy_state_of(module);
+    for (u32 number = 0; lazy && !rewrite->dry_run && number < patch_of(module)->edit_count;
+         number++)
+        if (may_be_hooked(rewrite, edits_of(module)[number].address))
+            lazy->entries[number].undone |= rewrite->may_be_read ? 3 : 1;
 }
 
 static void note_lost_checks(struct module *module, u32 sites)
@@ -120,22 +115,21 @@ void prepare_code_write(struct module *module, u64 start, u64 end, bool may_be_r
                               .end = min(end, module->end) - module->bias,
                               .may_be_read = may_be_read,
                               .dry_run = true};
-    remove_shortcuts(&rewrite);
-    undo_edits(&rewrite);
+    make_way(&rewrite);
     if (!rewrite.changes)
         return;
     rewrite.dry_run = false;
     rewrite.lost_sites = 0;
     lock_all();
     stop_other_threads(); // none may fetch half of an instruction
-    remove_shortcuts(&rewrite);
-    undo_edits(&rewrite);
+    make_way(&rewrite);
     resume_other_threads();
 
     if (rewrite.lost_sites) {
         note_lost_checks(module, rewrite.lost_sites);
         if (!muted())
             send_record(describe_module(module));
+        send_progress(module);
     }
     unlock_all();
 }
@@ -146,9 +140,24 @@ static bool has_edits_in(const struct module *module, u64 start, u64 end)
         !module->patch || !patch_of(module)->edit_count) {
         return false;
     }
-    const struct edit *first = edits_of(module), *last = first + patch_of(module)->edit_count - 1;
-    return start < module->bias + last->address + HOOK_AFTER &&
-           module->bias + first->address < end + HOOK_AFTER;
+    const struct lazy_state *lazy = lazy_state_of(module);
+    const struct edit *edits = edits_of(module);
+    u64 first = lazy ? lazy->code_start : edits->address;
+    u64 last = lazy ? lazy->code_end : edits[patch_of(module)->edit_count - 1].address;
+    return start < module->bias + last + HOOK_AFTER && module->bias + first < end + HOOK_AFTER;
+}
+
+// Functions that wait for an increment get it before anything else changes their pages.
+static void finish_code(u64 start, u64 size)
+{
+    EACH_MODULE (module) {
+        struct lazy_state *lazy = load_acquire(&module->loaded) ? lazy_state_of(module) : NULL;
+        if (!lazy || start >= module->end || start + size <= module->start)
+            continue;
+        lazy->rewritten |= has_edits_in(module, start, start + size);
+        patch_functions_near(module, max(start, module->start) - module->bias,
+                             min(start + size, module->end) - module->bias);
+    }
 }
 
 // /proc/self/mem ignores protections. No other file of /proc has offsets that are addresses.
@@ -168,6 +177,8 @@ static void before_write_to(u64 start, u64 size, int descriptor)
     EACH_MODULE (module) {
         if (has_edits_in(module, start, start + size) &&
             (protects || is_open_to_write_memory(descriptor))) {
+            if (!protects)
+                finish_code(start, size);
             prepare_code_write(module, start, start + size, protects);
         }
     }
@@ -179,8 +190,17 @@ void before_code_write(const struct call *call)
     switch (call->number) {
     case SYS_mprotect:
     case SYS_pkey_mprotect:
+        if ((int)a[2] != READ_EXECUTE || call->number == SYS_pkey_mprotect)
+            finish_code(a[0], round_up(a[1], PAGE));
         if (a[2] & PROT_WRITE && a[0] % PAGE == 0)
             before_write_to(a[0], round_up(a[1], PAGE), PROTECTION_CHANGE);
+        break;
+    case SYS_mseal:
+        finish_code(a[0], round_up(a[1], PAGE));
+        break;
+    case SYS_prctl:
+        if ((int)a[0] == PR_SET_MDWE && a[1])
+            patch_all_functions();
         break;
     case SYS_lseek:
         before_write_to(a[1], 1, a[0]);

@@ -4,6 +4,7 @@
 // the reservation as data. The heap lies inside that, so it has to keep to both limits by itself.
 #include <sys/resource.h>
 
+#include "edits/first_call.h"
 #include "heap/spans.h"
 #include "syscalls/rlimits.h"
 #include "unwind/site.h"
@@ -45,6 +46,8 @@ void on_limit_call(struct saved_registers *regs, struct call *call)
         raised = (struct rlimit){for_kernel(limit->rlim_cur), for_kernel(limit->rlim_max)};
         *wanted = (u64)&raised;
     }
+    if (*wanted && resource == RLIMIT_DATA && ((struct rlimit *)*wanted)->rlim_cur != RLIM_INFINITY)
+        patch_all_functions(); // making code writable counts against it
     long failure = perform(call);
     if (!failure && previous && resource == RLIMIT_AS) {
         struct rlimit *limit = (void *)previous;

@@ -6,6 +6,7 @@
 #include <linux/seccomp.h>
 #include <sys/prctl.h>
 
+#include "edits/first_call.h"
 #include "journal/journal.h"
 #include "report/report.h"
 #include "syscalls/seccomp.h"
@@ -65,10 +66,12 @@ static void add_filter(struct saved_registers *regs, const struct call *call)
         !readable((u64)filter->filter, filter->len * sizeof *filter->filter)) {
         return; // the kernel refuses it
     }
-    if (filter->len + COUNT_OF(PREFIX) > BPF_MAXINSNS)
+    if (filter->len + COUNT_OF(PREFIX) > BPF_MAXINSNS) {
         notify_once(NOTICE_FILTER_TOO_LONG, BPF_MAXINSNS - COUNT_OF(PREFIX));
-    else
+        patch_all_functions();
+    } else {
         skip_system_call(regs, install(*call, filter->filter, filter->len));
+    }
 }
 
 // Strict mode admits no exception, so a filter stands in for it.

@@ -38,16 +38,11 @@ void recover_registers(u64 registers[REGISTERS], u8 shift, const u8 saved[3])
     registers[STACK_POINTER] += shift * sizeof(u64);
 }
 
-static const struct row *rows_of(const struct module *module)
-{
-    return (const void *)(module->patch + patch_of(module)->rows);
-}
-
 // How many rows have a stub offset, or else an original address, below the value.
-static u32 rows_below(const struct module *module, bool by_original, u64 value)
+static u32 rows_below(const struct patch_header *part, bool by_original, u64 value)
 {
-    const struct row *rows = rows_of(module);
-    u32 low = 0, high = patch_of(module)->row_count;
+    const struct row *rows = TABLE_OF(part, rows);
+    u32 low = 0, high = part->row_count;
     while (low < high) {
         u32 middle = low + (high - low) / 2;
         if ((by_original ? rows[middle].original : rows[middle].stub) < value)
@@ -59,12 +54,19 @@ static u32 rows_below(const struct module *module, bool by_original, u64 value)
 }
 
 // A row for exactly this pc. `below` is how far sp has dropped since.
-static struct row row_at(const struct module *module, u64 pc, u64 *below)
+static struct row row_at(const struct module *module, u64 pc, bool is_return, u64 *below)
 {
     if (!module)
         return (struct row){.original = NO_ORIGINAL};
     u64 offset = pc - module->stubs, cold = patch_of(module)->cold;
     *below = 0;
+    if (lazy_state_of(module) && offset < patch_of(module)->stubs_size) {
+        // The end of one lazy stub, which is a return address, is the start of the next.
+        u64 number = (offset - is_return) / LAZY_STUB_SIZE;
+        *below = offset % LAZY_STUB_SIZE == COLD_CALL ? RED_ZONE : 0;
+        return (struct row){.original = edits_of(module)[number].address,
+                            .saved = {NO_REGISTER, NO_REGISTER, NO_REGISTER}};
+    }
     if (offset >= cold) {
         // A check may come before its site's instruction, so go by where it returns to.
         u64 within = (offset - cold) % COLD_SIZE;
@@ -72,8 +74,10 @@ static struct row row_at(const struct module *module, u64 pc, u64 *below)
         for (offset -= within; offset >= cold;)
             offset = jump_target(module->stubs + offset + COLD_RETURN) - module->stubs;
     }
-    u32 count = rows_below(module, false, offset + 1);
-    struct row row = count ? rows_of(module)[count - 1] : (struct row){.original = NO_ORIGINAL};
+    const struct patch_header *part = part_with_stub(module, offset);
+    const struct row *rows = TABLE_OF(part, rows);
+    u32 count = rows_below(part, false, offset + 1);
+    struct row row = count ? rows[count - 1] : (struct row){.original = NO_ORIGINAL};
     if (row.shift & ROW_LINEAR)
         row.original += offset - row.stub;
     row.shift &= ~ROW_LINEAR;
@@ -88,7 +92,7 @@ static void disguise_return_address(ucontext_t *context)
     struct cursor cursor = context_cursor(saved);
     const struct module *module = leave_runtime(&cursor) ? module_with_stub(cursor.pc) : NULL;
     u64 below;
-    struct row row = row_at(module, cursor.pc, &below);
+    struct row row = row_at(module, cursor.pc, true, &below);
     if (row.original == NO_ORIGINAL || row.shift)
         return;
     stash_of(context)->return_place = (u64 *)cursor.sp - 1;
@@ -101,11 +105,13 @@ static void disguise_return_address(ucontext_t *context)
 static u64 past_jump_to_stub(u64 pc)
 {
     const struct module *module = module_at(pc);
-    if (!module || !module->stubs || !edit_at(module, pc - module->bias) || !is_jump(pc))
+    if (!module || !module->stubs)
+        return pc;
+    if (!edit_at(part_with_code(module, pc - module->bias), pc - module->bias) || !is_jump(pc))
         return pc;
     u64 below, target = jump_target(pc);
     bool to_stub = module_with_stub(target) == module &&
-                   row_at(module, target, &below).original != NO_ORIGINAL;
+                   row_at(module, target, false, &below).original != NO_ORIGINAL;
     return to_stub ? target : pc;
 }
 
@@ -118,7 +124,7 @@ void leave_stub(ucontext_t *context)
     saved[CONTEXT_PC] = past_jump_to_stub(saved[CONTEXT_PC]);
     const struct module *module = module_with_stub(saved[CONTEXT_PC]);
     u64 below;
-    struct row row = row_at(module, saved[CONTEXT_PC], &below);
+    struct row row = row_at(module, saved[CONTEXT_PC], false, &below);
     if (row.original != NO_ORIGINAL) {
         stash->stub_pc = saved[CONTEXT_PC];
         stash->stub_sp = saved[CONTEXT_SP];
@@ -145,9 +151,12 @@ void move_to_stub(greg_t *saved)
     if (!module || !module->stubs || module->status != MODULE_STATUS_PATCHED)
         return;
     u64 original = saved[CONTEXT_PC] - module->bias;
-    u32 before = rows_below(module, true, original);
-    const struct row *row = rows_of(module) + before;
-    if (before == patch_of(module)->row_count)
+    const struct patch_header *part = part_with_code(module, original);
+    if (!has_stubs(module, part))
+        return;
+    u32 before = rows_below(part, true, original);
+    const struct row *row = (const struct row *)TABLE_OF(part, rows) + before;
+    if (before == part->row_count)
         return;
     if (before && row[-1].shift == ROW_LINEAR &&
         original - row[-1].original < row->stub - row[-1].stub)
@@ -170,7 +179,7 @@ void return_to_stub(ucontext_t *context)
         move_to_stub(saved);
     } else if (stash->stub_pc) {
         u64 below;
-        struct row row = row_at(module_with_stub(stash->stub_pc), stash->stub_pc, &below);
+        struct row row = row_at(module_with_stub(stash->stub_pc), stash->stub_pc, false, &below);
         for (u32 i = 0; i < 3; i++)
             if (row.saved[i] != NO_REGISTER)
                 saved[CONTEXT_REGISTERS[row.saved[i]]] = stash->scratch[i];

@@ -63,7 +63,7 @@ class Client:
         with connection:
             while time.monotonic() < deadline:
                 self.server.serve(0.01)
-                self.workers |= {build.pid for build in self.supply.builds.values()}
+                self.workers |= {worker.pid for worker in self.supply.busy}
                 with contextlib.suppress(BlockingIOError):
                     byte, fds, _, _ = socket.recv_fds(connection, 1, 1)
                     if not fds:
@@ -197,7 +197,7 @@ def test_libraries_are_started_on_before_the_loader_asks(build, library, monkeyp
     with contextlib.closing(RunSession(Config(quiet=True))) as served, open(user, "rb") as file:
         served.supply.request(file.fileno(), lambda patch: None)
         served.serve(0)
-        assert str(library) in {build.job.path for build in served.supply.builds.values()}
+        assert str(library) in {worker.job.path for worker in served.supply.busy}
 
 
 def test_the_service_cleans_up():

@@ -11,8 +11,8 @@ from support.paths import ROOT
 
 RUNTIME = ROOT / "runtime"
 LAYERS = (
-    "attach", "loader", "syscalls", "intercept", "report", "remap", "threads", "check", "pools",
-    "heap", "unwind", "modules", "journal", "base", "arch",
+    "attach", "loader", "syscalls", "intercept", "edits", "report", "remap", "threads", "check",
+    "pools", "heap", "unwind", "modules", "journal", "base", "arch",
 )  # fmt: skip
 SOURCES = {
     path.relative_to(RUNTIME): path.read_text()

@@ -30,3 +30,6 @@ def vector_note(vectors: bytes) -> bytes:
 def with_saved_vectors(note: bytes, saved: bytes) -> bytes:
     """The data of a note of vector registers, with the values that a signal frame has."""
     return saved[:_FXSAVE_UNUSED] + note[_FXSAVE_UNUSED:_FXSAVE_SIZE] + saved[_FXSAVE_SIZE:]
+
+
+SYS_FUTEX = 202

@@ -17,7 +17,7 @@ _ENTRY_COST = 4096  # so that empty markers are not kept for ever
 _SUBFOLDER = "patches"
 _LOCK = "lock"
 # What a patch's content depends on: folders, and modules in other folders.
-_PATCHER_FOLDERS = ("arch/x86_64", "elf/dwarf", "elf/eh_frame", "patch")
+_PATCHER_FOLDERS = ("arch/x86_64", "elf/dwarf", "elf/eh_frame", "patch", "patch/lazy")
 _PATCHER_MODULES = {
     "abi": "layout memory_map patch",
     "elf": "debugfile demangle elffile headers intervals lines sections symbols",
@@ -96,6 +96,7 @@ class Cache:
 
     def __init__(self, root: str, variant: Variant, version: str | None = None) -> None:
         self.root = root
+        self._room = 0  # what may be stored before the next trim
         # Eviction removes whatever it finds, so it gets a directory that nothing else uses.
         self.folder = os.path.join(root, _SUBFOLDER)
         self.version = version or patcher_version()
@@ -122,7 +123,11 @@ class Cache:
         return None
 
     def store(self, key: str, *parts: bytes | bytearray) -> None:
-        self.trim(SIZE_LIMIT - sum(map(len, parts)))
+        size = sum(map(len, parts))
+        self._room -= size + _ENTRY_COST
+        if self._room < 0:  # it looks at every file, so hundreds of small patches share one
+            self._room = SIZE_LIMIT // 64
+            self.trim(SIZE_LIMIT - size - self._room)
         with self._replacing(key) as draft, open(draft, "xb") as file:
             file.writelines(parts)
 

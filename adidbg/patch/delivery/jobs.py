@@ -1,39 +1,77 @@
-"""Starts a worker for one patch, and follows it without ever waiting for it."""
+"""Starts a worker process, gives it patches to make, and follows it without ever waiting for it."""
 
+import _socket as socket
+import marshal
 import os
+import select
+import struct
 import sys
 import time
 
-from adidbg.lean import Enum, ExitStack, NamedTuple, signal, suppress
+from adidbg.lean import Enum, NamedTuple, Sequence, signal, suppress
 from adidbg.verbose import verbose
 
-FILE_FD = 3  # in the worker: the ELF file
-PATCH_FD = 4  # and where it writes the patch
+# In the worker. Its stdout and stderr are that socket too, so that a traceback comes as messages.
+SOCKET_FD = 1
+QUEUE_FD = 3
+_MESSAGE_LIMIT = 1 << 16
+_MOST_FILES = 2
+_FD = struct.Struct("i")
+_FLUSH_MILLISECONDS = 500  # for an idle worker to store what it has, and end
+
+
+class WorkerSetup(NamedTuple):
+    """Every field can be written as a literal."""
+
+    variant: tuple[bool, bool, str, bool]
+    cache_root: str | None
+    version: str | None
+    has_queue: bool
 
 
 class PatchJob(NamedTuple):
+    """It comes with a descriptor of the ELF file."""
+
     path: str
-    key: str  # the name under which the patch is wanted in the cache
-    variant: tuple[bool, bool, str, bool]  # its fields as literals, since this crosses an exec
-    skip: str | None
-    cache_root: str | None
-    version: str | None
+    key: str  # the name under which a whole patch is wanted in the cache
+    skip: str | None  # why that is to have no checks
+    identity: str | None  # the file's, if a lazy patch will do
 
 
 class Message(Enum):
+    """Those to the worker are marshalled, and those from it are this word and a text."""
+
+    JOB = "job"  # a PatchJob
+    KEEP = "keep"  # a file's identity and path; it comes with the file and its lazy patch
     PROGRESS = "progress"
     UNSTORED = "unstored"
     REFUSED = "refused"  # the file is at fault
     FAILED = "failed"
-    DONE = "done"
+    DONE = "done"  # it comes with the patch
+    STOPPED = "stopped"  # a lazy patch cannot be extended: the module's path, a NUL, and the reason
 
 
-def _spawn(job: PatchJob, descriptors: dict[int, int]) -> int:
+def send(connection: socket.socket, message: bytes, files: Sequence[int] = ()) -> None:
+    rights = [(socket.SOL_SOCKET, socket.SCM_RIGHTS, b"".join(map(_FD.pack, files)))]
+    connection.sendmsg([message], rights if files else [], socket.MSG_NOSIGNAL)
+
+
+def receive(connection: socket.socket, flags: int = 0) -> tuple[bytes, list[int]]:
+    """The message is empty at the end. The caller must close the descriptors."""
+    room = socket.CMSG_SPACE(_MOST_FILES * _FD.size)
+    message, attached, _, _ = connection.recvmsg(
+        _MESSAGE_LIMIT, room, flags | socket.MSG_CMSG_CLOEXEC
+    )
+    rights = (data for _, kind, data in attached if kind == socket.SCM_RIGHTS)
+    return message, [fd for data in rights for (fd,) in _FD.iter_unpack(data)]
+
+
+def _spawn(setup: WorkerSetup, descriptors: dict[int, int]) -> int:
     import fcntl
 
-    # With -m, a file in the current folder could stand in for one of the modules.
+    # With -m, a file in the current directory could stand in for one of the modules.
     start = f"import sys; sys.path[:] = {sys.path!a}"
-    work = f"from adidbg.patch.delivery.worker import PatchJob, main; main({job!a})"
+    work = f"from adidbg.patch.delivery.worker import WorkerSetup, main; main({setup!a})"
     command = [sys.executable, "-c", f"{start}; {work}"]
     # Copies above the targets, so that no dup2 overwrites the source of a later one.
     high = {to: fcntl.fcntl(fd, fcntl.F_DUPFD_CLOEXEC, 10) for to, fd in descriptors.items()}
@@ -55,53 +93,63 @@ def _spawn(job: PatchJob, descriptors: dict[int, int]) -> int:
 
 
 class WorkerHandle:
-    """Call `read` whenever `pipe` is readable, until it returns False; then `close`."""
+    """Call `read` whenever `fileno` is readable. The worker does one job at a time."""
 
-    def __init__(self, job: PatchJob, file: int) -> None:
-        self.job = job
-        self.started = time.monotonic()
+    def __init__(self, setup: WorkerSetup, queue: int | None) -> None:
+        self.job: PatchJob | None = None
+        self.started = 0.0
         self.fraction = 0.0
-        self.done = False
-        self.unstored: str | None = None  # why the cache did not take the patch
-        self.failure = "the patcher was killed"  # means something only if it ends undone
-        self.refused = False  # it ended undone because of the file, and not of adidbg
-        self._text = b""
-        self._ended = False
-        with ExitStack() as on_failure:
-            self.patch = os.memfd_create("adidbg-patch")
-            on_failure.callback(os.close, self.patch)
-            self.pipe, writer = os.pipe()
-            on_failure.callback(os.close, self.pipe)
-            try:
-                self.pid = _spawn(job, {1: writer, 2: writer, FILE_FD: file, PATCH_FD: self.patch})
-            finally:
-                os.close(writer)
-            on_failure.pop_all()
+        self.last_words = "the patcher was killed"
+        self._socket, theirs = socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)
+        try:
+            descriptors = {SOCKET_FD: theirs.fileno(), 2: theirs.fileno()}
+            self.pid = _spawn(setup, descriptors | ({} if queue is None else {QUEUE_FD: queue}))
+        except OSError:
+            self._socket.close()
+            raise
+        finally:
+            theirs.close()
 
-    def read(self) -> bool:
-        data = os.read(self.pipe, 1 << 16)
-        *lines, self._text = (self._text + data).split(b"\n")
-        for line in map(os.fsdecode, filter(None, lines)):
-            word, _, text = line.partition(" ")
-            if word == Message.PROGRESS.value:
-                self.fraction = float(text)
-            elif word == Message.UNSTORED.value:
-                self.unstored = text
-            elif word == Message.DONE.value:
-                self.done = True
-            elif word in (Message.FAILED.value, Message.REFUSED.value):
-                self.failure, self.refused = text, word == Message.REFUSED.value
-            else:  # the last line of a traceback names the exception
+    def fileno(self) -> int:
+        return self._socket.fileno()
+
+    def start(self, job: PatchJob, file: int) -> None:
+        self.job, self.started, self.fraction = job, time.monotonic(), 0.0
+        self.tell(Message.JOB, tuple(job), [file])
+
+    def tell(self, kind: Message, values: tuple[str | None, ...], files: Sequence[int]) -> None:
+        with suppress(OSError):  # `read` will find that it has ended
+            send(self._socket, marshal.dumps((kind.value, *values)), files)
+
+    def read(self) -> tuple[Message, str, list[int]] | None:
+        """None once it has ended."""
+        try:
+            message, files = receive(self._socket)
+        except ConnectionError:
+            return None
+        if not message:
+            return None
+        word, _, text = os.fsdecode(message).partition(" ")
+        if word == Message.PROGRESS.value:
+            self.fraction = float(text)
+        elif word in {kind.value for kind in Message}:
+            return Message(word), text, files
+        else:  # the last line of a traceback names the exception
+            for line in filter(str.strip, os.fsdecode(message).splitlines()):
                 verbose.say(line)
-                self.failure = f"the patcher failed ({line}); {verbose.report_request()}"
-        self._ended = not data
-        return not (self._ended or self.done)
+                self.last_words = f"the patcher failed ({line}); {verbose.report_request()}"
+        return Message.PROGRESS, "", files
 
     def close(self) -> None:
-        """Ends the worker and its pool. The caller takes over `patch`."""
-        if not self._ended:
-            with suppress(ProcessLookupError):
-                os.killpg(self.pid, signal.SIGKILL)
-        with suppress(ChildProcessError):  # a launcher reaps all of our children
+        """Ends the worker and its pool."""
+        if not self.job:
+            with suppress(OSError):
+                self._socket.shutdown(socket.SHUT_WR)
+                poll = select.poll()
+                poll.register(self._socket, select.POLLRDHUP)
+                poll.poll(_FLUSH_MILLISECONDS)
+        with suppress(ChildProcessError, ProcessLookupError):  # a launcher reaps all our children
+            os.waitid(os.P_PID, self.pid, os.WEXITED | os.WNOHANG | os.WNOWAIT)
+            os.killpg(self.pid, signal.SIGKILL)
             os.waitpid(self.pid, 0)
-        os.close(self.pipe)
+        self._socket.close()

@@ -29,9 +29,13 @@ def is_skipped_module(path: str, globs: Sequence[str]) -> bool:
     return True
 
 
+def is_system_file(path: str) -> bool:
+    return path.startswith(_SYSTEM_FOLDERS)
+
+
 def skip_reason(path: str, fd: int) -> str | None:
-    """Why a file that the user has not asked for gets no checks. `path` is free of links."""
-    found = probe_fd(fd) if path.startswith(_SYSTEM_FOLDERS) else None
+    """Why a file that the user has not asked for gets no whole patch. `path` is free of links."""
+    found = probe_fd(fd) if is_system_file(path) else None
     if found is None or found.code_size <= CODE_BUDGET:
         return None
     import shlex

@@ -1,16 +1,25 @@
 """Gets each file's patch, from the cache or from a worker, without blocking."""
 
 import os
+import time
 
-from adidbg.lean import Callable, NamedTuple, Sequence
+from adidbg.abi.patch import LAZY_SUFFIX
+from adidbg.lean import TYPE_CHECKING, Callable, NamedTuple, Sequence, suppress
 from adidbg.patch.delivery.cache import Cache, CacheUnusable, cache_folder, debug_key, stat_key
-from adidbg.patch.delivery.jobs import PatchJob, WorkerHandle
+from adidbg.patch.delivery.jobs import Message, PatchJob, WorkerHandle, WorkerSetup
 from adidbg.patch.delivery.policy import SKIPPED_BY_USER, is_skipped_module, skip_reason
 from adidbg.patch.variant import Variant
 from adidbg.verbose import verbose
 
+if TYPE_CHECKING:
+    from adidbg.patch.delivery.queue import PatchQueue
+
 # Is lent a descriptor of the patch, or None if there is none.
 Delivery = Callable[[int | None], None]
+
+_MOST_KEPT = 200  # files, until there is a worker to take them
+_HOLD_AFTER_SECONDS = 0.04  # a shorter run does not pay for holding the queue
+_LONG_JOB_SECONDS = 2  # after which a worker has too much memory to be kept idle
 
 
 class _Queued(NamedTuple):
@@ -25,13 +34,24 @@ def _in_memory(fd: int) -> int:
     return copy
 
 
-class PatchSupply:
-    """Its owner polls the keys of `builds`, and calls `advance` with each that is readable."""
+def _path_of(file: int) -> str:
+    return os.readlink(f"/proc/self/fd/{file}")
 
-    def __init__(self, variant: Variant, skipped: Sequence[str] = ()) -> None:
+
+class PatchSupply:
+    """Its owner polls the keys of `workers`, and calls `advance` with each that is readable.
+
+    With a queue, it calls `tick` too, several times a second. One worker then makes all the lazy
+    patches, and extends them.
+    """
+
+    def __init__(
+        self, variant: Variant, skipped: Sequence[str] = (), queue: "PatchQueue | None" = None
+    ) -> None:
         self._skipped = skipped  # globs
         self.variant = variant
-        self.builds: dict[int, WorkerHandle] = {}
+        self.queue = queue
+        self.workers: dict[int, WorkerHandle] = {}
         self.failures: dict[str, str] = {}  # by path
         self.crash: str | None = None  # the first of them that is adidbg's own fault
         self.cache_problem: CacheUnusable | None = None
@@ -41,10 +61,13 @@ class PatchSupply:
         except CacheUnusable as problem:
             self.cache_problem = problem
         self._wanted: set[tuple[int, int]] = set()
-        self._waiting: dict[str, list[Delivery]] = {}
-        self._queue: list[_Queued] = []
-        self._uncached: dict[str, int | None] = {}
-        self._most_builds = max(2, len(os.sched_getaffinity(0)))
+        self._waiting: dict[PatchJob, list[Delivery]] = {}
+        self._queued: list[_Queued] = []
+        self._uncached: dict[PatchJob, int | None] = {}
+        self._most_workers = max(2, len(os.sched_getaffinity(0)))
+        self._lazy_worker: WorkerHandle | None = None
+        self._kept: dict[tuple[str, str], list[int]] = {}
+        self._created = time.monotonic()
 
     @property
     def prefix(self) -> str:
@@ -53,61 +76,76 @@ class PatchSupply:
         cache = None if self._skipped else self.cache
         return cache.prefix if cache and cache.executable and self.variant.function_copies else ""
 
+    @property
+    def busy(self) -> list[WorkerHandle]:
+        return [worker for worker in self.workers.values() if worker.job]
+
     def want(self, status: os.stat_result) -> None:
         """Exempts a file from the size policy, because the user named it."""
         self._wanted.add((status.st_dev, status.st_ino))
 
-    def request(self, file: int, deliver: Delivery) -> None:
+    def request(self, file: int, deliver: Delivery, *, lazy: bool = False) -> None:
         """Calls `deliver` now or later. The caller keeps `file`."""
-        job = self._job(file)
-        if job.key in self._waiting:
-            self._waiting[job.key].append(deliver)
-        elif job.key in self._uncached:
-            deliver(self._uncached[job.key])
-        elif (patch := self._cached(job.key)) is not None:
+        job = self._job(file, lazy and self.queue is not None)
+        if job in self._waiting:
+            self._waiting[job].append(deliver)
+        elif job in self._uncached:
+            deliver(self._uncached[job])
+        elif (patch := self._cached(job)) is not None:
             verbose.say(f"the patch of {job.path} is in the cache")
             deliver(patch)
             os.close(patch)
         else:
-            self._queue.append(_Queued(job, os.dup(file)))
-            self._waiting[job.key] = [deliver]
+            self._queued.append(_Queued(job, os.dup(file)))
+            self._waiting[job] = [deliver]
             self._start_queued()
 
-    def advance(self, pipe: int) -> None:
-        build = self.builds[pipe]
-        if build.read():
-            return
-        del self.builds[pipe]
-        build.close()
-        verbose.say(f"patching {build.job.path}: {'done' if build.done else build.failure}")
-        if build.unstored and self.cache:
-            self.cache_problem = CacheUnusable(self.cache.root, build.unstored)
-        if not build.done:
-            os.close(build.patch)
-            self._fail(build.job, build.failure, own_fault=not build.refused)
-        elif (patch := self._cached(build.job.key)) is not None:
-            os.close(build.patch)
-            self._deliver(build.job, patch)
-            os.close(patch)
-        else:
-            self._uncached[build.job.key] = build.patch
-            self._deliver(build.job, build.patch)
+    def keep(self, file: int) -> None:
+        """Holds on to a file and to its lazy patch in the cache, which a process is using."""
+        names = stat_key(os.fstat(file)), _path_of(file)
+        if self.cache and names not in self._kept and len(self._kept) < _MOST_KEPT:
+            with suppress(OSError):
+                patch = os.open(self.cache.prefix + names[0] + LAZY_SUFFIX, os.O_RDWR)
+                self._kept[names] = [os.dup(file), patch]
+            self._hand_over_kept()
+
+    def tick(self) -> None:
+        if self.queue and self._lazy_worker is None:
+            if self.queue.has_request():
+                self._start_lazy_worker()
+            elif self._kept and time.monotonic() - self._created > _HOLD_AFTER_SECONDS:
+                self.queue.hold()
+
+    def advance(self, fd: int) -> None:
+        worker = self.workers[fd]
+        job, answer = worker.job, worker.read()
+        if answer is None:
+            self._lose(worker)
+        elif answer[0] is Message.UNSTORED and self.cache:
+            self.cache_problem = CacheUnusable(self.cache.root, answer[1])
+        elif answer[0] is Message.STOPPED:
+            path, _, reason = answer[1].partition("\0")
+            self.failures[path] = reason
+        elif job and answer[0] in (Message.DONE, Message.REFUSED, Message.FAILED):
+            self._finish(worker, job, *answer)
         self._start_queued()
 
     def close(self) -> None:
-        for build in self.builds.values():
-            build.close()
-            os.close(build.patch)
-        for fd in (*self._uncached.values(), *(queued.file for queued in self._queue)):
+        if self.queue:
+            self.queue.refuse_requests()
+        for worker in self.workers.values():
+            worker.close()
+        kept = (fd for files in self._kept.values() for fd in files)
+        for fd in (*self._uncached.values(), *(queued.file for queued in self._queued), *kept):
             if fd is not None:
                 os.close(fd)
-        self.builds, self._uncached, self._queue, self._waiting = {}, {}, [], {}
+        self.workers, self._uncached, self._queued, self._waiting = {}, {}, [], {}
+        self.queue, self._kept = None, {}
 
-    def _job(self, file: int) -> PatchJob:
-        status = os.fstat(file)
-        path = os.readlink(f"/proc/self/fd/{file}")
-        cache = self.cache
-        key = stat_key(status) + debug_key(path, self.variant)
+    def _job(self, file: int, lazy: bool) -> PatchJob:
+        status, path, cache = os.fstat(file), _path_of(file), self.cache
+        identity = stat_key(status)
+        key = identity + debug_key(path, self.variant)
         skip = skip_reason(path, file)
         if skip and (
             (status.st_dev, status.st_ino) in self._wanted
@@ -115,41 +153,106 @@ class PatchSupply:
         ):
             skip = None
         if is_skipped_module(path, self._skipped):
-            skip, key = SKIPPED_BY_USER, f"unwanted-{key}"
-        elif skip:
-            # Never under the name that the runtime looks for, where it would shadow a full patch.
-            key = f"skipped-{key}"
-        root, version = (cache.root, cache.version) if cache else (None, None)
-        function_copies, pext, checks, poisoned = self.variant
-        variant = (function_copies, pext, checks.value, poisoned)
-        return PatchJob(path, key, variant, skip, root, version)
+            return PatchJob(path, f"unwanted-{key}", SKIPPED_BY_USER, None)
+        # Never under the name that the runtime looks for, where it would shadow a full patch.
+        return PatchJob(path, f"skipped-{key}" if skip else key, skip, identity if lazy else None)
 
-    def _cached(self, key: str) -> int | None:
-        if self.cache is None or (patch := self.cache.open(key)) is None:
+    def _cached(self, job: PatchJob) -> int | None:
+        if self.cache is None or (job.skip and job.identity):  # a lazy patch needs no skip
             return None
-        return patch if self.cache.executable else _in_memory(patch)
+        patch = self.cache.open(job.key)
+        return patch if patch is None or self.cache.executable else _in_memory(patch)
+
+    def _new_worker(self, queue: "PatchQueue | None") -> WorkerHandle:
+        function_copies, pext, checks, poisoned = self.variant
+        root, version = (self.cache.root, self.cache.version) if self.cache else (None, None)
+        variant = (function_copies, pext, checks.value, poisoned)
+        setup = WorkerSetup(variant, root, version, queue is not None)
+        worker = WorkerHandle(setup, queue.file if queue else None)
+        self.workers[worker.fileno()] = worker
+        return worker
+
+    def _start_lazy_worker(self) -> None:
+        assert self.queue
+        try:
+            self._lazy_worker = self._new_worker(self.queue)
+        except OSError as error:
+            self._end_lazy_patching(f"the patcher could not be started ({error.strerror})")
+        else:
+            self.queue.hold()
+            self._hand_over_kept()
+
+    def _hand_over_kept(self) -> None:
+        # A worker reads nothing during a job, and its socket could fill up.
+        while self._kept and self._lazy_worker and not self._lazy_worker.job:
+            names, files = self._kept.popitem()
+            self._lazy_worker.tell(Message.KEEP, names, files)
+            for fd in files:
+                os.close(fd)
+
+    def _end_lazy_patching(self, reason: str) -> None:
+        if self.queue:
+            self.queue.refuse_requests()
+        self.queue = self._lazy_worker = None
+        self.crash = self.crash or f"checking failed: {reason}"
+
+    def _worker_for(self, job: PatchJob) -> WorkerHandle | None:
+        """None if it must wait. Raises OSError."""
+        if job.identity and self.queue and self._lazy_worker is None:
+            self._start_lazy_worker()
+        if job.identity and self._lazy_worker:
+            return None if self._lazy_worker.job else self._lazy_worker
+        others = [worker for worker in self.workers.values() if worker is not self._lazy_worker]
+        idle = next((worker for worker in others if not worker.job), None)
+        return idle or (self._new_worker(None) if len(others) < self._most_workers else None)
 
     def _start_queued(self) -> None:
-        while self._queue and len(self.builds) < self._most_builds:
-            job, file = self._queue.pop(0)
+        self._hand_over_kept()
+        for queued in list(self._queued):
+            job, file = queued
             try:
-                build = WorkerHandle(job, file)
-                self.builds[build.pipe] = build
-                verbose.say(f"process {build.pid} is patching {job.path} ({self.variant.name})")
+                if (worker := self._worker_for(job)) is None:
+                    continue
+                worker.start(job, file)
+                verbose.say(f"process {worker.pid} is patching {job.path} ({self.variant.name})")
             except OSError as error:
-                self._fail(
-                    job, f"the patcher could not be started ({error.strerror})", own_fault=True
-                )
-            finally:
-                os.close(file)
+                reason = f"the patcher could not be started ({error.strerror})"
+                self._fail(job, reason, own_fault=True)
+            self._queued.remove(queued)
+            os.close(file)
+
+    def _finish(
+        self, worker: WorkerHandle, job: PatchJob, outcome: Message, text: str, files: list[int]
+    ) -> None:
+        verbose.say(f"patching {job.path}: {text or 'done'}")
+        worker.job = None
+        is_bloated = time.monotonic() - worker.started > _LONG_JOB_SECONDS
+        if is_bloated and worker is not self._lazy_worker:
+            self.workers.pop(worker.fileno()).close()
+        if not files:
+            self._fail(job, text, own_fault=outcome is not Message.REFUSED)
+            return
+        self._deliver(job, files[0])
+        if self.cache_problem:
+            self._uncached[job] = files[0]
+        else:
+            os.close(files[0])
+
+    def _lose(self, worker: WorkerHandle) -> None:
+        job = worker.job
+        self.workers.pop(worker.fileno()).close()
+        if job:
+            self._fail(job, worker.last_words, own_fault=True)
+        if worker is self._lazy_worker:
+            self._end_lazy_patching(worker.last_words)
 
     def _fail(self, job: PatchJob, reason: str, *, own_fault: bool) -> None:
         if own_fault and not self.crash:
             self.crash = f"checking failed: {job.path} got no checks: {reason}"
         self.failures[job.path] = reason
-        self._uncached[job.key] = None
+        self._uncached[job] = None
         self._deliver(job, None)
 
     def _deliver(self, job: PatchJob, patch: int | None) -> None:
-        for deliver in self._waiting.pop(job.key):
+        for deliver in self._waiting.pop(job):
             deliver(patch)

@@ -1,85 +1,112 @@
-"""Makes one patch, in a process of its own, because patching forks a pool and takes seconds.
+"""Makes patches, in a process of its own, because patching forks a pool and can take seconds.
 
-`jobs.py` starts it, and reads one message a line from its stdout.
+`jobs.py` starts it. It ends when adidbg closes its socket.
 """
 
-import contextlib
+import _socket as socket
 import gc
-import hashlib
+import marshal
 import os
 
+from adidbg.elf.elffile import ElfFile
 from adidbg.errors import AdidbgError, BadElf
-from adidbg.patch.delivery.cache import Cache, debug_file_key, stat_key
-from adidbg.patch.delivery.jobs import FILE_FD, PATCH_FD, Message, PatchJob
+from adidbg.patch.build import build_parts
+from adidbg.patch.delivery.cache import Cache, stat_key
+from adidbg.patch.delivery.jobs import (
+    QUEUE_FD,
+    SOCKET_FD,
+    Message,
+    PatchJob,
+    WorkerSetup,
+    receive,
+    send,
+)
+from adidbg.patch.delivery.lazy_patches import LazyPatches
+from adidbg.patch.delivery.store import PatchStore, load_elf
 from adidbg.patch.variant import Checks, Variant
+from adidbg.patch.write import Parts
 
-_Parts = list[bytes | bytearray]
-
-
-def _tell(message: Message, text: str = "") -> None:
-    os.write(1, os.fsencode(f"\n{message.value} {' '.join(text.split())}\n"))
+_FLUSH_EVERY = 200  # entries of the function cache, while requests keep coming
 
 
-def _content_key() -> str:
-    digest = hashlib.sha256()
-    offset = 0
-    while chunk := os.pread(FILE_FD, 1 << 20, offset):
-        digest.update(chunk)
-        offset += len(chunk)
-    return digest.hexdigest()[:32]
+class _Worker:
+    def __init__(self, setup: WorkerSetup) -> None:
+        self._socket = socket.socket(fileno=os.dup(SOCKET_FD))
+        function_copies, pext, checks, poisoned = setup.variant
+        self._variant = Variant(function_copies, pext, Checks(checks), poisoned)
+        cache = Cache(setup.cache_root, self._variant, setup.version) if setup.cache_root else None
+        self._store = PatchStore(cache, lambda why: self._tell(Message.UNSTORED, why))
+        self._lazy: LazyPatches | None = None
+        if setup.has_queue:
+            self._lazy = LazyPatches(self._variant, self._store, self._tell_stopped)
 
+    def serve(self) -> None:
+        if self._lazy:
+            from adidbg.patch.delivery.queue_reader import QueueReader
 
-def _build(job: PatchJob, variant: Variant) -> _Parts:
-    from adidbg.elf.elffile import ElfFile
-    from adidbg.patch.build import build_parts
-
-    # The descriptor is the file that was loaded; its name may lead to another by now.
-    path = f"/proc/self/fd/{FILE_FD}"
-    with contextlib.suppress(OSError):
-        if os.path.samefile(job.path, path):
-            path = job.path
-
-    def progress(fraction: float) -> None:
-        _tell(Message.PROGRESS, f"{fraction:.3f}")
-
-    return build_parts(ElfFile.load(path), variant, job.skip, None, progress)
-
-
-def _obtain(job: PatchJob, variant: Variant, cache: Cache) -> _Parts:
-    before = stat_key(os.fstat(FILE_FD))
-    key = job.key if job.skip else _content_key() + debug_file_key(job.path)
-    with cache.building(key):
-        cached = cache.open(key)
-        if cached is None:
-            patch = _build(job, variant)
+            queue = QueueReader(QUEUE_FD, self._socket.fileno())
+            while self._take_messages(socket.MSG_DONTWAIT):
+                queue.answer(self._lazy.extend)
+                self._store.flush(at_least=_FLUSH_EVERY if queue.wait() else 1)
+                queue.clear()
         else:
-            with open(cached, "rb") as file:
-                patch = [file.read()]
-        if stat_key(os.fstat(FILE_FD)) != before:
-            return patch  # it may not be the patch of the content that was hashed
+            self._take_messages(0)
+        self._store.flush(at_least=1)
+
+    def _take_messages(self, flags: int) -> bool:
+        """False at the end."""
+        while True:
+            try:
+                message, files = receive(self._socket, flags)
+            except BlockingIOError:
+                return True
+            except ConnectionError:
+                return False
+            if not message:
+                return False
+            kind, *values = marshal.loads(message)
+            if kind == Message.JOB.value:
+                self._do(PatchJob(*values), files[0])
+            elif self._lazy and len(files) == 2:
+                self._lazy.keep(values[0], values[1], files[0], files[1])
+            for fd in files:
+                os.close(fd)
+
+    def _tell(self, message: Message, text: str = "", files: tuple[int, ...] = ()) -> None:
         try:
-            if cached is None:
-                cache.store(key, *patch)
-            cache.link(key, job.key)
-        except OSError as error:
-            _tell(Message.UNSTORED, error.strerror or str(error))
-    return patch
+            send(self._socket, os.fsencode(f"{message.value} {text}"), files)
+        except ConnectionError:
+            os._exit(0)
 
+    def _tell_stopped(self, path: str, reason: str) -> None:
+        self._tell(Message.STOPPED, f"{path}\0{reason}")
 
-def main(job: PatchJob) -> None:
-    gc.disable()  # it ends soon, and the modules that it loads make no garbage
-    function_copies, pext, checks, poisoned = job.variant
-    variant = Variant(function_copies, pext, Checks(checks), poisoned)
-    try:
-        if job.cache_root:
-            patch = _obtain(job, variant, Cache(job.cache_root, variant, job.version))
+    def _do(self, job: PatchJob, file: int) -> None:
+        try:
+            before = stat_key(os.fstat(file))
+            image = load_elf(job.path, file)
+            patch = self._lazy.open(job, file, image) if self._lazy and job.identity else None
+            if patch is None:
+                # What was read of a file that has changed meanwhile must not be stored.
+                unchanged = stat_key(os.fstat(file)) == before
+                patch = self._store.whole(job, image, lambda: self._build(job, image), unchanged)
+        except BadElf as error:
+            self._tell(Message.REFUSED, str(error))
+        except (AdidbgError, OSError) as error:
+            self._tell(Message.FAILED, str(error))
         else:
-            patch = _build(job, variant)
-        with open(PATCH_FD, "wb") as file:
-            file.writelines(patch)
-    except BadElf as error:
-        _tell(Message.REFUSED, str(error))
-    except (AdidbgError, OSError) as error:
-        _tell(Message.FAILED, str(error))
-    else:
-        _tell(Message.DONE)
+            self._tell(Message.DONE, files=(patch,))
+            os.close(patch)
+
+    def _build(self, job: PatchJob, image: ElfFile) -> Parts:
+        def progress(fraction: float) -> None:
+            self._tell(Message.PROGRESS, f"{fraction:.3f}")
+
+        functions = self._store.functions_for(job.path)
+        return build_parts(image, self._variant, job.skip, functions, progress)
+
+
+def main(setup: WorkerSetup) -> None:
+    gc.disable()  # patching makes millions of objects, and no cycles
+    _Worker(setup).serve()
+    os._exit(0)  # freeing them all would keep the user waiting

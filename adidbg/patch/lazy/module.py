@@ -1,14 +1,15 @@
 """Makes the increments of a module's lazy patch."""
 
 import re
+import zlib
+from array import array
 from bisect import bisect_left, bisect_right
 from typing import Final
 
 from adidbg.abi.layout import codec, pack
-from adidbg.abi.patch import Extent
+from adidbg.abi.patch import FunctionExtent
 from adidbg.arch.x86_64.decode import decode
 from adidbg.arch.x86_64.encode import JUMP_SIZE
-from adidbg.elf.elffile import ElfFile
 from adidbg.errors import AdidbgError
 from adidbg.patch import interceptors, survey
 from adidbg.patch.allocators import find_allocator
@@ -30,19 +31,15 @@ _BYTES_PER_SITE: Final = {Checks.ALL: 24, Checks.WRITES: 72}
 _FIRST_BLOCK: Final = 32  # bytes
 # jmp through a register, or through an absolute table
 _SWITCH: Final = re.compile(rb"\xff(?:[\xe0-\xe7]|\x24[\xc5\xcd\xd5\xdd\xe5\xed\xf5\xfd])")
-_EXTENT: Final = codec(Extent)
-_RETRACTED: Final = (
-    "other code enters or reads the middle of some functions, which was seen only after they had"
-    " been patched, so they lost their checks; run `adidbg prepare` on it"
-)
+_EXTENT: Final = codec(FunctionExtent)
 
 
 class LazyModule:
     """Functions are given by index."""
 
-    def __init__(self, image: ElfFile, variant: Variant, cache: FunctionCache | None) -> None:
+    def __init__(self, text: Text, variant: Variant, cache: FunctionCache | None) -> None:
         self.variant = variant
-        self.text = text = Text(image)
+        self.text, image = text, text.image
         text.add_functions_without_tables()
         self.patcher = Patcher(text, cache)
         self.allocator = find_allocator(text)
@@ -57,6 +54,9 @@ class LazyModule:
         self._called = {address for gap in self.gaps for address in gap.calls}
         self._add_pointers()
         self.reached.add({}, self.gaps)
+
+    def digest(self) -> int:
+        return zlib.crc32(array("I", self.text.starts + self.text.ends))
 
     def sites_in(self, size: int) -> int:
         """An estimate for so many bytes of code that has not been decoded. It is at least 1."""
@@ -97,7 +97,7 @@ class LazyModule:
             raise AdidbgError("its checks have outgrown their room", "run `adidbg prepare` on it")
         parts = file_parts(
             tables,
-            _RETRACTED if lost else "",
+            "",
             8,
             hot_at=state.hot_at,
             cold_at=state.cold_at,

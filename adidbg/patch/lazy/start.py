@@ -7,7 +7,7 @@ from adidbg.abi.layout import codec
 from adidbg.abi.patch import LAZY_STUB_SIZE, Edit, Trait
 from adidbg.arch.x86_64.checks import LAZY_STUB
 from adidbg.arch.x86_64.decode import SYSCALL_BYTES, starts_instruction
-from adidbg.arch.x86_64.encode import JMP, JUMP_SIZE, REL32
+from adidbg.arch.x86_64.encode import INT3, JMP, JUMP_SIZE, REL32
 from adidbg.elf.elffile import ElfFile
 from adidbg.patch import interceptors
 from adidbg.patch.build import is_too_large
@@ -18,7 +18,7 @@ from adidbg.patch.link import stubs_address
 from adidbg.patch.scan import JUMPS, scan_code
 from adidbg.patch.sites import unchecked_note
 from adidbg.patch.text import Text
-from adidbg.patch.variant import Checks, Variant
+from adidbg.patch.variant import Variant
 from adidbg.patch.write import FILE_ALIGNMENT, Tables, file_parts
 
 LEAST_CODE: Final = 16 << 10  # a module with less is patched whole, in some tens of milliseconds
@@ -36,8 +36,7 @@ _EDIT: Final = codec(Edit)
 def can_be_lazy(image: ElfFile, variant: Variant) -> bool:
     code = [segment for segment in image.segments if segment.executable]
     return (
-        variant.function_copies
-        and variant.checks in (Checks.ALL, Checks.WRITES)
+        variant.can_be_lazy
         and sum(segment.end - segment.address for segment in code) >= LEAST_CODE
         and not any(segment.writable for segment in code)
         and not image.has_text_relocations
@@ -63,7 +62,7 @@ def start_lazy_patch(module: LazyModule) -> bytes | None:
     room = _whole_pages(cold + min(_COLD_ROOM * size, _MOST_ROOM // 3) + _LEAST_ROOM)
     address = stubs_address(text.image, room)
     tables = Tables()
-    tables.hot += LAZY_STUB * len(waiting)
+    tables.hot += LAZY_STUB * len(waiting) + INT3
     tables.edits += _entry_edits(text, waiting, address)
     tables.frame_index = text.unwind.missing_index()
     fields = {
@@ -71,6 +70,7 @@ def start_lazy_patch(module: LazyModule) -> bytes | None:
         "cold": cold,
         "stubs_room": room,
         "file_room": min(_FILE_ROOM * size, 2 * _MOST_ROOM) + 4 * _LEAST_ROOM,
+        "functions_digest": module.digest(),
         "sites": module.gap_sites,
         "checked": 0,
         "pending": sum([module.sites_in(text.ends[at] - text.starts[at]) for at in waiting]),

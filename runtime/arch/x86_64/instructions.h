@@ -96,3 +96,30 @@ INLINE u64 guess_base(const u64 *registers, u64 sum, u32 guess)
         return sum - registers[guess];
     return sum == registers[RAX] ? registers[RDX] : 0;
 }
+
+INLINE void write_rel32(void *field, int32_t distance)
+{
+    __builtin_memcpy(field, &distance, sizeof distance);
+}
+
+// A processor fetches an aligned word whole. False if these bytes do not lie within one.
+INLINE bool store_in_one_word(u8 *code, const u8 *bytes, u64 size)
+{
+    u64 offset = (u64)code % sizeof(u64), *place = (u64 *)(code - offset), word = *place;
+    if (offset + size > sizeof word)
+        return false;
+    for (u64 i = 0; i < size; i++)
+        ((u8 *)&word)[offset + i] = bytes[i];
+    store_release(place, word);
+    return true;
+}
+
+// A jump to itself holds threads while the bytes behind it change. It is stored whole only within
+// a cache line.
+#define HOLD_SIZE 2
+INLINE bool can_hold_threads_at(const u8 *code) { return (u64)code % 64 != 63; }
+INLINE void release_threads_at(u8 *code, const u8 *bytes)
+{
+    __asm__ volatile("movw %w1, (%0)" : : "r"(code), "r"(bytes[0] | bytes[1] << 8) : "memory");
+}
+INLINE void hold_threads_at(u8 *code) { release_threads_at(code, (const u8[]){0xeb, 0xfe}); }

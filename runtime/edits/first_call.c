@@ -1,0 +1,136 @@
+// Gets a function's increment when it is first called, and gives up the module if there is none.
+#include "edits/first_call.h"
+#include "edits/apply.h"
+#include "edits/overwrite.h"
+#include "journal/queue.h"
+#include "threads/stop_world.h"
+
+#define HOOK_REACH (HOOK_BEFORE + HOOK_AFTER)
+
+static bool any_waits(const struct lazy_state *lazy, u32 first, u32 last)
+{
+    for (u32 number = first; number <= last; number++)
+        if (!load_acquire(&lazy->entries[number].increment))
+            return true;
+    return false;
+}
+
+// Code that has not been decoded may jump into the middle of any function, so the patched ones go
+// back to their original code too. Those of the first increment stay, since the heap needs them.
+static void abandon(struct module *module)
+{
+    struct lazy_state *lazy = lazy_state_of(module);
+    if (module->traits & TRAIT_ABANDONED)
+        return;
+    module->traits |= TRAIT_ABANDONED;
+    module->checked = lazy->pending = 0;
+    lock(&heap_lock);
+    stop_other_threads();
+    for (u32 part = lazy->count; part > 1; part--)
+        EACH_EDIT (edit, part_of(module, part))
+            take_out(module, edit);
+    for (u32 number = 0; number < patch_of(module)->edit_count; number++) {
+        if (!lazy->entries[number].increment) {
+            copy_bytes(lazy->entries[number].bytes, edits_of(module)[number].old, ENTRY_SIZE);
+            take_out(module, edits_of(module) + number);
+            store_release(&lazy->entries[number].increment, lazy->increments[0]);
+        }
+    }
+    resume_other_threads();
+    unlock(&heap_lock);
+    send_progress(module);
+    static bool told;
+    if (!queue_is_served() && !muted() && !exchange(&told, true))
+        print_error("adidbg has ended or is out of reach, so this process goes on unchecked");
+}
+
+// They are given by their numbers among the entries.
+static void patch_functions(struct module *module, u32 first, u32 last, bool is_call)
+{
+    struct lazy_state *lazy = lazy_state_of(module);
+    for (bool asked = false; any_waits(lazy, first, last); asked = true) {
+        if (asked || increments_end(patch_of(module)) != lazy->end) {
+            lock(&report_lock);
+            apply_increments(module, false);
+            if (asked && any_waits(lazy, first, last))
+                abandon(module);
+            unlock(&report_lock);
+        }
+        if (any_waits(lazy, first, last))
+            ask_for_functions(lazy->identity, (const char *)module->path,
+                              edits_of(module)[first].address,
+                              edits_of(module)[last].address + !is_call);
+    }
+}
+
+void start_lazy_patch(struct module *module, const struct loaded_file *file)
+{
+    struct lazy_state *lazy = lazy_state_of(module);
+    protect_code(file, true);
+    apply_increments(module, true);
+    protect_code(file, false);
+    lazy->code_start = edits_of(module)->address;
+    lazy->code_end = edits_of(module)[patch_of(module)->edit_count - 1].address;
+    EACH_IN (struct function_extent, function, part_of(module, 1), functions, function_count) {
+        lazy->code_start = min(lazy->code_start, function->start);
+        lazy->code_end = max(lazy->code_end, function->start);
+    }
+}
+
+// The entry is not what the runtime made it. A program that has hooked the function may have put
+// the lazy patch's jump back, or be running a copy of that jump.
+static COLD u64 way_past_entry(struct module *module, u32 number)
+{
+    const struct edit *jump = edits_of(module) + number;
+    const struct lazy_entry *entry = lazy_state_of(module)->entries + number;
+    u64 address = module->bias + jump->address;
+    lock_all();
+    if (is_in_place(module, jump)) {
+        stop_other_threads();
+        overwrite(address, entry->bytes, ENTRY_SIZE, READ_EXECUTE);
+        resume_other_threads();
+    }
+    bool is_open = same_bytes((const void *)address, entry->bytes, ENTRY_SIZE);
+    unlock_all();
+    if (is_open || entry->copy)
+        return is_open ? address : module->stubs + entry->copy;
+    notify_once(NOTICE_ENTRY_LOST, 0);
+    sys(exit_group, STATUS_FAILED);
+    __builtin_unreachable();
+}
+
+// A cold entry goes on with a jump, unless a debugger has put a breakpoint there.
+bool is_first_call(const struct saved_registers *regs)
+{
+    const struct module *module = is_jump(regs->resume) ? NULL : module_with_stub(regs->resume);
+    return module && lazy_state_of(module) &&
+           regs->resume - module->stubs < patch_of(module)->stubs_size;
+}
+
+void on_first_call(struct saved_registers *regs)
+{
+    struct module *module = module_with_stub(regs->resume);
+    u32 number = (regs->resume - module->stubs) / LAZY_STUB_SIZE - 1;
+    patch_functions(module, number, number, true);
+    u64 address = module->bias + edits_of(module)[number].address;
+    const u8 *wanted = lazy_state_of(module)->entries[number].bytes;
+    regs->resume = same_bytes((const void *)address, wanted, ENTRY_SIZE)
+                       ? address
+                       : way_past_entry(module, number);
+}
+
+// Takes link-time addresses.
+void patch_functions_near(struct module *module, u64 start, u64 end)
+{
+    u32 before = edits_up_to(patch_of(module), start - min(start, HOOK_REACH));
+    u32 count = edits_up_to(patch_of(module), end + HOOK_REACH);
+    if (count)
+        patch_functions(module, before ? before - 1 : 0, count - 1, false);
+}
+
+void patch_all_functions(void)
+{
+    EACH_MODULE (module)
+        if (load_acquire(&module->loaded) && lazy_state_of(module))
+            patch_functions_near(module, 0, UINT32_MAX);
+}
