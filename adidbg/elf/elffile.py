@@ -6,10 +6,12 @@ Section headers are used where they exist, and never needed. libc's symbols and 
 
 import os
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
+from itertools import compress
+from operator import not_
 from typing import Any, NamedTuple
 
 from adidbg.abi.layout import unpack, unpack_all
@@ -198,10 +200,15 @@ class ElfFile:
 
     @cached_property
     def exports(self) -> list[Symbol]:
-        if _Dt.SYMTAB not in self._dynamic:
-            return []
-        table = self.read(self._dynamic[_Dt.SYMTAB], self._export_count() * SYMBOL.size)
-        return list(_symbols(table, self._strings, (b"",)))
+        return list(self.exports_named((b"",)))
+
+    def exports_named(self, prefixes: tuple[bytes, ...]) -> Iterator[Symbol]:
+        """Those whose names start with one of `prefixes`."""
+        return _symbols(self._dynamic_symbols, self._strings, prefixes)
+
+    def export_addresses(self) -> set[int]:
+        symbols = SYMBOL.iter_unpack(self._dynamic_symbols)
+        return {address for _, _, section, address, _ in symbols if section}
 
     def static_symbols(self, prefixes: tuple[bytes, ...]) -> Iterator[Symbol]:
         """The symbols of .symtab whose names start with one of `prefixes`."""
@@ -238,20 +245,20 @@ class ElfFile:
         for tags in (_Dt.INIT_ARRAY, _Dt.INIT_ARRAYSZ), (_Dt.FINI_ARRAY, _Dt.FINI_ARRAYSZ):
             words = _WORD.iter_unpack(self._dynamic_table(*tags, _WORD.size))
             slots |= {self._dynamic[tags[0]] + 8 * i: word for i, (word,) in enumerate(words)}
-        for slot, kind, _, addend in self._relocations():
-            if slot in slots:
-                slots[slot] = addend if kind == linux.R_RELATIVE else 0
+        relative = self._relocations[0]
+        slots.update({slot: relative[slot] for slot in slots if slot in relative})
+        slots.update({slot: 0 for slot, _, _, _ in self._relocations[1] if slot in slots})
         singles = (self._dynamic.get(tag, 0) for tag in (_Dt.INIT, _Dt.FINI))
         return {*slots.values(), *singles} - {0}
 
     def resolvers(self) -> set[int]:
         """The IFUNC resolvers that the module's own relocations call."""
-        return {addend for _, kind, _, addend in self._relocations() if kind == linux.R_IRELATIVE}
+        return {addend for _, kind, _, addend in self._relocations[1] if kind == linux.R_IRELATIVE}
 
     def imports(self) -> dict[int, str]:
         """The symbol that the loader binds each slot of the GOT to, by the slot's address."""
         found = {}
-        for slot, kind, symbol, _ in self._relocations():
+        for slot, kind, symbol, _ in self._relocations[1]:
             if kind in (linux.R_GLOB_DAT, linux.R_JUMP_SLOT):
                 entry = self.read(self._dynamic.get(_Dt.SYMTAB, 0) + symbol * SYMBOL.size, 4)
                 found[slot] = _string(self._strings, _HALF_WORD.unpack(entry)[0])
@@ -260,13 +267,12 @@ class ElfFile:
     def relative_pointers(self) -> dict[int, int]:
         """The link-time value of each pointer to which the loader adds the bias, by its address."""
         found = {at: _WORD.unpack(self.read(at, 8))[0] for at in self._packed_relocations()}
-        relocations = self._relocations()
-        return found | {at: value for at, kind, _, value in relocations if kind == linux.R_RELATIVE}
+        return found | self._relocations[0] if found else self._relocations[0]
 
     def bound_slots(self) -> list[int]:
         """The slots that only the PLT uses, so that no program compares what they hold."""
         kinds = (linux.R_JUMP_SLOT, linux.R_IRELATIVE)
-        return [slot for slot, kind, _, _ in self._relocations() if kind in kinds]
+        return [slot for slot, kind, _, _ in self._relocations[1] if kind in kinds]
 
     def loaded_section(self, name: str) -> range | None:
         if self._header.section_names >= len(self._sections):
@@ -279,17 +285,22 @@ class ElfFile:
 
     def pointers_into(self, span: range) -> set[int]:
         """Every address in `span` that the file's data may hold, and some that it does not."""
+        low, high = span.start, span.stop
+        return {address for address in self._possible_pointers if low <= address < high}
+
+    @cached_property
+    def _possible_pointers(self) -> set[int]:
         found = {self.entry, self._dynamic.get(_Dt.INIT, 0), self._dynamic.get(_Dt.FINI, 0)}
-        found.update(symbol.address for symbol in self.exports)
+        found |= self.export_addresses()
         if self.pic:
             found.update(self.relative_pointers().values(), self.resolvers())
         else:
-            low, high = span.start, span.stop
+            low, high = self.start, self.end
             for segment in self.segments:
                 data = self.read_some(segment.address + -segment.address % 8, len(self.data))
                 words = memoryview(whole(data, 8)).cast("Q")
-                found.update(word for word in words if low <= word < high)
-        return {address for address in found if address in span}
+                found.update([word for word in words if low <= word < high])
+        return found
 
     def _add_segment(self, header: SegmentHeader) -> None:
         kind, flags, offset, address, _, size, memory_size, _ = header
@@ -353,14 +364,27 @@ class ElfFile:
             last += 1
         return last + 1
 
-    def _relocations(self) -> Iterator[tuple[Any, ...]]:
-        for tags in (_Dt.RELA, _Dt.RELASZ), (_Dt.JMPREL, _Dt.PLTRELSZ):
-            yield from _RELA.iter_unpack(self._dynamic_table(*tags, _RELA.size))
+    @cached_property
+    def _dynamic_symbols(self) -> bytes:
+        if _Dt.SYMTAB not in self._dynamic:
+            return b""
+        return self.read(self._dynamic[_Dt.SYMTAB], self._export_count() * SYMBOL.size)
+
+    @cached_property
+    def _relocations(self) -> tuple[dict[int, int], list[tuple[Any, ...]]]:
+        """The addends of the relative ones by slot, since they are most by far, and the others."""
+        pairs = (_Dt.RELA, _Dt.RELASZ), (_Dt.JMPREL, _Dt.PLTRELSZ)
+        tables = [self._dynamic_table(*tags, _RELA.size) for tags in pairs]
         # A static program applies its own, and has no table that leads to them.
         for section in () if self._dynamic else self._sections:
             if section.type == SHT_RELA and section.flags & SHF_ALLOC:
-                table = self.read(section.address, section.size)
-                yield from _RELA.iter_unpack(whole(table, _RELA.size))
+                tables.append(whole(self.read(section.address, section.size), _RELA.size))
+        table = b"".join(tables)
+        words = memoryview(table).cast("q")
+        is_relative = list(map(linux.R_RELATIVE.__eq__, words[1::3]))
+        relative = dict(compress(zip(words[::3], words[2::3], strict=True), is_relative))
+        others = compress(range(0, len(table), _RELA.size), map(not_, is_relative))
+        return relative, [_RELA.unpack_from(table, offset) for offset in others]
 
     def _packed_relocations(self) -> Iterator[int]:
         """Where RELR relocations apply: an even word is a place, an odd one a map of the next."""
@@ -378,8 +402,24 @@ def _string(strings: bytes, offset: int) -> str:
     return strings[offset : max(strings.find(0, offset), 0)].decode(errors="replace")
 
 
+def _occurrences(strings: bytes, prefixes: tuple[bytes, ...]) -> set[int]:
+    found = set()
+    for prefix in prefixes:
+        at = -1
+        while (at := strings.find(prefix, at + 1)) >= 0:
+            found.add(at)
+    return found
+
+
 def _symbols(table: bytes, strings: bytes, prefixes: tuple[bytes, ...]) -> Iterator[Symbol]:
-    for name, info, section, address, _ in SYMBOL.iter_unpack(whole(table, SYMBOL.size)):
-        if section and strings.startswith(prefixes, name):
+    table = whole(table, SYMBOL.size)
+    offsets: Iterable[int] = range(0, len(table), SYMBOL.size)
+    if all(prefixes):  # a search of the names spares looking at each symbol
+        wanted = _occurrences(strings, prefixes)
+        names = memoryview(table).cast("I")[:: SYMBOL.size // 4]
+        offsets = compress(offsets, map(wanted.__contains__, names)) if wanted else ()
+    for offset in offsets:
+        name, info, section, address, _ = SYMBOL.unpack_from(table, offset)
+        if section:
             local, indirect = info >> 4 == _STB_LOCAL, info & 15 == STT_GNU_IFUNC
             yield Symbol(_string(strings, name), address, local, indirect)

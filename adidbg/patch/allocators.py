@@ -81,8 +81,7 @@ def find_allocator(text: Text) -> Allocator:
     image = text.image
     # Looking at every symbol's name is slow, and few modules define any of these.
     clues = (b"malloc\0", b"__libc_malloc\0", b"tc_malloc\0", b"je_mallctl\0", b"_rjem_mallctl\0")
-    exported = any(f"{symbol.name}\0".encode() in clues for symbol in image.exports)
-    if not (exported or any(image.static_symbols(clues))):
+    if not (any(image.exports_named(clues)) or any(image.static_symbols(clues))):
         return Allocator(_static_libstdcxx(text))
     private = list(image.static_symbols((b"",)))
     # Where a name is there twice, the global one counts.
@@ -95,7 +94,7 @@ def find_allocator(text: Text) -> Allocator:
     static = is_static_glibc(image)
     if static and "__libc_malloc" in names and "_int_malloc" in names:
         return Allocator(_static_glibc(names))
-    if static or any(symbol.name == "malloc" for symbol in image.exports):
+    if static or any(image.exports_named((b"malloc\0",))):
         entries = _named(names, "", _STANDARD)
         if "free" in names and is_self_contained(text, entries, names):
             return Allocator(entries, keeps_registers=True)

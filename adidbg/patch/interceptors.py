@@ -112,7 +112,7 @@ def traits_of(image: ElfFile, allocator: Allocator, intercepted: set[int] | None
     traits = Trait(0)
     if is_static_glibc(image):
         traits |= Trait.LIBC if whole else Trait.OWN_MALLOC
-    elif not whole and any(symbol.name == "malloc" for symbol in image.exports):
+    elif not whole and any(image.exports_named((b"malloc\0",))):
         traits |= Trait.OWN_MALLOC
     # Pairs can be compared only if every operator tells the runtime which one it is.
     if image.soname.startswith(_CXX_LIBRARIES):
@@ -121,7 +121,10 @@ def traits_of(image: ElfFile, allocator: Allocator, intercepted: set[int] | None
     elif whole and {Interceptor.NEW, Interceptor.OWN_NEW} & set(wanted.values()):
         own = any(wanted[address] != interceptor for interceptor, address in allocator.entries)
     else:
-        symbols = (*image.exports, *image.static_symbols(OPERATOR_PREFIXES))
+        symbols = (
+            *image.exports_named(OPERATOR_PREFIXES),
+            *image.static_symbols(OPERATOR_PREFIXES),
+        )
         own = any(operator_interceptor(symbol.name) for symbol in symbols)
         own = own or image.has_constant(_BAD_ALLOC_TYPE_NAME)
     return traits | Trait.OWN_OPERATORS if own else traits
@@ -130,7 +133,7 @@ def traits_of(image: ElfFile, allocator: Allocator, intercepted: set[int] | None
 def _operators(image: ElfFile) -> list[tuple[Interceptor, int]]:
     return [
         (interceptor, s.address)
-        for s in image.exports
+        for s in image.exports_named(OPERATOR_PREFIXES)
         if (interceptor := operator_interceptor(s.name))
     ]
 

@@ -3,12 +3,13 @@
 Bytes that control is not shown to reach may be data, so they stay outside every function.
 """
 
+import mmap
 import re
 from bisect import bisect_left, bisect_right
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
-from itertools import pairwise
+from itertools import chain, pairwise
 
 from adidbg.arch.x86_64.decode import Op, decode, is_implausible, is_plt_entry
 from adidbg.arch.x86_64.flow import CALL, ENDS, INDIRECT_CALL, INDIRECT_JUMP, INVALID, LANDING
@@ -48,10 +49,11 @@ class Reachability:
         self.entries: set[int] = set()  # where a call may lead
         self._image = image
         self._span = span
+        self._areas = gaps
         self._gaps = _Ranges(gaps)
         self._extents = _Ranges(extents)
         self._bounds = {bound for extent in extents for bound in (extent.start, extent.stop)}
-        self._bytes = bytearray(len(span) + 1)
+        self._bytes = mmap.mmap(-1, len(span) + 1)  # only the pages of gaps are touched
         self._pending: list[int] = []
         self._returns: list[int] = []  # after calls that may never return
         self._perhaps_data: list[tuple[int, int]] = []  # a call, and what follows it
@@ -85,8 +87,12 @@ class Reachability:
         """Stretches of reached code, with the padding inside them, cut at entries."""
         cuts = sorted(self.entries | self._bounds)
         stretches: list[range] = []
-        for match in _REACHED.finditer(self._bytes):
-            start, stop = (self._span.start + offset for offset in match.span())
+        base = self._span.start
+        in_gaps = (
+            _REACHED.finditer(self._bytes, g.start - base, g.stop - base) for g in self._areas
+        )
+        for match in chain.from_iterable(in_gaps):
+            start, stop = (base + offset for offset in match.span())
             if stretches and self._continues(stretches[-1].stop, start, cuts):
                 start = stretches.pop().start
             inner = cuts[bisect_right(cuts, start) : bisect_left(cuts, stop)]

@@ -117,7 +117,7 @@ class LazyModule:
         text, reached = self.text, self.reached
         pointers = text.image.pointers_into(text.span)
         reached.add_module(pointers)
-        named = {text.image.entry, *(symbol.address for symbol in text.image.exports)}
+        named = {text.image.entry, *text.image.export_addresses()}
         waits: dict[int, bool] = {}
         for address in pointers - reached.starts:
             index = text.function_at(address)

@@ -67,7 +67,7 @@ class Reached(EntryPoints):
         index = None if address in self.starts else text.function_at(address)
         if index is not None and self.may_start_instruction(address):
             self._entered.add(index)
-            if not text.marks_at(address):
+            if not text.marks_at(address) and not text.is_plt(address):  # which has no edits
                 self._new_ways.append((index, address))
         text.mark(address, mark)
 
