@@ -19,6 +19,7 @@ class EntryPoints:
 
     def __init__(self, text: Text) -> None:
         self.text = text
+        self.starts = set(text.starts)
         self.unsafe: set[int] = set()  # functions, by index
         self._table_starts: set[int] = set()  # where tables may begin
 
@@ -97,7 +98,9 @@ class EntryPoints:
                     self._mark_table(table, label)
 
     def _mark_table(self, table: int, base: int) -> None:
-        """Takes any address for a table of offsets, for as long as they lead to instructions."""
+        """Takes any address but a function's for a table of offsets, while they lead to code."""
+        if table in self.starts:
+            return
         for width in 4, 8:  # the large code model has the wider ones
             for target in self._table_targets(table, base, width, None):
                 if target != base:

@@ -14,6 +14,7 @@ from adidbg.patch.patcher import Patcher
 from adidbg.patch.survey import Summary, summarize_function
 
 _RELATIVE_LEA: Final = re.compile(rb"[\x48\x4c]\x8d[\x05\x0d\x15\x1d\x25\x2d\x35\x3d]")
+_LOOK_BACK: Final = 512  # entries
 _FIRST_ENTRIES: Final = 4  # of a table, one of which should lead to the function that uses it
 
 
@@ -28,9 +29,9 @@ class Reached(EntryPoints):
 
     def __init__(self, patcher: Patcher) -> None:
         super().__init__(patcher.text)
-        self.starts = set(patcher.text.starts)
         self._patcher = patcher
         self._summaries: dict[int, Summary] = {}
+        self._leas: dict[int, set[int]] = {}
         self._members: dict[int, Summary] = {}
         self._entered: set[int] = set()
         self._new_ways: list[tuple[int, int | None]] = []
@@ -87,9 +88,10 @@ class Reached(EntryPoints):
 
     def is_entry(self, table: int, entry: int, width: int, target: int) -> bool:
         """A table seems to go on into the next function's, which would then be patched unused."""
-        is_foreign = entry != table and self.text.function_at(target) not in self._members
-        if is_foreign and self._starts_table(entry, width):
-            return False
+        if self.text.function_at(target) not in self._members:
+            earlier = range(entry, max(table, entry - _LOOK_BACK * width), -width)
+            if any(self._starts_table(each, width) for each in earlier):
+                return False
         return self.may_start_instruction(target)
 
     def _summary(self, index: int) -> Summary:
@@ -108,13 +110,16 @@ class Reached(EntryPoints):
             if index is not None and table.to_bytes(4, "little") in text.code_of(index):
                 return True
             index = text.function_at(table + value)
-            if index is not None and self._takes_address(index, table):
+            if index is not None and table in self._lea_targets(index):
                 return True
         return False
 
-    def _takes_address(self, index: int, address: int) -> bool:
-        code, start = self.text.code_of(index), self.text.starts[index]
-        for lea in _RELATIVE_LEA.finditer(code, 0, len(code) - 4):
-            if start + lea.end() + 4 + REL32.unpack_from(code, lea.end())[0] == address:
-                return True
-        return False
+    def _lea_targets(self, index: int) -> set[int]:
+        """Found by their bytes, since that function may never run."""
+        if index not in self._leas:
+            code, start = self.text.code_of(index), self.text.starts[index]
+            fields = [lea.end() for lea in _RELATIVE_LEA.finditer(code, 0, len(code) - REL32.size)]
+            self._leas[index] = {
+                start + field + REL32.size + REL32.unpack_from(code, field)[0] for field in fields
+            }
+        return self._leas[index]
