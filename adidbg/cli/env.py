@@ -57,9 +57,8 @@ def main(arguments: Sequence[str]) -> int:
     progress = None if options.quiet else Progress()
     with contextlib.closing(PatchSupply(config.variant(), config.skip_modules)) as supply:
         for path in files:
-            status = os.stat(path)
-            supply.want(status)
-            obtain_patch(path, supply, progress, partial(folder.keep_patch, stat_key(status)))
+            keep = partial(folder.keep_patch, stat_key(os.stat(path)))
+            obtain_patch(path, supply, progress, keep)
         for path, reason in supply.failures.items():
             _print("warning", f"{path} was not prepared: {reason}")
         if supply.crash:

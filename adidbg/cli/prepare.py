@@ -24,8 +24,6 @@ def _prepare(path: str, supply: PatchSupply, progress: Progress | None) -> Patch
     def note_header(patch: int) -> None:
         headers.append(unpack(PatchHeader, os.pread(patch, size_of(PatchHeader), 0)))
 
-    if supply.cache:
-        supply.cache.mark_prepared(os.stat(path))
     obtain_patch(path, supply, progress, note_header)
     return headers[0] if headers else None
 
@@ -35,7 +33,7 @@ def main(arguments: Sequence[str]) -> int:
         "prepare",
         "[OPTIONS] FILE...",
         "Caches the checks for programs and libraries, and for the libraries that they need,"
-        " without running them. A prepared file is checked whatever its size.",
+        " without running them. Then no run waits for a function to be patched.",
     )
     parser.add_argument("files", nargs="+", metavar="FILE", help="a program or shared library")
     add_checks(parser)

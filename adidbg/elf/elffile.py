@@ -376,9 +376,11 @@ class ElfFile:
         pairs = (_Dt.RELA, _Dt.RELASZ), (_Dt.JMPREL, _Dt.PLTRELSZ)
         tables = [self._dynamic_table(*tags, _RELA.size) for tags in pairs]
         # A static program applies its own, and has no table that leads to them.
-        for section in () if self._dynamic else self._sections:
-            if section.type == SHT_RELA and section.flags & SHF_ALLOC:
-                tables.append(whole(self.read(section.address, section.size), _RELA.size))
+        tables += (
+            whole(self.read(section.address, section.size), _RELA.size)
+            for section in (() if self._dynamic else self._sections)
+            if section.type == SHT_RELA and section.flags & SHF_ALLOC
+        )
         table = b"".join(tables)
         words = memoryview(table).cast("q")
         is_relative = list(map(linux.R_RELATIVE.__eq__, words[1::3]))

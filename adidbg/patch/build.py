@@ -19,8 +19,9 @@ from adidbg.patch.link import Linker, stubs_address
 from adidbg.patch.patcher import Batch, Patcher
 from adidbg.patch.piece import PlacedPiece
 from adidbg.patch.red_zone import with_free_spill_slots
-from adidbg.patch.sites import sample_sites, unchecked_note
+from adidbg.patch.sites import sample_sites, sites_in, unchecked_note
 from adidbg.patch.survey import Summary
+from adidbg.patch.system_calls import with_system_calls
 from adidbg.patch.text import Text
 from adidbg.patch.variant import Checks, Variant
 from adidbg.patch.workers import Workers
@@ -146,12 +147,17 @@ class _Build:
         self._variant = variant._replace(checks=Checks.NONE) if bare else variant
         self._skip = skip
         self._report = report
-        self._groups = list(self._function_groups())
+        self._gaps, self._unsurveyed = survey.gap_parts(text)
         self._entries: dict[int, Interceptor] = {}
         if variant.checks is not Checks.NONE:
             self._entries = interceptors.allocator_entries(text.image, allocator)
         if variant.checks is not Checks.NONE and skip is None:
             self._entries |= interceptors.entries_to_check(text.image)
+        # Most modules need no edit at all if they are to have no checks.
+        is_idle = self._variant.checks is Checks.NONE and not (
+            self._entries or with_system_calls(text)
+        )
+        self._groups = [] if is_idle else list(self._function_groups())
 
     def run(self) -> Parts:
         text, checks = self._text, self._variant.checks
@@ -180,7 +186,7 @@ class _Build:
         yield from (_SurveyTask(group, [], checks) for group in self._groups)
         gaps: list[range] = []
         size = 0
-        for gap in survey.gap_parts(self._text):
+        for gap in self._gaps:
             gaps.append(gap)
             size += len(gap)
             if size >= _BATCH_SIZE:
@@ -189,7 +195,8 @@ class _Build:
         yield _SurveyTask(range(0), gaps, checks)
 
     def _survey(self, workers: Workers) -> _Survey:
-        functions, gaps, gap_sites = [], [], 0
+        functions, gaps = [], []
+        gap_sites = sites_in(self._unsurveyed, self._variant.checks)
         tasks = list(self._survey_tasks())
         for done, found in enumerate(workers.map(_survey, tasks), 1):
             functions += found.functions
@@ -199,6 +206,8 @@ class _Build:
         return _Survey(functions, gaps, gap_sites)
 
     def _batches(self, found: _Survey, strings: StringFunctions) -> Iterator[Batch]:
+        if not self._groups:
+            return
         text, starts = self._text, self._text.starts
         summaries = dict(enumerate(found.functions))
         entry_points = EntryPoints(text)

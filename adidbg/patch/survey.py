@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Final, NamedTuple
 
 from adidbg.arch.x86_64.flow import SYSCALL
+from adidbg.patch.discovery import is_go
 from adidbg.patch.scan import ACCESSES, CALLS, JUMPS, TAKES_ADDRESS, Scan, scan_code
 from adidbg.patch.sites import estimate_sites, likely_code
 from adidbg.patch.text import Text
@@ -58,13 +59,21 @@ def summarize_function(text: Text, index: int, scan: Scan, targets: list[int]) -
     return summary
 
 
-def gap_parts(text: Text) -> list[range]:
-    """The code outside every function, in parts for `summarize_gap`."""
-    return [
+def gap_parts(text: Text) -> tuple[list[range], int]:
+    """The code outside every function, in parts for `summarize_gap`, and the size of any other.
+
+    That is Go's, which gets no checks, and which enters C functions only through their pointers.
+    """
+    gaps, left_out = text.code_gaps(), 0
+    if is_go(text.image):
+        left_out = sum(len(gap) for gap in gaps if len(gap) > _LARGEST_GAP)
+        gaps = [gap for gap in gaps if len(gap) <= _LARGEST_GAP]
+    parts = [
         range(start, min(start + _LARGEST_GAP, gap.stop))
-        for gap in text.code_gaps()
+        for gap in gaps
         for start in range(gap.start, gap.stop, _LARGEST_GAP)
     ]
+    return parts, left_out
 
 
 def summarize_gap(text: Text, gap: range, checks: Checks) -> tuple[Summary, int]:

@@ -181,7 +181,6 @@ class AttachMonitor:
 
     def _prepare(self, still_wanted: Callable[[], bool]) -> None:
         session, pid = self._session, self._pid
-        session.want(f"/proc/{pid}/exe")
         loader = procfs.auxiliary_vector(pid).get(procfs.AT_BASE)
         for path, first in procfs.loaded_files(pid, procfs.mappings(pid)).items():
             if first.start != loader:

@@ -56,7 +56,6 @@ def run_checked(
             cleanup.callback(gdb.close)
         session = RunSession(config, lazy=True)
         cleanup.callback(session.close)
-        session.want(elf_file)
         inherited = original_environment()
 
         def environment(pid: int) -> dict[str, str]:

@@ -9,6 +9,7 @@ from adidbg.render.words import printable
 
 _BAR_AFTER_SECONDS = 0.3
 _LINE_AFTER_SECONDS = 1.0
+_HINT_AFTER_SECONDS = 120
 _BAR_WIDTH = 20
 _ERASE_LINE = "\r\x1b[K"
 
@@ -25,6 +26,7 @@ class Progress:
         self._terminal = os.isatty(2) and os.environ.get("TERM") != "dumb"
         self._bar = ""
         self._announced: set[str] = set()
+        self._hinted: set[str] = set()
 
     def show(self, builds: Collection[WorkerHandle]) -> None:
         delay = _BAR_AFTER_SECONDS if self._terminal else _LINE_AFTER_SECONDS
@@ -37,6 +39,13 @@ class Progress:
             for path in {build.job.path for build in slow if build.job} - self._announced:
                 self._announced.add(path)
                 _write(f"adidbg: preparing checks for {printable(path)} (first use only)\n")
+        for build in slow:
+            path = build.job.path if build.job else ""
+            if time.monotonic() - build.started >= _HINT_AFTER_SECONDS and path not in self._hinted:
+                self._hinted.add(path)
+                self.clear()
+                name = printable(os.path.basename(path))
+                _write(f"adidbg: {name} is large; to go without its checks, use --skip-module\n")
 
     def clear(self) -> None:
         if self._bar:

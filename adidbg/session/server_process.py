@@ -120,8 +120,6 @@ def main(arguments: Sequence[str]) -> None:
         return
     with ExitStack() as cleanup:
         cleanup.callback(session.close)
-        for program in request["programs"]:
-            session.want(program)
         reply = {"directory": session.directory, "runtime": session.runtime}
         settings = session.settings(0 if config.children else FIRST_PROCESS)
         print(json.dumps(reply | {"settings": settings}), flush=True)

@@ -102,11 +102,6 @@ class RunSession:
             cleanup.callback(self.clear_progress)
             self._cleanup = cleanup.pop_all()
 
-    def want(self, path: str) -> None:
-        """Has a file checked whatever its size, because the user named it."""
-        with suppress(OSError):
-            self.supply.want(os.stat(path))
-
     def settings(self, only_pid: int = 0) -> str:
         """The value of the runtime's variable."""
         base = Settings(

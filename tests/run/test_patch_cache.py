@@ -15,7 +15,6 @@ from adidbg.abi.launch import Ask, Request
 from adidbg.abi.layout import pack, unpack
 from adidbg.abi.patch import PatchHeader, Trait
 from adidbg.config import Config
-from adidbg.patch.delivery import policy
 from adidbg.patch.delivery.cache import Cache, patcher_sources, patcher_version, stat_key
 from adidbg.patch.delivery.supply import PatchSupply
 from adidbg.patch.file import is_sound
@@ -39,8 +38,8 @@ def library(build):
 
 
 class Client:
-    def __init__(self):
-        self.supply = PatchSupply(VARIANT)
+    def __init__(self, skipped):
+        self.supply = PatchSupply(VARIANT, skipped)
         self.appended = []
         self.server = Server(self.supply, self.append, spool=-1)
         self.workers = set()
@@ -83,8 +82,8 @@ class Client:
 def connect():
     with contextlib.ExitStack() as cleanup:
 
-        def connect():
-            client = Client()
+        def connect(skipped=()):
+            client = Client(skipped)
             cleanup.callback(client.supply.close)
             cleanup.callback(client.server.close)
             return client
@@ -144,16 +143,10 @@ def test_bad_requests(connect, library):
     assert os.path.realpath(__file__) in client.supply.failures
 
 
-def test_a_skip_does_not_shadow_a_later_wish(connect, library, monkeypatch):
-    monkeypatch.setattr(policy, "CODE_BUDGET", 1)
-    monkeypatch.setattr(policy, "_SYSTEM_FOLDERS", ("/",))
-    client = connect()
-    skipped = client.patch(library)
-    assert unpack(PatchHeader, skipped).traits & Trait.SKIPPED
-    assert b"adidbg prepare" in skipped
-    assert not client.link(library).exists()
-    client.supply.want(library.stat())
-    assert unpack(PatchHeader, client.patch(library)).checked
+def test_a_skip_does_not_shadow_a_later_wish(connect, library):
+    client = connect(skipped=[library.name])
+    assert unpack(PatchHeader, client.patch(library)).traits & Trait.SKIPPED
+    assert unpack(PatchHeader, connect().patch(library)).checked
 
 
 def test_the_least_recently_used_go_first_with_all_their_names(cache):

@@ -13,7 +13,7 @@ from adidbg.lean import Iterator, contextmanager, suppress
 from adidbg.patch.variant import Variant
 
 SIZE_LIMIT = 2 << 30
-_ENTRY_COST = 4096  # so that empty markers are not kept for ever
+_ENTRY_COST = 4096  # on the disk, even the smallest takes so much
 _SUBFOLDER = "patches"
 _LOCK = "lock"
 # What a patch's content depends on: folders, and modules in other folders.
@@ -138,13 +138,6 @@ class Cache:
             except PermissionError:  # a file system without hard links
                 os.symlink(self.prefix + key, draft)
 
-    def mark_prepared(self, status: os.stat_result) -> None:
-        """Notes that the user wants this file checked whatever its size, in every variant."""
-        os.close(os.open(self._marker(status), os.O_WRONLY | os.O_CREAT, 0o600))
-
-    def was_prepared(self, status: os.stat_result) -> bool:
-        return os.path.exists(self._marker(status))
-
     @contextmanager
     def building(self, key: str) -> Iterator[None]:
         """Waits for another run that is making the same patch. This only saves work."""
@@ -171,15 +164,10 @@ class Cache:
         for status in sorted(files.values(), key=lambda s: max(s.st_atime, s.st_mtime)):
             if total <= limit:
                 break
-            if status.st_size == 0 and total <= 2 * limit:
-                continue  # a marker frees next to nothing, and holds a choice of the user's
             total -= status.st_size + _ENTRY_COST
             for name in names[status.st_ino]:
                 with suppress(OSError):
                     os.unlink(name)
-
-    def _marker(self, status: os.stat_result) -> str:
-        return f"{self.folder}/prepared-{stat_key(status)}"
 
     @contextmanager
     def _replacing(self, key: str) -> Iterator[str]:

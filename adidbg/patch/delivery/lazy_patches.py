@@ -8,7 +8,6 @@ from adidbg.elf.elffile import ElfFile
 from adidbg.errors import AdidbgError
 from adidbg.patch.delivery.cache import stat_key
 from adidbg.patch.delivery.jobs import PatchJob
-from adidbg.patch.delivery.policy import CODE_BUDGET
 from adidbg.patch.delivery.store import PatchStore, load_elf
 from adidbg.patch.lazy.log import DamagedPatch, LazyLog
 from adidbg.patch.lazy.module import LazyModule
@@ -106,11 +105,7 @@ class LazyPatches:
 
     def _start(self, job: PatchJob, file: int, image: ElfFile) -> _Patch | None:
         assert job.identity
-        text = Text(image)
-        # Code without unwind tables has to be decoded at once, as in a whole patch.
-        if job.skip and sum(map(len, text.code_gaps())) > CODE_BUDGET:
-            return None
-        module = self._new_module(text, job.path)
+        module = self._new_module(Text(image), job.path)
         content = start_lazy_patch(module)
         if content is None:
             return None

@@ -1,12 +1,9 @@
-"""Decides which files get no checks: those that the user names, and large system files."""
+"""Matches files against the globs of --skip-module and --only."""
 
 import os
 
-from adidbg.elf.probe import probe_fd
 from adidbg.lean import Sequence
 
-CODE_BUDGET = 8_000_000
-_SYSTEM_FOLDERS = ("/usr/", "/lib/", "/lib64/", "/bin/", "/sbin/")
 _BYTES_PER_SITE = 32
 SKIPPED_BY_USER = "--skip-module names it"
 
@@ -27,23 +24,6 @@ def is_skipped_module(path: str, globs: Sequence[str]) -> bool:
         if not (version.isdigit() and ".so" in path):
             return False
     return True
-
-
-def is_system_file(path: str) -> bool:
-    return path.startswith(_SYSTEM_FOLDERS)
-
-
-def skip_reason(path: str, fd: int) -> str | None:
-    """Why a file that the user has not asked for gets no whole patch. `path` is free of links."""
-    found = probe_fd(fd) if is_system_file(path) else None
-    if found is None or found.code_size <= CODE_BUDGET:
-        return None
-    import shlex
-
-    return (
-        f"it is a system file with {found.code_size / 1e6:.0f} MB of code, which is slow to patch;"
-        f" to check it, run `adidbg prepare {shlex.quote(path)}` once"
-    )
 
 
 def estimate_sites(code_size: int) -> int:

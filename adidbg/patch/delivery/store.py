@@ -7,9 +7,9 @@ from hashlib import sha256
 
 from adidbg.abi.patch import LAZY_SUFFIX
 from adidbg.elf.elffile import ElfFile
+from adidbg.outcome import is_own
 from adidbg.patch.delivery.cache import Cache, debug_file_key
 from adidbg.patch.delivery.jobs import PatchJob
-from adidbg.patch.delivery.policy import is_system_file
 from adidbg.patch.function_cache import FunctionCache
 from adidbg.patch.write import Parts
 
@@ -46,7 +46,7 @@ class PatchStore:
 
     def functions_for(self, path: str) -> FunctionCache | None:
         """A system file is never relinked, so keeping its functions would only take time."""
-        return None if is_system_file(path) else self._functions
+        return self._functions if is_own(path) else None
 
     def flush(self, at_least: int) -> None:
         if self._functions and self._functions.unwritten >= at_least:

@@ -7,7 +7,7 @@ from adidbg.abi.patch import LAZY_SUFFIX
 from adidbg.lean import TYPE_CHECKING, Callable, NamedTuple, Sequence, suppress
 from adidbg.patch.delivery.cache import Cache, CacheUnusable, cache_folder, debug_key, stat_key
 from adidbg.patch.delivery.jobs import Message, PatchJob, WorkerHandle, WorkerSetup
-from adidbg.patch.delivery.policy import SKIPPED_BY_USER, is_skipped_module, skip_reason
+from adidbg.patch.delivery.policy import SKIPPED_BY_USER, is_skipped_module
 from adidbg.patch.variant import Variant
 from adidbg.verbose import verbose
 
@@ -60,7 +60,6 @@ class PatchSupply:
             self.cache = Cache(cache_folder(), variant)
         except CacheUnusable as problem:
             self.cache_problem = problem
-        self._wanted: set[tuple[int, int]] = set()
         self._waiting: dict[PatchJob, list[Delivery]] = {}
         self._queued: list[_Queued] = []
         self._uncached: dict[PatchJob, int | None] = {}
@@ -79,10 +78,6 @@ class PatchSupply:
     @property
     def busy(self) -> list[WorkerHandle]:
         return [worker for worker in self.workers.values() if worker.job]
-
-    def want(self, status: os.stat_result) -> None:
-        """Exempts a file from the size policy, because the user named it."""
-        self._wanted.add((status.st_dev, status.st_ino))
 
     def request(self, file: int, deliver: Delivery, *, lazy: bool = False) -> None:
         """Calls `deliver` now or later. The caller keeps `file`."""
@@ -143,25 +138,17 @@ class PatchSupply:
         self.queue, self._kept = None, {}
 
     def _job(self, file: int, lazy: bool) -> PatchJob:
-        status, path, cache = os.fstat(file), _path_of(file), self.cache
-        identity = stat_key(status)
+        identity, path = stat_key(os.fstat(file)), _path_of(file)
         key = identity + debug_key(path, self.variant)
-        skip = skip_reason(path, file)
-        if skip and (
-            (status.st_dev, status.st_ino) in self._wanted
-            or (cache and (cache.was_prepared(status) or os.path.exists(cache.prefix + key)))
-        ):
-            skip = None
         if is_skipped_module(path, self._skipped):
-            return PatchJob(path, f"unwanted-{key}", SKIPPED_BY_USER, None)
-        # Never under the name that the runtime looks for, where it would shadow a full patch.
-        return PatchJob(path, f"skipped-{key}" if skip else key, skip, identity if lazy else None)
+            # Never under the name that the runtime looks for, where it would shadow a full patch.
+            return PatchJob(path, f"skipped-{key}", SKIPPED_BY_USER, None)
+        return PatchJob(path, key, None, identity if lazy else None)
 
     def _cached(self, job: PatchJob) -> int | None:
-        if self.cache is None or (job.skip and job.identity):  # a lazy patch needs no skip
+        if self.cache is None or (patch := self.cache.open(job.key)) is None:
             return None
-        patch = self.cache.open(job.key)
-        return patch if patch is None or self.cache.executable else _in_memory(patch)
+        return patch if self.cache.executable else _in_memory(patch)
 
     def _new_worker(self, queue: "PatchQueue | None") -> WorkerHandle:
         function_copies, pext, checks, poisoned = self.variant

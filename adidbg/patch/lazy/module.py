@@ -22,12 +22,12 @@ from adidbg.patch.link import Linker
 from adidbg.patch.patcher import Batch, Patcher
 from adidbg.patch.red_zone import with_free_spill_slots
 from adidbg.patch.scan import overwritten_first
+from adidbg.patch.sites import sites_in
 from adidbg.patch.survey import Summary
 from adidbg.patch.text import LABELLED, POINTED, Text
-from adidbg.patch.variant import Checks, Variant
+from adidbg.patch.variant import Variant
 from adidbg.patch.write import file_parts
 
-_BYTES_PER_SITE: Final = {Checks.ALL: 24, Checks.WRITES: 72}
 _FIRST_BLOCK: Final = 32  # bytes
 # jmp through a register, or through an absolute table
 _SWITCH: Final = re.compile(rb"\xff(?:[\xe0-\xe7]|\x24[\xc5\xcd\xd5\xdd\xe5\xed\xf5\xfd])")
@@ -48,19 +48,16 @@ class LazyModule:
         self.reached = Reached(self.patcher)
         self._overwrites = dict.fromkeys(self.entries, 0)
 
-        gaps = [survey.summarize_gap(text, gap, variant.checks) for gap in survey.gap_parts(text)]
+        parts, left_out = survey.gap_parts(text)
+        gaps = [survey.summarize_gap(text, gap, variant.checks) for gap in parts]
         self.gaps = [gap for gap, _ in gaps]
-        self.gap_sites = sum(sites for _, sites in gaps)
+        self.gap_sites = sum(sites for _, sites in gaps) + sites_in(left_out, variant.checks)
         self._called = {address for gap in self.gaps for address in gap.calls}
         self._add_pointers()
         self.reached.add({}, self.gaps)
 
     def digest(self) -> int:
         return zlib.crc32(array("I", self.text.starts + self.text.ends))
-
-    def sites_in(self, size: int) -> int:
-        """An estimate for so many bytes of code that has not been decoded. It is at least 1."""
-        return size // _BYTES_PER_SITE[self.variant.checks] + 1
 
     def increment(self, state: LazyState, first: int, last: int) -> bytes | None:
         """For the functions that start from `first` to `last`. None if they are all patched."""
@@ -88,7 +85,7 @@ class LazyModule:
             tables.functions += _EXTENT.pack(extent.start, extent.stop)
             at = bisect_left(state.entries, extent.start)
             if state.entries[at : at + 1] == [extent.start]:
-                pending -= self.sites_in(text.ends[index] - extent.start)
+                pending -= sites_in(text.ends[index] - extent.start, self.variant.checks)
         lost = self._retract(state, closure, tables.retractions)
         if (
             state.hot_at + len(tables.hot) > state.header.cold

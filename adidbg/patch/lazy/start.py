@@ -1,12 +1,10 @@
 """Starts a lazy patch: a jump at the entry of each function, and the first increment."""
 
-import re
 from typing import Final
 
 from adidbg.abi.layout import codec
 from adidbg.abi.patch import LAZY_STUB_SIZE, Edit, Trait
 from adidbg.arch.x86_64.checks import LAZY_STUB
-from adidbg.arch.x86_64.decode import SYSCALL_BYTES, starts_instruction
 from adidbg.arch.x86_64.encode import INT3, JMP, JUMP_SIZE, REL32
 from adidbg.elf.elffile import ElfFile
 from adidbg.patch import interceptors
@@ -16,7 +14,8 @@ from adidbg.patch.lazy.log import END_SIZE, LazyState
 from adidbg.patch.lazy.module import LazyModule
 from adidbg.patch.link import stubs_address
 from adidbg.patch.scan import JUMPS, scan_code
-from adidbg.patch.sites import unchecked_note
+from adidbg.patch.sites import sites_in, unchecked_note
+from adidbg.patch.system_calls import with_system_calls
 from adidbg.patch.text import Text
 from adidbg.patch.variant import Variant
 from adidbg.patch.write import FILE_ALIGNMENT, Tables, file_parts
@@ -28,8 +27,6 @@ _COLD_ROOM: Final = 4
 _FILE_ROOM: Final = 32
 _LEAST_ROOM: Final = 1 << 20
 _MOST_ROOM: Final = 1 << 30
-# No system call is followed by `add r/m8, r8` or by an invalid opcode, but many a rel32 is so.
-_SYSCALL: Final = re.compile(re.escape(SYSCALL_BYTES) + rb"(?!\x00|\xff\xff)")
 _EDIT: Final = codec(Edit)
 
 
@@ -48,11 +45,11 @@ def can_be_lazy(image: ElfFile, variant: Variant) -> bool:
 
 def start_lazy_patch(module: LazyModule) -> bytes | None:
     """The content of its file. None if the module has to be patched whole after all."""
-    text = module.text
+    text, checks = module.text, module.variant.checks
     waiting, urgent = _sort_functions(text)
     intercepted = [at for at in map(text.function_at, module.entries) if at is not None]
     # The heap depends on these two kinds, whatever becomes of adidbg.
-    first = module.reached.closure([*intercepted, *_with_system_calls(text), *urgent], ())
+    first = module.reached.closure([*intercepted, *with_system_calls(text), *urgent], ())
     waiting = [index for index in waiting if index not in first.members]
     if not waiting:
         return None
@@ -73,7 +70,7 @@ def start_lazy_patch(module: LazyModule) -> bytes | None:
         "functions_digest": module.digest(),
         "sites": module.gap_sites,
         "checked": 0,
-        "pending": sum([module.sites_in(text.ends[at] - text.starts[at]) for at in waiting]),
+        "pending": sum([sites_in(text.ends[at] - text.starts[at], checks) for at in waiting]),
     }
     draft = b"".join(file_parts(tables, "", 8, traits=Trait.LAZY, **fields))
     increment, linker = module.link(LazyState(PatchFile(draft)), first)
@@ -86,7 +83,7 @@ def start_lazy_patch(module: LazyModule) -> bytes | None:
     )
     calls = sum(summary.system_calls for summary in (*first.members.values(), *module.gaps))
     unhooked = calls - linker.system_calls()
-    note = unchecked_note(text, module.variant.checks, module.gap_sites, unhooked)
+    note = unchecked_note(text, checks, module.gap_sites, unhooked)
     base = b"".join(file_parts(tables, note, FILE_ALIGNMENT, traits=traits | Trait.LAZY, **fields))
     return base + (len(base) + END_SIZE + len(increment)).to_bytes(END_SIZE, "little") + increment
 
@@ -120,20 +117,6 @@ def _sort_functions(text: Text) -> tuple[list[int], list[int]]:
             can_wait = has_room and not falls_through and not text.is_marked(gap)
             (waiting if can_wait else urgent).append(index)
     return waiting, urgent
-
-
-def _with_system_calls(text: Text) -> set[int]:
-    found: set[int] = set()
-    for segment in filter(None, text.segments):
-        offset = text.image.offset_of(segment.start)
-        for match in _SYSCALL.finditer(text.image.data, offset, offset + len(segment)):
-            address = segment.start + match.start() - offset
-            index = text.function_at(address)
-            if index is None or index in found:
-                continue
-            if starts_instruction(text.code_of(index), address - text.starts[index]):
-                found.add(index)
-    return found
 
 
 def _entry_edits(text: Text, functions: list[int], stubs: int) -> bytes:
