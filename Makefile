@@ -5,7 +5,7 @@ TEST_PACKAGES += lld libclang-rt-dev zstd libjemalloc-dev libgoogle-perftools-de
 TEST_PACKAGES += csmith libcsmith-dev
 BENCH_PACKAGES = $(shell $(BIN)/python benchmarks/compare.py --list-packages)
 
-.PHONY: demo test unit lint fuzz bench soak soak-patcher runtime build-packages
+.PHONY: demo test unit lint fuzz bench first-result soak soak-patcher runtime build-packages
 # Two runs of apt or pip at once would fight over their locks.
 .NOTPARALLEL:
 
@@ -30,6 +30,10 @@ lint: .venv/installed-dev
 bench: .venv/installed runtime
 	@scripts/need-packages $(BENCH_PACKAGES)
 	ADIDBG=$(BIN)/adidbg $(BIN)/python benchmarks/compare.py $(BENCH_ARGS)
+
+first-result: .venv/installed runtime
+	@scripts/need-packages g++ libsqlite3-dev llvm-dev clang git python3 gdb valgrind
+	ADIDBG=$(BIN)/adidbg $(BIN)/python benchmarks/first_result.py $(ROWS)
 
 soak: .venv/installed runtime $(if $(SOAK),,soak-patcher)
 	@scripts/need-packages $(shell python3 benchmarks/soak.py --list-packages $(SOAK))

@@ -16,7 +16,7 @@ def _attach(context: Context, process: Process) -> None:
         raise AdidbgError("checks can be put only into a live process", "run the program")
     caller = context.find_caller()
     pid = caller.pid
-    context.session.start([f"/proc/{pid}/exe"])
+    context.session.start()
     context.start()
     variables = context.session.environment({})
     context.session.begin_run(pid)

@@ -42,7 +42,6 @@ class DebuggerSession:
         self._config = Config()
         self._changes: dict[str, Any] = {}  # to the config, for the next run
         self._stopped = False
-        self._programs: Sequence[str] = ()
         # For the next run, while the one in progress needs the old server.
         self._next: tuple[Config, ServerProcess] | None = None
         self._python: str | None = None
@@ -88,19 +87,17 @@ class DebuggerSession:
         """A private directory, which is removed with the session; None before `start`."""
         return self._server.directory if self._server else None
 
-    def start(self, programs: Sequence[str]) -> None:
-        """`programs` are checked whatever their size."""
+    def start(self) -> None:
         python = self._python or interpreter(Path(__file__).resolve().parents[1])
         if python is None:
             raise AdidbgError("adidbg's own Python was not found", "put `adidbg` on the PATH")
         self._stopped = False
-        self._programs = self._programs or programs
         wanted = self._config._replace(**self._changes)
         if self._server is None:
-            self._config, self._server = wanted, ServerProcess(wanted, programs, python)
+            self._config, self._server = wanted, ServerProcess(wanted, python)
         elif wanted != (self._next[0] if self._next else self._config):
             self._drop_next()
-            self._next = wanted, ServerProcess(wanted, self._programs, python)
+            self._next = wanted, ServerProcess(wanted, python)
 
     def stop(self) -> None:
         """Until the next `start`, new runs are not checked."""

@@ -24,17 +24,14 @@ class ServerProcess:
     """Serves patches for debugging until it is closed or this process ends.
 
     `python` is an interpreter that has adidbg's dependencies; inside a debugger, `sys.executable`
-    is not one. `programs` are checked whatever their size.
+    is not one.
     """
 
-    def __init__(
-        self, config: Config, programs: Sequence[str] = (), python: str = sys.executable
-    ) -> None:
+    def __init__(self, config: Config, python: str = sys.executable) -> None:
         import subprocess  # only this side needs it, and the debugger waits for the other
 
         request = {
             "config": config._asdict() | {"checks": config.checks.name},
-            "programs": list(programs),
             "parent": os.getpid(),
             "verbose": verbose.on,
         }

@@ -57,8 +57,7 @@ class Runs:
         gdb.events.gdb_exiting.connect(self._on_quit)
 
     def start(self) -> None:
-        program = gdb.selected_inferior().progspace.filename
-        self._session.start([program] if program else [])
+        self._session.start()
         self._prepare()
         # The user may yet change the environment, or set a wrapper.
         for command in ("run", "start", "starti"):

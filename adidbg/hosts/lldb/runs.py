@@ -67,8 +67,7 @@ class Runs:
         breakpoints.at_functions({EXIT_HOOK: self._on_exit})
 
     def start(self) -> None:
-        program = debugger.GetSelectedTarget().GetExecutable().fullpath
-        self._session.start([program] if program else [])
+        self._session.start()
 
     def adopt(self, process: lldb.SBProcess) -> None:
         """For a process that gets the runtime in mid-run."""
