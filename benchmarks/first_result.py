@@ -89,7 +89,13 @@ def timed(argv: Sequence[str], work: Path) -> tuple[float, str]:
     env = os.environ | {"ADIDBG_CACHE": str(work / "cache"), "PYTHONMALLOC": "malloc"}
     start = time.monotonic()
     done = subprocess.run(
-        argv, cwd=work, env=env, stdin=subprocess.DEVNULL, capture_output=True, timeout=600
+        argv,
+        cwd=work,
+        env=env,
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        timeout=600,
+        check=False,
     )
     return time.monotonic() - start, (done.stdout + done.stderr).decode(errors="replace")
 

@@ -153,7 +153,7 @@ def test_a_driven_gdb_that_dies(copy, buggy):
 
 def test_a_patcher_that_throws(copy, build):
     assert copy("run", "true").returncode == 0  # the C library is patched while that works
-    copy.replace("patch/delivery/worker", "_obtain")
+    copy.replace("patch/delivery/worker", "_Worker._build")
     source = (
         "#include <stdlib.h>\nint main(void) { void *block = malloc(1); free(block); free(block); }"
     )

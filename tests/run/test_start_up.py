@@ -12,12 +12,12 @@ STANDARD = {
 }
 OURS = {
     "": "config errors lean outcome paths values verbose",
-    "abi": "journal launch layout memory_map patch spool state",
+    "abi": "journal launch layout memory_map patch queue spool state",
     "cli": "main options parser run",
     "elf": "headers probe sanitizers",
     "heap": "records",
     "patch": "variant",
-    "patch.delivery": "cache jobs policy supply",
+    "patch.delivery": "cache jobs policy queue supply",
     "process": "peer preflight",
     "render": "json summary words",
     "report": "build collector coverage journal_reader spool warnings writer",
