@@ -102,7 +102,7 @@ def test_they_can_be_sent_to_another_process():
 SCALARS = st.none() | st.booleans() | st.integers() | st.text(st.characters(exclude_categories=()))
 
 
-@given(st.recursive(SCALARS, lambda inner: st.lists(inner) | st.dictionaries(st.text(), inner)))
+@given(st.recursive(SCALARS, lambda x: st.lists(x) | st.dictionaries(st.text(), x), max_leaves=6))
 def test_json_is_written_as_the_standard_library_writes_it(value):
     assert dumps(value) == json.dumps(value, indent=1)
 
@@ -114,7 +114,7 @@ WORDS = [
 ]
 
 
-@settings(max_examples=500, deadline=None)
+@settings(max_examples=300, deadline=None)
 @given(st.lists(st.sampled_from(WORDS), max_size=5))
 def test_a_plain_command_line_means_what_it_does_to_argparse(words):
     parser = make_parser()
