@@ -1,6 +1,6 @@
 BIN := .venv/bin
-BUILD_PACKAGES := python3-venv ca-certificates gcc libc6-dev binutils
-TEST_PACKAGES := g++ gdb lldb git make clang llvm dwz libc6-dbg xz-utils valgrind chromium cmake meson python3-dev
+BUILD_PACKAGES := python3-venv ca-certificates gcc libc6-dev binutils python3-dev
+TEST_PACKAGES := g++ gdb lldb git make clang llvm dwz libc6-dbg xz-utils valgrind chromium cmake meson
 TEST_PACKAGES += lld libclang-rt-dev zstd libjemalloc-dev libgoogle-perftools-dev
 TEST_PACKAGES += csmith libcsmith-dev
 BENCH_PACKAGES = $(shell $(BIN)/python benchmarks/compare.py --list-packages)
@@ -50,8 +50,9 @@ fuzz: .venv/installed runtime
 	$(BIN)/pip install -q -e '.[fuzz]'
 	for name in $(FUZZ); do $(BIN)/python fuzz/$$name.py -max_total_time=$(FUZZ_SECONDS) -verbosity=0 || exit; done
 
-runtime: build-packages
+runtime: build-packages .venv/installed
 	python3 runtime/build.py --werror
+	$(BIN)/python scripts/compile_patcher.py
 	@python3 -m compileall -q adidbg  # a checkout starts slowly without, where Python may not write them
 
 build-packages:
@@ -62,7 +63,7 @@ $(BIN)/pip: | build-packages
 	$(BIN)/pip install -q --upgrade pip  # the scripts that an old one writes import `re`, which is slow
 
 .venv/installed: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install -q -e .
+	$(BIN)/pip install -q -e '.[compile]'
 	@touch $@
 
 .venv/installed-dev: pyproject.toml | $(BIN)/pip

@@ -1,6 +1,8 @@
-"""Compiles the runtime when a wheel is built."""
+"""Compiles the runtime and the patcher when a wheel is built."""
 
 import runpy
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -20,9 +22,12 @@ class RuntimeHook(BuildHookInterface):  # type: ignore[type-arg]
             build()
             return
         self._scratch = tempfile.TemporaryDirectory()
-        library = Path(self._scratch.name, "libadidbg.so")
-        build(library)
-        build_data["force_include"][str(library)] = f"adidbg/lib/{library.name}"
+        build(Path(self._scratch.name, "libadidbg.so"))
+        # Another Python ignores the compiled patcher, so the wheel still suits any.
+        recipe = Path(self.root, "scripts", "compile_patcher.py")
+        subprocess.run([sys.executable, "-B", recipe, self._scratch.name], check=False)
+        for library in Path(self._scratch.name).glob("*.so"):
+            build_data["force_include"][str(library)] = f"adidbg/lib/{library.name}"
         for header in Path(self.root, "runtime", "include").glob("*.h"):
             build_data["force_include"][str(header)] = f"adidbg/include/{header.name}"
         for folder in SCRIPT_FOLDERS:

@@ -8,9 +8,9 @@ checker sees the originals, and `tests/unit/test_lean.py` compares the two.
 TYPE_CHECKING = False
 
 __all__ = [
-    "TYPE_CHECKING", "Annotated", "Any", "Callable", "Collection", "Enum", "ExitStack", "Hashable",
-    "IntEnum", "IntFlag", "Iterable", "Iterator", "Mapping", "NamedTuple", "NoReturn", "Sequence",
-    "TypeVar", "contextmanager", "deque", "signal", "suppress",
+    "TYPE_CHECKING", "Annotated", "Any", "Callable", "Collection", "Enum", "ExitStack", "Final",
+    "Hashable", "IntEnum", "IntFlag", "Iterable", "Iterator", "Mapping", "NamedTuple", "NoReturn",
+    "Sequence", "TypeVar", "contextmanager", "deque", "signal", "suppress",
 ]  # fmt: skip
 
 if TYPE_CHECKING:
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     )
     from contextlib import ExitStack, contextmanager, suppress
     from enum import Enum, IntEnum, IntFlag
-    from typing import Annotated, Any, NamedTuple, NoReturn, TypeVar
+    from typing import Annotated, Any, Final, NamedTuple, NoReturn, TypeVar
 else:
     import _signal as signal  # the same functions, with plain numbers
     from _collections import _tuplegetter, deque
@@ -41,7 +41,7 @@ else:
         Sequence,
     )
 
-    Any = NoReturn = object
+    Any = Final = NoReturn = object
 
     def TypeVar(name, bound=object):
         return bound

@@ -4,16 +4,16 @@ Addresses in a patch are the module's own link-time addresses, unless called stu
 """
 
 from adidbg.abi.layout import I32, U8, U16, U32, U64
-from adidbg.lean import Annotated, IntEnum, IntFlag, NamedTuple
+from adidbg.lean import Annotated, Final, IntEnum, IntFlag, NamedTuple
 
 # A check of `size` <= 64 bytes at `address` goes to the slow path if this byte is not zero:
 #     CHECK_TABLE[pext(address, tag_mask) + SHADOW[pext(address, line_mask)] + size]
 # So an access that ends within 64 bytes of its base can be checked by looking up the base.
 # Without BMI2, the first term is (address & plain_tag_mask) * 0x40000001 >> 30.
 # The masks are read from the dispatch table: zeroing them turns every check off.
-LINE_MASK = (1 << 36) - 64
-TAG_MASK = 0x7FF << 36 | 63
-PLAIN_TAG_MASK = 0x1FF << 38 | 63
+LINE_MASK: Final = (1 << 36) - 64
+TAG_MASK: Final = 0x7FF << 36 | 63
+PLAIN_TAG_MASK: Final = 0x1FF << 38 | 63
 
 
 class DispatchTable(NamedTuple):
@@ -117,7 +117,7 @@ class Interceptor(IntEnum):
         return Interceptor.MEMCPY <= self <= Interceptor.WCSNCAT
 
 
-PATCH_MAGIC = 0x3148_4354_5049_4441  # "ADIPTCH1"
+PATCH_MAGIC: Final = 0x3148_4354_5049_4441  # "ADIPTCH1"
 
 
 class Trait(IntFlag):
@@ -190,8 +190,8 @@ class PatchHeader(NamedTuple):
 #   copy. The same goes for a shortcut.
 # - Its `retractions` are edits of earlier increments, which must be taken out first.
 # The first increment has the functions that cannot wait.
-LAZY_STUB_SIZE = 12
-LAZY_SUFFIX = "-lazy"  # ends its name in the cache
+LAZY_STUB_SIZE: Final = 12
+LAZY_SUFFIX: Final = "-lazy"  # ends its name in the cache
 
 
 class FunctionExtent(NamedTuple):
@@ -212,8 +212,8 @@ class Edit(NamedTuple):
 
 
 # A program that hooks a function may save, copy or overwrite so many bytes around its entry.
-HOOK_BEFORE = 16
-HOOK_AFTER = 24
+HOOK_BEFORE: Final = 16
+HOOK_AFTER: Final = 24
 
 
 class Shortcut(NamedTuple):
@@ -233,9 +233,9 @@ class Undo(NamedTuple):
     done: U16 = 0  # set in the process's own copy: the program may put the edit back, or part of it
 
 
-RED_ZONE = 128
-NO_REGISTER = 0xFF  # registers are numbered as in the instruction encoding: rax 0 to r15 15
-ROW_LINEAR = 0x80
+RED_ZONE: Final = 128
+NO_REGISTER: Final = 0xFF  # registers are numbered as in the instruction encoding: rax 0 to r15 15
+ROW_LINEAR: Final = 0x80
 
 
 class Row(NamedTuple):
@@ -255,7 +255,7 @@ class Row(NamedTuple):
     saved: Annotated[bytes, "3s"]
 
 
-NO_ORIGINAL = 0xFFFF_FFFF
+NO_ORIGINAL: Final = 0xFFFF_FFFF
 
 
 class SiteKind(IntEnum):
@@ -268,18 +268,18 @@ class SiteKind(IntEnum):
     SYSCALL = 6  # if the runtime makes the call itself, the program goes on at `original` + 2
 
 
-MASK_OPMASK = 0x10  # + the number of the k register
-MASK_VECTOR = 0x20  # + the number of the register whose elements' sign bits select
+MASK_OPMASK: Final = 0x10  # + the number of the k register
+MASK_VECTOR: Final = 0x20  # + the number of the register whose elements' sign bits select
 
 # A check that fails jumps to its cold entry, COLD_SIZE bytes long:
 #      0  lea rsp, [rsp - RED_ZONE]
 #      5  call [dispatch.slow_path]   preserves everything, and returns with `ret RED_ZONE`
 #     12  jmp rel32                   back, or on to the next entry of the same check
 #     20  Site
-COLD_SIZE = 40
-COLD_CALL = 5
-COLD_RETURN = 12
-COLD_SITE = 20
+COLD_SIZE: Final = 40
+COLD_CALL: Final = 5
+COLD_RETURN: Final = 12
+COLD_SITE: Final = 20
 
 
 class Site(NamedTuple):

@@ -196,5 +196,7 @@ def _assumed(
 ) -> Candidate:
     """For an access whose address is lost: it is taken to have been aligned."""
     registers = registers | {arch.REGISTERS[0]: span.start - span.start % access.size}
-    aligned = replace(access, base=0, index=NO_REGISTER, displacement=0)
+    aligned = MemoryAccess(
+        access.kind, access.size, 0, NO_REGISTER, access.scale, 0, access.mask, access.element
+    )
     return Candidate(aligned, pc, following, registers)

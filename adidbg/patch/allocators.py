@@ -149,7 +149,7 @@ def _first_jump(text: Text, address: int) -> int | None:
     """The target, or the slot, of a jump that nothing but endbr64 precedes."""
     listing = decode(text.image.read_some(address, _FORWARDER_SIZE), address)
     for index, op in enumerate(listing.ops):
-        if op.flow is not LANDING:
+        if op.flow != LANDING:
             jumps = op.flow in (JUMP, INDIRECT_JUMP)
             return listing.targets.get(index) if jumps else None
     return None

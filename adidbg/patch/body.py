@@ -1,8 +1,7 @@
 """One function, decoded, with the places where control can enter it."""
 
-from dataclasses import dataclass, replace
-from itertools import pairwise, starmap
-from typing import NamedTuple
+from bisect import bisect_left
+from typing import Final, NamedTuple
 
 from adidbg.arch.x86_64.decode import Listing, Op
 from adidbg.arch.x86_64.encode import JUMP_SIZE
@@ -22,8 +21,8 @@ from adidbg.patch.sites import find_sites
 from adidbg.patch.text import ENTERED, LABELLED, POINTED
 from adidbg.patch.variant import Checks
 
-_JUMP_SETUP_LENGTH = 8
-_MOST_DEAD_BLOCKS = 8  # compilers leave a little dead code
+_JUMP_SETUP_LENGTH: Final = 8
+_MOST_DEAD_BLOCKS: Final = 8  # compilers leave a little dead code
 
 
 class Function(NamedTuple):
@@ -35,15 +34,15 @@ class Function(NamedTuple):
     context: Context
 
 
-@dataclass(slots=True)
 class Superblock:
     """Instructions that are entered only at the first; or one that cannot move, as a call."""
 
-    first: int
-    end: int  # index after the last instruction; padding is left out
-    room: int  # bytes that a jump may overwrite, padding included
-    successors: list[int]  # the `first` of each superblock that it branches or falls to
-    falls: bool
+    def __init__(self, first: int, end: int) -> None:
+        self.first = first
+        self.end = end  # index after the last instruction; padding is left out
+        self.room = 0  # bytes that a jump may overwrite, padding included
+        self.successors: list[int] = []  # the `first` of each superblock that it leads to
+        self.falls = True
 
 
 class Body:
@@ -61,41 +60,48 @@ class Body:
         self.code = function.code
         self.context = context = function.context
         self._first_symbol = function.first_symbol
-        self.addresses, ops, self.targets = addresses, _, targets = function.listing
-        self.ops = ops = ops.copy()
-        if not keep_endbr and ops[0].flow is LANDING:
-            ops[0] = replace(ops[0], flow=NEXT)
+        self._overwritten = context.overwritten
+        self.addresses = function.listing.addresses
+        self.targets = function.listing.targets
+        self.ops = ops = function.listing.ops.copy()
+        if not keep_endbr and ops[0].flow == LANDING:
+            ops[0] = ops[0].copy()
+            ops[0].flow = NEXT
         self.count = len(ops)
-        self.index_of = index_of = dict(zip(addresses, range(self.count), strict=False))
         self.controls = [at for at, op in enumerate(ops) if op.flow]
-        self._branches: dict[int, int] = {}
-        for at, target in targets.items():
+        self.branches: dict[int, int] = {}  # where the direct ones lead, if within the function
+        for at, target in self.targets.items():
             if start <= target < end and not ops[at].rip_field:
-                if target in index_of:
-                    self._branches[at] = index_of[target]
-                elif target - 1 in index_of:
-                    self._pin(index_of[target - 1])
-        # The index that a direct branch leads to, if that is in this function.
-        self.destination = self._branches.get
+                index = bisect_left(self.addresses, target)
+                if self.addresses[index] == target:
+                    self.branches[at] = index
+                elif self.addresses[index - 1] == target - 1:
+                    self._pin(index - 1)
         sites = find_sites(function.listing, context, checks)
         self.sites = sites.checkable
         self.site_count = len(sites.checkable) + sites.uncheckable
 
-        self._marks = {
-            index_of[start + at]: mark
-            for at, mark in context.marks.items()
-            if start + at in index_of
-        }
+        self._marks: dict[int, int] = {}
+        for offset, mark in context.marks.items():
+            if (index := self.index_at(start + offset)) >= 0:
+                self._marks[index] = mark
         self.entered = {at for at, mark in self._marks.items() if mark & ENTERED}
-        pads = [start + pad for pad in context.landing_pads]
-        self.entry_points = {*self._marks, *(self.index_of[p] for p in pads if p in self.index_of)}
+        self.entry_points = set(self._marks)
+        for offset in context.landing_pads:
+            if (index := self.index_at(start + offset)) >= 0:
+                self.entry_points.add(index)
         self.branch_targets: set[int] = set()
         self.padding: dict[int, int] = {}  # first index: index after
         self.unreferenced: set[int] = set()  # they follow a jump, and no known branch leads to them
         self._find_branch_targets()
         self.limit = self._padded_end()
-        self.entry = int(self.ops[0].flow is LANDING)  # the first that may be overwritten
+        self.entry = int(self.ops[0].flow == LANDING)  # the first that may be overwritten
         self.reserved = 0  # so many instructions are replaced by the jump to an interceptor
+
+    def index_at(self, address: int) -> int:
+        """-1 if no instruction starts there."""
+        index = bisect_left(self.addresses, address)
+        return index if index < self.count and self.addresses[index] == address else -1
 
     def bytes_of(self, first: int, end: int) -> bytes:
         start = self.start
@@ -104,7 +110,7 @@ class Body:
     def overwritten_by(self, at: int) -> int:
         """What the function that this instruction leads to overwrites before reading it."""
         relocation = (self.targets[at] - self._first_symbol) // SYMBOL_SPACING
-        known = self.context.overwritten
+        known = self._overwritten
         return known[relocation] if 0 <= relocation < len(known) else 0
 
     def is_pointed_to(self) -> bool:
@@ -113,13 +119,13 @@ class Body:
 
     def has_unexplained_labels(self) -> bool:
         """Whether it has code, past its start, that a pointer leads to or that nothing does."""
-        pointed = (at and mark & (POINTED | LABELLED) for at, mark in self._marks.items())
-        return bool(self.unreferenced) or any(pointed)
+        marks = self._marks.items()
+        return bool(self.unreferenced) or any(at and m & (POINTED | LABELLED) for at, m in marks)
 
     def is_understood(self) -> bool:
         """False if it may hold data, or jump to places that no table names."""
         labels = {at for at, mark in self._marks.items() if at and mark & LABELLED}
-        jumps = [at for at in self.controls if self.ops[at].flow is INDIRECT_JUMP]
+        jumps = [at for at in self.controls if self.ops[at].flow == INDIRECT_JUMP]
         if not jumps:
             return not (labels and self.unreferenced)
         cases = sum(bool(at and mark & POINTED) for at, mark in self._marks.items())
@@ -127,7 +133,7 @@ class Body:
             return False  # it has a table in a form of its own, as LuaJIT's interpreter does
         if cases:
             return True
-        return not labels and not any(map(self._is_computed, jumps))
+        return not labels and not any(self._is_computed(jump) for jump in jumps)
 
     def reserve_entry(self) -> int:
         """Sets the first instructions aside, and returns the room that they leave for a jump."""
@@ -139,15 +145,15 @@ class Body:
             and (end == first or end not in self.branch_targets)
         ):
             flow = self.ops[end].flow
-            calls = flow is CALL or (flow is INDIRECT_CALL and self.ops[end].relative)
-            if (flow > CALL and not calls) or flow is LANDING:
+            calls = flow == CALL or (flow == INDIRECT_CALL and self.ops[end].relative)
+            if (flow > CALL and not calls) or flow == LANDING:
                 break
             end += 1
             room = self._room_end(end) - self.addresses[first]
             if flow in ENDS or calls:
                 break
         self.reserved = self.padding.get(end, end)
-        onward = {self.reserved, *map(self.destination, range(first, end))}
+        onward = {self.reserved, *map(self.branches.get, range(first, end))}
         self.entry_points.update(at for at in onward if at is not None and at < self.count)
         self.branch_targets |= self.entry_points
         return room
@@ -159,31 +165,33 @@ class Body:
 
     def superblocks(self) -> dict[int, Superblock]:
         """By first instruction, in order."""
-        ops, branches, count, reserved = self.ops, self._branches, self.count, self.reserved
-        firsts = self.branch_targets.union([at for at in self.controls if ops[at].flow >= CALL])
-        firsts.difference_update(*starmap(range, self.padding.items()), range(reserved))
-        superblocks = {}
-        controls = iter(self.controls)
-        control = next(controls, count)
-        for first, bound in pairwise([*sorted(firsts), count]):
-            end, successors, falls = bound, [], True
-            while control < end:
-                if control >= first:
-                    if control in branches and branches[control] >= reserved:
-                        successors.append(branches[control])
-                    if ops[control].flow in ENDS:
-                        end, falls = control + 1, False
-                control = next(controls, count)
+        ops, branches, count, reserved = self.ops, self.branches, self.count, self.reserved
+        starts = self.branch_targets.union([at for at in self.controls if ops[at].flow >= CALL])
+        for first, end in self.padding.items():
+            for at in range(first, end):
+                starts.discard(at)
+        firsts = sorted([at for at in starts if at >= reserved])
+        firsts.append(count)
+        superblocks: dict[int, Superblock] = {}
+        controls, position = self.controls, 0
+        for number in range(len(firsts) - 1):
+            first, bound = firsts[number], firsts[number + 1]
+            superblock = superblocks[first] = Superblock(first, bound)
             flow = ops[first].flow
-            if flow >= CALL:
-                superblocks[first] = Superblock(
-                    first, end, 0, [], falls
-                )  # wherever it leads is an entry point
-                continue
-            if falls and bound < count:
-                successors.append(bound)
-            room = 0 if flow is LANDING else self._room_end(end) - self.addresses[first]
-            superblocks[first] = Superblock(first, end, room, successors, falls)
+            while position < len(controls) and controls[position] < superblock.end:
+                control = controls[position]
+                position += 1
+                if control < first:
+                    continue
+                # Wherever an instruction that cannot move leads is an entry point.
+                if flow < CALL and (target := branches.get(control, -1)) >= reserved:
+                    superblock.successors.append(target)
+                if ops[control].flow in ENDS:
+                    superblock.end, superblock.falls = control + 1, False
+            if flow < CALL and superblock.falls and bound < count:
+                superblock.successors.append(bound)
+            if flow < CALL and flow != LANDING:
+                superblock.room = self._room_end(superblock.end) - self.addresses[first]
         return superblocks
 
     def _room_end(self, end: int) -> int:
@@ -192,22 +200,25 @@ class Body:
 
     def _pin(self, locked: int) -> None:
         """For an instruction whose lock prefix a branch skips."""
-        op = self.ops[locked]
-        self.ops[locked] = replace(op, flow=FIXED, accesses=None if op.accesses else op.accesses)
+        op = self.ops[locked] = self.ops[locked].copy()
+        op.flow = FIXED
+        if op.accesses:
+            op.accesses = None
         self.controls = sorted({*self.controls, locked})
 
     def _find_branch_targets(self) -> None:
         ops, branch_targets, entry_points = self.ops, self.branch_targets, self.entry_points
-        for at, target in self._branches.items():
+        for at, target in self.branches.items():
             (entry_points if ops[at].flow >= CALL else branch_targets).add(target)
-        ends, fillers = [], []
+        ends: list[int] = []
+        fillers: list[int] = []
         for at in self.controls:
             flow = ops[at].flow
-            if flow is BRANCH:
+            if flow == BRANCH:
                 continue
             if flow in ENDS:
                 ends.append(at + 1)
-            elif flow is LANDING:
+            elif flow == LANDING:
                 entry_points.add(at)
                 branch_targets.add(at + 1)
             elif ops[at].padding and self._follows_end(at):
@@ -227,7 +238,7 @@ class Body:
                 self.unreferenced.add(end)
         # What follows a series of int3 that turned out not to be padding.
         if fillers:
-            dead = {at for span in self.padding.items() for at in range(*span)}
+            dead = {at for first, end in self.padding.items() for at in range(first, end)}
             entry_points.update(at + 1 for at in fillers if at not in dead)
         for found in self.unreferenced, entry_points, branch_targets:
             found.discard(self.count)

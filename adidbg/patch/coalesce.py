@@ -1,6 +1,6 @@
 """Places the checks of a superblock: as few as cover its accesses, where the flags are dead."""
 
-from collections import defaultdict
+from typing import Final
 
 from adidbg.abi.patch import SiteKind
 from adidbg.arch.x86_64.access import WIDEST, MemoryAccess
@@ -8,10 +8,8 @@ from adidbg.arch.x86_64.registers import FLAGS
 from adidbg.patch.body import Body, Superblock
 from adidbg.patch.stubs import Check
 
-_FURTHEST_HOIST = 8
-_READ = SiteKind.READ
-
-_Registers = tuple[int, int, int]  # base, index, scale
+_FURTHEST_HOIST: Final = 8
+_READ: Final = SiteKind.READ
 
 
 def place_checks(
@@ -21,43 +19,49 @@ def place_checks(
 
     A check never moves above a branch, since the access might then not happen.
     """
-    placed: defaultdict[int, list[Check]] = defaultdict(list)
-    earlier: dict[_Registers, list[tuple[int, Check]]] = {}  # with the block that each is in
+    placed: dict[int, list[Check]] = {}
+    # Those whose registers have not changed since, with the block that each is in.
+    earlier: list[tuple[int, Check]] = []
     watched = 0
-    ops, accesses_at = body.ops, body.sites.get
+    ops = body.ops
     block = sites[0]
     while block > superblock.first and not ops[block - 1].flow:
         block -= 1
+    position = 0
     for at in range(sites[0], sites[-1] + 1):
-        for access in accesses_at(at, ()):
+        if at == sites[position]:
+            position += 1
             original = body.addresses[at]
-            if not access.has_address:
-                placed[at].append(Check.of(original, access))
-                continue
-            used = access.registers
-            peers = earlier.setdefault((access.base, access.index, access.scale), [])
-            watched |= used
-            if peers and not access.mask and _join(peers, block, original, access):
-                continue
-            check = Check.of(original, access)
-            placed[_hoist(body, at, block, used, live) if live[at] & FLAGS else at].append(check)
-            if not access.mask:
-                peers.append((block, check))
+            for access in body.sites[at]:
+                is_shared = access.has_address and not access.mask
+                if is_shared and _join(earlier, block, original, access):
+                    continue
+                check = Check(original, access)
+                before = at
+                if access.has_address and live[at] & FLAGS:
+                    before = _hoist(body, at, block, access.registers, live)
+                placed.setdefault(before, []).append(check)
+                if is_shared:
+                    earlier.append((block, check))
+                    watched |= access.registers
         op = ops[at]
         if op.flow:
             block = at + 1
         if op.writes & watched:
-            for key in [*earlier]:
-                if (1 << key[0] | 1 << key[1]) & op.writes:
-                    del earlier[key]
+            earlier = [each for each in earlier if not each[1].access.registers & op.writes]
             watched &= ~op.writes
     return placed
 
 
-def _join(peers: list[tuple[int, Check]], block: int, original: int, access: MemoryAccess) -> bool:
+def _join(
+    earlier: list[tuple[int, Check]], block: int, original: int, access: MemoryAccess
+) -> bool:
     """Lets an earlier check stand for this access too, if one can."""
     start, end = access.displacement, access.displacement + access.size
-    for peer_block, check in reversed(peers):
+    for peer_block, check in reversed(earlier):
+        peer = check.access
+        if peer.base != access.base or peer.index != access.index or peer.scale != access.scale:
+            continue
         if peer_block == block:
             low, high = min(check.low, start), max(check.high, end)
             if high - low <= WIDEST:

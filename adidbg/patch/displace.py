@@ -1,5 +1,7 @@
 """Relocates into stubs: intercepted entries, and calls with no room for a jump before them."""
 
+from typing import Final
+
 from adidbg.arch.x86_64 import encode
 from adidbg.arch.x86_64.encode import JUMP_SIZE, SHORT_JUMP_SIZE
 from adidbg.arch.x86_64.flow import BRANCH, CALL, ENDS, INDIRECT_CALL, INDIRECT_JUMP, JUMP, SYSCALL
@@ -8,14 +10,14 @@ from adidbg.patch.islands import Islands, reach_of
 from adidbg.patch.stubs import StubWriter
 
 # clone, vfork and clone3: the child must start at an address that has unwind rules.
-_CLONING_CALLS = frozenset((56, 58, 435))
-_NUMBER_SETUP_LENGTH = 12
+_CLONING_CALLS: Final = frozenset((56, 58, 435))
+_NUMBER_SETUP_LENGTH: Final = 12
 
 
 def can_displace(body: Body, at: int) -> bool:
     """Whether a call, jump or system call that is a site may be done in a stub."""
     flow = body.ops[at].flow
-    if flow is SYSCALL:
+    if flow == SYSCALL:
         setup = body.ops[max(at - _NUMBER_SETUP_LENGTH, 0) : at]
         return not any(op.constant in _CLONING_CALLS for op in setup)
     return flow in (INDIRECT_CALL, INDIRECT_JUMP)
@@ -44,9 +46,9 @@ def intercept_entry(body: Body, jump: int, writer: StubWriter) -> None:
     )
     for at in range(first, body.reserved):
         op, original = body.ops[at], body.addresses[at]
-        if op.flow is BRANCH:
+        if op.flow == BRANCH:
             writer.branch_out(original, encode.jcc(op.condition), body.targets[at])
-        elif op.flow is JUMP:
+        elif op.flow == JUMP:
             writer.branch_out(original, encode.JMP, body.targets[at])
         else:
             writer.displace(body, at)

@@ -40,7 +40,7 @@ class _FunctionFrames:
     def frame_of_cases(self) -> FrameLayout | None:
         """That of the indirect jump which is deepest, since a tail call has left its frame."""
         pairs = zip(self.listing.ops, self.frames, strict=True)
-        jumps = [frame for op, frame in pairs if frame and op.flow is INDIRECT_JUMP]
+        jumps = [frame for op, frame in pairs if frame and op.flow == INDIRECT_JUMP]
         return max(jumps, key=lambda frame: (frame.bp or 0, frame.sp or 0), default=None)
 
     def program(self) -> FrameProgram:
@@ -96,7 +96,7 @@ class _Propagation:
                 frame = known._replace(bp=None)  # on this path rbp may point into the heap
             function.frames[index] = frame
             op = ops[index]
-            if op.flow is CALL or op.flow is INDIRECT_CALL:
+            if op.flow == CALL or op.flow == INDIRECT_CALL:
                 # It may never return, so any other way to what follows is believed first.
                 self._pending.appendleft((addresses[index + 1], frame))
                 return

@@ -6,7 +6,6 @@ One SQLite database serves all programs. Whatever goes wrong with it only makes 
 import contextlib
 import os
 import zlib
-from collections.abc import Iterator
 from typing import TYPE_CHECKING, Final
 
 from adidbg.verbose import verbose
@@ -52,11 +51,13 @@ class FunctionCache:
         """The newest first."""
         key += self._version
         values = self._unwritten.get(key, [])[::-1]
-        with self._failing_softly():
+        try:
             if database := self._open():
                 for checksum, value in database.execute(_SELECT, (key,)):
                     if checksum == zlib.crc32(value, zlib.crc32(key)):
                         values.append(value)
+        except Exception as error:
+            self._fail(error)
         return values
 
     def add(self, key: bytes, value: bytes) -> None:
@@ -70,13 +71,15 @@ class FunctionCache:
             for value in values
         ]
         self._unwritten, self.unwritten = {}, 0
-        with self._failing_softly():
+        try:
             if rows and (database := self._open()):
                 with database:
                     database.executemany("INSERT INTO entries VALUES (?, ?, ?)", rows)
                     while database.execute(_BYTES_IN_USE).fetchone()[0] > self._size_limit:
                         if not database.execute(_DELETE_OLDEST_QUARTER).rowcount:
                             break
+        except Exception as error:
+            self._fail(error)
 
     def close(self) -> None:
         """Call this before a fork, which a connection must not cross. The next use reopens it."""
@@ -98,16 +101,13 @@ class FunctionCache:
             self._database = database
         return self._database
 
-    @contextlib.contextmanager
-    def _failing_softly(self) -> Iterator[None]:
-        try:
-            yield
-        except Exception as error:  # of sqlite3, which may itself be missing
-            verbose.say(f"the function cache {self._path} failed: {error!r}")
-            if "locked" in str(error):
-                return
-            self._usable, self._database = False, None
-            if type(error).__name__ in ("DatabaseError", "TypeError"):  # it is damaged
-                for suffix in "", "-wal", "-shm":
-                    with contextlib.suppress(OSError):
-                        os.unlink(self._path + suffix)
+    def _fail(self, error: Exception) -> None:
+        """The error is of sqlite3, which may itself be missing."""
+        verbose.say(f"the function cache {self._path} failed: {error!r}")
+        if "locked" in str(error):
+            return
+        self._usable, self._database = False, None
+        if type(error).__name__ in ("DatabaseError", "TypeError"):  # it is damaged
+            for suffix in "", "-wal", "-shm":
+                with contextlib.suppress(OSError):
+                    os.unlink(self._path + suffix)

@@ -1,11 +1,11 @@
 """Writes a checked copy of a function, which goes back to the original code only to make calls."""
 
-from bisect import bisect_left, bisect_right
-from collections.abc import Iterable
+from bisect import bisect_left
+from typing import Final
 
 from adidbg.abi.patch import NO_REGISTER
 from adidbg.arch.x86_64 import encode
-from adidbg.arch.x86_64.encode import JUMP_SIZE, REL32, SHORT_JUMP_SIZE
+from adidbg.arch.x86_64.encode import JUMP_SIZE, REL32_SIZE, SHORT_JUMP_SIZE, write_rel32
 from adidbg.arch.x86_64.flow import BRANCH, CALL, JUMP, LANDING
 from adidbg.arch.x86_64.registers import CALLER_SAVED, GENERAL, RSP
 from adidbg.patch.body import Body, Superblock
@@ -14,13 +14,13 @@ from adidbg.patch.displace import can_displace
 from adidbg.patch.islands import Islands, overlap, reach_of
 from adidbg.patch.stubs import NONE_SAVED, StubWriter
 
-_FUNCTION_ALIGNMENT = 16
-_LOOP_ALIGNMENT = 32
-_TIGHT_LOOP = 48  # instructions
-_LONGEST_LOOP = 256  # a longer one may as well spill on each round
-_SCRATCH_COUNT = 2
-_LOOKAHEAD = 12
-_BLANK = bytes(REL32.size)
+_FUNCTION_ALIGNMENT: Final = 16
+_LOOP_ALIGNMENT: Final = 32
+_TIGHT_LOOP: Final = 48  # instructions
+_LONGEST_LOOP: Final = 256  # a longer one may as well spill on each round
+_SCRATCH_COUNT: Final = 2
+_LOOKAHEAD: Final = 12
+_BLANK: Final = bytes(REL32_SIZE)
 
 
 def copy_function(body: Body, live: list[int], writer: StubWriter, islands: Islands) -> int:
@@ -39,8 +39,11 @@ class _CopyPlan:
         self.superblocks = body.superblocks()
         self.sites: dict[int, list[int]] = {}  # of each superblock that has some
         firsts = list(self.superblocks)
+        position = 0
         for site in body.sites:
-            self.sites.setdefault(firsts[bisect_right(firsts, site) - 1], []).append(site)
+            while position + 1 < len(firsts) and firsts[position + 1] <= site:
+                position += 1
+            self.sites.setdefault(firsts[position], []).append(site)
         self.entries: dict[int, int] = {}  # superblock: the address of its five-byte jump
         self.unchecked: set[int] = set()  # superblocks that may execute without the copy
         self.worthwhile = self._leading_to_sites()
@@ -52,15 +55,15 @@ class _CopyPlan:
         self._roomy_addresses = [body.addresses[superblock.first] for superblock in self._roomy]
         self._free_padding()
 
-        entry_points = body.entry_points & self.superblocks.keys()
+        entry_points = {first for first in firsts if first in body.entry_points}
         reached = self.closure(entry_points)
         for first in self.superblocks:
             if first not in reached:  # a loop that only an unknown jump can enter
                 entry_points.add(first)
-                reached |= self.closure([first])
+                reached |= self.closure({first})
         self._divert(sorted(entry_points))
 
-    def closure(self, roots: Iterable[int]) -> set[int]:
+    def closure(self, roots: set[int]) -> set[int]:
         found = set(roots)
         pending = list(found)
         while pending:
@@ -163,12 +166,12 @@ class _Copier:
         self._live = live
         self._writer = writer
         self._shortcuts = body.entered & plan.worthwhile  # other functions' stubs come here
+        self._entry_points = self._shortcuts.union(plan.entries)
         self._copied = {
             first
-            for first in plan.closure(plan.entries.keys() | self._shortcuts)
+            for first in plan.closure(self._entry_points)
             if body.ops[first].flow < CALL or first in body.sites
         }
-        self._entry_points = plan.entries.keys() | self._shortcuts
         self._makes_calls = any(body.ops[at].flow >= CALL for at in body.controls)
         self._loop_ends = self._find_loops()
         self._fallen_into = {
@@ -201,7 +204,7 @@ class _Copier:
             self._labels[first] = len(writer.hot)
             self._write_superblock(self._plan.superblocks[first])
         for field, first in self._forward:
-            REL32.pack_into(writer.hot, field, self._labels[first] - field - REL32.size)
+            write_rel32(writer.hot, field, self._labels[first] - field - REL32_SIZE)
         for first in self._shortcuts:
             piece.copies[body.addresses[first]] = self._entry_offsets[first]
         for first, jump in self._plan.entries.items():
@@ -214,9 +217,8 @@ class _Copier:
         body = self._body
         return {
             target: at
-            for at in body.controls
-            if (target := body.destination(at)) in self._plan.worthwhile
-            and target <= at < target + _LONGEST_LOOP
+            for at, target in body.branches.items()
+            if target <= at < target + _LONGEST_LOOP and target in self._plan.worthwhile
         }
 
     def _layout(self, first: int) -> bytes:
@@ -256,11 +258,12 @@ class _Copier:
         body, writer, live = self._body, self._writer, self._live
         ops, addresses = body.ops, body.addresses
         sites = self._plan.sites.get(superblock.first)
-        checks = place_checks(body, superblock, sites, live) if sites else {}
+        checks = place_checks(body, superblock, sites, live) if sites else None
         copied = superblock.first
         for at in range(superblock.first, superblock.end):
             op = ops[at]
-            if not (op.flow or op.relative or op.padding or at in checks or writer.poisoned):
+            due = None if checks is None else checks.get(at)
+            if due is None and not (op.flow or op.relative or op.padding or writer.poisoned):
                 touched = op.reads | op.writes
                 if not writer.spilled or not touched & (writer.spilled | 1 << RSP):
                     continue
@@ -270,9 +273,9 @@ class _Copier:
             writer.discard(live[at])
             if writer.poisoned:
                 writer.poison(addresses[at], live[at])
-            if at in checks:
+            if due is not None:
                 upcoming = ops[at : min(superblock.end, at + _LOOKAHEAD)]
-                for check in checks[at]:
+                for check in due:
                     writer.check(addresses[at], check, live[at], upcoming)
             flow = op.flow
             if not flow:
@@ -280,7 +283,7 @@ class _Copier:
                     writer.pass_over(addresses[at])
                 else:
                     writer.copy(body, at)
-            elif flow is BRANCH or flow is JUMP:
+            elif flow in (BRANCH, JUMP):
                 self._write_branch(at)
             elif flow >= CALL:
                 if at in self._plan.entries:
@@ -288,7 +291,7 @@ class _Copier:
                 else:
                     writer.jump_back(addresses[at])
                 return
-            elif flow is not LANDING:
+            elif flow != LANDING:
                 writer.copy(body, at)
         if copied < superblock.end:
             writer.copy_plain(body, copied, superblock.end)
@@ -298,21 +301,19 @@ class _Copier:
     def _write_branch(self, at: int) -> None:
         body, writer = self._body, self._writer
         op, original = body.ops[at], body.addresses[at]
-        conditional = op.flow is BRANCH
+        conditional = op.flow == BRANCH
         opcode = encode.jcc(op.condition) if conditional else encode.JMP
-        target = body.destination(at)
+        target = body.branches.get(at)
         # A tail call of the function itself must reach a hook that its entry has been given.
         is_call = target is None or (target == 0 and self._makes_calls)
         if is_call or target is None or target not in self._copied:
             writer.branch_out(original, opcode, body.targets[at], to_copy=is_call)
             return
         writer.arrange(original, self._layout(target), keep=conditional)
-        distance = (
-            self._labels[target] - len(writer.hot) - SHORT_JUMP_SIZE if target <= at else None
-        )
-        if distance is None or distance < -128:
+        distance = self._labels[target] - len(writer.hot) - SHORT_JUMP_SIZE if target <= at else 0
+        if target > at or distance < -128:
             writer.branch(original, opcode + _BLANK)
-            self._forward.append((len(writer.hot) - REL32.size, target))
+            self._forward.append((len(writer.hot) - REL32_SIZE, target))
         elif conditional:
             writer.branch(original, encode.jcc_short(op.condition, distance))
         else:

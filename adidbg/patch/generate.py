@@ -1,10 +1,9 @@
 """The patcher's second pass: writes the stubs of a function, or of a few neighbouring ones."""
 
 from bisect import bisect_left
-from typing import NamedTuple
 
 from adidbg.abi.patch import HOOK_AFTER
-from adidbg.arch.x86_64.encode import REL32
+from adidbg.arch.x86_64.encode import REL32_SIZE
 from adidbg.arch.x86_64.flow import CALL
 from adidbg.patch.body import Body, Function
 from adidbg.patch.context import NO_INTERCEPTOR
@@ -15,7 +14,7 @@ from adidbg.patch.liveness import live_before
 from adidbg.patch.piece import Piece
 from adidbg.patch.stubs import StubWriter
 from adidbg.patch.trampolines import TrampolinePatcher
-from adidbg.patch.undo import Prologue, list_undos
+from adidbg.patch.undo import Prologue, list_undos, prologue_of
 from adidbg.patch.variant import Checks, Variant
 
 
@@ -31,19 +30,20 @@ def generate(variant: Variant, functions: list[Function]) -> Piece:
     piece = writer.finish()
     if piece.jumps or piece.short_jumps:
         prologues = {
-            body.start + offset: Prologue.of_neighbour(body.start + offset)
+            body.start + offset: Prologue(body.start + offset)
             for body in bodies
             for offset in body.context.neighbours
         }
-        prologues.update({body.start: Prologue.of(body) for body in bodies})
-        piece.undos = list_undos(sorted(prologues.values()), piece)
+        prologues.update({body.start: prologue_of(body) for body in bodies})
+        piece.undos = list_undos([prologues[start] for start in sorted(prologues)], piece)
     return piece
 
 
-class _Prepared(NamedTuple):
-    body: Body
-    jump: int | None  # the address of its jump to an interceptor
-    patchable: bool
+class _Prepared:
+    def __init__(self, body: Body, jump: int | None) -> None:
+        self.body = body
+        self.jump = jump  # the address of its jump to an interceptor
+        self.patchable = body.context.safe and body.is_understood()
 
 
 def _prepare(function: Function, variant: Variant, islands: Islands) -> _Prepared:
@@ -55,7 +55,7 @@ def _prepare(function: Function, variant: Variant, islands: Islands) -> _Prepare
     jump = reserve_entry(body, islands) if is_intercepted else None
     if body.reserved:
         body.sites = {at: each for at, each in body.sites.items() if at >= body.reserved}
-    return _Prepared(body, jump, function.context.safe and body.is_understood())
+    return _Prepared(body, jump)
 
 
 def _begin(function: _Prepared, writer: StubWriter) -> None:
@@ -89,7 +89,7 @@ def _copy_functions(
         first = max(body.reserved, bisect_left(body.addresses, body.start + HOOK_AFTER))
         for at in body.controls:
             if body.ops[at].flow == CALL and at >= first:
-                piece.calls[body.addresses[at + 1] - REL32.size] = body.targets[at]
+                piece.calls[body.addresses[at + 1] - REL32_SIZE] = body.targets[at]
         if body.sites:
             _count_checked(piece, body, copy_function(body, live_before(body), writer, islands))
         else:

@@ -1,18 +1,19 @@
 """Finds jump islands: bytes that nothing executes, to hold the jump that a short jump leads to."""
 
 from collections.abc import Iterator
+from typing import Final
 
 from adidbg.arch.x86_64.encode import JUMP_SIZE, SHORT_JUMP_SIZE
 from adidbg.arch.x86_64.flow import ENDS, INVALID
 from adidbg.patch.text import Text
 
-_LONGEST_STARTUP_CODE = 512
-_FUNCTION_ALIGNMENT = 16
+_LONGEST_STARTUP_CODE: Final = 512
+_FUNCTION_ALIGNMENT: Final = 16
 
 
 # The kinds of island
-PADDING = b"\1"  # between functions
-INTERIOR = b"\2"  # within one
+PADDING: Final = b"\1"  # between functions
+INTERIOR: Final = b"\2"  # within one
 
 
 def reach_of(short_jump: int) -> range:
@@ -30,7 +31,7 @@ def padding_among(text: Text, gap: range) -> Iterator[range]:
         return
     listing = text.listing(gap.start, gap.stop)
     ops, addresses = listing.ops, listing.addresses
-    if any(op.flow is INVALID for op in ops):
+    if any(op.flow == INVALID for op in ops):
         return
     reached = {
         *listing.targets.values(),
@@ -47,25 +48,25 @@ def padding_among(text: Text, gap: range) -> Iterator[range]:
 
 class Islands:
     def __init__(self, span: range) -> None:
-        self._span = span
+        self._start, self._end = span.start, span.stop
         self._kinds = bytearray(len(span))
 
     def add(self, start: int, end: int, kind: bytes = INTERIOR) -> None:
         if start < end:
-            base = self._span.start
-            self._kinds[start - base : end - base] = kind * (end - start)
+            self._kinds[start - self._start : end - self._start] = kind * (end - start)
 
     def add_padding(self, padding: range) -> None:
         self.add(padding.start, padding.stop, PADDING)
 
-    def take(self, within: range, *kinds: bytes) -> int | None:
-        base = self._span.start
-        within = overlap(within, self._span)
-        if not within:
+    def take(self, within: range, kind: bytes | None = None) -> int | None:
+        """Without `kind`, padding is preferred."""
+        if kind is None:
+            island = self.take(within, PADDING)
+            return self.take(within, INTERIOR) if island is None else island
+        base = self._start
+        low, high = max(within.start, base), min(within.stop, self._end)
+        found = self._kinds.find(kind * JUMP_SIZE, low - base, high - base) if low < high else -1
+        if found < 0:
             return None
-        for kind in kinds or (PADDING, INTERIOR):
-            found = self._kinds.find(kind * JUMP_SIZE, within.start - base, within.stop - base)
-            if found >= 0:
-                self._kinds[found : found + JUMP_SIZE] = bytes(JUMP_SIZE)
-                return base + found
-        return None
+        self._kinds[found : found + JUMP_SIZE] = bytes(JUMP_SIZE)
+        return base + found

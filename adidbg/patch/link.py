@@ -21,11 +21,11 @@ from adidbg.abi.patch import (
     Undo,
 )
 from adidbg.arch.x86_64 import checks, encode
-from adidbg.arch.x86_64.encode import JUMP_SIZE, REL32, SHORT_JUMP_SIZE
+from adidbg.arch.x86_64.encode import JUMP_SIZE, REL32, SHORT_JUMP_SIZE, read_rel32, write_rel32
 from adidbg.arch.x86_64.registers import R9
 from adidbg.elf.elffile import ElfFile
 from adidbg.patch.interceptors import STRING_INTERCEPTORS, ResolverChoice
-from adidbg.patch.piece import InterceptedEntry, Piece, PlacedPiece, load_piece
+from adidbg.patch.piece import InterceptedEntry, Piece, PlacedPiece, load_contents, load_references
 from adidbg.patch.scan import FIRST_SYMBOL, SYMBOL_SPACING
 from adidbg.patch.stubs import NONE_SAVED
 from adidbg.patch.write import FILE_ALIGNMENT, Tables
@@ -34,15 +34,13 @@ _THUNK_SIZE: Final = 16
 # A program that is not position-independent has too little room below it, and its heap above.
 _FIXED_STUBS_END: Final = 0x7000_0000
 _MOST_UNSORTED: Final = 4096
-_EDIT: Final = codec(Edit)
-_REGION: Final = codec(PatchRegion)
-_ROW: Final = codec(Row)
-_SHORTCUT: Final = codec(Shortcut)
-_UNDO: Final = codec(Undo)
+_pack_edit: Final = codec(Edit).pack
+_pack_region: Final = codec(PatchRegion).pack
+_pack_row: Final = codec(Row).pack
+_pack_shortcut: Final = codec(Shortcut).pack
+_pack_undo: Final = codec(Undo).pack
 _SITE_KIND: Final = COLD_SITE + offset_of(Site, "kind")
 _AFTER_SITE_ADDRESS: Final = bytes(size_of(Site) - 4)
-_write_rel32: Final = REL32.pack_into
-_read_rel32: Final = REL32.unpack_from
 
 
 def stubs_address(image: ElfFile, size: int) -> int:
@@ -85,19 +83,19 @@ class Linker:
 
     def add(self, placed: PlacedPiece) -> None:
         """In order of address."""
-        piece, start, tables = load_piece(placed.data), placed.start, self.tables
+        piece, start, tables = load_contents(placed.data), placed.start, self.tables
         self._hot += encode.INT3 * (-(self._hot_at + len(self._hot)) % piece.alignment)
         base, cold = len(self._hot), len(self._cold)
         self._hot += piece.hot
         site = bytes(COLD_SITE) + start.to_bytes(4, "little") + _AFTER_SITE_ADDRESS
         self._cold += _add_to_each(piece.cold, site)
-        tables.rows += _add_to_each(piece.rows, _ROW.pack(self._hot_at + base, start, 0, b""))
+        tables.rows += _add_to_each(piece.rows, _pack_row(self._hot_at + base, start, 0, b""))
         for address, offset in piece.copies.items():
             self._copies[start + address] = base + offset
         for entry in piece.intercepted:
             self._intercepted.append((entry, start, base))
         for function, address, sites, for_trampoline in piece.undos:
-            tables.undos += _UNDO.pack(start + function, start + address, sites, for_trampoline, 0)
+            tables.undos += _pack_undo(start + function, start + address, sites, for_trampoline, 0)
         self.sites += piece.sites
         self.checked += piece.checked
         self._pending.append((placed, base, cold))
@@ -138,7 +136,7 @@ class Linker:
             placed, base, cold = self._pending.popleft()
             if len(self._unsorted_edits) > _MOST_UNSORTED:
                 self._settle(placed.start)
-            piece = load_piece(placed.data)
+            piece = load_references(placed.data)
             self._link_code(piece, placed, base, cold)
             self._link_edits(piece, placed, base)
         self._settle(self._image.end)
@@ -156,12 +154,12 @@ class Linker:
     def _link_interceptors(self, with_regions: bool) -> None:
         for (interceptor, function, address, length, jump, moved), start, base in self._intercepted:
             thunk, field = self._add_thunk(Interceptor(interceptor))
-            _write_rel32(self._hot, field, base + moved - field - 4)
+            write_rel32(self._hot, field, base + moved - field - 4)
             self._edit_to_stub(start + jump, encode.JMP, thunk)
             self._copies[start + function] = thunk
             if with_regions:
                 island = 0 if jump == address else start + jump
-                region = _REGION.pack(
+                region = _pack_region(
                     start + address, length, RegionFlag.INTERCEPTED, thunk, island
                 )
                 self._unsorted_regions[start + address] = region
@@ -170,7 +168,7 @@ class Linker:
         """Writes `lea r9, [...]; jmp [slot]`. Returns its offset and that of the blank rel32."""
         thunk, lea = len(self._hot), encode.lea_rip(R9)
         onward = checks.jump_to_interceptor(interceptor)
-        is_allocator = interceptor not in (*STRING_INTERCEPTORS, Interceptor.FIND_OBJECT)
+        is_allocator = interceptor not in STRING_INTERCEPTORS | {Interceptor.FIND_OBJECT}
         if self._keep_registers and is_allocator:
             lea = encode.PUSH_R9 + lea
             keep = checks.jump_to_interceptor(Interceptor.KEEP_REGISTERS)
@@ -193,9 +191,9 @@ class Linker:
             if copy is None:
                 self._point_at_original(field, original)
             else:
-                _write_rel32(self._hot, field, copy - field - 4)
+                write_rel32(self._hot, field, copy - field - 4)
             if copy is not None or (self._deferred is not None and self._is_code(original)):
-                self.tables.shortcuts += _SHORTCUT.pack(self._hot_at + field, original)
+                self.tables.shortcuts += _pack_shortcut(self._hot_at + field, original)
 
     def _is_code(self, address: int) -> bool:
         segment = self._image.segment_at(address)
@@ -215,13 +213,13 @@ class Linker:
             elif target in self._deferred:
                 self._edit(start + field, REL32.pack(target - start - field - 4), False)
         for address, length, flags, stub, island in piece.regions:
-            region = _REGION.pack(
+            region = _pack_region(
                 start + address, length, flags, base + stub, island and start + island
             )
             self._unsorted_regions[start + address] = region
 
     def _point_at_original(self, field: int, original: int) -> None:
-        _write_rel32(self._hot, field, original - self._address - field - 4)
+        write_rel32(self._hot, field, original - self._address - field - 4)
         self._fixups.append(self._hot_at + field)
 
     def _edit_to_stub(self, address: int, opcode: bytes, offset: int) -> None:
@@ -231,7 +229,7 @@ class Linker:
     def _edit(self, address: int, new: bytes, to_stubs: bool) -> None:
         assert len(new) <= JUMP_SIZE
         old = self._image.read_some(address, len(new))
-        self._unsorted_edits[address] = _EDIT.pack(address, len(new), to_stubs, new, old)
+        self._unsorted_edits[address] = _pack_edit(address, len(new), to_stubs, new, old)
 
 
 def _resolve(target: int, start: int, symbols: list[int]) -> int:
@@ -250,4 +248,4 @@ def _add_to_each(records: bytes | bytearray, addend: bytes) -> bytes:
 
 def _adjust(code: bytearray, base: int, fields: list[int], distance: int) -> None:
     for field in fields:
-        _write_rel32(code, base + field, _read_rel32(code, base + field)[0] + distance)
+        write_rel32(code, base + field, read_rel32(code, base + field) + distance)

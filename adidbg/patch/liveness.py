@@ -5,6 +5,7 @@ convention is assumed: a caller reads everything, and so does a callee, but for 
 overwrite first.
 """
 
+from adidbg.arch.x86_64.decode import Op
 from adidbg.arch.x86_64.flow import BRANCH, CALL, INDIRECT_JUMP, JUMP, LANDING, SYSCALL
 from adidbg.arch.x86_64.registers import EVERYTHING, GENERAL
 from adidbg.patch.body import Body
@@ -13,53 +14,57 @@ from adidbg.patch.body import Body
 def live_before(body: Body) -> list[int]:
     """A mask for each instruction."""
     ops = body.ops
-    reads = [op.reads for op in ops]
-    keeps = [~op.kills for op in ops]
-    jumps: dict[int, int] = {}
+    extra = [0] * len(ops)  # what is read there, besides the instruction's own operands
+    jumps = [-1] * len(ops)
     has_indirect_jump = False
     for at in body.controls:
         flow = ops[at].flow
-        if flow is BRANCH or flow is JUMP or flow is CALL:
-            target = None if flow is CALL else body.destination(at)
-            if target is None:
-                reads[at] |= EVERYTHING & ~body.overwritten_by(at)
+        if flow in (BRANCH, JUMP, CALL):
+            target = -1 if flow == CALL else body.branches.get(at, -1)
+            if target < 0:
+                extra[at] = EVERYTHING & ~body.overwritten_by(at)
             else:
                 jumps[at] = target
-            if flow is not BRANCH:
-                keeps[at] = 0
-        elif flow is not LANDING and flow is not SYSCALL:
-            reads[at] = EVERYTHING
-            has_indirect_jump |= flow is INDIRECT_JUMP
+        elif flow not in (LANDING, SYSCALL):
+            extra[at] = EVERYTHING
+            has_indirect_jump |= flow == INDIRECT_JUMP
     # Labels that no jump explains may be where a handler goes on after an access has faulted.
     if not has_indirect_jump and body.has_unexplained_labels():
         for at in body.sites:
-            reads[at] = EVERYTHING
+            extra[at] = EVERYTHING
     # Unoptimised code adds an index to a pointer just before the access. To blame the right block,
     # the runtime looks for that index in the registers.
     if any(op.sets_frame for op in ops[:3]):
         for at in body.sites:
             for op in ops[at - 2 : at]:
-                if op.adds and op.writes & reads[at] & GENERAL:
-                    reads[at] |= op.reads & GENERAL
-    reads[-1] |= EVERYTHING & keeps[-1]
-    return _solve(reads, keeps, jumps)
+                if op.adds and op.writes & (ops[at].reads | extra[at]) & GENERAL:
+                    extra[at] |= op.reads & GENERAL
+    return _solve(body, extra, jumps)
 
 
-def _solve(reads: list[int], keeps: list[int], jumps: dict[int, int]) -> list[int]:
-    live = [0] * len(reads)
-    mask = 0
-    for index in range(len(reads) - 1, -1, -1):
-        mask = mask & keeps[index] | reads[index]
-        if index in jumps:
+def _kept(op: Op) -> int:
+    """Of what is live at the next instruction, that which is live before this one."""
+    return 0 if op.flow in (JUMP, CALL) else ~op.kills
+
+
+def _solve(body: Body, extra: list[int], jumps: list[int]) -> list[int]:
+    ops = body.ops
+    live = [0] * len(ops)
+    mask = EVERYTHING
+    for index in range(len(ops) - 1, -1, -1):
+        op = ops[index]
+        mask = mask & _kept(op) | op.reads | extra[index]
+        if jumps[index] >= 0:
             mask |= live[jumps[index]]
         live[index] = mask
     # That sweep had nothing yet for backward jumps. Masks only grow, so this ends in linear time.
-    pending = [(at, live[to]) for at, to in jumps.items() if live[to] & ~live[at]]
+    inner = [at for at in body.controls if jumps[at] >= 0]
+    pending = [(at, live[jumps[at]]) for at in inner if live[jumps[at]] & ~live[at]]
     if not pending:
         return live
     sources: dict[int, list[int]] = {}
-    for index, target in jumps.items():
-        sources.setdefault(target, []).append(index)
+    for index in inner:
+        sources.setdefault(jumps[index], []).append(index)
     while pending:
         index, gained = pending.pop()
         while gained := gained & ~live[index]:
@@ -69,5 +74,5 @@ def _solve(reads: list[int], keeps: list[int], jumps: dict[int, int]) -> list[in
             if not index:
                 break
             index -= 1
-            gained &= keeps[index]
+            gained &= _kept(ops[index])
     return live

@@ -63,7 +63,7 @@ class _CallGraph:
                 uses.imports.add(self._imports[target])
             elif op.flow in (INDIRECT_CALL, INVALID):
                 uses.opaque = True
-            elif op.flow is INDIRECT_JUMP and (op.rip_field or not op.accesses):
+            elif op.flow == INDIRECT_JUMP and (op.rip_field or not op.accesses):
                 uses.opaque = True  # perhaps only a switch
             elif any(target in span for span in self._data):
                 uses.variables.add(target)
@@ -93,7 +93,7 @@ class _CallGraph:
         """The instructions that lead straight to the process's end, as after running out."""
         found: set[int] = set()
         for index, target in listing.targets.items():
-            if listing.ops[index].flow is CALL and (
+            if listing.ops[index].flow == CALL and (
                 target in self._fatal or self._import_at(target) in _FATAL
             ):
                 before = range(index, -1, -1)

@@ -1,9 +1,7 @@
 """Defines a piece: the relocatable stubs of a function, or of a few that share jump islands."""
 
 import marshal
-from dataclasses import dataclass, field, fields
-from operator import attrgetter
-from typing import Final, NamedTuple
+from typing import NamedTuple
 
 # The entry of a function that the runtime intercepts: its Interceptor, the function's start, the
 # address and length of the instructions that were moved, the address of the five-byte jump (that
@@ -11,44 +9,61 @@ from typing import Final, NamedTuple
 InterceptedEntry = tuple[int, int, int, int, int, int]
 
 
-@dataclass(slots=True)
 class Piece:
     """Offsets count from its own `hot` or `cold`, and addresses from its first function.
 
     A target is an address or a `symbol`. Every field can be marshalled.
     """
 
-    hot: bytearray = field(default_factory=bytearray)
-    cold: bytearray = field(default_factory=bytearray)
-    rows: bytes = b""
-    alignment: int = 1
-    # rel32 fields that hold the right value if `hot` and `cold` both start at 0:
-    hot_to_cold: list[int] = field(default_factory=list)
-    cold_to_hot: list[int] = field(default_factory=list)
-    # Pairs of a blank rel32 field in `hot` and a target:
-    to_original: list[int] = field(default_factory=list)
-    to_copy: list[int] = field(default_factory=list)  # to the target's copy, if it has one
-    copies: dict[int, int] = field(default_factory=dict)  # address: offset
-    jumps: dict[int, int] = field(default_factory=dict)  # address of a jump to write: offset
-    short_jumps: dict[int, int] = field(default_factory=dict)  # address: its jump island
-    calls: dict[int, int] = field(default_factory=dict)  # address of a call's rel32: its target
-    regions: list[tuple[int, int, int, int, int]] = field(default_factory=list)  # as PatchRegion
-    undos: list[tuple[int, int, int, bool]] = field(default_factory=list)  # as Undo
-    intercepted: list[InterceptedEntry] = field(default_factory=list)
-    sites: int = 0
-    checked: int = 0
-    lacks_islands: bool = False  # some site or entry had no room for a jump
+    def __init__(self) -> None:
+        self.hot = bytearray()
+        self.cold = bytearray()
+        self.rows = b""
+        self.alignment = 1
+        # rel32 fields that hold the right value if `hot` and `cold` both start at 0:
+        self.hot_to_cold: list[int] = []
+        self.cold_to_hot: list[int] = []
+        # Pairs of a blank rel32 field in `hot` and a target:
+        self.to_original: list[int] = []
+        self.to_copy: list[int] = []  # to the target's copy, if it has one
+        self.copies: dict[int, int] = {}  # address: offset
+        self.jumps: dict[int, int] = {}  # address of a jump to write: offset
+        self.short_jumps: dict[int, int] = {}  # address: its jump island
+        self.calls: dict[int, int] = {}  # address of a call's rel32: its target
+        self.regions: list[tuple[int, int, int, int, int]] = []  # as PatchRegion
+        self.undos: list[tuple[int, int, int, bool]] = []  # as Undo
+        self.intercepted: list[InterceptedEntry] = []
+        self.sites = 0
+        self.checked = 0
+        self.lacks_islands = False  # some site or entry had no room for a jump
 
     def to_bytes(self) -> bytes:
-        return marshal.dumps(_values_of(self))
+        """In two parts, since the linker needs each at a different time."""
+        counts = self.sites, self.checked
+        contents = self.hot, self.cold, self.rows, self.alignment, counts
+        entries = self.copies, self.intercepted, self.undos
+        fields = self.hot_to_cold, self.cold_to_hot, self.to_original, self.to_copy
+        edits = self.jumps, self.short_jumps, self.calls, self.regions
+        return marshal.dumps((marshal.dumps((contents, entries)), marshal.dumps((fields, edits))))
 
 
-_values_of: Final = attrgetter(*(each.name for each in fields(Piece)))
+def load_contents(data: bytes) -> Piece:
+    """What is needed to lay the piece out."""
+    piece = Piece()
+    contents, entries = marshal.loads(marshal.loads(data)[0])
+    hot, cold, piece.rows, piece.alignment, (piece.sites, piece.checked) = contents
+    piece.hot, piece.cold = bytearray(hot), bytearray(cold)
+    piece.copies, piece.intercepted, piece.undos = entries
+    return piece
 
 
-def load_piece(data: bytes) -> Piece:
-    hot, cold, *rest = marshal.loads(data)
-    return Piece(bytearray(hot), bytearray(cold), *rest)
+def load_references(data: bytes) -> Piece:
+    """What is needed to link it, once all pieces have their places."""
+    piece = Piece()
+    fields, edits = marshal.loads(marshal.loads(data)[1])
+    piece.hot_to_cold, piece.cold_to_hot, piece.to_original, piece.to_copy = fields
+    piece.jumps, piece.short_jumps, piece.calls, piece.regions = edits
+    return piece
 
 
 class PlacedPiece(NamedTuple):

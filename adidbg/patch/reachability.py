@@ -169,12 +169,12 @@ class Reachability:
         return True
 
     def _goes_on(self, op: Op, address: int, end: int, target: int | None) -> bool:
-        if op.flow is CALL or op.flow is INDIRECT_CALL:
+        if op.flow == CALL or op.flow == INDIRECT_CALL:
             if target is not None and not self._call_returns(op, address, target):
                 return False
             self._returns.append(end)
             return False
-        if op.flow is INDIRECT_JUMP and not op.rip_field:
+        if op.flow == INDIRECT_JUMP and not op.rip_field:
             self._switches.append(address)
         elif target is not None and not op.rip_field and not self._is_plt(target):
             self._jumps.append((address, target))
@@ -185,9 +185,9 @@ class Reachability:
         """Notes the callee, which for an indirect call is given by its slot."""
         if target not in self._callees:
             code = self._image.read_some(target, _LONGEST_INSTRUCTION)
-            is_new = op.flow is CALL and self._gaps.at(target)
+            is_new = op.flow == CALL and self._gaps.at(target)
             self._callees[target] = not (is_new and uses_return_address(code))
-            if op.flow is CALL:
+            if op.flow == CALL:
                 self._add_entry(target)
         if not self._callees[target]:
             self._uncertain.add(address)
@@ -196,9 +196,9 @@ class Reachability:
         return bool(self._extents.at(address)) or not self._never_returns(op, target)
 
     def _never_returns(self, op: Op, target: int) -> bool:
-        if op.flow is CALL and self._is_plt(target):
+        if op.flow == CALL and self._is_plt(target):
             _, ops, targets = decode(self._image.read_some(target, _LONGEST_INSTRUCTION), target)
-            target = targets.get(int(ops[0].flow is LANDING), target)
+            target = targets.get(int(ops[0].flow == LANDING), target)
         return target in self._fatal_slots
 
     def _add_cases(self, extent: range) -> bool:
@@ -215,7 +215,7 @@ class Reachability:
             if reached.startswith(_FIRST, first):
                 continue
             if (
-                op.flow is INVALID
+                op.flow == INVALID
                 or reached[first]
                 or is_implausible(code[first : end - extent.start])
             ):

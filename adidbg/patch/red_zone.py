@@ -3,14 +3,15 @@
 A function is judged together with its family: the parts, such as a cold one, that share its frame.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from typing import Final
 
 from adidbg.abi.patch import RED_ZONE
 from adidbg.patch.stubs import SPILL_SLOTS
 from adidbg.patch.survey import Summary
 from adidbg.patch.text import LABELLED, POINTED, Text
 
-_ABOVE_SLOTS = RED_ZONE - 8 * SPILL_SLOTS
+_ABOVE_SLOTS: Final = RED_ZONE - 8 * SPILL_SLOTS
 
 _Families = dict[int, list[int]]
 
@@ -49,12 +50,14 @@ def _is_entry(text: Text, start: int, called: set[int]) -> bool:
     return start in called or bool(text.marks_at(start) & (POINTED | LABELLED))
 
 
-def _targets(text: Text, addresses: Iterable[int]) -> Iterable[tuple[int, int]]:
+def _targets(text: Text, addresses: tuple[int, ...]) -> list[tuple[int, int]]:
     """Each address that lies in a function, with that function."""
+    found = []
     for address in addresses:
         index = text.function_at(address)
         if index is not None and not text.is_plt(address):
-            yield address, index
+            found.append((address, index))
+    return found
 
 
 def _find_families(text: Text, functions: Mapping[int, Summary], called: set[int]) -> _Families:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 from adidbg.abi.patch import NO_REGISTER, SiteKind
 from adidbg.arch.x86_64.access import MemoryAccess
@@ -14,11 +14,11 @@ from adidbg.patch.discovery import is_go
 from adidbg.patch.text import Text
 from adidbg.patch.variant import Checks
 
-_ZEROS = MemoryAccess(SiteKind.WRITE, 1, RAX)  # two zero bytes decode as `add [rax], al`
-_BYTES_PER_SITE = {Checks.ALL: 24, Checks.WRITES: 72}
+_ZEROS: Final = MemoryAccess(SiteKind.WRITE, 1, RAX)  # two zero bytes decode as `add [rax], al`
+_BYTES_PER_SITE: Final = {Checks.ALL: 24, Checks.WRITES: 72}
 _SAMPLES, _SAMPLE_SIZE = 64, 2048
-_LAST_FLOWS = ENDS | {CALL, INDIRECT_CALL}
-_LONGER_THAN_CHANCE = 32  # about one instruction in six of random bytes is implausible
+_LAST_FLOWS: Final = ENDS | {CALL, INDIRECT_CALL}
+_LONGER_THAN_CHANCE: Final = 32  # about one instruction in six of random bytes is implausible
 
 
 class Sites(NamedTuple):
@@ -27,9 +27,9 @@ class Sites(NamedTuple):
 
 
 def find_sites(listing: Listing, context: Context, checks: Checks) -> Sites:
-    checkable = {}
+    checkable: dict[int, tuple[MemoryAccess, ...]] = {}
     uncheckable = 0
-    start = listing.addresses[0]
+    addresses, framed, in_module = listing.addresses, context.framed, context.globals
     selective = checks is not Checks.ALL
     for index, op in enumerate(listing.ops):
         accesses = op.accesses
@@ -39,10 +39,10 @@ def find_sites(listing: Listing, context: Context, checks: Checks) -> Sites:
             continue
         access = accesses[0]
         if access.base == RBP:
-            offset = listing.addresses[index] - start
-            if context.framed and any(low <= offset < high for low, high in context.framed):
+            offset = addresses[index] - addresses[0]
+            if any(low <= offset < high for low, high in framed):
                 continue
-        elif access.base == NO_REGISTER and access.displacement in context.globals:
+        elif access.base == NO_REGISTER and access.displacement in in_module:
             continue
         if selective:
             accesses = tuple(access for access in accesses if _is_wanted(access, checks))
@@ -82,7 +82,7 @@ def likely_code(code: bytes, listing: Listing) -> Iterator[Listing]:
         first = before + 1
         lasts = (at for at in reversed(range(first, limit)) if ops[at].flow in _LAST_FLOWS)
         end = next(lasts, before) + 1
-        is_function = end > first == 0 and (not breaks or ops[end - 1].flow is RETURN)
+        is_function = end > first == 0 and (not breaks or ops[end - 1].flow == RETURN)
         if is_function or end - first >= _LONGER_THAN_CHANCE:
             yield Listing(addresses[first : end + 1], ops[first:end], {})
 

@@ -1,9 +1,7 @@
 """Writes the code of stubs: copied instructions, checks, and the rows that describe them."""
 
 from array import array
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cache
+from typing import Final
 from zlib import crc32
 
 from adidbg.abi.layout import codec
@@ -18,33 +16,29 @@ from adidbg.abi.patch import (
 from adidbg.arch.x86_64 import checks, encode
 from adidbg.arch.x86_64.access import WIDEST, MemoryAccess
 from adidbg.arch.x86_64.decode import Op
-from adidbg.arch.x86_64.encode import JUMP_SIZE, REL32, Memory
+from adidbg.arch.x86_64.encode import JUMP_SIZE, REL32, REL32_SIZE, Memory, write_rel32
 from adidbg.arch.x86_64.flow import CALL, INDIRECT_CALL, SYSCALL
 from adidbg.arch.x86_64.registers import CALLER_SAVED, FLAGS, GENERAL, RAX, RSP, mask_of
 from adidbg.patch.body import Body
 from adidbg.patch.piece import Piece
 
-SPILL_SLOTS = 3
-_SHIFT = RED_ZONE // 8 + SPILL_SLOTS
-NONE_SAVED = bytes((NO_REGISTER,)) * SPILL_SLOTS
-_NONE_SAVED_STATE = int.from_bytes(NONE_SAVED, "little") << 8
-_SITE = codec(Site)
-_BLANK = bytes(REL32.size)
-_TO_NEXT_ENTRY = REL32.pack(COLD_SIZE - COLD_RETURN - JUMP_SIZE)
-_COLD_CODE = checks.COLD_HEAD + _TO_NEXT_ENTRY + checks.COLD_GAP
+SPILL_SLOTS: Final = 3
+_SHIFT: Final = RED_ZONE // 8 + SPILL_SLOTS
+NONE_SAVED: Final = bytes((NO_REGISTER,)) * SPILL_SLOTS
+_pack_site: Final = codec(Site).pack
+_BLANK: Final = bytes(REL32_SIZE)
+_TO_NEXT_ENTRY: Final = REL32.pack(COLD_SIZE - COLD_RETURN - JUMP_SIZE)
+_COLD_CODE: Final = checks.COLD_HEAD + _TO_NEXT_ENTRY + checks.COLD_GAP
 
 
-@dataclass(slots=True)
 class Check:
     """One look-up, for one access or for several that differ only in displacement."""
 
-    low: int  # displacement
-    high: int
-    members: list[tuple[int, MemoryAccess]]  # each with its instruction's address
-
-    @classmethod
-    def of(cls, original: int, access: MemoryAccess) -> "Check":
-        return cls(access.displacement, access.displacement + access.size, [(original, access)])
+    def __init__(self, original: int, access: MemoryAccess) -> None:
+        self.low = access.displacement
+        self.high = access.displacement + access.size
+        self.access = access  # the first
+        self.members = [(original, access)]  # each with its instruction's address
 
 
 class StubWriter:
@@ -65,16 +59,15 @@ class StubWriter:
 
     def mark(self, original: int, linear: int = 0) -> None:
         """Says that what is written next stands just before the instruction at `original`."""
-        rows, offset = self._rows, len(self.hot)
-        if self.saved is NONE_SAVED:
-            state = self._shift | linear | _NONE_SAVED_STATE
-        else:
-            state = self._shift | linear | int.from_bytes(self.saved, "little") << 8
+        rows, offset, saved = self._rows, len(self.hot), self.saved
+        state = self._shift | linear | saved[0] << 8 | saved[1] << 16 | saved[2] << 24
         self._linear_at = -1
         if offset == self._last_row:
             rows[-2], rows[-1] = original, state
         elif linear or not rows or rows[-2] != original or rows[-1] != state:
-            rows += offset, original, state
+            rows.append(offset)
+            rows.append(original)
+            rows.append(state)
             self._last_row = offset
 
     def align(self, original: int, boundary: int) -> None:
@@ -108,8 +101,8 @@ class StubWriter:
         if self._linear_at != original:
             self.mark(original, ROW_LINEAR)
         if op.rip_field:
-            after = end - original - op.rip_field - REL32.size
-            self.piece.to_original.extend((len(self.hot) + op.rip_field, body.targets[at] - after))
+            after = end - original - op.rip_field - REL32_SIZE
+            self.piece.to_original += [len(self.hot) + op.rip_field, body.targets[at] - after]
         start = body.start
         self.hot += body.code[original - start : end - start]
         self._linear_at = end
@@ -134,7 +127,8 @@ class StubWriter:
         self.arrange(original, NONE_SAVED, keep=opcode not in (encode.JMP, encode.JMP_THROUGH_RIP))
         self.branch(original, opcode + _BLANK)
         fields = self.piece.to_copy if to_copy else self.piece.to_original
-        fields.extend((len(self.hot) - REL32.size, target))
+        fields.append(len(self.hot) - REL32_SIZE)
+        fields.append(target)
 
     def jump_back(self, original: int) -> None:
         self.branch_out(original, encode.JMP, original)
@@ -147,7 +141,7 @@ class StubWriter:
         self._step(original, encode.PUSH_RAX, 1, NONE_SAVED)
         self._step(original, encode.PUSH_RAX, 2, bytes((RAX,)) + NONE_SAVED[1:])
         self.hot += encode.lea_rip(RAX) + _BLANK
-        self.piece.to_original.extend((len(self.hot) - REL32.size, body.addresses[at + 1]))
+        self.piece.to_original.extend((len(self.hot) - REL32_SIZE, body.addresses[at + 1]))
         self._step(original, encode.store(Memory(RSP, 8), RAX) + encode.POP_RAX, 1, NONE_SAVED)
         if accesses:
             self.hot += encode.jmp_through(_operand(accesses[0], accesses[0].displacement))
@@ -159,16 +153,16 @@ class StubWriter:
     def displace(self, body: Body, at: int) -> None:
         """Does what an instruction would do at its original address, and goes on from it."""
         flow = body.ops[at].flow
-        if flow is CALL or flow is INDIRECT_CALL:
+        if flow in (CALL, INDIRECT_CALL):
             self.emulate_call(body, at)
             return
         self.copy(body, at)
-        if flow is SYSCALL:
+        if flow == SYSCALL:
             self.jump_back(body.addresses[at + 1])
 
-    def check(self, original: int, check: Check, live: int, upcoming: Sequence[Op] = ()) -> None:
+    def check(self, original: int, check: Check, live: int, upcoming: list[Op]) -> None:
         """Writes a check just before `original`. Spills last, unless rsp had to move for them."""
-        access = check.members[0][1]
+        access = check.access
         if not access.has_address:
             self.restore(original)
             self.branch(original, encode.JMP)
@@ -177,14 +171,13 @@ class StubWriter:
         # Looking up the base saves a lea. If it lies before the block, the runtime forgives that.
         near = access.index == NO_REGISTER and check.low > 0 and check.high <= WIDEST
         low = 0 if near else check.low
-        address = access.base, low, access.index, access.scale
+        address = _operand(access, low)
         used = access.registers
         if self.spilled & used:
             self.restore(original, used)
         self.mark(original)
         keep_flags = bool(live & FLAGS)
-        fixed = checks.fixed_scratch(self._pext, keep_flags)
-        tag, entry = self._claim(original, fixed, live | used, used, upcoming)
+        tag, entry = self._claim(original, keep_flags, live | used, used, upcoming)
         self.hot += checks.check(address, check.high - low, tag, entry, self._pext, keep_flags)
         self._cold_entries(check)
         if self._shift:
@@ -195,8 +188,9 @@ class StubWriter:
         if not registers:
             return
         self.mark(original)
-        for slot, register in enumerate(self.saved):
-            if registers >> register & 1:
+        for slot in range(SPILL_SLOTS):
+            register = self.saved[slot]
+            if registers & _bit(register):
                 self.hot += encode.load(register, _slot(slot, self._shift))
         if self._shift:
             self.hot += encode.move_rsp(8 * self._shift)
@@ -210,20 +204,25 @@ class StubWriter:
         """
         if wanted == self.saved:
             return
-        pairs = list(enumerate(zip(self.saved, wanted, strict=True)))
-        self.restore(original, mask_of(*(old for _, (old, new) in pairs if old != new)))
+        before = self.saved
+        displaced = 0
+        for slot in range(SPILL_SLOTS):
+            if before[slot] != wanted[slot]:
+                displaced |= _bit(before[slot])
+        self.restore(original, displaced)
         self.mark(original)
-        saved = bytearray(wanted)
-        for slot, (old, new) in pairs:
+        saved = wanted
+        for slot in range(SPILL_SLOTS):
+            old, new = before[slot], wanted[slot]
             if new not in (old, NO_REGISTER):
                 self.hot += encode.store(_slot(slot, 0), new)
             elif keep and old not in wanted:
-                saved[slot] = old
-        self.assume(bytes(saved))
+                saved = _with(saved, slot, old)
+        self.assume(saved)
 
     def assume(self, saved: bytes) -> None:
         """Says what is in the spill slots when the code that is written next runs."""
-        self.spilled = mask_of(*saved)
+        self.spilled = _bit(saved[0]) | _bit(saved[1]) | _bit(saved[2])
         self.saved = saved if self.spilled else NONE_SAVED
         self._linear_at = -1
 
@@ -246,40 +245,47 @@ class StubWriter:
                 self.hot += encode.store_constant(_slot(slot, 0), garbage)
 
     def _claim(
-        self, original: int, fixed: tuple[int, ...], live: int, used: int, upcoming: Sequence[Op]
+        self, original: int, keep_flags: bool, live: int, used: int, upcoming: list[Op]
     ) -> tuple[int, int]:
-        """Two scratch registers, the first of them `fixed[0]` if there is one."""
+        """Two scratch registers, the first of them the first `fixed_scratch` if there is one."""
         busy = live & ~self.spilled
-        if not fixed and not busy & _FIRST_CHOICE:
-            return CALLER_SAVED[0], CALLER_SAVED[1]
-        chosen = _free_scratch(fixed, busy & _SCRATCH)
-        while len(chosen) < 2 or chosen == fixed:
-            chosen += (_least_needed(used | mask_of(*chosen), upcoming),)
-        victims = [register for register in chosen if busy >> register & 1]
-        if len(victims) > self.saved.count(NO_REGISTER):
-            self.restore(original)
-            self.mark(original)
-            return self._claim(original, fixed, live, used, upcoming)
-        if victims:
+        chosen = checks.fixed_scratch(self._pext, keep_flags)
+        wanted = max(len(chosen) + 1, 2)
+        taken = 0
+        for register in chosen:
+            taken |= 1 << register
+        while len(chosen) < wanted:
+            free = _SCRATCH & ~busy & ~taken
+            register = _first_of(free or _least_needed(used | taken, upcoming))
+            chosen.append(register)
+            taken |= 1 << register
+        if busy & taken:
+            victims = [register for register in chosen if busy >> register & 1]
+            if len(victims) > sum(self.saved[at] == NO_REGISTER for at in range(SPILL_SLOTS)):
+                self.restore(original)
+                self.mark(original)
+                return self._claim(original, keep_flags, live, used, upcoming)
             self._spill(original, victims)
         return chosen[0], chosen[-1]
 
     def _spill(self, original: int, victims: list[int]) -> None:
         if not self.red_zone_free:
             self._step(original, encode.move_rsp(-8 * _SHIFT), _SHIFT, NONE_SAVED)
-        saved = bytearray(self.saved)
-        code = b""
+        saved, code, slot = self.saved, b"", 0
         for register in victims:
-            slot = saved.index(NO_REGISTER)
-            saved[slot] = register
+            while saved[slot] != NO_REGISTER:
+                slot += 1
+            saved = _with(saved, slot, register)
             code += encode.store(_slot(slot, self._shift), register)
-        self.spilled |= mask_of(*victims)
-        self._step(original, code, self._shift, bytes(saved))
+            self.spilled |= 1 << register
+        self._step(original, code, self._shift, saved)
 
     def _forget(self, registers: int) -> None:
         self.spilled &= ~registers
         if self.spilled:
-            self.saved = bytes(NO_REGISTER if registers >> r & 1 else r for r in self.saved)
+            for slot in range(SPILL_SLOTS):
+                if registers & _bit(self.saved[slot]):
+                    self.saved = _with(self.saved, slot, NO_REGISTER)
         else:
             self.saved = NONE_SAVED
         self._linear_at = -1
@@ -293,11 +299,13 @@ class StubWriter:
     def _cold_entries(self, check: Check) -> None:
         """Completes the jump that `hot` ends with."""
         piece, hot, cold = self.piece, self.hot, self.piece.cold
-        piece.hot_to_cold.append(len(hot))
-        hot += REL32.pack(len(cold) - len(hot) - REL32.size)
+        field = len(hot)
+        piece.hot_to_cold.append(field)
+        hot += _BLANK
+        write_rel32(hot, field, len(cold) - field - REL32_SIZE)
         for original, access in check.members:
             cold += _COLD_CODE
-            cold += _SITE.pack(
+            cold += _pack_site(
                 original,
                 access.displacement,
                 access.size,
@@ -312,21 +320,29 @@ class StubWriter:
             )
         back = len(cold) - COLD_SIZE + len(checks.COLD_HEAD)
         piece.cold_to_hot.append(back)
-        REL32.pack_into(cold, back, len(hot) - back - REL32.size)
+        write_rel32(cold, back, field - back)
 
 
-_FIRST_CHOICE = mask_of(*CALLER_SAVED[:2])
-_SCRATCH = mask_of(*CALLER_SAVED)
+_SCRATCH_ORDER: Final = list(CALLER_SAVED)
+_SCRATCH: Final = mask_of(*CALLER_SAVED)
 
 
-@cache
-def _free_scratch(fixed: tuple[int, ...], busy: int) -> tuple[int, ...]:
-    """`fixed`, and as many of the other registers that a check needs as are not busy."""
-    free = [r for r in CALLER_SAVED if not busy >> r & 1 and r not in fixed]
-    return (*fixed, *free[: 1 if fixed else 2])
+def _bit(register: int) -> int:
+    return 0 if register == NO_REGISTER else 1 << register
 
 
-@cache
+def _with(saved: bytes, slot: int, register: int) -> bytes:
+    return saved[:slot] + encode.byte(register) + saved[slot + 1 :]
+
+
+def _first_of(registers: int) -> int:
+    """The best scratch register of a mask."""
+    for register in _SCRATCH_ORDER:
+        if registers >> register & 1:
+            return register
+    raise ValueError("no scratch register")
+
+
 def _slot(slot: int, shift: int) -> Memory:
     return Memory(RSP, 8 * slot if shift else 8 * slot - RED_ZONE)
 
@@ -335,12 +351,12 @@ def _operand(access: MemoryAccess, displacement: int) -> Memory:
     return Memory(access.base, displacement, access.index, access.scale)
 
 
-def _least_needed(excluded: int, upcoming: Sequence[Op]) -> int:
-    """The caller-saved register that the coming instructions leave alone for longest."""
+def _least_needed(excluded: int, upcoming: list[Op]) -> int:
+    """The caller-saved registers that the coming instructions leave alone for longest."""
     candidates = _SCRATCH & ~excluded
     for op in upcoming:
         untouched = candidates & ~(op.reads | op.writes)
         if op.flow or not untouched:
             break
         candidates = untouched
-    return _free_scratch((), _SCRATCH & ~candidates)[0]
+    return candidates

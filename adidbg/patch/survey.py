@@ -1,6 +1,5 @@
 """The patcher's first pass: says how a function, or code outside any, refers to other code."""
 
-from dataclasses import dataclass
 from typing import Final, NamedTuple
 
 from adidbg.arch.x86_64.flow import SYSCALL
@@ -28,21 +27,21 @@ class StackUse(NamedTuple):
 _NO_STACK_USE: Final = StackUse()
 
 
-@dataclass(slots=True)
 class Summary:
-    clean: bool = False  # it decodes, and its branches land on its instructions
-    calls: Addresses = ()
-    jumps: Addresses = ()  # those that leave it, and falling off its end
-    switches: bool = False  # it has an indirect jump
-    cases: Addresses = ()  # where its jump tables lead outside it
-    addresses: Addresses = ()  # of code or data, that it computes
-    constants: Addresses = ()  # numbers that may be addresses of code
-    tables: Addresses = ()  # absolute addresses that it indexes
-    code_reads: Addresses = ()
-    overwrites: int = 0  # as `overwritten_first`
-    call_count: int = 0  # of distinct ones
-    system_calls: int = 0
-    stack: StackUse = _NO_STACK_USE
+    def __init__(self) -> None:
+        self.clean = False  # it decodes, and its branches land on its instructions
+        self.calls: Addresses = ()
+        self.jumps: Addresses = ()  # those that leave it, and falling off its end
+        self.switches = False  # it has an indirect jump
+        self.cases: Addresses = ()  # where its jump tables lead outside it
+        self.addresses: Addresses = ()  # of code or data, that it computes
+        self.constants: Addresses = ()  # numbers that may be addresses of code
+        self.tables: Addresses = ()  # absolute addresses that it indexes
+        self.code_reads: Addresses = ()
+        self.overwrites = 0  # as `overwritten_first`
+        self.call_count = 0  # of distinct ones
+        self.system_calls = 0
+        self.stack = _NO_STACK_USE
 
 
 def summarize_function(text: Text, index: int, scan: Scan, targets: list[int]) -> Summary:
@@ -89,8 +88,9 @@ def summarize_gap(text: Text, gap: range, checks: Checks) -> tuple[Summary, int]
 
 def _summarize(text: Text, start: int, scan: Scan, targets: list[int]) -> Summary:
     by_kind: list[set[int]] = [set(), set(), set(), set()]
-    for kind, target in zip(scan.relocation_kinds, targets, strict=True):
-        by_kind[kind].add(start + target)
+    kinds = scan.relocation_kinds
+    for number, target in enumerate(targets):
+        by_kind[kinds[number]].add(start + target)
     for kind, target in scan.references:
         by_kind[kind].add(start + target)
     image, span = text.image, text.span
@@ -99,16 +99,17 @@ def _summarize(text: Text, start: int, scan: Scan, targets: list[int]) -> Summar
         if image.start <= got < image.end and got not in span:
             relative = [got + each for each in scan.got_offsets]
             by_kind[TAKES_ADDRESS].update(at for at in relative if image.start <= at < image.end)
-    return Summary(
-        calls=tuple(by_kind[CALLS]),
-        jumps=tuple(by_kind[JUMPS]),
-        switches=scan.has_indirect_jump,
-        addresses=tuple(by_kind[TAKES_ADDRESS]),
-        constants=() if image.pic else tuple({at for at in scan.constants if at in span}),
-        tables=() if image.pic else tuple(set(scan.tables)),
-        code_reads=tuple([at for at in by_kind[ACCESSES] if at in span]),
-        overwrites=scan.overwrites,
-        call_count=scan.indirect_calls + len(by_kind[CALLS]),
-        system_calls=scan.system_calls,
-        stack=StackUse(*scan.stack),
-    )
+    summary = Summary()
+    summary.calls = tuple(by_kind[CALLS])
+    summary.jumps = tuple(by_kind[JUMPS])
+    summary.switches = scan.has_indirect_jump
+    summary.addresses = tuple(by_kind[TAKES_ADDRESS])
+    if not image.pic:
+        summary.constants = tuple({at for at in scan.constants if at in span})
+        summary.tables = tuple(set(scan.tables))
+    summary.code_reads = tuple([at for at in by_kind[ACCESSES] if at in span])
+    summary.overwrites = scan.overwrites
+    summary.call_count = scan.indirect_calls + len(by_kind[CALLS])
+    summary.system_calls = scan.system_calls
+    summary.stack = StackUse(*scan.stack)
+    return summary

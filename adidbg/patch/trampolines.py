@@ -8,9 +8,8 @@ unpatches those while it steps there or has a breakpoint among them.
 """
 
 from bisect import bisect_right
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
-from itertools import pairwise
+from operator import attrgetter
+from typing import Final
 
 from adidbg.abi.patch import RegionFlag
 from adidbg.arch.x86_64 import encode
@@ -22,29 +21,34 @@ from adidbg.patch.displace import can_displace
 from adidbg.patch.islands import INTERIOR, PADDING, Islands, overlap, reach_of
 from adidbg.patch.stubs import Check, StubWriter
 
-_LONGEST_SEQUENCE = 48  # instructions
+_LONGEST_SEQUENCE: Final = 48  # instructions
 # To step into a function, a debugger sets a breakpoint at one of its first rows, and tells nobody.
-_PROLOGUE_ROWS = 6
+_PROLOGUE_ROWS: Final = 6
+# As plain numbers, which combine far faster.
+_FOREIGN_ISLAND: Final = int(RegionFlag.FOREIGN_ISLAND)
+_CALL: Final = int(RegionFlag.CALL)
+_IRREGULAR: Final = int(RegionFlag.IRREGULAR)
+_ACROSS_LINES: Final = int(RegionFlag.ACROSS_LINES)
 
 
-@dataclass(slots=True)
 class _Replaced:
     """Instructions that one jump replaces."""
 
-    first: int
-    end: int
-    island: int = 0
-    flags: int = 0
+    def __init__(self, first: int, end: int, island: int = 0, flags: int = 0) -> None:
+        self.first = first
+        self.end = end
+        self.island = island
+        self.flags = flags
 
 
-@dataclass(slots=True)
 class _Sequence:
     """Movable instructions with no branch target after the first. No span crosses its ends."""
 
-    first: int
-    end: int
-    spans: list[_Replaced] = field(default_factory=list)
-    given: bool = False  # it is one span, whose spare bytes are jump islands
+    def __init__(self, first: int, end: int) -> None:
+        self.first = first
+        self.end = end
+        self.spans: list[_Replaced] = []
+        self.given = False  # it is one span, whose spare bytes are jump islands
 
 
 class TrampolinePatcher:
@@ -77,13 +81,13 @@ class TrampolinePatcher:
 
 class _TrampolinePlan:
     def __init__(
-        self, body: Body, lines: Sequence[int], islands: Islands, patcher: TrampolinePatcher
+        self, body: Body, lines: list[int], islands: Islands, patcher: TrampolinePatcher
     ) -> None:
         self._body = body
         self._lines = lines
         self._islands = islands
         self._patcher = patcher
-        self._rows = {body.index_of[line] for line in lines if line in body.index_of}
+        self._rows = {body.index_at(line) for line in lines} - {-1}
         self._uncoverable = body.branch_targets.union(sorted(self._rows)[:_PROLOGUE_ROWS])
         self._sequences = self._find_sequences()
         self._displaced: dict[int, _Replaced] = {}
@@ -92,7 +96,7 @@ class _TrampolinePlan:
                 islands.add(body.addresses[first], body.addresses[end])
 
         self._too_short: list[int] = []
-        for sequence in self._sequences if body.sites else ():
+        for sequence in self._sequences if body.sites else []:
             wanted = [at for at in range(sequence.first, sequence.end) if at in body.sites]
             if self._can_check_early(sequence.end):
                 wanted.append(sequence.end - 1)
@@ -102,7 +106,8 @@ class _TrampolinePlan:
                 for at in wanted:
                     self._cover(sequence, at)
         # The runtime must see system calls, so they have the first choice of jump islands.
-        self._too_short.sort(key=lambda at: not self._precedes_syscall(at))
+        urgent = [at for at in self._too_short if self._precedes_syscall(at)]
+        self._too_short = urgent + [at for at in self._too_short if not self._precedes_syscall(at)]
 
     def place_short_jumps(self, across_lines: bool) -> None:
         body = self._body
@@ -124,24 +129,32 @@ class _TrampolinePlan:
             ):
                 continue
             if span := self._single(at, across_lines):
-                if flow is INDIRECT_CALL:
-                    span.flags |= RegionFlag.CALL
+                if flow == INDIRECT_CALL:
+                    span.flags |= _CALL
                 self._displaced[at] = span
 
     def write(self, writer: StubWriter) -> int:
         spans = [span for sequence in self._sequences for span in sequence.spans]
+        spans += self._displaced.values()
+        spans.sort(key=attrgetter("first"))
         checked = 0
-        for span in sorted([*spans, *self._displaced.values()], key=lambda span: span.first):
-            if not self._rows.isdisjoint(range(span.first + 1, span.end)):
-                span.flags |= RegionFlag.ACROSS_LINES
+        for span in spans:
+            if any(at in self._rows for at in range(span.first + 1, span.end)):
+                span.flags |= _ACROSS_LINES
             checks_next = self._can_check_early(span.end) and span.end not in self._displaced
             checked += _write(self._body, span, checks_next, writer)
         return checked
 
     def _position(self, address: int) -> int:
         """Of the first sequence that ends after the address."""
-        addresses = self._body.addresses
-        return bisect_right(self._sequences, address, key=lambda sequence: addresses[sequence.end])
+        addresses, low, high = self._body.addresses, 0, len(self._sequences)
+        while low < high:  # `bisect` would call back for each key
+            middle = (low + high) // 2
+            if address < addresses[self._sequences[middle].end]:
+                high = middle
+            else:
+                low = middle + 1
+        return low
 
     def _is_covered(self, at: int) -> bool:
         position = self._position(self._body.addresses[at])
@@ -156,7 +169,7 @@ class _TrampolinePlan:
         return self._body.addresses[end] - self._body.addresses[first]
 
     def _precedes_syscall(self, at: int) -> bool:
-        return self._can_check_early(at + 1) and self._body.ops[at + 1].flow is SYSCALL
+        return self._can_check_early(at + 1) and self._body.ops[at + 1].flow == SYSCALL
 
     def _can_check_early(self, at: int) -> bool:
         body = self._body
@@ -165,18 +178,23 @@ class _TrampolinePlan:
     def _find_sequences(self) -> list[_Sequence]:
         body = self._body
         fixed = {*body.controls, *range(body.reserved), *self._frame_setup()}
-        # Debuggers put breakpoints of their own on static probes, which are one-byte nops.
-        fixed.update(
-            at for at, op in enumerate(body.ops) if op.padding and self._size(at, at + 1) == 1
-        )
-        fixed.update(*(range(*span) for span in body.padding.items()))
-        cuts = {0, body.count, *body.branch_targets, *fixed, *(at + 1 for at in fixed)}
-        bounds = sorted(cuts | self._rows)
+        for at, op in enumerate(body.ops):
+            # Debuggers put breakpoints of their own on static probes, which are one-byte nops.
+            if op.padding and self._size(at, at + 1) == 1:
+                fixed.add(at)
+        for first, end in body.padding.items():
+            fixed.update(range(first, end))
+        cuts = fixed | body.branch_targets | self._rows
+        cuts.update([at + 1 for at in fixed], (0, body.count))
+        bounds = sorted(cuts)
         sequences: list[_Sequence] = []
-        for first, end in pairwise(bounds):
+        for number in range(len(bounds) - 1):
+            first, end = bounds[number], bounds[number + 1]
             if first not in fixed:
-                starts = range(first, max(end - JUMP_SIZE, first + 1), _LONGEST_SEQUENCE)
-                sequences += map(_Sequence, starts, [*starts[1:], end])
+                while first + _LONGEST_SEQUENCE < end - JUMP_SIZE:
+                    sequences.append(_Sequence(first, first + _LONGEST_SEQUENCE))
+                    first += _LONGEST_SEQUENCE
+                sequences.append(_Sequence(first, end))
         return sequences
 
     def _frame_setup(self) -> range:
@@ -214,9 +232,9 @@ class _TrampolinePlan:
         island = self._find_island(line, across_lines=False) or self._islands.take(reach, PADDING)
         if island:
             return _Replaced(at, at + 1, island)
-        for plan in self, *self._patcher.plans_in(reach):
+        for plan in [self, *self._patcher.plans_in(reach)]:
             if island := plan._find_island(reach, across_lines):
-                return _Replaced(at, at + 1, island, RegionFlag.FOREIGN_ISLAND)
+                return _Replaced(at, at + 1, island, _FOREIGN_ISLAND)
         return None
 
     def _line_around(self, address: int) -> range:
@@ -229,16 +247,16 @@ class _TrampolinePlan:
         """Takes a jump island, first making whole sequences into one span if that is needed."""
         if island := self._islands.take(within, INTERIOR):
             return island
-        addresses = self._body.addresses
-        for first in range(self._position(within.start), len(self._sequences)):
+        addresses, low, high = self._body.addresses, within.start, within.stop
+        for first in range(self._position(low), len(self._sequences)):
             start = addresses[self._sequences[first].first]
-            if start >= within.stop:
+            if start >= high:
                 break
-            for last in self._joinable(first, across_lines):
-                interior = range(start + JUMP_SIZE, addresses[self._sequences[last].end])
-                if len(overlap(interior, within)) >= JUMP_SIZE:
+            for last in range(first, self._joinable(first, across_lines)):
+                end = addresses[self._sequences[last].end]
+                if min(end, high) - max(start + JUMP_SIZE, low) >= JUMP_SIZE:
                     self._join(first, last).given = True
-                    self._islands.add(interior.start, interior.stop)
+                    self._islands.add(start + JUMP_SIZE, end)
                     return self._islands.take(within, INTERIOR)
         return None
 
@@ -246,29 +264,31 @@ class _TrampolinePlan:
         """Joins a sequence with its neighbours until a jump fits."""
         position = self._position(self._body.addresses[at])
         for first in range(position, max(position - JUMP_SIZE, -1), -1):
-            for last in self._joinable(first, across_lines=True):
+            for last in range(first, self._joinable(first, across_lines=True)):
                 size = self._size(self._sequences[first].first, self._sequences[last].end)
                 if last >= position and size >= JUMP_SIZE:
                     self._join(first, last)
                     return True
         return False
 
-    def _joinable(self, first: int, across_lines: bool) -> Iterator[int]:
-        """The positions of the sequences that a span from this one's start could end with."""
+    def _joinable(self, first: int, across_lines: bool) -> int:
+        """The position after the last sequence that a span from this one's start could end with."""
         sequences = self._sequences
-        for last in range(first, min(first + 2 * JUMP_SIZE, len(sequences))):
+        limit = min(first + 2 * JUMP_SIZE, len(sequences))
+        for last in range(first, limit):
             start = sequences[last].first
             if sequences[last].given:
-                return
+                return last
             if last > first and (
                 not across_lines or start != sequences[last - 1].end or start in self._uncoverable
             ):
-                return
-            yield last
+                return last
+        return limit
 
     def _join(self, first: int, last: int) -> _Sequence:
         span = _Replaced(self._sequences[first].first, self._sequences[last].end)
-        joined = _Sequence(span.first, span.end, [span])
+        joined = _Sequence(span.first, span.end)
+        joined.spans.append(span)
         self._sequences[first : last + 1] = [joined]
         return joined
 
@@ -276,10 +296,10 @@ class _TrampolinePlan:
 def _write(body: Body, span: _Replaced, checks_next: bool, writer: StubWriter) -> int:
     start, end = body.addresses[span.first], body.addresses[span.end]
     piece, stub = writer.piece, len(writer.hot)
-    jumps = body.ops[span.first].flow is INDIRECT_JUMP
+    jumps = body.ops[span.first].flow == INDIRECT_JUMP
     if jumps or any(op.writes >> RSP & 1 for op in body.ops[span.first : span.end - 1]):
-        span.flags |= RegionFlag.IRREGULAR
-    piece.regions.append((start, end - start, int(span.flags), stub, span.island))
+        span.flags |= _IRREGULAR
+    piece.regions.append((start, end - start, span.flags, stub, span.island))
     piece.jumps[span.island or start] = stub
     if span.island:
         piece.short_jumps[start] = span.island
@@ -298,8 +318,10 @@ def _write(body: Body, span: _Replaced, checks_next: bool, writer: StubWriter) -
 
 
 def _write_checks(body: Body, at: int, writer: StubWriter) -> bool:
-    original = body.addresses[at]
-    for access in body.sites.get(at, ()):
-        writer.check(original, Check.of(original, access), EVERYTHING)
+    original, accesses = body.addresses[at], body.sites.get(at)
+    if accesses is None:
+        return False
+    for access in accesses:
+        writer.check(original, Check(original, access), EVERYTHING, [])
     writer.restore(original)
-    return at in body.sites
+    return True

@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 from adidbg.config import Config
 from adidbg.errors import AdidbgError
+from adidbg.patch.delivery import compiled
 from adidbg.patch.delivery.cache import Cache, CacheUnusable, cache_folder
 from adidbg.patch.variant import fast_pext
 from adidbg.paths import runtime_library
@@ -48,6 +49,16 @@ class Result(NamedTuple):
 
 def _runtime() -> Result:
     return Result(Health.OK, runtime_library())
+
+
+def _patcher() -> Result:
+    why = compiled.obstacle()
+    if why is None:
+        return Result(Health.OK, f"compiled, in {compiled.library_path()}")
+    text = f"interpreted, so first runs are slower: {why}"
+    if compiled.is_wanted():
+        text += "; install Python's headers, then reinstall adidbg or run `make runtime`"
+    return Result(Health.LIMITED, text)
 
 
 def _checked_run() -> Result:
@@ -177,6 +188,7 @@ def _gdb() -> Result:
 
 PROBES: dict[str, Callable[[], Result]] = {
     "runtime": _runtime,
+    "patcher": _patcher,
     "ulimit -v": _address_space,
     "overcommit": _overcommit,
     "max_map_count": _map_count,

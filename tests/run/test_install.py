@@ -47,10 +47,16 @@ def git_url(source):
     return f"git+{source.as_uri()}"
 
 
-@pytest.mark.parametrize("requirement", [wheel_by_way_of_sdist, git_url])
-def test_installed_copy_finds_a_stale_pointer(requirement, source, build, tmp_path):
+@pytest.mark.parametrize(
+    ("requirement", "compiled"), [(wheel_by_way_of_sdist, "1"), (git_url, "0")]
+)
+def test_installed_copy_finds_a_stale_pointer(
+    requirement, compiled, source, build, tmp_path, monkeypatch
+):
+    monkeypatch.setenv("ADIDBG_COMPILED", compiled)
     venv = tmp_path / "my tools"
     env = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+    env["ADIDBG_CACHE"] = str(tmp_path / "cache")  # so that there is something to patch
     run([sys.executable, "-m", "venv", venv], check=True)
     install = [venv / "bin/python", "-m", "pip", "install", requirement(source)]
     run(install, env=env, timeout=INSTALL_SECONDS, check=True)
@@ -66,7 +72,8 @@ def test_installed_copy_finds_a_stale_pointer(requirement, source, build, tmp_pa
     include = Path(installed("path", "include").stdout.rstrip("\n"))
     assert (include / "discoverADI_API.h").is_file() and include.is_relative_to(venv)
 
-    result = installed("run", program)
+    result = installed("-v", "run", program)
+    assert (f"the patcher is compiled, in {venv}" in result.stderr) == (compiled == "1")
     assert result.returncode == 66, result.stderr
     assert "ERROR 1 (FMW" in result.stderr and "stale pointer" in result.stderr
 

@@ -172,7 +172,7 @@ def test_inferred_rules_agree_with_the_compilers(build, compiler):
     for index in range(len(text.functions)):
         listing = text.function_listing(index)
         for address, op in zip(listing.addresses, listing.ops, strict=False):
-            if op.flow is CALL and DWARF_PC in (real := caller(truth.unwind, address) or {}):
+            if op.flow == CALL and DWARF_PC in (real := caller(truth.unwind, address) or {}):
                 inferred = caller(text.unwind, address)
                 # Either may find the frame by rbp, where the other does by rsp.
                 if DWARF_PC in inferred and real[DWARF_SP] >> 29 == inferred[DWARF_SP] >> 29:

@@ -1,7 +1,6 @@
 """Finds the bytes that an instruction reads or writes, where they may be in the heap."""
 
-from dataclasses import dataclass, field
-from functools import lru_cache
+from typing import Final
 
 from iced_x86 import (
     Instruction,
@@ -16,61 +15,81 @@ from iced_x86 import (
 )
 
 from adidbg.abi.patch import MASK_OPMASK, MASK_VECTOR, NO_REGISTER, SiteKind
-from adidbg.arch.x86_64.registers import RDI, RSI, mask_of
+from adidbg.arch.x86_64.registers import GENERAL, RDI, RSI
 
-WIDEST = 64
-_READING_KINDS = (SiteKind.READ, SiteKind.REP_CMPS, SiteKind.REP_SCAS)
+WIDEST: Final = 64
+_READ: Final = SiteKind.READ
+_WRITE: Final = SiteKind.WRITE
+_READING_KINDS: Final = (SiteKind.READ, SiteKind.REP_CMPS, SiteKind.REP_SCAS)
 
 
-@dataclass(frozen=True, slots=True)
 class MemoryAccess:
     """`size` bytes at base + index * scale + displacement. The fields mean what a Site's do."""
 
-    kind: SiteKind
-    size: int = 0
-    base: int = NO_REGISTER
-    index: int = NO_REGISTER
-    scale: int = 1
-    displacement: int = 0
-    mask: int = 0
-    element: int = 0
-    # False for `rep` and `syscall`, whose ranges only their registers tell.
-    has_address: bool = field(init=False)
-    registers: int = field(init=False)  # a mask of the base and the index
+    def __init__(
+        self,
+        kind: SiteKind,
+        size: int = 0,
+        base: int = NO_REGISTER,
+        index: int = NO_REGISTER,
+        scale: int = 1,
+        displacement: int = 0,
+        mask: int = 0,
+        element: int = 0,
+    ) -> None:
+        self.kind: Final = kind
+        self.size: Final = size
+        self.base: Final = base
+        self.index: Final = index
+        self.scale: Final = scale
+        self.displacement: Final = displacement
+        self.mask: Final = mask
+        self.element: Final = element
+        # False for `rep` and `syscall`, whose ranges only their registers tell.
+        self.has_address: Final = kind is _READ or kind is _WRITE
+        self.registers: Final = (1 << min(base, 16) | 1 << min(index, 16)) & GENERAL  # as a mask
 
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "has_address", self.kind <= SiteKind.WRITE)
-        object.__setattr__(self, "registers", mask_of(self.base, self.index))
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, MemoryAccess) and self._values() == other._values()
+
+    def __hash__(self) -> int:
+        return hash(self._values())
+
+    def __repr__(self) -> str:
+        return f"MemoryAccess{self._values()}"
 
     @property
     def only_reads(self) -> bool:
         return self.kind in _READING_KINDS
 
     def at(self, displacement: int) -> "MemoryAccess":
-        address = self.base, self.index, self.scale, displacement
-        return _shared(self.kind, self.size, *address, self.mask, self.element)
+        kind, size, mask, element = self.kind, self.size, self.mask, self.element
+        return MemoryAccess(
+            kind, size, self.base, self.index, self.scale, displacement, mask, element
+        )
 
-
-_shared = lru_cache(maxsize=1 << 16)(MemoryAccess)
+    def _values(self) -> tuple[object, ...]:
+        address = self.base, self.index, self.scale, self.displacement
+        return self.kind, self.size, address, self.mask, self.element
 
 
 def _mnemonics(*prefixes: str) -> frozenset[int]:
     return frozenset(value for name, value in vars(Mnemonic).items() if name.startswith(prefixes))
 
 
-_NO_DATA = _mnemonics("PREFETCH", "CLFLUSH", "CLWB", "CLDEMOTE", "BND", "UD0", "UD1")
+_NO_DATA: Final = _mnemonics("PREFETCH", "CLFLUSH", "CLWB", "CLDEMOTE", "BND", "UD0", "UD1")
 # Their bytes are not those that the operand and the mask name.
-_IRREGULAR = _mnemonics(
+_IRREGULAR: Final = _mnemonics(
     "VCOMPRESS", "VPCOMPRESS", "VEXPAND", "VPEXPAND", "MASKMOV", "VMASKMOVDQU", "XLAT", "TILE"
 )
-_BIT_TESTS = frozenset((Mnemonic.BT, Mnemonic.BTS, Mnemonic.BTR, Mnemonic.BTC))
-_VECTOR_MASKED: dict[int, int] = {
+_BIT_TESTS: Final = frozenset((Mnemonic.BT, Mnemonic.BTS, Mnemonic.BTR, Mnemonic.BTC))
+_VECTOR_MASKED: Final[dict[int, int]] = {
     Mnemonic.VMASKMOVPS: 4,
     Mnemonic.VMASKMOVPD: 8,
     Mnemonic.VPMASKMOVD: 4,
     Mnemonic.VPMASKMOVQ: 8,
 }
-_REPEATED = {
+_REPEATED: Final = {
     mnemonic: kind
     for stem, kind in (
         ("MOVS", SiteKind.REP_MOVS),
@@ -80,12 +99,12 @@ _REPEATED = {
     )
     for mnemonic in (getattr(Mnemonic, stem + width) for width in "BWDQ")
 }
-_STRING_OPERANDS: dict[int, int] = {OpKind.MEMORY_SEG_RSI: RSI, OpKind.MEMORY_ESRDI: RDI}
-_NUMBERS: dict[int, int] = {Register.RAX + number: number for number in range(16)}
+_STRING_OPERANDS: Final[dict[int, int]] = {OpKind.MEMORY_SEG_RSI: RSI, OpKind.MEMORY_ESRDI: RDI}
+_NUMBERS: Final[dict[int, int]] = {Register.RAX + number: number for number in range(16)}
 _NUMBERS[Register.NONE] = NO_REGISTER
-_NEVER_HEAP = (Register.RSP, Register.RIP, Register.ESP, Register.EIP)
-_READS = (OpAccess.READ, OpAccess.COND_READ)
-_FACTORY = InstructionInfoFactory()
+_NEVER_HEAP: Final = (Register.RSP, Register.RIP, Register.ESP, Register.EIP)
+_READS: Final = (OpAccess.READ, OpAccess.COND_READ)
+_FACTORY: Final = InstructionInfoFactory()
 
 
 def classify(
@@ -96,28 +115,29 @@ def classify(
     Operands relative to rip, rsp, fs or gs, and absolute ones, are not in the heap. Whether rbp
     is a frame pointer is for the caller to know.
     """
-    if instruction.mnemonic == Mnemonic.SYSCALL:
+    mnemonic, base = instruction.mnemonic, instruction.memory_base
+    if mnemonic == Mnemonic.SYSCALL:
         return (MemoryAccess(SiteKind.SYSCALL),)
     if instruction.segment_prefix in (Register.FS, Register.GS):
         return ()
     if instruction.is_string_instruction:
         return _string_accesses(instruction, info or _FACTORY.info(instruction))
-    if instruction.memory_base in _NEVER_HEAP:
+    if base in _NEVER_HEAP:
         return ()
-    if instruction.mnemonic in _IRREGULAR and instruction.op0_kind == OpKind.MEMORY_SEG_RDI:
+    if mnemonic in _IRREGULAR and instruction.op0_kind == OpKind.MEMORY_SEG_RDI:
         return None
-    if instruction.memory_base == instruction.memory_index == Register.NONE:
+    if base == instruction.memory_index == Register.NONE:
         return ()
     for operand in range(instruction.op_count):
         if instruction.op_kind(operand) == OpKind.MEMORY:
             use = (info or _FACTORY.info(instruction)).op_access(operand)
-            if use in (OpAccess.NONE, OpAccess.NO_MEM_ACCESS) or instruction.mnemonic in _NO_DATA:
+            if use in (OpAccess.NONE, OpAccess.NO_MEM_ACCESS) or mnemonic in _NO_DATA:
                 break
-            return _operand_access(instruction, SiteKind.READ if use in _READS else SiteKind.WRITE)
+            return _operand_access(instruction, _READ if use in _READS else _WRITE)
     return ()
 
 
-def _operand_access(instruction: Instruction, kind: SiteKind) -> tuple[MemoryAccess] | None:
+def _operand_access(instruction: Instruction, kind: SiteKind) -> tuple[MemoryAccess, ...] | None:
     mnemonic = instruction.mnemonic
     base, index = _NUMBERS.get(instruction.memory_base), _NUMBERS.get(instruction.memory_index)
     size = MemorySizeExt.size(instruction.memory_size)
@@ -133,11 +153,12 @@ def _operand_access(instruction: Instruction, kind: SiteKind) -> tuple[MemoryAcc
         mask = MASK_VECTOR + RegisterExt.number(instruction.op1_register)
         element = _VECTOR_MASKED[mnemonic]
     scale = instruction.memory_index_scale
-    return (_shared(kind, size, base, index, scale, displacement_of(instruction), mask, element),)
+    displacement = displacement_of(instruction)
+    return (MemoryAccess(kind, size, base, index, scale, displacement, mask, element),)
 
 
 def displacement_of(instruction: Instruction) -> int:
-    return (instruction.memory_displacement + (1 << 31)) % (1 << 32) - (1 << 31)
+    return (instruction.memory_displacement + (1 << 31) & 0xFFFF_FFFF) - (1 << 31)
 
 
 def _string_accesses(

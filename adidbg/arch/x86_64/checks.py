@@ -1,6 +1,7 @@
 """Encodes an inline check, its cold entry, and the jump to an interceptor."""
 
-from functools import cache, lru_cache
+from functools import cache
+from typing import Final
 
 from adidbg.abi.layout import offset_of, size_of
 from adidbg.abi.memory_map import CHECK_TABLE, DISPATCH, SHADOW
@@ -17,10 +18,10 @@ from adidbg.arch.x86_64 import encode
 from adidbg.arch.x86_64.encode import JUMP_SIZE, Memory
 from adidbg.arch.x86_64.registers import RAX, RCX
 
-_GATHER_TAG = 0x4000_0001  # copies the offset in the line to just below the version's bits
-_GATHERED_AT = 30
-_LINE_BITS = (LINE_MASK & -LINE_MASK).bit_length() - 1
-_OVERFLOWS_IF_ONE = 0x7F
+_GATHER_TAG: Final = 0x4000_0001  # copies the offset in the line to just below the version's bits
+_GATHERED_AT: Final = 30
+_LINE_BITS: Final = (LINE_MASK & -LINE_MASK).bit_length() - 1
+_OVERFLOWS_IF_ONE: Final = 0x7F
 
 
 @cache
@@ -29,34 +30,25 @@ def _gate(field: str) -> Memory:
 
 
 # lea rsp, [rsp - RED_ZONE]; call [gate.slow_path]; jmp ...
-COLD_HEAD = encode.move_rsp(-RED_ZONE) + encode.call_through(_gate("slow_path")) + encode.JMP
-LAZY_STUB = COLD_HEAD.removesuffix(encode.JMP)
-COLD_GAP = encode.INT3 * (COLD_SITE - COLD_RETURN - JUMP_SIZE)
+COLD_HEAD: Final = encode.move_rsp(-RED_ZONE) + encode.call_through(_gate("slow_path")) + encode.JMP
+LAZY_STUB: Final = COLD_HEAD.removesuffix(encode.JMP)
+COLD_GAP: Final = encode.INT3 * (COLD_SITE - COLD_RETURN - JUMP_SIZE)
 
 
-def fixed_scratch(pext: bool, keep_flags: bool) -> tuple[int, ...]:
+def fixed_scratch(pext: bool, keep_flags: bool) -> list[int]:
     """The registers that a check must have. It takes any one more, or two if there are none."""
     if not keep_flags:
-        return ()
-    return (RCX,) if pext else (RCX, RAX)
+        return []
+    return [RCX] if pext else [RCX, RAX]
 
 
-@lru_cache(maxsize=1 << 16)
-def check(
-    operand: tuple[int, int, int, int],
-    size: int,
-    tag: int,
-    entry: int,
-    pext: bool,
-    keep_flags: bool,
-) -> bytes:
+def check(address: Memory, size: int, tag: int, entry: int, pext: bool, keep_flags: bool) -> bytes:
     """A check, less the rel32 of its last instruction, which jumps to the cold entry.
 
-    `operand` has the fields of a Memory. It overwrites `tag` and `entry`. With `keep_flags`,
-    `tag` is rcx. Only `tag` and the other `fixed_scratch` registers may be part of the address.
+    It overwrites `tag` and `entry`. With `keep_flags`, `tag` is rcx. Only `tag` and the other
+    `fixed_scratch` registers may be part of the address.
     """
-    address = Memory(*operand)
-    plain = address.scaled == NO_REGISTER and not address.displacement
+    plain = address.index == NO_REGISTER and not address.displacement
     if pext and plain:
         return _lookup(address.base, size, tag, entry, pext, keep_flags)
     return encode.lea(tag, address) + _lookup(tag, size, tag, entry, pext, keep_flags)
@@ -64,7 +56,7 @@ def check(
 
 @cache
 def _lookup(source: int, size: int, tag: int, entry: int, pext: bool, keep_flags: bool) -> bytes:
-    table = Memory(displacement=SHADOW, scaled=entry, scale=2)
+    table = Memory(displacement=SHADOW, index=entry, scale=2)
     verdict = Memory(tag, CHECK_TABLE + size, entry)
     if pext:
         code = [

@@ -1,18 +1,16 @@
 """Decodes machine code into lists of what the patcher needs to know.
 
-Programs repeat themselves, so each distinct instruction is analysed once and its Op is shared.
-Those that differ only in a displacement or an immediate have one shape, and one analysis.
+Instructions that differ only in a displacement or an immediate have one shape. Programs repeat
+themselves, so iced is asked only about each new shape, and the rest are found in a trie of bytes.
 """
 
-from dataclasses import dataclass, fields
-from functools import cache, lru_cache
-from operator import attrgetter
-from typing import NamedTuple
+from functools import lru_cache
+from typing import Final, NamedTuple
 
 from iced_x86 import (
     Code,
-    ConstantOffsets,
     Decoder,
+    EncodingKind,
     FlowControl,
     Instruction,
     InstructionInfo,
@@ -41,6 +39,7 @@ from adidbg.arch.x86_64.flow import (
     TRAP,
     Flow,
 )
+from adidbg.arch.x86_64.patterns import LONGEST_INSTRUCTION
 from adidbg.arch.x86_64.registers import (
     FLAGS,
     FLAGS_SHIFT,
@@ -56,35 +55,47 @@ from adidbg.arch.x86_64.registers import (
     mask_of,
 )
 
-SYSCALL_BYTES = bytes((0x0F, 0x05))
-LOCK_PREFIX = 0xF0
-_ENDBR64 = bytes((0xF3, 0x0F, 0x1E, 0xFA))
-_BND_PREFIX = bytes((0xF2,))
+SYSCALL_BYTES: Final = bytes((0x0F, 0x05))
+LOCK_PREFIX: Final = 0xF0
+_ENDBR64: Final = bytes((0xF3, 0x0F, 0x1E, 0xFA))
+_BND_PREFIX: Final = bytes((0xF2,))
 
 
-@dataclass(slots=True, eq=False)
 class Op:
     """An instruction apart from its address. Register sets are masks that include the flags."""
 
-    flow: Flow
-    reads: int = 0
-    writes: int = 0  # wholly, partly or perhaps
-    kills: int = 0  # wholly and surely
-    accesses: tuple[MemoryAccess, ...] | None = ()  # as `classify` gives them
-    relative: bool = False  # it has a branch target or a rip-relative operand
-    rip_field: int = 0  # where in its bytes a rip-relative displacement starts
-    rel32: int = 0  # where that starts, or a branch's displacement if it has 32 bits
-    takes_address: bool = False  # lea
-    adds: bool = False  # its result may be a base plus an offset
-    condition: int = 0  # of a BRANCH, as encoded
-    constant: int = 0  # what it moves or pushes
-    stack_reach: int = 0  # how far below rsp its operand lies
-    copies_rsp: bool = False  # or otherwise reaches the stack further than `stack_reach` tells
-    frame_reach: int = 0  # these two are the same for rbp
-    copies_rbp: bool = False
-    sets_frame: bool = False  # mov rbp, rsp
-    reserves: int = 0  # the bytes by which a push or a subtraction lowers rsp
-    padding: bool = False
+    def __init__(self, flow: Flow) -> None:
+        self.flow = flow
+        self.reads = 0
+        self.writes = 0  # wholly, partly or perhaps
+        self.kills = 0  # wholly and surely
+        self.accesses: tuple[MemoryAccess, ...] | None = ()  # as `classify` gives them
+        self.relative = False  # it has a branch target or a rip-relative operand
+        self.rip_field = 0  # where in its bytes a rip-relative displacement starts
+        self.rel32 = 0  # where that starts, or a branch's displacement if it has 32 bits
+        self.takes_address = False  # lea
+        self.adds = False  # its result may be a base plus an offset
+        self.condition = 0  # of a BRANCH, as encoded
+        self.constant = 0  # what it moves or pushes
+        self.stack_reach = 0  # how far below rsp its operand lies
+        self.copies_rsp = False  # or otherwise reaches the stack further than `stack_reach` tells
+        self.frame_reach = 0  # these two are the same for rbp
+        self.copies_rbp = False
+        self.sets_frame = False  # mov rbp, rsp
+        self.reserves = 0  # the bytes by which a push or a subtraction lowers rsp
+        self.padding = False
+
+    def copy(self) -> "Op":
+        """Ops are shared, so only a copy may be changed."""
+        op = Op(self.flow)
+        op.reads, op.writes, op.kills = self.reads, self.writes, self.kills
+        op.accesses, op.takes_address, op.adds = self.accesses, self.takes_address, self.adds
+        op.relative, op.rip_field, op.rel32 = self.relative, self.rip_field, self.rel32
+        op.condition, op.constant, op.padding = self.condition, self.constant, self.padding
+        op.stack_reach, op.copies_rsp = self.stack_reach, self.copies_rsp
+        op.frame_reach, op.copies_rbp = self.frame_reach, self.copies_rbp
+        op.sets_frame, op.reserves = self.sets_frame, self.reserves
+        return op
 
 
 class Listing(NamedTuple):
@@ -93,43 +104,131 @@ class Listing(NamedTuple):
     targets: dict[int, int]  # by index, for each relative Op
 
 
-_CACHE_LIMIT = 200_000
-_by_bytes: dict[bytes, Op] = {}
-_by_bytes_around_target: dict[tuple[bytes, bytes], Op] = {}
-_by_opcode: dict[bytes, Op] = {}  # those that end with a rel32, by what comes before it
-_by_shape: dict[tuple[bytes, bytes], Op] = {}
-_FACTORY = InstructionInfoFactory()
-_mask = cache(int)  # one object for each value, which so stays in the processor's cache
-_values_of = attrgetter(*(field.name for field in fields(Op)))
+class _Shape:
+    """Says where an instruction's numbers are, and makes the Op for each value of them.
+
+    Offsets count from the instruction's start. A number that makes no difference has size 0.
+    """
+
+    def __init__(self, op: Op, length: int) -> None:
+        self.op = op
+        self.length = length
+        self.target_at = 0
+        self.target_size = 0
+        self.displacement_at = 0
+        self.displacement_size = 0
+        self.base = 0  # as iced numbers it
+        self.immediate_size = 0  # it ends the instruction
+        self.constant_mask = 0  # of the bits of the sign-extended immediate that are `constant`
+        self.reserves_sign = 0  # by which the immediate gives `reserves`
+        self._ops: dict[int, Op] | None = None
+
+    def op_at(self, code: bytes, start: int) -> Op:
+        displacement = immediate = 0
+        if self.displacement_size:
+            displacement = _signed(code, start + self.displacement_at, self.displacement_size)
+        if self.immediate_size:
+            end = start + self.length
+            immediate = _signed(code, end - self.immediate_size, self.immediate_size)
+        if self._ops is None:
+            self._ops = {}
+        key = (immediate << 32) + displacement
+        op = self._ops.get(key)
+        if op is None:
+            op = self._ops[key] = self._new_op(displacement, immediate)
+        return op
+
+    def _new_op(self, displacement: int, immediate: int) -> Op:
+        _TRIE.size += 1
+        op = self.op.copy()
+        op.constant = immediate & self.constant_mask
+        op.reserves += max(0, self.reserves_sign * immediate)
+        if self.displacement_size:
+            op.stack_reach = max(0, -displacement) if self.base == _RSP else 0
+            op.frame_reach = max(0, -displacement) if self.base == _RBP else 0
+            if op.accesses:
+                op.accesses = (op.accesses[0].at(displacement),)
+        return op
+
+
+class _Node:
+    def __init__(self, step: int) -> None:
+        self.step = step  # from its byte to the next that tells shapes apart
+        self.children: dict[int, _Node | _Shape] = {}
+
+
+class _Trie:
+    def __init__(self) -> None:
+        self.root = _Node(0)
+        self.size = 0  # in Ops
+
+    def find(self, code: bytes, start: int) -> _Shape | None:
+        node, at, end = self.root, start, len(code)
+        while at < end:
+            child = node.children.get(code[at])
+            if not isinstance(child, _Node):
+                return child if child is not None and start + child.length <= end else None
+            node = child
+            at += child.step
+        return None
+
+    def add(self, raw: bytes, shape: _Shape, gap_at: int, gap_size: int, end: int) -> None:
+        """The bytes up to `end` make the shape, other than those of one gap."""
+        if gap_size and gap_at + gap_size == end:
+            end = gap_at
+        node, at = self.root, 0
+        while at < end - 1:
+            child = node.children.get(raw[at])
+            if not isinstance(child, _Node):
+                child = node.children[raw[at]] = _Node(1 + gap_size if at + 1 == gap_at else 1)
+            node = child
+            at += child.step
+        node.children[raw[at]] = shape
+        self.size += 1
+
+
+_MOST_OPS: Final = 200_000
+_TRIE: Final = _Trie()
+_FACTORY: Final = InstructionInfoFactory()
+_INVALID: Final = Op(INVALID)
+_RSP: Final[int] = Register.RSP
+_RBP: Final[int] = Register.RBP
 
 
 def decode(code: bytes, address: int) -> Listing:
-    if len(_by_bytes) > _CACHE_LIMIT:
-        for table in _by_bytes, _by_bytes_around_target, _by_opcode, _by_shape:
-            table.clear()
-    addresses, targets = [address], {}
+    trie = _TRIE
+    if trie.size > _MOST_OPS:
+        trie.root, trie.size = _Node(0), 0
+    addresses = [address]
     ops: list[Op] = []
-    known, known_opcode = _by_bytes.get, _by_opcode.get
-    decoder = Decoder(64, code, ip=address)
+    targets: dict[int, int] = {}
     start = 0
-    for instruction in decoder:
-        end = start + len(instruction)
-        raw = code[start:end]
-        op = known(raw) or known_opcode(raw[:-4]) or _learn(decoder, instruction, raw)
-        if op.relative:
-            target = (
-                instruction.memory_displacement if op.rip_field else instruction.near_branch_target
-            )
-            # A table's address, less a large constant, may lie below the module's address 0.
-            targets[len(ops)] = target if target < 1 << 63 else target - (1 << 64)
-        ops.append(op)
+    while start < len(code):
+        shape = trie.find(code, start)
+        if shape is None:
+            shape = _learn(code[start : start + LONGEST_INSTRUCTION])
+        end = start + shape.length
+        if shape.target_size:
+            distance = _signed(code, start + shape.target_at, shape.target_size)
+            targets[len(ops)] = address + end + distance
+        varies = shape.displacement_size or shape.immediate_size
+        ops.append(shape.op_at(code, start) if varies else shape.op)
         addresses.append(address + end)
         start = end
     return Listing(addresses, ops, targets)
 
 
+def _signed(code: bytes, at: int, size: int) -> int:
+    if size == 1:
+        return (code[at] ^ 0x80) - 0x80
+    if size == 4:
+        top = (code[at + 3] ^ 0x80) - 0x80
+        return code[at] + (code[at + 1] << 8) + (code[at + 2] << 16) + top * (1 << 24)
+    return int.from_bytes(code[at : at + size], "little", signed=True)
+
+
 def starts_instruction(code: bytes, offset: int) -> bool:
-    """Twenty times as fast as `decode`, since it finds only the lengths."""
+    """Faster than `decode`, since it finds only the lengths."""
     decoder = Decoder(64, code)
     instruction = Instruction()
     while decoder.position < offset:
@@ -150,132 +249,120 @@ def is_implausible(raw: bytes) -> bool:
     return privileged or instruction.code == Code.INVALID or not any(raw)
 
 
-_INVALID = Op(INVALID)
-
-
-def _learn(decoder: Decoder, instruction: Instruction, raw: bytes) -> Op:
-    if instruction.code == Code.INVALID:
-        return _INVALID
-    offsets = decoder.get_constant_offsets(instruction)
-    rip_field = 0
-    if instruction.op0_kind == OpKind.NEAR_BRANCH64:
-        short = offsets.immediate_size < 4
-        key = raw[: offsets.immediate_offset], b""
-    elif instruction.memory_base == Register.RIP:
-        short = False
-        rip_field = offsets.displacement_offset
-        key = raw[:rip_field], raw[rip_field + 4 :]
-    else:
-        op = _by_bytes[raw] = _from_shape(instruction, raw, offsets)
-        return op
-    shared = _by_bytes_around_target.get(key)
-    if shared is None:
-        shared = _by_bytes_around_target[key] = _analyse(instruction, rip_field)
-        shared.rel32 = 0 if short else len(key[0])
-    if short:
-        _by_bytes[raw] = shared
-    elif not key[1]:
-        _by_opcode[key[0]] = shared
-    return shared
-
-
-def _from_shape(instruction: Instruction, raw: bytes, offsets: ConstantOffsets) -> Op:
-    end = offsets.immediate_offset or len(raw)
-    if instruction.mnemonic in _STEERED_BY_IMMEDIATE:
-        end = len(raw)
-    start = offsets.displacement_offset or end
-    key = raw[:start], raw[start + offsets.displacement_size : end]
-    model = _by_shape.get(key)
-    if model is None:
-        model = _by_shape[key] = _analyse(instruction, 0)
-        return model
-    numbers = _numbers(instruction)
-    same = numbers == (model.constant, model.stack_reach, model.frame_reach, model.reserves)
-    if same and not model.accesses and not model.flow:  # distinct calls are counted by their Ops
-        return model
-    op = Op(*_values_of(model))
-    op.constant, op.stack_reach, op.frame_reach, op.reserves = numbers
-    if op.accesses and start < end:
-        op.accesses = (op.accesses[0].at(displacement_of(instruction)),)
-    return op
-
-
 # iced's number for each part of a general register: its bit, and whether a write replaces it all.
-_PARTS: dict[int, tuple[int, bool]] = {
+_PARTS: Final[dict[int, tuple[int, bool]]] = {
     part: (1 << RegisterExt.number(RegisterExt.full_register(part)), RegisterExt.size(part) >= 4)
     for name, part in vars(Register).items()
     if name.isupper() and RegisterExt.is_gpr(part)
 }
-_READING = (OpAccess.READ, OpAccess.COND_READ, OpAccess.READ_WRITE, OpAccess.READ_COND_WRITE)
-_NOT_WRITING = (OpAccess.READ, OpAccess.COND_READ, OpAccess.NONE, OpAccess.NO_MEM_ACCESS)
-_SHIFTS = {Mnemonic.SHL, Mnemonic.SAL, Mnemonic.SHR, Mnemonic.SAR, Mnemonic.SHLD, Mnemonic.SHRD}
-_SHIFTS |= {Mnemonic.ROL, Mnemonic.ROR, Mnemonic.RCL, Mnemonic.RCR}
-_STEERED_BY_IMMEDIATE = {*_SHIFTS, Mnemonic.ENTER}  # a shift by 0 leaves the flags alone
-_ADDITIONS = (Mnemonic.ADD, Mnemonic.SUB, Mnemonic.LEA)
-_STACK_SWITCHES = (Mnemonic.MOV, Mnemonic.XCHG, Mnemonic.PUSH, Mnemonic.POP)
-_CONSTANTS = {
-    Code.MOV_R32_IMM32: 1,
-    Code.MOV_R64_IMM64: 1,
-    Code.MOV_RM32_IMM32: 1,
-    Code.MOV_RM64_IMM32: 1,
-    Code.PUSHQ_IMM32: 0,
+_READING: Final = (OpAccess.READ, OpAccess.COND_READ, OpAccess.READ_WRITE, OpAccess.READ_COND_WRITE)
+_NOT_WRITING: Final = (OpAccess.READ, OpAccess.COND_READ, OpAccess.NONE, OpAccess.NO_MEM_ACCESS)
+_SHIFTS: Final = {
+    Mnemonic.SHL,
+    Mnemonic.SAL,
+    Mnemonic.SHR,
+    Mnemonic.SAR,
+    Mnemonic.SHLD,
+    Mnemonic.SHRD,
+    Mnemonic.ROL,
+    Mnemonic.ROR,
+    Mnemonic.RCL,
+    Mnemonic.RCR,
 }
-_STACK_ADJUSTMENTS = {Code.SUB_RM64_IMM8: 1, Code.SUB_RM64_IMM32: 1, Code.ADD_RM64_IMM8: -1}
+_STEERED_BY_IMMEDIATE: Final = {*_SHIFTS, Mnemonic.ENTER}  # a shift by 0 leaves the flags alone
+_ADDITIONS: Final = (Mnemonic.ADD, Mnemonic.SUB, Mnemonic.LEA)
+_STACK_SWITCHES: Final = (Mnemonic.MOV, Mnemonic.XCHG, Mnemonic.PUSH, Mnemonic.POP)
+_CONSTANT_MASKS: Final[dict[int, int]] = {
+    Code.MOV_R32_IMM32: (1 << 32) - 1,
+    Code.MOV_RM32_IMM32: (1 << 32) - 1,
+    Code.MOV_R64_IMM64: (1 << 64) - 1,
+    Code.MOV_RM64_IMM32: (1 << 64) - 1,
+    Code.PUSHQ_IMM32: (1 << 64) - 1,
+}
+_STACK_ADJUSTMENTS: Final[dict[int, int]] = {
+    Code.SUB_RM64_IMM8: 1,
+    Code.SUB_RM64_IMM32: 1,
+    Code.ADD_RM64_IMM8: -1,
+}
 # Older processors run the last two as the first two, which write nothing for a source of zero.
-_BIT_SCANS = (Mnemonic.BSF, Mnemonic.BSR, Mnemonic.TZCNT, Mnemonic.LZCNT)
-_SYSCALL_READS = mask_of(RAX, RDI, RSI, RDX, R10, R8, R9)
+_BIT_SCANS: Final = (Mnemonic.BSF, Mnemonic.BSR, Mnemonic.TZCNT, Mnemonic.LZCNT)
+_SYSCALL_READS: Final = mask_of(RAX, RDI, RSI, RDX, R10, R8, R9)
 
 
-def _analyse(instruction: Instruction, rip_field: int) -> Op:
+def _learn(code: bytes) -> _Shape:
+    """The shape of the instruction that the code starts with."""
+    decoder = Decoder(64, code)
+    instruction = decoder.decode()
+    kind: int = instruction.code
+    if kind == Code.INVALID:
+        return _Shape(_INVALID, len(instruction))
+    offsets = decoder.get_constant_offsets(instruction)
+    base: int = instruction.memory_base
+    op = _analyse(instruction, base)
+    shape = _Shape(op, len(instruction))
+    at, size = offsets.displacement_offset, offsets.displacement_size
+    end = offsets.immediate_offset or shape.length
+    if instruction.op0_kind == OpKind.NEAR_BRANCH64:
+        shape.target_at, shape.target_size = end, offsets.immediate_size
+    elif base == Register.RIP:
+        shape.target_at, shape.target_size = at, size
+        op.rip_field = at
+    elif size == 1 and instruction.encoding == EncodingKind.EVEX:
+        size = 0  # it is scaled, so each value is given a shape of its own
+        reach = max(0, -displacement_of(instruction))
+        op.stack_reach = reach if base == _RSP else 0
+        op.frame_reach = reach if base == _RBP else 0
+    elif op.accesses or op.flow or (base in (_RSP, _RBP) and not op.padding):
+        # Distinct indirect calls are counted by their Ops.
+        shape.displacement_at, shape.displacement_size, shape.base = at, size, base
+    op.relative = shape.target_size > 0
+    op.rel32 = shape.target_at if shape.target_size == 4 else 0
+    if end < shape.length:
+        shape.constant_mask = _CONSTANT_MASKS.get(kind, 0)
+        if kind in _STACK_ADJUSTMENTS and instruction.op0_register == _RSP:
+            shape.reserves_sign = _STACK_ADJUSTMENTS[kind]
+        if shape.constant_mask or shape.reserves_sign:
+            shape.immediate_size = shape.length - end
+        elif instruction.mnemonic in _STEERED_BY_IMMEDIATE:
+            end = shape.length
+    elif kind == Code.PUSH_R64:
+        op.reserves = 8
+    _TRIE.add(code, shape, at, size, end)
+    return shape
+
+
+def _analyse(instruction: Instruction, base: int) -> Op:
+    """All that depends on no displacement or immediate."""
     mnemonic = instruction.mnemonic
-    if mnemonic == Mnemonic.NOP and not rip_field:
-        return Op(NEXT, padding=True)
+    is_rip_relative = base == Register.RIP
+    if mnemonic == Mnemonic.NOP and not is_rip_relative:
+        op = Op(NEXT)
+        op.padding = True
+        return op
     info = _FACTORY.info(instruction)
-    op = Op(_flow(instruction), accesses=classify(instruction, info), rip_field=rip_field)
+    op = Op(FIXED if base == Register.EIP else _flow(instruction))
+    op.accesses = classify(instruction, info)
     _note_registers(op, instruction, info)
-    op.relative = bool(rip_field) or instruction.op0_kind == OpKind.NEAR_BRANCH64
+    first: int = instruction.op0_register
+    second: int = instruction.op1_register
+    index: int = instruction.memory_index
     op.takes_address = mnemonic == Mnemonic.LEA
-    op.adds = mnemonic in _ADDITIONS and not rip_field
-    op.constant, op.stack_reach, op.frame_reach, op.reserves = _numbers(instruction)
-    op.sets_frame = mnemonic == Mnemonic.MOV and (
-        (instruction.op0_register, instruction.op1_register) == (Register.RBP, Register.RSP)
-    )
-    op.copies_rsp = _copies(instruction, Register.RSP) and not op.sets_frame
-    op.copies_rbp = _copies(instruction, Register.RBP)
-    if instruction.op0_register == Register.RSP and mnemonic in _STACK_SWITCHES:
+    op.adds = mnemonic in _ADDITIONS and not is_rip_relative
+    op.sets_frame = first == _RBP and second == _RSP and mnemonic == Mnemonic.MOV
+    # Whether it gives a way to memory near its base that its displacement does not tell.
+    # clang counts loops up to zero, so an index may be negative.
+    copies_base = (op.takes_address and first != _RSP) or index != Register.NONE
+    op.copies_rsp = copies_base if base == _RSP else _RSP in (second, index) and not op.sets_frame
+    op.copies_rbp = copies_base if base == _RBP else _RBP in (second, index)
+    if first == _RSP and mnemonic in _STACK_SWITCHES:
         op.copies_rsp = True
     if op.flow:
         op.padding = mnemonic == Mnemonic.INT3
         op.condition = instruction.condition_code - 1
     elif op.accesses:
         # If the access faults, a handler may skip it, and the old value then stays.
-        op.kills = _mask(op.kills & FLAGS)
+        op.kills &= FLAGS
     return op
-
-
-def _copies(instruction: Instruction, register: int) -> bool:
-    """Whether it gives a way to memory near `register` that its displacement does not tell."""
-    if instruction.memory_base != register:
-        return register in (instruction.op1_register, instruction.memory_index)
-    if instruction.mnemonic == Mnemonic.LEA and instruction.op0_register != Register.RSP:
-        return True
-    # clang counts loops up to zero, so an index may be negative.
-    return instruction.memory_index != Register.NONE
-
-
-def _numbers(instruction: Instruction) -> tuple[int, int, int, int]:
-    """`constant`, `stack_reach`, `frame_reach` and `reserves`, which vary within a shape."""
-    code, base = instruction.code, instruction.memory_base
-    operand = _CONSTANTS.get(code)
-    constant = 0 if operand is None else instruction.immediate(operand)
-    reserves = 8 if code == Code.PUSH_R64 else 0
-    if code in _STACK_ADJUSTMENTS and instruction.op0_register == Register.RSP:
-        signed = (instruction.immediate(1) + (1 << 63)) % (1 << 64) - (1 << 63)
-        reserves = max(0, _STACK_ADJUSTMENTS[code] * signed)
-    if base not in (Register.RSP, Register.RBP) or instruction.mnemonic == Mnemonic.NOP:
-        return constant, 0, 0, reserves
-    reach = max(0, -displacement_of(instruction))
-    return (constant, reach, 0, 0) if base == Register.RSP else (constant, 0, reach, 0)
 
 
 def _note_registers(op: Op, instruction: Instruction, info: InstructionInfo) -> None:
@@ -287,7 +374,7 @@ def _note_registers(op: Op, instruction: Instruction, info: InstructionInfo) -> 
     writes = kills = instruction.rflags_modified << FLAGS_SHIFT & FLAGS
     for used in info.used_registers():
         part = _PARTS.get(used.register)
-        if part:
+        if part is not None:
             bit, whole = part
             use = used.access
             if use in _READING:
@@ -297,21 +384,19 @@ def _note_registers(op: Op, instruction: Instruction, info: InstructionInfo) -> 
                 if whole and use == OpAccess.WRITE:
                     kills |= bit
     # A count of zero leaves the flags as they were.
-    counted = instruction.mnemonic in _SHIFTS or instruction.is_string_instruction
-    if counted and reads >> RCX & 1:
+    mnemonic = instruction.mnemonic
+    if reads >> RCX & 1 and (mnemonic in _SHIFTS or instruction.is_string_instruction):
         kills &= ~FLAGS
-    if instruction.mnemonic in _BIT_SCANS:
+    if mnemonic in _BIT_SCANS:
         kills &= FLAGS
-    op.reads, op.writes, op.kills = _mask(reads), _mask(writes), _mask(kills)
+    op.reads, op.writes, op.kills = reads, writes, kills
 
 
 def _flow(instruction: Instruction) -> Flow:
-    mnemonic = instruction.mnemonic
-    if instruction.memory_base == Register.EIP:
-        return FIXED
-    if mnemonic == Mnemonic.HLT or instruction.flow_control == FlowControl.EXCEPTION:
+    mnemonic, control = instruction.mnemonic, instruction.flow_control
+    if mnemonic == Mnemonic.HLT or control == FlowControl.EXCEPTION:
         return TRAP
-    if instruction.flow_control == FlowControl.NEXT:
+    if control == FlowControl.NEXT:
         return LANDING if mnemonic == Mnemonic.ENDBR64 else NEXT
     for flow, applies in (
         (BRANCH, instruction.is_jcc_short_or_near),

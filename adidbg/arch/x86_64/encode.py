@@ -1,49 +1,77 @@
 """Encodes the instructions that stubs are made of. Operands are in Intel order."""
 
 import struct
-from functools import cache, lru_cache
-from typing import NamedTuple
+from functools import cache
+from typing import Final
 
 from adidbg.abi.patch import NO_REGISTER
 from adidbg.arch.x86_64.registers import RBP, RSP
 
-REL32 = struct.Struct("<i")
-JUMP_SIZE = 5
-SHORT_JUMP_SIZE = 2
+REL32: Final = struct.Struct("<i")
+REL32_SIZE: Final = 4
+JUMP_SIZE: Final = 5
+SHORT_JUMP_SIZE: Final = 2
 
 # Less their rel32, which the caller appends.
-JMP = bytes((0xE9,))
-JMP_THROUGH_RIP = bytes((0xFF, 0x25))
+JMP: Final = bytes((0xE9,))
+JMP_THROUGH_RIP: Final = bytes((0xFF, 0x25))
 
-_JCC = 0x80
-_ESCAPE = 0x0F
-_LEA = 0x8D
+_JCC: Final = 0x80
+_ESCAPE: Final = 0x0F
+_LEA: Final = 0x8D
 
-LAHF = bytes((0x9F,))
-SAHF = bytes((0x9E,))
-SETO_AL = bytes((_ESCAPE, 0x90, 0xC0))
-INT3 = bytes((0xCC,))
-PUSH_RAX = bytes((0x50,))
-PUSH_R9 = bytes((0x41, 0x51))
-POP_RAX = bytes((0x58,))
-NOT_EQUAL = 5
+LAHF: Final = bytes((0x9F,))
+SAHF: Final = bytes((0x9E,))
+SETO_AL: Final = bytes((_ESCAPE, 0x90, 0xC0))
+INT3: Final = bytes((0xCC,))
+PUSH_RAX: Final = bytes((0x50,))
+PUSH_R9: Final = bytes((0x41, 0x51))
+POP_RAX: Final = bytes((0x58,))
+NOT_EQUAL: Final = 5
 
-_REX, _REX_W = 0x40, 0x48
-_NO_INDEX = RSP  # how a SIB byte says so
-_REGISTER_MODE = 0xC0
-
-
-class Memory(NamedTuple):
-    base: int = NO_REGISTER
-    displacement: int = 0
-    scaled: int = NO_REGISTER  # the index register
-    scale: int = 1
+_REX: Final = 0x40
+_REX_W: Final = 0x48
+_NO_INDEX: Final = RSP  # how a SIB byte says so
+_REGISTER_MODE: Final = 0xC0
+_BYTES: Final = [bytes((value,)) for value in range(256)]
 
 
-@lru_cache(maxsize=1 << 12)
+class Memory:
+    def __init__(
+        self,
+        base: int = NO_REGISTER,
+        displacement: int = 0,
+        index: int = NO_REGISTER,
+        scale: int = 1,
+    ) -> None:
+        self.base: Final = base
+        self.displacement: Final = displacement
+        self.index: Final = index
+        self.scale: Final = scale
+
+
+def byte(value: int) -> bytes:
+    return _BYTES[value & 0xFF]
+
+
+def write_rel32(code: bytearray, at: int, value: int) -> None:
+    """Raises `struct.error` if it does not fit."""
+    if not -(1 << 31) <= value < 1 << 31:
+        raise struct.error("a distance does not fit in 32 bits")
+    code[at] = value & 0xFF
+    code[at + 1] = value >> 8 & 0xFF
+    code[at + 2] = value >> 16 & 0xFF
+    code[at + 3] = value >> 24 & 0xFF
+
+
+def read_rel32(code: bytearray, at: int) -> int:
+    top = (code[at + 3] ^ 0x80) - 0x80
+    return code[at] + (code[at + 1] << 8) + (code[at + 2] << 16) + top * (1 << 24)
+
+
 def _operand(register: int, memory: Memory) -> tuple[int, bytes]:
     """The R, X and B bits for the prefix, and ModRM with what follows it."""
-    base, displacement, index, scale = memory
+    base, displacement, index, scale = memory.base, memory.displacement, memory.index, memory.scale
     needs_sib = index != NO_REGISTER or base == NO_REGISTER or base & 7 == RSP
     if index == NO_REGISTER:
         index = _NO_INDEX
@@ -52,28 +80,29 @@ def _operand(register: int, memory: Memory) -> tuple[int, bytes]:
     elif displacement == 0 and base & 7 != RBP:
         mode, tail = 0, b""
     elif -128 <= displacement < 128:
-        mode, tail = 1, bytes((displacement & 0xFF,))
+        mode, tail = 1, byte(displacement)
     else:
         mode, tail = 2, REL32.pack(displacement)
     if needs_sib:
-        tail = bytes((scale.bit_length() - 1 << 6 | (index & 7) << 3 | base & 7,)) + tail
+        tail = byte(scale.bit_length() - 1 << 6 | (index & 7) << 3 | base & 7) + tail
     modrm = mode << 6 | (register & 7) << 3 | (RSP if needs_sib else base & 7)
-    return register >> 3 << 2 | index >> 3 << 1 | base >> 3, bytes((modrm,)) + tail
+    return register >> 3 << 2 | index >> 3 << 1 | base >> 3, byte(modrm) + tail
 
 
-def _with_memory(rex: int, opcode: tuple[int, ...], register: int, memory: Memory) -> bytes:
+def _with_memory(rex: int, opcode: int, register: int, memory: Memory) -> bytes:
+    """An opcode above 0xFF has two bytes."""
     extensions, operand = _operand(register, memory)
-    prefix = () if rex | extensions == _REX else (rex | extensions,)
-    return bytes(prefix + opcode) + operand
+    code = (byte(opcode >> 8) if opcode > 0xFF else b"") + byte(opcode) + operand
+    return code if rex | extensions == _REX else byte(rex | extensions) + code
 
 
 def _with_register(opcode: int, register: int, other: int) -> bytes:
     modrm = _REGISTER_MODE | (register & 7) << 3 | other & 7
-    return bytes((_REX_W | register >> 3 << 2 | other >> 3, opcode, modrm))
+    return byte(_REX_W | register >> 3 << 2 | other >> 3) + byte(opcode) + byte(modrm)
 
 
 def lea(register: int, memory: Memory) -> bytes:
-    return _with_memory(_REX_W, (_LEA,), register, memory)
+    return _with_memory(_REX_W, _LEA, register, memory)
 
 
 def lea_rip(register: int) -> bytes:
@@ -91,14 +120,12 @@ def mov(register: int, source: int) -> bytes:
     return _with_register(0x8B, register, source)
 
 
-@cache
 def load(register: int, memory: Memory) -> bytes:
-    return _with_memory(_REX_W, (0x8B,), register, memory)
+    return _with_memory(_REX_W, 0x8B, register, memory)
 
 
-@cache
 def store(memory: Memory, register: int) -> bytes:
-    return _with_memory(_REX_W, (0x89,), register, memory)
+    return _with_memory(_REX_W, 0x89, register, memory)
 
 
 def mov_constant(register: int, value: int) -> bytes:
@@ -107,7 +134,7 @@ def mov_constant(register: int, value: int) -> bytes:
 
 
 def store_constant(memory: Memory, value: int) -> bytes:
-    return _with_memory(_REX_W, (0xC7,), 0, memory) + REL32.pack(value)
+    return _with_memory(_REX_W, 0xC7, 0, memory) + REL32.pack(value)
 
 
 def cmp_constant(register: int, value: int) -> bytes:
@@ -119,19 +146,19 @@ def cmp(register: int, other: int) -> bytes:
 
 
 def movzx_byte(register: int, memory: Memory) -> bytes:
-    return _with_memory(_REX, (_ESCAPE, 0xB6), register, memory)
+    return _with_memory(_REX, _ESCAPE << 8 | 0xB6, register, memory)
 
 
 def movzx_word(register: int, memory: Memory) -> bytes:
-    return _with_memory(_REX, (_ESCAPE, 0xB7), register, memory)
+    return _with_memory(_REX, _ESCAPE << 8 | 0xB7, register, memory)
 
 
 def and_(register: int, memory: Memory) -> bytes:
-    return _with_memory(_REX_W, (0x23,), register, memory)
+    return _with_memory(_REX_W, 0x23, register, memory)
 
 
 def shr(register: int, count: int) -> bytes:
-    return _with_register(0xC1, 5, register) + bytes((count,))
+    return _with_register(0xC1, 5, register) + byte(count)
 
 
 def imul(register: int, factor: int) -> bytes:
@@ -143,10 +170,9 @@ def add_al(value: int) -> bytes:
 
 
 def cmp_byte(memory: Memory, value: int) -> bytes:
-    return _with_memory(_REX, (0x80,), 7, memory) + bytes((value,))
+    return _with_memory(_REX, 0x80, 7, memory) + byte(value)
 
 
-@cache
 def pext(register: int, source: int, mask: Memory) -> bytes:
     """VEX.LZ.F3.0F38.W1 F5 /r"""
     vex3, map_0f38, wide, prefix_f3 = 0xC4, 2, 0x80, 2
@@ -156,29 +182,28 @@ def pext(register: int, source: int, mask: Memory) -> bytes:
 
 
 def call_through(memory: Memory) -> bytes:
-    return _with_memory(_REX, (0xFF,), 2, memory)
+    return _with_memory(_REX, 0xFF, 2, memory)
 
 
 def jmp_through(memory: Memory) -> bytes:
-    return _with_memory(_REX, (0xFF,), 4, memory)
+    return _with_memory(_REX, 0xFF, 4, memory)
 
 
-@cache
 def jcc(condition: int) -> bytes:
     """Less its rel32."""
-    return bytes((_ESCAPE, _JCC | condition))
+    return byte(_ESCAPE) + byte(_JCC | condition)
 
 
 def jcc_short(condition: int, distance: int) -> bytes:
-    return bytes((0x70 | condition, distance & 0xFF))
+    return byte(0x70 | condition) + byte(distance)
 
 
 def jmp_short(distance: int) -> bytes:
-    return bytes((0xEB, distance & 0xFF))
+    return byte(0xEB) + byte(distance)
 
 
 def jrcxz(distance: int) -> bytes:
-    return bytes((0xE3, distance & 0xFF))
+    return byte(0xE3) + byte(distance)
 
 
 @cache
@@ -187,7 +212,7 @@ def nops(size: int) -> bytes:
     operand_size, nop = bytes((0x66,)), bytes((0x90,))
 
     def long_nop(memory: Memory) -> bytes:
-        return _with_memory(_REX, (_ESCAPE, 0x1F), 0, memory)
+        return _with_memory(_REX, _ESCAPE << 8 | 0x1F, 0, memory)
 
     five, eight = long_nop(Memory(0, 1, 0)), long_nop(Memory(0, 128, 0))
     forms = [b"", nop, operand_size + nop, long_nop(Memory(0)), long_nop(Memory(0, 1)), five]
@@ -196,7 +221,7 @@ def nops(size: int) -> bytes:
 
 
 # push rbp; mov rbp, rsp, whose move has two encodings
-FRAME_SETUPS = tuple(
+FRAME_SETUPS: Final = tuple(
     bytes((PUSH_RAX[0] + RBP,)) + move for move in (_with_register(0x89, RSP, RBP), mov(RBP, RSP))
 )
 

@@ -1,15 +1,30 @@
 """The registers of x86-64: their names, roles and numbers, and the kernel's orders for them."""
 
-from collections.abc import Callable
+from adidbg.lean import Callable, Final
 
-WORD_SIZE = 8
+WORD_SIZE: Final = 8
 
 # The general registers in the order of the instruction encoding, which is how patches number them.
 REGISTERS = (
     "rax", "rcx", "rdx", "rbx", "rsp", "rbp", "rsi", "rdi",
     "r8", "r9", "r10", "r11", "r12", "r13", "r14", "r15",
 )  # fmt: skip
-RAX, RCX, RDX, RBX, RSP, RBP, RSI, RDI, R8, R9, R10, R11, R12, R13, R14, R15 = range(16)
+RAX: Final = 0
+RCX: Final = 1
+RDX: Final = 2
+RBX: Final = 3
+RSP: Final = 4
+RBP: Final = 5
+RSI: Final = 6
+RDI: Final = 7
+R8: Final = 8
+R9: Final = 9
+R10: Final = 10
+R11: Final = 11
+R12: Final = 12
+R13: Final = 13
+R14: Final = 14
+R15: Final = 15
 VECTOR_REGISTERS = tuple(f"xmm{number}" for number in range(16))
 
 PC, SP, FP = "rip", "rsp", "rbp"
@@ -35,17 +50,28 @@ KERNEL_REGISTERS = (
     "gs",
 )  # fmt: skip
 # As in ucontext_t, up to the pc.
-CONTEXT_REGISTERS = (*REGISTERS[R8:], "rdi", "rsi", "rbp", "rbx", "rdx", "rax", "rcx", SP, PC)
+CONTEXT_REGISTERS = (
+    *REGISTERS[R8:],
+    "rdi",
+    "rsi",
+    "rbp",
+    "rbx",
+    "rdx",
+    "rax",
+    "rcx",
+    SP,
+    PC,
+)
 
 # The patcher keeps a set of registers and flags as a mask.
-FLAGS_SHIFT = 16
-FLAGS = 0x3F << FLAGS_SHIFT  # the six arithmetic flags
-GENERAL = 0xFFFF
-EVERYTHING = GENERAL | FLAGS
+FLAGS_SHIFT: Final = 16
+FLAGS: Final = 0x3F << FLAGS_SHIFT  # the six arithmetic flags
+GENERAL: Final = 0xFFFF
+EVERYTHING: Final = GENERAL | FLAGS
 
 # Unwinders restore the other registers from rules that know nothing of a stub's spills.
 # Those that compilers use least come first.
-CALLER_SAVED = (R11, R10, R9, R8, RDI, RSI, RDX, RCX, RAX)
+CALLER_SAVED: Final = (R11, R10, R9, R8, RDI, RSI, RDX, RCX, RAX)
 
 
 def mask_of(*registers: int) -> int:

@@ -27,7 +27,7 @@ UNKNOWN_FRAME = FrameLayout(None)
 
 
 def changes_frame(op: Op) -> bool:
-    return bool(op.writes & _POINTERS) and op.flow is NEXT
+    return bool(op.writes & _POINTERS) and op.flow == NEXT
 
 
 @lru_cache(maxsize=1 << 14)

@@ -3,6 +3,8 @@
 They are plain integers in namespaces, not enums, since the loops that use them are hot.
 """
 
+from typing import Final
+
 
 class DieTag:
     ARRAY = 0x01
@@ -161,21 +163,21 @@ class DwOp:
 
 
 class LineOp:
-    EXTENDED = 0
-    COPY = 1
-    ADVANCE_PC = 2
-    ADVANCE_LINE = 3
-    SET_FILE = 4
-    SET_COLUMN = 5
-    NEGATE_STMT = 6
-    CONST_ADD_PC = 8
-    FIXED_ADVANCE_PC = 9
-    SET_PROLOGUE_END = 10
+    EXTENDED: Final = 0
+    COPY: Final = 1
+    ADVANCE_PC: Final = 2
+    ADVANCE_LINE: Final = 3
+    SET_FILE: Final = 4
+    SET_COLUMN: Final = 5
+    NEGATE_STMT: Final = 6
+    CONST_ADD_PC: Final = 8
+    FIXED_ADVANCE_PC: Final = 9
+    SET_PROLOGUE_END: Final = 10
 
 
 class ExtendedLineOp:
-    END_SEQUENCE = 1
-    SET_ADDRESS = 2
+    END_SEQUENCE: Final = 1
+    SET_ADDRESS: Final = 2
 
 
 class LineContent:

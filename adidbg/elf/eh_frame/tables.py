@@ -2,20 +2,21 @@
 
 import struct
 from bisect import bisect_right
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
-from functools import cached_property
-from typing import NamedTuple
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import Final, NamedTuple
 
 from adidbg.elf.dwarf.codes import Cfa, DwOp
 from adidbg.elf.dwarf.encoding import Cursor
 from adidbg.elf.eh_frame.rules import CfiInterpreter, Rules, frame_register
 from adidbg.elf.elffile import ElfFile
 
-_OMITTED = 0xFF
-_ULEB, _SLEB = 0x01, 0x09
-_PC_RELATIVE, _DATA_RELATIVE = 0x10, 0x30
-_FIXED = {
+_OMITTED: Final = 0xFF
+_ULEB: Final = 0x01
+_SLEB: Final = 0x09
+_PC_RELATIVE: Final = 0x10
+_DATA_RELATIVE: Final = 0x30
+_FIXED: Final = {
     0x00: struct.Struct("<Q"),
     0x02: struct.Struct("<H"),
     0x03: struct.Struct("<I"),
@@ -24,14 +25,15 @@ _FIXED = {
     0x0B: struct.Struct("<i"),
     0x0C: struct.Struct("<q"),
 }
-_U32, _S32 = 0x03, 0x0B
-_RECORD_HEAD = struct.Struct("<II")  # length; the distance to its CIE, or 0 in a CIE
+_U32: Final = 0x03
+_S32: Final = 0x0B
+_RECORD_HEAD: Final = struct.Struct("<II")  # length; the distance to its CIE, or 0 in a CIE
 _INDEX_HEAD, _INDEX_ENTRY = struct.Struct("<4BII"), struct.Struct("<ii")
-_FDE_FIELDS = struct.Struct("<IQQ")  # the distance to its CIE; the function's start and size
-_FDE_HEAD = struct.Struct("<4xI4xI")
-_PLAIN_CIE = bytes((0, 0, 0, 0, 1, 0))  # its id, version 1, and no augmentation
-_ADDED = 1 << 62  # the address given to the records that are not in the module
-_FRAME_MAKERS = (Cfa.DEF_CFA, Cfa.DEF_CFA_OFFSET, Cfa.DEF_CFA_EXPRESSION)
+_FDE_FIELDS: Final = struct.Struct("<IQQ")  # the distance to its CIE; the function's start and size
+_FDE_HEAD: Final = struct.Struct("<4xI4xI")
+_PLAIN_CIE: Final = bytes((0, 0, 0, 0, 1, 0))  # its id, version 1, and no augmentation
+_ADDED: Final = 1 << 62  # the address given to the records that are not in the module
+_FRAME_MAKERS: Final = (Cfa.DEF_CFA, Cfa.DEF_CFA_OFFSET, Cfa.DEF_CFA_EXPRESSION)
 
 Extent = tuple[int, int, int]  # a function's start and end, and the address of its FDE
 
@@ -84,9 +86,10 @@ class _PointerCursor(Cursor):
         return value
 
     def pointer(self, encoding: int, data_base: int = 0) -> int:
-        base = {_PC_RELATIVE: self.at + self.bias, _DATA_RELATIVE: data_base}.get(
-            encoding & 0x70, 0
-        )
+        relation = encoding & 0x70
+        base = data_base if relation == _DATA_RELATIVE else 0
+        if relation == _PC_RELATIVE:
+            base = self.at + self.bias
         value = self.number(encoding)
         return value and (value + base) % (1 << 64)
 
@@ -96,9 +99,26 @@ def _record(content: bytes) -> bytes:
     return len(content).to_bytes(4, "little") + content
 
 
+class _Parsing:
+    """Turns the errors that nonsense causes into BadElf."""
+
+    def __init__(self, image: ElfFile) -> None:
+        self._image = image
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if isinstance(error, (LookupError, ValueError, OverflowError, struct.error)):
+            raise self._image.damaged("its unwind tables make no sense") from error
+
+
 class UnwindTables:
     def __init__(self, image: ElfFile) -> None:
         self._image = image
+        self._parsing = _Parsing(image)
+        self._known_index: list[tuple[int, int]] | None = None
+        self._has_search_table = False
         self._cies: dict[int, _Cie] = {}
         self._interpreters: dict[int, CfiInterpreter] = {}
         self._records = b""  # of the added functions, in the form of .eh_frame
@@ -117,12 +137,12 @@ class UnwindTables:
                 _FDE_FIELDS.pack(len(records) + 4 - cies[common], start, end - start) + own
             )
         self._records = bytes(records)
-        with self._parsing():
+        with self._parsing:
             return [(*self._fde(at)[:2], at) for _, at in self._added]
 
     def extents(self) -> list[Extent]:
         """Those of .eh_frame, by address. A large library has 100,000, so this reads no more."""
-        with self._parsing():
+        with self._parsing:
             heads = self._fde_heads()
             if heads is None:
                 return sorted((*self._fde(at)[:2], at) for _, at in self._index)
@@ -130,7 +150,7 @@ class UnwindTables:
             return sorted([(start, start + head[1], at) for (start, at), head in pairs])
 
     def fde(self, address: int) -> Fde:
-        with self._parsing():
+        with self._parsing:
             return self._fde(address)
 
     def has_signal_frames(self) -> bool:
@@ -150,7 +170,7 @@ class UnwindTables:
         return heads if short else None
 
     def function_at(self, address: int) -> Fde | None:
-        with self._parsing():
+        with self._parsing:
             for index in self._index, self._added:
                 count = bisect_right(index, address, key=lambda entry: entry[0])
                 if count and address < (fde := self._fde(index[count - 1][1])).end:
@@ -158,15 +178,17 @@ class UnwindTables:
         return None
 
     def rules(self, fde: Fde, address: int) -> Rules:
-        with self._parsing():
+        with self._parsing:
             return self._interpreter(fde).rules_at(fde.program, address - fde.start)
 
-    @cached_property
+    @property
     def _index(self) -> list[tuple[int, int]]:
         """Each function's start, and the address of its FDE."""
-        return self._search_table or self._scan()
+        if self._known_index is None:
+            table = self._search_table()
+            self._known_index, self._has_search_table = table or self._scan(), bool(table)
+        return self._known_index
 
-    @cached_property
     def _search_table(self) -> list[tuple[int, int]]:
         header = self._image.eh_frame_hdr
         if header is None:
@@ -184,8 +206,9 @@ class UnwindTables:
 
     def missing_index(self) -> bytes:
         """A patch's `frame_index`: the functions that the module's .eh_frame_hdr does not list."""
-        with self._parsing():
-            loaded = [] if self._search_table else self._index
+        with self._parsing:
+            index = self._index
+            loaded = [] if self._has_search_table else index
             count = len(loaded) + len(self._added)
             records = _INDEX_HEAD.size + count * _INDEX_ENTRY.size
             added = [(start, -(records + address - _ADDED)) for start, address in self._added]
@@ -219,7 +242,7 @@ class UnwindTables:
     def landing_pads(self, fde: Fde) -> list[int]:
         if not fde.lsda:
             return []
-        with self._parsing():
+        with self._parsing:
             cursor = self._cursor(fde.lsda)
             encoding = cursor.byte()
             base = fde.start if encoding == _OMITTED else cursor.pointer(encoding)
@@ -230,7 +253,8 @@ class UnwindTables:
             pads = []
             covered = 0
             while cursor.at < end:
-                start, size, pad = (cursor.number(encoding) for _ in range(3))
+                start, size = cursor.number(encoding), cursor.number(encoding)
+                pad = cursor.number(encoding)
                 cursor.uleb()
                 # The table of one part of a split function runs on into the next part's header.
                 if not covered <= start <= start + size <= fde.end - fde.start:
@@ -303,10 +327,3 @@ class UnwindTables:
         cie = _Cie(pointers, lsda, *traits, program, code_alignment, data_alignment)
         self._cies[address] = cie
         return cie
-
-    @contextmanager
-    def _parsing(self) -> Iterator[None]:
-        try:
-            yield
-        except (LookupError, ValueError, OverflowError, struct.error) as error:
-            raise self._image.damaged("its unwind tables make no sense") from error

@@ -44,6 +44,7 @@ class Message(Enum):
     JOB = "job"  # a PatchJob
     KEEP = "keep"  # a file's identity and path; it comes with the file and its lazy patch
     PROGRESS = "progress"
+    VERBOSE = "verbose"
     UNSTORED = "unstored"
     REFUSED = "refused"  # the file is at fault
     FAILED = "failed"
@@ -132,6 +133,8 @@ class WorkerHandle:
         word, _, text = os.fsdecode(message).partition(" ")
         if word == Message.PROGRESS.value:
             self.fraction = float(text)
+        elif word == Message.VERBOSE.value:
+            verbose.say(text)
         elif word in {kind.value for kind in Message}:
             return Message(word), text, files
         else:  # the last line of a traceback names the exception

@@ -8,6 +8,10 @@ import gc
 import marshal
 import os
 
+from adidbg.patch.delivery import compiled
+
+_WHICH_PATCHER = compiled.load()
+
 from adidbg.elf.elffile import ElfFile
 from adidbg.errors import AdidbgError, BadElf
 from adidbg.patch.build import build_parts
@@ -41,6 +45,7 @@ class _Worker:
             self._lazy = LazyPatches(self._variant, self._store, self._tell_stopped)
 
     def serve(self) -> None:
+        self._tell(Message.VERBOSE, _WHICH_PATCHER)
         if self._lazy:
             from adidbg.patch.delivery.queue_reader import QueueReader
 

@@ -8,7 +8,7 @@ from enum import Enum
 import lldb
 
 from adidbg import arch
-from adidbg.arch.x86_64.flow import ENDS, Flow
+from adidbg.arch.x86_64.flow import BRANCH, ENDS, FIXED, INDIRECT_JUMP, INVALID, JUMP
 from adidbg.errors import MissingMemory
 from adidbg.hosts.lldb.console import debugger
 from adidbg.hosts.lldb.processes import LldbProcess
@@ -123,11 +123,11 @@ def _successors(process: LldbProcess, pc: int) -> Iterator[int]:
 
     listing = decode(_original(process, pc), pc)
     flow = listing.ops[0].flow
-    if flow is Flow.INDIRECT_JUMP:
+    if flow == INDIRECT_JUMP:
         raise _IndirectJumpError
-    if flow in (Flow.BRANCH, Flow.JUMP, Flow.FIXED) and 0 in listing.targets:
+    if flow in (BRANCH, JUMP, FIXED) and 0 in listing.targets:
         yield listing.targets[0]
-    if flow not in (*ENDS, Flow.INVALID):
+    if flow not in (*ENDS, INVALID):
         yield listing.addresses[1]
 
 
