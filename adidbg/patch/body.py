@@ -1,7 +1,7 @@
 """One function, decoded, with the places where control can enter it."""
 
 from bisect import bisect_left
-from typing import Final, NamedTuple
+from typing import Final
 
 from adidbg.arch.x86_64.decode import Listing, Op
 from adidbg.arch.x86_64.encode import JUMP_SIZE
@@ -25,13 +25,14 @@ _JUMP_SETUP_LENGTH: Final = 8
 _MOST_DEAD_BLOCKS: Final = 8  # compilers leave a little dead code
 
 
-class Function(NamedTuple):
+class Function:
     """A scanned function, moved to its place among those whose stubs are generated together."""
 
-    code: bytes
-    listing: Listing
-    first_symbol: int
-    context: Context
+    def __init__(self, code: bytes, listing: Listing, first_symbol: int, context: Context) -> None:
+        self.code = code
+        self.listing = listing
+        self.first_symbol = first_symbol
+        self.context = context
 
 
 class Superblock:
@@ -43,6 +44,7 @@ class Superblock:
         self.room = 0  # bytes that a jump may overwrite, padding included
         self.successors: list[int] = []  # the `first` of each superblock that it leads to
         self.falls = True
+        self.sites: list[int] = []
 
 
 class Body:
@@ -163,8 +165,8 @@ class Body:
         overhang = self.addresses[self.entry] + JUMP_SIZE if self.reserved else 0
         return range(max(self.end, overhang), self.limit)
 
-    def superblocks(self) -> dict[int, Superblock]:
-        """By first instruction, in order."""
+    def superblocks(self) -> list[Superblock]:
+        """In order."""
         ops, branches, count, reserved = self.ops, self.branches, self.count, self.reserved
         starts = self.branch_targets.union([at for at in self.controls if ops[at].flow >= CALL])
         for first, end in self.padding.items():
@@ -172,11 +174,16 @@ class Body:
                 starts.discard(at)
         firsts = sorted([at for at in starts if at >= reserved])
         firsts.append(count)
-        superblocks: dict[int, Superblock] = {}
+        superblocks: list[Superblock] = []
+        sites, site = list(self.sites), 0
         controls, position = self.controls, 0
         for number in range(len(firsts) - 1):
             first, bound = firsts[number], firsts[number + 1]
-            superblock = superblocks[first] = Superblock(first, bound)
+            superblock = Superblock(first, bound)
+            superblocks.append(superblock)
+            while site < len(sites) and sites[site] < bound:
+                superblock.sites.append(sites[site])
+                site += 1
             flow = ops[first].flow
             while position < len(controls) and controls[position] < superblock.end:
                 control = controls[position]

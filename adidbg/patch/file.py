@@ -20,12 +20,11 @@ from adidbg.abi.patch import (
 _SUMMED_FROM = offset_of(PatchHeader, "file_size")
 _BLOCK = 4096
 _EVEN_WORDS = int.from_bytes((b"\xff" * 8 + bytes(8)) * (_BLOCK // 16), "little")
+_HALVES = [(bits, (1 << bits) - 1) for bits in (4 * _BLOCK >> times for times in range(8))]
 
 
 def sum_of_words(data: bytes | bytearray | memoryview) -> int:
     """Modulo 2**64. Adding a block as one number is six times as fast as adding its words."""
-    if len(data) < _BLOCK:
-        return sum(memoryview(bytes(data) + bytes(-len(data) % 8)).cast("Q")) % (1 << 64)
     whole = even = 0
     for start in range(0, len(data), _BLOCK):
         block = int.from_bytes(data[start : start + _BLOCK], "little")
@@ -33,7 +32,9 @@ def sum_of_words(data: bytes | bytearray | memoryview) -> int:
         even += block & _EVEN_WORDS
     # In both terms each sum has two words to itself, so no carry reaches the next.
     sums = even + (whole - even >> 64)
-    return sum(memoryview(sums.to_bytes(_BLOCK, "little")).cast("Q")[::2]) % (1 << 64)
+    for bits, low_half in _HALVES:
+        sums = (sums >> bits) + (sums & low_half)
+    return sums % (1 << 64)
 
 
 def checksum(data: bytes | bytearray) -> int:

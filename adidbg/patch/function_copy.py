@@ -7,12 +7,12 @@ from adidbg.abi.patch import NO_REGISTER
 from adidbg.arch.x86_64 import encode
 from adidbg.arch.x86_64.encode import JUMP_SIZE, REL32_SIZE, SHORT_JUMP_SIZE, write_rel32
 from adidbg.arch.x86_64.flow import BRANCH, CALL, JUMP, LANDING
-from adidbg.arch.x86_64.registers import CALLER_SAVED, GENERAL, RSP
+from adidbg.arch.x86_64.registers import RSP
 from adidbg.patch.body import Body, Superblock
 from adidbg.patch.coalesce import place_checks
 from adidbg.patch.displace import can_displace
 from adidbg.patch.islands import Islands, overlap, reach_of
-from adidbg.patch.stubs import NONE_SAVED, StubWriter
+from adidbg.patch.stubs import NONE_SAVED, SCRATCH, SCRATCH_ORDER, StubWriter
 
 _FUNCTION_ALIGNMENT: Final = 16
 _LOOP_ALIGNMENT: Final = 32
@@ -27,112 +27,133 @@ def copy_function(body: Body, live: list[int], writer: StubWriter, islands: Isla
     """Returns how many sites are checked."""
     plan = _CopyPlan(body, islands)
     _Copier(body, plan, live, writer).write()
-    return len(body.sites) - sum(len(plan.sites.get(at, ())) for at in plan.unchecked)
+    return len(body.sites) - plan.unchecked
+
+
+class _Block:
+    """A superblock, with what has been decided about it."""
+
+    def __init__(self, superblock: Superblock) -> None:
+        self.superblock = superblock
+        self.first = superblock.first
+        self.predecessors: list[int] = []
+        self.is_worthwhile = False  # it leads to a site
+        self.is_reached = False  # from an entry point
+        self.is_considered = False  # for a jump to the copy
+        self.jump = -1  # the address of its five-byte jump, if it has one
+        self.is_shortcut = False  # other functions' stubs come here
+        self.is_entered = False  # by one of those two
+        self.is_in_copy = False  # the copy leads to it
+        self.is_copied = False
+        self.is_fallen_into = False
+        self.loop_end = -1  # the last branch back to it
+        self.layout: bytes | None = None  # what is spilled at its label
+        self.entry_offset = 0  # where nothing is spilled yet
+        self.label = 0
 
 
 class _CopyPlan:
-    """Decides where the original code jumps to the copy. Superblocks are named by `first`."""
+    """Decides where the original code jumps to the copy."""
 
     def __init__(self, body: Body, islands: Islands) -> None:
         self._body = body
         self._islands = islands
-        self.superblocks = body.superblocks()
-        self.sites: dict[int, list[int]] = {}  # of each superblock that has some
-        firsts = list(self.superblocks)
-        position = 0
-        for site in body.sites:
-            while position + 1 < len(firsts) and firsts[position + 1] <= site:
-                position += 1
-            self.sites.setdefault(firsts[position], []).append(site)
-        self.entries: dict[int, int] = {}  # superblock: the address of its five-byte jump
-        self.unchecked: set[int] = set()  # superblocks that may execute without the copy
-        self.worthwhile = self._leading_to_sites()
-        self._roomy = [
-            superblock
-            for superblock in self.superblocks.values()
-            if superblock.room >= 2 * JUMP_SIZE
-        ]
-        self._roomy_addresses = [body.addresses[superblock.first] for superblock in self._roomy]
+        self.blocks = [_Block(superblock) for superblock in body.superblocks()]
+        self._by_first: list[_Block | None] = [None] * (body.count + 1)
+        for block in self.blocks:
+            self._by_first[block.first] = block
+        self.unchecked = 0  # the sites that may execute without the copy
+        self._find_worthwhile()
+        self._roomy = [block for block in self.blocks if block.superblock.room >= 2 * JUMP_SIZE]
+        self._roomy_addresses = [body.addresses[block.first] for block in self._roomy]
         self._free_padding()
 
-        entry_points = {first for first in firsts if first in body.entry_points}
-        reached = self.closure(entry_points)
-        for first in self.superblocks:
-            if first not in reached:  # a loop that only an unknown jump can enter
-                entry_points.add(first)
-                reached |= self.closure({first})
-        self._divert(sorted(entry_points))
+        for block in self.blocks:
+            if block.first in body.entry_points:
+                self._add_entry_point(block)
+        for block in self.blocks:
+            if not block.is_reached:  # a loop that only an unknown jump can enter
+                self._add_entry_point(block)
+        self._divert([block for block in self.blocks if block.is_considered])
 
-    def closure(self, roots: set[int]) -> set[int]:
-        found = set(roots)
-        pending = list(found)
-        while pending:
-            for first in self.superblocks[pending.pop()].successors:
-                if first not in found:
-                    found.add(first)
-                    pending.append(first)
-        return found
+    def find(self, first: int) -> _Block | None:
+        return self._by_first[first]
 
-    def _leading_to_sites(self) -> set[int]:
-        predecessors: dict[int, list[int]] = {first: [] for first in self.superblocks}
-        for superblock in self.superblocks.values():
-            for first in superblock.successors:
-                predecessors[first].append(superblock.first)
-        found = set(self.sites)
-        pending = list(found)
+    def block(self, first: int) -> _Block:
+        block = self._by_first[first]
+        if block is None:
+            raise KeyError(first)
+        return block
+
+    def _add_entry_point(self, entry: _Block) -> None:
+        entry.is_considered = True
+        pending = [entry.first]
         while pending:
-            for first in predecessors[pending.pop()]:
-                if first not in found:
-                    found.add(first)
-                    pending.append(first)
-        return found
+            block = self.block(pending.pop())
+            if not block.is_reached:
+                block.is_reached = True
+                pending += block.superblock.successors
+
+    def _find_worthwhile(self) -> None:
+        for block in self.blocks:
+            for first in block.superblock.successors:
+                self.block(first).predecessors.append(block.first)
+        pending = [block.first for block in self.blocks if block.superblock.sites]
+        while pending:
+            block = self.block(pending.pop())
+            if not block.is_worthwhile:
+                block.is_worthwhile = True
+                pending += block.predecessors
 
     def _free_padding(self) -> None:
         addresses = self._body.addresses
-        for superblock in self.superblocks.values():
+        for block in self.blocks:
+            superblock = block.superblock
             if not superblock.falls and superblock.room:
                 start = addresses[superblock.first]
                 self._islands.add(
                     max(addresses[superblock.end], start + JUMP_SIZE), start + superblock.room
                 )
 
-    def _divert(self, pending: list[int]) -> None:
-        seen = set(pending)
-        too_short: list[Superblock] = []
+    def _divert(self, pending: list[_Block]) -> None:
+        too_short: list[_Block] = []
         while pending or too_short:
             # Five-byte jumps go first, because they make the islands that short jumps need.
             if pending:
-                superblock = self.superblocks[pending.pop()]
-                if superblock.first not in self.worthwhile or superblock.first in self.entries:
+                block = pending.pop()
+                if not block.is_worthwhile or block.jump >= 0:
                     continue
-                if superblock.room >= JUMP_SIZE:
-                    self._enter(superblock)
+                if block.superblock.room >= JUMP_SIZE:
+                    self._enter(block)
                     continue
-                if not self._can_wait(superblock):
-                    too_short.append(superblock)
+                if not self._can_wait(block.superblock):
+                    too_short.append(block)
                     continue
             else:
-                superblock = too_short.pop()
-                if self._divert_short(superblock):
+                block = too_short.pop()
+                if self._divert_short(block):
                     continue
-            self.unchecked.add(superblock.first)
-            pending += [first for first in set(superblock.successors) if first not in seen]
-            seen.update(superblock.successors)
+            self.unchecked += len(block.superblock.sites)
+            for first in set(block.superblock.successors):
+                successor = self.block(first)
+                if not successor.is_considered:
+                    successor.is_considered = True
+                    pending.append(successor)
 
     def _can_wait(self, superblock: Superblock) -> bool:
         """Whether to leave it in the original code, which saves a short jump."""
-        return superblock.first not in self.sites and all(
-            self.superblocks[first].room >= JUMP_SIZE or first not in self.worthwhile
+        return not superblock.sites and all(
+            self.block(first).superblock.room >= JUMP_SIZE or not self.block(first).is_worthwhile
             for first in superblock.successors
         )
 
-    def _enter(self, superblock: Superblock) -> None:
+    def _enter(self, block: _Block) -> None:
         addresses = self._body.addresses
-        start = self.entries[superblock.first] = addresses[superblock.first]
-        self._islands.add(start + JUMP_SIZE, addresses[superblock.end])
+        block.jump = addresses[block.first]
+        self._islands.add(block.jump + JUMP_SIZE, addresses[block.superblock.end])
 
-    def _divert_short(self, superblock: Superblock) -> bool:
-        body = self._body
+    def _divert_short(self, block: _Block) -> bool:
+        body, superblock = self._body, block.superblock
         start, room = body.addresses[superblock.first], superblock.room
         if body.ops[superblock.first].flow >= CALL and can_displace(body, superblock.first):
             room = body.addresses[superblock.end] - start
@@ -140,20 +161,22 @@ class _CopyPlan:
             return False
         jump = start if room >= JUMP_SIZE else self._find_island(reach_of(start))
         if jump is not None:
-            self.entries[superblock.first] = jump
+            block.jump = jump
         return jump is not None
 
     def _find_island(self, reach: range) -> int | None:
         island = self._islands.take(reach)
+        if island is not None:
+            return island
+        addresses = self._body.addresses
         nearby = max(bisect_left(self._roomy_addresses, reach.start) - 1, 0)
-        for superblock in self._roomy[nearby : bisect_left(self._roomy_addresses, reach.stop)]:
-            if island is not None:
-                break
-            addresses = self._body.addresses
-            interior = range(addresses[superblock.first] + JUMP_SIZE, addresses[superblock.end])
-            if superblock.first not in self.entries and len(overlap(interior, reach)) >= JUMP_SIZE:
-                self._enter(superblock)
+        for block in self._roomy[nearby : bisect_left(self._roomy_addresses, reach.stop)]:
+            interior = range(addresses[block.first] + JUMP_SIZE, addresses[block.superblock.end])
+            if block.jump < 0 and len(overlap(interior, reach)) >= JUMP_SIZE:
+                self._enter(block)
                 island = self._islands.take(reach)
+                if island is not None:
+                    break
         return island
 
 
@@ -165,99 +188,99 @@ class _Copier:
         self._plan = plan
         self._live = live
         self._writer = writer
-        self._shortcuts = body.entered & plan.worthwhile  # other functions' stubs come here
-        self._entry_points = self._shortcuts.union(plan.entries)
-        self._copied = {
-            first
-            for first in plan.closure(self._entry_points)
-            if body.ops[first].flow < CALL or first in body.sites
-        }
         self._makes_calls = any(body.ops[at].flow >= CALL for at in body.controls)
-        self._loop_ends = self._find_loops()
-        self._fallen_into = {
-            plan.superblocks[first].end
-            for first in self._copied
-            if plan.superblocks[first].falls and body.ops[first].flow < CALL
-        }
-        self._layouts: dict[int, bytes] = {}
-        self._entry_offsets: dict[int, int] = {}  # where nothing is spilled yet
-        self._labels: dict[int, int] = {}
-        self._forward: list[tuple[int, int]] = []  # a rel32 field, and its superblock
+        self._forward: list[tuple[int, _Block]] = []  # a rel32 field, and where it leads
+        self._choose_blocks()
+        for at, target in body.branches.items():
+            head = plan.find(target)
+            if head is not None and head.is_worthwhile and target <= at < target + _LONGEST_LOOP:
+                head.loop_end = at
 
     def write(self) -> None:
         body, writer, piece = self._body, self._writer, self._writer.piece
-        loops = self._tight_loops()
-        for first in sorted(self._copied):
-            original = body.addresses[first]
-            if first == 0:
-                writer.align(original, _FUNCTION_ALIGNMENT)
-            if first in self._entry_points:
-                writer.restore(original)
-                self._entry_offsets[first] = len(writer.hot)
-            if first in self._entry_points or first in self._fallen_into:
-                writer.discard(self._live[first])
-                writer.arrange(original, self._layout(first))
-            else:
-                writer.assume(self._layout(first))
-            if first in loops:
-                writer.align(original, _LOOP_ALIGNMENT)
-            self._labels[first] = len(writer.hot)
-            self._write_superblock(self._plan.superblocks[first])
-        for field, first in self._forward:
-            write_rel32(writer.hot, field, self._labels[first] - field - REL32_SIZE)
-        for first in self._shortcuts:
-            piece.copies[body.addresses[first]] = self._entry_offsets[first]
-        for first, jump in self._plan.entries.items():
-            piece.jumps[jump] = self._entry_offsets[first]
-            if jump != body.addresses[first]:
-                piece.short_jumps[body.addresses[first]] = jump
+        for block in self._plan.blocks:
+            if block.is_copied:
+                self._write_start(block)
+                self._write_superblock(block.superblock)
+        for field, block in self._forward:
+            write_rel32(writer.hot, field, block.label - field - REL32_SIZE)
+        for block in self._plan.blocks:
+            if block.is_shortcut:
+                piece.copies[body.addresses[block.first]] = block.entry_offset
+            if block.jump >= 0:
+                piece.jumps[block.jump] = block.entry_offset
+                if block.jump != body.addresses[block.first]:
+                    piece.short_jumps[body.addresses[block.first]] = block.jump
 
-    def _find_loops(self) -> dict[int, int]:
-        """The last branch back to each superblock that leads to a site."""
-        body = self._body
-        return {
-            target: at
-            for at, target in body.branches.items()
-            if target <= at < target + _LONGEST_LOOP and target in self._plan.worthwhile
-        }
+    def _choose_blocks(self) -> None:
+        body, plan = self._body, self._plan
+        for first in body.entered:
+            if (found := plan.find(first)) is not None:
+                found.is_shortcut = found.is_worthwhile
+        for block in plan.blocks:
+            block.is_entered = block.is_shortcut or block.jump >= 0
+        pending = [block.first for block in plan.blocks if block.is_entered]
+        while pending:
+            block = plan.block(pending.pop())
+            if block.is_in_copy:
+                continue
+            superblock, can_move = block.superblock, body.ops[block.first].flow < CALL
+            block.is_in_copy = True
+            block.is_copied = can_move or block.first in body.sites
+            if can_move and superblock.falls and (found := plan.find(superblock.end)) is not None:
+                found.is_fallen_into = True
+            pending += superblock.successors
 
-    def _layout(self, first: int) -> bytes:
+    def _copied_at(self, first: int) -> _Block | None:
+        block = self._plan.find(first)
+        return block if block is not None and block.is_copied else None
+
+    def _write_start(self, block: _Block) -> None:
+        writer, superblock = self._writer, block.superblock
+        first, original = block.first, self._body.addresses[block.first]
+        if first == 0:
+            writer.align(original, _FUNCTION_ALIGNMENT)
+        if block.is_entered:
+            writer.restore(original)
+            block.entry_offset = len(writer.hot)
+        if block.is_entered or block.is_fallen_into:
+            writer.discard(self._live[first])
+            writer.arrange(original, self._layout(block))
+        else:
+            writer.assume(self._layout(block))
+        # A short loop that is one superblock makes no calls.
+        if superblock.end - first <= _TIGHT_LOOP and first in superblock.successors:
+            writer.align(original, _LOOP_ALIGNMENT)
+        block.label = len(writer.hot)
+
+    def _layout(self, block: _Block) -> bytes:
         """The first way into a superblock decides what is spilled there."""
-        layout = self._layouts.get(first)
+        layout = block.layout
         if layout is None:
-            layout = self._writer.saved
-            if first in self._entry_points and first in self._fallen_into:
-                layout = NONE_SAVED
-            if first in self._loop_ends and self._writer.red_zone_free:
-                layout = self._loop_layout(first, layout)
-            self._layouts[first] = layout
+            layout = NONE_SAVED if block.is_entered and block.is_fallen_into else self._writer.saved
+            if block.loop_end >= 0 and self._writer.red_zone_free:
+                layout = self._loop_layout(block, layout)
+            block.layout = layout
         return layout
 
-    def _loop_layout(self, first: int, before: bytes) -> bytes:
+    def _loop_layout(self, head: _Block, before: bytes) -> bytes:
         """Spills scratch registers ahead of a loop, if it has any that it does not use."""
-        used = 0
-        for op in self._body.ops[first : self._loop_ends[first]]:
-            used |= op.reads | op.writes
-        layout = bytearray(NO_REGISTER if (used & GENERAL) >> r & 1 else r for r in before)
-        unused = [register for register in CALLER_SAVED if not used >> register & 1]
-        busy = [r for r in unused if self._live[first] >> r & 1 and r not in layout]
+        ops, used = self._body.ops, 0
+        for at in range(head.first, head.loop_end):
+            used |= ops[at].reads | ops[at].writes
+            if used & SCRATCH == SCRATCH:
+                return NONE_SAVED
+        layout = [NO_REGISTER if r == NO_REGISTER or used >> r & 1 else r for r in before]
+        unused = [register for register in SCRATCH_ORDER if not used >> register & 1]
+        busy = [r for r in unused if self._live[head.first] >> r & 1 and r not in layout]
         for register in busy[: max(_SCRATCH_COUNT - len(unused) + len(busy), 0)]:
             layout[layout.index(NO_REGISTER)] = register
         return bytes(layout)
 
-    def _tight_loops(self) -> set[int]:
-        """The heads of short loops that are one superblock, and so make no calls."""
-        return {
-            superblock.first
-            for superblock in self._plan.superblocks.values()
-            if superblock.first in superblock.successors
-            and superblock.end - superblock.first <= _TIGHT_LOOP
-        }
-
     def _write_superblock(self, superblock: Superblock) -> None:
         body, writer, live = self._body, self._writer, self._live
         ops, addresses = body.ops, body.addresses
-        sites = self._plan.sites.get(superblock.first)
+        sites = superblock.sites
         checks = place_checks(body, superblock, sites, live) if sites else None
         copied = superblock.first
         for at in range(superblock.first, superblock.end):
@@ -286,7 +309,7 @@ class _Copier:
             elif flow in (BRANCH, JUMP):
                 self._write_branch(at)
             elif flow >= CALL:
-                if at in self._plan.entries:
+                if self._plan.block(at).jump >= 0:
                     writer.displace(body, at)
                 else:
                     writer.jump_back(addresses[at])
@@ -295,7 +318,7 @@ class _Copier:
                 writer.copy(body, at)
         if copied < superblock.end:
             writer.copy_plain(body, copied, superblock.end)
-        if superblock.falls and superblock.end not in self._copied:
+        if superblock.falls and self._copied_at(superblock.end) is None:
             writer.jump_back(addresses[superblock.end])
 
     def _write_branch(self, at: int) -> None:
@@ -306,14 +329,15 @@ class _Copier:
         target = body.branches.get(at)
         # A tail call of the function itself must reach a hook that its entry has been given.
         is_call = target is None or (target == 0 and self._makes_calls)
-        if is_call or target is None or target not in self._copied:
+        block = None if is_call or target is None else self._copied_at(target)
+        if block is None:
             writer.branch_out(original, opcode, body.targets[at], to_copy=is_call)
             return
-        writer.arrange(original, self._layout(target), keep=conditional)
-        distance = self._labels[target] - len(writer.hot) - SHORT_JUMP_SIZE if target <= at else 0
-        if target > at or distance < -128:
+        writer.arrange(original, self._layout(block), keep=conditional)
+        distance = block.label - len(writer.hot) - SHORT_JUMP_SIZE
+        if block.first > at or distance < -128:
             writer.branch(original, opcode + _BLANK)
-            self._forward.append((len(writer.hot) - REL32_SIZE, target))
+            self._forward.append((len(writer.hot) - REL32_SIZE, block))
         elif conditional:
             writer.branch(original, encode.jcc_short(op.condition, distance))
         else:

@@ -1,6 +1,8 @@
 """Links the pieces that the patcher generated into a patch."""
 
+import struct
 from array import array
+from bisect import bisect_left
 from collections import deque
 from collections.abc import Container, Sequence
 from typing import Final
@@ -21,7 +23,7 @@ from adidbg.abi.patch import (
     Undo,
 )
 from adidbg.arch.x86_64 import checks, encode
-from adidbg.arch.x86_64.encode import JUMP_SIZE, REL32, SHORT_JUMP_SIZE, read_rel32, write_rel32
+from adidbg.arch.x86_64.encode import JUMP_SIZE, REL32, SHORT_JUMP_SIZE, add_to_word32, write_rel32
 from adidbg.arch.x86_64.registers import R9
 from adidbg.elf.elffile import ElfFile
 from adidbg.patch.interceptors import STRING_INTERCEPTORS, ResolverChoice
@@ -34,6 +36,7 @@ _THUNK_SIZE: Final = 16
 # A program that is not position-independent has too little room below it, and its heap above.
 _FIXED_STUBS_END: Final = 0x7000_0000
 _MOST_UNSORTED: Final = 4096
+_WINDOW: Final = 4096
 _pack_edit: Final = codec(Edit).pack
 _pack_region: Final = codec(PatchRegion).pack
 _pack_row: Final = codec(Row).pack
@@ -73,6 +76,8 @@ class Linker:
         self._cold_at = 0
         self._hot = self.tables.hot
         self._cold = self.tables.cold
+        self._window = b""  # of the module's code
+        self._window_at = 0
         self._fixups: list[int] = []
         self._pending: deque[tuple[PlacedPiece, int, int]] = deque()  # with its two bases
         self._intercepted: list[tuple[InterceptedEntry, int, int]] = []  # with its start and base
@@ -144,10 +149,8 @@ class Linker:
     def _settle(self, end: int) -> None:
         """Moves what lies below an address into the tables, where it takes less room."""
         tables = self.tables
-        for address in sorted([at for at in self._unsorted_edits if at < end]):
-            tables.edits += self._unsorted_edits.pop(address)
-        for address in sorted([at for at in self._unsorted_regions if at < end]):
-            tables.regions += self._unsorted_regions.pop(address)
+        tables.edits += _take_below(self._unsorted_edits, end)
+        tables.regions += _take_below(self._unsorted_regions, end)
         tables.fixups += array("I", self._fixups).tobytes()
         self._fixups = []
 
@@ -178,8 +181,12 @@ class Linker:
 
     def _link_code(self, piece: Piece, placed: PlacedPiece, base: int, cold: int) -> None:
         distance = self._cold_at + cold - base
-        _adjust(self._hot, base, piece.hot_to_cold, distance)
-        _adjust(self._cold, cold, piece.cold_to_hot, -distance)
+        if distance + len(self._cold) - cold >= 1 << 31:
+            raise struct.error("cold entries are out of reach")
+        for field in piece.hot_to_cold:
+            add_to_word32(self._hot, base + field, distance)
+        for field in piece.cold_to_hot:
+            add_to_word32(self._cold, cold + field, -distance)
         start, targets = placed.start, placed.targets
         pairs = piece.to_original
         for at in range(0, len(pairs), 2):
@@ -200,13 +207,13 @@ class Linker:
         return segment is not None and segment.executable and address + JUMP_SIZE <= segment.end
 
     def _link_edits(self, piece: Piece, placed: PlacedPiece, base: int) -> None:
-        start = placed.start
+        start, targets = placed.start, placed.targets
         for address, offset in piece.jumps.items():
             self._edit_to_stub(start + address, encode.JMP, base + offset)
         for address, island in piece.short_jumps.items():
             self._edit(start + address, encode.jmp_short(island - address - SHORT_JUMP_SIZE), False)
         for field, symbol in piece.calls.items():
-            target = _resolve(symbol, start, placed.targets)
+            target = _resolve(symbol, start, targets)
             if self._deferred is None:
                 if target in self._copies:
                     self._edit_to_stub(start + field, b"", self._copies[target])
@@ -228,8 +235,15 @@ class Linker:
 
     def _edit(self, address: int, new: bytes, to_stubs: bool) -> None:
         assert len(new) <= JUMP_SIZE
-        old = self._image.read_some(address, len(new))
+        old = self._old_bytes(address, len(new))
         self._unsorted_edits[address] = _pack_edit(address, len(new), to_stubs, new, old)
+
+    def _old_bytes(self, address: int, size: int) -> bytes:
+        """As `ElfFile.read_some`, which is too slow to call for each edit."""
+        if not self._window_at <= address <= self._window_at + len(self._window) - size:
+            self._window_at, self._window = address, self._image.read_some(address, _WINDOW)
+        offset = address - self._window_at
+        return self._window[offset : offset + size]
 
 
 def _resolve(target: int, start: int, symbols: list[int]) -> int:
@@ -246,6 +260,7 @@ def _add_to_each(records: bytes | bytearray, addend: bytes) -> bytes:
     return total.to_bytes(len(records), "little")
 
 
-def _adjust(code: bytearray, base: int, fields: list[int], distance: int) -> None:
-    for field in fields:
-        write_rel32(code, base + field, read_rel32(code, base + field) + distance)
+def _take_below(records: dict[int, bytes], end: int) -> bytes:
+    """Removes those whose addresses are below `end`, and gives them in order."""
+    addresses = sorted(records)
+    return b"".join(map(records.pop, addresses[: bisect_left(addresses, end)]))

@@ -7,7 +7,6 @@ ones, and copies that the compiler has inlined.
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
 from itertools import takewhile
 
 from adidbg.abi.patch import Interceptor
@@ -30,15 +29,15 @@ _SURELY_NOT_INLINED = 64  # bytes of code
 _FRAME_SETUP = re.compile(rb"(\xf3\x0f\x1e\xfa)?\x55\x48\x89\xe5")  # push rbp; mov rbp, rsp
 
 
-@dataclass
 class _Uses:
     """What some code refers to."""
 
-    variables: set[int] = field(default_factory=set)
-    callees: set[int] = field(default_factory=set)
-    imports: set[str] = field(default_factory=set)
-    opaque: bool = False  # it calls through a pointer, or cannot be followed
-    accesses: bool = False
+    def __init__(self) -> None:
+        self.variables: set[int] = set()
+        self.callees: set[int] = set()
+        self.imports: set[str] = set()
+        self.opaque = False  # it calls through a pointer, or cannot be followed
+        self.accesses = False
 
 
 class _CallGraph:

@@ -12,7 +12,7 @@ from adidbg.patch.context import Context, FunctionTask, context_of
 from adidbg.patch.function_cache import FunctionCache
 from adidbg.patch.generate import generate
 from adidbg.patch.islands import reach_of
-from adidbg.patch.piece import PlacedPiece
+from adidbg.patch.piece import WITHOUT_REFERENCES, PlacedPiece
 from adidbg.patch.scan import (
     FIRST_SYMBOL,
     SYMBOL_SPACING,
@@ -25,7 +25,6 @@ from adidbg.patch.text import Text
 from adidbg.patch.variant import Variant
 
 _KEPT_INSTRUCTIONS: Final = 800_000  # in each process, at about 70 bytes each
-_WITHOUT_REFERENCES: Final = 2  # the version of marshal in which equal values have equal bytes
 
 
 class Batch(NamedTuple):
@@ -37,15 +36,16 @@ class Batch(NamedTuple):
     overwritten: Mapping[int, int]  # by the address of a callee, as `overwritten_first`
 
 
-class _Input(NamedTuple):
-    function: int  # index
-    scan: Scan
-    targets: list[int]
-    context: Context
+class _Input:
+    def __init__(self, function: int, scan: Scan, targets: list[int], context: Context) -> None:
+        self.function = function  # index
+        self.scan = scan
+        self.targets = targets
+        self.context = context
 
 
 def _key(*values: object) -> bytes:
-    return blake2b(marshal.dumps(values, _WITHOUT_REFERENCES), digest_size=16).digest()  # type: ignore[arg-type]
+    return blake2b(marshal.dumps(values, WITHOUT_REFERENCES), digest_size=16).digest()  # type: ignore[arg-type]
 
 
 class Patcher:
@@ -98,7 +98,7 @@ class Patcher:
             self._kept += len(listing.ops)
             self._listings[index] = listing
         if self.cache:
-            self.cache.add(key, marshal.dumps(tuple(scan)))
+            self.cache.add(key, marshal.dumps(tuple(scan), WITHOUT_REFERENCES))
         return scan, found
 
     def _groups(self, inputs: list[_Input], needy: list[int]) -> list[tuple[int, int]]:
@@ -133,17 +133,17 @@ class Patcher:
             value = bytes((piece.lacks_islands,)) + piece.to_bytes()
             if self.cache:
                 self.cache.add(key, value)
-        targets = [
-            start + origin + target
-            for each, origin in zip(inputs, origins, strict=True)
-            for target in each.targets
-        ]
+        targets: list[int] = []
+        for each in inputs:
+            origin = self.text.starts[each.function]
+            targets += [origin + target for target in each.targets]
         return PlacedPiece(value[1:], start, targets), bool(value[0])
 
     def _functions(self, inputs: list[_Input], origins: list[int]) -> list[Function]:
         functions = []
         skipped = 0  # of the numbers that stand for symbols
-        for each, origin in zip(inputs, origins, strict=True):
+        for number, each in enumerate(inputs):
+            origin = origins[number]
             code = self.text.code_of(each.function)
             listing = self._listings.get(each.function) or scan_code(code)[1]
             if origin:

@@ -1,7 +1,10 @@
 """Defines a piece: the relocatable stubs of a function, or of a few that share jump islands."""
 
 import marshal
-from typing import NamedTuple
+from typing import Final, NamedTuple
+
+# The version of marshal in which equal values have equal bytes. It is also the fastest.
+WITHOUT_REFERENCES: Final = 2
 
 # The entry of a function that the runtime intercepts: its Interceptor, the function's start, the
 # address and length of the instructions that were moved, the address of the five-byte jump (that
@@ -44,15 +47,18 @@ class Piece:
         entries = self.copies, self.intercepted, self.undos
         fields = self.hot_to_cold, self.cold_to_hot, self.to_original, self.to_copy
         edits = self.jumps, self.short_jumps, self.calls, self.regions
-        return marshal.dumps((marshal.dumps((contents, entries)), marshal.dumps((fields, edits))))
+        first = marshal.dumps((contents, entries), WITHOUT_REFERENCES)
+        second = marshal.dumps((fields, edits), WITHOUT_REFERENCES)
+        return first + second + len(first).to_bytes(4, "little")
 
 
 def load_contents(data: bytes) -> Piece:
     """What is needed to lay the piece out."""
     piece = Piece()
-    contents, entries = marshal.loads(marshal.loads(data)[0])
+    contents, entries = marshal.loads(data)
     hot, cold, piece.rows, piece.alignment, (piece.sites, piece.checked) = contents
-    piece.hot, piece.cold = bytearray(hot), bytearray(cold)
+    piece.hot += hot
+    piece.cold += cold
     piece.copies, piece.intercepted, piece.undos = entries
     return piece
 
@@ -60,7 +66,7 @@ def load_contents(data: bytes) -> Piece:
 def load_references(data: bytes) -> Piece:
     """What is needed to link it, once all pieces have their places."""
     piece = Piece()
-    fields, edits = marshal.loads(marshal.loads(data)[1])
+    fields, edits = marshal.loads(data[int.from_bytes(data[-4:], "little") :])
     piece.hot_to_cold, piece.cold_to_hot, piece.to_original, piece.to_copy = fields
     piece.jumps, piece.short_jumps, piece.calls, piece.regions = edits
     return piece

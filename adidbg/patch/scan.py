@@ -9,6 +9,7 @@ from struct import unpack
 from typing import Final, NamedTuple
 
 from adidbg.abi.patch import NO_REGISTER
+from adidbg.arch.x86_64.access import MemoryAccess
 from adidbg.arch.x86_64.decode import LOCK_PREFIX, Listing, Op, decode
 from adidbg.arch.x86_64.flow import (
     CALL,
@@ -18,6 +19,7 @@ from adidbg.arch.x86_64.flow import (
     INVALID,
     LANDING,
     SYSCALL,
+    Flow,
 )
 from adidbg.arch.x86_64.registers import FLAGS, GENERAL, R11, RBP, mask_of
 
@@ -69,6 +71,58 @@ class Scan(NamedTuple):
     stack: StackUse
 
 
+class _Totals:
+    """What one pass over a function's instructions finds. See Scan and Op for the meanings."""
+
+    def __init__(self, ops: list[Op]) -> None:
+        self.has_accesses = False
+        self.uses_rbp = False
+        self.has_padding = False
+        self.indirect_calls: set[Op] = set()
+        self.system_calls = 0
+        self.constants: set[int] = set()
+        self.indexed: list[MemoryAccess] = []
+        self.reach = 0
+        self.frame_reach = 0
+        self.copies_rsp = False
+        self.copies_rbp = False
+        self.frame_setup = -1  # the index of the first that sets a frame pointer
+        self._flows = 0  # a mask
+        for at, op in enumerate(ops):
+            self._add(at, op)
+
+    def has_flow(self, flow: Flow) -> bool:
+        return self._flows >> flow & 1 != 0
+
+    def _add(self, at: int, op: Op) -> None:
+        if op.flow:
+            self._flows |= 1 << op.flow
+            if op.flow == INDIRECT_CALL:
+                self.indirect_calls.add(op)
+            elif op.flow == SYSCALL:
+                self.system_calls += 1
+        accesses = op.accesses
+        if accesses is None:
+            self.has_accesses = True
+        elif accesses:
+            self.has_accesses = True
+            if accesses[0].base == RBP:
+                self.uses_rbp = True
+            elif accesses[0].base == NO_REGISTER:
+                self.indexed.append(accesses[0])
+        if op.constant >= _LOWEST_ADDRESS:
+            self.constants.add(op.constant)
+        if op.stack_reach > self.reach:
+            self.reach = op.stack_reach
+        if op.frame_reach > self.frame_reach:
+            self.frame_reach = op.frame_reach
+        if op.sets_frame and self.frame_setup < 0:
+            self.frame_setup = at
+        self.has_padding |= op.padding
+        self.copies_rsp |= op.copies_rsp
+        self.copies_rbp |= op.copies_rbp
+
+
 def symbol(relocation: int) -> int:
     """In the middle of its spacing, so that a few bytes may be added or taken away."""
     return FIRST_SYMBOL + SYMBOL_SPACING * relocation + SYMBOL_SPACING // 2
@@ -103,7 +157,7 @@ def scan_code(code: bytes) -> tuple[Scan, Listing, list[int]]:
     outside: list[int] = []
     kinds = bytearray()
     references: list[tuple[int, int]] = []
-    inner: set[int] = set()
+    inner: list[int] = []
     self_addresses: list[int] = []
     for index, target in targets.items():
         op = ops[index]
@@ -121,7 +175,7 @@ def scan_code(code: bytes) -> tuple[Scan, Listing, list[int]]:
             kinds.append(kind)
             outside.append(target)
         elif kind == JUMPS and is_inside:
-            inner.add(target)
+            inner.append(target)
         else:
             references.append((kind, target))
             if kind == TAKES_ADDRESS and target == addresses[index]:
@@ -131,10 +185,7 @@ def scan_code(code: bytes) -> tuple[Scan, Listing, list[int]]:
     layout.append(f"{size - position}s")
     layout_text = "".join(layout)
 
-    distinct = set(ops)
-    flows = [op.flow for op in distinct if op.flow]
-    accesses = [op.accesses[0] for op in distinct if op.accesses]
-    indexed = [access for access in accesses if access.base == NO_REGISTER]
+    totals = _Totals(ops)
     got_candidates, got_offsets = _large_model_offsets(listing, self_addresses)
     scan = Scan(
         layout_text,
@@ -142,20 +193,20 @@ def scan_code(code: bytes) -> tuple[Scan, Listing, list[int]]:
         ends,
         bytes(kinds),
         references,
-        b"" if INVALID in flows else _interior(code, addresses, inner),
-        bool(accesses) or any(op.accesses is None for op in distinct),
-        any(access.base == RBP for access in accesses),
-        any(op.padding for op in distinct),
-        INDIRECT_JUMP in flows,
-        flows.count(INDIRECT_CALL),
-        sum(op.flow == SYSCALL for op in ops) if SYSCALL in flows else 0,
+        b"" if totals.has_flow(INVALID) else _interior(code, addresses, inner),
+        totals.has_accesses,
+        totals.uses_rbp,
+        totals.has_padding,
+        totals.has_flow(INDIRECT_JUMP),
+        len(totals.indirect_calls),
+        totals.system_calls,
         overwritten_first(ops),
-        [op.constant for op in distinct if op.constant >= _LOWEST_ADDRESS],
-        sorted({access.displacement for access in indexed}),
-        [access.displacement for access in indexed if access.size in (4, 8)],
+        list(totals.constants),
+        sorted({access.displacement for access in totals.indexed}),
+        [access.displacement for access in totals.indexed if access.size in (4, 8)],
         got_candidates,
         got_offsets,
-        _stack_use(ops, distinct),
+        _stack_use(ops, totals),
     )
     return scan, listing, outside
 
@@ -175,7 +226,7 @@ def _digest(layout: str, stretches: tuple[bytes, ...]) -> bytes:
     return blake2b(layout.encode() + b"".join(stretches), digest_size=16).digest()
 
 
-def _interior(code: bytes, addresses: list[int], branch_targets: set[int]) -> bytes:
+def _interior(code: bytes, addresses: list[int], branch_targets: list[int]) -> bytes:
     """Empty if a branch lands inside an instruction."""
     interior = bytearray(b"\1") * (len(code) + 1)
     for address in addresses:
@@ -211,24 +262,10 @@ def _large_model_offsets(
     return candidates, list(offsets.values())
 
 
-def _stack_use(ops: list[Op], distinct: set[Op]) -> StackUse:
-    reach = frame_reach = 0
-    copies_rsp = copies_rbp = False
-    frame_size = None
-    for op in distinct:
-        if op.stack_reach > reach:
-            reach = op.stack_reach
-        if op.frame_reach > frame_reach:
-            frame_reach = op.frame_reach
-        if op.copies_rbp:
-            copies_rbp = True
-        if op.copies_rsp:
-            copies_rsp = True
-        elif op.sets_frame:
-            frame_size = _reserved_after(ops, ops.index(op))
-    if copies_rsp:
-        reach = max(reach, _reach_by_copies(ops))
-    return reach, copies_rsp, frame_reach, copies_rbp, frame_size
+def _stack_use(ops: list[Op], totals: _Totals) -> StackUse:
+    reach = max(totals.reach, _reach_by_copies(ops)) if totals.copies_rsp else totals.reach
+    frame_size = None if totals.frame_setup < 0 else _reserved_after(ops, totals.frame_setup)
+    return reach, totals.copies_rsp, totals.frame_reach, totals.copies_rbp, frame_size
 
 
 def _reach_by_copies(ops: list[Op]) -> int:

@@ -18,7 +18,7 @@ from adidbg.arch.x86_64.access import WIDEST, MemoryAccess
 from adidbg.arch.x86_64.decode import Op
 from adidbg.arch.x86_64.encode import JUMP_SIZE, REL32, REL32_SIZE, Memory, write_rel32
 from adidbg.arch.x86_64.flow import CALL, INDIRECT_CALL, SYSCALL
-from adidbg.arch.x86_64.registers import CALLER_SAVED, FLAGS, GENERAL, RAX, RSP, mask_of
+from adidbg.arch.x86_64.registers import CALLER_SAVED, FLAGS, GENERAL, RAX, REGISTERS, RSP, mask_of
 from adidbg.patch.body import Body
 from adidbg.patch.piece import Piece
 
@@ -63,7 +63,8 @@ class StubWriter:
         state = self._shift | linear | saved[0] << 8 | saved[1] << 16 | saved[2] << 24
         self._linear_at = -1
         if offset == self._last_row:
-            rows[-2], rows[-1] = original, state
+            rows[-2] = original
+            rows[-1] = state
         elif linear or not rows or rows[-2] != original or rows[-1] != state:
             rows.append(offset)
             rows.append(original)
@@ -191,7 +192,7 @@ class StubWriter:
         for slot in range(SPILL_SLOTS):
             register = self.saved[slot]
             if registers & _bit(register):
-                self.hot += encode.load(register, _slot(slot, self._shift))
+                self.hot += _slot(slot, self._shift).loads[register]
         if self._shift:
             self.hot += encode.move_rsp(8 * self._shift)
             self._shift = 0
@@ -215,7 +216,7 @@ class StubWriter:
         for slot in range(SPILL_SLOTS):
             old, new = before[slot], wanted[slot]
             if new not in (old, NO_REGISTER):
-                self.hot += encode.store(_slot(slot, 0), new)
+                self.hot += _slot(slot, 0).stores[new]
             elif keep and old not in wanted:
                 saved = _with(saved, slot, old)
         self.assume(saved)
@@ -242,7 +243,7 @@ class StubWriter:
             self.hot += encode.cmp_constant(RSP, garbage) if garbage % 3 else encode.cmp(RSP, RSP)
         for slot, register in enumerate(self.saved):
             if self.red_zone_free and register == NO_REGISTER:
-                self.hot += encode.store_constant(_slot(slot, 0), garbage)
+                self.hot += encode.store_constant(_slot(slot, 0).memory, garbage)
 
     def _claim(
         self, original: int, keep_flags: bool, live: int, used: int, upcoming: list[Op]
@@ -255,7 +256,7 @@ class StubWriter:
         for register in chosen:
             taken |= 1 << register
         while len(chosen) < wanted:
-            free = _SCRATCH & ~busy & ~taken
+            free = SCRATCH & ~busy & ~taken
             register = _first_of(free or _least_needed(used | taken, upcoming))
             chosen.append(register)
             taken |= 1 << register
@@ -276,7 +277,7 @@ class StubWriter:
             while saved[slot] != NO_REGISTER:
                 slot += 1
             saved = _with(saved, slot, register)
-            code += encode.store(_slot(slot, self._shift), register)
+            code += _slot(slot, self._shift).stores[register]
             self.spilled |= 1 << register
         self._step(original, code, self._shift, saved)
 
@@ -323,8 +324,8 @@ class StubWriter:
         write_rel32(cold, back, field - back)
 
 
-_SCRATCH_ORDER: Final = list(CALLER_SAVED)
-_SCRATCH: Final = mask_of(*CALLER_SAVED)
+SCRATCH_ORDER: Final = list(CALLER_SAVED)
+SCRATCH: Final = mask_of(*CALLER_SAVED)
 
 
 def _bit(register: int) -> int:
@@ -337,14 +338,27 @@ def _with(saved: bytes, slot: int, register: int) -> bytes:
 
 def _first_of(registers: int) -> int:
     """The best scratch register of a mask."""
-    for register in _SCRATCH_ORDER:
+    for register in SCRATCH_ORDER:
         if registers >> register & 1:
             return register
     raise ValueError("no scratch register")
 
 
-def _slot(slot: int, shift: int) -> Memory:
-    return Memory(RSP, 8 * slot if shift else 8 * slot - RED_ZONE)
+class _Slot:
+    """A spill slot, and the code that moves each register to and from it."""
+
+    def __init__(self, displacement: int) -> None:
+        self.memory = memory = Memory(RSP, displacement)
+        self.loads = [encode.load(register, memory) for register in range(len(REGISTERS))]
+        self.stores = [encode.store(memory, register) for register in range(len(REGISTERS))]
+
+
+_SHIFTED_SLOTS: Final = [_Slot(8 * slot) for slot in range(SPILL_SLOTS)]
+_RED_ZONE_SLOTS: Final = [_Slot(8 * slot - RED_ZONE) for slot in range(SPILL_SLOTS)]
+
+
+def _slot(slot: int, shift: int) -> _Slot:
+    return _SHIFTED_SLOTS[slot] if shift else _RED_ZONE_SLOTS[slot]
 
 
 def _operand(access: MemoryAccess, displacement: int) -> Memory:
@@ -353,7 +367,7 @@ def _operand(access: MemoryAccess, displacement: int) -> Memory:
 
 def _least_needed(excluded: int, upcoming: list[Op]) -> int:
     """The caller-saved registers that the coming instructions leave alone for longest."""
-    candidates = _SCRATCH & ~excluded
+    candidates = SCRATCH & ~excluded
     for op in upcoming:
         untouched = candidates & ~(op.reads | op.writes)
         if op.flow or not untouched:

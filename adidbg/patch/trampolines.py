@@ -14,7 +14,7 @@ from typing import Final
 from adidbg.abi.patch import RegionFlag
 from adidbg.arch.x86_64 import encode
 from adidbg.arch.x86_64.encode import JUMP_SIZE, SHORT_JUMP_SIZE
-from adidbg.arch.x86_64.flow import INDIRECT_CALL, INDIRECT_JUMP, SYSCALL
+from adidbg.arch.x86_64.flow import INDIRECT_CALL, INDIRECT_JUMP, NEXT, SYSCALL
 from adidbg.arch.x86_64.registers import EVERYTHING, RSP
 from adidbg.patch.body import Body
 from adidbg.patch.displace import can_displace
@@ -177,24 +177,32 @@ class _TrampolinePlan:
 
     def _find_sequences(self) -> list[_Sequence]:
         body = self._body
-        fixed = {*body.controls, *range(body.reserved), *self._frame_setup()}
+        fixed = [op.flow != NEXT for op in body.ops]
         for at, op in enumerate(body.ops):
             # Debuggers put breakpoints of their own on static probes, which are one-byte nops.
-            if op.padding and self._size(at, at + 1) == 1:
-                fixed.add(at)
+            if at < body.reserved or (op.padding and self._size(at, at + 1) == 1):
+                fixed[at] = True
+        for at in self._frame_setup():
+            fixed[at] = True
         for first, end in body.padding.items():
-            fixed.update(range(first, end))
-        cuts = fixed | body.branch_targets | self._rows
-        cuts.update([at + 1 for at in fixed], (0, body.count))
-        bounds = sorted(cuts)
+            for at in range(first, end):
+                fixed[at] = True
+        cuts = [*fixed, True]
+        for at in body.branch_targets:
+            cuts[at] = True
+        for at in self._rows:
+            cuts[at] = True
         sequences: list[_Sequence] = []
-        for number in range(len(bounds) - 1):
-            first, end = bounds[number], bounds[number + 1]
-            if first not in fixed:
+        first = 0
+        for end in range(1, body.count + 1):
+            if fixed[first]:
+                first = end
+            elif cuts[end]:
                 while first + _LONGEST_SEQUENCE < end - JUMP_SIZE:
                     sequences.append(_Sequence(first, first + _LONGEST_SEQUENCE))
                     first += _LONGEST_SEQUENCE
                 sequences.append(_Sequence(first, end))
+                first = end
         return sequences
 
     def _frame_setup(self) -> range:

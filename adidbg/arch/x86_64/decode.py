@@ -152,23 +152,26 @@ class _Shape:
 
 
 class _Node:
-    def __init__(self, step: int) -> None:
+    def __init__(self, children: int, step: int) -> None:
+        self.children = children  # where they start in the trie's table
         self.step = step  # from its byte to the next that tells shapes apart
-        self.children: dict[int, _Node | _Shape] = {}
 
 
 class _Trie:
     def __init__(self) -> None:
-        self.root = _Node(0)
         self.size = 0  # in Ops
+        self._table = _NO_CHILDREN.copy()  # the root's children come first
+
+    def clear(self) -> None:
+        self.size, self._table = 0, _NO_CHILDREN.copy()
 
     def find(self, code: bytes, start: int) -> _Shape | None:
-        node, at, end = self.root, start, len(code)
+        table, children, at, end = self._table, 0, start, len(code)
         while at < end:
-            child = node.children.get(code[at])
+            child = table[children + code[at]]
             if not isinstance(child, _Node):
                 return child if child is not None and start + child.length <= end else None
-            node = child
+            children = child.children
             at += child.step
         return None
 
@@ -176,18 +179,23 @@ class _Trie:
         """The bytes up to `end` make the shape, other than those of one gap."""
         if gap_size and gap_at + gap_size == end:
             end = gap_at
-        node, at = self.root, 0
+        table, children, at = self._table, 0, 0
         while at < end - 1:
-            child = node.children.get(raw[at])
+            child = table[children + raw[at]]
             if not isinstance(child, _Node):
-                child = node.children[raw[at]] = _Node(1 + gap_size if at + 1 == gap_at else 1)
-            node = child
+                child = _Node(len(table), 1 + gap_size if at + 1 == gap_at else 1)
+                table[children + raw[at]] = child
+                table += _NO_CHILDREN
+                self.size += _OPS_PER_NODE
+            children = child.children
             at += child.step
-        node.children[raw[at]] = shape
+        table[children + raw[at]] = shape
         self.size += 1
 
 
-_MOST_OPS: Final = 200_000
+_NO_CHILDREN: Final[list[_Node | _Shape | None]] = [None] * 256
+_OPS_PER_NODE: Final = 8  # that take as much memory
+_MOST_OPS: Final = 300_000
 _TRIE: Final = _Trie()
 _FACTORY: Final = InstructionInfoFactory()
 _INVALID: Final = Op(INVALID)
@@ -198,7 +206,7 @@ _RBP: Final[int] = Register.RBP
 def decode(code: bytes, address: int) -> Listing:
     trie = _TRIE
     if trie.size > _MOST_OPS:
-        trie.root, trie.size = _Node(0), 0
+        trie.clear()
     addresses = [address]
     ops: list[Op] = []
     targets: dict[int, int] = {}

@@ -64,9 +64,10 @@ def write_rel32(code: bytearray, at: int, value: int) -> None:
     code[at + 3] = value >> 24 & 0xFF
 
 
-def read_rel32(code: bytearray, at: int) -> int:
-    top = (code[at + 3] ^ 0x80) - 0x80
-    return code[at] + (code[at + 1] << 8) + (code[at + 2] << 16) + top * (1 << 24)
+def add_to_word32(code: bytearray, at: int, addend: int) -> None:
+    """It wraps round."""
+    value = addend + code[at] + (code[at + 1] << 8) + (code[at + 2] << 16) + (code[at + 3] << 24)
+    write_rel32(code, at, (value + (1 << 31) & 0xFFFF_FFFF) - (1 << 31))
 
 
 def _operand(register: int, memory: Memory) -> tuple[int, bytes]:
