@@ -2,16 +2,16 @@
 
 import struct
 
-from adidbg.commands.command import Arguments, Command, parse_number
+from adidbg.commands.command import Answer, Arguments, Command, parse_number
 from adidbg.commands.context import Context
-from adidbg.commands.examine import Versions, byte_count, versions_over
+from adidbg.commands.examine import byte_count, lines_over, versions_over
 from adidbg.errors import AdidbgError
 from adidbg.heap.address import encode_line
 
 _EXAMPLE = "adi assign/128 buffer = 7"
 
 
-def run(context: Context, arguments: Arguments) -> Versions:
+def run(context: Context, arguments: Arguments) -> Answer:
     expression, equals, value = (part.strip() for part in arguments.operand.rpartition("="))
     if not (expression and equals):
         raise AdidbgError("`adi assign` needs EXPR = VERSION", f"try `{_EXAMPLE}`")
@@ -23,7 +23,7 @@ def run(context: Context, arguments: Arguments) -> Versions:
     address = context.address(expression)
     heap, host = context.heap_at(address), context.process().host
     layout = heap.layout
-    lines = versions_over(heap, address, size).found
+    lines = lines_over(heap, address, size)
     if any(line.version is None for line in lines):
         raise AdidbgError(
             "no block has had some of those lines", f"`adi examine/{size}` shows which, as -"

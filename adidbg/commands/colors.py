@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from adidbg.abi.state import VERSION_FREE
-from adidbg.commands.command import Arguments, Command, Option
+from adidbg.commands.command import Answer, Arguments, Command, Option
 from adidbg.commands.context import Context
 from adidbg.errors import AdidbgError
 from adidbg.heap.address import HeapLayout
@@ -36,49 +36,34 @@ def _row_length(terminal: Terminal) -> int:
     return min(32, 1 << fitting.bit_length() - 1)
 
 
-@dataclass(frozen=True)
-class LineMap:
-    terminal: Terminal
-    layout: HeapLayout
-    pointer: int
-    start: int  # in the pointer's view
-    found: list[Line]
+def _line_map(
+    terminal: Terminal, layout: HeapLayout, pointer: int, start: int, found: list[Line]
+) -> Iterator[str]:
+    """`start` is the address of the first line, in the pointer's view."""
+    size, length = layout.line_size, _row_length(terminal)
+    own = (pointer - start) // size
 
-    def _cell(self, index: int) -> str:
-        line = self.found[index]
-        if line.version in (None, VERSION_FREE):
-            text = "." if line.version else "-"
-        else:
-            text = str(line.version)
-        ends = line.version not in (None, VERSION_FREE) and line.valid < self.layout.line_size
-        chosen = index == (self.pointer - self.start) // self.layout.line_size
-        cell = f"[{text:>2}]" if chosen else f" {text:>2}{'|' if ends else ' '}"
-        return self.terminal.colorize(cell, line.version)
+    def cell(index: int) -> str:
+        line = found[index]
+        live = line.version not in (None, VERSION_FREE)
+        text = str(line.version) if live else "." if line.version else "-"
+        end = "|" if live and line.valid < size else " "
+        drawn = f"[{text:>2}]" if index == own else f" {text:>2}{end}"
+        return terminal.colorize(drawn, line.version)
 
-    def lines(self) -> Iterator[str]:
-        length = _row_length(self.terminal)
-        known = [n for n, line in enumerate(self.found) if line.version is not None]
-        known.append((self.pointer - self.start) // self.layout.line_size)
-        for first in range(min(known) // length * length, max(known) + 1, length):
-            cells = map(self._cell, range(first, min(first + length, len(self.found))))
-            yield f"{self.start + first * self.layout.line_size:#x} {''.join(cells)}".rstrip()
-        yield from _wrapped(
-            self.terminal,
-            f"each is a {self.layout.line_size}-byte line:",
-            "7 live, version 7",
-            "7| its block ends short of the line's end",
-            ". free",
-            "- never used",
-            f"[ ] the pointer, of version {self.layout.version_of(self.pointer)}",
-        )
-
-    def json(self) -> Object:
-        return {
-            "address": hex(self.start),
-            "pointer": hex(self.pointer),
-            "pointer_version": self.layout.version_of(self.pointer),
-            "lines": [line._asdict() for line in self.found],
-        }
+    known = [own, *(n for n, line in enumerate(found) if line.version is not None)]
+    for first in range(min(known) // length * length, max(known) + 1, length):
+        cells = map(cell, range(first, min(first + length, len(found))))
+        yield f"{start + first * size:#x} {''.join(cells)}".rstrip()
+    yield from _wrapped(
+        terminal,
+        f"each is a {size}-byte line:",
+        "7 live, version 7",
+        "7| its block ends short of the line's end",
+        ". free",
+        "- never used",
+        f"[ ] the pointer, of version {layout.version_of(pointer)}",
+    )
 
 
 @dataclass(frozen=True)
@@ -136,7 +121,7 @@ def _heap_map(context: Context, terminal: Terminal) -> HeapMap:
     return HeapMap(terminal, {size: b"".join(parts[size]) for size in sorted(parts)})
 
 
-def run(context: Context, arguments: Arguments) -> LineMap | HeapMap:
+def run(context: Context, arguments: Arguments) -> Answer | HeapMap:
     terminal = Terminal.present()
     terminal = terminal._replace(colored=terminal.colored and PLAIN not in arguments)
     count = arguments.number_or(LINES, _DEFAULT_LINES)
@@ -153,7 +138,14 @@ def run(context: Context, arguments: Arguments) -> LineMap | HeapMap:
     first = max(0, min(own - count // 2, layout.size // step - count))
     first &= -32 if count >= _DEFAULT_LINES else -1  # rows then start at round addresses
     start = (pointer & -step) - (own - first) * step
-    return LineMap(terminal, layout, pointer, start, heap.true_lines(start, count))
+    found = heap.true_lines(start, count)
+    fields: Object = {
+        "address": hex(start),
+        "pointer": hex(pointer),
+        "pointer_version": layout.version_of(pointer),
+        "lines": [line._asdict() for line in found],
+    }
+    return Answer(_line_map(terminal, layout, pointer, start, found), fields)
 
 
 COMMAND = Command(

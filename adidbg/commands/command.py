@@ -4,7 +4,7 @@ Options come first and the rest of the line is one operand, so an expression nee
 """
 
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -25,12 +25,12 @@ class CommandResult(Protocol):
 
 @dataclass(frozen=True)
 class Answer:
-    """A `CommandResult` whose two forms are cheap enough to make both."""
+    """A `CommandResult` whose JSON is cheap enough to make even when text is wanted."""
 
-    text: Sequence[str]
+    text: Iterable[str]
     fields: Object
 
-    def lines(self) -> Sequence[str]:
+    def lines(self) -> Iterable[str]:
         return self.text
 
     def json(self) -> Object:
@@ -101,14 +101,8 @@ class Command:
 
     def help(self) -> str:
         forms = {f"{each.name} {each.value or ''}".strip(): each.help for each in self.all_options}
-        usage = " ".join(
-            [
-                "adi",
-                self.name + "[/N]" * self.counted,
-                *(f"[{form}]" for form in forms),
-                self.operand,
-            ]
-        )
+        options = " ".join(f"[{form}]" for form in forms)
+        usage = f"adi {self.name}{'[/N]' * self.counted} {options} {self.operand}"
         width = max(map(len, forms))
         table = "\n".join(f"  {form:<{width}}  {text}" for form, text in forms.items())
         return (

@@ -1,9 +1,8 @@
 """`adi examine`: shows lines' versions, with the syntax and output that gdb has for SPARC."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
-from adidbg.commands.command import COUNT, Arguments, Command
+from adidbg.commands.command import COUNT, Answer, Arguments, Command
 from adidbg.commands.context import Context
 from adidbg.errors import AdidbgError
 from adidbg.heap.state import HeapState
@@ -14,24 +13,11 @@ _MOST_BYTES = 64 << 20
 _ROW = 8
 
 
-@dataclass(frozen=True)
-class Versions:
-    address: int  # of the first line
-    line_size: int
-    found: list[Line]
-
-    def lines(self) -> Iterator[str]:
-        for first in range(0, len(self.found), _ROW):
-            row = self.found[first : first + _ROW]
-            cells = ("-" if line.version is None else f"{line.version:X}" for line in row)
-            yield f"{self.address + first * self.line_size:#x}:\t{' '.join(cells)}"
-
-    def json(self) -> Object:
-        return {
-            "address": hex(self.address),
-            "versions": [line.version for line in self.found],
-            "valid_bytes": [line.valid for line in self.found],
-        }
+def _rows(address: int, line_size: int, lines: list[Line]) -> Iterator[str]:
+    for first in range(0, len(lines), _ROW):
+        row = lines[first : first + _ROW]
+        cells = ("-" if line.version is None else f"{line.version:X}" for line in row)
+        yield f"{address + first * line_size:#x}:\t{' '.join(cells)}"
 
 
 def byte_count(arguments: Arguments, verb: str) -> int:
@@ -41,13 +27,19 @@ def byte_count(arguments: Arguments, verb: str) -> int:
     return size
 
 
-def versions_over(heap: HeapState, address: int, size: int) -> Versions:
+def lines_over(heap: HeapState, address: int, size: int) -> list[Line]:
     line_size = heap.layout.line_size
-    lines = heap.true_lines(address, -(-(address % line_size + size) // line_size))
-    return Versions(address & -line_size, line_size, lines)
+    return heap.true_lines(address, -(-(address % line_size + size) // line_size))
 
 
-def run(context: Context, arguments: Arguments) -> Versions:
+def versions_over(heap: HeapState, address: int, size: int) -> Answer:
+    lines, first = lines_over(heap, address, size), address & -heap.layout.line_size
+    versions, valid = [line.version for line in lines], [line.valid for line in lines]
+    fields: Object = {"address": hex(first), "versions": versions, "valid_bytes": valid}
+    return Answer(_rows(first, heap.layout.line_size, lines), fields)
+
+
+def run(context: Context, arguments: Arguments) -> Answer:
     size = byte_count(arguments, "examine")
     address = context.address(arguments.operand)
     return versions_over(context.heap_at(address), address, size)

@@ -2,12 +2,12 @@
 
 import os
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from functools import cache
+from itertools import chain
 
 from adidbg.abi.state import MAX_HEAP, VERSION_FIRST, VERSION_LAST
-from adidbg.commands.command import Arguments, Command, Option, parse_number
+from adidbg.commands.command import Answer, Arguments, Command, Option, parse_number
 from adidbg.commands.context import Context
 from adidbg.errors import AdidbgError
 from adidbg.heap.explain import StackById, describe_block
@@ -45,93 +45,58 @@ def _site_json(site: Frame | None) -> Object | None:
     return {"function": site.function, "file": site.file, "line": site.line} if site else None
 
 
-@dataclass(frozen=True)
-class Totals:
-    live_blocks: int
-    live_bytes: int
-    blocks: int  # that the filters let through
-    size: int
-
-    def line(self) -> str:
-        text = f"{counted(self.live_blocks, 'live block')}, {counted(self.live_bytes, 'byte')}"
-        if (self.blocks, self.size) != (self.live_blocks, self.live_bytes):
-            text += f"; chosen: {counted(self.blocks, 'block')}, {counted(self.size, 'byte')}"
-        return text
-
-    def json(self) -> Object:
-        return {
-            "live_blocks": self.live_blocks,
-            "live_bytes": self.live_bytes,
-            "chosen_blocks": self.blocks,
-            "chosen_bytes": self.size,
-        }
+def _block_lines(blocks: list[tuple[Block, str | None]], older: int) -> Iterator[str]:
+    """Each block comes with its class."""
+    if blocks:
+        yield f"{'block':>9}  {'address':<13}  {'size':>10}  version  state  site"
+    for block, kind in blocks:
+        yield (
+            f"{f'#{block.serial}':>9}  {block.address:#x}  {block.size:>10,}"
+            f"  {block.version:>7}  {block.state:<5}"
+            f"  {frame_text(block.site) if block.site else '?'}"
+            + (f"  [{printable(kind)}]" if kind else "")
+        )
+    if older:
+        yield f"and {counted(older, 'older block')}; --limit N lists more"
 
 
-@dataclass(frozen=True)
-class BlockList:
-    totals: Totals
-    blocks: list[tuple[Block, str | None]]  # each with its class
-
-    def lines(self) -> Iterator[str]:
-        yield self.totals.line()
-        if self.blocks:
-            yield f"{'block':>9}  {'address':<13}  {'size':>10}  version  state  site"
-        for block, kind in self.blocks:
-            yield (
-                f"{f'#{block.serial}':>9}  {block.address:#x}  {block.size:>10,}"
-                f"  {block.version:>7}  {block.state:<5}"
-                f"  {frame_text(block.site) if block.site else '?'}"
-                + (f"  [{printable(kind)}]" if kind else "")
-            )
-        if older := self.totals.blocks - len(self.blocks):
-            yield f"and {counted(older, 'older block')}; --limit N lists more"
-
-    def json(self) -> Object:
-        return self.totals.json() | {
-            "omitted": self.totals.blocks - len(self.blocks),
-            "blocks": [
-                {
-                    "serial": block.serial,
-                    "address": hex(block.address),
-                    "size": block.size,
-                    "version": block.version,
-                    "state": block.state,
-                    "site": _site_json(block.site),
-                    "type": kind,
-                }
-                for block, kind in self.blocks
-            ],
-        }
+def _block_json(block: Block, kind: str | None) -> Object:
+    return {
+        "serial": block.serial,
+        "address": hex(block.address),
+        "size": block.size,
+        "version": block.version,
+        "state": block.state,
+        "site": _site_json(block.site),
+        "type": kind,
+    }
 
 
-@dataclass(frozen=True)
-class Grouping:
-    totals: Totals
-    by: str
-    groups: list[Group[Key]]
-    omitted: int
+def _group_lines(groups: list[Group[Key]], by: str, smaller: int) -> Iterator[str]:
+    if groups:
+        yield f"{'bytes':>14}  {'blocks':>10}  {by}"
+    for group in groups:
+        key = "?" if group.key is None else group.key
+        name = frame_text(key) if isinstance(key, Frame) else printable(str(key))
+        yield f"{group.size:>14,}  {group.blocks:>10,}  {name}"
+    if smaller:
+        yield f"and {counted(smaller, 'smaller group')}; --limit N lists more"
 
-    def lines(self) -> Iterator[str]:
-        yield self.totals.line()
-        if self.groups:
-            yield f"{'bytes':>14}  {'blocks':>10}  {self.by}"
-        for group in self.groups:
-            key = "?" if group.key is None else group.key
-            name = frame_text(key) if isinstance(key, Frame) else printable(str(key))
-            yield f"{group.size:>14,}  {group.blocks:>10,}  {name}"
-        if self.omitted:
-            yield f"and {counted(self.omitted, 'smaller group')}; --limit N lists more"
 
-    def json(self) -> Object:
-        groups = [
-            {
-                self.by: _site_json(group.key) if isinstance(group.key, Frame) else group.key,
-                "blocks": group.blocks,
-                "bytes": group.size,
-            }
-            for group in self.groups
-        ]
-        return self.totals.json() | {"omitted": self.omitted, "groups": groups}
+def _group_json(group: Group[Key], by: str) -> Object:
+    key = _site_json(group.key) if isinstance(group.key, Frame) else group.key
+    return {by: key, "blocks": group.blocks, "bytes": group.size}
+
+
+def _with_totals(selection: Selection, lines: Iterator[str], fields: Object) -> Answer:
+    live_blocks, live_bytes = selection.live_blocks, selection.live_bytes
+    blocks, size = len(selection.slots), selection.size
+    text = f"{counted(live_blocks, 'live block')}, {counted(live_bytes, 'byte')}"
+    if (blocks, size) != (live_blocks, live_bytes):
+        text += f"; chosen: {counted(blocks, 'block')}, {counted(size, 'byte')}"
+    totals: Object = {"live_blocks": live_blocks, "live_bytes": live_bytes}
+    totals |= {"chosen_blocks": blocks, "chosen_bytes": size}
+    return Answer(chain([text], lines), totals | fields)
 
 
 def size_range(text: str) -> range:
@@ -187,7 +152,7 @@ def _filter(arguments: Arguments, site: Callable[[int], Frame | None]) -> Filter
     )
 
 
-def run(context: Context, arguments: Arguments) -> BlockList | Grouping:
+def run(context: Context, arguments: Arguments) -> Answer:
     limit = arguments.limit(LIMIT, LISTED)
     heap = context.heap()
     stacks = context.stacks(heap)
@@ -197,14 +162,13 @@ def run(context: Context, arguments: Arguments) -> BlockList | Grouping:
     classes = ClassNames(context.process().host, index, context.resolver)
     if (pattern := arguments.text(TYPE)) is not None:
         selection.keep(classes.of, cache(lambda name: _matches(name, pattern)))
-    totals = Totals(
-        selection.live_blocks, selection.live_bytes, len(selection.slots), selection.size
-    )
     by = arguments.text(BY)
     if by is None:
         slots = selection.newest(limit)
         blocks = [(describe_block(index.block(n), stacks), classes.of(n)) for n in slots]
-        return BlockList(totals, blocks)
+        older = len(selection.slots) - len(blocks)
+        fields: Object = {"omitted": older, "blocks": [_block_json(*each) for each in blocks]}
+        return _with_totals(selection, _block_lines(blocks, older), fields)
     stack_ids = index.column("allocated") if by == "site" else []
     keys: dict[str, Callable[[int], Key]] = {
         "site": lambda slot: site(stack_ids[slot]),
@@ -213,7 +177,10 @@ def run(context: Context, arguments: Arguments) -> BlockList | Grouping:
         "type": classes.of,
     }
     groups = selection.groups(keys[by])
-    return Grouping(totals, by, groups[:limit], len(groups) - len(groups[:limit]))
+    shown = groups[:limit]
+    smaller = len(groups) - len(shown)
+    fields = {"omitted": smaller, "groups": [_group_json(each, by) for each in shown]}
+    return _with_totals(selection, _group_lines(shown, by, smaller), fields)
 
 
 COMMAND = Command(

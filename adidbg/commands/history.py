@@ -1,9 +1,8 @@
 """`adi history`: lists the blocks that have had an address."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
 
-from adidbg.commands.command import Arguments, Command
+from adidbg.commands.command import Answer, Arguments, Command
 from adidbg.commands.context import Context
 from adidbg.heap.explain import describe_block
 from adidbg.heap.pools import pool_block
@@ -13,40 +12,21 @@ from adidbg.render.text import block_lines
 from adidbg.render.words import counted
 
 
-@dataclass(frozen=True)
-class History:
-    address: int
-    pointer_version: int | None
-    blocks: tuple[Block, ...]  # newest first
-    complete: bool  # otherwise there may have been older ones
-
-    def lines(self) -> Iterator[str]:
-        if not self.blocks:
-            yield f"No block has had the memory at {self.address:#x}."
-            return
-        verb = "has" if len(self.blocks) == 1 else "have"
-        yield (
-            f"{counted(len(self.blocks), 'block')} {verb} had the memory at {self.address:#x}"
-            + (", newest first:" if len(self.blocks) > 1 else ":")
-        )
-        for block in self.blocks:
-            first, *rest = block_lines(block, f"{block.state} ")
-            mark = "  <- the pointer's version" * (block.version == self.pointer_version)
-            yield first.lstrip() + mark
-            yield from rest
-        if not self.complete:
-            yield "Any older ones are forgotten; a higher --history keeps more."
-
-    def json(self) -> Object:
-        return {
-            "address": hex(self.address),
-            "pointer_version": self.pointer_version,
-            "complete": self.complete,
-            "blocks": [block_json(block, self.address) for block in self.blocks],
-        }
+def _lines(blocks: Sequence[Block], address: int, version: int | None) -> Iterator[str]:
+    if not blocks:
+        yield f"No block has had the memory at {address:#x}."
+        return
+    verb = "has" if len(blocks) == 1 else "have"
+    order = ", newest first" * (len(blocks) > 1)
+    yield f"{counted(len(blocks), 'block')} {verb} had the memory at {address:#x}{order}:"
+    for block in blocks:
+        first, *rest = block_lines(block, f"{block.state} ")
+        yield first.lstrip() + "  <- the pointer's version" * (block.version == version)
+        yield from rest
 
 
-def history_of(context: Context, address: int) -> History:
+def history_of(context: Context, address: int) -> tuple[tuple[Block, ...], bool]:
+    """The blocks, newest first, and whether it is sure that there were no older ones."""
     heap = context.heap_at(address)
     offset = heap.layout.offset_of(address)
     blocks = heap.history_at(offset)
@@ -55,12 +35,18 @@ def history_of(context: Context, address: int) -> History:
     if pooled := [pool_block(heap.layout, each) for each in heap.pool_index.at(offset)]:
         blocks = sorted(blocks + pooled, key=lambda block: -block.serial)
         complete = complete and not heap.header.pool_blocks_dropped
-    described = tuple(describe_block(block, stacks) for block in blocks)
-    return History(address, heap.layout.version_of(address), described, complete)
+    return tuple(describe_block(block, stacks) for block in blocks), complete
 
 
-def run(context: Context, arguments: Arguments) -> History:
-    return history_of(context, context.address(arguments.operand))
+def run(context: Context, arguments: Arguments) -> Answer:
+    address = context.address(arguments.operand)
+    blocks, complete = history_of(context, address)
+    version = context.heap().layout.version_of(address)
+    lines = list(_lines(blocks, address, version))
+    if blocks and not complete:
+        lines.append("Any older ones are forgotten; a higher --history keeps more.")
+    fields: Object = {"address": hex(address), "pointer_version": version, "complete": complete}
+    return Answer(lines, fields | {"blocks": [block_json(block, address) for block in blocks]})
 
 
 COMMAND = Command(

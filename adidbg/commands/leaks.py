@@ -1,9 +1,8 @@
 """`adi leaks`: lists unreachable blocks."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
-from adidbg.commands.command import Arguments, Command, Option
+from adidbg.commands.command import Answer, Arguments, Command, Option
 from adidbg.commands.context import Context
 from adidbg.commands.roots import snapshot
 from adidbg.heap.leaks import Leakage, find_leaks
@@ -15,47 +14,13 @@ LISTED = 20
 LIMIT = Option("--limit", f"show N sites; the default is {LISTED}, and all in JSON", "N")
 
 
-def _amount(size: int, blocks: int) -> str:
-    return f"{counted(size, 'byte')} in {counted(blocks, 'block')}"
+def _amount(total: dict[str, int]) -> str:
+    return f"{counted(total['bytes'], 'byte')} in {counted(total['blocks'], 'block')}"
 
 
-@dataclass(frozen=True)
-class LeakList:
-    leakage: Leakage
-    limit: int | None
-
-    def _lost(self, *, direct: bool) -> tuple[int, int]:
-        leaks = [leak for leak in self.leakage.leaks if leak.direct == direct]
-        return sum(leak.size for leak in leaks), sum(leak.blocks for leak in leaks)
-
-    def lines(self) -> Iterator[str]:
-        leakage, shown = self.leakage, self.leakage.leaks[: self.limit]
-        for number, leak in enumerate(shown, 1):
-            yield from leak_lines(leak, f"LEAK {number}")
-        if rest := len(leakage.leaks) - len(shown):
-            yield f"and {counted(rest, 'more site')}; --limit N shows them"
-        lost = (
-            f"Lost directly: {_amount(*self._lost(direct=True))};"
-            f" indirectly: {_amount(*self._lost(direct=False))}"
-        )
-        reachable = _amount(leakage.reachable_bytes, leakage.reachable_blocks)
-        yield f"{lost if leakage.leaks else 'No leaks'}; reachable: {reachable}"
-        if leakage.unreadable and leakage.leaks:
-            yield f"{counted(leakage.unreadable, 'byte')} were unreadable, and may point to these."
-
-    def json(self) -> Object:
-        leakage, shown = self.leakage, self.leakage.leaks[: self.limit]
-        sums = {
-            "direct": self._lost(direct=True),
-            "indirect": self._lost(direct=False),
-            "reachable": (leakage.reachable_bytes, leakage.reachable_blocks),
-        }
-        return {
-            "leaks": [leak_json(leak) for leak in shown],
-            "omitted": len(leakage.leaks) - len(shown),
-            **{name: {"bytes": size, "blocks": blocks} for name, (size, blocks) in sums.items()},
-            "unreadable_bytes": leakage.unreadable,
-        }
+def _lost(found: Leakage, *, direct: bool) -> dict[str, int]:
+    leaks = [leak for leak in found.leaks if leak.direct == direct]
+    return {"bytes": sum(leak.size for leak in leaks), "blocks": sum(leak.blocks for leak in leaks)}
 
 
 def leakage(context: Context) -> Leakage:
@@ -63,9 +28,27 @@ def leakage(context: Context) -> Leakage:
     return find_leaks(snapshot(context, heap), context.stacks(heap), context.report().command)
 
 
-def run(context: Context, arguments: Arguments) -> LeakList:
+def run(context: Context, arguments: Arguments) -> Answer:
     limit = arguments.limit(LIMIT, LISTED)
-    return LeakList(leakage(context), limit)
+    found = leakage(context)
+    shown = found.leaks[:limit]
+    omitted = len(found.leaks) - len(shown)
+    direct, indirect = _lost(found, direct=True), _lost(found, direct=False)
+    reachable = {"bytes": found.reachable_bytes, "blocks": found.reachable_blocks}
+
+    def lines() -> Iterator[str]:
+        for number, leak in enumerate(shown, 1):
+            yield from leak_lines(leak, f"LEAK {number}")
+        if omitted:
+            yield f"and {counted(omitted, 'more site')}; --limit N shows them"
+        lost = f"Lost directly: {_amount(direct)}; indirectly: {_amount(indirect)}"
+        yield f"{lost if found.leaks else 'No leaks'}; reachable: {_amount(reachable)}"
+        if found.unreadable and found.leaks:
+            yield f"{counted(found.unreadable, 'byte')} were unreadable, and may point to these."
+
+    fields: Object = {"leaks": [leak_json(leak) for leak in shown], "omitted": omitted}
+    fields |= {"direct": direct, "indirect": indirect, "reachable": reachable}
+    return Answer(lines(), fields | {"unreadable_bytes": found.unreadable})
 
 
 COMMAND = Command(

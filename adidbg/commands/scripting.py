@@ -44,11 +44,11 @@ class Heap:
 
     def history(self, pointer: int | str) -> tuple[Block, ...]:
         """Every remembered block that has had this address, newest first."""
-        return history.history_of(self._context, self._address(pointer)).blocks
+        return history.history_of(self._context, self._address(pointer))[0]
 
     def refs(self, pointer: int | str) -> tuple[Reference, ...]:
         """The pointers to its block, and if that is live, the stale ones to its memory."""
-        return refs.referrers(self._context, self._address(pointer), None).references.found
+        return refs.referrers(self._context, self._address(pointer), None)[1].found
 
     def audit(self, limit: int | None = None) -> verify.Audit:
         """What `adi check` finds in the whole heap, with at most `limit` of each finding."""

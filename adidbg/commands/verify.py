@@ -96,6 +96,7 @@ def audit(context: Context, limit: int | None) -> Audit:
     heap = context.heap()
     searcher, stacks = search(context, heap), context.stacks(heap)
     mismatches = shadow_mismatches(searcher.index, context.process().host)
+    padding = islice(damaged_padding(searcher.index, context.process().host), limit)
     wrong = tuple(
         WrongLine(each.address, each.found, each.expected, describe_block(each.block, stacks))
         for each in islice(mismatches, limit)
@@ -106,10 +107,5 @@ def audit(context: Context, limit: int | None) -> Audit:
         wrong_lines=wrong,
         wrong_blocks=len(wrong) + sum(1 for _ in mismatches),
         dangling=searcher.dangling(limit),
-        padding=tuple(
-            (address, describe_block(block, stacks))
-            for address, block in islice(
-                damaged_padding(searcher.index, context.process().host), limit
-            )
-        ),
+        padding=tuple((address, describe_block(block, stacks)) for address, block in padding),
     )

@@ -1,54 +1,17 @@
 """`adi watch`: puts hardware watchpoints on a block's edges."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
-
 from adidbg.abi.pools import PoolFlag
-from adidbg.commands.command import Arguments, Command, Option
+from adidbg.commands.command import Answer, Arguments, Command, Option
 from adidbg.commands.context import Context
 from adidbg.engines.alloc_events import Allocation
 from adidbg.errors import AdidbgError
 from adidbg.heap.evidence import SlotBlock
 from adidbg.heap.pools import pool_block
 from adidbg.heap.state import HeapState
-from adidbg.render.json import Object
 from adidbg.render.words import counted
-
-if TYPE_CHECKING:
-    from adidbg.engines.watch import Watchpoint
 
 DELETE = Option("--delete", "stop watching this block, or with none named, all")
 _PLACES = {"before": "before", "after": "after", "freed": "at the start of freed"}
-
-
-@dataclass(frozen=True)
-class Watched:
-    watchpoints: list["Watchpoint"]
-    starved: list[int]  # serials
-
-    def lines(self) -> Iterator[str]:
-        for watchpoint in self.watchpoints:
-            yield (
-                f"Watching {counted(len(watchpoint.span), 'byte')} {_PLACES[watchpoint.edge.value]}"
-                f" block #{watchpoint.block.serial}, at {watchpoint.span.start:#x}."
-            )
-        for serial in self.starved:
-            yield f"Watchpoints have run out for block #{serial}; delete one of the debugger's own."
-        if not self.watchpoints:
-            yield "No block is being watched."
-
-    def json(self) -> Object:
-        watchpoints = [
-            {
-                "serial": watchpoint.block.serial,
-                "edge": watchpoint.edge.value,
-                "address": hex(watchpoint.span.start),
-                "size": len(watchpoint.span),
-            }
-            for watchpoint in self.watchpoints
-        ]
-        return {"watchpoints": watchpoints, "starved": self.starved}
 
 
 def _is_untagged(heap: HeapState, block: SlotBlock) -> bool:
@@ -59,7 +22,7 @@ def _is_untagged(heap: HeapState, block: SlotBlock) -> bool:
     )
 
 
-def run(context: Context, arguments: Arguments) -> Watched:
+def run(context: Context, arguments: Arguments) -> Answer:
     manager = context.checking_manager()
     watch_engine = manager.watch_engine
     block = context.block(arguments.operand) if arguments.operand else None
@@ -76,7 +39,18 @@ def run(context: Context, arguments: Arguments) -> Watched:
         watch_engine.choose(Allocation(block.serial, block.address, block.size), block.live)
     watch_engine.arrange()
     manager.subscribe()
-    return Watched(watch_engine.watchpoints, watch_engine.starved)
+    lines, rows = [], []
+    for each in watch_engine.watchpoints:
+        serial, edge, start, size = each.block.serial, each.edge.value, each.span[0], len(each.span)
+        place = f"{_PLACES[edge]} block #{serial}, at {start:#x}"
+        lines.append(f"Watching {counted(size, 'byte')} {place}.")
+        rows.append({"serial": serial, "edge": edge, "address": hex(start), "size": size})
+    for serial in watch_engine.starved:
+        advice = "delete one of the debugger's own"
+        lines.append(f"Watchpoints have run out for block #{serial}; {advice}.")
+    if not rows:
+        lines.append("No block is being watched.")
+    return Answer(lines, {"watchpoints": rows, "starved": watch_engine.starved})
 
 
 COMMAND = Command(
