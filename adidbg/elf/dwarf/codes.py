@@ -127,15 +127,10 @@ class UnitType:
     SPLIT_TYPE = 6
 
 
-class RangeEntry:
-    END_OF_LIST = 0
-    BASE_ADDRESSX = 1
-    STARTX_ENDX = 2
-    STARTX_LENGTH = 3
-    OFFSET_PAIR = 4
-    BASE_ADDRESS = 5
-    START_END = 6
-    START_LENGTH = 7
+class ListEntry:
+    """The kinds of entry in a list of locations. Those of a list of ranges lack DEFAULT."""
+
+    END, BASE_X, X_X, X_LENGTH, OFFSETS, DEFAULT, BASE, START_END, START_LENGTH = range(9)
 
 
 class Cfa:

@@ -67,7 +67,9 @@ class Cursor:
 
     def block(self) -> bytes:
         """Bytes that follow their count."""
-        size = self.uleb()
+        return self.take(self.uleb())
+
+    def take(self, size: int) -> bytes:
         self.at += size
         return self.data[self.at - size : self.at]
 

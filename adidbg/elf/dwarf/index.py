@@ -71,9 +71,9 @@ class UnitIndex:
         self._listed_units = {unit for _, _, unit in listed}
 
     def source_at(self, address: int) -> UnitSource | None:
-        for offset in self._units_at(address):
+        for offset in self._listed.covering(address):
             return self._source(offset)
-        return None
+        return next(map(self._source, self._unlisted.covering(address)), None)
 
     def mentioning(self, address: int) -> Iterator[Unit]:
         """The units that may describe the data at an address. No table lists those, so this looks
@@ -98,10 +98,6 @@ class UnitIndex:
         if offset not in self._sources:
             self._sources[offset] = UnitSource(self._info.unit(offset), self._debug_dirs)
         return self._sources[offset]
-
-    def _units_at(self, address: int) -> Iterator[int]:
-        yield from self._listed.covering(address)
-        yield from self._unlisted.covering(address)
 
     @cached_property
     def _unlisted(self) -> Intervals[int]:

@@ -1,16 +1,13 @@
 """Evaluates the location of a variable at one instruction, if it has one of the plain forms."""
 
-import struct
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 from adidbg import arch
 from adidbg.elf.dwarf.codes import At, DwOp, Form
-from adidbg.elf.dwarf.encoding import ADDRESS_SIZE, Cursor, fixed, sleb, uleb
-from adidbg.elf.dwarf.units import Entry, Unit
-
-_END, _BASE_X, _X_X, _X_LENGTH, _OFFSETS, _DEFAULT, _BASE, _START_END, _START_LENGTH = range(9)
-_PAIR = struct.Struct("<QQ")
+from adidbg.elf.dwarf.encoding import ADDRESS_SIZE, fixed, sleb, uleb
+from adidbg.elf.dwarf.ranges import read_list
+from adidbg.elf.dwarf.units import Entry
 
 
 class LocationPiece(NamedTuple):
@@ -92,50 +89,7 @@ def _expression(entry: Entry, attribute: int, pc: int) -> bytes:
     form, at = entry.values.get(attribute, (0, 0))
     if form not in (Form.SEC_OFFSET, Form.LOCLISTX, Form.DATA4, Form.DATA8):
         return _inline(entry, attribute) or b""
-    unit = entry.unit
-    base = unit.linked.root.address(At.LOW_PC) or 0
-    if form == Form.LOCLISTX:
-        size = unit.offset_size
-        table = unit.root.number(At.LOCLISTS_BASE) or 2 * size + 4
-        at = table + fixed(unit.info.section("loclists"), table + at * size, size)
-    if unit.version < 5 and unit is not unit.linked:
+    if entry.unit.version < 5 and entry.unit is not entry.unit.linked:
         return b""  # a format of GNU's own
-    listed = _list(unit, at, base) if unit.version == 5 else _old_list(unit, at, base)
+    listed = read_list(entry.unit, form, at, locations=True)
     return next((code for start, end, code in listed if start <= pc < end), b"")
-
-
-def _old_list(unit: Unit, at: int, base: int) -> Iterator[tuple[int, int, bytes]]:
-    data = unit.info.section("loc")
-    while any(pair := _PAIR.unpack_from(data, at)):
-        at += _PAIR.size
-        if pair[0] == (1 << 64) - 1:
-            base = pair[1]
-            continue
-        size = fixed(data, at, 2)
-        at += 2 + size
-        yield base + pair[0], base + pair[1], data[at - size : at]
-
-
-def _list(unit: Unit, at: int, base: int) -> Iterator[tuple[int, int, bytes]]:
-    cursor = Cursor(unit.info.section("loclists"), at)
-    number = cursor.uleb
-
-    def address(indexed: bool) -> int:
-        return unit.indexed_address(number()) if indexed else cursor.fixed(ADDRESS_SIZE)
-
-    while (kind := number()) != _END:
-        if kind in (_BASE, _BASE_X):
-            base = address(kind == _BASE_X)
-            continue
-        if kind == _OFFSETS:
-            start, end = base + number(), base + number()
-        elif kind in (_START_LENGTH, _X_LENGTH):
-            start = address(kind == _X_LENGTH)
-            end = start + number()
-        elif kind in (_START_END, _X_X):
-            start, end = address(kind == _X_X), address(kind == _X_X)
-        elif kind == _DEFAULT:
-            start, end = 0, 1 << 64
-        else:
-            return
-        yield start, end, cursor.block()
