@@ -20,7 +20,7 @@ for command in (
     subprocess.run(command, check=True, timeout=120, stdout=subprocess.DEVNULL)
 
 SOUND = Core(str(CORE))
-(ARENA,) = GlibcHeap.open(SOUND, SOUND.regions()).arenas
+(ARENA,) = GlibcHeap(SOUND, SOUND.regions()).arenas
 HEAP = ARENA.stretches[0]
 PLACES = (ARENA.address, HEAP.start)
 LOADS = [each for each in SOUND.dumped for at in PLACES if each.start <= at < each.end]

@@ -128,7 +128,7 @@ def applies(context: Context) -> bool:
 
 
 def _walk(host: Host) -> GlibcHeap:
-    return GlibcHeap.open(host, host.regions())
+    return GlibcHeap(host, host.regions())
 
 
 _walk_once: Callable[..., GlibcHeap] = lru_cache(1)(_walk)

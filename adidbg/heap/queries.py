@@ -2,7 +2,7 @@
 
 import heapq
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import cache
 from itertools import compress
@@ -71,15 +71,12 @@ class Selection:
 
     def groups(self, key: Callable[[int], K]) -> list[Group[K]]:
         """By a fact about each slot, with the most bytes first."""
-        return grouped(map(key, self.slots), map(self.index.sizes.__getitem__, self.slots))
-
-
-def grouped(keys: Iterable[K], sizes: Iterable[int]) -> list[Group[K]]:
-    totals: dict[K, tuple[int, int]] = {}
-    for (key, size), count in Counter(zip(keys, sizes, strict=True)).items():
-        blocks, total = totals.get(key, (0, 0))
-        totals[key] = blocks + count, total + count * size
-    return sorted((Group(key, *sums) for key, sums in totals.items()), key=lambda g: -g.size)
+        keys, sizes = map(key, self.slots), map(self.index.sizes.__getitem__, self.slots)
+        totals: dict[K, tuple[int, int]] = {}
+        for (fact, size), count in Counter(zip(keys, sizes, strict=True)).items():
+            blocks, total = totals.get(fact, (0, 0))
+            totals[fact] = blocks + count, total + count * size
+        return sorted((Group(fact, *sums) for fact, sums in totals.items()), key=lambda g: -g.size)
 
 
 def find_block(heap: HeapState, serial: int) -> SlotBlock | None:

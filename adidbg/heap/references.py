@@ -5,7 +5,6 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from functools import cache, cached_property
 from itertools import islice
-from typing import NamedTuple
 
 from adidbg.abi.state import VERSION_FIRST, VERSION_LAST
 from adidbg.heap.address import HeapLayout
@@ -13,7 +12,7 @@ from adidbg.heap.evidence import SlotBlock
 from adidbg.heap.explain import StackById, describe_block
 from adidbg.heap.field_names import FieldNames, TypedPointer
 from adidbg.heap.pools import live_records
-from adidbg.heap.roots import Area, Snapshot, root_areas
+from adidbg.heap.roots import Snapshot, root_areas
 from adidbg.heap.slot_index import Scanner, SlotIndex
 from adidbg.heap.stacks import StackResolver
 from adidbg.heap.variable_names import Named, VariableNames
@@ -23,14 +22,6 @@ Wanted = Callable[[int], bool]
 
 _MOST_ROOTS = 2000
 _ORDER = list(Holder)
-
-
-class _Hits(NamedTuple):
-    """Pointers in threads are named at once. Others may be millions, so only the listed are."""
-
-    named: list[tuple[Place, int]]
-    in_memory: list[tuple[int, int]]
-    in_blocks: list[tuple[int, ...]]
 
 
 class PointerSearch:
@@ -101,31 +92,29 @@ class PointerSearch:
     def _find(
         self, wanted: Wanted, limit: int | None, *, in_blocks: bool = True, unresolved: bool = False
     ) -> References:
-        hits = _Hits([], [], [])
-        hits.named.extend((named.place, value) for named, value in self._in_registers(wanted))
-        for area, found in self._in_areas():
-            chosen = [each for each in found if wanted(each[1])]
-            if area.thread:
-                hits.named.extend(
-                    (self._places.on_stack(area.thread, a).place, v) for a, v in chosen
-                )
-            else:
-                hits.in_memory.extend(chosen)
+        # Pointers in threads are named at once. Others may be millions, so only the listed are.
+        named = [(each.place, value) for each, value in self._in_registers(wanted)]
+        in_memory: list[tuple[int, int]] = []
+        held: list[tuple[int, ...]] = []
+        places, regions = self._places, self._snapshot.regions
+        for area in self._areas:
+            for found in self._scanner.pointers(area.start, area.end):
+                chosen = [each for each in found if wanted(each[1])]
+                if area.thread:
+                    named += [(places.on_stack(area.thread, at).place, v) for at, v in chosen]
+                else:
+                    in_memory += chosen
         if in_blocks:
-            regions = self._snapshot.regions
             for batch in self.index.pointers_in_blocks(
                 self._scanner, regions, wanted, unresolved=unresolved
             ):
-                hits.in_blocks.extend(batch)
-        shown = hits.named + [
-            (self._places.in_memory(address).place, value)
-            for address, value in hits.in_memory[:limit]
-        ]
-        shown += self._name_in_blocks(hits.in_blocks[:limit])
+                held += batch
+        shown = named + [(places.in_memory(at).place, value) for at, value in in_memory[:limit]]
+        shown += self._name_in_blocks(held[:limit])
         return References(
             found=tuple(self._reference(*each) for each in _choose(shown, limit)),
-            total=len(hits.named) + len(hits.in_memory) + len(hits.in_blocks),
-            leftovers=sum(place.leftover for place, _ in hits.named),
+            total=len(named) + len(in_memory) + len(held),
+            leftovers=sum(place.leftover for place, _ in named),
             unreadable=self._scanner.missing,
         )
 
@@ -137,11 +126,6 @@ class PointerSearch:
                         for named in self._places.in_register(thread, level, register):
                             yield named, value
 
-    def _in_areas(self) -> Iterator[tuple[Area, list[tuple[int, int]]]]:
-        for area in self._areas:
-            for found in self._scanner.pointers(area.start, area.end):
-                yield area, found
-
     def _name_in_blocks(self, hits: list[tuple[int, ...]]) -> Iterator[tuple[Place, int]]:
         if not hits:
             return
@@ -151,10 +135,8 @@ class PointerSearch:
             block = self.index.block(slot)
             within = self._layout.offset_of(address) - block.offset
             name, tagged = paths.name(slot, within), block.address + within
-            yield (
-                Place(Holder.BLOCK, tagged, name, block=describe_block(block, self._stacks)),
-                value,
-            )
+            place = Place(Holder.BLOCK, tagged, name, block=describe_block(block, self._stacks))
+            yield place, value
 
     def _typed_roots(self) -> Iterator[TypedPointer]:
         """The user's globals and then locals that point to live blocks."""
@@ -177,10 +159,8 @@ class PointerSearch:
         return (TypedPointer(n.place.name, n.pointee, value) for n, value in found if n.place.name)
 
     def _reference(self, place: Place, value: int) -> Reference:
-        heap, version = (
-            self._snapshot.heap,
-            self._layout.version_of(value & self._layout.pointer_mask),
-        )
+        heap = self._snapshot.heap
+        version = self._layout.version_of(value & self._layout.pointer_mask)
         offset = self._layout.offset_of(value)
         # A pointer just past a block that fills its slot lies in the next one.
         owners = [

@@ -16,6 +16,7 @@ from adidbg.model import Line
 from adidbg.target import Target
 
 _ENTRY = struct.Struct("<H")
+_FREE = encode_line(VERSION_FREE, 0)
 # Of a large block, so many lines are compared at either end.
 _ENDS = 1 << 12
 
@@ -29,32 +30,19 @@ class Mismatch(NamedTuple):
     block: SlotBlock
 
 
-def _entry(version: int, valid: int) -> bytes:
-    return _ENTRY.pack(encode_line(version, valid))
-
-
-def _expected(version: int, size: int, start: int) -> bytes | None:
-    """For the line at `start` in a slot. None if it must let no pointer through.
-
-    Version 0 is no live block.
-    """
-    inside = version and (start < size or not start)
-    return _entry(version, size - start) if inside else None
-
-
-def _is_right(entry: bytes, expected: bytes | None, *, lazy: bool) -> bool:
-    if expected is None:
-        return entry in (b"\0\0", _entry(VERSION_FREE, 0))
-    return entry == expected or (lazy and entry == b"\0\0")
+def _expected(version: int, size: int, start: int) -> int:
+    """For the line at `start` in a slot. Version 0 is no live block."""
+    return encode_line(version, size - start) if version and (start < size or not start) else _FREE
 
 
 @lru_cache(1 << 12)
 def _first_wrong(
     entries: bytes, version: int, size: int, first: int, line_size: int, lazy: bool
 ) -> int | None:
-    for line, at in enumerate(range(0, len(entries), _ENTRY.size), first):
+    for line, (entry,) in enumerate(_ENTRY.iter_unpack(entries), first):
         expected = _expected(version, size, line * line_size)
-        if not _is_right(entries[at : at + _ENTRY.size], expected, lazy=lazy):
+        # A blank entry lets no pointer through, and a large block's are set only when first used.
+        if entry != expected and (entry or not (lazy or expected == _FREE)):
             return line
     return None
 
@@ -107,15 +95,9 @@ def shadow_mismatches(index: SlotIndex, target: Target) -> Iterator[Mismatch]:
                 if block.live and block.serial in overridden:
                     continue
                 within = line * line_size
-                expected = _expected(versions[slot], block.size, within) or _entry(VERSION_FREE, 0)
-                yield Mismatch(
-                    block.address + within,
-                    layout.decode_line(
-                        _ENTRY.unpack_from(entries, (line - start) * _ENTRY.size)[0]
-                    ),
-                    layout.decode_line(_ENTRY.unpack(expected)[0]),
-                    block,
-                )
+                (entry,) = _ENTRY.unpack_from(entries, (line - start) * _ENTRY.size)
+                expected = layout.decode_line(_expected(versions[slot], block.size, within))
+                yield Mismatch(block.address + within, layout.decode_line(entry), expected, block)
 
 
 def damaged_padding(index: SlotIndex, target: Target) -> Iterator[tuple[int, SlotBlock]]:

@@ -86,7 +86,7 @@ def test_pointers_are_checked_and_traced(cores):
 
 
 def walk(target, core):
-    return GlibcHeap.open(target, core.regions())
+    return GlibcHeap(target, core.regions())
 
 
 @pytest.mark.parametrize("name", DAMAGE)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from adidbg.errors import AdidbgError
 from adidbg.heap.glibc import walk
-from adidbg.heap.glibc.arenas import HEADER, MallocState, find_allocator
+from adidbg.heap.glibc.arenas import HEADER, find_allocator
 from adidbg.heap.glibc.bins import FreeLists
 from adidbg.heap.glibc.walk import Damage, Walk, mapped_chunks
 from adidbg.target import MIN_PAGE, MemoryRegion, Target
@@ -45,19 +45,7 @@ class DamagedChunk(NamedTuple):
 
 
 class GlibcHeap:
-    def __init__(
-        self, target: Target, regions: Sequence[MemoryRegion], allocator: MallocState
-    ) -> None:
-        self._target = target
-        self._regions = regions
-        self._allocator = allocator
-        self.arenas = allocator.arenas
-        walks = (Walk(target, arena, each) for arena in self.arenas for each in arena.stretches)
-        self.walks = sorted(walks, key=lambda each: each.stretch.start)
-        self._lists = FreeLists(target, self.walks)
-
-    @classmethod
-    def open(cls, target: Target, regions: Sequence[MemoryRegion]) -> "GlibcHeap":
+    def __init__(self, target: Target, regions: Sequence[MemoryRegion]) -> None:
         allocator = find_allocator(target, regions)
         if allocator is None:
             raise AdidbgError(
@@ -65,7 +53,13 @@ class GlibcHeap:
                 "it may not have called malloc yet, have another allocator, or be a cut core;"
                 " run it under `adidbg run` or `adidbg gdb`",
             )
-        return cls(target, regions, allocator)
+        self._target = target
+        self._regions = regions
+        self._allocator = allocator
+        self.arenas = allocator.arenas
+        walks = (Walk(target, arena, each) for arena in self.arenas for each in arena.stretches)
+        self.walks = sorted(walks, key=lambda each: each.stretch.start)
+        self._lists = FreeLists(target, self.walks)
 
     @cached_property
     def mapped(self) -> list[Chunk]:
