@@ -13,7 +13,6 @@
 
 static void read_unedited(const struct module *module, u64 pc, u8 code[LONGEST_INSTRUCTION])
 {
-
     copy_bytes(code, (const void *)pc, LONGEST_INSTRUCTION);
     EACH_EDIT (edit, patch_of(module)) {
         u64 first = module->bias + edit->address - pc;

@@ -73,7 +73,6 @@ static bool is_consistent(void)
 // held. A new library has run none of its constructors yet.
 EXPORTED void adi_loader_hook(void)
 {
-
     static bool inside; // asking a debugger to write edits calls the loader's hook again
     if (has_jump_after_return((const u8 *)_r_debug.r_brk)) // the calls skip its `ret`
         ((void (*)(void))_r_debug.r_brk)();

@@ -150,7 +150,6 @@ u64 large_allocate(u64 alignment, const struct alloc_info *info, bool zeroed)
 
 void large_release(struct span_state *span, u32 index)
 {
-
     struct slot record = *slot_record(span, index);
     u64 address = tagged(slot_offset(span, index), SLOT_VERSION(record));
     u64 size = round_up(SLOT_SIZE(record), PAGE);

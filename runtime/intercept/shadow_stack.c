@@ -27,7 +27,6 @@ void refuse_active_shadow_stack(void)
 // Where the system has no shadow stacks, the program gets the kernel's refusal and goes on.
 void on_shadow_stack_request(struct saved_registers *regs, const struct call *call)
 {
-
     long failure = perform(call);
     if (!failure)
         refuse(); // no return is possible now: the new shadow stack is empty

@@ -120,19 +120,6 @@ TWO_RANGES(memcpy_writes_only, MEMCPY, OPTION_WRITES_ONLY, writes, 0)
 TWO_RANGES(on_MEMSET, MEMSET, 0, writes, 0)
 TWO_RANGES(on_MEMCMP, MEMCMP, 0, reads, size)
 
-INTERCEPTOR(WMEMSET, to, value, count)
-{
-    writes(to, times(count, WIDE), INTERCEPTOR_WMEMSET);
-    return original(to, value, count, fourth);
-}
-
-INTERCEPTOR(WMEMCMP, a, b, count)
-{
-    reads(a, times(count, WIDE), INTERCEPTOR_WMEMCMP);
-    reads(b, times(count, WIDE), INTERCEPTOR_WMEMCMP);
-    return original(a, b, count, fourth);
-}
-
 // `size` may use `result`.
 #define SEARCH(id, size)                                                                           \
     INTERCEPTOR(id, start, second, third)                                                          \
@@ -210,6 +197,8 @@ INTERCEPTOR(STRSTR, text, wanted, third)
         return original(a, b, count, fourth);                                                      \
     }
 
+CHECKED_FIRST(WMEMSET, writes(a, times(count, WIDE), self))
+CHECKED_FIRST(WMEMCMP, (reads(a, times(count, WIDE), self), reads(b, times(count, WIDE), self)))
 CHECKED_FIRST(STRCMP, compares(a, b, UNLIMITED, 1, false, self))
 CHECKED_FIRST(STRNCMP, compares(a, b, count, 1, false, self))
 CHECKED_FIRST(STRCASECMP, compares(a, b, UNLIMITED, 1, true, self))

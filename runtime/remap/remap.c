@@ -104,7 +104,6 @@ static u64 range_offset(u64 address, u64 size)
 // The reason not to tag it, 0 if there is none, or -1 while some pages are untouched.
 static int readiness(u64 offset, u64 size)
 {
-
     if (state_has(STATE_GUARD))
         return UNTAGGED_GUARD_ENGINE;
     int reason = 0;

@@ -88,7 +88,6 @@ static enum program_kind kind_of(long directory, const char *path)
 
 static void announce(long directory, const char *path)
 {
-
     long length = -ENOENT, resolved = map_memory(0, PAGE, READ_WRITE, PRIVATE_MEMORY);
     long file = sys(openat, directory, path, O_PATH | O_CLOEXEC);
 

@@ -32,7 +32,6 @@ static void publish(struct stopped_thread *stopped)
 // `stopped` must outlast the stop.
 static void note_stopped(struct stopped_thread *stopped, const ucontext_t *context)
 {
-
     if (!load_acquire(&exiting))
         return;
     const greg_t *saved = context_registers(context);
