@@ -32,10 +32,7 @@ def main(arguments: Sequence[str]) -> int:
     argv += ["-ex", "adi start"] if launch.starts else []
     if launch.static:
         module = "adidbg.hosts.gdb.static"
-        argv += [
-            "-ex",
-            f"python import {module}; {module}.start_at({STATIC_START!r})",
-        ]
+        argv += ["-ex", f"python import {module}; {module}.start_at({STATIC_START!r})"]
     argv += _for_core(launch.core, launch.chosen) if launch.core else []
     argv += launch.options
     argv += ["--args", *launch.command] if launch.command else []

@@ -103,3 +103,20 @@ class CoreHost:
         with suppress(AdidbgError, *DAMAGE):
             return self.stacks.unwinder.bias_at(start)[1]
         return start
+
+
+class FromCoreFile:
+    """Has a debugger's host take a core's memory from the file, not from the debugger."""
+
+    @cached_property
+    def file(self) -> CoreHost:
+        raise NotImplementedError
+
+    def read(self, address: int, size: int) -> bytes:
+        return self.file.read(address, size)
+
+    def regions(self) -> Sequence[MemoryRegion]:
+        return self.file.regions()
+
+    def dump(self, path: str) -> None:
+        self.file.dump(path)

@@ -32,8 +32,7 @@ _LOSSES = {
 _REASONS: dict[int, str] = {
     ModuleStatus.UNREADABLE: "the process could not read the file; make it readable",
     ModuleStatus.NO_PATCH: (
-        "it is not in the cache, and the process could not reach adidbg;"
-        " run `adidbg prepare` on it first"
+        f"it is not in the cache, and the process could not reach adidbg; {_PREPARE}"
     ),
     ModuleStatus.CHANGED: (
         "its code in memory is not the file's;"

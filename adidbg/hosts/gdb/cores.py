@@ -2,22 +2,20 @@
 
 import os
 import re
-from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property
 
 import gdb
 
 from adidbg.cores.core import Core
-from adidbg.cores.host import CoreHost
+from adidbg.cores.host import CoreHost, FromCoreFile
 from adidbg.errors import AdidbgError
 from adidbg.hosts.gdb.host import GdbHost
-from adidbg.target import MemoryRegion
 
 _CORE_FILE = re.compile(r"^Local core dump file:\s+`(.*?)',\s+file type", re.MULTILINE | re.DOTALL)
 
 
-class GdbCoreHost(GdbHost):
+class GdbCoreHost(FromCoreFile, GdbHost):
     @cached_property
     def file(self) -> CoreHost:
         match = _CORE_FILE.search(gdb.execute("info target", to_string=True))
@@ -29,12 +27,3 @@ class GdbCoreHost(GdbHost):
         with suppress(AdidbgError):  # gdb has already warned of a wrong program
             return CoreHost(Core(match[1], self.inferior.progspace.filename, sysroot), debug_dirs)
         return CoreHost(Core(match[1], None, sysroot), debug_dirs)
-
-    def read(self, address: int, size: int) -> bytes:
-        return self.file.read(address, size)
-
-    def regions(self) -> Sequence[MemoryRegion]:
-        return self.file.regions()
-
-    def dump(self, path: str) -> None:
-        self.file.dump(path)

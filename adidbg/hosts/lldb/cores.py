@@ -2,20 +2,20 @@
 
 import glob
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
 
 import lldb
 
 from adidbg.cores.core import Core
-from adidbg.cores.host import CoreHost
+from adidbg.cores.host import CoreHost, FromCoreFile
 from adidbg.elf.headers import ET_CORE
 from adidbg.elf.probe import probe_path
 from adidbg.errors import AdidbgError
 from adidbg.hosts.lldb.console import debugger
 from adidbg.hosts.lldb.host import LldbHost
-from adidbg.target import MemoryRegion
+from adidbg.process import procfs
 
 
 def has_core(process: lldb.SBProcess) -> bool:
@@ -24,9 +24,7 @@ def has_core(process: lldb.SBProcess) -> bool:
 
 def _open_cores() -> Iterator[str]:
     """Before version 17 lldb does not say which file it has loaded, but it keeps that mapped."""
-    with open("/proc/self/maps", "rb") as maps:
-        names = (line.rstrip(b"\n").split(maxsplit=5)[5:] for line in maps)
-        mapped = dict.fromkeys(os.fsdecode(name[0]) for name in names if name)
+    mapped = dict.fromkeys(each.path for each in procfs.mappings(os.getpid()))
     for path in (*mapped, *glob.glob("/proc/self/fd/*")):
         if (found := probe_path(path)) and found.type == ET_CORE:
             yield path
@@ -38,7 +36,7 @@ def _debug_dirs() -> list[str]:
     return [line.partition("]: ")[2] for line in lines]
 
 
-class LldbCoreHost(LldbHost):
+class LldbCoreHost(FromCoreFile, LldbHost):
     @cached_property
     def file(self) -> CoreHost:
         threads = {thread.GetThreadID() for thread in self.process}
@@ -48,12 +46,3 @@ class LldbCoreHost(LldbHost):
                     return CoreHost(Core(path, self.target.GetExecutable().fullpath), _debug_dirs())
                 return CoreHost(Core(path), _debug_dirs())
         raise AdidbgError("lldb does not name its core", "open it with `adidbg lldb --core`")
-
-    def read(self, address: int, size: int) -> bytes:
-        return self.file.read(address, size)
-
-    def regions(self) -> Sequence[MemoryRegion]:
-        return self.file.regions()
-
-    def dump(self, path: str) -> None:
-        self.file.dump(path)

@@ -15,7 +15,6 @@ from adidbg.hosts import messages
 from adidbg.hosts.lldb.breakpoints import breakpoints_of, locations
 from adidbg.hosts.lldb.console import refusal
 from adidbg.hosts.lldb.memory import LldbMemory, is_local
-from adidbg.target import MemoryRegion
 
 _ADDRESSES = lldb.eTypeIsPointer | lldb.eTypeIsInteger
 _DIAGNOSTIC = re.compile(r"error: (?:<user expression \d+>:[\d:]+ )?(?!expression failed)(.+)")
@@ -48,18 +47,10 @@ def _function(frame: lldb.SBFrame, target: lldb.SBTarget) -> range | None:
     return range(first, first + end.GetFileAddress() - start.GetFileAddress())
 
 
-class LldbHost:
+class LldbHost(LldbMemory):
     def __init__(self, process: lldb.SBProcess) -> None:
-        self.process = process
-        self.target = process.GetTarget()
+        super().__init__(process)
         self._destinations: set[int] = set()
-        self._memory = LldbMemory(process)
-
-    def read(self, address: int, size: int) -> bytes:
-        return self._memory.read(address, size)
-
-    def write(self, address: int, data: bytes) -> None:
-        self._memory.write(address, data)
 
     def evaluate(self, expression: str, *, calls: bool = True) -> int:
         frame = self.process.GetSelectedThread().GetSelectedFrame()
@@ -88,9 +79,6 @@ class LldbHost:
                 return int(place)
             problem = "it is not a pointer"
         raise messages.bad_expression(expression, problem)
-
-    def regions(self) -> Sequence[MemoryRegion]:
-        return sorted(self._memory.regions())
 
     def threads(self) -> Sequence[int]:
         return [thread.GetIndexID() for thread in self.process]

@@ -1,6 +1,6 @@
 """Reads and writes a process's memory: through lldb, or /proc where that is much faster."""
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from contextlib import suppress
 
 import lldb
@@ -30,7 +30,8 @@ def pid_of(process: lldb.SBProcess) -> int:
 
 class LldbMemory:
     def __init__(self, process: lldb.SBProcess) -> None:
-        self._process = process
+        self.process = process
+        self.target = process.GetTarget()
         self._path = f"/proc/{pid_of(process)}/mem" if is_local(process) else None
 
     def read(self, address: int, size: int) -> bytes:
@@ -39,7 +40,7 @@ class LldbMemory:
         if data is not None and not (arch.BREAKPOINT in data and self._is_code(address)):
             return data
         if 0 <= address < address + size <= arch.WORD_MASK + 1:
-            data = self._process.ReadMemory(address, size, lldb.SBError())
+            data = self.process.ReadMemory(address, size, lldb.SBError())
         if data is None or len(data) != size:
             raise messages.no_memory(address, size)
         return data
@@ -47,27 +48,29 @@ class LldbMemory:
     def write(self, address: int, data: bytes) -> None:
         """lldb would write over its breakpoints, and later put back what had been under them."""
         span = range(address, address + len(data))
-        every = locations(self._process.GetTarget(), ours=True) if self._is_code(address) else ()
+        every = locations(self.target, ours=True) if self._is_code(address) else ()
         covered = [each for each in every if each.GetLoadAddress() in span]
         for location in covered:
             location.SetEnabled(False)
         error = lldb.SBError()
         try:
-            self._process.WriteMemory(address, self._keeping_internal(address, data), error)
+            self.process.WriteMemory(address, self._keeping_internal(address, data), error)
         finally:
             for location in covered:
                 location.SetEnabled(True)
         if error.Fail():
             raise refusal(error.GetCString())
 
-    def regions(self) -> Iterator[MemoryRegion]:
-        regions, info = self._process.GetMemoryRegions(), lldb.SBMemoryRegionInfo()
+    def regions(self) -> Sequence[MemoryRegion]:
+        found = []
+        regions, info = self.process.GetMemoryRegions(), lldb.SBMemoryRegionInfo()
         for index in range(regions.GetSize()):
             if regions.GetMemoryRegionAtIndex(index, info) and info.IsReadable():
                 name = info.GetName() or ""
                 path = name if name.startswith("/") else ""
                 start, end = info.GetRegionBase(), info.GetRegionEnd()
-                yield MemoryRegion(start, end, info.IsWritable(), path)
+                found.append(MemoryRegion(start, end, info.IsWritable(), path))
+        return sorted(found)
 
     def _keeping_internal(self, address: int, data: bytes) -> bytes:
         """lldb's own breakpoints cannot be listed, but they show in the raw memory."""
@@ -81,7 +84,7 @@ class LldbMemory:
         return bytes(kept)
 
     def _is_code(self, address: int) -> bool:
-        section = self._process.GetTarget().ResolveLoadAddress(address).GetSection()
+        section = self.target.ResolveLoadAddress(address).GetSection()
         return bool(section and section.GetPermissions() & lldb.ePermissionsExecutable)
 
     def _raw(self, address: int, size: int) -> bytes | None:
