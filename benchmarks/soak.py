@@ -1,12 +1,10 @@
 """Runs real software natively and under adidbg, and compares: soak.py [NAME...]
 
-Each scenario is a shell script in soak/. Its `# packages:` line names Debian packages, and its
-`# prepare:` line gives patterns of files that are too big to be patched unasked.
+Each scenario is a shell script in soak/. Its `# packages:` line names Debian packages.
 """
 
 import argparse
 import contextlib
-import glob
 import json
 import os
 import shlex
@@ -63,9 +61,6 @@ def run(script: Path, prefix: list[str]) -> Outcome:
 
 
 def soak(script: Path, adidbg: list[str]) -> bool:
-    big = [file for pattern in header(script, "prepare") for file in glob.glob(pattern)]
-    if big:
-        subprocess.run([*adidbg, "prepare", *big], stdout=subprocess.DEVNULL, check=True)
     native = run(script, [])
     if native.status:
         print(f"{script.stem}: FAILED without adidbg\n{native.stdout[-2000:]}{native.stderr}")

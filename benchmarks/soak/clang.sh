@@ -1,5 +1,4 @@
 # packages: clang
-# prepare: /usr/bin/clang
 clang++ -std=c++17 -O2 -pthread "$(dirname "$0")/../threads.cpp" -o threads
 sha256sum threads
 ./threads 5

@@ -1,5 +1,4 @@
 # packages: cmake make gcc
-# prepare: /usr/lib/gcc/x86_64-linux-gnu/*/cc1 /usr/libexec/gcc/x86_64-linux-gnu/*/cc1 /usr/bin/cmake /usr/bin/ctest
 for n in $(seq 12); do echo "int part$n(void) { return $n; }" > part$n.c; done
 echo 'int part7(void); int main(void) { return part7() - 7; }' > main.c
 cat > CMakeLists.txt <<'END'

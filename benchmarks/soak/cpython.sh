@@ -1,6 +1,5 @@
 # Modules of CPython's own test suite.
 # packages: python3 libpython{python}-testsuite
-# prepare: /usr/lib/gcc/x86_64-linux-gnu/*/cc1 /usr/libexec/gcc/x86_64-linux-gnu/*/cc1
 modules="threading subprocess ctypes thread signal fork1 wait4 mmap select selectors poll posix
     json re struct array bytes dict list set deque heapq itertools weakref zlib hashlib csv
     queue memoryview resource faulthandler"

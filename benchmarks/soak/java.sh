@@ -1,5 +1,4 @@
 # packages: default-jdk-headless
-# prepare: /usr/lib/jvm/*/lib/server/libjvm.so
 cat > Soak.java <<'END'
 import java.util.*;
 import java.util.stream.*;

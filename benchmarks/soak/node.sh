@@ -1,5 +1,4 @@
 # packages: nodejs
-# prepare: /usr/bin/node
 cat > main.js <<'END'
 const { Worker, isMainThread, parentPort } = require("worker_threads");
 const crypto = require("crypto"), zlib = require("zlib"), { execSync } = require("child_process");

@@ -1,5 +1,4 @@
 # packages: rustc
-# prepare: /usr/bin/rustc
 cat > main.rs <<'END'
 use std::{collections::HashMap, panic, process::Command, sync::mpsc, thread};
 
