@@ -58,7 +58,8 @@ class Ask(IntEnum):
     QUEUE = 4  # likewise, of the queue
     LAZY_PATCH = 5  # as PATCH, from a process that has the queue and so can take a lazy patch
     # The process has taken a lazy patch from the cache. A descriptor of the module's file is
-    # attached, in case it is replaced before an increment is needed. There is no answer.
+    # attached, in case it is replaced before an increment is needed. The payload is the identity
+    # that the file had. There is no answer.
     KEEP = 6
     # The thread, which the payload gives as a U32, is about to execute a static program. The answer
     # is one byte, sent once adidbg traces it and so can put the runtime in.

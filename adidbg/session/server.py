@@ -135,7 +135,7 @@ class Server:
             lazy = request.ask == Ask.LAZY_PATCH
             self._supply.request(files[0], lambda patch: _answer(connection, patch), lazy=lazy)
         elif request.ask == Ask.KEEP:
-            self._supply.keep(files[0])
+            self._supply.keep(files[0], os.fsdecode(message[size_of(Request) :]))
             connection.close()
         else:
             _answer(connection)

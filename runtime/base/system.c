@@ -1,8 +1,12 @@
 // Mapping and probing memory, time, locks and arenas, without libc.
 #include <linux/futex.h>
+#include <poll.h>
+#include <sys/resource.h>
+#include <sys/stat.h>
 #include <time.h>
 
 #include "base/sigmask.h"
+#include "base/state.h"
 #include "base/system.h"
 
 long reset_memory(u64 address, u64 size, int protection)
@@ -44,6 +48,25 @@ void print_error(const char *message)
     sys(write, 2, line, end - line);
 }
 
+static struct stat first_stderr;
+
+void note_stderr(void) { sys(fstat, 2, &first_stderr); }
+
+// A daemon may have put a file of its own there, and a pipe without a reader would raise SIGPIPE.
+void print_warning(const char *message)
+{
+    struct stat now;
+    struct pollfd ready = {2, POLLOUT, 0};
+    struct rlimit size;
+    if (!sys(fstat, 2, &now) && now.st_dev == first_stderr.st_dev &&
+        now.st_ino == first_stderr.st_ino &&
+        sys(ppoll, &ready, 1, &(struct timespec){0}, NULL, 0) == 1 && ready.revents == POLLOUT &&
+        !sys(prlimit64, 0, RLIMIT_FSIZE, NULL, &size) &&
+        (size.rlim_cur == RLIM_INFINITY || !S_ISREG(now.st_mode))) {
+        print_error(message);
+    }
+}
+
 enum { UNLOCKED, LOCKED, CONTENDED };
 
 void lock(struct lock *lock)
@@ -56,7 +79,10 @@ void lock(struct lock *lock)
             return;
         }
         set_signal_mask(mask); // the holder may be waiting for this thread to stop
+        u32 is_child = !owns_state();
+        fetch_add(&lock->waiting_children, is_child);
         sys(futex, &lock->word, FUTEX_WAIT_PRIVATE, CONTENDED);
+        fetch_add(&lock->waiting_children, -is_child);
     }
 }
 

@@ -50,12 +50,15 @@ long read_descriptor_path(long file, char *path, u64 size); // as readlink does
 bool readable(u64 address, u64 size);
 u64 monotonic_ns(void);
 void print_error(const char *message); // on stderr: the last resort
+void note_stderr(void);
+void print_warning(const char *message); // only where that cannot harm a correct program
 
 // Signals are blocked while a lock is held, so that no handler can deadlock on it and no thread is
 // stopped for a fork while it holds one. They are for rare paths only: each costs two system calls.
 // threads/stop_world.h gives the order in which they are taken.
 struct lock {
     int word;
+    u32 waiting_children; // of vfork, whose parents cannot stop until these go on
     u64 signal_mask;
 };
 void lock(struct lock *lock);

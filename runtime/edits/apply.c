@@ -88,6 +88,7 @@ static void write_edits(const struct applying *applying, bool with_edits)
                 (entry && at < ENTRY_SIZE ? entry->bytes : code)[at] = bytes[i];
         }
         if (entry) {
+            entry->absent = with_edits ? 0 : ~0U;
             entry->copy = copy_at(module, entry->bytes, (u64)code);
             store_release(&entry->increment, (u64)applying->increment - module->patch);
         }
@@ -118,35 +119,73 @@ static void synchronize_threads(void)
     }
 }
 
-// Another thread may be at the entry, and must fetch either the jump or all of what replaces it.
-static void replace_jump(struct applying *applying, u8 *code, const u8 *bytes)
+// The entry of a function if it has the lazy patch's jump, or else NULL.
+static u8 *waiting_entry(const struct module *module, const struct function_extent *function)
 {
-    if (store_in_one_word(code, bytes, ENTRY_SIZE))
-        return;
-    if (!can_hold_threads_at(code) && state_has(STATE_THREADED))
-        stop_threads(applying);
-    hold_threads_at(code);
-    synchronize_threads();
-    copy_bytes(code + HOLD_SIZE, bytes + HOLD_SIZE, ENTRY_SIZE - HOLD_SIZE);
-    synchronize_threads();
-    release_threads_at(code, bytes);
+    const struct edit *jump = edit_at(patch_of(module), function->start);
+    return jump && is_in_place(module, jump) ? (u8 *)module->bias + function->start : NULL;
+}
+
+// Another thread may be at an entry, and must fetch either the jump or all of what replaces it. And
+// once it is in one function, it may go to any of another's first bytes that are not a new jump.
+static bool hold_entries(struct applying *applying)
+{
+    bool any = false;
+    EACH_FUNCTION (function, applying->increment) {
+        u8 *code = waiting_entry(applying->module, function);
+        if (!code)
+            continue;
+        const u8 *bytes = entry_at(applying->module, function->start)->bytes;
+        if (changes_one_word(code, bytes, ENTRY_SIZE) &&
+            (applying->increment->function_count == 1 || is_jump((u64)bytes))) {
+            continue;
+        }
+        if (!can_hold_threads_at(code) && state_has(STATE_THREADED))
+            stop_threads(applying);
+        hold_threads_at(code);
+        any = true;
+    }
+    return any;
+}
+
+static void replace_jumps(struct applying *applying)
+{
+    const struct module *module = applying->module;
+    if (hold_entries(applying)) {
+        synchronize_threads();
+        EACH_FUNCTION (function, applying->increment) {
+            const struct lazy_entry *entry = entry_at(module, function->start);
+            u8 *code = (u8 *)module->bias + function->start;
+            if (entry && holds_threads(code))
+                copy_bytes(code + HOLD_SIZE, entry->bytes + HOLD_SIZE, ENTRY_SIZE - HOLD_SIZE);
+        }
+        synchronize_threads();
+    }
+    EACH_FUNCTION (function, applying->increment) {
+        const struct lazy_entry *entry = entry_at(module, function->start);
+        u8 *code = (u8 *)module->bias + function->start;
+        if (entry && holds_threads(code))
+            release_threads_at(code, entry->bytes);
+        else if (waiting_entry(module, function))
+            store_changed_word(code, entry->bytes, ENTRY_SIZE);
+    }
 }
 
 static void open_entries(struct applying *applying, bool writable)
 {
     const struct module *module = applying->module;
+    if (writable && !applying->loading) {
+        replace_jumps(applying);
+        return;
+    }
     EACH_FUNCTION (function, applying->increment) {
         const struct edit *jump = edit_at(patch_of(module), function->start);
-        u8 *code = (u8 *)module->bias + function->start;
-        if (!jump) {
-            continue;
-        } else if (applying->loading) {
-            copy_bytes(code, entry_at(module, function->start)->bytes, ENTRY_SIZE);
-        } else if (!writable) {
+        if (jump && applying->loading) {
+            copy_bytes((u8 *)module->bias + function->start,
+                       entry_at(module, function->start)->bytes, ENTRY_SIZE);
+        } else if (jump) {
             stop_threads(applying);
             take_out(module, jump);
-        } else if (is_in_place(module, jump)) {
-            replace_jump(applying, code, entry_at(module, function->start)->bytes);
         }
     }
 }

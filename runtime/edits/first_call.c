@@ -1,5 +1,6 @@
 // Gets a function's increment when it is first called, and gives up the module if there is none.
 #include "edits/first_call.h"
+#include "arch/x86_64/entry.h"
 #include "edits/apply.h"
 #include "edits/overwrite.h"
 #include "journal/queue.h"
@@ -41,19 +42,35 @@ static void abandon(struct module *module)
     send_progress(module);
     static bool told;
     if (!queue_is_served() && !muted() && !exchange(&told, true))
-        print_error("adidbg has ended or is out of reach, so this process goes on unchecked");
+        print_warning("adidbg has ended or is out of reach, so this process goes on unchecked");
+}
+
+struct wanted {
+    struct module *module;
+    u32 first, last;
+    bool asked;
+};
+
+static NOINLINE long catch_up(void *argument)
+{
+    const struct wanted *wanted = argument;
+    apply_increments(wanted->module, false);
+    if (wanted->asked && any_waits(lazy_state_of(wanted->module), wanted->first, wanted->last))
+        abandon(wanted->module);
+    return 0;
 }
 
 // They are given by their numbers among the entries.
 static void patch_functions(struct module *module, u32 first, u32 last, bool is_call)
 {
+    // The program's stack may be a coroutine's, with little to spare.
+    static char stack[16 * KIB] __attribute__((aligned(16)));
     struct lazy_state *lazy = lazy_state_of(module);
     for (bool asked = false; any_waits(lazy, first, last); asked = true) {
         if (asked || increments_end(patch_of(module)) != lazy->end) {
             lock(&report_lock);
-            apply_increments(module, false);
-            if (asked && any_waits(lazy, first, last))
-                abandon(module);
+            call_on_stack(&(struct wanted){module, first, last, asked}, catch_up,
+                          stack + sizeof stack);
             unlock(&report_lock);
         }
         if (any_waits(lazy, first, last))
@@ -77,6 +94,25 @@ void start_lazy_patch(struct module *module, const struct loaded_file *file)
     }
 }
 
+// The program has put back bytes that it saved before the function was patched. They may have
+// covered edits, wholly or in part.
+static void rewrite_first_edits(const struct module *module, const struct edit *jump,
+                                const struct lazy_entry *entry)
+{
+    u64 end = jump->address + HOOK_AFTER;
+    if (jump + 1 < edits_of(module) + patch_of(module)->edit_count)
+        end = min(end, (u64)jump[1].address);
+    const struct patch_header *increment = (const void *)(module->patch + entry->increment);
+    for (u64 address = jump->address; address < end; address++) {
+        const struct edit *edit = edit_at(increment, address);
+        if (!edit || is_deferred_call(edit) || entry->absent >> (address - jump->address) & 1)
+            continue;
+        u8 bytes[sizeof edit->new];
+        edited_bytes(module, edit, bytes);
+        overwrite(module->bias + address, bytes, edit->length, READ_EXECUTE);
+    }
+}
+
 // The entry is not what the runtime made it. A program that has hooked the function may have put
 // the lazy patch's jump back, or be running a copy of that jump.
 static COLD u64 way_past_entry(struct module *module, u32 number)
@@ -87,6 +123,7 @@ static COLD u64 way_past_entry(struct module *module, u32 number)
     lock_all();
     if (is_in_place(module, jump)) {
         stop_other_threads();
+        rewrite_first_edits(module, jump, entry);
         overwrite(address, entry->bytes, ENTRY_SIZE, READ_EXECUTE);
         resume_other_threads();
     }

@@ -61,6 +61,8 @@ static void update_entry(const struct module *module, const struct edit *edit)
     if (!count)
         return;
     u64 offset = edit->address - edits_of(module)[count - 1].address;
+    if (offset < HOOK_AFTER)
+        lazy->entries[count - 1].absent |= 1U << offset;
     for (u32 i = 0; i < edit->length && offset + i < ENTRY_SIZE; i++)
         lazy->entries[count - 1].bytes[offset + i] = edit->old[i];
 }

@@ -101,7 +101,7 @@ static void check_string_instruction(const struct saved_registers *regs, const s
                 string.compares ? OPERATION_READ : OPERATION_WRITE);
 }
 
-void check_site(const struct saved_registers *regs, const struct site *site)
+NOINLINE void check_site(const struct saved_registers *regs, const struct site *site)
 {
     u64 registers[REGISTERS];
     program_registers(regs, registers);

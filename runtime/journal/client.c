@@ -103,7 +103,10 @@ bool ask_to_append(const struct iovec *parts, u32 count)
 
 long ask_for_shared_file(u32 which) { return ask(which, NULL, 0, -1, NULL); }
 
-void ask_to_keep(long file) { ask(ASK_KEEP, NULL, 0, file, NULL); }
+void ask_to_keep(long file, const char *identity)
+{
+    ask(ASK_KEEP, &(struct iovec){(void *)identity, text_length(identity)}, 1, file, NULL);
+}
 
 u8 ask_for_action(const struct query *query)
 {

@@ -7,7 +7,7 @@
 
 long ask_for_patch(long file, const char *path, bool lazy); // a descriptor, or -errno
 long ask_for_shared_file(u32 which);                        // likewise
-void ask_to_keep(long file);
+void ask_to_keep(long file, const char *identity);
 void ask_to_follow(void); // this thread, through its next exec
 void ask_for_leak_search(const struct exit_state *exit_state, long memory);
 bool ask_to_append(const struct iovec *parts, u32 count); // at most three

@@ -131,6 +131,7 @@ void journal_start(int argc, char **argv)
 {
     append_text(append_text(journal_path, run_directory), "/" JOURNAL_NAME);
     map_spool();
+    note_stderr();
     for (int i = 0; i < argc && command_size < sizeof command; i++) {
         u64 length = min(text_length(argv[i]), sizeof command - command_size - 1);
         copy_bytes(command + command_size, argv[i], length);

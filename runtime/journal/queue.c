@@ -10,7 +10,7 @@
 #include "journal/queue.h"
 
 #define TICK (100 * MILLISECOND)
-#define TICKS_WITHOUT_OWNER 300 // adidbg takes the mutex a few milliseconds into a run
+#define WAIT_FOR_OWNER (30 * SECOND) // adidbg takes the mutex a few milliseconds into a run
 
 static struct queue_header *const queue = (struct queue_header *)QUEUE;
 static struct queue_slot *const slots = (struct queue_slot *)(QUEUE + sizeof *queue);
@@ -45,16 +45,17 @@ bool queue_is_served(void)
            !(owner() & FUTEX_OWNER_DIED);
 }
 
+// It goes by the clock, since a timer's signals may end every wait early.
 static void await_change(struct queue_slot *slot, u32 ticket)
 {
-    for (u32 ticks = 0; queue_is_served() && load_acquire(&slot->ticket) == ticket;) {
-        struct timespec tick = {.tv_nsec = TICK};
-        if (sys(futex, &slot->ticket, FUTEX_WAIT, ticket, &tick) != -ETIMEDOUT)
-            continue;
-        if (ticket == SLOT_CLAIMED)
+    for (u64 began = monotonic_ns(); queue_is_served() && load_acquire(&slot->ticket) == ticket;) {
+        u64 waited = monotonic_ns() - began;
+        if (ticket == SLOT_CLAIMED && waited > TICK)
             return; // its process may have been killed
-        if (!owner() && ++ticks == TICKS_WITHOUT_OWNER)
+        if (!owner() && waited > WAIT_FOR_OWNER)
             given_up = true;
+        else
+            sys(futex, &slot->ticket, FUTEX_WAIT, ticket, &(struct timespec){.tv_nsec = TICK});
     }
 }
 

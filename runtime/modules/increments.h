@@ -9,6 +9,7 @@
 struct lazy_entry {
     u32 increment;        // its offset in the file, or 0 while the function waits for one
     u32 copy;             // the stub offset that its first instruction was made to jump to, or 0
+    u32 absent;           // a bit for each of the first offsets: its edit is not meant to be there
     u8 bytes[ENTRY_SIZE]; // what takes the jump's place
     u8 undone;            // a bit for each kind of Undo
 };

@@ -129,7 +129,7 @@ long map_patch_file(struct module *module, const struct loaded_file *file, char 
     bool lazy = can_patch_lazily();
     if (lazy && FOUND(open_stored(cache_prefix, "", identity, LAZY_SUFFIX))) {
         if (is_first_use)
-            ask_to_keep(file->descriptor);
+            ask_to_keep(file->descriptor, identity);
         return patch;
     }
     if (FOUND(ask_for_patch(file->descriptor, file->path, lazy)))

@@ -2,6 +2,8 @@
 // would not copy. This happens at the system call: pthread_atfork handlers come too late.
 #include <sched.h>
 
+#include "base/sigmask.h"
+#include "edits/first_call.h"
 #include "heap/thread_cache.h"
 #include "journal/debugger.h"
 #include "pools/regions.h"
@@ -12,6 +14,7 @@
 #include "syscalls/fork.h"
 #include "syscalls/holes.h"
 #include "syscalls/memory_locks.h"
+#include "syscalls/seccomp.h"
 #include "threads/stop_world.h"
 #include "unwind/site.h"
 
@@ -95,6 +98,10 @@ void on_clone(struct saved_registers *regs, struct call *call)
     } else {
         forking.call.argument[0] = (u64)&request;
     }
+
+    // The handler would run under the locks, and so could not have a function patched.
+    if (filter_may_trap() && program_actions[SIGSYS].handler)
+        patch_all_functions();
 
     // The present stack may be a block, and so be part of what is copied.
     static char stack[32 * KIB] __attribute__((aligned(16)));

@@ -42,6 +42,7 @@ static const struct sock_filter STRICT_MODE[] = {
 };
 
 static long strict_thread; // the id of the last to enter strict mode
+static bool has_trapping_filter;
 
 // Makes the call, whose third argument is the filter, with these rules behind the prefix.
 static long install(struct call call, const struct sock_filter *rules, u64 count)
@@ -59,6 +60,18 @@ static long install(struct call call, const struct sock_filter *rules, u64 count
     return result;
 }
 
+static bool may_trap(const struct sock_fprog *filter)
+{
+    for (const struct sock_filter *rule = filter->filter; rule < filter->filter + filter->len;
+         rule++)
+        if (rule->code == (BPF_RET | BPF_K) &&
+            (rule->k & SECCOMP_RET_ACTION_FULL) == SECCOMP_RET_TRAP)
+            return true;
+    return false;
+}
+
+bool filter_may_trap(void) { return has_trapping_filter; }
+
 static void add_filter(struct saved_registers *regs, const struct call *call)
 {
     const struct sock_fprog *filter = (const void *)call->argument[2];
@@ -66,6 +79,7 @@ static void add_filter(struct saved_registers *regs, const struct call *call)
         !readable((u64)filter->filter, filter->len * sizeof *filter->filter)) {
         return; // the kernel refuses it
     }
+    has_trapping_filter |= may_trap(filter);
     if (filter->len + COUNT_OF(PREFIX) > BPF_MAXINSNS) {
         notify_once(NOTICE_FILTER_TOO_LONG, BPF_MAXINSNS - COUNT_OF(PREFIX));
         patch_all_functions();

@@ -5,3 +5,4 @@
 
 void on_seccomp_call(struct saved_registers *regs, struct call *call); // prctl or seccomp
 void enforce_strict_mode(const struct call *call);
+bool filter_may_trap(void); // one that this program has installed

@@ -10,6 +10,7 @@
 #include "modules/modules.h"
 #include "threads/restart_sleep.h"
 #include "threads/stop_world.h"
+#include "unwind/stub_context.h"
 
 // glibc's own signal for set*id calls, which it never lets a program block.
 #define STOP_SIGNAL 33
@@ -48,6 +49,9 @@ bool handle_stop_request(int number, const siginfo_t *info, ucontext_t *context)
     if (number != STOP_SIGNAL || info->si_code != STOP_CODE)
         return false;
     block_signals();
+    // The jump may be an edit that is about to be taken out.
+    greg_t *pc = context_registers(context) + CONTEXT_PC;
+    *pc = past_jump_to_stub(*pc);
     int round = info->si_int;
     struct stopped_thread stopped;
     if (round == load_acquire(&stop_round)) {
@@ -61,9 +65,11 @@ bool handle_stop_request(int number, const siginfo_t *info, ucontext_t *context)
     return true;
 }
 
-// A thread that sleeps with the signal blocked, or has ended, will not answer and need not.
+// A thread that sleeps with the signal blocked, or has ended, will not answer and need not. Nor
+// need one in vfork, whose state is D, if its child waits for a lock that the caller holds.
 static bool all_asleep(long tasks, const int *threads, u32 count)
 {
+    u32 in_vfork = load_acquire(&report_lock.waiting_children);
     for (u32 i = 0; i < count; i++) {
         char text[128];
         append_text(append_number(text, threads[i], 10), "/stat");
@@ -74,7 +80,7 @@ static bool all_asleep(long tasks, const int *threads, u32 count)
         sys(close, file);
         while (end > 2 && text[end - 3] != ')') // "pid (name) STATE"
             end--;
-        if (end > 2 && (text[end - 1] == 'R' || text[end - 1] == 'D'))
+        if (end > 2 && (text[end - 1] == 'R' || (text[end - 1] == 'D' && !in_vfork--)))
             return false;
     }
     return true;
@@ -141,7 +147,7 @@ static void catch_stop_signal(void)
 // The caller holds every lock of the runtime.
 bool stop_other_threads(void)
 {
-    if (!state_has(STATE_THREADED))
+    if (!state_has(STATE_THREADED) || !owns_state()) // a vfork's child has no other threads
         return true;
     long tasks = sys(openat, AT_FDCWD, "/proc/self/task", O_RDONLY | O_DIRECTORY | O_CLOEXEC);
     if (failed(tasks))
@@ -191,4 +197,5 @@ void stops_after_fork(void)
 {
     exiting = false;
     stopped_threads = NULL;
+    report_lock.waiting_children = 0;
 }

@@ -84,25 +84,35 @@ static struct row row_at(const struct module *module, u64 pc, bool is_return, u6
     return row;
 }
 
-// The signal came in the slow path, whose return address is in a stub. An unwinder, as for the
-// cancellation of a thread, must find the program's own address there.
+// The instruction that the slow path will return to, or 0. A first call goes back to its entry.
+static u64 original_of_return(u64 address)
+{
+    const struct module *module = module_at(address);
+    if (module)
+        return entry_at(module, address - module->bias) ? address : 0;
+    u64 below;
+    module = module_with_stub(address);
+    struct row row = row_at(module, address, true, &below);
+    return row.original == NO_ORIGINAL || row.shift ? 0 : module->bias + row.original;
+}
+
+// The signal came in the slow path, whose return address follows no call of the program's. An
+// unwinder, as for the cancellation of a thread, must find the program's own address there.
 static void disguise_return_address(ucontext_t *context)
 {
     const greg_t *saved = context_registers(context);
     struct cursor cursor = context_cursor(saved);
-    const struct module *module = leave_runtime(&cursor) ? module_with_stub(cursor.pc) : NULL;
-    u64 below;
-    struct row row = row_at(module, cursor.pc, true, &below);
-    if (row.original == NO_ORIGINAL || row.shift)
+    u64 original = leave_runtime(&cursor) ? original_of_return(cursor.pc) : 0;
+    if (!original)
         return;
     stash_of(context)->return_place = (u64 *)cursor.sp - 1;
     stash_of(context)->return_address = cursor.pc;
-    ((u64 *)cursor.sp)[-1] = module->bias + row.original + 1;
+    ((u64 *)cursor.sp)[-1] = original + 1;
 }
 
 // The jump that a short jump leads to lies amid other code, even in another function, so its
 // address says nothing true. Gives the stub that the pc is about to jump to, or else the pc.
-static u64 past_jump_to_stub(u64 pc)
+u64 past_jump_to_stub(u64 pc)
 {
     const struct module *module = module_at(pc);
     if (!module || !module->stubs)

@@ -3,6 +3,7 @@
 
 #include "arch/arch.h"
 
+u64 past_jump_to_stub(u64 pc);
 void leave_stub(ucontext_t *context);
 void return_to_stub(ucontext_t *context);
 void move_to_stub(greg_t *registers);

@@ -95,9 +95,13 @@ class PatchSupply:
             self._waiting[job] = [deliver]
             self._start_queued()
 
-    def keep(self, file: int) -> None:
+    def keep(self, file: int, identity: str) -> None:
         """Holds on to a file and to its lazy patch in the cache, which a process is using."""
-        names = stat_key(os.fstat(file)), _path_of(file)
+        # Removing or renaming the file since has changed the last part, which is a time.
+        inode, _, changed = identity.rpartition("-")
+        if inode != stat_key(os.fstat(file)).rpartition("-")[0] or not changed.isalnum():
+            return
+        names = identity, _path_of(file).removesuffix(" (deleted)")
         if self.cache and names not in self._kept and len(self._kept) < _MOST_KEPT:
             with suppress(OSError):
                 patch = os.open(self.cache.prefix + names[0] + LAZY_SUFFIX, os.O_RDWR)

@@ -102,16 +102,18 @@ INLINE void write_rel32(void *field, int32_t distance)
     __builtin_memcpy(field, &distance, sizeof distance);
 }
 
-// A processor fetches an aligned word whole. False if these bytes do not lie within one.
-INLINE bool store_in_one_word(u8 *code, const u8 *bytes, u64 size)
+// A processor fetches an aligned word whole. The first byte does not count if it stays.
+INLINE bool changes_one_word(const u8 *code, const u8 *bytes, u64 size)
 {
-    u64 offset = (u64)code % sizeof(u64), *place = (u64 *)(code - offset), word = *place;
-    if (offset + size > sizeof word)
-        return false;
-    for (u64 i = 0; i < size; i++)
-        ((u8 *)&word)[offset + i] = bytes[i];
+    return ((u64)code + (*code == *bytes)) / sizeof(u64) == ((u64)code + size - 1) / sizeof(u64);
+}
+
+INLINE void store_changed_word(u8 *code, const u8 *bytes, u64 size)
+{
+    u64 *place = (u64 *)(((u64)code + size - 1) & -sizeof(u64)), word = *place;
+    for (u64 i = *code == *bytes; i < size; i++)
+        ((u8 *)&word)[code + i - (u8 *)place] = bytes[i];
     store_release(place, word);
-    return true;
 }
 
 // A jump to itself holds threads while the bytes behind it change. It is stored whole only within
@@ -123,3 +125,4 @@ INLINE void release_threads_at(u8 *code, const u8 *bytes)
     __asm__ volatile("movw %w1, (%0)" : : "r"(code), "r"(bytes[0] | bytes[1] << 8) : "memory");
 }
 INLINE void hold_threads_at(u8 *code) { release_threads_at(code, (const u8[]){0xeb, 0xfe}); }
+INLINE bool holds_threads(const u8 *code) { return code[0] == 0xeb && code[1] == 0xfe; }
