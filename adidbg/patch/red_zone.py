@@ -26,7 +26,10 @@ def with_free_spill_slots(
         if index != family[0] or not _leaves_slots_free([functions[member] for member in family]):
             continue
         # A family with no known way in may be a part of one that has not been decoded.
-        if is_whole_module or any(_is_entry(text, text.starts[at], called) for at in family):
+        if is_whole_module or (
+            any(_is_entry(text, text.starts[at], called) for at in family)
+            and not _may_be_part_of_leaf(text, functions, family, called)
+        ):
             free.update(family)
     return free - _leaf_parts(text, functions, families)
 
@@ -44,6 +47,22 @@ def _leaves_slots_free(members: Sequence[Summary]) -> bool:
     return frame_reach <= _ABOVE_SLOTS and not any(
         stack.copies_rsp or (has_frame_pointer and stack.copies_rbp) for stack in stacks
     )
+
+
+def _may_be_part_of_leaf(
+    text: Text, functions: Mapping[int, Summary], family: list[int], called: set[int]
+) -> bool:
+    """With basic-block sections, only a table leads to some parts, which are patched apart."""
+    if sum([functions[index].call_count for index in family]) > 1:
+        return False
+    for index in family:
+        summary = functions[index]
+        if summary.switches and not text.is_marked(text.extent(index)[1:]):
+            return True
+        for target, other in _targets(text, summary.jumps):
+            if other not in functions and target not in called:
+                return True
+    return False
 
 
 def _is_entry(text: Text, start: int, called: set[int]) -> bool:

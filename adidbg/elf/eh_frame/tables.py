@@ -93,6 +93,13 @@ class _PointerCursor(Cursor):
         value = self.number(encoding)
         return value and (value + base) % (1 << 64)
 
+    def is_at_header(self, encoding: int, base: int, end: int) -> bool:
+        """Whether the call sites of another part of a split function come next, once aligned."""
+        at = self.at + -(self.at + self.bias) % 4
+        if encoding == _OMITTED or at + 9 > end or self.data[at] != encoding:
+            return False
+        return _PointerCursor(self.data, at + 1, at + 1 + self.bias).pointer(encoding) == base
+
 
 def _record(content: bytes) -> bytes:
     content += bytes(-len(content) % 4)  # DW_CFA_nop
@@ -244,15 +251,15 @@ class UnwindTables:
             return []
         with self._parsing:
             cursor = self._cursor(fde.lsda)
-            encoding = cursor.byte()
-            base = fde.start if encoding == _OMITTED else cursor.pointer(encoding)
+            base_encoding = cursor.byte()
+            base = fde.start if base_encoding == _OMITTED else cursor.pointer(base_encoding)
             if cursor.byte() != _OMITTED:
                 cursor.uleb()
             encoding = cursor.byte()
             end = cursor.uleb() + cursor.at
             pads = []
             covered = 0
-            while cursor.at < end:
+            while cursor.at < end and not cursor.is_at_header(base_encoding, base, end):
                 start, size = cursor.number(encoding), cursor.number(encoding)
                 pad = cursor.number(encoding)
                 cursor.uleb()
