@@ -120,7 +120,7 @@ class Unwinder:
         module = next((each for each in self._patched if state.pc in each.stubs), None)
         if module is None:
             return None
-        position = module.position(state.pc)
+        position = module.position(state.pc, is_return=not state.exact)
         if not position.original:
             return self._after_entry(state)
         registers = dict(state.registers)

@@ -123,10 +123,16 @@ class PatchFile:
             for entry in range(header.cold, header.stubs_size - COLD_SIZE + 1, COLD_SIZE)
         }
 
+    def increment_site(self, cold_entry: int) -> Site:
+        """Of an increment, by stub offset."""
+        header = self.header
+        start = header.stubs + header.cold + cold_entry - header.cold_at
+        return unpack(Site, self.data, start + COLD_SITE)
+
     def row_at(self, stub_offset: int) -> Row | None:
-        """The row that covers a stub offset. Cold entries have a Site instead."""
+        """The row that covers a stub offset of the hot code. Cold entries have a Site instead."""
         index = bisect_right(self.rows, stub_offset, key=lambda row: row.stub)
-        return self.rows[index - 1] if index and stub_offset < self.header.cold else None
+        return self.rows[index - 1] if index else None
 
     def region_at(self, address: int) -> PatchRegion | None:
         index = bisect_right(self.regions, address, key=lambda region: region.address)

@@ -3,7 +3,7 @@
 Addresses here are the process's, where the patch file has link-time ones.
 """
 
-from bisect import bisect_left
+from bisect import bisect_left, bisect_right
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -11,11 +11,21 @@ from functools import cached_property
 
 from adidbg import arch
 from adidbg.abi import patch
-from adidbg.abi.patch import RED_ZONE, Edit, PatchHeader, PatchRegion, RegionFlag, Site
+from adidbg.abi.patch import (
+    LAZY_STUB_SIZE,
+    RED_ZONE,
+    Edit,
+    PatchHeader,
+    PatchRegion,
+    RegionFlag,
+    Row,
+    Site,
+    Trait,
+)
 from adidbg.abi.state import Module
 from adidbg.errors import damaged
-from adidbg.patch.file import PatchFile
-from adidbg.target import Target, read_struct
+from adidbg.patch.file import PatchFile, split_increments
+from adidbg.target import Target, read_struct, read_word
 
 _MAX_PATCH = 1 << 32
 _MISLEADING = (
@@ -34,7 +44,7 @@ class CodeEdit:
 class Position:
     """The program's own state, at an instruction of a stub."""
 
-    region: "PatchedRegion | None"  # None in a stub that stands for no instruction
+    region: "PatchedRegion | None"  # None in a function's copy, or if `original` is 0
     original: int  # the instruction that the program is about to execute
     sp_offset: int  # how far the program's sp is above the real one
     saved: Mapping[int, int]  # by register number, where its value is relative to the real sp
@@ -46,12 +56,18 @@ class Position:
         return region is None or (region.is_intercepted and self.original == region.start)
 
 
+_NOWHERE = Position(None, 0, 0, {})
+
+
 class PatchedModule:
     def __init__(self, target: Target, info: Module) -> None:
         self._target = target
         self.info = info
         self.code = range(info.start, info.end)
         self.stubs = range(info.stubs, info.stubs + info.stubs_size)
+        self._is_lazy = bool(info.traits & Trait.LAZY)
+        self._increments: list[PatchFile] = []
+        self._increments_size = 0
 
     @cached_property
     def file(self) -> PatchFile:
@@ -114,38 +130,94 @@ class PatchedModule:
         )
         return [PatchedRegion(self, region) for region in self.short_jumps[first:last]]
 
-    def position(self, pc: int) -> Position:
-        """`pc` must be among the stubs."""
-        offset, file, bias = pc - self.info.stubs, self.file, self.info.bias
-        if row := file.row_at(offset):
-            if row.original == patch.NO_ORIGINAL:
-                return Position(None, 0, 0, {})
-            within = offset - row.stub if row.shift & patch.ROW_LINEAR else 0
-            original = bias + row.original + within
+    def position(self, pc: int, *, is_return: bool = False) -> Position:
+        """`pc` must be among the stubs. `is_return` says that it is a return address."""
+        offset, header, bias = pc - self.info.stubs, self.file.header, self.info.bias
+        if self._is_lazy and offset < header.stubs_size:
+            # The end of one lazy stub is the start of the next.
+            entry = self.file.edits[
+                min((offset - is_return) // LAZY_STUB_SIZE, header.edit_count - 1)
+            ]
+            below = RED_ZONE if offset % LAZY_STUB_SIZE == patch.COLD_CALL else 0
+            return Position(None, bias + entry.address, below, {})
+        part = self._increment_with(offset) if self._is_lazy else self.file
+        if part is None:
+            return _NOWHERE
+        if offset < header.cold:
+            row = part.row_at(offset)
+            if row is None or row.original == patch.NO_ORIGINAL:
+                return _NOWHERE
+            original = (
+                bias + row.original + (offset - row.stub if row.shift & patch.ROW_LINEAR else 0)
+            )
             region = self._region_of(original, offset)
             return _position(region, original, row.shift & ~patch.ROW_LINEAR, row.saved, 0)
-        within = (offset - file.header.cold) % patch.COLD_SIZE
-        site = file.sites.get(offset - within)
+        within = (offset - header.cold) % patch.COLD_SIZE
+        site = (part.increment_site if self._is_lazy else part.sites.get)(offset - within)
         if site is None:
-            return Position(None, 0, 0, {})
+            return _NOWHERE
         original = bias + site.original
         below = RED_ZONE if patch.COLD_CALL <= within < patch.COLD_RETURN else 0
         return _position(self._region_of(original, offset), original, site.shift, site.saved, below)
 
     def unwind_changes(self, stubs: range) -> Iterator[int]:
         """The addresses among these at which the way to unwind may change."""
-        base, rows, cold = self.info.stubs, self.file.rows, self.file.header.cold
+        base, header = self.info.stubs, self.file.header
         # One row can hold the end of a stub and the start of the next.
-        for table in (rows, self.file.regions):
+        tables: list[Sequence[Row | PatchRegion]] = [self.file.rows, self.file.regions]
+        if self._is_lazy:
+            tables += (increment.rows for increment in self._read_increments())
+            for pc in range(stubs.start, min(stubs.stop, base + header.stubs_size)):
+                if (pc - base) % LAZY_STUB_SIZE in (0, patch.COLD_CALL):
+                    yield pc
+        for table in tables:
             first, last = (
                 bisect_left(table, bound - base, key=lambda each: each.stub)
                 for bound in (stubs.start, stubs.stop)
             )
             yield from (base + each.stub for each in table[first:last])
         turns = (0, patch.COLD_CALL, patch.COLD_RETURN)
-        for pc in range(max(stubs.start, base + cold), stubs.stop):
-            if (pc - base - cold) % patch.COLD_SIZE in turns:
+        for pc in range(max(stubs.start, base + header.cold), stubs.stop):
+            if (pc - base - header.cold) % patch.COLD_SIZE in turns:
                 yield pc
+
+    def _read_increments(self) -> list[PatchFile]:
+        """All that the file has now, which may be more than the process has applied."""
+        header = self.file.header
+        end = read_word(self._target, self.info.patch + header.file_size)
+        start = header.file_size + arch.WORD_SIZE + self._increments_size
+        if start < end <= header.file_room:
+            more = split_increments(self._target.read(self.info.patch + start, end - start))
+            if more is None:
+                raise damaged("a module's patch")
+            self._increments += map(PatchFile, more)
+            self._increments_size += end - start
+        return self._increments
+
+    def _increment_with(self, stub_offset: int) -> PatchFile | None:
+        is_cold = stub_offset >= self.file.header.cold
+
+        def stubs_of(increment: PatchFile) -> range:
+            header = increment.header
+            if is_cold:
+                return range(header.cold_at, header.cold_at + header.stubs_size - header.cold)
+            return range(header.hot_at, header.hot_at + header.cold)
+
+        increments = self._read_increments()
+        index = bisect_right(increments, stub_offset, key=lambda each: stubs_of(each).start) - 1
+        if index < 0 or stub_offset not in stubs_of(increments[index]):
+            return None
+        return increments[index] if self._was_applied(increments[index]) else None
+
+    def _was_applied(self, increment: PatchFile) -> bool:
+        """A core names the file in the cache, which may since have been made in another order."""
+        header = increment.header
+        code = bytearray(self._target.read(self.info.stubs + header.hot_at, header.cold))
+        linked = increment.stubs[: header.cold]
+        for field in increment.fixups:
+            at = field - header.hot_at
+            code[at : at + 4] = linked[at : at + 4]
+        return code == linked
 
     def _region_of(self, original: int, stub_offset: int) -> "PatchedRegion | None":
         """A stub's last rows have its region's end as their original, where another may start."""
