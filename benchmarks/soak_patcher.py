@@ -19,6 +19,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from adidbg.patch.lazy.start import LEAST_CODE
 from adidbg.patch.variant import Checks, Variant, fast_pext
 
 HERE = Path(__file__).absolute().parent
@@ -27,6 +28,7 @@ CSMITH = ("csmith", "--no-argc", "--max-funcs", "12", "--max-pointer-depth", "3"
 CSMITH_HEADERS = "/usr/include/csmith"
 ENDLESS_SECONDS = 2  # of processor time; some of csmith's programs never end
 TIMEOUT_SECONDS = 600
+BALLAST = SOURCES / "ballast.S"
 
 LEVELS = ("-O0", "-O1", "-O2", "-O2", "-O3", "-Os")
 MODELS = ("", "-fno-pie -no-pie", "-fPIC", "-fPIC -fno-plt", "-mcmodel=medium", "-mcmodel=large")
@@ -116,35 +118,43 @@ class Command:
             raise Unusable("fails or never ends natively")
         return output
 
-    def compare(self, expected: bytes, *, freed: bool = False) -> dict[str, Any]:
+    def compare(self, expected: bytes, *, lazy: bool, freed: bool = False) -> dict[str, Any]:
         """Gives the report. With `freed` there may be errors, and libraries are left unchecked."""
         variant = Variant(True, fast_pext(), Checks.ALL, poisoned=True)
         report = self.folder / "report.json"
         report.unlink(missing_ok=True)
         options = ("--skip-module", "lib*", "--num-callers", "1") if freed else ()
-        adidbg = (sys.executable, HERE / "soak_variant.py", variant.name, "run", "--json", report)
+        name = variant.name if lazy else f"whole-{variant.name}"
+        adidbg = (sys.executable, HERE / "soak_variant.py", name, "run", "--json", report)
+        way = "patched lazily" if lazy else "patched whole"
         try:
             status, output = self.run(*adidbg, *options, "--", more=["freed"] * freed)
         except subprocess.TimeoutExpired:
-            raise Difference("it hangs") from None
+            raise Difference(f"it hangs when {way}") from None
         if output != expected:
-            raise Difference("its output differs")
+            raise Difference(f"its output differs when {way}")
         if status not in (0, 66 * freed):
-            raise Difference(f"status {status}")
+            raise Difference(f"status {status} when {way}")
         return json.loads(report.read_text())
 
 
-def try_conventions(build: Build, folder: Path, totals: Counter[str]) -> None:
+def count_ways(report: dict[str, Any], totals: Counter[str]) -> None:
+    program = report["coverage"]["modules"][0]
+    totals[f"runs patched {'lazily' if program['never_ran'] else 'whole'}"] += 1
+    totals["runs that took checks back"] += "enter or read the middle" in (program["note"] or "")
+
+
+def try_conventions(build: Build, lazy: bool, folder: Path, totals: Counter[str]) -> None:
     source = SOURCES / "conventions.c", f"-DCONVENTION=__attribute__(({build.convention}))"
     # A lazy binding would itself destroy registers that some conventions keep.
-    source += ("-fwrapv", "-Wl,-z,now")
+    source += ("-fwrapv", "-Wl,-z,now", BALLAST, f"-DBYTES={LEAST_CODE}")
     library = build.compile(folder / "libcallees.so", *source, "-DLIBRARY", "-shared", "-fPIC")
     command = Command([build.compile(folder / "conventions", *source, library)], folder)
-    command.compare(command.native_output(ENDLESS_SECONDS))
+    count_ways(command.compare(command.native_output(ENDLESS_SECONDS), lazy=lazy), totals)
     totals["builds of conventions.c"] += 1
 
 
-def try_csmith(build: Build, seed: int, folder: Path, totals: Counter[str]) -> None:
+def try_csmith(build: Build, seed: int, lazy: bool, folder: Path, totals: Counter[str]) -> None:
     if "-fsplit-stack" in build.options:
         raise Unusable("needs a stack of its own")
     text = subprocess.check_output([*CSMITH, "--seed", str(seed)], cwd=folder, text=True)
@@ -152,13 +162,25 @@ def try_csmith(build: Build, seed: int, folder: Path, totals: Counter[str]) -> N
     text = _GENERATED_FUNCTION.sub(f"static __attribute__((noinline, {convention})) ", text)
     source = folder / "generated.c"
     source.write_text(text.replace("int main (void)", "int generated_main(void)"))
-    sources = source, SOURCES / "heap_stack.c", f"-I{CSMITH_HEADERS}"
-    command = Command([build.compile(folder / "generated", *sources)], folder)
-    expected = command.native_output(ENDLESS_SECONDS)
-    command.compare(expected)
-    report = command.compare(expected, freed=True)
+    code = build.compile(folder / "generated.o", source, f"-I{CSMITH_HEADERS}", "-c")
+
+    def link(ballast: int) -> Command:
+        inputs = BALLAST, f"-DBYTES={ballast}", code, SOURCES / "heap_stack.c"
+        return Command([build.compile(folder / "generated", *inputs)], folder)
+
+    first = link(LEAST_CODE)
+    expected = first.native_output(ENDLESS_SECONDS)
+    count_ways(first.compare(expected, lazy=lazy), totals)
+    # Every function has moved, and now comes from the function cache.
+    relinked = link(LEAST_CODE + 1000 + seed % 64 * 10)
+    report = relinked.compare(expected, lazy=lazy, freed=True)
+    count_ways(report, totals)
+    if lazy:  # its increments are now applied as it is loaded
+        count_ways(relinked.compare(expected, lazy=True), totals)
     totals["csmith programs"] += 1
-    totals["sites in them"] += report["coverage"]["checked"]
+    totals["sites in them"] += (
+        report["coverage"]["checked"] - report["coverage"]["modules"][0]["never_ran"]
+    )
     totals["of them that accessed the heap"] += bool(report["summary"]["total"])
     totals["heap accesses"] += report["summary"]["total"]
 
@@ -177,7 +199,9 @@ def try_workload(work: dict[str, Any], build: Build, folder: Path, totals: Count
         build.compile(product, *arguments, cxx=compiler == "g++")
     (stdin,) = expanded([work.get("stdin", os.devnull)])
     command = Command(expanded(work["argv"]), folder, stdin, tuple(work.get("env", {}).items()))
-    command.compare(command.native_output())
+    expected = command.native_output()
+    for lazy in True, True, False:
+        count_ways(command.compare(expected, lazy=lazy), totals)
     totals["runs of workloads"] += 1
 
 
@@ -199,8 +223,9 @@ def main() -> int:
     trials: list[tuple[str, Any, tuple[Any, ...]]] = []
     for seed in range(options.first, options.first + options.seeds):
         build = Build.chosen_by(seed)
-        trials.append((f"seed {seed}, conventions.c, {build}", try_conventions, (build,)))
-        trials.append((f"seed {seed}, csmith, {build}", try_csmith, (build, seed)))
+        lazy = seed % 2 == 0
+        trials.append((f"seed {seed}, conventions.c, {build}", try_conventions, (build, not lazy)))
+        trials.append((f"seed {seed}, csmith, {build}", try_csmith, (build, seed, lazy)))
     for work, build in workload_builds(options.workload_builds):
         name = f"{work['name']}, {build}" if "build" in work else work["name"]
         trials.append((name, try_workload, (work, build)))

@@ -15,3 +15,4 @@ def test_generated_programs_and_calling_conventions_keep_their_results():
     totals = dict(line.split(": ") for line in result.stdout.splitlines())
     assert int(totals["builds of conventions.c"]) > SEEDS / 2
     assert int(totals["of them that accessed the heap"]) > SEEDS / 4
+    assert min(int(totals[f"runs patched {way}"]) for way in ("lazily", "whole")) > SEEDS / 2
