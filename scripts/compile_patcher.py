@@ -20,7 +20,16 @@ sys.path.insert(0, str(ROOT))
 
 from adidbg.patch.delivery import compiled  # noqa: E402
 
-COMPILE = ("-Og", "-fPIC", "-fvisibility=hidden", "-fno-strict-overflow", "-DNDEBUG", "-w")
+# -Og would save a third of the time that this takes, and make the patcher a seventh slower.
+COMPILE = (
+    "-O1",
+    "-fno-plt",
+    "-fPIC",
+    "-fvisibility=hidden",
+    "-fno-strict-overflow",
+    "-DNDEBUG",
+    "-w",
+)
 _MOST_JOBS = 8
 
 
