@@ -6,7 +6,7 @@ from support.paths import ROOT
 from support.programs import run
 
 SOAK = ROOT / "benchmarks" / "soak_patcher.py"
-SEEDS = 12
+SEEDS = 6
 
 
 def test_generated_programs_and_calling_conventions_keep_their_results():

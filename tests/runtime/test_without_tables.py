@@ -160,7 +160,7 @@ def test_inferred_rules_agree_with_the_compilers(build, compiler):
     removal = ("-R", ".eh_frame", "-R", ".eh_frame_hdr")
     run(["objcopy", *removal, program, program.with_suffix(".bare")], check=True)
     text = Text(ElfFile.load(str(program.with_suffix(".bare"))))
-    assert text.functions == []
+    assert text.starts == []
     text.add_functions_without_tables()
 
     def caller(tables, address):
@@ -169,8 +169,8 @@ def test_inferred_rules_agree_with_the_compilers(build, compiler):
         return fde and caller_registers(tables.rules(fde, address), registers, int)
 
     compared = 0
-    for index in range(len(text.functions)):
-        listing = text.function_listing(index)
+    for start, end in zip(text.starts, text.ends, strict=True):
+        listing = text.listing(start, end)
         for address, op in zip(listing.addresses, listing.ops, strict=False):
             if op.flow == CALL and DWARF_PC in (real := caller(truth.unwind, address) or {}):
                 inferred = caller(text.unwind, address)
