@@ -113,7 +113,9 @@ def _ran(module: ModuleCoverage) -> ModuleCoverage:
 
 def coverage_warnings(coverage: Coverage) -> Iterator[str]:
     for module in coverage.modules:
-        is_low = coverage.engine == "inline" and _ran(module).checked < _ENOUGH * _ran(module).sites
+        # The patch's own note is of code outside every function, which may never have run either.
+        judged = _ran(module) if module.note in (None, *_LOSSES.values()) else module
+        is_low = coverage.engine == "inline" and judged.checked < _ENOUGH * judged.sites
         if module.status != _STATUSES[ModuleStatus.PATCHED]:
             yield f"{module.path} was not checked: {module.note}"
         elif (

@@ -13,6 +13,9 @@ from support.debuggers import line_of
 from support.lazy import BALLAST, SOURCES, PausedRun, coverage_of, lazy_patch_of, unseen_copy
 from support.programs import TIMEOUT_SECONDS, run
 
+from adidbg.outcome import Coverage, ModuleCoverage
+from adidbg.report.coverage import coverage_warnings
+
 FIRST_CALLS = SOURCES / "first_calls.c"
 NOT_PERMITTED = 77
 GOES_ON_UNCHECKED = "so this process goes on unchecked"
@@ -81,6 +84,12 @@ def test_coverage_tells_what_never_ran(program, checked, adidbg):
     whole = checked(program)
     assert not coverage_of(program, whole)["estimated"]
     assert coverage_of(program, whole)["never_ran"] == 0 and "never ran" not in whole["text"]
+
+
+@pytest.mark.parametrize(("note", "warnings"), [(None, 1), ("some has no unwind tables", 0)])
+def test_a_system_library_is_warned_of_for_what_is_known_to_have_run(note, warnings):
+    module = ModuleCoverage("/usr/lib/libz.so.1", 10000, 9900, "patched", True, note, 9890)
+    assert len(list(coverage_warnings(Coverage(1, 1, (module,), "inline")))) == warnings
 
 
 @pytest.mark.parametrize(
