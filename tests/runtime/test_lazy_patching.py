@@ -307,7 +307,7 @@ def test_a_patch_that_cannot_grow_fails_the_run_and_not_the_program(program, che
 
 def test_attach_is_refused(program, adidbg, tmp_path):
     with PausedRun(tmp_path, program, "pause", "calls", "error") as paused:
-        refusal = adidbg("attach", str(paused.program))
+        refusal = adidbg("attach", str(paused.program), cwd=tmp_path)
         paused.finish()
     assert refusal.returncode == 125 and "Traceback" not in refusal.stderr
     assert_only_the_error(paused.report())
