@@ -7,7 +7,6 @@ Section headers are used where they exist, and never needed. libc's symbols and 
 import os
 import struct
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
 from itertools import compress
@@ -79,8 +78,7 @@ class _Dt(IntEnum):
     GNU_HASH = 0x6FFF_FEF5
 
 
-@dataclass(frozen=True)
-class Segment:
+class Segment(NamedTuple):
     address: int
     end: int  # of the bytes that the file has
     memory_end: int
@@ -89,8 +87,7 @@ class Segment:
     writable: bool
 
 
-@dataclass(frozen=True)
-class Symbol:
+class Symbol(NamedTuple):
     """A definition; undefined symbols are left out."""
 
     name: str

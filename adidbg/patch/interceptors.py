@@ -1,7 +1,7 @@
 """Finds the functions that the runtime intercepts, and what a module's symbols say of its heap."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from adidbg.abi.patch import Interceptor, Trait
 from adidbg.elf.elffile import ElfFile, Symbol
@@ -54,8 +54,7 @@ _BEFORE_UNCHECKED_CODE = {  # by name, and whether the symbol is an IFUNC
 _WRITERS = ("CPY", "SET", "CAT")
 
 
-@dataclass(frozen=True)
-class ResolverChoice:
+class ResolverChoice(NamedTuple):
     """A resolver's `lea` of one body of a string function."""
 
     field: int  # the address of its displacement
@@ -63,13 +62,13 @@ class ResolverChoice:
     interceptor: Interceptor
 
 
-@dataclass
 class StringFunctions:
     """Functions are given by index."""
 
-    selections: list[ResolverChoice] = field(default_factory=list)
-    exempt: set[int] = field(default_factory=set)  # they over-read on purpose, or only select
-    unknown: set[int] = field(default_factory=set)  # as exempt, but nothing checks their ranges
+    def __init__(self) -> None:
+        self.selections: list[ResolverChoice] = []
+        self.exempt: set[int] = set()  # they over-read on purpose, or only select
+        self.unknown: set[int] = set()  # as exempt, but nothing checks their ranges
 
 
 def is_libc(image: ElfFile) -> bool:

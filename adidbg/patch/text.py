@@ -57,8 +57,10 @@ class Text:
     def function(self, index: int) -> Fde:
         function = self._functions.get(index)
         if function is None:
-            _, end, address = self._extents[index]
+            start, end, address = self._extents[index]
             function = self.unwind.fde(address)
+            if function.start != start:
+                raise self.image.damaged("its unwind tables disagree with their index")
             if function.end != end:
                 function = function._replace(end=end)
             self._functions[index] = function

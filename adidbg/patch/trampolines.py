@@ -237,7 +237,13 @@ class _TrampolinePlan:
             return None
         reach = reach_of(self._body.addresses[at])
         line = overlap(reach, self._line_around(self._body.addresses[at]))
-        island = self._find_island(line, across_lines=False) or self._islands.take(reach, PADDING)
+        # Padding near another function's entry is lost to a hook there, so its own comes first.
+        own = overlap(reach, range(self._body.end, self._body.limit))
+        island = (
+            self._find_island(line, across_lines=False)
+            or self._islands.take(own, PADDING)
+            or self._islands.take(reach, PADDING)
+        )
         if island:
             return _Replaced(at, at + 1, island)
         for plan in [self, *self._patcher.plans_in(reach)]:

@@ -106,8 +106,11 @@ def module_coverage(
 
 
 def _ran(module: ModuleCoverage) -> ModuleCoverage:
-    """Without the functions that are known not to have run."""
-    never_ran = module.never_ran
+    """Without the functions that are known not to have run.
+
+    A note is of code that is unchecked whether it runs or not, which would then weigh too much.
+    """
+    never_ran = 0 if module.note else module.never_ran
     return module._replace(sites=module.sites - never_ran, checked=module.checked - never_ran)
 
 

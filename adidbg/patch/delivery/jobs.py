@@ -73,7 +73,7 @@ def _spawn(setup: WorkerSetup, descriptors: dict[int, int]) -> int:
     # With -m, a file in the current directory could stand in for one of the modules.
     start = f"import sys; sys.path[:] = {sys.path!a}"
     work = f"from adidbg.patch.delivery.worker import WorkerSetup, main; main({setup!a})"
-    command = [sys.executable, "-c", f"{start}; {work}"]
+    command = [sys.executable, "-S", "-c", f"{start}; {work}"]
     # Copies above the targets, so that no dup2 overwrites the source of a later one.
     high = {to: fcntl.fcntl(fd, fcntl.F_DUPFD_CLOEXEC, 10) for to, fd in descriptors.items()}
     try:

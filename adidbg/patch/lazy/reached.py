@@ -31,6 +31,7 @@ class Reached(EntryPoints):
         super().__init__(patcher.text)
         self._patcher = patcher
         self._summaries: dict[int, Summary] = {}
+        self._tables: dict[tuple[int, int], bool] = {}  # as `_starts_table`
         self._leas: dict[int, set[int]] = {}
         self._members: dict[int, Summary] = {}
         self._entered: set[int] = set()
@@ -102,6 +103,12 @@ class Reached(EntryPoints):
         return summary
 
     def _starts_table(self, table: int, width: int) -> bool:
+        found = self._tables.get((table, width))
+        if found is None:
+            found = self._tables[table, width] = self._leads_to_its_user(table, width)
+        return found
+
+    def _leads_to_its_user(self, table: int, width: int) -> bool:
         """Whether it leads, as a table of its own, into a function that takes its address."""
         text = self.text
         for entry in range(table, table + _FIRST_ENTRIES * width, width):
