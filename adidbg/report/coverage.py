@@ -108,17 +108,16 @@ def module_coverage(
 def _ran(module: ModuleCoverage) -> ModuleCoverage:
     """Without the functions that are known not to have run.
 
-    A note is of code that is unchecked whether it runs or not, which would then weigh too much.
+    The patch's own note is of code outside every function, which may never have run either.
     """
-    never_ran = 0 if module.note else module.never_ran
+    never_ran = module.never_ran if module.note in (None, *_LOSSES.values()) else 0
     return module._replace(sites=module.sites - never_ran, checked=module.checked - never_ran)
 
 
 def coverage_warnings(coverage: Coverage) -> Iterator[str]:
     for module in coverage.modules:
-        # The patch's own note is of code outside every function, which may never have run either.
-        judged = _ran(module) if module.note in (None, *_LOSSES.values()) else module
-        is_low = coverage.engine == "inline" and judged.checked < _ENOUGH * judged.sites
+        ran = _ran(module)
+        is_low = coverage.engine == "inline" and ran.checked < _ENOUGH * ran.sites
         if module.status != _STATUSES[ModuleStatus.PATCHED]:
             yield f"{module.path} was not checked: {module.note}"
         elif (

@@ -95,13 +95,20 @@ static bool map_patch(struct module *module, long file, bool *is_first_use)
     return false;
 }
 
+static const char *stored_path(const char *prefix, const char *more, const char *identity,
+                               const char *suffix)
+{
+    append_text(append_text(append_text(append_text(path_buffer, prefix), more), identity), suffix);
+    return path_buffer;
+}
+
 static long open_stored(const char *prefix, const char *more, const char *identity,
                         const char *suffix)
 {
     if (!*prefix || !*identity)
         return -ENOENT;
-    append_text(append_text(append_text(append_text(path_buffer, prefix), more), identity), suffix);
-    return sys(openat, AT_FDCWD, path_buffer, O_RDONLY | O_CLOEXEC | O_NONBLOCK);
+    return sys(openat, AT_FDCWD, stored_path(prefix, more, identity, suffix),
+               O_RDONLY | O_CLOEXEC | O_NONBLOCK);
 }
 
 // Making code writable counts against the limit on data, and so might fail at any time.
@@ -112,7 +119,8 @@ static bool can_patch_lazily(void)
            map_queue() && queue_is_served();
 }
 
-long map_patch_file(struct module *module, const struct loaded_file *file, char *identity)
+long map_patch_file(struct module *module, const struct loaded_file *file, bool may_be_lazy,
+                    char *identity)
 {
     struct stat status;
     bool is_first_use;
@@ -126,8 +134,10 @@ long map_patch_file(struct module *module, const struct loaded_file *file, char 
         FOUND(open_stored(cache_prefix, "", identity, ""))) {
         return patch;
     }
-    bool lazy = can_patch_lazily();
-    if (lazy && FOUND(open_stored(cache_prefix, "", identity, LAZY_SUFFIX))) {
+    // One in a cache that cannot be written could not be extended.
+    bool lazy = may_be_lazy && can_patch_lazily();
+    if (lazy && !sys(access, stored_path(cache_prefix, "", identity, LAZY_SUFFIX), W_OK) &&
+        FOUND(open_stored(cache_prefix, "", identity, LAZY_SUFFIX))) {
         if (is_first_use)
             ask_to_keep(file->descriptor, identity);
         return patch;
@@ -135,7 +145,8 @@ long map_patch_file(struct module *module, const struct loaded_file *file, char 
     if (FOUND(ask_for_patch(file->descriptor, file->path, lazy)))
         return patch;
     // It has checks for as long as the process runs only functions that have run before.
-    return FOUND(open_stored(cache_prefix, "", identity, LAZY_SUFFIX)) ? patch : -ENOENT;
+    return may_be_lazy && FOUND(open_stored(cache_prefix, "", identity, LAZY_SUFFIX)) ? patch
+                                                                                      : -ENOENT;
 }
 
 void unmap_patch_file(struct module *module)

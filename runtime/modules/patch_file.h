@@ -5,5 +5,6 @@
 
 // Sets `module->patch`, and gives a descriptor or -errno. `identity` gets that of the module's
 // file.
-long map_patch_file(struct module *module, const struct loaded_file *file, char *identity);
+long map_patch_file(struct module *module, const struct loaded_file *file, bool may_be_lazy,
+                    char *identity);
 void unmap_patch_file(struct module *module);

@@ -121,12 +121,10 @@ static u32 write_edits(const struct module *module, const struct loaded_file *fi
     return matches ? MODULE_STATUS_PATCHED : MODULE_STATUS_CHANGED;
 }
 
-u32 apply_patch(struct module *module, const struct loaded_file *file)
+static u32 try_patch(struct module *module, const struct loaded_file *file, bool may_be_lazy)
 {
-    if (failed(file->descriptor))
-        return MODULE_STATUS_UNREADABLE;
     char identity[sizeof((struct queue_slot *)0)->identity];
-    long patch_file = map_patch_file(module, file, identity);
+    long patch_file = map_patch_file(module, file, may_be_lazy, identity);
     if (failed(patch_file))
         return MODULE_STATUS_NO_PATCH;
     const struct patch_header *patch = patch_of(module);
@@ -145,8 +143,19 @@ u32 apply_patch(struct module *module, const struct loaded_file *file)
         module->checked = 0;
         module->traits &= ~TRAIT_LAZY;
     }
-
     return status;
+}
+
+u32 apply_patch(struct module *module, const struct loaded_file *file)
+{
+    if (failed(file->descriptor))
+        return MODULE_STATUS_UNREADABLE;
+    u32 status = try_patch(module, file, true);
+    if (status != MODULE_STATUS_NO_ROOM || !(patch_of(module)->traits & TRAIT_LAZY))
+        return status;
+    // A whole patch needs no spare room, and so may fit in a smaller gap.
+    unmap_patch(module);
+    return try_patch(module, file, false);
 }
 
 void unmap_patch(struct module *module)

@@ -76,7 +76,7 @@ def syscalls_in(path):
     """But for functions that jump into an instruction, as glibc 2.41's ____longjmp_chk seems to."""
     text = Text(ElfFile.load(path))
     found = set()
-    for function in text.functions:
+    for function in map(text.function, range(len(text.starts))):
         span = range(function.start, function.end)
         code = list(Decoder(64, text.image.read(span.start, len(span)), ip=span.start))
         targets = {i.near_branch_target for i in code if i.near_branch_target in span}

@@ -25,7 +25,7 @@ LEAST_CODE: Final = 16 << 10  # a module with less is patched whole, in some ten
 _HOT_ROOM: Final = 8
 _COLD_ROOM: Final = 4
 _FILE_ROOM: Final = 32
-_LEAST_ROOM: Final = 1 << 20
+_LEAST_ROOM: Final = 128 << 10
 _MOST_ROOM: Final = 1 << 30
 _EDIT: Final = codec(Edit)
 
