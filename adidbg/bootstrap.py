@@ -16,7 +16,7 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:  # `adidbg gdb` starts sooner without it
     from pathlib import Path
 
-DEPENDENCIES = ("elftools", "iced_x86", "jinja2", "markupsafe")
+DEPENDENCIES = ("iced_x86", "jinja2", "markupsafe")
 
 
 def _prefixes(package: Path) -> Iterator[Path]:

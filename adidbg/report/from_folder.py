@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from adidbg.abi.journal import JOURNAL_NAME
+from adidbg.abi.patch import Trait
 from adidbg.abi.state import ModuleStatus
 from adidbg.config import Config
 from adidbg.errors import AdidbgError
@@ -36,7 +37,12 @@ def read_records(folder: str, collector: Collector) -> None:
 
 
 def unpatched_files(collector: Collector) -> list[str]:
-    missing = (m.path for m in collector.modules.values() if m.info.status == ModuleStatus.NO_PATCH)
+    """Those with no patch, or with a lazy one, which nobody was there to extend."""
+    missing = (
+        module.path
+        for module in collector.modules.values()
+        if module.info.status == ModuleStatus.NO_PATCH or module.info.traits & Trait.LAZY
+    )
     return list(dict.fromkeys(missing))
 
 

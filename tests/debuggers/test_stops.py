@@ -8,6 +8,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import time
 from contextlib import contextmanager
 
 import pytest
@@ -294,14 +295,21 @@ def lldb_at_a_terminal(program):
     lldb = subprocess.Popen(argv, env=os.environ | {"TERM": "dumb"}, **streams)
 
     def answer(command, last):
-        if command == "^C":
-            lldb.send_signal(signal.SIGINT)
-        else:
+        if command != "^C":
             os.write(ours, command.encode())
         text = b""
-        # What is typed just after a stop still goes to the program.
-        while not re.search(last.encode(), text, re.DOTALL) or select.select([ours], [], [], 1)[0]:
-            assert select.select([ours], [], [], 60)[0], text
+        deadline, interrupt_at = time.monotonic() + 90, 0
+        while not re.search(last.encode(), text, re.DOTALL):
+            assert time.monotonic() < deadline, text
+            # On a busy machine the first may come before the program has been resumed.
+            if command == "^C" and time.monotonic() > interrupt_at:
+                lldb.send_signal(signal.SIGINT)
+                interrupt_at = time.monotonic() + 15
+            if select.select([ours], [], [], 1)[0]:
+                text += os.read(ours, 4096)
+        # What is typed just after a stop still goes to the program. Progress may never pause.
+        deadline = time.monotonic() + 5
+        while time.monotonic() < deadline and select.select([ours], [], [], 1)[0]:
             text += os.read(ours, 4096)
         return re.sub(r"\x1b\[\d+m", "", text.decode(errors="replace"))
 
