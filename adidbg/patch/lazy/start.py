@@ -21,12 +21,7 @@ from adidbg.patch.variant import Variant
 from adidbg.patch.write import FILE_ALIGNMENT, Tables, file_parts
 
 LEAST_CODE: Final = 16 << 10  # a module with less is patched whole, in some tens of milliseconds
-# For each byte of code: twice what whole libraries take.
-_HOT_ROOM: Final = 8
-_COLD_ROOM: Final = 4
-_FILE_ROOM: Final = 32
-_LEAST_ROOM: Final = 128 << 10
-_MOST_ROOM: Final = 1 << 30
+_MOST_ROOM: Final = 600 << 20
 _EDIT: Final = codec(Edit)
 
 
@@ -55,8 +50,10 @@ def start_lazy_patch(module: LazyModule) -> bytes | None:
         return None
 
     size = sum(text.ends) - sum(text.starts)
-    cold = _whole_pages(min(_HOT_ROOM * size, _MOST_ROOM * 2 // 3) + _LEAST_ROOM)
-    room = _whole_pages(cold + min(_COLD_ROOM * size, _MOST_ROOM // 3) + _LEAST_ROOM)
+    # Whole libraries take up to 4 bytes of hot code for each of theirs, and half that of cold. More
+    # room than that for the large ones would put their neighbours out of a jump's reach of any.
+    cold = _whole_pages(min(16 * size, 9 * size // 2 + (512 << 10), _MOST_ROOM) + (64 << 10))
+    room = cold + _whole_pages(cold // 2)
     address = stubs_address(text.image, room)
     tables = Tables()
     tables.hot += LAZY_STUB * len(waiting) + INT3
@@ -66,7 +63,7 @@ def start_lazy_patch(module: LazyModule) -> bytes | None:
         "stubs_address": address,
         "cold": cold,
         "stubs_room": room,
-        "file_room": min(_FILE_ROOM * size, 2 * _MOST_ROOM) + 4 * _LEAST_ROOM,
+        "file_room": 4 * room + (1 << 20),
         "functions_digest": module.digest(),
         "sites": module.gap_sites,
         "checked": 0,
