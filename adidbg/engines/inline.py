@@ -23,8 +23,8 @@ from adidbg.engines.unpatch import RunningStep, Step, Unpatcher
 from adidbg.heap.records import JournalEntry
 from adidbg.heap.state import HeapState
 from adidbg.host import Host, Remover
-from adidbg.patch.loaded import PatchedModule, PatchedRegion, Position, edit_groups
-from adidbg.target import MIN_PAGE, read_struct, read_word
+from adidbg.patch.loaded import PatchedModule, PatchedRegion, Position
+from adidbg.target import read_struct, read_word
 
 LOADER_HOOK = "_dl_debug_state"
 MODULE_HOOK = "adi_module_hook"
@@ -302,19 +302,10 @@ class InlineEngine:
 
     def _write_edits(self, module: PatchedModule) -> bool:
         """All of them or none. Pages without an edit stay shared with the file."""
-        pieces = []
-        for run in edit_groups(module.file.edits, MIN_PAGE):
-            first, last = run[0].address, run[-1].address + run[-1].length
-            code = bytearray(self._host.read(module.info.bias + first, last - first))
-            for edit in run:
-                place = slice(edit.address - first, edit.address - first + edit.length)
-                if code[place] != edit.old[: edit.length]:
-                    return False
-                code[place] = module.new_bytes(edit)
-            pieces.append((module.info.bias + first, bytes(code)))
-        for address, piece in pieces:
-            self._host.write(address, piece)
-        return True
+        stretches = module.edited_code()
+        for address, code in stretches or ():
+            self._host.write(address, code)
+        return stretches is not None
 
     def _module_at(self, address: int) -> PatchedModule | None:
         return next((each for each in self._modules.values() if address in each.code), None)

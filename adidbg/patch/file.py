@@ -119,7 +119,7 @@ class PatchFile:
         """By the stub offset of their cold entry."""
         header = self.header
         return {
-            entry: unpack(Site, self.data, header.stubs + entry + COLD_SITE)
+            entry: self.site_at(entry)
             for entry in range(header.cold, header.stubs_size - COLD_SIZE + 1, COLD_SIZE)
         }
 
@@ -128,6 +128,9 @@ class PatchFile:
         header = self.header
         start = header.stubs + header.cold + cold_entry - header.cold_at
         return unpack(Site, self.data, start + COLD_SITE)
+
+    def site_at(self, cold_entry: int) -> Site:
+        return unpack(Site, self.data, self.header.stubs + cold_entry + COLD_SITE)
 
     def row_at(self, stub_offset: int) -> Row | None:
         """The row that covers a stub offset of the hot code. Cold entries have a Site instead."""

@@ -8,9 +8,12 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress, count, pairwise
+from operator import sub
 
 from adidbg import arch
 from adidbg.abi import patch
+from adidbg.abi.layout import codec, size_of
 from adidbg.abi.patch import (
     LAZY_STUB_SIZE,
     RED_ZONE,
@@ -25,7 +28,7 @@ from adidbg.abi.patch import (
 from adidbg.abi.state import Module
 from adidbg.errors import damaged
 from adidbg.patch.file import PatchFile, split_increments
-from adidbg.target import Target, read_struct, read_word
+from adidbg.target import MIN_PAGE, Target, read_struct, read_word
 
 _MAX_PATCH = 1 << 32
 _MISLEADING = (
@@ -87,17 +90,37 @@ class PatchedModule:
         regions = (each for each in self.file.regions if each.island)
         return sorted(regions, key=lambda each: each.island)
 
-    @cached_property
-    def sites_by_address(self) -> Mapping[int, list[Site]]:
-        sites = defaultdict(list)
-        for site in self.file.sites.values():
-            sites[self.info.bias + site.original].append(site)
-        return dict(sites)
+    def sites_in(self, addresses: range) -> dict[int, Site]:
+        """By their cold entry's address. With trampolines, those are in the order of the code."""
+        file, bias = self.file, self.info.bias
+        entries = range(file.header.cold, file.header.stubs_size, patch.COLD_SIZE)
+        first, last = (
+            bisect_left(entries, bound - bias, key=lambda entry: file.site_at(entry).original)
+            for bound in (addresses.start, addresses.stop)
+        )
+        return {self.info.stubs + entry: file.site_at(entry) for entry in entries[first:last]}
 
-    @cached_property
-    def cold_entries_by_address(self) -> Mapping[int, int]:
-        stubs, bias = self.info.stubs, self.info.bias
-        return {bias + site.original: stubs + entry for entry, site in self.file.sites.items()}
+    def edited_code(self) -> list[tuple[int, bytes]] | None:
+        """Each stretch of pages with edits, as it is to be. None if the code is not the file's."""
+        header, bias = self.file.header, self.info.bias
+        table = memoryview(self.file.data)[header.edits :][: header.edit_count * size_of(Edit)]
+        addresses = table.cast("I")[:: size_of(Edit) // 4].tolist()
+        apart = map(MIN_PAGE.__lt__, map(sub, addresses[1:], addresses))
+        bounds = [0, *compress(count(1), apart), len(addresses)] if addresses else []
+        drift, stretches = self._drift % (1 << 32), []
+        for low, high in pairwise(bounds):
+            edits = list(codec(Edit).iter_unpack(table[low * size_of(Edit) : high * size_of(Edit)]))
+            first = edits[0][0]
+            code = bytearray(self._target.read(bias + first, edits[-1][0] + edits[-1][1] - first))
+            for address, length, to_stubs, new, old in edits:
+                at = address - first
+                if code[at : at + length] != old[:length]:
+                    return None
+                code[at : at + length] = (
+                    _moved(new[:length], drift) if drift and to_stubs else new[:length]
+                )
+            stretches.append((bias + first, bytes(code)))
+        return stretches
 
     def is_system_call(self, address: int) -> bool:
         size = len(arch.SYSCALL)
@@ -105,10 +128,7 @@ class PatchedModule:
 
     def new_bytes(self, edit: Edit) -> bytes:
         new = edit.new[: edit.length]
-        if edit.to_stubs and self._drift % (1 << 32):
-            moved = (int.from_bytes(new[-4:], "little") + self._drift) % (1 << 32)
-            return new[:-4] + moved.to_bytes(4, "little")
-        return new
+        return _moved(new, self._drift) if edit.to_stubs else new
 
     def region_at(self, address: int) -> "PatchedRegion | None":
         region = self.file.region_at(address - self.info.bias)
@@ -153,9 +173,9 @@ class PatchedModule:
             region = self._region_of(original, offset)
             return _position(region, original, row.shift & ~patch.ROW_LINEAR, row.saved, 0)
         within = (offset - header.cold) % patch.COLD_SIZE
-        site = (part.increment_site if self._is_lazy else part.sites.get)(offset - within)
-        if site is None:
+        if not self._is_lazy and offset >= header.stubs_size:
             return _NOWHERE
+        site = (part.increment_site if self._is_lazy else part.site_at)(offset - within)
         original = bias + site.original
         below = RED_ZONE if patch.COLD_CALL <= within < patch.COLD_RETURN else 0
         return _position(self._region_of(original, offset), original, site.shift, site.saved, below)
@@ -306,13 +326,20 @@ class PatchedRegion:
 
     def sites(self) -> Mapping[int, Sequence[Site]]:
         """By their instruction's address. The stub may also check a call just after the region."""
-        known = self.module.sites_by_address
-        stop = self.end + (self.module.region_at(self.end) is None)
-        return {pc: known[pc] for pc in range(self.start, stop) if pc in known}
+        sites = defaultdict(list)
+        for site in self._sites_by_entry().values():
+            sites[self.module.info.bias + site.original].append(site)
+        return dict(sites)
 
     def cold_entries(self) -> list[int]:
-        """Where its checks go when an access may be bad."""
-        return [self.module.cold_entries_by_address[pc] for pc in self.sites()]
+        """Where its checks go when an access may be bad: the last entry of each instruction."""
+        return list(
+            {site.original: entry for entry, site in self._sites_by_entry().items()}.values()
+        )
+
+    def _sites_by_entry(self) -> dict[int, Site]:
+        stop = self.end + (self.module.region_at(self.end) is None)
+        return self.module.sites_in(range(self.start, stop))
 
     def stub_for(self, pc: int) -> int:
         """Where the stub takes over from the region's start, or from one of its accesses."""
@@ -324,10 +351,7 @@ class PatchedRegion:
         return self.module.info.stubs + offset
 
 
-def edit_groups(edits: Sequence[Edit], gap: int) -> Iterator[Sequence[Edit]]:
-    """Splits edits wherever more than `gap` bytes lie between two."""
-    first = 0
-    for index in range(1, len(edits) + 1):
-        if index == len(edits) or edits[index].address - edits[index - 1].address > gap:
-            yield edits[first:index]
-            first = index
+def _moved(code: bytes, distance: int) -> bytes:
+    """For code that ends with a rel32."""
+    rel32 = (int.from_bytes(code[-4:], "little") + distance) % (1 << 32)
+    return code[:-4] + rel32.to_bytes(4, "little")
