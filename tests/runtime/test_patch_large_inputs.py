@@ -5,7 +5,6 @@ import ctypes
 import os
 import random
 import struct
-from dataclasses import astuple
 from itertools import pairwise
 from pathlib import Path
 
@@ -22,6 +21,7 @@ from adidbg.abi.patch import (
     Trait,
 )
 from adidbg.arch.x86_64 import decode
+from adidbg.arch.x86_64.access import classify
 from adidbg.cli.prepare import obtain_patch
 from adidbg.elf.elffile import ElfFile
 from adidbg.elf.lines import row_addresses
@@ -130,6 +130,10 @@ def test_section_headers_are_not_needed(build, tmp_path):
     assert patch_of(tmp_path / "bare").edits == patch_of(program).edits
 
 
+def fields_of(op):
+    return vars(op) | {"accesses": op.accesses and list(map(vars, op.accesses))}
+
+
 def test_instructions_that_share_a_shape_are_described_as_if_analysed_alone() -> None:
     # Few byte values, so that shapes recur with other displacements and immediates.
     values = bytes.fromhex("000104050f202444484c62666780818384898b8da4b8c1c4c5c7e0f7ff")
@@ -137,4 +141,10 @@ def test_instructions_that_share_a_shape_are_described_as_if_analysed_alone() ->
     listing = decode.decode(code, 0)
     for op, instruction in zip(listing.ops, Decoder(64, code), strict=True):
         if instruction.code != Code.INVALID and not op.relative:
-            assert astuple(op) == astuple(decode._analyse(instruction, 0)), instruction
+            decode._TRIE.clear()
+            (alone,) = decode.decode(code[instruction.ip : instruction.next_ip], 0).ops
+            assert fields_of(op) == fields_of(alone), instruction
+            accesses = classify(instruction)
+            assert fields_of(op)["accesses"] == (accesses and list(map(vars, accesses))), (
+                instruction
+            )
