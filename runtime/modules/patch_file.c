@@ -62,11 +62,18 @@ static bool is_sound(const struct patch_header *patch, long file, const struct s
     return true;
 }
 
-// The kernel would put the patch just below its module, which is where the stubs want to be.
-static u64 patch_place(const struct module *module)
+// The kernel would put the patch among the modules, whose stubs need the addresses there. A large
+// patch takes several places, so one that is taken leads to the next.
+static long map_apart(const struct module *module, long file, u64 size)
 {
-    return PATCH_FILES +
-           (PATCH_FILE_COUNT - 1 - module->index % PATCH_FILE_COUNT) * PATCH_FILE_STRIDE;
+    for (u32 step = 0; step < PATCH_FILE_COUNT; step++) {
+        u64 place = PATCH_FILE_COUNT - 1 - (module->index + step) % PATCH_FILE_COUNT;
+        long patch = sys(mmap, PATCH_FILES + place * PATCH_FILE_STRIDE, size, PROT_READ,
+                         MAP_PRIVATE | MAP_FIXED_NOREPLACE, file, 0);
+        if (patch != -EEXIST)
+            return patch;
+    }
+    return sys(mmap, 0, size, PROT_READ, MAP_PRIVATE, file, 0);
 }
 
 static u64 mapped_size(const struct patch_header *patch)
@@ -83,7 +90,7 @@ static bool map_patch(struct module *module, long file, bool *is_first_use)
         return false;
     if (!sys(fstat, file, &status) && sys(pread64, file, &head, sizeof head, 0) == sizeof head) {
         u64 size = mapped_size(&head);
-        long patch = sys(mmap, patch_place(module), size, PROT_READ, MAP_PRIVATE, file, 0);
+        long patch = map_apart(module, file, size);
         if (!failed(patch) && is_sound((const void *)patch, file, &status, is_first_use)) {
             module->patch = patch;
             return true;
