@@ -4,25 +4,23 @@ import _socket as socket  # `socket` adds enums, and is slow to import
 import os
 import select
 import stat
-import struct
 
 from adidbg.abi.journal import RECORD_LIMIT
 from adidbg.abi.launch import Action, Ask, ExitState, Query, Request
 from adidbg.abi.layout import size_of, unpack
 from adidbg.lean import Callable, Iterable, NamedTuple, suppress
+from adidbg.patch.delivery.jobs import receive, send
 from adidbg.patch.delivery.supply import PatchSupply
 from adidbg.process.peer import peer_of
 
 _MESSAGE_LIMIT = 4 * RECORD_LIMIT
 # Any local user can connect and then say nothing.
 _MOST_PENDING = 256
-_FD = struct.Struct("i")
 
 
 def _answer(connection: socket.socket, file: int | None = None, byte: int = 0) -> None:
-    attached = [] if file is None else [(socket.SOL_SOCKET, socket.SCM_RIGHTS, _FD.pack(file))]
     with suppress(OSError):  # the process may be gone
-        connection.sendmsg([bytes([byte])], attached, socket.MSG_NOSIGNAL)
+        send(connection, bytes([byte]), () if file is None else (file,))
     connection.close()
 
 
@@ -91,12 +89,7 @@ class Server:
     def _receive(self, connection: socket.socket) -> None:
         files: list[int] = []
         try:
-            message, attached, _, _ = connection.recvmsg(
-                _MESSAGE_LIMIT, socket.CMSG_SPACE(_FD.size), socket.MSG_CMSG_CLOEXEC
-            )
-            for _, kind, data in attached:
-                if kind == socket.SCM_RIGHTS:
-                    files += [fd for (fd,) in _FD.iter_unpack(data)]
+            message, files = receive(connection, limit=_MESSAGE_LIMIT)
             self._handle(connection, message, files)
         except OSError:
             connection.close()

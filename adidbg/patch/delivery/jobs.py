@@ -57,12 +57,12 @@ def send(connection: socket.socket, message: bytes, files: Sequence[int] = ()) -
     connection.sendmsg([message], rights if files else [], socket.MSG_NOSIGNAL)
 
 
-def receive(connection: socket.socket, flags: int = 0) -> tuple[bytes, list[int]]:
+def receive(
+    connection: socket.socket, flags: int = 0, limit: int = _MESSAGE_LIMIT
+) -> tuple[bytes, list[int]]:
     """The message is empty at the end. The caller must close the descriptors."""
     room = socket.CMSG_SPACE(_MOST_FILES * _FD.size)
-    message, attached, _, _ = connection.recvmsg(
-        _MESSAGE_LIMIT, room, flags | socket.MSG_CMSG_CLOEXEC
-    )
+    message, attached, _, _ = connection.recvmsg(limit, room, flags | socket.MSG_CMSG_CLOEXEC)
     rights = (data for _, kind, data in attached if kind == socket.SCM_RIGHTS)
     return message, [fd for data in rights for (fd,) in _FD.iter_unpack(data)]
 
