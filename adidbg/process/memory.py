@@ -22,8 +22,10 @@ _MAPPING = re.compile(
 _DEVICE = {b"io", b"pf"}
 _KERNELS_OWN = ("[vvar", "[vsyscall]")
 _PAGES_PER_READ = 1 << 17
-# The top byte of a page's entry in pagemap says whether it is present or swapped out.
-_HAS_PAGE = bytes(bool(byte & 0xC0) for byte in range(256))
+# The top byte of a page's entry in pagemap says whether it is present or swapped out. A guard
+# page, as glibc 2.42 puts below a thread's stack, passes for swapped out but cannot be read.
+_PRESENT_OR_SWAPPED, _GUARD = 0xC0, 0x04
+_HAS_PAGE = bytes(bool(byte & _PRESENT_OR_SWAPPED and not byte & _GUARD) for byte in range(256))
 
 
 class _SmapsEntry(NamedTuple):
