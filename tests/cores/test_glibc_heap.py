@@ -1,5 +1,6 @@
 """glibc's own heap, in cores and processes that never ran under adidbg."""
 
+import lzma
 import random
 import re
 import subprocess
@@ -8,7 +9,7 @@ import sys
 import pytest
 from support.cores import answers, ask
 from support.debuggers import plain_gdb
-from support.paths import PROGRAMS
+from support.paths import PROGRAMS, ROOT
 from support.programs import run
 
 import adidbg
@@ -124,6 +125,36 @@ def test_links_as_glibc_2_31_keeps_them(cores):
         words[chunk.address + 8] = chunks[0].address * (chunk.where == "tcache")
     old = walk(Overlay(core, words), core)
     assert len(words) == 18 and list(old.chunks()) == chunks and len(old.findings()) == 1
+
+
+@pytest.fixture(scope="module")
+def newer(tmp_path_factory):
+    """A core of glibc 2.43, and the state, address and size of each block that it printed."""
+    fixture, core = ROOT / "tests/fixtures/glibc-2.43", tmp_path_factory.mktemp("newer") / "core"
+    core.write_bytes(lzma.decompress((fixture / "core.xz").read_bytes()))
+    rows = map(str.split, (fixture / "blocks.txt").read_text().splitlines())
+    return core, {(state, address, int(size)) for state, address, size in rows}
+
+
+def test_glibc_2_43_has_no_fast_bins_and_other_caches_and_mappings(newer):
+    core, printed = newer
+    live, freed, audit = answers(core, "heap --json", "heap --json --freed", "check --json")
+    blocks = live["blocks"] + freed["blocks"]
+    assert printed <= {(each["state"], each["address"], each["size"]) for each in blocks}
+    # The other is the thread's table of thread-locals.
+    assert live["live_blocks"] == sum(state == "live" for state, _, _ in printed) + 1
+    assert {each["where"] for each in blocks} == {None, "mapped", "tcache", "bin"}
+    assert (audit["ok"], audit["caveats"], audit["arenas"]) == (True, [], 2)
+
+
+def test_damage_is_found_in_glibc_2_43(newer):
+    core = Core(str(newer[0]))
+    chunks = list(walk(core, core).chunks())
+    cached = next(chunk for chunk in chunks if chunk.where == "tcache").address
+    live = [chunk for chunk in chunks if chunk.live and chunk.arena == 0][-2].address
+    for chunk, place, problem in ((cached, cached, "tcache"), (live, live - 8, "size field")):
+        (finding,) = walk(Overlay(core, {place: 0x4141414141414141}), core).findings()
+        assert finding.address == chunk and problem in finding.problem
 
 
 def test_scribbled_heap_is_walked_to_an_end(cores):

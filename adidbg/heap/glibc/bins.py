@@ -14,13 +14,15 @@ from adidbg.target import Target, read_word
 
 _CACHE_BINS = 64
 # A thread's cache, by the size of its chunk: counts, then the lists' heads. Since glibc 2.42 it
-# has twelve more lists, for large sizes, and counts what is left rather than what is there.
+# has twelve more lists, for large sizes, and counts what is left rather than what is there. When
+# 2.43 makes one in the middle of a malloc, it rounds the size up twice.
 _CACHES = {
     0x250: struct.Struct("<64B64Q"),
     0x290: struct.Struct("<64H64Q"),
     0x300: struct.Struct("<76H76Q"),
+    0x310: struct.Struct("<76H76Q"),
 }
-_KEYLESS, _UNCOUNTED = 0x250, 0x300
+_KEYLESS, _COUNTS_DOWN = 0x250, 0x300
 
 
 class _Tcache(NamedTuple):
@@ -32,6 +34,15 @@ class _Tcache(NamedTuple):
 
 def _size_of_list(index: int) -> int:
     return SMALLEST + HEADER * index
+
+
+def _counted_up(room: Sequence[int], heads: Sequence[int]) -> list[int] | None:
+    """The lengths of the lists. Every empty one has the same room; None if they have not."""
+    empty = Counter(left for left, head in zip(room, heads, strict=True) if not head)
+    full, times = empty.most_common(1)[0] if empty else (0, 0)
+    if not full or times < empty.total() - 1 or max(room) > full:
+        return None
+    return [full - left for left in room]
 
 
 class FreeLists:
@@ -74,7 +85,14 @@ class FreeLists:
                     layout = _CACHES[size]
                     values = layout.unpack(self._target.read(starts[index] + HEADER, layout.size))
                     half = len(values) // 2
-                    cache = _Tcache(starts[index], size, values[:half], values[half:])
+                    counts, heads = values[:half], values[half:]
+                    if size >= _COUNTS_DOWN:
+                        # It is made at the first free or later, so it may be anywhere.
+                        lengths = _counted_up(counts, heads)
+                        if lengths and self._heads_fit(heads):
+                            yield _Tcache(starts[index], size, lengths, heads)
+                        continue
+                    cache = _Tcache(starts[index], size, counts, heads)
                     first = index == 0 and walk.stretch == walk.arena.stretches[0]
                     if self._is_cache(cache, walk.arena if first else None):
                         yield cache
@@ -83,12 +101,16 @@ class FreeLists:
         """The first thing that a thread allocates is its cache, so there less proof will do."""
         filled = [index for index, head in enumerate(cache.heads) if head]
         counted = [index for index, count in enumerate(cache.counts) if count]
-        agree = cache.size == _UNCOUNTED or filled == counted
-        if first_of and cache.size != _UNCOUNTED and (first_of.is_main or agree):
+        if first_of and (first_of.is_main or filled == counted):
             return True
-        if cache.size != _UNCOUNTED and len(set(filled) ^ set(counted)) > 1:
+        if len(set(filled) ^ set(counted)) > 1:
             return False
-        return 2 * sum(self._fits(cache.heads[n] - HEADER, n) for n in filled) > len(filled)
+        return bool(filled) and self._heads_fit(cache.heads)
+
+    def _heads_fit(self, heads: Sequence[int]) -> bool:
+        """Most of them, if there are any."""
+        fitting = [self._fits(head - HEADER, n) for n, head in enumerate(heads) if head]
+        return not fitting or 2 * sum(fitting) > len(fitting)
 
     def _links_are_masked(self) -> bool:
         """Since glibc 2.32 a link is stored XORed with its own page's number."""
@@ -112,8 +134,7 @@ class FreeLists:
     def _follow_cache(self, cache: _Tcache) -> None:
         keys = {}
         for index, (count, head) in enumerate(zip(cache.counts, cache.heads, strict=True)):
-            limit = None if cache.size == _UNCOUNTED else count
-            for chunk in self._follow("tcache", cache.chunk, head, HEADER, index, limit):
+            for chunk in self._follow("tcache", cache.chunk, head, HEADER, index, count):
                 keys[chunk] = read_word(self._target, chunk + HEADER + 8)
         for usual, times in Counter(keys.values()).most_common(cache.size != _KEYLESS):
             known = {each.chunk for each in self.damage}

@@ -10,8 +10,8 @@ from adidbg.errors import AdidbgError
 from adidbg.heap.glibc import walk
 from adidbg.heap.glibc.arenas import HEADER, find_allocator
 from adidbg.heap.glibc.bins import FreeLists
-from adidbg.heap.glibc.walk import Damage, Walk, mapped_chunks
-from adidbg.target import MIN_PAGE, MemoryRegion, Target
+from adidbg.heap.glibc.walk import Damage, MappedChunk, Walk, mapped_chunks
+from adidbg.target import MemoryRegion, Target
 
 _STATES = {
     walk.IN_USE: ("live", None),
@@ -63,16 +63,17 @@ class GlibcHeap:
 
     @cached_property
     def mapped(self) -> list[Chunk]:
+        return [Chunk(m.header + HEADER, m.usable, "live", "mapped", None) for m in self._mappings]
+
+    @cached_property
+    def _mappings(self) -> list[MappedChunk]:
         taken = [each.stretch for each in self.walks]
         candidates = [
             region
             for region in self._regions
             if region.writable and not any(region.end - 1 in each for each in taken)
         ]
-        return [
-            Chunk(each.start + HEADER, len(each) - HEADER, "live", "mapped", None)
-            for each in mapped_chunks(self._target, candidates, self._allocator.mapped_bytes)
-        ]
+        return list(mapped_chunks(self._target, candidates, self._allocator.mapped_bytes))
 
     def chunks(self) -> Iterator[Chunk]:
         """By address within the arenas, and then the mapped ones."""
@@ -124,9 +125,9 @@ class GlibcHeap:
                 yield f"a thread was inside malloc or free in arena {number}"
         if unread := sum(each.unread for each in self.walks):
             yield f"{unread:,} bytes of the heap could not be read"
-        found = sum(c.size + HEADER + (c.address - HEADER) % MIN_PAGE for c in self.mapped)
+        found = sum(len(each.mapping) for each in self._mappings)
         expected = self._allocator.mapped_bytes or 0
-        if found < expected and all(c.address % MIN_PAGE for c in self.mapped):
+        if found < expected and len(self._mappings) != self._allocator.mapped_count:
             yield f"{expected - found:,} mapped bytes were not found: a header is damaged or lost"
 
     def _walks_at(self, address: int) -> list[Walk]:

@@ -22,6 +22,7 @@ SMALLEST = 32
 # What a chunk is, as far as its neighbours' headers tell.
 IN_USE, FREE, TOP, DAMAGED, FOREIGN = range(5)
 
+_HUGE_PAGES = 1  # a flag in the first word of a mapped chunk
 _WINDOW = 1 << 17
 _MOST_DAMAGE = 100
 _SEARCH_REACH = 1 << 26
@@ -159,9 +160,15 @@ class Walk:
         return True
 
 
+class MappedChunk(NamedTuple):
+    header: int
+    usable: int
+    mapping: range
+
+
 def mapped_chunks(
     target: Target, regions: Sequence[MemoryRegion], total: int | None
-) -> Iterator[range]:
+) -> Iterator[MappedChunk]:
     """Mappings merge, so any page may start one. The search ends when `total` bytes are found."""
     for region in regions:
         at = region.start
@@ -169,22 +176,30 @@ def mapped_chunks(
             size = MIN_PAGE
             with suppress(MissingMemory):
                 before, head = words_at(target, at, 2)
+                # Since glibc 2.43 the size leaves room for a header after the chunk.
+                spare = -(head - IS_MMAPPED) % MIN_PAGE
+                length = head - IS_MMAPPED + spare
                 if (
-                    not before
-                    and head % MIN_PAGE == IS_MMAPPED
-                    and MIN_PAGE < head <= region.end - at + FLAGS
+                    spare in (0, HEADER)
+                    and before <= (_HUGE_PAGES if spare else 0)
+                    and MIN_PAGE <= length <= region.end - at
                 ):
-                    size = head - IS_MMAPPED
+                    size = length
                     total = total and total - size
-                    yield range(_aligned_header(target, at, size), at + size)
+                    header = _aligned_header(target, at, size - spare, before)
+                    # With that room, it has the first word of that header as any other chunk does.
+                    usable = at + size - header - HEADER - spare // 2
+                    yield MappedChunk(header, usable, range(at, at + size))
             at += size
 
 
-def _aligned_header(target: Target, start: int, size: int) -> int:
+def _aligned_header(target: Target, start: int, size: int, flags: int) -> int:
     """memalign leaves the first header, and writes the real one where its block is aligned."""
     for shift in range(5, size.bit_length()):
-        at = (start + HEADER + SMALLEST + (1 << shift) - 1 & -(1 << shift)) - HEADER
-        lead = at - start
-        if lead < size and words_at(target, at, 2) == [lead, size - lead | IS_MMAPPED]:
-            return at
+        first = -(start + HEADER) % (1 << shift)
+        # Before 2.43, it skips at least a smallest chunk.
+        for lead in (first, first + (1 << shift)) if first < SMALLEST else (first,):
+            expected = [lead | flags, size - lead | IS_MMAPPED]
+            if 0 < lead < size and words_at(target, start + lead, 2) == expected:
+                return start + lead
     return start
