@@ -20,8 +20,8 @@ from adidbg.bootstrap import gdb_command
 from adidbg.config import Config
 from adidbg.errors import STATUS_FAILED, AdidbgError, as_failure
 from adidbg.hosts.gdb import OLDEST_GDB
-from adidbg.hosts.progress import show_progress
 from adidbg.process.ptrace import allow_tracer
+from adidbg.progress import show_progress
 from adidbg.render.words import printable
 from adidbg.run.launcher import original_environment
 from adidbg.session.failures import FAILED

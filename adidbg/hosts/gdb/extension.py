@@ -25,7 +25,7 @@ def register() -> None:
     from adidbg.hosts.gdb.processes import GdbProcess, Inferiors
     from adidbg.hosts.gdb.runs import Runs
     from adidbg.hosts.gdb.stops import Stops
-    from adidbg.hosts.progress import show_progress
+    from adidbg.progress import show_progress
 
     inferiors = Inferiors(SESSION.methods, show_progress)
     runs = Runs(SESSION, inferiors)

@@ -12,7 +12,7 @@ from adidbg.hosts.lldb.breakpoints import breakpoints_of
 from adidbg.hosts.lldb.console import execute, guarded, refusal, show, synchronous, warn
 from adidbg.hosts.lldb.host import LldbHost
 from adidbg.hosts.lldb.interrupts import interruptible
-from adidbg.hosts.progress import show_progress
+from adidbg.progress import show_progress
 
 # The threads that are stopping for an error or an engine, each with the text to show.
 StopTexts = dict[int, Sequence[str]]
