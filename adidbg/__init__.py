@@ -24,8 +24,9 @@ def open_core(
     *,
     sysroot: "str | PathLike[str] | None" = None,
     debug_dirs: "Sequence[str | PathLike[str]]" = (),
+    alloc_fns: "Sequence[str]" = (),
 ) -> "Heap":
-    """The heap in a core. The other arguments say where its files are, if they have moved."""
+    """The heap in a core. The other arguments are those of `adidbg core`."""
     from os import fspath
 
     from adidbg.commands.open_core import CoreFiles, core_context
@@ -33,4 +34,4 @@ def open_core(
 
     program, sysroot = (fspath(each) if each else None for each in (program, sysroot))
     files = CoreFiles(fspath(core), program, sysroot, [fspath(each) for each in debug_dirs])
-    return Heap(core_context(files.open()))
+    return Heap(core_context(files.open(), alloc_fns))

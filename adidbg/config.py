@@ -23,6 +23,8 @@ class Config(NamedTuple):
     only: Sequence[str] = ()  # globs of programs
     skip_modules: Sequence[str] = ()  # globs
     suppressions: Sequence[str] = ()  # paths
+    alloc_fns: Sequence[str] = ()  # globs
+    debug_dirs: Sequence[str] = ()
     max_errors: int = 0  # no limit
     engine: str = "inline"
     guard_side: str = "after"

@@ -3,6 +3,7 @@
 These are named tuples because importing `dataclasses` would slow every run's start.
 """
 
+import re
 from enum import Enum
 from typing import NamedTuple
 
@@ -16,6 +17,15 @@ from adidbg.outcome import Report as Report
 from adidbg.outcome import is_own as is_own
 
 _SYSTEM_HEADERS = ("/usr/include/", "/usr/lib/", "/usr/lib64/")
+# The sources of the C++ and Rust standard libraries, wherever the compiler is installed.
+_STANDARD_FILE = re.compile(
+    r"/include/(\S+/)?c\+\+/|^/rustc/|^/rust/deps/|^/usr/src/rustc-|/lib/rustlib/src/"
+    r"|^library/(alloc|core|std)/src/"
+)
+# Their functions, for code that has no line table.
+_STANDARD_CXX = re.compile(r"_ZZ?N?[KVRO]*(S[tabsiod]|9__gnu_cxx)")
+_RUST_SYMBOL = re.compile(r"_R|_ZN.*17h[0-9a-f]{16}E")
+_STANDARD_RUST = re.compile(r"[<&*]*(mut |const )?(alloc|core|std|__rustc)::|<(T|\[T\]) as ")
 
 
 class Kind(Enum):
@@ -82,12 +92,20 @@ class Frame(NamedTuple):
     offset: int | None = None  # the pc as the module was linked
     inlined: bool = False
     symbol: str | None = None  # the mangled name, where there is one
+    # It only passes a call on: an allocator's wrapper, or code that C++ supplies implicitly.
+    wrapper: bool = False
+    source_copy: str | None = None  # of a `file` that is missing, from debuginfod
 
     @property
     def is_system(self) -> bool:
         """Whether this is code of a system library or header, rather than the user's."""
-        in_library = (self.module or "").startswith(SYSTEM_LIBRARIES)
-        return in_library or self.in_adi_header or (self.file or "").startswith(_SYSTEM_HEADERS)
+        if (self.module or "").startswith(SYSTEM_LIBRARIES) or self.in_adi_header:
+            return True
+        if self.file:
+            return self.file.startswith(_SYSTEM_HEADERS) or bool(_STANDARD_FILE.search(self.file))
+        if _RUST_SYMBOL.match(self.symbol or ""):
+            return bool(_STANDARD_RUST.match(self.function or ""))
+        return bool(_STANDARD_CXX.match(self.symbol or ""))
 
     @property
     def in_adi_header(self) -> bool:
@@ -103,6 +121,18 @@ class Stack(NamedTuple):
         """The first frame outside system headers and libraries, failing that the first."""
         first = self.frames[0] if self.frames else None
         return next((frame for frame in self.frames if not frame.is_system), first)
+
+    @property
+    def caller(self) -> Frame | None:
+        """If the site is a wrapper, the first frame of the user's that is not one."""
+        own = (frame for frame in self.frames if not frame.is_system)
+        site = next(own, None)
+        return next((f for f in own if not f.wrapper), None) if site and site.wrapper else None
+
+    @property
+    def origin(self) -> Frame | None:
+        """The frame that text gives as the site."""
+        return self.caller or self.site
 
     @property
     def places(self) -> tuple[tuple[object, ...], ...]:
@@ -132,6 +162,14 @@ class Block(NamedTuple):
     def site(self) -> Frame | None:
         """Where the user's code allocated it."""
         return self.allocated.site if self.allocated else None
+
+    @property
+    def caller(self) -> Frame | None:
+        return self.allocated.caller if self.allocated else None
+
+    @property
+    def origin(self) -> Frame | None:
+        return self.allocated.origin if self.allocated else None
 
     def offset_of(self, address: int) -> int:
         """How far a heap address of any version is from the block's start."""

@@ -25,6 +25,12 @@ def private_cache(tmp_path_factory: pytest.TempPathFactory) -> Iterator[Path]:
 
 
 @pytest.fixture(scope="session", autouse=True)
+def no_debuginfod() -> None:
+    """No test may reach a server that the user has named."""
+    os.environ.pop("DEBUGINFOD_URLS", None)
+
+
+@pytest.fixture(scope="session", autouse=True)
 def terminal_signals() -> None:
     """A shell ignores these in a background job, and the programs under test would inherit that."""
     signal.signal(signal.SIGINT, signal.default_int_handler)

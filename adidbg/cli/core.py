@@ -5,11 +5,12 @@ import sys
 from collections.abc import Iterable, Sequence
 from typing import TextIO
 
-from adidbg.cli.options import add_core_files
+from adidbg.cli.options import add_stacks, add_sysroot
 from adidbg.cli.parser import Options, Parser
 from adidbg.commands.open_core import CoreFiles, core_context
 from adidbg.commands.postmortem import opening_lines
 from adidbg.errors import STATUS_FAILED, as_failure
+from adidbg.render.stacks import style
 from adidbg.render.words import printable
 from adidbg.shell.interpreter import QUIT, Interpreter, split
 from adidbg.verbose import verbose
@@ -31,7 +32,8 @@ def _parse(arguments: Sequence[str]) -> Options:
         help="run this command, such as 'heap' or 'check #3', and open no shell",
     )
     parser.add_argument("--fix", metavar="OUT", help="write a copy that any debugger reads rightly")
-    add_core_files(parser)
+    add_sysroot(parser)
+    add_stacks(parser)
     options = parser.parse_intermixed_args(arguments)
     if not 1 <= len(options.files) <= 2:
         parser.error("name one core, and at most one program")
@@ -66,7 +68,8 @@ def main(arguments: Sequence[str]) -> int:
     core, program = options.files[0], next(iter(options.files[1:]), None)
     verbose.say(f"opening {core}")
     host = CoreFiles(core, program, options.sysroot, options.debug_dir).open()
-    context = core_context(host)
+    context = core_context(host, options.alloc_fn)
+    style.full = options.full_stacks
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     interactive = not (options.ex or options.fix) and os.isatty(0) and os.isatty(1)
     # With commands given, the standard output has only their answers.

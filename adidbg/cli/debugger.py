@@ -7,9 +7,9 @@ import sys
 from adidbg.cli.core_files import RepairedCore, open_for_debugger
 from adidbg.cli.options import (
     add_config,
-    add_core_files,
     add_leaks,
     add_reports,
+    add_sysroot,
     chosen_config,
     destinations,
 )
@@ -71,7 +71,7 @@ def _parser(name: str) -> Parser:
     parser.add_argument("--no-children", action="store_true", help="check only the first process")
     add_config(parser)
     add_leaks(parser)
-    add_core_files(parser)
+    add_sysroot(parser)
     return parser
 
 

@@ -14,15 +14,16 @@ _SESSION = "__import__('sys').modules['adidbg.session.debugger'].SESSION"
 
 
 def _for_core(core: RepairedCore, options: Options) -> list[str]:
-    from adidbg.elf.debugfile import SYSTEM_DEBUG_DIR
-
     words = ["-ex", f"core-file {core.path}"]
-    directories = os.pathsep.join([*map(os.path.abspath, options.debug_dir), SYSTEM_DEBUG_DIR])
-    if options.debug_dir:
-        words += ["-iex", f"set debug-file-directory {directories}"]
     if options.sysroot:
         words += ["-iex", f"set sysroot {os.path.abspath(options.sysroot)}"]
     return [*words, f"--se={core.program}"] if core.program else words
+
+
+def _for_debug_dirs(directories: Sequence[str]) -> list[str]:
+    from adidbg.elf.debugfile import SYSTEM_DEBUG_DIR
+
+    return ["-iex", f"set debug-file-directory {os.pathsep.join([*directories, SYSTEM_DEBUG_DIR])}"]
 
 
 def main(arguments: Sequence[str]) -> int:
@@ -33,6 +34,8 @@ def main(arguments: Sequence[str]) -> int:
     if launch.static:
         module = "adidbg.hosts.gdb.static"
         argv += ["-ex", f"python import {module}; {module}.start_at({STATIC_START!r})"]
+    if directories := launch.settings["debug_dirs"]:
+        argv += _for_debug_dirs(directories)
     argv += _for_core(launch.core, launch.chosen) if launch.core else []
     argv += launch.options
     argv += ["--args", *launch.command] if launch.command else []

@@ -49,10 +49,10 @@ def main(arguments: Sequence[str]) -> int:
         argv += ["-o", f"breakpoint set -n {STATIC_START} -N adi -C 'adi start' -G true"]
     # As gdb does, go on through the exec of a wrapper or of `#!/usr/bin/env`.
     argv += ["-O", "settings set target.process.stop-on-exec false"]
+    for directory in launch.settings["debug_dirs"]:
+        argv += ["-O", f"settings append target.debug-file-search-paths {_quoted(directory)}"]
     if core := launch.core:
         argv += ["--core", core.path, *(["--file", core.program] if core.program else [])]
-        for directory in map(os.path.abspath, launch.chosen.debug_dir):
-            argv += ["-O", f"settings append target.debug-file-search-paths {_quoted(directory)}"]
         if launch.chosen.sysroot:
             root = _quoted(os.path.abspath(launch.chosen.sysroot))
             argv += ["-O", f"platform select remote-linux --sysroot {root}"]

@@ -120,19 +120,45 @@ def add_reports(parser: Parser) -> None:
         metavar="N",
         help="report only the first N unique errors (default: 0, all)",
     )
+    add_stacks(parser)
 
 
-def add_core_files(parser: Parser) -> None:
+def add_sysroot(parser: Parser) -> None:
     parser.add_argument(
         "--sysroot", metavar="D", help="a directory with the libraries of a core's machine"
+    )
+
+
+def add_stacks(parser: Parser) -> None:
+    """How frames are named and shown."""
+    parser.add_argument(
+        "--full-stacks",
+        action="store_true",
+        help="do not fold library frames or shorten template arguments",
+    )
+    parser.add_argument(
+        "--alloc-fn",
+        action="append",
+        default=[],
+        metavar="GLOB",
+        help="this function only wraps the allocator, so its caller is shown as a block's site",
     )
     parser.add_argument(
         "--debug-dir",
         action="append",
         default=[],
         metavar="D",
-        help="a directory with separate debug files for a core",
+        help="a directory with separate debug files, or .dwo and .dwp files",
     )
+
+
+def debug_dirs(options: Options) -> list[str]:
+    """Absolute, since a debugger may change its directory."""
+    named = getattr(options, "debug_dir", ())
+    for directory in named:
+        if not os.path.isdir(directory):
+            raise AdidbgError(f"{directory} is not a directory", "check the path")
+    return list(map(os.path.abspath, named))
 
 
 def add_on_error(parser: Parser) -> None:
@@ -188,6 +214,8 @@ def chosen_config(options: Options) -> Config:
         only=options.only,
         skip_modules=options.skip_module,
         suppressions=getattr(options, "suppressions", ()),
+        alloc_fns=getattr(options, "alloc_fn", ()),
+        debug_dirs=debug_dirs(options),
         max_errors=getattr(options, "max_errors", 0),
         on_error=getattr(options, "on_error", _DEFAULTS.on_error),
         dump=getattr(options, "dump", None),

@@ -3,13 +3,13 @@
 import json
 from collections.abc import Sequence
 
-from adidbg.cli.options import add_error_exitcode, add_reports, destinations
+from adidbg.cli.options import add_error_exitcode, add_reports, debug_dirs, destinations
 from adidbg.cli.parser import Parser
 from adidbg.errors import STATUS_FAILED, AdidbgError, as_failure
 from adidbg.heap.suppress import Suppressions
 from adidbg.model import Report
 from adidbg.render.findings import findings
-from adidbg.report.merge import Document, apply_filters, find_sources, load, merge
+from adidbg.report.merge import Document, apply_filters, find_sources, load, mark_wrappers, merge
 from adidbg.report.writer import FORMATS, ReportWriter
 from adidbg.verbose import verbose
 
@@ -44,12 +44,14 @@ def main(arguments: Sequence[str]) -> int:
     reports = _MergedWriter(destinations(options), quiet=options.quiet, inputs=inputs)
     try:
         suppressions = Suppressions.read(options.suppressions)
-        merged = merge(load(sources))
+        merged = merge(load(sources, debug_dirs(options)))
         if merged is None:
             raise AdidbgError(
                 f"there is no report in {', '.join(options.names)}",
                 "name files that --json wrote, or record folders of `adidbg env`",
             )
+        if options.alloc_fn:
+            mark_wrappers(merged, options.alloc_fn)
         _, reports.document, report = apply_filters(merged, suppressions, options.max_errors)
     except Exception as exception:
         error = as_failure(exception)

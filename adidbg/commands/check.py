@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from adidbg.abi.journal import LINES_AROUND
 from adidbg.abi.state import StateFlag
-from adidbg.commands.command import Arguments, Command, Option
+from adidbg.commands.command import FULL_STACKS, Arguments, Command, Option
 from adidbg.commands.context import Context
 from adidbg.commands.roots import search
 from adidbg.commands.verify import Audit, audit
@@ -140,5 +140,5 @@ COMMAND = Command(
     example="adi check --size 8 node->next",
     run=run,
     operand="[EXPR]",
-    options=(SIZE, LIMIT),
+    options=(SIZE, LIMIT, FULL_STACKS),
 )

@@ -46,6 +46,7 @@ class Option:
 
 
 JSON = Option("--json", "print one line of JSON")
+FULL_STACKS = Option("--full-stacks", "do not fold library frames or shorten names")
 COUNT = Option("/N", "the number of bytes", "N")  # as in `adi examine/128`
 
 

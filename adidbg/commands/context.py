@@ -51,9 +51,13 @@ class Context:
         self.find_process = find_process
         self.start = start
         self.find_caller = find_caller
-        self.resolver = StackResolver()
+        self._core_resolver: StackResolver | None = None
         self._core: Process | None = None
         self.catches = catches  # None where no program can run
+
+    @property
+    def resolver(self) -> StackResolver:
+        return self._core_resolver or self.session.resolver
 
     def manager(self) -> EngineManager:
         """For a command that changes a checked process, or runs it."""
@@ -126,7 +130,8 @@ class Context:
         return heap
 
     def stacks(self, heap: HeapState) -> StackById:
-        return cache(lambda stack_id: self.resolver.resolve(heap.stack(stack_id), heap.modules))
+        resolve = self.resolver.resolve_allocation
+        return cache(lambda stack_id: resolve(heap.stack(stack_id), heap.modules))
 
     def address(self, expression: str) -> int:
         """The value of a command's EXPR."""
@@ -149,7 +154,7 @@ class Context:
 
     def examine(self, resolver: StackResolver | None) -> None:
         """Turns to the core whose files `resolver` finds, or with None, away from cores."""
-        self.resolver = resolver or StackResolver()
+        self._core_resolver = resolver
         self._core = self.find_process() if resolver else None
         if resolver:
             self.session.examine(resolver)

@@ -3,12 +3,12 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from adidbg.commands.command import Answer, Arguments, Command, parse_number
+from adidbg.commands.command import FULL_STACKS, Answer, Arguments, Command, parse_number
 from adidbg.commands.context import Context
 from adidbg.errors import AdidbgError
 from adidbg.model import HeapError, Report
 from adidbg.render.json import Object, error_json
-from adidbg.render.text import error_lines, frame_text, headline
+from adidbg.render.text import frame_text, headline, statement_lines
 from adidbg.render.words import command_line, counted
 
 
@@ -24,7 +24,7 @@ class ErrorList:
         report = self.report
         for number, error in enumerate(report.errors, 1):
             yield headline(error, number)
-            details = [frame_text(error.stack.site)] if error.stack.site else []
+            details = [frame_text(error.stack.origin)] if error.stack.origin else []
             details.append(counted(error.times, "time"))
             if report.coverage.processes > 1:
                 details.append(f"in process {error.pid}: {command_line(error.command)}")
@@ -50,7 +50,7 @@ def run(context: Context, arguments: Arguments) -> ErrorList | Answer:
     if not 1 <= number <= len(report.errors):
         raise AdidbgError(f"there is no error {number}", "`adi errors` lists those so far")
     error = report.errors[number - 1]
-    lines = error_lines(error, number, name_process=report.coverage.processes > 1)
+    lines = statement_lines(report.errors, number, name_process=report.coverage.processes > 1)
     return Answer(lines, _json(number, error))
 
 
@@ -61,4 +61,5 @@ COMMAND = Command(
     example="adi errors 1",
     run=run,
     operand="[N]",
+    options=(FULL_STACKS,),
 )

@@ -1,20 +1,19 @@
 """`adi heap`: lists and groups blocks."""
 
-import os
 from collections.abc import Callable, Iterator
-from fnmatch import fnmatchcase
 from functools import cache
 from itertools import chain
 
 from adidbg.abi.state import MAX_HEAP, VERSION_FIRST, VERSION_LAST
-from adidbg.commands.command import Answer, Arguments, Command, Option, parse_number
+from adidbg.commands.command import JSON, Answer, Arguments, Command, Option, parse_number
 from adidbg.commands.context import Context
 from adidbg.errors import AdidbgError
 from adidbg.heap.explain import StackById, describe_block
 from adidbg.heap.queries import Filter, Group, Selection
+from adidbg.heap.sites import is_from, matches
 from adidbg.heap.vtables import ClassNames
-from adidbg.model import Block, Frame
-from adidbg.render.json import Object
+from adidbg.model import Block, Frame, Stack
+from adidbg.render.json import Object, site_json
 from adidbg.render.text import frame_text
 from adidbg.render.words import counted, printable
 
@@ -38,11 +37,7 @@ LIMIT = Option(
     "--limit", f"the newest N, or largest groups; default {LISTED}, and all in JSON", "N"
 )
 
-Key = Frame | int | str | None
-
-
-def _site_json(site: Frame | None) -> Object | None:
-    return {"function": site.function, "file": site.file, "line": site.line} if site else None
+Key = Stack | Frame | int | str | None
 
 
 def _block_lines(blocks: list[tuple[Block, str | None]], older: int) -> Iterator[str]:
@@ -53,7 +48,7 @@ def _block_lines(blocks: list[tuple[Block, str | None]], older: int) -> Iterator
         yield (
             f"{f'#{block.serial}':>9}  {block.address:#x}  {block.size:>10,}"
             f"  {block.version:>7}  {block.state:<5}"
-            f"  {frame_text(block.site) if block.site else '?'}"
+            f"  {frame_text(block.origin) if block.origin else '?'}"
             + (f"  [{printable(kind)}]" if kind else "")
         )
     if older:
@@ -67,7 +62,7 @@ def _block_json(block: Block, kind: str | None) -> Object:
         "size": block.size,
         "version": block.version,
         "state": block.state,
-        "site": _site_json(block.site),
+        **site_json(block.allocated),
         "type": kind,
     }
 
@@ -84,8 +79,9 @@ def _group_lines(groups: list[Group[Key]], by: str, smaller: int) -> Iterator[st
 
 
 def _group_json(group: Group[Key], by: str) -> Object:
-    key = _site_json(group.key) if isinstance(group.key, Frame) else group.key
-    return {by: key, "blocks": group.blocks, "bytes": group.size}
+    stack = group.key if isinstance(group.key, Stack) else None
+    key = site_json(stack) if by == "site" else {by: group.key}
+    return {**key, "blocks": group.blocks, "bytes": group.size}
 
 
 def _with_totals(selection: Selection, lines: Iterator[str], fields: Object) -> Answer:
@@ -110,33 +106,25 @@ def size_range(text: str) -> range:
     return range(first, last + 1)
 
 
-def _matches(name: str | None, pattern: str) -> bool:
-    return name is not None and (name == pattern or fnmatchcase(name, pattern))
-
-
-def _is_at(site: Frame | None, pattern: str) -> bool:
-    if site is None:
-        return False
-    plain = site.function and site.function.partition("(")[0]
-    places = [site.file, f"{site.file}:{site.line}"] if site.file else [site.module]
-    return any(_matches(name, pattern) for name in (site.function, plain)) or any(
-        _matches(place, pattern) or _matches(place, f"*{os.sep}{pattern}") for place in places
-    )
-
-
-def _sites(stacks: StackById) -> Callable[[int], Frame | None]:
+def _sites(stacks: StackById, *, with_wrapper: bool) -> Callable[[int], Key]:
     """By stack id. Calls on one line of source are one site."""
 
+    def plain(frame: Frame) -> Frame:
+        return frame._replace(pc=0, offset=None, inlined=False) if frame.line else frame
+
     @cache
-    def site(stack_id: int) -> Frame | None:
+    def site(stack_id: int) -> Key:
         stack = stacks(stack_id)
-        frame = stack.site if stack else None
-        return frame._replace(pc=0, offset=None, inlined=False) if frame and frame.line else frame
+        if stack is None or stack.origin is None:
+            return None
+        if with_wrapper:
+            return Stack(tuple(plain(each) for each in (stack.site, stack.caller) if each))
+        return plain(stack.origin)
 
     return site
 
 
-def _filter(arguments: Arguments, site: Callable[[int], Frame | None]) -> Filter:
+def _filter(arguments: Arguments, stacks: StackById) -> Filter:
     version, pattern = arguments.number(COLOR), arguments.text(SITE)
     if version is not None and not VERSION_FIRST <= version <= VERSION_LAST:
         raise AdidbgError(
@@ -148,7 +136,7 @@ def _filter(arguments: Arguments, site: Callable[[int], Frame | None]) -> Filter
         sizes=None if sizes is None else size_range(sizes),
         version=version,
         since=0 if since is None else parse_number(since.removeprefix("#"), SINCE.name),
-        stack=None if pattern is None else lambda stack_id: _is_at(site(stack_id), pattern),
+        stack=None if pattern is None else lambda stack_id: is_from(stacks(stack_id), pattern),
     )
 
 
@@ -156,12 +144,12 @@ def run(context: Context, arguments: Arguments) -> Answer:
     limit = arguments.limit(LIMIT, LISTED)
     heap = context.heap()
     stacks = context.stacks(heap)
-    site = _sites(stacks)
-    selection = Selection(heap, _filter(arguments, site))
+    site = _sites(stacks, with_wrapper=JSON in arguments)
+    selection = Selection(heap, _filter(arguments, stacks))
     index = selection.index
     classes = ClassNames(context.process().host, index, context.resolver)
     if (pattern := arguments.text(TYPE)) is not None:
-        selection.keep(classes.of, cache(lambda name: _matches(name, pattern)))
+        selection.keep(classes.of, cache(lambda name: matches(name, pattern)))
     by = arguments.text(BY)
     if by is None:
         slots = selection.newest(limit)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
-from adidbg.commands.command import Answer, Arguments, Command
+from adidbg.commands.command import FULL_STACKS, Answer, Arguments, Command
 from adidbg.commands.context import Context
 from adidbg.heap.explain import describe_block
 from adidbg.heap.pools import pool_block
@@ -56,4 +56,5 @@ COMMAND = Command(
     example="adi history node",
     run=run,
     operand="EXPR",
+    options=(FULL_STACKS,),
 )

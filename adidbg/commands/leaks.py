@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from adidbg.commands.command import Answer, Arguments, Command, Option
+from adidbg.commands.command import FULL_STACKS, Answer, Arguments, Command, Option
 from adidbg.commands.context import Context
 from adidbg.commands.roots import snapshot
 from adidbg.heap.leaks import Leakage, find_leaks
@@ -60,5 +60,5 @@ COMMAND = Command(
     ),
     example="adi leaks --limit 5",
     run=run,
-    options=(LIMIT,),
+    options=(LIMIT, FULL_STACKS),
 )

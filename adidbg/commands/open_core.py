@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple, NoReturn
 
 from adidbg.commands.context import Context, Process
+from adidbg.config import Config
 from adidbg.cores.compression import compressor_of, require_file
 from adidbg.cores.core import Core
 from adidbg.cores.host import CoreHost, no_process
@@ -39,9 +40,11 @@ def _refuse_to_start() -> NoReturn:
     raise no_process()
 
 
-def core_context(host: CoreHost) -> Context:
+def core_context(host: CoreHost, alloc_fns: Sequence[str] = ()) -> Context:
     process = Process(host, InlineEngine(host), None)
-    context = Context(DebuggerSession(), lambda: process, _refuse_to_start)
+    context = Context(
+        DebuggerSession(Config(alloc_fns=alloc_fns)), lambda: process, _refuse_to_start
+    )
     context.examine(host.resolver)
     context.find_heap()  # refuses a newer format before anything else is said
     return context

@@ -12,7 +12,7 @@ from adidbg.elf.notes import Signal
 from adidbg.errors import AdidbgError
 from adidbg.model import Verdict
 from adidbg.process.procfs import DELETED
-from adidbg.render.text import error_lines, stack_lines
+from adidbg.render.text import stack_lines, statement_lines
 from adidbg.render.words import counted, printable, signal_name
 from adidbg.target import MIN_PAGE, read_string, read_word
 
@@ -90,7 +90,7 @@ def _findings(context: Context, host: CoreHost) -> Iterator[str]:
         return
     if len(errors) > 1:
         yield f"The last of {counted(len(errors), 'heap error')}, which `adi errors` lists:"
-    yield from error_lines(errors[-1], len(errors))
+    yield from statement_lines(errors, len(errors))
 
 
 def opening_lines(context: Context, host: CoreHost) -> Iterator[str]:

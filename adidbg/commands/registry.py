@@ -25,8 +25,9 @@ from adidbg.commands import (
     stop,
     watch,
 )
-from adidbg.commands.command import JSON, Command
+from adidbg.commands.command import FULL_STACKS, JSON, Command
 from adidbg.commands.context import Context
+from adidbg.render.stacks import style
 
 SUMMARY = "Find and explain heap errors with adidbg."
 COMMANDS = (
@@ -58,5 +59,8 @@ def execute(command: Command, context: Context, text: str) -> Iterable[str]:
     arguments = command.parse(text)
     stand_in = glibc.STAND_INS.get(command.name)
     run = stand_in if stand_in and glibc.applies(context) else command.run
+    if FULL_STACKS in arguments and JSON not in arguments:
+        with style.in_full():
+            return list(run(context, arguments).lines())
     result = run(context, arguments)
     return [json.dumps(result.json())] if JSON in arguments else result.lines()

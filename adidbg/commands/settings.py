@@ -15,7 +15,8 @@ from adidbg.values import error_limit, frames, history, seed, size
 @dataclass(frozen=True)
 class _Setting:
     field: str  # of the session's settings
-    values: Mapping[str, object] | Callable[[str], int]
+    values: Mapping[str, object] | Callable[[str], object]
+    operand: str = "N"  # as the help shows it, if there are no choices
 
     @property
     def choices(self) -> Mapping[str, object]:
@@ -29,6 +30,8 @@ class _Setting:
         return self.values[text]
 
     def shown(self, value: object) -> object:
+        if isinstance(value, list | tuple):
+            return " ".join(value)
         return next((text for text, each in self.choices.items() if each == value), value)
 
 
@@ -47,6 +50,7 @@ _SETTINGS = {
     "seed": _Setting("seed", seed),
     "zerofill": _Setting("zerofill", {"on": True, "off": False}),
     "max-errors": _Setting("max_errors", error_limit),
+    "alloc-fn": _Setting("alloc_fns", str.split, "GLOB..."),
 }
 
 
@@ -79,7 +83,9 @@ COMMAND = Command(
     summary="Show or change an option of the command line, for the next run.",
     details=(
         "NAME is one of these; `adidbg gdb --help` explains them.\n"
-        + "\n".join(f"  {name} {'|'.join(each.choices) or 'N'}" for name, each in _SETTINGS.items())
+        + "\n".join(
+            f"  {name} {'|'.join(each.choices) or each.operand}" for name, each in _SETTINGS.items()
+        )
     ),
     example="adi set engine step",
     run=run,

@@ -24,9 +24,13 @@ def debug_sections(module: Sections, debug_dirs: Sequence[str] = ()) -> Sections
     return module if ".debug_info" in module else _separate(module, debug_dirs) or module
 
 
+def supplement_id(debug: Sections) -> bytes:
+    return debug[".gnu_debugaltlink"].partition(b"\0")[2]
+
+
 def find_supplement(debug: Sections, debug_dirs: Sequence[str]) -> Sections | None:
     """The file into which dwz moved what several debug files have in common."""
-    name, _, build_id = debug[".gnu_debugaltlink"].partition(b"\0")
+    name, build_id = debug[".gnu_debugaltlink"].partition(b"\0")[0], supplement_id(debug)
     if not name:
         name = debug[".debug_sup"][3:].partition(b"\0")[0]  # after a version and a flag
     if not name:
@@ -47,6 +51,16 @@ def split_unit_paths(debug: Sections, recorded: str, debug_dirs: Sequence[str]) 
         recorded,
         *(os.path.join(directory, name) for directory in (_directory(debug), *debug_dirs)),
     ]
+
+
+def find_packages(module: Sections, debug: Sections, debug_dirs: Sequence[str]) -> list[Sections]:
+    """The `.dwp` files that are named after the module. Their units' ids tell builds apart."""
+    program, separate = (os.path.realpath(each.path) for each in (module, debug))
+    stems = [program, separate, separate.removesuffix(".debug")]
+    for directory in (*debug_dirs, SYSTEM_DEBUG_DIR):
+        stems += (directory + program, os.path.join(directory, os.path.basename(program)))
+    found = (Sections(f"{stem}.dwp") for stem in dict.fromkeys(stems))
+    return [package for package in found if ".debug_cu_index" in package]
 
 
 def _directory(file: Sections) -> str:

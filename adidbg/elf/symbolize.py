@@ -4,6 +4,7 @@ import os
 from collections.abc import Sequence
 from contextlib import suppress
 
+from adidbg.elf.debuginfod import fetch_source
 from adidbg.elf.demangle import demangle
 from adidbg.elf.dwarf.codes import At
 from adidbg.elf.dwarf.index import UnitSource
@@ -25,6 +26,7 @@ class SourceFrame(NamedTuple):
     line: int | None
     inlined: bool
     symbol: str | None = None  # mangled; not of an inlined call
+    implicit: bool = False  # as `Functions.is_implicit` says
 
 
 class Symbolizer:
@@ -32,7 +34,7 @@ class Symbolizer:
 
     def __init__(self, debug_dirs: Sequence[str] = ()) -> None:
         self._debug_dirs = tuple(debug_dirs)
-        self._modules: dict[str, _SourceModule] = {}
+        self._modules: dict[str, SourceModule] = {}
         self._frames: dict[tuple[str, int], list[SourceFrame]] = {}
 
     def frames(self, path: str, address: int) -> list[SourceFrame]:
@@ -41,31 +43,58 @@ class Symbolizer:
         For a return address, pass the byte before it. What a missing or damaged file cannot tell
         is None.
         """
-        if path not in self._modules:
-            self._modules[path] = _SourceModule(path, self._debug_dirs)
         if (path, address) not in self._frames:
-            self._frames[path, address] = self._modules[path].frames(address)
+            self._frames[path, address] = self.module(path).frames(address)
         return list(self._frames[path, address])
 
+    def module(self, path: str) -> "SourceModule":
+        if path not in self._modules:
+            self._modules[path] = SourceModule(path, self._debug_dirs)
+        return self._modules[path]
 
-class _SourceModule(DebugModule):
+
+class SourceModule(DebugModule):
+    def calls_at(self, address: int) -> list[Entry]:
+        """The function around the address, then each call inlined into the one before."""
+        source = self._units.source_at(address)
+        return self._functions.calls_at(source.entries, address) if source else []
+
+    def symbol(self, address: int) -> str | None:
+        return self._symbols.name(address)
+
+    def extent(self, address: int) -> range:
+        """Of the function around the address, by the symbol table; empty if there is none."""
+        found = self._symbols.functions(lambda start, end: start <= address < end)
+        return next((extent for _, extent in found), range(0))
+
+    def fetch_source(self, file: str) -> str | None:
+        return fetch_source(self._sections.build_id, file)
+
     def frames(self, address: int) -> list[SourceFrame]:
         source: UnitSource | None = None
         calls: list[Entry] = []
         with suppress(*DAMAGE):
-            if source := self._units.source_at(address):
-                calls = self._functions.calls_at(source.entries, address)
+            source = self._units.source_at(address)
+            calls = self.calls_at(address)
         file, line = source.position(address) if source else (None, None)
         frames = []
         while source and len(calls) > 1:
             call = calls.pop()
-            frames.append(self._frame(self._inlined_name(call), file, line, inlined=True))
+            frame = self._frame(self._inlined_name(call), file, line, inlined=True)
+            frames.append(frame._replace(implicit=self._is_implicit(call)))
             number = call.number(At.CALL_FILE)
             file = None if number is None else source.files.get(number)
             line = call.number(At.CALL_LINE)
         name = self._outer_name(calls[0] if calls else None, address)
         symbol = self._mangled_name(calls[0] if calls else None, address)
-        return [*frames, self._frame(name, file, line, inlined=False)._replace(symbol=symbol)]
+        implicit = (symbol or "").endswith("D0Ev") or any(map(self._is_implicit, calls[:1]))
+        frame = self._frame(name, file, line, inlined=False)
+        return [*frames, frame._replace(symbol=symbol, implicit=implicit)]
+
+    def _is_implicit(self, function: Entry) -> bool:
+        with suppress(*DAMAGE):
+            return self._functions.is_implicit(function)
+        return False
 
     def _mangled_name(self, function: Entry | None, address: int) -> str | None:
         with suppress(*DAMAGE):

@@ -9,7 +9,7 @@ from adidbg.abi.operations import Family, Operation
 from adidbg.abi.patch import Interceptor
 from adidbg.arch.x86_64.syscalls import syscall_name
 from adidbg.heap.diagnose import Finding, diagnose, memory_version
-from adidbg.heap.evidence import Evidence, SlotBlock
+from adidbg.heap.evidence import Evidence, RawStack, SlotBlock
 from adidbg.heap.stacks import StackResolver
 from adidbg.model import Access, Blame, Block, Crash, HeapError, Stack, Verdict
 
@@ -60,15 +60,17 @@ def _routine(error: journal.Error, machine: int) -> str | None:
 def explain(evidence: Evidence, resolver: StackResolver) -> HeapError | Crash:
     def stack_by_id(stack_id: int) -> Stack | None:
         raw = evidence.stacks.get(stack_id)
-        return resolver.resolve(raw, evidence.modules) if raw else None
+        return resolver.resolve_allocation(raw, evidence.modules) if raw else None
 
     error, layout = evidence.error, evidence.layout
-    stack = (stack_by_id(error.stack) or Stack(()))._replace(thread=error.thread or None)
+    release = error.operation in (Operation.FREE, Operation.REALLOC)
+    resolve = resolver.resolve_allocation if release else resolver.resolve
+    raw = evidence.stacks.get(error.stack, RawStack(0, ()))
+    stack = resolve(raw, evidence.modules)._replace(thread=error.thread or None)
     if error.operation == Operation.CRASH:
         return Crash(error.detail, error.address, stack, evidence.pid, evidence.command)
 
     kind, finding = diagnose(layout, error, evidence.blocks)
-    release = error.operation in (Operation.FREE, Operation.REALLOC)
     bad = error.address if release else error.bad
     lines = tuple(map(layout.decode_line, evidence.entries)) if layout.in_heap(bad) else ()
     version = lines[len(lines) // 2].version if lines else None

@@ -2,14 +2,20 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING
 
 from adidbg.abi.patch import Trait
+from adidbg.elf import debuginfod
 from adidbg.elf.intervals import Intervals
 from adidbg.elf.symbolize import Symbolizer
 from adidbg.elf.variables import Variables
 from adidbg.heap.evidence import RawStack
 from adidbg.heap.records import LoadedModule
+from adidbg.heap.sites import with_found_wrappers, with_member_destructors, with_named_wrappers
 from adidbg.model import Frame, Stack
+
+if TYPE_CHECKING:
+    from adidbg.elf.wrappers import Wrappers
 
 _LIBC_START = ("__libc_start_main", "__libc_start_main_impl", "__libc_start_call_main")
 # None is here because a stripped C library has no names for its local functions.
@@ -51,15 +57,18 @@ class StackResolver:
         self,
         debug_dirs: Sequence[str] = (),
         locate: Callable[[LoadedModule], str | None] = _in_place,
+        alloc_fns: Sequence[str] = (),
     ) -> None:
         """`locate` gives this machine's copy of the very file that was loaded."""
         self.locate = locate
+        self.alloc_fns = alloc_fns  # globs
         self.changed: set[str] = set()  # files that were replaced or removed too soon
         self._debug_dirs = debug_dirs
         self._symbolizer = Symbolizer(self._debug_dirs)
         self._versions: dict[str, tuple[int, int]] = {}
         self._known: dict[tuple[str, int, int], list[Frame]] = {}
         self._variables: dict[tuple[str, int], Variables] = {}
+        self._wrappers: dict[tuple[str, int], Wrappers | None] = {}
 
     def variables(self, module: LoadedModule) -> Variables | None:
         key = (module.path, module.info.file_mtime_ns)
@@ -84,7 +93,28 @@ class StackResolver:
             found = self._frames(module, offset if exact else offset - 1)
             found = [frame for frame in found if not frame.in_adi_header] or found
             frames += [frame._replace(pc=pc, offset=offset) for frame in found]
-        return Stack(tuple(_without_start_up(frames, libc)), raw.thread)
+        frames = with_member_destructors(_without_start_up(frames, libc))
+        return Stack(tuple(frames), raw.thread)
+
+    def resolve_allocation(self, raw: RawStack, modules: Mapping[int, LoadedModule]) -> Stack:
+        """The stack of an allocation or a free, with the allocator's wrappers marked."""
+        stack = with_named_wrappers(self.resolve(raw, modules), self.alloc_fns)
+        if not stack.frames or all(frame.is_system for frame in stack.frames):
+            return stack
+        loaded = {module.path: module for f in raw.frames if (module := modules.get(f[0]))}
+        return with_found_wrappers(stack, lambda f: self._wrappers_in(loaded.get(f.module or "")))
+
+    def _wrappers_in(self, module: LoadedModule | None) -> "Wrappers | None":
+        # The instruction decoder is slow to import, and not every command needs it.
+        from adidbg.elf.wrappers import Wrappers
+
+        if module is None:
+            return None
+        key = (module.path, module.info.file_mtime_ns)
+        if key not in self._wrappers:
+            path = self.locate(module)
+            self._wrappers[key] = Wrappers(path, self._symbolizer.module(path)) if path else None
+        return self._wrappers[key]
 
     def _frames(self, module: LoadedModule, address: int) -> list[Frame]:
         key = (module.path, module.info.file_mtime_ns, address)
@@ -104,8 +134,13 @@ class StackResolver:
         if self._versions.setdefault(module.path, version) != version:
             self._symbolizer = Symbolizer(self._debug_dirs)
             self._versions = {module.path: version}
-        found = self._symbolizer.frames(path, address)
-        return [
-            Frame(f.function, f.file, f.line, module.path, 0, None, f.inlined, f.symbol)
-            for f in found
+        frames = [
+            Frame(f.function, f.file, f.line, module.path, 0, None, f.inlined, f.symbol, f.implicit)
+            for f in self._symbolizer.frames(path, address)
         ]
+        return [self._with_source(f, path) for f in frames] if debuginfod.is_wanted() else frames
+
+    def _with_source(self, frame: Frame, path: str) -> Frame:
+        if not frame.file or frame.is_system or os.path.exists(frame.file):
+            return frame
+        return frame._replace(source_copy=self._symbolizer.module(path).fetch_source(frame.file))

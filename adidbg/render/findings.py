@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from adidbg.model import Block, Crash, Doubt, HeapError, Kind, Leak, Report, Stack
 from adidbg.render import text
+from adidbg.render.statements import partners
 from adidbg.render.words import counted, signal_name
 
 _DOUBTS = {
@@ -40,6 +41,7 @@ class ReportEntry(NamedTuple):
     steps: tuple[BlockEvent, ...] = ()  # oldest first
     alternative: tuple[BlockEvent, ...] = ()  # the history of another block that may be meant
     remarks: tuple[str, ...] = ()
+    partner: int | None = None  # the earlier error of the same statement
 
 
 def _history(block: Block | None) -> Iterator[BlockEvent]:
@@ -63,7 +65,7 @@ def _remarks(error: HeapError) -> Iterator[str]:
         yield _DOUBTS[blame.doubt]
 
 
-def _error_finding(error: HeapError, number: int) -> ReportEntry:
+def _error_finding(error: HeapError, number: int, partner: int | None) -> ReportEntry:
     block, owner = error.blame.block, error.blame.owner
     steps = list(_history(block))
     if owner:
@@ -82,6 +84,7 @@ def _error_finding(error: HeapError, number: int) -> ReportEntry:
         tuple(steps),
         tuple(_history(error.blame.alternative)),
         tuple(_remarks(error)),
+        partner,
     )
 
 
@@ -103,8 +106,9 @@ def _crash_finding(crash: Crash) -> ReportEntry:
 
 def findings(report: Report) -> list[ReportEntry]:
     first_leak = len(report.errors) + 1
+    firsts = partners(report.errors)
     return [
-        *(_error_finding(error, number) for number, error in enumerate(report.errors, 1)),
+        *(_error_finding(error, n, firsts.get(n)) for n, error in enumerate(report.errors, 1)),
         *(
             _leak_finding(leak, number)
             for number, leak in enumerate(report.leaks or (), first_leak)

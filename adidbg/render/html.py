@@ -14,9 +14,9 @@ from adidbg import __version__
 from adidbg.abi.memory_map import LINE
 from adidbg.abi.state import VERSION_FREE
 from adidbg.model import Frame, HeapError, Report
-from adidbg.render import text
+from adidbg.render import stacks
 from adidbg.render.findings import ReportEntry, conclusion, findings
-from adidbg.render.source import excerpt
+from adidbg.render.source import frame_excerpt
 from adidbg.render.summary import share
 from adidbg.render.words import command_line, counted, printable, signal_name
 
@@ -85,7 +85,10 @@ def _template() -> jinja2.Template:
         command_line=command_line,
         counted=counted,
         hue=_hue,
-        place=text.frame_place,
+        place=stacks.frame_place,
+        folded=stacks.folded,
+        function_name=stacks.function_name,
+        run_text=stacks.run_text,
         share=share,
         signal_name=signal_name,
     )
@@ -94,12 +97,11 @@ def _template() -> jinja2.Template:
 
 def report_text(report: Report) -> str:
     @cache
-    def lines_around(file: str, line: int) -> list[tuple[int, str]]:
-        return excerpt(file, line, before=2, after=2)
+    def lines_around(frame: Frame) -> list[tuple[int, str]]:
+        return frame_excerpt(frame, before=2, after=2)
 
     def source(frame: Frame) -> list[tuple[int, str]]:
-        known = not frame.is_system
-        return lines_around(frame.file, frame.line) if known and frame.file and frame.line else []
+        return [] if frame.is_system else lines_around(frame._replace(pc=0, offset=None))
 
     found = findings(report)
     script = (_FILES / "report.js").read_text("utf-8")
@@ -107,6 +109,7 @@ def report_text(report: Report) -> str:
         source=source,
         report=report,
         findings=found,
+        seconds={finding.partner: finding for finding in found if finding.partner},
         kinds=Counter(finding.kind for finding in found),
         meanings={finding.kind: finding.meaning for finding in found},
         conclusion=conclusion(report),

@@ -23,6 +23,18 @@ def frame_json(frame: "Frame") -> Object:
         "offset": None if frame.offset is None else hex(frame.offset),
         "inlined": frame.inlined,
         "symbol": frame.symbol,
+        "wrapper": frame.wrapper,
+    }
+
+
+def site_json(stack: "Stack | None") -> Object:
+    """`site`, and `caller` if that is a wrapper."""
+    frames = {"site": stack and stack.site, "caller": stack and stack.caller}
+    return {
+        name: {"function": frame.function, "file": frame.file, "line": frame.line}
+        if frame
+        else None
+        for name, frame in frames.items()
     }
 
 
@@ -43,6 +55,7 @@ def block_json(block: "Block | None", address: int | None = None) -> Object | No
         "state": block.state,
         "family": block.family.name.lower(),
         "pool": block.pool,
+        **site_json(block.allocated),
         "allocated": stack_json(block.allocated),
         "allocated_thread": block.allocated.thread if block.allocated else None,
         "freed": stack_json(block.freed),

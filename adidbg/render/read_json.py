@@ -111,6 +111,7 @@ def _frame(node: _Node) -> Frame:
         offset=node["offset"].maybe(_address),
         inlined=_flag(node["inlined"]),
         symbol=node["symbol"].maybe(_text),
+        wrapper=_flag(node["wrapper"]),
     )
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from adidbg.model import Block, Holder, Place, Reference, References, Verdict
 from adidbg.render.json import Object, block_json, frame_json
-from adidbg.render.text import frame_place
+from adidbg.render.stacks import frame_place, function_name
 from adidbg.render.words import counted, printable
 
 _NAME_WIDTH = 32
@@ -20,7 +20,7 @@ def place_name(place: Place) -> str:
 def place_text(place: Place) -> str:
     if place.block:
         block = place.block
-        origin = f", from {frame_place(block.site)}" if block.site else ""
+        origin = f", from {frame_place(block.origin)}" if block.origin else ""
         return f"in block #{block.serial} at offset {block.offset_of(place.address or 0)}{origin}"
     if place.holder is Holder.GLOBAL:
         return f"global in {printable(os.path.basename(place.module or ''))}"
@@ -28,7 +28,7 @@ def place_text(place: Place) -> str:
         return "in the program's own mapping, or a library's thread-local"
     parts = [place.holder.value]
     if place.frame:
-        parts[0] += f" of {printable(place.frame.function or '??')} at {frame_place(place.frame)}"
+        parts[0] += f" of {function_name(place.frame)} at {frame_place(place.frame)}"
     if place.name and place.register:
         parts.append(f"in ${place.register}")
     if place.thread not in (None, 1):
@@ -44,7 +44,7 @@ def _target_text(reference: Reference, subject: Block | None) -> str:
     offset = target.offset_of(reference.value)
     if subject and subject.serial == target.serial:
         return f"points {counted(offset, 'byte')} in" if offset else ""
-    freed = target.freed.site if target.freed else None
+    freed = target.freed.origin if target.freed else None
     return (
         f"{'STALE' if reference.verdict is Verdict.STALE else 'DANGLING'}:"
         f" {f'{offset} bytes into' if offset else 'made for'} block #{target.serial}, freed"

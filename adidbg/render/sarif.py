@@ -12,6 +12,7 @@ from adidbg import __version__
 from adidbg.model import Frame, Report, Stack
 from adidbg.render.findings import ReportEntry, findings
 from adidbg.render.json import Object, coverage_json
+from adidbg.render.stacks import function_name
 from adidbg.render.words import command_line, printable
 
 _SCHEMA = (
@@ -79,8 +80,8 @@ def _location(frame: Frame, root: Path) -> Object:
         }
     }
     if frame.function:
-        name = printable(frame.function)
-        location["logicalLocations"] = [{"fullyQualifiedName": name, "kind": "function"}]
+        names = {"name": function_name(frame), "fullyQualifiedName": printable(frame.function)}
+        location["logicalLocations"] = [names | {"kind": "function"}]
     return location
 
 
@@ -89,7 +90,7 @@ def _site(stack: Stack | None, root: Path) -> Frame | None:
     if stack is None:
         return None
     ours = (f for f in stack.frames if f.line and "uriBaseId" in _artifact(f.file or "/", root))
-    return next((frame for frame in ours if not frame.is_system), stack.site)
+    return next((frame for frame in ours if not (frame.is_system or frame.wrapper)), stack.origin)
 
 
 def _stack(words: str, stack: Stack, root: Path) -> Object:
@@ -119,6 +120,8 @@ def _result(finding: ReportEntry, root: Path, seen: Counter[str]) -> Object:
         if (frame := _site(stack, root))
     ]
     sentences = [f"{finding.meaning.capitalize()}: {finding.what}.", *finding.remarks]
+    if finding.partner:
+        sentences.append(f"The same statement made error {finding.partner}.")
     result: Object = {
         "ruleId": finding.kind,
         "level": "error" if finding.number else "warning",

@@ -3,6 +3,8 @@
 import os
 import stat
 
+from adidbg.model import Frame
+
 _READ_LIMIT = 32 << 20
 _WIDTH_LIMIT = 160
 
@@ -31,3 +33,8 @@ def excerpt(path: str, line: int, before: int = 1, after: int = 0) -> list[tuple
         if text or number == line or after:
             found.append((number, text[:_WIDTH_LIMIT] + "..." * (len(text) > _WIDTH_LIMIT)))
     return found
+
+
+def frame_excerpt(frame: Frame, before: int, after: int = 0) -> list[tuple[int, str]]:
+    path = frame.source_copy or frame.file
+    return excerpt(path, frame.line, before, after) if path and frame.line else []

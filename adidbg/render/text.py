@@ -1,7 +1,7 @@
 """Reports as text. Functions return lines, with everything that came from the program escaped."""
 
-import os
 import signal
+from collections.abc import Sequence
 
 from adidbg.abi.memory_map import LINE
 from adidbg.abi.operations import Family, Operation
@@ -11,60 +11,19 @@ from adidbg.model import (
     Block,
     Crash,
     Doubt,
-    Frame,
     HeapError,
     Kind,
     Leak,
     Line,
     Stack,
 )
-from adidbg.render.source import excerpt
+from adidbg.render.stacks import frame_place as frame_place
+from adidbg.render.stacks import frame_text as frame_text
+from adidbg.render.stacks import stack_lines as stack_lines
+from adidbg.render.statements import partners
 from adidbg.render.words import command_line, counted, printable, signal_name
 
 _ALLOCATORS = {Family.MALLOC: "malloc", Family.NEW: "new", Family.NEW_ARRAY: "new[]"}
-
-
-def _short_path(path: str) -> str:
-    try:
-        return path.removeprefix(os.getcwd() + os.sep)
-    except OSError:
-        return path
-
-
-def frame_place(frame: Frame) -> str:
-    """`file:line`, or failing that the place in the module."""
-    if frame.file and frame.line:
-        return printable(f"{_short_path(frame.file)}:{frame.line}")
-    if frame.module and frame.offset is not None:
-        return printable(f"{_short_path(frame.module)}+{frame.offset:#x}")
-    return f"{frame.pc:#x}"
-
-
-def frame_text(frame: Frame) -> str:
-    inlined = " (inlined)" if frame.inlined else ""
-    return f"{printable(frame.function or '??')}  {frame_place(frame)}{inlined}"
-
-
-def _excerpt_lines(frame: Frame, before: int) -> list[str]:
-    found = excerpt(frame.file, frame.line, before) if frame.file and frame.line else []
-    width = len(str(frame.line))
-    return [
-        f"      {'=>' if number == frame.line else '  '} {number:>{width}} | {printable(text)}"
-        for number, text in found
-    ]
-
-
-def stack_lines(stack: Stack | None, context: int | None = 0) -> list[str]:
-    """A stack, with its site's source line and `context` lines before it, unless that is None."""
-    if stack is None or not stack.frames:
-        return ["    (no stack was kept)"]
-    lines = []
-    for number, frame in enumerate(stack.frames):
-        lines.append(f"    #{number} {frame_text(frame)}")
-        if context is not None and frame.line and not frame.is_system:
-            lines += _excerpt_lines(frame, context)
-            context = None
-    return lines
 
 
 def block_name(block: Block) -> str:
@@ -188,6 +147,28 @@ def error_lines(error: HeapError, number: int, *, name_process: bool = False) ->
         lines.append(neighbourhood(error.lines))
     if error.times > 1:
         lines.append(f"  happened {error.times:,} times")
+    return lines
+
+
+def partner_lines(error: HeapError, number: int, partner: int) -> list[str]:
+    """For the second of a statement's read and write, whose stacks error `partner` has shown."""
+    block, origin = error.blame.block, error.stack.origin
+    text = f"  by the same statement as error {partner}"
+    text += f", at {frame_place(origin)}" if origin else ""
+    text += f"; {position(error.access.bad, block)} block #{block.serial}" if block else ""
+    times = [f"  happened {error.times:,} times"] * (error.times > 1)
+    return [headline(error, number), text, *times]
+
+
+def statement_lines(
+    errors: Sequence[HeapError], number: int, *, name_process: bool = False
+) -> list[str]:
+    """An error in full, and then the other half of its statement if it has one."""
+    lines = error_lines(errors[number - 1], number, name_process=name_process)
+    for pair in partners(errors).items():
+        if number in pair:
+            other = sum(pair) - number
+            lines += partner_lines(errors[other - 1], other, number)
     return lines
 
 

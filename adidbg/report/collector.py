@@ -228,7 +228,9 @@ class Collector:
         from adidbg.heap.stacks import StackResolver
         from adidbg.model import Crash
 
-        self._resolver = self._resolver or StackResolver()
+        self._resolver = self._resolver or StackResolver(
+            self.config.debug_dirs, alloc_fns=self.config.alloc_fns
+        )
         evidence = decode_error(entry)
         event = explain(evidence, self._resolver)
         if isinstance(event, Crash):

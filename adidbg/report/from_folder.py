@@ -72,10 +72,11 @@ def _program_was_checked(image: ProcessImage) -> bool:
     return image.tracked and program is not None and program.info.status == ModuleStatus.PATCHED
 
 
-def folder_report(folder: str) -> Report:
+def folder_report(folder: str, debug_dirs: Sequence[str] = ()) -> Report:
     options = read_options(folder)
     engine = "guard" if options.guards else "inline"
-    collector = Collector(Config(seed=options.seed, only=options.only, engine=engine))
+    config = Config(seed=options.seed, only=options.only, engine=engine, debug_dirs=debug_dirs)
+    collector = Collector(config)
     read_records(folder, collector)
     again = f"adidbg env {shlex.quote(os.path.abspath(folder))}"
     fix = f"repeat `{again}` with the same options, which prepares it, and restart the program"

@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 
 from adidbg.abi.journal import JOURNAL_NAME
 from adidbg.errors import AdidbgError
+from adidbg.heap.sites import with_named_wrappers
 from adidbg.heap.suppress import Suppressions
 from adidbg.model import Report, Stack
-from adidbg.render.json import SCHEMA, coverage_json, report_json
+from adidbg.render.json import SCHEMA, coverage_json, report_json, site_json
 from adidbg.render.read_json import is_report, read_report
 from adidbg.report.from_folder import folder_report
 from adidbg.report.warnings import omitted_warning
@@ -80,11 +81,11 @@ def _decode(path: str) -> object:
         ) from None
 
 
-def load(sources: Iterable[Source]) -> Iterator[StoredReport]:
+def load(sources: Iterable[Source], debug_dirs: Sequence[str] = ()) -> Iterator[StoredReport]:
     for path, named in sources:
         document: Any
         if os.path.basename(path) == JOURNAL_NAME:
-            document = report_json(folder_report(os.path.dirname(path) or "."))
+            document = report_json(folder_report(os.path.dirname(path) or ".", debug_dirs))
         else:
             document = _decode(path)
         if named or is_report(document):
@@ -180,6 +181,26 @@ def merge(reports: Iterable[StoredReport]) -> Document | None:
         "summary": {"suppressed": sum(s.suppressed for s in summaries)},
         "runs": runs,
     }
+
+
+def mark_wrappers(document: Document, patterns: Sequence[str]) -> None:
+    """Does in place what --alloc-fn would have done in the runs."""
+
+    def mark(entry: Document, field: str, stack: Stack | None) -> None:
+        if stack and stack.frames and (marked := with_named_wrappers(stack, patterns)) != stack:
+            for frame, stored in zip(marked.frames, entry[field], strict=True):
+                stored["wrapper"] = frame.wrapper
+            entry.update(site_json(marked) if field == "allocated" and "site" in entry else {})
+
+    report = read_report(document, "the merged report")
+    for error, entry in zip(report.errors, document["errors"], strict=True):
+        mark(entry, "stack", error.stack if error.access.is_release else None)
+        for role in ("block", "owner", "alternative"):
+            if block := getattr(error.blame, role):
+                mark(entry[role], "allocated", block.allocated)
+                mark(entry[role], "freed", block.freed)
+    for leak, entry in zip(report.leaks or (), document.get("leaks") or (), strict=True):
+        mark(entry, "allocated", leak.allocated)
 
 
 def apply_filters(document: Document, suppressions: Suppressions, max_errors: int) -> StoredReport:

@@ -14,6 +14,7 @@ from adidbg.verbose import verbose
 
 if TYPE_CHECKING:
     from adidbg.model import Crash, HeapError, Leak, Report
+    from adidbg.render.statements import Statements
 
 # Each is an option, a field of `Destinations`, and a module of `render` with `report_text`.
 FORMATS = ("json", "html", "sarif")
@@ -90,19 +91,28 @@ class Destinations(NamedTuple):
     html: str | None = None
     sarif: str | None = None
     gen_suppressions: bool = False
+    full_stacks: bool = False
 
     @property
     def has_documents(self) -> bool:
         return any(getattr(self, name) for name in FORMATS)
 
     def error_lines(
-        self, error: "HeapError | Leak", number: int, *, name_process: bool
+        self,
+        error: "HeapError | Leak",
+        number: int,
+        *,
+        name_process: bool,
+        partner: int | None = None,
     ) -> list[str]:
+        """`partner` is the error of the same statement that has been shown."""
         from adidbg.model import Leak
         from adidbg.render import text
 
         if isinstance(error, Leak):
             lines = text.leak_lines(error, number, name_process=name_process)
+        elif partner:
+            lines = text.partner_lines(error, number, partner)
         else:
             lines = text.error_lines(error, number, name_process=name_process)
         if self.gen_suppressions:
@@ -122,6 +132,11 @@ class ReportWriter:
         self._where = where
         self._quiet = quiet
         self._errors = 0
+        self._statements: Statements | None = None
+        if where.full_stacks:
+            from adidbg.render.stacks import style
+
+            style.full = True
         self._log = Output(where.log_file)
         paths = {name: path for name in FORMATS if (path := getattr(where, name)) is not None}
         self._documents = {name: Output(path) for name, path in paths.items()}
@@ -150,14 +165,19 @@ class ReportWriter:
             Output(None).write(lines)
 
     def write_event(self, event: "HeapError | Leak | Crash", in_child: bool) -> None:
-        from adidbg.model import Crash
+        from adidbg.model import Crash, HeapError
         from adidbg.render import text
+        from adidbg.render.statements import Statements
 
         if isinstance(event, Crash):
             lines = text.crash_lines(event, name_process=in_child)
         else:
             self._errors += 1
-            lines = self._where.error_lines(event, self._errors, name_process=in_child)
+            self._statements = self._statements or Statements()
+            number, partner = self._errors, None
+            if isinstance(event, HeapError):
+                partner = self._statements.partner(event, number)
+            lines = self._where.error_lines(event, number, name_process=in_child, partner=partner)
         self.log([*lines, ""])
 
     def finish(self, report: "Report") -> None:

@@ -14,6 +14,7 @@ from adidbg.heap.stacks import StackResolver
 from adidbg.heap.state import HeapState
 from adidbg.model import Exit, HeapError, Report
 from adidbg.patch.variant import Checks
+from adidbg.render.statements import Statements
 from adidbg.render.summary import closing_lines
 from adidbg.render.words import printable
 from adidbg.report import warnings
@@ -38,8 +39,10 @@ def _exit_with(status: int) -> None:
 class DebuggerSession:
     """Gets the runtime into the programs that a debugger starts, and collects what they report."""
 
-    def __init__(self) -> None:
-        self._config = Config()
+    def __init__(self, config: Config | None = None) -> None:
+        self._config = config or Config()
+        self._resolver: StackResolver | None = None
+        self._statements = Statements()
         self._changes: dict[str, Any] = {}  # to the config, for the next run
         self._stopped = False
         # For the next run, while the one in progress needs the old server.
@@ -75,12 +78,20 @@ class DebuggerSession:
         self._reported_by_run = reported_by_run
         self._stops, self._error_status = stops, error_status
         self._config = Config(Checks[checks])._replace(**config)  # type: ignore[arg-type]
+        self._resolver = None
         self._destinations = Destinations(*where)
         self._writer = ReportWriter(self._destinations, quiet=self._config.quiet)
 
     @property
     def on(self) -> bool:
         return self._server is not None and not self._stopped
+
+    @property
+    def resolver(self) -> StackResolver:
+        """For the commands. It lasts from run to run, since debug information is slow to read."""
+        self._resolver = self._resolver or StackResolver(self._config.debug_dirs)
+        self._resolver.alloc_fns = self._config.alloc_fns
+        return self._resolver
 
     @property
     def folder(self) -> str | None:
@@ -132,10 +143,12 @@ class DebuggerSession:
         self._pid = pid
         self._collector = Collector(self._config)
         self._shown = set()
+        self._statements = Statements()
         self._unwritten = True
 
     def examine(self, resolver: StackResolver) -> None:
         """Forgets the last run, for a core, whose files `resolver` knows where to find."""
+        resolver.alloc_fns = self._config.alloc_fns
         self._collector = Collector(self._config, resolver)
 
     def report(self, heap: HeapState | None) -> Report | None:
@@ -281,7 +294,10 @@ class DebuggerSession:
         self._shown.add(index)
         self._unwritten = True
         in_child = error.pid != self._pid
-        lines = self._destinations.error_lines(error, index + 1, name_process=in_child)
+        partner = self._statements.partner(error, index + 1)
+        lines = self._destinations.error_lines(
+            error, index + 1, name_process=in_child, partner=partner
+        )
         return self._logged([*lines, ""])[:-1]
 
     def _read_journal(self) -> None:

@@ -12,6 +12,7 @@ from adidbg.abi import journal
 from adidbg.abi.journal import RecordType
 from adidbg.abi.launch import ExitState, StoppedThread
 from adidbg.abi.patch import RED_ZONE
+from adidbg.config import Config
 from adidbg.cores.unwinder import Unwinder
 from adidbg.elf.headers import PF_W, PF_X
 from adidbg.errors import AdidbgError, damaged
@@ -65,8 +66,8 @@ def _frame(thread: StoppedThread) -> MachineFrame:
 class LeakSearch:
     """Serves all the processes of a run, so that each file's symbols are read once."""
 
-    def __init__(self) -> None:
-        self._resolver = StackResolver()
+    def __init__(self, config: Config) -> None:
+        self._resolver = StackResolver(config.debug_dirs, alloc_fns=config.alloc_fns)
 
     def records(self, pid: int, exiting: ExitState, memory: int | None) -> bytes:
         """`memory` is a descriptor of the process's."""
@@ -114,7 +115,7 @@ class LeakSearch:
         starts = (entry for entry in heap.journal() if entry.type == RecordType.START)
         leakage = find_leaks(
             Snapshot(heap, process, list(_regions(process, heap.layout)), threads),
-            lambda stack_id: self._resolver.resolve(heap.stack(stack_id), heap.modules),
+            lambda stack_id: self._resolver.resolve_allocation(heap.stack(stack_id), heap.modules),
             next((decode_strings(entry.payload) for entry in starts), ()),
             inherited=exiting.inherited,
             in_flight={thread.serial for thread in stopped.values()},

@@ -95,7 +95,7 @@ class RunSession:
             if config.leaks:
                 from adidbg.session.leak_search import LeakSearch
 
-                search_leaks = LeakSearch().records
+                search_leaks = LeakSearch(config).records
             self._server = Server(self.supply, self._append, self._spool, search_leaks)
             self.action_requests = self._server.action_requests
             cleanup.callback(self._server.close)

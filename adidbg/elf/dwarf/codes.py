@@ -21,6 +21,7 @@ class DieTag:
     INLINED_SUBROUTINE = 0x1D
     MODULE = 0x1E
     SUBRANGE = 0x21
+    BASE = 0x24
     CATCH_BLOCK = 0x25
     CONST = 0x26
     SUBPROGRAM = 0x2E
@@ -44,8 +45,10 @@ class At:
     HIGH_PC = 0x12
     LANGUAGE = 0x13
     COMP_DIR = 0x1B
+    CONST_VALUE = 0x1C
     UPPER_BOUND = 0x2F
     ABSTRACT_ORIGIN = 0x31
+    ARTIFICIAL = 0x34
     COUNT = 0x37
     DATA_MEMBER_LOCATION = 0x38
     DECLARATION = 0x3C
@@ -151,6 +154,7 @@ class DwOp:
     """The operations of expressions."""
 
     ADDR, DEREF, CONST8U = 0x03, 0x06, 0x0E
+    CONST1U, CONST2U, CONST4U, CONSTU, CONSTS, STACK_VALUE = 0x08, 0x0A, 0x0C, 0x10, 0x11, 0x9F
     AND, MINUS, MUL, PLUS, PLUS_UCONST, SHL, GE = 0x1A, 0x1C, 0x1E, 0x22, 0x23, 0x24, 0x2A
     LIT0, REG0, BREG0 = 0x30, 0x50, 0x70  # each is the first of 32
     FBREG, PIECE, CALL_FRAME_CFA = 0x91, 0x93, 0x9C

@@ -1,5 +1,7 @@
 """Finds the function around an address and the calls inlined there, and names them."""
 
+import re
+
 from adidbg.elf.demangle import demangle
 from adidbg.elf.dwarf.codes import UNSCOPED_LANGUAGES, At, DieTag
 from adidbg.elf.dwarf.ranges import code_ranges
@@ -20,6 +22,7 @@ _SCOPES = _BLOCKS | {
 }
 # Bounds the chains of references and scopes, which damage can make circular.
 _MAX_LINKS = 16
+_SPECIAL_MEMBER = re.compile(r"([CD][124]|aS)E")
 
 
 class _Outline(NamedTuple):
@@ -71,6 +74,12 @@ class Functions:
             if name := entry.string(At.LINKAGE_NAME) or entry.string(At.MIPS_LINKAGE_NAME):
                 return name
         return None
+
+    def is_implicit(self, function: Entry) -> bool:
+        """Whether C++ supplied it: a special member that was not declared, or `delete`'s own."""
+        name = self.mangled_name(function) or ""
+        made = any(At.ARTIFICIAL in entry.values for entry in declarations(function))
+        return name.endswith("D0Ev") or (made and bool(_SPECIAL_MEMBER.search(name)))
 
     def scoped_name(self, function: Entry) -> str | None:
         names: list[str] = []

@@ -6,9 +6,11 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property
 
-from adidbg.elf.debugfile import find_supplement, split_unit_paths
+from adidbg.elf.debugfile import find_packages, find_supplement, split_unit_paths, supplement_id
+from adidbg.elf.debuginfod import fetch_debug_file
 from adidbg.elf.dwarf.codes import At
 from adidbg.elf.dwarf.line_program import LineProgram
+from adidbg.elf.dwarf.package import contributions
 from adidbg.elf.dwarf.ranges import code_ranges, listed_unit_ranges
 from adidbg.elf.dwarf.units import DebugInfo, Unit
 from adidbg.elf.intervals import Intervals
@@ -18,8 +20,9 @@ from adidbg.elf.sections import DAMAGE, Sections
 class UnitSource:
     """One compilation's line table and entries."""
 
-    def __init__(self, unit: Unit, debug_dirs: Sequence[str]) -> None:
+    def __init__(self, unit: Unit, debug_dirs: Sequence[str], packages: Sequence[Sections]) -> None:
         self._unit = unit
+        self._packages = packages
         self._debug_dirs = debug_dirs
         self.files: dict[int, str] = {}
         sequences = []
@@ -42,14 +45,21 @@ class UnitSource:
         """The unit itself, or the one that -gsplit-dwarf moved its entries to."""
         skeleton = self._unit
         name = skeleton.root.string(At.DWO_NAME) or skeleton.root.string(At.GNU_DWO_NAME)
-        if name:
-            recorded = os.path.join(skeleton.root.string(At.COMP_DIR) or "", name)
-            for path in split_unit_paths(skeleton.info.sections, recorded, self._debug_dirs):
-                info = DebugInfo(Sections(path), skeleton=skeleton)
-                for unit in map(info.unit, info.unit_offsets):
-                    if unit.split_id == skeleton.split_id:
-                        return unit
+        for info in self._split_files(name) if name else ():
+            for unit in map(info.unit, info.unit_offsets):
+                if unit.split_id == skeleton.split_id:
+                    return unit
         return skeleton
+
+    def _split_files(self, name: str) -> Iterator[DebugInfo]:
+        skeleton = self._unit
+        for package in self._packages:
+            with suppress(*DAMAGE):
+                if parts := contributions(package, skeleton.split_id or 0):
+                    yield DebugInfo(package, skeleton=skeleton, parts=parts)
+        recorded = os.path.join(skeleton.root.string(At.COMP_DIR) or "", name)
+        for path in split_unit_paths(skeleton.info.sections, recorded, self._debug_dirs):
+            yield DebugInfo(Sections(path), skeleton=skeleton)
 
 
 def _occurrences(data: bytes, needle: bytes) -> Iterator[int]:
@@ -59,8 +69,9 @@ def _occurrences(data: bytes, needle: bytes) -> Iterator[int]:
 
 
 class UnitIndex:
-    def __init__(self, debug: Sections, debug_dirs: Sequence[str]) -> None:
-        supplement = find_supplement(debug, debug_dirs)
+    def __init__(self, module: Sections, debug: Sections, debug_dirs: Sequence[str]) -> None:
+        supplement = find_supplement(debug, debug_dirs) or fetch_debug_file(supplement_id(debug))
+        self._packages = find_packages(module, debug, debug_dirs)
         self._info = DebugInfo(debug, DebugInfo(supplement) if supplement else None)
         self._debug_dirs = debug_dirs
         self._sources: dict[int, UnitSource] = {}
@@ -96,7 +107,9 @@ class UnitIndex:
 
     def _source(self, offset: int) -> UnitSource:
         if offset not in self._sources:
-            self._sources[offset] = UnitSource(self._info.unit(offset), self._debug_dirs)
+            self._sources[offset] = UnitSource(
+                self._info.unit(offset), self._debug_dirs, self._packages
+            )
         return self._sources[offset]
 
     @cached_property

@@ -38,6 +38,21 @@ def static_address(variable: Entry) -> int | None:
     return None
 
 
+def constant_value(variable: Entry, pc: int) -> int | None:
+    """For a variable that the compiler has replaced by a number, which is not negative."""
+    if At.CONST_VALUE in variable.values:
+        return variable.number(At.CONST_VALUE)
+    code = _expression(variable, At.LOCATION, pc)
+    if code[-1:] != bytes([DwOp.STACK_VALUE]):
+        return None
+    if len(code) == 2 and DwOp.LIT0 <= code[0] < DwOp.REG0:
+        return code[0] - DwOp.LIT0
+    if code[0] in (DwOp.CONSTU, DwOp.CONSTS):
+        return uleb(code, 1)[0]
+    plain = code[0] in (DwOp.CONST1U, DwOp.CONST2U, DwOp.CONST4U)
+    return int.from_bytes(code[1:-1], "little") if plain else None
+
+
 def frame_base(function: Entry, machine: FrameContext) -> int | None:
     for piece in pieces(function, machine, At.FRAME_BASE):
         return machine.registers.get(piece.register) if piece.register else piece.address

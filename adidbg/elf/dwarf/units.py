@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from bisect import bisect_right
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 
 from adidbg.elf.dwarf.abbreviations import Abbreviation, Abbreviations
@@ -33,17 +33,29 @@ _SUPPLEMENT_REFERENCES = {Form.GNU_REF_ALT, Form.REF_SUP4, Form.REF_SUP8}
 
 
 class DebugInfo:
-    """One file's DWARF. A `.dwo` file's belongs to the `skeleton` unit that names it."""
+    """One file's DWARF. A `.dwo` file's belongs to the `skeleton` unit that names it.
+
+    In a `.dwp` file, that unit has only the given `parts` of the sections.
+    """
 
     def __init__(
-        self, sections: Sections, supplement: DebugInfo | None = None, skeleton: Unit | None = None
+        self,
+        sections: Sections,
+        supplement: DebugInfo | None = None,
+        skeleton: Unit | None = None,
+        parts: Mapping[str, slice] | None = None,
     ) -> None:
         self.sections = sections
         self.supplement = supplement
         self.skeleton = skeleton
         self._units: dict[int, Unit] = {}
+        self._parts = {
+            name: sections[f".debug_{name}.dwo"][part] for name, part in (parts or {}).items()
+        }
 
     def section(self, name: str) -> bytes:
+        if name in self._parts:
+            return self._parts[name]
         return self.sections[f".debug_{name}.dwo" if self.skeleton else f".debug_{name}"]
 
     @cached_property

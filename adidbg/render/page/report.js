@@ -23,7 +23,7 @@ if (filters) {
     const kinds = chips.filter(isPressed).map((chip) => chip.dataset.kind);
     const words = search.value.toLowerCase().split(/\s+/);
     entries.forEach((entry, index) => {
-      const ofKind = !kinds.length || kinds.includes(entry.dataset.kind);
+      const ofKind = !kinds.length || entry.dataset.kind.split(" ").some((k) => kinds.includes(k));
       entry.hidden = !(ofKind && words.every((word) => texts[index].includes(word)));
     });
     const shown = entries.filter((entry) => !entry.hidden).length;
@@ -46,7 +46,7 @@ if (filters) {
   });
 
   const follow = () => {
-    const linked = entries.find((entry) => `#${entry.id}` === location.hash);
+    const linked = document.getElementById(location.hash.slice(1))?.closest(".entry");
     if (linked) linked.open = true;
   };
   addEventListener("hashchange", follow);

@@ -1,0 +1,62 @@
+"""Fetches debug files and sources from the servers in DEBUGINFOD_URLS, if the user has set that.
+
+elfutils' client does the work, so its cache, its timeouts and its other variables are gdb's too.
+"""
+
+import os
+from functools import cache
+from typing import Any
+
+from adidbg.elf.sections import Sections
+from adidbg.verbose import verbose
+
+VARIABLE = "DEBUGINFOD_URLS"
+LIBRARY = "libdebuginfod.so.1"
+
+
+def is_wanted() -> bool:
+    return bool(os.environ.get(VARIABLE, "").strip())
+
+
+@cache
+def library() -> Any:
+    """None if it is not installed."""
+    try:
+        import ctypes
+
+        return ctypes.CDLL(LIBRARY)
+    except (ImportError, OSError):
+        return None
+
+
+@cache
+def _find(kind: str, build_id: bytes | None, *names: bytes) -> str | None:
+    """The path of the file in the client's cache."""
+    if not build_id or not library():
+        return None
+    import ctypes
+
+    library().debuginfod_begin.restype = ctypes.c_void_p
+    client, path = ctypes.c_void_p(library().debuginfod_begin()), ctypes.c_char_p()
+    if not client:
+        return None
+    find = library()[f"debuginfod_find_{kind}"]
+    file = find(client, build_id, len(build_id), *names, ctypes.byref(path))
+    library().debuginfod_end(client)
+    found = os.fsdecode(path.value) if file >= 0 and path.value else None
+    verbose.say(f"debuginfod: {kind} of {build_id.hex()}: {found or os.strerror(-file)}")
+    if file >= 0:
+        os.close(file)
+        ctypes.CDLL(None).free(path)
+    return found
+
+
+def fetch_debug_file(build_id: bytes | None) -> Sections | None:
+    path = _find("debuginfo", build_id) if is_wanted() else None
+    found = Sections(path) if path else None
+    return found if found and found.build_id == build_id else None
+
+
+def fetch_source(build_id: bytes | None, path: str) -> str | None:
+    wanted = is_wanted() and os.path.isabs(path) and "\0" not in path
+    return _find("source", build_id, os.fsencode(path)) if wanted else None
