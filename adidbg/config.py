@@ -5,7 +5,7 @@ import os
 from adidbg.abi.launch import SETTINGS_VARIABLE, OptionFlag, Settings
 from adidbg.abi.layout import pack
 from adidbg.lean import Mapping, NamedTuple, Sequence
-from adidbg.patch.variant import Checks, Variant, fast_pext
+from adidbg.patch.variant import Checks, Variant, has_bmi2
 
 DEBUGGERS = ("gdb", "lldb")
 
@@ -19,6 +19,7 @@ class Config(NamedTuple):
     children: bool = True
     quiet: bool = False
     zerofill: bool = False
+    gs: bool = True  # checks may use that register
     leaks: bool = False
     only: Sequence[str] = ()  # globs of programs
     skip_modules: Sequence[str] = ()  # globs
@@ -48,10 +49,13 @@ class Config(NamedTuple):
         return "--track breakpoints" if self.track == "breakpoints" else None
 
     def variant(self, *, debugger: bool = False) -> Variant:
+        """Debuggers get the portable check: some can neither set gs nor record BMI2."""
+        copies = not (debugger or self.needs_debugger or self.on_error in DEBUGGERS)
+        is_inline = self.engine == "inline"
         return Variant(
-            function_copies=not (debugger or self.needs_debugger or self.on_error in DEBUGGERS),
-            pext=fast_pext(),
-            checks=self.checks if self.engine == "inline" else Checks.HEAP,
+            function_copies=copies,
+            gs=copies and is_inline and self.gs and has_bmi2(),
+            checks=self.checks if is_inline else Checks.HEAP,
         )
 
     def settings(self, base: Settings, directory: str, prefix: str) -> str:
@@ -59,6 +63,8 @@ class Config(NamedTuple):
         options = base.options | (OptionFlag.ZEROFILL if self.zerofill else 0)
         options |= OptionFlag.LEAKS if self.leaks else 0
         options |= OptionFlag.ASK_ON_ERROR if self.asks_actions else 0
+        if self.variant(debugger=bool(options & OptionFlag.DEBUGGER)).gs:
+            options |= OptionFlag.GS
         if self.needs_debugger:
             options |= OptionFlag.HEADLESS
         if self.guards:

@@ -20,7 +20,7 @@ from pathlib import Path
 from typing import Any
 
 from adidbg.patch.lazy.start import LEAST_CODE
-from adidbg.patch.variant import Checks, Variant, fast_pext
+from adidbg.patch.variant import Checks, Variant, has_bmi2
 
 HERE = Path(__file__).absolute().parent
 SOURCES = HERE / "soak" / "patcher"
@@ -120,7 +120,7 @@ class Command:
 
     def compare(self, expected: bytes, *, lazy: bool, freed: bool = False) -> dict[str, Any]:
         """Gives the report. With `freed` there may be errors, and libraries are left unchecked."""
-        variant = Variant(True, fast_pext(), Checks.ALL, poisoned=True)
+        variant = Variant(True, has_bmi2(), Checks.ALL, poisoned=True)
         report = self.folder / "report.json"
         report.unlink(missing_ok=True)
         options = ("--skip-module", "lib*", "--num-callers", "1") if freed else ()

@@ -5,7 +5,6 @@ import contextlib
 from harness import FOLDER, compiled, damaged, filled, fuzz, instrumented, stored_run
 
 with instrumented("adidbg.cores", "adidbg.elf.corefile", "adidbg.elf.notes", "adidbg.heap"):
-    from adidbg.abi.memory_map import STATE, VIEWS_END
     from adidbg.commands.open_core import CoreFiles, core_context
     from adidbg.commands.postmortem import opening_lines
     from adidbg.cores.core import Core
@@ -20,7 +19,7 @@ stored_run(compiled("-O0", "-g"), "--dump", CORE)
 
 LOADS = Core(str(CORE)).dumped
 HEADERS = [range(64), range(min(load.offset for load in LOADS))]
-STATE_AND_HEAP = filled(CORE, (load for load in LOADS if STATE <= load.start < VIEWS_END))
+STATE_AND_HEAP = filled(CORE, (load for load in LOADS if LAYOUT.is_reserved(load.start)))
 AREAS = HEADERS * (len(STATE_AND_HEAP) // 8) + STATE_AND_HEAP
 
 

@@ -59,6 +59,8 @@ def _definitions(module: ModuleType) -> Iterator[str]:
         elif name.isupper() and isinstance(value, int):
             # The assembler takes no suffix, and needs only the small ones.
             yield f"#define {name} {value:#x}{'UL' if value >= 1 << 16 else ''}"
+        elif name.isupper() and type(value) is tuple:
+            yield f"#define {name} {{{', '.join(f'{each:#x}UL' for each in value)}}}"
         elif name.isupper() and isinstance(value, str):
             yield f'#define {name} "{value}"'
 

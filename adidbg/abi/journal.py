@@ -116,7 +116,7 @@ class Count(NamedTuple):
 class Notice(IntEnum):
     NO_ADDRESS_SPACE = 1  # the runtime could not start; `value` is the errno
     HEAP_FULL = 2  # a block of `value` bytes went to the C library's allocator, unchecked
-    SHADOW_DISPLACED = 3  # the program mapped memory at `value`, so inline checks are off
+    ADDRESS_TAKEN = 3  # the program mapped memory at `value`, which is reserved, so checks are off
     THREAD_NOT_STOPPED = 4  # a fork copied the heap while a thread ran
     ERRORS_DROPPED = 5  # more than `value` distinct errors
     STACKS_DROPPED = 6  # the store of stacks is full
@@ -125,6 +125,8 @@ class Notice(IntEnum):
     NOT_PROTECTED = 21  # `value` is the first pools.Refusal
     GUARD_BUDGET = 22  # past `value` blocks, new ones get no guard pages
     POOL_FORKED = 23
+    ADDRESS_REFUSED = 27  # the program asked for `value`, which is reserved, and did not get it
+    SETS_GS = 28  # the program did while checks were using it, and its process was ended
     SHADOW_STACK = 29  # the process had one, and was ended
     ENTRY_LOST = 30  # a function of a lazy patch could not be entered, and its process was ended
 

@@ -1,25 +1,26 @@
-"""The address map of a checked process on x86-64: every fixed address, and how pointers are made.
+"""The address map of a checked process on x86-64, and how pointers are made.
 
-    0x7ff0_0000   DISPATCH         the dispatch table, then SERVICES
-    0x7ff1_0000   CHECK_TABLE
-    0x7fff_0000   SHADOW           2 GiB
-0x3a0_0000_0000   PATCH_FILES      256 GiB; only a hint to the kernel, and not reserved
-0x3df_ff00_0000   INJECT_REQUEST   then INJECTED_RUNTIME, if no loader loaded the runtime
-0x3e0_0000_0000   STATE            128 GiB: the header, then the arrays that are listed below
-0x400_0000_0000   VIEWS            16 views, 256 GiB apart, of the same 64 GiB
-0x800_0000_0000   VIEWS_END
+The runtime takes the first of PLACES whose addresses are free, and calls it VIEWS.
 
-The runtime copies what readers need into a `state.LayoutRecord`. They assume only STATE.
+  VIEWS - 384 GiB   patch files; only a hint to the kernel, and not reserved
+  VIEWS - 128 GiB   STATE: the header, then the arrays that are listed below
+  VIEWS             16 views, 1 TiB apart, each with the same 64 GiB at HEAP_AT
+  VIEWS + 16 TiB    the end
+
+The runtime copies what readers need into a `state.LayoutRecord`. They find that by trying each of
+STATE_ADDRESSES.
 """
 
-_MIB, _GIB = 1 << 20, 1 << 30
+_KIB, _MIB, _GIB = 1 << 10, 1 << 20, 1 << 30
 
-# pointer = VIEWS | version << VERSION_SHIFT | offset, with offset < HEAP_LIMIT
-VIEWS = 1 << 42
-VERSION_SHIFT = 38
+# pointer = VIEWS | version << VERSION_SHIFT | HEAP_AT | offset, with offset < HEAP_LIMIT
+VERSION_SHIFT = 40
 VERSION_BITS = 4
-VIEWS_END = VIEWS + (1 << VERSION_SHIFT + VERSION_BITS)
+VIEWS_SIZE = 1 << VERSION_SHIFT + VERSION_BITS
 HEAP_LIMIT = 64 * _GIB
+# A check finds an address's line modulo 2 * HEAP_LIMIT. With the heap in the upper half, the round
+# addresses that programs map for themselves share no line with it.
+HEAP_AT = HEAP_LIMIT
 LINE = 64  # bytes that share a version
 UNIT = 1 << 16  # spans are made of whole units
 REGION = 64 * _MIB  # offsets are claimed in these
@@ -27,36 +28,40 @@ POINTER_BITS = 48  # programs may keep flags above these
 PC_BITS = 47  # no user-space code lies higher
 MACHINE = 62  # EM_X86_64
 
-# These start below 2 GiB so that a check reaches them with a 32-bit displacement.
-DISPATCH = 0x7FF0_0000
-SERVICES = DISPATCH + 0x800
-CHECK_TABLE = 0x7FF1_0000
-SHADOW = 0x7FFF_0000
-SHADOW_SIZE = HEAP_LIMIT // LINE * 2
-
+# The kernel puts nothing at or near the first, unless it is asked for its legacy layout.
+PLACES = tuple(number * VIEWS_SIZE for number in (3, 4, 2, 1, 6))
 STATE_SIZE = 128 * _GIB
-STATE = VIEWS - STATE_SIZE
-# Each array may grow up to the next.
-ERROR_COUNTS = STATE + 0x1000
-UNITS = STATE + 4 * _MIB
-SPANS = STATE + 16 * _MIB
-STACKS = STATE + 1 * _GIB
-MODULES = STATE + 2 * _GIB
-JOURNAL = STATE + 3 * _GIB
-SPOOL = JOURNAL + 512 * _MIB
-QUEUE = SPOOL + 256 * _MIB
-SPARE_ARENA = STATE + 4 * _GIB
-SPARE_SHADOW = STATE + 53 * _GIB  # the shadow moves here if the program maps memory over it
-POOL_BLOCKS = SPARE_SHADOW + SHADOW_SIZE
-POOL_OWNERS = STATE + 56 * _GIB
-SLOT_RECORDS = STATE + 64 * _GIB
+_FORMAT_2_STATE = 0x3E0_0000_0000  # format 1's too
+STATE_ADDRESSES = (*(views - STATE_SIZE for views in PLACES), _FORMAT_2_STATE)
 
-INJECT_REQUEST = STATE - 16 * _MIB
-INJECTED_RUNTIME = INJECT_REQUEST + 8 * _MIB
+# These count from STATE. Each array may grow up to the next.
+ERROR_COUNTS_AT = 4 * _KIB
+UNITS_AT = 4 * _MIB
+SPANS_AT = 16 * _MIB
+STACKS_AT = 1 * _GIB
+MODULES_AT = 2 * _GIB
+JOURNAL_AT = 3 * _GIB
+SPOOL_AT = JOURNAL_AT + 512 * _MIB
+QUEUE_AT = SPOOL_AT + 256 * _MIB
+SPARE_ARENA_AT = 4 * _GIB
+DISPATCH_AT = 50 * _GIB - 4 * _KIB  # a U64 code address for each Interceptor
+SERVICES_AT = DISPATCH_AT + 2 * _KIB
+# The base of gs. Checks of other memory than the heap's may read anywhere in CHECKED_SIZE.
+CHECK_TABLE_AT = 50 * _GIB
+CHECK_TABLE_SIZE = 64 * _KIB
+SHADOW_AT = CHECK_TABLE_AT + HEAP_AT // LINE * 2
+SHADOW_SIZE = HEAP_LIMIT // LINE * 2
+CHECKED_SIZE = 4 * _GIB + 2 * CHECK_TABLE_SIZE
+POOL_BLOCKS_AT = 55 * _GIB
+POOL_OWNERS_AT = 56 * _GIB
+SLOT_RECORDS_AT = 64 * _GIB
 
 PATCH_FILE_COUNT = 1024
 PATCH_FILE_STRIDE = 256 * _MIB
-PATCH_FILES = STATE - PATCH_FILE_COUNT * PATCH_FILE_STRIDE
+
+# If no loader loads the runtime, it goes here. That is lower than the kernel places anything.
+INJECT_REQUEST = 0x3DF_FF00_0000
+INJECTED_RUNTIME = INJECT_REQUEST + 8 * _MIB
 
 # What `ulimit -v` must allow. The last term is for stubs, patches and the runtime's own code.
-RESERVATION = VIEWS_END - STATE + SHADOW_SIZE + 2 * _GIB
+RESERVATION = VIEWS_SIZE + STATE_SIZE + 2 * _GIB

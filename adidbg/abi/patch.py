@@ -7,22 +7,20 @@ from adidbg.abi.layout import I32, U8, U16, U32, U64
 from adidbg.lean import Annotated, Final, IntEnum, IntFlag, NamedTuple
 
 # A check of `size` <= 64 bytes at `address` goes to the slow path if this byte is not zero:
-#     CHECK_TABLE[pext(address, tag_mask) + SHADOW[pext(address, line_mask)] + size]
-# So an access that ends within 64 bytes of its base can be checked by looking up the base.
-# Without BMI2, the first term is (address & plain_tag_mask) * 0x40000001 >> 30.
-# The masks are read from the dispatch table: zeroing them turns every check off.
-LINE_MASK: Final = (1 << 36) - 64
-TAG_MASK: Final = 0x7FF << 36 | 63
-PLAIN_TAG_MASK: Final = 0x1FF << 38 | 63
+#     CHECK_TABLE[(address >> VERSION_SHIFT << 8) + address % LINE + entry + size]
+# where `entry` is the U16 at CHECK_TABLE + 2 * (address % (2 * HEAP_LIMIT) // LINE): for the heap,
+# the line's in the shadow. So an access that ends within 64 bytes of its base can be checked by
+# looking up the base. Zeroing the table turns every check off.
+LINE_OFFSETS_AT: Final = -256  # from the check table: a byte for each n, which is n % LINE
+LINKS_BEFORE: Final = 4096
 
 
-class DispatchTable(NamedTuple):
-    """At DISPATCH, followed by a U64 code address for each Interceptor."""
+class Links(NamedTuple):
+    """The addresses that stubs need. The runtime puts them LINKS_BEFORE bytes below the stubs."""
 
-    line_mask: U64
-    tag_mask: U64
-    plain_tag_mask: U64
+    check_table: U64
     slow_path: U64
+    keep_registers: U64
 
 
 class Interceptor(IntEnum):
@@ -266,6 +264,7 @@ class SiteKind(IntEnum):
     REP_CMPS = 4  # `mask` is 1 for repe and 0 for repne
     REP_SCAS = 5  # likewise
     SYSCALL = 6  # if the runtime makes the call itself, the program goes on at `original` + 2
+    SET_GS = 7  # to the value of the register `base`, or by a selector if there is none
 
 
 MASK_OPMASK: Final = 0x10  # + the number of the k register
@@ -273,7 +272,7 @@ MASK_VECTOR: Final = 0x20  # + the number of the register whose elements' sign b
 
 # A check that fails jumps to its cold entry, COLD_SIZE bytes long:
 #      0  lea rsp, [rsp - RED_ZONE]
-#      5  call [dispatch.slow_path]   preserves everything, and returns with `ret RED_ZONE`
+#      5  call [links.slow_path]      preserves everything, and returns with `ret RED_ZONE`
 #     12  jmp rel32                   back, or on to the next entry of the same check
 #     20  Site
 COLD_SIZE: Final = 40

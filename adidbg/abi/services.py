@@ -9,13 +9,14 @@ MOST_SERIALS = 32
 
 
 class Services(NamedTuple):
-    """At SERVICES. The runtime fills in the addresses, and the debugger the rest.
+    """At SERVICES_AT. The runtime fills in the addresses, and the debugger the rest.
 
     To hear of blocks, a debugger moves an interceptor's dispatch table entry to `observed` and puts
     its observer there. Until then the allocator pays nothing.
     """
 
     check: U64  # where a thread is sent, with its stack pointer at a CheckRequest
+    slow_path: U64
     fork_hook: U64  # called before a process is made
     exec_hook: U64  # called before a program is executed
     # Called after an interceptor with: the address and serial of the block that it freed or

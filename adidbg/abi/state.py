@@ -13,11 +13,12 @@ VERSION_LAST = 14
 # `valid` counts the block's bytes from this line's start, capped at ENTRY_REACH so that an access
 # may cross into the next line. Entry 0 says nothing: no block has had the line, or it belongs to
 # a large block, whose lines are filled in on first use. Its slot's record then decides.
-ENTRY_BIAS = 16
+ENTRY_BIAS = 0x90
+FORMAT_2_ENTRY_BIAS = 16  # format 1's too
 ENTRY_REACH = 128
 
 STATE_MAGIC = 0x3150_4145_4849_4441  # "ADIHEAP1"
-FORMAT = 2  # of the journal too
+FORMAT = 3  # of the journal too
 LAYOUT_OFFSET = 512  # of the LayoutRecord from the Header; each has room to grow
 MAX_HEAP = 1 << 36  # in any layout
 
@@ -74,7 +75,7 @@ class StateFlag(IntFlag):
 
 
 class Header(NamedTuple):
-    """At STATE. Arrays are given by address, with the number of elements or bytes in use."""
+    """Starts the state. Arrays are given by address, with the elements or bytes in use."""
 
     magic: U64
     format: U32

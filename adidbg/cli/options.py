@@ -26,6 +26,9 @@ def add_checks(parser: Parser) -> None:
         default="all",
         help="which accesses to check (default: all)",
     )
+    parser.add_argument(
+        "--no-gs", action="store_true", help="use slower checks that leave gs to the program"
+    )
 
 
 def chosen_checks(options: Options) -> Checks:
@@ -210,6 +213,7 @@ def chosen_config(options: Options) -> Config:
         children=not getattr(options, "no_children", False),
         quiet=getattr(options, "quiet", False),
         zerofill=options.zerofill,
+        gs=not options.no_gs,
         leaks=getattr(options, "leaks", False),
         only=options.only,
         skip_modules=options.skip_module,

@@ -6,7 +6,6 @@ from adidbg.commands.command import Answer, Arguments, Command, parse_number
 from adidbg.commands.context import Context
 from adidbg.commands.examine import byte_count, lines_over, versions_over
 from adidbg.errors import AdidbgError
-from adidbg.heap.address import encode_line
 
 _EXAMPLE = "adi assign/128 buffer = 7"
 
@@ -29,12 +28,12 @@ def run(context: Context, arguments: Arguments) -> Answer:
             "no block has had some of those lines", f"`adi examine/{size}` shows which, as -"
         )
     first = layout.offset_of(address) // layout.line_size
-    entries = [encode_line(version, line.valid or layout.line_size) for line in lines]
+    entries = [layout.encode_line(version, line.valid or layout.line_size) for line in lines]
     # The line before may allow an access that crosses into these.
     (before,) = heap.lines(address - layout.line_size, 1)
     if first and before.version is not None:
         first -= 1
-        entries.insert(0, encode_line(before.version, before.valid))
+        entries.insert(0, layout.encode_line(before.version, before.valid))
     host.write(heap.header.shadow + 2 * first, struct.pack(f"<{len(entries)}H", *entries))
     return versions_over(heap, address, size)
 

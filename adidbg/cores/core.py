@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
 
-from adidbg.abi.memory_map import STATE
+from adidbg.abi.memory_map import STATE_ADDRESSES
 from adidbg.cores.compression import open_plain, require_file
 from adidbg.cores.files import FileFinder, build_id, first_page_of, same_build
 from adidbg.cores.views import unwritten_tables, with_all_views
@@ -71,7 +71,7 @@ class Core:
     @property
     def checked(self) -> bool:
         """Whether the process ran under adidbg."""
-        return self._load_at(STATE) is not None
+        return any(map(self._load_at, STATE_ADDRESSES))
 
     @property
     def signal(self) -> Signal | None:

@@ -12,7 +12,7 @@ def with_all_views(layout: HeapLayout, loads: Sequence[Load]) -> list[Load]:
     """Only view 0 of the shared memory is dumped. This gives the others the same bytes."""
     ends = [load.end for load in loads]
     added = []
-    base = layout.mapped.start
+    base = layout.pointer(0, 0)
     for load in loads if layout.has_views else ():
         if not base <= load.start < load.end <= base + layout.size:
             continue

@@ -5,16 +5,13 @@ from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
 from adidbg import arch
-from adidbg.abi.layout import offset_of, size_of
-from adidbg.abi.memory_map import DISPATCH, SERVICES
-from adidbg.abi.patch import DispatchTable, Interceptor
+from adidbg.abi.layout import offset_of
+from adidbg.abi.patch import Interceptor
 from adidbg.abi.services import MOST_SERIALS, OBSERVER_SIZE, Services
-from adidbg.engines.debuggee import write_word
+from adidbg.engines.debuggee import dispatch_slots, services_address, services_of, write_word
 from adidbg.host import Control, Host, Remover
-from adidbg.target import read_struct, read_word
+from adidbg.target import read_word
 
-_FIRST_SLOT = DISPATCH + size_of(DispatchTable)
-SLOTS = range(_FIRST_SLOT, _FIRST_SLOT + 8 * len(Interceptor), 8)  # by Interceptor
 _OBSERVED = [
     each for each in Interceptor if not each.is_string and each < Interceptor.KEEP_REGISTERS
 ]
@@ -44,15 +41,14 @@ class AllocEvents:
         self._host = host
         self._control = control
         self._on_event = on_event
-        self._services = read_struct(host, Services, SERVICES)
+        self._services = services_of(host)
         self._remove: Remover | None = None
 
     def subscribe(self, serials: Collection[int], *, every: bool) -> None:
         assert len(serials) <= MOST_SERIALS
         filters = struct.pack(f"<{len(serials) + 1}Q", every, *serials)
-        self._host.write(
-            SERVICES + offset_of(Services, "every"), filters.ljust(8 * MOST_SERIALS + 8, b"\0")
-        )
+        every_at = services_address(self._host) + offset_of(Services, "every")
+        self._host.write(every_at, filters.ljust(8 * MOST_SERIALS + 8, b"\0"))
         if (every or serials) and not self._remove:
             self._remove = self._control.break_at(self._services.heap_hook, self._on_hook)
             self._swap_slots(observing=True)
@@ -67,8 +63,9 @@ class AllocEvents:
 
     def _swap_slots(self, *, observing: bool) -> None:
         """Threads may be running, so each slot's value is saved before it is changed."""
+        slots = dispatch_slots(self._host)
         for interceptor in _OBSERVED:
-            slot = SLOTS[interceptor]
+            slot = slots[interceptor]
             kept = self._services.observed + 8 * interceptor
             observer = self._services.observers + OBSERVER_SIZE * interceptor
             present = read_word(self._host, slot)

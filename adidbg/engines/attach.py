@@ -11,8 +11,7 @@ from typing import Protocol
 from adidbg import arch
 from adidbg.abi import state
 from adidbg.abi.inject import Outcome, Task
-from adidbg.abi.layout import offset_of
-from adidbg.abi.memory_map import INJECTED_RUNTIME, STATE
+from adidbg.abi.memory_map import INJECTED_RUNTIME
 from adidbg.abi.patch import Trait
 from adidbg.engines.debuggee import heap_of, set_pc, write_word
 from adidbg.engines.inline import InlineEngine
@@ -118,8 +117,9 @@ def _context(host: Host, caller: Caller, thread: int) -> dict[str, int]:
 
 def _write_edits(host: Host, engine: InlineEngine, info: state.Module) -> bool:
     """The runtime has left them to us, since breakpoints lie in the code that they change."""
-    pending = STATE + offset_of(state.Header, "pending_module")
-    write_word(host, pending, heap_of(host).module_address(info.index))
+    heap = heap_of(host)
+    pending = heap.field_address("pending_module")
+    write_word(host, pending, heap.module_address(info.index))
     engine.on_module()
     written = not any(host.read(pending, 8))
     write_word(host, pending, 0)

@@ -3,12 +3,13 @@
 from collections.abc import Iterable
 from functools import partial
 
-from adidbg.abi.memory_map import SERVICES
-from adidbg.abi.services import Services
-from adidbg.engines.debuggee import allow_jump_to, set_pc
+from adidbg.engines.debuggee import (
+    allow_jump_to,
+    services_of,
+    set_pc,
+)
 from adidbg.host import Host, Remover
 from adidbg.patch.loaded import PatchedModule, PatchedRegion
-from adidbg.target import read_struct
 
 
 class BreakpointTracker:
@@ -22,7 +23,7 @@ class BreakpointTracker:
         self._host = host
         self._breakpoints: dict[PatchedRegion, list[Remover]] = {}
         self._has_jumps = False
-        fork_hook = read_struct(host, Services, SERVICES).fork_hook
+        fork_hook = services_of(host).fork_hook
         self._remove_hook = host.add_breakpoint(fork_hook, lambda thread: self.write_jumps())
 
     def on_modules(self, modules: Iterable[PatchedModule]) -> None:

@@ -5,9 +5,13 @@ from contextlib import closing
 from typing import TypeVar
 
 from adidbg import arch
+from adidbg.abi.memory_map import SERVICES_AT
+from adidbg.abi.patch import Interceptor
+from adidbg.abi.services import Services
 from adidbg.errors import damaged
 from adidbg.heap.state import HeapState
 from adidbg.host import Host, Remover
+from adidbg.target import read_struct
 
 Key = TypeVar("Key")
 
@@ -37,6 +41,20 @@ def heap_of(host: Host) -> HeapState:
     if heap := HeapState.open(host):
         return heap
     raise damaged("the heap")
+
+
+def services_address(host: Host) -> int:
+    return heap_of(host).layout.state.start + SERVICES_AT
+
+
+def services_of(host: Host) -> Services:
+    return read_struct(host, Services, services_address(host))
+
+
+def dispatch_slots(host: Host) -> range:
+    """The address of each Interceptor's word of the dispatch table."""
+    first = heap_of(host).layout.record.dispatch
+    return range(first, first + arch.WORD_SIZE * len(Interceptor), arch.WORD_SIZE)
 
 
 def pc_of(host: Host, thread: int) -> int:

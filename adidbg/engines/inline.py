@@ -13,8 +13,7 @@ from itertools import islice
 from adidbg import arch
 from adidbg.abi import journal, state
 from adidbg.abi.journal import Via
-from adidbg.abi.layout import offset_of, unpack
-from adidbg.abi.memory_map import STATE
+from adidbg.abi.layout import unpack
 from adidbg.abi.operations import Operation
 from adidbg.abi.patch import Site, SiteKind
 from adidbg.engines.debuggee import heap_of, pc_of, set_pc, write_word
@@ -122,7 +121,7 @@ class InlineEngine:
             return
         # On a mismatch the runtime finds the same, and records why the module is unchecked.
         if self._write_edits(module):
-            write_word(self._host, STATE + offset_of(state.Header, "pending_module"), 0)
+            write_word(self._host, heap.field_address("pending_module"), 0)
             self.on_breakpoints_changed()
 
     def on_breakpoints_changed(self) -> None:

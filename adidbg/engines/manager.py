@@ -8,19 +8,16 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
-from adidbg.abi import patch, state
-from adidbg.abi.layout import offset_of
-from adidbg.abi.memory_map import DISPATCH, SERVICES, SHADOW, STATE
-from adidbg.abi.services import MOST_SERIALS, Services
+from adidbg.abi.memory_map import CHECK_TABLE_AT, CHECK_TABLE_SIZE
+from adidbg.abi.services import MOST_SERIALS
 from adidbg.abi.state import StateFlag
 from adidbg.engines.alloc_events import AllocEvent, AllocEvents
 from adidbg.engines.breakpoints import BreakpointTracker
-from adidbg.engines.debuggee import heap_of
+from adidbg.engines.debuggee import heap_of, services_of
 from adidbg.engines.inline import InlineEngine
 from adidbg.errors import AdidbgError
 from adidbg.heap.state import HeapState
 from adidbg.host import Control, Host, Remover
-from adidbg.target import read_struct
 
 if TYPE_CHECKING:  # these bring in the decoder, which most sessions never need
     from adidbg.engines.step import Goal, StepEngine
@@ -109,7 +106,7 @@ class EngineManager:
             self._tracker = self._tracker or BreakpointTracker(self._host)
             self._tracker.on_modules(self._inline.modules())
         if self._engine in ("step", "watch") and self._remove_fork_hook is None:
-            fork_hook = read_struct(self._host, Services, SERVICES).fork_hook
+            fork_hook = services_of(self._host).fork_hook
             self._remove_fork_hook = self._host.add_breakpoint(fork_hook, self._on_fork)
         for engine in filter(None, (self._step_engine, self._watch_engine)):
             engine.on_module()
@@ -150,17 +147,12 @@ class EngineManager:
 
     def set_checking(self, on: bool) -> None:
         """The tagged heap stays either way, since its blocks are in use."""
-        header = heap_of(self._host).header
-        if on and header.shadow != SHADOW:
-            raise AdidbgError(
-                "the program has mapped memory over adidbg's table",
-                "it cannot be checked from here",
-            )
-        masks = (patch.LINE_MASK, patch.TAG_MASK, patch.PLAIN_TAG_MASK)
-        self._host.write(DISPATCH, b"".join((mask * on).to_bytes(8, "little") for mask in masks))
+        heap = heap_of(self._host)
+        if on and not _has_check_table(heap):
+            raise AdidbgError("the runtime has had to turn its checks off", "run the program again")
         off = int(StateFlag.CHECKS_OFF | StateFlag.PAUSED)
-        flags = header.flags & ~off if on else header.flags | off
-        self._host.write(STATE + offset_of(state.Header, "flags"), flags.to_bytes(4, "little"))
+        flags = heap.header.flags & ~off if on else heap.header.flags | off
+        self._host.write(heap.field_address("flags"), flags.to_bytes(4, "little"))
         self._checking = on
         if self._watch_engine:
             self._watch_engine.pause(not on)
@@ -208,3 +200,8 @@ class EngineManager:
                 f" at {made.address:#x}."
             )
         return news or None
+
+
+def _has_check_table(heap: HeapState) -> bool:
+    """The runtime zeroes it to stop for good. A pause leaves it, and the slow path forgives."""
+    return any(heap.read(heap.layout.state.start + CHECK_TABLE_AT, CHECK_TABLE_SIZE))

@@ -9,15 +9,18 @@ from dataclasses import dataclass
 
 from adidbg import arch
 from adidbg.abi.layout import pack
-from adidbg.abi.memory_map import SERVICES
 from adidbg.abi.patch import NO_REGISTER, RED_ZONE, Site
-from adidbg.abi.services import CHECK_REQUEST_SIZE, CheckRequest, Services
+from adidbg.abi.services import CHECK_REQUEST_SIZE, CheckRequest
 from adidbg.arch.x86_64.access import MemoryAccess
 from adidbg.engines.code import Code
-from adidbg.engines.debuggee import Installed, allow_jump_to, heap_of
+from adidbg.engines.debuggee import (
+    Installed,
+    allow_jump_to,
+    heap_of,
+    services_of,
+)
 from adidbg.engines.inline import InlineEngine
 from adidbg.host import Control, Host
-from adidbg.target import read_struct
 
 
 @dataclass(frozen=True)
@@ -36,7 +39,7 @@ class DebuggerEngine:
     _patched: bool  # stubs check their own accesses
 
     def __post_init__(self) -> None:
-        self._services = read_struct(self._host, Services, SERVICES)
+        self._services = services_of(self._host)
         self._breakpoints = Installed[int]()
         self._remove_entry = allow_jump_to(self._host, self._services.check)
         self._read_modules()

@@ -14,29 +14,24 @@ from time import monotonic
 
 from adidbg import arch
 from adidbg.abi.layout import offset_of
-from adidbg.abi.memory_map import DISPATCH, SERVICES
 from adidbg.abi.patch import (
     COLD_RETURN,
     COLD_SITE,
     RED_ZONE,
-    DispatchTable,
     Interceptor,
     Site,
     SiteKind,
 )
 from adidbg.abi.services import Services
 from adidbg.arch.x86_64.access import MemoryAccess
-from adidbg.arch.x86_64.single import Decoded
-from adidbg.engines.alloc_events import SLOTS
-from adidbg.engines.debuggee import write_word
+from adidbg.arch.x86_64.single import DISPATCH_BASE, Decoded
+from adidbg.engines.debuggee import dispatch_slots, services_address, write_word
 from adidbg.engines.rseq import sequence_entered
 from adidbg.engines.runtime_check import Candidate, DebuggerEngine
 from adidbg.errors import AdidbgError
 from adidbg.target import read_struct, read_word
 
-_SLOW_PATH = DISPATCH + offset_of(DispatchTable, "slow_path")
 _SLOW_PATH_SIZE = 256  # at most
-_STEPPED_PID = SERVICES + offset_of(Services, "stepped_pid")
 _LONGJMP_DEPTH = 6  # the loader reports a failure by a longjmp to one of so many callers
 _PROGRESS_SECONDS = 1.0
 _PROGRESS_STEPS = 256
@@ -87,6 +82,8 @@ class StepEngine(DebuggerEngine):
         self._permanent: set[int] = set()  # breakpoints that are kept for the next time
         self._initializers: set[int] = set()  # that have yet to run
         self._goal: Goal | None = None
+        self._slots = dispatch_slots(self._host)
+        self._stepped_pid = services_address(self._host) + offset_of(Services, "stepped_pid")
         self._warned_of_rseq = False
         self._next_progress = 0.0
         self.on = False
@@ -149,7 +146,7 @@ class StepEngine(DebuggerEngine):
     def _tell_runtime(self) -> None:
         pid = self._heap.header.pid if self.on else 0
         with suppress(AdidbgError):  # lldb may not yet have told us of the process's end
-            write_word(self._host, _STEPPED_PID, pid)
+            write_word(self._host, self._stepped_pid, pid)
 
     def _on_step(self, thread: int) -> Sequence[str] | None:
         state = self._threads.get(thread) or self._threads.setdefault(thread, _ThreadState())
@@ -229,10 +226,10 @@ class StepEngine(DebuggerEngine):
         if body := self._code.bodies.get(pc):
             self._run_to(thread, self._return(thread))
             if body.interceptor is not None:  # as the interceptor's trampoline would
-                check = read_word(self._host, SLOTS[body.interceptor])
+                check = read_word(self._host, self._slots[body.interceptor])
                 self._host.set_registers(thread, {arch.ORIGINAL_FUNCTION: pc, arch.PC: check})
-        elif original is not None and instruction.slot is not None:
-            self._enter_runtime(thread, instruction)
+        elif original is not None and self._enters_runtime(thread, instruction):
+            return
         elif self._code.is_exempt(pc):
             if instruction.direct_call:
                 exits = {instruction.end: self._sp(thread), **self._callers(thread)}
@@ -241,7 +238,7 @@ class StepEngine(DebuggerEngine):
             self._check(thread, instruction, original)
 
     def _check(self, thread: int, instruction: Decoded, original: int | None) -> None:
-        accesses = [each for each in instruction.accesses if each.kind is not SiteKind.SYSCALL]
+        accesses = [each for each in instruction.accesses if each.kind < SiteKind.SYSCALL]
         if not accesses:
             return
         state, pc = self._threads[thread], instruction.address
@@ -272,22 +269,34 @@ class StepEngine(DebuggerEngine):
             return any(map(self._heap.layout.in_heap, operands))
         return self._heap.may_be_bad(arch.operand_address(access, register), access.size)
 
-    def _enter_runtime(self, thread: int, instruction: Decoded) -> None:
+    def _enters_runtime(self, thread: int, instruction: Decoded) -> bool:
+        """If this instruction of a stub does, the thread runs freely until it is back."""
+        target = instruction.link and read_word(self._host, instruction.link)
+        if target == self._services.slow_path:
+            self._run_slow_path(thread, instruction.end)
+        elif target and target == read_word(self._host, self._slots[Interceptor.KEEP_REGISTERS]):
+            self._run_interceptor(thread, Interceptor.KEEP_REGISTERS)
+        elif instruction.dispatch_offset is not None:
+            slot = self._control.register(thread, DISPATCH_BASE) + instruction.dispatch_offset
+            if slot in self._slots:
+                self._run_interceptor(thread, Interceptor(self._slots.index(slot)))
+        return bool(self._threads[thread].exits)
+
+    def _run_slow_path(self, thread: int, back_at: int) -> None:
         sp = self._sp(thread)
-        if instruction.slot == _SLOW_PATH:
-            site = read_struct(self._host, Site, instruction.end - COLD_RETURN + COLD_SITE)
-            # The runtime may make a system call itself and go on after it. But no breakpoint may
-            # be there: lldb would hold all other threads while it stepped a sleeping one past it.
-            if site.kind == SiteKind.SYSCALL:
-                self._run_to(thread, {self._slow_path_return(): sp - arch.WORD_SIZE})
-            else:
-                self._run_to(thread, {instruction.end: sp})
-        elif instruction.slot is not None and instruction.slot in SLOTS:
-            interceptor = Interceptor(SLOTS.index(instruction.slot))
-            exits = self._return(thread, pushed=2 * (interceptor is Interceptor.KEEP_REGISTERS))
-            if not interceptor.is_string:  # the original may run the program's code, or throw
-                exits[self._control.register(thread, arch.ORIGINAL_FUNCTION)] = 0
-            self._run_to(thread, exits)
+        site = read_struct(self._host, Site, back_at - COLD_RETURN + COLD_SITE)
+        # The runtime may make a system call itself and go on after it. But no breakpoint may be
+        # there: lldb would hold all other threads while it stepped a sleeping one past it.
+        if site.kind == SiteKind.SYSCALL:
+            self._run_to(thread, {self._slow_path_return(): sp - arch.WORD_SIZE})
+        else:
+            self._run_to(thread, {back_at: sp})
+
+    def _run_interceptor(self, thread: int, interceptor: Interceptor) -> None:
+        exits = self._return(thread, pushed=2 * (interceptor is Interceptor.KEEP_REGISTERS))
+        if not interceptor.is_string:  # the original may run the program's code, or throw
+            exits[self._control.register(thread, arch.ORIGINAL_FUNCTION)] = 0
+        self._run_to(thread, exits)
 
     def _restarting_code(self, thread: int, pc: int) -> _Restarting | None:
         """The code that the thread is entering, if single steps would never get through it."""
@@ -332,7 +341,7 @@ class StepEngine(DebuggerEngine):
             self._control.run_through(thread, state.restarting.exits)
 
     def _slow_path_return(self) -> int:
-        entry = read_word(self._host, _SLOW_PATH)
+        entry = self._services.slow_path
         return entry + self._host.read(entry, _SLOW_PATH_SIZE).index(arch.SLOW_PATH_RETURN)
 
     def _return(self, thread: int, pushed: int = 0) -> dict[int, int]:

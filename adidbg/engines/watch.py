@@ -154,7 +154,7 @@ class WatchEngine(DebuggerEngine):
             return replace(found, following=pc)
         for instruction in filter(None, (self._code.at(pc), last)):
             for access in instruction.accesses:
-                if not access.has_address and access.kind is not SiteKind.SYSCALL:
+                if not access.has_address and access.kind < SiteKind.SYSCALL:
                     single = MemoryAccess(_repeated_kind(access, span, registers), access.size)
                     return _assumed(single, span, instruction.address, pc, registers)
         if last and last.accesses and last.accesses[0].has_address:  # it overwrote its own base

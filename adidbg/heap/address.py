@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from adidbg.abi import state
 from adidbg.abi.layout import unpack
-from adidbg.abi.state import ENTRY_BIAS, ENTRY_REACH, MAX_HEAP, LayoutFlag, LayoutRecord
+from adidbg.abi.state import ENTRY_REACH, MAX_HEAP, LayoutFlag, LayoutRecord
 from adidbg.model import Line
 from adidbg.target import MIN_PAGE
 
@@ -29,7 +29,9 @@ class HeapLayout:
         self.fixed_bits = self.pointer_mask & ~tag_mask & -self.size  # equal in all heap pointers
         self.state = range(record.state, record.state + record.state_size)
         mapped_size = self.last_tag + 1 << self.tag_shift if self.has_views else self.size
-        self.mapped = range(self._base, self._base + mapped_size)  # reserved for the heap
+        start = self._base - self._base % mapped_size
+        self.mapped = range(start, start + mapped_size)  # reserved for the heap
+        self.entry_bias = state.ENTRY_BIAS if record.format > 2 else state.FORMAT_2_ENTRY_BIAS
         self.shadow_size = self.size // self.line_size * 2
 
     def in_heap(self, address: int) -> bool:
@@ -59,8 +61,12 @@ class HeapLayout:
         places = sorted((at for at in range(8) if fixed[at]), key=lambda at: not base[at])
         return [(at, bytes(n & fixed[at] == base[at] for n in range(256))) for at in places]
 
+    def encode_line(self, version: int, valid: int) -> int:
+        """`valid` counts the block's bytes from the line's start."""
+        return (self.entry_bias - version) << 8 | ENTRY_REACH - min(valid, ENTRY_REACH)
+
     def decode_line(self, entry: int) -> Line:
-        version = ENTRY_BIAS - (entry >> 8)
+        version = self.entry_bias - (entry >> 8)
         if not 0 <= version <= 15:
             return Line(None, 0)
         return Line(version, max(0, min(self.line_size, ENTRY_REACH - (entry & 0xFF))))
@@ -71,11 +77,6 @@ class HeapLayout:
 
 
 FORMAT_1 = HeapLayout(state.FORMAT_1_LAYOUT)
-
-
-def encode_line(version: int, valid: int) -> int:
-    """`valid` counts the block's bytes from the line's start."""
-    return (ENTRY_BIAS - version) << 8 | ENTRY_REACH - min(valid, ENTRY_REACH)
 
 
 def _is_valid(record: LayoutRecord) -> bool:

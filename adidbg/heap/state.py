@@ -9,8 +9,8 @@ from itertools import islice
 
 from adidbg.abi import journal, state
 from adidbg.abi.launch import MAX_FRAMES
-from adidbg.abi.layout import T, size_of, unpack, unpack_all
-from adidbg.abi.memory_map import STATE
+from adidbg.abi.layout import T, offset_of, size_of, unpack, unpack_all
+from adidbg.abi.memory_map import STATE_ADDRESSES
 from adidbg.abi.pools import MAX_PROTECTIONS, PoolBlock, PoolRegion, Protected
 from adidbg.abi.state import VERSION_FIRST, VERSION_LAST, Header, Slot, Span, SpanFlag
 from adidbg.errors import AdidbgError, LostMemory, MissingMemory, damaged
@@ -36,6 +36,25 @@ _MAX_POOL_BLOCKS = 1 << 25
 _NEIGHBOURS = 64
 
 
+def _find_header(target: Target) -> bytes | None:
+    """With the layout after it. A program's own memory may be where the state would have been."""
+    is_damaged = False
+    for address in STATE_ADDRESSES:
+        try:
+            data = target.read(address, state.LAYOUT_OFFSET + size_of(state.LayoutRecord))
+        except LostMemory:
+            raise
+        except MissingMemory:
+            continue
+        header = unpack(Header, data)
+        if header.magic == state.STATE_MAGIC:
+            return data
+        is_damaged |= any(header)
+    if is_damaged:
+        raise damaged("the heap")
+    return None
+
+
 class HeapState:
     """The state at one moment. Once the program has run, open it again."""
 
@@ -47,17 +66,10 @@ class HeapState:
     @classmethod
     def open(cls, target: Target) -> "HeapState | None":
         """None if the runtime has not started in this process."""
-        try:
-            data = target.read(STATE, state.LAYOUT_OFFSET + size_of(state.LayoutRecord))
-        except LostMemory:
-            raise
-        except MissingMemory:
+        data = _find_header(target)
+        if data is None:
             return None
         header = unpack(Header, data)
-        if not any(header):
-            return None
-        if header.magic != state.STATE_MAGIC:
-            raise damaged("the heap")
         if not 1 <= header.format <= state.FORMAT:
             raise AdidbgError(
                 f"the heap is in format {header.format}, and this adidbg reads {state.FORMAT}",
@@ -86,6 +98,10 @@ class HeapState:
             raise
         except MissingMemory:
             raise damaged(f"the table at {address:#x}") from None
+
+    def field_address(self, name: str) -> int:
+        """Where that field of the header is."""
+        return self.layout.state.start + offset_of(Header, name)
 
     def _array(self, element: type[T], address: int, count: int) -> list[T]:
         data = self.read(address, count * size_of(element)) if count else b""

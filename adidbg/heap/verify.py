@@ -9,14 +9,13 @@ from typing import NamedTuple
 from adidbg.abi.pools import PADDING_BYTE
 from adidbg.abi.state import VERSION_FREE, Span, SpanFlag
 from adidbg.errors import MissingMemory
-from adidbg.heap.address import encode_line
+from adidbg.heap.address import HeapLayout
 from adidbg.heap.evidence import SlotBlock
 from adidbg.heap.slot_index import SlotIndex
 from adidbg.model import Line
 from adidbg.target import Target
 
 _ENTRY = struct.Struct("<H")
-_FREE = encode_line(VERSION_FREE, 0)
 # Of a large block, so many lines are compared at either end.
 _ENDS = 1 << 12
 
@@ -30,19 +29,22 @@ class Mismatch(NamedTuple):
     block: SlotBlock
 
 
-def _expected(version: int, size: int, start: int) -> int:
+def _expected(layout: HeapLayout, version: int, size: int, start: int) -> int:
     """For the line at `start` in a slot. Version 0 is no live block."""
-    return encode_line(version, size - start) if version and (start < size or not start) else _FREE
+    if version and (start < size or not start):
+        return layout.encode_line(version, size - start)
+    return layout.encode_line(VERSION_FREE, 0)
 
 
 @lru_cache(1 << 12)
 def _first_wrong(
-    entries: bytes, version: int, size: int, first: int, line_size: int, lazy: bool
+    entries: bytes, version: int, size: int, first: int, layout: HeapLayout, lazy: bool
 ) -> int | None:
+    free = layout.encode_line(VERSION_FREE, 0)
     for line, (entry,) in enumerate(_ENTRY.iter_unpack(entries), first):
-        expected = _expected(version, size, line * line_size)
+        expected = _expected(layout, version, size, line * layout.line_size)
         # A blank entry lets no pointer through, and a large block's are set only when first used.
-        if entry != expected and (entry or not (lazy or expected == _FREE)):
+        if entry != expected and (entry or not (lazy or expected == free)):
             return line
     return None
 
@@ -74,7 +76,7 @@ def _all_right(index: SlotIndex, span: Span, first: int) -> bool:
     slots = slice(first, first + span.used)
     ways = set(zip(entries, index.live_versions[slots], index.sizes[slots], strict=True))
     return all(
-        _first_wrong(way, version, size, 0, line_size, False) is None
+        _first_wrong(way, version, size, 0, index.layout, False) is None
         for (way,), version, size in ways
     )
 
@@ -89,14 +91,14 @@ def shadow_mismatches(index: SlotIndex, target: Target) -> Iterator[Mismatch]:
             continue
         reported = None
         for slot, start, entries in _stretches(index, target, span, first):
-            line = _first_wrong(entries, versions[slot], sizes[slot], start, line_size, lazy)
+            line = _first_wrong(entries, versions[slot], sizes[slot], start, layout, lazy)
             if line is not None and slot != reported:
                 reported, block = slot, index.block(slot)
                 if block.live and block.serial in overridden:
                     continue
                 within = line * line_size
                 (entry,) = _ENTRY.unpack_from(entries, (line - start) * _ENTRY.size)
-                expected = layout.decode_line(_expected(versions[slot], block.size, within))
+                expected = layout.decode_line(_expected(layout, versions[slot], block.size, within))
                 yield Mismatch(block.address + within, layout.decode_line(entry), expected, block)
 
 

@@ -20,7 +20,7 @@ from adidbg.patch.variant import Checks, Variant
 
 def generate(variant: Variant, functions: list[Function]) -> Piece:
     """Depends on nothing but its arguments."""
-    writer = StubWriter(variant.pext, variant.poisoned)
+    writer = StubWriter(variant.gs, variant.poisoned)
     last = functions[-1]
     beyond = [len(last.code) + last.context.padding_after]
     beyond += [end for _, end in last.context.islands]

@@ -32,7 +32,7 @@ from adidbg.patch.scan import FIRST_SYMBOL, SYMBOL_SPACING
 from adidbg.patch.stubs import NONE_SAVED
 from adidbg.patch.write import FILE_ALIGNMENT, Tables
 
-_THUNK_SIZE: Final = 16
+_THUNK_SIZE: Final = 32
 # A program that is not position-independent has too little room below it, and its heap above.
 _FIXED_STUBS_END: Final = 0x7000_0000
 _MOST_UNSORTED: Final = 4096
@@ -70,7 +70,6 @@ class Linker:
         self._image = image
         self._selections = selections
         self._keep_registers = keep_registers
-        self._thunk_size = _THUNK_SIZE * (1 + keep_registers)
         self._hot_at = hot_at
         self._address = 0  # of the first byte
         self._cold_at = 0
@@ -116,7 +115,7 @@ class Linker:
     def link(self, with_regions: bool) -> int:
         """Returns the stubs' address. Raises `struct.error` if a rel32 cannot reach."""
         self._hot += encode.INT3 * (-len(self._hot) % _THUNK_SIZE)
-        thunks = (len(self._selections) + len(self._intercepted)) * self._thunk_size
+        thunks = (len(self._selections) + len(self._intercepted)) * _THUNK_SIZE
         self._cold_at = len(self._hot) + thunks
         self._address = stubs_address(self._image, self._cold_at + len(self._cold))
         self._link(with_regions)
@@ -145,6 +144,7 @@ class Linker:
             self._link_code(piece, placed, base, cold)
             self._link_edits(piece, placed, base)
         self._settle(self._image.end)
+        checks.link_slow_path(self._cold, COLD_SIZE, self._hot_at + self._cold_at)
 
     def _settle(self, end: int) -> None:
         """Moves what lies below an address into the tables, where it takes less room."""
@@ -170,13 +170,16 @@ class Linker:
     def _add_thunk(self, interceptor: Interceptor) -> tuple[int, int]:
         """Writes `lea r9, [...]; jmp [slot]`. Returns its offset and that of the blank rel32."""
         thunk, lea = len(self._hot), encode.lea_rip(R9)
-        onward = checks.jump_to_interceptor(interceptor)
         is_allocator = interceptor not in STRING_INTERCEPTORS | {Interceptor.FIND_OBJECT}
         if self._keep_registers and is_allocator:
             lea = encode.PUSH_R9 + lea
-            keep = checks.jump_to_interceptor(Interceptor.KEEP_REGISTERS)
-            onward = encode.push_small(interceptor) + keep
-        self._hot += (lea + bytes(4) + onward).ljust(self._thunk_size, encode.INT3)
+            onward = encode.push_small(interceptor) + encode.JMP_THROUGH_RIP + bytes(4)
+            field, link = len(onward) - 4, checks.KEEP_REGISTERS_LINK
+        else:
+            jump = checks.jump_to_interceptor(interceptor)
+            onward, field, link = jump.code, jump.links[0], checks.CHECK_TABLE_LINK
+        self._hot += (lea + bytes(4) + onward).ljust(_THUNK_SIZE, encode.INT3)
+        self._point_at_link(thunk + len(lea) + 4 + field, link)
         return thunk, thunk + len(lea)
 
     def _link_code(self, piece: Piece, placed: PlacedPiece, base: int, cold: int) -> None:
@@ -187,6 +190,8 @@ class Linker:
             add_to_word32(self._hot, base + field, distance)
         for field in piece.cold_to_hot:
             add_to_word32(self._cold, cold + field, -distance)
+        for field in piece.to_links:
+            self._point_at_link(base + field, checks.CHECK_TABLE_LINK)
         start, targets = placed.start, placed.targets
         pairs = piece.to_original
         for at in range(0, len(pairs), 2):
@@ -228,6 +233,9 @@ class Linker:
     def _point_at_original(self, field: int, original: int) -> None:
         write_rel32(self._hot, field, original - self._address - field - 4)
         self._fixups.append(self._hot_at + field)
+
+    def _point_at_link(self, field: int, link: int) -> None:
+        write_rel32(self._hot, field, link - self._hot_at - field - 4)
 
     def _edit_to_stub(self, address: int, opcode: bytes, offset: int) -> None:
         distance = self._address + offset - address - len(opcode) - 4

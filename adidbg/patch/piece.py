@@ -26,6 +26,7 @@ class Piece:
         # rel32 fields that hold the right value if `hot` and `cold` both start at 0:
         self.hot_to_cold: list[int] = []
         self.cold_to_hot: list[int] = []
+        self.to_links: list[int] = []  # blank rel32 fields in `hot`, for the check table's address
         # Pairs of a blank rel32 field in `hot` and a target:
         self.to_original: list[int] = []
         self.to_copy: list[int] = []  # to the target's copy, if it has one
@@ -45,7 +46,7 @@ class Piece:
         counts = self.sites, self.checked
         contents = self.hot, self.cold, self.rows, self.alignment, counts
         entries = self.copies, self.intercepted, self.undos
-        fields = self.hot_to_cold, self.cold_to_hot, self.to_original, self.to_copy
+        fields = self.hot_to_cold, self.cold_to_hot, self.to_links, self.to_original, self.to_copy
         edits = self.jumps, self.short_jumps, self.calls, self.regions
         first = marshal.dumps((contents, entries), WITHOUT_REFERENCES)
         second = marshal.dumps((fields, edits), WITHOUT_REFERENCES)
@@ -67,7 +68,7 @@ def load_references(data: bytes) -> Piece:
     """What is needed to link it, once all pieces have their places."""
     piece = Piece()
     fields, edits = marshal.loads(data[int.from_bytes(data[-4:], "little") :])
-    piece.hot_to_cold, piece.cold_to_hot, piece.to_original, piece.to_copy = fields
+    piece.hot_to_cold, piece.cold_to_hot, piece.to_links, piece.to_original, piece.to_copy = fields
     piece.jumps, piece.short_jumps, piece.calls, piece.regions = edits
     return piece
 

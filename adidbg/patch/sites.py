@@ -38,7 +38,7 @@ def find_sites(listing: Listing, context: Context, checks: Checks) -> Sites:
                 uncheckable += 1
             continue
         access = accesses[0]
-        if access.base == RBP:
+        if access.base == RBP and access.has_address:
             offset = addresses[index] - addresses[0]
             if any(low <= offset < high for low, high in framed):
                 continue

@@ -44,13 +44,13 @@ class Check:
 class StubWriter:
     """Between its calls rsp is the program's, and some registers may wait in the spill slots."""
 
-    def __init__(self, pext: bool, poisoned: bool = False) -> None:
+    def __init__(self, gs: bool, poisoned: bool = False) -> None:
         self.poisoned = poisoned
         self.piece = Piece()
         self.hot = self.piece.hot
         self.red_zone_free = False
         self.spilled = 0  # a mask of `saved`
-        self._pext = pext
+        self._gs = gs
         self._rows: list[int] = []  # until `finish`
         self._last_row = -1  # its offset
         self.saved = NONE_SAVED  # the register in each spill slot
@@ -179,7 +179,11 @@ class StubWriter:
         self.mark(original)
         keep_flags = bool(live & FLAGS)
         tag, entry = self._claim(original, keep_flags, live | used, used, upcoming)
-        self.hot += checks.check(address, check.high - low, tag, entry, self._pext, keep_flags)
+        start, rest = checks.check(address, check.high - low, tag, entry, self._gs, keep_flags)
+        self.hot += start
+        for field in rest.links:
+            self.piece.to_links.append(len(self.hot) + field)
+        self.hot += rest.code
         self._cold_entries(check)
         if self._shift:
             self.restore(original)
@@ -250,7 +254,7 @@ class StubWriter:
     ) -> tuple[int, int]:
         """Two scratch registers, the first of them the first `fixed_scratch` if there is one."""
         busy = live & ~self.spilled
-        chosen = checks.fixed_scratch(self._pext, keep_flags)
+        chosen = checks.fixed_scratch(self._gs, keep_flags)
         wanted = max(len(chosen) + 1, 2)
         taken = 0
         for register in chosen:

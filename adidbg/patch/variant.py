@@ -2,9 +2,6 @@
 
 from adidbg.lean import Enum, NamedTuple
 
-_ZEN_3_FAMILY = 0x19
-_MICROCODED_PEXT_VENDORS = ("AuthenticAMD", "HygonGenuine")
-
 
 class Checks(Enum):
     ALL = "all"
@@ -15,7 +12,7 @@ class Checks(Enum):
 
 class Variant(NamedTuple):
     function_copies: bool  # otherwise trampolines, as debuggers need
-    pext: bool
+    gs: bool  # the short check, which needs that register and BMI2
     checks: Checks
     # For testing the patcher: function copies fill all that it believes dead with garbage.
     poisoned: bool = False
@@ -28,24 +25,13 @@ class Variant(NamedTuple):
     def name(self) -> str:
         """Short, and safe in a file name."""
         shape = ("copies" if self.function_copies else "trampolines") + "-poisoned" * self.poisoned
-        return f"{shape}-{'pext' if self.pext else 'plain'}-{self.checks.value}"
+        return f"{shape}-{'gs' if self.gs else 'portable'}-{self.checks.value}"
 
 
-def fast_pext() -> bool:
-    """Whether this processor has `pext` in hardware. AMD's took hundreds of cycles before Zen 3."""
-    fields = {}
+def has_bmi2() -> bool:
     try:
         with open("/proc/cpuinfo", encoding="utf-8", errors="replace") as lines:
-            for line in lines:
-                name, _, value = line.partition(":")
-                fields[name.strip()] = value.strip()
-                if "flags" in fields:
-                    break
+            flags = next((line for line in lines if line.startswith("flags")), "")
     except OSError:
         return False
-    if "bmi2" not in fields.get("flags", "").split():
-        return False
-    if fields.get("vendor_id") not in _MICROCODED_PEXT_VENDORS:
-        return True
-    family = fields.get("cpu family", "")
-    return family.isdigit() and int(family) >= _ZEN_3_FAMILY
+    return "bmi2" in flags.split()

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 
 from adidbg import arch
 from adidbg.abi.inject import Interruption, Task
+from adidbg.abi.memory_map import CHECK_TABLE_AT, STATE_ADDRESSES
 from adidbg.abi.patch import RED_ZONE
 from adidbg.arch import linux
 from adidbg.errors import AdidbgError
@@ -115,6 +116,12 @@ def _wait_until_safe(pid: int, threads: Tracees, memory: ProcessMemory) -> Injec
     raise AdidbgError(f"process {pid} is busy loading libraries, or forking", "try again")
 
 
+def _require_unused_gs(pid: int, threads: Sequence[Tracee]) -> None:
+    unused = {0, *(state + CHECK_TABLE_AT for state in STATE_ADDRESSES)}
+    if any(thread.registers()[linux.SPARE_SEGMENT] not in unused for thread in threads):
+        raise AdidbgError(f"process {pid} has set gs, which the checks use", "give --no-gs")
+
+
 def send_request(pid: int, task: Task, start: AttachInfo | None = None) -> ProcessMemory:
     """Returns when no thread is traced any more. The outcome is then still to come."""
     with contextlib.closing(Tracees(pid)) as threads:
@@ -122,6 +129,8 @@ def send_request(pid: int, task: Task, start: AttachInfo | None = None) -> Proce
             threads.stop()
             memory = ProcessMemory(pid)
             injector = _wait_until_safe(pid, threads, memory)
+            if start and start.needs_gs:
+                _require_unused_gs(pid, threads.all())
             divert(pid, memory, injector, threads.all(), task, start)
         except ProcessLookupError:
             raise procfs.gone(pid) from None

@@ -20,7 +20,7 @@ from adidbg.abi.inject import (
 )
 from adidbg.abi.launch import SETTINGS_VARIABLE
 from adidbg.abi.layout import offset_of, pack, size_of
-from adidbg.abi.memory_map import INJECT_REQUEST, INJECTED_RUNTIME, STATE
+from adidbg.abi.memory_map import INJECT_REQUEST, INJECTED_RUNTIME, STATE_ADDRESSES
 from adidbg.elf.elffile import ElfFile
 from adidbg.errors import AdidbgError, BadElf, MissingMemory
 from adidbg.paths import runtime_library
@@ -48,6 +48,7 @@ class AttachInfo(NamedTuple):
     runtime: str
     settings: str
     monitor: int = 0  # the pid of the adidbg that reads the reports
+    needs_gs: bool = False
 
 
 @functools.cache
@@ -102,7 +103,7 @@ class Injector:
         self.request = request_in(memory)
         if self.request:
             self._require_same_version()
-        elif any(each.start == STATE for each in self._maps):
+        elif any(each.start in STATE_ADDRESSES for each in self._maps):
             raise AdidbgError(
                 f"process {pid} has been checked since it started", "see that adidbg's report"
             )

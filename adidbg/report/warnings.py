@@ -1,8 +1,10 @@
 """Words the warnings and failures that say what a run could not check."""
 
+import errno
 import os
 
 from adidbg.abi.journal import Notice
+from adidbg.abi.memory_map import PLACES
 from adidbg.abi.patch import Trait
 from adidbg.abi.state import ModuleStatus
 from adidbg.errors import AdidbgError, HasSanitizer, ProgramNotFound
@@ -19,8 +21,12 @@ _NOTICES: dict[int, str] = {
         "the tagged heap had no room for a block of {value:,} bytes;"
         " that block, and any like it, went unchecked"
     ),
-    Notice.SHADOW_DISPLACED: (
-        "the program mapped memory at {value:#x}, where the checks keep their table,"
+    Notice.ADDRESS_REFUSED: (
+        "the program could not map memory at {value:#x}, which adidbg has reserved;"
+        " map it elsewhere"
+    ),
+    Notice.ADDRESS_TAKEN: (
+        "the program mapped memory at {value:#x}, which adidbg had reserved,"
         " so that process's accesses went unchecked from then on; map it elsewhere"
     ),
     Notice.THREAD_NOT_STOPPED: (
@@ -85,6 +91,11 @@ def _untagged_warning(reason: int) -> str:
 
 
 def _no_address_space(number: int) -> AdidbgError:
+    if number == errno.EEXIST:
+        return AdidbgError(
+            "the program has memory in each of the ranges of 16 TiB that the heap could use",
+            f"leave one free, such as that from {PLACES[0]:#x}",
+        )
     return AdidbgError(
         f"the runtime could not reserve its addresses ({os.strerror(number)})",
         "lift `ulimit -v`, use a build without sanitizers, or run `adidbg doctor`",
@@ -109,6 +120,8 @@ def failure(collector: Collector, pid: int, end: Exit, failures: Mapping[str, st
             "a process was ended because it had a shadow stack, under which patched code cannot"
             " run; take SHSTK out of GLIBC_TUNABLES, or have the program not turn one on"
         )
+    if Notice.SETS_GS in collector.notes:
+        return "a process was ended because it sets gs, which the checks use; give --no-gs"
     if Notice.ENTRY_LOST in collector.notes:
         return (
             "a process was ended because a hook or a debugger had changed a function that was"

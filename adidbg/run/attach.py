@@ -100,7 +100,9 @@ class AttachMonitor:
         for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
             signal.signal(number, self._on_signal)
         session = self._session
-        start = AttachInfo(session.runtime, session.settings(), os.getpid())
+        start = AttachInfo(
+            session.runtime, session.settings(), os.getpid(), session.supply.variant.gs
+        )
         self._memory = send_request(self._pid, Task.ATTACH, start)
         while (request := request_in(self._memory)) and request.outcome == Outcome.PENDING:
             session.serve(_POLL_SECONDS)

@@ -17,7 +17,7 @@ from adidbg.config import Config
 from adidbg.errors import AdidbgError
 from adidbg.patch.delivery import compiled
 from adidbg.patch.delivery.cache import Cache, CacheUnusable, cache_folder
-from adidbg.patch.variant import fast_pext
+from adidbg.patch.variant import has_bmi2
 from adidbg.paths import runtime_library
 from adidbg.process.preflight import address_space_limit
 
@@ -140,11 +140,11 @@ def _huge_pages() -> Result:
 
 
 def _bmi2() -> Result:
-    if fast_pext():
-        return Result(Health.OK, "checks use pext")
+    if has_bmi2():
+        return Result(Health.OK, "checks use rorx")
     return Result(
         Health.LIMITED,
-        "no fast pext, so checks are a little slower; in a virtual machine, pass BMI2 through",
+        "missing, so checks are slower; in a virtual machine, pass BMI2 through",
     )
 
 

@@ -44,9 +44,5 @@ void attach_runtime(void)
     for (u32 number = 0; number < INTERCEPTOR_MEMBERS && detached; number++)
         interceptors[number] = attached_interceptors[number];
     detached = false;
-    if (header->shadow == SHADOW) {
-        *dispatch =
-            (struct dispatch_table){LINE_MASK, TAG_MASK, PLAIN_TAG_MASK, dispatch->slow_path};
-        header->flags &= ~STATE_CHECKS_OFF;
-    }
+    turn_checks_on();
 }

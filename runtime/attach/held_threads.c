@@ -7,6 +7,7 @@
 #include "attach/request.h"
 #include "base/sigmask.h"
 #include "heap/thread_cache.h"
+#include "intercept/gs_base.h"
 #include "loader/rtld_audit.h"
 #include "modules/patches.h"
 #include "unwind/stub_context.h"
@@ -92,6 +93,8 @@ CALLED_FROM_ASSEMBLY void held_thread_arrived(u64 round, u64 index, u32 interrup
     const struct held_thread *held = (const struct held_thread *)request->threads + index;
     u64 after_call = frame->pc + SYSCALL_LENGTH, control_block = held->control_block;
     await_outcome();
+    if (started)
+        claim_gs();
     frame->pc = ((const greg_t *)held->registers)[CONTEXT_PC];
     // The next request waits for this, so that it overwrites nothing that is still to be read.
     fetch_add(&request->arrived, -1);

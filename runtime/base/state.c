@@ -1,36 +1,19 @@
-// Reads the settings, and maps the dispatch table, the shadow, the views and the state.
+// Reads the settings, and chooses the address map and reserves it.
 #include "base/state.h"
 
 struct settings settings;
 const char *run_directory, *cache_prefix, *only_programs;
 
-struct arena span_arena = {.start = SPANS, .size = MAX_SPANS * SPAN_STRIDE};
-struct arena stack_arena = {.start = STACKS, .size = (1UL << 23) * STACK_ALIGN};
-struct arena module_arena = {.start = MODULES, .size = MAX_MODULES * sizeof(struct module)};
-struct arena journal_arena = {.start = JOURNAL, .size = 128 * MIB};
-struct arena spare_arena = {.start = SPARE_ARENA, .size = SPARE_SHADOW - SPARE_ARENA};
-struct arena record_arena = {.start = SLOT_RECORDS, .size = STATE + STATE_SIZE - SLOT_RECORDS};
+struct header *header;
+u64 views_start;
 
-const struct layout_record heap_layout = {
-    .format = FORMAT,
-    .machine = MACHINE,
-    .flags = LAYOUT_VIEWS,
-    .page_size = PAGE,
-    .heap_base = VIEWS,
-    .heap_size = HEAP_LIMIT,
-    .tag_shift = VERSION_SHIFT,
-    .tag_bits = VERSION_BITS,
-    .pointer_bits = POINTER_BITS,
-    .pc_bits = PC_BITS,
-    .line_size = LINE,
-    .unit = UNIT,
-    .region = REGION,
-    .state = STATE,
-    .state_size = STATE_SIZE,
-    .dispatch = DISPATCH,
-    .dispatch_size = SHADOW - DISPATCH,
-    .shadow = SHADOW,
-};
+struct arena span_arena = {.at = SPANS_AT, .size = MAX_SPANS * SPAN_STRIDE};
+struct arena stack_arena = {.at = STACKS_AT, .size = (1UL << 23) * STACK_ALIGN};
+struct arena module_arena = {.at = MODULES_AT, .size = MAX_MODULES * sizeof(struct module)};
+struct arena journal_arena = {.at = JOURNAL_AT, .size = 128 * MIB};
+struct arena spare_arena = {.at = SPARE_ARENA_AT, .size = DISPATCH_AT - SPARE_ARENA_AT};
+struct arena record_arena = {.at = SLOT_RECORDS_AT, .size = STATE_SIZE - SLOT_RECORDS_AT};
+
 _Static_assert(sizeof *header <= LAYOUT_OFFSET, "the layout follows the header");
 
 // The variable is changed where it lies, so that children inherit this pid.
@@ -63,9 +46,9 @@ bool read_settings(char **environment)
     return text_length(run_directory) < PAGE - 128 && text_length(cache_prefix) < PAGE - 128;
 }
 
-static long reserve(u64 address, u64 size, int protection)
+static long reserve(u64 address, u64 size)
 {
-    long result = map_memory(address, size, protection, PRIVATE_MEMORY | MAP_FIXED_NOREPLACE);
+    long result = map_memory(address, size, PROT_NONE, PRIVATE_MEMORY | MAP_FIXED_NOREPLACE);
     if (failed(result))
         return result;
     if ((u64)result != address) { // a kernel before 4.17 takes the address as a hint
@@ -73,42 +56,96 @@ static long reserve(u64 address, u64 size, int protection)
         return -EEXIST;
     }
     // The first page stays as it is, so that nothing can grow down from it.
-    map_memory(address + PAGE, size - PAGE, protection, RESERVED_MEMORY | MAP_FIXED);
+    map_memory(address + PAGE, size - PAGE, PROT_NONE, RESERVED_MEMORY | MAP_FIXED);
     sys(madvise, address, size, MADV_DONTDUMP);
     return 0;
 }
 
-// The check table's index is 256 * (16 + pointer version + ENTRY_BIAS - line version), plus
-// ENTRY_REACH and the number of bytes by which the access ends past the valid ones. Rows 16 to 47
-// are the ones that a heap pointer can give, entry 0 included; other addresses fall outside.
-static void fill_check_table(void)
+static long choose_map(void)
 {
-    u8 *table = (u8 *)CHECK_TABLE;
-    u64 first_row = VIEWS >> VERSION_SHIFT;
-    fill_bytes(table + 256 * first_row, 1, 256 * 32);
-    fill_bytes(table + 256 * (first_row + ENTRY_BIAS), 0, ENTRY_REACH + 1);
+    static const u64 places[] = PLACES;
+    long result = -EEXIST;
+    for (u32 i = 0; i < COUNT_OF(places) && result == -EEXIST; i++) {
+        struct header *place = (struct header *)(places[i] - STATE_SIZE);
+        result = reserve((u64)place, STATE_SIZE + VIEWS_SIZE);
+        if (!result) {
+            header = place;
+            views_start = places[i];
+        } else if (readable((u64)place, sizeof *place) && place->magic == STATE_MAGIC) {
+            return -EALREADY;
+        }
+    }
+    return result;
+}
+
+// The check table has rows of 256 bytes. A check's row is the top of its pointer, which ends with
+// the version, plus ENTRY_BIAS less the line's version; or plus nothing if the line has no entry.
+// Its column is ENTRY_REACH plus the number of bytes by which the access ends past the valid ones.
+// Other memory than the heap has rows of its own, unless it is both near the views and, modulo
+// 2 * HEAP_LIMIT, on a line that has an entry.
+static void fill_check_table(u8 failing)
+{
+    u8 *blank = (u8 *)CHECK_TABLE + 256 * (VIEWS >> VERSION_SHIFT);
+    u8 *matching = blank + 256 * ENTRY_BIAS;
+    fill_bytes(blank, failing, 256 * VIEW_COUNT);
+    fill_bytes(matching - 256 * (VIEW_COUNT - 1), failing, 256 * (VIEW_COUNT - 1));
+    fill_bytes(matching + ENTRY_REACH + 1, failing, 256 * VIEW_COUNT - ENTRY_REACH - 1);
+}
+
+void turn_checks_on(void)
+{
+    fill_check_table(0xff); // read as a line's entry, this leads past every row that fails
+    header->flags &= ~STATE_CHECKS_OFF;
+}
+
+void turn_checks_off(void)
+{
+    fill_check_table(0);
+    set_state_flag(STATE_CHECKS_OFF);
+}
+
+static void describe_layout(void)
+{
+    heap_layout = (struct layout_record){
+        .format = FORMAT,
+        .machine = MACHINE,
+        .flags = LAYOUT_VIEWS,
+        .page_size = PAGE,
+        .heap_base = tagged(0, 0),
+        .heap_size = HEAP_LIMIT,
+        .tag_shift = VERSION_SHIFT,
+        .tag_bits = VERSION_BITS,
+        .pointer_bits = POINTER_BITS,
+        .pc_bits = PC_BITS,
+        .line_size = LINE,
+        .unit = UNIT,
+        .region = REGION,
+        .state = STATE,
+        .state_size = STATE_SIZE,
+        .dispatch = STATE + DISPATCH_AT,
+        .dispatch_size = CHECK_TABLE_AT + CHECK_TABLE_SIZE - DISPATCH_AT,
+        .shadow = SHADOW,
+    };
 }
 
 long reserve_state(void)
 {
     long result;
-    if ((result = reserve(STATE, STATE_SIZE, PROT_NONE)) ||
-        (result = reserve(VIEWS, VIEWS_END - VIEWS, PROT_NONE)) ||
-        (result = reserve(DISPATCH, SHADOW + SHADOW_SIZE - DISPATCH, PROT_READ)) ||
-        (result = sys(mprotect, DISPATCH, SHADOW - DISPATCH, READ_WRITE)) ||
-        (result = sys(mprotect, STATE, SPANS - STATE, READ_WRITE))) {
+    if ((result = choose_map()) || (result = sys(mprotect, STATE, SPANS_AT, READ_WRITE)))
+        return result;
+    describe_layout();
+    if ((result = sys(mprotect, CHECK_TABLE, CHECKED_SIZE, PROT_READ)) ||
+        (result = sys(mprotect, heap_layout.dispatch, heap_layout.dispatch_size, READ_WRITE))) {
         return result;
     }
-    sys(madvise, STATE, ERROR_COUNTS - STATE + round_up(MAX_ERRORS * sizeof(u64), PAGE),
-        MADV_DODUMP);
-    fill_check_table();
-    *dispatch = (struct dispatch_table){LINE_MASK, TAG_MASK, PLAIN_TAG_MASK, 0};
+    sys(madvise, STATE, ERROR_COUNTS_AT + round_up(MAX_ERRORS * sizeof(u64), PAGE), MADV_DODUMP);
+    for (u32 n = 0; n < 256; n++)
+        ((u8 *)CHECK_TABLE + LINE_OFFSETS_AT)[n] = n % LINE;
 
     if (!arena_take(&span_arena, SPAN_STRIDE) || !arena_take(&stack_arena, STACK_ALIGN) ||
         !arena_take(&module_arena, sizeof(struct module))) {
         return -ENOMEM;
     }
-    *(struct layout_record *)(STATE + LAYOUT_OFFSET) = heap_layout;
     *header = (struct header){
         .magic = STATE_MAGIC,
         .format = FORMAT,
@@ -120,11 +157,12 @@ long reserve_state(void)
         .span_stride = SPAN_STRIDE,
         .stacks = STACKS,
         .stacks_used = STACK_ALIGN,
-        .modules = module_arena.start,
+        .modules = STATE + MODULES_AT,
         .module_count = 1,
-        .journal = journal_arena.start,
-        .error_counts = ERROR_COUNTS,
+        .journal = STATE + JOURNAL_AT,
+        .error_counts = STATE + ERROR_COUNTS_AT,
     };
+    turn_checks_on();
     renew_identity();
     return 0;
 }
@@ -136,9 +174,3 @@ void renew_identity(void)
 }
 
 void set_state_flag(u32 flag) { fetch_or(&header->flags, flag); }
-
-void turn_checks_off(void)
-{
-    dispatch->line_mask = dispatch->tag_mask = dispatch->plain_tag_mask = 0;
-    set_state_flag(STATE_CHECKS_OFF);
-}

@@ -4,23 +4,34 @@
 #include "base/system.h"
 #include "base/tag.h"
 
-static struct header *const header = (struct header *)STATE;
-static struct dispatch_table *const dispatch = (struct dispatch_table *)DISPATCH;
-#define interceptors ((u64 *)(dispatch + 1))
+extern struct header *header;
+#define STATE ((u64)header)
+#define UNITS (STATE + UNITS_AT)
+#define SPANS (STATE + SPANS_AT)
+#define STACKS (STATE + STACKS_AT)
+#define SPOOL (STATE + SPOOL_AT)
+#define QUEUE (STATE + QUEUE_AT)
+#define SERVICES (STATE + SERVICES_AT)
+#define CHECK_TABLE (STATE + CHECK_TABLE_AT)
+#define SHADOW (STATE + SHADOW_AT)
+#define POOL_BLOCKS (STATE + POOL_BLOCKS_AT)
+#define POOL_OWNERS (STATE + POOL_OWNERS_AT)
+#define interceptors ((u64 *)(STATE + DISPATCH_AT))
 
 #define SPAN_STRIDE 128
 #define MAX_SPANS (HEAP_LIMIT / UNIT)
 #define MAX_MODULES (1UL << (64 - FRAME_MODULE_SHIFT))
 #define MAX_ERRORS 10000
 
-extern const struct layout_record heap_layout;
+#define heap_layout (*(struct layout_record *)(STATE + LAYOUT_OFFSET))
 extern struct settings settings;
 extern const char *run_directory, *cache_prefix, *only_programs;
 extern struct arena span_arena, stack_arena, module_arena, journal_arena, record_arena, spare_arena;
 
 bool read_settings(char **environment);
-long reserve_state(void); // 0 or -errno
+long reserve_state(void); // 0 or -errno, which is EALREADY if another copy of the runtime has
 void renew_identity(void);
+void turn_checks_on(void);
 void turn_checks_off(void);
 void set_state_flag(u32 flag);
 

@@ -106,10 +106,10 @@ void *arena_take(struct arena *arena, u64 size)
     // Threads may commit the same pages twice, which does no harm.
     for (u64 have; (have = load_acquire(&arena->committed)) < start + size;) {
         u64 want = min(round_up(start + size + have / 8, 256 * KIB), arena->size);
-        if (failed(sys(mprotect, arena->start + have, want - have, READ_WRITE)))
+        if (failed(sys(mprotect, STATE + arena->at + have, want - have, READ_WRITE)))
             return NULL;
-        sys(madvise, arena->start + have, want - have, MADV_DODUMP);
+        sys(madvise, STATE + arena->at + have, want - have, MADV_DODUMP);
         compare_and_swap(&arena->committed, have, want);
     }
-    return (void *)(arena->start + start);
+    return (void *)(STATE + arena->at + start);
 }

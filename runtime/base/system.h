@@ -66,6 +66,7 @@ void unlock(struct lock *lock);
 
 // Reserved addresses that become zeroed memory as they are taken. Lock-free; nothing goes back.
 struct arena {
-    u64 start, size, used, committed;
+    u64 at; // from the start of the state
+    u64 size, used, committed;
 };
 void *arena_take(struct arena *arena, u64 size); // NULL when it is full

@@ -1,4 +1,4 @@
-// Clears and moves the shadow.
+// Clears the shadow.
 #include "heap/shadow.h"
 
 void clear_shadow(u64 offset, u64 size)
@@ -11,17 +11,4 @@ void clear_shadow(u64 offset, u64 size)
         from = last_page;
     }
     fill_bytes((void *)from, 0, to - from);
-}
-
-// The program wants the shadow's addresses. Checks can then read nothing but its first entry, so
-// they are turned off; the allocator goes on with a shadow that nobody consults.
-void move_shadow_away(void)
-{
-    long elsewhere = reset_memory(SPARE_SHADOW, SHADOW_SIZE, READ_WRITE);
-    turn_checks_off();
-    if (failed(elsewhere))
-        return;
-
-    header->shadow = elsewhere;
-    sys(munmap, SHADOW + PAGE, SHADOW_SIZE - PAGE);
 }

@@ -3,7 +3,7 @@
 
 #include "base/state.h"
 
-#define shadow_entries ((u16 *)header->shadow)
+#define shadow_entries ((u16 *)SHADOW)
 
 INLINE u16 make_entry(u32 version, u64 valid)
 {
@@ -55,4 +55,3 @@ INLINE bool surely_valid(u64 address, u64 size)
 }
 
 void clear_shadow(u64 offset, u64 size);
-void move_shadow_away(void);

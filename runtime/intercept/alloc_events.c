@@ -12,7 +12,8 @@
 
 _Static_assert(sizeof(struct check_request) == CHECK_REQUEST_SIZE,
                "debugger_check.S has this size too");
-_Static_assert(sizeof *dispatch + INTERCEPTOR_MEMBERS * sizeof(u64) <= SERVICES - DISPATCH,
+_Static_assert(INTERCEPTOR_MEMBERS * sizeof(u64) <= SERVICES_AT - DISPATCH_AT &&
+                   SERVICES_AT + sizeof *services <= CHECK_TABLE_AT + LINE_OFFSETS_AT,
                "they overlap");
 
 static interceptor *observed[INTERCEPTOR_MEMBERS];
@@ -24,6 +25,7 @@ static BREAKPOINT void adi_heap_hook(u64 old, u64 old_serial, u64 fresh, u64 fre
 void offer_services(void)
 {
     services->check = (u64)debugger_check_entry;
+    services->slow_path = (u64)slow_path_entry;
     services->fork_hook = (u64)adi_fork_hook;
     services->exec_hook = (u64)adi_exec_hook;
     services->heap_hook = (u64)adi_heap_hook;

@@ -3,18 +3,13 @@
 // A stub may push a return address itself, and the slow path may return elsewhere than it was
 // called from. A shadow stack would kill the process for either, so it is refused first.
 #include "intercept/shadow_stack.h"
-#include "journal/journal.h"
 #include "report/report.h"
 #include "unwind/site.h"
 
 static COLD __attribute__((noreturn)) void refuse(void)
 {
-    if (muted())
-        print_error("this process has a shadow stack, under which its patched code cannot run");
-    notify_once(NOTICE_SHADOW_STACK, 0);
-    report_ending();
-    for (;;)
-        sys(exit_group, STATUS_FAILED);
+    refuse_process(NOTICE_SHADOW_STACK,
+                   "this process has a shadow stack, under which its patched code cannot run");
 }
 
 // The dynamic loader turns one on by a system call that is not hooked.

@@ -12,9 +12,9 @@
 #define TICK (100 * MILLISECOND)
 #define WAIT_FOR_OWNER (30 * SECOND) // adidbg takes the mutex a few milliseconds into a run
 
-static struct queue_header *const queue = (struct queue_header *)QUEUE;
-static struct queue_slot *const slots = (struct queue_slot *)(QUEUE + sizeof *queue);
-static const u64 QUEUE_SIZE = sizeof *queue + QUEUE_SLOTS * sizeof *slots;
+#define queue ((struct queue_header *)QUEUE)
+#define queue_slots ((struct queue_slot *)(queue + 1))
+static const u64 QUEUE_SIZE = sizeof *queue + QUEUE_SLOTS * sizeof *queue_slots;
 static bool mapped, given_up;
 
 bool map_queue(void)
@@ -82,7 +82,7 @@ void ask_for_functions(const char *identity, const char *path, u32 first, u32 la
 {
     while (queue_is_served()) {
         u32 number = fetch_add(&queue->tickets, 1), ticket = number | 1U << 31;
-        struct queue_slot *slot = slots + number % QUEUE_SLOTS;
+        struct queue_slot *slot = queue_slots + number % QUEUE_SLOTS;
         if (post(slot, ticket, identity, path, first, last)) {
             await_change(slot, ticket);
             return;

@@ -6,7 +6,7 @@
 #include "journal/client.h"
 #include "journal/spool.h"
 
-static struct spool_header *const spool = (struct spool_header *)SPOOL;
+#define spool ((struct spool_header *)SPOOL)
 static u64 spool_size; // 0 if none is mapped
 
 // A store would raise SIGBUS if the file has been truncated, or a copy-on-write disk is full. Where

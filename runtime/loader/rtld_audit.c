@@ -5,6 +5,7 @@
 
 #include "base/only_filter.h"
 #include "intercept/alloc_events.h"
+#include "intercept/gs_base.h"
 #include "intercept/guard.h"
 #include "intercept/intercept.h"
 #include "intercept/signals.h"
@@ -76,8 +77,7 @@ __attribute__((constructor)) void start_runtime(int argc, char **argv, char **en
     }
     long failure = reserve_state();
     if (failure) {
-        // When adidbg runs under adidbg, the runtime is named twice.
-        if (!readable(STATE, sizeof *header) || header->magic != STATE_MAGIC)
+        if (failure != -EALREADY) // when adidbg runs under adidbg, the runtime is named twice
             report_failure_to_start(-failure);
         return;
     }
@@ -88,7 +88,7 @@ __attribute__((constructor)) void start_runtime(int argc, char **argv, char **en
     const struct module *module = add_module(&self, true);
     header->runtime_base = module->start;
     header->runtime_end = module->end;
-    dispatch->slow_path = (u64)slow_path_entry;
+    claim_gs();
     if (settings.options & OPTION_GUARD)
         start_guarding();
     install_interceptors();

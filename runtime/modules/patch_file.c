@@ -67,8 +67,8 @@ static bool is_sound(const struct patch_header *patch, long file, const struct s
 static long map_apart(const struct module *module, long file, u64 size)
 {
     for (u32 step = 0; step < PATCH_FILE_COUNT; step++) {
-        u64 place = PATCH_FILE_COUNT - 1 - (module->index + step) % PATCH_FILE_COUNT;
-        long patch = sys(mmap, PATCH_FILES + place * PATCH_FILE_STRIDE, size, PROT_READ,
+        u64 place = 1 + (module->index + step) % PATCH_FILE_COUNT;
+        long patch = sys(mmap, STATE - place * PATCH_FILE_STRIDE, size, PROT_READ,
                          MAP_PRIVATE | MAP_FIXED_NOREPLACE, file, 0);
         if (patch != -EEXIST)
             return patch;

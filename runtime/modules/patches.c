@@ -40,6 +40,16 @@ void slide_stubs(const struct module *module, const struct patch_header *part)
         *(int32_t *)(module->stubs + fixups[i]) -= slide;
 }
 
+static bool write_links(struct links *links)
+{
+    if (sys(mprotect, links, LINKS_BEFORE, READ_WRITE))
+        return false;
+    *links = (struct links){.check_table = CHECK_TABLE,
+                            .slow_path = (u64)slow_path_entry,
+                            .keep_registers = interceptors[INTERCEPTOR_KEEP_REGISTERS]};
+    return !sys(mprotect, links, LINKS_BEFORE, PROT_READ);
+}
+
 static u32 map_stubs(struct module *module, long file)
 {
     const struct patch_header *patch = patch_of(module);
@@ -47,10 +57,14 @@ static u32 map_stubs(struct module *module, long file)
     if (!size)
         return MODULE_STATUS_PATCHED;
     u64 room = max(size, patch->stubs_room);
-    u64 stubs = module->stubs = place_stubs(module, module->bias + patch->stubs_address, room);
-    if (!stubs)
+    u64 wanted = module->bias + patch->stubs_address - LINKS_BEFORE;
+    u64 links = place_stubs(module, wanted, LINKS_BEFORE + room);
+    if (!links)
         return MODULE_STATUS_NO_ROOM;
+    u64 stubs = module->stubs = links + LINKS_BEFORE;
     module->stubs_size = room;
+    if (!write_links((struct links *)links))
+        return MODULE_STATUS_NO_ROOM;
     // Mapping fails where the cache is mounted noexec.
     if (!(stub_slide(module) && patch->fixup_count) &&
         !failed(sys(mmap, stubs, size, PROT_READ | PROT_EXEC, MAP_PRIVATE | MAP_FIXED, file,
@@ -161,7 +175,7 @@ u32 apply_patch(struct module *module, const struct loaded_file *file)
 void unmap_patch(struct module *module)
 {
     if (module->stubs_size)
-        sys(munmap, module->stubs, module->stubs_size);
+        sys(munmap, module->stubs - LINKS_BEFORE, LINKS_BEFORE + module->stubs_size);
     unmap_patch_file(module);
     module->traits &= ~TRAIT_LAZY;
     module->stubs = module->stubs_size = 0;

@@ -13,8 +13,8 @@
 #define REMEMBERED (1U << 16) // records of blocks whose memory newer ones have
 #define MATCHES_ANY 15
 
-static struct arena records = {.start = POOL_BLOCKS, .size = POOL_OWNERS - POOL_BLOCKS};
-static struct arena owners = {.start = POOL_OWNERS, .size = SLOT_RECORDS - POOL_OWNERS};
+static struct arena records = {.at = POOL_BLOCKS_AT, .size = POOL_OWNERS_AT - POOL_BLOCKS_AT};
+static struct arena owners = {.at = POOL_OWNERS_AT, .size = SLOT_RECORDS_AT - POOL_OWNERS_AT};
 static u32 oldest, newest, queued; // a queue of unheld records, linked by `parent`
 
 INLINE struct pool_block *record_at(u32 index)

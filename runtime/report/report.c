@@ -158,3 +158,13 @@ COLD void report_at_site(const struct saved_registers *regs, const struct access
         return;
     report_error(access, cursor_at_site(regs));
 }
+
+void refuse_process(u32 notice, const char *reason)
+{
+    if (muted())
+        print_error(reason);
+    notify_once(notice, 0);
+    report_ending();
+    for (;;)
+        sys(exit_group, STATUS_FAILED);
+}

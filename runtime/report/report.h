@@ -10,3 +10,5 @@ void report_bad_free(u64 address, u32 operation, u32 family);
 void check_and_report(u64 address, u64 size, u32 operation, u32 via, u32 detail);
 void errors_after_fork(void);
 void report_at_site(const struct saved_registers *regs, const struct access *access);
+// Ends the process. The reason is printed only if no adidbg will hear of the notice.
+COLD __attribute__((noreturn)) void refuse_process(u32 notice, const char *reason);

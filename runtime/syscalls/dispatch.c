@@ -1,6 +1,7 @@
 // The slow path's entry, and the choice of what to do before each of the program's system calls.
 #include "edits/first_call.h"
 #include "intercept/adi_api.h"
+#include "intercept/gs_base.h"
 #include "intercept/guard.h"
 #include "intercept/shadow_stack.h"
 #include "intercept/signals.h"
@@ -109,6 +110,8 @@ static void before_system_call(struct saved_registers *regs, u64 link_time_addre
         on_limit_call(regs, &call);
         break;
     default:
+        if (sets_gs_base(&call))
+            on_gs_change(call.argument[1]);
         if (enables_shadow_stack(&call))
             on_shadow_stack_request(regs, &call);
     }
@@ -121,6 +124,8 @@ CALLED_FROM_ASSEMBLY void slow_path(struct saved_registers *regs)
         on_first_call(regs);
     else if (site->kind == SITE_KIND_SYSCALL)
         before_system_call(regs, site->original);
+    else if (unlikely(site->kind == SITE_KIND_SET_GS))
+        on_gs_instruction(regs, site);
     else
         check_site(regs, site);
 }

@@ -12,8 +12,8 @@ static int future; // the flags of the last mlockall, if it had MCL_FUTURE
 
 static bool is_runtimes(u64 address)
 {
-    if ((address >= DISPATCH && address < SHADOW + SHADOW_SIZE && header->shadow == SHADOW) ||
-        (address >= STATE && address < VIEWS_END) || module_with_stub(address) ||
+    if ((address >= STATE && address < VIEWS_END) || module_with_stub(address) ||
+        module_with_stub(address + LINKS_BEFORE) ||
         (address >= header->runtime_base && address < round_up(header->runtime_end, PAGE))) {
         return true;
     }

@@ -1,7 +1,6 @@
 // Handles the program's mmap, munmap, mprotect and the like where they meet the runtime's memory.
 #include "syscalls/mmap.h"
 #include "heap/large.h"
-#include "heap/shadow.h"
 #include "heap/small_pages.h"
 #include "heap/spans.h"
 #include "journal/journal.h"
@@ -10,27 +9,23 @@
 #include "syscalls/pool_mappings.h"
 #include "unwind/site.h"
 
-static bool overlaps(u64 address, u64 size, u64 start, u64 end)
+// Most of each view is reserved only so that no check takes other memory for the heap.
+static void on_reserved_address(u64 address, u64 flags)
 {
-    return address < end && address + size > start;
+    if (flags & MAP_FIXED_NOREPLACE) {
+        notify_once(NOTICE_ADDRESS_REFUSED, address);
+    } else if (flags & MAP_FIXED) {
+        notify_once(NOTICE_ADDRESS_TAKEN, address);
+        turn_checks_off();
+    }
 }
 
 static void on_mmap(struct saved_registers *regs, struct call *call)
 {
     u64 address = call->argument[0], size = call->argument[1];
-    bool fixed = call->argument[3] & (MAP_FIXED | MAP_FIXED_NOREPLACE);
-    if (fixed && header->shadow == SHADOW &&
-        overlaps(address, size, SHADOW + PAGE, SHADOW + SHADOW_SIZE) && address >= SHADOW + PAGE) {
-        notify_once(NOTICE_SHADOW_DISPLACED, address);
-        lock(&heap_lock);
-        move_shadow_away();
-        unlock(&heap_lock);
-    }
-    // Every address just above the views fails the inline check, so a hint for one is ignored.
-    bool declined = !fixed && overlaps(address, size, VIEWS_END, VIEWS_END + VIEWS);
-    if (declined)
-        call->argument[0] = 0;
-    if (declined || locks_future_mappings()) {
+    if (in_views(address) && offset_of(address) >= HEAP_LIMIT)
+        on_reserved_address(address, call->argument[3]);
+    if (locks_future_mappings()) {
         long result = perform(call);
         if (!failed(result))
             lock_new_mapping(result, size);

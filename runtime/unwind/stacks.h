@@ -1,7 +1,7 @@
 // Call stacks, taken without frame pointers and named by ids.
 #pragma once
 
-#include "arch/arch.h"
+#include "base/state.h"
 
 // A thread's recent walks. It must be reset whenever its epoch differs from stack_epoch.
 struct stack_cache {

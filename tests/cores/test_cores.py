@@ -25,7 +25,7 @@ QUESTIONS = (
     "adi check gone",
     "adi check --json grown",
     "adi check #2",
-    "adi check 0x4c000000000",
+    "adi check 0x331000000000",
     "adi check",
     "adi refs head",
     "adi history gone",

@@ -11,7 +11,6 @@ import pytest
 from adidbg.abi import journal, state
 from adidbg.abi.journal import RecordType, Via
 from adidbg.abi.layout import pack, size_of
-from adidbg.abi.memory_map import STATE
 from adidbg.abi.operations import Operation
 from adidbg.abi.pools import PADDING_BYTE
 from adidbg.abi.state import LayoutFlag, SpanFlag
@@ -27,6 +26,7 @@ from adidbg.render.json import error_json
 from adidbg.shell.interpreter import Interpreter
 
 USUAL = state.FORMAT_1_LAYOUT._replace(format=2)
+STATE = USUAL.state
 LAYOUTS = {
     "usual": USUAL,
     "moved views": USUAL._replace(

@@ -9,7 +9,7 @@ from support.cores import allow_cores, ask, kernel_writes_cores
 from support.debuggers import line_of, loading, plain_gdb
 from support.lazy import BALLAST, SOURCES, PausedRun, lazy_patch_of, unseen_copy
 
-from adidbg.abi.memory_map import QUEUE
+from adidbg.abi.memory_map import QUEUE_AT, STATE_ADDRESSES
 from adidbg.abi.patch import COLD_CALL, COLD_RETURN, LAZY_STUB_SIZE, RED_ZONE, Trait
 from adidbg.cores.core import Core
 from adidbg.heap.roots import Snapshot, root_areas
@@ -103,7 +103,12 @@ def test_a_core_of_the_kernels_has_threads_in_a_copy_and_in_a_first_call(program
     heap = HeapState.open(opened := Core(str(core)))
     roots = root_areas(Snapshot(heap, opened, opened.regions(), ()))
     info = program_info(opened)
-    for address in info.patch, info.stubs, info.stubs + info.stubs_size - 1, QUEUE:
+    for address in (
+        info.patch,
+        info.stubs,
+        info.stubs + info.stubs_size - 1,
+        STATE_ADDRESSES[0] + QUEUE_AT,
+    ):
         assert not any(area.start <= address < area.end for area in roots)
     room = range(info.stubs, info.stubs + info.stubs_size)
     assert sum(load.end - load.start for load in opened.dumped if load.start in room) < 64 << 10

@@ -15,9 +15,7 @@ from support.cores import answers, ask
 from support.paths import TESTS
 
 import adidbg
-from adidbg.abi.layout import offset_of
-from adidbg.abi.memory_map import STATE, VIEWS
-from adidbg.abi.state import FORMAT, FORMAT_1_LAYOUT, Header
+from adidbg.abi.state import FORMAT, FORMAT_1_LAYOUT
 from adidbg.commands.open_core import CoreFiles, core_context
 from adidbg.commands.postmortem import opening_lines
 from adidbg.cores.core import Core
@@ -107,7 +105,8 @@ def changed(path, changes):
 
 
 def test_newer_format_is_refused_by_name(core):
-    at = offset_in(Core(str(core)), STATE + offset_of(Header, "format"))
+    whole = Core(str(core))
+    at = offset_in(whole, HeapState.open(whole).field_address("format"))
     with changed(core, [(at, bytes([FORMAT + 1]))]):
         result = ask(core, "heap")
         assert result.returncode == 125 and result.stderr.count("\n") == 1
@@ -167,7 +166,7 @@ def test_damage_gives_an_answer_or_a_refusal(core, bounded, part):
     heap = HeapState.open(whole)
     record = offset_in(whole, heap.header.journal) + 32 + (len(heap.journal()[0].payload) + 7 & -8)
     payload = range(record + 32, record + 32 + len(heap.journal()[1].payload))
-    tables = [load for load in whole.dumped if load.start < VIEWS]
+    tables = [load for load in whole.dumped if load.start < heap.layout.mapped.start]
     areas = {
         "state": [words_in_use(data, e.offset, e.offset + e.end - e.start) for e in tables],
         "records": [payload[::8]],

@@ -4,7 +4,7 @@ import pytest
 from support.debuggers import checked, checked_gdb, checked_lldb, line_of, source_of
 
 from adidbg.abi.layout import offset_of
-from adidbg.abi.memory_map import STATE
+from adidbg.abi.memory_map import STATE_ADDRESSES
 from adidbg.abi.state import Header
 from adidbg.commands.registry import COMMANDS
 
@@ -103,7 +103,7 @@ def test_mistakes_get_one_line_with_the_next_step(debugger, program):
 
 @pytest.mark.parametrize("field", ["magic", "spans", "span_count", "span_stride", "stacks"])
 def test_overwritten_state_is_reported(debugger, program, field):
-    scribble = f"set *(long *) {STATE + offset_of(Header, field)} = -2"
+    scribble = f"set *(long *) {STATE_ADDRESSES[0] + offset_of(Header, field)} = -2"
     seen = checked(debugger, program, *TO_THE_END, scribble, "adi heap", "print 1")
     assert "damaged" in seen.of("adi heap") and seen.value("print 1") == "1"
 

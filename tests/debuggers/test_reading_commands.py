@@ -9,6 +9,8 @@ from support.debuggers import line_of, source_of
 from support.paths import PROGRAMS
 from support.scenarios import DEBUGGERS, at_ready, on_core, python
 
+from adidbg.abi.memory_map import SHADOW_AT, STATE_ADDRESSES
+
 SOURCE = (PROGRAMS / "holders.c").read_text()
 GUEST, ORDER, LEAVE = (line_of(SOURCE, marker) for marker in ("guest", "order", "leave"))
 # Whoever has a pointer to block #1, by the kind of place.
@@ -148,7 +150,7 @@ def test_examine_gives_a_version_a_line(seen):
     assert seen.of("adi examine/130 member") == f"{member['address']}:\t{member['version']:X} 1 1\n"
     assert seen.json("adi x/192 --json bytes")["valid_bytes"][:2] == [64, 64]
     untouched = seen.json("adi examine --json /100000 large")
-    assert untouched["versions"] == [int(untouched["address"], 16) >> 38 & 15] * 1563
+    assert untouched["versions"] == [int(untouched["address"], 16) >> 40 & 15] * 1563
 
 
 def test_colors_fit_the_terminal_and_read_without_colour(seen):
@@ -240,8 +242,8 @@ def test_scripts_get_typed_objects(holders, debugger):
 
 
 def test_the_audit_notices_a_damaged_table(holders):
-    entry = "*(short *)(0x7fff0000 + ((long)member & 0xfffffffff) / 64 * 2)"
-    seen = at_ready("gdb", holders, f"set var {entry} = 0xf80", "adi check", "adi check --json")
+    entry = f"*(short *)({STATE_ADDRESSES[0] + SHADOW_AT} + ((long)member & 0xfffffffff) / 64 * 2)"
+    seen = at_ready("gdb", holders, f"set var {entry} = 0x8f80", "adi check", "adi check --json")
     assert re.search(r"is free, not v\d+ for 40 bytes, in live block", seen.of("adi check"))
     assert seen.json("adi check --json")["wrong_blocks"] == 1
 

@@ -45,12 +45,12 @@ def test_the_runtime_uses_newer_instructions_only_to_read_a_programs_masks():
 
 
 @pytest.mark.parametrize("function_copies", [True, False])
-def test_only_the_pext_stubs_use_newer_instructions(build, function_copies):
+def test_only_the_gs_stubs_use_newer_instructions(build, function_copies):
     program = str(build(COMPILED, "-std=c++17", "-O2"))
 
-    def newer(pext):
-        patch = PatchFile(build_patch(program, Variant(function_copies, pext, Checks.ALL)))
+    def newer(gs):
+        patch = PatchFile(build_patch(program, Variant(function_copies, gs, Checks.ALL)))
         return newer_instructions(patch.stubs[: patch.header.cold])
 
-    assert newer(pext=False) == []
-    assert any(each.startswith("pext") for each in newer(pext=True))
+    assert newer(gs=False) == []
+    assert any(each.startswith("rorx") for each in newer(gs=True))

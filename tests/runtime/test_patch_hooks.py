@@ -7,10 +7,10 @@ from support.lazy import BALLAST
 from support.programs import run
 from support.variants import PROGRAMS, run_patched
 
-from adidbg.patch.variant import Checks, Variant, fast_pext
+from adidbg.patch.variant import Checks, Variant, has_bmi2
 
-COPIES = Variant(True, fast_pext(), Checks.ALL)
-TRAMPOLINES = Variant(False, fast_pext(), Checks.ALL)
+COPIES = Variant(True, has_bmi2(), Checks.ALL)
+TRAMPOLINES = Variant(False, False, Checks.ALL)
 
 whole_and_lazy = pytest.mark.parametrize("ballast", [(), BALLAST], ids=["whole", "lazy"])
 

@@ -6,17 +6,16 @@ from itertools import groupby
 
 import pytest
 from support.programs import run
-from support.variants import PROGRAMS, run_patched
+from support.variants import PROGRAMS, is_usual, run_patched
 
-from adidbg.patch.variant import Checks, Variant, fast_pext
+from adidbg.patch.variant import Checks, Variant, has_bmi2
 
 VARIANTS = [
-    Variant(function_copies, pext, Checks.ALL)
-    for function_copies in (True, False)
-    for pext in (True, False)
-    if fast_pext() or not pext
+    Variant(function_copies, gs, Checks.ALL)
+    for function_copies, gs in ((True, True), (True, False), (False, False))
+    if has_bmi2() or not gs
 ]
-POISONED = Variant(True, fast_pext(), Checks.ALL, poisoned=True)
+POISONED = Variant(True, has_bmi2(), Checks.ALL, poisoned=True)
 CALLERS_ONLY = {"private_convention", "indirect_convention"}  # their callees make the accesses
 every_variant = pytest.mark.parametrize("variant", VARIANTS, ids=lambda variant: variant.name)
 
@@ -90,7 +89,7 @@ BUILDS = [(compiler, flags) for compiler in ("g++", "clang++") for flags in FLAG
 def test_compiled_code_keeps_its_results(build, compiler, flags):
     program = build(PROGRAMS / "compiled.cpp", "-std=c++17", *flags.split(), compiler=compiler)
     for variant in *VARIANTS, POISONED:
-        if variant.pext == fast_pext() or "-O3" in flags:
+        if is_usual(variant) or "-O3" in flags:
             assert_same_as_native(variant, program)
 
 

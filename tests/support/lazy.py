@@ -11,7 +11,7 @@ import sys
 import time
 from pathlib import Path
 
-from adidbg.abi.memory_map import QUEUE
+from adidbg.abi.memory_map import QUEUE_AT, STATE_ADDRESSES
 from adidbg.patch.delivery.cache import cache_folder, stat_key
 from adidbg.patch.lazy.start import LEAST_CODE
 from support.paths import PROGRAMS, ROOT
@@ -83,7 +83,9 @@ class PausedRun:
         """Until a thread of the program waits for an increment."""
         deadline = time.monotonic() + TIMEOUT_SECONDS
         calls = list(Path(f"/proc/{self.program}/task").glob("*/syscall"))
-        while not any(f" {QUEUE >> 16:#x}" in call.read_text() for call in calls):
+        while not any(
+            f" {STATE_ADDRESSES[0] + QUEUE_AT >> 16:#x}" in call.read_text() for call in calls
+        ):
             assert time.monotonic() < deadline
             time.sleep(0.01)
 

@@ -4,8 +4,8 @@ from adidbg.patch.build import build_patch
 from adidbg.patch.file import PatchFile, is_sound
 from adidbg.patch.variant import Checks, Variant
 
-COPIES = Variant(function_copies=True, pext=True, checks=Checks.ALL)
-TRAMPOLINES = Variant(function_copies=False, pext=True, checks=Checks.ALL)
+COPIES = Variant(function_copies=True, gs=True, checks=Checks.ALL)
+TRAMPOLINES = Variant(function_copies=False, gs=False, checks=Checks.ALL)
 
 
 def patch_of(path, variant=COPIES, **options):

@@ -80,10 +80,12 @@ def test_encoded_operands_decode_to_themselves(register, source, base, index, sc
 
     scale = 1 if index == NO_REGISTER else scale
     memory = encode.Memory(base, displacement, index, scale)
-    lea, pext = Decoder(64, encode.lea(register, memory) + encode.pext(register, source, memory))
-    assert (lea.mnemonic, pext.mnemonic) == (Mnemonic.LEA, Mnemonic.PEXT)
-    assert pext.op1_register == iced(source)
-    for decoded in lea, pext:
+    code = encode.lea(register, memory) + encode.load(register, memory)
+    lea, load, rorx = Decoder(64, code + encode.rorx(register, source, 6))
+    assert (lea.mnemonic, load.mnemonic) == (Mnemonic.LEA, Mnemonic.MOV)
+    assert (rorx.mnemonic, rorx.immediate8) == (Mnemonic.RORX, 6)
+    assert (rorx.op0_register, rorx.op1_register) == (iced(register), iced(source))
+    for decoded in lea, load:
         assert decoded.op0_register == iced(register)
         assert (decoded.memory_base, decoded.memory_index) == (iced(base), iced(index))
         assert (decoded.memory_index_scale, displacement_of(decoded)) == (scale, displacement)

@@ -45,7 +45,7 @@ class MemoryAccess:
         self.displacement: Final = displacement
         self.mask: Final = mask
         self.element: Final = element
-        # False for `rep` and `syscall`, whose ranges only their registers tell.
+        # False for `rep`, `syscall` and a change of gs, of which only the runtime can judge.
         self.has_address: Final = kind is _READ or kind is _WRITE
         self.registers: Final = (1 << min(base, 16) | 1 << min(index, 16)) & GENERAL  # as a mask
 
@@ -103,6 +103,7 @@ _STRING_OPERANDS: Final[dict[int, int]] = {OpKind.MEMORY_SEG_RSI: RSI, OpKind.ME
 _NUMBERS: Final[dict[int, int]] = {Register.RAX + number: number for number in range(16)}
 _NUMBERS[Register.NONE] = NO_REGISTER
 _NEVER_HEAP: Final = (Register.RSP, Register.RIP, Register.ESP, Register.EIP)
+_LOADS: Final = (Mnemonic.MOV, Mnemonic.POP)
 _READS: Final = (OpAccess.READ, OpAccess.COND_READ)
 _FACTORY: Final = InstructionInfoFactory()
 
@@ -118,6 +119,11 @@ def classify(
     mnemonic, base = instruction.mnemonic, instruction.memory_base
     if mnemonic == Mnemonic.SYSCALL:
         return (MemoryAccess(SiteKind.SYSCALL),)
+    if mnemonic == Mnemonic.WRGSBASE:
+        source = _NUMBERS.get(instruction.op0_register, NO_REGISTER)
+        return (MemoryAccess(SiteKind.SET_GS, base=source),)
+    if mnemonic == Mnemonic.LGS or (mnemonic in _LOADS and instruction.op0_register == Register.GS):
+        return (MemoryAccess(SiteKind.SET_GS),)
     if instruction.segment_prefix in (Register.FS, Register.GS):
         return ()
     if instruction.is_string_instruction:

@@ -15,14 +15,14 @@ SHORT_JUMP_SIZE: Final = 2
 # Less their rel32, which the caller appends.
 JMP: Final = bytes((0xE9,))
 JMP_THROUGH_RIP: Final = bytes((0xFF, 0x25))
+WIDE_CALL_THROUGH_RIP: Final = bytes((0x48, 0xFF, 0x15))  # the prefix only makes it longer
 
 _JCC: Final = 0x80
 _ESCAPE: Final = 0x0F
 _LEA: Final = 0x8D
 
-LAHF: Final = bytes((0x9F,))
-SAHF: Final = bytes((0x9E,))
-SETO_AL: Final = bytes((_ESCAPE, 0x90, 0xC0))
+GS: Final = bytes((0x65,))  # these two are prefixes
+ADDRESS_32: Final = bytes((0x67,))
 INT3: Final = bytes((0xCC,))
 PUSH_RAX: Final = bytes((0x50,))
 PUSH_R9: Final = bytes((0x41, 0x51))
@@ -97,18 +97,35 @@ def _with_memory(rex: int, opcode: int, register: int, memory: Memory) -> bytes:
     return code if rex | extensions == _REX else byte(rex | extensions) + code
 
 
-def _with_register(opcode: int, register: int, other: int) -> bytes:
-    modrm = _REGISTER_MODE | (register & 7) << 3 | other & 7
-    return byte(_REX_W | register >> 3 << 2 | other >> 3) + byte(opcode) + byte(modrm)
+def _with_register(opcode: int, register: int, other: int, rex: int = _REX_W) -> bytes:
+    code = byte(opcode) + byte(_REGISTER_MODE | (register & 7) << 3 | other & 7)
+    rex |= register >> 3 << 2 | other >> 3
+    return code if rex == _REX else byte(rex) + code
+
+
+def _with_rip(opcode: int, register: int) -> bytes:
+    return bytes((_REX_W | register >> 3 << 2, opcode, (register & 7) << 3 | RBP))
 
 
 def lea(register: int, memory: Memory) -> bytes:
     return _with_memory(_REX_W, _LEA, register, memory)
 
 
+def lea32(register: int, memory: Memory) -> bytes:
+    return _with_memory(_REX, _LEA, register, memory)
+
+
 def lea_rip(register: int) -> bytes:
-    """`lea register, [rip + ...]`, less its rel32."""
-    return bytes((_REX_W | register >> 3 << 2, _LEA, (register & 7) << 3 | RBP))
+    """`lea register, [rip + ...]`, less its rel32. So are the next two."""
+    return _with_rip(_LEA, register)
+
+
+def load_rip(register: int) -> bytes:
+    return _with_rip(0x8B, register)
+
+
+def add_rip(register: int) -> bytes:
+    return _with_rip(0x03, register)
 
 
 @cache
@@ -119,6 +136,11 @@ def move_rsp(distance: int) -> bytes:
 
 def mov(register: int, source: int) -> bytes:
     return _with_register(0x8B, register, source)
+
+
+def mov_byte(register: int, source: int) -> bytes:
+    """For the low bytes of rax, rcx, rdx and rbx."""
+    return _with_register(0x8A, register, source, _REX)
 
 
 def load(register: int, memory: Memory) -> bytes:
@@ -154,36 +176,44 @@ def movzx_word(register: int, memory: Memory) -> bytes:
     return _with_memory(_REX, _ESCAPE << 8 | 0xB7, register, memory)
 
 
-def and_(register: int, memory: Memory) -> bytes:
-    return _with_memory(_REX_W, 0x23, register, memory)
-
-
 def shr(register: int, count: int) -> bytes:
     return _with_register(0xC1, 5, register) + byte(count)
 
 
-def imul(register: int, factor: int) -> bytes:
-    return _with_register(0x69, register, register) + REL32.pack(factor)
+def ror(register: int, count: int) -> bytes:
+    return _with_register(0xC1, 1, register) + byte(count)
 
 
-def add_al(value: int) -> bytes:
-    return bytes((0x04, value))
+def rol32(register: int, count: int) -> bytes:
+    return _with_register(0xC1, 0, register, _REX) + byte(count)
 
 
-def cmp_byte(memory: Memory, value: int) -> bytes:
-    return _with_memory(_REX, 0x80, 7, memory) + byte(value)
+def rorx(register: int, source: int, count: int) -> bytes:
+    return _rorx(register, source, count, wide=0x80)
 
 
-def pext(register: int, source: int, mask: Memory) -> bytes:
-    """VEX.LZ.F3.0F38.W1 F5 /r"""
-    vex3, map_0f38, wide, prefix_f3 = 0xC4, 2, 0x80, 2
-    extensions, operand = _operand(register, mask)
-    vex = vex3, (~extensions & 7) << 5 | map_0f38, wide | (~source & 15) << 3 | prefix_f3
-    return bytes((*vex, 0xF5)) + operand
+def rorx32(register: int, source: int, count: int) -> bytes:
+    return _rorx(register, source, count, wide=0)
 
 
-def call_through(memory: Memory) -> bytes:
-    return _with_memory(_REX, 0xFF, 2, memory)
+def _rorx(register: int, source: int, count: int, wide: int) -> bytes:
+    """VEX.LZ.F2.0F3A F0 /r ib"""
+    vex3, map_0f3a, no_second_source, prefix_f2 = 0xC4, 3, 0x78, 3
+    extensions = register >> 3 << 2 | source >> 3
+    vex = vex3, (~extensions & 7) << 5 | map_0f3a, wide | no_second_source | prefix_f2
+    return bytes((*vex, 0xF0, _REGISTER_MODE | (register & 7) << 3 | source & 7, count))
+
+
+def bswap(register: int) -> bytes:
+    return bytes((_REX_W | register >> 3, _ESCAPE, 0xC8 | register & 7))
+
+
+def bswap32(register: int) -> bytes:
+    return bytes((_REX | register >> 3, _ESCAPE, 0xC8 | register & 7))
+
+
+def test32(memory: Memory, register: int) -> bytes:
+    return _with_memory(_REX, 0x85, register, memory)
 
 
 def jmp_through(memory: Memory) -> bytes:

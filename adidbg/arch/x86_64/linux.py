@@ -6,6 +6,7 @@ MULTIARCH = "x86_64-linux-gnu"
 LOADER = "ld-linux-x86-64.so.2"
 R_GLOB_DAT, R_JUMP_SLOT, R_RELATIVE, R_IRELATIVE = 6, 7, 8, 37
 
+SPARE_SEGMENT = "gs_base"  # which programs seldom use
 CURRENT_SYSCALL = "orig_rax"  # the number of the call that a stopped thread is in, or -1
 SYSCALL_NUMBER = "rax"  # of the one that it is about to make
 SYSCALL_SIZE = 2

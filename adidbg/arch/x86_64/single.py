@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 from iced_x86 import Code, Decoder, FlowControl, Instruction, OpKind, Register
 
-from adidbg.arch.x86_64.access import MemoryAccess, classify
+from adidbg.arch.x86_64.access import MemoryAccess, classify, displacement_of
 from adidbg.arch.x86_64.patterns import LONGEST_INSTRUCTION
 
+DISPATCH_BASE = "r11"  # see `checks.jump_to_interceptor`
 _NAMES = {
     number: name.lower()
     for name, number in vars(Register).items()
@@ -22,7 +23,8 @@ class Decoded:
     accesses: tuple[MemoryAccess, ...]  # those that can be described
     direct_call: bool
     indirect_call: bool
-    slot: int | None  # the absolute address that it jumps or calls through
+    link: int | None  # the address, relative to the pc, that it jumps or calls through
+    dispatch_offset: int | None  # if it jumps through a word near DISPATCH_BASE, how far from that
     successors: tuple[int, ...]  # in its own function; none if only the registers tell
     stored: str | int | None  # the register, or the constant, of a `mov` of a word to memory
 
@@ -48,17 +50,15 @@ def _stored(instruction: Instruction) -> str | int | None:
 
 def _decoded(instruction: Instruction) -> Decoded:
     indirect = instruction.is_call_near_indirect or instruction.is_jmp_near_indirect
-    absolute = (
-        instruction.op0_kind == OpKind.MEMORY
-        and instruction.memory_base == instruction.memory_index == Register.NONE
-    )
+    base = instruction.memory_base if indirect and not instruction.memory_index else None
     return Decoded(
         address=instruction.ip,
         end=instruction.next_ip,
         accesses=classify(instruction) or (),
         direct_call=instruction.is_call_near,
         indirect_call=instruction.is_call_near_indirect,
-        slot=instruction.memory_displacement if indirect and absolute else None,
+        link=instruction.memory_displacement if base == Register.RIP else None,
+        dispatch_offset=displacement_of(instruction) if base == Register.R11 else None,
         successors=_successors(instruction),
         stored=_stored(instruction),
     )

@@ -155,9 +155,9 @@ class PatchSupply:
         return patch if self.cache.executable else _in_memory(patch)
 
     def _new_worker(self, queue: "PatchQueue | None") -> WorkerHandle:
-        function_copies, pext, checks, poisoned = self.variant
+        function_copies, gs, checks, poisoned = self.variant
         root, version = (self.cache.root, self.cache.version) if self.cache else (None, None)
-        variant = (function_copies, pext, checks.value, poisoned)
+        variant = (function_copies, gs, checks.value, poisoned)
         setup = WorkerSetup(variant, root, version, queue is not None)
         worker = WorkerHandle(setup, queue.file if queue else None)
         self.workers[worker.fileno()] = worker

@@ -4,7 +4,7 @@ from typing import Final
 
 from adidbg.abi.layout import codec
 from adidbg.abi.patch import LAZY_STUB_SIZE, Edit, Trait
-from adidbg.arch.x86_64.checks import LAZY_STUB
+from adidbg.arch.x86_64.checks import LAZY_STUB, link_slow_path
 from adidbg.arch.x86_64.encode import INT3, JMP, JUMP_SIZE, REL32
 from adidbg.elf.elffile import ElfFile
 from adidbg.patch import interceptors
@@ -56,7 +56,9 @@ def start_lazy_patch(module: LazyModule) -> bytes | None:
     room = cold + _whole_pages(cold // 2)
     address = stubs_address(text.image, room)
     tables = Tables()
-    tables.hot += LAZY_STUB * len(waiting) + INT3
+    tables.hot += LAZY_STUB * len(waiting)
+    link_slow_path(tables.hot, LAZY_STUB_SIZE, 0)
+    tables.hot += INT3
     tables.edits += _entry_edits(text, waiting, address)
     tables.frame_index = text.unwind.missing_index()
     fields = {

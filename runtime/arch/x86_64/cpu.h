@@ -93,6 +93,13 @@ INLINE bool enables_shadow_stack(const struct call *call)
            call->argument[1] == FEATURE;
 }
 
+enum { SET_GS_BASE = 0x1001 }; // ARCH_SET_GS
+
+INLINE bool sets_gs_base(const struct call *call)
+{
+    return call->number == SYS_arch_prctl && (int)call->argument[0] == SET_GS_BASE;
+}
+
 INLINE __attribute__((noreturn)) void return_from_signal(ucontext_t *context)
 {
     __asm__ volatile("mov %0, %%rsp; syscall" : : "r"(context), "a"(SYS_rt_sigreturn) : "memory");

@@ -1,0 +1,28 @@
+// Keeps the check table's address in gs, and ends a process that wants that register for itself.
+#include "intercept/gs_base.h"
+#include "report/report.h"
+#include "unwind/site.h"
+
+static bool claimed; // for good, since stubs outlast a detach
+
+void claim_gs(void)
+{
+    if (settings.options & OPTION_GS) {
+        claimed = true;
+        sys(arch_prctl, SET_GS_BASE, CHECK_TABLE);
+    }
+}
+
+// Putting back a saved value does no harm.
+void on_gs_change(u64 base)
+{
+    if (claimed && base != CHECK_TABLE)
+        refuse_process(NOTICE_SETS_GS, "this process sets gs, which the checks use; give --no-gs");
+}
+
+void on_gs_instruction(const struct saved_registers *regs, const struct site *site)
+{
+    u64 registers[REGISTERS];
+    program_registers(regs, registers);
+    on_gs_change(site->base == NO_REGISTER ? 0 : registers[site->base]);
+}
