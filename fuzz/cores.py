@@ -17,9 +17,10 @@ CORE = FOLDER / "core"
 CORE.unlink(missing_ok=True)
 stored_run(compiled("-O0", "-g"), "--dump", CORE)
 
-LOADS = Core(str(CORE)).dumped
+OPENED = Core(str(CORE))
+LOADS = OPENED.dumped
 HEADERS = [range(64), range(min(load.offset for load in LOADS))]
-STATE_AND_HEAP = filled(CORE, (load for load in LOADS if LAYOUT.is_reserved(load.start)))
+STATE_AND_HEAP = filled(CORE, (load for load in LOADS if OPENED.layout.is_reserved(load.start)))
 AREAS = HEADERS * (len(STATE_AND_HEAP) // 8) + STATE_AND_HEAP
 
 

@@ -1,6 +1,7 @@
 """The patch file, and how its stubs reach the runtime.
 
-Addresses in a patch are the module's own link-time addresses, unless called stub offsets.
+Addresses in a patch are the module's own link-time addresses, unless called stub offsets. Those of
+32 bits count from the module's start, rounded down to PATCH_ADDRESSES.
 """
 
 from adidbg.abi.layout import I32, U8, U16, U32, U64
@@ -115,6 +116,7 @@ class Interceptor(IntEnum):
         return Interceptor.MEMCPY <= self <= Interceptor.WCSNCAT
 
 
+PATCH_ADDRESSES: Final = 1 << 32
 PATCH_MAGIC: Final = 0x3148_4354_5049_4441  # "ADIPTCH1"
 
 

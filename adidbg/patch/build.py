@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from typing import NamedTuple
 
-from adidbg.abi.patch import Interceptor, Trait
+from adidbg.abi.patch import PATCH_ADDRESSES, Interceptor, Trait
 from adidbg.elf.elffile import ElfFile
 from adidbg.patch import interceptors, survey
 from adidbg.patch.allocators import Allocator, find_allocator
@@ -15,7 +15,7 @@ from adidbg.patch.context import NO_INTERCEPTOR, FunctionTask
 from adidbg.patch.entry_points import EntryPoints
 from adidbg.patch.function_cache import FunctionCache
 from adidbg.patch.interceptors import StringFunctions
-from adidbg.patch.link import Linker, stubs_address
+from adidbg.patch.link import Linker, origin_of, stubs_address
 from adidbg.patch.patcher import Batch, Patcher
 from adidbg.patch.piece import PlacedPiece
 from adidbg.patch.red_zone import with_free_spill_slots
@@ -46,7 +46,13 @@ def build_patch(
 
 
 def is_too_large(image: ElfFile) -> bool:
-    return image.end - image.start > _LARGEST_MODULE or image.end >> 32 != 0
+    """For a lazy patch: its stubs can be only just below it, or it is linked above 4 GiB."""
+    return image.end - image.start > _LARGEST_MODULE or image.end >= PATCH_ADDRESSES
+
+
+def _has_distant_code(image: ElfFile) -> bool:
+    end = max((each.end for each in image.segments if each.executable), default=image.start)
+    return end - image.start > _LARGEST_MODULE or end - origin_of(image) >= PATCH_ADDRESSES
 
 
 def build_parts(
@@ -57,8 +63,8 @@ def build_parts(
     report: _Progress,
 ) -> Parts:
     """As `build_patch`, in half the memory. `report` is told the fraction done."""
-    if is_too_large(image):
-        note = skip or "it is too large for a jump to cross"
+    if _has_distant_code(image):
+        note = skip or "its code is spread too far for a jump to cross"
         return _without_stubs(image, len(image.data) // 32, note)
     with _no_cycle_collection():
         text = Text(image)
@@ -274,6 +280,6 @@ class _Build:
             return _without_stubs(
                 image, sites, "its code refers to addresses out of a jump's reach"
             )
-        linker.tables.frame_index = text.unwind.missing_index()
+        linker.tables.frame_index = b"" if origin_of(image) else text.unwind.missing_index()
         fields = {"sites": sites, "checked": checked, "traits": traits}
         return file_parts(linker.tables, note, FILE_ALIGNMENT, stubs_address=address, **fields)

@@ -12,6 +12,7 @@ from adidbg.abi.patch import (
     COLD_SITE,
     COLD_SIZE,
     NO_ORIGINAL,
+    PATCH_ADDRESSES,
     Edit,
     Interceptor,
     PatchRegion,
@@ -46,6 +47,11 @@ _SITE_KIND: Final = COLD_SITE + offset_of(Site, "kind")
 _AFTER_SITE_ADDRESS: Final = bytes(size_of(Site) - 4)
 
 
+def origin_of(image: ElfFile) -> int:
+    """What the addresses in its patch count from."""
+    return image.start - image.start % PATCH_ADDRESSES
+
+
 def stubs_address(image: ElfFile, size: int) -> int:
     """Where stubs of this size are linked for."""
     below_module = image.pic or image.end > _FIXED_STUBS_END // 2
@@ -68,6 +74,7 @@ class Linker:
         self.checked = 0
         self.tables = Tables()
         self._image = image
+        self._origin = origin_of(image)
         self._selections = selections
         self._keep_registers = keep_registers
         self._hot_at = hot_at
@@ -91,15 +98,18 @@ class Linker:
         self._hot += encode.INT3 * (-(self._hot_at + len(self._hot)) % piece.alignment)
         base, cold = len(self._hot), len(self._cold)
         self._hot += piece.hot
-        site = bytes(COLD_SITE) + start.to_bytes(4, "little") + _AFTER_SITE_ADDRESS
+        stored = start - self._origin
+        site = bytes(COLD_SITE) + stored.to_bytes(4, "little") + _AFTER_SITE_ADDRESS
         self._cold += _add_to_each(piece.cold, site)
-        tables.rows += _add_to_each(piece.rows, _pack_row(self._hot_at + base, start, 0, b""))
+        tables.rows += _add_to_each(piece.rows, _pack_row(self._hot_at + base, stored, 0, b""))
         for address, offset in piece.copies.items():
             self._copies[start + address] = base + offset
         for entry in piece.intercepted:
             self._intercepted.append((entry, start, base))
         for function, address, sites, for_trampoline in piece.undos:
-            tables.undos += _pack_undo(start + function, start + address, sites, for_trampoline, 0)
+            tables.undos += _pack_undo(
+                stored + function, stored + address, sites, for_trampoline, 0
+            )
         self.sites += piece.sites
         self.checked += piece.checked
         self._pending.append((placed, base, cold))
@@ -161,11 +171,8 @@ class Linker:
             self._edit_to_stub(start + jump, encode.JMP, thunk)
             self._copies[start + function] = thunk
             if with_regions:
-                island = 0 if jump == address else start + jump
-                region = _pack_region(
-                    start + address, length, RegionFlag.INTERCEPTED, thunk, island
-                )
-                self._unsorted_regions[start + address] = region
+                island = 0 if jump == address else jump
+                self._add_region(start, address, length, RegionFlag.INTERCEPTED, thunk, island)
 
     def _add_thunk(self, interceptor: Interceptor) -> tuple[int, int]:
         """Writes `lea r9, [...]; jmp [slot]`. Returns its offset and that of the blank rel32."""
@@ -205,7 +212,9 @@ class Linker:
             else:
                 write_rel32(self._hot, field, copy - field - 4)
             if copy is not None or (self._deferred is not None and self._is_code(original)):
-                self.tables.shortcuts += _pack_shortcut(self._hot_at + field, original)
+                self.tables.shortcuts += _pack_shortcut(
+                    self._hot_at + field, original - self._origin
+                )
 
     def _is_code(self, address: int) -> bool:
         segment = self._image.segment_at(address)
@@ -225,10 +234,15 @@ class Linker:
             elif target in self._deferred:
                 self._edit(start + field, REL32.pack(target - start - field - 4), False)
         for address, length, flags, stub, island in piece.regions:
-            region = _pack_region(
-                start + address, length, flags, base + stub, island and start + island
-            )
-            self._unsorted_regions[start + address] = region
+            self._add_region(start, address, length, flags, base + stub, island)
+
+    def _add_region(
+        self, start: int, offset: int, length: int, flags: int, stub: int, island: int
+    ) -> None:
+        """The region's `offset`, and its island's unless that is 0, count from `start`."""
+        stored = start - self._origin
+        region = _pack_region(stored + offset, length, flags, stub, island and stored + island)
+        self._unsorted_regions[start + offset] = region
 
     def _point_at_original(self, field: int, original: int) -> None:
         write_rel32(self._hot, field, original - self._address - field - 4)
@@ -244,7 +258,8 @@ class Linker:
     def _edit(self, address: int, new: bytes, to_stubs: bool) -> None:
         assert len(new) <= JUMP_SIZE
         old = self._old_bytes(address, len(new))
-        self._unsorted_edits[address] = _pack_edit(address, len(new), to_stubs, new, old)
+        stored = address - self._origin
+        self._unsorted_edits[address] = _pack_edit(stored, len(new), to_stubs, new, old)
 
     def _old_bytes(self, address: int, size: int) -> bytes:
         """As `ElfFile.read_some`, which is too slow to call for each edit."""

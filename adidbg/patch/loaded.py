@@ -66,6 +66,8 @@ class PatchedModule:
     def __init__(self, target: Target, info: Module) -> None:
         self._target = target
         self.info = info
+        # Where the addresses in the patch count from.
+        self.origin = info.bias + ((info.start - info.bias) & -patch.PATCH_ADDRESSES)
         self.code = range(info.start, info.end)
         self.stubs = range(info.stubs, info.stubs + info.stubs_size)
         self._is_lazy = bool(info.traits & Trait.LAZY)
@@ -92,17 +94,17 @@ class PatchedModule:
 
     def sites_in(self, addresses: range) -> dict[int, Site]:
         """By their cold entry's address. With trampolines, those are in the order of the code."""
-        file, bias = self.file, self.info.bias
+        file, origin = self.file, self.origin
         entries = range(file.header.cold, file.header.stubs_size, patch.COLD_SIZE)
         first, last = (
-            bisect_left(entries, bound - bias, key=lambda entry: file.site_at(entry).original)
+            bisect_left(entries, bound - origin, key=lambda entry: file.site_at(entry).original)
             for bound in (addresses.start, addresses.stop)
         )
         return {self.info.stubs + entry: file.site_at(entry) for entry in entries[first:last]}
 
     def edited_code(self) -> list[tuple[int, bytes]] | None:
         """Each stretch of pages with edits, as it is to be. None if the code is not the file's."""
-        header, bias = self.file.header, self.info.bias
+        header, origin = self.file.header, self.origin
         table = memoryview(self.file.data)[header.edits :][: header.edit_count * size_of(Edit)]
         addresses = table.cast("I")[:: size_of(Edit) // 4].tolist()
         apart = map(MIN_PAGE.__lt__, map(sub, addresses[1:], addresses))
@@ -111,7 +113,7 @@ class PatchedModule:
         for low, high in pairwise(bounds):
             edits = list(codec(Edit).iter_unpack(table[low * size_of(Edit) : high * size_of(Edit)]))
             first = edits[0][0]
-            code = bytearray(self._target.read(bias + first, edits[-1][0] + edits[-1][1] - first))
+            code = bytearray(self._target.read(origin + first, edits[-1][0] + edits[-1][1] - first))
             for address, length, to_stubs, new, old in edits:
                 at = address - first
                 if code[at : at + length] != old[:length]:
@@ -119,7 +121,7 @@ class PatchedModule:
                 code[at : at + length] = (
                     _moved(new[:length], drift) if drift and to_stubs else new[:length]
                 )
-            stretches.append((bias + first, bytes(code)))
+            stretches.append((origin + first, bytes(code)))
         return stretches
 
     def is_system_call(self, address: int) -> bool:
@@ -131,13 +133,13 @@ class PatchedModule:
         return _moved(new, self._drift) if edit.to_stubs else new
 
     def region_at(self, address: int) -> "PatchedRegion | None":
-        region = self.file.region_at(address - self.info.bias)
+        region = self.file.region_at(address - self.origin)
         return PatchedRegion(self, region) if region else None
 
     def regions_in(self, addresses: range) -> list["PatchedRegion"]:
-        regions, bias = self.file.regions, self.info.bias
+        regions, origin = self.file.regions, self.origin
         first, last = (
-            bisect_left(regions, bound - bias, key=lambda region: region.address)
+            bisect_left(regions, bound - origin, key=lambda region: region.address)
             for bound in (addresses.start, addresses.stop)
         )
         return [PatchedRegion(self, region) for region in regions[first:last]]
@@ -145,21 +147,21 @@ class PatchedModule:
     def islands_in(self, addresses: range) -> list["PatchedRegion"]:
         """The regions whose island overlaps these addresses."""
         first, last = (
-            bisect_left(self.short_jumps, bound - self.info.bias, key=lambda region: region.island)
+            bisect_left(self.short_jumps, bound - self.origin, key=lambda region: region.island)
             for bound in (addresses.start - arch.JUMP_SIZE + 1, addresses.stop)
         )
         return [PatchedRegion(self, region) for region in self.short_jumps[first:last]]
 
     def position(self, pc: int, *, is_return: bool = False) -> Position:
         """`pc` must be among the stubs. `is_return` says that it is a return address."""
-        offset, header, bias = pc - self.info.stubs, self.file.header, self.info.bias
+        offset, header, origin = pc - self.info.stubs, self.file.header, self.origin
         if self._is_lazy and offset < header.stubs_size:
             # The end of one lazy stub is the start of the next.
             entry = self.file.edits[
                 min((offset - is_return) // LAZY_STUB_SIZE, header.edit_count - 1)
             ]
             below = RED_ZONE if offset % LAZY_STUB_SIZE == patch.COLD_CALL else 0
-            return Position(None, bias + entry.address, below, {})
+            return Position(None, origin + entry.address, below, {})
         part = self._increment_with(offset) if self._is_lazy else self.file
         if part is None:
             return _NOWHERE
@@ -168,7 +170,7 @@ class PatchedModule:
             if row is None or row.original == patch.NO_ORIGINAL:
                 return _NOWHERE
             original = (
-                bias + row.original + (offset - row.stub if row.shift & patch.ROW_LINEAR else 0)
+                origin + row.original + (offset - row.stub if row.shift & patch.ROW_LINEAR else 0)
             )
             region = self._region_of(original, offset)
             return _position(region, original, row.shift & ~patch.ROW_LINEAR, row.saved, 0)
@@ -176,7 +178,7 @@ class PatchedModule:
         if not self._is_lazy and offset >= header.stubs_size:
             return _NOWHERE
         site = (part.increment_site if self._is_lazy else part.site_at)(offset - within)
-        original = bias + site.original
+        original = origin + site.original
         below = RED_ZONE if patch.COLD_CALL <= within < patch.COLD_RETURN else 0
         return _position(self._region_of(original, offset), original, site.shift, site.saved, below)
 
@@ -260,7 +262,7 @@ class PatchedRegion:
 
     @property
     def start(self) -> int:
-        return self.module.info.bias + self.region.address
+        return self.module.origin + self.region.address
 
     @property
     def end(self) -> int:
@@ -276,7 +278,7 @@ class PatchedRegion:
 
     @property
     def island(self) -> int | None:
-        return self.module.info.bias + self.region.island if self.region.island else None
+        return self.module.origin + self.region.island if self.region.island else None
 
     @property
     def is_intercepted(self) -> bool:
@@ -314,13 +316,13 @@ class PatchedRegion:
 
     def edits(self) -> list[CodeEdit]:
         """By address: the region's own jump, then the islands in it."""
-        edits, bias = self.module.file.edits, self.module.info.bias
+        edits, origin = self.module.file.edits, self.module.origin
         first, last = (
-            bisect_left(edits, bound - bias, key=lambda edit: edit.address)
+            bisect_left(edits, bound - origin, key=lambda edit: edit.address)
             for bound in (self.start, self.end)
         )
         return [
-            CodeEdit(bias + edit.address, edit.old[: edit.length], self.module.new_bytes(edit))
+            CodeEdit(origin + edit.address, edit.old[: edit.length], self.module.new_bytes(edit))
             for edit in edits[first:last]
         ]
 
@@ -328,7 +330,7 @@ class PatchedRegion:
         """By their instruction's address. The stub may also check a call just after the region."""
         sites = defaultdict(list)
         for site in self._sites_by_entry().values():
-            sites[self.module.info.bias + site.original].append(site)
+            sites[self.module.origin + site.original].append(site)
         return dict(sites)
 
     def cold_entries(self) -> list[int]:
@@ -346,7 +348,7 @@ class PatchedRegion:
         offset = self.region.stub
         if pc != self.start:
             rows = self.module.file.rows
-            original = pc - self.module.info.bias
+            original = pc - self.module.origin
             offset = rows[bisect_left(rows, original, key=lambda row: row.original)].stub
         return self.module.info.stubs + offset
 

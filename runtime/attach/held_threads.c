@@ -16,7 +16,7 @@ static void read_unedited(const struct module *module, u64 pc, u8 code[LONGEST_I
 {
     copy_bytes(code, (const void *)pc, LONGEST_INSTRUCTION);
     EACH_EDIT (edit, patch_of(module)) {
-        u64 first = module->bias + edit->address - pc;
+        u64 first = patch_origin(module) + edit->address - pc;
         for (u32 i = 0; i < edit->length; i++)
             if (first + i < LONGEST_INSTRUCTION)
                 code[first + i] = edit->old[i];

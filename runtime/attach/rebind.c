@@ -13,7 +13,7 @@ static struct choice {
 static u32 collect_choices(const struct module *libc, u32 count)
 {
     EACH_EDIT (edit, patch_of(libc)) {
-        u64 field = libc->bias + edit->address, next = field + sizeof(int32_t);
+        u64 field = patch_origin(libc) + edit->address, next = field + sizeof(int32_t);
         // The other edits of four bytes are those of calls.
         if (edit->length != sizeof(int32_t) || !is_pc_relative_operand((const u8 *)field) ||
             count == COUNT_OF(choices))

@@ -43,7 +43,7 @@ bool overwrite(u64 address, const void *bytes, u64 size, int protection)
 
 bool is_in_place(const struct module *module, const struct edit *edit)
 {
-    const u8 *code = (const u8 *)module->bias + edit->address;
+    const u8 *code = (const u8 *)patch_origin(module) + edit->address;
     if (!readable((u64)code, edit->length))
         return false;
     if (is_deferred_call(edit))
@@ -70,7 +70,7 @@ static void update_entry(const struct module *module, const struct edit *edit)
 bool take_out(const struct module *module, const struct edit *edit)
 {
     if (!is_in_place(module, edit) ||
-        !overwrite(module->bias + edit->address, edit->old, edit->length, READ_EXECUTE)) {
+        !overwrite(patch_origin(module) + edit->address, edit->old, edit->length, READ_EXECUTE)) {
         return false;
     }
     update_entry(module, edit);

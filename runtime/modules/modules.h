@@ -35,3 +35,9 @@ INLINE bool in_runtime(u64 pc) { return pc >= header->runtime_base && pc < heade
 struct module *module_at(u64 pc);
 struct module *module_with_stub(u64 pc);
 struct record *describe_module(const struct module *module); // begins a MODULE record
+
+// Where the addresses in its patch count from: the bias, unless it is linked above 4 GiB.
+INLINE u64 patch_origin(const struct module *module)
+{
+    return module->bias + ((module->start - module->bias) & -PATCH_ADDRESSES);
+}

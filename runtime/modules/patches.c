@@ -16,7 +16,7 @@ static u64 place_stubs(const struct module *module, u64 wanted, u64 size)
     for (u64 distance = 0; distance < REACH && distance < wanted;
          distance += max(4 * MIB, distance / 8 & -PAGE)) {
         u64 address = wanted - distance;
-        if (address >= 16 * PAGE && within_reach(module, address, size) &&
+        if (address >= 16 * PAGE && (!distance || within_reach(module, address, size)) &&
             map_memory(address, size, PROT_NONE, PRIVATE_MEMORY | MAP_FIXED_NOREPLACE) ==
                 (long)address) {
             return address;
@@ -81,6 +81,7 @@ static u32 map_stubs(struct module *module, long file)
 
 static bool in_code(const struct loaded_file *file, u64 address, u64 size)
 {
+    address -= file->bias;
     EACH_SEGMENT (segment, file)
         if (segment->p_type == PT_LOAD && segment->p_flags & PF_X && address >= segment->p_vaddr &&
             address + size <= segment->p_vaddr + segment->p_memsz)
@@ -115,22 +116,22 @@ static u32 write_edits(const struct module *module, const struct loaded_file *fi
 {
     const struct patch_header *patch = patch_of(module);
     const struct edit *first = edits_of(module), *end = first + patch->edit_count;
-    if (!in_code(file, first->address, first->length) ||
-        !in_code(file, end[-1].address, end[-1].length))
+    if (!in_code(file, patch_origin(module) + first->address, first->length) ||
+        !in_code(file, patch_origin(module) + end[-1].address, end[-1].length))
         return MODULE_STATUS_CHANGED;
     if (!protect_code(file, true))
         return MODULE_STATUS_READ_ONLY;
     // Where nearly every page is edited, one call is cheaper than a fault for each.
-    u64 start = (file->bias + first->address) & -PAGE, size = file->bias + end[-1].address - start;
+    u64 start = (patch_origin(module) + first->address) & -PAGE, size = patch_origin(module) + end[-1].address - start;
     if (patch->edit_count > size / (patch->traits & TRAIT_LAZY ? PAGE : 256))
         sys(madvise, start, size, MADV_POPULATE_WRITE);
 
     const struct edit *edit = first;
-    while (edit < end && same_bytes((u8 *)file->bias + edit->address, edit->old, edit->length))
+    while (edit < end && same_bytes((u8 *)patch_origin(module) + edit->address, edit->old, edit->length))
         edit++;
     bool matches = edit == end;
     for (edit = first; matches && edit < end; edit++)
-        edited_bytes(module, edit, (u8 *)file->bias + edit->address);
+        edited_bytes(module, edit, (u8 *)patch_origin(module) + edit->address);
     protect_code(file, false);
     return matches ? MODULE_STATUS_PATCHED : MODULE_STATUS_CHANGED;
 }

@@ -44,7 +44,7 @@ static void remove_shortcuts(struct rewrite *rewrite, const struct patch_header 
 {
     const struct module *module = rewrite->module;
     EACH_EDIT (edit, part) {
-        const u8 *field = (const u8 *)module->bias + edit->address;
+        const u8 *field = (const u8 *)patch_origin(module) + edit->address;
         if (edit->length == REL32_SIZE &&
             may_be_hooked(rewrite, (u64)edit->address + REL32_SIZE + read_rel32(edit->old)) &&
             readable((u64)field - 1, 1) && is_call_operand(field) && is_in_place(module, edit) &&
@@ -54,7 +54,7 @@ static void remove_shortcuts(struct rewrite *rewrite, const struct patch_header 
     }
     EACH_IN (struct shortcut, shortcut, part, shortcuts, shortcut_count) {
         u64 field = module->stubs + shortcut->field;
-        int32_t distance = module->bias + shortcut->original - (field + REL32_SIZE);
+        int32_t distance = patch_origin(module) + shortcut->original - (field + REL32_SIZE);
         if (may_be_hooked(rewrite, shortcut->original) && has_stubs(module, part) &&
             read_rel32((void *)field) != distance && is_due(rewrite)) {
             overwrite(field, &distance, sizeof distance, READ_EXECUTE);
@@ -111,8 +111,8 @@ static void note_lost_checks(struct module *module, u32 sites)
 void prepare_code_write(struct module *module, u64 start, u64 end, bool may_be_read)
 {
     struct rewrite rewrite = {.module = module,
-                              .start = max(start, module->start) - module->bias,
-                              .end = min(end, module->end) - module->bias,
+                              .start = max(start, module->start) - patch_origin(module),
+                              .end = min(end, module->end) - patch_origin(module),
                               .may_be_read = may_be_read,
                               .dry_run = true};
     make_way(&rewrite);
@@ -144,7 +144,7 @@ static bool has_edits_in(const struct module *module, u64 start, u64 end)
     const struct edit *edits = edits_of(module);
     u64 first = lazy ? lazy->code_start : edits->address;
     u64 last = lazy ? lazy->code_end : edits[patch_of(module)->edit_count - 1].address;
-    return start < module->bias + last + HOOK_AFTER && module->bias + first < end + HOOK_AFTER;
+    return start < patch_origin(module) + last + HOOK_AFTER && patch_origin(module) + first < end + HOOK_AFTER;
 }
 
 // Functions that wait for an increment get it before anything else changes their pages.
@@ -155,8 +155,8 @@ static void finish_code(u64 start, u64 size)
         if (!lazy || start >= module->end || start + size <= module->start)
             continue;
         lazy->rewritten |= has_edits_in(module, start, start + size);
-        patch_functions_near(module, max(start, module->start) - module->bias,
-                             min(start + size, module->end) - module->bias);
+        patch_functions_near(module, max(start, module->start) - patch_origin(module),
+                             min(start + size, module->end) - patch_origin(module));
     }
 }
 

@@ -117,7 +117,7 @@ void hide_interruption(ucontext_t *context)
     struct call call = context_call(saved, sleep.number);
     // The note may be of a call that a handler has made since, by the same instruction.
     if (sleep.number == SYS_close || (sleep.digest && sleep.digest != digest_of(&call)) ||
-        (module ? module->bias + sleep.original != (u64)saved[CONTEXT_PC]
+        (module ? patch_origin(module) + sleep.original != (u64)saved[CONTEXT_PC]
                 : !module_with_stub(saved[CONTEXT_PC]))) {
         return;
     }

@@ -22,7 +22,7 @@ u64 original_pc(const struct saved_registers *regs)
 {
     if (check_request_of(regs))
         return check_request_of(regs)->pc;
-    return module_with_stub(regs->resume)->bias + site_of(regs)->original;
+    return patch_origin(module_with_stub(regs->resume)) + site_of(regs)->original;
 }
 
 void program_registers(const struct saved_registers *regs, u64 registers[REGISTERS])

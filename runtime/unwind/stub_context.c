@@ -89,11 +89,11 @@ static u64 original_of_return(u64 address)
 {
     const struct module *module = module_at(address);
     if (module)
-        return entry_at(module, address - module->bias) ? address : 0;
+        return entry_at(module, address - patch_origin(module)) ? address : 0;
     u64 below;
     module = module_with_stub(address);
     struct row row = row_at(module, address, true, &below);
-    return row.original == NO_ORIGINAL || row.shift ? 0 : module->bias + row.original;
+    return row.original == NO_ORIGINAL || row.shift ? 0 : patch_origin(module) + row.original;
 }
 
 // The signal came in the slow path, whose return address follows no call of the program's. An
@@ -117,7 +117,7 @@ u64 past_jump_to_stub(u64 pc)
     const struct module *module = module_at(pc);
     if (!module || !module->stubs)
         return pc;
-    if (!edit_at(part_with_code(module, pc - module->bias), pc - module->bias) || !is_jump(pc))
+    if (!edit_at(part_with_code(module, pc - patch_origin(module)), pc - patch_origin(module)) || !is_jump(pc))
         return pc;
     u64 below, target = jump_target(pc);
     bool to_stub = module_with_stub(target) == module &&
@@ -147,7 +147,7 @@ void leave_stub(ucontext_t *context)
             }
         }
         saved[CONTEXT_SP] += row.shift * sizeof(u64);
-        saved[CONTEXT_PC] = module->bias + row.original;
+        saved[CONTEXT_PC] = patch_origin(module) + row.original;
     } else if (in_runtime(saved[CONTEXT_PC])) {
         disguise_return_address(context);
     }
@@ -160,7 +160,7 @@ void move_to_stub(greg_t *saved)
     const struct module *module = module_at(saved[CONTEXT_PC]);
     if (!module || !module->stubs || module->status != MODULE_STATUS_PATCHED)
         return;
-    u64 original = saved[CONTEXT_PC] - module->bias;
+    u64 original = saved[CONTEXT_PC] - patch_origin(module);
     const struct patch_header *part = part_with_code(module, original);
     if (!has_stubs(module, part))
         return;

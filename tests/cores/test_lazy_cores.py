@@ -9,7 +9,7 @@ from support.cores import allow_cores, ask, kernel_writes_cores
 from support.debuggers import line_of, loading, plain_gdb
 from support.lazy import BALLAST, SOURCES, PausedRun, lazy_patch_of, unseen_copy
 
-from adidbg.abi.memory_map import QUEUE_AT, STATE_ADDRESSES
+from adidbg.abi.memory_map import QUEUE_AT
 from adidbg.abi.patch import COLD_CALL, COLD_RETURN, LAZY_STUB_SIZE, RED_ZONE, Trait
 from adidbg.cores.core import Core
 from adidbg.heap.roots import Snapshot, root_areas
@@ -107,7 +107,7 @@ def test_a_core_of_the_kernels_has_threads_in_a_copy_and_in_a_first_call(program
         info.patch,
         info.stubs,
         info.stubs + info.stubs_size - 1,
-        STATE_ADDRESSES[0] + QUEUE_AT,
+        heap.layout.state.start + QUEUE_AT,
     ):
         assert not any(area.start <= address < area.end for area in roots)
     room = range(info.stubs, info.stubs + info.stubs_size)
