@@ -5,7 +5,6 @@ struct settings settings;
 const char *run_directory, *cache_prefix, *only_programs;
 
 struct header *header;
-u64 views_start;
 
 struct arena span_arena = {.at = SPANS_AT, .size = MAX_SPANS * SPAN_STRIDE};
 struct arena stack_arena = {.at = STACKS_AT, .size = (1UL << 23) * STACK_ALIGN};

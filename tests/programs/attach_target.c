@@ -144,7 +144,7 @@ int main(int argc, char **argv)
             REQUIRE(plugin && !dlclose(plugin));
 #endif
         } else if (!strcmp(line, "where\n")) {
-            printf("%s ", (long)kept >> 42 == 1 ? "tagged" : "untagged");
+            printf("%s ", (long)kept >> 44 == 3 ? "tagged" : "untagged");
         }
         // The thread that is held may have a lock that the other needs.
         for (long before = rounds; rounds == before && !in_handler;)

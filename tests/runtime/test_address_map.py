@@ -41,8 +41,8 @@ def test_a_program_is_checked_wherever_it_lies(adidbg, build, flags, output, pla
 def test_a_core_is_read_though_the_program_lies_where_the_state_would(adidbg, build, tmp_path):
     program = build(PLACED, *linked_at(PLACES[0] - STATE_SIZE))
     assert place_of_error(adidbg("run", "--dump", tmp_path / "core", program)) == PLACES[1]
-    result = adidbg("core", "--batch", "-ex", "errors 1", tmp_path / "core")
-    assert "0 bytes past the end of block #1" in result.stdout, result.stderr
+    result = adidbg("core", "-ex", "errors 1", tmp_path / "core")
+    assert "0 bytes after block #1" in result.stdout, result.stderr
 
 
 def test_a_mapping_among_the_reserved_addresses_is_never_blamed(adidbg, build):
