@@ -29,6 +29,9 @@ class Host(Target, Protocol):
     def evaluate(self, expression: str) -> int:
         """In the selected frame. An object that is neither pointer nor integer gives its place."""
 
+    def place_of(self, expression: str, *, static: bool = False) -> int:
+        """The address of a variable or field of one word. A `static` one is in no frame."""
+
     def regions(self) -> Sequence[MemoryRegion]:
         """By address."""
 
@@ -76,11 +79,11 @@ class Control(Protocol):
         For short code that never blocks, and that would start again after each single step.
         """
 
-    def watch(self, address: int, size: int, decide: Decision) -> Remover:
-        """A hardware watchpoint, which asks after each read or write."""
+    def watch(self, address: int, size: int, decide: Decision, *, reads: bool = True) -> Remover:
+        """A hardware watchpoint, which asks after each write, and each read if `reads`."""
 
     def spare_watchpoints(self) -> int:
-        """How many debug registers the user has left for adidbg."""
+        """How many debug registers the user and the catchpoints have left for the watch engine."""
 
     def locate(self, location: str) -> Collection[int]:
         """Where the debugger would put a breakpoint."""
@@ -92,3 +95,15 @@ class Control(Protocol):
 
     def progress(self, text: str) -> None:
         """Replaces the last such text, where a person can see it; empty text removes it."""
+
+
+class Launcher(Protocol):
+    """What needs no process."""
+
+    def restart(self) -> None:
+        """Runs the program afresh, past the user's breakpoints, until it stops or ends."""
+
+    def say(self, text: str) -> None: ...
+
+    def has_static(self, name: str) -> bool:
+        """Whether the program's own file has such a global or static variable."""

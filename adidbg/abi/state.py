@@ -69,6 +69,7 @@ class StateFlag(IntFlag):
     UNTRACKED_BLOCKS = 4  # the C library's allocator has given out blocks too
     CHECKS_OFF = 8
     THREADED = 16
+    RESIZED = 0x20  # realloc has left a block in place, and so replaced its stack and size
     PAUSED = 0x40  # by `adi stop`: not even a bad free is reported
     GUARD = 0x100  # blocks have pages of their own, and no access is checked inline
     POOL_FORKED = 0x200  # a pool in shared memory has been through a fork, and is not checked

@@ -14,6 +14,7 @@ from adidbg.render.json import Object
 
 _OPTION = re.compile(r"(--[a-z][a-z-]*)(=|\s+|$)")
 _COUNT = re.compile(r"(/)(\s*)")
+_VALUE = r"""(?:=|\s+)(?:'[^']*'|"[^"]*"|[^-\s]\S*)"""
 _WORD = re.compile(r"""(?:'([^']*)'|"([^"]*)"|(\S+))\s*""")
 
 
@@ -144,9 +145,7 @@ class Command:
         return Arguments(options, text)
 
     def _options_first(self, text: str) -> str:
-        forms = "|".join(
-            option.name + r"(?:=|\s+)[^-\s]\S*" * bool(option.value) for option in self.all_options
-        )
+        forms = "|".join(option.name + _VALUE * bool(option.value) for option in self.all_options)
         parts = re.split(rf"(?<!\S)({forms})(?!\S)", text)
         return " ".join([*parts[1::2], "".join(parts[::2]).strip()]).strip()
 

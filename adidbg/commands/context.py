@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING
 
 from adidbg.abi.state import StateFlag
 from adidbg.engines.inline import InlineEngine
-from adidbg.engines.manager import Catches, EngineManager
+from adidbg.engines.manager import EngineManager
 from adidbg.errors import AdidbgError
 from adidbg.heap.evidence import SlotBlock
 from adidbg.heap.explain import StackById
 from adidbg.heap.queries import find_block
 from adidbg.heap.stacks import StackResolver
 from adidbg.heap.state import HeapState
-from adidbg.host import Host
+from adidbg.host import Host, Launcher
 from adidbg.model import Report
 
 if TYPE_CHECKING:
@@ -44,7 +44,7 @@ class Context:
         find_process: Callable[[], Process | None],
         start: Callable[[], None],
         find_caller: Callable[[], "Caller"] | None = None,
-        catches: Catches | None = None,
+        launcher: Launcher | None = None,
     ) -> None:
         """`start` starts the session, and has the debugger use it from its next run on."""
         self.session = session
@@ -53,7 +53,7 @@ class Context:
         self.find_caller = find_caller
         self._core_resolver: StackResolver | None = None
         self._core: Process | None = None
-        self.catches = catches  # None where no program can run
+        self.launcher = launcher  # None where no program can run
 
     @property
     def resolver(self) -> StackResolver:

@@ -60,7 +60,7 @@ def run(context: Context, arguments: Arguments) -> Answer:
     if name and name not in _SETTINGS:
         raise AdidbgError(f"there is no setting `{name}`", f"there are {', '.join(_SETTINGS)}")
     if text:
-        if context.catches is None:
+        if context.launcher is None:
             raise AdidbgError("a core has no next run to set up", "use `adidbg gdb`")
         try:
             context.session.adjust(_SETTINGS[name].field, _SETTINGS[name].parse(text))

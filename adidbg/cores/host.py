@@ -51,6 +51,9 @@ class CoreHost:
             expression, self._program_state(1).registers if wanted else {}
         )
 
+    def place_of(self, expression: str, *, static: bool = False) -> int:
+        raise no_process()
+
     def threads(self) -> Sequence[int]:
         return range(1, len(self.core.threads) + 1)
 

@@ -1,17 +1,16 @@
-"""Runs the engines that the user has chosen in one process, and the catchpoints.
+"""Runs the engines that the user has chosen in one process, and tells the catchpoints.
 
 A host calls `on_module` after `InlineEngine.on_module`. Nothing is set up until it is asked for.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from adidbg.abi.memory_map import CHECK_TABLE_AT, CHECK_TABLE_SIZE
-from adidbg.abi.services import MOST_SERIALS
+from adidbg.abi.services import ObservedBlock
 from adidbg.abi.state import StateFlag
-from adidbg.engines.alloc_events import AllocEvent, AllocEvents
+from adidbg.engines.alloc_events import Allocation, AllocEvent, AllocEvents, Filter
 from adidbg.engines.breakpoints import BreakpointTracker
 from adidbg.engines.debuggee import heap_of, services_of
 from adidbg.engines.inline import InlineEngine
@@ -23,8 +22,6 @@ if TYPE_CHECKING:  # these bring in the decoder, which most sessions never need
     from adidbg.engines.step import Goal, StepEngine
     from adidbg.engines.watch import WatchEngine
 
-MOST_CATCHES = MOST_SERIALS - 4  # the rest are for watched blocks
-
 
 class Methods(NamedTuple):
     """As --engine and --track name them."""
@@ -33,12 +30,30 @@ class Methods(NamedTuple):
     track: str
 
 
-@dataclass
-class Catches:
-    """Serial numbers to stop at. They outlast a run, since the next numbers its blocks alike."""
+class Listener(Protocol):
+    """The catchpoints of one process."""
 
-    allocs: set[int] = field(default_factory=set)
-    frees: set[int] = field(default_factory=set)
+    def serials(self) -> set[int]: ...
+
+    def filters(self) -> Collection[Filter]: ...
+
+    def arrange(self) -> None:
+        """Sets the watchpoints that they need."""
+
+    def on_module(self) -> None: ...
+
+    def on_event(self, event: AllocEvent) -> Sequence[str] | None: ...
+
+    def close(self) -> None: ...
+
+
+# The last argument is for it to call when its serials, filters or watchpoints have changed.
+MakeListener = Callable[[Host, Control, InlineEngine, Callable[[], None]], Listener]
+
+
+def _watchable(block: ObservedBlock | None) -> Allocation | None:
+    usable = block and not block.untagged
+    return Allocation(block.serial, block.address, block.size) if block and usable else None
 
 
 class EngineManager:
@@ -49,14 +64,14 @@ class EngineManager:
         host: Host,
         control: Control,
         inline: InlineEngine,
-        catches: Catches,
+        make_listener: MakeListener,
         methods: Callable[[], Methods],
     ) -> None:
         self.control = control
         self._find_methods = methods
         self._host = host
         self._inline = inline
-        self._catches = catches
+        self._listener = make_listener(host, control, inline, self.subscribe)
         self._tracker: BreakpointTracker | None = None
         self._events: AllocEvents | None = None
         self._step_engine: StepEngine | None = None
@@ -110,6 +125,7 @@ class EngineManager:
             self._remove_fork_hook = self._host.add_breakpoint(fork_hook, self._on_fork)
         for engine in filter(None, (self._step_engine, self._watch_engine)):
             engine.on_module()
+        self._listener.on_module()
         self.subscribe()
 
     def on_attached(self) -> None:
@@ -119,12 +135,16 @@ class EngineManager:
 
     def subscribe(self) -> None:
         """To be called after a change to the catchpoints, or to the watched blocks."""
-        serials = {*self._catches.allocs, *self._catches.frees}
+        serials, filters = self._listener.serials(), self._listener.filters()
         serials.update(self._watch_engine.chosen if self._watch_engine else ())
         every = self._engine == "watch" or (self._engine == "step" and not self._allocated)
-        if serials or every or self._events:
+        if serials or filters or every or self._events:
             self._events = self._events or AllocEvents(self._host, self.control, self._on_event)
-            self._events.subscribe(serials, every=every)
+            self._events.subscribe(serials, filters, every=every)
+        self._listener.arrange()
+
+    def position_in_log(self, chosen: Filter, serial: int) -> int | None:
+        return self._events.position_in_log(chosen, serial) if self._events else None
 
     def on_watchpoints_changed(self) -> None:
         if self._watch_engine:
@@ -171,6 +191,7 @@ class EngineManager:
         for part in (self._tracker, self._events, self._step_engine, self._watch_engine):
             if part:
                 part.close()
+        self._listener.close()
         if self._remove_fork_hook:
             self._remove_fork_hook()
 
@@ -183,23 +204,14 @@ class EngineManager:
             )
 
     def _on_event(self, thread: int, event: AllocEvent) -> Sequence[str] | None:
-        freed, made, resized = event
         if self._engine == "watch" or self._watch_engine:
-            self.watch_engine.on_change(freed, made)
+            self.watch_engine.on_change(_watchable(event.freed), _watchable(event.made))
         if self._engine == "step" and not self._allocated:
             self._allocated = True
             self.subscribe()
             if self._checking:
                 self.step_engine.start(thread)
-        news = []
-        if freed and freed.serial in self._catches.frees:
-            news.append(f"Caught the free of block #{freed.serial} at {freed.address:#x}.")
-        if made and made.serial in self._catches.allocs and not resized:
-            news.append(
-                f"Caught the allocation of block #{made.serial}, of size {made.size:,},"
-                f" at {made.address:#x}."
-            )
-        return news or None
+        return self._listener.on_event(event)
 
 
 def _has_check_table(heap: HeapState) -> bool:

@@ -1,5 +1,6 @@
 """Warnings and errors that are worded alike in gdb and lldb."""
 
+from adidbg import arch
 from adidbg.errors import AdidbgError, MissingMemory
 from adidbg.heap.state import layout_of
 from adidbg.target import Target
@@ -43,3 +44,21 @@ def call_failed(debugger: str, message: str) -> AdidbgError:
     reason = message.strip().partition("\n")[0].rstrip(".")
     problem = f"{debugger} could not call into the program ({reason})"
     return AdidbgError(problem, "try again, or `adidbg attach`")
+
+
+def check_place(expression: str, address: int | None, size: int) -> int:
+    if size != arch.WORD_SIZE:
+        raise AdidbgError(
+            f"`{expression}` is not a pointer: it has {size:,} bytes",
+            "give a pointer variable or field, such as `node->next`",
+        )
+    if address is None:
+        raise AdidbgError(
+            f"`{expression}` is not in memory, so it cannot be watched",
+            f"`adi catch free {expression}` stops at its block's free; or build with -O0",
+        )
+    return address
+
+
+def cannot_restart(why: str) -> AdidbgError:
+    return AdidbgError(f"the program cannot be run again: {why}", "`adi catch` works in this run")

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from adidbg.bootstrap import interpreter
+from adidbg.catch.catches import Catches
 from adidbg.config import Config
 from adidbg.engines.manager import Methods
 from adidbg.errors import STATUS_FAILED, AdidbgError
@@ -43,6 +44,8 @@ class DebuggerSession:
         self._config = config or Config()
         self._resolver: StackResolver | None = None
         self._statements = Statements()
+        self.catches = Catches()
+        self.last_error: HeapError | None = None  # that the user was shown, in any run
         self._changes: dict[str, Any] = {}  # to the config, for the next run
         self._stopped = False
         # For the next run, while the one in progress needs the old server.
@@ -144,6 +147,7 @@ class DebuggerSession:
         self._collector = Collector(self._config)
         self._shown = set()
         self._statements = Statements()
+        self.catches.begin_run()
         self._unwritten = True
 
     def examine(self, resolver: StackResolver) -> None:
@@ -171,12 +175,23 @@ class DebuggerSession:
         """The text of an error that a thread is stopping at; none if the user has seen it."""
         self._read_journal()
         index = self._collector.add_error(error)
-        if index is None or index in self._shown or not self._stops:
+        if index is None or index in self._shown:
+            return []
+        found = self._collector.error(index)
+        if self.catches.hurrying:
+            lines = self._show(index, found)
+            if not self.catches.stops_at(found):
+                return []
+            self.last_error = found
+            counted = self.catches.goal is self.catches.counter
+            return [f"The error has come again, as error {index + 1}."] if counted else lines
+        if not self._stops:
             return []
         if self._reported_by_run:
+            self.last_error = found
             self._shown.add(index)
             return [f"Stopped at the error just reported; `adi errors {index + 1}` shows it again."]
-        return self._show(index, self._collector.error(index))
+        return self._show(index, found)
 
     def news(self, debugged: Collection[int]) -> list[str]:
         """The errors not yet shown, except in the `debugged` processes, which will stop at them."""
@@ -198,6 +213,8 @@ class DebuggerSession:
             return lines
         report = self._last_report(end)
         self._closed = True
+        missed = self.catches.end_run()
+        lines += [f"adidbg: warning: {printable(each)}" for each in missed if end]
         if report.unique:
             self._exit_with_error_status()
         if (end and report.failure) or self._own_failure():
@@ -292,6 +309,8 @@ class DebuggerSession:
     def _show(self, index: int, error: HeapError) -> list[str]:
         self._exit_with_error_status()
         self._shown.add(index)
+        if not self.catches.hurrying:
+            self.last_error = error
         self._unwritten = True
         in_child = error.pid != self._pid
         partner = self._statements.partner(error, index + 1)

@@ -86,7 +86,7 @@ static u64 mark_block(u64 address, u64 size, int version, u32 stack)
 }
 
 // The stack is that of the caller of adi_request.
-static u64 mark(u64 service, u64 address, u64 size, u64 version, const u64 *frame)
+INLINE u64 mark_unobserved(u64 service, u64 address, u64 size, u64 version, const u64 *frame)
 {
     struct thread *thread = enter_thread();
     if (!thread)
@@ -94,26 +94,36 @@ static u64 mark(u64 service, u64 address, u64 size, u64 version, const u64 *fram
     u32 stack = caller_stack(thread, frame);
     u64 result = address;
     bool sound = true;
-    struct pool_event freed = {0}, made = {0};
     if (service == API_CALL_MARK_FREE) {
-        freed = pool_event_of(address);
         sound = mark_free(address, size, stack);
         result = original_pointer(address);
     } else if (service == API_CALL_MARK_MALLOC || (version && version <= VERSION_LAST)) {
         result =
             mark_block(address, size, service == API_CALL_MARK_MALLOC ? -1 : (int)version, stack);
         thread->cache.blocks += result != address;
-        made = pool_event_of(result);
     } else {
         result = unversion(mark_block(address, size, 0, stack));
     }
     leave_thread(thread);
-    if (sound)
-        observe_pool(freed, made);
-    else
+    if (!sound)
         report_bad_free(in_views(address) ? address : tagged(pool_offset(address), 0),
                         OPERATION_FREE, FAMILY_ANY);
     return result;
+}
+
+static COLD u64 mark_observed(u64 service, u64 address, u64 size, u64 version, const u64 *frame)
+{
+    struct pool_snapshot before;
+    before_pool_change(&before, address, size);
+    u64 result = mark_unobserved(service, address, size, version, frame);
+    after_pool_change(&before, service == API_CALL_MARK_FREE ? 0 : result);
+    return result;
+}
+
+static u64 mark(u64 service, u64 address, u64 size, u64 version, const u64 *frame)
+{
+    return unlikely(is_observed()) ? mark_observed(service, address, size, version, frame)
+                                   : mark_unobserved(service, address, size, version, frame);
 }
 
 EXPORTED u64 adi_request(u64 service, u64 address, u64 size, u64 version)

@@ -17,8 +17,10 @@ _Static_assert(INTERCEPTOR_MEMBERS * sizeof(u64) <= SERVICES_AT - DISPATCH_AT &&
                "they overlap");
 
 static interceptor *observed[INTERCEPTOR_MEMBERS];
+static const struct observed_block no_block;
 
-static BREAKPOINT void adi_heap_hook(u64 old, u64 old_serial, u64 fresh, u64 fresh_serial, u64 size)
+static BREAKPOINT void adi_heap_hook(const struct observed_block *freed,
+                                     const struct observed_block *made)
 {
 }
 
@@ -29,36 +31,91 @@ void offer_services(void)
     services->fork_hook = (u64)adi_fork_hook;
     services->exec_hook = (u64)adi_exec_hook;
     services->heap_hook = (u64)adi_heap_hook;
+    services->stack_hook = (u64)adi_stack_hook;
+    services->subscription = (u64)&subscription;
+    services->filters = (u64)block_filters;
     services->observers = (u64)observers;
     services->observed = (u64)observed;
 }
 
-static bool is_wanted(u64 serial)
+static bool is_wanted(const struct observed_block *block)
 {
-    const u64 *serials = (const u64 *)services->serials;
-    for (u32 i = 0; i < MOST_SERIALS && serials[i]; i++)
-        if (serials[i] == serial)
-            return true;
-    return serial && services->every;
+    return block->serial && (block->filters || subscription.every || is_subscribed(block->serial));
 }
 
-// The tagged block that starts here, if a debugger wants to hear of it; otherwise all zero.
-struct pool_event pool_event_of(u64 address)
+static struct observed_block block_of(u64 address, struct slot record)
 {
-    bool asked = services->every || *(const u64 *)services->serials;
-    u64 offset = asked ? pool_offset(address) : NOWHERE;
-    const struct pool_block *block = offset == NOWHERE ? NULL : live_pool_block(offset, 0);
-    if (!block || block->offset != offset || block->flags & POOL_UNTAGGED ||
-        !is_wanted(SLOT_SERIAL(*block)))
-        return (struct pool_event){0};
-    return (struct pool_event){tagged(offset, SLOT_VERSION(*block)), SLOT_SERIAL(*block),
-                               SLOT_SIZE(*block)};
+    return (struct observed_block){.address = address,
+                                   .serial = SLOT_SERIAL(record),
+                                   .size = SLOT_SIZE(record),
+                                   .allocated = SLOT_ALLOCATED(record)};
 }
 
-void observe_pool(struct pool_event freed, struct pool_event made)
+static struct observed_block pool_block_of(const struct pool_block *record, u32 event)
 {
-    if (freed.serial || made.serial)
-        adi_heap_hook(freed.address, freed.serial, made.address, made.serial, made.size);
+    struct observed_block block = block_of(tagged(record->offset, SLOT_VERSION(*record)),
+                                           (struct slot){record->low, record->high});
+    block.untagged = !!(record->flags & POOL_UNTAGGED);
+    block.filters = filters_for(&block, event);
+    return block;
+}
+
+static void add_to_snapshot(const struct pool_block *record, void *argument)
+{
+    struct pool_snapshot *snapshot = argument;
+    for (u32 i = 0; i < snapshot->count; i++)
+        if (snapshot->live[i].record == record)
+            return;
+    struct observed_block block = pool_block_of(record, FILTER_FREED);
+    if (!is_wanted(&block) || snapshot->count == COUNT_OF(snapshot->live) ||
+        (!is_subscribed(block.serial) && snapshot->filtered++ >= FILTERED_AT_ONCE))
+        return;
+    snapshot->live[snapshot->count].record = record;
+    snapshot->live[snapshot->count++].block = block;
+}
+
+void before_pool_change(struct pool_snapshot *snapshot, u64 address, u64 size)
+{
+    snapshot->newest = header->serial;
+    snapshot->count = snapshot->filtered = 0;
+    u64 offset = header->pool_blocks ? pool_offset(address) : NOWHERE;
+    if (offset == NOWHERE)
+        return;
+    const struct pool_block *named =
+        live_pool_block(offset, in_views(address) ? version_of(address) : 0);
+    if (!size && named)
+        size = SLOT_SIZE(*named);
+    visit_pool_blocks(offset, min(size, HEAP_LIMIT - offset), add_to_snapshot, snapshot);
+}
+
+// `stack` is for blocks that have ended with the block from malloc around them. A call that ends
+// many blocks which only filters choose is reported once.
+static void report_ended(const struct pool_snapshot *snapshot, u32 stack)
+{
+    u32 reported = 0;
+    for (u32 i = 0; i < snapshot->count; i++) {
+        const struct pool_block *record = snapshot->live[i].record;
+        struct observed_block block = snapshot->live[i].block;
+        if (pool_block_lives(record) && SLOT_SERIAL(*record) == block.serial)
+            continue;
+        block.freed = SLOT_FREED(*record) ?: stack;
+        block.filters &= ~reported;
+        reported |= block.filters;
+        if (is_wanted(&block))
+            adi_heap_hook(&block, &no_block);
+    }
+}
+
+void after_pool_change(const struct pool_snapshot *snapshot, u64 made)
+{
+    report_ended(snapshot, 0);
+    u64 offset = made ? pool_offset(made) : NOWHERE;
+    const struct pool_block *record = offset == NOWHERE ? NULL : live_pool_block(offset, 0);
+    if (record && record->offset == offset && SLOT_SERIAL(*record) > snapshot->newest) {
+        struct observed_block block = pool_block_of(record, FILTER_MADE);
+        if (is_wanted(&block))
+            adi_heap_hook(&no_block, &block);
+    }
 }
 
 static u64 block_returned(u64 number, u64 first, u64 result)
@@ -79,16 +136,47 @@ static u64 block_returned(u64 number, u64 first, u64 result)
     return result;
 }
 
+INLINE bool is_operator(u64 number)
+{
+    return number >= INTERCEPTOR_NEW && number <= INTERCEPTOR_DELETE_ARRAY;
+}
+
+INLINE bool only_asks(u64 number)
+{
+    return number == INTERCEPTOR_MALLOC_USABLE_SIZE || number >= INTERCEPTOR_SALLOCX;
+}
+
+// 0 if another thread has already used the slot again.
+static u32 freed_stack(const struct observed_block *block)
+{
+    u64 start;
+    struct slot record = malloc_block_at(offset_of(block->address), &start);
+    return SLOT_SERIAL(record) == block->serial ? SLOT_FREED(record) : 0;
+}
+
 CALLED_FROM_ASSEMBLY u64 observe(u64 first, u64 second, u64 third, u64 fourth, u64 fifth,
                                  void *original, u64 number)
 {
-    u64 old = SLOT_SERIAL(live_record(first));
+    // Operators that are passed on reach malloc and free, and are observed there.
+    if (only_asks(number) || (is_operator(number) && state_has(STATE_OWN_OPERATORS)))
+        return observed[number](first, second, third, fourth, fifth, original);
+    struct observed_block old = block_of(first, live_record(first));
+    struct pool_snapshot inner;
+    before_pool_change(&inner, old.serial ? first : 0, old.size);
+
     u64 result = observed[number](first, second, third, fourth, fifth, original);
+
     u64 address = block_returned(number, first, result);
-    struct slot fresh = live_record(address);
-    if (address != first && SLOT_SERIAL(live_record(first)) == old)
-        old = 0;
-    if (is_wanted(old) || is_wanted(SLOT_SERIAL(fresh)))
-        adi_heap_hook(first, old, address, SLOT_SERIAL(fresh), SLOT_SIZE(fresh));
+    struct observed_block fresh = block_of(address, live_record(address));
+    if (SLOT_SERIAL(live_record(first)) != old.serial) {
+        old.freed = freed_stack(&old);
+        old.filters = filters_for(&old, FILTER_FREED);
+        report_ended(&inner, old.freed);
+    } else if (address != first) {
+        old = no_block;
+    }
+    fresh.filters = filters_for(&fresh, FILTER_MADE);
+    if (is_wanted(&old) || is_wanted(&fresh))
+        adi_heap_hook(&old, &fresh);
     return result;
 }

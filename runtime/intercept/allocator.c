@@ -209,6 +209,8 @@ static void resize_in_place(struct slot_ref slot, u64 size, u32 stack)
     struct span_state *span = slot.span;
     struct slot *record = slot_record(span, slot.index);
     u64 old = SLOT_SIZE(*record), offset = slot_offset(span, slot.index);
+    if (!state_has(STATE_RESIZED))
+        set_state_flag(STATE_RESIZED);
     record->low = ((record->low + size - old) & ((1UL << SLOT_ALLOCATED_SHIFT) - 1)) |
                   (u64)stack << SLOT_ALLOCATED_SHIFT;
     // Only the lines that change are set; an entry looks two lines ahead.

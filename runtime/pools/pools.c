@@ -90,6 +90,15 @@ const struct pool_block *live_pool_block(u64 offset, u32 version)
     return live_ancestor(owner_at(offset), version);
 }
 
+void visit_pool_blocks(u64 offset, u64 size, pool_visitor *visit, void *argument)
+{
+    EACH_RUN (inner, at, next, offset, offset + size) {
+        for (const struct pool_block *block = inner; block; block = parent_of(block))
+            if (block->offset >= offset && pool_block_lives(block))
+                visit(block, argument);
+    }
+}
+
 u64 first_bad_in_line(u64 offset, u64 end, u32 version)
 {
     if (shared_with_others(offset))

@@ -32,6 +32,7 @@ class GdbControl:
         self._stale_registers = False
         self._tracer: OwnBreakpoint | None = None
         self._removed = Removed()
+        self._on_writes: list[OwnBreakpoint] = []
 
     def register(self, thread: int, name: str) -> int:
         if gdb.selected_thread().num == thread:
@@ -66,9 +67,13 @@ class GdbControl:
             pid, tid, _ = gdb.selected_thread().ptid
             self._stale_registers |= run_to_breakpoint(pid, tid, exits)
 
-    def watch(self, address: int, size: int, decide: Decision) -> Remover:
+    def watch(self, address: int, size: int, decide: Decision, *, reads: bool = True) -> Remover:
         place = f"*({_TYPES[size]} *) {address:#x}"
-        watchpoint = self._conditional(decide, place, gdb.BP_WATCHPOINT, gdb.WP_ACCESS)
+        kind = gdb.WP_ACCESS if reads else gdb.WP_WRITE
+        watchpoint = self._conditional(decide, place, gdb.BP_WATCHPOINT, kind)
+        if not reads:  # it may be removed as it decides
+            self._on_writes.append(watchpoint)
+            return partial(self._unwatch, watchpoint)
         return lambda: watchpoint.delete() if watchpoint.is_valid() else None
 
     def spare_watchpoints(self) -> int:
@@ -76,7 +81,7 @@ class GdbControl:
             return 0
         kinds = (*_WATCHPOINTS, gdb.BP_HARDWARE_BREAKPOINT)
         users = [each for each in gdb.breakpoints() if not isinstance(each, OwnBreakpoint)]
-        used = sum(each.enabled and each.type in kinds for each in users)
+        used = sum(each.enabled and each.type in kinds for each in (*users, *self._on_writes))
         return max(0, arch.DEBUG_REGISTERS - used)
 
     def locate(self, location: str) -> Collection[int]:
@@ -110,6 +115,11 @@ class GdbControl:
             self._stale_registers = False
             gdb.execute("maintenance flush register-cache", to_string=True)
         self._removed.delete()
+
+    def _unwatch(self, watchpoint: OwnBreakpoint) -> None:
+        self._on_writes.remove(watchpoint)
+        if watchpoint.is_valid():
+            self._removed.add(watchpoint)
 
     def _conditional(self, decide: Decision, spec: str, *kind: int) -> OwnBreakpoint:
         ask = guarded(decide)

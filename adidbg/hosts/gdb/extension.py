@@ -1,10 +1,11 @@
 """Loads adidbg into gdb: makes the adapter's parts, and connects them."""
 
 import re
-from functools import cache
+from functools import cache, partial
 
 import gdb
 
+from adidbg.catch.catches import Catcher
 from adidbg.commands.context import Context
 from adidbg.commands.scripting import make_current
 from adidbg.hosts.gdb import OLDEST_GDB
@@ -21,13 +22,15 @@ def register() -> None:
     from adidbg.hosts.gdb import commands, feature_warnings, frames, front_end, functions
     from adidbg.hosts.gdb.calls import GdbCaller
     from adidbg.hosts.gdb.hooks import hook
+    from adidbg.hosts.gdb.launcher import GdbLauncher
     from adidbg.hosts.gdb.postmortem import Postmortem
     from adidbg.hosts.gdb.processes import GdbProcess, Inferiors
     from adidbg.hosts.gdb.runs import Runs
     from adidbg.hosts.gdb.stops import Stops
     from adidbg.progress import show_progress
 
-    inferiors = Inferiors(SESSION.methods, show_progress)
+    make_catcher = partial(Catcher, SESSION.catches, lambda: context.resolver)
+    inferiors = Inferiors(SESSION.methods, show_progress, make_catcher)
     runs = Runs(SESSION, inferiors)
     stops = Stops(SESSION, inferiors)
 
@@ -49,7 +52,7 @@ def register() -> None:
 
     frames.register(inferiors)
     front_end.enable_frame_filters()
-    context = Context(SESSION, find_process, start, find_caller, inferiors.catches)
+    context: Context = Context(SESSION, find_process, start, find_caller, GdbLauncher())
     commands.register(context)
     functions.register(context)
     feature_warnings.register(inferiors)

@@ -121,6 +121,20 @@ class GdbHost:
             problem = str(error).rstrip(".")
         raise messages.bad_expression(expression, problem)
 
+    def place_of(self, expression: str, *, static: bool = False) -> int:
+        try:
+            if static:  # the present frame may have a variable of that name
+                with gdb.with_parameter("language", "c++"):
+                    value = gdb.parse_and_eval(f"::{expression}")
+            else:
+                value = gdb.parse_and_eval(expression)
+            if value.type.strip_typedefs().code in _REFERENCES:
+                value = value.referenced_value()
+            address = None if value.address is None else int(value.address) & arch.WORD_MASK
+        except gdb.error as error:
+            raise messages.bad_expression(expression, str(error).rstrip(".")) from None
+        return messages.check_place(expression, address, value.type.sizeof)
+
     def regions(self) -> Sequence[MemoryRegion]:
         """Of the selected inferior. gdb's Python has no call for them."""
         rows = _MAPPING.findall(gdb.execute("info proc mappings", to_string=True))

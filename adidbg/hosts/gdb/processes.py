@@ -8,7 +8,7 @@ import gdb
 
 from adidbg.commands.context import Process
 from adidbg.engines.inline import InlineEngine
-from adidbg.engines.manager import Catches, EngineManager, Methods
+from adidbg.engines.manager import EngineManager, MakeListener, Methods
 from adidbg.hosts.gdb.control import GdbControl, StopTexts
 from adidbg.hosts.gdb.cores import GdbCoreHost
 from adidbg.hosts.gdb.host import GdbHost, connection_type, stack
@@ -22,8 +22,13 @@ class GdbProcess(Process):
 
 
 class Inferiors:
-    def __init__(self, methods: Callable[[], Methods], progress: Callable[[str], None]) -> None:
-        self.catches = Catches()
+    def __init__(
+        self,
+        methods: Callable[[], Methods],
+        progress: Callable[[str], None],
+        make_listener: MakeListener,
+    ) -> None:
+        self._make_listener = make_listener
         self.at_fault: StopTexts = {}
         self._methods = methods
         self._progress = progress
@@ -42,7 +47,7 @@ class Inferiors:
             host = GdbCoreHost(inferior) if is_core else GdbHost(inferior)
             engine = InlineEngine(host)
             control = GdbControl(host, self.at_fault, self._progress)
-            manager = EngineManager(host, control, engine, self.catches, self._methods)
+            manager = EngineManager(host, control, engine, self._make_listener, self._methods)
             self._known[inferior.num] = GdbProcess(host, engine, manager, control)
         return self._known[inferior.num]
 

@@ -223,10 +223,14 @@ def breakpoints_of(target: lldb.SBTarget) -> InternalBreakpoints:
     return breakpoints
 
 
+def is_users(breakpoint: lldb.SBBreakpoint) -> bool:
+    return not breakpoint.MatchesName(_NAME)
+
+
 def locations(target: lldb.SBTarget, *, ours: bool) -> Iterator[lldb.SBBreakpointLocation]:
     """The enabled ones: the user's, and adidbg's too if `ours`."""
     for breakpoint in target.breakpoint_iter():
-        if breakpoint.IsEnabled() and (ours or not breakpoint.MatchesName(_NAME)):
+        if breakpoint.IsEnabled() and (ours or is_users(breakpoint)):
             yield from (location for location in breakpoint if location.IsEnabled())
 
 

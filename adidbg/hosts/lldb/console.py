@@ -52,10 +52,18 @@ def synchronous() -> Iterator[None]:
         debugger.SetAsync(before)
 
 
-def execute(command: str) -> str:
-    """Returns what the command would have printed."""
+def execute(command: str, process: lldb.SBProcess | None = None) -> str:
+    """Returns what the command would have printed.
+
+    Within another command, lldb applies it to the process that there was when that one began.
+    """
     result = lldb.SBCommandReturnObject()
-    debugger.GetCommandInterpreter().HandleCommand(command, result)
+    if process is None:
+        debugger.GetCommandInterpreter().HandleCommand(command, result)
+    else:
+        thread = process.GetSelectedThread()
+        place = lldb.SBExecutionContext(thread.GetSelectedFrame() if thread else process)
+        debugger.GetCommandInterpreter().HandleCommand(command, place, result)
     if not result.Succeeded():
         raise refusal(result.GetError())
     return result.GetOutput() or ""

@@ -70,6 +70,7 @@ class LldbControl:
         self._after_resume = after_resume
         self._tracer: Decision | None = None
         self._watchpoints: dict[int, Decision] = {}
+        self._for_engine: set[int] = set()  # of those
         self._showing = False
 
     def register(self, thread: int, name: str) -> int:
@@ -114,7 +115,7 @@ class LldbControl:
         self.plans.clear()
         self.queue_plans()
 
-    def watch(self, address: int, size: int, decide: Decision) -> Remover:
+    def watch(self, address: int, size: int, decide: Decision, *, reads: bool = True) -> Remover:
         target = self._host.target
         if address % arch.WIDEST_WATCH:
             # lldb gives a debug register its address before its length, and the kernel refuses an
@@ -122,12 +123,14 @@ class LldbControl:
             aligned = address & -arch.WIDEST_WATCH
             primer = target.WatchAddress(aligned, 1, True, True, lldb.SBError())
             target.DeleteWatchpoint(primer.GetID())
-        watchpoint = target.WatchAddress(address, size, True, True, error := lldb.SBError())
+        watchpoint = target.WatchAddress(address, size, reads, True, error := lldb.SBError())
         if error.Fail():
             raise refusal(error.GetCString())
         self._watchpoints[number := watchpoint.GetID()] = guarded(decide)
+        self._for_engine.update([number] * reads)
 
         def remove() -> None:
+            self._for_engine.discard(number)
             del self._watchpoints[number]
             target.DeleteWatchpoint(number)
 
@@ -135,7 +138,7 @@ class LldbControl:
 
     def spare_watchpoints(self) -> int:
         users = (each for each in self._host.target.watchpoint_iter() if each.IsEnabled())
-        return max(0, arch.DEBUG_REGISTERS - sum(e.GetID() not in self._watchpoints for e in users))
+        return max(0, arch.DEBUG_REGISTERS - sum(e.GetID() not in self._for_engine for e in users))
 
     def takes_stop(self) -> bool:
         """Whether only our watchpoints stopped the program. lldb 14 stops whatever they say."""

@@ -2,11 +2,12 @@
 
 import os
 from collections.abc import Mapping
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import lldb
 
+from adidbg.catch.catches import Catcher
 from adidbg.commands.context import Context
 from adidbg.commands.scripting import make_current
 from adidbg.heap.state import HeapState
@@ -35,6 +36,7 @@ def register() -> None:
     from adidbg.hosts.lldb.breakpoints import breakpoints_of
     from adidbg.hosts.lldb.calls import LldbCaller
     from adidbg.hosts.lldb.front_end import FrontEnd
+    from adidbg.hosts.lldb.launcher import LldbLauncher
     from adidbg.hosts.lldb.postmortem import Postmortem
     from adidbg.hosts.lldb.processes import LldbProcess, Processes
     from adidbg.hosts.lldb.runs import Runs
@@ -49,7 +51,8 @@ def register() -> None:
     def after_call(stopped: lldb.SBProcess) -> None:
         stops.after_call(stopped)
 
-    processes = Processes(SESSION, after_resume)
+    make_catcher = partial(Catcher, SESSION.catches, lambda: context.resolver)
+    processes = Processes(SESSION, after_resume, make_catcher)
     steps = Steps(processes)
     front_end = FrontEnd(processes, steps) if console.EMBEDDED else None
     runs = Runs(SESSION, front_end, after_call)
@@ -94,7 +97,8 @@ def register() -> None:
 
     hooks.before("process launch", watch)
     hooks.before("process continue", adopt)
-    context = Context(SESSION, find_process, start, find_caller, processes.catches)
+    launcher = LldbLauncher(runs, after_resume)
+    context: Context = Context(SESSION, find_process, start, find_caller, launcher)
     postmortem = Postmortem(context, processes)
     commands.register(context)
     make_current(context)

@@ -17,6 +17,7 @@ from adidbg.hosts.lldb.console import refusal
 from adidbg.hosts.lldb.memory import LldbMemory, is_local
 
 _ADDRESSES = lldb.eTypeIsPointer | lldb.eTypeIsInteger
+_ROOT = re.compile(r"([\w:]*)(.*)")
 _DIAGNOSTIC = re.compile(r"error: (?:<user expression \d+>:[\d:]+ )?(?!expression failed)(.+)")
 
 
@@ -47,6 +48,25 @@ def _function(frame: lldb.SBFrame, target: lldb.SBTarget) -> range | None:
     return range(first, first + end.GetFileAddress() - start.GetFileAddress())
 
 
+def _compiled(frame: lldb.SBFrame, expression: str, *, calls: bool = True) -> lldb.SBValue:
+    options = lldb.SBExpressionOptions()
+    options.SetSuppressPersistentResult(True)
+    options.SetAutoApplyFixIts(False)
+    options.SetAllowJIT(calls)
+    options.SetIgnoreBreakpoints(True)
+    return frame.EvaluateExpression(expression, options)
+
+
+def _usable(expression: str, value: lldb.SBValue) -> lldb.SBValue:
+    """The value, or what it refers to."""
+    if value.GetError().Fail():
+        text = value.GetError().GetCString() or "it has no value"
+        found = _DIAGNOSTIC.search(text)
+        problem = (found[1] if found else text.strip().splitlines()[0]).rstrip(".")
+        raise messages.bad_expression(expression, problem)
+    return value.Dereference() if value.GetType().IsReferenceType() else value
+
+
 class LldbHost(LldbMemory):
     def __init__(self, process: lldb.SBProcess) -> None:
         super().__init__(process)
@@ -56,29 +76,31 @@ class LldbHost(LldbMemory):
         frame = self.process.GetSelectedThread().GetSelectedFrame()
         # A plain variable needs no compiler, whose first use takes a good part of a second.
         value = frame.FindVariable(expression) if expression.isidentifier() else None
-        if not value:
-            options = lldb.SBExpressionOptions()
-            options.SetSuppressPersistentResult(True)
-            options.SetAutoApplyFixIts(False)
-            options.SetAllowJIT(calls)
-            options.SetIgnoreBreakpoints(True)
-            value = frame.EvaluateExpression(expression, options)
-        if value.GetError().Fail():
-            text = value.GetError().GetCString() or "it has no value"
-            found = _DIAGNOSTIC.search(text)
-            problem = (found[1] if found else text.strip().splitlines()[0]).rstrip(".")
+        value = _usable(expression, value or _compiled(frame, expression, calls=calls))
+        if value.GetType().GetCanonicalType().GetTypeFlags() & _ADDRESSES:
+            return int(value.GetValueAsSigned()) & arch.WORD_MASK
+        if value.GetLoadAddress() != lldb.LLDB_INVALID_ADDRESS and not value.GetValue():
+            return int(value.GetLoadAddress())
+        place = frame.GetValueForVariablePath(expression).GetLoadAddress()
+        if place != lldb.LLDB_INVALID_ADDRESS:
+            return int(place)
+        raise messages.bad_expression(expression, "it is not a pointer")
+
+    def place_of(self, expression: str, *, static: bool = False) -> int:
+        if static:
+            name, rest = _ROOT.findall(expression)[0]
+            value = self.target.FindFirstGlobalVariable(name)
+            value = value.GetValueForExpressionPath(rest) if rest else value
         else:
-            if value.GetType().IsReferenceType():
-                value = value.Dereference()
-            if value.GetType().GetCanonicalType().GetTypeFlags() & _ADDRESSES:
-                return int(value.GetValueAsSigned()) & arch.WORD_MASK
-            if value.GetLoadAddress() != lldb.LLDB_INVALID_ADDRESS and not value.GetValue():
-                return int(value.GetLoadAddress())
-            place = frame.GetValueForVariablePath(expression).GetLoadAddress()
-            if place != lldb.LLDB_INVALID_ADDRESS:
-                return int(place)
-            problem = "it is not a pointer"
-        raise messages.bad_expression(expression, problem)
+            frame = self.process.GetSelectedThread().GetSelectedFrame()
+            value = frame.GetValueForVariablePath(expression)
+            if value.GetError().Fail():
+                # The value of an expression is a copy, in memory of lldb's own.
+                value = _usable(expression, _compiled(frame, f"&({expression})")).Dereference()
+        value = _usable(expression, value)
+        address = value.GetLoadAddress()
+        in_memory = address != lldb.LLDB_INVALID_ADDRESS
+        return messages.check_place(expression, address if in_memory else None, value.GetByteSize())
 
     def threads(self) -> Sequence[int]:
         return [thread.GetIndexID() for thread in self.process]

@@ -7,7 +7,7 @@ import lldb
 
 from adidbg.commands.context import Process
 from adidbg.engines.inline import InlineEngine
-from adidbg.engines.manager import Catches, EngineManager
+from adidbg.engines.manager import EngineManager, MakeListener
 from adidbg.engines.unpatch import AllStopUnpatcher
 from adidbg.errors import AdidbgError
 from adidbg.host import Remover
@@ -51,9 +51,12 @@ class LldbProcess(Process):
 
 class Processes:
     def __init__(
-        self, session: DebuggerSession, after_resume: Callable[[lldb.SBProcess], None]
+        self,
+        session: DebuggerSession,
+        after_resume: Callable[[lldb.SBProcess], None],
+        make_listener: MakeListener,
     ) -> None:
-        self.catches = Catches()
+        self._make_listener = make_listener
         self.at_fault: StopTexts = {}
         self._after_resume = after_resume
         self._session = session
@@ -68,7 +71,9 @@ class Processes:
             engine = InlineEngine(host, AllStopUnpatcher)
             images = Images(host.target, engine, lambda: self._session.folder)
             control = LldbControl(host, self.at_fault, self._after_resume)
-            manager = EngineManager(host, control, engine, self.catches, self._session.methods)
+            manager = EngineManager(
+                host, control, engine, self._make_listener, self._session.methods
+            )
             self._known[key] = LldbProcess(host, engine, manager, control, images)
         return self._known[key]
 

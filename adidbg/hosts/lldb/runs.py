@@ -53,6 +53,7 @@ class Runs:
         self._running: lldb.SBProcess | None = None
         self._last = 0  # lldb's number for the process of the latest run
         self._launching = False
+        self.launch_words: Sequence[str] = ()  # of the last `process launch`
         self._called: tuple[int, int] | None = None  # `_stop_ids` before the last expression
         self._fatal: int | None = None  # the signal that the program would now die of
         self._replaced: dict[str, tuple[str | None, str]] = {}  # the user's value, and ours
@@ -140,6 +141,7 @@ class Runs:
 
     def _before_launch(self, words: Sequence[str]) -> None:
         self._before_kill(words)
+        self.launch_words = words
         target = next_target()
         if self._session.on and target:
             show(self._session.news(()))

@@ -216,7 +216,7 @@ class Stops:
         if at_fault and not in_call:
             # Otherwise `continue` would stop where a step that met the error was to end.
             with suppress(AdidbgError):
-                execute("thread plan discard 1")
+                execute("thread plan discard 1", stopped)
         if self._front_end:
             self._front_end.after_stop(process)
 
