@@ -38,7 +38,7 @@ def _parse(arguments: Sequence[str]) -> Options:
         action="store_true",
         help="attach although the process's seccomp filter may kill it",
     )
-    add_config(parser)
+    add_config(parser, has_debugger=False)
     options = parser.parse_args(arguments)
     if options.only:
         parser.error("--only chooses among the programs of `adidbg run`")

@@ -46,7 +46,7 @@ def main(arguments: Sequence[str]) -> int:
     parser.add_argument("--user", metavar="NAME", help="the user that the program runs as")
     parser.add_argument("--export", action="store_true", help="print commands for a shell's eval")
     parser.add_argument("-q", "--quiet", action="store_true", help="no progress and no notes")
-    add_config(parser)
+    add_config(parser, has_debugger=False)
     options = parser.parse_intermixed_args(arguments)
     config = config_without_debugger(options)
     named = files_with_libraries(options.files)

@@ -12,6 +12,12 @@ from adidbg.report.writer import Destinations
 from adidbg.values import error_limit, exit_status, frames, history, number_between, seed, size
 
 _DEFAULTS = Config()
+_ENGINE_HELP = {
+    "inline": "checks patched into the code",
+    "step": "a debugger's single steps",
+    "watch": "its hardware watchpoints",
+    "guard": "inaccessible pages beside each block",
+}
 ERROR_STATUS = 66
 
 
@@ -35,22 +41,30 @@ def chosen_checks(options: Options) -> Checks:
     return Checks[options.checks.upper()]
 
 
-def add_config(parser: Parser) -> None:
-    """What `chosen_config` reads, but for -q and --no-children, which not every verb has."""
+def add_config(parser: Parser, *, has_debugger: bool = True) -> None:
+    """What `chosen_config` reads, but for -q and --no-children, which not every verb has.
+
+    Without a debugger, what needs one is not listed, and `config_without_debugger` refuses it.
+    """
     add_checks(parser)
+    listed = [name for name in ENGINES if has_debugger or not Config(engine=name).needs_debugger]
     parser.add_argument(
         "--engine",
         choices=tuple(ENGINES),
+        metavar=f"{{{','.join(listed)}}}",
         default=_DEFAULTS.engine,
-        help="inline: checks patched into the code; step: a debugger's single steps; watch: its"
-        " hardware watchpoints; guard: inaccessible pages beside each block (default: %(default)s)",
+        help="; ".join(f"{name}: {_ENGINE_HELP[name]}" for name in listed)
+        + " (default: %(default)s)",
+    )
+    track_help = (
+        "how malloc and free reach the tagged heap: by a jump, or by a debugger's breakpoints"
+        " (default: %(default)s)"
     )
     parser.add_argument(
         "--track",
         choices=("runtime", "breakpoints"),
         default=_DEFAULTS.track,
-        help="how malloc and free reach the tagged heap: by a jump, or by a debugger's breakpoints"
-        " (default: %(default)s)",
+        **({"help": track_help} if has_debugger else {}),
     )
     parser.add_argument(
         "--guard-side",
