@@ -10,6 +10,8 @@ from adidbg.lean import Annotated, NamedTuple
 
 QUEUE_NAME = "queue"
 QUEUE_SLOTS = 16
+QUEUE_WORKERS = 4  # at most
+QUEUE_OWNERS = 4096
 SLOT_CLAIMED = 1  # as a ticket: it is being filled in
 
 
@@ -18,17 +20,29 @@ class QueueHeader(NamedTuple):
 
     # A robust pthread mutex that adidbg holds, so that its first word tells if adidbg has died.
     owner: Annotated[bytes, "64s"]
-    posted: U32  # a futex: set after a slot is filled, and cleared before the slots are read
+    # A U32 futex for each worker: set after a slot is filled, and cleared before they are read.
+    posted: Annotated[bytes, f"{4 * QUEUE_WORKERS}s"]
     tickets: U32
     closed: U32  # nothing more will be answered
-    padding: U32
+    # The worker that extends a file's patch, by `owner_index`. Any other could, but would first
+    # have to analyse the file.
+    workers: Annotated[bytes, f"{QUEUE_OWNERS}s"]
 
 
 class QueueSlot(NamedTuple):
     """Asks for the functions that start from `first` to `last`. If equal, it is being called."""
 
-    ticket: U32  # a futex: 0 when the slot is free, which is also the answer
+    # A futex: 0 when the slot is free, which is also the answer. Modulo QUEUE_WORKERS, it is the
+    # worker that is asked.
+    ticket: U32
     first: U32
     last: U32
     identity: Annotated[bytes, "68s"]  # of the module's file, as `abi.launch` spells it
     path: Annotated[bytes, "1024s"]  # or empty, if it is too long
+
+
+def owner_index(identity: str) -> int:
+    index = 0
+    for byte in identity.encode():
+        index = (31 * index + byte) % QUEUE_OWNERS
+    return index

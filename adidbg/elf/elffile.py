@@ -10,8 +10,7 @@ from collections.abc import Iterable, Iterator
 from enum import IntEnum
 from functools import cached_property
 from itertools import compress
-from operator import not_
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from adidbg.abi.layout import unpack, unpack_all
 from adidbg.arch import linux
@@ -41,9 +40,9 @@ from adidbg.elf.headers import (
     SegmentHeader,
     whole,
 )
+from adidbg.elf.relocations import RELA, Relocations
 from adidbg.errors import BadElf
 
-_RELA = struct.Struct("<QIIq")
 _WORD = struct.Struct("<Q")
 _HALF_WORD = struct.Struct("<I")
 _GNU_HASH = struct.Struct("<IIII")
@@ -123,6 +122,7 @@ class ElfFile:
         self.eh_frame_hdr: int | None = None
         self._dynamic: dict[int, int] = {}
         self._needed: list[int] = []
+        self._pointers: dict[range, set[int]] = {}
         table = self._header_at(header.segments_at, header.segment_count * SEGMENT_HEADER_SIZE)
         for segment in unpack_all(SegmentHeader, table):
             self._add_segment(segment)
@@ -203,9 +203,11 @@ class ElfFile:
         """Those whose names start with one of `prefixes`."""
         return _symbols(self._dynamic_symbols, self._strings, prefixes)
 
+    @cached_property
     def export_addresses(self) -> set[int]:
-        symbols = SYMBOL.iter_unpack(self._dynamic_symbols)
-        return {address for _, _, section, address, _ in symbols if section}
+        table = memoryview(self._dynamic_symbols)
+        sections, addresses = table.cast("H")[3::12], table.cast("Q")[1::3]
+        return set(compress(addresses, sections))
 
     def static_symbols(self, prefixes: tuple[bytes, ...]) -> Iterator[Symbol]:
         """The symbols of .symtab whose names start with one of `prefixes`."""
@@ -221,16 +223,16 @@ class ElfFile:
     def has_constant(self, constant: bytes) -> bool:
         """Whether the bytes occur in read-only data, other than among the symbols' names."""
         names = self._dynamic.get(_Dt.STRTAB, 0)
-        names_end = names + self._dynamic.get(_Dt.STRSZ, 0)
+        others = [range(names, names + self._dynamic.get(_Dt.STRSZ, 0))]
+        others += filter(None, [self.loaded_section(".text")])
+        others.sort(key=lambda other: other.start)
         for segment in self.segments:
-            shift = segment.offset - segment.address
-            found = segment.offset - 1
-            while not segment.writable:
-                found = self.data.find(constant, found + 1, segment.end + shift)
-                if found < 0:
-                    break
-                if not names <= found - shift < names_end:
+            start, shift = segment.address, segment.offset - segment.address
+            for other in () if segment.writable else (*others, range(segment.end, segment.end)):
+                end = min(other.start, segment.end)
+                if start < end and self.data.find(constant, start + shift, end + shift) >= 0:
                     return True
+                start = max(start, other.stop)
         return False
 
     def initializer(self) -> int | None:
@@ -242,34 +244,36 @@ class ElfFile:
         for tags in (_Dt.INIT_ARRAY, _Dt.INIT_ARRAYSZ), (_Dt.FINI_ARRAY, _Dt.FINI_ARRAYSZ):
             words = _WORD.iter_unpack(self._dynamic_table(*tags, _WORD.size))
             slots |= {self._dynamic[tags[0]] + 8 * i: word for i, (word,) in enumerate(words)}
-        relative = self._relocations[0]
-        slots.update({slot: relative[slot] for slot in slots if slot in relative})
-        slots.update({slot: 0 for slot, _, _, _ in self._relocations[1] if slot in slots})
+        for slot, kind, _, addend in self._relocations.at_slots(slots):
+            slots[slot] = addend if kind == linux.R_RELATIVE else 0
         singles = (self._dynamic.get(tag, 0) for tag in (_Dt.INIT, _Dt.FINI))
         return {*slots.values(), *singles} - {0}
 
     def resolvers(self) -> set[int]:
         """The IFUNC resolvers that the module's own relocations call."""
-        return {addend for _, kind, _, addend in self._relocations[1] if kind == linux.R_IRELATIVE}
+        return {addend for _, _, _, addend in self._relocations.of_kinds(linux.R_IRELATIVE)}
 
     def imports(self) -> dict[int, str]:
         """The symbol that the loader binds each slot of the GOT to, by the slot's address."""
-        found = {}
-        for slot, kind, symbol, _ in self._relocations[1]:
-            if kind in (linux.R_GLOB_DAT, linux.R_JUMP_SLOT):
-                entry = self.read(self._dynamic.get(_Dt.SYMTAB, 0) + symbol * SYMBOL.size, 4)
-                found[slot] = _string(self._strings, _HALF_WORD.unpack(entry)[0])
-        return found
+        return {slot: self._symbol_name(symbol) for slot, symbol in self._imported.items()}
+
+    def import_at(self, slot: int) -> str:
+        """One of `imports`, or nothing. A large library has 50,000."""
+        return self._symbol_name(self._imported[slot]) if slot in self._imported else ""
+
+    def has_import(self, name: str) -> bool:
+        names = _occurrences(self._strings, (name.encode() + b"\0",))
+        return bool(names) and any(self._name_at(at) in names for at in self._imported.values())
 
     def relative_pointers(self) -> dict[int, int]:
         """The link-time value of each pointer to which the loader adds the bias, by its address."""
-        found = {at: _WORD.unpack(self.read(at, 8))[0] for at in self._packed_relocations()}
-        return found | self._relocations[0] if found else self._relocations[0]
+        relative = self._relocations.of_kinds(linux.R_RELATIVE)
+        return self._packed_pointers() | {slot: addend for slot, _, _, addend in relative}
 
     def bound_slots(self) -> list[int]:
         """The slots that only the PLT uses, so that no program compares what they hold."""
-        kinds = (linux.R_JUMP_SLOT, linux.R_IRELATIVE)
-        return [slot for slot, kind, _, _ in self._relocations[1] if kind in kinds]
+        bound = self._relocations.of_kinds(linux.R_JUMP_SLOT, linux.R_IRELATIVE)
+        return [slot for slot, _, _, _ in bound]
 
     def loaded_section(self, name: str) -> range | None:
         if self._header.section_names >= len(self._sections):
@@ -282,22 +286,24 @@ class ElfFile:
 
     def pointers_into(self, span: range) -> set[int]:
         """Every address in `span` that the file's data may hold, and some that it does not."""
-        low, high = span.start, span.stop
-        return {address for address in self._possible_pointers if low <= address < high}
+        if span not in self._pointers:
+            low, high = span.start, span.stop
+            self._pointers[span] = {
+                at for words in self._possible_pointers() for at in words if low <= at < high
+            }
+        return self._pointers[span]
 
-    @cached_property
-    def _possible_pointers(self) -> set[int]:
-        found = {self.entry, self._dynamic.get(_Dt.INIT, 0), self._dynamic.get(_Dt.FINI, 0)}
-        found |= self.export_addresses()
+    def _possible_pointers(self) -> Iterator[Iterable[int]]:
+        yield self.entry, self._dynamic.get(_Dt.INIT, 0), self._dynamic.get(_Dt.FINI, 0)
+        yield self.export_addresses
         if self.pic:
-            found.update(self.relative_pointers().values(), self.resolvers())
+            yield self._packed_pointers().values()
+            yield self._relocations.relative_addends()
+            yield self.resolvers()
         else:
-            low, high = self.start, self.end
             for segment in self.segments:
                 data = self.read_some(segment.address + -segment.address % 8, len(self.data))
-                words = memoryview(whole(data, 8)).cast("Q")
-                found.update([word for word in words if low <= word < high])
-        return found
+                yield memoryview(whole(data, 8)).cast("Q")
 
     def _add_segment(self, header: SegmentHeader) -> None:
         kind, flags, offset, address, _, size, memory_size, _ = header
@@ -368,22 +374,32 @@ class ElfFile:
         return self.read(self._dynamic[_Dt.SYMTAB], self._export_count() * SYMBOL.size)
 
     @cached_property
-    def _relocations(self) -> tuple[dict[int, int], list[tuple[Any, ...]]]:
-        """The addends of the relative ones by slot, since they are most by far, and the others."""
+    def _relocations(self) -> Relocations:
         pairs = (_Dt.RELA, _Dt.RELASZ), (_Dt.JMPREL, _Dt.PLTRELSZ)
-        tables = [self._dynamic_table(*tags, _RELA.size) for tags in pairs]
+        tables = [self._dynamic_table(*tags, RELA.size) for tags in pairs]
         # A static program applies its own, and has no table that leads to them.
         tables += (
-            whole(self.read(section.address, section.size), _RELA.size)
+            whole(self.read(section.address, section.size), RELA.size)
             for section in (() if self._dynamic else self._sections)
             if section.type == SHT_RELA and section.flags & SHF_ALLOC
         )
-        table = b"".join(tables)
-        words = memoryview(table).cast("q")
-        is_relative = list(map(linux.R_RELATIVE.__eq__, words[1::3]))
-        relative = dict(compress(zip(words[::3], words[2::3], strict=True), is_relative))
-        others = compress(range(0, len(table), _RELA.size), map(not_, is_relative))
-        return relative, [_RELA.unpack_from(table, offset) for offset in others]
+        return Relocations(b"".join(tables))
+
+    @cached_property
+    def _imported(self) -> dict[int, int]:
+        """The number of the symbol that each slot is bound to."""
+        bound = self._relocations.of_kinds(linux.R_GLOB_DAT, linux.R_JUMP_SLOT)
+        return {slot: symbol for slot, _, symbol, _ in bound}
+
+    def _name_at(self, symbol: int) -> int:
+        entry = self.read(self._dynamic.get(_Dt.SYMTAB, 0) + symbol * SYMBOL.size, 4)
+        return int.from_bytes(entry, "little")
+
+    def _symbol_name(self, symbol: int) -> str:
+        return _string(self._strings, self._name_at(symbol))
+
+    def _packed_pointers(self) -> dict[int, int]:
+        return {at: _WORD.unpack(self.read(at, 8))[0] for at in self._packed_relocations()}
 
     def _packed_relocations(self) -> Iterator[int]:
         """Where RELR relocations apply: an even word is a place, an odd one a map of the next."""

@@ -7,6 +7,7 @@ import mmap
 import os
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import NamedTuple, cast
 
 from adidbg.arch import linux
@@ -39,13 +40,13 @@ def _needs(path: str) -> Needs:
     return Needs(names, expanded(rpath), expanded(runpath))
 
 
-def _ldconfig_paths() -> list[str]:
-    """The paths that ldconfig knows, which lie whole among its cache's strings."""
-    try:
-        with open("/etc/ld.so.cache", "rb") as file:
-            return [os.fsdecode(path) for path in re.findall(rb"/[ -~]+(?=\0)", file.read())]
-    except OSError:
-        return []
+def _ldconfig_paths() -> dict[str, list[str]]:
+    """The paths that ldconfig knows, which lie whole among its cache's strings, by last name."""
+    paths: dict[str, list[str]] = {}
+    with suppress(OSError), open("/etc/ld.so.cache", "rb") as file:
+        for path in map(os.fsdecode, re.findall(rb"/[ -~]+(?=\0)", file.read())):
+            paths.setdefault(path.rpartition("/")[2], []).append(path)
+    return paths
 
 
 def _candidates(name: str, directories: list[str], cached: list[str]) -> Iterator[str]:
@@ -53,7 +54,7 @@ def _candidates(name: str, directories: list[str], cached: list[str]) -> Iterato
         yield name
         return
     yield from (os.path.join(directory, name) for directory in directories)
-    yield from (path for path in cached if os.path.basename(path) == name)
+    yield from cached
     yield from (os.path.join(directory, name) for directory in _DEFAULT_DIRS)
 
 
@@ -75,7 +76,7 @@ def needed_libraries(path: str) -> Libraries:
             if name in seen:
                 continue
             seen.add(name)
-            for candidate in _candidates(name, directories, cached):
+            for candidate in _candidates(name, directories, cached.get(name, [])):
                 if (elf := probe_path(candidate)) and elf.native:
                     queue.append((os.path.abspath(candidate), rpath))
                     break

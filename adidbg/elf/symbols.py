@@ -5,8 +5,9 @@ libstdc++'s table takes 0.03 s here and 0.66 s with pyelftools.
 
 import os
 import re
-from collections.abc import Callable, Iterator
-from functools import cached_property
+from bisect import bisect_right
+from collections.abc import Iterator, Sequence
+from functools import cached_property, partial
 
 from adidbg.elf.headers import STT_FUNC, STT_GNU_IFUNC, STT_OBJECT, STT_TLS, SYMBOL, whole
 from adidbg.elf.intervals import Intervals
@@ -54,11 +55,18 @@ class Symbols:
     def starts(self) -> list[int]:
         return self._functions.starts
 
-    def functions(self, wanted: Callable[[int, int], bool]) -> Iterator[tuple[str, range]]:
-        """The whole name and the extent, perhaps empty, of each whose start and end are wanted."""
-        for start, end, (strings, offset, _) in self._of_kinds(STT_FUNC, STT_GNU_IFUNC):
-            if wanted(start, end):
-                yield os.fsdecode(strings[offset : strings.find(0, offset)]), range(start, end)
+    def functions_in(self, areas: Sequence[range]) -> Iterator[tuple[str, range]]:
+        """The whole name and the extent, perhaps empty, of each. `areas` are in order."""
+        bounds = [bound for area in areas for bound in (area.start, area.stop)]
+        for table, strings in self._tables:
+            starts = memoryview(whole(table, SYMBOL.size)).cast("Q")[1::3]
+            for number, after in enumerate(map(partial(bisect_right, bounds), starts)):
+                if after % 2 == 0:
+                    continue
+                at, info, section, start, size = SYMBOL.unpack_from(table, number * SYMBOL.size)
+                is_function = section and info & 0xF in (STT_FUNC, STT_GNU_IFUNC)
+                if is_function and start + size <= bounds[after]:
+                    yield os.fsdecode(strings[at : strings.find(0, at)]), range(start, start + size)
 
     def name(self, address: int) -> str | None:
         """Still mangled. Of several aliases, the one that callers are most likely to know."""

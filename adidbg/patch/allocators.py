@@ -142,7 +142,7 @@ def _only_forwards(text: Text, address: int, operators: set[int]) -> bool:
     if target is None or target in operators:
         return target is not None
     slot = _first_jump(text, target) if text.is_plt(target) else target
-    return slot is not None and text.image.imports().get(slot) == "free"
+    return slot is not None and text.image.import_at(slot) == "free"
 
 
 def _first_jump(text: Text, address: int) -> int | None:

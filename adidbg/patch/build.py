@@ -19,11 +19,11 @@ from adidbg.patch.link import Linker, origin_of, stubs_address
 from adidbg.patch.patcher import Batch, Patcher
 from adidbg.patch.piece import PlacedPiece
 from adidbg.patch.red_zone import with_free_spill_slots
-from adidbg.patch.sites import sample_sites, sites_in, unchecked_note
+from adidbg.patch.sites import sample_sites, unchecked_note
 from adidbg.patch.survey import Summary
 from adidbg.patch.system_calls import with_system_calls
 from adidbg.patch.text import Text
-from adidbg.patch.variant import Checks, Variant
+from adidbg.patch.variant import Checks, Variant, sites_in
 from adidbg.patch.workers import Workers
 from adidbg.patch.write import FILE_ALIGNMENT, Parts, Tables, file_parts
 
@@ -65,9 +65,9 @@ def build_parts(
     """As `build_patch`, in half the memory. `report` is told the fraction done."""
     if _has_distant_code(image):
         note = skip or "its code is spread too far for a jump to cross"
-        return _without_stubs(image, len(image.data) // 32, note)
+        return _without_stubs(image, sites_in(len(image.data), Checks.ALL), note)
     with _no_cycle_collection():
-        text = Text(image)
+        text = Text(image, is_shared=True)
         if image.has_text_relocations:
             skip = skip or "its code is changed by relocations; rebuild it with -fPIC"
         if skip is not None and not interceptors.is_libc(image):

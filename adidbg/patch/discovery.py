@@ -44,7 +44,7 @@ def discover(image: ElfFile, span: range, gaps: list[range]) -> Discovered:
     debug = module if ".symtab" in module and ".debug_frame" in module else debug_sections(module)
     programs = frame_programs(module[".debug_frame"] or debug[".debug_frame"])
     described = {range(p.start, p.end): p for p in programs if in_gap(p.start, p.end)}
-    symbols = list(Symbols(module, debug).functions(in_gap))
+    symbols = list(Symbols(module, debug).functions_in(gaps))
     extents = _disjoint([*described, *(extent for _, extent in symbols)])
     cold = {extent.start for name, extent in symbols if ".cold" in name}
 
@@ -70,7 +70,7 @@ def _disjoint(extents: Iterable[range]) -> list[range]:
 def _loader_entries(image: ElfFile) -> Iterator[int]:
     """The functions that the loader and the C library call."""
     yield from image.constructors_and_destructors()
-    if "__libc_start_main" not in image.imports().values():
+    if not image.has_import("__libc_start_main"):
         return
     yield image.entry
     _, ops, targets = decode(image.read_some(image.entry, _LONGEST_START), image.entry)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Final
 
+from adidbg.arch.x86_64.decode import signed_at
 from adidbg.arch.x86_64.encode import JUMP_SIZE
 from adidbg.arch.x86_64.flow import JUMP
 from adidbg.patch.survey import Addresses, Summary
@@ -55,7 +56,7 @@ class EntryPoints:
                 self.mark(address, LABELLED)
             self._mark_table(address, address)
         for address in trusted:
-            if address in self.text.span and not self.may_start_instruction(address):
+            if self.text.has(address) and not self.may_start_instruction(address):
                 self.leave_alone(address)
         for index, summary in functions.items():
             if summary.switches:
@@ -92,7 +93,7 @@ class EntryPoints:
         """A computed goto may add an entry of a table to a label, as glibc's printf does."""
         text = self.text
         for label in {*summary.addresses, *summary.constants}:
-            index = text.function_at(label) if label in text.span else None
+            index = text.function_at(label) if text.has(label) else None
             if index is not None and label != text.starts[index]:
                 for table in summary.addresses + summary.tables:
                     self._mark_table(table, label)
@@ -108,32 +109,34 @@ class EntryPoints:
 
     def _table_targets(self, table: int, base: int, width: int, ends: set[int] | None) -> list[int]:
         targets = []
-        image, span = self.text.image, self.text.span
-        for entry in range(table, table + width * _LONGEST_TABLE, width):
-            offset = image.read_some(entry, width)
-            target = base + int.from_bytes(offset, "little", signed=True)
-            if not offset or target == table or target not in span:
+        text = self.text
+        entry, end = table, table + width * _LONGEST_TABLE
+        while entry < end:
+            offset = text.read_some(entry, width)
+            target = base + signed_at(offset, 0, len(offset))
+            if not offset or target == table or not text.has(target):
                 break
-            if (ends and entry != table and entry in ends) or not self.is_entry(
-                table, entry, width, target
-            ):
+            if ends is not None and entry != table and entry in ends:
+                break
+            if not self.is_entry(table, entry, width, target):
                 break
             targets.append(target)
+            entry += width
         return targets
 
 
 def _restartable_sequences(text: Text, pointers: set[int]) -> Iterator[int]:
     """Addresses in functions that the kernel restarts, and knows by their original address."""
     data = text.image.data
-    for segment in filter(None, text.segments):
-        start = text.image.offset_of(segment.start)
-        found = data.find(_RSEQ_SIGNATURE, start, start + len(segment))
+    for code in text.code_bounds():
+        start = text.image.offset_of(code.start)
+        found = data.find(_RSEQ_SIGNATURE, start, start + len(code))
         while found >= 0:
-            handler = segment.start + found - start + len(_RSEQ_SIGNATURE)
+            handler = code.start + found - start + len(_RSEQ_SIGNATURE)
             # Otherwise it is the constant with which a thread registers.
             if handler in pointers or data[found - 3 : found] in _RSEQ_OPCODES:
                 yield handler
-                listing = text.listing(handler, min(handler + JUMP_SIZE, segment.stop))
+                listing = text.listing(handler, min(handler + JUMP_SIZE, code.stop))
                 if listing.ops and listing.ops[0].flow == JUMP:
                     yield listing.targets[0]
-            found = data.find(_RSEQ_SIGNATURE, found + 1, start + len(segment))
+            found = data.find(_RSEQ_SIGNATURE, found + 1, start + len(code))

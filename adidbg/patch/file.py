@@ -16,11 +16,17 @@ from adidbg.abi.patch import (
     Site,
     Trait,
 )
+from adidbg.errors import AdidbgError
 
 _SUMMED_FROM = offset_of(PatchHeader, "file_size")
 _BLOCK = 4096
 _EVEN_WORDS = int.from_bytes((b"\xff" * 8 + bytes(8)) * (_BLOCK // 16), "little")
 _HALVES = [(bits, (1 << bits) - 1) for bits in (4 * _BLOCK >> times for times in range(8))]
+
+
+class DamagedPatch(AdidbgError):
+    def __init__(self) -> None:
+        super().__init__("its patch in the cache is damaged", "run it again")
 
 
 def sum_of_words(data: bytes | bytearray | memoryview) -> int:

@@ -78,10 +78,14 @@ class Patcher:
         for first, end in reversed(self._groups(inputs, needy)):
             pieces[first:end] = [self._piece(batch.variant, inputs[first:end])[0]]
         for each in inputs:
-            del self._scans[each.function]
-            if listing := self._listings.pop(each.function, None):
-                self._kept -= len(listing.ops)
+            self.forget(each.function)
         return pieces
+
+    def forget(self, index: int) -> None:
+        """Frees what `scan` has kept."""
+        self._scans.pop(index, None)
+        if listing := self._listings.pop(index, None):
+            self._kept -= len(listing.ops)
 
     def _find_scan(self, index: int) -> tuple[Scan, list[int]]:
         code = self.text.code_of(index)

@@ -8,21 +8,23 @@ import re
 from bisect import bisect_left, bisect_right
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from functools import cached_property
 from itertools import chain, pairwise
+from typing import Final
 
 from adidbg.arch.x86_64.decode import Op, decode, is_implausible, is_plt_entry
 from adidbg.arch.x86_64.flow import CALL, ENDS, INDIRECT_CALL, INDIRECT_JUMP, INVALID, LANDING
 from adidbg.arch.x86_64.stack import uses_return_address
 from adidbg.elf.elffile import ElfFile
 
-_FIRST, _LATER = b"\1", b"\2"  # the bytes of an instruction
-_REACHED = re.compile(b"[\1\2]+")
-_CHUNK = 64  # bytes decoded at a time
-_LONGEST_INSTRUCTION = 15
-_LONGEST_PADDING = 64
-_PADDING_STARTS = (b"\x90", b"\x66", b"\x0f", b"\x2e", b"\xcc")  # nops, their prefixes, and int3
-_NEVER_RETURN = re.compile(
+_FIRST: Final = b"\1"  # the bytes of an instruction
+_LATER: Final = b"\2"
+_REACHED: Final = re.compile(b"[\1\2]+")
+_CHUNK: Final = 64  # bytes decoded at a time
+_LONGEST_INSTRUCTION: Final = 15
+_LONGEST_PADDING: Final = 64
+# Nops, their prefixes, and int3
+_PADDING_STARTS: Final = (b"\x90", b"\x66", b"\x0f", b"\x2e", b"\xcc")
+_NEVER_RETURN: Final = re.compile(
     r"_*([Ee]xit|quick_exit|pthread_exit|abort|assert_fail|stack_chk_fail|v?errx?"
     r"|(sig)?longjmp(_chk)?|cxa_(re)?throw|Unwind_Resume)"
 )
@@ -132,7 +134,7 @@ class Reachability:
             code = self._after_padding(address)
             if code in self.entries or {address, code} & self._bounds or not self._gaps.at(code):
                 continue
-            if code in self._references or (not self._extents.at(code) and code in self._pointers):
+            if code in self._references or (not self._extents.at(code) and self._is_pointed(code)):
                 self._perhaps_data.append((address - 1, code))
             else:
                 self._follow(address)
@@ -199,7 +201,7 @@ class Reachability:
         if op.flow == CALL and self._is_plt(target):
             _, ops, targets = decode(self._image.read_some(target, _LONGEST_INSTRUCTION), target)
             target = targets.get(int(ops[0].flow == LANDING), target)
-        return target in self._fatal_slots
+        return bool(_NEVER_RETURN.fullmatch(self._image.import_at(target)))
 
     def _add_cases(self, extent: range) -> bool:
         """Takes the rest of an extent for code, unless some of it looks like data or is read."""
@@ -251,10 +253,5 @@ class Reachability:
     def _is_plt(self, address: int) -> bool:
         return is_plt_entry(self._image.read_some(address, _LONGEST_INSTRUCTION))
 
-    @cached_property
-    def _pointers(self) -> set[int]:
-        return self._image.pointers_into(self._span)
-
-    @cached_property
-    def _fatal_slots(self) -> set[int]:
-        return {at for at, name in self._image.imports().items() if _NEVER_RETURN.fullmatch(name)}
+    def _is_pointed(self, address: int) -> bool:
+        return address in self._image.pointers_into(self._span)

@@ -15,7 +15,6 @@ from adidbg.patch.text import Text
 from adidbg.patch.variant import Checks
 
 _ZEROS: Final = MemoryAccess(SiteKind.WRITE, 1, RAX)  # two zero bytes decode as `add [rax], al`
-_BYTES_PER_SITE: Final = {Checks.ALL: 24, Checks.WRITES: 72}
 _SAMPLES, _SAMPLE_SIZE = 64, 2048
 _LAST_FLOWS: Final = ENDS | {CALL, INDIRECT_CALL}
 _LONGER_THAN_CHANCE: Final = 32  # about one instruction in six of random bytes is implausible
@@ -49,11 +48,6 @@ def find_sites(listing: Listing, context: Context, checks: Checks) -> Sites:
         if accesses:
             checkable[index] = accesses
     return Sites(checkable, uncheckable)
-
-
-def sites_in(size: int, checks: Checks) -> int:
-    """An estimate for so many bytes of code that has not been decoded, rounded up."""
-    return -(-size // _BYTES_PER_SITE[checks]) if checks in _BYTES_PER_SITE else 0
 
 
 def estimate_sites(listing: Listing, checks: Checks) -> int:

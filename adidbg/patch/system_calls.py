@@ -13,10 +13,10 @@ _SYSCALL: Final = re.compile(re.escape(SYSCALL_BYTES) + rb"(?!\x00|\xff\xff)")
 def with_system_calls(text: Text) -> set[int]:
     """By index."""
     found: set[int] = set()
-    for segment in filter(None, text.segments):
-        offset = text.image.offset_of(segment.start)
-        for match in _SYSCALL.finditer(text.image.data, offset, offset + len(segment)):
-            address = segment.start + match.start() - offset
+    for code in text.code_bounds():
+        offset = text.image.offset_of(code.start)
+        for match in _SYSCALL.finditer(text.image.data, offset, offset + len(code)):
+            address = code.start + match.start() - offset
             index = text.function_at(address)
             if index is None or index in found:
                 continue

@@ -10,6 +10,14 @@ class Checks(Enum):
     NONE = "none"  # system calls are hooked, and nothing else
 
 
+_BYTES_PER_SITE = {Checks.ALL: 24, Checks.WRITES: 72}
+
+
+def sites_in(size: int, checks: Checks) -> int:
+    """An estimate for so many bytes of code that has not been decoded, rounded up."""
+    return -(-size // _BYTES_PER_SITE[checks]) if checks in _BYTES_PER_SITE else 0
+
+
 class Variant(NamedTuple):
     function_copies: bool  # otherwise trampolines, as debuggers need
     gs: bool  # the short check, which needs that register and BMI2

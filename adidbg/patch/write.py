@@ -2,7 +2,7 @@
 
 from typing import Final
 
-from adidbg.abi.layout import pack, size_of
+from adidbg.abi.layout import codec, size_of
 from adidbg.abi.patch import (
     PATCH_MAGIC,
     Edit,
@@ -17,6 +17,9 @@ from adidbg.patch.file import checksum, sum_of_words
 
 FILE_ALIGNMENT: Final = 4096  # of stubs that are mapped from the file
 _HEADER_SIZE: Final = size_of(PatchHeader)
+_HEADER_FIELDS: Final = list(PatchHeader._fields)
+_pack_header: Final = codec(PatchHeader).pack
+_CHECKSUM: Final = _HEADER_FIELDS.index("checksum")
 _COUNTED: Final = (
     ("edits", "edit_count", size_of(Edit)),
     ("fixups", "fixup_count", 4),
@@ -48,33 +51,44 @@ class Tables:
         self.frame_index = b""
 
 
+class _Layout:
+    """What follows the header."""
+
+    def __init__(self) -> None:
+        self.parts: Parts = []
+        self.size = _HEADER_SIZE
+
+    def append(self, table: bytes | bytearray, alignment: int = 8) -> int:
+        """Returns its offset."""
+        if padding := -self.size % alignment:
+            self.parts.append(bytes(padding))
+        offset = self.size + padding
+        self.size = offset + len(table)
+        if self.size > offset:
+            self.parts.append(table)
+        return offset
+
+
 def file_parts(tables: Tables, note: str, stubs_alignment: int, **fields: int) -> Parts:
     """`fields` are those of the header that the tables do not decide."""
-    parts: Parts = []
-    size = _HEADER_SIZE
-
-    def append(table: bytes | bytearray, alignment: int = 8) -> int:
-        nonlocal size
-        if size % alignment:
-            parts.append(bytes(-size % alignment))
-            size += len(parts[-1])
-        if table:
-            parts.append(table)
-            size += len(table)
-        return size - len(table)
-
-    fields["note"] = append(note.encode(errors="replace") + b"\0")
+    file = _Layout()
+    fields["note"] = file.append(note.encode(errors="replace") + b"\0")
     for name, count, record_size in _COUNTED:
-        table = getattr(tables, name)
-        fields[name], fields[count] = append(table), len(table) // record_size
-    fields["frame_index"] = append(tables.frame_index) if tables.frame_index else 0
-    fields["stubs"] = append(tables.hot, stubs_alignment)
-    append(tables.cold)
-    fields["stubs_size"] = size - fields["stubs"]
+        table: bytearray = getattr(tables, name)
+        fields[name], fields[count] = file.append(table), len(table) // record_size
+    fields["frame_index"] = file.append(tables.frame_index) if tables.frame_index else 0
+    fields["stubs"] = file.append(tables.hot, stubs_alignment)
+    file.append(tables.cold)
+    fields["stubs_size"] = file.size - fields["stubs"]
     fields.setdefault("cold", fields["stubs_size"] - len(tables.cold))
     fields["stubs_address"] = fields.get("stubs_address", 0) % (1 << 64)
-    header = PatchHeader(magic=PATCH_MAGIC, checksum=0, file_size=append(b""), **fields)
-    # Every table starts on a word, so they can be summed apart.
-    summed = [b"".join(parts)] if size < 4 * FILE_ALIGNMENT else parts
-    total = checksum(pack(header)) + sum(map(sum_of_words, summed))
-    return [pack(header._replace(checksum=total % (1 << 64))), *parts]
+    fields["magic"], fields["file_size"] = PATCH_MAGIC, file.append(b"")
+    # A lazy patch has thousands of headers, and a PatchHeader would take longer than its tables.
+    header = [fields.pop(name, 0) for name in _HEADER_FIELDS]
+    assert not fields
+    if file.size < 16 * FILE_ALIGNMENT:
+        total = checksum(b"".join([_pack_header(*header), *file.parts]))
+    else:  # every table starts on a word, so they can be summed apart
+        total = checksum(_pack_header(*header)) + sum(map(sum_of_words, file.parts))
+    header[_CHECKSUM] = total % (1 << 64)
+    return [_pack_header(*header), *file.parts]

@@ -8,7 +8,8 @@ from adidbg.elf.probe import probe_path
 from adidbg.heap.records import LoadedModule
 from adidbg.lean import Iterable, Iterator, Mapping
 from adidbg.outcome import Coverage, ModuleCoverage
-from adidbg.patch.delivery.policy import SKIPPED_BY_USER, estimate_sites
+from adidbg.patch.delivery.policy import SKIPPED_BY_USER
+from adidbg.patch.variant import Checks, sites_in
 from adidbg.render.summary import share
 
 _ENOUGH = 0.9  # of a module's sites; a few have no room for a check, or are gathers
@@ -78,7 +79,7 @@ def _coverage(module: LoadedModule, failures: Mapping[str, str]) -> ModuleCovera
     sites = info.sites
     if not sites:
         elf = probe_path(module.path)
-        sites = estimate_sites(elf.code_size if elf else info.end - info.start)
+        sites = max(sites_in(elf.code_size if elf else info.end - info.start, Checks.ALL), 1)
     skipped = info.status == ModuleStatus.PATCHED
     estimated = skipped or not info.sites
     return ModuleCoverage(

@@ -17,7 +17,7 @@ from adidbg.report.spool import fill_spool, set_header_field
 from adidbg.session.progress import Progress
 from adidbg.session.server import Server
 
-_PREFETCH_SECONDS = 0.3  # a quicker patch is not worth a search for libraries
+_PREFETCH_SECONDS = 0.04  # a quicker patch is not worth a search for libraries
 
 
 def _is_full(directory: str) -> bool:
@@ -140,17 +140,20 @@ class RunSession:
     def _prefetch_libraries(self) -> None:
         """Starts on a slow module's libraries, for which the loader would ask only afterwards."""
         for worker in self.supply.busy:
-            if not worker.job or worker.job.identity:  # all lazy patches have one worker
+            job = worker.job
+            if not job or job.path in self._prefetched:
                 continue
-            path = worker.job.path
-            if path in self._prefetched or time.monotonic() - worker.started < _PREFETCH_SECONDS:
+            if time.monotonic() - worker.started < _PREFETCH_SECONDS:
                 continue
             from adidbg.elf.needed import needed_libraries
 
-            self._prefetched.add(path)
+            self._prefetched.add(job.path)
             with suppress(AdidbgError, OSError):  # the loader may know better
-                for library in needed_libraries(path).paths[1:]:
-                    self._prefetched.add(os.path.realpath(library))
+                libraries = needed_libraries(job.path).paths[1:]
+                self._prefetched.update(map(os.path.realpath, libraries))
+                if job.identity:
+                    self.supply.expect(libraries)
+                for library in () if job.identity else libraries:
                     with open(library, "rb") as file:
                         self.supply.request(file.fileno(), lambda _patch: None)
 

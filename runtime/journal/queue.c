@@ -71,17 +71,27 @@ static bool post(struct queue_slot *slot, u32 ticket, const char *identity, cons
         append_text((char *)slot->identity, identity);
         append_text((char *)slot->path, text_length(path) < sizeof slot->path ? path : "");
         store_release(&slot->ticket, ticket);
-        exchange(&queue->posted, true);
-        sys(futex, &queue->posted, FUTEX_WAKE, 1);
+        u32 *posted = (u32 *)queue->posted + ticket % QUEUE_WORKERS;
+        exchange(posted, true);
+        sys(futex, posted, FUTEX_WAKE, 1);
     }
     set_signal_mask(mask);
     return claimed;
 }
 
+static u32 worker_for(const char *identity)
+{
+    u32 index = 0;
+    while (*identity)
+        index = (31 * index + *identity++) % QUEUE_OWNERS;
+    return queue->workers[index] % QUEUE_WORKERS;
+}
+
 void ask_for_functions(const char *identity, const char *path, u32 first, u32 last)
 {
     while (queue_is_served()) {
-        u32 number = fetch_add(&queue->tickets, 1), ticket = number | 1U << 31;
+        u32 number = fetch_add(&queue->tickets, 1);
+        u32 ticket = (number * QUEUE_WORKERS + worker_for(identity)) | 1U << 31;
         struct queue_slot *slot = queue_slots + number % QUEUE_SLOTS;
         if (post(slot, ticket, identity, path, first, last)) {
             await_change(slot, ticket);

@@ -108,11 +108,11 @@ def lazy_parts(path, cache):
     start = start_lazy_patch(module)
     base = PatchFile(start)
     state = LazyState(base)
-    state.add(PatchFile(start[base.header.file_size + 8 :]))
+    state.add(start[base.header.file_size + 8 :])
     parts = [start]
     for entry in reversed(state.entries):
         if increment := module.increment(state, entry, entry):
-            state.add(PatchFile(increment))
+            state.add(increment)
             parts.append(increment)
     return parts
 

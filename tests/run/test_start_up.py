@@ -17,7 +17,7 @@ OURS = {
     "elf": "headers probe sanitizers",
     "heap": "records",
     "patch": "variant",
-    "patch.delivery": "cache jobs policy queue supply",
+    "patch.delivery": "cache jobs policy pool queue supply",
     "process": "peer preflight",
     "render": "json summary words",
     "report": "build collector coverage journal_reader spool warnings writer",

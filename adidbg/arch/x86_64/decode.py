@@ -126,10 +126,10 @@ class _Shape:
     def op_at(self, code: bytes, start: int) -> Op:
         displacement = immediate = 0
         if self.displacement_size:
-            displacement = _signed(code, start + self.displacement_at, self.displacement_size)
+            displacement = signed_at(code, start + self.displacement_at, self.displacement_size)
         if self.immediate_size:
             end = start + self.length
-            immediate = _signed(code, end - self.immediate_size, self.immediate_size)
+            immediate = signed_at(code, end - self.immediate_size, self.immediate_size)
         if self._ops is None:
             self._ops = {}
         key = (immediate << 32) + displacement
@@ -217,7 +217,7 @@ def decode(code: bytes, address: int) -> Listing:
             shape = _learn(code[start : start + LONGEST_INSTRUCTION])
         end = start + shape.length
         if shape.target_size:
-            distance = _signed(code, start + shape.target_at, shape.target_size)
+            distance = signed_at(code, start + shape.target_at, shape.target_size)
             targets[len(ops)] = address + end + distance
         varies = shape.displacement_size or shape.immediate_size
         ops.append(shape.op_at(code, start) if varies else shape.op)
@@ -226,7 +226,23 @@ def decode(code: bytes, address: int) -> Listing:
     return Listing(addresses, ops, targets)
 
 
-def _signed(code: bytes, at: int, size: int) -> int:
+def straight_ops(code: bytes, size: int) -> list[Op]:
+    """Those before the first branch, call or return, as far as they lie in the first `size` bytes.
+
+    They lack their numbers. `code` should go on for another instruction's length.
+    """
+    ops: list[Op] = []
+    start = 0
+    while start < size and start < len(code):
+        shape = _TRIE.find(code, start) or _learn(code[start : start + LONGEST_INSTRUCTION])
+        start += shape.length
+        if shape.op.flow > LANDING or start > size:
+            break
+        ops.append(shape.op)
+    return ops
+
+
+def signed_at(code: bytes, at: int, size: int) -> int:
     if size == 1:
         return (code[at] ^ 0x80) - 0x80
     if size == 4:

@@ -30,12 +30,32 @@ _S32: Final = 0x0B
 _RECORD_HEAD: Final = struct.Struct("<II")  # length; the distance to its CIE, or 0 in a CIE
 _INDEX_HEAD, _INDEX_ENTRY = struct.Struct("<4BII"), struct.Struct("<ii")
 _FDE_FIELDS: Final = struct.Struct("<IQQ")  # the distance to its CIE; the function's start and size
-_FDE_HEAD: Final = struct.Struct("<4xI4xI")
 _PLAIN_CIE: Final = bytes((0, 0, 0, 0, 1, 0))  # its id, version 1, and no augmentation
 _ADDED: Final = 1 << 62  # the address given to the records that are not in the module
 _FRAME_MAKERS: Final = (Cfa.DEF_CFA, Cfa.DEF_CFA_OFFSET, Cfa.DEF_CFA_EXPRESSION)
 
-Extent = tuple[int, int, int]  # a function's start and end, and the address of its FDE
+
+class Extents:
+    """The bounds of functions and the addresses of their FDEs, as columns, in order of address."""
+
+    def __init__(self, starts: list[int], ends: list[int], fdes: list[int]) -> None:
+        self.starts = starts
+        self.ends = ends
+        self.fdes = fdes
+
+    def merged_with(self, other: "Extents") -> "Extents":
+        starts, ends = self.starts + other.starts, self.ends + other.ends
+        both = Extents(starts, ends, self.fdes + other.fdes)
+        return both._chosen(sorted(range(len(starts)), key=starts.__getitem__))
+
+    def without(self, indices: set[int]) -> "Extents":
+        if not indices:
+            return self
+        return self._chosen([at for at in range(len(self.starts)) if at not in indices])
+
+    def _chosen(self, indices: list[int]) -> "Extents":
+        starts, ends = [self.starts[at] for at in indices], [self.ends[at] for at in indices]
+        return Extents(starts, ends, [self.fdes[at] for at in indices])
 
 
 class Fde(NamedTuple):
@@ -106,6 +126,23 @@ def _record(content: bytes) -> bytes:
     return len(content).to_bytes(4, "little") + content
 
 
+def _columns(rows: list[tuple[int, int, int]]) -> Extents:
+    rows.sort()
+    return Extents([row[0] for row in rows], [row[1] for row in rows], [row[2] for row in rows])
+
+
+def _word32(data: bytes, at: int) -> int:
+    return data[at] + (data[at + 1] << 8) + (data[at + 2] << 16) + (data[at + 3] << 24)
+
+
+class _Index:
+    """Each function's start, and the address of its FDE."""
+
+    def __init__(self, starts: list[int], fdes: list[int]) -> None:
+        self.starts = starts
+        self.fdes = fdes
+
+
 class _Parsing:
     """Turns the errors that nonsense causes into BadElf."""
 
@@ -124,14 +161,14 @@ class UnwindTables:
     def __init__(self, image: ElfFile) -> None:
         self._image = image
         self._parsing = _Parsing(image)
-        self._known_index: list[tuple[int, int]] | None = None
+        self._known_index: _Index | None = None
         self._has_search_table = False
         self._cies: dict[int, _Cie] = {}
         self._interpreters: dict[int, CfiInterpreter] = {}
         self._records = b""  # of the added functions, in the form of .eh_frame
-        self._added: list[tuple[int, int]] = []  # as `_index`
+        self._added = _Index([], [])
 
-    def add(self, programs: Iterable[FrameProgram]) -> list[Extent]:
+    def add(self, programs: Iterable[FrameProgram]) -> Extents:
         """Takes more functions, in order of address. For use once."""
         records = bytearray()
         cies: dict[bytes, int] = {}
@@ -139,22 +176,23 @@ class UnwindTables:
             if common not in cies:
                 cies[common] = len(records)
                 records += _record(_PLAIN_CIE + common)
-            self._added.append((start, _ADDED + len(records)))
+            self._added.starts.append(start)
+            self._added.fdes.append(_ADDED + len(records))
             records += _record(
                 _FDE_FIELDS.pack(len(records) + 4 - cies[common], start, end - start) + own
             )
         self._records = bytes(records)
         with self._parsing:
-            return [(*self._fde(at)[:2], at) for _, at in self._added]
+            return self._extents_of(self._added.fdes)
 
-    def extents(self) -> list[Extent]:
-        """Those of .eh_frame, by address. A large library has 100,000, so this reads no more."""
+    def extents(self) -> Extents:
+        """Those of .eh_frame. A large library has 100,000, so this reads no more."""
         with self._parsing:
-            heads = self._fde_heads()
-            if heads is None:
-                return sorted((*self._fde(at)[:2], at) for _, at in self._index)
-            pairs = zip(self._index, heads, strict=True)
-            return sorted([(start, start + head[1], at) for (start, at), head in pairs])
+            index = self._index
+            ends = self._ends_from_heads(index)
+            if ends is None:
+                return self._extents_of(index.fdes)
+            return Extents(index.starts.copy(), ends, index.fdes.copy())
 
     def fde(self, address: int) -> Fde:
         with self._parsing:
@@ -164,23 +202,39 @@ class UnwindTables:
         """Among the functions that have been listed."""
         return any(cie.signal_frame for cie in self._cies.values())
 
-    def _fde_heads(self) -> list[tuple[int, int]] | None:
-        """The distance to the CIE and the function's size, if every FDE has them in 32 bits."""
-        places = [at for _, at in self._index]
-        segment = self._image.segment_at(min(places, default=0))
-        if not places or segment is None or max(places) >= segment.end:
+    def _extents_of(self, fdes: list[int]) -> Extents:
+        rows = []
+        for address in fdes:
+            fde = self._fde(address)
+            rows.append((fde.start, fde.end, address))
+        return _columns(rows)
+
+    def _ends_from_heads(self, index: _Index) -> list[int] | None:
+        """If the starts rise, and every FDE has its function's size in 32 bits."""
+        starts = index.starts
+        segment = self._image.segment_at(index.fdes[0]) if starts else None
+        if segment is None:
             return None
-        data, shift = self._image.data, segment.offset - segment.address
-        heads = [_FDE_HEAD.unpack_from(data, at + shift) for at in places]
-        cies = {at + 4 - head[0] for at, head in zip(places, heads, strict=True)}
-        short = all(self._cie(cie).pointer_encoding & 0x0F in (_U32, _S32) for cie in cies)
-        return heads if short else None
+        data, low, high = self._image.data, segment.address, segment.end
+        shift = segment.offset - low
+        ends: list[int] = []
+        last_cie = last_start = -1
+        for number, address in enumerate(index.fdes):
+            start = starts[number]
+            if start <= last_start or not low <= address < high:
+                return None
+            cie = address + 4 - _word32(data, address + shift + 4)
+            if cie != last_cie and self._cie(cie).pointer_encoding & 0x0F not in (_U32, _S32):
+                return None
+            ends.append(start + _word32(data, address + shift + 12))
+            last_cie, last_start = cie, start
+        return ends
 
     def function_at(self, address: int) -> Fde | None:
         with self._parsing:
             for index in self._index, self._added:
-                count = bisect_right(index, address, key=lambda entry: entry[0])
-                if count and address < (fde := self._fde(index[count - 1][1])).end:
+                count = bisect_right(index.starts, address)
+                if count and address < (fde := self._fde(index.fdes[count - 1])).end:
                     return fde
         return None
 
@@ -189,36 +243,38 @@ class UnwindTables:
             return self._interpreter(fde).rules_at(fde.program, address - fde.start)
 
     @property
-    def _index(self) -> list[tuple[int, int]]:
-        """Each function's start, and the address of its FDE."""
+    def _index(self) -> _Index:
         if self._known_index is None:
             table = self._search_table()
-            self._known_index, self._has_search_table = table or self._scan(), bool(table)
+            self._known_index, self._has_search_table = table or self._scan(), table is not None
         return self._known_index
 
-    def _search_table(self) -> list[tuple[int, int]]:
+    def _search_table(self) -> _Index | None:
         header = self._image.eh_frame_hdr
         if header is None:
-            return []
+            return None
         cursor = self._cursor(header)
         version, frame_encoding, count_encoding, encoding = (cursor.byte() for _ in range(4))
         if version != 1 or _OMITTED in (count_encoding, encoding):
-            return []
+            return None
         cursor.number(frame_encoding)
         count = cursor.number(count_encoding)
         if encoding != _DATA_RELATIVE | _S32:  # no linker writes another, and libgcc ignores it
-            return []
+            return None
         table = self._image.read(cursor.at + cursor.bias, count * _INDEX_ENTRY.size)
-        return [(header + start, header + at) for start, at in _INDEX_ENTRY.iter_unpack(table)]
+        offsets: list[int] = memoryview(table).cast("i").tolist()
+        addresses = [header + offset for offset in offsets]
+        return _Index(addresses[::2], addresses[1::2]) if count else None
 
     def missing_index(self) -> bytes:
         """A patch's `frame_index`: the functions that the module's .eh_frame_hdr does not list."""
         with self._parsing:
             index = self._index
-            loaded = [] if self._has_search_table else index
-            count = len(loaded) + len(self._added)
+            loaded = [] if self._has_search_table else [*zip(index.starts, index.fdes, strict=True)]
+            count = len(loaded) + len(self._added.starts)
             records = _INDEX_HEAD.size + count * _INDEX_ENTRY.size
-            added = [(start, -(records + address - _ADDED)) for start, address in self._added]
+            pairs = zip(self._added.starts, self._added.fdes, strict=True)
+            added = [(start, -(records + address - _ADDED)) for start, address in pairs]
             head = _INDEX_HEAD.pack(1, _U32, _U32, _DATA_RELATIVE | _S32, 0, count)
             entries = b"".join(_INDEX_ENTRY.pack(*entry) for entry in sorted(loaded + added))
             return head + entries + self._records if count else b""
@@ -235,7 +291,7 @@ class UnwindTables:
             self._interpreters[fde.cie] = CfiInterpreter(cie.program, *scales)
         return self._interpreters[fde.cie]
 
-    def _scan(self) -> list[tuple[int, int]]:
+    def _scan(self) -> _Index:
         section = self._image.loaded_section(".eh_frame") or range(0)
         found = []
         address = section.start
@@ -244,7 +300,8 @@ class UnwindTables:
             if length and cie and (start := self._fde(address).start):
                 found.append((start, address))
             address += 4 + length
-        return sorted(found)
+        found.sort()
+        return _Index([start for start, _ in found], [address for _, address in found])
 
     def landing_pads(self, fde: Fde) -> list[int]:
         if not fde.lsda:

@@ -9,7 +9,7 @@ import stat
 import zlib
 
 from adidbg.errors import AdidbgError
-from adidbg.lean import Iterator, contextmanager, suppress
+from adidbg.lean import Iterable, Iterator, contextmanager, suppress
 from adidbg.patch.variant import Variant
 
 SIZE_LIMIT = 2 << 30
@@ -18,9 +18,10 @@ _SUBFOLDER = "patches"
 _LOCK = "lock"
 # What a patch's content depends on: folders, and modules in other folders.
 _PATCHER_FOLDERS = ("arch/x86_64", "elf/dwarf", "elf/eh_frame", "patch", "patch/lazy")
+_NOT_PATCHER = ("patch/loaded.py",)  # it only reads patches
 _PATCHER_MODULES = {
     "abi": "layout memory_map patch",
-    "elf": "debugfile demangle elffile headers intervals lines sections symbols",
+    "elf": "debugfile demangle elffile headers intervals lines relocations sections symbols",
 }
 
 
@@ -49,7 +50,7 @@ def patcher_sources() -> list[str]:
     for folder in _PATCHER_FOLDERS:
         found = os.listdir(f"{package}/{folder}")
         names += (f"{folder}/{n}" for n in found if n.endswith(".py"))
-    return [f"{package}/{name}" for name in sorted(names)]
+    return [f"{package}/{name}" for name in sorted(names) if name not in _NOT_PATCHER]
 
 
 def patcher_version() -> str:
@@ -79,6 +80,15 @@ def debug_file_key(path: str) -> str:
 
     debug_file = find_debug_file(path)
     return f"-debug-{stat_key(os.stat(debug_file))}" if debug_file else ""
+
+
+def in_memory(parts: Iterable[bytes | bytearray]) -> int:
+    """A descriptor of a patch that is in no cache."""
+    patch = os.memfd_create("adidbg-patch")
+    os.fchmod(patch, 0o600)
+    with open(patch, "wb", closefd=False) as file:
+        file.writelines(parts)
+    return patch
 
 
 def _claim(folder: str) -> None:
@@ -121,6 +131,10 @@ class Cache:
                 return fd
         os.close(fd)
         return None
+
+    def has(self, key: str) -> bool:
+        """It may be damaged."""
+        return os.path.exists(self.prefix + key)
 
     def store(self, key: str, *parts: bytes | bytearray) -> None:
         size = sum(map(len, parts))

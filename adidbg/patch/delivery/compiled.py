@@ -19,8 +19,9 @@ _MODULES = {
     "elf.dwarf": "encoding line_program",
     "elf.eh_frame": "rules tables",
     "patch": "body coalesce context displace entry_points function_copy generate islands link"
-    " liveness patcher piece red_zone scan sites stubs survey text trampolines undo write",
-    "patch.lazy": "module reached start",
+    " liveness patcher piece reachability red_zone scan sites stubs survey text trampolines undo"
+    " write",
+    "patch.lazy": "log look_ahead module reached start",
 }
 MODULES = [
     f"adidbg.{package}.{name}" for package, names in _MODULES.items() for name in names.split()

@@ -18,6 +18,8 @@ _MESSAGE_LIMIT = 1 << 16
 _MOST_FILES = 2
 _FD = struct.Struct("i")
 _FLUSH_MILLISECONDS = 500  # for an idle worker to store what it has, and end
+# Those who check a Python set these for it. The first alone slows the patcher by a quarter.
+_SLOW_PYTHON = ("PYTHONMALLOC", "PYTHONDEVMODE", "PYTHONTRACEMALLOC")
 
 
 class WorkerSetup(NamedTuple):
@@ -26,7 +28,7 @@ class WorkerSetup(NamedTuple):
     variant: tuple[bool, bool, str, bool]
     cache_root: str | None
     version: str | None
-    has_queue: bool
+    number: int | None  # in the queue, if it makes lazy patches
 
 
 class PatchJob(NamedTuple):
@@ -67,6 +69,13 @@ def receive(
     return message, [fd for data in rights for (fd,) in _FD.iter_unpack(data)]
 
 
+def _environment() -> dict[str, str]:
+    environment = {name: text for name, text in os.environ.items() if name not in _SLOW_PYTHON}
+    # With huge pages, a large library is read into memory in a quarter of the time.
+    tunables = filter(None, (environment.get("GLIBC_TUNABLES"), "glibc.malloc.hugetlb=1"))
+    return environment | {"GLIBC_TUNABLES": ":".join(tunables)}
+
+
 def _spawn(setup: WorkerSetup, descriptors: dict[int, int]) -> int:
     import fcntl
 
@@ -80,7 +89,7 @@ def _spawn(setup: WorkerSetup, descriptors: dict[int, int]) -> int:
         return os.posix_spawn(
             command[0],
             command,
-            os.environ,
+            _environment(),
             file_actions=[
                 (os.POSIX_SPAWN_OPEN, 0, os.devnull, os.O_RDONLY, 0),
                 *((os.POSIX_SPAWN_DUP2, fd, to) for to, fd in high.items()),
@@ -97,6 +106,8 @@ class WorkerHandle:
     """Call `read` whenever `fileno` is readable. The worker does one job at a time."""
 
     def __init__(self, setup: WorkerSetup, queue: int | None) -> None:
+        self.number = setup.number
+        self.is_ready = False  # it has loaded the patcher, and said which
         self.job: PatchJob | None = None
         self.started = 0.0
         self.fraction = 0.0
@@ -134,6 +145,7 @@ class WorkerHandle:
         if word == Message.PROGRESS.value:
             self.fraction = float(text)
         elif word == Message.VERBOSE.value:
+            self.is_ready = True
             verbose.say(text)
         elif word in {kind.value for kind in Message}:
             return Message(word), text, files
@@ -143,11 +155,16 @@ class WorkerHandle:
                 self.last_words = f"the patcher failed ({line}); {verbose.report_request()}"
         return Message.PROGRESS, "", files
 
+    def dismiss(self) -> None:
+        """An idle worker then stores what it has, and ends."""
+        with suppress(OSError):
+            self._socket.shutdown(socket.SHUT_WR)
+
     def close(self) -> None:
         """Ends the worker and its pool."""
-        if not self.job:
+        if not self.job and (self.is_ready or not self.number):
+            self.dismiss()
             with suppress(OSError):
-                self._socket.shutdown(socket.SHUT_WR)
                 poll = select.poll()
                 poll.register(self._socket, select.POLLRDHUP)
                 poll.poll(_FLUSH_MILLISECONDS)

@@ -9,7 +9,8 @@ from adidbg.errors import AdidbgError
 from adidbg.patch.delivery.cache import stat_key
 from adidbg.patch.delivery.jobs import PatchJob
 from adidbg.patch.delivery.store import PatchStore, load_elf
-from adidbg.patch.lazy.log import DamagedPatch, LazyLog
+from adidbg.patch.file import DamagedPatch
+from adidbg.patch.lazy.log import LazyLog
 from adidbg.patch.lazy.module import LazyModule
 from adidbg.patch.lazy.start import can_be_lazy, start_lazy_patch
 from adidbg.patch.text import Text
@@ -40,6 +41,7 @@ class LazyPatches:
         self._variant = variant
         self._store = store
         self._on_stopped = on_stopped
+        self._current: _Patch | None = None  # the last to be extended
         self._patches: dict[str, _Patch] = {}  # by identity, the least recently used first
         _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
         resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
@@ -69,19 +71,23 @@ class LazyPatches:
             self._on_stopped(path, "it, or its patch in the cache, was removed or replaced")
             return
         self._add(identity, patch)
+        self._current = patch
         if patch.has_stopped:
             return
         try:
             patch.log = patch.log or LazyLog(patch.patch)
             module = patch.module or self._analyse(patch, patch.log)
-            with patch.log.locked():
-                if increment := module.increment(patch.log.state, first, last):
-                    patch.log.append(increment)
+            patch.log.extend(lambda state: module.increment(state, first, last))
         except (AdidbgError, OSError) as error:
             if isinstance(error, DamagedPatch):
                 self._store.discard_lazy(identity)
             patch.has_stopped, patch.module = True, None
             self._on_stopped(patch.path, getattr(error, "strerror", None) or str(error))
+
+    def look_ahead(self) -> bool:
+        """Does a little of what the next request may need. False if there is nothing to do."""
+        module = self._current.module if self._current else None
+        return module is not None and module.look_ahead.step()
 
     def _add(self, identity: str, patch: _Patch) -> None:
         self._patches[identity] = patch

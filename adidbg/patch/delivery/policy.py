@@ -4,7 +4,6 @@ import os
 
 from adidbg.lean import Sequence
 
-_BYTES_PER_SITE = 32
 SKIPPED_BY_USER = "--skip-module names it"
 
 
@@ -24,8 +23,3 @@ def is_skipped_module(path: str, globs: Sequence[str]) -> bool:
         if not (version.isdigit() and ".so" in path):
             return False
     return True
-
-
-def estimate_sites(code_size: int) -> int:
-    """Roughly how many access sites code has that was never decoded."""
-    return max(1, code_size // _BYTES_PER_SITE)

@@ -25,7 +25,16 @@ class PatchQueue:
             raise
 
     def has_request(self) -> bool:
+        """That the first worker has not looked at."""
         return any(os.pread(self.file, 4, self._posted))
+
+    def is_busy(self) -> bool:
+        """Whether any process waits for an answer."""
+        slots = memoryview(os.pread(self.file, QUEUE_SIZE, size_of(QueueHeader)))
+        return any(slots[3 :: size_of(QueueSlot)])  # a ticket has its top bit set
+
+    def set_owner(self, index: int, worker: int) -> None:
+        os.pwrite(self.file, bytes([worker]), offset_of(QueueHeader, "workers") + index)
 
     def hold(self) -> None:
         """Takes the mutex, which the kernel marks when this thread dies. It takes some ms."""

@@ -8,7 +8,7 @@ import signal
 from collections.abc import Callable
 
 from adidbg.abi.layout import offset_of, size_of, unpack
-from adidbg.abi.queue import SLOT_CLAIMED, QueueHeader, QueueSlot
+from adidbg.abi.queue import QUEUE_WORKERS, SLOT_CLAIMED, QueueHeader, QueueSlot
 from adidbg.arch.x86_64.linux import SYS_FUTEX
 from adidbg.patch.delivery.queue import QUEUE_SIZE
 
@@ -27,7 +27,9 @@ def _text(field: bytes) -> str:
 class QueueReader:
     """A wait also ends when `connection` has a message, which sends this process a signal."""
 
-    def __init__(self, file: int, connection: int) -> None:
+    def __init__(self, file: int, connection: int, worker: int) -> None:
+        self._worker = worker
+        self._posted = _POSTED + worker
         self._memory = mmap.mmap(file, QUEUE_SIZE)
         self._words = memoryview(self._memory).cast("I")
         self._address = ctypes.addressof(ctypes.c_char.from_buffer(self._memory))
@@ -40,19 +42,23 @@ class QueueReader:
 
     def clear(self) -> None:
         """Call this before `answer`."""
-        self._words[_POSTED] = 0
+        self._words[self._posted] = 0
 
     def answer(self, extend: Callable[[str, str, int, int], None]) -> None:
         for number, ticket in enumerate(self._words[_FIRST_TICKET::_SLOT_WORDS].tolist()):
-            if ticket > SLOT_CLAIMED:
+            if ticket > SLOT_CLAIMED and ticket % QUEUE_WORKERS == self._worker:
                 word = _FIRST_TICKET + number * _SLOT_WORDS
                 slot = unpack(QueueSlot, self._words.obj, 4 * word)  # type: ignore[arg-type]
                 extend(_text(slot.identity), _text(slot.path), slot.first, slot.last)
                 self._words[word] = 0
                 self._syscall(SYS_FUTEX, self._address + 4 * word, _WAKE, _EVERYONE, None)
 
+    def has_request(self) -> bool:
+        """Whether one has come since `clear`."""
+        return bool(self._words[self._posted])
+
     def wait(self) -> bool:
-        """Whether a request has come since `clear`. It gives up after some milliseconds."""
-        if not self._words[_POSTED]:
-            self._syscall(SYS_FUTEX, self._address + 4 * _POSTED, _WAIT, 0, self._timeout)
-        return bool(self._words[_POSTED])
+        """For `has_request`. It gives up after some milliseconds."""
+        if not self.has_request():
+            self._syscall(SYS_FUTEX, self._address + 4 * self._posted, _WAIT, 0, self._timeout)
+        return self.has_request()

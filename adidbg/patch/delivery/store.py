@@ -8,7 +8,7 @@ from hashlib import sha256
 from adidbg.abi.patch import LAZY_SUFFIX
 from adidbg.elf.elffile import ElfFile
 from adidbg.outcome import is_own
-from adidbg.patch.delivery.cache import Cache, debug_file_key
+from adidbg.patch.delivery.cache import Cache, debug_file_key, in_memory
 from adidbg.patch.delivery.jobs import PatchJob
 from adidbg.patch.function_cache import FunctionCache
 from adidbg.patch.write import Parts
@@ -24,14 +24,6 @@ def load_elf(path: str, file: int) -> ElfFile:
     with open(file, "rb", buffering=0, closefd=False) as source:
         source.seek(0)
         return ElfFile(source.read(), name)
-
-
-def _in_memory(parts: Parts) -> int:
-    patch = os.memfd_create("adidbg-patch")
-    os.fchmod(patch, 0o600)
-    with open(patch, "wb", closefd=False) as file:
-        file.writelines(parts)
-    return patch
 
 
 class PatchStore:
@@ -55,7 +47,7 @@ class PatchStore:
     def whole(self, job: PatchJob, image: ElfFile, build: Callable[[], Parts], keep: bool) -> int:
         cache = self._cache
         if cache is None or not keep:
-            return _in_memory(build())
+            return in_memory(build())
         content = sha256(image.data).hexdigest()[:32]
         key = job.key if job.skip else content + debug_file_key(job.path)
         with cache.building(key):
@@ -68,7 +60,7 @@ class PatchStore:
                 cache.link(key, job.key)
             except OSError as error:
                 self._on_unstored(error.strerror or str(error))
-        return _in_memory(parts) if patch is None else patch
+        return in_memory(parts) if patch is None else patch
 
     def stored_lazy(self, identity: str) -> int | None:
         """Open for writing, as is the next."""
@@ -84,7 +76,7 @@ class PatchStore:
                 return os.open(self._cache.prefix + identity + LAZY_SUFFIX, os.O_RDWR)
         except OSError as error:
             self._on_unstored(error.strerror or str(error))
-        return _in_memory([content])
+        return in_memory([content])
 
     def discard_lazy(self, identity: str) -> None:
         if self._cache:

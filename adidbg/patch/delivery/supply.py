@@ -4,15 +4,21 @@ import os
 import time
 
 from adidbg.abi.patch import LAZY_SUFFIX
-from adidbg.lean import TYPE_CHECKING, Callable, NamedTuple, Sequence, suppress
-from adidbg.patch.delivery.cache import Cache, CacheUnusable, cache_folder, debug_key, stat_key
+from adidbg.lean import Callable, NamedTuple, Sequence, suppress
+from adidbg.patch.delivery.cache import (
+    Cache,
+    CacheUnusable,
+    cache_folder,
+    debug_key,
+    in_memory,
+    stat_key,
+)
 from adidbg.patch.delivery.jobs import Message, PatchJob, WorkerHandle, WorkerSetup
 from adidbg.patch.delivery.policy import SKIPPED_BY_USER, is_skipped_module
+from adidbg.patch.delivery.pool import WorkerPool
+from adidbg.patch.delivery.queue import PatchQueue
 from adidbg.patch.variant import Variant
 from adidbg.verbose import verbose
-
-if TYPE_CHECKING:
-    from adidbg.patch.delivery.queue import PatchQueue
 
 # Is lent a descriptor of the patch, or None if there is none.
 Delivery = Callable[[int | None], None]
@@ -20,18 +26,15 @@ Delivery = Callable[[int | None], None]
 _MOST_KEPT = 200  # files, until there is a worker to take them
 _HOLD_AFTER_SECONDS = 0.04  # a shorter run does not pay for holding the queue
 _LONG_JOB_SECONDS = 2  # after which a worker has too much memory to be kept idle
+# Starting a worker costs about as much as starting the lazy patches of so many bytes, with each
+# file counted as some more.
+_WORTH_A_WORKER = 6 << 20
+_BYTES_PER_FILE = 200 << 10
 
 
 class _Queued(NamedTuple):
     job: PatchJob
     file: int
-
-
-def _in_memory(fd: int) -> int:
-    copy = os.memfd_create("adidbg-patch")
-    with open(fd, "rb") as source, open(copy, "wb", closefd=False) as target:
-        target.write(source.read())
-    return copy
 
 
 def _path_of(file: int) -> str:
@@ -41,17 +44,15 @@ def _path_of(file: int) -> str:
 class PatchSupply:
     """Its owner polls the keys of `workers`, and calls `advance` with each that is readable.
 
-    With a queue, it calls `tick` too, several times a second. One worker then makes all the lazy
-    patches, and extends them.
+    With a queue, it calls `tick` too, several times a second. Patches may then be lazy.
     """
 
     def __init__(
-        self, variant: Variant, skipped: Sequence[str] = (), queue: "PatchQueue | None" = None
+        self, variant: Variant, skipped: Sequence[str] = (), queue: PatchQueue | None = None
     ) -> None:
         self._skipped = skipped  # globs
         self.variant = variant
         self.queue = queue
-        self.workers: dict[int, WorkerHandle] = {}
         self.failures: dict[str, str] = {}  # by path
         self.crash: str | None = None  # the first of them that is adidbg's own fault
         self.cache_problem: CacheUnusable | None = None
@@ -63,8 +64,12 @@ class PatchSupply:
         self._waiting: dict[PatchJob, list[Delivery]] = {}
         self._queued: list[_Queued] = []
         self._uncached: dict[PatchJob, int | None] = {}
-        self._most_workers = max(2, len(os.sched_getaffinity(0)))
-        self._lazy_worker: WorkerHandle | None = None
+        self._expected: list[tuple[int, str]] = []  # the cost in bytes and the path, in order
+        root, version = (self.cache.root, self.cache.version) if self.cache else (None, None)
+        function_copies, gs, checks, poisoned = variant
+        setup = WorkerSetup((function_copies, gs, checks.value, poisoned), root, version, None)
+        self._pool = WorkerPool(setup, queue)
+        self.workers = self._pool.workers
         self._kept: dict[tuple[str, str], list[int]] = {}
         self._created = time.monotonic()
 
@@ -93,7 +98,19 @@ class PatchSupply:
         else:
             self._queued.append(_Queued(job, os.dup(file)))
             self._waiting[job] = [deliver]
+            if job.identity and self._serves_others():
+                self._add_lazy_worker()
             self._start_queued()
+
+    def expect(self, paths: Sequence[str]) -> None:
+        """Has idle workers start the lazy patches of files that a process is about to load."""
+        for path in paths:
+            with suppress(OSError):
+                status = os.stat(path)
+                if not self._is_stored(stat_key(status)):
+                    self._expected.append((status.st_size + _BYTES_PER_FILE, path))
+        self._expected.sort()
+        self._start_queued()
 
     def keep(self, file: int, identity: str) -> None:
         """Holds on to a file and to its lazy patch in the cache, which a process is using."""
@@ -109,9 +126,9 @@ class PatchSupply:
             self._hand_over_kept()
 
     def tick(self) -> None:
-        if self.queue and self._lazy_worker is None:
+        if self.queue and not self._pool.lazy:
             if self.queue.has_request():
-                self._start_lazy_worker()
+                self._add_lazy_worker()
             elif self._kept and time.monotonic() - self._created > _HOLD_AFTER_SECONDS:
                 self.queue.hold()
 
@@ -132,13 +149,12 @@ class PatchSupply:
     def close(self) -> None:
         if self.queue:
             self.queue.refuse_requests()
-        for worker in self.workers.values():
-            worker.close()
+        self._pool.close()
         kept = (fd for files in self._kept.values() for fd in files)
         for fd in (*self._uncached.values(), *(queued.file for queued in self._queued), *kept):
             if fd is not None:
                 os.close(fd)
-        self.workers, self._uncached, self._queued, self._waiting = {}, {}, [], {}
+        self._uncached, self._queued, self._waiting, self._expected = {}, [], {}, []
         self.queue, self._kept = None, {}
 
     def _job(self, file: int, lazy: bool) -> PatchJob:
@@ -152,65 +168,85 @@ class PatchSupply:
     def _cached(self, job: PatchJob) -> int | None:
         if self.cache is None or (patch := self.cache.open(job.key)) is None:
             return None
-        return patch if self.cache.executable else _in_memory(patch)
+        if self.cache.executable:
+            return patch
+        with open(patch, "rb") as file:
+            return in_memory([file.read()])
 
-    def _new_worker(self, queue: "PatchQueue | None") -> WorkerHandle:
-        function_copies, gs, checks, poisoned = self.variant
-        root, version = (self.cache.root, self.cache.version) if self.cache else (None, None)
-        variant = (function_copies, gs, checks.value, poisoned)
-        setup = WorkerSetup(variant, root, version, queue is not None)
-        worker = WorkerHandle(setup, queue.file if queue else None)
-        self.workers[worker.fileno()] = worker
-        return worker
+    def _is_stored(self, identity: str) -> bool:
+        cache = self.cache
+        return cache is not None and (cache.has(identity) or cache.has(identity + LAZY_SUFFIX))
 
-    def _start_lazy_worker(self) -> None:
-        assert self.queue
+    def _serves_others(self) -> bool:
+        """Whether processes other than the last to ask are waiting for lazy patches."""
+        waiting = sum(len(each) for job, each in self._waiting.items() if job.identity)
+        return waiting > 1 or (self.queue is not None and self.queue.is_busy())
+
+    def _add_lazy_worker(self) -> None:
+        if not self.queue or not self._pool.can_grow():
+            return
         try:
-            self._lazy_worker = self._new_worker(self.queue)
+            self._pool.grow()
         except OSError as error:
-            self._end_lazy_patching(f"the patcher could not be started ({error.strerror})")
+            if not self._pool.lazy:
+                self._end_lazy_patching(f"the patcher could not be started ({error.strerror})")
         else:
             self.queue.hold()
             self._hand_over_kept()
 
     def _hand_over_kept(self) -> None:
-        # A worker reads nothing during a job, and its socket could fill up.
-        while self._kept and self._lazy_worker and not self._lazy_worker.job:
-            names, files = self._kept.popitem()
-            self._lazy_worker.tell(Message.KEEP, names, files)
-            for fd in files:
-                os.close(fd)
+        for names in list(self._kept) if self.queue and self._pool.lazy else ():
+            owner = self._pool.owner_of(names[0])
+            if not owner.job:  # it reads nothing during one, and its socket could fill up
+                files = self._kept.pop(names)
+                owner.tell(Message.KEEP, names, files)
+                for fd in files:
+                    os.close(fd)
 
     def _end_lazy_patching(self, reason: str) -> None:
         if self.queue:
             self.queue.refuse_requests()
-        self.queue = self._lazy_worker = None
+        self.queue = None
         self.crash = self.crash or f"checking failed: {reason}"
 
     def _worker_for(self, job: PatchJob) -> WorkerHandle | None:
         """None if it must wait. Raises OSError."""
-        if job.identity and self.queue and self._lazy_worker is None:
-            self._start_lazy_worker()
-        if job.identity and self._lazy_worker:
-            return None if self._lazy_worker.job else self._lazy_worker
-        others = [worker for worker in self.workers.values() if worker is not self._lazy_worker]
-        idle = next((worker for worker in others if not worker.job), None)
-        return idle or (self._new_worker(None) if len(others) < self._most_workers else None)
+        if job.identity and not self._pool.lazy:
+            self._add_lazy_worker()
+        if job.identity and self.queue:
+            return self._pool.for_lazy_patch(job)
+        return self._pool.for_whole_patch()
 
     def _start_queued(self) -> None:
         self._hand_over_kept()
         for queued in list(self._queued):
-            job, file = queued
-            try:
-                if (worker := self._worker_for(job)) is None:
-                    continue
-                worker.start(job, file)
-                verbose.say(f"process {worker.pid} is patching {job.path} ({self.variant.name})")
-            except OSError as error:
-                reason = f"the patcher could not be started ({error.strerror})"
-                self._fail(job, reason, own_fault=True)
-            self._queued.remove(queued)
-            os.close(file)
+            self._try_to_start(queued)
+        while self._expected and self.queue and self._pool.idle():
+            self._start_expected(self._expected.pop()[1])
+        if sum(cost for cost, _ in self._expected) > _WORTH_A_WORKER:
+            self._add_lazy_worker()
+
+    def _start_expected(self, path: str) -> None:
+        with suppress(OSError), open(path, "rb") as file:
+            job = self._job(file.fileno(), lazy=True)
+            is_new = job not in self._waiting and job not in self._uncached
+            if job.identity and is_new and not self._is_stored(job.identity):
+                self._queued.append(_Queued(job, os.dup(file.fileno())))
+                self._waiting[job] = []
+                self._try_to_start(self._queued[-1])
+
+    def _try_to_start(self, queued: _Queued) -> None:
+        job, file = queued
+        try:
+            if (worker := self._worker_for(job)) is None:
+                return
+            worker.start(job, file)
+            verbose.say(f"process {worker.pid} is patching {job.path} ({self.variant.name})")
+        except OSError as error:
+            reason = f"the patcher could not be started ({error.strerror})"
+            self._fail(job, reason, own_fault=True)
+        self._queued.remove(queued)
+        os.close(file)
 
     def _finish(
         self, worker: WorkerHandle, job: PatchJob, outcome: Message, text: str, files: list[int]
@@ -218,8 +254,8 @@ class PatchSupply:
         verbose.say(f"patching {job.path}: {text or 'done'}")
         worker.job = None
         is_bloated = time.monotonic() - worker.started > _LONG_JOB_SECONDS
-        if is_bloated and worker is not self._lazy_worker:
-            self.workers.pop(worker.fileno()).close()
+        if is_bloated and worker.number is None:
+            self._pool.remove(worker)
         if not files:
             self._fail(job, text, own_fault=outcome is not Message.REFUSED)
             return
@@ -231,10 +267,10 @@ class PatchSupply:
 
     def _lose(self, worker: WorkerHandle) -> None:
         job = worker.job
-        self.workers.pop(worker.fileno()).close()
+        self._pool.remove(worker)
         if job:
             self._fail(job, worker.last_words, own_fault=True)
-        if worker is self._lazy_worker:
+        if worker in self._pool.lazy:
             self._end_lazy_patching(worker.last_words)
 
     def _fail(self, job: PatchJob, reason: str, *, own_fault: bool) -> None:

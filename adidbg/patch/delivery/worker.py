@@ -41,7 +41,9 @@ class _Worker:
         cache = Cache(setup.cache_root, self._variant, setup.version) if setup.cache_root else None
         self._store = PatchStore(cache, lambda why: self._tell(Message.UNSTORED, why))
         self._lazy: LazyPatches | None = None
-        if setup.has_queue:
+        self._number = setup.number
+        self._looks_ahead = len(os.sched_getaffinity(0)) > 1
+        if setup.number is not None:
             self._lazy = LazyPatches(self._variant, self._store, self._tell_stopped)
 
     def serve(self) -> None:
@@ -49,9 +51,11 @@ class _Worker:
         if self._lazy:
             from adidbg.patch.delivery.queue_reader import QueueReader
 
-            queue = QueueReader(QUEUE_FD, self._socket.fileno())
+            queue = QueueReader(QUEUE_FD, self._socket.fileno(), self._number or 0)
             while self._take_messages(socket.MSG_DONTWAIT):
                 queue.answer(self._lazy.extend)
+                while self._looks_ahead and not queue.has_request() and self._lazy.look_ahead():
+                    pass
                 self._store.flush(at_least=_FLUSH_EVERY if queue.wait() else 1)
                 queue.clear()
         else:

@@ -1,22 +1,17 @@
 """Reads and extends the file of a lazy patch, which several runs may share."""
 
-import contextlib
 import fcntl
 import os
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import Final
 
-from adidbg.abi.layout import size_of, unpack
-from adidbg.abi.patch import PatchHeader, Trait
+from adidbg.abi.layout import codec, size_of, unpack
+from adidbg.abi.patch import FunctionExtent, PatchHeader, Trait
 from adidbg.errors import AdidbgError
-from adidbg.patch.file import PatchFile, is_sound, split_increments
+from adidbg.patch.file import DamagedPatch, PatchFile, is_sound, split_increments
 
 END_SIZE: Final = 8
-
-
-class DamagedPatch(AdidbgError):
-    def __init__(self) -> None:
-        super().__init__("its patch in the cache is damaged", "run it again")
+_EXTENT: Final = codec(FunctionExtent)
 
 
 class LazyState:
@@ -26,19 +21,20 @@ class LazyState:
         self.header = base.header
         edits = self.header.edits
         words = memoryview(base.data)[edits : edits + 16 * self.header.edit_count].cast("I")
-        self.entries = words[::4].tolist()  # those with a jump, in order
-        self.increments: dict[int, PatchFile] = {}  # by each of their functions
+        self.entries: list[int] = words[::4].tolist()  # those with a jump, in order
+        self.increments: dict[int, bytes] = {}  # by each of their functions
         self.retracted: set[int] = set()  # the addresses of those edits
         self.hot_at = self.header.stubs_size
         self.cold_at = self.header.cold
         self.pending = self.header.pending
 
-    def add(self, increment: PatchFile) -> None:
-        header = increment.header
-        for function in increment.functions:
-            self.increments[function.start] = increment
+    def add(self, increment: bytes) -> None:
+        header = unpack(PatchHeader, increment)
+        for number in range(header.function_count):
+            start, _ = _EXTENT.unpack_from(increment, header.functions + number * _EXTENT.size)
+            self.increments[start] = increment
         if header.retraction_count:
-            self.retracted.update(edit.address for edit in increment.retractions)
+            self.retracted.update(edit.address for edit in PatchFile(increment).retractions)
         self.hot_at = header.hot_at + header.cold
         self.cold_at = header.cold_at + header.stubs_size - header.cold
         self.pending = header.pending
@@ -58,19 +54,23 @@ class LazyLog:
         self._end = len(base) + END_SIZE
         self._catch_up()
 
-    @contextlib.contextmanager
-    def locked(self) -> Iterator[None]:
-        """Keeps other runs from appending, and brings `state` up to date with what they added."""
-        with contextlib.suppress(OSError):  # some file systems have no locks
-            fcntl.flock(self.file, fcntl.LOCK_EX)
+    def extend(self, make: Callable[[LazyState], bytes | None]) -> None:
+        """Appends what `make` gives, if anything. Other runs wait, and it sees what they added."""
+        self._lock(fcntl.LOCK_EX)
         try:
             self._catch_up()
-            yield
+            if increment := make(self.state):
+                self._append(increment)
         finally:
-            with contextlib.suppress(OSError):
-                fcntl.flock(self.file, fcntl.LOCK_UN)
+            self._lock(fcntl.LOCK_UN)
 
-    def append(self, increment: bytes) -> None:
+    def _lock(self, operation: int) -> None:
+        try:
+            fcntl.flock(self.file, operation)
+        except OSError:  # some file systems have no locks
+            return
+
+    def _append(self, increment: bytes) -> None:
         """The end moves last, so no process sees half of it."""
         end = self._end + len(increment)
         if end > self.state.header.file_room:
@@ -80,7 +80,7 @@ class LazyLog:
             written += os.pwrite(self.file, increment[written:], self._end + written)
         os.pwrite(self.file, end.to_bytes(END_SIZE, "little"), self._end_at)
         self._end = end
-        self.state.add(PatchFile(increment))
+        self.state.add(increment)
 
     def _catch_up(self) -> None:
         end = int.from_bytes(os.pread(self.file, END_SIZE, self._end_at), "little")
@@ -92,5 +92,5 @@ class LazyLog:
         if increments is None:
             raise DamagedPatch
         for increment in increments:
-            self.state.add(PatchFile(increment))
+            self.state.add(increment)
         self._end = end

@@ -8,24 +8,26 @@ from typing import Final
 
 from adidbg.abi.layout import codec, pack
 from adidbg.abi.patch import FunctionExtent
-from adidbg.arch.x86_64.decode import decode
+from adidbg.arch.x86_64.decode import straight_ops
 from adidbg.arch.x86_64.encode import JUMP_SIZE
+from adidbg.arch.x86_64.patterns import LONGEST_INSTRUCTION
 from adidbg.errors import AdidbgError
 from adidbg.patch import interceptors, survey
 from adidbg.patch.allocators import find_allocator
 from adidbg.patch.context import NO_INTERCEPTOR, FunctionTask
+from adidbg.patch.file import PatchFile
 from adidbg.patch.function_cache import FunctionCache
 from adidbg.patch.lazy.log import LazyState
+from adidbg.patch.lazy.look_ahead import LookAhead
 from adidbg.patch.lazy.reached import Closure, Reached
 from adidbg.patch.lazy.retraction import checked_sites, edits_in_the_way
 from adidbg.patch.link import Linker
 from adidbg.patch.patcher import Batch, Patcher
 from adidbg.patch.red_zone import with_free_spill_slots
 from adidbg.patch.scan import overwritten_first
-from adidbg.patch.sites import sites_in
 from adidbg.patch.survey import Summary
 from adidbg.patch.text import LABELLED, POINTED, Text
-from adidbg.patch.variant import Variant
+from adidbg.patch.variant import Variant, sites_in
 from adidbg.patch.write import file_parts
 
 _FIRST_BLOCK: Final = 32  # bytes
@@ -46,6 +48,7 @@ class LazyModule:
         self.entries = interceptors.allocator_entries(image, self.allocator)
         self.entries |= interceptors.entries_to_check(image)
         self.reached = Reached(self.patcher)
+        self.look_ahead = LookAhead(self.patcher)
         self._overwrites = dict.fromkeys(self.entries, 0)
 
         parts, left_out = survey.gap_parts(text)
@@ -69,6 +72,7 @@ class LazyModule:
             return None
         if first == last:  # it is being entered
             self._called.add(first)
+            self.look_ahead.add_callees(roots[0])
         return self.link(state, self.reached.closure(roots, state.increments))[0]
 
     def link(self, state: LazyState, closure: Closure) -> tuple[bytes, Linker]:
@@ -114,7 +118,7 @@ class LazyModule:
         text, reached = self.text, self.reached
         pointers = text.image.pointers_into(text.span)
         reached.add_module(pointers)
-        named = {text.image.entry, *text.image.export_addresses()}
+        exported = text.image.export_addresses
         waits: dict[int, bool] = {}
         for address in pointers - reached.starts:
             index = text.function_at(address)
@@ -122,7 +126,8 @@ class LazyModule:
                 continue
             if index not in waits:
                 waits[index] = not text.image.pic and self._has_cases(index)
-            if not waits[index] or address in named or address < text.starts[index] + JUMP_SIZE:
+            is_named = address == text.image.entry or address in exported
+            if not waits[index] or is_named or address < text.starts[index] + JUMP_SIZE:
                 reached.mark(address, POINTED)
 
     def _has_cases(self, index: int) -> bool:
@@ -147,8 +152,8 @@ class LazyModule:
             tasks.append(FunctionTask(index, safe, index in free, interceptor))
         for callee in callees:
             if callee not in self._overwrites and callee in self.reached.starts:
-                ops = decode(text.image.read_some(callee, _FIRST_BLOCK), 0).ops
-                self._overwrites[callee] = overwritten_first(ops)
+                code = text.read_some(callee, _FIRST_BLOCK + LONGEST_INSTRUCTION)
+                self._overwrites[callee] = overwritten_first(straight_ops(code, _FIRST_BLOCK))
         return Batch(self.variant, tasks, None, self._overwrites)
 
     def _with_padding(self, index: int) -> range:
@@ -159,11 +164,13 @@ class LazyModule:
 
     def _retract(self, state: LazyState, closure: Closure, retractions: bytearray) -> int:
         """Returns the sites that lose their checks."""
+        if not closure.late:
+            return 0
         lost = 0
         gone = set(state.retracted)
         for index, entry in closure.late:
             function = self._with_padding(index)
-            increment = state.increments[function.start]
+            increment = PatchFile(state.increments[function.start])
             edits = edits_in_the_way(increment, function, entry)
             edits = [edit for edit in edits if edit.address not in gone]
             # Its callers follow the ABI, and the heap depends on its edit.

@@ -8,6 +8,7 @@ import re
 from collections.abc import Container
 from typing import Final, NamedTuple
 
+from adidbg.arch.x86_64.decode import signed_at
 from adidbg.arch.x86_64.encode import REL32
 from adidbg.patch.entry_points import EntryPoints
 from adidbg.patch.patcher import Patcher
@@ -24,6 +25,15 @@ class Closure(NamedTuple):
     late: list[tuple[int, int | None]]
 
 
+class _Searched:
+    """No table of this width starts at the entries after `low`, up to `high`."""
+
+    def __init__(self, low: int, high: int, width: int) -> None:
+        self.low = low
+        self.high = high
+        self.width = width
+
+
 class Reached(EntryPoints):
     """Functions are given by index."""
 
@@ -31,7 +41,8 @@ class Reached(EntryPoints):
         super().__init__(patcher.text)
         self._patcher = patcher
         self._summaries: dict[int, Summary] = {}
-        self._tables: dict[tuple[int, int], bool] = {}  # as `_starts_table`
+        self._tables: dict[int, bool] = {}  # as `_starts_table`, by 16 * address + width
+        self._searched = _Searched(0, 0, 0)
         self._leas: dict[int, set[int]] = {}
         self._members: dict[int, Summary] = {}
         self._entered: set[int] = set()
@@ -89,11 +100,24 @@ class Reached(EntryPoints):
 
     def is_entry(self, table: int, entry: int, width: int, target: int) -> bool:
         """A table seems to go on into the next function's, which would then be patched unused."""
-        if self.text.function_at(target) not in self._members:
-            earlier = range(entry, max(table, entry - _LOOK_BACK * width), -width)
-            if any(self._starts_table(each, width) for each in earlier):
-                return False
+        is_member = self.text.function_at(target) in self._members
+        earliest = max(table, entry - _LOOK_BACK * width)
+        if not is_member and self._any_table_starts(earliest, entry, width):
+            return False
         return self.may_start_instruction(target)
+
+    def _any_table_starts(self, low: int, high: int, width: int) -> bool:
+        """At an entry after `low`, up to `high`. Most searches overlap the last one."""
+        last, stop = self._searched, low
+        if last.width == width and last.low <= low <= last.high and (high - last.high) % width == 0:
+            stop = last.high
+        entry = high
+        while entry > stop:
+            if self._starts_table(entry, width):
+                return True
+            entry -= width
+        self._searched = _Searched(low, high, width)
+        return False
 
     def _summary(self, index: int) -> Summary:
         summary = self._summaries.get(index)
@@ -103,16 +127,17 @@ class Reached(EntryPoints):
         return summary
 
     def _starts_table(self, table: int, width: int) -> bool:
-        found = self._tables.get((table, width))
+        found = self._tables.get(16 * table + width)
         if found is None:
-            found = self._tables[table, width] = self._leads_to_its_user(table, width)
+            found = self._tables[16 * table + width] = self._leads_to_its_user(table, width)
         return found
 
     def _leads_to_its_user(self, table: int, width: int) -> bool:
         """Whether it leads, as a table of its own, into a function that takes its address."""
         text = self.text
         for entry in range(table, table + _FIRST_ENTRIES * width, width):
-            value = int.from_bytes(text.image.read_some(entry, width), "little", signed=True)
+            field = text.read_some(entry, width)
+            value = signed_at(field, 0, len(field))
             index = text.function_at(value) if width == 8 and not text.image.pic else None
             if index is not None and table.to_bytes(4, "little") in text.code_of(index):
                 return True

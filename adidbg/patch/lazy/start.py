@@ -1,11 +1,13 @@
 """Starts a lazy patch: a jump at the entry of each function, and the first increment."""
 
+from array import array
+from collections import Counter
 from typing import Final
 
-from adidbg.abi.layout import codec
+from adidbg.abi.layout import offset_of, pack
 from adidbg.abi.patch import LAZY_STUB_SIZE, Edit, Trait
 from adidbg.arch.x86_64.checks import LAZY_STUB, link_slow_path
-from adidbg.arch.x86_64.encode import INT3, JMP, JUMP_SIZE, REL32
+from adidbg.arch.x86_64.encode import INT3, JMP, JUMP_SIZE
 from adidbg.elf.elffile import ElfFile
 from adidbg.patch import interceptors
 from adidbg.patch.build import is_too_large
@@ -14,15 +16,14 @@ from adidbg.patch.lazy.log import END_SIZE, LazyState
 from adidbg.patch.lazy.module import LazyModule
 from adidbg.patch.link import stubs_address
 from adidbg.patch.scan import JUMPS, scan_code
-from adidbg.patch.sites import sites_in, unchecked_note
+from adidbg.patch.sites import unchecked_note
 from adidbg.patch.system_calls import with_system_calls
 from adidbg.patch.text import Text
-from adidbg.patch.variant import Variant
+from adidbg.patch.variant import Checks, Variant, sites_in
 from adidbg.patch.write import FILE_ALIGNMENT, Tables, file_parts
 
 LEAST_CODE: Final = 16 << 10  # a module with less is patched whole, in some tens of milliseconds
 _MOST_ROOM: Final = 600 << 20
-_EDIT: Final = codec(Edit)
 
 
 def can_be_lazy(image: ElfFile, variant: Variant) -> bool:
@@ -69,7 +70,7 @@ def start_lazy_patch(module: LazyModule) -> bytes | None:
         "functions_digest": module.digest(),
         "sites": module.gap_sites,
         "checked": 0,
-        "pending": sum([sites_in(text.ends[at] - text.starts[at], checks) for at in waiting]),
+        "pending": _sites_in_all(text, waiting, checks),
     }
     draft = b"".join(file_parts(tables, "", 8, traits=Trait.LAZY, **fields))
     increment, linker = module.link(LazyState(PatchFile(draft)), first)
@@ -85,6 +86,11 @@ def start_lazy_patch(module: LazyModule) -> bytes | None:
     note = unchecked_note(text, checks, module.gap_sites, unhooked)
     base = b"".join(file_parts(tables, note, FILE_ALIGNMENT, traits=traits | Trait.LAZY, **fields))
     return base + (len(base) + END_SIZE + len(increment)).to_bytes(END_SIZE, "little") + increment
+
+
+def _sites_in_all(text: Text, functions: list[int], checks: Checks) -> int:
+    sizes = Counter([text.ends[index] - text.starts[index] for index in functions])
+    return sum([sites_in(size, checks) * count for size, count in sizes.items()])
 
 
 def _whole_pages(size: int) -> int:
@@ -118,11 +124,19 @@ def _sort_functions(text: Text) -> tuple[list[int], list[int]]:
     return waiting, urgent
 
 
-def _entry_edits(text: Text, functions: list[int], stubs: int) -> bytes:
-    edits = []
-    image, starts = text.image, text.starts
-    for number, index in enumerate(functions):
-        start = starts[index]
-        jump = JMP + REL32.pack(stubs + number * LAZY_STUB_SIZE - start - JUMP_SIZE)
-        edits.append(_EDIT.pack(start, JUMP_SIZE, True, jump, image.read_some(start, JUMP_SIZE)))
-    return b"".join(edits)
+def _entry_edits(text: Text, functions: list[int], stubs: int) -> bytearray:
+    """Written a column at a time, since there may be 100,000."""
+    count, starts = len(functions), [text.starts[index] for index in functions]
+    jumps = [stubs + at * LAZY_STUB_SIZE - start - JUMP_SIZE for at, start in enumerate(starts)]
+    edits = bytearray(pack(Edit(0, JUMP_SIZE, True, JMP, b""))) * count
+    _fill(edits, offset_of(Edit, "address"), array("I", starts).tobytes(), count)
+    _fill(edits, offset_of(Edit, "new") + len(JMP), array("i", jumps).tobytes(), count)
+    old = b"".join([text.read_some(start, JUMP_SIZE) for start in starts])
+    _fill(edits, offset_of(Edit, "old"), old, count)
+    return edits
+
+
+def _fill(records: bytearray, offset: int, column: bytes, count: int) -> None:
+    width, size = len(column) // count, len(records) // count
+    for at in range(width):
+        records[offset + at :: size] = column[at::width]

@@ -1,0 +1,47 @@
+"""Picks entries out of a table of RELA relocations.
+
+A large library has 400,000, so they are found by searching a column, and only those are unpacked.
+"""
+
+import re
+import struct
+from collections.abc import Collection, Iterator
+
+from adidbg.arch import linux
+
+RELA = struct.Struct("<QIIq")
+_KIND_AT = 8
+_TELLING_BYTE = 2  # of an address: neighbouring slots share it, and few others do
+_WORDS = RELA.size // 8
+
+Relocation = tuple[int, int, int, int]  # its slot, kind, symbol and addend
+
+
+def _any_of(values: bytes) -> bytes:
+    return b"[%s]" % re.escape(values)
+
+
+class Relocations:
+    def __init__(self, table: bytes) -> None:
+        self._table = table
+        self._kinds = table[_KIND_AT :: RELA.size]  # every kind fits its lowest byte
+
+    def of_kinds(self, *kinds: int) -> Iterator[Relocation]:
+        return RELA.iter_unpack(self._entries(*kinds))
+
+    def relative_addends(self) -> memoryview:
+        return memoryview(self._entries(linux.R_RELATIVE)).cast("q")[_WORDS - 1 :: _WORDS]
+
+    def at_slots(self, slots: Collection[int]) -> Iterator[Relocation]:
+        if not slots:
+            return
+        wanted = bytes({slot >> 8 * _TELLING_BYTE & 0xFF for slot in slots})
+        for match in re.finditer(_any_of(wanted), self._table[_TELLING_BYTE :: RELA.size]):
+            relocation = RELA.unpack_from(self._table, RELA.size * match.start())
+            if relocation[0] in slots:
+                yield relocation
+
+    def _entries(self, *kinds: int) -> bytes:
+        series = re.finditer(_any_of(bytes(kinds)) + b"+", self._kinds)
+        table = memoryview(self._table)
+        return b"".join([table[RELA.size * s.start() : RELA.size * s.end()] for s in series])
