@@ -52,8 +52,17 @@ else:
             hint.__metadata__ = arguments[1:]
             return hint
 
+    _USES_TO_COMPILE = 20
+
     def _first_new(cls, /, *values, **named):
-        """Compiles a named tuple's real constructor. Most classes never need theirs."""
+        """Compiles a named tuple's real constructor, once that pays. Most are used a few times."""
+        cls._made += 1
+        if cls._made < _USES_TO_COMPILE:
+            given = cls._field_defaults | named
+            rest = cls._fields[len(values) :]
+            # The real one words the error.
+            if len(values) <= len(cls._fields) and named.keys() <= set(rest) <= given.keys():
+                return tuple.__new__(cls, (*values, *map(given.get, rest)))
         fields = "".join(f"{name}, " for name in cls._fields)
         new = eval(f"lambda _cls, {fields}: _new(_cls, ({fields}))", {"_new": tuple.__new__})
         new.__defaults__ = tuple(cls._field_defaults.values())
@@ -74,6 +83,7 @@ else:
 
     class _Fields(tuple):
         __slots__ = ()
+        _made = 0
 
         @classmethod
         def _make(cls, values):

@@ -4,7 +4,7 @@ import gc
 import os
 import sys
 
-from adidbg import __version__
+from adidbg import __version__, importer
 from adidbg.errors import STATUS_FAILED, AdidbgError, as_failure
 from adidbg.lean import Callable, Sequence, signal, suppress
 from adidbg.render.words import printable
@@ -57,6 +57,7 @@ def _dispatch(arguments: Sequence[str]) -> int:
         raise AdidbgError(f"{verb!r} is not a command", fix)
     # What importing makes lives to the end, and searching it for cycles slows a short run.
     gc.set_threshold(_OBJECTS_PER_COLLECTION)
+    importer.install()
     module = __import__(f"adidbg.cli.{verb}", fromlist=["main"])
     status: int = module.main(rest)
     return status
