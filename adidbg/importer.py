@@ -40,7 +40,7 @@ def _bytecode(source: str, cached: str) -> "CodeType | None":
     if data[:_HEADER_SIZE] != MAGIC_NUMBER + stamp.to_bytes(12, "little"):
         return None
     code: CodeType = marshal.loads(data[_HEADER_SIZE:])
-    _imp._fix_co_filename(code, source)
+    _imp._fix_co_filename(code, source)  # type: ignore[attr-defined]
     return code
 
 

@@ -64,8 +64,7 @@ class SourceModule(DebugModule):
 
     def extent(self, address: int) -> range:
         """Of the function around the address, by the symbol table; empty if there is none."""
-        found = self._symbols.functions(lambda start, end: start <= address < end)
-        return next((extent for _, extent in found), range(0))
+        return self._symbols.extent(address)
 
     def fetch_source(self, file: str) -> str | None:
         return fetch_source(self._sections.build_id, file)

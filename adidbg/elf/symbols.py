@@ -68,6 +68,13 @@ class Symbols:
                 if is_function and start + size <= bounds[after]:
                     yield os.fsdecode(strings[at : strings.find(0, at)]), range(start, start + size)
 
+    def extent(self, address: int) -> range:
+        """Of the first function that has the address; empty if none does."""
+        functions = self._of_kinds(STT_FUNC, STT_GNU_IFUNC)
+        return next(
+            (range(low, high) for low, high, _ in functions if low <= address < high), range(0)
+        )
+
     def name(self, address: int) -> str | None:
         """Still mangled. Of several aliases, the one that callers are most likely to know."""
         found = _most_public(self._functions, address)

@@ -1,9 +1,10 @@
 """The main loop of a run: serves requests, reports errors as they come, and waits for the end."""
 
+import os
 import time
 
 from adidbg.lean import TYPE_CHECKING, Callable, Mapping, Sequence
-from adidbg.outcome import Exit, Report
+from adidbg.outcome import Exit, Report, is_own
 from adidbg.report import warnings
 from adidbg.report.build import build_report, with_leaks
 from adidbg.report.collector import Collector
@@ -21,6 +22,7 @@ _TICK_SECONDS = 0.05
 _GRACE_SECONDS = 0.25
 # A daemon may add records faster than they are read.
 _DRAIN_SECONDS = 10
+_FOR_ERRORS = ("heap.evidence", "heap.explain", "heap.stacks", "render.statements", "render.text")
 
 # Is given each new error, leak or crash, and whether its process is not the program's own.
 Listener = Callable[["HeapError | Leak | Crash", bool], None]
@@ -46,6 +48,7 @@ class Supervisor:
         self._collector = collector
         self._environment = environment
         self._program = program
+        self._can_import_ahead = len(os.sched_getaffinity(0)) > 1
 
     def finish(self) -> Report:
         program, records = self._program, self._session.records
@@ -53,6 +56,7 @@ class Supervisor:
             self._session.serve(_TICK_SECONDS, [program.ended])
             self._collect(records.read())
             self._answer_errors()
+            self._import_ahead()
         if self._gdb:
             self._gdb.finish()
         deadline = time.monotonic() + _GRACE_SECONDS
@@ -74,6 +78,14 @@ class Supervisor:
             for leak in report.leaks or ():
                 self._on_event(leak, leak.pid != program.pid)
         return report
+
+    def _import_ahead(self) -> None:
+        """A program that was just built may have an error, and waits for the patcher anyway."""
+        jobs = (worker.job for worker in self._session.supply.busy)
+        if self._can_import_ahead and any(job and is_own(job.path) for job in jobs):
+            self._can_import_ahead = False
+            for name in _FOR_ERRORS:
+                __import__(f"adidbg.{name}")
 
     def _answer_errors(self) -> bool:
         """Says whether a debugger is open, which the run must outlast."""

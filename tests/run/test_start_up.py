@@ -11,7 +11,7 @@ STANDARD = {
     *("errno", "gc", "itertools", "resource", "select", "struct", "zlib"),
 }
 OURS = {
-    "": "config errors lean outcome paths values verbose",
+    "": "config errors importer lean outcome paths values verbose",
     "abi": "journal launch layout memory_map patch queue spool state",
     "cli": "main options parser run",
     "elf": "headers probe sanitizers",

@@ -8,8 +8,10 @@ import gc
 import marshal
 import os
 
+from adidbg import importer
 from adidbg.patch.delivery import compiled
 
+importer.install()
 _WHICH_PATCHER = compiled.load()
 
 from adidbg.elf.elffile import ElfFile
