@@ -210,3 +210,9 @@ def test_refusals_leave_the_process_alone(program, adidbg, tmp_path):
         assert "kill -CONT" in refusal("attach", sh.pid)
         sh.process.send_signal(signal.SIGCONT)
         sh.ask("anything")
+
+
+@pytest.mark.parametrize("verb", ["attach", "env"])
+def test_help_lists_nothing_that_needs_a_debugger(adidbg, verb):
+    text = adidbg(verb, "--help", check=True).stdout
+    assert "--engine {inline,guard}" in text and "watch" not in text and "--track" not in text

@@ -114,6 +114,8 @@ def lazy_parts(path, cache):
         if increment := module.increment(state, entry, entry):
             state.add(increment)
             parts.append(increment)
+        while cache and module.look_ahead.step():  # which must make no difference either
+            pass
     return parts
 
 

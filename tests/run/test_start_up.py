@@ -1,6 +1,7 @@
 """Importing is most of the time of a short run, so what a clean one imports is held here."""
 
 import os
+import shutil
 import sys
 
 from support.paths import ROOT
@@ -44,3 +45,26 @@ def test_what_a_clean_warm_run_imports(adidbg, tmp_path):
         for name in ("", *names.split())
     }
     assert found - STANDARD == ours
+
+
+def test_the_quick_importer_uses_only_current_bytecode(tmp_path):
+    package = tmp_path / "adidbg"
+    (package / "inner").mkdir(parents=True)
+    for name in "__init__.py", "importer.py", "lean.py":
+        shutil.copy(ROOT / "adidbg" / name, package)
+    (package / "inner" / "__init__.py").touch()
+    (package / "inner" / "leaf.py").write_text("def f(): return 1")
+    script = (
+        "from adidbg import importer; importer.install(); from adidbg.inner import leaf;"
+        "print(leaf.f(), type(leaf.__loader__).__name__, leaf.f.__code__.co_filename)"
+    )
+
+    def result():
+        return run([sys.executable, "-SEB", "-c", script], cwd=tmp_path, check=True).stdout.split()
+
+    source = str(package / "inner" / "leaf.py")
+    assert result() == ["1", "SourceFileLoader", source]
+    run([sys.executable, "-E", "-m", "compileall", "adidbg"], cwd=tmp_path, check=True)
+    assert result() == ["1", "_Loader", source]
+    (package / "inner" / "leaf.py").write_text("def f(): return 22")
+    assert result() == ["22", "SourceFileLoader", source]
