@@ -115,6 +115,8 @@ class Frame(NamedTuple):
 class Stack(NamedTuple):
     frames: tuple[Frame, ...]  # innermost first
     thread: int | None = None
+    thread_name: str | None = None  # the latest that the program gave it
+    started: "Stack | None" = None  # the stack, in another thread, that started this one
 
     @property
     def site(self) -> Frame | None:
@@ -143,6 +145,14 @@ class Stack(NamedTuple):
         )
 
 
+class Successor(NamedTuple):
+    """The block that `realloc` made out of another, as it was then."""
+
+    serial: int
+    address: int
+    size: int
+
+
 class Block(NamedTuple):
     serial: int
     address: int  # tagged with `version`
@@ -153,6 +163,11 @@ class Block(NamedTuple):
     allocated: Stack | None
     freed: Stack | None
     pool: bool = False  # of a custom allocator
+    successor: Successor | None = None
+
+    @property
+    def moved_to(self) -> int | None:
+        return self.successor.serial if self.successor else None
 
     @property
     def state(self) -> str:
@@ -183,6 +198,12 @@ class Blame(NamedTuple):
     owner: Block | None = None  # another, live one that has the memory
     alternative: Block | None = None  # another that it may have been made for
     doubt: Doubt | None = None
+
+    def threads(self, *first: Stack) -> list[Stack]:
+        """For each thread of these stacks and the blocks', one of its stacks."""
+        blocks = filter(None, (self.block, self.owner, self.alternative))
+        stacks = (*first, *(each for block in blocks for each in (block.allocated, block.freed)))
+        return list({each.thread: each for each in stacks if each and each.thread}.values())
 
 
 class Line(NamedTuple):

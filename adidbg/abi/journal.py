@@ -26,6 +26,9 @@ class RecordType(IntEnum):
     STACK = 12  # Frames, then U64 frames as in state.StackHeader
     LAYOUT = 13  # state.LayoutRecord; an error without one is of format 1
     PROGRESS = 14  # Progress, then the module's path, ended by NUL
+    # Since format 3, an error may also have these.
+    THREAD = 15  # state.ThreadRecord
+    MOVE = 16  # state.Move, of one of its blocks
     # adidbg writes these itself, while a process waits at its exit.
     LEAK = 24  # JSON, as in a report
     SEARCHED = 25  # empty if the search for leaks was made, or else why it was not

@@ -25,6 +25,7 @@ class OptionFlag(IntFlag):
     HIDDEN = 4  # the runtime put its variables back at an exec, so the program must not see them
     LAZY = 8  # there is a queue
     GS = 0x10  # checks find their table through gs
+    AWAIT_REPORTS = 0x20  # see spool.Handshake
     ATTACHED = 0x40  # a program that this one executes is not checked, as nobody could detach it
     ZEROFILL = 0x100
     UNATTENDED = 0x200  # no adidbg listens

@@ -24,6 +24,24 @@ class SpoolHeader(NamedTuple):
     records_lost: U64 = 0  # other records, but for counts
 
 
+HANDSHAKE_MIN_SPOOL = 4096
+
+
+class Handshake(NamedTuple):
+    """Lets a thread wait until its error is printed, so that the report is in place in the output.
+
+    Under OptionFlag.AWAIT_REPORTS it ends the spool, if that has at least HANDSHAKE_MIN_SPOOL
+    bytes. A thread delivers its record, adds 1 to `asked`, and waits for `answered` to get as far.
+    """
+
+    end: U64  # 0, which ends the entries of a full spool
+    asked: U32
+    answered: U32
+    heartbeat: U32  # adidbg changes it often, unless it is stopped or cannot write its output
+    stalled: U32  # the heartbeat at which a thread gave up; nobody waits until it changes
+    closed: U64  # adidbg will print no more
+
+
 class SpoolEntry(NamedTuple):
     """Followed by one journal record. The first two fields claim it, by one atomic store."""
 

@@ -2,7 +2,7 @@
 
 from adidbg.abi.layout import U32, U64
 from adidbg.abi.memory_map import PC_BITS
-from adidbg.lean import IntEnum, IntFlag, NamedTuple
+from adidbg.lean import Annotated, IntEnum, IntFlag, NamedTuple
 
 # Line versions 0 and 15 match any pointer, and a pointer of version 0 matches any line.
 VERSION_FREE = 1
@@ -111,6 +111,39 @@ class Header(NamedTuple):
     pool_regions: U64 = 0  # pools.PoolRegion
     pool_region_count: U64 = 0
     protections: U64 = 0  # pools.Protected; 0 until the first
+    thread_pages: U64 = 0  # see ThreadRecord; likewise
+    moves: U64 = 0  # see Move; likewise
+
+
+THREADS_PER_PAGE = 1024
+THREAD_PAGES = 1024
+
+
+class ThreadRecord(NamedTuple):
+    """By a thread's number, in pages. `thread_pages` has a U64 for each: its address, or 0."""
+
+    number: U32  # 0 if nothing is known
+    parent: U32  # the thread that started it, or 0
+    stack: U64  # the id of the stack that did
+    name: Annotated[bytes, "16s"]  # the latest, ended by NUL; empty while it is the program's
+
+
+MOVE_BITS = 14
+MOVE_MULTIPLIER = 0x9E37_79B9_7F4A_7C15
+
+
+class Move(NamedTuple):
+    """The block that realloc made out of another. A later move may take its place in the table.
+
+    The index is the top MOVE_BITS of the 64 of the old block's pointer times MOVE_MULTIPLIER.
+    """
+
+    # The old block's serial ^ (serial ^ address ^ size) * MOVE_MULTIPLIER, so that an entry which
+    # two threads wrote at once belongs to no block.
+    check: U64
+    serial: U64
+    address: U64
+    size: U64
 
 
 class SpanFlag(IntFlag):

@@ -64,7 +64,7 @@ def _parser(name: str) -> Parser:
         dest="action",
         default=name,
         metavar=f"{name}|continue",
-        help="stop before each new error, or go on and print it later (default: %(default)s)",
+        help="stop before each new error, or print it and go on (default: %(default)s)",
     )
     parser.add_argument("--dump", dest="core_file")
     parser.add_argument("--reported-by-run", action="store_true")

@@ -63,6 +63,7 @@ def _block_json(block: Block, kind: str | None) -> Object:
         "version": block.version,
         "state": block.state,
         **site_json(block.allocated),
+        "moved_to": block.moved_to,
         "type": kind,
     }
 

@@ -109,6 +109,13 @@ class Wrappers:
                         return found
         return 0
 
+    def calls_destructor(self, address: int) -> bool:
+        """Other than the one that `delete` calls."""
+        with suppress(*_FAILURES):
+            if (flow := self._flow_at(address - 1)) and (call := flow.calls.get(address)):
+                return self._callee(call).endswith(("D1Ev", "D2Ev"))
+        return False
+
     def returns_pointer(self, address: int) -> bool:
         """Whether the debug information says so of the function that makes this call."""
         with suppress(*_FAILURES):

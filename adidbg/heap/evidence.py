@@ -1,6 +1,7 @@
 """The input of a diagnosis: blocks, modules and stacks, from a record or a live heap."""
 
-from collections.abc import Iterator
+import os
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from adidbg.abi import journal, state
@@ -35,6 +36,7 @@ class SlotBlock(NamedTuple):
     freed: int
     pool: bool = False  # as journal.BlockFlag says
     protected: bool = False
+    move: state.Move | None = None  # if realloc moved it
 
     @property
     def end(self) -> int:
@@ -76,6 +78,34 @@ def slot_block(layout: HeapLayout, record: journal.BlockRecord) -> SlotBlock | N
 class RawStack(NamedTuple):
     thread: int
     frames: tuple[RawFrame, ...]  # innermost first
+    thread_name: str | None = None
+    started: "RawStack | None" = None  # the stack that started the thread
+
+
+def move_index(address: int) -> int:
+    return address * state.MOVE_MULTIPLIER % (1 << 64) >> 64 - state.MOVE_BITS
+
+
+def moved_serial(move: state.Move) -> int:
+    """That of the block which was moved."""
+    return move.check ^ (move.serial ^ move.address ^ move.size) * state.MOVE_MULTIPLIER % (1 << 64)
+
+
+def in_thread(
+    frames: tuple[RawFrame, ...],
+    number: int,
+    thread: Callable[[int], state.ThreadRecord | None],
+    frames_of: Callable[[int], tuple[RawFrame, ...]],
+) -> RawStack:
+    """A stack with what is known of its thread. The callbacks take a number and a stack's id."""
+
+    def name(record: state.ThreadRecord | None) -> str | None:
+        return os.fsdecode(record.name.partition(b"\0")[0]) or None if record else None
+
+    record, started = thread(number), None
+    if record and record.parent:
+        started = RawStack(record.parent, frames_of(record.stack), name(thread(record.parent)))
+    return RawStack(number, frames, name(record), started)
 
 
 class Evidence(NamedTuple):
@@ -89,6 +119,19 @@ class Evidence(NamedTuple):
     blocks: tuple[SlotBlock, ...]
     stacks: dict[int, RawStack]  # by id
     modules: dict[int, LoadedModule]  # by index
+    threads: dict[int, state.ThreadRecord]  # by number
+
+    def stack(self, stack_id: int, thread: int | None = None) -> RawStack | None:
+        """`thread` is for the error's own stack, whose id names none."""
+
+        def frames_of(stack_id: int) -> tuple[RawFrame, ...]:
+            return self.stacks[stack_id].frames if stack_id in self.stacks else ()
+
+        if thread is None:
+            if stack_id not in self.stacks:
+                return None
+            thread = self.stacks[stack_id].thread
+        return in_thread(frames_of(stack_id), thread, self.threads.get, frames_of)
 
 
 def _parts(payload: bytes, at: int) -> Iterator[tuple[int, bytes]]:
@@ -110,6 +153,8 @@ def decode_error(entry: JournalEntry) -> Evidence:
     blocks: list[SlotBlock] = []
     stacks = {}
     modules = {}
+    threads = {}
+    moves = {}
     for kind, part in _parts(entry.payload, size_of(journal.Error)):
         if kind == RecordType.LAYOUT:
             layout = decode_layout(part)
@@ -128,4 +173,11 @@ def decode_error(entry: JournalEntry) -> Evidence:
         elif kind == RecordType.MODULE:
             module = decode_module(part)
             modules[module.info.index] = module
-    return Evidence(error, layout, entry.pid, command, entries, tuple(blocks), stacks, modules)
+        elif kind == RecordType.THREAD:
+            thread = unpack(state.ThreadRecord, part)
+            threads[thread.number] = thread
+        elif kind == RecordType.MOVE:
+            move = unpack(state.Move, part)
+            moves[moved_serial(move)] = move
+    moved = tuple(block._replace(move=moves.get(block.serial)) for block in blocks)
+    return Evidence(error, layout, entry.pid, command, entries, moved, stacks, modules, threads)

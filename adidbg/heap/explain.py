@@ -9,9 +9,9 @@ from adidbg.abi.operations import Family, Operation
 from adidbg.abi.patch import Interceptor
 from adidbg.arch.x86_64.syscalls import syscall_name
 from adidbg.heap.diagnose import Finding, diagnose, memory_version
-from adidbg.heap.evidence import Evidence, RawStack, SlotBlock
+from adidbg.heap.evidence import Evidence, SlotBlock
 from adidbg.heap.stacks import StackResolver
-from adidbg.model import Access, Blame, Block, Crash, HeapError, Stack, Verdict
+from adidbg.model import Access, Blame, Block, Crash, HeapError, Stack, Successor, Verdict
 
 StackById = Callable[[int], Stack | None]
 
@@ -20,6 +20,7 @@ _INTERCEPTORS = {int(each): each.name.lower() for each in Interceptor}
 
 
 def describe_block(block: SlotBlock, stack: StackById) -> Block:
+    move = block.move
     return Block(
         serial=block.serial,
         address=block.address,
@@ -30,6 +31,7 @@ def describe_block(block: SlotBlock, stack: StackById) -> Block:
         allocated=stack(block.allocated) if block.allocated else None,
         freed=stack(block.freed) if block.freed and not block.live else None,
         pool=block.pool,
+        successor=Successor(move.serial, move.address, move.size) if move else None,
     )
 
 
@@ -59,14 +61,14 @@ def _routine(error: journal.Error, machine: int) -> str | None:
 
 def explain(evidence: Evidence, resolver: StackResolver) -> HeapError | Crash:
     def stack_by_id(stack_id: int) -> Stack | None:
-        raw = evidence.stacks.get(stack_id)
+        raw = evidence.stack(stack_id)
         return resolver.resolve_allocation(raw, evidence.modules) if raw else None
 
     error, layout = evidence.error, evidence.layout
     release = error.operation in (Operation.FREE, Operation.REALLOC)
     resolve = resolver.resolve_allocation if release else resolver.resolve
-    raw = evidence.stacks.get(error.stack, RawStack(0, ()))
-    stack = resolve(raw, evidence.modules)._replace(thread=error.thread or None)
+    raw = evidence.stack(error.stack, error.thread)
+    stack = resolve(raw, evidence.modules) if raw else Stack(())
     if error.operation == Operation.CRASH:
         return Crash(error.detail, error.address, stack, evidence.pid, evidence.command)
 

@@ -106,6 +106,10 @@ def with_found_wrappers(stack: Stack, wrappers_of: WrappersOf) -> Stack:
             else:
                 inner = code.own_sizes(address, sizes)
                 wraps = bool(inner) and _result_is_wanted(functions[number:], wrappers_of)
+            # A member's destructor that ends in a jump to `delete` leaves no frame.
+            wraps = wraps or (
+                not depth and _is_destructor(frame) and code.calls_destructor(address)
+            )
             if not (wraps or frame.wrapper):
                 return stack._replace(frames=(*frames, *stack.frames[len(frames) :]))
             frames.append(frame if frame.is_system else frame._replace(wrapper=True))

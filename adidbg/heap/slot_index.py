@@ -148,7 +148,7 @@ class SlotIndex:
         block = self.heap.block_in(*self.place(slot), record)
         if block is None:
             raise damaged("a block")
-        return block
+        return self.heap.with_move(block)
 
     def address(self, slot: int) -> int:
         """Where its bytes are read. Small blocks all go through one view, as cores have them."""

@@ -94,7 +94,8 @@ class StackResolver:
             found = [frame for frame in found if not frame.in_adi_header] or found
             frames += [frame._replace(pc=pc, offset=offset) for frame in found]
         frames = with_member_destructors(_without_start_up(frames, libc))
-        return Stack(tuple(frames), raw.thread)
+        started = self.resolve(raw.started, modules) if raw.started else None
+        return Stack(tuple(frames), raw.thread or None, raw.thread_name, started)
 
     def resolve_allocation(self, raw: RawStack, modules: Mapping[int, LoadedModule]) -> Stack:
         """The stack of an allocation or a free, with the allocator's wrappers marked."""

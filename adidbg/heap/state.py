@@ -17,9 +17,18 @@ from adidbg.errors import AdidbgError, LostMemory, MissingMemory, damaged
 from adidbg.heap.address import (
     FORMAT_1,
     HeapLayout,
+    RawFrame,
     decode_layout,
 )
-from adidbg.heap.evidence import RawStack, SlotBlock, slot_block, slot_field
+from adidbg.heap.evidence import (
+    RawStack,
+    SlotBlock,
+    in_thread,
+    move_index,
+    moved_serial,
+    slot_block,
+    slot_field,
+)
 from adidbg.heap.pools import PoolIndex, pool_blocks_around, with_outer_frees
 from adidbg.heap.records import JournalEntry, LoadedModule, decode_records
 from adidbg.model import Line
@@ -168,7 +177,15 @@ class HeapState:
         arrays = (1 + (turn - age) % span.depth for age in range(1, span.depth + 1))
         slots += (unpack(Slot, self.records(span, index, 1, array)) for array in arrays)
         blocks = (self.block_in(span, index, slot, age) for age, slot in enumerate(slots))
-        return [block for block in blocks if block]
+        return [self.with_move(block) for block in blocks if block]
+
+    def with_move(self, block: SlotBlock) -> SlotBlock:
+        """Adds where realloc moved it to, if it did."""
+        if block.live or not self.header.moves:
+            return block
+        at = self.header.moves + move_index(block.address) * size_of(state.Move)
+        move = read_struct(self, state.Move, at)
+        return block._replace(move=move) if moved_serial(move) == block.serial else block
 
     def blocks_around(self, address: int) -> list[SlotBlock]:
         """What `diagnose.check_pointer` needs to know about an address."""
@@ -300,7 +317,18 @@ class HeapState:
             shared, words = self._stack_words(words[0]) if len(words) == 1 else (thread, ())
             if shared:
                 raise damaged("a stack")
-        return RawStack(thread or 1, self.layout.decode_frames(words))
+        return in_thread(self.layout.decode_frames(words), thread or 1, self._thread, self._frames)
+
+    def _frames(self, stack_id: int) -> tuple[RawFrame, ...]:
+        return self.layout.decode_frames(self._stack_words(stack_id)[1])
+
+    def _thread(self, number: int) -> state.ThreadRecord | None:
+        index, within = divmod(number, state.THREADS_PER_PAGE)
+        if not self.header.thread_pages or index >= state.THREAD_PAGES:
+            return None
+        page = int.from_bytes(self.read(self.header.thread_pages + 8 * index, 8), "little")
+        at = page + within * size_of(state.ThreadRecord)
+        return read_struct(self, state.ThreadRecord, at) if page else None
 
     def _stack_words(self, stack_id: int) -> tuple[int, tuple[int, ...]]:
         if not stack_id:

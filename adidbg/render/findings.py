@@ -6,7 +6,7 @@ Unlike stacks, the sentences here are already printable.
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from adidbg.model import Block, Crash, Doubt, HeapError, Kind, Leak, Report, Stack
+from adidbg.model import Blame, Block, Crash, Doubt, HeapError, Kind, Leak, Report, Stack
 from adidbg.render import text
 from adidbg.render.statements import partners
 from adidbg.render.words import counted, signal_name
@@ -43,13 +43,23 @@ class ReportEntry(NamedTuple):
     remarks: tuple[str, ...] = ()
     partner: int | None = None  # the earlier error of the same statement
 
+    @property
+    def thread_starts(self) -> list[tuple[str, Stack]]:
+        """Words and a stack for each thread that it names."""
+        blame = self.source.blame if isinstance(self.source, HeapError) else Blame()
+        threads = [] if isinstance(self.source, Leak) else blame.threads(self.stack)
+        return [
+            (text.thread_start(s), s.started) for s in threads if s.started and s.started.frames
+        ]
+
 
 def _history(block: Block | None) -> Iterator[BlockEvent]:
     if block:
         words = f"{text.block_name(block)} was allocated{' from a pool' * block.pool}"
         yield BlockEvent("allocated", words, block, block.allocated)
         if not block.live:
-            yield BlockEvent("freed", f"block #{block.serial} was freed", block, block.freed)
+            words = f"block #{block.serial} was freed{text.move_text(block)}"
+            yield BlockEvent("freed", words, block, block.freed)
 
 
 def _remarks(error: HeapError) -> Iterator[str]:

@@ -14,7 +14,7 @@ from adidbg import __version__
 from adidbg.abi.memory_map import LINE
 from adidbg.abi.state import VERSION_FREE
 from adidbg.model import Frame, HeapError, Report
-from adidbg.render import stacks
+from adidbg.render import stacks, text
 from adidbg.render.findings import ReportEntry, conclusion, findings
 from adidbg.render.source import frame_excerpt
 from adidbg.render.summary import share
@@ -90,6 +90,7 @@ def _template() -> jinja2.Template:
         function_name=stacks.function_name,
         run_text=stacks.run_text,
         share=share,
+        thread_name=text.thread_name,
         signal_name=signal_name,
     )
     return environment.get_template("report.html")

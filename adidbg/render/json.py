@@ -60,15 +60,31 @@ def block_json(block: "Block | None", address: int | None = None) -> Object | No
         "allocated_thread": block.allocated.thread if block.allocated else None,
         "freed": stack_json(block.freed),
         "freed_thread": block.freed.thread if block.freed else None,
+        "moved_to": block.moved_to,
+        "moved_to_address": hex(block.successor.address) if block.successor else None,
+        "moved_to_size": block.successor.size if block.successor else None,
     }
 
 
-def blame_json(address: int, blame: "Blame") -> Object:
+def _thread_json(stack: "Stack") -> Object:
+    started = stack.started
+    return {
+        "thread": stack.thread,
+        "name": stack.thread_name,
+        "started": stack_json(started),
+        "started_thread": started.thread if started else None,
+        "started_thread_name": started.thread_name if started else None,
+    }
+
+
+def blame_json(address: int, blame: "Blame", *stacks: "Stack") -> Object:
+    """`threads` has those of `stacks` too."""
     return {
         "block": block_json(blame.block, address),
         "owner": block_json(blame.owner, address),
         "alternative": block_json(blame.alternative, address),
         "doubt": blame.doubt.value if blame.doubt else None,
+        "threads": [_thread_json(each) for each in blame.threads(*stacks)],
     }
 
 
@@ -80,6 +96,7 @@ def error_json(error: "HeapError") -> Object:
         "count": error.times,
         "pid": error.pid,
         "thread": error.stack.thread,
+        "thread_name": error.stack.thread_name,
         "command": list(error.command),
         "access": {
             "operation": access.operation.name.lower(),
@@ -93,7 +110,7 @@ def error_json(error: "HeapError") -> Object:
             "in_padding": access.in_padding,
         },
         "stack": stack_json(error.stack),
-        **blame_json(access.address, error.blame),
+        **blame_json(access.address, error.blame, error.stack),
         "lines": [line._asdict() for line in error.lines],
     }
 
@@ -104,6 +121,8 @@ def crash_json(crash: "Crash") -> Object:
         "address": hex(crash.address),
         "pid": crash.pid,
         "thread": crash.stack.thread,
+        "thread_name": crash.stack.thread_name,
+        "threads": [_thread_json(crash.stack)] if crash.stack.thread else [],
         "command": list(crash.command),
         "stack": stack_json(crash.stack),
     }

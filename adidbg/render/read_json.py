@@ -1,7 +1,7 @@
 """Reads JSON reports back into the model, trusting nothing in them."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from enum import Enum
 from typing import Any, NoReturn, TypeVar
 
@@ -23,6 +23,7 @@ from adidbg.model import (
     ModuleCoverage,
     Report,
     Stack,
+    Successor,
 )
 from adidbg.render.json import SCHEMA
 from adidbg.render.words import ENGINES
@@ -115,13 +116,29 @@ def _frame(node: _Node) -> Frame:
     )
 
 
-def _stack(frames: _Node, thread: _Node) -> Stack:
-    return Stack(frames.each(_frame), thread.maybe(_number))
+def _thread(node: _Node) -> Stack:
+    """As a stack without frames."""
+    parent = node["started_thread"].maybe(_number)
+    started = Stack(node["started"].each(_frame), parent, node["started_thread_name"].maybe(_text))
+    return Stack((), _count(node["thread"]), node["name"].maybe(_text), started if parent else None)
 
 
-def _block(node: _Node) -> Block:
+def _stack(frames: _Node, thread: _Node, threads: Sequence[Stack] = ()) -> Stack:
+    number = thread.maybe(_number)
+    known = next((each for each in threads if each.thread == number), Stack((), number))
+    return known._replace(frames=frames.each(_frame))
+
+
+def _successor(node: _Node) -> Successor | None:
+    if node["moved_to"].value is None:
+        return None
+    address, size = _address(node["moved_to_address"]), _number(node["moved_to_size"])
+    return Successor(_number(node["moved_to"]), address, size)
+
+
+def _block(node: _Node, threads: Sequence[Stack]) -> Block:
     allocated, freed = (
-        None if node[name].value is None else _stack(node[name], node[f"{name}_thread"])
+        None if node[name].value is None else _stack(node[name], node[f"{name}_thread"], threads)
         for name in ("allocated", "freed")
     )
     state = node["state"].maybe(_text)
@@ -135,6 +152,7 @@ def _block(node: _Node) -> Block:
         allocated=allocated,
         freed=freed,
         pool=_flag(node["pool"]),
+        successor=_successor(node),
     )
 
 
@@ -155,17 +173,16 @@ def _access(node: _Node) -> Access:
 
 
 def _error(node: _Node) -> HeapError:
-    blame = Blame(
-        block=node["block"].maybe(_block),
-        owner=node["owner"].maybe(_block),
-        alternative=node["alternative"].maybe(_block),
-        doubt=node["doubt"].maybe(lambda n: n.member(Doubt)),
+    threads = node["threads"].each(_thread)
+    block, owner, alternative = (
+        node[role].maybe(lambda n: _block(n, threads)) for role in ("block", "owner", "alternative")
     )
+    blame = Blame(block, owner, alternative, node["doubt"].maybe(lambda n: n.member(Doubt)))
     return HeapError(
         kind=node["kind"].member(Kind),
         stale=_flag(node["stale"]),
         access=_access(node["access"]),
-        stack=_stack(node["stack"], node["thread"]),
+        stack=_stack(node["stack"], node["thread"], threads),
         blame=blame,
         lines=node["lines"].each(lambda n: Line(n["version"].maybe(_number), _count(n["valid"]))),
         pid=_count(node["pid"]),
@@ -179,7 +196,7 @@ def _crash(node: _Node) -> Crash:
     return Crash(
         signal=_number(node["signal"]),
         address=_address(node["address"]),
-        stack=_stack(node["stack"], node["thread"]),
+        stack=_stack(node["stack"], node["thread"], node["threads"].each(_thread)),
         pid=_count(node["pid"]),
         command=node["command"].each(_text),
     )

@@ -13,6 +13,7 @@ from adidbg.model import Frame, Report, Stack
 from adidbg.render.findings import ReportEntry, findings
 from adidbg.render.json import Object, coverage_json
 from adidbg.render.stacks import function_name
+from adidbg.render.text import thread_name
 from adidbg.render.words import command_line, printable
 
 _SCHEMA = (
@@ -96,10 +97,15 @@ def _site(stack: Stack | None, root: Path) -> Frame | None:
 def _stack(words: str, stack: Stack, root: Path) -> Object:
     frames = [
         {"location": _location(frame, root)}
+        | ({"threadId": stack.thread} if stack.thread else {})
         | ({"module": printable(frame.module)} if frame.module else {})
         for frame in stack.frames
     ]
     return {"message": _message(words), "frames": frames}
+
+
+def _in_named_thread(stack: Stack | None) -> str:
+    return f", in {thread_name(stack)}" if stack and stack.thread_name else ""
 
 
 def _fingerprint(finding: ReportEntry, seen: Counter[str]) -> str:
@@ -113,13 +119,14 @@ def _fingerprint(finding: ReportEntry, seen: Counter[str]) -> str:
 def _result(finding: ReportEntry, root: Path, seen: Counter[str]) -> Object:
     program = next(iter(finding.source.command), None)
     site = _site(finding.stack, root) or Frame(None, None, None, program, 0)
-    events = [(step.words, step.stack) for step in finding.steps]
+    events = [(step.words + _in_named_thread(step.stack), step.stack) for step in finding.steps]
     related = [
         _location(frame, root) | {"message": _message(words)}
         for words, stack in events
         if (frame := _site(stack, root))
     ]
-    sentences = [f"{finding.meaning.capitalize()}: {finding.what}.", *finding.remarks]
+    what = finding.what + _in_named_thread(finding.stack)
+    sentences = [f"{finding.meaning.capitalize()}: {what}.", *finding.remarks]
     if finding.partner:
         sentences.append(f"The same statement made error {finding.partner}.")
     result: Object = {
@@ -131,7 +138,7 @@ def _result(finding: ReportEntry, root: Path, seen: Counter[str]) -> Object:
         "occurrenceCount": finding.times,
         "stacks": [
             _stack(words, stack, root)
-            for words, stack in ((finding.what, finding.stack), *events)
+            for words, stack in ((finding.what, finding.stack), *events, *finding.thread_starts)
             if stack and stack.frames
         ],
         "properties": {"command": command_line(finding.source.command)},

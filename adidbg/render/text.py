@@ -1,7 +1,7 @@
 """Reports as text. Functions return lines, with everything that came from the program escaped."""
 
 import signal
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from adidbg.abi.memory_map import LINE
 from adidbg.abi.operations import Family, Operation
@@ -30,8 +30,33 @@ def block_name(block: Block) -> str:
     return f"block #{block.serial} ({counted(block.size, 'byte')}, v{block.version})"
 
 
+def thread_name(stack: Stack) -> str:
+    name = f" ({printable(stack.thread_name)})" if stack.thread_name else ""
+    return f"thread {stack.thread}{name}"
+
+
 def _by_thread(stack: Stack | None) -> str:
-    return f" by thread {stack.thread}" if stack and stack.thread else ""
+    return f" by {thread_name(stack)}" if stack and stack.thread else ""
+
+
+def thread_start(stack: Stack) -> str:
+    return f"{thread_name(stack)} was started{_by_thread(stack.started)}"
+
+
+def _thread_lines(stacks: Iterable[Stack]) -> list[str]:
+    lines = []
+    for stack in stacks:
+        if stack.started and stack.started.frames:
+            lines += [f"  {thread_start(stack)}", *stack_lines(stack.started)]
+    return lines
+
+
+def move_text(block: Block) -> str:
+    """To follow the words that say that it was freed."""
+    if block.successor is None:
+        return ""
+    serial, address, size = block.successor
+    return f", as realloc moved it to block #{serial} ({counted(size, 'byte')}) at {address:#x}"
 
 
 def block_lines(block: Block, lead: str = "") -> list[str]:
@@ -41,7 +66,7 @@ def block_lines(block: Block, lead: str = "") -> list[str]:
     lines = [f"  {lead}{block_name(block)}, allocated{how}{_by_thread(block.allocated)}"]
     lines += stack_lines(block.allocated)
     if not block.live:
-        lines += [f"  freed{_by_thread(block.freed)}", *stack_lines(block.freed)]
+        lines += [f"  freed{_by_thread(block.freed)}{move_text(block)}", *stack_lines(block.freed)]
     return lines
 
 
@@ -55,8 +80,11 @@ def position(address: int, block: Block) -> str:
     return f"{counted(offset, 'byte')} into"
 
 
-def blame_lines(address: int, blame: Blame) -> list[str]:
-    """Which block `address` was meant for, who has the memory, and what is in doubt."""
+def blame_lines(address: int, blame: Blame, *stacks: Stack) -> list[str]:
+    """Which block `address` was meant for, who has the memory, and what is in doubt.
+
+    It ends with the starts of the blocks' threads, and of those of `stacks`.
+    """
     block, owner, alternative, doubt = blame
     lines = []
     if block:
@@ -76,7 +104,7 @@ def blame_lines(address: int, blame: Blame) -> list[str]:
     if alternative:
         place = position(address, alternative)
         lines += block_lines(alternative, f"the pointer's version also fits {place} ")
-    return lines
+    return lines + _thread_lines(blame.threads(*stacks))
 
 
 def neighbourhood(lines: tuple[Line, ...]) -> str:
@@ -123,8 +151,8 @@ def headline(error: HeapError, number: int) -> str:
 
 
 def _thread_and_process(event: HeapError | Crash, name_process: bool) -> list[str]:
-    thread = event.stack.thread
-    parts = [f"thread {thread}"] if thread and thread != 1 else []
+    stack = event.stack
+    parts = [thread_name(stack)] if stack.thread_name or stack.thread not in (None, 1) else []
     if name_process:
         parts.append(f"process {event.pid}: {command_line(event.command)}")
     return [f"  in {' of '.join(parts)}"] if parts else []
@@ -142,7 +170,7 @@ def error_lines(error: HeapError, number: int, *, name_process: bool = False) ->
         lines.append(f"  it goes wrong after {counted(access.bad - access.address, 'byte')}:")
     if error.kind in (Kind.UAR, Kind.UAW):
         lines.append("  no block of this version has had the memory: a wild index or pointer")
-    lines += blame_lines(access.bad, error.blame)
+    lines += blame_lines(access.bad, error.blame, error.stack)
     if any(line.version is not None for line in error.lines):
         lines.append(neighbourhood(error.lines))
     if error.times > 1:
@@ -179,6 +207,7 @@ def crash_lines(crash: Crash, *, name_process: bool = False) -> list[str]:
         f"CRASH: {signal_name(crash.signal)}{where} (not counted as a heap error)",
         *_thread_and_process(crash, name_process),
         *stack_lines(crash.stack, context=1),
+        *_thread_lines([crash.stack]),
     ]
 
 

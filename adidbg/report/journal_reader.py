@@ -5,7 +5,7 @@ import os
 from adidbg.abi.journal import JOURNAL_NAME
 from adidbg.abi.spool import SPOOL_NAME
 from adidbg.heap.records import Decoder, JournalEntry
-from adidbg.lean import ExitStack, NamedTuple, Sequence, deque, suppress
+from adidbg.lean import ExitStack, Iterator, NamedTuple, Sequence, deque, suppress
 from adidbg.report.spool import Spooled, SpoolReader
 
 _READ_SIZE = 1 << 22
@@ -69,6 +69,14 @@ class JournalReader:
             return RecordBatch(entries, self._new_losses())
         losses = self._new_losses()
         return RecordBatch((), losses) if any(losses) else None
+
+    def read_present(self) -> Iterator[RecordBatch]:
+        """All that has been written by now, and little more, however fast the journal grows."""
+        end = os.fstat(self._journal).st_size
+        while batch := self.read():
+            yield batch
+            if self._position > end:
+                return
 
     def finish(self) -> RecordBatch:
         """Call this once no process can be writing: a record that is cut short then is lost."""

@@ -1,15 +1,25 @@
 """Makes and reads the spool, the shared memory that `abi.spool` defines."""
 
+import _thread
 import os
+import time
 
 from adidbg.abi.journal import RecordType
 from adidbg.abi.layout import offset_of, pack, size_of, unpack
-from adidbg.abi.spool import SPOOL_MAGIC, SPOOL_SIZE, SpoolEntry, SpoolHeader
+from adidbg.abi.spool import (
+    HANDSHAKE_MIN_SPOOL,
+    SPOOL_MAGIC,
+    SPOOL_SIZE,
+    Handshake,
+    SpoolEntry,
+    SpoolHeader,
+)
 from adidbg.lean import Iterator, NamedTuple, suppress
 
 _HEADER_SIZE = size_of(SpoolHeader)
 _SIZES = (SPOOL_SIZE, SPOOL_SIZE // 64, 4096, _HEADER_SIZE)  # the last can still count losses
 _ENTRY_SIZE = size_of(SpoolEntry)
+_BEAT_SECONDS = 0.05
 
 
 def fill_spool(file: int) -> None:
@@ -29,6 +39,53 @@ def set_header_field(file: int, field: str, value: int) -> None:
     """For the fields that adidbg alone writes."""
     with suppress(OSError):
         os.pwrite(file, value.to_bytes(8, "little"), offset_of(SpoolHeader, field))
+
+
+class Waiters:
+    """The threads that wait for their errors to be printed, by the spool's `Handshake`."""
+
+    def __init__(self, spool: int, *, wanted: bool) -> None:
+        self.is_writing = False  # output may block for ever, so the heartbeat stops meanwhile
+        self._file = spool
+        size = os.fstat(spool).st_size
+        self._start = size - size_of(Handshake)
+        self._open = wanted and size >= HANDSHAKE_MIN_SPOOL
+        self._lock = _thread.allocate_lock()  # keeps `_beat` from a descriptor that is closed
+        self._answered = 0
+        self._store("heartbeat", 1)
+
+    def start(self) -> None:
+        """Explaining an error can take long, so the heartbeat has a thread of its own."""
+        _thread.start_new_thread(self._beat, ())
+
+    def new_ticket(self) -> int | None:
+        """If a thread waits: what to `answer` once the records that there are now are printed."""
+        at = self._start + offset_of(Handshake, "asked")
+        data = os.pread(self._file, 4, at) if self._open else b""
+        ticket = int.from_bytes(data, "little")
+        return ticket if data and ticket != self._answered else None
+
+    def answer(self, ticket: int) -> None:
+        self._answered = ticket
+        self._store("answered", ticket)
+
+    def close(self) -> None:
+        self._store("closed", 1)
+        with self._lock:
+            self._open = False
+
+    def _beat(self) -> None:
+        beats = 1
+        while self._open:
+            time.sleep(_BEAT_SECONDS)
+            beats += not self.is_writing
+            self._store("heartbeat", beats % (1 << 32))
+
+    def _store(self, field: str, value: int) -> None:
+        with self._lock, suppress(OSError):
+            if self._open:
+                at = self._start + offset_of(Handshake, field)
+                os.pwrite(self._file, value.to_bytes(4, "little"), at)
 
 
 class Spooled(NamedTuple):

@@ -54,7 +54,7 @@ def run_checked(
 
             gdb = HeadlessGdb(config, static)
             cleanup.callback(gdb.close)
-        session = RunSession(config, lazy=True)
+        session = RunSession(config, lazy=True, in_place=True)
         cleanup.callback(session.close)
         inherited = original_environment()
 
@@ -65,6 +65,7 @@ def run_checked(
 
         program = Program(path, command, environment, address_space_limit(), static)
         verbose.say(f"started {path} as process {program.pid}, with records in {session.directory}")
+        session.waiters.start()
         from adidbg.report.collector import Collector
         from adidbg.report.warnings import with_death_note
         from adidbg.run.supervisor import Supervisor

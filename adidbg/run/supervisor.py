@@ -18,11 +18,13 @@ if TYPE_CHECKING:
     from adidbg.run.on_error import ErrorHandler
 
 _TICK_SECONDS = 0.05
+# After an error. A thread in a sandbox cannot wake us, and may have many more to wait for.
+_QUICK_TICK_SECONDS = 0.001
 # The end of a pipeline, or a child that was just signalled, needs a moment to finish.
 _GRACE_SECONDS = 0.25
 # A daemon may add records faster than they are read.
 _DRAIN_SECONDS = 10
-_FOR_ERRORS = ("heap.evidence", "heap.explain", "heap.stacks", "render.statements", "render.text")
+_FOR_ERRORS = ("heap.explain", "elf.wrappers", "render.text")
 
 # Is given each new error, leak or crash, and whether its process is not the program's own.
 Listener = Callable[["HeapError | Leak | Crash", bool], None]
@@ -49,11 +51,13 @@ class Supervisor:
         self._environment = environment
         self._program = program
         self._can_import_ahead = len(os.sched_getaffinity(0)) > 1
+        self._tick = _TICK_SECONDS
 
     def finish(self) -> Report:
         program, records = self._program, self._session.records
         while program.code is None:
-            self._session.serve(_TICK_SECONDS, [program.ended])
+            self._session.serve(self._tick, [program.ended])
+            self._release_waiters()
             self._collect(records.read())
             self._answer_errors()
             self._import_ahead()
@@ -62,8 +66,10 @@ class Supervisor:
         deadline = time.monotonic() + _GRACE_SECONDS
         while (survivors := self._survivors()) and time.monotonic() < deadline:
             self._session.serve(_TICK_SECONDS / 10)
+            self._release_waiters()
             if self._answer_errors():
                 deadline = time.monotonic() + _GRACE_SECONDS
+        self._session.waiters.close()
         self._session.clear_progress()
         while batch := records.read():
             self._collect(batch)
@@ -86,6 +92,16 @@ class Supervisor:
             self._can_import_ahead = False
             for name in _FOR_ERRORS:
                 __import__(f"adidbg.{name}")
+
+    def _release_waiters(self) -> None:
+        ticket = self._session.waiters.new_ticket()
+        if ticket is None:
+            self._tick = min(self._tick * 1.25, _TICK_SECONDS)
+            return
+        for batch in self._session.records.read_present():
+            self._collect(batch)
+        self._session.waiters.answer(ticket)
+        self._tick = _QUICK_TICK_SECONDS
 
     def _answer_errors(self) -> bool:
         """Says whether a debugger is open, which the run must outlast."""
@@ -115,7 +131,9 @@ class Supervisor:
                 # The runtime keeps only the start of a long command line.
                 same = first is not None and event.command[:2] == first.command[:2]
                 self._session.clear_progress()
+                self._session.waiters.is_writing = True
                 self._on_event(event, event.pid != self._program.pid or not same)
+                self._session.waiters.is_writing = False
         finally:
             list(events)  # a failure to print one must not keep the rest from the report
 

@@ -193,6 +193,10 @@ class DebuggerSession:
             return [f"Stopped at the error just reported; `adi errors {index + 1}` shows it again."]
         return self._show(index, found)
 
+    def passed(self) -> list[str]:
+        """The new errors, for a thread that goes on from one without stopping."""
+        return [] if self._stops else self.news(())
+
     def news(self, debugged: Collection[int]) -> list[str]:
         """The errors not yet shown, except in the `debugged` processes, which will stop at them."""
         if self._server is None:

@@ -13,7 +13,7 @@ from adidbg.patch.delivery.queue import PatchQueue
 from adidbg.patch.delivery.supply import PatchSupply
 from adidbg.paths import runtime_library
 from adidbg.report.journal_reader import JournalReader
-from adidbg.report.spool import fill_spool, set_header_field
+from adidbg.report.spool import Waiters, fill_spool, set_header_field
 from adidbg.session.progress import Progress
 from adidbg.session.server import Server
 
@@ -61,7 +61,10 @@ def _make_directory() -> str:
 class RunSession:
     """Call `serve` in a loop for as long as checked processes run."""
 
-    def __init__(self, config: Config, *, debugger: bool = False, lazy: bool = False) -> None:
+    def __init__(
+        self, config: Config, *, debugger: bool = False, lazy: bool = False, in_place: bool = False
+    ) -> None:
+        """With `in_place`, threads wait at their errors until `waiters` are answered."""
         self.config = config
         self.runtime = runtime_library()
         self._options = OptionFlag.DEBUGGER if debugger else OptionFlag(0)
@@ -77,6 +80,10 @@ class RunSession:
             self._spool = os.open(f"{self.directory}/{SPOOL_NAME}", os.O_RDWR)
             cleanup.callback(os.close, self._spool)
             fill_spool(self._spool)
+            self.waiters = Waiters(self._spool, wanted=in_place)
+            cleanup.callback(self.waiters.close)
+            if in_place:
+                self._options |= OptionFlag.AWAIT_REPORTS
             self.records = JournalReader(self.directory)
             cleanup.callback(self.records.close)
             if ":" in self.runtime or "$" in self.runtime:  # LD_AUDIT can quote neither
@@ -131,6 +138,7 @@ class RunSession:
     def stop_serving(self) -> None:
         """Lets every process that waits for an answer go on without one."""
         self.action_requests.clear()
+        self.waiters.close()
         self._server.close()
         self.supply.close()
 

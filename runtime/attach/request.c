@@ -13,6 +13,7 @@
 #include "loader/load.h"
 #include "loader/rtld_audit.h"
 #include "report/report.h"
+#include "threads/thread_records.h"
 
 extern const Elf64_Ehdr __ehdr_start;
 
@@ -45,6 +46,7 @@ static void start_again(char **environment)
     journal_after_fork();
     errors_after_fork();
     journal_start(0, NULL);
+    note_program_name();
     EACH_MODULE (module) {
         if (!module->loaded || module->status == MODULE_STATUS_EXEMPT)
             continue;

@@ -21,6 +21,7 @@ struct thread {
     struct thread *next_in_bucket;
     bool busy; // inside the allocator
     bool new_failed;
+    bool opened_name; // see thread_records.c
     u32 number, tid;
     u64 failed_size;
     struct thread *reentrant; // serves a signal handler that allocates while this one is busy

@@ -1,6 +1,7 @@
 // Allocates, frees and resizes blocks for the interceptors, by the allocator that suits each.
 #include "intercept/allocator.h"
 #include "heap/large.h"
+#include "heap/moves.h"
 #include "heap/shadow.h"
 #include "heap/small.h"
 #include "heap/small_pages.h"
@@ -263,6 +264,7 @@ INLINE u64 resize(struct thread *thread, struct slot_ref slot, u64 address, u64 
     if (likely(fresh)) {
         if (!by_pages || !large_move(fresh, address, common))
             copy_block(fresh, address, common);
+        note_move(address, slot, fresh);
         release_in(thread, slot, stack);
     }
     return fresh;

@@ -19,9 +19,9 @@ union descriptor_message {
         result;                                                                                    \
     })
 
-static long connect_to_adidbg(bool invite_tracer)
+static long connect_to_adidbg(bool invite_tracer, int flags)
 {
-    long socket = sys(socket, AF_UNIX, SOCK_SEQPACKET | SOCK_CLOEXEC, 0);
+    long socket = sys(socket, AF_UNIX, SOCK_SEQPACKET | SOCK_CLOEXEC | flags, 0);
     if (failed(socket))
         return socket;
     struct sockaddr_un address = {.sun_family = AF_UNIX};
@@ -46,7 +46,7 @@ static long connect_to_adidbg(bool invite_tracer)
 // Gives the descriptor that came with the answer, -ENOENT if none did, or another error.
 static long ask(u32 what, const struct iovec *payload, u32 count, long file, u8 *byte)
 {
-    long socket = connect_to_adidbg(what == ASK_ACTION || what == ASK_FOLLOW);
+    long socket = connect_to_adidbg(what == ASK_ACTION || what == ASK_FOLLOW, 0);
     if (failed(socket))
         return socket;
 
@@ -75,6 +75,14 @@ static long ask(u32 what, const struct iovec *payload, u32 count, long file, u8 
     }
     sys(close, socket);
     return answer;
+}
+
+bool wake_adidbg(void)
+{
+    long socket = connect_to_adidbg(false, SOCK_NONBLOCK);
+    if (!failed(socket))
+        sys(close, socket);
+    return !failed(socket);
 }
 
 long ask_for_patch(long file, const char *path, bool lazy)

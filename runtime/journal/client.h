@@ -5,6 +5,7 @@
 
 #include "base/base.h"
 
+bool wake_adidbg(void); // never waits; false if it has gone, or is out of reach
 long ask_for_patch(long file, const char *path, bool lazy); // a descriptor, or -errno
 long ask_for_shared_file(u32 which);                        // likewise
 void ask_to_keep(long file, const char *identity);

@@ -1,13 +1,22 @@
 // Stores records in shared memory, with no lock and no system call that has to succeed.
 #include <fcntl.h>
+#include <linux/futex.h>
 #include <sys/stat.h>
+#include <time.h>
 
 #include "base/state.h"
 #include "journal/client.h"
 #include "journal/spool.h"
 
+// How long the heartbeat may stand still. Where the socket fails, adidbg has most likely gone.
+#define PATIENCE (2 * SECOND)
+#define PATIENCE_WITHOUT_SOCKET (SECOND / 2)
+#define SHORTEST_NAP (MILLISECOND / 20)
+#define LONGEST_NAP (10 * MILLISECOND)
+
 #define spool ((struct spool_header *)SPOOL)
 static u64 spool_size; // 0 if none is mapped
+static struct handshake *handshake;
 
 // A store would raise SIGBUS if the file has been truncated, or a copy-on-write disk is full. Where
 // the kernel cannot be asked, the store goes ahead.
@@ -46,6 +55,46 @@ void map_spool(void)
     spool_size = failed(file) ? 0 : map_file(file);
     if (!failed(file))
         sys(close, file);
+    if (settings.options & OPTION_AWAIT_REPORTS && spool_size >= HANDSHAKE_MIN_SPOOL) {
+        spool_size -= sizeof *handshake;
+        handshake = (struct handshake *)((u64)spool + spool_size);
+    }
+}
+
+static bool adidbg_is_printing(void)
+{
+    return handshake && is_usable() && may_store(handshake, sizeof *handshake) &&
+           !load_acquire(&handshake->closed) &&
+           load_acquire(&handshake->heartbeat) != load_acquire(&handshake->stalled);
+}
+
+// No lock is held and no signal is blocked, so a handler may wait too, and a fork may come.
+void await_report(void)
+{
+    if (!adidbg_is_printing())
+        return;
+    u32 ticket = fetch_add(&handshake->asked, 1) + 1, beat = handshake->heartbeat;
+    u64 patience = wake_adidbg() ? PATIENCE : PATIENCE_WITHOUT_SOCKET, waited = 0, silence = 0;
+    for (u64 last = monotonic_ns(); adidbg_is_printing();) {
+        u32 answered = load_acquire(&handshake->answered);
+        if ((int)(answered - ticket) >= 0)
+            return;
+        u32 latest = load_acquire(&handshake->heartbeat);
+        if (latest != beat)
+            silence = 0;
+        beat = latest;
+        if (silence > patience) {
+            store_release(&handshake->stalled, beat);
+            return;
+        }
+        struct timespec nap = {.tv_nsec = min(SHORTEST_NAP + waited / 8, LONGEST_NAP)};
+        sys(futex, &handshake->answered, FUTEX_WAIT, answered, &nap);
+        // Time for which this process was stopped as well, as by Ctrl-Z, does not count.
+        u64 now = monotonic_ns(), step = now ? min(now - last, 10 * LONGEST_NAP) : LONGEST_NAP;
+        last = now;
+        waited += step;
+        silence += step;
+    }
 }
 
 void note_journal_end(u64 end)

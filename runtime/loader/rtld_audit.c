@@ -16,6 +16,7 @@
 #include "loader/static_tls.h"
 #include "syscalls/exec.h"
 #include "syscalls/rlimits.h"
+#include "threads/thread_records.h"
 
 extern const Elf64_Ehdr __ehdr_start;
 
@@ -83,6 +84,7 @@ __attribute__((constructor)) void start_runtime(int argc, char **argv, char **en
     }
     process.first_argument = argc ? argv[0] : "";
     journal_start(argc, argv);
+    note_program_name();
 
     struct loaded_file self = file_in_memory(own_path(environment), &__ehdr_start);
     const struct module *module = add_module(&self, true);

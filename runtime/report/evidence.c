@@ -1,10 +1,12 @@
 // Copies into an error's record all that may explain it, so that it needs no heap to be read.
 #include "report/evidence.h"
 #include "heap/heap.h"
+#include "heap/moves.h"
 #include "journal/journal.h"
 #include "modules/modules.h"
 #include "pools/pools.h"
 #include "pools/regions.h"
+#include "threads/thread_records.h"
 #include "unwind/stacks.h"
 
 #define SLOTS_SEARCHED 64 // on each side
@@ -14,7 +16,8 @@
 // All under report_lock.
 static struct block_record blocks[48];
 static u32 block_count;
-static u32 stacks_added[1 + 2 * COUNT_OF(blocks)], stack_count;
+static u32 threads_added[32], thread_count;
+static u32 stacks_added[1 + 2 * COUNT_OF(blocks) + COUNT_OF(threads_added)], stack_count;
 static u32 modules_added[128], module_count;
 
 static bool first_time(u32 *list, u32 *count, u32 limit, u32 value)
@@ -41,6 +44,7 @@ static void add_stack(u32 id)
         return;
     const struct stack_header *stack = stack_at(id);
     struct frames frames = {id, stack->thread ?: 1};
+    first_time(threads_added, &thread_count, COUNT_OF(threads_added), frames.thread);
     if (stack->thread)
         stack = stack_at(stack_words(stack)[0]);
     for (u32 i = 0; i < stack->count; i++) {
@@ -52,6 +56,28 @@ static void add_stack(u32 id)
     add_bytes(&frames, sizeof frames);
     add_bytes(stack_words(stack), stack->count * sizeof(u64));
     end_record(part);
+}
+
+// Those that the stacks name, and those that started them.
+static void add_threads(void)
+{
+    for (u32 i = 0; i < thread_count; i++) {
+        const struct thread_record *record = thread_record(threads_added[i]);
+        if (!record)
+            continue;
+        add_part(RECORD_TYPE_THREAD, record, sizeof *record);
+        first_time(threads_added, &thread_count, COUNT_OF(threads_added), record->parent);
+        add_stack(record->stack);
+    }
+}
+
+static void add_block_and_move(const struct block_record *block)
+{
+    add_part(RECORD_TYPE_BLOCK, block, sizeof *block);
+    const struct move *move =
+        move_of(tagged(block->offset, SLOT_VERSION(*block)), SLOT_SERIAL(*block));
+    if (move)
+        add_part(RECORD_TYPE_MOVE, move, sizeof *move);
 }
 
 static void choose(struct slot_ref slot, struct slot record, u32 age)
@@ -165,9 +191,10 @@ static void choose_pool_blocks(const struct access *access)
         choose_pool_block(live_pool_block(offset_of(access->base), version_of(access->bad)));
 }
 
-void add_evidence(const struct access *access, u32 stack)
+void add_evidence(const struct access *access, u32 stack, u32 thread)
 {
-    block_count = stack_count = module_count = 0;
+    block_count = stack_count = module_count = thread_count = 0;
+    first_time(threads_added, &thread_count, COUNT_OF(threads_added), thread);
     add_part(RECORD_TYPE_LAYOUT, &heap_layout, sizeof heap_layout);
     struct record *command = begin_record(RECORD_TYPE_COMMAND);
     add_command();
@@ -193,11 +220,12 @@ void add_evidence(const struct access *access, u32 stack)
     }
     add_part(RECORD_TYPE_LINES, lines, sizeof lines);
     for (u32 i = 0; i < block_count; i++)
-        add_part(RECORD_TYPE_BLOCK, &blocks[i], sizeof *blocks);
+        add_block_and_move(&blocks[i]);
 
     add_stack(stack);
     for (u32 i = 0; i < block_count; i++) {
         add_stack(SLOT_ALLOCATED(blocks[i]));
         add_stack(SLOT_FREED(blocks[i]));
     }
+    add_threads();
 }

@@ -3,4 +3,4 @@
 
 #include "check/range.h"
 
-void add_evidence(const struct access *access, u32 stack);
+void add_evidence(const struct access *access, u32 stack, u32 thread);

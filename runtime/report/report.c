@@ -3,10 +3,12 @@
 #include "heap/thread_cache.h"
 #include "journal/debugger.h"
 #include "journal/journal.h"
+#include "journal/spool.h"
 #include "modules/increments.h"
 #include "pools/pools.h"
 #include "report/evidence.h"
 #include "report/on_error.h"
+#include "threads/thread_records.h"
 #include "unwind/site.h"
 
 #define STRIDE (4 * KIB) // a loop that runs off a block moves at most this far between accesses
@@ -76,7 +78,7 @@ static const struct record *record_error(const struct access *access, u32 stack,
     };
     struct record *record = begin_record(RECORD_TYPE_ERROR);
     add_bytes(&error, sizeof error);
-    add_evidence(access, stack);
+    add_evidence(access, stack, thread);
     return keep_record(record);
 }
 
@@ -97,13 +99,20 @@ NOINLINE void report_error(const struct access *access, struct cursor cursor)
     }
 
     struct thread *thread = this_thread();
+    if (thread)
+        note_own_name(thread->number);
     const struct record *record = NULL;
     lock(&report_lock);
     if (!count_repeat(access, stack, shape) && header->error_count < MAX_ERRORS)
         record = record_error(access, stack, shape, thread ? thread->number : 0);
     unlock(&report_lock);
     protection_violated(access);
-    if (record && (!(settings.options & OPTION_ASK_ON_ERROR) || await_action(record)))
+    if (!record)
+        return;
+    bool asks = settings.options & OPTION_ASK_ON_ERROR; // the answer comes after the report
+    if (!asks || access->operation == OPERATION_CRASH)
+        await_report();
+    if (!asks || await_action(record))
         stop_for_debugger(record);
 }
 

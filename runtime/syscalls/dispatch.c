@@ -20,6 +20,7 @@
 #include "syscalls/rlimits.h"
 #include "syscalls/seccomp.h"
 #include "threads/restart_sleep.h"
+#include "threads/thread_records.h"
 #include "threads/transfers.h"
 #include "unwind/site.h"
 
@@ -32,6 +33,7 @@ static void before_system_call(struct saved_registers *regs, u64 link_time_addre
         on_guarded_call(regs, &call);
     check_buffers(regs, &call);
     before_code_write(&call);
+    watch_for_names(&call);
     if (forget_unmapped_pages(&call))
         await_old_walks();
     if (state_has(STATE_THREADED))

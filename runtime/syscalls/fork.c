@@ -16,6 +16,7 @@
 #include "syscalls/memory_locks.h"
 #include "syscalls/seccomp.h"
 #include "threads/stop_world.h"
+#include "threads/thread_records.h"
 #include "unwind/site.h"
 
 // The start of clone3's argument, which older headers lack.
@@ -67,6 +68,7 @@ void on_clone(struct saved_registers *regs, struct call *call)
     if (call->number == SYS_clone) {
         request.flags = a[0];
         request.stack = a[1];
+        request.parent_tid = a[2];
         request.child_tid = a[CLONE_CHILD_TID_ARGUMENT];
         request.tls = a[CLONE_TLS_ARGUMENT];
     } else if (call->number == SYS_clone3) {
@@ -78,6 +80,8 @@ void on_clone(struct saved_registers *regs, struct call *call)
         thread_starting(request.flags & CLONE_SETTLS ? request.tls : 0);
     else
         adi_fork_hook();
+    if (request.flags & CLONE_THREAD && request.flags & CLONE_SETTLS)
+        note_thread_start(regs, request.tls, request.parent_tid);
     if ((request.flags & (CLONE_VM | CLONE_THREAD)) == CLONE_VM)
         before_sharing_memory(request.flags & CLONE_VFORK);
     if (request.flags & CLONE_VM)

@@ -50,6 +50,9 @@ def test_core_of_each_format_agrees_with_its_report(number):
     assert place(stale["block"]["freed"]) == place(reported["block"]["freed"])
     assert (stale["verdict"], freed["verdict"]) == ("stale", "freed")
     assert [block["size"] for block in heap["blocks"]] == [24, 200000, 64]
+    newer = error["thread_name"], stale["threads"][0]["name"], error["block"]["moved_to_size"]
+    assert newer == (("first", "first", 600) if number >= 3 else (None, None, None))
+    assert stale["block"]["moved_to"] == error["block"]["moved_to"]
 
 
 def records_in_core(number):

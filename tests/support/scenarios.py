@@ -19,12 +19,12 @@ def at_ready(debugger: str, program: Path, *commands: str, **options) -> Transcr
     return checked(debugger, program, "break ready", "run", *commands, **options)
 
 
-def on_core(program: Path, *commands: str, **options) -> Transcript:
+def on_core(program: Path, *commands: str, flags=(), run_flags=(), **options) -> Transcript:
     """`adidbg core`, which needs no debugger. An unknown command marks where each answer ends."""
     core = program.with_suffix(".core")
-    at_ready("gdb", program, f"gcore {shlex.quote(str(core))}")
+    at_ready("gdb", program, f"gcore {shlex.quote(str(core))}", flags=run_flags)
     script = "".join(f"@@next@@\n{command}\n" for command in commands) + "@@next@@\n"
-    argv = [sys.executable, "-m", "adidbg", "core", core, program]
+    argv = [sys.executable, "-m", "adidbg", "core", core, program, *flags]
     text = run(argv, input=script, stderr=subprocess.STDOUT, **options).stdout
     assert "Traceback" not in text and "internal error" not in text, text
     outputs = [""]

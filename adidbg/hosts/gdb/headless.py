@@ -26,6 +26,9 @@ class _Silent:
     def announce(self, error: JournalEntry) -> list[str]:
         return []
 
+    def passed(self) -> list[str]:
+        return []
+
 
 def serve(engine: str, track: str, progress_mark: str, is_verbose: bool) -> None:
     verbose.on = is_verbose

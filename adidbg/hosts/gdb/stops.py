@@ -87,6 +87,8 @@ class Announcer(Protocol):
 
     def announce(self, error: JournalEntry) -> list[str]: ...
 
+    def passed(self) -> list[str]: ...
+
 
 class Stops:
     def __init__(self, session: Announcer, inferiors: Inferiors) -> None:
@@ -187,6 +189,7 @@ class Stops:
             if process.engine.is_dying(thread.num):
                 gdb.execute("handle SIGSEGV stop print", to_string=True)
             text = self._session.announce(process.engine.error_of(thread.num))
+            show(self._session.passed())
         except Exception as error:
             text = [f"adidbg: a heap error, which cannot be explained: {guarded.fail(error)}"]
         if text:

@@ -157,6 +157,7 @@ class Stops:
             if engine.is_dying(thread.GetIndexID()):
                 _stop_at_faults(thread, True)
             text = self._session.announce(engine.error_of(thread.GetIndexID()))
+            show(self._session.passed())
             if text:
                 self._session.save_draft()  # a batch ends without telling us
         except Exception as error:
