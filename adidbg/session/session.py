@@ -17,7 +17,9 @@ from adidbg.report.spool import Waiters, fill_spool, set_header_field
 from adidbg.session.progress import Progress
 from adidbg.session.server import Server
 
-_PREFETCH_SECONDS = 0.04  # a quicker patch is not worth a search for libraries
+# A quicker patch is not worth a search for libraries.
+_PREFETCH_SECONDS = 0.3
+_LAZY_PREFETCH_SECONDS = 0.04
 
 
 def _is_full(directory: str) -> bool:
@@ -151,7 +153,8 @@ class RunSession:
             job = worker.job
             if not job or job.path in self._prefetched:
                 continue
-            if time.monotonic() - worker.started < _PREFETCH_SECONDS:
+            wait = _LAZY_PREFETCH_SECONDS if job.identity else _PREFETCH_SECONDS
+            if time.monotonic() - worker.started < wait:
                 continue
             from adidbg.elf.needed import needed_libraries
 

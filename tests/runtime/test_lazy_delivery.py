@@ -103,7 +103,7 @@ def test_a_lazy_patch_in_a_read_only_cache_is_made_again_in_memory(built, adidbg
 def test_a_programs_libraries_are_started_on_before_the_loader_asks(
     build, library, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(session, "_PREFETCH_SECONDS", 0)
+    monkeypatch.setattr(session, "_LAZY_PREFETCH_SECONDS", 0)
     needed = unseen_copy(library, tmp_path)
     user = build("int get(int *); int f(int *p) { return get(p); }", "-shared", "-nostdlib", needed)
     served = RunSession(Config(quiet=True), lazy=True)

@@ -223,7 +223,8 @@ class PatchSupply:
             self._try_to_start(queued)
         while self._expected and self.queue and self._pool.idle():
             self._start_expected(self._expected.pop()[1])
-        if sum(cost for cost, _ in self._expected) > _WORTH_A_WORKER:
+        largest = self._expected[-_WORTH_A_WORKER // _BYTES_PER_FILE :]
+        if sum(cost for cost, _ in largest) > _WORTH_A_WORKER:
             self._add_lazy_worker()
 
     def _start_expected(self, path: str) -> None:

@@ -7,6 +7,7 @@ import _socket as socket
 import gc
 import marshal
 import os
+import time
 
 from adidbg import importer
 from adidbg.patch.delivery import compiled
@@ -33,6 +34,8 @@ from adidbg.patch.variant import Checks, Variant
 from adidbg.patch.write import Parts
 
 _FLUSH_EVERY = 200  # entries of the function cache, while requests keep coming
+_LEAST_CACHED = 2 << 10  # bytes of code; less is patched sooner than looked up
+_PROGRESS_SECONDS = 0.05
 
 
 class _Worker:
@@ -110,10 +113,16 @@ class _Worker:
             os.close(patch)
 
     def _build(self, job: PatchJob, image: ElfFile) -> Parts:
-        def progress(fraction: float) -> None:
-            self._tell(Message.PROGRESS, f"{fraction:.3f}")
+        told = time.monotonic()
 
-        functions = self._store.functions_for(job.path)
+        def progress(fraction: float) -> None:
+            nonlocal told
+            if time.monotonic() - told > _PROGRESS_SECONDS:
+                told = time.monotonic()
+                self._tell(Message.PROGRESS, f"{fraction:.3f}")
+
+        code = sum(each.end - each.address for each in image.segments if each.executable)
+        functions = self._store.functions_for(job.path) if code >= _LEAST_CACHED else None
         return build_parts(image, self._variant, job.skip, functions, progress)
 
 
