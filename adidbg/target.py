@@ -1,8 +1,9 @@
 """The interface for reading a process's memory, live or from a core."""
 
 import os
+from abc import ABC, abstractmethod
 from contextlib import suppress
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from adidbg.abi.layout import T, size_of, unpack
 from adidbg.errors import MissingMemory
@@ -14,6 +15,14 @@ MIN_PAGE = 4096
 class Target(Protocol):
     def read(self, address: int, size: int) -> bytes:
         """Exactly `size` bytes, or `MissingMemory`."""
+
+
+class RemoteTarget(ABC):
+    """A process on another machine. Its memory is slow to read, and its files are not here."""
+
+    @abstractmethod
+    def local_copy(self, module: Any) -> str | None:
+        """Of the file of a `LoadedModule`."""
 
 
 class MemoryRegion(NamedTuple):

@@ -45,6 +45,9 @@ class Catches:
         self.goal, self.hurrying = goal, True
         try:
             yield
+        except Exception:
+            self.goal = None
+            raise
         finally:
             self.hurrying = False
 

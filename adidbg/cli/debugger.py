@@ -106,7 +106,7 @@ def _split(parser: Parser, arguments: Sequence[str]) -> tuple[list[str], list[st
     return ours, theirs, list(words)
 
 
-def _as_executed(command: Sequence[str]) -> list[str]:
+def as_executed(command: Sequence[str]) -> list[str]:
     """The command with the interpreters that the kernel would add, as debuggers load only ELF."""
     command = [find_program(command[0]), *command[1:]]
     elf_file = examine(command[0])
@@ -118,7 +118,7 @@ def _as_executed(command: Sequence[str]) -> list[str]:
     return command
 
 
-def _configuration(config: Config, where: Destinations, program: Sequence[str]) -> dict[str, Any]:
+def configuration(config: Config, where: Destinations, program: Sequence[str]) -> dict[str, Any]:
     """Bad files are refused here, where that can still be a status."""
     if config.suppressions:
         from adidbg.heap.suppress import Suppressions
@@ -137,7 +137,7 @@ def prepare(name: str, arguments: Sequence[str], no_new_process: Collection[str]
     ours, theirs, command = _split(parser, arguments)
     chosen = parser.parse_args(ours)
     _refuse_actions(name, chosen)
-    settings = _configuration(chosen_config(chosen), destinations(chosen), command[:1])
+    settings = configuration(chosen_config(chosen), destinations(chosen), command[:1])
     settings |= {"stops": chosen.action == name, "error_status": chosen.error_exitcode}
     settings["reported_by_run"] = chosen.reported_by_run
     debugger = find_debugger(name)
@@ -145,7 +145,7 @@ def prepare(name: str, arguments: Sequence[str], no_new_process: Collection[str]
     if core := open_for_debugger(theirs, command, chosen):
         return Launch(debugger, list(core.others), [], settings, False, chosen, core)
     options = {word.lstrip("-").partition("=")[0] for word in theirs if word.startswith("-")}
-    executed = _as_executed(command) if command else []
+    executed = as_executed(command) if command else []
     starts = options.isdisjoint(no_new_process)
     static = starts and bool(executed) and is_static(executed[0])
     return Launch(debugger, theirs, executed, settings, starts, chosen, static=static)

@@ -16,6 +16,7 @@ VERBS = {
     "run": "check a program and its children",
     "gdb": "debug a program in gdb, stopping before each heap error",
     "lldb": "the same in lldb",
+    "gdbserver": "start a checked program for a gdb on another machine",
     "attach": "check a process that is already running",
     "detach": "stop checking it",
     "core": "examine a core, with no debugger",
@@ -28,7 +29,7 @@ VERBS = {
 
 
 def _usage() -> str:
-    verbs = "\n".join(f"  {verb:<9}{purpose}" for verb, purpose in VERBS.items())
+    verbs = "\n".join(f"  {verb:<11}{purpose}" for verb, purpose in VERBS.items())
     return (
         "usage: adidbg COMMAND [ARGUMENTS]\n\n"
         "Finds heap errors in unmodified programs, and explains them.\n\n"

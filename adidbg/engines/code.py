@@ -41,9 +41,9 @@ def _bodies(path: str, _mtime: int) -> Mapping[range, Interceptor | None]:
         return {}
 
 
-def _initializer(module: LoadedModule) -> int | None:
+def _initializer(heap: HeapState, module: LoadedModule) -> int | None:
     try:
-        address = ElfFile.load(module.path).initializer()
+        address = ElfFile.load(heap.file_of(module)).initializer()
     except (BadElf, OSError):
         return None
     return address and module.info.bias + address
@@ -78,7 +78,7 @@ class Code:
                 self.vdso = parts[0]
             if info.traits & Trait.LIBC:
                 self.libc = parts[0]
-                for span, interceptor in _bodies(module.path, info.file_mtime_ns).items():
+                for span, interceptor in _bodies(heap.file_of(module), info.file_mtime_ns).items():
                     body = StringBody(info.bias + span.stop, interceptor)
                     self.bodies[info.bias + span.start] = body
             # The runtime comes first, and then the program.
@@ -102,7 +102,9 @@ class Code:
 
     def initializers_since(self, earlier: "Code") -> set[int]:
         new = self._loaded.keys() - earlier._loaded.keys()
-        return {address for index in new if (address := _initializer(self._loaded[index]))}
+        return {
+            address for index in new if (address := _initializer(self._heap, self._loaded[index]))
+        }
 
     def is_exempt(self, pc: int) -> bool:
         """The runtime, the dynamic loader and the vDSO, which inline checks leave out too."""

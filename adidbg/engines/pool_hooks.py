@@ -58,14 +58,14 @@ def _functions(path: str, _version: int, name: str) -> frozenset[int]:
     )
 
 
-def find_function(module: LoadedModule, name: str) -> set[int]:
+def find_function(heap: HeapState, module: LoadedModule, name: str) -> set[int]:
     """By its symbol, or by its qualified C++ name, which may have overloads."""
-    found = _functions(module.path, module.info.file_mtime_ns, name)
+    found = _functions(heap.file_of(module), module.info.file_mtime_ns, name)
     return {module.info.bias + address for address in found}
 
 
 def runtime_function(heap: HeapState, name: str) -> int:
-    for address in find_function(heap.modules[_RUNTIME_MODULE], name):
+    for address in find_function(heap, heap.modules[_RUNTIME_MODULE], name):
         return address
     raise AdidbgError("the runtime in this process is not the one installed", "run it again")
 
@@ -132,7 +132,7 @@ def _entries(heap: HeapState) -> Iterator[tuple[PoolAllocator, str, int]]:
     modules = [m for index, m in heap.modules.items() if m.info.loaded and index > _RUNTIME_MODULE]
     for allocator in ALLOCATORS:
         places = {
-            name: {address for module in modules for address in find_function(module, name)}
+            name: {address for module in modules for address in find_function(heap, module, name)}
             for name in (allocator.allocate, allocator.free)
         }
         # A tagged pointer must never reach a free that has no breakpoint.

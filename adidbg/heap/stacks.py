@@ -35,7 +35,7 @@ def _unchanged(module: LoadedModule) -> bool:
     return (now.st_size, now.st_mtime_ns) == (module.info.file_size, module.info.file_mtime_ns)
 
 
-def _in_place(module: LoadedModule) -> str | None:
+def in_place(module: LoadedModule) -> str | None:
     return module.path if _unchanged(module) else None
 
 
@@ -56,7 +56,7 @@ class StackResolver:
     def __init__(
         self,
         debug_dirs: Sequence[str] = (),
-        locate: Callable[[LoadedModule], str | None] = _in_place,
+        locate: Callable[[LoadedModule], str | None] = in_place,
         alloc_fns: Sequence[str] = (),
     ) -> None:
         """`locate` gives this machine's copy of the very file that was loaded."""

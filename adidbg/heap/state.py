@@ -32,7 +32,7 @@ from adidbg.heap.evidence import (
 from adidbg.heap.pools import PoolIndex, pool_blocks_around, with_outer_frees
 from adidbg.heap.records import JournalEntry, LoadedModule, decode_records
 from adidbg.model import Line
-from adidbg.target import Target, read_string, read_struct
+from adidbg.target import RemoteTarget, Target, read_string, read_struct
 
 SLOT_SIZE = size_of(Slot)
 
@@ -355,6 +355,13 @@ class HeapState:
             index: LoadedModule(info, self._text(info.path), self._text(info.note))
             for index, info in enumerate(self.module_infos(), 1)
         }
+
+    def file_of(self, module: LoadedModule) -> str:
+        """Where this machine has it; empty if it does not."""
+        target = self._target
+        return (
+            (target.local_copy(module) or "") if isinstance(target, RemoteTarget) else module.path
+        )
 
     def _text(self, address: int) -> str:
         try:

@@ -129,6 +129,10 @@ class PatchFile:
             for entry in range(header.cold, header.stubs_size - COLD_SIZE + 1, COLD_SIZE)
         }
 
+    def edit_table(self) -> bytes:
+        start = self.header.edits
+        return self.data[start : start + self.header.edit_count * size_of(Edit)]
+
     def increment_site(self, cold_entry: int) -> Site:
         """Of an increment, by stub offset."""
         header = self.header

@@ -28,9 +28,11 @@ from adidbg.abi.patch import (
 from adidbg.abi.state import Module
 from adidbg.errors import damaged
 from adidbg.patch.file import PatchFile, split_increments
-from adidbg.target import MIN_PAGE, Target, read_struct, read_word
+from adidbg.patch.paged_file import PagedPatchFile
+from adidbg.target import MIN_PAGE, RemoteTarget, Target, read_struct, read_word
 
 _MAX_PATCH = 1 << 32
+_SHORT_REACH = 136  # from a region to its island, with room to spare
 _MISLEADING = (
     RegionFlag.FOREIGN_ISLAND | RegionFlag.CALL | RegionFlag.IRREGULAR | RegionFlag.ACROSS_LINES
 )
@@ -79,18 +81,15 @@ class PatchedModule:
         header = read_struct(self._target, PatchHeader, self.info.patch)
         if header.magic != patch.PATCH_MAGIC or header.file_size > _MAX_PATCH:
             raise damaged("a module's patch")
-        return PatchFile(self._target.read(self.info.patch, header.file_size))
+        target, start = self._target, self.info.patch
+        if isinstance(target, RemoteTarget):
+            return PagedPatchFile(lambda offset, size: target.read(start + offset, size), header)
+        return PatchFile(target.read(start, header.file_size))
 
     @cached_property
     def _drift(self) -> int:
         """How far the stubs are from where they were linked for."""
         return self.info.stubs - self.info.bias - self.file.header.stubs_address
-
-    @cached_property
-    def short_jumps(self) -> list[PatchRegion]:
-        """The regions that reach their stub through a jump island, by the island's address."""
-        regions = (each for each in self.file.regions if each.island)
-        return sorted(regions, key=lambda each: each.island)
 
     def sites_in(self, addresses: range) -> dict[int, Site]:
         """By their cold entry's address. With trampolines, those are in the order of the code."""
@@ -104,8 +103,7 @@ class PatchedModule:
 
     def edited_code(self) -> list[tuple[int, bytes]] | None:
         """Each stretch of pages with edits, as it is to be. None if the code is not the file's."""
-        header, origin = self.file.header, self.origin
-        table = memoryview(self.file.data)[header.edits :][: header.edit_count * size_of(Edit)]
+        origin, table = self.origin, memoryview(self.file.edit_table())
         addresses = table.cast("I")[:: size_of(Edit) // 4].tolist()
         apart = map(MIN_PAGE.__lt__, map(sub, addresses[1:], addresses))
         bounds = [0, *compress(count(1), apart), len(addresses)] if addresses else []
@@ -146,11 +144,10 @@ class PatchedModule:
 
     def islands_in(self, addresses: range) -> list["PatchedRegion"]:
         """The regions whose island overlaps these addresses."""
-        first, last = (
-            bisect_left(self.short_jumps, bound - self.origin, key=lambda region: region.island)
-            for bound in (addresses.start - arch.JUMP_SIZE + 1, addresses.stop)
-        )
-        return [PatchedRegion(self, region) for region in self.short_jumps[first:last]]
+        places = range(addresses.start - arch.JUMP_SIZE + 1, addresses.stop)
+        near = self.regions_in(range(places.start - _SHORT_REACH, places.stop + _SHORT_REACH))
+        chosen = (each for each in near if each.island is not None and each.island in places)
+        return sorted(chosen, key=lambda each: each.island or 0)
 
     def position(self, pc: int, *, is_return: bool = False) -> Position:
         """`pc` must be among the stubs. `is_return` says that it is a return address."""

@@ -11,7 +11,7 @@ from adidbg.config import Config
 from adidbg.engines.manager import Methods
 from adidbg.errors import STATUS_FAILED, AdidbgError
 from adidbg.heap.records import JournalEntry
-from adidbg.heap.stacks import StackResolver
+from adidbg.heap.stacks import StackResolver, in_place
 from adidbg.heap.state import HeapState
 from adidbg.model import Exit, HeapError, Report
 from adidbg.patch.variant import Checks
@@ -23,6 +23,7 @@ from adidbg.report.build import build_report, with_leaks
 from adidbg.report.collector import Collector
 from adidbg.report.writer import Destinations, ReportWriter
 from adidbg.session import failures
+from adidbg.session.remote import RemoteRuns
 from adidbg.session.server_process import ServerProcess
 from adidbg.verbose import verbose
 
@@ -52,6 +53,7 @@ class DebuggerSession:
         self._next: tuple[Config, ServerProcess] | None = None
         self._python: str | None = None
         self._server: ServerProcess | None = None
+        self._remote: RemoteRuns | None = None
         self._base: Mapping[str, str] = {}
         self._pid: int | None = None
         self._collector = Collector()
@@ -92,9 +94,14 @@ class DebuggerSession:
     @property
     def resolver(self) -> StackResolver:
         """For the commands. It lasts from run to run, since debug information is slow to read."""
-        self._resolver = self._resolver or StackResolver(self._config.debug_dirs)
-        self._resolver.alloc_fns = self._config.alloc_fns
+        locate = self._remote.locate if self._remote else in_place
+        self._resolver = self._resolver or StackResolver(self._config.debug_dirs, locate)
+        self._resolver.alloc_fns = self._run_config.alloc_fns
         return self._resolver
+
+    @property
+    def _run_config(self) -> Config:
+        return self._remote.config(self._config) if self._remote else self._config
 
     @property
     def folder(self) -> str | None:
@@ -119,7 +126,7 @@ class DebuggerSession:
 
     def methods(self) -> Methods:
         """Of the run in progress."""
-        return Methods(self._config.engine, self._config.track)
+        return Methods(self._run_config.engine, self._run_config.track)
 
     def settings(self) -> Mapping[str, object]:
         """For the next run, by the names of `Config`."""
@@ -134,8 +141,8 @@ class DebuggerSession:
         server = self._next[1] if self._next else self._server
         return server.environment(base) if server and self.on else {}
 
-    def begin_run(self, pid: int) -> None:
-        """Forgets the last run."""
+    def begin_run(self, pid: int, remote: RemoteRuns | None = None) -> None:
+        """Forgets the last run. `remote` is for one that `adidbg gdbserver` has started."""
         if self._next and self._server:
             self._server.close()
             (self._config, self._server), self._next = self._next, None
@@ -144,7 +151,13 @@ class DebuggerSession:
             failures.failures.clear()
         self._closed = False
         self._pid = pid
-        self._collector = Collector(self._config)
+        if remote is not self._remote:
+            self._remote, self._resolver = remote, None
+        config = self._run_config
+        resolver = (
+            StackResolver(config.debug_dirs, remote.locate, config.alloc_fns) if remote else None
+        )
+        self._collector = Collector(config, resolver)
         self._shown = set()
         self._statements = Statements()
         self.catches.begin_run()
@@ -163,7 +176,7 @@ class DebuggerSession:
             collector.add_heap(heap)
         elif not collector.images:
             return None
-        only_pid = None if self._config.children else self._pid
+        only_pid = None if self._run_config.children else self._pid
         unchecked = warnings.unchecked_processes(collector, {}, only_pid)
         if heap is None:
             return build_report(collector, {}, self._base, unchecked)
@@ -210,28 +223,29 @@ class DebuggerSession:
                 lines += [*self._show(index, error), ""]
         return lines
 
-    def closing(self, end: Exit | None) -> list[str]:
-        """The closing report, for when the program has ended."""
+    def closing(self, end: Exit | None, *, is_over: bool = False) -> list[str]:
+        """The closing report. `is_over` stands in for an `end` that only a remote gdb learns."""
         lines = self.news(())
         if self._pid is None:
             return lines
-        report = self._last_report(end)
+        report = self._last_report(end, is_over)
+        is_over |= end is not None
         self._closed = True
         missed = self.catches.end_run()
         lines += [f"adidbg: warning: {printable(each)}" for each in missed if end]
         if report.unique:
             self._exit_with_error_status()
-        if (end and report.failure) or self._own_failure():
+        if (is_over and report.failure) or self._own_failure():
             self._exit_as_failed()
         for number, leak in enumerate(report.leaks or (), len(report.errors) + 1):
             in_child = leak.pid != self._pid
             text = self._destinations.error_lines(leak, number, name_process=in_child)
             lines += self._logged([*text, ""])
-        if report.failure and (end or self._own_failure()):
+        if report.failure and (is_over or self._own_failure()):
             if report.unique:
                 lines += self._logged(closing_lines(report, quiet=self._config.quiet))
             lines += self._logged([f"adidbg: {printable(report.failure)}"])
-        elif end:
+        elif is_over:
             lines += self._logged(closing_lines(report, quiet=self._config.quiet))
         try:
             if self._server:  # gdb kills the program after `close`, which has written them
@@ -270,19 +284,19 @@ class DebuggerSession:
             self._next[1].close()
             self._next = None
 
-    def _last_report(self, end: Exit | None) -> Report:
+    def _last_report(self, end: Exit | None, is_over: bool = False) -> Report:
         """`end` is None if the program has not ended by itself."""
         report = self.report(None)
         failure = None if report else "nothing was checked: no program ran with checking on"
-        if self._pid and end:
-            failure = warnings.failure(self._collector, self._pid, end, {})
+        if self._pid and (end or is_over):
+            failure = warnings.failure(self._collector, self._pid, end or Exit(0, None), {})
         failure = self._own_failure() or failure or (report.failure if report else None)
         report = report or Report((), None, self._config.seed)
-        if end is None and not failure:
+        if not (end or is_over or failure):
             early = "the debugger left the program before its end, so counts may be low"
             report = report._replace(warnings=(*report.warnings, early))
         report = warnings.with_death_note(report._replace(exit=end, failure=failure))
-        return with_leaks(report, self._collector, self._pid) if self._config.leaks else report
+        return with_leaks(report, self._collector, self._pid) if self._run_config.leaks else report
 
     def _write_documents(self, report: Report) -> None:
         self._unwritten = False
@@ -324,7 +338,10 @@ class DebuggerSession:
         return self._logged([*lines, ""])[:-1]
 
     def _read_journal(self) -> None:
-        while self._server and (batch := self._server.records.read()):
+        if self._remote:
+            self._remote.update()
+        records = self._remote or (self._server and self._server.records)
+        while records and (batch := records.read()):
             for _ in self._collector.feed(batch):
                 pass
 

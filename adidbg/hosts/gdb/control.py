@@ -10,6 +10,7 @@ from adidbg.errors import AdidbgError
 from adidbg.host import Decision, Remover
 from adidbg.hosts.gdb.host import GdbHost, OwnBreakpoint, Removed
 from adidbg.hosts.gdb.output import guarded, warn
+from adidbg.hosts.gdb.remote import is_remote
 
 # A software watchpoint makes gdb single-step every thread, under any command. The thread's number
 # is in it because two threads may be at one instruction.
@@ -61,7 +62,8 @@ class GdbControl:
                 self._tracer.enabled = needed
 
     def run_through(self, thread: int, exits: Collection[int]) -> None:
-        if self._tracer and self._tracer.enabled:
+        # It takes ptrace, and so a process of gdb's own.
+        if self._tracer and self._tracer.enabled and not is_remote(self._host.inferior):
             from adidbg.hosts.gdb.full_speed import run_to_breakpoint
 
             pid, tid, _ = gdb.selected_thread().ptid

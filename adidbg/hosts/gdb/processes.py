@@ -12,6 +12,7 @@ from adidbg.engines.manager import EngineManager, MakeListener, Methods
 from adidbg.hosts.gdb.control import GdbControl, StopTexts
 from adidbg.hosts.gdb.cores import GdbCoreHost
 from adidbg.hosts.gdb.host import GdbHost, connection_type, stack
+from adidbg.hosts.gdb.remote import GdbRemoteHost, RemoteFiles, is_remote
 
 
 @dataclass(frozen=True)
@@ -29,8 +30,9 @@ class Inferiors:
         make_listener: MakeListener,
     ) -> None:
         self._make_listener = make_listener
+        self.remote_files = RemoteFiles()
         self.at_fault: StopTexts = {}
-        self._methods = methods
+        self.methods = methods
         self._progress = progress
         self._known: dict[int, GdbProcess] = {}
 
@@ -43,13 +45,17 @@ class Inferiors:
         if not inferior.pid:
             return None
         if inferior.num not in self._known:
-            is_core = connection_type(inferior) == "core"
-            host = GdbCoreHost(inferior) if is_core else GdbHost(inferior)
+            host = self._host_for(inferior)
             engine = InlineEngine(host)
             control = GdbControl(host, self.at_fault, self._progress)
-            manager = EngineManager(host, control, engine, self._make_listener, self._methods)
+            manager = EngineManager(host, control, engine, self._make_listener, self.methods)
             self._known[inferior.num] = GdbProcess(host, engine, manager, control)
         return self._known[inferior.num]
+
+    def _host_for(self, inferior: gdb.Inferior) -> GdbHost:
+        if is_remote(inferior):
+            return GdbRemoteHost(inferior, self.remote_files)
+        return GdbCoreHost(inferior) if connection_type(inferior) == "core" else GdbHost(inferior)
 
     def is_ours(self, frame: gdb.Frame) -> bool:
         """Whether the frame is in the runtime or in a stub."""

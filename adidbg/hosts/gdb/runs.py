@@ -5,10 +5,15 @@ import shlex
 import gdb
 
 from adidbg.abi.launch import SETTINGS_VARIABLE
+from adidbg.engines.inline import EXIT_HOOK
+from adidbg.errors import AdidbgError
 from adidbg.heap.state import HeapState
 from adidbg.hosts.gdb.hooks import hook
+from adidbg.hosts.gdb.host import OwnBreakpoint
 from adidbg.hosts.gdb.output import guarded, show, warn
 from adidbg.hosts.gdb.processes import Inferiors
+from adidbg.hosts.gdb.remote import is_remote
+from adidbg.hosts.gdb.stops import RUNTIME_FILE
 from adidbg.model import Exit
 from adidbg.session.debugger import DebuggerSession
 
@@ -51,6 +56,8 @@ class Runs:
         self._our_wrapper = ""
         self._replaced: dict[str, tuple[str | None, str]] = {}  # the user's value, and ours
         self._pid = 0
+        self._exit_hook: OwnBreakpoint | None = None
+        gdb.events.new_objfile.connect(self._on_new_objfile)
         gdb.events.cont.connect(self._on_resume)
         gdb.events.stop.connect(self._on_stop)
         gdb.events.exited.connect(self._on_exit)
@@ -105,9 +112,31 @@ class Runs:
         # A forked child has its heap from the start, and belongs to the same run.
         if process and HeapState.open(process.host) is None:
             show(self._session.news(_debugged()))
+            if is_remote(process.host.inferior):
+                self._begin_remote_run(pid)
+                return
             self._session.begin_run(pid)
             if not _has_settings(pid):
                 warn("this process is not being checked; interrupt it, and run `adi start`")
+
+    def _begin_remote_run(self, pid: int) -> None:
+        try:
+            remote = self._inferiors.remote_files.runs_of(pid)
+        except AdidbgError as error:
+            remote = None
+            warn(str(error))
+        self._session.begin_run(pid, remote)
+
+    @guarded
+    def _on_new_objfile(self, event: gdb.NewObjFileEvent) -> None:
+        """A connection ends with its process, whose last records must be copied before that."""
+        is_runtime = RUNTIME_FILE.search(event.new_objfile.username or "")
+        if is_runtime and is_remote(gdb.selected_inferior()) and self._exit_hook is None:
+            self._exit_hook = OwnBreakpoint(self._before_exit, function=EXIT_HOOK, qualified=True)
+
+    @guarded
+    def _before_exit(self) -> None:
+        show(self._session.news(_debugged()))
 
     @guarded
     def _on_stop(self, event: gdb.StopEvent) -> None:

@@ -8,6 +8,7 @@ from typing import Protocol
 
 import gdb
 
+from adidbg import arch
 from adidbg.engines.inline import ERROR_HOOK, FORK_HOOK, LOADER_HOOK, MODULE_HOOK
 from adidbg.engines.unpatch import StepResume
 from adidbg.heap.records import JournalEntry
@@ -15,6 +16,7 @@ from adidbg.hosts import messages
 from adidbg.hosts.gdb.host import SILENT_STOPS, OwnBreakpoint, user_locations
 from adidbg.hosts.gdb.output import guarded, show, warn
 from adidbg.hosts.gdb.processes import GdbProcess, Inferiors
+from adidbg.hosts.gdb.remote import is_remote
 from adidbg.hosts.gdb.step_out import StepOut
 from adidbg.model import Frame
 from adidbg.process.procfs import resting_pcs
@@ -33,7 +35,7 @@ _STEP_RESUME = re.compile(
     re.MULTILINE,
 )
 _LOADER = re.compile(r"/ld-[^/]*\.so[.\d]*$")
-_RUNTIME = re.compile(r"/libadidbg\.so$")
+RUNTIME_FILE = re.compile(r"/libadidbg\.so$")
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,9 @@ class _UserStep:
 def _is_system(frame: gdb.Frame) -> bool:
     source = frame.find_sal().symtab
     file = source.filename if source else None
-    return Frame(None, file, None, gdb.solib_name(frame.pc()), 0).is_system
+    module = gdb.solib_name(frame.pc()) or ""
+    root = str(gdb.parameter("sysroot") or "").rstrip("/")
+    return Frame(None, file, None, module.removeprefix(root), 0).is_system
 
 
 def _stop_signal() -> tuple[int, int]:
@@ -76,7 +80,11 @@ class _RunningStep:
         return StepResume(int(found[1], 16), int(found[2], 16)) if found else None
 
     def resting_pcs(self) -> Collection[int]:
-        return resting_pcs(self.thread.inferior.pid)
+        inferior = self.thread.inferior
+        if not is_remote(inferior):
+            return resting_pcs(inferior.pid)
+        # Nothing tells where the others are, so they may be anywhere.
+        return [gdb.newest_frame().pc()] if len(inferior.threads()) == 1 else range(arch.WORD_MASK)
 
 
 class Announcer(Protocol):
@@ -138,7 +146,7 @@ class Stops:
         name = event.new_objfile.username or ""
         if _LOADER.search(name) and self._session.on:
             self._hook(LOADER_HOOK, self._on_module)
-        if _RUNTIME.search(name):
+        if RUNTIME_FILE.search(name):
             self._hook(MODULE_HOOK, self._on_module)
             self._hook(ERROR_HOOK, self._on_error)
             self._hook(FORK_HOOK, self._on_fork)
@@ -150,7 +158,7 @@ class Stops:
 
     @guarded
     def _on_free_objfile(self, event: gdb.FreeObjFileEvent) -> None:
-        if _RUNTIME.search(event.objfile.username or ""):
+        if RUNTIME_FILE.search(event.objfile.username or ""):
             for inferior in gdb.inferiors():
                 if inferior.progspace == event.objfile.progspace:
                     self._inferiors.end(inferior)
@@ -166,7 +174,9 @@ class Stops:
     @guarded
     def _on_module(self) -> bool:
         if process := self._inferiors.current():
-            process.engine.on_module()
+            # Breakpoints on the allocator must follow its edits, so the runtime cannot write those.
+            by_breakpoints = self._inferiors.methods().track == "breakpoints"
+            process.engine.on_module(always=by_breakpoints or not is_remote(process.host.inferior))
             if process.engine.takes_faults:
                 gdb.execute("handle SIGSEGV nostop noprint pass", to_string=True)
             process.manager.on_module()
