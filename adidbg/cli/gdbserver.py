@@ -162,7 +162,16 @@ def main(arguments: Sequence[str]) -> int:
         publish_options(str(directory), config)
         wrapper = _write_wrapper(directory, session.environment(environment), redirections)
         resource.setrlimit(resource.RLIMIT_AS, address_space_limit())
-        argv = [gdbserver, "--wrapper", SHELL, shlex.quote(str(wrapper)), "--", "-", *command]
+        argv = [
+            gdbserver,
+            "--once",
+            "--wrapper",
+            SHELL,
+            shlex.quote(str(wrapper)),
+            "--",
+            "-",
+            *command,
+        ]
         with ExitStack() as until_started:
             gdb = until_started.enter_context(_accept(listener)).fileno() if listener else None
             server = subprocess.Popen(argv, stdin=gdb, stdout=gdb, env=environment, close_fds=False)

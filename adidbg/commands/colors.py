@@ -10,16 +10,19 @@ from adidbg.commands.command import Answer, Arguments, Command, Option
 from adidbg.commands.context import Context
 from adidbg.errors import AdidbgError
 from adidbg.heap.address import HeapLayout
+from adidbg.heap.diagnose import check_pointer
+from adidbg.heap.explain import describe_block
 from adidbg.heap.slot_index import SlotIndex
 from adidbg.model import Line
 from adidbg.render.json import Object
 from adidbg.render.palette import Terminal
+from adidbg.render.text import block_name, frame_text, position
 
 _DEFAULT_LINES, _MOST_LINES = 128, 1 << 16
 LINES = Option("--lines", f"with EXPR, show N lines; the default is {_DEFAULT_LINES}", "N")
 PLAIN = Option("--plain", "use no colour, as with NO_COLOR")
 
-_CELL, _LABEL = 4, 14
+_CELL, _LABEL = 4, 15
 _ROWS_A_SIZE = 3
 _SHADES = ".:+#"
 
@@ -36,8 +39,8 @@ def _row_length(terminal: Terminal) -> int:
     return min(32, 1 << fitting.bit_length() - 1)
 
 
-def _line_map(
-    terminal: Terminal, layout: HeapLayout, pointer: int, start: int, found: list[Line]
+def _rows(
+    terminal: Terminal, layout: HeapLayout, pointer: int, start: int, found: list[Line], rows: range
 ) -> Iterator[str]:
     """`start` is the address of the first line, in the pointer's view."""
     size, length = layout.line_size, _row_length(terminal)
@@ -51,10 +54,19 @@ def _line_map(
         drawn = f"[{text:>2}]" if index == own else f" {text:>2}{end}"
         return terminal.colorize(drawn, line.version)
 
-    known = [own, *(n for n, line in enumerate(found) if line.version is not None)]
-    for first in range(min(known) // length * length, max(known) + 1, length):
+    for first in (row * length for row in rows):
         cells = map(cell, range(first, min(first + length, len(found))))
         yield f"{start + first * size:#x} {''.join(cells)}".rstrip()
+
+
+def _line_map(
+    terminal: Terminal, layout: HeapLayout, pointer: int, start: int, found: list[Line]
+) -> Iterator[str]:
+    size, length = layout.line_size, _row_length(terminal)
+    known = [(pointer - start) // size]
+    known += (n for n, line in enumerate(found) if line.version is not None)
+    rows = range(min(known) // length, max(known) // length + 1)
+    yield from _rows(terminal, layout, pointer, start, found, rows)
     yield from _wrapped(
         terminal,
         f"each is a {size}-byte line:",
@@ -64,6 +76,27 @@ def _line_map(
         "- never used",
         f"[ ] the pointer, of version {layout.version_of(pointer)}",
     )
+
+
+def overview(
+    context: Context, pointer: int, terminal: Terminal, height: int, scrolled: int = 0
+) -> list[str]:
+    """For a window: the pointer's verdict and block, and as many rows as there is room for."""
+    heap = context.heap_at(pointer)
+    layout, step, length = heap.layout, heap.layout.line_size, _row_length(terminal)
+    finding = check_pointer(layout, pointer, 1, heap.blocks_around(pointer))
+    lines = [f"{finding.verdict.value}: {pointer:#x} (v{layout.version_of(pointer)})"]
+    if finding.block:
+        block = describe_block(finding.block, context.stacks(heap))
+        lines[0] += f", {position(pointer, block)} {block_name(block)}"
+        what, stack = ("allocated", block.allocated) if block.live else ("freed", block.freed)
+        lines += [f"{what} at {frame_text(stack.origin)}"] if stack and stack.origin else []
+    lines = [line[: terminal.width] for line in lines[: height - 1]]
+    rows, own = height - len(lines), layout.offset_of(pointer) // step
+    first = max(0, own // length - (rows - 1) // 2 + scrolled) * length
+    start = (pointer & -step) - (own - first) * step
+    found = heap.true_lines(start, rows * length)
+    return [*lines, *_rows(terminal, layout, pointer, start, found, range(rows))]
 
 
 @dataclass(frozen=True)

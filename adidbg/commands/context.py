@@ -37,6 +37,13 @@ class Process:
     manager: EngineManager | None  # None outside a debugger
 
 
+@dataclass(frozen=True)
+class AskedPointer:
+    expression: str
+    address: int
+    pid: int
+
+
 class Context:
     def __init__(
         self,
@@ -53,6 +60,7 @@ class Context:
         self.find_caller = find_caller
         self._core_resolver: StackResolver | None = None
         self._core: Process | None = None
+        self.last_asked: AskedPointer | None = None
         self.launcher = launcher  # None where no program can run
 
     @property
@@ -135,6 +143,12 @@ class Context:
 
     def address(self, expression: str) -> int:
         """The value of a command's EXPR."""
+        address, heap = self._evaluate(expression), self.find_heap()
+        if heap and heap.layout.in_heap(address):
+            self.last_asked = AskedPointer(expression, address, heap.header.pid)
+        return address
+
+    def _evaluate(self, expression: str) -> int:
         match = _SERIAL.fullmatch(expression)
         if match is None:
             address = self.process().host.evaluate(expression)

@@ -55,8 +55,10 @@ class FrontEnd:
 
 
 @contextmanager
-def front_end(program: Path) -> Iterator[FrontEnd]:
+def front_end(program: Path | None) -> Iterator[FrontEnd]:
+    """Without a program it is a plain gdb, as an editor starts one."""
     argv = [sys.executable, "-m", "adidbg", "gdb", "-nx", "--interpreter=mi3", "--", str(program)]
+    argv = argv if program else ["gdb", "-nx", "--interpreter=mi"]
     with subprocess.Popen(
         ["setpriv", "--pdeathsig", "KILL", *argv],
         stdin=subprocess.PIPE,

@@ -19,7 +19,7 @@ def register() -> None:
         gdb.write(f"adidbg: gdb {gdb.VERSION} is too old; use gdb {OLDEST_GDB}, or `adidbg run`\n")
         return
 
-    from adidbg.hosts.gdb import commands, feature_warnings, frames, front_end, functions
+    from adidbg.hosts.gdb import commands, feature_warnings, frames, front_end, functions, window
     from adidbg.hosts.gdb.calls import GdbCaller
     from adidbg.hosts.gdb.hooks import hook
     from adidbg.hosts.gdb.launcher import GdbLauncher
@@ -55,6 +55,7 @@ def register() -> None:
     context: Context = Context(SESSION, find_process, start, find_caller, GdbLauncher())
     commands.register(context)
     functions.register(context)
+    window.register(context)
     feature_warnings.register(inferiors)
     make_current(context)
     postmortem = Postmortem(context, inferiors)
