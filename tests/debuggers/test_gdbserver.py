@@ -48,7 +48,7 @@ def program(build):
 def there(program, tmp_path):
     """The other machine's directory, with a stripped copy of the program."""
     run(["strip", "-o", tmp_path / "deployed", program], check=True)
-    (tmp_path / "known.supp").write_text("{\n known\n Memcheck:Addr1\n obj:*/deployed\n}\n")
+    (tmp_path / "known.supp").write_text("{\n known\n Memcheck:Addr1\n fun:known\n}\n")
     return tmp_path
 
 
@@ -92,11 +92,12 @@ def test_on_loopback(program, there):
     assert seen.line("next") == line_of(SOURCE, "after")
     assert "Caught the free of block #" in seen.of("adi rerun free")
     assert "remote target" in seen.of("adi dump core")
-    assert "SUMMARY: 1 unique error (1 total) in 2 processes" in seen.of("continue", 2)
-    assert "; 2 suppressed" in seen.of("continue", 2)
-    assert "SUMMARY: 1 unique" in messages and server.returncode == 9
+    assert "SUMMARY: 2 unique errors (2 total) in 2 processes" in seen.of("continue", 2)
+    assert "; 1 suppressed" in seen.of("continue", 2)
+    assert "SUMMARY: 2 unique" in messages and server.returncode == 9
     assert [each["kind"] for each in json.loads((there / "report.json").read_text())["errors"]] == [
-        "FMR"
+        "ABR",
+        "FMR",
     ]
     assert not list(there.glob("adidbg-*"))
 
