@@ -58,6 +58,7 @@ class DebuggerSession:
         self._pid: int | None = None
         self._collector = Collector()
         self._shown: set[int] = set()
+        self._stopped_at = -1  # the index of the last error of this run to stop the program
         self._destinations = Destinations()
         self._writer: ReportWriter | None = None
         self._unwritten = True  # the report files lack something
@@ -158,7 +159,7 @@ class DebuggerSession:
             StackResolver(config.debug_dirs, remote.locate, config.alloc_fns) if remote else None
         )
         self._collector = Collector(config, resolver)
-        self._shown = set()
+        self._shown, self._stopped_at = set(), -1
         self._statements = Statements()
         self.catches.begin_run()
         self._unwritten = True
@@ -195,13 +196,13 @@ class DebuggerSession:
             lines = self._show(index, found)
             if not self.catches.stops_at(found):
                 return []
-            self.last_error = found
+            self.last_error, self._stopped_at = found, index
             counted = self.catches.goal is self.catches.counter
             return [f"The error has come again, as error {index + 1}."] if counted else lines
         if not self._stops:
             return []
+        self.last_error, self._stopped_at = found, index
         if self._reported_by_run:
-            self.last_error = found
             self._shown.add(index)
             return [f"Stopped at the error just reported; `adi errors {index + 1}` shows it again."]
         return self._show(index, found)
@@ -327,7 +328,8 @@ class DebuggerSession:
     def _show(self, index: int, error: HeapError) -> list[str]:
         self._exit_with_error_status()
         self._shown.add(index)
-        if not self.catches.hurrying:
+        # An earlier error of another process is shown after the one that has stopped this one.
+        if not self.catches.hurrying and index > self._stopped_at:
             self.last_error = error
         self._unwritten = True
         in_child = error.pid != self._pid

@@ -87,8 +87,8 @@ def test_the_manuals_launch_json(build):
 
         stop = resume("-exec-continue")
         assert stop["reason"] == "breakpoint-hit" and "addr" in stop["frame"]
-        assert "ERROR 1 (FMW" in gdb.text
         frame = top()
+        assert "ERROR 1 (FMW" in gdb.text
         assert (frame["func"], int(frame["line"])) == ("main", line_of(MOVES, "copy"))
         place = f"--thread 1 --frame {frame['level']}"
         variables = gdb.ask(f"-stack-list-variables {place} 0")["variables"]

@@ -23,7 +23,7 @@ static void known(char *block) { block[9] = 0; }
 int main(int argc, char **argv)
 {
     char line[20] = "";
-    fgets(line, sizeof line, stdin);
+    read(0, line, 6); // one line for each run
     printf("%d <%s> %s\n", argc, argv[1], line);
     fflush(stdout);
     kept = malloc(8);
@@ -82,7 +82,7 @@ def test_on_loopback(program, there):
             *("adi rerun free", "continue", "adi dump core", "continue"),
         )
         output, messages = server.communicate(timeout=TIMEOUT_SECONDS)
-    assert output.startswith(f"2 <{ARGUMENT}> typed\n")
+    assert output.split("\n\n")[:2] == [f"2 <{ARGUMENT}> {line}" for line in ("typed", "again")]
     assert (
         "use after free" in seen.of("continue")
         and f"program.c:{line_of(SOURCE, 'freed')}" in seen.text
@@ -94,11 +94,10 @@ def test_on_loopback(program, there):
     assert "remote target" in seen.of("adi dump core")
     assert "SUMMARY: 2 unique errors (2 total) in 2 processes" in seen.of("continue", 2)
     assert "; 1 suppressed" in seen.of("continue", 2)
-    assert "SUMMARY: 2 unique" in messages and server.returncode == 9
-    assert [each["kind"] for each in json.loads((there / "report.json").read_text())["errors"]] == [
-        "ABR",
-        "FMR",
-    ]
+    # The server has only the stripped copy, in which the suppression finds no `known`.
+    assert "SUMMARY: 3 unique errors (6 total)" in messages and server.returncode == 9
+    errors = json.loads((there / "report.json").read_text())["errors"]
+    assert [each["kind"] for each in errors] == ["ABW", "ABR", "FMR"]
     assert not list(there.glob("adidbg-*"))
 
 

@@ -72,6 +72,14 @@ class RemoteFiles:
             self._runs = runs
         return self._runs
 
+    def keep_arguments(self, pid: int) -> None:
+        """gdbserver forgets its own at the next `run`, in favour of gdb's."""
+        copy = self._new_path("cmdline")
+        if not gdb.parameter("args") and fetch(f"/proc/{pid}/cmdline", copy):
+            words = Path(copy).read_bytes().decode(errors="surrogateescape").split("\0")[1:-1]
+            if words and all(map(str.isprintable, words)):
+                gdb.execute(f"set args {' '.join(map(_quoted, words))}")
+
     def locate(self, module: LoadedModule) -> str | None:
         key = (module.path, module.info.file_size, module.info.file_mtime_ns)
         if key not in self._copies:

@@ -122,6 +122,7 @@ class Runs:
     def _begin_remote_run(self, pid: int) -> None:
         try:
             remote = self._inferiors.remote_files.runs_of(pid)
+            self._inferiors.remote_files.keep_arguments(pid)
         except AdidbgError as error:
             remote = None
             warn(str(error))
