@@ -153,6 +153,11 @@ class Successor(NamedTuple):
     size: int
 
 
+class BlockType(NamedTuple):
+    name: str
+    guess: bool
+
+
 class Block(NamedTuple):
     serial: int
     address: int  # tagged with `version`
@@ -164,6 +169,11 @@ class Block(NamedTuple):
     freed: Stack | None
     pool: bool = False  # of a custom allocator
     successor: Successor | None = None
+    type: str | None = None  # only commands that walk the heap know it
+    type_guess: bool = False
+
+    def with_type(self, found: BlockType | None) -> "Block":
+        return self._replace(type=found.name, type_guess=found.guess) if found else self
 
     @property
     def moved_to(self) -> int | None:
@@ -266,6 +276,16 @@ class Holder(str, Enum):
     STACK = "stack"
 
 
+class Role(str, Enum):
+    """What a word is, if it is not simply the pointer that its name says. Equal to it in JSON."""
+
+    __str__ = str.__str__
+
+    INTERNAL = "internal"  # one of the library's own, in the named container or smart pointer
+    UNUSED = "unused"  # in bytes of the named object that hold no value now
+    WEAK = "weak"
+
+
 class Place(NamedTuple):
     """Where a pointer is held."""
 
@@ -278,6 +298,12 @@ class Place(NamedTuple):
     module: str | None = None  # of a global
     block: Block | None = None  # the live one that holds it
     leftover: bool = False  # in a register or stack slot that no variable of the user's has
+    role: Role | None = None
+    guess: bool = False  # the name is one
+
+    @property
+    def label(self) -> str:
+        return self.name or (f"${self.register}" if self.register else f"*{self.address or 0:#x}")
 
 
 class Reference(NamedTuple):
@@ -311,3 +337,5 @@ class Leak(NamedTuple):
     pid: int
     command: tuple[str, ...]
     serials: tuple[int, ...] = ()  # of the oldest few
+    type: str | None = None  # if they all have one
+    type_guess: bool = False

@@ -19,6 +19,8 @@ COMMANDS = {
     "adi refs middle": (5, "3 pointers to block"),
     "adi check": (5, "agrees with every block"),
     "adi heap --by site": (None, "24,000,000"),
+    "adi heap --by type": (10, "1,000,000  node"),
+    "adi why middle": (10, "head->other{249999}"),
     "adi colors": (None, "1,000,000 live"),
     "adi leaks": (None, "No leaks"),
 }

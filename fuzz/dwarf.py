@@ -15,6 +15,8 @@ SAMPLES += [compiled("-O2", "-rdynamic", "-gdwarf-5", compiler="clang++")]
 AREAS = [sections(sample, ".debug", ".symtab", ".shstrtab") for sample in SAMPLES]
 SYMBOLS = [{s.name: s.address for s in ElfFile.load(str(each)).exports} for each in SAMPLES]
 REGISTERS = dict.fromkeys(arch.REGISTERS, 1 << 20)
+FACTS = ("size", "scoped_name", "stated_alignment", "encoding", "virtual_bases", "arguments")
+FACTS += ("enumerators", "has_destructor")
 
 
 def test(data: bytes) -> None:
@@ -25,14 +27,17 @@ def test(data: bytes) -> None:
         main, types = SYMBOLS[which]["main"], []
         for address in range(main, main + 224, 32):
             assert symbolizer.frames(path, address)
+            variables.class_of(address)
+            types += variables.results_at(address)
             types += [
                 each.type for each in variables.locals(FrameContext(address, REGISTERS, 0)) or ()
             ]
         if found := variables.global_at(SYMBOLS[which]["kept"]):
             types.append(found.type)
-        for kind in filter(None, (*types, variables.record_named("Node", main))):
-            for offset in range(0, min(kind.size, 80), 8):
-                kind.field(offset)
+        for kind in filter(None, (*types, variables.definition("Node", "Node"))):
+            for each in (kind, kind.target or kind, *(member.type for member in kind.members)):
+                for fact in FACTS:
+                    getattr(each, fact)
 
 
 fuzz(test)

@@ -7,16 +7,16 @@ from adidbg.abi.journal import LINES_AROUND
 from adidbg.abi.state import StateFlag
 from adidbg.commands.command import FULL_STACKS, Arguments, Command, Option
 from adidbg.commands.context import Context
-from adidbg.commands.roots import search
+from adidbg.commands.roots import objects_of
 from adidbg.commands.verify import Audit, audit
 from adidbg.errors import AdidbgError
 from adidbg.heap.diagnose import check_pointer, memory_version
-from adidbg.heap.explain import describe_finding
+from adidbg.heap.references import PointerSearch
 from adidbg.heap.state import HeapState
 from adidbg.model import Blame, Block, Line, References, Verdict
 from adidbg.render.json import Object, blame_json
 from adidbg.render.references import reference_lines, references_json
-from adidbg.render.text import blame_lines, neighbourhood, versions
+from adidbg.render.text import blame_lines, neighbourhood, type_text, versions
 from adidbg.render.words import counted
 
 SIZE = Option("--size", "check N bytes; the default is 1", "N")
@@ -25,6 +25,8 @@ LIMIT = Option("--limit", f"without EXPR, list N of each; default {LISTED}, and 
 
 # The search for other copies of a dangling pointer must not make the answer slow.
 _HELD_SHOWN, _HELD_BYTES = 8, 4 << 20
+# Nor must the search for a type. A heap of up to `_HELD_BYTES` is walked whole.
+_STEPS, _STEPS_IF_SMALL = 3000, 300_000
 
 _MEANINGS = {
     Verdict.VALID: "may be used",
@@ -59,6 +61,10 @@ class Checked:
         yield text + versions(self.pointer_version, self.memory_version)
         if self.verdict is Verdict.VALID and _clash(self.pointer_version, self.memory_version):
             yield "  but its line has been given another version, so an access would be reported"
+        for block in (self.blame.block, self.blame.owner):
+            if block and block.type:
+                verb = "is" if block.live else "was"
+                yield f"  block #{block.serial} {verb} of type {type_text(block)}"
         yield from blame_lines(self.address, self.blame)
         if self.held and (self.held.total or self.held.partial):
             yield "  pointers to the freed block are still held in"
@@ -106,15 +112,20 @@ def check_address(context: Context, address: int, size: int) -> Checked:
     around = tuple(heap.true_lines(first, 2 * LINES_AROUND + 1))
     version = around[LINES_AROUND].version
     freed = finding.block if finding.block and not finding.block.live else None
+    is_small = sum(span.used * span.slot_size for span in heap.spans()) <= _HELD_BYTES
+    objects = objects_of(context, heap, _STEPS_IF_SMALL if is_small else _STEPS)
+    blamed = finding.block, finding.owner, finding.alternative
+    objects.reach([each.address for each in blamed if each])
+    block, owner, alternative = (each and objects.describe(each) for each in blamed)
     return Checked(
         address=address,
         size=size,
         verdict=finding.verdict,
         pointer_version=layout.version_of(address),
         memory_version=memory_version(layout, address, blocks, version),
-        blame=describe_finding(finding, context.stacks(heap)),
+        blame=Blame(block, owner, alternative, finding.doubt),
         around=around,
-        held=search(context, heap).nearby(freed, _HELD_SHOWN, _HELD_BYTES) if freed else None,
+        held=PointerSearch(objects).nearby(freed, _HELD_SHOWN, _HELD_BYTES) if freed else None,
     )
 
 
@@ -141,4 +152,5 @@ COMMAND = Command(
     run=run,
     operand="[EXPR]",
     options=(SIZE, LIMIT, FULL_STACKS),
+    walks_heap=True,
 )

@@ -93,6 +93,7 @@ class Command:
     options: tuple[Option, ...] = ()
     counted: bool = False  # it takes COUNT
     alias: str | None = None
+    walks_heap: bool = False  # it may make an object for every block, and take seconds
     options_last: bool = False  # they may follow the operand too
     # The keywords of its operand, by those that come before them.
     words: Mapping[str, tuple[str, ...]] = field(default_factory=dict, hash=False)

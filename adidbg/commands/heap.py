@@ -1,5 +1,6 @@
 """`adi heap`: lists and groups blocks."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator
 from functools import cache
 from itertools import chain
@@ -7,17 +8,19 @@ from itertools import chain
 from adidbg.abi.state import MAX_HEAP, VERSION_FIRST, VERSION_LAST
 from adidbg.commands.command import JSON, Answer, Arguments, Command, Option, parse_number
 from adidbg.commands.context import Context
+from adidbg.commands.roots import objects_of
 from adidbg.errors import AdidbgError
 from adidbg.heap.explain import StackById, describe_block
 from adidbg.heap.queries import Filter, Group, Selection
 from adidbg.heap.sites import is_from, matches
-from adidbg.heap.vtables import ClassNames
-from adidbg.model import Block, Frame, Stack
+from adidbg.model import Block, BlockType, Frame, Stack
 from adidbg.render.json import Object, site_json
-from adidbg.render.text import frame_text
+from adidbg.render.text import frame_text, type_text
 from adidbg.render.words import counted, printable
 
 LISTED = 40
+# A walk for the types of the listed blocks takes so many steps, and siblings tell the rest.
+_STEPS, _STEPS_A_BLOCK = 60_000, 8
 
 FREED = Option("--freed", "freed blocks whose memory has not been used again")
 SIZE = Option("--size", "blocks of N bytes, or in a range: 16..64, 1000.., ..8", "N")
@@ -26,7 +29,7 @@ SITE = Option(
 )
 COLOR = Option("--color", "blocks of one version", "V")
 SINCE = Option("--since", "blocks allocated after block N", "#N")
-TYPE = Option("--type", "C++ objects of a class with a vtable; * is a wildcard", "CLASS")
+TYPE = Option("--type", "blocks of a type; * is a wildcard", "TYPE")
 BY = Option(
     "--by",
     "add the blocks up by site, size, color or type",
@@ -40,22 +43,21 @@ LIMIT = Option(
 Key = Stack | Frame | int | str | None
 
 
-def _block_lines(blocks: list[tuple[Block, str | None]], older: int) -> Iterator[str]:
-    """Each block comes with its class."""
+def _block_lines(blocks: list[Block], older: int) -> Iterator[str]:
     if blocks:
         yield f"{'block':>9}  {'address':<13}  {'size':>10}  version  state  site"
-    for block, kind in blocks:
+    for block in blocks:
         yield (
             f"{f'#{block.serial}':>9}  {block.address:#x}  {block.size:>10,}"
             f"  {block.version:>7}  {block.state:<5}"
             f"  {frame_text(block.origin) if block.origin else '?'}"
-            + (f"  [{printable(kind)}]" if kind else "")
+            + (f"  [{type_text(block)}]" if block.type else "")
         )
     if older:
         yield f"and {counted(older, 'older block')}; --limit N lists more"
 
 
-def _block_json(block: Block, kind: str | None) -> Object:
+def _block_json(block: Block) -> Object:
     return {
         "serial": block.serial,
         "address": hex(block.address),
@@ -64,25 +66,31 @@ def _block_json(block: Block, kind: str | None) -> Object:
         "state": block.state,
         **site_json(block.allocated),
         "moved_to": block.moved_to,
-        "type": kind,
+        "type": block.type,
+        "type_guess": block.type_guess,
     }
 
 
-def _group_lines(groups: list[Group[Key]], by: str, smaller: int) -> Iterator[str]:
+def _group_lines(
+    groups: list[Group[Key]], by: str, smaller: int, guessed: Counter[Key]
+) -> Iterator[str]:
     if groups:
         yield f"{'bytes':>14}  {'blocks':>10}  {by}"
     for group in groups:
         key = "?" if group.key is None else group.key
         name = frame_text(key) if isinstance(key, Frame) else printable(str(key))
+        if guesses := guessed[key]:
+            name += ", a guess" + f" for {guesses:,} of them" * (guesses < group.blocks)
         yield f"{group.size:>14,}  {group.blocks:>10,}  {name}"
     if smaller:
         yield f"and {counted(smaller, 'smaller group')}; --limit N lists more"
 
 
-def _group_json(group: Group[Key], by: str) -> Object:
+def _group_json(group: Group[Key], by: str, guessed: Counter[Key]) -> Object:
     stack = group.key if isinstance(group.key, Stack) else None
     key = site_json(stack) if by == "site" else {by: group.key}
-    return {**key, "blocks": group.blocks, "bytes": group.size}
+    guesses = {"guessed": guessed[group.key]} if by == "type" else {}
+    return {**key, "blocks": group.blocks, "bytes": group.size, **guesses}
 
 
 def _with_totals(selection: Selection, lines: Iterator[str], fields: Object) -> Answer:
@@ -141,6 +149,22 @@ def _filter(arguments: Arguments, stacks: StackById) -> Filter:
     )
 
 
+def _types(context: Context, selection: Selection) -> dict[int, BlockType | None]:
+    """By slot."""
+    index, slots = selection.index, selection.slots
+    objects = objects_of(context, index.heap)
+    starts = list(map(index.pointers().__getitem__, slots))
+    objects.reach(starts)
+    if slots and not index.live[slots[0]]:
+        return {slot: objects.type_of(index.block(slot)) for slot in slots}
+    return dict(zip(slots, objects.types_at(starts), strict=True))
+
+
+def _is_of(found: BlockType | None, pattern: str) -> bool:
+    """C's `struct` may be written before a name."""
+    return found is not None and matches(found.name, pattern.removeprefix("struct "))
+
+
 def run(context: Context, arguments: Arguments) -> Answer:
     limit = arguments.limit(LIMIT, LISTED)
     heap = context.heap()
@@ -148,28 +172,34 @@ def run(context: Context, arguments: Arguments) -> Answer:
     site = _sites(stacks, with_wrapper=JSON in arguments)
     selection = Selection(heap, _filter(arguments, stacks))
     index = selection.index
-    classes = ClassNames(context.process().host, index, context.resolver)
-    if (pattern := arguments.text(TYPE)) is not None:
-        selection.keep(classes.of, cache(lambda name: matches(name, pattern)))
-    by = arguments.text(BY)
+    by, pattern = arguments.text(BY), arguments.text(TYPE)
+    types = _types(context, selection) if pattern is not None or by == "type" else {}
+    if pattern is not None:
+        selection.keep(types.get, cache(lambda found: _is_of(found, pattern)))
     if by is None:
         slots = selection.newest(limit)
-        blocks = [(describe_block(index.block(n), stacks), classes.of(n)) for n in slots]
+        if pattern is None:
+            budget = max(_STEPS, _STEPS_A_BLOCK * len(slots))
+            blocks = objects_of(context, heap, budget).described(map(index.block, slots))
+        else:
+            blocks = [describe_block(index.block(n), stacks).with_type(types[n]) for n in slots]
         older = len(selection.slots) - len(blocks)
-        fields: Object = {"omitted": older, "blocks": [_block_json(*each) for each in blocks]}
+        fields: Object = {"omitted": older, "blocks": list(map(_block_json, blocks))}
         return _with_totals(selection, _block_lines(blocks, older), fields)
     stack_ids = index.column("allocated") if by == "site" else []
     keys: dict[str, Callable[[int], Key]] = {
         "site": lambda slot: site(stack_ids[slot]),
         "size": index.sizes.__getitem__,
         "color": index.versions.__getitem__,
-        "type": classes.of,
+        "type": lambda slot: (found := types[slot]) and found.name,
     }
     groups = selection.groups(keys[by])
     shown = groups[:limit]
     smaller = len(groups) - len(shown)
-    fields = {"omitted": smaller, "groups": [_group_json(each, by) for each in shown]}
-    return _with_totals(selection, _group_lines(shown, by, smaller), fields)
+    chosen = map(types.__getitem__, selection.slots if by == "type" else ())
+    guessed = Counter[Key](each.name for each in chosen if each and each.guess)
+    fields = {"omitted": smaller, "groups": [_group_json(each, by, guessed) for each in shown]}
+    return _with_totals(selection, _group_lines(shown, by, smaller, guessed), fields)
 
 
 COMMAND = Command(
@@ -177,9 +207,11 @@ COMMAND = Command(
     summary="List the heap's blocks, or add them up.",
     details=(
         "Gives the totals, then each block with its tagged address and allocation site, and its\n"
-        "C++ class where a vtable tells. A block must pass every filter."
+        "type where a vtable, a pointer to it or a block from the same site tells. A block\n"
+        "must pass every filter."
     ),
     example="adi heap --since #100 --by site",
     run=run,
     options=(FREED, SIZE, SITE, COLOR, SINCE, TYPE, BY, LIMIT),
+    walks_heap=True,
 )

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 from adidbg.commands.command import FULL_STACKS, Answer, Arguments, Command, Option
 from adidbg.commands.context import Context
-from adidbg.commands.roots import snapshot
-from adidbg.heap.leaks import Leakage, find_leaks
+from adidbg.commands.roots import objects_of
+from adidbg.heap.leaks import TYPING_STEPS, Leakage, find_leaks
 from adidbg.render.json import Object, leak_json
 from adidbg.render.text import leak_lines
 from adidbg.render.words import counted
@@ -25,7 +25,7 @@ def _lost(found: Leakage, *, direct: bool) -> dict[str, int]:
 
 def leakage(context: Context) -> Leakage:
     heap = context.heap()
-    return find_leaks(snapshot(context, heap), context.stacks(heap), context.report().command)
+    return find_leaks(objects_of(context, heap, TYPING_STEPS), context.report().command)
 
 
 def run(context: Context, arguments: Arguments) -> Answer:
@@ -61,4 +61,5 @@ COMMAND = Command(
     example="adi leaks --limit 5",
     run=run,
     options=(LIMIT, FULL_STACKS),
+    walks_heap=True,
 )

@@ -7,7 +7,8 @@ from adidbg.commands.context import Context
 from adidbg.commands.roots import search
 from adidbg.errors import AdidbgError
 from adidbg.heap.diagnose import check_pointer
-from adidbg.heap.explain import describe_block
+from adidbg.heap.evidence import SlotBlock
+from adidbg.heap.state import HeapState
 from adidbg.model import Block, References, Verdict
 from adidbg.render.json import block_json
 from adidbg.render.references import reference_lines, references_json
@@ -30,16 +31,22 @@ def _lines(block: Block, references: References) -> Iterator[str]:
     yield from reference_lines(references, block, "--limit N lists them")
 
 
-def referrers(context: Context, address: int, limit: int | None) -> tuple[Block, References]:
-    heap = context.heap()
+def block_at(heap: HeapState, address: int) -> SlotBlock:
+    """The one that the pointer was made for."""
     block = check_pointer(heap.layout, address, 1, heap.blocks_around(address)).block
     if block is None:
         raise AdidbgError(
             f"{address:#x} leads to no block that is remembered",
             "`adi check` on it says why, and `adi heap` lists the blocks",
         )
-    found = search(context, heap).to_block(block, limit)
-    return describe_block(block, context.stacks(heap)), found
+    return block
+
+
+def referrers(context: Context, address: int, limit: int | None) -> tuple[Block, References]:
+    heap = context.heap()
+    block, pointers = block_at(heap, address), search(context, heap)
+    found = pointers.to_block(block, limit)
+    return pointers.objects.describe(block), found
 
 
 def run(context: Context, arguments: Arguments) -> Answer:
@@ -54,11 +61,12 @@ COMMAND = Command(
     summary="List the pointers to a block, wherever they are held.",
     details=(
         "Searches registers, locals, globals, live blocks and the program's own mappings, and\n"
-        "names variables and fields where debug information allows. For a live block, the stale\n"
+        "names them through fields, containers and smart pointers. For a live block, the stale\n"
         "pointers to its memory are listed too."
     ),
     example="adi refs node",
     run=run,
     operand="EXPR",
     options=(LIMIT,),
+    walks_heap=True,
 )

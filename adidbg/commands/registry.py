@@ -1,7 +1,9 @@
 """Lists the commands for a host to offer, and executes one."""
 
+import gc
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, nullcontext
 
 from adidbg.commands import (
     assign,
@@ -25,9 +27,11 @@ from adidbg.commands import (
     step,
     stop,
     watch,
+    why,
 )
 from adidbg.commands.command import FULL_STACKS, JSON, Command
 from adidbg.commands.context import Context
+from adidbg.progress import PROGRESS
 from adidbg.render.stacks import style
 
 SUMMARY = "Find and explain heap errors with adidbg."
@@ -53,7 +57,21 @@ COMMANDS = (
     step.COMMAND,
     stop.COMMAND,
     watch.COMMAND,
+    why.COMMAND,
 )
+
+
+@contextmanager
+def _walking_heap() -> Iterator[None]:
+    """Millions of objects form no cycle, and Python's searches for one would double the time."""
+    collects = gc.isenabled()
+    gc.disable()
+    try:
+        with PROGRESS.shown():
+            yield
+    finally:
+        if collects:
+            gc.enable()
 
 
 def execute(command: Command, context: Context, text: str) -> Iterable[str]:
@@ -61,8 +79,9 @@ def execute(command: Command, context: Context, text: str) -> Iterable[str]:
     arguments = command.parse(text)
     stand_in = glibc.STAND_INS.get(command.name)
     run = stand_in if stand_in and glibc.applies(context) else command.run
-    if FULL_STACKS in arguments and JSON not in arguments:
-        with style.in_full():
-            return list(run(context, arguments).lines())
-    result = run(context, arguments)
-    return [json.dumps(result.json())] if JSON in arguments else result.lines()
+    with _walking_heap() if command.walks_heap else nullcontext():
+        if FULL_STACKS in arguments and JSON not in arguments:
+            with style.in_full():
+                return list(run(context, arguments).lines())
+        result = run(context, arguments)
+        return [json.dumps(result.json())] if JSON in arguments else result.lines()

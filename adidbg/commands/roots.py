@@ -7,6 +7,8 @@ from adidbg import arch
 from adidbg.abi.patch import RED_ZONE
 from adidbg.commands.context import Context
 from adidbg.errors import MissingMemory
+from adidbg.heap.objects.heap_objects import HeapObjects
+from adidbg.heap.objects.walk import UNLIMITED
 from adidbg.heap.references import PointerSearch
 from adidbg.heap.roots import MachineFrame, Snapshot, ThreadStack
 from adidbg.heap.state import HeapState
@@ -54,10 +56,11 @@ def threads_of(host: Host) -> list[ThreadStack]:
     return [thread for thread in threads if thread.frames]
 
 
-def snapshot(context: Context, heap: HeapState) -> Snapshot:
+def objects_of(context: Context, heap: HeapState, budget: int = UNLIMITED) -> HeapObjects:
     host = context.process().host
-    return Snapshot(heap, host, host.regions(), threads_of(host))
+    snapshot = Snapshot(heap, host, host.regions(), threads_of(host))
+    return HeapObjects(snapshot, context.resolver, context.stacks(heap), budget)
 
 
 def search(context: Context, heap: HeapState) -> PointerSearch:
-    return PointerSearch(snapshot(context, heap), context.resolver, context.stacks(heap))
+    return PointerSearch(objects_of(context, heap))

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator
 
-from adidbg.commands import check, glibc, history, leaks, refs, verify
+from adidbg.commands import check, glibc, history, leaks, refs, verify, why
 from adidbg.commands.context import Context
 from adidbg.errors import AdidbgError
 from adidbg.heap.explain import describe_block
 from adidbg.heap.glibc.heap import Chunk
 from adidbg.heap.queries import Filter, Selection, find_block
+from adidbg.heap.root_paths import Reasons
 from adidbg.model import Block, HeapError, Leak, Reference
 
 
@@ -49,6 +50,10 @@ class Heap:
     def refs(self, pointer: int | str) -> tuple[Reference, ...]:
         """The pointers to its block, and if that is live, the stale ones to its memory."""
         return refs.referrers(self._context, self._address(pointer), None)[1].found
+
+    def why(self, pointer: int | str, limit: int = why.LISTED) -> Reasons:
+        """The paths from variables to the pointer's block."""
+        return why.reasons_for(self._context, self._address(pointer), limit)
 
     def audit(self, limit: int | None = None) -> verify.Audit:
         """What `adi check` finds in the whole heap, with at most `limit` of each finding."""

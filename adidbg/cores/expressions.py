@@ -91,8 +91,8 @@ class Expressions:
         if found.size != arch.WORD_SIZE:
             return False
         known = Variables(self._core.find(path) or "", self._debug_dirs).global_at(found.address)
-        field = known.type.field(0) if known and known.type else None
-        return not (field and field.path)
+        kind = known.type if known else None
+        return not (kind and (kind.is_record or kind.is_array))
 
     def _read_globals(self, path: str) -> dict[str, _GlobalSymbol]:
         sections = Sections(self._core.find(path) or "")

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from itertools import chain
 from typing import NamedTuple
 
 from adidbg.elf.demangle import demangle
@@ -11,6 +12,7 @@ from adidbg.elf.dwarf.locations import (
     FrameContext,
     LocationPiece,
     frame_base,
+    is_thread_local,
     pieces,
     static_address,
 )
@@ -25,6 +27,8 @@ _BLOCKS = frozenset(
     {DieTag.LEXICAL_BLOCK, DieTag.TRY_BLOCK, DieTag.CATCH_BLOCK, DieTag.INLINED_SUBROUTINE}
 )
 _AROUND_STATICS = _BLOCKS | {DieTag.NAMESPACE, DieTag.MODULE, DieTag.SUBPROGRAM, DieTag.VARIABLE}
+# Units are read in search of definitions until they come to so many bytes.
+_MOST_SEARCHED = 16 << 20
 
 
 class Global(NamedTuple):
@@ -36,8 +40,9 @@ class Global(NamedTuple):
 class Local(NamedTuple):
     name: str
     type: Type | None
-    piece: LocationPiece
+    pieces: list[LocationPiece]  # at least one
     depth: int  # how many inlined calls deep in its frame it was declared
+    line: int  # where it was declared, or 0
 
 
 class Variables(DebugModule):
@@ -45,9 +50,11 @@ class Variables(DebugModule):
 
     def __init__(self, path: str, debug_dirs: Sequence[str] = ()) -> None:
         super().__init__(path, debug_dirs)
-        self._types = Types()
+        self._types = Types(self._functions.scoped_name)
         self._statics: dict[Unit, dict[int | None, Entry]] = {}
-        self._records: dict[Unit, dict[str | None, Entry]] = {}
+        self._records: dict[Unit, dict[str | None, list[Entry]]] = {}
+        self._definitions: dict[tuple[str, str], Type | None] = {}
+        self._searched = 0  # bytes of units
         self._globals: dict[int, Global] = {}
 
     @property
@@ -67,11 +74,13 @@ class Variables(DebugModule):
                 return demangle(found[0]) or found[0], found[1]
         return None
 
-    def global_at(self, address: int) -> Global | None:
+    def global_at(self, address: int, *, typed: bool = True) -> Global | None:
         found = self.symbol(address)
         if found is None:
             return None
         name, start = found
+        if not typed:
+            return Global(name, start, None)
         if start not in self._globals:
             self._globals[start] = Global(name, start, None)
             with suppress(*DAMAGE):
@@ -79,32 +88,74 @@ class Variables(DebugModule):
         return self._globals[start]
 
     def locals(self, machine: FrameContext) -> list[Local] | None:
-        """Those in scope, a piece each. None if the function has no debug information."""
+        """Those in scope. None if the function has no debug information."""
         found: list[Local] | None = None
         with suppress(*DAMAGE):
-            source = self._units.source_at(machine.pc)
-            for function in (
-                self._functions.calls_at(source.entries, machine.pc)[:1] if source else ()
-            ):
+            for function in self._calls_at(machine.pc)[:1]:
                 found = []
                 based = machine._replace(frame_base=frame_base(function, machine))
                 found.extend(self._locals(function, based))
         return found
 
-    def record_named(self, name: str, pc: int) -> Type | None:
-        """The struct or class of that name in the compilation that has this code."""
+    def thread_local_type(self, name: str) -> Type | None:
+        plain = name.rpartition("::")[2]
         with suppress(*DAMAGE):
-            if source := self._units.source_at(pc):
-                unit = source.entries
-                if unit not in self._records:
-                    entries = _entries(unit, RECORDS | {DieTag.NAMESPACE}, RECORDS)
-                    defined = (each for each in entries if At.BYTE_SIZE in each.values)
-                    self._records[unit] = {each.string(At.NAME): each for each in defined}
-                return self._types.at(self._records[unit][name])
+            for unit in self._units.naming(plain, lambda each: each.shape.tag in _VARIABLES):
+                for entry in _entries(unit, _AROUND_STATICS, _VARIABLES):
+                    if is_thread_local(entry) and _name(entry) == plain:
+                        return self._type(entry)
         return None
 
+    def definition(self, name: str, scoped: str, pc: int | None = None) -> Type | None:
+        """The struct or class of that name: in the compilation that has this code, or in any."""
+        if pc is not None:
+            with suppress(*DAMAGE):
+                source = self._units.source_at(pc)
+                return self._defined_in(source.entries, name, scoped) if source else None
+            return None
+        if (name, scoped) not in self._definitions:
+            found = None
+            with suppress(*DAMAGE):
+                for unit in self._units.naming(name, _is_definition):
+                    self._searched += (unit.end - unit.offset) * (unit not in self._records)
+                    affordable = unit in self._records or self._searched <= _MOST_SEARCHED
+                    if affordable and (found := self._defined_in(unit, name, scoped)):
+                        break
+            self._definitions[name, scoped] = found
+        return self._definitions[name, scoped]
+
+    def class_of(self, pc: int) -> tuple[Type, str | None] | None:
+        """The class of the member function that has this code, and the function's whole name."""
+        with suppress(*DAMAGE):
+            function = self._calls_at(pc)[0]
+            scope = self._functions.scope_around(declarations(function)[-1])
+            if scope and scope.shape.tag in RECORDS:
+                return self._types.at(scope), self._functions.linkage_name(function)
+        return None
+
+    def results_at(self, pc: int) -> list[Type]:
+        """What the function that has this code returns, after the calls that are inlined there."""
+        with suppress(*DAMAGE):
+            return list(filter(None, map(self._type, reversed(self._calls_at(pc)))))
+        return []
+
+    def _calls_at(self, pc: int) -> list[Entry]:
+        source = self._units.source_at(pc)
+        return self._functions.calls_at(source.entries, pc) if source else []
+
+    def _defined_in(self, unit: Unit, name: str, scoped: str) -> Type | None:
+        if unit not in self._records:
+            records = self._records[unit] = {}
+            entries = _entries(unit, RECORDS | {DieTag.NAMESPACE}, RECORDS)
+            for entry in filter(_is_definition, entries):
+                records.setdefault(entry.string(At.NAME), []).append(entry)
+        named = map(self._types.at, self._records[unit].get(name, ()))
+        # Compilers and demanglers spell template arguments differently.
+        scope = scoped.partition("<")[0]
+        return next((each for each in named if each.scoped_name.partition("<")[0] == scope), None)
+
     def _static_type(self, address: int) -> Type | None:
-        for unit in self._units.mentioning(address):
+        for unit in chain(tuple(self._statics), self._units.mentioning(address)):
             if unit not in self._statics:
                 entries = _entries(unit, _AROUND_STATICS, _VARIABLES)
                 self._statics[unit] = {static_address(each): each for each in entries}
@@ -126,13 +177,22 @@ class Variables(DebugModule):
                 inside = any(start <= machine.pc < end for start, end in code_ranges(entry))
                 if inside or not shape.has_code:
                     depths[offset] = depths[parent] + (shape.tag == DieTag.INLINED_SUBROUTINE)
-            elif name := next(filter(None, (e.string(At.NAME) for e in declarations(entry))), None):
+            elif name := _name(entry):
+                line = max(each.number(At.DECL_LINE) or 0 for each in declarations(entry))
                 found = list(pieces(entry, machine))
                 if any(each.register and each.register not in machine.registers for each in found):
                     # During a call, clang names a scratch register; the kept copy comes after.
                     found = list(pieces(entry, machine._replace(pc=machine.pc + 1)))
-                for piece in found:
-                    yield Local(name, self._type(entry), piece, depths[parent])
+                if found:
+                    yield Local(name, self._type(entry), found, depths[parent], line)
+
+
+def _name(entry: Entry) -> str | None:
+    return next(filter(None, (each.string(At.NAME) for each in declarations(entry))), None)
+
+
+def _is_definition(entry: Entry) -> bool:
+    return entry.shape.tag in RECORDS and At.BYTE_SIZE in entry.values
 
 
 def _entries(unit: Unit, through: frozenset[int], wanted: frozenset[int]) -> Iterator[Entry]:

@@ -1,19 +1,28 @@
 """Finds the live blocks that no pointer leads to, starting from the roots."""
 
-from array import array
 from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import Collection, Hashable, Iterable
+from collections.abc import Collection, Hashable, Iterable, Iterator
+from functools import reduce
 from itertools import compress
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-from adidbg.heap.explain import StackById
-from adidbg.heap.roots import Snapshot, root_areas
+from adidbg.heap.graph import Graph
 from adidbg.heap.slot_index import Scanner, SlotIndex
 from adidbg.model import Leak
+from adidbg.progress import PROGRESS
+
+if TYPE_CHECKING:
+    from adidbg.heap.objects.heap_objects import HeapObjects
+
+Typed = tuple[str | None, bool]  # a type's name, and whether it is a guess
+
+# Lost blocks take their types from reachable siblings, and a walk of so many steps finds some.
+TYPING_STEPS = 200_000
 
 _UNSEEN, _REACHED, _DIRECT, _INDIRECT = range(4)
 _SERIALS = 5
+_UNTYPED: Typed = None, False
 
 
 class Leakage(NamedTuple):
@@ -23,42 +32,48 @@ class Leakage(NamedTuple):
     unreadable: int  # bytes that might have held pointers
 
 
-class _Graph:
-    """Which slots each slot points to."""
+def _spread(graph: Graph, start: Iterable[int], marks: bytearray, mark: int) -> None:
+    """Marks whatever the slots lead to that is unseen, or was thought to be lost directly."""
+    sources, targets = graph.sources, graph.targets
+    pending, done = list(start), 0
+    while pending:
+        slot = pending.pop()
+        at = bisect_left(sources, slot)
+        while sources[at] == slot:
+            target = targets[at]
+            at += 1
+            if target >= 0 and (before := marks[target]) in (_UNSEEN, _DIRECT):
+                marks[target] = mark
+                if before == _UNSEEN:
+                    pending.append(target)
+        if not (done := done + 1) & 0xFFF:
+            PROGRESS.report("marking blocks", done)
 
-    def __init__(self, index: SlotIndex, batches: Iterable[list[tuple[int, ...]]]) -> None:
-        self._sources, self._targets = array("i"), array("i")
-        target = index.target
-        for batch in batches:
-            self._sources.extend([each[0] for each in batch])
-            self._targets.extend([target(each[2]) for each in batch])
-        self._sources.append(len(index.live))
 
-    def spread(self, start: Iterable[int], marks: bytearray, mark: int) -> None:
-        """Marks whatever the slots lead to that is unseen, or was thought to be lost directly."""
-        sources, targets = self._sources, self._targets
-        pending = list(start)
-        while pending:
-            slot = pending.pop()
-            at = bisect_left(sources, slot)
-            while sources[at] == slot:
-                target = targets[at]
-                at += 1
-                if target >= 0 and (before := marks[target]) in (_UNSEEN, _DIRECT):
-                    marks[target] = mark
-                    if before == _UNSEEN:
-                        pending.append(target)
+def _types(
+    objects: "HeapObjects", index: SlotIndex, groups: Iterable[list[int]]
+) -> Iterator[Typed]:
+    """Of each group of slots."""
+    starts = index.pointers()
+    addresses = [[starts[slot] for slot in slots] for slots in groups]
+    objects.reach([each for group in addresses for each in group])
+    for group in addresses:
+        yield reduce(_common, (each or _UNTYPED for each in set(objects.types_at(group))))
+
+
+def _common(one: Typed, other: Typed) -> Typed:
+    return (one[0], one[1] or other[1]) if one[0] == other[0] else _UNTYPED
 
 
 def find_leaks(
-    snapshot: Snapshot,
-    stacks: StackById,
+    objects: "HeapObjects",
     command: tuple[str, ...],
     inherited: int = 0,
     in_flight: Collection[int] = (),
 ) -> Leakage:
     """Blocks up to serial number `inherited` are a parent process's, and those `in_flight` are
     being allocated. They count as reachable."""
+    snapshot, stacks = objects.snapshot, objects.stacks
     layout = snapshot.heap.layout
     index, scanner = SlotIndex(snapshot.heap), Scanner(snapshot.target, layout)
     serials, live = index.column("serial"), index.slots()
@@ -67,29 +82,30 @@ def find_leaks(
     roots = {
         index.target(value) for value in registers if layout.in_heap(value & layout.pointer_mask)
     }
-    for area in root_areas(snapshot):
+    for area in objects.areas:
         for found in scanner.pointers(area.start, area.end):
             roots.update([index.target(value) for _, value in found])
     roots.update(slot for slot in live if serials[slot] <= inherited or serials[slot] in in_flight)
     roots.discard(-1)
 
-    graph = _Graph(index, index.pointers_in_blocks(scanner, snapshot.regions))
+    graph = Graph(index, scanner, snapshot.regions)
     marks = bytearray(len(index.live))
     for slot in roots:
         marks[slot] = _REACHED
-    graph.spread(roots, marks, _REACHED)
+    _spread(graph, roots, marks, _REACHED)
     lost = sorted((slot for slot in live if not marks[slot]), key=serials.__getitem__)
     # Of a cycle that nothing else points to, the oldest block counts as lost directly.
     for slot in lost:
         if not marks[slot]:
             marks[slot] = _INDIRECT
-            graph.spread([slot], marks, _INDIRECT)
+            _spread(graph, [slot], marks, _INDIRECT)
             marks[slot] = _DIRECT
 
     groups: dict[tuple[int, bool], list[int]] = defaultdict(list)
     stack_ids = index.column("allocated") if lost else []
     for slot in lost:
         groups[stack_ids[slot], marks[slot] == _DIRECT].append(slot)
+    types = _types(objects, index, groups.values()) if lost else ()
     leaks = merged_leaks(
         Leak(
             size=sum(map(index.sizes.__getitem__, slots)),
@@ -99,8 +115,10 @@ def find_leaks(
             pid=snapshot.heap.header.pid,
             command=command,
             serials=tuple(serials[slot] for slot in slots[:_SERIALS]),
+            type=name,
+            type_guess=guess,
         )
-        for (stack_id, direct), slots in groups.items()
+        for ((stack_id, direct), slots), (name, guess) in zip(groups.items(), types, strict=True)
     )
     live_bytes = sum(compress(index.sizes, index.live))
     reachable = live_bytes - sum(leak.size for leak in leaks)
@@ -114,7 +132,10 @@ def merged_leaks(leaks: Iterable[Leak]) -> tuple[Leak, ...]:
         key = leak.direct, leak.allocated.places if leak.allocated else ()
         if (known := merged.setdefault(key, leak)) is not leak:
             serials = known.serials + leak.serials * (leak.pid == known.pid)
+            name, guess = _common((known.type, known.type_guess), (leak.type, leak.type_guess))
             merged[key] = known._replace(
+                type=name,
+                type_guess=guess,
                 size=known.size + leak.size,
                 blocks=known.blocks + leak.blocks,
                 serials=tuple(sorted(serials)[:_SERIALS]),

@@ -3,38 +3,32 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator
-from functools import cache, cached_property
-from itertools import islice
+from functools import cache, cached_property, partial
 
 from adidbg.abi.state import VERSION_FIRST, VERSION_LAST
 from adidbg.heap.address import HeapLayout
 from adidbg.heap.evidence import SlotBlock
-from adidbg.heap.explain import StackById, describe_block
-from adidbg.heap.field_names import FieldNames, TypedPointer
+from adidbg.heap.objects.heap_objects import HeapObjects
 from adidbg.heap.pools import live_records
-from adidbg.heap.roots import Snapshot, root_areas
+from adidbg.heap.roots import Area
 from adidbg.heap.slot_index import Scanner, SlotIndex
-from adidbg.heap.stacks import StackResolver
-from adidbg.heap.variable_names import Named, VariableNames
+from adidbg.heap.variable_names import Named
 from adidbg.model import Holder, Place, Reference, References, Verdict
+from adidbg.progress import PROGRESS
 
 Wanted = Callable[[int], bool]
 
-_MOST_ROOTS = 2000
 _ORDER = list(Holder)
 
 
 class PointerSearch:
-    def __init__(self, snapshot: Snapshot, resolver: StackResolver, stacks: StackById) -> None:
-        self._snapshot = snapshot
+    def __init__(self, objects: HeapObjects) -> None:
+        self.objects = objects
+        self._snapshot = snapshot = objects.snapshot
         self._layout = snapshot.heap.layout
-        self._resolver = resolver
-        self._stacks = stacks
-        self._places = VariableNames(
-            snapshot.target, snapshot.heap.modules, resolver, snapshot.heap.header.runtime_base
-        )
+        self._places = objects.variables
         self._scanner = Scanner(snapshot.target, self._layout)
-        self._areas = root_areas(snapshot)
+        self._areas = objects.areas
         self._history = cache(snapshot.heap.history)
 
     @cached_property
@@ -109,10 +103,18 @@ class PointerSearch:
                 self._scanner, regions, wanted, unresolved=unresolved
             ):
                 held += batch
-        shown = named + [(places.in_memory(at).place, value) for at, value in in_memory[:limit]]
+        listed = [places.in_memory(at).place for at, _ in in_memory[:limit]]
+        listed = list(map(self.objects.named_in_mapping, listed))
+        shown = named + [(place, each[1]) for place, each in zip(listed, in_memory, strict=False)]
         shown += self._name_in_blocks(held[:limit])
+        chosen_pointers = _choose(shown, limit)
+        targets = [self._target(value) for _, value in chosen_pointers]
+        self.objects.reach({block.address for block, _ in targets if block and block.live})
         return References(
-            found=tuple(self._reference(*each) for each in _choose(shown, limit)),
+            found=tuple(
+                Reference(value, verdict, block and self.objects.describe(block), place)
+                for (place, value), (block, verdict) in zip(chosen_pointers, targets, strict=True)
+            ),
             total=len(named) + len(in_memory) + len(held),
             leftovers=sum(place.leftover for place, _ in named),
             unreadable=self._scanner.missing,
@@ -126,39 +128,32 @@ class PointerSearch:
                         for named in self._places.in_register(thread, level, register):
                             yield named, value
 
-    def _name_in_blocks(self, hits: list[tuple[int, ...]]) -> Iterator[tuple[Place, int]]:
-        if not hits:
-            return
-        paths = FieldNames(self._snapshot.target, self.index, self._resolver)
-        paths.explore(self._typed_roots(), {slot for slot, _, _ in hits})
-        for slot, address, value in hits:
-            block = self.index.block(slot)
-            within = self._layout.offset_of(address) - block.offset
-            name, tagged = paths.name(slot, within), block.address + within
-            place = Place(Holder.BLOCK, tagged, name, block=describe_block(block, self._stacks))
-            yield place, value
-
-    def _typed_roots(self) -> Iterator[TypedPointer]:
-        """The user's globals and then locals that point to live blocks."""
-        places = self._places
-
-        def is_live(value: int) -> bool:
-            return self.index.target(value) >= 0
-
-        found: list[tuple[Named, int]] = []
+    def in_roots(self) -> Iterator[tuple[int, Callable[[], list[Named]]]]:
+        """Every pointer outside the heap's blocks, with what names it, since that is slow."""
+        for named, value in self._in_registers(bool):
+            yield value, [named].copy
         for area in self._areas:
-            if area.thread or (places.module_at(area.start) and not places.is_system(area.start)):
-                batches = self._scanner.pointers(area.start, area.end)
-                for address, value in islice((e for b in batches for e in b), _MOST_ROOTS):
-                    if is_live(value) and area.thread:
-                        found.append((places.on_stack(area.thread, address), value))
-                    elif is_live(value):
-                        found.append((places.in_memory(address), value))
-        found += self._in_registers(is_live)
-        found.sort(key=lambda each: each[0].place.holder is not Holder.GLOBAL)
-        return (TypedPointer(n.place.name, n.pointee, value) for n, value in found if n.place.name)
+            for found in self._scanner.pointers(area.start, area.end):
+                yield from ((value, partial(self._in_area, area, at)) for at, value in found)
 
-    def _reference(self, place: Place, value: int) -> Reference:
+    def _in_area(self, area: Area, address: int) -> list[Named]:
+        places = self._places
+        return [places.on_stack(area.thread, address) if area.thread else places.in_memory(address)]
+
+    def _name_in_blocks(self, hits: list[tuple[int, ...]]) -> Iterator[tuple[Place, int]]:
+        objects, blocks = self.objects, [self.index.block(slot) for slot, _, _ in hits]
+        withins = [
+            self._layout.offset_of(h[1]) - b.offset for h, b in zip(hits, blocks, strict=True)
+        ]
+        objects.reach({objects.holder(*each)[0] for each in zip(blocks, withins, strict=True)})
+        for number, (block, within) in enumerate(zip(blocks, withins, strict=True)):
+            PROGRESS.report("naming pointers", number, len(hits))
+            place = Place(Holder.BLOCK, block.address + within, block=objects.describe(block))
+            if name := objects.name_in_block(block, within):
+                place = place._replace(name=name.text, role=name.role, guess=name.guess)
+            yield place, hits[number][2]
+
+    def _target(self, value: int) -> tuple[SlotBlock | None, Verdict]:
         heap = self._snapshot.heap
         version = self._layout.version_of(value & self._layout.pointer_mask)
         offset = self._layout.offset_of(value)
@@ -174,12 +169,7 @@ class PointerSearch:
         if (pooled := self._pool_block(value)) and not (block and block.serial > pooled.serial):
             block, reused = pooled, bool(live_records(heap.pool_index.at(pooled.offset)))
         verdict = Verdict.STALE if reused else Verdict.FREED
-        return Reference(
-            value=value,
-            verdict=Verdict.VALID if block and block.live else verdict,
-            target=describe_block(block, self._stacks) if block else None,
-            place=place,
-        )
+        return block, Verdict.VALID if block and block.live else verdict
 
 
 def _choose(found: list[tuple[Place, int]], limit: int | None) -> list[tuple[Place, int]]:

@@ -8,6 +8,7 @@ from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from itertools import accumulate, compress, pairwise
+from operator import add
 
 from adidbg.abi.layout import pack, unpack
 from adidbg.abi.state import SLOT_BITS, Slot, Span, SpanFlag
@@ -17,6 +18,7 @@ from adidbg.heap.address import HeapLayout
 from adidbg.heap.evidence import SlotBlock
 from adidbg.heap.pools import pool_block
 from adidbg.heap.state import SLOT_SIZE, HeapState
+from adidbg.progress import PROGRESS
 from adidbg.target import MIN_PAGE, MemoryRegion, Target
 
 _FEW = 64  # words to a pointer
@@ -76,6 +78,8 @@ class Scanner:
 
     def pointers(self, start: int, end: int) -> Iterator[list[tuple[int, int]]]:
         for at in range(start + WORD_SIZE - 1 & -WORD_SIZE, end, _CHUNK):
+            if at > start + _CHUNK:
+                PROGRESS.report("searching memory", at - start, end - start)
             yield from self._read(at, min(_CHUNK, end - at))
 
     def _read(self, address: int, size: int) -> Iterator[list[tuple[int, int]]]:
@@ -94,13 +98,14 @@ class Scanner:
 
 
 class SlotIndex:
-    def __init__(self, heap: HeapState, *, pools: bool = False) -> None:
+    def __init__(self, heap: HeapState, *, pools: bool = False, spans: Sequence[Span] = ()) -> None:
+        """With `spans`, it has only their slots."""
         self.heap, self.layout = heap, heap.layout
         unit = heap.layout.unit
         # Copied from the layout for `target`, which sees every pointer.
         self._offset_mask, self._unit_shift = heap.layout.size - 1, unit.bit_length() - 1
         self._tag_shift, self._last_tag = heap.layout.tag_shift, heap.layout.last_tag
-        self.spans = sorted(heap.spans())
+        self.spans = sorted(spans or heap.spans())
         if any(
             (a.offset & -unit) + a.slots * a.slot_size > b.offset for a, b in pairwise(self.spans)
         ):
@@ -132,6 +137,19 @@ class SlotIndex:
         dead = self.live.translate(b"\1" + bytes(255))
         marks = _both(dead, self.versions.translate(_NONZERO)) if freed else self.live
         return list(compress(range(len(marks)), marks))
+
+    def pointers(self) -> list[int]:
+        """The tagged address of each slot's newest block."""
+        offsets = [
+            offset
+            for span in self.spans
+            for offset in range(
+                span.offset, span.offset + span.used * span.slot_size, span.slot_size
+            )
+        ]
+        offsets += [each.offset for each in self.pooled]
+        bases = [self.layout.pointer(0, version) for version in range(self._last_tag + 1)]
+        return list(map(add, offsets, map(bases.__getitem__, self.versions)))
 
     def place(self, slot: int) -> tuple[Span, int]:
         """Its span, and its index there."""
@@ -246,6 +264,7 @@ class SlotIndex:
 
         for span, first in zip(self.spans, self.first_slots, strict=False):
             step, last = span.slot_size, live.rfind(1, first, first + span.used)
+            PROGRESS.report("searching the heap", first, len(live))
             if last < 0:
                 continue  # reading a page that was given back would make it exist again
             if span.flags & SpanFlag.LARGE:

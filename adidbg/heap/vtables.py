@@ -6,53 +6,46 @@ from functools import lru_cache
 from adidbg.abi.operations import Family
 from adidbg.arch import WORD_SIZE
 from adidbg.elf.demangle import demangle
+from adidbg.elf.intervals import Intervals
 from adidbg.errors import MissingMemory
-from adidbg.heap.slot_index import SlotIndex
-from adidbg.heap.stacks import StackResolver, by_address
+from adidbg.heap.objects.memory import HeapMemory
+from adidbg.heap.records import LoadedModule
+from adidbg.heap.stacks import StackResolver
 from adidbg.target import MIN_PAGE, Target, read_string, read_word
 
 _VTABLE = "vtable for "
 
 
 class ClassNames:
-    def __init__(self, target: Target, index: SlotIndex, resolver: StackResolver) -> None:
+    def __init__(
+        self, target: Target, modules: Intervals[LoadedModule], resolver: StackResolver
+    ) -> None:
         self._target = target
-        self._index = index
         self._resolver = resolver
-        self._modules = by_address(index.heap.modules)
-        self._page = lru_cache(64)(lambda start: target.read(start, MIN_PAGE))
-        self._name = lru_cache(1 << 12)(self._look_up)
+        self._modules = modules
+        self.named_by = lru_cache(1 << 12)(self._look_up)  # is given a word that may be a vtable
 
-    def of(self, slot: int) -> str | None:
-        """None for a freed block too: its destructors have left a base class's vtable in it."""
-        size = self._index.sizes[slot]
-        if not self._index.live[slot] or size < WORD_SIZE:
+    def of(self, memory: HeapMemory, start: int) -> str | None:
+        """For a live block. In a freed one, destructors have left a base class's vtable."""
+        size, first = memory.origin(start)[1], memory.word(start)
+        if size < WORD_SIZE:
             return None
-        address = self._index.address(slot)
-        try:
-            first = self._word(address)
-            # Where elements have destructors, `new[]` puts their number before them.
-            if (
-                0 < first <= size // WORD_SIZE
-                and (size - WORD_SIZE) % first == 0 < size - WORD_SIZE
-            ):
-                is_array = self._index.block(slot).family is Family.NEW_ARRAY
-                name = self._name(self._word(address + WORD_SIZE)) if is_array else None
-                return name and f"{name}[{first}]"
-        except MissingMemory:
-            return None
-        return self._name(first) if first >= MIN_PAGE else None
-
-    def _word(self, address: int) -> int:
-        at = address % MIN_PAGE
-        return int.from_bytes(self._page(address - at)[at : at + WORD_SIZE], "little")
+        # Where elements have destructors, `new[]` puts their number before them.
+        if 0 < first <= size // WORD_SIZE and (size - WORD_SIZE) % first == 0 < size - WORD_SIZE:
+            name = self.named_by(memory.word(start + WORD_SIZE))
+            is_array = name and memory.block(start).family is Family.NEW_ARRAY
+            return f"{name}[{first}]" if is_array else None
+        return self.named_by(first) if first >= MIN_PAGE and not memory.in_heap(first) else None
 
     def _look_up(self, vtable: int) -> str | None:
         module = next(self._modules.covering(vtable), None)
         if module is None or vtable % WORD_SIZE:
             return None
         variables = self._resolver.variables(module)
-        if variables and (symbol := variables.symbol(vtable - module.info.bias)):
+        # With virtual bases and no virtual function, an object points just past its vtable.
+        linked = vtable - module.info.bias
+        symbol = variables.symbol(linked - WORD_SIZE) if variables else None
+        if variables and symbol == variables.symbol(linked) and symbol:
             return symbol[0].removeprefix(_VTABLE) if symbol[0].startswith(_VTABLE) else None
         return self._by_type_info(vtable)
 

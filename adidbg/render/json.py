@@ -42,6 +42,10 @@ def stack_json(stack: "Stack | None") -> list[Object] | None:
     return None if stack is None else [frame_json(frame) for frame in stack.frames]
 
 
+def type_json(typed: "Block | Leak") -> Object:
+    return {"type": typed.type, "type_guess": typed.type_guess} if typed.type else {}
+
+
 def block_json(block: "Block | None", address: int | None = None) -> Object | None:
     """`offset` is that of `address` from the block's start."""
     if block is None:
@@ -55,6 +59,7 @@ def block_json(block: "Block | None", address: int | None = None) -> Object | No
         "state": block.state,
         "family": block.family.name.lower(),
         "pool": block.pool,
+        **type_json(block),
         **site_json(block.allocated),
         "allocated": stack_json(block.allocated),
         "allocated_thread": block.allocated.thread if block.allocated else None,
@@ -134,6 +139,7 @@ def leak_json(leak: "Leak") -> Object:
         "bytes": leak.size,
         "blocks": leak.blocks,
         "direct": leak.direct,
+        **type_json(leak),
         "allocated": stack_json(leak.allocated),
         "serials": list(leak.serials),
         "pid": leak.pid,

@@ -211,6 +211,8 @@ def _leak(node: _Node) -> Leak:
         pid=_count(node["pid"]),
         command=node["command"].each(_text),
         serials=node["serials"].each(_number),
+        type=node["type"].maybe(_text),
+        type_guess=bool(node["type_guess"].maybe(_flag)),
     )
 
 

@@ -3,25 +3,35 @@
 import os
 from collections.abc import Iterator
 
-from adidbg.model import Block, Holder, Place, Reference, References, Verdict
+from adidbg.model import Block, Holder, Place, Reference, References, Role, Verdict
 from adidbg.render.json import Object, block_json, frame_json
 from adidbg.render.stacks import frame_place, function_name
 from adidbg.render.words import counted, printable
 
 _NAME_WIDTH = 32
+_ROLES = {
+    Role.INTERNAL: "a pointer of the library's own",
+    Role.UNUSED: "in bytes that it does not use now",
+    Role.WEAK: "weak",
+}
 
 
 def place_name(place: Place) -> str:
-    if place.name:
-        return printable(place.name)
-    return f"${place.register}" if place.register else f"*{place.address or 0:#x}"
+    return printable(place.label)
+
+
+def name_notes(role: Role | None, guess: bool) -> list[str]:
+    return [*([_ROLES[role]] if role else []), *["the name is a guess"] * guess]
+
+
+def origin_text(block: Block) -> str:
+    return f", from {frame_place(block.origin)}" if block.origin else ""
 
 
 def place_text(place: Place) -> str:
-    if place.block:
-        block = place.block
-        origin = f", from {frame_place(block.origin)}" if block.origin else ""
-        return f"in block #{block.serial} at offset {block.offset_of(place.address or 0)}{origin}"
+    if block := place.block:
+        offset = block.offset_of(place.address or 0)
+        return f"in block #{block.serial} at offset {offset}{origin_text(block)}"
     if place.holder is Holder.GLOBAL:
         return f"global in {printable(os.path.basename(place.module or ''))}"
     if place.holder is Holder.MAPPING:
@@ -57,11 +67,13 @@ def reference_lines(references: References, subject: Block | None, more: str) ->
     shown = [each for each in references.found if not each.place.leftover]
     width = min(max((len(place_name(each.place)) for each in shown), default=0), _NAME_WIDTH)
     for each in shown:
-        target = _target_text(each, subject)
-        yield (
-            f"    {place_name(each.place):<{width}}  {place_text(each.place)}"
-            + f"; {target}" * bool(target)
-        )
+        place = each.place
+        notes = [
+            place_text(place),
+            _target_text(each, subject),
+            *name_notes(place.role, place.guess),
+        ]
+        yield f"    {place_name(place):<{width}}  {'; '.join(filter(None, notes))}"
     if rest := references.held - len(shown):
         yield f"    and {rest:,} more; {more}"
     if references.leftovers:
@@ -84,6 +96,8 @@ def place_json(place: Place) -> Object:
         "module": place.module,
         "block": block_json(place.block, place.address),
         "leftover": place.leftover,
+        "role": place.role and place.role.value,
+        "guess": place.guess,
     }
 
 

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from adidbg.abi.memory_map import LINE
 from adidbg.abi.operations import Family, Operation
 from adidbg.abi.state import VERSION_FREE
+from adidbg.elf.short_names import short_name
 from adidbg.model import (
     Blame,
     Block,
@@ -33,6 +34,10 @@ def block_name(block: Block) -> str:
 def thread_name(stack: Stack) -> str:
     name = f" ({printable(stack.thread_name)})" if stack.thread_name else ""
     return f"thread {stack.thread}{name}"
+
+
+def type_text(typed: Block | Leak) -> str:
+    return printable(short_name(typed.type or "?")) + ", a guess" * typed.type_guess
 
 
 def _by_thread(stack: Stack | None) -> str:
@@ -223,6 +228,8 @@ def leak_lines(leak: Leak, number: int | str, *, name_process: bool = False) -> 
     lines = [leak_headline(leak, number)]
     if name_process:
         lines.append(f"  in process {leak.pid}: {command_line(leak.command)}")
+    if leak.type:
+        lines.append(f"  of type {type_text(leak)}")
     if not leak.direct:
         lines.append("  only other leaked blocks point here")
     serials = [f"#{serial}" for serial in leak.serials] + ["..."] * (

@@ -17,7 +17,8 @@ from adidbg.cores.unwinder import Unwinder
 from adidbg.elf.headers import PF_W, PF_X
 from adidbg.errors import AdidbgError, damaged
 from adidbg.heap.address import HeapLayout
-from adidbg.heap.leaks import find_leaks
+from adidbg.heap.leaks import TYPING_STEPS, find_leaks
+from adidbg.heap.objects.heap_objects import HeapObjects
 from adidbg.heap.records import decode_strings, encode_record
 from adidbg.heap.roots import MachineFrame, Snapshot, ThreadStack
 from adidbg.heap.stacks import StackResolver, by_address
@@ -113,9 +114,14 @@ class LeakSearch:
                 floor = frame.registers[arch.SP]
             threads.append(ThreadStack(number, [frame], floor))
         starts = (entry for entry in heap.journal() if entry.type == RecordType.START)
-        leakage = find_leaks(
+        objects = HeapObjects(
             Snapshot(heap, process, list(_regions(process, heap.layout)), threads),
+            self._resolver,
             lambda stack_id: self._resolver.resolve_allocation(heap.stack(stack_id), heap.modules),
+            TYPING_STEPS,
+        )
+        leakage = find_leaks(
+            objects,
             next((decode_strings(entry.payload) for entry in starts), ()),
             inherited=exiting.inherited,
             in_flight={thread.serial for thread in stopped.values()},

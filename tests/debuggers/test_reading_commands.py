@@ -100,7 +100,7 @@ def sizes(seen, filters):
 def test_refs_names_variables_and_fields(seen):
     answer = seen.json("adi refs --json #1")
     assert named(answer) >= HOLDERS | {("thread-local", "own")}
-    assert {name for _, name in named(answer) - HOLDERS} <= {"own", "argument"}
+    assert {name for _, name in named(answer) - HOLDERS} <= {"own", "argument", "mapped[3]"}
     by_name = {each["name"]: each for each in answer["references"]}
     assert {each["verdict"] for each in answer["references"]} == {"stale"}
     assert by_name["stats.last"]["target"]["offset"] == 8
@@ -108,7 +108,8 @@ def test_refs_names_variables_and_fields(seen):
         2,
         "worker",
     )
-    assert [each["holder"] for each in answer["references"]].count("mapping") == 1
+    (mapped,) = (each for each in answer["references"] if each["holder"] == "mapping")
+    assert (mapped["name"], mapped["guess"]) == ("mapped[3]", True)
     assert re.search(r"and \d+ more; --limit", seen.of("adi refs --limit 2 #1"))
 
 
@@ -207,9 +208,10 @@ def test_vtables_name_classes_and_fields(build, debugger):
     commands = ["adi heap --json", "adi heap --json --type *Circle", "adi refs --json tag"]
     seen = at_ready(debugger, build(PROGRAMS / "shapes.cpp"), *commands)
     kinds = [block["type"] for block in seen.json(commands[0])["blocks"] if block["type"]]
-    assert kinds == ["geo::Shape", "geo::Circle", "geo::Circle", "geo::Circle[3]"]
+    assert kinds[:2] == ["long", "std::vector<geo::Shape *> storage"]
+    assert kinds[2:] == ["geo::Shape", "geo::Circle", "geo::Circle", "geo::Circle[3]"]
     assert len(seen.json(commands[1])["blocks"]) == 2
-    field = ("block", "((Circle *)shapes._M_impl._M_start[2])->tag")
+    field = ("block", "((Circle *)shapes[2])->tag")
     assert named(seen.json(commands[2])) == {("global", "tag"), field}
 
 

@@ -9,12 +9,14 @@ from typing import Final
 class DieTag:
     ARRAY = 0x01
     CLASS = 0x02
+    ENUMERATION = 0x04
     FORMAL_PARAMETER = 0x05
     LEXICAL_BLOCK = 0x0B
     MEMBER = 0x0D
     POINTER = 0x0F
     REFERENCE = 0x10
     STRUCTURE = 0x13
+    SUBROUTINE = 0x15
     TYPEDEF = 0x16
     UNION = 0x17
     INHERITANCE = 0x1C
@@ -24,7 +26,9 @@ class DieTag:
     BASE = 0x24
     CATCH_BLOCK = 0x25
     CONST = 0x26
+    ENUMERATOR = 0x28
     SUBPROGRAM = 0x2E
+    TEMPLATE_TYPE = 0x2F
     TRY_BLOCK = 0x32
     VARIABLE = 0x34
     VOLATILE = 0x35
@@ -51,7 +55,9 @@ class At:
     ARTIFICIAL = 0x34
     COUNT = 0x37
     DATA_MEMBER_LOCATION = 0x38
+    DECL_LINE = 0x3B
     DECLARATION = 0x3C
+    ENCODING = 0x3E
     FRAME_BASE = 0x40
     SPECIFICATION = 0x47
     TYPE = 0x49
@@ -64,6 +70,8 @@ class At:
     ADDR_BASE = 0x73
     RNGLISTS_BASE = 0x74
     DWO_NAME = 0x76
+    ALIGNMENT = 0x88
+    DEFAULTED = 0x8B
     LOCLISTS_BASE = 0x8C
     MIPS_LINKAGE_NAME = 0x2007
     GNU_DWO_NAME = 0x2130
@@ -122,6 +130,10 @@ class Form:
     GNU_STRP_ALT = 0x1F21
 
 
+class Encoding:
+    BOOLEAN, FLOAT, SIGNED, SIGNED_CHAR = 0x02, 0x04, 0x05, 0x06
+
+
 class UnitType:
     COMPILE = 1
     TYPE = 2
@@ -158,6 +170,7 @@ class DwOp:
     AND, MINUS, MUL, PLUS, PLUS_UCONST, SHL, GE = 0x1A, 0x1C, 0x1E, 0x22, 0x23, 0x24, 0x2A
     LIT0, REG0, BREG0 = 0x30, 0x50, 0x70  # each is the first of 32
     FBREG, PIECE, CALL_FRAME_CFA = 0x91, 0x93, 0x9C
+    FORM_TLS_ADDRESS, GNU_PUSH_TLS_ADDRESS = 0x9B, 0xE0
     ADDRX, GNU_ADDR_INDEX = 0xA1, 0xFB
 
 

@@ -18,6 +18,7 @@ _SCOPES = _BLOCKS | {
     DieTag.CLASS,
     DieTag.STRUCTURE,
     DieTag.UNION,
+    DieTag.ENUMERATION,
     DieTag.SUBPROGRAM,
 }
 # Bounds the chains of references and scopes, which damage can make circular.
@@ -93,10 +94,10 @@ class Functions:
                 "(anonymous namespace)" if entry.shape.tag == DieTag.NAMESPACE else "{unnamed}"
             )
             names.append(name or unnamed)
-            entry = self._scope_around(chain[-1])
+            entry = self.scope_around(chain[-1])
         return "::".join(reversed(names))
 
-    def _scope_around(self, entry: Entry) -> Entry | None:
+    def scope_around(self, entry: Entry) -> Entry | None:
         unit = entry.unit
         if unit.root.number(At.LANGUAGE) in UNSCOPED_LANGUAGES:
             return None

@@ -2,7 +2,7 @@
 
 import os
 from bisect import bisect_right
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property
 
@@ -12,7 +12,7 @@ from adidbg.elf.dwarf.codes import At
 from adidbg.elf.dwarf.line_program import LineProgram
 from adidbg.elf.dwarf.package import contributions
 from adidbg.elf.dwarf.ranges import code_ranges, listed_unit_ranges
-from adidbg.elf.dwarf.units import DebugInfo, Unit
+from adidbg.elf.dwarf.units import DebugInfo, Entry, Unit
 from adidbg.elf.intervals import Intervals
 from adidbg.elf.sections import DAMAGE, Sections
 
@@ -96,11 +96,33 @@ class UnitIndex:
             if before := bisect_right(self._address_tables, (at, 1 << 64)):
                 yield self._source(self._address_tables[before - 1][1]).entries
 
+    def naming(self, name: str, fits: Callable[[Entry], bool]) -> Iterator[Unit]:
+        """The units that may have an entry of this name that `fits`, found in the same way."""
+        info, offsets, text = self._info, self._info.unit_offsets, os.fsencode(name) + b"\0"
+        needles = [at.to_bytes(4, "little") for at in _occurrences(info.section("str"), text)]
+        # gcc leaves a short name in its entry, and puts any first, after a code of 1 or 2 bytes.
+        for needle in needles + [text] * (len(text) <= 4):
+            for at in _occurrences(info.section("info"), needle):
+                unit = info.unit(offsets[bisect_right(offsets, at) - 1])
+                for start in (at - 1, at - 2):
+                    with suppress(*DAMAGE):
+                        if fits(unit.entry(start)):
+                            yield unit
+            for at in _occurrences(info.section("str_offsets"), needle):
+                if before := bisect_right(self._string_tables, (at, 1 << 64)):
+                    yield info.unit(self._string_tables[before - 1][1])
+
     @cached_property
     def _address_tables(self) -> list[tuple[int, int]]:
-        """Where each unit's part of `.debug_addr` starts, and the unit."""
+        return self._tables(At.ADDR_BASE, At.GNU_ADDR_BASE)
+
+    @cached_property
+    def _string_tables(self) -> list[tuple[int, int]]:
+        return self._tables(At.STR_OFFSETS_BASE)
+
+    def _tables(self, *names: int) -> list[tuple[int, int]]:
+        """Where each unit's part of a section starts, and the unit."""
         units = map(self._info.unit, self._info.unit_offsets)
-        names = (At.ADDR_BASE, At.GNU_ADDR_BASE)
         return sorted(
             (u.root.values[n][1], u.offset) for u in units for n in names if n in u.root.values
         )

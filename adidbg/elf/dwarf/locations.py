@@ -53,6 +53,12 @@ def constant_value(variable: Entry, pc: int) -> int | None:
     return int.from_bytes(code[1:-1], "little") if plain else None
 
 
+def is_thread_local(variable: Entry) -> bool:
+    code = _inline(variable, At.LOCATION)
+    last = code[-1] if code and code[0] != DwOp.ADDR else None
+    return last in (DwOp.FORM_TLS_ADDRESS, DwOp.GNU_PUSH_TLS_ADDRESS)
+
+
 def frame_base(function: Entry, machine: FrameContext) -> int | None:
     for piece in pieces(function, machine, At.FRAME_BASE):
         return machine.registers.get(piece.register) if piece.register else piece.address

@@ -8,6 +8,8 @@ from typing import NamedTuple
 from adidbg.elf.headers import ELF_MAGIC, PT_LOAD, segments_in
 from adidbg.errors import MissingMemory
 from adidbg.heap.glibc.heap import Chunk, GlibcHeap
+from adidbg.heap.objects.catalog import Catalog
+from adidbg.heap.objects.memory import Memory
 from adidbg.heap.records import NO_INFO, LoadedModule
 from adidbg.heap.roots import ThreadStack, areas_outside
 from adidbg.heap.stacks import StackResolver
@@ -58,7 +60,9 @@ class ChunkSearch:
         threads: Sequence[ThreadStack],
         resolver: StackResolver,
     ) -> Iterator[Pointer]:
-        places = VariableNames(self._target, _modules(self._target, regions), resolver)
+        places = VariableNames(
+            Catalog(Memory(self._target), _modules(self._target, regions), resolver)
+        )
         for thread in threads:
             for level, frame in enumerate(thread.frames):
                 for register, value in frame.registers.items():

@@ -1,0 +1,1 @@
+"""Reads the objects that the heap holds, by the types of the pointers that lead to them."""

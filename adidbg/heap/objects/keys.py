@@ -1,0 +1,91 @@
+"""Writes a map's key as the user would in C++."""
+
+import struct
+
+from adidbg.arch import WORD_SIZE
+from adidbg.elf.dwarf.codes import Encoding
+from adidbg.elf.dwarf.types import Type
+from adidbg.heap.objects.memory import Memory
+from adidbg.heap.objects.shapes import Array, Pointer, Record, Shape
+from adidbg.heap.objects.wrappers import String
+
+_LONGEST = 100  # characters of a string
+_MOST_PARTS = 6
+_ESCAPES = {"\n": "\\n", "\t": "\\t", "\r": "\\r", "\\": "\\\\"}
+_FLOATS = {4: "<f", 8: "<d"}
+
+
+def key_text(memory: Memory, shape: Shape, address: int) -> str | None:
+    """None if it has no short form, or is damaged."""
+    kind = shape.type
+    if isinstance(shape, String):
+        return _string(memory, *shape.text(memory, address)) if _of_chars(kind) else None
+    if kind and kind.name.startswith("basic_string_view<"):
+        parts = shape.parts if isinstance(shape, Record) and _of_chars(kind) else ()
+        words = {isinstance(p.shape, Pointer): memory.word(address + p.offset) for p in parts}
+        return _string(memory, words[True], words[False]) if len(words) == 2 else None
+    if isinstance(shape, Pointer):
+        value = memory.word(address)
+        if value and shape.target and shape.target.type and shape.target.type.name == "char":
+            return _c_string(memory, value, _LONGEST + 1) or hex(value)
+        return hex(value) if value else "nullptr"
+    if isinstance(shape, Array):
+        if shape.element.type and shape.element.type.name == "char":
+            return _c_string(memory, address, min(shape.count, _LONGEST + 1))
+        counted = range(min(shape.count, _MOST_PARTS + 1))
+        return _braces(memory, [(shape.element, address + n * shape.element.size) for n in counted])
+    if isinstance(shape, Record):
+        return _braces(memory, [(part.shape, address + part.offset) for part in shape.parts])
+    return _number(memory, kind, address) if kind and 0 < kind.size <= 2 * WORD_SIZE else None
+
+
+def _of_chars(kind: Type | None) -> bool:
+    return kind is not None and kind.name.partition("<")[2].startswith(("char,", "char>"))
+
+
+def _braces(memory: Memory, parts: list[tuple[Shape, int]]) -> str | None:
+    kept = [each for each in parts if not (isinstance(each[0], Record) and not each[0].parts)]
+    texts = [key_text(memory, *each) for each in kept] if len(kept) <= _MOST_PARTS else []
+    if not texts or None in texts:
+        return None
+    return texts[0] if len(texts) == 1 else "{" + ", ".join(map(str, texts)) + "}"
+
+
+def _quoted(data: bytes, quote: str) -> str:
+    text = data.decode(errors="surrogateescape")
+    return quote + "".join(_escaped(each, quote) for each in text) + quote
+
+
+def _escaped(character: str, quote: str) -> str:
+    if character == quote:
+        return f"\\{quote}"
+    if character in _ESCAPES or character.isprintable():
+        return _ESCAPES.get(character, character)
+    return "".join(f"\\{byte:03o}" for byte in character.encode(errors="surrogateescape"))
+
+
+def _string(memory: Memory, start: int, length: int) -> str | None:
+    if length and not memory.holds(start, length):
+        return None
+    return _quoted(memory.read(start, min(length, _LONGEST)), '"') + "..." * (length > _LONGEST)
+
+
+def _c_string(memory: Memory, start: int, most: int) -> str | None:
+    return _string(memory, start, len(memory.read(start, most).partition(b"\0")[0]))
+
+
+def _number(memory: Memory, kind: Type, address: int) -> str | None:
+    data, encoding = memory.read(address, kind.size), kind.encoding
+    if encoding is None:
+        return None
+    if encoding == Encoding.FLOAT:
+        form = _FLOATS.get(kind.size)
+        return form and f"{struct.unpack(form, data)[0]:.{15 if kind.size == 8 else 7}g}"
+    if encoding == Encoding.BOOLEAN:
+        return "true" if any(data) else "false"
+    if kind.name == "char":
+        return _quoted(data, "'")
+    if name := kind.enumerators.get(int.from_bytes(data, "little")):
+        return name
+    signed = encoding in (Encoding.SIGNED, Encoding.SIGNED_CHAR)
+    return str(int.from_bytes(data, "little", signed=signed))

@@ -1,0 +1,88 @@
+"""Names through containers, `adi why`, and the types of blocks, in every debugger and on a core."""
+
+import re
+
+import pytest
+from support.paths import PROGRAMS
+from support.scenarios import at_ready, on_core
+
+SOURCE = PROGRAMS / "containers.cpp"
+REFS, TYPES = "adi refs --json target", "adi heap --json --by type"
+WHY, WHY_TEXT = "adi why --json target", "adi why target"
+COMMANDS = [REFS, TYPES, WHY, WHY_TEXT, "adi leaks --json", "adi leaks", "adi check target"]
+COMMANDS += ["adi heap --json --type Box", "adi why --limit 1 target", "adi why --limit 0 target"]
+COMMANDS += ["adi why", "adi why 16"]
+BUILDS = {
+    "gdb": "g++ -O0",
+    "lldb": "clang++ -O0 -stdlib=libc++",
+    "core": "g++ -O2 -gdwarf-4",
+}
+
+
+def marked(sign):
+    """The names that the program's comments give after a sign."""
+    comments = re.findall(r"; +// ([=~] .*)", SOURCE.read_text())
+    pairs = (pair for each in comments for pair in re.findall(r"([=~]) (.*?)(?= [=~] |$)", each))
+    return {name for mark, name in pairs if mark == sign}
+
+
+@pytest.fixture(scope="module", params=BUILDS)
+def seen(request, build):
+    compiler, *flags = BUILDS[request.param].split()
+    program = build(SOURCE, "-std=c++17", *flags, compiler=compiler)
+    if request.param == "core":
+        return on_core(program, *COMMANDS)
+    return at_ready(request.param, program, *COMMANDS)
+
+
+def test_every_holder_has_the_name_that_its_user_would_give_it(seen):
+    found = [each for each in seen.json(REFS)["references"] if not each["leftover"]]
+    sure = {each["name"] for each in found if not each["role"] and not each["guess"]}
+    assert sure == marked("=")
+    assert {each["name"] for each in found if each["role"] == "unused"} >= marked("~")
+    assert not [each for each in found if re.search(r"_M_|__\w+_", each["name"] or "_M_")]
+
+
+def test_blocks_have_types(seen):
+    groups = {each["type"]: each for each in seen.json(TYPES)["groups"]}
+    counts = {
+        "App": 1,
+        "Item": 1,
+        "Box": 5,
+        "Box[]": 1,
+        "Derived": 1,
+        "Diamond": 1,
+        "Cycle": 2,
+        "std::map<std::string, Item *> node": 4,
+        "std::unordered_map<long, Item *> node": 50,
+        "std::unordered_map<long, Item *> buckets": 1,
+    }
+    assert {name: groups[name]["blocks"] for name in counts} == counts
+    assert not any(groups[name]["guessed"] for name in counts)
+    assert len(seen.json("adi heap --json --type Box")["blocks"]) == counts["Box"]
+    assert "is of type Item\n" in seen.of("adi check target")
+
+
+def test_leaks_have_types(seen):
+    types = sorted(leak["type"] for leak in seen.json("adi leaks --json")["leaks"])
+    assert types == ["Cycle", "Cycle", "std::vector<Item *> storage"]
+    assert "of type Cycle\n" in seen.of("adi leaks")
+
+
+def test_why_gives_a_path_from_each_variable(seen):
+    answer = seen.json(WHY)
+    paths = [[step["name"] for step in path] for path in answer["paths"]]
+    assert answer["reachable"] and answer["block"]["type"] == "Item"
+    assert paths[0] == ["target"] and paths[-1] == ["local[0]"]
+    assert ["waiting[1]"] in paths and ["mine[0]"] in paths
+    (through,) = (path for path in paths if path[0] == "app")
+    assert len(through) == 2 and through[1] in marked("=")
+    assert {path[-1]["block"]["serial"] for path in answer["paths"]} == {answer["block"]["serial"]}
+    assert "is reached from 5 roots" in seen.of(WHY_TEXT)
+    assert "and from 4 more; --limit" in seen.of("adi why --limit 1 target")
+
+
+def test_mistakes_with_why_get_the_next_step(seen):
+    assert "give 1 or more" in seen.of("adi why --limit 0 target")
+    assert "EXPR" in seen.of("adi why")
+    assert "leads to no block" in seen.of("adi why 16")
