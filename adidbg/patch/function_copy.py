@@ -12,7 +12,7 @@ from adidbg.patch.body import Body, Superblock
 from adidbg.patch.coalesce import place_checks
 from adidbg.patch.displace import can_displace
 from adidbg.patch.islands import Islands, overlap, reach_of
-from adidbg.patch.stubs import NONE_SAVED, SCRATCH, SCRATCH_ORDER, StubWriter
+from adidbg.patch.stubs import NONE_SAVED, SCRATCH, SCRATCH_ORDER, Lookup, StubWriter
 
 _FUNCTION_ALIGNMENT: Final = 16
 _LOOP_ALIGNMENT: Final = 32
@@ -48,6 +48,8 @@ class _Block:
         self.is_fallen_into = False
         self.loop_end = -1  # the last branch back to it
         self.layout: bytes | None = None  # what is spilled at its label
+        self.lookup: Lookup | None = None  # that all the ways to it so far have made
+        self.has_way_in = False  # one of those has been written
         self.entry_offset = 0  # where nothing is spilled yet
         self.label = 0
 
@@ -246,12 +248,19 @@ class _Copier:
         if block.is_entered or block.is_fallen_into:
             writer.discard(self._live[first])
             writer.arrange(original, self._layout(block))
-        else:
-            writer.assume(self._layout(block))
+            self._note_way_in(block)
+        # A look-up is never carried round a loop, where another thread may free the block.
+        is_forward = not block.is_entered and all(at < first for at in block.predecessors)
+        writer.assume(self._layout(block), block.lookup if is_forward else None)
         # A short loop that is one superblock makes no calls.
         if superblock.end - first <= _TIGHT_LOOP and first in superblock.successors:
             writer.align(original, _LOOP_ALIGNMENT)
         block.label = len(writer.hot)
+
+    def _note_way_in(self, block: _Block) -> None:
+        lookup = self._writer.lookup
+        block.lookup = lookup if lookup is block.lookup or not block.has_way_in else None
+        block.has_way_in = True
 
     def _layout(self, block: _Block) -> bytes:
         """The first way into a superblock decides what is spilled there."""
@@ -288,6 +297,9 @@ class _Copier:
             due = None if checks is None else checks.get(at)
             if due is None and not (op.flow or op.relative or op.padding or writer.poisoned):
                 touched = op.reads | op.writes
+                known = writer.lookup
+                if known is not None and op.writes & known.registers:
+                    writer.lookup = None
                 if not writer.spilled or not touched & (writer.spilled | 1 << RSP):
                     continue
             if copied < at:
@@ -334,6 +346,7 @@ class _Copier:
             writer.branch_out(original, opcode, body.targets[at], to_copy=is_call)
             return
         writer.arrange(original, self._layout(block), keep=conditional)
+        self._note_way_in(block)
         distance = block.label - len(writer.hot) - SHORT_JUMP_SIZE
         if block.first > at or distance < -128:
             writer.branch(original, opcode + _BLANK)

@@ -12,6 +12,7 @@ from adidbg.patch.function_copy import copy_function
 from adidbg.patch.islands import Islands
 from adidbg.patch.liveness import live_before
 from adidbg.patch.piece import Piece
+from adidbg.patch.static_addresses import static_sites
 from adidbg.patch.stubs import StubWriter
 from adidbg.patch.trampolines import TrampolinePatcher
 from adidbg.patch.undo import Prologue, list_undos, prologue_of
@@ -90,6 +91,9 @@ def _copy_functions(
         for at in body.controls:
             if body.ops[at].flow == CALL and at >= first:
                 piece.calls[body.addresses[at + 1] - REL32_SIZE] = body.targets[at]
+        for at in static_sites(body):
+            del body.sites[at]
+            piece.checked += 1
         if body.sites:
             _count_checked(piece, body, copy_function(body, live_before(body), writer, islands))
         else:

@@ -41,6 +41,28 @@ class Check:
         self.members = [(original, access)]  # each with its instruction's address
 
 
+class Lookup:
+    """What a check has left in its two scratch registers, for the bytes from `low` on."""
+
+    def __init__(self, access: MemoryAccess, low: int, tag: int, entry: int) -> None:
+        self.access = access
+        self.low = low
+        self.tag = tag
+        self.entry = entry
+        self.scratch = 1 << tag | 1 << entry
+        self.registers = access.registers | self.scratch  # a write to one of them ends it
+
+    def serves(self, check: Check) -> bool:
+        mine, other = self.access, check.access
+        return (
+            mine.base == other.base
+            and mine.index == other.index
+            and mine.scale == other.scale
+            and self.low <= check.low
+            and check.high <= self.low + WIDEST
+        )
+
+
 class StubWriter:
     """Between its calls rsp is the program's, and some registers may wait in the spill slots."""
 
@@ -54,6 +76,8 @@ class StubWriter:
         self._rows: list[int] = []  # until `finish`
         self._last_row = -1  # its offset
         self.saved = NONE_SAVED  # the register in each spill slot
+        self.lookup: Lookup | None = None
+        self._intact = 0  # those of `spilled` that still hold the program's values as well
         self._shift = 0
         self._linear_at = -1  # the next byte's original address, if the last row is linear
 
@@ -109,6 +133,7 @@ class StubWriter:
         self._linear_at = end
         if replaced:
             self._forget(replaced)
+        self._overwrite(op.writes)
 
     def copy_plain(self, body: Body, first: int, end: int) -> None:
         """As `copy` for each, if none disturbs a spill or has an operand to adjust."""
@@ -169,6 +194,12 @@ class StubWriter:
             self.branch(original, encode.JMP)
             self._cold_entries(check)
             return
+        keep_flags, known = bool(live & FLAGS), self.lookup
+        if known is not None and not keep_flags and known.serves(check):
+            self.mark(original)
+            self.hot += checks.recheck(check.high - known.low, known.tag, known.entry)
+            self._cold_entries(check)
+            return
         # Looking up the base saves a lea. If it lies before the block, the runtime forgives that.
         near = access.index == NO_REGISTER and check.low > 0 and check.high <= WIDEST
         low = 0 if near else check.low
@@ -177,7 +208,6 @@ class StubWriter:
         if self.spilled & used:
             self.restore(original, used)
         self.mark(original)
-        keep_flags = bool(live & FLAGS)
         tag, entry = self._claim(original, keep_flags, live | used, used, upcoming)
         start, rest = checks.check(address, check.high - low, tag, entry, self._gs, keep_flags)
         self.hot += start
@@ -185,6 +215,8 @@ class StubWriter:
             self.piece.to_links.append(len(self.hot) + field)
         self.hot += rest.code
         self._cold_entries(check)
+        self._intact &= ~(1 << tag | 1 << entry)
+        self.lookup = Lookup(access, low, tag, entry) if self._gs and not keep_flags else None
         if self._shift:
             self.restore(original)
 
@@ -193,9 +225,10 @@ class StubWriter:
         if not registers:
             return
         self.mark(original)
+        self._overwrite(registers & ~self._intact)
         for slot in range(SPILL_SLOTS):
             register = self.saved[slot]
-            if registers & _bit(register):
+            if registers & ~self._intact & _bit(register):
                 self.hot += _slot(slot, self._shift).loads[register]
         if self._shift:
             self.hot += encode.move_rsp(8 * self._shift)
@@ -223,10 +256,13 @@ class StubWriter:
                 self.hot += _slot(slot, 0).stores[new]
             elif keep and old not in wanted:
                 saved = _with(saved, slot, old)
-        self.assume(saved)
+        lookup, intact = self.lookup, self._intact | ~self.spilled
+        self.assume(saved, lookup)
+        self._intact = intact & self.spilled
 
-    def assume(self, saved: bytes) -> None:
+    def assume(self, saved: bytes, lookup: Lookup | None = None) -> None:
         """Says what is in the spill slots when the code that is written next runs."""
+        self.lookup, self._intact = lookup, 0
         self.spilled = _bit(saved[0]) | _bit(saved[1]) | _bit(saved[2])
         self.saved = saved if self.spilled else NONE_SAVED
         self._linear_at = -1
@@ -240,8 +276,10 @@ class StubWriter:
         """Overwrites all that a check at `original` would be free to overwrite."""
         self.mark(original)
         garbage = REL32.unpack(crc32(original.to_bytes(8, "little")).to_bytes(4, "little"))[0]
+        free = (self.spilled | ~live) & ~(self.lookup.scratch if self.lookup else 0)
+        self._intact = 0
         for register in CALLER_SAVED:
-            if (self.spilled | ~live) >> register & 1:
+            if free >> register & 1:
                 self.hot += encode.mov_constant(register, garbage ^ register)
         if not live & FLAGS:
             self.hot += encode.cmp_constant(RSP, garbage) if garbage % 3 else encode.cmp(RSP, RSP)
@@ -285,8 +323,13 @@ class StubWriter:
             self.spilled |= 1 << register
         self._step(original, code, self._shift, saved)
 
+    def _overwrite(self, registers: int) -> None:
+        if self.lookup is not None and registers & self.lookup.registers:
+            self.lookup = None
+
     def _forget(self, registers: int) -> None:
         self.spilled &= ~registers
+        self._intact &= ~registers
         if self.spilled:
             for slot in range(SPILL_SLOTS):
                 if registers & _bit(self.saved[slot]):

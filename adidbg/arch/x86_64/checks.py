@@ -76,6 +76,16 @@ def check(
 
 
 @cache
+def recheck(size: int, tag: int, entry: int) -> bytes:
+    """The end of the short check, for registers that still hold what an earlier one looked up.
+
+    A signal handler may send a thread here with anything in them. Hence the address of 32 bits.
+    """
+    test = encode.GS + encode.ADDRESS_32 + encode.test32(Memory(tag, size - 1, entry), tag)
+    return test + encode.jcc(encode.NOT_EQUAL)
+
+
+@cache
 def _lookup(source: int, size: int, tag: int, entry: int, gs: bool, keep_flags: bool) -> Linked:
     lookup = Linked()
     if gs:

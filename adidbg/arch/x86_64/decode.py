@@ -43,6 +43,7 @@ from adidbg.arch.x86_64.patterns import LONGEST_INSTRUCTION
 from adidbg.arch.x86_64.registers import (
     FLAGS,
     FLAGS_SHIFT,
+    GENERAL,
     R8,
     R9,
     R10,
@@ -75,6 +76,9 @@ class Op:
         self.rel32 = 0  # where that starts, or a branch's displacement if it has 32 bits
         self.takes_address = False  # lea
         self.adds = False  # its result may be a base plus an offset
+        self.is_static = False  # its result is an address relative to rip
+        self.summed = 0  # if its result is a copy or a sum of these registers and a constant
+        self.narrows = 0  # the registers that it leaves with a value of 32 bits, or one extended
         self.condition = 0  # of a BRANCH, as encoded
         self.constant = 0  # what it moves or pushes
         self.stack_reach = 0  # how far below rsp its operand lies
@@ -94,6 +98,7 @@ class Op:
         op.condition, op.constant, op.padding = self.condition, self.constant, self.padding
         op.stack_reach, op.copies_rsp = self.stack_reach, self.copies_rsp
         op.frame_reach, op.copies_rbp = self.frame_reach, self.copies_rbp
+        op.is_static, op.summed, op.narrows = self.is_static, self.summed, self.narrows
         op.sets_frame, op.reserves = self.sets_frame, self.reserves
         return op
 
@@ -295,6 +300,13 @@ _SHIFTS: Final = {
 }
 _STEERED_BY_IMMEDIATE: Final = {*_SHIFTS, Mnemonic.ENTER}  # a shift by 0 leaves the flags alone
 _ADDITIONS: Final = (Mnemonic.ADD, Mnemonic.SUB, Mnemonic.LEA)
+_REPLACING: Final = (OpAccess.WRITE, OpAccess.READ_WRITE)
+_EXTENSIONS: Final = (Mnemonic.MOVSX, Mnemonic.MOVSXD, Mnemonic.MOVZX)
+_SUMS: Final = {
+    Code.LEA_R64_M,
+    *(Code.MOV_R64_RM64, Code.MOV_RM64_R64, Code.ADD_R64_RM64, Code.ADD_RM64_R64),
+    *(Code.ADD_RM64_IMM8, Code.ADD_RM64_IMM32, Code.ADD_RAX_IMM32),
+}
 _STACK_SWITCHES: Final = (Mnemonic.MOV, Mnemonic.XCHG, Mnemonic.PUSH, Mnemonic.POP)
 _CONSTANT_MASKS: Final[dict[int, int]] = {
     Code.MOV_R32_IMM32: (1 << 32) - 1,
@@ -372,6 +384,7 @@ def _analyse(instruction: Instruction, base: int) -> Op:
     index: int = instruction.memory_index
     op.takes_address = mnemonic == Mnemonic.LEA
     op.adds = mnemonic in _ADDITIONS and not is_rip_relative
+    _note_result(op, instruction, info)
     op.sets_frame = first == _RBP and second == _RSP and mnemonic == Mnemonic.MOV
     # Whether it gives a way to memory near its base that its displacement does not tell.
     # clang counts loops up to zero, so an index may be negative.
@@ -387,6 +400,22 @@ def _analyse(instruction: Instruction, base: int) -> Op:
         # If the access faults, a handler may skip it, and the old value then stays.
         op.kills &= FLAGS
     return op
+
+
+def _note_result(op: Op, instruction: Instruction, info: InstructionInfo) -> None:
+    first: int = instruction.op0_register
+    part = _PARTS.get(first)
+    if part is None or not part[1] or info.op_access(0) not in _REPLACING:
+        return
+    kind: int = instruction.code
+    if instruction.mnemonic in _BIT_SCANS:
+        return
+    if RegisterExt.size(instruction.op0_register) == 4 or instruction.mnemonic in _EXTENSIONS:
+        op.narrows = part[0]
+    elif kind == Code.LEA_R64_M and instruction.memory_base == Register.RIP:
+        op.is_static = True
+    elif kind in _SUMS and (op.takes_address or instruction.op1_kind != OpKind.MEMORY):
+        op.summed = op.reads & GENERAL
 
 
 def _note_registers(op: Op, instruction: Instruction, info: InstructionInfo) -> None:

@@ -19,8 +19,8 @@ _MODULES = {
     "elf.dwarf": "encoding line_program",
     "elf.eh_frame": "rules tables",
     "patch": "body coalesce context displace entry_points function_copy generate islands link"
-    " liveness patcher piece reachability red_zone scan sites stubs survey text trampolines undo"
-    " write",
+    " liveness patcher piece reachability red_zone scan sites static_addresses stubs survey text"
+    " trampolines undo write",
     "patch.lazy": "log look_ahead module reached start",
 }
 MODULES = [

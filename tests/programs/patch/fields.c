@@ -1,5 +1,5 @@
 // Writes through a base and a displacement around blocks of many sizes, and prints how many of the
-// writes were out of bounds. The base itself may lie before the block.
+// accesses were out of bounds. The base itself may lie before the block.
 #include <stdio.h>
 #include <stdlib.h>
 
@@ -11,12 +11,24 @@ static long expected;
         expected += at < 0 || at + 8 > size;                                                       \
     } while (0)
 
+// A read of the base and then, past a branch, a write: the two checks share a look-up.
+#define READ_THEN_WRITE(displacement)                                                              \
+    do {                                                                                           \
+        __asm__ volatile("cmpb $0, (%0); jo 1f; orq $0, " #displacement "(%0); 1:"                 \
+                         :                                                                         \
+                         : "r"(block + at - displacement));                                        \
+        expected += at - displacement < 0 || at - displacement >= size;                            \
+        expected += at < 0 || at + 8 > size;                                                       \
+    } while (0)
+
 static void around(char *block, long size, long at)
 {
     WRITE(1);
     WRITE(24);
     WRITE(56);
     WRITE(57);
+    READ_THEN_WRITE(1);
+    READ_THEN_WRITE(40);
 }
 
 int main(void)
