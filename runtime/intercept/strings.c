@@ -11,16 +11,33 @@
 
 typedef char vector __attribute__((vector_size(16), aligned(1)));
 
+// Settles most longer ranges. Whole entries are skipped, eight at a time.
+static NOINLINE void check_long(u64 address, u64 size, u32 operation, u32 number)
+{
+    typedef u16 entries __attribute__((vector_size(16), aligned(2)));
+    u64 at = address & -LINE, end = address + size;
+    if (size < HEAP_LIMIT && offset_of(address) + size < HEAP_LIMIT - PAGE) {
+        u16 whole = make_entry(version_of(address), ENTRY_REACH);
+        for (u32 count = 8; count == 8 && at + ENTRY_REACH < end; at += count * LINE) {
+            vector same = (vector)(*(entries *)&shadow_entries[line_index(at)] == whole);
+            count = __builtin_ctz(~true_bytes(same)) / sizeof whole;
+        }
+        if (at > address && (at >= end || surely_valid(at, end - at)))
+            return;
+    }
+    check_and_report(address, size, operation, VIA_INTERCEPTOR, number);
+}
+
 INLINE void reads(u64 address, u64 size, u32 number)
 {
     if (unlikely(!surely_valid(address, size)))
-        check_and_report(address, size, OPERATION_READ, VIA_INTERCEPTOR, number);
+        check_long(address, size, OPERATION_READ, number);
 }
 
 INLINE void writes(u64 address, u64 size, u32 number)
 {
     if (unlikely(!surely_valid(address, size)))
-        check_and_report(address, size, OPERATION_WRITE, VIA_INTERCEPTOR, number);
+        check_long(address, size, OPERATION_WRITE, number);
 }
 
 INLINE u64 times(u64 count, u32 width) { return min(count, HEAP_LIMIT) * width; }
