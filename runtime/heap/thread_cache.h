@@ -3,6 +3,7 @@
 #pragma once
 
 #include "heap/heap.h"
+#include "unwind/stack_cache.h"
 #include "unwind/stack_pages.h"
 #include "unwind/stacks.h"
 
@@ -87,5 +88,5 @@ INLINE u32 caller_stack(struct thread *thread, const u64 *frame)
         if (!reset_stack_cache(&thread->stacks, thread->number))
             return 0;
     }
-    return cached_stack(&thread->stacks, frame);
+    return thread->stacks.table ? cached_stack(&thread->stacks, frame) : 0;
 }

@@ -1,4 +1,4 @@
-// Walks call stacks by unwind rules, caches recent walks, and stores each distinct stack once.
+// Walks call stacks by unwind rules, and stores each distinct stack once.
 #include "unwind/stacks.h"
 #include "journal/journal.h"
 #include "modules/modules.h"
@@ -7,9 +7,6 @@
 
 #define RULE_CACHE_BITS 13
 #define STACK_BUCKET_BITS 17
-#define TRACE_SET_BITS 8
-#define TRACE_WAYS 4
-#define TRACE_WORDS 52
 
 // `check` is pc ^ rule, so a reader that races with a writer sees a miss and not a wrong rule.
 static struct {
@@ -36,52 +33,30 @@ INLINE union rule rule_for(u64 pc)
     return rule;
 }
 
-// The stack words that a walk depended on. If all are the same at the same sp, so is the stack.
-struct trace {
-    u64 pc, fp;
-    u32 id;
-    u8 count;
-    bool uses_fp, unusable;
-    u32 offsets[TRACE_WORDS];
-    u64 values[TRACE_WORDS];
-};
-
-struct stack_table {
-    struct trace_set {
-        u64 keys[TRACE_WAYS];
-        u16 traces[TRACE_WAYS]; // from 1; given out in order, so that few pages are touched
-        u8 newest;
-    } __attribute__((aligned(64))) sets[1 << TRACE_SET_BITS];
-    u32 traces_used;
-    struct trace traces[TRACE_WAYS << TRACE_SET_BITS];
-};
-
 struct walk {
     struct cursor at;
-    u64 first_sp;
+    u64 base;      // of the dependencies
     u64 fp_source; // where the present fp was read, or 0 if it is still the register's
-    struct trace *trace;
+    struct dependencies *depends;
     bool after_wild_call; // the last signal frame has a pc that is in no module's code
 };
 
-INLINE void depend_on(struct walk *walk, u64 address, u64 value)
+INLINE void depend_on(struct walk *walk, u64 address)
 {
-    struct trace *trace = walk->trace;
-    if (!trace)
+    struct dependencies *depends = walk->depends;
+    if (!depends)
         return;
-    if (unlikely(trace->count == TRACE_WORDS || address - walk->first_sp > UINT32_MAX)) {
-        trace->unusable = true;
-        return;
-    }
-    trace->offsets[trace->count] = address - walk->first_sp;
-    trace->values[trace->count++] = value;
+    if (unlikely(depends->count == MAX_DEPENDENCIES || address - walk->base > UINT32_MAX))
+        depends->unusable = true;
+    else
+        depends->words[depends->count++] = (address - walk->base) / sizeof(u64);
 }
 
 static COLD bool step_over_signal(struct walk *walk)
 {
     const greg_t *saved = context_registers((const ucontext_t *)walk->at.sp);
-    if (walk->trace)
-        walk->trace->unusable = true;
+    if (walk->depends)
+        walk->depends->unusable = true;
     if (!may_read((u64)&saved[CONTEXT_FP]) || !may_read((u64)&saved[CONTEXT_PC]))
         return false;
     walk->at = (struct cursor){.pc = stack_word((u64)&saved[CONTEXT_PC]),
@@ -115,16 +90,15 @@ INLINE bool step(struct walk *walk, union rule rule)
         if (unlikely(rule.kind == FRAME_SIGNAL))
             return step_over_signal(walk);
         if (walk->fp_source)
-            depend_on(walk, walk->fp_source, at->fp);
-        else if (walk->trace)
-            walk->trace->uses_fp = true;
+            depend_on(walk, walk->fp_source);
+        else if (walk->depends)
+            walk->depends->uses_fp = true;
         cfa = at->fp + rule.offset;
         if (unlikely(rule.kind == FRAME_REALIGNED)) {
             if (!may_read(cfa) || !may_read(at->fp))
                 return false;
-            u64 unaligned = stack_word(cfa);
-            depend_on(walk, cfa, unaligned);
-            cfa = unaligned;
+            depend_on(walk, cfa);
+            cfa = stack_word(cfa);
             walk->fp_source = at->fp;
             at->fp = stack_word(at->fp);
         }
@@ -144,7 +118,7 @@ INLINE bool step(struct walk *walk, union rule rule)
     at->sp = cfa;
     at->pc = stack_word(cfa - 8);
     at->exact = false;
-    depend_on(walk, cfa - 8, at->pc);
+    depend_on(walk, cfa - 8);
     return at->pc;
 }
 
@@ -205,60 +179,14 @@ static u32 intern(const u64 *words, u32 count, u32 thread)
     return id;
 }
 
-static NOINLINE u32 walk_and_remember(struct stack_cache *cache, const u64 *frame,
-                                      struct trace_set *set, u64 key)
+u32 stack_of_caller(const u64 *frame, u32 thread_number, struct dependencies *depends)
 {
-    struct stack_table *table = cache->table;
-    u32 way = set->newest = (set->newest + 1) % TRACE_WAYS;
-    if (!set->traces[way])
-        set->traces[way] = ++table->traces_used;
-    struct trace *trace = &table->traces[set->traces[way] - 1];
-    struct cursor caller = {.pc = caller_pc(frame), .sp = caller_sp(frame), .fp = caller_fp(frame)};
-    trace->pc = caller.pc;
-    trace->fp = caller.fp;
-    trace->count = trace->uses_fp = trace->unusable = 0;
-
     u64 frames[MAX_FRAMES];
-    struct walk walk = {.at = caller, .first_sp = caller.sp, .trace = trace};
+    struct cursor caller = {.pc = caller_pc(frame), .sp = caller_sp(frame), .fp = caller_fp(frame)};
+    struct walk walk = {.at = caller, .base = caller_pc_address(frame), .depends = depends};
+    depends->count = depends->uses_fp = depends->unusable = 0;
     u64 id = intern(frames, collect(&walk, frames, settings.frames), 0);
-    trace->id = id && cache->thread_number != 1 ? intern(&id, 1, cache->thread_number) : id;
-    set->keys[way] = trace->unusable ? 0 : key;
-    return trace->id;
-}
-
-COLD bool reset_stack_cache(struct stack_cache *cache, u32 thread_number)
-{
-    if (cache->table) {
-        fill_bytes(cache->table->sets, 0, sizeof cache->table->sets);
-        cache->table->traces_used = 0;
-    } else if (!(cache->table = arena_take(&spare_arena, sizeof *cache->table))) {
-        return false;
-    }
-    cache->thread_number = thread_number;
-    cache->epoch = stack_epoch;
-    return true;
-}
-
-u32 cached_stack(struct stack_cache *cache, const u64 *frame)
-{
-    if (!settings.frames)
-        return 0;
-    u64 pc = caller_pc(frame), sp = caller_sp(frame), key = scramble(pc) ^ sp;
-    struct trace_set *set = &cache->table->sets[scramble(key) >> (64 - TRACE_SET_BITS)];
-    for (u32 way = 0; way < TRACE_WAYS; way++) {
-        if (set->keys[way] != key)
-            continue;
-        const struct trace *trace = &cache->table->traces[set->traces[way] - 1];
-        if (trace->pc != pc || (trace->uses_fp && trace->fp != caller_fp(frame)))
-            continue;
-        // In order, and no further than the first change: a later word may be off the stack.
-        u32 i = 0;
-        while (i < trace->count && stack_word(sp + trace->offsets[i]) == trace->values[i])
-            i++;
-        if (i == trace->count)
-            return trace->id;
-    }
-    return walk_and_remember(cache, frame, set, key);
+    return id && thread_number != 1 ? intern(&id, 1, thread_number) : id;
 }
 
 u32 stack_from(struct cursor cursor)

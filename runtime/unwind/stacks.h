@@ -3,15 +3,17 @@
 
 #include "base/state.h"
 
-// A thread's recent walks. It must be reset whenever its epoch differs from stack_epoch.
-struct stack_cache {
-    struct stack_table *table;
-    u64 epoch;
-    u32 thread_number;
+#define MAX_DEPENDENCIES (2 * MAX_FRAMES - 1)
+
+// What a walk depended on, besides its first pc and sp. While all is the same, so is the stack.
+struct dependencies {
+    u32 count;
+    bool uses_fp, unusable;
+    u32 words[MAX_DEPENDENCIES]; // of the stack, counted from the one that has the first pc
 };
 
-bool reset_stack_cache(struct stack_cache *cache, u32 thread_number); // false without memory
-u32 cached_stack(struct stack_cache *cache, const u64 *frame);
+// `frame` is __builtin_frame_address(0) of a function that the program called.
+u32 stack_of_caller(const u64 *frame, u32 thread_number, struct dependencies *depends);
 // The runtime's own frames are left out. The id names no thread.
 u32 stack_from(struct cursor cursor);
 // Steps out of the runtime's frames; false if that cannot be done.

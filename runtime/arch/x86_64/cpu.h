@@ -57,19 +57,34 @@ INLINE u64 own_control_block(void)
     return address;
 }
 
-// If the read faults, resume_after_stack_read makes the word 0, which ends a walk.
+// If the read faults, resume_after_stack_read makes the result 0, which ends a walk.
+#define STACK_READ(instruction)                                                                    \
+    "1: " instruction "\n"                                                                         \
+    "2: .pushsection stack_reads, \"a\"\n"                                                         \
+    "   .balign 4\n"                                                                               \
+    "   .long 1b - ., 2b - 1b\n"                                                                   \
+    "   .popsection"
+
 INLINE u64 stack_word(u64 address)
 {
     u64 word;
-    __asm__ volatile("1: mov %1, %0\n"
-                     "2: .pushsection stack_reads, \"a\"\n"
-                     "   .balign 4\n"
-                     "   .long 1b - ., 2b - 1b\n"
-                     "   .popsection"
-                     : "=a"(word)
-                     : "m"(*(const u64 *)address));
+    __asm__ volatile(STACK_READ("mov %1, %0") : "=a"(word) : "m"(*(const u64 *)address));
     return word;
 }
+
+// In one instruction. The factor must be a constant.
+#define stack_word_times(address, factor)                                                          \
+    ({                                                                                             \
+        u64 product;                                                                               \
+        __asm__ volatile(STACK_READ("imul %2, %1, %0")                                             \
+                         : "=a"(product)                                                           \
+                         : "m"(*(const u64 *)(address)), "i"(factor)                               \
+                         : "cc");                                                                  \
+        product;                                                                                   \
+    })
+
+// Stops the compiler from regrouping a sum, which would take a register for each term.
+#define keep_in_order(sum) ({ __asm__("" : "+r"(sum)); })
 
 INLINE struct cursor here(void)
 {

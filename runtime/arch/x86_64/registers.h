@@ -46,6 +46,7 @@ INLINE struct cursor context_cursor(const greg_t *saved)
 
 // The caller of the function that has this __builtin_frame_address(0).
 INLINE u64 caller_pc(const u64 *frame) { return frame[1]; }
+INLINE u64 caller_pc_address(const u64 *frame) { return (u64)(frame + 1); }
 INLINE u64 caller_sp(const u64 *frame) { return (u64)(frame + 2); }
 INLINE u64 caller_fp(const u64 *frame) { return frame[0]; }
 
