@@ -1,4 +1,4 @@
-"""What adidbg costs to start, and how its costs grow with ten times the work."""
+"""What adidbg costs to start, how its costs grow with ten times the work, and its idle memory."""
 
 import os
 import resource
@@ -12,6 +12,8 @@ from statistics import median
 
 TIMEOUT_SECONDS = 600
 GROWTH = {"heap": 1_000_000, "churn": 300_000, "threads": 10, "repeats": 1_000_000, "errors": 300}
+MEMORY = ("handoff 40 10000", "classes 300 4096", "keepers 300 4096", "sparse 5000 100000")
+ALIGNED_PAIRS = 200_000
 ADIDBG = [*shlex.split(os.environ.get("ADIDBG", "adidbg")), "run", "--error-exitcode", "0", "--"]
 
 
@@ -60,13 +62,33 @@ def growth(program: str) -> None:
                 print(f"{work:9}{amount:>11,} {name:8}{cost.cpu:7.2f}{fullest:9.0f}{after:11.0f}")
 
 
+def memory(program: str) -> None:
+    tools = {"native": [], "adidbg": ADIDBG, "memcheck": ["valgrind", "-q"]}
+    print(f"\n{'Pss MiB':22}", *(f"{name:>9}" for name in tools))
+    for work in MEMORY:
+        costs = (measure([*prefix, program, *work.split()]) for prefix in tools.values())
+        print(f"{work:22}", *(f"{int(cost.output) / 1024:9.0f}" for cost in costs), flush=True)
+    print(f"{'aligned pair, us':22}", end="")
+    for prefix in tools.values():
+        few, many = (
+            measure([*prefix, program, "aligned", str(count), "4096"]).cpu
+            for count in (1, ALIGNED_PAIRS)
+        )
+        print(f" {(many - few) / ALIGNED_PAIRS * 1e6:9.1f}", end="")
+    print()
+
+
+def build(name: str, folder: str) -> str:
+    source = Path(__file__).with_name(f"{name}.c")
+    subprocess.run(["gcc", "-g", "-pthread", source, "-o", f"{folder}/{name}"], check=True)
+    return f"{folder}/{name}"
+
+
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
-        program = f"{folder}/growth"
-        source = Path(__file__).with_name("growth.c")
-        subprocess.run(["gcc", "-g", "-pthread", source, "-o", program], check=True)
         start_up(folder)
-        growth(program)
+        growth(build("growth", folder))
+        memory(build("memory", folder))
 
 
 if __name__ == "__main__":

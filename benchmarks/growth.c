@@ -10,16 +10,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-static long pss(void)
-{
-    char line[256];
-    long kib = 0;
-    FILE *file = fopen("/proc/self/smaps_rollup", "r");
-    while (fgets(line, sizeof line, file))
-        sscanf(line, "Pss: %ld", &kib);
-    fclose(file);
-    return kib;
-}
+#include "pss.h"
 
 struct node {
     struct node *next;

@@ -27,7 +27,8 @@ struct slot_sets {
 struct span_state {
     struct span;
     u32 reciprocal; // 2^24 / lines per slot, rounded up
-    u16 class;
+    u8 class;
+    u8 left_small;      // its pages may not be huge; counts reuses since that was last looked into
     u8 phase;           // sets the first version of each slot
     u8 mapping_changed; // the program has changed the mapping of a large span
     struct cache *owner;
@@ -37,14 +38,15 @@ struct span_state {
     };
     u32 free_count, quarantined_count;
     struct span_state *next, *previous; // spans of one class and owner that have free slots
-    struct span_state *next_returned, *next_quarantined;
+    struct span_state *next_returned, *next_quarantined, *previous_quarantined;
     u32 has_returned;
     u32 units;
     u8 listed;
-    u8 idle;   // its memory may have been given back
-    u8 moved;  // large spans: a bit for each slot whose pages came from another
-    u8 marked; // likewise, for each slot that was marked as dumpable by itself
-    u8 unused[12];
+    u8 idle;          // its memory may have been given back
+    u8 moved;         // large spans: a bit for each slot whose pages came from another
+    u8 marked;        // likewise, for each slot that was marked as dumpable by itself
+    u16 marked_views; // large spans: the versions in which all of it is dumpable
+    u8 unused[2];
 };
 _Static_assert(sizeof(struct span_state) == SPAN_STRIDE, "spans are indexed by a shift");
 
@@ -61,19 +63,21 @@ INLINE struct span_state *handle_span(u32 handle)
 struct size_class {
     u32 head, tail; // of the ring
     u32 tail_at_refill;
-    u32 word; // of the first span's free set: those before it are empty
-    struct span_state *partial;
-    u32 ring[RING_SIZE]; // freed slots, oldest first
+    u32 first;    // the slot of the lowest bit of `reserved`
+    u64 reserved; // the slots to use next, which have left their span's free set
+    struct span_state *span;
 };
 
 // One thread's share of the heap.
 struct cache {
-    struct span_state *returned; // a stack that other threads push to
-    struct span_state *quarantine_first __attribute__((aligned(64))), *quarantine_last;
-    u64 quarantine_bytes, quarantine_declared;
-    u64 serial, serial_end, blocks;
-    u64 reallocs, copied; // of blocks that realloc may leave in place; see may_afford_move
+    u64 serial, serial_end, blocks, bytes_returned;
     struct size_class classes[SMALL_CLASSES];
+    struct span_state *partial[SMALL_CLASSES]; // its spans that have free slots
+    struct span_state *quarantine_first, *quarantine_last;
+    u64 quarantine_bytes, quarantine_declared;
+    u64 reallocs, copied; // of blocks that realloc may leave in place; see may_afford_move
+    struct span_state *returned __attribute__((aligned(64))); // a stack that other threads push to
+    u32 rings[SMALL_CLASSES][RING_SIZE] __attribute__((aligned(64))); // freed slots, oldest first
 };
 
 INLINE struct span_state *span_at(u64 offset)

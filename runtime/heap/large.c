@@ -1,13 +1,16 @@
 // Large and page-aligned blocks. Each owns its pages, as private memory in its version's view, so
 // mprotect, madvise and fork treat it as they would natively.
 #include "heap/large.h"
+#include "heap/huge_pages.h"
 #include "heap/shadow.h"
 #include "heap/spans.h"
 
 #define KEPT_BLOCKS 16
 #define KEPT_BYTES (64 * MIB)
+#define BIG_HEAP (128 * MIB)
 #define MOVED_LIMIT 4096  // each moved block splits a mapping, and a process may have only so many
 #define MARKED_LIMIT 4096 // likewise
+#define MARKED_SPANS_LIMIT 1024
 
 void (*unmap_pool_views)(u64 offset, u64 size);
 
@@ -19,6 +22,7 @@ static struct kept {
     u64 address, size;
 } kept[KEPT_BLOCKS];
 static u64 kept_count, kept_bytes, moved_count;
+static u64 live_bytes;
 
 // A waiting slot costs addresses but no pages, and puts off the day that a version comes round.
 static u32 reuse_delay(u64 slot_size)
@@ -28,8 +32,9 @@ static u32 reuse_delay(u64 slot_size)
 
 // Cores must hold the blocks that have pages, and gcore writes out all of whatever is dumpable. So
 // each block is marked by itself, which splits a mapping. Past the limit, a block's whole region
-// is marked in its view.
-static u32 marked_count;
+// is marked in its view. So is a short span whose slots are being reused, for good, since marks
+// that come and go cost more than such blocks do.
+static u32 marked_count, marked_spans;
 static u16 marked_views[HEAP_LIMIT / REGION];
 
 static u64 marked_size(const struct span_state *span, u64 size)
@@ -39,14 +44,21 @@ static u64 marked_size(const struct span_state *span, u64 size)
 
 static bool in_marked_view(u64 address)
 {
-    return marked_views[offset_of(address) / REGION] >> version_of(address) & 1;
+    u64 offset = offset_of(address);
+    return (marked_views[offset / REGION] | span_at(offset)->marked_views) >> version_of(address) &
+           1;
 }
 
 static void mark_dumpable(struct slot_ref slot, u64 address, u64 size)
 {
     if (in_marked_view(address))
         return;
-    if (marked_count < MARKED_LIMIT || slot.span->slot_size >= REGION) {
+    if (slot.span->slots > 1 && slot_history(slot.span, slot.index, 0)->low &&
+        marked_spans < MARKED_SPANS_LIMIT) {
+        sys(madvise, address & -UNIT, UNIT, MADV_DODUMP);
+        slot.span->marked_views |= 1 << version_of(address);
+        marked_spans++;
+    } else if (marked_count < MARKED_LIMIT || slot.span->slot_size >= REGION) {
         sys(madvise, address, marked_size(slot.span, size), MADV_DODUMP);
         slot.span->marked |= 1 << slot.index % 8;
         marked_count++;
@@ -58,6 +70,7 @@ static void mark_dumpable(struct slot_ref slot, u64 address, u64 size)
 
 void large_resized(const struct span_state *span, u64 address, u64 old, u64 size)
 {
+    fetch_add(&live_bytes, size - old);
     if (marked_size(span, size) > marked_size(span, old))
         sys(madvise, address, marked_size(span, size), MADV_DODUMP);
 }
@@ -90,6 +103,20 @@ static void drop_kept(u64 which)
     kept_bytes -= kept[which].size;
     for (kept_count--; which < kept_count; which++)
         kept[which] = kept[which + 1];
+}
+
+// Memory that is kept for reuse adds little to the peak of a big heap.
+void limit_spare_memory(void)
+{
+    static u64 peak;
+    u64 in_use = load_acquire(&live_bytes) + busy_bytes();
+    peak = max(peak, in_use);
+    if (peak < BIG_HEAP)
+        return;
+    u64 allowed = peak - in_use + peak / 64;
+    while (kept_bytes > allowed)
+        drop_kept(0);
+    give_back_idle_pages(allowed - kept_bytes);
 }
 
 static bool move_pages(u64 to, u64 from, u64 size)
@@ -143,6 +170,8 @@ u64 large_allocate(u64 alignment, const struct alloc_info *info, bool zeroed)
         mark_dumpable(slot, address, info->size);
         if (!zeroed)
             inherit_pages(address, info->size);
+        fetch_add(&live_bytes, info->size);
+        limit_spare_memory();
     }
     unlock(&heap_lock);
     return address;
@@ -157,6 +186,7 @@ void large_release(struct span_state *span, u32 index)
 
     lock(&heap_lock);
     count_heap_bytes(-(span->slot_size / 2));
+    fetch_add(&live_bytes, -SLOT_SIZE(record));
     if (span->mapping_changed || !size || size > KEPT_BYTES / 2) {
         discard(address);
     } else {

@@ -14,29 +14,30 @@ INLINE u32 entry_valid(u16 entry) { return ENTRY_REACH - (entry & 0xff); }
 INLINE u64 four_entries(u16 entry) { return entry * 0x0001000100010001UL; }
 INLINE u64 lines_of(u64 size) { return size ? (size + LINE - 1) / LINE : 1; }
 
+// The count is not 0.
 INLINE void fill_entries(u16 *entry, u64 count, u16 value)
 {
-    for (; count >= 4; count -= 4, entry += 4)
-        *(u64 *)entry = four_entries(value);
-    if (count & 2)
-        *(u32 *)entry = four_entries(value);
-    if (count & 1)
-        entry[count - 1] = value;
+    if (likely(count <= 4)) {
+        entry[0] = entry[(count - 1) / 2] = entry[count / 2] = entry[count - 1] = value;
+        return;
+    }
+    for (u64 i = 0; i < count - 4; i += 4)
+        *(u64 *)(entry + i) = four_entries(value);
+    *(u64 *)(entry + count - 4) = four_entries(value);
 }
 
 // Sets the entries of the last `size` bytes of a block, which start at a line.
 INLINE void set_shadow_live(u64 offset, u64 size, u32 version)
 {
-    u16 *entry = shadow_entries + offset / LINE;
-    if (size > LINE) {
-        u64 whole = lines_of(size) - 2;
-        fill_entries(entry, whole, make_entry(version, ENTRY_REACH));
-        entry += whole;
-        size -= whole * LINE;
-        *entry++ = make_entry(version, size);
-        size -= LINE;
-    }
-    *entry = make_entry(version, size);
+    u16 *entry = shadow_entries + offset / LINE, whole = make_entry(version, ENTRY_REACH);
+    u64 last = lines_of(size) - 1;
+    u16 end = whole + ENTRY_REACH - (size - last * LINE);
+    if (unlikely(last >= 4))
+        fill_entries(entry, last - 1, whole);
+    // With fewer lines some of these stores overwrite others, which costs less than a branch.
+    entry[0] = entry[last / 2] = whole;
+    entry[last - (last > 0)] = end - LINE;
+    entry[last] = end;
 }
 
 INLINE void set_shadow_free(u64 offset, u64 size)
@@ -49,9 +50,10 @@ INLINE bool surely_valid(u64 address, u64 size)
 {
     if (!in_views(address))
         return true;
-    u16 entry = shadow_entries[line_index(address)];
-    return entry_version(entry) == version_of(address) && size <= ENTRY_REACH &&
-           address % LINE + size <= entry_valid(entry);
+    // What is left is the number of invalid bytes, and more if the versions differ.
+    u64 invalid =
+        shadow_entries[line_index(address)] ^ make_entry(version_of(address), ENTRY_REACH);
+    return size <= ENTRY_REACH && invalid + address % LINE + size <= ENTRY_REACH;
 }
 
 void clear_shadow(u64 offset, u64 size);

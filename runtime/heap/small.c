@@ -1,15 +1,16 @@
 // Small blocks. Each thread takes slots from spans of its own, so the common path has no lock.
 //
-// A freed slot waits in a short ring, which delays reuse yet keeps it in the cache. Once it has
-// had every version it stays in the quarantine until that is full: only after its release can a
-// stale pointer match it again.
+// A freed slot waits in a short ring, which delays reuse yet keeps it in the cache.
 #include "heap/small.h"
+#include "heap/huge_pages.h"
+#include "heap/idle_threads.h"
+#include "heap/large.h"
+#include "heap/quarantine.h"
 #include "heap/shadow.h"
+#include "heap/span_lists.h"
 #include "heap/spans.h"
-#include "heap/thread_cache.h"
 
-static struct span_state *idle_spans[SMALL_CLASSES]; // wholly free and unowned; under heap_lock
-static u64 quarantine_total;
+#define REUSES_PER_LOOK 32
 
 // One class per line up to 16 lines, then four for each doubling.
 u32 class_of(u64 size)
@@ -32,250 +33,99 @@ static u64 class_size(u32 class)
 INLINE u32 reuse_delay(u32 class) { return class <= 24 ? 16 : 2; } // class 24 is a page
 INLINE u32 ring_limit(u32 class) { return class <= 24 ? RING_SIZE : 8; }
 
-static void list_span(struct size_class *class, struct span_state *span)
+INLINE struct slot_ref leave_ring(struct cache *cache, u32 class)
 {
-    // Behind the first, which is the one being used up.
-    struct span_state *first = class->partial;
-    span->listed = true;
-    span->previous = first;
-    span->next = first ? first->next : NULL;
-    if (span->next)
-        span->next->previous = span;
-    if (first)
-        first->next = span;
-    else
-        class->partial = span;
+    u32 handle = cache->rings[class][cache->classes[class].head++ % RING_SIZE];
+    return (struct slot_ref){handle_span(handle), handle % MAX_SLOTS};
 }
 
-static void unlist_span(struct size_class *class, struct span_state *span)
+// Several at a time, so that the processor can wait for their spans' memory all at once.
+static NOINLINE void evict_oldest(struct cache *cache, u32 class, u32 count, bool locked)
 {
-    span->listed = false;
-    if (span->next)
-        span->next->previous = span->previous;
-    if (span->previous)
-        span->previous->next = span->next;
-    else
-        class->partial = span->next;
-}
-
-// No slot is in use, so the span's memory may go. Its owner keeps it while slots are quarantined.
-static NOINLINE void put_span_aside(struct size_class *class, struct span_state *span, bool locked)
-{
-    if (!locked)
-        lock(&heap_lock);
-    if (!span->idle)
-        span_idle(span);
-    if (!span->quarantined_count) {
-        unlist_span(class, span);
-        span->owner = NULL;
-        span->next = idle_spans[span->class];
-        idle_spans[span->class] = span;
-    }
-    if (!locked)
-        unlock(&heap_lock);
-}
-
-static NOINLINE void resume_span(struct span_state *span)
-{
-    lock(&heap_lock);
-    span_busy(span);
-    unlock(&heap_lock);
-}
-
-INLINE void count_free(struct cache *cache, struct span_state *span, u32 count, bool locked)
-{
-    struct size_class *class = &cache->classes[span->class];
-    span->free_count += count;
-    if (unlikely(!span->listed))
-        list_span(class, span);
-    // A span that is still on the returned stack stays, or its next owner would find it there.
-    if (unlikely(span->free_count + span->quarantined_count == span->slots) &&
-        span != class->partial && !load_acquire(&span->has_returned)) {
-        put_span_aside(class, span, locked);
+    while (count--) {
+        struct slot_ref slot = leave_ring(cache, class);
+        slot.span->sets->free[slot.index / 64] |= 1UL << slot.index % 64;
+        count_free(cache, slot.span, 1, locked);
     }
 }
 
-INLINE void evict_oldest(struct cache *cache, struct size_class *class)
-{
-    u32 handle = class->ring[class->head++ % RING_SIZE], index = handle % MAX_SLOTS;
-    struct span_state *span = handle_span(handle);
-    span->sets->free[index / 64] |= 1UL << index % 64;
-    count_free(cache, span, 1, false);
-}
-
-static void announce_returned(struct span_state *span, struct cache *owner)
-{
-    do
-        span->next_returned = load_acquire(&owner->returned);
-    while (!compare_and_swap(&owner->returned, span->next_returned, span));
-}
-
-// has_returned is 1 while the span is on its owner's stack, plus 2 for each thread that is in the
-// middle of returning a slot. Either keeps the span with its owner.
-static NOINLINE void return_slot(struct span_state *span, u32 index)
-{
-    fetch_add(&span->has_returned, 2);
-    fetch_or(&span->sets->returned[index / 64], 1UL << index % 64);
-    if (!(load_acquire(&span->has_returned) & 1) && !(fetch_or(&span->has_returned, 1) & 1))
-        announce_returned(span, span->owner);
-    fetch_add(&span->has_returned, -2);
-}
-
-void collect_returned(struct cache *cache, bool locked)
-{
-    struct span_state *next =
-        load_acquire(&cache->returned) ? exchange(&cache->returned, NULL) : NULL;
-    for (struct span_state *span; (span = next);) {
-        next = span->next_returned;
-        fetch_add(&span->has_returned, -1);
-        u32 count = 0;
-        for (u32 word = 0; word * 64 < span->slots; word++) {
-            if (!load_acquire(&span->sets->returned[word]))
-                continue;
-            u64 slots = exchange(&span->sets->returned[word], 0);
-            span->sets->free[word] |= slots;
-            count += count_bits(slots);
-        }
-        if (count)
-            count_free(cache, span, count, locked);
-    }
-}
-
-static u64 quarantine_cost(const struct span_state *span)
-{
-    return span->slot_size + (1 + span->depth) * sizeof(struct slot);
-}
-
-static void release_oldest_span(struct cache *cache)
-{
-    struct span_state *span = cache->quarantine_first;
-    u32 count = span->quarantined_count;
-    cache->quarantine_first = span->next_quarantined;
-    cache->quarantine_bytes -= count * quarantine_cost(span);
-    span->quarantined_count = 0;
-    for (u32 word = 0; word * 64 < span->slots; word++) {
-        span->sets->free[word] |= span->sets->quarantined[word];
-        span->sets->released[word] |= span->sets->quarantined[word];
-        span->sets->quarantined[word] = 0;
-    }
-    count_free(cache, span, count, false);
-}
-
-// The total is shared between threads, so each adds its part in batches.
-static u64 declare_quarantined(struct cache *cache, u64 lump)
-{
-    long change = cache->quarantine_bytes - cache->quarantine_declared;
-    if ((u64)(change < 0 ? -change : change) < lump)
-        return load_acquire(&quarantine_total) + change;
-    cache->quarantine_declared = cache->quarantine_bytes;
-    return fetch_add(&quarantine_total, change) + change;
-}
-
-// The version for a slot that has had them all: 0 if it must be quarantined first.
-static NOINLINE u32 wrap_or_quarantine(struct cache *cache, struct span_state *span, u32 index)
-{
-    u64 bit = 1UL << index % 64, *released = &span->sets->released[index / 64];
-    if (*released & bit || quarantine_cost(span) * 16 > settings.quarantine) {
-        *released &= ~bit;
-        return next_version(span, index, true);
-    }
-    // A thread keeps a share of its own, in case others have filled the quarantine and gone quiet.
-    while (declare_quarantined(cache, 64 * KIB) > settings.quarantine &&
-           cache->quarantine_bytes > settings.quarantine / 64) {
-        release_oldest_span(cache);
-    }
-    span->sets->quarantined[index / 64] |= bit;
-    cache->quarantine_bytes += quarantine_cost(span);
-    if (!span->quarantined_count++) {
-        span->next_quarantined = NULL;
-        if (cache->quarantine_first)
-            cache->quarantine_last->next_quarantined = span;
-        else
-            cache->quarantine_first = span;
-        cache->quarantine_last = span;
-    }
-    return 0;
-}
-
-static struct span_state *acquire_span(u32 class)
-{
-    if (!idle_spans[class])
-        collect_from_ended_threads();
-    if (!within_allowance(class_size(class)))
-        return NULL;
-    struct span_state *span = idle_spans[class];
-    if (span) {
-        idle_spans[class] = span->next;
-    } else if ((span = new_span(class_size(class), class, 0))) {
-        span->free_count = span->slots;
-        for (u32 first = 0; first < span->slots; first += 64)
-            span->sets->free[first / 64] = -1UL >> (64 - min(64, span->slots - first));
-    }
-    if (span)
-        span_busy(span);
-    return span;
-}
-
-static NOINLINE bool refill(struct cache *cache, u32 class_index)
+static bool refill(struct cache *cache, u32 class_index)
 {
     struct size_class *class = &cache->classes[class_index];
     collect_returned(cache, false);
     // With no free since the last span was begun, the slots in the ring have waited long enough.
-    while (class->tail == class->tail_at_refill && class->head != class->tail)
-        evict_oldest(cache, class);
+    if (class->tail == class->tail_at_refill)
+        evict_oldest(cache, class_index, class->tail - class->head, false);
     class->tail_at_refill = class->tail;
-    if (class->partial)
+    if (cache->partial[class_index])
         return true;
     lock(&heap_lock);
-    struct span_state *span = acquire_span(class_index);
-    if (span) {
-        span->owner = cache;
-        list_span(class, span);
+    if (within_allowance(class_size(class_index)) && !adopt_span(cache, class_index)) {
+        before_heap_grows(cache, max(2 * class_size(class_index), UNIT));
+        if (!adopt_span(cache, class_index))
+            add_new_span(cache, class_index, class_size(class_index));
     }
+    limit_spare_memory();
     unlock(&heap_lock);
-    return span;
+    return cache->partial[class_index];
 }
 
-INLINE void warm_history(const struct span_state *span, u32 index)
+// The processor cannot foresee the next blocks, which lie in other views. Asked for together, they
+// miss the TLB together.
+INLINE void warm_slots(const struct span_state *span, u32 first, u64 slots)
 {
-    __builtin_prefetch(slot_history(span, index, SLOT_TURN(*slot_record(span, index))));
-}
-
-// The processor cannot foresee the next block, since that will be in another view.
-INLINE void warm_slot(const struct span_state *span, u32 index)
-{
-    __builtin_prefetch((void *)tagged(slot_offset(span, index), 0));
-    __builtin_prefetch(slot_record(span, index + 2 * LINE / sizeof(struct slot)));
-    warm_history(span, index);
+    for (; slots; slots &= slots - 1) {
+        u32 index = first + __builtin_ctzl(slots);
+        struct slot record = *slot_record(span, index);
+        u32 last = SLOT_VERSION(record), likeliest = last < VERSION_LAST ? last + 1 : VERSION_FIRST;
+        if (last)
+            __builtin_prefetch(slot_history(span, index, SLOT_TURN(record)));
+        else
+            likeliest = first_version(span, index);
+        __builtin_prefetch((void *)tagged(slot_offset(span, index), likeliest));
+    }
 }
 
 // Slots leave a span in address order, which keeps blocks that are made together close together.
+static NOINLINE bool reserve_slots(struct cache *cache, u32 class_index)
+{
+    if (!cache->partial[class_index] && !refill(cache, class_index))
+        return false;
+    struct size_class *class = &cache->classes[class_index];
+    struct span_state *span = cache->partial[class_index];
+    u64 *free = span->sets->free;
+    u32 word = span == class->span ? class->first / 64 : 0;
+    while (!free[word])
+        word = (word + 1) % COUNT_OF(span->sets->free);
+    class->span = span;
+    class->first = word * 64;
+    class->reserved = free[word];
+    free[word] = 0;
+    count_taken(cache, span, count_bits(class->reserved));
+    warm_slots(span, class->first, class->reserved);
+    return true;
+}
+
 INLINE struct slot_ref take_slot(struct cache *cache, u32 class_index)
 {
     struct size_class *class = &cache->classes[class_index];
-    if (class->tail - class->head > reuse_delay(class_index)) {
-        u32 handle = class->ring[class->head++ % RING_SIZE];
-        return (struct slot_ref){handle_span(handle), handle % MAX_SLOTS};
-    }
-    if (unlikely(!class->partial) && !refill(cache, class_index))
+    if (class->tail - class->head > reuse_delay(class_index))
+        return leave_ring(cache, class_index);
+    if (unlikely(!class->reserved) && !reserve_slots(cache, class_index))
         return (struct slot_ref){NULL, 0};
-    struct span_state *span = class->partial;
-    u64 *free = span->sets->free;
-    u32 word = class->word;
-    while (!free[word])
-        word = (word + 1) % COUNT_OF(span->sets->free);
-    u32 index = word * 64 + __builtin_ctzl(free[word]);
-    free[word] &= free[word] - 1;
-    class->word = word;
-    if (free[word])
-        warm_slot(span, word * 64 + __builtin_ctzl(free[word]));
-    if (unlikely(!--span->free_count)) {
-        unlist_span(class, span);
-        class->word = 0;
-        if (class->partial && class->partial->idle)
-            resume_span(class->partial);
-    }
-    return (struct slot_ref){span, index};
+    u32 index = class->first + __builtin_ctzl(class->reserved);
+    class->reserved &= class->reserved - 1;
+    return (struct slot_ref){class->span, index};
+}
+
+// Small pages fault again in each view, so those that are both full and reused become huge.
+static NOINLINE void note_reuse_in_small_pages(struct span_state *span)
+{
+    if (++span->left_small < REUSES_PER_LOOK)
+        return;
+    lock(&heap_lock);
+    span->left_small = !make_huge_if_dense(span->offset);
+    unlock(&heap_lock);
 }
 
 u64 small_allocate(struct cache *cache, u64 fit, const struct alloc_info *info)
@@ -287,6 +137,8 @@ u64 small_allocate(struct cache *cache, u64 fit, const struct alloc_info *info)
         u32 version = next_version(slot.span, slot.index, false);
         if (unlikely(!version) && !(version = wrap_or_quarantine(cache, slot.span, slot.index)))
             continue;
+        if (unlikely(slot.span->left_small) && record_of(slot)->low)
+            note_reuse_in_small_pages(slot.span);
         u64 offset = start_of(slot);
         record_allocation(slot.span, slot.index, version, info);
         set_shadow_live(offset, info->size, version);
@@ -297,19 +149,27 @@ u64 small_allocate(struct cache *cache, u64 fit, const struct alloc_info *info)
 void small_release(struct cache *cache, struct span_state *span, u32 index)
 {
     if (unlikely(span->owner != cache)) {
+        u64 size = span->slot_size;
         return_slot(span, index);
+        after_returning(cache, size);
         return;
     }
     struct size_class *class = &cache->classes[span->class];
-    if (class->tail - class->head == ring_limit(span->class))
-        evict_oldest(cache, class);
-    warm_history(span, index);
-    class->ring[class->tail++ % RING_SIZE] = handle_of(span, index);
+    if (unlikely(class->tail - class->head == ring_limit(span->class)))
+        evict_oldest(cache, span->class, ring_limit(span->class) / 4, false);
+    cache->rings[span->class][class->tail++ % RING_SIZE] = handle_of(span, index);
 }
 
-// The thread is ending. What it leaves goes to the next new thread.
-void retire_cache(struct cache *cache)
+void empty_cache(struct cache *cache)
 {
-    collect_returned(cache, false);
-    declare_quarantined(cache, 0);
+    for (u32 index = 0; index < SMALL_CLASSES; index++) {
+        struct size_class *class = &cache->classes[index];
+        evict_oldest(cache, index, class->tail - class->head, true);
+        if (class->reserved) {
+            class->span->sets->free[class->first / 64] |= class->reserved;
+            count_free(cache, class->span, count_bits(class->reserved), true);
+            class->reserved = 0;
+        }
+        disown_spans(cache, index);
+    }
 }

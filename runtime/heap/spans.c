@@ -1,21 +1,20 @@
-// Hands out offsets for spans, and maps the memory behind them.
+// Hands out offsets for spans, and maps their regions.
 //
 // Small spans lie in segments: shared memory that all 16 views map. Large spans are private memory,
 // apart in each view. A fork cannot copy segments by itself, so it takes a snapshot of them.
 #include "heap/spans.h"
+#include "heap/huge_pages.h"
 #include "heap/shadow.h"
 #include "heap/small_pages.h"
 
 #define REGIONS (HEAP_LIMIT / REGION)
 #define FIRST_REGION (16 * GIB / REGION) // the offsets of low fixed addresses are taken last
-#define UNITS_PER_PAGE (HUGE_PAGE / UNIT)
-#define IDLE_PAGES_KEPT 16
-#define SPARSE_UNITS (UNITS_PER_PAGE / 4)
+#define SPARE UNIT // at the start of a region, so that an underflow lands in memory
 #define DEEP_HISTORY 12
 #define HISTORY_BUDGET (32 * MIB)
-// Against the program's limits, the heap counts for no more than glibc's would. Its smallest chunk
-// is half a line.
-#define COUNTED_PAGE (HUGE_PAGE / 2)
+#define OWN_PAGES_FROM (8 * MIB)    // of one class's spans
+#define WIDE_SLOT (8 * KIB)         // a slot that is bigger may be barely touched
+#define SMALL_PAGES_FROM (16 * MIB) // of all the spans of such slots
 
 struct lock heap_lock;
 u64 heap_allowance = -1UL;
@@ -24,15 +23,8 @@ static u64 heap_bytes;
 enum region_use { UNCLAIMED, SEGMENT, PRIVATE, GUARDED };
 static struct region {
     u8 use;
-    u8 pages; // huge pages of a segment that spans have reached
     u64 snapshot;
 } regions[REGIONS];
-
-static struct huge_page {
-    u32 busy, present; // a bit for each unit
-} huge_pages[HEAP_LIMIT / HUGE_PAGE];
-_Static_assert(UNITS_PER_PAGE == 32, "a page's units fill a word");
-static u64 busy_units, busy_peak; // the peak since the last sweep
 
 bool within_allowance(u64 size)
 {
@@ -73,13 +65,6 @@ static u64 new_object(void)
         sys(munmap, area, object - area);
     sys(munmap, object + REGION, area + HUGE_PAGE - object);
     return object;
-}
-
-// With small pages each view faults on each page, and takes its own TLB entry for it.
-static void make_huge(u64 address)
-{
-    (void)*(volatile char *)address; // the kernel collapses only a range that has a page
-    sys(madvise, address, HUGE_PAGE, MADV_COLLAPSE);
 }
 
 static bool map_regions(u64 offset, u64 size, enum region_use use)
@@ -132,25 +117,70 @@ bool is_guarded(u64 offset)
     return offset < HEAP_LIMIT && regions[offset / REGION].use == GUARDED;
 }
 
+struct zone {
+    u64 next, end;
+};
+
+// The size is a power of two, and the result is aligned to it.
 static u64 take_offsets(u64 size, enum region_use use)
 {
-    static struct zone {
-        u64 next, end;
-    } zones[GUARDED + 1];
+    static struct zone zones[GUARDED + 1];
     if (size >= REGION)
         return claim(size, use);
     struct zone *zone = &zones[use];
-    u64 alignment = use == SEGMENT ? UNIT : size;
-    if (round_up(zone->next, alignment) + size > zone->end) {
+    if (round_up(zone->next, size) + size > zone->end) {
         u64 region = claim(REGION, use);
         if (!region)
             return 0;
-        // A spare unit lets an underflow of the first block land in memory.
-        *zone = (struct zone){region + UNIT, region + REGION};
+        *zone = (struct zone){region + (use == SEGMENT ? 0 : SPARE), region + REGION};
     }
-    u64 offset = round_up(zone->next, alignment);
+    u64 offset = round_up(zone->next, size);
     zone->next = offset + size;
     return offset;
+}
+
+static u64 take_from_page(struct zone *zone, u64 size, bool left_small)
+{
+    if (zone->next + size > zone->end) {
+        u64 page = take_offsets(HUGE_PAGE, SEGMENT);
+        if (!page)
+            return 0;
+        if (left_small)
+            leave_page_small(page);
+        if (page % REGION == 0 || page != zone->end)
+            zone->next = page + (page % REGION ? 0 : SPARE);
+        zone->end = page + HUGE_PAGE;
+    }
+    zone->next += size;
+    return zone->next - size;
+}
+
+struct place {
+    u64 offset, size;
+    bool left_small;
+};
+
+// A class that has grown big gets huge pages of its own, so that its memory can go back when its
+// blocks have gone, and longer spans, which waste less at their ends.
+static struct place place_small_span(u64 slot_size, u32 class)
+{
+    static struct zone common, own[SMALL_CLASSES][2];
+    static u64 class_bytes[SMALL_CLASSES], wide_bytes;
+    bool wide = slot_size > WIDE_SLOT, left_small = wide && wide_bytes >= SMALL_PAGES_FROM;
+    bool apart = left_small || class_bytes[class] >= OWN_PAGES_FROM;
+    u64 size =
+        apart ? max(UNIT, 1UL << log2_up(8 * slot_size)) : round_up(2 * slot_size + LINE, UNIT);
+    class_bytes[class] += size;
+    wide_bytes += wide ? size : 0;
+    u64 offset = take_from_page(apart ? &own[class][left_small] : &common, size, left_small);
+    return (struct place){offset, size, left_small};
+}
+
+static struct place place_large_span(u64 slot_size, u32 flags)
+{
+    u64 size = max(slot_size, UNIT);
+    return (struct place){take_offsets(size, flags & SPAN_GUARDED ? GUARDED : PRIVATE), size,
+                          false};
 }
 
 // History costs memory only as slots are reused, but for small slots it soon outweighs them.
@@ -168,9 +198,11 @@ static u32 history_depth(u64 slot_size, u64 slots)
 struct span_state *new_span(u64 slot_size, u32 class, u32 flags)
 {
     bool large = flags & SPAN_LARGE;
-    u64 size = large ? max(slot_size, UNIT) : round_up(2 * slot_size + LINE, UNIT);
-    u64 slots = (large ? size : size - LINE) / slot_size; // a large slot has its own spare line
-    u64 offset = take_offsets(size, flags & SPAN_GUARDED ? GUARDED : large ? PRIVATE : SEGMENT);
+    struct place place =
+        large ? place_large_span(slot_size, flags) : place_small_span(slot_size, class);
+    u64 offset = place.offset;
+    u64 slots =
+        (place.size - (large ? 0 : LINE)) / slot_size; // a large slot has its own spare line
     if (!offset)
         return NULL;
     u32 depth = history_depth(slot_size, slots);
@@ -188,7 +220,8 @@ struct span_state *new_span(u64 slot_size, u32 class, u32 flags)
     span->class = class;
     span->phase = (scramble(header->seed + header->span_count) >> 32) % VERSIONS;
     span->sets = sets;
-    span->units = size / UNIT;
+    span->units = place.size / UNIT;
+    span->left_small = place.left_small;
     for (u64 unit = 0; unit < span->units; unit++)
         store_release((u32 *)UNITS + offset / UNIT + unit, header->span_count);
     header->span_count++;
@@ -221,102 +254,6 @@ struct slot_ref dequeue_slot(struct slot_queue *queue, u32 class, u32 delay, u32
     return slot;
 }
 
-static void make_present(u64 page)
-{
-    struct region *region = &regions[page * HUGE_PAGE / REGION];
-    u64 offset = page * HUGE_PAGE;
-    make_huge(tagged(offset, 0));
-    if (!huge_pages[page].present)
-        count_heap_bytes(COUNTED_PAGE);
-    huge_pages[page].present = -1;
-    if (offset % REGION / HUGE_PAGE >= region->pages) {
-        region->pages = offset % REGION / HUGE_PAGE + 1;
-        sys(madvise, tagged(offset, 0), HUGE_PAGE, MADV_DODUMP);
-        sys(madvise, shadow_entries + offset / LINE, HUGE_PAGE / LINE * sizeof(u16), MADV_DODUMP);
-    }
-}
-
-void span_busy(struct span_state *span)
-{
-    for (u64 unit = span->offset / UNIT, end = unit + span->units; unit < end; unit++) {
-        struct huge_page *page = &huge_pages[unit / UNITS_PER_PAGE];
-        page->busy |= 1U << unit % UNITS_PER_PAGE;
-        if (page->busy & ~page->present)
-            make_present(unit / UNITS_PER_PAGE);
-    }
-    span->idle = false;
-    busy_units += span->units;
-    busy_peak = max(busy_peak, busy_units);
-}
-
-// Memory goes back to the system in whole huge pages, the longest idle first.
-static void page_idle(u32 page)
-{
-    static u32 queue[IDLE_PAGES_KEPT], turn;
-    u32 oldest = queue[turn];
-    for (u32 i = 0; i < IDLE_PAGES_KEPT; i++)
-        if (queue[i] == page)
-            return;
-    queue[turn] = page;
-    turn = (turn + 1) % IDLE_PAGES_KEPT;
-    if (huge_pages[oldest].present && !huge_pages[oldest].busy) {
-        sys(madvise, tagged(oldest * HUGE_PAGE, 0), HUGE_PAGE, MADV_REMOVE);
-        huge_pages[oldest].present = 0;
-        count_heap_bytes(-COUNTED_PAGE);
-    }
-}
-
-// Breaks up the huge pages that a few spans are holding. That slows those spans down, until another
-// span of their page is used.
-static void sweep_sparse_pages(void)
-{
-    for (struct huge_page *page = huge_pages; page < huge_pages + COUNT_OF(huge_pages); page++) {
-        if (!page->busy || count_bits(page->busy) > SPARSE_UNITS)
-            continue;
-        u64 start = tagged((page - huge_pages) * HUGE_PAGE, 0);
-        for (u64 idle = page->present & ~page->busy; idle;) {
-            u32 first = __builtin_ctzl(idle), count = __builtin_ctzl(~(idle >> first));
-            sys(madvise, start + first * UNIT, count * UNIT, MADV_REMOVE);
-            idle &= -1UL << (first + count);
-        }
-        page->present = page->busy;
-    }
-}
-
-void span_idle(struct span_state *span)
-{
-    for (u64 unit = span->offset / UNIT, end = unit + span->units; unit < end; unit++)
-        if (!(huge_pages[unit / UNITS_PER_PAGE].busy &= ~(1U << unit % UNITS_PER_PAGE)))
-            page_idle(unit / UNITS_PER_PAGE);
-    span->idle = true;
-    busy_units -= span->units;
-    // Only when the heap has halved, so that one which is steady or growing never pays.
-    if (busy_units <= busy_peak / 2 && busy_peak >= 2 * IDLE_PAGES_KEPT * UNITS_PER_PAGE) {
-        busy_peak = busy_units;
-        sweep_sparse_pages();
-    }
-}
-
-// The bytes of this unit that a block has ever had, unless they have been given back.
-static u64 unit_extent(u64 offset)
-{
-    bool present = huge_pages[offset / HUGE_PAGE].present >> offset / UNIT % UNITS_PER_PAGE & 1;
-    struct span_state *span = present ? span_at(offset) : NULL;
-    u64 end = span ? slot_offset(span, span->used) : 0;
-    return end > offset ? min(end - offset, UNIT) : 0;
-}
-
-static void copy_page(u64 to, u64 offset)
-{
-    u64 total = 0;
-    for (u64 at = 0; at < HUGE_PAGE; at += UNIT)
-        total += round_up(unit_extent(offset + at), PAGE);
-    if (total > HUGE_PAGE / 16)
-        make_huge(to);
-    for (u64 at = 0; at < HUGE_PAGE; at += UNIT)
-        copy_bytes((void *)(to + at), (void *)tagged(offset + at, 0), unit_extent(offset + at));
-}
-
 bool take_snapshot(void)
 {
     for (u64 i = 0; i < REGIONS; i++) {
@@ -324,9 +261,7 @@ bool take_snapshot(void)
             continue;
         if (!(regions[i].snapshot = new_object()))
             return false;
-        for (u64 at = 0; at < regions[i].pages * HUGE_PAGE; at += HUGE_PAGE)
-            if (huge_pages[(i * REGION + at) / HUGE_PAGE].present)
-                copy_page(regions[i].snapshot + at, i * REGION + at);
+        copy_region(regions[i].snapshot, i * REGION);
     }
     return true;
 }
@@ -341,7 +276,7 @@ void enter_snapshot(void)
             sys(exit_group, STATUS_FAILED); // going on would write to the parent's
         }
         redo_page_changes(i * REGION);
-        sys(madvise, tagged(i * REGION, 0), regions[i].pages * HUGE_PAGE, MADV_DODUMP);
+        sys(madvise, tagged(i * REGION, 0), reached_size(i * REGION), MADV_DODUMP);
         regions[i].snapshot = 0;
     }
 }

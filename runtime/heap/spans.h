@@ -1,4 +1,4 @@
-// Offsets for spans, and the memory behind them. All but the snapshots need heap_lock.
+// Offsets for spans, and the regions that hold them. All but the snapshots need heap_lock.
 #pragma once
 
 #include "heap/heap.h"
@@ -21,8 +21,6 @@ void enqueue_slot(struct slot_queue *queue, u32 handle);
 struct slot_ref dequeue_slot(struct slot_queue *queue, u32 class, u32 delay, u32 flags, u64 shift);
 bool claim_for_pool(u64 offset); // a region
 bool is_guarded(u64 offset);
-void span_idle(struct span_state *span);
-void span_busy(struct span_state *span);
 bool take_snapshot(void);
 void enter_snapshot(void);
 void drop_snapshot(void);

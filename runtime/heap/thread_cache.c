@@ -2,12 +2,15 @@
 #include <linux/futex.h>
 #include <time.h>
 
-#include "heap/small.h"
+#include "heap/quarantine.h"
+#include "heap/span_lists.h"
 #include "heap/spans.h"
 #include "heap/thread_cache.h"
 
 #define NAP_NS 50000
 #define MOST_NAPS 2000
+
+struct thread first_thread; // found without a search
 
 // These three change under heap_lock.
 struct thread *all_threads, *thread_buckets[1 << THREAD_BUCKET_BITS];
@@ -18,7 +21,7 @@ static struct thread *obtain_thread(u32 number)
     struct thread *thread = ended;
     if (thread) {
         ended = thread->next_ended;
-    } else if ((thread = arena_take(&spare_arena, sizeof *thread))) {
+    } else if ((thread = all_threads ? arena_take(&spare_arena, sizeof *thread) : &first_thread)) {
         thread->next_made = all_threads;
         store_release(&all_threads, thread);
     } else {
@@ -26,7 +29,7 @@ static struct thread *obtain_thread(u32 number)
     }
     thread->number = number;
     thread->tid = 0;
-    thread->new_failed = false;
+    thread->new_failed = thread->has_ended = false;
     thread->signal_stack_size = 0;
     thread->stacks.epoch = 0; // remembered stacks name their thread
     return thread;
@@ -94,12 +97,17 @@ void thread_ending(void)
     if (!thread || (thread->tid && thread->tid != sys(gettid)))
         return;
     bool reusable = !thread->busy;
-    if (reusable)
-        retire_cache(&thread->cache);
+    if (reusable) { // what it leaves goes to the next new thread, unless the heap needs it first
+        enter_thread();
+        collect_returned(&thread->cache, false);
+        declare_quarantined(&thread->cache, 0);
+        leave_thread(thread);
+    }
     lock(&heap_lock);
     unlink_thread(thread);
     thread->reentrant = NULL;
     if (reusable) {
+        thread->has_ended = true;
         thread->next_ended = ended;
         ended = thread;
     }
@@ -118,12 +126,6 @@ void threads_after_fork(void)
             unlink_thread(thread);
         }
     }
-}
-
-void collect_from_ended_threads(void)
-{
-    for (struct thread *thread = ended; thread; thread = thread->next_ended)
-        collect_returned(&thread->cache, true);
 }
 
 u64 blocks_allocated(void)

@@ -3,6 +3,7 @@
 #pragma once
 
 #include "heap/heap.h"
+#include "heap/idle_threads.h"
 #include "unwind/stack_cache.h"
 #include "unwind/stack_pages.h"
 #include "unwind/stacks.h"
@@ -18,10 +19,9 @@ struct sleep {
 
 struct thread {
     struct stack_cache stacks; // first, so that the fast path needs no register for its address
-    u64 control_block;
-    struct thread *next_in_bucket;
-    bool busy; // inside the allocator
-    bool new_failed;
+    bool busy;                 // inside the allocator
+    u8 activity;
+    bool new_failed, emptied, has_ended;
     bool opened_name; // see thread_records.c
     u32 number, tid;
     u64 failed_size;
@@ -32,9 +32,12 @@ struct thread {
     u64 signal_stack, signal_stack_size;           // its alternate one; the size is 0 for none
     u64 child_environment, child_environment_size; // see exec.c
     struct cache cache;
+    // Other threads read these as they look for their own, so nothing near them changes often.
+    u64 control_block __attribute__((aligned(64)));
+    struct thread *next_in_bucket;
 };
 
-extern struct thread *all_threads, *thread_buckets[1 << THREAD_BUCKET_BITS];
+extern struct thread first_thread, *all_threads, *thread_buckets[1 << THREAD_BUCKET_BITS];
 
 #define EACH_THREAD(each)                                                                          \
     for (struct thread *each = load_acquire(&all_threads); each; each = each->next_made)
@@ -45,7 +48,6 @@ void thread_starting(u64 control_block);
 void thread_ending(void);
 void threads_after_fork(void);
 void await_old_walks(void);
-void collect_from_ended_threads(void); // under heap_lock
 u64 blocks_allocated(void);
 
 INLINE struct thread **thread_bucket(u64 control_block)
@@ -56,6 +58,8 @@ INLINE struct thread **thread_bucket(u64 control_block)
 INLINE struct thread *this_thread(void)
 {
     u64 control_block = own_control_block();
+    if (likely(control_block && first_thread.control_block == control_block))
+        return &first_thread;
     struct thread *thread = *thread_bucket(control_block);
     if (likely(thread && thread->control_block == control_block))
         return thread;
@@ -71,6 +75,8 @@ INLINE struct thread *enter_thread(void)
         return NULL;
     thread->busy = true;
     compiler_fence();
+    if (unlikely(thread->activity != ACTIVE))
+        become_active(thread);
     return thread;
 }
 

@@ -92,7 +92,8 @@ INLINE u64 allocate_in(struct thread *thread, u64 size, u64 alignment, u32 famil
         if (zeroed && address)
             zero_block(address, size);
     } else {
-        address = allocate_unusual(cache, alignment, &info, zeroed);
+        struct alloc_info copy = info; // so that the original can stay in registers
+        address = allocate_unusual(cache, alignment, &copy, zeroed);
     }
     if (likely(address)) {
         u64 blocks = ++cache->blocks;
