@@ -95,6 +95,7 @@ class Frame(NamedTuple):
     # It only passes a call on: an allocator's wrapper, or code that C++ supplies implicitly.
     wrapper: bool = False
     source_copy: str | None = None  # of a `file` that is missing, from debuginfod
+    interrupted: bool = False  # by a signal, whose handler is the frame before it
 
     @property
     def is_system(self) -> bool:

@@ -92,6 +92,8 @@ class StackResolver:
             # A return address may belong to the line, or even the function, after the call.
             found = self._frames(module, offset if exact else offset - 1)
             found = [frame for frame in found if not frame.in_adi_header] or found
+            if exact and frames:
+                found = [found[0]._replace(interrupted=True), *found[1:]]
             frames += [frame._replace(pc=pc, offset=offset) for frame in found]
         frames = with_member_destructors(_without_start_up(frames, libc))
         started = self.resolve(raw.started, modules) if raw.started else None

@@ -1,7 +1,8 @@
 """Matches suppressions, which were written against Memcheck's stacks, with ours.
 
-Memcheck's stacks have more frames at both ends: its own `free` or `memcpy` on top, and the C
-library's start-up code below. A suppression may name those frames or leave them out.
+Memcheck's stacks have more frames: its own `free` or `memcpy` on top, the C library's start-up
+code below, and its trampoline under a signal handler. A suppression may name those or leave them
+out. They also have fewer, where Memcheck replaces a function that calls others.
 """
 
 import os
@@ -9,6 +10,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from fnmatch import fnmatchcase
 from functools import lru_cache
+from itertools import takewhile
 from typing import NamedTuple
 
 from adidbg.heap.suppression_file import ANY_FRAMES, Pattern, Suppression, read_suppressions
@@ -44,8 +46,14 @@ _ALLOCATORS: tuple[str, ...] = (
 )
 _BELOW_MAIN = ("(below main)", "libc_start_call_main", "libc_start_main", "start")
 _BELOW_THREAD = ("start_thread", "clone", "clone3")
+_TRAMPOLINE = ("???", "restore_rt")
+_REPLACED = re.compile(r"(str|stp|w?mem|wc[sp]|rawmem)\w+|r?index|bcopy|bcmp|(explicit_)?bzero")
+# Those that Memcheck knows by another name.
+_SYSTEM_CALLS = {"newfstatat": "fstatat", "accept4": "accept", "prlimit64": "rlimit64"}
 _COPY_SUFFIX = re.compile(r"(\.(cold|part|isra|constprop|lto_priv|llvm|\d+))+$")
-_LIBC_AFFIXES = re.compile(r"^_*(GI_+)?(libc_(?!start))?|(_chk|_(sse|ssse|avx|evex)\w*)$")
+_LIBC_AFFIXES = re.compile(
+    r"^_*(GI_+)?(libc_(?!start)|new_)?|(?<=IO_)new_|_(chk|generic|syscall|(sse|ssse|avx|evex)\w*)$"
+)
 
 
 class _FrameNames(NamedTuple):
@@ -56,6 +64,7 @@ class _FrameNames(NamedTuple):
     in_libc: bool
     file: str = "???"
     line: int | None = None
+    optional: bool = False
 
 
 def _undecorated(name: str) -> str:
@@ -69,22 +78,56 @@ def _bare_name(function: str) -> str:
     function = function.replace("(anonymous namespace)::", "")
     for at, character in enumerate(function):
         if character == "(" and not depth:
-            return function[start:at]
+            return function[start:at] + "()" * function.endswith("operator", 0, at)
         depth += (character == "<") - (character == ">")
         if character in ": " and not depth:
             start = at + 1
     return function[start:]
 
 
+def _is_libc(path: str) -> bool:
+    return os.path.basename(path).startswith(("libc.so", "libc-", "libpthread"))
+
+
 def _place(frame: Frame) -> _FrameNames:
     module = frame.module or "???"
     names = [name for name in (frame.symbol, frame.function) if name] or ["???"]
     if frame.inlined:
-        names += [_bare_name(frame.function or ""), "UnknownInlinedFun"]
-    in_libc = os.path.basename(module).startswith(("libc.so", "libc-", "libpthread"))
+        bare = _bare_name(frame.function or "")
+        # Whether template arguments are part of the name depends on the entry that is read.
+        names += [bare, bare.partition("<")[0] + "<>", "UnknownInlinedFun"]
+    in_libc = _is_libc(module)
     # /lib is a link to /usr/lib on some systems only.
     objects = (module, module.removeprefix("/usr"))
     return _FrameNames(tuple(names), objects, in_libc, frame.file or "???", frame.line)
+
+
+def _places(stack: Stack) -> Iterator[_FrameNames]:
+    for at, frame in enumerate(stack.frames):
+        if frame.interrupted:
+            yield _FrameNames(_TRAMPOLINE, (), True, optional=True)
+        place = _place(frame)
+        outer = next((each for each in stack.frames[at:] if not each.inlined), frame)
+        # Memcheck misses some calls inlined in the C library, and all those inlined in a lambda.
+        unseen = frame.inlined and (place.in_libc or (outer.symbol or "").startswith("_ZZ"))
+        yield place._replace(optional=unseen)
+
+
+def _top(names: tuple[str, ...]) -> _FrameNames:
+    return _FrameNames(names, _REPLACEMENTS, True)
+
+
+def _views(
+    places: Sequence[_FrameNames], routines: tuple[str, ...], system_call: str | None
+) -> Iterator[tuple[Sequence[_FrameNames], tuple[str, ...]]]:
+    """Each way that Memcheck may see a stack, with the names of a top frame that may be absent."""
+    yield places, routines
+    if system_call and places and not places[0].in_libc:  # the vDSO's are checked at their entry
+        yield (_top((system_call,)), *places), ()
+    for at, place in enumerate(takewhile(lambda place: place.in_libc, places)):
+        if replaced := tuple(filter(_REPLACED.fullmatch, map(_undecorated, place.functions))):
+            yield (_top(replaced), *places[at + 1 :]), ()
+            yield (_top(replaced), *places[at:]), ()
 
 
 def _fits(glob: str, names: Iterable[str]) -> bool:
@@ -98,9 +141,17 @@ def _function_glob(glob: str) -> str:
     return _COPY_SUFFIX.sub("", glob.partition("@")[0][:4096])
 
 
+def _names_libc(pattern: Pattern) -> bool:
+    return pattern.field == "obj" and _is_libc(pattern.glob.replace("libc*", "libc.so"))
+
+
+def _names_one_of(pattern: Pattern, functions: Sequence[str]) -> bool:
+    return pattern.field == "fun" and _undecorated(_function_glob(pattern.glob)) in functions
+
+
 def _names_place(pattern: Pattern, place: _FrameNames) -> bool:
     if pattern.field == "obj":
-        return _fits(pattern.glob, place.objects)
+        return _fits(pattern.glob, place.objects) if place.objects else _names_libc(pattern)
     if pattern.field == "src":
         file, _, line = pattern.glob.rpartition(":")
         if not (file and line.isdecimal()):
@@ -119,22 +170,29 @@ def _matches(
     patterns: Sequence[Pattern], places: Sequence[_FrameNames], routines: tuple[str, ...]
 ) -> bool:
     in_main = bool(places) and "main" in places[-1].functions
-    # Only by name, or `obj:*libc*` would match a stack that has no such frame.
-    below = _BELOW_MAIN if in_main else _BELOW_THREAD
+    # A constructor, an exit handler or a stripped `main` is above the start-up code too.
+    below = _BELOW_MAIN if in_main else _BELOW_MAIN + _BELOW_THREAD
+    ended = False  # the last pattern named start-up code, below which Memcheck may find junk
     reached = {0}  # how many frames the patterns so far may have used
     if routines:
-        top = _FrameNames(routines, _REPLACEMENTS, True)
+        top = _top(routines)
         if patterns[0].field == ANY_FRAMES or _names_place(patterns[0], top):
             places = (top, *places)
-    for pattern in patterns:
+    for before, pattern in zip((patterns[0], *patterns), patterns, strict=False):
         if pattern.field == ANY_FRAMES:
             reached = set(range(min(reached), len(places) + 1))
             continue
-        ended = len(places) in reached and pattern.field == "fun"
+        for at, place in enumerate(places):
+            if place.optional and at in reached:
+                reached.add(at + 1)
+        # Stripped start-up code has no name, but `...` and `obj:*libc*` must not match every stack.
+        unnamed = _names_libc(pattern) and not in_main and before.field != ANY_FRAMES
+        is_below = unnamed or _names_one_of(pattern, below) or (ended and pattern.field == "obj")
+        ended = is_below and len(places) in reached
         reached = {
             at + 1 for at in reached if at < len(places) and _names_place(pattern, places[at])
         }
-        if ended and _undecorated(_function_glob(pattern.glob)) in below:
+        if ended:
             reached.add(len(places))
         if not reached:
             return False
@@ -151,7 +209,8 @@ def _is_of_kind(suppression: Suppression, access: Access) -> bool:
     if access.is_release:
         return suppression.kind == "Free"
     if access.system_call:
-        return suppression.kind == "Param" and access.routine in suppression.details
+        names = {access.routine, _SYSTEM_CALLS.get(access.routine or "")}
+        return suppression.kind == "Param" and not names.isdisjoint(suppression.details)
     if not suppression.kind.startswith("Addr"):
         return False
     # Memcheck sees a routine's range, or an odd-sized access, in pieces of its own choosing.
@@ -168,6 +227,10 @@ class Suppressions:
         return cls(entry for path in paths for entry in read_suppressions(path))
 
     def cover(self, error: HeapError | Leak) -> bool:
+        return self.match(error) is not None
+
+    def match(self, error: HeapError | Leak) -> Suppression | None:
+        system_call = None
         if isinstance(error, Leak):
             kind = "definite" if error.direct else "indirect"
             entries = [e for e in self._entries if e.kind == "Leak" and kind in e.details]
@@ -175,8 +238,9 @@ class Suppressions:
         else:
             entries = [e for e in self._entries if _is_of_kind(e, error.access)]
             stack, routines = error.stack, _routines(error.access)
-        places = tuple(map(_place, stack.frames))
-        return any(_matches(entry.frames, places, routines) for entry in entries)
+            system_call = error.access.routine if error.access.system_call else None
+        views = list(_views(tuple(_places(stack)), routines, system_call))
+        return next((e for e in entries if any(_matches(e.frames, *v) for v in views)), None)
 
 
 def _literal(name: str) -> str:

@@ -25,6 +25,7 @@ class Suppression(NamedTuple):
     kind: str  # Memcheck's name for it
     details: tuple[str, ...]  # the system call of a Param, or the kinds of a Leak
     frames: tuple[Pattern, ...]
+    name: str = ""
 
 
 class _NumberedLine(NamedTuple):
@@ -75,7 +76,7 @@ def _suppression(body: list[_NumberedLine], end: _NumberedLine) -> Suppression |
     """None if it is about something that adidbg does not report."""
     if len(body) < 2:
         raise _Malformed(end, "a name, then a kind such as Memcheck:Addr4")
-    _, heading, *rest = body
+    name, heading, *rest = body
     tools, colon, kind = (part.strip() for part in _without_comment(heading.text).partition(":"))
     if not (tools and colon and kind) or _FRAME.match(heading.text):
         raise _Malformed(heading, "a kind such as Memcheck:Addr4 after the name")
@@ -93,7 +94,7 @@ def _suppression(body: list[_NumberedLine], end: _NumberedLine) -> Suppression |
     frames = tuple(map(_pattern, rest))
     if all(frame.field == ANY_FRAMES for frame in frames):
         raise _Malformed(end, "at least one fun:, obj: or src: frame")
-    return Suppression(kind, details, frames)
+    return Suppression(kind, details, frames, name.text)
 
 
 def _entries(lines: Iterator[_NumberedLine]) -> Iterator[Suppression | None]:

@@ -24,6 +24,7 @@ def frame_json(frame: "Frame") -> Object:
         "inlined": frame.inlined,
         "symbol": frame.symbol,
         "wrapper": frame.wrapper,
+        **({"interrupted": True} if frame.interrupted else {}),
     }
 
 

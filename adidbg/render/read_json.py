@@ -113,6 +113,7 @@ def _frame(node: _Node) -> Frame:
         inlined=_flag(node["inlined"]),
         symbol=node["symbol"].maybe(_text),
         wrapper=_flag(node["wrapper"]),
+        interrupted=_flag(node["interrupted"]),
     )
 
 

@@ -205,6 +205,29 @@ def test_entries_that_memcheck_wrote_apply(adidbg, six, tmp_path):
     assert "; 6 suppressed" in result.stderr
 
 
+@pytest.mark.parametrize("flags", [("-O1",), ("-O2", "-s")])
+def test_entries_that_memcheck_wrote_for_awkward_stacks_apply(adidbg, build, tmp_path, flags):
+    program = build(PROGRAMS / "memcheck/awkward_stacks.cpp", "-w", "-pthread", *flags)
+    log = run(["valgrind", "-q", "--leak-check=full", "--gen-suppressions=all", program]).stderr
+    (tmp_path / "theirs.supp").write_text("".join(entries(log)))
+    result = adidbg("run", "--leaks", "--suppressions", tmp_path / "theirs.supp", program)
+    assert result.returncode == 0, log + result.stderr
+    assert int(re.search(r"(\d+) suppressed", result.stderr)[1]) >= 14
+
+
+def test_frames_that_only_memcheck_has_match_only_in_their_place():
+    libc = "obj:/usr/lib/x86_64-linux-gnu/libc.so.6"
+    handler, *rest = STACK.frames
+    signalled = Stack((handler, rest[0]._replace(interrupted=True), *rest[1:]))
+    through_trampoline = entry(f"Memcheck:Addr4 fun:inner {libc} fun:_ZN2ns*")
+    assert covers(through_trampoline, error(stack=signalled))
+    assert covers(entry("Memcheck:Addr4 fun:inner fun:_ZN2ns*"), error(stack=signalled))
+    assert not covers(through_trampoline, error())
+    assert not covers(entry(f"Memcheck:Addr4 ... {libc}"), error(stack=Stack((handler,))))
+    in_strdup = Stack((Frame("strdup", None, None, libc[4:], 0), *STACK.frames))
+    assert not covers(entry("Memcheck:Addr4 fun:inner"), error(stack=in_strdup))
+
+
 def test_a_bad_file_costs_no_run(adidbg, tmp_path):
     (tmp_path / "bad.supp").write_text("{\nname\n\x1b[2J\n}\n")
     for verb in ("run", "gdb"):
