@@ -155,6 +155,12 @@ class InlineEngine:
         if starts and self.refresh():
             self._unpatcher.inherit(filter(None, map(self.region_at, starts)))
 
+    def after_replay(self, starts: Collection[int]) -> None:
+        """A recording has put back the code of an earlier time, when any of these was unpatched."""
+        self._unpatcher.forget(lambda region: True)
+        self._retries.clear()
+        self.inherit(starts)
+
     def before_guided_step(self, step: Step) -> None:
         """For a host that plans steps itself. A short jump at the pc is unpatched for one pass."""
         if heap := self.refresh():

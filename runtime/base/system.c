@@ -61,7 +61,7 @@ void print_warning(const char *message)
     if (!sys(fstat, 2, &now) && now.st_dev == first_stderr.st_dev &&
         now.st_ino == first_stderr.st_ino &&
         sys(ppoll, &ready, 1, &(struct timespec){0}, NULL, 0) == 1 && ready.revents == POLLOUT &&
-        !sys(prlimit64, 0, RLIMIT_FSIZE, NULL, &size) &&
+        !sys(getrlimit, RLIMIT_FSIZE, &size) &&
         (size.rlim_cur == RLIM_INFINITY || !S_ISREG(now.st_mode))) {
         print_error(message);
     }

@@ -32,7 +32,7 @@ static bool append_to_file(const struct iovec *parts, u32 count, u64 size)
 {
     // Writing past a limit on file size would kill the program.
     struct rlimit limit;
-    if (sys(prlimit64, 0, RLIMIT_FSIZE, NULL, &limit) || limit.rlim_cur != RLIM_INFINITY)
+    if (sys(getrlimit, RLIMIT_FSIZE, &limit) || limit.rlim_cur != RLIM_INFINITY)
         return false;
     long file = sys(openat, AT_FDCWD, journal_path, O_WRONLY | O_APPEND | O_CLOEXEC | O_NOFOLLOW);
     if (failed(file))

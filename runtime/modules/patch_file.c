@@ -122,8 +122,8 @@ static long open_stored(const char *prefix, const char *more, const char *identi
 static bool can_patch_lazily(void)
 {
     struct rlimit data;
-    return !sys(prlimit64, 0, RLIMIT_DATA, NULL, &data) && data.rlim_cur == RLIM_INFINITY &&
-           map_queue() && queue_is_served();
+    return !sys(getrlimit, RLIMIT_DATA, &data) && data.rlim_cur == RLIM_INFINITY && map_queue() &&
+           queue_is_served();
 }
 
 long map_patch_file(struct module *module, const struct loaded_file *file, bool may_be_lazy,

@@ -119,7 +119,7 @@ static void before_system_call(struct saved_registers *regs, u64 link_time_addre
     }
 }
 
-CALLED_FROM_ASSEMBLY void slow_path(struct saved_registers *regs)
+CALLED_FROM_ASSEMBLY bool slow_path(struct saved_registers *regs)
 {
     const struct site *site = site_of(regs);
     if (unlikely(is_first_call(regs)))
@@ -130,4 +130,5 @@ CALLED_FROM_ASSEMBLY void slow_path(struct saved_registers *regs)
         on_gs_instruction(regs, site);
     else
         check_site(regs, site);
+    return settings.options & OPTION_DEBUGGER;
 }

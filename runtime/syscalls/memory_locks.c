@@ -45,7 +45,7 @@ static bool lock_mapping(const struct mapping *mapping, void *flags)
 static bool may_lock(u64 size)
 {
     struct rlimit limit;
-    if (sys(prlimit64, 0, RLIMIT_MEMLOCK, NULL, &limit) || size <= limit.rlim_cur)
+    if (sys(getrlimit, RLIMIT_MEMLOCK, &limit) || size <= limit.rlim_cur)
         return true;
     long trial = map_memory(0, size, PROT_NONE, PRIVATE_MEMORY | MAP_LOCKED);
     return !failed(trial) && !sys(munmap, trial, size);

@@ -21,8 +21,7 @@ static u64 for_program(u64 limit)
 void read_memory_limits(void)
 {
     struct rlimit addresses, data;
-    if (sys(prlimit64, 0, RLIMIT_AS, NULL, &addresses) ||
-        sys(prlimit64, 0, RLIMIT_DATA, NULL, &data))
+    if (sys(getrlimit, RLIMIT_AS, &addresses) || sys(getrlimit, RLIMIT_DATA, &data))
         return;
     // With a soft limit of 0 on data, the kernel holds mmap to the hard one.
     heap_allowance = min(for_program(addresses.rlim_cur), data.rlim_cur ?: data.rlim_max);

@@ -19,7 +19,15 @@ def register() -> None:
         gdb.write(f"adidbg: gdb {gdb.VERSION} is too old; use gdb {OLDEST_GDB}, or `adidbg run`\n")
         return
 
-    from adidbg.hosts.gdb import commands, feature_warnings, frames, front_end, functions, window
+    from adidbg.hosts.gdb import (
+        commands,
+        feature_warnings,
+        frames,
+        front_end,
+        functions,
+        recording,
+        window,
+    )
     from adidbg.hosts.gdb.calls import GdbCaller
     from adidbg.hosts.gdb.hooks import hook
     from adidbg.hosts.gdb.launcher import GdbLauncher
@@ -36,10 +44,12 @@ def register() -> None:
 
     def start() -> None:
         runs.start()
+        recording.make_room()
         # Not later: defining a command while the program runs makes gdb stop waiting for it.
         hook("detach", stops.before_detach)
         hook("stop", stops.before_stop_is_shown)
         hook("finish", stops.before_finish)
+        hook("step", stops.before_step)
 
     def find_process() -> GdbProcess | None:
         return postmortem.find_process()

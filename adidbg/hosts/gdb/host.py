@@ -14,6 +14,7 @@ from adidbg.host import HostFrame, Remover
 from adidbg.hosts import messages
 from adidbg.hosts.gdb.front_end import SPEAKS_MI
 from adidbg.hosts.gdb.output import guarded
+from adidbg.hosts.gdb.recording import is_replaying
 from adidbg.target import MemoryRegion
 
 _ARTIFICIAL = (gdb.INLINE_FRAME, gdb.TAILCALL_FRAME)
@@ -75,7 +76,7 @@ class OwnBreakpoint(gdb.Breakpoint):
         self._should_stop = should_stop
 
     def stop(self) -> bool:
-        return bool(self._should_stop())
+        return not is_replaying() and bool(self._should_stop())
 
 
 class Removed:
@@ -202,6 +203,11 @@ class GdbHost:
             before.switch()
             if level:
                 next(frame for frame in stack() if frame.level() == level).select()
+
+
+def user_hits() -> int:
+    """Changes when one of the user's breakpoints or watchpoints stops the program."""
+    return sum(each.hit_count for each in gdb.breakpoints() if each.visible)
 
 
 def user_locations() -> Iterator[tuple[gdb.Breakpoint, gdb.BreakpointLocation]]:

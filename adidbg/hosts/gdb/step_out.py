@@ -3,12 +3,13 @@
 gdb always steps the innermost frame, and stops as soon as it returns to code without lines.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import gdb
 
 from adidbg.hosts.gdb.front_end import SPEAKS_MI, is_asynchronous
-from adidbg.hosts.gdb.host import user_locations
+from adidbg.hosts.gdb.host import user_hits, user_locations
+from adidbg.hosts.gdb.recording import goes_backward, history_position
 
 
 def _has_arrived(target: gdb.Frame) -> bool:
@@ -36,6 +37,26 @@ def _commands(target: gdb.Frame, finishes: bool) -> Iterator[str]:
             yield "next"
 
 
+def _replay_commands(
+    is_passed: Callable[[gdb.Frame], bool], backward: bool, then: str
+) -> Iterator[str]:
+    """`until` does not go backward. But `next` leaves a function that has a name and no lines."""
+    direction = "reverse-" if backward and not goes_backward() else ""
+    hits, leaving = user_hits(), True
+    while True:
+        frame, before = gdb.newest_frame(), history_position()
+        place = frame.find_sal()
+        if is_passed(frame):
+            command, leaving = "next" if frame.name() else "nexti", True
+        elif leaving and place.line and place.pc != frame.pc():
+            command, leaving = then, False
+        else:
+            return
+        yield direction + command
+        if history_position() in (before, None) or user_hits() != hits:
+            return
+
+
 class StepOut:
     def __init__(self) -> None:
         self.waiting = False  # for one of its commands, whose stop is then not the user's step's
@@ -44,8 +65,17 @@ class StepOut:
 
     def start(self, target: gdb.Frame, *, finishes: bool) -> None:
         """Returns to `target`, then goes on to its next line or, if `finishes`, out of it."""
-        self._rest = _commands(target, finishes)
         self._returning = True
+        self._run(_commands(target, finishes))
+
+    def start_in_replay(
+        self, is_passed: Callable[[gdb.Frame], bool], then: str, *, backward: bool
+    ) -> None:
+        """Goes through a recording until out of such frames. `then` is how to finish that line."""
+        self._run(_replay_commands(is_passed, backward, then))
+
+    def _run(self, commands: Iterator[str]) -> None:
+        self._rest = commands
         if is_asynchronous():
             self.go_on()
             return

@@ -13,9 +13,10 @@ from adidbg.engines.inline import ERROR_HOOK, FORK_HOOK, LOADER_HOOK, MODULE_HOO
 from adidbg.engines.unpatch import StepResume
 from adidbg.heap.records import JournalEntry
 from adidbg.hosts import messages
-from adidbg.hosts.gdb.host import SILENT_STOPS, OwnBreakpoint, user_locations
+from adidbg.hosts.gdb.host import SILENT_STOPS, OwnBreakpoint, user_hits, user_locations
 from adidbg.hosts.gdb.output import guarded, show, warn
 from adidbg.hosts.gdb.processes import GdbProcess, Inferiors
+from adidbg.hosts.gdb.recording import goes_backward, is_recording, is_replaying
 from adidbg.hosts.gdb.remote import is_remote
 from adidbg.hosts.gdb.step_out import StepOut
 from adidbg.model import Frame
@@ -49,6 +50,15 @@ class _UserStep:
         if not self.thread.is_valid() or self.thread.inferior != thread.inferior:
             return True
         return self.thread == thread
+
+
+@dataclass(frozen=True)
+class _Replay:
+    """A resume that only goes through gdb's recording."""
+
+    backward: bool
+    command: str | None  # "step" or "next", if it goes by lines
+    hits: int  # of the user's breakpoints, before it
 
 
 def _is_system(frame: gdb.Frame) -> bool:
@@ -110,8 +120,11 @@ class Stops:
         self._caught: gdb.InferiorThread | None = None  # that is stopped at a catchpoint
         self._unpatched_at_fork: Collection[int] = ()  # the starts of regions
         self._handled = True
+        self._replay: _Replay | None = None  # the last resume, if it was one
+        self._unpatched_in_recording: set[int] = set()  # the starts of regions
         self._stepping_out = StepOut()
         self._finishes_inlined = False
+        self._steps_in = False
         self._in_step_mode = False
         gdb.events.new_objfile.connect(self._on_new_objfile)
         gdb.events.free_objfile.connect(self._on_free_objfile)
@@ -141,6 +154,10 @@ class Stops:
         if self._inferiors.current():
             self._finishes_inlined = gdb.selected_frame().type() == gdb.INLINE_FRAME
 
+    def before_step(self) -> None:
+        """For hook-step. Nothing else tells it from `next`."""
+        self._steps_in = True
+
     @guarded
     def _on_new_objfile(self, event: gdb.NewObjFileEvent) -> None:
         name = event.new_objfile.username or ""
@@ -166,6 +183,7 @@ class Stops:
     @guarded
     def _on_exit(self, event: gdb.ExitedEvent) -> None:
         self._inferiors.end(event.inferior)
+        self._replay = None
         self._stepping_out.cancel()
         # After a fork, gdb may go on with the child alone.
         if not any(each.pid for each in gdb.inferiors() if each != event.inferior):
@@ -217,7 +235,29 @@ class Stops:
         if self._places.get(breakpoint.number) != (process, places):
             self._places[breakpoint.number] = (process, places)
             self._refuse_breakpoints(process)
-            process.engine.on_breakpoints_changed()
+            if not is_replaying():
+                self._end_replay(process)
+                process.engine.on_breakpoints_changed()
+
+    def _begin_replay(self, command: str) -> None:
+        by_lines = _STEPPING.search(_breakpoint_table())
+        self._replay = _Replay(goes_backward(), command if by_lines else None, user_hits())
+        self._step = self._chosen = None
+        if self._replay.backward and self._replay.command == "step":
+            # Otherwise gdb would go back to a stub's first instruction, which it takes to be at 0.
+            self._turn_step_mode_on()
+
+    def _end_replay(self, process: GdbProcess) -> None:
+        """The program may be about to run on from any point of its history."""
+        if self._replay:
+            self._replay = None
+            process.engine.after_replay(self._unpatched_in_recording)
+        if not is_recording():
+            self._unpatched_in_recording.clear()
+
+    def _note_unpatched(self, process: GdbProcess) -> None:
+        if is_recording():
+            self._unpatched_in_recording.update(process.engine.unpatched())
 
     @guarded
     def _share_debug_registers(self, breakpoint: gdb.Breakpoint) -> None:
@@ -238,13 +278,19 @@ class Stops:
     @guarded
     def _on_resume(self, event: gdb.ThreadEvent) -> None:
         """The threads are still stopped here, but gdb 13 crashes if a register is written."""
-        if self._in_step_mode:
+        if self._in_step_mode and self._handled:
             self._in_step_mode = False
             gdb.set_parameter("step-mode", False)
         process = self._inferiors.current()
         if process is None or not self._handled:
             return  # gdb also announces each new thread
         self._handled = False
+        self._note_unpatched(process)
+        steps_in, self._steps_in = self._steps_in, False
+        if is_replaying():
+            self._begin_replay("step" if steps_in else "next")
+            return
+        self._end_replay(process)
         thread = gdb.selected_thread()
         # If gdb has just left a parent for its child, the command cannot be told. It is taken for
         # a step, which matters only if it ends in adidbg's frames.
@@ -265,6 +311,7 @@ class Stops:
             process.engine.before_step(thread.num, _RunningStep(thread))
         else:
             process.engine.before_resume()
+        self._note_unpatched(process)
 
     @guarded
     def _on_stop(self, event: gdb.StopEvent) -> None:
@@ -285,13 +332,17 @@ class Stops:
             return
         process.host.removed.delete()
         thread = gdb.selected_thread()
+        if self._replay and thread not in self._at_fault:
+            self._stop_in_replay(process, self._replay, shown=shown)
+            return
         others = [t.num for t in process.host.inferior.threads() if t != thread and t.is_stopped()]
         if thread in self._at_fault:
             self._stepping_out.cancel()
             if text := self._at_fault.pop(thread):
                 show(["", *text, ""])
             process.engine.settle(others)
-            if gdb.newest_frame().name() == ERROR_HOOK:
+            # A step back would come upon the registers when only some of them had been written.
+            if gdb.newest_frame().name() == ERROR_HOOK and not is_recording():
                 process.engine.rewind(thread.num)
             self._choose_frame(lambda frame: not _is_system(frame), show_it=shown)
             self._silence_next_step()
@@ -320,13 +371,29 @@ class Stops:
         elif shown and gdb.newest_frame().pc() != pc:
             gdb.execute("frame")
 
+    def _stop_in_replay(self, process: GdbProcess, replay: _Replay, *, shown: bool) -> None:
+        if self._stepping_out.go_on() or self._stepping_out.waiting:
+            return
+        frame = gdb.newest_frame()
+        was_hit, forced = user_hits() != replay.hits, self._in_step_mode
+
+        def is_passed(frame: gdb.Frame) -> bool:
+            return process.engine.replaces(frame.pc()) or (forced and not frame.find_sal().line)
+
+        if replay.command and not was_hit and is_passed(frame) and is_replaying():
+            self._stepping_out.start_in_replay(is_passed, replay.command, backward=replay.backward)
+        elif self._inferiors.is_ours(frame):
+            self._choose_frame(lambda frame: True, show_it=shown)
+            self._silence_next_step()
+
     def _silence_next_step(self) -> None:
         """Without step-mode, a step from code that has no lines begins by naming that function."""
-        if (
-            self._chosen
-            and self._inferiors.is_ours(gdb.newest_frame())
-            and not gdb.parameter("step-mode")
-        ):
+        if self._chosen and self._inferiors.is_ours(gdb.newest_frame()):
+            self._turn_step_mode_on()
+
+    def _turn_step_mode_on(self) -> None:
+        """Until the next resume."""
+        if not gdb.parameter("step-mode"):
             gdb.set_parameter("step-mode", True)
             self._in_step_mode = True
 

@@ -28,6 +28,37 @@
     .cfi_restore %\register
 .endm
 
+// Gives the arithmetic flags their values in ecx, without sahf, which gdb cannot record. It
+// overwrites rax, rbx, rdx, rsi, rdi and the word at rsp.
+.macro set_flags_recordably
+    mov %ecx, %esi              // for the rotation: carry in bit 0, carry ^ overflow in bit 7
+    and $0x01, %esi
+    imul $0x81, %esi, %esi
+    mov %ecx, %eax
+    shr $4, %eax
+    and $0x80, %eax
+    xor %eax, %esi
+    mov %ecx, %eax              // for the comparison: 0 if the zero flag is set
+    not %eax
+    mov %eax, %edx
+    and $0x40, %edx
+    mov %rdx, (%rsp)
+    movsbl %cl, %ebx            // the sum, which has the sign and the parity
+    sar $7, %ebx
+    and $0x81, %ebx
+    and $0x04, %eax
+    or %eax, %ebx
+    mov %ecx, %edi              // one of its terms: 8 for a carry out of bit 3
+    shr $1, %edi
+    and $0x08, %edi
+    sub %edi, %ebx
+    xor %eax, %eax
+    xor %edx, %edx
+    add %dil, %bl
+    cmpxchg8b (%rsp)            // changes only the zero flag
+    ror $1, %sil                // changes only carry and overflow
+.endm
+
     .text
 
 // Called by a cold entry. The C behind it uses no vector registers, so they need no saving.
@@ -52,19 +83,24 @@ function slow_path_entry
     cld
     mov %rbp, %rdi
     call slow_path
-    mov %rbp, %rsp
-    .cfi_def_cfa_register %rsp
 
-    // Not popfq: it is slow, and would keep the trap flag of a debugger that stepped over pushfq.
-    mov 128(%rsp), %ecx
+    // Not popfq: it is slow, and a debugger that steps over it leaves the trap flag set.
+    mov 128(%rbp), %ecx
     test $0x400, %ecx           // direction
     jz 1f
     std
-1:  mov %ch, %al
+1:  test %al, %al
+    jz 2f
+    push %rax
+    set_flags_recordably
+    jmp 3f
+2:  mov %ch, %al
     and $0x08, %al              // overflow: set if the next addition passes 127
     add $0x78, %al
     mov %cl, %ah
     sahf
+3:  mov %rbp, %rsp
+    .cfi_def_cfa_register %rsp
     .irp register, rax, rcx, rdx, rbx
     restore \register
     .endr

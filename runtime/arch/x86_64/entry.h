@@ -14,7 +14,7 @@ extern const char slow_path_entry[], slow_path_entry_end[], signal_entry[], __re
 extern const char debugger_check_entry[], debugger_check_return[], observers[];
 extern const char keep_registers_entry[], call_original[];
 
-void slow_path(struct saved_registers *regs);
+bool slow_path(struct saved_registers *regs); // says whether a debugger may be recording
 void before_wrapped_call(u64 *registers, struct wrapped_call *call);
 void after_wrapped_call(u64 *registers, struct wrapped_call *call);
 u64 observe(u64 first, u64 second, u64 third, u64 fourth, u64 fifth, void *original, u64 number);
