@@ -26,6 +26,9 @@ _STANDARD_FILE = re.compile(
 _STANDARD_CXX = re.compile(r"_ZZ?N?[KVRO]*(S[tabsiod]|9__gnu_cxx)")
 _RUST_SYMBOL = re.compile(r"_R|_ZN.*17h[0-9a-f]{16}E")
 _STANDARD_RUST = re.compile(r"[<&*]*(mut |const )?(alloc|core|std|__rustc)::|<(T|\[T\]) as ")
+# googletest, which is linked statically and often built as a part of the user's project.
+_FRAMEWORK_FILE = re.compile(r"/include/(gtest|gmock)/|/google(test|mock)/src/")
+_FRAMEWORK_SYMBOL = re.compile(r"_ZZ?N[KVRO]*7testing")
 
 
 class Kind(Enum):
@@ -109,6 +112,13 @@ class Frame(NamedTuple):
         return bool(_STANDARD_CXX.match(self.symbol or ""))
 
     @property
+    def is_library(self) -> bool:
+        """Whether text folds it: system code, or the test framework's."""
+        if self.file:
+            return self.is_system or bool(_FRAMEWORK_FILE.search(self.file))
+        return self.is_system or bool(_FRAMEWORK_SYMBOL.match(self.symbol or ""))
+
+    @property
     def in_adi_header(self) -> bool:
         return (self.file or "").rpartition("/")[2] == "adi.h"
 
@@ -135,7 +145,8 @@ class Stack(NamedTuple):
     @property
     def origin(self) -> Frame | None:
         """The frame that text gives as the site."""
-        return self.caller or self.site
+        own = (frame for frame in self.frames if not (frame.is_library or frame.wrapper))
+        return next(own, None) or self.caller or self.site
 
     @property
     def places(self) -> tuple[tuple[object, ...], ...]:

@@ -76,11 +76,12 @@ class SourceModule(DebugModule):
             source = self._units.source_at(address)
             calls = self.calls_at(address)
         file, line = source.position(address) if source else (None, None)
-        frames = []
+        frames: list[SourceFrame] = []
         while source and len(calls) > 1:
             call = calls.pop()
             frame = self._frame(self._inlined_name(call), file, line, inlined=True)
-            frames.append(frame._replace(implicit=self._is_implicit(call)))
+            implicit = self._is_implicit(call) or (not frames and self._is_deleting(call, line))
+            frames.append(frame._replace(implicit=implicit))
             number = call.number(At.CALL_FILE)
             file = None if number is None else source.files.get(number)
             line = call.number(At.CALL_LINE)
@@ -93,6 +94,11 @@ class SourceModule(DebugModule):
     def _is_implicit(self, function: Entry) -> bool:
         with suppress(*DAMAGE):
             return self._functions.is_implicit(function)
+        return False
+
+    def _is_deleting(self, call: Entry, line: int | None) -> bool:
+        with suppress(*DAMAGE):
+            return self._functions.is_deleting(call, line)
         return False
 
     def _mangled_name(self, function: Entry | None, address: int) -> str | None:

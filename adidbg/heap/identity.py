@@ -56,7 +56,7 @@ def follows(path: CallPath, stack: RawStack, modules: Mapping[int, LoadedModule]
 def site_depth(raw: RawStack, stack: Stack) -> int:
     """How many machine frames it takes to know the stack's site, and that site's caller."""
     origin, pcs = stack.origin, [frame.pc for frame in raw.frames]
-    if origin is None or origin.is_system or origin.wrapper:
+    if origin is None or origin.is_library or origin.wrapper:
         return len(pcs) + 1
     # Whether a function is a wrapper can depend on what its callers do with the result.
     return pcs.index(origin.pc) + 3

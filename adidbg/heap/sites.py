@@ -37,7 +37,8 @@ def is_from(stack: Stack | None, pattern: str) -> bool:
     if stack is None:
         return False
     inner = takewhile(lambda frame: frame.wrapper or frame.is_system, stack.frames)
-    frames = (stack.site, *(frame for frame in inner if not frame.is_system), stack.caller)
+    wrappers = (frame for frame in inner if not frame.is_system)
+    frames = (stack.site, *wrappers, stack.caller, stack.origin)
     return any(_is_at(frame, pattern) for frame in frames if frame)
 
 

@@ -102,7 +102,7 @@ def report_text(report: Report) -> str:
         return frame_excerpt(frame, before=2, after=2)
 
     def source(frame: Frame) -> list[tuple[int, str]]:
-        return [] if frame.is_system else lines_around(frame._replace(pc=0, offset=None))
+        return [] if frame.is_library else lines_around(frame._replace(pc=0, offset=None))
 
     found = findings(report)
     script = (_FILES / "report.js").read_text("utf-8")

@@ -91,7 +91,7 @@ def _site(stack: Stack | None, root: Path) -> Frame | None:
     if stack is None:
         return None
     ours = (f for f in stack.frames if f.line and "uriBaseId" in _artifact(f.file or "/", root))
-    return next((frame for frame in ours if not (frame.is_system or frame.wrapper)), stack.origin)
+    return next((frame for frame in ours if not (frame.is_library or frame.wrapper)), stack.origin)
 
 
 def _stack(words: str, stack: Stack, root: Path) -> Object:

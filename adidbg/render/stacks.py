@@ -61,8 +61,8 @@ def folded(stack: Stack) -> Iterator[tuple[int, tuple[Frame, ...]]]:
 
     Where none of the code is the user's, the libraries are all that there is to see.
     """
-    folds = not (style.full or all(frame.is_system for frame in stack.frames))
-    runs = groupby(enumerate(stack.frames), lambda e: -1 if folds and e[1].is_system else e[0])
+    folds = not (style.full or all(frame.is_library for frame in stack.frames))
+    runs = groupby(enumerate(stack.frames), lambda e: -1 if folds and e[1].is_library else e[0])
     for _, run in runs:
         numbers, frames = zip(*run, strict=True)
         # Rust calls a program's `main` and its threads' functions from there.
@@ -92,7 +92,7 @@ def stack_lines(stack: Stack | None, context: int | None = 0) -> list[str]:
     """A stack, with the user's source line and `context` lines before it, unless that is None."""
     if stack is None or not stack.frames:
         return ["    (no stack was kept)"]
-    own = [frame for frame in stack.frames if frame.line and not frame.is_system]
+    own = [frame for frame in stack.frames if frame.line and not frame.is_library]
     shown = next((frame for frame in own if not frame.wrapper), own[0] if own else None)
     lines = []
     for number, frames in folded(stack):

@@ -82,6 +82,21 @@ class Functions:
         made = any(At.ARTIFICIAL in entry.values for entry in declarations(function))
         return name.endswith("D0Ev") or (made and bool(_SPECIAL_MEMBER.search(name)))
 
+    def is_deleting(self, call: Entry, line: int | None) -> bool:
+        """Whether an inlined call, whose own code is at `line`, is of `delete`'s own destructor.
+
+        gcc describes that like the user's destructor, which it calls from the same line.
+        """
+        chain = declarations(call)
+        is_virtual = any(entry.number(At.VIRTUALITY) for entry in chain)
+        if not is_virtual or not (chain[-1].string(At.NAME) or "").startswith("~"):
+            return False
+        inner = (call.unit.entry(each[0]) for each in call.unit.walk(call, _BODY))
+        return any(
+            each.number(At.CALL_LINE) == line and declarations(each)[-1].offset == chain[-1].offset
+            for each in inner
+        )
+
     def scoped_name(self, function: Entry) -> str | None:
         names: list[str] = []
         entry: Entry | None = function
