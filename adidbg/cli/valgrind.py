@@ -9,6 +9,7 @@ from adidbg import __version__
 from adidbg.abi.launch import MAX_FRAMES
 from adidbg.cli import run
 from adidbg.cli.main import guarded
+from adidbg.elf import debuginfod
 from adidbg.errors import AdidbgError
 from adidbg.model import Crash, HeapError, Leak
 from adidbg.render.memcheck import memcheck_headline
@@ -36,7 +37,7 @@ _IGNORED = re.compile(
     r"|child-silent-after-fork|time-stamp|smc-check|partial-loads-ok|expensive-definedness-checks"
     r"|default-suppressions|sim-hints|soname-synonyms|fullpath-after|trace-children-skip.*|vex-.*"
     r"|workaround-gcc296-bugs|ignore-range.*|realloc-zero-bytes-frees|alignment|dsymutil|px-.*"
-    r"|exit-on-first-error|enable-debuginfod|allow-mismatched-debuginfo|sigill-diagnostics)"
+    r"|exit-on-first-error|allow-mismatched-debuginfo|sigill-diagnostics)"
 )
 _REPORT_FILES = ("--log-file", "--json", "--html", "--sarif")
 # By option: what each of its values means to `adidbg run`.
@@ -90,6 +91,10 @@ def _translated(options: Iterable[str]) -> list[str]:
                     f"use {name}={'|'.join(_CHOICES[name])}, or Valgrind itself",
                 )
             chosen[name] = _CHOICES[name][value]
+        elif name == "--enable-debuginfod":
+            debuginfod.permission.given = value != "no"
+        elif name == "--extra-debuginfo-path":
+            words.append(f"--debug-dir={value}")
         elif name in _REPORT_FILES:
             words.append(f"{name}={_expanded(value)}")
         elif name == "--num-callers" and value.isdecimal() and len(value) < 9:

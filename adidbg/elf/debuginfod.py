@@ -8,14 +8,31 @@ from functools import cache
 from typing import Any
 
 from adidbg.elf.sections import Sections
+from adidbg.progress import show_progress
 from adidbg.verbose import verbose
 
 VARIABLE = "DEBUGINFOD_URLS"
 LIBRARY = "libdebuginfod.so.1"
 
 
+class _Permission:
+    """An option withdraws it for adidbg alone, where unsetting VARIABLE would reach the program."""
+
+    given = True
+
+
+permission = _Permission()
+
+
 def is_wanted() -> bool:
-    return bool(os.environ.get(VARIABLE, "").strip())
+    return permission.given and bool(os.environ.get(VARIABLE, "").strip())
+
+
+def notes() -> list[str]:
+    """For a report that has stacks."""
+    if is_wanted() and not library():
+        return [f"{VARIABLE} is set, but nothing was fetched; install {LIBRARY}, of elfutils"]
+    return []
 
 
 @cache
@@ -41,7 +58,9 @@ def _find(kind: str, build_id: bytes | None, *names: bytes) -> str | None:
     if not client:
         return None
     find = library()[f"debuginfod_find_{kind}"]
+    show_progress(f"asking {VARIABLE} for the {kind} of {build_id.hex()[:12]}")
     file = find(client, build_id, len(build_id), *names, ctypes.byref(path))
+    show_progress("")
     library().debuginfod_end(client)
     found = os.fsdecode(path.value) if file >= 0 and path.value else None
     verbose.say(f"debuginfod: {kind} of {build_id.hex()}: {found or os.strerror(-file)}")

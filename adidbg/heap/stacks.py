@@ -63,8 +63,8 @@ class StackResolver:
         self.locate = locate
         self.alloc_fns = alloc_fns  # globs
         self.changed: set[str] = set()  # files that were replaced or removed too soon
-        self._debug_dirs = debug_dirs
-        self._symbolizer = Symbolizer(self._debug_dirs)
+        self.debug_dirs = debug_dirs
+        self._symbolizer = Symbolizer(self.debug_dirs)
         self._versions: dict[str, tuple[int, int]] = {}
         self._known: dict[tuple[str, int, int], list[Frame]] = {}
         self._variables: dict[tuple[str, int], Variables] = {}
@@ -73,7 +73,7 @@ class StackResolver:
     def variables(self, module: LoadedModule) -> Variables | None:
         key = (module.path, module.info.file_mtime_ns)
         if key not in self._variables and (path := self.locate(module)):
-            self._variables[key] = Variables(path, self._debug_dirs)
+            self._variables[key] = Variables(path, self.debug_dirs)
         return self._variables.get(key)
 
     def resolve(self, raw: RawStack, modules: Mapping[int, LoadedModule]) -> Stack:
@@ -135,7 +135,7 @@ class StackResolver:
         # The symbolizer knows files by path, and a program may be rebuilt during a run.
         version = (module.info.file_size, module.info.file_mtime_ns)
         if self._versions.setdefault(module.path, version) != version:
-            self._symbolizer = Symbolizer(self._debug_dirs)
+            self._symbolizer = Symbolizer(self.debug_dirs)
             self._versions = {module.path: version}
         frames = [
             Frame(f.function, f.file, f.line, module.path, 0, None, f.inlined, f.symbol, f.implicit)

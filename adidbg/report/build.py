@@ -42,6 +42,11 @@ def build_report(
         *warnings.allocator_warnings(collector, environment),
         *warnings.record_warnings(collector),
     )
+    notes = list(warnings.allocator_notes(collector, environment))
+    if errors or collector.crashes:
+        from adidbg.elf import debuginfod
+
+        notes += debuginfod.notes()
     return Report(
         command=next((image.command for image in collector.images.values()), ()),
         exit=None,
@@ -50,7 +55,7 @@ def build_report(
         crashes=tuple(collector.crashes),
         coverage=coverage,
         warnings=tuple(dict.fromkeys(lines)),
-        notes=tuple(dict.fromkeys(warnings.allocator_notes(collector, environment))),
+        notes=tuple(dict.fromkeys(notes)),
         suppressed=collector.suppressed,
         failure=failure
         or coverage_failure(coverage)

@@ -10,6 +10,7 @@ from adidbg.config import DEBUGGERS, Config
 from adidbg.errors import AdidbgError
 from adidbg.process.preflight import find_debugger
 from adidbg.process.subprocesses import command_for
+from adidbg.render.stacks import style
 from adidbg.run.launcher import original_environment
 from adidbg.session.server import ActionRequest
 from adidbg.verbose import verbose
@@ -58,6 +59,9 @@ class ErrorHandler:
 
     def __init__(self, config: Config, log: Callable[[str], None], *, logs_to_file: bool) -> None:
         self._debugger_options = [] if logs_to_file else ["--reported-by-run"]
+        self._debugger_options += ["--full-stacks"] * style.full
+        self._debugger_options += (f"--alloc-fn={each}" for each in config.alloc_fns)
+        self._debugger_options += (f"--debug-dir={each}" for each in config.debug_dirs)
         self._config = config
         self._log = log
         self._to_dump = config.on_error == "dump" or bool(config.dump)

@@ -1,7 +1,7 @@
 """The session behind the `adi` commands. It lives inside the debugger, whichever that is."""
 
 import contextlib
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -46,6 +46,7 @@ class DebuggerSession:
         self._resolver: StackResolver | None = None
         self._statements = Statements()
         self.catches = Catches()
+        self.debuggers_debug_dirs: Callable[[], Sequence[str]] = tuple  # reads its own setting
         self.last_error: HeapError | None = None  # that the user was shown, in any run
         self._changes: dict[str, Any] = {}  # to the config, for the next run
         self._stopped = False
@@ -85,6 +86,7 @@ class DebuggerSession:
         self._stops, self._error_status = stops, error_status
         self._config = Config(Checks[checks])._replace(**config)  # type: ignore[arg-type]
         self._resolver = None
+        self._collector = Collector(self._config)  # a process that is attached to begins no run
         self._destinations = Destinations(*where)
         self._writer = ReportWriter(self._destinations, quiet=self._config.quiet)
 
@@ -96,13 +98,17 @@ class DebuggerSession:
     def resolver(self) -> StackResolver:
         """For the commands. It lasts from run to run, since debug information is slow to read."""
         locate = self._remote.locate if self._remote else in_place
-        self._resolver = self._resolver or StackResolver(self._config.debug_dirs, locate)
-        self._resolver.alloc_fns = self._run_config.alloc_fns
+        config = self._run_config
+        if self._resolver is None or self._resolver.debug_dirs != config.debug_dirs:
+            self._resolver = StackResolver(config.debug_dirs, locate)
+        self._resolver.alloc_fns = config.alloc_fns
         return self._resolver
 
     @property
     def _run_config(self) -> Config:
-        return self._remote.config(self._config) if self._remote else self._config
+        config = self._remote.config(self._config) if self._remote else self._config
+        directories = dict.fromkeys((*self._config.debug_dirs, *self.debuggers_debug_dirs()))
+        return config._replace(debug_dirs=tuple(filter(None, directories)))
 
     @property
     def folder(self) -> str | None:

@@ -1,18 +1,20 @@
 """Runs one command line of `adidbg core`, from the prompt, a pipe or -ex."""
 
 from collections.abc import Iterable, Iterator
+from contextlib import nullcontext
 
-from adidbg.commands.command import Command
+from adidbg.commands.command import FULL_STACKS, Command
 from adidbg.commands.context import Context
 from adidbg.commands.registry import COMMANDS, execute
 from adidbg.cores.host import CoreHost
 from adidbg.errors import AdidbgError
+from adidbg.render.stacks import style
 from adidbg.render.text import stack_lines
 
 QUIT = ("quit", "exit", "q")
 
 _OWN = {
-    "backtrace": "Show every thread's stack.",
+    "backtrace": "Show every thread's stack; with --full-stacks, every frame.",
     "help": "List the commands, or explain one.",
     "quit": "Leave the shell.",
 }
@@ -50,7 +52,8 @@ class Interpreter:
         if name == "help":
             return self._help(split(rest)[0] if rest else "")
         if name == "backtrace":
-            return self._backtraces()
+            with style.in_full() if FULL_STACKS.name in rest.split() else nullcontext():
+                return list(self._backtraces())
         return execute(self.command(name), self.context, rest)
 
     def _help(self, name: str) -> Iterable[str]:

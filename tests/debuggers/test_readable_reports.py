@@ -2,6 +2,7 @@
 
 import json
 import re
+import subprocess
 
 import pytest
 from support.debuggers import checked, line_of
@@ -118,6 +119,43 @@ def test_wrappers_are_found_from_the_code(adidbg, build, command):
         for leak in json.loads(result.stdout)["leaks"]
     }
     assert found == dict(re.findall(r"// (\d+) (\w+)", source.read_text()))
+
+
+@pytest.mark.parametrize("command", ["g++ -O0", "g++ -O2", "clang++ -O2"])
+def test_a_free_is_shown_where_the_user_asked_for_it(adidbg, build, command):
+    source = PROGRAMS / "reports/destructors.cpp"
+    compiler, level = command.split()
+    text = adidbg("run", build(source, level, compiler=compiler)).stderr
+    frees = [shown(each)[0] for each in text.split("  freed by")[1:]]
+    assert frees == [line_of(source.read_text(), f"free {n}") for n in range(1, 5)], text
+
+
+def test_googletest(adidbg, build):
+    source = """#include <gtest/gtest.h>
+        TEST(Heap, Stale) {
+            int *p = new int(0);
+            delete p;
+            EXPECT_EQ(*p, 0);
+        }
+        TEST(Heap, Fine) {}"""
+    # As in a project that has its own copy of the framework.
+    flags = "-lgtest", "-lgtest_main", "-fdebug-prefix-map=/usr/include/gtest=/x/include/gtest"
+    text = adidbg("run", build(source, *flags, suffix=".cpp"), stderr=subprocess.STDOUT).stdout
+    report = text.partition("RUN      ] Heap.Stale\n")[2].partition("[       OK ] Heap.Stale")[0]
+    assert shown(report) == [5, 3, 4] and len(report.splitlines()) < 24, text
+    assert report.count("testing::UnitTest::Run()  [") == 3 and "gtest.h" not in report
+
+
+def test_rust(adidbg, build):
+    source = """fn main() {
+        let bytes = vec![1u8; 32];
+        let slice = unsafe { std::slice::from_raw_parts(bytes.as_ptr(), 32) };
+        drop(bytes);
+        println!("{}", slice.to_vec().len());
+    }"""
+    text = adidbg("run", build(source, suffix=".rs", compiler="rustc")).stderr
+    assert shown(text) == [5, 2, 4] and text.count("library frames]") == 3, text
+    assert "lang_start" not in text
 
 
 @pytest.mark.parametrize(

@@ -4,9 +4,11 @@ import os
 import shlex
 import socket
 import subprocess
+import sys
 import time
 import urllib.request
 from contextlib import suppress
+from pathlib import Path
 
 import pytest
 from support.cores import ask
@@ -20,6 +22,7 @@ SOURCE = """#include <stdlib.h>
 static inline __attribute__((always_inline)) void poke(volatile char *p) { p[8] = 1; }
 int main(void) { char *volatile p = malloc(8); poke(p); }
 """
+VALGRIND = Path(sys.executable).with_name("adidbg-valgrind")
 FRAMES = "#0 poke ", "program.c:2 (inlined)", "#1 main "
 
 
@@ -71,6 +74,14 @@ def test_debug_dir_on_each_verb(adidbg, stripped, tmp_path):
     for debugger in ("gdb", "lldb"):
         session = checked(debugger, program, "run", "adi check #1", flags=option)
         assert is_named(session.of("run")) and "program.c:3" in session.of("adi check #1")
+    for debugger, setting in (
+        ("gdb", f"set debug-file-directory {directory}"),
+        ("lldb", f'settings set target.debug-file-search-paths "{directory}"'),
+    ):
+        assert is_named(checked(debugger, program, setting, "run").of("run"))
+    opened = adidbg("run", *option, "--on-error", "gdb", program, input="adi errors 1\ncontinue\n")
+    assert is_named(opened.stdout)
+    assert is_named(run([VALGRIND, f"--extra-debuginfo-path={directory}", program]).stderr)
     refused = adidbg("run", "--debug-dir", tmp_path / "nowhere", program)
     assert refused.returncode == 125 and "nowhere is not a directory" in refused.stderr
 
@@ -101,6 +112,7 @@ def test_debuginfod(adidbg, build, stripped, tmp_path):
             assert "#0 ?? " in adidbg("run", program, env=client).stderr
             assert not (tmp_path / "cache").exists()
             client["DEBUGINFOD_URLS"] = url
+            assert "#0 ?? " in run([VALGRIND, "--enable-debuginfod=no", program], env=client).stderr
             assert is_named(adidbg("run", program, env=client).stderr)
             run(["debuginfod-find", "source", program, f"{program}.c"], env=client, check=True)
         finally:
@@ -110,3 +122,6 @@ def test_debuginfod(adidbg, build, stripped, tmp_path):
     assert "=> 2 | static inline" in adidbg("run", program, env=client).stderr
     unreachable = adidbg("run", build(SOURCE, "-s", "-O1"), env=client)
     assert unreachable.returncode == 66 and "#0 ?? " in unreachable.stderr
+    (tmp_path / "libdebuginfod.so.1").touch()  # hides the real one
+    no_client = adidbg("run", program, env=client | {"LD_LIBRARY_PATH": str(tmp_path)})
+    assert "nothing was fetched; install libdebuginfod" in no_client.stderr

@@ -10,7 +10,7 @@ import gdb
 from adidbg.cores.core import Core
 from adidbg.cores.host import CoreHost, FromCoreFile
 from adidbg.errors import AdidbgError
-from adidbg.hosts.gdb.host import GdbHost
+from adidbg.hosts.gdb.host import GdbHost, debug_dirs
 
 _CORE_FILE = re.compile(r"^Local core dump file:\s+`(.*?)',\s+file type", re.MULTILINE | re.DOTALL)
 
@@ -23,7 +23,6 @@ class GdbCoreHost(FromCoreFile, GdbHost):
             raise AdidbgError("gdb does not name its core", "open it with `adidbg core`")
         root = str(gdb.parameter("sysroot") or "")
         sysroot = root if os.path.isdir(root) else None
-        debug_dirs = str(gdb.parameter("debug-file-directory") or "").split(os.pathsep)
         with suppress(AdidbgError):  # gdb has already warned of a wrong program
-            return CoreHost(Core(match[1], self.inferior.progspace.filename, sysroot), debug_dirs)
-        return CoreHost(Core(match[1], None, sysroot), debug_dirs)
+            return CoreHost(Core(match[1], self.inferior.progspace.filename, sysroot), debug_dirs())
+        return CoreHost(Core(match[1], None, sysroot), debug_dirs())

@@ -30,6 +30,7 @@ def register() -> None:
     )
     from adidbg.hosts.gdb.calls import GdbCaller
     from adidbg.hosts.gdb.hooks import hook
+    from adidbg.hosts.gdb.host import debug_dirs
     from adidbg.hosts.gdb.launcher import GdbLauncher
     from adidbg.hosts.gdb.postmortem import Postmortem
     from adidbg.hosts.gdb.processes import GdbProcess, Inferiors
@@ -37,6 +38,7 @@ def register() -> None:
     from adidbg.hosts.gdb.stops import Stops
     from adidbg.progress import show_progress
 
+    SESSION.debuggers_debug_dirs = debug_dirs
     make_catcher = partial(Catcher, SESSION.catches, lambda: context.resolver)
     inferiors = Inferiors(SESSION.methods, show_progress, make_catcher)
     runs = Runs(SESSION, inferiors)

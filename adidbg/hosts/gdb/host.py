@@ -1,5 +1,6 @@
 """Memory, frames and breakpoints of one of gdb's inferiors: `host.Host`."""
 
+import os
 import re
 from collections.abc import Callable, Collection, Generator, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -96,6 +97,10 @@ class Removed:
         while self._breakpoints:
             if (breakpoint := self._breakpoints.pop()).is_valid():
                 breakpoint.delete()
+
+
+def debug_dirs() -> list[str]:
+    return str(gdb.parameter("debug-file-directory") or "").split(os.pathsep)
 
 
 class GdbHost:

@@ -30,7 +30,7 @@ def _open_cores() -> Iterator[str]:
             yield path
 
 
-def _debug_dirs() -> list[str]:
+def debug_dirs() -> list[str]:
     name = debugger.GetInstanceName()
     lines = lldb.SBDebugger.GetInternalVariableValue("target.debug-file-search-paths", name)
     return [line.partition("]: ")[2] for line in lines]
@@ -43,6 +43,6 @@ class LldbCoreHost(FromCoreFile, LldbHost):
         for path in _open_cores():
             if {thread.tid for thread in Core(path).threads} == threads:
                 with suppress(AdidbgError):  # the program may be the wrong one
-                    return CoreHost(Core(path, self.target.GetExecutable().fullpath), _debug_dirs())
-                return CoreHost(Core(path), _debug_dirs())
+                    return CoreHost(Core(path, self.target.GetExecutable().fullpath), debug_dirs())
+                return CoreHost(Core(path), debug_dirs())
         raise AdidbgError("lldb does not name its core", "open it with `adidbg lldb --core`")

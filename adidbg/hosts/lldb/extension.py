@@ -35,6 +35,7 @@ def register() -> None:
     from adidbg.hosts.lldb import commands, feature_warnings, hooks, scripts
     from adidbg.hosts.lldb.breakpoints import breakpoints_of
     from adidbg.hosts.lldb.calls import LldbCaller
+    from adidbg.hosts.lldb.cores import debug_dirs
     from adidbg.hosts.lldb.front_end import FrontEnd
     from adidbg.hosts.lldb.launcher import LldbLauncher
     from adidbg.hosts.lldb.postmortem import Postmortem
@@ -51,6 +52,7 @@ def register() -> None:
     def after_call(stopped: lldb.SBProcess) -> None:
         stops.after_call(stopped)
 
+    SESSION.debuggers_debug_dirs = debug_dirs
     make_catcher = partial(Catcher, SESSION.catches, lambda: context.resolver)
     processes = Processes(SESSION, after_resume, make_catcher)
     steps = Steps(processes)
