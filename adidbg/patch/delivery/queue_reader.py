@@ -36,7 +36,7 @@ class QueueReader:
         self._syscall = ctypes.CDLL(None).syscall
         self._syscall.argtypes = (*[ctypes.c_long] * 4, ctypes.c_void_p)
         self._timeout = (ctypes.c_long * 2)(0, _IDLE_NANOSECONDS)
-        signal.signal(signal.SIGIO, lambda *_: None)
+        signal.signal(signal.SIGIO, self._on_message)
         fcntl.fcntl(connection, fcntl.F_SETOWN, os.getpid())
         fcntl.fcntl(connection, fcntl.F_SETFL, fcntl.fcntl(connection, fcntl.F_GETFL) | os.O_ASYNC)
 
@@ -54,7 +54,7 @@ class QueueReader:
                 self._syscall(SYS_FUTEX, self._address + 4 * word, _WAKE, _EVERYONE, None)
 
     def has_request(self) -> bool:
-        """Whether one has come since `clear`."""
+        """Whether one, or a message, has come since `clear`."""
         return bool(self._words[self._posted])
 
     def wait(self) -> bool:
@@ -62,3 +62,7 @@ class QueueReader:
         if not self.has_request():
             self._syscall(SYS_FUTEX, self._address + 4 * self._posted, _WAIT, 0, self._timeout)
         return self.has_request()
+
+    def _on_message(self, *_: object) -> None:
+        """It may come before the wait, which would then last its whole time."""
+        self._words[self._posted] = 1
