@@ -63,5 +63,7 @@ PATCH_FILE_STRIDE = 256 * _MIB
 INJECT_REQUEST = 0x3DF_FF00_0000
 INJECTED_RUNTIME = INJECT_REQUEST + 8 * _MIB
 
-# What `ulimit -v` must allow. The last term is for stubs, patches and the runtime's own code.
-RESERVATION = VIEWS_SIZE + STATE_SIZE + 2 * _GIB
+# For stubs and patches, and the room that lazy ones may grow into: 40 times a module's code.
+PATCH_BUDGET = 16 * _GIB
+# What `ulimit -v` must allow. The last term is for the runtime's own code, and its passing needs.
+RESERVATION = VIEWS_SIZE + STATE_SIZE + PATCH_BUDGET + 2 * _GIB

@@ -2,8 +2,6 @@
 //
 // No thread is inside a function that waits for its increment, since the only way in is its entry.
 // So all else is written first, and the jump at the entry is replaced last.
-#include <linux/membarrier.h>
-
 #include "edits/apply.h"
 #include "edits/overwrite.h"
 #include "threads/stop_world.h"
@@ -108,15 +106,6 @@ static bool code_is_original(const struct module *module, const struct patch_hea
                     return false;
     }
     return true;
-}
-
-// Has the other processors forget the instructions that they have fetched.
-static void synchronize_threads(void)
-{
-    if (state_has(STATE_THREADED) && sys(membarrier, MEMBARRIER_CMD_PRIVATE_EXPEDITED_SYNC_CORE)) {
-        sys(membarrier, MEMBARRIER_CMD_REGISTER_PRIVATE_EXPEDITED_SYNC_CORE);
-        sys(membarrier, MEMBARRIER_CMD_PRIVATE_EXPEDITED_SYNC_CORE);
-    }
 }
 
 // The entry of a function if it has the lazy patch's jump, or else NULL.

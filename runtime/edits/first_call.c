@@ -18,6 +18,7 @@ static bool any_waits(const struct lazy_state *lazy, u32 first, u32 last)
 
 // Code that has not been decoded may jump into the middle of any function, so the patched ones go
 // back to their original code too. Those of the first increment stay, since the heap needs them.
+// So do all while other threads run, since one could meet a function that is half put back.
 static void abandon(struct module *module)
 {
     struct lazy_state *lazy = lazy_state_of(module);
@@ -26,8 +27,8 @@ static void abandon(struct module *module)
     module->traits |= TRAIT_ABANDONED;
     module->checked = lazy->pending = 0;
     lock(&heap_lock);
-    stop_other_threads();
-    for (u32 part = lazy->count; part > 1; part--)
+    bool stopped = stop_other_threads();
+    for (u32 part = lazy->count; stopped && part > 1; part--)
         EACH_EDIT (edit, part_of(module, part))
             take_out(module, edit);
     for (u32 number = 0; number < patch_of(module)->edit_count; number++) {
@@ -96,9 +97,9 @@ void start_lazy_patch(struct module *module, const struct loaded_file *file)
 
 // The program has put back bytes that it saved before the function was patched. They may have
 // covered edits, wholly or in part.
-static void rewrite_first_edits(const struct module *module, const struct edit *jump,
-                                const struct lazy_entry *entry)
+static void reopen_entry(const struct module *module, const struct edit *jump)
 {
+    const struct lazy_entry *entry = entry_at(module, jump->address);
     u64 end = jump->address + HOOK_AFTER;
     if (jump + 1 < edits_of(module) + patch_of(module)->edit_count)
         end = min(end, (u64)jump[1].address);
@@ -111,6 +112,30 @@ static void rewrite_first_edits(const struct module *module, const struct edit *
         edited_bytes(module, edit, bytes);
         overwrite(module->bias + address, bytes, edit->length, READ_EXECUTE);
     }
+    overwrite(module->bias + jump->address, entry->bytes, ENTRY_SIZE, READ_EXECUTE);
+}
+
+// To have its code on huge pages, a program copies it and maps the copy in its place. What was
+// patched in between is then gone.
+static void apply_again(const struct module *module, const struct patch_header *increment)
+{
+    EACH_EDIT (edit, increment) {
+        u8 *code = (u8 *)module->bias + edit->address, bytes[sizeof edit->new];
+        edited_bytes(module, edit, bytes);
+        if (!is_deferred_call(edit) && same_bytes(code, edit->old, edit->length))
+            overwrite((u64)code, bytes, edit->length, READ_EXECUTE);
+    }
+    EACH_IN (struct function_extent, function, increment, functions, function_count) {
+        const struct edit *jump = edit_at(patch_of(module), function->start);
+        if (jump && is_in_place(module, jump))
+            reopen_entry(module, jump);
+    }
+}
+
+static bool has_all_edits(const struct module *module)
+{
+    return !lazy_state_of(module)->rewritten &&
+           !(module->traits & (TRAIT_ABANDONED | TRAIT_RETRACTED | TRAIT_NOT_APPLIED));
 }
 
 // The entry is not what the runtime made it. A program that has hooked the function may have put
@@ -123,8 +148,10 @@ static COLD u64 way_past_entry(struct module *module, u32 number)
     lock_all();
     if (is_in_place(module, jump)) {
         stop_other_threads();
-        rewrite_first_edits(module, jump, entry);
-        overwrite(address, entry->bytes, ENTRY_SIZE, READ_EXECUTE);
+        if (has_all_edits(module))
+            apply_again(module, (const void *)(module->patch + entry->increment));
+        else
+            reopen_entry(module, jump);
         resume_other_threads();
     }
     bool is_open = same_bytes((const void *)address, entry->bytes, ENTRY_SIZE);

@@ -1,5 +1,6 @@
 // Changes code that is in use, whatever protection the program has given it.
 #include <fcntl.h>
+#include <linux/membarrier.h>
 
 #include "edits/overwrite.h"
 
@@ -24,6 +25,28 @@ static bool write_as_debugger(u64 address, const void *bytes, u64 size)
     return written == (long)size;
 }
 
+void synchronize_threads(void)
+{
+    if (state_has(STATE_THREADED) && sys(membarrier, MEMBARRIER_CMD_PRIVATE_EXPEDITED_SYNC_CORE)) {
+        sys(membarrier, MEMBARRIER_CMD_REGISTER_PRIVATE_EXPEDITED_SYNC_CORE);
+        sys(membarrier, MEMBARRIER_CMD_PRIVATE_EXPEDITED_SYNC_CORE);
+    }
+}
+
+// Threads cannot be stopped without /proc or a free descriptor, and then one may be at the jump.
+static void replace_jump(u8 *code, const u8 *bytes)
+{
+    if (changes_one_word(code, bytes, ENTRY_SIZE)) {
+        store_changed_word(code, bytes, ENTRY_SIZE);
+        return;
+    }
+    hold_threads_at(code);
+    synchronize_threads();
+    copy_bytes(code + HOLD_SIZE, bytes + HOLD_SIZE, ENTRY_SIZE - HOLD_SIZE);
+    synchronize_threads();
+    release_threads_at(code, bytes);
+}
+
 bool overwrite(u64 address, const void *bytes, u64 size, int protection)
 {
     u8 *ends[] = {(u8 *)address, (u8 *)address + size - 1};
@@ -33,7 +56,9 @@ bool overwrite(u64 address, const void *bytes, u64 size, int protection)
         opened[i] = !is_writable(ends[i]);
         refused |= opened[i] && failed(sys(mprotect, pages[i], PAGE, protection | PROT_WRITE));
     }
-    if (!refused)
+    if (!refused && size == ENTRY_SIZE && is_jump(address))
+        replace_jump((u8 *)address, bytes);
+    else if (!refused)
         copy_bytes((void *)address, bytes, size);
     for (u32 i = 0; i < 2; i++)
         if (opened[i])

@@ -76,7 +76,7 @@ static long map_apart(const struct module *module, long file, u64 size)
     return sys(mmap, 0, size, PROT_READ, MAP_PRIVATE, file, 0);
 }
 
-static u64 mapped_size(const struct patch_header *patch)
+u64 mapped_size(const struct patch_header *patch)
 {
     return max(patch->file_size, patch->file_room);
 }

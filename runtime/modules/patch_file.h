@@ -7,4 +7,5 @@
 // file.
 long map_patch_file(struct module *module, const struct loaded_file *file, bool may_be_lazy,
                     char *identity);
+u64 mapped_size(const struct patch_header *patch);
 void unmap_patch_file(struct module *module);

@@ -1,6 +1,7 @@
 // Maps the stubs of a module's patch and edits its code. A patch goes in whole or not at all.
 #include "modules/patches.h"
 #include "journal/debugger.h"
+#include "modules/patch_budget.h"
 #include "modules/patch_file.h"
 
 #define REACH (2 * GIB - 16 * MIB) // of a rel32, with a margin
@@ -161,23 +162,40 @@ static u32 try_patch(struct module *module, const struct loaded_file *file, bool
     return status;
 }
 
+static long addresses_taken(const struct module *module)
+{
+    return module->stubs_size + (module->patch ? mapped_size(patch_of(module)) : 0);
+}
+
+static u32 try_within_budget(struct module *module, const struct loaded_file *file,
+                             bool may_be_lazy)
+{
+    open_patch_budget();
+    u32 status = try_patch(module, file, may_be_lazy);
+    close_patch_budget(addresses_taken(module));
+    return status;
+}
+
 u32 apply_patch(struct module *module, const struct loaded_file *file)
 {
     if (failed(file->descriptor))
         return MODULE_STATUS_UNREADABLE;
-    u32 status = try_patch(module, file, true);
+    u32 status = try_within_budget(module, file, true);
     if (status != MODULE_STATUS_NO_ROOM || !(patch_of(module)->traits & TRAIT_LAZY))
         return status;
     // A whole patch needs no spare room, and so may fit in a smaller gap.
     unmap_patch(module);
-    return try_patch(module, file, false);
+    return try_within_budget(module, file, false);
 }
 
 void unmap_patch(struct module *module)
 {
+    long taken = addresses_taken(module);
+    open_patch_budget();
     if (module->stubs_size)
         sys(munmap, module->stubs - LINKS_BEFORE, LINKS_BEFORE + module->stubs_size);
     unmap_patch_file(module);
     module->traits &= ~TRAIT_LAZY;
     module->stubs = module->stubs_size = 0;
+    close_patch_budget(-taken);
 }

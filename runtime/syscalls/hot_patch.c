@@ -19,6 +19,8 @@
 
 enum { PROTECTION_CHANGE = INT32_MIN };
 
+static bool written[MAX_MODULES];
+
 struct rewrite {
     struct module *module;
     u64 start, end;   // link-time addresses of the bytes that may be written
@@ -100,12 +102,26 @@ static void make_way(struct rewrite *rewrite)
             lazy->entries[number].undone |= rewrite->may_be_read ? 3 : 1;
 }
 
+// Hold report_lock.
 static void note_lost_checks(struct module *module, u32 sites)
 {
     // `sites` is an estimate, and a count of none would say that the module never had a check.
     if (module->checked)
         module->checked -= min(sites, module->checked - 1);
     module->traits |= TRAIT_REWRITTEN;
+    if (!muted())
+        send_record(describe_module(module));
+    send_progress(module);
+}
+
+bool may_have_written_code(const struct module *module) { return written[module->index]; }
+
+void note_discarded_edits(struct module *module)
+{
+    lock(&report_lock);
+    if (!(module->traits & TRAIT_REWRITTEN))
+        note_lost_checks(module, 1);
+    unlock(&report_lock);
 }
 
 void prepare_code_write(struct module *module, u64 start, u64 end, bool may_be_read)
@@ -115,6 +131,7 @@ void prepare_code_write(struct module *module, u64 start, u64 end, bool may_be_r
                               .end = min(end, module->end) - patch_origin(module),
                               .may_be_read = may_be_read,
                               .dry_run = true};
+    written[module->index] = true;
     make_way(&rewrite);
     if (!rewrite.changes)
         return;
@@ -125,12 +142,8 @@ void prepare_code_write(struct module *module, u64 start, u64 end, bool may_be_r
     make_way(&rewrite);
     resume_other_threads();
 
-    if (rewrite.lost_sites) {
+    if (rewrite.lost_sites)
         note_lost_checks(module, rewrite.lost_sites);
-        if (!muted())
-            send_record(describe_module(module));
-        send_progress(module);
-    }
     unlock_all();
 }
 

@@ -6,14 +6,15 @@
 #include "base/proc_maps.h"
 #include "heap/spans.h"
 #include "modules/modules.h"
+#include "modules/patch_budget.h"
 #include "syscalls/memory_locks.h"
 
 static int future; // the flags of the last mlockall, if it had MCL_FUTURE
 
 static bool is_runtimes(u64 address)
 {
-    if ((address >= STATE && address < VIEWS_END) || module_with_stub(address) ||
-        module_with_stub(address + LINKS_BEFORE) ||
+    if ((address >= STATE && address < VIEWS_END) || address == UNUSED_BUDGET ||
+        module_with_stub(address) || module_with_stub(address + LINKS_BEFORE) ||
         (address >= header->runtime_base && address < round_up(header->runtime_end, PAGE))) {
         return true;
     }

@@ -4,6 +4,7 @@
 #include "heap/small_pages.h"
 #include "heap/spans.h"
 #include "journal/journal.h"
+#include "syscalls/discards.h"
 #include "syscalls/holes.h"
 #include "syscalls/memory_locks.h"
 #include "syscalls/pool_mappings.h"
@@ -53,6 +54,8 @@ void on_mapping_call(struct saved_registers *regs, struct call *call)
         skip_system_call(regs, perform(call));
     else if (call->number == SYS_mmap)
         on_mmap(regs, call);
+    else if (call->number == SYS_madvise && !in_views(address))
+        on_discard(regs, call);
     if (unmaps)
         keep_holes_open();
 }

@@ -6,6 +6,7 @@
 
 #include "edits/first_call.h"
 #include "heap/spans.h"
+#include "modules/patch_budget.h"
 #include "syscalls/rlimits.h"
 #include "unwind/site.h"
 
@@ -23,6 +24,8 @@ void read_memory_limits(void)
     struct rlimit addresses, data;
     if (sys(getrlimit, RLIMIT_AS, &addresses) || sys(getrlimit, RLIMIT_DATA, &data))
         return;
+    if (addresses.rlim_cur != RLIM_INFINITY)
+        start_patch_budget();
     // With a soft limit of 0 on data, the kernel holds mmap to the hard one.
     heap_allowance = min(for_program(addresses.rlim_cur), data.rlim_cur ?: data.rlim_max);
 }
@@ -44,6 +47,8 @@ void on_limit_call(struct saved_registers *regs, struct call *call)
         const struct rlimit *limit = (const void *)*wanted;
         raised = (struct rlimit){for_kernel(limit->rlim_cur), for_kernel(limit->rlim_max)};
         *wanted = (u64)&raised;
+        if (raised.rlim_cur != RLIM_INFINITY && owns_state())
+            start_patch_budget(); // the process may already have more than the limit
     }
     if (*wanted && resource == RLIMIT_DATA && ((struct rlimit *)*wanted)->rlim_cur != RLIM_INFINITY)
         patch_all_functions(); // making code writable counts against it

@@ -124,6 +124,40 @@ def test_all_is_patched_before_that_becomes_impossible(program, checked, step):
     assert coverage_of(program, report)["never_ran"] == 0
 
 
+@pytest.mark.parametrize("step", ["remap", "discard"])
+def test_code_keeps_its_checks_when_its_pages_are_replaced(program, checked, adidbg, step):
+    lazy = checked(program, step, "calls")
+    assert adidbg("prepare", program).returncode == 0
+    for report in lazy, checked(program, step, "calls"):
+        (error,) = report["errors"]
+        assert (error["kind"], error["stack"][0]["function"]) == ("ABR", "read_late")
+        assert report["warnings"] == []
+
+
+def test_code_that_the_program_may_have_written_is_discarded_with_a_warning(program, checked):
+    assert "lost some checks" in checked(program, "writable", "discard")["text"]
+
+
+def test_a_function_that_has_not_run_may_be_copied_and_run_elsewhere(program, checked):
+    assert_only_the_error(checked(program, "copy", "error"))
+
+
+def test_patches_take_nothing_from_a_limit_on_addresses(program, build, checked):
+    size = 24  # MiB of code, in one function that is never decoded
+    fill = f".cfi_startproc; .fill {size} << 20, 1, 0xc3; .cfi_endproc"
+    large = build(f'__asm__(".text; {fill}");', "-shared", "-fPIC")
+
+    def free_after(*steps):
+        report = checked(program, *steps, "free-addresses", "error")
+        assert_only_the_error(report)
+        return int(report["stdout"].split()[0])
+
+    alone = free_after("address-limit")
+    assert 400 < alone < 512 + 2048
+    assert free_after("open", large, "address-limit") >= alone - size - 32
+    assert free_after("address-limit", "open", large) >= alone - size - 32
+
+
 def test_a_warm_run_may_confine_itself_before_anything_is_asked(program, checked):
     checked(program)
     steps = "descriptors", "chroot", "user", "filter"
@@ -210,8 +244,9 @@ def test_a_worker_that_is_killed_during_a_request_fails_the_run(program, tmp_pat
     assert "the patcher was killed" in errors and "SUMMARY" not in errors
 
 
-def test_a_daemon_outlives_adidbg(program, tmp_path):
-    with PausedRun(tmp_path, program, "calls", "daemon", "pause", "threads") as paused:
+@pytest.mark.parametrize("steps", ["pause threads", "pause descriptors threads"])
+def test_a_daemon_outlives_adidbg(program, tmp_path, steps):
+    with PausedRun(tmp_path, program, "calls", "daemon", *steps.split()) as paused:
         assert paused.process.wait(TIMEOUT_SECONDS) == 0
         output, errors = paused.finish()
     assert output == "done\n" and "outlived the program" in errors and GOES_ON_UNCHECKED in errors

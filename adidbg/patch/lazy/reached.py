@@ -5,6 +5,7 @@ found here, by decoding the code that leads there before that code can run.
 """
 
 import re
+from bisect import bisect_left
 from collections.abc import Container
 from typing import Final, NamedTuple
 
@@ -15,6 +16,13 @@ from adidbg.patch.patcher import Patcher
 from adidbg.patch.survey import Summary, summarize_function
 
 _RELATIVE_LEA: Final = re.compile(rb"[\x48\x4c]\x8d[\x05\x0d\x15\x1d\x25\x2d\x35\x3d]")
+# A call, a jump, or a mov or lea from rip, over 256 bytes to 16 MiB. It saves decoding.
+_FAR_REFERENCE: Final = re.compile(
+    rb"(?:[\xe8\xe9]|[\x89\x8b\x8d][\x05\x0d\x15\x1d\x25\x2d\x35\x3d])"
+    rb".(?:(?!\0\0)..\0|(?!\xff\xff)..\xff)",
+    re.DOTALL,
+)
+_LARGEST_MOVABLE: Final = 1024  # bytes
 _LOOK_BACK: Final = 512  # entries
 _FIRST_ENTRIES: Final = 4  # of a table, one of which should lead to the function that uses it
 
@@ -66,6 +74,9 @@ class Reached(EntryPoints):
                     index = self.text.function_at(address)
                     if index is not None:
                         self._entered.add(index)
+                for address in summary.addresses + summary.constants:
+                    if address in self.starts and address not in patched:
+                        self._enter_if_movable(bisect_left(starts, address))
         late = [way for way in self._new_ways if starts[way[0]] in patched]
         found = Closure(self._members, late)
         self.forget()
@@ -105,6 +116,15 @@ class Reached(EntryPoints):
         if not is_member and self._any_table_starts(earliest, entry, width):
             return False
         return self.may_start_instruction(target)
+
+    def _enter_if_movable(self, index: int) -> None:
+        """A program may copy a function that refers to nothing outside it, and run the copy."""
+        text = self.text
+        if text.ends[index] - text.starts[index] > _LARGEST_MOVABLE:
+            return
+        code = text.code_of(index)
+        if not _FAR_REFERENCE.search(code) and not self._patcher.scan(index)[1]:
+            self._entered.add(index)
 
     def _any_table_starts(self, low: int, high: int, width: int) -> bool:
         """At an entry after `low`, up to `high`. Most searches overlap the last one."""

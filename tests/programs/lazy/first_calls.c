@@ -169,6 +169,58 @@ static void load_often(const char *path)
     }
 }
 
+extern char _init[], etext[];
+#define CODE ((char *)((long)_init & -4096))
+#define CODE_SIZE (etext - CODE)
+
+// It has edits well past its first bytes.
+NOINLINE static long read_late(const long *at)
+{
+    for (int i = 0; i < 2; i++)
+        sink(getpid() + getppid() + getuid());
+    return *at;
+}
+
+// As for huge pages. A function is first entered between the copy and the move.
+static void remap_code(void)
+{
+    char *copy = mmap(NULL, CODE_SIZE, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    memcpy(copy, CODE, CODE_SIZE);
+    read_late(block);
+    require(!mprotect(copy, CODE_SIZE, PROT_READ | PROT_EXEC));
+    require(mremap(copy, CODE_SIZE, CODE_SIZE, MREMAP_MAYMOVE | MREMAP_FIXED, CODE) == CODE);
+    read_late(block + 8);
+}
+
+static void discard_code(void)
+{
+    static char data[4096] __attribute__((aligned(4096))) = {1};
+    data[0] = 2;
+    require(!madvise(CODE, CODE_SIZE, MADV_DONTNEED) && !madvise(data, 4096, MADV_DONTNEED));
+    require(*opaque(data) == 1);
+    read_late(block + 8);
+}
+
+static int add_seven(int number) { return number + 7; }
+
+static void run_copy(void)
+{
+    int any = PROT_READ | PROT_WRITE | PROT_EXEC;
+    int (*copy)(int) = mmap(NULL, 4096, any, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    memcpy(copy, opaque((void *)add_seven), 64);
+    require(copy(1) == 8);
+}
+
+static void say_free_addresses(void)
+{
+    char line[32];
+    int count = 0;
+    while (mmap(NULL, 16 << 20, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0) != MAP_FAILED)
+        count++;
+    sprintf(line, "%d MiB\n", 16 * count);
+    say(line);
+}
+
 int main(int argc, char **argv)
 {
     block = malloc(8 * sizeof *block);
@@ -193,6 +245,20 @@ int main(int argc, char **argv)
             call_on_small_stack(atoi(*++step));
         else if (IS("plugin"))
             load_often(*++step);
+        else if (IS("remap"))
+            remap_code();
+        else if (IS("discard"))
+            discard_code();
+        else if (IS("writable"))
+            require(!mprotect(CODE, 1, PROT_READ | PROT_WRITE | PROT_EXEC));
+        else if (IS("copy"))
+            run_copy();
+        else if (IS("open"))
+            require(dlopen(*++step, RTLD_NOW));
+        else if (IS("address-limit"))
+            require(!setrlimit(RLIMIT_AS, &(struct rlimit){512 << 20, 512 << 20}));
+        else if (IS("free-addresses"))
+            say_free_addresses();
         else if (IS("leak"))
             leak();
         else if (IS("unlink"))
