@@ -28,7 +28,7 @@ def test(data: bytes) -> None:
         for address in range(main, main + 224, 32):
             assert symbolizer.frames(path, address)
             variables.class_of(address)
-            types += variables.results_at(address)
+            types += [each.result for each in variables.calls(address)]
             types += [
                 each.type for each in variables.locals(FrameContext(address, REGISTERS, 0)) or ()
             ]

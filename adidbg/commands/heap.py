@@ -15,8 +15,8 @@ from adidbg.heap.queries import Filter, Group, Selection
 from adidbg.heap.sites import is_from, matches
 from adidbg.model import Block, BlockType, Frame, Stack
 from adidbg.render.json import Object, site_json
-from adidbg.render.text import frame_text, type_text
-from adidbg.render.words import counted, printable
+from adidbg.render.text import frame_text, short_type, type_text
+from adidbg.render.words import counted
 
 LISTED = 40
 # A walk for the types of the listed blocks takes so many steps, and siblings tell the rest.
@@ -78,7 +78,7 @@ def _group_lines(
         yield f"{'bytes':>14}  {'blocks':>10}  {by}"
     for group in groups:
         key = "?" if group.key is None else group.key
-        name = frame_text(key) if isinstance(key, Frame) else printable(str(key))
+        name = frame_text(key) if isinstance(key, Frame) else short_type(str(key))
         if guesses := guessed[key]:
             name += ", a guess" + f" for {guesses:,} of them" * (guesses < group.blocks)
         yield f"{group.size:>14,}  {group.blocks:>10,}  {name}"

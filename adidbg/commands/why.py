@@ -26,14 +26,21 @@ def _named(name: Name) -> str:
     )
 
 
-def _path_lines(path: RootPath) -> Iterator[str]:
+def _path_lines(path: RootPath, shown: set[int]) -> Iterator[str]:
+    """It ends at the first block that is `shown` on the way of an earlier path."""
+    *earlier, _ = path.steps
+    joins = next((n for n, step in enumerate(earlier) if step.block.serial in shown), len(earlier))
+    steps = path.steps[: joins + 1]
+    shown.update(step.block.serial for step in steps)
     yield f"  {place_text(path.root)}:"
-    width = min(max(len(_named(step.name)) for step in path.steps), _NAME_WIDTH)
-    for name, block, skipped in path.steps:
+    width = min(max(len(_named(step.name)) for step in steps), _NAME_WIDTH)
+    for name, block, skipped in steps:
         if skipped:
             yield f"    ... {counted(skipped, 'more step')}"
         kind = f" [{type_text(block)}]" if block.type else ""
         yield f"    {_named(name):<{width}}  -> block #{block.serial}{kind}{origin_text(block)}"
+    if joins < len(earlier):
+        yield "    and on from there as above"
 
 
 def _lines(reasons: Reasons) -> Iterator[str]:
@@ -49,8 +56,9 @@ def _lines(reasons: Reasons) -> Iterator[str]:
         yield f"{subject} is as good as leaked: no variable reaches it, only leftover copies"
     else:
         yield f"{subject} is reached from {counted(len(paths) + reasons.omitted, 'root')}"
+    shown: set[int] = set()
     for path in paths:
-        yield from _path_lines(path)
+        yield from _path_lines(path, shown)
     if reasons.omitted:
         yield f"  and from {reasons.omitted:,} more; --limit N gives them"
     if reasons.others:

@@ -3,7 +3,7 @@
 import re
 from functools import lru_cache
 
-_WIDTH = 60
+_WIDTH, _TYPE_WIDTH = 60, 80
 _NOISE = re.compile(r"(?<=std::)(__cxx11|__1|__ndk1)::|\[abi:\w+\]")
 _STRING = re.compile(r"std::basic_string<char, std::char_traits<char>, std::allocator<char> ?>")
 # The brackets in these are no brackets.
@@ -65,16 +65,16 @@ def _tidy(name: str) -> str:
 
 
 @lru_cache(maxsize=4096)
-def short_name(name: str) -> str:
+def short_name(name: str, *, is_function: bool = True) -> str:
     """Leaves out the least that makes it fit: inner template arguments first, parameters last."""
-    name = _tidy(name)
-    if len(name) > _WIDTH and (parts := _parse(name)):
-        parts = _without_result(parts)
+    name, width = _tidy(name), _WIDTH if is_function else _TYPE_WIDTH
+    if len(name) > width and (parts := _parse(name)):
+        parts = _without_result(parts) if is_function else parts
         for templates, parameters in ((2, True), (1, True), (0, True), (0, False)):
             name = _spell(parts, templates, parameters)
-            if len(name) <= _WIDTH:
+            if len(name) <= width:
                 break
-    return name if len(name) <= 2 * _WIDTH else f"{name[: _WIDTH - 3]}...{name[-_WIDTH:]}"
+    return name if len(name) <= 2 * width else f"{name[: width - 3]}...{name[-width:]}"
 
 
 @lru_cache(maxsize=4096)

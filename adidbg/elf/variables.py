@@ -45,6 +45,15 @@ class Local(NamedTuple):
     line: int  # where it was declared, or 0
 
 
+class Call(NamedTuple):
+    """A function that is running, or is inlined into one that is."""
+
+    name: str  # with its scopes
+    owner: Type | None  # its class
+    result: Type | None
+    locals: list[tuple[int, Type | None]]  # those in scope, with their lines; no parameters
+
+
 class Variables(DebugModule):
     """What a missing or damaged file cannot tell is left out. Addresses are as linked."""
 
@@ -128,16 +137,27 @@ class Variables(DebugModule):
         """The class of the member function that has this code, and the function's whole name."""
         with suppress(*DAMAGE):
             function = self._calls_at(pc)[0]
-            scope = self._functions.scope_around(declarations(function)[-1])
-            if scope and scope.shape.tag in RECORDS:
-                return self._types.at(scope), self._functions.linkage_name(function)
+            if owner := self._owner(function):
+                return owner, self._functions.linkage_name(function)
         return None
 
-    def results_at(self, pc: int) -> list[Type]:
-        """What the function that has this code returns, after the calls that are inlined there."""
+    def calls(self, pc: int) -> list[Call]:
+        """Those that have this code, innermost first."""
         with suppress(*DAMAGE):
-            return list(filter(None, map(self._type, reversed(self._calls_at(pc)))))
+            entries = self._calls_at(pc)
+            calls = [
+                Call(self._functions.scoped_name(e) or "", self._owner(e), self._type(e), [])
+                for e in entries
+            ]
+            for entry, depth in _in_scope(entries[0], pc):
+                if entry.shape.tag == DieTag.VARIABLE and depth < len(calls):
+                    calls[depth].locals.append((_line(entry), self._type(entry)))
+            return calls[::-1]
         return []
+
+    def _owner(self, function: Entry) -> Type | None:
+        scope = self._functions.scope_around(declarations(function)[-1])
+        return self._types.at(scope) if scope and scope.shape.tag in RECORDS else None
 
     def _calls_at(self, pc: int) -> list[Entry]:
         source = self._units.source_at(pc)
@@ -167,24 +187,32 @@ class Variables(DebugModule):
         return next(filter(None, map(self._types.of, declarations(variable))), None)
 
     def _locals(self, function: Entry, machine: FrameContext) -> Iterator[Local]:
-        unit = function.unit
-        depths = {function.offset: 0}  # of the scopes that the pc is in
-        for offset, shape, parent in unit.walk(function, _BLOCKS | _VARIABLES):
-            if parent not in depths:
-                continue
-            entry = unit.entry(offset)
-            if shape.tag in _BLOCKS:
-                inside = any(start <= machine.pc < end for start, end in code_ranges(entry))
-                if inside or not shape.has_code:
-                    depths[offset] = depths[parent] + (shape.tag == DieTag.INLINED_SUBROUTINE)
-            elif name := _name(entry):
-                line = max(each.number(At.DECL_LINE) or 0 for each in declarations(entry))
+        for entry, depth in _in_scope(function, machine.pc):
+            if name := _name(entry):
                 found = list(pieces(entry, machine))
                 if any(each.register and each.register not in machine.registers for each in found):
                     # During a call, clang names a scratch register; the kept copy comes after.
                     found = list(pieces(entry, machine._replace(pc=machine.pc + 1)))
                 if found:
-                    yield Local(name, self._type(entry), found, depths[parent], line)
+                    yield Local(name, self._type(entry), found, depth, _line(entry))
+
+
+def _in_scope(function: Entry, pc: int) -> Iterator[tuple[Entry, int]]:
+    """The variables and parameters, each with how many inlined calls deep it is."""
+    unit = function.unit
+    depths = {function.offset: 0}  # of the scopes that the pc is in
+    for offset, shape, parent in unit.walk(function, _BLOCKS | _VARIABLES):
+        if parent not in depths:
+            continue
+        entry = unit.entry(offset)
+        if shape.tag not in _BLOCKS:
+            yield entry, depths[parent]
+        elif not shape.has_code or any(start <= pc < end for start, end in code_ranges(entry)):
+            depths[offset] = depths[parent] + (shape.tag == DieTag.INLINED_SUBROUTINE)
+
+
+def _line(variable: Entry) -> int:
+    return max(each.number(At.DECL_LINE) or 0 for each in declarations(variable))
 
 
 def _name(entry: Entry) -> str | None:

@@ -23,7 +23,8 @@ from adidbg.progress import PROGRESS
 
 _ENDS = 10  # of a long path, so many steps are given at each end
 _MOST_RANKED = 1000  # holders of the block itself, and variables for each path that is wanted
-_STEPS_FOR_CONTAINERS = 200_000
+_STEPS_FOR_CONTAINERS = 50_000
+_MOST_DOUBTFUL = 20
 _UNSEEN = -1
 _ORDER = (Holder.GLOBAL, Holder.THREAD_LOCAL, Holder.LOCAL)
 
@@ -83,8 +84,8 @@ class PathSearch:
 
         roots, total = self._roots(limit)
         named = [each for each in roots if not each[0].place.leftover]
-        chosen = (named or roots)[:limit]
-        paths = tuple(self._path(*each) for each in chosen)
+        chosen, tried = self._paths(named or roots, limit)
+        paths = tuple(path for path, _ in chosen)
         ends = {self._route(held)[-2:][0] for _, held in chosen}
         others = (e for e in edges[:_MOST_RANKED] if self._starts[graph.sources[e]] not in ends)
         names = dict.fromkeys(filter(None, map(self._holder_name, others)))
@@ -93,12 +94,35 @@ class PathSearch:
         return Reasons(
             block=objects.describe(block),
             paths=paths,
-            omitted=len(named or roots) - len(chosen) + total - len(roots),
+            omitted=len(named or roots) - tried + total - len(roots),
             leftovers=len(roots) - len(named) if named else 0,
             others=tuple(islice((n for n in names if first_names.get(n.text) is n), limit)),
             holders=len(edges),
             unreadable=self._scanner.missing,
         )
+
+    def _paths(
+        self, roots: list[tuple[Named, _Held]], limit: int
+    ) -> tuple[list[tuple[RootPath, _Held]], int]:
+        """And how many roots were tried.
+
+        To the graph a pool is one block, so with pools a way that cannot be walked is none.
+        """
+        has_pools = self._objects.snapshot.heap.header.pool_blocks
+        found: list[tuple[RootPath, _Held]] = []
+        doubtful, tried = found.copy(), 0
+        for root, held in roots[: limit + _MOST_DOUBTFUL]:
+            tried += 1
+            named = root._replace(place=self._objects.named_in_mapping(root.place))
+            steps = self._steps(named, held)
+            vague = Name(f"{named.place.label}->...", guess=True)
+            path = RootPath(
+                named.place, steps or (Step(vague, self._objects.describe(self._block)),)
+            )
+            (found if steps or not has_pools else doubtful).append((path, held))
+            if len(found) == limit:
+                break
+        return found or doubtful[:limit], tried
 
     def _is_to(self, value: int) -> bool:
         return (self._objects.memory.find(value) or (0,))[0] == self._block.address
@@ -108,7 +132,11 @@ class PathSearch:
         return block, self._index.layout.offset_of(self._graph.places[edge]) - block.offset
 
     def _holder_name(self, edge: int) -> Name | None:
-        return self._objects.name_in_block(*self._holder(edge))
+        """None for a link back from one of the block's own containers."""
+        name = self._objects.name_in_block(*self._holder(edge))
+        node = self._objects.walk.claims.get(self._starts[self._graph.sources[edge]])
+        is_own = isinstance(node, Element) and self._is_to(node.holder)
+        return None if name and name.role and is_own else name
 
     def _weakness(self, edge: int) -> tuple[bool, bool]:
         """Of equally short paths, one that ends in an owner is the reason."""
@@ -210,29 +238,28 @@ class PathSearch:
             slot = self._toward[slot]
         return [*route, self._block.address]
 
-    def _path(self, named: Named, held: _Held) -> RootPath:
+    def _steps(self, named: Named, held: _Held) -> tuple[Step, ...]:
         objects, place, route = self._objects, named.place, self._route(held)
         start = named.variable
         if start is None:
             address = objects.memory.invent({0: held.value.to_bytes(8, "little")})
-            place = objects.named_in_mapping(place)
             start = Start(Root(place.label, address, None, guess=place.guess), (address, 8))
         walk = Route(objects.walk, objects.stacks, start, objects.with_pools(route))
         walk.reach([self._block.address])
         chain: list[Node] = []
-        node = walk.claims.get(self._block.address)
+        node, find = walk.claims.get(self._block.address), objects.memory.find
         while node and node.parent:
-            if not chain or not isinstance(node, Element):
+            if chain and find(node.anchor) == find(chain[-1].anchor):
+                chain[-1] = node  # a step within a block is none
+            elif not chain or not isinstance(node, Element):
                 chain.append(node)
             node = node.parent
         skipped = max(len(chain) - 2 * _ENDS, 0)
         del chain[_ENDS : _ENDS + skipped]
         names = [objects.variables.names.leading_to(each) for each in reversed(chain)]
-        found = (objects.memory.find(each.anchor) for each in reversed(chain))
+        found = (find(each.anchor) for each in reversed(chain))
         blocks = objects.described(objects.memory.block(each[0]) for each in found if each)
-        steps = (
+        return tuple(
             Step(name, block, skipped * (number == _ENDS))
             for number, (name, block) in enumerate(zip(names, blocks, strict=True))
         )
-        unnamed = Step(Name(f"{place.label}->...", guess=True), objects.describe(self._block))
-        return RootPath(place, tuple(steps) or (unnamed,))

@@ -6,11 +6,12 @@ from collections.abc import Iterator
 from adidbg.model import Block, Holder, Place, Reference, References, Role, Verdict
 from adidbg.render.json import Object, block_json, frame_json
 from adidbg.render.stacks import frame_place, function_name
+from adidbg.render.text import type_text
 from adidbg.render.words import counted, printable
 
 _NAME_WIDTH = 32
 _ROLES = {
-    Role.INTERNAL: "a pointer of the library's own",
+    Role.INTERNAL: "in one of the library's own members",
     Role.UNUSED: "in bytes that it does not use now",
     Role.WEAK: "weak",
 }
@@ -31,7 +32,8 @@ def origin_text(block: Block) -> str:
 def place_text(place: Place) -> str:
     if block := place.block:
         offset = block.offset_of(place.address or 0)
-        return f"in block #{block.serial} at offset {offset}{origin_text(block)}"
+        kind = f" [{type_text(block)}]" if block.type and not place.name else ""
+        return f"in block #{block.serial}{kind} at offset {offset}{origin_text(block)}"
     if place.holder is Holder.GLOBAL:
         return f"global in {printable(os.path.basename(place.module or ''))}"
     if place.holder is Holder.MAPPING:

@@ -36,8 +36,12 @@ def thread_name(stack: Stack) -> str:
     return f"thread {stack.thread}{name}"
 
 
+def short_type(name: str | None) -> str:
+    return printable(short_name(name or "?", is_function=False))
+
+
 def type_text(typed: Block | Leak) -> str:
-    return printable(short_name(typed.type or "?")) + ", a guess" * typed.type_guess
+    return short_type(typed.type) + ", a guess" * typed.type_guess
 
 
 def _by_thread(stack: Stack | None) -> str:

@@ -3,10 +3,10 @@
 import re
 
 import pytest
-from support.paths import PROGRAMS
-from support.scenarios import at_ready, on_core
+from support.paths import PROGRAMS, ROOT
+from support.scenarios import at_ready, on_core, python
 
-SOURCE = PROGRAMS / "containers.cpp"
+SOURCE, AWKWARD = PROGRAMS / "containers.cpp", PROGRAMS / "awkward_holders.cpp"
 REFS, TYPES = "adi refs --json target", "adi heap --json --by type"
 WHY, WHY_TEXT = "adi why --json target", "adi why target"
 COMMANDS = [REFS, TYPES, WHY, WHY_TEXT, "adi leaks --json", "adi leaks", "adi check target"]
@@ -19,10 +19,10 @@ BUILDS = {
 }
 
 
-def marked(sign):
-    """The names that the program's comments give after a sign."""
-    comments = re.findall(r"; +// ([=~] .*)", SOURCE.read_text())
-    pairs = (pair for each in comments for pair in re.findall(r"([=~]) (.*?)(?= [=~] |$)", each))
+def marked(sign, source=SOURCE):
+    """The names that a program's comments give after a sign."""
+    comments = re.findall(r"; +//( [=~?!] .*)", source.read_text())
+    pairs = (pair for each in comments for pair in re.findall(r" ([=~?!]) (.*?)(?= = |$)", each))
     return {name for mark, name in pairs if mark == sign}
 
 
@@ -86,3 +86,36 @@ def test_mistakes_with_why_get_the_next_step(seen):
     assert "give 1 or more" in seen.of("adi why --limit 0 target")
     assert "EXPR" in seen.of("adi why")
     assert "leads to no block" in seen.of("adi why 16")
+
+
+SCRIPT = python("gdb", "import adidbg; print(adidbg.current().why('target', 1).paths[0].root.name)")
+
+
+@pytest.fixture(scope="module")
+def awkward(build):
+    program = build(AWKWARD, "-pthread", f"-I{ROOT / 'runtime/include'}")
+    why = "adi why --limit 30"
+    return at_ready("gdb", program, REFS, f"{why} --json target", "adi leaks --json", SCRIPT)
+
+
+def test_a_name_through_a_damaged_container_is_a_guess_and_no_other_is(awkward):
+    found = [each for each in awkward.json(REFS)["references"] if not each["leftover"]]
+    assert {each["name"] for each in found if each["guess"]} == marked("?", AWKWARD)
+    assert {each["name"] for each in found if each["role"]} == marked("~", AWKWARD)
+    sure = {each["name"] for each in found if not (each["role"] or each["guess"])}
+    assert sure == marked("=", AWKWARD)
+
+
+def test_why_shortens_a_long_path_and_does_not_cross_a_pool(awkward):
+    paths = {p[0]["name"]: p for p in awkward.json("adi why --limit 30 --json target")["paths"]}
+    assert paths["pooled"][-1]["name"] == "pooled->item"
+    assert not any(name.startswith("beside") for name in paths)
+    assert paths["chain"][-1]["name"] == "chain->next{99}->item"
+    assert sum(1 + step["skipped"] for step in paths["chain"]) == 101 > len(paths["chain"])
+    assert awkward.of(SCRIPT) == "target\n"
+
+
+def test_a_lost_block_without_siblings_is_typed_by_the_code_that_allocated_it(awkward):
+    leaks = awkward.json("adi leaks --json")["leaks"]
+    assert {leak.get("type", "unknown") for leak in leaks} == marked("!", AWKWARD)
+    assert all(leak["type_guess"] for leak in leaks if "type" in leak)

@@ -76,11 +76,6 @@ class Type:
         self._types = types
         self._entry = entry
 
-    @property
-    def is_reserved(self) -> bool:
-        """Whether it is one of the C++ library's own templates, such as a container's node."""
-        return self.name.startswith("_") and "<" in self.name
-
     @cached_property
     def scoped_name(self) -> str:
         """With its namespaces and classes, which takes a walk over its whole unit."""

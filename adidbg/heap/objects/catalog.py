@@ -12,8 +12,10 @@ from adidbg.heap.evidence import RawStack
 from adidbg.heap.objects.library import aligned, library_shape
 from adidbg.heap.objects.memory import Memory
 from adidbg.heap.objects.shapes import (
+    LIBRARY,
     Array,
     Part,
+    Path,
     Pointer,
     Reach,
     Record,
@@ -29,6 +31,7 @@ from adidbg.model import Frame
 # The class of a block from `make_shared`, and how many bytes come before its object.
 _SHARED = re.compile(r"std::(?:\w+::)?(_Sp_counted_ptr_inplace|__shared_ptr_emplace)<")
 _SHARED_HEADERS = {"_Sp_counted_ptr_inplace": 16, "__shared_ptr_emplace": 24}
+STANDARD = ("std::", "__gnu_cxx::")
 _VIRTUAL_FUNCTIONS = 24  # so many of a class's are asked which class they belong to
 _CALLERS = 8
 _MOST_ALIGNED = 16
@@ -52,6 +55,14 @@ def shared_header(class_name: str | None) -> int | None:
     """None unless it is the class of a block from `make_shared`."""
     match = _SHARED.match(class_name or "")
     return _SHARED_HEADERS[match[1]] if match else None
+
+
+def _step(record: Type, member: str | None, prefix: str) -> Path:
+    if not member:
+        return ()
+    if member.startswith(("_M_", "__")) and record.scoped_name.startswith(STANDARD):
+        return (LIBRARY,)
+    return (f".{member.removeprefix(prefix)}",)
 
 
 class Catalog:
@@ -127,13 +138,6 @@ class Catalog:
             return (aligned(header, self.alignment(held)), self.shape(held)) if held else None
         return (0, self.shape(kind)) if kind else None
 
-    def results(self, allocated: RawStack) -> Iterator[Shape]:
-        """What the functions of a stack return pointers to, innermost first."""
-        for variables, pc in self._callers(allocated):
-            for kind in variables.results_at(pc):
-                pointers = self.shape(kind).pointers if kind.size == WORD_SIZE else ()
-                yield from (each.target for _, each in pointers if each.target)
-
     def _callers(self, stack: RawStack) -> Iterator[tuple[Variables, int]]:
         for frame in stack.frames[:_CALLERS]:
             module = self.modules.get(frame.module)
@@ -197,10 +201,7 @@ class Catalog:
         # gcc names a lambda's captures after the variables, with two underscores before.
         prefix = "__" * (not kind.name or kind.name.startswith("<lambda"))
         parts = [
-            Part(
-                m.offset, (f".{m.name.removeprefix(prefix)}",) if m.name else (), self.shape(m.type)
-            )
-            for m in kind.members
+            Part(m.offset, _step(kind, m.name, prefix), self.shape(m.type)) for m in kind.members
         ]
         if kind.is_union:
             return Union(kind, parts)

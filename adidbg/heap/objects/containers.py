@@ -12,6 +12,7 @@ from adidbg.elf.dwarf.types import Type
 from adidbg.heap.objects.keys import key_text
 from adidbg.heap.objects.memory import UNKNOWN, Memory
 from adidbg.heap.objects.shapes import Array, Container, Contents, Part, Path, Piece, Record, Shape
+from adidbg.model import Role
 from adidbg.progress import PROGRESS
 
 _BROKEN = Contents(sound=False)
@@ -20,6 +21,8 @@ _MOST_BUFFERS = 1 << 22
 
 
 class Vector(Container):
+    spare_role = Role.UNUSED
+
     def __init__(self, kind: Type, element: Shape, begin: int, end: int) -> None:
         super().__init__(kind)
         self._element, self._begin, self._end = element, begin, end
@@ -40,6 +43,8 @@ class Vector(Container):
 
 class _Deque(Container):
     """Its elements are in buffers of one size, to which a table points."""
+
+    spare_role = Role.UNUSED
 
     def __init__(self, kind: Type, element: Shape, members: Sequence[int]) -> None:
         super().__init__(kind)
@@ -144,8 +149,12 @@ class _Linked(Container):
             pieces.append(Piece(buckets))
         return Contents(pieces, sound)
 
-    def storage_name(self, piece: Piece) -> str:
-        return "node" if piece.shape else "buckets"
+    def storage_name(self, has_elements: bool) -> str:
+        return "node" if has_elements else "buckets"
+
+    def may_have_elements(self, size: int) -> bool:
+        """A node may end in padding and a hash."""
+        return self._nodes.table is None or 0 <= size - self._node_size < 2 * WORD_SIZE
 
     def element(self, memory: Memory, pieces: Sequence[Piece], piece: Piece, path: Path) -> Path:
         entry, position = self._nodes.element, f"[{piece.position}]"

@@ -7,15 +7,13 @@ from adidbg.abi.operations import Family
 from adidbg.arch import WORD_MASK, WORD_SIZE
 from adidbg.elf.dwarf.types import Type
 from adidbg.heap.objects.catalog import Catalog, shared_header
-from adidbg.heap.objects.memory import Extent, HeapMemory
+from adidbg.heap.objects.memory import SAMPLE, Extent, HeapMemory
 from adidbg.heap.objects.nodes import Fit
 from adidbg.heap.objects.shapes import Array, Pointer, Reach, Record, Shape
 
 # An object's address and shape, and one of `Fit`.
 Fitted = tuple[int, Shape | None, int]
 
-_SAMPLE = 512  # bytes of a block that are looked at, to tell what it is
-_TEXT = bytes(range(9, 14)) + bytes(range(32, 127)) + bytes(range(128, 256))
 _MOST_PADDING = 16
 
 
@@ -24,9 +22,14 @@ class Fitting:
         self._catalog, self._memory = catalog, memory
         self._array: Callable[..., Array] = lru_cache(1 << 12)(Array)
         self._defined = cache(self._define)
+        # The objects of blocks from `make_shared`, by the pointer, its offset and the vtable.
+        self._shared: dict[tuple[Pointer | None, int, int], Shape] = {}
 
     def of(self, pointer: Pointer | None, value: int, block: Extent) -> Fitted:
         start, size = block
+        key = (pointer, value - start, self._memory.word(start)) if value != start else None
+        if key and (known := self._shared.get(key)) and value + known.size <= start + size:
+            return value, known, Fit.EXACT
         address, shape = self._object(pointer, value, block)
         room = start + size - address
         if shape is None or address % min(shape.size & -shape.size or 1, 4):
@@ -44,6 +47,8 @@ class Fitting:
         ):
             return address, self._array(shape, room // shape.size), Fit.EXACT
         if room - shape.size < _MOST_PADDING and self._is_shared(start, address, shape):
+            if key and address == value:
+                self._shared[key] = shape
             return address, shape, Fit.EXACT
         return (address, shape, Fit.NONE) if shape.size > 1 else (value, None, Fit.NONE)
 
@@ -66,6 +71,10 @@ class Fitting:
             shape = self._defined(declared, self._memory.origin(start)[0])
         if shape and shape.size and not shape.has_vtable:
             return value, shape
+        if shape is None and value > start and shared_header(catalog.classes.named_by(word(start))):
+            held = catalog.object_in(start)
+            if held and start + held[0] == value:
+                return value, held[1]
         vtable = word(value) if value + WORD_SIZE <= start + size else 0
         if catalog.module_at(vtable):
             # Two words below a vtable's address is the way to the start of the whole object.
@@ -102,22 +111,17 @@ class Fitting:
             return self._array(shape, count), Fit.EXACT
         if not is_record:
             # A pointer to bytes says nothing of what they hold.
-            sure = shape.size > 1 or self._is_text(start, size)
+            sure = shape.size > 1 or self._memory.is_text(start, size)
             return self._array(shape, count), Fit.ELEMENTS if sure else Fit.START
         if family is Family.MALLOC and self._may_repeat(shape, start, size):
             return self._array(shape, count, guess=True), Fit.START
         return shape, Fit.START
 
-    def _is_text(self, start: int, size: int) -> bool:
-        text, end, _ = self._memory.read(start, min(size, _SAMPLE)).partition(b"\0")
-        filled = size > _SAMPLE or (bool(end) and len(text) + WORD_SIZE >= size)
-        return filled and bool(text) and not text.translate(None, _TEXT)
-
     def _may_repeat(self, shape: Shape, start: int, size: int) -> bool:
         """In C a struct is as often the header of a larger one, as it is an array's element."""
         if isinstance(shape, Record) and shape.is_linked:
             return False
-        for place, value in self._memory.pointers(start, min(size, _SAMPLE)):
+        for place, value in self._memory.pointers(start, min(size, SAMPLE)):
             within = (place - start) % shape.size
             field = shape.field(self._memory, place - within, within)
             is_pointer = field and field.shape and (field.shape.pointers or field.shape.links)

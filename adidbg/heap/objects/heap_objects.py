@@ -9,7 +9,7 @@ from adidbg.heap.objects.catalog import Catalog, shared_header
 from adidbg.heap.objects.memory import HeapMemory
 from adidbg.heap.objects.names import Name
 from adidbg.heap.objects.nodes import Element, Fit, Node
-from adidbg.heap.objects.shapes import Array, Shape
+from adidbg.heap.objects.shapes import Array, Container, Shape
 from adidbg.heap.objects.starts import find_starts
 from adidbg.heap.objects.type_names import template_arguments, tidied, type_name
 from adidbg.heap.objects.walk import UNLIMITED, Walk
@@ -115,7 +115,7 @@ class HeapObjects:
         # Its destructors have left a base class's vtable, and a pointer may be to a base.
         if shape and fits and shape.type and shape.type.is_record and not shape.has_vtable:
             return BlockType(self._shape_name(shape), False)
-        if guess := self._guessed(block.allocated, block.size):
+        if guess := self._guessed(block.address, block.allocated, block.size):
             return guess
         if shape is None or not 0 < shape.size <= block.size:
             return None
@@ -132,44 +132,52 @@ class HeapObjects:
             return BlockType(tidied(held[0]) if held else name, False)
         if node and node.fit <= Fit.ELEMENTS:
             return BlockType(self._node_name(node), node.guess)
-        if guess := self._guessed(*self.memory.origin(start)):
+        if guess := self._guessed(start, *self.memory.origin(start)):
             return guess
         return BlockType(self._node_name(node), True) if node and node.fit < Fit.NONE else None
 
     def types_at(self, starts: Sequence[int]) -> list[BlockType | None]:
         """As `type_at`, for very many."""
         claims, types = self.walk.claims, list[BlockType | None]()
-        known: dict[Shape | None, BlockType | None] = {}
+        known: dict[Shape | tuple[Shape, bool] | None, BlockType | None] = {}
         for start in starts:
             node = claims.get(start)
-            if node is None or node.fit != Fit.EXACT or node.guess:
+            if node is None or node.fit > Fit.EXACT or node.guess:
                 types.append(self.type_at(start))
-            elif node.shape in known:
-                types.append(known[node.shape])
             else:
-                types.append(self.type_at(start))
-                if not _has_vtable(node):
-                    known[node.shape] = types[-1]
+                key = (node.via, node.shape is None) if type(node) is Element else node.shape
+                found = known.get(key)
+                if found is None:
+                    found = self.type_at(start)
+                    known[key] = None if _has_vtable(node) else found
+                types.append(found)
             if not len(types) & 0xFFF:
                 PROGRESS.report("naming types", len(types), len(starts))
         return types
 
-    def _guessed(self, stack: int, size: int) -> BlockType | None:
+    def _guessed(self, start: int, stack: int, size: int) -> BlockType | None:
         if (stack, size) not in self._guesses:
-            self._guesses[stack, size] = self._guess(stack, size)
-        return self._guesses[stack, size]
-
-    def _guess(self, stack: int, size: int) -> BlockType | None:
-        siblings = self.walk.siblings
-        if sibling := siblings.like(stack, size):
-            return BlockType(self._node_name(sibling), True)
-        shape = siblings.returned(stack, size)
+            name = self._by_site(stack, size)
+            self._guesses[stack, size] = BlockType(name, True) if name else None
+        if guess := self._guesses[stack, size]:
+            return guess
+        shape = self.walk.origins.shape(start, stack, size)
         return BlockType(self._shape_name(shape), True) if shape else None
+
+    def _by_site(self, stack: int, size: int) -> str | None:
+        if sibling := self.walk.siblings.like(stack, size):
+            return self._node_name(sibling)
+        if container := self.walk.origins.container(stack):
+            return self._storage_name(container, container.may_have_elements(size))
+        return None
 
     def _node_name(self, node: Node) -> str:
         if isinstance(node, Element):
-            return f"{self._shape_name(node.via)} {node.via.storage_name(node.piece)}"
+            return self._storage_name(node.via, node.shape is not None)
         return self._shape_name(node.shape)
+
+    def _storage_name(self, container: Container, has_elements: bool) -> str:
+        return f"{self._shape_name(container)} {container.storage_name(has_elements)}"
 
 
 def _has_vtable(node: Node) -> bool:

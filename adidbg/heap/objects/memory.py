@@ -1,6 +1,6 @@
 """Reads the words of objects through a cache of pages, and finds the blocks that they are in."""
 
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from contextlib import suppress
 from functools import cached_property
 from itertools import compress
@@ -16,10 +16,14 @@ from adidbg.target import MIN_PAGE, Target
 # What a word reads as if it is unmapped, lost from a core, or optimised out.
 UNKNOWN = WORD_MASK
 
+SAMPLE = 512  # bytes of a block that are looked at, to tell what it is
+
+_TEXT = bytes(range(9, 14)) + bytes(range(32, 127)) + bytes(range(128, 256))
 _UNKNOWN_PAGE = memoryview(b"\xff" * MIN_PAGE).cast("Q")
 _PAGE_SHIFT = MIN_PAGE.bit_length() - 1
 _MOST_PAGES = 1 << 20  # counting each view of one
 _INVENTED = 1 << 64  # beyond every real address
+_PROBES = 32  # pages
 _FEW_WORDS = 64
 
 Extent = tuple[int, int]  # a live block's tagged address, and its size
@@ -53,12 +57,17 @@ class Memory:
             data += page.cast("B")[at : at + size - len(data)]
         return data
 
+    def is_text(self, start: int, size: int) -> bool:
+        """Whether a C string fills the block."""
+        text, end, _ = self.read(start, min(size, SAMPLE)).partition(b"\0")
+        filled = size > SAMPLE or (bool(end) and len(text) + WORD_SIZE >= size)
+        return filled and bool(text) and not text.translate(None, _TEXT)
+
     def holds(self, address: int, size: int) -> bool:
-        """Whether an object may be there."""
+        """Whether an object may be there. The ends of a wild one may be in two mappings."""
         first, last = address >> _PAGE_SHIFT, address + max(size, 1) - 1 >> _PAGE_SHIFT
-        return all(
-            (self._pages.get(n) or self._page(n)) is not _UNKNOWN_PAGE for n in {first, last}
-        )
+        probed = {last, *range(first, last, max((last - first) // _PROBES, 1))}
+        return all((self._pages.get(n) or self._page(n)) is not _UNKNOWN_PAGE for n in probed)
 
     def find(self, pointer: int) -> Extent | None:
         """The live block that the pointer was made for, and is into or just past."""
@@ -194,6 +203,28 @@ class HeapMemory(Memory):
         index = SlotIndex(self.heap, pools=True)
         slots = sorted(index.slots(), key=index.column("serial").__getitem__)
         return list(map(index.pointers().__getitem__, slots))
+
+    def leading_beyond(self, known: Container[int]) -> set[int] | None:
+        """The blocks that may point to one whose address is not `known`. None with pools.
+
+        One pass over the heap is several times as quick as a look at each block.
+        """
+        if self._has_pools:
+            return None
+        index, mask, shift = SlotIndex(self.heap), self._offset_mask, _PAGE_SHIFT
+        starts = index.pointers()
+        found, pages = set[int](), set[int]()
+        for start, size in compress(zip(starts, index.sizes, strict=True), index.live):
+            if size > MIN_PAGE:
+                found.add(start)
+            if start not in known:
+                pages.update(range((start & mask) >> shift, ((start & mask) + size >> shift) + 1))
+        if not pages:
+            return set()
+        batches = index.pointers_in_blocks(
+            Scanner(self.target, self.layout), (), lambda value: (value & mask) >> shift in pages
+        )
+        return found | {starts[slot] for batch in batches for slot, _, _ in batch}
 
     def _span(self, offset: int) -> _SpanBlocks | None:
         unit = offset >> self._unit_shift

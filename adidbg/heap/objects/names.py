@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 from adidbg.heap.objects.memory import Memory
 from adidbg.heap.objects.nodes import Element, Node, Root
-from adidbg.heap.objects.shapes import Array, Field, Path, Pointer, Reach, Shape, unnamed
+from adidbg.heap.objects.shapes import LIBRARY, Array, Field, Path, Pointer, Reach, Shape, unnamed
+from adidbg.heap.objects.type_names import type_name
 from adidbg.model import Role
 
-_FOLLOW, _GAP = "*", "..."
-_LIBRARY_MEMBER = re.compile(r"\.(_M_\w+|__\w+_)")
+_FOLLOW, _GAP, _GET = "*", "...", ".get()"
 _OFFSET = re.compile(r"\.\(([+-]\d+)\)")
 _REPEATS = 4  # so many equal steps in a row are counted
 _HEAD, _TAIL = 4, 4  # the runs of steps that a long path keeps, counting its root
@@ -57,11 +57,11 @@ def _without_library(path: Path) -> tuple[Path, bool]:
     kept: list[str] = []
     inside = False
     for step in path:
-        if _LIBRARY_MEMBER.fullmatch(step):
-            while not inside and kept and (kept[-1] == _FOLLOW or kept[-1].startswith("(")):
+        if step == LIBRARY:
+            while not inside and kept and kept[-1].startswith((_FOLLOW, "(", _GET)):
                 kept.pop()
             inside = True
-        elif inside and step.startswith(".") and step != _GAP:
+        elif inside and step.startswith(".") and step not in (_GAP, _GET):
             kept += [_GAP, _FOLLOW, step][kept[-1:] == [_GAP] :]
             inside = False
         elif not inside:
@@ -104,7 +104,7 @@ class Names:
             return found or (unnamed(offset) if offset or shape else Field(()))
         if isinstance(node, Element):
             if not inside:
-                return Field((), None, Role.UNUSED if isinstance(shape, Array) else Role.INTERNAL)
+                return Field((), None, node.via.spare_role)
             found = found or unnamed(offset)
             path = node.via.element(self._memory, node.pieces, node.piece, found.path)
             return found._replace(path=path)
@@ -135,10 +135,10 @@ class Names:
             if own and own.shape:
                 return own.after(follow)
         is_smart = reach in (Reach.OWNER, Reach.ARRAY_OWNER, Reach.WEAK)
-        name = actual.type.name if actual.type else "?"
+        name = (actual.type.name or type_name(actual.type)) if actual.type else "?"
         if reach is Reach.REFERENCE:
             return found.after((f"({name} &)",))
-        cast = (*lock, *(".get()",) * is_smart, f"({name} *)")
+        cast = (*lock, *(_GET,) * is_smart, f"({name} *)".replace("* *", "**"))
         return found.after(cast if is_array else (*cast, _FOLLOW))
 
     def _step_to(self, node: Node) -> Field:

@@ -14,6 +14,7 @@ from adidbg.model import Role
 
 # The steps from an object to a part of it, such as (".items", "[2]"). `names.py` has the kinds.
 Path = tuple[str, ...]
+LIBRARY = ".<library>"  # the step to any private member of the standard library's
 
 # An array of more elements is searched for pointers, instead of having each listed.
 _FLATTENED = 16
@@ -261,6 +262,8 @@ class Contents(NamedTuple):
 class Container(Shape):
     """An object whose elements are in other blocks."""
 
+    spare_role = Role.INTERNAL  # of the words in those blocks that are in no element
+
     def __init__(self, kind: Type | None, size: int | None = None) -> None:
         super().__init__(kind, size)
         self.links = ((0, self),)
@@ -269,9 +272,13 @@ class Container(Shape):
         """Up to about `limit` pieces."""
         raise NotImplementedError
 
-    def storage_name(self, piece: Piece) -> str:
+    def storage_name(self, has_elements: bool) -> str:
         """What its block is called, after the container's type."""
         return "storage"
+
+    def may_have_elements(self, size: int) -> bool:
+        """For a block of its own, of which only the size is known."""
+        return True
 
     def element(self, memory: Memory, pieces: Sequence[Piece], piece: Piece, path: Path) -> Path:
         """The path from the container, given that from a piece's shape."""

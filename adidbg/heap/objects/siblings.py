@@ -4,10 +4,9 @@ from collections import defaultdict
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 
 from adidbg.heap.explain import StackById
-from adidbg.heap.objects.catalog import Catalog
 from adidbg.heap.objects.memory import HeapMemory
 from adidbg.heap.objects.nodes import Element, Fit, Node
-from adidbg.heap.objects.shapes import Array, Record, Shape
+from adidbg.heap.objects.shapes import Array, Record
 
 _ANY_SIZE = -1
 _MOST_STACKS = 2000  # that are symbolized for one size
@@ -33,20 +32,18 @@ def _step(node: Node) -> int | None:
 class Siblings:
     def __init__(
         self,
-        catalog: Catalog,
         memory: HeapMemory,
         stacks: StackById,
         claims: Mapping[int, Node],
         claimed: Sequence[int],
     ) -> None:
         """`claimed` has the blocks' addresses in `claims`, and may grow."""
-        self._catalog, self._memory, self._stacks = catalog, memory, stacks
+        self._memory, self._stacks = memory, stacks
         self._claims, self._claimed, self._counted = claims, claimed, 0
         self._by_stack: dict[tuple[int, int], _Kinds] = defaultdict(dict)
         self._by_site: dict[tuple[Hashable, int], _Kinds] = defaultdict(dict)
         self._unresolved: dict[int, list[tuple[int, Node]]] = defaultdict(list)  # by size
         self._sites: dict[int, Hashable] = {}
-        self._returned: dict[tuple[int, int], Shape | None] = {}
 
     def like(self, stack: int, size: int) -> Node | None:
         """A block whose type is sure, if all those with this origin have one type."""
@@ -89,12 +86,3 @@ class Siblings:
             calls = stack.places[: stack.frames.index(site) + 1] if stack and site else stack_id
             self._sites[stack_id] = calls
         return self._sites[stack_id]
-
-    def returned(self, stack: int, size: int) -> Shape | None:
-        """A struct of this size, if a function that allocated it returns a pointer to one."""
-        if (stack, size) not in self._returned:
-            shapes = self._catalog.results(self._memory.heap.stack(stack))
-            fitting = (each for each in shapes if each.size == size)
-            own = (s for s in fitting if s.type and s.type.is_record and not s.type.is_reserved)
-            self._returned[stack, size] = next(own, None)
-        return self._returned[stack, size]

@@ -15,6 +15,7 @@ from adidbg.heap.objects.fitting import Fitting
 from adidbg.heap.objects.memory import Extent, HeapMemory
 from adidbg.heap.objects.names import Names
 from adidbg.heap.objects.nodes import Element, Fit, Node, Root, Start
+from adidbg.heap.objects.origins import Origins
 from adidbg.heap.objects.shapes import (
     Array,
     Container,
@@ -36,6 +37,7 @@ _FIRST, _SECOND, _GUESSED, _INEXACT, _UNTYPED, _UNUSED = range(6)
 _EXACT = Fit.EXACT
 _BATCH = 4096  # steps
 _BYTES_A_STEP = 256
+_MANY = 50_000  # blocks to search, for which a pass over the whole heap pays
 _MOST_NESTED = 64
 _NEAR = 1 << 20  # in a mapping, no further from a pointer is a word named by it
 
@@ -59,7 +61,8 @@ class Walk:
         self.claims: dict[int, Node] = {}  # by block: the object that says most about it
         self.dangling: dict[int, Pointer] = {}  # by the address of a freed block
         self._claimed: list[int] = []
-        self.siblings = Siblings(catalog, memory, stacks, self.claims, self._claimed)
+        self.siblings = Siblings(memory, stacks, self.claims, self._claimed)
+        self.origins = Origins(catalog, memory)
         self._others: dict[int, list[Node]] = defaultdict(list)  # by block
         self._sorted: dict[int, int] = {}  # how many of those were in order when last asked
         self._seen: set[tuple[int, int, bool]] = set()
@@ -67,7 +70,8 @@ class Walk:
         self._queue: deque[Node] = deque()
         self._waiting: list[deque[tuple[Node, int | None]]] = [deque() for _ in range(_UNUSED + 1)]
         self._unsearched: deque[Start] = deque()
-        self._searched = 0  # of `_claimed`
+        self._to_search: deque[int] = deque()  # blocks and mappings
+        self._listed = 0  # so many of `_claimed` have been in that queue
         for start in starts:
             self._unsearched.append(start)
             if start.root.shape:
@@ -289,8 +293,8 @@ class Walk:
             return None
         shape = sibling.shape if sibling and sibling.fit == Fit.EXACT else None
         if not (shape and shape.size == size):
-            shape = None if sibling else self.siblings.returned(stack, size)
-        return (shape, True) if shape else None
+            shape = None if sibling else self.origins.shape(start, stack, size)
+        return (shape, True) if shape and (sibling or shape.type) else None
 
     def _as_root(self, start: int) -> Root | None:
         offset, shape = self._catalog.object_in(start) or (0, None)
@@ -335,14 +339,24 @@ class Walk:
             root, extent, _ = self._unsearched.popleft()
             self._search(*extent, root)
             return True
-        first, find = self._searched, self._memory.find
-        while self._searched < min(len(self._claimed), first + _BATCH) and not self._queue:
-            start = self._claimed[self._searched]
-            self._searched += 1
+        pending = self._to_search or self._list_for_search()
+        done, find = 0, self._memory.find
+        while pending and done < _BATCH and not self._queue:
+            start = pending.popleft()
+            done += 1
             self._search(*(find(start) or self.mapping_at(start) or (start, 0)))
-        self.budget -= self._searched - first
-        PROGRESS.report("searching blocks", self._searched, len(self._claimed))
-        return self._searched > first
+        self.budget -= done
+        PROGRESS.report("searching blocks", self._listed - len(pending), len(self._claimed))
+        return done > 0
+
+    def _list_for_search(self) -> deque[int]:
+        starts, self._listed = self._claimed[self._listed :], len(self._claimed)
+        if _MANY < len(starts) < self.budget:
+            useful, in_heap = self._memory.leading_beyond(self.claims), self._memory.in_heap
+            if useful is not None:
+                starts = [each for each in starts if each in useful or not in_heap(each)]
+        self._to_search += starts
+        return self._to_search
 
     def _search(self, start: int, size: int, root: Root | None = None) -> None:
         claims, memory = self.claims, self._memory
@@ -402,6 +416,8 @@ class Route(Walk):
 
     def _likely(self, start: int, address: int) -> tuple[Shape, bool] | None:
         known = self._whole.claims.get(start)
-        if known and known.shape and known.fit == Fit.EXACT and known.address == address:
-            return known.shape, known.guess
+        if known and known.address != address:
+            known = self._whole.node_at(start, address)
+        if known and known.shape and known.address == address and type(known) is not Element:
+            return (known.shape, known.guess) if known.fit != Fit.START else None
         return None

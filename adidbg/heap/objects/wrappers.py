@@ -92,6 +92,7 @@ class ControlBlock(Container):
     def __init__(self, kind: Type, *, expired: bool = False) -> None:
         super().__init__(kind, WORD_SIZE)
         self._expired = expired
+        self.spare_role = Role.UNUSED if expired else Role.INTERNAL
         self.of_expired: ControlBlock = self if expired else ControlBlock(kind, expired=True)
 
     def contents(self, memory: Memory, address: int, limit: int) -> Contents:
@@ -103,7 +104,7 @@ class ControlBlock(Container):
             return Contents()
         return Contents([Piece(control)])
 
-    def storage_name(self, piece: Piece) -> str:
+    def storage_name(self, has_elements: bool) -> str:
         return "control block"
 
 
@@ -138,7 +139,7 @@ class _FunctionTarget(Container):
             return Contents()
         return Contents([Piece(memory.word(address), *found)])
 
-    def storage_name(self, piece: Piece) -> str:
+    def storage_name(self, has_elements: bool) -> str:
         return "target"
 
 
