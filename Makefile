@@ -2,7 +2,7 @@ BIN := .venv/bin
 BUILD_PACKAGES := python3-venv ca-certificates gcc libc6-dev binutils python3-dev
 TEST_PACKAGES := g++ gdb lldb git make clang llvm dwz libc6-dbg xz-utils valgrind chromium cmake meson
 TEST_PACKAGES += lld libclang-rt-dev zstd libjemalloc-dev libgoogle-perftools-dev
-TEST_PACKAGES += csmith libcsmith-dev debuginfod libgtest-dev rustc gdbserver tmux
+TEST_PACKAGES += csmith libcsmith-dev debuginfod libgtest-dev rustc gdbserver tmux libglib2.0-0
 TEST_PACKAGES += libc++-dev libc++abi-dev
 BENCH_PACKAGES = $(shell $(BIN)/python benchmarks/compare.py --list-packages)
 

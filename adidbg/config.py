@@ -19,6 +19,7 @@ class Config(NamedTuple):
     children: bool = True
     quiet: bool = False
     zerofill: bool = False
+    annotations: bool = True
     gs: bool = True  # checks may use that register
     leaks: bool = False
     only: Sequence[str] = ()  # globs of programs
@@ -61,6 +62,7 @@ class Config(NamedTuple):
     def settings(self, base: Settings, directory: str, prefix: str) -> str:
         """The value of the runtime's variable. `base` has the fields that are not options."""
         options = base.options | (OptionFlag.ZEROFILL if self.zerofill else 0)
+        options |= 0 if self.annotations else OptionFlag.NO_ANNOTATIONS
         options |= OptionFlag.LEAKS if self.leaks else 0
         options |= OptionFlag.ASK_ON_ERROR if self.asks_actions else 0
         if self.variant(debugger=bool(options & OptionFlag.DEBUGGER)).gs:

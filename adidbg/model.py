@@ -16,6 +16,8 @@ from adidbg.outcome import ModuleCoverage as ModuleCoverage
 from adidbg.outcome import Report as Report
 from adidbg.outcome import is_own as is_own
 
+CLIENT_CHECK = "client request"  # the routine of an error that the program asked to be looked for
+
 _SYSTEM_HEADERS = ("/usr/include/", "/usr/lib/", "/usr/lib64/")
 # The sources of the C++ and Rust standard libraries, wherever the compiler is installed.
 _STANDARD_FILE = re.compile(
@@ -262,6 +264,7 @@ class HeapError(NamedTuple):
     tid: int
     command: tuple[str, ...]
     times: int = 1
+    marked: Stack | None = None  # where the program marked the bad byte as inaccessible
 
 
 class Crash(NamedTuple):

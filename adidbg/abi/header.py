@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from types import ModuleType
 
 from adidbg.abi import (
+    annotations,
     inject,
     journal,
     launch,
@@ -24,6 +25,7 @@ from adidbg.lean import Enum
 C_TYPES = {"B": "uint8_t", "H": "uint16_t", "I": "uint32_t", "i": "int32_t", "Q": "uint64_t"}
 _MODULES = (
     memory_map, operations, state, pools, journal, patch, launch, inject, services, spool, queue,
+    annotations,
 )  # fmt: skip
 
 

@@ -29,6 +29,7 @@ class RecordType(IntEnum):
     # Since format 3, an error may also have these.
     THREAD = 15  # state.ThreadRecord
     MOVE = 16  # state.Move, of one of its blocks
+    ANNOTATION = 21  # annotations.Annotation
     # adidbg writes these itself, while a process waits at its exit.
     LEAK = 24  # JSON, as in a report
     SEARCHED = 25  # empty if the search for leaks was made, or else why it was not
@@ -54,6 +55,7 @@ class Via(IntEnum):
     FAULT = 3
     PADDING = 4  # these bytes beside a block have changed; the stack is where that was noticed
     SIGNAL = 5  # the kernel wrote a signal frame there; the stack is where the signal came
+    REQUEST = 8  # a client request checked the range, or freed a custom allocator's block
 
 
 class Error(NamedTuple):
@@ -124,6 +126,9 @@ class Notice(IntEnum):
     ERRORS_DROPPED = 5  # more than `value` distinct errors
     STACKS_DROPPED = 6  # the store of stacks is full
     FILTER_TOO_LONG = 7  # a seccomp filter of over `value` instructions applies to the runtime too
+    NOACCESS_IGNORED = 12  # the bytes at `value` could not be marked as inaccessible
+    NOACCESS_TOO_LONG = 13  # only the first `value` bytes of a range were
+    REQUESTS_MISSED = 14  # a module's are not hooked, so none finds an error
     POOL_UNTAGGED = 20  # `value` is the first pools.Untagged reason
     NOT_PROTECTED = 21  # `value` is the first pools.Refusal
     GUARD_BUDGET = 22  # past `value` blocks, new ones get no guard pages

@@ -27,6 +27,7 @@ class OptionFlag(IntFlag):
     GS = 0x10  # checks find their table through gs
     AWAIT_REPORTS = 0x20  # see spool.Handshake
     ATTACHED = 0x40  # a program that this one executes is not checked, as nobody could detach it
+    NO_ANNOTATIONS = 0x80
     ZEROFILL = 0x100
     UNATTENDED = 0x200  # no adidbg listens
     LEAKS = 0x400  # ask for a search at exit

@@ -130,6 +130,8 @@ class Trait(IntFlag):
     ABANDONED = 64  # set by the runtime: it is lazy, and could no longer be patched
     RETRACTED = 128  # likewise: an increment has taken checks back
     NOT_APPLIED = 256  # likewise: an increment's code could not be changed
+    MISSES_REQUESTS = 0x200  # it has client requests that are not hooked
+    NAMES_LSAN = 0x400  # a dynamic symbol is one of LeakSanitizer's
 
 
 class PatchHeader(NamedTuple):
@@ -267,6 +269,7 @@ class SiteKind(IntEnum):
     REP_SCAS = 5  # likewise
     SYSCALL = 6  # if the runtime makes the call itself, the program goes on at `original` + 2
     SET_GS = 7  # to the value of the register `base`, or by a selector if there is none
+    CLIENT_REQUEST = 12  # Valgrind's sequence of instructions starts here
 
 
 MASK_OPMASK: Final = 0x10  # + the number of the k register

@@ -73,6 +73,7 @@ class StateFlag(IntFlag):
     PAUSED = 0x40  # by `adi stop`: not even a bad free is reported
     GUARD = 0x100  # blocks have pages of their own, and no access is checked inline
     POOL_FORKED = 0x200  # a pool in shared memory has been through a fork, and is not checked
+    NOACCESS_OUTSIDE = 0x1000  # client requests have marked memory that is not the heap's
 
 
 class Header(NamedTuple):
@@ -113,6 +114,8 @@ class Header(NamedTuple):
     protections: U64 = 0  # pools.Protected; 0 until the first
     thread_pages: U64 = 0  # see ThreadRecord; likewise
     moves: U64 = 0  # see Move; likewise
+    noaccess: U64 = 0  # see annotations.NOACCESS_LEVELS; likewise
+    kept: U64 = 0  # annotations.KeptBlocks; likewise
 
 
 THREADS_PER_PAGE = 1024

@@ -101,6 +101,11 @@ def add_config(parser: Parser, *, has_debugger: bool = True) -> None:
         help="varies the versions that blocks get (default: %(default)s)",
     )
     parser.add_argument("--zerofill", action="store_true", help="fill new blocks with zeros")
+    parser.add_argument(
+        "--no-annotations",
+        action="store_true",
+        help="ignore Valgrind's client requests and LeakSanitizer's functions",
+    )
     for option, purpose in (
         ("--only", "check only programs so named"),
         ("--skip-module", "put no checks in programs or libraries so named"),
@@ -227,6 +232,7 @@ def chosen_config(options: Options) -> Config:
         children=not getattr(options, "no_children", False),
         quiet=getattr(options, "quiet", False),
         zerofill=options.zerofill,
+        annotations=not options.no_annotations,
         gs=not options.no_gs,
         leaks=getattr(options, "leaks", False),
         only=options.only,

@@ -49,6 +49,7 @@ _SETTINGS = {
     "history": _Setting("history", history),
     "seed": _Setting("seed", seed),
     "zerofill": _Setting("zerofill", {"on": True, "off": False}),
+    "annotations": _Setting("annotations", {"on": True, "off": False}),
     "max-errors": _Setting("max_errors", error_limit),
     "alloc-fn": _Setting("alloc_fns", str.split, "GLOB..."),
 }

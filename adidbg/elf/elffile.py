@@ -261,6 +261,10 @@ class ElfFile:
         """One of `imports`, or nothing. A large library has 50,000."""
         return self._symbol_name(self._imported[slot]) if slot in self._imported else ""
 
+    def has_dynamic_name(self, part: bytes) -> bool:
+        """Whether the name of any dynamic symbol contains this."""
+        return part in self._strings
+
     def has_import(self, name: str) -> bool:
         names = _occurrences(self._strings, (name.encode() + b"\0",))
         return bool(names) and any(self._name_at(at) in names for at in self._imported.values())

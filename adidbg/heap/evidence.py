@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from adidbg.abi import journal, state
+from adidbg.abi.annotations import Annotation
 from adidbg.abi.journal import RecordType
 from adidbg.abi.layout import size_of, unpack
 from adidbg.abi.operations import Family, Operation
@@ -120,6 +121,7 @@ class Evidence(NamedTuple):
     stacks: dict[int, RawStack]  # by id
     modules: dict[int, LoadedModule]  # by index
     threads: dict[int, state.ThreadRecord]  # by number
+    annotation: Annotation | None = None
 
     def stack(self, stack_id: int, thread: int | None = None) -> RawStack | None:
         """`thread` is for the error's own stack, whose id names none."""
@@ -155,6 +157,7 @@ def decode_error(entry: JournalEntry) -> Evidence:
     modules = {}
     threads = {}
     moves = {}
+    annotation = None
     for kind, part in _parts(entry.payload, size_of(journal.Error)):
         if kind == RecordType.LAYOUT:
             layout = decode_layout(part)
@@ -179,5 +182,9 @@ def decode_error(entry: JournalEntry) -> Evidence:
         elif kind == RecordType.MOVE:
             move = unpack(state.Move, part)
             moves[moved_serial(move)] = move
+        elif kind == RecordType.ANNOTATION:
+            annotation = unpack(Annotation, part)
     moved = tuple(block._replace(move=moves.get(block.serial)) for block in blocks)
-    return Evidence(error, layout, entry.pid, command, entries, moved, stacks, modules, threads)
+    return Evidence(
+        error, layout, entry.pid, command, entries, moved, stacks, modules, threads, annotation
+    )

@@ -8,10 +8,21 @@ from adidbg.abi.memory_map import LINE, MACHINE
 from adidbg.abi.operations import Family, Operation
 from adidbg.abi.patch import Interceptor
 from adidbg.arch.x86_64.syscalls import syscall_name
+from adidbg.heap.annotations import diagnose_annotated
 from adidbg.heap.diagnose import Finding, diagnose, memory_version
 from adidbg.heap.evidence import Evidence, SlotBlock
 from adidbg.heap.stacks import StackResolver
-from adidbg.model import Access, Blame, Block, Crash, HeapError, Stack, Successor, Verdict
+from adidbg.model import (
+    CLIENT_CHECK,
+    Access,
+    Blame,
+    Block,
+    Crash,
+    HeapError,
+    Stack,
+    Successor,
+    Verdict,
+)
 
 StackById = Callable[[int], Stack | None]
 
@@ -52,6 +63,8 @@ def _routine(error: journal.Error, machine: int) -> str | None:
         return _DEALLOCATORS.get(Family(error.family), "free")
     if error.via == Via.FAULT and error.detail:
         return "generated code"
+    if error.via == Via.REQUEST:
+        return CLIENT_CHECK
     if error.via == Via.SIGNAL:
         return "signal delivery"
     if error.via == Via.SYSCALL:
@@ -59,9 +72,13 @@ def _routine(error: journal.Error, machine: int) -> str | None:
     return _INTERCEPTORS.get(error.detail) if error.via == Via.INTERCEPTOR else None
 
 
+def _explains(block: Block | None, bad: int) -> bool:
+    return block is not None and not (block.live and 0 <= block.offset_of(bad) < block.size)
+
+
 def explain(evidence: Evidence, resolver: StackResolver) -> HeapError | Crash:
-    def stack_by_id(stack_id: int) -> Stack | None:
-        raw = evidence.stack(stack_id)
+    def stack_by_id(stack_id: int, thread: int | None = None) -> Stack | None:
+        raw = evidence.stack(stack_id, thread) if stack_id else None
         return resolver.resolve_allocation(raw, evidence.modules) if raw else None
 
     error, layout = evidence.error, evidence.layout
@@ -72,7 +89,19 @@ def explain(evidence: Evidence, resolver: StackResolver) -> HeapError | Crash:
     if error.operation == Operation.CRASH:
         return Crash(error.detail, error.address, stack, evidence.pid, evidence.command)
 
-    kind, finding = diagnose(layout, error, evidence.blocks)
+    marked = None
+    if annotation := evidence.annotation:
+        kind, finding = diagnose_annotated(layout, error, annotation, evidence.blocks)
+    else:
+        kind, finding = diagnose(layout, error, evidence.blocks)
+    blame = describe_finding(finding, stack_by_id)
+    if annotation and annotation.serial and blame.block:
+        allocated = stack_by_id(annotation.allocated, annotation.allocated_thread)
+        freed = stack_by_id(annotation.freed, annotation.freed_thread)
+        blame = blame._replace(block=blame.block._replace(allocated=allocated, freed=freed))
+    # A red zone or a freed block speaks for itself.
+    if annotation and not release and not _explains(blame.block, error.bad):
+        marked = stack_by_id(annotation.marked, 0) or Stack(())
     bad = error.address if release else error.bad
     lines = tuple(map(layout.decode_line, evidence.entries)) if layout.in_heap(bad) else ()
     version = lines[len(lines) // 2].version if lines else None
@@ -92,11 +121,13 @@ def explain(evidence: Evidence, resolver: StackResolver) -> HeapError | Crash:
         stale=finding.verdict is Verdict.STALE,
         access=access,
         stack=stack,
-        blame=describe_finding(finding, stack_by_id),
-        lines=lines if layout.line_size == LINE else (),  # a report has no other size of line
+        blame=blame,
+        # A report has no other size of line, and the versions say nothing of an annotation.
+        lines=lines if layout.line_size == LINE and not annotation else (),
         pid=evidence.pid,
         tid=error.tid,
         command=evidence.command,
+        marked=marked,
     )
 
 

@@ -7,6 +7,7 @@ from functools import reduce
 from itertools import compress
 from typing import TYPE_CHECKING, NamedTuple
 
+from adidbg.heap.annotations import kept_slots
 from adidbg.heap.graph import Graph
 from adidbg.heap.slot_index import Scanner, SlotIndex
 from adidbg.model import Leak
@@ -86,6 +87,7 @@ def find_leaks(
         for found in scanner.pointers(area.start, area.end):
             roots.update([index.target(value) for _, value in found])
     roots.update(slot for slot in live if serials[slot] <= inherited or serials[slot] in in_flight)
+    roots.update(kept_slots(index))
     roots.discard(-1)
 
     graph = Graph(index, scanner, snapshot.regions)

@@ -13,8 +13,14 @@ from functools import lru_cache
 from itertools import takewhile
 from typing import NamedTuple
 
-from adidbg.heap.suppression_file import ANY_FRAMES, Pattern, Suppression, read_suppressions
-from adidbg.model import Access, Frame, HeapError, Leak, Stack
+from adidbg.heap.suppression_file import (
+    ANY_FRAMES,
+    ANY_NAME,
+    Pattern,
+    Suppression,
+    read_suppressions,
+)
+from adidbg.model import CLIENT_CHECK, Access, Frame, HeapError, Leak, Stack
 
 _ADDR_SIZES = (1, 2, 4, 8, 16, 32)
 _REPLACEMENTS = (
@@ -152,6 +158,8 @@ def _names_one_of(pattern: Pattern, functions: Sequence[str]) -> bool:
 def _names_place(pattern: Pattern, place: _FrameNames) -> bool:
     if pattern.field == "obj":
         return _fits(pattern.glob, place.objects) if place.objects else _names_libc(pattern)
+    if pattern.field == ANY_NAME:
+        return _fits(pattern.glob, (*place.functions, *place.objects, place.file))
     if pattern.field == "src":
         file, _, line = pattern.glob.rpartition(":")
         if not (file and line.isdecimal()):
@@ -200,7 +208,7 @@ def _matches(
 
 
 def _routines(access: Access) -> tuple[str, ...]:
-    if access.routine is None or access.system_call:
+    if access.routine is None or access.routine == CLIENT_CHECK or access.system_call:
         return ()
     return _VARIANTS.get(access.routine, (access.routine,))
 
@@ -208,6 +216,8 @@ def _routines(access: Access) -> tuple[str, ...]:
 def _is_of_kind(suppression: Suppression, access: Access) -> bool:
     if access.is_release:
         return suppression.kind == "Free"
+    if access.routine == CLIENT_CHECK:
+        return suppression.kind == "User"
     if access.system_call:
         names = {access.routine, _SYSTEM_CALLS.get(access.routine or "")}
         return suppression.kind == "Param" and not names.isdisjoint(suppression.details)
@@ -274,6 +284,8 @@ def suppression_for(error: HeapError | Leak) -> list[str]:
     access = error.access
     if access.is_release:
         kind = ["Memcheck:Free"]
+    elif access.routine == CLIENT_CHECK:
+        kind = ["Memcheck:User"]
     elif access.system_call:
         kind = ["Memcheck:Param", f"{_literal(access.routine or '')}(buf)"]
     else:

@@ -1,4 +1,4 @@
-"""Reads suppression files in Valgrind's format."""
+"""Reads suppression files in Valgrind's format, and the `leak:` lines of LeakSanitizer's."""
 
 import codecs
 import re
@@ -9,15 +9,17 @@ from adidbg.errors import AdidbgError
 
 SIZE_LIMIT = 16 << 20
 ANY_FRAMES = "..."
+ANY_NAME = "any"  # a frame's function, file or module
 LEAK_KINDS_PREFIX = "match-leak-kinds:"
 
 _LEAK_KINDS = ("definite", "indirect", "possible", "reachable")
-_OUR_KINDS = re.compile(r"Addr\d{1,4}|Free|Param|Leak")
+_OUR_KINDS = re.compile(r"Addr\d{1,4}|Free|Param|Leak|User|Overlap|FishyValue")
+_LSAN_PREFIX = "leak:"
 _FRAME = re.compile(r"(fun|obj|src):\s*(.+)")
 
 
 class Pattern(NamedTuple):
-    field: str  # fun, obj, src or ANY_FRAMES
+    field: str  # fun, obj, src, ANY_NAME or ANY_FRAMES
     glob: str
 
 
@@ -89,6 +91,8 @@ def _suppression(body: list[_NumberedLine], end: _NumberedLine) -> Suppression |
             raise _Malformed(rest[0], "the system call's parameter, such as write(buf)")
         # As in `socketcall.sendto(msg)`.
         details = (rest.pop(0).text.partition("(")[0].removeprefix("socketcall."),)
+    elif kind == "FishyValue" and rest and "(" in rest[0].text and not _FRAME.match(rest[0].text):
+        rest.pop(0)  # as in `malloc(size)`, which the first frame says too
     elif kind == "Leak" and rest and rest[0].text.startswith(LEAK_KINDS_PREFIX):
         details = _leak_kinds(rest.pop(0))
     frames = tuple(map(_pattern, rest))
@@ -97,8 +101,21 @@ def _suppression(body: list[_NumberedLine], end: _NumberedLine) -> Suppression |
     return Suppression(kind, details, frames, name.text)
 
 
+def _lsan_suppression(line: _NumberedLine) -> Suppression:
+    """Its text may be anywhere in a name, unless ^ or $ says otherwise."""
+    text = line.text.removeprefix(_LSAN_PREFIX)
+    if not text.strip("^$"):
+        raise _Malformed(line, "part of the name of a function, file or library after leak:")
+    start, end = "*" * (not text.startswith("^")), "*" * ("$" not in text)
+    glob = start + text.removeprefix("^").partition("$")[0] + end
+    return Suppression("Leak", _LEAK_KINDS, (Pattern(ANY_FRAMES, ""), Pattern(ANY_NAME, glob)))
+
+
 def _entries(lines: Iterator[_NumberedLine]) -> Iterator[Suppression | None]:
     for start in lines:
+        if start.text.startswith(_LSAN_PREFIX):
+            yield _lsan_suppression(start)
+            continue
         if _without_comment(start.text) != "{":
             raise _Malformed(start, "{ on a line of its own")
         body: list[_NumberedLine] = []

@@ -86,7 +86,7 @@ def shadow_mismatches(index: SlotIndex, target: Target) -> Iterator[Mismatch]:
     layout, line_size = index.layout, index.layout.line_size
     overridden = index.heap.overridden()
     for span, first in zip(index.spans, index.first_slots, strict=False):
-        lazy = bool(span.flags & SpanFlag.LARGE)
+        lazy = bool(span.flags & SpanFlag.LARGE or index.heap.header.noaccess)
         if not lazy and _all_right(index, span, first):
             continue
         reported = None

@@ -7,10 +7,11 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from typing import NamedTuple
 
-from adidbg.abi.patch import PATCH_ADDRESSES, Interceptor, Trait
+from adidbg.abi.patch import PATCH_ADDRESSES, Interceptor, SiteKind, Trait
 from adidbg.elf.elffile import ElfFile
 from adidbg.patch import interceptors, survey
 from adidbg.patch.allocators import Allocator, find_allocator
+from adidbg.patch.client_requests import client_requests, request_traits
 from adidbg.patch.context import NO_INTERCEPTOR, FunctionTask
 from adidbg.patch.entry_points import EntryPoints
 from adidbg.patch.function_cache import FunctionCache
@@ -70,13 +71,19 @@ def build_parts(
         text = Text(image, is_shared=True)
         if image.has_text_relocations:
             skip = skip or "its code is changed by relocations; rebuild it with -fPIC"
-        if skip is not None and not interceptors.is_libc(image):
+        if skip is not None and not _must_be_hooked(image):
             patch = _without_stubs(image, sample_sites(text, variant.checks), skip)
         else:
             text.add_functions_without_tables()
             patch = _with_stubs(Patcher(text, cache), variant, skip, report)
     report(1.0)
     return patch
+
+
+def _must_be_hooked(image: ElfFile) -> bool:
+    """Even if it is skipped. Its requests may undo those of a module that is checked."""
+    has_requests = not image.has_text_relocations and any(client_requests(image))
+    return has_requests or interceptors.is_libc(image)
 
 
 def _with_stubs(patcher: Patcher, variant: Variant, skip: str | None, report: _Progress) -> Parts:
@@ -91,6 +98,7 @@ def _with_stubs(patcher: Patcher, variant: Variant, skip: str | None, report: _P
 
 def _without_stubs(image: ElfFile, sites: int, note: str) -> Parts:
     traits = interceptors.traits_of(image, Allocator([]), None) | Trait.SKIPPED
+    traits |= request_traits(list(client_requests(image)), 0)
     fields = {"sites": sites, "checked": 0, "traits": traits}
     return file_parts(
         Tables(), note, FILE_ALIGNMENT, stubs_address=stubs_address(image, 0), **fields
@@ -159,9 +167,10 @@ class _Build:
             self._entries = interceptors.allocator_entries(text.image, allocator)
         if variant.checks is not Checks.NONE and skip is None:
             self._entries |= interceptors.entries_to_check(text.image)
+        self._requests = list(client_requests(text.image))
         # Most modules need no edit at all if they are to have no checks.
         is_idle = self._variant.checks is Checks.NONE and not (
-            self._entries or with_system_calls(text)
+            self._entries or self._requests or with_system_calls(text)
         )
         self._groups = [] if is_idle else list(self._function_groups())
 
@@ -266,10 +275,11 @@ class _Build:
         traits = interceptors.traits_of(
             image, self._allocator, intercepted if self._entries else None
         )
+        traits |= request_traits(self._requests, linker.hooked(SiteKind.CLIENT_REQUEST))
         self.splits_allocator = any(at not in intercepted for _, at in self._allocator.entries)
         calls = sum(summary.system_calls for summary in (*found.functions, *found.gaps))
         note = unchecked_note(
-            text, self._variant.checks, found.gap_sites, calls - linker.system_calls()
+            text, self._variant.checks, found.gap_sites, calls - linker.hooked(SiteKind.SYSCALL)
         )
         if self._skip is not None:
             sites, checked, note = sample_sites(text, self._asked.checks), 0, self._skip

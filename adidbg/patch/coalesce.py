@@ -10,6 +10,7 @@ from adidbg.patch.stubs import Check
 
 _FURTHEST_HOIST: Final = 8
 _READ: Final = SiteKind.READ
+_CLIENT_REQUEST: Final = SiteKind.CLIENT_REQUEST
 
 
 def place_checks(
@@ -17,7 +18,8 @@ def place_checks(
 ) -> dict[int, list[Check]]:
     """The checks, by the instruction that they come before. `sites` are in order.
 
-    A check never moves above a branch, since the access might then not happen.
+    A check never moves above a branch, since the access might then not happen, nor above a client
+    request, which may change what is valid.
     """
     placed: dict[int, list[Check]] = {}
     # Those whose registers have not changed since, with the block that each is in.
@@ -44,6 +46,8 @@ def place_checks(
                 if is_shared:
                     earlier.append((block, check))
                     watched |= access.registers
+                elif access.kind is _CLIENT_REQUEST:
+                    earlier, block = [], at + 1
         op = ops[at]
         if op.flow:
             block = at + 1

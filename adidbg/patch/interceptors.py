@@ -108,7 +108,7 @@ def traits_of(image: ElfFile, allocator: Allocator, intercepted: set[int] | None
     whole = bool(needed) and needed <= (intercepted or set())
     if image.soname == LIBC:
         return Trait.LIBC if whole else Trait(0)
-    traits = Trait(0)
+    traits = Trait.NAMES_LSAN if image.has_dynamic_name(b"__lsan_") else Trait(0)
     if is_static_glibc(image):
         traits |= Trait.LIBC if whole else Trait.OWN_MALLOC
     elif not whole and any(image.exports_named((b"malloc\0",))):

@@ -118,9 +118,9 @@ class Linker:
         """The starts of those functions."""
         return {start + entry[1] for entry, start, _ in self._intercepted}
 
-    def system_calls(self) -> int:
-        """How many are hooked: each has one cold entry."""
-        return self._cold[_SITE_KIND::COLD_SIZE].count(SiteKind.SYSCALL)
+    def hooked(self, kind: SiteKind) -> int:
+        """How many system calls or client requests are: each has one cold entry."""
+        return self._cold[_SITE_KIND::COLD_SIZE].count(kind)
 
     def link(self, with_regions: bool) -> int:
         """Returns the stubs' address. Raises `struct.error` if a rel32 cannot reach."""

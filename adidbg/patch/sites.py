@@ -115,5 +115,5 @@ def unchecked_note(text: Text, checks: Checks, gap_sites: int, unhooked: int) ->
 
 def _is_wanted(access: MemoryAccess, checks: Checks) -> bool:
     if checks in (Checks.NONE, Checks.HEAP):
-        return access.kind is SiteKind.SYSCALL
+        return access.kind in (SiteKind.SYSCALL, SiteKind.CLIENT_REQUEST)
     return checks is Checks.ALL or not access.only_reads

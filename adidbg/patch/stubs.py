@@ -193,6 +193,7 @@ class StubWriter:
             self.restore(original)
             self.branch(original, encode.JMP)
             self._cold_entries(check)
+            self.lookup = None  # a client request may change the shadow
             return
         keep_flags, known = bool(live & FLAGS), self.lookup
         if known is not None and not keep_flags and known.serves(check):

@@ -7,7 +7,7 @@ class Checks(Enum):
     ALL = "all"
     WRITES = "writes"
     HEAP = "heap"  # as NONE, and the allocator is intercepted
-    NONE = "none"  # system calls are hooked, and nothing else
+    NONE = "none"  # system calls and client requests are hooked, and nothing else
 
 
 _BYTES_PER_SITE = {Checks.ALL: 24, Checks.WRITES: 72}

@@ -69,7 +69,7 @@ def _remarks(error: HeapError) -> Iterator[str]:
         yield f"The {'pointer' if access.is_release else 'first bad byte'} is {place}."
     if access.in_padding:
         yield "The write was earlier: this is where its change to the padding was seen."
-    if error.kind in (Kind.UAR, Kind.UAW):
+    if error.kind in (Kind.UAR, Kind.UAW) and error.marked is None:
         yield "No block of this version has had the memory: a wild index or pointer."
     if blame.doubt and (blame.block or blame.doubt is Doubt.OVERWRITTEN):
         yield _DOUBTS[blame.doubt]
@@ -83,6 +83,8 @@ def _error_finding(error: HeapError, number: int, partner: int | None) -> Report
         later = block is None or owner.serial > block.serial
         step = BlockEvent("owner", f"{text.block_name(owner)} {how}", owner, owner.allocated)
         steps.insert(len(steps) if later else 0, step)
+    if error.marked is not None:
+        steps.append(BlockEvent("freed", text.MARKED, block, error.marked))
     return ReportEntry(
         number,
         error.kind.name,

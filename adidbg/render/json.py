@@ -117,6 +117,7 @@ def error_json(error: "HeapError") -> Object:
         },
         "stack": stack_json(error.stack),
         **blame_json(access.address, error.blame, error.stack),
+        "marked": stack_json(error.marked),
         "lines": [line._asdict() for line in error.lines],
     }
 

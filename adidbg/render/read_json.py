@@ -190,6 +190,7 @@ def _error(node: _Node) -> HeapError:
         tid=0,
         command=node["command"].each(_text),
         times=_number(node["count"]) or 1,
+        marked=node["marked"].maybe(lambda n: Stack(n.each(_frame))),
     )
 
 

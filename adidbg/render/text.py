@@ -25,10 +25,12 @@ from adidbg.render.statements import partners
 from adidbg.render.words import command_line, counted, printable, signal_name
 
 _ALLOCATORS = {Family.MALLOC: "malloc", Family.NEW: "new", Family.NEW_ARRAY: "new[]"}
+MARKED = "the program had marked the memory as inaccessible"
 
 
 def block_name(block: Block) -> str:
-    return f"block #{block.serial} ({counted(block.size, 'byte')}, v{block.version})"
+    version = f", v{block.version}" if block.version else ""
+    return f"block #{block.serial} ({counted(block.size, 'byte')}{version})"
 
 
 def thread_name(stack: Stack) -> str:
@@ -142,7 +144,7 @@ def _what_happened(error: HeapError) -> str:
         if error.kind is Kind.FMM and block and block.family in _ALLOCATORS:
             return f"{text}, which came from {_ALLOCATORS[block.family]}"
         if error.kind is Kind.BFM:
-            outside = access.pointer_version is None
+            outside = access.pointer_version is None and access.routine != "pool free"
             text += ", which is not " + ("in the heap" if outside else "the start of a block")
         return text + compared
     verb = "write" if access.operation is Operation.WRITE else "read"
@@ -177,7 +179,9 @@ def error_lines(error: HeapError, number: int, *, name_process: bool = False) ->
     lines += stack_lines(error.stack, context=1)
     if access.bad > access.address:
         lines.append(f"  it goes wrong after {counted(access.bad - access.address, 'byte')}:")
-    if error.kind in (Kind.UAR, Kind.UAW):
+    if error.marked is not None:
+        lines += [f"  {MARKED}", *stack_lines(error.marked)]
+    elif error.kind in (Kind.UAR, Kind.UAW):
         lines.append("  no block of this version has had the memory: a wild index or pointer")
     lines += blame_lines(access.bad, error.blame, error.stack)
     if any(line.version is not None for line in error.lines):

@@ -40,6 +40,18 @@ _NOTICES: dict[int, str] = {
         "a seccomp filter has more than {value:,} instructions, which leaves no room to exempt"
         " adidbg's own system calls, so it may kill the program for them; shorten the filter"
     ),
+    Notice.NOACCESS_IGNORED: (
+        "a client request marked memory at {value:#x} as inaccessible, but accesses there are not"
+        " checked, as on a stack; take that memory from malloc"
+    ),
+    Notice.NOACCESS_TOO_LONG: (
+        "a client request marked more than {value:,} bytes as inaccessible, and only the first so"
+        " many are checked; mark the range in parts"
+    ),
+    Notice.REQUESTS_MISSED: (
+        "a module's client requests could not all be hooked, so what the others say of custom"
+        " allocators is not checked; see which module has unchecked sites"
+    ),
     Notice.NOT_PROTECTED: (
         "adi_protect could not protect a block: too many are protected at once,"
         " or it is one whose accesses are not checked"

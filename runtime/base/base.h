@@ -32,6 +32,7 @@ typedef uint64_t u64;
 #define store_release(place, value) __atomic_store_n(place, value, __ATOMIC_RELEASE)
 #define fetch_add(place, value) __atomic_fetch_add(place, value, __ATOMIC_SEQ_CST)
 #define fetch_or(place, value) __atomic_fetch_or(place, value, __ATOMIC_SEQ_CST)
+#define and_fetch(place, value) __atomic_and_fetch(place, value, __ATOMIC_SEQ_CST)
 #define exchange(place, value) __atomic_exchange_n(place, value, __ATOMIC_SEQ_CST)
 #define compare_and_swap(place, old, value) __sync_bool_compare_and_swap(place, old, value)
 #define compiler_fence() __atomic_signal_fence(__ATOMIC_SEQ_CST)

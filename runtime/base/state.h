@@ -36,6 +36,12 @@ void turn_checks_off(void);
 void set_state_flag(u32 flag);
 
 INLINE bool state_has(u32 flag) { return header->flags & flag; }
+// A program that has started without them would be confused by answers, and we by half its
+// requests.
+INLINE bool reads_annotations(void)
+{
+    return !(settings.options & (OPTION_NO_ANNOTATIONS | OPTION_ATTACHED));
+}
 // False in the child of a vfork, which shares its parent's state.
 INLINE bool owns_state(void) { return sys(getpid) == header->pid; }
 // Under --no-children, a forked child keeps the tagged heap but reports nothing.

@@ -4,12 +4,12 @@
 #include "heap/spans.h"
 #include "pools/pools.h"
 
-// The live large block whose slot has this offset, as its end and version. A protected block's
-// lines are blank too, whatever its size.
+// The live large block whose slot has this offset, as its end and version. Protected and marked
+// lines are blank too, whatever their block's size.
 static bool large_block(u64 offset, u64 *start, u64 *end, u32 *version)
 {
     struct slot_ref slot = slot_at(offset);
-    if (!slot.span || !(slot.span->flags & SPAN_LARGE || header->protections))
+    if (!slot.span || !(slot.span->flags & SPAN_LARGE || header->protections || header->noaccess))
         return false;
     struct slot record = *record_of(slot);
     *start = start_of(slot);
@@ -41,9 +41,12 @@ void set_shadow_on_demand(u64 offset)
         (header->protections && protection_at(offset))) {
         return;
     }
+    if (header->noaccess && (in_small_span(tagged(offset, 0)) || keeps_blank(offset)))
+        return;
     u64 from = max(start, offset & -(u64)STRETCH), to = (offset & -(u64)STRETCH) + STRETCH;
     for (u64 line = from; line < min(to, end); line += LINE)
-        if (!shadow_entries[line / LINE] && !(header->pool_blocks && is_pool_line(line)))
+        if (!shadow_entries[line / LINE] && !(header->pool_blocks && is_pool_line(line)) &&
+            !(header->noaccess && keeps_blank(line)))
             shadow_entries[line / LINE] = make_entry(version, end - line);
 }
 
@@ -86,7 +89,7 @@ u64 first_bad_byte(u64 address, u64 size)
 struct protected *protection_in_the_way(const struct access *access)
 {
     if (!header->protections || access->operation > OPERATION_WRITE || !in_views(access->bad) ||
-        first_bad_byte(access->bad, 1))
+        first_bad_byte(access->bad, 1) || is_noaccess(access))
         return NULL;
     return protection_at(offset_of(access->bad));
 }

@@ -1,7 +1,7 @@
 // Decides whether an access is valid.
 #pragma once
 
-#include "base/state.h"
+#include "annotations/noaccess.h"
 #include "pools/protect.h"
 
 #define UNLIMITED UINT64_MAX
@@ -18,9 +18,18 @@ u64 first_bad_byte(u64 address, u64 size);                            // 0 if th
 struct protected *protection_in_the_way(const struct access *access); // if that is its only fault
 void protection_violated(const struct access *access);
 
+// Whether only a mark makes it an error.
+INLINE bool is_noaccess(const struct access *access)
+{
+    return header->noaccess && access->operation <= OPERATION_WRITE &&
+           first_noaccess_byte(access->bad, 1) && !first_bad_byte(access->bad, 1);
+}
+
 INLINE u64 first_forbidden_byte(u64 address, u64 size, u32 operation)
 {
     u64 bad = first_bad_byte(address, size);
+    if (unlikely(header->noaccess))
+        bad = first_noaccess_byte(address, bad ? bad - address : size) ?: bad;
     return bad || likely(!header->protections) ? bad
                                                : first_protected_byte(address, size, operation);
 }

@@ -49,7 +49,7 @@ INLINE void set_shadow_free(u64 offset, u64 size)
 INLINE bool surely_valid(u64 address, u64 size)
 {
     if (!in_views(address))
-        return true;
+        return !state_has(STATE_NOACCESS_OUTSIDE);
     // What is left is the number of invalid bytes, and more if the versions differ.
     u64 invalid =
         shadow_entries[line_index(address)] ^ make_entry(version_of(address), ENTRY_REACH);

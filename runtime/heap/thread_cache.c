@@ -31,6 +31,8 @@ static struct thread *obtain_thread(u32 number)
     thread->tid = 0;
     thread->new_failed = thread->has_ended = false;
     thread->signal_stack_size = 0;
+    thread->reports_off = thread->leaks_off = 0;
+    thread->kept = NULL;
     thread->stacks.epoch = 0; // remembered stacks name their thread
     return thread;
 }

@@ -27,6 +27,8 @@ struct thread {
     u64 failed_size;
     struct thread *reentrant; // serves a signal handler that allocates while this one is busy
     struct thread *next_made, *next_ended;
+    u32 reports_off, leaks_off; // how many times over the program has turned them off
+    struct kept_blocks *kept;   // since it last turned leaks off
     u64 signals_handled;
     struct sleep sleep;
     u64 signal_stack, signal_stack_size;           // its alternate one; the size is 0 for none

@@ -215,6 +215,8 @@ static void resize_in_place(struct slot_ref slot, u64 size, u32 stack)
         set_state_flag(STATE_RESIZED);
     record->low = ((record->low + size - old) & ((1UL << SLOT_ALLOCATED_SHIFT) - 1)) |
                   (u64)stack << SLOT_ALLOCATED_SHIFT;
+    if (unlikely(header->noaccess)) // as if it had moved
+        mark_accessible(tagged(offset, 0), old);
     // Only the lines that change are set; an entry looks two lines ahead.
     u64 unchanged = min(old, size) < ENTRY_REACH ? 0 : (min(old, size) - ENTRY_REACH) & -LINE;
     if (span->flags & SPAN_LARGE) {

@@ -48,12 +48,14 @@ static void check_access(const struct saved_registers *regs, const struct site *
     u64 base = site->base == NO_REGISTER ? 0 : registers[site->base];
     u64 index = site->index == NO_REGISTER ? 0 : registers[site->index];
     u64 address = base + index * site->scale + site->displacement, size = site->size;
-    if (!in_views(address))
+    if (!may_be_checked(address))
         return;
     if (!in_views(base) && site->scale == 1)
         base = index;
-    set_shadow_on_demand(offset_of(address));
-    set_shadow_on_demand(offset_of(address - LINE)); // which the check may have looked up instead
+    if (in_views(address)) {
+        set_shadow_on_demand(offset_of(address));
+        set_shadow_on_demand(offset_of(address - LINE)); // which the check may have looked up
+    }
 
     // Code that scans a word at a time reads past a block's end, but never out of its page.
     if (site->kind == SITE_KIND_READ && !site->mask && size >= 8 && !(size & (size - 1)) &&
@@ -90,7 +92,7 @@ static void check_string_instruction(const struct saved_registers *regs, const s
                                      const u64 *registers)
 {
     struct string_operands string = string_operands(site, registers, regs->flags);
-    if (!in_views(string.destination) && !(string.has_source && in_views(string.source)))
+    if (!may_be_checked(string.destination) && !(string.has_source && in_views(string.source)))
         return;
     u64 count = string.compares ? elements_compared(site, string) : string.count;
     u64 size = min(count, HEAP_LIMIT) * site->size;

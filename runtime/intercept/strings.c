@@ -67,7 +67,7 @@ INLINE u64 length_of(u64 text, u64 limit, u32 width)
 
 INLINE void reads_text(u64 text, u64 limit, u32 width, u32 number)
 {
-    if (in_views(text))
+    if (may_be_checked(text))
         reads(text, min(length_of(text, limit, width) + 1, limit) * width, number);
 }
 
@@ -76,7 +76,7 @@ INLINE u32 folded(u32 letter) { return letter - 'A' < 26 ? letter + 'a' - 'A' : 
 // Beyond ASCII a locale may fold more than we do, so then fewer bytes are checked than are read.
 INLINE void compares(u64 a, u64 b, u64 limit, u32 width, bool ignore_case, u32 number)
 {
-    if (!in_views(a) && !in_views(b))
+    if (!may_be_checked(a) && !may_be_checked(b))
         return;
     u64 same = 0;
     while (same < limit) {
@@ -99,7 +99,7 @@ INLINE void compares(u64 a, u64 b, u64 limit, u32 width, bool ignore_case, u32 n
 
 INLINE void copies(u64 to, u64 from, u32 width, u32 number)
 {
-    if (!in_views(to) && !in_views(from))
+    if (!may_be_checked(to) && !may_be_checked(from))
         return;
     u64 size = (length_of(from, UNLIMITED, width) + 1) * width;
     reads(from, size, number);
@@ -109,7 +109,7 @@ INLINE void copies(u64 to, u64 from, u32 width, u32 number)
 INLINE void appends(u64 to, u64 from, u64 limit, u32 width, u32 number)
 {
     reads_text(from, limit, width, number);
-    if (!in_views(to))
+    if (!may_be_checked(to))
         return;
     u64 kept = length_of(to, UNLIMITED, width) * width;
     reads(to, kept + width, number);
@@ -142,7 +142,7 @@ TWO_RANGES(on_MEMCMP, MEMCMP, 0, reads, size)
     INTERCEPTOR(id, start, second, third)                                                          \
     {                                                                                              \
         u64 result = original(start, second, third, fourth);                                       \
-        if (in_views(start))                                                                       \
+        if (may_be_checked(start))                                                                 \
             reads(start, size, INTERCEPTOR_##id);                                                  \
         return result;                                                                             \
     }
@@ -188,9 +188,9 @@ INTERCEPTOR(STRCSPN, text, set, third)
 {
     reads_text(set, UNLIMITED, 1, INTERCEPTOR_STRCSPN);
     u64 result = original(text, set, third, fourth);
-    if (in_views(text) && !result && !stops_at_once((char *)text, (char *)set))
+    if (may_be_checked(text) && !result && !stops_at_once((char *)text, (char *)set))
         reads_text(text, UNLIMITED, 1, INTERCEPTOR_STRCSPN);
-    else if (in_views(text))
+    else if (may_be_checked(text))
         reads(text, (result >= text ? result - text : result) + 1, INTERCEPTOR_STRCSPN);
     return result;
 }
@@ -201,7 +201,7 @@ INTERCEPTOR(STRSTR, text, wanted, third)
     u64 found = original(text, wanted, third, fourth);
     if (!found)
         reads_text(text, UNLIMITED, 1, INTERCEPTOR_STRSTR);
-    else if (in_views(text))
+    else if (may_be_checked(text))
         reads(text, found - text + length_of(wanted, UNLIMITED, 1), INTERCEPTOR_STRSTR);
     return found;
 }

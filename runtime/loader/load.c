@@ -1,10 +1,12 @@
 // Adds modules to the table as they are loaded, patches them, and forgets them when they go.
 #include <sys/stat.h>
 
+#include "annotations/noaccess.h"
 #include "edits/first_call.h"
 #include "intercept/intercept.h"
 #include "journal/journal.h"
 #include "loader/load.h"
+#include "loader/weak_symbols.h"
 #include "modules/patches.h"
 #include "syscalls/hot_patch.h"
 #include "syscalls/pool_mappings.h"
@@ -32,6 +34,7 @@ void forget_module(struct module *module)
         send_last_progress();
     store_release(&module->loaded, false);
     pool_memory_gone(module->start, module->end - module->start);
+    noaccess_memory_gone(module->start, module->end - module->start);
     unmap_patch(module);
     forget_unwind_rules();
 }
@@ -118,6 +121,11 @@ struct module *add_module(const struct loaded_file *file, bool exempt)
         (!exempt && !module->patch)) { // it may have either
         set_state_flag(STATE_OWN_OPERATORS);
     }
+    if (!exempt &&
+        (module->status != MODULE_STATUS_PATCHED || module->traits & TRAIT_MISSES_REQUESTS))
+        distrust_requests();
+    if (module->traits & TRAIT_NAMES_LSAN && reads_annotations())
+        define_lsan_symbols(file);
     if (module->traits & TRAIT_LIBC)
         set_state_flag(module->status == MODULE_STATUS_PATCHED ? STATE_HEAP_HOOKED
                                                                : STATE_UNTRACKED_BLOCKS);

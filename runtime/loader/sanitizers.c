@@ -2,6 +2,7 @@
 // adidbg/elf/sanitizers.py, which names it in the report.
 #include "loader/sanitizers.h"
 #include "base/string.h"
+#include "loader/dynamic.h"
 
 static bool contains(const char *bytes, u64 size, const char *text)
 {
@@ -46,13 +47,6 @@ static const Elf64_Phdr *find_segment(const Elf64_Phdr *segments, u32 count, u32
     return NULL;
 }
 
-static u64 dynamic_value(const Elf64_Dyn *entry, long tag)
-{
-    while (entry->d_tag != DT_NULL && entry->d_tag != tag)
-        entry++;
-    return entry->d_tag == tag ? entry->d_un.d_val : 0;
-}
-
 bool has_sanitizer(const Elf64_Phdr *segments, u32 count, char **environment)
 {
     const Elf64_Phdr *table = find_segment(segments, count, PT_PHDR);
@@ -65,9 +59,8 @@ bool has_sanitizer(const Elf64_Phdr *segments, u32 count, char **environment)
 
     u64 bias = (u64)segments - table->p_vaddr;
     const Elf64_Dyn *entries = (const Elf64_Dyn *)(bias + dynamic->p_vaddr);
-    u64 address = dynamic_value(entries, DT_STRTAB), size = dynamic_value(entries, DT_STRSZ);
-    // The loader has added the bias already, unless the dynamic section is read-only.
-    const char *names = (const char *)(address < bias ? address + bias : address);
+    const char *names = dynamic_table(entries, DT_STRTAB, bias);
+    u64 size = dynamic_value(entries, DT_STRSZ);
     for (const Elf64_Dyn *entry = entries; entry->d_tag != DT_NULL; entry++)
         if (entry->d_tag == DT_NEEDED && names_sanitizer(names + entry->d_un.d_val))
             return true;

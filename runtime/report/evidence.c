@@ -1,5 +1,6 @@
 // Copies into an error's record all that may explain it, so that it needs no heap to be read.
 #include "report/evidence.h"
+#include "annotations/custom_blocks.h"
 #include "heap/heap.h"
 #include "heap/moves.h"
 #include "journal/journal.h"
@@ -17,7 +18,7 @@
 static struct block_record blocks[48];
 static u32 block_count;
 static u32 threads_added[32], thread_count;
-static u32 stacks_added[1 + 2 * COUNT_OF(blocks) + COUNT_OF(threads_added)], stack_count;
+static u32 stacks_added[4 + 2 * COUNT_OF(blocks) + COUNT_OF(threads_added)], stack_count;
 static u32 modules_added[128], module_count;
 
 static bool first_time(u32 *list, u32 *count, u32 limit, u32 value)
@@ -191,6 +192,20 @@ static void choose_pool_blocks(const struct access *access)
         choose_pool_block(live_pool_block(offset_of(access->base), version_of(access->bad)));
 }
 
+static void add_annotation(const struct access *access)
+{
+    bool frees = access->via == VIA_REQUEST && access->operation > OPERATION_WRITE;
+    if (!frees && !is_noaccess(access))
+        return;
+    struct annotation found = (frees ? explain_custom_free : explain_noaccess_byte)(access->bad);
+    add_part(RECORD_TYPE_ANNOTATION, &found, sizeof found);
+    add_stack(found.allocated);
+    add_stack(found.freed);
+    add_stack(found.marked);
+    first_time(threads_added, &thread_count, COUNT_OF(threads_added), found.allocated_thread);
+    first_time(threads_added, &thread_count, COUNT_OF(threads_added), found.freed_thread);
+}
+
 void add_evidence(const struct access *access, u32 stack, u32 thread)
 {
     block_count = stack_count = module_count = thread_count = 0;
@@ -227,5 +242,6 @@ void add_evidence(const struct access *access, u32 stack, u32 thread)
         add_stack(SLOT_ALLOCATED(blocks[i]));
         add_stack(SLOT_FREED(blocks[i]));
     }
+    add_annotation(access);
     add_threads();
 }

@@ -36,7 +36,7 @@ bool await_action(const struct record *record)
     if (action == ACTION_ABORT)
         die();
     if (action == ACTION_ASK_NO_MORE)
-        __atomic_and_fetch(&settings.options, ~OPTION_ASK_ON_ERROR, __ATOMIC_SEQ_CST);
+        and_fetch(&settings.options, ~OPTION_ASK_ON_ERROR);
     if (action == ACTION_DEBUG)
         fetch_or(&settings.options, OPTION_DEBUGGER);
     return action == ACTION_DEBUG;

@@ -1,5 +1,6 @@
 // Counts errors, and records each one the first time.
 #include "report/report.h"
+#include "annotations/quiet_ranges.h"
 #include "heap/thread_cache.h"
 #include "journal/debugger.h"
 #include "journal/journal.h"
@@ -82,9 +83,16 @@ static const struct record *record_error(const struct access *access, u32 stack,
     return keep_record(record);
 }
 
+static bool program_wants_silence(const struct access *access)
+{
+    const struct thread *thread = access->operation == OPERATION_CRASH ? NULL : known_thread();
+    return (thread && thread->reports_off) ||
+           (access->operation <= OPERATION_WRITE && is_quiet_address(access->bad));
+}
+
 NOINLINE void report_error(const struct access *access, struct cursor cursor)
 {
-    if (muted() || state_has(STATE_PAUSED))
+    if (muted() || state_has(STATE_PAUSED) || program_wants_silence(access))
         return;
     u32 stack = stack_from(cursor);
     u8 shape = shape_of(access);
@@ -133,6 +141,14 @@ void check_and_report(u64 address, u64 size, u32 operation, u32 via, u32 detail)
     struct access access = checked_access(address, size, operation, via, detail);
     if (unlikely(access.bad))
         report_error(&access, here());
+}
+
+u64 errors_so_far(void)
+{
+    u64 total = header->errors_dropped;
+    for (u64 index = 0; index < header->error_count; index++)
+        total += ((const u64 *)header->error_counts)[index];
+    return total;
 }
 
 void errors_after_fork(void)

@@ -192,7 +192,7 @@ static void check_buffer(const struct checking *checking, const struct buffer *b
     u64 address, count;
     u32 operation = buffer->written ? OPERATION_WRITE : OPERATION_READ;
     if (!read_operand(checking->call, buffer->pointer, &address) ||
-        (buffer->shape <= SHAPE_TEXT && !in_views(address)) ||
+        (buffer->shape <= SHAPE_TEXT && !may_be_checked(address)) ||
         !read_operand(checking->call, buffer->count, &count) ||
         (buffer->limit && count > buffer->limit))
         return;

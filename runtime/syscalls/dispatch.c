@@ -10,6 +10,7 @@
 #include "journal/journal.h"
 #include "report/report.h"
 #include "syscalls/buffers.h"
+#include "syscalls/client_requests.h"
 #include "syscalls/exec.h"
 #include "syscalls/exit.h"
 #include "syscalls/fork.h"
@@ -33,6 +34,8 @@ static void before_system_call(struct saved_registers *regs, u64 link_time_addre
         on_guarded_call(regs, &call);
     check_buffers(regs, &call);
     before_code_write(&call);
+    if (unlikely(header->noaccess))
+        unmark_changed_memory(&call);
     watch_for_names(&call);
     if (forget_unmapped_pages(&call))
         await_old_walks();
@@ -128,6 +131,8 @@ CALLED_FROM_ASSEMBLY bool slow_path(struct saved_registers *regs)
         before_system_call(regs, site->original);
     else if (unlikely(site->kind == SITE_KIND_SET_GS))
         on_gs_instruction(regs, site);
+    else if (unlikely(site->kind == SITE_KIND_CLIENT_REQUEST))
+        on_client_request(regs);
     else
         check_site(regs, site);
     return settings.options & OPTION_DEBUGGER;

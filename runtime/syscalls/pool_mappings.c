@@ -91,7 +91,7 @@ static long emulate_mremap(const u64 *a, u32 stack)
     return fresh;
 }
 
-static u64 attached_size(u64 address)
+u64 attached_size(u64 address)
 {
     struct mapping found;
     lock(&heap_lock);

@@ -189,11 +189,18 @@ u32 stack_of_caller(const u64 *frame, u32 thread_number, struct dependencies *de
     return id && thread_number != 1 ? intern(&id, 1, thread_number) : id;
 }
 
-u32 stack_from(struct cursor cursor)
+static u32 stack_of_depth(struct cursor cursor, u32 depth)
 {
     u64 frames[MAX_FRAMES];
     struct walk walk = {.at = cursor};
-    return intern(frames, collect(&walk, frames, MAX_FRAMES), 0);
+    return intern(frames, collect(&walk, frames, depth), 0);
+}
+
+u32 stack_from(struct cursor cursor) { return stack_of_depth(cursor, MAX_FRAMES); }
+
+u32 short_stack_from(struct cursor cursor)
+{
+    return settings.frames ? stack_of_depth(cursor, settings.frames) : 0;
 }
 
 bool leave_runtime(struct cursor *cursor)

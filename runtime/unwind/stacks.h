@@ -16,6 +16,7 @@ struct dependencies {
 u32 stack_of_caller(const u64 *frame, u32 thread_number, struct dependencies *depends);
 // The runtime's own frames are left out. The id names no thread.
 u32 stack_from(struct cursor cursor);
+u32 short_stack_from(struct cursor cursor); // with as many frames as a block's
 // Steps out of the runtime's frames; false if that cannot be done.
 bool leave_runtime(struct cursor *cursor);
 // Steps outwards past the next signal frame, and gives its ucontext_t; NULL if there is none.

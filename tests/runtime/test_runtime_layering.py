@@ -12,7 +12,7 @@ from support.paths import ROOT
 RUNTIME = ROOT / "runtime"
 LAYERS = (
     "attach", "loader", "syscalls", "intercept", "edits", "report", "remap", "threads", "check",
-    "pools", "heap", "unwind", "modules", "journal", "base", "arch",
+    "annotations", "pools", "heap", "unwind", "modules", "journal", "base", "arch",
 )  # fmt: skip
 SOURCES = {
     path.relative_to(RUNTIME): path.read_text()

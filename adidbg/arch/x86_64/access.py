@@ -45,7 +45,7 @@ class MemoryAccess:
         self.displacement: Final = displacement
         self.mask: Final = mask
         self.element: Final = element
-        # False for `rep`, `syscall` and a change of gs, of which only the runtime can judge.
+        # False for the other kinds, of which only the runtime can judge.
         self.has_address: Final = kind is _READ or kind is _WRITE
         self.registers: Final = (1 << min(base, 16) | 1 << min(index, 16)) & GENERAL  # as a mask
 

@@ -22,6 +22,7 @@ from iced_x86 import (
     RegisterExt,
 )
 
+from adidbg.abi.patch import SiteKind
 from adidbg.arch.x86_64.access import MemoryAccess, classify, displacement_of
 from adidbg.arch.x86_64.encode import JMP_THROUGH_RIP
 from adidbg.arch.x86_64.flow import (
@@ -57,6 +58,8 @@ from adidbg.arch.x86_64.registers import (
 )
 
 SYSCALL_BYTES: Final = bytes((0x0F, 0x05))
+# rol rdi, 3; rol rdi, 13; rol rdi, 61; rol rdi, 51; xchg rbx, rbx
+CLIENT_REQUEST: Final = bytes.fromhex("48c1c703 48c1c70d 48c1c73d 48c1c733 4887db")
 LOCK_PREFIX: Final = 0xF0
 _ENDBR64: Final = bytes((0xF3, 0x0F, 0x1E, 0xFA))
 _BND_PREFIX: Final = bytes((0xF2,))
@@ -228,7 +231,20 @@ def decode(code: bytes, address: int) -> Listing:
         ops.append(shape.op_at(code, start) if varies else shape.op)
         addresses.append(address + end)
         start = end
+    if CLIENT_REQUEST in code:
+        for index, op in enumerate(ops):
+            if code.startswith(CLIENT_REQUEST, addresses[index] - address):
+                ops[index] = _as_client_request(op)
     return Listing(addresses, ops, targets)
+
+
+def _as_client_request(first: Op) -> Op:
+    """Its first instruction stands for it: rax points to the request, and rdx gets the answer."""
+    op = first.copy()
+    op.accesses = (MemoryAccess(SiteKind.CLIENT_REQUEST),)
+    op.reads |= mask_of(RAX, RDX)
+    op.writes |= mask_of(RDX)
+    return op
 
 
 def straight_ops(code: bytes, size: int) -> list[Op]:

@@ -5,12 +5,13 @@ from collections import Counter
 from typing import Final
 
 from adidbg.abi.layout import offset_of, pack
-from adidbg.abi.patch import LAZY_STUB_SIZE, Edit, Trait
+from adidbg.abi.patch import LAZY_STUB_SIZE, Edit, SiteKind, Trait
 from adidbg.arch.x86_64.checks import LAZY_STUB, link_slow_path
 from adidbg.arch.x86_64.encode import INT3, JMP, JUMP_SIZE
 from adidbg.elf.elffile import ElfFile
 from adidbg.patch import interceptors
 from adidbg.patch.build import is_too_large
+from adidbg.patch.client_requests import client_requests, request_traits, with_client_requests
 from adidbg.patch.file import PatchFile
 from adidbg.patch.lazy.log import END_SIZE, LazyState
 from adidbg.patch.lazy.module import LazyModule
@@ -44,8 +45,10 @@ def start_lazy_patch(module: LazyModule) -> bytes | None:
     text, checks = module.text, module.variant.checks
     waiting, urgent = _sort_functions(text)
     intercepted = [at for at in map(text.function_at, module.entries) if at is not None]
-    # The heap depends on these two kinds, whatever becomes of adidbg.
-    first = module.reached.closure([*intercepted, *with_system_calls(text), *urgent], ())
+    requests = list(client_requests(text.image))
+    # The heap depends on these three kinds, whatever becomes of adidbg.
+    needed = [*intercepted, *with_system_calls(text), *with_client_requests(text, requests)]
+    first = module.reached.closure([*needed, *urgent], ())
     waiting = [index for index in waiting if index not in first.members]
     if not waiting:
         return None
@@ -81,8 +84,9 @@ def start_lazy_patch(module: LazyModule) -> bytes | None:
     traits = interceptors.traits_of(
         text.image, module.allocator, hooked if module.entries else None
     )
+    traits |= request_traits(requests, linker.hooked(SiteKind.CLIENT_REQUEST))
     calls = sum(summary.system_calls for summary in (*first.members.values(), *module.gaps))
-    unhooked = calls - linker.system_calls()
+    unhooked = calls - linker.hooked(SiteKind.SYSCALL)
     note = unchecked_note(text, checks, module.gap_sites, unhooked)
     base = b"".join(file_parts(tables, note, FILE_ALIGNMENT, traits=traits | Trait.LAZY, **fields))
     return base + (len(base) + END_SIZE + len(increment)).to_bytes(END_SIZE, "little") + increment

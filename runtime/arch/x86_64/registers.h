@@ -8,6 +8,7 @@
 
 enum { RAX, RCX, RDX, RBX, RSP, RBP, RSI, RDI, R8, R9, R10, R11, R12, R13, R14, R15, REGISTERS };
 enum { STACK_POINTER = RSP, FRAME_POINTER = RBP, RESULT = RAX, FIRST_ARGUMENT = RDI };
+enum { CLIENT_REQUEST = RAX, CLIENT_ANSWER = RDX }; // of Valgrind's sequence
 
 // Indices into context_registers.
 enum { CONTEXT_PC = REG_RIP, CONTEXT_SP = REG_RSP, CONTEXT_FP = REG_RBP, CONTEXT_RESULT = REG_RAX };

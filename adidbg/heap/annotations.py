@@ -1,0 +1,80 @@
+"""Reads what a program's annotations have told the runtime, and diagnoses the errors they show."""
+
+from bisect import bisect_right
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
+
+from adidbg.abi import journal
+from adidbg.abi.annotations import Annotation, KeptBlocks
+from adidbg.abi.layout import size_of, unpack
+from adidbg.abi.operations import Family, Operation
+from adidbg.heap.address import HeapLayout
+from adidbg.heap.diagnose import Diagnosis, Finding
+from adidbg.heap.evidence import SlotBlock
+from adidbg.model import Kind, Verdict
+
+if TYPE_CHECKING:
+    from adidbg.heap.slot_index import SlotIndex
+    from adidbg.heap.state import HeapState
+
+
+def _custom_block(layout: HeapLayout, annotation: Annotation) -> SlotBlock | None:
+    if not annotation.serial:
+        return None
+    return SlotBlock(
+        address=annotation.address,
+        offset=layout.offset_of(annotation.address),
+        slot_size=annotation.size,
+        age=0,
+        depth=0,
+        serial=annotation.serial,
+        size=annotation.size,
+        version=layout.version_of(annotation.address) or 0,
+        live=bool(annotation.live),
+        family=Family.ANY,
+        allocated=annotation.allocated,
+        freed=annotation.freed,
+        pool=True,
+    )
+
+
+def diagnose_annotated(
+    layout: HeapLayout, error: journal.Error, annotation: Annotation, blocks: Sequence[SlotBlock]
+) -> Diagnosis:
+    """`blocks` are those from malloc around the bad byte."""
+    block = _custom_block(layout, annotation)
+    if error.operation in (Operation.FREE, Operation.REALLOC):
+        twice = block and not block.live and block.address == error.address
+        return Diagnosis(Kind.DFM if twice else Kind.BFM, Finding(Verdict.FREED, block))
+    write = error.operation == Operation.WRITE
+    if block and not block.live:
+        return Diagnosis(Kind.FMW if write else Kind.FMR, Finding(Verdict.FREED, block))
+    bad = layout.offset_of(error.bad)
+    block = block or next((b for b in blocks if b.live and b.offset <= bad < b.end), None)
+    if block:
+        return Diagnosis(Kind.ABW if write else Kind.ABR, Finding(Verdict.OUT_OF_BOUNDS, block))
+    return Diagnosis(Kind.UAW if write else Kind.UAR, Finding(Verdict.UNALLOCATED))
+
+
+def _kept(heap: "HeapState") -> Iterator[KeptBlocks]:
+    address, seen = heap.header.kept, set()
+    while address and address not in seen:
+        seen.add(address)
+        kept = unpack(KeptBlocks, heap.read(address, size_of(KeptBlocks)))
+        yield kept
+        address = kept.next
+
+
+def kept_slots(index: "SlotIndex") -> Iterator[int]:
+    """The live blocks that the program has told LeakSanitizer's interface to ignore."""
+    heap = index.heap
+    if not heap.header.kept:
+        return
+    serials, stacks = index.column("serial"), index.column("allocated")
+    slots = sorted(index.slots(), key=serials.__getitem__)
+    ordered = [serials[slot] for slot in slots]
+    for _, first, last, thread in _kept(heap):
+        for slot in slots[bisect_right(ordered, first - 1) : bisect_right(ordered, last)]:
+            # Without a stack, a block's thread is not known.
+            if not thread or not stacks[slot] or heap.stack(stacks[slot]).thread == thread:
+                yield slot

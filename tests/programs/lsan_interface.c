@@ -1,0 +1,44 @@
+// Loses blocks, and declares most of them to LeakSanitizer's weak interface. Sizes tell them apart.
+#include "case.h"
+#include <pthread.h>
+
+void __lsan_ignore_object(const void *) __attribute__((weak));
+void __lsan_disable(void) __attribute__((weak));
+void __lsan_enable(void) __attribute__((weak));
+
+static NOINLINE void *lose(void *size)
+{
+    sink(malloc((size_t)size));
+    return NULL;
+}
+
+static NOINLINE void ignore_one_that_holds_another(void)
+{
+    void **outer = malloc(21);
+    outer[0] = malloc(22);
+    __lsan_ignore_object(opaque((char *)outer + 3));
+}
+
+static void *work(void *unused)
+{
+    pthread_t thread;
+    lose((void *)11);
+    ignore_one_that_holds_another();
+    __lsan_disable();
+    __lsan_disable();
+    __lsan_enable();
+    lose((void *)23);
+    pthread_create(&thread, NULL, lose, (void *)12);
+    pthread_join(thread, NULL);
+    __lsan_enable();
+    return lose((void *)13);
+}
+
+int main(void)
+{
+    pthread_t thread;
+    if (!__lsan_ignore_object)
+        return puts("no interface") < 0;
+    pthread_create(&thread, NULL, work, NULL);
+    return pthread_join(thread, NULL);
+}

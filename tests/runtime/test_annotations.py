@@ -1,0 +1,112 @@
+"""Programs that are annotated for Valgrind or LeakSanitizer."""
+
+import json
+
+import pytest
+from support.debuggers import checked
+from support.markers import CASES
+from support.paths import PROGRAMS
+from support.shapes import found, stops
+
+REQUESTS = PROGRAMS / "client_requests.c"
+BLOCKS = [
+    "ABW overflow", "ABW long copy", "FMR late read", "DFM freed twice", "BFM interior free",
+]  # fmt: skip
+OTHERS = [
+    "FMW trimmed", "FMR destroyed", "DFM freed with its chunk", "ABR spare capacity", "ABR asked",
+    "ABR other thread", "ABR heard again",
+]  # fmt: skip
+
+
+@pytest.fixture(scope="module")
+def requests(build):
+    return build(REQUESTS, f"-I{CASES}", "-w", "-O2", "-pthread")
+
+
+def test_blocks_are_checked_in_any_memory(requests, check):
+    report = check(requests, "anywhere")
+    assert found(report, REQUESTS) == 4 * BLOCKS, report["text"]
+    assert report["stdout"] == "running: 1\n"
+    overflow, _, late, twice, interior = (error["block"] for error in report["errors"][-5:])
+    assert (overflow["size"], overflow["offset"], overflow["pool"]) == (10, 10, True)
+    assert (late["size"], late["offset"]) == (200, 70)
+    assert late["allocated"][0]["line"] < late["freed"][0]["line"]
+    assert (twice["serial"], interior["serial"]) == (late["serial"], overflow["serial"])
+
+
+def test_the_other_requests_and_their_reports(requests, check, adidbg, tmp_path):
+    report = check("--gen-suppressions", requests, "others")
+    assert found(report, REQUESTS) == OTHERS, report["text"]
+    spare = report["errors"][OTHERS.index("ABR spare capacity")]
+    assert (spare["block"]["size"], spare["marked"][0]["function"]) == (256, "grow")
+    assert "accesses there are not checked, as on a stack" in report["text"]
+
+    page = tmp_path / "page.html"
+    again = adidbg("report", "--html", page, tmp_path / "report.json")
+    for text in report["text"], again.stdout + again.stderr, page.read_text():
+        assert "had marked the memory as inaccessible" in text
+
+    entries = tmp_path / "entries.supp"
+    lines = [line.removeprefix("adidbg:").strip() for line in report["text"].splitlines()]
+    starts = [at for at, line in enumerate(lines) if line == "{"]
+    chosen = [line for at in starts for line in lines[at : lines.index("}", at) + 1]]
+    entries.write_text("\n".join(chosen))
+    assert "Memcheck:User" in entries.read_text()
+    assert check("--suppressions", entries, requests, "others")["errors"] == []
+
+
+def test_an_option_turns_the_requests_off(requests, check):
+    report = check("--no-annotations", requests, "anywhere")
+    assert (report["errors"], report["stdout"]) == ([], "running: 0\n")
+
+
+def test_a_skipped_module_still_opens_what_another_has_closed(build, check):
+    header = "#include <valgrind/memcheck.h>\n"
+    opener = "void reopen(char *p) { VALGRIND_MAKE_MEM_DEFINED(p, 8); }"
+    library = build(header + opener, "-shared", "-fPIC")
+    user = """
+        #include <stdlib.h>
+        void reopen(char *);
+        int main(void) {
+            volatile char *p = malloc(16);
+            VALGRIND_MAKE_MEM_NOACCESS(p, 16);
+            reopen((char *)p);
+            p[7] = p[8] = 0;
+        }"""
+    report = check("--skip-module", library, build(header + user, str(library)))
+    assert [error["block"]["offset"] for error in report["errors"]] == [8], report["text"]
+
+
+def test_a_debugger_stops_at_each(debugger, build):
+    program = build(REQUESTS, f"-I{CASES}", "-w", "-pthread")
+    commands = ["run", "adi check", *["continue"] * (len(BLOCKS) - 1)]
+    transcript = checked(debugger, program, *commands, args=["blocks"])
+    assert stops(transcript) == BLOCKS, transcript.text
+
+
+def test_glib_gives_its_nodes_back_to_malloc(build, check):
+    source = """
+        struct list { void *data; struct list *next, *previous; };
+        struct list *g_list_prepend(struct list *, void *);
+        void g_list_free(struct list *), g_object_unref(void *), *g_object_new(long, char *, ...);
+        long g_signal_group_get_type(void);
+        int main(void) {
+            for (int i = 0; i < 100; i++)
+                g_object_unref(g_object_new(g_signal_group_get_type(), 0));
+            struct list *list = g_list_prepend(0, "first");
+            g_list_free(list);
+            return list->previous != 0;
+        }"""
+    report = check(build(source, "-l:libglib-2.0.so.0", "-l:libgobject-2.0.so.0"))
+    assert [(error["kind"], error["block"]["offset"]) for error in report["errors"]] == [
+        ("FMR", 16)
+    ]
+
+
+@pytest.mark.parametrize("binding", ["-Wl,-z,lazy", "-Wl,-z,now"])
+def test_blocks_that_are_declared_to_lsan_are_no_leaks(binding, build, adidbg, tmp_path):
+    program = build(PROGRAMS / "lsan_interface.c", f"-I{CASES}", "-w", "-pthread", binding)
+    adidbg("run", "--leaks", "--json", tmp_path / "report.json", program)
+    leaks = json.loads((tmp_path / "report.json").read_text())["leaks"]
+    assert sorted(leak["bytes"] for leak in leaks) == [11, 12, 13]
+    assert adidbg("run", "--no-annotations", program).stdout == "no interface\n"
