@@ -45,6 +45,7 @@ class Kind(Enum):
     FMM = "FMM"
     PMW = "PMW"
     PMR = "PMR"
+    OLP = "OLP"
 
     @property
     def meaning(self) -> str:
@@ -63,6 +64,7 @@ _MEANINGS = {
     Kind.FMM: "mismatched free",
     Kind.PMW: "protected block",
     Kind.PMR: "protected block",
+    Kind.OLP: "overlapping copy",
 }
 
 
@@ -183,6 +185,7 @@ class Block(NamedTuple):
     freed: Stack | None
     pool: bool = False  # of a custom allocator
     successor: Successor | None = None
+    alignment: int | None = None  # that it was asked for with; known only while it is live
     type: str | None = None  # only commands that walk the heap know it
     type_guess: bool = False
 
@@ -240,13 +243,15 @@ class Access(NamedTuple):
 
     operation: Operation
     address: int
-    size: int | None  # None for a release, and for a fault on a guard page
+    size: int | None  # None for a release that gives none, and for a fault on a guard page
     bad: int  # the first byte that may not be accessed
     pointer_version: int | None
     memory_version: int | None
     routine: str | None = None  # the library function, deallocator or system call that did it
     system_call: bool = False
     in_padding: bool = False  # noticed later, at a free or at exit, by the bytes that it changed
+    alignment: int | None = None  # that a mismatched release gave
+    source: int | None = None  # of a copy that overlaps `address`
 
     @property
     def is_release(self) -> bool:

@@ -7,6 +7,7 @@ JOURNAL_NAME = "journal"
 RECORD_MAGIC = 0x5249_4441  # "ADIR"
 RECORD_LIMIT = 1 << 16
 LINES_AROUND = 4
+NO_SIZE = (1 << 64) - 1
 
 
 class RecordType(IntEnum):
@@ -30,6 +31,7 @@ class RecordType(IntEnum):
     THREAD = 15  # state.ThreadRecord
     MOVE = 16  # state.Move, of one of its blocks
     ANNOTATION = 21  # annotations.Annotation
+    NEGATIVE_SIZE = 22  # as ERROR, but it is none: an allocation of `size` bytes was asked for
     # adidbg writes these itself, while a process waits at its exit.
     LEAK = 24  # JSON, as in a report
     SEARCHED = 25  # empty if the search for leaks was made, or else why it was not
@@ -56,6 +58,10 @@ class Via(IntEnum):
     PADDING = 4  # these bytes beside a block have changed; the stack is where that was noticed
     SIGNAL = 5  # the kernel wrote a signal frame there; the stack is where the signal came
     REQUEST = 8  # a client request checked the range, or freed a custom allocator's block
+    # A release does not suit the block at `base`. `size` is what it gave, or NO_SIZE, and `detail`
+    # is 1 plus the logarithm of the alignment that it gave, or 0.
+    MISMATCH = 9
+    OVERLAP = 10  # as INTERCEPTOR, of a copy to `address` from `base`
 
 
 class Error(NamedTuple):

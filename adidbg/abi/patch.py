@@ -41,10 +41,10 @@ class Interceptor(IntEnum):
     NEW_ARRAY = 11
     NEW_ALIGNED = 12
     NEW_ARRAY_ALIGNED = 13
-    DELETE = 14  # sized, aligned and nothrow forms too
+    DELETE = 14  # nothrow forms too
     DELETE_ARRAY = 15
     # String functions. Each also serves the variants that touch the same bytes.
-    MEMCPY = 16  # memmove, mempcpy, their _chk forms
+    MEMCPY = 16  # mempcpy, their _chk forms
     MEMSET = 17  # __memset_chk
     MEMCMP = 18  # bcmp, __memcmpeq
     MEMCHR = 19
@@ -84,7 +84,7 @@ class Interceptor(IntEnum):
     OWN_NEW_ARRAY = 52
     OWN_NEW_ALIGNED = 53
     OWN_NEW_ARRAY_ALIGNED = 54
-    FREE_SIZED = 55  # any free with more arguments; these and the rest deal with existing blocks
+    FREE_SIZED = 55  # jemalloc's own frees; these and the rest deal with existing blocks
     OWN_DELETE = 56
     OWN_DELETE_ARRAY = 57
     RALLOCX = 58
@@ -97,7 +97,7 @@ class Interceptor(IntEnum):
     # that count on registers which the original leaves alone.
     KEEP_REGISTERS = 64
     FIND_OBJECT = 65  # _dl_find_object, by which unwinders learn of a runtime that no loader knows
-    # The heap works without any interceptor from FIND_OBJECT on.
+    # The heap works without any interceptor from FIND_OBJECT to DLVSYM.
     MALLINFO2 = 66  # mallinfo calls it
     # These end in the vDSO, which has no checks. For the last two it is their IFUNC resolvers.
     CLOCK_GETTIME = 67
@@ -110,10 +110,34 @@ class Interceptor(IntEnum):
     DLMOPEN = 73
     DLSYM = 74
     DLVSYM = 75
+    MEMMOVE = 76  # as MEMCPY, whose name its errors have, but the ranges may overlap
+    # The releases that are told a size or an alignment.
+    DELETE_SIZED = 77
+    DELETE_ALIGNED = 78
+    DELETE_SIZED_ALIGNED = 79
+    DELETE_ARRAY_SIZED = 80
+    DELETE_ARRAY_ALIGNED = 81
+    DELETE_ARRAY_SIZED_ALIGNED = 82
+    FREE_WITH_SIZE = 83  # free_sized
+    FREE_WITH_ALIGNMENT = 84  # free_aligned_sized
+    OWN_DELETE_SIZED = 85
+    OWN_DELETE_ALIGNED = 86
+    OWN_DELETE_SIZED_ALIGNED = 87
+    OWN_DELETE_ARRAY_SIZED = 88
+    OWN_DELETE_ARRAY_ALIGNED = 89
+    OWN_DELETE_ARRAY_SIZED_ALIGNED = 90
+    OWN_FREE_WITH_SIZE = 91
+    OWN_FREE_WITH_ALIGNMENT = 92
 
     @property
     def is_string(self) -> bool:
-        return Interceptor.MEMCPY <= self <= Interceptor.WCSNCAT
+        return Interceptor.MEMCPY <= self <= Interceptor.WCSNCAT or self is Interceptor.MEMMOVE
+
+    @property
+    def is_allocator(self) -> bool:
+        """Whether it deals with blocks."""
+        outside = Interceptor.KEEP_REGISTERS <= self <= Interceptor.DLVSYM
+        return not (outside or self.is_string)
 
 
 PATCH_ADDRESSES: Final = 1 << 32

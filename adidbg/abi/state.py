@@ -178,7 +178,8 @@ class Slot(NamedTuple):
     high: U64
 
 
-# name: (word, first bit, width). `allocated` and `freed` are stack ids.
+# name: (word, first bit, width). `allocated` and `freed` are stack ids. While a block is live,
+# `freed` is 1 plus the logarithm of the alignment that it was asked for with, or 0.
 SLOT_BITS = {
     "size": ("low", 0, 36),
     "version": ("low", 36, 4),

@@ -26,9 +26,7 @@ from adidbg.heap.identity import StackTest
 from adidbg.host import Control, Host, Remover
 from adidbg.target import read_struct, read_word
 
-_OBSERVED = [
-    each for each in Interceptor if not each.is_string and each < Interceptor.KEEP_REGISTERS
-]
+_OBSERVED = [each for each in Interceptor if each.is_allocator]
 ANY_SIZE = range(MAX_HEAP + 1)
 
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from adidbg.abi import journal
 from adidbg.abi.operations import Family, Operation
+from adidbg.abi.patch import Interceptor
 from adidbg.abi.state import VERSION_FIRST, VERSION_FREE, VERSION_LAST
 from adidbg.heap.address import HeapLayout
 from adidbg.heap.evidence import SlotBlock
@@ -244,11 +245,37 @@ def _diagnose_release(
             neighbour if neighbour and neighbour.live and neighbour.end == fault.start else None
         )
         return Diagnosis(Kind.DFM, fault.after_free(None, past_end_of, Doubt.OVERWRITTEN))
-    return Diagnosis(Kind.BFM, _locate(fault))
+    finding = _locate(fault)
+    # delete[] steps back over a count that only new[] would have put there.
+    other = finding.block
+    if error.family == Family.NEW_ARRAY and other and other.live and not other.pool:
+        steps_back = other.offset - fault.start in (8, other.alignment or 16)
+        if steps_back and other.family in (Family.MALLOC, Family.NEW):
+            return Diagnosis(Kind.FMM, Finding(Verdict.VALID, other))
+    return Diagnosis(Kind.BFM, finding)
+
+
+def _live_block_at(layout: HeapLayout, address: int, blocks: Iterable[SlotBlock]) -> Finding:
+    offset = layout.offset_of(address)
+    around = (b for b in blocks if b.live and b.offset <= offset < max(b.end, b.offset + 1))
+    block = max(around, key=lambda b: b.serial, default=None) if layout.in_heap(address) else None
+    return Finding(Verdict.VALID if block else Verdict.NOT_HEAP, block)
+
+
+def asks_size(error: journal.Error) -> bool:
+    return error.via == journal.Via.INTERCEPTOR and error.detail == Interceptor.MALLOC_USABLE_SIZE
 
 
 def diagnose(layout: HeapLayout, error: journal.Error, blocks: Iterable[SlotBlock]) -> Diagnosis:
     """The kind of a read, write, free or realloc that the runtime objected to."""
+    if error.via == journal.Via.MISMATCH:
+        slotted = (block for block in blocks if not block.pool)
+        return Diagnosis(Kind.FMM, _live_block_at(layout, error.base, slotted))
+    if error.via == journal.Via.OVERLAP:
+        return Diagnosis(Kind.OLP, _live_block_at(layout, error.bad, blocks))
+    if asks_size(error):
+        kind, finding = _diagnose_release(layout, error, blocks)
+        return Diagnosis(Kind.FMR if kind is Kind.DFM else Kind.BFM, finding)
     if error.operation in (Operation.FREE, Operation.REALLOC):
         return _diagnose_release(layout, error, blocks)
     blocks = list(blocks)

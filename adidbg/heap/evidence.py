@@ -38,6 +38,7 @@ class SlotBlock(NamedTuple):
     pool: bool = False  # as journal.BlockFlag says
     protected: bool = False
     move: state.Move | None = None  # if realloc moved it
+    alignment: int | None = None  # that a live one was asked for with
 
     @property
     def end(self) -> int:
@@ -53,11 +54,16 @@ def slot_field(record: state.Slot | journal.BlockRecord, name: str) -> int:
     return (record.low if word == "low" else record.high) >> shift & (1 << width) - 1
 
 
+def decode_alignment(code: int) -> int | None:
+    return 1 << code - 1 if 0 < code <= 64 else None
+
+
 def slot_block(layout: HeapLayout, record: journal.BlockRecord) -> SlotBlock | None:
     """Unpacks a slot's record; None if it holds no block."""
     if not record.low and not record.high:
         return None
-    version = slot_field(record, "version")
+    version, freed = slot_field(record, "version"), slot_field(record, "freed")
+    is_unfreed = slot_field(record, "live")
     return SlotBlock(
         address=layout.pointer(record.offset, version),
         offset=record.offset,
@@ -67,10 +73,11 @@ def slot_block(layout: HeapLayout, record: journal.BlockRecord) -> SlotBlock | N
         serial=slot_field(record, "serial"),
         size=slot_field(record, "size"),
         version=version,
-        live=bool(slot_field(record, "live")) and record.age == 0,
+        live=bool(is_unfreed) and record.age == 0,
         family=Family(slot_field(record, "family")),
         allocated=slot_field(record, "allocated"),
-        freed=slot_field(record, "freed"),
+        freed=0 if is_unfreed else freed,
+        alignment=decode_alignment(freed) if is_unfreed else None,
         pool=bool(record.flags & journal.BlockFlag.POOL),
         protected=bool(record.flags & journal.BlockFlag.PROTECTED),
     )

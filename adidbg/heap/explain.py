@@ -9,8 +9,8 @@ from adidbg.abi.operations import Family, Operation
 from adidbg.abi.patch import Interceptor
 from adidbg.arch.x86_64.syscalls import syscall_name
 from adidbg.heap.annotations import diagnose_annotated
-from adidbg.heap.diagnose import Finding, diagnose, memory_version
-from adidbg.heap.evidence import Evidence, SlotBlock
+from adidbg.heap.diagnose import Finding, asks_size, diagnose, memory_version
+from adidbg.heap.evidence import Evidence, SlotBlock, decode_alignment
 from adidbg.heap.stacks import StackResolver
 from adidbg.model import (
     CLIENT_CHECK,
@@ -42,6 +42,7 @@ def describe_block(block: SlotBlock, stack: StackById) -> Block:
         allocated=stack(block.allocated) if block.allocated else None,
         freed=stack(block.freed) if block.freed and not block.live else None,
         pool=block.pool,
+        alignment=block.alignment,
         successor=Successor(move.serial, move.address, move.size) if move else None,
     )
 
@@ -60,7 +61,9 @@ def _routine(error: journal.Error, machine: int) -> str | None:
     if error.operation == Operation.FREE and error.family == Family.ANY:
         return "pool free"
     if error.operation == Operation.FREE:
-        return _DEALLOCATORS.get(Family(error.family), "free")
+        sized = error.via == Via.MISMATCH and error.size != journal.NO_SIZE
+        free = f"free{'_aligned' * bool(error.detail)}_sized" if sized else "free"
+        return _DEALLOCATORS.get(Family(error.family), free)
     if error.via == Via.FAULT and error.detail:
         return "generated code"
     if error.via == Via.REQUEST:
@@ -69,7 +72,14 @@ def _routine(error: journal.Error, machine: int) -> str | None:
         return "signal delivery"
     if error.via == Via.SYSCALL:
         return syscall_name(error.detail) if machine == MACHINE else f"number {error.detail}"
-    return _INTERCEPTORS.get(error.detail) if error.via == Via.INTERCEPTOR else None
+    return _INTERCEPTORS.get(error.detail) if error.via in (Via.INTERCEPTOR, Via.OVERLAP) else None
+
+
+def _size(error: journal.Error) -> int | None:
+    if error.via == Via.MISMATCH:
+        return None if error.size == journal.NO_SIZE else error.size
+    touches = error.operation in (Operation.READ, Operation.WRITE) and not asks_size(error)
+    return error.size if touches and error.via != Via.FAULT else None
 
 
 def _explains(block: Block | None, bad: int) -> bool:
@@ -108,13 +118,15 @@ def explain(evidence: Evidence, resolver: StackResolver) -> HeapError | Crash:
     access = Access(
         operation=Operation(error.operation),
         address=error.address,
-        size=None if release or error.via == Via.FAULT else error.size,
+        size=_size(error),
         bad=bad,
         pointer_version=layout.version_of(error.address),
         memory_version=memory_version(layout, bad, evidence.blocks, version),
         routine=_routine(error, layout.record.machine),
         system_call=error.via == Via.SYSCALL,
         in_padding=error.via == Via.PADDING,
+        alignment=decode_alignment(error.detail) if error.via == Via.MISMATCH else None,
+        source=error.base if error.via == Via.OVERLAP else None,
     )
     return HeapError(
         kind=kind,

@@ -218,6 +218,8 @@ def _is_of_kind(suppression: Suppression, access: Access) -> bool:
         return suppression.kind == "Free"
     if access.routine == CLIENT_CHECK:
         return suppression.kind == "User"
+    if access.source is not None:
+        return suppression.kind == "Overlap"
     if access.system_call:
         names = {access.routine, _SYSTEM_CALLS.get(access.routine or "")}
         return suppression.kind == "Param" and not names.isdisjoint(suppression.details)
@@ -235,6 +237,11 @@ class Suppressions:
     @classmethod
     def read(cls, paths: Iterable[str]) -> "Suppressions":
         return cls(entry for path in paths for entry in read_suppressions(path))
+
+    def cover_negative_size(self, stack: Stack) -> bool:
+        places = tuple(map(_place, stack.frames))
+        entries = (entry for entry in self._entries if entry.kind == "FishyValue")
+        return any(_matches(entry.frames, places, _ALLOCATORS) for entry in entries)
 
     def cover(self, error: HeapError | Leak) -> bool:
         return self.match(error) is not None
@@ -284,6 +291,8 @@ def suppression_for(error: HeapError | Leak) -> list[str]:
     access = error.access
     if access.is_release:
         kind = ["Memcheck:Free"]
+    elif access.source is not None:
+        kind = ["Memcheck:Overlap"]
     elif access.routine == CLIENT_CHECK:
         kind = ["Memcheck:User"]
     elif access.system_call:

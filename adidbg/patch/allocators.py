@@ -19,10 +19,15 @@ MALLOC_FAMILY = {
     for interceptor in Interceptor
     if interceptor < Interceptor.NEW
 }
+# glibc's only call free.
+SIZED_FREES = {
+    "free_sized": Interceptor.FREE_WITH_SIZE,
+    "free_aligned_sized": Interceptor.FREE_WITH_ALIGNMENT,
+}
 OPERATOR_PREFIXES = (b"_Znw", b"_Zna", b"_Zdl", b"_Zda")
 
 _NEW = re.compile(r"_Zn([wa])m(St11align_val_t)?(RKSt9nothrow_t)?")
-_DELETE = re.compile(r"_Zd([la])Pvm?(St11align_val_t)?(RKSt9nothrow_t)?")
+_DELETE = re.compile(r"_Zd([la])Pv(m)?(St11align_val_t)?(RKSt9nothrow_t)?")
 _OWN = {
     Interceptor[name[4:]]: Interceptor[name]
     for name in Interceptor.__members__
@@ -30,8 +35,8 @@ _OWN = {
 }
 _STANDARD = MALLOC_FAMILY | {
     "cfree": Interceptor.FREE,
-    "free_sized": Interceptor.FREE_SIZED,
-    "free_aligned_sized": Interceptor.FREE_SIZED,
+    "free_sized": Interceptor.OWN_FREE_WITH_SIZE,
+    "free_aligned_sized": Interceptor.OWN_FREE_WITH_ALIGNMENT,
     "malloc_size": Interceptor.MALLOC_USABLE_SIZE,
 }
 _JEMALLOC = _STANDARD | {
@@ -48,7 +53,7 @@ _TCMALLOC = _STANDARD | {
     "malloc_skip_new_handler": Interceptor.MALLOC,
     "nallocx": Interceptor.NALLOCX,
 }
-_TC_OPERATOR = re.compile(r"tc_(new|delete)(array)?(_sized)?(_aligned)?(_nothrow)?")
+_TC_OPERATOR = re.compile(r"tc_(new(?!\w*_sized)|delete)(array)?(_sized)?(_aligned)?(_nothrow)?")
 _TC_SIZE_METHOD = "_ZN22TCMallocImplementation16GetAllocatedSizeEPKv"
 _JEMALLOC_OPERATORS_HELPER = "_ZL9handleOOMmb"
 _FORWARDER_SIZE = 11  # endbr64, and a jump through a slot with a bnd prefix
@@ -68,7 +73,8 @@ def operator_interceptor(name: str) -> Interceptor | None:
             return Interceptor.NEW_ARRAY_ALIGNED if array else Interceptor.NEW_ALIGNED
         return Interceptor.NEW_ARRAY if array else Interceptor.NEW
     if match := _DELETE.fullmatch(name):
-        return Interceptor.DELETE_ARRAY if match[1] == "a" else Interceptor.DELETE
+        array, sized, aligned = match[1] == "a", bool(match[2]), bool(match[3])
+        return Interceptor["DELETE" + "_ARRAY" * array + "_SIZED" * sized + "_ALIGNED" * aligned]
     return None
 
 
@@ -160,9 +166,8 @@ def _tcmalloc(names: Mapping[str, int]) -> list[tuple[Interceptor, int]]:
     entries = _named(names, "tc_", _TCMALLOC)
     for name, address in names.items():
         if match := _TC_OPERATOR.fullmatch(name):
-            aligned = match[1] == "new" and match[4]
-            interceptor = f"OWN_{match[1].upper()}{'_ARRAY' * bool(match[2])}"
-            entries.append((Interceptor[interceptor + "_ALIGNED" * bool(aligned)], address))
+            form = f"{match[1]}{'_array' * bool(match[2])}{match[3] or ''}{match[4] or ''}"
+            entries.append((Interceptor[f"OWN_{form.upper()}"], address))
     return entries + _named(names, "", {_TC_SIZE_METHOD: Interceptor.SIZE_METHOD})
 
 

@@ -8,6 +8,7 @@ from adidbg.elf.elffile import ElfFile, Symbol
 from adidbg.patch.allocators import (
     MALLOC_FAMILY,
     OPERATOR_PREFIXES,
+    SIZED_FREES,
     Allocator,
     is_static_glibc,
     operator_interceptor,
@@ -23,7 +24,7 @@ _BAD_ALLOC_TYPE_NAME = b"\0St9bad_alloc\0"
 _STRINGS = {
     r.name.lower(): r for r in Interceptor if Interceptor.MEMCPY <= r <= Interceptor.WCSNCAT
 } | {
-    "memmove": Interceptor.MEMCPY,
+    "memmove": Interceptor.MEMMOVE,
     "mempcpy": Interceptor.MEMCPY,
     "bcmp": Interceptor.MEMCMP,
     "memcmpeq": Interceptor.MEMCMP,
@@ -51,7 +52,7 @@ _BEFORE_UNCHECKED_CODE = {  # by name, and whether the symbol is an IFUNC
     ("dlsym", False): Interceptor.DLSYM,
     ("dlvsym", False): Interceptor.DLVSYM,
 }
-_WRITERS = ("CPY", "SET", "CAT")
+_WRITERS = ("CPY", "MOVE", "SET", "CAT")
 
 
 class ResolverChoice(NamedTuple):
@@ -79,7 +80,7 @@ def allocator_entries(image: ElfFile, allocator: Allocator) -> dict[int, Interce
     """By address. Of two interceptors that share one, the lower-numbered serves both."""
     found = allocator.entries
     if image.soname == LIBC:
-        names = MALLOC_FAMILY | {"mallinfo2": Interceptor.MALLINFO2}
+        names = MALLOC_FAMILY | SIZED_FREES | {"mallinfo2": Interceptor.MALLINFO2}
         found = [(names[s.name], s.address) for s in image.exports if s.name in names]
     elif image.soname.startswith(_CXX_LIBRARIES):
         found = _operators(image)
@@ -103,7 +104,9 @@ def traits_of(image: ElfFile, allocator: Allocator, intercepted: set[int] | None
     """`intercepted` has the entries that were replaced, and is None if that was not tried."""
     wanted = allocator_entries(image, allocator)
     needed = {
-        address for address, interceptor in wanted.items() if interceptor < Interceptor.FIND_OBJECT
+        address
+        for address, interceptor in wanted.items()
+        if interceptor.is_allocator and interceptor not in SIZED_FREES.values()
     }
     whole = bool(needed) and needed <= (intercepted or set())
     if image.soname == LIBC:
@@ -156,7 +159,9 @@ def string_bodies(text: Text) -> dict[range, Interceptor | None]:
     """The code from each body's entry on, and its interceptor. Needs no survey."""
     found, _ = _selected(text, Checks.ALL)
     entries: dict[int, Interceptor | None] = {text.starts[at]: None for at in found.unknown}
-    entries |= {selection.body: selection.interceptor for selection in found.selections}
+    # memcpy has memmove's bodies, so overlaps there must pass.
+    selections = sorted(found.selections, key=lambda each: each.interceptor is Interceptor.MEMMOVE)
+    entries |= {selection.body: selection.interceptor for selection in selections}
     return {
         range(entry, text.ends[index]): interceptor
         for entry, interceptor in entries.items()
@@ -173,7 +178,7 @@ def _selected(text: Text, checks: Checks) -> tuple[StringFunctions, set[int]]:
     found = StringFunctions()
     resolvers = set()
     for address, aliases in names.items():
-        interceptor = next((_STRINGS[name] for name in aliases if name in _STRINGS), None)
+        interceptor = max((_STRINGS[name] for name in aliases if name in _STRINGS), default=None)
         resolver = text.function_at(address)
         if resolver is None or (aliases and interceptor is None):
             continue

@@ -67,6 +67,8 @@ def _remarks(error: HeapError) -> Iterator[str]:
     if blame.block:
         place = f"{text.position(access.bad, blame.block)} {text.block_name(blame.block)}"
         yield f"The {'pointer' if access.is_release else 'first bad byte'} is {place}."
+    if advice := text.remedy(error):
+        yield f"{advice[0].upper()}{advice[1:]}."
     if access.in_padding:
         yield "The write was earlier: this is where its change to the padding was seen."
     if error.kind in (Kind.UAR, Kind.UAW) and error.marked is None:

@@ -14,6 +14,9 @@ def memcheck_headline(event: HeapError | Leak) -> str:
     access = event.access
     if event.kind is Kind.FMM:
         return "Mismatched free() / delete / delete []"
+    if access.source is not None:
+        ends = f"{access.address:#x}, {access.source:#x}, {access.size}"
+        return f"Source and destination overlap in {access.routine}({ends})"
     if access.is_release:
         return "Invalid free() / delete / delete[] / realloc()"
     if access.system_call:

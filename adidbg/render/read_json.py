@@ -154,6 +154,7 @@ def _block(node: _Node, threads: Sequence[Stack]) -> Block:
         freed=freed,
         pool=_flag(node["pool"]),
         successor=_successor(node),
+        alignment=node["alignment"].maybe(_number),
     )
 
 
@@ -170,6 +171,8 @@ def _access(node: _Node) -> Access:
         routine=node["routine"].maybe(_text),
         system_call=_flag(node["system_call"]),
         in_padding=_flag(node["in_padding"]),
+        alignment=node["alignment"].maybe(_number),
+        source=node["source"].maybe(_address),
     )
 
 

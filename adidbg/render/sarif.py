@@ -36,10 +36,11 @@ _RULES = {
     "DFM": ("A block is freed, or resized, after it was freed.", 415, "Give the block one owner."),
     "BFM": ("Something is freed that is not a block's start.", 763, "Free what malloc returned."),
     "FMM": (
-        "A block is released by the wrong routine.",
+        "A block is released by the wrong routine, or with the wrong size or alignment.",
         762,
         "Pair malloc with free, new with delete, and new[] with delete[].",
     ),
+    "OLP": ("The source and the destination of a copy overlap.", 475, "Use memmove."),
     "PMR": ("A read of a protected block.", None, _PROTECTED),
     "PMW": ("A write to a protected block.", None, _PROTECTED),
     "MLK": ("Blocks can no longer be reached.", 401, "Free them before the last pointer goes."),

@@ -18,13 +18,13 @@ from adidbg.model import (
     Line,
     Stack,
 )
+from adidbg.render.mismatches import ALLOCATORS, likely_cause, mismatch_text
 from adidbg.render.stacks import frame_place as frame_place
 from adidbg.render.stacks import frame_text as frame_text
 from adidbg.render.stacks import stack_lines as stack_lines
 from adidbg.render.statements import partners
 from adidbg.render.words import command_line, counted, printable, signal_name
 
-_ALLOCATORS = {Family.MALLOC: "malloc", Family.NEW: "new", Family.NEW_ARRAY: "new[]"}
 MARKED = "the program had marked the memory as inaccessible"
 
 
@@ -73,7 +73,7 @@ def move_text(block: Block) -> str:
 def block_lines(block: Block, lead: str = "") -> list[str]:
     """A block's history. `lead` is the start of the sentence that names it."""
     cpp = block.family in (Family.NEW, Family.NEW_ARRAY)
-    how = f" with {_ALLOCATORS[block.family]}" if cpp else " from a pool" * block.pool
+    how = f" with {ALLOCATORS[block.family]}" if cpp else " from a pool" * block.pool
     lines = [f"  {lead}{block_name(block)}, allocated{how}{_by_thread(block.allocated)}"]
     lines += stack_lines(block.allocated)
     if not block.live:
@@ -139,10 +139,13 @@ def versions(pointer: int | None, memory: int | None) -> str:
 def _what_happened(error: HeapError) -> str:
     access, block = error.access, error.blame.block
     compared = versions(access.pointer_version, access.memory_version)
-    if access.is_release:
+    if access.source is not None:
+        amount = counted(access.size or 0, "byte")
+        return f"{access.routine} of {amount} to {access.address:#x} from {access.source:#x}"
+    if access.is_release or access.routine == "malloc_usable_size":
         text = f"{access.routine} of {'the stale pointer ' * error.stale}{access.address:#x}"
-        if error.kind is Kind.FMM and block and block.family in _ALLOCATORS:
-            return f"{text}, which came from {_ALLOCATORS[block.family]}"
+        if error.kind is Kind.FMM and block:
+            return text + mismatch_text(access, block)
         if error.kind is Kind.BFM:
             outside = access.pointer_version is None and access.routine != "pool free"
             text += ", which is not " + ("in the heap" if outside else "the start of a block")
@@ -154,6 +157,12 @@ def _what_happened(error: HeapError) -> str:
     if error.stale:
         text += " through a stale pointer"
     return f"{text} at {access.address:#x}{compared}"
+
+
+def remedy(error: HeapError) -> str | None:
+    if error.kind is Kind.OLP:
+        return "the source and the destination overlap, which only memmove allows"
+    return likely_cause(error)
 
 
 def headline(error: HeapError, number: int) -> str:
@@ -177,7 +186,9 @@ def error_lines(error: HeapError, number: int, *, name_process: bool = False) ->
             "  the write was earlier (--engine inline finds it); the changed padding was seen at"
         )
     lines += stack_lines(error.stack, context=1)
-    if access.bad > access.address:
+    if advice := remedy(error):
+        lines.append(f"  {advice}")
+    if access.bad > access.address and error.kind is not Kind.OLP:
         lines.append(f"  it goes wrong after {counted(access.bad - access.address, 'byte')}:")
     if error.marked is not None:
         lines += [f"  {MARKED}", *stack_lines(error.marked)]

@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from adidbg.heap.suppress import Suppressions
     from adidbg.model import Crash, HeapError, Leak
 
+_WARNINGS = (RecordType.NOTE, RecordType.NEGATIVE_SIZE)
+
 
 class ProcessImage:
     """One program in one process, from its exec to the next."""
@@ -63,6 +65,7 @@ class Collector:
         self.searches: dict[int, str] = {}  # for leaks, by pid: empty, or why none was made
         self.notes: dict[int, int] = {}  # the first value of each journal.Notice
         self.execs: dict[int, str] = {}  # by pid: programs in which the runtime has not started
+        self.negative_sizes: list[str] = []  # warnings
         self.errors_lost = 0
         self.records_lost = 0  # of other kinds
         self.damaged = False
@@ -160,7 +163,7 @@ class Collector:
         for entry in heap.journal():
             if entry.type == journal.RecordType.ERROR:
                 self.add_error(entry)
-            elif entry.image not in self.images or entry.type == journal.RecordType.NOTE:
+            elif entry.image not in self.images or entry.type in _WARNINGS:
                 # Nothing has read the run's journal: this is a core, or was started elsewhere.
                 with suppress(*MALFORMED):
                     self._note(entry)
@@ -193,6 +196,11 @@ class Collector:
         elif entry.type == RecordType.NOTE:
             note = unpack(journal.NoteRecord, entry.payload)
             self.notes.setdefault(note.notice, note.value)
+        elif entry.type == RecordType.NEGATIVE_SIZE:
+            from adidbg.report.negative_sizes import negative_size_warning
+
+            warning = negative_size_warning(entry, self._stack_resolver(), self.suppressions)
+            self.negative_sizes += [warning] if warning else []
         elif entry.type == RecordType.LEAK:
             import json
 
@@ -221,18 +229,22 @@ class Collector:
             checked=max(furthest.sites - unchecked, 0), traits=new.traits | old.traits
         )
 
-    def _error(self, entry: JournalEntry) -> "HeapError | Crash | None":
-        # A clean run never pays for importing the symbolizer.
-        from adidbg.heap.evidence import decode_error
-        from adidbg.heap.explain import explain, identity
+    def _stack_resolver(self) -> "StackResolver":
         from adidbg.heap.stacks import StackResolver
-        from adidbg.model import Crash
 
         self._resolver = self._resolver or StackResolver(
             self.config.debug_dirs, alloc_fns=self.config.alloc_fns
         )
+        return self._resolver
+
+    def _error(self, entry: JournalEntry) -> "HeapError | Crash | None":
+        # A clean run never pays for importing the symbolizer.
+        from adidbg.heap.evidence import decode_error
+        from adidbg.heap.explain import explain, identity
+        from adidbg.model import Crash
+
         evidence = decode_error(entry)
-        event = explain(evidence, self._resolver)
+        event = explain(evidence, self._stack_resolver())
         if isinstance(event, Crash):
             self.crashes.append(event)
             return event

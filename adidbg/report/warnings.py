@@ -242,6 +242,7 @@ def record_warnings(collector: Collector) -> Iterator[str]:
             yield _untagged_warning(value)
         elif notice in _NOTICES:
             yield _NOTICES[notice].format(value=value)
+    yield from collector.negative_sizes
     for path in sorted(collector.changed_files):
         yield f"{path} was changed or removed during the run, so its frames have no names"
 

@@ -125,25 +125,20 @@ static u64 block_returned(u64 number, u64 first, u64 result)
         return (int)result ? 0 : *(u64 *)first;
     case INTERCEPTOR_XALLOCX:
         return first;
-    case INTERCEPTOR_FREE:
-    case INTERCEPTOR_DELETE:
-    case INTERCEPTOR_DELETE_ARRAY:
-    case INTERCEPTOR_FREE_SIZED:
-    case INTERCEPTOR_OWN_DELETE:
-    case INTERCEPTOR_OWN_DELETE_ARRAY:
-        return 0;
     }
-    return result;
+    return only_releases(number) ? 0 : result;
 }
 
 INLINE bool is_operator(u64 number)
 {
-    return number >= INTERCEPTOR_NEW && number <= INTERCEPTOR_DELETE_ARRAY;
+    return (number >= INTERCEPTOR_NEW && number <= INTERCEPTOR_DELETE_ARRAY) ||
+           (number >= INTERCEPTOR_DELETE_SIZED && number <= INTERCEPTOR_FREE_WITH_ALIGNMENT);
 }
 
 INLINE bool only_asks(u64 number)
 {
-    return number == INTERCEPTOR_MALLOC_USABLE_SIZE || number >= INTERCEPTOR_SALLOCX;
+    return number == INTERCEPTOR_MALLOC_USABLE_SIZE ||
+           (number >= INTERCEPTOR_SALLOCX && !only_releases(number));
 }
 
 // 0 if another thread has already used the slot again.

@@ -66,6 +66,9 @@ static COLD bool kernel_would_grant(u64 size)
 static NOINLINE u64 allocate_unusual(struct cache *cache, u64 alignment,
                                      const struct alloc_info *info, bool zeroed)
 {
+    // When new has failed, the library's own asks again.
+    if ((long)info->size < 0 && info->size != IMPOSSIBLE && info->family != FAMILY_ANY)
+        warn_of_negative_size(info->size);
     if (info->size >= GIB && !kernel_would_grant(info->size))
         return 0;
     u64 address = state_has(STATE_GUARD) ? guard_allocate(alignment, info) : 0;
@@ -113,7 +116,7 @@ FLAT u64 allocate(u64 size, u64 alignment, u32 family, bool zeroed, const u64 *f
     if (unlikely(thread->new_failed) && size - thread->failed_size < PAGE)
         family = FAMILY_ANY;
     u64 address = allocate_in(thread, size, alignment, family, caller_stack(thread, frame), zeroed);
-    if (unlikely(!address) && family != FAMILY_MALLOC) {
+    if (unlikely(!address) && family_in(family) != FAMILY_MALLOC) {
         thread->new_failed = true;
         thread->failed_size = size;
     }
@@ -130,13 +133,6 @@ COLD u64 fallback_size(u64 size)
     set_state_flag(STATE_UNTRACKED_BLOCKS);
     notify_once(NOTICE_HEAP_FULL, size);
     return size;
-}
-
-INLINE void check_family(struct slot_ref slot, u64 address, u32 operation, u32 family)
-{
-    u32 made_by = SLOT_FAMILY(*record_of(slot));
-    if (unlikely(made_by != family) && made_by != FAMILY_ANY && !state_has(STATE_OWN_OPERATORS))
-        report_bad_free(address, operation, family);
 }
 
 // False if another thread has just freed the block.
@@ -164,11 +160,21 @@ INLINE bool release_in(struct thread *thread, struct slot_ref slot, u32 stack)
     return true;
 }
 
-FLAT void release(u64 address, u32 family, const u64 *frame)
+// The array goes all the same, so that it is no leak as well.
+static COLD void release_invalid(u64 address, u32 way, const u64 *frame)
+{
+    u64 start = counted_array(address, OPERATION_FREE, way);
+    if (start)
+        release_sized(start, live_record(start).high >> SLOT_FAMILY_SHIFT, NO_SIZE, frame);
+    else
+        report_bad_free(address, OPERATION_FREE, family_in(way));
+}
+
+INLINE void release_as(u64 address, u32 way, u64 size, const u64 *frame)
 {
     struct slot_ref slot = live_block(address);
     if (likely(slot.span)) {
-        check_family(slot, address, OPERATION_FREE, family);
+        check_release(record_of(slot), address, OPERATION_FREE, way, size);
         struct thread *thread = enter_thread();
         if (unlikely(!thread))
             return;
@@ -177,7 +183,17 @@ FLAT void release(u64 address, u32 family, const u64 *frame)
         if (likely(released))
             return;
     }
-    report_bad_free(address, OPERATION_FREE, family);
+    release_invalid(address, way, frame);
+}
+
+FLAT void release(u64 address, u32 family, const u64 *frame)
+{
+    release_as(address, family_in(family), NO_SIZE, frame);
+}
+
+FLAT void release_sized(u64 address, u32 way, u64 size, const u64 *frame)
+{
+    release_as(address, way, size, frame);
 }
 
 static bool fits_in_place(const struct span_state *span, u64 size)
@@ -237,7 +253,8 @@ static void resize_in_place(struct slot_ref slot, u64 size, u32 stack)
 // the old contents if they are still there.
 static COLD u64 reallocate_invalid(u64 address, u64 size, const u64 *frame)
 {
-    report_bad_free(address, OPERATION_REALLOC, FAMILY_MALLOC);
+    if (!counted_array(address, OPERATION_REALLOC, FAMILY_MALLOC))
+        report_bad_free(address, OPERATION_REALLOC, FAMILY_MALLOC);
     u64 fresh = allocate(size, 0, FAMILY_MALLOC, ZEROFILL, frame);
     struct slot_ref slot = in_views(address) ? slot_at(offset_of(address)) : (struct slot_ref){0};
     u64 known = slot.span ? slot_offset(slot.span, slot.index + 1) - offset_of(address)
@@ -279,7 +296,7 @@ FLAT u64 reallocate(u64 address, u64 size, bool zeroed, original_function *origi
     struct slot_ref slot = live_block(address);
     if (unlikely(!slot.span))
         return reallocate_invalid(address, size, frame);
-    check_family(slot, address, OPERATION_REALLOC, FAMILY_MALLOC);
+    check_release(record_of(slot), address, OPERATION_REALLOC, FAMILY_MALLOC, NO_SIZE);
     struct thread *thread = enter_thread();
     if (unlikely(!thread))
         return ORIGINAL(0, IMPOSSIBLE);

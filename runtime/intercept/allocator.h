@@ -2,16 +2,18 @@
 #pragma once
 
 #include "intercept/intercept.h"
+#include "intercept/mismatch.h"
 
 // The common interceptors have zeroing variants instead, so that they need not test this.
 #define ZEROFILL (settings.options & OPTION_ZEROFILL)
-#define IMPOSSIBLE (-1UL) // a size that no allocator can serve
+#define IMPOSSIBLE (-0x10ad1UL) // a size that no allocator can serve, and no program asks for
 
 extern u64 unusual_from; // sizes from here on leave the fast path
 
 u64 allocate(u64 size, u64 alignment, u32 family, bool zeroed, const u64 *frame); // or 0
 u64 fallback_size(u64 size);
 void release(u64 address, u32 family, const u64 *frame);
+void release_sized(u64 address, u32 way, u64 size, const u64 *frame);
 u64 reallocate(u64 address, u64 size, bool zeroed, original_function *original, const u64 *frame);
 
 INLINE bool power_of_two(u64 value) { return value && !(value & (value - 1)); }
@@ -22,13 +24,29 @@ INLINE bool untracked(u64 address)
 }
 
 // With `passes_on`, even a tagged block goes to the original.
-INLINE u64 free_as(u32 family, bool passes_on, u64 address, u64 second, u64 third,
+INLINE u64 free_as(u32 way, u64 size, bool passes_on, u64 address, u64 second, u64 third,
                    original_function *original, const u64 *frame)
 {
     if (unlikely(untracked(address) || passes_on))
         return ORIGINAL(address, second, third);
-    if (address)
-        release(address, family, frame);
+    if (address && __builtin_constant_p(size) && __builtin_constant_p(way))
+        release(address, way, frame);
+    else if (address)
+        release_sized(address, way, size, frame);
     compiler_fence();
     return 0;
 }
+
+#define RELEASE(id, way, size, passes_on)                                                          \
+    INTERCEPTOR(id, address, second, third)                                                        \
+    {                                                                                              \
+        return free_as(way, size, passes_on, address, second, third, original, FRAME);             \
+    }
+#define DELETES(id, family, passes_on)                                                             \
+    RELEASE(id, family, NO_SIZE, passes_on)                                                        \
+    RELEASE(id##_SIZED, family, second, passes_on)                                                 \
+    RELEASE(id##_ALIGNED, with_alignment(family, second), NO_SIZE, passes_on)                      \
+    RELEASE(id##_SIZED_ALIGNED, with_alignment(family, third), second, passes_on)
+#define SIZED_FREES(id, passes_on)                                                                 \
+    RELEASE(id##_SIZE, FAMILY_MALLOC, second, passes_on)                                           \
+    RELEASE(id##_ALIGNMENT, with_alignment(FAMILY_MALLOC, second), third, passes_on)

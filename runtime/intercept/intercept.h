@@ -31,6 +31,14 @@ struct route {
 #define ORIGINAL(...) CALL_WITH_FOUR(original, __VA_ARGS__, 0, 0, 0, )
 #define CALL_WITH_FOUR(function, a, b, c, d, ...) function(a, b, c, d)
 
+INLINE bool only_releases(u64 number)
+{
+    return number == INTERCEPTOR_FREE || number == INTERCEPTOR_DELETE ||
+           number == INTERCEPTOR_DELETE_ARRAY ||
+           (number >= INTERCEPTOR_FREE_SIZED && number <= INTERCEPTOR_OWN_DELETE_ARRAY) ||
+           (number >= INTERCEPTOR_DELETE_SIZED && number <= INTERCEPTOR_OWN_FREE_WITH_ALIGNMENT);
+}
+
 // The stack is read from here, so a function that passes this on must not end in a tail call.
 #define FRAME __builtin_frame_address(0)
 

@@ -39,12 +39,18 @@ INTERCEPTOR(MALLOC, size)
 INTERCEPTOR(CALLOC, count, each)
 {
     u64 size;
-    if (__builtin_mul_overflow(count, each, &size))
+    if (__builtin_mul_overflow(count, each, &size)) {
+        if ((long)max(count, each) < 0)
+            warn_of_negative_size(max(count, each));
         return ORIGINAL(count, each);
+    }
     return allocate(size, 0, FAMILY_MALLOC, true, FRAME) ?: ORIGINAL(fallback_size(size), 1);
 }
 
-INTERCEPTOR(FREE, address) { return free_as(FAMILY_MALLOC, false, address, 0, 0, original, FRAME); }
+INTERCEPTOR(FREE, address)
+{
+    return free_as(FAMILY_MALLOC, NO_SIZE, false, address, 0, 0, original, FRAME);
+}
 
 INLINE u64 realloc_as(u64 address, u64 size, bool zeroed, original_function *original,
                       const u64 *frame)
@@ -54,7 +60,7 @@ INLINE u64 realloc_as(u64 address, u64 size, bool zeroed, original_function *ori
     if (unlikely(untracked(address)))
         return ORIGINAL(address, size);
     if (!size)
-        return free_as(FAMILY_MALLOC, false, address, 0, 0, original, frame);
+        return free_as(FAMILY_MALLOC, NO_SIZE, false, address, 0, 0, original, frame);
     u64 result = reallocate(address, size, zeroed, original, frame);
     compiler_fence();
     return result;
@@ -68,7 +74,8 @@ INTERCEPTOR(MEMALIGN, alignment, size)
 {
     if (alignment > 1UL << 62)
         return ORIGINAL(alignment, IMPOSSIBLE);
-    return allocate(size, 1UL << log2_up(alignment), FAMILY_MALLOC, ZEROFILL, FRAME)
+    return allocate(size, 1UL << log2_up(alignment), with_alignment(FAMILY_MALLOC, alignment),
+                    ZEROFILL, FRAME)
                ?: ORIGINAL(alignment,
                            fallback_size(size + alignment) == IMPOSSIBLE ? IMPOSSIBLE : size);
 }
@@ -77,7 +84,7 @@ INTERCEPTOR(ALIGNED_ALLOC, alignment, size)
 {
     if (!power_of_two(alignment))
         return ORIGINAL(alignment, IMPOSSIBLE); // which sets EINVAL
-    return allocate(size, alignment, FAMILY_MALLOC, ZEROFILL, FRAME)
+    return allocate(size, alignment, with_alignment(FAMILY_MALLOC, alignment), ZEROFILL, FRAME)
                ?: ORIGINAL(alignment, fallback_size(size));
 }
 
@@ -107,7 +114,18 @@ INTERCEPTOR(PVALLOC, size)
 
 INTERCEPTOR(MALLOC_USABLE_SIZE, address)
 {
-    return untracked(address) ? ORIGINAL(address) : live_size(address);
+    if (untracked(address))
+        return ORIGINAL(address);
+    struct slot record = live_record(address);
+    if (unlikely(!record.low) && address) {
+        struct access access = {.address = address,
+                                .bad = address,
+                                .base = address,
+                                .via = VIA_INTERCEPTOR,
+                                .detail = INTERCEPTOR_MALLOC_USABLE_SIZE};
+        report_error(&access, here());
+    }
+    return SLOT_SIZE(record);
 }
 
 // Where the program has operators or a malloc of its own, the library's operators must call them.
@@ -119,19 +137,21 @@ INLINE u64 new_as(u32 family, u64 alignment, bool zeroed, u64 size, const u64 *f
 }
 #define NEW(family, alignment, zeroed)                                                             \
     (new_as(family, alignment, zeroed, size, FRAME) ?: ORIGINAL(size, second, third))
-#define DELETE(family)                                                                             \
-    free_as(family, state_has(STATE_OWN_OPERATORS), address, second, third, original, FRAME)
 
 INTERCEPTOR(NEW, size, second, third) { return NEW(FAMILY_NEW, 16, false); }
 INTERCEPTOR(NEW_ARRAY, size, second, third) { return NEW(FAMILY_NEW_ARRAY, 16, false); }
-INTERCEPTOR(NEW_ALIGNED, size, second, third) { return NEW(FAMILY_NEW, second, ZEROFILL); }
+INTERCEPTOR(NEW_ALIGNED, size, second, third)
+{
+    return NEW(with_alignment(FAMILY_NEW, second), second, ZEROFILL);
+}
 INTERCEPTOR(NEW_ARRAY_ALIGNED, size, second, third)
 {
-    return NEW(FAMILY_NEW_ARRAY, second, ZEROFILL);
+    return NEW(with_alignment(FAMILY_NEW_ARRAY, second), second, ZEROFILL);
 }
 HANDLER(zeroing_new, size, second, third) { return NEW(FAMILY_NEW, 16, true); }
 HANDLER(zeroing_new_array, size, second, third) { return NEW(FAMILY_NEW_ARRAY, 16, true); }
 ROUTE(NEW, OPTION_ZEROFILL, zeroing_new);
 ROUTE(NEW_ARRAY, OPTION_ZEROFILL, zeroing_new_array);
-INTERCEPTOR(DELETE, address, second, third) { return DELETE(FAMILY_NEW); }
-INTERCEPTOR(DELETE_ARRAY, address, second, third) { return DELETE(FAMILY_NEW_ARRAY); }
+DELETES(DELETE, FAMILY_NEW, state_has(STATE_OWN_OPERATORS))
+DELETES(DELETE_ARRAY, FAMILY_NEW_ARRAY, state_has(STATE_OWN_OPERATORS))
+SIZED_FREES(FREE_WITH, state_has(STATE_OWN_OPERATORS))

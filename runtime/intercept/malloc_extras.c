@@ -102,15 +102,21 @@ INLINE u64 own_new(u32 family, u64 alignment, u64 size, const u64 *frame)
 }
 #define NEW(family, alignment)                                                                     \
     (own_new(family, alignment, size, FRAME) ?: ORIGINAL(size, second, third))
-#define FREE(family) free_as(family, false, address, second, third, original, FRAME)
 
 INTERCEPTOR(OWN_NEW, size, second, third) { return NEW(FAMILY_NEW, 16); }
 INTERCEPTOR(OWN_NEW_ARRAY, size, second, third) { return NEW(FAMILY_NEW_ARRAY, 16); }
-INTERCEPTOR(OWN_NEW_ALIGNED, size, second, third) { return NEW(FAMILY_NEW, second); }
-INTERCEPTOR(OWN_NEW_ARRAY_ALIGNED, size, second, third) { return NEW(FAMILY_NEW_ARRAY, second); }
-INTERCEPTOR(FREE_SIZED, address, second, third) { return FREE(FAMILY_MALLOC); }
-INTERCEPTOR(OWN_DELETE, address, second, third) { return FREE(FAMILY_NEW); }
-INTERCEPTOR(OWN_DELETE_ARRAY, address, second, third) { return FREE(FAMILY_NEW_ARRAY); }
+INTERCEPTOR(OWN_NEW_ALIGNED, size, second, third)
+{
+    return NEW(with_alignment(FAMILY_NEW, second), second);
+}
+INTERCEPTOR(OWN_NEW_ARRAY_ALIGNED, size, second, third)
+{
+    return NEW(with_alignment(FAMILY_NEW_ARRAY, second), second);
+}
+RELEASE(FREE_SIZED, FAMILY_MALLOC, NO_SIZE, false)
+DELETES(OWN_DELETE, FAMILY_NEW, false)
+DELETES(OWN_DELETE_ARRAY, FAMILY_NEW_ARRAY, false)
+SIZED_FREES(OWN_FREE_WITH, false)
 
 ROUTE(KEEP_REGISTERS, 0, keep_registers_entry);
 
@@ -118,6 +124,6 @@ CALLED_FROM_ASSEMBLY void run_interceptor(u64 a, u64 b, u64 c, u64 number, u64 *
                                           void *original)
 {
     u64 result = ((interceptor *)interceptors[number])(a, b, c, 0, 0, original);
-    if (number != INTERCEPTOR_FREE && number != INTERCEPTOR_FREE_SIZED)
+    if (!only_releases(number))
         *result_register = result;
 }

@@ -8,6 +8,7 @@
 #include "report/report.h"
 
 #define WIDE 4
+#define NEAR (64 * KIB)
 
 typedef char vector __attribute__((vector_size(16), aligned(1)));
 
@@ -38,6 +39,37 @@ INLINE void writes(u64 address, u64 size, u32 number)
 {
     if (unlikely(!surely_valid(address, size)))
         check_long(address, size, OPERATION_WRITE, number);
+}
+
+// A range that is bad has been reported as that.
+static NOINLINE void report_overlap(u64 to, u64 size, u64 from, u64 source_size, u32 number)
+{
+    if (max(size, source_size) >= HEAP_LIMIT || first_forbidden_byte(to, size, OPERATION_WRITE) ||
+        first_forbidden_byte(from, source_size, OPERATION_READ))
+        return;
+    struct access access = {.address = to,
+                            .size = size,
+                            .bad = max(to, from),
+                            .base = from,
+                            .operation = OPERATION_WRITE,
+                            .via = VIA_OVERLAP,
+                            .detail = number};
+    report_error(&access, here());
+}
+
+// A copy onto itself does no harm, and compilers emit it.
+INLINE void keeps_apart(u64 to, u64 size, u64 from, u64 source_size, u32 number)
+{
+    if (unlikely(from - to < size || to - from < source_size) && to != from)
+        report_overlap(to, size, from, source_size, number);
+}
+
+INLINE bool are_within(u64 a, u64 b, u64 distance) { return a - b + distance < 2 * distance; }
+
+// Outside the heap, a string is measured only if it might reach the other.
+INLINE bool needs_length(u64 to, u64 from)
+{
+    return may_be_checked(to) || may_be_checked(from) || are_within(to, from, NEAR);
 }
 
 INLINE u64 times(u64 count, u32 width) { return min(count, HEAP_LIMIT) * width; }
@@ -99,43 +131,66 @@ INLINE void compares(u64 a, u64 b, u64 limit, u32 width, bool ignore_case, u32 n
 
 INLINE void copies(u64 to, u64 from, u32 width, u32 number)
 {
-    if (!may_be_checked(to) && !may_be_checked(from))
+    if (!needs_length(to, from))
         return;
     u64 size = (length_of(from, UNLIMITED, width) + 1) * width;
     reads(from, size, number);
+    writes(to, size, number);
+    keeps_apart(to, size, from, size, number);
+}
+
+INLINE void copies_padded(u64 to, u64 from, u64 count, u32 width, u32 number)
+{
+    u64 size = times(count, width);
+    if (may_be_checked(from) || are_within(to, from, size)) {
+        u64 source_size = min(length_of(from, count, width) + 1, count) * width;
+        reads(from, source_size, number);
+        keeps_apart(to, size, from, source_size, number);
+    }
     writes(to, size, number);
 }
 
 INLINE void appends(u64 to, u64 from, u64 limit, u32 width, u32 number)
 {
-    reads_text(from, limit, width, number);
-    if (!may_be_checked(to))
+    if (!needs_length(to, from))
         return;
-    u64 kept = length_of(to, UNLIMITED, width) * width;
+    u64 length = length_of(from, limit, width), source_size = min(length + 1, limit) * width;
+    reads(from, source_size, number);
+    if (!may_be_checked(to) && !are_within(to, from, NEAR))
+        return;
+    u64 kept = length_of(to, UNLIMITED, width) * width, added = (length + 1) * width;
     reads(to, kept + width, number);
-    writes(to + kept, (length_of(from, limit, width) + 1) * width, number);
+    writes(to + kept, added, number);
+    if (unlikely(from - to < kept + added || to - from < source_size) && length)
+        report_overlap(to, kept + added, from, source_size, number);
 }
 
-// The commonest save no registers unless there is doubt.
-#define TWO_RANGES(name, id, option, first_check, second_size)                                     \
+// The commonest save no registers unless there is doubt. After an attach, a call of memmove may
+// lead to memcpy's interceptor, since the two had chosen the same body.
+#define TWO_RANGES(name, id, reported_id, option, first_check, second_size, apart)                 \
     NOINLINE HANDLER(name##_in_doubt, first, second, size)                                         \
     {                                                                                              \
-        reads(second, second_size, INTERCEPTOR_##id);                                              \
-        first_check(first, size, INTERCEPTOR_##id);                                                \
+        reads(second, second_size, INTERCEPTOR_##reported_id);                                     \
+        first_check(first, size, INTERCEPTOR_##reported_id);                                       \
+        if (apart && !(settings.options & OPTION_ATTACHED))                                        \
+            keeps_apart(first, size, second, size, INTERCEPTOR_##reported_id);                     \
         return original(first, second, size, fourth);                                              \
     }                                                                                              \
     HANDLER(name, first, second, size)                                                             \
     {                                                                                              \
-        if (likely(surely_valid(first, size) && (!(second_size) || surely_valid(second, size))))   \
+        if (likely(surely_valid(first, size) && (!(second_size) || surely_valid(second, size)) &&  \
+                   !(apart && are_within(first, second, size))))                                   \
             return original(first, second, size, fourth);                                          \
         return name##_in_doubt(first, second, size, fourth, fifth, original);                      \
     }                                                                                              \
     ROUTE(id, option, name);
 
-TWO_RANGES(on_MEMCPY, MEMCPY, 0, writes, size)
-TWO_RANGES(memcpy_writes_only, MEMCPY, OPTION_WRITES_ONLY, writes, 0)
-TWO_RANGES(on_MEMSET, MEMSET, 0, writes, 0)
-TWO_RANGES(on_MEMCMP, MEMCMP, 0, reads, size)
+TWO_RANGES(on_MEMCPY, MEMCPY, MEMCPY, 0, writes, size, true)
+TWO_RANGES(memcpy_writes_only, MEMCPY, MEMCPY, OPTION_WRITES_ONLY, writes, 0, true)
+TWO_RANGES(on_MEMMOVE, MEMMOVE, MEMCPY, 0, writes, size, false)
+TWO_RANGES(memmove_writes_only, MEMMOVE, MEMCPY, OPTION_WRITES_ONLY, writes, 0, false)
+TWO_RANGES(on_MEMSET, MEMSET, MEMSET, 0, writes, 0, false)
+TWO_RANGES(on_MEMCMP, MEMCMP, MEMCMP, 0, reads, size, false)
 
 // `size` may use `result`.
 #define SEARCH(id, size)                                                                           \
@@ -224,8 +279,8 @@ CHECKED_FIRST(WCSCMP, compares(a, b, UNLIMITED, WIDE, false, self))
 CHECKED_FIRST(WCSNCMP, compares(a, b, count, WIDE, false, self))
 CHECKED_FIRST(STRCPY, copies(a, b, 1, self))
 CHECKED_FIRST(WCSCPY, copies(a, b, WIDE, self))
-CHECKED_FIRST(STRNCPY, (reads_text(b, count, 1, self), writes(a, count, self)))
-CHECKED_FIRST(WCSNCPY, (reads_text(b, count, WIDE, self), writes(a, times(count, WIDE), self)))
+CHECKED_FIRST(STRNCPY, copies_padded(a, b, count, 1, self))
+CHECKED_FIRST(WCSNCPY, copies_padded(a, b, count, WIDE, self))
 CHECKED_FIRST(STRCAT, appends(a, b, UNLIMITED, 1, self))
 CHECKED_FIRST(STRNCAT, appends(a, b, count, 1, self))
 CHECKED_FIRST(WCSCAT, appends(a, b, UNLIMITED, WIDE, self))

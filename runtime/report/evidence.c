@@ -240,7 +240,7 @@ void add_evidence(const struct access *access, u32 stack, u32 thread)
     add_stack(stack);
     for (u32 i = 0; i < block_count; i++) {
         add_stack(SLOT_ALLOCATED(blocks[i]));
-        add_stack(SLOT_FREED(blocks[i]));
+        add_stack(SLOT_LIVE(blocks[i]) ? 0 : SLOT_FREED(blocks[i]));
     }
     add_annotation(access);
     add_threads();

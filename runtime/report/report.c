@@ -24,6 +24,8 @@ static u32 buckets[4096];
 // Tells apart what adidbg will call different kinds, without working out the kind.
 static u8 shape_of(const struct access *access)
 {
+    if (access->via == VIA_OVERLAP)
+        return 1 << 6;
     if (!in_views(access->bad))
         return 0;
     u32 version = version_of(access->bad);
@@ -37,7 +39,8 @@ static u8 shape_of(const struct access *access)
     bool at_start = (start || pooled) && start == offset_of(access->bad);
     return 1 | (record.low != 0) << 1 | SLOT_LIVE(record) << 2 |
            (SLOT_VERSION(record) == version) << 3 |
-           (access->operation >= OPERATION_FREE && at_start) << 4;
+           (access->operation >= OPERATION_FREE && at_start) << 4 |
+           (access->via == VIA_MISMATCH) << 5;
 }
 
 static u32 *bucket_of(u32 stack) { return &buckets[(scramble(stack) >> 32) % COUNT_OF(buckets)]; }
@@ -141,6 +144,28 @@ void check_and_report(u64 address, u64 size, u32 operation, u32 via, u32 detail)
     struct access access = checked_access(address, size, operation, via, detail);
     if (unlikely(access.bad))
         report_error(&access, here());
+}
+
+COLD void warn_of_negative_size(u64 size)
+{
+    static u32 stacks[32], count;
+    if (muted() || state_has(STATE_PAUSED) || program_wants_silence(&(struct access){0}))
+        return;
+    const struct thread *thread = this_thread();
+    struct error error = {
+        .size = size, .stack = stack_from(here()), .thread = thread ? thread->number : 0};
+    lock(&report_lock);
+    bool is_new = count < COUNT_OF(stacks);
+    for (u32 i = 0; i < count; i++)
+        is_new &= stacks[i] != error.stack;
+    if (is_new) {
+        stacks[count++] = error.stack;
+        struct record *record = begin_record(RECORD_TYPE_NEGATIVE_SIZE);
+        add_bytes(&error, sizeof error);
+        add_evidence(&(struct access){0}, error.stack, error.thread);
+        keep_record(record);
+    }
+    unlock(&report_lock);
 }
 
 u64 errors_so_far(void)

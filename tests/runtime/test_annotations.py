@@ -6,7 +6,7 @@ import pytest
 from support.debuggers import checked
 from support.markers import CASES
 from support.paths import PROGRAMS
-from support.shapes import found, stops
+from support.shapes import found, generated_suppressions, stops
 
 REQUESTS = PROGRAMS / "client_requests.c"
 BLOCKS = [
@@ -47,10 +47,7 @@ def test_the_other_requests_and_their_reports(requests, check, adidbg, tmp_path)
         assert "had marked the memory as inaccessible" in text
 
     entries = tmp_path / "entries.supp"
-    lines = [line.removeprefix("adidbg:").strip() for line in report["text"].splitlines()]
-    starts = [at for at, line in enumerate(lines) if line == "{"]
-    chosen = [line for at in starts for line in lines[at : lines.index("}", at) + 1]]
-    entries.write_text("\n".join(chosen))
+    entries.write_text(generated_suppressions(report["text"]))
     assert "Memcheck:User" in entries.read_text()
     assert check("--suppressions", entries, requests, "others")["errors"] == []
 
@@ -110,3 +107,19 @@ def test_blocks_that_are_declared_to_lsan_are_no_leaks(binding, build, adidbg, t
     leaks = json.loads((tmp_path / "report.json").read_text())["leaks"]
     assert sorted(leak["bytes"] for leak in leaks) == [11, 12, 13]
     assert adidbg("run", "--no-annotations", program).stdout == "no interface\n"
+
+
+def test_lsan_suppressions_match_any_part_of_any_frames_names(build, adidbg, tmp_path):
+    program = build(PROGRAMS / "lsan_interface.c", f"-I{CASES}", "-w", "-pthread")
+    report, entries = tmp_path / "report.json", tmp_path / "lsan.supp"
+    adidbg("run", "--leaks", "--json", report, program)
+
+    def left(text):
+        entries.write_bytes(text.encode())
+        result = adidbg("report", "--suppressions", entries, "--json", "-", report)
+        return sorted(leak["bytes"] for leak in json.loads(result.stdout)["leaks"])
+
+    assert left("\ufeff# the worker's\r\n\r\nleak:wor\r\nleak:^ose\r\nleak:los$\r\n") == [12]
+    assert left("leak:lsan_*face.c$") == []
+    entries.write_text("leak:\n")
+    assert "line 1: expected part of" in adidbg("report", "--suppressions", entries, report).stderr

@@ -8,7 +8,7 @@ from typing import Any
 from support.paths import TESTS
 
 CASES = TESTS / "cases"
-KINDS = {"ABR", "ABW", "FMR", "FMW", "UAR", "UAW", "DFM", "BFM", "FMM", "PMR", "PMW"}
+KINDS = {"ABR", "ABW", "FMR", "FMW", "UAR", "UAW", "DFM", "BFM", "FMM", "PMR", "PMW", "OLP"}
 
 Json = dict[str, Any]
 

@@ -26,3 +26,8 @@ def stops(transcript):
     return [
         " ".join(each) for each in re.findall(pattern, transcript.text, re.MULTILINE | re.DOTALL)
     ]
+
+
+def generated_suppressions(text):
+    """The entries that --gen-suppressions has printed among the errors."""
+    return "".join(re.findall(r"^\{\n.*?^\}\n", text, re.MULTILINE | re.DOTALL))

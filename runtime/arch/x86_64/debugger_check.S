@@ -3,7 +3,7 @@
 
 #define RED_ZONE 128
 #define CHECK_REQUEST_SIZE 176
-#define OBSERVERS 64
+#define OBSERVERS 96
 
 .macro label name
     .globl \name
