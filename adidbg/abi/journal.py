@@ -135,6 +135,7 @@ class Notice(IntEnum):
     NOACCESS_IGNORED = 12  # the bytes at `value` could not be marked as inaccessible
     NOACCESS_TOO_LONG = 13  # only the first `value` bytes of a range were
     REQUESTS_MISSED = 14  # a module's are not hooked, so none finds an error
+    SEARCH_NOT_WANTED = 15  # the program asked for a search for leaks, without --leaks
     POOL_UNTAGGED = 20  # `value` is the first pools.Untagged reason
     NOT_PROTECTED = 21  # `value` is the first pools.Refusal
     GUARD_BUDGET = 22  # past `value` blocks, new ones get no guard pages

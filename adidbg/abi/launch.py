@@ -75,13 +75,28 @@ class Ask(IntEnum):
 
 
 class ExitState(NamedTuple):
-    """A process is about to exit, and its threads wait."""
+    """A process is about to exit, or has asked for a search, and its threads wait."""
 
     threads: U64  # the address of the first StoppedThread
-    own: U64  # that of the exiting thread's
+    own: U64  # that of the exiting thread's, or 0
     inherited: U64  # blocks up to this serial number came from the parent, by a fork
     pid: U32
     all_stopped: U32
+    totals: U64 = 0  # if it has asked, where the LeakTotals go
+    only_counts: U64 = 0  # it wants nothing reported
+
+
+class LeakTotals(NamedTuple):
+    """Bytes and then blocks, each in the order of Valgrind's COUNT_LEAKS."""
+
+    lost: U64
+    possible: U64
+    reachable: U64
+    suppressed: U64
+    lost_blocks: U64
+    possible_blocks: U64
+    reachable_blocks: U64
+    suppressed_blocks: U64
 
 
 class StoppedThread(NamedTuple):

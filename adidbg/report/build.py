@@ -74,7 +74,9 @@ def with_leaks(report: Report, collector: Collector, pid: int | None) -> Report:
     if pid and pid not in collector.searches and collector.blocks and not config.only:
         problems[pid] = "it did not reach an exit while it was being checked"
     lines = [f"process {each} was not searched for leaks: {why}" for each, why in problems.items()]
-    found = merged_leaks(collector.leaks)
+    # A process may ask for searches before the one at its exit.
+    latest = {(e.pid, e.direct, e.allocated and e.allocated.places): e for e in collector.leaks}
+    found = merged_leaks(latest.values())
     leaks = [leak for leak in found if not (suppressions and suppressions.cover(leak))]
     room = config.max_errors - len(report.errors) if config.max_errors else len(leaks)
     if len(leaks) > room:

@@ -52,6 +52,7 @@ _NOTICES: dict[int, str] = {
         "a module's client requests could not all be hooked, so what the others say of custom"
         " allocators is not checked; see which module has unchecked sites"
     ),
+    Notice.SEARCH_NOT_WANTED: "the program asked for a search for leaks; give --leaks to make it",
     Notice.NOT_PROTECTED: (
         "adi_protect could not protect a block: too many are protected at once,"
         " or it is one whose accesses are not checked"

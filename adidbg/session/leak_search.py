@@ -26,6 +26,7 @@ from adidbg.heap.state import HeapState
 from adidbg.model import Leak
 from adidbg.process.memory import LiveProcess
 from adidbg.render.json import leak_json
+from adidbg.session.leak_totals import write_totals
 from adidbg.target import MemoryRegion, read_struct
 
 _EXITS = ("exit", "_exit", "_Exit", "quick_exit")
@@ -69,6 +70,7 @@ class LeakSearch:
 
     def __init__(self, config: Config) -> None:
         self._resolver = StackResolver(config.debug_dirs, alloc_fns=config.alloc_fns)
+        self._suppressions = config.suppressions
 
     def records(self, pid: int, exiting: ExitState, memory: int | None) -> bytes:
         """`memory` is a descriptor of the process's."""
@@ -86,6 +88,8 @@ class LeakSearch:
             except AdidbgError as error:
                 problem = error.cause
         found = (encode_record(RecordType.LEAK, exiting.pid, _payload(leak)) for leak in leaks)
+        if exiting.only_counts and not problem:
+            return b""
         return b"".join(found) + encode_record(
             RecordType.SEARCHED, exiting.pid, os.fsencode(problem)
         )
@@ -97,10 +101,10 @@ class LeakSearch:
             with suppress(ProcessLookupError), open(f"{directory}/pagemap", "rb") as pages:
                 process = LiveProcess(directory, memory, pages.fileno())
                 if process.mappings:
-                    return self._leaks(process, exiting)
+                    return self._leaks(process, exiting, memory)
         raise AdidbgError("it was killed", "run it again")
 
-    def _leaks(self, process: LiveProcess, exiting: ExitState) -> Sequence[Leak]:
+    def _leaks(self, process: LiveProcess, exiting: ExitState, memory: int) -> Sequence[Leak]:
         heap = HeapState.open(process)
         if heap is None:
             raise damaged("the heap")
@@ -128,6 +132,8 @@ class LeakSearch:
         )
         # A process that was killed meanwhile reads as one with no pointers at all.
         process.read(heap.layout.state.start, 1)
+        if exiting.totals:
+            write_totals(memory, exiting.totals, leakage, self._suppressions)
         return leakage.leaks
 
     def _caller_of_exit(

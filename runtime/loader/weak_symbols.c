@@ -3,8 +3,8 @@
 // The runtime is in a namespace of its own, where no lookup finds it. But the loader looks up no
 // hidden symbol: it binds that to the module's own entry, so the entry is made to say where to go.
 #include "loader/weak_symbols.h"
-#include "intercept/lsan.h"
 #include "loader/dynamic.h"
+#include "loader/lsan.h"
 
 static void define(const struct loaded_file *file, Elf64_Sym *symbol, u64 function)
 {

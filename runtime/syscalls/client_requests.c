@@ -6,6 +6,7 @@
 #include "annotations/quiet_ranges.h"
 #include "heap/thread_cache.h"
 #include "report/report.h"
+#include "syscalls/exit.h"
 #include "syscalls/pool_mappings.h"
 #include "unwind/site.h"
 
@@ -185,6 +186,14 @@ static u64 answer(const struct saved_registers *regs, u64 number, const u64 *a, 
         return 1;
     case COUNT_ERRORS:
         return errors_so_far();
+    case DO_LEAK_CHECK:
+        search_for_leaks_now(thread_at_site(regs), a[0] == 1);
+        return 0;
+    case COUNT_LEAKS:
+    case COUNT_LEAK_BLOCKS:
+        for (u32 i = 0; i < 4; i++)
+            *(u64 *)a[i] = ((const u64 *)&leak_totals)[i + 4 * (number == COUNT_LEAK_BLOCKS)];
+        return 0;
     case MEMPOOL_EXISTS:
         return pool_exists(a[0]);
     case STACK_REGISTER:

@@ -193,9 +193,14 @@ bool stop_threads_for_exit(struct exit_state *state, struct stopped_thread *own)
     return true;
 }
 
-void stops_after_fork(void)
+void forget_stopped_threads(void)
 {
     exiting = false;
     stopped_threads = NULL;
+}
+
+void stops_after_fork(void)
+{
+    forget_stopped_threads();
     report_lock.waiting_children = 0;
 }

@@ -9,6 +9,7 @@ void resume_other_threads(void);
 bool handle_stop_request(int number, const siginfo_t *info, ucontext_t *context);
 // Also lists their registers. False if another thread is exiting already.
 bool stop_threads_for_exit(struct exit_state *state, struct stopped_thread *own);
+void forget_stopped_threads(void); // if there is no exit after all
 void stops_after_fork(void);
 
 // The lock order: the dynamic loader's lock, then report_lock, then heap_lock. So nothing may

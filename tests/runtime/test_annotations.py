@@ -100,10 +100,11 @@ def test_glib_gives_its_nodes_back_to_malloc(build, check):
     ]
 
 
-@pytest.mark.parametrize("binding", ["-Wl,-z,lazy", "-Wl,-z,now"])
-def test_blocks_that_are_declared_to_lsan_are_no_leaks(binding, build, adidbg, tmp_path):
-    program = build(PROGRAMS / "lsan_interface.c", f"-I{CASES}", "-w", "-pthread", binding)
-    adidbg("run", "--leaks", "--json", tmp_path / "report.json", program)
+@pytest.mark.parametrize("flags", ["-O0", "-O2 -Wl,-z,now"])
+def test_blocks_that_are_declared_to_lsan_are_no_leaks(flags, build, adidbg, tmp_path):
+    program = build(PROGRAMS / "lsan_interface.c", f"-I{CASES}", "-w", "-pthread", *flags.split())
+    result = adidbg("run", "--leaks", "--json", tmp_path / "report.json", program)
+    assert result.stdout == "0, then 36 in 3, 1\n", result.stderr
     leaks = json.loads((tmp_path / "report.json").read_text())["leaks"]
     assert sorted(leak["bytes"] for leak in leaks) == [11, 12, 13]
     assert adidbg("run", "--no-annotations", program).stdout == "no interface\n"

@@ -1,7 +1,8 @@
 // The functions of LeakSanitizer's interface. They note serials, so that malloc does no more work.
-#include "intercept/lsan.h"
+#include "loader/lsan.h"
 #include "heap/spans.h"
 #include "heap/thread_cache.h"
+#include "syscalls/exit.h"
 
 static struct kept_blocks *keep(u64 first, u64 last, u32 thread)
 {
@@ -53,8 +54,23 @@ static void enable(void)
         thread->kept->last = serial_now(thread);
 }
 
-// The search is made at exit, and all memory outside the heap is a root of it anyway.
-static int do_nothing(void) { return 0; }
+static NOINLINE void search_from_here(void)
+{
+    struct cursor cursor = here();
+    struct stopped_thread own = {.pc = cursor.pc};
+    ((u64 *)own.registers)[STACK_POINTER] = cursor.sp;
+    search_for_leaks_now(own, false);
+}
+
+static int has_leaks(void)
+{
+    __builtin_unwind_init(); // puts the caller's registers on the stack, where the search looks
+    search_from_here();
+    return leak_totals.lost_blocks != 0;
+}
+
+// All memory outside the heap is a root anyway.
+static void do_nothing(void) {}
 
 u64 lsan_function(const char *name)
 {
@@ -67,8 +83,8 @@ u64 lsan_function(const char *name)
         {"__lsan_enable", enable},
         {"__lsan_register_root_region", ignore_object},
         {"__lsan_unregister_root_region", do_nothing},
-        {"__lsan_do_leak_check", do_nothing},
-        {"__lsan_do_recoverable_leak_check", do_nothing},
+        {"__lsan_do_leak_check", has_leaks},
+        {"__lsan_do_recoverable_leak_check", has_leaks},
     };
     for (u32 i = 0; i < COUNT_OF(functions); i++)
         if (same_text(name, functions[i].name))
