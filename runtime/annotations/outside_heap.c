@@ -69,9 +69,9 @@ bool prepare_outside_page(u64 page)
 
 void watch_outside_line(u64 address, bool watched)
 {
-    u64 failing_row = (VIEWS >> VERSION_SHIFT) + ENTRY_BIAS + VIEW_COUNT / 2;
+    u64 failing_row = top_of(VIEWS) + ENTRY_BIAS + VIEW_COUNT / 2;
     if (!(shares_with_heap(address) && is_pool_line(address % HEAP_LIMIT)))
-        *entry_of(address) = watched ? (failing_row - (address >> VERSION_SHIFT)) << 8 : 0;
+        *entry_of(address) = watched ? (failing_row - top_of(address)) << 8 : 0;
 }
 
 void forget_outside_mapping(void) { store_release(&is_current, false); }
