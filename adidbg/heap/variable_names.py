@@ -48,7 +48,7 @@ class VariableNames:
         """The program is the first module, not counting the one that starts at `runtime`."""
         self._catalog, self._memory, self._resolver = catalog, catalog.memory, catalog.resolver
         self.names = Names(catalog.memory)
-        self.module_at = catalog.module_at
+        self.module_at, self._runtime = catalog.module_at, runtime
         program = next((m for m in catalog.modules.values() if m.info.start != runtime), None)
         self._program = self._resolver.variables(program) if program else None
         self._scopes: dict[tuple[int, int], _Scope] = {}
@@ -152,8 +152,16 @@ class VariableNames:
 
     def _unnamed(self, holder: Holder, thread: ThreadStack, level: int) -> Place:
         frame, known = self._scope(thread, level)
-        leftover = known is not None or frame.is_system
+        leftover = known is not None or frame.is_system or self._is_ours(thread.frames[level].pc)
         return Place(holder, None, thread=thread.number, frame=frame, leftover=leftover)
+
+    def _is_ours(self, pc: int) -> bool:
+        """In the runtime or a stub, as at a catchpoint or an error in `free`."""
+        module = self.module_at(pc)
+        if module:
+            return module.info.start == self._runtime
+        infos = (each.info for each in self._catalog.modules.values() if each.info.loaded)
+        return any(0 <= pc - info.stubs < info.stubs_size for info in infos)
 
     def _local(
         self, thread: ThreadStack, local: _Local, piece: LocationPiece, address: int | None

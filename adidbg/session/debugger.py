@@ -223,9 +223,13 @@ class DebuggerSession:
             return []
         self._read_journal()
         lines: list[str] = []
-        if len(self._shown) == self._collector.unique:
+        last = self._collector.unique - 1
+        if len(self._shown) > last:
             return lines
-        for index, error in enumerate(self._collector.errors()):
+        # Errors that do not stop come one at a time, and all the others need not be made for each.
+        just_one = len(self._shown) == last and last not in self._shown
+        errors = [self._collector.error(last)] if just_one else self._collector.errors()
+        for index, error in enumerate(errors, last if just_one else 0):
             if index not in self._shown and not (self._stops and error.pid in debugged):
                 lines += [*self._show(index, error), ""]
         return lines
