@@ -1,5 +1,7 @@
 """`adi rerun`: runs the program again, as far as the allocation or the free of a block."""
 
+from contextlib import suppress
+
 from adidbg.catch.blocks import DIVERGED, site_text
 from adidbg.catch.catchpoint import NOUNS
 from adidbg.catch.rerun import Counter, Goal, Rerun
@@ -112,6 +114,9 @@ def run(context: Context, arguments: Arguments) -> Answer:
     if context.find_heap():
         context.manager().subscribe()
     serial = goal.tracker.serial if goal.arrived else None
+    if serial:
+        with suppress(AdidbgError):
+            context.address(f"#{serial}")  # for gdb's window, which shows the last one asked about
     diverged = goal.diverged(ended=catches.goal is None)
     fields = {"arrived": goal.arrived, "serial": serial, "diverged": diverged, "note": note}
     return Answer(lines, dict(fields))

@@ -8,11 +8,13 @@ from adidbg.abi.state import VERSION_FIRST, VERSION_LAST
 
 # Of the 256 standard colours. All take black text, and successive ones are far apart.
 _BACKGROUNDS = (210, 114, 111, 221, 177, 80, 215, 147, 149, 218, 74, 187, 43)
+_BASIC_BACKGROUNDS = (41, 42, 45, 43, 46, 47)
 
 
 class Terminal(NamedTuple):
     width: int
     colored: bool
+    basic: bool = False  # it has only the first 8 colours
 
     @classmethod
     def present(cls) -> "Terminal":
@@ -25,4 +27,6 @@ class Terminal(NamedTuple):
     def colorize(self, text: str, version: int | None) -> str:
         if not self.colored or version is None or not VERSION_FIRST <= version <= VERSION_LAST:
             return text
+        if self.basic:
+            return f"\x1b[30;{_BASIC_BACKGROUNDS[version % len(_BASIC_BACKGROUNDS)]}m{text}\x1b[0m"
         return f"\x1b[38;5;16;48;5;{_BACKGROUNDS[version - VERSION_FIRST]}m{text}\x1b[0m"

@@ -33,11 +33,11 @@ def test_the_window_follows_a_pointer(build):
         pane.await_text("(gdb)")
         pane.type("layout adi")
         pane.await_text("shows the lines around a pointer")
-        for command in (f"break {line_of(MOVES, 'ready')}", "run"):
+        for command in ("set pagination off", f"break {line_of(MOVES, 'ready')}", "run"):
             pane.type(command)
         pane.await_text("Breakpoint 1, main")
         pane.type("adi examine p")
-        screen = pane.await_text("adi: p", "into block #1", "allocated at main")
+        screen = pane.await_text("p is valid", "into block #1", "allocated at main")
         version = re.search(r"valid: 0x\w+ \(v(\d+)\)", screen)[1]
         assert re.search(rf"\[ ?{version}\] +{version}\|", screen), screen
         pane.type("next")
@@ -45,6 +45,11 @@ def test_the_window_follows_a_pointer(build):
         pane.type("next")
         screen = pane.await_text("freed: 0x", f"program.c:{line_of(MOVES, 'freed')}", "[ .]")
         assert "Python Exception" not in screen
+        pane.type("continue")
+        pane.await_text(f"L{line_of(MOVES, 'copy')} ", "lines: ")
+        pane.type("adi rerun free")
+        source, commands = pane.await_text("#2 is freed", "Caught the free").split("In: main")
+        assert " in main (" in commands and " in main (" not in source
         for command in ("set confirm off", "kill"):
             pane.type(command)
         pane.await_text("shows the lines around a pointer")

@@ -9,7 +9,7 @@ from adidbg import arch
 from adidbg.errors import AdidbgError
 from adidbg.host import Decision, Remover
 from adidbg.hosts.gdb.host import GdbHost, OwnBreakpoint, Removed
-from adidbg.hosts.gdb.output import guarded, warn
+from adidbg.hosts.gdb.output import execute_shown, guarded, warn
 from adidbg.hosts.gdb.remote import is_remote
 
 # A software watchpoint makes gdb single-step every thread, under any command. The thread's number
@@ -101,7 +101,7 @@ class GdbControl:
         return addresses
 
     def resume(self) -> None:
-        gdb.execute("continue")
+        execute_shown("continue")
 
     def warn(self, text: str) -> None:
         warn(text)

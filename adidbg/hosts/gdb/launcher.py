@@ -4,7 +4,7 @@ import gdb
 
 from adidbg.hosts import messages
 from adidbg.hosts.gdb.host import connection_type
-from adidbg.hosts.gdb.output import show
+from adidbg.hosts.gdb.output import execute_shown, show
 
 
 class GdbLauncher:
@@ -16,7 +16,7 @@ class GdbLauncher:
             each.enabled = False
         try:
             with gdb.with_parameter("confirm", False):
-                gdb.execute("run")
+                execute_shown("run")
         except gdb.error as error:
             raise messages.cannot_restart(str(error).partition("\n")[0].rstrip(".")) from None
         finally:

@@ -1,6 +1,7 @@
 """Writes adidbg's text, warnings and failures to gdb's console."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 
 import gdb
 
@@ -13,6 +14,20 @@ def show(lines: Iterable[str]) -> None:
     # gdb.write fails on what the host's character set lacks.
     charset = gdb.host_charset()
     gdb.write(text.encode(charset, "backslashreplace").decode(charset))
+
+
+def _is_in_tui() -> bool:
+    with suppress(gdb.error):  # gdb may be built without one
+        return "Lines" in gdb.execute("info win", to_string=True)
+    return False
+
+
+def execute_shown(command: str) -> None:
+    """What `gdb.execute` prints goes past the TUI, and lands on top of its windows."""
+    if _is_in_tui():
+        gdb.write(gdb.execute(command, to_string=True))
+    else:
+        gdb.execute(command)
 
 
 def describe(error: Exception) -> str:

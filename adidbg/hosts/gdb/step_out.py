@@ -9,6 +9,7 @@ import gdb
 
 from adidbg.hosts.gdb.front_end import SPEAKS_MI, is_asynchronous
 from adidbg.hosts.gdb.host import user_hits, user_locations
+from adidbg.hosts.gdb.output import execute_shown
 from adidbg.hosts.gdb.recording import goes_backward, history_position
 
 
@@ -88,7 +89,7 @@ class StepOut:
             self.waiting = self._returning = False
             self._rest = iter(())
         if gdb.selected_thread() and not SPEAKS_MI:
-            gdb.execute("frame")
+            execute_shown("frame")
 
     def go_on(self) -> bool:
         """For each stop. Says whether the program has been resumed, in the background."""

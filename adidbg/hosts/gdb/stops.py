@@ -14,7 +14,7 @@ from adidbg.engines.unpatch import StepResume
 from adidbg.heap.records import JournalEntry
 from adidbg.hosts import messages
 from adidbg.hosts.gdb.host import SILENT_STOPS, OwnBreakpoint, user_hits, user_locations
-from adidbg.hosts.gdb.output import guarded, show, warn
+from adidbg.hosts.gdb.output import execute_shown, guarded, show, warn
 from adidbg.hosts.gdb.processes import GdbProcess, Inferiors
 from adidbg.hosts.gdb.recording import goes_backward, is_recording, is_replaying
 from adidbg.hosts.gdb.remote import is_remote
@@ -369,7 +369,7 @@ class Stops:
             self._choose_frame(lambda frame: True, show_it=shown)
             self._silence_next_step()
         elif shown and gdb.newest_frame().pc() != pc:
-            gdb.execute("frame")
+            execute_shown("frame")
 
     def _stop_in_replay(self, process: GdbProcess, replay: _Replay, *, shown: bool) -> None:
         if self._stepping_out.go_on() or self._stepping_out.waiting:
@@ -404,7 +404,7 @@ class Stops:
             frame.select()
             self._chosen = frame if frame.level() else None
         if show_it:
-            gdb.execute("frame")
+            execute_shown("frame")
 
     def _step_out(self, step: _UserStep) -> bool:
         """Carries on a step that has ended short of the user's frame. Says whether it had."""

@@ -32,6 +32,7 @@ def _pointer(context: Context, pid: int) -> tuple[str, int] | None:
 class _Window:
     def __init__(self, window: "gdb.TuiWindow", context: Context) -> None:
         self._window = window
+        window.title = _NAME
         self._context = context
         self._scrolled = 0  # rows
         self._address: int | None = None
@@ -54,25 +55,27 @@ class _Window:
         if not self._window.is_valid():
             return
         try:
-            title, lines = self._contents()
+            lines = self._contents()
         except Exception as error:
-            title, lines = _NAME, [describe(error)]
-        self._window.title = title
+            lines = [describe(error)]
         self._window.write("\n".join(lines), True)
 
-    def _contents(self) -> tuple[str, list[str]]:
+    def _contents(self) -> list[str]:
         heap = self._context.find_heap()
         pointer = _pointer(self._context, heap.header.pid) if heap else None
         if not (heap and pointer and heap.layout.in_heap(pointer[1])):
-            return _NAME, [_HINT]
+            return [_HINT]
         name, address = pointer
         if address != self._address:
             self._address, self._scrolled = address, 0
         colored = Terminal.present().colored and bool(gdb.parameter("style enabled"))
-        # A line as wide as the window would be followed by an empty one.
-        terminal = Terminal(self._window.width - 1, colored)
-        lines = overview(self._context, address, terminal, self._window.height, self._scrolled)
-        return f"{_NAME}: {printable(name)}", lines
+        # A line as wide as the window would be followed by an empty one. gdb drops further
+        # colours unless the terminal lets it redefine them.
+        terminal = Terminal(self._window.width - 1, colored, basic=True)
+        height = max(2, self._window.height)
+        lines = overview(self._context, address, terminal, height, self._scrolled)
+        # Not in the title, which the window above draws its own border over.
+        return [f"{printable(name)} is {lines[0]}"[: terminal.width], *lines[1:]]
 
 
 def register(context: Context) -> None:
