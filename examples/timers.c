@@ -1,4 +1,4 @@
-// A server drops a client that has only just connected. docs/walkthrough.md finds out why.
+// A server drops a client that has only just connected.
 #include <stdio.h>
 #include <stdlib.h>
 

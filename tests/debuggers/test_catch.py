@@ -83,7 +83,15 @@ def test_catch_stale_stops_at_each_way_to_dangle(debugger, build):
         build(MOMENTS, "-pthread", f"-I{include_directory()}"),
         *("adi catch stale first", "adi catch stale cached", f"break {line('ready')}", "run"),
         *(field, "adi catch stale thread + 1", "adi catch stale *table", "delete"),
-        *("continue", "bt", "continue", f"break {line('has a local')}", "continue", "bt"),
+        *(
+            "continue",
+            "bt",
+            "adi check",
+            "continue",
+            f"break {line('has a local')}",
+            "continue",
+            "bt",
+        ),
         *("continue", "adi catch stale local", "delete", "continue", "bt", "continue", "bt"),
         *("adi catch --json", "adi catch --delete stale cached", "run", "continue"),
     )
@@ -93,6 +101,7 @@ def test_catch_stale_stops_at_each_way_to_dangle(debugger, build):
     for name in ("cached", "table->name"):
         assert f"Caught {name} as it starts to dangle: its block #3" in session.of("continue")
     assert session.frames()[0][0] == "release"
+    assert "cached" in session.of("adi check") and " of ?? " not in session.of("adi check")
     for output in (session.of("continue", 1), session.of("continue", 6)):
         assert "it is given a pointer to the freed block #2" in output
         assert f"program.c:{line('stored')}\n  freed at main" in output

@@ -1,28 +1,30 @@
 """Replays docs/walkthrough.md, so that what it shows stays true."""
 
-import os
 import re
+import shutil
 
-import pytest
+from support.debuggers import checked
 from support.paths import ROOT
+from support.programs import run
 
 STEP = re.compile(r"^\(debugger\) (.*)\n((?:(?!\(debugger\)|```).*\n)*)", re.MULTILINE)
-# How many dead copies a register or stack slot keeps is up to the compiler.
-LEFTOVERS = re.compile(r"^ +\(\d+ cop.*\n", re.MULTILINE)
-BATCH = {"gdb": (["-nx", "-batch"], "-ex"), "lldb": (["--no-lldbinit", "-b"], "-o")}
+# These are up to the compiler, its library and the allocator's choice of a slot.
+INCIDENTAL = re.compile(
+    r"^ +\(\d+ cop.*\n|^  lines: .*\n|^ +#[\d-]+ |\d+ library frames|/usr/include\S+"
+    r"|0x\w+|\bv\d+\b|\b7\d,\d+\b",
+    re.MULTILINE,
+)
 
 
-@pytest.mark.parametrize("debugger", BATCH)
-def test_every_step_prints_what_the_page_shows(adidbg, build, debugger):
+def test_every_step_prints_what_the_page_shows(debugger, tmp_path):
     steps = STEP.findall((ROOT / "docs/walkthrough.md").read_text())
     assert sum(bool(shown) for _, shown in steps) >= 6
-    program = build((ROOT / "examples/timers.c").read_text())
-    batch, option = BATCH[debugger]
-    script = [word for command, _ in steps for word in (option, command.replace("break ", "b "))]
-    environment = os.environ | {"COLUMNS": "80"}
-    result = adidbg(debugger, *batch, *script, "--", program, cwd=program.parent, env=environment)
-    rest = LEFTOVERS.sub("", result.stdout).replace("program", "timers")
+    shutil.copy(ROOT / "examples/chat.cpp", tmp_path)
+    run(["g++", "-g", "chat.cpp", "-o", "chat"], cwd=tmp_path, check=True)
+    assert "dee has 1 unread" in run([tmp_path / "chat"]).stdout
+    commands = [command for command, _ in steps]
+    commands.insert(commands.index("adi rerun free") + 1, "print name")
+    seen = checked(debugger, tmp_path / "chat", *commands, "print name")
     for command, shown in steps:
-        expected = LEFTOVERS.sub("", shown)
-        assert expected in rest, f"{command}\n{result.stdout}{result.stderr}"
-        rest = rest[rest.index(expected) + len(expected) :]
+        assert INCIDENTAL.sub("", shown) in INCIDENTAL.sub("", seen.of(command)), seen.text
+    assert '"bob"' in seen.of("print name") and '"ada"' in seen.of("print name", 1)
