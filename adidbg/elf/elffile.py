@@ -239,15 +239,19 @@ class ElfFile:
         """The function that the loader calls before the constructors."""
         return self._dynamic.get(_Dt.INIT)
 
+    @cached_property
+    def constructors(self) -> set[int]:
+        return self._loader_calls(_Dt.INIT, _Dt.INIT_ARRAY, _Dt.INIT_ARRAYSZ)
+
     def constructors_and_destructors(self) -> set[int]:
-        slots: dict[int, int] = {}
-        for tags in (_Dt.INIT_ARRAY, _Dt.INIT_ARRAYSZ), (_Dt.FINI_ARRAY, _Dt.FINI_ARRAYSZ):
-            words = _WORD.iter_unpack(self._dynamic_table(*tags, _WORD.size))
-            slots |= {self._dynamic[tags[0]] + 8 * i: word for i, (word,) in enumerate(words)}
+        return self.constructors | self._loader_calls(_Dt.FINI, _Dt.FINI_ARRAY, _Dt.FINI_ARRAYSZ)
+
+    def _loader_calls(self, single: _Dt, table: _Dt, size: _Dt) -> set[int]:
+        words = _WORD.iter_unpack(self._dynamic_table(table, size, _WORD.size))
+        slots = {self._dynamic[table] + 8 * i: word for i, (word,) in enumerate(words)}
         for slot, kind, _, addend in self._relocations.at_slots(slots):
             slots[slot] = addend if kind == linux.R_RELATIVE else 0
-        singles = (self._dynamic.get(tag, 0) for tag in (_Dt.INIT, _Dt.FINI))
-        return {*slots.values(), *singles} - {0}
+        return {*slots.values(), self._dynamic.get(single, 0)} - {0}
 
     def resolvers(self) -> set[int]:
         """The IFUNC resolvers that the module's own relocations call."""

@@ -6,6 +6,8 @@ A large library has 400,000, so they are found by searching a column, and only t
 import re
 import struct
 from collections.abc import Collection, Iterator
+from functools import cached_property
+from itertools import compress, count
 
 from adidbg.arch import linux
 
@@ -36,10 +38,15 @@ class Relocations:
         if not slots:
             return
         wanted = bytes({slot >> 8 * _TELLING_BYTE & 0xFF for slot in slots})
-        for match in re.finditer(_any_of(wanted), self._table[_TELLING_BYTE :: RELA.size]):
-            relocation = RELA.unpack_from(self._table, RELA.size * match.start())
-            if relocation[0] in slots:
-                yield relocation
+        column = memoryview(self._table).cast("Q")[::_WORDS]
+        for series in re.finditer(_any_of(wanted) + b"+", self._telling_bytes):
+            first, end = series.span()
+            for number in compress(count(first), map(slots.__contains__, column[first:end])):
+                yield RELA.unpack_from(self._table, RELA.size * number)
+
+    @cached_property
+    def _telling_bytes(self) -> bytes:
+        return self._table[_TELLING_BYTE :: RELA.size]
 
     def _entries(self, *kinds: int) -> bytes:
         series = re.finditer(_any_of(bytes(kinds)) + b"+", self._kinds)

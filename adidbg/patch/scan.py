@@ -4,6 +4,7 @@ A relink changes only a function's relocations: its 32-bit distances to things o
 """
 
 import re
+from bisect import bisect_right
 from hashlib import blake2b
 from struct import unpack
 from typing import Final, NamedTuple
@@ -54,6 +55,7 @@ class Scan(NamedTuple):
     digest: bytes  # of the layout, and of the bytes between relocations
     relocation_ends: list[int]  # of each one's instruction
     relocation_kinds: bytes
+    unconditional: int  # how many of the relocations come before any branch
     references: list[tuple[int, int]]  # the kind and offset of the others, but for inner branches
     interior: bytes  # 1 for each byte that starts no instruction; empty if it does not decode
     has_accesses: bool
@@ -192,6 +194,7 @@ def scan_code(code: bytes) -> tuple[Scan, Listing, list[int]]:
         _digest(layout_text, unpack(layout_text, code)[::2]),
         ends,
         bytes(kinds),
+        bisect_right(ends, addresses[_straight_length(ops)]),
         references,
         b"" if totals.has_flow(INVALID) else _interior(code, addresses, inner),
         totals.has_accesses,
@@ -220,6 +223,14 @@ def overwritten_first(ops: list[Op]) -> int:
         read |= op.reads
         overwritten |= op.kills & ~read
     return overwritten & _NEVER_ARGUMENTS
+
+
+def _straight_length(ops: list[Op]) -> int:
+    """How many instructions come before the first that may not go on to the next."""
+    for at, op in enumerate(ops):
+        if op.flow > LANDING and op.flow != CALL and op.flow != INDIRECT_CALL:
+            return at
+    return len(ops)
 
 
 def _digest(layout: str, stretches: tuple[bytes, ...]) -> bytes:

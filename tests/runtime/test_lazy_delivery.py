@@ -16,6 +16,7 @@ from support.programs import TIMEOUT_SECONDS, run
 from adidbg.abi.queue import owner_index
 from adidbg.config import Config
 from adidbg.patch.delivery.cache import cache_folder, stat_key
+from adidbg.patch.lazy.log import LazyLog
 from adidbg.session import session
 from adidbg.session.session import RunSession
 
@@ -49,6 +50,19 @@ int main(int argc, char **argv) {
         ;
 }
 """
+ABOUT_TO_RUN = """
+volatile int count;
+__attribute__((constructor)) void one(void) { count++; }
+__attribute__((constructor)) void other(void) { count++; }
+void inner(void) { count++; }
+void outer(void) { inner(); }
+void seldom(void) { count++; }
+int main(void) {
+    outer();
+    if (!count)
+        seldom();
+}
+"""
 
 
 @pytest.fixture(scope="module")
@@ -64,6 +78,18 @@ def library(build):
 
 def kinds(report):
     return [error["kind"] for error in report["errors"]]
+
+
+def test_what_is_about_to_run_shares_an_increment(build, adidbg, tmp_path):
+    program = unseen_copy(build(ABOUT_TO_RUN, *BALLAST, "-O0"), tmp_path)
+    adidbg("run", program, check=True)
+    with open(lazy_patch_of(program), "rb") as file:
+        increments = LazyLog(file.fileno()).state.increments
+    symbols = map(str.split, run(["nm", "--defined-only", program]).stdout.splitlines())
+    part = {name: increments.get(int(address, 16)) for address, _, name in symbols}
+    assert part["one"] is part["other"] is not None
+    assert part["main"] is part["outer"] is part["inner"] is not None
+    assert part["seldom"] is None
 
 
 def test_a_module_with_no_room_for_a_lazy_patch_gets_a_whole_one(build, library, adidbg, tmp_path):

@@ -4,6 +4,7 @@ import re
 import zlib
 from array import array
 from bisect import bisect_left, bisect_right
+from collections.abc import Container
 from typing import Final
 
 from adidbg.abi.layout import codec, pack
@@ -24,13 +25,14 @@ from adidbg.patch.lazy.retraction import checked_sites, edits_in_the_way
 from adidbg.patch.link import Linker
 from adidbg.patch.patcher import Batch, Patcher
 from adidbg.patch.red_zone import with_free_spill_slots
-from adidbg.patch.scan import overwritten_first
+from adidbg.patch.scan import CALLS, overwritten_first
 from adidbg.patch.survey import Summary
 from adidbg.patch.text import LABELLED, POINTED, Text
 from adidbg.patch.variant import Variant, sites_in
 from adidbg.patch.write import file_parts
 
 _FIRST_BLOCK: Final = 32  # bytes
+_MOST_CALLEES: Final = 32  # that are patched ahead for each function that is entered
 # jmp through a register, or through an absolute table
 _SWITCH: Final = re.compile(rb"\xff(?:[\xe0-\xe7]|\x24[\xc5\xcd\xd5\xdd\xe5\xed\xf5\xfd])")
 _EXTENT: Final = codec(FunctionExtent)
@@ -72,7 +74,12 @@ class LazyModule:
             return None
         if first == last:  # it is being entered
             self._called.add(first)
-            self.look_ahead.add_callees(roots[0])
+            if first in self.text.image.constructors:  # the loader is about to call them all
+                waiting = (self.text.image.constructors & self.reached.starts).difference(
+                    state.increments
+                )
+                roots = [bisect_left(self.text.starts, at) for at in sorted(waiting)]
+            roots = self._with_certain_callees(roots, state.increments)
         return self.link(state, self.reached.closure(roots, state.increments))[0]
 
     def link(self, state: LazyState, closure: Closure) -> tuple[bytes, Linker]:
@@ -109,6 +116,23 @@ class LazyModule:
             traits=0,
         )
         return b"".join(parts), linker
+
+    def _with_certain_callees(self, entered: list[int], patched: Container[int]) -> list[int]:
+        """Adds those that are called before any branch, which saves a request for each."""
+        text, found, seen = self.text, list(entered), set(entered)
+        for index in found:
+            scan, targets = self.patcher.scan(index)
+            for number in range(scan.unconditional):
+                start = text.starts[index] + targets[number]
+                if scan.relocation_kinds[number] != CALLS or start not in self.reached.starts:
+                    continue
+                callee = bisect_left(text.starts, start)
+                is_new = callee not in seen and start not in patched and not text.is_plt(start)
+                if is_new and len(found) < len(entered) * _MOST_CALLEES:
+                    seen.add(callee)
+                    found.append(callee)
+            self.look_ahead.add_callees(index)
+        return found
 
     def _add_pointers(self) -> None:
         """A function that data may lead into, past its first byte, cannot wait to be entered.
