@@ -135,9 +135,6 @@ INLINE u32 first_version(const struct span_state *span, u32 index)
     return VERSION_FIRST + (index * 5 + span->phase) % VERSIONS;
 }
 
-// A set of versions followed by itself, so that a search may run off the end.
-INLINE u32 two_rounds(u32 versions) { return versions | versions << VERSIONS; }
-
 // The next version for a slot, or 0 if it has used them all and may not start again. The search
 // uses bits because no processor could predict its branches.
 INLINE u32 next_version(const struct span_state *span, u32 index, bool may_wrap)
@@ -146,13 +143,11 @@ INLINE u32 next_version(const struct span_state *span, u32 index, bool may_wrap)
     u32 taken = 1 << SLOT_VERSION(record[-(index > 0)]) |
                 1 << SLOT_VERSION(record[index + 1 < span->slots]);
     u32 first = first_version(span, index), last = SLOT_VERSION(*record);
-    u32 from = last ? last + 1 : first;
-    u32 skipped =
-        __builtin_ctz(two_rounds(~taken & ((1 << VERSIONS) - 1) << VERSION_FIRST) >> from);
-    if (!may_wrap && last &&
-        unlikely((u32)__builtin_ctz(two_rounds(1 << first) >> from) <= skipped))
-        return 0;
-    return from + skipped > VERSION_LAST ? from + skipped - VERSIONS : from + skipped;
+    u32 stop = last && !may_wrap ? first : 0;
+    u32 open = (~taken | 1 << stop) & ((1 << VERSIONS) - 1) << VERSION_FIRST;
+    u32 later = open & -2U << (last ?: first - 1);
+    u32 version = __builtin_ctz(later | open << VIEW_COUNT) % VIEW_COUNT;
+    return version == stop ? 0 : version;
 }
 
 // What the allocator's caller says about a new block.
