@@ -1,6 +1,7 @@
 // Decides whether an access that failed its inline check is an error.
 #include "intercept/slow_path.h"
 #include "heap/heap.h"
+#include "heap/shadow.h"
 #include "report/report.h"
 #include "unwind/site.h"
 
@@ -32,8 +33,8 @@ static COLD u64 recovered_base(const struct saved_registers *regs, u64 base)
     return base;
 }
 
-static void check_range(const struct saved_registers *regs, u64 address, u64 size, u64 base,
-                        u32 operation)
+static NOINLINE void check_range(const struct saved_registers *regs, u64 address, u64 size,
+                                 u64 base, u32 operation)
 {
     struct access access = checked_access(address, size, operation, VIA_INSTRUCTION, 0);
     if (unlikely(access.bad)) {
@@ -97,10 +98,11 @@ static void check_string_instruction(const struct saved_registers *regs, const s
     u64 count = string.compares ? elements_compared(site, string) : string.count;
     u64 size = min(count, HEAP_LIMIT) * site->size;
     u64 back = string.step < 0 ? size - site->size : 0;
-    if (string.has_source)
+    if (string.has_source && !surely_valid(string.source - back, size))
         check_range(regs, string.source - back, size, string.source, OPERATION_READ);
-    check_range(regs, string.destination - back, size, string.destination,
-                string.compares ? OPERATION_READ : OPERATION_WRITE);
+    if (!surely_valid(string.destination - back, size))
+        check_range(regs, string.destination - back, size, string.destination,
+                    string.compares ? OPERATION_READ : OPERATION_WRITE);
 }
 
 NOINLINE void check_site(const struct saved_registers *regs, const struct site *site)

@@ -31,6 +31,7 @@ void program_registers(const struct saved_registers *regs, u64 registers[REGISTE
         copy_bytes(registers, check_request_of(regs)->registers, REGISTERS * sizeof(u64));
         return;
     }
+#pragma GCC unroll 16
     for (u32 i = 0; i < REGISTERS; i++)
         registers[i] = regs->registers[i];
     registers[STACK_POINTER] = site_sp(regs);
