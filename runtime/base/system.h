@@ -15,6 +15,7 @@ INLINE bool failed(long result) { return (u64)result > -4096UL; }
 #define MADV_DONTNEED_LOCKED 24
 #define MADV_GUARD_INSTALL 102
 #define MADV_GUARD_REMOVE 103
+#define MADV_POPULATE_READ 22
 #define MADV_POPULATE_WRITE 23
 #define MADV_COLLAPSE 25
 #define MREMAP_DONTUNMAP 4

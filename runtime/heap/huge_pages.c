@@ -6,11 +6,13 @@
 
 #include "heap/huge_pages.h"
 #include "heap/shadow.h"
+#include "heap/small_pages.h"
 #include "heap/spans.h"
 
 #define UNITS_PER_PAGE (HUGE_PAGE / UNIT)
 #define IDLE_PAGES_KEPT 16
 #define SPARSE_UNITS (UNITS_PER_PAGE / 4)
+#define UNMAPPING_STEP (64 * MIB / UNIT)
 #define SMALL_PAGES (HUGE_PAGE / PAGE)
 // Against the program's limits, the heap counts for no more than glibc's would. Its smallest chunk
 // is half a line.
@@ -19,6 +21,7 @@
 static struct huge_page {
     u32 busy, present; // a bit for each unit
     bool left_small;
+    bool whole; // it is known to be one huge page
 } huge_pages[HEAP_LIMIT / HUGE_PAGE];
 _Static_assert(UNITS_PER_PAGE == 32, "a page's units fill a word");
 static u8 pages_reached[HEAP_LIMIT / REGION];
@@ -29,10 +32,10 @@ u64 busy_bytes(void) { return busy_units * UNIT; }
 u64 reached_size(u64 region_offset) { return pages_reached[region_offset / REGION] * HUGE_PAGE; }
 void leave_page_small(u64 offset) { huge_pages[offset / HUGE_PAGE].left_small = true; }
 
-static void make_huge(u64 address)
+static bool make_huge(u64 address)
 {
     (void)*(volatile char *)address; // the kernel collapses only a range that has a page
-    sys(madvise, address, HUGE_PAGE, MADV_COLLAPSE);
+    return !sys(madvise, address, HUGE_PAGE, MADV_COLLAPSE);
 }
 
 // Sets a byte for each small page that is in memory; for all, if the kernel will not tell.
@@ -56,7 +59,7 @@ bool make_huge_if_dense(u64 offset)
         return false;
     page->left_small = false;
     page->present = -1;
-    make_huge(tagged(offset & -HUGE_PAGE, 0));
+    page->whole = make_huge(tagged(offset & -HUGE_PAGE, 0));
     return true;
 }
 
@@ -64,7 +67,7 @@ static void make_present(u64 page)
 {
     u64 offset = page * HUGE_PAGE, entries_size = HUGE_PAGE / LINE * sizeof(u16);
     if (!huge_pages[page].left_small)
-        make_huge(tagged(offset, 0));
+        huge_pages[page].whole = make_huge(tagged(offset, 0));
     if (!huge_pages[page].present)
         count_heap_bytes(COUNTED_PAGE);
     huge_pages[page].present = -1;
@@ -82,6 +85,21 @@ static void remove_idle_page(u32 position)
         idle_pages[position] = idle_pages[position + 1];
 }
 
+// RSS counts a page once for each view that maps it. This leaves huge pages in view 0 alone; one
+// fault brings a page back into a view that still needs it.
+static void unmap_tagged_views(void)
+{
+    for (u64 first = 0, end; first < COUNT_OF(huge_pages); first = end + 1) {
+        for (end = first; end < COUNT_OF(huge_pages) && huge_pages[end].whole;)
+            end++;
+        u64 offset = first * HUGE_PAGE, size = (end - first) * HUGE_PAGE;
+        if (!size || sys(madvise, tagged(offset, 0), size, MADV_POPULATE_READ))
+            continue;
+        for (u32 version = VERSION_FIRST; version <= VERSION_LAST; version++)
+            sys(madvise, tagged(offset, version), size, MADV_DONTNEED);
+    }
+}
+
 void span_busy(struct span_state *span)
 {
     for (u64 unit = span->offset / UNIT, end = unit + span->units; unit < end; unit++) {
@@ -96,13 +114,19 @@ void span_busy(struct span_state *span)
     span->idle = false;
     busy_units += span->units;
     busy_peak = max(busy_peak, busy_units);
+    // A process is killed for its RSS as it grows. Steps of an eighth keep the faults linear.
+    static u64 next_unmapping = UNMAPPING_STEP;
+    if (busy_units >= next_unmapping && !small_pages_remapped) {
+        next_unmapping = busy_units + max(UNMAPPING_STEP, busy_units / 8);
+        unmap_tagged_views();
+    }
 }
 
 void give_back_idle_pages(u64 kept_bytes)
 {
     for (; idle_count * HUGE_PAGE > kept_bytes; remove_idle_page(0)) {
         sys(madvise, tagged(idle_pages[0] * HUGE_PAGE, 0), HUGE_PAGE, MADV_REMOVE);
-        huge_pages[idle_pages[0]].present = 0;
+        huge_pages[idle_pages[0]].present = huge_pages[idle_pages[0]].whole = 0;
         count_heap_bytes(-COUNTED_PAGE);
     }
 }
@@ -120,6 +144,7 @@ static void sweep_sparse_pages(void)
             sys(madvise, start + first * UNIT, count * UNIT, MADV_REMOVE);
             idle &= -1UL << (first + count);
         }
+        page->whole &= page->present == page->busy;
         page->present = page->busy;
     }
 }

@@ -17,6 +17,8 @@ enum page_note {
 // For each region that has any, a byte for each page in each view. Changed under heap_lock.
 static u8 (*notes[HEAP_LIMIT / REGION])[REGION / PAGE];
 
+bool small_pages_remapped;
+
 static u8 note_at(u64 page)
 {
     __auto_type region = notes[offset_of(page) / REGION];
@@ -109,6 +111,11 @@ long change_small_pages(const struct call *call)
     const u64 *a = call->argument;
     if (call->number == SYS_madvise)
         return advise(call);
+    if (call->number != SYS_mprotect && !load_acquire(&small_pages_remapped)) {
+        lock(&heap_lock);
+        small_pages_remapped = true;
+        unlock(&heap_lock);
+    }
     if (call->number == SYS_mremap && in_small_span(a[0]) && a[0] % PAGE == 0)
         make_private(a[0], a[1]);
     long result = perform(call);

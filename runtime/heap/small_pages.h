@@ -3,6 +3,9 @@
 
 #include "arch/arch.h"
 
+// The program may have put other memory in place of some pages. It changes under heap_lock.
+extern bool small_pages_remapped;
+
 long change_small_pages(const struct call *call); // makes a call on mappings, and gives its result
 // The offset of the first page from here on that the program has unmapped or mapped over in this
 // view, or else of the region's end.

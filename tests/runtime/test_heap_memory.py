@@ -1,5 +1,6 @@
 """Memory follows the live data, and what the allocator does for that harms no block."""
 
+import re
 from pathlib import Path
 
 import pytest
@@ -35,3 +36,17 @@ def test_barely_touched_blocks_go_through_a_fork(adidbg, build):
     in_child, in_parent = map(int, result.stdout.split())
     has_swap = len(Path("/proc/swaps").read_text().splitlines()) > 1
     assert has_swap or max(in_child, in_parent) < 100 * MIB
+
+
+def test_the_rss_of_a_growing_heap_counts_old_pages_once(adidbg, build):
+    def memory_use(*arguments):
+        result = adidbg("run", program, *arguments)
+        assert result.returncode == 0, result.stderr
+        return {name: int(kib) for name, kib in re.findall(r"(\w+): +(\d+) kB", result.stdout)}
+
+    program = build(PROGRAMS / "growing_heap.c", "-O0")
+    plain, in_every_view = memory_use(), memory_use("remap")
+    assert plain["Pss"] > 200 * MIB
+    if min(use["ShmemPmdMapped"] / use["Rss"] for use in (plain, in_every_view)) < 0.75:
+        pytest.skip("the kernel gave few huge pages")
+    assert plain["Rss"] < in_every_view["Rss"] / 2
