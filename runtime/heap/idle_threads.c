@@ -12,6 +12,7 @@
 #include "heap/thread_cache.h"
 
 static u64 thread_count; // at the last round
+static u64 bytes_wanted; // in spans, since the last round of a growing heap
 
 // The bytes between rounds, whose cost grows with the number of threads.
 static u64 round_interval(void) { return HUGE_PAGE + load_acquire(&thread_count) * 8 * KIB; }
@@ -67,11 +68,13 @@ COLD void become_active(struct thread *thread)
     collect_returned(&thread->cache, false);
 }
 
-void before_heap_grows(struct cache *own, u64 size)
+// Reused spans count too, or each round would have to be paid for with new memory.
+void note_span_wanted(u64 size) { bytes_wanted += size; }
+
+void before_heap_grows(struct cache *own)
 {
-    static u64 grown;
-    if (state_has(STATE_THREADED) && (grown += size) >= round_interval()) {
-        grown = 0;
+    if (state_has(STATE_THREADED) && bytes_wanted >= round_interval()) {
+        bytes_wanted = 0;
         make_round(own, true);
     }
 }

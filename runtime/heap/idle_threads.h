@@ -12,6 +12,8 @@ enum activity {
 struct thread;
 void become_active(struct thread *thread); // which is busy, and may not use its cache before this
 
+void note_span_wanted(u64 size); // under heap_lock
+
 // Each may make a round. `own` is the caller's cache.
-void before_heap_grows(struct cache *own, u64 size); // under heap_lock
+void before_heap_grows(struct cache *own); // under heap_lock
 void after_returning(struct cache *own, u64 size);

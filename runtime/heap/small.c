@@ -60,8 +60,9 @@ static bool refill(struct cache *cache, u32 class_index)
     if (cache->partial[class_index])
         return true;
     lock(&heap_lock);
+    note_span_wanted(max(2 * class_size(class_index), UNIT));
     if (within_allowance(class_size(class_index)) && !adopt_span(cache, class_index)) {
-        before_heap_grows(cache, max(2 * class_size(class_index), UNIT));
+        before_heap_grows(cache);
         if (!adopt_span(cache, class_index))
             add_new_span(cache, class_index, class_size(class_index));
     }
