@@ -18,6 +18,10 @@ class Goal(Catchpoint):
         self._error = error  # that came after the goal in the earlier run
         self.recurrence: HeapError | None = None  # of that error, in this run
         self.passed = 0  # other errors
+        self.is_in_child = False  # the error has come again, in a process that is not debugged
+
+    def on_error_in_child(self, error: HeapError) -> None:
+        self.is_in_child |= self._error is not None and identity(error) == identity(self._error)
 
     def stops_at(self, error: HeapError) -> bool:
         if self._error and identity(error) == identity(self._error):

@@ -73,6 +73,12 @@ def _count_by_running(
         catches.counter = catches.goal = None
         if context.find_heap():
             context.manager().subscribe()
+    if counter.is_in_child:
+        raise AdidbgError(
+            "the error is in a child process, which the debugger does not follow",
+            "`set follow-fork-mode child`, or in lldb"
+            " `settings set -g target.process.follow-fork-mode child`, and repeat this",
+        )
     what = "came with another block" if counter.recurrence else "has not come again"
     advice = "`adi catch` takes blocks by --site and --size"
     raise AdidbgError(

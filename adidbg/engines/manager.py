@@ -133,6 +133,12 @@ class EngineManager:
         self._methods = self._methods._replace(track="runtime")
         self.on_module()
 
+    def resume_catching(self) -> None:
+        """For the child of a fork, which loads no module and so has not subscribed."""
+        wanted = self._listener.serials() or self._listener.filters()
+        if wanted and self._events is None and HeapState.open(self._host):
+            self.subscribe()
+
     def subscribe(self) -> None:
         """To be called after a change to the catchpoints, or to the watched blocks."""
         serials, filters = self._listener.serials(), self._listener.filters()

@@ -232,6 +232,8 @@ class DebuggerSession:
         for index, error in enumerate(errors, last if just_one else 0):
             if index not in self._shown and not (self._stops and error.pid in debugged):
                 lines += [*self._show(index, error), ""]
+                if self.catches.hurrying and self.catches.goal and error.pid != self._pid:
+                    self.catches.goal.on_error_in_child(error)
         return lines
 
     def closing(self, end: Exit | None, *, is_over: bool = False) -> list[str]:

@@ -57,6 +57,29 @@ def test_rerun_counts_by_a_run_once_the_heap_has_forgotten(debugger, build):
     assert session.value("print i") == "6"
 
 
+def test_rerun_in_a_child(debugger, build):
+    source = """
+    #include <stdlib.h>
+    #include <sys/wait.h>
+    #include <unistd.h>
+    int main(void)
+    {
+        if (fork())
+            return wait(NULL) < 0;
+        int *block = malloc(8);
+        free(block); // freed
+        return *block;
+    }
+    """
+    rerun = "adi rerun free"
+    session = checked(
+        debugger, build(source, "-w"), "run", rerun, "set follow-fork-mode child", rerun, rerun
+    )
+    assert "in a child process" in session.of(rerun) and "diverged" not in session.text
+    assert "Caught the free" in session.of(rerun, 1)
+    assert session.line(rerun, 1) == session.line(rerun, 2) == line_of(source, "freed")
+
+
 def test_catch_follows_its_block_into_the_next_run(debugger, build):
     session = checked(
         debugger,

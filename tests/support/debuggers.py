@@ -43,7 +43,7 @@ _IN_LLDB = {
     r"set (\*.*)": r"expression -- \1",
     r"set breakpoint pending on": r"",
     r"set disable-randomization off": r"settings set target.disable-aslr false",
-    r"set follow-fork-mode (\w+)": r"settings set target.process.follow-fork-mode \1",
+    r"set follow-fork-mode (\w+)": r"settings set -g target.process.follow-fork-mode \1",
     r"handle (\w+) stop nopass": r"process handle \1 --stop true --notify true --pass false",
     r"python (.*)": r"script \1",
 }

@@ -282,6 +282,8 @@ class Stops:
             self._in_step_mode = False
             gdb.set_parameter("step-mode", False)
         process = self._inferiors.current()
+        if process and not is_replaying():
+            process.manager.resume_catching()
         if process is None or not self._handled:
             return  # gdb also announces each new thread
         self._handled = False

@@ -82,7 +82,9 @@ class LldbControl:
 
     def break_at(self, address: int, decide: Decision) -> Remover:
         breakpoints, ask = breakpoints_of(self._host.target), guarded(decide)
-        return breakpoints.add(address, lambda thread: self._ask(ask, thread.GetIndexID()))
+        return breakpoints.add(
+            address, lambda thread: self._ask(ask, self._host.index_of_hit(thread))
+        )
 
     def trace(self, decide: Decision | None) -> None:
         self._tracer = guarded(decide) if decide else None

@@ -151,4 +151,6 @@ class LldbHost(LldbMemory):
             self._destinations = set()
 
     def add_breakpoint(self, address: int, on_hit: Callable[[int], None]) -> Remover:
-        return breakpoints_of(self.target).add(address, lambda thread: on_hit(thread.GetIndexID()))
+        return breakpoints_of(self.target).add(
+            address, lambda thread: on_hit(self.index_of_hit(thread))
+        )

@@ -1,5 +1,6 @@
 """Reads and writes a process's memory: through lldb, or /proc where that is much faster."""
 
+import os
 from collections.abc import Sequence
 from contextlib import suppress
 
@@ -28,11 +29,24 @@ def pid_of(process: lldb.SBProcess) -> int:
     return pid
 
 
+def is_killed(process: lldb.SBProcess) -> bool:
+    """lldb 14 goes on calling a followed child stopped for a while after `process kill`."""
+    thread = process.GetThreadAtIndex(0).GetThreadID()
+    is_child = thread != process.GetProcessID() and is_local(process)
+    return is_child and not os.path.exists(f"/proc/{thread}")
+
+
 class LldbMemory:
     def __init__(self, process: lldb.SBProcess) -> None:
         self.process = process
         self.target = process.GetTarget()
         self._path = f"/proc/{pid_of(process)}/mem" if is_local(process) else None
+
+    def index_of_hit(self, thread: lldb.SBThread) -> int:
+        """A breakpoint outlasts a fork that lldb follows, and the memory is then the child's."""
+        if self._path:
+            self._path = f"/proc/{pid_of(self.process)}/mem"
+        return int(thread.GetIndexID())
 
     def read(self, address: int, size: int) -> bytes:
         """As the program has it: without the bytes of breakpoints."""

@@ -18,7 +18,7 @@ from adidbg.hosts.lldb.control import LldbControl, StopTexts
 from adidbg.hosts.lldb.cores import LldbCoreHost, has_core
 from adidbg.hosts.lldb.host import LldbHost
 from adidbg.hosts.lldb.images import Images
-from adidbg.hosts.lldb.memory import pid_of
+from adidbg.hosts.lldb.memory import is_killed, pid_of
 from adidbg.session.debugger import DebuggerSession
 
 _BREAK_AT_ENTRY = "`breakpoint set -K false -n FUNCTION` for the entry"
@@ -96,7 +96,8 @@ class Processes:
 
     def stopped(self) -> LldbProcess | None:
         process = debugger.GetSelectedTarget().GetProcess()
-        return self.of(process) if process.GetState() == lldb.eStateStopped else None
+        is_stopped = process.GetState() == lldb.eStateStopped and not is_killed(process)
+        return self.of(process) if is_stopped else None
 
     def end(self, target: lldb.SBTarget) -> None:
         for key in [key for key, each in self._known.items() if each.host.target == target]:
