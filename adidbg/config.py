@@ -4,6 +4,7 @@ import os
 
 from adidbg.abi.launch import SETTINGS_VARIABLE, OptionFlag, Settings
 from adidbg.abi.layout import pack
+from adidbg.errors import AdidbgError
 from adidbg.lean import Mapping, NamedTuple, Sequence
 from adidbg.patch.variant import Checks, Variant, has_bmi2
 
@@ -22,6 +23,7 @@ class Config(NamedTuple):
     annotations: bool = True
     gs: bool = True  # checks may use that register
     leaks: bool = False
+    uninit: bool = False
     only: Sequence[str] = ()  # globs of programs
     skip_modules: Sequence[str] = ()  # globs
     suppressions: Sequence[str] = ()  # paths
@@ -49,6 +51,23 @@ class Config(NamedTuple):
             return f"--engine {self.engine}"
         return "--track breakpoints" if self.track == "breakpoints" else None
 
+    @property
+    def obstacle_to_uninit(self) -> str | None:
+        """The option that rules it out, if any."""
+        obstacles = {
+            f"--engine {self.engine}": self.engine != "inline",
+            f"--track {self.track}": self.track != "runtime",
+            f"--checks {self.checks.value}": self.checks is not Checks.ALL,
+            "--no-gs": not self.gs,
+            "--zerofill": self.zerofill,
+        }
+        return next((option for option, applies in obstacles.items() if applies), None)
+
+    def consistent(self) -> "Config":
+        if self.uninit and (option := self.obstacle_to_uninit):
+            raise AdidbgError(f"--uninit does not work with {option}", "leave one of them out")
+        return self
+
     def variant(self, *, debugger: bool = False) -> Variant:
         """Debuggers get the portable check: some can neither set gs nor record BMI2."""
         copies = not (debugger or self.needs_debugger or self.on_error in DEBUGGERS)
@@ -57,6 +76,7 @@ class Config(NamedTuple):
             function_copies=copies,
             gs=copies and is_inline and self.gs and has_bmi2(),
             checks=self.checks if is_inline else Checks.HEAP,
+            marks=self.uninit,
         )
 
     def settings(self, base: Settings, directory: str, prefix: str) -> str:
@@ -64,6 +84,7 @@ class Config(NamedTuple):
         options = base.options | (OptionFlag.ZEROFILL if self.zerofill else 0)
         options |= 0 if self.annotations else OptionFlag.NO_ANNOTATIONS
         options |= OptionFlag.LEAKS if self.leaks else 0
+        options |= OptionFlag.UNINIT if self.uninit else 0
         options |= OptionFlag.ASK_ON_ERROR if self.asks_actions else 0
         if self.variant(debugger=bool(options & OptionFlag.DEBUGGER)).gs:
             options |= OptionFlag.GS
@@ -75,7 +96,7 @@ class Config(NamedTuple):
             )
         settings = base._replace(
             options=options | (OptionFlag.WRITES_ONLY if self.checks is Checks.WRITES else 0),
-            frames=self.frames,
+            frames=max(self.frames, self.uninit),  # the first tells the loader's own blocks
             history=self.history,
             quarantine=self.quarantine,
             seed=self.seed,

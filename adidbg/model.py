@@ -46,6 +46,7 @@ class Kind(Enum):
     PMW = "PMW"
     PMR = "PMR"
     OLP = "OLP"
+    UMR = "UMR"
 
     @property
     def meaning(self) -> str:
@@ -65,6 +66,7 @@ _MEANINGS = {
     Kind.PMW: "protected block",
     Kind.PMR: "protected block",
     Kind.OLP: "overlapping copy",
+    Kind.UMR: "uninitialised memory",
 }
 
 
@@ -258,6 +260,26 @@ class Access(NamedTuple):
         return self.operation in (Operation.FREE, Operation.REALLOC)
 
 
+class Use(Enum):
+    """What depends on unwritten bytes."""
+
+    BRANCH = "branch"
+    ADDRESS = "address"
+    JUMP = "jump"
+    ARGUMENT = "argument"  # of the access's routine
+    BUFFER = "buffer"  # likewise
+
+
+class Unwritten(NamedTuple):
+    """The rest of a UMR, whose access has the address at which the bytes were left unwritten."""
+
+    use: Use
+    loaded_from: int  # another address, if they were copied
+    load: Stack | None = None  # unless the use's stack has it too
+    field: str | None = None  # an expression
+    is_origin_lost: bool = False  # the block has a copy, and the original is forgotten
+
+
 class HeapError(NamedTuple):
     kind: Kind
     stale: bool
@@ -270,6 +292,7 @@ class HeapError(NamedTuple):
     command: tuple[str, ...]
     times: int = 1
     marked: Stack | None = None  # where the program marked the bad byte as inaccessible
+    unwritten: Unwritten | None = None
 
 
 class Crash(NamedTuple):

@@ -60,13 +60,13 @@ def run(script: Path, prefix: list[str]) -> Outcome:
         return Outcome(process.returncode, stdout, stderr, time.monotonic() - start)
 
 
-def soak(script: Path, adidbg: list[str]) -> bool:
+def soak(script: Path, checker: list[str]) -> bool:
     native = run(script, [])
     if native.status:
         print(f"{script.stem}: FAILED without adidbg\n{native.stdout[-2000:]}{native.stderr}")
         return False
     with tempfile.NamedTemporaryFile("r") as file:
-        checked = run(script, [*adidbg, "run", "--json", file.name, "--"])
+        checked = run(script, [*checker, "--json", file.name, "--"])
         report = json.loads(file.read() or "null")
     if checked.status or checked.stdout != native.stdout:
         cause = f"status {checked.status}" if checked.status else "its output differs"
@@ -88,6 +88,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(known))
     parser.add_argument("--list-packages", action="store_true")
+    parser.add_argument("--uninit", action="store_true", help="run adidbg with that option")
     options = parser.parse_args()
     if unknown := set(options.names) - set(known):
         parser.error(f"no such scenario: {', '.join(sorted(unknown))}")
@@ -99,7 +100,7 @@ def main() -> int:
         return 0
     program, *arguments = shlex.split(os.environ.get("ADIDBG", "adidbg"))
     adidbg = [os.path.abspath(program) if os.sep in program else program, *arguments]
-    results = [soak(script, adidbg) for script in scripts]
+    results = [soak(script, [*adidbg, "run", *["--uninit"] * options.uninit]) for script in scripts]
     return 0 if all(results) else 1
 
 

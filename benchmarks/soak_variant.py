@@ -13,6 +13,7 @@ from adidbg.patch.variant import Checks, Variant
 if __name__ == "__main__":
     *words, checks = sys.argv.pop(1).split("-")
     variant = Variant("copies" in words, "gs" in words, Checks(checks), "poisoned" in words)
+    variant = variant._replace(marks="marks" in words)
     Config.variant = lambda *_, **__: variant
     if "whole" in words:
         Variant.can_be_lazy = False

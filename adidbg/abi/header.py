@@ -18,6 +18,7 @@ from adidbg.abi import (
     services,
     spool,
     state,
+    uninit,
 )
 from adidbg.abi.layout import field_codes, size_of
 from adidbg.lean import Enum
@@ -25,7 +26,7 @@ from adidbg.lean import Enum
 C_TYPES = {"B": "uint8_t", "H": "uint16_t", "I": "uint32_t", "i": "int32_t", "Q": "uint64_t"}
 _MODULES = (
     memory_map, operations, state, pools, journal, patch, launch, inject, services, spool, queue,
-    annotations,
+    annotations, uninit,
 )  # fmt: skip
 
 

@@ -30,6 +30,7 @@ class RecordType(IntEnum):
     # Since format 3, an error may also have these.
     THREAD = 15  # state.ThreadRecord
     MOVE = 16  # state.Move, of one of its blocks
+    USE = 17  # uninit.UseRecord
     ANNOTATION = 21  # annotations.Annotation
     NEGATIVE_SIZE = 22  # as ERROR, but it is none: an allocation of `size` bytes was asked for
     # adidbg writes these itself, while a process waits at its exit.
@@ -136,6 +137,8 @@ class Notice(IntEnum):
     NOACCESS_TOO_LONG = 13  # only the first `value` bytes of a range were
     REQUESTS_MISSED = 14  # a module's are not hooked, so none finds an error
     SEARCH_NOT_WANTED = 15  # the program asked for a search for leaks, without --leaks
+    USE_DOUBTED = 17  # a use was not reported, because of the uninit.Unseen in `value`
+    LOAD_NOT_JUDGED = 18  # no question could be asked; `value` is the errno
     POOL_UNTAGGED = 20  # `value` is the first pools.Untagged reason
     NOT_PROTECTED = 21  # `value` is the first pools.Refusal
     GUARD_BUDGET = 22  # past `value` blocks, new ones get no guard pages

@@ -34,6 +34,7 @@ class OptionFlag(IntFlag):
     HEADLESS = 0x800  # a debugger with no user writes the edits, and wants no other hook
     GUARD = 0x1000
     GUARD_BEFORE = 0x2000
+    UNINIT = 0x8000  # keep marks of unwritten bytes, at the base of gs
     ASK_ON_ERROR = 0x10_0000  # ask for an Action after each new error
 
 
@@ -72,6 +73,10 @@ class Ask(IntEnum):
     # The payload is an ExitState, with a descriptor of the process's memory if it could open one.
     # The answer is one byte, sent once the outcome is in the journal.
     LEAKS = 24
+    # The payload is an uninit.Question, with a descriptor of the process's memory. The answer is an
+    # uninit.Answer.
+    LOOK_AHEAD = 32
+    FIELD_NAME = 33  # likewise, with an uninit.NameQuestion, and its text as the answer
 
 
 class ExitState(NamedTuple):

@@ -44,6 +44,9 @@ JOURNAL_AT = 3 * _GIB
 SPOOL_AT = JOURNAL_AT + 512 * _MIB
 QUEUE_AT = SPOOL_AT + 256 * _MIB
 SPARE_ARENA_AT = 4 * _GIB
+MARK_TABLES_AT = 39 * _GIB
+POOL_BLOCKS_AT = 40 * _GIB
+POOL_OWNERS_AT = 41 * _GIB
 DISPATCH_AT = 50 * _GIB - 4 * _KIB  # a U64 code address for each Interceptor
 SERVICES_AT = DISPATCH_AT + 2 * _KIB
 # The base of gs. Checks of other memory than the heap's may read anywhere in CHECKED_SIZE.
@@ -52,8 +55,11 @@ CHECK_TABLE_SIZE = 64 * _KIB
 SHADOW_AT = CHECK_TABLE_AT + HEAP_AT // LINE * 2
 SHADOW_SIZE = HEAP_LIMIT // LINE * 2
 CHECKED_SIZE = 4 * _GIB + 2 * CHECK_TABLE_SIZE
-POOL_BLOCKS_AT = 55 * _GIB
-POOL_OWNERS_AT = 56 * _GIB
+# With --uninit the base of gs is MARKS_AT, and checks reach a second check table from there. The
+# marks start in mid-page, so that a byte and its mark do not look alike to the processor's caches.
+SECOND_CHECK_TABLE_AT = CHECK_TABLE_AT + CHECKED_SIZE
+MARKS_AT = SECOND_CHECK_TABLE_AT + 2 * CHECK_TABLE_SIZE + 2112
+MARKS_SIZE = 4 * _GIB
 SLOT_RECORDS_AT = 64 * _GIB
 
 PATCH_FILE_COUNT = 1024

@@ -9,6 +9,7 @@ class Operation(IntEnum):
     FREE = 2
     REALLOC = 3
     CRASH = 4  # a fatal signal with no handler; `detail` is its number
+    USE = 8  # of bytes that were never written
 
 
 class Family(IntEnum):

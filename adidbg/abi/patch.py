@@ -14,6 +14,8 @@ from adidbg.lean import Annotated, Final, IntEnum, IntFlag, NamedTuple
 # looking up the base. Zeroing the table turns every check off.
 LINE_OFFSETS_AT: Final = -256  # from the check table: a byte for each n, which is n % LINE
 LINKS_BEFORE: Final = 4096
+# From the marks: a byte that is not 0 while any thread expects a store of unwritten bytes.
+ARMED_AT: Final = -8
 
 
 class Links(NamedTuple):
@@ -294,6 +296,8 @@ class SiteKind(IntEnum):
     SYSCALL = 6  # if the runtime makes the call itself, the program goes on at `original` + 2
     SET_GS = 7  # to the value of the register `base`, or by a selector if there is none
     CLIENT_REQUEST = 12  # Valgrind's sequence of instructions starts here
+    LOAD = 14  # of bytes that are marked as unwritten
+    STORED = 15  # by the instruction before `original`, while a store is expected
 
 
 MASK_OPMASK: Final = 0x10  # + the number of the k register

@@ -116,6 +116,7 @@ class Header(NamedTuple):
     moves: U64 = 0  # see Move; likewise
     noaccess: U64 = 0  # see annotations.NOACCESS_LEVELS; likewise
     kept: U64 = 0  # annotations.KeptBlocks; likewise
+    mark_tables: U64 = 0  # uninit.MarkTables; 0 without --uninit
 
 
 THREADS_PER_PAGE = 1024

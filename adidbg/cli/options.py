@@ -100,6 +100,10 @@ def add_config(parser: Parser, *, has_debugger: bool = True) -> None:
         metavar="N|random",
         help="varies the versions that blocks get (default: %(default)s)",
     )
+    uninit_help = "also report uses of heap bytes that were never written"
+    parser.add_argument(
+        "--uninit", action="store_true", **({"help": uninit_help} if has_debugger else {})
+    )
     parser.add_argument("--zerofill", action="store_true", help="fill new blocks with zeros")
     parser.add_argument(
         "--no-annotations",
@@ -235,6 +239,7 @@ def chosen_config(options: Options) -> Config:
         annotations=not options.no_annotations,
         gs=not options.no_gs,
         leaks=getattr(options, "leaks", False),
+        uninit=options.uninit,
         only=options.only,
         skip_modules=options.skip_module,
         suppressions=getattr(options, "suppressions", ()),
@@ -243,11 +248,16 @@ def chosen_config(options: Options) -> Config:
         max_errors=getattr(options, "max_errors", 0),
         on_error=getattr(options, "on_error", _DEFAULTS.on_error),
         dump=getattr(options, "dump", None),
-    )
+    ).consistent()
 
 
 def config_without_debugger(options: Options) -> Config:
     config = chosen_config(options)
+    if config.uninit:
+        raise AdidbgError(
+            "--uninit needs an adidbg that has started the program, and stays with it",
+            "use `adidbg run`, `adidbg gdb` or `adidbg lldb`",
+        )
     if config.needs_debugger:
         raise AdidbgError(
             f"{config.needs_debugger} needs a debugger", "use `adidbg run` or `adidbg gdb`"

@@ -38,10 +38,11 @@ def main(arguments: Sequence[str]) -> int:
     parser.add_argument("files", nargs="+", metavar="FILE", help="a program or shared library")
     add_checks(parser)
     parser.add_argument("--debugger", action="store_true", help="for `adidbg gdb`, not for `run`")
+    parser.add_argument("--uninit", action="store_true", help="for runs with that option")
     parser.add_argument("-q", "--quiet", action="store_true", help="print only problems")
     options = parser.parse_args(arguments)
     files = files_with_libraries(options.files)
-    config = Config(chosen_checks(options), gs=not options.no_gs)
+    config = Config(chosen_checks(options), gs=not options.no_gs, uninit=options.uninit)
     variant = config.variant(debugger=options.debugger)
     progress = None if options.quiet else Progress()
     with contextlib.closing(PatchSupply(variant)) as supply:

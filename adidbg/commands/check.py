@@ -13,10 +13,12 @@ from adidbg.errors import AdidbgError
 from adidbg.heap.diagnose import check_pointer, memory_version
 from adidbg.heap.references import PointerSearch
 from adidbg.heap.state import HeapState
+from adidbg.heap.unwritten import unwritten_in
 from adidbg.model import Blame, Block, Line, References, Verdict
 from adidbg.render.json import Object, blame_json
 from adidbg.render.references import reference_lines, references_json
 from adidbg.render.text import blame_lines, neighbourhood, type_text, versions
+from adidbg.render.uses import ranges_json, unwritten_text
 from adidbg.render.words import counted
 
 SIZE = Option("--size", "check N bytes; the default is 1", "N")
@@ -49,6 +51,8 @@ class Checked:
     blame: Blame
     around: tuple[Line, ...]
     held: References | None = None  # the pointers to its block, if that is freed
+    # Offsets in its block. None without --uninit, or if the block is not live.
+    unwritten: tuple[range, ...] | None = None
 
     @property
     def block(self) -> Block | None:
@@ -61,6 +65,8 @@ class Checked:
         yield text + versions(self.pointer_version, self.memory_version)
         if self.verdict is Verdict.VALID and _clash(self.pointer_version, self.memory_version):
             yield "  but its line has been given another version, so an access would be reported"
+        if self.unwritten is not None:
+            yield f"  {unwritten_text(self.unwritten)}"
         for block in (self.blame.block, self.blame.owner):
             if block and block.type:
                 verb = "is" if block.live else "was"
@@ -81,6 +87,7 @@ class Checked:
             "memory_version": self.memory_version,
             **blame_json(self.address, self.blame),
             "held": references_json(self.held) if self.held else None,
+            **({} if self.unwritten is None else {"unwritten": ranges_json(self.unwritten)}),
         }
 
 
@@ -126,6 +133,7 @@ def check_address(context: Context, address: int, size: int) -> Checked:
         blame=Blame(block, owner, alternative, finding.doubt),
         around=around,
         held=PointerSearch(objects).nearby(freed, _HELD_SHOWN, _HELD_BYTES) if freed else None,
+        unwritten=unwritten_in(heap, finding.block, address, size),
     )
 
 
@@ -144,7 +152,7 @@ COMMAND = Command(
     details=(
         "EXPR is a pointer, an address, or #N for the block with that serial number.\n"
         "Names the block that the pointer was made for, who freed it, who has the memory now, and\n"
-        "where the pointer is still held.\n"
+        "where the pointer is still held. With --uninit, it lists the bytes never written.\n"
         "Without EXPR, compares the shadow with the blocks' records, and lists the dangling\n"
         "pointers in registers, locals, globals and live blocks."
     ),

@@ -2,7 +2,7 @@
 
 import textwrap
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from adidbg.abi.state import VERSION_FREE
@@ -11,12 +11,15 @@ from adidbg.commands.context import Context
 from adidbg.errors import AdidbgError
 from adidbg.heap.address import HeapLayout
 from adidbg.heap.diagnose import check_pointer
+from adidbg.heap.evidence import SlotBlock
 from adidbg.heap.explain import describe_block
 from adidbg.heap.slot_index import SlotIndex
+from adidbg.heap.unwritten import unwritten_in
 from adidbg.model import Line
 from adidbg.render.json import Object
 from adidbg.render.palette import Terminal
 from adidbg.render.text import block_name, frame_text, position
+from adidbg.render.uses import ranges_json, unwritten_text
 
 _DEFAULT_LINES, _MOST_LINES = 128, 1 << 16
 LINES = Option("--lines", f"with EXPR, show N lines; the default is {_DEFAULT_LINES}", "N")
@@ -24,6 +27,7 @@ PLAIN = Option("--plain", "use no colour, as with NO_COLOR")
 
 _CELL, _LABEL = 4, 15
 _ROWS_A_SIZE = 3
+_BYTE_ROWS = 8
 _SHADES = ".:+#"
 
 
@@ -76,6 +80,21 @@ def _line_map(
         "- never used",
         f"[ ] the pointer, of version {layout.version_of(pointer)}",
     )
+
+
+def _byte_map(
+    terminal: Terminal, block: SlotBlock, offset: int, unwritten: Sequence[range]
+) -> Iterator[str]:
+    """The bytes of the pointer's block that are nearest to it."""
+    length = 64 if terminal.width >= _LABEL + 72 else 32
+    first = max(0, min(offset, block.size) // length - _BYTE_ROWS // 2) * length
+    yield f"block #{block.serial}: {unwritten_text(unwritten)}"
+    for start in range(first, min(block.size, first + _BYTE_ROWS * length), length):
+        row = range(start, min(start + length, block.size))
+        runs = [run for run in unwritten if run.start < row.stop and run.stop > start]
+        cells = "".join("?" if any(at in run for run in runs) else "w" for at in row)
+        yield f"{block.address + start:#x} {' '.join(textwrap.wrap(cells, 8))}"
+    yield from _wrapped(terminal, "each is a byte:", "? never written", "w written")
 
 
 def overview(
@@ -178,7 +197,13 @@ def run(context: Context, arguments: Arguments) -> Answer | HeapMap:
         "pointer_version": layout.version_of(pointer),
         "lines": [line._asdict() for line in found],
     }
-    return Answer(_line_map(terminal, layout, pointer, start, found), fields)
+    lines = list(_line_map(terminal, layout, pointer, start, found))
+    block = check_pointer(layout, pointer, 1, heap.blocks_around(pointer)).block
+    unwritten = unwritten_in(heap, block, start, count * step)
+    if block and unwritten is not None:
+        fields["unwritten"] = ranges_json(unwritten)
+        lines += _byte_map(terminal, block, layout.offset_of(pointer) - block.offset, unwritten)
+    return Answer(lines, fields)
 
 
 COMMAND = Command(
@@ -186,7 +211,8 @@ COMMAND = Command(
     summary="Draw the versions of the lines around an address, or of the whole heap.",
     details=(
         "Each version has a colour and a number, so the map reads without colour too. It fits the\n"
-        "terminal's width, or COLUMNS. NO_COLOR turns colour off, and FORCE_COLOR on."
+        "terminal's width, or COLUMNS. NO_COLOR turns colour off, and FORCE_COLOR on.\n"
+        "With --uninit, the bytes of the pointer's block follow: which were written, and which not."
     ),
     example="adi colors node",
     run=run,

@@ -50,6 +50,7 @@ _SETTINGS = {
     "seed": _Setting("seed", seed),
     "zerofill": _Setting("zerofill", {"on": True, "off": False}),
     "annotations": _Setting("annotations", {"on": True, "off": False}),
+    "uninit": _Setting("uninit", {"on": True, "off": False}),
     "max-errors": _Setting("max_errors", error_limit),
     "alloc-fn": _Setting("alloc_fns", str.split, "GLOB..."),
 }

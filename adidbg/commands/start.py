@@ -14,6 +14,10 @@ from adidbg.process.runtime_image import AttachInfo
 def _attach(context: Context, process: Process) -> None:
     if context.find_caller is None:
         raise AdidbgError("checks can be put only into a live process", "run the program")
+    if context.session.settings()["uninit"]:
+        raise AdidbgError(
+            "--uninit works only from a program's start", "run it again, or `adi set uninit off`"
+        )
     caller = context.find_caller()
     pid = caller.pid
     context.session.start()

@@ -21,6 +21,7 @@ from adidbg.engines.pool_hooks import PoolHooks
 from adidbg.engines.unpatch import RunningStep, Step, Unpatcher
 from adidbg.heap.records import JournalEntry
 from adidbg.heap.state import HeapState
+from adidbg.heap.unwritten import Marks
 from adidbg.host import Host, Remover
 from adidbg.patch.loaded import PatchedModule, PatchedRegion, Position
 from adidbg.target import read_struct, read_word
@@ -221,7 +222,9 @@ class InlineEngine:
     def rewind(self, thread: int) -> None:
         """Takes a thread that is stopped at the error hook back to its access, where it can."""
         error = unpack(journal.Error, self.error_of(thread).payload)
-        if error.via == Via.INSTRUCTION and error.operation in (Operation.READ, Operation.WRITE):
+        is_access = error.operation in (Operation.READ, Operation.WRITE)
+        # The stop for a use is at its load.
+        if (is_access and error.via == Via.INSTRUCTION) or error.operation == Operation.USE:
             position = self._map_back(thread, from_runtime=True)
             if position:
                 self._reported[thread] = position.original
@@ -364,4 +367,7 @@ class InlineEngine:
         with closing(self._host.frames(thread)) as frames:
             address = arch.operand_address(site, next(frames).register)
         heap = HeapState.open(self._host)
+        marks = heap and Marks.of(heap)
+        if marks and marks.any_at(address, site.size):
+            return True
         return heap is not None and heap.may_be_bad(address, site.size)

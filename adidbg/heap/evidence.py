@@ -9,6 +9,7 @@ from adidbg.abi.annotations import Annotation
 from adidbg.abi.journal import RecordType
 from adidbg.abi.layout import size_of, unpack
 from adidbg.abi.operations import Family, Operation
+from adidbg.abi.uninit import UseRecord
 from adidbg.heap.address import FORMAT_1, HeapLayout, RawFrame, decode_layout
 from adidbg.heap.records import (
     JournalEntry,
@@ -129,6 +130,7 @@ class Evidence(NamedTuple):
     modules: dict[int, LoadedModule]  # by index
     threads: dict[int, state.ThreadRecord]  # by number
     annotation: Annotation | None = None
+    use: UseRecord | None = None
 
     def stack(self, stack_id: int, thread: int | None = None) -> RawStack | None:
         """`thread` is for the error's own stack, whose id names none."""
@@ -154,7 +156,7 @@ def _parts(payload: bytes, at: int) -> Iterator[tuple[int, bytes]]:
 
 def decode_error(entry: JournalEntry) -> Evidence:
     error = unpack(journal.Error, entry.payload)
-    if error.operation > max(Operation) or error.family > max(Family):
+    if error.operation not in list(Operation) or error.family > max(Family):
         raise ValueError("an error record has an unknown operation")
     layout = FORMAT_1
     command: tuple[str, ...] = ()
@@ -165,6 +167,7 @@ def decode_error(entry: JournalEntry) -> Evidence:
     threads = {}
     moves = {}
     annotation = None
+    use = None
     for kind, part in _parts(entry.payload, size_of(journal.Error)):
         if kind == RecordType.LAYOUT:
             layout = decode_layout(part)
@@ -189,9 +192,11 @@ def decode_error(entry: JournalEntry) -> Evidence:
         elif kind == RecordType.MOVE:
             move = unpack(state.Move, part)
             moves[moved_serial(move)] = move
+        elif kind == RecordType.USE:
+            use = unpack(UseRecord, part)
         elif kind == RecordType.ANNOTATION:
             annotation = unpack(Annotation, part)
     moved = tuple(block._replace(move=moves.get(block.serial)) for block in blocks)
     return Evidence(
-        error, layout, entry.pid, command, entries, moved, stacks, modules, threads, annotation
+        error, layout, entry.pid, command, entries, moved, stacks, modules, threads, annotation, use
     )

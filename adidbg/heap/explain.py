@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable
 
-from adidbg.abi import journal
+from adidbg.abi import journal, uninit
 from adidbg.abi.journal import Via
 from adidbg.abi.memory_map import LINE, MACHINE
 from adidbg.abi.operations import Family, Operation
@@ -19,14 +19,18 @@ from adidbg.model import (
     Block,
     Crash,
     HeapError,
+    Kind,
     Stack,
     Successor,
+    Unwritten,
+    Use,
     Verdict,
 )
 
 StackById = Callable[[int], Stack | None]
 
 _DEALLOCATORS = {Family.NEW: "delete", Family.NEW_ARRAY: "delete[]"}
+_TOUCHES = (Operation.READ, Operation.WRITE, Operation.USE)
 _INTERCEPTORS = {int(each): each.name.lower() for each in Interceptor}
 
 
@@ -78,12 +82,26 @@ def _routine(error: journal.Error, machine: int) -> str | None:
 def _size(error: journal.Error) -> int | None:
     if error.via == Via.MISMATCH:
         return None if error.size == journal.NO_SIZE else error.size
-    touches = error.operation in (Operation.READ, Operation.WRITE) and not asks_size(error)
+    touches = error.operation in _TOUCHES and not asks_size(error)
     return error.size if touches and error.via != Via.FAULT else None
 
 
 def _explains(block: Block | None, bad: int) -> bool:
     return block is not None and not (block.live and 0 <= block.offset_of(bad) < block.size)
+
+
+def _is_within(inner: Stack, outer: Stack) -> bool:
+    return inner.places[-len(outer.frames) :] == outer.places
+
+
+def _unwritten(record: uninit.UseRecord, load: Stack | None, use: Stack) -> Unwritten:
+    return Unwritten(
+        use=Use[uninit.Use(record.use).name],
+        loaded_from=record.loaded,
+        load=load if load and load.frames and not _is_within(use, load) else None,
+        field=record.field.partition(b"\0")[0].decode(errors="replace") or None,
+        is_origin_lost=bool(record.is_origin_lost),
+    )
 
 
 def explain(evidence: Evidence, resolver: StackResolver) -> HeapError | Crash:
@@ -99,9 +117,14 @@ def explain(evidence: Evidence, resolver: StackResolver) -> HeapError | Crash:
     if error.operation == Operation.CRASH:
         return Crash(error.detail, error.address, stack, evidence.pid, evidence.command)
 
-    marked = None
+    marked = unwritten = None
     if annotation := evidence.annotation:
         kind, finding = diagnose_annotated(layout, error, annotation, evidence.blocks)
+    elif use := evidence.use:
+        origin = next((block for block in evidence.blocks if block.serial == use.serial), None)
+        kind, finding = Kind.UMR, Finding(Verdict.VALID, origin)
+        raw = evidence.stack(use.load_stack, error.thread)
+        unwritten = _unwritten(use, raw and resolve(raw, evidence.modules), stack)
     else:
         kind, finding = diagnose(layout, error, evidence.blocks)
     blame = describe_finding(finding, stack_by_id)
@@ -134,12 +157,13 @@ def explain(evidence: Evidence, resolver: StackResolver) -> HeapError | Crash:
         access=access,
         stack=stack,
         blame=blame,
-        # A report has no other size of line, and the versions say nothing of an annotation.
-        lines=lines if layout.line_size == LINE and not annotation else (),
+        # A report has no other size of line, and the versions say nothing of these.
+        lines=lines if layout.line_size == LINE and not (annotation or unwritten) else (),
         pid=evidence.pid,
         tid=error.tid,
         command=evidence.command,
         marked=marked,
+        unwritten=unwritten,
     )
 
 

@@ -20,7 +20,7 @@ from adidbg.heap.suppression_file import (
     Suppression,
     read_suppressions,
 )
-from adidbg.model import CLIENT_CHECK, Access, Frame, HeapError, Leak, Stack
+from adidbg.model import CLIENT_CHECK, Access, Frame, HeapError, Leak, Stack, Use
 
 _ADDR_SIZES = (1, 2, 4, 8, 16, 32)
 _REPLACEMENTS = (
@@ -213,7 +213,19 @@ def _routines(access: Access) -> tuple[str, ...]:
     return _VARIANTS.get(access.routine, (access.routine,))
 
 
-def _is_of_kind(suppression: Suppression, access: Access) -> bool:
+def _use_kinds(error: HeapError) -> tuple[str, ...]:
+    """Memcheck's names for a UMR outside a system call, the usual one first."""
+    use = error.unwritten and error.unwritten.use
+    if use is Use.BRANCH:
+        return "Cond", "Value0"
+    # Its own string functions may do either with a byte or an argument.
+    return ("Value8",) if use in (Use.ADDRESS, Use.JUMP) else ("Cond", "Value0", "Value8")
+
+
+def _is_of_kind(suppression: Suppression, error: HeapError) -> bool:
+    access = error.access
+    if error.unwritten and not access.system_call and access.routine != CLIENT_CHECK:
+        return suppression.kind in _use_kinds(error)
     if access.is_release:
         return suppression.kind == "Free"
     if access.routine == CLIENT_CHECK:
@@ -253,7 +265,7 @@ class Suppressions:
             entries = [e for e in self._entries if e.kind == "Leak" and kind in e.details]
             stack, routines = error.allocated or Stack(()), _ALLOCATORS
         else:
-            entries = [e for e in self._entries if _is_of_kind(e, error.access)]
+            entries = [e for e in self._entries if _is_of_kind(e, error)]
             stack, routines = error.stack, _routines(error.access)
             system_call = error.access.routine if error.access.system_call else None
         views = list(_views(tuple(_places(stack)), routines, system_call))
@@ -297,6 +309,8 @@ def suppression_for(error: HeapError | Leak) -> list[str]:
         kind = ["Memcheck:User"]
     elif access.system_call:
         kind = ["Memcheck:Param", f"{_literal(access.routine or '')}(buf)"]
+    elif error.unwritten:
+        kind = [f"Memcheck:{_use_kinds(error)[0]}"]
     else:
         whole = access.routine is None and access.size in _ADDR_SIZES
         kind = [f"Memcheck:Addr{access.size if whole else 1}"]

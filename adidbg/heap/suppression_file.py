@@ -13,7 +13,7 @@ ANY_NAME = "any"  # a frame's function, file or module
 LEAK_KINDS_PREFIX = "match-leak-kinds:"
 
 _LEAK_KINDS = ("definite", "indirect", "possible", "reachable")
-_OUR_KINDS = re.compile(r"Addr\d{1,4}|Free|Param|Leak|User|Overlap|FishyValue")
+_OUR_KINDS = re.compile(r"(Addr|Value)\d{1,4}|Cond|Free|Param|Leak|User|Overlap|FishyValue")
 _LSAN_PREFIX = "leak:"
 _FRAME = re.compile(r"(fun|obj|src):\s*(.+)")
 

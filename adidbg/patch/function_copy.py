@@ -7,7 +7,8 @@ from adidbg.abi.patch import NO_REGISTER
 from adidbg.arch.x86_64 import encode
 from adidbg.arch.x86_64.encode import JUMP_SIZE, REL32_SIZE, SHORT_JUMP_SIZE, write_rel32
 from adidbg.arch.x86_64.flow import BRANCH, CALL, JUMP, LANDING
-from adidbg.arch.x86_64.registers import RSP
+from adidbg.arch.x86_64.registers import EVERYTHING, RSP
+from adidbg.patch import marks
 from adidbg.patch.body import Body, Superblock
 from adidbg.patch.coalesce import place_checks
 from adidbg.patch.displace import can_displace
@@ -295,7 +296,9 @@ class _Copier:
         for at in range(superblock.first, superblock.end):
             op = ops[at]
             due = None if checks is None else checks.get(at)
-            if due is None and not (op.flow or op.relative or op.padding or writer.poisoned):
+            has_marks = writer.marks and at in body.sites
+            is_plain = not (op.flow or op.relative or op.padding or writer.poisoned or has_marks)
+            if due is None and is_plain:
                 touched = op.reads | op.writes
                 known = writer.lookup
                 if known is not None and op.writes & known.registers:
@@ -312,12 +315,17 @@ class _Copier:
                 upcoming = ops[at : min(superblock.end, at + _LOOKAHEAD)]
                 for check in due:
                     writer.check(addresses[at], check, live[at], upcoming)
+            if has_marks:
+                marks.before_site(writer, body, at, live[at])
             flow = op.flow
             if not flow:
                 if op.padding:
                     writer.pass_over(addresses[at])
                 else:
                     writer.copy(body, at)
+                if has_marks:
+                    after = live[at + 1] if at + 1 < body.count else EVERYTHING
+                    marks.after_site(writer, body, at, after)
             elif flow in (BRANCH, JUMP):
                 self._write_branch(at)
             elif flow >= CALL:

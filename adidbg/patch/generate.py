@@ -21,7 +21,7 @@ from adidbg.patch.variant import Checks, Variant
 
 def generate(variant: Variant, functions: list[Function]) -> Piece:
     """Depends on nothing but its arguments."""
-    writer = StubWriter(variant.gs, variant.poisoned)
+    writer = StubWriter(variant.gs, variant.poisoned, variant.marks)
     last = functions[-1]
     beyond = [len(last.code) + last.context.padding_after]
     beyond += [end for _, end in last.context.islands]

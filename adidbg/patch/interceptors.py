@@ -21,7 +21,7 @@ LIBC = "libc.so.6"
 _CXX_LIBRARIES = ("libstdc++.so", "libc++.so", "libc++abi.so")
 _BAD_ALLOC_TYPE_NAME = b"\0St9bad_alloc\0"
 
-_STRINGS = {
+STRING_FUNCTIONS = {
     r.name.lower(): r for r in Interceptor if Interceptor.MEMCPY <= r <= Interceptor.WCSNCAT
 } | {
     "memmove": Interceptor.MEMMOVE,
@@ -39,7 +39,7 @@ _STRINGS = {
     "wcpcpy": Interceptor.WCSCPY,
     "wcpncpy": Interceptor.WCSNCPY,
 }
-STRING_INTERCEPTORS = frozenset(_STRINGS.values())
+STRING_INTERCEPTORS = frozenset(STRING_FUNCTIONS.values())
 _LIBDL = "libdl.so.2"  # has dlopen and dlsym before glibc 2.34
 _BEFORE_UNCHECKED_CODE = {  # by name, and whether the symbol is an IFUNC
     ("clock_gettime", False): Interceptor.CLOCK_GETTIME,
@@ -85,7 +85,7 @@ def allocator_entries(image: ElfFile, allocator: Allocator) -> dict[int, Interce
     elif image.soname.startswith(_CXX_LIBRARIES):
         found = _operators(image)
     if found and is_libc(image):
-        finders = (s for s in _public_symbols(image) if s.name == "_dl_find_object")
+        finders = (s for s in public_symbols(image) if s.name == "_dl_find_object")
         found = [*found, *((Interceptor.FIND_OBJECT, symbol.address) for symbol in finders)]
     return {address: interceptor for interceptor, address in sorted(found, reverse=True)}
 
@@ -140,7 +140,7 @@ def _operators(image: ElfFile) -> list[tuple[Interceptor, int]]:
     ]
 
 
-def _public_symbols(image: ElfFile) -> list[Symbol]:
+def public_symbols(image: ElfFile) -> list[Symbol]:
     return image.exports if image.soname == LIBC else list(image.static_symbols((b"",)))
 
 
@@ -171,14 +171,16 @@ def string_bodies(text: Text) -> dict[range, Interceptor | None]:
 
 def _selected(text: Text, checks: Checks) -> tuple[StringFunctions, set[int]]:
     names: dict[int, list[str]] = {address: [] for address in text.image.resolvers()}
-    for symbol in _public_symbols(text.image):
+    for symbol in public_symbols(text.image):
         if symbol.indirect:
             name = symbol.name.removeprefix("__").removesuffix("_chk")
             names.setdefault(symbol.address, []).append(name)
     found = StringFunctions()
     resolvers = set()
     for address, aliases in names.items():
-        interceptor = max((_STRINGS[name] for name in aliases if name in _STRINGS), default=None)
+        interceptor = max(
+            (STRING_FUNCTIONS[name] for name in aliases if name in STRING_FUNCTIONS), default=None
+        )
         resolver = text.function_at(address)
         if resolver is None or (aliases and interceptor is None):
             continue

@@ -23,6 +23,7 @@ from adidbg.abi.patch import (
     RegionFlag,
     Row,
     Site,
+    SiteKind,
     Trait,
 )
 from adidbg.abi.state import Module
@@ -327,7 +328,8 @@ class PatchedRegion:
         """By their instruction's address. The stub may also check a call just after the region."""
         sites = defaultdict(list)
         for site in self._sites_by_entry().values():
-            sites[self.module.origin + site.original].append(site)
+            if site.kind not in (SiteKind.LOAD, SiteKind.STORED):  # which go with another
+                sites[self.module.origin + site.original].append(site)
         return dict(sites)
 
     def cold_entries(self) -> list[int]:

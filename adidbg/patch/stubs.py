@@ -66,8 +66,9 @@ class Lookup:
 class StubWriter:
     """Between its calls rsp is the program's, and some registers may wait in the spill slots."""
 
-    def __init__(self, gs: bool, poisoned: bool = False) -> None:
+    def __init__(self, gs: bool, poisoned: bool = False, marks: bool = False) -> None:
         self.poisoned = poisoned
+        self.marks = marks
         self.piece = Piece()
         self.hot = self.piece.hot
         self.red_zone_free = False
@@ -210,14 +211,35 @@ class StubWriter:
             self.restore(original, used)
         self.mark(original)
         tag, entry = self._claim(original, keep_flags, live | used, used, upcoming)
-        start, rest = checks.check(address, check.high - low, tag, entry, self._gs, keep_flags)
+        start, rest = checks.check(
+            address, check.high - low, tag, entry, self._gs, keep_flags, self.marks
+        )
         self.hot += start
         for field in rest.links:
             self.piece.to_links.append(len(self.hot) + field)
         self.hot += rest.code
         self._cold_entries(check)
         self._intact &= ~(1 << tag | 1 << entry)
-        self.lookup = Lookup(access, low, tag, entry) if self._gs and not keep_flags else None
+        can_recheck = self._gs and not (keep_flags or self.marks)
+        self.lookup = Lookup(access, low, tag, entry) if can_recheck else None
+        if self._shift:
+            self.restore(original)
+
+    def borrow(self, original: int, register: int, live: int) -> bytes:
+        """Frees a register for the next `suspect`. Returns code that reloads it, if it is live."""
+        if not live >> register & 1:
+            return b""
+        if not self.spilled >> register & 1:
+            if NO_REGISTER not in self.saved:
+                self.restore(original)
+            self.mark(original)
+            self._spill(original, [register])
+        return _slot(self.saved.index(register), self._shift).loads[register]
+
+    def suspect(self, original: int, test: bytes, access: MemoryAccess) -> None:
+        """Writes a test whose last jump, which lacks its rel32, goes to the runtime."""
+        self.branch(original, test)
+        self._cold_entries(Check(original, access))
         if self._shift:
             self.restore(original)
 

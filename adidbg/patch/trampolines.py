@@ -16,6 +16,7 @@ from adidbg.arch.x86_64 import encode
 from adidbg.arch.x86_64.encode import JUMP_SIZE, SHORT_JUMP_SIZE
 from adidbg.arch.x86_64.flow import INDIRECT_CALL, INDIRECT_JUMP, NEXT, SYSCALL
 from adidbg.arch.x86_64.registers import EVERYTHING, RSP
+from adidbg.patch import marks
 from adidbg.patch.body import Body
 from adidbg.patch.displace import can_displace
 from adidbg.patch.islands import INTERIOR, PADDING, Islands, overlap, reach_of
@@ -325,6 +326,9 @@ def _write(body: Body, span: _Replaced, checks_next: bool, writer: StubWriter) -
     for at in range(span.first, span.end):
         checked += _write_checks(body, at, writer)
         writer.copy(body, at)
+        if writer.marks and at in body.sites:
+            marks.after_site(writer, body, at, EVERYTHING)
+            writer.restore(body.addresses[at + 1])
     if checks_next:
         checked += _write_checks(body, span.end, writer)
     writer.jump_back(end)
@@ -337,5 +341,7 @@ def _write_checks(body: Body, at: int, writer: StubWriter) -> bool:
         return False
     for access in accesses:
         writer.check(original, Check(original, access), EVERYTHING, [])
+    if writer.marks:
+        marks.before_site(writer, body, at, EVERYTHING)
     writer.restore(original)
     return True

@@ -24,6 +24,7 @@ class Variant(NamedTuple):
     checks: Checks
     # For testing the patcher: function copies fill all that it believes dead with garbage.
     poisoned: bool = False
+    marks: bool = False  # of unwritten bytes, which are at the base of gs
 
     @property
     def can_be_lazy(self) -> bool:
@@ -33,6 +34,7 @@ class Variant(NamedTuple):
     def name(self) -> str:
         """Short, and safe in a file name."""
         shape = ("copies" if self.function_copies else "trampolines") + "-poisoned" * self.poisoned
+        shape += "-marks" * self.marks
         return f"{shape}-{'gs' if self.gs else 'portable'}-{self.checks.value}"
 
 

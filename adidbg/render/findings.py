@@ -9,6 +9,7 @@ from typing import NamedTuple
 from adidbg.model import Blame, Block, Crash, Doubt, HeapError, Kind, Leak, Report, Stack
 from adidbg.render import text
 from adidbg.render.statements import partners
+from adidbg.render.uses import origin_remark
 from adidbg.render.words import counted, signal_name
 
 _DOUBTS = {
@@ -66,7 +67,12 @@ def _remarks(error: HeapError) -> Iterator[str]:
     access, blame = error.access, error.blame
     if blame.block:
         place = f"{text.position(access.bad, blame.block)} {text.block_name(blame.block)}"
-        yield f"The {'pointer' if access.is_release else 'first bad byte'} is {place}."
+        byte = "first unwritten byte" if error.unwritten else "first bad byte"
+        yield f"The {'pointer' if access.is_release else byte} is {place}."
+    if error.unwritten and (remark := origin_remark(error, error.unwritten)):
+        yield f"{remark.capitalize()}."
+    if error.unwritten and error.unwritten.load and (site := error.unwritten.load.origin):
+        yield f"They were loaded at {text.frame_place(site)}."
     if advice := text.remedy(error):
         yield f"{advice[0].upper()}{advice[1:]}."
     if access.in_padding:

@@ -6,7 +6,7 @@ from adidbg.lean import TYPE_CHECKING
 from adidbg.outcome import Coverage, Report
 
 if TYPE_CHECKING:
-    from adidbg.model import Blame, Block, Crash, Frame, HeapError, Leak, Stack
+    from adidbg.model import Blame, Block, Crash, Frame, HeapError, Leak, Stack, Unwritten
 
 SCHEMA = 1
 
@@ -95,6 +95,16 @@ def blame_json(address: int, blame: "Blame", *stacks: "Stack") -> Object:
     }
 
 
+def _unwritten_json(unwritten: "Unwritten") -> Object:
+    return {
+        "use": unwritten.use.value,
+        "field": unwritten.field,
+        "loaded_from": hex(unwritten.loaded_from),
+        "load": stack_json(unwritten.load),
+        "origin_lost": unwritten.is_origin_lost,
+    }
+
+
 def error_json(error: "HeapError") -> Object:
     access = error.access
     return {
@@ -122,6 +132,7 @@ def error_json(error: "HeapError") -> Object:
         **blame_json(access.address, error.blame, error.stack),
         "marked": stack_json(error.marked),
         "lines": [line._asdict() for line in error.lines],
+        **({"unwritten": _unwritten_json(error.unwritten)} if error.unwritten else {}),
     }
 
 

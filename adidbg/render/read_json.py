@@ -24,6 +24,8 @@ from adidbg.model import (
     Report,
     Stack,
     Successor,
+    Unwritten,
+    Use,
 )
 from adidbg.render.json import SCHEMA
 from adidbg.render.words import ENGINES
@@ -176,6 +178,16 @@ def _access(node: _Node) -> Access:
     )
 
 
+def _unwritten(node: _Node) -> Unwritten:
+    return Unwritten(
+        use=node["use"].member(Use),
+        loaded_from=_address(node["loaded_from"]),
+        load=node["load"].maybe(lambda frames: Stack(frames.each(_frame))),
+        field=node["field"].maybe(_text),
+        is_origin_lost=_flag(node["origin_lost"]),
+    )
+
+
 def _error(node: _Node) -> HeapError:
     threads = node["threads"].each(_thread)
     block, owner, alternative = (
@@ -194,6 +206,7 @@ def _error(node: _Node) -> HeapError:
         command=node["command"].each(_text),
         times=_number(node["count"]) or 1,
         marked=node["marked"].maybe(lambda n: Stack(n.each(_frame))),
+        unwritten=node["unwritten"].maybe(_unwritten),
     )
 
 

@@ -43,6 +43,7 @@ _RULES = {
     "OLP": ("The source and the destination of a copy overlap.", 475, "Use memmove."),
     "PMR": ("A read of a protected block.", None, _PROTECTED),
     "PMW": ("A write to a protected block.", None, _PROTECTED),
+    "UMR": ("A use of heap bytes that were never written.", 457, "Set them on every path."),
     "MLK": ("Blocks can no longer be reached.", 401, "Free them before the last pointer goes."),
     "CRASH": ("A signal ended the process.", None, "Look first at any heap errors before it."),
 }

@@ -23,6 +23,7 @@ from adidbg.render.stacks import frame_place as frame_place
 from adidbg.render.stacks import frame_text as frame_text
 from adidbg.render.stacks import stack_lines as stack_lines
 from adidbg.render.statements import partners
+from adidbg.render.uses import origin_remark, what_was_used
 from adidbg.render.words import command_line, counted, printable, signal_name
 
 MARKED = "the program had marked the memory as inaccessible"
@@ -138,6 +139,8 @@ def versions(pointer: int | None, memory: int | None) -> str:
 
 def _what_happened(error: HeapError) -> str:
     access, block = error.access, error.blame.block
+    if error.unwritten:
+        return what_was_used(error, error.unwritten)
     compared = versions(access.pointer_version, access.memory_version)
     if access.source is not None:
         amount = counted(access.size or 0, "byte")
@@ -186,6 +189,10 @@ def error_lines(error: HeapError, number: int, *, name_process: bool = False) ->
             "  the write was earlier (--engine inline finds it); the changed padding was seen at"
         )
     lines += stack_lines(error.stack, context=1)
+    if error.unwritten and error.unwritten.load:
+        lines += ["  the bytes were loaded at", *stack_lines(error.unwritten.load)]
+    if error.unwritten and (remark := origin_remark(error, error.unwritten)):
+        lines.append(f"  {remark}:")
     if advice := remedy(error):
         lines.append(f"  {advice}")
     if access.bad > access.address and error.kind is not Kind.OLP:

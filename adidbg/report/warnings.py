@@ -61,6 +61,10 @@ _NOTICES: dict[int, str] = {
         "more than {value:,} blocks were live at once, and those past that got no guard pages;"
         " raise vm.max_map_count, or use --engine inline"
     ),
+    Notice.LOAD_NOT_JUDGED: (
+        "a process could not ask whether it uses unwritten bytes (errno {value}), so uses were"
+        " missed; it needs two free descriptors, its own memory in /proc, and adidbg's socket"
+    ),
     Notice.POOL_FORKED: (
         "a process forked while it had a pool in shared memory, which was not checked from then on"
     ),
@@ -84,6 +88,22 @@ _PRIVATE_ALLOCATORS = {
     ("nginx",): ("nginx", "build it with -DNGX_DEBUG_PALLOC=1"),
     ("postgres",): ("PostgreSQL", "only what it gets from malloc is checked"),
 }
+
+
+def _doubt_warning(writer: int) -> str:
+    from adidbg.abi.uninit import Unseen
+
+    writers: dict[int, str] = {
+        Unseen.UNCHECKED_CODE: "code without checks",
+        Unseen.GENERATED_CODE: "generated code",
+        Unseen.STACK_IN_HEAP: "code whose stack is in the heap",
+        Unseen.IOCTL: "an ioctl that adidbg does not know",
+        Unseen.KERNEL: "the kernel, as through io_uring,",
+    }
+    return (
+        "a use of a few bytes that seem unwritten was not reported, since"
+        f" {writers.get(writer, 'a writer that adidbg does not see')} may have written them"
+    )
 
 
 def _untagged_warning(reason: int) -> str:
@@ -134,7 +154,8 @@ def failure(collector: Collector, pid: int, end: Exit, failures: Mapping[str, st
             " run; take SHSTK out of GLIBC_TUNABLES, or have the program not turn one on"
         )
     if Notice.SETS_GS in collector.notes:
-        return "a process was ended because it sets gs, which the checks use; give --no-gs"
+        fix = "give --no-gs" + " in place of --uninit" * collector.config.uninit
+        return f"a process was ended because it sets gs, which the checks use; {fix}"
     if Notice.ENTRY_LOST in collector.notes:
         return (
             "a process was ended because a hook or a debugger had changed a function that was"
@@ -241,6 +262,8 @@ def record_warnings(collector: Collector) -> Iterator[str]:
             yield f"a process ran unchecked: {_no_address_space(value)}"
         elif notice == Notice.POOL_UNTAGGED:
             yield _untagged_warning(value)
+        elif notice == Notice.USE_DOUBTED:
+            yield _doubt_warning(value)
         elif notice in _NOTICES:
             yield _NOTICES[notice].format(value=value)
     yield from collector.negative_sizes

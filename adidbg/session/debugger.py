@@ -140,7 +140,9 @@ class DebuggerSession:
         return self._config._asdict() | self._changes
 
     def adjust(self, name: str, value: object) -> None:
-        self._changes[name] = value
+        changes: dict[str, Any] = self._changes | {name: value}
+        self._config._replace(**changes).consistent()
+        self._changes = changes
 
     def environment(self, base: Mapping[str, str]) -> dict[str, str]:
         """The variables to add to `base`, the environment that the program would have had."""

@@ -36,7 +36,10 @@ class ActionRequest(NamedTuple):
 
 
 class Server:
-    """`search_leaks` takes a pid and a descriptor of its memory, and returns journal records."""
+    """`search_leaks` takes a pid and a descriptor of its memory, and returns journal records.
+
+    `uninit` takes an Ask, a pid, the payload and such a descriptor, and returns the answer.
+    """
 
     def __init__(
         self,
@@ -44,6 +47,7 @@ class Server:
         append: Callable[[bytes], bool],
         spool: int,
         search_leaks: Callable[[int, ExitState, int | None], bytes] | None = None,
+        uninit: Callable[[int, int, bytes, int], bytes] | None = None,
     ) -> None:
         self.name = b"adidbg-" + os.urandom(9).hex()[:17].encode()
         self.token = os.urandom(16)
@@ -52,6 +56,7 @@ class Server:
         self._append = append
         self._spool = spool
         self._search_leaks = search_leaks
+        self._uninit = uninit
         self._pending: dict[int, socket.socket] = {}
         self._listener = socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET)
         self._listener.bind(b"\0" + self.name)
@@ -122,6 +127,10 @@ class Server:
                     self._search_leaks(peer_of(connection), state, next(iter(files), None))
                 )
             _answer(connection)
+        elif request.ask in (Ask.LOOK_AHEAD, Ask.FIELD_NAME) and files and self._uninit:
+            question = message[size_of(Request) :]
+            send(connection, self._uninit(request.ask, peer_of(connection), question, files[0]), ())
+            connection.close()
         elif not files or not stat.S_ISREG(os.fstat(files[0]).st_mode):
             _answer(connection)
         elif request.ask in (Ask.PATCH, Ask.LAZY_PATCH):

@@ -105,7 +105,12 @@ class RunSession:
                 from adidbg.session.leak_search import LeakSearch
 
                 search_leaks = LeakSearch(config).records
-            self._server = Server(self.supply, self._append, self._spool, search_leaks)
+            uninit = None
+            if config.uninit:
+                from adidbg.uninit.service import UninitService
+
+                uninit = UninitService(config).answer
+            self._server = Server(self.supply, self._append, self._spool, search_leaks, uninit)
             self.action_requests = self._server.action_requests
             cleanup.callback(self._server.close)
             cleanup.callback(self.clear_progress)

@@ -10,7 +10,7 @@ struct arena span_arena = {.at = SPANS_AT, .size = MAX_SPANS * SPAN_STRIDE};
 struct arena stack_arena = {.at = STACKS_AT, .size = (1UL << 23) * STACK_ALIGN};
 struct arena module_arena = {.at = MODULES_AT, .size = MAX_MODULES * sizeof(struct module)};
 struct arena journal_arena = {.at = JOURNAL_AT, .size = 128 * MIB};
-struct arena spare_arena = {.at = SPARE_ARENA_AT, .size = DISPATCH_AT - SPARE_ARENA_AT};
+struct arena spare_arena = {.at = SPARE_ARENA_AT, .size = MARK_TABLES_AT - SPARE_ARENA_AT};
 struct arena record_arena = {.at = SLOT_RECORDS_AT, .size = STATE_SIZE - SLOT_RECORDS_AT};
 
 _Static_assert(sizeof *header <= LAYOUT_OFFSET, "the layout follows the header");
@@ -89,6 +89,8 @@ static void fill_check_table(u8 failing)
     fill_bytes(blank, failing, 256 * VIEW_COUNT);
     fill_bytes(matching - 256 * (VIEW_COUNT - 1), failing, 256 * (VIEW_COUNT - 1));
     fill_bytes(matching + ENTRY_REACH + 1, failing, 256 * VIEW_COUNT - ENTRY_REACH - 1);
+    if (header->mark_tables)
+        copy_bytes((u8 *)STATE + SECOND_CHECK_TABLE_AT, (u8 *)CHECK_TABLE, CHECK_TABLE_SIZE);
 }
 
 void turn_checks_on(void)

@@ -2,6 +2,7 @@
 #include "check/range.h"
 #include "heap/shadow.h"
 #include "heap/spans.h"
+#include "marks/byte_marks.h"
 #include "pools/pools.h"
 
 // The live large block whose slot has this offset, as its end and version. Protected and marked
@@ -44,6 +45,8 @@ void set_shadow_on_demand(u64 offset)
     if (header->noaccess && (in_small_span(tagged(offset, 0)) || keeps_blank(offset)))
         return;
     u64 from = max(start, offset & -(u64)STRETCH), to = (offset & -(u64)STRETCH) + STRETCH;
+    for (u64 unit = from; marks && unit < min(to, end); unit += UNIT)
+        mark_on_demand(tagged(unit, version));
     for (u64 line = from; line < min(to, end); line += LINE)
         if (!shadow_entries[line / LINE] && !(header->pool_blocks && is_pool_line(line)) &&
             !(header->noaccess && keeps_blank(line)))

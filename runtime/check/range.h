@@ -6,9 +6,16 @@
 
 #define UNLIMITED UINT64_MAX
 
+// With the record of the block in which the bytes were left unwritten, which may be long gone.
+struct use_evidence {
+    struct use_record record;
+    struct slot origin;
+};
+
 struct access {
     u64 address, size, bad, base;
     u32 operation, via, detail, family;
+    const struct use_evidence *use;
 };
 
 u64 text_range_size(u64 text, u64 most);

@@ -33,6 +33,7 @@ struct thread {
     struct sleep sleep;
     u64 signal_stack, signal_stack_size;           // its alternate one; the size is 0 for none
     u64 child_environment, child_environment_size; // see exec.c
+    struct follower *follower;                     // see uninit/questions.h
     struct cache cache;
     // Other threads read these as they look for their own, so nothing near them changes often.
     u64 control_block __attribute__((aligned(64)));

@@ -9,6 +9,7 @@
 #include "heap/thread_cache.h"
 #include "intercept/guard.h"
 #include "journal/journal.h"
+#include "marks/copies.h"
 #include "report/report.h"
 
 #define ALWAYS_MOVED_UP_TO (4 * KIB)
@@ -63,8 +64,8 @@ static COLD bool kernel_would_grant(u64 size)
     return !failed(trial) && !sys(munmap, trial, size);
 }
 
-static NOINLINE u64 allocate_unusual(struct cache *cache, u64 alignment,
-                                     const struct alloc_info *info, bool zeroed)
+INLINE u64 allocate_any(struct cache *cache, u64 alignment, const struct alloc_info *info,
+                        bool zeroed)
 {
     // When new has failed, the library's own asks again.
     if ((long)info->size < 0 && info->size != IMPOSSIBLE && info->family != FAMILY_ANY)
@@ -81,6 +82,18 @@ static NOINLINE u64 allocate_unusual(struct cache *cache, u64 alignment,
     address = small_allocate(cache, fit, info);
     if (zeroed && address)
         zero_block(address, info->size);
+    return address;
+}
+
+static NOINLINE u64 allocate_unusual(struct cache *cache, u64 alignment,
+                                     const struct alloc_info *info, bool zeroed)
+{
+    bool needs_untouched_pages = marks && info->size > EAGERLY_MARKED;
+    u64 address = allocate_any(cache, alignment, info, zeroed || needs_untouched_pages);
+    if (marks && address && zeroed)
+        mark_written(address, info->size);
+    else if (marks && address)
+        mark_unwritten(address, info->size, true);
     return address;
 }
 
@@ -146,6 +159,8 @@ INLINE bool release_in(struct thread *thread, struct slot_ref slot, u32 stack)
         return false;
     record->high |= (u64)stack << SLOT_FREED_SHIFT;
     if (unlikely(slot.span->flags & SPAN_LARGE)) {
+        if (marks)
+            release_marks(tagged(start_of(slot), 0), SLOT_SIZE(*record));
         if (slot.span->flags & SPAN_GUARDED)
             guard_release(slot.span, slot.index);
         else
@@ -249,6 +264,16 @@ static void resize_in_place(struct slot_ref slot, u64 size, u32 stack)
     }
 }
 
+static COLD void mark_resized(const struct span_state *span, u64 address, u64 old, u64 size)
+{
+    if (size < old)
+        release_marks(address + round_up(size, UNIT), old - min(old, round_up(size, UNIT)));
+    else if (span->mapping_changed)
+        mark_written(address + old, size - old);
+    else
+        mark_unwritten(address + old, size - old, false);
+}
+
 // Realloc of something that is no live block. The program goes on with a new block, which has
 // the old contents if they are still there.
 static COLD u64 reallocate_invalid(u64 address, u64 size, const u64 *frame)
@@ -259,6 +284,8 @@ static COLD u64 reallocate_invalid(u64 address, u64 size, const u64 *frame)
     struct slot_ref slot = in_views(address) ? slot_at(offset_of(address)) : (struct slot_ref){0};
     u64 known = slot.span ? slot_offset(slot.span, slot.index + 1) - offset_of(address)
                           : PAGE - address % PAGE;
+    if (marks && fresh)
+        mark_written(fresh, size);
     if (fresh && readable(address, min(size, known)))
         copy_bytes((void *)fresh, (void *)address, min(size, known));
     return fresh;
@@ -275,6 +302,8 @@ INLINE u64 resize(struct thread *thread, struct slot_ref slot, u64 address, u64 
         fresh = allocate_in(thread, size, 0, FAMILY_MALLOC, stack, by_pages);
     if (!fresh && fits) {
         resize_in_place(slot, size, stack);
+        if (unlikely(marks))
+            mark_resized(slot.span, address, old, size);
         return address;
     }
     if (unlikely(!fresh)) {
@@ -284,6 +313,11 @@ INLINE u64 resize(struct thread *thread, struct slot_ref slot, u64 address, u64 
     if (likely(fresh)) {
         if (!by_pages || !large_move(fresh, address, common))
             copy_block(fresh, address, common);
+        if (unlikely(marks) && in_views(fresh)) {
+            move_marks(fresh, address, common);
+            if (by_pages)
+                mark_unwritten(fresh + common, size - common, true);
+        }
         note_move(address, slot, fresh);
         release_in(thread, slot, stack);
     }
@@ -304,8 +338,11 @@ FLAT u64 reallocate(u64 address, u64 size, bool zeroed, original_function *origi
     u32 protection = unlikely(header->protections) ? protection_of(address) : 0;
     u64 result = resize(thread, slot, address, size, caller_stack(thread, frame), original);
     leave_thread(thread);
-    if (unlikely(zeroed) && result && size > old)
+    if (unlikely(zeroed) && result && size > old) {
+        if (marks)
+            mark_written(result + old, size - old);
         fill_bytes((void *)(result + old), 0, size - old);
+    }
     if (unlikely(protection) && result)
         renew_protection(result, protection);
     return result;

@@ -1,22 +1,23 @@
-// Keeps the check table's address in gs, and ends a process that wants that register for itself.
+// Keeps the address of the check table or of the marks in gs, and ends a process that wants that
+// register for itself.
 #include "intercept/gs_base.h"
+#include "marks/byte_marks.h"
 #include "report/report.h"
 #include "unwind/site.h"
 
-static bool claimed; // for good, since stubs outlast a detach
+static u64 claimed; // for good, since stubs outlast a detach
 
 void claim_gs(void)
 {
-    if (settings.options & OPTION_GS) {
-        claimed = true;
-        sys(arch_prctl, SET_GS_BASE, CHECK_TABLE);
-    }
+    claimed = marks ? (u64)marks : settings.options & OPTION_GS ? CHECK_TABLE : 0;
+    if (claimed)
+        sys(arch_prctl, SET_GS_BASE, claimed);
 }
 
 // Putting back a saved value does no harm.
 void on_gs_change(u64 base)
 {
-    if (claimed && base != CHECK_TABLE)
+    if (claimed && base != claimed)
         refuse_process(NOTICE_SETS_GS, "this process sets gs, which the checks use; give --no-gs");
 }
 

@@ -4,6 +4,7 @@
 // handlers and std::bad_alloc are the library's own work.
 #include "heap/heap.h"
 #include "intercept/allocator.h"
+#include "marks/byte_marks.h"
 #include "modules/modules.h"
 #include "report/report.h"
 
@@ -97,6 +98,8 @@ INTERCEPTOR(POSIX_MEMALIGN, result, alignment, size)
         return ORIGINAL(result, alignment, fallback_size(size));
     check_and_report(result, sizeof address, OPERATION_WRITE, VIA_INTERCEPTOR,
                      INTERCEPTOR_POSIX_MEMALIGN);
+    if (marks)
+        mark_written(result, sizeof address);
     *(u64 *)result = address;
     return 0;
 }

@@ -2,6 +2,7 @@
 // ours on to the original.
 #include "heap/heap.h"
 #include "intercept/allocator.h"
+#include "marks/copies.h"
 #include "pools/protect.h"
 
 // jemalloc's flags, which are an int.
@@ -27,6 +28,8 @@ INTERCEPTOR(RALLOCX, address, size, flags)
     u64 kept = min(size, live_size(address));
     u64 fresh = allocate(size, alignment_in(flags), FAMILY_MALLOC, zeroes(flags), FRAME);
     if (fresh) {
+        if (marks)
+            copy_marks(fresh, address, kept);
         copy_bytes((void *)fresh, (void *)address, kept);
         u32 protection = header->protections ? protection_of(address) : 0;
         release(address, FAMILY_MALLOC, FRAME);

@@ -5,6 +5,7 @@
 #include "intercept/guard_faults.h"
 #include "intercept/shadow_stack.h"
 #include "intercept/timers.h"
+#include "marks/byte_marks.h"
 #include "report/report.h"
 #include "threads/stop_world.h"
 #include "unwind/stub_context.h"
@@ -169,6 +170,8 @@ static void undo_reset(int number)
 static void check_signal_frame(const ucontext_t *context)
 {
     u64 start = signal_frame_start(context);
+    if (in_views(start) && marks)
+        mark_written(start, signal_frame_size(context));
     if (in_views(start))
         check_and_report(start, signal_frame_size(context), OPERATION_WRITE, VIA_SIGNAL, 0);
 }

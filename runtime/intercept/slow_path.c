@@ -2,6 +2,8 @@
 #include "intercept/slow_path.h"
 #include "heap/heap.h"
 #include "heap/shadow.h"
+#include "marks/copies.h"
+#include "marks/unseen.h"
 #include "report/report.h"
 #include "unwind/site.h"
 
@@ -98,6 +100,13 @@ static void check_string_instruction(const struct saved_registers *regs, const s
     u64 count = string.compares ? elements_compared(site, string) : string.count;
     u64 size = min(count, HEAP_LIMIT) * site->size;
     u64 back = string.step < 0 ? size - site->size : 0;
+    if (unlikely(marks) && !string.compares) {
+        // Where they overlap, this repeats bytes instead of moving them.
+        if (string.has_source && string.destination - string.source + size > 2 * size)
+            copy_marks(string.destination - back, string.source - back, size);
+        else
+            mark_written(string.destination - back, size);
+    }
     if (string.has_source && !surely_valid(string.source - back, size))
         check_range(regs, string.source - back, size, string.source, OPERATION_READ);
     if (!surely_valid(string.destination - back, size))
@@ -109,6 +118,8 @@ NOINLINE void check_site(const struct saved_registers *regs, const struct site *
 {
     u64 registers[REGISTERS];
     program_registers(regs, registers);
+    if (unlikely(marks) && in_views(registers[STACK_POINTER]))
+        note_unseen_writer(UNSEEN_STACK_IN_HEAP);
     if (site->kind <= SITE_KIND_WRITE)
         check_access(regs, site, registers);
     else

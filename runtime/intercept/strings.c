@@ -6,6 +6,7 @@
 #include "heap/shadow.h"
 #include "intercept/intercept.h"
 #include "report/report.h"
+#include "uninit/string_marks.h"
 
 #define WIDE 4
 #define NEAR (64 * KIB)
@@ -31,12 +32,16 @@ static NOINLINE void check_long(u64 address, u64 size, u32 operation, u32 number
 
 INLINE void reads(u64 address, u64 size, u32 number)
 {
+    if (unlikely(marks))
+        on_string_read(address, size, number);
     if (unlikely(!surely_valid(address, size)))
         check_long(address, size, OPERATION_READ, number);
 }
 
 INLINE void writes(u64 address, u64 size, u32 number)
 {
+    if (unlikely(marks) && number != INTERCEPTOR_MEMCPY)
+        mark_written(address, size);
     if (unlikely(!surely_valid(address, size)))
         check_long(address, size, OPERATION_WRITE, number);
 }
@@ -170,6 +175,8 @@ INLINE void appends(u64 to, u64 from, u64 limit, u32 width, u32 number)
 #define TWO_RANGES(name, id, reported_id, option, first_check, second_size, apart)                 \
     NOINLINE HANDLER(name##_in_doubt, first, second, size)                                         \
     {                                                                                              \
+        if (marks)                                                                                 \
+            on_two_ranges(first, second, size, INTERCEPTOR_##reported_id);                         \
         reads(second, second_size, INTERCEPTOR_##reported_id);                                     \
         first_check(first, size, INTERCEPTOR_##reported_id);                                       \
         if (apart && !(settings.options & OPTION_ATTACHED))                                        \
@@ -178,7 +185,8 @@ INLINE void appends(u64 to, u64 from, u64 limit, u32 width, u32 number)
     }                                                                                              \
     HANDLER(name, first, second, size)                                                             \
     {                                                                                              \
-        if (likely(surely_valid(first, size) && (!(second_size) || surely_valid(second, size)) &&  \
+        if (likely(!marks && surely_valid(first, size) &&                                          \
+                   (!(second_size) || surely_valid(second, size)) &&                               \
                    !(apart && are_within(first, second, size))))                                   \
             return original(first, second, size, fourth);                                          \
         return name##_in_doubt(first, second, size, fourth, fifth, original);                      \

@@ -4,12 +4,15 @@
 
 #include "heap/shadow.h"
 #include "intercept/intercept.h"
+#include "marks/byte_marks.h"
 #include "report/report.h"
 
 static original_function *true_gettimeofday, *true_time;
 
 INLINE void writes(u64 address, u64 size, u32 number)
 {
+    if (unlikely(marks))
+        mark_written(address, size);
     if (!surely_valid(address, size))
         check_and_report(address, size, OPERATION_WRITE, VIA_SYSCALL, number);
 }

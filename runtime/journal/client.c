@@ -1,8 +1,10 @@
 // Requests to the adidbg that started the run. If it has gone they fail at once.
+#include <fcntl.h>
 #include <sys/prctl.h>
 #include <sys/socket.h>
 #include <sys/un.h>
 
+#include "base/sigmask.h"
 #include "base/state.h"
 #include "journal/client.h"
 
@@ -44,7 +46,8 @@ static long connect_to_adidbg(bool invite_tracer, int flags)
 }
 
 // Gives the descriptor that came with the answer, -ENOENT if none did, or another error.
-static long ask(u32 what, const struct iovec *payload, u32 count, long file, u8 *byte)
+static long ask_for(u32 what, const struct iovec *payload, u32 count, long file, void *reply,
+                    long reply_size)
 {
     long socket = connect_to_adidbg(what == ASK_ACTION || what == ASK_FOLLOW, 0);
     if (failed(socket))
@@ -65,16 +68,39 @@ static long ask(u32 what, const struct iovec *payload, u32 count, long file, u8 
     }
     long answer = -ECONNRESET;
     if (!failed(RETRIED(sys(sendmsg, socket, &message, MSG_NOSIGNAL))) && what != ASK_KEEP) {
-        parts[0] = (struct iovec){byte ?: request.token, 1};
+        parts[0] = (struct iovec){reply ?: request.token, reply_size};
         message = (struct msghdr){.msg_iov = parts,
                                   .msg_iovlen = 1,
                                   .msg_control = &control,
                                   .msg_controllen = sizeof control};
-        if (RETRIED(sys(recvmsg, socket, &message, MSG_CMSG_CLOEXEC)) == 1)
+        if (RETRIED(sys(recvmsg, socket, &message, MSG_CMSG_CLOEXEC)) == reply_size)
             answer = message.msg_controllen ? *descriptor : -ENOENT;
     }
     sys(close, socket);
     return answer;
+}
+
+static long ask(u32 what, const struct iovec *payload, u32 count, long file, u8 *byte)
+{
+    return ask_for(what, payload, count, file, byte, 1);
+}
+
+long ask_with_memory(u32 what, const void *question, u64 size, void *answer, u64 answer_size)
+{
+    u64 mask = block_signals();
+    // Not /proc/self, which has no memory once the first thread has ended.
+    long memory = sys(openat, AT_FDCWD, "/proc/thread-self/mem", O_RDONLY | O_CLOEXEC);
+    long result = memory;
+    if (!failed(memory)) {
+        struct iovec payload = {(void *)question, size};
+        result = ask_for(what, &payload, 1, memory, answer, answer_size);
+        result = result == -ENOENT ? 0 : result;
+        sys(close, memory);
+    }
+    set_signal_mask(mask);
+    if (failed(result))
+        fill_bytes(answer, 0, answer_size);
+    return result;
 }
 
 bool wake_adidbg(void)

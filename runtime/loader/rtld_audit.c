@@ -5,6 +5,7 @@
 
 #include "base/only_filter.h"
 #include "intercept/alloc_events.h"
+#include "intercept/allocator.h"
 #include "intercept/gs_base.h"
 #include "intercept/guard.h"
 #include "intercept/intercept.h"
@@ -14,6 +15,7 @@
 #include "loader/rtld_audit.h"
 #include "loader/sanitizers.h"
 #include "loader/static_tls.h"
+#include "marks/byte_marks.h"
 #include "syscalls/exec.h"
 #include "syscalls/rlimits.h"
 #include "threads/thread_records.h"
@@ -77,6 +79,8 @@ __attribute__((constructor)) void start_runtime(int argc, char **argv, char **en
         return;
     }
     long failure = reserve_state();
+    if (!failure && settings.options & OPTION_UNINIT && !(failure = reserve_marks()))
+        unusual_from = 0;
     if (failure) {
         if (failure != -EALREADY) // when adidbg runs under adidbg, the runtime is named twice
             report_failure_to_start(-failure);

@@ -14,7 +14,7 @@
 #define MATCHES_ANY 15
 
 static struct arena records = {.at = POOL_BLOCKS_AT, .size = POOL_OWNERS_AT - POOL_BLOCKS_AT};
-static struct arena owners = {.at = POOL_OWNERS_AT, .size = SLOT_RECORDS_AT - POOL_OWNERS_AT};
+static struct arena owners = {.at = POOL_OWNERS_AT, .size = DISPATCH_AT - POOL_OWNERS_AT};
 static u32 oldest, newest, queued; // a queue of unheld records, linked by `parent`
 
 INLINE struct pool_block *record_at(u32 index)

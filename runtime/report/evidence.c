@@ -18,7 +18,7 @@
 static struct block_record blocks[48];
 static u32 block_count;
 static u32 threads_added[32], thread_count;
-static u32 stacks_added[4 + 2 * COUNT_OF(blocks) + COUNT_OF(threads_added)], stack_count;
+static u32 stacks_added[5 + 2 * COUNT_OF(blocks) + COUNT_OF(threads_added)], stack_count;
 static u32 modules_added[128], module_count;
 
 static bool first_time(u32 *list, u32 *count, u32 limit, u32 value)
@@ -195,7 +195,7 @@ static void choose_pool_blocks(const struct access *access)
 static void add_annotation(const struct access *access)
 {
     bool frees = access->via == VIA_REQUEST && access->operation > OPERATION_WRITE;
-    if (!frees && !is_noaccess(access))
+    if (access->use || (!frees && !is_noaccess(access)))
         return;
     struct annotation found = (frees ? explain_custom_free : explain_noaccess_byte)(access->bad);
     add_part(RECORD_TYPE_ANNOTATION, &found, sizeof found);
@@ -204,6 +204,21 @@ static void add_annotation(const struct access *access)
     add_stack(found.marked);
     first_time(threads_added, &thread_count, COUNT_OF(threads_added), found.allocated_thread);
     first_time(threads_added, &thread_count, COUNT_OF(threads_added), found.freed_thread);
+}
+
+// It has been freed if its slot has forgotten it.
+static void add_use(const struct access *access)
+{
+    struct slot origin = access->use->origin;
+    add_part(RECORD_TYPE_USE, &access->use->record, sizeof access->use->record);
+    add_stack(access->use->record.load_stack);
+    for (u32 i = 0; i < block_count; i++)
+        if (SLOT_SERIAL(blocks[i]) == SLOT_SERIAL(origin))
+            return;
+    struct slot_ref slot = slot_at(offset_of(access->bad));
+    origin.low &= ~LIVE_BIT;
+    if (slot.span)
+        choose(slot, origin, slot.span->depth + 1);
 }
 
 void add_evidence(const struct access *access, u32 stack, u32 thread)
@@ -233,6 +248,8 @@ void add_evidence(const struct access *access, u32 stack, u32 thread)
         for (u32 i = 0; violated && i < block_count; i++)
             blocks[i].flags |= SLOT_SERIAL(blocks[i]) == violated->serial ? BLOCK_PROTECTED : 0;
     }
+    if (access->use)
+        add_use(access);
     add_part(RECORD_TYPE_LINES, lines, sizeof lines);
     for (u32 i = 0; i < block_count; i++)
         add_block_and_move(&blocks[i]);

@@ -26,7 +26,7 @@ static u8 shape_of(const struct access *access)
 {
     if (access->via == VIA_OVERLAP)
         return 1 << 6;
-    if (!in_views(access->bad))
+    if (!in_views(access->bad) || access->use)
         return 0;
     u32 version = version_of(access->bad);
     u64 start;
@@ -95,9 +95,14 @@ static bool program_wants_silence(const struct access *access)
 
 NOINLINE void report_error(const struct access *access, struct cursor cursor)
 {
+    if (!muted() && !state_has(STATE_PAUSED))
+        report_with_stack(access, stack_from(cursor));
+}
+
+NOINLINE void report_with_stack(const struct access *access, u32 stack)
+{
     if (muted() || state_has(STATE_PAUSED) || program_wants_silence(access))
         return;
-    u32 stack = stack_from(cursor);
     u8 shape = shape_of(access);
     if (count_repeat(access, stack, shape)) {
         protection_violated(access);

@@ -6,6 +6,7 @@
 void report_tally(void);
 void report_ending(void); // the tally, and the counts of repeated errors
 void report_error(const struct access *access, struct cursor cursor);
+void report_with_stack(const struct access *access, u32 stack);
 void report_bad_free(u64 address, u32 operation, u32 family);
 void check_and_report(u64 address, u64 size, u32 operation, u32 via, u32 detail);
 u64 errors_so_far(void); // with their repeats

@@ -7,8 +7,10 @@
 #include "arch/x86_64/buffer_table.h"
 #include "heap/shadow.h"
 #include "intercept/guard_faults.h"
+#include "marks/byte_marks.h"
 #include "report/report.h"
 #include "syscalls/buffers.h"
+#include "syscalls/call_marks.h"
 #include "threads/transfers.h"
 
 struct checking {
@@ -18,6 +20,8 @@ struct checking {
 
 static bool check(const struct checking *checking, u64 address, u64 size, u32 operation)
 {
+    if (unlikely(marks))
+        on_call_buffer(checking->regs, checking->call, address, size, operation);
     if (surely_valid(address, size))
         return true;
     struct access access =
@@ -76,7 +80,9 @@ static u64 range_size(const struct buffer *buffer, u64 count)
 
 static void check_text(const struct checking *checking, u64 text, u64 most)
 {
-    check(checking, text, text_range_size(text, most), OPERATION_READ);
+    u64 size = text_range_size(text, most);
+    if (check(checking, text, size, OPERATION_READ) && unlikely(marks))
+        on_call_text(checking->regs, checking->call, text, size);
 }
 
 // A page is probed only as the array enters it.

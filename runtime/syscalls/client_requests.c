@@ -5,9 +5,11 @@
 #include "annotations/noaccess.h"
 #include "annotations/quiet_ranges.h"
 #include "heap/thread_cache.h"
+#include "marks/unwritten.h"
 #include "report/report.h"
 #include "syscalls/exit.h"
 #include "syscalls/pool_mappings.h"
+#include "uninit/uses.h"
 #include "unwind/site.h"
 
 // As <valgrind/valgrind.h> and <valgrind/memcheck.h> number them.
@@ -230,6 +232,21 @@ static u64 answer(const struct saved_registers *regs, u64 number, const u64 *a, 
     return otherwise;
 }
 
+// A custom allocator's new block keeps the marks that its bytes had, unless it is zeroed.
+static void on_request_with_marks(const struct saved_registers *regs, u64 number, const u64 *a,
+                                  u64 *result)
+{
+    if (number == MAKE_MEM_DEFINED || number == MAKE_MEM_DEFINED_IF_ADDRESSABLE ||
+        (number == MALLOCLIKE_BLOCK && a[3]))
+        mark_written(a[0], a[1]);
+    if (number == MAKE_MEM_UNDEFINED)
+        declare_unwritten(a[0], a[1]);
+    if (number == CHECK_MEM_IS_DEFINED && !*result) {
+        *result = first_unwritten(a[0], a[1]).origin.address;
+        check_written(a[0], a[1], VIA_REQUEST, 0, cursor_at_site(regs));
+    }
+}
+
 void on_client_request(struct saved_registers *regs)
 {
     if (!reads_annotations())
@@ -237,6 +254,8 @@ void on_client_request(struct saved_registers *regs)
     const u64 *words = (const u64 *)regs->registers[CLIENT_REQUEST];
     u64 *result = &regs->registers[CLIENT_ANSWER];
     *result = answer(regs, words[0], words + 1, *result);
+    if (marks)
+        on_request_with_marks(regs, words[0], words + 1, result);
 }
 
 void unmark_changed_memory(const struct call *call)

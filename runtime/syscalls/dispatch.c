@@ -8,8 +8,10 @@
 #include "intercept/slow_path.h"
 #include "journal/debugger.h"
 #include "journal/journal.h"
+#include "marks/byte_marks.h"
 #include "report/report.h"
 #include "syscalls/buffers.h"
+#include "syscalls/call_marks.h"
 #include "syscalls/client_requests.h"
 #include "syscalls/exec.h"
 #include "syscalls/exit.h"
@@ -23,11 +25,13 @@
 #include "threads/restart_sleep.h"
 #include "threads/thread_records.h"
 #include "threads/transfers.h"
+#include "uninit/loads.h"
 #include "unwind/site.h"
 
 static void before_system_call(struct saved_registers *regs, u64 link_time_address)
 {
     struct call call = call_at_site(regs);
+    u64 resume = regs->resume;
     enforce_strict_mode(&call);
     refuse_active_shadow_stack();
     if (unlikely(state_has(STATE_GUARD)))
@@ -120,6 +124,8 @@ static void before_system_call(struct saved_registers *regs, u64 link_time_addre
         if (enables_shadow_stack(&call))
             on_shadow_stack_request(regs, &call);
     }
+    if (unlikely(marks))
+        on_call_with_marks(regs, &call, regs->resume != resume);
 }
 
 CALLED_FROM_ASSEMBLY bool slow_path(struct saved_registers *regs)
@@ -133,6 +139,10 @@ CALLED_FROM_ASSEMBLY bool slow_path(struct saved_registers *regs)
         on_gs_instruction(regs, site);
     else if (unlikely(site->kind == SITE_KIND_CLIENT_REQUEST))
         on_client_request(regs);
+    else if (site->kind == SITE_KIND_LOAD)
+        on_marked_load(regs, site);
+    else if (site->kind == SITE_KIND_STORED)
+        on_watched_store(regs, site);
     else
         check_site(regs, site);
     return settings.options & OPTION_DEBUGGER;

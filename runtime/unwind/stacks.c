@@ -203,6 +203,17 @@ u32 short_stack_from(struct cursor cursor)
     return settings.frames ? stack_of_depth(cursor, settings.frames) : 0;
 }
 
+u32 stack_below(const u64 *entered, u32 count, struct cursor cursor)
+{
+    u64 frames[MAX_FRAMES];
+    for (u32 i = 0; i < count; i++) {
+        u64 pc = entered[i] % FRAME_EXACT - !(entered[i] & FRAME_EXACT);
+        frames[i] = (u64)rule_for(pc).module << FRAME_MODULE_SHIFT | entered[i];
+    }
+    struct walk walk = {.at = cursor};
+    return intern(frames, count + collect(&walk, frames + count, MAX_FRAMES - count), 0);
+}
+
 bool leave_runtime(struct cursor *cursor)
 {
     struct walk walk = {.at = *cursor};

@@ -17,6 +17,8 @@ u32 stack_of_caller(const u64 *frame, u32 thread_number, struct dependencies *de
 // The runtime's own frames are left out. The id names no thread.
 u32 stack_from(struct cursor cursor);
 u32 short_stack_from(struct cursor cursor); // with as many frames as a block's
+// With frames, innermost first, that have not been entered yet.
+u32 stack_below(const u64 *entered, u32 count, struct cursor cursor);
 // Steps out of the runtime's frames; false if that cannot be done.
 bool leave_runtime(struct cursor *cursor);
 // Steps outwards past the next signal frame, and gives its ucontext_t; NULL if there is none.

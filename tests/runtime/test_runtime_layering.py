@@ -11,8 +11,9 @@ from support.paths import ROOT
 
 RUNTIME = ROOT / "runtime"
 LAYERS = (
-    "attach", "loader", "syscalls", "intercept", "edits", "report", "remap", "threads", "check",
-    "annotations", "pools", "heap", "unwind", "modules", "journal", "base", "arch",
+    "attach", "loader", "syscalls", "intercept", "uninit", "edits", "report", "remap", "threads",
+    "check", "marks", "annotations", "pools", "heap", "unwind", "modules", "journal", "base",
+    "arch",
 )  # fmt: skip
 SOURCES = {
     path.relative_to(RUNTIME): path.read_text()

@@ -9,8 +9,9 @@ from support.paths import ROOT
 
 PACKAGE = ROOT / "adidbg"
 LAYERS = (
-    "__init__", "__main__", "cli", "shell", "run", "hosts", "commands", "session", "catch",
-    "report", "render", "engines", "cores", "process", "heap", "config", "patch", "elf", "arch",
+    "__init__", "__main__", "cli", "shell", "run", "hosts", "commands", "session", "uninit",
+    "catch", "report", "render", "engines", "cores", "process", "heap", "config", "patch", "elf",
+    "arch",
 )  # fmt: skip
 
 

@@ -10,7 +10,14 @@ from functools import cache
 from typing import Final
 
 from adidbg.abi.layout import offset_of
-from adidbg.abi.memory_map import CHECK_TABLE_AT, DISPATCH_AT, LINE, VERSION_SHIFT
+from adidbg.abi.memory_map import (
+    CHECK_TABLE_AT,
+    DISPATCH_AT,
+    LINE,
+    MARKS_AT,
+    SECOND_CHECK_TABLE_AT,
+    VERSION_SHIFT,
+)
 from adidbg.abi.patch import (
     COLD_RETURN,
     COLD_SITE,
@@ -62,7 +69,13 @@ def fixed_scratch(gs: bool, keep_flags: bool) -> list[int]:
 
 
 def check(
-    address: Memory, size: int, tag: int, entry: int, gs: bool, keep_flags: bool
+    address: Memory,
+    size: int,
+    tag: int,
+    entry: int,
+    gs: bool,
+    keep_flags: bool,
+    marks: bool = False,
 ) -> tuple[bytes, Linked]:
     """The code that works out the address, if that is needed, and the rest of a check.
 
@@ -71,8 +84,8 @@ def check(
     `fixed_scratch` registers may be part of the address.
     """
     if gs and address.index == NO_REGISTER and not address.displacement:
-        return b"", _lookup(address.base, size, tag, entry, gs, keep_flags)
-    return encode.lea(tag, address), _lookup(tag, size, tag, entry, gs, keep_flags)
+        return b"", _lookup(address.base, size, tag, entry, gs, keep_flags, marks)
+    return encode.lea(tag, address), _lookup(tag, size, tag, entry, gs, keep_flags, marks)
 
 
 @cache
@@ -86,10 +99,13 @@ def recheck(size: int, tag: int, entry: int) -> bytes:
 
 
 @cache
-def _lookup(source: int, size: int, tag: int, entry: int, gs: bool, keep_flags: bool) -> Linked:
+def _lookup(
+    source: int, size: int, tag: int, entry: int, gs: bool, keep_flags: bool, marks: bool
+) -> Linked:
     lookup = Linked()
     if gs:
-        _index_by_gs(lookup, source, tag, entry, keep_flags)
+        _index_by_gs(lookup, source, tag, entry, keep_flags, marks)
+        size += (SECOND_CHECK_TABLE_AT - MARKS_AT) * marks
     elif keep_flags:
         _index_keeping_flags(lookup, entry)
     else:
@@ -106,14 +122,31 @@ def _lookup(source: int, size: int, tag: int, entry: int, gs: bool, keep_flags: 
     return lookup
 
 
-def _index_by_gs(lookup: Linked, source: int, tag: int, entry: int, keep_flags: bool) -> None:
+def _index_by_gs(
+    lookup: Linked, source: int, tag: int, entry: int, keep_flags: bool, marks: bool
+) -> None:
     lookup.code += encode.rorx(entry, source, _LINE_BITS)
-    lookup.code += encode.GS + encode.ADDRESS_32 + encode.movzx_word(entry, Memory(entry, 0, entry))
+    if marks:
+        lookup.code += _entry_below_marks(entry, keep_flags)
+    else:
+        operand = Memory(entry, 0, entry)
+        lookup.code += encode.GS + encode.ADDRESS_32 + encode.movzx_word(entry, operand)
     if keep_flags:
         lookup.code += encode.rorx(tag, source, _TURN) + encode.rorx32(tag, tag, 32 - _LINE_BITS)
     else:
         turn = encode.ror(tag, _TURN) if source == tag else encode.rorx(tag, source, _TURN)
         lookup.code += turn + encode.rol32(tag, _LINE_BITS)
+
+
+def _entry_below_marks(entry: int, keep_flags: bool) -> bytes:
+    """The entries end just below the base of gs, so the line's number is made negative."""
+    lowest, gap = -(1 << 31), MARKS_AT - CHECK_TABLE_AT - (1 << 32)
+    if not keep_flags:
+        load = encode.movzx_word(entry, Memory(entry, -gap, entry))
+        return encode.or_constant(entry, lowest) + encode.GS + load
+    code = encode.lea32(entry, Memory(entry, 0, entry)) + encode.lea(entry, Memory(entry, lowest))
+    code += encode.lea(entry, Memory(entry, lowest))
+    return code + encode.GS + encode.movzx_word(entry, Memory(entry, -gap))
 
 
 def _index(lookup: Linked, tag: int, entry: int) -> None:

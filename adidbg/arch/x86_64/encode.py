@@ -160,8 +160,32 @@ def store_constant(memory: Memory, value: int) -> bytes:
     return _with_memory(_REX_W, 0xC7, 0, memory) + REL32.pack(value)
 
 
+def store_zero(memory: Memory, size: int) -> bytes:
+    """`size` is 1, 2, 4 or 8, here and in the next two."""
+    return _sized(size, 0xC6 if size == 1 else 0xC7, 0, memory) + bytes(min(size, 4))
+
+
+def cmp_zero(memory: Memory, size: int) -> bytes:
+    return _sized(size, 0x80 if size == 1 else 0x83, 7, memory) + bytes(1)
+
+
+def load_extended(register: int, memory: Memory, size: int) -> bytes:
+    if size < 4:
+        return movzx_byte(register, memory) if size == 1 else movzx_word(register, memory)
+    return _sized(size, 0x8B, register, memory)
+
+
+def _sized(size: int, opcode: int, register: int, memory: Memory) -> bytes:
+    code = _with_memory(_REX_W if size == 8 else _REX, opcode, register, memory)
+    return byte(0x66) + code if size == 2 else code
+
+
 def cmp_constant(register: int, value: int) -> bytes:
     return _with_register(0x81, 7, register) + REL32.pack(value)
+
+
+def or_constant(register: int, value: int) -> bytes:
+    return _with_register(0x81, 1, register) + REL32.pack(value)
 
 
 def cmp(register: int, other: int) -> bytes:

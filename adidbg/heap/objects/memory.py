@@ -34,6 +34,7 @@ class Memory:
 
     def __init__(self, target: Target) -> None:
         self.target = target
+        self.names_bytes = False  # otherwise only whole words are asked about
         self._pages: dict[int, memoryview] = {}
         self._invented: dict[int, memoryview] = {}
 

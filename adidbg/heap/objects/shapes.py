@@ -56,7 +56,8 @@ class Shape:
 
     def field(self, memory: Memory, address: int, offset: int) -> Field | None:
         """For the word that is `offset` bytes into the object; None if that fits no member."""
-        return Field((), self) if not offset and self.size == WORD_SIZE else None
+        fits = memory.names_bytes or (not offset and self.size == WORD_SIZE)
+        return Field((), self) if fits else None
 
 
 class Reach(Enum):

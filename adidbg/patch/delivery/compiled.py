@@ -14,13 +14,13 @@ from adidbg.paths import PACKAGE
 VARIABLE = "ADIDBG_COMPILED"
 GROUP = "adidbg_patcher"  # mypyc's name for the modules together
 _MODULES = {
-    "arch.x86_64": "access checks decode encode",
+    "arch.x86_64": "access checks decode encode marks",
     "elf": "lines",
     "elf.dwarf": "encoding line_program",
     "elf.eh_frame": "rules tables",
     "patch": "body coalesce context displace entry_points function_copy generate islands link"
-    " liveness patcher piece reachability red_zone scan sites static_addresses stubs survey text"
-    " trampolines undo write",
+    " liveness marks patcher piece reachability red_zone scan sites static_addresses stubs survey"
+    " text trampolines undo write",
     "patch.lazy": "log look_ahead module reached start",
 }
 MODULES = [

@@ -25,7 +25,7 @@ _SLOW_PYTHON = ("PYTHONMALLOC", "PYTHONDEVMODE", "PYTHONTRACEMALLOC")
 class WorkerSetup(NamedTuple):
     """Every field can be written as a literal."""
 
-    variant: tuple[bool, bool, str, bool]
+    variant: tuple[bool, bool, str, bool, bool]
     cache_root: str | None
     version: str | None
     number: int | None  # in the queue, if it makes lazy patches

@@ -25,6 +25,7 @@ from adidbg.patch.write import FILE_ALIGNMENT, Tables, file_parts
 
 LEAST_CODE: Final = 16 << 10  # a module with less is patched whole, in some tens of milliseconds
 _MOST_ROOM: Final = 600 << 20
+_WITH_MARKS: Final = 3  # times the room, since most sites then have two cold entries
 
 
 def can_be_lazy(image: ElfFile, variant: Variant) -> bool:
@@ -56,7 +57,8 @@ def start_lazy_patch(module: LazyModule) -> bytes | None:
     size = sum(text.ends) - sum(text.starts)
     # Whole libraries take up to 4 bytes of hot code for each of theirs, and half that of cold. More
     # room than that for the large ones would put their neighbours out of a jump's reach of any.
-    cold = _whole_pages(min(16 * size, 9 * size // 2 + (512 << 10), _MOST_ROOM) + (64 << 10))
+    hot = min(16 * size, 9 * size // 2 + (512 << 10)) * (_WITH_MARKS if module.variant.marks else 1)
+    cold = _whole_pages(min(hot, _MOST_ROOM) + (64 << 10))
     room = cold + _whole_pages(cold // 2)
     address = stubs_address(text.image, room)
     tables = Tables()

@@ -94,6 +94,28 @@ INLINE struct cursor here(void)
     return cursor;
 }
 
+INLINE bool has_wide_vectors(void)
+{
+    enum { OSXSAVE = 1 << 27, AVX = 1 << 28, SSE_AND_AVX_STATE = 6 };
+    u32 leaf = 1, features, enabled = 0;
+    __asm__("cpuid" : "+a"(leaf), "=c"(features) : : "ebx", "edx");
+    if (features & OSXSAVE && features & AVX)
+        __asm__("xgetbv" : "=a"(enabled) : "c"(0) : "edx");
+    return (enabled & SSE_AND_AVX_STATE) == SSE_AND_AVX_STATE;
+}
+
+// The first 16, with 32 bytes for each. Without AVX, the second half of each is left as it is.
+INLINE void read_all_vectors(u8 *bytes)
+{
+    static u8 width;
+    width = width ?: has_wide_vectors() ? 32 : 16;
+#define EACH_VECTOR(code) ".irp n, 0,1,2,3,4,5,6,7,8,9,10,11,12,13,14,15\n" code "\n.endr"
+    if (width == 32)
+        __asm__ volatile(EACH_VECTOR("vmovdqu %%ymm\\n, 32 * \\n(%0)") : : "r"(bytes) : "memory");
+    else
+        __asm__ volatile(EACH_VECTOR("movups %%xmm\\n, 32 * \\n(%0)") : : "r"(bytes) : "memory");
+}
+
 INLINE bool has_shadow_stack(void)
 {
     u64 pointer = 0;

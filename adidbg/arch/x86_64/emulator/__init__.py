@@ -1,0 +1,1 @@
+"""Runs x86-64 code without side effects, with several contents for some bytes at once."""

@@ -1,0 +1,1 @@
+"""Decides whether a load of unwritten bytes leads to a use, for `--uninit`."""
