@@ -10,6 +10,7 @@ from adidbg.commands.context import Context
 from adidbg.commands.roots import objects_of
 from adidbg.commands.verify import Audit, audit
 from adidbg.errors import AdidbgError
+from adidbg.heap.annotations import first_inaccessible
 from adidbg.heap.diagnose import check_pointer, memory_version
 from adidbg.heap.references import PointerSearch
 from adidbg.heap.state import HeapState
@@ -50,6 +51,7 @@ class Checked:
     memory_version: int | None
     blame: Blame
     around: tuple[Line, ...]
+    inaccessible: int | None = None  # the first byte that the program has marked so
     held: References | None = None  # the pointers to its block, if that is freed
     # Offsets in its block. None without --uninit, or if the block is not live.
     unwritten: tuple[range, ...] | None = None
@@ -63,6 +65,8 @@ class Checked:
         extent = f", for {counted(self.size, 'byte')}," * (self.size > 1)
         text = f"{self.verdict.value}: {self.address:#x}{extent} {_MEANINGS[self.verdict]}"
         yield text + versions(self.pointer_version, self.memory_version)
+        if self.inaccessible is not None:
+            yield f"  but the program has marked {self.inaccessible:#x} as inaccessible"
         if self.verdict is Verdict.VALID and _clash(self.pointer_version, self.memory_version):
             yield "  but its line has been given another version, so an access would be reported"
         if self.unwritten is not None:
@@ -85,6 +89,7 @@ class Checked:
             "size": self.size,
             "pointer_version": self.pointer_version,
             "memory_version": self.memory_version,
+            "inaccessible": None if self.inaccessible is None else hex(self.inaccessible),
             **blame_json(self.address, self.blame),
             "held": references_json(self.held) if self.held else None,
             **({} if self.unwritten is None else {"unwritten": ranges_json(self.unwritten)}),
@@ -112,13 +117,15 @@ def check_address(context: Context, address: int, size: int) -> Checked:
     layout = heap.layout
     if not layout.in_heap(address):
         verdict = Verdict.UNTRACKED if _may_be_untracked(heap, address) else Verdict.NOT_HEAP
-        return Checked(address, size, verdict, None, None, Blame(), ())
+        marked = first_inaccessible(heap, address, size, 0)
+        return Checked(address, size, verdict, None, None, Blame(), (), marked)
     blocks = heap.blocks_around(address)
     finding = check_pointer(layout, address, size, blocks)
     first = address - LINES_AROUND * layout.line_size
     around = tuple(heap.true_lines(first, 2 * LINES_AROUND + 1))
     version = around[LINES_AROUND].version
     freed = finding.block if finding.block and not finding.block.live else None
+    valid = finding.block if finding.verdict is Verdict.VALID else None
     is_small = sum(span.used * span.slot_size for span in heap.spans()) <= _HELD_BYTES
     objects = objects_of(context, heap, _STEPS_IF_SMALL if is_small else _STEPS)
     blamed = finding.block, finding.owner, finding.alternative
@@ -130,6 +137,7 @@ def check_address(context: Context, address: int, size: int) -> Checked:
         verdict=finding.verdict,
         pointer_version=layout.version_of(address),
         memory_version=memory_version(layout, address, blocks, version),
+        inaccessible=first_inaccessible(heap, address, size, valid.serial) if valid else None,
         blame=Blame(block, owner, alternative, finding.doubt),
         around=around,
         held=PointerSearch(objects).nearby(freed, _HELD_SHOWN, _HELD_BYTES) if freed else None,

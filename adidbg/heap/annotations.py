@@ -4,8 +4,15 @@ from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
+from adidbg import arch
 from adidbg.abi import journal
-from adidbg.abi.annotations import Annotation, KeptBlocks
+from adidbg.abi.annotations import (
+    NOACCESS_LEVEL_BITS,
+    NOACCESS_LEVELS,
+    Annotation,
+    KeptBlocks,
+    NoaccessLine,
+)
 from adidbg.abi.layout import size_of, unpack
 from adidbg.abi.operations import Family, Operation
 from adidbg.heap.address import HeapLayout
@@ -54,6 +61,36 @@ def diagnose_annotated(
     if block:
         return Diagnosis(Kind.ABW if write else Kind.ABR, Finding(Verdict.OUT_OF_BOUNDS, block))
     return Diagnosis(Kind.UAW if write else Kind.UAR, Finding(Verdict.UNALLOCATED))
+
+
+def _noaccess_lines(
+    heap: "HeapState", node: int, base: int, level: int, wanted: range
+) -> Iterator[tuple[int, NoaccessLine]]:
+    """Those under a node of the tree that meet a range, each with its address."""
+    line_size, page = heap.layout.line_size, heap.layout.record.page_size
+    step = page << (level - 1) * NOACCESS_LEVEL_BITS if level else line_size
+    count = 1 << NOACCESS_LEVEL_BITS if level else page // line_size
+    first, end = max(wanted.start - base, 0) // step, min(-((base - wanted.stop) // step), count)
+    size = size_of(NoaccessLine) if not level else arch.WORD_SIZE
+    for index in range(first, end):
+        entry, start = heap.read(node + index * size, size), base + index * step
+        if not level:
+            yield start, unpack(NoaccessLine, entry)
+        elif child := int.from_bytes(entry, "little"):
+            yield from _noaccess_lines(heap, child, start, level - 1, wanted)
+
+
+def first_inaccessible(heap: "HeapState", address: int, size: int, serial: int) -> int | None:
+    """The first byte that a client request has marked. `serial` is its block's, or 0."""
+    layout, root = heap.layout, heap.header.noaccess
+    key = layout.pointer(layout.offset_of(address), 0) if layout.in_heap(address) else address
+    wanted = range(key, key + size)
+    for start, line in _noaccess_lines(heap, root, 0, NOACCESS_LEVELS, wanted) if root else ():
+        bits = range(layout.line_size) if line.bytes and line.owner == serial % (1 << 32) else ()
+        for byte in (start + bit for bit in bits if line.bytes >> bit & 1):
+            if byte in wanted:
+                return address + byte - key
+    return None
 
 
 def _kept(heap: "HeapState") -> Iterator[KeptBlocks]:

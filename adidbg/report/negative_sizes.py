@@ -5,7 +5,7 @@ from adidbg.heap.records import JournalEntry
 from adidbg.heap.stacks import StackResolver
 from adidbg.heap.suppress import Suppressions
 from adidbg.model import Stack
-from adidbg.render.stacks import frame_text
+from adidbg.render.stacks import frame_place, function_name
 
 _FRAMES = 8
 
@@ -19,6 +19,7 @@ def negative_size_warning(
     stack = resolver.resolve_allocation(raw, evidence.modules) if raw else Stack(())
     if suppressions and suppressions.cover_negative_size(stack):
         return None
-    place = ", called from ".join(map(frame_text, stack.frames[:_FRAMES]))
+    frames = (f"{function_name(each)} at {frame_place(each)}" for each in stack.frames[:_FRAMES])
+    place = ", called from ".join(frames)
     size = evidence.error.size - (1 << 64)
     return f"an allocation failed because its size is negative ({size:,}), in {place or '??'}"

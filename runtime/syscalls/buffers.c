@@ -29,7 +29,7 @@ static bool check(const struct checking *checking, u64 address, u64 size, u32 op
     if (likely(!access.bad))
         return true;
     report_at_site(checking->regs, &access);
-    if (state_has(STATE_GUARD)) // the call goes ahead as it would have
+    if (state_has(STATE_GUARD) && in_views(access.bad)) // the call goes ahead as it would have
         open_pages(access.bad, min(size - (access.bad - address), REGION), READ_WRITE);
     return false;
 }

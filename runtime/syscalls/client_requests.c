@@ -106,6 +106,9 @@ static void allocate_block(const struct saved_registers *regs, u64 pool, u64 add
     struct requester by = requester_at(regs);
     allow_range(address, size);
     add_custom_block(pool, address, size, red_zone, &by);
+    struct thread *thread = this_thread();
+    if (thread)
+        thread->cache.blocks++;
 }
 
 // An allocator may give up a block from malloc this way, before it cuts its own from it.

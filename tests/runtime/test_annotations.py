@@ -76,9 +76,12 @@ def test_a_skipped_module_still_opens_what_another_has_closed(build, check):
 
 def test_a_debugger_stops_at_each(debugger, build):
     program = build(REQUESTS, f"-I{CASES}", "-w", "-pthread")
-    commands = ["run", "adi check", *["continue"] * (len(BLOCKS) - 1)]
+    commands = ["run", "adi check", "adi check --size 11 first", "adi check --size 10 first"]
+    commands += ["continue"] * (len(BLOCKS) - 1)
     transcript = checked(debugger, program, *commands, args=["blocks"])
     assert stops(transcript) == BLOCKS, transcript.text
+    assert "the shadow agrees with every block" in transcript.text
+    assert transcript.text.count("but the program has marked") == 1
 
 
 def test_glib_gives_its_nodes_back_to_malloc(build, check):
