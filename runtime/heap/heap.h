@@ -174,6 +174,9 @@ INLINE void record_allocation(struct span_state *span, u32 index, u32 version,
                   (u64)info->stack << SLOT_ALLOCATED_SHIFT;
 }
 
+// A live block's record has that in place of the stack of its free.
+INLINE void forget_alignment(struct slot *record) { record->high &= (1UL << SLOT_FREED_SHIFT) - 1; }
+
 // The slot of the live block that starts exactly here, if there is one.
 INLINE struct slot_ref live_block(u64 address)
 {

@@ -32,7 +32,7 @@ NOINLINE void compare_release(struct slot *record, u64 address, u32 operation, u
     if (unlikely(is_mismatch(*record, way, size)))
         report_mismatch(address, address, operation, way, size);
     if (SLOT_LIVE(*record))
-        record->high &= (1UL << SLOT_FREED_SHIFT) - 1;
+        forget_alignment(record);
 }
 
 // The C++ ABI puts the count in the last word of a prefix that is as long as the elements'

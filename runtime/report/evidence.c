@@ -216,6 +216,8 @@ static void add_use(const struct access *access)
         if (SLOT_SERIAL(blocks[i]) == SLOT_SERIAL(origin))
             return;
     struct slot_ref slot = slot_at(offset_of(access->bad));
+    if (SLOT_LIVE(origin))
+        forget_alignment(&origin);
     origin.low &= ~LIVE_BIT;
     if (slot.span)
         choose(slot, origin, slot.span->depth + 1);

@@ -242,6 +242,8 @@ static void on_request_with_marks(const struct saved_registers *regs, u64 number
     if (number == MAKE_MEM_DEFINED || number == MAKE_MEM_DEFINED_IF_ADDRESSABLE ||
         (number == MALLOCLIKE_BLOCK && a[3]))
         mark_written(a[0], a[1]);
+    if (number == MEMPOOL_ALLOC && pool_is_zeroed(a[0]))
+        mark_written(a[1], a[2]);
     if (number == MAKE_MEM_UNDEFINED)
         declare_unwritten(a[0], a[1]);
     if (number == CHECK_MEM_IS_DEFINED && !*result) {

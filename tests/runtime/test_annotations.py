@@ -52,6 +52,23 @@ def test_the_other_requests_and_their_reports(requests, check, adidbg, tmp_path)
     assert check("--suppressions", entries, requests, "others")["errors"] == []
 
 
+def test_requests_say_what_is_written(build, check):
+    source = """
+        #include <stdlib.h>
+        #include <valgrind/memcheck.h>
+        int main(void) {
+            char *p = malloc(256);
+            VALGRIND_CREATE_MEMPOOL(p, 0, 1);
+            VALGRIND_MEMPOOL_ALLOC(p, p, 32);
+            VALGRIND_MALLOCLIKE_BLOCK(p + 32, 32, 0, 1);
+            VALGRIND_MAKE_MEM_DEFINED(p + 64, 32);
+            VALGRIND_CHECK_MEM_IS_DEFINED(p, 96);
+            return VALGRIND_CHECK_MEM_IS_DEFINED(p, 128) != (long)(p + 96);
+        }"""
+    (error,) = check("--uninit", build(source))["errors"]
+    assert (error["kind"], error["block"]["offset"], error["stack"][0]["line"]) == ("UMR", 96, 11)
+
+
 def test_an_option_turns_the_requests_off(requests, check):
     report = check("--no-annotations", requests, "anywhere")
     assert (report["errors"], report["stdout"]) == ([], "running: 0\n")
