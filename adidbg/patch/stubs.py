@@ -219,7 +219,6 @@ class StubWriter:
             self.piece.to_links.append(len(self.hot) + field)
         self.hot += rest.code
         self._cold_entries(check)
-        self._intact &= ~(1 << tag | 1 << entry)
         can_recheck = self._gs and not (keep_flags or self.marks)
         self.lookup = Lookup(access, low, tag, entry) if can_recheck else None
         if self._shift:
@@ -332,6 +331,7 @@ class StubWriter:
                 self.mark(original)
                 return self._claim(original, keep_flags, live, used, upcoming)
             self._spill(original, victims)
+        self._intact &= ~taken
         return chosen[0], chosen[-1]
 
     def _spill(self, original: int, victims: list[int]) -> None:

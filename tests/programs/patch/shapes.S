@@ -313,6 +313,21 @@ FUNCTION(spills_across_branches)
     ret
 END(spills_across_branches)
 
+// Registers are reloaded for the first exit, and the second check overwrites them again.
+FUNCTION(checks_between_exits)
+    mov eax, 1234
+    mov ecx, 56
+    test rdi, rdi
+    mov rsi, rdi
+    mov r8, [rsi]
+    jz untouching_leaf
+    mov r9, [rdi + 16]
+    js untouching_leaf
+    add rax, rcx
+    add rax, r9
+    ret
+END(checks_between_exits)
+
 // Only its table leads to the cold part, which needs r11.
 FUNCTION(cold_case)
     mov r11d, 11
