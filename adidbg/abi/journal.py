@@ -143,6 +143,7 @@ class Notice(IntEnum):
     NOT_PROTECTED = 21  # `value` is the first pools.Refusal
     GUARD_BUDGET = 22  # past `value` blocks, new ones get no guard pages
     POOL_FORKED = 23
+    GS_FORBIDDEN = 26  # the runtime could not start, since it may not set gs
     ADDRESS_REFUSED = 27  # the program asked for `value`, which is reserved, and did not get it
     SETS_GS = 28  # the program did while checks were using it, and its process was ended
     SHADOW_STACK = 29  # the process had one, and was ended

@@ -16,7 +16,9 @@ from adidbg.render.words import command_line, counted, signal_name
 from adidbg.report.collector import Collector, ProcessImage
 from adidbg.report.coverage import why_unchecked
 
+_GS_FORBIDDEN = "a sandbox forbids setting gs, which the checks use; give --no-gs"
 _NOTICES: dict[int, str] = {
+    Notice.GS_FORBIDDEN: f"a process ran unchecked: {_GS_FORBIDDEN}",
     Notice.HEAP_FULL: (
         "the tagged heap had no room for a block of {value:,} bytes;"
         " that block, and any like it, went unchecked"
@@ -168,6 +170,8 @@ def failure(collector: Collector, pid: int, end: Exit, failures: Mapping[str, st
         return None
     if Notice.NO_ADDRESS_SPACE in collector.notes:
         reason = str(_no_address_space(collector.notes[Notice.NO_ADDRESS_SPACE]))
+    elif Notice.GS_FORBIDDEN in collector.notes:
+        reason = _GS_FORBIDDEN
     elif collector.config.only and not first:
         reason = f"no program that ran matches --only {', '.join(collector.config.only)}"
         reason += "; give a file's name or its whole path"

@@ -143,9 +143,9 @@ void journal_start(int argc, char **argv)
 }
 
 // There is no state to lean on.
-void report_failure_to_start(u64 error_number)
+void report_failure_to_start(u32 notice, u64 value, const char *message)
 {
-    struct note_record note = {NOTICE_NO_ADDRESS_SPACE, error_number};
+    struct note_record note = {notice, value};
     struct record record = {RECORD_MAGIC,
                             RECORD_TYPE_NOTE,
                             sizeof note,
@@ -154,8 +154,7 @@ void report_failure_to_start(u64 error_number)
                             sum_of_words(&note, sizeof note)};
     struct iovec parts[] = {{&record, sizeof record}, {&note, sizeof note}};
     if (!ask_to_append(parts, COUNT_OF(parts)))
-        print_error(
-            "cannot reserve address space, so this program is not checked; raise `ulimit -v`");
+        print_error(message);
 }
 
 // The child keeps the START record, and none of its parent's errors.

@@ -13,7 +13,7 @@ void send_record(struct record *record);
 const struct record *keep_record(struct record *record); // in memory too; NULL if that is full
 
 void journal_start(int argc, char **argv);
-void report_failure_to_start(u64 error_number);
+void report_failure_to_start(u32 notice, u64 value, const char *message); // printed if not sent
 void journal_after_fork(void);
 void journal_send(u32 type, const void *payload, u64 size); // to the run's journal only
 bool has_unrecorded_errors(void);

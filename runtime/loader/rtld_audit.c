@@ -78,12 +78,19 @@ __attribute__((constructor)) void start_runtime(int argc, char **argv, char **en
             print_error("this program is built with a sanitizer, so it is not checked");
         return;
     }
+    if (gs_is_forbidden()) {
+        report_failure_to_start(NOTICE_GS_FORBIDDEN, 0,
+                                "cannot set gs, so this program is not checked; give --no-gs");
+        return;
+    }
     long failure = reserve_state();
     if (!failure && settings.options & OPTION_UNINIT && !(failure = reserve_marks()))
         unusual_from = 0;
     if (failure) {
         if (failure != -EALREADY) // when adidbg runs under adidbg, the runtime is named twice
-            report_failure_to_start(-failure);
+            report_failure_to_start(
+                NOTICE_NO_ADDRESS_SPACE, -failure,
+                "cannot reserve address space, so this program is not checked; raise `ulimit -v`");
         return;
     }
     process.first_argument = argc ? argv[0] : "";

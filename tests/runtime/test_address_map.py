@@ -74,6 +74,14 @@ def test_a_program_that_sets_gs_is_refused_by_name_or_works(adidbg, sets_gs):
 
 
 @pytest.mark.skipif(not has_bmi2(), reason="checks leave gs alone on this processor")
+def test_a_sandbox_that_forbids_gs_is_named(adidbg, build):
+    sandbox, program = build(PROGRAMS / "forbids_gs.c"), build(PLACED)
+    result = adidbg("run", "--only", program, sandbox, program)
+    assert (result.stdout, result.returncode) == ("1\n", 125)
+    assert "nothing was checked: a sandbox forbids setting gs" in result.stderr
+
+
+@pytest.mark.skipif(not has_bmi2(), reason="checks leave gs alone on this processor")
 def test_attach_leaves_a_process_that_has_set_gs_alone(adidbg, sets_gs):
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with subprocess.Popen([sets_gs, "call", "wait"], **pipes) as process:

@@ -130,7 +130,7 @@ INLINE bool enables_shadow_stack(const struct call *call)
            call->argument[1] == FEATURE;
 }
 
-enum { SET_GS_BASE = 0x1001 }; // ARCH_SET_GS
+enum { SET_GS_BASE = 0x1001, GET_GS_BASE = 0x1004 }; // ARCH_SET_GS, ARCH_GET_GS
 
 INLINE bool sets_gs_base(const struct call *call)
 {
