@@ -119,8 +119,10 @@ static void mark_outside_heap(u64 address, u64 size, u32 stack)
     EACH_MARKED_PAGE (page, at, stop, address, end, true) {
         if (!page->prepared && !(page->prepared = prepare_outside_page(at & -PAGE)))
             return;
-        if (!state_has(STATE_NOACCESS_OUTSIDE))
+        if (!state_has(STATE_NOACCESS_OUTSIDE)) {
+            ranges_need_more = true;
             set_state_flag(STATE_NOACCESS_OUTSIDE);
+        }
         EACH_LINE (key, at, min(stop, end)) {
             set_bits(line_in(page, key), bits_of(key, end), 0, stack);
             watch_outside_line(key, true);

@@ -1,6 +1,8 @@
 // Clears the shadow.
 #include "heap/shadow.h"
 
+bool ranges_need_more;
+
 void clear_shadow(u64 offset, u64 size)
 {
     u64 from = (u64)(shadow_entries + offset / LINE), to = from + lines_of(size) * sizeof(u16);

@@ -45,15 +45,25 @@ INLINE void set_shadow_free(u64 offset, u64 size)
     fill_entries(shadow_entries + offset / LINE, lines_of(size), make_entry(VERSION_FREE, 0));
 }
 
-// True if the range is certainly valid. It settles ranges of up to two lines.
-INLINE bool surely_valid(u64 address, u64 size)
+// Set once a range's versions are not all that its check has to look at.
+extern bool ranges_need_more;
+
+// It settles ranges of up to two lines.
+INLINE bool versions_surely_match(u64 address, u64 size)
 {
     if (!in_views(address))
-        return !state_has(STATE_NOACCESS_OUTSIDE);
+        return true;
     // What is left is the number of invalid bytes, and more if the versions differ.
     u64 invalid =
         shadow_entries[line_index(address)] ^ make_entry(version_of(address), ENTRY_REACH);
     return size <= ENTRY_REACH && invalid + address % LINE + size <= ENTRY_REACH;
+}
+
+// True if the range is certainly valid.
+INLINE bool surely_valid(u64 address, u64 size)
+{
+    return in_views(address) ? versions_surely_match(address, size)
+                             : !state_has(STATE_NOACCESS_OUTSIDE);
 }
 
 void clear_shadow(u64 offset, u64 size);

@@ -19,7 +19,9 @@ u64 counted_array(u64 address, u32 operation, u32 way);
 // Also takes the alignment out of the record, which makes room for the stack of the release.
 INLINE void check_release(struct slot *record, u64 address, u32 operation, u32 way, u64 size)
 {
-    if (unlikely(record->high >> SLOT_FAMILY_SHIFT != family_in(way) || way != family_in(way) ||
+    if (unlikely(record->high >> SLOT_FAMILY_SHIFT != way ||
                  (size != NO_SIZE && size != SLOT_SIZE(*record))))
         compare_release(record, address, operation, way, size);
+    else if (unlikely(way != family_in(way)))
+        forget_alignment(record);
 }

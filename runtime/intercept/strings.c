@@ -185,8 +185,8 @@ INLINE void appends(u64 to, u64 from, u64 limit, u32 width, u32 number)
     }                                                                                              \
     HANDLER(name, first, second, size)                                                             \
     {                                                                                              \
-        if (likely(!marks && surely_valid(first, size) &&                                          \
-                   (!(second_size) || surely_valid(second, size)) &&                               \
+        if (likely(!ranges_need_more && versions_surely_match(first, size) &&                      \
+                   (!(second_size) || versions_surely_match(second, size)) &&                      \
                    !(apart && are_within(first, second, size))))                                   \
             return original(first, second, size, fourth);                                          \
         return name##_in_doubt(first, second, size, fourth, fifth, original);                      \

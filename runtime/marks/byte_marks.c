@@ -1,5 +1,6 @@
 // Sets and clears the marks of whole ranges. Single stores clear their own, inline.
 #include "marks/byte_marks.h"
+#include "heap/shadow.h"
 
 #define DUMPED_TOGETHER (4 * UNIT)
 
@@ -18,6 +19,7 @@ long reserve_marks(void)
     // Stores outside the heap touch pages here and there.
     sys(madvise, first, size, MADV_NOHUGEPAGE);
     marks = (u8 *)STATE + MARKS_AT;
+    ranges_need_more = true;
     *(struct mark_tables *)tables =
         (struct mark_tables){(u64)marks, (u64)mark_owners, (u64)unmarked_units, (u64)changed_words};
     header->mark_tables = tables;
