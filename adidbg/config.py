@@ -2,13 +2,31 @@
 
 import os
 
-from adidbg.abi.launch import SETTINGS_VARIABLE, OptionFlag, Settings
+from adidbg.abi.launch import (
+    HAS_FILL,
+    SETTINGS_VARIABLE,
+    SKIP_BY_ARGUMENT,
+    SKIP_BY_PATH,
+    OptionFlag,
+    Settings,
+)
 from adidbg.abi.layout import pack
 from adidbg.errors import AdidbgError
 from adidbg.lean import Mapping, NamedTuple, Sequence
 from adidbg.patch.variant import Checks, Variant, has_bmi2
 
 DEBUGGERS = ("gdb", "lldb")
+
+
+class LeakRules(NamedTuple):
+    """Memcheck's way with leaks, in which every live block is one of four kinds of leak."""
+
+    shown: Sequence[str] = ()  # kinds
+    errors: Sequence[str] = ()
+    heuristics: Sequence[str] = ()  # by which a pointer into a block counts as one to its start
+    libraries: Sequence[str] = ()  # "libc" and "cxx": what these keep for themselves is left out
+    # The only program of the system's whose leaks count, by its real path; None if all do.
+    system_program: str | None = None
 
 
 class Config(NamedTuple):
@@ -33,8 +51,16 @@ class Config(NamedTuple):
     engine: str = "inline"
     guard_side: str = "after"
     track: str = "runtime"
-    on_error: str = "continue"  # or "abort", "dump", or one of DEBUGGERS
+    on_error: str = "continue"  # or "abort", "exit", "dump", or one of DEBUGGERS
     dump: str | None = None  # where the core of the first error goes
+    error_status: int = 0  # of a run with errors; 0 leaves it the program's
+    # Only adidbg-valgrind sets these.
+    skip_paths: Sequence[str] = ()  # globs of programs that are executed unchecked
+    skip_arguments: Sequence[str] = ()  # likewise, of any of their arguments
+    malloc_fill: int | None = None  # a byte
+    free_fill: int | None = None
+    mismatches: bool = True  # FMM is reported
+    leak_rules: LeakRules | None = None
 
     @property
     def asks_actions(self) -> bool:
@@ -100,9 +126,14 @@ class Config(NamedTuple):
             history=self.history,
             quarantine=self.quarantine,
             seed=self.seed,
+            error_status=self.error_status,
+            malloc_fill=0 if self.malloc_fill is None else HAS_FILL | self.malloc_fill,
+            free_fill=0 if self.free_fill is None else HAS_FILL | self.free_fill,
         )
         only = "".join(f"{glob}\n" for glob in self.only)
-        return (pack(settings) + os.fsencode(f"{directory}\0{prefix}\0{only}\0")).hex()
+        skips = ((SKIP_BY_PATH, self.skip_paths), (SKIP_BY_ARGUMENT, self.skip_arguments))
+        skip = "".join(f"{kind:c}{glob}\n" for kind, globs in skips for glob in globs)
+        return (pack(settings) + os.fsencode(f"{directory}\0{prefix}\0{only}\0{skip}\0")).hex()
 
 
 def checked_environment(base: Mapping[str, str], runtime: str, settings: str) -> dict[str, str]:

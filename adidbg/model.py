@@ -382,3 +382,11 @@ class Leak(NamedTuple):
     serials: tuple[int, ...] = ()  # of the oldest few
     type: str | None = None  # if they all have one
     type_guess: bool = False
+    held: str | None = None  # "possible" or "reachable", for blocks that pointers do lead to
+    indirect_size: int = 0  # of the blocks that are lost through these
+    # Numbers that an indirect leak shares with the direct ones, of its process, that lead to it.
+    roots: tuple[int, ...] = ()
+
+    @property
+    def memcheck_kind(self) -> str:
+        return self.held or ("definite" if self.direct else "indirect")

@@ -78,6 +78,9 @@ class Report(NamedTuple):
     failure: str | None = None  # why the run says nothing about the program
     suppressed: int = 0  # occurrences
     leaks: tuple["Leak", ...] | None = None  # direct first, largest first; None if none were sought
+    suppressions: tuple[tuple[str, int], ...] = ()  # each one's name, and how often it was used
+    # Under Memcheck's rules, every live block: each leak, and whether it is suppressed.
+    in_use: tuple[tuple["Leak", bool], ...] | None = None
 
     @property
     def unique(self) -> int:

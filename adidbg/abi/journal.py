@@ -8,6 +8,8 @@ RECORD_MAGIC = 0x5249_4441  # "ADIR"
 RECORD_LIMIT = 1 << 16
 LINES_AROUND = 4
 NO_SIZE = (1 << 64) - 1
+# In a SEARCHED record, under Memcheck's rules.
+SYSTEM_PROGRAM = "it is a program of the system's, whose leaks count only with --trace-children=yes"
 
 
 class RecordType(IntEnum):

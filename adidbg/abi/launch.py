@@ -4,8 +4,9 @@ from adidbg.abi.layout import U32, U64
 from adidbg.lean import Annotated, IntEnum, IntFlag, NamedTuple
 
 # A program is checked when LD_AUDIT names the runtime and this variable holds, in hexadecimal,
-# Settings followed by three NUL-terminated strings: the run directory, the cache prefix, and the
-# globs of --only, each ended by a newline.
+# Settings followed by four NUL-terminated strings: the run directory, the cache prefix, the globs
+# of --only, and those of programs to execute unchecked. Each glob is ended by a newline, and one of
+# the last starts with SKIP_BY_PATH or SKIP_BY_ARGUMENT.
 #
 # The runtime looks for a file's patch at the cache prefix plus "DEV-INODE-SIZE-CTIME_NS", each in
 # lower-case hexadecimal. Then it tries the same name with patch.LAZY_SUFFIX. With an empty prefix,
@@ -14,6 +15,9 @@ SETTINGS_VARIABLE = "ADIDBG_SETTINGS"
 # Under OptionFlag.UNATTENDED it first tries the run directory, a slash and this prefix.
 FOLDER_PATCHES = "patches/"
 ONLY_LIMIT = 4000  # bytes of globs
+SKIP_BY_PATH = 0x70
+SKIP_BY_ARGUMENT = 0x61
+HAS_FILL = 0x100  # plus the byte
 MAX_FRAMES = 64  # in a stack
 # As only_pid, from a debugger that does not know the pid yet: whichever process reads it first.
 FIRST_PROCESS = 0xFFFF_FFFE
@@ -48,6 +52,10 @@ class Settings(NamedTuple):
     seed: U64 = 0
     socket: Annotated[bytes, "24s"] = b""  # name of an abstract SOCK_SEQPACKET socket, all 24 bytes
     token: Annotated[bytes, "16s"] = b""  # any local user can connect, so requests carry a secret
+    launched_pid: U32 = 0  # if not 0, this process's status is the run's: see spool.Handshake
+    error_status: U32 = 0  # for Action.EXIT
+    malloc_fill: U32 = 0  # 0 or HAS_FILL
+    free_fill: U32 = 0
 
 
 class Ask(IntEnum):
@@ -122,6 +130,7 @@ class Action(IntEnum):
     ASK_NO_MORE = 1
     ABORT = 2
     DEBUG = 3  # a debugger has attached, so call its hook
+    EXIT = 4
 
 
 class Request(NamedTuple):

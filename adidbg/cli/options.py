@@ -248,6 +248,7 @@ def chosen_config(options: Options) -> Config:
         max_errors=getattr(options, "max_errors", 0),
         on_error=getattr(options, "on_error", _DEFAULTS.on_error),
         dump=getattr(options, "dump", None),
+        error_status=getattr(options, "error_exitcode", 0),
     ).consistent()
 
 

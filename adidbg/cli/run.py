@@ -12,11 +12,15 @@ from adidbg.cli.options import (
     destinations,
 )
 from adidbg.cli.parser import REMAINDER, Options, Parser
+from adidbg.config import Config
 from adidbg.errors import STATUS_FAILED, AdidbgError, as_failure
-from adidbg.lean import NoReturn, Sequence, suppress
+from adidbg.lean import TYPE_CHECKING, Callable, NoReturn, Sequence, suppress
 from adidbg.process.preflight import find_program
 from adidbg.report.writer import ReportWriter
 from adidbg.run.start import run_checked
+
+if TYPE_CHECKING:
+    from adidbg.run.launched import LaunchedProgram
 
 
 def make_parser() -> Parser:
@@ -36,7 +40,7 @@ def make_parser() -> Parser:
     return parser
 
 
-def _parse(arguments: Sequence[str]) -> Options:
+def parse(arguments: Sequence[str]) -> Options:
     parser = make_parser()
     options = parser.parse_args(arguments)
     if options.command[:1] == ["--"]:
@@ -46,25 +50,36 @@ def _parse(arguments: Sequence[str]) -> Options:
     return options
 
 
-def main(arguments: Sequence[str], writer: type[ReportWriter] = ReportWriter) -> NoReturn:
+def main(arguments: Sequence[str]) -> NoReturn:
+    options = parse(arguments)
+    reports = ReportWriter(destinations(options), quiet=options.quiet, inputs=inputs(options))
     # Reports are written unbuffered, so taking the interpreter apart would only cost time.
-    os._exit(_run(arguments, writer))
+    os._exit(check(options, reports, lambda: chosen_config(options)))
 
 
-def _run(arguments: Sequence[str], writer: type[ReportWriter]) -> int:
-    options = _parse(arguments)
-    inputs = list(options.suppressions)
+def inputs(options: Options) -> list[str]:
+    """The files that no report may overwrite."""
     with suppress(AdidbgError):
-        inputs.append(find_program(options.command[0]))
-    reports = writer(destinations(options), quiet=options.quiet, inputs=inputs)
+        return [*options.suppressions, find_program(options.command[0])]
+    return list(options.suppressions)
+
+
+def check(
+    options: Options,
+    reports: ReportWriter,
+    config: Callable[[], Config],
+    launched: "LaunchedProgram | None" = None,
+) -> int:
+    """Returns the exit status. A failure of `config` goes into the reports too."""
     try:
         report = run_checked(
             options.command,
-            chosen_config(options),
+            config(),
             reports.write_event,
             reports.log,
             reports.load_renderers,
             logs_to_file=options.log_file not in (None, "-"),
+            launched=launched,
         )
     except Exception as exception:
         from adidbg.outcome import Report

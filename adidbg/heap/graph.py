@@ -1,6 +1,7 @@
 """The pointers between live blocks, as a graph of their slots."""
 
 from array import array
+from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from itertools import compress, count
@@ -26,6 +27,10 @@ class Graph:
             self.values.extend(values)
             self.targets.extend([by_start(value) or index.target(value) for value in values])
         self.sources.append(self._slots)  # ends a search by source
+
+    def out_of(self, slot: int) -> range:
+        first = bisect_left(self.sources, slot)
+        return range(first, bisect_left(self.sources, slot + 1, first))
 
     @cached_property
     def backward(self) -> tuple["array[int]", "array[int]"]:

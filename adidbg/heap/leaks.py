@@ -1,14 +1,16 @@
 """Finds the live blocks that no pointer leads to, starting from the roots."""
 
 from bisect import bisect_left
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Collection, Hashable, Iterable, Iterator
 from functools import reduce
 from itertools import compress
 from typing import TYPE_CHECKING, NamedTuple
 
+from adidbg.config import LeakRules
 from adidbg.heap.annotations import kept_slots
 from adidbg.heap.graph import Graph
+from adidbg.heap.held_blocks import held_blocks
 from adidbg.heap.slot_index import Scanner, SlotIndex
 from adidbg.model import Leak
 from adidbg.progress import PROGRESS
@@ -51,6 +53,20 @@ def _spread(graph: Graph, start: Iterable[int], marks: bytearray, mark: int) -> 
             PROGRESS.report("marking blocks", done)
 
 
+def _lost_through(graph: Graph, marks: bytearray, lost: Iterable[int]) -> dict[int, int]:
+    """For each slot that is lost indirectly, the first that is lost directly and leads to it."""
+    roots: dict[int, int] = {}
+    for root in (slot for slot in lost if marks[slot] == _DIRECT):
+        pending = [root]
+        while pending:
+            for edge in graph.out_of(pending.pop()):
+                target = graph.targets[edge]
+                if target >= 0 and marks[target] == _INDIRECT and target not in roots:
+                    roots[target] = root
+                    pending.append(target)
+    return roots
+
+
 def _types(
     objects: "HeapObjects", index: SlotIndex, groups: Iterable[list[int]]
 ) -> Iterator[Typed]:
@@ -71,24 +87,28 @@ def find_leaks(
     command: tuple[str, ...],
     inherited: int = 0,
     in_flight: Collection[int] = (),
+    rules: LeakRules | None = None,
+    described: Collection[str] = ("definite", "indirect"),
 ) -> Leakage:
     """Blocks up to serial number `inherited` are a parent process's, and those `in_flight` are
-    being allocated. They count as reachable."""
+    being allocated. They count as reachable.
+
+    With `rules`, blocks that are not lost are leaks too. Only the kinds that are `described` get
+    stacks and types."""
     snapshot, stacks = objects.snapshot, objects.stacks
     layout = snapshot.heap.layout
     index, scanner = SlotIndex(snapshot.heap), Scanner(snapshot.target, layout)
     serials, live = index.column("serial"), index.slots()
     frames = (frame for thread in snapshot.threads for frame in thread.frames)
     registers = (value for frame in frames for value in frame.registers.values())
-    roots = {
-        index.target(value) for value in registers if layout.in_heap(value & layout.pointer_mask)
-    }
+    pointers = [(0, value) for value in registers if layout.in_heap(value & layout.pointer_mask)]
     for area in objects.areas:
         for found in scanner.pointers(area.start, area.end):
-            roots.update([index.target(value) for _, value in found])
-    roots.update(slot for slot in live if serials[slot] <= inherited or serials[slot] in in_flight)
-    roots.update(kept_slots(index))
-    roots.discard(-1)
+            pointers += found
+    kept = {slot for slot in live if serials[slot] <= inherited or serials[slot] in in_flight}
+    kept.update(kept_slots(index))
+    kept.discard(-1)
+    roots = kept | {index.target(value) for _, value in pointers} - {-1}
 
     graph = Graph(index, scanner, snapshot.regions)
     marks = bytearray(len(index.live))
@@ -103,27 +123,50 @@ def find_leaks(
             _spread(graph, [slot], marks, _INDIRECT)
             marks[slot] = _DIRECT
 
-    groups: dict[tuple[int, bool], list[int]] = defaultdict(list)
-    stack_ids = index.column("allocated") if lost else []
-    for slot in lost:
-        groups[stack_ids[slot], marks[slot] == _DIRECT].append(slot)
-    types = _types(objects, index, groups.values()) if lost else ()
+    kinds = {
+        "definite": [slot for slot in lost if marks[slot] == _DIRECT],
+        "indirect": [slot for slot in lost if marks[slot] == _INDIRECT],
+    }
+    if rules:
+        held = [slot for slot in live if marks[slot] == _REACHED and serials[slot] > inherited]
+        kinds |= held_blocks(objects, index, graph, pointers, kept, held, rules)
+    groups: dict[tuple[int, str], list[int]] = defaultdict(list)
+    stack_ids = index.column("allocated") if lost or any(map(kinds.get, described)) else []
+    for kind, slots in kinds.items():
+        if kind in described:
+            for slot in slots:
+                groups[stack_ids[slot], kind].append(slot)
+        elif slots:
+            groups[0, kind] = slots
+    through = _lost_through(graph, marks, lost) if _INDIRECT in marks else {}
+    below: Counter[int] = Counter()
+    for slot, root in through.items():
+        below[root] += index.sizes[slot]
+
+    typed = {key: slots for key, slots in groups.items() if key[1] in described}
+    types = dict(zip(typed, _types(objects, index, typed.values()), strict=True)) if typed else {}
     leaks = merged_leaks(
         Leak(
             size=sum(map(index.sizes.__getitem__, slots)),
             blocks=len(slots),
-            direct=direct,
+            direct=kind != "indirect",
             allocated=stacks(stack_id) if stack_id else None,
             pid=snapshot.heap.header.pid,
             command=command,
-            serials=tuple(serials[slot] for slot in slots[:_SERIALS]),
+            serials=tuple(sorted(map(serials.__getitem__, slots))[:_SERIALS]),
             type=name,
             type_guess=guess,
+            held=kind if marks[slots[0]] == _REACHED else None,
+            indirect_size=sum(map(below.__getitem__, slots)) if kind == "definite" else 0,
+            roots=tuple(
+                {stack_ids[through[slot]] for slot in slots} if kind == "indirect" else {stack_id}
+            ),
         )
-        for ((stack_id, direct), slots), (name, guess) in zip(groups.items(), types, strict=True)
+        for (stack_id, kind), slots in groups.items()
+        for name, guess in [types.get((stack_id, kind), _UNTYPED)]
     )
     live_bytes = sum(compress(index.sizes, index.live))
-    reachable = live_bytes - sum(leak.size for leak in leaks)
+    reachable = live_bytes - sum(leak.size for leak in leaks if not leak.held)
     return Leakage(leaks, len(live) - len(lost), reachable, scanner.missing)
 
 
@@ -131,7 +174,7 @@ def merged_leaks(leaks: Iterable[Leak]) -> tuple[Leak, ...]:
     """One for each stack in the source and way of being lost: direct first, then largest first."""
     merged: dict[Hashable, Leak] = {}
     for leak in leaks:
-        key = leak.direct, leak.allocated.places if leak.allocated else ()
+        key = leak.memcheck_kind, leak.allocated.places if leak.allocated else ()
         if (known := merged.setdefault(key, leak)) is not leak:
             serials = known.serials + leak.serials * (leak.pid == known.pid)
             name, guess = _common((known.type, known.type_guess), (leak.type, leak.type_guess))
@@ -140,6 +183,8 @@ def merged_leaks(leaks: Iterable[Leak]) -> tuple[Leak, ...]:
                 type_guess=guess,
                 size=known.size + leak.size,
                 blocks=known.blocks + leak.blocks,
+                indirect_size=known.indirect_size + leak.indirect_size,
+                roots=known.roots + leak.roots,
                 serials=tuple(sorted(serials)[:_SERIALS]),
             )
     return tuple(sorted(merged.values(), key=lambda leak: (not leak.direct, -leak.size)))

@@ -261,7 +261,7 @@ class Suppressions:
     def match(self, error: HeapError | Leak) -> Suppression | None:
         system_call = None
         if isinstance(error, Leak):
-            kind = "definite" if error.direct else "indirect"
+            kind = error.memcheck_kind
             entries = [e for e in self._entries if e.kind == "Leak" and kind in e.details]
             stack, routines = error.allocated or Stack(()), _ALLOCATORS
         else:
@@ -298,7 +298,7 @@ def _entry(code: str, kind: list[str], stack: Stack, routines: tuple[str, ...]) 
 def suppression_for(error: HeapError | Leak) -> list[str]:
     """The lines of an entry that covers this error."""
     if isinstance(error, Leak):
-        kind = ["Memcheck:Leak", f"match-leak-kinds: {'definite' if error.direct else 'indirect'}"]
+        kind = ["Memcheck:Leak", f"match-leak-kinds: {error.memcheck_kind}"]
         return _entry("MLK", kind, error.allocated or Stack(()), ("*",))
     access = error.access
     if access.is_release:

@@ -111,6 +111,10 @@ def _error_finding(error: HeapError, number: int, partner: int | None) -> Report
 def _leak_finding(leak: Leak, number: int) -> ReportEntry:
     what = text.leak_headline(leak, number).partition("): ")[2]
     remark = f"Nothing points to {'this block' if leak.blocks == 1 else 'these blocks'} any more."
+    if leak.held:
+        remark = (
+            "The program never freed this memory, though it may still have had a pointer to it."
+        )
     if not leak.direct:
         remark = "Only other leaked blocks point here, so fix the direct leaks first."
     stack = leak.allocated or Stack(())

@@ -155,6 +155,7 @@ def leak_json(leak: "Leak") -> Object:
         "bytes": leak.size,
         "blocks": leak.blocks,
         "direct": leak.direct,
+        **({"held": leak.held} if leak.held else {}),
         **type_json(leak),
         "allocated": stack_json(leak.allocated),
         "serials": list(leak.serials),

@@ -220,6 +220,12 @@ def _crash(node: _Node) -> Crash:
     )
 
 
+def _held(node: _Node) -> str:
+    if node.value not in ("possible", "reachable"):
+        node.refuse("possible or reachable")
+    return _text(node)
+
+
 def _leak(node: _Node) -> Leak:
     return Leak(
         size=_number(node["bytes"]),
@@ -229,6 +235,9 @@ def _leak(node: _Node) -> Leak:
         pid=_count(node["pid"]),
         command=node["command"].each(_text),
         serials=node["serials"].each(_number),
+        held=node["held"].maybe(_held),
+        indirect_size=node["indirect_bytes"].maybe(_count) or 0,
+        roots=node["roots"].each(_number),
         type=node["type"].maybe(_text),
         type_guess=bool(node["type_guess"].maybe(_flag)),
     )

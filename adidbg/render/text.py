@@ -27,6 +27,12 @@ from adidbg.render.uses import origin_remark, what_was_used
 from adidbg.render.words import command_line, counted, printable, signal_name
 
 MARKED = "the program had marked the memory as inaccessible"
+_LEAK_KINDS = {
+    "definite": "lost directly",
+    "indirect": "lost indirectly",
+    "possible": "possibly lost",
+    "reachable": "never freed, but still reachable",
+}
 
 
 def block_name(block: Block) -> str:
@@ -245,9 +251,8 @@ def crash_lines(crash: Crash, *, name_process: bool = False) -> list[str]:
 def leak_headline(leak: Leak, number: int | str) -> str:
     """`number` is the error's, or else the words to start with."""
     label = f"ERROR {number}" if isinstance(number, int) else number
-    how = "directly" if leak.direct else "indirectly"
     amount = f"{counted(leak.size, 'byte')} in {counted(leak.blocks, 'block')}"
-    return f"{label} (MLK, memory leak): {amount} lost {how}"
+    return f"{label} (MLK, memory leak): {amount} {_LEAK_KINDS[leak.memcheck_kind]}"
 
 
 def leak_lines(leak: Leak, number: int | str, *, name_process: bool = False) -> list[str]:
@@ -256,6 +261,8 @@ def leak_lines(leak: Leak, number: int | str, *, name_process: bool = False) -> 
         lines.append(f"  in process {leak.pid}: {command_line(leak.command)}")
     if leak.type:
         lines.append(f"  of type {type_text(leak)}")
+    if leak.held == "possible":
+        lines.append("  every path here has a pointer into the middle of a block")
     if not leak.direct:
         lines.append("  only other leaked blocks point here")
     serials = [f"#{serial}" for serial in leak.serials] + ["..."] * (

@@ -57,33 +57,8 @@ def build_report(
         warnings=tuple(dict.fromkeys(lines)),
         notes=tuple(dict.fromkeys(notes)),
         suppressed=collector.suppressed,
+        suppressions=tuple(collector.used_suppressions().items()),
         failure=failure
         or coverage_failure(coverage)
         or (None if errors else _missed(coverage, unchecked)),
-    )
-
-
-def with_leaks(report: Report, collector: Collector, pid: int | None) -> Report:
-    """Adds the leaks found at exits. `pid` is the program's. With no search, `leaks` stays None."""
-    from adidbg.heap.leaks import merged_leaks
-
-    if report.failure:
-        return report
-    config, suppressions = collector.config, collector.suppressions
-    problems = {each: why for each, why in collector.searches.items() if why}
-    if pid and pid not in collector.searches and collector.blocks and not config.only:
-        problems[pid] = "it did not reach an exit while it was being checked"
-    lines = [f"process {each} was not searched for leaks: {why}" for each, why in problems.items()]
-    # A process may ask for searches before the one at its exit.
-    latest = {(e.pid, e.direct, e.allocated and e.allocated.places): e for e in collector.leaks}
-    found = merged_leaks(latest.values())
-    leaks = [leak for leak in found if not (suppressions and suppressions.cover(leak))]
-    room = config.max_errors - len(report.errors) if config.max_errors else len(leaks)
-    if len(leaks) > room:
-        lines.append(warnings.omitted_warning(len(leaks) - room))
-    searched = not problems or not all(collector.searches.values())
-    return report._replace(
-        leaks=tuple(leaks[:room]) if searched else None,
-        suppressed=report.suppressed + len(found) - len(leaks),
-        warnings=(*report.warnings, *lines),
     )

@@ -75,7 +75,7 @@ class Collector:
         self._places: dict[Hashable, int] = {}  # into `_errors`, by an error's identity
         self._sources: dict[tuple[int, int], int] = {}  # likewise, by image and index
         self._counts: dict[tuple[int, int], int] = {}
-        self._suppressed: set[tuple[int, int]] = set()  # sources
+        self._suppressed: dict[tuple[int, int], str] = {}  # by source, the suppression's name
         self._omitted: dict[tuple[int, int], Hashable] = {}  # identities, by source
 
     @property
@@ -84,7 +84,14 @@ class Collector:
 
     @property
     def suppressed(self) -> int:
-        return sum(self._counts.get(source, 1) for source in self._suppressed)
+        return sum(self.used_suppressions().values())
+
+    def used_suppressions(self) -> dict[str, int]:
+        """How many errors each has covered, by its name."""
+        used = dict.fromkeys(self._suppressed.values(), 0)
+        for source, name in self._suppressed.items():
+            used[name] += self._counts.get(source, 1)
+        return used
 
     @property
     def omitted(self) -> int:
@@ -241,7 +248,7 @@ class Collector:
         # A clean run never pays for importing the symbolizer.
         from adidbg.heap.evidence import decode_error
         from adidbg.heap.explain import explain, identity
-        from adidbg.model import Crash
+        from adidbg.model import Crash, Kind
 
         evidence = decode_error(entry)
         event = explain(evidence, self._stack_resolver())
@@ -249,8 +256,10 @@ class Collector:
             self.crashes.append(event)
             return event
         source, key = (entry.image, evidence.error.index), identity(event)
-        if self.suppressions and self.suppressions.cover(event):
-            self._suppressed.add(source)
+        if event.kind is Kind.FMM and not self.config.mismatches:
+            return None
+        if self.suppressions and (suppression := self.suppressions.match(event)):
+            self._suppressed[source] = suppression.name
             return None
         if key not in self._places and 0 < self.config.max_errors <= len(self._errors):
             self._omitted[source] = key

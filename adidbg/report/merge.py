@@ -133,7 +133,7 @@ def merge(reports: Iterable[StoredReport]) -> Document | None:
         "errors": _MergedList("errors", lambda e: (e.kind, _places(e.stack)), "count"),
         "crashes": _MergedList("crashes", lambda c: (c.signal, _places(c.stack))),
         "leaks": _MergedList(
-            "leaks", lambda k: (k.direct, _places(k.allocated)), "bytes", "blocks"
+            "leaks", lambda k: (k.memcheck_kind, _places(k.allocated)), "bytes", "blocks"
         ),
     }
     first: Document | None = None

@@ -8,7 +8,7 @@ import select
 import stat
 
 from adidbg.errors import AdidbgError, as_failure
-from adidbg.lean import TYPE_CHECKING, Any, Iterable, NamedTuple
+from adidbg.lean import TYPE_CHECKING, Any, Iterable, Mapping, NamedTuple
 from adidbg.render.words import printable
 from adidbg.verbose import verbose
 
@@ -44,6 +44,12 @@ class Output:
         except OSError as error:
             raise self._refusal(error) from None
 
+    @classmethod
+    def of_descriptor(cls, fd: int, name: str) -> "Output":
+        output = cls(None)
+        output.name, output._fd = name, fd
+        return output
+
     @staticmethod
     def names_stream(path: str) -> bool:
         return path in _STREAMS or path.startswith(("/dev/fd/", "/proc/self/fd/"))
@@ -58,8 +64,11 @@ class Output:
         return same and stat.S_ISREG(status.st_mode) and not self.is_stream
 
     def shares_stderr(self) -> bool:
+        return self.shares(Output(None))
+
+    def shares(self, other: "Output") -> bool:
         try:
-            return os.path.sameopenfile(self._fd, 2)
+            return os.path.sameopenfile(self._fd, other._fd)
         except OSError:
             return False
 
@@ -128,7 +137,16 @@ class ReportWriter:
     None of them may be one of `inputs`.
     """
 
-    def __init__(self, where: Destinations, *, quiet: bool, inputs: Iterable[str] = ()) -> None:
+    def __init__(
+        self,
+        where: Destinations,
+        *,
+        quiet: bool,
+        inputs: Iterable[str] = (),
+        others: Mapping[str, Output] | None = None,
+    ) -> None:
+        """`others` are opened already, and go by their options. One may be the "log-file"."""
+        others = others or {}
         self._where = where
         self._quiet = quiet
         self._errors = 0
@@ -137,10 +155,10 @@ class ReportWriter:
             from adidbg.render.stacks import style
 
             style.full = True
-        self._log = Output(where.log_file)
+        self._log = others.get("log-file") or Output(where.log_file)
         paths = {name: path for name in FORMATS if (path := getattr(where, name)) is not None}
         self._documents = {name: Output(path) for name, path in paths.items()}
-        outputs = {"log-file": self._log} | self._documents
+        outputs = {"log-file": self._log, **others, **self._documents}
         inputs = tuple(inputs)
         for name, output in outputs.items():
             for other, path in paths.items():
@@ -180,11 +198,14 @@ class ReportWriter:
             lines = self._where.error_lines(event, number, name_process=in_child, partner=partner)
         self.log([*lines, ""])
 
-    def finish(self, report: "Report") -> None:
+    def closing_lines(self, report: "Report") -> list[str]:
         from adidbg.render.summary import closing_lines
 
+        return closing_lines(report, quiet=self._quiet)
+
+    def finish(self, report: "Report") -> None:
         try:
-            self.log(closing_lines(report, quiet=self._quiet))
+            self.log(self.closing_lines(report))
         except Exception as exception:
             error = as_failure(exception)
             self.write_documents(report._replace(failure=report.failure or str(error)))

@@ -50,7 +50,7 @@ def _refuse_second_tracer(config: Config, static: bool) -> None:
         other = "a static program"
     elif config.guards:
         other = "--engine guard"
-    elif config.on_error not in ("continue", "abort"):
+    elif config.on_error not in ("continue", "abort", "exit"):
         other = f"--on-error {config.on_error}"
     if other:
         raise AdidbgError(

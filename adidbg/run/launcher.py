@@ -6,7 +6,7 @@ import os
 import resource
 
 from adidbg.errors import AdidbgError, ProgramNotFound, ProgramNotRunnable, internal_error
-from adidbg.lean import Callable, Mapping, NoReturn, Sequence, signal, suppress
+from adidbg.lean import Callable, Iterable, Mapping, NoReturn, Sequence, signal, suppress
 from adidbg.process.preflight import SHELL
 
 _FORWARDED = {
@@ -63,6 +63,54 @@ def _descends_from(pid: int, ancestor: int) -> bool:
     return pid == ancestor
 
 
+# What a program is to inherit: the signal mask, and whether SIGCHLD is ignored.
+SignalState = tuple[Iterable[int], bool]
+
+
+def take_signals() -> SignalState:
+    """Keeps signals that are meant for the program from ending adidbg."""
+    # SIGTTOU would stop a report while the program has given the terminal to another group.
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, _AWAITED | {signal.SIGTTOU})
+    return mask, signal.signal(signal.SIGCHLD, signal.SIG_DFL) == signal.SIG_IGN
+
+
+def execute(
+    path: str,
+    command: Sequence[str],
+    variables: Mapping[str, str],
+    address_space: tuple[int, int],
+    signals: SignalState,
+) -> NoReturn:
+    mask, ignores_children = signals
+    resource.setrlimit(resource.RLIMIT_AS, address_space)
+    # Python ignores these two from its start, and does not keep what they were.
+    signal.signal(signal.SIGPIPE, signal.SIG_DFL)
+    signal.signal(signal.SIGXFSZ, signal.SIG_DFL)
+    if signal.getsignal(signal.SIGINT) != signal.SIG_IGN:
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+    if ignores_children:
+        signal.signal(signal.SIGCHLD, signal.SIG_IGN)
+    signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+    try:
+        os.execve(path, list(command), variables)
+    except OSError as error:
+        if error.errno != errno.ENOEXEC:
+            raise
+        os.execve(SHELL, [SHELL, path, *command[1:]], variables)
+
+
+def describe_failure(error: Exception) -> str:
+    """For `failure_to_run`, in another process."""
+    return str(error.errno or errno.EINVAL if isinstance(error, OSError) else internal_error(error))
+
+
+def failure_to_run(path: str, problem: str) -> AdidbgError:
+    if not problem.isdecimal():
+        return AdidbgError(*problem.rsplit("; ", 1))
+    kind = ProgramNotFound if int(problem) == errno.ENOENT else ProgramNotRunnable
+    return kind(f"{path} cannot be run ({os.strerror(int(problem))})", "try it without adidbg")
+
+
 class Program:
     """A running program. `ended` becomes readable once `code` is set: a status, or minus a signal.
 
@@ -81,9 +129,7 @@ class Program:
         self._static = static
         self.code: int | None = None
         self._inherited = _children()  # of a shell that exec'ed us
-        # SIGTTOU would stop a report while the program has given the terminal to another group.
-        self._mask = signal.pthread_sigmask(signal.SIG_BLOCK, _AWAITED | {signal.SIGTTOU})
-        self._ignored_children = signal.signal(signal.SIGCHLD, signal.SIG_DFL) == signal.SIG_IGN
+        self._signals = take_signals()
         _adopt_orphans()
         failure, failure_writer = os.pipe()
         self.pid = os.fork()
@@ -94,11 +140,7 @@ class Program:
             problem = os.fsdecode(pipe.read())
         if problem:
             os.waitpid(self.pid, 0)
-            if not problem.isdecimal():
-                raise AdidbgError(*problem.rsplit("; ", 1))
-            number = int(problem)
-            kind = ProgramNotFound if number == errno.ENOENT else ProgramNotRunnable
-            raise kind(f"{path} cannot be run ({os.strerror(number)})", "try it without adidbg")
+            raise failure_to_run(path, problem)
         self.ended, self._ended_writer = os.pipe()
         _thread.start_new_thread(self._handle_signals, ())
 
@@ -121,25 +163,9 @@ class Program:
                 from adidbg.process.static_exec import follow_self
 
                 follow_self()
-            resource.setrlimit(resource.RLIMIT_AS, address_space)
-            # Python ignores these two from its start, and does not keep what they were.
-            signal.signal(signal.SIGPIPE, signal.SIG_DFL)
-            signal.signal(signal.SIGXFSZ, signal.SIG_DFL)
-            if signal.getsignal(signal.SIGINT) != signal.SIG_IGN:
-                signal.signal(signal.SIGINT, signal.SIG_DFL)
-            if self._ignored_children:
-                signal.signal(signal.SIGCHLD, signal.SIG_IGN)
-            signal.pthread_sigmask(signal.SIG_SETMASK, self._mask)
-            try:
-                os.execve(path, list(command), variables)
-            except OSError as error:
-                if error.errno != errno.ENOEXEC:
-                    raise
-                os.execve(SHELL, [SHELL, path, *command[1:]], variables)
-        except OSError as error:
-            problem = str(error.errno or errno.EINVAL)
+            execute(path, command, variables, address_space, self._signals)
         except Exception as error:
-            problem = str(internal_error(error))
+            problem = describe_failure(error)
         finally:
             os.write(failure, os.fsencode(problem))
             os._exit(1)

@@ -91,6 +91,8 @@ class ErrorHandler:
             self._waiting.append(request)
         elif self._config.on_error == "abort":
             request.answer(Action.ABORT)
+        elif self._config.on_error == "exit":
+            request.answer(Action.EXIT)
         else:
             request.answer(Action.ASK_NO_MORE)
 

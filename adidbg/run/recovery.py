@@ -8,6 +8,7 @@ from adidbg.model import Exit, Report
 from adidbg.report.build import build_report
 from adidbg.report.collector import Collector
 from adidbg.report.journal_reader import RecordBatch
+from adidbg.run.launched import LaunchedProgram
 from adidbg.run.launcher import Program, original_environment
 from adidbg.run.supervisor import Listener
 from adidbg.session.session import RunSession
@@ -26,7 +27,10 @@ def _ignoring_failures() -> Iterator[None]:
 
 
 def recover(
-    session: RunSession, program: Program, collector: Collector, on_event: Listener
+    session: RunSession,
+    program: Program | LaunchedProgram,
+    collector: Collector,
+    on_event: Listener,
 ) -> Report:
     """Lets the program end with no server. The caller adds the command and the failure."""
 
@@ -46,6 +50,8 @@ def recover(
     while program.code is None:
         poll.poll(_TICK_MILLISECONDS)
         take(session.records.read)
+        if isinstance(program, LaunchedProgram) and program.poll():
+            program.let_leave()
     while take(session.records.read) and not program.survivors():
         pass
     take(session.records.finish)

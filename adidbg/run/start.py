@@ -15,6 +15,7 @@ from adidbg.verbose import verbose
 
 if TYPE_CHECKING:
     from adidbg.model import Report
+    from adidbg.run.launched import LaunchedProgram
     from adidbg.run.supervisor import Listener
 
 
@@ -26,10 +27,11 @@ def run_checked(
     on_started: Callable[[], None] = lambda: None,
     *,
     logs_to_file: bool = False,
+    launched: "LaunchedProgram | None" = None,
 ) -> "Report":
     """Raises if the program cannot be started. For use once in a process: see `Program`.
 
-    `on_started` is called as soon as the program has started.
+    `on_started` is called as soon as the program has started. It runs in `launched`, if given.
     """
     path = find_program(command[0])
     elf_file = examine(path)
@@ -61,9 +63,15 @@ def run_checked(
         def environment(pid: int) -> dict[str, str]:
             if gdb:
                 gdb.wait_for_gdb()
-            return inherited | session.environment(inherited, 0 if config.children else pid)
+            only_pid = 0 if config.children else pid
+            return inherited | session.environment(inherited, only_pid, pid if launched else 0)
 
-        program = Program(path, command, environment, address_space_limit(), static)
+        limit = address_space_limit()
+        program = (
+            launched.start(path, command, environment(launched.pid), limit, session.directory)
+            if launched
+            else Program(path, command, environment, limit, static)
+        )
         verbose.say(f"started {path} as process {program.pid}, with records in {session.directory}")
         session.waiters.start()
         from adidbg.report.collector import Collector

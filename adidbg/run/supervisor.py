@@ -3,10 +3,12 @@
 import os
 import time
 
+from adidbg.abi.spool import Ending
+from adidbg.errors import STATUS_FAILED
 from adidbg.lean import TYPE_CHECKING, Callable, Mapping, Sequence
 from adidbg.outcome import Exit, Report, is_own
 from adidbg.report import warnings
-from adidbg.report.build import build_report, with_leaks
+from adidbg.report.build import build_report
 from adidbg.report.collector import Collector
 from adidbg.report.journal_reader import RecordBatch
 from adidbg.run.launcher import Program
@@ -15,6 +17,7 @@ from adidbg.session.session import RunSession
 if TYPE_CHECKING:
     from adidbg.model import Crash, HeapError, Leak
     from adidbg.run.headless_gdb import HeadlessGdb
+    from adidbg.run.launched import LaunchedProgram
     from adidbg.run.on_error import ErrorHandler
 
 _TICK_SECONDS = 0.05
@@ -34,7 +37,7 @@ class Supervisor:
     def __init__(
         self,
         session: RunSession,
-        program: Program,
+        program: "Program | LaunchedProgram",
         command: Sequence[str],
         on_event: Listener,
         handler: "ErrorHandler | None",
@@ -50,6 +53,7 @@ class Supervisor:
         self._collector = collector
         self._environment = environment
         self._program = program
+        self._launched = None if isinstance(program, Program) else program
         self._can_import_ahead = len(os.sched_getaffinity(0)) > 1
         self._tick = _TICK_SECONDS
 
@@ -61,6 +65,7 @@ class Supervisor:
             self._collect(records.read())
             self._answer_errors()
             self._import_ahead()
+            self._answer_launched()
         if self._gdb:
             self._gdb.finish()
         deadline = time.monotonic() + _GRACE_SECONDS
@@ -79,11 +84,24 @@ class Supervisor:
             self._collect(records.finish())
         end = Exit(program.code, None) if program.code >= 0 else Exit(None, -program.code)
         report = self._report(end, survivors)
-        if self._session.config.leaks:
-            report = with_leaks(report, self._collector, program.pid)
-            for leak in report.leaks or ():
-                self._on_event(leak, leak.pid != program.pid)
-        return report
+        for leak in report.leaks or ():
+            self._on_event(leak, leak.pid != program.pid)
+        return self._launched.amended(report) if self._launched else report
+
+    def _answer_launched(self) -> None:
+        """A run that has failed ends before the launched process can go on unchecked."""
+        launched = self._launched
+        leaving = launched and launched.poll()
+        if not (launched and leaving):
+            return
+        for batch in self._session.records.read_present():
+            self._collect(batch)
+        if leaving is Ending.UNCHECKED or launched.cannot_check(self._collector.execs):
+            report = self._report(Exit(STATUS_FAILED, None), set())
+            if report.failure or (report.unique and self._session.config.error_status):
+                launched.cut_short()
+                return
+        launched.let_leave()
 
     def _import_ahead(self) -> None:
         """A program that was just built may have an error, and waits for the patcher anyway."""
@@ -158,9 +176,14 @@ class Supervisor:
             lines.append(warnings.survivors_warning(survivors))
         if supply.cache_problem:
             lines.append(f"patches were not kept for the next run: {supply.cache_problem}")
-        return report._replace(
+        report = report._replace(
             command=self._command,
             exit=end,
             warnings=tuple(dict.fromkeys(lines)),
             failure=failure or report.failure,
         )
+        if not self._session.config.leaks:
+            return report
+        from adidbg.report.leaks import with_leaks
+
+        return with_leaks(report, collector, pid)

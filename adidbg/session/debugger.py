@@ -19,8 +19,9 @@ from adidbg.render.statements import Statements
 from adidbg.render.summary import closing_lines
 from adidbg.render.words import printable
 from adidbg.report import warnings
-from adidbg.report.build import build_report, with_leaks
+from adidbg.report.build import build_report
 from adidbg.report.collector import Collector
+from adidbg.report.leaks import with_leaks
 from adidbg.report.writer import Destinations, ReportWriter
 from adidbg.session import failures
 from adidbg.session.remote import RemoteRuns

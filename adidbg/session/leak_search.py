@@ -24,6 +24,7 @@ from adidbg.heap.roots import MachineFrame, Snapshot, ThreadStack
 from adidbg.heap.stacks import StackResolver, by_address
 from adidbg.heap.state import HeapState
 from adidbg.model import Leak
+from adidbg.outcome import is_own
 from adidbg.process.memory import LiveProcess
 from adidbg.render.json import leak_json
 from adidbg.session.leak_totals import write_totals
@@ -31,6 +32,7 @@ from adidbg.target import MemoryRegion, read_struct
 
 _EXITS = ("exit", "_exit", "_Exit", "quick_exit")
 _EXIT_DEPTH = 5
+_MOST_ROOTS = 2000  # that a record has room for
 _MOST_THREADS = 1 << 16
 # A mapping of this size is read only where it has pages.
 _SPARSE = 1 << 25
@@ -71,12 +73,20 @@ class LeakSearch:
     def __init__(self, config: Config) -> None:
         self._resolver = StackResolver(config.debug_dirs, alloc_fns=config.alloc_fns)
         self._suppressions = config.suppressions
+        self._rules = rules = config.leak_rules
+        self._described = {*rules.shown, *rules.errors} if rules else set()
+        if config.suppressions or "definite" in self._described or not rules:
+            self._described |= {"definite", "indirect"}
+        if config.suppressions:
+            self._described |= {"possible", "reachable"}
 
     def records(self, pid: int, exiting: ExitState, memory: int | None) -> bytes:
         """`memory` is a descriptor of the process's."""
         leaks: Sequence[Leak] = ()
         problem = ""
-        if not exiting.all_stopped:
+        if not (exiting.totals or self._counts(pid)):
+            problem = journal.SYSTEM_PROGRAM
+        elif not exiting.all_stopped:
             problem = "one of its threads did not stop"
         elif memory is None:
             problem = "it cannot open its own memory in /proc"
@@ -93,6 +103,14 @@ class LeakSearch:
         return b"".join(found) + encode_record(
             RecordType.SEARCHED, exiting.pid, os.fsencode(problem)
         )
+
+    def _counts(self, pid: int) -> bool:
+        if not (self._rules and self._rules.system_program):
+            return True
+        with suppress(OSError):
+            program = os.readlink(f"/proc/{pid}/exe")
+            return is_own(program) or program == self._rules.system_program
+        return True
 
     def _search(self, pid: int, exiting: ExitState, memory: int) -> Sequence[Leak]:
         # The first thread may have ended, and then only the others show the mappings.
@@ -129,11 +147,14 @@ class LeakSearch:
             next((decode_strings(entry.payload) for entry in starts), ()),
             inherited=exiting.inherited,
             in_flight={thread.serial for thread in stopped.values()},
+            rules=self._rules,
+            described=self._described,
         )
         # A process that was killed meanwhile reads as one with no pointers at all.
         process.read(heap.layout.state.start, 1)
         if exiting.totals:
             write_totals(memory, exiting.totals, leakage, self._suppressions)
+            return [leak for leak in leakage.leaks if not leak.held]  # it may yet free the others
         return leakage.leaks
 
     def _caller_of_exit(
@@ -159,7 +180,9 @@ class LeakSearch:
 
 def _payload(leak: Leak) -> bytes:
     """C++ names can outgrow a record, and then the outermost frames go."""
-    while len(text := json.dumps(leak_json(leak))) > journal.RECORD_LIMIT:
+    roots = leak.roots if len(leak.roots) <= _MOST_ROOTS else ()
+    more = {"indirect_bytes": leak.indirect_size, "roots": roots}
+    while len(text := json.dumps(leak_json(leak) | more)) > journal.RECORD_LIMIT:
         if leak.allocated and leak.allocated.frames:
             leak = leak._replace(
                 allocated=leak.allocated._replace(frames=leak.allocated.frames[:-1])

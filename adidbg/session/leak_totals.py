@@ -13,15 +13,18 @@ def write_totals(memory: int, address: int, leakage: Leakage, suppressions: Sequ
     """`memory` is a descriptor of the process's, and `suppressions` are paths."""
     cover = Suppressions.read(suppressions).cover
     covered = [leak for leak in leakage.leaks if cover(leak)]
-    size, blocks = sum(leak.size for leak in covered), sum(leak.blocks for leak in covered)
+    left = [leak for leak in leakage.leaks if not cover(leak)]
+    lost = [leak for leak in left if not leak.held]
+    possible = [leak for leak in left if leak.held == "possible"]
+    unreached = [*possible, *(leak for leak in covered if leak.held)]
     totals = LeakTotals(
-        lost=sum(leak.size for leak in leakage.leaks) - size,
-        possible=0,
-        reachable=leakage.reachable_bytes,
-        suppressed=size,
-        lost_blocks=sum(leak.blocks for leak in leakage.leaks) - blocks,
-        possible_blocks=0,
-        reachable_blocks=leakage.reachable_blocks,
-        suppressed_blocks=blocks,
+        lost=sum(leak.size for leak in lost),
+        possible=sum(leak.size for leak in possible),
+        reachable=leakage.reachable_bytes - sum(leak.size for leak in unreached),
+        suppressed=sum(leak.size for leak in covered),
+        lost_blocks=sum(leak.blocks for leak in lost),
+        possible_blocks=sum(leak.blocks for leak in possible),
+        reachable_blocks=leakage.reachable_blocks - sum(leak.blocks for leak in unreached),
+        suppressed_blocks=sum(leak.blocks for leak in covered),
     )
     os.pwrite(memory, pack(totals), address)

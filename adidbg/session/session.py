@@ -116,20 +116,23 @@ class RunSession:
             cleanup.callback(self.clear_progress)
             self._cleanup = cleanup.pop_all()
 
-    def settings(self, only_pid: int = 0) -> str:
+    def settings(self, only_pid: int = 0, launched_pid: int = 0) -> str:
         """The value of the runtime's variable."""
         base = Settings(
             options=self._options,
             only_pid=only_pid,
+            launched_pid=launched_pid,
             uid=os.geteuid(),
             socket=self._server.name,
             token=self._server.token,
         )
         return self.config.settings(base, self.directory, self.supply.prefix)
 
-    def environment(self, base: Mapping[str, str], only_pid: int = 0) -> dict[str, str]:
+    def environment(
+        self, base: Mapping[str, str], only_pid: int = 0, launched_pid: int = 0
+    ) -> dict[str, str]:
         """The variables to add to `base`."""
-        return checked_environment(base, self.runtime, self.settings(only_pid))
+        return checked_environment(base, self.runtime, self.settings(only_pid, launched_pid))
 
     def serve(self, timeout: float, also: Iterable[int] = ()) -> None:
         """Answers requests. Returns after any, at the timeout, or when one of `also` is ready."""

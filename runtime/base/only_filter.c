@@ -1,4 +1,4 @@
-// Decides whether this program is one that --only names.
+// Decides whether this program is one that --only names, and whether another is to be skipped.
 #include "base/only_filter.h"
 #include "base/state.h"
 
@@ -62,4 +62,15 @@ bool is_chosen(const char *executed)
     long length = sys(readlink, "/proc/self/exe", path, sizeof path - 1);
     path[failed(length) ? 0 : length] = '\0';
     return is_named(path);
+}
+
+bool is_skipped(u8 kind, const char *text)
+{
+    for (const char *line = skipped_programs; *line; line++) {
+        if (*line == kind && matches(line + 1, text))
+            return true;
+        while (line[1] && *line != '\n')
+            line++;
+    }
+    return false;
 }

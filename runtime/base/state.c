@@ -2,7 +2,7 @@
 #include "base/state.h"
 
 struct settings settings;
-const char *run_directory, *cache_prefix, *only_programs;
+const char *run_directory, *cache_prefix, *only_programs, *skipped_programs;
 
 struct header *header;
 
@@ -26,12 +26,12 @@ static void become_only_process(char *text)
 
 bool read_settings(char **environment)
 {
-    static char decoded[sizeof settings + 3 * PAGE];
+    static char decoded[sizeof settings + 4 * PAGE];
     const char *text = NULL;
     for (; *environment && !text; environment++)
         text = after_prefix(*environment, SETTINGS_VARIABLE "=");
     u64 size = text ? text_length(text) / 2 : 0;
-    if (size <= sizeof settings || size > sizeof decoded - 3)
+    if (size <= sizeof settings || size > sizeof decoded - 4)
         return false;
     for (u64 i = 0; i < size; i++)
         decoded[i] = hex_digit(text[2 * i]) << 4 | hex_digit(text[2 * i + 1]);
@@ -42,6 +42,7 @@ bool read_settings(char **environment)
     run_directory = decoded + sizeof settings;
     cache_prefix = run_directory + text_length(run_directory) + 1;
     only_programs = cache_prefix + text_length(cache_prefix) + 1;
+    skipped_programs = only_programs + text_length(only_programs) + 1;
     return text_length(run_directory) < PAGE - 128 && text_length(cache_prefix) < PAGE - 128;
 }
 

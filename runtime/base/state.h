@@ -25,7 +25,7 @@ extern struct header *header;
 
 #define heap_layout (*(struct layout_record *)(STATE + LAYOUT_OFFSET))
 extern struct settings settings;
-extern const char *run_directory, *cache_prefix, *only_programs;
+extern const char *run_directory, *cache_prefix, *only_programs, *skipped_programs;
 extern struct arena span_arena, stack_arena, module_arena, journal_arena, record_arena, spare_arena;
 
 bool read_settings(char **environment);
@@ -44,5 +44,10 @@ INLINE bool reads_annotations(void)
 }
 // False in the child of a vfork, which shares its parent's state.
 INLINE bool owns_state(void) { return sys(getpid) == header->pid; }
+// Whether this process's status is the run's.
+INLINE bool is_launched(void)
+{
+    return settings.launched_pid && settings.launched_pid == sys(getpid);
+}
 // Under --no-children, a forked child keeps the tagged heap but reports nothing.
 INLINE bool muted(void) { return settings.only_pid && settings.only_pid != header->pid; }

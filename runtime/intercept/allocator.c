@@ -110,6 +110,8 @@ INLINE u64 allocate_in(struct thread *thread, u64 size, u64 alignment, u32 famil
     } else {
         struct alloc_info copy = info; // so that the original can stay in registers
         address = allocate_unusual(cache, alignment, &copy, zeroed);
+        if (settings.malloc_fill && address && !zeroed)
+            fill_bytes((void *)address, (u8)settings.malloc_fill, size);
     }
     if (likely(address)) {
         u64 blocks = ++cache->blocks;
@@ -168,6 +170,9 @@ INLINE bool release_in(struct thread *thread, struct slot_ref slot, u32 stack)
     } else {
         // The record is often not in the cache yet, so no branch of a small block waits for it.
         u64 slot_size = slot.span->slot_size;
+        if (unlikely(settings.free_fill))
+            fill_bytes((void *)tagged(start_of(slot), SLOT_VERSION(*record)),
+                       (u8)settings.free_fill, SLOT_SIZE(*record));
         set_shadow_free(start_of(slot),
                         likely(slot_size <= 16 * LINE) ? slot_size : SLOT_SIZE(*record));
         small_release(&thread->cache, slot.span, slot.index);
@@ -338,10 +343,10 @@ FLAT u64 reallocate(u64 address, u64 size, bool zeroed, original_function *origi
     u32 protection = unlikely(header->protections) ? protection_of(address) : 0;
     u64 result = resize(thread, slot, address, size, caller_stack(thread, frame), original);
     leave_thread(thread);
-    if (unlikely(zeroed) && result && size > old) {
+    if (unlikely(zeroed || settings.malloc_fill) && result && size > old) {
         if (marks)
             mark_written(result + old, size - old);
-        fill_bytes((void *)(result + old), 0, size - old);
+        fill_bytes((void *)(result + old), zeroed ? 0 : (u8)settings.malloc_fill, size - old);
     }
     if (unlikely(protection) && result)
         renew_protection(result, protection);

@@ -7,6 +7,7 @@
 #include "intercept/timers.h"
 #include "marks/byte_marks.h"
 #include "report/report.h"
+#include "report/verdict.h"
 #include "threads/stop_world.h"
 #include "unwind/stub_context.h"
 
@@ -22,13 +23,26 @@ static bool guard_took(int number, const siginfo_t *info, ucontext_t *context)
     return is_guards(number) && (number == SIGSEGV ? on_guard_fault : on_guard_step)(info, context);
 }
 
+static bool is_crash(u64 number)
+{
+    return number == SIGSEGV || number == SIGBUS || number == SIGFPE || number == SIGILL ||
+           number == SIGABRT;
+}
+
+// Whoever waits for the launched process expects its report to be whole once it has ended.
+static bool needs_verdict(u64 number)
+{
+    return settings.launched_pid == header->pid &&
+           (number == SIGHUP || number == SIGINT || number == SIGQUIT || number == SIGTRAP ||
+            number == SIGUSR1 || number == SIGUSR2 || number == SIGPIPE || number == SIGALRM ||
+            number == SIGTERM);
+}
+
 static bool is_caught_when_fatal(u64 number)
 {
     if (is_guards(number))
         return true;
-    return !(settings.options & OPTION_DEBUGGER) &&
-           (number == SIGSEGV || number == SIGBUS || number == SIGFPE || number == SIGILL ||
-            number == SIGABRT);
+    return !(settings.options & OPTION_DEBUGGER) && (is_crash(number) || needs_verdict(number));
 }
 
 // Reports where the program died, then lets it die at that very place, so that a core shows it.
@@ -46,8 +60,10 @@ static void on_fatal_signal(int number, siginfo_t *info, ucontext_t *context)
             info->si_code > 0 && (number == SIGSEGV || number == SIGBUS) ? (u64)info->si_addr : 0;
         struct access access = {
             .address = address, .bad = address, .operation = OPERATION_CRASH, .detail = number};
-        report_error(&access, here());
+        if (is_crash(number) || is_guards(number))
+            report_error(&access, here());
         report_ending();
+        before_dying(number);
     }
     sys(rt_sigaction, number, &(struct kernel_action){0}, NULL, sizeof(u64));
     sys(rt_tgsigqueueinfo, pid, tid, number, info);

@@ -155,6 +155,8 @@ void report_failure_to_start(u32 notice, u64 value, const char *message)
     struct iovec parts[] = {{&record, sizeof record}, {&note, sizeof note}};
     if (!ask_to_append(parts, COUNT_OF(parts)))
         print_error(message);
+    if (is_launched())
+        sys(exit_group, STATUS_FAILED); // nothing could fail the run later
 }
 
 // The child keeps the START record, and none of its parent's errors.

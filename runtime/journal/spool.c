@@ -11,6 +11,7 @@
 // How long the heartbeat may stand still. Where the socket fails, adidbg has most likely gone.
 #define PATIENCE (2 * SECOND)
 #define PATIENCE_WITHOUT_SOCKET (SECOND / 2)
+#define VERDICT_PATIENCE (30 * SECOND)
 #define SHORTEST_NAP (MILLISECOND / 20)
 #define LONGEST_NAP (10 * MILLISECOND)
 
@@ -95,6 +96,25 @@ void await_report(void)
         waited += step;
         silence += step;
     }
+}
+
+u32 ask_for_verdict(u32 ending)
+{
+    if (!handshake || !is_usable() || !may_store(handshake, sizeof *handshake))
+        return 0;
+    store_release(&handshake->verdict, 0);
+    store_release(&handshake->ending, ending);
+    // Counted in naps, so that time for which this process was stopped as well does not count.
+    u64 patience = wake_adidbg() ? VERDICT_PATIENCE : PATIENCE, beat = 0, waited = 0;
+    for (u64 silence = 0; silence < patience && !load_acquire(&handshake->verdict);) {
+        struct timespec nap = {.tv_nsec = min(SHORTEST_NAP + waited / 16, LONGEST_NAP)};
+        sys(futex, &handshake->verdict, FUTEX_WAIT, 0, &nap);
+        u64 latest = load_acquire(&handshake->alive);
+        silence = latest == beat ? silence + nap.tv_nsec : 0;
+        beat = latest;
+        waited += nap.tv_nsec;
+    }
+    return load_acquire(&handshake->verdict);
 }
 
 void note_journal_end(u64 end)

@@ -16,6 +16,7 @@
 #include "loader/sanitizers.h"
 #include "loader/static_tls.h"
 #include "marks/byte_marks.h"
+#include "report/verdict.h"
 #include "syscalls/exec.h"
 #include "syscalls/rlimits.h"
 #include "threads/thread_records.h"
@@ -24,7 +25,7 @@ extern const Elf64_Ehdr __ehdr_start;
 
 bool started;
 struct process process;
-static bool sanitized;
+static bool sanitized, program_opened;
 
 static void read_auxiliary_vector(char **environment)
 {
@@ -104,6 +105,8 @@ __attribute__((constructor)) void start_runtime(int argc, char **argv, char **en
     claim_gs();
     if (settings.options & OPTION_GUARD)
         start_guarding();
+    if (settings.malloc_fill)
+        unusual_from = 0;
     install_interceptors();
     offer_services();
     catch_fatal_signals();
@@ -148,6 +151,7 @@ EXPORTED unsigned la_objopen(struct link_map *map, Lmid_t namespace, uintptr_t *
         name = process.loader ? "/proc/self/exe" : process.first_argument;
 
     *cookie = 0;
+    program_opened |= is_program;
     const struct module *known = started ? module_at((u64)map->l_ld) : NULL;
     if (known && known->status == MODULE_STATUS_EXEMPT)
         return 0; // the loader again, in a new namespace
@@ -182,6 +186,9 @@ EXPORTED void la_activity(uintptr_t *cookie, unsigned activity)
     (void)cookie;
     if (activity == LA_ACT_CONSISTENT)
         first_libraries_loaded();
+    // Other audit libraries are loaded before the program is.
+    if (activity == LA_ACT_CONSISTENT && started && program_opened && !state_has(STATE_HEAP_HOOKED))
+        before_leaving(ENDING_UNCHECKED);
     if (activity != LA_ACT_CONSISTENT || !closing)
         return;
     closing = false;

@@ -5,6 +5,7 @@
 #include "journal/client.h"
 #include "report/on_error.h"
 #include "report/report.h"
+#include "report/verdict.h"
 #include "threads/stop_world.h"
 
 // Not by abort(): the program's handler could go on past the error.
@@ -35,6 +36,11 @@ bool await_action(const struct record *record)
 
     if (action == ACTION_ABORT)
         die();
+    if (action == ACTION_EXIT) {
+        report_ending();
+        exit_with_verdict(settings.error_status);
+        sys(exit_group, settings.error_status);
+    }
     if (action == ACTION_ASK_NO_MORE)
         and_fetch(&settings.options, ~OPTION_ASK_ON_ERROR);
     if (action == ACTION_DEBUG)

@@ -10,6 +10,7 @@
 #include "journal/journal.h"
 #include "marks/byte_marks.h"
 #include "report/report.h"
+#include "report/verdict.h"
 #include "syscalls/buffers.h"
 #include "syscalls/call_marks.h"
 #include "syscalls/client_requests.h"
@@ -69,8 +70,10 @@ static void before_system_call(struct saved_registers *regs, u64 link_time_addre
         skip_system_call(regs, on_exec(&call));
         break;
     case SYS_exit:
-        if (!state_has(STATE_THREADED) && owns_state())
+        if (!state_has(STATE_THREADED) && owns_state()) {
             report_ending();
+            exit_with_verdict(call.argument[0]);
+        }
         thread_ending();
         break;
     case SYS_exit_group:
@@ -80,6 +83,7 @@ static void before_system_call(struct saved_registers *regs, u64 link_time_addre
             if (has_unrecorded_errors() && !(call.argument[0] & 0xff))
                 regs->registers[FIRST_ARGUMENT] = call.argument[0] = STATUS_FAILED;
             adi_exit_hook(call.argument[0] & 0xff);
+            exit_with_verdict(call.argument[0]);
         }
         break;
     case SYS_mmap:

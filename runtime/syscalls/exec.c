@@ -6,17 +6,19 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include "base/only_filter.h"
 #include "heap/thread_cache.h"
 #include "journal/client.h"
 #include "journal/journal.h"
 #include "report/report.h"
+#include "report/verdict.h"
 #include "syscalls/exec.h"
 
 #define AUDIT_PREFIX "LD_AUDIT="
 #define SETTINGS_PREFIX SETTINGS_VARIABLE "="
 
 static char audit_variable[sizeof AUDIT_PREFIX + PAGE];
-static char hidden_settings[sizeof SETTINGS_PREFIX + 2 * (sizeof settings + 3 * PAGE)];
+static char hidden_settings[sizeof SETTINGS_PREFIX + 2 * (sizeof settings + 4 * PAGE)];
 
 static char *append_hex(char *end, const void *bytes, u64 size)
 {
@@ -31,7 +33,8 @@ void remember_environment(char **environment, const char *runtime_path)
     hidden.options |= OPTION_HIDDEN;
     append_text(append_text(audit_variable, AUDIT_PREFIX), runtime_path);
     char *end = append_hex(append_text(hidden_settings, SETTINGS_PREFIX), &hidden, sizeof hidden);
-    append_hex(end, run_directory, only_programs + text_length(only_programs) + 1 - run_directory);
+    append_hex(end, run_directory,
+               skipped_programs + text_length(skipped_programs) + 1 - run_directory);
 
     u64 count = 0;
     while (environment[count])
@@ -188,6 +191,16 @@ static bool is_absent(long directory, const char *path)
     return failure == -ENOENT || failure == -ENOTDIR;
 }
 
+static bool is_to_be_skipped(const char *path, char *const *arguments)
+{
+    if (!*skipped_programs || !is_readable_list(arguments))
+        return false;
+    bool skipped = is_skipped(SKIP_BY_PATH, path);
+    for (u64 i = 1; arguments && arguments[0] && arguments[i]; i++)
+        skipped |= is_skipped(SKIP_BY_ARGUMENT, arguments[i]);
+    return skipped;
+}
+
 long on_exec(struct call *call)
 {
     bool relative = call->number == SYS_execveat;
@@ -200,12 +213,14 @@ long on_exec(struct call *call)
         return perform(call);
     }
 
-    bool wanted =
-        (!settings.only_pid || settings.only_pid == pid) && !(settings.options & OPTION_ATTACHED);
+    bool wanted = (!settings.only_pid || settings.only_pid == pid) &&
+                  !(settings.options & OPTION_ATTACHED) &&
+                  !is_to_be_skipped(path, (char **)call->argument[1 + relative]);
     if (pid == header->pid)
         report_ending();
     if (wanted)
         announce(directory, path);
+    before_leaving(wanted ? ENDING_EXEC : ENDING_UNCHECKED);
     enum program_kind kind = wanted ? kind_of(directory, path) : ORDINARY;
     if (kind == STATIC && !(settings.options & OPTION_DEBUGGER))
         ask_to_follow();

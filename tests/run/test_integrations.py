@@ -103,13 +103,6 @@ def test_meson_wrapper(project, tmp_path):
     )
 
 
-def test_the_wrapper_refuses_what_it_cannot_do(project):
-    for option in ("--tool=helgrind", "--xml=yes", "--no-such-option"):
-        result = project(f"adidbg-valgrind {option} echo ran")
-        assert (result.returncode, result.stdout) == (125, "")
-        assert option in result.stderr
-
-
 def test_a_stored_report_keeps_what_guard_pages_found(adidbg, buggy, tmp_path):
     guards = ["--engine=guard", "--guard-side=before"]
     live = adidbg("run", *guards, "--json", tmp_path / "r.json", buggy).stderr

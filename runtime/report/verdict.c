@@ -1,0 +1,52 @@
+// Holds the launched process at its end until the report is written, and gives it the run's status.
+#include "report/verdict.h"
+#include "journal/spool.h"
+#include "threads/stop_world.h"
+
+#define USUAL_DESCRIPTORS 1024
+
+static void exit_process(u32 status)
+{
+    for (;;)
+        sys(exit_group, status & 0xff);
+}
+
+void exit_with_verdict(u32 status)
+{
+    if (!is_launched())
+        return;
+    status &= 0xff;
+    lock_all();
+    stop_other_threads();
+    // Children that wait for the end of a pipe then finish in time to be reported on.
+    if (failed(sys(close_range, 0, ~0U, 0)))
+        for (u32 file = 0; file < USUAL_DESCRIPTORS; file++)
+            sys(close, file);
+    u32 verdict = ask_for_verdict(ENDING_EXIT | status);
+    // With no verdict there is no report, and the run must not pass for clean.
+    exit_process(verdict & RUN_VERDICT_EXIT ? verdict : status ?: verdict ? 0 : STATUS_FAILED);
+}
+
+void before_leaving(u32 ending)
+{
+    if (!is_launched())
+        return;
+    lock(&report_lock); // there is room for one question
+    u32 verdict = ask_for_verdict(ending);
+    if (verdict & RUN_VERDICT_EXIT)
+        exit_process(verdict);
+    unlock(&report_lock);
+}
+
+void before_dying(u32 signal)
+{
+    if (!is_launched())
+        return;
+    lock_all();
+    stop_other_threads();
+    u32 verdict = ask_for_verdict(ENDING_SIGNAL | signal);
+    if (verdict & RUN_VERDICT_EXIT)
+        exit_process(verdict);
+    resume_other_threads(); // so that a core shows them where they were
+    unlock_all();
+}
