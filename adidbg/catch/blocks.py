@@ -98,6 +98,16 @@ class BlockTracker:
             )
         return None
 
+    def freed_elsewhere(self, scope: Scope, block: ObservedBlock) -> str | None:
+        """For the free of the block in this run, if the earlier run freed it by another stack."""
+        before = self.block.freed
+        now = scope.stack(block.freed) if block.freed and before else None
+        if now is None or call_path(now) == call_path(before):
+            return None
+        place = site_text(now)
+        other = ", by another stack" if place == site_text(before) else ""
+        return f"the block in its place is freed at {place}{other}"
+
     def _is_alike(self, scope: Scope, made: ObservedBlock) -> bool:
         heap = scope.heap
         same_stack = follows(self._path, heap.stack(made.allocated), heap.modules).matches
@@ -144,10 +154,17 @@ class BlockCatch(Catchpoint):
         )
         serial = self.tracker.serial if self.tracker else self.serial
         block = made if self.event == "alloc" else event.freed
-        return self._arrive(scope, block) if block and block.serial == serial else []
-
-    def _arrive(self, scope: Scope, block: ObservedBlock) -> list[str]:
+        if block is None or block.serial != serial:
+            return []
+        if self.tracker and self.event == "free":
+            self._compare_free(scope, self.tracker, block)
         return [caught(self.event, block)]
+
+    def _compare_free(self, scope: Scope, tracker: BlockTracker, block: ObservedBlock) -> None:
+        if elsewhere := tracker.freed_elsewhere(scope, block):
+            scope.control.warn(f"{DIVERGED}, and this may not be block #{self.serial}: {elsewhere}")
+        elif block.freed and not tracker.block.freed:
+            tracker.block = tracker.block._replace(freed=scope.stack(block.freed))
 
     def _not_found(self, reason: str) -> str:
         moment = f"{NOUNS[self.event]} of block #{self.serial}"

@@ -8,7 +8,8 @@ from adidbg.engines.alloc_events import AllocEvent, Filter
 from adidbg.engines.debuggee import heap_of
 from adidbg.engines.inline import InlineEngine
 from adidbg.heap.identity import StackTest
-from adidbg.heap.stacks import StackResolver
+from adidbg.heap.records import LoadedModule
+from adidbg.heap.stacks import StackResolver, by_address
 from adidbg.heap.state import HeapState
 from adidbg.host import Control, Host
 from adidbg.model import Stack
@@ -28,6 +29,14 @@ class Scope:
     @property
     def heap(self) -> HeapState:
         return heap_of(self.host)
+
+    def module_at(self, address: int) -> LoadedModule | None:
+        return next(by_address(self.heap.modules).covering(address), None)
+
+    def original(self, pc: int) -> int:
+        """The program's own address for a pc that may be in a stub."""
+        position = self.inline.position(pc)
+        return position.original if position else pc
 
     def stack(self, stack_id: int) -> Stack:
         heap = self.heap

@@ -2,8 +2,8 @@
 
 from collections.abc import Collection, Iterable
 
-from adidbg.abi.services import FilterFlag, ObservedBlock
-from adidbg.catch.blocks import BlockTracker, from_stack_of, site_text
+from adidbg.abi.services import FilterFlag
+from adidbg.catch.blocks import BlockTracker, from_stack_of
 from adidbg.catch.catchpoint import NOUNS, Catchpoint, Scope, caught
 from adidbg.engines.alloc_events import AllocEvent, Filter
 from adidbg.heap.explain import identity
@@ -107,18 +107,10 @@ class Rerun(Goal):
         block = made if self._event == "alloc" else event.freed
         if block is None or block.serial != self.tracker.serial:
             return []
-        if self._event == "free" and (elsewhere := self._freed_elsewhere(scope, block)):
-            self.tracker.divergence = f"the block in its place is freed at {elsewhere}"
+        if self._event == "free" and (elsewhere := self.tracker.freed_elsewhere(scope, block)):
+            self.tracker.divergence = elsewhere
             return []
         self.arrived = self.ended = True
         if doubt := self.tracker.doubt():
             scope.control.warn(doubt)
         return [caught(self._event, block)]
-
-    def _freed_elsewhere(self, scope: Scope, block: ObservedBlock) -> str | None:
-        before = self.tracker.block.freed
-        now = scope.stack(block.freed) if block.freed and before else None
-        if now is None or call_path(now) == call_path(before):
-            return None
-        place = site_text(now)
-        return place + (", by another stack" if place == site_text(before) else "")

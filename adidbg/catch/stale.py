@@ -1,13 +1,12 @@
 """`adi catch stale`: a watchpoint on a pointer, and a catchpoint on the block that it points to."""
 
 from collections.abc import Collection, Iterable, Iterator
-from contextlib import closing, suppress
-from typing import NamedTuple
+from contextlib import suppress
 
 from adidbg import arch
-from adidbg.abi.patch import RED_ZONE
 from adidbg.catch.blocks import DIVERGED, BlockTracker, site_text
 from adidbg.catch.catchpoint import Catchpoint, Scope
+from adidbg.catch.lifetime import Lifetime, lifetime_of
 from adidbg.engines.alloc_events import AllocEvent, Filter
 from adidbg.errors import AdidbgError, MissingMemory
 from adidbg.heap.address import RawFrame
@@ -15,14 +14,10 @@ from adidbg.heap.diagnose import check_pointer
 from adidbg.heap.evidence import RawStack, SlotBlock
 from adidbg.heap.explain import describe_block
 from adidbg.heap.identity import count_at_stack
-from adidbg.heap.records import LoadedModule
-from adidbg.heap.stacks import by_address
 from adidbg.heap.state import HeapState
 from adidbg.model import Verdict
 from adidbg.render.words import printable
 from adidbg.target import read_word
-
-_LARGEST_STACK = 1 << 28
 
 
 def pointee(heap: HeapState, value: int) -> SlotBlock | None:
@@ -31,34 +26,6 @@ def pointee(heap: HeapState, value: int) -> SlotBlock | None:
         found = check_pointer(heap.layout, address, 1, heap.blocks_around(address))
         if found.block and found.verdict in (Verdict.VALID, Verdict.FREED, Verdict.STALE):
             return found.block
-    return None
-
-
-def _module_at(heap: HeapState, address: int) -> LoadedModule | None:
-    return next(by_address(heap.modules).covering(address), None)
-
-
-class _Activation(NamedTuple):
-    """The call whose frame holds a local."""
-
-    thread: int
-    cfa: int
-    last_word: int  # just below the CFA; the call has put its return address there
-
-    def is_running(self, scope: Scope) -> bool:
-        if self.thread not in scope.host.threads():
-            return False
-        returned = 0 <= scope.control.register(self.thread, arch.SP) - self.cfa < _LARGEST_STACK
-        return not returned and read_word(scope.host, self.cfa - arch.WORD_SIZE) == self.last_word
-
-
-def _activation_of(scope: Scope, address: int) -> _Activation | None:
-    for thread in scope.host.threads():
-        with closing(scope.host.frames(thread)) as frames, suppress(AdidbgError):
-            lowest = next(frames).register(arch.SP) - RED_ZONE
-            for frame in frames if 0 <= address - lowest < _LARGEST_STACK else ():
-                if address < (cfa := frame.register(arch.SP)):
-                    return _Activation(thread, cfa, read_word(scope.host, cfa - arch.WORD_SIZE))
     return None
 
 
@@ -72,7 +39,7 @@ class StaleCatch(Catchpoint):
         self._module: str | None = None
         self._holder: BlockTracker | None = None
         self._holder_serial = 0  # realloc gives the holder new ones
-        self._activation: _Activation | None = None
+        self._lifetime: Lifetime | None = None
         self._placed = False
         self._pointee: SlotBlock | None = None  # while it is live
 
@@ -88,7 +55,7 @@ class StaleCatch(Catchpoint):
         """Returns the block that it points to now."""
         heap = scope.heap
         self.address, self._placed = address, True
-        if module := _module_at(heap, address):
+        if module := scope.module_at(address):
             self._module, self._offset = module.path, address - module.info.bias
         elif holder := pointee(heap, address):
             if not holder.live:
@@ -100,7 +67,7 @@ class StaleCatch(Catchpoint):
             self._holder = BlockTracker(block, count_at_stack(heap, block), present=True)
             self._holder_serial, self._offset = holder.serial, block.offset_of(address)
         else:
-            self._activation = _activation_of(scope, address)
+            self._lifetime = lifetime_of(scope, address)
         return self._look(scope)
 
     def restart(self) -> None:
@@ -130,13 +97,13 @@ class StaleCatch(Catchpoint):
             return
         heap = scope.heap
         if self.address is not None:
-            if self._module and not _module_at(heap, self.address):
+            if self._module and not scope.module_at(self.address):
                 self.address = self._pointee = None
             return
         # By its name if it has one, since the program may have been rebuilt.
         with suppress(AdidbgError):
             address = scope.host.place_of(self.expression, static=True)
-            module = _module_at(heap, address)
+            module = scope.module_at(address)
             if module and self._module in (None, module.path):
                 self.place(scope, address)
                 return
@@ -159,13 +126,13 @@ class StaleCatch(Catchpoint):
                 )
         if not (freed and self._pointee and freed.serial == self._pointee.serial):
             return []
-        if self._has_gone(scope) or not ((block := self._look(scope)) and not block.live):
+        if not self._dangles(scope, event.thread):
             return []
         how = "moved by realloc" if made else "freed"
         return [f"{self._headline()}: its block #{freed.serial}, at {freed.address:#x}, is {how}."]
 
     def on_store(self, scope: Scope, thread: int) -> list[str]:
-        if self._has_gone(scope) or not ((block := self._look(scope)) and not block.live):
+        if not (block := self._dangles(scope, thread)):
             return []
         return [
             f"{self._headline()}: it is given a pointer to the freed block #{block.serial}.",
@@ -194,21 +161,20 @@ class StaleCatch(Catchpoint):
         self._pointee = block if block and block.live else None
         return block
 
-    def _has_gone(self, scope: Scope) -> bool:
-        if self._activation and not self._activation.is_running(scope):
+    def _dangles(self, scope: Scope, thread: int) -> SlotBlock | None:
+        """The freed block that it points to, if it still exists."""
+        block = self._look(scope)
+        freed = block if block and not block.live else None
+        if self._lifetime and (why := self._lifetime.why_over(scope, thread, exact=bool(freed))):
             self.ended = True
-            scope.control.warn(
-                f"`{self.expression}` is no longer watched: its function has returned"
-            )
-        return self.ended
+            scope.control.warn(f"`{self.expression}` is no longer watched: {why}")
+        return None if self.ended else freed
 
     def _store_site(self, scope: Scope, thread: int) -> Iterator[str]:
         """The thread is past the store, and so may be on the next line, unless it is in a call."""
-        heap, pc = scope.heap, scope.control.register(thread, arch.PC)
-        position = scope.inline.position(pc)
-        pc = position.original if position else pc
-        if (module := _module_at(heap, pc)) and not scope.inline.in_runtime(pc):
+        heap, pc = scope.heap, scope.original(scope.control.register(thread, arch.PC))
+        if (module := scope.module_at(pc)) and not scope.inline.in_runtime(pc):
             raw = RawStack(0, (RawFrame(module.info.index, pc, exact=False),))
             stack = scope.find_resolver().resolve(raw, heap.modules)
-            if stack.site and not stack.site.is_system:
+            if stack.origin and not stack.origin.is_library:
                 yield f"  stored at {site_text(stack)}"

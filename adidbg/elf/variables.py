@@ -106,6 +106,20 @@ class Variables(DebugModule):
                 found.extend(self._locals(function, based))
         return found
 
+    def scope_of(self, machine: FrameContext, address: int) -> list[tuple[int, int]] | None:
+        """The code in which the local at this address exists: its block, or else its function."""
+        with suppress(*DAMAGE):
+            for function in self._calls_at(machine.pc)[:1]:
+                based = machine._replace(frame_base=frame_base(function, machine))
+                for entry, _, block in _in_scope(function, machine.pc):
+                    kind = self._type(entry)
+                    for piece in pieces(entry, based):
+                        size = piece.size or (kind.size if kind else 0)
+                        if not piece.register and 0 <= address - piece.address < size:
+                            return code_ranges(block)
+                return code_ranges(function)
+        return None
+
     def thread_local_type(self, name: str) -> Type | None:
         plain = name.rpartition("::")[2]
         with suppress(*DAMAGE):
@@ -149,7 +163,7 @@ class Variables(DebugModule):
                 Call(self._functions.scoped_name(e) or "", self._owner(e), self._type(e), [])
                 for e in entries
             ]
-            for entry, depth in _in_scope(entries[0], pc):
+            for entry, depth, _ in _in_scope(entries[0], pc):
                 if entry.shape.tag == DieTag.VARIABLE and depth < len(calls):
                     calls[depth].locals.append((_line(entry), self._type(entry)))
             return calls[::-1]
@@ -187,7 +201,7 @@ class Variables(DebugModule):
         return next(filter(None, map(self._types.of, declarations(variable))), None)
 
     def _locals(self, function: Entry, machine: FrameContext) -> Iterator[Local]:
-        for entry, depth in _in_scope(function, machine.pc):
+        for entry, depth, _ in _in_scope(function, machine.pc):
             if name := _name(entry):
                 found = list(pieces(entry, machine))
                 if any(each.register and each.register not in machine.registers for each in found):
@@ -197,18 +211,19 @@ class Variables(DebugModule):
                     yield Local(name, self._type(entry), found, depth, _line(entry))
 
 
-def _in_scope(function: Entry, pc: int) -> Iterator[tuple[Entry, int]]:
-    """The variables and parameters, each with how many inlined calls deep it is."""
+def _in_scope(function: Entry, pc: int) -> Iterator[tuple[Entry, int, Entry]]:
+    """The variables and parameters, each with how many inlined calls deep it is, and its block."""
     unit = function.unit
-    depths = {function.offset: 0}  # of the scopes that the pc is in
+    scopes = {function.offset: (0, function)}  # those that the pc is in
     for offset, shape, parent in unit.walk(function, _BLOCKS | _VARIABLES):
-        if parent not in depths:
+        if parent not in scopes:
             continue
-        entry = unit.entry(offset)
+        entry, (depth, block) = unit.entry(offset), scopes[parent]
         if shape.tag not in _BLOCKS:
-            yield entry, depths[parent]
+            yield entry, depth, block
         elif not shape.has_code or any(start <= pc < end for start, end in code_ranges(entry)):
-            depths[offset] = depths[parent] + (shape.tag == DieTag.INLINED_SUBROUTINE)
+            depth += shape.tag == DieTag.INLINED_SUBROUTINE
+            scopes[offset] = depth, entry if shape.has_code else block
 
 
 def _line(variable: Entry) -> int:

@@ -59,6 +59,7 @@ class AllocEvent(NamedTuple):
     made: ObservedBlock | None
     resized: bool  # `made` is not new
     chosen_by: Collection[Filter]
+    thread: int  # by the debugger's numbers
 
 
 class AllocEvents:
@@ -165,5 +166,6 @@ class AllocEvents:
             fresh if fresh.serial else None,
             resized,
             [each for place, each in self._filters.items() if bits >> place & 1],
+            thread,
         )
         return self._on_event(thread, event)

@@ -86,6 +86,8 @@ def test_catch_follows_its_block_into_the_next_run(debugger, build):
         build(DRIFTING, "-w"),
         *(f"break {line_of(DRIFTING, 'used')}", "run", "adi catch alloc jobs[6]", "delete"),
         *(mode("d"), "run", "print i", mode("f"), "run"),
+        *("adi catch --delete", mode("-"), f"break {line_of(DRIFTING, 'used')}", "run"),
+        *("adi catch free jobs[6]", mode("e"), "run"),
         flags=["--on-error", "continue"],
     )
     assert "has been allocated already" in session.of("adi catch alloc jobs[6]")
@@ -94,6 +96,7 @@ def test_catch_follows_its_block_into_the_next_run(debugger, build):
     assert session.value("print i") == "6"
     assert "allocation of block #708 is not caught" in session.of("run", 2)
     assert "Caught" not in session.of("run", 2)
+    assert "may not be block #708: the block in its place is freed at main" in session.of("run", 4)
 
 
 def test_catch_stale_stops_at_each_way_to_dangle(debugger, build):
@@ -138,6 +141,21 @@ def test_catch_stale_stops_at_each_way_to_dangle(debugger, build):
     assert session.json("adi catch --json")["stale"] == ["cached", "table->name"]
     assert "Caught table->name" in session.of("run", 1)
     assert "Caught cached" not in session.of("run", 1)
+
+
+def test_catch_stale_knows_whether_a_local_still_exists(debugger, build):
+    source = source_of("ending_locals.c")
+    session = checked(
+        debugger,
+        build(source, "-w", "-pthread"),
+        *("break mark", "run", *["up", "adi catch stale local", "continue"] * 4, "continue"),
+    )
+    stops = [session.of("continue", number) for number in range(5)]
+    assert "no longer watched: it has gone out of scope" in stops[0]
+    assert all("no longer watched: its function has returned" in each for each in stops[1:3])
+    assert not any("Caught" in each for each in stops[:3])
+    assert "Caught local as it starts" in stops[3] and "// in another thread" in stops[3]
+    assert f"program.c:{line_of(source, 'stored')}\n  freed at frees_far_below" in stops[4]
 
 
 def test_catch_by_site_and_size(debugger, build):
