@@ -1,9 +1,12 @@
 """Fetches debug files and sources from the servers in DEBUGINFOD_URLS, if the user has set that.
 
-elfutils' client does the work, so its cache, its timeouts and its other variables are gdb's too.
+elfutils' client does the work, so its cache and its variables are gdb's too.
 """
 
+import errno
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -13,12 +16,15 @@ from adidbg.verbose import verbose
 
 VARIABLE = "DEBUGINFOD_URLS"
 LIBRARY = "libdebuginfod.so.1"
+_TIMEOUT = "DEBUGINFOD_TIMEOUT"
+_TIMEOUT_SECONDS = 15  # the client's own is 90, and here a program is waiting
 
 
 class _Permission:
     """An option withdraws it for adidbg alone, where unsetting VARIABLE would reach the program."""
 
     given = True
+    timed_out = False  # each further file would take as long
 
 
 permission = _Permission()
@@ -32,6 +38,9 @@ def notes() -> list[str]:
     """For a report that has stacks."""
     if is_wanted() and not library():
         return [f"{VARIABLE} is set, but nothing was fetched; install {LIBRARY}, of elfutils"]
+    if permission.timed_out:
+        cause = f"a server in {VARIABLE} did not answer in time, so frames may lack their names"
+        return [f"{cause}; set {_TIMEOUT} to more seconds, or unset {VARIABLE}"]
     return []
 
 
@@ -46,10 +55,23 @@ def library() -> Any:
         return None
 
 
+@contextmanager
+def _short_timeout() -> Iterator[None]:
+    """The client takes it only from the environment, which a debugger passes on."""
+    if _TIMEOUT in os.environ:
+        yield
+        return
+    os.putenv(_TIMEOUT, str(_TIMEOUT_SECONDS))
+    try:
+        yield
+    finally:
+        os.unsetenv(_TIMEOUT)
+
+
 @cache
 def _find(kind: str, build_id: bytes | None, *names: bytes) -> str | None:
     """The path of the file in the client's cache."""
-    if not build_id or not library():
+    if not build_id or not library() or permission.timed_out:
         return None
     import ctypes
 
@@ -59,7 +81,9 @@ def _find(kind: str, build_id: bytes | None, *names: bytes) -> str | None:
         return None
     find = library()[f"debuginfod_find_{kind}"]
     show_progress(f"asking {VARIABLE} for the {kind} of {build_id.hex()[:12]}")
-    file = find(client, build_id, len(build_id), *names, ctypes.byref(path))
+    with _short_timeout():
+        file = find(client, build_id, len(build_id), *names, ctypes.byref(path))
+    permission.timed_out = file == -errno.ETIME
     show_progress("")
     library().debuginfod_end(client)
     found = os.fsdecode(path.value) if file >= 0 and path.value else None

@@ -125,3 +125,19 @@ def test_debuginfod(adidbg, build, stripped, tmp_path):
     (tmp_path / "libdebuginfod.so.1").touch()  # hides the real one
     no_client = adidbg("run", program, env=client | {"LD_LIBRARY_PATH": str(tmp_path)})
     assert "nothing was fetched; install libdebuginfod" in no_client.stderr
+
+
+def test_a_debuginfod_that_never_answers_is_asked_once(adidbg, build, tmp_path):
+    source = SOURCE.replace("poke(p);", "poke(p); strdup(p + 9);")
+    program = build(f"#include <string.h>\n{source}", "-s", "-fno-builtin")
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        client = os.environ | {
+            "DEBUGINFOD_URLS": f"http://127.0.0.1:{server.getsockname()[1]}",
+            "DEBUGINFOD_CACHE_PATH": str(tmp_path / "cache"),
+            "DEBUGINFOD_TIMEOUT": "1",
+            "DEBUGINFOD_RETRY_LIMIT": "0",
+            "no_proxy": "*",
+        }
+        result = adidbg("run", "-v", program, env=client)
+    assert result.returncode == 66 and "did not answer in time" in result.stderr
+    assert result.stderr.count("debuginfod: ") == 1
