@@ -21,16 +21,23 @@ CLIENT_CHECK = "client request"  # the routine of an error that the program aske
 _SYSTEM_HEADERS = ("/usr/include/", "/usr/lib/", "/usr/lib64/")
 # The sources of the C++ and Rust standard libraries, wherever the compiler is installed.
 _STANDARD_FILE = re.compile(
-    r"/include/(\S+/)?c\+\+/|^/rustc/|^/rust/deps/|^/usr/src/rustc-|/lib/rustlib/src/"
-    r"|^library/(alloc|core|std)/src/"
+    r"/include/([^/]+/)?c\+\+/v?\d|^/rustc/|^/rust/deps/|^/usr/src/rustc-|/lib/rustlib/src/"
+    r"|^library/(alloc|core|std)/src/.*\.rs$"
 )
 # Their functions, for code that has no line table.
 _STANDARD_CXX = re.compile(r"_ZZ?N?[KVRO]*(S[tabsiod]|9__gnu_cxx)")
 _RUST_SYMBOL = re.compile(r"_R|_ZN.*17h[0-9a-f]{16}E")
 _STANDARD_RUST = re.compile(r"[<&*]*(mut |const )?(alloc|core|std|__rustc)::|<(T|\[T\]) as ")
-# googletest, which is linked statically and often built as a part of the user's project.
-_FRAMEWORK_FILE = re.compile(r"/include/(gtest|gmock)/|/google(test|mock)/src/")
-_FRAMEWORK_SYMBOL = re.compile(r"_ZZ?N[KVRO]*7testing")
+# googletest, Catch2, doctest and Boost.Test, which are linked statically and often built as a part
+# of the user's project. The user's tests may be in a directory that is named after one.
+_FRAMEWORK_FILE = re.compile(
+    r"(^|/)(include/g(test|mock)/|google(test|mock)/src/|boost/(test|function)/.*\.[hi]pp$"
+    r"|catch2/(\w+/)*catch_\w+\.[ch]pp$|(catch\.hpp|catch_amalgamated\.[ch]pp|doctest\.h)$)"
+)
+_FRAMEWORK_SYMBOL = re.compile(
+    r"_ZZ?N[KVRO]*(7testing|5Catch|7doctest"
+    r"|5boost(9unit_test|10test_tools|17execution_monitor|6detail|9function0))"
+)
 
 
 class Kind(Enum):

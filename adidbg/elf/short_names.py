@@ -56,7 +56,7 @@ def _without_result(parts: list[_Part]) -> list[_Part]:
             break
         if isinstance(part, list) and part[0] == "(" and "decltype" not in parts[start:index]:
             break
-        start = index + 1 if part == " " else start
+        start = index + 1 if part == " " and parts[index - 1] != "decltype" else start
     return parts[start:]
 
 

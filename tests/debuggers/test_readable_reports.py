@@ -168,10 +168,32 @@ def test_rust(adidbg, build):
         ("app::main", "/home/me/library/core/src/main.rs", None, False),
         ("void std::swap<int>(int&, int&)", None, "_ZSt4swapIiEvRT_S1_", True),
         ("std::move<int&>", "/opt/gcc/include/c++/14/bits/move.h", None, True),
+        ("Widget::draw()", "/home/me/include/widgets/c++/widget.h", None, False),
+        ("start", "library/core/src/start.c", None, False),
     ],
 )
 def test_standard_libraries_are_system_code(function, file, symbol, is_system):
     assert Frame(function, file, 1, "/home/me/app", 0, symbol=symbol).is_system == is_system
+
+
+@pytest.mark.parametrize(
+    "file, symbol, folds",
+    [
+        ("third_party/catch.hpp", None, True),
+        ("/b/_deps/catch2-src/src/catch2/internal/catch_run_context.cpp", None, True),
+        ("doctest.h", None, True),
+        ("/opt/boost_1_74/boost/test/impl/framework.ipp", None, True),
+        (None, "_ZN5Catch7Session3runEv", True),
+        (None, "_ZN5boost9unit_test9framework3runEmb", True),
+        ("/home/me/tests/catch2/test_parser.cpp", None, False),
+        ("/home/me/try_catch.hpp", None, False),
+        ("/home/me/boost/test/test_parser.cpp", None, False),
+        ("/home/me/printers.cpp", "_ZN5Catch11StringMakerI5PointvE7convertERKS1_", False),
+    ],
+)
+def test_frameworks_fold_and_their_users_do_not(file, symbol, folds):
+    frame = Frame("f", file, 1, "/home/me/app", 0, symbol=symbol)
+    assert frame.is_library == folds and not frame.is_system
 
 
 def test_short_names():
@@ -181,5 +203,6 @@ def test_short_names():
     assert short_name(f"{table}::operator[](int)") == "std::map<...>::operator[](int)"
     assert short_name(f"bool operator< <{table} >(A, B)") == "operator< <std::map<...>>(A, B)"
     assert short_name("<Vec<T> as Drop>::drop") == "<Vec<T> as Drop>::drop"
+    assert short_name(f"decltype ({{parm#1}}) get<{table} >(A)") == "get<std::map<...>>(A)"
     assert len(short_name("f<" * 500)) <= 120
     assert bare_name(f"void* pool::get<{table} >(unsigned long) const") == "pool::get"

@@ -26,9 +26,10 @@ def stack(thread: lldb.SBThread) -> Iterator[lldb.SBFrame]:
     return takewhile(bool, map(thread.GetFrameAtIndex, count()))
 
 
-def is_system(frame: lldb.SBFrame) -> bool:
+def frame_files(frame: lldb.SBFrame) -> model.Frame:
+    """With only its file and its module."""
     source, module = frame.GetLineEntry().GetFileSpec(), frame.GetModule().GetFileSpec()
-    return model.Frame(None, source.fullpath, None, module.fullpath, 0).is_system
+    return model.Frame(None, source.fullpath, None, module.fullpath, 0)
 
 
 def _register(frame: lldb.SBFrame, name: str) -> int:

@@ -16,7 +16,7 @@ from adidbg.heap.state import HeapState
 from adidbg.hosts.lldb import breakpoints, hooks
 from adidbg.hosts.lldb.console import debugger, execute, guarded, show
 from adidbg.hosts.lldb.front_end import FrontEnd
-from adidbg.hosts.lldb.host import is_system, stack
+from adidbg.hosts.lldb.host import frame_files, stack
 from adidbg.hosts.lldb.memory import pid_of
 from adidbg.hosts.lldb.processes import LldbProcess, Processes
 from adidbg.hosts.lldb.runs import INSPECTING_COMMANDS, Runs
@@ -209,7 +209,7 @@ class Stops:
             if thread.GetIndexID() in at_fault:
                 if thread.GetFrameAtIndex(0).GetFunctionName() == ERROR_HOOK:
                     engine.rewind(thread.GetIndexID())
-                self._choose(process, thread, lambda frame: not is_system(frame))
+                self._choose(process, thread, lambda frame: not frame_files(frame).is_library)
             elif thread.GetStopReason() in _INTERRUPTIONS:
                 self._choose(process, thread, lambda frame: True)
         if at_fault:

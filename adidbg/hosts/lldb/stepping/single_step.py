@@ -11,7 +11,7 @@ import lldb
 from adidbg import arch
 from adidbg.hosts.lldb import hooks
 from adidbg.hosts.lldb.console import warn
-from adidbg.hosts.lldb.host import is_system, stack
+from adidbg.hosts.lldb.host import frame_files, stack
 from adidbg.hosts.lldb.processes import LldbProcess, Processes
 from adidbg.hosts.lldb.stepping.reach import StepKind, StepReach
 
@@ -55,7 +55,7 @@ class TracedStep:
         frame = self._thread.GetFrameAtIndex(0)
         cfas = (each.GetCFA() for each in stack(self._thread))
         caller = next((each for each in cfas if each > frame.GetCFA()), 0)
-        return caller >= self._cfa and not is_system(frame)
+        return caller >= self._cfa and not frame_files(frame).is_system
 
 
 def add_hooks(processes: Processes) -> None:
