@@ -32,7 +32,7 @@ def test_it_stops_before_each_load_and_shows_the_bytes(debugger, program):
     assert seen.json(LARGE)["unwritten"] == AROUND_THE_BYTE
     assert " w???wwww ???????? wwwwwwww\n" in seen.of("adi colors order")
     assert "ERROR 2 (UMR" in seen.of("continue")
-    assert seen.frames(1) == [("main", line_of(TEXT, "the second use"))]
+    assert seen.frames(1) == [("main", line_of(TEXT, "the second load"))]
     assert seen.exited_normally
 
 
@@ -55,4 +55,4 @@ def test_a_core_has_the_marks(program, adidbg, tmp_path):
             core, "adi check --json --size 24 #1", "adi check --json --size 1048576 #2"
         )
         assert small["unwritten"] == PADDING_AND_PRICE
-        assert {"offset": 500001, "size": 24287} in large["unwritten"]
+        assert large["unwritten"][-1] == {"offset": 500001, "size": (1 << 20) - 500001}

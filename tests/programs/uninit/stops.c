@@ -22,8 +22,8 @@ int main(void)
     large[500000] = 0;
     if (price_of(order) > 10) // the first use
         order->amount++;
-    order->owner += order->price;
-    if (order->owner == 77) // the second use
+    order->owner += order->price; // the second load
+    if (order->owner == 77)
         order->amount++;
     return 0;
 }
