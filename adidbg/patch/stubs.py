@@ -226,6 +226,7 @@ class StubWriter:
 
     def borrow(self, original: int, register: int, live: int) -> bytes:
         """Frees a register for the next `suspect`. Returns code that reloads it, if it is live."""
+        self._intact &= ~(1 << register)
         if not live >> register & 1:
             return b""
         if not self.spilled >> register & 1:

@@ -16,6 +16,7 @@ VARIANTS = [
     if has_bmi2() or not gs
 ]
 POISONED = Variant(True, has_bmi2(), Checks.ALL, poisoned=True)
+WITH_MARKS = Variant(True, has_bmi2(), Checks.ALL, marks=True)
 CALLERS_ONLY = {"private_convention", "indirect_convention"}  # their callees make the accesses
 every_variant = pytest.mark.parametrize("variant", VARIANTS, ids=lambda variant: variant.name)
 
@@ -30,7 +31,9 @@ def shapes(build):
     return build(PROGRAMS / "shapes.c", PROGRAMS / "shapes.S", "-O1", "-g0")
 
 
-@pytest.mark.parametrize("variant", [*VARIANTS, POISONED], ids=lambda variant: variant.name)
+@pytest.mark.parametrize(
+    "variant", [*VARIANTS, POISONED, WITH_MARKS], ids=lambda variant: variant.name
+)
 def test_assembly_keeps_its_results(shapes, variant):
     assert_same_as_native(variant, shapes)
 

@@ -15,6 +15,7 @@ def is_usual(variant):
 
 
 def run_patched(variant, *argv, options=()):
+    options = (*options, *["--uninit"] * variant.marks)
     if not is_usual(variant):  # no other test shares these patches, which take seconds
         options = (*options, "--skip-module", "lib[sm]*" if variant.function_copies else "lib*")
     return run([sys.executable, AS_VARIANT, variant.name, "run", "-q", *options, "--", *argv])

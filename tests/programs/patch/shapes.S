@@ -328,6 +328,18 @@ FUNCTION(checks_between_exits)
     ret
 END(checks_between_exits)
 
+// The second load shares the first's check, so only the test of its marks overwrites rcx again.
+FUNCTION(marks_between_exits)
+    mov ecx, 56
+    test rdi, rdi
+    mov r8, [rdi]
+    jz untouching_leaf
+    mov rax, [rdi]
+    js untouching_leaf
+    add rax, rcx
+    ret
+END(marks_between_exits)
+
 // Only its table leads to the cold part, which needs r11.
 FUNCTION(cold_case)
     mov r11d, 11

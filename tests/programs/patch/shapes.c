@@ -12,7 +12,7 @@
     X(short_blocks) X(skipped_lock) X(table_in_text) X(computed_jump) X(calls_back_to_back)        \
     X(string_instructions) X(syscall_after_label) X(red_zone_by_index) X(cold_case)                \
     X(tail_called_leaf) X(indirect_convention) X(red_zone_after_calls) X(red_zone_by_copy)        \
-    X(partial_writes) X(spills_across_branches) X(checks_between_exits)
+    X(partial_writes) X(spills_across_branches) X(checks_between_exits) X(marks_between_exits)
 #define DECLARE(name) long name(long *);
 SHAPES(DECLARE)
 
