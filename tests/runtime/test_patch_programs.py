@@ -6,6 +6,7 @@ from itertools import groupby
 
 import pytest
 from support.programs import run
+from support.random_functions import assembly
 from support.variants import PROGRAMS, is_usual, run_patched
 
 from adidbg.patch.variant import Checks, Variant, has_bmi2
@@ -36,6 +37,15 @@ def shapes(build):
 )
 def test_assembly_keeps_its_results(shapes, variant):
     assert_same_as_native(variant, shapes)
+
+
+@pytest.mark.parametrize("options", [(), ("--no-gs",), ("--uninit",)], ids=str)
+def test_random_functions_keep_their_results(adidbg, build, options, tmp_path):
+    source = tmp_path / "functions.s"
+    source.write_text(assembly(seed=1, count=200))
+    program = build(PROGRAMS / "calls_functions.c", source, "-O1")
+    result = adidbg("run", *options, "--skip-module", "lib*", program)
+    assert (result.returncode, result.stdout) == (0, run([program]).stdout), result.stderr
 
 
 @every_variant
