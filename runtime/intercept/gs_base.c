@@ -10,13 +10,13 @@ static u64 claimed; // for good, since stubs outlast a detach
 bool gs_is_forbidden(void)
 {
     u64 base = 0;
-    return settings.options & OPTION_GS &&
+    return settings.options & (OPTION_GS | OPTION_UNINIT) &&
            (sys(arch_prctl, GET_GS_BASE, &base) || sys(arch_prctl, SET_GS_BASE, base));
 }
 
 void claim_gs(void)
 {
-    claimed = marks ? (u64)marks : settings.options & OPTION_GS ? CHECK_TABLE : 0;
+    claimed = marks ? (u64)marks : settings.options & OPTION_GS ? CHECK_TABLE : claimed;
     if (claimed)
         sys(arch_prctl, SET_GS_BASE, claimed);
 }
