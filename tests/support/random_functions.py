@@ -12,9 +12,8 @@ LENGTH = 32
 
 
 def _function(name, code):
-    return f".type {name}, @function; {name}: .cfi_startproc\n{code}\n.cfi_endproc\n" + (
-        f".size {name}, . - {name}\n"
-    )
+    head = f".type {name}, @function; {name}: .cfi_startproc"
+    return f"{head}\n{code}\n.cfi_endproc\n.size {name}, . - {name}\n"
 
 
 def _instruction(random, pointers, values, earlier, later):
