@@ -82,10 +82,10 @@ def test_a_sandbox_that_forbids_gs_is_named(adidbg, build):
 
 
 @pytest.mark.skipif(not has_bmi2(), reason="checks leave gs alone on this processor")
-def test_attach_leaves_a_process_that_has_set_gs_alone(adidbg, sets_gs):
+def test_attach_leaves_a_process_that_has_set_gs_alone(adidbg, sets_gs, tmp_path):
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with subprocess.Popen([sets_gs, "call", "wait"], **pipes) as process:
         process.stdout.readline()
-        result = adidbg("attach", str(process.pid))
+        result = adidbg("attach", str(process.pid), cwd=tmp_path)
         assert process.communicate("\n", timeout=60)[0] == "42\n"
     assert result.returncode == 125 and "has set gs" in result.stderr, result.stderr
