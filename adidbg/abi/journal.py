@@ -141,6 +141,7 @@ class Notice(IntEnum):
     SEARCH_NOT_WANTED = 15  # the program asked for a search for leaks, without --leaks
     USE_DOUBTED = 17  # a use was not reported, because of the uninit.Unseen in `value`
     LOAD_NOT_JUDGED = 18  # no question could be asked; `value` is the errno
+    BLOCKS_UNMARKED = 19  # one of `value` bytes was not marked from 4 to 256 KiB
     POOL_UNTAGGED = 20  # `value` is the first pools.Untagged reason
     NOT_PROTECTED = 21  # `value` is the first pools.Refusal
     GUARD_BUDGET = 22  # past `value` blocks, new ones get no guard pages

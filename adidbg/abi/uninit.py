@@ -119,7 +119,8 @@ class ExpectedStore(NamedTuple):
     word: U64  # the address
     value: U64
     bits: U64  # those that depend on the load
-    source: U64  # a loaded byte that they depend on, by its number
+    source: U32  # a loaded byte that they depend on, by its number
+    earlier: U32  # so many stores by the same instruction come first
 
 
 class Answer(NamedTuple):

@@ -67,6 +67,10 @@ _NOTICES: dict[int, str] = {
         "a process could not ask whether it uses unwritten bytes (errno {value}), so uses were"
         " missed; it needs two free descriptors, its own memory in /proc, and adidbg's socket"
     ),
+    Notice.BLOCKS_UNMARKED: (
+        "to save memory, unwritten bytes were not sought from 4 to 256 KiB into some blocks,"
+        " such as one of {value:,} bytes"
+    ),
     Notice.POOL_FORKED: (
         "a process forked while it had a pool in shared memory, which was not checked from then on"
     ),

@@ -257,7 +257,7 @@ def _by_words(store: Store, contents: Contents) -> Iterator[ExpectedStore]:
         if bits := differing_bits(value):
             lowest = (bits & -bits).bit_length() - 1 & -8
             source = contents.source_of(lift(int.__rshift__, value, lowest))
-            yield ExpectedStore(store.after, word, real(value), bits, source)
+            yield ExpectedStore(store.after, word, real(value), bits, source, store.earlier)
 
 
 def _tell(question: Question, code: ProcessCode, ahead: LookAhead, finding: Finding | None) -> None:

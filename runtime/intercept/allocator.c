@@ -93,7 +93,7 @@ static NOINLINE u64 allocate_unusual(struct cache *cache, u64 alignment,
     if (marks && address && zeroed)
         mark_written(address, info->size);
     else if (marks && address)
-        mark_unwritten(address, info->size, true);
+        mark_unwritten(address, info->size, needs_untouched_pages);
     return address;
 }
 

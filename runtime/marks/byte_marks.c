@@ -1,10 +1,14 @@
 // Sets and clears the marks of whole ranges. Single stores clear their own, inline.
 #include "marks/byte_marks.h"
 #include "heap/shadow.h"
+#include "journal/journal.h"
 
 #define DUMPED_TOGETHER (4 * UNIT)
+#define ALWAYS_FILLED (16 * KIB)
+#define MOST_BROUGHT_IN (32 * MIB)
 
 u8 *marks;
+static long brought_in; // roughly
 
 long reserve_marks(void)
 {
@@ -85,19 +89,38 @@ static void fill(u64 address, u64 size)
 
 INLINE u8 *unmarked_flag(u64 address) { return &unmarked_units[offset_of(address) / UNIT]; }
 
+// Filling a block brings in pages that the program might never have touched, so that has a budget.
+static NOINLINE u64 affordable_end(u64 address, u64 size)
+{
+    u64 end = min(address + size, round_up(address + EAGERLY_MARKED, UNIT));
+    u8 resident = 0;
+    sys(mincore, (end - 1) & -PAGE, PAGE, &resident);
+    if (resident & 1)
+        return end;
+    if (brought_in < (long)MOST_BROUGHT_IN) {
+        fetch_add(&brought_in, end - address);
+        return end;
+    }
+    notify_once(NOTICE_BLOCKS_UNMARKED, size);
+    return address + PAGE;
+}
+
 void mark_unwritten(u64 address, u64 size, bool has_untouched_pages)
 {
-    u64 end = address + size, filled = round_up(address + EAGERLY_MARKED, UNIT);
+    u64 end = address + size, on_demand_from = address + EAGERLY_MARKED;
+    u64 filled = likely(size <= ALWAYS_FILLED) ? end : affordable_end(address, size);
     for (u64 part; address < end; address += part) {
         part = within_unit(address, end);
-        if (likely(address < filled)) {
+        u64 first = min(part, filled - min(filled, address));
+        if (likely(first)) {
             claim_marks(address);
-            fill(address, part);
-            continue;
+            fill(address, first);
         }
+        if (likely(first == part))
+            continue;
         if (owns_marks(address))
-            clear_marks(address, part);
-        *unmarked_flag(address) = has_untouched_pages;
+            clear_marks(address + first, part - first);
+        *unmarked_flag(address) = has_untouched_pages && address >= on_demand_from;
     }
 }
 
@@ -150,6 +173,8 @@ void mark_written(u64 address, u64 size)
 // For a large block. Its slot is not used again for a while, so the pages go back.
 void release_marks(u64 address, u64 size)
 {
+    if (brought_in > 0)
+        fetch_add(&brought_in, -(long)min(size, EAGERLY_MARKED));
     for (u64 at = address; at < address + size; at += UNIT)
         if (*unmarked_flag(at))
             *unmarked_flag(at) = false;

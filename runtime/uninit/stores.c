@@ -75,7 +75,7 @@ void expect_transfer(struct expectations *all, const struct load_transfer *trans
         return;
     struct expected *expected = add(all, STORES_TO_A_TRANSFER);
     expected->after = pc + transfer->after;
-    expected->address = 0;
+    expected->address = expected->earlier = 0;
     expected->source = source;
     expected->target = transfer->target;
     expected->size = size;
@@ -97,6 +97,7 @@ void expect_store(struct expectations *all, const struct expected_store *store,
     u32 first = __builtin_ctzl(store->bits) / 8;
     expected->after = store->after;
     expected->address = store->word + first;
+    expected->earlier = store->earlier;
     expected->source = source;
     expected->size = sizeof(u64) - __builtin_clzl(store->bits) / 8 - first;
     expected->in_step = expected->address == source.address;
@@ -133,19 +134,18 @@ static void mark_stored(const struct expected *expected, u64 to)
 void on_store(struct expectations *all, u64 after, u64 address, u64 size)
 {
     bool awaits_more = false, has_come = false;
-    u64 done_up_to = 0; // a loop may store there again
     for (u32 i = 0; all && i < all->count; i++) {
         struct expected *each = &all->each[i];
-        u64 to = each->address ?: address + each->target;
         if (each->round != armed->round || !each->after)
             continue;
-        if (each->after != after || to < address || to + each->size > address + size ||
-            (each->address && to < done_up_to)) {
+        // Another store there may leave the same value, and yet have written more of its bits.
+        if (each->after != after || each->earlier--) {
             awaits_more = true;
             continue;
         }
-        mark_stored(each, to);
-        done_up_to = each->address ? to + each->size : done_up_to;
+        u64 to = each->address ?: address + each->target;
+        if (to >= address && to + each->size <= address + size)
+            mark_stored(each, to);
         each->after = 0;
         has_come = true;
     }

@@ -9,7 +9,8 @@
 struct expected {
     u64 after;   // the instruction after the store; 0 once it has come
     u64 address; // of the first byte here; 0 if that is `target` bytes into whatever is stored
-    u64 round;
+    u32 round;
+    u32 earlier; // so many stores by the same instruction come first
     struct origin source;
     u8 target, size;
     bool in_step, knows_value;

@@ -37,6 +37,18 @@ static void single_bits()
     }
 }
 
+// Half of these stores leave the word as it was, and each look-ahead foresees the same ones.
+static void bits_one_by_one()
+{
+    for (int round = 0; round < 4; round++) {
+        std::vector<bool> bits;
+        for (int i = 0; i < 64; i++) {
+            bits.push_back(opaque(i >> round & 1));
+            require(bits.back() == (i >> round & 1));
+        }
+    }
+}
+
 static void bits_merged_by_xor()
 {
     unsigned *word = fresh(unsigned, 1), change;
@@ -141,6 +153,7 @@ static void containers()
 
 int main()
 {
+    bits_one_by_one();
     single_bits();
     bits_merged_by_xor();
     discarded_values();

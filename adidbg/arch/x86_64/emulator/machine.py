@@ -26,6 +26,7 @@ class Store(NamedTuple):
     """Of a value that varies."""
 
     after: int  # the next instruction
+    earlier: int  # stores by this one, of any value
     address: int
     size: int
     value: tuple[int, ...]
@@ -58,6 +59,7 @@ class Machine:
         self.traps: dict[int, Exception] = {}
         self.has_picked_bits = False  # of a value that varies, as a mask or a shift does
         self.keeps_stores = True
+        self._store_counts: dict[int, int] = {}
         self.is_trial = False  # it may not store
 
     def trial(self, pc: int) -> "Machine":
@@ -122,8 +124,11 @@ class Machine:
         if kind == MEMORY:
             address = self.address(instruction)
             self.store(address, size, value)
+            after = self.pc + instruction.length
+            earlier = self._store_counts.get(after, 0)
+            self._store_counts[after] = earlier + 1
             if isinstance(value, tuple) and self.keeps_stores:
-                self.stores.append(Store(self.pc + instruction.length, address, size, value))
+                self.stores.append(Store(after, earlier, address, size, value))
             return
         is_legacy = number >= FIRST_VECTOR and size == _SSE_SIZE and not instruction.is_vex
         if size < 4 or is_legacy:
