@@ -128,12 +128,11 @@ class Judge:
             if earlier and not (finding and finding.step <= earlier.step):
                 finding, witness = earlier, equal
         _tell(question, code, ahead, finding)
-        if finding and is_generous:
+        if finding:
             # If it takes another load of the same bytes, the runtime will ask about that one.
             source = range(question.address, question.address + question.size)
             if not start(witness).run(Limits(finding.step, finding.step), source):
                 return answer
-        if finding:
             return _with_use(answer, finding, _used_byte(question, finding, witness, start))
         state = _Suspended(0, {}, {}, contents, limits, False, 0)
         return self._with_what_follows(
