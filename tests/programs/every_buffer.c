@@ -16,7 +16,7 @@
 #include "buffer_table.h"
 #include "case.h"
 
-#define HEAP_SHIFT 42 // a pointer to the tagged heap has this as its highest bit
+#define HEAP_SHIFT 45 // a pointer to the tagged heap, in its usual place, has this highest bit
 #define FILTERED ENOTRECOVERABLE
 #define GARBAGE 0xdead000000000000
 #define STRUCTURE_SIZE 256

@@ -21,7 +21,7 @@ int main(int argc, char **argv)
         setrlimit(RLIMIT_NOFILE, &(struct rlimit){16, 16});
         while (open("/dev/null", O_RDONLY) >= 0) {}
     }
-    if (!strcmp(how, "over-the-table"))
+    if (!strcmp(how, "low-mapping"))
         strcpy(mmap((void *)0x90000000, 4096, 3, MAP_PRIVATE | MAP_ANON | MAP_FIXED, -1, 0), how);
     for (int i = 0; i < 100000; i++)
         memset(malloc(100), 1, 100);

@@ -59,10 +59,9 @@ def test_errors_outlive_a_sigkill_of_adidbg_too(adidbg, hostile, tmp_path):
     assert "ERROR 1 (FMW" in result.stdout
 
 
-def test_a_program_may_map_over_the_table_and_is_told_the_price(adidbg, hostile):
-    _, report = report_of(adidbg, hostile, "over-the-table")
-    assert report["exit"]["code"] == 0
-    assert any("0x90000000" in warning for warning in report["warnings"])
+def test_a_program_may_map_low_addresses_and_is_still_checked(adidbg, hostile):
+    _, report = report_of(adidbg, hostile, "low-mapping")
+    assert (report["exit"]["code"], report["summary"]["total"], report["warnings"]) == (0, 5, [])
 
 
 def test_a_home_that_cannot_be_written(adidbg, hostile):

@@ -14,7 +14,7 @@ BASELINE = {
     getattr(CpuidFeature, name)
     for name in (
         *("INTEL8086", "INTEL186", "INTEL286", "INTEL386", "INTEL486", "X64", "CMOV", "SYSCALL"),
-        *("FPU", "FPU287", "FPU387", "FXSR", "SSE", "SSE2", "PAUSE", "MULTIBYTENOP", "TSC"),
+        *("FPU", "FPU287", "FPU387", "FXSR", "SSE", "SSE2", "PAUSE", "MULTIBYTENOP", "TSC", "CX8"),
     )
 }
 COMPILED = PROGRAMS / "patch" / "compiled.cpp"
