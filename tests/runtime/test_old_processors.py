@@ -15,6 +15,7 @@ BASELINE = {
     for name in (
         *("INTEL8086", "INTEL186", "INTEL286", "INTEL386", "INTEL486", "X64", "CMOV", "SYSCALL"),
         *("FPU", "FPU287", "FPU387", "FXSR", "SSE", "SSE2", "PAUSE", "MULTIBYTENOP", "TSC", "CX8"),
+        "CPUID",
     )
 }
 COMPILED = PROGRAMS / "patch" / "compiled.cpp"
@@ -30,7 +31,7 @@ def newer_instructions(code):
     ]
 
 
-def test_the_runtime_uses_newer_instructions_only_to_read_a_programs_masks():
+def test_the_runtime_uses_newer_instructions_only_to_read_a_programs_vectors():
     with open(runtime_library(), "rb") as file:
         elf = ELFFile(file)
         text = elf.get_section_by_name(".text")
@@ -41,7 +42,7 @@ def test_the_runtime_uses_newer_instructions_only_to_read_a_programs_masks():
             if symbol["st_info"]["type"] == "STT_FUNC"
             and newer_instructions(code[symbol["st_value"] - start :][: symbol["st_size"]])
         }
-    assert users == {"read_opmask", "read_vector"}
+    assert users == {"read_opmask", "read_vector", "read_all_vectors"}
 
 
 @pytest.mark.parametrize("function_copies", [True, False])

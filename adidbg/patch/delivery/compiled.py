@@ -14,7 +14,7 @@ from adidbg.paths import PACKAGE
 VARIABLE = "ADIDBG_COMPILED"
 GROUP = "adidbg_patcher"  # mypyc's name for the modules together
 _MODULES = {
-    "arch.x86_64": "access checks decode encode marks",
+    "arch.x86_64": "access checks decode encode mark_checks",
     "elf": "lines",
     "elf.dwarf": "encoding line_program",
     "elf.eh_frame": "rules tables",

@@ -105,7 +105,7 @@ INLINE bool has_wide_vectors(void)
 }
 
 // The first 16, with 32 bytes for each. Without AVX, the second half of each is left as it is.
-INLINE void read_all_vectors(u8 *bytes)
+static NOINLINE __attribute__((unused)) void read_all_vectors(u8 *bytes)
 {
     static u8 width;
     width = width ?: has_wide_vectors() ? 32 : 16;
