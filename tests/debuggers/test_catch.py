@@ -62,9 +62,9 @@ def test_rerun_in_a_child(debugger, build):
     #include <stdlib.h>
     #include <sys/wait.h>
     #include <unistd.h>
-    int main(void)
+    int main(int argc, char **argv)
     {
-        if (fork())
+        if (argc < 2 || fork())
             return wait(NULL) < 0;
         int *block = malloc(8);
         free(block); // freed
@@ -73,7 +73,13 @@ def test_rerun_in_a_child(debugger, build):
     """
     rerun = "adi rerun free"
     session = checked(
-        debugger, build(source, "-w"), "run", rerun, "set follow-fork-mode child", rerun, rerun
+        debugger,
+        build(source, "-w"),
+        "run child",
+        rerun,
+        "set follow-fork-mode child",
+        rerun,
+        rerun,
     )
     assert "in a child process" in session.of(rerun) and "diverged" not in session.text
     assert "Caught the free" in session.of(rerun, 1)

@@ -8,6 +8,10 @@ from adidbg.hosts.gdb.output import execute_shown, show
 
 
 class GdbLauncher:
+    def __init__(self) -> None:
+        self._first: dict[int, gdb.Inferior] = {}  # of its run, by the number of a forked child
+        gdb.events.new_inferior.connect(self._on_new_inferior)
+
     def restart(self) -> None:
         if connection_type(gdb.selected_inferior()) == "remote":
             raise messages.cannot_restart("that needs `target extended-remote`")
@@ -16,6 +20,7 @@ class GdbLauncher:
             each.enabled = False
         try:
             with gdb.with_parameter("confirm", False):
+                self._leave_child()
                 execute_shown("run")
         except gdb.error as error:
             raise messages.cannot_restart(str(error).partition("\n")[0].rstrip(".")) from None
@@ -30,3 +35,17 @@ class GdbLauncher:
     def has_static(self, name: str) -> bool:
         symbol = gdb.lookup_global_symbol(name) or gdb.lookup_static_symbol(name)
         return symbol is not None and symbol.is_variable
+
+    def _on_new_inferior(self, event: gdb.NewInferiorEvent) -> None:
+        if event.inferior.pid:  # one that the user adds has no process yet
+            parent = gdb.selected_inferior()
+            self._first[event.inferior.num] = self._first.get(parent.num, parent)
+
+    def _leave_child(self) -> None:
+        """A child's inferior lacks the run's arguments and environment, and may have exec'd."""
+        child = gdb.selected_inferior()
+        first = self._first.get(child.num)
+        if first and first.is_valid():
+            if child.pid:
+                gdb.execute("kill", to_string=True)
+            gdb.execute(f"inferior {first.num}", to_string=True)
