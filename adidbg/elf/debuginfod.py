@@ -17,7 +17,8 @@ from adidbg.verbose import verbose
 VARIABLE = "DEBUGINFOD_URLS"
 LIBRARY = "libdebuginfod.so.1"
 _TIMEOUT = "DEBUGINFOD_TIMEOUT"
-_TIMEOUT_SECONDS = 15  # the client's own is 90, and here a program is waiting
+# The client would wait 90 seconds three times over, and here a program is waiting.
+_DEFAULTS = {_TIMEOUT: "15", "DEBUGINFOD_RETRY_LIMIT": "0"}
 
 
 class _Permission:
@@ -57,15 +58,15 @@ def library() -> Any:
 
 @contextmanager
 def _short_timeout() -> Iterator[None]:
-    """The client takes it only from the environment, which a debugger passes on."""
-    if _TIMEOUT in os.environ:
-        yield
-        return
-    os.putenv(_TIMEOUT, str(_TIMEOUT_SECONDS))
+    """The client takes these only from the environment, which a debugger passes on."""
+    unset = _DEFAULTS.keys() - os.environ.keys()
+    for name in unset:
+        os.putenv(name, _DEFAULTS[name])
     try:
         yield
     finally:
-        os.unsetenv(_TIMEOUT)
+        for name in unset:
+            os.unsetenv(name)
 
 
 @cache

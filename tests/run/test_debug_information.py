@@ -135,9 +135,11 @@ def test_a_debuginfod_that_never_answers_is_asked_once(adidbg, build, tmp_path):
             "DEBUGINFOD_URLS": f"http://127.0.0.1:{server.getsockname()[1]}",
             "DEBUGINFOD_CACHE_PATH": str(tmp_path / "cache"),
             "DEBUGINFOD_TIMEOUT": "1",
-            "DEBUGINFOD_RETRY_LIMIT": "0",
             "no_proxy": "*",
         }
-        result = adidbg("run", "-v", program, env=client)
+        result = adidbg("run", program, env=client)
+        server.accept()[0].close()
+        server.setblocking(False)
+        with pytest.raises(BlockingIOError):
+            server.accept()
     assert result.returncode == 66 and "did not answer in time" in result.stderr
-    assert result.stderr.count("debuginfod: ") == 1
