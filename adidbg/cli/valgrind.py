@@ -15,6 +15,7 @@ from adidbg.cli.options import chosen_config, destinations
 from adidbg.cli.parser import Options
 from adidbg.cli.valgrind_options import HEURISTICS, KINDS, ValgrindOptions
 from adidbg.config import Config, LeakRules
+from adidbg.elf import debuginfod
 from adidbg.errors import AdidbgError
 from adidbg.process.preflight import examine, find_program
 from adidbg.report.memcheck_writer import MemcheckStyle, MemcheckWriter
@@ -206,6 +207,7 @@ def _main(arguments: Sequence[str]) -> int:
         print(_USAGE)
         return 0
     given = ValgrindOptions(words)
+    debuginfod.permission.given = given.flag("--enable-debuginfod", default=True)
     options = run.parse([*_run_options(given), *(["--"] * (command[:1] != ["--"])), *command])
     rules = _leak_rules(given, options.command[0])
     config = _config(given, options, rules)

@@ -33,7 +33,7 @@ _DONE = {
             *("--xml", "--trace-children", "--time-stamp", "--demangle", "--exit-on-first-error"),
             *("--show-reachable", "--show-possibly-lost"),
             *("--show-mismatched-frees", "--undef-value-errors", "--command-line-only"),
-            *("--run-libc-freeres", "--run-cxx-freeres"),
+            *("--run-libc-freeres", "--run-cxx-freeres", "--enable-debuginfod"),
         ),
         (_FLAG, ""),
     ),
@@ -60,7 +60,7 @@ _DONE = {
 _HARMLESS = re.compile(
     r"--(verbose|child-silent-after-fork|error-limit|keep-(debuginfo|stacktraces)|input-fd|dsymutil"
     r"|default-suppressions|max-(stackframe|threads)|valgrind-stacksize|(core-)?redzone-size"
-    r"|show-(below-main|emwarns)|fullpath-after|allow-mismatched-debuginfo|enable-debuginfod"
+    r"|show-(below-main|emwarns)|fullpath-after|allow-mismatched-debuginfo"
     r"|smc-check|read-(inline|var)-info|vgdb(-poll|-prefix|-shadow-registers)?|sim-hints|fair-sched"
     r"|kernel-variant|merge-recursive-frames|num-transtab-sectors|avg-transtab-entry-size"
     r"|aspace-minaddr|soname-synonyms|sigill-diagnostics|unw-stack-scan-(thresh|frames)"
