@@ -100,6 +100,11 @@ u64 attached_size(u64 address)
     return found.start == address && found.shared ? found.end - found.start : 0;
 }
 
+static bool moves_heap_pages(const u64 *argument)
+{
+    return in_views(argument[0]) || (argument[3] & MREMAP_FIXED && in_views(argument[4]));
+}
+
 bool on_pool_mapping(struct saved_registers *regs, struct call *call)
 {
     u64 *a = call->argument, number = call->number;
@@ -123,7 +128,7 @@ bool on_pool_mapping(struct saved_registers *regs, struct call *call)
     } else if (number == SYS_mremap && change_pages(a[0], a[1], LOOK, 0, stack)) {
         skip_system_call(regs, emulate_mremap(a, stack));
         return true;
-    } else if (number == SYS_mremap) {
+    } else if (number == SYS_mremap && (is_tagged || !moves_heap_pages(a))) {
         long result = perform(call);
         u64 kept = (u64)result == a[0] ? round_up(a[2], PAGE) : 0;
         if (!failed(result) && kept < a[1])

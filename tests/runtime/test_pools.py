@@ -88,3 +88,15 @@ def test_stepping_begins_at_a_pools_first_block(build, include, check):
     source = EXAMPLES / "pool_freelist.c"
     report = check("--engine", "step", build(source, include, "-Wl,-z,now"))
     assert found(report, source) == ["ABW overflow", "FMW use after free"]
+
+
+def test_a_pool_does_not_change_how_pages_of_small_blocks_move(build, include, check):
+    source = f"""
+        #include "{TESTS / "cases/clean/pages_inside_small_block.c"}"
+        #include <adi.h>
+        static char pool[64];
+        __attribute__((constructor)) static void start_pool(void) {{ adi_mark_malloc(pool, 8); }}
+    """
+    program = build(source, include, "-D_GNU_SOURCE", f"-I{TESTS / 'cases'}")
+    report = check(program)
+    assert (report["errors"], report["stdout"]) == ([], run([program], check=True).stdout)
