@@ -20,12 +20,11 @@ class Graph:
         self.starts = index.pointers()  # by slot
         # Most pointers are to a block's start.
         by_start = dict(compress(zip(self.starts, count()), index.live)).get
-        for batch in filter(None, index.pointers_in_blocks(scanner, regions)):
-            sources, places, values = zip(*batch, strict=True)
-            self.sources.extend(sources)
-            self.places.extend(places)
-            self.values.extend(values)
-            self.targets.extend([by_start(value) or index.target(value) for value in values])
+        for sources, places, values in index.pointers_in_blocks(scanner, regions):
+            self.sources.fromlist(sources)
+            self.places.fromlist(places)
+            self.values.fromlist(values)
+            self.targets.fromlist([by_start(value) or index.target(value) for value in values])
         self.sources.append(self._slots)  # ends a search by source
 
     def out_of(self, slot: int) -> range:

@@ -27,7 +27,6 @@ class PointerSearch:
         self._snapshot = snapshot = objects.snapshot
         self._layout = snapshot.heap.layout
         self._places = objects.variables
-        self._scanner = Scanner(snapshot.target, self._layout)
         self._areas = objects.areas
         self._history = cache(snapshot.heap.history)
 
@@ -37,8 +36,9 @@ class PointerSearch:
 
     def to_block(self, block: SlotBlock, limit: int | None) -> References:
         """With the stale pointers to its memory, if it is live."""
+        offsets = range(block.offset, max(block.slot_end, block.offset + block.size) + 1)
         if not block.live or block.pool:
-            return self._find(_made_for(self._layout, block), limit)
+            return self._find(_made_for(self._layout, block), limit, offsets)
         index, low, high = self.index, block.offset, block.slot_end
         slot, offset_mask = index.slot_at(low), self._layout.size - 1
 
@@ -48,7 +48,7 @@ class PointerSearch:
                 return False
             return index.target(value) == slot or (offset < high and self._dangles(value))
 
-        return self._find(wanted, limit)
+        return self._find(wanted, limit, offsets)
 
     def nearby(self, block: SlotBlock, limit: int, budget: int) -> References:
         """The pointers to a freed block, in the stacks and in at most `budget` other bytes."""
@@ -84,15 +84,23 @@ class PointerSearch:
         return heap.pool_index.made_for(self._layout.offset_of(value), version)
 
     def _find(
-        self, wanted: Wanted, limit: int | None, *, in_blocks: bool = True, unresolved: bool = False
+        self,
+        wanted: Wanted,
+        limit: int | None,
+        offsets: range | None = None,
+        *,
+        in_blocks: bool = True,
+        unresolved: bool = False,
     ) -> References:
+        """`offsets` promises that no pointer to another part of the heap is wanted."""
+        scanner = Scanner(self._snapshot.target, self._layout, offsets)
         # Pointers in threads are named at once. Others may be millions, so only the listed are.
         named = [(each.place, value) for each, value in self._in_registers(wanted)]
         in_memory: list[tuple[int, int]] = []
         held: list[tuple[int, ...]] = []
         places, regions = self._places, self._snapshot.regions
         for area in self._areas:
-            for found in self._scanner.pointers(area.start, area.end):
+            for found in scanner.pointers(area.start, area.end):
                 chosen = [each for each in found if wanted(each[1])]
                 if area.thread:
                     named += [(places.on_stack(area.thread, at).place, v) for at, v in chosen]
@@ -100,9 +108,9 @@ class PointerSearch:
                     in_memory += chosen
         if in_blocks:
             for batch in self.index.pointers_in_blocks(
-                self._scanner, regions, wanted, unresolved=unresolved
+                scanner, regions, wanted, unresolved=unresolved
             ):
-                held += batch
+                held += zip(*batch, strict=True)
         listed = [places.in_memory(at).place for at, _ in in_memory[:limit]]
         listed = list(map(self.objects.named_in_mapping, listed))
         shown = named + [(place, each[1]) for place, each in zip(listed, in_memory, strict=False)]
@@ -117,7 +125,7 @@ class PointerSearch:
             ),
             total=len(named) + len(in_memory) + len(held),
             leftovers=sum(place.leftover for place, _ in named),
-            unreadable=self._scanner.missing,
+            unreadable=scanner.missing,
         )
 
     def _in_registers(self, wanted: Wanted) -> Iterator[tuple[Named, int]]:
@@ -132,8 +140,9 @@ class PointerSearch:
         """Every pointer outside the heap's blocks, with what names it, since that is slow."""
         for named, value in self._in_registers(bool):
             yield value, [named].copy
+        scanner = Scanner(self._snapshot.target, self._layout)
         for area in self._areas:
-            for found in self._scanner.pointers(area.start, area.end):
+            for found in scanner.pointers(area.start, area.end):
                 yield from ((value, partial(self._in_area, area, at)) for at, value in found)
 
     def _in_area(self, area: Area, address: int) -> list[Named]:

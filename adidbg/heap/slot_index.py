@@ -21,6 +21,8 @@ from adidbg.heap.state import SLOT_SIZE, HeapState
 from adidbg.progress import PROGRESS
 from adidbg.target import MIN_PAGE, MemoryRegion, Target
 
+Columns = tuple[list[int], list[int]]  # the places of some pointers, and their values
+
 _FEW = 64  # words to a pointer
 _CHUNK = 1 << 20
 # A larger block is likely to be mostly untouched, so the process's regions say where to read.
@@ -48,43 +50,64 @@ def records_of(heap: HeapState, span: Span, array: int = 0) -> bytes:
     return b"".join(heap.records(span, at, min(_BATCH, span.used - at), array) for at in starts)
 
 
-def pointers_in(layout: HeapLayout, data: bytes, address: int) -> list[tuple[int, int]]:
-    """The place and value of each word that looks like a heap pointer. `address` is aligned."""
+def _offset_filters(offsets: range) -> list[tuple[int, bytes]]:
+    """Like a layout's `byte_filters`, for the pointers to these offsets."""
+    filters = []
+    for byte in (1, 2):
+        values = range(offsets[0] >> 8 * byte, (offsets[-1] >> 8 * byte) + 1)
+        if len(values) < 256:
+            passing = {value & 0xFF for value in values}
+            filters.append((byte, bytes(value in passing for value in range(256))))
+    return sorted(filters, key=lambda each: each[1][0])  # most bytes are zero
+
+
+def _columns_in(
+    layout: HeapLayout, data: bytes, address: int, filters: Sequence[tuple[int, bytes]]
+) -> Columns:
+    """The words that look like heap pointers. `address` is aligned.
+
+    Those that fail further `filters` may be left out.
+    """
     size = len(data) & -WORD_SIZE
     words = memoryview(data)[:size].cast("Q")
-    (byte, table), *others = layout.byte_filters
+    (byte, table), *others = *filters, *layout.byte_filters
     marks = data[byte:size:WORD_SIZE].translate(table)
-    few: list[tuple[int, int]] = []
-    at, fixed, base = -1, layout.fixed_bits, layout.record.heap_base
     # Most memory has few pointers, and finding each is then cheaper than a pass over all words.
-    for _ in range(len(marks) // _FEW + 1):
-        if (at := marks.find(1, at + 1)) < 0:
-            return few
-        if (word := words[at]) & fixed == base:
-            few.append((address + at * WORD_SIZE, word))
     for byte, table in others:
+        if marks.count(1) <= len(marks) // _FEW:
+            few, at, fixed, base = [], -1, layout.fixed_bits, layout.record.heap_base
+            while (at := marks.find(1, at + 1)) >= 0:
+                if words[at] & fixed == base:
+                    few.append(at)
+            return [address + at * WORD_SIZE for at in few], [words[at] for at in few]
         marks = _both(marks, data[byte:size:WORD_SIZE].translate(table))
     places = compress(range(address, address + len(data), WORD_SIZE), marks)
-    return list(zip(places, compress(words, marks), strict=True))
+    return list(places), list(compress(words, marks))
 
 
 class Scanner:
     """Reads memory in bulk, and keeps count of what it could not."""
 
-    def __init__(self, target: Target, layout: HeapLayout) -> None:
+    def __init__(self, target: Target, layout: HeapLayout, offsets: range | None = None) -> None:
+        """With `offsets`, it may leave out the pointers to other parts of the heap."""
         self.missing = 0  # bytes
+        self._filters = _offset_filters(offsets) if offsets else []
         self._target = target
         self._layout = layout
 
     def pointers(self, start: int, end: int) -> Iterator[list[tuple[int, int]]]:
+        return (list(zip(*found, strict=True)) for found in self.columns(start, end))
+
+    def columns(self, start: int, end: int) -> Iterator[Columns]:
         for at in range(start + WORD_SIZE - 1 & -WORD_SIZE, end, _CHUNK):
             if at > start + _CHUNK:
                 PROGRESS.report("searching memory", at - start, end - start)
             yield from self._read(at, min(_CHUNK, end - at))
 
-    def _read(self, address: int, size: int) -> Iterator[list[tuple[int, int]]]:
+    def _read(self, address: int, size: int) -> Iterator[Columns]:
         try:
-            found = pointers_in(self._layout, self._target.read(address, size), address)
+            data = self._target.read(address, size)
+            found = _columns_in(self._layout, data, address, self._filters)
         except MissingMemory:
             if size <= MIN_PAGE:
                 self.missing += size
@@ -93,7 +116,7 @@ class Scanner:
             yield from self._read(address, middle - address)
             yield from self._read(middle, address + size - middle)
         else:
-            if found:
+            if found[0]:
                 yield found
 
 
@@ -212,21 +235,20 @@ class SlotIndex:
             return -1
         return self.target(pointer - 1)
 
-    def unresolved(self, found: list[tuple[int, int]]) -> list[tuple[int, int]]:
-        """Drops the pointers that plainly have a `target`, as nearly all do."""
+    def unresolved(self, values: list[int]) -> list[bool]:
+        """False for each pointer that plainly has a `target`, as nearly all do."""
         span_at, versions, sizes = self._units.get, self.live_versions, self.sizes
         mask, unit_shift = self._offset_mask, self._unit_shift
         shift, last_tag = self._tag_shift, self._last_tag
         return [
-            each
-            for each in found
-            for offset in [each[1] & mask]
-            for start, step, first, used in [span_at(offset >> unit_shift, _NO_SPAN)]
-            if not (
+            not (
                 0 <= (index := (offset - start) // step) < used
-                and 0 < versions[first + index] == each[1] >> shift & last_tag
+                and 0 < versions[first + index] == value >> shift & last_tag
                 and (offset - start) % step <= sizes[first + index]
             )
+            for value in values
+            for offset in [value & mask]
+            for start, step, first, used in [span_at(offset >> unit_shift, _NO_SPAN)]
         ]
 
     def _in_pool_block(self, offset: int, version: int) -> bool:
@@ -248,19 +270,22 @@ class SlotIndex:
         self,
         scanner: Scanner,
         regions: Sequence[MemoryRegion],
-        wanted: Callable[[int], bool] = bool,
+        wanted: Callable[[int], bool] | None = None,
         *,
         unresolved: bool = False,
-    ) -> Iterator[list[tuple[int, ...]]]:
-        """The pointers in live blocks, in batches of (slot, place, value) by ascending slot.
+    ) -> Iterator[tuple[list[int], list[int], list[int]]]:
+        """The pointers in live blocks, in batches of slots, places and values, by ascending slot.
 
         `unresolved` promises that none with a `target` is wanted, which saves asking of each.
         """
         live, sizes = self.live, self.sizes
 
-        def pointers(start: int, end: int) -> Iterator[list[tuple[int, int]]]:
-            batches = scanner.pointers(start, end)
-            return map(self.unresolved, batches) if unresolved else batches
+        def pointers(start: int, end: int) -> Iterator[Columns]:
+            for places, values in scanner.columns(start, end):
+                found = places, values
+                if unresolved:
+                    found = _kept(found, self.unresolved(values))
+                yield _kept(found, list(map(wanted, found[1]))) if wanted else found
 
         for span, first in zip(self.spans, self.first_slots, strict=False):
             step, last = span.slot_size, live.rfind(1, first, first + span.used)
@@ -270,18 +295,28 @@ class SlotIndex:
             if span.flags & SpanFlag.LARGE:
                 for slot in filter(live.__getitem__, range(first, last + 1)):
                     for start, end in _stretches(self.address(slot), sizes[slot], regions):
-                        for found in pointers(start, end):
-                            yield [(slot, *each) for each in found if wanted(each[1])]
+                        for places, values in pointers(start, end):
+                            yield [slot] * len(places), places, values
                 continue
             base = self.layout.pointer(span.offset, 0)
-            for found in pointers(base, self.address(last) + sizes[last]):
-                yield [
-                    (slot, place, value)
-                    for place, value in found
-                    if wanted(value)
-                    and live[slot := first + (place - base) // step]
-                    and (place - base) % step + WORD_SIZE <= sizes[slot]
+            origin = base - first * step  # where slot 0 would be
+            for places, values in pointers(base, self.address(last) + sizes[last]):
+                slots = [
+                    slot
+                    if live[slot := (at := place - origin) // step]
+                    and at % step + WORD_SIZE <= sizes[slot]
+                    else -1
+                    for place in places
                 ]
+                if -1 in slots:
+                    inside = [slot >= 0 for slot in slots]
+                    yield list(compress(slots, inside)), *_kept((places, values), inside)
+                else:
+                    yield slots, places, values
+
+
+def _kept(found: Columns, marks: Sequence[bool]) -> Columns:
+    return list(compress(found[0], marks)), list(compress(found[1], marks))
 
 
 def _stretches(start: int, size: int, regions: Sequence[MemoryRegion]) -> list[tuple[int, int]]:

@@ -222,10 +222,10 @@ class HeapMemory(Memory):
                 pages.update(range((start & mask) >> shift, ((start & mask) + size >> shift) + 1))
         if not pages:
             return set()
-        batches = index.pointers_in_blocks(
-            Scanner(self.target, self.layout), (), lambda value: (value & mask) >> shift in pages
-        )
-        return found | {starts[slot] for batch in batches for slot, _, _ in batch}
+        offsets = range(min(pages) << shift, max(pages) + 1 << shift)
+        scanner = Scanner(self.target, self.layout, offsets)
+        batches = index.pointers_in_blocks(scanner, (), lambda v: (v & mask) >> shift in pages)
+        return found | {starts[slot] for slots, _, _ in batches for slot in slots}
 
     def _span(self, offset: int) -> _SpanBlocks | None:
         unit = offset >> self._unit_shift

@@ -85,7 +85,10 @@ class Element(Node):
         pieces: Sequence[Piece],
         guess: bool,
     ) -> None:
-        super().__init__(parent, holder, via, piece.address, piece.shape, Fit.STORAGE, guess)
+        # Without a call to `Node`, since there may be millions.
+        self.parent, self.holder, self.via = parent, holder, via
+        _, self.address, self.shape, _ = piece
+        self.fit, self.guess = Fit.STORAGE, guess
         self.piece, self.pieces = piece, pieces
 
     @property
