@@ -53,7 +53,10 @@ def _lines(reasons: Reasons) -> Iterator[str]:
         held = "only lost blocks point to it" if reasons.holders else "nothing points to it"
         yield f"{subject} is leaked: {held}; `adi leaks` lists all such"
     elif paths[0].root.leftover:
-        yield f"{subject} is as good as leaked: no variable reaches it, only leftover copies"
+        yield (
+            f"{subject} is reached from no known variable, only from registers or stack slots:"
+            " a library may be using it, or they are leftover copies"
+        )
     else:
         yield f"{subject} is reached from {counted(len(paths) + reasons.omitted, 'root')}"
     shown: set[int] = set()

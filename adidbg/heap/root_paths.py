@@ -18,7 +18,7 @@ from adidbg.heap.objects.wrappers import owns
 from adidbg.heap.references import PointerSearch
 from adidbg.heap.slot_index import Scanner
 from adidbg.heap.variable_names import Named
-from adidbg.model import Block, Holder, Place
+from adidbg.model import Block, Holder, Place, Role
 from adidbg.progress import PROGRESS
 
 _ENDS = 10  # of a long path, so many steps are given at each end
@@ -26,6 +26,7 @@ _MOST_RANKED = 1000  # holders of the block itself, and variables for each path 
 _STEPS_FOR_CONTAINERS = 50_000
 _MOST_DOUBTFUL = 20
 _UNSEEN = -1
+_FAR = 1 << 30  # a path that ends in a weak or unused pointer counts as longer than any other
 _ORDER = (Holder.GLOBAL, Holder.THREAD_LOCAL, Holder.LOCAL)
 
 
@@ -79,8 +80,12 @@ class PathSearch:
         ]
         edges = [edge for edge in edges if self._starts[graph.sources[edge]] != block.address]
         objects.reach([block.address, *(self._starts[graph.sources[e]] for e in edges)])
-        edges[:_MOST_RANKED] = sorted(edges[:_MOST_RANKED], key=self._weakness)
-        self._spread([graph.sources[edge] for edge in edges])
+        weakness = {edge: self._weakness(edge) for edge in edges[:_MOST_RANKED]}
+        edges[:_MOST_RANKED] = sorted(weakness, key=weakness.__getitem__)
+        idle = {edge: None for edge in edges[:_MOST_RANKED] if weakness[edge][0]}
+        objects.walk.go_on(_STEPS_FOR_CONTAINERS)
+        self._spread([graph.sources[edge] for edge in edges if edge not in idle], 1)
+        self._spread([graph.sources[edge] for edge in idle], _FAR)
 
         roots, total = self._roots(limit)
         named = [each for each in roots if not each[0].place.leftover]
@@ -138,15 +143,19 @@ class PathSearch:
         is_own = isinstance(node, Element) and self._is_to(node.holder)
         return None if name and name.role and is_own else name
 
-    def _weakness(self, edge: int) -> tuple[bool, bool]:
-        """Of equally short paths, one that ends in an owner is the reason."""
+    def _weakness(self, edge: int) -> tuple[bool, bool, bool]:
+        """Whether it is weak or unused, is the library's, and is no owner.
+
+        Of equally short paths, one that ends in an owner is the reason.
+        """
         start, address = self._objects.holder(*self._holder(edge))
         node = self._objects.walk.node_at(start, address)
         field = self._objects.variables.names.field(node, address) if node else None
-        return bool(field and field.role), not (field and owns(field.shape))
+        role = field.role if field else None
+        return role in (Role.WEAK, Role.UNUSED), bool(role), not (field and owns(field.shape))
 
-    def _spread(self, holders: list[int]) -> None:
-        """Goes backwards from the block, a distance at a time."""
+    def _spread(self, holders: list[int], distance: int) -> None:
+        """Goes backwards from holders that are so far from the block, a distance at a time."""
         first, following = self._graph.backward
         sources, starts, claims = self._graph.sources, self._starts, self._objects.walk.claims
         distances, toward, ranks = self._distances, self._toward, self._ranks
@@ -168,12 +177,11 @@ class PathSearch:
                         )
                         found.append(source)
 
-        self._objects.walk.go_on(_STEPS_FOR_CONTAINERS)
         for rank, slot in enumerate(holders):
             if distances[slot] == _UNSEEN:
-                distances[slot], ranks[slot] = 1, rank
-                arrive(slot, 1)
-        distance = done = 1
+                distances[slot], ranks[slot] = distance, rank
+                arrive(slot, distance)
+        done = 1
         while level:
             current, level = level, []
             distance += 1

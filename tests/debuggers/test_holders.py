@@ -1,6 +1,11 @@
 """Names through containers, `adi why`, and the types of blocks, in every debugger and on a core."""
 
+import os
+import pty
 import re
+import subprocess
+import sys
+from contextlib import suppress
 
 import pytest
 from support.paths import PROGRAMS, ROOT
@@ -95,7 +100,22 @@ SCRIPT = python("gdb", "import adidbg; print(adidbg.current().why('target', 1).p
 def awkward(build):
     program = build(AWKWARD, "-pthread", f"-I{ROOT / 'runtime/include'}")
     why = "adi why --limit 30"
-    return at_ready("gdb", program, REFS, f"{why} --json target", "adi leaks --json", SCRIPT)
+    commands = REFS, f"{why} --json target", "adi leaks --json", SCRIPT, TYPES
+    return at_ready("gdb", program, *commands, "adi why --json owned", "adi why --json in_node")
+
+
+def test_why_ends_in_the_owner_rather_than_a_nearer_weak_pointer(awkward):
+    def ends(name):
+        return [path[-1]["name"] for path in awkward.json(f"adi why --json {name}")["paths"]]
+
+    assert ends("owned") == ["owned", "(*watched.owners)[3]"]
+    assert sorted(ends("in_node")) == ["in_node", "watched.by_value[8]"]
+
+
+def test_a_pointer_to_a_first_member_does_not_pass_for_the_type_of_its_block(awkward):
+    groups = {each["type"]: each for each in awkward.json(TYPES)["groups"]}
+    guessed = {name: groups[name]["guessed"] for name in ("Wrapper", "Counted", "long[]")}
+    assert guessed == {"Wrapper": 0, "Counted": 1, "long[]": 1}
 
 
 def test_a_name_through_a_damaged_container_is_a_guess_and_no_other_is(awkward):
@@ -119,3 +139,26 @@ def test_a_lost_block_without_siblings_is_typed_by_the_code_that_allocated_it(aw
     leaks = awkward.json("adi leaks --json")["leaks"]
     assert {leak.get("type", "unknown") for leak in leaks} == marked("!", AWKWARD)
     assert all(leak["type_guess"] for leak in leaks if "type" in leak)
+
+
+@pytest.mark.parametrize(
+    ("debugger", "batch", "option"), [("gdb", "-batch", "-ex"), ("lldb", "--batch", "-o")]
+)
+def test_why_on_a_terminal_shows_progress_and_takes_no_printed_value_for_a_root(
+    build, debugger, batch, option
+):
+    program = build(AWKWARD, "-pthread", f"-I{ROOT / 'runtime/include'}")
+    at_once = python(debugger, "import adidbg.progress; adidbg.progress._FIRST_AFTER = 0")
+    commands = ("b ready", "run", at_once, "p 0-hidden", "adi why 0-hidden")
+    options = [part for command in commands for part in (option, command)]
+    argv = ["timeout", "120", sys.executable, "-m", "adidbg", debugger, batch, *options]
+    ours, theirs = pty.openpty()
+    text = b""
+    streams = {"stdin": subprocess.DEVNULL, "stdout": theirs, "stderr": theirs}
+    with subprocess.Popen([*argv, "--", program], **streams), suppress(OSError):
+        os.close(theirs)
+        while more := os.read(ours, 4096):  # fails when the other end is closed
+            text += more
+    os.close(ours)
+    shown = rb"\r\x1b\[Kadidbg: searching the heap: \d+%\r.*\r\x1b\[K\r+block #[^\n]* is leaked"
+    assert re.search(shown, text), text

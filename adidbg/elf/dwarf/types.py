@@ -134,6 +134,11 @@ class Type:
                     members.append(Member(start, part.string(At.NAME), member, is_base))
         return members
 
+    @property
+    def has_bit_fields(self) -> bool:
+        """They are not among its `members`."""
+        return any(At.BIT_SIZE in each.values for each in self._of(*_FIELDS))
+
     @cached_property
     def virtual_bases(self) -> list[tuple[int, Type]]:
         """Each with how far below the vtable's address its offset in the object is kept."""

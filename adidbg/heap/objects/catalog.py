@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cache
 
 from adidbg.arch import WORD_SIZE
@@ -23,6 +23,7 @@ from adidbg.heap.objects.shapes import (
     Union,
     WithVirtualBases,
 )
+from adidbg.heap.objects.type_names import tidied
 from adidbg.heap.records import LoadedModule
 from adidbg.heap.stacks import StackResolver, by_address
 from adidbg.heap.vtables import ClassNames
@@ -63,6 +64,26 @@ def _step(record: Type, member: str | None, prefix: str) -> Path:
     if member.startswith(("_M_", "__")) and record.scoped_name.startswith(STANDARD):
         return (LIBRARY,)
     return (f".{member.removeprefix(prefix)}",)
+
+
+def _member_names(parts: Sequence[Part]) -> set[Path]:
+    """With those of bases and anonymous structs."""
+    names = {part.path for part in parts} - {(), (LIBRARY,)}
+    for _, path, shape in parts:
+        if not path and isinstance(shape, Record):
+            names |= _member_names(shape.parts)
+    return {path for path in names if path[0].startswith(".") and not path[0].startswith("._vptr")}
+
+
+def _qualified(part: Part, taken: set[Path], base: str) -> Part:
+    """Puts a base's name before those of its members that have a namesake in the class."""
+    shape = part.shape
+    if part.path in taken:
+        return part._replace(path=(f".{base}::{part.path[0][1:]}",))
+    if part.path or not isinstance(shape, Record) or not taken & _member_names(shape.parts):
+        return part
+    parts = [_qualified(each, taken, base) for each in shape.parts]
+    return part._replace(shape=Record(shape.type, parts, shape.size))
 
 
 class Catalog:
@@ -205,5 +226,9 @@ class Catalog:
         ]
         if kind.is_union:
             return Union(kind, parts)
+        for number, base in enumerate(kind.members):
+            if base.is_base:
+                others = _member_names([*parts[:number], *parts[number + 1 :]])
+                parts[number] = _qualified(parts[number], others, tidied(base.type.name))
         bases = [(below, self.shape(base)) for below, base in kind.virtual_bases]
         return WithVirtualBases(Record(kind, parts), bases) if bases else Record(kind, parts)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from adidbg.arch import WORD_SIZE
 from adidbg.elf.dwarf.types import Type
-from adidbg.heap.objects.keys import key_text
+from adidbg.heap.objects.keys import is_shortened, key_text
 from adidbg.heap.objects.memory import UNKNOWN, Memory
 from adidbg.heap.objects.shapes import Array, Container, Contents, Part, Path, Piece, Record, Shape
 from adidbg.model import Role
@@ -164,7 +164,7 @@ class _Linked(Container):
             return ".keys()", position, *path[1:]
         key = key_text(memory, entry.key, piece.address)
         rest = path[1:] if path[:1] == (_VALUE,) else path
-        if key is None:
+        if key is None or (self._nodes.repeats and is_shortened(key)):
             return ".values()", position, *rest
         earlier = self._earlier(memory, entry, pieces, piece) if self._nodes.repeats else 0
         return f"[{key}]" + f"#{earlier + 1}" * bool(earlier), *rest

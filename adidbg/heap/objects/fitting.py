@@ -110,12 +110,21 @@ class Fitting:
         if family is Family.NEW_ARRAY and is_record:
             return self._array(shape, count), Fit.EXACT
         if not is_record:
-            # A pointer to bytes says nothing of what they hold.
-            sure = shape.size > 1 or self._memory.is_text(start, size)
+            sure = self._are_elements(shape, start, size, family)
             return self._array(shape, count), Fit.ELEMENTS if sure else Fit.START
         if family is Family.MALLOC and self._may_repeat(shape, start, size):
             return self._array(shape, count, guess=True), Fit.START
         return shape, Fit.START
+
+    def _are_elements(self, shape: Shape, start: int, size: int, family: Family) -> bool:
+        """A pointer to a number or a pointer may as well be to a struct's first member."""
+        memory = self._memory
+        if shape.size == 1:
+            return memory.is_text(start, size)  # a pointer to bytes says nothing of what they hold
+        if family in (Family.NEW, Family.NEW_ARRAY):
+            return family is Family.NEW_ARRAY
+        held = () if shape.pointers else memory.pointers(start, min(size, SAMPLE))
+        return not any(memory.find(value) for _, value in held)
 
     def _may_repeat(self, shape: Shape, start: int, size: int) -> bool:
         """In C a struct is as often the header of a larger one, as it is an array's element."""

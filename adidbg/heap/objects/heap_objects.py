@@ -125,6 +125,8 @@ class HeapObjects:
     def type_at(self, start: int) -> BlockType | None:
         """Of a live block."""
         node = self.walk.claims.get(start)
+        if node and node.fit == Fit.ELEMENTS and (whole := self._struct_around(node)):
+            return BlockType(self._shape_name(whole), True)
         if node and node.fit <= Fit.ELEMENTS and not (node.guess or _has_vtable(node)):
             return BlockType(self._node_name(node), False)
         if name := self._catalog.classes.of(self.memory, start):
@@ -135,6 +137,13 @@ class HeapObjects:
         if guess := self._guessed(start, *self.memory.origin(start)):
             return guess
         return BlockType(self._node_name(node), True) if node and node.fit < Fit.NONE else None
+
+    def _struct_around(self, node: Node) -> Shape | None:
+        """What look like numbers or pointers may have been allocated as a struct."""
+        if isinstance(node.shape, Array) and node.shape.element.size == 1:
+            return None
+        shape = self.walk.origins.shape(node.address, *self.memory.origin(node.address))
+        return shape if shape and shape.type and shape.type.is_record else None
 
     def types_at(self, starts: Sequence[int]) -> list[BlockType | None]:
         """As `type_at`, for very many."""

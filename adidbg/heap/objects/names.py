@@ -40,7 +40,7 @@ def expression(start: str, path: Iterable[str]) -> str:
         value = f"*{text}" if followed else text
         operand = f"({value})" if followed else value
         if step.startswith("."):
-            separator = "->" if followed or step == _GAP else "" if text.endswith("::") else "."
+            separator = "" if text.endswith("::") else "->" if followed or step == _GAP else "."
             text += separator + (step if step == _GAP else step[1:])
         elif step.startswith("get<"):
             text = f"std::{step}({value})"
@@ -77,9 +77,11 @@ class Names:
 
     def of(self, node: Node, address: int) -> Name:
         """For the word at an address in, or near, the node's object."""
+        return self._with(node, self.field(node, address))
+
+    def _with(self, node: Node, field: Field) -> Name:
         (root, _), *runs = self._runs_to(node)
         assert isinstance(root, Root)
-        field = self.field(node, address)
         steps = [(self._step_to(each).path, n) if n else ((_GAP,), 1) for each, n in runs]
         path: Path = ()
         for step, equal in groupby([*steps, (field.path, 1)], key=itemgetter(0)):
@@ -92,7 +94,10 @@ class Names:
         return Name(text, Role.INTERNAL if in_library else field.role, node.guess or field.guess)
 
     def leading_to(self, node: Node) -> Name:
-        """For the pointer or the container by which a node was reached."""
+        """For the pointer or the container by which a node was reached, or its one element."""
+        if isinstance(node, Element) and node.shape and not isinstance(node.shape, Array):
+            path = node.via.element(self._memory, node.pieces, node.piece, ())
+            return self._with(node, Field(path))
         return self.of(node.parent, node.holder) if node.parent else self.of(node, node.address)
 
     def field(self, node: Node, address: int) -> Field:

@@ -130,6 +130,15 @@ class Record(Shape):
         targets = (each.type.target for _, each in self.pointers if each.type)
         return any(each and self.type and each.name == self.type.name for each in targets)
 
+    def wraps(self, inner: Shape | None) -> bool:
+        """Whether a struct of that type fills it, as a base or a member."""
+        return any(
+            isinstance(shape, Record)
+            and shape.size == self.size
+            and (shape is inner or shape.wraps(inner))
+            for _, _, shape in self.parts
+        )
+
     def resized(self, size: int) -> Record:
         """Without the parts that do not fit, and with its flexible array as long as does."""
         if size not in self._resized:

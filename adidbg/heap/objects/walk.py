@@ -22,11 +22,13 @@ from adidbg.heap.objects.shapes import (
     Contents,
     Pointer,
     Reach,
+    Record,
     Shape,
     Union,
     Varying,
 )
 from adidbg.heap.objects.siblings import Siblings
+from adidbg.heap.objects.type_names import tidied
 from adidbg.model import Role
 from adidbg.progress import PROGRESS
 
@@ -135,7 +137,7 @@ class Walk:
         if not queue:
             return self._refill()
         word, sizes, claims = self._memory.word, self._sizes, self.claims
-        claimed, left = self._claimed, steps
+        claim_of, size_of, claimed, left = claims.get, sizes.get, self._claimed, steps
         # This is `_visit`, with the commonest case spelled out: a new block of just the right size.
         while queue and left:
             left -= 1
@@ -146,20 +148,18 @@ class Walk:
                 self._visit(node, address, shape, node.guess)
                 continue
             for offset, pointer in shape.pointers:
-                if not (value := word(address + offset)):
+                if not (value := word(holder := address + offset)):
                     continue
-                if value in claims:
-                    if claims[value].shape is pointer.target:
+                if known := claim_of(value):
+                    if known.shape is pointer.target:
                         continue
-                elif value in sizes and sizes[value] == pointer.exact_size:
-                    child = Node(
-                        node, address + offset, pointer, value, pointer.target, _EXACT, False
-                    )
+                elif size_of(value, -1) == pointer.exact_size:
+                    child = Node(node, holder, pointer, value, pointer.target, _EXACT, False)
                     claims[value] = child
                     claimed.append(value)
                     queue.append(child)
                     continue
-                self._follow(node, address + offset, pointer, value, False)
+                self._follow(node, holder, pointer, value, False)
         self.budget -= steps - left
         PROGRESS.report("following pointers", len(self.claims))
         return True
@@ -230,8 +230,16 @@ class Walk:
             return
         pieces, sound = self._contents[key] = self._read(address, container)
         guess |= not sound
+        claims, sizes = self.claims, self._sizes
         for piece in pieces:
             element = Element(node, address, container, piece, pieces, guess)
+            # This is `_accept`, with the commonest case spelled out: a new block of its own.
+            storage, _, shape, _ = piece
+            if not guess and storage in sizes and claims.setdefault(storage, element) is element:
+                self._claimed.append(storage)
+                if shape and (shape.pointers or shape.links):
+                    self._queue.append(element)
+                continue
             block = self._memory.find(piece.storage) or self.mapping_at(piece.storage)
             # With another allocator, the storage may be a part of a block, or be in a variable.
             if block is None or (block[0] != piece.storage and piece.shape):
@@ -303,7 +311,7 @@ class Walk:
             offset, (shape, guess) = 0, self._likely(start, start) or (None, False)
         if shape is None or shape.type is None or not shape.type.is_record:
             return None
-        return Root(f"{shape.type.name}::", start + offset, shape, Fit.EXACT, guess)
+        return Root(f"{tidied(shape.type.name)}::", start + offset, shape, Fit.EXACT, guess)
 
     def _accept(self, node: Node, start: int | None) -> None:
         shape = node.shape
@@ -320,6 +328,8 @@ class Walk:
         """For a block that has an object already. False if this one adds nothing."""
         is_better = (node.guess, node.fit) < (known.guess, known.fit) and node.fit < Fit.NONE
         is_better |= known.fit == Fit.NONE > node.fit
+        if node.fit == known.fit == _EXACT and isinstance(node.shape, Record):
+            is_better |= node.guess <= known.guess and node.shape.wraps(known.shape)
         if is_better:
             self.claims[start] = node
             self._others[start].append(known)

@@ -1,6 +1,7 @@
 """Reads and writes a process's memory: through lldb, or /proc where that is much faster."""
 
 import os
+import re
 from collections.abc import Sequence
 from contextlib import suppress
 
@@ -11,7 +12,9 @@ from adidbg.errors import MissingMemory
 from adidbg.hosts import messages
 from adidbg.hosts.lldb.breakpoints import locations
 from adidbg.hosts.lldb.console import refusal
-from adidbg.target import MemoryRegion, read_process
+from adidbg.target import MIN_PAGE, MemoryRegion, read_process
+
+_HAS_EVALUATED = re.compile(r'"expressionEvaluation":\s*\{[^}]*"successes":\s*[1-9]')
 
 
 def is_local(process: lldb.SBProcess) -> bool:
@@ -76,15 +79,35 @@ class LldbMemory:
             raise refusal(error.GetCString())
 
     def regions(self) -> Sequence[MemoryRegion]:
-        found = []
+        """Without lldb's own page, where a pointer that was printed would seem to be held."""
+        found, own = [], self._results_page()
         regions, info = self.process.GetMemoryRegions(), lldb.SBMemoryRegionInfo()
         for index in range(regions.GetSize()):
             if regions.GetMemoryRegionAtIndex(index, info) and info.IsReadable():
                 name = info.GetName() or ""
                 path = name if name.startswith("/") else ""
                 start, end = info.GetRegionBase(), info.GetRegionEnd()
-                found.append(MemoryRegion(start, end, info.IsWritable(), path))
+                around = [(start, own), (own + MIN_PAGE, end)] if start <= own < end else None
+                for low, high in around or [(start, end)]:
+                    found += [MemoryRegion(low, high, info.IsWritable(), path)] * (low < high)
         return sorted(found)
+
+    def _results_page(self) -> int:
+        """Where lldb has the process keep the values of expressions; -1 if there have been none.
+
+        It serves any small allocation from that page, and would map one if it had none yet.
+        """
+        statistics = lldb.SBStream()
+        self.target.GetStatistics().GetAsJSON(statistics)
+        if not _HAS_EVALUATED.search(statistics.GetData() or ""):
+            return -1
+        error = lldb.SBError()
+        permissions = lldb.ePermissionsReadable | lldb.ePermissionsWritable
+        address: int = self.process.AllocateMemory(arch.WORD_SIZE, permissions, error)
+        if error.Fail():
+            return -1
+        self.process.DeallocateMemory(address)
+        return address & -MIN_PAGE
 
     def _keeping_internal(self, address: int, data: bytes) -> bytes:
         """lldb's own breakpoints cannot be listed, but they show in the raw memory."""
