@@ -25,7 +25,8 @@ class LeakRules(NamedTuple):
     errors: Sequence[str] = ()
     heuristics: Sequence[str] = ()  # by which a pointer into a block counts as one to its start
     libraries: Sequence[str] = ()  # "libc" and "cxx": what these keep for themselves is left out
-    # The only program of the system's whose leaks count, by its real path; None if all do.
+    # The only program of the system's whose leaks and uses of unwritten bytes count, by its real
+    # path; None if all do.
     system_program: str | None = None
 
 

@@ -28,7 +28,8 @@ usage: adidbg-valgrind [MEMCHECK OPTIONS] PROGRAM [ARGUMENTS]
 Does `adidbg run`, with Memcheck's verdict, the phrases of its log, and its XML.
 
   --error-exitcode=N       exit status after errors (default: 66, where Memcheck's is 0)
-  --trace-children=no|yes  check child processes (default: yes, but not system programs' leaks)
+  --trace-children=no|yes  check child processes (default: yes, but system programs only
+                           for bad accesses)
   --trace-children-skip=GLOBS, --trace-children-skip-by-arg=GLOBS
   --leak-check=no|summary|yes|full    with yes or full, leaks are errors
   --show-leak-kinds=KINDS, --errors-for-leak-kinds=KINDS, --leak-check-heuristics=NAMES
@@ -46,7 +47,7 @@ _REPORT_FILES = ("--json", "--html", "--sarif")
 _DEFAULT_PORT = "1500"
 _CONNECT_SECONDS = 10
 _NO_UNINIT = (
-    "reads of uninitialised memory, which Memcheck finds, were not looked for;"
+    "reads of uninitialised memory, which Memcheck finds, are not looked for with {};"
     " give --undef-value-errors=no to accept that"
 )
 
@@ -145,6 +146,11 @@ def _leak_rules(given: ValgrindOptions, program: str) -> LeakRules:
     )
 
 
+def _obstacle_to_uninit(given: ValgrindOptions, config: Config) -> str | None:
+    """Unwritten bytes are known by a pattern of their own."""
+    return "--malloc-fill" if "--malloc-fill" in given.values else config.obstacle_to_uninit
+
+
 def _config(given: ValgrindOptions, options: Options, rules: LeakRules) -> Config:
     def globs(name: str) -> list[str]:
         return list(filter(None, given.values.get(name, "").replace("[", "[[]").split(",")))
@@ -158,11 +164,11 @@ def _config(given: ValgrindOptions, options: Options, rules: LeakRules) -> Confi
             raise AdidbgError("--exit-on-first-error=yes needs a status", "give --error-exitcode=N")
         config = config._replace(on_error="exit")
     leaks = check != "no" and not (check == "summary" and config.quiet)
+    seeks_uses = config.uninit or given.flag("--undef-value-errors", default=True)
     return config._replace(
         leaks=leaks,
         leak_rules=rules,
-        # Unwritten bytes are known by a pattern of their own.
-        uninit=config.uninit and "--malloc-fill" not in given.values,
+        uninit=seeks_uses and not _obstacle_to_uninit(given, config),
         frames=max(config.frames, leaks),  # the first tells the C library's own blocks
         quiet=config.quiet or given.flag("--xml"),
         skip_paths=globs("--trace-children-skip"),
@@ -176,7 +182,8 @@ def _config(given: ValgrindOptions, options: Options, rules: LeakRules) -> Confi
 def _style(given: ValgrindOptions, config: Config, rules: LeakRules) -> MemcheckStyle:
     begin, _, end = given.values.get("--error-markers", "").partition(",")
     is_wanted = given.flag("--undef-value-errors", default=True)
-    uninit = [_NO_UNINIT] if is_wanted and not config.uninit else []
+    obstacle = _obstacle_to_uninit(given, config)
+    uninit = [_NO_UNINIT.format(obstacle)] if is_wanted and obstacle else []
     return MemcheckStyle(
         rules,
         markers=(begin, end),

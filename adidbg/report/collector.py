@@ -15,6 +15,7 @@ from adidbg.heap.records import (
     decode_strings,
 )
 from adidbg.lean import TYPE_CHECKING, Hashable, Iterator, suppress
+from adidbg.outcome import is_own
 from adidbg.report.journal_reader import RecordBatch
 from adidbg.verbose import verbose
 
@@ -244,6 +245,12 @@ class Collector:
         )
         return self._resolver
 
+    def _is_merely_run(self, image: int) -> bool:
+        """Whether it is a program of the system's, which Memcheck would not have followed."""
+        named = self.config.leak_rules and self.config.leak_rules.system_program
+        modules = self.images[image].modules if image in self.images else []
+        return bool(named and modules and not is_own(modules[0].path) and modules[0].path != named)
+
     def _error(self, entry: JournalEntry) -> "HeapError | Crash | None":
         # A clean run never pays for importing the symbolizer.
         from adidbg.heap.evidence import decode_error
@@ -257,6 +264,8 @@ class Collector:
             return event
         source, key = (entry.image, evidence.error.index), identity(event)
         if event.kind is Kind.FMM and not self.config.mismatches:
+            return None
+        if event.kind is Kind.UMR and self._is_merely_run(entry.image):
             return None
         if self.suppressions and (suppression := self.suppressions.match(event)):
             self._suppressed[source] = suppression.name

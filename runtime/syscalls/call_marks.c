@@ -4,6 +4,7 @@
 #include <sys/uio.h>
 
 #include "arch/x86_64/buffer_table.h"
+#include "check/range.h"
 #include "marks/unseen.h"
 #include "syscalls/call_marks.h"
 #include "uninit/questions.h"
@@ -66,7 +67,9 @@ void on_call_buffer(const struct saved_registers *regs, const struct call *call,
     u32 counted = counted_buffer(call);
     if (!in_views(address))
         return;
-    if (operation == OPERATION_READ && uses_every_byte(call, address))
+    // One that runs off its block is reported as that alone.
+    if (operation == OPERATION_READ && uses_every_byte(call, address) &&
+        !first_bad_byte(address, size))
         on_call_text(regs, call, address, size);
     if (operation == OPERATION_WRITE && call->number != SYS_readv &&
         !(counted && address == call->argument[counted]))

@@ -8,6 +8,9 @@
 #include "unwind/site.h"
 #include "unwind/stacks.h"
 
+// Until then no thread is looked up: a static program makes calls before it has a control block.
+static bool has_suspended;
+
 // A handler that leaves by longjmp leaves it entered. That is seen once the stack is as high again.
 struct follower *enter_follower(void)
 {
@@ -66,6 +69,7 @@ static void await_what_follows(struct follower *follower)
             expect_store(&follower->expectations, &stores[i], source);
     }
     if (answer->resume_at) {
+        has_suspended = true;
         follower->suspended = follower->loaded;
         follower->resume_at = answer->resume_at;
         follower->resume_may_block = answer->may_block;
@@ -123,7 +127,7 @@ void report_answer(struct follower *follower)
 
 bool awaits_result(const struct saved_registers *regs)
 {
-    struct thread *thread = known_thread();
+    struct thread *thread = has_suspended ? known_thread() : NULL;
     struct follower *follower = thread ? thread->follower : NULL;
     if (!follower || !follower->resume_at)
         return false;

@@ -74,11 +74,13 @@ def test_xml_says_what_valgrinds_says(program):
 
 def test_xml_has_valgrinds_kinds_for_uninitialised_reads(program):
     run(["valgrind", "--xml=yes", "--xml-file=theirs.xml", program, "unwritten"])
-    result = ours("--uninit", "--xml=yes", "--xml-file=ours.xml", program, "unwritten")
+    result = ours("--xml=yes", "--xml-file=ours.xml", program, "unwritten")
     assert "not looked for" not in result.stderr
     mine, theirs = ([each[:3] for each in findings(f"{name}.xml")] for name in ("ours", "theirs"))
     assert mine == theirs
     assert len(mine) == 3
+    assert ours("--undef-value-errors=no", program, "unwritten").returncode == 0
+    assert ours("sh", "-c", f"{program} unwritten; true").returncode == 66
 
 
 def test_xml_to_a_socket_with_a_crash_and_odd_text(program):

@@ -80,6 +80,11 @@ def test_its_own_suppressions_cover_every_use(uses, adidbg, tmp_path):
     assert [error["stack"][0]["function"] for error in report["errors"]] == ["address"]
 
 
+def test_a_static_program_starts(build, adidbg):
+    program = build("int main(void) { return 3; }", "-static")
+    assert adidbg("run", "--uninit", "--", program).returncode == 3
+
+
 def test_no_use_is_reported_without_the_option(uses, adidbg):
     assert re.findall(r"ERROR \d+ \((\w+)", adidbg("run", "--", uses["-O2"]).stderr) == ["ABR"]
 
