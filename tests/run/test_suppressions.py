@@ -127,7 +127,7 @@ def test_leaks_match_by_kind():
         FILE.encode("utf-16"),
         FILE.replace("   ", "\t").replace("\n", " \t\n\n").encode(),
         FILE.replace("   fun:inner", "  # why\n fun:inner  # because").rstrip().encode(),
-        (FILE + entry("Helgrind:Race odd") + "\n" + entry("Memcheck:Cond fun:f")).encode(),
+        (FILE + entry("Helgrind:Race odd") + "\n" + entry("Memcheck:Jump fun:f")).encode(),
     ],
 )
 def test_forms_of_one_file(data):
