@@ -123,12 +123,14 @@ static u32 write_edits(const struct module *module, const struct loaded_file *fi
     if (!protect_code(file, true))
         return MODULE_STATUS_READ_ONLY;
     // Where nearly every page is edited, one call is cheaper than a fault for each.
-    u64 start = (patch_origin(module) + first->address) & -PAGE, size = patch_origin(module) + end[-1].address - start;
+    u64 start = (patch_origin(module) + first->address) & -PAGE,
+        size = patch_origin(module) + end[-1].address - start;
     if (patch->edit_count > size / (patch->traits & TRAIT_LAZY ? PAGE : 256))
         sys(madvise, start, size, MADV_POPULATE_WRITE);
 
     const struct edit *edit = first;
-    while (edit < end && same_bytes((u8 *)patch_origin(module) + edit->address, edit->old, edit->length))
+    while (edit < end &&
+           same_bytes((u8 *)patch_origin(module) + edit->address, edit->old, edit->length))
         edit++;
     bool matches = edit == end;
     for (edit = first; matches && edit < end; edit++)

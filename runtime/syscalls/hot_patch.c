@@ -157,7 +157,8 @@ static bool has_edits_in(const struct module *module, u64 start, u64 end)
     const struct edit *edits = edits_of(module);
     u64 first = lazy ? lazy->code_start : edits->address;
     u64 last = lazy ? lazy->code_end : edits[patch_of(module)->edit_count - 1].address;
-    return start < patch_origin(module) + last + HOOK_AFTER && patch_origin(module) + first < end + HOOK_AFTER;
+    return start < patch_origin(module) + last + HOOK_AFTER &&
+           patch_origin(module) + first < end + HOOK_AFTER;
 }
 
 // Functions that wait for an increment get it before anything else changes their pages.

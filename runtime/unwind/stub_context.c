@@ -117,7 +117,8 @@ u64 past_jump_to_stub(u64 pc)
     const struct module *module = module_at(pc);
     if (!module || !module->stubs)
         return pc;
-    if (!edit_at(part_with_code(module, pc - patch_origin(module)), pc - patch_origin(module)) || !is_jump(pc))
+    if (!edit_at(part_with_code(module, pc - patch_origin(module)), pc - patch_origin(module)) ||
+        !is_jump(pc))
         return pc;
     u64 below, target = jump_target(pc);
     bool to_stub = module_with_stub(target) == module &&
