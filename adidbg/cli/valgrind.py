@@ -167,7 +167,7 @@ def _config(given: ValgrindOptions, options: Options, rules: LeakRules) -> Confi
     seeks_uses = config.uninit or given.flag("--undef-value-errors", default=True)
     return config._replace(
         leaks=leaks,
-        leak_rules=rules,
+        leak_rules=_failing_leaks(given, rules),
         uninit=seeks_uses and not _obstacle_to_uninit(given, config),
         frames=max(config.frames, leaks),  # the first tells the C library's own blocks
         quiet=config.quiet or given.flag("--xml"),
@@ -179,12 +179,21 @@ def _config(given: ValgrindOptions, options: Options, rules: LeakRules) -> Confi
     )
 
 
+def _failing_leaks(given: ValgrindOptions, rules: LeakRules) -> LeakRules:
+    """Status 66 is our own default, and possible leaks set only one that was asked for."""
+    names = {*given.values, *(word.partition("=")[0] for word in given.others)}
+    if names & {"--error-exitcode", "--errors-for-leak-kinds"}:
+        return rules
+    return rules._replace(errors=tuple(kind for kind in rules.errors if kind != "possible"))
+
+
 def _style(given: ValgrindOptions, config: Config, rules: LeakRules) -> MemcheckStyle:
     begin, _, end = given.values.get("--error-markers", "").partition(",")
     is_wanted = given.flag("--undef-value-errors", default=True)
     obstacle = _obstacle_to_uninit(given, config)
     uninit = [_NO_UNINIT.format(obstacle)] if is_wanted and obstacle else []
     return MemcheckStyle(
+        _failing_leaks(given, rules).errors,
         rules,
         markers=(begin, end),
         time_stamps=given.flag("--time-stamp"),
@@ -195,10 +204,11 @@ def _style(given: ValgrindOptions, config: Config, rules: LeakRules) -> Memcheck
     )
 
 
-def _raise_stack_limit(size: int) -> None:
+def _raise_stack_limit(size: int, warnings: list[str]) -> None:
     soft, hard = resource.getrlimit(resource.RLIMIT_STACK)
     if 0 <= hard < size:
-        raise AdidbgError(f"--main-stacksize={size} is over the hard limit", "raise `ulimit -H -s`")
+        warnings.append(f"--main-stacksize={size} is cut to the hard limit; raise `ulimit -H -s`")
+        size = hard
     if 0 <= soft < size:
         resource.setrlimit(resource.RLIMIT_STACK, (size, hard))
 
@@ -219,7 +229,7 @@ def _main(arguments: Sequence[str]) -> int:
     rules = _leak_rules(given, options.command[0])
     config = _config(given, options, rules)
     if size := given.values.get("--main-stacksize"):
-        _raise_stack_limit(int(size, 16 if size[:2].lower() == "0x" else 10))
+        _raise_stack_limit(int(size, 16 if size[:2].lower() == "0x" else 10), given.warnings)
     reports = MemcheckWriter(
         destinations(options),
         _style(given, config, rules),

@@ -13,13 +13,13 @@ HEURISTICS = ("stdstring", "length64", "newarray", "multipleinheritance")
 _RC_NAME = ".valgrindrc"
 _RC_LIMIT = 1 << 20
 _FLAG = "no|yes"
-_BYTE = "(0[xX])?[0-9a-fA-F]{1,2}"
+_BYTE = "(0[xX])?0*[0-9a-fA-F]{1,2}"
 _ADDRESS = r"\d{1,3}(\.\d{1,3}){3}(:\d{1,5})?"
 
 
 def _set_of(names: Sequence[str]) -> str:
     one = f"({'|'.join(names)})"
-    return f"all|none|{one}(,{one})*"
+    return f"all|none|{one}?(,{one}?)*"
 
 
 # By option: a pattern of its values, and those values in words if the pattern will not do.
@@ -73,21 +73,21 @@ _DEBUG = "use `adidbg gdb`, `adidbg gdbserver` or --on-error=gdb"
 _PROFILE = "use Valgrind itself to profile a heap"
 # By option: the values that ask for nothing, and what to do about the others, which are refused.
 _REFUSED = {
-    "--vgdb-error": (r"\d{6,}", _DEBUG),
-    "--vgdb-stop-at": ("none", _DEBUG),
     "--xtree-memory": ("none", _PROFILE),
     "--xtree-leak": ("no", "use --html=F or --xml=yes for a report of the leaks"),
-    "--alignment": ("8|16|32|64", "blocks are aligned to 64 bytes, so ask for no more"),
-    "--ignore-ranges": ("", "addresses differ from Valgrind's, so write a suppression"),
-    "--realloc-zero-bytes-frees": ("yes", "realloc does as glibc's does, so leave it out"),
     "--require-text-symbol": ("", "check for the symbol with nm"),
     "--debuginfo-server": ("", "set DEBUGINFOD_URLS, or give --extra-debuginfo-path"),
 }
-# Likewise, but the run goes on and warns of what it does not look for.
+# Likewise, but the run goes on and warns of what is not done.
 _UNCHECKED = {
     "--track-fds": ("no", "open file descriptors are not listed"),
     "--partial-loads-ok": ("yes", "loads that are partly in a block are judged as always"),
     "--show-realloc-size-zero": ("no", "a realloc to size 0 is not reported"),
+    "--vgdb-error": (r"\d{6,}", _DEBUG),
+    "--vgdb-stop-at": ("none", _DEBUG),
+    "--alignment": ("8|16|32|64", "blocks are aligned to 64 bytes"),
+    "--ignore-ranges": ("", "addresses differ from Valgrind's, so write a suppression"),
+    "--realloc-zero-bytes-frees": ("yes", "realloc does as glibc's does"),
 }
 
 
@@ -131,7 +131,7 @@ def _stored(warnings: list[str]) -> Iterator[str]:
 
 
 def _members(value: str, names: Sequence[str]) -> set[str]:
-    return set(names) if value == "all" else set(value.split(",")) - {"none"}
+    return set(names) if value == "all" else set(value.split(",")) - {"none", ""}
 
 
 class ValgrindOptions:
@@ -144,7 +144,10 @@ class ValgrindOptions:
         self.shown_kinds = {"definite", "possible"}
         stored = [] if "--command-line-only=yes" in words else list(_stored(self.warnings))
         limited: dict[str, str] = {}
-        for name, value in self._split((*stored, *words)):
+        every = [*stored, *words]
+        if "--leaks" in every:  # of `adidbg run`, and no other option takes it back
+            every = [*(word for word in every if word != "--leaks"), "--leak-check=full"]
+        for name, value in self._split(every):
             if name in _DONE:
                 self._take(name, value)
             elif name in _REFUSED or name in _UNCHECKED:
@@ -172,8 +175,6 @@ class ValgrindOptions:
         for word in words:
             if re.fullmatch("-[vsd]+", word):
                 yield ("--show-error-list", "yes") if word.strip("-d") else ("--verbose", "")
-            elif word == "--leaks":  # as `adidbg run` has it
-                yield "--leak-check", "full"
             else:
                 name, _, value = re.sub("^--memcheck:", "--", word).partition("=")
                 yield name, value

@@ -94,7 +94,8 @@ def used_suppressions(report: Report) -> Iterator[str]:
 
 def error_summary(report: Report, leak_kinds: Collection[str]) -> str:
     """To Memcheck, the access that a program dies of is an error."""
-    single = sum(leak.memcheck_kind in leak_kinds for leak in report.leaks or ())
+    in_use = report.in_use or ()
+    single = sum(leak.memcheck_kind in leak_kinds and not hidden for leak, hidden in in_use)
     single += bool(report.crashes and report.exit and report.exit.signal == signal.SIGSEGV)
     errors = sum(error.times for error in report.errors) + single
     suppressed = sum(count for _, count in report.suppressions)

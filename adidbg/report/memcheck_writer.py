@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from adidbg.config import LeakRules
@@ -15,6 +15,7 @@ from adidbg.report.writer import Destinations, Output, ReportWriter
 
 
 class MemcheckStyle(NamedTuple):
+    failing_leaks: Collection[str]  # the kinds that set the status
     rules: LeakRules
     markers: tuple[str, str] = ("", "")  # lines around each error
     time_stamps: bool = False
@@ -121,7 +122,7 @@ class MemcheckWriter(ReportWriter):
     def _write_text(self, event: HeapError | Leak, phrase: Phrase, in_child: bool) -> None:
         begin, end = self._style.markers
         self.log(filter(None, (begin, phrase.text)))
-        if isinstance(event, Leak) and event.memcheck_kind not in self._style.rules.errors:
+        if isinstance(event, Leak) and event.memcheck_kind not in self._style.failing_leaks:
             self.log([*leak_lines(event, "NOTE", name_process=in_child), *self._entry(event), ""])
         else:
             super().write_event(event, in_child)

@@ -109,6 +109,7 @@ def test_xml_on_stderr_stays_xml_and_a_failure_is_not_clean():
     [
         (("--leak-check=no", "-q", "-s"), ("crash",)),
         ((), ("lost", "middle", "kept", "libraries")),
+        (("--leak-check=full",), ("middle",)),
         ((*FULL, "--suppressions=root.supp", "--show-mismatched-frees=no"), ("lost", "mismatch")),
         ((*FULL, "--show-reachable=yes", "--errors-for-leak-kinds=reachable"), ("lost", "kept")),
         ((*FULL, "--leak-check-heuristics=none", "--show-possibly-lost=no"), ("kept",)),
@@ -218,8 +219,17 @@ def test_every_option_of_valgrind_is_known():
             assert name in str(refusal)
 
 
+def test_released_command_lines_still_run():
+    not_done = ["--vgdb-error=0", "--vgdb-stop-at=exit", "--alignment=4096"]
+    not_done += ["--ignore-ranges=0x1000-0x2000", "--realloc-zero-bytes-frees=no"]
+    loose = ["--show-leak-kinds=definite,", "--free-fill=0x0ab", "--leaks", "--leak-check=no"]
+    given = ValgrindOptions([*not_done, *loose])
+    assert [warning.split()[0] for warning in given.warnings] == not_done
+    assert (given.shown_kinds, given.values["--leak-check"]) == ({"definite"}, "full")
+
+
 def test_what_is_not_done_is_refused_or_warned_of_by_name():
-    for option in ("--tool=helgrind", "--xml=yes", "--vgdb-error=0", "--log-fd=99", "--no-such"):
+    for option in ("--tool=helgrind", "--xml=yes", "--xtree-leak=yes", "--log-fd=99", "--no-such"):
         result = ours(option, "echo", "ran")
         assert (result.returncode, result.stdout) == (125, "")
         assert option in result.stderr
