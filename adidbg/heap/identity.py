@@ -132,7 +132,9 @@ def count_at_stack(heap: HeapState, block: Block) -> Count | None:
     if remembered == block.serial - 1:
         all_sizes = own_size = True
     elif block.pool:
-        all_sizes = own_size = not header.pool_blocks_dropped
+        # The blocks of client requests have no records there.
+        is_recorded = any(each.high >> shift & mask == block.serial for each in heap.pool_records)
+        all_sizes = own_size = is_recorded and not header.pool_blocks_dropped
     else:
         all_sizes = not forgetful
         own_size = bool(own_span and own_span.slot_size not in forgetful)

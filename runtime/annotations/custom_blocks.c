@@ -123,19 +123,26 @@ static void forbid_red_zones(u64 address, u64 size, u64 red_zone, const struct r
     forbid_range(address + size, red_zone, by);
 }
 
+static struct annotation described(const struct custom *block)
+{
+    return block ? *(const struct annotation *)block : (struct annotation){0};
+}
+
 // Marking may take the lock, so this lets go of it meanwhile.
 static void end_block(struct custom *block, u64 red_zone, const struct requester *by)
 {
     block->freed = by->stack;
     block->freed_thread = by->thread;
     retire(block);
-    u64 address = block->address, size = block->size;
+    struct annotation ended = described(block);
     // GObject says so only after it has freed the block from malloc around this one.
-    if (block->owner != serial_around(address))
-        return;
+    bool has_memory = block->owner == serial_around(ended.address);
     unlock(&heap_lock);
-    forbid_range(address, size, by);
-    forbid_red_zones(address, size, red_zone, by);
+    if (has_memory) {
+        forbid_range(ended.address, ended.size, by);
+        forbid_red_zones(ended.address, ended.size, red_zone, by);
+    }
+    by->observer(&ended);
     lock(&heap_lock);
 }
 
@@ -243,8 +250,10 @@ void add_custom_block(u64 name, u64 address, u64 size, u64 red_zone, const struc
         block->red_zone = red_zone = name == NO_POOL ? red_zone : pool->red_zone;
         block->owner = serial_around(address);
     }
+    struct annotation made = described(block);
     unlock(&heap_lock);
     forbid_red_zones(address, size, red_zone, by);
+    by->observer(&made);
 }
 
 bool free_custom_block(u64 name, u64 address, u64 red_zone, const struct requester *by)
@@ -321,11 +330,6 @@ static struct suspects suspects_for(u64 address)
     EACH_IN_RING (block, freed)
         consider(&found, block);
     return found;
-}
-
-static struct annotation described(const struct custom *block)
-{
-    return block ? *(const struct annotation *)block : (struct annotation){0};
 }
 
 struct annotation explain_noaccess_byte(u64 address)

@@ -10,6 +10,7 @@ enum { POOL_FREES_INNER_BLOCKS = 1 }; // VALGRIND_MEMPOOL_AUTO_FREE
 struct requester {
     u64 sp;
     u32 stack, thread;
+    void (*observer)(const struct annotation *block); // is told of each that starts or ends
 };
 
 // Leaves alone what may be in the requester's frames, which are reused without any request.

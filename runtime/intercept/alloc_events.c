@@ -118,6 +118,21 @@ void after_pool_change(const struct pool_snapshot *snapshot, u64 made)
     }
 }
 
+void observe_custom_block(const struct annotation *custom)
+{
+    if (!is_observed())
+        return;
+    struct observed_block block = {.address = custom->address,
+                                   .serial = custom->serial,
+                                   .size = custom->size,
+                                   .allocated = custom->allocated,
+                                   .freed = custom->freed,
+                                   .untagged = true};
+    block.filters = filters_for(&block, custom->live ? FILTER_MADE : FILTER_FREED);
+    if (is_wanted(&block))
+        adi_heap_hook(custom->live ? &no_block : &block, custom->live ? &block : &no_block);
+}
+
 static u64 block_returned(u64 number, u64 first, u64 result)
 {
     switch (number) {

@@ -19,3 +19,4 @@ void offer_services(void);
 // A size of 0 means that of the block which starts there.
 void before_pool_change(struct pool_snapshot *snapshot, u64 address, u64 size);
 void after_pool_change(const struct pool_snapshot *snapshot, u64 made); // an address, or 0
+void observe_custom_block(const struct annotation *custom); // that has just started or ended

@@ -5,6 +5,7 @@
 #include "annotations/noaccess.h"
 #include "annotations/quiet_ranges.h"
 #include "heap/thread_cache.h"
+#include "intercept/alloc_events.h"
 #include "marks/unwritten.h"
 #include "report/report.h"
 #include "syscalls/exit.h"
@@ -49,7 +50,9 @@ static struct requester requester_at(const struct saved_registers *regs)
 {
     const struct thread *thread = this_thread();
     struct cursor cursor = cursor_at_site(regs);
-    return (struct requester){cursor.sp, short_stack_from(cursor), thread ? thread->number : 0};
+    u32 number = thread ? thread->number : 0;
+    return (struct requester){cursor.sp, short_stack_from(cursor, number ?: 1), number,
+                              observe_custom_block};
 }
 
 static void allow_range(u64 address, u64 size)

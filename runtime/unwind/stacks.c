@@ -179,14 +179,18 @@ static u32 intern(const u64 *words, u32 count, u32 thread)
     return id;
 }
 
+static u32 in_thread(u64 id, u32 thread_number)
+{
+    return id && thread_number != 1 ? intern(&id, 1, thread_number) : id;
+}
+
 u32 stack_of_caller(const u64 *frame, u32 thread_number, struct dependencies *depends)
 {
     u64 frames[MAX_FRAMES];
     struct cursor caller = {.pc = caller_pc(frame), .sp = caller_sp(frame), .fp = caller_fp(frame)};
     struct walk walk = {.at = caller, .base = caller_pc_address(frame), .depends = depends};
     depends->count = depends->uses_fp = depends->unusable = 0;
-    u64 id = intern(frames, collect(&walk, frames, settings.frames), 0);
-    return id && thread_number != 1 ? intern(&id, 1, thread_number) : id;
+    return in_thread(intern(frames, collect(&walk, frames, settings.frames), 0), thread_number);
 }
 
 static u32 stack_of_depth(struct cursor cursor, u32 depth)
@@ -198,9 +202,9 @@ static u32 stack_of_depth(struct cursor cursor, u32 depth)
 
 u32 stack_from(struct cursor cursor) { return stack_of_depth(cursor, MAX_FRAMES); }
 
-u32 short_stack_from(struct cursor cursor)
+u32 short_stack_from(struct cursor cursor, u32 thread_number)
 {
-    return settings.frames ? stack_of_depth(cursor, settings.frames) : 0;
+    return settings.frames ? in_thread(stack_of_depth(cursor, settings.frames), thread_number) : 0;
 }
 
 u32 stack_below(const u64 *entered, u32 count, struct cursor cursor)

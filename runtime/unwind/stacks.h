@@ -16,7 +16,7 @@ struct dependencies {
 u32 stack_of_caller(const u64 *frame, u32 thread_number, struct dependencies *depends);
 // The runtime's own frames are left out. The id names no thread.
 u32 stack_from(struct cursor cursor);
-u32 short_stack_from(struct cursor cursor); // with as many frames as a block's
+u32 short_stack_from(struct cursor cursor, u32 thread_number); // with as many frames as a block's
 // With frames, innermost first, that have not been entered yet.
 u32 stack_below(const u64 *entered, u32 count, struct cursor cursor);
 // Steps out of the runtime's frames; false if that cannot be done.

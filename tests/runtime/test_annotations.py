@@ -101,6 +101,31 @@ def test_a_debugger_stops_at_each(debugger, build):
     assert transcript.text.count("but the program has marked") == 1
 
 
+def test_rerun_goes_to_the_requests_of_a_custom_block(debugger, build):
+    source = """
+        #include <pthread.h>
+        #include <stdlib.h>
+        #include <valgrind/memcheck.h>
+        static void *work(void *arena) {
+            char *bytes = arena;
+            for (int made = 0; made < 4; made++)
+                VALGRIND_MALLOCLIKE_BLOCK(bytes + 32 * made, 16, 0, 0);
+            for (int freed = 3; freed >= 0; freed--)
+                VALGRIND_FREELIKE_BLOCK(bytes + 32 * freed, 0);
+            return (void *)(long)bytes[64];
+        }
+        int main(void) {
+            pthread_t thread;
+            pthread_create(&thread, 0, work, malloc(256));
+            return pthread_join(thread, 0);
+        }"""
+    commands = ["run", "adi rerun free", "print freed", "adi rerun alloc", "print made"]
+    transcript = checked(debugger, build(source, "-pthread"), *commands)
+    assert "diverged" not in transcript.text
+    for command in "print freed", "print made":
+        assert transcript.of(command).split()[-1] == "2", transcript.text
+
+
 def test_glib_gives_its_nodes_back_to_malloc(build, check):
     source = """
         struct list { void *data; struct list *next, *previous; };
