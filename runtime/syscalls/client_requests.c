@@ -255,7 +255,7 @@ static void on_request_with_marks(const struct saved_registers *regs, u64 number
     }
 }
 
-void on_client_request(struct saved_registers *regs)
+NOINLINE void on_client_request(struct saved_registers *regs)
 {
     if (!reads_annotations())
         return;

@@ -132,6 +132,7 @@ static void before_system_call(struct saved_registers *regs, u64 link_time_addre
         on_call_with_marks(regs, &call, regs->resume != resume);
 }
 
+// Handlers with large frames are kept out of line, since a first call may have little stack.
 CALLED_FROM_ASSEMBLY bool slow_path(struct saved_registers *regs)
 {
     const struct site *site = site_of(regs);

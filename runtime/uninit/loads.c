@@ -90,7 +90,7 @@ static void judge(struct load *load, struct follower *follower, const struct sav
     }
 }
 
-void on_marked_load(const struct saved_registers *regs, const struct site *site)
+NOINLINE void on_marked_load(const struct saved_registers *regs, const struct site *site)
 {
     u64 registers[REGISTERS];
     program_registers(regs, registers);
@@ -134,7 +134,7 @@ void on_marked_load(const struct saved_registers *regs, const struct site *site)
         report_answer(follower);
 }
 
-void on_watched_store(const struct saved_registers *regs, const struct site *site)
+NOINLINE void on_watched_store(const struct saved_registers *regs, const struct site *site)
 {
     u64 registers[REGISTERS];
     program_registers(regs, registers);
