@@ -1,6 +1,8 @@
 // Holds the launched process at its end until the report is written, and gives it the run's status.
-#include "report/verdict.h"
+#include <sys/stat.h>
+
 #include "journal/spool.h"
+#include "report/verdict.h"
 #include "threads/stop_world.h"
 
 #define USUAL_DESCRIPTORS 1024
@@ -25,6 +27,20 @@ void exit_with_verdict(u32 status)
     u32 verdict = ask_for_verdict(ENDING_EXIT | status);
     // With no verdict there is no report, and the run must not pass for clean.
     exit_process(verdict & RUN_VERDICT_EXIT ? verdict : status ?: verdict ? 0 : STATUS_FAILED);
+}
+
+// The first thread stays listed after its end. Of two that end at once, neither may seem the last.
+bool launched_ends_with_thread(void)
+{
+    static bool first_ended;
+    if (!is_launched())
+        return false;
+    bool is_first = sys(gettid) == settings.launched_pid;
+    if (is_first)
+        store_release(&first_ended, true);
+    struct stat tasks; // with two links, and one for each thread
+    return load_acquire(&first_ended) && !sys(stat, "/proc/self/task", &tasks) &&
+           tasks.st_nlink == (is_first ? 3 : 4);
 }
 
 void before_leaving(u32 ending)

@@ -70,7 +70,7 @@ static void before_system_call(struct saved_registers *regs, u64 link_time_addre
         skip_system_call(regs, on_exec(&call));
         break;
     case SYS_exit:
-        if (!state_has(STATE_THREADED) && owns_state()) {
+        if ((!state_has(STATE_THREADED) || launched_ends_with_thread()) && owns_state()) {
             report_ending();
             exit_with_verdict(call.argument[0]);
         }

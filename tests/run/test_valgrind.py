@@ -145,6 +145,26 @@ def test_the_log_is_whole_when_a_signal_has_ended_the_program(program, step, sta
         assert "ERROR SUMMARY" in Path("log").read_text()
 
 
+def test_the_last_thread_gives_the_status_without_libcs_exit(build):
+    source = """
+        #include <pthread.h>
+        #include <stdlib.h>
+        #include <sys/syscall.h>
+        #include <unistd.h>
+        static void *outlive(void *other) {
+            pthread_join((pthread_t)other, NULL);
+            volatile char *block = malloc(4);
+            block[4] = 0;
+            return (void *)syscall(SYS_exit, 0);
+        }
+        int main(void) {
+            pthread_t thread;
+            pthread_create(&thread, NULL, outlive, (void *)pthread_self());
+            return syscall(SYS_exit, 0);
+        }"""
+    assert ours("-q", build(source, "-pthread")).returncode == 66
+
+
 def test_a_killed_program_still_gets_its_report(program):
     command = [OURS, program, "mismatch", "pid", "pause"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as child:
