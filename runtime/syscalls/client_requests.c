@@ -38,6 +38,7 @@ enum {
     CHECK_MEM_IS_DEFINED,
     DO_LEAK_CHECK,
     COUNT_LEAKS,
+    SET_VBITS = MAKE_MEM_NOACCESS + 9,
     MAKE_MEM_DEFINED_IF_ADDRESSABLE = MAKE_MEM_NOACCESS + 11,
     COUNT_LEAK_BLOCKS,
     ENABLE_ADDR_ERROR_REPORTING_IN_RANGE,
@@ -247,10 +248,13 @@ static void on_request_with_marks(const struct saved_registers *regs, u64 number
         mark_written(a[0], a[1]);
     if (number == MEMPOOL_ALLOC && pool_is_zeroed(a[0]))
         mark_written(a[1], a[2]);
+    if (number == SET_VBITS) // whatever bits it gives
+        mark_written(a[0], a[2]);
     if (number == MAKE_MEM_UNDEFINED)
         declare_unwritten(a[0], a[1]);
     if (number == CHECK_MEM_IS_DEFINED && !*result) {
-        *result = first_unwritten(a[0], a[1]).origin.address;
+        struct reading reading = first_unwritten(a[0], a[1]);
+        *result = reading.doubt ? 0 : reading.origin.address;
         check_written(a[0], a[1], VIA_REQUEST, 0, cursor_at_site(regs));
     }
 }

@@ -63,6 +63,20 @@ def test_each_use_is_found_with_its_origin(level, uses, adidbg, tmp_path):
         ]
 
 
+def test_client_requests_set_and_check_what_is_written(build, adidbg, tmp_path):
+    source = PROGRAMS / "requests.c"
+
+    report, result = report_of(adidbg, tmp_path, build(source, "-w", "-O0"))
+
+    lines = enumerate(source.read_text().splitlines(), 1)
+    expected = [("UMR", line, int(text.split()[-1])) for line, text in lines if "// at " in text]
+    assert [
+        (error["kind"], line_in(source, error["stack"]), error["block"]["offset"])
+        for error in report["errors"]
+    ] == expected, result.stderr
+    assert "Assertion" not in result.stderr
+
+
 def test_its_own_suppressions_cover_every_use(uses, adidbg, tmp_path):
     _, result = report_of(adidbg, tmp_path, uses["-O2"], options=["--gen-suppressions"])
     entries = re.findall(r"^\{\n.*?^\}\n", result.stderr, re.MULTILINE | re.DOTALL)
