@@ -132,6 +132,11 @@ class Frame(NamedTuple):
         return self.is_system or bool(_FRAMEWORK_SYMBOL.match(self.symbol or ""))
 
     @property
+    def is_deleting_destructor(self) -> bool:
+        """The compiler writes that for `delete`, to call the destructor and then the operator."""
+        return not self.inlined and (self.symbol or "").endswith("D0Ev")
+
+    @property
     def in_adi_header(self) -> bool:
         return (self.file or "").rpartition("/")[2] == "adi.h"
 

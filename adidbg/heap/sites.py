@@ -50,7 +50,7 @@ def with_member_destructors(frames: Sequence[Frame]) -> list[Frame]:
     """A destructor's calls to its members' and bases' are on no line that the user wrote."""
     marked = list(frames[:1])
     for inner, frame in pairwise(frames):
-        deletes = inner.wrapper if inner.inlined else (inner.symbol or "").endswith("D0Ev")
+        deletes = inner.wrapper if inner.inlined else inner.is_deleting_destructor
         implicit = _is_destructor(frame) and _is_destructor(inner) and not deletes
         marked.append(frame._replace(wrapper=True) if implicit else frame)
     return marked

@@ -187,3 +187,16 @@ def test_catch_by_site_and_size(debugger, build):
     assert "// pool free" in stops[4]
     assert "// pool emptied" in stops[5]
     assert "Caught" not in stops[6] and session.exited_normally
+
+
+def test_a_free_through_a_virtual_destructor_is_caught_at_the_users_line(debugger, build):
+    source = """#include <memory>
+    struct Widget { virtual ~Widget() {} int clicks; };
+    int main() {
+        std::unique_ptr<Widget> owner(new Widget);
+        Widget *seen = owner.get();
+        owner.reset(); // freed
+        return seen->clicks;
+    }"""
+    session = checked(debugger, build(source, suffix=".cpp"), "run", "adi rerun free")
+    assert session.line("adi rerun free") == line_of(source, "freed")

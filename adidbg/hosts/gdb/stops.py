@@ -61,12 +61,15 @@ class _Replay:
     hits: int  # of the user's breakpoints, before it
 
 
-def _is_library(frame: gdb.Frame) -> bool:
+def _is_users(frame: gdb.Frame) -> bool:
     source = frame.find_sal().symtab
     file = source.filename if source else None
     module = gdb.solib_name(frame.pc()) or ""
     root = str(gdb.parameter("sysroot") or "").rstrip("/")
-    return Frame(None, file, None, module.removeprefix(root), 0).is_library
+    function = frame.function() if frame.type() == gdb.NORMAL_FRAME else None
+    symbol = function.linkage_name if function else None
+    place = Frame(None, file, None, module.removeprefix(root), 0, symbol=symbol)
+    return not (place.is_library or place.is_deleting_destructor)
 
 
 def _stop_signal() -> tuple[int, int]:
@@ -346,7 +349,7 @@ class Stops:
             # A step back would come upon the registers when only some of them had been written.
             if gdb.newest_frame().name() == ERROR_HOOK and not is_recording():
                 process.engine.rewind(thread.num)
-            self._choose_frame(lambda frame: not _is_library(frame), show_it=shown)
+            self._choose_frame(_is_users, show_it=shown)
             self._silence_next_step()
             return
         process.engine.refresh()  # the child of a fork has an engine that has yet to look

@@ -209,7 +209,7 @@ class Stops:
             if thread.GetIndexID() in at_fault:
                 if thread.GetFrameAtIndex(0).GetFunctionName() == ERROR_HOOK:
                     engine.rewind(thread.GetIndexID())
-                self._choose(process, thread, lambda frame: not frame_files(frame).is_library)
+                self._choose(process, thread, _is_users)
             elif thread.GetStopReason() in _INTERRUPTIONS:
                 self._choose(process, thread, lambda frame: True)
         if at_fault:
@@ -230,6 +230,12 @@ class Stops:
         if frame and frame.GetFrameID():
             thread.SetSelectedFrame(frame.GetFrameID())
             process.chosen[thread.GetIndexID()] = frame.GetFrameID()
+
+
+def _is_users(frame: lldb.SBFrame) -> bool:
+    symbol = None if frame.IsInlined() else frame.GetSymbol().GetMangledName()
+    place = frame_files(frame)._replace(symbol=symbol)
+    return not (place.is_library or place.is_deleting_destructor)
 
 
 class StopHook:
