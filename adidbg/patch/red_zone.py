@@ -27,7 +27,7 @@ def with_free_spill_slots(
             continue
         # A family with no known way in may be a part of one that has not been decoded.
         if is_whole_module or (
-            any(_is_entry(text, text.starts[at], called) for at in family)
+            any(_starts_function(text, at, functions[at], called) for at in family)
             and not _may_be_part_of_leaf(text, functions, family, called)
         ):
             free.update(family)
@@ -67,6 +67,13 @@ def _may_be_part_of_leaf(
 
 def _is_entry(text: Text, start: int, called: set[int]) -> bool:
     return start in called or bool(text.marks_at(start) & (POINTED | LABELLED))
+
+
+def _starts_function(text: Text, index: int, summary: Summary, called: set[int]) -> bool:
+    """One whose callers are not decoded yet is known by the frame that it makes for its calls."""
+    return _is_entry(text, text.starts[index], called) or (
+        summary.call_count > 1 and not text.unwind.starts_in_frame(text.function(index))
+    )
 
 
 def _targets(text: Text, addresses: tuple[int, ...]) -> list[tuple[int, int]]:

@@ -13,7 +13,11 @@ from support.debuggers import line_of
 from support.lazy import BALLAST, SOURCES, PausedRun, coverage_of, lazy_patch_of, unseen_copy
 from support.programs import TIMEOUT_SECONDS, run
 
+from adidbg.abi.patch import ROW_LINEAR
 from adidbg.outcome import Coverage, ModuleCoverage
+from adidbg.patch.file import PatchFile
+from adidbg.patch.lazy.log import LazyLog
+from adidbg.patch.stubs import NONE_SAVED
 from adidbg.report.coverage import coverage_warnings
 
 FIRST_CALLS = SOURCES / "first_calls.c"
@@ -215,6 +219,32 @@ def test_a_way_into_a_function_that_is_found_late_takes_its_checks_back(
 
 def test_a_part_that_only_a_table_leads_to_keeps_its_functions_red_zone(side_entries, checked):
     assert checked(side_entries, "4")["stdout"] == "1003\n"
+
+
+def test_a_function_patched_before_its_callers_spills_into_the_red_zone(build, checked):
+    """Its table of labels puts it in the first increment."""
+    source = """
+        #include <stdlib.h>
+        __attribute__((noipa)) static long interpret(long *p) {
+            static void *const labels[] = {&&first, &&second};
+            goto *labels[*p];
+        first:
+            *p = rand() % 2;
+            goto *labels[p[1] + 1];
+        second:
+            return random() % 2 + p[2];
+        }
+        int main(void) { return interpret(calloc(3, 8)) > 1; }
+    """
+    program = build(source, *BALLAST, "-O2")
+    checked(program)
+    found = re.search(r"(\w+) (\w+) t interpret", run(["nm", "-S", program]).stdout)
+    start, size = int(found[1], 16), int(found[2], 16)
+    with lazy_patch_of(program).open("rb") as file:
+        increment = LazyLog(file.fileno()).state.increments[start]
+    rows = [row for row in PatchFile(increment).rows if 0 <= row.original - start < size]
+    assert any(row.saved != NONE_SAVED for row in rows)
+    assert not any(row.shift & ~ROW_LINEAR for row in rows)
 
 
 def test_leaks_are_found(program, checked):
