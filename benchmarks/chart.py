@@ -20,14 +20,14 @@ TOOLS = {
 def draw_slowdowns(axes: Axes, rows: list[dict]) -> None:
     workloads = list(dict.fromkeys(row["workload"] for row in rows))
     for place, (tool, (label, colour)) in enumerate(TOOLS.items()):
-        ratios = {r["workload"]: r["ratio"]["wall"] for r in rows if r["tool"] == tool}
+        ratios = {r["workload"]: r["ratio"]["cpu"] for r in rows if r["tool"] == tool}
         positions = [workloads.index(name) + (place - 1) * 0.28 for name in ratios]
         bars = axes.bar(positions, list(ratios.values()), 0.28, label=label, color=colour)
         axes.bar_label(bars, fmt="%.1f", fontsize=8)
     axes.set_xticks(range(len(workloads)), workloads)
     axes.set_yscale("log")
     axes.set_yticks([1, 2, 5, 10, 20, 50], ["1x", "2x", "5x", "10x", "20x", "50x"])
-    axes.set_title("Elapsed time against native (lower is better)", loc="left")
+    axes.set_title("CPU time against native (lower is better)", loc="left")
     axes.legend(ncols=len(TOOLS), frameon=False, loc="lower right", bbox_to_anchor=(1, 1))
 
 
