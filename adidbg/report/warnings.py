@@ -104,7 +104,7 @@ def _doubt_warning(writer: int) -> str:
         Unseen.GENERATED_CODE: "generated code",
         Unseen.STACK_IN_HEAP: "code whose stack is in the heap",
         Unseen.IOCTL: "an ioctl that adidbg does not know",
-        Unseen.KERNEL: "the kernel, as through io_uring,",
+        Unseen.KERNEL: "the kernel, through io_uring or another unchecked call,",
     }
     return (
         "a use of a few bytes that seem unwritten was not reported, since"

@@ -151,6 +151,13 @@ def test_a_driven_gdb_that_dies(copy, buggy):
     assert "gdb ended" in copy.failure("run", "--engine", "step", buggy)[1]["failure"]
 
 
+def test_a_patcher_that_cannot_start_says_why_under_unbuffered_python(copy, buggy):
+    copy.replace("patch/delivery/worker", "main")
+    result = copy("run", buggy, PYTHONUNBUFFERED="1")
+    assert result.returncode == 125
+    assert "the patcher failed (ZeroDivisionError" in result.stderr
+
+
 def test_a_patcher_that_throws(copy, build):
     assert copy("run", "true").returncode == 0  # the C library is patched while that works
     copy.replace("patch/delivery/worker", "_Worker._build")

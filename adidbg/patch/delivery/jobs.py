@@ -20,6 +20,8 @@ _FD = struct.Struct("i")
 _FLUSH_MILLISECONDS = 500  # for an idle worker to store what it has, and end
 # Those who check a Python set these for it. The first alone slows the patcher by a quarter.
 _SLOW_PYTHON = ("PYTHONMALLOC", "PYTHONDEVMODE", "PYTHONTRACEMALLOC")
+# With this a traceback starts with an empty write, which on the socket would read as its end.
+_WITHHELD = (*_SLOW_PYTHON, "PYTHONUNBUFFERED")
 
 
 class WorkerSetup(NamedTuple):
@@ -70,7 +72,7 @@ def receive(
 
 
 def _environment() -> dict[str, str]:
-    environment = {name: text for name, text in os.environ.items() if name not in _SLOW_PYTHON}
+    environment = {name: text for name, text in os.environ.items() if name not in _WITHHELD}
     # With huge pages, a large library is read into memory in a quarter of the time.
     tunables = filter(None, (environment.get("GLIBC_TUNABLES"), "glibc.malloc.hugetlb=1"))
     return environment | {"GLIBC_TUNABLES": ":".join(tunables)}
