@@ -1,36 +1,67 @@
 // Maps the stubs of a module's patch and edits its code. A patch goes in whole or not at all.
-#include "modules/patches.h"
+#include <sys/resource.h>
+
 #include "journal/debugger.h"
+#include "loader/rtld_audit.h"
 #include "modules/patch_budget.h"
 #include "modules/patch_file.h"
+#include "modules/patches.h"
 
 #define REACH (2 * GIB - 16 * MIB) // of a rel32, with a margin
+#define LEAST_STACK_GAP (128 * MIB) // whatever the limit, which a program may raise
+#define STACK_GUARD (2 * MIB)
 
 static bool within_reach(const struct module *module, u64 address, u64 size)
 {
     return max(module->end, address + size) - min(module->start, address) < REACH;
 }
 
+static bool reserve_at(u64 address, u64 size)
+{
+    return address >= 16 * PAGE &&
+           map_memory(address, size, PROT_NONE, PRIVATE_MEMORY | MAP_FIXED_NOREPLACE) ==
+               (long)address;
+}
+
+INLINE u64 next_distance(u64 distance) { return distance + max(4 * MIB, distance / 8 & -PAGE); }
+
+// The lowest address that the kernel has left for the first thread's stack, or 0 if unknown.
+static u64 stack_floor(void)
+{
+    struct rlimit limit;
+    u64 top = (u64)process.executed;
+    if (sys(getrlimit, RLIMIT_STACK, &limit) || limit.rlim_cur >= top)
+        return 0;
+    return top - min(top, max(limit.rlim_cur, LEAST_STACK_GAP) + STACK_GUARD);
+}
+
+// For a small library in a hole among the first ones, when large ones have taken all below it.
+static u64 place_above(const struct module *module, u64 size)
+{
+    u64 floor = stack_floor(), first = round_up(module->end, PAGE);
+    for (u64 address = first; within_reach(module, address, size) && address + size <= floor;
+         address = first + next_distance(address - first))
+        if (reserve_at(address, size))
+            return address;
+    return 0;
+}
+
 // Addresses for the stubs: those they are linked for if possible, since they then need no change.
 static u64 place_stubs(const struct module *module, u64 wanted, u64 size)
 {
-    for (u64 distance = 0; distance < REACH && distance < wanted;
-         distance += max(4 * MIB, distance / 8 & -PAGE)) {
-        u64 address = wanted - distance;
-        if (address >= 16 * PAGE && (!distance || within_reach(module, address, size)) &&
-            map_memory(address, size, PROT_NONE, PRIVATE_MEMORY | MAP_FIXED_NOREPLACE) ==
-                (long)address) {
-            return address;
-        }
-        if (!distance) { // the kernel's own choice is usually near
-            long chosen = map_memory(0, size, PROT_NONE, PRIVATE_MEMORY);
-            if (!failed(chosen) && within_reach(module, chosen, size))
-                return chosen;
-            if (!failed(chosen))
-                sys(munmap, chosen, size);
-        }
-    }
-    return 0;
+    if (reserve_at(wanted, size))
+        return wanted;
+    long chosen = map_memory(0, size, PROT_NONE, PRIVATE_MEMORY); // which is usually near
+    if (!failed(chosen) && within_reach(module, chosen, size))
+        return chosen;
+    if (!failed(chosen))
+        sys(munmap, chosen, size);
+    for (u64 distance = next_distance(0); distance < min(REACH, wanted);
+         distance = next_distance(distance))
+        if (within_reach(module, wanted - distance, size) && reserve_at(wanted - distance, size))
+            return wanted - distance;
+    // A module below the kernel's choice may be the program, whose break grows upwards.
+    return !failed(chosen) && (u64)chosen < module->start ? place_above(module, size) : 0;
 }
 
 void slide_stubs(const struct module *module, const struct patch_header *part)

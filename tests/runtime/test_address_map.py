@@ -56,6 +56,18 @@ def test_a_mapping_among_the_reserved_addresses_is_never_blamed(adidbg, build):
     assert "went unchecked from then on" in forced.stderr
 
 
+@pytest.mark.skipif(
+    Path("/proc/sys/kernel/randomize_va_space").read_text() == "0\n",
+    reason="the first libraries then lie just below the stack's room",
+)
+def test_a_library_with_no_free_addresses_below_it_is_checked(adidbg, build):
+    source = "void overflow(volatile char *block) { block[4] = 1; }"
+    library = build(source, "-shared", "-fPIC")
+    result = adidbg("run", build(PROGRAMS / "crowded_library.c"), library)
+    assert result.stdout == "loaded above the reservation\n"
+    assert re.search(r"ERROR 1 \(ABW.*\n +#0 overflow ", result.stderr), result.stderr
+
+
 @pytest.fixture(scope="module")
 def sets_gs(build):
     return build(PROGRAMS / "sets_gs.c")
