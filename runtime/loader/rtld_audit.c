@@ -16,6 +16,7 @@
 #include "loader/sanitizers.h"
 #include "loader/static_tls.h"
 #include "marks/byte_marks.h"
+#include "modules/patches.h"
 #include "report/verdict.h"
 #include "syscalls/exec.h"
 #include "syscalls/rlimits.h"
@@ -44,6 +45,7 @@ static void read_auxiliary_vector(char **environment)
         if (entry->a_type == AT_SYSINFO_EHDR)
             process.vdso = entry->a_un.a_val;
     }
+    first_stack_top = (u64)process.executed; // the first thing that the kernel puts there
 }
 
 // The runtime as LD_AUDIT names it.

@@ -2,7 +2,6 @@
 #include <sys/resource.h>
 
 #include "journal/debugger.h"
-#include "loader/rtld_audit.h"
 #include "modules/patch_budget.h"
 #include "modules/patch_file.h"
 #include "modules/patches.h"
@@ -10,6 +9,8 @@
 #define REACH (2 * GIB - 16 * MIB) // of a rel32, with a margin
 #define LEAST_STACK_GAP (128 * MIB) // whatever the limit, which a program may raise
 #define STACK_GUARD (2 * MIB)
+
+u64 first_stack_top;
 
 static bool within_reach(const struct module *module, u64 address, u64 size)
 {
@@ -29,7 +30,7 @@ INLINE u64 next_distance(u64 distance) { return distance + max(4 * MIB, distance
 static u64 stack_floor(void)
 {
     struct rlimit limit;
-    u64 top = (u64)process.executed;
+    u64 top = first_stack_top;
     if (sys(getrlimit, RLIMIT_STACK, &limit) || limit.rlim_cur >= top)
         return 0;
     return top - min(top, max(limit.rlim_cur, LEAST_STACK_GAP) + STACK_GUARD);

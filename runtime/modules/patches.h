@@ -3,6 +3,8 @@
 
 #include "modules/increments.h"
 
+extern u64 first_stack_top; // 0 if unknown; stubs stay out of the way of that stack
+
 u32 apply_patch(struct module *module, const struct loaded_file *file); // a module status
 void edited_bytes(const struct module *module, const struct edit *edit, u8 *bytes);
 void unmap_patch(struct module *module);
