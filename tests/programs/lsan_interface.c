@@ -21,7 +21,7 @@ static NOINLINE void ignore_one_that_holds_another(void)
     __lsan_ignore_object(opaque((char *)outer + 3));
 }
 
-static void *work(void *unused)
+static void *leaking_worker(void *unused)
 {
     pthread_t thread;
     lose((void *)11);
@@ -43,7 +43,7 @@ int main(void)
         return puts("no interface") < 0;
     void *held = opaque(malloc(31));
     int before = __lsan_do_recoverable_leak_check();
-    pthread_create(&thread, NULL, work, NULL);
+    pthread_create(&thread, NULL, leaking_worker, NULL);
     pthread_join(thread, NULL);
     unsigned long bytes, blocks, other;
     VALGRIND_DO_QUICK_LEAK_CHECK;

@@ -165,7 +165,7 @@ def test_lsan_suppressions_match_any_part_of_any_frames_names(build, adidbg, tmp
         result = adidbg("report", "--suppressions", entries, "--json", "-", report)
         return sorted(leak["bytes"] for leak in json.loads(result.stdout)["leaks"])
 
-    assert left("\ufeff# the worker's\r\n\r\nleak:wor\r\nleak:^ose\r\nleak:los$\r\n") == [12]
+    assert left("\ufeff# the worker's\r\n\r\nleak:king_wor\r\nleak:^ose\r\nleak:los$\r\n") == [12]
     assert left("leak:lsan_*face.c$") == []
     entries.write_text("leak:\n")
     assert "line 1: expected part of" in adidbg("report", "--suppressions", entries, report).stderr
