@@ -1,11 +1,13 @@
-"""Writes the runtime's `abi.h`: `python -m adidbg.abi.header > abi.h`."""
+"""Writes the runtime's `abi.h`: `python -m adidbg.abi.header ARCHITECTURE > abi.h`."""
 
 import enum
 import re
-from collections.abc import Iterator
+import sys
+from collections.abc import Container, Iterator
 from types import ModuleType
 
 from adidbg.abi import (
+    aarch64,
     annotations,
     inject,
     journal,
@@ -53,9 +55,9 @@ def _enum(kind: type[Enum]) -> Iterator[str]:
     yield f"#define {prefix}_MEMBERS {len(kind.__members__)}"
 
 
-def _definitions(module: ModuleType) -> Iterator[str]:
+def _definitions(module: ModuleType, replaced: Container[str] = ()) -> Iterator[str]:
     for name, value in vars(module).items():
-        if name.startswith("_"):
+        if name.startswith("_") or name in replaced:
             continue
         if isinstance(value, type) and value.__module__ == module.__name__:
             yield from _enum(value) if issubclass(value, Enum | enum.Enum) else _struct(value)
@@ -68,10 +70,12 @@ def _definitions(module: ModuleType) -> Iterator[str]:
             yield f'#define {name} "{value}"'
 
 
-def text() -> str:
+def text(architecture: str = "x86_64") -> str:
     lines = ["// Generated from adidbg/abi.", "#pragma once", "#include <stdint.h>"]
     for module in _MODULES:
-        lines += _definitions(module)
+        lines += _definitions(module, vars(aarch64) if architecture == "aarch64" else ())
+    if architecture == "aarch64":
+        lines += _definitions(aarch64)
     for name, (word, shift, width) in state.SLOT_BITS.items():
         mask = (1 << width) - 1
         lines += [
@@ -82,4 +86,4 @@ def text() -> str:
 
 
 if __name__ == "__main__":
-    print(text(), end="")
+    print(text(*sys.argv[1:]), end="")
