@@ -1,5 +1,6 @@
 """Compiles the runtime and the patcher when a wheel is built."""
 
+import os
 import runpy
 import subprocess
 import sys
@@ -16,13 +17,13 @@ class RuntimeHook(BuildHookInterface):  # type: ignore[type-arg]
     def initialize(self, version: str, build_data: dict[str, Any]) -> None:
         build = runpy.run_path(str(Path(self.root, "runtime", "build.py")))["build"]
         build_data["pure_python"] = False
-        build_data["tag"] = "py3-none-linux_x86_64"
+        build_data["tag"] = f"py3-none-linux_{os.uname().machine}"
         if version == "editable":
             # Files forced into site-packages/adidbg would shadow the checkout.
             build()
             return
         self._scratch = tempfile.TemporaryDirectory()
-        build(Path(self._scratch.name, "libadidbg.so"))
+        build(Path(self._scratch.name))
         # Another Python ignores the compiled patcher, so the wheel still suits any.
         recipe = Path(self.root, "scripts", "compile_patcher.py")
         subprocess.run([sys.executable, "-B", recipe, self._scratch.name], check=False)

@@ -38,6 +38,7 @@ class OptionFlag(IntFlag):
     HEADLESS = 0x800  # a debugger with no user writes the edits, and wants no other hook
     GUARD = 0x1000
     GUARD_BEFORE = 0x2000
+    MTE = 0x4000  # the processor validates accesses, by its memory tags
     UNINIT = 0x8000  # keep marks of unwritten bytes, at the base of gs
     ASK_ON_ERROR = 0x10_0000  # ask for an Action after each new error
 
