@@ -11,11 +11,19 @@ from adidbg.abi.launch import (
     Settings,
 )
 from adidbg.abi.layout import pack
-from adidbg.errors import AdidbgError
-from adidbg.lean import Mapping, NamedTuple, Sequence
+from adidbg.errors import AdidbgError, NotOnArm
+from adidbg.lean import Mapping, NamedTuple, Sequence, suppress
 from adidbg.patch.variant import Checks, Variant, has_bmi2
+from adidbg.paths import IS_ARM_HOST
 
 DEBUGGERS = ("gdb", "lldb")
+
+
+def has_mte() -> bool:
+    """Whether this processor has Arm's memory tags, and the kernel lets programs use them."""
+    with suppress(OSError), open("/proc/cpuinfo", "rb") as lines:
+        return b"mte" in next((line for line in lines if line.startswith(b"Features")), b"").split()
+    return False
 
 
 class LeakRules(NamedTuple):
@@ -55,6 +63,8 @@ class Config(NamedTuple):
     on_error: str = "continue"  # or "abort", "exit", "dump", or one of DEBUGGERS
     dump: str | None = None  # where the core of the first error goes
     error_status: int = 0  # of a run with errors; 0 leaves it the program's
+    emulator: Sequence[str] = ()  # the command that runs an AArch64 program
+    sysroot: str | None = None  # its real path, if there is an emulator
     # Only adidbg-valgrind sets these.
     skip_paths: Sequence[str] = ()  # globs of programs that are executed unchecked
     skip_arguments: Sequence[str] = ()  # likewise, of any of their arguments
@@ -66,6 +76,10 @@ class Config(NamedTuple):
     @property
     def asks_actions(self) -> bool:
         return self.on_error != "continue" or self.dump is not None
+
+    @property
+    def is_arm(self) -> bool:
+        return IS_ARM_HOST or bool(self.emulator)
 
     @property
     def guards(self) -> bool:
@@ -82,6 +96,7 @@ class Config(NamedTuple):
     def obstacle_to_uninit(self) -> str | None:
         """The option that rules it out, if any."""
         obstacles = {
+            "AArch64": self.is_arm,
             f"--engine {self.engine}": self.engine != "inline",
             f"--track {self.track}": self.track != "runtime",
             f"--checks {self.checks.value}": self.checks is not Checks.ALL,
@@ -90,7 +105,38 @@ class Config(NamedTuple):
         }
         return next((option for option, applies in obstacles.items() if applies), None)
 
+    def _refuse_on_arm(self) -> None:
+        if self.uninit:
+            raise NotOnArm("--uninit", "leave it out")
+        if self.engine not in ("inline", "mte"):
+            raise NotOnArm(f"--engine {self.engine}", "use --engine inline or mte")
+        if self.track != "runtime":
+            raise NotOnArm(f"--track {self.track}", "leave it out")
+        if self.emulator and self.on_error in DEBUGGERS:
+            raise AdidbgError(
+                f"--on-error {self.on_error} does not work with --emulator",
+                "use --on-error abort, or debug on an Arm machine",
+            )
+        if self.emulator and (self.dump or self.on_error == "dump"):
+            raise AdidbgError(
+                f"{'--dump' if self.dump else '--on-error dump'} does not work with --emulator,"
+                " where the core would be the emulator's",
+                "leave it out, or run on an Arm machine",
+            )
+        if self.engine == "mte" and not (self.emulator or has_mte()):
+            raise AdidbgError(
+                "--engine mte needs Arm's memory tags, which this processor or kernel lacks",
+                "use --engine inline",
+            )
+
     def consistent(self) -> "Config":
+        if self.is_arm:
+            self._refuse_on_arm()
+        elif self.engine == "mte":
+            raise AdidbgError(
+                "--engine mte does not work on x86-64, which has no memory tags",
+                "use --engine inline; for an AArch64 program, add --emulator qemu-aarch64",
+            )
         if self.uninit and (option := self.obstacle_to_uninit):
             raise AdidbgError(f"--uninit does not work with {option}", "leave one of them out")
         return self
@@ -101,7 +147,7 @@ class Config(NamedTuple):
         is_inline = self.engine == "inline"
         return Variant(
             function_copies=copies,
-            gs=copies and is_inline and self.gs and has_bmi2(),
+            gs=copies and is_inline and self.gs and not self.is_arm and has_bmi2(),
             checks=self.checks if is_inline else Checks.HEAP,
             marks=self.uninit,
         )
@@ -111,6 +157,7 @@ class Config(NamedTuple):
         options = base.options | (OptionFlag.ZEROFILL if self.zerofill else 0)
         options |= 0 if self.annotations else OptionFlag.NO_ANNOTATIONS
         options |= OptionFlag.LEAKS if self.leaks else 0
+        options |= OptionFlag.MTE if self.engine == "mte" else 0
         options |= OptionFlag.UNINIT if self.uninit else 0
         options |= OptionFlag.ASK_ON_ERROR if self.asks_actions else 0
         if self.variant(debugger=bool(options & OptionFlag.DEBUGGER)).gs:
@@ -143,7 +190,7 @@ def checked_environment(base: Mapping[str, str], runtime: str, settings: str) ->
     others = [
         entry
         for entry in base.get("LD_AUDIT", "").split(":")
-        if entry and os.path.basename(entry) != os.path.basename(runtime)
+        if entry and not os.path.basename(entry).startswith("libadidbg")
     ]
     return {
         "LD_AUDIT": ":".join([runtime, *others]),

@@ -35,6 +35,13 @@ class HasSanitizer(AdidbgError):
     """A program has a sanitizer that cannot share a process with the runtime."""
 
 
+class NotOnArm(AdidbgError):
+    """Something that works on x86-64 was asked for on AArch64."""
+
+    def __init__(self, what: str, fix: str) -> None:
+        super().__init__(f"{what} does not work on AArch64 yet", fix)
+
+
 class BadElf(AdidbgError):
     """A file is not an ELF file that adidbg can read."""
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from adidbg.abi.operations import Family, Operation
 from adidbg.abi.state import MAX_HEAP
-from adidbg.outcome import SYSTEM_LIBRARIES
+from adidbg.outcome import SYSTEM_LIBRARIES, sysroot
 from adidbg.outcome import Coverage as Coverage
 from adidbg.outcome import Exit as Exit
 from adidbg.outcome import ModuleCoverage as ModuleCoverage
@@ -18,7 +18,7 @@ from adidbg.outcome import is_own as is_own
 
 CLIENT_CHECK = "client request"  # the routine of an error that the program asked to be looked for
 
-_SYSTEM_HEADERS = ("/usr/include/", "/usr/lib/", "/usr/lib64/")
+_SYSTEM_HEADERS = ("/usr/include/", "/usr/lib/", "/usr/lib64/", "/usr/aarch64-linux-gnu/include/")
 # The sources of the C++ and Rust standard libraries, wherever the compiler is installed.
 _STANDARD_FILE = re.compile(
     r"/include/([^/]+/)?c\+\+/v?\d|^/rustc/|^/rust/deps/|^/usr/src/rustc-|/lib/rustlib/src/"
@@ -116,10 +116,12 @@ class Frame(NamedTuple):
     @property
     def is_system(self) -> bool:
         """Whether this is code of a system library or header, rather than the user's."""
-        if (self.module or "").startswith(SYSTEM_LIBRARIES) or self.in_adi_header:
+        module = sysroot.seen_by_program(self.module or "")
+        if module.startswith(SYSTEM_LIBRARIES) or self.in_adi_header:
             return True
         if self.file:
-            return self.file.startswith(_SYSTEM_HEADERS) or bool(_STANDARD_FILE.search(self.file))
+            file = sysroot.seen_by_program(self.file)
+            return file.startswith(_SYSTEM_HEADERS) or bool(_STANDARD_FILE.search(file))
         if _RUST_SYMBOL.match(self.symbol or ""):
             return bool(_STANDARD_RUST.match(self.function or ""))
         return bool(_STANDARD_CXX.match(self.symbol or ""))

@@ -5,13 +5,29 @@ from adidbg.lean import TYPE_CHECKING, NamedTuple
 if TYPE_CHECKING:
     from adidbg.model import Crash, HeapError, Leak
 
-SYSTEM_LIBRARIES = ("/lib/", "/lib64/", "/usr/lib/", "/usr/lib64/")
+_CROSS_LIBRARIES = "/usr/aarch64-linux-gnu/lib"  # or lib64
+SYSTEM_LIBRARIES = ("/lib/", "/lib64/", "/usr/lib/", "/usr/lib64/", _CROSS_LIBRARIES)
 _SYSTEM_PROGRAMS = ("/bin/", "/sbin/", "/usr/bin/", "/usr/sbin/", "/usr/libexec/")
+
+
+class _Sysroot:
+    """The directory that an emulated program has for its root, if there is one."""
+
+    path = "/"
+
+    def seen_by_program(self, path: str) -> str:
+        if path.startswith(f"{self.path}/"):
+            inner = path[len(self.path) :]
+            return f"/usr{inner}" if inner.startswith("/include/") else inner
+        return path
+
+
+sysroot = _Sysroot()
 
 
 def is_own(path: str) -> bool:
     """Whether a file is the user's, rather than one that came with the system."""
-    return not path.startswith(SYSTEM_LIBRARIES + _SYSTEM_PROGRAMS)
+    return not sysroot.seen_by_program(path).startswith(SYSTEM_LIBRARIES + _SYSTEM_PROGRAMS)
 
 
 class ModuleCoverage(NamedTuple):

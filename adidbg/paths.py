@@ -9,6 +9,7 @@ from adidbg.errors import AdidbgError
 
 PACKAGE = os.path.dirname(os.path.realpath(__file__))
 _CHECKOUT = os.path.dirname(PACKAGE)
+IS_ARM_HOST = os.uname().machine == "aarch64"
 
 
 def runtime_library() -> str:
@@ -19,6 +20,20 @@ def runtime_library() -> str:
             "run `make runtime` in a checkout, or reinstall adidbg",
         )
     return library
+
+
+def emulated_runtime() -> str:
+    """As LD_AUDIT is to name it under an emulator; `runtime/build.py` explains $PLATFORM."""
+    if IS_ARM_HOST:
+        return runtime_library()
+    library = f"{PACKAGE}/lib/libadidbg-aarch64.so"
+    if not os.path.isfile(library):
+        raise AdidbgError(
+            f"the runtime library for AArch64, {library}, has not been built",
+            "install aarch64-linux-gnu-gcc (on Debian: apt install gcc-aarch64-linux-gnu"
+            " libc6-dev-arm64-cross), then reinstall adidbg or run `make runtime` in a checkout",
+        )
+    return f"{PACKAGE}/lib/libadidbg-$PLATFORM.so"
 
 
 def include_directory() -> str:

@@ -99,7 +99,7 @@ def sources(architecture: str) -> list[Path]:
 
 def _build_decliners(scratch: str) -> None:
     first, *others = (Path(scratch, f"libadidbg-{name}.so") for name in HOST_PLATFORMS)
-    command = [*_compiler(HOST), "-shared", "-fPIC", "-nostdlib", "-s", "-xc", "-", "-o", first]
+    command = [*_compiler(HOST), "-shared", "-fPIC", "-nostdlib", "-s", "-xc", "-", f"-o{first}"]
     if subprocess.run(command, input=_DECLINER, text=True, check=False).returncode:
         raise BuildFailed(f"{first.name} did not compile; the compiler's messages are above")
     for other in others:

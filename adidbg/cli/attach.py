@@ -16,6 +16,7 @@ from adidbg.cli.options import (
 from adidbg.cli.parser import Options, Parser
 from adidbg.errors import AdidbgError, as_failure
 from adidbg.model import Report
+from adidbg.process.preflight import require_attach_works
 from adidbg.render.words import printable
 from adidbg.report.writer import Destinations, Output, ReportWriter
 from adidbg.run.attach import AttachMonitor, require_attachable
@@ -104,6 +105,7 @@ def _monitor(options: Options, where: Destinations, writer: int) -> NoReturn:
 
 def main(arguments: Sequence[str]) -> int:
     options = _parse(arguments)
+    require_attach_works("`adidbg attach`")
     config = config_without_debugger(options)
     require_attachable(options.pid, config, ignore_seccomp=options.ignore_seccomp)
     reader, writer = os.pipe()

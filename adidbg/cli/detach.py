@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from adidbg.cli.options import add_pid
 from adidbg.cli.parser import Parser
+from adidbg.process.preflight import require_attach_works
 from adidbg.run.attach import detach
 
 
@@ -13,7 +14,9 @@ def main(arguments: Sequence[str]) -> int:
         "detach", "PID", "Turns off the checks of `adidbg attach`, and finishes its reports."
     )
     add_pid(parser)
-    if not detach(parser.parse_args(arguments).pid):
+    options = parser.parse_args(arguments)
+    require_attach_works("`adidbg detach`")
+    if not detach(options.pid):
         print(
             "adidbg: warning: the adidbg or debugger that turned the checks on had ended,"
             " so its reports may be incomplete",

@@ -17,6 +17,7 @@ _ENGINE_HELP = {
     "step": "a debugger's single steps",
     "watch": "its hardware watchpoints",
     "guard": "inaccessible pages beside each block",
+    "mte": "Arm's memory tags",
 }
 ERROR_STATUS = 66
 
@@ -41,7 +42,7 @@ def chosen_checks(options: Options) -> Checks:
     return Checks[options.checks.upper()]
 
 
-def add_config(parser: Parser, *, has_debugger: bool = True) -> None:
+def add_config(parser: Parser, *, has_debugger: bool = True, emulates: bool = False) -> None:
     """What `chosen_config` reads, but for -q and --no-children, which not every verb has.
 
     Without a debugger, what needs one is not listed, and `config_without_debugger` refuses it.
@@ -115,6 +116,20 @@ def add_config(parser: Parser, *, has_debugger: bool = True) -> None:
         ("--skip-module", "put no checks in programs or libraries so named"),
     ):
         parser.add_argument(option, action="append", default=[], metavar="GLOB", help=purpose)
+    if emulates:
+        parser.add_argument(
+            "--emulator",
+            metavar="COMMAND",
+            help="run an AArch64 program with this qemu-user, such as qemu-aarch64",
+        )
+        parser.add_argument(
+            "--sysroot",
+            dest="guest_root",
+            metavar="D",
+            help="where that program's libraries are (default: QEMU_LD_PREFIX)",
+        )
+    else:
+        parser.add_argument("--emulator", dest="refused_emulator")
 
 
 def add_leaks(parser: Parser) -> None:
@@ -216,6 +231,24 @@ def destinations(options: Options) -> Destinations:
     return Destinations(*(getattr(options, name, None) for name in Destinations._fields))  # type: ignore[arg-type]
 
 
+def _emulation(options: Options) -> tuple[tuple[str, ...], str | None]:
+    """The emulator's command, and the sysroot."""
+    text, sysroot = getattr(options, "emulator", None), getattr(options, "guest_root", None)
+    if getattr(options, "refused_emulator", None) is not None:
+        raise AdidbgError(
+            "--emulator works only with `adidbg run`, not with gdb, lldb, gdbserver, attach or env",
+            "use `adidbg run`, or an Arm machine",
+        )
+    if text is None:
+        if sysroot is not None:
+            raise AdidbgError("--sysroot is for an emulated program", "add --emulator qemu-aarch64")
+        return (), None
+    from adidbg.process.emulator import chosen_sysroot, emulator_command
+
+    command = emulator_command(text)
+    return command, chosen_sysroot(command, sysroot)
+
+
 def chosen_config(options: Options) -> Config:
     only = os.fsencode(" ".join(options.only))
     if len(only) >= ONLY_LIMIT or b"\n" in only:
@@ -224,7 +257,10 @@ def chosen_config(options: Options) -> Config:
         )
     if options.guard_side and options.engine != "guard":
         raise AdidbgError("--guard-side is for the guard engine", "add --engine guard")
+    emulator, sysroot = _emulation(options)
     return Config(
+        emulator=emulator,
+        sysroot=sysroot,
         engine=options.engine,
         track=options.track,
         guard_side=options.guard_side or _DEFAULTS.guard_side,

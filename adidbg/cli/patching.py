@@ -9,6 +9,7 @@ from adidbg.elf.needed import needed_libraries
 from adidbg.elf.probe import probe_path
 from adidbg.errors import BadElf, ProgramNotFound
 from adidbg.patch.delivery.supply import PatchSupply
+from adidbg.paths import IS_ARM_HOST
 from adidbg.process.preflight import find_program
 from adidbg.render.words import printable
 from adidbg.session.progress import Progress
@@ -24,8 +25,9 @@ def files_with_libraries(names: Sequence[str]) -> list[str]:
             raise ProgramNotFound(f"{path} does not exist", "check the path")
         elf = probe_path(path)
         if elf is None or not elf.native or elf.truncated:
+            machine = "AArch64" if IS_ARM_HOST else "x86-64"
             raise BadElf(
-                f"{path} is not a readable, whole x86-64 ELF file",
+                f"{path} is not a readable, whole {machine} ELF file",
                 "name a program or a shared library (for a script, its interpreter)",
             )
         libraries = needed_libraries(path)

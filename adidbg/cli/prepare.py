@@ -42,7 +42,9 @@ def main(arguments: Sequence[str]) -> int:
     parser.add_argument("-q", "--quiet", action="store_true", help="print only problems")
     options = parser.parse_args(arguments)
     files = files_with_libraries(options.files)
-    config = Config(chosen_checks(options), gs=not options.no_gs, uninit=options.uninit)
+    config = Config(
+        chosen_checks(options), gs=not options.no_gs, uninit=options.uninit
+    ).consistent()
     variant = config.variant(debugger=options.debugger)
     progress = None if options.quiet else Progress()
     with contextlib.closing(PatchSupply(variant)) as supply:

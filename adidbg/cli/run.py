@@ -34,7 +34,7 @@ def make_parser() -> Parser:
     add_on_error(parser)
     parser.add_argument("--no-children", action="store_true", help="check only the first process")
     parser.add_argument("-q", "--quiet", action="store_true", help="only errors and warnings")
-    add_config(parser)
+    add_config(parser, emulates=True)
     add_leaks(parser)
     parser.add_argument("command", nargs=REMAINDER)
     return parser

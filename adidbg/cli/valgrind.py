@@ -47,7 +47,7 @@ _REPORT_FILES = ("--json", "--html", "--sarif")
 _DEFAULT_PORT = "1500"
 _CONNECT_SECONDS = 10
 _NO_UNINIT = (
-    "reads of uninitialised memory, which Memcheck finds, are not looked for with {};"
+    "reads of uninitialised memory, which Memcheck finds, are not looked for {};"
     " give --undef-value-errors=no to accept that"
 )
 
@@ -132,11 +132,12 @@ def _leak_check(given: ValgrindOptions) -> str:
     return "full" if given.flag("--xml") else given.values.get("--leak-check", "summary")
 
 
-def _leak_rules(given: ValgrindOptions, program: str) -> LeakRules:
+def _leak_rules(given: ValgrindOptions, program: str, *, emulated: bool) -> LeakRules:
     in_full = _leak_check(given) in ("yes", "full")
     errors = given.members("--errors-for-leak-kinds", KINDS, "definite,possible")
     with suppress(AdidbgError):  # starting it will say why not
-        program = os.path.realpath(examine(find_program(program)))
+        found = find_program(program)
+        program = os.path.realpath(found if emulated else examine(found))
     return LeakRules(
         shown=tuple(given.shown_kinds) if in_full else (),
         errors=errors if in_full else (),
@@ -191,7 +192,8 @@ def _style(given: ValgrindOptions, config: Config, rules: LeakRules) -> Memcheck
     begin, _, end = given.values.get("--error-markers", "").partition(",")
     is_wanted = given.flag("--undef-value-errors", default=True)
     obstacle = _obstacle_to_uninit(given, config)
-    uninit = [_NO_UNINIT.format(obstacle)] if is_wanted and obstacle else []
+    where = "on AArch64" if config.is_arm else f"with {obstacle}"
+    uninit = [_NO_UNINIT.format(where)] if is_wanted and obstacle else []
     return MemcheckStyle(
         _failing_leaks(given, rules).errors,
         rules,
@@ -226,7 +228,7 @@ def _main(arguments: Sequence[str]) -> int:
     given = ValgrindOptions(words)
     debuginfod.permission.given = given.flag("--enable-debuginfod", default=True)
     options = run.parse([*_run_options(given), *(["--"] * (command[:1] != ["--"])), *command])
-    rules = _leak_rules(given, options.command[0])
+    rules = _leak_rules(given, options.command[0], emulated=options.emulator is not None)
     config = _config(given, options, rules)
     if size := given.values.get("--main-stacksize"):
         _raise_stack_limit(int(size, 16 if size[:2].lower() == "0x" else 10), given.warnings)

@@ -8,12 +8,14 @@ from adidbg.commands.command import Answer, Arguments, Command
 from adidbg.commands.context import Context, Process
 from adidbg.engines.attach import attach, needs_attach
 from adidbg.errors import AdidbgError
+from adidbg.process.preflight import require_attach_works
 from adidbg.process.runtime_image import AttachInfo
 
 
 def _attach(context: Context, process: Process) -> None:
     if context.find_caller is None:
         raise AdidbgError("checks can be put only into a live process", "run the program")
+    require_attach_works("`adi start` in a running program")
     if context.session.settings()["uninit"]:
         raise AdidbgError(
             "--uninit works only from a program's start", "run it again, or `adi set uninit off`"

@@ -8,6 +8,7 @@ import os
 from adidbg.abi.layout import unpack, unpack_all
 from adidbg.elf.headers import (
     ELF_MAGIC,
+    EM_AARCH64,
     EM_X86_64,
     FILE_HEADER_SIZE,
     PF_X,
@@ -18,6 +19,7 @@ from adidbg.elf.headers import (
     SegmentHeader,
 )
 from adidbg.lean import NamedTuple
+from adidbg.paths import IS_ARM_HOST
 
 _PATH_MAX = 4096
 
@@ -25,14 +27,19 @@ _PATH_MAX = 4096
 class ElfSummary(NamedTuple):
     bits: int
     machine: int
-    type: int = 0  # the rest is read only from x86-64 files
+    type: int = 0  # the rest is read only from supported files
     interpreter: str | None = None
     code_size: int = 0
     truncated: bool = False
+    big_endian: bool = False
+
+    @property
+    def supported(self) -> bool:
+        return self.bits == 64 and self.machine in (EM_X86_64, EM_AARCH64) and not self.big_endian
 
     @property
     def native(self) -> bool:
-        return self.bits == 64 and self.machine == EM_X86_64
+        return self.supported and self.machine == (EM_AARCH64 if IS_ARM_HOST else EM_X86_64)
 
 
 def probe_fd(fd: int) -> ElfSummary | None:
@@ -41,8 +48,8 @@ def probe_fd(fd: int) -> ElfSummary | None:
     if not head.startswith(ELF_MAGIC) or len(head) < 20:
         return None
     machine = int.from_bytes(head[18:20], "big" if head[5] == 2 else "little")
-    found = ElfSummary(32 if head[4] == 1 else 64, machine)
-    if not found.native:
+    found = ElfSummary(32 if head[4] == 1 else 64, machine, big_endian=head[5] == 2)
+    if not found.supported:
         return found
     if len(head) < FILE_HEADER_SIZE:
         return found._replace(truncated=True)

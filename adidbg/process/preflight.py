@@ -5,10 +5,11 @@ import resource
 import stat
 
 from adidbg.abi.memory_map import RESERVATION
-from adidbg.elf.headers import ET_DYN, ET_EXEC
+from adidbg.elf.headers import EM_AARCH64, EM_X86_64, ET_DYN, ET_EXEC
 from adidbg.elf.probe import ElfSummary, probe_fd, probe_path
 from adidbg.elf.sanitizers import sanitizer_of_library, sanitizer_of_program
-from adidbg.errors import AdidbgError, HasSanitizer, ProgramNotFound, ProgramNotRunnable
+from adidbg.errors import AdidbgError, HasSanitizer, NotOnArm, ProgramNotFound, ProgramNotRunnable
+from adidbg.paths import IS_ARM_HOST
 
 SHELL = "/bin/sh"
 _MAX_INTERPRETERS = 5  # as the kernel has it
@@ -108,7 +109,7 @@ def _is_loader(path: str) -> bool:
 
 
 def refuse_sanitizer(path: str) -> None:
-    """For a whole x86-64 ELF file."""
+    """For a whole 64-bit ELF file."""
     with open(path, "rb", buffering=0) as file:
         sanitizer = sanitizer_of_program(file.fileno())
     if sanitizer:
@@ -124,29 +125,72 @@ def _refuse_preloaded_sanitizer() -> None:
         raise AdidbgError(f"LD_PRELOAD brings in {sanitizer}, which needs the heap", "unset it")
 
 
-def _require_checkable(path: str, elf: ElfSummary) -> None:
-    if not elf.native:
+def _require_machine(path: str, elf: ElfSummary, *, emulated: bool) -> None:
+    wanted = "AArch64" if emulated or IS_ARM_HOST else "x86-64"
+    if not elf.supported:
         machine = _MACHINES.get(elf.machine, f"machine {elf.machine}")
         raise AdidbgError(
-            f"{path} is a {elf.bits}-bit {machine} program, and adidbg checks only x86-64",
-            "build it for x86-64",
+            f"{path} is a {elf.bits}-bit {machine} program,"
+            " and adidbg checks only x86-64 and little-endian AArch64",
+            f"build it for {wanted}",
         )
+    if elf.machine == EM_X86_64 and emulated:
+        raise AdidbgError(
+            f"{path} is an x86-64 program, and --emulator is for AArch64", "leave that out"
+        )
+    if elf.machine == EM_X86_64 and IS_ARM_HOST:
+        raise AdidbgError(f"{path} is an x86-64 program", "build it for AArch64")
+    if not (elf.native or emulated):
+        raise AdidbgError(
+            f"{path} is an AArch64 program, and this machine is x86-64",
+            "use `adidbg run --emulator qemu-aarch64 --sysroot /usr/aarch64-linux-gnu`,"
+            " or your own sysroot",
+        )
+
+
+def _require_loader(path: str, loader: str, sysroot: str | None) -> None:
+    """qemu looks on this machine for what the sysroot lacks."""
+    if os.path.exists(loader) or (sysroot and os.path.exists(sysroot + loader)):
+        return
+    if sysroot is None:
+        raise ProgramNotFound(
+            f"{path} needs the loader {loader}, which does not exist",
+            "install that, or build the program on this system",
+        )
+    if sysroot != "/" and os.path.islink(sysroot + loader):
+        raise ProgramNotFound(
+            f"the loader {sysroot + loader} is a link that leads nowhere",
+            "make the sysroot's links relative, as `symlinks -cr` does",
+        )
+    where = "does not exist" if sysroot == "/" else f"is not in {sysroot}"
+    raise ProgramNotFound(
+        f"{path} needs the loader {loader}, which {where}",
+        "give the --sysroot that has it (on Debian: apt install libc6-arm64-cross,"
+        " for /usr/aarch64-linux-gnu)",
+    )
+
+
+def _require_checkable(path: str, elf: ElfSummary, sysroot: str | None = None) -> None:
+    _require_machine(path, elf, emulated=sysroot is not None)
     if elf.truncated:
         raise ProgramNotRunnable(f"{path} is cut short or damaged", "build or copy it again")
     if elf.type not in (ET_EXEC, ET_DYN):
         raise ProgramNotRunnable(f"{path} is an object or core file", "name a linked program")
     refuse_sanitizer(path)
     if elf.interpreter is None:
-        if not _is_loader(path):  # which honours LD_AUDIT
-            _require_glibc_symbols(path)
+        if _is_loader(path):  # which honours LD_AUDIT
+            return
+        if elf.machine == EM_AARCH64:
+            raise AdidbgError(
+                f"{path} is statically linked (or is a library),"
+                " and static programs cannot be checked on AArch64 yet",
+                "link it without -static",
+            )
+        _require_glibc_symbols(path)
         return
     if "ld-musl" in elf.interpreter:
         raise AdidbgError(f"{path} uses musl, and adidbg needs glibc", "build it against glibc")
-    if not os.path.exists(elf.interpreter):
-        raise ProgramNotFound(
-            f"{path} needs the loader {elf.interpreter}, which does not exist",
-            "install that, or build the program on this system",
-        )
+    _require_loader(path, elf.interpreter, sysroot)
 
 
 def _interpreter(path: str, head: bytes) -> str:
@@ -163,8 +207,11 @@ def _interpreter(path: str, head: bytes) -> str:
     return name
 
 
-def examine(path: str) -> str:
-    """The ELF file that executing `path` runs. Raises if it cannot be run and checked."""
+def examine(path: str, sysroot: str | None = None) -> str:
+    """The ELF file that executing `path` runs. Raises if it cannot be run and checked.
+
+    With `sysroot`, an emulator is to run it.
+    """
     for _ in range(_MAX_INTERPRETERS):
         status = _require_executable(path)
         try:
@@ -176,14 +223,18 @@ def examine(path: str) -> str:
                 "make it readable",
             ) from None
         if elf:
-            _require_checkable(path, elf)
+            _require_checkable(path, elf, sysroot)
             _refuse_preloaded_sanitizer()
-            if how := _gains_privileges(path, status):
+            if not sysroot and (how := _gains_privileges(path, status)):
                 raise AdidbgError(
                     f"{path} {how}, so the loader refuses to load the runtime into it",
                     "check a plain copy of it, made with `cp`",
                 )
             return path
+        if sysroot:
+            raise ProgramNotRunnable(
+                f"{path} is not ELF, and an emulator runs no scripts", "name an AArch64 program"
+            )
         if head.startswith(b"#!"):
             path = _interpreter(path, head)
         elif b"\0" in head.partition(b"\n")[0]:
@@ -191,6 +242,11 @@ def examine(path: str) -> str:
         else:
             path = SHELL
     raise ProgramNotRunnable(f"the #! lines that lead to {path} go round", "name a real program")
+
+
+def require_attach_works(what: str) -> None:
+    if IS_ARM_HOST:
+        raise NotOnArm(what, "start the program under `adidbg run` or `adidbg gdb`")
 
 
 def examine_running(pid: int) -> None:
@@ -224,17 +280,20 @@ def examine_running(pid: int) -> None:
             raise AdidbgError(f"the C library of process {pid} has been replaced on disk", restart)
 
 
-def address_space_limit() -> tuple[int, int]:
+def address_space_limit(*, is_arm: bool = IS_ARM_HOST) -> tuple[int, int]:
     """The `ulimit -v` that leaves a program what it had, beside the runtime's reservation."""
     soft, hard = resource.getrlimit(resource.RLIMIT_AS)
     if soft == resource.RLIM_INFINITY:
         return soft, hard
+    from adidbg.abi import aarch64
+
+    reserved = aarch64.RESERVATION if is_arm else RESERVATION
     if hard == resource.RLIM_INFINITY:
-        return min(soft + RESERVATION, (1 << 63) - 1), hard
-    if hard <= RESERVATION:
+        return min(soft + reserved, (1 << 63) - 1), hard
+    if hard <= reserved:
         raise AdidbgError(
-            f"`ulimit -v` is {hard >> 10} KiB, and the tagged heap reserves {RESERVATION >> 10} KiB"
+            f"`ulimit -v` is {hard >> 10} KiB, and the tagged heap reserves {reserved >> 10} KiB"
             " of addresses (not of memory)",
             "run without that limit, or set only the soft one (`ulimit -S -v`)",
         )
-    return min(soft + RESERVATION, hard), hard
+    return min(soft + reserved, hard), hard

@@ -7,6 +7,7 @@ ENGINES = {
     "step": "single steps",
     "watch": "watchpoints, on a few blocks at a time",
     "guard": "guard pages",
+    "mte": "Arm's memory tags",
 }
 
 

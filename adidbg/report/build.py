@@ -9,6 +9,11 @@ from adidbg.report import warnings
 from adidbg.report.collector import Collector
 from adidbg.report.coverage import coverage_failure, coverage_warnings, module_coverage
 
+_MTE_NOTE = (
+    "with --engine mte, block ends are exact only to 16 bytes; a write to the rest of those is"
+    " caught by padding when the block is freed, and a read there needs --engine inline"
+)
+
 
 def _missed(coverage: Coverage, unchecked: Iterable[tuple[str, str]]) -> str | None:
     """Says so if the user's only programs were missed, as under `env` or `make`."""
@@ -43,6 +48,8 @@ def build_report(
         *warnings.record_warnings(collector),
     )
     notes = list(warnings.allocator_notes(collector, environment))
+    if coverage.engine == "mte":
+        notes.append(_MTE_NOTE)
     if errors or collector.crashes:
         from adidbg.elf import debuginfod
 

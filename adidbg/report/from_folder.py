@@ -53,6 +53,7 @@ class FolderOptions(NamedTuple):
     only: Sequence[str] = ()
     files: Sequence[str] = ()
     guards: bool = False
+    mte: bool = False
 
 
 def read_options(folder: str) -> FolderOptions:
@@ -62,7 +63,8 @@ def read_options(folder: str) -> FolderOptions:
     ):
         options = json.load(file)
         only, files = (list(map(str, options[name])) for name in ("only", "files"))
-        return FolderOptions(abs(int(options["seed"])), only, files, options["guards"] is True)
+        guards, mte = options["guards"] is True, options.get("mte") is True
+        return FolderOptions(abs(int(options["seed"])), only, files, guards, mte)
     return FolderOptions()
 
 
@@ -74,7 +76,7 @@ def _program_was_checked(image: ProcessImage) -> bool:
 
 def folder_report(folder: str, debug_dirs: Sequence[str] = ()) -> Report:
     options = read_options(folder)
-    engine = "guard" if options.guards else "inline"
+    engine = "guard" if options.guards else "mte" if options.mte else "inline"
     config = Config(seed=options.seed, only=options.only, engine=engine, debug_dirs=debug_dirs)
     collector = Collector(config)
     read_records(folder, collector)

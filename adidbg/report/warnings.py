@@ -7,10 +7,13 @@ from adidbg.abi.journal import Notice
 from adidbg.abi.memory_map import PLACES
 from adidbg.abi.patch import Trait
 from adidbg.abi.state import ModuleStatus
+from adidbg.elf.headers import EM_AARCH64
+from adidbg.elf.probe import probe_path
 from adidbg.errors import AdidbgError, HasSanitizer, ProgramNotFound
 from adidbg.lean import Collection, Iterable, Iterator, Mapping, signal
 from adidbg.outcome import Exit, Report
 from adidbg.patch.delivery.policy import is_named, is_skipped_module
+from adidbg.paths import IS_ARM_HOST
 from adidbg.process.preflight import examine
 from adidbg.render.words import command_line, counted, signal_name
 from adidbg.report.collector import Collector, ProcessImage
@@ -189,9 +192,13 @@ def failure(collector: Collector, pid: int, end: Exit, failures: Mapping[str, st
     return f"nothing was checked: {reason}"
 
 
-def _why_never_started(path: str) -> str:
+def _why_never_started(path: str, sysroot: str | None) -> str:
+    if sysroot:
+        elf = probe_path(path)
+        if elf is None or elf.machine != EM_AARCH64:
+            return "it ran outside the emulator; check it with an `adidbg run` of its own"
     try:
-        examine(path)
+        examine(path, sysroot)
     except ProgramNotFound:
         pass  # it has been removed, or the path is relative to another directory
     except HasSanitizer as error:
@@ -207,7 +214,8 @@ def unchecked_processes(
     """Each one's file, and the warning about it."""
     for path in dict.fromkeys(p for pid, p in collector.execs.items() if only_pid in (None, pid)):
         if not collector.config.only or is_named(path, collector.config.only):
-            yield path, f"{path} ran unchecked: {_why_never_started(path)}"
+            why = _why_never_started(path, None if IS_ARM_HOST else collector.config.sysroot)
+            yield path, f"{path} ran unchecked: {why}"
     for image in collector.images.values():
         if not image.tracked:
             name = command_line(image.command[:1])

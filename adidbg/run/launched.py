@@ -49,6 +49,7 @@ def _can_hold(config: Config, name: str) -> bool:
     largest_file = resource.getrlimit(resource.RLIMIT_FSIZE)[0]
     return not (
         config.only
+        or config.emulator
         or config.needs_debugger
         or config.dump
         or config.on_error not in ("continue", "exit")

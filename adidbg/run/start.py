@@ -7,6 +7,7 @@ program is running, and what explains an error only once there is one. See also 
 from adidbg.config import Config
 from adidbg.errors import as_failure
 from adidbg.lean import TYPE_CHECKING, Callable, ExitStack, Iterable, Sequence
+from adidbg.outcome import sysroot
 from adidbg.process.preflight import address_space_limit, examine, find_program, is_static
 from adidbg.render.words import printable
 from adidbg.run.launcher import Program, original_environment
@@ -34,7 +35,14 @@ def run_checked(
     `on_started` is called as soon as the program has started. It runs in `launched`, if given.
     """
     path = find_program(command[0])
-    elf_file = examine(path)
+    inherited = original_environment()
+    emulator = None
+    if config.sysroot:
+        from adidbg.process.emulator import Emulator
+
+        emulator = Emulator(config.emulator, config.sysroot, inherited)
+        sysroot.path = config.sysroot
+    elf_file = examine(path, config.sysroot)
     collector = None
     if config.suppressions:  # a bad file is refused before the program runs
         from adidbg.report.collector import Collector
@@ -58,19 +66,25 @@ def run_checked(
             cleanup.callback(gdb.close)
         session = RunSession(config, lazy=True, in_place=True)
         cleanup.callback(session.close)
-        inherited = original_environment()
 
         def environment(pid: int) -> dict[str, str]:
             if gdb:
                 gdb.wait_for_gdb()
             only_pid = 0 if config.children else pid
+            if emulator:
+                return emulator.host_environment(session.settings(only_pid))
             return inherited | session.environment(inherited, only_pid, pid if launched else 0)
 
-        limit = address_space_limit()
+        limit = address_space_limit(is_arm=config.is_arm)
+        executed, words = path, command
+        if emulator:
+            added = session.environment(emulator.guest_environment())
+            executed, words = emulator.path, emulator.command(path, command, added)
+            verbose.say(f"the emulator's command is {words}")
         program = (
-            launched.start(path, command, environment(launched.pid), limit, session.directory)
+            launched.start(executed, words, environment(launched.pid), limit, session.directory)
             if launched
-            else Program(path, command, environment, limit, static)
+            else Program(executed, words, environment, limit, static)
         )
         verbose.say(f"started {path} as process {program.pid}, with records in {session.directory}")
         session.waiters.start()

@@ -136,7 +136,8 @@ class RecordFolder:
         for name in set(os.listdir(self._patches)) - self._kept:
             if name.count("-") == 3 and set(name) <= set("0123456789abcdef-"):
                 os.unlink(self._patches + name)
-        options = FolderOptions(config.seed, config.only, list(files), config.guards)._asdict()
+        engines = config.guards, config.engine == "mte"
+        options = FolderOptions(config.seed, config.only, list(files), *engines)._asdict()
         self._replace_file(os.path.join(self.path, OPTIONS_NAME), json.dumps(options).encode())
         # Nobody listens on this socket, and nobody can guess its name.
         base = Settings(OptionFlag.UNATTENDED, 0, os.geteuid(), socket=os.urandom(24))

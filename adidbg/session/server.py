@@ -39,6 +39,7 @@ class Server:
     """`search_leaks` takes a pid and a descriptor of its memory, and returns journal records.
 
     `uninit` takes an Ask, a pid, the payload and such a descriptor, and returns the answer.
+    `follows` says that the runtime can be put into a static program.
     """
 
     def __init__(
@@ -48,6 +49,7 @@ class Server:
         spool: int,
         search_leaks: Callable[[int, ExitState, int | None], bytes] | None = None,
         uninit: Callable[[int, int, bytes, int], bytes] | None = None,
+        follows: bool = True,
     ) -> None:
         self.name = b"adidbg-" + os.urandom(9).hex()[:17].encode()
         self.token = os.urandom(16)
@@ -57,6 +59,7 @@ class Server:
         self._spool = spool
         self._search_leaks = search_leaks
         self._uninit = uninit
+        self._follows = follows
         self._pending: dict[int, socket.socket] = {}
         self._listener = socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET)
         self._listener.bind(b"\0" + self.name)
@@ -112,7 +115,7 @@ class Server:
             _answer(connection, self._spool)
         elif request.ask == Ask.QUEUE and self._supply.queue:
             _answer(connection, self._supply.queue.file)
-        elif request.ask == Ask.FOLLOW:
+        elif request.ask == Ask.FOLLOW and self._follows:
             from adidbg.process.static_exec import follow_client
 
             follow_client(connection, int.from_bytes(message[size_of(Request) :], "little"))

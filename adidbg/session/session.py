@@ -11,7 +11,7 @@ from adidbg.errors import AdidbgError
 from adidbg.lean import ExitStack, Iterable, Mapping, suppress
 from adidbg.patch.delivery.queue import PatchQueue
 from adidbg.patch.delivery.supply import PatchSupply
-from adidbg.paths import runtime_library
+from adidbg.paths import emulated_runtime, runtime_library
 from adidbg.report.journal_reader import JournalReader
 from adidbg.report.spool import Waiters, fill_spool, set_header_field
 from adidbg.session.progress import Progress
@@ -20,6 +20,7 @@ from adidbg.session.server import Server
 # A quicker patch is not worth a search for libraries.
 _PREFETCH_SECONDS = 0.3
 _LAZY_PREFETCH_SECONDS = 0.04
+_UNQUOTABLE = frozenset(":$,")  # in LD_AUDIT; the last as qemu's -E takes it
 
 
 def _is_full(directory: str) -> bool:
@@ -43,7 +44,7 @@ def _make_directory() -> str:
     parents = filter(None, (os.environ.get("TMPDIR"), "/tmp", "/dev/shm"))
     for parent in sorted(parents, key=_is_full):
         directory = os.path.join(os.path.abspath(parent), f"adidbg-{os.urandom(8).hex()}")
-        if ":" in directory:  # it may have to hold a link that LD_AUDIT names
+        if not _UNQUOTABLE.isdisjoint(directory):  # it may have to hold a link that LD_AUDIT names
             continue
         try:
             os.mkdir(directory, 0o700)
@@ -68,7 +69,7 @@ class RunSession:
     ) -> None:
         """With `in_place`, threads wait at their errors until `waiters` are answered."""
         self.config = config
-        self.runtime = runtime_library()
+        self.runtime = emulated_runtime() if config.emulator else runtime_library()
         self._options = OptionFlag.DEBUGGER if debugger else OptionFlag(0)
         self._progress = None if config.quiet else Progress()
         self._debugger = debugger
@@ -88,12 +89,12 @@ class RunSession:
                 self._options |= OptionFlag.AWAIT_REPORTS
             self.records = JournalReader(self.directory)
             cleanup.callback(self.records.close)
-            if ":" in self.runtime or "$" in self.runtime:  # LD_AUDIT can quote neither
-                link = os.path.join(self.directory, os.path.basename(self.runtime))
-                os.symlink(self.runtime, link)
-                self.runtime = link
+            libraries, name = os.path.split(self.runtime)
+            if not _UNQUOTABLE.isdisjoint(libraries):
+                os.symlink(libraries, f"{self.directory}/lib")
+                self.runtime = f"{self.directory}/lib/{name}"
             variant, queue = config.variant(debugger=debugger), None
-            if lazy and variant.can_be_lazy:
+            if lazy and variant.can_be_lazy and not config.is_arm:
                 with suppress(OSError):  # then patches are made whole
                     queue = PatchQueue(self.directory)
                     cleanup.callback(queue.close)
@@ -110,7 +111,9 @@ class RunSession:
                 from adidbg.uninit.service import UninitService
 
                 uninit = UninitService(config).answer
-            self._server = Server(self.supply, self._append, self._spool, search_leaks, uninit)
+            self._server = Server(
+                self.supply, self._append, self._spool, search_leaks, uninit, not config.is_arm
+            )
             self.action_requests = self._server.action_requests
             cleanup.callback(self._server.close)
             cleanup.callback(self.clear_progress)
@@ -168,7 +171,7 @@ class RunSession:
 
             self._prefetched.add(job.path)
             with suppress(AdidbgError, OSError):  # the loader may know better
-                libraries = needed_libraries(job.path).paths[1:]
+                libraries = needed_libraries(job.path, self.config.sysroot).paths[1:]
                 self._prefetched.update(map(os.path.realpath, libraries))
                 if job.identity:
                     self.supply.expect(libraries)
