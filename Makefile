@@ -4,9 +4,14 @@ TEST_PACKAGES := g++ gdb lldb git make clang llvm dwz libc6-dbg xz-utils valgrin
 TEST_PACKAGES += lld libclang-rt-dev zstd libjemalloc-dev libgoogle-perftools-dev
 TEST_PACKAGES += csmith libcsmith-dev debuginfod libgtest-dev rustc gdbserver tmux libglib2.0-0
 TEST_PACKAGES += libc++-dev libc++abi-dev
+VM_PACKAGES := git cpio e2fsprogs xz-utils debian-archive-keyring
+ifneq ($(shell uname -m),aarch64)
+CROSS_PACKAGES := gcc-aarch64-linux-gnu g++-aarch64-linux-gnu libc6-dev-arm64-cross
+endif
 BENCH_PACKAGES = $(shell $(BIN)/python benchmarks/compare.py --list-packages)
 
-.PHONY: demo test unit lint fuzz bench first-result soak soak-patcher runtime build-packages
+.PHONY: demo test unit lint fuzz bench first-result soak soak-patcher runtime
+.PHONY: build-packages arm-packages
 # Two runs of apt or pip at once would fight over their locks.
 .NOTPARALLEL:
 
@@ -58,6 +63,9 @@ runtime: build-packages .venv/installed
 
 build-packages:
 	@scripts/need-packages $(BUILD_PACKAGES)
+
+arm-packages:
+	@scripts/need-packages $(CROSS_PACKAGES) $(VM_PACKAGES)
 
 $(BIN)/pip: | build-packages
 	python3 -m venv .venv
