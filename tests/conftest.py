@@ -12,6 +12,8 @@ import pytest
 from support.debuggers import DEBUGGERS
 from support.programs import TIMEOUT_SECONDS, run
 
+from adidbg import arch
+
 
 @pytest.fixture(scope="session", autouse=True)
 def private_cache(tmp_path_factory: pytest.TempPathFactory) -> Iterator[Path]:
@@ -35,6 +37,12 @@ def terminal_signals() -> None:
     """A shell ignores these in a background job, and the programs under test would inherit that."""
     signal.signal(signal.SIGINT, signal.default_int_handler)
     signal.signal(signal.SIGQUIT, signal.SIG_DFL)
+
+
+@pytest.fixture(autouse=True)
+def own_architecture() -> None:
+    """An earlier test may have opened a core of another."""
+    arch.select(arch.HOST)
 
 
 @pytest.fixture(scope="session")

@@ -5,7 +5,6 @@ from itertools import dropwhile, islice, pairwise
 from typing import NamedTuple
 
 from adidbg import arch
-from adidbg.abi.patch import RED_ZONE
 from adidbg.catch.catchpoint import Scope
 from adidbg.elf.dwarf.locations import FrameContext
 from adidbg.errors import AdidbgError
@@ -29,7 +28,7 @@ def _owner(scope: Scope, thread: int, address: int) -> _Owner | None:
     with closing(scope.host.frames(thread)) as frames, suppress(AdidbgError):
         for level, (frame, caller) in enumerate(pairwise(frames)):
             registers = {name: frame.register(name) for name in (arch.SP, arch.FP)}
-            if not 0 <= address - (registers[arch.SP] - RED_ZONE) < _LARGEST_STACK:
+            if not 0 <= address - (registers[arch.SP] - arch.RED_ZONE) < _LARGEST_STACK:
                 break
             if address < (cfa := caller.register(arch.SP)):
                 return _Owner(scope.original(frame.pc), not level, registers, cfa)

@@ -4,6 +4,7 @@ import os
 from collections.abc import Sequence
 from typing import NamedTuple, NoReturn
 
+from adidbg import arch
 from adidbg.commands.context import Context, Process
 from adidbg.config import Config
 from adidbg.cores.compression import compressor_of, require_file
@@ -42,9 +43,12 @@ def _refuse_to_start() -> NoReturn:
 
 def core_context(host: CoreHost, alloc_fns: Sequence[str] = ()) -> Context:
     process = Process(host, InlineEngine(host), None)
-    context = Context(
-        DebuggerSession(Config(alloc_fns=alloc_fns)), lambda: process, _refuse_to_start
-    )
+
+    def find_process() -> Process:
+        arch.select(host.core.machine)  # a script may have opened another core since
+        return process
+
+    context = Context(DebuggerSession(Config(alloc_fns=alloc_fns)), find_process, _refuse_to_start)
     context.examine(host.resolver)
     context.find_heap()  # refuses a newer format before anything else is said
     return context

@@ -4,7 +4,6 @@ from contextlib import closing, suppress
 from itertools import islice
 
 from adidbg import arch
-from adidbg.abi.patch import RED_ZONE
 from adidbg.commands.context import Context
 from adidbg.errors import MissingMemory
 from adidbg.heap.objects.heap_objects import HeapObjects
@@ -35,7 +34,7 @@ def _floor(host: Host, frame: HostFrame, sp: int) -> int:
             return sp
         if arch.is_direct_call(host.read, frame.pc):
             return sp
-    return sp - RED_ZONE
+    return sp - arch.RED_ZONE
 
 
 def _thread(host: Host, number: int) -> ThreadStack:

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
 
-from adidbg.abi.memory_map import STATE_ADDRESSES
+from adidbg import arch
 from adidbg.cores.compression import open_plain, require_file
 from adidbg.cores.files import FileFinder, build_id, first_page_of, same_build
 from adidbg.cores.views import unwritten_tables, with_all_views
@@ -41,7 +41,11 @@ class Core:
         self._file = open_plain(path)
         self.fd = self._file.fileno()
         self.size = os.fstat(self.fd).st_size
-        self.notes, self.dumped, self.full_size = read_contents(self.fd, path)
+        self.machine, self.notes, self.dumped, self.tags, self.full_size = read_contents(
+            self.fd, path
+        )
+        arch.select(self.machine)
+        self._address_mask = arch.ADDRESS_MASK
         own = [note for note in self.notes if note[:2] == OWN_NOTE]
         self.repaired = bool(own)
         lost = [Load(*pair, _LOST, PF_W) for note in own for pair in notes.read_pairs(note.data)]
@@ -71,7 +75,7 @@ class Core:
     @property
     def checked(self) -> bool:
         """Whether the process ran under adidbg."""
-        return any(map(self._load_at, STATE_ADDRESSES))
+        return any(map(self._load_at, arch.STATE_ADDRESSES))
 
     @property
     def signal(self) -> Signal | None:
@@ -142,6 +146,7 @@ class Core:
         if size > _LARGEST_READ:
             raise MissingMemory(f"{size:,} bytes are too many to read at once", "ask for fewer")
         parts = []
+        address &= self._address_mask
         end = address + size
         while address < end:
             parts.append(self._read_some(address, end - address))

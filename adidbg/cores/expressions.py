@@ -18,7 +18,6 @@ from adidbg.target import read_word
 
 _TOKEN = re.compile(r"\$?[\w:]+|\S")
 _NUMBER = re.compile(r"0[xX][0-9a-fA-F]{1,16}|[0-9]{1,20}")
-_ALIASES = {"pc": arch.PC, "sp": arch.SP}
 _MAX_TOKENS = 100
 
 
@@ -60,7 +59,9 @@ class Expressions:
                 if not tokens or tokens.pop() != ")":
                     raise refuse("a `)` is missing")
                 return value
-            register = _ALIASES.get(token[1:], token[1:])
+            register = {"pc": arch.PC, "sp": arch.SP, "lr": arch.LINK_REGISTER or "lr"}.get(
+                token[1:], token[1:]
+            )
             if token.startswith("$") and register in registers:
                 return registers[register]
             name = tokens.pop() if token == "&" and tokens else token

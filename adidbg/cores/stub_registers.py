@@ -50,7 +50,7 @@ class ProcessStacks:
             if thread := read_thread(note):
                 registers, _, vectors = self.program_state(thread.registers)
                 data = with_registers(note, registers).data
-            elif vectors and (note.is_a(NoteType.FPREGSET) or note.is_a(NoteType.WIDE_VECTORS)):
+            elif vectors and (note.is_a(NoteType.FPREGSET) or note.is_a(NoteType.X86_XSTATE)):
                 with suppress(AdidbgError):
                     saved = self._target.read(vectors, len(data))
                     data = arch.linux.with_saved_vectors(data, saved)

@@ -8,14 +8,16 @@ import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
+from adidbg import arch
 from adidbg.abi.layout import pack, unpack, unpack_all
 from adidbg.elf.headers import (
     ELF_MAGIC,
-    EM_X86_64,
     ET_CORE,
     FILE_HEADER_SIZE,
     IDENT,
+    MACHINES,
     PF_R,
+    PT_AARCH64_MEMTAG_MTE,
     PT_LOAD,
     PT_NOTE,
     SECTION_HEADER_SIZE,
@@ -28,6 +30,8 @@ from adidbg.elf.headers import (
 from adidbg.elf.notes import ElfNote, pack_notes, read_notes
 from adidbg.errors import BadElf
 from adidbg.target import MIN_PAGE
+
+TAGGED_PER_BYTE = 32  # bytes of memory to each byte of its tags
 
 _PN_XNUM = 0xFFFF  # from so many segments on, the first section header has their number
 _MAX_SEGMENTS = 1 << 21
@@ -52,8 +56,10 @@ class Load(NamedTuple):
 
 
 class Contents(NamedTuple):
+    machine: int
     notes: list[ElfNote]
     loads: list[Load]  # by address; a cut file does not have all their bytes
+    tags: list[Load]  # likewise, of the memory that has tags; the file has those, two a byte
     size: int  # what the file should have
 
 
@@ -78,8 +84,8 @@ def read_contents(fd: int, path: str) -> Contents:
         raise cut
     header = unpack(FileHeader, head)
     stride, count = header.segment_size, header.segment_count
-    if not header.ident.startswith(IDENT) or header.machine != EM_X86_64:
-        raise BadElf(f"{path} is not from x86-64", "adidbg reads only 64-bit x86 cores")
+    if not header.ident.startswith(IDENT) or header.machine not in MACHINES:
+        raise BadElf(f"{path} is not from x86-64 or AArch64", "adidbg reads only their cores")
     if header.type != ET_CORE:
         raise BadElf(f"{path} is a program or library, not a core", "name the core too")
     if count == _PN_XNUM:
@@ -95,6 +101,7 @@ def read_contents(fd: int, path: str) -> Contents:
 
     notes: list[ElfNote] = []
     loads: list[Load] = []
+    tags: list[Load] = []
     expected, note_budget = 0, _MAX_NOTE_BYTES
     rows = sorted(unpack_all(SegmentHeader, segments), key=lambda row: row.address)
     for segment, flags, offset, start, _, size, memory_size, _ in rows:
@@ -104,12 +111,16 @@ def read_contents(fd: int, path: str) -> Contents:
             data = read(offset, min(size, note_budget))
             note_budget -= len(data)
             notes += read_notes(data)
+        elif segment == PT_AARCH64_MEMTAG_MTE and header.machine == arch.AARCH64:
+            if size * TAGGED_PER_BYTE != memory_size or (tags and start < tags[-1].end):
+                continue
+            tags.append(Load(start, start + memory_size, offset, flags))
         elif segment != PT_LOAD or size > memory_size or start + size >= 1 << 64:
             continue
         elif not loads or loads[-1].end <= start:
             loads.append(Load(start, start + size, offset, flags))
         expected = max(expected, offset + size)
-    return Contents(notes, loads, expected)
+    return Contents(header.machine, notes, loads, tags, expected)
 
 
 # Gives the parts of a load that may hold anything but zeros, as ranges of addresses, in order.
@@ -187,7 +198,9 @@ def write_core(
             end += _whole_pages(size)
         place = places[piece.offset, size]
         rows.append((PT_LOAD, piece.flags, place, piece.start, 0, size, size, MIN_PAGE))
-    header = file_header(ET_CORE, min(count, _PN_XNUM), sections, int(count >= _PN_XNUM))
+    header = file_header(
+        arch.MACHINE, ET_CORE, min(count, _PN_XNUM), sections, int(count >= _PN_XNUM)
+    )
     with open(out, "wb", closefd=False) as file:
         file.seek(0)
         file.writelines([pack(header), *(pack(SegmentHeader(*row)) for row in rows)])

@@ -12,16 +12,16 @@ from functools import cached_property
 from itertools import compress
 from typing import NamedTuple
 
+from adidbg import arch
 from adidbg.abi.layout import unpack, unpack_all
-from adidbg.arch import linux
 from adidbg.elf.headers import (
     DYNAMIC,
     ELF_MAGIC,
-    EM_X86_64,
     ET_DYN,
     ET_EXEC,
     FILE_HEADER_SIZE,
     IDENT,
+    MACHINES,
     PF_W,
     PF_X,
     PT_DYNAMIC,
@@ -104,7 +104,7 @@ class Needs(NamedTuple):
 
 
 class ElfFile:
-    """An x86-64 executable or shared library. Whatever is malformed raises BadElf."""
+    """An executable or shared library. Whatever is malformed raises BadElf."""
 
     def __init__(self, data: bytes, path: str) -> None:
         self.data = data
@@ -112,10 +112,14 @@ class ElfFile:
         self._header = header = unpack(FileHeader, self._header_at(0, FILE_HEADER_SIZE))
         if not header.ident.startswith(ELF_MAGIC):
             raise BadElf(f"{path} is not an ELF file", "name a program or a shared library")
-        if not header.ident.startswith(IDENT) or header.machine != EM_X86_64:
-            raise BadElf(f"{path} is not for x86-64", "use a 64-bit x86 build")
+        if not header.ident.startswith(IDENT) or header.machine not in MACHINES:
+            raise BadElf(f"{path} is not for x86-64 or AArch64", "use a build for one of them")
         if header.type not in (ET_EXEC, ET_DYN):
             raise BadElf(f"{path} cannot be loaded", "name a program or a shared library")
+        self.machine = header.machine
+        self._glob_dat, self._jump_slot, self._relative, self._irelative = arch.relocation_types(
+            self.machine
+        )
         self.entry = header.entry
         self.pic = header.type == ET_DYN
         self.segments: list[Segment] = []
@@ -250,12 +254,12 @@ class ElfFile:
         words = _WORD.iter_unpack(self._dynamic_table(table, size, _WORD.size))
         slots = {self._dynamic[table] + 8 * i: word for i, (word,) in enumerate(words)}
         for slot, kind, _, addend in self._relocations.at_slots(slots):
-            slots[slot] = addend if kind == linux.R_RELATIVE else 0
+            slots[slot] = addend if kind == self._relative else 0
         return {*slots.values(), self._dynamic.get(single, 0)} - {0}
 
     def resolvers(self) -> set[int]:
         """The IFUNC resolvers that the module's own relocations call."""
-        return {addend for _, _, _, addend in self._relocations.of_kinds(linux.R_IRELATIVE)}
+        return {addend for _, _, _, addend in self._relocations.of_kinds(self._irelative)}
 
     def imports(self) -> dict[int, str]:
         """The symbol that the loader binds each slot of the GOT to, by the slot's address."""
@@ -275,12 +279,12 @@ class ElfFile:
 
     def relative_pointers(self) -> dict[int, int]:
         """The link-time value of each pointer to which the loader adds the bias, by its address."""
-        relative = self._relocations.of_kinds(linux.R_RELATIVE)
+        relative = self._relocations.of_kinds(self._relative)
         return self._packed_pointers() | {slot: addend for slot, _, _, addend in relative}
 
     def bound_slots(self) -> list[int]:
         """The slots that only the PLT uses, so that no program compares what they hold."""
-        bound = self._relocations.of_kinds(linux.R_JUMP_SLOT, linux.R_IRELATIVE)
+        bound = self._relocations.of_kinds(self._jump_slot, self._irelative)
         return [slot for slot, _, _, _ in bound]
 
     def loaded_section(self, name: str) -> range | None:
@@ -306,7 +310,7 @@ class ElfFile:
         yield self.export_addresses
         if self.pic:
             yield self._packed_pointers().values()
-            yield self._relocations.relative_addends()
+            yield self._relocations.addends(self._relative)
             yield self.resolvers()
         else:
             for segment in self.segments:
@@ -396,7 +400,7 @@ class ElfFile:
     @cached_property
     def _imported(self) -> dict[int, int]:
         """The number of the symbol that each slot is bound to."""
-        bound = self._relocations.of_kinds(linux.R_GLOB_DAT, linux.R_JUMP_SLOT)
+        bound = self._relocations.of_kinds(self._glob_dat, self._jump_slot)
         return {slot: symbol for slot, _, symbol, _ in bound}
 
     def _name_at(self, symbol: int) -> int:

@@ -11,9 +11,10 @@ from adidbg.lean import Annotated, Iterator, NamedTuple
 ELF_MAGIC = b"\x7fELF"
 IDENT = ELF_MAGIC + b"\x02\x01"  # 64-bit, little-endian
 EM_X86_64, EM_AARCH64 = 62, 183
+MACHINES = (EM_X86_64, EM_AARCH64)
 ET_EXEC, ET_DYN, ET_CORE = 2, 3, 4
 PT_LOAD, PT_DYNAMIC, PT_INTERP, PT_NOTE, PT_GNU_EH_FRAME = 1, 2, 3, 4, 0x6474_E550
-PT_TLS = 7
+PT_TLS, PT_AARCH64_MEMTAG_MTE = 7, 0x7000_0002
 PF_X, PF_W, PF_R = 1, 2, 4
 SHT_PROGBITS, SHT_SYMTAB, SHT_STRTAB, SHT_RELA, SHT_NOTE, SHT_NOBITS = 1, 2, 3, 4, 7, 8
 SHF_ALLOC, SHF_EXECINSTR, SHF_COMPRESSED = 0x2, 0x4, 0x800
@@ -72,12 +73,14 @@ SEGMENT_HEADER_SIZE = size_of(SegmentHeader)
 SECTION_HEADER_SIZE = size_of(SectionHeader)
 
 
-def file_header(kind: int, segment_count: int, sections_at: int, section_count: int) -> FileHeader:
+def file_header(
+    machine: int, kind: int, segment_count: int, sections_at: int, section_count: int
+) -> FileHeader:
     """For a new file, whose segment headers come right after this."""
     return FileHeader(
         IDENT + b"\1",  # the format's version
         kind,
-        EM_X86_64,
+        machine,
         segments_at=FILE_HEADER_SIZE,
         sections_at=sections_at if section_count else 0,
         size=FILE_HEADER_SIZE,

@@ -13,10 +13,7 @@ from adidbg import arch
 from adidbg.elf.headers import NOTE, notes_in, whole
 from adidbg.target import MIN_PAGE
 
-REGISTER_SET = struct.Struct(f"<{len(arch.KERNEL_REGISTERS)}Q")
-
 _STATUS = struct.Struct("<i8xH18xI76x")  # si_signo, pr_cursig, pr_pid; the registers follow
-_STATUS_SIZE = _STATUS.size + REGISTER_SET.size + 8
 _PROCESS = struct.Struct("<24xI12x16s80s")
 _SIGNAL = struct.Struct("<i4xi4xQ")
 _SIGNAL_SIZE = 128
@@ -29,9 +26,16 @@ class NoteType(IntEnum):
     FPREGSET = 2
     PRPSINFO = 3
     AUXV = 6
-    WIDE_VECTORS = arch.linux.NT_WIDE_VECTORS
+    X86_XSTATE = 0x202
+    ARM_TLS = 0x401
+    ARM_SVE = 0x405
+    ARM_PAC_MASK = 0x406
+    ARM_TAGGED_ADDR_CTRL = 0x409
     SIGINFO = 0x5349_4749
     FILE = 0x4649_4C45
+
+
+_ARCHITECTURES_OWN = range(0x100, 0x1000)
 
 
 class ElfNote(NamedTuple):
@@ -62,6 +66,14 @@ class MappedFile(NamedTuple):
     path: str
 
 
+def register_set() -> struct.Struct:
+    return struct.Struct(f"<{len(arch.KERNEL_REGISTERS)}Q")
+
+
+def _status_size() -> int:
+    return _STATUS.size + register_set().size + 8
+
+
 def _padded(data: bytes) -> bytes:
     return data + bytes(-len(data) % 4)
 
@@ -78,19 +90,19 @@ def pack_notes(notes: Iterable[ElfNote]) -> bytes:
 
 
 def core_note(kind: NoteType, data: bytes) -> ElfNote:
-    return ElfNote(b"LINUX" if kind is NoteType.WIDE_VECTORS else b"CORE", kind, data)
+    return ElfNote(b"LINUX" if kind in _ARCHITECTURES_OWN else b"CORE", kind, data)
 
 
 def read_thread(note: ElfNote) -> ThreadStatus | None:
-    if not note.is_a(NoteType.PRSTATUS) or len(note.data) < _STATUS_SIZE:
+    if not note.is_a(NoteType.PRSTATUS) or len(note.data) < _status_size():
         return None
     _, signal, tid = _STATUS.unpack_from(note.data)
-    values = REGISTER_SET.unpack_from(note.data, _STATUS.size)
+    values = register_set().unpack_from(note.data, _STATUS.size)
     return ThreadStatus(tid, signal, dict(zip(arch.KERNEL_REGISTERS, values, strict=True)))
 
 
 def thread_note(thread: ThreadStatus) -> ElfNote:
-    status = _STATUS.pack(thread.signal, thread.signal, thread.tid).ljust(_STATUS_SIZE, b"\0")
+    status = _STATUS.pack(thread.signal, thread.signal, thread.tid).ljust(_status_size(), b"\0")
     return with_registers(core_note(NoteType.PRSTATUS, status), thread.registers)
 
 
@@ -110,7 +122,7 @@ def notes_of_thread(
 def with_registers(status: ElfNote, registers: Mapping[str, int]) -> ElfNote:
     data = bytearray(status.data)
     values = (registers.get(name, 0) % (1 << 64) for name in arch.KERNEL_REGISTERS)
-    REGISTER_SET.pack_into(data, _STATUS.size, *values)
+    register_set().pack_into(data, _STATUS.size, *values)
     return status._replace(data=bytes(data))
 
 

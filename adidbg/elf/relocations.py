@@ -9,8 +9,6 @@ from collections.abc import Collection, Iterator
 from functools import cached_property
 from itertools import compress, count
 
-from adidbg.arch import linux
-
 RELA = struct.Struct("<QIIq")
 _KIND_AT = 8
 _TELLING_BYTE = 2  # of an address: neighbouring slots share it, and few others do
@@ -26,13 +24,13 @@ def _any_of(values: bytes) -> bytes:
 class Relocations:
     def __init__(self, table: bytes) -> None:
         self._table = table
-        self._kinds = table[_KIND_AT :: RELA.size]  # every kind fits its lowest byte
+        self._kinds = table[_KIND_AT :: RELA.size]  # the lowest byte tells dynamic ones apart
 
     def of_kinds(self, *kinds: int) -> Iterator[Relocation]:
         return RELA.iter_unpack(self._entries(*kinds))
 
-    def relative_addends(self) -> memoryview:
-        return memoryview(self._entries(linux.R_RELATIVE)).cast("q")[_WORDS - 1 :: _WORDS]
+    def addends(self, kind: int) -> memoryview:
+        return memoryview(self._entries(kind)).cast("q")[_WORDS - 1 :: _WORDS]
 
     def at_slots(self, slots: Collection[int]) -> Iterator[Relocation]:
         if not slots:
@@ -49,6 +47,6 @@ class Relocations:
         return self._table[_TELLING_BYTE :: RELA.size]
 
     def _entries(self, *kinds: int) -> bytes:
-        series = re.finditer(_any_of(bytes(kinds)) + b"+", self._kinds)
+        series = re.finditer(_any_of(bytes(kind & 0xFF for kind in kinds)) + b"+", self._kinds)
         table = memoryview(self._table)
         return b"".join([table[RELA.size * s.start() : RELA.size * s.end()] for s in series])

@@ -125,6 +125,8 @@ class Wrappers:
     def uses_result(self, address: int) -> bool | None:
         """None if it is left as the function's own result, were that to have one."""
         with suppress(*_FAILURES):
+            if self._file.machine != arch.X86_64:
+                return None
             return uses_result(lambda at: self._file.read_some(at, _FEW_INSTRUCTIONS), address)
         return False
 
@@ -167,6 +169,8 @@ class Wrappers:
         return self._file.imports()
 
     def _flow_at(self, address: int) -> Dataflow | None:
+        if self._file.machine != arch.X86_64:
+            return None
         fde = self._tables.function_at(address)
         if fde and self._tables.starts_in_frame(fde):
             return None

@@ -16,6 +16,8 @@ from adidbg.abi.journal import Via
 from adidbg.abi.layout import unpack
 from adidbg.abi.operations import Operation
 from adidbg.abi.patch import Site, SiteKind
+from adidbg.arch.x86_64.debugging import operand_address
+from adidbg.arch.x86_64.registers import SINGLE_STEP_FLAG
 from adidbg.engines.debuggee import heap_of, pc_of, set_pc, write_word
 from adidbg.engines.pool_hooks import PoolHooks
 from adidbg.engines.unpatch import RunningStep, Step, Unpatcher
@@ -262,7 +264,7 @@ class InlineEngine:
             values[arch.REGISTERS[number]] = read_word(self._host, values[arch.SP] + place)
         values |= {arch.SP: values[arch.SP] + position.sp_offset, arch.PC: position.original}
         if from_runtime:
-            values[arch.FLAGS_REGISTER] &= ~arch.SINGLE_STEP_FLAG  # saved too, if it was stepped
+            values[arch.FLAGS_REGISTER] &= ~SINGLE_STEP_FLAG  # saved too, if it was stepped
         if position.region.start < position.original < position.region.end:
             self._unpatcher.admit(thread, position.region, position.original)
         self._host.set_registers(thread, values)
@@ -365,7 +367,7 @@ class InlineEngine:
         if site.kind not in (SiteKind.READ, SiteKind.WRITE):
             return True
         with closing(self._host.frames(thread)) as frames:
-            address = arch.operand_address(site, next(frames).register)
+            address = operand_address(site, next(frames).register)
         heap = HeapState.open(self._host)
         marks = heap and Marks.of(heap)
         if marks and marks.any_at(address, site.size):

@@ -23,6 +23,7 @@ from adidbg.abi.patch import (
     SiteKind,
 )
 from adidbg.abi.services import Services
+from adidbg.arch.x86_64 import debugging
 from adidbg.arch.x86_64.access import MemoryAccess
 from adidbg.arch.x86_64.single import DISPATCH_BASE, Decoded
 from adidbg.engines.debuggee import dispatch_slots, services_address, write_word
@@ -265,9 +266,9 @@ class StepEngine(DebuggerEngine):
     def _may_be_bad(self, thread: int, access: MemoryAccess) -> bool:
         register = partial(self._control.register, thread)
         if not access.has_address:
-            operands = register(arch.REP_DESTINATION), register(arch.REP_SOURCE)
+            operands = register(debugging.REP_DESTINATION), register(debugging.REP_SOURCE)
             return any(map(self._heap.layout.in_heap, operands))
-        return self._heap.may_be_bad(arch.operand_address(access, register), access.size)
+        return self._heap.may_be_bad(debugging.operand_address(access, register), access.size)
 
     def _enters_runtime(self, thread: int, instruction: Decoded) -> bool:
         """If this instruction of a stub does, the thread runs freely until it is back."""
@@ -342,7 +343,7 @@ class StepEngine(DebuggerEngine):
 
     def _slow_path_return(self) -> int:
         entry = self._services.slow_path
-        return entry + self._host.read(entry, _SLOW_PATH_SIZE).index(arch.SLOW_PATH_RETURN)
+        return entry + self._host.read(entry, _SLOW_PATH_SIZE).index(debugging.SLOW_PATH_RETURN)
 
     def _return(self, thread: int, pushed: int = 0) -> dict[int, int]:
         """The exit of a function that the thread has entered, and `pushed` words in since."""

@@ -76,7 +76,7 @@ def describe_stubs(module: PatchedModule, piece: range) -> bytes:
         place = (start + len(body), len(data))
         sections.append(SectionHeader(names.index(name), kind, 0, 0, *place, link, 1, 1, entry))
         body += data + bytes(-len(data) % 8)
-    header = headers.file_header(headers.ET_DYN, 1, start + len(body), len(sections))
+    header = headers.file_header(arch.MACHINE, headers.ET_DYN, 1, start + len(body), len(sections))
     header = header._replace(section_names=len(sections) - 1)
     loaded = (start, piece.start, piece.start, 0, len(piece), 1)
     segment = SegmentHeader(headers.PT_LOAD, headers.PF_R | headers.PF_X, *loaded)

@@ -10,6 +10,7 @@ from itertools import zip_longest
 from adidbg import arch
 from adidbg.abi.memory_map import LINE
 from adidbg.abi.patch import NO_REGISTER, SiteKind
+from adidbg.arch.x86_64 import debugging
 from adidbg.arch.x86_64.access import MemoryAccess
 from adidbg.arch.x86_64.single import Decoded
 from adidbg.engines.alloc_events import Allocation
@@ -164,7 +165,9 @@ class WatchEngine(DebuggerEngine):
 
     def _is_over_read(self, watchpoint: Watchpoint, candidate: Candidate) -> bool:
         """Whether a string function may have been reading just past a valid block."""
-        vector = candidate.pc in self._code.libc and candidate.access.size >= arch.NARROWEST_VECTOR
+        vector = (
+            candidate.pc in self._code.libc and candidate.access.size >= debugging.NARROWEST_VECTOR
+        )
         if not (candidate.access.only_reads and (vector or self._code.in_body(candidate.pc))):
             return False
         if watchpoint.edge is not Edge.FREED:
@@ -177,7 +180,7 @@ class WatchEngine(DebuggerEngine):
 
 def _touching(instruction: Decoded, span: range, registers: _Registers) -> Candidate | None:
     for access in instruction.accesses:
-        address = arch.operand_address(access, registers.__getitem__)
+        address = debugging.operand_address(access, registers.__getitem__)
         if access.has_address and address < span.stop and span.start < address + access.size:
             return Candidate(access, instruction.address, instruction.end, registers)
     return None
@@ -185,7 +188,7 @@ def _touching(instruction: Decoded, span: range, registers: _Registers) -> Candi
 
 def _repeated_kind(access: MemoryAccess, span: range, registers: _Registers) -> SiteKind:
     if access.kind is SiteKind.REP_MOVS:
-        destination, source = registers[arch.REP_DESTINATION], registers[arch.REP_SOURCE]
+        destination, source = registers[debugging.REP_DESTINATION], registers[debugging.REP_SOURCE]
         wrote = abs(destination - span.start) <= abs(source - span.start)
         return SiteKind.WRITE if wrote else SiteKind.READ
     return SiteKind.READ if access.only_reads else SiteKind.WRITE

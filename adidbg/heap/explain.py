@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Hashable
 
+from adidbg import arch
 from adidbg.abi import journal, uninit
 from adidbg.abi.journal import Via
-from adidbg.abi.memory_map import LINE, MACHINE
+from adidbg.abi.memory_map import LINE
 from adidbg.abi.operations import Family, Operation
 from adidbg.abi.patch import Interceptor
-from adidbg.arch.x86_64.syscalls import syscall_name
 from adidbg.heap.annotations import diagnose_annotated
 from adidbg.heap.diagnose import Finding, asks_size, diagnose, memory_version
 from adidbg.heap.evidence import Evidence, SlotBlock, decode_alignment
@@ -75,7 +75,7 @@ def _routine(error: journal.Error, machine: int) -> str | None:
     if error.via == Via.SIGNAL:
         return "signal delivery"
     if error.via == Via.SYSCALL:
-        return syscall_name(error.detail) if machine == MACHINE else f"number {error.detail}"
+        return arch.syscall_name(machine, error.detail)
     return _INTERCEPTORS.get(error.detail) if error.via in (Via.INTERCEPTOR, Via.OVERLAP) else None
 
 

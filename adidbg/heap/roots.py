@@ -5,16 +5,12 @@ from contextlib import suppress
 from itertools import pairwise
 from typing import NamedTuple
 
+from adidbg import arch
 from adidbg.errors import MissingMemory
 from adidbg.heap.state import HeapState
-from adidbg.target import MIN_PAGE, MemoryRegion, Target, read_word
+from adidbg.target import MIN_PAGE, MemoryRegion, Target
 
-# glibc puts a thread's control block at the top of its stack, and starts it with its own address.
-_CONTROL_BLOCK_WITHIN = 8192
-_CONTROL_BLOCK_ALIGN = 64
-_TID_WORD = 0x2D0 // 8
-_FIRST_MODULE = 16  # in the vector of modules' thread-locals
-_MOST_LOCALS = 1 << 18
+_SMALLEST_STACK = 8192
 
 
 class MachineFrame(NamedTuple):
@@ -113,40 +109,17 @@ def _without(region: MemoryRegion, holes: Sequence[tuple[int, int]]) -> Iterator
         yield start, region.end
 
 
-def _control_blocks(words: Sequence[int], address: int) -> Iterator[int]:
-    """Their indices among words that start at `address`, which is aligned for one."""
-    starts = range(0, len(words) - 2, _CONTROL_BLOCK_ALIGN // 8)
-    return (at for at in starts if words[at] == words[at + 2] == address + at * 8)
-
-
-def thread_local_offset(target: Target, address: int, size: int) -> int | None:
-    """How far an address is into the `size` bytes of the program's own thread-locals, if it is.
-
-    They lie just below a control block, whose second word leads to each module's.
-    """
-    with suppress(MissingMemory):
-        for page in range(
-            address & -MIN_PAGE, address + min(size, _MOST_LOCALS) + MIN_PAGE, MIN_PAGE
-        ):
-            words = memoryview(target.read(page, MIN_PAGE)).cast("Q").tolist()
-            for at in _control_blocks(words, page):
-                offset = address - read_word(target, words[at + 1] + _FIRST_MODULE)
-                if 0 <= offset < size:
-                    return offset
-    return None
-
-
 def _posix_stack(target: Target, start: int, end: int) -> _PosixStack | None:
     """The stack that glibc made at the top of this memory, if it made one there."""
-    top = end - _CONTROL_BLOCK_WITHIN
-    if top <= start:
+    top, tid_word = max(start, end - arch.linux.CONTROL_BLOCK_WITHIN), arch.linux.TID_OFFSET // 8
+    if top % MIN_PAGE or end % MIN_PAGE or end - start <= _SMALLEST_STACK:
         return None
     with suppress(MissingMemory):
-        words = memoryview(target.read(top, _CONTROL_BLOCK_WITHIN)).cast("Q").tolist()
-        for at in _control_blocks(words[:-_TID_WORD], top):
+        words = memoryview(target.read(top, end - top)).cast("Q").tolist()
+        for at in arch.linux.control_blocks(words[:-tid_word], top):
             # It notes the stack's start and size side by side, at a place that varies.
             for base, size in pairwise(words[at:]):
-                if base + size == end and 0 < base < top:
-                    tid = words[at + _TID_WORD] & 0xFFFF_FFFF
-                    return _PosixStack(max(base, start), words[at], not 0 < tid < 1 << 31)
+                if base + size == end and 0 < base < end - _SMALLEST_STACK:
+                    tid = words[at + tid_word] & 0xFFFF_FFFF
+                    return _PosixStack(max(base, start), top + 8 * at, not 0 < tid < 1 << 31)
     return None

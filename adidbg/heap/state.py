@@ -7,10 +7,10 @@ from contextlib import suppress
 from functools import cached_property
 from itertools import islice
 
+from adidbg import arch
 from adidbg.abi import journal, state
 from adidbg.abi.launch import MAX_FRAMES
 from adidbg.abi.layout import T, offset_of, size_of, unpack, unpack_all
-from adidbg.abi.memory_map import STATE_ADDRESSES
 from adidbg.abi.pools import MAX_PROTECTIONS, PoolBlock, PoolRegion, Protected
 from adidbg.abi.state import VERSION_FIRST, VERSION_LAST, Header, Slot, Span, SpanFlag
 from adidbg.errors import AdidbgError, LostMemory, MissingMemory, damaged
@@ -48,7 +48,7 @@ _NEIGHBOURS = 64
 def _find_header(target: Target) -> bytes | None:
     """With the layout after it. A program's own memory may be where the state would have been."""
     is_damaged = False
-    for address in STATE_ADDRESSES:
+    for address in arch.STATE_ADDRESSES:
         try:
             data = target.read(address, state.LAYOUT_OFFSET + size_of(state.LayoutRecord))
         except LostMemory:

@@ -17,7 +17,7 @@ from adidbg.heap.objects.catalog import Catalog
 from adidbg.heap.objects.memory import UNKNOWN
 from adidbg.heap.objects.names import Names
 from adidbg.heap.objects.nodes import Root, Start
-from adidbg.heap.roots import ThreadStack, thread_local_offset
+from adidbg.heap.roots import ThreadStack
 from adidbg.model import Frame, Holder, Place
 
 _ABI_TAG = re.compile(r"\[abi:\w+\]")
@@ -80,7 +80,9 @@ class VariableNames:
         variables = self._program
         if not (variables and variables.thread_local_size and self._thread_local_type):
             return None
-        offset = thread_local_offset(self._memory, address, variables.thread_local_size)
+        offset = arch.linux.thread_local_offset(
+            self._memory.read, address, variables.thread_local_size
+        )
         if offset is None or (found := variables.symbol(offset, thread_local=True)) is None:
             return None
         name = _ABI_TAG.sub("", found[0])

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from mmap import PAGESIZE
 from typing import NamedTuple
 
+from adidbg import arch
 from adidbg.elf.corefile import Load
 from adidbg.elf.headers import ELF_MAGIC, PF_R, PF_W, PF_X
 from adidbg.elf.notes import MappedFile
@@ -70,7 +71,7 @@ class LiveProcess:
             return file.read()
 
     def read(self, address: int, size: int) -> bytes:
-        return read_process(self.memory, address, size)
+        return read_process(self.memory, address & arch.ADDRESS_MASK, size)
 
     def loads(self) -> Iterator[Load]:
         for load, file, wanted, excluded, *_ in self.mappings:

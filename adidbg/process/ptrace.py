@@ -11,7 +11,7 @@ from enum import Enum, IntEnum, auto
 
 from adidbg import arch
 from adidbg.arch import linux
-from adidbg.elf.notes import REGISTER_SET
+from adidbg.elf.notes import register_set
 from adidbg.errors import AdidbgError
 from adidbg.process import procfs
 from adidbg.target import read_process
@@ -165,9 +165,9 @@ class Tracee:
         )
 
     def registers(self) -> dict[str, int]:
-        buffer = ctypes.create_string_buffer(REGISTER_SET.size)
+        buffer = ctypes.create_string_buffer(register_set().size)
         ptrace(PtraceRequest.GETREGS, self.tid, 0, buffer)
-        return dict(zip(arch.KERNEL_REGISTERS, REGISTER_SET.unpack(buffer.raw), strict=True))
+        return dict(zip(arch.KERNEL_REGISTERS, register_set().unpack(buffer.raw), strict=True))
 
     def register_set(self, note_type: int) -> bytes:
         """As a core's note of this type has it."""
@@ -177,7 +177,7 @@ class Tracee:
         return buffer.raw[: vector[1]]
 
     def set_registers(self, values: Mapping[str, int]) -> None:
-        data = REGISTER_SET.pack(*(values[name] % _WORD for name in arch.KERNEL_REGISTERS))
+        data = register_set().pack(*(values[name] % _WORD for name in arch.KERNEL_REGISTERS))
         ptrace(PtraceRequest.SETREGS, self.tid, 0, data)
 
     def signal_mask(self) -> int:

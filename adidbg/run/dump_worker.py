@@ -7,6 +7,7 @@ import signal
 import sys
 from collections.abc import Iterator, Sequence
 
+from adidbg import arch
 from adidbg.cores.capture import capture
 from adidbg.elf.notes import ElfNote, NoteType, ThreadStatus, core_note, thread_note
 from adidbg.errors import AdidbgError
@@ -15,7 +16,7 @@ from adidbg.process import ptrace
 
 def _notes(thread: ptrace.Tracee) -> Iterator[ElfNote]:
     yield thread_note(ThreadStatus(thread.tid, 0, thread.registers()))
-    for kind in (NoteType.FPREGSET, NoteType.WIDE_VECTORS):
+    for kind in (NoteType.FPREGSET, *map(NoteType, arch.linux.MORE_REGISTER_SETS)):
         with contextlib.suppress(OSError):
             yield core_note(kind, thread.register_set(kind))
 

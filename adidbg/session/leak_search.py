@@ -11,7 +11,6 @@ from adidbg import arch
 from adidbg.abi import journal
 from adidbg.abi.journal import RecordType
 from adidbg.abi.launch import ExitState, StoppedThread
-from adidbg.abi.patch import RED_ZONE
 from adidbg.config import Config
 from adidbg.cores.unwinder import Unwinder
 from adidbg.elf.headers import PF_W, PF_X
@@ -71,6 +70,7 @@ class LeakSearch:
     """Serves all the processes of a run, so that each file's symbols are read once."""
 
     def __init__(self, config: Config) -> None:
+        arch.select(arch.AARCH64 if config.is_arm else arch.X86_64)
         self._resolver = StackResolver(config.debug_dirs, alloc_fns=config.alloc_fns)
         self._suppressions = config.suppressions
         self._rules = rules = config.leak_rules
@@ -130,7 +130,7 @@ class LeakSearch:
         threads = []
         for number, (address, thread) in enumerate(stopped.items(), 1):
             frame = _frame(thread)
-            floor = frame.registers[arch.SP] - RED_ZONE
+            floor = frame.registers[arch.SP] - arch.RED_ZONE
             if address == exiting.own:
                 frame = self._caller_of_exit(process, heap, frame)
                 floor = frame.registers[arch.SP]

@@ -10,7 +10,6 @@ from adidbg.abi.uninit import MOST_ENTERED, Use
 from adidbg.arch.x86_64.emulator import execution
 from adidbg.arch.x86_64.emulator.lanes import Stop, Used, known, low
 from adidbg.arch.x86_64.emulator.machine import Machine
-from adidbg.arch.x86_64.syscalls import syscall_name
 from adidbg.errors import MissingMemory
 from adidbg.uninit import functions, system_calls
 from adidbg.uninit.code import ProcessCode
@@ -142,7 +141,7 @@ class LookAhead:
 
     def _meet_system_call(self) -> None:
         number = known(low(self.machine.register(execution.SYSTEM_CALL_NUMBER), 4), Use.BRANCH, 4)
-        name = syscall_name(number)
+        name = arch.syscall_name(arch.X86_64, number)
         try:
             system_calls.check_arguments(self.machine, name)
         except Finding:

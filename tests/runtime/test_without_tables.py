@@ -8,8 +8,9 @@ from support.paths import TESTS
 from support.programs import run
 
 from adidbg.arch.x86_64.flow import CALL
+from adidbg.arch.x86_64.registers import DWARF_RIP, DWARF_RSP
 from adidbg.elf.eh_frame.debug_frame import frame_programs
-from adidbg.elf.eh_frame.rules import DWARF_PC, DWARF_SP, caller_registers
+from adidbg.elf.eh_frame.rules import caller_registers
 from adidbg.elf.elffile import ElfFile
 from adidbg.elf.sections import Sections
 from adidbg.patch.build import build_patch
@@ -165,18 +166,18 @@ def test_inferred_rules_agree_with_the_compilers(build, compiler):
 
     def caller(tables, address):
         fde = tables.function_at(address)
-        registers = {DWARF_SP: 1 << 20, 6: 1 << 30, DWARF_PC: 0}
+        registers = {DWARF_RSP: 1 << 20, 6: 1 << 30, DWARF_RIP: 0}
         return fde and caller_registers(tables.rules(fde, address), registers, int)
 
     compared = 0
     for start, end in zip(text.starts, text.ends, strict=True):
         listing = text.listing(start, end)
         for address, op in zip(listing.addresses, listing.ops, strict=False):
-            if op.flow == CALL and DWARF_PC in (real := caller(truth.unwind, address) or {}):
+            if op.flow == CALL and DWARF_RIP in (real := caller(truth.unwind, address) or {}):
                 inferred = caller(text.unwind, address)
                 # Either may find the frame by rbp, where the other does by rsp.
-                if DWARF_PC in inferred and real[DWARF_SP] >> 29 == inferred[DWARF_SP] >> 29:
-                    assert (inferred[DWARF_PC], inferred[6]) == (real[DWARF_PC], real[6]), hex(
+                if DWARF_RIP in inferred and real[DWARF_RSP] >> 29 == inferred[DWARF_RSP] >> 29:
+                    assert (inferred[DWARF_RIP], inferred[6]) == (real[DWARF_RIP], real[6]), hex(
                         address
                     )
                     compared += 1

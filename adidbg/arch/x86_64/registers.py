@@ -28,6 +28,7 @@ R15: Final = 15
 VECTOR_REGISTERS = tuple(f"xmm{number}" for number in range(16))
 
 PC, SP, FP = "rip", "rsp", "rbp"
+LINK_REGISTER: str | None = None  # a call leaves its return address on the stack
 THREAD_POINTER = "fs_base"
 FLAGS_REGISTER = "eflags"
 SINGLE_STEP_FLAG = 0x100

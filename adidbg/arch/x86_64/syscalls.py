@@ -1,6 +1,7 @@
 """The names of Linux's x86-64 system calls."""
 
-# Each run of consecutive numbers, by its first.
+from adidbg.arch.common_syscalls import COMMON_NAMES
+
 _FROM_0 = """
     read write open close stat fstat lstat poll lseek mmap mprotect munmap brk rt_sigaction
     rt_sigprocmask rt_sigreturn ioctl pread64 pwrite64 readv writev access pipe select
@@ -41,18 +42,4 @@ _FROM_0 = """
     userfaultfd membarrier mlock2 copy_file_range preadv2 pwritev2 pkey_mprotect pkey_alloc
     pkey_free statx io_pgetevents rseq uretprobe uprobe
 """
-_FROM_424 = """
-    pidfd_send_signal io_uring_setup io_uring_enter io_uring_register open_tree move_mount
-    fsopen fsconfig fsmount fspick pidfd_open clone3 close_range openat2 pidfd_getfd faccessat2
-    process_madvise epoll_pwait2 mount_setattr quotactl_fd landlock_create_ruleset
-    landlock_add_rule landlock_restrict_self memfd_secret process_mrelease futex_waitv
-    set_mempolicy_home_node cachestat fchmodat2 map_shadow_stack futex_wake futex_wait
-    futex_requeue statmount listmount lsm_get_self_attr lsm_set_self_attr lsm_list_modules mseal
-    setxattrat getxattrat listxattrat removexattrat open_tree_attr file_getattr file_setattr
-    listns rseq_slice_yield fchroot
-"""
-NAMES = dict(enumerate(_FROM_0.split())) | dict(enumerate(_FROM_424.split(), 424))
-
-
-def syscall_name(number: int) -> str:
-    return NAMES.get(number, f"number {number}")
+NAMES = dict(enumerate(_FROM_0.split())) | COMMON_NAMES

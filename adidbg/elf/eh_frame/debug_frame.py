@@ -4,10 +4,11 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 from adidbg.elf.dwarf.encoding import ADDRESS_SIZE, fixed, initial_length, sleb, uleb
-from adidbg.elf.eh_frame.rules import DWARF_PC, CfiInterpreter
+from adidbg.elf.eh_frame.rules import CfiInterpreter
 from adidbg.elf.eh_frame.tables import FrameProgram
 from adidbg.elf.sections import DAMAGE
 
+_RETURN_COLUMNS = (16, 30)  # of x86-64 and of AArch64
 _SHORTEST_FDE = 8 + 2 * ADDRESS_SIZE
 
 
@@ -29,7 +30,7 @@ def _program(section: bytes, cie: int, fde: bytes) -> FrameProgram:
     at = body + width + (4 if version >= 4 else 2)  # which has the sizes of addresses too
     code_scale, after = uleb(section, at)
     data_scale, after = sleb(section, after)
-    if augmentation or section[after] != DWARF_PC:
+    if augmentation or section[after] not in _RETURN_COLUMNS:
         raise ValueError("unknown kind of CIE")
     start, size = fixed(fde, 0, ADDRESS_SIZE), fixed(fde, ADDRESS_SIZE, ADDRESS_SIZE)
     own = fde[2 * ADDRESS_SIZE :]

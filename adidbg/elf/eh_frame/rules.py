@@ -9,7 +9,6 @@ from adidbg import arch
 from adidbg.elf.dwarf.codes import Cfa, DwOp
 from adidbg.elf.dwarf.encoding import Cursor
 
-DWARF_SP, DWARF_PC = arch.DWARF_NUMBERS[arch.SP], arch.DWARF_NUMBERS[arch.PC]
 CFA = -1  # the canonical frame address, which has a rule as if it were a register
 
 _ADVANCE_SIZES = {Cfa.ADVANCE_LOC1: 1, Cfa.ADVANCE_LOC2: 2, Cfa.ADVANCE_LOC4: 4}
@@ -28,7 +27,8 @@ _BINARY: dict[int, Callable[[int, int], int]] = {
 Rule = tuple[int, int, bool, bytes]
 Rules = dict[int, Rule | None]  # by register; None is undefined
 
-_AT_SP: Rule = (DWARF_SP, 0, False, b"")
+_NO_REGISTER = -2
+_NO_CFA: Rule = (_NO_REGISTER, 0, False, b"")
 
 
 class CfiInterpreter:
@@ -62,9 +62,9 @@ class CfiInterpreter:
                 continue
             elif operation in (Cfa.DEF_CFA_OFFSET, Cfa.DEF_CFA_OFFSET_SF):
                 distance = number() if operation == Cfa.DEF_CFA_OFFSET else signed() * scale
-                rules[CFA] = ((rules.get(CFA) or _AT_SP)[0], distance, False, b"")
+                rules[CFA] = ((rules.get(CFA) or _NO_CFA)[0], distance, False, b"")
             elif operation == Cfa.DEF_CFA_REGISTER:
-                rules[CFA] = (number(), (rules.get(CFA) or _AT_SP)[1], False, b"")
+                rules[CFA] = (number(), (rules.get(CFA) or _NO_CFA)[1], False, b"")
             elif operation == Cfa.DEF_CFA:
                 rules[CFA] = (number(), number(), False, b"")
             elif size := _ADVANCE_SIZES.get(operation):
@@ -82,9 +82,11 @@ class CfiInterpreter:
             elif operation == Cfa.DEF_CFA_SF:
                 rules[CFA] = (number(), signed() * scale, False, b"")
             elif operation == Cfa.DEF_CFA_EXPRESSION:
-                rules[CFA] = (DWARF_SP, 0, False, cursor.block())
+                rules[CFA] = (_NO_REGISTER, 0, False, cursor.block())
             elif operation == Cfa.SAME_VALUE:
                 rules.pop(number(), None)
+            elif operation == Cfa.AARCH64_NEGATE_RA_STATE:
+                continue  # a signature is taken off whether or not there is one
             elif operation == Cfa.GNU_ARGS_SIZE:
                 number()
             else:
@@ -109,7 +111,7 @@ class CfiInterpreter:
 
 def frame_register(rules: Rules) -> int:
     """The one that the CFA is found by. If gcc realigns a stack, it loads the CFA through one."""
-    base, _, _, expression = rules.get(CFA) or _AT_SP
+    base, _, _, expression = rules.get(CFA) or _NO_CFA
     return expression[0] - DwOp.BREG0 if expression else base
 
 
@@ -124,14 +126,17 @@ def caller_registers(
         number = _evaluate(expression, known, load) if expression else known[base] + offset
         return load(number & arch.WORD_MASK) if in_memory else number & arch.WORD_MASK
 
-    known[CFA] = value(rules[CFA] or _AT_SP)
-    caller = {**registers, DWARF_SP: known[CFA]}
-    del caller[DWARF_PC]
+    known[CFA] = value(rules[CFA] or _NO_CFA)
+    numbers = arch.DWARF_NUMBERS
+    caller = {**registers, numbers[arch.SP]: known[CFA]}
+    del caller[numbers[arch.PC]]
     for number, rule in rules.items():
         if rule is None:
             caller.pop(number, None)
         elif number != CFA:
             caller[number] = value(rule)
+    if arch.LINK_REGISTER and numbers[arch.LINK_REGISTER] in caller:
+        caller.setdefault(numbers[arch.PC], caller[numbers[arch.LINK_REGISTER]])
     return caller
 
 
