@@ -10,6 +10,7 @@ from adidbg.errors import MissingMemory
 
 # Every page size is a multiple of this, so such an aligned piece is readable wholly or not at all.
 MIN_PAGE = 4096
+FIRST_STACK = "[stack]"  # the path of that MemoryRegion, where it is known
 
 
 class Target(Protocol):

@@ -98,6 +98,7 @@ class ExitState(NamedTuple):
     all_stopped: U32
     totals: U64 = 0  # if it has asked, where the LeakTotals go
     only_counts: U64 = 0  # it wants nothing reported
+    maps: U64 = 0  # one more than its descriptor of /proc/self/maps, which an emulator makes up
 
 
 class LeakTotals(NamedTuple):

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from adidbg.cli.parser import Parser
+from adidbg.paths import IS_ARM_HOST
 from adidbg.render.words import printable
 from adidbg.run.doctor import PROBES, Health, attempt
 
@@ -20,5 +21,6 @@ def main(arguments: Sequence[str]) -> int:
         health, text = attempt(probe)
         broken |= health is Health.BROKEN
         print(f"{health.value:<9}{name:<15}{printable(text)}", flush=True)
-    print(_MEMORY)
+    if not IS_ARM_HOST:
+        print(_MEMORY)
     return int(broken)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from adidbg import arch
 from adidbg.errors import MissingMemory
 from adidbg.heap.state import HeapState
-from adidbg.target import MIN_PAGE, MemoryRegion, Target
+from adidbg.target import FIRST_STACK, MIN_PAGE, MemoryRegion, Target
 
 _SMALLEST_STACK = 8192
 
@@ -67,12 +67,15 @@ def areas_outside(
     }
     writable = (region for region in regions if region.writable or region in relro)
     pieces = [piece for region in writable for piece in _without(region, own)]
+    # The first thread's stack is the highest memory, except under an emulator.
+    named = [region.end for region in regions if region.path == FIRST_STACK]
+    first_stack_end = max(named or (end for _, end in pieces), default=0)
     areas = []
     for start, end in pieces:
         users = [thread for thread in threads if start <= thread.floor < end]
         user = min(users, key=lambda thread: thread.floor, default=None)
         # Only memory that is known to be all one stack is dead below the stack pointer.
-        if user and end == pieces[-1][1]:
+        if user and end == first_stack_end:
             areas.append(Area(user.floor, end, user))
             continue
         stack = _posix_stack(target, start, end)

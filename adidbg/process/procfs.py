@@ -41,9 +41,9 @@ def status(pid: int) -> dict[str, str]:
     return {name: value.strip() for name, _, value in lines}
 
 
-def mappings(pid: int) -> list[MapsEntry]:
+def mappings(pid: int, name: str = "maps") -> list[MapsEntry]:
     found = []
-    for line in read_proc(pid, "maps").split(b"\n")[:-1]:
+    for line in read_proc(pid, name).split(b"\n")[:-1]:
         span, access, offset, _, _, *path = line.split(maxsplit=5)
         start, end = (int(bound, 16) for bound in span.split(b"-"))
         name = os.fsdecode(b"".join(path))

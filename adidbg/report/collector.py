@@ -66,6 +66,7 @@ class Collector:
         self.searches: dict[int, str] = {}  # for leaks, by pid: empty, or why none was made
         self.notes: dict[int, int] = {}  # the first value of each journal.Notice
         self.execs: dict[int, str] = {}  # by pid: programs in which the runtime has not started
+        self.failed_execs: dict[str, None] = {}  # their paths, in order
         self.negative_sizes: list[str] = []  # warnings
         self.errors_lost = 0
         self.records_lost = 0  # of other kinds
@@ -222,8 +223,8 @@ class Collector:
             # The runtime may start a program afresh before its libraries are all loaded.
             if entry.image in self.images and not self.images[entry.image].libc:
                 del self.images[entry.image]
-        elif entry.type == RecordType.EXEC_FAILED:
-            self.execs.pop(entry.pid, None)
+        elif entry.type == RecordType.EXEC_FAILED and entry.pid in self.execs:
+            self.failed_execs[self.execs.pop(entry.pid)] = None
 
     def _note_progress(self, entry: JournalEntry) -> None:
         """Keeps for each lazy patch the least that has never run, and the most left unchecked."""

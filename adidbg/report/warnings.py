@@ -20,6 +20,10 @@ from adidbg.report.collector import Collector, ProcessImage
 from adidbg.report.coverage import why_unchecked
 
 _GS_FORBIDDEN = "a sandbox forbids setting gs, which the checks use; give --no-gs"
+_NO_BINFMT = (
+    "an emulated program can execute another only if binfmt_misc knows qemu;"
+    " set that up (on Debian: apt install qemu-user-binfmt), or give it to `adidbg run` directly"
+)
 _NOTICES: dict[int, str] = {
     Notice.GS_FORBIDDEN: f"a process ran unchecked: {_GS_FORBIDDEN}",
     Notice.HEAP_FULL: (
@@ -132,7 +136,12 @@ def _untagged_warning(reason: int) -> str:
     )
 
 
-def _no_address_space(number: int) -> AdidbgError:
+def _no_address_space(number: int, is_arm: bool) -> AdidbgError:
+    if number == errno.EEXIST and is_arm:
+        return AdidbgError(
+            "the program has memory between 124 GiB and 320 GiB, where the heap must be",
+            "link or map it elsewhere",
+        )
     if number == errno.EEXIST:
         return AdidbgError(
             "the program has memory in each of the ranges of 16 TiB that the heap could use",
@@ -176,7 +185,8 @@ def failure(collector: Collector, pid: int, end: Exit, failures: Mapping[str, st
     if first and first.tracked:
         return None
     if Notice.NO_ADDRESS_SPACE in collector.notes:
-        reason = str(_no_address_space(collector.notes[Notice.NO_ADDRESS_SPACE]))
+        number = collector.notes[Notice.NO_ADDRESS_SPACE]
+        reason = str(_no_address_space(number, collector.config.is_arm))
     elif Notice.GS_FORBIDDEN in collector.notes:
         reason = _GS_FORBIDDEN
     elif collector.config.only and not first:
@@ -187,16 +197,22 @@ def failure(collector: Collector, pid: int, end: Exit, failures: Mapping[str, st
         reason += "; if you did not send it, run `adidbg doctor`"
     elif first:
         reason = _why_untracked(first, failures)
+    elif collector.config.emulator:
+        reason = "the runtime never started in the program; see that the emulator is a qemu-user"
+        reason += " which runs it without adidbg, and that the sysroot's loader is glibc's"
     else:
         reason = "the runtime never started in the program; run `adidbg doctor`"
     return f"nothing was checked: {reason}"
 
 
+def _is_arm_program(path: str) -> bool:
+    elf = probe_path(path)
+    return elf is not None and elf.machine == EM_AARCH64
+
+
 def _why_never_started(path: str, sysroot: str | None) -> str:
-    if sysroot:
-        elf = probe_path(path)
-        if elf is None or elf.machine != EM_AARCH64:
-            return "it ran outside the emulator; check it with an `adidbg run` of its own"
+    if sysroot and not _is_arm_program(path):
+        return "it ran outside the emulator; check it with an `adidbg run` of its own"
     try:
         examine(path, sysroot)
     except ProgramNotFound:
@@ -216,6 +232,9 @@ def unchecked_processes(
         if not collector.config.only or is_named(path, collector.config.only):
             why = _why_never_started(path, None if IS_ARM_HOST else collector.config.sysroot)
             yield path, f"{path} ran unchecked: {why}"
+    if collector.config.emulator and not IS_ARM_HOST:
+        for path in filter(_is_arm_program, collector.failed_execs):
+            yield path, f"{path} could not be executed, and so was not checked: {_NO_BINFMT}"
     for image in collector.images.values():
         if not image.tracked:
             name = command_line(image.command[:1])
@@ -275,7 +294,7 @@ def record_warnings(collector: Collector) -> Iterator[str]:
             yield f"--skip-module {glob} matched no file that was loaded"
     for notice, value in collector.notes.items():
         if notice == Notice.NO_ADDRESS_SPACE:
-            yield f"a process ran unchecked: {_no_address_space(value)}"
+            yield f"a process ran unchecked: {_no_address_space(value, collector.config.is_arm)}"
         elif notice == Notice.POOL_UNTAGGED:
             yield _untagged_warning(value)
         elif notice == Notice.USE_DOUBTED:

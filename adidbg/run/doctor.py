@@ -13,12 +13,12 @@ from enum import Enum
 from pathlib import Path
 from typing import NamedTuple
 
-from adidbg.config import Config
+from adidbg.config import Config, has_mte
 from adidbg.errors import AdidbgError
 from adidbg.patch.delivery import compiled
 from adidbg.patch.delivery.cache import Cache, CacheUnusable, cache_folder
 from adidbg.patch.variant import has_bmi2
-from adidbg.paths import runtime_library
+from adidbg.paths import IS_ARM_HOST, runtime_library
 from adidbg.process.preflight import address_space_limit
 
 _HUGE_PAGE = 2 << 20
@@ -148,6 +148,12 @@ def _bmi2() -> Result:
     )
 
 
+def _mte() -> Result:
+    if has_mte():
+        return Result(Health.OK, "`--engine mte` can use the processor's memory tags")
+    return Result(Health.LIMITED, "this processor or kernel has none, so use the inline checks")
+
+
 def _cache() -> Result:
     try:
         cache = Cache(cache_folder(), Config().variant())
@@ -192,8 +198,7 @@ PROBES: dict[str, Callable[[], Result]] = {
     "ulimit -v": _address_space,
     "overcommit": _overcommit,
     "max_map_count": _map_count,
-    "huge pages": _huge_pages,
-    "BMI2": _bmi2,
+    **({"MTE": _mte} if IS_ARM_HOST else {"huge pages": _huge_pages, "BMI2": _bmi2}),
     "cache": _cache,
     "gdb": _gdb,
     "checked run": _checked_run,

@@ -7,6 +7,7 @@ from adidbg.abi.spool import Ending
 from adidbg.errors import STATUS_FAILED
 from adidbg.lean import TYPE_CHECKING, Callable, Mapping, Sequence
 from adidbg.outcome import Exit, Report, is_own
+from adidbg.paths import IS_ARM_HOST
 from adidbg.report import warnings
 from adidbg.report.build import build_report
 from adidbg.report.collector import Collector
@@ -27,7 +28,7 @@ _QUICK_TICK_SECONDS = 0.001
 _GRACE_SECONDS = 0.25
 # A daemon may add records faster than they are read.
 _DRAIN_SECONDS = 10
-_FOR_ERRORS = ("heap.explain", "elf.wrappers", "render.text")
+_FOR_ERRORS = ("heap.explain", *["elf.wrappers"] * (not IS_ARM_HOST), "render.text")
 
 # Is given each new error, leak or crash, and whether its process is not the program's own.
 Listener = Callable[["HeapError | Leak | Crash", bool], None]

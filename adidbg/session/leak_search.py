@@ -3,6 +3,7 @@
 import json
 import os
 import struct
+from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import islice, pairwise
@@ -25,9 +26,10 @@ from adidbg.heap.state import HeapState
 from adidbg.model import Leak
 from adidbg.outcome import is_own
 from adidbg.process.memory import LiveProcess
+from adidbg.process.procfs import MapsEntry, mappings
 from adidbg.render.json import leak_json
 from adidbg.session.leak_totals import write_totals
-from adidbg.target import MemoryRegion, read_struct
+from adidbg.target import FIRST_STACK, MemoryRegion, read_struct
 
 _EXITS = ("exit", "_exit", "_Exit", "quick_exit")
 _EXIT_DEPTH = 5
@@ -51,6 +53,21 @@ def _regions(process: LiveProcess, layout: HeapLayout) -> Iterator[MemoryRegion]
             yield from (MemoryRegion(each.start, each.stop, True) for each in process.present(load))
 
 
+def _guest_regions(
+    regions: Sequence[MemoryRegion], maps: Sequence[MapsEntry]
+) -> Iterator[MemoryRegion]:
+    """The parts that are the emulated program's. The emulator's own memory has old pointers."""
+    ends = [region.end for region in regions]
+    for each in maps:
+        if each.path.startswith("/") and "x" in each.access and "w" not in each.access:
+            continue  # patched code, which the host does not map as such
+        for region in islice(regions, bisect_right(ends, each.start), None):
+            if region.start >= each.end:
+                break
+            start, end = max(region.start, each.start), min(region.end, each.end)
+            yield MemoryRegion(start, end, True, FIRST_STACK * (each.path == FIRST_STACK))
+
+
 def _stopped_threads(process: LiveProcess, address: int) -> Iterator[tuple[int, StoppedThread]]:
     for _ in range(_MOST_THREADS):
         if not address:
@@ -72,6 +89,7 @@ class LeakSearch:
     def __init__(self, config: Config) -> None:
         arch.select(arch.AARCH64 if config.is_arm else arch.X86_64)
         self._resolver = StackResolver(config.debug_dirs, alloc_fns=config.alloc_fns)
+        self._is_emulated = bool(config.emulator)
         self._suppressions = config.suppressions
         self._rules = rules = config.leak_rules
         self._described = {*rules.shown, *rules.errors} if rules else set()
@@ -105,7 +123,7 @@ class LeakSearch:
         )
 
     def _counts(self, pid: int) -> bool:
-        if not (self._rules and self._rules.system_program):
+        if self._is_emulated or not (self._rules and self._rules.system_program):
             return True
         with suppress(OSError):
             program = os.readlink(f"/proc/{pid}/exe")
@@ -119,13 +137,31 @@ class LeakSearch:
             with suppress(ProcessLookupError), open(f"{directory}/pagemap", "rb") as pages:
                 process = LiveProcess(directory, memory, pages.fileno())
                 if process.mappings:
-                    return self._leaks(process, exiting, memory)
+                    return self._leaks(
+                        process, exiting, memory, self._guest_maps(pid, tid, exiting)
+                    )
         raise AdidbgError("it was killed", "run it again")
 
-    def _leaks(self, process: LiveProcess, exiting: ExitState, memory: int) -> Sequence[Leak]:
+    def _guest_maps(self, pid: int, tid: str, exiting: ExitState) -> list[MapsEntry] | None:
+        if not self._is_emulated:
+            return None
+        if not exiting.maps:
+            raise AdidbgError("it cannot open its own maps in /proc", "leave it two descriptors")
+        return mappings(pid, f"task/{tid}/fd/{exiting.maps - 1}")
+
+    def _leaks(
+        self, process: LiveProcess, exiting: ExitState, memory: int, guest: list[MapsEntry] | None
+    ) -> Sequence[Leak]:
         heap = HeapState.open(process)
+        if heap is None and guest is not None:
+            raise AdidbgError(
+                "the emulator has moved its addresses, as qemu's -B does", "leave that out"
+            )
         if heap is None:
             raise damaged("the heap")
+        regions = list(_regions(process, heap.layout))
+        if guest is not None:
+            regions = list(_guest_regions(regions, guest))
         stopped = dict(_stopped_threads(process, exiting.threads))
         threads = []
         for number, (address, thread) in enumerate(stopped.items(), 1):
@@ -137,7 +173,7 @@ class LeakSearch:
             threads.append(ThreadStack(number, [frame], floor))
         starts = (entry for entry in heap.journal() if entry.type == RecordType.START)
         objects = HeapObjects(
-            Snapshot(heap, process, list(_regions(process, heap.layout)), threads),
+            Snapshot(heap, process, regions, threads),
             self._resolver,
             lambda stack_id: self._resolver.resolve_allocation(heap.stack(stack_id), heap.modules),
             TYPING_STEPS,

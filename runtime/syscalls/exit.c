@@ -31,7 +31,11 @@ static void hold_still(struct stopped_thread own, struct exit_state exit_state)
         // Not /proc/self, which has no memory once the first thread has ended.
         long memory = sys(openat, AT_FDCWD, "/proc/thread-self/mem",
                           (goes_on ? O_RDWR : O_RDONLY) | O_CLOEXEC);
+        long maps = sys(openat, AT_FDCWD, "/proc/self/maps", O_RDONLY | O_CLOEXEC);
+        exit_state.maps = failed(maps) ? 0 : maps + 1;
         ask_for_leak_search(&exit_state, memory);
+        if (!failed(maps))
+            sys(close, maps);
         if (!failed(memory))
             sys(close, memory);
         if (goes_on)

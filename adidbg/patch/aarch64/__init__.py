@@ -1,1 +1,0 @@
-"""The patcher for AArch64. docs/patching.md explains the method."""
