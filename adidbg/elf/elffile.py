@@ -261,6 +261,10 @@ class ElfFile:
         """The IFUNC resolvers that the module's own relocations call."""
         return {addend for _, _, _, addend in self._relocations.of_kinds(self._irelative)}
 
+    def resolved_slots(self) -> dict[int, int]:
+        """Those, by the slot that gets what they choose."""
+        return {slot: addend for slot, _, _, addend in self._relocations.of_kinds(self._irelative)}
+
     def imports(self) -> dict[int, str]:
         """The symbol that the loader binds each slot of the GOT to, by the slot's address."""
         return {slot: self._symbol_name(symbol) for slot, symbol in self._imported.items()}

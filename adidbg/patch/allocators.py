@@ -4,8 +4,8 @@ A family is intercepted whole or not at all, since a block of ours must never re
 """
 
 import re
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, Protocol
 
 from adidbg.abi.patch import Interceptor
 from adidbg.arch.x86_64.decode import decode
@@ -66,6 +66,38 @@ class Allocator(NamedTuple):
     keeps_registers: bool = False
 
 
+class ModuleCode(Protocol):
+    """What only a module's instructions can tell."""
+
+    image: ElfFile
+
+    def only_forwards(self, address: int, operators: set[int]) -> bool:
+        """Whether the function is just a jump to another operator, or to `free`."""
+
+    def is_self_contained(
+        self, entries: Sequence[tuple[Interceptor, int]], names: Mapping[str, int]
+    ) -> bool:
+        """See own_malloc.py."""
+
+
+class _X86Code:
+    def __init__(self, text: Text) -> None:
+        self._text = text
+        self.image = text.image
+
+    def only_forwards(self, address: int, operators: set[int]) -> bool:
+        target = _first_jump(self._text, address)
+        if target is None or target in operators:
+            return target is not None
+        slot = _first_jump(self._text, target) if self._text.is_plt(target) else target
+        return slot is not None and self.image.import_at(slot) == "free"
+
+    def is_self_contained(
+        self, entries: Sequence[tuple[Interceptor, int]], names: Mapping[str, int]
+    ) -> bool:
+        return is_self_contained(self._text, entries, names)
+
+
 def operator_interceptor(name: str) -> Interceptor | None:
     if match := _NEW.fullmatch(name):
         array = match[1] == "a"
@@ -83,12 +115,16 @@ def is_static_glibc(image: ElfFile) -> bool:
 
 
 def find_allocator(text: Text) -> Allocator:
+    return allocator_of(_X86Code(text))
+
+
+def allocator_of(code: ModuleCode) -> Allocator:
     """Without entries if the module has none that is safe to intercept."""
-    image = text.image
+    image = code.image
     # Looking at every symbol's name is slow, and few modules define any of these.
     clues = (b"malloc\0", b"__libc_malloc\0", b"tc_malloc\0", b"je_mallctl\0", b"_rjem_mallctl\0")
     if not (any(image.exports_named(clues)) or any(image.static_symbols(clues))):
-        return Allocator(_static_libstdcxx(text))
+        return Allocator(_static_libstdcxx(code))
     private = list(image.static_symbols((b"",)))
     # Where a name is there twice, the global one counts.
     symbols = sorted((*private, *image.exports), key=lambda symbol: not symbol.local)
@@ -102,7 +138,7 @@ def find_allocator(text: Text) -> Allocator:
         return Allocator(_static_glibc(names))
     if static or any(image.exports_named((b"malloc\0",))):
         entries = _named(names, "", _STANDARD)
-        if "free" in names and is_self_contained(text, entries, names):
+        if "free" in names and code.is_self_contained(entries, names):
             return Allocator(entries, keeps_registers=True)
     return Allocator([])
 
@@ -119,17 +155,17 @@ def _static_glibc(names: Mapping[str, int]) -> list[tuple[Interceptor, int]]:
     return entries + _named(names, "", {"aligned_alloc": Interceptor.ALIGNED_ALLOC})
 
 
-def _static_libstdcxx(text: Text) -> list[tuple[Interceptor, int]]:
+def _static_libstdcxx(code: ModuleCode) -> list[tuple[Interceptor, int]]:
     """The operators of libstdc++.a, unless the program replaces any of them."""
-    members = {symbol.name for symbol in text.image.static_symbols((b"new_op",))}
+    members = {symbol.name for symbol in code.image.static_symbols((b"new_op",))}
     if "new_op.o" not in members:
         return []
-    symbols = text.image.static_symbols(OPERATOR_PREFIXES)
+    symbols = code.image.static_symbols(OPERATOR_PREFIXES)
     found = [(interceptor, s) for s in symbols if (interceptor := operator_interceptor(s.name))]
     entries = [(interceptor, symbol.address) for interceptor, symbol in found]
     starts = {address for _, address in entries}
     genuine = (
-        _member_of(symbol.name) in members or _only_forwards(text, symbol.address, starts)
+        _member_of(symbol.name) in members or code.only_forwards(symbol.address, starts)
         for _, symbol in found
     )
     return entries if all(genuine) else []
@@ -140,15 +176,6 @@ def _member_of(operator: str) -> str | None:
     if match := _NEW.fullmatch(operator):
         return f"new_op{'v' * (match[1] == 'a')}{'a' * bool(match[2])}{'nt' * bool(match[3])}.o"
     return None
-
-
-def _only_forwards(text: Text, address: int, operators: set[int]) -> bool:
-    """Whether the function is just a jump to another operator, or to `free`."""
-    target = _first_jump(text, address)
-    if target is None or target in operators:
-        return target is not None
-    slot = _first_jump(text, target) if text.is_plt(target) else target
-    return slot is not None and text.image.import_at(slot) == "free"
 
 
 def _first_jump(text: Text, address: int) -> int | None:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from adidbg.abi.patch import PATCH_ADDRESSES, Interceptor, SiteKind, Trait
 from adidbg.elf.elffile import ElfFile
+from adidbg.elf.headers import EM_AARCH64
 from adidbg.patch import interceptors, survey
 from adidbg.patch.allocators import Allocator, find_allocator
 from adidbg.patch.client_requests import client_requests, request_traits
@@ -64,6 +65,11 @@ def build_parts(
     report: _Progress,
 ) -> Parts:
     """As `build_patch`, in half the memory. `report` is told the fraction done."""
+    if image.machine == EM_AARCH64:
+        from adidbg.patch.aarch64 import build
+
+        with _no_cycle_collection():
+            return build.build_parts(image, variant, skip, report)
     if _has_distant_code(image):
         note = skip or "its code is spread too far for a jump to cross"
         return _without_stubs(image, sites_in(len(image.data), Checks.ALL), note)

@@ -144,6 +144,10 @@ def public_symbols(image: ElfFile) -> list[Symbol]:
     return image.exports if image.soname == LIBC else list(image.static_symbols((b"",)))
 
 
+def is_string_wanted(interceptor: Interceptor, checks: Checks) -> bool:
+    return checks is Checks.ALL or interceptor.name.endswith(_WRITERS)
+
+
 def find_string_functions(
     text: Text, summaries: Sequence[Summary], checks: Checks
 ) -> StringFunctions:
@@ -191,7 +195,7 @@ def _selected(text: Text, checks: Checks) -> tuple[StringFunctions, set[int]]:
             if body is None or not listing.ops[index].takes_address:
                 continue
             (found.unknown if interceptor is None else found.exempt).add(body)
-            if interceptor and (checks is Checks.ALL or interceptor.name.endswith(_WRITERS)):
+            if interceptor and is_string_wanted(interceptor, checks):
                 place = listing.addresses[index] + listing.ops[index].rip_field
                 found.selections.append(ResolverChoice(place, target, interceptor))
     return found, resolvers

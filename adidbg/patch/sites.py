@@ -9,6 +9,7 @@ from adidbg.arch.x86_64.access import MemoryAccess
 from adidbg.arch.x86_64.decode import Listing, is_implausible
 from adidbg.arch.x86_64.flow import CALL, ENDS, INDIRECT_CALL, RETURN
 from adidbg.arch.x86_64.registers import RAX, RBP
+from adidbg.elf.elffile import ElfFile
 from adidbg.patch.context import Context
 from adidbg.patch.discovery import is_go
 from adidbg.patch.text import Text
@@ -97,7 +98,12 @@ def unchecked_note(text: Text, checks: Checks, gap_sites: int, unhooked: int) ->
     """What the user is told of code that is not proved to be code, and of unhooked system calls."""
     unproven = [text.extent(i) for i in map(text.function_at, text.unproven) if i is not None]
     sites = gap_sites + sum(estimate_sites(text.listing(f.start, f.stop), checks) for f in unproven)
-    if sites and is_go(text.image):
+    return coverage_note(text.image, sites, unhooked)
+
+
+def coverage_note(image: ElfFile, sites: int, unhooked: int) -> str:
+    """`sites` are those outside the proven code."""
+    if sites and is_go(image):
         return "its Go code runs on stacks too small for checks; only its C code has them"
     notes = []
     if sites:

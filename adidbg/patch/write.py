@@ -69,6 +69,13 @@ class _Layout:
         return offset
 
 
+def fill_column(records: bytearray, offset: int, column: bytes, count: int) -> None:
+    """Sets one field of each of so many records."""
+    width, size = len(column) // count, len(records) // count
+    for at in range(width):
+        records[offset + at :: size] = column[at::width]
+
+
 def file_parts(tables: Tables, note: str, stubs_alignment: int, **fields: int) -> Parts:
     """`fields` are those of the header that the tables do not decide."""
     file = _Layout()

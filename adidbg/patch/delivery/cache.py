@@ -17,10 +17,18 @@ _ENTRY_COST = 4096  # on the disk, even the smallest takes so much
 _SUBFOLDER = "patches"
 _LOCK = "lock"
 # What a patch's content depends on: folders, and modules in other folders.
-_PATCHER_FOLDERS = ("arch/x86_64", "elf/dwarf", "elf/eh_frame", "patch", "patch/lazy")
+_PATCHER_FOLDERS = (
+    "arch/x86_64",
+    "elf/dwarf",
+    "elf/eh_frame",
+    "patch",
+    "patch/aarch64",
+    "patch/lazy",
+)
 _NOT_PATCHER = ("patch/loaded.py",)  # it only reads patches
 _PATCHER_MODULES = {
-    "abi": "layout memory_map patch",
+    "abi": "aarch64 layout memory_map patch",
+    "arch/aarch64": "access decode encode",
     "elf": "debugfile demangle elffile headers intervals lines relocations sections symbols",
 }
 

@@ -41,8 +41,8 @@ _PROGRESS_SECONDS = 0.05
 class _Worker:
     def __init__(self, setup: WorkerSetup) -> None:
         self._socket = socket.socket(fileno=os.dup(SOCKET_FD))
-        function_copies, gs, checks, poisoned, marks = setup.variant
-        self._variant = Variant(function_copies, gs, Checks(checks), poisoned, marks)
+        function_copies, gs, checks, *rest = setup.variant
+        self._variant = Variant(function_copies, gs, Checks(checks), *rest)
         cache = Cache(setup.cache_root, self._variant, setup.version) if setup.cache_root else None
         self._store = PatchStore(cache, lambda why: self._tell(Message.UNSTORED, why))
         self._lazy: LazyPatches | None = None

@@ -9,6 +9,7 @@ from adidbg.abi.patch import LAZY_STUB_SIZE, Edit, SiteKind, Trait
 from adidbg.arch.x86_64.checks import LAZY_STUB, link_slow_path
 from adidbg.arch.x86_64.encode import INT3, JMP, JUMP_SIZE
 from adidbg.elf.elffile import ElfFile
+from adidbg.elf.headers import EM_X86_64
 from adidbg.patch import interceptors
 from adidbg.patch.build import is_too_large
 from adidbg.patch.client_requests import client_requests, request_traits, with_client_requests
@@ -21,7 +22,7 @@ from adidbg.patch.sites import unchecked_note
 from adidbg.patch.system_calls import with_system_calls
 from adidbg.patch.text import Text
 from adidbg.patch.variant import Checks, Variant, sites_in
-from adidbg.patch.write import FILE_ALIGNMENT, Tables, file_parts
+from adidbg.patch.write import FILE_ALIGNMENT, Tables, file_parts, fill_column
 
 LEAST_CODE: Final = 16 << 10  # a module with less is patched whole, in some tens of milliseconds
 _MOST_ROOM: Final = 600 << 20
@@ -32,6 +33,7 @@ def can_be_lazy(image: ElfFile, variant: Variant) -> bool:
     code = [segment for segment in image.segments if segment.executable]
     return (
         variant.can_be_lazy
+        and image.machine == EM_X86_64
         and sum(segment.end - segment.address for segment in code) >= LEAST_CODE
         and not any(segment.writable for segment in code)
         and not image.has_text_relocations
@@ -135,14 +137,8 @@ def _entry_edits(text: Text, functions: list[int], stubs: int) -> bytearray:
     count, starts = len(functions), [text.starts[index] for index in functions]
     jumps = [stubs + at * LAZY_STUB_SIZE - start - JUMP_SIZE for at, start in enumerate(starts)]
     edits = bytearray(pack(Edit(0, JUMP_SIZE, True, JMP, b""))) * count
-    _fill(edits, offset_of(Edit, "address"), array("I", starts).tobytes(), count)
-    _fill(edits, offset_of(Edit, "new") + len(JMP), array("i", jumps).tobytes(), count)
+    fill_column(edits, offset_of(Edit, "address"), array("I", starts).tobytes(), count)
+    fill_column(edits, offset_of(Edit, "new") + len(JMP), array("i", jumps).tobytes(), count)
     old = b"".join([text.read_some(start, JUMP_SIZE) for start in starts])
-    _fill(edits, offset_of(Edit, "old"), old, count)
+    fill_column(edits, offset_of(Edit, "old"), old, count)
     return edits
-
-
-def _fill(records: bytearray, offset: int, column: bytes, count: int) -> None:
-    width, size = len(column) // count, len(records) // count
-    for at in range(width):
-        records[offset + at :: size] = column[at::width]

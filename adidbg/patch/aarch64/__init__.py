@@ -1,0 +1,1 @@
+"""The patcher for AArch64. docs/patching.md explains the method."""
