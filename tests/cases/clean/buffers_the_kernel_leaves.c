@@ -25,9 +25,14 @@ int main(void)
     int word = 0, poller = epoll_create1(0);
 
     // The upper half of an int's register means nothing, and a negative count is refused.
+#ifdef SYS_poll
     require(syscall(SYS_poll, small, UPPER_HALF | 1, 0) >= 0);
     require(syscall(SYS_readlink, "/proc/self/exe", small, UPPER_HALF | 12) == 12);
     require(syscall(SYS_epoll_wait, poller, small, UPPER_HALF | 1, 0) == 0);
+#else
+    require(syscall(SYS_ppoll, small, UPPER_HALF | 1, &(struct timespec){0}, NULL, 0) >= 0);
+    require(syscall(SYS_readlinkat, AT_FDCWD, "/proc/self/exe", small, UPPER_HALF | 12) == 12);
+#endif
     require(epoll_wait(poller, (void *)small, opaque(-1), 0) == -1 && errno == EINVAL);
 
     // The request or a flag leaves the pointer unused.

@@ -26,7 +26,11 @@ int main(void)
 {
     char *text = strdup("parent"), *stack = malloc(STACK_SIZE);
     await(clone(scribble, stack + STACK_SIZE, SIGCHLD, text), text);
+#ifdef SYS_fork
     pid_t child = syscall(SYS_fork);
+#else
+    pid_t child = syscall(SYS_clone, SIGCHLD, 0, 0, 0, 0);
+#endif
     if (child == 0)
         _exit(scribble(text));
     await(child, text);

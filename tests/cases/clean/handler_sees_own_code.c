@@ -7,10 +7,36 @@
 #include <sys/time.h>
 #include <ucontext.h>
 
-extern char faulting[], after_faulting[];
+__attribute__((visibility("hidden"))) extern char faulting[], after_faulting[];
 static volatile long ticks, short_stacks;
 static int depth_of_main;
 
+#ifdef __aarch64__
+static void skip(int number, siginfo_t *info, void *context)
+{
+    mcontext_t *machine = &((ucontext_t *)context)->uc_mcontext;
+    require(number == SIGSEGV && info->si_addr == (void *)8 && machine->pc == (uintptr_t)faulting);
+    require(machine->regs[16] == 11 && machine->regs[17] == 22);
+    machine->regs[9] = 42;
+    machine->pc = (uintptr_t)after_faulting;
+}
+
+__attribute__((noipa)) static long load(const long *from, const long *also)
+{
+    long value;
+    __asm__ volatile("mov x16, #11\n"
+                     "mov x17, #22\n"
+                     "faulting: ldr x9, [%1]\n"
+                     "after_faulting: ldr %0, [%2]\n"
+                     "add %0, %0, x9\n"
+                     "add %0, %0, x16\n"
+                     "add %0, %0, x17"
+                     : "=&r"(value)
+                     : "r"(from), "r"(also)
+                     : "x9", "x16", "x17");
+    return value;
+}
+#else
 static void skip(int number, siginfo_t *info, void *context)
 {
     greg_t *registers = ((ucontext_t *)context)->uc_mcontext.gregs;
@@ -32,6 +58,7 @@ __attribute__((noipa)) static long load(const long *from, const long *also)
                      : "cc");
     return value;
 }
+#endif
 
 static void sample(int number)
 {

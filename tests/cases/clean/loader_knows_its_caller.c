@@ -11,6 +11,12 @@ void *open_beside_in_base(const char *name) { return opaque(dlmopen(LM_ID_BASE, 
 
 #else
 
+#ifdef __aarch64__
+#define FIRST_VERSION "GLIBC_2.17"
+#else
+#define FIRST_VERSION "GLIBC_2.2.5"
+#endif
+
 int main(int argc, char **argv)
 {
     void *plugin = dlopen(strdup(argv[argc - 1]), RTLD_NOW);
@@ -20,7 +26,7 @@ int main(int argc, char **argv)
     void *(*open_beside_in_base)(const char *) = dlsym(plugin, "open_beside_in_base");
     require(open_beside(beside) == plugin && open_beside_in_base(beside) == plugin);
     require(dlsym(RTLD_NEXT, strdup("puts")) == puts);
-    require(dlvsym(RTLD_NEXT, strdup("puts"), strdup("GLIBC_2.2.5")) == puts);
+    require(dlvsym(RTLD_NEXT, strdup("puts"), strdup(FIRST_VERSION)) == puts);
     require(dlopen(NULL, RTLD_NOW));
     puts("done");
     return 0;

@@ -36,7 +36,7 @@ int main(int argc, char **argv)
     pthread_t threads[3];
     pthread_attr_t attributes;
     pthread_attr_init(&attributes);
-    require(argc == 2 && pthread_attr_setstacksize(&attributes, 32 * 1024) == 0);
+    require(argc == 2 && pthread_attr_setstacksize(&attributes, 2 * PTHREAD_STACK_MIN) == 0);
     for (int i = 0; i < 3; i++)
         require(pthread_create(&threads[i], &attributes, reload, argv[1]) == 0);
     for (int i = 0; i < 3; i++)

@@ -7,6 +7,15 @@
 
 enum { STACK_SIZE = 64 * 1024, CELLS = 50 };
 
+#ifdef __aarch64__
+enum { FIRST_ARGUMENT = 0, STACK = 31, PC = 32, FLAGS = 33, RETURN_ADDRESS_SIZE = 0 };
+#define REGISTERS regs
+#else
+enum { FIRST_ARGUMENT = REG_RDI, STACK = REG_RSP, PC = REG_RIP, FLAGS = REG_EFL };
+enum { RETURN_ADDRESS_SIZE = 8 };
+#define REGISTERS gregs
+#endif
+
 static gregset_t other;
 static volatile long switches;
 static long *cells[2];
@@ -22,8 +31,8 @@ __attribute__((target("general-regs-only"))) static void count(long task)
 
 static void on_tick(int number, siginfo_t *info, void *context)
 {
-    greg_t *registers = ((ucontext_t *)context)->uc_mcontext.gregs;
-    for (int i = 0; i <= REG_EFL && (switches < 300 || switches % 2); i++) {
+    greg_t *registers = opaque((greg_t *)((ucontext_t *)context)->uc_mcontext.REGISTERS);
+    for (int i = 0; i <= FLAGS && (switches < 300 || switches % 2); i++) {
         greg_t kept = registers[i];
         registers[i] = other[i];
         other[i] = kept;
@@ -35,9 +44,9 @@ int main(void)
 {
     for (int task = 0; task < 2; task++)
         cells[task] = calloc(CELLS, sizeof(long));
-    other[REG_RIP] = (greg_t)count;
-    other[REG_RDI] = 1;
-    other[REG_RSP] = (greg_t)malloc(STACK_SIZE) + STACK_SIZE - 8;
+    other[PC] = (greg_t)count;
+    other[FIRST_ARGUMENT] = 1;
+    other[STACK] = (greg_t)malloc(STACK_SIZE) + STACK_SIZE - RETURN_ADDRESS_SIZE;
     sigaction(SIGALRM, &(struct sigaction){.sa_sigaction = on_tick, .sa_flags = SA_SIGINFO}, NULL);
     setitimer(ITIMER_REAL, &(struct itimerval){{0, 200}, {0, 200}}, NULL);
     count(0);

@@ -7,6 +7,10 @@
 #include "case.h"
 #include "filter.h"
 
+#ifndef SYS_pause
+#define SYS_pause SYS_ppoll
+#endif
+
 static pthread_barrier_t filtered;
 
 static void *wait_in_sandbox(void *unused)
