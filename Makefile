@@ -4,14 +4,19 @@ TEST_PACKAGES := g++ gdb lldb git make clang llvm dwz libc6-dbg xz-utils valgrin
 TEST_PACKAGES += lld libclang-rt-dev zstd libjemalloc-dev libgoogle-perftools-dev
 TEST_PACKAGES += csmith libcsmith-dev debuginfod libgtest-dev rustc gdbserver tmux libglib2.0-0
 TEST_PACKAGES += libc++-dev libc++abi-dev
-VM_PACKAGES := git cpio e2fsprogs xz-utils debian-archive-keyring
-ifneq ($(shell uname -m),aarch64)
+ifeq ($(shell uname -m),aarch64)
+IS_ARM := yes
+# The tests that need the others are for x86-64.
+TEST_PACKAGES := g++ gdb git make xz-utils
+else
 CROSS_PACKAGES := gcc-aarch64-linux-gnu g++-aarch64-linux-gnu libc6-dev-arm64-cross
+CROSS_PACKAGES += debian-archive-keyring
 endif
+VM_PACKAGES := git cpio e2fsprogs xz-utils debian-archive-keyring
 BENCH_PACKAGES = $(shell $(BIN)/python benchmarks/compare.py --list-packages)
 
 .PHONY: demo test unit lint fuzz bench first-result soak soak-patcher runtime
-.PHONY: build-packages arm-packages
+.PHONY: test-arm build-packages test-packages arm-packages
 # Two runs of apt or pip at once would fight over their locks.
 .NOTPARALLEL:
 
@@ -20,9 +25,15 @@ demo: .venv/installed runtime
 	$(CC) -g examples/stale.c -o build/stale
 	$(BIN)/adidbg run build/stale; test $$? -eq 66
 
-test: lint runtime
-	@scripts/need-packages $(TEST_PACKAGES)
+test: lint test-packages runtime
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile $(PYTEST_ARGS)
+
+VM := $(BIN)/python scripts/arm/vm.py --timeout 3600
+test-arm: arm-packages runtime
+	$(VM) --kernel 4k --uninstalled tests/aarch64/vm/new_machine.sh
+	$(VM) --kernel 16k --suite trixie tests/aarch64/vm/other_kernel.sh
+	$(VM) --kernel 64k tests/aarch64/vm/other_kernel.sh
+	$(VM) --kernel 39-bit --cpu cortex-a72 --no-mte tests/aarch64/vm/other_kernel.sh
 
 unit: .venv/installed-dev
 	@scripts/need-packages $(BUILD_PACKAGES) g++
@@ -64,6 +75,9 @@ runtime: build-packages .venv/installed
 build-packages:
 	@scripts/need-packages $(BUILD_PACKAGES)
 
+test-packages:
+	@scripts/need-packages $(TEST_PACKAGES) $(CROSS_PACKAGES)
+
 arm-packages:
 	@scripts/need-packages $(CROSS_PACKAGES) $(VM_PACKAGES)
 
@@ -77,4 +91,8 @@ $(BIN)/pip: | build-packages
 
 .venv/installed-dev: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install -q -e '.[dev]'
+ifdef IS_ARM  # mypy needs the types of iced-x86, which come only in its wheels for other machines
+	$(BIN)/pip install -q --upgrade --only-binary :all: --platform manylinux2014_x86_64 \
+		--target $$(echo .venv/lib/python3*/site-packages) iced-x86
+endif
 	@touch $@ .venv/installed

@@ -13,6 +13,31 @@ from support.debuggers import DEBUGGERS
 from support.programs import TIMEOUT_SECONDS, run
 
 from adidbg import arch
+from adidbg.paths import IS_ARM_HOST
+
+_ON_ARM_TOO = (
+    "tests/aarch64/*",
+    "test_architectures.py",
+    "test_arm_*.py",
+    "test_diagnose.py",
+    "test_journal.py",
+    "test_layering.py",
+    "test_lean.py",
+    "test_runtime_layering.py",
+)
+
+
+class _ForX86Only(pytest.Module):
+    """It is not even imported, since Arm has no decoder of x86-64."""
+
+    def collect(self):
+        pytest.skip("written for x86-64; tests/aarch64 has Arm's tests", allow_module_level=True)
+
+
+def pytest_pycollect_makemodule(module_path: Path, parent: pytest.Collector):
+    if IS_ARM_HOST and not any(map(module_path.match, _ON_ARM_TOO)):
+        return _ForX86Only.from_parent(parent, path=module_path)
+    return None
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -2,6 +2,7 @@
 """Prints the path of a qemu for AArch64 of version 10 or later, fetching one if need be.
 
 Older ones give neighbouring granules one tag, and spend a gigabyte on the runtime's reservations.
+But only those can emulate larger pages, so `paged` is Debian 12's qemu-user.
 """
 
 import argparse
@@ -39,6 +40,13 @@ def user() -> Path:
     return _installed(name) or _fetched("qemu-user", static=True) / "usr/bin" / name
 
 
+def paged() -> Path:
+    package = "qemu-user-static"
+    architecture, suites = host_architecture(), ["bookworm"]
+    root = unpacked(package, architecture, suites, lambda a: a.fetch_alone(package), package)
+    return root / "usr/bin/qemu-aarch64-static"
+
+
 def system() -> Path:
     name = "qemu-system-aarch64"
     if path := _installed(name):
@@ -58,5 +66,6 @@ def system() -> Path:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("kind", choices=("user", "system"))
-    print(user() if parser.parse_args().kind == "user" else system())
+    kinds = {"user": user, "paged": paged, "system": system}
+    parser.add_argument("kind", choices=kinds)
+    print(kinds[parser.parse_args().kind]())

@@ -71,10 +71,13 @@ def _install(stage: Path, system: Guest) -> None:
     (package / "lib").mkdir()
     shutil.copy2(runtime, package / "lib/libadidbg.so")
     compile_python(system.root, package, "/src/adidbg")
+    site = stage / "usr/lib/python3/dist-packages"
+    site.mkdir(parents=True)
+    (site / "adidbg.pth").write_text("/src\n")
     commands.mkdir(parents=True)
     for command, module in _ENTRY_POINTS.items():
         (commands / command).write_text(
-            "#!/usr/bin/python3\nimport sys\nsys.path[0] = '/src'\n"
+            "#!/usr/bin/python3\nimport sys\n"
             f"from adidbg.cli.{module} import main\nsys.exit(main())\n"
         )
         (commands / command).chmod(0o755)

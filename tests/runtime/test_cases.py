@@ -1,9 +1,7 @@
 """Every program in tests/cases gets the report that its markers call for."""
 
-import json
-
 import pytest
-from support.markers import CASES, all_cases, load_case
+from support.markers import all_cases, load_case
 from support.programs import run
 
 
@@ -16,26 +14,12 @@ from support.programs import run
     ],
 )
 def test_case(case, level, build, adidbg, tmp_path):
-    flags = ["-w", f"-{level}", f"-I{CASES}", *case.flags]
-    command = [build(case.path, *flags)]
-    if case.plugin:
-        command.append(build(case.path, *flags, "-DPLUGIN", "-shared", "-fPIC"))
+    command = case.built(build, level)
     output = tmp_path / "report.json"
 
     checked = adidbg("run", "--json", output, "--", *command, cwd=tmp_path)
 
-    assert output.exists(), checked.stderr
-    report = json.loads(output.read_text())
-    errors = report["errors"]
-    assert case.problems(errors) == [], checked.stderr
-    assert report["schema"] == 1
-    assert report["summary"]["unique"] == len(errors)
-    assert report["summary"]["total"] == sum(error["count"] for error in errors)
-    if case.errors:
-        assert checked.returncode == 66, checked.stderr
-    else:
-        native = run(command, cwd=tmp_path, check=True)
-        assert (checked.returncode, checked.stdout) == (0, native.stdout), checked.stderr
+    case.judge(checked, output, lambda: run(command, cwd=tmp_path, check=True).stdout)
 
 
 def test_the_judge_notices_each_kind_of_wrong_report(tmp_path):

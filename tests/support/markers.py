@@ -1,8 +1,11 @@
 """Reads the markers in a file of tests/cases, and judges a JSON report against them."""
 
+import json
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
+from subprocess import CompletedProcess
 from typing import Any
 
 from support.paths import TESTS
@@ -33,6 +36,30 @@ class Case:
     plugin: bool = False
     errors: list[Mark] = field(default_factory=list)
     allowed: list[Mark] = field(default_factory=list)
+
+    def built(self, build: Callable[..., Path], level: str) -> list[Path]:
+        """The command that runs it."""
+        flags = ["-w", f"-{level}", f"-I{CASES}", *self.flags]
+        command = [build(self.path, *flags)]
+        if self.plugin:
+            command.append(build(self.path, *flags, "-DPLUGIN", "-shared", "-fPIC"))
+        return command
+
+    def judge(
+        self, checked: CompletedProcess[str], output: Path, unchecked_stdout: Callable[[], str]
+    ) -> None:
+        """Asserts that a run, whose JSON is in `output`, went as the markers say."""
+        assert output.exists(), checked.stderr
+        report = json.loads(output.read_text())
+        errors = report["errors"]
+        problems = self.problems(errors)
+        assert not problems, f"{problems}\n{checked.stderr}"
+        assert report["schema"] == 1
+        assert report["summary"]["unique"] == len(errors)
+        assert report["summary"]["total"] == sum(error["count"] for error in errors)
+        ending = f"status {checked.returncode}\n{checked.stdout}{checked.stderr}"
+        assert checked.returncode == (66 if self.errors else 0), ending
+        assert self.errors or checked.stdout == unchecked_stdout(), ending
 
     def problems(self, errors: list[Json]) -> list[str]:
         """Every way in which the reported errors differ from the markers."""
@@ -99,5 +126,5 @@ def load_case(path: Path) -> Case:
     return case
 
 
-def all_cases() -> list[Case]:
-    return [load_case(path) for path in sorted([*CASES.glob("*/*.c"), *CASES.glob("*/*.cpp")])]
+def all_cases(folder: Path = CASES) -> list[Case]:
+    return [load_case(path) for path in sorted([*folder.glob("*/*.c"), *folder.glob("*/*.cpp")])]
