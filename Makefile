@@ -3,7 +3,7 @@ BUILD_PACKAGES := python3-venv ca-certificates gcc libc6-dev binutils python3-de
 TEST_PACKAGES := g++ gdb lldb git make clang llvm dwz libc6-dbg xz-utils valgrind chromium cmake meson
 TEST_PACKAGES += lld libclang-rt-dev zstd libjemalloc-dev libgoogle-perftools-dev
 TEST_PACKAGES += csmith libcsmith-dev debuginfod libgtest-dev rustc gdbserver tmux libglib2.0-0
-TEST_PACKAGES += libc++-dev libc++abi-dev
+TEST_PACKAGES += libc++-dev libc++abi-dev gdb-multiarch
 ifeq ($(shell uname -m),aarch64)
 IS_ARM := yes
 # The tests that need the others are for x86-64.

@@ -5,8 +5,8 @@ from adidbg.lean import TYPE_CHECKING, NamedTuple
 if TYPE_CHECKING:
     from adidbg.model import Crash, HeapError, Leak
 
-_CROSS_LIBRARIES = "/usr/aarch64-linux-gnu/lib"  # or lib64
-SYSTEM_LIBRARIES = ("/lib/", "/lib64/", "/usr/lib/", "/usr/lib64/", _CROSS_LIBRARIES)
+CROSS_LIBRARIES = "/usr/aarch64-linux-gnu/lib"  # or lib64
+SYSTEM_LIBRARIES = ("/lib/", "/lib64/", "/usr/lib/", "/usr/lib64/", CROSS_LIBRARIES)
 _SYSTEM_PROGRAMS = ("/bin/", "/sbin/", "/usr/bin/", "/usr/sbin/", "/usr/libexec/")
 
 

@@ -15,6 +15,7 @@ class RepairedCore(NamedTuple):
     path: str  # valid for as long as the debugger
     program: str | None
     others: list[str]  # the debugger's remaining options
+    is_foreign: bool  # of another architecture than this machine
 
 
 def open_for_debugger(
@@ -40,6 +41,7 @@ def open_for_debugger(
     if core is None:
         return None
 
+    from adidbg import arch
     from adidbg.commands.open_core import CoreFiles, core_context
     from adidbg.cores.compression import scratch_file
     from adidbg.cores.repair import repair
@@ -57,7 +59,9 @@ def open_for_debugger(
         ) from None
     os.set_inheritable(kept, True)
     # The pid outlasts the exec, and the debugger's own children can follow this path too.
-    return RepairedCore(f"/proc/{os.getpid()}/fd/{kept}", host.core.program, others)
+    return RepairedCore(
+        f"/proc/{os.getpid()}/fd/{kept}", host.core.program, others, host.core.machine != arch.HOST
+    )
 
 
 def _is_file_option(before: Sequence[str]) -> bool:

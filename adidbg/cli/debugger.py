@@ -140,9 +140,12 @@ def prepare(name: str, arguments: Sequence[str], no_new_process: Collection[str]
     settings = configuration(chosen_config(chosen), destinations(chosen), command[:1])
     settings |= {"stops": chosen.action == name, "error_status": chosen.error_exitcode}
     settings["reported_by_run"] = chosen.reported_by_run
-    debugger = find_debugger(name)
+    core = open_for_debugger(theirs, command, chosen)
+    debugger = find_debugger(
+        "gdb-multiarch" if core and core.is_foreign and name == "gdb" else name
+    )
     runtime_library()
-    if core := open_for_debugger(theirs, command, chosen):
+    if core:
         return Launch(debugger, list(core.others), [], settings, False, chosen, core)
     options = {word.lstrip("-").partition("=")[0] for word in theirs if word.startswith("-")}
     executed = as_executed(command) if command else []

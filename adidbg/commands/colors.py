@@ -31,15 +31,15 @@ _BYTE_ROWS = 8
 _SHADES = ".:+#"
 
 
-def _wrapped(terminal: Terminal, *items: str) -> list[str]:
+def wrapped(terminal: Terminal, *items: str) -> list[str]:
     """Breaks only between the items."""
     text = "   ".join(item.replace(" ", "\0") for item in items)
     lines = textwrap.wrap(text, terminal.width, break_long_words=False, break_on_hyphens=False)
     return [line.replace("\0", " ") for line in lines]
 
 
-def _row_length(terminal: Terminal) -> int:
-    fitting = max(1, (terminal.width - _LABEL) // _CELL)
+def row_length(terminal: Terminal, label: int) -> int:
+    fitting = max(1, (terminal.width - label) // _CELL)
     return min(32, 1 << fitting.bit_length() - 1)
 
 
@@ -47,7 +47,7 @@ def _rows(
     terminal: Terminal, layout: HeapLayout, pointer: int, start: int, found: list[Line], rows: range
 ) -> Iterator[str]:
     """`start` is the address of the first line, in the pointer's view."""
-    size, length = layout.line_size, _row_length(terminal)
+    size, length = layout.line_size, row_length(terminal, len(hex(pointer)) + 1)
     own = (pointer - start) // size
 
     def cell(index: int) -> str:
@@ -66,12 +66,12 @@ def _rows(
 def _line_map(
     terminal: Terminal, layout: HeapLayout, pointer: int, start: int, found: list[Line]
 ) -> Iterator[str]:
-    size, length = layout.line_size, _row_length(terminal)
+    size, length = layout.line_size, row_length(terminal, len(hex(pointer)) + 1)
     known = [(pointer - start) // size]
     known += (n for n, line in enumerate(found) if line.version is not None)
     rows = range(min(known) // length, max(known) // length + 1)
     yield from _rows(terminal, layout, pointer, start, found, rows)
-    yield from _wrapped(
+    yield from wrapped(
         terminal,
         f"each is a {size}-byte line:",
         "7 live, version 7",
@@ -94,7 +94,7 @@ def _byte_map(
         runs = [run for run in unwritten if run.start < row.stop and run.stop > start]
         cells = "".join("?" if any(at in run for run in runs) else "w" for at in row)
         yield f"{block.address + start:#x} {' '.join(textwrap.wrap(cells, 8))}"
-    yield from _wrapped(terminal, "each is a byte:", "? never written", "w written")
+    yield from wrapped(terminal, "each is a byte:", "? never written", "w written")
 
 
 def overview(
@@ -102,7 +102,11 @@ def overview(
 ) -> list[str]:
     """For a window: the pointer's verdict and block, and as many rows as there is room for."""
     heap = context.heap_at(pointer)
-    layout, step, length = heap.layout, heap.layout.line_size, _row_length(terminal)
+    layout, step, length = (
+        heap.layout,
+        heap.layout.line_size,
+        row_length(terminal, len(hex(pointer)) + 1),
+    )
     finding = check_pointer(layout, pointer, 1, heap.blocks_around(pointer))
     lines = [f"{finding.verdict.value}: {pointer:#x} (v{layout.version_of(pointer)})"]
     if finding.block:
@@ -149,7 +153,7 @@ class HeapMap:
                 yield "  " + "".join(cells[first : first + length])
         shades = ("# all live", "+ half or more", ": fewer") if any_scaled else ()
         digits = "2-E a live block's version, in hexadecimal"
-        yield from _wrapped(self.terminal, digits, ". freed", *shades)
+        yield from wrapped(self.terminal, digits, ". freed", *shades)
 
     def json(self) -> Object:
         return {
@@ -173,16 +177,21 @@ def _heap_map(context: Context, terminal: Terminal) -> HeapMap:
     return HeapMap(terminal, {size: b"".join(parts[size]) for size in sorted(parts)})
 
 
-def run(context: Context, arguments: Arguments) -> Answer | HeapMap:
+def chosen(arguments: Arguments) -> tuple[Terminal, int]:
+    """Where to draw, and how many lines."""
     terminal = Terminal.present()
-    terminal = terminal._replace(colored=terminal.colored and PLAIN not in arguments)
     count = arguments.number_or(LINES, _DEFAULT_LINES)
-    if not arguments.operand:
-        if LINES in arguments:
-            raise AdidbgError("--lines needs an address", "try `adi colors --lines 64 EXPR`")
-        return _heap_map(context, terminal)
+    if LINES in arguments and not arguments.operand:
+        raise AdidbgError("--lines needs an address", "try `adi colors --lines 64 EXPR`")
     if not 1 <= count <= _MOST_LINES:
         raise AdidbgError(f"cannot show {count:,} lines", f"give 1 to {_MOST_LINES:,}")
+    return terminal._replace(colored=terminal.colored and PLAIN not in arguments), count
+
+
+def run(context: Context, arguments: Arguments) -> Answer | HeapMap:
+    terminal, count = chosen(arguments)
+    if not arguments.operand:
+        return _heap_map(context, terminal)
     pointer = context.address(arguments.operand)
     heap = context.heap_at(pointer)
     layout, step = heap.layout, heap.layout.line_size

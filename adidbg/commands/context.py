@@ -15,6 +15,7 @@ from adidbg.heap.explain import StackById
 from adidbg.heap.queries import find_block
 from adidbg.heap.stacks import StackResolver
 from adidbg.heap.state import HeapState
+from adidbg.heap.tags import TagSource
 from adidbg.host import Host, Launcher
 from adidbg.model import Report
 
@@ -110,9 +111,12 @@ class Context:
         if heap := HeapState.open(self.process().host):
             return heap
         if self.on_core:
+            host = self.process().host
+            has_tags = isinstance(host, TagSource) and host.memory_tags() is not None
             raise AdidbgError(
                 "this core's process did not run under adidbg: no versions, no history",
-                "`adi heap`, `adi check` and `adi refs` read glibc's own heap",
+                "`adi heap`, `adi check` and `adi refs` read glibc's own heap"
+                + ", and `adi colors` and `adi examine` the hardware's tags" * has_tags,
             )
         if self.session.on:
             raise AdidbgError(

@@ -1,6 +1,6 @@
 """`adi examine`: shows lines' versions, with the syntax and output that gdb has for SPARC."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from adidbg.commands.command import COUNT, Answer, Arguments, Command
 from adidbg.commands.context import Context
@@ -13,10 +13,10 @@ _MOST_BYTES = 64 << 20
 _ROW = 8
 
 
-def _rows(address: int, line_size: int, lines: list[Line]) -> Iterator[str]:
-    for first in range(0, len(lines), _ROW):
-        row = lines[first : first + _ROW]
-        cells = ("-" if line.version is None else f"{line.version:X}" for line in row)
+def rows(address: int, line_size: int, versions: Sequence[int | None]) -> Iterator[str]:
+    for first in range(0, len(versions), _ROW):
+        row = versions[first : first + _ROW]
+        cells = ("-" if version is None else f"{version:X}" for version in row)
         yield f"{address + first * line_size:#x}:\t{' '.join(cells)}"
 
 
@@ -36,7 +36,7 @@ def versions_over(heap: HeapState, address: int, size: int) -> Answer:
     lines, first = lines_over(heap, address, size), address & -heap.layout.line_size
     versions, valid = [line.version for line in lines], [line.valid for line in lines]
     fields: Object = {"address": hex(first), "versions": versions, "valid_bytes": valid}
-    return Answer(_rows(first, heap.layout.line_size, lines), fields)
+    return Answer(rows(first, heap.layout.line_size, versions), fields)
 
 
 def run(context: Context, arguments: Arguments) -> Answer:
@@ -50,7 +50,8 @@ COMMAND = Command(
     summary="Show the version of each 64-byte line over N bytes.",
     details=(
         "One hexadecimal digit a line, as gdb gives them on SPARC: 1 is free, and - is a line\n"
-        "that no block has had. N is 1 unless given."
+        "that no block has had. N is 1 unless given. On a core with only Arm's tags, a digit\n"
+        "is the tag of 16 bytes."
     ),
     example="adi examine/256 buffer",
     run=run,

@@ -6,13 +6,15 @@ from dataclasses import dataclass
 from functools import lru_cache
 from itertools import islice
 
+from adidbg import arch
 from adidbg.commands import check, heap, refs
 from adidbg.commands.command import JSON, Answer, Arguments, CommandResult, Option
 from adidbg.commands.context import Context
 from adidbg.commands.roots import threads_of
 from adidbg.errors import AdidbgError
 from adidbg.heap.glibc.heap import Chunk, DamagedChunk, GlibcHeap
-from adidbg.heap.glibc.references import ChunkSearch, Pointer
+from adidbg.heap.glibc.references import ChunkSearch, Pointer, Wanted, Within
+from adidbg.heap.tags import TagSource, with_tag
 from adidbg.host import Host
 from adidbg.model import Verdict
 from adidbg.render.json import Object
@@ -20,6 +22,7 @@ from adidbg.render.references import place_json, place_name, place_text
 from adidbg.render.words import counted
 
 NOTICE = "glibc's own heap: no versions, no history"
+_TAGGED_NOTICE = "the hardware's tags, with no history"
 
 _MEANINGS = {
     Verdict.VALID: "is in a chunk that is in use, though the pointer may be older than that use",
@@ -36,20 +39,27 @@ def _state(chunk: Chunk) -> str:
     return chunk.state + (f", {chunk.where}" if chunk.where else "")
 
 
-def _chunk_text(chunk: Chunk) -> str:
-    return f"the chunk at {chunk.address:#x} ({counted(chunk.size, 'byte')}, {_state(chunk)})"
+def chunk_text(chunk: Chunk) -> str:
+    size, tag = counted(chunk.size, "byte"), f", tag {chunk.version}" * bool(chunk.version)
+    if chunk.state == "tagged":
+        return f"the run of tag {chunk.version} at {chunk.address:#x} ({size})"
+    return f"the chunk at {chunk.address:#x} ({size}, {_state(chunk)}{tag})"
 
 
-def _chunk_json(chunk: Chunk | None) -> Object | None:
+def chunk_json(chunk: Chunk | None) -> Object | None:
     if chunk is None:
         return None
-    return {"serial": None, "version": None, **chunk._asdict(), "address": hex(chunk.address)}
+    return {
+        "serial": None,
+        **chunk._asdict(),
+        "address": hex(with_tag(chunk.address, chunk.version)),
+    }
 
 
 def finding_lines(finding: DamagedChunk) -> Iterator[str]:
     yield f"damaged: the chunk at {finding.address:#x}: {finding.problem}"
     if finding.before:
-        yield f"  most likely by an overflow of {_chunk_text(finding.before)}, just before it"
+        yield f"  most likely by an overflow of {chunk_text(finding.before)}, just before it"
     elif finding.chunk and finding.chunk.state == "freed" and "twice" not in finding.problem:
         yield "  most likely by a write after it was freed"
 
@@ -61,10 +71,11 @@ class HeapCondition:
     findings: Sequence[DamagedChunk]
     caveats: Sequence[str]
     shown: int | None = 1
+    has_tags: bool = False
 
     @classmethod
     def of(cls, walked: GlibcHeap, shown: int | None = 1) -> "HeapCondition":
-        return cls(walked.findings(), list(walked.caveats()), shown)
+        return cls(walked.findings(), list(walked.caveats()), shown, walked.tags is not None)
 
     def lines(self) -> Iterator[str]:
         for finding in self.findings[: self.shown]:
@@ -72,18 +83,22 @@ class HeapCondition:
         if rest := len(self.findings) - len(self.findings[: self.shown]):
             yield f"and {counted(rest, 'more damaged chunk')}; `adi check --limit N` lists them"
         yield from (f"Note: {caveat}" for caveat in self.caveats)
-        yield f"({NOTICE}; `adidbg run` would have both)"
+        if self.has_tags:
+            yield f"({_TAGGED_NOTICE}; `adidbg run` would say who allocated and freed each block)"
+        else:
+            yield f"({NOTICE}; `adidbg run` would have both)"
 
     def json(self) -> Object:
         damage = [
             {
                 "address": hex(each.address),
                 "problem": each.problem,
-                "before": _chunk_json(each.before),
+                "before": chunk_json(each.before),
             }
             for each in self.findings
         ]
-        return {"allocator": "glibc", "note": NOTICE, "damaged": damage, "caveats": self.caveats}
+        note = _TAGGED_NOTICE if self.has_tags else NOTICE
+        return {"allocator": "glibc", "note": note, "damaged": damage, "caveats": self.caveats}
 
     def after(self, text: Sequence[str], fields: Object) -> Answer:
         return Answer([*text, *self.lines()], fields | self.json())
@@ -105,7 +120,7 @@ class CheckedChunk:
         if chunk := self.block:
             offset = self.address - chunk.address
             place = f"{counted(abs(offset), 'byte')} {'before' if offset < 0 else 'into'}"
-            yield f"  {place} {_chunk_text(chunk)}"
+            yield f"  {place} {chunk_text(chunk)}"
         yield from self.health.lines()
 
     def json(self) -> Object:
@@ -115,7 +130,7 @@ class CheckedChunk:
             "size": self.size,
             "pointer_version": None,
             "memory_version": None,
-            "block": _chunk_json(self.block),
+            "block": chunk_json(self.block),
             **self.health.json(),
         }
 
@@ -128,7 +143,8 @@ def applies(context: Context) -> bool:
 
 
 def _walk(host: Host) -> GlibcHeap:
-    return GlibcHeap(host, host.regions())
+    tags = host.memory_tags() if isinstance(host, TagSource) else None
+    return GlibcHeap(host, host.regions(), tags)
 
 
 _walk_once: Callable[..., GlibcHeap] = lru_cache(1)(_walk)
@@ -147,7 +163,10 @@ def _totals(walked: GlibcHeap) -> tuple[str, Object]:
     count, size = walked.totals()
     text = f"{counted(count, 'live block')}, {counted(size, 'usable byte')}"
     fields = {"live_blocks": count, "live_bytes": size, "arenas": len(walked.arenas)}
-    return f"{text}, in {counted(len(walked.arenas), 'arena')}", dict(fields)
+    text += f", in {counted(len(walked.arenas), 'arena')}"
+    if runs := sum(bool(each.version) for each in walked.runs):
+        text += f"; {counted(runs, 'run')} of one tag in memory that is not glibc's"
+    return text, dict(fields)
 
 
 def _by_size(chunks: Iterator[Chunk], limit: int | None) -> tuple[list[str], Object]:
@@ -166,26 +185,29 @@ def _heap(context: Context, arguments: Arguments) -> Answer:
     wanted = arguments.text(heap.SIZE)
     sizes = None if wanted is None else heap.size_range(wanted)
     walked = open_heap(context)
-    states = ("freed",) if heap.FREED in arguments else ("live", "damaged")
+    states = ("freed",) if heap.FREED in arguments else ("live", "damaged", "tagged")
     chunks = (c for c in walked.chunks() if c.state in states and (not sizes or c.size in sizes))
     line, fields = _totals(walked)
     if by_size:
         lines, groups = _by_size(chunks, limit)
         return HeapCondition.of(walked).after([line, *lines], fields | groups)
     shown = list(islice(chunks, limit))
-    lines = [f"{'address':<14}  {'size':>12}  arena  state"] * bool(shown)
+    width, tag = (17, "  tag") if walked.tags else (14, "")
+    lines = [f"{'address':<{width}}  {'size':>12}{tag}  arena  state"] * bool(shown)
     for each in shown:
         arena = "-" if each.arena is None else each.arena
-        lines.append(f"{each.address:<#14x}  {each.size:>12,}  {arena:>5}  {_state(each)}")
+        tag = tag and f"  {'-' if each.version is None else each.version:>3}"
+        pointer = with_tag(each.address, each.version)
+        lines.append(f"{pointer:<#{width}x}  {each.size:>12,}{tag}  {arena:>5}  {_state(each)}")
     more = next(chunks, None) is not None
     lines += ["and more; --limit N lists them"] * more
-    fields |= {"more": more, "blocks": [_chunk_json(each) for each in shown]}
+    fields |= {"more": more, "blocks": [chunk_json(each) for each in shown]}
     return HeapCondition.of(walked).after([line, *lines], fields)
 
 
 def check_address(context: Context, address: int, size: int) -> CheckedChunk:
     check.require_bytes(size)
-    walked = open_heap(context)
+    walked, address = open_heap(context), address & arch.ADDRESS_MASK
     chunk = walked.chunk_at(address)
     if chunk is None:
         verdict = Verdict.UNTRACKED if walked.may_have(address) else Verdict.NOT_HEAP
@@ -199,54 +221,70 @@ def check_address(context: Context, address: int, size: int) -> CheckedChunk:
     return CheckedChunk(address, size, verdict, chunk, HeapCondition.of(walked))
 
 
-def _check(context: Context, arguments: Arguments) -> Answer | CheckedChunk:
-    if arguments.operand:
-        size = arguments.number_or(check.SIZE, 1)
-        return check_address(context, context.address(arguments.operand), size)
+def audit(context: Context, arguments: Arguments) -> tuple[HeapCondition, str, Object]:
     _only(arguments, check.LIMIT)
     walked = open_heap(context)
     health = HeapCondition.of(walked, arguments.limit(check.LIMIT, check.LISTED))
     line, fields = _totals(walked)
     damage = counted(len(health.findings), "damaged chunk")
     line += f"; {damage}" if health.findings else "; the headers and free lists are sound"
-    return health.after([line], {"ok": not health.findings, **fields})
+    return health, line, {"ok": not health.findings, **fields}
+
+
+def _check(context: Context, arguments: Arguments) -> Answer | CheckedChunk:
+    if arguments.operand:
+        size = arguments.number_or(check.SIZE, 1)
+        return check_address(context, context.address(arguments.operand), size)
+    health, line, fields = audit(context, arguments)
+    return health.after([line], fields)
+
+
+def find_pointers(context: Context, walked: GlibcHeap, wanted: Wanted) -> tuple[list[Pointer], int]:
+    """And how many bytes could not be read."""
+    host = context.process().host
+    search = ChunkSearch(host, wanted)
+    found = list(search.find(walked, host.regions(), threads_of(host), context.resolver))
+    return found, search.unreadable
+
+
+def holder_text(pointer: Pointer) -> str:
+    if pointer.holder is None:
+        return place_text(pointer.place)
+    offset = (pointer.place.address or 0) - pointer.holder.address
+    return f"at offset {offset} in {chunk_text(pointer.holder)}"
 
 
 def _pointer_line(pointer: Pointer, subject: Chunk) -> str:
-    where = place_text(pointer.place)
-    if pointer.holder:
-        offset = (pointer.place.address or 0) - pointer.holder.address
-        where = f"at offset {offset} in {_chunk_text(pointer.holder)}"
     inside = pointer.value - subject.address
     aim = f"; points {counted(inside, 'byte')} in" * bool(inside)
-    return f"    {place_name(pointer.place):<16}  {where}{aim}"
+    return f"    {place_name(pointer.place):<16}  {holder_text(pointer)}{aim}"
 
 
-def _refs(context: Context, arguments: Arguments) -> Answer:
+def list_references(context: Context, arguments: Arguments) -> Answer:
     limit = arguments.limit(refs.LIMIT, refs.LISTED)
-    address = context.address(arguments.operand)
-    walked, host = open_heap(context), context.process().host
+    address = context.address(arguments.operand) & arch.ADDRESS_MASK
+    walked = open_heap(context)
     chunk = walked.chunk_at(address)
     if chunk is None:
         raise AdidbgError(f"{address:#x} is in no chunk of {NOTICE}", "`adi heap` lists them")
-    search = ChunkSearch(host, range(chunk.address, chunk.address + max(chunk.size, 1)))
-    found = list(search.find(walked, host.regions(), threads_of(host), context.resolver))
+    wanted = Within(range(chunk.address, chunk.address + max(chunk.size, 1)))
+    found, unreadable = find_pointers(context, walked, wanted)
     held = [each for each in found if not each.place.leftover]
-    lines = [f"{counted(len(held), 'pointer')} to {_chunk_text(chunk)}"]
+    lines = [f"{counted(len(held), 'pointer')} to {chunk_text(chunk)}"]
     lines += [_pointer_line(each, chunk) for each in held[:limit]]
     if rest := len(held) - len(held[:limit]):
         lines.append(f"    and {rest:,} more; --limit N lists them")
-    if search.unreadable:
-        lines.append(f"    ({counted(search.unreadable, 'byte')} could not be read)")
+    if unreadable:
+        lines.append(f"    ({counted(unreadable, 'byte')} could not be read)")
     shown = sorted(found, key=lambda each: each.place.leftover)[:limit]
     fields = {
-        "block": _chunk_json(chunk),
+        "block": chunk_json(chunk),
         "total": len(found),
         "leftovers": len(found) - len(held),
         "omitted": len(found) - len(shown),
-        "unreadable_bytes": search.unreadable,
+        "unreadable_bytes": unreadable,
         "references": [
-            {"value": hex(each.value), **place_json(each.place), "block": _chunk_json(each.holder)}
+            {"value": hex(each.value), **place_json(each.place), "block": chunk_json(each.holder)}
             for each in shown
         ],
     }
@@ -257,5 +295,5 @@ def _refs(context: Context, arguments: Arguments) -> Answer:
 STAND_INS: dict[str, Callable[[Context, Arguments], CommandResult]] = {
     "check": _check,
     "heap": _heap,
-    "refs": _refs,
+    "refs": list_references,
 }

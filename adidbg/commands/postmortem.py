@@ -4,7 +4,8 @@ import signal
 from collections.abc import Iterator
 from contextlib import suppress
 
-from adidbg.commands import glibc
+from adidbg import arch
+from adidbg.commands import glibc, tagged
 from adidbg.commands.check import check_address
 from adidbg.commands.context import Context
 from adidbg.cores.host import CoreHost
@@ -20,7 +21,11 @@ _FAULTS = (signal.SIGSEGV, signal.SIGBUS)
 # A debugger that makes a core names the signal by which it holds the process.
 _NOT_FATAL = (signal.SIGSTOP, signal.SIGTRAP, signal.SIGINT)
 _SI_KERNEL = 0x80
+_ASYNCHRONOUS_TAG_FAULT, _TAG_FAULT = 8, 9  # SEGV_MTEAERR, SEGV_MTESERR
 _NAMED_FILES = 3
+_STALE_SHOWN = 8
+_WIDEST_ACCESS = 64
+_RELEASES = ("free", "cfree", "realloc", "_ZdlPv", "_ZdlPvm", "_ZdaPv", "_ZdaPvm")
 
 
 def warnings(host: CoreHost) -> Iterator[str]:
@@ -44,14 +49,54 @@ def warnings(host: CoreHost) -> Iterator[str]:
         yield "a thread is in a check whose patch is not in this cache, so it has no backtrace"
 
 
+def _has_code(fatal: Signal, code: int) -> bool:
+    return fatal.number == signal.SIGSEGV and fatal.code == code
+
+
+def _is_by_tag(context: Context, fatal: Signal) -> bool:
+    """Whether a tag check failed, or a tagged pointer led to memory that is gone."""
+    tags = tagged.tags_of(context)
+    if tags is None or not tagged.concerns(context, fatal.address):
+        return False
+    if not tags.covers(fatal.address & arch.ADDRESS_MASK):
+        return True
+    mismatch = tags.first_mismatch(fatal.address, _WIDEST_ACCESS)
+    return _has_code(fatal, _TAG_FAULT) and mismatch is not None
+
+
+def _tag_fault(context: Context, host: CoreHost, fatal: Signal) -> Iterator[str]:
+    # An access that straddles two granules may be reported by its start.
+    checked = tagged.check_tag(context, fatal.address, 1)
+    if checked.mismatch is None:
+        checked = tagged.check_tag(context, fatal.address, _WIDEST_ACCESS)
+    yield f"  {checked.tag_text()}"
+    yield from checked.explanation()
+    if checked.is_freed and host.innermost_call() in _RELEASES:
+        yield "  the program was freeing it again: a double free"
+
+
+def _asynchronous_fault(context: Context, host: CoreHost) -> Iterator[str]:
+    yield "The program died of SIGSEGV, from an asynchronous tag fault"
+    yield "  cannot tell what happened: such a fault has no address and no instruction"
+    yield "  for those, run with GLIBC_TUNABLES=glibc.mem.tagging=3; the signal came later, at"
+    yield from stack_lines(host.backtrace(1), context=None)
+    if tagged.applies(context):
+        yield from tagged.stale_pointers(context, _STALE_SHOWN)[0]
+
+
 def _fault(context: Context, host: CoreHost, fatal: Signal) -> Iterator[str]:
-    if fatal.code == _SI_KERNEL:
+    address = fatal.address & arch.ADDRESS_MASK
+    if tagged.applies(context) and _is_by_tag(context, fatal):
+        yield from _tag_fault(context, host, fatal)
+    elif _has_code(fatal, _TAG_FAULT) and not host.core.checked:
+        yield "  a tag check failed; cannot tell why, since the core has no tags for that memory"
+    elif fatal.code == _SI_KERNEL:
         yield "  the CPU gave no address: the pointer is far from any memory, or is misaligned"
     elif fatal.address < 16 * MIN_PAGE:
         yield f"  that is a null pointer{f', plus {fatal.address}' * bool(fatal.address)}"
     elif not host.core.layout.in_heap(fatal.address) or not host.core.checked:
-        mapped = any(each.start <= fatal.address < each.end for each in host.regions())
-        known = mapped or host.core.file_at(fatal.address)
+        mapped = any(each.start <= address < each.end for each in host.regions())
+        known = mapped or host.core.file_at(address)
         yield f"  {'its mapping forbids the access' if known else 'no usable memory is there'}"
     else:
         checked = check_address(context, fatal.address, 1)
@@ -63,6 +108,9 @@ def _fault(context: Context, host: CoreHost, fatal: Signal) -> Iterator[str]:
 def _death(context: Context, host: CoreHost) -> Iterator[str]:
     fatal = host.core.signal
     if fatal is None or fatal.number in _NOT_FATAL:
+        return
+    if _has_code(fatal, _ASYNCHRONOUS_TAG_FAULT):
+        yield from _asynchronous_fault(context, host)
         return
     faulted = fatal.number in _FAULTS and fatal.code > 0
     where = f" at address {fatal.address:#x}" * (faulted and fatal.code != _SI_KERNEL)
@@ -80,7 +128,8 @@ def _death(context: Context, host: CoreHost) -> Iterator[str]:
 
 def _findings(context: Context, host: CoreHost) -> Iterator[str]:
     if not host.core.checked:
-        yield "It did not run under adidbg, so it has no versions, no history."
+        lacks = "the hardware's tags, but" if host.core.tags else "no versions,"
+        yield f"It did not run under adidbg, so it has {lacks} no history."
         for finding in glibc.open_heap(context).findings()[:1]:
             yield from glibc.finding_lines(finding)
         return

@@ -26,6 +26,7 @@ from adidbg.commands import (
     status,
     step,
     stop,
+    tagged,
     watch,
     why,
 )
@@ -77,8 +78,10 @@ def _walking_heap() -> Iterator[None]:
 def execute(command: Command, context: Context, text: str) -> Iterable[str]:
     """The lines to print for what the user typed after the command's name."""
     arguments = command.parse(text)
-    stand_in = glibc.STAND_INS.get(command.name)
-    run = stand_in if stand_in and glibc.applies(context) else command.run
+    run = command.run
+    for heap_kind in (glibc, tagged):
+        if command.name in heap_kind.STAND_INS and heap_kind.applies(context):
+            run = heap_kind.STAND_INS[command.name]
     with _walking_heap() if command.walks_heap else nullcontext():
         if FULL_STACKS in arguments and JSON not in arguments:
             with style.in_full():

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from adidbg.commands import check, glibc, history, leaks, refs, verify, why
+from adidbg.commands import check, glibc, history, leaks, refs, tagged, verify, why
 from adidbg.commands.context import Context
 from adidbg.errors import AdidbgError
 from adidbg.heap.explain import describe_block
@@ -22,8 +22,12 @@ class Heap:
     def __init__(self, context: Context) -> None:
         self._context = context
 
-    def check(self, pointer: int | str, size: int = 1) -> check.Checked | glibc.CheckedChunk:
+    def check(
+        self, pointer: int | str, size: int = 1
+    ) -> check.Checked | glibc.CheckedChunk | tagged.CheckedTag:
         """Whether `size` bytes at the pointer may be used, and if not, why."""
+        if tagged.applies(self._context):
+            return tagged.check_address(self._context, self._address(pointer), size)
         ask = glibc.check_address if glibc.applies(self._context) else check.check_address
         return ask(self._context, self._address(pointer), size)
 

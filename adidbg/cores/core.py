@@ -10,6 +10,7 @@ from pathlib import Path
 from adidbg import arch
 from adidbg.cores.compression import open_plain, require_file
 from adidbg.cores.files import FileFinder, build_id, first_page_of, same_build
+from adidbg.cores.tags import tags_in
 from adidbg.cores.views import unwritten_tables, with_all_views
 from adidbg.elf import notes
 from adidbg.elf.corefile import Load, read_contents
@@ -41,11 +42,12 @@ class Core:
         self._file = open_plain(path)
         self.fd = self._file.fileno()
         self.size = os.fstat(self.fd).st_size
-        self.machine, self.notes, self.dumped, self.tags, self.full_size = read_contents(
+        self.machine, self.notes, self.dumped, self.tagged, self.full_size = read_contents(
             self.fd, path
         )
         arch.select(self.machine)
         self._address_mask = arch.ADDRESS_MASK
+        self.tags = tags_in(self.fd, self.tagged)
         own = [note for note in self.notes if note[:2] == OWN_NOTE]
         self.repaired = bool(own)
         lost = [Load(*pair, _LOST, PF_W) for note in own for pair in notes.read_pairs(note.data)]

@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable
 
 from adidbg.elf.headers import ELF_MAGIC, PT_NOTE, build_id_in, segments_in
+from adidbg.outcome import CROSS_LIBRARIES
 from adidbg.process.procfs import DELETED
 from adidbg.target import MIN_PAGE
 
@@ -32,7 +33,10 @@ def same_build(dumped: bytes, on_disk: bytes) -> bool:
 
 
 class FileFinder:
-    """Looks under `sysroot`, at the recorded path, and in `beside`, the core's directory."""
+    """Looks under `sysroot`, at the recorded path, and in `beside`, the core's directory.
+
+    A file that has a build id may also be among the cross compiler's libraries.
+    """
 
     def __init__(self, sysroot: str | None, beside: str) -> None:
         self._sysroot = sysroot
@@ -43,6 +47,8 @@ class FileFinder:
         path = path.removesuffix(DELETED)
         name = os.path.basename(path)
         places = [path, os.path.join(self._beside, name)]
+        if dumped and build_id(dumped):
+            places.append(os.path.join(CROSS_LIBRARIES, name))
         if root := self._sysroot:
             places[:0] = [os.path.join(root, path.lstrip("/")), os.path.join(root, name)]
         for place in places:

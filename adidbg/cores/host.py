@@ -1,21 +1,26 @@
 """`Host` for a core, so that commands need no debugger to read one."""
 
+import signal
 from collections.abc import Callable, Collection, Generator, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 from itertools import islice
 
+from adidbg import arch
+from adidbg.arch.aarch64.patterns import address_registers, call_target, import_slot, is_fresh_sum
 from adidbg.cores.core import Core
 from adidbg.cores.expressions import Expressions
 from adidbg.cores.repair import new_core_file, repair
 from adidbg.cores.stub_registers import ProcessStacks
 from adidbg.cores.unwinder import FrameState
+from adidbg.elf.elffile import ElfFile
 from adidbg.elf.sections import DAMAGE
 from adidbg.errors import AdidbgError
 from adidbg.heap.address import RawFrame
 from adidbg.heap.evidence import RawStack
 from adidbg.heap.records import NO_INFO, LoadedModule
 from adidbg.heap.stacks import StackResolver
+from adidbg.heap.tags import Fault, MemoryTags, TagSource
 from adidbg.host import HostFrame
 from adidbg.model import Stack
 from adidbg.target import MemoryRegion
@@ -27,7 +32,7 @@ def no_process() -> AdidbgError:
     return AdidbgError("a core cannot be run or changed", "use `adidbg gdb` on the program")
 
 
-class CoreHost:
+class CoreHost(TagSource):
     """Threads are numbered from 1, in the core's order, which puts the one that died first."""
 
     def __init__(self, core: Core, debug_dirs: Sequence[str] = ()) -> None:
@@ -44,6 +49,21 @@ class CoreHost:
 
     def regions(self) -> Sequence[MemoryRegion]:
         return self.core.regions()
+
+    def memory_tags(self) -> MemoryTags | None:
+        return self.core.tags
+
+    def fault(self) -> Fault | None:
+        fatal = self.core.signal
+        if not (fatal and fatal.number == signal.SIGSEGV and fatal.code > 0 and fatal.address):
+            return None
+        registers = self.core.threads[0].registers
+        with suppress(AdidbgError):
+            if self.core.machine == arch.AARCH64:
+                names = address_registers(self.read, registers[arch.PC])
+                is_sum = any(is_fresh_sum(self.read, registers[arch.PC], each) for each in names)
+                return Fault(fatal.address, [registers[name] for name in names], is_sum)
+        return Fault(fatal.address, ())
 
     def evaluate(self, expression: str) -> int:
         wanted = "$" in expression and self.core.threads
@@ -64,10 +84,14 @@ class CoreHost:
 
     def backtrace(self, thread: int) -> Stack:
         """Without adidbg's own frames."""
-        states = self.stacks.unwinder.states(self.core.threads[thread - 1].registers)
+        unwinder = self.stacks.unwinder
+        states = unwinder.states(self.core.threads[thread - 1].registers)
         frames: list[RawFrame] = []
         modules = {}
-        for state in islice((s for s in states if not self.stacks.is_ours(s.pc)), _STACK_DEPTH):
+        shown = (
+            s for s in states if not (self.stacks.is_ours(s.pc) or unwinder.is_signal_return(s))
+        )
+        for state in islice(shown, _STACK_DEPTH):
             index = len(frames) + 1
             if mapping := self.core.file_at(state.pc):
                 start = self.core.modules.get(mapping.path, mapping.start)
@@ -75,6 +99,19 @@ class CoreHost:
                 modules[index] = LoadedModule(info, mapping.path, "")
             frames.append(RawFrame(index, state.pc, state.exact))
         return self.resolver.resolve(RawStack(0, tuple(frames)), modules)
+
+    def innermost_call(self) -> str | None:
+        """The function that the first thread is in, by its library or else by the call to it."""
+        if function := next((frame.symbol for frame in self.backtrace(1).frames), None):
+            return function
+        unwinder = self.stacks.unwinder
+        for state in islice(unwinder.states(self.core.threads[0].registers), 1, 2):
+            with suppress(AdidbgError, *DAMAGE):
+                path, bias = unwinder.bias_at(state.pc)
+                if target := call_target(self.read, state.pc - arch.LONGEST_INSTRUCTION):
+                    slot = import_slot(self.read, target) or 0
+                    return ElfFile.load(self.core.find(path) or path).import_at(slot - bias)
+        return None
 
     def is_stuck_in_stub(self, thread: int) -> bool:
         """Whether it is in a stub whose patch, which unwinding needs, is not on this machine."""
@@ -108,7 +145,7 @@ class CoreHost:
         return start
 
 
-class FromCoreFile:
+class FromCoreFile(TagSource):
     """Has a debugger's host take a core's memory from the file, not from the debugger."""
 
     @cached_property
@@ -120,6 +157,12 @@ class FromCoreFile:
 
     def regions(self) -> Sequence[MemoryRegion]:
         return self.file.regions()
+
+    def memory_tags(self) -> MemoryTags | None:
+        return self.file.memory_tags()
+
+    def fault(self) -> Fault | None:
+        return self.file.fault()
 
     def dump(self, path: str) -> None:
         self.file.dump(path)

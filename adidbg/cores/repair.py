@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from adidbg.abi.state import Module
 from adidbg.cores.core import OWN_NOTE, PATCHES_NOTE, Core
 from adidbg.cores.stub_registers import ProcessStacks
-from adidbg.elf.corefile import write_core
+from adidbg.elf.corefile import TAGGED_PER_BYTE, write_core
 from adidbg.elf.notes import ElfNote, MappedFile, NoteType, files_note, pack_pairs
 from adidbg.errors import AdidbgError
 from adidbg.heap.address import HeapLayout
@@ -43,7 +43,8 @@ def repair(core: Core, out: int, *, local_paths: bool = False) -> None:
     cuts = [(load, core.held_end(load)) for load in core.loads]
     notes.append(own_note((cut, load.end) for load, cut in cuts if cut < load.end))
     held = [load.part(load.start, cut) for load, cut in cuts if load.start < cut]
-    write_core(out, notes, held, core.fd, core.extents)
+    tags = [t for t in core.tagged if t.offset + (t.end - t.start) // TAGGED_PER_BYTE <= core.size]
+    write_core(out, notes, held, core.fd, core.extents, tags)
 
 
 @contextlib.contextmanager

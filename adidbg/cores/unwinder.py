@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from adidbg import arch
 from adidbg.abi.state import Module
-from adidbg.elf.eh_frame.rules import caller_registers
+from adidbg.elf.eh_frame.rules import CFA, Rules, caller_registers
 from adidbg.elf.eh_frame.tables import UnwindTables
 from adidbg.elf.elffile import ElfFile
 from adidbg.elf.intervals import Intervals
@@ -75,7 +75,9 @@ class Unwinder:
             seen.add(place)
             yield state
             try:
-                state = self._out_of_stub(state) or self._caller(state)
+                state = (
+                    self._out_of_stub(state) or self._out_of_handler(state) or self._caller(state)
+                )
             except (AdidbgError, *DAMAGE):
                 return
 
@@ -130,9 +132,23 @@ class Unwinder:
         # The slow path saves every register, so nothing was lost if the stub had called it.
         return FrameState(registers, True, state.vectors)
 
+    def _out_of_handler(self, state: FrameState) -> FrameState | None:
+        frame = arch.linux.signal_frame(self._target.read, state.pc, state.registers[arch.SP])
+        return FrameState(frame[0], True, frame[1]) if frame else None
+
+    def is_signal_return(self, state: FrameState) -> bool:
+        """Whether it is at the kernel's code that a handler returns to, which is in no file."""
+        return self._out_of_handler(state) is not None
+
+    def _unsigned(self, address: int) -> int:
+        """A return address without its signature, which is in the bits that no address has."""
+        candidates = [address % (1 << width) for width in arch.linux.ADDRESS_WIDTHS]
+        return next((each for each in candidates if any(self._files.covering(each))), candidates[0])
+
     def _after_entry(self, state: FrameState) -> FrameState:
         """The caller of code that has not touched the stack."""
         returned = arch.after_return(state.registers.__getitem__, self._load)
+        returned[arch.PC] = self._unsigned(returned[arch.PC])
         return FrameState({**state.registers, **returned}, False)
 
     def _is_code(self, address: int) -> bool:
@@ -152,20 +168,56 @@ class Unwinder:
         pc = state.pc - (not state.exact)
         if state.exact and not self._is_code(pc):
             return self._after_entry(state)  # a call through a bad pointer
+        if arch.LINK_REGISTER:
+            with suppress(AdidbgError, *DAMAGE):
+                return self._by_rules(state, *self._rules_at(pc))
+            return self._by_frame_record(state, arch.LINK_REGISTER)
+        return self._by_rules(state, *self._rules_at(pc))
+
+    def _rules_at(self, pc: int) -> tuple[Rules, bool]:
+        """And whether they are a signal frame's. Raises LookupError if there are none."""
         path, bias = self.bias_at(pc)
         tables = self._tables(path)[1]
         fde = tables.function_at(pc - bias)
-        if fde is None:
+        if fde is None and arch.MACHINE == arch.X86_64:
             tables = self._all_tables(path)
             fde = tables.function_at(pc - bias)
         if fde is None:
+            raise LookupError(pc)
+        return tables.rules(fde, pc - bias), fde.signal_frame
+
+    def _by_frame_record(self, state: FrameState, link_register: str) -> FrameState | None:
+        """A function that makes calls has its caller's frame pointer, and where it returns to."""
+        fp = state.registers.get(arch.FP, 0)
+        if fp < state.registers[arch.SP] or fp % arch.WORD_SIZE:
             return None
+        saved_fp, pc = self._load(fp), self._unsigned(self._load(fp + arch.WORD_SIZE))
+        link = self._unsigned(state.registers[link_register]) if state.exact else pc
+        # After a call of its own, the link register would point into the same file.
+        if link != pc and self._path_at(link) not in (None, self._path_at(state.pc)):
+            caller = {arch.PC: link, arch.FP: fp, arch.SP: state.registers[arch.SP]}
+        else:
+            caller = {arch.PC: pc, arch.FP: saved_fp, arch.SP: fp + 2 * arch.WORD_SIZE}
+        # That sp is only a lower bound. The caller's rules say how far it is from its own record.
+        with suppress(AdidbgError, *DAMAGE):
+            rules = self._rules_at(caller[arch.PC] - 1)[0]
+            frame, record = rules[CFA], rules[arch.DWARF_NUMBERS[arch.FP]]
+            if frame and record and frame[0] == arch.DWARF_NUMBERS[arch.SP]:
+                caller[arch.SP] = caller[arch.FP] - record[1] - frame[1]
+        return FrameState(caller, False, state.vectors)
+
+    def _path_at(self, address: int) -> str | None:
+        return next((mapping.path for mapping in self._files.covering(address)), None)
+
+    def _by_rules(self, state: FrameState, rules: Rules, is_signal_frame: bool) -> FrameState:
         registers = state.registers
         numbered = {n: registers[name] for n, name in arch.DWARF_NAMES.items() if name in registers}
-        found = caller_registers(tables.rules(fde, pc - bias), numbered, self._load)
+        found = caller_registers(rules, numbered, self._load)
         caller = {name: value for name, value in registers.items() if name != arch.PC}
         caller |= {name: found[n] for n, name in arch.DWARF_NAMES.items() if n in found}
-        if not fde.signal_frame:
+        if arch.PC in caller:
+            caller[arch.PC] = self._unsigned(caller[arch.PC])
+        if arch.LINK_REGISTER or not is_signal_frame:
             return FrameState(caller, False, state.vectors)
         context = registers[arch.SP]
         caller[arch.FLAGS_REGISTER] = self._load(context + arch.linux.CONTEXT_FLAGS_OFFSET)

@@ -161,9 +161,14 @@ def _whole_pages(size: int) -> int:
 
 
 def write_core(
-    out: int, notes: Sequence[ElfNote], loads: Sequence[Load], source: int, extents: Extents
+    out: int,
+    notes: Sequence[ElfNote],
+    loads: Sequence[Load],
+    source: int,
+    extents: Extents,
+    tags: Sequence[Load] = (),
 ) -> None:
-    """Copies `loads` from the file `source`. Those with the same bytes there share them here."""
+    """Copies `loads` and `tags` from the file `source`. Loads that share bytes there do here."""
     splits: dict[tuple[int, int], list[tuple[Load, bool]]] = {}
     pieces = []
     for load in loads:
@@ -175,7 +180,7 @@ def write_core(
             pieces.append((load.part(start, start + piece.end - piece.start), zeros))
     gaps = [piece.end - piece.start for piece, zeros in pieces if zeros]
     hole = _whole_pages(max(_LONG_GAP, sum(gaps) // _MAX_GAP_SEGMENTS)) if gaps else 0
-    count = 1 + len(pieces) - len(gaps) + sum(-(-gap // hole) for gap in gaps)
+    count = 1 + len(tags) + len(pieces) - len(gaps) + sum(-(-gap // hole) for gap in gaps)
 
     # The headers and notes come first, so that a copy that is cut short still opens.
     note_data = pack_notes(notes)
@@ -198,6 +203,12 @@ def write_core(
             end += _whole_pages(size)
         place = places[piece.offset, size]
         rows.append((PT_LOAD, piece.flags, place, piece.start, 0, size, size, MIN_PAGE))
+    for tagged in tags:
+        extent = tagged.end - tagged.start
+        size = extent // TAGGED_PER_BYTE
+        _copy(source, tagged.offset, size, out, end)
+        rows.append((PT_AARCH64_MEMTAG_MTE, 0, end, tagged.start, 0, size, extent, 0))
+        end += size
     header = file_header(
         arch.MACHINE, ET_CORE, min(count, _PN_XNUM), sections, int(count >= _PN_XNUM)
     )

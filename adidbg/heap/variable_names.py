@@ -63,8 +63,11 @@ class VariableNames:
         module = self.module_at(address)
         if module is None:
             return self._thread_local(address, None) or Named(Place(Holder.MAPPING, address))
-        place = Place(Holder.GLOBAL, address, module=module.path)
-        return self._named(place, self.global_at(address), address)
+        found = self.global_at(address)
+        # With 64 KiB between the loader's segments, the first thread's storage may be put there.
+        if found is None and (local := self._thread_local(address, None)):
+            return local
+        return self._named(Place(Holder.GLOBAL, address, module=module.path), found, address)
 
     def global_at(self, address: int, *, typed: bool = True) -> Start | None:
         module = self.module_at(address)

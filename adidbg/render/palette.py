@@ -25,8 +25,15 @@ class Terminal(NamedTuple):
         return cls(shutil.get_terminal_size().columns, wanted and not os.environ.get("NO_COLOR"))
 
     def colorize(self, text: str, version: int | None) -> str:
-        if not self.colored or version is None or not VERSION_FIRST <= version <= VERSION_LAST:
+        if version is None or not VERSION_FIRST <= version <= VERSION_LAST:
+            return text
+        return self.colorize_tag(text, version)
+
+    def colorize_tag(self, text: str, version: int) -> str:
+        """For the hardware's tags, of which there are two more than there are colours."""
+        if not self.colored:
             return text
         if self.basic:
             return f"\x1b[30;{_BASIC_BACKGROUNDS[version % len(_BASIC_BACKGROUNDS)]}m{text}\x1b[0m"
-        return f"\x1b[38;5;16;48;5;{_BACKGROUNDS[version - VERSION_FIRST]}m{text}\x1b[0m"
+        index = (version - VERSION_FIRST) % len(_BACKGROUNDS)
+        return f"\x1b[38;5;16;48;5;{_BACKGROUNDS[index]}m{text}\x1b[0m"

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from adidbg.arch.aarch64.patterns import word_at
+from adidbg.arch.aarch64.patterns import signed, word_at
 from adidbg.arch.aarch64.registers import FP, LINK_REGISTER, WORD_SIZE
 
 WORD_MASK = (1 << 8 * WORD_SIZE) - 1
@@ -17,8 +17,7 @@ JUMP_SIZE = 4
 def jump_target(code: bytes, pc: int) -> int | None:
     """None unless `code`, which is at `pc`, starts with a direct unconditional jump."""
     word = int.from_bytes(code[:JUMP_SIZE], "little")
-    distance = (word & 0x1FF_FFFF) - (word & 0x200_0000)
-    return pc + 4 * distance if word >> 26 == 0b000101 else None  # b
+    return pc + 4 * signed(word, 0, 26) if word >> 26 == 0b000101 else None  # b
 
 
 def follows_raise(read: Callable[[int, int], bytes], pc: int) -> bool:

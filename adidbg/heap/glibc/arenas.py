@@ -37,6 +37,7 @@ class Arena(NamedTuple):
     fast_bins: Sequence[int]
     bins: Sequence[int]  # a forward and a backward link each
     stretches: Sequence[range]  # empty if they cannot be told
+    size: int  # of the memory that it has from the system
 
     @property
     def end(self) -> int:
@@ -137,6 +138,7 @@ def _arena(address: int, fields: list[int], stretches: Sequence[range], is_main:
         fast_bins=fields[2 : bins_at + _TOP],
         bins=fields[bins_at : bins_at + 2 * BINS],
         stretches=sorted(stretches, key=lambda each: each.start),
+        size=fields[bins_at + _SYSTEM_MEM],
     )
 
 

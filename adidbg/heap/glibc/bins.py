@@ -16,7 +16,7 @@ _CACHE_BINS = 64
 # A thread's cache, by the size of its chunk: counts, then the lists' heads. Since glibc 2.42 it
 # has twelve more lists, for large sizes, and counts what is left rather than what is there. When
 # 2.43 makes one in the middle of a malloc, it rounds the size up twice.
-_CACHES = {
+CACHES = {
     0x250: struct.Struct("<64B64Q"),
     0x290: struct.Struct("<64H64Q"),
     0x300: struct.Struct("<76H76Q"),
@@ -80,9 +80,9 @@ class FreeLists:
         """By their contents, since only libc's debug symbols say where a thread keeps its own."""
         starts = walk.starts
         for index, size in enumerate(map(int.__sub__, starts[1:], starts)):
-            if size in _CACHES and walk.kinds[index] == IN_USE:
+            if size in CACHES and walk.kinds[index] == IN_USE:
                 with suppress(MissingMemory):
-                    layout = _CACHES[size]
+                    layout = CACHES[size]
                     values = layout.unpack(self._target.read(starts[index] + HEADER, layout.size))
                     half = len(values) // 2
                     counts, heads = values[:half], values[half:]

@@ -1,7 +1,8 @@
 """Finds the pointers into a chunk of glibc's heap."""
 
 import os
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -13,11 +14,13 @@ from adidbg.heap.objects.memory import Memory
 from adidbg.heap.records import NO_INFO, LoadedModule
 from adidbg.heap.roots import ThreadStack, areas_outside
 from adidbg.heap.stacks import StackResolver
+from adidbg.heap.tags import TAG_SHIFT, MemoryTags
 from adidbg.heap.variable_names import VariableNames
 from adidbg.model import Holder, Place
 from adidbg.target import MIN_PAGE, MemoryRegion, Target
 
 _CHUNK = 1 << 20
+_IS_TAG = re.compile(rb"[\x01-\x0f]")
 
 
 class Pointer(NamedTuple):
@@ -47,8 +50,48 @@ def _modules(target: Target, regions: Sequence[MemoryRegion]) -> dict[int, Loade
     return modules
 
 
+class Within:
+    """Pointers to these addresses, with any one of `tags` added."""
+
+    def __init__(self, addresses: range, tags: Iterable[int] = (0,)) -> None:
+        shifts = (tag << TAG_SHIFT for tag in tags)
+        self._ranges = [range(addresses.start + each, addresses.stop + each) for each in shifts]
+
+    def __contains__(self, value: int) -> bool:
+        return any(value in each for each in self._ranges)
+
+    def indices(self, data: bytes) -> Iterator[int]:
+        """Searches for the high bytes that the wanted values share, which `find` does quickly."""
+        wanted = self._ranges[0]
+        low = (len(wanted).bit_length() + 7) // 8
+        width = 8 - low - (len(self._ranges) > 1)
+        for high in {wanted[0] >> 8 * low, wanted[-1] >> 8 * low}:
+            needle = (high % (1 << 8 * width)).to_bytes(width, "little")
+            at = -1
+            while (at := data.find(needle, at + 1)) >= 0:
+                if at % 8 == low:
+                    yield at // 8
+
+
+class Stale:
+    """Pointers whose tag is not their memory's."""
+
+    def __init__(self, tags: MemoryTags) -> None:
+        self._tags = tags
+
+    def __contains__(self, value: int) -> bool:
+        return self._tags.is_stale(value)
+
+    def indices(self, data: bytes) -> Iterator[int]:
+        return (found.start() for found in _IS_TAG.finditer(data[TAG_SHIFT // 8 :: 8]))
+
+
+# Each has the values that it wants, and gives the indices of the words that may be among them.
+Wanted = Within | Stale
+
+
 class ChunkSearch:
-    def __init__(self, target: Target, wanted: range) -> None:
+    def __init__(self, target: Target, wanted: Wanted) -> None:
         self._target = target
         self._wanted = wanted
         self.unreadable = 0
@@ -77,7 +120,7 @@ class ChunkSearch:
                     yield Pointer(value, places.on_stack(area.thread, address).place)
                 elif (chunk := heap.chunk_at(address)) is None:
                     yield Pointer(value, places.in_memory(address).place)
-                elif chunk.state in ("live", "damaged") and address >= chunk.address:
+                elif chunk.state in ("live", "damaged", "tagged") and address >= chunk.address:
                     yield Pointer(value, Place(Holder.BLOCK, address), chunk)
 
     def _scan(self, start: int, end: int) -> Iterator[tuple[int, int]]:
@@ -88,18 +131,6 @@ class ChunkSearch:
             except MissingMemory:
                 self.unreadable += size
                 continue
-            yield from self._matches(at, data)
-
-    def _matches(self, start: int, data: bytes) -> list[tuple[int, int]]:
-        """Searches for the high bytes that the wanted values share, which `find` does quickly."""
-        wanted = self._wanted
-        low = (len(wanted).bit_length() + 7) // 8
-        words = memoryview(data).cast("Q")
-        found = []
-        for high in {wanted[0] >> 8 * low, wanted[-1] >> 8 * low}:
-            needle = high.to_bytes(8 - low, "little")
-            at = -1
-            while (at := data.find(needle, at + 1)) >= 0:
-                if at % 8 == low and words[at // 8] in wanted:
-                    found.append((start + at - low, words[at // 8]))
-        return sorted(found)
+            words = memoryview(data).cast("Q")
+            found = (n for n in self._wanted.indices(data) if words[n] in self._wanted)
+            yield from ((at + 8 * index, words[index]) for index in sorted(set(found)))

@@ -74,7 +74,11 @@ class Walk:
                 return
             if head & ~PREV_INUSE == HEADER and self._is_fence(at):
                 self._note_neighbour(at, before, head)
-                fenced = self.arena.is_main  # the program has moved the break itself
+                # The program has moved the break itself, or this is the end of a mapping.
+                fenced = self.arena.is_main
+                if fenced and at + HEADER == self._last:
+                    self._add(FOREIGN, self.stretch.stop)
+                    return
                 self._add(FOREIGN, self._next_sound(at + HEADER) if fenced else self._last)
                 continue
             which = "the top chunk's" if at == self.arena.top else "its"

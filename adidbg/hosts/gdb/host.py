@@ -111,7 +111,9 @@ class GdbHost:
 
     def read(self, address: int, size: int) -> bytes:
         try:
-            return bytes(self.inferior.read_memory(address, size)) if size else b""
+            return (
+                bytes(self.inferior.read_memory(address & arch.ADDRESS_MASK, size)) if size else b""
+            )
         except (gdb.MemoryError, OverflowError):
             raise messages.no_memory(address, size) from None
 

@@ -6,6 +6,7 @@ from itertools import filterfalse
 
 import gdb
 
+from adidbg import arch
 from adidbg.commands.context import Process
 from adidbg.engines.inline import InlineEngine
 from adidbg.engines.manager import EngineManager, MakeListener, Methods
@@ -22,6 +23,10 @@ class GdbProcess(Process):
     control: GdbControl
 
 
+def _machine(inferior: gdb.Inferior) -> int:
+    return arch.AARCH64 if inferior.architecture().name().startswith("aarch64") else arch.X86_64
+
+
 class Inferiors:
     def __init__(
         self,
@@ -35,6 +40,7 @@ class Inferiors:
         self.methods = methods
         self._progress = progress
         self._known: dict[int, GdbProcess] = {}
+        self._machines: dict[int, int] = {}
 
     def __iter__(self) -> Iterator[GdbProcess]:
         return iter(list(self._known.values()))
@@ -44,6 +50,9 @@ class Inferiors:
         inferior = gdb.selected_inferior()
         if not inferior.pid:
             return None
+        if inferior.num not in self._known:
+            self._machines[inferior.num] = _machine(inferior)
+        arch.select(self._machines[inferior.num])
         if inferior.num not in self._known:
             host = self._host_for(inferior)
             engine = InlineEngine(host)
