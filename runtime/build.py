@@ -55,6 +55,15 @@ ARCHITECTURES = {
         ("-l:ld-linux-aarch64.so.1", "-Wl,-z,max-page-size=65536"),
     ),
 }
+# The sources of the features that arch/supported.h gives to one architecture.
+ONLY_ON = {
+    "x86_64": """
+        attach edits marks uninit annotations/outside_heap.c base/tag.c heap/small_pages.c
+        intercept/gs_base.c intercept/guard.c intercept/guard_faults.c intercept/shadow_stack.c
+        syscalls/call_marks.c syscalls/hot_patch.c
+    """,
+    "aarch64": "heap/memory_tags.c intercept/mte.c  intercept/out_of_line.c",
+}
 CROSS_COMPILER = "aarch64-linux-gnu-gcc"
 # An emulated program's LD_AUDIT names libadidbg-$PLATFORM.so. If it executes a program of the
 # host's, that loader reads $PLATFORM as one of these, and finds a library that declines to audit.
@@ -92,9 +101,11 @@ def abi_header(architecture: str = HOST) -> str:
 
 
 def sources(architecture: str) -> list[Path]:
-    others = [SOURCES / "arch" / name for name in ARCHITECTURES if name != architecture]
+    others = ARCHITECTURES.keys() - {architecture}
+    left_out = [SOURCES / name for other in others for name in ONLY_ON[other].split()]
+    left_out += [directory for other in others for directory in SOURCES.glob(f"*/{other}")]
     found = sorted(SOURCES.rglob("*.[cS]"))
-    return [source for source in found if not any(map(source.is_relative_to, others))]
+    return [source for source in found if not any(map(source.is_relative_to, left_out))]
 
 
 def _build_decliners(scratch: str) -> None:

@@ -21,12 +21,18 @@ LARGEST_PAGE: Final = 64 * _KIB
 # pointer = version << VERSION_SHIFT | HEAP_ADDRESS | offset. The processor ignores the top byte.
 VERSION_SHIFT: Final = 56
 HEAP_ADDRESS: Final = 256 * _GIB
+HEAP_MARGIN: Final = 4 * _GIB  # reserved on both sides, for indices that are far out of bounds
 STATE_ADDRESS: Final = 124 * _GIB  # so that one `movk` makes half of the shadow's address
 SHADOW_ADDRESS: Final = STATE_ADDRESS + _shared.SHADOW_AT
 DISPATCH_ADDRESS: Final = STATE_ADDRESS + _shared.DISPATCH_AT
 PATCH_FILE_STRIDE: Final = 64 * _MIB
 RESERVATION: Final = (
-    HEAP_ADDRESS + _shared.HEAP_LIMIT - STATE_ADDRESS + _shared.PATCH_BUDGET + 2 * _GIB
+    HEAP_ADDRESS
+    + _shared.HEAP_LIMIT
+    + HEAP_MARGIN
+    - STATE_ADDRESS
+    + _shared.PATCH_BUDGET
+    + 2 * _GIB
 )
 
 PC_BITS: Final = 48

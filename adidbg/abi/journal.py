@@ -135,6 +135,9 @@ class Notice(IntEnum):
     ERRORS_DROPPED = 5  # more than `value` distinct errors
     STACKS_DROPPED = 6  # the store of stacks is full
     FILTER_TOO_LONG = 7  # a seccomp filter of over `value` instructions applies to the runtime too
+    TAGS_REFUSED = 8  # the runtime could not start without the kernel's tags; `value` is the errno
+    MIDDLE_UNTAGGED = 9  # MTE leaves out the middle of each block of over `value` bytes
+    TAG_CHECKS_OFF = 10  # a thread could go on past a tag fault only without them
     NOACCESS_IGNORED = 12  # the bytes at `value` could not be marked as inaccessible
     NOACCESS_TOO_LONG = 13  # only the first `value` bytes of a range were
     REQUESTS_MISSED = 14  # a module's are not hooked, so none finds an error

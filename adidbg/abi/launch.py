@@ -118,7 +118,7 @@ class StoppedThread(NamedTuple):
     next: U64
     pc: U64
     serial: U64  # in the allocator, the thread's newest block, which may have no pointer yet
-    registers: Annotated[bytes, "128s"]  # a U64 each, in the order of their encoding
+    registers: Annotated[bytes, "256s"]  # a U64 each, in the order of their encoding, then zeros
 
 
 class Query(NamedTuple):

@@ -48,12 +48,13 @@ class Untagged(IntEnum):
     NO_ROOM = 4  # in the views, among the process's mappings, or for another record
     SHARED_AFTER_FORK = 5
     GUARD_ENGINE = 6
+    MTE_ENGINE = 7
 
 
 class Refusal(IntEnum):
     NO_BLOCK = 1
     TOO_MANY = 2
-    NOT_CHECKABLE = 3  # it is untagged, or has no pages of its own under the guard engine
+    NOT_CHECKABLE = 3  # it is untagged, or the engine cannot protect it
 
 
 class PoolFlag(IntFlag):

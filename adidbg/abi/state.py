@@ -73,6 +73,7 @@ class StateFlag(IntFlag):
     PAUSED = 0x40  # by `adi stop`: not even a bad free is reported
     GUARD = 0x100  # blocks have pages of their own, and no access is checked inline
     POOL_FORKED = 0x200  # a pool in shared memory has been through a fork, and is not checked
+    MTE = 0x400  # the processor validates accesses, and none is checked inline
     NOACCESS_OUTSIDE = 0x1000  # client requests have marked memory that is not the heap's
 
 

@@ -20,12 +20,25 @@ from adidbg.report.collector import Collector, ProcessImage
 from adidbg.report.coverage import why_unchecked
 
 _GS_FORBIDDEN = "a sandbox forbids setting gs, which the checks use; give --no-gs"
+_TAGS_REFUSED = (
+    "the kernel refuses tagged pointers, or for --engine mte, memory tags or executable memory;"
+    " it takes Linux 5.4 (5.10 for MTE), with the sysctl abi.tagged_addr_disabled at 0"
+)
 _NO_BINFMT = (
     "an emulated program can execute another only if binfmt_misc knows qemu;"
     " set that up (on Debian: apt install qemu-user-binfmt), or give it to `adidbg run` directly"
 )
 _NOTICES: dict[int, str] = {
     Notice.GS_FORBIDDEN: f"a process ran unchecked: {_GS_FORBIDDEN}",
+    Notice.TAGS_REFUSED: f"a process ran unchecked: {_TAGS_REFUSED}",
+    Notice.MIDDLE_UNTAGGED: (
+        "a block of over {value:,} bytes has memory tags on only that many, at its two ends;"
+        " --engine inline checks all of it"
+    ),
+    Notice.TAG_CHECKS_OFF: (
+        "so many instructions had tag faults that a thread went on without checks;"
+        " use --engine inline"
+    ),
     Notice.HEAP_FULL: (
         "the tagged heap had no room for a block of {value:,} bytes;"
         " that block, and any like it, went unchecked"
@@ -51,7 +64,7 @@ _NOTICES: dict[int, str] = {
     ),
     Notice.NOACCESS_IGNORED: (
         "a client request marked memory at {value:#x} as inaccessible, but accesses there are not"
-        " checked, as on a stack; take that memory from malloc"
+        " checked, as on a stack or with --engine mte; take that memory from malloc"
     ),
     Notice.NOACCESS_TOO_LONG: (
         "a client request marked more than {value:,} bytes as inaccessible, and only the first so"
@@ -129,6 +142,7 @@ def _untagged_warning(reason: int) -> str:
         Untagged.NO_ROOM: "there was no room to map it; use fewer, larger chunks",
         Untagged.SHARED_AFTER_FORK: "it is in memory that a forked process shares",
         Untagged.GUARD_ENGINE: "the guard engine has no inline checks; use --engine inline",
+        Untagged.MTE_ENGINE: "MTE's tags are 16 bytes apart; use --engine inline",
     }
     why = reasons.get(reason, "the reason is not known")
     return (
@@ -189,6 +203,8 @@ def failure(collector: Collector, pid: int, end: Exit, failures: Mapping[str, st
         reason = str(_no_address_space(number, collector.config.is_arm))
     elif Notice.GS_FORBIDDEN in collector.notes:
         reason = _GS_FORBIDDEN
+    elif Notice.TAGS_REFUSED in collector.notes:
+        reason = _TAGS_REFUSED
     elif collector.config.only and not first:
         reason = f"no program that ran matches --only {', '.join(collector.config.only)}"
         reason += "; give a file's name or its whole path"

@@ -79,7 +79,7 @@ def _stopped_threads(process: LiveProcess, address: int) -> Iterator[tuple[int, 
 
 
 def _frame(thread: StoppedThread) -> MachineFrame:
-    values = struct.unpack(f"<{len(arch.REGISTERS)}Q", thread.registers)
+    values = struct.unpack_from(f"<{len(arch.REGISTERS)}Q", thread.registers)
     return MachineFrame(thread.pc, dict(zip(arch.REGISTERS, values, strict=True)))
 
 

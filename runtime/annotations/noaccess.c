@@ -17,7 +17,7 @@
 #define FANOUT (1UL << NOACCESS_LEVEL_BITS)
 
 struct noaccess_page {
-    struct noaccess_line lines[PAGE / LINE];
+    struct noaccess_line lines[LEAST_PAGE / LINE];
     bool prepared; // outside the heap: its lines can be watched
 } __attribute__((aligned(LINE)));
 
@@ -38,20 +38,20 @@ static u64 node_at(u64 *link, u64 size, bool create)
 // If there is none, `*next` is the first key after this one that may have any.
 static struct noaccess_page *page_at(u64 key, bool create, u64 *next)
 {
-    u64 *link = &header->noaccess, span = PAGE << NOACCESS_LEVELS * NOACCESS_LEVEL_BITS;
-    for (; span > PAGE; span /= FANOUT) {
+    u64 *link = &header->noaccess, span = LEAST_PAGE << NOACCESS_LEVELS * NOACCESS_LEVEL_BITS;
+    for (; span > LEAST_PAGE; span /= FANOUT) {
         u64 *node = (u64 *)node_at(link, FANOUT * sizeof *node, create);
         if (!node)
             break;
         link = node + key % span / (span / FANOUT);
     }
     *next = (key & -span) + span;
-    return span > PAGE ? NULL : (void *)node_at(link, sizeof(struct noaccess_page), create);
+    return span > LEAST_PAGE ? NULL : (void *)node_at(link, sizeof(struct noaccess_page), create);
 }
 
 INLINE struct noaccess_line *line_in(struct noaccess_page *page, u64 key)
 {
-    return &page->lines[key % PAGE / LINE];
+    return &page->lines[key % LEAST_PAGE / LINE];
 }
 
 #define EACH_MARKED_PAGE(page, at, stop, from, to, create)                                         \
@@ -117,7 +117,7 @@ static void mark_outside_heap(u64 address, u64 size, u32 stack)
 {
     u64 end = end_of(address, size);
     EACH_MARKED_PAGE (page, at, stop, address, end, true) {
-        if (!page->prepared && !(page->prepared = prepare_outside_page(at & -PAGE)))
+        if (!page->prepared && !(page->prepared = prepare_outside_page(at & -LEAST_PAGE)))
             return;
         if (!state_has(STATE_NOACCESS_OUTSIDE)) {
             ranges_need_more = true;
@@ -138,7 +138,12 @@ void mark_inaccessible(u64 address, u64 size, u32 stack)
         return;
     if (size > MOST_MARKED)
         notify_once(NOTICE_NOACCESS_TOO_LONG, MOST_MARKED);
-    (in_views(address) ? mark_in_heap : mark_outside_heap)(address, min(size, MOST_MARKED), stack);
+    if (in_views(address) && !state_has(STATE_MTE))
+        mark_in_heap(address, min(size, MOST_MARKED), stack);
+    else if (HAS_CHECK_TABLE)
+        mark_outside_heap(address, min(size, MOST_MARKED), stack);
+    else
+        notify_once(NOTICE_NOACCESS_IGNORED, address);
 }
 
 // A large block's entries are set on demand, and those of protections and pools are theirs.
@@ -146,7 +151,7 @@ static void stop_watching(u64 key, u32 owner)
 {
     if (is_watched(key))
         return;
-    if (!in_views(key)) {
+    if (HAS_CHECK_TABLE && !in_views(key)) {
         watch_outside_line(key, false);
         return;
     }
@@ -186,7 +191,8 @@ void noaccess_memory_gone(u64 address, u64 size)
 {
     if (!header->noaccess)
         return;
-    forget_outside_mapping();
+    if (HAS_CHECK_TABLE)
+        forget_outside_mapping();
     clear_bits(key_of(address), round_up(size, PAGE), true);
 }
 

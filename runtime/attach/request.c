@@ -64,6 +64,7 @@ static void note_resumed_call(struct thread *thread, const struct held_thread *h
     const struct module *module = module_at(after);
     if (thread && newly_patched(module) && held->resumed_call)
         thread->sleep = (struct sleep){.number = held->resumed_call,
+                                       .replaced = held->resumed_call,
                                        .original = after - patch_origin(module),
                                        .began_ns = monotonic_ns(),
                                        .signals_before = thread->signals_handled};

@@ -8,6 +8,7 @@
 #include <sys/syscall.h>
 
 #include "abi.h"
+#include "arch/supported.h"
 
 #pragma GCC visibility push(hidden)
 
@@ -42,10 +43,20 @@ typedef uint64_t u64;
 #define KIB (1UL << 10)
 #define MIB (1UL << 20)
 #define GIB (1UL << 30)
-#define PAGE (4 * KIB)
+#define LEAST_PAGE (4 * KIB)
+#if HAS_ONE_PAGE_SIZE
+#define PAGE LEAST_PAGE
+#else
+#define PAGE (1UL << page_shift)
+#endif
+#define PATH_SIZE 4096
 #define HUGE_PAGE (2 * MIB)
 #define MILLISECOND 1000000UL // in nanoseconds
 #define SECOND (1000 * MILLISECOND)
+
+// From the auxiliary vector.
+extern u8 page_shift;
+extern u64 capabilities[2];
 
 INLINE u64 min(u64 a, u64 b) { return a < b ? a : b; }
 INLINE u64 max(u64 a, u64 b) { return a > b ? a : b; }

@@ -1,4 +1,6 @@
 // Decides whether this program is one that --only names, and whether another is to be skipped.
+#include <fcntl.h>
+
 #include "base/only_filter.h"
 #include "base/state.h"
 
@@ -58,8 +60,8 @@ bool is_chosen(const char *executed)
 {
     if (!*only_programs || (executed && is_named(executed)))
         return true;
-    char path[PAGE];
-    long length = sys(readlink, "/proc/self/exe", path, sizeof path - 1);
+    char path[PATH_SIZE];
+    long length = sys(readlinkat, AT_FDCWD, "/proc/self/exe", path, sizeof path - 1);
     path[failed(length) ? 0 : length] = '\0';
     return is_named(path);
 }

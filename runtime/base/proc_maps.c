@@ -6,7 +6,7 @@
 
 bool each_mapping(bool (*visit)(const struct mapping *mapping, void *context), void *context)
 {
-    static char text[PAGE];
+    static char text[LEAST_PAGE];
     long file = sys(openat, AT_FDCWD, "/proc/self/maps", O_RDONLY | O_CLOEXEC);
     if (failed(file))
         return false;

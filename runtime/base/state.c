@@ -26,7 +26,7 @@ static void become_only_process(char *text)
 
 bool read_settings(char **environment)
 {
-    static char decoded[sizeof settings + 4 * PAGE];
+    static char decoded[sizeof settings + 4 * PATH_SIZE];
     const char *text = NULL;
     for (; *environment && !text; environment++)
         text = after_prefix(*environment, SETTINGS_VARIABLE "=");
@@ -43,7 +43,8 @@ bool read_settings(char **environment)
     cache_prefix = run_directory + text_length(run_directory) + 1;
     only_programs = cache_prefix + text_length(cache_prefix) + 1;
     skipped_programs = only_programs + text_length(only_programs) + 1;
-    return text_length(run_directory) < PAGE - 128 && text_length(cache_prefix) < PAGE - 128;
+    return text_length(run_directory) < PATH_SIZE - 128 &&
+           text_length(cache_prefix) < PATH_SIZE - 128;
 }
 
 static long reserve(u64 address, u64 size)
@@ -61,6 +62,7 @@ static long reserve(u64 address, u64 size)
     return 0;
 }
 
+#if HAS_VIEWS
 static long choose_map(void)
 {
     static const u64 places[] = PLACES;
@@ -77,6 +79,18 @@ static long choose_map(void)
     }
     return result;
 }
+#else
+static long choose_map(void)
+{
+    struct header *place = (struct header *)STATE_ADDRESS;
+    long result = reserve(STATE_ADDRESS, VIEWS_END - STATE_ADDRESS);
+    if (!result)
+        header = place;
+    else if (readable(STATE_ADDRESS, sizeof *place) && place->magic == STATE_MAGIC)
+        return -EALREADY;
+    return result;
+}
+#endif
 
 // The check table has rows of 256 bytes. A check's row is the top of its pointer, which ends with
 // the version, plus ENTRY_BIAS less the line's version; or plus nothing if the line has no entry.
@@ -96,13 +110,15 @@ static void fill_check_table(u8 failing)
 
 void turn_checks_on(void)
 {
-    fill_check_table(0xff); // read as a line's entry, this leads past every row that fails
+    if (HAS_CHECK_TABLE)
+        fill_check_table(0xff); // read as a line's entry, this leads past every row that fails
     header->flags &= ~STATE_CHECKS_OFF;
 }
 
 void turn_checks_off(void)
 {
-    fill_check_table(0);
+    if (HAS_CHECK_TABLE)
+        fill_check_table(0);
     set_state_flag(STATE_CHECKS_OFF);
 }
 
@@ -111,7 +127,7 @@ static void describe_layout(void)
     heap_layout = (struct layout_record){
         .format = FORMAT,
         .machine = MACHINE,
-        .flags = LAYOUT_VIEWS,
+        .flags = HAS_VIEWS ? LAYOUT_VIEWS : 0,
         .page_size = PAGE,
         .heap_base = tagged(0, 0),
         .heap_size = HEAP_LIMIT,
@@ -137,11 +153,12 @@ long reserve_state(void)
         return result;
     describe_layout();
     if ((result = sys(mprotect, CHECK_TABLE, CHECKED_SIZE, PROT_READ)) ||
-        (result = sys(mprotect, heap_layout.dispatch, heap_layout.dispatch_size, READ_WRITE))) {
+        (result = sys(mprotect, heap_layout.dispatch & -PAGE,
+                      heap_layout.dispatch % PAGE + heap_layout.dispatch_size, READ_WRITE))) {
         return result;
     }
     sys(madvise, STATE, ERROR_COUNTS_AT + round_up(MAX_ERRORS * sizeof(u64), PAGE), MADV_DODUMP);
-    for (u32 n = 0; n < 256; n++)
+    for (u32 n = 0; HAS_CHECK_TABLE && n < 256; n++)
         ((u8 *)CHECK_TABLE + LINE_OFFSETS_AT)[n] = n % LINE;
 
     if (!arena_take(&span_arena, SPAN_STRIDE) || !arena_take(&stack_arena, STACK_ALIGN) ||

@@ -35,7 +35,11 @@ void turn_checks_on(void);
 void turn_checks_off(void);
 void set_state_flag(u32 flag);
 
-INLINE bool state_has(u32 flag) { return header->flags & flag; }
+// The compiler drops what depends on a flag that this architecture never sets.
+#define POSSIBLE_STATES                                                                            \
+    ~((HAS_GUARD_ENGINE ? 0 : STATE_GUARD) | (HAS_MTE_ENGINE ? 0 : STATE_MTE) |                    \
+      (HAS_CHECK_TABLE ? 0 : STATE_NOACCESS_OUTSIDE))
+INLINE bool state_has(u32 flag) { return header->flags & flag & POSSIBLE_STATES; }
 // A program that has started without them would be confused by answers, and we by half its
 // requests.
 INLINE bool reads_annotations(void)

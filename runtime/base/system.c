@@ -1,4 +1,5 @@
 // Mapping and probing memory, time, locks and arenas, without libc.
+#include <fcntl.h>
 #include <linux/futex.h>
 #include <poll.h>
 #include <sys/resource.h>
@@ -20,16 +21,46 @@ long read_descriptor_path(long file, char *path, u64 size)
 {
     char link[48];
     append_number(append_text(link, "/proc/self/fd/"), file, 10);
-    return sys(readlink, link, path, size);
+    return sys(readlinkat, AT_FDCWD, link, path, size);
+}
+
+// The kernel reads the new mask before it rejects the operation.
+static bool faults(u64 address)
+{
+    return sys(rt_sigprocmask, -1, address, NULL, sizeof(u64)) == -EFAULT;
+}
+
+enum { ACCEPTS_TAGS = 1, AT_ONCE = 2, LATER = 4 };
+
+bool kernel_checks_tags(void) { return sys(prctl, GET_TAG_CONTROL) & AT_ONCE; }
+
+long set_tag_control(bool checks)
+{
+    long control = sys(prctl, GET_TAG_CONTROL);
+    if (failed(control))
+        return control;
+    if (state_has(STATE_MTE))
+        control = (control & ~(AT_ONCE | LATER)) | (checks ? AT_ONCE : 0);
+    return sys(prctl, SET_TAG_CONTROL, control | ACCEPTS_TAGS);
+}
+
+static bool is_only_tag_wrong(u64 address)
+{
+    if (!HAS_MTE_ENGINE || !in_views(address) || !header || !state_has(STATE_MTE))
+        return false;
+    bool checked = kernel_checks_tags();
+    set_tag_control(false);
+    bool is_mapped = !faults(address);
+    set_tag_control(checked);
+    return is_mapped;
 }
 
 bool readable(u64 address, u64 size)
 {
     if (address < PAGE || address + size < address)
         return false;
-    // The kernel reads the new mask before it rejects the operation.
     for (u64 page = address & -PAGE; page < address + size; page += PAGE)
-        if (sys(rt_sigprocmask, -1, page, NULL, sizeof(u64)) == -EFAULT)
+        if (faults(page) && !is_only_tag_wrong(page))
             return false;
     return true;
 }

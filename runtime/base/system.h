@@ -19,6 +19,7 @@ INLINE bool failed(long result) { return (u64)result > -4096UL; }
 #define MADV_POPULATE_WRITE 23
 #define MADV_COLLAPSE 25
 #define MREMAP_DONTUNMAP 4
+enum { SET_TAG_CONTROL = 55, GET_TAG_CONTROL }; // PR_SET_TAGGED_ADDR_CTRL and its converse
 #ifndef SYS_clone3
 #define SYS_clone3 435
 #endif
@@ -49,6 +50,10 @@ long reset_memory(u64 address, u64 size, int protection); // reserved again: zer
 
 long read_descriptor_path(long file, char *path, u64 size); // as readlink does
 bool readable(u64 address, u64 size);
+// Where versions are in the top byte: has the kernel accept them from this thread, and from those
+// that it starts. `checks` matters only to the MTE engine. Gives 0 or -errno.
+long set_tag_control(bool checks);
+bool kernel_checks_tags(void);
 u64 monotonic_ns(void);
 void print_error(const char *message); // on stderr: the last resort
 void note_stderr(void);

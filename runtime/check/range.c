@@ -34,7 +34,7 @@ u16 true_entry(u64 offset)
 // A large block's shadow is set a page at a time, so an untouched one costs nothing.
 void set_shadow_on_demand(u64 offset)
 {
-    enum { STRETCH = PAGE / sizeof(u16) * LINE };
+    enum { STRETCH = LEAST_PAGE / sizeof(u16) * LINE };
     u64 start, end;
     u32 version;
     if (offset >= HEAP_LIMIT || shadow_entries[offset / LINE] ||

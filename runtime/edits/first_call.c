@@ -1,6 +1,6 @@
 // Gets a function's increment when it is first called, and gives up the module if there is none.
 #include "edits/first_call.h"
-#include "arch/x86_64/entry.h"
+#include "arch/arch.h"
 #include "edits/apply.h"
 #include "edits/overwrite.h"
 #include "journal/queue.h"

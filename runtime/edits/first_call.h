@@ -1,7 +1,7 @@
 // Has the functions of a lazy patch patched when they are needed.
 #pragma once
 
-#include "arch/x86_64/registers.h"
+#include "arch/arch.h"
 #include "modules/modules.h"
 
 void start_lazy_patch(struct module *module, const struct loaded_file *file);

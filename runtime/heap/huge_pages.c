@@ -1,7 +1,8 @@
 // Gives small spans their memory, takes it back, and copies it for a fork.
 //
 // With small pages each view faults on each page, and takes its own TLB entry for it. So pages are
-// huge, except those of wide slots, whose blocks may be barely touched.
+// huge, except those of wide slots, whose blocks may be barely touched. Without views the kernel
+// chooses, and a fork needs no copy.
 #include <linux/sysinfo.h>
 
 #include "heap/huge_pages.h"
@@ -14,6 +15,7 @@
 #define SPARSE_UNITS (UNITS_PER_PAGE / 4)
 #define UNMAPPING_STEP (64 * MIB / UNIT)
 #define SMALL_PAGES (HUGE_PAGE / PAGE)
+#define GIVE_BACK (HAS_VIEWS ? MADV_REMOVE : MADV_DONTNEED)
 // Against the program's limits, the heap counts for no more than glibc's would. Its smallest chunk
 // is half a line.
 #define COUNTED_PAGE (HUGE_PAGE / 2)
@@ -66,7 +68,7 @@ bool make_huge_if_dense(u64 offset)
 static void make_present(u64 page)
 {
     u64 offset = page * HUGE_PAGE, entries_size = HUGE_PAGE / LINE * sizeof(u16);
-    if (!huge_pages[page].left_small)
+    if (HAS_VIEWS && !huge_pages[page].left_small)
         huge_pages[page].whole = make_huge(tagged(offset, 0));
     if (!huge_pages[page].present)
         count_heap_bytes(COUNTED_PAGE);
@@ -116,7 +118,7 @@ void span_busy(struct span_state *span)
     busy_peak = max(busy_peak, busy_units);
     // A process is killed for its RSS as it grows. Steps of an eighth keep the faults linear.
     static u64 next_unmapping = UNMAPPING_STEP;
-    if (busy_units >= next_unmapping && !small_pages_remapped) {
+    if (HAS_VIEWS && busy_units >= next_unmapping && !small_pages_remapped) {
         next_unmapping = busy_units + max(UNMAPPING_STEP, busy_units / 8);
         unmap_tagged_views();
     }
@@ -125,7 +127,7 @@ void span_busy(struct span_state *span)
 void give_back_idle_pages(u64 kept_bytes)
 {
     for (; idle_count * HUGE_PAGE > kept_bytes; remove_idle_page(0)) {
-        sys(madvise, tagged(idle_pages[0] * HUGE_PAGE, 0), HUGE_PAGE, MADV_REMOVE);
+        sys(madvise, tagged(idle_pages[0] * HUGE_PAGE, 0), HUGE_PAGE, GIVE_BACK);
         huge_pages[idle_pages[0]].present = huge_pages[idle_pages[0]].whole = 0;
         count_heap_bytes(-COUNTED_PAGE);
     }
@@ -141,7 +143,7 @@ static void sweep_sparse_pages(void)
         u64 start = tagged((page - huge_pages) * HUGE_PAGE, 0);
         for (u64 idle = page->present & ~page->busy; idle;) {
             u32 first = __builtin_ctzl(idle), count = __builtin_ctzl(~(idle >> first));
-            sys(madvise, start + first * UNIT, count * UNIT, MADV_REMOVE);
+            sys(madvise, start + first * UNIT, count * UNIT, GIVE_BACK);
             idle &= -1UL << (first + count);
         }
         page->whole &= page->present == page->busy;

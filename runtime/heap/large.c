@@ -2,6 +2,7 @@
 // mprotect, madvise and fork treat it as they would natively.
 #include "heap/large.h"
 #include "heap/huge_pages.h"
+#include "heap/memory_tags.h"
 #include "heap/shadow.h"
 #include "heap/spans.h"
 
@@ -42,11 +43,12 @@ static u64 marked_size(const struct span_state *span, u64 size)
     return round_up(max(size, 1), max(PAGE, span->slot_size / 64));
 }
 
+INLINE u16 view_bit(u64 address) { return 1 << version_of(address) % MAPPED_VIEWS; }
+
 static bool in_marked_view(u64 address)
 {
     u64 offset = offset_of(address);
-    return (marked_views[offset / REGION] | span_at(offset)->marked_views) >> version_of(address) &
-           1;
+    return (marked_views[offset / REGION] | span_at(offset)->marked_views) & view_bit(address);
 }
 
 static void mark_dumpable(struct slot_ref slot, u64 address, u64 size)
@@ -56,7 +58,7 @@ static void mark_dumpable(struct slot_ref slot, u64 address, u64 size)
     if (slot.span->slots > 1 && slot_history(slot.span, slot.index, 0)->low &&
         marked_spans < MARKED_SPANS_LIMIT) {
         sys(madvise, address & -UNIT, UNIT, MADV_DODUMP);
-        slot.span->marked_views |= 1 << version_of(address);
+        slot.span->marked_views |= view_bit(address);
         marked_spans++;
     } else if (marked_count < MARKED_LIMIT || slot.span->slot_size >= REGION) {
         sys(madvise, address, marked_size(slot.span, size), MADV_DODUMP);
@@ -64,7 +66,7 @@ static void mark_dumpable(struct slot_ref slot, u64 address, u64 size)
         marked_count++;
     } else {
         sys(madvise, address & -REGION, REGION, MADV_DODUMP);
-        marked_views[offset_of(address) / REGION] |= 1 << version_of(address);
+        marked_views[offset_of(address) / REGION] |= view_bit(address);
     }
 }
 
@@ -85,9 +87,9 @@ static void discard(u64 address)
     bool moved = span->moved >> slot.index % 8 & 1;
     bool marked = span->marked >> slot.index % 8 & 1;
     // Only a new mapping is sure to merge with those on both sides.
-    if (moved || marked || span->mapping_changed ||
+    if (moved || marked || span->mapping_changed || state_has(STATE_MTE) ||
         failed(sys(madvise, address, span->slot_size, MADV_DONTNEED))) {
-        map_memory(address, span->slot_size, READ_WRITE, RESERVED_MEMORY | MAP_FIXED);
+        map_memory(address, span->slot_size, heap_protection(), RESERVED_MEMORY | MAP_FIXED);
         if (!in_marked_view(address))
             sys(madvise, address, span->slot_size, MADV_DONTDUMP);
     }
@@ -165,6 +167,8 @@ u64 large_allocate(u64 alignment, const struct alloc_info *info, bool zeroed)
     if (slot.span) {
         u32 version = next_version(slot.span, slot.index, true);
         address = tagged(start_of(slot), version);
+        if (state_has(STATE_MTE))
+            tag_new_block(address, info->size);
         record_allocation(slot.span, slot.index, version, info);
         count_heap_bytes(slot.span->slot_size / 2);
         mark_dumpable(slot, address, info->size);
@@ -187,7 +191,7 @@ void large_release(struct span_state *span, u32 index)
     lock(&heap_lock);
     count_heap_bytes(-(span->slot_size / 2));
     fetch_add(&live_bytes, -SLOT_SIZE(record));
-    if (span->mapping_changed || !size || size > KEPT_BYTES / 2) {
+    if (span->mapping_changed || !size || size > KEPT_BYTES / 2 || state_has(STATE_MTE)) {
         discard(address);
     } else {
         while (kept_count == KEPT_BLOCKS || kept_bytes + size > KEPT_BYTES)
@@ -202,7 +206,7 @@ void large_release(struct span_state *span, u32 index)
 // For realloc: hands over the pages instead of copying them, as glibc does.
 bool large_move(u64 to, u64 from, u64 size)
 {
-    if (span_at(offset_of(from))->mapping_changed || state_has(STATE_GUARD))
+    if (span_at(offset_of(from))->mapping_changed || state_has(STATE_GUARD | STATE_MTE))
         return false;
     lock(&heap_lock);
     bool moved = move_pages(to, from, round_up(size, PAGE));

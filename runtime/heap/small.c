@@ -5,6 +5,7 @@
 #include "heap/huge_pages.h"
 #include "heap/idle_threads.h"
 #include "heap/large.h"
+#include "heap/memory_tags.h"
 #include "heap/quarantine.h"
 #include "heap/shadow.h"
 #include "heap/span_lists.h"
@@ -141,6 +142,8 @@ u64 small_allocate(struct cache *cache, u64 fit, const struct alloc_info *info)
         if (unlikely(slot.span->left_small) && record_of(slot)->low)
             note_reuse_in_small_pages(slot.span);
         u64 offset = start_of(slot);
+        if (unlikely(state_has(STATE_MTE)))
+            tag_new_block(tagged(offset, version), info->size);
         record_allocation(slot.span, slot.index, version, info);
         set_shadow_live(offset, info->size, version);
         return tagged(offset, version);

@@ -2,6 +2,7 @@
 //
 // Small spans lie in segments: shared memory that all 16 views map. Large spans are private memory,
 // apart in each view. A fork cannot copy segments by itself, so it takes a snapshot of them.
+// Without views, segments are private too.
 #include "heap/spans.h"
 #include "heap/huge_pages.h"
 #include "heap/shadow.h"
@@ -74,6 +75,11 @@ static bool map_regions(u64 offset, u64 size, enum region_use use)
         return false;
     sys(madvise, (UNITS + offset / UNIT * sizeof(u32)) & -PAGE, size / UNIT * sizeof(u32),
         MADV_DODUMP);
+    if (!HAS_VIEWS) {
+        if (use != SEGMENT)
+            sys(madvise, entries, entries_size, MADV_DODUMP);
+        return !sys(mprotect, tagged(offset, 0), size, heap_protection());
+    }
     if (use == SEGMENT) {
         u64 object = new_object();
         return object && alias_views(object, offset);
@@ -166,7 +172,8 @@ static struct place place_small_span(u64 slot_size, u32 class)
 {
     static struct zone common, own[SMALL_CLASSES][2];
     static u64 class_bytes[SMALL_CLASSES], wide_bytes;
-    bool wide = slot_size > WIDE_SLOT, left_small = wide && wide_bytes >= SMALL_PAGES_FROM;
+    bool wide = slot_size > WIDE_SLOT,
+         left_small = HAS_VIEWS && wide && wide_bytes >= SMALL_PAGES_FROM;
     bool apart = left_small || class_bytes[class] >= OWN_PAGES_FROM;
     u64 size =
         apart ? max(UNIT, 1UL << log2_up(8 * slot_size)) : round_up(2 * slot_size + LINE, UNIT);
@@ -256,7 +263,7 @@ struct slot_ref dequeue_slot(struct slot_queue *queue, u32 class, u32 delay, u32
 
 bool take_snapshot(void)
 {
-    for (u64 i = 0; i < REGIONS; i++) {
+    for (u64 i = 0; HAS_VIEWS && i < REGIONS; i++) {
         if (regions[i].use != SEGMENT)
             continue;
         if (!(regions[i].snapshot = new_object()))
@@ -268,7 +275,7 @@ bool take_snapshot(void)
 
 void enter_snapshot(void)
 {
-    for (u64 i = 0; i < REGIONS; i++) {
+    for (u64 i = 0; HAS_VIEWS && i < REGIONS; i++) {
         if (!regions[i].snapshot)
             continue;
         if (!alias_views(regions[i].snapshot, i * REGION)) {
@@ -283,7 +290,7 @@ void enter_snapshot(void)
 
 void drop_snapshot(void)
 {
-    for (u64 i = 0; i < REGIONS; i++) {
+    for (u64 i = 0; HAS_VIEWS && i < REGIONS; i++) {
         if (regions[i].snapshot) {
             sys(munmap, regions[i].snapshot, REGION);
             regions[i].snapshot = 0;

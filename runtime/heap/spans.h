@@ -24,3 +24,12 @@ bool is_guarded(u64 offset);
 bool take_snapshot(void);
 void enter_snapshot(void);
 void drop_snapshot(void);
+
+INLINE int heap_protection(void)
+{
+#if HAS_MTE_ENGINE
+    if (state_has(STATE_MTE))
+        return READ_WRITE | TAGGED_BY_MTE;
+#endif
+    return READ_WRITE;
+}

@@ -13,6 +13,7 @@
 // The system call that a thread may be sleeping in; see restart_sleep.c.
 struct sleep {
     u64 number, original, began_ns, signals_before;
+    u64 replaced;     // by its result
     u64 digest;       // of its arguments, or 0 if they are not known
     u64 control_size; // of a recvmsg, which the kernel overwrites
 };
@@ -89,7 +90,7 @@ INLINE void leave_thread(struct thread *thread)
     thread->busy = false;
 }
 
-// `frame` is __builtin_frame_address(0) of a function that the program called.
+// `frame` is FRAME in a function that the program called.
 INLINE u32 caller_stack(struct thread *thread, const u64 *frame)
 {
     if (unlikely(thread->stacks.epoch != stack_epoch)) {

@@ -1,8 +1,8 @@
 /* adi.h: tells adidbg about the blocks of a custom allocator. MIT licence; copy it freely.
  *
  * For C89 and C++98 onwards. There is nothing to link. Outside adidbg, and on systems other than
- * x86-64 Linux, the calls change nothing and return the pointer that they were given. Define
- * ADI_DISABLE to compile them away.
+ * Linux on x86-64 or AArch64, the calls change nothing and return the pointer that they were given.
+ * Define ADI_DISABLE to compile them away.
  */
 #ifndef ADIDBG_ADI_H
 #define ADIDBG_ADI_H
@@ -17,13 +17,18 @@
 #define ADI_INLINE_ static
 #endif
 
-#if defined(__GNUC__) && defined(__linux__) && defined(__x86_64__) && defined(__LP64__) &&         \
-    !defined(ADI_DISABLE)
+#if defined(__GNUC__) && defined(__linux__) && defined(__LP64__) && !defined(ADI_DISABLE) &&       \
+    (defined(__x86_64__) || defined(__aarch64__))
 
 #ifdef __cplusplus
 extern "C" {
 #endif
 extern long adi_syscall_(long, ...) __asm__("syscall");
+#ifdef __aarch64__
+#define ADI_GETPID_ 172L
+#else
+#define ADI_GETPID_ 39L
+#endif
 /* 0 until the first call, then a pid, or the address of adidbg's entry. One for each module. */
 extern size_t adi_protocol_1_;
 __attribute__((__weak__, __visibility__("hidden"))) size_t adi_protocol_1_ = 0;
@@ -36,7 +41,7 @@ ADI_INLINE_ size_t adi_call_(size_t service, const void *p, size_t n, size_t ver
 {
     size_t entry = __atomic_load_n(&adi_protocol_1_, __ATOMIC_RELAXED);
     if (__builtin_expect(!entry, 0)) {
-        entry = (size_t)adi_syscall_(39L, 0x4844414742444441L, 1L);
+        entry = (size_t)adi_syscall_(ADI_GETPID_, 0x4844414742444441L, 1L);
         __atomic_store_n(&adi_protocol_1_, entry, __ATOMIC_RELAXED);
     }
     if (__builtin_expect((long)entry >> 32 <= 0, 1))

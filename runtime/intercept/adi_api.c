@@ -22,9 +22,11 @@ static u64 original_pointer(u64 address)
 }
 
 // Only a small block is in view 0. A large one's own pointer matches whatever is cut from it.
+// To MTE, 0 is a tag like any other.
 static u64 unversion(u64 address)
 {
-    return in_small_span(address) ? tagged(offset_of(address), 0) : original_pointer(address);
+    return in_small_span(address) && !state_has(STATE_MTE) ? tagged(offset_of(address), 0)
+                                                           : original_pointer(address);
 }
 
 static u32 version_at(u64 offset)
@@ -149,6 +151,7 @@ EXPORTED u64 adi_request(u64 service, u64 address, u64 size, u64 version)
     return address;
 }
 
+#if HAS_ATTACH
 _Static_assert(sizeof(struct wrapped_call) == 104 && offsetof(struct wrapped_call, function) == 80,
                "entry.S has these numbers");
 
@@ -172,6 +175,8 @@ CALLED_FROM_ASSEMBLY void after_wrapped_call(u64 *registers, struct wrapped_call
         registers[RESULT] =
             mark(API_CALL_MARK_MALLOC, registers[RESULT], call->size, 0, frame_of(call, registers));
 }
+
+#endif
 
 void answer_probe(struct saved_registers *regs, const struct call *call)
 {

@@ -26,7 +26,9 @@ static BREAKPOINT void adi_heap_hook(const struct observed_block *freed,
 
 void offer_services(void)
 {
+#if HAS_ATTACH
     services->check = (u64)debugger_check_entry;
+#endif
     services->slow_path = (u64)slow_path_entry;
     services->fork_hook = (u64)adi_fork_hook;
     services->exec_hook = (u64)adi_exec_hook;

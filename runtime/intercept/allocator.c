@@ -1,6 +1,7 @@
 // Allocates, frees and resizes blocks for the interceptors, by the allocator that suits each.
 #include "intercept/allocator.h"
 #include "heap/large.h"
+#include "heap/memory_tags.h"
 #include "heap/moves.h"
 #include "heap/shadow.h"
 #include "heap/small.h"
@@ -8,6 +9,7 @@
 #include "heap/spans.h"
 #include "heap/thread_cache.h"
 #include "intercept/guard.h"
+#include "intercept/mte.h"
 #include "journal/journal.h"
 #include "marks/copies.h"
 #include "report/report.h"
@@ -39,7 +41,7 @@ INLINE u64 next_serial(struct cache *cache)
 // Blocks are made of whole lines, so these two may overrun `size` up to the next 32 bytes.
 INLINE void zero_block(u64 address, u64 size)
 {
-    if (size > 256) {
+    if (size > 256 || state_has(STATE_MTE)) {
         fill_bytes((void *)address, 0, size);
         return;
     }
@@ -49,7 +51,7 @@ INLINE void zero_block(u64 address, u64 size)
 
 INLINE void copy_block(u64 to, u64 from, u64 size)
 {
-    if (size > 128 || !unusual_from) { // a guarded block has padding after it
+    if (size > 128 || !unusual_from) { // the other engines have padding after a block
         copy_bytes((void *)to, (void *)from, size);
         return;
     }
@@ -75,6 +77,8 @@ INLINE u64 allocate_any(struct cache *cache, u64 alignment, const struct alloc_i
     u64 address = state_has(STATE_GUARD) ? guard_allocate(alignment, info) : 0;
     if (address)
         return address;
+    if (state_has(STATE_MTE) && info->size > WHOLLY_TAGGED)
+        notify_once(NOTICE_MIDDLE_UNTAGGED, WHOLLY_TAGGED);
     if (info->size > SMALL_LIMIT || alignment >= PAGE)
         return large_allocate(alignment, info, zeroed);
     // Spans are aligned, so slots whose size is a power of two are too.
@@ -163,7 +167,7 @@ INLINE bool release_in(struct thread *thread, struct slot_ref slot, u32 stack)
     if (unlikely(slot.span->flags & SPAN_LARGE)) {
         if (marks)
             release_marks(tagged(start_of(slot), 0), SLOT_SIZE(*record));
-        if (slot.span->flags & SPAN_GUARDED)
+        if (HAS_GUARD_ENGINE && slot.span->flags & SPAN_GUARDED)
             guard_release(slot.span, slot.index);
         else
             large_release(slot.span, slot.index);
@@ -173,6 +177,8 @@ INLINE bool release_in(struct thread *thread, struct slot_ref slot, u32 stack)
         if (unlikely(settings.free_fill))
             fill_bytes((void *)tagged(start_of(slot), SLOT_VERSION(*record)),
                        (u8)settings.free_fill, SLOT_SIZE(*record));
+        if (unlikely(state_has(STATE_MTE)))
+            tag_freed_block(start_of(slot), SLOT_SIZE(*record));
         set_shadow_free(start_of(slot),
                         likely(slot_size <= 16 * LINE) ? slot_size : SLOT_SIZE(*record));
         small_release(&thread->cache, slot.span, slot.index);
@@ -195,6 +201,8 @@ INLINE void release_as(u64 address, u32 way, u64 size, const u64 *frame)
     struct slot_ref slot = live_block(address);
     if (likely(slot.span)) {
         check_release(record_of(slot), address, OPERATION_FREE, way, size);
+        if (unlikely(state_has(STATE_MTE)))
+            check_padding(slot);
         struct thread *thread = enter_thread();
         if (unlikely(!thread))
             return;
@@ -236,7 +244,7 @@ static bool may_afford_move(struct cache *cache, const struct span_state *span, 
         return true;
     u64 budget = COPY_BUDGET + COPY_BUDGET_PER_CALL * (cache->blocks + ++cache->reallocs);
     if (cache->copied + common > budget || span->mapping_changed ||
-        has_changed_pages(address, common)) // which may be unreadable
+        (HAS_VIEWS && has_changed_pages(address, common))) // which may be unreadable
         return false;
     cache->copied += common;
     return true;
@@ -249,6 +257,8 @@ static void resize_in_place(struct slot_ref slot, u64 size, u32 stack)
     u64 old = SLOT_SIZE(*record), offset = slot_offset(span, slot.index);
     if (!state_has(STATE_RESIZED))
         set_state_flag(STATE_RESIZED);
+    if (state_has(STATE_MTE))
+        tag_resized_block(tagged(offset, SLOT_VERSION(*record)), old, size);
     record->low = ((record->low + size - old) & ((1UL << SLOT_ALLOCATED_SHIFT) - 1)) |
                   (u64)stack << SLOT_ALLOCATED_SHIFT;
     if (unlikely(header->noaccess)) // as if it had moved
@@ -336,6 +346,8 @@ FLAT u64 reallocate(u64 address, u64 size, bool zeroed, original_function *origi
     if (unlikely(!slot.span))
         return reallocate_invalid(address, size, frame);
     check_release(record_of(slot), address, OPERATION_REALLOC, FAMILY_MALLOC, NO_SIZE);
+    if (unlikely(state_has(STATE_MTE)))
+        check_padding(slot);
     struct thread *thread = enter_thread();
     if (unlikely(!thread))
         return ORIGINAL(0, IMPOSSIBLE);

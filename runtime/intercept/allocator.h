@@ -1,4 +1,5 @@
-// Allocates, frees and resizes blocks. `frame` is that of the function which the program called.
+// Allocates, frees and resizes blocks. `frame` is FRAME in the function which the program called.
+// The stack is read from there, so a function that passes it on must not end in a tail call.
 #pragma once
 
 #include "intercept/intercept.h"

@@ -181,14 +181,7 @@ static void check_all_padding(const struct saved_registers *regs)
 
 void on_guarded_call(struct saved_registers *regs, struct call *call)
 {
-    u64 *a = call->argument, fault = 1UL << (SIGSEGV - 1);
     close_opened_pages();
     if (call->number == SYS_exit_group && owns_state())
         check_all_padding(regs);
-    // The kernel kills a thread that faults with the signal blocked.
-    if (call->number == SYS_rt_sigprocmask && (int)a[0] != SIG_UNBLOCK && a[3] == sizeof(u64) &&
-        a[1] && readable(a[1], 1) && *(u64 *)a[1] & fault) {
-        u64 mask = *(u64 *)a[1] & ~fault;
-        skip_system_call(regs, sys(rt_sigprocmask, a[0], &mask, a[2], a[3]));
-    }
 }

@@ -39,9 +39,6 @@ INLINE bool only_releases(u64 number)
            (number >= INTERCEPTOR_DELETE_SIZED && number <= INTERCEPTOR_OWN_FREE_WITH_ALIGNMENT);
 }
 
-// The stack is read from here, so a function that passes this on must not end in a tail call.
-#define FRAME __builtin_frame_address(0)
-
 extern const struct route __start_routes[] HIDDEN, __stop_routes[] HIDDEN;
 
 INLINE void install_interceptors(void)

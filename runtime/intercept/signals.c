@@ -1,26 +1,67 @@
 // Wraps the program's signal handlers, and reports the signals that would kill it.
 #include "intercept/signals.h"
 #include "base/sigmask.h"
+#include "heap/heap.h"
 #include "heap/thread_cache.h"
 #include "intercept/guard_faults.h"
+#include "intercept/mte.h"
+#include "intercept/out_of_line.h"
 #include "intercept/shadow_stack.h"
 #include "intercept/timers.h"
 #include "marks/byte_marks.h"
 #include "report/report.h"
 #include "report/verdict.h"
 #include "threads/stop_world.h"
+#include "unwind/site.h"
 #include "unwind/stub_context.h"
 
-// The guard engine must see these first, whatever the program does with them.
-static bool is_guards(u64 number)
+#define EXPOSE_TAG_BITS 0x800 // SA_EXPOSE_TAGBITS
+#define ADDED_FLAGS (SA_RESTORER | (HAS_VIEWS ? 0 : EXPOSE_TAG_BITS))
+
+// The guard and MTE engines must see these first, whatever the program does with them.
+static bool is_engines(u64 number)
 {
-    return state_has(STATE_GUARD) &&
-           (number == SIGSEGV || (number == SIGTRAP && !(settings.options & OPTION_DEBUGGER)));
+    return number == SIGSEGV ? state_has(FAULTING_ENGINES)
+                             : number == SIGTRAP && state_has(STATE_GUARD) &&
+                                   !(settings.options & OPTION_DEBUGGER);
 }
 
-static bool guard_took(int number, const siginfo_t *info, ucontext_t *context)
+static bool engine_took(int number, const siginfo_t *info, ucontext_t *context)
 {
-    return is_guards(number) && (number == SIGSEGV ? on_guard_fault : on_guard_step)(info, context);
+    if (state_has(STATE_MTE))
+        return number == SIGSEGV && on_tag_fault(info, context);
+    return state_has(STATE_GUARD) && is_engines(number) &&
+           (number == SIGSEGV ? on_guard_fault : on_guard_step)(info, context);
+}
+
+// Kernels before 5.11 leave the top byte out of a fault's address.
+static void restore_fault_version(int number, siginfo_t *info)
+{
+    u64 start, address = (u64)info->si_addr;
+    if (!HAS_VIEWS && (number == SIGSEGV || number == SIGBUS) && info->si_code > 0 &&
+        in_views(address) && !version_of(address)) {
+        struct slot block = malloc_block_at(offset_of(address), &start);
+        info->si_addr = (void *)tagged(offset_of(address), SLOT_VERSION(block));
+    }
+}
+
+// Says whether the runtime's own code has raised the signal, and the thread can simply go on.
+static bool settle_own_fault(int number, const siginfo_t *info, ucontext_t *context)
+{
+    return (state_has(STATE_MTE) && leave_step(number, context_registers(context))) ||
+           resume_after_stack_read(number, info, context);
+}
+
+INLINE u64 *had_no_tag_checks(ucontext_t *context)
+{
+    return (u64 *)context_spare_words(context) + STASHED_WORDS;
+}
+
+// They are off during some system calls, out of which a handler may jump for good.
+static void check_tags_in_handler(ucontext_t *context)
+{
+    if (state_has(STATE_MTE) && (*had_no_tag_checks(context) = !kernel_checks_tags()))
+        set_tag_control(true);
 }
 
 static bool is_crash(u64 number)
@@ -40,7 +81,7 @@ static bool needs_verdict(u64 number)
 
 static bool is_caught_when_fatal(u64 number)
 {
-    if (is_guards(number))
+    if (is_engines(number))
         return true;
     return !(settings.options & OPTION_DEBUGGER) && (is_crash(number) || needs_verdict(number));
 }
@@ -48,19 +89,22 @@ static bool is_caught_when_fatal(u64 number)
 // Reports where the program died, then lets it die at that very place, so that a core shows it.
 static void on_fatal_signal(int number, siginfo_t *info, ucontext_t *context)
 {
-    bool in_stack_walk = resume_after_stack_read(number, info, context);
-    refuse_active_shadow_stack();
+    bool is_settled = settle_own_fault(number, info, context);
+    check_tags_in_handler(context);
+    if (HAS_SHADOW_STACK)
+        refuse_active_shadow_stack();
     leave_stub(context);
-    if (in_stack_walk || guard_took(number, info, context) ||
+    if (is_settled || engine_took(number, info, context) ||
         (program_actions[number].as_default.handler == (u64)SIG_IGN && info->si_code <= 0))
         return;
+    restore_fault_version(number, info);
     long pid = sys(getpid), tid = sys(gettid);
     if (pid == header->pid) {
         u64 address =
             info->si_code > 0 && (number == SIGSEGV || number == SIGBUS) ? (u64)info->si_addr : 0;
         struct access access = {
             .address = address, .bad = address, .operation = OPERATION_CRASH, .detail = number};
-        if (is_crash(number) || is_guards(number))
+        if (is_crash(number) || is_engines(number))
             report_error(&access, here());
         report_ending();
         before_dying(number);
@@ -73,7 +117,7 @@ static void on_fatal_signal(int number, siginfo_t *info, ucontext_t *context)
 
 static struct kernel_action fatal_action(void)
 {
-    return (struct kernel_action){(u64)on_fatal_signal, SA_SIGINFO | SA_ONSTACK | SA_RESTORER,
+    return (struct kernel_action){(u64)on_fatal_signal, SA_SIGINFO | SA_ONSTACK | ADDED_FLAGS,
                                   (u64)__restore_rt, -1UL};
 }
 
@@ -103,12 +147,12 @@ void note_signal_stack(u64 address)
 // What the kernel is given in place of a handler of the program's.
 static struct kernel_action wrapped_action(u64 number)
 {
-    u64 flags = program_actions[number].flags | SA_RESTORER, mask = program_actions[number].mask;
-    if (number == SIGSEGV || number == SIGBUS || is_guards(number))
+    u64 flags = program_actions[number].flags | ADDED_FLAGS, mask = program_actions[number].mask;
+    if (number == SIGSEGV || number == SIGBUS || is_engines(number))
         flags |= SA_SIGINFO; // to tell the runtime's own faults
-    if (is_guards(number))
+    if (is_engines(number))
         flags &= ~(u64)SA_RESETHAND;
-    if (state_has(STATE_GUARD))
+    if (state_has(FAULTING_ENGINES))
         mask &= ~(1UL << (SIGSEGV - 1));
     return (struct kernel_action){
         .handler = (u64)signal_entry, .flags = flags, .restorer = (u64)__restore_rt, .mask = mask};
@@ -135,7 +179,7 @@ long on_sigaction(u64 number, u64 wanted_address, u64 previous_address, u64 mask
             wanted = wrapped_action(number);
         } else if (wanted.handler == (u64)SIG_DFL
                        ? is_caught_when_fatal(number)
-                       : wanted.handler == (u64)SIG_IGN && is_guards(number)) {
+                       : wanted.handler == (u64)SIG_IGN && is_engines(number)) {
             program_actions[number].as_default = wanted;
             wanted = fatal_action();
         }
@@ -151,9 +195,10 @@ long on_sigaction(u64 number, u64 wanted_address, u64 previous_address, u64 mask
     } else if (previous.restorer == (u64)__restore_rt) {
         result->handler = previous.handler == (u64)signal_entry ? before.handler : previous.handler;
         result->restorer = before.restorer;
+        result->flags &= before.flags | ~(u64)ADDED_FLAGS;
         if (!(before.flags & SA_SIGINFO) && (number == SIGSEGV || number == SIGBUS))
             result->flags &= ~(u64)SA_SIGINFO;
-        if (state_has(STATE_GUARD) && previous.handler == (u64)signal_entry) {
+        if (state_has(FAULTING_ENGINES) && previous.handler == (u64)signal_entry) {
             result->flags = before.flags;
             result->mask = before.mask;
         }
@@ -170,7 +215,7 @@ static void catch_after_reset(int number)
                                .restorer = program_actions[number].restorer,
                                .mask = program_actions[number].mask};
     // Another thread may have set a new action since.
-    if (!sys(rt_sigaction, number, &fatal, &replaced, sizeof(u64)) && !is_guards(number) &&
+    if (!sys(rt_sigaction, number, &fatal, &replaced, sizeof(u64)) && !is_engines(number) &&
         replaced.handler != (u64)SIG_DFL)
         sys(rt_sigaction, number, &replaced, NULL, sizeof(u64));
 }
@@ -197,23 +242,27 @@ static void check_signal_frame(const ucontext_t *context)
 CALLED_FROM_ASSEMBLY void *signal_arrived(int number, siginfo_t *info, ucontext_t *context,
                                           const void *returns_to)
 {
-    bool is_stop = handle_stop_request(number, info, context);
     bool from_kernel = returns_to == __restore_rt;
+    bool is_settled = from_kernel && settle_own_fault(number, info, context);
+    bool is_stop = handle_stop_request(number, info, context);
     bool one_shot = from_kernel && program_actions[number].flags & SA_RESETHAND;
-    bool in_stack_walk = from_kernel && resume_after_stack_read(number, info, context);
+
     if (from_kernel) {
         bool has_info = is_stop || program_actions[number].flags & SA_SIGINFO;
         note_handler_start(number, has_info ? info : NULL, context);
+        check_tags_in_handler(context);
         leave_stub(context);
     }
-    if (in_stack_walk && one_shot)
+    if (is_settled && one_shot)
         undo_reset(number);
-    if (is_stop || in_stack_walk || (from_kernel && guard_took(number, info, context)))
+    if (is_stop || is_settled || (from_kernel && engine_took(number, info, context)))
         return NULL;
     if (one_shot && is_caught_when_fatal(number))
         catch_after_reset(number);
-    if (from_kernel)
+    if (from_kernel) {
+        restore_fault_version(number, info);
         check_signal_frame(context);
+    }
     struct thread *thread = state_has(STATE_THREADED) ? known_thread() : NULL;
     if (thread)
         thread->signals_handled++;
@@ -223,5 +272,18 @@ CALLED_FROM_ASSEMBLY void *signal_arrived(int number, siginfo_t *info, ucontext_
 CALLED_FROM_ASSEMBLY void signal_returning(ucontext_t *context)
 {
     return_to_stub(context);
+    if (state_has(STATE_MTE) && *had_no_tag_checks(context))
+        set_tag_control(false);
     postpone_timer(context);
+}
+
+// The kernel kills a thread that faults with the signal blocked.
+void keep_faults_unblocked(struct saved_registers *regs, const struct call *call)
+{
+    const u64 *a = call->argument, fault = 1UL << (SIGSEGV - 1);
+    if (call->number == SYS_rt_sigprocmask && (int)a[0] != SIG_UNBLOCK && a[3] == sizeof(u64) &&
+        a[1] && readable(a[1], 1) && *(u64 *)a[1] & fault) {
+        u64 mask = *(u64 *)a[1] & ~fault;
+        skip_system_call(regs, sys(rt_sigprocmask, a[0], &mask, a[2], a[3]));
+    }
 }

@@ -82,7 +82,10 @@ INLINE u32 character(u64 text, u64 index, u32 width)
 {
     return width == 1 ? ((u8 *)text)[index] : ((u32 *)text)[index];
 }
-INLINE bool fits_in_page(u64 address) { return address % PAGE <= PAGE - sizeof(vector); }
+INLINE bool fits_in_page(u64 address)
+{
+    return address % LEAST_PAGE <= LEAST_PAGE - sizeof(vector);
+}
 
 // The characters before the terminator, but no more than `limit`.
 INLINE u64 length_of(u64 text, u64 limit, u32 width)

@@ -7,7 +7,7 @@
 #include "marks/byte_marks.h"
 #include "report/report.h"
 
-static original_function *true_gettimeofday, *true_time;
+static original_function *true_gettimeofday;
 
 INLINE void writes(u64 address, u64 size, u32 number)
 {
@@ -36,7 +36,7 @@ INTERCEPTOR(GETCPU, cpu, node)
     return ORIGINAL(cpu, node);
 }
 
-// adidbg/engines/code.py finds these two by name.
+// adidbg/engines/code.py finds this and checked_time by name.
 static u64 checked_gettimeofday(u64 result, u64 zone)
 {
     writes(result, sizeof(struct timeval), SYS_gettimeofday);
@@ -44,17 +44,20 @@ static u64 checked_gettimeofday(u64 result, u64 zone)
     return true_gettimeofday(result, zone, 0, 0);
 }
 
-static u64 checked_time(u64 result)
-{
-    writes(result, sizeof(time_t), SYS_time);
-    return true_time(result, 0, 0, 0);
-}
-
-// These two are the resolvers.
+// This is the resolver.
 INTERCEPTOR(GETTIMEOFDAY, first, second)
 {
     true_gettimeofday = (original_function *)ORIGINAL(first, second);
     return (u64)checked_gettimeofday;
+}
+
+#ifdef SYS_time // elsewhere it is made of clock_gettime
+static original_function *true_time;
+
+static u64 checked_time(u64 result)
+{
+    writes(result, sizeof(time_t), SYS_time);
+    return true_time(result, 0, 0, 0);
 }
 
 INTERCEPTOR(TIME, first, second)
@@ -62,3 +65,4 @@ INTERCEPTOR(TIME, first, second)
     true_time = (original_function *)ORIGINAL(first, second);
     return (u64)checked_time;
 }
+#endif

@@ -13,7 +13,7 @@
 #define COMMAND_LIMIT (8 * KIB)
 
 struct lock report_lock;
-static char journal_path[PAGE];
+static char journal_path[PATH_SIZE];
 static char command[COMMAND_LIMIT];
 static u64 command_size;
 static bool errors_unrecorded;

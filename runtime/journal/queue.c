@@ -19,7 +19,7 @@ static bool mapped, given_up;
 
 bool map_queue(void)
 {
-    static char path[PAGE];
+    static char path[PATH_SIZE];
     if (mapped || !(settings.options & OPTION_LAZY))
         return mapped;
     append_text(append_text(path, run_directory), "/" QUEUE_NAME);

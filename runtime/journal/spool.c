@@ -48,7 +48,7 @@ static u64 map_file(long file)
 
 void map_spool(void)
 {
-    static char path[PAGE];
+    static char path[PATH_SIZE];
     append_text(append_text(path, run_directory), "/" SPOOL_NAME);
     long file = sys(openat, AT_FDCWD, path, O_RDWR | O_CLOEXEC | O_NOFOLLOW);
     if (failed(file))

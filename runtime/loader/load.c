@@ -20,7 +20,7 @@ struct loaded_file file_in_memory(const char *path, const Elf64_Ehdr *head)
 
 const char *absolute_path(long descriptor, const char *name)
 {
-    static char path[PAGE];
+    static char path[PATH_SIZE];
     long length = read_descriptor_path(descriptor, path, sizeof path - 1);
     if (failed(length))
         return name;
@@ -105,12 +105,12 @@ struct module *add_module(const struct loaded_file *file, bool exempt)
         return NULL;
     store_release(&module->loaded, true);
     module->status = exempt ? MODULE_STATUS_EXEMPT : apply_patch(module, file);
-    if (lazy_state_of(module))
+    if (HAS_LAZY_PATCHES && lazy_state_of(module))
         start_lazy_patch(module, file);
     EACH_SEGMENT (segment, file) {
         u64 start = file->bias + segment->p_vaddr;
-        if (module->status == MODULE_STATUS_PATCHED && segment->p_type == PT_LOAD &&
-            segment->p_flags & PF_X && segment->p_flags & PF_W)
+        if (HAS_LAZY_PATCHES && module->status == MODULE_STATUS_PATCHED &&
+            segment->p_type == PT_LOAD && segment->p_flags & PF_X && segment->p_flags & PF_W)
             prepare_code_write(module, start, start + segment->p_memsz, true);
     }
 

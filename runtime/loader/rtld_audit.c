@@ -9,6 +9,7 @@
 #include "intercept/gs_base.h"
 #include "intercept/guard.h"
 #include "intercept/intercept.h"
+#include "intercept/mte.h"
 #include "intercept/signals.h"
 #include "journal/journal.h"
 #include "loader/load.h"
@@ -18,6 +19,7 @@
 #include "marks/byte_marks.h"
 #include "modules/patches.h"
 #include "report/verdict.h"
+#include "syscalls/buffers.h"
 #include "syscalls/exec.h"
 #include "syscalls/rlimits.h"
 #include "threads/thread_records.h"
@@ -40,6 +42,10 @@ static void read_auxiliary_vector(char **environment)
             process.segment_count = entry->a_un.a_val;
         if (entry->a_type == AT_EXECFN)
             process.executed = (const char *)entry->a_un.a_val;
+        if (entry->a_type == AT_PAGESZ)
+            page_shift = log2_up(entry->a_un.a_val);
+        if (entry->a_type == AT_HWCAP || entry->a_type == AT_HWCAP2)
+            capabilities[entry->a_type == AT_HWCAP2] = entry->a_un.a_val;
         if (entry->a_type == AT_BASE)
             process.loader = entry->a_un.a_val;
         if (entry->a_type == AT_SYSINFO_EHDR)
@@ -51,7 +57,7 @@ static void read_auxiliary_vector(char **environment)
 // The runtime as LD_AUDIT names it.
 static const char *own_path(char **environment)
 {
-    static char path[PAGE];
+    static char path[PATH_SIZE];
     for (; *environment; environment++) {
         const char *list = after_prefix(*environment, "LD_AUDIT=");
         while (list && *list) {
@@ -65,6 +71,12 @@ static const char *own_path(char **environment)
         }
     }
     return "";
+}
+
+static long use_top_byte(void)
+{
+    long failure = HAS_MTE_ENGINE && settings.options & OPTION_MTE ? start_tagging() : 0;
+    return failure ?: set_tag_control(true);
 }
 
 __attribute__((constructor)) void start_runtime(int argc, char **argv, char **environment)
@@ -81,19 +93,26 @@ __attribute__((constructor)) void start_runtime(int argc, char **argv, char **en
             print_error("this program is built with a sanitizer, so it is not checked");
         return;
     }
-    if (gs_is_forbidden()) {
+    if (HAS_GS && gs_is_forbidden()) {
         report_failure_to_start(NOTICE_GS_FORBIDDEN, 0,
                                 "cannot set gs, so this program is not checked; give --no-gs");
         return;
     }
+
     long failure = reserve_state();
-    if (!failure && settings.options & OPTION_UNINIT && !(failure = reserve_marks()))
+    if (HAS_MARKS && !failure && settings.options & OPTION_UNINIT && !(failure = reserve_marks()))
         unusual_from = 0;
     if (failure) {
         if (failure != -EALREADY) // when adidbg runs under adidbg, the runtime is named twice
             report_failure_to_start(
                 NOTICE_NO_ADDRESS_SPACE, -failure,
                 "cannot reserve address space, so this program is not checked; raise `ulimit -v`");
+        return;
+    }
+    install_interceptors();
+    if (!HAS_VIEWS && (failure = use_top_byte())) {
+        report_failure_to_start(NOTICE_TAGS_REFUSED, -failure,
+                                "the kernel refuses tags, so this program is not checked");
         return;
     }
     process.first_argument = argc ? argv[0] : "";
@@ -104,12 +123,13 @@ __attribute__((constructor)) void start_runtime(int argc, char **argv, char **en
     const struct module *module = add_module(&self, true);
     header->runtime_base = module->start;
     header->runtime_end = module->end;
-    claim_gs();
-    if (settings.options & OPTION_GUARD)
+    if (HAS_GS)
+        claim_gs();
+    if (HAS_GUARD_ENGINE && settings.options & OPTION_GUARD)
         start_guarding();
     if (settings.malloc_fill)
         unusual_from = 0;
-    install_interceptors();
+    index_buffers();
     offer_services();
     catch_fatal_signals();
     read_memory_limits();

@@ -4,6 +4,7 @@
 // seen the program's libraries, and then refuses to start a program whose libraries need much. So
 // when they do, the process starts afresh with a tunable that makes room. No code of the program
 // has run by then.
+#include <fcntl.h>
 #include <sys/stat.h>
 
 #include "loader/rtld_audit.h"
@@ -46,7 +47,8 @@ static struct call original_exec(void)
 {
     const char *executed = process.executed;
     struct stat named, running;
-    if (!sys(stat, executed, &named) && !sys(stat, "/proc/self/exe", &running)) {
+    if (!sys(newfstatat, AT_FDCWD, executed, &named) &&
+        !sys(newfstatat, AT_FDCWD, "/proc/self/exe", &running)) {
         if (named.st_dev == running.st_dev && named.st_ino == running.st_ino)
             return (struct call){SYS_execve, {(u64)executed, (u64)arguments}};
         for (char **argument = arguments + 1; *argument; argument++)

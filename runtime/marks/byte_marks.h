@@ -5,7 +5,11 @@
 
 #define EACH_BYTE 0x0101010101010101UL
 
+#if HAS_MARKS
 extern u8 *marks; // NULL without --uninit
+#else
+static u8 *const marks = NULL;
+#endif
 
 #define MARK_TABLES (STATE + MARK_TABLES_AT)
 #define mark_owners ((u8 *)MARK_TABLES + PAGE)

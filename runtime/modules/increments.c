@@ -6,7 +6,8 @@ static struct lazy_state **states; // by module
 
 struct lazy_state *lazy_state_of(const struct module *module)
 {
-    return module->patch && module->traits & TRAIT_LAZY ? states[module->index] : NULL;
+    return HAS_LAZY_PATCHES && module->patch && module->traits & TRAIT_LAZY ? states[module->index]
+                                                                            : NULL;
 }
 
 static void *take_zeros(u64 size) { return arena_take(&spare_arena, round_up(size, LINE)); }

@@ -8,7 +8,7 @@
 #include "modules/increments.h"
 #include "modules/patch_file.h"
 
-static char path_buffer[PAGE];
+static char path_buffer[PATH_SIZE];
 
 static char *append_identity(char *end, const struct stat *status)
 {
@@ -48,7 +48,7 @@ static bool is_sound(const struct patch_header *patch, long file, const struct s
                      bool *is_first_use)
 {
     append_identity(append_text(append_text(path_buffer, run_directory), "/ok-"), status);
-    *is_first_use = sys(access, path_buffer, F_OK);
+    *is_first_use = sys(faccessat, AT_FDCWD, path_buffer, F_OK);
     if (!*is_first_use)
         return true;
     bool is_lazy = patch->traits & TRAIT_LAZY;
@@ -142,8 +142,10 @@ long map_patch_file(struct module *module, const struct loaded_file *file, bool 
         return patch;
     }
     // One in a cache that cannot be written could not be extended.
+    may_be_lazy &= HAS_LAZY_PATCHES;
     bool lazy = may_be_lazy && can_patch_lazily();
-    if (lazy && !sys(access, stored_path(cache_prefix, "", identity, LAZY_SUFFIX), W_OK) &&
+    if (lazy &&
+        !sys(faccessat, AT_FDCWD, stored_path(cache_prefix, "", identity, LAZY_SUFFIX), W_OK) &&
         FOUND(open_stored(cache_prefix, "", identity, LAZY_SUFFIX))) {
         if (is_first_use)
             ask_to_keep(file->descriptor, identity);

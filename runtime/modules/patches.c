@@ -6,7 +6,6 @@
 #include "modules/patch_file.h"
 #include "modules/patches.h"
 
-#define REACH (2 * GIB - 16 * MIB) // of a rel32, with a margin
 #define LEAST_STACK_GAP (128 * MIB) // whatever the limit, which a program may raise
 #define STACK_GUARD (2 * MIB)
 
@@ -14,7 +13,7 @@ u64 first_stack_top;
 
 static bool within_reach(const struct module *module, u64 address, u64 size)
 {
-    return max(module->end, address + size) - min(module->start, address) < REACH;
+    return max(module->end, address + size) - min(module->start, address) < STUB_REACH;
 }
 
 static bool reserve_at(u64 address, u64 size)
@@ -57,7 +56,7 @@ static u64 place_stubs(const struct module *module, u64 wanted, u64 size)
         return chosen;
     if (!failed(chosen))
         sys(munmap, chosen, size);
-    for (u64 distance = next_distance(0); distance < min(REACH, wanted);
+    for (u64 distance = next_distance(0); distance < min(STUB_REACH, wanted);
          distance = next_distance(distance))
         if (within_reach(module, wanted - distance, size) && reserve_at(wanted - distance, size))
             return wanted - distance;
@@ -70,7 +69,7 @@ void slide_stubs(const struct module *module, const struct patch_header *part)
     long slide = stub_slide(module);
     const u32 *fixups = TABLE_OF(part, fixups);
     for (u32 i = 0; slide && i < part->fixup_count; i++)
-        *(int32_t *)(module->stubs + fixups[i]) -= slide;
+        move_target((u8 *)module->stubs + fixups[i] + sizeof(u32), -slide);
 }
 
 static bool write_links(struct links *links)
@@ -108,6 +107,7 @@ static u32 map_stubs(struct module *module, long file)
         return MODULE_STATUS_NO_ROOM;
     copy_bytes((void *)stubs, (const u8 *)patch + patch->stubs, patch->stubs_size);
     slide_stubs(module, patch);
+    flush_code(stubs, patch->stubs_size);
     return failed(sys(mprotect, stubs, size, PROT_READ | PROT_EXEC)) ? MODULE_STATUS_READ_ONLY
                                                                      : MODULE_STATUS_PATCHED;
 }
@@ -122,6 +122,24 @@ static bool in_code(const struct loaded_file *file, u64 address, u64 size)
     return false;
 }
 
+// What the loader has added to the protection of the module's code.
+static int added_protection(const struct loaded_file *file)
+{
+#ifdef __aarch64__
+    enum { PROPERTIES = 0x6474e553, FEATURES = 0xc0000000, USES_BTI = 1, NOTE_HEADER_WORDS = 4 };
+    EACH_SEGMENT (segment, file) {
+        if (segment->p_type != PROPERTIES || !(capabilities[1] & CAPABILITY_BTI))
+            continue;
+        const u32 *words = (const u32 *)(file->bias + segment->p_vaddr);
+        for (u64 at = NOTE_HEADER_WORDS; at + 3 <= segment->p_memsz / sizeof *words;
+             at += 2 + round_up(words[at + 1], 8) / sizeof *words)
+            if (words[at] == FEATURES)
+                return words[at + 2] & USES_BTI ? GUARDED_BY_BTI : 0;
+    }
+#endif
+    return (void)file, 0;
+}
+
 bool protect_code(const struct loaded_file *file, bool writable)
 {
     EACH_SEGMENT (segment, file) {
@@ -131,7 +149,7 @@ bool protect_code(const struct loaded_file *file, bool writable)
         u64 size = file->bias + segment->p_vaddr + segment->p_memsz - start;
         int protection =
             PROT_READ | PROT_EXEC | (writable || segment->p_flags & PF_W ? PROT_WRITE : 0);
-        if (failed(sys(mprotect, start, size, protection)))
+        if (failed(sys(mprotect, start, size, protection | added_protection(file))))
             return false;
     }
     return true;
@@ -142,7 +160,7 @@ void edited_bytes(const struct module *module, const struct edit *edit, u8 *byte
     for (u32 i = 0; i < edit->length; i++)
         ((volatile u8 *)bytes)[i] = edit->new[i];
     if (edit->to_stubs && stub_slide(module))
-        *(int32_t *)(bytes + edit->length - 4) += stub_slide(module);
+        move_target(bytes + edit->length, stub_slide(module));
 }
 
 static u32 write_edits(const struct module *module, const struct loaded_file *file)
@@ -165,8 +183,10 @@ static u32 write_edits(const struct module *module, const struct loaded_file *fi
            same_bytes((u8 *)patch_origin(module) + edit->address, edit->old, edit->length))
         edit++;
     bool matches = edit == end;
-    for (edit = first; matches && edit < end; edit++)
+    for (edit = first; matches && edit < end; edit++) {
         edited_bytes(module, edit, (u8 *)patch_origin(module) + edit->address);
+        flush_code(patch_origin(module) + edit->address, edit->length);
+    }
     protect_code(file, false);
     return matches ? MODULE_STATUS_PATCHED : MODULE_STATUS_CHANGED;
 }

@@ -19,7 +19,7 @@ INLINE const struct edit *edits_of(const struct module *module)
 // A call in an increment, which the runtime may send to the callee's copy.
 INLINE bool is_deferred_call(const struct edit *edit)
 {
-    return edit->length == REL32_SIZE && !edit->to_stubs;
+    return edit->length == sizeof(int32_t) && !edit->to_stubs;
 }
 
 // How far the stubs are from the address that they were linked for.

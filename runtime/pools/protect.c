@@ -106,8 +106,9 @@ static u64 add_protection(struct extent block, u32 protection)
     struct span_state *span = span_at(block.offset);
     if (!block.serial)
         return REFUSAL_NO_BLOCK;
-    if (block.pool_block ? block.pool_block->flags & POOL_UNTAGGED
-                         : state_has(STATE_GUARD) && !(span->flags & SPAN_GUARDED))
+    if (block.pool_block
+            ? block.pool_block->flags & POOL_UNTAGGED
+            : state_has(STATE_MTE) || (state_has(STATE_GUARD) && !(span->flags & SPAN_GUARDED)))
         return REFUSAL_NOT_CHECKABLE;
     if (!header->protections)
         header->protections =

@@ -47,7 +47,8 @@ struct region_state *make_region(u64 offset)
     struct region_state *region = region_at(offset);
     if (region)
         return region;
-    long memory = reset_memory(reserved_area(offset, NOTES), sizeof *region, READ_WRITE);
+    long memory = HAS_VIEWS ? reset_memory(reserved_area(offset, NOTES), sizeof *region, READ_WRITE)
+                            : map_memory(0, sizeof *region, READ_WRITE, PRIVATE_MEMORY);
     if (failed(memory))
         return NULL;
 
@@ -93,7 +94,7 @@ void unmap_views(u64 offset, u64 size)
 {
     EACH_PAGE_RUN (at, end, offset, offset + size) {
         u8 state = page_state(at);
-        for (u32 version = 0; in_every_view(state) && version < VIEW_COUNT; version++)
+        for (u32 version = 0; in_every_view(state) && version < MAPPED_VIEWS; version++)
             reset_memory(tagged(at, version), end - at, READ_WRITE);
         if ((state & KIND) == COPIED)
             sys(madvise, region_at(at)->store + at % REGION, end - at, MADV_REMOVE);

@@ -6,13 +6,14 @@
 // A page's state is one of these, with its protection or an UNTAGGED reason in the low bits.
 enum { UNTOUCHED = 0, COPIED = 0x10, ALIASED = 0x20, FORKED = 0x30, REFUSED = 0x40, KIND = 0xf0 };
 
-// No block has the offsets past HEAP_LIMIT, so each region has three reserved areas there.
+// No block has the offsets past HEAP_LIMIT, so in a view each region has three reserved areas
+// there.
 enum area { NOTES = 1, STORE, OTHER_STORE };
 
 // What is known of a region that has pools. It is made on first use, and stays.
 struct region_state {
-    u32 lines[REGION / LINE]; // see pools.c
-    u8 pages[REGION / PAGE];  // their states
+    u32 lines[REGION / LINE];      // see pools.c
+    u8 pages[REGION / LEAST_PAGE]; // their states
     u64 offset;
     u64 address;         // the ordinary addresses that it stands for, if `outside_heap`
     u64 store, snapshot; // shared memory behind its remapped pages
@@ -51,7 +52,7 @@ INLINE struct pool_region *outside_regions(void)
 
 INLINE bool in_every_view(u8 state) { return state && (state & KIND) != REFUSED; }
 
-INLINE u64 reserved_area(u64 offset, enum area area)
+INLINE u64 reserved_area(u64 offset, enum area area) // 0 leaves the choice to the kernel
 {
-    return tagged(area * HEAP_LIMIT + (offset & -REGION), 1);
+    return HAS_VIEWS ? tagged(area * HEAP_LIMIT + (offset & -REGION), 1) : 0;
 }

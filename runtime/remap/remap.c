@@ -1,7 +1,8 @@
 // Lets every view reach a pool's pages, so that its pointers can be tagged.
 //
 // A private page is copied into shared memory, which is then mapped in the views and in its own
-// place. A page that is shared already is only mapped again. Small blocks from malloc need neither.
+// place. A page that is shared already is only mapped again. Small blocks from malloc need neither,
+// and without views no block does.
 // Afterwards the program's calls on such pages must do what they would have done.
 #include "remap/remap.h"
 #include "heap/large.h"
@@ -27,7 +28,7 @@ static u64 new_store(const struct region_state *region)
 {
     bool taken = region->store == reserved_area(region->offset, STORE);
     long store = map_memory(reserved_area(region->offset, taken ? OTHER_STORE : STORE), REGION,
-                            READ_WRITE, SHARED_MEMORY | MAP_FIXED);
+                            READ_WRITE, SHARED_MEMORY | (HAS_VIEWS ? MAP_FIXED : 0));
     return failed(store) || sys(madvise, store, REGION, MADV_DONTDUMP) ? 0 : store;
 }
 
@@ -39,7 +40,7 @@ static bool alias(u64 source, u64 size, u64 place)
 // The page's own place comes last, so that a failure leaves the program as it was.
 static bool alias_everywhere(u64 source, u64 offset, u64 size, u64 original, int protection)
 {
-    for (u32 version = 0; version < VIEW_COUNT; version++) {
+    for (u32 version = 0; version < MAPPED_VIEWS; version++) {
         u64 view = tagged(offset, version);
         if (view != original && !alias(source, size, view))
             return false;
@@ -60,7 +61,7 @@ static void remap_window(u64 offset)
     struct region_state *region = region_at(offset);
     struct mapping window;
     u64 page = original_address(offset), stack = (u64)__builtin_frame_address(0);
-    u32 reason = state_has(STATE_GUARD) ? UNTAGGED_GUARD_ENGINE : find_mapping(page, &window);
+    u32 reason = find_mapping(page, &window);
     if (!reason) {
         narrow_window(&window, page);
         if (stack >= window.start && stack < window.end + PAGE)
@@ -106,8 +107,10 @@ static int readiness(u64 offset, u64 size)
 {
     if (state_has(STATE_GUARD))
         return UNTAGGED_GUARD_ENGINE;
+    if (state_has(STATE_MTE))
+        return UNTAGGED_MTE_ENGINE;
     int reason = 0;
-    if (in_small_span(tagged(offset, 0)))
+    if (HAS_VIEWS ? in_small_span(tagged(offset, 0)) : !region_at(offset)->outside_heap)
         return 0;
     EACH_PAGE_RUN (at, end, offset & -PAGE, offset + size) {
         u8 state = page_state(at);
@@ -187,7 +190,9 @@ void enter_pool_snapshot(void)
 void drop_pool_snapshot(void)
 {
     EACH_REGION (region) {
-        if (region->snapshot)
+        if (region->snapshot && HAS_VIEWS)
             reset_memory(exchange(&region->snapshot, 0), REGION, PROT_NONE);
+        else if (region->snapshot)
+            sys(munmap, exchange(&region->snapshot, 0), REGION);
     }
 }

@@ -5,7 +5,7 @@
 #include "pools/regions.h"
 
 #define WINDOW (2 * MIB) // remapped at once, as far as the mapping goes
-#define THREAD_DESCRIPTOR_SIZE PAGE
+#define THREAD_DESCRIPTOR_SIZE LEAST_PAGE
 
 static bool is_past(const struct mapping *mapping, void *search)
 {

@@ -1,6 +1,7 @@
 // Counts errors, and records each one the first time.
 #include "report/report.h"
 #include "annotations/quiet_ranges.h"
+#include "heap/memory_tags.h"
 #include "heap/thread_cache.h"
 #include "journal/debugger.h"
 #include "journal/journal.h"
@@ -101,6 +102,8 @@ NOINLINE void report_error(const struct access *access, struct cursor cursor)
 
 NOINLINE void report_with_stack(const struct access *access, u32 stack)
 {
+    if (state_has(STATE_MTE) && access->operation == OPERATION_WRITE && access->via != VIA_PADDING)
+        excuse_padding(access->address, access->size);
     if (muted() || state_has(STATE_PAUSED) || program_wants_silence(access))
         return;
     u8 shape = shape_of(access);

@@ -1,4 +1,5 @@
 // Holds the launched process at its end until the report is written, and gives it the run's status.
+#include <fcntl.h>
 #include <sys/stat.h>
 
 #include "journal/spool.h"
@@ -39,7 +40,7 @@ bool launched_ends_with_thread(void)
     if (is_first)
         store_release(&first_ended, true);
     struct stat tasks; // with two links, and one for each thread
-    return load_acquire(&first_ended) && !sys(stat, "/proc/self/task", &tasks) &&
+    return load_acquire(&first_ended) && !sys(newfstatat, AT_FDCWD, "/proc/self/task", &tasks) &&
            tasks.st_nlink == (is_first ? 3 : 4);
 }
 

@@ -4,7 +4,8 @@
 #include <sys/time.h>
 #include <sys/uio.h>
 
-#include "arch/x86_64/buffer_table.h"
+#include "arch/buffer_table.h"
+#include "heap/memory_tags.h"
 #include "heap/shadow.h"
 #include "intercept/guard_faults.h"
 #include "marks/byte_marks.h"
@@ -16,12 +17,16 @@
 struct checking {
     const struct saved_registers *regs;
     const struct call *call;
+    bool *tags_match;
 };
 
 static bool check(const struct checking *checking, u64 address, u64 size, u32 operation)
 {
     if (unlikely(marks))
         on_call_buffer(checking->regs, checking->call, address, size, operation);
+    if (state_has(STATE_MTE) &&
+        (may_have_lost_tags(address) || (in_views(address) && !version_of(address))))
+        *checking->tags_match = false;
     if (surely_valid(address, size))
         return true;
     struct access access =
@@ -29,6 +34,7 @@ static bool check(const struct checking *checking, u64 address, u64 size, u32 op
     if (likely(!access.bad))
         return true;
     report_at_site(checking->regs, &access);
+    *checking->tags_match = false;
     if (state_has(STATE_GUARD) && in_views(access.bad)) // the call goes ahead as it would have
         open_pages(access.bad, min(size - (access.bad - address), REGION), READ_WRITE);
     return false;
@@ -151,6 +157,17 @@ static void check_iocbs(const struct checking *checking, u64 array, u64 count)
     }
 }
 
+// pselect6 has no spare argument for the mark of the runtime's own calls. But where it is the only
+// such call, the program is about to make it too.
+static long select_now(u64 count, u64 exceptional)
+{
+#ifdef SYS_select
+    return sys(select, count, NULL, NULL, exceptional, &(struct timeval){0});
+#else
+    return system_call(SYS_pselect6, count, 0, 0, exceptional, (u64) & (struct timespec){0}, 0);
+#endif
+}
+
 // Asks select about that descriptor alone. Beyond the table, its bit is neither read nor cleared.
 static COLD bool descriptor_table_reaches(u64 descriptor)
 {
@@ -161,7 +178,7 @@ static COLD bool descriptor_table_reaches(u64 descriptor)
     u8 *byte = (u8 *)set + descriptor / 8;
     *byte = 1 << descriptor % 8;
     do
-        ready = sys(select, descriptor + 1, NULL, NULL, set, &(struct timeval){0});
+        ready = select_now(descriptor + 1, set);
     while (ready == -EINTR);
     bool reaches = ready == -EBADF || ready > 0 || !*byte;
     sys(munmap, set, size);
@@ -230,17 +247,12 @@ static void check_buffer(const struct checking *checking, const struct buffer *b
     }
 }
 
-static const struct buffer *first_row_from(u64 number)
+static u16 first_rows[512]; // by a call's number; row 0 is another call's if it has none
+
+void index_buffers(void)
 {
-    u64 low = 0, high = CALL_BUFFER_COUNT;
-    while (low < high) {
-        u64 middle = (low + high) / 2;
-        if (CALL_BUFFERS[middle].number < number)
-            low = middle + 1;
-        else
-            high = middle;
-    }
-    return CALL_BUFFERS + low;
+    for (u64 row = CALL_BUFFER_COUNT; row--;)
+        first_rows[CALL_BUFFERS[row].number] = row;
 }
 
 static void check_ioctl(const struct checking *checking)
@@ -251,15 +263,17 @@ static void check_ioctl(const struct checking *checking)
             check_buffer(checking, &IOCTL_BUFFERS[i]);
 }
 
-void check_buffers(const struct saved_registers *regs, const struct call *call)
+bool check_buffers(const struct saved_registers *regs, const struct call *call)
 {
     if (state_has(STATE_CHECKS_OFF))
-        return;
-    struct checking checking = {.regs = regs, .call = call};
+        return false;
+    bool tags_match = true;
+    struct checking checking = {regs, call, &tags_match};
     if (call->number == SYS_ioctl)
         check_ioctl(&checking);
-    for (const struct buffer *row = first_row_from(call->number);
+    for (const struct buffer *row = CALL_BUFFERS + first_rows[call->number % COUNT_OF(first_rows)];
          row < CALL_BUFFERS + CALL_BUFFER_COUNT && row->number == call->number; row++)
         if (holds(call, &row->when) && holds(call, &row->also))
             check_buffer(&checking, row);
+    return tags_match;
 }

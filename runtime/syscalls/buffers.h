@@ -3,4 +3,6 @@
 
 #include "arch/arch.h"
 
-void check_buffers(const struct saved_registers *regs, const struct call *call);
+void index_buffers(void); // at start-up
+// False if the kernel, when it checks tags, may refuse one of them.
+bool check_buffers(const struct saved_registers *regs, const struct call *call);

@@ -3,7 +3,7 @@
 #include <sys/socket.h>
 #include <sys/uio.h>
 
-#include "arch/x86_64/buffer_table.h"
+#include "arch/buffer_table.h"
 #include "check/range.h"
 #include "marks/unseen.h"
 #include "syscalls/call_marks.h"

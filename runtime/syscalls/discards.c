@@ -40,7 +40,7 @@ static struct pages next_kept(u64 start, u64 end)
         struct pages edited = edited_pages(module);
         if (edited.end <= start || edited.start >= next.start)
             continue;
-        if (may_have_written_code(module)) // and so may want the file's back
+        if (HAS_LAZY_PATCHES && may_have_written_code(module)) // and so may want the file's back
             note_discarded_edits(module);
         else
             next = edited;

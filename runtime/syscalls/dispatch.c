@@ -3,6 +3,7 @@
 #include "intercept/adi_api.h"
 #include "intercept/gs_base.h"
 #include "intercept/guard.h"
+#include "intercept/mte.h"
 #include "intercept/shadow_stack.h"
 #include "intercept/signals.h"
 #include "intercept/slow_path.h"
@@ -29,23 +30,31 @@
 #include "uninit/loads.h"
 #include "unwind/site.h"
 
-static void before_system_call(struct saved_registers *regs, u64 link_time_address)
+static void before_system_call(struct saved_registers *regs)
 {
     struct call call = call_at_site(regs);
     u64 resume = regs->resume;
     enforce_strict_mode(&call);
-    refuse_active_shadow_stack();
+    if (HAS_SHADOW_STACK)
+        refuse_active_shadow_stack();
     if (unlikely(state_has(STATE_GUARD)))
         on_guarded_call(regs, &call);
-    check_buffers(regs, &call);
-    before_code_write(&call);
+    if (unlikely(state_has(FAULTING_ENGINES)))
+        keep_faults_unblocked(regs, &call);
+    // The call goes ahead as it would have. A new thread would inherit the lack of checks.
+    bool overrides_tags = !check_buffers(regs, &call) && state_has(STATE_MTE) &&
+                          call.number != SYS_clone && call.number != SYS_clone3;
+    if (overrides_tags)
+        set_tag_control(false);
+    if (HAS_LAZY_PATCHES)
+        before_code_write(&call);
     if (unlikely(header->noaccess))
         unmark_changed_memory(&call);
     watch_for_names(&call);
     if (forget_unmapped_pages(&call))
         await_old_walks();
     if (state_has(STATE_THREADED))
-        note_sleep(&call, link_time_address + SYSCALL_LENGTH);
+        note_sleep(&call, link_time_pc(regs) + SYSCALL_LENGTH);
 
     switch (call.number) {
     case SYS_rt_sigaction:
@@ -78,6 +87,8 @@ static void before_system_call(struct saved_registers *regs, u64 link_time_addre
         break;
     case SYS_exit_group:
         if (owns_state()) {
+            if (state_has(STATE_MTE))
+                check_padding_at_exit(regs);
             report_ending();
             await_leak_search(regs);
             if (has_unrecorded_errors() && !(call.argument[0] & 0xff))
@@ -104,6 +115,10 @@ static void before_system_call(struct saved_registers *regs, u64 link_time_addre
     case SYS_prctl:
     case SYS_seccomp:
         on_seccomp_call(regs, &call);
+        if (!HAS_VIEWS && call.number == SYS_prctl && (int)call.argument[0] == SET_TAG_CONTROL) {
+            skip_system_call(regs, perform(&call));
+            set_tag_control(true);
+        }
         break;
     case SYS_brk:
     case SYS_shmdt:
@@ -122,16 +137,45 @@ static void before_system_call(struct saved_registers *regs, u64 link_time_addre
     case SYS_prlimit64:
         on_limit_call(regs, &call);
         break;
+#if HAS_GS
     default:
         if (sets_gs_base(&call))
             on_gs_change(call.argument[1]);
         if (enables_shadow_stack(&call))
             on_shadow_stack_request(regs, &call);
+#endif
+    }
+    if (overrides_tags) {
+        if (regs->resume == resume)
+            skip_system_call(regs, perform(&call));
+        set_tag_control(true);
     }
     if (unlikely(marks))
         on_call_with_marks(regs, &call, regs->resume != resume);
 }
 
+#ifdef __aarch64__
+static void answer_client(void *regs, const u8 *vectors, u64 length)
+{
+    (void)vectors, (void)length;
+    on_client_request(regs);
+}
+
+CALLED_FROM_ASSEMBLY bool slow_path(struct saved_registers *regs)
+{
+    u32 kind = site_kind(regs);
+    u64 tag_checks = state_has(STATE_MTE) ? suspend_tag_checks() : 0;
+    if (kind == SITE_KIND_SYSCALL)
+        before_system_call(regs);
+    else if (unlikely(kind == SITE_KIND_CLIENT_REQUEST))
+        keeping_vectors(regs, answer_client);
+    else
+        check_site(regs);
+    if (state_has(STATE_MTE))
+        restore_tag_checks(tag_checks);
+    return false;
+}
+#else
 // Handlers with large frames are kept out of line, since a first call may have little stack.
 CALLED_FROM_ASSEMBLY bool slow_path(struct saved_registers *regs)
 {
@@ -139,7 +183,7 @@ CALLED_FROM_ASSEMBLY bool slow_path(struct saved_registers *regs)
     if (unlikely(is_first_call(regs)))
         on_first_call(regs);
     else if (site->kind == SITE_KIND_SYSCALL)
-        before_system_call(regs, site->original);
+        before_system_call(regs);
     else if (unlikely(site->kind == SITE_KIND_SET_GS))
         on_gs_instruction(regs, site);
     else if (unlikely(site->kind == SITE_KIND_CLIENT_REQUEST))
@@ -149,6 +193,7 @@ CALLED_FROM_ASSEMBLY bool slow_path(struct saved_registers *regs)
     else if (site->kind == SITE_KIND_STORED)
         on_watched_store(regs, site);
     else
-        check_site(regs, site);
+        check_site(regs);
     return settings.options & OPTION_DEBUGGER;
 }
+#endif

@@ -17,8 +17,8 @@
 #define AUDIT_PREFIX "LD_AUDIT="
 #define SETTINGS_PREFIX SETTINGS_VARIABLE "="
 
-static char audit_variable[sizeof AUDIT_PREFIX + PAGE];
-static char hidden_settings[sizeof SETTINGS_PREFIX + 2 * (sizeof settings + 4 * PAGE)];
+static char audit_variable[sizeof AUDIT_PREFIX + PATH_SIZE];
+static char hidden_settings[sizeof SETTINGS_PREFIX + 2 * (sizeof settings + 4 * PATH_SIZE)];
 
 static char *append_hex(char *end, const void *bytes, u64 size)
 {

@@ -51,7 +51,8 @@ static void become_child(const struct forking *forking)
 static long fork_with_snapshot(void *argument)
 {
     struct forking forking = *(struct forking *)argument;
-    ((struct forking *)argument)->all_stopped = stop_other_threads();
+    bool copies = HAS_VIEWS || header->pool_region_count;
+    ((struct forking *)argument)->all_stopped = !copies || stop_other_threads();
     long child = take_snapshot() && take_pool_snapshot() ? perform(&forking.call) : -ENOMEM;
     if (!child)
         become_child(&forking);
@@ -104,7 +105,7 @@ void on_clone(struct saved_registers *regs, struct call *call)
     }
 
     // The handler would run under the locks, and so could not have a function patched.
-    if (filter_may_trap() && program_actions[SIGSYS].handler)
+    if (HAS_LAZY_PATCHES && filter_may_trap() && program_actions[SIGSYS].handler)
         patch_all_functions();
 
     // The present stack may be a block, and so be part of what is copied.
@@ -117,6 +118,9 @@ void on_clone(struct saved_registers *regs, struct call *call)
     if (child && state_has(STATE_POOL_FORKED))
         notify_once(NOTICE_POOL_FORKED, 0);
     skip_system_call(regs, child);
-    if (!child && child_stack)
-        resume_on_stack(regs, child_stack);
+    if (child || !child_stack)
+        return;
+    if (state_has(STATE_MTE))
+        restore_tag_checks(0);
+    resume_on_stack(regs, child_stack);
 }

@@ -21,18 +21,33 @@ static void on_reserved_address(u64 address, u64 flags)
     }
 }
 
+// The kernel takes no tag on the address of a new mapping, and gives none.
+static long perform_on_heap(struct call call)
+{
+    u64 *place = &call.argument[call.number == SYS_shmat], given = *place;
+    if (HAS_VIEWS || call.number == SYS_munmap)
+        return perform(&call);
+    *place = mapped_address(given);
+    if (call.number == SYS_mremap && call.argument[3] & MREMAP_FIXED)
+        given = exchange(&call.argument[4], mapped_address(call.argument[4]));
+    long result = perform(&call);
+    return (u64)result == mapped_address(given) ? (long)given : result;
+}
+
 static void on_mmap(struct saved_registers *regs, struct call *call)
 {
     u64 address = call->argument[0], size = call->argument[1];
     if (in_views(address) && offset_of(address) >= HEAP_LIMIT)
         on_reserved_address(address, call->argument[3]);
-    if (locks_future_mappings()) {
-        long result = perform(call);
+    if (locks_future_mappings() || mapped_address(address) != address) {
+        long result = perform_on_heap(*call);
         if (!failed(result))
             lock_new_mapping(result, size);
         skip_system_call(regs, result);
     }
 }
+
+INLINE bool is_shared(u64 address) { return HAS_VIEWS && in_small_span(address); }
 
 void on_mapping_call(struct saved_registers *regs, struct call *call)
 {
@@ -41,17 +56,18 @@ void on_mapping_call(struct saved_registers *regs, struct call *call)
         return;
     u64 address = a[call->number == SYS_shmat];
     bool moves_here = call->number == SYS_mremap && a[3] & MREMAP_FIXED;
-    if (moves_here && in_views(a[4]) && !in_small_span(a[4]))
+    if (moves_here && in_views(a[4]) && !is_shared(a[4]))
         note_mapping_change(a[4], a[2]);
-    if (in_views(address) && !in_small_span(address))
+    if (in_views(address) && !is_shared(address))
         note_mapping_change(address, call->number == SYS_shmat ? PAGE : a[1]);
     if (in_views(address) && call->number == SYS_madvise && (int)a[2] == MADV_DONTFORK)
         expect_holes_after_fork();
     bool unmaps = in_views(address) && (call->number == SYS_munmap || call->number == SYS_mremap);
-    if (in_small_span(address) || (moves_here && in_small_span(a[4])))
+    if (is_shared(address) || (moves_here && is_shared(a[4])))
         skip_system_call(regs, change_small_pages(call));
-    else if (unmaps)
-        skip_system_call(regs, perform(call));
+    else if (unmaps || (moves_here && in_views(a[4])) ||
+             (call->number == SYS_shmat && in_views(address)))
+        skip_system_call(regs, perform_on_heap(*call));
     else if (call->number == SYS_mmap)
         on_mmap(regs, call);
     else if (call->number == SYS_madvise && !in_views(address))

@@ -50,7 +50,8 @@ void on_limit_call(struct saved_registers *regs, struct call *call)
         if (raised.rlim_cur != RLIM_INFINITY && owns_state())
             start_patch_budget(); // the process may already have more than the limit
     }
-    if (*wanted && resource == RLIMIT_DATA && ((struct rlimit *)*wanted)->rlim_cur != RLIM_INFINITY)
+    if (HAS_LAZY_PATCHES && *wanted && resource == RLIMIT_DATA &&
+        ((struct rlimit *)*wanted)->rlim_cur != RLIM_INFINITY)
         patch_all_functions(); // making code writable counts against it
     long failure = perform(call);
     if (!failure && previous && resource == RLIMIT_AS) {

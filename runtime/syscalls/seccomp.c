@@ -82,7 +82,8 @@ static void add_filter(struct saved_registers *regs, const struct call *call)
     has_trapping_filter |= may_trap(filter);
     if (filter->len + COUNT_OF(PREFIX) > BPF_MAXINSNS) {
         notify_once(NOTICE_FILTER_TOO_LONG, BPF_MAXINSNS - COUNT_OF(PREFIX));
-        patch_all_functions();
+        if (HAS_LAZY_PATCHES)
+            patch_all_functions();
     } else {
         skip_system_call(regs, install(*call, filter->filter, filter->len));
     }

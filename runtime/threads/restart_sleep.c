@@ -67,6 +67,7 @@ void note_sleep(const struct call *call, u64 link_time_address)
     if (thread && call->number != SYS_restart_syscall) {
         bool timed = timeout_of(call).argument >= 0 || may_have_socket_timeout(call);
         thread->sleep = (struct sleep){.number = call->number,
+                                       .replaced = replaced_by_result(call),
                                        .original = link_time_address,
                                        .began_ns = timed ? monotonic_ns() : 0,
                                        .signals_before = thread->signals_handled,
@@ -108,17 +109,18 @@ void hide_interruption(ucontext_t *context)
     greg_t *saved = context_registers(context);
     struct thread *thread = known_thread();
     long result = saved[CONTEXT_RESULT];
-    if (!thread || (result != -EINTR && result <= 0) || !may_follow_system_call(saved) ||
-        in_runtime(saved[CONTEXT_PC])) {
+    if (!thread || (result != -EINTR && result <= 0) || in_runtime(saved[CONTEXT_PC])) {
         return;
     }
     struct sleep sleep = thread->sleep;
     const struct module *module = module_at(saved[CONTEXT_PC]);
-    struct call call = context_call(saved, sleep.number);
+    struct call call = context_call(saved, sleep.replaced);
     // The note may be of a call that a handler has made since, by the same instruction.
-    if (sleep.number == SYS_close || (sleep.digest && sleep.digest != digest_of(&call)) ||
+    if (sleep.number != call.number || call.number == SYS_close ||
+        (sleep.digest && sleep.digest != digest_of(&call)) ||
         (module ? patch_origin(module) + sleep.original != (u64)saved[CONTEXT_PC]
-                : !module_with_stub(saved[CONTEXT_PC]))) {
+                : !module_with_stub(saved[CONTEXT_PC])) ||
+        !may_follow_system_call(saved)) {
         return;
     }
     set_signal_mask(*(u64 *)&context->uc_sigmask); // runs the handlers of any that came meanwhile
@@ -129,5 +131,5 @@ void hide_interruption(ucontext_t *context)
         result = sleep_out(thread, sleep, call, timeout);
     else if ((result = finish_transfer(thread, &sleep, &call, result)) == START_OVER)
         saved[CONTEXT_PC] -= SYSCALL_LENGTH;
-    saved[CONTEXT_RESULT] = result == START_OVER ? (long)call.number : result;
+    saved[CONTEXT_RESULT] = result == START_OVER ? (long)sleep.replaced : result;
 }

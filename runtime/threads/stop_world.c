@@ -40,7 +40,7 @@ static void note_stopped(struct stopped_thread *stopped, const ucontext_t *conte
     stopped->pc = saved[CONTEXT_PC];
     stopped->serial = thread && in_runtime(stopped->pc) ? thread->cache.serial : 0;
     for (u32 i = 0; i < REGISTERS; i++)
-        ((u64 *)stopped->registers)[i] = saved[CONTEXT_REGISTERS[i]];
+        ((u64 *)stopped->registers)[i] = context_register(saved, i);
     publish(stopped);
 }
 
@@ -51,7 +51,8 @@ bool handle_stop_request(int number, const siginfo_t *info, ucontext_t *context)
     block_signals();
     // The jump may be an edit that is about to be taken out.
     greg_t *pc = context_registers(context) + CONTEXT_PC;
-    *pc = past_jump_to_stub(*pc);
+    if (HAS_LAZY_PATCHES)
+        *pc = past_jump_to_stub(*pc);
     int round = info->si_int;
     struct stopped_thread stopped;
     if (round == load_acquire(&stop_round)) {
@@ -92,7 +93,7 @@ static u32 signalled_count;
 // Signals each thread that has not been yet, and gives the number of other threads.
 static int signal_new_threads(long tasks)
 {
-    static char listing[2 * PAGE] __attribute__((aligned(8)));
+    static char listing[2 * LEAST_PAGE] __attribute__((aligned(8)));
     siginfo_t info = {.si_signo = STOP_SIGNAL, .si_code = STOP_CODE};
     info.si_int = stop_round;
     int own = sys(gettid), others = 0;

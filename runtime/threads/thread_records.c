@@ -72,7 +72,7 @@ void note_thread_start(const struct saved_registers *regs, u64 control_block, u6
     struct thread_record *record = parent && child ? obtain_record(child->number) : NULL;
     if (!record || child == parent)
         return;
-    if (tid_address - control_block < PAGE)
+    if (tid_address - control_block + LEAST_PAGE < 2 * LEAST_PAGE) // on either side
         tid_offset = tid_address - control_block;
     if (thread_record(parent->number))
         copy_bytes(record->name, thread_record(parent->number)->name, NAME_SIZE);

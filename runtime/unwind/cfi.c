@@ -26,7 +26,8 @@ enum {
     CFA_VAL_OFFSET,
     CFA_VAL_OFFSET_SF,
     CFA_VAL_EXPRESSION,
-    CFA_GNU_ARGS_SIZE = 0x2e,
+    CFA_NEGATE_RA_STATE = 0x2d, // whether the return address is signed
+    CFA_GNU_ARGS_SIZE,
     CFA_ADVANCE = 0x40,
     CFA_OFFSET = 0x80,
     CFA_RESTORE = 0xc0, // with an operand in the low bits
@@ -67,8 +68,10 @@ static u32 pointer_size(u8 encoding)
     return (encoding & 7) == POINTER_UDATA4 ? 4 : (encoding & 7) == 2 ? 2 : 8;
 }
 
+#define LOST 1
+
 struct frame_rules {
-    long offset, saved_fp, saved_pc; // the last two from the cfa; 0 for none
+    long offset, saved_fp, saved_pc; // the last two from the cfa; 0 if unchanged, or LOST
     u8 base;
     bool realigned, unknown;
 };
@@ -83,7 +86,7 @@ struct program {
 static void set_saved(struct program *program, u64 dwarf_register, long offset)
 {
     if (dwarf_register == DWARF_FP)
-        program->row.saved_fp = offset;
+        program->row.saved_fp = offset == LOST ? 0 : offset;
     if (dwarf_register == DWARF_PC)
         program->row.saved_pc = offset;
 }
@@ -133,17 +136,17 @@ static void run(struct program *program, const u8 *at, const u8 *end)
             break;
         case CFA_UNDEFINED:
         case CFA_SAME_VALUE:
-            set_saved(program, take_leb(&at, false), 0);
+            set_saved(program, take_leb(&at, false), code == CFA_UNDEFINED ? LOST : 0);
             break;
         case CFA_REGISTER:
         case CFA_VAL_OFFSET:
         case CFA_VAL_OFFSET_SF:
-            set_saved(program, take_leb(&at, false), 0);
+            set_saved(program, take_leb(&at, false), LOST);
             take_leb(&at, false);
             break;
         case CFA_EXPRESSION:
         case CFA_VAL_EXPRESSION:
-            set_saved(program, take_leb(&at, false), 0);
+            set_saved(program, take_leb(&at, false), LOST);
             size = take_leb(&at, false);
             at += size;
             break;
@@ -176,6 +179,7 @@ static void run(struct program *program, const u8 *at, const u8 *end)
         case CFA_GNU_ARGS_SIZE:
             take_leb(&at, false);
             break;
+        case CFA_NEGATE_RA_STATE:
         case CFA_NOP:
             break;
         default:
@@ -193,7 +197,7 @@ static const u8 *search_fde(u64 hdr, u64 base, u64 pc, u64 *start)
         at[3] != (POINTER_DATAREL | POINTER_SDATA4)) {
         return NULL;
     }
-    const int32_t (*entries)[2] = (const void *)(at + 12);
+    const int32_t(*entries)[2] = (const void *)(at + 12);
     u32 low = 0, high = *(const u32 *)(at + 8);
     while (low < high) {
         u32 middle = low + (high - low) / 2;
@@ -243,7 +247,7 @@ static enum frame_kind evaluate(struct program *program, const u8 *fde)
             if (*letter == 'R')
                 encoding = *data;
             is_signal |= *letter == 'S';
-            data += *letter == 'P' ? 1 + pointer_size(*data) : *letter != 'S';
+            data += *letter == 'P' ? 1 + pointer_size(*data) : *letter == 'R' || *letter == 'L';
         }
     }
 
@@ -261,11 +265,26 @@ static enum frame_kind evaluate(struct program *program, const u8 *fde)
     run(program, body, fde_end);
 
     const struct frame_rules *row = &program->row;
-    if (row->unknown || row->saved_pc != -8 || row->saved_fp > 0 || row->saved_fp < -0xfff8)
+    if (row->unknown || row->saved_pc > 0 || row->saved_fp > 0)
         return FRAME_LAST;
     if (row->realigned)
         return FRAME_REALIGNED;
     return row->base == DWARF_SP ? FRAME_BY_SP : row->base == DWARF_FP ? FRAME_BY_FP : FRAME_LAST;
+}
+
+// False if it does not fit.
+static bool pack(union rule *rule, const struct frame_rules *row)
+{
+#if HAS_LINK_REGISTER
+    rule->words = row->offset / 8;
+    rule->saved_pc = -row->saved_pc / 8;
+    rule->saved_fp = row->saved_fp ? (row->saved_pc - row->saved_fp) / 8 : 0;
+#else
+    rule->offset = row->offset;
+    rule->saved_fp = -row->saved_fp / 8;
+#endif
+    return offset_in(*rule) == row->offset && pc_depth(*rule) == (u64)-row->saved_pc &&
+           (!row->saved_fp || fp_depth(*rule) == (u64)-row->saved_fp);
 }
 
 union rule find_rule(u64 pc)
@@ -278,7 +297,7 @@ union rule find_rule(u64 pc)
     const u8 *fde = find_fde(module, pc, &program.location);
     rule.module = module->index;
     rule.kind = fde ? evaluate(&program, fde) : FRAME_LAST;
-    rule.offset = program.row.offset;
-    rule.saved_fp = -program.row.saved_fp / 8;
+    if (rule.kind != FRAME_SIGNAL && !pack(&rule, &program.row))
+        rule.kind = FRAME_LAST;
     return rule;
 }

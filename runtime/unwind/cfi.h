@@ -8,9 +8,24 @@ enum frame_kind {
     FRAME_BY_SP,     // cfa = sp + offset
     FRAME_BY_FP,     // cfa = fp + offset
     FRAME_REALIGNED, // cfa = *(fp + offset), and the caller's fp is at fp
-    FRAME_SIGNAL,    // sp points at a ucontext_t
+    FRAME_SIGNAL,    // sp leads to a ucontext_t
 };
 
+#if HAS_LINK_REGISTER
+union rule {
+    struct {
+        u64 module : 15;
+        u64 kind : 3;
+        u64 words : 20;    // the offset
+        u64 saved_pc : 20; // words below the cfa, or 0 if it is still in the link register
+        long saved_fp : 6; // words below that, or 0 if fp is unchanged
+    };
+    u64 word;
+};
+INLINE long offset_in(union rule rule) { return 8L * rule.words; }
+INLINE u64 pc_depth(union rule rule) { return 8L * rule.saved_pc; }
+INLINE u64 fp_depth(union rule rule) { return pc_depth(rule) + 8L * rule.saved_fp; }
+#else
 // The return address is just below the cfa.
 union rule {
     struct {
@@ -21,5 +36,9 @@ union rule {
     };
     u64 word;
 };
+INLINE long offset_in(union rule rule) { return rule.offset; }
+INLINE u64 pc_depth(union rule rule) { return (void)rule, 8; }
+INLINE u64 fp_depth(union rule rule) { return 8 * rule.saved_fp; }
+#endif
 
 union rule find_rule(u64 pc);

@@ -23,7 +23,7 @@ struct shape {
     u64 latest; // the stack that it last matched: a digest, above an id
     u8 near_count;
     u8 extras;            // twice the number of far words, plus 1 if the walk used the caller's fp
-    u16 near[NEAR_WORDS]; // as in struct dependencies; those left over are 0
+    u16 near[NEAR_WORDS]; // as in struct dependencies; those left over add nothing new
 };
 _Static_assert(sizeof(struct shape) == 64, "a shape is one line");
 
@@ -51,7 +51,7 @@ INLINE u32 index_of(const u64 *frame) // of the first way
 INLINE u64 digest_of(const struct stack_table *table, u32 index, const u64 *frame)
 {
     const struct shape *shape = &table->shapes[index];
-    const u64 *base = (const u64 *)caller_pc_address(frame);
+    const u64 *base = (const u64 *)caller_words(frame);
     u64 even = 0, odd = 0;
     ADD_FOUR(0, 0x6a09e667, 0x5db3d743, 0x478dde6f, 0x54a9fea7);
     ADD_TWO(4, 0x6a21ca4f, 0x7360ad11);
@@ -123,6 +123,9 @@ static NOINLINE u32 walk_and_remember(struct stack_cache *cache, const u64 *fram
         else
             depends.words[far_count++] = depends.words[i];
     }
+    // Without a link register, word 0 is the caller's pc.
+    for (u32 i = shape.near_count; HAS_LINK_REGISTER && i < NEAR_WORDS; i++)
+        shape.near[i] = shape.near[0];
     shape.extras = 2 * far_count + depends.uses_fp;
     struct stack_table *table = cache->table;
     u32 index = find_or_add_shape(table, frame, &shape, depends.words);

@@ -54,7 +54,7 @@ INLINE void depend_on(struct walk *walk, u64 address)
 
 static COLD bool step_over_signal(struct walk *walk)
 {
-    const greg_t *saved = context_registers((const ucontext_t *)walk->at.sp);
+    const greg_t *saved = context_registers(context_at_restorer(walk->at.sp));
     if (walk->depends)
         walk->depends->unusable = true;
     if (!may_read((u64)&saved[CONTEXT_FP]) || !may_read((u64)&saved[CONTEXT_PC]))
@@ -64,26 +64,43 @@ static COLD bool step_over_signal(struct walk *walk)
                                .fp = stack_word((u64)&saved[CONTEXT_FP]),
                                .exact = true};
     bool not_executable = may_read((u64)&saved[CONTEXT_FAULT_ADDRESS]) &&
-                          stack_word((u64)&saved[CONTEXT_FAULT_CODE]) & FETCH_FAULT &&
                           stack_word((u64)&saved[CONTEXT_FAULT_ADDRESS]) == walk->at.pc;
+#if HAS_LINK_REGISTER
+    walk->at.link = stack_word((u64)&saved[LINK_REGISTER]);
+#else
+    not_executable = not_executable && stack_word((u64)&saved[CONTEXT_FAULT_CODE]) & FETCH_FAULT;
+#endif
     walk->after_wild_call = not_executable || !module_at(walk->at.pc);
     return true;
 }
 
-// A call through a bad pointer leaves its return address on top of the stack.
+// Gives 0 where there is no such register, or it has been used.
+INLINE u64 take_link(struct cursor *at)
+{
+#if HAS_LINK_REGISTER
+    u64 link = at->link;
+    at->link = 0;
+    return plain_return_address(link);
+#else
+    return (void)at, 0;
+#endif
+}
+
+// A call through a bad pointer leaves its return address where any call does.
 static COLD bool step_out_of_wild_call(struct walk *walk)
 {
-    u64 sp = walk->at.sp, caller = may_read(sp) ? stack_word(sp) : 0;
+    u64 sp = walk->at.sp, pushed = HAS_LINK_REGISTER ? 0 : sizeof sp;
+    u64 caller = pushed && may_read(sp) ? stack_word(sp) : take_link(&walk->at);
     if (!caller || rule_for(caller - 1).kind == FRAME_LAST)
         return false;
-    walk->at = (struct cursor){.pc = caller, .sp = sp + sizeof caller, .fp = walk->at.fp};
+    walk->at = (struct cursor){.pc = caller, .sp = sp + pushed, .fp = walk->at.fp};
     return true;
 }
 
 INLINE bool step(struct walk *walk, union rule rule)
 {
     struct cursor *at = &walk->at;
-    u64 cfa = at->sp + rule.offset;
+    u64 cfa = at->sp + offset_in(rule);
     if (unlikely(rule.kind != FRAME_BY_SP)) {
         if (rule.kind == FRAME_LAST)
             return at->exact && walk->after_wild_call && step_out_of_wild_call(walk);
@@ -93,7 +110,7 @@ INLINE bool step(struct walk *walk, union rule rule)
             depend_on(walk, walk->fp_source);
         else if (walk->depends)
             walk->depends->uses_fp = true;
-        cfa = at->fp + rule.offset;
+        cfa = at->fp + offset_in(rule);
         if (unlikely(rule.kind == FRAME_REALIGNED)) {
             if (!may_read(cfa) || !may_read(at->fp))
                 return false;
@@ -105,20 +122,22 @@ INLINE bool step(struct walk *walk, union rule rule)
         if (unlikely(cfa - at->sp > PAGE))
             note_far_step(cfa - 8);
     }
-    if (unlikely(cfa <= at->sp || !may_read(cfa - 8)))
+    u64 saved_pc = cfa - pc_depth(rule), saved_fp = cfa - fp_depth(rule), link = take_link(at);
+    bool in_link = saved_pc == cfa;
+    if (unlikely(in_link ? !link : cfa <= at->sp || !may_read(saved_pc)))
         return false;
-    u64 saved_fp = cfa - 8 * rule.saved_fp;
     // After an epilogue has popped fp, the rule may still name its old place below sp.
     if (rule.saved_fp && likely(saved_fp >= at->sp)) {
-        if (unlikely((saved_fp ^ (cfa - 8)) >= PAGE) && !may_read(saved_fp))
+        if (unlikely(in_link || (saved_fp ^ saved_pc) >= LEAST_PAGE) && !may_read(saved_fp))
             return false;
         walk->fp_source = saved_fp;
         at->fp = stack_word(saved_fp);
     }
     at->sp = cfa;
-    at->pc = stack_word(cfa - 8);
+    at->pc = in_link ? link : plain_return_address(stack_word(saved_pc));
     at->exact = false;
-    depend_on(walk, cfa - 8);
+    if (!in_link)
+        depend_on(walk, saved_pc);
     return at->pc;
 }
 
@@ -187,8 +206,10 @@ static u32 in_thread(u64 id, u32 thread_number)
 u32 stack_of_caller(const u64 *frame, u32 thread_number, struct dependencies *depends)
 {
     u64 frames[MAX_FRAMES];
-    struct cursor caller = {.pc = caller_pc(frame), .sp = caller_sp(frame), .fp = caller_fp(frame)};
-    struct walk walk = {.at = caller, .base = caller_pc_address(frame), .depends = depends};
+    struct cursor caller = {.pc = plain_return_address(caller_pc(frame)),
+                            .sp = caller_sp(frame),
+                            .fp = caller_fp(frame)};
+    struct walk walk = {.at = caller, .base = caller_words(frame), .depends = depends};
     depends->count = depends->uses_fp = depends->unusable = 0;
     return in_thread(intern(frames, collect(&walk, frames, settings.frames), 0), thread_number);
 }
@@ -239,7 +260,7 @@ COLD void *next_signal_frame(struct cursor *cursor)
             return NULL;
         if (rule.kind == FRAME_SIGNAL) {
             *cursor = walk.at;
-            return (void *)sp;
+            return (void *)context_at_restorer(sp);
         }
     }
 }
@@ -247,6 +268,11 @@ COLD void *next_signal_frame(struct cursor *cursor)
 // Generated code has no unwind rules, so its caller is taken to be the nearest return address.
 bool leave_generated_code(struct cursor *cursor)
 {
+    u64 link = module_at(cursor->pc) ? 0 : take_link(cursor);
+    if (link && module_at(link)) {
+        *cursor = (struct cursor){.pc = link, .sp = cursor->sp, .fp = cursor->fp};
+        return true;
+    }
     for (u64 sp = cursor->sp; !module_at(cursor->pc) && sp < cursor->sp + PAGE; sp += sizeof sp) {
         if (!readable(sp, sizeof sp))
             break;

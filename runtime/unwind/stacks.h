@@ -9,10 +9,10 @@
 struct dependencies {
     u32 count;
     bool uses_fp, unusable;
-    u32 words[MAX_DEPENDENCIES]; // of the stack, counted from the one that has the first pc
+    u32 words[MAX_DEPENDENCIES]; // of the stack, counted from caller_words
 };
 
-// `frame` is __builtin_frame_address(0) of a function that the program called.
+// `frame` is FRAME in a function that the program called.
 u32 stack_of_caller(const u64 *frame, u32 thread_number, struct dependencies *depends);
 // The runtime's own frames are left out. The id names no thread.
 u32 stack_from(struct cursor cursor);

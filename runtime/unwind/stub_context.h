@@ -3,6 +3,8 @@
 
 #include "arch/arch.h"
 
+#define STASHED_WORDS (HAS_LINK_REGISTER ? 2 : 8) // the first of a context's spare ones
+
 u64 past_jump_to_stub(u64 pc);
 void leave_stub(ucontext_t *context);
 void return_to_stub(ucontext_t *context);

@@ -1,5 +1,6 @@
 """The runtime's includes and calls go down its layers, and only arch knows the processor."""
 
+import platform
 import re
 import runpy
 import subprocess
@@ -21,7 +22,7 @@ SOURCES = {
     if path.parent.name != "include"
 }
 INTEGER_TYPES = Path("base/base.h")  # which arch needs too
-ASSEMBLY_CALLS = SOURCES[Path("arch/x86_64/entry.h")]
+COMPILERS = {"x86_64": "x86_64-linux-gnu-gcc", "aarch64": "aarch64-linux-gnu-gcc"}
 PROCESSOR_SPECIFIC = re.compile(
     r"\b(asm|__asm__|REG_[A-Z0-9]+|uc_mcontext|__builtin_ia32_\w+|\w*X86_64|SYS_arch_prctl)\b"
     r"|\b(?i:[re]([a-d]x|[sd]i|[sbi]p)|r[89]|r1[0-5])\b"
@@ -32,29 +33,41 @@ PROCESSOR_SPECIFIC = re.compile(
 class Symbols(NamedTuple):
     defined: dict[str, Path]
     used: list[tuple[Path, str]]
+    assembly_calls: str
 
 
 def goes_up(user: Path, used: Path) -> bool:
     return LAYERS.index(used.parts[0]) < LAYERS.index(user.parts[0])
 
 
+def is_of_processor(path: Path) -> bool:
+    return path.parts[0] == "arch" or path.parent.name in COMPILERS
+
+
+def header_of(path: Path) -> Path:
+    """A file that each architecture has its own form of shares one."""
+    return Path(path.parts[0], path.stem + ".h")
+
+
 def outside_arch() -> dict[Path, str]:
-    return {path: text for path, text in SOURCES.items() if path.parts[0] != "arch"}
+    return {path: text for path, text in SOURCES.items() if not is_of_processor(path)}
 
 
-@pytest.fixture(scope="module")
-def symbols(tmp_path_factory) -> Symbols:
+@pytest.fixture(scope="module", params=COMPILERS)
+def symbols(request, tmp_path_factory) -> Symbols:
     """From objects that are not optimised, so that no call is missing."""
+    if platform.machine() == "aarch64" and request.param == "x86_64":
+        pytest.skip("an Arm machine has no compiler for x86-64")
     recipe = runpy.run_path(str(RUNTIME / "build.py"))
     directory = tmp_path_factory.mktemp("objects")
-    (directory / "abi.h").write_text(recipe["abi_header"]())
-    units = {f"{path.stem}.o": path for path in SOURCES if path.suffix != ".h"}
-    assert len(units) == sum(path.suffix != ".h" for path in SOURCES), "two files have one name"
-    flags = [*recipe["COMPILE"], "-O0", "-I.", f"-I{RUNTIME}"]
-    sources = [RUNTIME / path for path in units.values()]
-    subprocess.run(["gcc", *flags, "-c", *sources], cwd=directory, check=True)
+    (directory / "abi.h").write_text(recipe["abi_header"](request.param))
+    sources = recipe["sources"](request.param)
+    units = {f"{path.stem}.o": path.relative_to(RUNTIME) for path in sources}
+    assert len(units) == len(sources), "two files have one name"
+    flags = [*recipe["COMPILE"], "-O0", "-w", "-I.", f"-I{RUNTIME}"]
+    subprocess.run([COMPILERS[request.param], *flags, "-c", *sources], cwd=directory, check=True)
     listing = subprocess.check_output(["nm", "-gAP", *units], cwd=directory, text=True)
-    found = Symbols({}, [])
+    found = Symbols({}, [], SOURCES[Path("arch", request.param, "entry.h")])
     for unit, name, kind in re.findall(r"^(\S+): (\S+) (\w)", listing, re.MULTILINE):
         if kind == "U":
             found.used.append((units[unit], name))
@@ -83,7 +96,7 @@ def test_calls_go_down_except_from_the_assembly_to_its_handlers(symbols):
         for user, name in symbols.used
         if name in symbols.defined
         and goes_up(user, symbols.defined[name])
-        and not (user.suffix == ".S" and f"{name}(" in ASSEMBLY_CALLS)
+        and not (user.suffix == ".S" and f"{name}(" in symbols.assembly_calls)
     ]
     assert upward == []
 
@@ -92,10 +105,11 @@ def test_a_file_declares_what_others_use_in_its_own_header(symbols):
     undeclared = {
         f"{name} of {owner}"
         for user, name in symbols.used
-        if (owner := symbols.defined.get(name)) in outside_arch()
+        if (owner := symbols.defined.get(name))
+        and owner.parts[0] != "arch"
         and user.suffix == ".c"
         and name not in ("memcpy", "memset")  # which the compiler calls
-        and not re.search(rf"\b{name}\b", SOURCES.get(owner.with_suffix(".h"), ""))
+        and not re.search(rf"\b{name}\b", SOURCES.get(header_of(owner), ""))
     }
     assert undeclared == set()
 

@@ -12,7 +12,7 @@ from support.programs import run
 
 from adidbg.arch.x86_64.syscalls import NAMES
 
-TABLES = TESTS.parent / "runtime" / "arch" / "x86_64"
+TABLES = TESTS.parent / "runtime" / "arch"
 
 NO_BUFFER = """
     close lseek sched_yield shmget dup dup2 pause alarm getpid socket shutdown listen fork vfork

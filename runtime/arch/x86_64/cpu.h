@@ -86,6 +86,11 @@ INLINE u64 stack_word(u64 address)
 // Stops the compiler from regrouping a sum, which would take a register for each term.
 #define keep_in_order(sum) ({ __asm__("" : "+r"(sum)); })
 
+INLINE u64 plain_return_address(u64 address) { return address; }
+INLINE void flush_code(u64 address, u64 size) { (void)address, (void)size; }
+INLINE u64 suspend_tag_checks(void) { return 0; }
+INLINE void restore_tag_checks(u64 before) { (void)before; }
+
 INLINE struct cursor here(void)
 {
     struct cursor cursor = {.exact = true};

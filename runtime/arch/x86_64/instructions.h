@@ -6,6 +6,7 @@
 #define SYSCALL_LENGTH 2
 #define LONGEST_INSTRUCTION 15
 #define REL32_SIZE 4
+#define STUB_REACH (2 * GIB - 16 * MIB) // of a rel32, with a margin
 
 INLINE int32_t read_rel32(const void *field)
 {
@@ -100,6 +101,12 @@ INLINE u64 guess_base(const u64 *registers, u64 sum, u32 guess)
 INLINE void write_rel32(void *field, int32_t distance)
 {
     __builtin_memcpy(field, &distance, sizeof distance);
+}
+
+// The instruction that ends here ends with a rel32.
+INLINE void move_target(u8 *end, long distance)
+{
+    write_rel32(end - REL32_SIZE, read_rel32(end - REL32_SIZE) + distance);
 }
 
 // A processor fetches an aligned word whole. The first byte does not count if it stays.

@@ -22,6 +22,7 @@ enum { SINGLE_STEP_FLAG = 0x100, DIRECTION_FLAG = 0x400 };
 enum { WRITE_FAULT = 2, FETCH_FAULT = 16 }; // bits of the fault code
 
 #define context_registers(context) ((context)->uc_mcontext.gregs)
+#define context_register(saved, number) ((saved)[CONTEXT_REGISTERS[number]])
 #define context_spare_words(context) ((context)->uc_mcontext.__reserved1) // the kernel skips these
 
 // What slow_path_entry has pushed. Changes take effect when it returns; `registers[RSP]` is unset.
@@ -40,14 +41,20 @@ struct cursor {
     bool exact; // the pc is no return address
 };
 
+INLINE struct cursor cursor_of(u64 pc, const u64 *registers)
+{
+    return (struct cursor){pc, registers[RSP], registers[RBP], .exact = true};
+}
+
 INLINE struct cursor context_cursor(const greg_t *saved)
 {
     return (struct cursor){saved[REG_RIP], saved[REG_RSP], saved[REG_RBP], .exact = true};
 }
 
-// The caller of the function that has this __builtin_frame_address(0).
+// Describes the caller of the function that says this.
+#define FRAME __builtin_frame_address(0)
 INLINE u64 caller_pc(const u64 *frame) { return frame[1]; }
-INLINE u64 caller_pc_address(const u64 *frame) { return (u64)(frame + 1); }
+INLINE u64 caller_words(const u64 *frame) { return (u64)(frame + 1); } // starts with the pc
 INLINE u64 caller_sp(const u64 *frame) { return (u64)(frame + 2); }
 INLINE u64 caller_fp(const u64 *frame) { return frame[0]; }
 
@@ -57,10 +64,12 @@ INLINE struct call call_at_site(const struct saved_registers *regs)
     return (struct call){(u32)r[RAX], {r[RDI], r[RSI], r[RDX], r[R10], r[R8], r[R9]}};
 }
 
-// The result has replaced the number by then.
-INLINE struct call context_call(const greg_t *r, u64 number)
+// The result of a system call replaces this.
+INLINE u64 replaced_by_result(const struct call *call) { return call->number; }
+
+INLINE struct call context_call(const greg_t *r, u64 replaced)
 {
-    return (struct call){number,
+    return (struct call){replaced,
                          {r[REG_RDI], r[REG_RSI], r[REG_RDX], r[REG_R10], r[REG_R8], r[REG_R9]}};
 }
 
@@ -73,6 +82,8 @@ INLINE siginfo_t *signal_frame_info(const ucontext_t *context)
 }
 
 INLINE u64 signal_frame_start(const ucontext_t *context) { return (u64)context - sizeof(void *); }
+
+INLINE const ucontext_t *context_at_restorer(u64 sp) { return (const void *)sp; }
 
 // The vector registers come last, and the software-reserved bytes of their legacy area give their
 // size. 0 if there are none.

@@ -1,10 +1,9 @@
-// The buffers of Linux's x86-64 system calls, in the order of their numbers.
+// The buffers of Linux's system calls. Those that only x86-64 has come last.
 //
 // A buffer is as long as the call is told that it is, unless the kernel never goes so far. The
 // calls that have no row are listed in tests/runtime/test_system_calls.py, with the reasons.
 #include "buffer_table.h"
 
-#include <asm/prctl.h>
 #include <asm/unistd.h>
 #include <fcntl.h>
 #include <linux/aio_abi.h>
@@ -40,6 +39,9 @@
 #include <sys/utsname.h>
 #include <time.h>
 #include <utime.h>
+#ifdef __x86_64__
+#include <asm/prctl.h>
+#endif
 
 // Newer than some of the headers that we build against. C lets a macro be defined twice alike.
 #define __NR_process_madvise 440
@@ -77,6 +79,12 @@ enum { RULE_PATH_BENEATH = 1, RULE_NET_PORT };
 enum { SYSFS_INDEX = 1, COMPARE_EPOLL_TARGET = 7, LOCK_PI2 = 13, TRACE_SYSCALL_INFO = 0x420e };
 enum { PRCTL_SET_VMA = 0x53564d41, PRCTL_GET_AUXV = 0x41555856 };
 enum { ARCH_XCOMP_SUPPORTED = 0x1021, ARCH_XCOMP_PERMITTED, ARCH_SHADOW_STACK_STATUS = 0x5005 };
+
+#ifdef __x86_64__
+enum { LARGEST_PAGE_BITS = 12, CHILD_TID = 3 };
+#else
+enum { LARGEST_PAGE_BITS = 16, CHILD_TID = 4 };
+#endif
 
 // Likewise for structures, as the kernel copies them.
 typedef uint64_t kernel_sigset, kernel_sigaction[4], kernel_siginfo[6], kernel_ustat[4];
@@ -147,13 +155,7 @@ struct xattr_arguments {
 const struct buffer CALL_BUFFERS[] = {
     ROW(read, OUT(1), BYTES(2)),
     ROW(write, IN(1), BYTES(2)),
-    ROW(open, TEXT(0)),
-    ROW(stat, TEXT(0)),
-    ROW(stat, OUT(1), ONE(struct stat)),
     ROW(fstat, OUT(1), ONE(struct stat)),
-    ROW(lstat, TEXT(0)),
-    ROW(lstat, OUT(1), ONE(struct stat)),
-    ROW(poll, OUT(0), ARRAY(UINT(1), struct pollfd)),
     ROW(rt_sigaction, IN(1), ONE(kernel_sigaction)),
     ROW(rt_sigaction, OUT(2), ONE(kernel_sigaction)),
     ROW(rt_sigprocmask, IN(1), SIGNAL_SET(3)),
@@ -162,13 +164,7 @@ const struct buffer CALL_BUFFERS[] = {
     ROW(pwrite64, IN(1), BYTES(2)),
     ROW(readv, OUT(1), VECTORS(2)),
     ROW(writev, IN(1), VECTORS(2)),
-    ROW(access, TEXT(0)),
-    ROW(pipe, OUT(0), ONE(int[2])),
-    ROW(select, OUT(1), DESCRIPTORS),
-    ROW(select, OUT(2), DESCRIPTORS),
-    ROW(select, OUT(3), DESCRIPTORS),
-    ROW(select, OUT(4), ONE(struct timeval)),
-    ROW(mincore, OUT(2), BYTES(1), .element_bits = 12),
+    ROW(mincore, OUT(2), BYTES(1), .element_bits = LARGEST_PAGE_BITS),
     ROW(shmctl, OUT(2), ONE(struct shmid_ds), .when = EQUAL(1, IPC_STAT)),
     ROW(shmctl, OUT(2), ONE(struct shmid_ds), .when = EQUAL(1, SHM_STAT)),
     ROW(shmctl, OUT(2), ONE(struct shmid_ds), .when = EQUAL(1, SHM_STAT_ANY)),
@@ -199,7 +195,7 @@ const struct buffer CALL_BUFFERS[] = {
     ROW(getsockopt, IN(4), ONE(int), .updated = true), // even with no buffer
     ROW(getsockopt, OUT(3), BYTES(INT(FIELD(4, 0)))),
     ROW(clone, OUT(2), ONE(int), .when = ANY_SET(0, CLONE_PARENT_SETTID | CLONE_PIDFD)),
-    ROW(clone, OUT(3), ONE(int), .when = ANY_SET(0, CLONE_CHILD_SETTID)),
+    ROW(clone, OUT(CHILD_TID), ONE(int), .when = ANY_SET(0, CLONE_CHILD_SETTID)),
     ROW(execve, TEXT(0)),
     ROW(execve, IN(1), .shape = SHAPE_TEXTS),
     ROW(execve, IN(2), .shape = SHAPE_TEXTS),
@@ -235,24 +231,8 @@ const struct buffer CALL_BUFFERS[] = {
     ROW(fcntl, OUT(2), ONE(uint64_t), .when = EQUAL(1, F_GET_RW_HINT)),
     ROW(fcntl, IN(2), ONE(uint64_t), .when = EQUAL(1, F_SET_RW_HINT)),
     ROW(truncate, TEXT(0)),
-    ROW(getdents, OUT(1), BYTES(UINT(2))),
     ROW(getcwd, OUT(0), BYTES(1)),
     ROW(chdir, TEXT(0)),
-    ROW(rename, TEXT(0)),
-    ROW(rename, TEXT(1)),
-    ROW(mkdir, TEXT(0)),
-    ROW(rmdir, TEXT(0)),
-    ROW(creat, TEXT(0)),
-    ROW(link, TEXT(0)),
-    ROW(link, TEXT(1)),
-    ROW(unlink, TEXT(0)),
-    ROW(symlink, TEXT(0)),
-    ROW(symlink, TEXT(1)),
-    ROW(readlink, TEXT(0)),
-    ROW(readlink, OUT(1), BYTES(INT(2))),
-    ROW(chmod, TEXT(0)),
-    ROW(chown, TEXT(0)),
-    ROW(lchown, TEXT(0)),
     ROW(gettimeofday, OUT(0), ONE(struct timeval)),
     ROW(gettimeofday, OUT(1), ONE(struct timezone)),
     ROW(getrlimit, OUT(1), ONE(struct rlimit)),
@@ -263,10 +243,12 @@ const struct buffer CALL_BUFFERS[] = {
     ROW(ptrace, OUT(3), ONE(long), .when = EQUAL(0, PTRACE_PEEKDATA)),
     ROW(ptrace, OUT(3), ONE(long), .when = EQUAL(0, PTRACE_PEEKUSER)),
     ROW(ptrace, OUT(3), ONE(long), .when = EQUAL(0, PTRACE_GETEVENTMSG)),
+#ifdef __x86_64__
     ROW(ptrace, OUT(3), ONE(struct user_regs_struct), .when = EQUAL(0, PTRACE_GETREGS)),
     ROW(ptrace, IN(3), ONE(struct user_regs_struct), .when = EQUAL(0, PTRACE_SETREGS)),
     ROW(ptrace, OUT(3), ONE(struct user_fpregs_struct), .when = EQUAL(0, PTRACE_GETFPREGS)),
     ROW(ptrace, IN(3), ONE(struct user_fpregs_struct), .when = EQUAL(0, PTRACE_SETFPREGS)),
+#endif
     ROW(ptrace, OUT(3), ONE(siginfo_t), .when = EQUAL(0, PTRACE_GETSIGINFO)),
     ROW(ptrace, IN(3), ONE(kernel_siginfo), .when = EQUAL(0, PTRACE_SETSIGINFO)),
     ROW(ptrace, OUT(3), SIGNAL_SET(2), .when = EQUAL(0, PTRACE_GETSIGMASK)),
@@ -297,21 +279,13 @@ const struct buffer CALL_BUFFERS[] = {
     ROW(rt_sigsuspend, IN(0), SIGNAL_SET(1)),
     ROW(sigaltstack, IN(0), ONE(stack_t)), // the stack itself is checked when a signal uses it
     ROW(sigaltstack, OUT(1), ONE(stack_t)),
-    ROW(utime, TEXT(0)),
-    ROW(utime, IN(1), ONE(struct utimbuf)),
-    ROW(mknod, TEXT(0)),
-    ROW(ustat, OUT(1), ONE(kernel_ustat)),
     ROW(statfs, TEXT(0)),
     ROW(statfs, OUT(1), ONE(struct statfs)),
     ROW(fstatfs, OUT(1), ONE(struct statfs)),
-    ROW(sysfs, TEXT(1), .when = EQUAL(0, SYSFS_INDEX)),
     ROW(sched_setparam, IN(1), ONE(int)),
     ROW(sched_getparam, OUT(1), ONE(int)),
     ROW(sched_setscheduler, IN(2), ONE(int)),
     ROW(sched_rr_get_interval, OUT(1), TIMESPEC),
-    ROW(modify_ldt, OUT(1), BYTES(2), .when = EQUAL(0, LDT_READ)),
-    ROW(modify_ldt, IN(1), ONE(segment_descriptor), .when = EQUAL(0, LDT_WRITE_OLD)),
-    ROW(modify_ldt, IN(1), ONE(segment_descriptor), .when = EQUAL(0, LDT_WRITE)),
     ROW(pivot_root, TEXT(0)),
     ROW(pivot_root, TEXT(1)),
     ROW(prctl, TEXT(1), .most = 15, .when = EQUAL(0, PR_SET_NAME)),
@@ -328,11 +302,6 @@ const struct buffer CALL_BUFFERS[] = {
         .also = EQUAL(1, SECCOMP_MODE_FILTER)),
     ROW(prctl, INSTRUCTIONS(2), .when = EQUAL(0, PR_SET_SECCOMP),
         .also = EQUAL(1, SECCOMP_MODE_FILTER)),
-    ROW(arch_prctl, OUT(1), ONE(long), .when = EQUAL(0, ARCH_GET_FS)),
-    ROW(arch_prctl, OUT(1), ONE(long), .when = EQUAL(0, ARCH_GET_GS)),
-    ROW(arch_prctl, OUT(1), ONE(long), .when = EQUAL(0, ARCH_XCOMP_SUPPORTED)),
-    ROW(arch_prctl, OUT(1), ONE(long), .when = EQUAL(0, ARCH_XCOMP_PERMITTED)),
-    ROW(arch_prctl, OUT(1), ONE(long), .when = EQUAL(0, ARCH_SHADOW_STACK_STATUS)),
     ROW(adjtimex, OUT(0), ONE(struct timex)),
     ROW(setrlimit, IN(1), ONE(struct rlimit)),
     ROW(chroot, TEXT(0)),
@@ -380,7 +349,6 @@ const struct buffer CALL_BUFFERS[] = {
     ROW(lremovexattr, TEXT(0)),
     ROW(lremovexattr, TEXT(1)),
     ROW(fremovexattr, TEXT(1)),
-    ROW(time, OUT(0), ONE(time_t)),
     // No wake or requeue: the thread that a release lets go on may free the word before that.
     FUTEX_WITH_TIMEOUT(FUTEX_WAIT, IN),
     FUTEX_WITH_TIMEOUT(FUTEX_WAIT_BITSET, IN),
@@ -409,11 +377,8 @@ const struct buffer CALL_BUFFERS[] = {
     ROW(clock_getres, OUT(1), TIMESPEC),
     ROW(clock_nanosleep, IN(2), TIMESPEC),
     ROW(clock_nanosleep, OUT(3), TIMESPEC, .when = NONE_SET(1, TIMER_ABSTIME)),
-    ROW(epoll_wait, OUT(1), ARRAY(INT(2), struct epoll_event)),
     ROW(epoll_ctl, IN(3), ONE(struct epoll_event), .when = EQUAL(1, EPOLL_CTL_ADD)),
     ROW(epoll_ctl, IN(3), ONE(struct epoll_event), .when = EQUAL(1, EPOLL_CTL_MOD)),
-    ROW(utimes, TEXT(0)),
-    ROW(utimes, IN(1), ONE(struct timeval[2])),
     ROW(mbind, IN(3), NODES(4)),
     ROW(set_mempolicy, IN(1), NODES(2)),
     ROW(get_mempolicy, OUT(0), ONE(int)),
@@ -455,8 +420,6 @@ const struct buffer CALL_BUFFERS[] = {
     ROW(mkdirat, TEXT(1)),
     ROW(mknodat, TEXT(1)),
     ROW(fchownat, TEXT(1)),
-    ROW(futimesat, TEXT(1)),
-    ROW(futimesat, IN(2), ONE(struct timeval[2])),
     ROW(newfstatat, TEXT(1)),
     ROW(newfstatat, OUT(2), ONE(struct stat)),
     ROW(unlinkat, TEXT(1)),
@@ -490,7 +453,6 @@ const struct buffer CALL_BUFFERS[] = {
     ROW(utimensat, IN(2), ONE(struct timespec[2])),
     ROW(epoll_pwait, OUT(1), ARRAY(INT(2), struct epoll_event)),
     ROW(epoll_pwait, IN(4), SIGNAL_SET(5)),
-    ROW(signalfd, IN(1), SIGNAL_SET(2)),
     ROW(timerfd_settime, IN(2), ONE(struct itimerspec)),
     ROW(timerfd_settime, OUT(3), ONE(struct itimerspec)),
     ROW(timerfd_gettime, OUT(1), ONE(struct itimerspec)),
@@ -626,5 +588,55 @@ const struct buffer CALL_BUFFERS[] = {
     ROW(listns, IN(0), ONE(uint32_t)),
     ROW(listns, IN(0), EXTENSIBLE(UINT(FIELD(0, 0)))),
     ROW(listns, OUT(1), ARRAY(2, uint64_t)),
+#ifdef __x86_64__
+    ROW(open, TEXT(0)),
+    ROW(stat, TEXT(0)),
+    ROW(stat, OUT(1), ONE(struct stat)),
+    ROW(lstat, TEXT(0)),
+    ROW(lstat, OUT(1), ONE(struct stat)),
+    ROW(poll, OUT(0), ARRAY(UINT(1), struct pollfd)),
+    ROW(access, TEXT(0)),
+    ROW(pipe, OUT(0), ONE(int[2])),
+    ROW(select, OUT(1), DESCRIPTORS),
+    ROW(select, OUT(2), DESCRIPTORS),
+    ROW(select, OUT(3), DESCRIPTORS),
+    ROW(select, OUT(4), ONE(struct timeval)),
+    ROW(getdents, OUT(1), BYTES(UINT(2))),
+    ROW(rename, TEXT(0)),
+    ROW(rename, TEXT(1)),
+    ROW(mkdir, TEXT(0)),
+    ROW(rmdir, TEXT(0)),
+    ROW(creat, TEXT(0)),
+    ROW(link, TEXT(0)),
+    ROW(link, TEXT(1)),
+    ROW(unlink, TEXT(0)),
+    ROW(symlink, TEXT(0)),
+    ROW(symlink, TEXT(1)),
+    ROW(readlink, TEXT(0)),
+    ROW(readlink, OUT(1), BYTES(INT(2))),
+    ROW(chmod, TEXT(0)),
+    ROW(chown, TEXT(0)),
+    ROW(lchown, TEXT(0)),
+    ROW(utime, TEXT(0)),
+    ROW(utime, IN(1), ONE(struct utimbuf)),
+    ROW(mknod, TEXT(0)),
+    ROW(ustat, OUT(1), ONE(kernel_ustat)),
+    ROW(sysfs, TEXT(1), .when = EQUAL(0, SYSFS_INDEX)),
+    ROW(modify_ldt, OUT(1), BYTES(2), .when = EQUAL(0, LDT_READ)),
+    ROW(modify_ldt, IN(1), ONE(segment_descriptor), .when = EQUAL(0, LDT_WRITE_OLD)),
+    ROW(modify_ldt, IN(1), ONE(segment_descriptor), .when = EQUAL(0, LDT_WRITE)),
+    ROW(arch_prctl, OUT(1), ONE(long), .when = EQUAL(0, ARCH_GET_FS)),
+    ROW(arch_prctl, OUT(1), ONE(long), .when = EQUAL(0, ARCH_GET_GS)),
+    ROW(arch_prctl, OUT(1), ONE(long), .when = EQUAL(0, ARCH_XCOMP_SUPPORTED)),
+    ROW(arch_prctl, OUT(1), ONE(long), .when = EQUAL(0, ARCH_XCOMP_PERMITTED)),
+    ROW(arch_prctl, OUT(1), ONE(long), .when = EQUAL(0, ARCH_SHADOW_STACK_STATUS)),
+    ROW(time, OUT(0), ONE(time_t)),
+    ROW(epoll_wait, OUT(1), ARRAY(INT(2), struct epoll_event)),
+    ROW(utimes, TEXT(0)),
+    ROW(utimes, IN(1), ONE(struct timeval[2])),
+    ROW(futimesat, TEXT(1)),
+    ROW(futimesat, IN(2), ONE(struct timeval[2])),
+    ROW(signalfd, IN(1), SIGNAL_SET(2)),
+#endif
 };
 const size_t CALL_BUFFER_COUNT = sizeof CALL_BUFFERS / sizeof *CALL_BUFFERS;

@@ -2,45 +2,20 @@
 #include "intercept/slow_path.h"
 #include "heap/heap.h"
 #include "heap/shadow.h"
+#include "intercept/instruction_access.h"
 #include "marks/copies.h"
 #include "marks/unseen.h"
 #include "report/report.h"
 #include "unwind/site.h"
-
-static bool may_have_had(struct slot_ref slot, u32 version)
-{
-    if (!slot.span)
-        return false;
-    bool had = SLOT_VERSION(*record_of(slot)) == version;
-    for (u32 turn = 0; turn < slot.span->depth; turn++)
-        had |= SLOT_VERSION(*slot_history(slot.span, slot.index, turn)) == version;
-    return had || slot_history(slot.span, slot.index, slot.span->depth - 1)->low;
-}
-
-// The pointer that an index was added to. It is looked for only where it cannot be a stale one.
-static COLD u64 recovered_base(const struct saved_registers *regs, u64 base)
-{
-    if (!in_views(base) || may_have_had(slot_at(offset_of(base)), version_of(base)))
-        return base;
-    // Nor where it has just run off a block: then a register that happens to fit would mislead.
-    if (!first_bad_byte((base & -LINE) - LINE, 1) || !first_bad_byte((base & -LINE) + LINE, 1))
-        return base;
-    u64 registers[REGISTERS];
-    program_registers(regs, registers);
-    for (u32 guess = 0; guess < BASE_GUESSES; guess++) {
-        u64 start = guess_base(registers, base, guess);
-        if (version_of(start) == version_of(base) && live_size(start))
-            return start;
-    }
-    return base;
-}
 
 static NOINLINE void check_range(const struct saved_registers *regs, u64 address, u64 size,
                                  u64 base, u32 operation)
 {
     struct access access = checked_access(address, size, operation, VIA_INSTRUCTION, 0);
     if (unlikely(access.bad)) {
-        access.base = recovered_base(regs, base);
+        u64 registers[REGISTERS];
+        program_registers(regs, registers);
+        access.base = recovered_base(registers, base);
         report_at_site(regs, &access);
     }
 }
@@ -60,11 +35,8 @@ static void check_access(const struct saved_registers *regs, const struct site *
         set_shadow_on_demand(offset_of(address - LINE)); // which the check may have looked up
     }
 
-    // Code that scans a word at a time reads past a block's end, but never out of its page.
-    if (site->kind == SITE_KIND_READ && !site->mask && size >= 8 && !(size & (size - 1)) &&
-        address % size == 0 && !first_forbidden_byte(address, 1, OPERATION_READ)) {
+    if (site->kind == SITE_KIND_READ && !site->mask && is_scanning(address, size))
         return;
-    }
     if (site->mask) {
         u64 selected = selected_elements(site);
         if (!selected)
@@ -114,8 +86,9 @@ static void check_string_instruction(const struct saved_registers *regs, const s
                     string.compares ? OPERATION_READ : OPERATION_WRITE);
 }
 
-NOINLINE void check_site(const struct saved_registers *regs, const struct site *site)
+NOINLINE void check_site(const struct saved_registers *regs)
 {
+    const struct site *site = site_of(regs);
     u64 registers[REGISTERS];
     program_registers(regs, registers);
     if (unlikely(marks) && in_views(registers[STACK_POINTER]))

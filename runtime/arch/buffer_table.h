@@ -76,7 +76,7 @@ struct buffer {
 #define ANY_SET(which, bits) {.operand = UINT(which), .negated = true, .mask = (bits)}
 #define NONE_SET(which, bits) MASKED(which, bits, 0)
 
-extern const struct buffer CALL_BUFFERS[];  // sorted by number
+extern const struct buffer CALL_BUFFERS[];  // those of a call lie together, and its number is below 512
 extern const struct buffer IOCTL_BUFFERS[]; // whose only condition is the request
 extern const size_t CALL_BUFFER_COUNT, IOCTL_BUFFER_COUNT;
 

@@ -42,14 +42,13 @@ struct cursor cursor_at_site(const struct saved_registers *regs)
 {
     u64 registers[REGISTERS];
     program_registers(regs, registers);
-    struct cursor cursor = {original_pc(regs), registers[STACK_POINTER], registers[FRAME_POINTER],
-                            true};
+    struct cursor cursor = cursor_of(original_pc(regs), registers);
     if (check_request_of(regs))
         leave_generated_code(&cursor);
     return cursor;
 }
 
-u32 stack_at_site(const struct saved_registers *regs) { return stack_from(cursor_at_site(regs)); }
+u64 link_time_pc(const struct saved_registers *regs) { return site_of(regs)->original; }
 
 void skip_system_call(struct saved_registers *regs, long result)
 {

@@ -1,0 +1,103 @@
+// The MTE engine. The processor faults on an access to a granule that has another tag.
+//
+// That is exact only to 16 bytes. So the rest of a block's last granule is padding, which is looked
+// at when the block or the process ends. String functions and system calls have their ranges
+// checked against the shadow, as on the other engines.
+#include "intercept/mte.h"
+#include "heap/memory_tags.h"
+#include "intercept/allocator.h"
+#include "intercept/out_of_line.h"
+#include "intercept/slow_path.h"
+#include "journal/journal.h"
+#include "modules/modules.h"
+#include "report/report.h"
+
+#define TAG_FAULT 9 // SEGV_MTESERR
+
+static interceptor *string_functions[INTERCEPTOR_MEMBERS];
+
+// A bad range is then one error at its caller's line, and not a fault at each of its vectors.
+CALLED_FROM_ASSEMBLY u64 run_without_tag_checks(u64 a, u64 b, u64 c, u64 d, u64 e, void *original,
+                                                u64 number)
+{
+    u64 before = suspend_tag_checks();
+    u64 result = string_functions[number](a, b, c, d, e, original);
+    restore_tag_checks(before);
+    return result;
+}
+
+long start_tagging(void)
+{
+    long failure = capabilities[1] & CAPABILITY_MTE ? reserve_steps() : -ENOTSUP;
+    if (failure)
+        return failure;
+    for (u32 number = INTERCEPTOR_MEMCPY; number <= INTERCEPTOR_MEMMOVE; number++) {
+        if (number > INTERCEPTOR_WCSNCAT && number != INTERCEPTOR_MEMMOVE)
+            continue;
+        string_functions[number] = (interceptor *)interceptors[number];
+        interceptors[number] = (u64)without_tag_checks + OBSERVER_SIZE * number;
+    }
+    unusual_from = 0;
+    set_state_flag(STATE_MTE);
+    return 0;
+}
+
+static struct access changed_padding(struct slot_ref slot)
+{
+    u64 first = 0, size = take_changed_padding(slot, &first);
+    return (struct access){.address = first,
+                           .size = size,
+                           .bad = first,
+                           .base = tagged(start_of(slot), version_of(first)),
+                           .operation = OPERATION_WRITE,
+                           .via = VIA_PADDING};
+}
+
+NOINLINE void check_padding(struct slot_ref slot)
+{
+    struct access access = changed_padding(slot);
+    if (access.size)
+        report_error(&access, here());
+}
+
+void check_padding_at_exit(const struct saved_registers *regs)
+{
+    for (u64 number = 1; number < load_acquire(&header->span_count); number++) {
+        struct span_state *span = (struct span_state *)SPANS + number;
+        for (u32 index = 0; index < span->used; index++) {
+            struct access access = changed_padding((struct slot_ref){span, index});
+            if (access.size)
+                report_at_site(regs, &access);
+        }
+    }
+}
+
+// A handler cannot rely on SVE's registers, nor on those of a copy that is under way.
+static void report_by_address(const greg_t *saved, u64 address)
+{
+    bool writes = writes_there(*(const u32 *)saved[CONTEXT_PC], (const u64 *)saved, address);
+    struct access access =
+        checked_access(address, 1, writes ? OPERATION_WRITE : OPERATION_READ, VIA_FAULT, 0);
+    if (access.bad && (writes || !(settings.options & OPTION_WRITES_ONLY)))
+        report_error(&access, context_cursor(saved));
+}
+
+// The shadow decides whether it is an error: a pointer that has lost its version is none.
+bool on_tag_fault(const siginfo_t *info, ucontext_t *context)
+{
+    greg_t *saved = context_registers(context);
+    u64 address = (u64)info->si_addr << 4 >> 4; // the kernel leaves the top four bits undefined
+    if (info->si_code != TAG_FAULT || !in_views(address))
+        return false;
+    u64 before = suspend_tag_checks();
+    if (!in_runtime(saved[CONTEXT_PC]) && !check_instruction(saved[CONTEXT_PC], (const u64 *)saved))
+        report_by_address(saved, address);
+    if (may_have_lost_tags(address))
+        restore_page_tags(address);
+    restore_tag_checks(before);
+    if (!step_out_of_line(saved)) {
+        saved[CONTEXT_FLAGS] |= TAG_CHECK_OVERRIDE;
+        notify_once(NOTICE_TAG_CHECKS_OFF, 0);
+    }
+    return true;
+}

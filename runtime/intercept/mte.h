@@ -1,0 +1,9 @@
+// The MTE engine: the processor validates accesses, and none is patched.
+#pragma once
+
+#include "heap/heap.h"
+
+long start_tagging(void); // before the heap is used, and after the interceptors are installed
+void check_padding(struct slot_ref slot); // before a live block is freed or resized
+void check_padding_at_exit(const struct saved_registers *regs);
+bool on_tag_fault(const siginfo_t *info, ucontext_t *context); // false if it is not ours
