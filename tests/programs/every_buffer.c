@@ -173,7 +173,9 @@ static void try_row(const struct buffer *row, enum trial trial)
 static void try_table(const struct buffer *rows, size_t count)
 {
     for (size_t i = 0; i < count; i++) {
-        require(!i || rows[i - 1].number <= rows[i].number);
+        require(rows[i].number < 512);
+        for (size_t j = 0; i && rows[i - 1].number != rows[i].number && j < i; j++)
+            require(rows[j].number != rows[i].number); // a call's rows lie together
         for (enum trial trial = GOOD; trial <= OTHER_REQUEST; trial++)
             if (applies(&rows[i], trial))
                 try_row(&rows[i], trial);
