@@ -145,7 +145,7 @@ def public_symbols(image: ElfFile) -> list[Symbol]:
 
 
 def is_string_wanted(interceptor: Interceptor, checks: Checks) -> bool:
-    return checks is Checks.ALL or interceptor.name.endswith(_WRITERS)
+    return checks is not Checks.WRITES or interceptor.name.endswith(_WRITERS)
 
 
 def find_string_functions(

@@ -11,6 +11,7 @@
 #include "journal/journal.h"
 #include "modules/modules.h"
 #include "report/report.h"
+#include "unwind/stub_context.h"
 
 #define TAG_FAULT 9 // SEGV_MTESERR
 
@@ -70,6 +71,27 @@ void check_padding_at_exit(const struct saved_registers *regs)
                 report_at_site(regs, &access);
         }
     }
+}
+
+INLINE u64 *had_no_kernel_checks(ucontext_t *context)
+{
+    return context_spare_words(context) + STASHED_WORDS;
+}
+
+// The kernel's checks are off during some system calls, out of which a handler may jump for good.
+// It looks after the processor's override itself, but qemu-user does not.
+void check_tags_in_handler(ucontext_t *context)
+{
+    restore_tag_checks(0);
+    if ((*had_no_kernel_checks(context) = !kernel_checks_tags()))
+        set_tag_control(true);
+}
+
+void check_tags_as_before(ucontext_t *context)
+{
+    if (*had_no_kernel_checks(context))
+        set_tag_control(false);
+    restore_tag_checks(context_registers(context)[CONTEXT_FLAGS] & TAG_CHECK_OVERRIDE);
 }
 
 // A handler cannot rely on SVE's registers, nor on those of a copy that is under way.

@@ -52,18 +52,6 @@ static bool settle_own_fault(int number, const siginfo_t *info, ucontext_t *cont
            resume_after_stack_read(number, info, context);
 }
 
-INLINE u64 *had_no_tag_checks(ucontext_t *context)
-{
-    return (u64 *)context_spare_words(context) + STASHED_WORDS;
-}
-
-// They are off during some system calls, out of which a handler may jump for good.
-static void check_tags_in_handler(ucontext_t *context)
-{
-    if (state_has(STATE_MTE) && (*had_no_tag_checks(context) = !kernel_checks_tags()))
-        set_tag_control(true);
-}
-
 static bool is_crash(u64 number)
 {
     return number == SIGSEGV || number == SIGBUS || number == SIGFPE || number == SIGILL ||
@@ -90,7 +78,8 @@ static bool is_caught_when_fatal(u64 number)
 static void on_fatal_signal(int number, siginfo_t *info, ucontext_t *context)
 {
     bool is_settled = settle_own_fault(number, info, context);
-    check_tags_in_handler(context);
+    if (state_has(STATE_MTE))
+ check_tags_in_handler(context);
     if (HAS_SHADOW_STACK)
         refuse_active_shadow_stack();
     leave_stub(context);
@@ -250,7 +239,8 @@ CALLED_FROM_ASSEMBLY void *signal_arrived(int number, siginfo_t *info, ucontext_
     if (from_kernel) {
         bool has_info = is_stop || program_actions[number].flags & SA_SIGINFO;
         note_handler_start(number, has_info ? info : NULL, context);
-        check_tags_in_handler(context);
+        if (state_has(STATE_MTE))
+ check_tags_in_handler(context);
         leave_stub(context);
     }
     if (is_settled && one_shot)
@@ -272,8 +262,8 @@ CALLED_FROM_ASSEMBLY void *signal_arrived(int number, siginfo_t *info, ucontext_
 CALLED_FROM_ASSEMBLY void signal_returning(ucontext_t *context)
 {
     return_to_stub(context);
-    if (state_has(STATE_MTE) && *had_no_tag_checks(context))
-        set_tag_control(false);
+    if (state_has(STATE_MTE))
+        check_tags_as_before(context);
     postpone_timer(context);
 }
 

@@ -3,7 +3,7 @@
 
 #include "arch/arch.h"
 
-#define STASHED_WORDS (HAS_LINK_REGISTER ? 2 : 8) // the first of a context's spare ones
+#define STASHED_WORDS 8 // at most so many of a context's spare ones are taken
 
 u64 past_jump_to_stub(u64 pc);
 void leave_stub(ucontext_t *context);

@@ -71,7 +71,7 @@ class _Build:
         finder = SiteFinder(self._instructions, self._code, self._checks)
         if self._checks is not Checks.NONE:
             self._intercept_allocator()
-        if self._checks in (Checks.ALL, Checks.WRITES) and self._skip is None:
+        if self._checks is not Checks.NONE and self._skip is None:
             self._intercept_checked_functions()
         detours = self._detours
         for at in finder.zero_blocks() if self._variant.emulated else ():
@@ -125,7 +125,8 @@ class _Build:
             self._entries, self._exempt = {}, []
 
     def _intercept_checked_functions(self) -> None:
-        entries = interceptors.entries_to_check(self._image)
+        # With MTE, whose checks are HEAP, the processor sees the rest, and only strings need ranges.
+        entries = {} if self._checks is Checks.HEAP else interceptors.entries_to_check(self._image)
         # The vDSO has no getcpu here, so its system call is checked.
         self._intercept({at: each for at, each in entries.items() if each != Interceptor.GETCPU})
         if interceptors.is_libc(self._image):
