@@ -36,13 +36,17 @@ static u64 stack_floor(void)
 }
 
 // For a small library in a hole among the first ones, when large ones have taken all below it.
+// Under qemu-user that is its cache of code, and there is room above the first stack too.
 static u64 place_above(const struct module *module, u64 size)
 {
     u64 floor = stack_floor(), first = round_up(module->end, PAGE);
-    for (u64 address = first; within_reach(module, address, size) && address + size <= floor;
-         address = first + next_distance(address - first))
-        if (reserve_at(address, size))
+    for (u64 address = first; within_reach(module, address, size);
+         address = first + next_distance(address - first)) {
+        bool spares_stack =
+            address + size <= floor || (first_stack_top && address > first_stack_top);
+        if (spares_stack && reserve_at(address, size))
             return address;
+    }
     return 0;
 }
 
