@@ -4,14 +4,14 @@ A family is intercepted whole or not at all, since a block of ours must never re
 """
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import NamedTuple, Protocol
 
 from adidbg.abi.patch import Interceptor
 from adidbg.arch.x86_64.decode import decode
 from adidbg.arch.x86_64.flow import INDIRECT_JUMP, JUMP, LANDING
 from adidbg.elf.elffile import ElfFile
-from adidbg.patch.own_malloc import is_self_contained
+from adidbg.patch.own_malloc import CallGraph, X86CallGraph, is_self_contained
 from adidbg.patch.text import Text
 
 MALLOC_FAMILY = {
@@ -74,10 +74,7 @@ class ModuleCode(Protocol):
     def only_forwards(self, address: int, operators: set[int]) -> bool:
         """Whether the function is just a jump to another operator, or to `free`."""
 
-    def is_self_contained(
-        self, entries: Sequence[tuple[Interceptor, int]], names: Mapping[str, int]
-    ) -> bool:
-        """See own_malloc.py."""
+    def call_graph(self, names: Mapping[str, int]) -> CallGraph: ...
 
 
 class _X86Code:
@@ -92,10 +89,8 @@ class _X86Code:
         slot = _first_jump(self._text, target) if self._text.is_plt(target) else target
         return slot is not None and self.image.import_at(slot) == "free"
 
-    def is_self_contained(
-        self, entries: Sequence[tuple[Interceptor, int]], names: Mapping[str, int]
-    ) -> bool:
-        return is_self_contained(self._text, entries, names)
+    def call_graph(self, names: Mapping[str, int]) -> CallGraph:
+        return X86CallGraph(self._text, names)
 
 
 def operator_interceptor(name: str) -> Interceptor | None:
@@ -138,7 +133,7 @@ def allocator_of(code: ModuleCode) -> Allocator:
         return Allocator(_static_glibc(names))
     if static or any(image.exports_named((b"malloc\0",))):
         entries = _named(names, "", _STANDARD)
-        if "free" in names and code.is_self_contained(entries, names):
+        if "free" in names and is_self_contained(code.call_graph(names), entries):
             return Allocator(entries, keeps_registers=True)
     return Allocator([])
 

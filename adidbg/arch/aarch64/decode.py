@@ -43,6 +43,60 @@ def names_register(word: int, register: int) -> bool:
     return register in (word & 31, word >> 5 & 31, word >> 10 & 31, word >> 16 & 31)
 
 
+def _is_load_or_store(word: int) -> bool:
+    return word & 0x0A00_0000 == 0x0800_0000
+
+
+def _is_with_immediate(word: int) -> bool:
+    return word & 0x1C00_0000 == 0x1000_0000
+
+
+def _is_with_registers(word: int) -> bool:
+    return word & 0x0E00_0000 == 0x0A00_0000
+
+
+def _loads_integer(word: int) -> bool:
+    """For a load or store of one register or of a pair."""
+    is_single, is_pair = word & 0x3E00_0000 == 0x3800_0000, word & 0x3E00_0000 == 0x2800_0000
+    is_prefetch = is_single and word & 0xC0C0_0000 == 0xC080_0000
+    return bool(word >> 22 & (3 if is_single else is_pair)) and not is_prefetch
+
+
+def overwrites(word: int, register: int) -> bool:
+    """True only if it surely does, which common integer instructions show."""
+    if _loads_integer(word) and word & 0x3F20_0C00 != 0x3820_0000:  # which is atomic
+        return register in (word & 31, word >> (0 if word >> 28 & 1 else 10) & 31)
+    keeps_part = word & 0x7F80_0000 in (0x7280_0000, 0x3300_0000)  # movk, bfm
+    sets_only_flags = word & 0x1FE0_0000 in (0x1A40_0000, 0x1A00_0000)  # ccmp, and among adc
+    is_integer = _is_with_immediate(word) or _is_with_registers(word)
+    return is_integer and not (keeps_part or sets_only_flags) and word & 31 == register
+
+
+def sources(word: int) -> tuple[int, ...]:
+    """The general registers that it may read, and perhaps others. A call's arguments are not."""
+    first, second, third, fourth = word & 31, word >> 5 & 31, word >> 10 & 31, word >> 16 & 31
+    if _is_with_immediate(word):
+        has_none = word & 0x1F00_0000 == 0x1000_0000 or word & 0x1F80_0000 == 0x1280_0000
+        return () if has_none else (second,)  # adr, movz
+    if _is_with_registers(word):
+        return (second, fourth, third) if word >> 24 & 31 == 0x1B else (second, fourth)  # madd
+    if word & 0x3B00_0000 == 0x3900_0000:
+        return (second,) if _loads_integer(word) or word >> 26 & 1 else (first, second)
+    if _is_load_or_store(word):
+        return (second, fourth) if _loads_integer(word) else (first, second, third, fourth)
+    return () if is_branch(word) or word >> 22 == 0x354 else (second,)  # hints and barriers
+
+
+def moved_register(word: int) -> int | None:
+    """The source of a 64-bit `mov`."""
+    return word >> 16 & 31 if word & 0xFFE0_FFE0 == 0xAA00_03E0 else None
+
+
+def is_shift(word: int) -> bool:
+    """By a constant, and filling with zeros."""
+    return word & 0x7F80_0000 == 0x5300_0000
+
+
 def is_jump(word: int) -> bool:
     return word & 0xFC00_0000 == B
 

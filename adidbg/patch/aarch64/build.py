@@ -117,7 +117,7 @@ class _Build:
 
     def _intercept_allocator(self) -> None:
         if self._image.soname != interceptors.LIBC:
-            self._allocator = allocator_of(AllocatorCode(self._instructions))
+            self._allocator = allocator_of(AllocatorCode(self._instructions, self._code))
         self._intercept(interceptors.allocator_entries(self._image, self._allocator))
         # A block of ours must never reach the code of a family that is intercepted in part.
         if not {address for _, address in self._allocator.entries} <= self._detours.intercepted():

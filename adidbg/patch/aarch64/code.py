@@ -3,6 +3,7 @@
 import re
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Iterator
+from itertools import pairwise
 from typing import Final
 
 from adidbg.arch.aarch64 import decode
@@ -36,6 +37,14 @@ def _series(mask: bytes | bytearray) -> list[range]:
 def _fill(mask: bytearray, indices: range, value: int) -> None:
     if indices:
         mask[indices.start : indices.stop] = bytes((value,)) * len(indices)
+
+
+def _looks_like_code(words: list[int]) -> bool:
+    """Linkers leave unused veneers for errata, each of an instruction and a jump."""
+    ends = list(map(decode.is_jump, words))
+    if not words or (ends[-1] and all(map(any, pairwise(ends)))):
+        return False
+    return len(words) >= _LONGER_THAN_CHANCE or ends[-1] or decode.is_return(words[-1])
 
 
 class Code:
@@ -74,15 +83,21 @@ class Code:
     def fde_at(self, index: int) -> Fde | None:
         return self.unwind.function_at(self._instructions.address(index))
 
+    def outside(self) -> list[range]:
+        """The parts of the code areas that are in no function."""
+        areas = self._areas.copy()
+        for function in self.functions:
+            _fill(areas, function, 0)
+        return _series(areas)
+
     def likely(self) -> bytearray:
         """The mask of what is not proven, and yet looks like code."""
         allocated = self._instructions.of_class(_ALLOCATED)
         mask = bytearray(both(both(self._gaps(), self._data.translate(_NOT)), allocated))
         for series in _series(mask):
-            if len(series) < _LONGER_THAN_CHANCE:
-                words = (self._words[at] for at in reversed(series))
-                last = next((word for word in words if word != NOP), 0)
-                _fill(mask, series, decode.is_return(last) or decode.is_jump(last))
+            words = [word for word in self._words[series.start : series.stop] if word != NOP]
+            if not _looks_like_code(words):
+                _fill(mask, series, 0)
         return mask
 
     def _gaps(self) -> bytes:
@@ -116,7 +131,7 @@ class Code:
         """From .debug_frame and symbols. Returns the entries of others."""
         instructions, image = self._instructions, self._image
         gaps = [
-            range(instructions.address(gap.start), instructions.address(gap.stop))
+            instructions.addresses(gap)
             for gap in _series(self._gaps())
             if self._words[gap.start : gap.stop].count(NOP) < len(gap)
         ]

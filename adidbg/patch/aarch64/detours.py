@@ -104,6 +104,15 @@ class Detours:
             self.words.append(e.b_if(e.EQUAL, self._originals[body] - self._here()))
         self.words.append(e.br(SCRATCH))
 
+    def bypass_through(self, at: int, forwarder: range) -> None:
+        """As `bypass`, for a jump or call to straight code that ends by jumping to a hook."""
+        if at in self.edits:
+            return
+        self.edits[at] = Redirect(self._instructions.words[at] & ~e.BRANCH_FIELD, self._here())
+        self._row(forwarder.start)
+        self.words += self._instructions.words[forwarder.start : forwarder[-1]]
+        self._go_to(self._instructions.branch_target(forwarder[-1]) or 0, bypassing=True)
+
     def zero_with_stores(self, at: int) -> None:
         """In place of a `dc zva`, which qemu-user cannot do through a tagged pointer."""
         if at in self.edits:

@@ -49,6 +49,9 @@ class Instructions:
     def index(self, address: int) -> int:
         return (address - self.start) // SIZE
 
+    def addresses(self, indices: range) -> range:
+        return range(self.address(indices.start), self.address(indices.stop))
+
     def indices(self, start: int, end: int) -> range:
         """Of the whole words between two addresses."""
         return range(max(self.index(start + SIZE - 1), 0), min(self.index(end), len(self)))
@@ -68,6 +71,12 @@ class Instructions:
         distance = decode.branch_distance(self.words[index])
         return None if distance is None else index + distance
 
+    def successors(self, index: int) -> list[int]:
+        """Where control goes on directly, taking a call to return."""
+        word = self.words[index]
+        target = None if decode.is_call(word) else self.branch_target(index)
+        return ([] if target is None else [target]) + [index + 1] * (not decode.ends_flow(word))
+
     def references(self, index: int, reach: int = _NEAR) -> Iterator[range]:
         """The bytes that are read by the address of an `adr`, an `adrp` or a literal load.
 
@@ -82,7 +91,7 @@ class Instructions:
         if not is_page:
             yield range(value, value)
         for later in self.words[index + 1 : index + 1 + reach]:
-            overwrites = decode.destination(later) == register
+            overwrites = decode.overwrites(later, register)
             if decode.first_operand(later) == register:
                 number, access = decode.added_number(later), access_of(later)
                 if is_page and number is not None:
@@ -91,7 +100,7 @@ class Instructions:
                     is_page = overwrites = False
                 elif access and access.extent is Extent.FIXED:
                     yield range(value + access.offset, value + access.offset + access.size)
-            if overwrites or decode.ends_flow(later):
+            if overwrites or decode.ends_flow(later) or decode.is_call(later):
                 return
 
     def plt_slot(self, index: int) -> int | None:

@@ -174,12 +174,10 @@ class SiteFinder:
                 stores.append(at)
             if _exclusive(word) or decode.is_call(word) or decode.is_clear_exclusive(word):
                 continue
-            target = self._instructions.branch_target(at)
-            for following in (target, None if decode.ends_flow(word) else at + 1):
-                if following is not None:
-                    if following not in comes_after:
-                        pending.append(following)
-                    comes_after.setdefault(following, []).append(at)
+            for following in self._instructions.successors(at):
+                if following not in comes_after:
+                    pending.append(following)
+                comes_after.setdefault(following, []).append(at)
         found: set[int] = set()
         while stores:
             earlier = set(comes_after[stores.pop()]) - found

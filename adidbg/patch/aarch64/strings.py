@@ -9,13 +9,15 @@ from typing import Final
 
 from adidbg.abi.patch import Interceptor
 from adidbg.arch.aarch64 import decode
+from adidbg.arch.aarch64.encode import BTI_C, NOP
+from adidbg.patch.aarch64.addresses import uses_of_addresses
 from adidbg.patch.aarch64.code import Code
 from adidbg.patch.aarch64.detours import Detours
 from adidbg.patch.aarch64.instructions import Instructions
 from adidbg.patch.interceptors import STRING_FUNCTIONS, is_string_wanted, public_symbols
 from adidbg.patch.variant import Checks
 
-_LONGEST_RESOLVER: Final = 512  # instructions
+_LONGEST_FORWARDER: Final = 4  # instructions
 
 
 class StringFunctions:
@@ -48,39 +50,12 @@ class StringFunctions:
                 self._bypass_hooks(at, detours, resolvers)
 
     def _chosen_by(self, resolver: int) -> Iterator[int]:
-        """The functions whose addresses it computes, on any path."""
-        instructions, words = self._instructions, self._instructions.words
-        function = self._code.function_at(resolver) or range(0)
-        pending: list[tuple[int, frozenset[tuple[int, int]]]] = [(resolver, frozenset())]
-        seen = set(pending)
-        while pending and len(seen) < _LONGEST_RESOLVER**2:
-            at, known = pending.pop()
-            if at not in function:
-                continue
-            word, pages = words[at], dict(known)  # by register
-            number, page = decode.added_number(word), pages.get(decode.first_operand(word))
-            if decode.is_adr(word):
-                yield from self._entry_at(decode.computed_address(word, instructions.address(at)))
-            if number is not None and page is not None:
-                yield from self._entry_at(page + number)
-            if decode.is_adrp(word) or decode.is_adr(word):
-                page = decode.computed_address(word, instructions.address(at))
-                pages[decode.destination(word)] = page
-            elif number is not None:
-                pages.pop(decode.destination(word), None)
-            target = None if decode.is_call(word) else instructions.branch_target(at)
-            for following in (target, None if decode.ends_flow(word) else at + 1):
-                if (
-                    following is not None
-                    and (state := (following, frozenset(pages.items()))) not in seen
-                ):
-                    seen.add(state)
-                    pending.append(state)
-
-    def _entry_at(self, address: int) -> Iterator[int]:
-        index = self._instructions.index(address)
-        if (function := self._code.function_at(index)) and function.start == index:
-            yield index
+        """The functions whose addresses it computes."""
+        instructions = self._instructions
+        for use in uses_of_addresses(instructions, self._code.function_at(resolver) or range(0)):
+            function = self._code.function_at(instructions.index(use.address))
+            if function and instructions.address(function.start) == use.address:
+                yield function.start
 
     def _with_private_parts(self) -> list[range]:
         """The bodies, and the code that they jump into other than at a function's entry."""
@@ -105,3 +80,15 @@ class StringFunctions:
             slot = self._instructions.plt_slot(target)
             if slot is not None and (bodies := self._choices.get(resolvers.get(slot, 0))):
                 detours.bypass_plt(at, slot, bodies)
+            elif (callee := self._code.function_at(target)) and self._forwards(callee, detours):
+                detours.bypass_through(at, range(target, callee.stop))
+
+    def _forwards(self, function: range, detours: Detours) -> bool:
+        """Whether it only adjusts the arguments of a hooked function, as wmemcpy does."""
+        *first, last = self._instructions.words[function.start : function.stop]
+        return (
+            len(function) <= _LONGEST_FORWARDER
+            and all(word in (BTI_C, NOP) or decode.is_shift(word) for word in first)
+            and decode.is_jump(last)
+            and detours.is_hook(self._instructions.branch_target(function[-1]) or 0)
+        )
