@@ -43,8 +43,8 @@ RED_ZONE: Final = 0
 LINKS_BEFORE: Final = LARGEST_PAGE  # the stubs are aligned to it too, in the file and in memory
 BRANCH_REACH: Final = 128 * _MIB
 
-# Every edit is one instruction. With `to_stubs` it is a `b`, which moves with the stubs. A fixup is
-# the stub offset of a `b`, `bl` or `adrp` that leads into the module.
+# Every edit is one instruction. With `to_stubs` it is a `b` or `bl`, which moves with the stubs. A
+# fixup is the stub offset of a `b`, `bl` or `adrp` that leads into the module.
 #
 # The stubs have one part, or two if no place is within reach of every site. The first `cold` bytes
 # run at stub offset 0. Any others run at `cold_at`, above the module, and `stubs_room` is then the
@@ -77,8 +77,8 @@ STUB_OPENING: Final = 0xA9BE_47F0
 STUB_RETURN: Final = 16
 STUB_INSTRUCTION: Final = 24
 
-# Any other stub has Rows, in which x0 to x30 are 0 to 30, and the last is followed by a Row of
-# NO_ORIGINAL. An intercepted function's stub puts the address of code that runs the original in
-# x5, and jumps through x16 to the U64 at DISPATCH_ADDRESS + 8 * its Interceptor. For
-# KEEP_REGISTERS it first stores x16, x17 and x5 in a frame of STUB_FRAME bytes, in that order, and
-# puts the real Interceptor in x17. The runtime pops that frame.
+# Any other stub has Rows, in which x0 to x30 are 0 to 30 and `original` is in no order. The last is
+# followed by a Row of NO_ORIGINAL. An intercepted function's stub puts the address of code that
+# runs the original in x5, and jumps through x16 to the U64 at DISPATCH_ADDRESS + 8 * its
+# Interceptor. For KEEP_REGISTERS it first stores x16, x17 and x5 in a frame of STUB_FRAME bytes, in
+# that order, and puts the real Interceptor in x17. The runtime pops that frame.

@@ -6,7 +6,7 @@ Every instruction is one word, so masks suffice, and its top byte gives its clas
 
 import struct
 from collections.abc import Callable
-from typing import Final
+from typing import Final, NamedTuple
 
 from adidbg.arch.aarch64.encode import BL, RET, B
 
@@ -110,6 +110,10 @@ def is_conditional(word: int) -> bool:
     return word & 0xFF00_0000 == 0x5400_0000 or word & 0x7C00_0000 == 0x3400_0000
 
 
+def _tests_bit(word: int) -> bool:
+    return word & 0x7E00_0000 == 0x3600_0000
+
+
 def is_register_branch(word: int) -> bool:
     return word & 0xFE00_0000 == 0xD600_0000
 
@@ -140,9 +144,23 @@ def branch_distance(word: int) -> int | None:
     """In instructions, for a direct branch or call."""
     if word & 0x7C00_0000 == B:
         return signed(word, 26)
-    if word & 0x7E00_0000 == 0x3600_0000:
+    if _tests_bit(word):
         return signed(word >> 5, 14)
     return signed(word >> 5, 19) if is_conditional(word) else None
+
+
+class BranchKind(NamedTuple):
+    top_bytes: bytes
+    shift: int  # of the distance
+    bits: int
+
+
+CALLS: Final = BranchKind(top_bytes(is_direct_call), 0, 26)
+JUMPS: Final = BranchKind(top_bytes(is_jump), 0, 26)
+CONDITIONALS: Final = (
+    BranchKind(top_bytes(_tests_bit), 5, 14),
+    BranchKind(top_bytes(lambda word: is_conditional(word) and not _tests_bit(word)), 5, 19),
+)
 
 
 def is_unallocated(word: int) -> bool:

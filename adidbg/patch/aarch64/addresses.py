@@ -59,13 +59,17 @@ def uses_of_addresses(instructions: Instructions, function: range) -> Iterator[U
             yield Use(at, address + access.offset, True)
         elif (additions or is_operand) and _may_read(word, register):
             yield Use(at, address, False)
-        if not (decode.overwrites(word, register) or _is_lost_in_call(word, register)):
+        if not (decode.overwrites(word, register) or _is_lost_in_call(instructions, at, register)):
             following = cases if decode.is_indirect_jump(word) else instructions.successors(at)
             pending += (value._replace(at=each) for each in following)
 
 
-def _is_lost_in_call(word: int, register: int) -> bool:
-    return decode.is_call(word) and register <= _LAST_TEMPORARY
+def _is_lost_in_call(instructions: Instructions, at: int, register: int) -> bool:
+    """A compiler that has seen the callee may count on any register that it spares."""
+    if register > _LAST_TEMPORARY or not decode.is_call(instructions.words[at]):
+        return False
+    callee = instructions.branch_target(at)
+    return callee is None or instructions.plt_slot(callee) is not None
 
 
 def _may_read(word: int, register: int) -> bool:

@@ -1,6 +1,5 @@
 """Proves which of a module's words are instructions. Constants may lie anywhere among them."""
 
-import re
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Iterator
 from itertools import pairwise
@@ -17,21 +16,23 @@ from adidbg.elf.symbols import Symbols
 from adidbg.patch.aarch64.instructions import Instructions, both, members
 from adidbg.patch.discovery import is_go
 
-_YES: Final = b"\1"
 _NOT: Final = bytes((1, 0)) + bytes(254)
 _UNALLOCATED: Final = top_bytes(decode.is_unallocated)
 _ALLOCATED: Final = _UNALLOCATED.translate(_NOT)
 _ADRP: Final = top_bytes(decode.is_adrp)
 _NEAR_REFERENCES: Final = top_bytes(decode.is_adr, decode.is_literal_load)
-_FAR_BRANCHES: Final = top_bytes(decode.is_jump, decode.is_direct_call)
-_SERIES: Final = re.compile(_YES + b"+")
 _LONGER_THAN_CHANCE: Final = 48  # of random words, so many are all allocated once in 6,000
 _LONGEST_START: Final = 16  # instructions of _start before its call
 _PAGE: Final = 4096  # of `adrp`
 
 
 def _series(mask: bytes | bytearray) -> list[range]:
-    return [range(*match.span()) for match in _SERIES.finditer(mask)]
+    found, end = [], 0
+    while (start := mask.find(1, end)) >= 0:
+        end = mask.find(0, start)
+        end = len(mask) if end < 0 else end
+        found.append(range(start, end))
+    return found
 
 
 def _fill(mask: bytearray, indices: range, value: int) -> None:
@@ -93,14 +94,14 @@ class Code:
     def likely(self) -> bytearray:
         """The mask of what is not proven, and yet looks like code."""
         allocated = self._instructions.of_class(_ALLOCATED)
-        mask = bytearray(both(both(self._gaps(), self._data.translate(_NOT)), allocated))
+        mask = both(both(self._gaps(), self._data.translate(_NOT)), allocated)
         for series in _series(mask):
             words = [word for word in self._words[series.start : series.stop] if word != NOP]
             if not _looks_like_code(words):
                 _fill(mask, series, 0)
         return mask
 
-    def _gaps(self) -> bytes:
+    def _gaps(self) -> bytearray:
         return both(self._areas, self.proven.translate(_NOT))
 
     def _add_functions(self, extents: Iterable[range]) -> None:
@@ -236,11 +237,9 @@ class Code:
         return entries
 
     def _targets_of_proven_code(self) -> list[int]:
-        words, gaps = self._words, self._gaps()
-        branches = members(both(self._instructions.of_class(_FAR_BRANCHES), self.proven))
-        sign, count = 1 << 25, len(gaps)
-        targets = {at + (words[at] & 2 * sign - 1 ^ sign) - sign for at in branches}
-        return [at for at in targets if 0 <= at < count and gaps[at]]
+        gaps = self._gaps()
+        targets = self._instructions.branch_targets(self.proven, (decode.CALLS, decode.JUMPS))
+        return [at for at in targets if 0 <= at < len(gaps) and gaps[at]]
 
     def _follow_with_care(self, entries: list[int]) -> None:
         """Data may follow a call that never returns, so a trial finds what is read."""
@@ -248,7 +247,7 @@ class Code:
             self._note_references(self._reached_from(entries))
             for series in _series(self._reached_from(entries)):
                 _fill(self.proven, series, 1)
-        self.proven = bytearray(both(self.proven, self._data.translate(_NOT)))
+        self.proven = both(self.proven, self._data.translate(_NOT))
 
     def _reached_from(self, entries: list[int]) -> bytearray:
         words, reached = self._words, bytearray(len(self._words))

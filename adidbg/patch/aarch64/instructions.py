@@ -1,27 +1,40 @@
 """A module's executable segments as an array of words, which is searched a class at a time."""
 
+import re
 from array import array
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import compress, count
 from typing import Final
 
 from adidbg.arch.aarch64 import decode
 from adidbg.arch.aarch64.access import Extent, access_of
-from adidbg.arch.aarch64.decode import SIZE
+from adidbg.arch.aarch64.decode import SIZE, BranchKind
 from adidbg.arch.aarch64.encode import BTI_C
 from adidbg.elf.elffile import ElfFile
 
 _NEAR: Final = 8  # instructions from one that computes an address to those that use it
+_BLOCK: Final = 1 << 16
+_SPARSE: Final = 12  # a search is quicker than a loop if it finds less than one in so many
+_MEMBER: Final = re.compile(b"\1")
 
 
-def both(first: bytes | bytearray, second: bytes | bytearray) -> bytes:
+def both(first: bytes | bytearray, second: bytes | bytearray) -> bytearray:
     """Of two masks, which have a 1 or a 0 for each instruction."""
-    common = int.from_bytes(first, "little") & int.from_bytes(second, "little")
-    return common.to_bytes(len(first), "little")
+    common = bytearray(len(first))
+    for start in range(0, len(first), _BLOCK):
+        end = min(start + _BLOCK, len(first))
+        if first.find(1, start, end) >= 0 and second.find(1, start, end) >= 0:
+            bits = int.from_bytes(first[start:end], "little") & int.from_bytes(
+                second[start:end], "little"
+            )
+            common[start:end] = bits.to_bytes(end - start, "little")
+    return common
 
 
 def members(mask: bytes | bytearray) -> list[int]:
-    return list(compress(count(), mask))
+    if mask.count(1) > len(mask) // _SPARSE:
+        return list(compress(count(), mask))
+    return [match.start() for match in _MEMBER.finditer(mask)]
 
 
 class Instructions:
@@ -70,6 +83,16 @@ class Instructions:
     def branch_target(self, index: int) -> int | None:
         distance = decode.branch_distance(self.words[index])
         return None if distance is None else index + distance
+
+    def branch_targets(self, mask: bytes | bytearray, kinds: Iterable[BranchKind]) -> set[int]:
+        """As `branch_target` for all such branches in the mask, without a call for each."""
+        words = self.words
+        found: set[int] = set()
+        for table, shift, bits in kinds:
+            sign, field = 1 << bits - 1, (1 << bits) - 1
+            branches = members(both(self.of_class(table), mask))
+            found.update([at + (words[at] >> shift & field ^ sign) - sign for at in branches])
+        return found
 
     def successors(self, index: int) -> list[int]:
         """Where control goes on directly, taking a call to return."""

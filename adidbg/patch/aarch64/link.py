@@ -1,7 +1,7 @@
 """Places a module's stubs within a branch's reach of their sites, and writes a patch's tables."""
 
 from array import array
-from bisect import bisect_left
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import accumulate
 from typing import Final, NamedTuple
@@ -27,6 +27,7 @@ from adidbg.patch.write import Tables, fill_column
 
 _STUB_WORDS: Final = SITE_STUB_SIZE // SIZE
 _LOWEST_ADDRESS: Final = 2 * LARGEST_PAGE + LINKS_BEFORE  # that the runtime maps stubs at
+_GAPS_ABOVE: Final = (48 << 20, 32 << 20, 16 << 20, 4 << 20, 0)
 
 
 def _whole_pages(size: int) -> int:
@@ -56,6 +57,8 @@ class Linker:
     ) -> None:
         self._instructions = instructions
         self._image = instructions.image
+        self._bottom = self._image.start - self._image.start % LARGEST_PAGE
+        self._top = _whole_pages(self._image.end) + LINKS_BEFORE
         self._checks = {NOP: ALWAYS, **checks_by_word}
         self._detours = detours
         self._detours_size = SIZE * len(detours.words) + -SIZE * len(detours.words) % SITE_STUB_SIZE
@@ -93,32 +96,39 @@ class Linker:
 
     def _place(self, sites: list[int]) -> tuple[list[_Part], list[int]]:
         """Below the module if all fit there, or else above it, or else on both sides."""
-        image = self._image
-        bottom, top = image.start - image.start % LARGEST_PAGE, _whole_pages(image.end)
-        edits = [self._instructions.address(at) for at in self._detours.edits]
         slack = BRANCH_REACH - self._size(0) - LARGEST_PAGE
-        below = self._reachable([self._instructions.address(at) - bottom for at in sites], slack)
-        if not image.pic:
-            below = min(below, (bottom - _LOWEST_ADDRESS - self._size(0)) // SITE_STUB_SIZE)
-        detours_below = below >= 0 and max(edits, default=bottom) - bottom < slack
+        edits = [self._instructions.address(at) for at in self._detours.edits]
+        below = self._fitting_below(sites, slack)
+        detours_below = below >= 0 and max(edits, default=self._bottom) - self._bottom < slack
         if below == len(sites) and detours_below:
-            return [_Part(bottom - self._size(below), sites, True, True)], []
-
-        distances = [top + LINKS_BEFORE - self._instructions.address(at) for at in reversed(sites)]
-        above = self._reachable(distances, slack)
-        if above == len(sites) and top - min(edits, default=top) < slack:
-            # The program's break grows up from its end, so it is left half of what can be spared.
-            spare = slack - SITE_STUB_SIZE * above - (top - self._instructions.start)
-            address = top + LINKS_BEFORE + _whole_pages(max(spare, 0) // 2)
-            return [_Part(address, sites, True, False)], []
-
+            return [_Part(self._bottom - self._size(below), sites, True, True)], []
+        # Whatever lies just above a module was there first, or is the program's break.
+        choices = []
+        for gap in _GAPS_ABOVE:
+            address = self._top + gap
+            first = len(sites) - self._fitting_above(sites, slack - gap - gap // 2)
+            if first == 0 and address - min(edits, default=address) < slack:
+                return [_Part(address, sites, True, False)], []
+            choices.append((address, first))
+        address, first = next((each for each in choices if each[1] <= below), choices[-1])
         # Both stubs of a system call must be in one part.
         end = bisect_left(sites, sites[below]) if 0 <= below < len(sites) else max(below, 0)
-        first = max(bisect_left(sites, sites[-above - 1] + 1) if above < len(sites) else 0, end)
-        parts = [_Part(top + LINKS_BEFORE, sites[first:], not detours_below, False)]
+        first = max(bisect_right(sites, sites[first - 1]) if first else 0, end)
+        parts = [_Part(address, sites[first:], not detours_below, False)]
         if below >= 0:
-            parts.insert(0, _Part(bottom - self._size(end), sites[:end], detours_below, True))
+            parts.insert(0, _Part(self._bottom - self._size(end), sites[:end], detours_below, True))
         return parts, sites[end:first]
+
+    def _fitting_below(self, sites: list[int], slack: int) -> int:
+        """How many of the first sites can have their stubs there. Negative if no stub can."""
+        start = self._instructions.start - self._bottom
+        count = self._reachable([start + SIZE * at for at in sites], slack)
+        room = self._bottom - _LOWEST_ADDRESS - self._size(0)
+        return count if self._image.pic else min(count, room // SITE_STUB_SIZE)
+
+    def _fitting_above(self, sites: list[int], slack: int) -> int:
+        start = self._top - self._instructions.start
+        return self._reachable([start - SIZE * at for at in reversed(sites)], slack)
 
     def _reachable(self, distances: list[int], slack: int) -> int:
         """How many of the sites at these distances from a part can have their stubs in it.

@@ -27,7 +27,6 @@ _ACCESSES: Final = top_bytes(may_access)
 _ORDERED: Final = top_bytes(lambda word: word & 0x3F00_0000 == 0x0800_0000)
 _ADRP: Final = top_bytes(decode.is_adrp)
 _EXCEPTIONS: Final = top_bytes(lambda word: word >> 24 == 0xD4)
-_JUMPS: Final = top_bytes(decode.is_jump, decode.is_conditional)
 _BRANCHES: Final = top_bytes(decode.is_branch)
 _DC_ZVA_END: Final = b"\x74\x0b\xd5"  # without the byte that has its register
 _LONGEST_EXCLUSIVE: Final = 128  # instructions; the architecture promises progress for 32
@@ -100,7 +99,7 @@ class SiteFinder:
         return hooked
 
     def _wanted(self, candidates: list[int]) -> list[int]:
-        """A large module has thirty instructions for each distinct one, which is decoded once."""
+        """Each distinct word is decoded once."""
         words = array("I", map(self._words.__getitem__, candidates))
         for word in set(words).difference(self._accesses):
             access = access_of(word)
@@ -140,15 +139,13 @@ class SiteFinder:
     def _accesses_of_globals(self) -> Iterator[int]:
         """Those whose base an `adrp` has just set, with no branch in between or into them."""
         instructions, words = self._instructions, self._words
-        stops = bytearray(instructions.of_class(_BRANCHES)) + bytes((1,) * _PAGE_USES)
-        for at in members(both(instructions.of_class(_JUMPS), self._code.proven)):
-            target = at + (decode.branch_distance(words[at]) or 0)
-            if 0 <= target < len(words):
-                stops[target] = 1
+        branches = instructions.of_class(_BRANCHES) + bytes((1,) * _PAGE_USES)
+        kinds = decode.JUMPS, *decode.CONDITIONALS
+        targets = instructions.branch_targets(self._code.proven, kinds)
         for page in members(both(instructions.of_class(_ADRP), self._code.proven)):
             register = words[page] & 31
             for at in range(page + 1, page + 1 + _PAGE_USES):
-                if stops[at]:
+                if branches[at] or at in targets:
                     break
                 word = words[at]
                 if decode.names_register(word, register):
