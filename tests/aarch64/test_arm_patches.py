@@ -82,7 +82,8 @@ def test_fewer_checks(arm_build):
         patch = patch_of(library, INLINE._replace(checks=checks), **options)
         return {names[at] for at in sites_of(patch) if at in names}
 
-    assert kept(Checks.HEAP) == kept(Checks.ALL, skip="why") == {"site_system_call"}
+    assert kept(Checks.HEAP) == {"site_system_call"}
+    assert patch_of(library, INLINE, skip="why").edits == []
     writes = {"site_system_call", "site_exclusive_load", "site_after_giving_up"}
     assert kept(Checks.WRITES) == writes
 

@@ -48,9 +48,12 @@ def _without_stubs(image: ElfFile, sites: int, note: str) -> Parts:
     return file_parts(Tables(), note, 8, sites=sites, traits=traits)
 
 
-class _Build:
-    """A skipped module keeps its hooks, and libc its allocator's, since the heap needs them."""
+def _must_be_hooked(image: ElfFile) -> bool:
+    """Even if it is skipped. Its requests may undo those of a module that is checked."""
+    return decode.CLIENT_REQUEST in image.data or interceptors.is_libc(image)
 
+
+class _Build:
     def __init__(self, image: ElfFile, variant: Variant, skip: str | None) -> None:
         self._image = image
         self._variant = variant
@@ -69,7 +72,8 @@ class _Build:
         report(_PROOF_SHARE)
         image = self._image
         finder = SiteFinder(self._instructions, self._code, self._checks)
-        if self._checks is not Checks.NONE:
+        is_hooked = image.soname != LOADER and (self._skip is None or _must_be_hooked(image))
+        if self._checks is not Checks.NONE and is_hooked:
             self._intercept_allocator()
         if self._checks is not Checks.NONE and self._skip is None:
             self._intercept_checked_functions()
@@ -77,7 +81,7 @@ class _Build:
         for at in finder.zero_blocks() if self._variant.emulated else ():
             detours.zero_with_stores(at)
         detours.close()
-        calls, unhooked = ([], 0) if image.soname == LOADER else finder.system_calls()
+        calls, unhooked = finder.system_calls() if is_hooked else ([], 0)
         requests, missed = finder.client_requests()
         sites = finder.accesses(self._exempt, detours.edits)
         accesses = [] if self._skip else sites.accesses
