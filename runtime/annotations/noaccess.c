@@ -74,12 +74,17 @@ u32 serial_around(u64 address)
     return SLOT_LIVE(block) ? SLOT_SERIAL(block) : 0;
 }
 
+// The bytes are read again after the owner, or an earlier block's could pass for a new one's.
+INLINE u64 present_marks(const struct noaccess_line *line, u64 key)
+{
+    return line->bytes && load_acquire(&line->owner) == serial_around(key) ? line->bytes : 0;
+}
+
 static u64 marked_bytes(u64 key)
 {
     u64 next;
     struct noaccess_page *page = page_at(key, false, &next);
-    const struct noaccess_line *line = page ? line_in(page, key) : NULL;
-    return line && line->bytes && line->owner == serial_around(key) ? line->bytes : 0;
+    return page ? present_marks(line_in(page, key), key) : 0;
 }
 
 static bool is_watched(u64 key) { return marked_bytes(key) || marked_bytes(key + LINE); }
@@ -205,7 +210,7 @@ u64 first_noaccess_byte(u64 address, u64 size)
         EACH_LINE (key, at, min(stop, end)) {
             const struct noaccess_line *line = line_in(page, key);
             u64 marked = line->bytes & bits_of(key, end);
-            if (marked && line->owner == serial_around(key))
+            if (marked && (marked &= present_marks(line, key)))
                 return address + ((key & -LINE) + __builtin_ctzl(marked) - from);
         }
     }

@@ -29,13 +29,17 @@ typedef uint64_t u64;
 #define unlikely(condition) __builtin_expect(!!(condition), 0)
 #define COUNT_OF(array) (sizeof(array) / sizeof *(array))
 
-#define load_acquire(place) __atomic_load_n(place, __ATOMIC_ACQUIRE)
+// See "Memory order" in docs/architecture.md. The __sync forms are full barriers, where a plain
+// load could pass an __atomic one. A load that only acquired could pass an `exchange`.
+#define load_acquire(place) __atomic_load_n(place, __ATOMIC_SEQ_CST)
 #define store_release(place, value) __atomic_store_n(place, value, __ATOMIC_RELEASE)
-#define fetch_add(place, value) __atomic_fetch_add(place, value, __ATOMIC_SEQ_CST)
-#define fetch_or(place, value) __atomic_fetch_or(place, value, __ATOMIC_SEQ_CST)
-#define and_fetch(place, value) __atomic_and_fetch(place, value, __ATOMIC_SEQ_CST)
+#define fetch_add(place, value) __sync_fetch_and_add(place, value)
+#define fetch_or(place, value) __sync_fetch_and_or(place, value)
+#define and_fetch(place, value) __sync_and_and_fetch(place, value)
 #define exchange(place, value) __atomic_exchange_n(place, value, __ATOMIC_SEQ_CST)
 #define compare_and_swap(place, old, value) __sync_bool_compare_and_swap(place, old, value)
+#define acquire_fence() __atomic_thread_fence(__ATOMIC_ACQUIRE)
+#define release_fence() __atomic_thread_fence(__ATOMIC_RELEASE)
 #define compiler_fence() __atomic_signal_fence(__ATOMIC_SEQ_CST)
 
 #define STATUS_FAILED 125 // the exit status for a failure of adidbg's own

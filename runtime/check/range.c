@@ -9,6 +9,7 @@
 // lines are blank too, whatever their block's size.
 static bool large_block(u64 offset, u64 *start, u64 *end, u32 *version)
 {
+    acquire_fence(); // the header must be no older than the blank entry
     struct slot_ref slot = slot_at(offset);
     if (!slot.span || !(slot.span->flags & SPAN_LARGE || header->protections || header->noaccess))
         return false;
@@ -58,6 +59,7 @@ u64 first_bad_byte(u64 address, u64 size)
     u32 version = version_of(address);
     if (!in_views(address) || !version || !size || state_has(STATE_CHECKS_OFF))
         return 0;
+    acquire_fence(); // what decides here must be no older than the entry that failed a check
     u64 at = offset_of(address), end = at + min(size, HEAP_LIMIT);
     u64 four_whole = four_entries(make_entry(version, ENTRY_REACH));
     while (at < end) {

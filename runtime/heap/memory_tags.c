@@ -23,7 +23,7 @@ void tag_new_block(u64 address, u64 size)
         store_tags(address, end - address);
     }
     pad(address + size);
-    __atomic_thread_fence(__ATOMIC_RELEASE);
+    release_fence();
 }
 
 void tag_resized_block(u64 address, u64 old, u64 size)
@@ -34,7 +34,7 @@ void tag_resized_block(u64 address, u64 old, u64 size)
     else // any pages beyond these are given back
         tag_freed_block(offset_of(address) + has, min(had - has, max(SMALL_LIMIT, 17 * PAGE)));
     pad(address + size);
-    __atomic_thread_fence(__ATOMIC_RELEASE);
+    release_fence();
 }
 
 void tag_freed_block(u64 offset, u64 size)
@@ -71,7 +71,7 @@ u64 take_changed_padding(struct slot_ref slot, u64 *first)
         to--;
     if (likely(from == to))
         return 0;
-    __atomic_thread_fence(__ATOMIC_ACQUIRE);
+    acquire_fence();
     // At exit, another thread may have freed or resized it meanwhile.
     if (load_acquire(&record->low) != seen.low || load_acquire(&record->high) != seen.high)
         return 0;

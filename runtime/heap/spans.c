@@ -231,7 +231,7 @@ struct span_state *new_span(u64 slot_size, u32 class, u32 flags)
     span->left_small = place.left_small;
     for (u64 unit = 0; unit < span->units; unit++)
         store_release((u32 *)UNITS + offset / UNIT + unit, header->span_count);
-    header->span_count++;
+    store_release(&header->span_count, header->span_count + 1);
     return span;
 }
 

@@ -84,9 +84,11 @@ INLINE struct thread *enter_thread(void)
     return thread;
 }
 
+// A round that finds the thread not busy must see its cache as it was left. The fence also puts a
+// block's shadow, tags and record before whichever store of the program's passes the pointer on.
 INLINE void leave_thread(struct thread *thread)
 {
-    compiler_fence();
+    release_fence();
     thread->busy = false;
 }
 

@@ -41,6 +41,7 @@ static u64 checked_gettimeofday(u64 result, u64 zone)
 {
     writes(result, sizeof(struct timeval), SYS_gettimeofday);
     writes(zone, sizeof(struct timezone), SYS_gettimeofday);
+    acquire_fence(); // another thread may just have bound the symbol
     return true_gettimeofday(result, zone, 0, 0);
 }
 
@@ -48,6 +49,7 @@ static u64 checked_gettimeofday(u64 result, u64 zone)
 INTERCEPTOR(GETTIMEOFDAY, first, second)
 {
     true_gettimeofday = (original_function *)ORIGINAL(first, second);
+    release_fence();
     return (u64)checked_gettimeofday;
 }
 

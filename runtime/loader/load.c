@@ -115,7 +115,8 @@ struct module *add_module(const struct loaded_file *file, bool exempt)
     }
 
     if (module->patch && !*(const char *)module->note)
-        module->note = (u64)keep_text((const char *)module->patch + patch_of(module)->note);
+        store_release(&module->note,
+                      (u64)keep_text((const char *)module->patch + patch_of(module)->note));
 
     if (module->traits & (TRAIT_OWN_MALLOC | TRAIT_OWN_OPERATORS) ||
         (!exempt && !module->patch)) { // it may have either

@@ -19,7 +19,8 @@ struct module *module_at(u64 pc)
 struct module *module_with_stub(u64 pc)
 {
     EACH_LOADED_MODULE (module) {
-        if (pc - module->stubs < module->stubs_size)
+        u64 size = load_acquire(&module->stubs_size); // which is set last
+        if (pc - module->stubs < size)
             return module;
     }
     return NULL;

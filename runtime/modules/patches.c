@@ -98,7 +98,7 @@ static u32 map_stubs(struct module *module, long file)
     if (!links)
         return MODULE_STATUS_NO_ROOM;
     u64 stubs = module->stubs = links + LINKS_BEFORE;
-    module->stubs_size = room;
+    store_release(&module->stubs_size, room);
     if (!write_links((struct links *)links))
         return MODULE_STATUS_NO_ROOM;
     // Mapping fails where the cache is mounted noexec.
@@ -187,9 +187,15 @@ static u32 write_edits(const struct module *module, const struct loaded_file *fi
            same_bytes((u8 *)patch_origin(module) + edit->address, edit->old, edit->length))
         edit++;
     bool matches = edit == end;
+    const struct edit *unflushed = first;
     for (edit = first; matches && edit < end; edit++) {
         edited_bytes(module, edit, (u8 *)patch_origin(module) + edit->address);
-        flush_code(patch_origin(module) + edit->address, edit->length);
+        // A flush waits for every processor, so there is one for each page.
+        if (edit + 1 == end || edit[1].address / LEAST_PAGE != edit->address / LEAST_PAGE) {
+            flush_code(patch_origin(module) + unflushed->address,
+                       edit->address + edit->length - unflushed->address);
+            unflushed = edit + 1;
+        }
     }
     protect_code(file, false);
     return matches ? MODULE_STATUS_PATCHED : MODULE_STATUS_CHANGED;

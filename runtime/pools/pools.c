@@ -60,7 +60,7 @@ static struct pool_block *run_at(u64 offset, u64 *end)
 static struct pool_block *owner_at(u64 offset)
 {
     u32 entry = line_entry(offset);
-    return record_at(entry & MIXED ? byte_owners(entry)[offset % LINE] : entry);
+    return record_at(entry & MIXED ? load_acquire(&byte_owners(entry)[offset % LINE]) : entry);
 }
 
 static bool outer_lives(const struct pool_block *block)
@@ -148,6 +148,7 @@ static void end_look_ahead(u64 line)
 
 void update_pool_shadow(u64 offset, u64 size)
 {
+    release_fence(); // an access that an entry fails is decided by the map
     u64 line = offset & -LINE;
     // The entry of the line before looks ahead into this one.
     if (line && pool_block_lives(owner_at(line - 1)))
@@ -223,7 +224,7 @@ static struct pool_block *new_record(void)
         return NULL;
     struct pool_block *block = arena_take(&records, sizeof *block);
     header->pool_blocks = POOL_BLOCKS;
-    header->pool_block_count = records.used / sizeof *block;
+    store_release(&header->pool_block_count, records.used / sizeof *block);
     return block;
 }
 
@@ -245,6 +246,7 @@ static bool split_line(u64 offset)
 
 static void become_owner(struct pool_block *block)
 {
+    release_fence(); // its record comes before the bytes that name it
     for (u64 at = block->offset, next; at < end_of(block); at = next) {
         struct pool_block *old = run_at(at, &next);
         u32 *entry = &region_at(at)->lines[at % REGION / LINE];

@@ -123,6 +123,7 @@ static u64 add_protection(struct extent block, u32 protection)
     if (!chosen)
         return REFUSAL_TOO_MANY;
     *chosen = (struct protected){block.offset, block.serial, protection | PROTECTION_WRITES};
+    release_fence(); // a blank entry is an error until its protection can be found
     apply(block, chosen->protection);
     return 0;
 }

@@ -166,7 +166,7 @@ static void choose_pool_blocks(const struct access *access)
 {
     const struct pool_block *newest[POOL_HISTORY] = {0}, *own = NULL, *nearest[2][2] = {0};
     u64 bad = offset_of(access->bad);
-    for (u64 index = 1; index < header->pool_block_count; index++) {
+    for (u64 index = 1, count = load_acquire(&header->pool_block_count); index < count; index++) {
         const struct pool_block *block = pool_blocks() + index;
         bool matches = SLOT_VERSION(*block) == version_of(access->bad);
         u64 distance = distance_to(block, bad);

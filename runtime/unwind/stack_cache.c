@@ -208,6 +208,6 @@ COLD bool reset_stack_cache(struct stack_cache *cache, u32 thread_number)
     else if (settings.frames && !(cache->table = arena_take(&spare_arena, sizeof *cache->table)))
         return false;
     cache->thread_number = thread_number;
-    cache->epoch = stack_epoch;
+    store_release(&cache->epoch, load_acquire(&stack_epoch));
     return true;
 }
