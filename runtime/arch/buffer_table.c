@@ -81,9 +81,9 @@ enum { PRCTL_SET_VMA = 0x53564d41, PRCTL_GET_AUXV = 0x41555856 };
 enum { ARCH_XCOMP_SUPPORTED = 0x1021, ARCH_XCOMP_PERMITTED, ARCH_SHADOW_STACK_STATUS = 0x5005 };
 
 #ifdef __x86_64__
-enum { LARGEST_PAGE_BITS = 12, CHILD_TID = 3 };
+enum { CHILD_TID = 3 };
 #else
-enum { LARGEST_PAGE_BITS = 16, CHILD_TID = 4 };
+enum { CHILD_TID = 4 };
 #endif
 
 // Likewise for structures, as the kernel copies them.
@@ -164,7 +164,7 @@ const struct buffer CALL_BUFFERS[] = {
     ROW(pwrite64, IN(1), BYTES(2)),
     ROW(readv, OUT(1), VECTORS(2)),
     ROW(writev, IN(1), VECTORS(2)),
-    ROW(mincore, OUT(2), BYTES(1), .element_bits = LARGEST_PAGE_BITS),
+    ROW(mincore, OUT(2), BYTES(1), .element_bits = 12, .bound = BOUND_PAGE_SIZE),
     ROW(shmctl, OUT(2), ONE(struct shmid_ds), .when = EQUAL(1, IPC_STAT)),
     ROW(shmctl, OUT(2), ONE(struct shmid_ds), .when = EQUAL(1, SHM_STAT)),
     ROW(shmctl, OUT(2), ONE(struct shmid_ds), .when = EQUAL(1, SHM_STAT_ANY)),

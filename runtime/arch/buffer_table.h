@@ -38,6 +38,7 @@ enum bound {
     BOUND_NONE,
     BOUND_DESCRIPTOR_TABLE, // beyond `most`, a set is touched as far as the table reaches
     BOUND_MAY_DISCARD,      // the data is untouched if the socket in argument 0 discards it
+    BOUND_PAGE_SIZE,        // an element stands for a page, which may be bigger than the row says
 };
 
 // Holds if (operand & mask) == value, or the opposite if negated. All zero, it always holds.

@@ -7,8 +7,9 @@
 
 static NOINLINE void check_name(u64 name, u32 number)
 {
-    check_and_report(name, text_range_size(name, UNLIMITED), OPERATION_READ, VIA_INTERCEPTOR,
-                     number);
+    if (!state_has(STATE_MTE)) // with which the loader's own reads fault
+        check_and_report(name, text_range_size(name, UNLIMITED), OPERATION_READ, VIA_INTERCEPTOR,
+                         number);
 }
 
 INTERCEPTOR(DLOPEN, path, flags, third)

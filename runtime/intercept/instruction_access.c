@@ -13,7 +13,7 @@ static bool may_have_had(struct slot_ref slot, u32 version)
 }
 
 // The pointer that an index was added to. It is looked for only where it cannot be a stale one.
-COLD u64 recovered_base(const u64 registers[REGISTERS], u64 base)
+COLD u64 recovered_base(const u64 registers[REGISTERS], u64 pc, u64 base)
 {
     if (!in_views(base) || may_have_had(slot_at(offset_of(base)), version_of(base)))
         return base;
@@ -21,7 +21,7 @@ COLD u64 recovered_base(const u64 registers[REGISTERS], u64 base)
     if (!first_bad_byte((base & -LINE) - LINE, 1) || !first_bad_byte((base & -LINE) + LINE, 1))
         return base;
     for (u32 guess = 0; guess < BASE_GUESSES; guess++) {
-        u64 start = guess_base(registers, base, guess);
+        u64 start = guess_base(registers, pc, base, guess, readable);
         if (version_of(start) == version_of(base) && live_size(start))
             return start;
     }

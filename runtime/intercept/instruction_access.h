@@ -3,7 +3,7 @@
 
 #include "check/range.h"
 
-u64 recovered_base(const u64 registers[REGISTERS], u64 base);
+u64 recovered_base(const u64 registers[REGISTERS], u64 pc, u64 base);
 
 // Code that scans a word at a time reads past a block's end, but never out of its page.
 INLINE bool is_scanning(u64 address, u64 size)

@@ -17,16 +17,26 @@ INLINE void writes(u64 address, u64 size, u32 number)
         check_and_report(address, size, OPERATION_WRITE, VIA_SYSCALL, number);
 }
 
+// A tag fault in the vDSO would report the same error again.
+INLINE u64 call_checked(original_function *function, u64 first, u64 second)
+{
+    u64 before = state_has(STATE_MTE) ? suspend_tag_checks() : 0;
+    u64 result = function(first, second, 0, 0);
+    if (state_has(STATE_MTE))
+        restore_tag_checks(before);
+    return result;
+}
+
 INTERCEPTOR(CLOCK_GETTIME, which, result)
 {
     writes(result, sizeof(struct timespec), SYS_clock_gettime);
-    return ORIGINAL(which, result);
+    return call_checked(original, which, result);
 }
 
 INTERCEPTOR(CLOCK_GETRES, which, result)
 {
     writes(result, sizeof(struct timespec), SYS_clock_getres);
-    return ORIGINAL(which, result);
+    return call_checked(original, which, result);
 }
 
 INTERCEPTOR(GETCPU, cpu, node)
@@ -42,7 +52,7 @@ static u64 checked_gettimeofday(u64 result, u64 zone)
     writes(result, sizeof(struct timeval), SYS_gettimeofday);
     writes(zone, sizeof(struct timezone), SYS_gettimeofday);
     acquire_fence(); // another thread may just have bound the symbol
-    return true_gettimeofday(result, zone, 0, 0);
+    return call_checked(true_gettimeofday, result, zone);
 }
 
 // This is the resolver.

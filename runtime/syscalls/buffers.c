@@ -207,6 +207,8 @@ static u64 most_touched(const struct call *call, const struct buffer *buffer, u6
         return count;
     if (buffer->bound == BOUND_MAY_DISCARD && discards_data(call->argument[0]))
         return 0;
+    if (buffer->bound == BOUND_PAGE_SIZE && count && PAGE > LEAST_PAGE)
+        return ((count - 1) / PAGE + 1) * LEAST_PAGE;
     return buffer->most ?: UNLIMITED;
 }
 

@@ -129,8 +129,7 @@ class _Build:
             self._entries, self._exempt = {}, []
 
     def _intercept_checked_functions(self) -> None:
-        # With MTE, whose checks are HEAP, the processor sees the rest, and only strings need ranges.
-        entries = {} if self._checks is Checks.HEAP else interceptors.entries_to_check(self._image)
+        entries = interceptors.entries_to_check(self._image)
         # The vDSO has no getcpu here, so its system call is checked.
         self._intercept({at: each for at, each in entries.items() if each != Interceptor.GETCPU})
         if interceptors.is_libc(self._image):

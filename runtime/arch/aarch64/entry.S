@@ -110,7 +110,12 @@ end_function resume_on_stack
 // The kernel's handler for every signal that the program handles. It jumps to the program's
 // handler, so that no frame of ours lies between that and the signal frame.
 function signal_entry
-    open_frame 48
+    adr x16, __restore_rt       // the kernel gives these two only with SA_SIGINFO
+    cmp x30, x16
+    b.ne 2f
+    mov x1, sp
+    add x2, sp, #SIGNAL_CONTEXT
+2:  open_frame 48
     stp x0, x1, [sp, #16]
     str x2, [sp, #32]
     mov x3, x30

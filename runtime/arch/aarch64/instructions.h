@@ -94,10 +94,33 @@ INLINE bool may_follow_system_call(const greg_t *saved)
     return is_system_call(((const u32 *)saved[CONTEXT_PC])[-1]);
 }
 
-// Unoptimised code adds an index to a pointer before the access, and one of the two stays in a low
-// register.
-#define BASE_GUESSES 8
-INLINE u64 guess_base(const u64 *registers, u64 sum, u32 guess)
+// The address of the local variable that an instruction loads whole, or 0.
+INLINE u64 local_loaded_by(u32 instruction, const u64 *registers)
 {
-    return guess % 2 ? registers[guess / 2] : sum - registers[guess / 2];
+    u32 base = field(instruction, 5, 5);
+    if (base != STACK_POINTER && base != FRAME_POINTER)
+        return 0;
+    if ((instruction & 0xffc00000) == 0xf9400000)
+        return registers[base] + 8 * field(instruction, 10, 12);
+    bool is_unscaled = (instruction & 0xffe00c00) == 0xf8400000;
+    return is_unscaled ? registers[base] + signed_field(instruction, 12, 9) : 0;
+}
+
+// Unoptimised code adds an index to a pointer before the access. It has loaded the pointer just
+// before, or else one of the two is still in a low register.
+#define LOOK_BACK 8
+#define BASE_GUESSES (LOOK_BACK + 8)
+INLINE u64 guess_base(const u64 *registers, u64 pc, u64 sum, u32 guess, bool (*readable)(u64, u64))
+{
+    if (guess >= LOOK_BACK) {
+        u64 value = registers[(guess - LOOK_BACK) / 2];
+        return guess % 2 ? value : sum - value;
+    }
+    u64 at = pc - INSTRUCTION_SIZE * (guess + 1);
+    u32 instruction = readable(at, INSTRUCTION_SIZE) ? *(const u32 *)at : NOP;
+    if (distance_field_of(instruction).width == 26 && readable(jump_target(at), SITE_STUB_SIZE) &&
+        *(const u32 *)jump_target(at) == STUB_OPENING)
+        instruction = *(const u32 *)(jump_target(at) + STUB_INSTRUCTION);
+    u64 local = local_loaded_by(instruction, registers);
+    return readable(local, sizeof local) ? *(const u64 *)local : 0;
 }

@@ -91,8 +91,9 @@ INLINE struct string_operands string_operands(const struct site *site, const u64
 // Unoptimised code adds the index to the pointer before the access, but the index stays in its
 // register. Tuned for some processors, gcc keeps the pointer instead: `add %rdx, %rax`.
 #define BASE_GUESSES (RDI + 2)
-INLINE u64 guess_base(const u64 *registers, u64 sum, u32 guess)
+INLINE u64 guess_base(const u64 *registers, u64 pc, u64 sum, u32 guess, bool (*readable)(u64, u64))
 {
+    (void)pc, (void)readable;
     if (guess <= RDI)
         return sum - registers[guess];
     return sum == registers[RAX] ? registers[RDX] : 0;

@@ -33,7 +33,8 @@ static void report(void *argument, const u8 *vectors, u64 length)
 {
     (void)vectors, (void)length;
     struct checking *checking = argument;
-    checking->access.base = recovered_base(checking->registers, checking->access.base);
+    checking->access.base =
+        recovered_base(checking->registers, checking->pc, checking->access.base);
     report_error(&checking->access, cursor_of(checking->pc, checking->registers));
 }
 

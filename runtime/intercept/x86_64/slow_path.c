@@ -15,7 +15,7 @@ static NOINLINE void check_range(const struct saved_registers *regs, u64 address
     if (unlikely(access.bad)) {
         u64 registers[REGISTERS];
         program_registers(regs, registers);
-        access.base = recovered_base(registers, base);
+        access.base = recovered_base(registers, original_pc(regs), base);
         report_at_site(regs, &access);
     }
 }
