@@ -13,6 +13,7 @@
 #define HAS_GS 0
 #define HAS_SHADOW_STACK 0
 #define HAS_LINK_REGISTER 1
+#define HAS_RESULT_REGISTER 1 // for the address of a returned structure, which is then no argument
 #define HAS_ONE_PAGE_SIZE 0
 #else
 #define HAS_VIEWS 1
@@ -25,5 +26,6 @@
 #define HAS_GS 1
 #define HAS_SHADOW_STACK 1
 #define HAS_LINK_REGISTER 0
+#define HAS_RESULT_REGISTER 0
 #define HAS_ONE_PAGE_SIZE 1
 #endif

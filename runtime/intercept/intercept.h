@@ -25,7 +25,7 @@ struct route {
     static u64 name(u64 a, u64 b, u64 c, u64 fourth, u64 fifth, original_function *original)
 #define ROUTE(id, option, function)                                                                \
     __attribute__((used, section("routes"))) static struct route route_##id##_##function = {       \
-        INTERCEPTOR_##id, option, (interceptor *)function}
+        INTERCEPTOR_##id, option, (interceptor *)(void (*)(void))function}
 
 // Calls the original, with zeros for the arguments that are left out.
 #define ORIGINAL(...) CALL_WITH_FOUR(original, __VA_ARGS__, 0, 0, 0, )

@@ -86,13 +86,29 @@ static void add_span(struct heap_totals *totals, const struct span_state *span)
     }
 }
 
+static void add_spans(struct heap_totals *totals)
+{
+    for (u64 index = 1; index < load_acquire(&header->span_count); index++)
+        add_span(totals, (struct span_state *)SPANS + index);
+}
+
+#if HAS_RESULT_REGISTER
+static struct heap_totals on_MALLINFO2(u64 a, u64 b, u64 c, u64 d, u64 e,
+                                       struct heap_totals (*original)(void))
+{
+    struct heap_totals totals = original();
+    add_spans(&totals);
+    return totals;
+}
+ROUTE(MALLINFO2, 0, on_MALLINFO2);
+#else
 INTERCEPTOR(MALLINFO2, result)
 {
     ORIGINAL(result);
-    for (u64 index = 1; index < load_acquire(&header->span_count); index++)
-        add_span((struct heap_totals *)result, (struct span_state *)SPANS + index);
+    add_spans((struct heap_totals *)result);
     return result;
 }
+#endif
 
 INLINE u64 own_new(u32 family, u64 alignment, u64 size, const u64 *frame)
 {

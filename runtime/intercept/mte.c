@@ -61,7 +61,7 @@ NOINLINE void check_padding(struct slot_ref slot)
         report_error(&access, here());
 }
 
-void check_padding_at_exit(const struct saved_registers *regs)
+NOINLINE void check_padding_at_exit(const struct saved_registers *regs)
 {
     for (u64 number = 1; number < load_acquire(&header->span_count); number++) {
         struct span_state *span = (struct span_state *)SPANS + number;

@@ -79,7 +79,7 @@ static void on_fatal_signal(int number, siginfo_t *info, ucontext_t *context)
 {
     bool is_settled = settle_own_fault(number, info, context);
     if (state_has(STATE_MTE))
- check_tags_in_handler(context);
+        check_tags_in_handler(context);
     if (HAS_SHADOW_STACK)
         refuse_active_shadow_stack();
     leave_stub(context);
@@ -147,7 +147,7 @@ static struct kernel_action wrapped_action(u64 number)
         .handler = (u64)signal_entry, .flags = flags, .restorer = (u64)__restore_rt, .mask = mask};
 }
 
-long on_sigaction(u64 number, u64 wanted_address, u64 previous_address, u64 mask_size)
+NOINLINE long on_sigaction(u64 number, u64 wanted_address, u64 previous_address, u64 mask_size)
 {
     struct kernel_action wanted, previous, *result = (void *)previous_address;
     number = (u32)number;
@@ -240,7 +240,7 @@ CALLED_FROM_ASSEMBLY void *signal_arrived(int number, siginfo_t *info, ucontext_
         bool has_info = is_stop || program_actions[number].flags & SA_SIGINFO;
         note_handler_start(number, has_info ? info : NULL, context);
         if (state_has(STATE_MTE))
- check_tags_in_handler(context);
+            check_tags_in_handler(context);
         leave_stub(context);
     }
     if (is_settled && one_shot)

@@ -45,7 +45,7 @@ static void hold_still(struct stopped_thread own, struct exit_state exit_state)
     unlock_all();
 }
 
-void await_leak_search(const struct saved_registers *regs)
+NOINLINE void await_leak_search(const struct saved_registers *regs)
 {
     if (settings.options & OPTION_LEAKS && !muted())
         hold_still(thread_at_site(regs), (struct exit_state){0});

@@ -62,7 +62,7 @@ static long fork_with_snapshot(void *argument)
     return child;
 }
 
-void on_clone(struct saved_registers *regs, struct call *call)
+NOINLINE void on_clone(struct saved_registers *regs, struct call *call)
 {
     u64 *a = call->argument;
     struct clone_request request = {0};

@@ -49,7 +49,7 @@ static void on_mmap(struct saved_registers *regs, struct call *call)
 
 INLINE bool is_shared(u64 address) { return HAS_VIEWS && in_small_span(address); }
 
-void on_mapping_call(struct saved_registers *regs, struct call *call)
+NOINLINE void on_mapping_call(struct saved_registers *regs, struct call *call)
 {
     u64 *a = call->argument;
     if (header->pool_blocks && on_pool_mapping(regs, call))

@@ -101,7 +101,7 @@ static void enter_strict_mode(struct saved_registers *regs)
     }
 }
 
-void on_seccomp_call(struct saved_registers *regs, struct call *call)
+NOINLINE void on_seccomp_call(struct saved_registers *regs, struct call *call)
 {
     const u64 *a = call->argument;
     bool by_prctl = call->number == SYS_prctl;
