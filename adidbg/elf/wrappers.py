@@ -7,17 +7,10 @@ has no code of its own, so there the debug information says what its arguments a
 import re
 from contextlib import suppress
 from functools import cached_property
+from typing import Any
 
 from adidbg import arch
-from adidbg.arch.x86_64.dataflow import (
-    Call,
-    Dataflow,
-    Origin,
-    Value,
-    Values,
-    import_slot,
-    uses_result,
-)
+from adidbg.arch.dataflow import Call, Dataflow, Origin, Value, Values
 from adidbg.elf.dwarf.codes import At, DieTag
 from adidbg.elf.dwarf.functions import declarations
 from adidbg.elf.dwarf.locations import FrameContext, constant_value, frame_base, pieces
@@ -68,7 +61,7 @@ def _returned_pointer(function: Entry) -> Entry | None:
 
 
 def _chosen(call: Call, mask: int) -> list[Values]:
-    return [call.argument(n) for n in range(len(arch.ARGUMENTS)) if mask >> n & 1]
+    return [call.argument(n) for n in range(len(call.arguments)) if mask >> n & 1]
 
 
 def _is_fixed(values: Values) -> bool:
@@ -82,7 +75,7 @@ class Wrappers:
     def __init__(self, path: str, source: SourceModule) -> None:
         self._path = path
         self._source = source
-        self._flows: dict[int, Dataflow | None] = {}
+        self._flows: dict[int, Dataflow[Any] | None] = {}
 
     def sizes_of_call(self, address: int, inner: int | None) -> int:
         """Which arguments of this call give the size.
@@ -125,9 +118,9 @@ class Wrappers:
     def uses_result(self, address: int) -> bool | None:
         """None if it is left as the function's own result, were that to have one."""
         with suppress(*_FAILURES):
-            if self._file.machine != arch.X86_64:
-                return None
-            return uses_result(lambda at: self._file.read_some(at, _FEW_INSTRUCTIONS), address)
+            return self._analysis.uses_result(
+                lambda at: self._file.read_some(at, _FEW_INSTRUCTIONS), address
+            )
         return False
 
     def is_inlined_wrapper(self, address: int, depth: int, sizes: int | None) -> bool:
@@ -146,7 +139,9 @@ class Wrappers:
                 kind = _type_of(parameter)
                 if kind is None or kind.shape.tag != DieTag.BASE:
                     continue
-                value = _value_of(parameter, calls[0], call) if call and wanted else None
+                value = (
+                    _value_of(parameter, calls[0], flow, call) if flow and call and wanted else None
+                )
                 if value is not None and any(value & each for each in wanted):
                     return True
                 # The size may have been computed apart, and `void *f(size_t)` is plain enough.
@@ -161,6 +156,19 @@ class Wrappers:
         return ElfFile.load(self._path)
 
     @cached_property
+    def _analysis(self) -> type[Dataflow[Any]]:
+        """An Arm machine does not have the decoder of x86-64."""
+        if self._file.machine == arch.AARCH64:
+            from adidbg.arch.aarch64 import dataflow as arm
+
+            return arm.Dataflow
+        try:
+            from adidbg.arch.x86_64 import dataflow as x86
+        except ImportError as error:
+            raise LookupError(self._path) from error
+        return x86.Dataflow
+
+    @cached_property
     def _tables(self) -> UnwindTables:
         return UnwindTables(self._file)
 
@@ -168,9 +176,7 @@ class Wrappers:
     def _imports(self) -> dict[int, str]:
         return self._file.imports()
 
-    def _flow_at(self, address: int) -> Dataflow | None:
-        if self._file.machine != arch.X86_64:
-            return None
+    def _flow_at(self, address: int) -> Dataflow[Any] | None:
         fde = self._tables.function_at(address)
         if fde and self._tables.starts_in_frame(fde):
             return None
@@ -180,13 +186,15 @@ class Wrappers:
         if extent.start not in self._flows:
             self._flows[extent.start] = None
             code = self._file.read(extent.start, len(extent))
-            self._flows[extent.start] = Dataflow(code, extent.start, self._returns_first)
+            self._flows[extent.start] = self._analysis(code, extent.start, self._returns_first)
         return self._flows[extent.start]
 
     def _import_slot(self, call: Call) -> int | None:
         if call.target is None:
             return call.slot
-        return import_slot(self._file.read_some(call.target, _FEW_INSTRUCTIONS), call.target)
+        return self._analysis.import_slot(
+            self._file.read_some(call.target, _FEW_INSTRUCTIONS), call.target
+        )
 
     def _callee(self, call: Call) -> str:
         imported = self._imports.get(self._import_slot(call) or 0)
@@ -206,7 +214,7 @@ class Wrappers:
         name = self._callee(call)
         return _FIRST if _NEW.match(name) else _ALLOCATORS.get(name, 0)
 
-    def _sizes(self, flow: Dataflow, call: Call, inner: int | None, depth: int) -> int:
+    def _sizes(self, flow: Dataflow[Any], call: Call, inner: int | None, depth: int) -> int:
         if named := self._named_sizes(call):
             return named
         is_local = call.target is not None and self._import_slot(call) is None
@@ -221,7 +229,7 @@ class Wrappers:
             return inner
         # It goes through a pointer or to another module, so any argument may be the size.
         found = 0
-        for number in range(len(arch.ARGUMENTS)):
+        for number in range(len(call.arguments)):
             values = call.argument(number)
             if _is_fixed(values):
                 return 1 << number
@@ -229,7 +237,7 @@ class Wrappers:
             found |= any(mask & (flow.read | _FIRST) & ~flow.not_sizes for mask in own) << number
         return found
 
-    def _passed_on(self, flow: Dataflow, call: Call, sizes: int) -> int:
+    def _passed_on(self, flow: Dataflow[Any], call: Call, sizes: int) -> int:
         origin = Origin.STORED if self._callee(call) == "posix_memalign" else Origin.RESULT
         results = {each.shifted for each in flow.returned if each[:2] == (origin, call.end)}
         factors = _chosen(call, sizes)
@@ -243,18 +251,18 @@ class Wrappers:
         return found
 
 
-def _value_of(parameter: Entry, function: Entry, call: Call) -> Values | None:
+def _value_of(parameter: Entry, function: Entry, flow: Dataflow[Any], call: Call) -> Values | None:
     """At a call in `function`; None if its location does not tell."""
     pc = call.end - 1
     if (constant := constant_value(parameter, pc)) is not None:
         return frozenset({Value(Origin.CONSTANT, constant)})
     stack = {
         name: each.number
-        for name in (arch.SP, arch.FP)
+        for name in (flow.registers.SP, flow.registers.FP)
         for each in call.state[name]
         if each.origin is Origin.STACK
     }
-    machine = FrameContext(pc, stack, arch.WORD_SIZE)
+    machine = FrameContext(pc, stack, flow.cfa_at_entry, names=flow.registers.DWARF_NAMES)
     for piece in pieces(parameter, machine._replace(frame_base=frame_base(function, machine))):
         return call.state.get(piece.register or piece.address)
     return None

@@ -26,6 +26,7 @@ class FrameContext(NamedTuple):
     registers: Mapping[str, int]
     cfa: int | None
     frame_base: int | None = None
+    names: Mapping[int, str] | None = None  # of DWARF's registers, if not those of `arch`
 
 
 def static_address(variable: Entry) -> int | None:
@@ -70,15 +71,16 @@ def pieces(
 ) -> Iterator[LocationPiece]:
     """Up to the first that is a computed value, or takes more than one operation to find."""
     code = _expression(variable, attribute, machine.pc)
+    names = machine.names or arch.DWARF_NAMES
     at = offset = 0
     while at < len(code):
         register, base, distance = None, None, 0
         operation = code[at]
         at += operation != DwOp.PIECE
-        if DwOp.REG0 <= operation < DwOp.REG0 + len(arch.REGISTERS):
-            register = arch.DWARF_NAMES[operation - DwOp.REG0]
-        elif DwOp.BREG0 <= operation < DwOp.BREG0 + len(arch.REGISTERS):
-            base = machine.registers.get(arch.DWARF_NAMES[operation - DwOp.BREG0])
+        if DwOp.REG0 <= operation < DwOp.REG0 + 32 and operation - DwOp.REG0 in names:
+            register = names[operation - DwOp.REG0]
+        elif DwOp.BREG0 <= operation < DwOp.BREG0 + 32 and operation - DwOp.BREG0 in names:
+            base = machine.registers.get(names[operation - DwOp.BREG0])
             distance, at = sleb(code, at)
         elif operation == DwOp.FBREG:
             base = machine.frame_base
