@@ -78,10 +78,17 @@ def _code_of(scope: Scope, owner: _Owner, address: int) -> list[range]:
 def _returns(scope: Scope, thread: int, cfa: int) -> dict[int, int]:
     found = {}
     with closing(scope.host.frames(thread)) as frames, suppress(AdidbgError):
-        outer = dropwhile(lambda frame: frame.register(arch.SP) != cfa, frames)
-        for frame in islice(outer, _MOST_RETURNS):
-            place = frame.register(arch.SP) - arch.WORD_SIZE
-            found[place] = read_word(scope.host, place)
+        calls = dropwhile(lambda call: call[1].register(arch.SP) != cfa, pairwise(frames))
+        for callee, frame in islice(calls, _MOST_RETURNS):
+            if arch.LINK_REGISTER is None:
+                place = frame.register(arch.SP) - arch.WORD_SIZE
+                found[place] = read_word(scope.host, place)
+                continue
+            # It is in the callee's frame record, if that has made one, and may be signed.
+            place = callee.register(arch.FP) + arch.WORD_SIZE
+            word = read_word(scope.host, place)
+            if not (word ^ frame.pc) % (1 << min(arch.linux.ADDRESS_WIDTHS)):
+                found[place] = word
     return found
 
 

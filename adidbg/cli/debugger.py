@@ -15,9 +15,9 @@ from adidbg.cli.options import (
 )
 from adidbg.cli.parser import Options, Parser
 from adidbg.config import Config
-from adidbg.errors import AdidbgError
+from adidbg.errors import AdidbgError, NotOnArm
 from adidbg.lean import Any, Collection, Mapping, NamedTuple, NoReturn, Sequence, signal
-from adidbg.paths import runtime_library
+from adidbg.paths import IS_ARM_HOST, runtime_library
 from adidbg.process.preflight import (
     SHELL,
     address_space_limit,
@@ -69,9 +69,10 @@ def _parser(name: str) -> Parser:
     parser.add_argument("--dump", dest="core_file")
     parser.add_argument("--reported-by-run", action="store_true")
     parser.add_argument("--no-children", action="store_true", help="check only the first process")
-    add_config(parser)
+    add_config(parser, emulates=name == "gdb")
     add_leaks(parser)
-    add_sysroot(parser)
+    if name != "gdb":
+        add_sysroot(parser)
     return parser
 
 
@@ -137,17 +138,26 @@ def prepare(name: str, arguments: Sequence[str], no_new_process: Collection[str]
     ours, theirs, command = _split(parser, arguments)
     chosen = parser.parse_args(ours)
     _refuse_actions(name, chosen)
-    settings = configuration(chosen_config(chosen), destinations(chosen), command[:1])
+    if name == "gdb":  # without an emulator, --sysroot is for a core
+        chosen.sysroot = chosen.guest_root
+        chosen.guest_root = chosen.guest_root if chosen.emulator is not None else None
+    config = chosen_config(chosen)
+    settings = configuration(config, destinations(chosen), command[:1])
     settings |= {"stops": chosen.action == name, "error_status": chosen.error_exitcode}
     settings["reported_by_run"] = chosen.reported_by_run
     core = open_for_debugger(theirs, command, chosen)
-    debugger = find_debugger(
-        "gdb-multiarch" if core and core.is_foreign and name == "gdb" else name
-    )
+    if name == "lldb" and IS_ARM_HOST and not core:
+        raise NotOnArm("`adidbg lldb` on a live process", "use `adidbg gdb`")
+    is_foreign = core.is_foreign if core else bool(config.emulator) and not IS_ARM_HOST
+    debugger = find_debugger("gdb-multiarch" if is_foreign and name == "gdb" else name)
     runtime_library()
     if core:
         return Launch(debugger, list(core.others), [], settings, False, chosen, core)
     options = {word.lstrip("-").partition("=")[0] for word in theirs if word.startswith("-")}
+    if config.emulator:
+        if command:
+            command[0] = examine(find_program(command[0]), config.sysroot)
+        return Launch(debugger, theirs, command, settings, True, chosen)
     executed = as_executed(command) if command else []
     starts = options.isdisjoint(no_new_process)
     static = starts and bool(executed) and is_static(executed[0])

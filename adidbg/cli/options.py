@@ -126,7 +126,7 @@ def add_config(parser: Parser, *, has_debugger: bool = True, emulates: bool = Fa
             "--sysroot",
             dest="guest_root",
             metavar="D",
-            help="where that program's libraries are (default: QEMU_LD_PREFIX)",
+            help="where that program's libraries are, or a core's (default: QEMU_LD_PREFIX)",
         )
     else:
         parser.add_argument("--emulator", dest="refused_emulator")
@@ -236,8 +236,9 @@ def _emulation(options: Options) -> tuple[tuple[str, ...], str | None]:
     text, sysroot = getattr(options, "emulator", None), getattr(options, "guest_root", None)
     if getattr(options, "refused_emulator", None) is not None:
         raise AdidbgError(
-            "--emulator works only with `adidbg run`, not with gdb, lldb, gdbserver, attach or env",
-            "use `adidbg run`, or an Arm machine",
+            "--emulator works only with `adidbg run` and `adidbg gdb`,"
+            " not with lldb, gdbserver, attach or env",
+            "use one of those, or an Arm machine",
         )
     if text is None:
         if sysroot is not None:

@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass
 from adidbg import arch
 from adidbg.commands.command import Answer, Arguments, Command, Option
 from adidbg.commands.context import Context, Process
+from adidbg.engines.debuggee import require_x86
 from adidbg.engines.pool_hooks import ALLOCATORS, PoolAllocator
 from adidbg.errors import AdidbgError
 from adidbg.heap.pools import live_records, shared_lines
@@ -66,6 +67,7 @@ def _position(arguments: Arguments, option: Option) -> int:
 
 
 def run(context: Context, arguments: Arguments) -> Answer:
+    require_x86("`adi pool`", "mark the blocks with adi.h")
     names = arguments.operand.split()
     if len(names) != 2 or names[0] == names[1]:
         raise AdidbgError("`adi pool` needs two functions", f"try `{COMMAND.example}`")

@@ -9,14 +9,14 @@ UNTIL = Option("--until", "step as far as this function, FILE:LINE or *ADDRESS",
 
 
 def run(context: Context, arguments: Arguments) -> Answer:
-    from adidbg.engines.step import Goal
-
     location = arguments.text(UNTIL)
     count = parse_number(arguments.operand, "N") if arguments.operand else None if location else 1
     if count == 0:
         raise AdidbgError("cannot step 0 instructions", "give 1 or more")
     manager = context.checking_manager()
     control, step_engine = manager.control, manager.step_engine
+    from adidbg.engines.step import Goal  # which needs the decoder, so after any refusal
+
     goal = Goal(control.selected_thread(), count, control.locate(location) if location else ())
     before = len(context.report().errors)
     steps = manager.step(goal)

@@ -11,6 +11,7 @@ from adidbg.elf.corefile import TAGGED_PER_BYTE, write_core
 from adidbg.elf.notes import ElfNote, MappedFile, NoteType, files_note, pack_pairs
 from adidbg.errors import AdidbgError
 from adidbg.heap.address import HeapLayout
+from adidbg.patch.loaded import is_stub
 
 
 def own_note(lost: Iterable[tuple[int, int]] = ()) -> ElfNote:
@@ -21,9 +22,8 @@ def file_notes(
     layout: HeapLayout, files: Sequence[MappedFile], modules: Sequence[Module]
 ) -> list[ElfNote]:
     """Keeps adidbg's shared memory and cache from debuggers."""
-    stubs = [range(info.stubs, info.stubs + info.stubs_size) for info in modules]
     starts = {info.patch for info in modules}
-    patches = [f for f in files if f.start in starts or any(f.start in code for code in stubs)]
+    patches = [f for f in files if f.start in starts or any(is_stub(m, f.start) for m in modules)]
     others = [each for each in files if not layout.is_reserved(each.start) and each not in patches]
     return [files_note(others), ElfNote(*PATCHES_NOTE, files_note(patches).data)]
 

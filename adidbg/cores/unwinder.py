@@ -7,15 +7,17 @@ from typing import NamedTuple
 
 from adidbg import arch
 from adidbg.abi.state import Module
+from adidbg.arch.aarch64.linux import signal_context
+from adidbg.arch.aarch64.stubs import CONDITION_FLAGS, saved_by_slow_path
 from adidbg.elf.eh_frame.rules import CFA, Rules, caller_registers
-from adidbg.elf.eh_frame.tables import UnwindTables
+from adidbg.elf.eh_frame.tables import Fde, UnwindTables
 from adidbg.elf.elffile import ElfFile
 from adidbg.elf.intervals import Intervals
 from adidbg.elf.notes import MappedFile
 from adidbg.elf.sections import DAMAGE
 from adidbg.errors import AdidbgError
 from adidbg.heap.state import layout_of
-from adidbg.patch.loaded import PatchedModule
+from adidbg.patch.loaded import is_stub, patched_module
 from adidbg.target import MIN_PAGE, Target, read_word
 
 _INJECTED = "the runtime"  # a static or attached program has it in anonymous memory
@@ -57,12 +59,12 @@ class Unwinder:
             files = [*files, MappedFile(runtime.start, runtime.stop, 0, _INJECTED)]
         self._files = Intervals((each.start, each.end, each) for each in files)
         self._find = find
-        self._patched = [PatchedModule(target, info) for info in modules]
+        self._patched = [patched_module(target, info) for info in modules]
         self._tables = cache(self._read_tables)
         self._all_tables = cache(self._discover_tables)
 
     def in_stub(self, pc: int) -> bool:
-        return any(pc in module.stubs for module in self._patched)
+        return any(is_stub(module.info, pc) for module in self._patched)
 
     def states(self, registers: Mapping[str, int]) -> Iterator[FrameState]:
         """Innermost first, as far as they can be found. A stub's is followed by its program's."""
@@ -119,7 +121,7 @@ class Unwinder:
         return text.unwind
 
     def _out_of_stub(self, state: FrameState) -> FrameState | None:
-        module = next((each for each in self._patched if state.pc in each.stubs), None)
+        module = next((each for each in self._patched if is_stub(each.info, state.pc)), None)
         if module is None:
             return None
         position = module.position(state.pc, is_return=not state.exact)
@@ -170,12 +172,12 @@ class Unwinder:
             return self._after_entry(state)  # a call through a bad pointer
         if arch.LINK_REGISTER:
             with suppress(AdidbgError, *DAMAGE):
-                return self._by_rules(state, *self._rules_at(pc))
+                return self._out_of_slow_path(state, self._by_rules(state, *self._rules_at(pc)))
             return self._by_frame_record(state, arch.LINK_REGISTER)
         return self._by_rules(state, *self._rules_at(pc))
 
-    def _rules_at(self, pc: int) -> tuple[Rules, bool]:
-        """And whether they are a signal frame's. Raises LookupError if there are none."""
+    def _rules_at(self, pc: int) -> tuple[Rules, Fde]:
+        """Raises LookupError if there are none."""
         path, bias = self.bias_at(pc)
         tables = self._tables(path)[1]
         fde = tables.function_at(pc - bias)
@@ -184,7 +186,7 @@ class Unwinder:
             fde = tables.function_at(pc - bias)
         if fde is None:
             raise LookupError(pc)
-        return tables.rules(fde, pc - bias), fde.signal_frame
+        return tables.rules(fde, pc - bias), fde
 
     def _by_frame_record(self, state: FrameState, link_register: str) -> FrameState | None:
         """A function that makes calls has its caller's frame pointer, and where it returns to."""
@@ -206,10 +208,21 @@ class Unwinder:
                 caller[arch.SP] = caller[arch.FP] - record[1] - frame[1]
         return FrameState(caller, False, state.vectors)
 
+    def _out_of_slow_path(self, state: FrameState, caller: FrameState) -> FrameState:
+        """Its rules pass over the stub, and make the site look like a call."""
+        if state.pc in self._runtime and not state.exact and caller.is_frame:
+            saved = saved_by_slow_path(self._target.read, caller.pc, caller.registers[arch.SP])
+            if saved:
+                saved[arch.FLAGS_REGISTER] |= (
+                    state.registers.get(arch.FLAGS_REGISTER, 0) & ~CONDITION_FLAGS
+                )
+                return FrameState(saved, True, state.vectors)
+        return caller
+
     def _path_at(self, address: int) -> str | None:
         return next((mapping.path for mapping in self._files.covering(address)), None)
 
-    def _by_rules(self, state: FrameState, rules: Rules, is_signal_frame: bool) -> FrameState:
+    def _by_rules(self, state: FrameState, rules: Rules, fde: Fde) -> FrameState:
         registers = state.registers
         numbered = {n: registers[name] for n, name in arch.DWARF_NAMES.items() if name in registers}
         found = caller_registers(rules, numbered, self._load)
@@ -217,8 +230,11 @@ class Unwinder:
         caller |= {name: found[n] for n, name in arch.DWARF_NAMES.items() if n in found}
         if arch.PC in caller:
             caller[arch.PC] = self._unsigned(caller[arch.PC])
-        if arch.LINK_REGISTER or not is_signal_frame:
+        if not fde.signal_frame:
             return FrameState(caller, False, state.vectors)
+        if arch.MACHINE == arch.AARCH64:
+            interrupted, vectors = signal_context(self._target.read, registers[arch.SP])
+            return FrameState(interrupted, True, vectors)
         context = registers[arch.SP]
         caller[arch.FLAGS_REGISTER] = self._load(context + arch.linux.CONTEXT_FLAGS_OFFSET)
         return FrameState(caller, True, self._load(context + arch.linux.CONTEXT_VECTORS_OFFSET))

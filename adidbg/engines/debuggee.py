@@ -8,7 +8,7 @@ from adidbg import arch
 from adidbg.abi.memory_map import SERVICES_AT
 from adidbg.abi.patch import Interceptor
 from adidbg.abi.services import Services
-from adidbg.errors import damaged
+from adidbg.errors import NotOnArm, damaged
 from adidbg.heap.state import HeapState
 from adidbg.host import Host, Remover
 from adidbg.target import read_struct
@@ -34,6 +34,11 @@ class Installed(dict[Key, Remover]):
     def keep_exactly(self, keys: Collection[Key], install: Callable[[Key], Remover]) -> None:
         self.remove(self.keys() - keys)
         self.add(keys, install)
+
+
+def require_x86(what: str, fix: str) -> None:
+    if arch.MACHINE != arch.X86_64:
+        raise NotOnArm(what, fix)
 
 
 def heap_of(host: Host) -> HeapState:

@@ -16,7 +16,7 @@ from adidbg.abi.journal import Via
 from adidbg.abi.layout import unpack
 from adidbg.abi.operations import Operation
 from adidbg.abi.patch import Site, SiteKind
-from adidbg.arch.x86_64.debugging import operand_address
+from adidbg.arch.aarch64.stubs import CONDITION_FLAGS, has_scalable_vectors, saved_by_slow_path
 from adidbg.arch.x86_64.registers import SINGLE_STEP_FLAG
 from adidbg.engines.debuggee import heap_of, pc_of, set_pc, write_word
 from adidbg.engines.pool_hooks import PoolHooks
@@ -25,7 +25,7 @@ from adidbg.heap.records import JournalEntry
 from adidbg.heap.state import HeapState
 from adidbg.heap.unwritten import Marks
 from adidbg.host import Host, Remover
-from adidbg.patch.loaded import PatchedModule, PatchedRegion, Position
+from adidbg.patch.loaded import PatchedModule, PatchedRegion, Position, is_stub, patched_module
 from adidbg.target import read_struct, read_word
 
 LOADER_HOOK = "_dl_debug_state"
@@ -58,7 +58,7 @@ class InlineEngine:
         self._retries: dict[int, _Retry] = {}
         self._reported: dict[int, int] = {}  # by thread, the access that it was taken back to
         self.pools = PoolHooks(host)
-        # Under the guard engine SIGSEGV must reach the runtime, which tells real crashes apart.
+        # With guard pages or MTE, SIGSEGV must reach the runtime, which tells real crashes apart.
         self.takes_faults = False
 
     def close(self) -> None:
@@ -86,7 +86,7 @@ class InlineEngine:
 
     def owns(self, pc: int) -> bool:
         """Whether this is code of adidbg's: the runtime, or a stub."""
-        return pc in self._runtime or any(pc in each.stubs for each in self._modules.values())
+        return pc in self._runtime or self.module_of_stub(pc) is not None
 
     def position(self, pc: int) -> Position | None:
         """None outside the stubs."""
@@ -94,7 +94,7 @@ class InlineEngine:
         return module.position(pc) if module else None
 
     def module_of_stub(self, pc: int) -> PatchedModule | None:
-        return next((each for each in self._modules.values() if pc in each.stubs), None)
+        return next((each for each in self._modules.values() if is_stub(each.info, pc)), None)
 
     def position_at_island(self, pc: int) -> Position | None:
         """For a pc in padding, at the island between a short jump and its stub."""
@@ -118,7 +118,7 @@ class InlineEngine:
             return
         info = read_struct(heap, state.Module, heap.header.pending_module)
         self._unpatcher.forget(lambda region: region.module.info.index == info.index)
-        module = self._modules[info.index] = PatchedModule(self._host, info)
+        module = self._modules[info.index] = patched_module(self._host, info)
         places = (*self._host.user_breakpoints(), *self.pools.addresses())
         if not (always or any(address in module.code for address in places)):
             return
@@ -227,7 +227,12 @@ class InlineEngine:
         is_access = error.operation in (Operation.READ, Operation.WRITE)
         # The stop for a use is at its load.
         if (is_access and error.via == Via.INSTRUCTION) or error.operation == Operation.USE:
-            position = self._map_back(thread, from_runtime=True)
+            is_arm = arch.MACHINE == arch.AARCH64
+            position = (
+                self._leave_slow_path(thread)
+                if is_arm
+                else self._map_back(thread, from_runtime=True)
+            )
             if position:
                 self._reported[thread] = position.original
             if position and position.region and position.original == position.region.start:
@@ -256,7 +261,7 @@ class InlineEngine:
             position = self.position(frame.pc) if frame else None
             if not (frame and position and position.region and position.region.can_unpatch):
                 return None
-            if from_runtime and not self._can_retry(position):
+            if not position.is_movable or (from_runtime and not self._can_retry(position)):
                 return None
             names = (*arch.REGISTERS, arch.FLAGS_REGISTER) if from_runtime else (arch.SP,)
             values = {name: frame.register(name) for name in names}
@@ -269,6 +274,28 @@ class InlineEngine:
             self._unpatcher.admit(thread, position.region, position.original)
         self._host.set_registers(thread, values)
         return position
+
+    def _leave_slow_path(self, thread: int) -> Position | None:
+        """On AArch64, where the slow path keeps all the program's registers in one place."""
+        with closing(self._host.frames(thread)) as frames:
+            outside = [f for f in islice(frames, _RUNTIME_DEPTH) if f.pc not in self._runtime]
+            sp = outside[0].register(arch.SP) if outside else 0
+        saved = saved_by_slow_path(self._host.read, outside[0].pc, sp) if outside else None
+        region = self.region_at(saved[arch.PC]) if saved else None
+        if not (saved and region and self._can_retry(Position(region, region.start, 0, {}))):
+            return None
+        # The runtime's system calls have cleared SVE's registers, which only it can put back.
+        for code in (frame.function for frame in outside if frame.pc in region.module.code):
+            if code and has_scalable_vectors(self._host.read(code.start, len(code))):
+                return None
+        if not outside[0].function:
+            return None
+        with closing(self._host.frames(thread)) as frames:
+            saved[arch.FLAGS_REGISTER] |= (
+                next(frames).register(arch.FLAGS_REGISTER) & ~CONDITION_FLAGS
+            )
+        self._host.set_registers(thread, saved)
+        return Position(region, region.start, 0, {})
 
     def _can_retry(self, position: Position) -> bool:
         # A debugger would report its breakpoint at the place again, having stopped elsewhere since.
@@ -303,10 +330,10 @@ class InlineEngine:
             if info.loaded and info.stubs and info.status == state.ModuleStatus.PATCHED:
                 known = self._modules.get(info.index)
                 same = known and (known.info.bias, known.info.stubs) == (info.bias, info.stubs)
-                modules[info.index] = known if known and same else PatchedModule(self._host, info)
+                modules[info.index] = known if known and same else patched_module(self._host, info)
         self._modules = modules
         self.pools.arm(heap)
-        self.takes_faults = bool(heap.header.flags & state.StateFlag.GUARD)
+        self.takes_faults = bool(heap.header.flags & (state.StateFlag.GUARD | state.StateFlag.MTE))
         self._unpatcher.forget(lambda region: region.module not in modules.values())
         return heap
 
@@ -346,7 +373,9 @@ class InlineEngine:
 
     def _path(self, thread: int) -> Iterator[PatchedRegion]:
         """The regions that would mislead the next step."""
-        return (r for r in self.regions_near(thread) if r.misleads_stepping and r.can_unpatch)
+        can_mislead = any(module.can_mislead for module in self._modules.values())
+        near = self.regions_near(thread) if can_mislead else ()
+        return (r for r in near if r.misleads_stepping and r.can_unpatch)
 
     def regions_near(self, thread: int, depth: int | None = None) -> Iterator[PatchedRegion]:
         """The regions that one step might go through, in at most `depth` frames."""
@@ -367,7 +396,11 @@ class InlineEngine:
         if site.kind not in (SiteKind.READ, SiteKind.WRITE):
             return True
         with closing(self._host.frames(thread)) as frames:
-            address = operand_address(site, next(frames).register)
+            frame = next(frames)
+            module = self._module_at(frame.pc)
+            address = module.operand_address(site, frame.register) if module else None
+        if address is None:
+            return True
         heap = HeapState.open(self._host)
         marks = heap and Marks.of(heap)
         if marks and marks.any_at(address, site.size):

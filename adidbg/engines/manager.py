@@ -12,7 +12,7 @@ from adidbg.abi.services import ObservedBlock
 from adidbg.abi.state import StateFlag
 from adidbg.engines.alloc_events import Allocation, AllocEvent, AllocEvents, Filter
 from adidbg.engines.breakpoints import BreakpointTracker
-from adidbg.engines.debuggee import heap_of, services_of
+from adidbg.engines.debuggee import heap_of, require_x86, services_of
 from adidbg.engines.inline import InlineEngine
 from adidbg.errors import AdidbgError
 from adidbg.heap.state import HeapState
@@ -93,6 +93,7 @@ class EngineManager:
     @property
     def step_engine(self) -> "StepEngine":
         if self._step_engine is None:
+            require_x86("`adi step`", "use the debugger's own `stepi`; the checks stay on")
             from adidbg.engines.step import StepEngine
 
             patched = self._engine == "inline"
@@ -102,6 +103,7 @@ class EngineManager:
     @property
     def watch_engine(self) -> "WatchEngine":
         if self._watch_engine is None:
+            require_x86("`adi watch`", "use `adi catch`, or the debugger's own `watch`")
             from adidbg.engines.watch import WatchEngine
 
             patched, automatic = self._engine == "inline", self._engine == "watch"

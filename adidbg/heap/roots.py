@@ -98,7 +98,10 @@ def _own_memory(heap: HeapState) -> list[tuple[int, int]]:
         (header.runtime_base, header.runtime_end),
     ]
     loaded = (module for module in heap.module_infos() if module.loaded)
-    return sorted(own + [(module.stubs, module.stubs + module.stubs_size) for module in loaded])
+    for module in loaded:  # whose stubs may lie on both sides of it
+        stubs = MemoryRegion(module.stubs, module.stubs + module.stubs_size, False)
+        own += _without(stubs, [(module.start, module.end)])
+    return sorted(own)
 
 
 def _without(region: MemoryRegion, holes: Sequence[tuple[int, int]]) -> Iterator[tuple[int, int]]:

@@ -13,7 +13,6 @@ from adidbg.heap.evidence import RawStack
 from adidbg.heap.records import LoadedModule
 from adidbg.heap.sites import with_found_wrappers, with_member_destructors, with_named_wrappers
 from adidbg.model import Frame, Stack
-from adidbg.paths import IS_ARM_HOST
 
 if TYPE_CHECKING:
     from adidbg.elf.wrappers import Wrappers
@@ -109,7 +108,7 @@ class StackResolver:
         return with_found_wrappers(stack, lambda f: self._wrappers_in(loaded.get(f.module or "")))
 
     def _wrappers_in(self, module: LoadedModule | None) -> "Wrappers | None":
-        if module is None or IS_ARM_HOST:  # which has no decoder of x86-64
+        if module is None:
             return None
         # The instruction decoder is slow to import, and not every command needs it.
         from adidbg.elf.wrappers import Wrappers

@@ -5,7 +5,7 @@ Addresses here are the process's, where the patch file has link-time ones.
 
 from bisect import bisect_left, bisect_right
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import compress, count, pairwise
@@ -27,6 +27,7 @@ from adidbg.abi.patch import (
     Trait,
 )
 from adidbg.abi.state import Module
+from adidbg.arch.x86_64.debugging import operand_address
 from adidbg.errors import damaged
 from adidbg.patch.file import PatchFile, split_increments
 from adidbg.patch.paged_file import PagedPatchFile
@@ -54,6 +55,7 @@ class Position:
     original: int  # the instruction that the program is about to execute
     sp_offset: int  # how far the program's sp is above the real one
     saved: Mapping[int, int]  # by register number, where its value is relative to the real sp
+    is_movable: bool = True  # a thread may be taken from here to `original`
 
     @property
     def is_tail_call(self) -> bool:
@@ -62,10 +64,27 @@ class Position:
         return region is None or (region.is_intercepted and self.original == region.start)
 
 
-_NOWHERE = Position(None, 0, 0, {})
+NOWHERE = Position(None, 0, 0, {})
+
+
+def is_stub(info: Module, pc: int) -> bool:
+    """The stubs of a large AArch64 module lie on both sides of it."""
+    return 0 <= pc - info.stubs < info.stubs_size and not info.start <= pc < info.end
+
+
+def patched_module(target: Target, info: Module) -> "PatchedModule":
+    if arch.MACHINE == arch.AARCH64:
+        from adidbg.patch.loaded_aarch64 import ArmModule
+
+        return ArmModule(target, info)
+    return PatchedModule(target, info)
 
 
 class PatchedModule:
+    """As x86-64 has it."""
+
+    can_mislead = True  # some of its regions may mislead a debugger's step
+
     def __init__(self, target: Target, info: Module) -> None:
         self._target = target
         self.info = info
@@ -118,7 +137,7 @@ class PatchedModule:
                 if code[at : at + length] != old[:length]:
                     return None
                 code[at : at + length] = (
-                    _moved(new[:length], drift) if drift and to_stubs else new[:length]
+                    self.moved(new[:length], drift) if drift and to_stubs else new[:length]
                 )
             stretches.append((origin + first, bytes(code)))
         return stretches
@@ -127,9 +146,23 @@ class PatchedModule:
         size = len(arch.SYSCALL)
         return address + size <= self.code.stop and self._target.read(address, size) == arch.SYSCALL
 
+    @staticmethod
+    def moved(code: bytes, distance: int) -> bytes:
+        """For code that ends with a branch to the stubs."""
+        rel32 = (int.from_bytes(code[-4:], "little") + distance) % (1 << 32)
+        return code[:-4] + rel32.to_bytes(4, "little")
+
+    def operand_address(self, site: Site, register: Callable[[str], int]) -> int | None:
+        """For a thread at the site's instruction. None if the access has no one place and size."""
+        return operand_address(site, register)
+
+    def routines_at(self, pc: int) -> int | None:
+        """Where the code starts that stubs call for their checks, if `pc` is in it."""
+        return None
+
     def new_bytes(self, edit: Edit) -> bytes:
         new = edit.new[: edit.length]
-        return _moved(new, self._drift) if edit.to_stubs else new
+        return self.moved(new, self._drift) if edit.to_stubs else new
 
     def region_at(self, address: int) -> "PatchedRegion | None":
         region = self.file.region_at(address - self.origin)
@@ -162,11 +195,11 @@ class PatchedModule:
             return Position(None, origin + entry.address, below, {})
         part = self._increment_with(offset) if self._is_lazy else self.file
         if part is None:
-            return _NOWHERE
+            return NOWHERE
         if offset < header.cold:
             row = part.row_at(offset)
             if row is None or row.original == patch.NO_ORIGINAL:
-                return _NOWHERE
+                return NOWHERE
             original = (
                 origin + row.original + (offset - row.stub if row.shift & patch.ROW_LINEAR else 0)
             )
@@ -174,7 +207,7 @@ class PatchedModule:
             return _position(region, original, row.shift & ~patch.ROW_LINEAR, row.saved, 0)
         within = (offset - header.cold) % patch.COLD_SIZE
         if not self._is_lazy and offset >= header.stubs_size:
-            return _NOWHERE
+            return NOWHERE
         site = (part.increment_site if self._is_lazy else part.site_at)(offset - within)
         original = origin + site.original
         below = RED_ZONE if patch.COLD_CALL <= within < patch.COLD_RETURN else 0
@@ -350,9 +383,3 @@ class PatchedRegion:
             original = pc - self.module.origin
             offset = rows[bisect_left(rows, original, key=lambda row: row.original)].stub
         return self.module.info.stubs + offset
-
-
-def _moved(code: bytes, distance: int) -> bytes:
-    """For code that ends with a rel32."""
-    rel32 = (int.from_bytes(code[-4:], "little") + distance) % (1 << 32)
-    return code[:-4] + rel32.to_bytes(4, "little")

@@ -28,7 +28,12 @@ _QUICK_TICK_SECONDS = 0.001
 _GRACE_SECONDS = 0.25
 # A daemon may add records faster than they are read.
 _DRAIN_SECONDS = 10
-_FOR_ERRORS = ("heap.explain", *["elf.wrappers"] * (not IS_ARM_HOST), "render.text")
+_FOR_ERRORS = (
+    "heap.explain",
+    "elf.wrappers",
+    f"arch.{'aarch64' if IS_ARM_HOST else 'x86_64'}.dataflow",
+    "render.text",
+)
 
 # Is given each new error, leak or crash, and whether its process is not the program's own.
 Listener = Callable[["HeapError | Leak | Crash", bool], None]

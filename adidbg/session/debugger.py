@@ -112,6 +112,12 @@ class DebuggerSession:
         return config._replace(debug_dirs=tuple(filter(None, directories)))
 
     @property
+    def emulation(self) -> tuple[Sequence[str], str] | None:
+        """The command that runs programs, and their sysroot."""
+        config = self._config
+        return (config.emulator, config.sysroot) if config.sysroot else None
+
+    @property
     def folder(self) -> str | None:
         """A private directory, which is removed with the session; None before `start`."""
         return self._server.directory if self._server else None

@@ -95,7 +95,7 @@ def test_programs_that_are_refused(adidbg, machine, arm_build, tmp_path):
     script.chmod(0o755)
     program = arm_build(ECHO)
     assert_refused(adidbg("run", program), "--emulator qemu-aarch64")
-    assert_refused(adidbg("gdb", *machine.options[:2], "--", program), "only with `adidbg run`")
+    assert_refused(adidbg("lldb", *machine.options[:2], "--", program), "only with `adidbg run`")
     assert_refused(adidbg("run", "--engine", "mte", "true"), "x86-64, which has no memory tags")
     assert_refused(machine.checked("/bin/true"), "is an x86-64 program")
     assert_refused(machine.checked(script), "runs no scripts", 126)

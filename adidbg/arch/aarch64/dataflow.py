@@ -107,9 +107,9 @@ class Dataflow(dataflow.Dataflow[int]):
             target, is_conditional = _jump(word, address) or (address + 4, False)
             if _is_return(word):
                 return None
-            if 0 in reads or _is_call(word):  # which has it as its first argument
+            if 0 in reads or _is_call(word) or target is None:  # a call has it as an argument
                 return True
-            if 0 in writes or target is None or _is_stop(word):
+            if 0 in writes or _is_stop(word):
                 return False
             address = address + 4 if is_conditional else target
         return False

@@ -51,17 +51,22 @@ def with_saved_vectors(note: bytes, saved: bytes) -> bytes:
     return vector_note(saved[16:][:_VECTORS_SIZE] + saved[8:16])
 
 
+def signal_context(read: Callable[[int, int], bytes], sp: int) -> tuple[dict[str, int], int]:
+    """The interrupted registers and the address of the vectors, in the signal frame at `sp`."""
+    values = _CONTEXT.unpack(read(sp + _CONTEXT_AT, _CONTEXT.size))
+    return dict(zip(KERNEL_REGISTERS, values, strict=True)), sp + _VECTORS_AT
+
+
 def signal_frame(
     read: Callable[[int, int], bytes], pc: int, sp: int
 ) -> tuple[dict[str, int], int] | None:
-    """The interrupted registers and the address of the vectors, if `pc` returns from a handler.
+    """As `signal_context`, if `pc` returns from a handler.
 
     That code has no unwind rules, and is known by its instructions.
     """
     with suppress(MissingMemory):
         if read(pc, len(_SIGRETURN)) == _SIGRETURN:
-            values = _CONTEXT.unpack(read(sp + _CONTEXT_AT, _CONTEXT.size))
-            return dict(zip(KERNEL_REGISTERS, values, strict=True)), sp + _VECTORS_AT
+            return signal_context(read, sp)
     return None
 
 

@@ -53,8 +53,12 @@ def _unwind(process: GdbProcess, frame: gdb.PendingFrame) -> gdb.UnwindInfo | No
         entry = position.region.stub_for(position.region.start)
         caller |= {arch.PC: word(position.region.return_address), arch.SP: word(sp)}
     else:
-        entry = int(pc)
-        returned = arch.after_return({arch.SP: sp}.__getitem__, partial(read_word, process.host))
+        module = process.engine.module_of_stub(int(pc))
+        entry = (module and module.routines_at(int(pc))) or int(pc)
+        returned = arch.after_return(
+            lambda name: sp if name == arch.SP else int(caller[name]),
+            partial(read_word, process.host),
+        )
         caller |= {name: word(value) for name, value in returned.items()}
     info = frame.create_unwind_info(_FrameId(caller[arch.SP], word(entry)))
     for name, value in caller.items():

@@ -99,6 +99,11 @@ class Removed:
                 breakpoint.delete()
 
 
+def program_environment() -> dict[str, str]:
+    lines = gdb.execute("show environment", to_string=True).splitlines()
+    return {name: value for name, _, value in (line.partition("=") for line in lines)}
+
+
 def debug_dirs() -> list[str]:
     return str(gdb.parameter("debug-file-directory") or "").split(os.pathsep)
 

@@ -5,6 +5,7 @@ import gdb
 from adidbg.hosts import messages
 from adidbg.hosts.gdb.host import connection_type
 from adidbg.hosts.gdb.output import execute_shown, show
+from adidbg.hosts.gdb.remote import is_emulated
 
 
 class GdbLauncher:
@@ -13,7 +14,8 @@ class GdbLauncher:
         gdb.events.new_inferior.connect(self._on_new_inferior)
 
     def restart(self) -> None:
-        if connection_type(gdb.selected_inferior()) == "remote":
+        inferior = gdb.selected_inferior()
+        if connection_type(inferior) == "remote" and not is_emulated(inferior):
             raise messages.cannot_restart("that needs `target extended-remote`")
         users = [each for each in gdb.breakpoints() if each.visible and each.enabled]
         for each in users:

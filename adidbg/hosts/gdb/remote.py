@@ -17,9 +17,18 @@ from adidbg.hosts.gdb.host import GdbHost, connection_type
 from adidbg.session.remote import RemoteRuns, directory_in
 from adidbg.target import MIN_PAGE, RemoteTarget
 
+STUB_SOCKET = "emulator-stub"  # in the run directory
+
+
+def is_emulated(inferior: gdb.Inferior) -> bool:
+    """Whether adidbg has started it under qemu-user, which is a process on this machine."""
+    details = inferior.connection.details if inferior.connection else None
+    return (details or "").endswith(f"/{STUB_SOCKET}")
+
 
 def is_remote(inferior: gdb.Inferior) -> bool:
-    return connection_type(inferior) in ("remote", "extended-remote")
+    is_connected = connection_type(inferior) in ("remote", "extended-remote")
+    return is_connected and not is_emulated(inferior)
 
 
 def _quoted(path: str) -> str:

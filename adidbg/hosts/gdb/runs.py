@@ -9,18 +9,13 @@ from adidbg.engines.inline import EXIT_HOOK
 from adidbg.errors import AdidbgError
 from adidbg.heap.state import HeapState
 from adidbg.hosts.gdb.hooks import hook
-from adidbg.hosts.gdb.host import OwnBreakpoint
+from adidbg.hosts.gdb.host import OwnBreakpoint, program_environment
 from adidbg.hosts.gdb.output import guarded, show, warn
 from adidbg.hosts.gdb.processes import Inferiors
 from adidbg.hosts.gdb.remote import is_remote
 from adidbg.hosts.gdb.stops import RUNTIME_FILE
 from adidbg.model import Exit
 from adidbg.session.debugger import DebuggerSession
-
-
-def _program_environment() -> dict[str, str]:
-    lines = gdb.execute("show environment", to_string=True).splitlines()
-    return {name: value for name, _, value in (line.partition("=") for line in lines)}
 
 
 def _wrapper(variables: dict[str, str], users: str) -> str:
@@ -56,6 +51,7 @@ class Runs:
         self._our_wrapper = ""
         self._replaced: dict[str, tuple[str | None, str]] = {}  # the user's value, and ours
         self._pid = 0
+        self._emulated: object = None
         self._exit_hook: OwnBreakpoint | None = None
         gdb.events.new_objfile.connect(self._on_new_objfile)
         gdb.events.cont.connect(self._on_resume)
@@ -65,6 +61,13 @@ class Runs:
 
     def start(self) -> None:
         self._session.start()
+        if self._emulated:
+            return
+        if emulation := self._session.emulation:
+            from adidbg.hosts.gdb.emulator import EmulatedRuns
+
+            self._emulated = EmulatedRuns(self._session, *emulation)
+            return
         self._prepare()
         # The user may yet change the environment, or set a wrapper.
         for command in ("run", "start", "starti"):
@@ -77,7 +80,7 @@ class Runs:
     def _prepare(self) -> None:
         """Either way of passing the variables first undoes the other, as the user may switch."""
         self._restore_environment()
-        environment = _program_environment()
+        environment = program_environment()
         variables = self._session.environment(environment)
         if gdb.parameter("startup-with-shell"):
             self._wrap(variables)  # with `set environment`, the shell would be checked too
@@ -88,7 +91,7 @@ class Runs:
             gdb.execute(f"set environment {name}={value}")
 
     def _restore_environment(self) -> None:
-        environment = _program_environment()
+        environment = program_environment()
         while self._replaced:
             name, (users, ours) = self._replaced.popitem()
             if environment.get(name) == ours:

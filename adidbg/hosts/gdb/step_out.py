@@ -20,7 +20,7 @@ def _has_arrived(target: gdb.Frame) -> bool:
     return all(location.address != target.pc() for _, location in user_locations())
 
 
-def _commands(target: gdb.Frame, finishes: bool) -> Iterator[str]:
+def _commands(target: gdb.Frame, finishes: bool, skipped: int) -> Iterator[str]:
     line, inner = target.find_sal().line, target.newer()
     assert inner is not None
     if inner.type() == gdb.INLINE_FRAME:
@@ -29,7 +29,7 @@ def _commands(target: gdb.Frame, finishes: bool) -> Iterator[str]:
     else:
         # A `finish` out of a function without symbols gives a front end no reason for its stop.
         target.select()
-        yield f"until *{target.pc():#x}"
+        yield f"until *{target.pc() + skipped:#x}"
     if _has_arrived(target):
         place = target.find_sal()
         if finishes:
@@ -64,10 +64,13 @@ class StepOut:
         self._returning = False  # the first of them is about to resume the program
         self._rest: Iterator[str] = iter(())
 
-    def start(self, target: gdb.Frame, *, finishes: bool) -> None:
-        """Returns to `target`, then goes on to its next line or, if `finishes`, out of it."""
+    def start(self, target: gdb.Frame, *, finishes: bool, skipped: int = 0) -> None:
+        """Returns to `target`, then goes on to its next line or, if `finishes`, out of it.
+
+        It will come back `skipped` bytes past its pc.
+        """
         self._returning = True
-        self._run(_commands(target, finishes))
+        self._run(_commands(target, finishes, skipped))
 
     def start_in_replay(
         self, is_passed: Callable[[gdb.Frame], bool], then: str, *, backward: bool

@@ -17,7 +17,7 @@ from adidbg.hosts.gdb.host import SILENT_STOPS, OwnBreakpoint, user_hits, user_l
 from adidbg.hosts.gdb.output import execute_shown, guarded, show, warn
 from adidbg.hosts.gdb.processes import GdbProcess, Inferiors
 from adidbg.hosts.gdb.recording import goes_backward, is_recording, is_replaying
-from adidbg.hosts.gdb.remote import is_remote
+from adidbg.hosts.gdb.remote import is_emulated, is_remote
 from adidbg.hosts.gdb.step_out import StepOut
 from adidbg.model import Frame
 from adidbg.process.procfs import resting_pcs
@@ -36,7 +36,7 @@ _STEP_RESUME = re.compile(
     re.MULTILINE,
 )
 _LOADER = re.compile(r"/ld-[^/]*\.so[.\d]*$")
-RUNTIME_FILE = re.compile(r"/libadidbg\.so$")
+RUNTIME_FILE = re.compile(r"/libadidbg(-aarch64)?\.so$")
 
 
 @dataclass(frozen=True)
@@ -73,8 +73,12 @@ def _is_users(frame: gdb.Frame) -> bool:
 
 
 def _stop_signal() -> tuple[int, int]:
-    info = gdb.parse_and_eval("$_siginfo")
-    return int(info["si_signo"]), int(info["si_code"])
+    try:
+        info = gdb.parse_and_eval("$_siginfo")
+        return int(info["si_signo"]), int(info["si_code"])
+    except gdb.error:  # an older qemu does not give it
+        by_signal = "It stopped with signal" in gdb.execute("info program", to_string=True)
+        return (signal.SIGINT, 0) if by_signal else (signal.SIGTRAP, _STEP_CODES[0])
 
 
 def _breakpoint_table() -> str:
@@ -197,7 +201,12 @@ class Stops:
         if process := self._inferiors.current():
             # Breakpoints on the allocator must follow its edits, so the runtime cannot write those.
             by_breakpoints = self._inferiors.methods().track == "breakpoints"
-            process.engine.on_module(always=by_breakpoints or not is_remote(process.host.inferior))
+            if is_emulated(process.host.inferior):
+                process.engine.refresh()  # qemu's breakpoints are not in the code
+            else:
+                process.engine.on_module(
+                    always=by_breakpoints or not is_remote(process.host.inferior)
+                )
             if process.engine.takes_faults:
                 gdb.execute("handle SIGSEGV nostop noprint pass", to_string=True)
             process.manager.on_module()
@@ -411,6 +420,15 @@ class Stops:
         if show_it:
             execute_shown("frame")
 
+    def _skipped(self, target: gdb.Frame) -> int:
+        """After a tag fault, the runtime executes the instruction elsewhere."""
+        process, inner = self._inferiors.current(), target.newer()
+        while inner and inner.type() == gdb.INLINE_FRAME:
+            inner = inner.newer()
+        is_interrupted = inner and inner.type() == gdb.SIGTRAMP_FRAME
+        is_tag_fault = process and process.engine.takes_faults and arch.MACHINE == arch.AARCH64
+        return arch.LONGEST_INSTRUCTION if is_interrupted and is_tag_fault else 0
+
     def _step_out(self, step: _UserStep) -> bool:
         """Carries on a step that has ended short of the user's frame. Says whether it had."""
         target = step.frame
@@ -419,5 +437,5 @@ class Stops:
                 return False
             target = next(self._inferiors.program_frames(), None)
         if target:
-            self._stepping_out.start(target, finishes=step.finishes)
+            self._stepping_out.start(target, finishes=step.finishes, skipped=self._skipped(target))
         return target is not None

@@ -25,7 +25,7 @@ _PATCHER_FOLDERS = (
     "patch/aarch64",
     "patch/lazy",
 )
-_NOT_PATCHER = ("patch/loaded.py",)  # it only reads patches
+_NOT_PATCHER = ("patch/loaded.py", "patch/loaded_aarch64.py")  # they only read patches
 _PATCHER_MODULES = {
     "abi": "aarch64 layout memory_map patch",
     "arch/aarch64": "access decode encode",

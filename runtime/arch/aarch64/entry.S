@@ -52,19 +52,20 @@
 
 // Reached from a check routine. The C behind it uses no vector registers, so they need no saving.
 // To an unwinder it was called by the site. x17 stands for the return address, since x30 may be the
-// site's own.
+// site's own. gdb ignores that choice, and needs a rule for the pc, which is number 32.
 function slow_path_entry
     .cfi_return_column 17
-    .cfi_def_cfa_offset STUB_FRAME_SIZE
-    .cfi_offset 16, -STUB_FRAME_SIZE
-    .cfi_offset 30, 16 - STUB_FRAME_SIZE
     .cfi_undefined 17
     add x17, x30, #12           // the stub's last instruction, whose target follows the site
     ldr w16, [x17]
     sbfiz x16, x16, #2, #26
     add x16, x16, x17
     str x16, [sp, #24]
+    .cfi_def_cfa_offset STUB_FRAME_SIZE
+    .cfi_offset 16, -STUB_FRAME_SIZE
+    .cfi_offset 30, 16 - STUB_FRAME_SIZE
     .cfi_offset 17, -8
+    .cfi_offset 32, -8
 label slow_path_entered
     sub sp, sp, #SAVED_SIZE
     .cfi_adjust_cfa_offset SAVED_SIZE
@@ -146,6 +147,7 @@ end_function signal_entry
     in_context \number, (SIGNAL_REGISTERS+8*\number)
     .endr
     in_context 17, (SIGNAL_SP+8)
+    in_context 32, (SIGNAL_SP+8)
     .irp number, 8, 9, 10, 11, 12, 13, 14, 15
     in_context (64+\number), (SIGNAL_VECTORS+16*\number)
     .endr
