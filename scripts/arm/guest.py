@@ -13,7 +13,7 @@ from debian import CHECKOUT, arm_root, made_once, run
 SUITES = ("bookworm", "trixie")
 _PACKAGES = """
     base-files bash binutils busybox-static coreutils dash g++ gdb gdbserver grep libc-bin libc6-dev
-    make python3 python3-venv sed
+    make python3 python3-venv sed util-linux
 """
 _TEST_WHEELS = ("hypothesis", "pyelftools", "pytest", "pytest-xdist")
 _INSTALL_WHEELS = ("editables", "pip")

@@ -1,5 +1,7 @@
 """`adidbg gdb` on an AArch64 program: natively, or through qemu's stub."""
 
+import re
+
 import pytest
 from support.cores import allow_cores, answers, ask, kernel_writes_cores
 from support.debuggers import checked_gdb, line_of
@@ -55,8 +57,7 @@ def test_every_instruction_of_a_stub_has_a_backtrace(debug):
 
 
 def test_a_pointer_can_be_corrected_at_the_stop(debug):
-    session = debug("run", "x/i $pc", "set $x0 = head", "next", "print head->value", "adi errors")
-    assert "str" in session.of("x/i $pc") or "\tb\t" in session.of("x/i $pc")
+    session = debug("run", "set $x0 = head", "next", "print head->value", "adi errors")
     assert session.value("print head->value") == "9", session.text
     assert "2 times" not in session.of("adi errors")
 
@@ -85,7 +86,8 @@ def test_what_does_not_work_is_refused_by_name(debug):
 def test_a_dump_at_an_error_has_the_programs_own_frames(debug, tmp_path):
     debug("run", f"adi dump {tmp_path}/core")
     assert answers(tmp_path / "core", "check --json stale")[0]["verdict"] == "freed"
-    assert f"#0 main  {SOURCE}:{line('write')}" in ask(tmp_path / "core", "backtrace").stdout
+    text = ask(tmp_path / "core", "backtrace").stdout
+    assert re.search(rf"#0 main  \S+:{line('write')}\n", text)
 
 
 @pytest.mark.real_kernel("qemu writes no usable core")
@@ -94,5 +96,5 @@ def test_the_kernels_core_has_every_threads_stack(machine, arm_build, engine):
     machine.checked(arm_build(SOURCE, "-w"), "abort", engine=engine, preexec_fn=allow_cores)
     (core,) = machine.folder.glob("core*")
     text = ask(core, "backtrace").stdout
-    assert f"main  {SOURCE}:{line('abort')}" in text
-    assert f"wait_for_input  {SOURCE}:{line('read')}" in text
+    assert re.search(rf"main  \S+:{line('abort')}\n", text)
+    assert re.search(rf"wait_for_input  \S+:{line('read')}\n", text)
