@@ -29,6 +29,8 @@ _REAL_KERNEL = {
     "child_without_environment": _EXEC,
     "empty_environment": _EXEC,
     "data_limit": _LIMITS,
+    "fork_with_threads": "under qemu-user its children sometimes hang",
+    "select_many_descriptors": "qemu-user aborts on a set of over 1,024 descriptors",
     "own_address_space": _LIMITS,
     "pages_inside_small_block": "qemu-user ignores MADV_REMOVE",
     "seccomp_allow_list": _SECCOMP,
@@ -37,14 +39,35 @@ _REAL_KERNEL = {
     "seccomp_strict": _SECCOMP,
 }
 
-_NOT_WITH_MTE: dict[str, str] = {}
+_REAL_KERNEL_FOR_MTE = {
+    "kernel_structures_freed": "qemu-user's vDSO makes system calls, and checks no tags in them",
+}
+
+_LAST_GRANULE = "it reads within the last 16 bytes of its block, which MTE cannot see"
+_NOT_WITH_MTE = {
+    "plugin_unloaded": _LAST_GRANULE,
+    "straddling_load": _LAST_GRANULE,
+    "socket_results_written_back": "adi_protect needs inline checks",
+}
+
+# These write within the last 16 bytes of a block, so MTE reports them later, by its padding.
+FOUND_BY_PADDING = {
+    "one_byte_past",
+    "plugin_overflow",
+    "sizeof_pointer",
+    "snprintf_overflow",
+    "vectorised_store",
+}
 
 
 def marks_of(name: str, engine: str) -> list[pytest.MarkDecorator]:
-    if reason := _NEVER.get(name) or (engine == "mte" and _NOT_WITH_MTE.get(name)):
-        return [pytest.mark.skip(reason=reason)]
-    return [pytest.mark.real_kernel(_REAL_KERNEL[name])] if name in _REAL_KERNEL else []
+    never = _NEVER | (_NOT_WITH_MTE if engine == "mte" else {})
+    emulated = _REAL_KERNEL | (_REAL_KERNEL_FOR_MTE if engine == "mte" else {})
+    if name in never:
+        return [pytest.mark.skip(reason=never[name])]
+    return [pytest.mark.real_kernel(emulated[name])] if name in emulated else []
 
 
 def named_cases() -> set[str]:
-    return {*FEATURES, *_NEVER, *_REAL_KERNEL, *_NOT_WITH_MTE}
+    tables = FEATURES, FOUND_BY_PADDING, _NEVER, _NOT_WITH_MTE, _REAL_KERNEL, _REAL_KERNEL_FOR_MTE
+    return set().union(*tables)

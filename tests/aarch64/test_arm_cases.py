@@ -1,9 +1,10 @@
 """Every program in tests/cases, and in cases/ here, gets the report that its markers call for."""
 
+import json
 from pathlib import Path
 
 import pytest
-from exclusions import FEATURES, marks_of, named_cases
+from exclusions import FEATURES, FOUND_BY_PADDING, marks_of, named_cases
 from support.arm import ENGINES, OLDEST_CPU
 from support.markers import all_cases
 
@@ -35,6 +36,11 @@ def test_case(case, level, engine, arm_build, machine):
 
     checked = machine.checked("--", *command, engine=engine)
 
+    if engine == "mte" and case.path.stem in FOUND_BY_PADDING:
+        (error,) = json.loads(machine.report_file.read_text())["errors"]
+        assert (checked.returncode, error["kind"]) == (66, "ABW"), checked.stderr
+        assert "padding" in checked.stderr and not case.gaps(case.errors[0], error)
+        return
     case.judge(checked, machine.report_file, lambda: machine.unchecked(*command, check=True).stdout)
 
 

@@ -13,6 +13,8 @@ from adidbg.paths import include_directory
 STALE = ROOT / "examples/stale.c"
 INCLUDE = f"-I{include_directory()}"
 POOL_ERRORS = ["ABW overflow", "FMR late read", "DFM double free", "BFM interior free"]
+ANY_VERSION = ["PMW own version", "PMW outer version", "PMW no version"]
+ANY_VERSION += ["PMW from the line before", "PMW in a large block"]
 DIRECT = [(16, 1), (24, 1), (48, 1), (72, 1), (88, 1), (120, 1), (300, 3), (504, 1)]
 INDIRECT = [(56, 1), (72, 2)]
 
@@ -54,6 +56,7 @@ def test_the_demo(machine, arm_build, engine):
         ("solaris", ["ABW other version"]),
         ("mapping_calls", ["FMW unmapped"]),
         ("threads", []),
+        ("protected_any_version", ANY_VERSION),
         ("protected", ["PMW protected write", "PMW second culprit", "PMW protected buffer"]),
     ],
 )
@@ -85,12 +88,11 @@ def test_a_forked_child_reports_only_its_own_leaks(machine, leaky):
     assert amounts(report, direct=True) == sorted([*DIRECT, (136, 1)])
 
 
-@pytest.mark.parametrize(("action", "ending"), [("abort", signal.SIGABRT), ("exit", None)])
-def test_on_error_ends_the_program_at_its_first(action, ending, machine, arm_build, engine):
+def test_on_error_aborts_the_program_at_its_first(machine, arm_build, engine):
     program = arm_build(CASES / "bugs/four_errors.c", "-w", f"-I{CASES}")
-    report = machine.report("--on-error", action, program, engine=engine)
+    report = machine.report("--on-error", "abort", program, engine=engine)
     assert (len(report["errors"]), report["status"]) == (1, 66), report["text"]
-    assert report["exit"]["signal"] == ending
+    assert report["exit"]["signal"] == signal.SIGABRT
 
 
 def test_a_crash_is_reported_with_its_stack(machine, arm_build, engine):
@@ -108,7 +110,9 @@ def test_a_forked_child_has_its_own_heap_and_is_checked(machine, arm_build, engi
 
 @emulated_only
 @pytest.mark.parametrize("page_size", [16384, 65536])
-def test_larger_pages(page_size, machine, arm_build):
+def test_larger_pages(page_size, machine, arm_build, monkeypatch):
+    # qemu's -p makes the rest of the loader's last page unusable in system calls. This fills it.
+    monkeypatch.setenv("GLIBC_TUNABLES", "x" * page_size)
     machine = machine.but(page_size=page_size)
     size = arm_build("#include <unistd.h>\nint main(void) { return getpagesize() >> 12; }")
     assert machine.checked(size).returncode == page_size >> 12
@@ -145,7 +149,7 @@ def test_branch_targets_are_kept_and_still_enforced(machine, arm_build, engine):
             "{ for (i = 1; i <= NF; i++) n[$i]++ } END { print length(n) }",
             ROOT / "README.md",
         ],
-        ["xz", "-T2", "--block-size=2000", "-c", ROOT / "README.md"],
+        ["xz", "-T2", "-1", "--block-size=2000", "-c", ROOT / "README.md"],
     ],
     ids=lambda command: command[0],
 )

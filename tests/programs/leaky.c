@@ -100,7 +100,11 @@ int main(int argc, char **argv)
                             MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
         *(void **)(sparse + (1L << 35)) = malloc(1011);
         mprotect(sparse, 1L << 36, PROT_READ);
+#ifdef __aarch64__ // the top byte has the version
+        list = (void *)((size_t)malloc(1012) | 0xfcUL << 48);
+#else
         list = (void *)((size_t)malloc(1012) | 0xfffcUL << 48);
+#endif
         for (int i = 0; i < 4; i++)
             start(churn);
         exit(0);

@@ -253,6 +253,12 @@ static void protected_realloc(void)
     }
 }
 
+#ifdef __aarch64__
+#define STORE_BYTE(base, offset) __asm__ volatile("strb wzr, [%0, #" #offset "]" : : "r"(base))
+#else
+#define STORE_BYTE(base, offset) __asm__ volatile("movb $0, " #offset "(%0)" : : "r"(base))
+#endif
+
 static void protected_any_version(void)
 {
     char *pool = malloc(PAGE), *lone = malloc(10);
@@ -272,9 +278,9 @@ static void protected_any_version(void)
         bytes volatile kept = arena + 112;
         kept[0] = 0;
         if (size == PAGE)
-            __asm__ volatile("movb $0, 16(%0)" : : "r"(kept)); // from the line before
+            STORE_BYTE(kept, 16); // from the line before
         else
-            __asm__ volatile("movb $0, 24(%0)" : : "r"(kept)); // in a large block
+            STORE_BYTE(kept, 24); // in a large block
     }
 }
 

@@ -65,7 +65,7 @@ class Case:
         """Every way in which the reported errors differ from the markers."""
         problems = []
         for mark in self.errors:
-            gaps = [self._gaps(mark, error) for error in errors if self._matches(mark, error)]
+            gaps = [self.gaps(mark, error) for error in errors if self._matches(mark, error)]
             problems += min(gaps, key=len, default=[f"missed {mark}"])
         problems += (
             f"unmarked {error['kind']} at line {self._site(error)}"
@@ -87,7 +87,7 @@ class Case:
     def _matches(self, mark: Mark, error: Json) -> bool:
         return self._site(error) == mark.line and error["kind"] in mark.kinds
 
-    def _gaps(self, mark: Mark, error: Json) -> list[str]:
+    def gaps(self, mark: Mark, error: Json) -> list[str]:
         return [
             f"{mark}: the block's `{name}` stack lacks line {line}"
             for name, lines in mark.stacks.items()

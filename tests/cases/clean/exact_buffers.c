@@ -53,7 +53,7 @@ static void files(void)
     OK(fcntl(ends[0], F_GETOWN_EX, NEW(struct f_owner_ex)));
     OK(ioctl(ends[0], FIONREAD, NEW(int)));
     OK(select(ends[0] + 1, BYTES(8), NULL, NULL, NEW(struct timeval)));
-    OK(epoll_ctl(epoll_create1(0), EPOLL_CTL_ADD, ends[0], BYTES(12)));
+    OK(epoll_ctl(epoll_create1(0), EPOLL_CTL_ADD, ends[0], NEW(struct epoll_event)));
     ioctl(open(".", O_RDONLY), FS_IOC_GETFLAGS, NEW(int)); // not every file system has them
     OK(ioctl(terminal, TCGETS, BYTES(36)));
     OK(ioctl(terminal, TIOCGWINSZ, BYTES(8)));
