@@ -13,7 +13,7 @@ from adidbg.engines.pool_hooks import runtime_function
 from adidbg.errors import BadElf, MissingMemory
 from adidbg.heap.records import LoadedModule
 from adidbg.heap.state import HeapState
-from adidbg.patch.interceptors import string_bodies
+from adidbg.patch.strings import string_bodies
 from adidbg.patch.text import Text
 from adidbg.target import MIN_PAGE, Target
 

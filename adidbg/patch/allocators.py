@@ -8,11 +8,8 @@ from collections.abc import Mapping
 from typing import NamedTuple, Protocol
 
 from adidbg.abi.patch import Interceptor
-from adidbg.arch.x86_64.decode import decode
-from adidbg.arch.x86_64.flow import INDIRECT_JUMP, JUMP, LANDING
 from adidbg.elf.elffile import ElfFile
-from adidbg.patch.own_malloc import CallGraph, X86CallGraph, is_self_contained
-from adidbg.patch.text import Text
+from adidbg.patch.own_malloc import CallGraph, is_self_contained
 
 MALLOC_FAMILY = {
     interceptor.name.lower(): interceptor
@@ -56,7 +53,6 @@ _TCMALLOC = _STANDARD | {
 _TC_OPERATOR = re.compile(r"tc_(new(?!\w*_sized)|delete)(array)?(_sized)?(_aligned)?(_nothrow)?")
 _TC_SIZE_METHOD = "_ZN22TCMallocImplementation16GetAllocatedSizeEPKv"
 _JEMALLOC_OPERATORS_HELPER = "_ZL9handleOOMmb"
-_FORWARDER_SIZE = 11  # endbr64, and a jump through a slot with a bnd prefix
 _STATIC_GLIBC = b"__libc_setup_tls"
 
 
@@ -77,22 +73,6 @@ class ModuleCode(Protocol):
     def call_graph(self, names: Mapping[str, int]) -> CallGraph: ...
 
 
-class _X86Code:
-    def __init__(self, text: Text) -> None:
-        self._text = text
-        self.image = text.image
-
-    def only_forwards(self, address: int, operators: set[int]) -> bool:
-        target = _first_jump(self._text, address)
-        if target is None or target in operators:
-            return target is not None
-        slot = _first_jump(self._text, target) if self._text.is_plt(target) else target
-        return slot is not None and self.image.import_at(slot) == "free"
-
-    def call_graph(self, names: Mapping[str, int]) -> CallGraph:
-        return X86CallGraph(self._text, names)
-
-
 def operator_interceptor(name: str) -> Interceptor | None:
     if match := _NEW.fullmatch(name):
         array = match[1] == "a"
@@ -107,10 +87,6 @@ def operator_interceptor(name: str) -> Interceptor | None:
 
 def is_static_glibc(image: ElfFile) -> bool:
     return not image.soname and any(image.static_symbols((_STATIC_GLIBC,)))
-
-
-def find_allocator(text: Text) -> Allocator:
-    return allocator_of(_X86Code(text))
 
 
 def allocator_of(code: ModuleCode) -> Allocator:
@@ -170,16 +146,6 @@ def _member_of(operator: str) -> str | None:
     """Its file in libstdc++.a. The linker names those that have a local symbol."""
     if match := _NEW.fullmatch(operator):
         return f"new_op{'v' * (match[1] == 'a')}{'a' * bool(match[2])}{'nt' * bool(match[3])}.o"
-    return None
-
-
-def _first_jump(text: Text, address: int) -> int | None:
-    """The target, or the slot, of a jump that nothing but endbr64 precedes."""
-    listing = decode(text.image.read_some(address, _FORWARDER_SIZE), address)
-    for index, op in enumerate(listing.ops):
-        if op.flow != LANDING:
-            jumps = op.flow in (JUMP, INDIRECT_JUMP)
-            return listing.targets.get(index) if jumps else None
     return None
 
 

@@ -11,23 +11,24 @@ from adidbg.abi.patch import PATCH_ADDRESSES, Interceptor, SiteKind, Trait
 from adidbg.elf.elffile import ElfFile
 from adidbg.elf.headers import EM_AARCH64
 from adidbg.patch import interceptors, survey
-from adidbg.patch.allocators import Allocator, find_allocator
+from adidbg.patch.allocator_code import find_allocator
+from adidbg.patch.allocators import Allocator
 from adidbg.patch.client_requests import client_requests, request_traits
 from adidbg.patch.context import NO_INTERCEPTOR, FunctionTask
 from adidbg.patch.entry_points import EntryPoints
 from adidbg.patch.function_cache import FunctionCache
-from adidbg.patch.interceptors import StringFunctions
-from adidbg.patch.link import Linker, origin_of, stubs_address
+from adidbg.patch.link import Linker, stubs_address
 from adidbg.patch.patcher import Batch, Patcher
 from adidbg.patch.piece import PlacedPiece
 from adidbg.patch.red_zone import with_free_spill_slots
 from adidbg.patch.sites import sample_sites, unchecked_note
+from adidbg.patch.strings import StringFunctions, find_string_functions
 from adidbg.patch.survey import Summary
 from adidbg.patch.system_calls import with_system_calls
 from adidbg.patch.text import Text
 from adidbg.patch.variant import Checks, Variant, sites_in
 from adidbg.patch.workers import Workers
-from adidbg.patch.write import FILE_ALIGNMENT, Parts, Tables, file_parts
+from adidbg.patch.write import FILE_ALIGNMENT, Parts, Tables, file_parts, origin_of
 
 _BATCH_SIZE = 48 << 10  # bytes of code
 _SURVEY_SHARE, _GENERATE_SHARE = 0.3, 0.6  # of the time
@@ -186,7 +187,7 @@ class _Build:
             found = self._survey(workers)
             strings = StringFunctions()
             if interceptors.is_libc(text.image) and checks is not Checks.NONE:
-                strings = interceptors.find_string_functions(text, found.functions, checks)
+                strings = find_string_functions(text, found.functions, checks)
             linker = Linker(text.image, strings.selections, self._allocator.keeps_registers)
             for done, pieces in enumerate(workers.map(_generate, self._batches(found, strings)), 1):
                 for piece in pieces:

@@ -15,19 +15,14 @@ from adidbg.elf.sections import Sections
 from adidbg.elf.symbols import Symbols
 from adidbg.patch.frames import infer_frames
 from adidbg.patch.reachability import Reachability
+from adidbg.patch.unchecked import is_go
 
-_GO_SECTIONS = (".go.buildinfo", ".gopclntab", ".note.go.buildid")
 _LONGEST_START = 64  # bytes of _start before its call
 
 
 class Discovered(NamedTuple):
     functions: list[FrameProgram]  # by address
     unproven: set[int]  # the starts of those that must not be changed
-
-
-def is_go(image: ElfFile) -> bool:
-    """Go's code runs on stacks that have no room for the runtime, and that its collector walks."""
-    return any(image.loaded_section(name) is not None for name in _GO_SECTIONS)
 
 
 def discover(image: ElfFile, span: range, gaps: list[range]) -> Discovered:

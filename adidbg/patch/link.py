@@ -12,7 +12,6 @@ from adidbg.abi.patch import (
     COLD_SITE,
     COLD_SIZE,
     NO_ORIGINAL,
-    PATCH_ADDRESSES,
     Edit,
     Interceptor,
     PatchRegion,
@@ -27,11 +26,12 @@ from adidbg.arch.x86_64 import checks, encode
 from adidbg.arch.x86_64.encode import JUMP_SIZE, REL32, SHORT_JUMP_SIZE, add_to_word32, write_rel32
 from adidbg.arch.x86_64.registers import R9
 from adidbg.elf.elffile import ElfFile
-from adidbg.patch.interceptors import STRING_INTERCEPTORS, ResolverChoice
+from adidbg.patch.interceptors import STRING_INTERCEPTORS
 from adidbg.patch.piece import InterceptedEntry, Piece, PlacedPiece, load_contents, load_references
 from adidbg.patch.scan import FIRST_SYMBOL, SYMBOL_SPACING
+from adidbg.patch.strings import ResolverChoice
 from adidbg.patch.stubs import NONE_SAVED
-from adidbg.patch.write import FILE_ALIGNMENT, Tables
+from adidbg.patch.write import FILE_ALIGNMENT, Tables, origin_of
 
 _THUNK_SIZE: Final = 32
 # A program that is not position-independent has too little room below it, and its heap above.
@@ -45,11 +45,6 @@ _pack_shortcut: Final = codec(Shortcut).pack
 _pack_undo: Final = codec(Undo).pack
 _SITE_KIND: Final = COLD_SITE + offset_of(Site, "kind")
 _AFTER_SITE_ADDRESS: Final = bytes(size_of(Site) - 4)
-
-
-def origin_of(image: ElfFile) -> int:
-    """What the addresses in its patch count from."""
-    return image.start - image.start % PATCH_ADDRESSES
 
 
 def stubs_address(image: ElfFile, size: int) -> int:

@@ -8,13 +8,9 @@ ones, and copies that the compiler has inlined.
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from itertools import takewhile
 
 from adidbg.abi.patch import Interceptor
-from adidbg.arch.x86_64.decode import Listing
-from adidbg.arch.x86_64.flow import CALL, INDIRECT_CALL, INDIRECT_JUMP, INVALID, NEXT
 from adidbg.elf.elffile import ElfFile
-from adidbg.patch.text import Text
 
 # Library calls that have no effect which the program could miss.
 _HARMLESS = re.compile(
@@ -25,11 +21,7 @@ _HARMLESS = re.compile(
 _FATAL = ("abort", "exit", "_exit", "__assert_fail", "__stack_chk_fail")
 # These share the allocator's variables, and take no block.
 _COMPANIONS = ("mallinfo", "mallinfo2", "mallopt", "malloc_trim", "malloc_stats", "malloc_info")
-_STRAIGHT = (NEXT, CALL)
-_PLT_JUMP_END = 11  # after endbr64 and a bnd prefix
-_FRAME_SETUP_SIZE = 8
 _SURELY_NOT_INLINED = 64  # bytes of code
-_FRAME_SETUP = re.compile(rb"(\xf3\x0f\x1e\xfa)?\x55\x48\x89\xe5")  # push rbp; mov rbp, rsp
 
 
 class Uses:
@@ -107,60 +99,6 @@ class CallGraph(ABC):
             total.accesses |= uses.accesses
             pending += uses.callees
         return found, total
-
-
-class X86CallGraph(CallGraph):
-    def __init__(self, text: Text, names: Mapping[str, int]) -> None:
-        super().__init__(text.image, names)
-        self._text = text
-
-    def extent_at(self, address: int) -> range | None:
-        index = self._text.function_at(address)
-        return None if index is None else self._text.extent(index)
-
-    def all_code(self) -> Iterator[range]:
-        text = self._text
-        found = (*map(text.extent, range(len(text.starts))), *text.code_gaps())
-        return (code for code in found if not text.is_plt(code.start))
-
-    def is_unoptimised(self, function: int) -> bool:
-        return bool(_FRAME_SETUP.match(self._text.read_some(function, _FRAME_SETUP_SIZE)))
-
-    def import_at(self, target: int) -> str | None:
-        if not self._text.is_plt(target):
-            return None
-        slots = self._text.listing(target, target + _PLT_JUMP_END).targets
-        return self.import_in(slots[min(slots)])
-
-    def uses_of(self, code: range, *, while_alive: bool = False) -> Uses:
-        text, uses = self._text, Uses()
-        listing = text.listing(code.start, code.stop)
-        fatal = self._fatal_paths(listing) if while_alive else set()
-        for index, op in enumerate(listing.ops):
-            if index in fatal:
-                continue
-            target = listing.targets.get(index, 0 if text.image.pic else op.constant)
-            uses.accesses |= bool(op.accesses)
-            if target in self.imports:
-                uses.imports.add(self.imports[target])
-            elif op.flow in (INDIRECT_CALL, INVALID):
-                uses.opaque = True
-            elif op.flow == INDIRECT_JUMP and (op.rip_field or not op.accesses):
-                uses.opaque = True  # perhaps only a switch
-            elif self.is_variable(target):
-                uses.variables.add(target)
-            elif op.relative and not op.rip_field and target not in code:
-                self.add_callee(uses, target)
-        return uses
-
-    def _fatal_paths(self, listing: Listing) -> set[int]:
-        """The instructions that lead straight to the process's end, as after running out."""
-        found: set[int] = set()
-        for index, target in listing.targets.items():
-            if listing.ops[index].flow == CALL and self.is_fatal(target):
-                before = range(index, -1, -1)
-                found.update(takewhile(lambda at: listing.ops[at].flow in _STRAIGHT, before))
-        return found
 
 
 def is_self_contained(module: CallGraph, entries: Sequence[tuple[Interceptor, int]]) -> bool:

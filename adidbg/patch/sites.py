@@ -9,10 +9,9 @@ from adidbg.arch.x86_64.access import MemoryAccess
 from adidbg.arch.x86_64.decode import Listing, is_implausible
 from adidbg.arch.x86_64.flow import CALL, ENDS, INDIRECT_CALL, RETURN
 from adidbg.arch.x86_64.registers import RAX, RBP
-from adidbg.elf.elffile import ElfFile
 from adidbg.patch.context import Context
-from adidbg.patch.discovery import is_go
 from adidbg.patch.text import Text
+from adidbg.patch.unchecked import coverage_note
 from adidbg.patch.variant import Checks
 
 _ZEROS: Final = MemoryAccess(SiteKind.WRITE, 1, RAX)  # two zero bytes decode as `add [rax], al`
@@ -99,24 +98,6 @@ def unchecked_note(text: Text, checks: Checks, gap_sites: int, unhooked: int) ->
     unproven = [text.extent(i) for i in map(text.function_at, text.unproven) if i is not None]
     sites = gap_sites + sum(estimate_sites(text.listing(f.start, f.stop), checks) for f in unproven)
     return coverage_note(text.image, sites, unhooked)
-
-
-def coverage_note(image: ElfFile, sites: int, unhooked: int) -> str:
-    """`sites` are those outside the proven code."""
-    if sites and is_go(image):
-        return "its Go code runs on stacks too small for checks; only its C code has them"
-    notes = []
-    if sites:
-        notes.append(
-            f"about {sites:,} of its access sites are in code that has no unwind tables;"
-            " build that with -fasynchronous-unwind-tables, or keep its symbols"
-        )
-    if unhooked > 0:
-        notes.append(
-            f"{unhooked} of its system calls cannot be hooked, and a child forked by one would"
-            " share its parent's heap"
-        )
-    return "; ".join(notes)
 
 
 def _is_wanted(access: MemoryAccess, checks: Checks) -> bool:

@@ -3,10 +3,10 @@
 from typing import Final, NamedTuple
 
 from adidbg.arch.x86_64.flow import SYSCALL
-from adidbg.patch.discovery import is_go
 from adidbg.patch.scan import ACCESSES, CALLS, JUMPS, TAKES_ADDRESS, Scan, scan_code
 from adidbg.patch.sites import estimate_sites, likely_code
 from adidbg.patch.text import Text
+from adidbg.patch.unchecked import is_go
 from adidbg.patch.variant import Checks
 
 _LARGEST_GAP: Final = 48 << 10  # that is decoded at once

@@ -4,6 +4,7 @@ from typing import Final
 
 from adidbg.abi.layout import codec, size_of
 from adidbg.abi.patch import (
+    PATCH_ADDRESSES,
     PATCH_MAGIC,
     Edit,
     FunctionExtent,
@@ -13,6 +14,7 @@ from adidbg.abi.patch import (
     Shortcut,
     Undo,
 )
+from adidbg.elf.elffile import ElfFile
 from adidbg.patch.file import checksum, sum_of_words
 
 FILE_ALIGNMENT: Final = 4096  # of stubs that are mapped from the file
@@ -99,3 +101,8 @@ def file_parts(tables: Tables, note: str, stubs_alignment: int, **fields: int) -
         total = checksum(_pack_header(*header)) + sum(map(sum_of_words, file.parts))
     header[_CHECKSUM] = total % (1 << 64)
     return [_pack_header(*header), *file.parts]
+
+
+def origin_of(image: ElfFile) -> int:
+    """What the addresses in its patch count from."""
+    return image.start - image.start % PATCH_ADDRESSES

@@ -2,6 +2,8 @@
 
 import ast
 import re
+import subprocess
+import sys
 from collections.abc import Iterator
 from importlib.util import resolve_name
 
@@ -79,3 +81,13 @@ def test_only_arch_and_the_patcher_name_registers():
 
 def test_only_the_address_module_takes_pointers_apart():
     assert lines_matching("VERSION_SHIFT", ("arch/", "patch/", "abi/", "heap/address.py")) == []
+
+
+def test_patching_aarch64_needs_no_decoder_of_x86_64():
+    """An Arm machine has none."""
+    script = (
+        "import sys; sys.modules['iced_x86'] = None;"
+        "import adidbg.patch.aarch64.build, adidbg.patch.delivery.worker"
+    )
+    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr

@@ -17,10 +17,9 @@ from adidbg.patch.aarch64.link import Linker
 from adidbg.patch.aarch64.sites import SiteFinder, Sites
 from adidbg.patch.aarch64.strings import StringFunctions
 from adidbg.patch.allocators import Allocator, allocator_of
-from adidbg.patch.link import origin_of
-from adidbg.patch.sites import coverage_note
+from adidbg.patch.unchecked import coverage_note
 from adidbg.patch.variant import Checks, Variant, sites_in
-from adidbg.patch.write import Parts, Tables, file_parts
+from adidbg.patch.write import Parts, Tables, file_parts, origin_of
 
 LOADER: Final = "ld-linux-aarch64.so.1"
 _LARGEST_MODULE: Final = 8 * BRANCH_REACH

@@ -14,7 +14,7 @@ from adidbg.elf.eh_frame.tables import Fde, UnwindTables
 from adidbg.elf.sections import Sections
 from adidbg.elf.symbols import Symbols
 from adidbg.patch.aarch64.instructions import Instructions, both, members
-from adidbg.patch.discovery import is_go
+from adidbg.patch.unchecked import is_go
 
 _NOT: Final = bytes((1, 0)) + bytes(254)
 _UNALLOCATED: Final = top_bytes(decode.is_unallocated)

@@ -22,8 +22,7 @@ from adidbg.patch.aarch64 import checks
 from adidbg.patch.aarch64.checks import ALWAYS, SITE_STUB, Check
 from adidbg.patch.aarch64.detours import Detours
 from adidbg.patch.aarch64.instructions import Instructions
-from adidbg.patch.link import origin_of
-from adidbg.patch.write import Tables, fill_column
+from adidbg.patch.write import Tables, fill_column, origin_of
 
 _STUB_WORDS: Final = SITE_STUB_SIZE // SIZE
 _LOWEST_ADDRESS: Final = 2 * LARGEST_PAGE + LINKS_BEFORE  # that the runtime maps stubs at

@@ -9,7 +9,7 @@ import sys
 from importlib.machinery import EXTENSION_SUFFIXES, ExtensionFileLoader, ModuleSpec
 
 from adidbg.patch.delivery.cache import patcher_version
-from adidbg.paths import PACKAGE
+from adidbg.paths import IS_ARM_HOST, PACKAGE
 
 VARIABLE = "ADIDBG_COMPILED"
 GROUP = "adidbg_patcher"  # mypyc's name for the modules together
@@ -29,7 +29,7 @@ MODULES = [
 
 
 def is_wanted() -> bool:
-    return os.environ.get(VARIABLE) != "0"
+    return os.environ.get(VARIABLE) != "0" and not IS_ARM_HOST
 
 
 def library_path() -> str:
@@ -39,7 +39,7 @@ def library_path() -> str:
 def obstacle() -> str | None:
     """Why the library is not to be loaded."""
     if not is_wanted():
-        return f"{VARIABLE} is 0"
+        return "only x86-64's is compiled" if IS_ARM_HOST else f"{VARIABLE} is 0"
     if not os.path.isfile(library_path()):
         return "it has not been compiled from these sources for this Python"
     return None

@@ -8,6 +8,7 @@ import gc
 import marshal
 import os
 import time
+from typing import TYPE_CHECKING
 
 from adidbg import importer
 from adidbg.patch.delivery import compiled
@@ -16,8 +17,8 @@ importer.install()
 _WHICH_PATCHER = compiled.load()
 
 from adidbg.elf.elffile import ElfFile
+from adidbg.elf.headers import EM_AARCH64
 from adidbg.errors import AdidbgError, BadElf
-from adidbg.patch.build import build_parts
 from adidbg.patch.delivery.cache import Cache, stat_key
 from adidbg.patch.delivery.jobs import (
     QUEUE_FD,
@@ -28,10 +29,12 @@ from adidbg.patch.delivery.jobs import (
     receive,
     send,
 )
-from adidbg.patch.delivery.lazy_patches import LazyPatches
 from adidbg.patch.delivery.store import PatchStore, load_elf
 from adidbg.patch.variant import Checks, Variant
 from adidbg.patch.write import Parts
+
+if TYPE_CHECKING:
+    from adidbg.patch.delivery.lazy_patches import LazyPatches
 
 _FLUSH_EVERY = 200  # entries of the function cache, while requests keep coming
 _LEAST_CACHED = 2 << 10  # bytes of code; less is patched sooner than looked up
@@ -49,7 +52,9 @@ class _Worker:
         self._number = setup.number
         self._looks_ahead = len(os.sched_getaffinity(0)) > 1
         if setup.number is not None:
-            self._lazy = LazyPatches(self._variant, self._store, self._tell_stopped)
+            from adidbg.patch.delivery import lazy_patches
+
+            self._lazy = lazy_patches.LazyPatches(self._variant, self._store, self._tell_stopped)
 
     def serve(self) -> None:
         self._tell(Message.VERBOSE, _WHICH_PATCHER)
@@ -120,6 +125,13 @@ class _Worker:
             if time.monotonic() - told > _PROGRESS_SECONDS:
                 told = time.monotonic()
                 self._tell(Message.PROGRESS, f"{fraction:.3f}")
+
+        # An Arm machine has no decoder of x86-64 to import.
+        if image.machine == EM_AARCH64:
+            from adidbg.patch.aarch64 import build
+
+            return build.build_parts(image, self._variant, job.skip, progress)
+        from adidbg.patch.build import build_parts
 
         code = sum(each.end - each.address for each in image.segments if each.executable)
         functions = self._store.functions_for(job.path) if code >= _LEAST_CACHED else None

@@ -14,7 +14,7 @@ from adidbg.arch.x86_64.encode import JUMP_SIZE
 from adidbg.arch.x86_64.patterns import LONGEST_INSTRUCTION
 from adidbg.errors import AdidbgError
 from adidbg.patch import interceptors, survey
-from adidbg.patch.allocators import find_allocator
+from adidbg.patch.allocator_code import find_allocator
 from adidbg.patch.context import NO_INTERCEPTOR, FunctionTask
 from adidbg.patch.file import PatchFile
 from adidbg.patch.function_cache import FunctionCache
