@@ -150,7 +150,7 @@ class Config(NamedTuple):
             gs=copies and is_inline and self.gs and not self.is_arm and has_bmi2(),
             checks=self.checks if is_inline else Checks.HEAP,
             marks=self.uninit,
-            emulated=bool(self.emulator),
+            emulated_tags=bool(self.emulator) and self.engine == "mte",
         )
 
     def settings(self, base: Settings, directory: str, prefix: str) -> str:

@@ -98,9 +98,10 @@ def _own_memory(heap: HeapState) -> list[tuple[int, int]]:
         (header.runtime_base, header.runtime_end),
     ]
     loaded = (module for module in heap.module_infos() if module.loaded)
-    for module in loaded:  # whose stubs may lie on both sides of it
-        stubs = MemoryRegion(module.stubs, module.stubs + module.stubs_size, False)
-        own += _without(stubs, [(module.start, module.end)])
+    for module in loaded:
+        end = module.stubs + module.stubs_size
+        # If the stubs lie on both sides of it, the program may have anything between them.
+        own += [] if module.stubs < module.start < end else [(module.stubs, end)]
     return sorted(own)
 
 

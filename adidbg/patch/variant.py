@@ -25,7 +25,7 @@ class Variant(NamedTuple):
     # For testing the patcher: function copies fill all that it believes dead with garbage.
     poisoned: bool = False
     marks: bool = False  # of unwritten bytes, which are at the base of gs
-    emulated: bool = False  # by qemu-user, whose `dc zva` takes no tagged pointer
+    emulated_tags: bool = False  # MTE in qemu-user, whose `dc zva` then takes no tagged pointer
 
     @property
     def can_be_lazy(self) -> bool:
@@ -35,7 +35,7 @@ class Variant(NamedTuple):
     def name(self) -> str:
         """Short, and safe in a file name."""
         shape = ("copies" if self.function_copies else "trampolines") + "-poisoned" * self.poisoned
-        shape += "-marks" * self.marks + "-emulated" * self.emulated
+        shape += "-marks" * self.marks + "-emulated" * self.emulated_tags
         return f"{shape}-{'gs' if self.gs else 'portable'}-{self.checks.value}"
 
 

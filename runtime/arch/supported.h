@@ -15,6 +15,7 @@
 #define HAS_LINK_REGISTER 1
 #define HAS_RESULT_REGISTER 1 // for the address of a returned structure, which is then no argument
 #define HAS_ONE_PAGE_SIZE 0
+#define HAS_TWO_PARTS 1     // of stubs, for a module that a branch cannot cross
 #else
 #define HAS_VIEWS 1
 #define HAS_CHECK_TABLE 1
@@ -28,4 +29,5 @@
 #define HAS_LINK_REGISTER 0
 #define HAS_RESULT_REGISTER 0
 #define HAS_ONE_PAGE_SIZE 1
+#define HAS_TWO_PARTS 0
 #endif

@@ -104,6 +104,9 @@ struct module *add_module(const struct loaded_file *file, bool exempt)
     if (!module)
         return NULL;
     store_release(&module->loaded, true);
+    // The loader's patch has no checks, and edits only what an emulator cannot do with tags.
+    if (HAS_MTE_ENGINE && exempt && settings.options & OPTION_MTE && !failed(file->descriptor))
+        apply_patch(module, file);
     module->status = exempt ? MODULE_STATUS_EXEMPT : apply_patch(module, file);
     if (HAS_LAZY_PATCHES && lazy_state_of(module))
         start_lazy_patch(module, file);
@@ -115,8 +118,7 @@ struct module *add_module(const struct loaded_file *file, bool exempt)
     }
 
     if (module->patch && !*(const char *)module->note)
-        store_release(&module->note,
-                      (u64)keep_text((const char *)module->patch + patch_of(module)->note));
+        store_release(&module->note, (u64)keep_text(note_of(module)));
 
     if (module->traits & (TRAIT_OWN_MALLOC | TRAIT_OWN_OPERATORS) ||
         (!exempt && !module->patch)) { // it may have either

@@ -16,11 +16,16 @@ struct module *module_at(u64 pc)
     return NULL;
 }
 
+INLINE bool is_between_parts(const struct module *module, u64 offset)
+{
+    return HAS_TWO_PARTS && offset >= patch_of(module)->cold && offset < patch_of(module)->cold_at;
+}
+
 struct module *module_with_stub(u64 pc)
 {
     EACH_LOADED_MODULE (module) {
         u64 size = load_acquire(&module->stubs_size); // which is set last
-        if (pc - module->stubs < size)
+        if (pc - module->stubs < size && !is_between_parts(module, pc - module->stubs))
             return module;
     }
     return NULL;

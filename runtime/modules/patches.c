@@ -1,79 +1,17 @@
-// Maps the stubs of a module's patch and edits its code. A patch goes in whole or not at all.
-#include <sys/resource.h>
-
+// Maps the stubs of a module's patch and edits its code. A patch goes in whole or not at all,
+// but for the upper part of one that has two.
+#include "modules/patches.h"
 #include "journal/debugger.h"
 #include "modules/patch_budget.h"
 #include "modules/patch_file.h"
-#include "modules/patches.h"
-
-#define LEAST_STACK_GAP (128 * MIB) // whatever the limit, which a program may raise
-#define STACK_GUARD (2 * MIB)
-
-u64 first_stack_top;
-
-static bool within_reach(const struct module *module, u64 address, u64 size)
-{
-    return max(module->end, address + size) - min(module->start, address) < STUB_REACH;
-}
-
-static bool reserve_at(u64 address, u64 size)
-{
-    return address >= 16 * PAGE &&
-           map_memory(address, size, PROT_NONE, PRIVATE_MEMORY | MAP_FIXED_NOREPLACE) ==
-               (long)address;
-}
-
-INLINE u64 next_distance(u64 distance) { return distance + max(4 * MIB, distance / 8 & -PAGE); }
-
-// The lowest address that the kernel has left for the first thread's stack, or 0 if unknown.
-static u64 stack_floor(void)
-{
-    struct rlimit limit;
-    u64 top = first_stack_top;
-    if (sys(getrlimit, RLIMIT_STACK, &limit) || limit.rlim_cur >= top)
-        return 0;
-    return top - min(top, max(limit.rlim_cur, LEAST_STACK_GAP) + STACK_GUARD);
-}
-
-// For a small library in a hole among the first ones, when large ones have taken all below it.
-// Under qemu-user that is its cache of code, and there is room above the first stack too.
-static u64 place_above(const struct module *module, u64 size)
-{
-    u64 floor = stack_floor(), first = round_up(module->end, PAGE);
-    for (u64 address = first; within_reach(module, address, size);
-         address = first + next_distance(address - first)) {
-        bool spares_stack =
-            address + size <= floor || (first_stack_top && address > first_stack_top);
-        if (spares_stack && reserve_at(address, size))
-            return address;
-    }
-    return 0;
-}
-
-// Addresses for the stubs: those they are linked for if possible, since they then need no change.
-static u64 place_stubs(const struct module *module, u64 wanted, u64 size)
-{
-    if (reserve_at(wanted, size))
-        return wanted;
-    long chosen = map_memory(0, size, PROT_NONE, PRIVATE_MEMORY); // which is usually near
-    if (!failed(chosen) && within_reach(module, chosen, size))
-        return chosen;
-    if (!failed(chosen))
-        sys(munmap, chosen, size);
-    for (u64 distance = next_distance(0); distance < min(STUB_REACH, wanted);
-         distance = next_distance(distance))
-        if (within_reach(module, wanted - distance, size) && reserve_at(wanted - distance, size))
-            return wanted - distance;
-    // A module below the kernel's choice may be the program, whose break grows upwards.
-    return !failed(chosen) && (u64)chosen < module->start ? place_above(module, size) : 0;
-}
 
 void slide_stubs(const struct module *module, const struct patch_header *part)
 {
     long slide = stub_slide(module);
     const u32 *fixups = TABLE_OF(part, fixups);
     for (u32 i = 0; slide && i < part->fixup_count; i++)
-        move_target((u8 *)module->stubs + fixups[i] + sizeof(u32), -slide);
+        if (!lacks_upper_part(module) || fixups[i] < module->stubs_size)
+            move_target((u8 *)module->stubs + fixups[i] + sizeof(u32), -slide);
 }
 
 static bool write_links(struct links *links)
@@ -86,34 +24,57 @@ static bool write_links(struct links *links)
     return !sys(mprotect, links, LINKS_BEFORE, PROT_READ);
 }
 
+// Bytes of the patch's stubs, from `start` on, that run at `address`.
+struct part {
+    u64 address, start, size;
+};
+
+static bool map_part(const struct module *module, struct part part, long file)
+{
+    return !part.size ||
+           !failed(sys(mmap, part.address, round_up(part.size, PAGE), PROT_READ | PROT_EXEC,
+                       MAP_PRIVATE | MAP_FIXED, file, patch_of(module)->stubs + part.start));
+}
+
+static bool copy_part(const struct module *module, struct part part)
+{
+    if (part.size && failed(map_memory(part.address, round_up(part.size, PAGE), READ_WRITE,
+                                       PRIVATE_MEMORY | MAP_FIXED | MAP_POPULATE)))
+        return false;
+    const u8 *stubs = TABLE_OF(patch_of(module), stubs);
+    copy_bytes((void *)part.address, stubs + part.start, part.size);
+    return true;
+}
+
+static bool make_executable(struct part part)
+{
+    if (!part.size)
+        return true;
+    flush_code(part.address, part.size);
+    return !failed(sys(mprotect, part.address, round_up(part.size, PAGE), PROT_READ | PROT_EXEC));
+}
+
 static u32 map_stubs(struct module *module, long file)
 {
     const struct patch_header *patch = patch_of(module);
-    u64 size = round_up(patch->stubs_size, PAGE);
-    if (!size)
+    if (!patch->stubs_size)
         return MODULE_STATUS_PATCHED;
-    u64 room = max(size, patch->stubs_room);
-    u64 wanted = module->bias + patch->stubs_address - LINKS_BEFORE;
-    u64 links = place_stubs(module, wanted, LINKS_BEFORE + room);
-    if (!links)
+    if (!place_stubs(module) || !write_links((struct links *)(module->stubs - LINKS_BEFORE)))
         return MODULE_STATUS_NO_ROOM;
-    u64 stubs = module->stubs = links + LINKS_BEFORE;
-    store_release(&module->stubs_size, room);
-    if (!write_links((struct links *)links))
-        return MODULE_STATUS_NO_ROOM;
+    u64 split = upper_part_at(patch) ? patch->cold : patch->stubs_size;
+    struct part lower = {module->stubs, 0, split};
+    struct part upper = {module->stubs + upper_part_at(patch), split,
+                         lacks_upper_part(module) ? 0 : patch->stubs_size - split};
     // Mapping fails where the cache is mounted noexec.
-    if (!(stub_slide(module) && patch->fixup_count) &&
-        !failed(sys(mmap, stubs, size, PROT_READ | PROT_EXEC, MAP_PRIVATE | MAP_FIXED, file,
-                    patch->stubs)))
+    if (!(stub_slide(module) && patch->fixup_count) && map_part(module, lower, file) &&
+        map_part(module, upper, file))
         return MODULE_STATUS_PATCHED;
 
-    if (failed(map_memory(stubs, size, READ_WRITE, PRIVATE_MEMORY | MAP_FIXED | MAP_POPULATE)))
+    if (!copy_part(module, lower) || !copy_part(module, upper))
         return MODULE_STATUS_NO_ROOM;
-    copy_bytes((void *)stubs, (const u8 *)patch + patch->stubs, patch->stubs_size);
     slide_stubs(module, patch);
-    flush_code(stubs, patch->stubs_size);
-    return failed(sys(mprotect, stubs, size, PROT_READ | PROT_EXEC)) ? MODULE_STATUS_READ_ONLY
-                                                                     : MODULE_STATUS_PATCHED;
+    return make_executable(lower) && make_executable(upper) ? MODULE_STATUS_PATCHED
+                                                            : MODULE_STATUS_READ_ONLY;
 }
 
 static bool in_code(const struct loaded_file *file, u64 address, u64 size)
@@ -167,6 +128,28 @@ void edited_bytes(const struct module *module, const struct edit *edit, u8 *byte
         move_target(bytes + edit->length, stub_slide(module));
 }
 
+// An edit that leads forwards goes to the upper part.
+static bool has_its_stub(const struct module *module, const struct edit *edit)
+{
+    return !lacks_upper_part(module) || jump_target((u64)edit->new) < (u64)edit->new;
+}
+
+static void count_lost_edits(struct module *module)
+{
+    EACH_EDIT (edit, patch_of(module))
+        module->checked -= module->checked && !has_its_stub(module, edit);
+    module->traits |= TRAIT_MISSES_REQUESTS;
+}
+
+const char *note_of(const struct module *module)
+{
+    return lacks_upper_part(module)
+               ? "it is too large for a branch to cross, and there were no free addresses above it "
+                 "for the checks and system calls of its later code; split it, or link it into "
+                 "the program"
+               : (const char *)module->patch + patch_of(module)->note;
+}
+
 static u32 write_edits(const struct module *module, const struct loaded_file *file)
 {
     const struct patch_header *patch = patch_of(module);
@@ -189,7 +172,8 @@ static u32 write_edits(const struct module *module, const struct loaded_file *fi
     bool matches = edit == end;
     const struct edit *unflushed = first;
     for (edit = first; matches && edit < end; edit++) {
-        edited_bytes(module, edit, (u8 *)patch_origin(module) + edit->address);
+        if (has_its_stub(module, edit))
+            edited_bytes(module, edit, (u8 *)patch_origin(module) + edit->address);
         // A flush waits for every processor, so there is one for each page.
         if (edit + 1 == end || edit[1].address / LEAST_PAGE != edit->address / LEAST_PAGE) {
             flush_code(patch_origin(module) + unflushed->address,
@@ -215,6 +199,8 @@ static u32 try_patch(struct module *module, const struct loaded_file *file, bool
         module->traits = patch->traits;
         status = map_stubs(module, patch_file);
     }
+    if (lacks_upper_part(module))
+        count_lost_edits(module);
     module->status = status;
     sys(close, patch_file);
     if (status == MODULE_STATUS_PATCHED && patch->edit_count)
@@ -228,7 +214,7 @@ static u32 try_patch(struct module *module, const struct loaded_file *file, bool
 
 static long addresses_taken(const struct module *module)
 {
-    return module->stubs_size + (module->patch ? mapped_size(patch_of(module)) : 0);
+    return stubs_extent(module) + (module->patch ? mapped_size(patch_of(module)) : 0);
 }
 
 static u32 try_within_budget(struct module *module, const struct loaded_file *file,
@@ -256,10 +242,8 @@ void unmap_patch(struct module *module)
 {
     long taken = addresses_taken(module);
     open_patch_budget();
-    if (module->stubs_size)
-        sys(munmap, module->stubs - LINKS_BEFORE, LINKS_BEFORE + module->stubs_size);
+    free_stub_places(module);
     unmap_patch_file(module);
     module->traits &= ~TRAIT_LAZY;
-    module->stubs = module->stubs_size = 0;
     close_patch_budget(-taken);
 }

@@ -1,12 +1,11 @@
 // Applies and removes a module's patch.
 #pragma once
 
-#include "modules/increments.h"
-
-extern u64 first_stack_top; // 0 if unknown; stubs stay out of the way of that stack
+#include "modules/stub_places.h"
 
 u32 apply_patch(struct module *module, const struct loaded_file *file); // a module status
 void edited_bytes(const struct module *module, const struct edit *edit, u8 *bytes);
+const char *note_of(const struct module *module); // what its patch leaves unchecked
 void unmap_patch(struct module *module);
 bool protect_code(const struct loaded_file *file, bool writable);
 void slide_stubs(const struct module *module, const struct patch_header *part);

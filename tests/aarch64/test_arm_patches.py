@@ -101,7 +101,7 @@ def test_libc_has_its_hooks_and_nearly_all_its_checks():
 def test_only_an_emulator_needs_the_loader_changed():
     path = f"{LIBRARIES}/ld-linux-aarch64.so.1"
     assert patch_of(path, INLINE).edits == []
-    edits = patch_of(path, INLINE._replace(emulated=True)).edits
+    edits = patch_of(path, INLINE._replace(emulated_tags=True)).edits
     assert edits and {edit.old[1:4] for edit in edits} == {b"\x74\x0b\xd5"}  # dc zva
 
 

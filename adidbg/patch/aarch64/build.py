@@ -77,7 +77,7 @@ class _Build:
         if self._checks is not Checks.NONE and self._skip is None:
             self._intercept_checked_functions()
         detours = self._detours
-        for at in finder.zero_blocks() if self._variant.emulated else ():
+        for at in finder.zero_blocks() if self._variant.emulated_tags else ():
             detours.zero_with_stores(at)
         detours.close()
         calls, unhooked = finder.system_calls() if is_hooked else ([], 0)

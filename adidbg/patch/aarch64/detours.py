@@ -114,7 +114,7 @@ class Detours:
         self._go_to(self._instructions.branch_target(forwarder[-1]) or 0, bypassing=True)
 
     def zero_with_stores(self, at: int) -> None:
-        """In place of a `dc zva`, which qemu-user cannot do through a tagged pointer."""
+        """In place of a `dc zva`, which qemu-user cannot do while it checks tags."""
         if at in self.edits:
             return
         self.edits[at] = Redirect(e.B, self._here())
