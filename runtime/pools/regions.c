@@ -97,7 +97,7 @@ void unmap_views(u64 offset, u64 size)
         for (u32 version = 0; in_every_view(state) && version < MAPPED_VIEWS; version++)
             reset_memory(tagged(at, version), end - at, READ_WRITE);
         if ((state & KIND) == COPIED)
-            sys(madvise, region_at(at)->store + at % REGION, end - at, MADV_REMOVE);
+            clear_store(&region_at(at)->store, at, end - at);
         if (state)
             set_pages(at, end - at, UNTOUCHED);
     }

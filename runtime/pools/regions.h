@@ -2,6 +2,7 @@
 #pragma once
 
 #include "base/state.h"
+#include "pools/store.h"
 
 // A page's state is one of these, with its protection or an UNTAGGED reason in the low bits.
 enum { UNTOUCHED = 0, COPIED = 0x10, ALIASED = 0x20, FORKED = 0x30, REFUSED = 0x40, KIND = 0xf0 };
@@ -15,9 +16,9 @@ struct region_state {
     u32 lines[REGION / LINE];      // see pools.c
     u8 pages[REGION / LEAST_PAGE]; // their states
     u64 offset;
-    u64 address;         // the ordinary addresses that it stands for, if `outside_heap`
-    u64 store, snapshot; // shared memory behind its remapped pages
-    bool outside_heap;   // otherwise its pools lie in blocks from malloc
+    u64 address; // the ordinary addresses that it stands for, if `outside_heap`
+    struct store store, snapshot;
+    bool outside_heap; // otherwise its pools lie in blocks from malloc
 };
 
 #define NOWHERE (-1UL)

@@ -24,25 +24,19 @@ void copy_pages(u64 to, u64 from, u64 size)
     }
 }
 
-static u64 new_store(const struct region_state *region)
+static struct store new_store(const struct region_state *region)
 {
-    bool taken = region->store == reserved_area(region->offset, STORE);
-    long store = map_memory(reserved_area(region->offset, taken ? OTHER_STORE : STORE), REGION,
-                            READ_WRITE, SHARED_MEMORY | (HAS_VIEWS ? MAP_FIXED : 0));
-    return failed(store) || sys(madvise, store, REGION, MADV_DONTDUMP) ? 0 : store;
-}
-
-static bool alias(u64 source, u64 size, u64 place)
-{
-    return !failed(sys(mremap, source, 0, size, MREMAP_MAYMOVE | MREMAP_FIXED, place));
+    bool taken = region->store.address == reserved_area(region->offset, STORE);
+    return make_store(reserved_area(region->offset, taken ? OTHER_STORE : STORE));
 }
 
 // The page's own place comes last, so that a failure leaves the program as it was.
 static bool alias_everywhere(u64 source, u64 offset, u64 size, u64 original, int protection)
 {
+    const struct store *store = &region_at(offset)->store;
     for (u32 version = 0; version < MAPPED_VIEWS; version++) {
         u64 view = tagged(offset, version);
-        if (view != original && !alias(source, size, view))
+        if (view != original && !alias_pages(store, source, size, view))
             return false;
         sys(madvise, view, size, version ? MADV_DONTDUMP : MADV_DODUMP);
         if (protection & PROT_EXEC)
@@ -50,7 +44,7 @@ static bool alias_everywhere(u64 source, u64 offset, u64 size, u64 original, int
     }
     if (source == original)
         return true;
-    if (!alias(source, size, original))
+    if (!alias_pages(store, source, size, original))
         return false;
     sys(madvise, original, size, MADV_DODUMP);
     return protection == READ_WRITE || !sys(mprotect, original, size, protection);
@@ -67,7 +61,7 @@ static void remap_window(u64 offset)
         if (stack >= window.start && stack < window.end + PAGE)
             reason = UNTAGGED_ON_STACK;
         else if (mapped_runs >= MAX_MAPPED_RUNS ||
-                 !(region->store = region->store ?: new_store(region)))
+                 !(region->store.address || (region->store = new_store(region)).address))
             reason = UNTAGGED_NO_ROOM;
     }
     if (reason) {
@@ -78,7 +72,7 @@ static void remap_window(u64 offset)
     while (offset - first < page - window.start && !page_state(first - PAGE))
         first -= PAGE;
     u64 original = page - (offset - first), size = end - first;
-    u64 source = window.shared ? original : region->store + first % REGION;
+    u64 source = window.shared ? original : region->store.address + first % REGION;
     // Another thread's write between the copy and the new mapping would be lost.
     bool done = window.shared || stop_other_threads();
     if (done && !window.shared)
@@ -152,12 +146,13 @@ u64 prepare_range(u64 address, u64 size, u32 *untagged)
 bool take_pool_snapshot(void)
 {
     EACH_REGION (region) {
-        if (region->store && !(region->snapshot = new_store(region)))
+        if (region->store.address && !(region->snapshot = new_store(region)).address)
             return false;
         EACH_PAGE_RUN (at, end, region->offset, region->offset + REGION) {
             u8 state = page_state(at);
             if ((state & KIND) == COPIED)
-                copy_pages(region->snapshot + at % REGION, region->store + at % REGION, end - at);
+                copy_pages(region->snapshot.address + at % REGION,
+                           region->store.address + at % REGION, end - at);
             // Each process has its own versions, and the other's pointers would look stale.
             if ((state & KIND) == ALIASED) {
                 set_pages(at, end - at, FORKED | (state & ~KIND));
@@ -171,15 +166,15 @@ bool take_pool_snapshot(void)
 void enter_pool_snapshot(void)
 {
     EACH_REGION (region) {
-        if (!region->snapshot)
+        if (!region->snapshot.address)
             continue;
-        u64 parents = region->store;
+        struct store parents = region->store;
         region->store = region->snapshot;
         region->snapshot = parents; // which is dropped next
         EACH_PAGE_RUN (at, end, region->offset, region->offset + REGION) {
             if ((page_state(at) & KIND) == COPIED &&
-                !alias_everywhere(region->store + at % REGION, at, end - at, original_address(at),
-                                  page_state(at) & ~KIND)) {
+                !alias_everywhere(region->store.address + at % REGION, at, end - at,
+                                  original_address(at), page_state(at) & ~KIND)) {
                 print_error("cannot give a forked child its own pools; raise vm.max_map_count");
                 sys(exit_group, STATUS_FAILED); // going on would write to the parent's
             }
@@ -190,9 +185,9 @@ void enter_pool_snapshot(void)
 void drop_pool_snapshot(void)
 {
     EACH_REGION (region) {
-        if (region->snapshot && HAS_VIEWS)
-            reset_memory(exchange(&region->snapshot, 0), REGION, PROT_NONE);
-        else if (region->snapshot)
-            sys(munmap, exchange(&region->snapshot, 0), REGION);
+        if (region->snapshot.address && HAS_VIEWS)
+            reset_memory(exchange(&region->snapshot.address, 0), REGION, PROT_NONE);
+        else if (region->snapshot.address)
+            sys(munmap, exchange(&region->snapshot.address, 0), REGION);
     }
 }

@@ -20,7 +20,7 @@ static bool change_offsets(u64 offset, u64 size, enum change change, int protect
             end_blocks(at, end - at, stack);
             unmap_views(at, end - at);
         } else if ((state & KIND) == COPIED && change == ZERO) {
-            sys(madvise, region_at(at)->store + at % REGION, end - at, MADV_REMOVE);
+            clear_store(&region_at(at)->store, at, end - at);
         } else if (state && change == PROTECT) {
             set_pages(at, end - at, in_every_view(state) ? (state & KIND) | protection : UNTOUCHED);
         }

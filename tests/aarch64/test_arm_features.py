@@ -13,15 +13,16 @@ from adidbg.paths import include_directory
 STALE = ROOT / "examples/stale.c"
 INCLUDE = f"-I{include_directory()}"
 POOL_ERRORS = ["ABW overflow", "FMR late read", "DFM double free", "BFM interior free"]
-ANY_VERSION = ["PMW own version", "PMW outer version", "PMW no version"]
-ANY_VERSION += ["PMW from the line before", "PMW in a large block"]
+ANY_VERSION = ["PMW own version", "PMW outer version", "PMW from the line before"]
+ANY_VERSION += ["PMW in a large block"]  # a pointer with no version is never checked
 DIRECT = [(16, 1), (24, 1), (48, 1), (72, 1), (88, 1), (120, 1), (300, 3), (504, 1)]
 INDIRECT = [(56, 1), (72, 2)]
 
 
 @pytest.fixture
 def pools(arm_build):
-    return arm_build(POOLS, INCLUDE, f"-I{CASES}", "-w", "-pthread")
+    """qemu-user leaves the break of a position-independent program little room to grow."""
+    return arm_build(POOLS, INCLUDE, f"-I{CASES}", "-w", "-pthread", "-no-pie")
 
 
 @pytest.fixture
@@ -64,6 +65,15 @@ def test_adi_h(scene, errors, machine, pools):
     report = machine.report(pools, scene)
     assert (found(report, POOLS), report["warnings"]) == (errors, []), report["text"]
     assert report["exit"]["code"] == 0, report["stdout"]
+
+
+@pytest.mark.parametrize(
+    ("name", "late"), [("pool_freelist", "FMW"), ("pool_arena", "FMR"), ("pool_fixed", "FMR")]
+)
+def test_the_examples_of_pools(name, late, machine, arm_build):
+    source = ROOT / f"examples/{name}.c"
+    report = machine.report(arm_build(source, INCLUDE))
+    assert found(report, source) == ["ABW overflow", f"{late} use after free"], report["text"]
 
 
 def test_mte_checks_a_pool_or_says_that_it_does_not(machine, pools):
