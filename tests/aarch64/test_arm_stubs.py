@@ -10,6 +10,7 @@ from support.shapes import found
 from adidbg.elf.elffile import ElfFile
 
 FORMS = PROGRAMS / "aarch64/access_forms.c"
+OWN_MALLOC = PROGRAMS / "other_mallocs/bump.c"
 FAR_APART = """
 #include <stdlib.h>
 #include <unistd.h>
@@ -115,3 +116,30 @@ def test_the_loader_clears_tagged_memory(machine, arm_build):
     )
     report = machine.but(cpu="neoverse-n2").report(arm_build(CROWDED), library, engine="mte")
     assert (report["status"], report["warnings"]) == (0, []), report["text"]
+
+
+@pytest.mark.parametrize("flags", [("-O0",), ("-O2", "-mbranch-protection=standard")])
+def test_a_malloc_of_the_programs_own(flags, machine, arm_build, engine):
+    inlining = "-DINLINING=__attribute__((noinline))"
+    program = arm_build(OWN_MALLOC, "-w", "-fno-builtin", inlining, "-DEXTRA=", *flags)
+    clean = machine.report(program, engine=engine)
+    assert (clean["status"], clean["stdout"]) == (0, machine.unchecked(program).stdout)
+    (error,) = machine.report(program, "too long", engine="inline")["errors"]
+    assert (error["kind"], error["block"]["allocated"][0]["function"]) == ("ABW", "main")
+
+
+def test_client_requests(machine, arm_build):
+    source = PROGRAMS / "aarch64/client_requests.c"
+    report = machine.report(arm_build(source, "-O2"))
+    assert (report["exit"]["code"], report["warnings"]) == (0, []), report["text"]
+    assert [error.partition(" ")[2] for error in found(report, source)] == ["marked"]
+
+
+@pytest.mark.parametrize("cpu", ["cortex-a72", "neoverse-n1", "a64fx", "max"])
+def test_each_string_function_reports_an_overflow_once(cpu, machine, arm_build):
+    source = PROGRAMS / "aarch64/string_functions.c"
+    report = machine.but(cpu=cpu).report(arm_build(source, "-w", "-fno-builtin"))
+    assert [error[4:] for error in found(report, source)] == re.findall(
+        "; +// (.*)", source.read_text()
+    )
+    assert report["exit"]["code"] == 0
