@@ -1,7 +1,10 @@
-"""The runtime's decoder says what the processor touches, for random loads and stores."""
+"""The slow path: its decoder agrees with the processor, and signals may interrupt it anywhere."""
+
+import os
 
 import pytest
 from support.arm import emulated_only
+from support.markers import CASES
 from support.paths import PROGRAMS, ROOT
 
 from adidbg.abi import header
@@ -24,3 +27,10 @@ def program(arm_build, tmp_path_factory):
 def test_decoder_agrees_with_the_faults(program, machine, vector_bytes):
     machine = machine.but(cpu=f"max,sve-default-vector-length={vector_bytes}")
     assert machine.unchecked(program, str(COUNT)).stdout == f"{COUNT} compared\n"
+
+
+def test_a_signal_at_any_instruction_of_a_check_goes_unnoticed(arm_build, machine):
+    program = arm_build(PROGRAMS / "aarch64/interrupted_checks.c", "-O1", f"-I{CASES}")
+    # qemu otherwise delivers signals only after a branch.
+    report = machine.report(program, env=os.environ | {"QEMU_ONE_INSN_PER_TB": "1"})
+    assert (report["status"], report["stdout"]) == (0, "done\n"), report["text"]
