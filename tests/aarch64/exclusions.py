@@ -47,6 +47,9 @@ _LAST_GRANULE = "it reads within the last 16 bytes of its block, which MTE canno
 _NOT_WITH_MTE = {
     "plugin_unloaded": _LAST_GRANULE,
     "straddling_load": _LAST_GRANULE,
+    "addressing_modes": "qemu checks no tag beyond the first granule of an ld4",
+    "sve_past_end": "qemu checks no tags in SVE's contiguous accesses",
+    "signal_stack_freed": "the kernel ends a program when its signal stack has another tag",
     "socket_results_written_back": "adi_protect needs inline checks",
 }
 
