@@ -63,10 +63,11 @@ NOINLINE void on_mapping_call(struct saved_registers *regs, struct call *call)
     if (in_views(address) && call->number == SYS_madvise && (int)a[2] == MADV_DONTFORK)
         expect_holes_after_fork();
     bool unmaps = in_views(address) && (call->number == SYS_munmap || call->number == SYS_mremap);
+    // qemu-user takes no tag in madvise either.
+    bool takes_no_tag = call->number == SYS_shmat || (!HAS_VIEWS && call->number == SYS_madvise);
     if (is_shared(address) || (moves_here && is_shared(a[4])))
         skip_system_call(regs, change_small_pages(call));
-    else if (unmaps || (moves_here && in_views(a[4])) ||
-             (call->number == SYS_shmat && in_views(address)))
+    else if (unmaps || (moves_here && in_views(a[4])) || (takes_no_tag && in_views(address)))
         skip_system_call(regs, perform_on_heap(*call));
     else if (call->number == SYS_mmap)
         on_mmap(regs, call);
