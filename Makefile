@@ -86,7 +86,7 @@ $(BIN)/pip: | build-packages
 	$(BIN)/pip install -q --upgrade pip  # the scripts that an old one writes import `re`, which is slow
 
 .venv/installed: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install -q -e '.[compile]'
+	$(BIN)/pip install -q -e '.$(if $(IS_ARM),,[compile])'
 	@touch $@
 
 .venv/installed-dev: pyproject.toml | $(BIN)/pip

@@ -131,12 +131,15 @@ def _build_one(architecture: str, directory: Path, werror: bool) -> None:
                     " the compiler's messages are above"
                 )
 
-        Path(scratch, "abi.h").write_text(abi_header(architecture))
-        objects = []
-        for source in sources(architecture):
+        def compile_one(source: Path) -> str:
             name = source.relative_to(SOURCES).as_posix()
-            objects.append(name.replace("/", "-") + ".o")
-            run(*(() if name in VECTOR_SOURCES else SCALAR), "-c", source, "-o", objects[-1])
+            output = name.replace("/", "-") + ".o"
+            run(*(() if name in VECTOR_SOURCES else SCALAR), "-c", source, "-o", output)
+            return output
+
+        Path(scratch, "abi.h").write_text(abi_header(architecture))
+        with ThreadPoolExecutor(len(os.sched_getaffinity(0))) as pool:
+            objects = list(pool.map(compile_one, sources(architecture)))
         run(*SCALAR, *objects, *LINK, *flags.link, "-o", library)
         if architecture != HOST:
             _build_decliners(scratch)
@@ -146,7 +149,7 @@ def _build_one(architecture: str, directory: Path, werror: bool) -> None:
 
 def _can_cross_compile() -> bool:
     has_compiler = os.environ.get("CC_AARCH64") or shutil.which(CROSS_COMPILER)
-    return HOST == "x86_64" and bool(has_compiler) and (SOURCES / "arch" / "aarch64").is_dir()
+    return HOST == "x86_64" and bool(has_compiler)
 
 
 def build(directory: Path = LIBRARIES, *, only: str | None = None, werror: bool = False) -> None:

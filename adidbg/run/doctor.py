@@ -194,7 +194,7 @@ def _gdb() -> Result:
 
 PROBES: dict[str, Callable[[], Result]] = {
     "runtime": _runtime,
-    "patcher": _patcher,
+    **({} if IS_ARM_HOST else {"patcher": _patcher}),
     "ulimit -v": _address_space,
     "overcommit": _overcommit,
     "max_map_count": _map_count,
