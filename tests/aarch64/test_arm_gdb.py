@@ -42,7 +42,8 @@ def test_each_error_stops_at_the_users_line(debug, engine):
 
 def test_steps_pass_through_stubs(debug):
     steps = ["next"] * 4 + ["step", "next", "finish", "next"]
-    session = debug(f"break {line('start')}", "run", *steps)
+    session = debug(f"break {line('start')}", "run", *steps, "continue")
+    assert "ERROR 1 (FMW" in session.of("continue"), session.text
     lines = [session.line(step, steps[:at].count(step)) for at, step in enumerate(steps)]
     first, call = line("first of sum"), line("call")
     assert lines == [*range(line("start") + 1, call + 1), first, first + 1, call, call + 1]
@@ -95,6 +96,7 @@ def test_a_dump_at_an_error_has_the_programs_own_frames(debug, tmp_path):
 def test_the_kernels_core_has_every_threads_stack(machine, arm_build, engine):
     machine.checked(arm_build(SOURCE, "-w"), "abort", engine=engine, preexec_fn=allow_cores)
     (core,) = machine.folder.glob("core*")
+    assert answers(core, "check --json stale")[0]["pointer_version"]
     text = ask(core, "backtrace").stdout
     assert re.search(rf"main  \S+:{line('abort')}\n", text)
     assert re.search(rf"wait_for_input  \S+:{line('read')}\n", text)
