@@ -64,6 +64,11 @@ def _on_block(context: Context, event: str, serial: int) -> tuple[Catchpoint, st
 def _on_pointer(
     context: Context, launcher: Launcher, expression: str
 ) -> tuple[Catchpoint, str | None]:
+    if context.session.emulation:
+        raise AdidbgError(
+            "`adi catch stale` does not work with --emulator, which has no watchpoints",
+            f"`adi catch free {expression}` stops at its block's free",
+        )
     point = StaleCatch(expression)
     if not context.find_heap():
         path = _STATIC_PATH.fullmatch(expression)

@@ -41,6 +41,7 @@ class EmulatedRuns:
         arch.select(arch.AARCH64)
         sysroot.path = root
         gdb.set_parameter("sysroot", root)
+        gdb.set_parameter("can-use-hw-watchpoints", 0)  # qemu-user has none
         _Start("run", self, ["continue"])
         _Start("start", self, ["tbreak -qualified main", "continue"])
         _Start("starti", self, [])
@@ -60,19 +61,21 @@ class EmulatedRuns:
         added = self._session.environment(emulator.guest_environment())
         # A socket in the private directory, since any local user could connect to a port.
         socket = f"{folder}/{STUB_SOCKET}"
-        first, *rest = emulator.command(program, [program], added)
-        rest[len(self._command) - 1 : len(self._command) - 1] = "-g", socket
+        rest = emulator.command(program, [program], added)[len(self._command) :]
         environment = emulator.host_environment(added.get(SETTINGS_VARIABLE, ""))
         # As gdb does, this leaves quotes and redirections in the arguments to a shell.
-        line = f"exec {shlex.join([first, *rest])} {_arguments()}"
-        with suppress(FileNotFoundError):
-            os.unlink(socket)
+        line = (
+            f"exec {shlex.join([*self._command, '-g', socket])}$$ {shlex.join(rest)} {_arguments()}"
+        )
         self._qemu = subprocess.Popen(["/bin/sh", "-c", line], env=environment)
+        socket += str(self._qemu.pid)
         deadline = time.monotonic() + _START_SECONDS
         while not os.path.exists(socket):
             if self._qemu.poll() is not None or time.monotonic() > deadline:
                 self._end()
-                raise AdidbgError(f"{first} did not start its gdb stub", "see its message above")
+                raise AdidbgError(
+                    f"{self._command[0]} did not start its gdb stub", "see its message above"
+                )
             time.sleep(_POLL_SECONDS)
         with gdb.with_parameter("suppress-cli-notifications", True):
             gdb.execute(f"target remote {socket}", to_string=True)

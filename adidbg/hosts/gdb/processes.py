@@ -13,7 +13,13 @@ from adidbg.engines.manager import EngineManager, MakeListener, Methods
 from adidbg.hosts.gdb.control import GdbControl, StopTexts
 from adidbg.hosts.gdb.cores import GdbCoreHost
 from adidbg.hosts.gdb.host import GdbHost, connection_type, stack
-from adidbg.hosts.gdb.remote import GdbRemoteHost, RemoteFiles, is_remote
+from adidbg.hosts.gdb.remote import (
+    GdbEmulatedHost,
+    GdbRemoteHost,
+    RemoteFiles,
+    is_emulated,
+    is_remote,
+)
 
 
 @dataclass(frozen=True)
@@ -62,6 +68,8 @@ class Inferiors:
         return self._known[inferior.num]
 
     def _host_for(self, inferior: gdb.Inferior) -> GdbHost:
+        if is_emulated(inferior):
+            return GdbEmulatedHost(inferior)
         if is_remote(inferior):
             return GdbRemoteHost(inferior, self.remote_files)
         return GdbCoreHost(inferior) if connection_type(inferior) == "core" else GdbHost(inferior)

@@ -1,9 +1,10 @@
-"""A process behind a gdbserver: copies the files that adidbg reads, through gdb's connection."""
+"""A process behind a gdbserver, whose files come through gdb's connection, or behind qemu."""
 
 import atexit
 import os
 import shutil
 import tempfile
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -14,16 +15,29 @@ from adidbg.errors import AdidbgError, MissingMemory
 from adidbg.heap.records import LoadedModule
 from adidbg.heap.stacks import in_place
 from adidbg.hosts.gdb.host import GdbHost, connection_type
+from adidbg.process.procfs import mappings
 from adidbg.session.remote import RemoteRuns, directory_in
-from adidbg.target import MIN_PAGE, RemoteTarget
+from adidbg.target import MIN_PAGE, MemoryRegion, RemoteTarget
 
-STUB_SOCKET = "emulator-stub"  # in the run directory
+STUB_SOCKET = "emulator-stub-"  # in the run directory, and followed by the emulator's pid
+# qemu's own memory is above this, and before 8.1 the program's is below.
+_QEMUS_OWN = 1 << 44
+
+
+def _emulator_pid(inferior: gdb.Inferior) -> int | None:
+    details = inferior.connection.details if inferior.connection else None
+    _, found, pid = (details or "").rpartition(f"/{STUB_SOCKET}")
+    return int(pid) if found and pid.isdecimal() else None
 
 
 def is_emulated(inferior: gdb.Inferior) -> bool:
     """Whether adidbg has started it under qemu-user, which is a process on this machine."""
-    details = inferior.connection.details if inferior.connection else None
-    return (details or "").endswith(f"/{STUB_SOCKET}")
+    return _emulator_pid(inferior) is not None
+
+
+def pid_of(inferior: gdb.Inferior) -> int:
+    """An older qemu tells gdb that it is 1."""
+    return inferior.pid and (_emulator_pid(inferior) or inferior.pid)
 
 
 def is_remote(inferior: gdb.Inferior) -> bool:
@@ -127,3 +141,19 @@ class GdbRemoteHost(GdbHost, RemoteTarget):
 
     def local_copy(self, module: LoadedModule) -> str | None:
         return self._files.locate(module)
+
+
+class GdbEmulatedHost(GdbHost):
+    def regions(self) -> Sequence[MemoryRegion]:
+        """Before 8.1 qemu does not list them, but they are its own mappings too."""
+        with suppress(gdb.error):
+            if listed := super().regions():
+                return listed
+        return [
+            MemoryRegion(start, end, "w" in access, path if path.startswith("/") else "")
+            for start, end, access, _, path in mappings(pid_of(self.inferior))
+            if "r" in access and end <= _QEMUS_OWN
+        ]
+
+    def dump(self, path: str) -> None:
+        raise AdidbgError("`adi dump` does not work with --emulator", "use an Arm machine")

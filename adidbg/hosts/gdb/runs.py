@@ -12,7 +12,7 @@ from adidbg.hosts.gdb.hooks import hook
 from adidbg.hosts.gdb.host import OwnBreakpoint, program_environment
 from adidbg.hosts.gdb.output import guarded, show, warn
 from adidbg.hosts.gdb.processes import Inferiors
-from adidbg.hosts.gdb.remote import is_remote
+from adidbg.hosts.gdb.remote import is_remote, pid_of
 from adidbg.hosts.gdb.stops import RUNTIME_FILE
 from adidbg.model import Exit
 from adidbg.session.debugger import DebuggerSession
@@ -40,7 +40,7 @@ def _has_settings(pid: int) -> bool:
 
 
 def _debugged() -> set[int]:
-    return {inferior.pid for inferior in gdb.inferiors()}
+    return set(map(pid_of, gdb.inferiors()))
 
 
 class Runs:
@@ -107,7 +107,7 @@ class Runs:
 
     @guarded
     def _on_resume(self, event: gdb.ThreadEvent) -> None:
-        pid = gdb.selected_inferior().pid
+        pid = pid_of(gdb.selected_inferior())
         if pid == self._pid or not self._session.on:
             return
         self._pid = pid
