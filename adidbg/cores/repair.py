@@ -11,7 +11,6 @@ from adidbg.elf.corefile import TAGGED_PER_BYTE, write_core
 from adidbg.elf.notes import ElfNote, MappedFile, NoteType, files_note, pack_pairs
 from adidbg.errors import AdidbgError
 from adidbg.heap.address import HeapLayout
-from adidbg.patch.loaded import is_stub
 
 
 def own_note(lost: Iterable[tuple[int, int]] = ()) -> ElfNote:
@@ -22,8 +21,12 @@ def file_notes(
     layout: HeapLayout, files: Sequence[MappedFile], modules: Sequence[Module]
 ) -> list[ElfNote]:
     """Keeps adidbg's shared memory and cache from debuggers."""
+    # Around a large AArch64 module, other files may lie between the two parts of its stubs.
+    spans = ((range(info.stubs, info.stubs + info.stubs_size), info.start) for info in modules)
+    stubs = [code for code, module in spans if module not in code]
     starts = {info.patch for info in modules}
-    patches = [f for f in files if f.start in starts or any(is_stub(m, f.start) for m in modules)]
+    paths = {each.path for each in files if each.start in starts}
+    patches = [f for f in files if f.path in paths or any(f.start in code for code in stubs)]
     others = [each for each in files if not layout.is_reserved(each.start) and each not in patches]
     return [files_note(others), ElfNote(*PATCHES_NOTE, files_note(patches).data)]
 

@@ -17,7 +17,7 @@ from adidbg.elf.notes import MappedFile
 from adidbg.elf.sections import DAMAGE
 from adidbg.errors import AdidbgError
 from adidbg.heap.state import layout_of
-from adidbg.patch.loaded import is_stub, patched_module
+from adidbg.patch.loaded import patched_module
 from adidbg.target import MIN_PAGE, Target, read_word
 
 _INJECTED = "the runtime"  # a static or attached program has it in anonymous memory
@@ -64,7 +64,7 @@ class Unwinder:
         self._all_tables = cache(self._discover_tables)
 
     def in_stub(self, pc: int) -> bool:
-        return any(is_stub(module.info, pc) for module in self._patched)
+        return any(module.has_stub(pc) for module in self._patched)
 
     def states(self, registers: Mapping[str, int]) -> Iterator[FrameState]:
         """Innermost first, as far as they can be found. A stub's is followed by its program's."""
@@ -121,7 +121,7 @@ class Unwinder:
         return text.unwind
 
     def _out_of_stub(self, state: FrameState) -> FrameState | None:
-        module = next((each for each in self._patched if is_stub(each.info, state.pc)), None)
+        module = next((each for each in self._patched if each.has_stub(state.pc)), None)
         if module is None:
             return None
         position = module.position(state.pc, is_return=not state.exact)

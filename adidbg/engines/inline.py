@@ -25,7 +25,7 @@ from adidbg.heap.records import JournalEntry
 from adidbg.heap.state import HeapState
 from adidbg.heap.unwritten import Marks
 from adidbg.host import Host, Remover
-from adidbg.patch.loaded import PatchedModule, PatchedRegion, Position, is_stub, patched_module
+from adidbg.patch.loaded import PatchedModule, PatchedRegion, Position, patched_module
 from adidbg.target import read_struct, read_word
 
 LOADER_HOOK = "_dl_debug_state"
@@ -94,7 +94,7 @@ class InlineEngine:
         return module.position(pc) if module else None
 
     def module_of_stub(self, pc: int) -> PatchedModule | None:
-        return next((each for each in self._modules.values() if is_stub(each.info, pc)), None)
+        return next((each for each in self._modules.values() if each.has_stub(pc)), None)
 
     def position_at_island(self, pc: int) -> Position | None:
         """For a pc in padding, at the island between a short jump and its stub."""

@@ -67,11 +67,6 @@ class Position:
 NOWHERE = Position(None, 0, 0, {})
 
 
-def is_stub(info: Module, pc: int) -> bool:
-    """The stubs of a large AArch64 module lie on both sides of it."""
-    return 0 <= pc - info.stubs < info.stubs_size and not info.start <= pc < info.end
-
-
 def patched_module(target: Target, info: Module) -> "PatchedModule":
     if arch.MACHINE == arch.AARCH64:
         from adidbg.patch.loaded_aarch64 import ArmModule
@@ -141,6 +136,9 @@ class PatchedModule:
                 )
             stretches.append((origin + first, bytes(code)))
         return stretches
+
+    def has_stub(self, pc: int) -> bool:
+        return pc in self.stubs
 
     def is_system_call(self, address: int) -> bool:
         size = len(arch.SYSCALL)

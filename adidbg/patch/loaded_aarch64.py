@@ -23,6 +23,13 @@ def _word(code: bytes) -> int:
 class ArmModule(PatchedModule):
     can_mislead = False
 
+    def has_stub(self, pc: int) -> bool:
+        """A large module's lie on both sides of it, and anything may be between the two parts."""
+        if pc not in self.stubs or self.code.start not in self.stubs:
+            return pc in self.stubs
+        header = self.file.header
+        return not header.cold <= pc - self.info.stubs < header.cold_at
+
     def position(self, pc: int, *, is_return: bool = False) -> Position:
         if stub := in_site_stub(self._target.read, pc):
             region = self._region(stub.site, stub.start, 0)

@@ -63,6 +63,15 @@ def test_a_pointer_can_be_corrected_at_the_stop(debug):
     assert "2 times" not in session.of("adi errors")
 
 
+def test_a_local_is_named(debug):
+    session = debug(f"break {line('first of sum')}", "run", "adi refs --json head")
+    found = session.json("adi refs --json head")["references"]
+    assert {(each["name"], each["holder"]) for each in found if not each["leftover"]} == {
+        ("head", "global"),
+        ("node", "local"),
+    }
+
+
 def test_a_catchpoint_stops_at_the_free(debug):
     session = debug(f"break {line('call')}", "run", "adi catch free head->next", "continue", "bt")
     assert session.frames()[-1] == ("main", line("free")), session.text

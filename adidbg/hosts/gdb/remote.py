@@ -2,6 +2,7 @@
 
 import atexit
 import os
+import re
 import shutil
 import tempfile
 from collections.abc import Sequence
@@ -17,11 +18,12 @@ from adidbg.heap.stacks import in_place
 from adidbg.hosts.gdb.host import GdbHost, connection_type
 from adidbg.process.procfs import mappings
 from adidbg.session.remote import RemoteRuns, directory_in
-from adidbg.target import MIN_PAGE, MemoryRegion, RemoteTarget
+from adidbg.target import FIRST_STACK, MIN_PAGE, MemoryRegion, RemoteTarget
 
 STUB_SOCKET = "emulator-stub-"  # in the run directory, and followed by the emulator's pid
 # qemu's own memory is above this, and before 8.1 the program's is below.
 _QEMUS_OWN = 1 << 44
+_PROGRAM_NAME = re.compile(r"AT_EXECFN .*? (0x[0-9a-f]+)")
 
 
 def _emulator_pid(inferior: gdb.Inferior) -> int | None:
@@ -145,6 +147,15 @@ class GdbRemoteHost(GdbHost, RemoteTarget):
 
 class GdbEmulatedHost(GdbHost):
     def regions(self) -> Sequence[MemoryRegion]:
+        """The first thread's stack is not the highest here, but it has the program's name."""
+        found = _PROGRAM_NAME.search(gdb.execute("info auxv", to_string=True))
+        name = int(found[1], 16) if found else 0
+        return [
+            each._replace(path=FIRST_STACK) if each.start <= name < each.end else each
+            for each in self._mappings()
+        ]
+
+    def _mappings(self) -> Sequence[MemoryRegion]:
         """Before 8.1 qemu does not list them, but they are its own mappings too."""
         with suppress(gdb.error):
             if listed := super().regions():
