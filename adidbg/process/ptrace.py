@@ -11,7 +11,7 @@ from enum import Enum, IntEnum, auto
 
 from adidbg import arch
 from adidbg.arch import linux
-from adidbg.elf.notes import register_set
+from adidbg.elf.notes import NoteType, register_set
 from adidbg.errors import AdidbgError
 from adidbg.process import procfs
 from adidbg.target import read_process
@@ -33,7 +33,6 @@ class PtraceRequest(IntEnum):
     PEEKUSER = 3
     POKEUSER = 6
     CONT = 7
-    GETREGS = 12
     SETREGS = 13
     DETACH = 17
     SYSCALL = 24
@@ -165,9 +164,8 @@ class Tracee:
         )
 
     def registers(self) -> dict[str, int]:
-        buffer = ctypes.create_string_buffer(register_set().size)
-        ptrace(PtraceRequest.GETREGS, self.tid, 0, buffer)
-        return dict(zip(arch.KERNEL_REGISTERS, register_set().unpack(buffer.raw), strict=True))
+        values = register_set().unpack(self.register_set(NoteType.PRSTATUS))
+        return dict(zip(arch.KERNEL_REGISTERS, values, strict=True))
 
     def register_set(self, note_type: int) -> bytes:
         """As a core's note of this type has it."""
@@ -191,6 +189,8 @@ class Tracee:
     def hide_interruption(self) -> None:
         """epoll_wait and a few others fail when a thread merely stops. This has them start again,
         unless a signal handler runs first."""
+        if arch.MACHINE == arch.AARCH64:
+            return  # the result has replaced the first argument, and ptrace does not give that
         values = self.registers()
         is_close = values[linux.CURRENT_SYSCALL] == linux.SYS_CLOSE
         if syscall_error(values) == errno.EINTR and not is_close:
