@@ -150,6 +150,7 @@ class Config(NamedTuple):
             gs=copies and is_inline and self.gs and not self.is_arm and has_bmi2(),
             checks=self.checks if is_inline else Checks.HEAP,
             marks=self.uninit,
+            arm=self.is_arm,
             emulated_tags=bool(self.emulator) and self.engine == "mte",
         )
 

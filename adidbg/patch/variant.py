@@ -25,6 +25,7 @@ class Variant(NamedTuple):
     # For testing the patcher: function copies fill all that it believes dead with garbage.
     poisoned: bool = False
     marks: bool = False  # of unwritten bytes, which are at the base of gs
+    arm: bool = False  # only names the cache; a file's own machine chooses the patcher
     emulated_tags: bool = False  # MTE in qemu-user, whose `dc zva` then takes no tagged pointer
 
     @property

@@ -1,11 +1,14 @@
 """What the AArch64 patcher edits, and where it puts the stubs. Nothing is run."""
 
+import os
 import struct
+import sys
 
 import pytest
 from support.arm import CROSS_SYSROOT
 from support.patches import patch_of
-from support.paths import PROGRAMS
+from support.paths import PROGRAMS, ROOT
+from support.programs import run
 
 from adidbg.abi.aarch64 import (
     BRANCH_REACH,
@@ -17,6 +20,7 @@ from adidbg.abi.aarch64 import (
 from adidbg.abi.patch import Trait
 from adidbg.arch.aarch64 import decode, encode
 from adidbg.elf.elffile import ElfFile
+from adidbg.patch.delivery.cache import Cache, patcher_sources
 from adidbg.patch.variant import Checks, Variant
 from adidbg.paths import IS_ARM_HOST
 
@@ -156,3 +160,15 @@ def test_a_fixed_program_with_too_little_room_below_has_its_stubs_above(arm_buil
     patch = patch_of(program, INLINE)
     assert len(sites_of(patch)) >= 150_000 and not patch.header.cold_at
     assert patch.header.stubs_address > ElfFile.load(str(program)).end + (16 << 20)
+
+
+def test_the_cache_follows_the_sources_of_this_patcher_too(tmp_path):
+    prefixes = {Cache(str(tmp_path), INLINE._replace(arm=arm)).prefix for arm in (False, True)}
+    assert len(prefixes) == 2
+    loaded = [
+        set(run([sys.executable, "-c", f"import sys, {name}; print(*sys.modules)"]).stdout.split())
+        for name in ("adidbg.patch.aarch64.build", "adidbg.patch.build")
+    ]
+    files = {str(ROOT / f"{name.replace('.', '/')}.py") for name in loaded[0] - loaded[1]}
+    sources = set(filter(os.path.exists, files))
+    assert sources and sources <= set(patcher_sources(arm=True))

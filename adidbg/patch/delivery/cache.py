@@ -17,20 +17,15 @@ _ENTRY_COST = 4096  # on the disk, even the smallest takes so much
 _SUBFOLDER = "patches"
 _LOCK = "lock"
 # What a patch's content depends on: folders, and modules in other folders.
-_PATCHER_FOLDERS = (
-    "arch/x86_64",
-    "elf/dwarf",
-    "elf/eh_frame",
-    "patch",
-    "patch/aarch64",
-    "patch/lazy",
-)
+_PATCHER_FOLDERS = ("arch/x86_64", "elf/dwarf", "elf/eh_frame", "patch", "patch/lazy")
 _NOT_PATCHER = ("patch/loaded.py", "patch/loaded_aarch64.py")  # they only read patches
 _PATCHER_MODULES = {
-    "abi": "aarch64 layout memory_map patch",
-    "arch/aarch64": "access decode encode",
+    "abi": "layout memory_map patch",
     "elf": "debugfile demangle elffile headers intervals lines relocations sections symbols",
 }
+# An AArch64 patch depends on these too, which other runs need not spend time on.
+_ARM_FOLDERS = ("patch/aarch64",)
+_ARM_MODULES = {"abi": "aarch64 state", "arch/aarch64": "access decode encode"}
 
 
 class CacheUnusable(AdidbgError):
@@ -48,23 +43,23 @@ def cache_folder() -> str:
     return os.path.abspath(os.environ.get("ADIDBG_CACHE") or os.path.join(shared, "adidbg"))
 
 
-def patcher_sources() -> list[str]:
+def patcher_sources(*, arm: bool = False) -> list[str]:
     package = os.path.abspath(__file__).rsplit(os.sep, 3)[0]
     names = [
         f"{folder}/{name}.py"
-        for folder, names in _PATCHER_MODULES.items()
+        for folder, names in (_ARM_MODULES if arm else _PATCHER_MODULES).items()
         for name in names.split()
     ]
-    for folder in _PATCHER_FOLDERS:
+    for folder in _ARM_FOLDERS if arm else _PATCHER_FOLDERS:
         found = os.listdir(f"{package}/{folder}")
         names += (f"{folder}/{n}" for n in found if n.endswith(".py"))
     return [f"{package}/{name}" for name in sorted(names) if name not in _NOT_PATCHER]
 
 
-def patcher_version() -> str:
+def patcher_version(*, arm: bool = False) -> str:
     """Follows the content of the sources, so that a reinstall keeps the cache."""
     digest = 0
-    for path in patcher_sources():
+    for path in patcher_sources(arm=arm):
         file = os.open(path, os.O_RDONLY)  # a file object would double the time
         while data := os.read(file, 1 << 16):
             digest = zlib.crc32(data, digest)
@@ -118,7 +113,8 @@ class Cache:
         # Eviction removes whatever it finds, so it gets a directory that nothing else uses.
         self.folder = os.path.join(root, _SUBFOLDER)
         self.version = version or patcher_version()
-        self.prefix = f"{self.folder}/{self.version}-{variant.name}-"
+        arm = f"-aarch64-{patcher_version(arm=True)}" if variant.arm else ""
+        self.prefix = f"{self.folder}/{self.version}{arm}-{variant.name}-"
         try:
             _claim(root)
             _claim(self.folder)

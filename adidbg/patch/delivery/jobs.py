@@ -27,7 +27,7 @@ _WITHHELD = (*_SLOW_PYTHON, "PYTHONUNBUFFERED")
 class WorkerSetup(NamedTuple):
     """Every field can be written as a literal."""
 
-    variant: tuple[bool, bool, str, bool, bool, bool]
+    variant: tuple[bool, bool, str, bool, bool, bool, bool]
     cache_root: str | None
     version: str | None
     number: int | None  # in the queue, if it makes lazy patches

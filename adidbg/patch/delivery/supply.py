@@ -66,8 +66,8 @@ class PatchSupply:
         self._uncached: dict[PatchJob, int | None] = {}
         self._expected: list[tuple[int, str]] = []  # the cost in bytes and the path, in order
         root, version = (self.cache.root, self.cache.version) if self.cache else (None, None)
-        function_copies, gs, checks, poisoned, marks, emulated_tags = variant
-        literal = function_copies, gs, checks.value, poisoned, marks, emulated_tags
+        function_copies, gs, checks, poisoned, marks, arm, emulated_tags = variant
+        literal = function_copies, gs, checks.value, poisoned, marks, arm, emulated_tags
         setup = WorkerSetup(literal, root, version, None)
         self._pool = WorkerPool(setup, queue)
         self.workers = self._pool.workers
