@@ -179,7 +179,7 @@ def test_the_version_follows_every_source_of_the_patcher_and_not_its_dates(tmp_p
         package.parent / f"{n.replace('.', '/')}.py" for n in loaded if n.startswith("adidbg.")
     }
     unversioned = {file.name for file in files - set(map(Path, patcher_sources())) if file.exists()}
-    assert unversioned <= {"errors.py", "lean.py", "verbose.py"}
+    assert unversioned <= {"errors.py", "lean.py", "paths.py", "verbose.py"}
 
 
 def test_libraries_are_started_on_before_the_loader_asks(build, library, monkeypatch):
