@@ -117,6 +117,8 @@ class Config(NamedTuple):
                 f"--on-error {self.on_error} does not work with --emulator",
                 "use --on-error abort, or debug on an Arm machine",
             )
+        if self.on_error == "lldb":
+            raise NotOnArm("--on-error lldb", "use --on-error gdb")
         if self.emulator and (self.dump or self.on_error == "dump"):
             raise AdidbgError(
                 f"{'--dump' if self.dump else '--on-error dump'} does not work with --emulator,"

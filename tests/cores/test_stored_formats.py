@@ -38,9 +38,12 @@ def place(stack):
     return [(frame["function"], frame["line"]) for frame in stack]
 
 
-@pytest.mark.parametrize("number", range(1, FORMAT + 1))
-def test_core_of_each_format_agrees_with_its_report(number):
-    folder = FIXTURES / f"format-{number}"
+@pytest.mark.parametrize(
+    ("machine", "number"),
+    [("", n) for n in range(1, FORMAT + 1)] + [("aarch64", n) for n in range(3, FORMAT + 1)],
+)
+def test_core_of_each_format_agrees_with_its_report(machine, number):
+    folder = FIXTURES / machine / f"format-{number}"
     (reported,) = json.loads((folder / "report.json").read_text())["errors"]
     questions = "errors --json 1", "heap --json", "check --json stale", "check --json freed"
     error, heap, stale, freed = answers(folder / "core.xz", *questions)
@@ -66,9 +69,10 @@ def test_the_runtime_stored_the_layout_that_format_1_implied():
     assert decode_error(decode_records(records_in_core(2))[1]).layout.record == layout
 
 
+@pytest.mark.parametrize("name", ["format-2", "aarch64/format-3"])
 @pytest.mark.parametrize("with_format_1", [False, True])
-def test_record_folder_reads_whole(adidbg, tmp_path, with_format_1):
-    stored, folder = FIXTURES / "format-2/records", tmp_path / "records"
+def test_record_folder_reads_whole(adidbg, tmp_path, name, with_format_1):
+    stored, folder = FIXTURES / name / "records", tmp_path / "records"
     shutil.copytree(stored, folder)
     (folder / "spool").write_bytes(lzma.decompress((stored / "spool.xz").read_bytes()))
     with open(folder / "journal", "ab") as journal:
