@@ -138,6 +138,7 @@ class Notice(IntEnum):
     TAGS_REFUSED = 8  # the runtime could not start without the kernel's tags; `value` is the errno
     MIDDLE_UNTAGGED = 9  # MTE leaves out the middle of each block of over `value` bytes
     TAG_CHECKS_OFF = 10  # a thread could go on past a tag fault only without them
+    TLS_ALIGNMENT = 11  # a library needs `value`, so the program started again without the runtime
     NOACCESS_IGNORED = 12  # the bytes at `value` could not be marked as inaccessible
     NOACCESS_TOO_LONG = 13  # only the first `value` bytes of a range were
     REQUESTS_MISSED = 14  # a module's are not hooked, so none finds an error

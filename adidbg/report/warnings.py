@@ -24,6 +24,10 @@ _TAGS_REFUSED = (
     "the kernel refuses tagged pointers, or for --engine mte, memory tags or executable memory;"
     " it takes Linux 5.4 (5.10 for MTE), with the sysctl abi.tagged_addr_disabled at 0"
 )
+_TLS_ALIGNMENT = (
+    "one of its libraries aligns thread-local storage to {value} bytes, which glibc cannot do while"
+    " adidbg is loaded; add `_Alignas({value}) _Thread_local char align;` to the program itself"
+)
 _NO_BINFMT = (
     "an emulated program can execute another only if binfmt_misc knows qemu;"
     " set that up (on Debian: apt install qemu-user-binfmt), or give it to `adidbg run` directly"
@@ -31,6 +35,7 @@ _NO_BINFMT = (
 _NOTICES: dict[int, str] = {
     Notice.GS_FORBIDDEN: f"a process ran unchecked: {_GS_FORBIDDEN}",
     Notice.TAGS_REFUSED: f"a process ran unchecked: {_TAGS_REFUSED}",
+    Notice.TLS_ALIGNMENT: f"a process ran unchecked: {_TLS_ALIGNMENT}",
     Notice.MIDDLE_UNTAGGED: (
         "a block of over {value:,} bytes has memory tags on only that many, at its two ends;"
         " --engine inline checks all of it"
@@ -205,6 +210,8 @@ def failure(collector: Collector, pid: int, end: Exit, failures: Mapping[str, st
         reason = _GS_FORBIDDEN
     elif Notice.TAGS_REFUSED in collector.notes:
         reason = _TAGS_REFUSED
+    elif Notice.TLS_ALIGNMENT in collector.notes:
+        reason = _TLS_ALIGNMENT.format(value=collector.notes[Notice.TLS_ALIGNMENT])
     elif collector.config.only and not first:
         reason = f"no program that ran matches --only {', '.join(collector.config.only)}"
         reason += "; give a file's name or its whole path"

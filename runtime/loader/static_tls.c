@@ -7,6 +7,8 @@
 #include <fcntl.h>
 #include <sys/stat.h>
 
+#include "journal/journal.h"
+#include "loader/dynamic.h"
 #include "loader/rtld_audit.h"
 #include "loader/static_tls.h"
 #include "syscalls/exec.h"
@@ -103,12 +105,51 @@ void start_again_without_runtime(void)
     sys(execve, call.argument[0], call.argument[1], environment);
 }
 
+static bool needs_static_tls(const struct loaded_file *library)
+{
+    EACH_SEGMENT (segment, library) {
+        if (segment->p_type != PT_DYNAMIC)
+            continue;
+        const Elf64_Dyn *entries = (const void *)(library->bias + segment->p_vaddr);
+        const Elf64_Rela *relocations = dynamic_table(entries, DT_RELA, library->bias);
+        const Elf64_Sym *symbols = dynamic_table(entries, DT_SYMTAB, library->bias);
+        for (u64 i = 0; i < dynamic_value(entries, DT_RELASZ) / sizeof *relocations; i++) {
+            u64 symbol = ELF64_R_SYM(relocations[i].r_info);
+            if (ELF64_R_TYPE(relocations[i].r_info) == STATIC_TLS_RELOCATION &&
+                (!symbol || symbols[symbol].st_shndx != SHN_UNDEF))
+                return true;
+        }
+    }
+    return false;
+}
+
+extern void _dl_get_tls_static_info(size_t *size, size_t *alignment) EXPORTED __attribute__((weak));
+
+// The alignment is fixed as early as the size, and no tunable raises it.
+static void give_way_to_alignment(const struct loaded_file *library, u64 wanted)
+{
+    size_t size, alignment = wanted;
+    if (_dl_get_tls_static_info)
+        _dl_get_tls_static_info(&size, &alignment);
+    if (wanted <= alignment || !needs_static_tls(library))
+        return;
+    if (started)
+        report_failure_to_start(NOTICE_TLS_ALIGNMENT, wanted,
+                                "a library's thread-local storage is too strictly aligned, so this"
+                                " program is not checked");
+    start_again_without_runtime();
+}
+
 void make_room_for_tls(const struct loaded_file *library)
 {
     static u64 needed;
-    EACH_SEGMENT (segment, library)
-        if (segment->p_type == PT_TLS)
-            needed += segment->p_memsz + segment->p_align;
+    EACH_SEGMENT (segment, library) {
+        if (segment->p_type != PT_TLS)
+            continue;
+        needed += segment->p_memsz + segment->p_align;
+        if (arguments)
+            give_way_to_alignment(library, segment->p_align);
+    }
     if (arguments && needed > spare_bytes())
         start_again(needed + 2 * DEFAULT_SPARE);
 }

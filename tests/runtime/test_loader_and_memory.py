@@ -39,6 +39,25 @@ def test_so_may_one_in_a_program_that_is_not_checked(adidbg, build):
     assert (result.stdout, result.returncode) == ("2 last 0\n", 0), result.stderr
 
 
+def test_a_library_with_strictly_aligned_tls_runs_and_its_warning_has_a_cure(adidbg, build):
+    library = build(
+        '__attribute__((tls_model("initial-exec"))) _Alignas(128) __thread char kept;'
+        "char *get(void) { return &kept; }",
+        "-shared",
+        "-fPIC",
+    )
+    main = """
+        #include <stdio.h>
+        char *get(void);
+        int main(void) { printf("%ld\\n", (long)get() % 128); }
+    """
+    unchecked = adidbg("run", build(main, library))
+    assert (unchecked.stdout, unchecked.returncode) == ("0\n", 125)
+    cure = unchecked.stderr.split("`")[1]
+    checked = adidbg("run", build(main + cure, library))
+    assert (checked.stdout, checked.returncode) == ("0\n", 0), checked.stderr
+
+
 def test_memory_goes_back_though_blocks_are_freed_in_any_order(adidbg, build):
     result = adidbg("run", build(PROGRAMS / "shrink.c", "-O1"))
     assert result.returncode == 0, result.stderr

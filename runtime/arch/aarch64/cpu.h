@@ -6,6 +6,7 @@
 
 #define USER_ADDRESS_LIMIT (1UL << 48)
 #define SECCOMP_ARCH AUDIT_ARCH_AARCH64
+#define STATIC_TLS_RELOCATION R_AARCH64_TLS_TPREL
 
 // Calls that only older architectures have. No program can give these numbers, which exceed a u32.
 #define SYS_fork (1UL << 32)
