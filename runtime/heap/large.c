@@ -124,14 +124,18 @@ void limit_spare_memory(void)
 static bool move_pages(u64 to, u64 from, u64 size)
 {
     struct slot_ref slot = slot_at(offset_of(to));
-    if (moved_count >= MOVED_LIMIT || slot.span->slots > 1 ||
-        failed(
-            sys(mremap, from, size, size, MREMAP_MAYMOVE | MREMAP_FIXED | MREMAP_DONTUNMAP, to))) {
+    if (moved_count >= MOVED_LIMIT || slot.span->slots > 1)
         return false;
-    }
+    int flags = MREMAP_MAYMOVE | MREMAP_FIXED | MREMAP_DONTUNMAP;
+    long result = sys(mremap, from, size, size, flags, to);
+    // Linux 6.1 unmaps the destination before it finds that the source is in several mappings.
+    if (failed(result) && result != -EINVAL)
+        map_memory(to, size, READ_WRITE, RESERVED_MEMORY | MAP_FIXED);
+    else if (failed(result))
+        return false;
     moved_count += !slot.span->moved;
     slot.span->moved = 1;
-    return true;
+    return !failed(result);
 }
 
 static void inherit_pages(u64 address, u64 size)
