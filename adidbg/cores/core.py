@@ -105,9 +105,14 @@ class Core:
         """Where each ELF file begins, by its path in the process, with the program first."""
         found: dict[str, int] = {}
         for each in sorted(self.files, key=lambda each: each.path != self.executable):
-            if not each.offset and self._first_page(each.start):
+            if not each.offset and (each.path == self.executable or self._first_page(each.start)):
                 found.setdefault(each.path, each.start)
         return found
+
+    def _header_of(self, path: str) -> bytes | None:
+        """With large pages, a file's data may start with its first page too."""
+        starts = (each.start for each in self.files if each.path == path and not each.offset)
+        return next(filter(None, map(self._first_page, starts)), None)
 
     def file_at(self, address: int) -> MappedFile | None:
         index = bisect_right(self.files, address, key=lambda each: each.start)
@@ -116,7 +121,7 @@ class Core:
     def find(self, path: str) -> str | None:
         """This machine's copy of a file that the process had mapped."""
         if path not in self._found:
-            dumped = self._first_page(self.modules[path]) if path in self.modules else None
+            dumped = self._header_of(path)
             self._found[path] = self._finder.find(
                 path, dumped, lambda place: place.endswith(path) and not path.endswith(DELETED)
             )
@@ -206,7 +211,7 @@ class Core:
         fix = f"name the build of {recorded or 'the program'} that made it, or leave it out"
         if not page.startswith(ELF_MAGIC):
             raise AdidbgError(f"{program} is not an ELF program", fix)
-        dumped = self._first_page(self.modules[recorded]) if recorded in self.modules else None
+        dumped = self._header_of(recorded) if recorded else None
         if dumped and not same_build(dumped, page):
             wanted = build_id(dumped)
             detail = f", whose build id is {wanted.hex()}" if wanted else ""

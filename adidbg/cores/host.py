@@ -20,7 +20,7 @@ from adidbg.heap.address import RawFrame
 from adidbg.heap.evidence import RawStack
 from adidbg.heap.records import NO_INFO, LoadedModule
 from adidbg.heap.stacks import StackResolver
-from adidbg.heap.tags import Fault, MemoryTags, TagSource
+from adidbg.heap.tags import Fault, MemoryTags, TagSource, tag_of
 from adidbg.host import HostFrame
 from adidbg.model import Stack
 from adidbg.target import MemoryRegion
@@ -60,9 +60,12 @@ class CoreHost(TagSource):
         registers = self.core.threads[0].registers
         with suppress(AdidbgError):
             if self.core.machine == arch.AARCH64:
-                names = address_registers(self.read, registers[arch.PC])
+                used = address_registers(self.read, registers[arch.PC])
+                names = [each for each in used if tag_of(registers[each]) == tag_of(fatal.address)]
                 is_sum = any(is_fresh_sum(self.read, registers[arch.PC], each) for each in names)
-                return Fault(fatal.address, [registers[name] for name in names], is_sum)
+                return Fault(
+                    fatal.address, [registers[name] for name in names], is_sum or not names
+                )
         return Fault(fatal.address, ())
 
     def evaluate(self, expression: str) -> int:

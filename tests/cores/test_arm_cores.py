@@ -15,6 +15,7 @@ import adidbg
 from adidbg.commands.open_core import CoreFiles, core_context
 from adidbg.commands.postmortem import opening_lines
 from adidbg.cores.core import Core
+from adidbg.elf.corefile import write_core
 from adidbg.errors import AdidbgError
 from adidbg.shell.interpreter import Interpreter
 
@@ -168,6 +169,22 @@ def test_gdb_gives_the_same_answers(cores):
     assert names(found[0].pop("held")) == names(expected[0].pop("held"))
     assert found == expected
     assert REUSED in result.stdout and re.search(r"victim .*STALE", result.stdout)
+
+
+def test_a_register_of_a_stripped_program_is_not_taken_for_a_variable(cores, tmp_path):
+    shutil.copy(cores / "two_away.O0", tmp_path)
+    run(["aarch64-linux-gnu-strip", cores / "faults-O0", "-o", tmp_path / "faults-O0"], check=True)
+    assert UNKNOWN in opening(tmp_path / "two_away.O0")
+
+
+def test_a_core_without_its_files_headers_takes_the_program_that_is_named(cores, tmp_path):
+    core = Core(str(cores / "freed.O0"))
+    loads = [load for load in core.dumped if load.start not in core.modules.values()]
+    with (tmp_path / "core").open("wb") as file:
+        write_core(file.fileno(), core.notes, loads, core.fd, core.extents, core.tagged)
+    assert "name the right file" in opening(tmp_path / "core")
+    text = ask(tmp_path / "core", flags=[cores / "faults-O0", "-ex", "backtrace"])
+    assert "#0 freed" in text.stdout and FREED in text.stderr
 
 
 def test_a_core_that_has_lost_its_tags_does_not_guess(cores):

@@ -21,6 +21,7 @@ from adidbg.target import MIN_PAGE, Target, read_word
 
 # How far from an address the other pointers of its tag are taken to bear on it.
 REACH = 1 << 20
+_NEAR = 256
 _LASTING = (Holder.GLOBAL, Holder.THREAD_LOCAL, Holder.BLOCK, Holder.MAPPING)
 
 
@@ -66,7 +67,7 @@ class MismatchJudge:
 
         # What speaks for a block that is gone: pointers to where it was.
         stale = [each for each in self._others if self._may_be_of_its_block(untagged(each.value))]
-        stored = [each for each in stale if each.place.address or not each.place.leftover]
+        stored = [each for each in stale if each.place.address or each.place.name]
         starts = [each for each in stored if self._may_be_start(untagged(each.value))]
         at_start = any(
             self._may_be_of_its_block(each) and self._may_be_start(each)
@@ -83,6 +84,10 @@ class MismatchJudge:
         is_free = not (here and here.live)
         if beside:
             is_gone = is_kept and (is_free or beside.address > address)
+        elif starts and not (is_kept or is_free):  # an element's address may have been passed on
+            near = range(address, address - _NEAR, -HEADER)
+            suspect = suspect or self._nearest(map(self._owner, near))
+            is_gone = not suspect
         else:
             is_gone = bool(starts) or (at_start and not suspect and not self._is_computed)
         if is_gone:

@@ -35,7 +35,10 @@ def _modules(target: Target, regions: Sequence[MemoryRegion]) -> dict[int, Loade
     for region in (each for each in regions if each.path):
         with suppress(MissingMemory, ValueError):
             page = target.read(region.start, MIN_PAGE)
-            if not page.startswith(ELF_MAGIC):
+            # With large pages, a file's data may start with its first page too.
+            last = modules.get(len(modules))
+            is_data = last and last.path == region.path and region.start < last.info.end
+            if is_data or not page.startswith(ELF_MAGIC):
                 continue
             segments = (each for each in segments_in(page) if each.type == PT_LOAD)
             loads = [(each.address, each.address + each.memory_size) for each in segments]
