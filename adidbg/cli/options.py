@@ -7,6 +7,7 @@ from adidbg.cli.parser import Options, Parser
 from adidbg.config import DEBUGGERS, Config
 from adidbg.errors import AdidbgError
 from adidbg.patch.variant import Checks
+from adidbg.paths import IS_ARM_HOST
 from adidbg.render.words import ENGINES
 from adidbg.report.writer import Destinations
 from adidbg.values import error_limit, exit_status, frames, history, number_between, seed, size
@@ -49,6 +50,8 @@ def add_config(parser: Parser, *, has_debugger: bool = True, emulates: bool = Fa
     """
     add_checks(parser)
     listed = [name for name in ENGINES if has_debugger or not Config(engine=name).needs_debugger]
+    if not (emulates or IS_ARM_HOST):
+        listed.remove("mte")
     parser.add_argument(
         "--engine",
         choices=tuple(ENGINES),

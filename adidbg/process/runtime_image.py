@@ -163,6 +163,8 @@ class Injector:
         for slot, value in image.relative_pointers().items():
             self._memory.write(INJECTED_RUNTIME + slot, _WORD.pack(INJECTED_RUNTIME + value))
         for slot, name in image.imports().items():
+            if name == "_dl_get_tls_static_info":
+                continue  # it is weak, and matters only while a program is loading
             assert name == "_r_debug", "the runtime imports nothing else"
             # A static program is given the zeros at the end of the request's reserved area.
             found = self._r_debug or INJECTED_RUNTIME - MIN_PAGE
