@@ -30,7 +30,7 @@
 #include "uninit/loads.h"
 #include "unwind/site.h"
 
-static void before_system_call(struct saved_registers *regs)
+static NOINLINE void before_system_call(struct saved_registers *regs)
 {
     struct call call = call_at_site(regs);
     u64 resume = regs->resume;
