@@ -162,6 +162,7 @@ class Config(NamedTuple):
         options |= 0 if self.annotations else OptionFlag.NO_ANNOTATIONS
         options |= OptionFlag.LEAKS if self.leaks else 0
         options |= OptionFlag.MTE if self.engine == "mte" else 0
+        options |= OptionFlag.EMULATED if self.emulator else 0
         options |= OptionFlag.UNINIT if self.uninit else 0
         options |= OptionFlag.ASK_ON_ERROR if self.asks_actions else 0
         if self.variant(debugger=bool(options & OptionFlag.DEBUGGER)).gs:

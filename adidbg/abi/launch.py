@@ -40,6 +40,7 @@ class OptionFlag(IntFlag):
     GUARD_BEFORE = 0x2000
     MTE = 0x4000  # the processor validates accesses, by its memory tags
     UNINIT = 0x8000  # keep marks of unwritten bytes, at the base of gs
+    EMULATED = 0x1_0000  # by qemu-user
     ASK_ON_ERROR = 0x10_0000  # ask for an Action after each new error
 
 

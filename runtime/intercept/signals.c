@@ -99,7 +99,10 @@ static void on_fatal_signal(int number, siginfo_t *info, ucontext_t *context)
         before_dying(number);
     }
     sys(rt_sigaction, number, &(struct kernel_action){0}, NULL, sizeof(u64));
-    sys(rt_tgsigqueueinfo, pid, tid, number, info);
+    if (settings.options & OPTION_EMULATED) // qemu would take a queued fault for one of its own
+        sys(tgkill, pid, tid, number);
+    else
+        sys(rt_tgsigqueueinfo, pid, tid, number, info);
     *(u64 *)&context->uc_sigmask = ~(1UL << (number - 1));
     return_from_signal(context); // an ordinary return would go back into the stub
 }

@@ -152,3 +152,13 @@ def test_an_emulator_that_moves_addresses_is_not_searched_for_leaks(machine, arm
     report = machine.report("--leaks", arm_build(STALE), env=environment)
     assert (kinds(report), report["leaks"]) == (["FMW"], None)
     assert "-B" in report["warnings"][0]
+
+
+def test_a_crash_ends_the_program_and_not_the_emulator(arm_build, machine, engine):
+    program = arm_build(
+        "#include <stdlib.h>\nint main() { free(malloc(1)); *(volatile int *)8 = 1; }"
+    )
+    report = machine.report(program, engine=engine)
+    assert "CRASH: SIGSEGV at address 0x8" in report["text"]
+    assert "uncaught target signal 11" in report["text"]
+    assert "QEMU internal" not in report["text"]
