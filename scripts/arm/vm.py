@@ -40,7 +40,7 @@ def _options() -> argparse.Namespace:
     add("--cpu", default="max,pauth-impdef=on", help="as qemu takes it (default: %(default)s)")
     add("--no-mte", action="store_true", help="a machine without memory tags")
     add("--cores", type=int, default=2, metavar="N", help="(default: %(default)s)")
-    add("--memory", default="2G", metavar="SIZE", help="(default: %(default)s)")
+    add("--memory", default="4G", metavar="SIZE", help="(default: %(default)s)")
     add("--timeout", type=int, default=600, metavar="SECONDS", help="(default: %(default)s)")
     add(
         "--uninstalled",

@@ -1,6 +1,7 @@
 """Every program in tests/cases, and in cases/ here, gets the report that its markers call for."""
 
 import json
+import mmap
 from pathlib import Path
 
 import pytest
@@ -33,6 +34,9 @@ def test_case(case, level, engine, arm_build, machine):
     if (level, engine) == ("O0", "inline") and not features:
         machine = machine.but(cpu=OLDEST_CPU)
     command = case.built(arm_build, level)
+
+    if mmap.PAGESIZE > 4096 and not case.errors and machine.unchecked(*command).returncode:
+        pytest.skip("it fails without adidbg too, where pages are larger than 4 KiB")
 
     checked = machine.checked("--", *command, engine=engine)
 

@@ -1,5 +1,6 @@
 """adi.h, leaks, actions on errors, page sizes, BTI and real programs on AArch64."""
 
+import mmap
 import signal
 
 import pytest
@@ -62,6 +63,8 @@ def test_the_demo(machine, arm_build, engine):
     ],
 )
 def test_adi_h(scene, errors, machine, pools):
+    if scene == "mapping_calls" and mmap.PAGESIZE > 4096:
+        pytest.skip("it is written for pages of 4 KiB")
     report = machine.report(pools, scene)
     assert (found(report, POOLS), report["warnings"]) == (errors, []), report["text"]
     assert report["exit"]["code"] == 0, report["stdout"]

@@ -7,7 +7,9 @@ import subprocess
 from collections.abc import Sequence
 from typing import Any
 
-TIMEOUT_SECONDS = 120
+TIMEOUT_SECONDS = int(
+    os.environ.get("ADIDBG_TEST_SECONDS", "120")
+)  # an emulated machine needs more
 
 
 def run(

@@ -21,7 +21,7 @@ int main(void)
 {
     void *small = opaque(calloc(1, 12)), *gone = opaque(calloc(1, 200));
     free(opaque(gone));
-    void *pages = mmap(NULL, 13 * 4096, PROT_READ, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    void *pages = mmap(NULL, 13 * getpagesize(), PROT_READ, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
     struct __user_cap_header_struct header = {.version = _LINUX_CAPABILITY_VERSION_3};
     struct timespec instant = {.tv_nsec = 1};
     struct epoll_event event;
@@ -29,7 +29,7 @@ int main(void)
 
     sink(read(-1, small, opaque(1UL << 32)));                      // @error ABW
     sink(send(-1, small, opaque(1UL << 31), 0));                   // @error ABR
-    mincore(pages, 12 * 4096 + 1, small);                          // @error ABW
+    mincore(pages, 12 * getpagesize() + 1, small);                 // @error ABW
     syscall(SYS_capget, &header, small);                           // @error ABW
     ioctl(-1, SIOCGIFFLAGS, small);                                // @error ABW
     clock_nanosleep(CLOCK_MONOTONIC, 0, &instant, gone);           // @error FMW
