@@ -57,6 +57,14 @@ void restore_page_tags(u64 address)
         store_tags(tagged(from, SLOT_VERSION(block)), to - from);
 }
 
+// A longer mapping is the middle of a huge block, which has none.
+void clear_page_tags(u64 address, u64 size)
+{
+    size = round_up(size, PAGE);
+    if (size <= WHOLLY_TAGGED && !sys(madvise, address, size, MADV_POPULATE_WRITE))
+        store_tags(address, size);
+}
+
 u64 take_changed_padding(struct slot_ref slot, u64 *first)
 {
     const struct slot *record = record_of(slot);

@@ -1,6 +1,7 @@
 // Handles the program's mmap, munmap, mprotect and the like where they meet the runtime's memory.
 #include "syscalls/mmap.h"
 #include "heap/large.h"
+#include "heap/memory_tags.h"
 #include "heap/small_pages.h"
 #include "heap/spans.h"
 #include "journal/journal.h"
@@ -31,6 +32,8 @@ static long perform_on_heap(struct call call)
     if (call.number == SYS_mremap && call.argument[3] & MREMAP_FIXED)
         given = exchange(&call.argument[4], mapped_address(call.argument[4]));
     long result = perform(&call);
+    if (call.number == SYS_mremap && state_has(STATE_MTE) && !failed(result) && !in_views(result))
+        clear_page_tags(result, min(call.argument[1], call.argument[2]));
     return (u64)result == mapped_address(given) ? (long)given : result;
 }
 

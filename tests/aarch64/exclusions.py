@@ -55,6 +55,7 @@ _NOT_WITH_MTE = {
 
 # These write within the last 16 bytes of a block, so MTE reports them later, by its padding.
 FOUND_BY_PADDING = {
+    "child_without_environment",
     "one_byte_past",
     "plugin_overflow",
     "sizeof_pointer",
