@@ -155,6 +155,7 @@ class Notice(IntEnum):
     SETS_GS = 28  # the program did while checks were using it, and its process was ended
     SHADOW_STACK = 29  # the process had one, and was ended
     ENTRY_LOST = 30  # a function of a lazy patch could not be entered, and its process was ended
+    USERFAULT_REFUSED = 31  # the kernel takes no tagged range for userfaultfd
 
 
 class NoteRecord(NamedTuple):

@@ -44,6 +44,10 @@ _NOTICES: dict[int, str] = {
         "so many instructions had tag faults that a thread went on without checks;"
         " use --engine inline"
     ),
+    Notice.USERFAULT_REFUSED: (
+        "the program gave a heap block to userfaultfd, which takes no tagged address;"
+        " get that memory from mmap"
+    ),
     Notice.HEAP_FULL: (
         "the tagged heap had no room for a block of {value:,} bytes;"
         " that block, and any like it, went unchecked"

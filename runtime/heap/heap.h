@@ -46,7 +46,8 @@ struct span_state {
     u8 moved;         // large spans: a bit for each slot whose pages came from another
     u8 marked;        // likewise, for each slot that was marked as dumpable by itself
     u16 marked_views; // large spans: the versions in which all of it is dumpable
-    u8 unused[2];
+    u8 tags_lost;     // under MTE: the program has discarded or replaced some of its pages
+    u8 unused;
 };
 _Static_assert(sizeof(struct span_state) == SPAN_STRIDE, "spans are indexed by a shift");
 

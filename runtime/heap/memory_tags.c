@@ -1,7 +1,10 @@
 // Gives the heap's memory MTE's tags, and pads each block to the end of its last granule.
 //
 // A live block's granules have its version. All others have VERSION_FREE, or 0 if they are new.
+#include <linux/futex.h>
+
 #include "heap/memory_tags.h"
+#include "heap/spans.h"
 
 #define LINES_EXCUSED 4096
 
@@ -26,35 +29,100 @@ void tag_new_block(u64 address, u64 size)
     release_fence();
 }
 
+// The kernel adds 0 to a word of it. The caller has turned the kernel's checks of tags off.
+static bool is_writable(u64 page)
+{
+    u32 nobody_waits;
+    return system_call(SYS_futex, (u64)&nobody_waits, FUTEX_WAKE_OP_PRIVATE, 0, 0, page,
+                       FUTEX_OP(FUTEX_OP_ADD, 0, FUTEX_OP_CMP_LT, 0)) != -EFAULT;
+}
+
+// The program may have protected or unmapped some of a block's pages.
+static void store_tags_where_possible(u64 address, u64 size)
+{
+    if (!size || likely(!span_at(offset_of(address))->mapping_changed)) {
+        store_tags(address, size);
+        return;
+    }
+    bool checked = kernel_checks_tags();
+    set_tag_control(false);
+    for (u64 at = address, end; at < address + size; at = end) {
+        end = min((at & -PAGE) + PAGE, address + size);
+        if (is_writable(mapped_address(at)))
+            store_tags(at, end - at);
+    }
+    set_tag_control(checked);
+}
+
+// A huge block's end has moved into the part that had no tags.
+static void tag_new_last_part(u64 address, u64 had, u64 has)
+{
+    u64 from = (address + max(has, WHOLLY_TAGGED) - WHOLLY_TAGGED / 2) & -PAGE;
+    u64 to = (address + had - WHOLLY_TAGGED / 2) & -PAGE;
+    if (from < to && !sys(mprotect, from, to - from, heap_protection()) && from < address + has)
+        store_tags(from, min(to, address + has) - from);
+}
+
 void tag_resized_block(u64 address, u64 old, u64 size)
 {
     u64 had = round_up(old, GRANULE), has = round_up(size, GRANULE);
+    bool is_ours = !span_at(offset_of(address))->mapping_changed;
+    if (has < had && had > WHOLLY_TAGGED && is_ours)
+        tag_new_last_part(address, had, has);
     if (has > had)
-        store_tags(address + had, has - had);
+        store_tags_where_possible(address + had, has - had);
     else // any pages beyond these are given back
         tag_freed_block(offset_of(address) + has, min(had - has, max(SMALL_LIMIT, 17 * PAGE)));
-    pad(address + size);
+    if (is_ours)
+        pad(address + size);
     release_fence();
 }
 
 void tag_freed_block(u64 offset, u64 size)
 {
-    store_tags(tagged(offset, VERSION_FREE), round_up(size, GRANULE));
+    store_tags_where_possible(tagged(offset, VERSION_FREE), round_up(size, GRANULE));
+}
+
+void note_lost_tags(u64 address, u64 size)
+{
+    struct span_state *span;
+    for (u64 at = offset_of(address), end = at + size; at < end && (span = span_at(at));
+         at = (span->offset & -PAGE) + span->units * UNIT)
+        span->tags_lost = true;
 }
 
 bool may_have_lost_tags(u64 address)
 {
     const struct span_state *span = in_views(address) ? span_at(offset_of(address)) : NULL;
-    return span && span->mapping_changed;
+    return span && span->tags_lost;
 }
 
-void restore_page_tags(u64 address)
+// A huge block's middle has tags only if the block has grown there, and then waits for its faults.
+static void restore_part(u64 from, u64 to, u64 start, struct slot block)
 {
-    u64 start, page = offset_of(address) & -PAGE;
-    struct slot block = malloc_block_at(offset_of(address), &start);
-    u64 from = max(start, page), to = min(start + round_up(SLOT_SIZE(block), GRANULE), page + PAGE);
-    if (SLOT_LIVE(block) && from < to && !sys(madvise, tagged(page, 0), PAGE, MADV_POPULATE_WRITE))
-        store_tags(tagged(from, SLOT_VERSION(block)), to - from);
+    u64 end = start + round_up(SLOT_SIZE(block), GRANULE), version = SLOT_VERSION(block);
+    u64 middle = start + WHOLLY_TAGGED / 2, last_part = (end - WHOLLY_TAGGED / 2) & -PAGE;
+    to = min(to, end);
+    if (to - from > PAGE && last_part > middle) {
+        if (from < min(to, middle))
+            store_tags_where_possible(tagged(from, version), min(to, middle) - from);
+        from = max(from, last_part);
+    }
+    if (from < to)
+        store_tags_where_possible(tagged(from, version), to - from);
+}
+
+void restore_tags(u64 address, u64 size)
+{
+    u64 end = round_up(offset_of(address) + min(size, HEAP_LIMIT), PAGE);
+    for (u64 at = offset_of(address) & -PAGE, next; at < end; at = next) {
+        struct slot_ref slot = slot_at(at);
+        next = slot.span ? start_of(slot) + slot.span->slot_size : at + LINE;
+        if (!span_at(at))
+            return;
+        if (slot.span && slot.span->tags_lost && SLOT_LIVE(*record_of(slot)))
+            restore_part(at, end, start_of(slot), *record_of(slot));
+    }
 }
 
 // A longer mapping is the middle of a huge block, which has none.

@@ -10,8 +10,10 @@ void tag_new_block(u64 address, u64 size);
 void tag_resized_block(u64 address, u64 old, u64 size);
 void tag_freed_block(u64 offset, u64 size); // a small one; a large one's pages go
 
-void restore_page_tags(u64 address); // which is valid, on a page that the program has discarded
 void clear_page_tags(u64 address, u64 size); // which the program has moved out of the heap
+// A page that the program discards comes back without tags.
+void note_lost_tags(u64 address, u64 size);
+void restore_tags(u64 address, u64 size); // of the live blocks on those pages that can be written
 bool may_have_lost_tags(u64 address);
 
 // Gives how many bytes from `*first` on have changed after a live block; for each block only once.

@@ -61,14 +61,14 @@ NOINLINE void check_padding(struct slot_ref slot)
         report_error(&access, here());
 }
 
-NOINLINE void check_padding_at_exit(const struct saved_registers *regs)
+NOINLINE void check_all_padding(struct cursor at)
 {
     for (u64 number = 1; number < load_acquire(&header->span_count); number++) {
         struct span_state *span = (struct span_state *)SPANS + number;
         for (u32 index = 0; index < span->used; index++) {
             struct access access = changed_padding((struct slot_ref){span, index});
             if (access.size)
-                report_at_site(regs, &access);
+                report_error(&access, at);
         }
     }
 }
@@ -79,14 +79,17 @@ INLINE u64 *had_no_kernel_checks(ucontext_t *context)
 }
 
 // The kernel's checks are off during some system calls, out of which a handler may jump for good.
-// It looks after the processor's override itself, but qemu-user does not.
-void check_tags_in_handler(ucontext_t *context)
+// The runtime reads code and stacks without their tags, and could not take a second fault.
+void begin_handling(ucontext_t *context)
 {
-    restore_tag_checks(0);
+    suspend_tag_checks();
     if ((*had_no_kernel_checks(context) = !kernel_checks_tags()))
         set_tag_control(true);
 }
 
+void check_tags_in_handler(void) { restore_tag_checks(0); }
+
+// The kernel restores the processor's override itself, but qemu-user does not.
 void check_tags_as_before(ucontext_t *context)
 {
     if (*had_no_kernel_checks(context))
@@ -111,12 +114,10 @@ bool on_tag_fault(const siginfo_t *info, ucontext_t *context)
     u64 address = (u64)info->si_addr << 4 >> 4; // the kernel leaves the top four bits undefined
     if (info->si_code != TAG_FAULT || !in_views(address))
         return false;
-    u64 before = suspend_tag_checks();
     if (!in_runtime(saved[CONTEXT_PC]) && !check_instruction(saved[CONTEXT_PC], (const u64 *)saved))
         report_by_address(saved, address);
     if (may_have_lost_tags(address))
-        restore_page_tags(address);
-    restore_tag_checks(before);
+        restore_tags(address, 1);
     if (!step_out_of_line(saved)) {
         saved[CONTEXT_FLAGS] |= TAG_CHECK_OVERRIDE;
         notify_once(NOTICE_TAG_CHECKS_OFF, 0);

@@ -1,7 +1,7 @@
 // Wraps the program's signal handlers, and reports the signals that would kill it.
 #include "intercept/signals.h"
 #include "base/sigmask.h"
-#include "heap/heap.h"
+#include "heap/memory_tags.h"
 #include "heap/thread_cache.h"
 #include "intercept/guard_faults.h"
 #include "intercept/mte.h"
@@ -16,6 +16,7 @@
 #include "unwind/stub_context.h"
 
 #define EXPOSE_TAG_BITS 0x800 // SA_EXPOSE_TAGBITS
+#define CANCEL_SIGNAL 32      // glibc's SIGCANCEL
 #define ADDED_FLAGS (SA_RESTORER | (HAS_VIEWS ? 0 : EXPOSE_TAG_BITS))
 
 // The guard and MTE engines must see these first, whatever the program does with them.
@@ -77,9 +78,9 @@ static bool is_caught_when_fatal(u64 number)
 // Reports where the program died, then lets it die at that very place, so that a core shows it.
 static void on_fatal_signal(int number, siginfo_t *info, ucontext_t *context)
 {
-    bool is_settled = settle_own_fault(number, info, context);
     if (state_has(STATE_MTE))
-        check_tags_in_handler(context);
+        begin_handling(context);
+    bool is_settled = settle_own_fault(number, info, context);
     if (HAS_SHADOW_STACK)
         refuse_active_shadow_stack();
     leave_stub(context);
@@ -93,6 +94,8 @@ static void on_fatal_signal(int number, siginfo_t *info, ucontext_t *context)
             info->si_code > 0 && (number == SIGSEGV || number == SIGBUS) ? (u64)info->si_addr : 0;
         struct access access = {
             .address = address, .bad = address, .operation = OPERATION_CRASH, .detail = number};
+        if (state_has(STATE_MTE))
+            check_all_padding(here());
         if (is_crash(number) || is_engines(number))
             report_error(&access, here());
         report_ending();
@@ -113,8 +116,15 @@ static struct kernel_action fatal_action(void)
                                   (u64)__restore_rt, -1UL};
 }
 
+static void unblock_faults(void)
+{
+    sys(rt_sigprocmask, SIG_UNBLOCK, &(u64){1UL << (SIGSEGV - 1)}, NULL, sizeof(u64));
+}
+
 void catch_fatal_signals(void)
 {
+    if (state_has(FAULTING_ENGINES))
+        unblock_faults();
     for (u64 number = 1; number < 32; number++) {
         struct kernel_action inherited, ours = fatal_action();
         if (is_caught_when_fatal(number) &&
@@ -229,12 +239,38 @@ static void check_signal_frame(const ucontext_t *context)
         check_and_report(start, signal_frame_size(context), OPERATION_WRITE, VIA_SIGNAL, 0);
 }
 
+// From 2.41 on, glibc's handler cancels a thread only if its pc is at a system call that it has yet
+// to make. A thread in the slow path would miss the request, and might then wait for ever. The
+// unwinder needs the real context, so the handler is given a copy.
+static NOINLINE bool cancel_at_site(siginfo_t *info, ucontext_t *context)
+{
+    u64 site = info->si_code == SI_TKILL ? interrupted_site(context) : 0;
+    if (!site)
+        return false;
+    ucontext_t shown;
+    copy_bytes(&shown, context, sizeof shown);
+    context_registers(&shown)[CONTEXT_PC] = site;
+    u64 handler = load_acquire(&program_actions[CANCEL_SIGNAL].handler);
+    ((void (*)(int, siginfo_t *, void *))handler)(CANCEL_SIGNAL, info, &shown);
+    return true;
+}
+
+// The mask of a call such as sigsuspend is the handler's too. Where the kernel has blocked SIGSEGV
+// for its own handler, that stays so unless the handler is about to mend a discarded page.
+static void let_handler_fault(int number, const siginfo_t *info)
+{
+    if (number != SIGSEGV || (state_has(STATE_MTE) && may_have_lost_tags((u64)info->si_addr)))
+        unblock_faults();
+}
+
 // Gives the handler to run, if any. A language's runtime that found signal_entry by a system call
 // that we do not see may call it like any handler; the signal frame is then not ours to change.
 CALLED_FROM_ASSEMBLY void *signal_arrived(int number, siginfo_t *info, ucontext_t *context,
                                           const void *returns_to)
 {
     bool from_kernel = returns_to == __restore_rt;
+    if (from_kernel && state_has(STATE_MTE))
+        begin_handling(context);
     bool is_settled = from_kernel && settle_own_fault(number, info, context);
     bool is_stop = handle_stop_request(number, info, context);
     bool one_shot = from_kernel && program_actions[number].flags & SA_RESETHAND;
@@ -242,8 +278,6 @@ CALLED_FROM_ASSEMBLY void *signal_arrived(int number, siginfo_t *info, ucontext_
     if (from_kernel) {
         bool has_info = is_stop || program_actions[number].flags & SA_SIGINFO;
         note_handler_start(number, has_info ? info : NULL, context);
-        if (state_has(STATE_MTE))
-            check_tags_in_handler(context);
         leave_stub(context);
     }
     if (is_settled && one_shot)
@@ -259,6 +293,12 @@ CALLED_FROM_ASSEMBLY void *signal_arrived(int number, siginfo_t *info, ucontext_
     struct thread *thread = state_has(STATE_THREADED) ? known_thread() : NULL;
     if (thread)
         thread->signals_handled++;
+    if (from_kernel && state_has(FAULTING_ENGINES))
+        let_handler_fault(number, info);
+    if (from_kernel && state_has(STATE_MTE))
+        check_tags_in_handler();
+    if (from_kernel && number == CANCEL_SIGNAL && cancel_at_site(info, context))
+        return NULL;
     return (void *)load_acquire(&program_actions[number].handler);
 }
 

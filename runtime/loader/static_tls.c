@@ -81,7 +81,7 @@ static void start_again(u64 spare)
     struct call call = original_exec();
     call.argument[2] = (u64)changed;
     if (started)
-        on_exec(&call);
+        on_exec(NULL, &call);
     else
         perform(&call);
 }

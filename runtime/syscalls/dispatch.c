@@ -76,10 +76,12 @@ static NOINLINE void before_system_call(struct saved_registers *regs)
     case SYS_execve:
     case SYS_execveat:
         adi_exec_hook();
-        skip_system_call(regs, on_exec(&call));
+        skip_system_call(regs, on_exec(regs, &call));
         break;
     case SYS_exit:
         if ((!state_has(STATE_THREADED) || launched_ends_with_thread()) && owns_state()) {
+            if (state_has(STATE_MTE))
+                check_all_padding(cursor_at_site(regs));
             report_ending();
             exit_with_verdict(call.argument[0]);
         }
@@ -88,7 +90,7 @@ static NOINLINE void before_system_call(struct saved_registers *regs)
     case SYS_exit_group:
         if (owns_state()) {
             if (state_has(STATE_MTE))
-                check_padding_at_exit(regs);
+                check_all_padding(cursor_at_site(regs));
             report_ending();
             await_leak_search(regs);
             if (has_unrecorded_errors() && !(call.argument[0] & 0xff))
@@ -122,8 +124,14 @@ static NOINLINE void before_system_call(struct saved_registers *regs)
         break;
     case SYS_brk:
     case SYS_shmdt:
-        if (header->pool_region_count)
-            on_pool_mapping(regs, &call);
+        if (header->pool_region_count && on_pool_mapping(regs, &call))
+            break;
+        if (call.number == SYS_shmdt)
+            on_shmdt(regs, &call);
+        break;
+    case SYS_ioctl:
+        if (!HAS_VIEWS)
+            note_userfault_range(&call);
         break;
     case SYS_setsockopt:
         note_socket_option(&call);

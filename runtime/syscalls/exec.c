@@ -8,11 +8,13 @@
 
 #include "base/only_filter.h"
 #include "heap/thread_cache.h"
+#include "intercept/mte.h"
 #include "journal/client.h"
 #include "journal/journal.h"
 #include "report/report.h"
 #include "report/verdict.h"
 #include "syscalls/exec.h"
+#include "unwind/site.h"
 
 #define AUDIT_PREFIX "LD_AUDIT="
 #define SETTINGS_PREFIX SETTINGS_VARIABLE "="
@@ -201,7 +203,7 @@ static bool is_to_be_skipped(const char *path, char *const *arguments)
     return skipped;
 }
 
-long on_exec(struct call *call)
+long on_exec(const struct saved_registers *regs, struct call *call)
 {
     bool relative = call->number == SYS_execveat;
     long directory = relative ? (int)call->argument[0] : AT_FDCWD, pid = sys(getpid);
@@ -216,6 +218,8 @@ long on_exec(struct call *call)
     bool wanted = (!settings.only_pid || settings.only_pid == pid) &&
                   !(settings.options & OPTION_ATTACHED) &&
                   !is_to_be_skipped(path, (char **)call->argument[1 + relative]);
+    if (regs && pid == header->pid && state_has(STATE_MTE))
+        check_all_padding(cursor_at_site(regs));
     if (pid == header->pid)
         report_ending();
     if (wanted)

@@ -1,5 +1,7 @@
 // Handles the program's mmap, munmap, mprotect and the like where they meet the runtime's memory.
-#include "syscalls/mmap.h"
+#include <linux/ioctl.h>
+#include <linux/userfaultfd.h>
+
 #include "heap/large.h"
 #include "heap/memory_tags.h"
 #include "heap/small_pages.h"
@@ -8,6 +10,7 @@
 #include "syscalls/discards.h"
 #include "syscalls/holes.h"
 #include "syscalls/memory_locks.h"
+#include "syscalls/mmap.h"
 #include "syscalls/pool_mappings.h"
 #include "unwind/site.h"
 
@@ -52,6 +55,52 @@ static void on_mmap(struct saved_registers *regs, struct call *call)
 
 INLINE bool is_shared(u64 address) { return HAS_VIEWS && in_small_span(address); }
 
+static bool keeps_pages(int advice)
+{
+    return advice <= MADV_WILLNEED || advice == MADV_HUGEPAGE || advice == MADV_NOHUGEPAGE ||
+           advice == MADV_DONTDUMP || advice == MADV_DODUMP || advice == MADV_DONTFORK ||
+           advice == MADV_DOFORK;
+}
+
+// Tags are put back at once, since neither the kernel nor a signal's frame can wait for a fault.
+static void keep_tags(struct saved_registers *regs, const struct call *call)
+{
+    const u64 *a = call->argument;
+    if (call->number == SYS_mremap && a[3] & MREMAP_FIXED && in_views(a[4])) {
+        note_lost_tags(a[4], a[2]);
+        restore_tags(a[4], a[2]);
+    }
+    if (!in_views(a[0]))
+        return;
+    if (call->number == SYS_mremap) {
+        note_lost_tags(a[0], a[1]);
+    } else if (call->number == SYS_madvise && !keeps_pages(a[2])) {
+        note_lost_tags(a[0], a[1]);
+        restore_tags(a[0], a[1]);
+    } else if ((call->number == SYS_mprotect || call->number == SYS_pkey_mprotect) &&
+               a[2] & PROT_WRITE && may_have_lost_tags(a[0])) {
+        skip_system_call(regs, perform(call));
+        restore_tags(a[0], a[1]);
+    }
+}
+
+void on_shmdt(struct saved_registers *regs, const struct call *call)
+{
+    if (HAS_VIEWS || !in_views(call->argument[0]))
+        return;
+    skip_system_call(regs, perform_on_heap(*call));
+    keep_holes_open();
+}
+
+// It would be no use to take the tag off, since faults are then described without it too.
+void note_userfault_range(const struct call *call)
+{
+    const struct uffdio_range *range = (const void *)call->argument[2];
+    if ((u32)call->argument[1] == UFFDIO_REGISTER && readable((u64)range, sizeof *range) &&
+        in_views(range->start) && version_of(range->start))
+        notify_once(NOTICE_USERFAULT_REFUSED, 0);
+}
+
 NOINLINE void on_mapping_call(struct saved_registers *regs, struct call *call)
 {
     u64 *a = call->argument;
@@ -78,4 +127,6 @@ NOINLINE void on_mapping_call(struct saved_registers *regs, struct call *call)
         on_discard(regs, call);
     if (unmaps)
         keep_holes_open();
+    if (state_has(STATE_MTE))
+        keep_tags(regs, call);
 }

@@ -251,6 +251,20 @@ bool leave_runtime(struct cursor *cursor)
     return true;
 }
 
+#if HAS_LINK_REGISTER
+bool reach_slow_path_entry(struct cursor *cursor)
+{
+    struct walk walk = {.at = *cursor};
+    while (!in_slow_path_entry(walk.at.pc)) {
+        union rule rule = rule_for(walk.at.pc - !walk.at.exact);
+        if (!in_runtime(walk.at.pc) || rule.kind == FRAME_SIGNAL || !step(&walk, rule))
+            return false;
+    }
+    *cursor = walk.at;
+    return true;
+}
+#endif
+
 COLD void *next_signal_frame(struct cursor *cursor)
 {
     for (struct walk walk = {.at = *cursor};;) {

@@ -21,6 +21,7 @@ u32 short_stack_from(struct cursor cursor, u32 thread_number); // with as many f
 u32 stack_below(const u64 *entered, u32 count, struct cursor cursor);
 // Steps out of the runtime's frames; false if that cannot be done.
 bool leave_runtime(struct cursor *cursor);
+bool reach_slow_path_entry(struct cursor *cursor); // likewise, but no further than that
 // Steps outwards past the next signal frame, and gives its ucontext_t; NULL if there is none.
 void *next_signal_frame(struct cursor *cursor);
 bool leave_generated_code(struct cursor *cursor);

@@ -7,6 +7,7 @@
 
 u64 past_jump_to_stub(u64 pc);
 void leave_stub(ucontext_t *context);
+u64 interrupted_site(ucontext_t *context); // after that: 0 unless it was in the slow path
 void return_to_stub(ucontext_t *context);
 void move_to_stub(greg_t *registers);
 void recover_registers(u64 registers[REGISTERS], u8 shift, const u8 saved[3]);

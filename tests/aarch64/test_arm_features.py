@@ -31,6 +31,10 @@ def leaky(arm_build):
     return arm_build(PROGRAMS / "leaky.c", "-pthread")
 
 
+def debian_13():
+    return fetched("debian.py", "trixie", "gawk", "libstdc++6", "sqlite3", "xz-utils")
+
+
 def amounts(report, *, direct):
     assert report["leaks"] is not None, report["text"]
     leaks = (leak for leak in report["leaks"] if leak["direct"] == direct)
@@ -167,9 +171,41 @@ def test_branch_targets_are_kept_and_still_enforced(machine, arm_build, engine):
     ids=lambda command: command[0],
 )
 def test_programs_of_debian_13_whose_libraries_use_bti_and_pac(command, machine, engine):
-    root = fetched("debian.py", "trixie", "gawk", "libstdc++6", "sqlite3", "xz-utils")
+    root = debian_13()
     machine = machine.but(sysroot=root)
     command = [root / "usr/bin" / command[0], *command[1:]]
     report = machine.report(*command, engine=engine)
     assert (report["status"], report["errors"], report["warnings"]) == (0, [], []), report["text"]
     assert report["stdout"] == machine.unchecked(*command, check=True).stdout
+
+
+@emulated_only
+def test_a_thread_is_cancelled_in_the_slow_path_with_glibc_2_41(machine, arm_build, engine):
+    command = load_case(CASES / "clean/cancel_before_call.c").built(arm_build, "O2")
+    report = machine.but(sysroot=debian_13()).report(*command, engine=engine)
+    assert (report["status"], report["errors"]) == (0, []), report["text"]
+
+
+@pytest.mark.parametrize(
+    "ending", ["abort()", 'execl("/bin/true", "", NULL)', "syscall(SYS_exit, 0)"]
+)
+def test_padding_is_looked_at_however_a_process_ends(ending, machine, arm_build):
+    headers = "stdlib.h", "sys/syscall.h", "unistd.h"
+    source = "".join(f"#include <{name}>\n" for name in headers)
+    source += f"int main(void) {{ char *block = malloc(10); block[10] = 1; {ending}; }}"
+    report = machine.report(arm_build(source, "-w"), engine="mte")
+    assert report["status"] == 66 and report["errors"][0]["kind"] == "ABW", report["text"]
+
+
+def test_a_block_for_userfaultfd_is_warned_of(machine, arm_build):
+    source = """
+        #include <linux/userfaultfd.h>
+        #include <stdlib.h>
+        #include <sys/ioctl.h>
+        int main(void) {
+            struct uffdio_register wanted = {{(long)aligned_alloc(65536, 65536), 65536}};
+            ioctl(-1, UFFDIO_REGISTER, &wanted);
+        }
+    """
+    (warning,) = machine.report(arm_build(source))["warnings"]
+    assert "userfaultfd" in warning

@@ -4,6 +4,7 @@
 // A check that has not ended starts again. adidbg/abi/aarch64.py has the form of the stubs.
 #include "unwind/stub_context.h"
 #include "modules/increments.h"
+#include "unwind/site.h"
 
 // Kept in words of the context that the kernel leaves alone.
 struct stash {
@@ -82,6 +83,16 @@ void leave_stub(ucontext_t *context)
                   : module ? leave_other_stub(saved, module)
                            : 0;
     *(struct stash *)context_spare_words(context) = (struct stash){digest_of(saved), stub_pc};
+}
+
+u64 interrupted_site(ucontext_t *context)
+{
+    struct cursor at = context_cursor(context_registers(context));
+    if (!reach_slow_path_entry(&at))
+        return 0;
+    bool has_frame =
+        at.pc != (u64)slow_path_entered && at.pc != (u64)slow_path_entry_end - INSTRUCTION_SIZE;
+    return original_pc((const struct saved_registers *)(at.sp - (has_frame ? 0 : SAVED_SIZE)));
 }
 
 void return_to_stub(ucontext_t *context)

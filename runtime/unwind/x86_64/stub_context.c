@@ -180,6 +180,12 @@ void move_to_stub(greg_t *saved)
     saved[CONTEXT_PC] = module->stubs + row->stub + (original - row->original);
 }
 
+u64 interrupted_site(ucontext_t *context)
+{
+    const u64 *disguised = stash_of(context)->return_place;
+    return disguised ? *disguised - 1 : 0;
+}
+
 void return_to_stub(ucontext_t *context)
 {
     greg_t *saved = context_registers(context);

@@ -1,6 +1,7 @@
 // The calls that act on pages are given tagged addresses.
 #include "case.h"
 #include <sys/mman.h>
+#include <sys/shm.h>
 #include <unistd.h>
 
 int main(void)
@@ -13,6 +14,10 @@ int main(void)
     require(!mlock(block, page) && !munlock(block, page) && !msync(block, page, MS_ASYNC));
     require(!mprotect(block, page, PROT_READ) && !mprotect(block, page, PROT_READ | PROT_WRITE));
     int flags = MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED;
+    int segment = shmget(IPC_PRIVATE, page, 0600);
+    char *attached = shmat(segment, block + page, SHM_REMAP);
+    shmctl(segment, IPC_RMID, NULL);
+    require(attached == block + page && !shmdt(attached));
     require(mmap(block + page, page, PROT_READ | PROT_WRITE, flags, -1, 0) == block + page);
     require(!opaque(block)[page]++);
     free(block);
