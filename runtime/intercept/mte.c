@@ -11,6 +11,7 @@
 #include "journal/journal.h"
 #include "modules/modules.h"
 #include "report/report.h"
+#include "unwind/site.h"
 #include "unwind/stub_context.h"
 
 #define TAG_FAULT 9 // SEGV_MTESERR
@@ -73,9 +74,21 @@ NOINLINE void check_all_padding(struct cursor at)
     }
 }
 
-INLINE u64 *had_no_kernel_checks(ucontext_t *context)
+NOINLINE void check_all_padding_at_site(const struct saved_registers *regs)
 {
-    return context_spare_words(context) + STASHED_WORDS;
+    check_all_padding(cursor_at_site(regs));
+}
+
+// Kept in the rest of the context's sigset_t, which a handler may assign to.
+struct interruption {
+    u64 step;             // the pc, which may have been a step's
+    u64 no_kernel_checks; // IS_SO, or anything else
+};
+#define IS_SO 0x6164692074616773
+
+INLINE struct interruption *interruption_in(ucontext_t *context)
+{
+    return (struct interruption *)(context_spare_words(context) + STASHED_WORDS);
 }
 
 // The kernel's checks are off during some system calls, out of which a handler may jump for good.
@@ -83,7 +96,10 @@ INLINE u64 *had_no_kernel_checks(ucontext_t *context)
 void begin_handling(ucontext_t *context)
 {
     suspend_tag_checks();
-    if ((*had_no_kernel_checks(context) = !kernel_checks_tags()))
+    bool checks = kernel_checks_tags();
+    *interruption_in(context) =
+        (struct interruption){context_registers(context)[CONTEXT_PC], checks ? 0 : IS_SO};
+    if (!checks)
         set_tag_control(true);
 }
 
@@ -92,8 +108,9 @@ void check_tags_in_handler(void) { restore_tag_checks(0); }
 // The kernel restores the processor's override itself, but qemu-user does not.
 void check_tags_as_before(ucontext_t *context)
 {
-    if (*had_no_kernel_checks(context))
+    if (interruption_in(context)->no_kernel_checks == IS_SO)
         set_tag_control(false);
+    return_to_step(context_registers(context), interruption_in(context)->step);
     restore_tag_checks(context_registers(context)[CONTEXT_FLAGS] & TAG_CHECK_OVERRIDE);
 }
 

@@ -91,3 +91,13 @@ bool leave_step(int number, greg_t *saved)
     saved[CONTEXT_FLAGS] &= ~TAG_CHECK_OVERRIDE;
     return at >= TABLE_SIZE && number == SIGSEGV;
 }
+
+void return_to_step(greg_t *saved, u64 pc)
+{
+    u64 at = pc - (u64)steps;
+    if (at < TABLE_SIZE && at % sizeof *steps == 0 &&
+        steps[at / sizeof *steps].original[0] == (u64)saved[CONTEXT_PC]) {
+        saved[CONTEXT_PC] = pc;
+        saved[CONTEXT_FLAGS] |= TAG_CHECK_OVERRIDE;
+    }
+}

@@ -307,6 +307,8 @@ CALLED_FROM_ASSEMBLY void signal_returning(ucontext_t *context)
     return_to_stub(context);
     if (state_has(STATE_MTE))
         check_tags_as_before(context);
+    if (state_has(FAULTING_ENGINES))
+        *(u64 *)&context->uc_sigmask &= ~(1UL << (SIGSEGV - 1));
     postpone_timer(context);
 }
 

@@ -81,7 +81,7 @@ static NOINLINE void before_system_call(struct saved_registers *regs)
     case SYS_exit:
         if ((!state_has(STATE_THREADED) || launched_ends_with_thread()) && owns_state()) {
             if (state_has(STATE_MTE))
-                check_all_padding(cursor_at_site(regs));
+                check_all_padding_at_site(regs);
             report_ending();
             exit_with_verdict(call.argument[0]);
         }
@@ -90,7 +90,7 @@ static NOINLINE void before_system_call(struct saved_registers *regs)
     case SYS_exit_group:
         if (owns_state()) {
             if (state_has(STATE_MTE))
-                check_all_padding(cursor_at_site(regs));
+                check_all_padding_at_site(regs);
             report_ending();
             await_leak_search(regs);
             if (has_unrecorded_errors() && !(call.argument[0] & 0xff))

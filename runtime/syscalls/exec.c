@@ -14,7 +14,6 @@
 #include "report/report.h"
 #include "report/verdict.h"
 #include "syscalls/exec.h"
-#include "unwind/site.h"
 
 #define AUDIT_PREFIX "LD_AUDIT="
 #define SETTINGS_PREFIX SETTINGS_VARIABLE "="
@@ -219,7 +218,7 @@ long on_exec(const struct saved_registers *regs, struct call *call)
                   !(settings.options & OPTION_ATTACHED) &&
                   !is_to_be_skipped(path, (char **)call->argument[1 + relative]);
     if (regs && pid == header->pid && state_has(STATE_MTE))
-        check_all_padding(cursor_at_site(regs));
+        check_all_padding_at_site(regs);
     if (pid == header->pid)
         report_ending();
     if (wanted)

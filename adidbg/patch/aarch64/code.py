@@ -177,7 +177,11 @@ class Code:
                         yield int.from_bytes(image.read_some(main.start, 8), "little")
 
     def _mark_mapped_data(self) -> None:
-        """An assembler puts the symbol $d before data, and $x before instructions."""
+        """An assembler puts the symbol $d before data, and $x before instructions.
+
+        It takes instructions that are given as numbers for data too, as are all of LuaJIT's
+        interpreter's. So $d does not count at the start of a function that has unwind rules.
+        """
         instructions = self._instructions
 
         def marks(prefix: bytes) -> list[int]:
@@ -185,10 +189,14 @@ class Code:
             found = (instructions.index(symbol.address) for symbol in symbols)
             return sorted(at for at in found if 0 <= at < len(instructions) and self._areas[at])
 
-        data = marks(b"$d")
+        data = [at for at in marks(b"$d") if not self._starts_described_function(at)]
         ends = sorted((*marks(b"$x"), *self._starts, len(instructions))) if data else []
         for start in data:
             _fill(self._data, range(start, ends[bisect_left(ends, start + 1)]), 1)
+
+    def _starts_described_function(self, at: int) -> bool:
+        function = self.function_at(at)
+        return function is not None and function.start == at and self.fde_at(at) is not None
 
     def _note_references(self, mask: bytes | bytearray) -> None:
         """Those that these instructions make to the code areas."""
