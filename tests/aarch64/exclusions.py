@@ -21,7 +21,7 @@ _NEVER = {
 _EXEC = "qemu-user cannot execute an AArch64 program"
 _LIMITS = "qemu-user ignores limits on memory"
 _SECCOMP = "qemu-user has no seccomp"
-# These fail under qemu-user without adidbg too.
+# These can fail under qemu-user without adidbg too.
 _REAL_KERNEL = {
     "async_read_freed": "qemu-user has no io_setup",
     "buffers_the_kernel_leaves": "qemu-user takes an int from the whole of its register",
@@ -29,6 +29,7 @@ _REAL_KERNEL = {
     "child_without_environment": _EXEC,
     "empty_environment": _EXEC,
     "data_limit": _LIMITS,
+    "exec_on_small_stack": "under qemu-user the size of the process includes qemu's own heap",
     "fork_with_threads": "under qemu-user its children sometimes hang",
     "select_many_descriptors": "qemu-user aborts on a set of over 1,024 descriptors",
     "own_address_space": _LIMITS,
