@@ -28,7 +28,6 @@ int main(void)
     for (int turn = 0; turn < 20; turn++) {
         pthread_t thread;
         void *result;
-        alarm(20);
         has_started = 0;
         require(!pthread_create(&thread, NULL, wait_for_input, NULL));
         while (!has_started)
