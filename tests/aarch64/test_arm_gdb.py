@@ -77,11 +77,12 @@ def test_a_catchpoint_stops_at_the_free(debug):
     assert session.frames()[-1] == ("main", line("free")), session.text
 
 
-def test_a_blocked_thread_is_left_in_its_call(debug):
+def test_a_blocked_thread_is_left_in_its_call(debug, machine):
     commands = f"break {line('wake')}", "run", "continue", "continue", "thread 2", "bt", "thread 1"
     session = debug(*commands, "continue", args=["thread"])
     assert ("wait_for_input", line("read")) in session.frames(), session.text
     assert "total 1\n" in session.text and session.exited_normally
+    assert session.text.count("qemu lets the others run on") == ("--emulator" in machine.options)
 
 
 def test_what_does_not_work_is_refused_by_name(debug):

@@ -15,7 +15,7 @@ from adidbg.abi.launch import SETTINGS_VARIABLE
 from adidbg.elf.needed import needed_libraries
 from adidbg.errors import AdidbgError
 from adidbg.hosts.gdb.host import program_environment
-from adidbg.hosts.gdb.output import execute_shown
+from adidbg.hosts.gdb.output import execute_shown, warn
 from adidbg.hosts.gdb.remote import STUB_SOCKET
 from adidbg.outcome import sysroot
 from adidbg.paths import emulated_runtime
@@ -46,6 +46,8 @@ class EmulatedRuns:
         _Start("start", self, ["tbreak -qualified main", "continue"])
         _Start("starti", self, [])
         atexit.register(self._end)
+        self._has_warned = False
+        gdb.events.new_thread.connect(self._on_new_thread)
 
     def launch(self, arguments: str) -> None:
         program, folder = gdb.selected_inferior().progspace.filename, self._session.folder
@@ -79,6 +81,14 @@ class EmulatedRuns:
             time.sleep(_POLL_SECONDS)
         with gdb.with_parameter("suppress-cli-notifications", True):
             gdb.execute(f"target remote {socket}", to_string=True)
+
+    def _on_new_thread(self, event: gdb.NewThreadEvent) -> None:
+        if not self._has_warned and event.inferior_thread.num > 1:
+            self._has_warned = True
+            warn(
+                "while one thread is stopped, qemu lets the others run on, and may crash if one of"
+                " them stops or has a tag fault too; `adidbg run` has no such limit"
+            )
 
     def _find_libraries(self, program: str) -> None:
         """Unlike qemu, gdb does not fall back on this machine's files, but it searches by name."""

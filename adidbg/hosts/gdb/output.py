@@ -8,6 +8,8 @@ import gdb
 from adidbg.render.words import printable
 from adidbg.session import failures
 
+_LOST = ("Thread no longer exists", "Remote communication error", "Remote connection closed")
+
 
 def show(lines: Iterable[str]) -> None:
     text = "".join(f"{line}\n" for line in lines)
@@ -31,6 +33,8 @@ def execute_shown(command: str) -> None:
 
 
 def describe(error: Exception) -> str:
+    if isinstance(error, RuntimeError) and str(error).startswith(_LOST):
+        return "the thread or the connection to it is gone; run the program again"
     if isinstance(error, gdb.error):
         return printable(f"gdb refused: {str(error).rstrip('.')}; `adi status` shows what works")
     return failures.describe(error)
