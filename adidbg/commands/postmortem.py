@@ -11,6 +11,7 @@ from adidbg.commands.context import Context
 from adidbg.cores.host import CoreHost
 from adidbg.elf.notes import Signal
 from adidbg.errors import AdidbgError
+from adidbg.heap.tags import tag_of, untagged
 from adidbg.model import Verdict
 from adidbg.process.procfs import DELETED
 from adidbg.render.text import stack_lines, statement_lines
@@ -25,7 +26,6 @@ _ASYNCHRONOUS_TAG_FAULT, _TAG_FAULT = 8, 9  # SEGV_MTEAERR, SEGV_MTESERR
 _NAMED_FILES = 3
 _STALE_SHOWN = 8
 _WIDEST_ACCESS = 64
-_RELEASES = ("free", "cfree", "realloc", "_ZdlPv", "_ZdlPvm", "_ZdaPv", "_ZdaPvm")
 
 
 def warnings(host: CoreHost) -> Iterator[str]:
@@ -53,13 +53,16 @@ def _has_code(fatal: Signal, code: int) -> bool:
     return fatal.number == signal.SIGSEGV and fatal.code == code
 
 
-def _is_by_tag(context: Context, fatal: Signal) -> bool:
-    """Whether a tag check failed, or a tagged pointer led to memory that is gone."""
-    tags = tagged.tags_of(context)
-    if tags is None or not tagged.concerns(context, fatal.address):
+def _is_by_tag(context: Context, host: CoreHost, fatal: Signal) -> bool:
+    """Whether a tag check failed, or a tagged pointer led to memory that is gone or far away."""
+    tags, fault = tagged.tags_of(context), host.fault()
+    if tags is None:
         return False
     if not tags.covers(fatal.address & arch.ADDRESS_MASK):
-        return True
+        tag, walked = tag_of(fatal.address), glibc.open_heap(context)
+        sources = (walked.chunk_at(untagged(each)) for each in (fault.bases if fault else ()))
+        is_from_block = any(each and each.live and each.version == tag for each in sources)
+        return is_from_block or tagged.concerns(context, fatal.address)
     mismatch = tags.first_mismatch(fatal.address, _WIDEST_ACCESS)
     return _has_code(fatal, _TAG_FAULT) and mismatch is not None
 
@@ -71,7 +74,7 @@ def _tag_fault(context: Context, host: CoreHost, fatal: Signal) -> Iterator[str]
         checked = tagged.check_tag(context, fatal.address, _WIDEST_ACCESS)
     yield f"  {checked.tag_text()}"
     yield from checked.explanation()
-    if checked.is_freed and host.innermost_call() in _RELEASES:
+    if checked.is_freed and host.is_releasing():
         yield "  the program was freeing it again: a double free"
 
 
@@ -86,7 +89,7 @@ def _asynchronous_fault(context: Context, host: CoreHost) -> Iterator[str]:
 
 def _fault(context: Context, host: CoreHost, fatal: Signal) -> Iterator[str]:
     address = fatal.address & arch.ADDRESS_MASK
-    if tagged.applies(context) and _is_by_tag(context, fatal):
+    if tagged.applies(context) and _is_by_tag(context, host, fatal):
         yield from _tag_fault(context, host, fatal)
     elif _has_code(fatal, _TAG_FAULT) and not host.core.checked:
         yield "  a tag check failed; cannot tell why, since the core has no tags for that memory"

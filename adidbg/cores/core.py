@@ -165,7 +165,9 @@ class Core:
         regions: list[MemoryRegion] = []
         last = None
         for load in self.loads:
-            kind = (load.flags, self.file_at(load.start))
+            # A thread's stack may end where a tagged heap starts.
+            is_tagged = bool(self.tags and self.tags.covers(load.start))
+            kind = (load.flags, self.file_at(load.start), is_tagged)
             if kind == last and regions[-1].end == load.start:
                 regions[-1] = regions[-1]._replace(end=load.end)
             else:

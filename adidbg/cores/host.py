@@ -7,7 +7,7 @@ from functools import cached_property
 from itertools import islice
 
 from adidbg import arch
-from adidbg.arch.aarch64.patterns import address_registers, call_target, import_slot, is_fresh_sum
+from adidbg.arch.aarch64.patterns import call_target, import_slot
 from adidbg.cores.core import Core
 from adidbg.cores.expressions import Expressions
 from adidbg.cores.repair import new_core_file, repair
@@ -20,12 +20,14 @@ from adidbg.heap.address import RawFrame
 from adidbg.heap.evidence import RawStack
 from adidbg.heap.records import NO_INFO, LoadedModule
 from adidbg.heap.stacks import StackResolver
-from adidbg.heap.tags import Fault, MemoryTags, TagSource, tag_of
+from adidbg.heap.tags import Age, Fault, MemoryTags, TagSource
 from adidbg.host import HostFrame
 from adidbg.model import Stack
 from adidbg.target import MemoryRegion
 
 _STACK_DEPTH = 24
+_TRACED_DEPTH = 6
+_RELEASES = ("free", "cfree", "realloc", "_ZdlPv", "_ZdlPvm", "_ZdaPv", "_ZdaPvm")
 
 
 def no_process() -> AdidbgError:
@@ -57,16 +59,18 @@ class CoreHost(TagSource):
         fatal = self.core.signal
         if not (fatal and fatal.number == signal.SIGSEGV and fatal.code > 0 and fatal.address):
             return None
-        registers = self.core.threads[0].registers
-        with suppress(AdidbgError):
-            if self.core.machine == arch.AARCH64:
-                used = address_registers(self.read, registers[arch.PC])
-                names = [each for each in used if tag_of(registers[each]) == tag_of(fatal.address)]
-                is_sum = any(is_fresh_sum(self.read, registers[arch.PC], each) for each in names)
-                return Fault(
-                    fatal.address, [registers[name] for name in names], is_sum or not names
-                )
-        return Fault(fatal.address, ())
+        if self.core.machine != arch.AARCH64:
+            return Fault(fatal.address, ())
+        from adidbg.arch.aarch64.provenance import Activation, trace_fault  # only Arm's cores
+
+        unwinder, stack = self.stacks.unwinder, []
+        for state in islice(unwinder.states(self.core.threads[0].registers), _TRACED_DEPTH):
+            pc = state.pc - (0 if state.exact else arch.LONGEST_INSTRUCTION)
+            stack.append(Activation(pc, state.registers, unwinder.function_at(pc)))
+        fault = trace_fault(self.read, stack, fatal.address)
+        if self.is_releasing() and list(fault.bases) in ([], [fatal.address]):
+            return Fault(fatal.address, [fatal.address], Age.OLD)  # programs free what malloc gave
+        return fault
 
     def evaluate(self, expression: str) -> int:
         wanted = "$" in expression and self.core.threads
@@ -103,9 +107,13 @@ class CoreHost(TagSource):
             frames.append(RawFrame(index, state.pc, state.exact))
         return self.resolver.resolve(RawStack(0, tuple(frames)), modules)
 
-    def innermost_call(self) -> str | None:
+    def is_releasing(self) -> bool:
+        """Whether the first thread is in `free` or a relative, and in nothing that it calls."""
+        return self._innermost_call() in _RELEASES
+
+    def _innermost_call(self) -> str | None:
         """The function that the first thread is in, by its library or else by the call to it."""
-        if function := next((frame.symbol for frame in self.backtrace(1).frames), None):
+        if function := next((f.symbol or f.function for f in self.backtrace(1).frames), None):
             return function
         unwinder = self.stacks.unwinder
         for state in islice(unwinder.states(self.core.threads[0].registers), 1, 2):

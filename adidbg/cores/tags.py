@@ -17,8 +17,18 @@ def tags_in(fd: int, segments: Sequence[Load]) -> MemoryTags | None:
     starts = [each.start for each in whole]
 
     def read(address: int, count: int) -> bytes:
+        parts = []
+        while count:
+            segment = whole[bisect_right(starts, address) - 1]
+            taken = (
+                min(count, (segment.end - address) // GRANULE) if address < segment.end else count
+            )
+            parts.append(unpack(segment, address, taken))
+            address, count = address + taken * GRANULE, count - taken
+        return b"".join(parts)
+
+    def unpack(segment: Load, address: int, count: int) -> bytes:
         """A byte has the tags of two granules, the first in its low half."""
-        segment = whole[bisect_right(starts, address) - 1]
         skipped = address // GRANULE % 2
         size = (skipped + count + 1) // 2
         packed = os.pread(fd, size, segment.offset + (address - segment.start) // TAGGED_PER_BYTE)
@@ -31,4 +41,9 @@ def tags_in(fd: int, segments: Sequence[Load]) -> MemoryTags | None:
         tags[::2], tags[1::2] = packed.translate(_LOW), packed.translate(_HIGH)
         return bytes(tags[skipped : skipped + count])
 
-    return MemoryTags([range(each.start, each.end) for each in whole], read) if whole else None
+    # `mprotect` and `madvise` split a heap's mapping.
+    ranges: list[range] = []
+    for each in whole:
+        start = ranges.pop().start if ranges and ranges[-1].stop == each.start else each.start
+        ranges.append(range(start, each.end))
+    return MemoryTags(ranges, read) if whole else None

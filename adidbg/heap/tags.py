@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from enum import IntEnum
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -83,12 +84,21 @@ class MemoryTags:
         return b""
 
 
+class Age(IntEnum):
+    """What the code shows of how long the program had had a pointer."""
+
+    COMPUTED = 0  # it may have been made from another just now
+    ADVANCED = 1  # a loop adds to it
+    STORED = 2  # it was loaded from memory, where other code may have advanced it
+    OLD = 3  # it was kept as it is across a call, which may have freed its block
+
+
 class Fault(NamedTuple):
     """An access that the processor refused, in the first thread."""
 
     pointer: int
-    bases: Sequence[int]  # what the instruction made its address from, if its code is here
-    is_computed: bool = True  # its base may be a sum that the instructions before it made
+    bases: Sequence[int]  # what the code made it from, if that is here; each from the next
+    age: Age = Age.COMPUTED  # of the last of those
 
 
 class TagSource(ABC):

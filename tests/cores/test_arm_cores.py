@@ -31,6 +31,7 @@ STORIES = {
     "moved.O0": FREED,
     "twice.O0": FREED,
     "lookalike.O0": FREED,
+    "local_lookalike.O0": FREED,
     "grown.O0": FREED,
     "thread.O0": FREED,
     "reused.O0": REUSED,
@@ -45,15 +46,20 @@ STORIES = {
     "far.O0": "heap overflow: 24 bytes past the end",
     "far.O2": "heap overflow: 24 bytes past the end",
     "far_into_freed.O0": "heap overflow: 24 bytes past the end",
+    "two_away.O0": "heap overflow: 80 bytes past the end",
     "two_away.O2": "heap overflow: 80 bytes past the end",
     # Each of these leaves the same evidence as the other kind of error would.
-    "two_away.O0": UNKNOWN,
     "stride.O0": UNKNOWN,
     "stride.O2": UNKNOWN,
-    "local_lookalike.O0": UNKNOWN,
     "stripped.O0": "cannot tell what happened: the pointer has no tag",
     "reused.async": "cannot tell what happened: such a fault has no address",
 }
+# Of traced.cpp. A scene's name starts with its true cause, which is all that may ever be said.
+CAUSES = {"ovf": "heap overflow", "uaf": "use after free", "non": None}
+UNDECIDED = (
+    *("ovf_column.O2", "ovf_cursor.O0", "ovf_library.O0", "ovf_reference.O0", "ovf_stride.O0"),
+    *("ovf_vector.O0", "ovf_vector_start.O0", "uaf_range.O0", "uaf_range.O2"),
+)
 COMMANDS = (
     *("heap", "heap --freed --json", "check", "check victim", "check --json --size 99 after"),
     *("refs victim", "refs after", "colors", "colors victim", "x/256 victim", "backtrace"),
@@ -64,6 +70,13 @@ COMMANDS = (
 def cores(tmp_path_factory):
     folder = tmp_path_factory.mktemp("cores")
     run(["tar", "-xSf", TESTS / "fixtures/aarch64/cores.tar.xz", "-C", folder], check=True)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def traced(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("traced")
+    run(["tar", "-xSf", TESTS / "fixtures/aarch64/traced.tar.xz", "-C", folder], check=True)
     return folder
 
 
@@ -87,6 +100,37 @@ def test_opening_tells_what_happened_and_nothing_else(cores, name):
     ]
     assert len(said) <= 1 and "warning: the core" not in text
     assert ("double free" in text) == (name == "twice.O0")
+
+
+@pytest.mark.parametrize("level", ["O0", "O2"])
+@pytest.mark.parametrize("program", ["whole", "stripped", "missing"])
+def test_the_pointer_is_followed_back_to_its_true_cause(traced, tmp_path, level, program):
+    name, found = f"traced-{level}", sorted(traced.glob(f"*.{level}"))
+    if program == "whole":
+        shutil.copy(traced / name, tmp_path)
+    elif program == "stripped":
+        run(["aarch64-linux-gnu-strip", traced / name, "-o", tmp_path / name], check=True)
+    assert len(found) >= 8
+    for core in found:
+        if (program, core.name) == ("missing", "ovf_passed.O0"):
+            continue  # only the code tells it from a use after free
+        (tmp_path / core.name).hardlink_to(core)
+        text, cause = opening(tmp_path / core.name), CAUSES[core.name[:3]]
+        said = re.findall(
+            r"^(heap overflow|use after free|cannot tell|damaged)", text, re.MULTILINE
+        )
+        allowed = [[cause] if cause else []]
+        if cause and (program == "missing" or core.name in UNDECIDED):
+            allowed += [["cannot tell"], []] if program == "missing" else [["cannot tell"]]
+        assert said in allowed, f"{core.name}: {text}"
+
+
+def test_a_double_free_beside_a_block_of_the_same_tag_is_called_one(traced):
+    assert "double free" in opening(traced / "uaf_twice.O0")
+
+
+def test_a_threads_stack_just_below_the_heap_has_its_locals_named(traced):
+    assert re.search(r"row +local of work", opening(traced / "uaf_thread.O0"))
 
 
 @pytest.mark.parametrize(
@@ -174,7 +218,9 @@ def test_gdb_gives_the_same_answers(cores):
 def test_a_register_of_a_stripped_program_is_not_taken_for_a_variable(cores, tmp_path):
     shutil.copy(cores / "two_away.O0", tmp_path)
     run(["aarch64-linux-gnu-strip", cores / "faults-O0", "-o", tmp_path / "faults-O0"], check=True)
-    assert UNKNOWN in opening(tmp_path / "two_away.O0")
+    assert STORIES["two_away.O0"] in opening(tmp_path / "two_away.O0")
+    (tmp_path / "faults-O0").unlink()
+    assert "use after free" not in opening(tmp_path / "two_away.O0")
 
 
 def test_a_core_without_its_files_headers_takes_the_program_that_is_named(cores, tmp_path):

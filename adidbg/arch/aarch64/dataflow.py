@@ -23,11 +23,11 @@ _ZERO = 31  # the stack pointer, as a base or beside an immediate
 _LOOKAHEAD = 64  # instructions
 
 
-def _is_return(word: int) -> bool:
+def is_return(word: int) -> bool:
     return word & 0xFFFF_F000 == 0xD65F_0000  # ret, retaa, retab
 
 
-def _is_call(word: int) -> bool:
+def is_call(word: int) -> bool:
     return word >> 26 == 0b100101 or word & 0xFEFF_F000 == 0xD63F_0000  # bl, blr
 
 
@@ -35,7 +35,7 @@ def _is_stop(word: int) -> bool:
     return word >> 16 == 0 or word >> 21 == 0xD420_0000 >> 21  # udf, brk
 
 
-def _jump(word: int, address: int) -> tuple[int | None, bool] | None:
+def jump_of(word: int, address: int) -> tuple[int | None, bool] | None:
     """A jump's target if it is direct, and whether it is conditional."""
     if word >> 26 == 0b000101:  # b
         return address + 4 * signed(word, 0, 26), False
@@ -46,7 +46,7 @@ def _jump(word: int, address: int) -> tuple[int | None, bool] | None:
     return (None, False) if word & 0xFEFF_F000 == 0xD61F_0000 else None  # br
 
 
-def _is_access(word: int) -> bool:
+def is_access(word: int) -> bool:
     return word & 0x0A00_0000 == 0x0800_0000
 
 
@@ -54,10 +54,10 @@ def _is_pair(word: int) -> bool:
     return word & 0x3A00_0000 == 0x2800_0000
 
 
-def _operands(word: int) -> tuple[list[int], list[int]]:
+def operands(word: int) -> tuple[list[int], list[int]]:
     """The general registers that it reads, and those that it writes, but for a base."""
     rd, rn, ra, rm = (word >> shift & 31 for shift in (0, 5, 10, 16))
-    if _is_access(word):
+    if is_access(word):
         is_literal = word & 0x3B00_0000 == 0x1800_0000
         data = [] if word >> 26 & 1 else [rd, ra] if _is_pair(word) else [rd]
         is_indexed = word & 0x3B20_0C00 == 0x3820_0800
@@ -80,7 +80,7 @@ def _operands(word: int) -> tuple[list[int], list[int]]:
     return [], [rd] * (is_umov or is_mrs)
 
 
-def _transfer(word: int) -> tuple[int, int, int] | None:
+def transfer(word: int) -> tuple[int, int, int] | None:
     """Of a plain load or store: each register's size, the offset, and what the base gains."""
     if _is_pair(word):
         size = 4 << (word >> 30 if word >> 26 & 1 else word >> 31)
@@ -103,11 +103,11 @@ class Dataflow(dataflow.Dataflow[int]):
     def uses_result(read: Callable[[int], bytes], address: int) -> bool | None:
         for _ in range(_LOOKAHEAD):
             word = word_at(lambda at, size: read(at)[:size], address)
-            reads, writes = _operands(word)
-            target, is_conditional = _jump(word, address) or (address + 4, False)
-            if _is_return(word):
+            reads, writes = operands(word)
+            target, is_conditional = jump_of(word, address) or (address + 4, False)
+            if is_return(word):
                 return None
-            if 0 in reads or _is_call(word) or target is None:  # a call has it as an argument
+            if 0 in reads or is_call(word) or target is None:  # a call has it as an argument
                 return True
             if 0 in writes or _is_stop(word):
                 return False
@@ -124,15 +124,15 @@ class Dataflow(dataflow.Dataflow[int]):
 
     def _step(self, address: int, state: State) -> list[int]:
         word, end = self._code[address], address + 4
-        if _is_return(word):
+        if is_return(word):
             self.returned |= state[RETURN_VALUE]
             return []
-        if _is_call(word):
+        if is_call(word):
             called = address + 4 * signed(word, 0, 26) if word >> 26 == 0b100101 else None
             self._note_call(Call(end, called, None, False, dict(state), ARGUMENTS), state)
             return [end]
         self._compute(word, address, state)
-        if jump := _jump(word, address):
+        if jump := jump_of(word, address):
             target, is_conditional = jump
             if target not in self._code:
                 self._note_tail_call(Call(end, target, None, True, dict(state), ARGUMENTS))
@@ -140,11 +140,11 @@ class Dataflow(dataflow.Dataflow[int]):
         return [] if _is_stop(word) else [end]
 
     def _compute(self, word: int, address: int, state: State) -> None:
-        reads, writes = _operands(word)
+        reads, writes = operands(word)
         unknown = one(Origin.OTHER, address)
         for number in set(reads) - {_ZERO}:
             self.read |= arguments_in(state[REGISTERS[number]])
-        if _is_access(word):
+        if is_access(word):
             self._access(word, reads, writes, state, unknown)
             return
         value = _value(word, state) or unknown
@@ -155,9 +155,9 @@ class Dataflow(dataflow.Dataflow[int]):
     def _access(
         self, word: int, reads: list[int], writes: list[int], state: State, unknown: Values
     ) -> None:
-        base, transfer = REGISTERS[word >> 5 & 31], _transfer(word)
-        size, offset, gain = transfer or (0, 0, 0)
-        place = stack_place(state[base]) if transfer else None
+        base, moved = REGISTERS[word >> 5 & 31], transfer(word)
+        size, offset, gain = moved or (0, 0, 0)
+        place = stack_place(state[base]) if moved else None
         if reads:
             self.not_sizes |= arguments_in(state[base])
         if gain:
@@ -166,7 +166,7 @@ class Dataflow(dataflow.Dataflow[int]):
             if number != _ZERO:
                 slot = None if place is None else state.get(place + offset + index * size)
                 state[REGISTERS[number]] = slot or unknown
-        for index, number in enumerate(reads[1:] if transfer else ()):
+        for index, number in enumerate(reads[1:] if moved else ()):
             if place is None:
                 self.not_sizes |= arguments_in(_operand(state, number))
             else:

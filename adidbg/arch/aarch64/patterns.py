@@ -9,7 +9,6 @@ BREAKPOINT = (0xD420_0000).to_bytes(4, "little")  # brk #0
 RETURN = (0xD65F_03C0).to_bytes(4, "little")  # ret
 LONGEST_INSTRUCTION = 4
 
-_LOOK_BACK = 6
 _BTI_C = 0xD503_245F
 
 
@@ -49,15 +48,6 @@ def address_registers(read: Callable[[int, int], bytes], pc: int) -> list[str]:
         return [REGISTERS[word & 31]]
     is_indexed = word & 0x3B20_0C00 == 0x3820_0800 and word >> 16 & 31 != 31
     return [REGISTERS[word >> 5 & 31], *[REGISTERS[word >> 16 & 31]] * is_indexed]
-
-
-def is_fresh_sum(read: Callable[[int, int], bytes], pc: int, register: str) -> bool:
-    """Whether one of the few instructions before `pc` adds or subtracts into the register."""
-    words = (word_at(read, pc - 4 * back) for back in range(1, _LOOK_BACK + 1))
-    return any(
-        word >> 24 & 0x9F in (0x91, 0x8B, 0x9B) and REGISTERS[word & 31] == register  # or madd
-        for word in words
-    )
 
 
 def follows_call(read: Callable[[int, int], bytes], pc: int) -> bool:

@@ -2,7 +2,7 @@
 
 Either the pointer's block is gone, or the pointer has left a block that is still live. One block in
 15 has the pointer's tag by chance, so the tags alone do not say which. The rest of the evidence is
-the faulting instruction's base register, and the other pointers that have the tag.
+what the code made the pointer from, and the other pointers that have the tag.
 """
 
 from collections.abc import Iterable, Sequence
@@ -15,7 +15,7 @@ from adidbg.heap.glibc.arenas import FLAGS, HEADER
 from adidbg.heap.glibc.heap import Chunk, GlibcHeap
 from adidbg.heap.glibc.references import Pointer
 from adidbg.heap.glibc.walk import SMALLEST
-from adidbg.heap.tags import Fault, MemoryTags, tag_of, untagged
+from adidbg.heap.tags import Age, Fault, MemoryTags, tag_of, untagged
 from adidbg.model import Holder
 from adidbg.target import MIN_PAGE, Target, read_word
 
@@ -23,6 +23,7 @@ from adidbg.target import MIN_PAGE, Target, read_word
 REACH = 1 << 20
 _NEAR = 256
 _LASTING = (Holder.GLOBAL, Holder.THREAD_LOCAL, Holder.BLOCK, Holder.MAPPING)
+_OF_CALLS = (Holder.LOCAL, Holder.STACK)
 
 
 class Cause(Enum):
@@ -53,7 +54,7 @@ class MismatchJudge:
     ) -> None:
         self._target, self._heap, self._tags = target, heap, tags
         self._address, self._tag = untagged(access.pointer), tag_of(access.pointer)
-        self._is_computed = access.is_computed
+        self._age = access.age
         self._bases = [untagged(each) for each in access.bases if tag_of(each) == self._tag]
         self._others = others
         self._here = heap.chunk_at(self._address)
@@ -69,10 +70,14 @@ class MismatchJudge:
         stale = [each for each in self._others if self._may_be_of_its_block(untagged(each.value))]
         stored = [each for each in stale if each.place.address or each.place.name]
         starts = [each for each in stored if self._may_be_start(untagged(each.value))]
+        bases = [each for each in self._bases if self._may_be_of_its_block(each)]
         at_start = any(
             self._may_be_of_its_block(each) and self._may_be_start(each)
-            for each in (*self._bases, address, *(untagged(each.value) for each in stale))
+            for each in (*bases, address, *(untagged(each.value) for each in stale))
         )
+        # The code took it as it is from a variable, and may have added to it.
+        is_taken = self._age >= Age.STORED and bool(bases) and bases[-1] == self._bases[-1]
+        is_from_start = is_taken and self._may_be_start(bases[-1])
         # What speaks for one that is live: it is next to the address, or a register points to it.
         beside = self._nearest(self._neighbours())
         in_registers = (each for each in self._others if each.place.register)
@@ -82,23 +87,46 @@ class MismatchJudge:
         # function, but hardly keeps it, in a global or a block, for a chunk that is free.
         is_kept = any(each.place.holder in _LASTING for each in starts)
         is_free = not (here and here.live)
-        if beside:
-            is_gone = is_kept and (is_free or beside.address > address)
+        is_in_freed = here is not None and here.state == "freed" and address >= here.address
+        near = self._nearest(map(self._owner, range(address, address - _NEAR, -HEADER)))
+        if is_from_start and is_free and self._age is Age.OLD:
+            is_gone = True
+        elif beside:
+            is_after = beside.address > address
+            is_gone = is_kept and (is_free or is_after)
+            is_gone |= is_free and is_after and (is_from_start or bool(starts))
         elif starts and not (is_kept or is_free):  # an element's address may have been passed on
-            near = range(address, address - _NEAR, -HEADER)
-            suspect = suspect or self._nearest(map(self._owner, near))
-            is_gone = not suspect
-        else:
-            is_gone = bool(starts) or (at_start and not suspect and not self._is_computed)
+            suspect = suspect or near
+            is_gone = not suspect or (is_from_start and self._age is Age.OLD)
+        elif starts or (is_from_start and not suspect):
+            is_gone = True
+        else:  # it points to a member or an element; a far overflow seldom finds a freed chunk
+            is_old = is_taken and self._age is Age.OLD
+            is_held = is_taken or bool(stored) or self._is_iterating()
+            is_gone = is_in_freed and is_held and (is_old or not near) and not self._has_rival()
         if is_gone:
             return Mismatch(self._fate(), here, beside, stored)
         if suspect:
             touches = beside is not None and self._distance(beside) < HEADER
-            is_sure = not at_start and (touches or not stored)
+            is_sure = not at_start and (touches or not (stored or is_taken or is_in_freed))
             return Mismatch(Cause.OVERFLOW if is_sure else Cause.UNKNOWN, here, suspect, stored)
         alike = self._nearest(filter(self._is_alike, self._heap.chunks()))
         is_sure = here is not None and not alike and not any(self._heap.caveats())
         return Mismatch(self._fate() if is_sure else Cause.UNKNOWN, here, alike, stored)
+
+    def _is_iterating(self) -> bool:
+        """Whether a loop advances the pointer, and a register may have its end, in this chunk."""
+        if self._age is not Age.ADVANCED:
+            return False
+        here, known = self._here, {self._address, *self._bases}
+        values = {untagged(each.value) for each in self._others if each.place.register} - known
+        return here is not None and any(0 <= each - here.address <= here.size for each in values)
+
+    def _has_rival(self) -> bool:
+        """Whether a call in progress has a live block of the tag, which it may have run over."""
+        in_use = (p for p in self._others if p.place.register or p.place.holder in _OF_CALLS)
+        owners = filter(None, (self._owner(untagged(each.value)) for each in in_use))
+        return any(each.address < self._address + _NEAR for each in owners)
 
     def _fate(self) -> Cause:
         here = self._here
@@ -110,7 +138,8 @@ class MismatchJudge:
     def _owner(self, address: int) -> Chunk | None:
         """The live block of the pointer's tag that an address is in, or at the end of."""
         inside = (each for each in (address, address - 1) if self._tags.at(each) == self._tag)
-        return next(map(self._heap.chunk_at, inside), None)
+        chunk = next(map(self._heap.chunk_at, inside), None)
+        return chunk if chunk and chunk.state not in ("freed", "unused") else None
 
     def _distance(self, chunk: Chunk) -> int:
         return max(chunk.address - 1 - self._address, self._address - chunk.address - chunk.size)
@@ -136,8 +165,11 @@ class MismatchJudge:
 
     def _may_be_of_its_block(self, other: int) -> bool:
         """Whether a freed block can have had both this address and the one in question."""
-        if not 0 <= self._address - other <= REACH or self._owner(other):
+        if other > self._address or self._owner(other):
             return False
+        if self._address - other > REACH:
+            alike = filter(self._is_alike, self._heap.chunks())
+            return not any(other <= each.address <= self._address for each in alike)
         return self._tag not in self._tags.over(other, (self._address - other) // HEADER + 1)
 
     def _may_be_start(self, address: int) -> bool:
