@@ -30,7 +30,6 @@ _REAL_KERNEL = {
     "empty_environment": _EXEC,
     "data_limit": _LIMITS,
     "exec_on_small_stack": "under qemu-user the size of the process includes qemu's own heap",
-    "fork_beside_transfers": "under qemu-user a child's end sometimes cuts a transfer short",
     "fork_with_threads": "under qemu-user its children sometimes hang",
     "select_many_descriptors": "qemu-user aborts on a set of over 1,024 descriptors",
     "own_address_space": _LIMITS,

@@ -162,6 +162,7 @@ def test_a_fixed_program_with_too_little_room_below_has_its_stubs_above(arm_buil
     assert patch.header.stubs_address > ElfFile.load(str(program)).end + (16 << 20)
 
 
+@pytest.mark.skipif(IS_ARM_HOST, reason="it imports the patcher of x86-64")
 def test_the_cache_follows_the_sources_of_this_patcher_too(tmp_path):
     prefixes = {Cache(str(tmp_path), INLINE._replace(arm=arm)).prefix for arm in (False, True)}
     assert len(prefixes) == 2

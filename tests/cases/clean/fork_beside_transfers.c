@@ -3,6 +3,7 @@
 #define _GNU_SOURCE
 #include <errno.h>
 #include <pthread.h>
+#include <signal.h>
 #include <sys/socket.h>
 #include <sys/uio.h>
 #include <sys/wait.h>
@@ -46,6 +47,9 @@ static void *work(void *argument)
 int main(void)
 {
     pthread_t threads[JOBS];
+    sigset_t child_ended; // which can cut a transfer short by itself
+    require(!sigemptyset(&child_ended) && !sigaddset(&child_ended, SIGCHLD));
+    require(!sigprocmask(SIG_BLOCK, &child_ended, NULL));
     for (int i = 0; i < BIG; i++)
         pattern[i] = i % 251;
     for (long job = 0; job < JOBS; job++) {
