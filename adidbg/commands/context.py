@@ -15,8 +15,8 @@ from adidbg.heap.explain import StackById
 from adidbg.heap.queries import find_block
 from adidbg.heap.stacks import StackResolver
 from adidbg.heap.state import HeapState
-from adidbg.heap.tags import TagSource
 from adidbg.host import Host, Launcher
+from adidbg.memory_tags import TagSource
 from adidbg.model import Report
 
 if TYPE_CHECKING:

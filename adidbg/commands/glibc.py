@@ -14,8 +14,8 @@ from adidbg.commands.roots import threads_of
 from adidbg.errors import AdidbgError
 from adidbg.heap.glibc.heap import Chunk, DamagedChunk, GlibcHeap
 from adidbg.heap.glibc.references import ChunkSearch, Pointer, Wanted, Within
-from adidbg.heap.tags import TagSource, with_tag
 from adidbg.host import Host
+from adidbg.memory_tags import TagSource, with_tag
 from adidbg.model import Verdict
 from adidbg.render.json import Object
 from adidbg.render.references import place_json, place_name, place_text

@@ -11,7 +11,7 @@ from adidbg.commands.context import Context
 from adidbg.cores.host import CoreHost
 from adidbg.elf.notes import Signal
 from adidbg.errors import AdidbgError
-from adidbg.heap.tags import tag_of, untagged
+from adidbg.memory_tags import tag_of, untagged
 from adidbg.model import Verdict
 from adidbg.process.procfs import DELETED
 from adidbg.render.text import stack_lines, statement_lines

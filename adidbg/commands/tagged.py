@@ -13,7 +13,7 @@ from adidbg.errors import AdidbgError
 from adidbg.heap.glibc.heap import Chunk, GlibcHeap
 from adidbg.heap.glibc.mismatch import REACH, Cause, Mismatch, MismatchJudge
 from adidbg.heap.glibc.references import Pointer, Stale, Within
-from adidbg.heap.tags import (
+from adidbg.memory_tags import (
     GRANULE,
     LAST_TAG,
     TAG_SHIFT,

@@ -20,8 +20,8 @@ from adidbg.heap.address import RawFrame
 from adidbg.heap.evidence import RawStack
 from adidbg.heap.records import NO_INFO, LoadedModule
 from adidbg.heap.stacks import StackResolver
-from adidbg.heap.tags import Age, Fault, MemoryTags, TagSource
 from adidbg.host import HostFrame
+from adidbg.memory_tags import Age, Fault, MemoryTags, TagSource
 from adidbg.model import Stack
 from adidbg.target import MemoryRegion
 

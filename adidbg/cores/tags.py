@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from adidbg.elf.corefile import TAGGED_PER_BYTE, Load
 from adidbg.errors import LostMemory
-from adidbg.heap.tags import GRANULE, MemoryTags
+from adidbg.memory_tags import GRANULE, MemoryTags
 from adidbg.target import MIN_PAGE
 
 _LOW, _HIGH = bytes(byte & 15 for byte in range(256)), bytes(byte >> 4 for byte in range(256))

@@ -18,7 +18,7 @@ from adidbg.arch.aarch64.patterns import (
 )
 from adidbg.arch.aarch64.registers import REGISTERS
 from adidbg.errors import AdidbgError
-from adidbg.heap.tags import Age, Fault, tag_of, untagged
+from adidbg.memory_tags import Age, Fault, tag_of, untagged
 
 _LINK, _FRAME, _SP = 30, 29, 31
 _ARGUMENTS, _FIRST_PRESERVED = 8, 19

@@ -13,7 +13,7 @@ from adidbg.heap.glibc.arenas import HEADER, Arena, MallocState, find_allocator
 from adidbg.heap.glibc.bins import CACHES, FreeLists
 from adidbg.heap.glibc.segments import main_segments, without
 from adidbg.heap.glibc.walk import Damage, MappedChunk, Walk, mapped_chunks
-from adidbg.heap.tags import MemoryTags
+from adidbg.memory_tags import MemoryTags
 from adidbg.target import MIN_PAGE, MemoryRegion, Target
 
 _STATES = {

@@ -15,7 +15,7 @@ from adidbg.heap.glibc.arenas import FLAGS, HEADER
 from adidbg.heap.glibc.heap import Chunk, GlibcHeap
 from adidbg.heap.glibc.references import Pointer
 from adidbg.heap.glibc.walk import SMALLEST
-from adidbg.heap.tags import Age, Fault, MemoryTags, tag_of, untagged
+from adidbg.memory_tags import Age, Fault, MemoryTags, tag_of, untagged
 from adidbg.model import Holder
 from adidbg.target import MIN_PAGE, Target, read_word
 

@@ -14,8 +14,8 @@ from adidbg.heap.objects.memory import Memory
 from adidbg.heap.records import NO_INFO, LoadedModule
 from adidbg.heap.roots import ThreadStack, areas_outside
 from adidbg.heap.stacks import StackResolver
-from adidbg.heap.tags import TAG_SHIFT, MemoryTags
 from adidbg.heap.variable_names import VariableNames
+from adidbg.memory_tags import TAG_SHIFT, MemoryTags
 from adidbg.model import Holder, Place
 from adidbg.target import MIN_PAGE, MemoryRegion, Target
 

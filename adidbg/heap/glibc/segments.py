@@ -6,7 +6,7 @@ from contextlib import suppress
 from adidbg.errors import MissingMemory
 from adidbg.heap.glibc.arenas import FLAGS, HEADER, IS_MMAPPED, PREV_INUSE, words_at
 from adidbg.heap.glibc.walk import SMALLEST
-from adidbg.heap.tags import MemoryTags
+from adidbg.memory_tags import MemoryTags
 from adidbg.target import MIN_PAGE, Target, read_word
 
 

@@ -139,6 +139,8 @@ class WorkerHandle:
         """None once it has ended."""
         try:
             message, files = receive(self._socket)
+        except ConnectionResetError:  # it left a job unread; its last messages come after this
+            return Message.PROGRESS, "", []
         except ConnectionError:
             return None
         if not message:
