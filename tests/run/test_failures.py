@@ -160,6 +160,7 @@ def test_a_patcher_that_cannot_start_says_why_under_unbuffered_python(copy, bugg
 
 def test_a_patcher_that_throws(copy, build):
     assert copy("run", "true").returncode == 0  # the C library is patched while that works
+    assert copy(*debugged("gdb", "/bin/true")).returncode == 0
     copy.replace("patch/delivery/worker", "_Worker._build")
     source = (
         "#include <stdlib.h>\nint main(void) { void *block = malloc(1); free(block); free(block); }"
