@@ -39,6 +39,7 @@ class _Block:
         self.first = superblock.first
         self.predecessors: list[int] = []
         self.is_worthwhile = False  # it leads to a site
+        self.may_skip_sites = False  # some way from it to a call or a return has no site
         self.is_reached = False  # from an entry point
         self.is_considered = False  # for a jump to the copy
         self.jump = -1  # the address of its five-byte jump, if it has one
@@ -67,6 +68,7 @@ class _CopyPlan:
             self._by_first[block.first] = block
         self.unchecked = 0  # the sites that may execute without the copy
         self._find_worthwhile()
+        self._find_ways_without_sites()
         self._roomy = [block for block in self.blocks if block.superblock.room >= 2 * JUMP_SIZE]
         self._roomy_addresses = [body.addresses[block.first] for block in self._roomy]
         self._free_padding()
@@ -108,6 +110,20 @@ class _CopyPlan:
                 block.is_worthwhile = True
                 pending += block.predecessors
 
+    def _find_ways_without_sites(self) -> None:
+        ops = self._body.ops
+        pending = [
+            block.first
+            for block in self.blocks
+            if not block.is_worthwhile
+            or not (block.superblock.falls or ops[block.superblock.end - 1].flow == JUMP)
+        ]
+        while pending:
+            block = self.block(pending.pop())
+            if not block.may_skip_sites and not block.superblock.sites:
+                block.may_skip_sites = True
+                pending += block.predecessors
+
     def _free_padding(self) -> None:
         addresses = self._body.addresses
         for block in self.blocks:
@@ -126,10 +142,14 @@ class _CopyPlan:
                 block = pending.pop()
                 if not block.is_worthwhile or block.jump >= 0:
                     continue
-                if block.superblock.room >= JUMP_SIZE:
+                can_wait = self._can_wait(block.superblock)
+                # A way without sites need not pay for jumps to the copy and back. Calls come
+                # straight to the copy of a function's start, so that has no jump to save.
+                is_better_left = can_wait and block.may_skip_sites and block.first > 0
+                if block.superblock.room >= JUMP_SIZE and not is_better_left:
                     self._enter(block)
                     continue
-                if not self._can_wait(block.superblock):
+                if not can_wait:
                     too_short.append(block)
                     continue
             else:
@@ -144,7 +164,7 @@ class _CopyPlan:
                     pending.append(successor)
 
     def _can_wait(self, superblock: Superblock) -> bool:
-        """Whether to leave it in the original code, which saves a short jump."""
+        """Whether it can stay in the original code with no loss, and with no short jump."""
         return not superblock.sites and all(
             self.block(first).superblock.room >= JUMP_SIZE or not self.block(first).is_worthwhile
             for first in superblock.successors

@@ -38,6 +38,11 @@ _LINE_BITS: Final = LINE.bit_length() - 1
 _TURN: Final = VERSION_SHIFT - 8 + _LINE_BITS
 _BLANK: Final = bytes(REL32_SIZE)
 
+# A verdict that fails is 0xFF. Only then is a branch taken, into a nop that ends with the jump.
+_UNLESS_PASSED: Final = (
+    encode.NOT_CL + encode.jrcxz(len(encode.LONG_NOP_START)) + encode.LONG_NOP_START + encode.JMP
+)
+
 # Stub offsets of the words of Links.
 CHECK_TABLE_LINK: Final = offset_of(Links, "check_table") - LINKS_BEFORE
 SLOW_PATH_LINK: Final = offset_of(Links, "slow_path") - LINKS_BEFORE
@@ -113,7 +118,7 @@ def _lookup(
     segment = encode.GS if gs else b""
     if keep_flags:
         lookup.code += segment + encode.movzx_byte(RCX, Memory(tag, size, entry))
-        lookup.code += encode.jrcxz(JUMP_SIZE) + encode.JMP
+        lookup.code += _UNLESS_PASSED if gs else encode.jrcxz(JUMP_SIZE) + encode.JMP
     else:
         # Unlike a comparison with zero, this fuses with its jump. Only the second byte decides: a
         # heap pointer has bits there, and a byte that passes follows another that does.

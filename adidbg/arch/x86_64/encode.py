@@ -27,6 +27,8 @@ INT3: Final = bytes((0xCC,))
 PUSH_RAX: Final = bytes((0x50,))
 PUSH_R9: Final = bytes((0x41, 0x51))
 POP_RAX: Final = bytes((0x58,))
+NOT_CL: Final = bytes((0xF6, 0xD1))
+LONG_NOP_START: Final = bytes((0x0F, 0x1F, 0x84))  # any five bytes complete it
 NOT_EQUAL: Final = 5
 
 _REX: Final = 0x40
