@@ -175,20 +175,34 @@ INLINE void record_allocation(struct span_state *span, u32 index, u32 version,
                   (u64)info->stack << SLOT_ALLOCATED_SHIFT;
 }
 
+// False if another thread has just freed the block.
+INLINE bool record_release(struct slot *record, u64 stack)
+{
+    u64 live = record->low | LIVE_BIT, freed = live & ~LIVE_BIT;
+    if (likely(!state_has(STATE_THREADED)))
+        record->low = freed;
+    else if (unlikely(!compare_and_swap(&record->low, live, freed)))
+        return false;
+    record->high |= stack << SLOT_FREED_SHIFT;
+    return true;
+}
+
 // A live block's record has that in place of the stack of its free.
 INLINE void forget_alignment(struct slot *record) { record->high &= (1UL << SLOT_FREED_SHIFT) - 1; }
+
+INLINE bool is_live_as(struct slot record, u64 address)
+{
+    return SLOT_LIVE(record) &&
+           (likely(SLOT_VERSION(record) == version_of(address)) || !version_of(address));
+}
 
 // The slot of the live block that starts exactly here, if there is one.
 INLINE struct slot_ref live_block(u64 address)
 {
     struct slot_ref slot = in_views(address) ? slot_at(offset_of(address)) : (struct slot_ref){0};
-    if (likely(slot.span)) {
-        struct slot record = *record_of(slot);
-        if (likely(start_of(slot) == offset_of(address) && SLOT_LIVE(record) &&
-                   (SLOT_VERSION(record) == version_of(address) || !version_of(address)))) {
-            return slot;
-        }
-    }
+    if (likely(slot.span && start_of(slot) == offset_of(address) &&
+               is_live_as(*record_of(slot), address)))
+        return slot;
     return (struct slot_ref){0};
 }
 

@@ -130,24 +130,30 @@ static NOINLINE void note_reuse_in_small_pages(struct span_state *span)
     unlock(&heap_lock);
 }
 
-u64 small_allocate(struct cache *cache, u64 fit, const struct alloc_info *info)
+struct chosen_slot choose_small_slot(struct cache *cache, u64 fit)
 {
     for (u32 class = class_of(fit);;) {
         struct slot_ref slot = take_slot(cache, class);
         if (unlikely(!slot.span))
-            return 0;
+            return (struct chosen_slot){0};
         u32 version = next_version(slot.span, slot.index, false);
-        if (unlikely(!version) && !(version = wrap_or_quarantine(cache, slot.span, slot.index)))
-            continue;
-        if (unlikely(slot.span->left_small) && record_of(slot)->low)
-            note_reuse_in_small_pages(slot.span);
-        u64 offset = start_of(slot);
-        if (unlikely(state_has(STATE_MTE)))
-            tag_new_block(tagged(offset, version), info->size);
-        record_allocation(slot.span, slot.index, version, info);
-        set_shadow_live(offset, info->size, version);
-        return tagged(offset, version);
+        if (likely(version) || (version = wrap_or_quarantine(cache, slot.span, slot.index)))
+            return (struct chosen_slot){slot.span, slot.index, version};
     }
+}
+
+u64 make_small_block(struct chosen_slot slot, const struct alloc_info *info)
+{
+    if (unlikely(!slot.span))
+        return 0;
+    if (unlikely(slot.span->left_small) && slot_record(slot.span, slot.index)->low)
+        note_reuse_in_small_pages(slot.span);
+    u64 offset = slot_offset(slot.span, slot.index);
+    if (unlikely(state_has(STATE_MTE)))
+        tag_new_block(tagged(offset, slot.version), info->size);
+    record_allocation(slot.span, slot.index, slot.version, info);
+    set_shadow_live(offset, info->size, slot.version);
+    return tagged(offset, slot.version);
 }
 
 void small_release(struct cache *cache, struct span_state *span, u32 index)

@@ -10,7 +10,7 @@
 #define NAP_NS 50000
 #define MOST_NAPS 2000
 
-struct thread first_thread; // found without a search
+struct thread first_thread __attribute__((aligned(LEAST_PAGE))); // found without a search
 
 // These three change under heap_lock.
 struct thread *all_threads, *thread_buckets[1 << THREAD_BUCKET_BITS];
@@ -72,6 +72,12 @@ COLD struct thread *reentrant_thread(struct thread *thread)
         }
     }
     return thread;
+}
+
+COLD bool renew_stacks(struct thread *thread)
+{
+    thread->tid = sys(gettid);
+    return reset_stack_cache(&thread->stacks, thread->number);
 }
 
 // Numbers follow the order of creation, as a debugger's do.

@@ -18,6 +18,7 @@ struct sleep {
     u64 control_size; // of a recvmsg, which the kernel overwrites
 };
 
+// What most calls of malloc and free use lies in its first 4 KiB, since the views crowd the TLB.
 struct thread {
     struct stack_cache stacks; // first, so that the fast path needs no register for its address
     bool busy;                 // inside the allocator
@@ -35,10 +36,10 @@ struct thread {
     u64 signal_stack, signal_stack_size;           // its alternate one; the size is 0 for none
     u64 child_environment, child_environment_size; // see exec.c
     struct follower *follower;                     // see uninit/questions.h
-    struct cache cache;
     // Other threads read these as they look for their own, so nothing near them changes often.
     u64 control_block __attribute__((aligned(64)));
     struct thread *next_in_bucket;
+    struct cache cache;
 };
 
 extern struct thread first_thread, *all_threads, *thread_buckets[1 << THREAD_BUCKET_BITS];
@@ -48,6 +49,7 @@ extern struct thread first_thread, *all_threads, *thread_buckets[1 << THREAD_BUC
 
 struct thread *find_thread(u64 control_block, bool create); // NULL without memory for one
 struct thread *reentrant_thread(struct thread *thread);
+bool renew_stacks(struct thread *thread); // false without memory
 void thread_starting(u64 control_block);
 void thread_ending(void);
 void threads_after_fork(void);
@@ -59,15 +61,19 @@ INLINE struct thread **thread_bucket(u64 control_block)
     return &thread_buckets[scramble(control_block) >> (64 - THREAD_BUCKET_BITS)];
 }
 
-INLINE struct thread *this_thread(void)
+// NULL if finding it would take a search.
+INLINE struct thread *thread_at_hand(void)
 {
     u64 control_block = own_control_block();
     if (likely(control_block && first_thread.control_block == control_block))
         return &first_thread;
     struct thread *thread = *thread_bucket(control_block);
-    if (likely(thread && thread->control_block == control_block))
-        return thread;
-    return find_thread(control_block, true);
+    return likely(thread && thread->control_block == control_block) ? thread : NULL;
+}
+
+INLINE struct thread *this_thread(void)
+{
+    return thread_at_hand() ?: find_thread(own_control_block(), true);
 }
 
 INLINE struct thread *known_thread(void) { return find_thread(own_control_block(), false); }
@@ -92,13 +98,25 @@ INLINE void leave_thread(struct thread *thread)
     thread->busy = false;
 }
 
+// As enter_thread, but NULL if anything would have to be done before a block is made or freed.
+INLINE struct thread *enter_ready_thread(void)
+{
+    struct thread *thread = thread_at_hand();
+    if (unlikely(!thread || thread->busy))
+        return NULL;
+    thread->busy = true;
+    compiler_fence();
+    if (likely(thread->activity == ACTIVE && !thread->new_failed &&
+               thread->stacks.epoch == stack_epoch))
+        return thread;
+    leave_thread(thread);
+    return NULL;
+}
+
 // `frame` is FRAME in a function that the program called.
 INLINE u32 caller_stack(struct thread *thread, const u64 *frame)
 {
-    if (unlikely(thread->stacks.epoch != stack_epoch)) {
-        thread->tid = sys(gettid);
-        if (!reset_stack_cache(&thread->stacks, thread->number))
-            return 0;
-    }
-    return thread->stacks.table ? cached_stack(&thread->stacks, frame) : 0;
+    if (unlikely(thread->stacks.epoch != stack_epoch) && !renew_stacks(thread))
+        return 0;
+    return cached_stack(&thread->stacks, frame);
 }

@@ -10,6 +10,7 @@
 #include "heap/thread_cache.h"
 #include "intercept/guard.h"
 #include "intercept/mte.h"
+#include "intercept/serials.h"
 #include "journal/journal.h"
 #include "marks/copies.h"
 #include "report/report.h"
@@ -17,26 +18,8 @@
 #define ALWAYS_MOVED_UP_TO (4 * KIB)
 #define COPY_BUDGET (16 * MIB) // for each thread's reallocs of bigger blocks that fit in place
 #define COPY_BUDGET_PER_CALL 64
-#define EXACT_SERIALS 4096 // after so many blocks, a thread among others takes serials in batches
 
 u64 unusual_from = SMALL_LIMIT + 1;
-
-static NOINLINE void take_serials(struct cache *cache)
-{
-    u64 count = cache->blocks < EXACT_SERIALS ? 1 : 64;
-    u64 before = fetch_add(&header->serial, count);
-    cache->serial = before;
-    cache->serial_end = before + count;
-}
-
-INLINE u64 next_serial(struct cache *cache)
-{
-    if (likely(!state_has(STATE_THREADED)))
-        return ++header->serial;
-    if (unlikely(cache->serial == cache->serial_end))
-        take_serials(cache);
-    return ++cache->serial;
-}
 
 // Blocks are made of whole lines, so these two may overrun `size` up to the next 32 bytes.
 INLINE void zero_block(u64 address, u64 size)
@@ -83,7 +66,7 @@ INLINE u64 allocate_any(struct cache *cache, u64 alignment, const struct alloc_i
         return large_allocate(alignment, info, zeroed);
     // Spans are aligned, so slots whose size is a power of two are too.
     u64 fit = alignment <= LINE ? info->size : 1UL << log2_up(max(info->size, alignment));
-    address = small_allocate(cache, fit, info);
+    address = make_small_block(choose_small_slot(cache, fit), info);
     if (zeroed && address)
         zero_block(address, info->size);
     return address;
@@ -108,7 +91,7 @@ INLINE u64 allocate_in(struct thread *thread, u64 size, u64 alignment, u32 famil
     struct alloc_info info = {size, next_serial(cache), stack, family};
     u64 address;
     if (likely(size < unusual_from && alignment <= LINE)) {
-        address = small_allocate(cache, size, &info);
+        address = make_small_block(choose_small_slot(cache, size), &info);
         if (zeroed && address)
             zero_block(address, size);
     } else {
@@ -117,12 +100,8 @@ INLINE u64 allocate_in(struct thread *thread, u64 size, u64 alignment, u32 famil
         if (settings.malloc_fill && address && !zeroed)
             fill_bytes((void *)address, (u8)settings.malloc_fill, size);
     }
-    if (likely(address)) {
-        u64 blocks = ++cache->blocks;
-        // A process that is killed has then said roughly how much was tracked.
-        if (unlikely(!(blocks & (blocks - 1))) && (blocks >= 64 * KIB || info.serial == 1))
-            report_tally();
-    }
+    if (likely(address))
+        count_block(cache, info.serial);
     return address;
 }
 
@@ -158,12 +137,8 @@ COLD u64 fallback_size(u64 size)
 INLINE bool release_in(struct thread *thread, struct slot_ref slot, u32 stack)
 {
     struct slot *record = record_of(slot);
-    u64 live = record->low | LIVE_BIT, freed = live & ~LIVE_BIT;
-    if (likely(!state_has(STATE_THREADED)))
-        record->low = freed;
-    else if (unlikely(!compare_and_swap(&record->low, live, freed)))
+    if (unlikely(!record_release(record, stack)))
         return false;
-    record->high |= (u64)stack << SLOT_FREED_SHIFT;
     if (unlikely(slot.span->flags & SPAN_LARGE)) {
         if (marks)
             release_marks(tagged(start_of(slot), 0), SLOT_SIZE(*record));
@@ -191,12 +166,12 @@ static COLD void release_invalid(u64 address, u32 way, const u64 *frame)
 {
     u64 start = counted_array(address, OPERATION_FREE, way);
     if (start)
-        release_sized(start, live_record(start).high >> SLOT_FAMILY_SHIFT, NO_SIZE, frame);
+        release(start, live_record(start).high >> SLOT_FAMILY_SHIFT, NO_SIZE, frame);
     else
         report_bad_free(address, OPERATION_FREE, family_in(way));
 }
 
-INLINE void release_as(u64 address, u32 way, u64 size, const u64 *frame)
+FLAT void release(u64 address, u32 way, u64 size, const u64 *frame)
 {
     struct slot_ref slot = live_block(address);
     if (likely(slot.span)) {
@@ -212,16 +187,6 @@ INLINE void release_as(u64 address, u32 way, u64 size, const u64 *frame)
             return;
     }
     release_invalid(address, way, frame);
-}
-
-FLAT void release(u64 address, u32 family, const u64 *frame)
-{
-    release_as(address, family_in(family), NO_SIZE, frame);
-}
-
-FLAT void release_sized(u64 address, u32 way, u64 size, const u64 *frame)
-{
-    release_as(address, way, size, frame);
 }
 
 static bool fits_in_place(const struct span_state *span, u64 size)

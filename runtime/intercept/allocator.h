@@ -9,12 +9,11 @@
 #define ZEROFILL (settings.options & OPTION_ZEROFILL)
 #define IMPOSSIBLE (-0x10ad1UL) // a size that no allocator can serve, and no program asks for
 
-extern u64 unusual_from; // sizes from here on leave the fast path
+extern u64 unusual_from; // sizes from here on need more than a slot; 0 if all blocks do
 
 u64 allocate(u64 size, u64 alignment, u32 family, bool zeroed, const u64 *frame); // or 0
 u64 fallback_size(u64 size);
-void release(u64 address, u32 family, const u64 *frame);
-void release_sized(u64 address, u32 way, u64 size, const u64 *frame);
+void release(u64 address, u32 way, u64 size, const u64 *frame);
 u64 reallocate(u64 address, u64 size, bool zeroed, original_function *original, const u64 *frame);
 
 INLINE bool power_of_two(u64 value) { return value && !(value & (value - 1)); }
@@ -30,10 +29,8 @@ INLINE u64 free_as(u32 way, u64 size, bool passes_on, u64 address, u64 second, u
 {
     if (unlikely(untracked(address) || passes_on))
         return ORIGINAL(address, second, third);
-    if (address && __builtin_constant_p(size) && __builtin_constant_p(way))
-        release(address, way, frame);
-    else if (address)
-        release_sized(address, way, size, frame);
+    if (address)
+        release(address, way, size, frame);
     compiler_fence();
     return 0;
 }
@@ -43,9 +40,7 @@ INLINE u64 free_as(u32 way, u64 size, bool passes_on, u64 address, u64 second, u
     {                                                                                              \
         return free_as(way, size, passes_on, address, second, third, original, FRAME);             \
     }
-#define DELETES(id, family, passes_on)                                                             \
-    RELEASE(id, family, NO_SIZE, passes_on)                                                        \
-    RELEASE(id##_SIZED, family, second, passes_on)                                                 \
+#define ALIGNED_DELETES(id, family, passes_on)                                                     \
     RELEASE(id##_ALIGNED, with_alignment(family, second), NO_SIZE, passes_on)                      \
     RELEASE(id##_SIZED_ALIGNED, with_alignment(family, third), second, passes_on)
 #define SIZED_FREES(id, passes_on)                                                                 \

@@ -4,15 +4,19 @@
 // handlers and std::bad_alloc are the library's own work.
 #include "heap/heap.h"
 #include "intercept/allocator.h"
+#include "intercept/fast_path.h"
 #include "marks/byte_marks.h"
 #include "modules/modules.h"
 #include "report/report.h"
 
 #define EARLY_MALLOCS 8
 
+// These take in the fast path.
+static FLAT interceptor plain_malloc, on_REALLOC, on_FREE, on_NEW, on_NEW_ARRAY;
+
 HANDLER(plain_malloc, size)
 {
-    return allocate(size, 0, FAMILY_MALLOC, false, FRAME) ?: ORIGINAL(fallback_size(size));
+    return allocate_inline(size, 0, FAMILY_MALLOC, false, FRAME) ?: ORIGINAL(fallback_size(size));
 }
 
 HANDLER(zeroing_malloc, size)
@@ -50,6 +54,8 @@ INTERCEPTOR(CALLOC, count, each)
 
 INTERCEPTOR(FREE, address)
 {
+    if (likely(try_release(address, FAMILY_MALLOC, NO_SIZE, FRAME)))
+        return 0;
     return free_as(FAMILY_MALLOC, NO_SIZE, false, address, 0, 0, original, FRAME);
 }
 
@@ -57,7 +63,8 @@ INLINE u64 realloc_as(u64 address, u64 size, bool zeroed, original_function *ori
                       const u64 *frame)
 {
     if (!address)
-        return allocate(size, 0, FAMILY_MALLOC, zeroed, frame) ?: ORIGINAL(0, fallback_size(size));
+        return allocate_inline(size, 0, FAMILY_MALLOC, zeroed, frame)
+                   ?: ORIGINAL(0, fallback_size(size));
     if (unlikely(untracked(address)))
         return ORIGINAL(address, size);
     if (!size)
@@ -136,7 +143,7 @@ INLINE u64 new_as(u32 family, u64 alignment, bool zeroed, u64 size, const u64 *f
 {
     if (unlikely(state_has(STATE_OWN_OPERATORS) || !power_of_two(alignment)))
         return 0;
-    return allocate(size, alignment, family, zeroed, frame);
+    return allocate_inline(size, alignment, family, zeroed, frame);
 }
 #define NEW(family, alignment, zeroed)                                                             \
     (new_as(family, alignment, zeroed, size, FRAME) ?: ORIGINAL(size, second, third))
@@ -155,6 +162,21 @@ HANDLER(zeroing_new, size, second, third) { return NEW(FAMILY_NEW, 16, true); }
 HANDLER(zeroing_new_array, size, second, third) { return NEW(FAMILY_NEW_ARRAY, 16, true); }
 ROUTE(NEW, OPTION_ZEROFILL, zeroing_new);
 ROUTE(NEW_ARRAY, OPTION_ZEROFILL, zeroing_new_array);
-DELETES(DELETE, FAMILY_NEW, state_has(STATE_OWN_OPERATORS))
-DELETES(DELETE_ARRAY, FAMILY_NEW_ARRAY, state_has(STATE_OWN_OPERATORS))
+
+#define DELETE(id, family, size)                                                                   \
+    static FLAT interceptor on_##id;                                                               \
+    INTERCEPTOR(id, address, second, third)                                                        \
+    {                                                                                              \
+        bool passes_on = state_has(STATE_OWN_OPERATORS);                                           \
+        if (likely(!passes_on && try_release(address, family, size, FRAME)))                       \
+            return 0;                                                                              \
+        return free_as(family, size, passes_on, address, second, third, original, FRAME);          \
+    }
+
+DELETE(DELETE, FAMILY_NEW, NO_SIZE)
+DELETE(DELETE_SIZED, FAMILY_NEW, second)
+DELETE(DELETE_ARRAY, FAMILY_NEW_ARRAY, NO_SIZE)
+DELETE(DELETE_ARRAY_SIZED, FAMILY_NEW_ARRAY, second)
+ALIGNED_DELETES(DELETE, FAMILY_NEW, state_has(STATE_OWN_OPERATORS))
+ALIGNED_DELETES(DELETE_ARRAY, FAMILY_NEW_ARRAY, state_has(STATE_OWN_OPERATORS))
 SIZED_FREES(FREE_WITH, state_has(STATE_OWN_OPERATORS))

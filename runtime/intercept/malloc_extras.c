@@ -32,7 +32,7 @@ INTERCEPTOR(RALLOCX, address, size, flags)
             copy_marks(fresh, address, kept);
         copy_bytes((void *)fresh, (void *)address, kept);
         u32 protection = header->protections ? protection_of(address) : 0;
-        release(address, FAMILY_MALLOC, FRAME);
+        release(address, FAMILY_MALLOC, NO_SIZE, FRAME);
         if (protection)
             renew_protection(fresh, protection);
     }
@@ -133,8 +133,12 @@ INTERCEPTOR(OWN_NEW_ARRAY_ALIGNED, size, second, third)
     return NEW(with_alignment(FAMILY_NEW_ARRAY, second), second);
 }
 RELEASE(FREE_SIZED, FAMILY_MALLOC, NO_SIZE, false)
-DELETES(OWN_DELETE, FAMILY_NEW, false)
-DELETES(OWN_DELETE_ARRAY, FAMILY_NEW_ARRAY, false)
+RELEASE(OWN_DELETE, FAMILY_NEW, NO_SIZE, false)
+RELEASE(OWN_DELETE_SIZED, FAMILY_NEW, second, false)
+ALIGNED_DELETES(OWN_DELETE, FAMILY_NEW, false)
+RELEASE(OWN_DELETE_ARRAY, FAMILY_NEW_ARRAY, NO_SIZE, false)
+RELEASE(OWN_DELETE_ARRAY_SIZED, FAMILY_NEW_ARRAY, second, false)
+ALIGNED_DELETES(OWN_DELETE_ARRAY, FAMILY_NEW_ARRAY, false)
 SIZED_FREES(OWN_FREE_WITH, false)
 
 ROUTE(KEEP_REGISTERS, 0, keep_registers_entry);

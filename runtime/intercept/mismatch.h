@@ -16,11 +16,16 @@ void compare_release(struct slot *record, u64 address, u32 operation, u32 way, u
 // reports the mismatch and gives the block's start. Otherwise 0.
 u64 counted_array(u64 address, u32 operation, u32 way);
 
+INLINE bool is_as_made(struct slot record, u32 way, u64 size)
+{
+    return record.high >> SLOT_FAMILY_SHIFT == way &&
+           (size == NO_SIZE || size == SLOT_SIZE(record));
+}
+
 // Also takes the alignment out of the record, which makes room for the stack of the release.
 INLINE void check_release(struct slot *record, u64 address, u32 operation, u32 way, u64 size)
 {
-    if (unlikely(record->high >> SLOT_FAMILY_SHIFT != way ||
-                 (size != NO_SIZE && size != SLOT_SIZE(*record))))
+    if (unlikely(!is_as_made(*record, way, size)))
         compare_release(record, address, operation, way, size);
     else if (unlikely(way != family_in(way)))
         forget_alignment(record);

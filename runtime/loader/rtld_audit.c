@@ -127,7 +127,7 @@ __attribute__((constructor)) void start_runtime(int argc, char **argv, char **en
         claim_gs();
     if (HAS_GUARD_ENGINE && settings.options & OPTION_GUARD)
         start_guarding();
-    if (settings.malloc_fill)
+    if (settings.malloc_fill || settings.free_fill)
         unusual_from = 0;
     index_buffers();
     offer_services();

@@ -178,8 +178,16 @@ static NOINLINE u32 search(struct stack_cache *cache, const u64 *frame, u32 home
     return walk_and_remember(cache, frame);
 }
 
+void prefetch_shape(const struct stack_cache *cache, const u64 *frame)
+{
+    if (cache->table)
+        __builtin_prefetch(&cache->table->shapes[index_of(frame)]);
+}
+
 u32 cached_stack(struct stack_cache *cache, const u64 *frame)
 {
+    if (!cache->table)
+        return 0;
     u32 home = index_of(frame);
     const struct shape *shape = &cache->table->shapes[home];
     u64 digest = 0;

@@ -11,4 +11,5 @@ struct stack_cache {
 };
 
 bool reset_stack_cache(struct stack_cache *cache, u32 thread_number); // false without memory
-u32 cached_stack(struct stack_cache *cache, const u64 *frame);
+u32 cached_stack(struct stack_cache *cache, const u64 *frame);        // 0 if no stacks are kept
+void prefetch_shape(const struct stack_cache *cache, const u64 *frame);
