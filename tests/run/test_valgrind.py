@@ -210,6 +210,7 @@ def test_exit_on_first_error_with_markers_to_a_descriptor(program):
 def test_fills(program):
     fills = ("--malloc-fill=0xAB", "--free-fill=cd", "--undef-value-errors=no")
     assert ours(*fills, program, "fills").stdout == "ab ab 0 ab ab cd\n"
+    assert ours(*fills[1:], program, "fills").stdout.endswith(" cd\n")
 
 
 def test_files_of_options_are_read_in_valgrinds_order(monkeypatch, tmp_path):

@@ -1,7 +1,7 @@
 """Which accesses a function's copy leaves without a check, or without a look-up of their own."""
 
 import pytest
-from iced_x86 import Decoder, Mnemonic
+from iced_x86 import Code, Decoder, Mnemonic
 from support.patches import patch_of
 
 
@@ -71,3 +71,24 @@ def test_a_later_check_shares_a_lookup_only_while_nothing_can_have_changed(build
     assert len([site for site in patch.sites.values() if site.size == 4]) == 2
     hot = patch.stubs[: patch.header.cold]
     assert sum(each.mnemonic == Mnemonic.MOVZX for each in Decoder(64, hot)) == LOOKUPS[code]
+
+
+def test_a_check_that_keeps_the_flags_has_no_jump_on_the_way_that_passes(build):
+    patch = patch_of_function(build, "cmp esi, edx; lea rdi, [rdi + 8]; mov [rdi], esi; setz dl")
+    hot = [each.mnemonic for each in Decoder(64, patch.stubs[: patch.header.cold])]
+    assert hot[hot.index(Mnemonic.JRCXZ) + 1] == Mnemonic.NOP
+
+
+AFTER_A_CALL = "call r8; test eax, 0x10000; jnz 2f; {}; call r9; ret; 2: mov [rbx + 0x100], eax"
+
+
+@pytest.mark.parametrize(
+    ("before_call", "is_copied"), [("nop", False), ("mov [rbp + 8], eax", True)]
+)
+def test_the_way_from_one_call_to_the_next_is_copied_only_if_it_has_a_site(
+    build, before_call, is_copied
+):
+    patch = patch_of_function(build, AFTER_A_CALL.format(before_call))
+    assert patch.header.sites == patch.header.checked == 1 + is_copied
+    hot = Decoder(64, patch.stubs[: patch.header.cold])
+    assert any(each.code == Code.TEST_EAX_IMM32 for each in hot) == is_copied
