@@ -232,7 +232,7 @@ def _diagnose_release(
         block = fault.own[0]
         mismatched = block.family != error.family and Family.ANY not in (block.family, error.family)
         # A valid release is refused only when another thread got there first.
-        kind = Kind.BFM if not at_start else Kind.FMM if mismatched else Kind.DFM
+        kind = Kind.BFM if block.pool or not at_start else Kind.FMM if mismatched else Kind.DFM
         inside = at_start or fault.start < block.end
         return Diagnosis(kind, Finding(Verdict.VALID if inside else Verdict.OUT_OF_BOUNDS, block))
     if at_start and fault.own:

@@ -155,7 +155,10 @@ def _what_happened(error: HeapError) -> str:
         text = f"{access.routine} of {'the stale pointer ' * error.stale}{access.address:#x}"
         if error.kind is Kind.FMM and block:
             return text + mismatch_text(access, block)
-        if error.kind is Kind.BFM:
+        is_pool_block = block and block.pool and block.live and block.address == access.address
+        if error.kind is Kind.BFM and is_pool_block:
+            text += ", which came from a pool"
+        elif error.kind is Kind.BFM:
             outside = access.pointer_version is None and access.routine != "pool free"
             text += ", which is not " + ("in the heap" if outside else "the start of a block")
         return text + compared

@@ -100,3 +100,18 @@ def test_a_pool_does_not_change_how_pages_of_small_blocks_move(build, include, c
     program = build(source, include, "-D_GNU_SOURCE", f"-I{TESTS / 'cases'}")
     report = check(program)
     assert (report["errors"], report["stdout"]) == ([], run([program], check=True).stdout)
+
+
+@pytest.mark.parametrize("release", ["free(block)", "(void)!realloc(block, 9)", "delete block"])
+def test_a_live_block_given_to_the_library_is_a_bad_free(release, build, include, check):
+    source = f"""
+        #include <adi.h>
+        #include <stdlib.h>
+        int main() {{
+            char *block = (char *)adi_mark_malloc((char *)malloc(512) + 32, 20);
+            {release};
+        }}"""
+    report = check(build(source, include, suffix=".cpp"))
+    assert "which came from a pool" in report["text"]
+    (error,) = report["errors"]
+    assert (error["kind"], error["block"]["size"]) == ("BFM", 20)
