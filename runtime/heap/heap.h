@@ -196,14 +196,17 @@ INLINE bool is_live_as(struct slot record, u64 address)
            (likely(SLOT_VERSION(record) == version_of(address)) || !version_of(address));
 }
 
+INLINE struct slot_ref slot_starting_at(u64 address)
+{
+    struct slot_ref slot = in_views(address) ? slot_at(offset_of(address)) : (struct slot_ref){0};
+    return likely(slot.span && start_of(slot) == offset_of(address)) ? slot : (struct slot_ref){0};
+}
+
 // The slot of the live block that starts exactly here, if there is one.
 INLINE struct slot_ref live_block(u64 address)
 {
-    struct slot_ref slot = in_views(address) ? slot_at(offset_of(address)) : (struct slot_ref){0};
-    if (likely(slot.span && start_of(slot) == offset_of(address) &&
-               is_live_as(*record_of(slot), address)))
-        return slot;
-    return (struct slot_ref){0};
+    struct slot_ref slot = slot_starting_at(address);
+    return likely(slot.span && is_live_as(*record_of(slot), address)) ? slot : (struct slot_ref){0};
 }
 
 // All zero if no live block starts there.

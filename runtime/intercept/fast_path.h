@@ -41,21 +41,17 @@ INLINE u64 allocate_inline(u64 size, u64 alignment, u32 family, bool zeroed, con
 INLINE bool release_with(struct thread *thread, u64 address, u32 family, u64 size, const u64 *frame)
 {
     prefetch_shape(&thread->stacks, frame);
-    u64 offset = offset_of(address);
-    struct span_state *span = in_views(address) ? span_at(offset) : NULL;
-    if (unlikely(!span || span->slot_size > FAST_LIMIT))
+    struct slot_ref slot = slot_starting_at(address);
+    if (unlikely(!slot.span || slot.span->slot_size > FAST_LIMIT))
         return false;
-    u32 index = slot_index(span, offset);
-    struct slot *record = slot_record(span, index);
+    struct slot *record = record_of(slot);
     __builtin_prefetch(record);
-    if (unlikely(index >= span->slots || slot_offset(span, index) != offset))
-        return false;
     u64 stack = cached_stack(&thread->stacks, frame);
     if (unlikely(!is_live_as(*record, address) || !is_as_made(*record, family, size) ||
                  !record_release(record, stack)))
         return false;
-    set_shadow_free(offset, span->slot_size);
-    small_release(&thread->cache, span, index);
+    set_shadow_free(offset_of(address), slot.span->slot_size);
+    small_release(&thread->cache, slot.span, slot.index);
     return true;
 }
 
