@@ -1,6 +1,7 @@
 """Runs an AArch64 program under qemu-user for `run` and `start`, and connects to its gdb stub."""
 
 import atexit
+import errno
 import os
 import shlex
 import subprocess
@@ -72,15 +73,13 @@ class EmulatedRuns:
         self._qemu = subprocess.Popen(["/bin/sh", "-c", line], env=environment)
         socket += str(self._qemu.pid)
         deadline = time.monotonic() + _START_SECONDS
-        while not os.path.exists(socket):
+        while not (os.path.exists(socket) and _connect(socket)):
             if self._qemu.poll() is not None or time.monotonic() > deadline:
                 self._end()
                 raise AdidbgError(
                     f"{self._command[0]} did not start its gdb stub", "see its message above"
                 )
             time.sleep(_POLL_SECONDS)
-        with gdb.with_parameter("suppress-cli-notifications", True):
-            gdb.execute(f"target remote {socket}", to_string=True)
 
     def _on_new_thread(self, event: gdb.NewThreadEvent) -> None:
         if not self._has_warned and event.inferior_thread.num > 1:
@@ -120,3 +119,15 @@ class _Start(gdb.Command):
                 execute_shown(command)
         except (AdidbgError, gdb.error) as error:
             raise gdb.GdbError(f"adidbg: {error}") from None
+
+
+def _connect(socket: str) -> bool:
+    """False if qemu has made its socket, but does not listen on it yet."""
+    try:
+        with gdb.with_parameter("suppress-cli-notifications", True):
+            gdb.execute(f"target remote {socket}", to_string=True)
+    except gdb.error as error:
+        if os.strerror(errno.ECONNREFUSED) not in str(error):
+            raise
+        return False
+    return True
